@@ -1,0 +1,1 @@
+"""Private to imdpbridge: samples or dynamics -> Lipschitz constant -> grid -> interval MDP."""

@@ -1,0 +1,29 @@
+"""The two kinds of failure that users are meant to see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A study, formula, log, model or argument is wrong. The command exits with status 2."""
+
+
+class ToolError(RuntimeError):
+    """The input is fine, but Storm, PRISM or a worker failed. The command exits with status 1."""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known name, or the choices."""
+    by_folded = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    names = [repr(name) for name in by_folded.values()]
+    if not names:
+        return "There are none."
+    return f"Known: {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}."
+
+
+def clipped(text: str, length: int = 60) -> str:
+    """Users' text, quoted and short enough for a one-line message."""
+    return repr(text if len(text) <= length else text[:length] + "...")

@@ -1,0 +1,153 @@
+"""The interval Markov decision process."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abstraction.arrays import Floats, Ints, Mask, offsets_of, owners
+from abstraction.errors import InputError, suggest
+from abstraction.grid import Grid, Regions
+from abstraction.transitions import Transitions
+
+OUTSIDE = "outside"
+UNKNOWN = "unknown"
+
+
+def _as_mask(states: ArrayLike, count: int, what: str) -> Mask:
+    given = np.asarray(states)
+    if given.dtype == bool and given.shape == (count,):
+        return given
+    indices = given.size == 0 or (given.dtype.kind in "iu" and given.min() >= 0 and given.max() < count)
+    if given.ndim != 1 or not indices:
+        raise InputError(f"{what} must be a list of states below {count}, or a mask of that length.")
+    mask = np.zeros(count, dtype=bool)
+    mask[given.astype(np.int64)] = True
+    return mask
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IMDP:
+    """A validated interval MDP. Make one with `from_dense`, `from_rows`, `build` or `load_model`.
+
+    `labels[name]` marks the states where a name surely holds, and `cut[name]` those where it holds in part.
+    In `unknown` states nothing is known about the run. Both count against a property in its lower bound and
+    for it in its upper. `properties` are those of the study, kept for exports.
+    """
+
+    _transitions: Transitions
+    _choice_actions: Ints
+    actions: tuple[str, ...]
+    labels: Mapping[str, Mask]
+    initial: Mask
+    unknown: Mask
+    cut: Mapping[str, Mask] = field(default_factory=dict)
+    grid: Grid | None = None
+    regions: Regions = field(default_factory=dict)
+    properties: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self._transitions.validate()
+        if self.grid is not None and not 1 <= self.states - self.grid.size <= 2:
+            raise InputError(f"A grid of {self.grid.size} cells does not fit a model of {self.states} states.")
+
+    @classmethod
+    def from_rows(
+        cls,
+        rows: Sequence[Mapping[str, Mapping[int, tuple[float, float]]]],
+        labels: Mapping[str, ArrayLike] | None = None,
+    ) -> "IMDP":
+        """From `rows[state][action][target] = (lower, upper)`. Labels are lists of states, or masks."""
+        choices = [row for state in rows for row in state.values()]
+        try:
+            targets = np.array([target for row in choices for target in row], dtype=np.int64)
+            pairs = np.array([pair for row in choices for pair in row.values()], dtype=np.float64)
+            lower, upper = pairs.reshape(len(targets), 2).T
+        except (TypeError, ValueError):
+            raise InputError("A row must map target states to pairs (lower, upper).") from None
+        offsets = offsets_of([len(state) for state in rows]), offsets_of([len(row) for row in choices])
+        table = Transitions.from_sparse(*offsets, targets, lower, upper)
+        return cls._of(table, [action for state in rows for action in state], labels)
+
+    @classmethod
+    def from_dense(
+        cls,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        labels: Mapping[str, ArrayLike] | None = None,
+        actions: Sequence[str] | None = None,
+    ) -> "IMDP":
+        """From arrays of shape (states, actions, states), or (states, states) for a chain."""
+        low, high = np.array(lower, dtype=np.float64), np.array(upper, dtype=np.float64)
+        if low.shape != high.shape or low.ndim not in (2, 3) or low.shape[0] != low.shape[-1] or not low.size:
+            raise InputError(f"Bounds need one shape (states, actions, states), not {low.shape} and {high.shape}.")
+        states, count = len(low), low.shape[1] if low.ndim == 3 else 1
+        names = [f"a{number}" for number in range(count)] if actions is None else list(actions)
+        if len(names) != count:
+            raise InputError(f"The bounds have {count} actions, and {len(names)} are named.")
+        offsets = np.arange(states + 1) * count, np.arange(states * count + 1) * states
+        table = Transitions.pack(*offsets, np.empty(0, dtype=np.int32), low.ravel(), high.ravel())
+        return cls._of(table, names * states, labels)
+
+    @classmethod
+    def _of(
+        cls,
+        table: Transitions,
+        choice_names: Sequence[str],
+        labels: Mapping[str, ArrayLike] | None,
+        initial: ArrayLike | None = None,
+    ) -> "IMDP":
+        states = len(table.choice_offsets) - 1
+        table.absorb_round_off()
+        table = table.without_impossible_entries()
+        index = {name: number for number, name in enumerate(dict.fromkeys(choice_names))}
+        return cls(
+            table,
+            np.array([index[name] for name in choice_names], dtype=np.int32),
+            tuple(map(str, index)),
+            {name: _as_mask(members, states, f"Label {name!r}") for name, members in (labels or {}).items()},
+            np.ones(states, dtype=bool) if initial is None else _as_mask(initial, states, "The initial states"),
+            np.zeros(states, dtype=bool),
+        )
+
+    @property
+    def states(self) -> int:
+        return len(self._transitions.choice_offsets) - 1
+
+    @property
+    def choices(self) -> int:
+        return len(self._choice_actions)
+
+    @property
+    def entries(self) -> int:
+        return len(self._transitions.lower)
+
+    @cached_property
+    def _choice_states(self) -> Ints:
+        return owners(self._transitions.choice_offsets)
+
+    def actions_of(self, state: int) -> list[str]:
+        """The action of each choice of a state. A choice with no action has the name ""."""
+        if not 0 <= state < self.states:
+            raise InputError(f"State {state} is not among the {self.states} states.")
+        first, last = self._transitions.choice_offsets[state : state + 2]
+        return [self.actions[action] for action in self._choice_actions[first:last]]
+
+    def row(self, state: int, choice: int | str = 0) -> tuple[Floats, Floats]:
+        """Lower and upper bounds for every target, of a choice given by position or by action."""
+        names = self.actions_of(state)
+        if isinstance(choice, str):
+            if choice not in names:
+                raise InputError(f"State {state} has no action {choice!r}. {suggest(choice, names)}")
+            choice = names.index(choice)
+        if not 0 <= choice < len(names):
+            raise InputError(f"State {state} has no choice {choice}: it has {len(names)}.")
+        targets, lower, upper = self._transitions.row(self._transitions.choice_offsets[state] + choice)
+        dense = np.zeros((2, self.states))
+        dense[:, targets] = lower, upper
+        return dense[0], dense[1]
+
+    def __repr__(self) -> str:
+        return f"IMDP({self.states:,} states, {self.choices:,} choices, {self.entries:,} entries)"

@@ -1,0 +1,44 @@
+"""How the library tells its caller what is going on. It never prints."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+
+Advance = Callable[[], None]
+Display = Callable[[str, int], AbstractContextManager[Advance]]
+
+log = logging.getLogger("imdpbridge")
+display: ContextVar[Display | None] = ContextVar("display", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def track(title: str, total: int) -> Iterator[Advance]:
+    """Yield a function to call after each of `total` steps."""
+    show = display.get()
+    if show is None:
+        yield lambda: None
+    else:
+        with show(title, total) as advance:
+            yield advance
+
+
+def warn(message: str) -> None:
+    collected = _collected.get()
+    if collected is not None:
+        if message in collected:
+            return
+        collected.append(message)
+    log.warning(message)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Yield the list that gathers the warnings of the enclosed work, for a result to keep."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

@@ -1,0 +1,140 @@
+"""Properties as PRISM and Storm take them, over the labels of an exported model.
+
+Each property becomes one formula for its lower end and one for its upper, so that cut cells and unknown states
+count as they do here.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.imdp import IMDP
+from checkers.evaluate import Evaluator
+from checkers.formula import Constant, Junction, Label, Not, Property, Query, State, Threshold, nesting, queries_in
+from checkers.lifting import WHY_UNSAFE, survives_lifting
+from checkers.problem import MAX, Problem, Settings
+from checkers.selection import NamedChecker
+from checkers.storm import resolution_mode
+from exporters.names import FileNames, safe_names
+
+MARK = "// Written by imdpbridge."
+
+
+class _Inexpressible(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Translation:
+    """A properties file, the names in it with Storm's mode for each, and what had to be left out."""
+
+    text: str
+    modes: dict[str, str]
+    left_out: list[str]
+    has_unbounded: bool
+
+
+@dataclass(frozen=True)
+class _Writer:
+    model: IMDP
+    names: FileNames
+    storm: bool
+    keeps_initial: bool
+
+    def label(self, name: str, generous: bool) -> str:
+        if name not in self.model.labels:
+            if not self.keeps_initial and not self.model.initial.all():
+                raise _Inexpressible("every state is initial in this format")
+            return '"init"'
+        # In DRN a label that is on no state does not exist.
+        terms = [f'"{self.names.labels[name]}"'] if self.model.labels[name].any() else []
+        if generous and name in self.names.cut:
+            terms.append(f'"{self.names.cut[name]}"')
+        return f"({' | '.join(terms)})" if len(terms) > 1 else "".join(terms) or "false"
+
+    def state(self, formula: State, generous: bool) -> str:
+        match formula:
+            case Constant(value):
+                return str(value).lower()
+            case Label(name):
+                return self.label(name, generous)
+            case Not(operand):
+                return f"!{self.state(operand, not generous)}"
+            case Junction(every, operands):
+                return f"({(' & ' if every else ' | ').join(self.state(part, generous) for part in operands)})"
+            case Threshold(query, strict, bound):
+                if self.storm:
+                    raise _Inexpressible("Storm takes no nested P on an interval model")
+                if (bound, strict) in ((0, True), (1, False)) and self.model._transitions.lower.min() == 0:
+                    raise _Inexpressible("a threshold of 0 or 1 would see the lifted lower bounds")
+                return f"(({self.query(query, generous)}){'>' if strict else '>='}{bound!r})"
+
+    def operand(self, formula: State, generous: bool) -> str:
+        text = self.state(formula, generous)
+        if self.names.unknown is None:
+            return text
+        return f'({text} | "{self.names.unknown}")' if generous else f'({text} & !"{self.names.unknown}")'
+
+    def query(self, query: Query, upper: bool) -> str:
+        path, (aim, nature) = query.path, query.directions(upper)
+        generous = upper != path.negated
+        text = f"X {self.operand(path.goal, generous)}"
+        if path.stay is not None:
+            bound = "" if path.steps is None else f"<={path.steps}"
+            text = f"{self.operand(path.stay, generous)} U{bound} {self.operand(path.goal, generous)}"
+        if self.storm:
+            return f"P{(aim.opposite if path.negated else aim).value}=? [ {text} ]"
+        return f"P{aim.value}{nature.value}=? [ {f'!({text})' if path.negated else text} ]"
+
+
+def _require_safe_lifting(model: IMDP, asked: Property) -> bool:
+    """Returns whether the property has an unbounded part."""
+    unbounded = [query for query in queries_in(asked.formula) if query.path.steps is None]
+    evaluator = Evaluator(model, NamedChecker("bundled", model, Settings()))
+    for query in unbounded:
+        # An inner threshold is not known without solving, so there any state may be undecided.
+        anywhere = Problem(np.ones(model.states, bool), np.zeros(model.states, bool), None, MAX, MAX)
+        problems = [anywhere] if nesting(query) > 1 else [evaluator.problem(query, upper) for upper in (False, True)]
+        if not all(survives_lifting(model, problem) for problem in problems):
+            raise _Inexpressible(WHY_UNSAFE)
+    return bool(unbounded)
+
+
+def _ends(writer: _Writer, asked: Property) -> dict[str, tuple[str, str]]:
+    """For each end, by name: its formula and Storm's mode."""
+    query, ends = asked.query, {}
+    for upper, end in enumerate(("lower", "upper")):
+        if query is None:
+            assert not isinstance(asked.formula, Query)
+            ends["possibly" if upper else "surely"] = writer.operand(asked.formula, bool(upper)), "cooperative"
+        else:
+            aim, nature = query.directions(bool(upper))
+            name = f"one_minus_{end}" if writer.storm and query.path.negated else end
+            ends[name] = writer.query(query, bool(upper)), resolution_mode(aim, nature)
+    return ends
+
+
+def translate(model: IMDP, properties: Sequence[Property], tool: str, keeps_initial: bool) -> Translation:
+    names = FileNames.of(model)
+    writer = _Writer(model, names, tool == "storm", keeps_initial)
+    lines, modes, left_out, has_unbounded = [MARK], {}, [], False
+    for number, asked in enumerate(properties, 1):
+        lines.append(f"\n// {asked.text if asked.text.isascii() and asked.text.isprintable() else json.dumps(asked.text)}")
+        try:
+            ends = _ends(writer, asked)
+            has_unbounded |= _require_safe_lifting(model, asked)
+        except _Inexpressible as reason:
+            lines.append(f"// Left out: {reason}.")
+            left_out.append(f"{asked.text} is left out of the properties for {tool}: {reason}.")
+            continue
+        for end, (formula, mode) in ends.items():
+            wanted = end if len(properties) == 1 else f"{end}_{number}"
+            name = safe_names([wanted], [*names.file_labels(model), *names.actions.values()])[wanted]
+            modes[name] = mode
+            if writer.storm:
+                lines.append(f"// Needs --uncertainty-resolution {mode}")
+                formula = f"filter(values, {formula}, true)"
+            lines.append(f'"{name}": {formula};')
+    return Translation("\n".join(lines) + "\n", modes, left_out, has_unbounded)

@@ -1,0 +1,118 @@
+"""PCTL formulas, reduced to negation, conjunction, next and until."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from checkers.problem import MAX, MIN, Direction
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: bool
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str
+
+
+@dataclass(frozen=True)
+class Not:
+    operand: "State"
+
+
+@dataclass(frozen=True)
+class Junction:
+    """All of the operands if `every`, and otherwise any of them."""
+
+    every: bool
+    operands: tuple["State", ...]
+
+
+@dataclass(frozen=True)
+class PathFormula:
+    """`stay U<=steps goal`, or `X goal` if `stay` is None, or the negation of that."""
+
+    stay: "State | None"
+    goal: "State"
+    steps: int | None
+    negated: bool = False
+
+
+@dataclass(frozen=True)
+class Query:
+    """P=?, with the directions that it names."""
+
+    aim: Direction | None
+    nature: Direction | None
+    path: PathFormula
+
+    def directions(self, upper: bool) -> tuple[Direction, Direction]:
+        """Those of the strategy and of nature for one end of the answer. What is left open goes outward."""
+        outward = MAX if upper else MIN
+        return self.aim or outward, self.nature or outward
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """The probability is above `bound`, or equal to it unless `strict`. P<=p is the negation of P>p."""
+
+    query: Query
+    strict: bool
+    bound: float
+
+
+State = Constant | Label | Not | Junction | Threshold
+Formula = State | Query
+
+
+@dataclass(frozen=True)
+class Property:
+    text: str
+    formula: Formula
+    name: str | None = None
+
+    @property
+    def query(self) -> Query | None:
+        """The probability that the property asks for, or compares with a threshold."""
+        formula = self.formula
+        while isinstance(formula, Not):
+            formula = formula.operand
+        if isinstance(formula, Threshold):
+            return formula.query
+        return formula if isinstance(formula, Query) else None
+
+
+def negation(operand: State) -> State:
+    return operand.operand if isinstance(operand, Not) else Not(operand)
+
+
+def children(formula: Formula) -> tuple[Formula, ...]:
+    match formula:
+        case Not(operand):
+            return (operand,)
+        case Junction(_, operands):
+            return operands
+        case Threshold(query):
+            return (query,)
+        case Query(_, _, path):
+            return (path.goal,) if path.stay is None else (path.stay, path.goal)
+    return ()
+
+
+def walk(formula: Formula) -> Iterator[Formula]:
+    """The formula and all its parts."""
+    waiting = [formula]
+    while waiting:
+        part = waiting.pop()
+        yield part
+        waiting += children(part)
+
+
+def queries_in(formula: Formula) -> list[Query]:
+    return [part for part in walk(formula) if isinstance(part, Query)]
+
+
+def nesting(formula: Formula) -> int:
+    """How many P operators deep a formula is."""
+    return isinstance(formula, Query) + max(map(nesting, children(formula)), default=0)

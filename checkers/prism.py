@@ -1,0 +1,97 @@
+"""PRISM, as a separate process. One start answers a whole batch."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import psutil
+
+from abstraction.arrays import Floats
+from abstraction.errors import InputError, ToolError
+from abstraction.files import Staging
+from abstraction.imdp import IMDP
+from abstraction.limits import available_memory, require_memory
+from checkers.lifting import require_safe_lifting
+from checkers.problem import Problem, Settings, Solution, enclose
+from exporters import umb_writer
+from exporters.values import prism_vectors
+
+SETTING = "IMDPBRIDGE_PRISM"
+BYTES_PER_ENTRY = 700
+
+
+def find_prism(settings: Settings) -> str | None:
+    named = settings.prism or os.environ.get(SETTING)
+    found = shutil.which(named or "prism")
+    if named and not found:
+        raise InputError(f"PRISM was set to {named!r}, and that is not a program. Name its bin/prism script.")
+    return found and str(Path(found).absolute())
+
+
+def require_prism(settings: Settings) -> str:
+    program = find_prism(settings)
+    if program is None:
+        raise InputError(f"PRISM was not found. Put 'prism' on PATH, or name it with --prism or {SETTING}.")
+    return program
+
+
+def heap_argument(model: IMDP) -> str:
+    wanted = 2**30 + 2 * BYTES_PER_ENTRY * model.entries
+    return f"{int(min(wanted, 0.9 * available_memory())) >> 20}m"
+
+
+def parse_output(output: str, status: int, states: int, expected: int) -> list[Floats]:
+    """The vectors that PRISM printed. Its status is 0 after most errors, so the text decides."""
+    lines = [line.strip() for line in output.splitlines()]
+    if "OutOfMemoryError" in output:
+        raise ToolError("PRISM ran out of memory. The bundled checker needs far less.")
+    errors = [line for line in lines if line.startswith(("Error", "Exception in thread"))]
+    if errors or status:
+        said = errors[0] if errors else next((line for line in reversed(lines) if line), "no output")
+        raise ToolError(f"PRISM failed (version 4.10 or later is needed): {said[:500]}")
+    try:
+        vectors = prism_vectors(lines, states, "PRISM's output")
+    except InputError as error:
+        raise ToolError(str(error)) from None
+    if len(vectors) != expected:
+        raise ToolError(f"PRISM printed {len(vectors)} results for {expected} properties.")
+    return [vector for _, vector in vectors]
+
+
+def _run(command: list[str], folder: str, timeout: float) -> tuple[str, int]:
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with psutil.Popen(command, cwd=folder, text=True, errors="replace", **streams) as process:
+        try:
+            return process.communicate(timeout=timeout)[0], process.returncode
+        except subprocess.TimeoutExpired:
+            raise ToolError(f"PRISM gave no answer in {timeout:g} s. Raise the timeout.") from None
+        finally:
+            if process.poll() is None:  # The command is a script, and Java is its child.
+                for running in [*process.children(recursive=True), process]:
+                    with suppress(psutil.NoSuchProcess):
+                        running.kill()
+
+
+def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
+    program = require_prism(settings)
+    require_safe_lifting(model, problems, "PRISM")
+    require_memory(BYTES_PER_ENTRY * model.entries, "PRISM", "The bundled checker needs far less.")
+    labels, queries = {}, []
+    for number, problem in enumerate(problems):
+        labels |= {f"stay{number}": problem.undecided, f"goal{number}": problem.goal}
+        path = problem.path_text(f"stay{number}", f"goal{number}")
+        queries.append(f"P{problem.aim.value}{problem.nature.value}=? [ {path} ]\n")
+    with tempfile.TemporaryDirectory() as folder:
+        with Staging() as staging:
+            umb_writer.write(replace(model, labels=labels, cut={}), Path(folder, "model.umb"), staging, lift=True)
+            staging.write_text(Path(folder, "model.props"), "".join(queries))
+        # Names are relative, because a colon anywhere in a path breaks -importmodel.
+        command = [program, "-javamaxmem", heap_argument(model), "-importmodel", "model.umb", "model.props"]
+        command += ["-exportvector", "stdout", "-epsilon", f"{settings.precision / 1000:g}", "-maxiters", "1000000000"]
+        vectors = parse_output(*_run(command, folder, settings.timeout), model.states, len(problems))
+    return [enclose(model, problem, values, settings) for problem, values in zip(problems, vectors, strict=True)]

@@ -1,0 +1,102 @@
+"""What a checker is asked, and what it answers. All of PCTL reduces to these."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Protocol
+
+import numpy as np
+
+from abstraction.arrays import Floats, Ints, Mask
+from abstraction.imdp import IMDP
+
+
+class Direction(Enum):
+    MIN = "min"
+    MAX = "max"
+
+    @property
+    def opposite(self) -> "Direction":
+        return MAX if self is MIN else MIN
+
+
+MIN, MAX = Direction.MIN, Direction.MAX
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`stay U<=steps goal`, unbounded if `steps` is None; or `X goal` if `stay` is None and `steps` is 1.
+
+    The strategy pushes the probability towards `aim`, and the choice within the intervals towards `nature`.
+    """
+
+    stay: Mask | None
+    goal: Mask
+    steps: int | None
+    aim: Direction
+    nature: Direction
+    wants_strategy: bool = False
+
+    @property
+    def undecided(self) -> Mask:
+        """The states whose value depends on their transitions."""
+        if self.stay is None:
+            return np.ones_like(self.goal)
+        return self.stay & ~self.goal & (self.steps != 0)
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        stay = None if self.stay is None else self.undecided.tobytes()
+        return stay, self.goal.tobytes(), self.steps, self.aim, self.nature
+
+    def path_text(self, stay: str, goal: str) -> str:
+        """The path formula over two labels, in the syntax that PRISM and Storm share."""
+        if self.stay is None:
+            return f'X "{goal}"'
+        return f'"{stay}" U{"" if self.steps is None else f"<={self.steps}"} "{goal}"'
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An enclosure of each state's value, and the position of a choice for each step and state."""
+
+    lower: Floats
+    upper: Floats
+    choices: Ints | None = None
+    certified: bool = True
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Settings:
+    precision: float = 1e-6
+    timeout: float = 600.0
+    prism: str | None = None
+
+
+class Checker(Protocol):
+    def __call__(self, problems: Sequence[Problem]) -> list[Solution]: ...
+
+
+def step_error(model: IMDP) -> float:
+    """A bound on the round-off of one Bellman step on values in [0, 1].
+
+    A dense row of n entries takes at most 5n operations on masses below 2 to find its pivot, and 2n for its
+    value. A sparse row takes 4n in all, on masses near 1. The constant covers the tolerance on full rows.
+    """
+    longest = int(np.diff(model._transitions.entry_offsets).max())
+    return ((6 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
+
+
+def widened(problem: Problem, solution: Solution, margin: Floats | float) -> Solution:
+    """The solution with a margin on both sides, wherever the value depends on transitions."""
+    margin = np.where(problem.undecided, margin, 0.0)
+    lower, upper = (solution.lower - margin).clip(0, 1), (solution.upper + margin).clip(0, 1)
+    return Solution(lower, upper, solution.choices, solution.certified, solution.converged)
+
+
+def enclose(model: IMDP, problem: Problem, values: Floats, settings: Settings) -> Solution:
+    """Plain values as a solution. Those of an unbounded problem come with no proof of their precision."""
+    if problem.steps is None:
+        return widened(problem, Solution(values, values, certified=False), settings.precision / 2)
+    return widened(problem, Solution(values, values), problem.steps * step_error(model))

@@ -1,0 +1,78 @@
+"""Which checker answers, and why."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+
+from abstraction.errors import InputError, suggest
+from abstraction.imdp import IMDP
+from checkers.formula import Property, queries_in
+from checkers.problem import Problem, Settings, Solution
+from exporters.storm_bridge import has_stormpy, import_stormpy
+
+# Each is a module of this package with a function solve(model, problems, settings).
+CHECKERS = ("bundled", "storm", "prism")
+_STORM_ENTRY_STEPS = 20_000_000
+
+
+def require_available(name: str, settings: Settings) -> None:
+    if name not in ("auto", *CHECKERS):
+        raise InputError(f"No checker is called {name!r}. {suggest(name, ['auto', *CHECKERS])}")
+    if not 1e-12 <= settings.precision < 1:
+        raise InputError(f"The precision must be at least 1e-12 and below 1, and it is {settings.precision}.")
+    if not 0 <= settings.timeout <= 1e6:
+        raise InputError(f"The timeout must be from 0 to a million seconds, and it is {settings.timeout}.")
+    if name == "storm":
+        import_stormpy("The checker 'storm'")
+    if name == "prism":
+        from checkers.prism import require_prism
+
+        require_prism(settings)
+
+
+def installed(settings: Settings) -> list[str]:
+    from checkers.prism import find_prism
+
+    present = {"bundled": True, "storm": has_stormpy(), "prism": find_prism(settings)}
+    return [name for name in CHECKERS if present[name]]
+
+
+def choose(name: str, model: IMDP, properties: Sequence[Property]) -> tuple[str, str]:
+    """The checker and the reason for it."""
+    steered = any(asked.query and asked.query.aim for asked in properties)
+    if name != "auto":
+        helped = steered and name != "bundled"
+        return name, "asked for by name" + ("; the strategy is the bundled solver's" if helped else "")
+    horizons = [query.path.steps for asked in properties for query in queries_in(asked.formula)]
+    if None in horizons:
+        return "bundled", "only it certifies an unbounded result"
+    if steered:
+        return "bundled", "a strategy is wanted"
+    if model.entries * (5 + sum(steps or 0 for steps in horizons)) > _STORM_ENTRY_STEPS:
+        return "bundled", "the model is large for Storm"
+    if not has_stormpy():
+        return "bundled", "stormpy 2 is not installed"
+    return "storm", "it is installed, and the property is bounded"
+
+
+class NamedChecker:
+    """One checker on one model. It solves no problem twice."""
+
+    def __init__(self, name: str, model: IMDP, settings: Settings) -> None:
+        self.name, self.model, self.settings = name, model, settings
+        self._known: dict[object, Solution] = {}
+
+    def _solve(self, name: str, problems: Sequence[Problem]) -> list[Solution]:
+        return import_module(f"checkers.{name}").solve(self.model, problems, self.settings)
+
+    def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
+        # A problem that wants a strategy comes last, and so stands for its twin that does not.
+        ordered = sorted(problems, key=lambda problem: problem.wants_strategy)
+        fresh = {problem.key: problem for problem in ordered if problem.key not in self._known}
+        if fresh:
+            self._known |= zip(fresh, self._solve(self.name, list(fresh.values())), strict=True)
+        for problem in problems:
+            known = self._known[problem.key]
+            if problem.wants_strategy and known.choices is None:
+                self._known[problem.key] = replace(known, choices=self._solve("bundled", [problem])[0].choices)
+        return [self._known[problem.key] for problem in problems]

@@ -1,0 +1,101 @@
+"""Strategies: stored, and used as controllers."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from abstraction.arrays import Ints, Mask
+from abstraction.errors import InputError
+from abstraction.files import PathLike, Staging, blaming, read_stored
+from abstraction.grid import Grid
+from abstraction.imdp import IMDP
+from abstraction.limits import MAX_FILE_BYTES
+from exporters.grid_file import describe_geometry, parse_geometry
+
+FORMAT = "imdpbridge-strategy"
+VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Strategy:
+    """A choice for each step and state. Call it with a continuous state and the steps taken so far.
+
+    `choices[step, state]` is the position among the state's choices. A stationary strategy has one row.
+    `decided` marks the states where the property is settled, so that the choice there is arbitrary.
+    """
+
+    choices: Ints
+    stationary: bool
+    decided: Mask
+    grid: Grid | None
+    _names: tuple[str, ...]
+    _actions: Ints
+
+    @classmethod
+    def _of(cls, model: IMDP, choices: Ints, decided: Mask, stationary: bool) -> "Strategy":
+        actions = model._choice_actions[model._transitions.choice_offsets[:-1] + choices]
+        return cls(choices, stationary, decided, model.grid, model.actions, actions)
+
+    @property
+    def steps(self) -> int | None:
+        """How many steps it covers, or None if it is stationary."""
+        return None if self.stationary else len(self.choices)
+
+    def actions(self, step: int = 0) -> NDArray[Any]:
+        """The action of each state after `step` steps. A choice with no action has the name ""."""
+        if step < 0 or (not self.stationary and step >= len(self.choices)):
+            raise InputError(f"The strategy has no step {step}: it covers {len(self.choices)}, counted from 0.")
+        return np.array(self._names)[self._actions[0 if self.stationary else step]]
+
+    def control(self, states: ArrayLike, step: int = 0) -> NDArray[Any]:
+        """The action for each row of `states`, shape (n, axes)."""
+        if self.grid is None:
+            raise InputError("This strategy has no grid. Use actions(step), which goes by state.")
+        cells = self.grid.locate(states)
+        if (cells == self.grid.size).any():
+            raise InputError(f"State {np.argmax(cells == self.grid.size)} of those given is outside the domain.")
+        return self.actions(step)[cells]
+
+    def __call__(self, state: ArrayLike, step: int = 0) -> str:
+        """The action for one continuous state."""
+        actions = self.control(state, step)
+        if len(actions) != 1:
+            raise InputError(f"Expected one state and got {len(actions)}. control() takes many.")
+        return str(actions[0])
+
+    def __repr__(self) -> str:
+        return f"Strategy({'stationary' if self.stationary else f'{self.steps} steps'}, {len(self.decided)} states)"
+
+    def _content(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "stationary": self.stationary,
+            "axes": describe_geometry(self.grid, {})["axes"],
+            "names": self._names,
+            "decided": np.flatnonzero(self.decided).tolist(),
+            "states": len(self.decided),
+            "actions": self._actions.tolist(),
+            "choices": self.choices.tolist(),
+        }
+
+    def save(self, path: PathLike) -> None:
+        with Staging() as staging:
+            staging.write_text(Path(path), json.dumps(self._content()) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Strategy":
+        content = read_stored(Path(path), FORMAT, VERSION, MAX_FILE_BYTES)
+        with blaming(path):
+            grid, states = parse_geometry(content | {"regions": {}})[0], content["states"]
+            choices, actions = (np.array(content[key], np.int32).reshape(-1, states) for key in ("choices", "actions"))
+            names = tuple(map(str, content["names"]))
+            fits = actions.shape == choices.shape and ((actions >= 0) & (actions < len(names))).all()
+            if not fits or (grid and not grid.size < states <= grid.size + 2):
+                raise InputError("its actions do not fit its names or its grid.")
+            decided = np.isin(np.arange(states if grid or len(actions) else 0), content["decided"])
+            return cls(choices, bool(content["stationary"]), decided, grid, names, actions)

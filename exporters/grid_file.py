@@ -1,0 +1,80 @@
+"""MODEL.grid.json: what the model formats cannot hold. That is the grid, the regions and users' own names."""
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from abstraction.errors import InputError
+from abstraction.files import blaming, parse_json, read_stored
+from abstraction.grid import Grid, Regions
+from abstraction.imdp import IMDP
+from exporters.names import FileNames
+
+FORMAT = "imdpbridge-grid"
+VERSION = 1
+
+
+def describe_geometry(grid: Grid | None, regions: Regions) -> dict[str, Any]:
+    axes = grid and [{"name": name, "edges": e.tolist()} for name, e in zip(grid.axes, grid.edges, strict=True)]
+    return {"axes": axes, "regions": {name: boxes.tolist() for name, boxes in regions.items()}}
+
+
+def parse_geometry(content: dict[str, Any]) -> tuple[Grid | None, Regions]:
+    if content["axes"] is None:
+        return None, {}
+    grid = Grid({str(axis["name"]): axis["edges"] for axis in content["axes"]})
+    regions = content["regions"].items()
+    return grid, {name: np.array(boxes, np.float64).reshape(-1, len(grid.axes), 2) for name, boxes in regions}
+
+
+def text(model: IMDP) -> str:
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "states": model.states,
+        **describe_geometry(model.grid, model.regions),
+        "names": asdict(FileNames.of(model)),
+        "properties": model.properties,
+    }
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def same_meaning(old: str, new: str) -> bool:
+    """Whether a model that was written with one grid file reads rightly with the other."""
+    first, second = (parse_json(content, "the grid file") for content in (old, new))
+    keys = ("states", "axes", "regions", "names")
+    return isinstance(first, dict) and all(first.get(key) == second[key] for key in keys)
+
+
+def restore(model: IMDP, path: Path) -> IMDP:
+    """The model as it was before it was written."""
+    content = read_stored(path, FORMAT, VERSION)
+    with blaming(path):
+        if content["states"] != model.states:
+            raise InputError(f"it describes {content['states']} states, and the model beside it has {model.states}.")
+        names = FileNames(**content["names"])
+        grid, regions = parse_geometry(content)
+        nowhere = np.zeros(model.states, dtype=bool)  # DRN cannot hold a label that is on no state.
+        listed = dict(model.labels)
+        labels = {name: listed.pop(safe, nowhere) for name, safe in names.labels.items()}
+        cut = {name: listed.pop(safe, nowhere) for name, safe in names.cut.items()}
+        unknown = listed.pop(names.unknown, nowhere) if names.unknown else nowhere
+        if not all(mask.any() for mask in cut.values()) or (names.unknown and not unknown.any()):
+            raise InputError("it names labels that the model beside it lacks. Do they belong together?")
+        if not cut.keys() <= labels.keys():
+            raise InputError("it marks cut cells for a label that it does not list.")
+        actions = {safe: name for name, safe in names.actions.items()}
+        return replace(
+            model,
+            labels=listed | labels,
+            cut=cut,
+            unknown=unknown,
+            actions=tuple(actions.get(name, name) for name in model.actions),
+            grid=grid,
+            regions=regions,
+            properties=tuple(map(str, content["properties"])),
+        )

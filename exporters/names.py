@@ -1,0 +1,77 @@
+"""Names that PRISM and Storm both accept, for whatever users call their regions and actions."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from abstraction.arrays import Mask
+from abstraction.imdp import IMDP, UNKNOWN
+
+STATE_VARIABLE = "s"
+MODULE = "imdp_model"
+
+_PRISM_KEYWORDS = """A bool clock const ctmc C double dtmc E endinit endinvariant endmodule endobservables
+endrewards endsystem false formula filter func F global G init invariant I int label maxmax maxmin max mdp
+minmax minmin min module X nondeterministic observable observables Pmaxmax Pmaxmin Pmax Pminmax Pminmin Pmin P
+pomdp popta probabilistic prob pta rate rewards Rmaxmax Rmaxmin Rmax Rminmax Rminmin Rmin R S stochastic system
+true U W deadlock o"""
+_STORM_KEYWORDS = """ma ctmdp smg floor ceil atLeastOneOf atMostOneOf exactlyOneOf player endplayer T LRA MP
+multi quantile HOA"""
+_RESERVED = frozenset([*_PRISM_KEYWORDS.split(), *_STORM_KEYWORDS.split(), STATE_VARIABLE, MODULE])
+_IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+
+
+def safe_names(wanted: Iterable[str], taken: Iterable[str] = ()) -> dict[str, str]:
+    """A distinct identifier for each name. Names that are fine as they are stay."""
+    names = list(wanted)
+    used = {*_RESERVED, *taken}
+    safe = {name: name for name in names if _IDENTIFIER.fullmatch(name) and name not in used}
+    used.update(safe)
+    for name in names:
+        if name in safe:
+            continue
+        plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+        stem = re.sub(r"[^A-Za-z0-9_]+", "_", plain)[:50]
+        candidate = stem = stem if stem[:1].isalpha() else f"n_{stem}"
+        number = 0
+        while candidate in used:
+            number += 1
+            candidate = f"{stem}_{number}"
+        safe[name] = candidate
+        used.add(candidate)
+    return {name: safe[name] for name in names}
+
+
+@dataclass(frozen=True)
+class FileNames:
+    """What each name of a model is called in its files. It is the same in every format."""
+
+    labels: dict[str, str]
+    cut: dict[str, str]
+    unknown: str | None
+    actions: dict[str, str]
+
+    @classmethod
+    def of(cls, model: IMDP) -> "FileNames":
+        labels = safe_names(model.labels)
+        cut = safe_names([f"{labels[name]}_cut" for name in model.cut], labels.values())
+        unknown = safe_names([UNKNOWN], [*labels.values(), *cut.values()])[UNKNOWN]
+        return cls(
+            labels,
+            dict(zip(model.cut, cut.values(), strict=True)),
+            unknown if model.unknown.any() else None,
+            safe_names(name for name in model.actions if name),
+        )
+
+    def file_labels(self, model: IMDP) -> dict[str, Mask]:
+        labels = {safe: model.labels[name] for name, safe in self.labels.items()}
+        labels |= {safe: model.cut[name] for name, safe in self.cut.items()}
+        return labels | ({self.unknown: model.unknown} if self.unknown else {})
+
+    def file_actions(self, model: IMDP) -> list[str]:
+        return [self.actions.get(name, "") for name in model.actions]
+
+    @property
+    def renamed(self) -> dict[str, str]:
+        return {name: safe for name, safe in (*self.labels.items(), *self.actions.items()) if name != safe}

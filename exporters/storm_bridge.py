@@ -1,0 +1,55 @@
+"""Loading stormpy, and handing it a model."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from abstraction.errors import InputError
+from abstraction.files import Staging
+from abstraction.imdp import IMDP
+from abstraction.limits import require_memory
+from exporters import umb_writer
+
+STORM_BYTES_PER_ENTRY = 125
+
+
+def has_stormpy() -> bool:
+    try:
+        import_stormpy("")
+    except InputError:
+        return False
+    return True
+
+
+def import_stormpy(purpose: str) -> Any:
+    try:
+        import stormpy
+    except ImportError as error:
+        raise InputError(f"{purpose} needs stormpy, which imdpbridge's extra 'storm' installs ({error}).") from None
+    if not hasattr(stormpy, "build_model_from_umb") or not stormpy.__version__.startswith("2."):
+        raise InputError(f"{purpose} needs stormpy 2: version 1 answers wrongly on lower bounds of 0.")
+    # Storm logs to the C-level stdout, which belongs to --json.
+    stormpy.developer.set_log_level(stormpy.developer.LogLevel.OFF)
+    return stormpy
+
+
+@contextmanager
+def storm_errors(kind: type[Exception], context: str) -> Iterator[None]:
+    from stormpy.exceptions import StormError
+
+    try:
+        yield
+    except (RuntimeError, StormError) as error:
+        raise kind(f"{context}: {' '.join(str(error).split())[:500]}") from None
+
+
+def to_stormpy(model: IMDP, lift: bool) -> Any:
+    stormpy = import_stormpy("Handing a model to Storm")
+    require_memory(STORM_BYTES_PER_ENTRY * model.entries, "Storm", "The bundled solver needs far less.")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.umb")
+        with Staging() as staging:
+            umb_writer.write(model, path, staging, lift)
+        return stormpy.build_model_from_umb(str(path))

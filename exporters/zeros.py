@@ -1,0 +1,29 @@
+"""The one policy for lower bounds of 0: lift them where the target would refuse them, and undo it on reading."""
+
+import numpy as np
+
+from abstraction.arrays import Floats
+from abstraction.imdp import IMDP
+
+LIFT = 1e-300
+
+
+def write_bounds(pairs: Floats, lower: Floats, upper: Floats, lift: bool) -> None:
+    """Fill `pairs`, of shape (entries, 2), with the bounds as a file is to hold them."""
+    pairs[:, 0], pairs[:, 1] = lower, upper
+    if lift and lower.min() < LIFT:
+        np.maximum(pairs, LIFT, out=pairs)
+
+
+def unlift(lower: Floats) -> None:
+    """This only widens, so it is safe on any file. Storm's parser may have moved the last digits."""
+    lower[(lower > 0) & (lower <= LIFT * (1 + 1e-9))] = 0
+
+
+def lifted_entries(model: IMDP) -> int:
+    return int(np.count_nonzero(model._transitions.lower < LIFT))
+
+
+def effect_per_step(model: IMDP) -> float:
+    """Lifting moves at most this much mass in a row, so k steps change a probability by at most k times it."""
+    return 2 * LIFT * float(np.diff(model._transitions.entry_offsets).max())
