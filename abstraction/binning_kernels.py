@@ -32,7 +32,7 @@ def locate(points: Floats, edges: Floats, shape: Ints) -> Ints:
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _corners(point: Floats, origin: Floats, step: Floats, shape: Ints, bins: Ints, shares: Floats) -> int:
+def corners(point: Floats, origin: Floats, step: Floats, shape: Ints, bins: Ints, shares: Floats) -> int:
     """Fill in the nodes around a point and its multilinear shares. Returns their number: 0 off the lattice."""
     for axis in range(len(shape)):
         position = (point[axis] - origin[axis]) / step[axis]
@@ -58,7 +58,7 @@ def add_to_bins(totals: Floats, points: Floats, origin: Floats, step: Floats, sh
     """Linear binning into flat `totals`. An axis of one node takes every value."""
     bins, shares = np.empty(1 << len(shape), np.int64), np.empty(1 << len(shape))
     for row in range(len(points)):
-        for corner in range(_corners(points[row], origin, step, shape, bins, shares)):
+        for corner in range(corners(points[row], origin, step, shape, bins, shares)):
             totals[bins[corner]] += shares[corner]
 
 
@@ -70,7 +70,7 @@ def add_rows_to_bins(
     bins, shares = np.empty(1 << len(shape), np.int64), np.empty(1 << len(shape))
     for row in range(len(points)):
         values = rows[row]
-        for corner in range(_corners(points[row], origin, step, shape, bins, shares)):
+        for corner in range(corners(points[row], origin, step, shape, bins, shares)):
             total, share = totals[bins[corner]], shares[corner]
             for column in range(len(values)):
                 total[column] += share * values[column]
@@ -82,6 +82,6 @@ def interpolate(table: Floats, points: Floats, origin: Floats, step: Floats, sha
     bins, shares = np.empty(1 << len(shape), np.int64), np.empty(1 << len(shape))
     values = np.zeros(len(points))
     for row in range(len(points)):
-        for corner in range(_corners(points[row], origin, step, shape, bins, shares)):
+        for corner in range(corners(points[row], origin, step, shape, bins, shares)):
             values[row] += shares[corner] * table[bins[corner]]
     return values

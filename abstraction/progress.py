@@ -24,13 +24,15 @@ def track(title: str, total: int) -> Iterator[Advance]:
             yield advance
 
 
-def warn(message: str) -> None:
+def warn(message: str, again: bool = True) -> None:
+    """Without `again`, a message that was shown before is only added to the result at hand."""
     collected = _collected.get()
     if collected is not None:
         if message in collected:
             return
         collected.append(message)
-    log.warning(message)
+    if again:
+        log.warning(message)
 
 
 @contextmanager

@@ -12,7 +12,18 @@ import numpy as np
 
 from abstraction.imdp import IMDP
 from checkers.evaluate import Evaluator
-from checkers.formula import Constant, Junction, Label, Not, Property, Query, State, Threshold, nesting, queries_in
+from checkers.formula import (
+    Constant,
+    Junction,
+    Label,
+    Not,
+    Property,
+    Query,
+    State,
+    Threshold,
+    nesting,
+    queries_in,
+)
 from checkers.lifting import WHY_UNSAFE, survives_lifting
 from checkers.problem import MAX, Problem, Settings
 from checkers.selection import NamedChecker
@@ -32,7 +43,7 @@ class Translation:
 
     text: str
     modes: dict[str, str]
-    left_out: list[str]
+    notes: list[str]
     has_unbounded: bool
 
 
@@ -63,7 +74,9 @@ class _Writer:
             case Not(operand):
                 return f"!{self.state(operand, not generous)}"
             case Junction(every, operands):
-                return f"({(' & ' if every else ' | ').join(self.state(part, generous) for part in operands)})"
+                return (
+                    f"({(' & ' if every else ' | ').join(self.state(part, generous) for part in operands)})"
+                )
             case Threshold(query, strict, bound):
                 if self.storm:
                     raise _Inexpressible("Storm takes no nested P on an interval model")
@@ -96,7 +109,9 @@ def _require_safe_lifting(model: IMDP, asked: Property) -> bool:
     for query in unbounded:
         # An inner threshold is not known without solving, so there any state may be undecided.
         anywhere = Problem(np.ones(model.states, bool), np.zeros(model.states, bool), None, MAX, MAX)
-        problems = [anywhere] if nesting(query) > 1 else [evaluator.problem(query, upper) for upper in (False, True)]
+        problems = (
+            [anywhere] if nesting(query) > 1 else [evaluator.problem(query, upper) for upper in (False, True)]
+        )
         if not all(survives_lifting(model, problem) for problem in problems):
             raise _Inexpressible(WHY_UNSAFE)
     return bool(unbounded)
@@ -108,7 +123,10 @@ def _ends(writer: _Writer, asked: Property) -> dict[str, tuple[str, str]]:
     for upper, end in enumerate(("lower", "upper")):
         if query is None:
             assert not isinstance(asked.formula, Query)
-            ends["possibly" if upper else "surely"] = writer.operand(asked.formula, bool(upper)), "cooperative"
+            ends["possibly" if upper else "surely"] = (
+                writer.operand(asked.formula, bool(upper)),
+                "cooperative",
+            )
         else:
             aim, nature = query.directions(bool(upper))
             name = f"one_minus_{end}" if writer.storm and query.path.negated else end
@@ -119,15 +137,17 @@ def _ends(writer: _Writer, asked: Property) -> dict[str, tuple[str, str]]:
 def translate(model: IMDP, properties: Sequence[Property], tool: str, keeps_initial: bool) -> Translation:
     names = FileNames.of(model)
     writer = _Writer(model, names, tool == "storm", keeps_initial)
-    lines, modes, left_out, has_unbounded = [MARK], {}, [], False
+    lines, modes, notes, has_unbounded = [MARK], {}, [], False
     for number, asked in enumerate(properties, 1):
-        lines.append(f"\n// {asked.text if asked.text.isascii() and asked.text.isprintable() else json.dumps(asked.text)}")
+        lines.append(
+            f"\n// {asked.text if asked.text.isascii() and asked.text.isprintable() else json.dumps(asked.text)}"
+        )
         try:
             ends = _ends(writer, asked)
             has_unbounded |= _require_safe_lifting(model, asked)
         except _Inexpressible as reason:
             lines.append(f"// Left out: {reason}.")
-            left_out.append(f"{asked.text} is left out of the properties for {tool}: {reason}.")
+            notes.append(f"{asked.text} is left out of the properties for {tool}: {reason}.")
             continue
         for end, (formula, mode) in ends.items():
             wanted = end if len(properties) == 1 else f"{end}_{number}"
@@ -137,4 +157,4 @@ def translate(model: IMDP, properties: Sequence[Property], tool: str, keeps_init
                 lines.append(f"// Needs --uncertainty-resolution {mode}")
                 formula = f"filter(values, {formula}, true)"
             lines.append(f'"{name}": {formula};')
-    return Translation("\n".join(lines) + "\n", modes, left_out, has_unbounded)
+    return Translation("\n".join(lines) + "\n", modes, notes, has_unbounded)

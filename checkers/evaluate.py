@@ -52,7 +52,7 @@ class Evaluator:
     def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True) -> None:
         self.model, self.checker, self.trust_graph = model, checker, trust_graph
         self._solved: dict[Query, list[tuple[Problem, Solution]]] = {}
-        self._truth: dict[Threshold, tuple[Mask, Mask]] = {}
+        self.thresholds: dict[Threshold, tuple[Mask, Mask]] = {}
 
     def truth(self, formula: State) -> tuple[Mask, Mask]:
         """Where a formula surely holds, and where it possibly does."""
@@ -66,11 +66,13 @@ class Evaluator:
             case Not(operand):
                 possible, sure = (~mask for mask in self.truth(operand))
             case Junction(every, operands):
-                sure, possible = (np.all if every else np.any)([self.truth(part) for part in operands], axis=0)
+                sure, possible = (np.all if every else np.any)(
+                    [self.truth(part) for part in operands], axis=0
+                )
             case Threshold():
-                if formula not in self._truth:
-                    self._truth[formula] = self._passes(formula, False), self._passes(formula, True)
-                sure, possible = self._truth[formula]
+                if formula not in self.thresholds:
+                    self.thresholds[formula] = self._passes(formula, False), self._passes(formula, True)
+                sure, possible = self.thresholds[formula]
         return sure & ~model.unknown, possible | model.unknown
 
     def problem(self, query: Query, upper: bool) -> Problem:
@@ -82,7 +84,7 @@ class Evaluator:
         stay = None if path.stay is None else self.truth(path.stay)[generous]
         return Problem(stay, self.truth(path.goal)[generous], path.steps, aim, nature)
 
-    def _bound(self, query: Query, upper: bool) -> Floats:
+    def bound(self, query: Query, upper: bool) -> Floats:
         solution = self._solved[query][upper][1]
         values = solution.upper if upper != query.path.negated else solution.lower
         return _complement(values, float(upper)) if query.path.negated else values
@@ -96,12 +98,14 @@ class Evaluator:
             if query.path.negated:
                 positive, certain = ~certain, ~positive
             return positive if threshold.strict else certain
-        values = self._bound(query, upper)
+        values = self.bound(query, upper)
         return values > threshold.bound if threshold.strict else values >= threshold.bound
 
     def _solve(self, queries: Sequence[Query], steered: set[Query]) -> None:
         problems = [
-            replace(self.problem(query, upper), wants_strategy=query in steered and upper == (query.aim is MIN))
+            replace(
+                self.problem(query, upper), wants_strategy=query in steered and upper == (query.aim is MIN)
+            )
             for query in queries
             for upper in (False, True)
         ]
@@ -112,7 +116,9 @@ class Evaluator:
         problem, solution = self._solved[query][query.aim is MIN]
         if solution.choices is None:
             return None
-        return Strategy._of(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)
+        return Strategy._of(
+            self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None
+        )
 
     def _answer(self, asked: Property) -> Answer:
         formula, query = asked.formula, asked.query
@@ -122,7 +128,7 @@ class Evaluator:
             verdict = np.where(sure, "yes", np.where(possible, "unknown", "no"))
             lower, upper = sure.astype(np.float64), possible.astype(np.float64)
         if query:
-            lower, upper = self._bound(query, False), self._bound(query, True)
+            lower, upper = self.bound(query, False), self.bound(query, True)
         solutions = [solution for part in queries_in(formula) for _, solution in self._solved[part]]
         return Answer(
             lower,

@@ -68,9 +68,12 @@ Formula = State | Query
 
 @dataclass(frozen=True)
 class Property:
+    """`source` is `text` after the constants and labels that its file defined, so that it parses on its own."""
+
     text: str
     formula: Formula
-    name: str | None = None
+    name: str | None
+    source: str
 
     @property
     def query(self) -> Query | None:
@@ -116,3 +119,10 @@ def queries_in(formula: Formula) -> list[Query]:
 def nesting(formula: Formula) -> int:
     """How many P operators deep a formula is."""
     return isinstance(formula, Query) + max(map(nesting, children(formula)), default=0)
+
+
+def horizon(formula: Formula) -> int | None:
+    """How many steps ahead a formula looks, or None if there is no end to it."""
+    own = formula.path.steps if isinstance(formula, Query) else 0
+    inner = [horizon(child) for child in children(formula)]
+    return None if own is None or None in inner else own + max((steps or 0 for steps in inner), default=0)

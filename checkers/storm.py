@@ -33,7 +33,9 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
                 built,
                 stormpy.parse_property(f"P{problem.aim.value}=? [ {problem.path_text('_stay', '_goal')} ]"),
                 environment=environment,
-                uncertainty_resolution_mode=getattr(stormpy.UncertaintyResolutionMode, resolution_mode(problem.aim, problem.nature).upper()),
+                uncertainty_resolution_mode=getattr(
+                    stormpy.UncertaintyResolutionMode, resolution_mode(problem.aim, problem.nature).upper()
+                ),
             )
             solutions.append(enclose(model, problem, np.array(result.get_value_vector()), settings))
     return solutions

@@ -35,7 +35,9 @@ class _Sequence:
     def deflate_on(self, component: Ints) -> None:
         bellman = self.bellman
         self.members = np.flatnonzero(component[bellman.states] >= 0)
-        self.deflation = Deflation(bellman.model, component, bellman.aim, bellman.nature) if len(self.members) else None
+        self.deflation = (
+            Deflation(bellman.model, component, bellman.aim, bellman.nature) if len(self.members) else None
+        )
 
     def _adopt(self, stepped: Floats, choices: Ints, error: float) -> bool:
         # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
@@ -53,13 +55,18 @@ class _Sequence:
         stepped, choices = self.bellman(self.values)
         if exits := self._exits(self.values):
             lower = exits.values < stepped[self.members]
-            stepped[self.members[lower]], choices[self.members[lower]] = exits.values[lower], exits.choices[lower]
+            stepped[self.members[lower]], choices[self.members[lower]] = (
+                exits.values[lower],
+                exits.choices[lower],
+            )
         return self._adopt(stepped, choices, self.error)
 
     def _linearised(self, values: Floats, choices: Ints) -> tuple[Floats, Exits | None]:
         """The last step's values under the given choices, with exits in place on the end components."""
         stepped = self.bellman.choice_values[choices]
-        exits = self.deflation and self.deflation.exits(values, self.bellman.choice_values, choices[self.members])
+        exits = self.deflation and self.deflation.exits(
+            values, self.bellman.choice_values, choices[self.members]
+        )
         if exits:
             stepped[self.members] = exits.values
         return stepped, exits
@@ -106,7 +113,9 @@ def _components(below: _Sequence, lingering: Mask) -> Ints:
     if bellman.nature is MAX:
         return maximal_components(Rows.of(model, choices), model.states)
     offsets, targets, probabilities = bellman.distributions(below.values, choices)
-    return maximal_components(Rows(model._choice_states[choices], offsets, targets, probabilities, probabilities), model.states)
+    return maximal_components(
+        Rows(model._choice_states[choices], offsets, targets, probabilities, probabilities), model.states
+    )
 
 
 def _close_in(below: _Sequence, above: _Sequence, lingering: Mask, settings: Settings) -> bool:
@@ -135,7 +144,11 @@ def _close_in(below: _Sequence, above: _Sequence, lingering: Mask, settings: Set
             if slow and lingering.any():
                 above.deflate_on(_components(below, lingering))
             settled &= leaping and above.leap(below.values, deadline)
-            idle = leaping and (settled or not moved) and (above.values - below.values).sum() > 0.999 * total_before
+            idle = (
+                leaping
+                and (settled or not moved)
+                and (above.values - below.values).sum() > 0.999 * total_before
+            )
             idle_rounds = idle_rounds + 1 if idle else 0
             sweeps *= 2
     return gap() <= settings.precision

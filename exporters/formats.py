@@ -25,12 +25,14 @@ class Format:
     write: Callable[[IMDP, Path, Staging, bool], None]
     targets: Mapping[str, Target]
     companions: tuple[str, ...] = ()
+    keeps_initial: bool = True
 
 
 _LANGUAGE = Format(
     language.read,
     language.write,
     {"prism": Target(("{file}",), 1_000_000), "storm": Target(("--prism", "{file}"), 1_000_000)},
+    keeps_initial=False,
 )
 FORMATS = {
     ".umb": Format(
@@ -75,18 +77,20 @@ def read_model(path: Path) -> IMDP:
     return grid_file.restore(model, grid_path(path)) if grid_path(path).exists() else model
 
 
+def orphaned_by(model: IMDP, path: Path) -> str | None:
+    """Why writing here would spoil another model that shares the grid file, if it would."""
+    beside = grid_path(path)
+    if not beside.exists():
+        return None
+    old = read_text(beside)
+    if grid_file.FORMAT not in old:
+        raise InputError(f"{beside} is not ours, and the grid file would replace it. Choose another name.")
+    others = [other for suffix in FORMATS if (other := path.with_suffix(suffix)) != path and other.exists()]
+    if others and not grid_file.same_meaning(old, grid_file.text(model)):
+        return f"{others[0]} shares {beside.name}, and has another grid or other names."
+    return None
+
+
 def write_model(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
-    chosen = format_of(path)
-    beside, description = grid_path(path), grid_file.text(model)
-    if beside.exists():
-        old = read_text(beside)
-        if grid_file.FORMAT not in old:
-            raise InputError(f"{beside} is not ours, and the grid file would replace it. Choose another name.")
-        others = [other for suffix in FORMATS if (other := path.with_suffix(suffix)) != path and other.exists()]
-        if others and not grid_file.same_meaning(old, description):
-            raise InputError(
-                f"{beside} belongs to {others[0]}, which has another grid or other names. "
-                "Choose another name, or remove that model."
-            )
-    chosen.write(model, path, staging, lift)
-    staging.write_text(beside, description)
+    format_of(path).write(model, path, staging, lift)
+    staging.write_text(grid_path(path), grid_file.text(model))

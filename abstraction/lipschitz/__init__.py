@@ -1,0 +1,1 @@
+"""Estimating how fast the transition density changes with the state."""

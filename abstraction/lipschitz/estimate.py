@@ -1,0 +1,246 @@
+"""The Lipschitz constant of a system: each action and factor, put together, with what it rests on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.arrays import Floats
+from abstraction.errors import InputError
+from abstraction.grid import Grid
+from abstraction.lipschitz import factor as factors
+from abstraction.lipschitz import pilot
+from abstraction.lipschitz.constants import Constants
+from abstraction.lipschitz.error_bound import ErrorBound
+from abstraction.lipschitz.factor import Factor, FactorResult
+from abstraction.log import resolution
+from abstraction.parallel import Workers
+from abstraction.progress import warn
+from abstraction.simulator import stream
+from abstraction.system import System
+
+_FEWEST_SAMPLES = 100
+_ATOM_SHARE = 0.02
+_MOST_PAIRS = 30_000_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keys of [lipschitz], with boxes of shape (axes, 2) and axes by number."""
+
+    samples: int
+    repeats: int | None
+    states: Floats
+    next_states: Floats
+    edges: str | None = None
+    density_bound: float | None = None
+    third_derivative_bound: float | None = None
+    bandwidth_scale: Floats | None = None
+    depends_on: Mapping[int, Sequence[int]] | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A factor that is ready to be estimated. `flaw` says why it has no density, if the pilot shows that."""
+
+    action: int
+    factor: Factor
+    fitted_peak: float
+    flaw: str | None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`estimate`, `low` and `high` have shape (actions, axes)."""
+
+    estimate: Floats
+    low: Floats
+    high: Floats
+    parts: list[tuple[Plan, FactorResult]]
+    assumptions: list[str]
+    is_doubtful: bool
+
+    def local(self, grid: Grid, by_pair: bool) -> list[Floats] | None:
+        """For each action, bounds by pair of cells or by cell. None unless one lattice covers each density."""
+        maps = [result.slope_map for plan, result in self.parts if len(plan.factor.outputs) == len(grid.axes)]
+        if len(maps) != len(self.high) or None in maps or not np.isfinite(self.high).all():
+            return None
+        return [one.by_pair(grid) if by_pair else one.by_cell(grid) for one in maps if one]
+
+    def constants(self, grid: Grid | None) -> Constants:
+        local = grid and self.local(grid, by_pair=grid.size**2 * self.high.size <= _MOST_PAIRS)
+        return Constants(self.high, "estimate" if self.is_doubtful else "asymptotic", self.assumptions, local)
+
+
+def _edges(system: System, options: Options) -> str:
+    if system.from_log and options.edges in ("pad", "printed"):
+        raise InputError(f'lipschitz.edges = "{options.edges}" needs a simulator. For a log, use "correct".')
+    edges = options.edges or ("correct" if system.from_log else "pad")
+    if edges != "pad" and not system.from_log and (np.ptp(options.states, axis=1) == 0).any():
+        raise InputError('A single value in lipschitz.state needs edges = "pad".')
+    return edges
+
+
+def _pilot_sample(system: System, action: int, seed: int) -> tuple[Floats, Floats, Floats]:
+    """States, next states, and the step that each axis is rounded to."""
+    rng = stream(seed, "pilot", action)
+    if system.sampled_log is None:
+        return *system.simulator(action).draw(system.domain, pilot.PILOT_SAMPLES, rng), np.zeros(
+            len(system.axes)
+        )
+    data = system.sampled_log.near(system.domain, action)
+    if len(data.states) < _FEWEST_SAMPLES:
+        raise InputError(
+            f"There are {len(data.states)} transitions in the domain, and a Lipschitz constant needs {_FEWEST_SAMPLES}."
+        )
+    if (np.ptp(data.states, axis=0) == 0).any():
+        axis = system.axes[np.argmin(np.ptp(data.states, axis=0))]
+        raise InputError(
+            f"{axis!r} is constant in the log, so it has no density. Take that axis out of the state."
+        )
+    rows = rng.permutation(len(data.states))[: pilot.PILOT_SAMPLES]
+    return data.states[rows], data.following[rows], resolution(data.following)
+
+
+def _flaws(
+    system: System, action: int, states: Floats, following: Floats, options: Options, seed: int
+) -> dict[int, str]:
+    """The axes whose next value has no density."""
+    if system.from_log:
+        features = np.column_stack(
+            [np.ones(len(states)), (states - states.mean(axis=0)) / states.std(axis=0)]
+        )
+        centred = following - following.mean(axis=0)
+        noise = centred - features @ np.linalg.lstsq(features, centred)[0]
+    else:
+        noise = following[:200] - system.simulator(action)(states[:200], stream(seed, "twin", action))
+    flaws = {}
+    for axis, name in enumerate(system.axes):
+        values, counts = np.unique(following[:, axis], return_counts=True)
+        low, high = options.next_states[axis]
+        commonest = values[np.argmax(counts)]
+        if np.abs(noise[:, axis]).max() <= 1e-9 * np.ptp(system.domain[axis]) + 1e-13 * np.abs(values).max():
+            flaws[axis] = f"the next value of {name!r} has no noise"
+        elif (
+            counts.max() > (0.5 if system.from_log else _ATOM_SHARE) * len(following)
+            and low <= commonest <= high
+        ):
+            flaws[axis] = (
+                f"{counts.max() / len(following):.0%} of the next values of {name!r} are exactly {commonest:g}"
+            )
+    return flaws
+
+
+def plan(system: System, options: Options, seed: int) -> list[Plan]:
+    """All that comes before the long sampling."""
+    every, edges, plans = list(range(len(system.axes))), _edges(system, options), []
+    structure = (
+        [(list(needs), [axis]) for axis, needs in options.depends_on.items()]
+        if options.depends_on
+        else [(every, every)]
+    )
+    spans = np.ptp(system.domain, axis=1)
+    for action in range(len(system.actions)):
+        states, following, rounding = _pilot_sample(system, action, seed)
+        flaws = _flaws(system, action, states, following, options, seed)
+        # A fit would collapse onto ties, so they are spread over the interval that they stand for.
+        blur = np.where([axis in flaws for axis in every], 0.1 * spans, rounding)
+        following = following + blur * stream(seed, "dither", action).uniform(-0.5, 0.5, following.shape)
+        for number, (inputs, outputs) in enumerate(structure):
+            fitted = pilot.fit(states[:, inputs], following[:, outputs], spans[inputs])
+            flaw = next((flaws[axis] for axis in outputs if axis in flaws), None)
+            third = (
+                fitted.third
+                if options.third_derivative_bound is None
+                else np.full_like(fitted.third, options.third_derivative_bound)
+            )
+            smoothness = replace(fitted, peak=options.density_bound or fitted.peak, third=third)
+            widths = (
+                np.minimum(spans, np.sqrt(12) * states.std(axis=0))
+                if system.from_log
+                else np.ptp(options.states, axis=1)
+            )
+            scale = None if options.bandwidth_scale is None else options.bandwidth_scale[inputs + outputs]
+            bound = ErrorBound(smoothness, widths[inputs], edges, scale, 0.6 * rounding[inputs + outputs])
+            factor = Factor(inputs, outputs, options.states, options.next_states, bound, (action, number))
+            plans.append(Plan(action, factor, fitted.peak, flaw))
+    return plans
+
+
+def _run(system: System, planned: Plan, options: Options, seed: int, workers: Workers) -> FactorResult:
+    if system.sampled_log is not None:
+        data = system.sampled_log.near(system.domain, planned.action)
+        return factors.from_samples(planned.factor, data.states, data.following, seed)
+    try:
+        return factors.from_simulator(
+            planned.factor, system.simulator(planned.action), options.samples, options.repeats, seed, workers
+        )
+    except InputError as error:
+        if planned.factor.bound.edges != "pad" or "The simulator" not in str(error):
+            raise
+        raise InputError(
+            f'{error} States just beyond the domain are sampled too. To stay inside, set lipschitz.edges = "correct".'
+        ) from error
+
+
+def _assumptions(options: Options, parts: list[tuple[Plan, FactorResult]]) -> list[str]:
+    given = {"the density": options.density_bound, "its third derivatives": options.third_derivative_bound}
+    assumptions = ["The Lipschitz bound is estimated, and its range holds only as the samples grow many."]
+    assumptions += [
+        f"The bound on {what} is that of a Gaussian mixture fitted to the data."
+        if value is None
+        else f"The stated bound on {what}, {value:g}, holds."
+        for what, value in given.items()
+    ]
+    if options.depends_on:
+        assumptions.append(
+            "The axes have independent noise, and each depends only on the axes declared for it."
+        )
+    if any(result.slope_map is None for _, result in parts):
+        assumptions.append("A search from several starts found the steepest point.")
+    share = min(result.maximum.supported_share for _, result in parts)
+    if share < 1:
+        assumptions.append(
+            f"The constant, measured on the {share:.0%} of the domain that has data, holds on the rest."
+        )
+    return assumptions
+
+
+def _doubts(system: System, parts: list[tuple[Plan, FactorResult]]) -> list[str]:
+    doubts = []
+    for planned, result in parts:
+        action = system.actions[planned.action]
+        prefix = f"There {'is' if planned.flaw else 'may be'} no Lipschitz density{'' if action is None else f' for action {action!r}'}"
+        if planned.flaw:
+            doubts.append(f"{prefix}: {planned.flaw}.")
+        elif result.keeps_growing:
+            doubts.append(
+                f"{prefix}: the estimate keeps growing as the bandwidth shrinks. Do not rely on its range."
+            )
+        if planned.factor.bound.edges == "printed":
+            doubts.append(
+                "Algorithm 1 as printed flattens the slope near the edges, so its range can miss the truth."
+            )
+    return list(dict.fromkeys(doubts))
+
+
+def estimate(
+    system: System, plans: list[Plan], options: Options, seed: int, workers: Workers, quiet: bool = False
+) -> Estimate:
+    """With factors, L_j <= sum_i L_ij * prod over k != i of max t_k. That has no lower end."""
+    parts = [(planned, _run(system, planned, options, seed, workers)) for planned in plans]
+    value, low, high = np.zeros((3, len(system.actions), len(system.axes)))
+    for planned, result in parts:
+        others = [other for other in plans if other.action == planned.action and other is not planned]
+        at, maximum = (planned.action, planned.factor.inputs), result.maximum
+        value[at] += maximum.estimate * np.prod([other.fitted_peak for other in others])
+        low[at] += 0 if others else maximum.low
+        high[at] += (
+            np.inf
+            if planned.flaw
+            else maximum.high * np.prod([o.factor.bound.smoothness.peak for o in others])
+        )
+    doubts = _doubts(system, parts)
+    for doubt in () if quiet else doubts:
+        warn(doubt)
+    return Estimate(value, low, high, parts, _assumptions(options, parts), bool(doubts))

@@ -1,0 +1,194 @@
+"""Algorithm 1 for one factor of one action's density: some outputs, given some inputs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from abstraction.arrays import Floats
+from abstraction.checkpoints import Chunk
+from abstraction.limits import require_memory
+from abstraction.lipschitz import search
+from abstraction.lipschitz.constants import SlopeMap
+from abstraction.lipschitz.error_bound import PADDING, ErrorBound
+from abstraction.lipschitz.lattice import Lattice, Surface
+from abstraction.lipschitz.slopes import Maximum
+from abstraction.parallel import Workers
+from abstraction.simulator import CHUNK_ROWS, Simulator, stream
+
+_SAMPLES_PER_TASK = 1 << 22
+_LATTICE_REPEATS, _SEARCH_REPEATS = 20, 4
+_SUSPECT_GROWTH = 1.25
+
+
+@dataclass(frozen=True)
+class Factor:
+    """`states` and `next_states` are boxes over all axes: the maximum is taken there. `key` seeds the sampling."""
+
+    inputs: list[int]
+    outputs: list[int]
+    states: Floats
+    next_states: Floats
+    bound: ErrorBound
+    key: tuple[int, ...]
+
+    @property
+    def read(self) -> Floats:
+        return np.vstack([self.states[self.inputs], self.next_states[self.outputs]])
+
+    def columns(self, states: Floats, following: Floats) -> Floats:
+        joined = np.empty((len(states), len(self.inputs) + len(self.outputs)))
+        for at, column in enumerate(
+            [*(states[:, k] for k in self.inputs), *(following[:, k] for k in self.outputs)]
+        ):
+            joined[:, at] = column
+        return joined
+
+
+@dataclass(frozen=True)
+class FactorResult:
+    maximum: Maximum
+    bandwidths: Floats
+    samples: int
+    repeats: int
+    keeps_growing: bool = False
+    slope_map: SlopeMap | None = None
+    # The density on the lattice of `slope_map`.
+    density: Floats | None = None
+
+
+def _draw(
+    simulator: Simulator,
+    factor: Factor,
+    box: Floats,
+    lattice: Lattice | None,
+    samples: int,
+    seed: int,
+    index: int,
+) -> Chunk:
+    """One part of one repeat: its samples, or their counts where those are smaller."""
+    repeat, part = divmod(index, -(-samples // _SAMPLES_PER_TASK))
+    count = min(_SAMPLES_PER_TASK, samples - part * _SAMPLES_PER_TASK)
+    rng = stream(seed, "lipschitz", *factor.key, repeat, part)
+    sizes = np.diff([*range(0, count, CHUNK_ROWS), count])
+    batches = (factor.columns(*simulator.draw(box, size, rng)) for size in sizes)
+    if lattice is None or count * len(factor.read) <= lattice.bins.size:
+        return (np.concatenate(list(batches)),)
+    counts = lattice.empty_counts()
+    for batch in batches:
+        lattice.add(counts, batch)
+    return counts
+
+
+def _counted(lattice: Lattice, chunks: Iterator[Chunk]) -> tuple[Floats, Floats]:
+    joint, marginal = counts = lattice.empty_counts()
+    for chunk in chunks:
+        if len(chunk) == 1:
+            lattice.add(counts, chunk[0])
+        else:
+            joint += chunk[0]
+            marginal += chunk[1]
+    return counts
+
+
+def _maximum(surface: Surface) -> Maximum:
+    return Maximum.of(surface.steepness.max(axis=2), surface.design.half_width, surface.design.supported)
+
+
+def _mean(maxima: list[Maximum]) -> Maximum:
+    return Maximum(
+        *(np.mean([getattr(one, name) for one in maxima], axis=0) for name in Maximum.__dataclass_fields__)
+    )
+
+
+def _keeps_growing(
+    lattice: Lattice, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int
+) -> bool:
+    """Whether halving the bandwidths steepens the estimate by more than noise and a smooth density would."""
+    if lattice.fineness < 3:
+        return False
+    bound = replace(bound, edges="correct")
+    wide, narrow = (lattice.surface(counts, scale * bandwidths, bound, samples) for scale in (1, 0.5))
+    usable = wide.design.supported & narrow.design.supported
+    if not usable.any():
+        return False
+    at_least = (narrow.steepness.max(axis=2) - 1.5 * narrow.design.deviation)[usable].max(axis=0)
+    blur = ((bandwidths / bound.smoothness.lengths) ** 2).mean()
+    expected = ((1 + 2 * blur) / (1 + blur / 2)) ** ((len(bandwidths) - lattice.inputs + 1) / 2)
+    return bool(
+        (at_least > _SUSPECT_GROWTH * expected * wide.steepness.max(axis=2)[usable].max(axis=0)).any()
+    )
+
+
+def _on_lattice(
+    factor: Factor, lattice: Lattice, repeats: Iterator[Iterator[Chunk]], bandwidths: Floats, samples: int
+) -> FactorResult:
+    maxima, pooled = [], lattice.empty_counts()
+    upper: Floats = np.zeros(())
+    density: Floats = np.zeros(())
+    for chunks in repeats:
+        counts = _counted(lattice, chunks)
+        surface = lattice.surface(counts, bandwidths, factor.bound, samples)
+        maxima.append(_maximum(surface))
+        margin = np.where(surface.design.supported[:, None], surface.design.half_width, np.inf)
+        upper, density = upper + surface.steepness + margin[:, :, None], density + surface.density
+        pooled = pooled[0] + counts[0], pooled[1] + counts[1]
+    maximum, shape = _mean(maxima), tuple(map(len, lattice.points))
+    local = np.minimum(upper / len(maxima), maximum.high[:, None]).transpose(1, 0, 2).reshape(-1, *shape)
+    growing = _keeps_growing(lattice, pooled, bandwidths, factor.bound, samples * len(maxima))
+    slope_map = SlopeMap(lattice.points, local)
+    return FactorResult(
+        maximum, bandwidths, samples, len(maxima), growing, slope_map, density.reshape(shape) / len(maxima)
+    )
+
+
+def _result(
+    factor: Factor,
+    lattice: Lattice | None,
+    repeats: Iterator[Iterator[Chunk]],
+    bandwidths: Floats,
+    samples: int,
+    seed: int,
+) -> FactorResult:
+    if lattice is not None:
+        return _on_lattice(factor, lattice, repeats, bandwidths, samples)
+    require_memory(
+        64 * samples * len(bandwidths), f"Searching {samples:,} samples", "Declare lipschitz.depends_on."
+    )
+    rng = stream(seed, "search", *factor.key)
+    maxima = [
+        search.maximum(
+            np.concatenate([chunk[0] for chunk in chunks]), factor.read, bandwidths, factor.bound, rng
+        )
+        for chunks in repeats
+    ]
+    return FactorResult(_mean(maxima), bandwidths, samples, len(maxima))
+
+
+def from_simulator(
+    factor: Factor, simulator: Simulator, samples: int, repeats: int | None, seed: int, workers: Workers
+) -> FactorResult:
+    bandwidths, box = factor.bound.bandwidths(samples), factor.states.copy()
+    if factor.bound.edges == "pad":
+        box[factor.inputs] += PADDING * bandwidths[: len(factor.inputs), None] * np.array([-1, 1])
+    lattice = Lattice.plan(box[factor.inputs], factor.read, bandwidths)
+    repeats = repeats or (_LATTICE_REPEATS if lattice else _SEARCH_REPEATS)
+    parts = -(-samples // _SAMPLES_PER_TASK)
+    identity = simulator.identity, box, factor.read, bandwidths, samples, factor.key, seed
+    job = partial(_draw, simulator, factor, box, lattice, samples, seed)
+    chunks = workers.sample(job, repeats * parts, "Sampling for the Lipschitz constant", identity)
+    try:
+        return _result(
+            factor, lattice, (islice(chunks, parts) for _ in range(repeats)), bandwidths, samples, seed
+        )
+    finally:
+        chunks.close()
+
+
+def from_samples(factor: Factor, states: Floats, following: Floats, seed: int) -> FactorResult:
+    samples, bandwidths = factor.columns(states, following), factor.bound.bandwidths(len(states))
+    inputs = samples[:, : len(factor.inputs)]
+    lattice = Lattice.plan(np.column_stack([inputs.min(axis=0), inputs.max(axis=0)]), factor.read, bandwidths)
+    return _result(factor, lattice, iter([iter([(samples,)])]), bandwidths, len(states), seed)

@@ -1,0 +1,93 @@
+"""Scales and derivative bounds read off a Gaussian mixture that is fitted to a pilot sample.
+
+One component is a linear mean with Gaussian noise. More are used only where they predict held-out data better,
+which covers curved means, noise that varies, and several modes.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import multivariate_normal
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.mixture import GaussianMixture
+
+from abstraction.arrays import Floats
+from abstraction.bandwidths import clearly_better
+
+PILOT_SAMPLES = 6000
+_COMPONENTS = (1, 2, 3, 5, 8, 12, 20)
+_THIRD_DERIVATIVE = 1.3802  # The greatest |phi'''| / phi(0).
+_SAMPLES_PER_COMPONENT = 100
+
+
+@dataclass(frozen=True)
+class Smoothness:
+    """Bounds on the density and its derivatives. Index k runs over the inputs and then the outputs.
+
+    `second[j, k]` bounds |d2 t / dx_j dx_k|, `third[j, k]` bounds |d3 t / dx_j dz_k dz_k|, and `lengths[k]` is the
+    distance along z_k over which the density changes.
+    """
+
+    peak: float
+    second: Floats
+    third: Floats
+    lengths: Floats
+
+
+def _joint_logs(mixture: Any, points: Floats) -> Floats:
+    """Log of weight times density for each point and component, in the first columns alone if those are given."""
+    size = points.shape[1]
+    return np.log(mixture.weights_) + np.column_stack(
+        [
+            multivariate_normal(mean[:size], covariance[:size, :size], allow_singular=True).logpdf(points)
+            for mean, covariance in zip(mixture.means_, mixture.covariances_, strict=True)
+        ]
+    )
+
+
+def _best_mixture(points: Floats, inputs: int) -> Any:
+    held = np.arange(len(points)) % 3 == 0
+    best, best_scores, failures = None, None, 0
+    for components in _COMPONENTS:
+        if components > 1 and (failures == 2 or components * _SAMPLES_PER_COMPONENT > len(points)):
+            break
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            mixture = GaussianMixture(components, reg_covar=1e-8, n_init=2, random_state=0).fit(points[~held])
+        scores = logsumexp(_joint_logs(mixture, points[held]), axis=1)
+        scores -= logsumexp(_joint_logs(mixture, points[held, :inputs]), axis=1)
+        failures += 1
+        if best_scores is None or clearly_better(scores, best_scores, 3):
+            best, best_scores, failures = mixture, scores, 0
+    return best
+
+
+def fit(x: Floats, y: Floats, widths: Floats) -> Smoothness:
+    """`widths` are those of the inputs' ranges. No input is taken to be flat over more than twice its width."""
+    points, inputs = np.hstack([x, y]), x.shape[1]
+    scale = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
+    standard = (points - points.mean(axis=0)) / scale
+    mixture = _best_mixture(standard, inputs)
+    peaks, rates = [], []
+    for covariance in mixture.covariances_:
+        slopes = np.linalg.solve(covariance[:inputs, :inputs], covariance[:inputs, inputs:]).T
+        noise = covariance[inputs:, inputs:] - slopes @ covariance[:inputs, inputs:]
+        directions = np.hstack([slopes, np.eye(len(noise))])
+        rate = np.sqrt(np.einsum("ak,ak->k", directions, np.linalg.solve(noise, directions))) / scale
+        rates.append(np.maximum(rate, np.concatenate([0.5 / widths, np.zeros(len(noise))])))
+        peaks.append(1 / np.sqrt(np.linalg.det(2 * np.pi * noise)) / scale[inputs:].prod())
+    logs = _joint_logs(mixture, standard[:1000, :inputs])
+    heights = np.exp(logs - logsumexp(logs, axis=1, keepdims=True)) * peaks
+    across, every = np.array(rates)[:, :inputs], np.array(rates)
+
+    def worst(subscripts: str, *factors: Floats) -> Floats:
+        return np.einsum(subscripts, heights, *factors).max(axis=0)
+
+    peak = float(worst("nc->n"))
+    third = _THIRD_DERIVATIVE * worst("nc,cj,ck->njk", across, every**2)
+    return Smoothness(
+        peak, worst("nc,cj,ck->njk", across, across), third, np.sqrt(peak / worst("nc,ck->nk", every**2))
+    )

@@ -1,0 +1,109 @@
+"""The derivative of the density estimate in x, from kernel-weighted moments of the samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.arrays import Floats, Mask
+from abstraction.lipschitz.error_bound import LEMMA_OVER_PROOF, ErrorBound, G
+
+_FEWEST_EFFECTIVE_SAMPLES = 20
+
+
+@dataclass(frozen=True)
+class Moments:
+    """At each of some states, sums over the samples of w, w u and w u u', where u = X_i - x in bandwidths."""
+
+    total: Floats
+    first: Floats
+    second: Floats
+
+    def around(self, centre: Floats) -> Floats:
+        cross = self.first[:, :, None] * centre[:, None]
+        return (
+            self.second
+            - cross
+            - cross.transpose(0, 2, 1)
+            + self.total[:, None, None] * centre[:, :, None] * centre[:, None]
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the samples lie around some states, and so how far the slope there can be off. Rows are states."""
+
+    total: Floats
+    centre: Floats
+    to_slope: Floats
+    deviation: Floats
+    half_width: Floats
+    supported: Mask
+
+    @classmethod
+    def of(
+        cls,
+        weights: Moments,
+        squares: Moments,
+        bound: ErrorBound,
+        bandwidths: Floats,
+        samples: int,
+        inputs: Floats,
+    ) -> "Design":
+        """`inputs` are the bandwidths that the moments were taken with.
+
+        Under "correct" the slope is that of a local linear fit, which stays right where the samples end.
+        """
+        total = np.maximum(weights.total, 1e-150)
+        centre = weights.first / total[:, None]
+        bias = np.broadcast_to(bound.bias(bandwidths), centre.shape)
+        inverse = np.broadcast_to(np.eye(len(inputs)), weights.second.shape)
+        variance = np.broadcast_to(bound.variance(bandwidths, samples), centre.shape)
+        supported = weights.total > 1e-150
+        if bound.edges == "correct":
+            inverse = np.linalg.inv(weights.around(centre) / total[:, None, None] + 1e-9 * inverse)
+            spread = (
+                np.einsum("sja,sab,sjb->sj", inverse, squares.around(centre), inverse)
+                / (total[:, None] * inputs) ** 2
+            )
+            variance = (
+                LEMMA_OVER_PROOF * spread * bound.smoothness.peak * (G / bandwidths[len(inputs) :]).prod()
+            )
+            bias = (
+                bias + np.abs(centre * inputs) @ bound.smoothness.second.T
+            )  # The slope is that at the centre.
+            supported &= (total**2 >= _FEWEST_EFFECTIVE_SAMPLES * squares.total) & (
+                np.abs(centre).max(axis=1) < 1.5
+            )
+        variance = np.maximum(variance, 0)
+        return cls(
+            total,
+            centre,
+            inverse / inputs[:, None],
+            np.sqrt(variance),
+            np.sqrt(variance + bias**2),
+            supported,
+        )
+
+    def slopes(self, heights: Floats, moments: Floats) -> Floats:
+        """Shape (states, inputs, next states), from sums of w K_y and of w u K_y in that shape."""
+        covariance = (moments - self.centre[:, :, None] * heights[:, None]) / self.total[:, None, None]
+        return self.to_slope @ covariance
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """For each input: the greatest |slope|, and the greatest that it is at least and at most."""
+
+    estimate: Floats
+    low: Floats
+    high: Floats
+    supported_share: float
+
+    @classmethod
+    def of(cls, steepest: Floats, half_width: Floats, supported: Mask) -> "Maximum":
+        """From the greatest |slope| at each state. With no supported state nothing is known."""
+        if not supported.any():
+            return cls(*np.zeros((2, steepest.shape[1])), np.full(steepest.shape[1], np.inf), 0.0)
+        values, margins = steepest[supported], half_width[supported]
+        ends = (values - margins).max(axis=0).clip(0), (values + margins).max(axis=0)
+        return cls(values.max(axis=0), *ends, float(supported.mean()))

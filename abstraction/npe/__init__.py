@@ -1,0 +1,1 @@
+"""The `npe` abstraction: intervals from an estimate of the transition density."""

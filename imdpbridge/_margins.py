@@ -1,0 +1,70 @@
+"""Errors that the intervals of a model do not hold. They widen every probability, nested ones too."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from abstraction.arrays import Floats
+from abstraction.assembly import Abstraction, Bootstrap
+from abstraction.parallel import Workers
+from checkers.problem import Checker, Problem, Settings, Solution, widened
+from checkers.selection import NamedChecker
+
+_REPLICATE_SETTINGS = Settings(precision=1e-4, timeout=30)
+# A spread measured as nearly 0 should not make one cell set the band of all.
+_SPREAD_FLOOR = 0.25
+
+
+def _replicate_values(
+    bootstrap: Bootstrap, problems: Sequence[Problem], has_blanks: bool, number: int
+) -> Floats:
+    model = bootstrap.replicate(number)
+    # Where every row is a single distribution, nature has no choice and both ends are one problem.
+    asked = [Problem(p.stay, p.goal, p.steps, p.aim, p.nature if has_blanks else p.aim) for p in problems]
+    return np.array(
+        [(s.lower + s.upper) / 2 for s in NamedChecker("bundled", model, _REPLICATE_SETTINGS)(asked)]
+    )
+
+
+def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
+    """Half-widths that hold a resample's deviations in all states at once. Rows are resamples."""
+    spread = np.sqrt((deviations**2).mean(axis=0))
+    if not spread.any():
+        return spread
+    spread = spread + _SPREAD_FLOOR * spread[spread > 0].mean()
+    largest = np.sort((np.abs(deviations) / spread).max(axis=1))
+    return largest[min(math.ceil(confidence * (len(largest) + 1) - 1e-9), len(largest)) - 1] * spread
+
+
+def _bootstrap_margins(
+    built: Abstraction, bootstrap: Bootstrap, problems: Sequence[Problem], workers: Workers
+) -> list[Floats]:
+    job = partial(_replicate_values, bootstrap, problems, built.blank is not None and bool(built.blank.any()))
+    values = np.array(list(workers.compute(job, range(bootstrap.count + 1), "Bootstrap")))
+    deviations = (values[1:] - values[0]).transpose(1, 0, 2)
+    return [
+        simultaneous_band(of_problem, bootstrap.confidence) + bootstrap.unseen for of_problem in deviations
+    ]
+
+
+def with_margins(checker: Checker, built: Abstraction, workers: Workers) -> Checker | None:
+    """A checker for the real system, or None if the model's own values are bounds on it."""
+    if built.bootstrap is None and not built.error_per_step:
+        return None
+    assert built.model.grid is not None
+    is_cell = np.arange(built.model.states) < built.model.grid.size
+
+    def solve(problems: Sequence[Problem]) -> list[Solution]:
+        margins: Sequence[Floats | float] = [
+            1.0 if p.steps is None else p.steps * built.error_per_step for p in problems
+        ]
+        if built.bootstrap:
+            margins = _bootstrap_margins(built, built.bootstrap, problems, workers)
+        return [
+            widened(p, solved, margin * is_cell)
+            for p, solved, margin in zip(problems, checker(problems), margins, strict=True)
+        ]
+
+    return solve

@@ -1,0 +1,16 @@
+"""Our other packages have common names, which a user's own file can hide."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+PACKAGES = ("abstraction", "exporters", "checkers")
+
+
+def require_own_packages() -> None:
+    home = Path(__file__).resolve().parent.parent
+    for name in PACKAGES:
+        spec = find_spec(name)
+        if spec and spec.origin and Path(spec.origin).resolve() != home / name / "__init__.py":
+            raise ImportError(
+                f"{spec.origin} hides imdpbridge's own package '{name}'. Give that file another name."
+            )

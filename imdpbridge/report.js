@@ -1,0 +1,164 @@
+// Draws the maps of report.html, and shows a cell's values under the pointer. Users' text is only ever set as text.
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+const tip = document.getElementById("tip");
+const axes = data.axes;
+const isLine = axes.length === 1;
+const SETTLED = "#e4e4e4";
+const ABOVE_SCALE = "#fffbd6";
+const margin = { left: 52, right: 14, top: 24, bottom: 40 };
+const short = (value) => String(Number(value.toPrecision(4)));
+
+function add(parent, tag, properties = {}) {
+  return parent.appendChild(Object.assign(document.createElement(tag), properties));
+}
+
+function outward(low, high) {
+  return `[${Math.floor(low * 1e5) / 1e5}, ${Math.ceil(high * 1e5) / 1e5}]`;
+}
+
+function cellOf(indices) {
+  return indices.reduce((cell, index, axis) => cell * (axes[axis].edges.length - 1) + index, 0);
+}
+
+function describe(part, view, indices) {
+  const cell = cellOf(indices);
+  const lines = [`state ${cell}`];
+  axes.forEach((axis, k) => lines.push(`${axis.name} in [${axis.edges[indices[k]]}, ${axis.edges[indices[k] + 1]}]`));
+  lines.push(`probability in ${outward(part.lower[cell], part.upper[cell])}`);
+  lines.push(`leaving in ${outward(part.leave_lower[cell], part.leave_upper[cell])}`);
+  if (part.verdict) lines.push(`verdict: ${part.verdict[cell]}`);
+  if (part.strategy) lines.push(`action: ${part.strategy.names[part.strategy.actions[view.step][cell]] ?? "(settled)"}`);
+  return lines.join("\n");
+}
+
+// A panel paints each cell in colour(cell). On a line, span(cell) is the part of the height that it fills.
+function addPanel(parent, part, view, { title, colour, span }) {
+  const [width, height] = isLine ? [1000, span ? 340 : 120] : [345, 330];
+  const canvas = add(parent, "canvas", { width: 2 * width, height: 2 * height, ariaLabel: title });
+  canvas.style.width = `${width}px`;
+  const pen = canvas.getContext("2d");
+  pen.scale(2, 2);
+  const across = axes[0].edges;
+  const up = isLine ? [0, 1] : axes[1].edges;
+  const scale = (edges, from, to) => (v) => from + ((v - edges[0]) / (edges.at(-1) - edges[0])) * (to - from);
+  const x = scale(across, margin.left, width - margin.right);
+  const y = scale(up, height - margin.bottom, margin.top);
+  const indicesAt = (i, j) => (isLine ? [i] : [i, j, ...view.slice]);
+
+  function label(text, atX, atY, align = "center") {
+    Object.assign(pen, { textAlign: align, fillStyle: "#1c1c1c", strokeStyle: "#fff", lineWidth: 3, lineJoin: "round" });
+    pen.strokeText(text, atX, atY);
+    pen.fillText(text, atX, atY);
+  }
+
+  function drawRegions() {
+    for (const [name, boxes] of data.regions) {
+      for (const box of boxes) {
+        const meets = (index, k) => box[k + 2][0] < axes[k + 2].edges[index + 1] && axes[k + 2].edges[index] < box[k + 2][1];
+        if (!view.slice.every(meets) || box.some(([low, high]) => low === high)) continue;
+        const [left, right] = box[0].map(x);
+        const [bottom, top] = (isLine ? up : box[1]).map(y);
+        for (const [strokeStyle, lineWidth] of [["#fff", 3], ["#000", 1]]) {
+          Object.assign(pen, { strokeStyle, lineWidth }).strokeRect(left, top, right - left, bottom - top);
+        }
+        label(name, (left + right) / 2, (top + bottom) / 2);
+      }
+    }
+  }
+
+  function drawAxes() {
+    for (const share of [0, 0.25, 0.5, 0.75, 1]) {
+      const [a, b] = [across, up].map((edges) => edges[0] + share * (edges.at(-1) - edges[0]));
+      label(short(a), x(a), height - margin.bottom + 11);
+      if (!isLine || span) label(short(b), margin.left - 5, y(b), "right");
+    }
+    label(axes[0].name, (margin.left + width - margin.right) / 2, height - 12);
+    label(title, (margin.left + width - margin.right) / 2, 11);
+    if (isLine) return;
+    pen.save();
+    pen.rotate(-Math.PI / 2);
+    label(axes[1].name, (margin.bottom - margin.top - height) / 2, 9);
+    pen.restore();
+  }
+
+  function draw() {
+    pen.clearRect(0, 0, width, height);
+    Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle" });
+    for (let i = 0; i + 1 < across.length; i++) {
+      for (let j = 0; j + 1 < up.length; j++) {
+        const cell = cellOf(indicesAt(i, j));
+        const [bottom, top] = (span ? span(cell) : [up[j], up[j + 1]]).map(y);
+        pen.fillStyle = colour(cell);
+        pen.fillRect(x(across[i]), top, x(across[i + 1]) - x(across[i]) + 0.5, Math.max(bottom - top + 0.5, span ? 1.5 : 0));
+      }
+    }
+    drawRegions();
+    drawAxes();
+  }
+
+  canvas.onpointermove = (event) => {
+    const ratio = width / canvas.clientWidth;
+    const i = across.findIndex((edge) => x(edge) > event.offsetX * ratio) - 1;
+    const j = up.findIndex((edge) => y(edge) < event.offsetY * ratio) - 1;
+    tip.style.display = i < 0 || j < 0 ? "none" : "block";
+    if (i < 0 || j < 0) return;
+    tip.textContent = describe(part, view, indicesAt(i, j));
+    tip.style.left = `${Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20)}px`;
+    tip.style.top = `${Math.min(event.clientY + 14, innerHeight - tip.offsetHeight - 4)}px`;
+  };
+  canvas.onpointerleave = () => (tip.style.display = "none");
+  return draw;
+}
+
+function panelsOf(part, view) {
+  const shade = (value) => (value > part.top ? ABOVE_SCALE : data.ramp[Math.round((255 * value) / part.top)]);
+  const panels = isLine
+    ? [{ title: "bounds", colour: () => "#0072b2", span: (cell) => [part.lower[cell], part.upper[cell]] }]
+    : [
+        { title: "lower", colour: (cell) => shade(part.lower[cell]) },
+        { title: "upper", colour: (cell) => shade(part.upper[cell]) },
+        { title: "width", colour: (cell) => shade(part.upper[cell] - part.lower[cell]) },
+      ];
+  if (part.verdict) panels.push({ title: "verdict", colour: (cell) => data.verdictColours[part.verdict[cell]] });
+  if (part.strategy) {
+    panels.push({ title: "strategy", colour: (cell) => part.strategy.colours[part.strategy.actions[view.step][cell]] ?? SETTLED });
+  }
+  return panels;
+}
+
+function addKey(parent, part) {
+  const key = add(parent, "p", { className: "key" });
+  const entry = (before, background, after, width = "1em") => {
+    const item = add(key, "span", { textContent: before });
+    Object.assign(add(item, "i").style, { background, width });
+    item.append(after);
+  };
+  if (!isLine) entry("0", `linear-gradient(to right, ${data.ramp})`, short(part.top), "12em");
+  if (!isLine && part.top < 1) entry("", ABOVE_SCALE, "above");
+  if (part.verdict) Object.entries(data.verdictColours).forEach(([word, colour]) => entry("", colour, word));
+  const used = [...new Set(part.strategy?.actions.flat())].filter((action) => action >= 0).sort((a, b) => a - b);
+  if (used.length <= 12) used.forEach((action) => entry("", part.strategy.colours[action], part.strategy.names[action]));
+}
+
+for (const element of document.querySelectorAll(".maps")) {
+  const part = data.parts[element.dataset.part];
+  const view = { step: 0, slice: axes.slice(2).map((axis) => Math.floor((axis.edges.length - 1) / 2)) };
+  const controls = add(element, "div", { className: "controls" });
+  const painters = panelsOf(part, view).map((panel) => addPanel(element, part, view, panel));
+  const addSlider = (name, count, value, choose) => {
+    const holder = add(controls, "label", { textContent: name });
+    const slider = add(holder, "input", { type: "range", min: 0, max: count - 1, value });
+    const shown = add(holder, "span", { textContent: choose(value) });
+    slider.oninput = () => {
+      shown.textContent = choose(Number(slider.value));
+      painters.forEach((draw) => draw());
+    };
+  };
+  axes.slice(2).forEach(({ name, edges }, k) =>
+    addSlider(name, edges.length - 1, view.slice[k], (i) => `[${short(edges[(view.slice[k] = i)])}, ${short(edges[i + 1])}]`),
+  );
+  if (part.strategy?.actions.length > 1) addSlider("step", part.strategy.actions.length, 0, (step) => (view.step = step));
+  addKey(element, part);
+  painters.forEach((draw) => draw());
+}
