@@ -153,7 +153,7 @@ def read_findings(text: str, model: IMDP, name: Path) -> Findings:
     findings = Findings(prism_vectors(lines, model.states, name))
     for number, line in enumerate(lines, 1):
         if printed := re.search(r"(?:^|: )\{(.*)\}$", line):
-            values = [found[0] for part in printed[1].split(", ") if (found := re.match(_NUMBER, part))]
+            values = [found[0] for part in re.sub(r"\[.*?\]", "", printed[1]).split(", ") if (found := re.match(_NUMBER, part))]
             findings.vectors.append(
                 ("", checked_vector(list(map(_value, values)), model.states, f"{name}:{number}"))
             )

@@ -1,0 +1,47 @@
+"""The regression models of PRISM and Storm, which are GPL and so live beside the project."""
+
+import json
+
+import numpy as np
+import pytest
+from conftest import ROOT
+
+from imdpbridge import check, load_model
+
+REFERENCE = ROOT.parent / "shared" / "reference"
+pytestmark = pytest.mark.skipif(not REFERENCE.is_dir(), reason="the reference models are absent")
+
+
+def both_named(text, is_chain):
+    """On a chain, the one direction that the tools name is nature's."""
+    return text.replace("Pmin=", "Pminmin=").replace("Pmax=", "Pmaxmax=") if is_chain else text
+
+
+@pytest.mark.parametrize("path", sorted(REFERENCE.glob("prism/*/expected.json")), ids=lambda path: path.parent.name)
+def test_every_vector_of_prism(path):
+    model = load_model(path.with_name("model.tra"))
+    for case in json.loads(path.read_text()):
+        bounds = check(model, both_named(case["property"], "idtmc" in path.parent.name), checker="bundled")
+        values = np.array(case["values"])
+        assert (bounds.lower - 1e-9 <= values).all() and (values <= bounds.upper + 1e-9).all(), case["property"]
+        assert (bounds.upper - bounds.lower).max() <= 1e-6, case["property"]
+
+
+def test_every_value_of_storm():
+    for case in json.loads((REFERENCE / "storm" / "expected.json").read_text()):
+        bounds = check(REFERENCE / "storm" / case["file"], both_named(case["property"], "idtmc" in case["file"]))
+        ends = [bounds.lower[case["state"]], bounds.upper[case["state"]]]
+        assert ends == pytest.approx([case["value"]] * 2, abs=case["tolerance"]), case
+
+
+def test_every_model_loads():
+    paths = [*REFERENCE.glob("*/*/*.drn"), *REFERENCE.glob("*/*/*.tra")]
+    assert len(paths) >= 20
+    assert all(load_model(path).states > 0 for path in paths)
+
+
+def test_prisms_two_formats_hold_the_same_model():
+    explicit, drn = (load_model(REFERENCE / "prism" / "imdp_robot_delta0.05" / name) for name in ("model.tra", "model.drn"))
+    for state in range(explicit.states):
+        assert explicit.actions_of(state) == drn.actions_of(state)
+        assert np.allclose(explicit.row(state), drn.row(state), rtol=0, atol=1e-15)
