@@ -58,9 +58,7 @@ class Window:
     def covering(cls, grid: Grid, lows: Floats, highs: Floats) -> "Window":
         starts, shape = np.empty(lows.shape, dtype=np.int64), []
         for axis, (edges, cells) in enumerate(zip(grid.edges, grid.shape, strict=True)):
-            first, last = (
-                (np.searchsorted(edges, e[:, axis], "right") - 1).clip(0, cells - 1) for e in (lows, highs)
-            )
+            first, last = ((np.searchsorted(edges, e[:, axis], "right") - 1).clip(0, cells - 1) for e in (lows, highs))
             shape.append(int((last - first).max()) + 1)
             starts[:, axis] = np.minimum(first, cells - shape[-1])
         return cls(grid, starts, tuple(shape))
@@ -74,9 +72,7 @@ class Window:
 
     @property
     def targets(self) -> Ints:
-        within = np.ravel_multi_index(
-            tuple(np.indices(self.shape).reshape(len(self.shape), -1)), self.grid.shape
-        )
+        within = np.ravel_multi_index(tuple(np.indices(self.shape).reshape(len(self.shape), -1)), self.grid.shape)
         return np.ravel_multi_index(tuple(self.starts.T), self.grid.shape)[:, None] + within
 
 
@@ -133,15 +129,11 @@ class Bootstrap:
 def _blank_rows(grid: Grid, count: int, dense: bool) -> Rows:
     width = grid.size if dense else 0
     bounds = np.zeros((count, width)), np.ones((count, width))
-    return Rows.of(
-        grid, np.arange(width), bounds, (np.zeros(count), np.full(count, float(dense))), float(not dense)
-    )
+    return Rows.of(grid, np.arange(width), bounds, (np.zeros(count), np.full(count, float(dense))), float(not dense))
 
 
 def _joined(parts: Sequence[Rows]) -> Rows:
-    return Rows(
-        *(np.concatenate([getattr(part, name) for part in parts]) for name in Rows.__dataclass_fields__)
-    )
+    return Rows(*(np.concatenate([getattr(part, name) for part in parts]) for name in Rows.__dataclass_fields__))
 
 
 def _chunk(layout: Layout, source: RowSource, dense_blanks: bool, span: range) -> Rows:
@@ -171,18 +163,13 @@ def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
     choice_offsets = offsets_of([len(layout.actions)] * grid.size + [1] * sinks)
     table = Transitions.pack(choice_offsets, offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
     actions = tuple(dict.fromkeys([*(action or "" for action in layout.actions), ""]))
-    choice_actions = np.append(
-        np.tile(np.arange(len(layout.actions)), grid.size), [actions.index("")] * sinks
-    )
-    covered = {
-        name: np.pad(cover(grid, boxes), ((0, 0), (0, sinks))) for name, boxes in layout.regions.items()
-    }
+    choice_actions = np.append(np.tile(np.arange(len(layout.actions)), grid.size), [actions.index("")] * sinks)
+    covered = {name: np.pad(cover(grid, boxes), ((0, 0), (0, sinks))) for name, boxes in layout.regions.items()}
     return IMDP(
         table,
         choice_actions,
         actions,
-        labels={name: masks[0] for name, masks in covered.items()}
-        | {OUTSIDE: np.arange(states) == grid.size},
+        labels={name: masks[0] for name, masks in covered.items()} | {OUTSIDE: np.arange(states) == grid.size},
         initial=np.ones(states, dtype=bool),
         unknown=np.arange(states) >= grid.size + (not layout.outside_unknown),
         cut={name: masks[1] for name, masks in covered.items() if masks[1].any()},

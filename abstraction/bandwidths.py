@@ -13,7 +13,7 @@ from abstraction.log import resolution
 RULES = ("scott", "rate-optimal", "cv")
 _LEVELS = 13
 _HELD_OUT = 2000
-_MOST_PAIRS = 60_000_000
+_MOST_PAIRS = 16_000_000
 _BLOCK_PAIRS = 20_000
 
 
@@ -51,7 +51,7 @@ def _kernel_ladder(first: Any, others: Any, out: Any) -> None:
 def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats]) -> CrossValidation:
     """Try every pair from two ladders of bandwidths at once, none below its floor."""
     total, outputs = len(x), y.shape[1]
-    tests = min(total, max(min(_HELD_OUT, _MOST_PAIRS // total), 600))
+    tests = min(total, max(min(_HELD_OUT, _MOST_PAIRS // total), 800))
     kept = np.linspace(0, total - 1, min(total, _MOST_PAIRS // tests)).astype(np.int64)
     positions = np.linspace(0, len(kept) - 1, tests).astype(np.int64)
     widest = [np.maximum(2 * robust_scale(x), floors[0]), np.maximum(robust_scale(y), floors[1])]
@@ -74,9 +74,7 @@ def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats]) -> Cross
         joint[start : start + rows] = (across.transpose(1, 0, 2) @ along.transpose(1, 2, 0))[: len(own)]
         across[-1, np.arange(len(own)), own] = 1
     density = joint[..., :-1] / joint[..., -1:] / ((2 * np.pi) ** (outputs / 2) * ladders[1].prod(axis=1))
-    scores = np.log(
-        density + 1 / (total * (8 * widest[1]).prod())
-    )  # Else one outlier would set the bandwidth.
+    scores = np.log(density + 1 / (total * (8 * widest[1]).prod()))  # Else one outlier would set the bandwidth.
     means = scores.mean(axis=0)
     level, output_level = np.unravel_index(np.argmax(means), means.shape)
     if not clearly_better(scores[:, level, output_level], scores[:, -1, np.argmax(means[-1])], 1):

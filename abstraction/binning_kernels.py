@@ -63,9 +63,7 @@ def add_to_bins(totals: Floats, points: Floats, origin: Floats, step: Floats, sh
 
 
 @njit(cache=True, nogil=True)
-def add_rows_to_bins(
-    totals: Floats, points: Floats, rows: Floats, origin: Floats, step: Floats, shape: Ints
-) -> None:
+def add_rows_to_bins(totals: Floats, points: Floats, rows: Floats, origin: Floats, step: Floats, shape: Ints) -> None:
     """Linear binning of a row of values for each point, into `totals` of shape (nodes, values)."""
     bins, shares = np.empty(1 << len(shape), np.int64), np.empty(1 << len(shape))
     for row in range(len(points)):

@@ -34,9 +34,7 @@ class Checkpoints:
             return []
         try:
             with np.load(path, allow_pickle=False) as stored:
-                chunks = [
-                    tuple(stored[f"{i}_{j}"] for j in range(size)) for i, size in enumerate(stored["sizes"])
-                ]
+                chunks = [tuple(stored[f"{i}_{j}"] for j in range(size)) for i, size in enumerate(stored["sizes"])]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return []
         self._saved += len(chunks)
@@ -51,9 +49,7 @@ class Checkpoints:
     def save(self) -> None:
         path = self._path()
         if path is not None and self._waiting:
-            arrays: Any = {
-                f"{i}_{j}": array for i, chunk in enumerate(self._waiting) for j, array in enumerate(chunk)
-            }
+            arrays: Any = {f"{i}_{j}": array for i, chunk in enumerate(self._waiting) for j, array in enumerate(chunk)}
             with Staging() as staging:
                 np.savez(staging.draft(path), sizes=[len(chunk) for chunk in self._waiting], **arrays)
             self._saved += len(self._waiting)

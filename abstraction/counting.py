@@ -46,13 +46,22 @@ def _matrix(chunks: list[Chunk], grid: Grid, actions: int) -> Any:
     return sparse.csr_array((counts, np.divmod(keys, grid.size + 1)), (actions * grid.size, grid.size + 1))
 
 
+def typical_targets(system: System, grid: Grid, per_cell: int, seed: int) -> int:
+    """At least about how many cells a row will hit, from a few cells, so that a hopeless model is refused first."""
+    cells = np.linspace(0, grid.size - 1, 4).astype(np.int64)
+    states = np.repeat(grid.centres[cells], min(per_cell, CHUNK_ROWS // 8), axis=0)
+    targets = grid.locate(system.simulator(0)(states, stream(seed, "size"))).reshape(len(cells), -1)
+    return int(np.mean([len(np.unique(row)) for row in targets]))
+
+
 def from_simulator(system: System, grid: Grid, per_cell: int, seed: int, workers: Workers) -> Any:
     """Sparse counts of steps from each cell's centre, a row for each action and cell."""
     actions, total = len(system.actions), per_cell * grid.size
     rows = min(max(total // 16, 256), CHUNK_ROWS)
     identity = [system.simulator(action).identity for action in range(actions)], grid.edges, per_cell, seed
     job = partial(_count, replace(system, log=None), grid, per_cell, rows, seed)
-    counts, waiting, held = sparse.csr_array((actions * grid.size, grid.size + 1), dtype=np.int64), [], 0
+    counts, held = sparse.csr_array((actions * grid.size, grid.size + 1), dtype=np.int64), 0
+    waiting: list[Chunk] = []
     for chunk in workers.sample(job, actions * -(-total // rows), "Sampling", identity):
         if held > _KEYS_BEFORE_MERGING:
             counts, waiting, held = counts + _matrix(waiting, grid, actions), [], 0

@@ -81,9 +81,8 @@ class ConditionalDensity(BaseEstimator):
         return np.concatenate(slopes)
 
     def score_samples(self, X: ArrayLike, y: ArrayLike) -> Floats:
-        """The log density of each row."""
-        with np.errstate(divide="ignore"):
-            return np.log(self.density(X, y))
+        """The log density of each row. It stays finite where the density underflows."""
+        return np.log(np.maximum(self.density(X, y), np.finfo(np.float64).tiny))
 
     def score(self, X: ArrayLike, y: ArrayLike) -> float:
         """The mean log density, for scikit-learn's model selection."""

@@ -31,9 +31,7 @@ _CELLS_TO_CROSS_CHECK = 500
 def clopper_pearson(hits: Ints, trials: Ints, risk: float) -> tuple[Floats, Floats]:
     """Exact binomial bounds. Each of the two fails with probability at most `risk`."""
     hits, trials = np.broadcast_arrays(hits, trials)
-    pairs, inverse = np.unique(
-        hits + 1j * trials, return_inverse=True
-    )  # Few distinct pairs; the inverse is slow.
+    pairs, inverse = np.unique(hits + 1j * trials, return_inverse=True)  # Few distinct pairs; the inverse is slow.
     k, n = pairs.real, pairs.imag
     lower = np.where(k > 0, betaincinv(np.maximum(k, 1), n - k + 1, risk), 0) * (1 - _ROUND_OFF)
     upper = np.where(k < n, betainccinv(k + 1, np.maximum(n - k, 1), risk), 1) * (1 + _ROUND_OFF)
@@ -84,13 +82,10 @@ class _CountedRows:
             lower, upper = clopper_pearson(every, trials[:, None], self.risk)
             unseen = unseen_mass(listed.sum(axis=1), self.grid.size, trials, self.risk)
         each, total = (
-            self.reach * (1 + _ROUND_OFF) * x
-            for x in self.constants.change(self.grid, action, cells, targets)
+            self.reach * (1 + _ROUND_OFF) * x for x in self.constants.change(self.grid, action, cells, targets)
         )
         each = each * listed
-        rest = np.where(
-            listed.sum(axis=1) < self.grid.size, unseen + np.maximum(total - each.sum(axis=1), 0), 0
-        )
+        rest = np.where(listed.sum(axis=1) < self.grid.size, unseen + np.maximum(total - each.sum(axis=1), 0), 0)
         bounds = (lower[:, :-1] - each) * listed, (upper[:, :-1] + each) * listed
         return Rows.of(self.grid, targets, bounds, (lower[:, -1] - total, upper[:, -1] + total), rest)
 
@@ -102,9 +97,7 @@ def _contradiction(model: IMDP, grid: Grid, actions: int) -> str | None:
         stride = math.prod(grid.shape[axis + 1 :])
         for cell in some[index + 1 < grid.shape[axis]]:
             action = cell % actions
-            first, second = (
-                model._transitions.row(state * actions + action) for state in (cell, cell + stride)
-            )
+            first, second = (model._transitions.row(state * actions + action) for state in (cell, cell + stride))
             shared, here, there = np.intersect1d(first[0], second[0], assume_unique=True, return_indices=True)
             apart = (first[1][here] > second[2][there]) | (second[1][there] > first[2][here])
             if apart.any():
@@ -132,18 +125,15 @@ def build(
     """Exact binomial intervals that hold all at once, with the discretisation error inside them."""
     grid, logged = layout.grid, system.sampled_log
     if logged is None:
+        require_room(layout, counting.typical_targets(system, grid, _per_cell(samples, grid), seed))
         counts = counting.from_simulator(system, grid, _per_cell(samples, grid), seed, workers)
     else:
         counts = counting.from_log(logged, grid)
     distinct = np.diff(counts.indptr)
     blank = (distinct == 0).reshape(-1, grid.size).T
     sparse = grid.size >= _SMALLEST_SPARSE_GRID and distinct[distinct > 0].mean() < grid.size / 4
-    statements = (
-        counts.shape[0] * (2 * counts.shape[1] + 1) * (1 if logged is None else len(counting.VISIT_MARKS))
-    )
-    rows = _CountedRows(
-        grid, counts, constants, 0.5 if logged is None else 1.0, (1 - confidence) / statements, sparse
-    )
+    statements = counts.shape[0] * (2 * counts.shape[1] + 1) * (1 if logged is None else len(counting.VISIT_MARKS))
+    rows = _CountedRows(grid, counts, constants, 0.5 if logged is None else 1.0, (1 - confidence) / statements, sparse)
     source = RowSource(rows, int(distinct.max()) if sparse else grid.size, 4, blank)
     assumptions = [
         "The simulator's draws are independent, and are those of the real system."
@@ -153,9 +143,7 @@ def build(
     ]
     model, guarantee = assemble(layout, source, workers), constants.guarantee
     if clash := _contradiction(model, grid, len(layout.actions)):
-        warn(
-            f"The samples contradict the Lipschitz bound, so the result has no guarantee: {clash}. Raise the bound."
-        )
+        warn(f"The samples contradict the Lipschitz bound, so the result has no guarantee: {clash}. Raise the bound.")
         guarantee = "estimate"
     return Abstraction(
         model,
@@ -163,26 +151,20 @@ def build(
         assumptions,
         {"source": system.source, "samples": int(counts.sum()), "confidence": confidence},
         blank,
-        without_sampling_error=lambda: assemble(
-            layout, replace(source, rows=replace(rows, risk=None)), workers
-        ),
+        without_sampling_error=lambda: assemble(layout, replace(source, rows=replace(rows, risk=None)), workers),
     )
 
 
 def chebyshev_samples(system: System, grid: Grid, error: float, steps: int | None, confidence: float) -> int:
     """The paper's sample size for an error e_g, over all cells. It says what that will cost."""
     if steps is None:
-        raise InputError(
-            "abstraction.error needs a property with a step bound: the paper's rule divides by it."
-        )
+        raise InputError("abstraction.error needs a property with a step bound: the paper's rule divides by it.")
     half_width = error / (2 * max(steps, 1) * grid.size)
     samples = math.ceil(1 / (4 * (1 - confidence) * half_width**2) - 1e-6) * grid.size
     start = time.perf_counter()
     system.simulator(0).draw(system.domain, 1000, stream(0, "cost"))
     hours = (time.perf_counter() - start) / 1000 * samples * len(system.actions) / 3600
-    cost = (
-        f"The paper's rule needs {samples:.3g} samples for each action: about {hours:.2g} hours on one core."
-    )
+    cost = f"The paper's rule needs {samples:.3g} samples for each action: about {hours:.2g} hours on one core."
     if samples > MAX_SAMPLES:
         raise InputError(f"{cost} The limit is {MAX_SAMPLES:.0e} samples. The default rule needs far fewer.")
     log.info(cost)
@@ -212,9 +194,7 @@ def build_chebyshev(
     counts = counting.from_simulator(system, grid, per_cell, seed, workers)
 
     def model(half_width: float) -> IMDP:
-        return assemble(
-            layout, RowSource(partial(_chebyshev_rows, grid, counts, half_width), grid.size), workers
-        )
+        return assemble(layout, RowSource(partial(_chebyshev_rows, grid, counts, half_width), grid.size), workers)
 
     return Abstraction(
         model(1 / math.sqrt(4 * (1 - confidence) * per_cell)),

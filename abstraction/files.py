@@ -85,8 +85,7 @@ def read_stored(path: Path, kind: str, newest: int, limit: int = MAX_SMALL_FILE_
     version = content.get("version")
     if type(version) is not int or not 1 <= version <= newest:
         raise InputError(
-            f"{path}: it has format version {version!r}, and this release reads up to {newest}. "
-            "Upgrade imdpbridge."
+            f"{path}: it has format version {version!r}, and this release reads up to {newest}. Upgrade imdpbridge."
         )
     return content
 
@@ -111,8 +110,7 @@ def _interrupts_deferred() -> Iterator[None]:
         return
     received: list[int] = []
     previous = {
-        number: signal.signal(number, lambda got, _: received.append(got))
-        for number in (signal.SIGINT, signal.SIGTERM)
+        number: signal.signal(number, lambda got, _: received.append(got)) for number in (signal.SIGINT, signal.SIGTERM)
     }
     try:
         yield

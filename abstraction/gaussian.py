@@ -25,9 +25,9 @@ class AffineMean:
     def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> tuple[Floats, Floats]:
         """Bounds on `mixing @ mean(x)` over each box."""
         centre = self((lows + highs) / 2) @ mixing.T
-        size = (
-            np.maximum(np.abs(lows), np.abs(highs)) @ np.abs(self.matrix).T + np.abs(self.offset)
-        ) @ np.abs(mixing).T
+        size = (np.maximum(np.abs(lows), np.abs(highs)) @ np.abs(self.matrix).T + np.abs(self.offset)) @ np.abs(
+            mixing
+        ).T
         radius = (highs - lows) / 2 @ np.abs(mixing @ self.matrix).T + _ROUND_OFF * size
         return centre - radius, centre + radius
 
@@ -82,9 +82,7 @@ class Mode:
                 and np.linalg.eigvalsh(correlation)[0] > 1e-8
             ):
                 return
-        raise InputError(
-            f"The covariance {self.covariance.tolist()} must be symmetric and positive definite."
-        )
+        raise InputError(f"The covariance {self.covariance.tolist()} must be symmetric and positive definite.")
 
     def conditioning(self) -> tuple[Floats, Floats]:
         """A unit lower triangular matrix that makes the noise independent, and the deviations that are left."""

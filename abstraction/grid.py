@@ -35,9 +35,7 @@ class Grid:
         self.edges: tuple[Floats, ...] = tuple(np.array(e, dtype=np.float64) for e in edges.values())
         for axis, along in zip(self.axes, self.edges, strict=True):
             if along.ndim != 1 or len(along) < 2 or not np.isfinite(along).all() or min(np.diff(along)) <= 0:
-                raise InputError(
-                    f"The edges of axis {axis!r} must be two or more finite, increasing numbers."
-                )
+                raise InputError(f"The edges of axis {axis!r} must be two or more finite, increasing numbers.")
         self.shape: tuple[int, ...] = tuple(len(along) - 1 for along in self.edges)
         self.size: int = math.prod(self.shape)
         require_at_most(self.size, MAX_CELLS, "The number of cells")
@@ -85,9 +83,7 @@ Regions = Mapping[str, Floats]
 def _in_boxes(coordinates: Sequence[Floats], boxes: Floats) -> Mask:
     inside = np.zeros([len(along) for along in coordinates], dtype=bool)
     for box in boxes:
-        spans = [
-            (low <= along) & (along <= high) for along, (low, high) in zip(coordinates, box, strict=True)
-        ]
+        spans = [(low <= along) & (along <= high) for along, (low, high) in zip(coordinates, box, strict=True)]
         inside[np.ix_(*spans)] = True
     return inside
 

@@ -51,9 +51,7 @@ class IMDP:
     def __post_init__(self) -> None:
         self._transitions.validate()
         if self.grid is not None and not 1 <= self.states - self.grid.size <= 2:
-            raise InputError(
-                f"A grid of {self.grid.size} cells does not fit a model of {self.states} states."
-            )
+            raise InputError(f"A grid of {self.grid.size} cells does not fit a model of {self.states} states.")
 
     @classmethod
     def from_rows(
@@ -84,9 +82,7 @@ class IMDP:
         """From arrays of shape (states, actions, states), or (states, states) for a chain."""
         low, high = np.array(lower, dtype=np.float64), np.array(upper, dtype=np.float64)
         if low.shape != high.shape or low.ndim not in (2, 3) or low.shape[0] != low.shape[-1] or not low.size:
-            raise InputError(
-                f"Bounds need one shape (states, actions, states), not {low.shape} and {high.shape}."
-            )
+            raise InputError(f"Bounds need one shape (states, actions, states), not {low.shape} and {high.shape}.")
         states, count = len(low), low.shape[1] if low.ndim == 3 else 1
         names = [f"a{number}" for number in range(count)] if actions is None else list(actions)
         if len(names) != count:
@@ -112,9 +108,7 @@ class IMDP:
             np.array([index[name] for name in choice_names], dtype=np.int32),
             tuple(map(str, index)),
             {name: _as_mask(members, states, f"Label {name!r}") for name, members in (labels or {}).items()},
-            np.ones(states, dtype=bool)
-            if initial is None
-            else _as_mask(initial, states, "The initial states"),
+            np.ones(states, dtype=bool) if initial is None else _as_mask(initial, states, "The initial states"),
             np.zeros(states, dtype=bool),
         )
 

@@ -8,11 +8,11 @@ from scipy.special import betainc, ndtr
 from abstraction.arrays import Floats
 from abstraction.errors import InputError, suggest
 
-# Canonical bandwidths, from Haerdle et al., Nonparametric and Semiparametric Models (2004), as the paper lists them.
+# Canonical bandwidths, (R(K) / mu_2(K)^2)^(1/5). The paper has 1.8890 for the triangle, where 24^(1/5) is 1.8882.
 _CANONICAL = {
     "gaussian": 0.7764,
     "uniform": 1.3510,
-    "triangle": 1.8890,
+    "triangle": 1.8882,
     "epanechnikov": 1.7188,
     "quartic": 2.0362,
     "triweight": 2.3122,

@@ -42,35 +42,23 @@ class Log:
         return self.select(inside & (self.action_indices == action))
 
 
-def _action_indices(
-    table: Table, rows: int, listed: Sequence[str] | None
-) -> tuple[Ints, tuple[str | None, ...]]:
+def _action_indices(table: Table, rows: int, listed: Sequence[str] | None) -> tuple[Ints, tuple[str | None, ...]]:
     """-1 where the action is missing."""
     if "action" not in table.columns:
         if listed and len(listed) > 1:
-            raise InputError(
-                f"{table.name}: the study lists {len(listed)} actions, so a column 'action' is needed."
-            )
+            raise InputError(f"{table.name}: the study lists {len(listed)} actions, so a column 'action' is needed.")
         return np.zeros(rows, dtype=np.int64), tuple(listed or [None])
     logged = names(table, "action", rows)
     actions = list(listed or sorted(set(logged) - {""}))
     if len(actions) > _MAX_ACTIONS:
-        raise InputError(
-            f"{table.name}: it has {len(actions):,} different actions. They must be a few names."
-        )
+        raise InputError(f"{table.name}: it has {len(actions):,} different actions. They must be a few names.")
     loose = {folded(action): number for number, action in enumerate(actions)}
     if not listed and len({action.casefold() for action in actions}) < len(actions):
-        raise InputError(
-            f"{table.name}: some actions differ by letter case alone. List the actions under [system]."
-        )
+        raise InputError(f"{table.name}: some actions differ by letter case alone. List the actions under [system].")
     index = {"": -1} | {action: number for number, action in enumerate(actions)}
     for name in dict.fromkeys(logged).keys() - index.keys():
         # A sign is part of a name, though folding drops it.
-        if (
-            folded(name) not in loose
-            or len(loose) < len(actions)
-            or "-" in name + actions[loose[folded(name)]]
-        ):
+        if folded(name) not in loose or len(loose) < len(actions) or "-" in name + actions[loose[folded(name)]]:
             place = table.place(logged.index(name))
             raise InputError(f"{place}: the study has no action {clipped(name)}. {suggest(name, actions)}")
         index[name] = loose[folded(name)]
@@ -93,9 +81,7 @@ def read_log(
         raise InputError(f"{table.name}: there is a column {present[0]!r}, so {absent!r} is needed too.")
     values = numbers(table, [*axes, *present], decimal)
     indices, actions_found = _action_indices(table, len(values), actions)
-    episodes = np.array(
-        names(table, "episode", len(values)) if "episode" in table.columns else ["-"] * len(values)
-    )
+    episodes = np.array(names(table, "episode", len(values)) if "episode" in table.columns else ["-"] * len(values))
     whole = ~np.isnan(values).any(axis=1) & (episodes != "")
     linked = whole[:-1] & whole[1:] & (episodes[:-1] == episodes[1:])
     if present:
@@ -110,18 +96,14 @@ def read_log(
     if lost.any():
         warn(
             f"{table.place(int(np.argmax(lost)))}: a value is missing. Dropped {lost.sum():,} such "
-            f"row{'s' * (lost.sum() != 1)} of {len(values):,}; no transition spans one."
+            f"{'row' if lost.sum() == 1 else 'rows'} of {len(values):,}; no transition spans one."
         )
     if not usable.any():
         raise InputError(f"{table.name}: its {len(values)} rows hold no whole transition.")
     for number, action in enumerate(actions_found):
         if not (usable & (indices == number)).any():
-            raise InputError(
-                f"{table.name}: there is no transition for action {action!r}. Log it, or leave it out."
-            )
-    return Log(states, following, indices, actions_found, np.append(linked, False), int(lost.sum())).select(
-        usable
-    )
+            raise InputError(f"{table.name}: there is no transition for action {action!r}. Log it, or leave it out.")
+    return Log(states, following, indices, actions_found, np.append(linked, False), int(lost.sum())).select(usable)
 
 
 def resolution(values: Floats) -> Floats:

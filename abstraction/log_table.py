@@ -51,9 +51,7 @@ def _match(header: Sequence[Any], axes: Sequence[str], place: str) -> dict[str, 
     names = [str(name).strip() for name in header]
     for name in wanted:
         exact = [at for at, given in enumerate(names) if given == name]
-        loose = [
-            at for at, given in enumerate(names) if folded(given) == folded(name) and given not in wanted
-        ]
+        loose = [at for at, given in enumerate(names) if folded(given) == folded(name) and given not in wanted]
         if len(exact or loose) > 1:
             raise InputError(f"{place}: {len(exact or loose)} columns could be {name!r}. Rename all but one.")
         if exact or loose:
@@ -83,9 +81,7 @@ def _find_header(text: str, axes: Sequence[str], name: str) -> tuple[int, str, l
             fields = next(_reader([line.lstrip("#% ")[:100_000]], delimiter), [])
             if delimiter == " " and not _opens_table(text, number, len(fields)):
                 continue
-            found = sum(
-                axis in map(str.strip, fields) or folded(axis) in map(folded, fields) for axis in axes
-            )
+            found = sum(axis in map(str.strip, fields) or folded(axis) in map(folded, fields) for axis in axes)
             if found == len(axes):
                 # With one column nothing is delimited, and a comma is a decimal one.
                 return number, ";" if len(fields) == 1 else delimiter, fields
@@ -99,9 +95,7 @@ def _opens_table(text: str, number: int, width: int) -> bool:
     """A title may name the axes too, but the line below it does not have as many words, some of them numbers."""
     below = next((line for line in islice(io.StringIO(text), number, None) if line.strip()), "")
     fields = next(_reader([below[:100_000]], " "), [])
-    return len(fields) == width and any(
-        re.fullmatch(r"[-+\u2212]?[\d.,]+(e.*)?|nan?", f, re.I) for f in fields
-    )
+    return len(fields) == width and any(re.fullmatch(r"[-+\u2212]?[\d.,]+(e.*)?|nan?", f, re.I) for f in fields)
 
 
 def _rows(text: str, start: int, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
@@ -114,15 +108,11 @@ def _rows(text: str, start: int, delimiter: str, name: str) -> Iterator[tuple[in
             reader_start = start + reader.line_num
             yield reader_start, row
     except csv.Error as error:
-        raise InputError(
-            f"{name}:{reader_start + 1}: this row cannot be split into fields: {error}."
-        ) from None
+        raise InputError(f"{name}:{reader_start + 1}: this row cannot be split into fields: {error}.") from None
 
 
 def _from_text(path: Path, axes: Sequence[str], encoding: str | None) -> Table:
-    require_memory(
-        _BYTES_PER_CHARACTER * size_of(path, MAX_FILE_BYTES), f"Reading {path}", "Save it as .npz."
-    )
+    require_memory(_BYTES_PER_CHARACTER * size_of(path, MAX_FILE_BYTES), f"Reading {path}", "Save it as .npz.")
     text, name = read_text(path, MAX_FILE_BYTES, encoding), str(path)
     start, delimiter, header = _find_header(text, axes, name)
     positions = _match(header, axes, f"{name}:{start}")
@@ -138,12 +128,8 @@ def _from_text(path: Path, axes: Sequence[str], encoding: str | None) -> Table:
             continue
         if "".join(row[len(header) :]).strip() or (delimiter == " " and len(row) < width):
             hint = " With decimal commas, separate the fields by semicolons." if delimiter == "," else ""
-            raise InputError(
-                f"{name}:{line}: the row has {len(row)} fields, and the header has {len(header)}.{hint}"
-            )
-        row = (
-            [""] * width if row == header else row + [""] * (width - len(row))
-        )  # A second header starts a new log.
+            raise InputError(f"{name}:{line}: the row has {len(row)} fields, and the header has {len(header)}.{hint}")
+        row = [""] * width if row == header else row + [""] * (width - len(row))  # A second header starts a new log.
         rows.append([row[at] for at in positions.values()])
         lines.append(line)
     within = [line for line in blank if lines and lines[0] < line < lines[-1]]
@@ -171,9 +157,7 @@ def _from_arrays(arrays: Sequence[Any], axes: Sequence[str], name: str) -> dict[
 def _from_object(data: Any, axes: Sequence[str], name: str) -> Table:
     header = getattr(data, "columns", None)
     if header is None:
-        header = (
-            list(data) if isinstance(data, Mapping) else getattr(getattr(data, "dtype", None), "names", None)
-        )
+        header = list(data) if isinstance(data, Mapping) else getattr(getattr(data, "dtype", None), "names", None)
     if header is None:
         return Table(name, _from_arrays(data if isinstance(data, tuple) else (data,), axes, name))
     header = list(header)
@@ -200,9 +184,7 @@ def _from_numpy(path: Path, axes: Sequence[str]) -> Table:
         raise
     except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile) as error:
         problem = (
-            "it holds pickled objects, which could run code"
-            if "pickle" in str(error)
-            else clipped(str(error), 100)
+            "it holds pickled objects, which could run code" if "pickle" in str(error) else clipped(str(error), 100)
         )
         raise InputError(f"{path}: this is not a readable NumPy file: {problem}.") from None
 
@@ -212,8 +194,4 @@ def load_table(data: Any, axes: Sequence[str], encoding: str | None = None) -> T
         return _from_object(data, axes, "The data")
     if data.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise InputError(f"{data}: spreadsheets are not read. Save it as CSV.")
-    return (
-        _from_numpy(data, axes)
-        if data.suffix.lower() in (".npy", ".npz")
-        else _from_text(data, axes, encoding)
-    )
+    return _from_numpy(data, axes) if data.suffix.lower() in (".npy", ".npz") else _from_text(data, axes, encoding)

@@ -12,9 +12,7 @@ from abstraction.log_table import Table
 
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "--", "?", "."])
 _NOT_A_NAME = frozenset(["", "n/a", "#n/a", "<na>", "nan", "na"])
-_TIDY = str.maketrans(
-    {"\u2212": "-", "\u00a0": None, "\u202f": None, "\u2009": None, "'": None, "\u2019": None}
-)
+_TIDY = str.maketrans({"\u2212": "-", "\u00a0": None, "\u202f": None, "\u2009": None, "'": None, "\u2019": None})
 _SPELLINGS = {
     mark: re.compile(rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group} ]\d{{3}})+)?([{mark}]\d*)?([eE][-+]?\d+)?")
     for mark, group in (".,", ",.")
@@ -27,9 +25,7 @@ def _flat(table: Table, column: str) -> Any:
         return values
     array = np.asarray(values)
     if array.size != max(array.shape, default=0):
-        raise InputError(
-            f"{table.name}: the column {column!r} has shape {array.shape}, and (n,) was expected."
-        )
+        raise InputError(f"{table.name}: the column {column!r} has shape {array.shape}, and (n,) was expected.")
     return array.ravel()
 
 
@@ -48,9 +44,7 @@ def _decimal_mark(table: Table, texts: dict[str, list[str]]) -> str:
         return next(iter(evidence))
     row, text = max(evidence.values()) if evidence else with_comma[0]
     if evidence:
-        raise InputError(
-            f"{table.place(row)}: {clipped(text)} has another decimal mark than the rows before it."
-        )
+        raise InputError(f"{table.place(row)}: {clipped(text)} has another decimal mark than the rows before it.")
     raise InputError(
         f"{table.place(row)}: the comma in {clipped(text)} may mark decimals or thousands. "
         'Say which: under [system], set decimal = "," or decimal = ".".'
@@ -67,9 +61,7 @@ def _parsed(table: Table, column: str, texts: list[str], mark: str) -> Floats:
                     raise ValueError
                 values[row] = float(text.translate(plain))
             except ValueError:
-                raise InputError(
-                    f"{table.place(row)}: {clipped(text)} in column {column!r} is not a number."
-                ) from None
+                raise InputError(f"{table.place(row)}: {clipped(text)} in column {column!r} is not a number.") from None
     return values
 
 
@@ -86,8 +78,7 @@ def numbers(table: Table, columns: Sequence[str], decimal: str | None) -> Floats
         values = np.array(cells, dtype=np.float64).T
     except (TypeError, ValueError):
         texts = {
-            name: [str(cell).translate(_TIDY).strip() for cell in col]
-            for name, col in zip(columns, cells, strict=True)
+            name: [str(cell).translate(_TIDY).strip() for cell in col] for name, col in zip(columns, cells, strict=True)
         }
         mark = decimal or _decimal_mark(table, texts)
         values = np.column_stack([_parsed(table, column, texts[column], mark) for column in columns])
@@ -101,10 +92,6 @@ def names(table: Table, column: str, rows: int) -> list[str]:
     """A column of names, with "" where one is missing. The number 1.0 is the name "1"."""
     texts = ["" if cell is None else str(cell).strip() for cell in _flat(table, column)]
     if len(texts) != rows:
-        raise InputError(
-            f"{table.name}: the column {column!r} has {len(texts)} rows, and the states have {rows}."
-        )
-    tidy = {
-        t: "" if t.casefold() in _NOT_A_NAME else re.sub(r"^(-?\d+)[.,]0+$", r"\1", t) for t in set(texts)
-    }
+        raise InputError(f"{table.name}: the column {column!r} has {len(texts)} rows, and the states have {rows}.")
+    tidy = {t: "" if t.casefold() in _NOT_A_NAME else re.sub(r"^(-?\d+)[.,]0+$", r"\1", t) for t in set(texts)}
     return [tidy[text] for text in texts]

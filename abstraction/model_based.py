@@ -27,8 +27,7 @@ def _mass(start: Floats, stop: Floats, means: Bounds, deviation: float) -> Bound
     nearest = np.maximum(np.maximum(means[0] - middle, middle - means[1]) - blur, 0)
     farthest = np.maximum(middle - means[0], means[1] - middle) + blur
     least, most = (
-        ndtr((half - distance) / deviation) * (1 + sign * _RELATIVE_ROUND_OFF)
-        - ndtr((-half - distance) / deviation)
+        ndtr((half - distance) / deviation) * (1 + sign * _RELATIVE_ROUND_OFF) - ndtr((-half - distance) / deviation)
         for distance, sign in ((farthest, -1), (nearest, 1))
     )
     return np.maximum(least, 0), np.minimum(most, 1)
@@ -63,17 +62,13 @@ def _target_masses(mode: Mode, lows: Floats, highs: Floats, window: Window) -> B
         lower, upper = lower * least, upper * most
     split = [rows, *(length for pair in zip(window.shape, slices, strict=True) for length in pair)]
     within = tuple(range(2, 2 * dimension + 1, 2))
-    return lower.reshape(split).sum(within).reshape(rows, -1), upper.reshape(split).sum(within).reshape(
-        rows, -1
-    )
+    return lower.reshape(split).sum(within).reshape(rows, -1), upper.reshape(split).sum(within).reshape(rows, -1)
 
 
 def _outside_mass(mode: Mode, means: Bounds, domain: Floats) -> Bounds:
     """From the margins alone: exact for independent noise, and Frechet's bounds otherwise."""
     deviations = np.sqrt(np.diag(mode.covariance))
-    margins = [
-        _mass(*domain[axis], (means[0][:, axis], means[1][:, axis]), s) for axis, s in enumerate(deviations)
-    ]
+    margins = [_mass(*domain[axis], (means[0][:, axis], means[1][:, axis]), s) for axis, s in enumerate(deviations)]
     least, most = np.array(margins).transpose(1, 0, 2)
     if np.tril(mode.covariance, -1).any():
         return 1 - most.min(axis=0), (1 - least).sum(axis=0)
@@ -101,10 +96,7 @@ def _rows(grid: Grid, modes_by_action: list[tuple[Mode, ...]], dense: bool, acti
         axis=0,
     )
     leaving = np.sum(
-        [
-            m.weight * np.array(_outside_mass(m, hull, grid.domain))
-            for m, hull in zip(modes, hulls, strict=True)
-        ],
+        [m.weight * np.array(_outside_mass(m, hull, grid.domain)) for m, hull in zip(modes, hulls, strict=True)],
         axis=0,
     )
     rest = np.zeros(len(cells))

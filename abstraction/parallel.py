@@ -61,9 +61,7 @@ def _pickled(job: object) -> bytes | None:
     try:
         return cloudpickle.dumps(job)
     except Exception as error:
-        warn(
-            f"The simulator or regressor cannot be sent to other processes ({error}), so it runs in this one."
-        )
+        warn(f"The simulator or regressor cannot be sent to other processes ({error}), so it runs in this one.")
         return None
 
 
@@ -184,9 +182,7 @@ class Workers:
             first = _call(job, 0)
             advance()
             yield first
-            store = Checkpoints(
-                self.checkpoints, digest((identity, chunks, first)) if self.checkpoints else ""
-            )
+            store = Checkpoints(self.checkpoints, digest((identity, chunks, first)) if self.checkpoints else "")
             done = 1
             while batch := store.next_batch():
                 for chunk in batch:

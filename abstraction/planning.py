@@ -31,10 +31,7 @@ def _breaks(domain: Floats, regions: Regions) -> list[Floats]:
 def _counts(breaks: list[Floats], lipschitz: Floats, budget: float) -> list[Floats]:
     """Cells between each two breaks. An equal share of sum_j L_j w_j for each axis gives the fewest."""
     density = lipschitz * np.count_nonzero(lipschitz) / budget
-    return [
-        np.maximum(np.ceil(np.diff(along) * per_unit), 1)
-        for along, per_unit in zip(breaks, density, strict=True)
-    ]
+    return [np.maximum(np.ceil(np.diff(along) * per_unit), 1) for along, per_unit in zip(breaks, density, strict=True)]
 
 
 def grid_for_error(
@@ -52,9 +49,7 @@ def grid_for_error(
         counts = _counts(breaks, lipschitz, wanted / scale)
         cells = math.prod(float(along.sum()) for along in counts)
         memory = BUILD_BYTES_PER_ENTRY * actions * cells * (cells + 1)
-        text = (
-            f"{' x '.join(f'{along.sum():.6g}' for along in counts)} cells and up to {readable_size(memory)}"
-        )
+        text = f"{' x '.join(f'{along.sum():.6g}' for along in counts)} cells and up to {readable_size(memory)}"
         return counts, cells <= MAX_CELLS and memory <= available_memory(), text
 
     counts, fits, text = plan(error)
@@ -73,11 +68,7 @@ def grid_for_error(
         )
     log.info(f"For an error of {error:g} the grid has {text} of memory.")
     edges = [
-        np.unique(
-            np.concatenate(
-                [even_edges(a, b, int(n)) for (a, b), n in zip(pairwise(along), cells, strict=True)]
-            )
-        )
+        np.unique(np.concatenate([even_edges(a, b, int(n)) for (a, b), n in zip(pairwise(along), cells, strict=True)]))
         for along, cells in zip(breaks, counts, strict=True)
     ]
     return Grid(dict(zip(axes, edges, strict=True)))

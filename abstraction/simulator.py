@@ -19,18 +19,12 @@ _PROBE_ROWS = 64
 
 def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
     """An independent generator for each purpose and chunk."""
-    return np.random.default_rng(
-        np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *indices))
-    )
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *indices)))
 
 
 def describe_failure(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [
-        frame
-        for frame in frames
-        if "site-packages" not in frame.filename and "abstraction" not in frame.filename
-    ]
+    own = [frame for frame in frames if "site-packages" not in frame.filename and "abstraction" not in frame.filename]
     where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {error}{where}"
 
@@ -53,32 +47,24 @@ def _culprit(function: Callable[[Floats], Any], states: Floats) -> str:
     return f"at state {states[0].tolist()}"
 
 
-def call_on_states(
-    function: Callable[[Floats], Any], states: Floats, what: str, action: str | None
-) -> Floats:
+def call_on_states(function: Callable[[Floats], Any], states: Floats, what: str, action: str | None) -> Floats:
     """`function(states)` as finite numbers of the same shape. It gets a copy, which it may change."""
     under = "" if action is None else f" with action {action!r}"
     try:
         returned = function(states.copy())
     except (Exception, SystemExit) as error:
-        raise InputError(
-            f"{what} failed {_culprit(function, states)}{under}: {describe_failure(error)}"
-        ) from error
+        raise InputError(f"{what} failed {_culprit(function, states)}{under}: {describe_failure(error)}") from error
     batch = f"for {len(states)} states, from {states[0].tolist()} on,{under}".rstrip(",")
     try:
         if returned is None or np.iscomplexobj(returned):
             raise TypeError
         following = np.asarray(returned, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InputError(
-            f"{what} returned no array of real numbers {batch}, but {type(returned).__name__}."
-        ) from None
+        raise InputError(f"{what} returned no array of real numbers {batch}, but {type(returned).__name__}.") from None
     if following.shape == (len(states),) and states.shape[1] == 1:
         following = following[:, None]
     if following.shape != states.shape:
-        raise InputError(
-            f"{what} returned shape {following.shape} {batch}. Expected {states.shape}: a row a state."
-        )
+        raise InputError(f"{what} returned shape {following.shape} {batch}. Expected {states.shape}: a row a state.")
     if not np.isfinite(following).all():
         row = np.argmin(np.isfinite(following).all(axis=1))
         raise InputError(f"{what} returned {following[row].tolist()} at state {states[row].tolist()}{under}.")
@@ -126,7 +112,5 @@ class Simulator:
                 "Draw it with size=x.shape."
             )
         if np.array_equal(first, other) and len(np.unique(first, axis=0)) > _PROBE_ROWS // 2:
-            raise InputError(
-                "The simulator repeats the same noise in every call. Draw it from the rng it is given."
-            )
+            raise InputError("The simulator repeats the same noise in every call. Draw it from the rng it is given.")
         return np.array_equal(first, again)

@@ -49,13 +49,9 @@ class System:
             self._check_log(log)
             return
         inside = self.domain @ np.array([0.45, 0.55])
-        repeatable = [
-            self.simulator(action).require_fresh_noise(inside) for action in range(len(self.actions))
-        ]
+        repeatable = [self.simulator(action).require_fresh_noise(inside) for action in range(len(self.actions))]
         if not all(repeatable):
-            warn(
-                "The simulator does not draw all its noise from the rng it is given, so a seed will not repeat a run."
-            )
+            warn("The simulator does not draw all its noise from the rng it is given, so a seed will not repeat a run.")
 
     def _check_log(self, log: Log) -> None:
         low, high = self.domain.T
@@ -68,14 +64,10 @@ class System:
                 f"No transition of the log starts in the domain. The log has {seen}. Are the units the same?"
             )
         if beyond.any():
-            warn(
-                f"{beyond.sum():,} of {len(beyond):,} logged transitions start outside the domain, and so in no cell."
-            )
+            warn(f"{beyond.sum():,} of {len(beyond):,} logged transitions start outside the domain, and so in no cell.")
         far = np.abs(log.following - (low + high) / 2) > 20 * (high - low)
         if far.any():
-            warn(
-                f"The log has values far outside the domain, such as {log.following[far][0]:g}. Do they mark gaps?"
-            )
+            warn(f"The log has values far outside the domain, such as {log.following[far][0]:g}. Do they mark gaps?")
 
 
 def _draw(system: System, samples: int, rows: int, seed: int, index: int) -> Chunk:
@@ -89,9 +81,7 @@ def transitions_by_action(system: System, samples: int, seed: int, workers: Work
     actions = range(len(system.actions))
     if (log := system.sampled_log) is not None:
         return [log.near(system.domain, action) for action in actions]
-    require_memory(
-        100 * samples * len(system.axes) * len(actions), f"Keeping {samples:,} samples for each action"
-    )
+    require_memory(100 * samples * len(system.axes) * len(actions), f"Keeping {samples:,} samples for each action")
     rows = min(max(samples // 16, 256), CHUNK_ROWS)
     parts = -(-samples // rows)
     identity = [system.simulator(action).identity for action in actions], system.domain, samples, seed
@@ -99,8 +89,6 @@ def transitions_by_action(system: System, samples: int, seed: int, workers: Work
     chunks = list(workers.sample(job, parts * len(actions), "Sampling", identity))
     logs = []
     for action in actions:
-        states, following = map(
-            np.concatenate, zip(*chunks[action * parts : (action + 1) * parts], strict=True)
-        )
+        states, following = map(np.concatenate, zip(*chunks[action * parts : (action + 1) * parts], strict=True))
         logs.append(Log(states, following, np.full(samples, action), system.actions, np.zeros(samples, bool)))
     return logs

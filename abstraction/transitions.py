@@ -71,9 +71,7 @@ class Transitions(NamedTuple):
             )
 
         if len(targets) and (targets.min() < 0 or targets.max() >= states):
-            raise fail(
-                int(np.argmax((targets < 0) | (targets >= states))), f"is not among the {states} states"
-            )
+            raise fail(int(np.argmax((targets < 0) | (targets >= states))), f"is not among the {states} states")
         same_row = np.ones(len(targets) + 1, dtype=bool)
         same_row[entry_offsets] = False
         if (same_row[1:-1] & (targets[1:] <= targets[:-1])).any():
@@ -83,9 +81,7 @@ class Transitions(NamedTuple):
                 raise fail(int(order[np.argmax(repeated) + 1]), "is listed twice")
             targets, lower, upper = targets[order], lower[order], upper[order]
         lengths = np.diff(entry_offsets)
-        return cls.pack(
-            choice_offsets, entry_offsets, targets[np.repeat(lengths != states, lengths)], lower, upper
-        )
+        return cls.pack(choice_offsets, entry_offsets, targets[np.repeat(lengths != states, lengths)], lower, upper)
 
     def rows(self, choices: Ints) -> tuple[Ints, Ints, Floats, Floats]:
         """Offsets, targets, lower and upper bounds of some choices."""
@@ -116,9 +112,7 @@ class Transitions(NamedTuple):
         sparse = np.flatnonzero(remaining != len(self.choice_offsets) - 1)
         _, targets, lower, upper = self.rows(sparse)
         targets = targets[(lower != 0) | (upper != 0)]
-        return self.pack(
-            self.choice_offsets, offsets_of(remaining), targets, self.lower[kept], self.upper[kept]
-        )
+        return self.pack(self.choice_offsets, offsets_of(remaining), targets, self.lower[kept], self.upper[kept])
 
     def absorb_round_off(self) -> None:
         """Widen, in place, the intervals that only round-off keeps from being valid."""
@@ -140,9 +134,7 @@ class Transitions(NamedTuple):
             scaled = bounds[entries] / np.repeat(sums[rows], lengths)
             bounds[entries] = np.where(bounds[entries] <= 1, np.minimum(scaled, 1), bounds[entries])
             if (excess[rows] > SUM_TOLERANCE).any():
-                warn(
-                    f"Some rows miss a sum of 1 by up to {excess[rows].max():.1e}. They were widened to fit."
-                )
+                warn(f"Some rows miss a sum of 1 by up to {excess[rows].max():.1e}. They were widened to fit.")
 
     def validate(self) -> None:
         if len(self.choice_offsets) < 2:

@@ -40,9 +40,7 @@ def in_new_process(*arguments):
     with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
             try:
-                peak = max(
-                    peak, sum(p.memory_info().rss for p in [process, *process.children(recursive=True)])
-                )
+                peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]))
             except psutil.Error:
                 continue
             time.sleep(0.02)
@@ -57,8 +55,7 @@ def sparse_model(side, seed=0):
     states, offsets = side * side, np.arange(-3, 4)
     row, column = np.divmod(np.arange(states), side)
     targets = [
-        ((row[:, None, None] + offsets[:, None] + drift) % side) * side
-        + (column[:, None, None] + offsets) % side
+        ((row[:, None, None] + offsets[:, None] + drift) % side) * side + (column[:, None, None] + offsets) % side
         for drift in (0, 1)
     ]
     targets = np.stack(targets, axis=1).reshape(2 * states, 49)

@@ -48,8 +48,13 @@ def main(seeds):
             cells = npe_cells if keys["method"] == "npe" else empirical_cells
             study = imdpbridge.Study(**case.keys(cells), abstraction=keys, lipschitz=lipschitz)
             ends = truth.true_range(case, study._grid)
-            runs, pairs, width = np.mean(Parallel(-1)(delayed(one_run)(study, seed, *ends) for seed in range(seeds)), axis=0)
-            print(f"| {name} | {variant} | {' x '.join(map(str, cells))} | {runs:.1%} | {pairs:.1%} | {width:.3f} |", flush=True)
+            runs, pairs, width = np.mean(
+                Parallel(-1)(delayed(one_run)(study, seed, *ends) for seed in range(seeds)), axis=0
+            )
+            print(
+                f"| {name} | {variant} | {' x '.join(map(str, cells))} | {runs:.1%} | {pairs:.1%} | {width:.3f} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -65,9 +65,7 @@ def _sparse_pass(lower: Floats, upper: Floats, values: Floats, pivot: float) -> 
 
 
 @njit(cache=True, nogil=True)
-def _sparse_value(
-    lower: Floats, upper: Floats, values: Floats, entry: int, candidates: Ints
-) -> tuple[float, int]:
+def _sparse_value(lower: Floats, upper: Floats, values: Floats, entry: int, candidates: Ints) -> tuple[float, int]:
     """A row's value and pivot entry, by quickselect from a guess."""
     count, scramble = -1, np.uint64(entry + 1)
     while True:
@@ -128,9 +126,7 @@ def step(
                 targets = target_pool[target_starts[choice] : target_starts[choice] + stop - start]
                 for entry in range(len(targets)):
                     gathered[entry] = values[np.uint32(targets[entry])]
-                value, pivots[choice] = _sparse_value(
-                    low, high, gathered, np.int64(pivots[choice]), candidates
-                )
+                value, pivots[choice] = _sparse_value(low, high, gathered, np.int64(pivots[choice]), candidates)
             choice_values[choice] = nature * value
             if aim * nature * value > best:
                 best, chosen = aim * nature * value, choice

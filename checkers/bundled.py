@@ -20,9 +20,7 @@ def _solve_bounded(model: IMDP, problem: Problem, steps: int, settings: Settings
     first_choices = model._transitions.choice_offsets[states]
     choices = None
     if problem.wants_strategy:
-        require_memory(
-            4 * steps * model.states, f"A strategy for {steps:,} steps", "Leave out the step bound."
-        )
+        require_memory(4 * steps * model.states, f"A strategy for {steps:,} steps", "Leave out the step bound.")
         choices = np.zeros((steps, model.states), dtype=np.int32)
     with track("Solving", steps) as advance:
         for step in reversed(range(steps)):

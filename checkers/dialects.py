@@ -74,9 +74,7 @@ class _Writer:
             case Not(operand):
                 return f"!{self.state(operand, not generous)}"
             case Junction(every, operands):
-                return (
-                    f"({(' & ' if every else ' | ').join(self.state(part, generous) for part in operands)})"
-                )
+                return f"({(' & ' if every else ' | ').join(self.state(part, generous) for part in operands)})"
             case Threshold(query, strict, bound):
                 if self.storm:
                     raise _Inexpressible("Storm takes no nested P on an interval model")
@@ -109,9 +107,7 @@ def _require_safe_lifting(model: IMDP, asked: Property) -> bool:
     for query in unbounded:
         # An inner threshold is not known without solving, so there any state may be undecided.
         anywhere = Problem(np.ones(model.states, bool), np.zeros(model.states, bool), None, MAX, MAX)
-        problems = (
-            [anywhere] if nesting(query) > 1 else [evaluator.problem(query, upper) for upper in (False, True)]
-        )
+        problems = [anywhere] if nesting(query) > 1 else [evaluator.problem(query, upper) for upper in (False, True)]
         if not all(survives_lifting(model, problem) for problem in problems):
             raise _Inexpressible(WHY_UNSAFE)
     return bool(unbounded)

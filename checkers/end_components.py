@@ -57,9 +57,7 @@ def maximal_components(rows: Rows, states: int) -> Ints:
         if edges.sum() == kept:
             break
         kept = edges.sum()
-        graph = csr_array(
-            (np.ones(kept, bool), (rows.sources[row[edges]], rows.targets[edges])), (states, states)
-        )
+        graph = csr_array((np.ones(kept, bool), (rows.sources[row[edges]], rows.targets[edges])), (states, states))
         labels = connected_components(graph, connection="strong")[1]
         component = np.full(states, -1)
         component[rows.sources[stays]] = labels[rows.sources[stays]]
@@ -136,9 +134,7 @@ class Deflation:
             best = self._leak_targets[_first_best(values[self._leak_targets], self._leak_offsets, MAX)]
             to_state[self._leaking], worth[self._leaking] = best, values[best]
         own = (
-            _first_best(worth, self._state_offsets, self.aim)
-            if held is None
-            else np.searchsorted(self._choices, held)
+            _first_best(worth, self._state_offsets, self.aim) if held is None else np.searchsorted(self._choices, held)
         )
         grouped = own[self._by_component]
         shared = grouped[_first_best(worth[grouped], self._component_offsets, MAX)][self._component]

@@ -66,9 +66,7 @@ class Evaluator:
             case Not(operand):
                 possible, sure = (~mask for mask in self.truth(operand))
             case Junction(every, operands):
-                sure, possible = (np.all if every else np.any)(
-                    [self.truth(part) for part in operands], axis=0
-                )
+                sure, possible = (np.all if every else np.any)([self.truth(part) for part in operands], axis=0)
             case Threshold():
                 if formula not in self.thresholds:
                     self.thresholds[formula] = self._passes(formula, False), self._passes(formula, True)
@@ -103,9 +101,7 @@ class Evaluator:
 
     def _solve(self, queries: Sequence[Query], steered: set[Query]) -> None:
         problems = [
-            replace(
-                self.problem(query, upper), wants_strategy=query in steered and upper == (query.aim is MIN)
-            )
+            replace(self.problem(query, upper), wants_strategy=query in steered and upper == (query.aim is MIN))
             for query in queries
             for upper in (False, True)
         ]
@@ -116,9 +112,7 @@ class Evaluator:
         problem, solution = self._solved[query][query.aim is MIN]
         if solution.choices is None:
             return None
-        return Strategy._of(
-            self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None
-        )
+        return Strategy._of(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)
 
     def _answer(self, asked: Property) -> Answer:
         formula, query = asked.formula, asked.query

@@ -23,6 +23,4 @@ def survives_lifting(model: IMDP, problem: Problem) -> bool:
 
 def require_safe_lifting(model: IMDP, problems: Iterable[Problem], tool: str) -> None:
     if not all(survives_lifting(model, problem) for problem in problems):
-        raise InputError(
-            f"{tool} cannot answer this: {WHY_UNSAFE}. Use the bundled checker, or bound the steps."
-        )
+        raise InputError(f"{tool} cannot answer this: {WHY_UNSAFE}. Use the bundled checker, or bound the steps.")

@@ -11,7 +11,7 @@ from abstraction.arrays import Floats, Ints, owners
 from checkers.bellman import Bellman
 from checkers.end_components import Exits
 
-_DENSE_STATES = 1500
+_DENSE_STATES = 5000
 _AFFORDABLE_OPERATIONS = 2e10
 _KRYLOV_OPERATIONS = 2e9
 

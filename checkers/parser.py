@@ -116,30 +116,22 @@ class _Reader:
             return _parser().parse(self.text)
         except UnexpectedCharacters as error:
             hint = {'"': " The quote is not closed.", "'": " Labels take double quotes."}.get(error.char, "")
-            raise self.error_at(
-                error.pos_in_stream or 0, f"{error.char!r} has no meaning here.{hint}"
-            ) from None
+            raise self.error_at(error.pos_in_stream or 0, f"{error.char!r} has no meaning here.{hint}") from None
         except UnexpectedToken as error:
             token, names = error.token, (error.accepts or error.expected) - {"$END", "WORD", "NAMED"}
             wanted = sorted(_DESCRIPTIONS.get(n) or _parser().get_terminal(n).pattern.value for n in names)
             expected = f"Expected one of: {'  '.join(wanted)}"
             if token.type == "$END":
-                raise self.error_at(
-                    len(self.text.rstrip()), f"the formula ends too soon. {expected}"
-                ) from None
+                raise self.error_at(len(self.text.rstrip()), f"the formula ends too soon. {expected}") from None
             if token.type == "WORD" and "LABEL" in names:
-                expected = (
-                    f'Labels take double quotes, as in "{token}". Variables and rewards are not supported.'
-                )
+                expected = f'Labels take double quotes, as in "{token}". Variables and rewards are not supported.'
             raise self.error(token, f"did not expect {clipped(token)}. {expected}") from None
 
     def number(self, token: Token) -> float:
         if token.type == "NUMBER":
             return float(token)
         if token not in self.constants:
-            raise self.error(
-                token, f"no constant is called {clipped(token)}. {suggest(token, self.constants)}"
-            )
+            raise self.error(token, f"no constant is called {clipped(token)}. {suggest(token, self.constants)}")
         return self.constants[token]
 
     def steps(self, node: Any) -> int | None:
@@ -150,20 +142,14 @@ class _Reader:
             raise self.error(node, "only an upper step bound is supported: <=k, <k or [0,k].")
         steps = self.number(last) - (first == "<")
         if not 0 <= steps <= MAX_HORIZON or steps % 1:
-            raise self.error(
-                last, f"a step bound must allow a whole number of steps from 0 to {MAX_HORIZON:,}."
-            )
+            raise self.error(last, f"a step bound must allow a whole number of steps from 0 to {MAX_HORIZON:,}.")
         return int(steps)
 
     def state(self, node: Any, part: _Part) -> State:
         if isinstance(part.meaning, Query):
-            raise self.error(
-                node, "P=? is a number, and cannot be part of a formula. Compare it: P>=0.5 [ ... ]."
-            )
+            raise self.error(node, "P=? is a number, and cannot be part of a formula. Compare it: P>=0.5 [ ... ].")
         if isinstance(part.meaning, PathFormula):
-            raise self.error(
-                node, "a path formula must stand alone within P [ ... ]. PCTL does not combine them."
-            )
+            raise self.error(node, "a path formula must stand alone within P [ ... ]. PCTL does not combine them.")
         return part.meaning
 
     def query(self, operator: Token, node: Any, part: _Part) -> Query:
@@ -196,9 +182,7 @@ class _Reader:
             "U": PathFormula(left, right, bound),
             "G": PathFormula(Constant(True), negation(right), bound, negated=True),
             "R": PathFormula(negation(left), negation(right), bound, negated=True),
-            "W": PathFormula(
-                negation(right), Junction(True, (negation(left), negation(right))), bound, negated=True
-            ),
+            "W": PathFormula(negation(right), Junction(True, (negation(left), negation(right))), bound, negated=True),
         }[operator]
 
     def meaning(self, node: Any, nodes: list[Any], parts: list[_Part]) -> Formula | PathFormula:
@@ -245,15 +229,11 @@ class _Reader:
         depth = 1 + doubles + max(part.depth for part in parts)
         size = 1 + (1 + doubles) * sum(part.size for part in parts)
         if depth > MAX_FORMULA_DEPTH or size > _MAX_PARTS:
-            raise self.error(
-                node, too_deep if size <= _MAX_PARTS else f"the formula has over {_MAX_PARTS:,} parts."
-            )
+            raise self.error(node, too_deep if size <= _MAX_PARTS else f"the formula has over {_MAX_PARTS:,} parts.")
         return _Part(self.meaning(node, nodes, parts), depth, size)
 
 
-def parse_properties(
-    text: str, labels: Collection[str] | None = None, source: str = "The property"
-) -> list[Property]:
+def parse_properties(text: str, labels: Collection[str] | None = None, source: str = "The property") -> list[Property]:
     """The properties in a text. If `labels` is given, any other label is an error."""
     reader = _Reader(text, source, labels)
     properties: list[Property] = []
@@ -262,9 +242,7 @@ def parse_properties(
     for statement in statements:
         name, body = statement.children[-2:]
         if previous_end >= 0 and not re.search(r"[;\n]", text[previous_end : statement.meta.start_pos]):
-            raise reader.error(
-                statement, "expected an operator here, or ';' or a new line before another property."
-            )
+            raise reader.error(statement, "expected an operator here, or ';' or a new line before another property.")
         previous_end = statement.meta.end_pos
         if statement.data != "property":
             preamble += text[statement.meta.start_pos : previous_end] + ";\n"

@@ -88,9 +88,7 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
         queries.append(f"P{problem.aim.value}{problem.nature.value}=? [ {path} ]\n")
     with tempfile.TemporaryDirectory() as folder:
         with Staging() as staging:
-            umb_writer.write(
-                replace(model, labels=labels, cut={}), Path(folder, "model.umb"), staging, lift=True
-            )
+            umb_writer.write(replace(model, labels=labels, cut={}), Path(folder, "model.umb"), staging, lift=True)
             staging.write_text(Path(folder, "model.props"), "".join(queries))
         # Names are relative, because a colon anywhere in a path breaks -importmodel.
         command = [program, "-javamaxmem", heap_argument(model), "-importmodel", "model.umb", "model.props"]
@@ -103,6 +101,4 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
             "1000000000",
         ]
         vectors = parse_output(*_run(command, folder, settings.timeout), model.states, len(problems))
-    return [
-        enclose(model, problem, values, settings) for problem, values in zip(problems, vectors, strict=True)
-    ]
+    return [enclose(model, problem, values, settings) for problem, values in zip(problems, vectors, strict=True)]

@@ -15,9 +15,7 @@ def choices_hitting(model: IMDP, inside: Mask, nature: Direction) -> Mask:
     alone = np.arange(model.choices + 1)  # As if each choice were a state of its own.
     found, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
     rows = model._transitions[1:]
-    graph_kernels.attract(
-        alone, *rows, alone[:-1], enabled, False, nature is MIN, inside, found, alone.copy()
-    )
+    graph_kernels.attract(alone, *rows, alone[:-1], enabled, False, nature is MIN, inside, found, alone.copy())
     return found
 
 
@@ -38,9 +36,7 @@ def attractor(
     while graph_kernels.attract(
         *model._transitions, waiting, enabled, aim is MIN, nature is MIN, found, found, witness
     ):
-        waiting = waiting[~found[waiting]][
-            ::-1
-        ].copy()  # Sweeping back and forth suits both ways of numbering.
+        waiting = waiting[~found[waiting]][::-1].copy()  # Sweeping back and forth suits both ways of numbering.
     return found
 
 
@@ -62,9 +58,7 @@ def unbounded_extremes(model: IMDP, problem: Problem) -> Extremes:
         if not (certain & undecided).any():
             return Extremes(positive, certain, choices)
         safe = ~choices_hitting(model, ~certain, nature.opposite)
-        reaching = attractor(
-            model, goal, undecided & certain, aim, nature, safe, choices if aim is MAX else None
-        )
+        reaching = attractor(model, goal, undecided & certain, aim, nature, safe, choices if aim is MAX else None)
         if np.array_equal(reaching, certain):
             return Extremes(positive, certain, choices)
 
@@ -74,9 +68,7 @@ def _within_steps(model: IMDP, problem: Problem, start: Mask, aim: Direction, na
     reduce = np.logical_or if aim is MAX else np.logical_and
     current, undecided = start, problem.undecided
     for _ in range(problem.steps or 0):
-        hits = reduce.reduceat(
-            choices_hitting(model, current, nature), model._transitions.choice_offsets[:-1]
-        )
+        hits = reduce.reduceat(choices_hitting(model, current, nature), model._transitions.choice_offsets[:-1])
         previous, current = current, np.where(undecided, hits, start)
         if np.array_equal(previous, current):
             break
@@ -88,9 +80,7 @@ def positive_and_certain(model: IMDP, problem: Problem) -> tuple[Mask, Mask]:
         extremes = unbounded_extremes(model, problem)
         return extremes.positive, extremes.certain
     positive = _within_steps(model, problem, problem.goal, problem.aim, problem.nature)
-    return positive, ~_within_steps(
-        model, problem, ~problem.goal, problem.aim.opposite, problem.nature.opposite
-    )
+    return positive, ~_within_steps(model, problem, ~problem.goal, problem.aim.opposite, problem.nature.opposite)
 
 
 def can_linger(model: IMDP, among: Mask) -> Mask:

@@ -74,7 +74,5 @@ class NamedChecker:
         for problem in problems:
             known = self._known[problem.key]
             if problem.wants_strategy and known.choices is None:
-                self._known[problem.key] = replace(
-                    known, choices=self._solve("bundled", [problem])[0].choices
-                )
+                self._known[problem.key] = replace(known, choices=self._solve("bundled", [problem])[0].choices)
         return [self._known[problem.key] for problem in problems]

@@ -48,9 +48,7 @@ class Strategy:
     def actions(self, step: int = 0) -> NDArray[Any]:
         """The action of each state after `step` steps. A choice with no action has the name ""."""
         if step < 0 or (not self.stationary and step >= len(self.choices)):
-            raise InputError(
-                f"The strategy has no step {step}: it covers {len(self.choices)}, counted from 0."
-            )
+            raise InputError(f"The strategy has no step {step}: it covers {len(self.choices)}, counted from 0.")
         return np.array(self._names)[self._actions[0 if self.stationary else step]]
 
     def control(self, states: ArrayLike, step: int = 0) -> NDArray[Any]:
@@ -59,9 +57,7 @@ class Strategy:
             raise InputError("This strategy has no grid. Use actions(step), which goes by state.")
         cells = self.grid.locate(states)
         if (cells == self.grid.size).any():
-            raise InputError(
-                f"State {np.argmax(cells == self.grid.size)} of those given is outside the domain."
-            )
+            raise InputError(f"State {np.argmax(cells == self.grid.size)} of those given is outside the domain.")
         return self.actions(step)[cells]
 
     def __call__(self, state: ArrayLike, step: int = 0) -> str:
@@ -96,9 +92,7 @@ class Strategy:
         content = read_stored(Path(path), FORMAT, VERSION, MAX_FILE_BYTES)
         with blaming(path):
             grid, states = parse_geometry(content | {"regions": {}})[0], content["states"]
-            choices, actions = (
-                np.array(content[key], np.int32).reshape(-1, states) for key in ("choices", "actions")
-            )
+            choices, actions = (np.array(content[key], np.int32).reshape(-1, states) for key in ("choices", "actions"))
             names = tuple(map(str, content["names"]))
             fits = actions.shape == choices.shape and ((actions >= 0) & (actions < len(names))).all()
             if not fits or (grid and not grid.size < states <= grid.size + 2):

@@ -20,12 +20,13 @@ from checkers.qualitative import can_linger, unbounded_extremes
 _FIRST_ROUND = 16
 _SWEEPS_WORTH_NEWTON = 500
 _NEWTON_STEPS = 100
+_STATES_FOR_CHEAP_NEWTON = 3000
 
 
 class _Sequence:
     """One side of the enclosure, with the choices that achieve it. `inward` is 1 from below and -1 from above."""
 
-    def __init__(self, bellman: Bellman, values: Floats, choices: Ints, inward: int) -> None:
+    def __init__(self, bellman: Bellman, values: Mask, choices: Ints, inward: int) -> None:
         self.bellman, self.values, self.inward = bellman, values.astype(np.float64), inward
         self.choices = choices[bellman.states]
         self.error = step_error(bellman.model)
@@ -35,9 +36,7 @@ class _Sequence:
     def deflate_on(self, component: Ints) -> None:
         bellman = self.bellman
         self.members = np.flatnonzero(component[bellman.states] >= 0)
-        self.deflation = (
-            Deflation(bellman.model, component, bellman.aim, bellman.nature) if len(self.members) else None
-        )
+        self.deflation = Deflation(bellman.model, component, bellman.aim, bellman.nature) if len(self.members) else None
 
     def _adopt(self, stepped: Floats, choices: Ints, error: float) -> bool:
         # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
@@ -47,8 +46,8 @@ class _Sequence:
         self.values[states[better]], self.choices[better] = candidate[better], choices[better]
         return bool(better.any())
 
-    def _exits(self, values: Floats) -> Exits | None:
-        return self.deflation.exits(values, self.bellman.choice_values) if self.deflation else None
+    def _exits(self, values: Floats, held: Ints | None = None) -> Exits | None:
+        return self.deflation.exits(values, self.bellman.choice_values, held) if self.deflation else None
 
     def sweep(self) -> bool:
         """One step. Returns whether it gained anything."""
@@ -64,20 +63,18 @@ class _Sequence:
     def _linearised(self, values: Floats, choices: Ints) -> tuple[Floats, Exits | None]:
         """The last step's values under the given choices, with exits in place on the end components."""
         stepped = self.bellman.choice_values[choices]
-        exits = self.deflation and self.deflation.exits(
-            values, self.bellman.choice_values, choices[self.members]
-        )
+        exits = self._exits(values, choices[self.members])
         if exits:
             stepped[self.members] = exits.values
         return stepped, exits
 
-    def leap(self, start: Floats, deadline: float) -> bool:
+    def leap(self, start: Floats, deadline: float, residual: float = 0.0) -> bool:
         """Solve the equation with a small penalty for each step. Returns whether that converged."""
         from checkers import newton
 
         bellman, values = self.bellman, start.copy()
-        error = 1.5 * self.error  # Proposals range over [-0.25, 1.25].
-        penalty, held, previous = 1.5 * error, None, np.inf
+        error = max(1.5 * self.error, residual)  # Proposals range over [-0.25, 1.25].
+        penalty, held, previous = 1.5 * error, None, np.empty(0)
         for _ in range(_NEWTON_STEPS):
             stepped, choices = bellman(values)
             if exits := self._exits(values):
@@ -144,11 +141,7 @@ def _close_in(below: _Sequence, above: _Sequence, lingering: Mask, settings: Set
             if slow and lingering.any():
                 above.deflate_on(_components(below, lingering))
             settled &= leaping and above.leap(below.values, deadline)
-            idle = (
-                leaping
-                and (settled or not moved)
-                and (above.values - below.values).sum() > 0.999 * total_before
-            )
+            idle = leaping and (settled or not moved) and (above.values - below.values).sum() > 0.999 * total_before
             idle_rounds = idle_rounds + 1 if idle else 0
             sweeps *= 2
     return gap() <= settings.precision
@@ -167,3 +160,15 @@ def solve_unbounded(model: IMDP, problem: Problem, settings: Settings) -> Soluti
     choices[states] = (below if problem.aim is MAX else above).choices
     positions = choices - model._transitions.choice_offsets[:-1]
     return Solution(below.values, above.values, positions[None], converged=converged)
+
+
+def value_near(model: IMDP, problem: Problem, guess: Floats, settings: Settings) -> Floats:
+    """The value alone, with no upper bound. From a good guess a few Newton steps find it."""
+    extremes = unbounded_extremes(model, problem)
+    between = extremes.positive & ~extremes.certain
+    if 0 < between.sum() <= _STATES_FOR_CHEAP_NEWTON:
+        bellman = Bellman(model, np.flatnonzero(between), problem.aim, problem.nature)
+        below = _Sequence(bellman, extremes.certain, extremes.choices, 1)
+        if below.leap(np.where(between, guess, extremes.certain), time.monotonic() + settings.timeout, 1e-11):
+            return below.values
+    return solve_unbounded(model, problem, settings).lower

@@ -76,12 +76,8 @@ def read(path: Path) -> IMDP:
         header = _read_header(lines)
         kind = " ".join(header.get("type", ["MDP"]))
         if kind.upper() not in ("MDP", "IMDP", "DTMC", "IDTMC") or header.get("parameters"):
-            raise lines.error(
-                f"only MDPs and DTMCs without parameters are read, and the type is {clipped(kind)}."
-            )
-        states, choices, entries = (
-            _count(lines, header, name) for name in ("nr_states", "nr_choices", "transitions")
-        )
+            raise lines.error(f"only MDPs and DTMCs without parameters are read, and the type is {clipped(kind)}.")
+        states, choices, entries = (_count(lines, header, name) for name in ("nr_states", "nr_choices", "transitions"))
         if states is None:
             raise lines.error("@nr_states is missing.")
         require_room(f"{path}:{lines.number}", states, choices or 0, entries or 0)
@@ -107,9 +103,7 @@ def read(path: Path) -> IMDP:
             elif not line.startswith("//"):
                 raise ValueError
         rows.expect(states=states, choices=choices, transitions=entries)
-    if rows.actions and rows.actions == list(
-        _positions(rows)
-    ):  # Storm numbers the choices that have no name.
+    if rows.actions and rows.actions == list(_positions(rows)):  # Storm numbers the choices that have no name.
         rows.actions = [""] * len(rows.actions)
     initial = labels.pop("init", None)
     return rows.model(labels, initial)

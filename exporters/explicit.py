@@ -94,9 +94,7 @@ def read(path: Path) -> IMDP:
                 rows.add_choice("" if is_chain else action)
                 position = choice
             elif choice != position or choice < 0:
-                raise lines.error(
-                    f"found choice {choice} where choice {position + 1} of state {state} was due."
-                )
+                raise lines.error(f"found choice {choice} where choice {position + 1} of state {state} was due.")
             elif not is_chain and action != rows.actions[-1]:
                 raise lines.error(f"one choice has two actions, {rows.actions[-1]!r} and {action!r}.")
             rows.add_entry(int(words[2]), words[3])

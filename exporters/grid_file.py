@@ -18,9 +18,7 @@ VERSION = 1
 
 
 def describe_geometry(grid: Grid | None, regions: Regions) -> dict[str, Any]:
-    axes = grid and [
-        {"name": name, "edges": e.tolist()} for name, e in zip(grid.axes, grid.edges, strict=True)
-    ]
+    axes = grid and [{"name": name, "edges": e.tolist()} for name, e in zip(grid.axes, grid.edges, strict=True)]
     return {"axes": axes, "regions": {name: boxes.tolist() for name, boxes in regions.items()}}
 
 
@@ -57,9 +55,7 @@ def restore(model: IMDP, path: Path) -> IMDP:
     content = read_stored(path, FORMAT, VERSION)
     with blaming(path):
         if content["states"] != model.states:
-            raise InputError(
-                f"it describes {content['states']} states, and the model beside it has {model.states}."
-            )
+            raise InputError(f"it describes {content['states']} states, and the model beside it has {model.states}.")
         names = FileNames(**content["names"])
         grid, regions = parse_geometry(content)
         nowhere = np.zeros(model.states, dtype=bool)  # DRN cannot hold a label that is on no state.

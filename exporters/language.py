@@ -51,8 +51,7 @@ def _header(model: IMDP, names: FileNames, lift: bool) -> str:
     if names.unknown:
         lines.append(f'In "{names.unknown}" states a run fails for a lower bound, and succeeds for an upper.')
     lines += [
-        f'"{safe}" marks the cells that lie partly in "{names.labels[name]}".'
-        for name, safe in names.cut.items()
+        f'"{safe}" marks the cells that lie partly in "{names.labels[name]}".' for name, safe in names.cut.items()
     ]
     lines += [f"{safe} stands for {json.dumps(name)}." for name, safe in names.renamed.items()]
     if lift:
@@ -110,9 +109,7 @@ def read(path: Path) -> IMDP:
         as_doubles.value_type = stormpy.io.UmbExportValueType.DOUBLE_INTERVAL
         as_doubles.compression = stormpy.io.CompressionMode.NO_COMPRESSION
         stormpy.io.export_to_umb(built, str(packed), options=as_doubles)
-        variables = sorted(
-            built.state_valuations.get_all_variables(), key=lambda v: _declared_at(v.name, text)
-        )
+        variables = sorted(built.state_valuations.get_all_variables(), key=lambda v: _declared_at(v.name, text))
         columns = [built.state_valuations.get_values_states(variable) for variable in variables]
         try:
             model = umb_reader.read(packed)
@@ -123,7 +120,5 @@ def read(path: Path) -> IMDP:
 
 def _declared_at(variable: str, program: str) -> tuple[int, str]:
     """Variables of renamed modules have no declaration of their own, and come where they are first named."""
-    found = re.search(rf"\b{variable}\s*:\s*(\[|bool\b|int\b)", program) or re.search(
-        rf"\b{variable}\b", program
-    )
+    found = re.search(rf"\b{variable}\s*:\s*(\[|bool\b|int\b)", program) or re.search(rf"\b{variable}\b", program)
     return found.start() if found else 0, variable

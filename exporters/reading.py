@@ -34,9 +34,7 @@ def open_unpacked(path: Path) -> Iterator[Any]:
     """The bytes of a file, decompressed if its first bytes say so."""
     size_of(path, MAX_FILE_BYTES)
     with path.open("rb") as raw:
-        opener = next(
-            (opener for magic, opener in _DECOMPRESSORS.items() if raw.peek(8).startswith(magic)), None
-        )
+        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if raw.peek(8).startswith(magic)), None)
         try:
             if opener is None:
                 yield raw
@@ -60,9 +58,7 @@ class Lines:
             block = text.read(_MAX_LINE)
             budget -= len(block)
             if budget < 0:
-                raise self.error(
-                    f"the file unpacks to over {_MAX_TEXT_EXPANSION} times its size. Unpack it first."
-                )
+                raise self.error(f"the file unpacks to over {_MAX_TEXT_EXPANSION} times its size. Unpack it first.")
             lines = (tail + block).split("\n")
             tail = lines.pop() if block else ""
             for line in lines:
@@ -99,9 +95,7 @@ def require_room(place: str, states: int, choices: int, entries: int) -> None:
         raise InputError(f"{place}: a count is negative.")
     require_at_most(states, MAX_STATES, f"{place}: the number of states")
     require_at_most(max(choices, entries), MAX_FILE_BYTES, f"{place}: the number of choices or transitions")
-    require_memory(
-        READ_BYTES_PER_ENTRY * (states + choices + entries), f"{place}: a model of the stated size"
-    )
+    require_memory(READ_BYTES_PER_ENTRY * (states + choices + entries), f"{place}: a model of the stated size")
 
 
 def _number(text: str) -> float:
@@ -124,9 +118,7 @@ class RowCollector:
         if expected and self.choice_offsets[-1] == len(self.actions):
             raise self.lines.error(f"state {expected - 1} has no choice. Give it a self-loop.")
         if state != expected:
-            raise self.lines.error(
-                f"found state {state} where state {expected} was due. Each needs a row, in order."
-            )
+            raise self.lines.error(f"found state {state} where state {expected} was due. Each needs a row, in order.")
         self.choice_offsets.append(len(self.actions))
 
     def add_choice(self, action: str) -> None:
@@ -144,9 +136,7 @@ class RowCollector:
         self.targets.append(target)
         self.entry_lines.append(self.lines.number)
         if not len(self.targets) & 0xFFFFF:
-            require_memory(
-                READ_BYTES_PER_ENTRY // 2 * len(self.targets), f"Reading {self.lines.path} further"
-            )
+            require_memory(READ_BYTES_PER_ENTRY // 2 * len(self.targets), f"Reading {self.lines.path} further")
 
     def expect(self, **stated: int | None) -> None:
         found = {"states": self.choice_offsets, "choices": self.actions, "transitions": self.targets}

@@ -27,9 +27,7 @@ def import_stormpy(purpose: str) -> Any:
     try:
         import stormpy
     except ImportError as error:
-        raise InputError(
-            f"{purpose} needs stormpy, which imdpbridge's extra 'storm' installs ({error})."
-        ) from None
+        raise InputError(f"{purpose} needs stormpy, which imdpbridge's extra 'storm' installs ({error}).") from None
     if not hasattr(stormpy, "build_model_from_umb") or not stormpy.__version__.startswith("2."):
         raise InputError(f"{purpose} needs stormpy 2: version 1 answers wrongly on lower bounds of 0.")
     # Storm logs to the C-level stdout, which belongs to --json.

@@ -32,9 +32,7 @@ def text_rows(model: IMDP, names: FileNames, lift: bool, comma: bytes = b",") ->
             numbers = orjson.dumps(targets, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
             states = model._choice_states[choices]
             columns = states, choices - table.choice_offsets[states], model._choice_actions[choices]
-            for state, position, action, start, stop in np.column_stack(
-                [*columns, offsets[:-1], offsets[1:]]
-            ).tolist():
+            for state, position, action, start, stop in np.column_stack([*columns, offsets[:-1], offsets[1:]]).tolist():
                 yield state, position, actions[action], numbers[start:stop], intervals[start:stop]
             advance()
 

@@ -80,9 +80,7 @@ class _Archive:
             raise InputError(f"the member {name} is missing. Is the file cut short?")
         member, size = self.members[name], count * np.dtype(dtype).itemsize
         if not size <= member.size <= size + padding:
-            raise InputError(
-                f"{name} has {member.size:,} bytes, and the counts in index.json call for {size:,}."
-            )
+            raise InputError(f"{name} has {member.size:,} bytes, and the counts in index.json call for {size:,}.")
         content = np.empty(size, np.uint8)
         self.stream.seek(member.offset_data)
         for start in range(0, size, _READ_BYTES):

@@ -57,9 +57,14 @@ def _intervals(table: Transitions, lift: bool) -> Iterator[NDArray[Any]]:
         yield pairs[: len(lower)]
 
 
+def _label_id(number: int) -> str:
+    """An id takes no capitals, so the name goes in the alias."""
+    return f"label_{number}"
+
+
 def _index(model: IMDP, labels: Iterable[str]) -> bytes:
     flag = {"applies-to": ["states"], "type": {"type": "bool", "size": 1}}
-    aps = {name: {"alias": name, **flag} for name in labels}
+    aps = {_label_id(number): {"alias": name, **flag} for number, name in enumerate(labels)}
     index = {
         "format-version": 1,
         "format-revision": 0,
@@ -92,7 +97,7 @@ def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
         "actions/choices/values.bin": model._choice_actions.astype("<u4").tobytes(),
         "actions/choices/string-mapping.bin": offsets_of(list(map(len, actions))).astype("<u8").tobytes(),
         "actions/choices/strings.bin": "".join(actions).encode(),
-        **{f"annotations/aps/{name}/states/values.bin": _bits(mask) for name, mask in labels.items()},
+        **{f"annotations/aps/{_label_id(n)}/states/values.bin": _bits(mask) for n, mask in enumerate(labels.values())},
     }
     with staging.draft(path).open("wb") as file:
         for name, content in small.items():

@@ -52,9 +52,7 @@ def _indexed(values: dict[int, float], states: int, place: str, zeros_left_out: 
     if zeros_left_out:
         values = dict.fromkeys(range(states), 0.0) | values
     if values and max(values) >= states:
-        raise InputError(
-            f"{place}: there is a value for state {max(values)}, and the model has {states} states."
-        )
+        raise InputError(f"{place}: there is a value for state {max(values)}, and the model has {states} states.")
     return checked_vector([values[state] for state in sorted(values)], states, place)
 
 
@@ -72,9 +70,7 @@ def prism_vectors(lines: list[str], states: int, name: object) -> list[tuple[str
         zeros_left_out = start > 0 and lines[start - 1].startswith(_NON_ZERO)
         if values or zeros_left_out:
             if stated not in (None, states):
-                raise InputError(
-                    f"{name}:{start + 1}: the log is of {stated} states, and the model has {states}."
-                )
+                raise InputError(f"{name}:{start + 1}: the log is of {stated} states, and the model has {states}.")
             if zeros_left_out and not any(line.startswith("Result:") for line in lines[at:]):
                 raise InputError(f"{name}:{at}: the log is cut short, so the states left out may not be 0.")
             vector = _indexed(values, states, f"{name}:{start + 1}", zeros_left_out)
@@ -91,9 +87,7 @@ def prism_vectors(lines: list[str], states: int, name: object) -> list[tuple[str
 
 def _prism_strategy(lines: list[str], model: IMDP, name: object) -> NDArray[Any]:
     original = {safe: action for action, safe in FileNames.of(model).actions.items()}
-    entries = [
-        (number, entry) for number, line in enumerate(lines, 1) if (entry := _STRATEGY.fullmatch(line))
-    ]
+    entries = [(number, entry) for number, line in enumerate(lines, 1) if (entry := _STRATEGY.fullmatch(line))]
     steps = 1 + max((int(entry[2] or 0) for _, entry in entries), default=0)
     require_memory(8 * min(steps, MAX_HORIZON**2) * model.states, f"{name}: a strategy of {steps} steps")
     actions = np.full((steps, model.states), "", dtype=object)
@@ -153,10 +147,12 @@ def read_findings(text: str, model: IMDP, name: Path) -> Findings:
     findings = Findings(prism_vectors(lines, model.states, name))
     for number, line in enumerate(lines, 1):
         if printed := re.search(r"(?:^|: )\{(.*)\}$", line):
-            values = [found[0] for part in re.sub(r"\[.*?\]", "", printed[1]).split(", ") if (found := re.match(_NUMBER, part))]
-            findings.vectors.append(
-                ("", checked_vector(list(map(_value, values)), model.states, f"{name}:{number}"))
-            )
+            values = [
+                found[0]
+                for part in re.sub(r"\[.*?\]", "", printed[1]).split(", ")
+                if (found := re.match(_NUMBER, part))
+            ]
+            findings.vectors.append(("", checked_vector(list(map(_value, values)), model.states, f"{name}:{number}")))
     in_logs = [line for line in content if line.startswith("Exporting strategy as actions below")]
     if len(in_logs) > 1:
         raise InputError(f"{name}: the log has {len(in_logs)} strategies. Map them one at a time.")

@@ -29,11 +29,7 @@ _EMPIRICAL_SAMPLES_PER_CELL, _MOST_EMPIRICAL_SAMPLES = 10_000, 100_000_000
 
 def choose_method(study: Study, method: str | None) -> str:
     given = study._table.system
-    method = (
-        method
-        or study._table.abstraction.method
-        or ("model" if given.simulator is given.data is None else "npe")
-    )
+    method = method or study._table.abstraction.method or ("model" if given.simulator is given.data is None else "npe")
     if method not in METHODS:
         raise InputError(f"No method is called {method!r}. {suggest(method, METHODS)}")
     with study._blamed():
@@ -73,9 +69,7 @@ class _Builder:
             require_covering(options_of(self.study), self.system.domain)
             self.estimated = estimate_for(self.system, options_of(self.study), self.seed, self.workers)
         if not np.isfinite(self.estimated.range[1]):
-            raise InputError(
-                "No finite Lipschitz bound could be estimated: the data is too thin, or has no density."
-            )
+            raise InputError("No finite Lipschitz bound could be estimated: the data is too thin, or has no density.")
         return self.estimated._estimate.constants(grid)
 
     def layout(self) -> Layout:
@@ -83,9 +77,7 @@ class _Builder:
         if grid is None:
             assert self.table.grid is not None and self.table.grid.error is not None
             if self.steps is None:
-                raise InputError(
-                    "grid.error needs step bounds in the property. Give grid.cells or grid.width."
-                )
+                raise InputError("grid.error needs step bounds in the property. Give grid.cells or grid.width.")
             lipschitz, actions = self.constants(None).upper.max(axis=0), len(system.actions)
             grid = grid_for_error(
                 system.axes,
@@ -124,9 +116,7 @@ class _Builder:
         from abstraction import empirical
 
         given, grid, build = self.table.abstraction, layout.grid, empirical.build
-        samples = given.samples.get(
-            "empirical", min(_EMPIRICAL_SAMPLES_PER_CELL * grid.size, _MOST_EMPIRICAL_SAMPLES)
-        )
+        samples = given.samples.get("empirical", min(_EMPIRICAL_SAMPLES_PER_CELL * grid.size, _MOST_EMPIRICAL_SAMPLES))
         if given.rule == "chebyshev":
             if self.system.from_log:
                 raise InputError(
@@ -134,12 +124,8 @@ class _Builder:
                 )
             build = empirical.build_chebyshev
             if given.error:
-                samples = empirical.chebyshev_samples(
-                    self.system, grid, given.error, self.steps, given.confidence
-                )
-        return build(
-            layout, self.system, self.constants(grid), samples, given.confidence, self.seed, self.workers
-        )
+                samples = empirical.chebyshev_samples(self.system, grid, given.error, self.steps, given.confidence)
+        return build(layout, self.system, self.constants(grid), samples, given.confidence, self.seed, self.workers)
 
 
 def abstract(study: Study, system: System, method: str, seed: int, workers: Workers) -> Abstraction:

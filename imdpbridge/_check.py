@@ -106,9 +106,7 @@ def read_properties(properties: Properties, labels: Collection[str]) -> list[Pro
     if not isinstance(properties, str | os.PathLike):
         return [asked for text in properties for asked in read_properties(text, labels)]
     text = os.fspath(properties)
-    is_file = not isinstance(properties, str) or re.fullmatch(
-        r'[^"\n]+\.(props|pctl|txt)', text, re.IGNORECASE
-    )
+    is_file = not isinstance(properties, str) or re.fullmatch(r'[^"\n]+\.(props|pctl|txt)', text, re.IGNORECASE)
     if is_file or (not re.search(r'["\[]', text) and len(text) < 255 and Path(text).is_file()):
         return parse_properties(read_text(Path(text)), labels, text)
     return parse_properties(text, labels)
@@ -121,9 +119,7 @@ def as_model(model: IMDP | PathLike) -> IMDP:
 def common_fields(model: IMDP, asked: Property, answer: Answer, checker: str, reason: str) -> dict[str, Any]:
     """The fields of Bounds. It warns of an answer that is not all that was asked for."""
     if not answer.certified:
-        warn(
-            f"The unbounded values of {checker} are not certified, and can be far off. The bundled checker's are."
-        )
+        warn(f"The unbounded values of {checker} are not certified, and can be far off. The bundled checker's are.")
     if not answer.converged:
         gap = (answer.upper - answer.lower).max()
         warn(
@@ -157,7 +153,6 @@ def check(
         name, reason = selection.choose(checker, loaded, properties)
         answers = Evaluator(loaded, selection.NamedChecker(name, loaded, settings)).answers(properties)
         first, *rest = [
-            Bounds(**common_fields(loaded, *pair, name, reason))
-            for pair in zip(properties, answers, strict=True)
+            Bounds(**common_fields(loaded, *pair, name, reason)) for pair in zip(properties, answers, strict=True)
         ]
     return replace(first, warnings=tuple(warnings), further=tuple(rest))

@@ -35,9 +35,7 @@ Formats = Annotated[
     list[str] | None, Option("--format", metavar="F", help="Figures as pdf or svg too. May be repeated.")
 ]
 Precision = Annotated[float, Option(metavar="P", help="The width to which unbounded values are enclosed.")]
-Timeout = Annotated[
-    float, Option(metavar="SECONDS", help="For each unbounded value, and each start of PRISM.")
-]
+Timeout = Annotated[float, Option(metavar="SECONDS", help="For each unbounded value, and each start of PRISM.")]
 Prism = Annotated[Path | None, Option(metavar="PROGRAM", help="PRISM, if it is not on PATH.")]
 Cores = Annotated[int | None, Option(metavar="N", help="Cores for sampling and building. Default: all.")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to sample and build on.")]
@@ -109,9 +107,7 @@ def build(
 ) -> None:
     """The abstraction alone, stored exactly."""
     with working():
-        model = imdpbridge.build(
-            study, output=output, method=method, seed=seed, workers=workers, cluster=cluster
-        )
+        model = imdpbridge.build(study, output=output, method=method, seed=seed, workers=workers, cluster=cluster)
     print(f"Wrote {output}: {model.states:,} states, {model.choices:,} choices, {model.entries:,} entries")
 
 
@@ -166,18 +162,14 @@ def check(
     properties: Annotated[list[str], Argument(metavar="PROPERTY...", help="PCTL formulas, or .props files.")],
     checker: Checker = "auto",
     as_json: Json = False,
-    strategy: Annotated[
-        Path | None, Option(metavar="FILE", help="Save the first property's strategy.")
-    ] = None,
+    strategy: Annotated[Path | None, Option(metavar="FILE", help="Save the first property's strategy.")] = None,
     precision: Precision = Settings.precision,
     timeout: Timeout = Settings.timeout,
     prism: Prism = None,
 ) -> None:
     """Check PCTL on a model. The values are the model's own."""
     with working():
-        bounds = imdpbridge.check(
-            model, properties, checker=checker, precision=precision, timeout=timeout, prism=prism
-        )
+        bounds = imdpbridge.check(model, properties, checker=checker, precision=precision, timeout=timeout, prism=prism)
         if strategy:
             if bounds.strategy is None:
                 raise imdpbridge.InputError(f"{bounds.property} has no strategy. Ask for Pmax or Pmin.")
@@ -188,9 +180,7 @@ def check(
 @app.command("map")
 def map_values(
     model: ModelPath,
-    values: Annotated[
-        Path, Argument(metavar="VALUES", help="A vector, log or strategy from PRISM or Storm.")
-    ],
+    values: Annotated[Path, Argument(metavar="VALUES", help="A vector, log or strategy from PRISM or Storm.")],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for cells.csv and map.png.")],
     complement: Annotated[bool, Option("--complement", help="Take 1 minus each value.")] = False,
     formats: Formats = None,
@@ -217,9 +207,7 @@ def compare(
     """Methods, checkers and simulation side by side. Status 1 if a guarantee or a checker fails."""
     with working():
         options: Any = {"timeout": timeout, "prism": prism, "workers": workers, "cluster": cluster}
-        comparison = imdpbridge.compare(
-            study, out=out, seed=seed, runs=runs, formats=formats or (), **options
-        )
+        comparison = imdpbridge.compare(study, out=out, seed=seed, runs=runs, formats=formats or (), **options)
     _show(comparison, as_json, *_wrote(out))
     raise typer.Exit(0 if comparison.ok else 1)
 
@@ -267,9 +255,7 @@ def paper_tables(
 @app.command("paper-figures")
 def paper_figures(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the figures.")],
-    printed: Annotated[
-        bool, Option("--printed", help="With the paper's own variants of the methods.")
-    ] = False,
+    printed: Annotated[bool, Option("--printed", help="With the paper's own variants of the methods.")] = False,
     seed: Seed = None,
     formats: Formats = None,
 ) -> None:

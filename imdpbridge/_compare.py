@@ -74,16 +74,12 @@ def _testable(study: Study, from_log: bool) -> Property:
     if len(study._properties) > 1:
         warn("The study has several properties, and the first is compared.")
     if asked.query is None:
-        raise InputError(
-            f"compare needs a probability, such as P=? [ ... ] or P>=0.9 [ ... ], and has {asked.text}."
-        )
+        raise InputError(f"compare needs a probability, such as P=? [ ... ] or P>=0.9 [ ... ], and has {asked.text}.")
     # A log follows whatever strategy was in use, which need not be the best.
     query = Query(None if from_log else asked.query.aim, None, asked.query.path)
     label = f"P{query.aim.value if query.aim else ''}=?"
     return (
-        asked
-        if query == asked.formula
-        else replace(asked, formula=query, text=f"{label} of the path in {asked.text}")
+        asked if query == asked.formula else replace(asked, formula=query, text=f"{label} of the path in {asked.text}")
     )
 
 
@@ -133,9 +129,7 @@ def _measures(result: Result, observed: dict[str, Floats], model_based: Result |
     wrong = np.flatnonzero((observed["low"] > result.upper) | (observed["high"] < result.lower))
     distance = None
     if model_based is not None:
-        distance = float(
-            np.abs(result.lower + result.upper - model_based.lower - model_based.upper).max() / 2
-        )
+        distance = float(np.abs(result.lower + result.upper - model_based.lower - model_based.upper).max() / 2)
     return {
         "guarantee": result.guarantee,
         "mean_width": result.width["mean"],
@@ -162,9 +156,7 @@ def _tally(
 ) -> _trials.Tally:
     query, grid = job.study._properties[0].query, result.grid
     assert query is not None and grid is not None
-    judge = _trials.Judge(
-        query.path, grid, result.regions, evaluator.thresholds, bool(result.model.unknown[grid.size])
-    )
+    judge = _trials.Judge(query.path, grid, result.regions, evaluator.thresholds, bool(result.model.unknown[grid.size]))
     if held_out is not None:
         return _trials.logged(held_out, judge)
     per_cell = runs or max(min(_RUNS_PER_CELL, _MOST_RUNS // grid.size), 20)
@@ -230,13 +222,9 @@ def compare(
             observed[method] = _observed(tally, len(names) * max(np.count_nonzero(tally.runs), 1))
             methods[method] = _measures(results[method], observed[method], results.get("model"))
             methods[method]["checkers"] = _cross_check(results[method], asked, settings)
-        broken = any(
-            about["contradictions"] and about["guarantee"] != "estimate" for about in methods.values()
-        )
+        broken = any(about["contradictions"] and about["guarantee"] != "estimate" for about in methods.values())
         agreed = all(
-            checker.get("agrees", True)
-            for about in methods.values()
-            for checker in about["checkers"].values()
+            checker.get("agrees", True) for about in methods.values() for checker in about["checkers"].values()
         )
         evidence = "held-out log" if held_out else "simulator" if system.step else "simulated model"
         comparison = Comparison(

@@ -26,9 +26,7 @@ def _array(
     key = f"system.model.{name}"
     if isinstance(value, dict):
         for given in value.keys() - set(actions):
-            raise InputError(
-                f"{key}.{given}: there is no such action. {suggest(str(given), map(str, actions))}"
-            )
+            raise InputError(f"{key}.{given}: there is no such action. {suggest(str(given), map(str, actions))}")
         if action not in value and name != "b":
             raise InputError(f"{key}.{action} is missing.")
         value, key = value.get(action), f"{key}.{action}"
@@ -47,9 +45,7 @@ def _array(
     raise InputError(f"{key} must be {' x '.join(map(str, shape))} finite numbers. Found {repr(value)[:80]}.")
 
 
-def _mode(
-    table: ModelTable, action: str | None, actions: Sequence[str | None], dimension: int, folder: Path
-) -> Mode:
+def _mode(table: ModelTable, action: str | None, actions: Sequence[str | None], dimension: int, folder: Path) -> Mode:
     square = (dimension, dimension)
     given = {name for name in ("A", "b", "mean", "slope") if getattr(table, name) is not None}
     mean: AffineMean | NonlinearMean

@@ -17,10 +17,7 @@ def _home() -> Path:
 def examples() -> dict[str, str]:
     """Each case study's name, with a line about it."""
     files = sorted(_home().glob(f"*/{_STUDY_FILE}"))
-    return {
-        file.parent.name: file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
-        for file in files
-    }
+    return {file.parent.name: file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for file in files}
 
 
 def example(name: str, folder: PathLike | None = None) -> Path:

@@ -55,13 +55,9 @@ def _argument(path: Path) -> str:
     return f"./{path}" if str(path).startswith("-") else str(path)
 
 
-def _commands(
-    model: IMDP, tool: str, target: Target, path: Path, properties: Path, modes: dict[str, str]
-) -> list[str]:
+def _commands(model: IMDP, tool: str, target: Target, path: Path, properties: Path, modes: dict[str, str]) -> list[str]:
     prefix = ""
-    if tool == "prism" and any(
-        mark in str(path.parent) for mark in ":,"
-    ):  # They split the argument of -importmodel.
+    if tool == "prism" and any(mark in str(path.parent) for mark in ":,"):  # They split the argument of -importmodel.
         prefix, path, properties = (
             f"cd {shlex.quote(_argument(path.parent))} && ",
             Path(path.name),
@@ -111,13 +107,9 @@ def export(model: IMDP | PathLike, path: PathLike, property: Properties | None =
         raise InputError(f"{clash} Choose another name.")
     for companion in map(path.with_suffix, chosen.companions):
         if companion.exists() and not path.exists():
-            raise InputError(
-                f"{companion} belongs to no {path.name}, and would be replaced. Choose another name."
-            )
+            raise InputError(f"{companion} belongs to no {path.name}, and would be replaced. Choose another name.")
     properties = read_properties(loaded.properties if property is None else property, known_labels(loaded))
-    translations = {
-        tool: dialects.translate(loaded, properties, tool, chosen.keeps_initial) for tool in chosen.targets
-    }
+    translations = {tool: dialects.translate(loaded, properties, tool, chosen.keeps_initial) for tool in chosen.targets}
     lift = "prism" in translations or any(one.has_unbounded for one in translations.values())
     commands = []
     with Staging() as staging:
@@ -133,9 +125,7 @@ def export(model: IMDP | PathLike, path: PathLike, property: Properties | None =
                 warn(note)
         write_model(loaded, path, staging, lift)
     if renamed := FileNames.of(loaded).renamed:
-        log.info(
-            f"Renamed for PRISM and Storm: {', '.join(f'{name!r} to {safe}' for name, safe in renamed.items())}."
-        )
+        log.info(f"Renamed for PRISM and Storm: {', '.join(f'{name!r} to {safe}' for name, safe in renamed.items())}.")
     if lift and (count := zeros.lifted_entries(loaded)):
         warn(
             f"{count:,} lower bounds of 0 are written as {zeros.LIFT}. That moves a k-step probability by at most "

@@ -94,16 +94,10 @@ def of_mapped(mapped: "MappedValues", at: At) -> Any:
     columns = dict(list(mapped.columns.items())[:_MOST_PANELS])
     (view,) = View.slices(mapped.grid, mapped.regions, len(next(iter(columns.values()))), at, most=1)
     across = min(len(columns), 3)
-    cut = (
-        f"The first {len(columns)} of {len(mapped.columns)} columns"
-        if len(columns) < len(mapped.columns)
-        else ""
-    )
+    cut = f"The first {len(columns)} of {len(mapped.columns)} columns" if len(columns) < len(mapped.columns) else ""
     figure, axes = new_figure(-(-len(columns) // across), across, cut, (3.6, 3.4))
     numbers = [column[: view.grid.size] for column in columns.values() if column.dtype.kind == "f"]
-    names = sorted(
-        {name for column in columns.values() if column.dtype.kind != "f" for name in column.tolist()} - {""}
-    )
+    names = sorted({name for column in columns.values() if column.dtype.kind != "f" for name in column.tolist()} - {""})
     scale, colours = scale_for(np.zeros(0), *numbers), category_colours(names or [""])
     for panel in axes.flat[len(columns) :]:
         panel.set_axis_off()

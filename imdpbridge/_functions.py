@@ -55,9 +55,7 @@ class FileFunction:
 def from_file(reference: str, folder: Path, key: str) -> FileFunction:
     file, colon, name = reference.rpartition(":")
     if not colon or not name.strip().isidentifier():
-        raise InputError(
-            f'{key} must name a file and something in it, as in "plant.py:step". Found {reference!r}.'
-        )
+        raise InputError(f'{key} must name a file and something in it, as in "plant.py:step". Found {reference!r}.')
     path = resolve_path(file, folder)
     source = read_text(path)
     for package in PACKAGES:

@@ -29,17 +29,13 @@ def box(table: StudyTable, ranges: Mapping[str, Sequence[float]], key: str) -> F
 
 def per_axis(table: StudyTable, values: Sequence[float], key: str) -> Floats:
     if len(values) not in (1, len(table.state)):
-        raise InputError(
-            f"{key} has {len(values)} values. Give one, or one for each of the {len(table.state)} axes."
-        )
+        raise InputError(f"{key} has {len(values)} values. Give one, or one for each of the {len(table.state)} axes.")
     return np.broadcast_to(values, len(table.state)).astype(np.float64)
 
 
 def regions(table: StudyTable) -> Regions:
     if OUTSIDE in table.regions:
-        raise InputError(
-            f"regions.{OUTSIDE}: that label belongs to the state beyond the domain. Choose another name."
-        )
+        raise InputError(f"regions.{OUTSIDE}: that label belongs to the state beyond the domain. Choose another name.")
     domain = box(table, {}, "state")
     shape = -1, len(domain), 2
     return {
@@ -55,9 +51,7 @@ def _by_width(low: float, high: float, width: float) -> Floats:
     cells = (high - low) / width
     if abs(cells - round(cells)) <= 1e-9 * cells:
         return even_edges(low, high, round(cells))
-    return np.append(
-        even_edges(low, low + math.floor(cells) * width, math.floor(cells)) if cells > 1 else low, high
-    )
+    return np.append(even_edges(low, low + math.ceil(cells) * width, math.ceil(cells))[:-1], high)
 
 
 def fixed_grid(table: StudyTable) -> Grid | None:
@@ -70,9 +64,7 @@ def fixed_grid(table: StudyTable) -> Grid | None:
     for axis, along in explicit.items():
         axis_number(table, axis, "grid.edges")
         if along[:1] + along[-1:] != table.state[axis]:
-            raise InputError(
-                f"grid.edges.{axis} must begin and end at the range of that axis, {table.state[axis]}."
-            )
+            raise InputError(f"grid.edges.{axis} must begin and end at the range of that axis, {table.state[axis]}.")
     if len(ways) > 1 or (not ways and len(explicit) < len(table.state)) or (given.error and explicit):
         raise InputError("grid needs exactly one of cells, width and error, or edges for every axis.")
     if given.error:

@@ -102,10 +102,7 @@ class LipschitzResult:
         """The samples for which every factor's range is within +- `precision`, or None if the limit is too few."""
         if not precision > 0:
             raise InputError(f"The precision must be positive, and it is {precision}.")
-        needs = [
-            None if plan.flaw else plan.factor.bound.samples_for(precision)
-            for plan, _ in self._estimate.parts
-        ]
+        needs = [None if plan.flaw else plan.factor.bound.samples_for(precision) for plan, _ in self._estimate.parts]
         return None if None in needs else max(need or 0 for need in needs)
 
     def local(self, grid: Grid, by_pair: bool = False) -> Floats:
@@ -123,9 +120,7 @@ class LipschitzResult:
         for share in (share for share in _CURVE_SHARES if share * full >= 200):
             log = system.log and system.log.select(np.arange(len(system.log.states)) % round(1 / share) == 0)
             options = replace(self._options, samples=int(share * full))
-            fewer = estimation.estimate(
-                replace(system, log=log), plans, options, self._seed, Workers(), quiet=True
-            )
+            fewer = estimation.estimate(replace(system, log=log), plans, options, self._seed, Workers(), quiet=True)
             curve.append((options.samples, fewer))
         return [*curve, (full, self._estimate)]
 
@@ -162,9 +157,7 @@ class LipschitzResult:
 def require_covering(options: Options, domain: Floats) -> None:
     for key, box in (("state", options.states), ("next_state", options.next_states)):
         if box.shape != domain.shape or (box[:, 0] > domain[:, 0]).any() or (box[:, 1] < domain[:, 1]).any():
-            raise InputError(
-                f"lipschitz.{key} leaves out part of the domain, so the constant says nothing there."
-            )
+            raise InputError(f"lipschitz.{key} leaves out part of the domain, so the constant says nothing there.")
 
 
 def estimate_for(system: System, options: Options, seed: int, workers: Workers) -> LipschitzResult:
@@ -190,20 +183,13 @@ def lipschitz(
     study = as_study(study)
     folder = None if out is None else Folder(Path(out), "lipschitz", formats)
     if folder:
-        folder.require_free(
-            ["lipschitz.json", *folder.figure_names("density"), *folder.figure_names("range")]
-        )
+        folder.require_free(["lipschitz.json", *folder.figure_names("density"), *folder.figure_names("range")])
     with collect_warnings() as warnings, Workers.opened(workers, cluster, folder and folder.path) as pool:
         system, options = study._system(), options_of(study)
         system.check_source()
         result = estimate_for(system, options, study._seed(seed), pool)
         stated = study._table.lipschitz.bound
-        if (
-            stated
-            and (
-                _geometry.per_axis(study._table, stated, "lipschitz.bound") < result.per_axis_range[:, 0]
-            ).any()
-        ):
+        if stated and (_geometry.per_axis(study._table, stated, "lipschitz.bound") < result.per_axis_range[:, 0]).any():
             warn(f"The study's lipschitz.bound, {stated}, lies below the estimated range.")
         result = replace(result, warnings=tuple(warnings))
         if folder:

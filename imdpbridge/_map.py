@@ -49,9 +49,7 @@ def _findings(values: Any, model: IMDP) -> Findings:
         return read_findings(read_text(Path(values), MAX_FILE_BYTES), model, Path(values))
     if hasattr(values, "get_value_vector"):
         if not values.is_result_for_all_states:
-            raise InputError(
-                "This stormpy result is not for all states. Check with only_initial_states=False."
-            )
+            raise InputError("This stormpy result is not for all states. Check with only_initial_states=False.")
         values = values.get_value_vector()
     return Findings([("", checked_vector(values, model.states, "The values"))])
 
@@ -72,16 +70,10 @@ def map_values(
     found = _findings(values, loaded)
     names = ["value", *(f"value_{number}" for number in range(2, len(found.vectors) + 1))]
     pairs = list(zip(names, found.vectors, strict=False))
-    columns: dict[str, NDArray[Any]] = {
-        name: 1 - vector if complement else vector for name, (_, vector) in pairs
-    }
+    columns: dict[str, NDArray[Any]] = {name: 1 - vector if complement else vector for name, (_, vector) in pairs}
     if found.actions is not None:
-        columns |= {
-            f"action_{step}" if step else "action": row.astype(str) for step, row in enumerate(found.actions)
-        }
-    mapped = MappedValues(
-        columns, {name: title for name, (title, _) in pairs if title}, loaded.grid, loaded.regions
-    )
+        columns |= {f"action_{step}" if step else "action": row.astype(str) for step, row in enumerate(found.actions)}
+    mapped = MappedValues(columns, {name: title for name, (title, _) in pairs if title}, loaded.grid, loaded.regions)
     if out is not None:
         folder = Folder(Path(out), "map", formats)
         with folder.writing() as staging:

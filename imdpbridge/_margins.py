@@ -10,7 +10,6 @@ from abstraction.arrays import Floats
 from abstraction.assembly import Abstraction, Bootstrap
 from abstraction.parallel import Workers
 from checkers.problem import Checker, Problem, Settings, Solution, widened
-from checkers.selection import NamedChecker
 
 _REPLICATE_SETTINGS = Settings(precision=1e-4, timeout=30)
 # A spread measured as nearly 0 should not make one cell set the band of all.
@@ -18,14 +17,20 @@ _SPREAD_FLOOR = 0.25
 
 
 def _replicate_values(
-    bootstrap: Bootstrap, problems: Sequence[Problem], has_blanks: bool, number: int
+    bootstrap: Bootstrap, problems: Sequence[Problem], number: int, guesses: Sequence[Floats], has_blanks: bool
 ) -> Floats:
-    model = bootstrap.replicate(number)
+    from checkers.bundled import solve
+    from checkers.unbounded import value_near
+
+    model, values = bootstrap.replicate(number), {}
     # Where every row is a single distribution, nature has no choice and both ends are one problem.
     asked = [Problem(p.stay, p.goal, p.steps, p.aim, p.nature if has_blanks else p.aim) for p in problems]
-    return np.array(
-        [(s.lower + s.upper) / 2 for s in NamedChecker("bundled", model, _REPLICATE_SETTINGS)(asked)]
-    )
+    for key, (problem, guess) in {p.key: (p, guess) for p, guess in zip(asked, guesses, strict=True)}.items():
+        if problem.steps is None:
+            values[key] = value_near(model, problem, guess, _REPLICATE_SETTINGS)
+        else:
+            values[key] = solve(model, [problem], _REPLICATE_SETTINGS)[0].lower
+    return np.array([values[problem.key] for problem in asked])
 
 
 def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
@@ -39,14 +44,15 @@ def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
 
 
 def _bootstrap_margins(
-    built: Abstraction, bootstrap: Bootstrap, problems: Sequence[Problem], workers: Workers
+    built: Abstraction, problems: Sequence[Problem], solutions: Sequence[Solution], workers: Workers
 ) -> list[Floats]:
-    job = partial(_replicate_values, bootstrap, problems, built.blank is not None and bool(built.blank.any()))
-    values = np.array(list(workers.compute(job, range(bootstrap.count + 1), "Bootstrap")))
-    deviations = (values[1:] - values[0]).transpose(1, 0, 2)
-    return [
-        simultaneous_band(of_problem, bootstrap.confidence) + bootstrap.unseen for of_problem in deviations
-    ]
+    bootstrap = built.bootstrap
+    assert bootstrap is not None and built.blank is not None
+    job = partial(_replicate_values, bootstrap, problems, has_blanks=bool(built.blank.any()))
+    central = job(0, [solution.lower for solution in solutions])
+    replicates = workers.compute(partial(job, guesses=list(central)), range(1, bootstrap.count + 1), "Bootstrap")
+    deviations = (np.array(list(replicates)) - central).transpose(1, 0, 2)
+    return [simultaneous_band(of_problem, bootstrap.confidence) + bootstrap.unseen for of_problem in deviations]
 
 
 def with_margins(checker: Checker, built: Abstraction, workers: Workers) -> Checker | None:
@@ -57,14 +63,11 @@ def with_margins(checker: Checker, built: Abstraction, workers: Workers) -> Chec
     is_cell = np.arange(built.model.states) < built.model.grid.size
 
     def solve(problems: Sequence[Problem]) -> list[Solution]:
-        margins: Sequence[Floats | float] = [
-            1.0 if p.steps is None else p.steps * built.error_per_step for p in problems
-        ]
+        solutions = checker(problems)
         if built.bootstrap:
-            margins = _bootstrap_margins(built, built.bootstrap, problems, workers)
-        return [
-            widened(p, solved, margin * is_cell)
-            for p, solved, margin in zip(problems, checker(problems), margins, strict=True)
-        ]
+            margins = _bootstrap_margins(built, problems, solutions, workers)
+        else:
+            margins = [np.array(1.0 if p.steps is None else p.steps * built.error_per_step) for p in problems]
+        return [widened(p, s, np.where(is_cell, m, 0)) for p, s, m in zip(problems, solutions, margins, strict=True)]
 
     return solve

@@ -45,11 +45,7 @@ class Folder:
 
     def _is_ours(self, name: str) -> bool:
         file = self.path / name
-        return (
-            file.is_file()
-            and not file.is_symlink()
-            and self._listed.get(name) == [self.command, _digest(file)]
-        )
+        return file.is_file() and not file.is_symlink() and self._listed.get(name) == [self.command, _digest(file)]
 
     def figure_names(self, stem: str) -> list[str]:
         return [f"{stem}.{suffix}" for suffix in self.formats]
@@ -72,14 +68,10 @@ class Folder:
             stale = [name for name in self._listed if name not in written and self._is_ours(name)]
             staging.obsolete += [self.path / name for name in stale]
             files = {name: entry for name, entry in self._listed.items() if name not in stale} | written
-            staging.write_text(
-                self.path / MANIFEST, json.dumps({"format": _FORMAT, "version": 1, "files": files})
-            )
+            staging.write_text(self.path / MANIFEST, json.dumps({"format": _FORMAT, "version": 1, "files": files}))
 
     def add_json(self, staging: Staging, name: str, content: Mapping[str, Any]) -> None:
-        lines = (
-            f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items()
-        )
+        lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items())
         staging.write_text(self.path / name, "{\n" + ",\n".join(lines) + "\n}\n")
 
     def add_figure(self, staging: Staging, stem: str, figure: Any) -> None:
@@ -94,9 +86,7 @@ class Folder:
             assert grid is not None
             table += [(f"{axis}_low", grid.lows[:, number]), (f"{axis}_high", grid.highs[:, number])]
         table += columns.items()
-        cells = [
-            c[:rows].tolist() if c.dtype.kind in "fi" else map(_as_text, c[:rows].tolist()) for _, c in table
-        ]
+        cells = [c[:rows].tolist() if c.dtype.kind in "fi" else map(_as_text, c[:rows].tolist()) for _, c in table]
         with staging.draft(self.path / "cells.csv").open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(_as_text(name) for name, _ in table)
@@ -105,8 +95,4 @@ class Folder:
 
 def _as_text(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
-    return (
-        f"'{text}"
-        if re.match(r"\s*[=+\-@]|[\t\r]", text) and not re.fullmatch(r"[-+]?\d*\.?\d+", text)
-        else text
-    )
+    return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) and not re.fullmatch(r"[-+]?\d*\.?\d+", text) else text

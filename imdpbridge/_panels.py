@@ -27,9 +27,7 @@ _LEGEND_ENTRIES = 12
 
 def literal(text: str, width: int = 200) -> str:
     """Users' text, kept from being read as mathematics."""
-    return textwrap.fill("".join(c if c.isprintable() else " " for c in text[:400]), width).replace(
-        "$", r"\$"
-    )
+    return textwrap.fill("".join(c if c.isprintable() else " " for c in text[:400]), width).replace("$", r"\$")
 
 
 class NotebookFigure(Figure):
@@ -41,9 +39,7 @@ class NotebookFigure(Figure):
         return buffer.getvalue()
 
 
-def new_figure(
-    rows: int, columns: int, title: str, panel: tuple[float, float] = (3.3, 3.0)
-) -> tuple[Any, Any]:
+def new_figure(rows: int, columns: int, title: str, panel: tuple[float, float] = (3.3, 3.0)) -> tuple[Any, Any]:
     width = panel[0] * columns + 1
     figure = NotebookFigure(figsize=(width, panel[1] * rows + 0.6), layout="constrained")
     figure.suptitle(literal(title, int(11 * width)), fontsize=11)
@@ -59,9 +55,7 @@ def scale_for(*arrays: Floats) -> Normalize:
 
 def add_colour_bar(figure: Any, axes: Any, scale: Normalize, label: str = "probability") -> None:
     mappable = ScalarMappable(scale, _colours())
-    figure.colorbar(
-        mappable, ax=axes, label=label, extend="max" if (scale.vmax or 1) < 1 else "neither", shrink=0.9
-    )
+    figure.colorbar(mappable, ax=axes, label=label, extend="max" if (scale.vmax or 1) < 1 else "neither", shrink=0.9)
 
 
 def _colours() -> Any:
@@ -153,8 +147,7 @@ class View:
         for name, boxes in self.regions.items():
             for box in boxes[np.ptp(boxes, axis=2).all(axis=1)]:
                 if not all(
-                    box[a, 0] < grid.edges[a][i + 1] and grid.edges[a][i] < box[a, 1]
-                    for a, i in self.fixed.items()
+                    box[a, 0] < grid.edges[a][i + 1] and grid.edges[a][i] < box[a, 1] for a, i in self.fixed.items()
                 ):
                     continue
                 (left, right), (bottom, top) = box[free[0]], (0, 1) if self.is_line else box[free[1]]
@@ -184,9 +177,7 @@ class View:
 
     def draw_band(self, axes: Any, lower: Floats, upper: Floats, colour: str, label: str) -> None:
         lower, upper = self.take(lower), self.take(upper)
-        axes.stairs(
-            upper, self.edges[0], baseline=lower, fill=True, color=colour, alpha=0.3, label=label, linewidth=0
-        )
+        axes.stairs(upper, self.edges[0], baseline=lower, fill=True, color=colour, alpha=0.3, label=label, linewidth=0)
         for end in (lower, upper):
             axes.stairs(end, self.edges[0], baseline=None, color=colour, linewidth=1)
         axes.set(ylabel="probability", ylim=(-0.02, 1.02))
@@ -202,10 +193,7 @@ class View:
         """A map of `rows[0]`; or on a line, a strip for each row."""
         number = {name: at for at, name in enumerate(colours)}
         codes = np.array(
-            [
-                np.vectorize(lambda name: number.get(name, np.nan), otypes=[float])(self.take(row))
-                for row in rows
-            ]
+            [np.vectorize(lambda name: number.get(name, np.nan), otypes=[float])(self.take(row)) for row in rows]
         )
         if settled is not None:
             codes[:, self.take(settled)] = np.nan

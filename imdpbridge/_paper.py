@@ -71,9 +71,7 @@ def paper_tables(*, full: bool = False, seed: int | None = None) -> list[dict[st
             value, ends = found.estimate, found.range
             if axis:
                 factor = next(factor for factor in found.factors if factor["outputs"] == [axis])
-                value, ends = (
-                    factor[key][factor["inputs"].index(axis)] for key in ("per_axis", "per_axis_range")
-                )
+                value, ends = (factor[key][factor["inputs"].index(axis)] for key in ("per_axis", "per_axis_range"))
             about = {"study": f"{row.study} {axis}".strip(), "samples": int(row.samples), "truth": truth}
             rows.append(
                 about
@@ -89,9 +87,7 @@ def paper_tables(*, full: bool = False, seed: int | None = None) -> list[dict[st
 
 def _methods_figure(study: Study, seed: int | None) -> Any:
     methods = ("model", "empirical", "npe")
-    results = {
-        (m, w): run(study.updated(grid={"width": w}), method=m, seed=seed) for m in methods for w in _WIDTHS
-    }
+    results = {(m, w): run(study.updated(grid={"width": w}), method=m, seed=seed) for m in methods for w in _WIDTHS}
     figure, axes = new_figure(len(methods), 2 * len(_WIDTHS), study._properties[0].text, (2.9, 2.6))
     scale = scale_for(*(result.upper for result in results.values()))
     for panels, ((method, width), result) in zip(axes.reshape(-1, 2), results.items(), strict=True):
@@ -137,16 +133,12 @@ def paper_figures(
     `printed` takes the paper's own variants of the methods, with 1e8 samples where its rule asks for up to 3e11.
     """
     folder = None if out is None else Folder(Path(out), "paper", formats)
-    studies = {
-        name: Study.load(example(f"{name}-paper" if printed else name)) for name in ("linear", "switched")
-    }
+    studies = {name: Study.load(example(f"{name}-paper" if printed else name)) for name in ("linear", "switched")}
     if printed:
         affordable = {"error": None, "samples": {"npe": 2000, "empirical": 10**8}}
         studies = {name: study.updated(abstraction=affordable) for name, study in studies.items()}
     figures = {name: _methods_figure(study, seed) for name, study in studies.items()}
-    figures |= {
-        f"strategies-{width}": _strategies_figure(studies["switched"], width, seed) for width in _WIDTHS
-    }
+    figures |= {f"strategies-{width}": _strategies_figure(studies["switched"], width, seed) for width in _WIDTHS}
     if folder:
         with folder.writing() as staging:
             for name, figure in figures.items():

@@ -81,9 +81,7 @@ def _rerun(result: "Result") -> str:
     command = shlex.join(
         ["imdpbridge", "run", "study.toml", *options, "--precision", f"{result.settings['precision']:g}"]
     )
-    settings = (
-        f"<details><summary>All settings</summary><pre>{escape(json.dumps(result.settings))}</pre></details>"
-    )
+    settings = f"<details><summary>All settings</summary><pre>{escape(json.dumps(result.settings))}</pre></details>"
     versions = escape(", ".join(f"{name} {version}" for name, version in result.versions.items()))
     if result._study_text is None:
         how = f"<p>Pass these settings to <code>imdpbridge.Study</code>, and run it with method {escape(result.method)}, checker {escape(result.checker)} and seed {int(result.seed)}.</p>"

@@ -62,9 +62,7 @@ class Result(Bounds):
 
     def _shared(self) -> dict[str, Any]:
         stored = (
-            {"format": FORMAT, "version": VERSION}
-            | super()._shared()
-            | {key: getattr(self, key) for key in RUN_FIELDS}
+            {"format": FORMAT, "version": VERSION} | super()._shared() | {key: getattr(self, key) for key in RUN_FIELDS}
         )
         return stored | describe_geometry(self.grid, self.regions) | {"study": self._study_text}
 

@@ -90,6 +90,4 @@ def read_result(path: Path) -> Result:
             _part(content, own, model, file.with_name(f"{_numbered('strategy', number)}.json"))
             for number, own in enumerate([content, *content.get("further", [])], 1)
         ]
-        return replace(
-            first, further=tuple(rest), warnings=tuple(content["warnings"]), _study_text=content["study"]
-        )
+        return replace(first, further=tuple(rest), warnings=tuple(content["warnings"]), _study_text=content["study"])

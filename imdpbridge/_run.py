@@ -77,21 +77,12 @@ def _grid_answers(
     )
 
 
-def _width(
-    built: Abstraction, asked: Property, answer: Answer, from_grid: Answer, cells: int
-) -> dict[str, Any]:
+def _width(built: Abstraction, asked: Property, answer: Answer, from_grid: Answer, cells: int) -> dict[str, Any]:
     widths = (answer.upper - answer.lower)[:cells]
     undecided = widths > 0
     mean = float(widths[undecided].mean()) if undecided.any() else 0.0
-    grid = (
-        min(float((from_grid.upper - from_grid.lower)[:cells][undecided].mean()), mean)
-        if undecided.any()
-        else 0.0
-    )
-    if (
-        built.blank is not None
-        and built.blank.any(axis=1)[undecided] @ widths[undecided] > widths.sum() / 2 > 0
-    ):
+    grid = min(float((from_grid.upper - from_grid.lower)[:cells][undecided].mean()), mean) if undecided.any() else 0.0
+    if built.blank is not None and built.blank.any(axis=1)[undecided] @ widths[undecided] > widths.sum() / 2 > 0:
         advice = "Most of it is in cells with no data: log more there, or shrink the domain."
     elif built.guarantee == "estimate" and built.bootstrap is built.without_sampling_error is None:
         advice = "Sampling error is not included. Turn the bootstrap on before refining anything."
@@ -111,9 +102,7 @@ def _caveats(model: IMDP, asked: Property, evaluator: Evaluator, cells: int) -> 
     if Label(OUTSIDE) not in walk(asked.formula) and any(
         evaluator.bound(q, False)[cells] > 0.5 for q in queries_in(asked.formula)
     ):
-        warn(
-            f'In {asked.text}, leaving the domain counts as success. Add & !"{OUTSIDE}", or set outside = "unknown".'
-        )
+        warn(f'In {asked.text}, leaving the domain counts as success. Add & !"{OUTSIDE}", or set outside = "unknown".')
     caveats = [
         "Leaving the domain fails in the lower bound and succeeds in the upper."
         if model.unknown[cells]
@@ -128,9 +117,7 @@ def _caveats(model: IMDP, asked: Property, evaluator: Evaluator, cells: int) -> 
 
 def _versions(checker: str) -> dict[str, str]:
     packages = ["numpy", "scipy", "scikit-learn", "numba", *(["stormpy"] if checker == "storm" else [])]
-    return {"imdpbridge": __version__, "python": platform.python_version()} | {
-        p: metadata.version(p) for p in packages
-    }
+    return {"imdpbridge": __version__, "python": platform.python_version()} | {p: metadata.version(p) for p in packages}
 
 
 def solve(job: Job, system: System, workers: Workers) -> tuple[Result, Evaluator]:
@@ -210,9 +197,7 @@ def run(
     if folder:
         folder.require_free(planned_files(folder, study._properties))
     with collect_warnings() as warnings, Workers.opened(workers, cluster, folder and folder.path) as pool:
-        result = replace(
-            solve(job, study._system(), pool)[0], warnings=tuple(warnings), _study_text=study._text
-        )
+        result = replace(solve(job, study._system(), pool)[0], warnings=tuple(warnings), _study_text=study._text)
         if folder:
             write_result(result, folder)
     return result

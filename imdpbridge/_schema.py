@@ -151,14 +151,10 @@ def _explained(problem: Any) -> str:
             for name, t in _TABLES.items()
             if last in t.model_fields
         ]
-        hint = (
-            f"It belongs under {' or '.join(homes)}." if homes else suggest(last, _TABLES[table].model_fields)
-        )
+        hint = f"It belongs under {' or '.join(homes)}." if homes else suggest(last, _TABLES[table].model_fields)
         return f"{key} is not a key of a study. {hint}"
     if problem["type"] == "literal_error" and isinstance(problem["input"], str):
-        choices = [
-            choice.strip(" '") for choice in problem["ctx"]["expected"].replace(" or ", ", ").split(", ")
-        ]
+        choices = [choice.strip(" '") for choice in problem["ctx"]["expected"].replace(" or ", ", ").split(", ")]
         return f"{key} cannot be {clipped(problem['input'])}. {suggest(problem['input'], choices)}"
     reason = "expected a table" if problem["type"] in ("model_type", "dict_type") else problem["msg"]
     reason = reason.removeprefix("Value error, ").replace("Input should be", "expected")
@@ -168,9 +164,7 @@ def _explained(problem: Any) -> str:
 def validate(content: Mapping[str, Any]) -> StudyTable:
     version = content.get("version", VERSION)
     if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"version is {version}, and this release reads studies up to {VERSION}. Upgrade imdpbridge."
-        )
+        raise InputError(f"version is {version}, and this release reads studies up to {VERSION}. Upgrade imdpbridge.")
     try:
         return StudyTable.model_validate(content)
     except ValidationError as error:

@@ -11,6 +11,4 @@ def require_own_packages() -> None:
     for name in PACKAGES:
         spec = find_spec(name)
         if spec and spec.origin and Path(spec.origin).resolve() != home / name / "__init__.py":
-            raise ImportError(
-                f"{spec.origin} hides imdpbridge's own package '{name}'. Give that file another name."
-            )
+            raise ImportError(f"{spec.origin} hides imdpbridge's own package '{name}'. Give that file another name.")

@@ -63,9 +63,7 @@ class Study:
     def updated(self, **keys: Any) -> "Study":
         """A copy with some keys changed. `system`, `abstraction` and `lipschitz` are merged; the rest is replaced."""
         merged = {
-            key: self._keys.get(key, {}) | dict(value)
-            if key in ("system", "abstraction", "lipschitz")
-            else value
+            key: self._keys.get(key, {}) | dict(value) if key in ("system", "abstraction", "lipschitz") else value
             for key, value in keys.items()
         }
         study = Study.__new__(Study)
@@ -150,25 +148,15 @@ class Study:
         log = None
         with collect_warnings() as warnings:
             if given.data is not None:
-                data = (
-                    resolve_path(given.data, folder)
-                    if isinstance(given.data, str | os.PathLike)
-                    else given.data
-                )
+                data = resolve_path(given.data, folder) if isinstance(given.data, str | os.PathLike) else given.data
                 log = read_log(data, axes, actions, given.decimal, given.encoding)
                 actions = log.actions
         actions = tuple(actions or [None])
         with self._blamed():
-            step = (
-                None
-                if given.simulator is None
-                else resolve_function(given.simulator, folder, "system.simulator")
-            )
+            step = None if given.simulator is None else resolve_function(given.simulator, folder, "system.simulator")
             model = given.model and _dynamics.dynamics(given.model, actions, len(axes), folder)
         from_log = log is not None and (step is None or table.abstraction.source == "data")
-        return System(
-            axes, _geometry.box(table, {}, "state"), actions, step, log, model or None, from_log
-        ), warnings
+        return System(axes, _geometry.box(table, {}, "state"), actions, step, log, model or None, from_log), warnings
 
     def _system(self) -> System:
         """The log is read and the code loaded once. Their warnings belong to every result."""
@@ -187,11 +175,7 @@ class Study:
                 return [described(item) for item in value]
             if isinstance(value, str | int | float):
                 return str(value) if value in (float("inf"), -float("inf")) else value
-            return (
-                str(value)
-                if isinstance(value, Path)
-                else f"<{getattr(value, '__name__', type(value).__name__)}>"
-            )
+            return str(value) if isinstance(value, Path) else f"<{getattr(value, '__name__', type(value).__name__)}>"
 
         data = self._table.system.data
         system = self._table.system.model_copy(

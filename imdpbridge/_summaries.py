@@ -39,8 +39,7 @@ def table(rows: Sequence[Sequence[object]]) -> str:
 
 def _block(title: str, facts: Iterable[tuple[str, str]]) -> str:
     lines = (
-        textwrap.fill(text, _LINE, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13)
-        for name, text in facts
+        textwrap.fill(text, _LINE, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13) for name, text in facts
     )
     return "\n".join([title, *lines])
 
@@ -67,9 +66,7 @@ def _answer_facts(bounds: "Bounds", unit: str) -> Facts:
             )
         )
     else:
-        facts.append(
-            ("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest")
-        )
+        facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
     if bounds.strategy is not None:
         facts.append(
             (
@@ -94,9 +91,7 @@ def of_bounds(bounds: "Bounds") -> str:
     for part in (bounds, *bounds.further):
         blocks.append(_block(_title(part), [*_answer_facts(part, "states"), _checker_fact(part)]))
         if len(part.lower) <= _LISTED_STATES:
-            words = {
-                name: column for name, column in part._columns().items() if name in ("action", "verdict")
-            }
+            words = {name: column for name, column in part._columns().items() if name in ("action", "verdict")}
             rows = [
                 [state, interval(low, high, 8), *(column[state] for column in words.values())]
                 for state, (low, high) in enumerate(zip(part.lower, part.upper, strict=True))
@@ -111,13 +106,9 @@ def result_facts(result: "Result") -> Facts:
     assert result.grid is not None
     width, details = result.width, result.details
     level = (
-        f" (confidence {details['confidence']:g})"
-        if "confidence" in details and result.guarantee != "estimate"
-        else ""
+        f" (confidence {details['confidence']:g})" if "confidence" in details and result.guarantee != "estimate" else ""
     )
-    source = (
-        f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "the model"
-    )
+    source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "the model"
     return [
         *_answer_facts(result, "cells"),
         ("Guarantee", f"{result.guarantee}{level}: {GUARANTEES[result.guarantee]}"),
@@ -189,9 +180,7 @@ def of_comparison(comparison: "Comparison") -> str:
             f"state {c['state']}: {interval(c['lower'], c['upper'])}, observed {interval(c['low'], c['high'])}"
             for c in wrong
         ]
-        more = [f"and {len(cells) - _LISTED_STATES} more, which --json and --out list"] * (
-            len(cells) > _LISTED_STATES
-        )
+        more = [f"and {len(cells) - _LISTED_STATES} more, which --json and --out list"] * (len(cells) > _LISTED_STATES)
         notes += _listed(method, cells[:_LISTED_STATES] + more)
     verdict = "no guarantee is contradicted, and no checkers disagree" if comparison.ok else "FAILED"
     return _block(

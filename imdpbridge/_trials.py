@@ -49,9 +49,7 @@ class Judge:
             case Not(operand):
                 return ~self._holds(operand, points, cells)[::-1]
             case Junction(every, operands):
-                return (np.all if every else np.any)(
-                    [self._holds(part, points, cells) for part in operands], axis=0
-                )
+                return (np.all if every else np.any)([self._holds(part, points, cells) for part in operands], axis=0)
             case Threshold():
                 return np.array(self.thresholds[formula])[:, cells]
 
@@ -71,9 +69,7 @@ class Judge:
             cells = self.grid.locate(points)
             met[:, runs] |= going & self._operand(path.goal, points, cells)
             going &= (
-                self._operand(path.stay or Constant(False), points, cells)
-                & ~met[:, runs]
-                & (cells < self.grid.size)
+                self._operand(path.stay or Constant(False), points, cells) & ~met[:, runs] & (cells < self.grid.size)
             )
             alive = going.any(axis=0)
             runs, points, going = runs[alive], points[alive], going[:, alive]
@@ -98,9 +94,7 @@ def _counts(cells: Ints, met: Mask, size: int) -> Chunk:
     return tuple(np.bincount(chosen, minlength=size) for chosen in (cells, cells[met[0]], cells[met[1]]))
 
 
-def _simulate(
-    system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, index: int
-) -> Chunk:
+def _simulate(system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, index: int) -> Chunk:
     grid, rng = judge.grid, stream(seed, "closed loop", index)
     cells = np.arange(index * CHUNK_ROWS, min((index + 1) * CHUNK_ROWS, runs * grid.size)) // runs
     starts = rng.uniform(grid.lows[cells], grid.highs[cells])
@@ -118,9 +112,7 @@ def _simulate(
     return _counts(cells, judge.outcomes(starts, advance, _UNBOUNDED_STEPS), grid.size)
 
 
-def simulated(
-    system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, workers: Workers
-) -> Tally:
+def simulated(system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, workers: Workers) -> Tally:
     """That many runs from uniform points of each cell."""
     job = partial(_simulate, replace(system, log=None), judge, strategy, runs, seed)
     chunks = replace(workers, checkpoints=None).sample(

@@ -29,7 +29,11 @@ def command(tmp_path):
     def run(*arguments, status=0, before="", **options):
         program = f"{before}\nfrom imdpbridge.__main__ import main\nmain()"
         done = subprocess.run(
-            [sys.executable, "-c", program, *map(str, arguments)], cwd=tmp_path, capture_output=True, text=True, **options
+            [sys.executable, "-c", program, *map(str, arguments)],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            **options,
         )
         assert done.returncode == status, done.stderr
         assert "Traceback" not in done.stderr

@@ -19,7 +19,10 @@ def test_all_methods_agree_with_closed_loop_simulation(tmp_path):
     assert comparison.ok
     assert [about["guarantee"] for about in comparison.methods.values()] == ["sound", "confidence", "asymptotic"]
     assert comparison.methods["npe"]["distance_from_model"] < 0.02
-    seen, (least, most) = comparison.observed["model"], truth.true_range(truth.SWITCHED, comparison.results["model"].grid)
+    seen, (least, most) = (
+        comparison.observed["model"],
+        truth.true_range(truth.SWITCHED, comparison.results["model"].grid),
+    )
     assert (seen["low"] <= most).all() and (least <= seen["high"]).all()
     assert json.loads((tmp_path / "compare.json").read_text())["ok"]
 
@@ -37,7 +40,13 @@ def test_all_methods_agree_with_closed_loop_simulation(tmp_path):
 )
 @pytest.mark.parametrize("outside", ["absorbing", "unknown"])
 def test_simulation_reads_each_formula_as_the_checkers_do(small_study, formula, outside):
-    keys = {"property": formula, "outside": outside, "grid": {"cells": 62}, "abstraction": QUICK, "lipschitz": {"bound": 2.2}}
+    keys = {
+        "property": formula,
+        "outside": outside,
+        "grid": {"cells": 62},
+        "abstraction": QUICK,
+        "lipschitz": {"bound": 2.2},
+    }
     comparison = compare(Study.load(small_study).updated(**keys, system={"model": TWO_ACTIONS}), runs=1500)
     assert comparison.ok
     result, seen = comparison.results["model"], comparison.observed["model"]
@@ -63,7 +72,11 @@ def test_checkers_that_disagree_fail_the_comparison(small_study, monkeypatch):
 
 def test_a_log_is_tested_on_stretches_that_the_methods_did_not_see():
     comparison = compare(example("frost"))
-    assert (comparison.evidence, list(comparison.methods), comparison.ok) == ("held-out log", ["empirical", "npe"], True)
+    assert (comparison.evidence, list(comparison.methods), comparison.ok) == (
+        "held-out log",
+        ["empirical", "npe"],
+        True,
+    )
     assert comparison.results["npe"].details["samples"] == 1022
     assert 200 < comparison.observed["npe"]["runs"].sum() <= 438
 
@@ -72,6 +85,8 @@ def test_a_log_can_refute_a_model(small_study):
     rng, values = np.random.default_rng(0), [1.0]
     for _ in range(20_000):
         values.append(0.5 * values[-1] + 0.5 + 0.3 * rng.standard_normal())
-    study = Study.load(small_study).updated(system={"data": np.array(values)}, abstraction=QUICK, lipschitz={"bound": 1.4})
+    study = Study.load(small_study).updated(
+        system={"data": np.array(values)}, abstraction=QUICK, lipschitz={"bound": 1.4}
+    )
     methods = compare(study).methods
     assert methods["model"]["contradictions"] and not methods["npe"]["contradictions"]

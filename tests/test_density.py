@@ -16,12 +16,16 @@ BANDWIDTHS = [0.3, 0.45], [0.2, 0.6]
 
 def test_the_density_matches_statsmodels():
     theirs = KDEMultivariateConditional(Y, X, "cc", "cc", bw=[*BANDWIDTHS[1], *BANDWIDTHS[0]])
-    assert ConditionalDensity(BANDWIDTHS).fit(X, Y).density(X[:30], Y[30:60]) == pytest.approx(theirs.pdf(Y[30:60], X[:30]), rel=1e-10)
+    assert ConditionalDensity(BANDWIDTHS).fit(X, Y).density(X[:30], Y[30:60]) == pytest.approx(
+        theirs.pdf(Y[30:60], X[:30]), rel=1e-10
+    )
 
 
 def test_the_gradient_matches_finite_differences():
     fitted = ConditionalDensity(BANDWIDTHS).fit(X, Y)
-    differences = [(fitted.density(X[:30] + h, Y[:30]) - fitted.density(X[:30] - h, Y[:30])) / 2e-6 for h in 1e-6 * np.eye(2)]
+    differences = [
+        (fitted.density(X[:30] + h, Y[:30]) - fitted.density(X[:30] - h, Y[:30])) / 2e-6 for h in 1e-6 * np.eye(2)
+    ]
     assert fitted.gradient(X[:30], Y[:30]) == pytest.approx(np.transpose(differences), abs=1e-8)
 
 
@@ -45,7 +49,9 @@ def test_rules_follow_the_units(rule):
 
 def test_the_rules_are_the_papers():
     assert ConditionalDensity("scott").fit(X, Y).bandwidth_x_ == pytest.approx(400 ** (-1 / 6) * X.std(axis=0, ddof=1))
-    assert ConditionalDensity("rate-optimal").fit(X, Y).bandwidth_y_ == pytest.approx(400 ** (-1 / 10) * Y.std(axis=0, ddof=1))
+    assert ConditionalDensity("rate-optimal").fit(X, Y).bandwidth_y_ == pytest.approx(
+        400 ** (-1 / 10) * Y.std(axis=0, ddof=1)
+    )
 
 
 def test_cross_validation_beats_scott_on_narrow_noise_and_ignores_rounding():
@@ -58,7 +64,9 @@ def test_cross_validation_beats_scott_on_narrow_noise_and_ignores_rounding():
 
 def test_it_works_with_scikit_learns_tools():
     assert clone(ConditionalDensity("cv", "quartic")).get_params() == {"bandwidth": "cv", "kernel": "quartic"}
-    assert GridSearchCV(ConditionalDensity(), {"bandwidth": [0.01, 0.2, 5.0]}, cv=3).fit(X, Y).best_params_ == {"bandwidth": 0.2}
+    assert GridSearchCV(ConditionalDensity(), {"bandwidth": [0.01, 0.2, 5.0]}, cv=3).fit(X, Y).best_params_ == {
+        "bandwidth": 0.2
+    }
 
 
 @pytest.mark.parametrize(

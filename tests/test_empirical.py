@@ -33,7 +33,9 @@ def test_the_bound_on_unseen_mass_holds_for_a_long_tail():
 
 
 def test_the_papers_case_meets_its_width_and_holds_the_truth():
-    default, paper = (run(empirical(truth.LINEAR, [10, 10], 0.0722, samples=10**7, rule=rule)) for rule in ("binomial", "chebyshev"))
+    default, paper = (
+        run(empirical(truth.LINEAR, [10, 10], 0.0722, samples=10**7, rule=rule)) for rule in ("binomial", "chebyshev")
+    )
     assert holds(default, truth.LINEAR) and holds(paper, truth.LINEAR)
     assert (default.guarantee, paper.guarantee) == ("confidence", "estimate")
     assert default.width["mean"] <= 0.055
@@ -78,9 +80,16 @@ def trajectory(steps, seed):
 
 
 def test_a_dependent_log_is_enclosed_and_unvisited_cells_are_unknown():
-    keys = {"property": 'P=? [ X "goal" ]', "state": {"x": [-3, 9]}, "grid": {"cells": 24}, "regions": {"goal": {"x": [-1, 1]}}}
+    keys = {
+        "property": 'P=? [ X "goal" ]',
+        "state": {"x": [-3, 9]},
+        "grid": {"cells": 24},
+        "regions": {"goal": {"x": [-1, 1]}},
+    }
     for seed in range(5):
-        result = run(Study(**keys, system={"data": trajectory(40_000, seed)}, lipschitz={"bound": 0.121}), method="empirical")
+        result = run(
+            Study(**keys, system={"data": trajectory(40_000, seed)}, lipschitz={"bound": 0.121}), method="empirical"
+        )
         assert encloses_every_row(result.model, lambda x: 0.5 * x, 1)
         assert (result.guarantee, result.lower[-1], result.upper[-1]) == ("confidence", 0, 1)
         assert "no data" in result.warnings[-1]
@@ -93,7 +102,9 @@ def test_a_log_is_read_at_fixed_numbers_of_visits_and_loses_few():
 
 
 def test_an_estimated_bound_weakens_the_guarantee_and_local_constants_tighten_the_rows():
-    study = Study(**truth.GROWING_NOISE.keys([300]), abstraction={"method": "empirical", "samples": 3e6}, lipschitz={"repeats": 3})
+    study = Study(
+        **truth.GROWING_NOISE.keys([300]), abstraction={"method": "empirical", "samples": 3e6}, lipschitz={"repeats": 3}
+    )
     local = run(study, checker="bundled")
     uniform = run(study.updated(lipschitz={"bound": local.details["lipschitz"]["range"][1]}), checker="bundled")
     assert local.guarantee == "asymptotic"

@@ -12,7 +12,10 @@ HOSTILE = '</script><img src=x onerror="document.title=1"> $\\frac{'
 
 def result_in(dimension, name="goal"):
     axes = [f"x{k}" for k in range(dimension)]
-    dynamics = {"A": {"a": 0.3 * np.eye(dimension), name: 0.9 * np.eye(dimension)}, "covariance": 0.2 * np.eye(dimension)}
+    dynamics = {
+        "A": {"a": 0.3 * np.eye(dimension), name: 0.9 * np.eye(dimension)},
+        "covariance": 0.2 * np.eye(dimension),
+    }
     study = Study(
         property=f"Pmax>=0.3 [ F<=3 {json.dumps(name)} ]",
         state={axis: [0, 2] for axis in axes},
@@ -48,9 +51,22 @@ def browser(tmp_path):
     webdriver = pytest.importorskip("selenium.webdriver")
     options = webdriver.ChromeOptions()
     options.binary_location = program
-    quiet = ["disable-quic", "no-first-run", "disable-background-networking", "disable-component-update", "disable-sync"]
+    quiet = [
+        "disable-quic",
+        "no-first-run",
+        "disable-background-networking",
+        "disable-component-update",
+        "disable-sync",
+    ]
     as_root = ["no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    for flag in ["headless", "disable-gpu", "window-size=1200,1600", f"user-data-dir={tmp_path / 'profile'}", *quiet, *as_root]:
+    for flag in [
+        "headless",
+        "disable-gpu",
+        "window-size=1200,1600",
+        f"user-data-dir={tmp_path / 'profile'}",
+        *quiet,
+        *as_root,
+    ]:
         options.add_argument(f"--{flag}")
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
         yield opened

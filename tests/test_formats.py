@@ -14,7 +14,25 @@ from hypothesis import strategies as st
 from imdpbridge import IMDP, InputError, check, export, load_model, save_model
 
 SUFFIXES = [".umb", ".tra", ".drn", pytest.param(".prism", marks=needs_storm)]
-AWKWARD = ["o", "F", "max", "ma", "init", "deadlock", "s", "a b", "a_b", "é", "e", 'q"uote', "1", "x\ny", "unknown", "a_cut", "a"]
+AWKWARD = [
+    "o",
+    "F",
+    "max",
+    "ma",
+    "init",
+    "deadlock",
+    "s",
+    "a b",
+    "a_b",
+    "é",
+    "e",
+    'q"uote',
+    "1",
+    "x\ny",
+    "unknown",
+    "a_cut",
+    "a",
+]
 names = st.sampled_from(AWKWARD) | st.text(min_size=1, max_size=5)
 
 
@@ -56,7 +74,11 @@ def test_no_format_narrows_an_interval_or_loses_a_name(suffix, model, tmp_path_f
 
 
 MODEL = IMDP.from_rows(
-    [{"a": {0: (0, 0.5), 1: (0.25, 1), 2: (0.125, 0.75)}, "b": {1: (1, 1)}}, {"a": {1: (1, 1)}}, {"a": {1: (0, 1), 2: (0, 1)}}],
+    [
+        {"a": {0: (0, 0.5), 1: (0.25, 1), 2: (0.125, 0.75)}, "b": {1: (1, 1)}},
+        {"a": {1: (1, 1)}},
+        {"a": {1: (0, 1), 2: (0, 1)}},
+    ],
     {"goal": [1]},
 )
 

@@ -15,7 +15,10 @@ from imdpbridge import InputError, Result, Study, build, check, export, load_mod
 
 ROUNDS = int(os.environ.get("IMDPBRIDGE_FUZZ", "300"))
 SPLINTERS = [
-    *(word.encode() for word in "-1 0 1 0.5 1e999 nan 1e-320 99999999999999999999 1/0 null true [] {} é ² @model state action".split()),
+    *(
+        word.encode()
+        for word in "-1 0 1 0.5 1e999 nan 1e-320 99999999999999999999 1/0 null true [] {} é ² @model state action".split()
+    ),
     *(bytes([byte]) for byte in b"[](){},:;=\"'\\\n\r\t #!&|<>?\0\xff"),
     *(word.encode() for word in 'P Pmax X U F G W R <= => <=> "goal" const label'.split()),
 ]
@@ -28,7 +31,15 @@ def mutants(original, seed):
     for _ in range(ROUNDS):
         changed = list(tokens)
         for at in rng.sample(places, rng.choice([1, 1, 2, 3])):
-            new = rng.choice([b"", rng.choice(SPLINTERS), rng.choice(SPLINTERS), rng.choice(tokens), tokens[at] + rng.choice(SPLINTERS)])
+            new = rng.choice(
+                [
+                    b"",
+                    rng.choice(SPLINTERS),
+                    rng.choice(SPLINTERS),
+                    rng.choice(tokens),
+                    tokens[at] + rng.choice(SPLINTERS),
+                ]
+            )
             changed[at] = new[: len(tokens[at])].ljust(len(tokens[at])) if b"ustar" in original else new
         yield b"".join(changed)
 
@@ -46,17 +57,34 @@ def accepted(path, read):
 
 def test_the_property_parser(tmp_path):
     path = tmp_path / "p.props"
-    path.write_text('const int k = 2;\nlabel "g" = !"goal";\n"n": Pmax=? [ "g" W<=k (P>0.5 [ X "goal" ] => true) ];\n(Pminmax=? [ G "g" ])<1')
-    assert 0 < accepted(path, lambda: export(MODEL, tmp_path / "m.drn", path) and check(MODEL, path, checker="bundled")) < ROUNDS
+    path.write_text(
+        'const int k = 2;\nlabel "g" = !"goal";\n"n": Pmax=? [ "g" W<=k (P>0.5 [ X "goal" ] => true) ];\n(Pminmax=? [ G "g" ])<1'
+    )
+    assert (
+        0
+        < accepted(path, lambda: export(MODEL, tmp_path / "m.drn", path) and check(MODEL, path, checker="bundled"))
+        < ROUNDS
+    )
 
 
-@pytest.mark.parametrize(("model", "name"), [(".tra", ".tra"), (".tra", ".lab"), (".drn", ".drn"), (".umb", ".umb"), (".umb", ".grid.json")])
+@pytest.mark.parametrize(
+    ("model", "name"), [(".tra", ".tra"), (".tra", ".lab"), (".drn", ".drn"), (".umb", ".umb"), (".umb", ".grid.json")]
+)
 def test_the_model_readers(tmp_path, small_study, model, name):
     save_model(build(small_study) if "grid" in name else MODEL, tmp_path / f"m{model}")
-    assert 0 < accepted(tmp_path / f"m{name}", lambda: check(load_model(tmp_path / f"m{model}"), "Pmax=? [ X true ]", checker="bundled")) < ROUNDS
+    assert (
+        0
+        < accepted(
+            tmp_path / f"m{name}",
+            lambda: check(load_model(tmp_path / f"m{model}"), "Pmax=? [ X true ]", checker="bundled"),
+        )
+        < ROUNDS
+    )
 
 
-@pytest.mark.parametrize("name", ["prism/non-zero.log", "prism/strategy.txt", "storm/scheduler.json", "storm/printed.txt"])
+@pytest.mark.parametrize(
+    "name", ["prism/non-zero.log", "prism/strategy.txt", "storm/scheduler.json", "storm/printed.txt"]
+)
 def test_the_value_readers(tmp_path, name):
     from test_map import MODEL as RECORDED
 

@@ -58,7 +58,9 @@ def test_the_car_factor_by_factor():
 
 
 def test_factors_combine_into_a_bound_on_the_whole():
-    result = lipschitz(shipped("linear-paper", repeats=2, third_derivative_bound=None, depends_on={"x1": ["x1", "x2"], "x2": ["x2"]}))
+    result = lipschitz(
+        shipped("linear-paper", repeats=2, third_derivative_bound=None, depends_on={"x1": ["x1", "x2"], "x2": ["x2"]})
+    )
     assert (result.per_axis_range[:, 1] >= [0.0386, 0.0492]).all()
     assert result.per_axis == pytest.approx(np.array([0.4, 0.1 + 0.5]) * norm.pdf(1) * norm.pdf(0), rel=0.3)
 
@@ -74,7 +76,9 @@ def test_scaling_and_shifting_change_only_the_scale(source):
         x = a * np.random.default_rng(0).uniform(-2, 3, (20_000, 1)) + b
         system = {source: step if source == "simulator" else (x, step(x, None, np.random.default_rng(1)))}
         results.append(lipschitz(Study(state={"x": [b - 2 * a, b + 3 * a]}, system=system, lipschitz={"repeats": 2})))
-    assert [1e6 * results[1].estimate, 1e6 * results[1].range[1]] == pytest.approx([results[0].estimate, results[0].range[1]], rel=1e-6)
+    assert [1e6 * results[1].estimate, 1e6 * results[1].range[1]] == pytest.approx(
+        [results[0].estimate, results[0].range[1]], rel=1e-6
+    )
 
 
 def test_the_binned_slope_is_the_exact_one():
@@ -84,7 +88,9 @@ def test_the_binned_slope_is_the_exact_one():
     lattice = lattices.Lattice.plan(np.array([[-2.0, 2]] * 2), np.array([[-1.0, 1]] * 3), bandwidths)
     counts = lattice.empty_counts()
     lattice.add(counts, np.hstack([x, y]))
-    bound = ErrorBound(Smoothness(1, np.ones((2, 2)), np.ones((2, 3)), np.ones(3)), np.ones(2), "printed", None, np.zeros(3))
+    bound = ErrorBound(
+        Smoothness(1, np.ones((2, 2)), np.ones((2, 3)), np.ones(3)), np.ones(2), "printed", None, np.zeros(3)
+    )
     binned = lattice.surface(counts, bandwidths, bound, 3000).steepness.transpose(0, 2, 1).reshape(-1, 2)[::17]
     points = np.stack(np.meshgrid(*lattice.points, indexing="ij"), -1).reshape(-1, 3)[::17]
     exact = np.abs(ConditionalDensity((bandwidths[:2], bandwidths[2])).fit(x, y).gradient(points[:, :2], points[:, 2:]))
@@ -92,8 +98,16 @@ def test_the_binned_slope_is_the_exact_one():
 
 
 def test_the_half_width_is_the_lemmas():
-    bound = ErrorBound(Smoothness(1, np.ones((1, 1)), np.full((1, 2), 0.5), np.ones(2)), np.array([2.0]), "printed", np.ones(2), np.zeros(2))
-    assert [bound.half_width(bound.bandwidths(n), n)[0] for n in (1e4, 6e4, 1e5)] == pytest.approx([0.090, 0.058, 0.051], abs=5e-4)
+    bound = ErrorBound(
+        Smoothness(1, np.ones((1, 1)), np.full((1, 2), 0.5), np.ones(2)),
+        np.array([2.0]),
+        "printed",
+        np.ones(2),
+        np.zeros(2),
+    )
+    assert [bound.half_width(bound.bandwidths(n), n)[0] for n in (1e4, 6e4, 1e5)] == pytest.approx(
+        [0.090, 0.058, 0.051], abs=5e-4
+    )
 
 
 def test_the_search_finds_what_the_lattice_finds(monkeypatch):
@@ -104,7 +118,10 @@ def test_the_search_finds_what_the_lattice_finds(monkeypatch):
 
 
 def test_three_dimensions_are_searched():
-    keys = {"state": {axis: [-1, 1] for axis in "abc"}, "system": {"model": {"A": 0.8 * np.eye(3), "covariance": np.eye(3)}}}
+    keys = {
+        "state": {axis: [-1, 1] for axis in "abc"},
+        "system": {"model": {"A": 0.8 * np.eye(3), "covariance": np.eye(3)}},
+    }
     result = lipschitz(Study(**keys, lipschitz={"samples": 30_000, "repeats": 1}))
     assert result.range[0] <= 0.8 * norm.pdf(1) * norm.pdf(0) ** 2 <= result.range[1] < 0.15
     assert "search" in result.assumptions[-1]

@@ -130,14 +130,17 @@ def test_a_lifted_zero_never_gives_a_wrong_unbounded_answer(checker):
     trap = IMDP.from_rows([{"": {0: (0.5, 1), 1: (0, 0.5)}}, {"": {1: (1, 1)}}], {"goal": [1]})
     with pytest.raises(InputError, match="lower bounds of 0"):
         check(trap, 'P=? [ F "goal" ]', checker=checker)
-    leaky = IMDP.from_rows([{"": {0: (0, 0.5), 1: (0, 0.5), 2: (0.1, 1)}}, {"": {1: (1, 1)}}, {"": {2: (1, 1)}}], {"goal": [1]})
+    leaky = IMDP.from_rows(
+        [{"": {0: (0, 0.5), 1: (0, 0.5), 2: (0.1, 1)}}, {"": {1: (1, 1)}}, {"": {2: (1, 1)}}], {"goal": [1]}
+    )
     bounds = check(leaky, 'P=? [ F "goal" ]', checker=checker)
     assert (bounds.lower[0], bounds.upper[0]) == pytest.approx((0, 5 / 6), abs=1e-6)
 
 
 @needs_storm
 @pytest.mark.parametrize(
-    ("formula", "checker"), [('P=? [ F<=2 "b" ]', "storm"), ('P=? [ F "b" ]', "bundled"), ('Pmax=? [ X "b" ]', "bundled")]
+    ("formula", "checker"),
+    [('P=? [ F<=2 "b" ]', "storm"), ('P=? [ F "b" ]', "bundled"), ('Pmax=? [ X "b" ]', "bundled")],
 )
 def test_auto_takes_storm_where_it_is_right(formula, checker):
     assert check(CHAIN, formula).checker == checker

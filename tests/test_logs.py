@@ -39,7 +39,9 @@ VARIANTS = {
     "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "letter case": CLEAN.replace("x,température,action", " X , TEMPÉRATURE,Action").replace("heat", " Heat"),
     "quotes": "\n".join(",".join(f'"{cell}"' for cell in line.split(",")) for line in CLEAN.splitlines()),
-    "quoted decimal commas": "\n".join(",".join(f'"{cell}"' for cell in line.split(";")) for line in EUROPEAN.splitlines()),
+    "quoted decimal commas": "\n".join(
+        ",".join(f'"{cell}"' for cell in line.split(";")) for line in EUROPEAN.splitlines()
+    ),
     "trailing delimiters": CLEAN.replace("\n", ",,\n"),
     "minus sign": CLEAN.replace("-2", "\u22122"),
     "comments": "# " + CLEAN + "# end\n",
@@ -77,20 +79,29 @@ def test_no_transition_spans_a_gap_or_an_episode(gap, tmp_path, caplog):
     assert "log.csv:4: a value is missing. Dropped 1 such row of 7" in caplog.text
 
 
-@pytest.mark.parametrize("text", ["x,y\n1,1\n2,2\n,\n4,4\n5,5\n", 'x\n1\n2\n""\n4\n5\n', "x,y\n1,1\n2,2\nx,y\n4,4\n5,5\n"])
+@pytest.mark.parametrize(
+    "text", ["x,y\n1,1\n2,2\n,\n4,4\n5,5\n", 'x\n1\n2\n""\n4\n5\n', "x,y\n1,1\n2,2\nx,y\n4,4\n5,5\n"]
+)
 def test_a_wholly_missing_reading_or_a_second_header_is_a_gap(text, tmp_path):
     assert read(tmp_path, text, text.partition("\n")[0].split(",")).states[:, 0].tolist() == [1, 4]
 
 
 def test_rows_with_next_columns_are_transitions(tmp_path):
     log = read(tmp_path, "x,X next,action\n1,2,0\n2,3,1.0\n9,8,1\n", ["x"])
-    assert (log.following[:, 0].tolist(), log.continues.tolist(), log.actions) == ([2, 3, 8], [True, False, False], ("0", "1"))
+    assert (log.following[:, 0].tolist(), log.continues.tolist(), log.actions) == (
+        [2, 3, 8],
+        [True, False, False],
+        ("0", "1"),
+    )
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (CLEAN.replace("température", "temperatur"), "log.csv:1: no column is called 'température'.*Did you mean 'temperatur'"),
+        (
+            CLEAN.replace("température", "temperatur"),
+            "log.csv:1: no column is called 'température'.*Did you mean 'temperatur'",
+        ),
         (CLEAN.replace("1000.5", "10O0"), "log.csv:3: '10O0' in column 'x'"),
         (CLEAN.replace("1000.5", "inf"), "log.csv:3: 'x' is infinite"),
         (CLEAN.replace("1000.5", "1000,5"), "log.csv:3: the row has 5 fields"),
@@ -116,7 +127,16 @@ def test_arrays_frames_and_numpy_files(tmp_path):
     np.savez(tmp_path / "b.npz", **columns)
     np.savez_compressed(tmp_path / "c.npz", states=VALUES[:-1], next_states=VALUES[1:])
     frame = pd.DataFrame(columns | {"note": list("abcd")})
-    for data in (VALUES, VALUES.T, VALUES.tolist(), (VALUES[:-1], VALUES[1:].T), columns, frame, frame.convert_dtypes(), *tmp_path.iterdir()):
+    for data in (
+        VALUES,
+        VALUES.T,
+        VALUES.tolist(),
+        (VALUES[:-1], VALUES[1:].T),
+        columns,
+        frame,
+        frame.convert_dtypes(),
+        *tmp_path.iterdir(),
+    ):
         assert is_clean(read_log(data, AXES, None))
     for line in (VALUES[:, 0], VALUES[:, :1], VALUES[:, :1].T, frame["x"]):
         assert np.array_equal(read_log(line, ["x"], None).states, VALUES[:-1, :1])

@@ -11,7 +11,11 @@ from test_real_tools import run_prism
 from checkers.prism import parse_output
 from imdpbridge import IMDP, InputError, ToolError, check, export, map_values
 
-ROWS = [{"go left": {0: (0.1, 0.5), 1: (0.25, 0.5), 2: (0.125, 0.75)}, "max": {2: (1, 1)}}, {"": {1: (1, 1)}}, {"": {2: (1, 1)}}]
+ROWS = [
+    {"go left": {0: (0.1, 0.5), 1: (0.25, 0.5), 2: (0.125, 0.75)}, "max": {2: (1, 1)}},
+    {"": {1: (1, 1)}},
+    {"": {2: (1, 1)}},
+]
 MODEL = IMDP.from_rows(ROWS, {"goal": [1]})
 LARGER = IMDP.from_rows([*ROWS, {"": {3: (1, 1)}}], {"goal": [1]})
 LOWER, UPPER = [0.25 + 0.1 * 0.25, 1, 0], [0.5 + 0.375 * 0.5, 1, 0]
@@ -33,7 +37,12 @@ def test_a_log_gives_a_titled_column_for_each_property():
 
 @pytest.mark.parametrize(
     ("name", "action"),
-    [("prism/strategy.txt", "go left"), ("prism/strategy.log", "go left"), ("storm/scheduler.txt", "go left"), ("storm/scheduler.json", "max")],
+    [
+        ("prism/strategy.txt", "go left"),
+        ("prism/strategy.log", "go left"),
+        ("storm/scheduler.txt", "go left"),
+        ("storm/scheduler.json", "max"),
+    ],
 )
 def test_strategies_come_back_under_the_users_names(name, action):
     assert map_values(MODEL, DATA / name).columns["action"][0] == action
@@ -45,7 +54,9 @@ def test_storms_values_are_read_in_any_order(tmp_path):
     assert map_values(MODEL, tmp_path / "v.json").columns["value"].tolist() == LOWER
 
 
-@pytest.mark.parametrize(("name", "message"), [("error.log", "Undeclared label"), ("no-vector.log", "-exportvector stdout")])
+@pytest.mark.parametrize(
+    ("name", "message"), [("error.log", "Undeclared label"), ("no-vector.log", "-exportvector stdout")]
+)
 def test_a_log_without_values_says_why(name, message):
     with pytest.raises(InputError, match=message):
         map_values(MODEL, DATA / "prism" / name)
@@ -74,7 +85,12 @@ def test_a_prism_that_hangs_is_stopped_and_a_missing_one_is_named(tmp_path):
 
 @needs_prism
 def test_prism_counts_a_strategys_steps_as_we_do(tmp_path):
-    rows = [{"gamble": {2: (0.5, 0.5), 3: (0.5, 0.5)}, "detour": {1: (1, 1)}}, {"on": {2: (1, 1)}}, {"": {2: (1, 1)}}, {"": {3: (1, 1)}}]
+    rows = [
+        {"gamble": {2: (0.5, 0.5), 3: (0.5, 0.5)}, "detour": {1: (1, 1)}},
+        {"on": {2: (1, 1)}},
+        {"": {2: (1, 1)}},
+        {"": {3: (1, 1)}},
+    ]
     model = IMDP.from_rows(rows, {"goal": [2]})
     (line,) = export(model, tmp_path / "m.tra")
     asked = "-pf 'Pmaxmin=? [ F<=2 \"goal\" ]' -exportstrat stdout:type=actions,states=false,reach=false"

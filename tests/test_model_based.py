@@ -18,12 +18,19 @@ CASES = {
     "linear": (truth.LINEAR, [20, 20], LINEAR),
     "cut cells": (replace(truth.LINEAR, **CUTTING), [9, 13], LINEAR),
     "switched": (truth.SWITCHED, [10, 10], LINEAR | {"A": {a: truth.MATRICES[a] for a in ("a1", "a2")}}),
-    "correlated": (truth.additive(*truth.PAPER, truth.linear_mean, CORRELATED), [10, 10], LINEAR | {"covariance": CORRELATED}),
+    "correlated": (
+        truth.additive(*truth.PAPER, truth.linear_mean, CORRELATED),
+        [10, 10],
+        LINEAR | {"covariance": CORRELATED},
+    ),
     "nonlinear": (truth.NONLINEAR, [15, 15], CURVED),
     "two modes": (
         truth.TWO_MODES,
         [100],
-        [{"weight": 0.7, "A": 0.6, "b": 0.8, "covariance": 0.04}, {"weight": 0.3, "A": 0.3, "b": -0.7, "covariance": 0.09}],
+        [
+            {"weight": 0.7, "A": 0.6, "b": 0.8, "covariance": 0.04},
+            {"weight": 0.3, "A": 0.3, "b": -0.7, "covariance": 0.09},
+        ],
     ),
 }
 
@@ -54,14 +61,23 @@ def test_a_maximum_inside_a_cell_is_found():
 def test_entries_enclose_the_gaussian_mass_on_uneven_grids(seed, dimension):
     rng = np.random.default_rng(seed)
     edges = {f"x{k}": np.cumsum(rng.uniform(0.1, 0.8, 4)) for k in range(dimension)}
-    matrix, offset, factor = rng.normal(size=(dimension,) * 2), rng.normal(size=dimension), rng.normal(size=(dimension,) * 2)
+    matrix, offset, factor = (
+        rng.normal(size=(dimension,) * 2),
+        rng.normal(size=dimension),
+        rng.normal(size=(dimension,) * 2),
+    )
     covariance = factor @ factor.T + 0.1 * np.eye(dimension)
     dynamics = {"A": matrix, "b": offset, "covariance": (covariance + covariance.T) / 2}
-    model = build(Study(state={a: e[[0, -1]] for a, e in edges.items()}, grid={"edges": edges}, system={"model": dynamics}))
+    model = build(
+        Study(state={a: e[[0, -1]] for a, e in edges.items()}, grid={"edges": edges}, system={"model": dynamics})
+    )
     grid, cell = model.grid, rng.integers(model.grid.size)
     law = multivariate_normal(matrix @ rng.uniform(grid.lows[cell], grid.highs[cell]) + offset, covariance, seed=0)
     target = rng.integers(grid.size)
-    masses = law.cdf(grid.highs[target], lower_limit=grid.lows[target]), 1 - law.cdf(grid.domain[:, 1], lower_limit=grid.domain[:, 0])
+    masses = (
+        law.cdf(grid.highs[target], lower_limit=grid.lows[target]),
+        1 - law.cdf(grid.domain[:, 1], lower_limit=grid.domain[:, 0]),
+    )
     lower, upper = model.row(cell)
     tolerance = 1e-12 if dimension == 1 else 3e-5  # SciPy integrates to 1e-5.
     assert (lower[[target, -1]] - tolerance <= masses).all() and (masses <= upper[[target, -1]] + tolerance).all()

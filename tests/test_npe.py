@@ -25,7 +25,12 @@ def study_on(case, cells, data, **abstraction):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_plain_intervals_enclose_the_exact_estimator(name):
-    (x, y), kernel, hx, hy = samples_of(truth.NONLINEAR, 600), Kernel(name), np.array([0.2, 0.3]), np.array([0.25, 0.15])
+    (x, y), kernel, hx, hy = (
+        samples_of(truth.NONLINEAR, 600),
+        Kernel(name),
+        np.array([0.2, 0.3]),
+        np.array([0.25, 0.15]),
+    )
     model = build(study_on(truth.NONLINEAR, [4, 5], (x, y), mean="none", kernel=name, bandwidth=[hx, hy]))
     grid = model.grid
     masses = (kernel.cdf((grid.highs - y[:, None]) / hy) - kernel.cdf((grid.lows - y[:, None]) / hy)).prod(axis=2)
@@ -56,7 +61,13 @@ def test_the_fitted_intervals_enclose_their_estimate_within_each_cell(case):
 
 @pytest.mark.parametrize(
     ("name", "cells", "widest"),
-    [("LINEAR", [10, 10], 0.04), ("SWITCHED", [5, 5], 0.05), ("NONLINEAR", [10, 10], 0.15), ("TWO_MODES", [100], 0.25), ("GROWING_NOISE", [100], 0.25)],
+    [
+        ("LINEAR", [10, 10], 0.04),
+        ("SWITCHED", [5, 5], 0.05),
+        ("NONLINEAR", [10, 10], 0.15),
+        ("TWO_MODES", [100], 0.25),
+        ("GROWING_NOISE", [100], 0.25),
+    ],
 )
 def test_the_band_holds_the_truth(name, cells, widest):
     case = getattr(truth, name)
@@ -84,7 +95,12 @@ def test_the_plain_estimator_wins_where_a_mean_misleads():
     def step(x, action, rng):  # Two fixed modes, whose weights alone depend on the state.
         return np.where(rng.random(x.shape) < x, 0.8, 0.2) + 0.02 * rng.standard_normal(x.shape)
 
-    keys = {"state": {"x": [0, 1]}, "grid": {"cells": 10}, "system": {"simulator": step}, "abstraction": {"bootstrap": 0, "samples": 3000}}
+    keys = {
+        "state": {"x": [0, 1]},
+        "grid": {"cells": 10},
+        "system": {"simulator": step},
+        "abstraction": {"bootstrap": 0, "samples": 3000},
+    }
     assert run(Study(property="P=? [ X true ]", **keys)).details["estimators"][0]["mean"] == "none"
 
 
@@ -117,7 +133,9 @@ def test_rounded_readings_do_not_collapse_the_estimate():
 @pytest.mark.parametrize("mean", ["auto", "none"])
 def test_cells_far_from_the_log_are_unknown(mean):
     x = np.random.default_rng(0).uniform(0, 1.5, (1000, 1))
-    result = run(study_on(truth.GROWING_NOISE, [30], (x, truth.GROWING_NOISE.step(x, None, np.random.default_rng(1))), mean=mean))
+    result = run(
+        study_on(truth.GROWING_NOISE, [30], (x, truth.GROWING_NOISE.step(x, None, np.random.default_rng(1))), mean=mean)
+    )
     assert (result.lower[25:] == 0).all() and (result.upper[25:] == 1).all()
     assert result.imdp_upper[5] < 1
     assert "no data" in result.warnings[0]
@@ -130,7 +148,9 @@ def test_without_a_bootstrap_it_claims_no_more_than_an_estimate():
 
 
 def test_the_band_reaches_inner_thresholds():
-    study = Study(**truth.GROWING_NOISE.keys([60]), abstraction={"samples": 300}).updated(property='P>=0.2 [ X P>0.3 [ X "goal" ] ]')
+    study = Study(**truth.GROWING_NOISE.keys([60]), abstraction={"samples": 300}).updated(
+        property='P>=0.2 [ X P>0.3 [ X "goal" ] ]'
+    )
     banded, bare = run(study).verdict, run(study.updated(abstraction={"bootstrap": 0})).verdict
     assert ((banded == bare) | (banded == "unknown")).all()
     assert (banded == "unknown").sum() > (bare == "unknown").sum()

@@ -73,7 +73,13 @@ def test_a_manifest_cannot_point_out_of_its_folder(small_study, tmp_path):
 
 def test_users_text_stays_text_in_csv(tmp_path):
     dynamics = {"A": {"=1+1": 0.1, "-1": 0.9}, "covariance": 0.1}
-    study = Study(property='Pmax=? [ X "g" ]', state={"@x$": [0, 2]}, grid={"cells": 8}, regions={"g": {"@x$": [0.25, 0.5]}}, system={"model": dynamics})
+    study = Study(
+        property='Pmax=? [ X "g" ]',
+        state={"@x$": [0, 2]},
+        grid={"cells": 8},
+        regions={"g": {"@x$": [0.25, 0.5]}},
+        system={"model": dynamics},
+    )
     run(study, out=tmp_path)
     rows = rows_of(tmp_path / "cells.csv")
     assert "'@x$_low" in rows[0]
@@ -94,4 +100,7 @@ def test_what_format_version_1_stored_still_opens():
     assert stored.verdict.tolist() == fresh.verdict.tolist()
     assert check(stored.model, stored.model.properties).lower[:-1] == pytest.approx(stored.imdp_lower, abs=1e-9)
     assert (stored.model.actions_of(0), list(stored.model.cut)) == (["go left", "max"], ["goal"])
-    assert Strategy.load(folder / "strategy.json").control([0.6, 1.9]).tolist() == fresh.strategy.control([0.6, 1.9]).tolist()
+    assert (
+        Strategy.load(folder / "strategy.json").control([0.6, 1.9]).tolist()
+        == fresh.strategy.control([0.6, 1.9]).tolist()
+    )

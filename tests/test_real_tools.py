@@ -63,18 +63,26 @@ def test_storm_loads_and_agrees(name, suffix, tmp_path):
         program = stormpy.parse_prism_program(path)
         built = stormpy.build_model[stormpy.Interval](program, options=stormpy.BuilderOptions(build_full=True))
     else:
-        built = (stormpy.build_model_from_umb if suffix == ".umb" else stormpy.build_model_from_drn[stormpy.Interval])(path)
+        built = (stormpy.build_model_from_umb if suffix == ".umb" else stormpy.build_model_from_drn[stormpy.Interval])(
+            path
+        )
     for words, ours in zip(lines, our_vectors(model), strict=True):
         file, wanted, _, mode = words[words.index("--prop") + 1 :][:4]
-        (asked,) = [one for one in stormpy.parse_properties((tmp_path / file).read_text()) if one.name == wanted]
-        result = stormpy.model_checking(built, asked.raw_formula, uncertainty_resolution_mode=getattr(stormpy.UncertaintyResolutionMode, mode.upper()))
+        (asked,) = [one for one in stormpy.parse_properties((tmp_path / file).read_text()) if one.get_name() == wanted]
+        result = stormpy.model_checking(
+            built,
+            asked.get_raw_formula(),
+            uncertainty_resolution_mode=getattr(stormpy.UncertaintyResolutionMode, mode.upper()),
+        )
         mapped = map_values(path, result, complement=wanted.startswith("one_minus"))
         assert np.abs(mapped.columns["value"] - ours).max() < 1e-9
 
 
 def run_prism(line, folder):
     words = shlex.split(line)
-    (folder / "log.txt").write_text(subprocess.run([PRISM, *words[1:]], capture_output=True, text=True, check=True).stdout)
+    (folder / "log.txt").write_text(
+        subprocess.run([PRISM, *words[1:]], capture_output=True, text=True, check=True).stdout
+    )
     return folder / "log.txt"
 
 
@@ -90,7 +98,10 @@ def test_prism_loads_and_agrees(name, suffix, tmp_path):
 @needs_prism
 def test_prism_takes_nested_formulas_long_labels_and_unreachable_states(tmp_path):
     states = 6001
-    rows = [{"": {state: (0.3, 0.6), max(state - 1, 1): (0.4, 0.7)} if state > 1 else {state: (1, 1)}} for state in range(states)]
+    rows = [
+        {"": {state: (0.3, 0.6), max(state - 1, 1): (0.4, 0.7)} if state > 1 else {state: (1, 1)}}
+        for state in range(states)
+    ]
     model = IMDP.from_rows(rows, {"odd": np.arange(1, states, 2)})
     model = replace(model, properties=('P=? [ X P>=0.35 [ X "odd" ] ]',))
     mapped = map_values(model, run_prism(export(model, tmp_path / "m.prism")[0], tmp_path))

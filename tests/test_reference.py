@@ -41,7 +41,9 @@ def test_every_model_loads():
 
 
 def test_prisms_two_formats_hold_the_same_model():
-    explicit, drn = (load_model(REFERENCE / "prism" / "imdp_robot_delta0.05" / name) for name in ("model.tra", "model.drn"))
+    explicit, drn = (
+        load_model(REFERENCE / "prism" / "imdp_robot_delta0.05" / name) for name in ("model.tra", "model.drn")
+    )
     for state in range(explicit.states):
         assert explicit.actions_of(state) == drn.actions_of(state)
         assert np.allclose(explicit.row(state), drn.row(state), rtol=0, atol=1e-15)

@@ -19,15 +19,25 @@ def encloses(bounds, values):
 @given(st.integers(0, 10**6), st.sampled_from([1.0, 0.3]), st.sampled_from([MIN, MAX]))
 def test_a_step_is_the_optimum_of_a_linear_program(seed, density, nature):
     rng, states = np.random.default_rng(seed), 25
-    centre = rng.dirichlet(np.full(states, 0.5), states) * ((rng.random((states, states)) < density) | np.eye(states, dtype=bool))
+    centre = rng.dirichlet(np.full(states, 0.5), states) * (
+        (rng.random((states, states)) < density) | np.eye(states, dtype=bool)
+    )
     centre /= centre.sum(axis=1, keepdims=True)
-    lower, upper = centre * rng.choice([0, 0.5, 1], centre.shape), np.minimum(centre * rng.choice([1, 2, 50], centre.shape), 1)
+    lower, upper = (
+        centre * rng.choice([0, 0.5, 1], centre.shape),
+        np.minimum(centre * rng.choice([1, 2, 50], centre.shape), 1),
+    )
     bellman = Bellman(IMDP.from_dense(lower, upper), np.arange(states), MAX, nature)
     sign = -1 if nature is MAX else 1
     for values in (rng.random(states), rng.random(states).round(1)):  # The second call starts from stale pivots.
         stepped = bellman(values)[0]
         for state in range(0, states, 6):
-            best = linprog(sign * values, A_eq=np.ones((1, states)), b_eq=[1], bounds=list(zip(lower[state], upper[state], strict=True)))
+            best = linprog(
+                sign * values,
+                A_eq=np.ones((1, states)),
+                b_eq=[1],
+                bounds=list(zip(lower[state], upper[state], strict=True)),
+            )
             assert stepped[state] == pytest.approx(sign * best.fun, abs=1e-7)
 
 
@@ -69,7 +79,9 @@ def test_a_full_row_leaves_no_room_whatever_the_round_off():
 def test_a_slow_loop_needs_no_million_sweeps(length, aim, nature, monkeypatch):
     calls, step = [], Bellman.__call__
     monkeypatch.setattr(Bellman, "__call__", lambda self, values: calls.append(1) or step(self, values))
-    rows = [{"a": {(s + 1) % length: (1 - 1e-6,) * 2, length: (6e-7,) * 2, length + 1: (4e-7,) * 2}} for s in range(length)]
+    rows = [
+        {"a": {(s + 1) % length: (1 - 1e-6,) * 2, length: (6e-7,) * 2, length + 1: (4e-7,) * 2}} for s in range(length)
+    ]
     bounds = check(with_sinks(*rows), f'P{aim}{nature}=? [ F "goal" ]')
     assert bounds.converged
     assert bounds.lower[0] <= 0.6 <= bounds.upper[0] <= bounds.lower[0] + 1e-6

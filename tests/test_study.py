@@ -77,12 +77,14 @@ def test_a_simulator_is_found_beside_the_study_whatever_its_name(small_study):
 
 def test_too_little_memory_is_refused_before_any_sampling(small_study, monkeypatch):
     calls = []
-    study = Study.load(small_study).updated(grid={"cells": 3000}, system={"simulator": lambda x, a, rng: calls.append(len(x)) or x + rng.random(x.shape)})
+    study = Study.load(small_study).updated(
+        grid={"cells": 3000}, system={"simulator": lambda x, a, rng: calls.append(len(x)) or x + rng.random(x.shape)}
+    )
     monkeypatch.setattr(limits, "available_memory", lambda: 10**8)
     for method in ("npe", "empirical"):
         with pytest.raises(InputError, match="needs about .* of memory"):
             run(study.updated(lipschitz={"bound": 1}), method=method)
-    assert sum(calls) < 50_000
+    assert sum(calls) < 100_000  # The pilots alone, of 30 million.
 
 
 @pytest.mark.parametrize("name", examples())

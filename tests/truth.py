@@ -45,7 +45,13 @@ class Case:
         for spans in zip(self.domain, self.goal, self.obstacle, strict=True):
             pieces = [np.linspace(a, b, int(np.ceil((b - a) / self.panel)) + 1) for a, b in pairwise(np.unique(spans))]
             panels = list(pairwise(np.unique(np.concatenate(pieces))))
-            axes.append([((a + b) / 2 + r * (b - a) / 2, s * (b - a) / 2) for a, b in panels for r, s in zip(roots, shares, strict=True)])
+            axes.append(
+                [
+                    ((a + b) / 2 + r * (b - a) / 2, s * (b - a) / 2)
+                    for a, b in panels
+                    for r, s in zip(roots, shares, strict=True)
+                ]
+            )
         nodes = np.array(list(product(*axes)))
         return nodes[..., 0], nodes[..., 1].prod(axis=1)
 
@@ -84,7 +90,9 @@ def additive(domain, goal, obstacle, steps, mean, covariance, actions=(None,), p
     def step(x, action, rng):
         return mean(x, action) + rng.standard_normal(x.shape) @ factor.T
 
-    return Case(domain, goal, obstacle, steps, lambda x, y, a: gaussian(y, mean(x, a), covariance), step, actions, panel)
+    return Case(
+        domain, goal, obstacle, steps, lambda x, y, a: gaussian(y, mean(x, a), covariance), step, actions, panel
+    )
 
 
 MATRICES = {None: [[0.4, 0.1], [0, 0.5]], "a1": [[0.4, 0.1], [0, 0.5]], "a2": [[0.4, 0.1], [-0.2, 0.5]]}
@@ -113,7 +121,9 @@ def _growing_deviation(x):
 
 
 def _growing_density(x, y, action):
-    return np.exp(-(((y.T - 0.7 * x - 0.4) / _growing_deviation(x)) ** 2) / 2) / (np.sqrt(2 * np.pi) * _growing_deviation(x))
+    return np.exp(-(((y.T - 0.7 * x - 0.4) / _growing_deviation(x)) ** 2) / 2) / (
+        np.sqrt(2 * np.pi) * _growing_deviation(x)
+    )
 
 
 def _growing_step(x, action, rng):
@@ -132,5 +142,9 @@ def lipschitz_constant(case, points=60):
     count = points if len(case.domain) > 1 else points**2 // 4
     lattice = np.array(list(product(*(np.linspace(*span, count) for span in case.domain))))
     steps = 1e-5 * np.eye(len(case.domain))
-    changes = (case.density(lattice + h, lattice, a) - case.density(lattice - h, lattice, a) for a in case.actions for h in steps)
+    changes = (
+        case.density(lattice + h, lattice, a) - case.density(lattice - h, lattice, a)
+        for a in case.actions
+        for h in steps
+    )
     return 1.02 * max(np.abs(change).max() for change in changes) / 2e-5

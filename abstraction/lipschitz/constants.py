@@ -31,9 +31,7 @@ class SlopeMap:
 
     def by_cell(self, grid: Grid) -> Floats:
         """Shape (cells, axes)."""
-        return self._over(
-            self.upper.reshape(*self.upper.shape[: 1 + len(grid.axes)], -1).max(axis=-1), grid, 1
-        )
+        return self._over(self.upper.reshape(*self.upper.shape[: 1 + len(grid.axes)], -1).max(axis=-1), grid, 1)
 
     def by_pair(self, grid: Grid) -> Floats:
         """Shape (cells, targets, axes)."""

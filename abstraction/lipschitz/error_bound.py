@@ -35,12 +35,7 @@ class ErrorBound:
     def variance(self, bandwidths: Floats, samples: float) -> Floats:
         inputs = bandwidths[: len(self.widths)]
         volume = (self.widths + (2 * PADDING * inputs if self.edges == "pad" else 0)).prod()
-        return (
-            volume
-            * G ** (len(bandwidths) - 1)
-            * self.smoothness.peak
-            / (samples * inputs**2 * bandwidths.prod())
-        )
+        return volume * G ** (len(bandwidths) - 1) * self.smoothness.peak / (samples * inputs**2 * bandwidths.prod())
 
     def half_width(self, bandwidths: Floats, samples: float) -> Floats:
         """For a corrected edge it is a forecast: the estimate itself uses the weights that the data gives."""
@@ -58,9 +53,7 @@ class ErrorBound:
             return self.given_scale * samples ** (-1 / (6 + len(self.given_scale)))
         lengths = self.smoothness.lengths
         candidates = np.maximum(_MULTIPLES[:, None] * lengths, self.floor)
-        errors = [
-            self.half_width(candidate, samples) @ lengths[: len(self.widths)] for candidate in candidates
-        ]
+        errors = [self.half_width(candidate, samples) @ lengths[: len(self.widths)] for candidate in candidates]
         return candidates[np.argmin(errors)]
 
     def samples_for(self, precision: float) -> int | None:

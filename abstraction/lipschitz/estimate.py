@@ -85,9 +85,7 @@ def _pilot_sample(system: System, action: int, seed: int) -> tuple[Floats, Float
     """States, next states, and the step that each axis is rounded to."""
     rng = stream(seed, "pilot", action)
     if system.sampled_log is None:
-        return *system.simulator(action).draw(system.domain, pilot.PILOT_SAMPLES, rng), np.zeros(
-            len(system.axes)
-        )
+        return *system.simulator(action).draw(system.domain, pilot.PILOT_SAMPLES, rng), np.zeros(len(system.axes))
     data = system.sampled_log.near(system.domain, action)
     if len(data.states) < _FEWEST_SAMPLES:
         raise InputError(
@@ -95,9 +93,7 @@ def _pilot_sample(system: System, action: int, seed: int) -> tuple[Floats, Float
         )
     if (np.ptp(data.states, axis=0) == 0).any():
         axis = system.axes[np.argmin(np.ptp(data.states, axis=0))]
-        raise InputError(
-            f"{axis!r} is constant in the log, so it has no density. Take that axis out of the state."
-        )
+        raise InputError(f"{axis!r} is constant in the log, so it has no density. Take that axis out of the state.")
     rows = rng.permutation(len(data.states))[: pilot.PILOT_SAMPLES]
     return data.states[rows], data.following[rows], resolution(data.following)
 
@@ -107,9 +103,7 @@ def _flaws(
 ) -> dict[int, str]:
     """The axes whose next value has no density."""
     if system.from_log:
-        features = np.column_stack(
-            [np.ones(len(states)), (states - states.mean(axis=0)) / states.std(axis=0)]
-        )
+        features = np.column_stack([np.ones(len(states)), (states - states.mean(axis=0)) / states.std(axis=0)])
         centred = following - following.mean(axis=0)
         noise = centred - features @ np.linalg.lstsq(features, centred)[0]
     else:
@@ -121,10 +115,7 @@ def _flaws(
         commonest = values[np.argmax(counts)]
         if np.abs(noise[:, axis]).max() <= 1e-9 * np.ptp(system.domain[axis]) + 1e-13 * np.abs(values).max():
             flaws[axis] = f"the next value of {name!r} has no noise"
-        elif (
-            counts.max() > (0.5 if system.from_log else _ATOM_SHARE) * len(following)
-            and low <= commonest <= high
-        ):
+        elif counts.max() > (0.5 if system.from_log else _ATOM_SHARE) * len(following) and low <= commonest <= high:
             flaws[axis] = (
                 f"{counts.max() / len(following):.0%} of the next values of {name!r} are exactly {commonest:g}"
             )
@@ -154,7 +145,7 @@ def plan(system: System, options: Options, seed: int) -> list[Plan]:
                 if options.third_derivative_bound is None
                 else np.full_like(fitted.third, options.third_derivative_bound)
             )
-            smoothness = replace(fitted, peak=options.density_bound or fitted.peak, third=third)
+            smoothness = replace(fitted, peak=options.density_bound or fitted.peak, third=third, third_is_fitted=third is fitted.third)
             widths = (
                 np.minimum(spans, np.sqrt(12) * states.std(axis=0))
                 if system.from_log
@@ -193,16 +184,12 @@ def _assumptions(options: Options, parts: list[tuple[Plan, FactorResult]]) -> li
         for what, value in given.items()
     ]
     if options.depends_on:
-        assumptions.append(
-            "The axes have independent noise, and each depends only on the axes declared for it."
-        )
+        assumptions.append("The axes have independent noise, and each depends only on the axes declared for it.")
     if any(result.slope_map is None for _, result in parts):
         assumptions.append("A search from several starts found the steepest point.")
     share = min(result.maximum.supported_share for _, result in parts)
     if share < 1:
-        assumptions.append(
-            f"The constant, measured on the {share:.0%} of the domain that has data, holds on the rest."
-        )
+        assumptions.append(f"The constant, measured on the {share:.0%} of the domain that has data, holds on the rest.")
     return assumptions
 
 
@@ -214,13 +201,9 @@ def _doubts(system: System, parts: list[tuple[Plan, FactorResult]]) -> list[str]
         if planned.flaw:
             doubts.append(f"{prefix}: {planned.flaw}.")
         elif result.keeps_growing:
-            doubts.append(
-                f"{prefix}: the estimate keeps growing as the bandwidth shrinks. Do not rely on its range."
-            )
+            doubts.append(f"{prefix}: the estimate keeps growing as the bandwidth shrinks. Do not rely on its range.")
         if planned.factor.bound.edges == "printed":
-            doubts.append(
-                "Algorithm 1 as printed flattens the slope near the edges, so its range can miss the truth."
-            )
+            doubts.append("Algorithm 1 as printed flattens the slope near the edges, so its range can miss the truth.")
     return list(dict.fromkeys(doubts))
 
 
@@ -235,11 +218,7 @@ def estimate(
         at, maximum = (planned.action, planned.factor.inputs), result.maximum
         value[at] += maximum.estimate * np.prod([other.fitted_peak for other in others])
         low[at] += 0 if others else maximum.low
-        high[at] += (
-            np.inf
-            if planned.flaw
-            else maximum.high * np.prod([o.factor.bound.smoothness.peak for o in others])
-        )
+        high[at] += np.inf if planned.flaw else maximum.high * np.prod([o.factor.bound.smoothness.peak for o in others])
     doubts = _doubts(system, parts)
     for doubt in () if quiet else doubts:
         warn(doubt)

@@ -12,6 +12,7 @@ from abstraction.checkpoints import Chunk
 from abstraction.limits import require_memory
 from abstraction.lipschitz import search
 from abstraction.lipschitz.constants import SlopeMap
+from abstraction.lipschitz.diagnostics import diagnose
 from abstraction.lipschitz.error_bound import PADDING, ErrorBound
 from abstraction.lipschitz.lattice import Lattice, Surface
 from abstraction.lipschitz.slopes import Maximum
@@ -20,7 +21,6 @@ from abstraction.simulator import CHUNK_ROWS, Simulator, stream
 
 _SAMPLES_PER_TASK = 1 << 22
 _LATTICE_REPEATS, _SEARCH_REPEATS = 20, 4
-_SUSPECT_GROWTH = 1.25
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,7 @@ class Factor:
 
     def columns(self, states: Floats, following: Floats) -> Floats:
         joined = np.empty((len(states), len(self.inputs) + len(self.outputs)))
-        for at, column in enumerate(
-            [*(states[:, k] for k in self.inputs), *(following[:, k] for k in self.outputs)]
-        ):
+        for at, column in enumerate([*(states[:, k] for k in self.inputs), *(following[:, k] for k in self.outputs)]):
             joined[:, at] = column
         return joined
 
@@ -98,28 +96,7 @@ def _maximum(surface: Surface) -> Maximum:
 
 
 def _mean(maxima: list[Maximum]) -> Maximum:
-    return Maximum(
-        *(np.mean([getattr(one, name) for one in maxima], axis=0) for name in Maximum.__dataclass_fields__)
-    )
-
-
-def _keeps_growing(
-    lattice: Lattice, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int
-) -> bool:
-    """Whether halving the bandwidths steepens the estimate by more than noise and a smooth density would."""
-    if lattice.fineness < 3:
-        return False
-    bound = replace(bound, edges="correct")
-    wide, narrow = (lattice.surface(counts, scale * bandwidths, bound, samples) for scale in (1, 0.5))
-    usable = wide.design.supported & narrow.design.supported
-    if not usable.any():
-        return False
-    at_least = (narrow.steepness.max(axis=2) - 1.5 * narrow.design.deviation)[usable].max(axis=0)
-    blur = ((bandwidths / bound.smoothness.lengths) ** 2).mean()
-    expected = ((1 + 2 * blur) / (1 + blur / 2)) ** ((len(bandwidths) - lattice.inputs + 1) / 2)
-    return bool(
-        (at_least > _SUSPECT_GROWTH * expected * wide.steepness.max(axis=2)[usable].max(axis=0)).any()
-    )
+    return Maximum(*(np.mean([getattr(one, name) for one in maxima], axis=0) for name in Maximum.__dataclass_fields__))
 
 
 def _on_lattice(
@@ -136,9 +113,10 @@ def _on_lattice(
         upper, density = upper + surface.steepness + margin[:, :, None], density + surface.density
         pooled = pooled[0] + counts[0], pooled[1] + counts[1]
     maximum, shape = _mean(maxima), tuple(map(len, lattice.points))
-    local = np.minimum(upper / len(maxima), maximum.high[:, None]).transpose(1, 0, 2).reshape(-1, *shape)
-    growing = _keeps_growing(lattice, pooled, bandwidths, factor.bound, samples * len(maxima))
-    slope_map = SlopeMap(lattice.points, local)
+    unforeseen, growing = diagnose(lattice, pooled, bandwidths, factor.bound, samples * len(maxima))
+    local = np.minimum(upper / len(maxima), maximum.high[:, None]) + unforeseen[:, None]
+    maximum = replace(maximum, high=maximum.high + unforeseen)
+    slope_map = SlopeMap(lattice.points, local.transpose(1, 0, 2).reshape(-1, *shape))
     return FactorResult(
         maximum, bandwidths, samples, len(maxima), growing, slope_map, density.reshape(shape) / len(maxima)
     )
@@ -154,14 +132,10 @@ def _result(
 ) -> FactorResult:
     if lattice is not None:
         return _on_lattice(factor, lattice, repeats, bandwidths, samples)
-    require_memory(
-        64 * samples * len(bandwidths), f"Searching {samples:,} samples", "Declare lipschitz.depends_on."
-    )
+    require_memory(64 * samples * len(bandwidths), f"Searching {samples:,} samples", "Declare lipschitz.depends_on.")
     rng = stream(seed, "search", *factor.key)
     maxima = [
-        search.maximum(
-            np.concatenate([chunk[0] for chunk in chunks]), factor.read, bandwidths, factor.bound, rng
-        )
+        search.maximum(np.concatenate([chunk[0] for chunk in chunks]), factor.read, bandwidths, factor.bound, rng)
         for chunks in repeats
     ]
     return FactorResult(_mean(maxima), bandwidths, samples, len(maxima))
@@ -180,9 +154,7 @@ def from_simulator(
     job = partial(_draw, simulator, factor, box, lattice, samples, seed)
     chunks = workers.sample(job, repeats * parts, "Sampling for the Lipschitz constant", identity)
     try:
-        return _result(
-            factor, lattice, (islice(chunks, parts) for _ in range(repeats)), bandwidths, samples, seed
-        )
+        return _result(factor, lattice, (islice(chunks, parts) for _ in range(repeats)), bandwidths, samples, seed)
     finally:
         chunks.close()
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.arrays import Floats
+from abstraction.arrays import Floats, Mask
 from abstraction.binning import Bins, apply_along_axes
 from abstraction.lipschitz.error_bound import ErrorBound
 from abstraction.lipschitz.slopes import Design, Moments
@@ -23,6 +23,10 @@ class Surface:
     density: Floats
     steepness: Floats
 
+    def steepest(self, states: Mask, less_deviations: float = 0.0) -> Floats:
+        """The greatest |slope| along each input, among some states."""
+        return (self.steepness.max(axis=2) - less_deviations * self.design.deviation)[states].max(axis=0, initial=0)
+
 
 @dataclass(frozen=True)
 class Lattice:
@@ -31,7 +35,6 @@ class Lattice:
     bins: Bins
     points: list[Floats]
     inputs: int
-    fineness: float
 
     @classmethod
     def plan(cls, sampled: Floats, read: Floats, bandwidths: Floats) -> "Lattice | None":
@@ -46,9 +49,7 @@ class Lattice:
                 return cls(
                     bins,
                     [np.linspace(a, b, n) for (a, b), n in zip(read, counts, strict=True)],
-                    inputs,
-                    fineness,
-                )
+                    inputs)
         return None
 
     def empty_counts(self) -> tuple[Floats, Floats]:
@@ -62,8 +63,7 @@ class Lattice:
     def _weighted(self, table: Floats, kernels: list[Floats], offsets: list[Floats], *along: int) -> Floats:
         """Sums of weight times the offsets along some axes, with a row for each state."""
         matrices = [
-            kernel * offset ** along.count(k)
-            for k, (kernel, offset) in enumerate(zip(kernels, offsets, strict=True))
+            kernel * offset ** along.count(k) for k, (kernel, offset) in enumerate(zip(kernels, offsets, strict=True))
         ]
         return apply_along_axes(table, matrices).reshape(math.prod(map(len, self.points[: self.inputs])), -1)
 
@@ -75,20 +75,13 @@ class Lattice:
         )
         return Moments(self._weighted(marginal, kernels, offsets)[:, 0], first, second)
 
-    def surface(
-        self, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int
-    ) -> Surface:
+    def surface(self, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int) -> Surface:
         inputs = self.inputs
-        narrowed = np.sqrt(
-            bandwidths**2 - self.bins.step**2 / 6
-        )  # Binning has done that much of the smoothing.
-        offsets = [
-            (self.bins.nodes(k) - points[:, None]) / narrowed[k] for k, points in enumerate(self.points)
-        ]
+        narrowed = np.sqrt(bandwidths**2 - self.bins.step**2 / 6)  # Binning has done that much of the smoothing.
+        offsets = [(self.bins.nodes(k) - points[:, None]) / narrowed[k] for k, points in enumerate(self.points)]
         kernels = [np.exp(-0.5 * np.minimum(offset**2, 400)) for offset in offsets]
         heights = [
-            kernel / (np.sqrt(2 * np.pi) * h)
-            for kernel, h in zip(kernels[inputs:], narrowed[inputs:], strict=True)
+            kernel / (np.sqrt(2 * np.pi) * h) for kernel, h in zip(kernels[inputs:], narrowed[inputs:], strict=True)
         ]
         joint = apply_along_axes(counts[0].reshape(self.bins.shape), heights, inputs)
         marginal = counts[1].reshape(self.bins.shape[:inputs])

@@ -16,11 +16,14 @@ from sklearn.mixture import GaussianMixture
 
 from abstraction.arrays import Floats
 from abstraction.bandwidths import clearly_better
+from abstraction.npe.regression import NoiseScale
 
 PILOT_SAMPLES = 6000
 _COMPONENTS = (1, 2, 3, 5, 8, 12, 20)
 _THIRD_DERIVATIVE = 1.3802  # The greatest |phi'''| / phi(0).
 _SAMPLES_PER_COMPONENT = 100
+# Each component averages over a stretch of states, and so is smoother than the worst point of it.
+_MIXTURE_SAFETY = 3.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Smoothness:
     second: Floats
     third: Floats
     lengths: Floats
+    third_is_fitted: bool = True
 
 
 def _joint_logs(mixture: Any, points: Floats) -> Floats:
@@ -51,8 +55,11 @@ def _joint_logs(mixture: Any, points: Floats) -> Floats:
 def _best_mixture(points: Floats, inputs: int) -> Any:
     held = np.arange(len(points)) % 3 == 0
     best, best_scores, failures = None, None, 0
-    for components in _COMPONENTS:
-        if components > 1 and (failures == 2 or components * _SAMPLES_PER_COMPONENT > len(points)):
+    x, y = np.hsplit(points, [inputs])
+    # Likelihood is slow to prefer a mixture for noise that varies, so that is tested for directly.
+    varies = NoiseScale.is_called_for(x, y - x @ np.linalg.lstsq(x, y)[0], np.column_stack([x.min(0), x.max(0)]))
+    for components in _COMPONENTS[2 if varies else 0 :]:
+        if best and (failures == 2 or components * _SAMPLES_PER_COMPONENT > len(points)):
             break
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
@@ -87,7 +94,5 @@ def fit(x: Floats, y: Floats, widths: Floats) -> Smoothness:
         return np.einsum(subscripts, heights, *factors).max(axis=0)
 
     peak = float(worst("nc->n"))
-    third = _THIRD_DERIVATIVE * worst("nc,cj,ck->njk", across, every**2)
-    return Smoothness(
-        peak, worst("nc,cj,ck->njk", across, across), third, np.sqrt(peak / worst("nc,ck->nk", every**2))
-    )
+    third = (1 if len(peaks) == 1 else _MIXTURE_SAFETY) * _THIRD_DERIVATIVE * worst("nc,cj,ck->njk", across, every**2)
+    return Smoothness(peak, worst("nc,cj,ck->njk", across, across), third, np.sqrt(peak / worst("nc,ck->nk", every**2)))

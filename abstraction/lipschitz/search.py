@@ -43,9 +43,7 @@ class _Field:
         design = Design.of(
             moments[0], moments[1], self.bound, self.bandwidths, self.x.shape[1], self.bandwidths[:inputs]
         )
-        distances = sum(
-            (row[near, None] - values) ** 2 for row, values in zip(self.y, following.T, strict=True)
-        )
+        distances = sum((row[near, None] - values) ** 2 for row, values in zip(self.y, following.T, strict=True))
         heights = (
             weights[:, None]
             * np.exp(-0.5 * np.minimum(distances, 200))
@@ -72,9 +70,7 @@ class _Field:
         return point
 
 
-def maximum(
-    samples: Floats, read: Floats, bandwidths: Floats, bound: ErrorBound, rng: np.random.Generator
-) -> Maximum:
+def maximum(samples: Floats, read: Floats, bandwidths: Floats, bound: ErrorBound, rng: np.random.Generator) -> Maximum:
     """`samples` has inputs and then outputs as columns, and `read` is the box to search."""
     inputs, origin = len(bound.widths), read.mean(axis=1)
     scaled, box = (
@@ -92,14 +88,8 @@ def maximum(
         values.append(slopes.max(axis=1))
         supported.append(design.supported[0])
     order = np.argsort(-np.array(values), axis=0)[:_STARTS]
-    summits = [
-        field.climb(candidates[start][axis], axis, box) for axis in range(inputs) for start in order[:, axis]
-    ]
-    designs, slopes_found = zip(
-        *(field.at(point[:inputs], point[None, inputs:]) for point in summits), strict=True
-    )
+    summits = [field.climb(candidates[start][axis], axis, box) for axis in range(inputs) for start in order[:, axis]]
+    designs, slopes_found = zip(*(field.at(point[:inputs], point[None, inputs:]) for point in summits), strict=True)
     margins = np.vstack([design.half_width for design in designs])
-    found = Maximum.of(
-        np.hstack(slopes_found).T, margins, np.concatenate([design.supported for design in designs])
-    )
+    found = Maximum.of(np.hstack(slopes_found).T, margins, np.concatenate([design.supported for design in designs]))
     return Maximum(found.estimate, found.low, found.high, float(np.mean(supported)))

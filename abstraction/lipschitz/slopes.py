@@ -62,18 +62,11 @@ class Design:
         if bound.edges == "correct":
             inverse = np.linalg.inv(weights.around(centre) / total[:, None, None] + 1e-9 * inverse)
             spread = (
-                np.einsum("sja,sab,sjb->sj", inverse, squares.around(centre), inverse)
-                / (total[:, None] * inputs) ** 2
+                np.einsum("sja,sab,sjb->sj", inverse, squares.around(centre), inverse) / (total[:, None] * inputs) ** 2
             )
-            variance = (
-                LEMMA_OVER_PROOF * spread * bound.smoothness.peak * (G / bandwidths[len(inputs) :]).prod()
-            )
-            bias = (
-                bias + np.abs(centre * inputs) @ bound.smoothness.second.T
-            )  # The slope is that at the centre.
-            supported &= (total**2 >= _FEWEST_EFFECTIVE_SAMPLES * squares.total) & (
-                np.abs(centre).max(axis=1) < 1.5
-            )
+            variance = LEMMA_OVER_PROOF * spread * bound.smoothness.peak * (G / bandwidths[len(inputs) :]).prod()
+            bias = bias + np.abs(centre * inputs) @ bound.smoothness.second.T  # The slope is that at the centre.
+            supported &= (total**2 >= _FEWEST_EFFECTIVE_SAMPLES * squares.total) & (np.abs(centre).max(axis=1) < 1.5)
         variance = np.maximum(variance, 0)
         return cls(
             total,

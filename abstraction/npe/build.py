@@ -50,16 +50,10 @@ def _require_usable(grid: Grid, data: Log, action: str | None) -> None:
         )
     for axis, before, after in zip(grid.axes, data.states.T, data.following.T, strict=True):
         if np.ptp(before) == 0 or np.ptp(after) == 0:
-            raise InputError(
-                f"{axis!r} is constant{which}, so it has no density. Take that axis out of the state."
-            )
+            raise InputError(f"{axis!r} is constant{which}, so it has no density. Take that axis out of the state.")
         values, counts = np.unique(after, return_counts=True)
         if counts.max() > len(after) / 2 or (after == before).mean() > 0.8:
-            how = (
-                f"equal {values[np.argmax(counts)]:g}"
-                if counts.max() > len(after) / 2
-                else "equal the value before"
-            )
+            how = f"equal {values[np.argmax(counts)]:g}" if counts.max() > len(after) / 2 else "equal the value before"
             raise InputError(
                 f"Most next values of {axis!r}{which} {how}, so there is no density to estimate. "
                 "If the readings are coarse, log more digits or take longer steps."
@@ -88,9 +82,7 @@ def _plain_source(grid: Grid, bounds: list[Floats], blank: Mask) -> RowSource:
     return RowSource(partial(plain.rows_of, grid, bounds), grid.size, 1, blank)
 
 
-def _residual_rows(
-    estimates: list[ResidualEstimate], pieces: list[int] | None, action: int, cells: Ints
-) -> Rows:
+def _residual_rows(estimates: list[ResidualEstimate], pieces: list[int] | None, action: int, cells: Ints) -> Rows:
     return estimates[action].rows(cells, pieces)
 
 
@@ -98,15 +90,13 @@ def _replicate(
     layout: Layout, fits: list[Any], logs: list[Log], width: int, blank: Mask, seed: int, number: int
 ) -> IMDP:
     rows: list[Any] = [
-        resample(data, stream(seed, "bootstrap", number, at)) if number else slice(None)
-        for at, data in enumerate(logs)
+        resample(data, stream(seed, "bootstrap", number, at)) if number else slice(None) for at, data in enumerate(logs)
     ]
     if isinstance(fits[0], Recipe):
         estimates = [fit.fit(chosen) for fit, chosen in zip(fits, rows, strict=True)]
         return assemble(layout, RowSource(partial(_residual_rows, estimates, None), width, 1, blank), None)
     refitted = [
-        replace(fit, states=fit.states[r], following=fit.following[r])
-        for fit, r in zip(fits, rows, strict=True)
+        replace(fit, states=fit.states[r], following=fit.following[r]) for fit, r in zip(fits, rows, strict=True)
     ]
     return assemble(layout, _plain_source(layout.grid, [fit.at_centres() for fit in refitted], blank), None)
 
@@ -114,14 +104,8 @@ def _replicate(
 def _resamples(options: Options, entries: int) -> int:
     fewest = max(math.ceil(options.confidence / (1 - options.confidence) - 1e-9), 10)
     if options.bootstrap and options.bootstrap < fewest:
-        raise InputError(
-            f"A confidence of {options.confidence:g} needs abstraction.bootstrap of at least {fewest}."
-        )
-    return (
-        max(2 * fewest, 100 if entries < _LARGE_ENTRIES else 0)
-        if options.bootstrap is None
-        else options.bootstrap
-    )
+        raise InputError(f"A confidence of {options.confidence:g} needs abstraction.bootstrap of at least {fewest}.")
+    return max(2 * fewest, 100 if entries < _LARGE_ENTRIES else 0) if options.bootstrap is None else options.bootstrap
 
 
 def _fit_residuals(grid: Grid, options: Options, seed: int, data: Log) -> tuple[Recipe, ResidualEstimate]:
@@ -134,14 +118,10 @@ def _residual_source(
 ) -> tuple[list[Any], RowSource]:
     fitted = list(workers.compute(partial(_fit_residuals, grid, options, seed), logs, "Fitting"))
     if any(chosen.is_coarse for chosen, _ in fitted):
-        warn(
-            "The density has finer detail than its table can hold, so it is smoothed more than the data asks for."
-        )
+        warn("The density has finer detail than its table can hold, so it is smoothed more than the data asks for.")
     known = np.flatnonzero(~blank.all(axis=1))
     some = known[np.unique(np.linspace(0, len(known) - 1, 200).astype(np.int64))]
-    pieces = np.max(
-        [estimate.pieces(some, chosen.bandwidths) for chosen, estimate in fitted], axis=0
-    ).tolist()
+    pieces = np.max([estimate.pieces(some, chosen.bandwidths) for chosen, estimate in fitted], axis=0).tolist()
     estimates = [estimate for _, estimate in fitted]
     width = max(estimate.width(some) for estimate in estimates)
     rows = partial(_residual_rows, estimates, pieces)
@@ -164,9 +144,7 @@ def build(layout: Layout, system: System, options: Options, seed: int, workers: 
         _require_usable(grid, data, action)
     blank = np.column_stack([_without_data(grid, data.states) for data in logs])
     if blank.all():
-        raise InputError(
-            "No cell has enough samples near it. Use more samples, or a domain that fits the data."
-        )
+        raise InputError("No cell has enough samples near it. Use more samples, or a domain that fits the data.")
     fits: list[Any]
     if as_printed:
         rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, Kernel(options.kernel)
@@ -206,9 +184,7 @@ def build(layout: Layout, system: System, options: Options, seed: int, workers: 
         "It does not see the bias of the fit or of smoothing."
     )
     # An event that never showed in n samples may still have a probability of 3 / n.
-    unseen = 3 / min(
-        _local_samples(grid, data, fit.bandwidths[0]) for data, fit in zip(logs, fits, strict=True)
-    )
+    unseen = 3 / min(_local_samples(grid, data, fit.bandwidths[0]) for data, fit in zip(logs, fits, strict=True))
     replicate = partial(_replicate, layout, fits, logs, source.width, blank, seed)
     bootstrap = Bootstrap(replicate, count, options.confidence, unseen)
     return Abstraction(

@@ -47,14 +47,10 @@ def nodes_along(edges: Floats, per_cell: int) -> Floats:
 def _enclosing_axis(kernel: Kernel, edges: Floats, per_cell: int, bins: Floats, bandwidth: float) -> _Axis:
     nodes = nodes_along(edges, per_cell)
     gap, step = np.diff(nodes).max() / bandwidth, (bins[1] - bins[0]) / bandwidth
-    if (
-        not kernel.is_gaussian
-    ):  # Each node stands for a whole piece of the cell, and each bin for all it collects.
+    if not kernel.is_gaussian:  # Each node stands for a whole piece of the cell, and each bin for all it collects.
         distance = np.abs((nodes[:-1, None] + nodes[1:, None]) / 2 - bins) / bandwidth
         reach = gap / 2 + step
-        return _Axis(
-            kernel.density(distance + reach), kernel.density(np.maximum(distance - reach, 0)), per_cell, False
-        )
+        return _Axis(kernel.density(distance + reach), kernel.density(np.maximum(distance - reach, 0)), per_cell, False)
     # Up to a factor common to all samples a Gaussian weight is exponential in x. By Hoeffding's lemma it lies
     # between its linear interpolation and exp(-z^2 / 8) times that, where z is its log-ratio across the gap.
     # That holds between nodes and between bins. A ratio of multilinear forms has its extremes at the nodes.
@@ -79,21 +75,17 @@ class PlainEstimate:
 
     def nodes_per_cell(self) -> list[int]:
         grid, most = self.grid, _MOST_NODES ** (1 / len(self.grid.axes))
-        fineness = 6 if self.kernel.is_gaussian else 16
+        fineness = 6 if self.kernel.is_gaussian else 32
         wanted = [
             np.ceil(fineness * np.diff(edges).max() / h)
             for edges, h in zip(grid.edges, self.bandwidths[0], strict=True)
         ]
-        return [
-            int(max(min(count, most / cells), 1)) for count, cells in zip(wanted, grid.shape, strict=True)
-        ]
+        return [int(max(min(count, most / cells), 1)) for count, cells in zip(wanted, grid.shape, strict=True)]
 
     def _axis_masses(self) -> list[Floats]:
         """For each axis: each sample's mass in each of its intervals, and last in all of them."""
         masses = []
-        for edges, values, bandwidth in zip(
-            self.grid.edges, self.following.T, self.bandwidths[1], strict=True
-        ):
+        for edges, values, bandwidth in zip(self.grid.edges, self.following.T, self.bandwidths[1], strict=True):
             below = self.kernel.cdf((edges - values[:, None]) / bandwidth)
             masses.append(np.column_stack([np.diff(below, axis=1), below[:, -1] - below[:, 0]]))
         return masses
@@ -139,17 +131,13 @@ class PlainEstimate:
 
     def enclosure(self, workers: Workers) -> Floats:
         """Lower and upper bounds, shape (2, cells, cells + 1). The last target is the whole domain."""
-        bins, masses = self._bins(8 if self.kernel.is_gaussian else 24), self._axis_masses()
+        bins, masses = self._bins(8 if self.kernel.is_gaussian else 40), self._axis_masses()
         axes = [
-            _enclosing_axis(
-                self.kernel, self.grid.edges[axis], per_cell, bins.nodes(axis), self.bandwidths[0][axis]
-            )
+            _enclosing_axis(self.kernel, self.grid.edges[axis], per_cell, bins.nodes(axis), self.bandwidths[0][axis])
             for axis, per_cell in enumerate(self.nodes_per_cell())
         ]
         counts = bins.count(self.states)[..., None]
-        weights = [
-            apply_along_axes(counts, [getattr(axis, end) for axis in axes]) for end in ("least", "most")
-        ]
+        weights = [apply_along_axes(counts, [getattr(axis, end) for axis in axes]) for end in ("least", "most")]
         job = partial(self._enclose, bins, masses, axes, weights)
         bounds = np.concatenate(
             list(workers.compute(job, self._spans(max(bins.size, weights[0].size)), "Building")), axis=2
@@ -165,8 +153,7 @@ class PlainEstimate:
         ]
         weights = apply_along_axes(bins.count(self.states)[..., None], kernels)
         parts = [
-            apply_along_axes(self._binned(bins, masses, span), kernels) / weights
-            for span in self._spans(bins.size)
+            apply_along_axes(self._binned(bins, masses, span), kernels) / weights for span in self._spans(bins.size)
         ]
         values = np.concatenate(parts, axis=-1).reshape(self.grid.size, -1)
         return np.broadcast_to(values, (2, *values.shape))
@@ -174,6 +161,4 @@ class PlainEstimate:
 
 def rows_of(grid: Grid, bounds_by_action: list[Floats], action: int, cells: Ints) -> Rows:
     lower, upper = bounds_by_action[action][:, cells]
-    return Rows.of(
-        grid, np.arange(grid.size), (lower[:, :-1], upper[:, :-1]), (1 - upper[:, -1], 1 - lower[:, -1])
-    )
+    return Rows.of(grid, np.arange(grid.size), (lower[:, :-1], upper[:, :-1]), (1 - upper[:, -1], 1 - lower[:, -1]))

@@ -57,9 +57,9 @@ class Recipe:
 
 
 def _require_noise(grid: Grid, residuals: Floats) -> None:
-    silent = np.abs(residuals).max(axis=0) <= 1e-9 * np.ptp(grid.domain, axis=1) + 1e-13 * np.abs(
-        grid.domain
-    ).max(axis=1)
+    silent = np.abs(residuals).max(axis=0) <= 1e-9 * np.ptp(grid.domain, axis=1) + 1e-13 * np.abs(grid.domain).max(
+        axis=1
+    )
     if silent.any():
         raise InputError(
             f"The next value of {grid.axes[np.argmax(silent)]!r} has no noise, so there is no density to estimate. "
@@ -80,11 +80,7 @@ def choose(grid: Grid, data: Log, mean: Any, rule: Any, kernel: Kernel, seed: in
     states, following, domain = data.states, data.following, grid.domain
     automatic = isinstance(mean, str) and mean == "auto"
     if isinstance(mean, str):
-        curve = (
-            regression.best_polynomial(states, following, domain)
-            if automatic
-            else regression.polynomial(1, domain)
-        )
+        curve = regression.best_polynomial(states, following, domain) if automatic else regression.polynomial(1, domain)
     else:
         curve = regression.from_user(mean, seed)
     residuals = curve.held_out_residuals(states, following)
@@ -98,8 +94,7 @@ def choose(grid: Grid, data: Log, mean: Any, rule: Any, kernel: Kernel, seed: in
     floors = bandwidths.rounding_floors(states, following)
     trials = [bandwidths.cross_validate(states, values / scales, floors) for _, values, scales in options]
     scores = [
-        t.scores - np.log(scales[t.held_out]).sum(axis=1)
-        for t, (_, _, scales) in zip(trials, options, strict=True)
+        t.scores - np.log(scales[t.held_out]).sum(axis=1) for t, (_, _, scales) in zip(trials, options, strict=True)
     ]
     best = 0
     for number, (fitted, _, _) in enumerate(options):
@@ -114,6 +109,4 @@ def choose(grid: Grid, data: Log, mean: Any, rule: Any, kernel: Kernel, seed: in
     else:
         widths = bandwidths.choose(rule, states, values / scales)
     span = _reachable_span(grid, values / scales, following - values, scales)
-    return Recipe(
-        grid, data, chosen, values, scales is not ones, widths, kernel, table_bins(domain, span, widths)
-    )
+    return Recipe(grid, data, chosen, values, scales is not ones, widths, kernel, table_bins(domain, span, widths))

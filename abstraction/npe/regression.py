@@ -39,9 +39,7 @@ class Regression:
         try:
             fitted = clone(self.regressor).fit((states - centre) / radius, (following - centre) / radius)
         except Exception as error:
-            raise InputError(
-                f"The regressor {self.name} could not be fitted: {describe_failure(error)}"
-            ) from error
+            raise InputError(f"The regressor {self.name} could not be fitted: {describe_failure(error)}") from error
         return Regression(fitted, self.name, self.frame)
 
     def __call__(self, states: Floats) -> Floats:
@@ -71,13 +69,9 @@ def from_user(regressor: Any, seed: int) -> Regression:
     """One copy for each axis, with any randomness of its own tied to the study's seed."""
     try:
         own = clone(regressor)
-        unseeded = [
-            key for key, value in own.get_params().items() if key.endswith("random_state") and value is None
-        ]
+        unseeded = [key for key, value in own.get_params().items() if key.endswith("random_state") and value is None]
     except Exception:
-        raise InputError(
-            f"abstraction.mean must be a scikit-learn regressor, and it is {regressor!r}."
-        ) from None
+        raise InputError(f"abstraction.mean must be a scikit-learn regressor, and it is {regressor!r}.") from None
     own.set_params(**dict.fromkeys(unseeded, seed % 2**32))
     return Regression(MultiOutputRegressor(own), type(regressor).__name__)
 
@@ -108,17 +102,13 @@ class NoiseScale:
 
     @staticmethod
     def _features(states: Floats, domain: Floats) -> Floats:
-        return PolynomialFeatures(2).fit_transform(
-            (states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2
-        )
+        return PolynomialFeatures(2).fit_transform((states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2)
 
     @classmethod
     def is_called_for(cls, states: Floats, residuals: Floats, domain: Floats) -> bool:
         """A score test of whether the size of the residuals varies with the state."""
         features, sizes = cls._features(states, domain), np.abs(residuals) - np.abs(residuals).mean(axis=0)
-        explained = (features @ np.linalg.lstsq(features, sizes)[0]).var(axis=0) / np.maximum(
-            sizes.var(axis=0), 1e-300
-        )
+        explained = (features @ np.linalg.lstsq(features, sizes)[0]).var(axis=0) / np.maximum(sizes.var(axis=0), 1e-300)
         freedom = features.shape[1] - 1
         enough = len(states) > _SAMPLES_PER_FEATURE * features.shape[1]
         return enough and bool((len(states) * explained > freedom + 3 * np.sqrt(2 * freedom)).any())
@@ -130,9 +120,7 @@ class NoiseScale:
             fitted = GammaRegressor(alpha=1e-6).fit(features[:, 1:], sizes / sizes.mean() + 1e-6)
             coefficients.append([fitted.intercept_, *fitted.coef_])
         logarithms = features @ np.transpose(coefficients)
-        return cls(
-            domain, np.transpose(coefficients), np.array([logarithms.min(axis=0), logarithms.max(axis=0)])
-        )
+        return cls(domain, np.transpose(coefficients), np.array([logarithms.min(axis=0), logarithms.max(axis=0)]))
 
     def __call__(self, states: Floats) -> Floats:
         return np.exp((self._features(states, self.domain) @ self.coefficients).clip(*self.limits))

@@ -16,6 +16,7 @@ _TAIL_BANDWIDTHS = 3.5
 _ROUND_OFF = 1e-12
 _REMAINDER_SAFETY = 1.5
 _MOST_POINTS_PER_CELL = 81
+_MOST_NODES, _CACHED_NODES, _MOST_NODES_ALONG = 2**24, 2**18, 2048
 
 
 def table_bins(domain: Floats, span: Floats, bandwidths: tuple[Floats, Floats]) -> Bins:
@@ -24,13 +25,18 @@ def table_bins(domain: Floats, span: Floats, bandwidths: tuple[Floats, Floats]) 
     low = np.concatenate([domain[:, 0], span[0] - _TAIL_BANDWIDTHS * bandwidths[1]])
     high = np.concatenate([domain[:, 1], span[1] + _TAIL_BANDWIDTHS * bandwidths[1]])
     step = wide / 3
+    is_residual = np.arange(len(wide)) >= len(domain)
     while True:
         bins = Bins.spanning(low, high, step)
-        affordable = 2**24 if (step / np.minimum(wide, 1e300)).min() > 0.9 else 2**18
-        small_matrices = bins.shape.max() <= 2048
-        if (bins.size <= affordable and small_matrices) or bins.shape.max() <= 2:
+        coarsen = bins.shape > _MOST_NODES_ALONG
+        if bins.part(slice(len(domain), None)).size > _CACHED_NODES:  # Every look-up reads this part.
+            coarsen |= is_residual
+        elif bins.size > (_MOST_NODES if (step > 0.9 * wide)[bins.shape > 2].all() else _CACHED_NODES):
+            coarsen[:] = True
+        coarsen &= bins.shape > 2
+        if not coarsen.any():
             return bins
-        step = np.where(bins.shape > (2 if bins.size > affordable else 2048), 1.1 * step, step)
+        step = np.where(coarsen, 1.1 * step, step)
 
 
 @dataclass(frozen=True)
@@ -80,9 +86,7 @@ class ResidualTable:
     def masses(self, states: Floats, edges: list[Floats]) -> Floats:
         """For each state, the mass of each box between residual edges. Those have shape (states, edges) an axis."""
         along, across = self.residuals, self.states
-        positions = [
-            ((e - along.origin[k]) / along.step[k]).clip(0, along.shape[k] - 1) for k, e in enumerate(edges)
-        ]
+        positions = [((e - along.origin[k]) / along.step[k]).clip(0, along.shape[k] - 1) for k, e in enumerate(edges)]
         window = np.array([e.shape[1] - 1 for e in edges])
         lookup = _within(across, states), across.origin, across.step, across.shape
         return box_masses(self.cumulative, along.shape, *lookup, np.hstack(positions), window)
@@ -130,9 +134,7 @@ class ResidualEstimate:
     def rows(self, cells: Ints, pieces: list[int] | None) -> Rows:
         """The extremes on a lattice in each cell, widened by its second differences. With no pieces, at the centre."""
         grid, dimension = self.grid, len(self.grid.axes)
-        fractions = (
-            [np.linspace(0, 1, count + 1) for count in pieces] if pieces else [np.array([0.5])] * dimension
-        )
+        fractions = [np.linspace(0, 1, count + 1) for count in pieces] if pieces else [np.array([0.5])] * dimension
         points = grid.lows[cells, None] + (grid.highs[cells] - grid.lows[cells])[:, None] * lattice(fractions)
         per_cell, points = points.shape[1], points.reshape(-1, dimension)
         means, scales = self.mean(points), self.scale(points)
@@ -152,8 +154,6 @@ def _extremes(values: Floats) -> tuple[Floats, Floats]:
     flat = len(values), -1, values.shape[-1]
     if values.shape[1] == 1:
         return values.reshape(flat)[:, 0], values.reshape(flat)[:, 0]
-    curvature = sum(
-        np.abs(np.diff(values, 2, axis)).reshape(flat).max(axis=1) for axis in range(1, values.ndim - 1)
-    )
+    curvature = sum(np.abs(np.diff(values, 2, axis)).reshape(flat).max(axis=1) for axis in range(1, values.ndim - 1))
     remainder = _REMAINDER_SAFETY / 8 * curvature
     return values.reshape(flat).min(axis=1) - remainder, values.reshape(flat).max(axis=1) + remainder
