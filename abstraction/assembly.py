@@ -144,7 +144,7 @@ def _chunk(layout: Layout, source: RowSource, dense_blanks: bool, span: range) -
         blank = np.zeros(len(cells), bool) if source.blank is None else source.blank[cells, action]
         if not blank.all():
             parts.append(source.rows(action, cells[~blank]))
-        parts.append(_blank_rows(layout.grid, int(blank.sum()), dense_blanks and blank.any()))
+        parts.append(_blank_rows(layout.grid, int(blank.sum()), dense_blanks and bool(blank.any())))
         keys += [cells[~blank] * count + action, cells[blank] * count + action]
     rows, order = _joined(parts), np.argsort(np.concatenate(keys))
     if (np.diff(order) > 0).all():

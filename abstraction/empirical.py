@@ -17,6 +17,7 @@ from abstraction.grid import Grid
 from abstraction.imdp import IMDP
 from abstraction.limits import MAX_SAMPLES
 from abstraction.lipschitz.constants import Constants
+from abstraction.log import resolution
 from abstraction.parallel import Workers
 from abstraction.planning import error_per_step
 from abstraction.progress import log, warn
@@ -49,7 +50,7 @@ def unseen_mass(distinct: Ints, cells: int, trials: Ints, risk: float) -> Floats
 
 @dataclass(frozen=True)
 class _CountedRows:
-    """`reach` is how far a sample's start can be from a point of its cell, in cell widths. No `risk`, no sampling error."""
+    """`reach` is how far a start can be from a point of its cell, in widths. With no `risk`, counts are exact."""
 
     grid: Grid
     counts: Any
@@ -141,6 +142,8 @@ def build(
         else "The log is of a Markov process in the stated axes, and readings are not missing because of their value.",
         *constants.assumptions,
     ]
+    if logged is not None and resolution(logged.following).any():
+        assumptions.append("The readings are rounded, and are taken for the true states.")
     model, guarantee = assemble(layout, source, workers), constants.guarantee
     if clash := _contradiction(model, grid, len(layout.actions)):
         warn(f"The samples contradict the Lipschitz bound, so the result has no guarantee: {clash}. Raise the bound.")

@@ -87,7 +87,7 @@ class Mode:
     def conditioning(self) -> tuple[Floats, Floats]:
         """A unit lower triangular matrix that makes the noise independent, and the deviations that are left."""
         factor = np.linalg.cholesky(self.covariance)
-        deviations = np.diag(factor)
+        deviations: Floats = factor.diagonal().astype(np.float64)
         return np.tril(np.linalg.inv(factor / deviations), -1) + np.eye(len(factor)), deviations
 
 

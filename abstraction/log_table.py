@@ -73,12 +73,16 @@ def _reader(lines: Any, delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
+def _fields(line: str, delimiter: str) -> list[str]:
+    return next(_reader([line[:100_000]], delimiter), [])
+
+
 def _find_header(text: str, axes: Sequence[str], name: str) -> tuple[int, str, list[str]]:
     """Its line number, the delimiter and its fields. Lines above it are a title."""
     nearest: tuple[tuple[int, int], int, list[str]] = ((-1, 0), 1, [])
     for number, line in enumerate(islice(io.StringIO(text), _HEADER_WITHIN_LINES), 1):
         for delimiter in _DELIMITERS:
-            fields = next(_reader([line.lstrip("#% ")[:100_000]], delimiter), [])
+            fields = _fields(line.lstrip("#% "), delimiter)
             if delimiter == " " and not _opens_table(text, number, len(fields)):
                 continue
             found = sum(axis in map(str.strip, fields) or folded(axis) in map(folded, fields) for axis in axes)
@@ -94,7 +98,7 @@ def _find_header(text: str, axes: Sequence[str], name: str) -> tuple[int, str, l
 def _opens_table(text: str, number: int, width: int) -> bool:
     """A title may name the axes too, but the line below it does not have as many words, some of them numbers."""
     below = next((line for line in islice(io.StringIO(text), number, None) if line.strip()), "")
-    fields = next(_reader([below[:100_000]], " "), [])
+    fields = _fields(below, " ")
     return len(fields) == width and any(re.fullmatch(r"[-+\u2212]?[\d.,]+(e.*)?|nan?", f, re.I) for f in fields)
 
 
@@ -144,7 +148,7 @@ def _from_arrays(arrays: Sequence[Any], axes: Sequence[str], name: str) -> dict[
     """States alone, or states and next states, or those and actions."""
     if not 1 <= len(arrays) <= 3:
         raise InputError(f"{name}: expected (states, next_states) or (states, next_states, actions).")
-    shape = getattr(arrays[0], "shape", ())
+    shape: tuple[int, ...] = getattr(arrays[0], "shape", ())
     if len(arrays) == 1 and len(shape) == 2 and len(axes) not in shape and shape[1] == 2 * len(axes):
         warn(f"{name}: its {shape[1]} columns were read as the states, then the next states.")
         arrays = np.hsplit(arrays[0], 2)

@@ -35,7 +35,7 @@ def _decimal_mark(table: Table, texts: dict[str, list[str]]) -> str:
     with_comma = [(row, text) for row, text in cells if "," in text]
     if not with_comma:
         return "."
-    evidence = {}
+    evidence: dict[str, tuple[int, str]] = {}
     for row, text in cells:
         fitting = [mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(text)]
         if len(fitting) == 1:

@@ -20,7 +20,7 @@ _RELATIVE_ROUND_OFF = 1e-12
 _SLICES = 12
 
 
-def _mass(start: Floats, stop: Floats, means: Bounds, deviation: float) -> Bounds:
+def _mass(start: Floats, stop: Floats, means: Bounds, deviation: Floats) -> Bounds:
     """Bounds on the mass of [start, stop]. It falls with the mean's distance from the middle."""
     middle, half = (start + stop) / 2, (stop - start) / 2
     blur = 4 * np.spacing(np.maximum(np.abs(start), np.abs(stop)))
@@ -35,7 +35,7 @@ def _mass(start: Floats, stop: Floats, means: Bounds, deviation: float) -> Bound
 
 def _slices(mode: Mode) -> list[int]:
     """How many slices each axis of a target is cut into. Only axes that later ones depend on need any."""
-    informative = np.tril(mode.conditioning()[0], -1).any(axis=0)
+    informative = np.count_nonzero(np.tril(mode.conditioning()[0], -1), axis=0) > 0
     return [int(_SLICES ** (1 / informative.sum())) if needed else 1 for needed in informative]
 
 
@@ -68,8 +68,7 @@ def _target_masses(mode: Mode, lows: Floats, highs: Floats, window: Window) -> B
 def _outside_mass(mode: Mode, means: Bounds, domain: Floats) -> Bounds:
     """From the margins alone: exact for independent noise, and Frechet's bounds otherwise."""
     deviations = np.sqrt(np.diag(mode.covariance))
-    margins = [_mass(*domain[axis], (means[0][:, axis], means[1][:, axis]), s) for axis, s in enumerate(deviations)]
-    least, most = np.array(margins).transpose(1, 0, 2)
+    least, most = (end.T for end in _mass(domain[:, 0], domain[:, 1], means, deviations))
     if np.tril(mode.covariance, -1).any():
         return 1 - most.min(axis=0), (1 - least).sum(axis=0)
     return 1 - most.prod(axis=0), 1 - least.prod(axis=0)

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 from abstraction.checkpoints import Checkpoints, Chunk, discard
 from abstraction.errors import InputError, ToolError
+from abstraction.files import PathLike
 from abstraction.progress import log, track, warn
 
 Task = TypeVar("Task")
@@ -123,9 +124,9 @@ class Workers:
 
     @classmethod
     @contextmanager
-    def opened(cls, count: int | None, cluster: Any, folder: Path | None) -> Iterator["Workers"]:
+    def opened(cls, count: int | None, cluster: Any, folder: PathLike | None) -> Iterator["Workers"]:
         """`cluster` is a Dask client, cluster or address. Sampling resumes from `folder` until the work succeeds."""
-        resume = folder and folder / _RESUME_FOLDER
+        resume = None if folder is None else Path(folder, _RESUME_FOLDER)
         with ExitStack() as stack:
             if cluster is not None and not hasattr(cluster, "submit"):
                 cluster = stack.enter_context(_connect(cluster))

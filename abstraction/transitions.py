@@ -51,8 +51,8 @@ class Transitions(NamedTuple):
             np.ascontiguousarray(entry_offsets, dtype=np.int64),
             np.where(sparse, states + offsets_of(lengths * sparse)[:-1], 0),
             np.concatenate([np.arange(states), sparse_targets], dtype=np.int32, casting="unsafe"),
-            np.require(lower, np.float64, "CAW"),
-            np.require(upper, np.float64, "CAW"),
+            np.require(lower, np.float64, ["C", "A", "W"]),
+            np.require(upper, np.float64, ["C", "A", "W"]),
         )
 
     @classmethod

@@ -3,14 +3,12 @@
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 
+import imdpbridge
 from abstraction.imdp import IMDP
 from abstraction.transitions import Transitions
-
-MODELS = Path(__file__).parent.parent / "models"
 
 
 def timed(function, repeats=3):
@@ -65,3 +63,9 @@ def sparse_model(side, seed=0):
     )
     kind = rng.integers(50, size=states)
     return IMDP._of(table, ["a1", "a2"] * states, {"goal": kind == 0, "obstacle": kind == 1})
+
+
+def dense_model(side=40):
+    """The study `switched`, which is dense: 1601 states and 2 actions at the default."""
+    study = imdpbridge.Study.load(imdpbridge.example("switched"))
+    return imdpbridge.build(study.updated(grid={"cells": side}), method="model")

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import psutil
 
-from abstraction.arrays import Floats
+from abstraction.arrays import Floats, Mask
 from abstraction.errors import InputError, ToolError
 from abstraction.files import Staging
 from abstraction.imdp import IMDP
@@ -26,7 +27,7 @@ BYTES_PER_ENTRY = 700
 
 
 def find_prism(settings: Settings) -> str | None:
-    named = settings.prism or os.environ.get(SETTING)
+    named = os.fspath(settings.prism or os.environ.get(SETTING, ""))
     found = shutil.which(named or "prism")
     if named and not found:
         raise InputError(f"PRISM was set to {named!r}, and that is not a program. Name its bin/prism script.")
@@ -64,7 +65,7 @@ def parse_output(output: str, status: int, states: int, expected: int) -> list[F
 
 
 def _run(command: list[str], folder: str, timeout: float) -> tuple[str, int]:
-    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    streams: Any = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with psutil.Popen(command, cwd=folder, text=True, errors="replace", **streams) as process:
         try:
             return process.communicate(timeout=timeout)[0], process.returncode
@@ -81,7 +82,8 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
     program = require_prism(settings)
     require_safe_lifting(model, problems, "PRISM")
     require_memory(BYTES_PER_ENTRY * model.entries, "PRISM", "The bundled checker needs far less.")
-    labels, queries = {}, []
+    labels: dict[str, Mask] = {}
+    queries = []
     for number, problem in enumerate(problems):
         labels |= {f"stay{number}": problem.undecided, f"goal{number}": problem.goal}
         path = problem.path_text(f"stay{number}", f"goal{number}")

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from abstraction.arrays import Floats, Ints, Mask
+from abstraction.files import PathLike
 from abstraction.imdp import IMDP
 
 
@@ -71,7 +72,7 @@ class Solution:
 class Settings:
     precision: float = 1e-6
     timeout: float = 600.0
-    prism: str | None = None
+    prism: PathLike | None = None
 
 
 class Checker(Protocol):

@@ -81,7 +81,7 @@ def read(path: Path) -> IMDP:
         if states is None:
             raise lines.error("@nr_states is missing.")
         require_room(f"{path}:{lines.number}", states, choices or 0, entries or 0)
-        placeholders = dict(map(str.strip, line.split(":")) for line in header.get("placeholders", []))
+        placeholders = dict(re.findall(r"(\$\w+)\s*:\s*(.*)", "\n".join(header.get("placeholders", []))))
         rows = RowCollector(lines)
         labels: dict[str, list[int]] = {}
         in_choice = False

@@ -139,11 +139,11 @@ class RowCollector:
             require_memory(READ_BYTES_PER_ENTRY // 2 * len(self.targets), f"Reading {self.lines.path} further")
 
     def expect(self, **stated: int | None) -> None:
-        found = {"states": self.choice_offsets, "choices": self.actions, "transitions": self.targets}
+        found = {"states": len(self.choice_offsets), "choices": len(self.actions), "transitions": len(self.targets)}
         for what, count in stated.items():
-            if count is not None and count != len(found[what]):
+            if count is not None and count != found[what]:
                 raise self.lines.error(
-                    f"the header promises {count:,} {what}, and the file has {len(found[what]):,}. "
+                    f"the header promises {count:,} {what}, and the file has {found[what]:,}. "
                     "It is cut short, or the header is wrong."
                 )
 

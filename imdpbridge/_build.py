@@ -14,7 +14,7 @@ from abstraction.imdp import IMDP
 from abstraction.lipschitz.constants import Constants
 from abstraction.parallel import Workers
 from abstraction.planning import grid_for_error
-from abstraction.progress import collect_warnings, warn
+from abstraction.progress import collect_warnings, log, warn
 from abstraction.system import System
 from checkers.formula import horizon
 from exporters.formats import format_of
@@ -160,7 +160,9 @@ def build(
         collect_warnings(),
         Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool,
     ):
-        model = abstract(study, study._system(), method, study._seed(seed), pool).model
+        built = abstract(study, study._system(), method, study._seed(seed), pool)
         if output is not None:
-            save_model(model, output)
-    return model
+            save_model(built.model, output)
+    if method == "npe" or built.error_per_step:
+        log.info("This model's own values are an estimate: its intervals lack an error term that 'run' adds.")
+    return built.model

@@ -143,7 +143,7 @@ def check(
     `precision` is the width to which unbounded values are enclosed. `timeout`, in seconds, limits that work for
     each value, and each start of PRISM. `prism` is the program, if it is not on PATH.
     """
-    settings = Settings(precision, timeout, prism and os.fspath(prism))
+    settings = Settings(precision, timeout, prism)
     selection.require_available(checker, settings)
     with collect_warnings() as warnings:
         loaded = as_model(model)

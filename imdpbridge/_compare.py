@@ -1,6 +1,5 @@
 """Methods, checkers and the real system, side by side."""
 
-import os
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -164,7 +163,7 @@ def _tally(
 
 
 def _write(comparison: Comparison, folder: Folder) -> None:
-    columns = {}
+    columns: dict[str, Floats] = {}
     for method, result in comparison.results.items():
         own = {"lower": result.lower, "upper": result.upper} | comparison.observed[method]
         columns |= {f"{method}_{name}": column for name, column in own.items()}
@@ -191,7 +190,7 @@ def compare(
     `runs` are simulated from each cell, under the synthesised strategy. With a log and no simulator, the methods
     get seven tenths of it and are tested on the rest. Right bounds raise an alarm once in 1000 comparisons at most.
     """
-    study, settings = copy(as_study(study)), Settings(timeout=timeout, prism=prism and os.fspath(prism))
+    study, settings = copy(as_study(study)), Settings(timeout=timeout, prism=prism)
     base = Job(study, choose_method(study, "npe"), "bundled", study._seed(seed), settings)
     if runs is not None and runs < 1:
         raise InputError(f"The runs for each cell must be at least 1, and are {runs}.")
@@ -199,7 +198,7 @@ def compare(
     folder = None if out is None else Folder(Path(out), "compare", formats)
     if folder:
         folder.require_free(["compare.json", "cells.csv", *folder.figure_names("compare")])
-    with collect_warnings() as warnings, Workers.opened(workers, cluster, folder and folder.path) as pool:
+    with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
         system, held_out = study._system(), None
         if system.log is not None and system.step is None:
             kept, held_out = _trials.split(system.log)
@@ -219,7 +218,7 @@ def compare(
                 skipped[method] = str(error)
                 continue
             tally = _tally(job, system, held_out, results[method], evaluator, runs, pool)
-            observed[method] = _observed(tally, len(names) * max(np.count_nonzero(tally.runs), 1))
+            observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
             methods[method] = _measures(results[method], observed[method], results.get("model"))
             methods[method]["checkers"] = _cross_check(results[method], asked, settings)
         broken = any(about["contradictions"] and about["guarantee"] != "estimate" for about in methods.values())

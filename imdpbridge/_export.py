@@ -87,9 +87,7 @@ def _warn_of_size(model: IMDP, path: Path, tool: str, target: Target) -> None:
     if model.entries > target.comfortable_entries:
         fits = model.entries <= FORMATS[".umb"].targets[tool].comfortable_entries
         better = "Export to .umb instead." if fits else "Even .umb may be too much: use 'imdpbridge check'."
-        warn(
-            f"With {model.entries:,} entries, {tool} is unlikely to load {path.name} in reasonable time or memory. {better}"
-        )
+        warn(f"With {model.entries:,} entries, {tool} is unlikely to load {path.name} in reasonable time. {better}")
     if tool == "prism" and "-importmodel" in target.arguments and any(mark in path.name for mark in ":,"):
         warn(f"PRISM cannot import a file with a colon or a comma in its name, as {path.name} has.")
 

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from abstraction.errors import InputError, suggest
-from abstraction.files import read_text
+from abstraction.files import PathLike, read_text
 from abstraction.simulator import describe_failure
 from imdpbridge._shadowing import PACKAGES
 
@@ -74,7 +74,7 @@ def resolve_function(value: Any, folder: Path, key: str) -> Callable[..., Any]:
     return function
 
 
-def resolve_path(text: str | Path, folder: Path) -> Path:
+def resolve_path(text: PathLike, folder: Path) -> Path:
     """Relative to the study. A study written on Windows has backslashes."""
     path = folder / Path(str(text).strip()).expanduser()
     return path if path.exists() else folder / Path(str(text).strip().replace("\\", "/")).expanduser()

@@ -15,6 +15,7 @@ from abstraction.lipschitz import estimate as estimation
 from abstraction.lipschitz.estimate import Estimate, Options
 from abstraction.parallel import Workers
 from abstraction.progress import collect_warnings, warn
+from abstraction.simulator import stream
 from abstraction.system import System
 from imdpbridge import _geometry
 from imdpbridge._output import Folder
@@ -25,7 +26,7 @@ _CURVE_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)
 
 def _finite(values: Any) -> Any:
     """As JSON, which has no infinity."""
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+    return [_finite(item) for item in values] if np.ndim(values) else float(values) if np.isfinite(values) else None
 
 
 def options_of(study: Study) -> Options:
@@ -118,7 +119,7 @@ class LipschitzResult:
         system, full = self._system, self._estimate.parts[0][1].samples
         plans, curve = [plan for plan, _ in self._estimate.parts], []
         for share in (share for share in _CURVE_SHARES if share * full >= 200):
-            log = system.log and system.log.select(np.arange(len(system.log.states)) % round(1 / share) == 0)
+            log = system.log and system.log.select(stream(self._seed, "curve").random(len(system.log.states)) < share)
             options = replace(self._options, samples=int(share * full))
             fewer = estimation.estimate(replace(system, log=log), plans, options, self._seed, Workers(), quiet=True)
             curve.append((options.samples, fewer))
@@ -184,7 +185,7 @@ def lipschitz(
     folder = None if out is None else Folder(Path(out), "lipschitz", formats)
     if folder:
         folder.require_free(["lipschitz.json", *folder.figure_names("density"), *folder.figure_names("range")])
-    with collect_warnings() as warnings, Workers.opened(workers, cluster, folder and folder.path) as pool:
+    with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
         system, options = study._system(), options_of(study)
         system.check_source()
         result = estimate_for(system, options, study._seed(seed), pool)

@@ -35,7 +35,7 @@ def density(system: System, estimate: Estimate, seed: int) -> Any:
             states, following = data.states[:_MOST_SAMPLES], data.following[:_MOST_SAMPLES]
         samples = factor.columns(states, following)
         points = [
-            np.linspace(*np.quantile(c, [0.002, 0.998]), _POINTS)
+            np.linspace(np.quantile(c, 0.002), np.quantile(c, 0.998), _POINTS)
             if k in (across, along)
             else np.median(c, keepdims=True)
             for k, c in enumerate(samples.T)

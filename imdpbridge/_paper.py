@@ -109,6 +109,7 @@ def _strategies_figure(study: Study, width: float, seed: int | None) -> Any:
     figure, axes = new_figure(2, 3, f"Strategies from npe for{path}, width {width}", (2.9, 2.8))
     colours = category_colours(both.model.actions[:-1])
     for row, aim, result in zip(axes, ("min", "max"), (both, *both.further), strict=True):
+        assert result.strategy is not None
         for step, panel in enumerate(row):
             view.draw_categories(
                 panel,

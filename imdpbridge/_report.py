@@ -20,7 +20,7 @@ from imdpbridge._summaries import result_facts
 if TYPE_CHECKING:
     from imdpbridge._result import Result
 
-_ANSWER_FACTS = ("Verdict", "Bounds", "Strategy")
+_ANSWER_FACTS = ("Verdict", "Bounds", "Highest", "Strategy")
 _MOST_STRATEGY_VALUES = 2_000_000
 
 
@@ -72,27 +72,29 @@ def _section(result: "Result", number: int, warnings: tuple[str, ...]) -> str:
     return (
         f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(answer)}{notes}"
         f"<h2>Guarantee and assumptions</h2>{_facts([fact for fact in facts if fact not in answer])}"
-        f'<h2>Maps</h2><div class="maps" data-part="{number}"></div><noscript>{_picture(result, "bounds")}</noscript></section>'
+        f'<h2>Maps</h2><div class="maps" data-part="{number}"></div>'
+        f"<noscript>{_picture(result, 'bounds')}</noscript></section>"
     )
 
 
 def _rerun(result: "Result") -> str:
-    options = ["--method", result.method, "--checker", result.checker, "--seed", str(result.seed)]
-    command = shlex.join(
-        ["imdpbridge", "run", "study.toml", *options, "--precision", f"{result.settings['precision']:g}"]
-    )
+    options = {"method": result.method, "checker": result.checker, "seed": result.seed}
+    options["precision"] = result.settings["precision"]
+    if result._study_text is None:
+        call = f"imdpbridge.run(study, {', '.join(f'{key}={value!r}' for key, value in options.items())})"
+        how = f"<pre>{escape(call)}</pre><p>with a study of the settings below.</p>"
+    else:
+        command = shlex.join(["imdpbridge", "run", "study.toml", *(f"--{k}={v}" for k, v in options.items())])
+        how = f"<pre>{escape(command)}</pre><p>with this study.toml, and the files that it names:</p>"
+        how += f"<pre>{escape(result._study_text)}</pre>"
     settings = f"<details><summary>All settings</summary><pre>{escape(json.dumps(result.settings))}</pre></details>"
     versions = escape(", ".join(f"{name} {version}" for name, version in result.versions.items()))
-    if result._study_text is None:
-        how = f"<p>Pass these settings to <code>imdpbridge.Study</code>, and run it with method {escape(result.method)}, checker {escape(result.checker)} and seed {int(result.seed)}.</p>"
-    else:
-        how = f"<pre>{escape(command)}</pre><p>with this study.toml, and the files that it names:</p><pre>{escape(result._study_text)}</pre>"
     return f"{how}{settings}<p>Made with {versions}, in {result.timings['total']:.1f} s.</p>"
 
 
 def report_html(result: "Result") -> str:
     parts, here = [result, *result.further], Path(__file__).parent
-    data = describe_geometry(result.grid, result.regions) | {
+    data: dict[str, Any] = describe_geometry(result.grid, result.regions) | {
         "parts": [_map_data(part) for part in parts],
         "ramp": [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 1, 256))],
         "verdictColours": VERDICT_COLOURS,

@@ -20,7 +20,7 @@ MODEL_COLUMNS = ("imdp_lower", "imdp_upper", "leave_lower", "leave_upper")
 RUN_FIELDS = ("method", "seed", "details", "settings", "versions", "timings")
 GUARANTEES = {
     "sound": "the bounds hold, given the stated model",
-    "confidence": "the bounds hold in all cells at once with the stated confidence, given the stated Lipschitz bound",
+    "confidence": "the bounds hold in all cells at once, given the stated Lipschitz bound",
     "asymptotic": "the bounds rest on an estimated Lipschitz bound or on a bootstrap",
     "estimate": "some error is not included, so the bounds may miss the truth",
 }

@@ -45,7 +45,7 @@ def write_result(result: Result, folder: Folder) -> None:
     from imdpbridge._figures import kinds_for
     from imdpbridge._report import report_html
 
-    columns = {}
+    columns: dict[str, Any] = {}
     with folder.writing() as staging:
         for number, part in enumerate([result, *result.further], 1):
             columns |= {_numbered(name, number): column for name, column in part._columns().items()}
@@ -61,7 +61,7 @@ def write_result(result: Result, folder: Folder) -> None:
 
 def _part(shared: dict[str, Any], own: dict[str, Any], model: IMDP, strategy_file: Path) -> Result:
     grid, regions = parse_geometry(shared)
-    columns = {key: np.array(own[key], dtype=np.float64) for key in ("lower", "upper", *MODEL_COLUMNS)}
+    columns: dict[str, Any] = {key: np.array(own[key], dtype=np.float64) for key in ("lower", "upper", *MODEL_COLUMNS)}
     if (
         grid is None
         or any(column.shape != (grid.size,) for column in columns.values())

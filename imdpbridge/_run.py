@@ -1,6 +1,5 @@
 """The main job: from a study to bounds on the real system, cell by cell."""
 
-import os
 import platform
 import time
 from collections.abc import Sequence
@@ -82,7 +81,7 @@ def _width(built: Abstraction, asked: Property, answer: Answer, from_grid: Answe
     undecided = widths > 0
     mean = float(widths[undecided].mean()) if undecided.any() else 0.0
     grid = min(float((from_grid.upper - from_grid.lower)[:cells][undecided].mean()), mean) if undecided.any() else 0.0
-    if built.blank is not None and built.blank.any(axis=1)[undecided] @ widths[undecided] > widths.sum() / 2 > 0:
+    if built.blank is not None and widths @ (built.blank.sum(axis=1) > 0) > widths.sum() / 2 > 0:
         advice = "Most of it is in cells with no data: log more there, or shrink the domain."
     elif built.guarantee == "estimate" and built.bootstrap is built.without_sampling_error is None:
         advice = "Sampling error is not included. Turn the bootstrap on before refining anything."
@@ -191,12 +190,12 @@ def run(
         choose_method(study, method),
         checker,
         study._seed(seed),
-        Settings(precision, timeout, prism and os.fspath(prism)),
+        Settings(precision, timeout, prism),
     )
     folder = None if out is None else Folder(Path(out), "run", formats)
     if folder:
         folder.require_free(planned_files(folder, study._properties))
-    with collect_warnings() as warnings, Workers.opened(workers, cluster, folder and folder.path) as pool:
+    with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
         result = replace(solve(job, study._system(), pool)[0], warnings=tuple(warnings), _study_text=study._text)
         if folder:
             write_result(result, folder)

@@ -130,14 +130,15 @@ _TABLES: dict[str, type[BaseModel]] = {
 }
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, path: tuple[object, ...] = ()) -> Any:
     """Tuples and NumPy values as the lists and numbers that TOML would give. The data is left as it is."""
+    if path == ("system", "data"):
+        return value
     if isinstance(value, Mapping):
-        is_system = not {"simulator", "data", "model"}.isdisjoint(value)
-        return {key: item if is_system and key == "data" else plain(item) for key, item in value.items()}
+        return {key: plain(item, (*path, key)) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+    return [plain(item, (*path, 0)) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _explained(problem: Any) -> str:

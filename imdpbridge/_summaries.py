@@ -55,26 +55,24 @@ def _answer_facts(bounds: "Bounds", unit: str) -> Facts:
         facts.append(("Verdict", f"{counts}, of {len(bounds.verdict):,} {unit}"))
     undecided = bounds.upper > bounds.lower
     if undecided.any():
-        lower, upper = bounds.lower[undecided], bounds.upper[undecided]
-        best = np.flatnonzero(undecided)[np.argmax(lower)]
-        facts.append(
-            (
-                "Bounds",
-                f"within {interval(lower.min(), upper.max())} in {undecided.sum():,} of {len(undecided):,} {unit}"
-                f"{'' if undecided.all() else ', and 0 or 1 in the rest'}; "
-                f"the highest is {interval(bounds.lower[best], bounds.upper[best])} in state {best}",
-            )
-        )
+        hull = interval(bounds.lower[undecided].min(), bounds.upper[undecided].max())
+        rest = "" if undecided.all() else ", and 0 or 1 in the rest"
+        best = np.flatnonzero(undecided)[np.argmax(bounds.lower[undecided])]
+        facts.append(("Bounds", f"within {hull} in {undecided.sum():,} of {len(undecided):,} {unit}{rest}"))
+        facts.append(("Highest", f"{interval(bounds.lower[best], bounds.upper[best])}, {_place(bounds, best)}"))
     else:
         facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
-    if bounds.strategy is not None:
-        facts.append(
-            (
-                "Strategy",
-                "stationary" if bounds.strategy.stationary else f"for each of {bounds.strategy.steps} steps",
-            )
-        )
+    if (strategy := bounds.strategy) is not None:
+        facts.append(("Strategy", "stationary" if strategy.stationary else f"for each of {strategy.steps} steps"))
     return facts
+
+
+def _place(bounds: "Bounds", state: int) -> str:
+    grid = bounds.grid
+    if grid is None or state >= grid.size:
+        return f"in state {state}"
+    spans = zip(grid.axes, grid.lows[state], grid.highs[state], strict=True)
+    return "from " + ", ".join(f"{axis} in [{low:g}, {high:g}]" for axis, low, high in spans)
 
 
 def _checker_fact(bounds: "Bounds") -> tuple[str, str]:
@@ -104,28 +102,21 @@ def result_facts(result: "Result") -> Facts:
     from imdpbridge._result import GUARANTEES
 
     assert result.grid is not None
-    width, details = result.width, result.details
-    level = (
-        f" (confidence {details['confidence']:g})" if "confidence" in details and result.guarantee != "estimate" else ""
-    )
-    source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "the model"
+    width, details, guarantee = result.width, result.details, result.guarantee
+    level = f" at {details['confidence']:g}" if "confidence" in details and guarantee != "estimate" else ""
+    source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
+    other = "the grid and the choice of actions" if width["spans_strategies"] else "the grid"
+    shares = f"{width['sampling']:.2g} from sampling and {width['grid']:.2g} from {other}"
+    leaving = interval(result.leave_lower.min(), result.leave_upper.max(), 2)
+    cells = " x ".join(map(str, result.grid.shape))
     return [
         *_answer_facts(result, "cells"),
-        ("Guarantee", f"{result.guarantee}{level}: {GUARANTEES[result.guarantee]}"),
+        ("Guarantee", f"{guarantee}{level}: {GUARANTEES[guarantee]}"),
         *_listed("Assumes", result.assumptions),
-        (
-            "Width",
-            f"mean {width['mean']:.2g}, largest {width['largest']:.2g}: {width['sampling']:.2g} from sampling, "
-            f"{width['grid']:.2g} from the grid{' and the choice of actions' if width['spans_strategies'] else ''}. {width['advice']}",
-        ),
-        (
-            "Leaving",
-            f"the chance of leaving the domain within the horizon is in {interval(result.leave_lower.min(), result.leave_upper.max(), 2)}",
-        ),
-        (
-            "Model",
-            f"{result.method} on {' x '.join(map(str, result.grid.shape))} cells, from {source}; {result.model.entries:,} entries",
-        ),
+        ("Width", f"mean {width['mean']:.2g}, of which {shares}; largest {width['largest']:.2g}"),
+        ("Refine", width["advice"]),
+        ("Leaving", f"the chance of leaving the domain within the horizon is in {leaving}"),
+        ("Model", f"method {result.method} on {cells} cells, from {source}; {result.model.entries:,} entries"),
         _checker_fact(result),
     ]
 

@@ -1,6 +1,5 @@
 import csv
 import json
-import os
 import subprocess
 import sys
 
@@ -12,6 +11,10 @@ import imdpbridge
 from imdpbridge import Result, example
 
 NO_STORMPY = "import sys; sys.modules['stormpy'] = None"
+
+
+def names_in(folder):
+    return {path.name for path in folder.iterdir()}
 
 
 def rows_of(path):
@@ -39,9 +42,15 @@ def test_run_writes_what_the_contract_names(command, tmp_path):
     out = tmp_path / "out"
     assert printed == json.loads((out / "result.json").read_text())
     assert {"guarantee", "assumptions", "checker", "settings", "seed", "versions", "timings"} <= printed.keys()
-    assert {"model.umb", "model.grid.json", "map.png", "map.svg", "map.pdf", "report.html", "strategy.json"} <= set(
-        os.listdir(out)
-    )
+    assert {
+        "model.umb",
+        "model.grid.json",
+        "map.png",
+        "map.svg",
+        "map.pdf",
+        "report.html",
+        "strategy.json",
+    } <= names_in(out)
     rows = rows_of(out / "cells.csv")
     assert list(rows[0])[:9] == [
         "state",
@@ -82,7 +91,7 @@ def test_lipschitz_prints_its_range_and_draws(command, tmp_path):
     )
     assert printed["range"][0] < printed["estimate"] == printed["per_axis"][0] < printed["range"][1]
     assert printed["samples_needed"] > 60_000
-    assert {"density.png", "range.png", "lipschitz.json"} <= set(os.listdir(tmp_path / "out"))
+    assert {"density.png", "range.png", "lipschitz.json"} <= names_in(tmp_path / "out")
 
 
 def test_without_stormpy_everything_runs_and_storm_is_not_swapped(command, small_study):
@@ -115,7 +124,8 @@ def test_bad_input_gives_one_message_and_status_2(command, small_study, tmp_path
 
 def test_a_simulator_that_prints_does_not_spoil_the_json(command, small_study, tmp_path):
     (tmp_path / "p.py").write_text(
-        "import os\ndef step(x, a, rng):\n    print('hi'); os.write(1, b'ho')\n    return x / 2 + rng.normal(size=x.shape)"
+        "import os\ndef step(x, a, rng):\n    print('hi'); os.write(1, b'ho')\n"
+        "    return x / 2 + rng.normal(size=x.shape)"
     )
     small_study.write_text(SMALL_STUDY.replace("[system.model]", '[system]\nsimulator = "p.py:step"\n[system.model]'))
     assert json.loads(command("run", small_study, "--json").stdout)["guarantee"] == "asymptotic"
@@ -131,7 +141,8 @@ def test_a_file_that_hides_one_of_our_packages_is_named(command, tmp_path):
 
 
 def test_importing_loads_nothing_heavy():
-    program = "import sys, imdpbridge; imdpbridge.Study; print({'stormpy', 'numba', 'sklearn', 'matplotlib'} & set(sys.modules))"
+    heavy = {"stormpy", "numba", "sklearn", "matplotlib"}
+    program = f"import sys, imdpbridge; imdpbridge.Study; print({heavy} & set(sys.modules))"
     assert (
         subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "set()\n"
     )

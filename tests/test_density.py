@@ -76,7 +76,7 @@ def test_it_works_with_scikit_learns_tools():
         (lambda: ConditionalDensity(-1).fit(X, Y), "positive"),
         (lambda: ConditionalDensity().fit(X, Y[:9]), "same number of rows"),
         (lambda: ConditionalDensity().fit(X * [1, 0], Y), "Column 1 of x is constant"),
-        (lambda: ConditionalDensity().fit(X + [0, np.inf], Y), "Row 0 of X"),
+        (lambda: ConditionalDensity().fit(X + np.array([0, np.inf]), Y), "Row 0 of X"),
         (lambda: ConditionalDensity(kernel="uniform").fit(X, Y).gradient(X, Y), "Gaussian"),
     ],
 )

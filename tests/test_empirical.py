@@ -124,5 +124,5 @@ def test_the_papers_sample_size_is_priced_before_it_starts(caplog):
     result = run(study.updated(grid={"cells": 2}), method="empirical")
     assert result.details["samples"] == 4 * 72_000  # N = 1 / (4 * 0.05 * (0.2 / 24)^2)
     assert "needs 2.88e+05 samples" in caplog.text
-    with pytest.raises(InputError, match="needs 1.84e\\+13 samples"):
+    with pytest.raises(InputError, match=r"needs 1\.84e\+13 samples"):
         build(study.updated(grid={"cells": 40}), method="empirical")

@@ -14,14 +14,9 @@ from abstraction.log import read_log
 from imdpbridge import InputError, Result, Study, build, check, export, load_model, map_values, save_model
 
 ROUNDS = int(os.environ.get("IMDPBRIDGE_FUZZ", "300"))
-SPLINTERS = [
-    *(
-        word.encode()
-        for word in "-1 0 1 0.5 1e999 nan 1e-320 99999999999999999999 1/0 null true [] {} é ² @model state action".split()
-    ),
-    *(bytes([byte]) for byte in b"[](){},:;=\"'\\\n\r\t #!&|<>?\0\xff"),
-    *(word.encode() for word in 'P Pmax X U F G W R <= => <=> "goal" const label'.split()),
-]
+WORDS = """-1 0 1 0.5 1e999 nan 1e-320 99999999999999999999 1/0 null true [] {} é ² @model state action
+P Pmax X U F G W R <= => <=> "goal" const label"""
+SPLINTERS = [*WORDS.encode().split(), *(bytes([byte]) for byte in b"[](){},:;=\"'\\\n\r\t #!&|<>?\0\xff")]
 
 
 def mutants(original, seed):
@@ -58,7 +53,8 @@ def accepted(path, read):
 def test_the_property_parser(tmp_path):
     path = tmp_path / "p.props"
     path.write_text(
-        'const int k = 2;\nlabel "g" = !"goal";\n"n": Pmax=? [ "g" W<=k (P>0.5 [ X "goal" ] => true) ];\n(Pminmax=? [ G "g" ])<1'
+        'const int k = 2;\nlabel "g" = !"goal";\n"n": Pmax=? [ "g" W<=k (P>0.5 [ X "goal" ] => true) ];\n'
+        '(Pminmax=? [ G "g" ])<1'
     )
     assert (
         0

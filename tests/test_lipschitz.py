@@ -177,7 +177,13 @@ def test_a_system_with_no_lipschitz_density_is_flagged(step, message):
     assert message in lipschitz(on_line(step, repeats=20)).warnings[0]
 
 
-@pytest.mark.parametrize("case", [truth.LINEAR, truth.NONLINEAR, truth.TWO_MODES, truth.GROWING_NOISE])
+CUBIC = truth.additive([[-1, 1]], [[0, 1]], [[0, 1]], 1, lambda x, _: 0.8 * x**3, 0.04)
+SATURATING = truth.additive([[-2, 2]], [[0, 1]], [[0, 1]], 1, lambda x, _: np.tanh(4 * x), 0.25)
+
+
+@pytest.mark.parametrize(
+    "case", [truth.LINEAR, truth.NONLINEAR, truth.TWO_MODES, truth.GROWING_NOISE, CUBIC, SATURATING]
+)
 def test_smooth_systems_are_held_and_not_flagged(case):
     result = lipschitz(Study(**case.keys([2]), lipschitz={"repeats": 4}))
     assert result.range[0] <= truth.lipschitz_constant(case) <= result.range[1]

@@ -66,7 +66,7 @@ def test_another_code_page_can_be_named(tmp_path):
 
 def test_an_ambiguous_comma_is_refused_until_the_study_says(tmp_path):
     text = "x;y\n1,234;2\n5,678;3\n"
-    with pytest.raises(InputError, match="log.csv:2: the comma in '1,234'"):
+    with pytest.raises(InputError, match=r"log.csv:2: the comma in '1,234'"):
         read(tmp_path, text, ["x"])
     assert [read(tmp_path, text, ["x"], decimal=mark).states[0, 0] for mark in ",."] == [1.234, 1234]
 

@@ -25,7 +25,7 @@ VECTORS = ["prism/vector.txt", "prism/vectors.log", "prism/non-zero.log", "prism
 @pytest.mark.parametrize("name", VECTORS)
 def test_prisms_vectors_are_read_and_a_wrong_length_is_refused(name):
     assert map_values(MODEL, DATA / name).columns["value"] == pytest.approx(LOWER)
-    with pytest.raises(InputError, match="3 .*the model has 4"):
+    with pytest.raises(InputError, match=r"3 .*the model has 4"):
         map_values(LARGER, DATA / name)
 
 
@@ -77,7 +77,7 @@ def test_a_prism_that_hangs_is_stopped_and_a_missing_one_is_named(tmp_path):
     program = tmp_path / "prism"
     program.write_text("#!/bin/sh\nsleep 600\n")
     program.chmod(0o755)
-    with pytest.raises(ToolError, match="no answer in 0.2 s"):
+    with pytest.raises(ToolError, match=r"no answer in 0.2 s"):
         check(MODEL, 'P=? [ X "goal" ]', checker="prism", prism=program, timeout=0.2)
     with pytest.raises(InputError, match="not a program"):
         check(MODEL, 'P=? [ X "goal" ]', checker="prism", prism=tmp_path / "absent")

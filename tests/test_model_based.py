@@ -99,7 +99,7 @@ def test_sparse_rows_keep_their_dropped_mass_as_unknown(monkeypatch):
 
 def test_a_slope_bound_that_the_mean_breaks_is_refused():
     study = Study(**truth.NONLINEAR.keys([5, 5])).updated(system={"model": CURVED | {"slope": 0.7}})
-    with pytest.raises(InputError, match="above the stated bound 0.7"):
+    with pytest.raises(InputError, match=r"above the stated bound 0.7"):
         build(study, method="model")
 
 

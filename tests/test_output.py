@@ -1,6 +1,5 @@
 import errno
 import json
-import os
 import shutil
 import signal
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from conftest import DATA
-from test_commands import rows_of
+from test_commands import names_in, rows_of
 
 from imdpbridge import InputError, Result, Strategy, Study, check, map_values, run
 
@@ -49,13 +48,13 @@ def test_only_our_own_files_are_replaced_or_removed(small_study, tmp_path):
     out.mkdir()
     (out / "notes.txt").write_text("mine")
     run(study.updated(property='Pmax>0.5 [ X "goal" ]'), out=out)
-    assert {"verdict.png", "strategy.json"} <= set(os.listdir(out))
+    assert {"verdict.png", "strategy.json"} <= names_in(out)
     run(study, out=out)
-    assert not {"verdict.png", "strategy.json"} & set(os.listdir(out))
+    assert not {"verdict.png", "strategy.json"} & names_in(out)
     with pytest.raises(InputError, match="was not written by 'imdpbridge map'"):
         map_values(out / "model.umb", np.zeros(5), out=out)
     (out / "cells.csv").write_text("edited")
-    with pytest.raises(InputError, match="cells.csv .* has been changed"):
+    with pytest.raises(InputError, match=r"cells.csv .* has been changed"):
         run(study, out=out)
     assert [(out / name).read_text() for name in ("notes.txt", "cells.csv")] == ["mine", "edited"]
 

@@ -62,7 +62,8 @@ def test_a_width_that_does_not_divide_leaves_a_narrower_last_cell(small_study):
 def test_a_simulator_is_found_beside_the_study_whatever_its_name(small_study):
     small_study.with_name("noise_level.py").write_text("LEVEL = 0.5")
     small_study.with_name("abstraction.py").write_text(
-        "from noise_level import LEVEL\ndef step(x, action, rng):\n    return 0.5 * x + LEVEL * rng.standard_normal(x.shape)"
+        "from noise_level import LEVEL\ndef step(x, action, rng):\n"
+        "    return 0.5 * x + LEVEL * rng.standard_normal(x.shape)"
     )
     study = Study.load(small_study)
     sampled, known = run(study.updated(system={"simulator": "abstraction.py:step"})), run(study)
@@ -82,7 +83,7 @@ def test_too_little_memory_is_refused_before_any_sampling(small_study, monkeypat
     )
     monkeypatch.setattr(limits, "available_memory", lambda: 10**8)
     for method in ("npe", "empirical"):
-        with pytest.raises(InputError, match="needs about .* of memory"):
+        with pytest.raises(InputError, match=r"needs about .* of memory"):
             run(study.updated(lipschitz={"bound": 1}), method=method)
     assert sum(calls) < 100_000  # The pilots alone, of 30 million.
 

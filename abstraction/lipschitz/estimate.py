@@ -68,7 +68,7 @@ class Estimate:
         return [one.by_pair(grid) if by_pair else one.by_cell(grid) for one in maps if one]
 
     def constants(self, grid: Grid | None) -> Constants:
-        local = grid and self.local(grid, by_pair=grid.size**2 * self.high.size <= _MOST_PAIRS)
+        local = self.local(grid, by_pair=grid.size**2 * self.high.size <= _MOST_PAIRS) if grid else None
         return Constants(self.high, "estimate" if self.is_doubtful else "asymptotic", self.assumptions, local)
 
 
@@ -145,7 +145,9 @@ def plan(system: System, options: Options, seed: int) -> list[Plan]:
                 if options.third_derivative_bound is None
                 else np.full_like(fitted.third, options.third_derivative_bound)
             )
-            smoothness = replace(fitted, peak=options.density_bound or fitted.peak, third=third, third_is_fitted=third is fitted.third)
+            smoothness = replace(
+                fitted, peak=options.density_bound or fitted.peak, third=third, third_is_fitted=third is fitted.third
+            )
             widths = (
                 np.minimum(spans, np.sqrt(12) * states.std(axis=0))
                 if system.from_log
@@ -197,11 +199,11 @@ def _doubts(system: System, parts: list[tuple[Plan, FactorResult]]) -> list[str]
     doubts = []
     for planned, result in parts:
         action = system.actions[planned.action]
-        prefix = f"There {'is' if planned.flaw else 'may be'} no Lipschitz density{'' if action is None else f' for action {action!r}'}"
+        missing = "no Lipschitz density" + ("" if action is None else f" for action {action!r}")
         if planned.flaw:
-            doubts.append(f"{prefix}: {planned.flaw}.")
+            doubts.append(f"There is {missing}: {planned.flaw}.")
         elif result.keeps_growing:
-            doubts.append(f"{prefix}: the estimate keeps growing as the bandwidth shrinks. Do not rely on its range.")
+            doubts.append(f"There may be {missing}: the estimate keeps growing as the bandwidth shrinks.")
         if planned.factor.bound.edges == "printed":
             doubts.append("Algorithm 1 as printed flattens the slope near the edges, so its range can miss the truth.")
     return list(dict.fromkeys(doubts))

@@ -46,10 +46,7 @@ class Lattice:
             bins = Bins.spanning(low, high, bandwidths / fineness)
             if bins.size <= most and bins.shape.max() <= 4096:
                 counts = np.ceil(np.ptp(read, axis=1) / bandwidths * min(fineness, 4)).astype(int) + 1
-                return cls(
-                    bins,
-                    [np.linspace(a, b, n) for (a, b), n in zip(read, counts, strict=True)],
-                    inputs)
+                return cls(bins, [np.linspace(a, b, n) for (a, b), n in zip(read, counts, strict=True)], inputs)
         return None
 
     def empty_counts(self) -> tuple[Floats, Floats]:

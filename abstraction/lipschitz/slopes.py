@@ -1,6 +1,7 @@
 """The derivative of the density estimate in x, from kernel-weighted moments of the samples."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Design:
         total = np.maximum(weights.total, 1e-150)
         centre = weights.first / total[:, None]
         bias = np.broadcast_to(bound.bias(bandwidths), centre.shape)
-        inverse = np.broadcast_to(np.eye(len(inputs)), weights.second.shape)
+        inverse: Any = np.broadcast_to(np.eye(len(inputs)), weights.second.shape)
         variance = np.broadcast_to(bound.variance(bandwidths, samples), centre.shape)
         supported = weights.total > 1e-150
         if bound.edges == "correct":
@@ -96,7 +97,8 @@ class Maximum:
     def of(cls, steepest: Floats, half_width: Floats, supported: Mask) -> "Maximum":
         """From the greatest |slope| at each state. With no supported state nothing is known."""
         if not supported.any():
-            return cls(*np.zeros((2, steepest.shape[1])), np.full(steepest.shape[1], np.inf), 0.0)
+            nothing = np.zeros(steepest.shape[1])
+            return cls(nothing, nothing, nothing + np.inf, 0.0)
         values, margins = steepest[supported], half_width[supported]
         ends = (values - margins).max(axis=0).clip(0), (values + margins).max(axis=0)
         return cls(values.max(axis=0), *ends, float(supported.mean()))

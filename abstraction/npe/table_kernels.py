@@ -49,7 +49,7 @@ def box_masses(
     bins, shares = np.empty(1 << len(nodes), np.int64), np.empty(1 << len(nodes))
     largest = 1
     for axis in range(len(window)):
-        largest = max(largest, np.prod(window[: axis + 1]) * np.prod(table_shape[axis + 1 :]))
+        largest = max(largest, int(np.prod(window[: axis + 1]) * np.prod(table_shape[axis + 1 :])))
     source, target = np.empty(largest), np.empty(largest)
     masses = np.empty((len(states), np.prod(window)))
     for row in range(len(states)):

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint install-check
+
+demo: .venv/product
+	$(BIN)/imdpbridge run models/linear --out results/linear
+
+test: .venv/dev
+	$(BIN)/pytest -n auto
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# SOURCES may be any of wheel, sdist and git.
+SOURCES ?= wheel
+install-check: .venv/dev
+	$(BIN)/python .ci/install_check.py $(SOURCES)
+
+.venv/product: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --only-binary stormpy --editable '.[storm]' \
+		|| echo "stormpy cannot be installed here, so the bundled solver will do the checking."
+	touch $@
+
+.venv/dev: .venv/product
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@

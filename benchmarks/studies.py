@@ -1,0 +1,35 @@
+"""Each case study with each method that it allows, as the command runs it. `compare` also runs that on each."""
+
+import sys
+import tempfile
+
+from common import in_new_process
+
+import imdpbridge
+
+NAMES = [name for name in imdpbridge.examples() if not name.startswith("lipschitz")]
+
+
+def table():
+    print("| Study | Grid | Method | Guarantee | Entries | Mean width | Time, s | Memory, GB |\n" + "|---" * 8 + "|")
+    for name in NAMES:
+        study = imdpbridge.Study.load(imdpbridge.example(name))
+        for method in ["model", "npe", "empirical"][study._table.system.model is None :]:
+            if method == "model" and name.endswith("-paper"):
+                continue
+            with tempfile.TemporaryDirectory() as out:
+                seconds, peak = in_new_process("-m", "imdpbridge", "run", study._file, "--method", method, "--out", out)
+                result = imdpbridge.Result.load(out)
+            grid = f"{' x '.join(map(str, result.grid.shape))}, {len(result.model.actions_of(0))}"
+            shown = f"**{method}**" if method == study._table.abstraction.method else method
+            figures = f"{result.model.entries:,} | {result.width['mean']:.2g} | {seconds:.0f} | {peak / 1e9:.1f}"
+            print(f"| {name} | {grid} | {shown} | {result.guarantee} | {figures} |", flush=True)
+
+
+def comparisons():
+    for name in NAMES:
+        print(name, imdpbridge.compare(imdpbridge.example(name)), flush=True)
+
+
+if __name__ == "__main__":
+    comparisons() if sys.argv[1:] == ["compare"] else table()
