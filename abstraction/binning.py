@@ -45,11 +45,6 @@ class Bins:
     def add(self, totals: Floats, points: Floats) -> None:
         binning_kernels.add_to_bins(totals, np.ascontiguousarray(points), self.origin, self.step, self.shape)
 
-    def interpolate(self, table: Floats, points: Floats) -> Floats:
-        return binning_kernels.interpolate(
-            table.ravel(), np.ascontiguousarray(points), self.origin, self.step, self.shape
-        )
-
 
 def apply_along_axes(table: Floats, matrices: Sequence[Floats | None], first_axis: int = 0) -> Floats:
     """Multiply consecutive axes of a table by matrices of shape (new length, old length). None skips one."""

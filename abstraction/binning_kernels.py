@@ -5,30 +5,28 @@ from numba import njit
 
 from abstraction.arrays import Floats, Ints
 
+_BLOCK = 256
+
 
 @njit(cache=True, nogil=True)
 def locate(points: Floats, edges: Floats, shape: Ints) -> Ints:
     """The flat cell of each point, or the number of cells if it has none. `edges` is joined over the axes."""
-    cells = np.zeros(len(points), dtype=np.int64)
-    inside = np.ones(len(points), dtype=np.bool_)
+    cells, total = np.zeros(len(points), dtype=np.int64), np.prod(shape)
     start = 0
     for axis in range(len(shape)):
-        along = edges[start : start + shape[axis] + 1]
+        along, column = edges[start : start + shape[axis] + 1], points[:, axis]
         start += len(along)
-        low, high, last = along[0], along[-1], shape[axis] - 1
-        per_unit = shape[axis] / (high - low)
+        low, high, count = along[0], along[-1], shape[axis]
+        per_unit = count / (high - low)
         for row in range(len(points)):
-            given = points[row, axis]
-            inside[row] &= (given >= low) & (given <= high)
+            given = column[row]
             value = min(given, high) if given > low else low
-            # A guess that is right on even grids; the walk makes it right on all.
-            index = min(int((value - low) * per_unit), last)
-            while value < along[index]:
-                index -= 1
-            while (index < last) & (value >= along[index + 1]):
-                index += 1
-            cells[row] = cells[row] * shape[axis] + index
-    return np.where(inside, cells, np.prod(shape))
+            index = min(int((value - low) * per_unit), count - 1)
+            # That guess is right on even grids, but for round-off.
+            if (value < along[np.uint64(index)]) | ((value >= along[np.uint64(index + 1)]) & (index < count - 1)):
+                index = min(np.searchsorted(along, value, side="right") - 1, count - 1)
+            cells[row] = min(cells[row] * count + index + total * (value != given), total)
+    return cells
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -53,13 +51,42 @@ def corners(point: Floats, origin: Floats, step: Floats, shape: Ints, bins: Ints
     return count
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def add_to_bins(totals: Floats, points: Floats, origin: Floats, step: Floats, shape: Ints) -> None:
-    """Linear binning into flat `totals`. An axis of one node takes every value."""
-    bins, shares = np.empty(1 << len(shape), np.int64), np.empty(1 << len(shape))
-    for row in range(len(points)):
-        for corner in range(corners(points[row], origin, step, shape, bins, shares)):
-            totals[bins[corner]] += shares[corner]
+    """Linear binning into flat `totals`. An axis of one node takes every value.
+
+    This is `corners` turned inside out, a block of points at a time, so that all but the last loop vectorise.
+    """
+    offsets, shares = np.zeros(1 << len(shape), np.uint64), np.empty((1 << len(shape), _BLOCK))
+    first, fraction = np.empty(_BLOCK, np.uint64), np.empty(_BLOCK)
+    for start in range(0, len(points), _BLOCK):
+        size, count = min(_BLOCK, len(points) - start), 1
+        first[:], shares[0] = 0, 1.0
+        for axis in range(len(shape)):
+            nodes, low, per_unit, column = shape[axis], origin[axis], 1 / step[axis], points[start:, axis]
+            if nodes == 1:
+                continue
+            for row in range(size):
+                fraction[row] = (column[row] - low) * per_unit
+            for row in range(size):
+                inside = (fraction[row] >= 0) & (fraction[row] <= nodes - 1)
+                position = fraction[row] if inside else 0.0
+                below = min(np.floor(position), nodes - 2.0)
+                first[row] = first[row] * np.uint64(nodes) + np.uint64(np.int32(below))
+                fraction[row] = position - below if inside else -1.0
+            for corner in range(count):
+                offsets[corner] *= np.uint64(nodes)
+                offsets[count + corner] = offsets[corner] + np.uint64(1)
+                near, far = shares[corner], shares[count + corner]
+                for row in range(size):
+                    share = near[row] if fraction[row] >= 0 else 0.0
+                    far[row] = share * fraction[row]
+                    near[row] = share - share * fraction[row]
+            count *= 2
+        for corner in range(count):
+            whole, offset = shares[corner], offsets[corner]
+            for row in range(size):
+                totals[first[row] + offset] += whole[row]
 
 
 @njit(cache=True, nogil=True)
@@ -72,14 +99,3 @@ def add_rows_to_bins(totals: Floats, points: Floats, rows: Floats, origin: Float
             total, share = totals[bins[corner]], shares[corner]
             for column in range(len(values)):
                 total[column] += share * values[column]
-
-
-@njit(cache=True, nogil=True)
-def interpolate(table: Floats, points: Floats, origin: Floats, step: Floats, shape: Ints) -> Floats:
-    """Multilinear interpolation in a flat table, and 0 off the lattice."""
-    bins, shares = np.empty(1 << len(shape), np.int64), np.empty(1 << len(shape))
-    values = np.zeros(len(points))
-    for row in range(len(points)):
-        for corner in range(corners(points[row], origin, step, shape, bins, shares)):
-            values[row] += shares[corner] * table[bins[corner]]
-    return values

@@ -52,7 +52,7 @@ def main(seeds):
                 Parallel(-1)(delayed(one_run)(study, seed, *ends) for seed in range(seeds)), axis=0
             )
             print(
-                f"| {name} | {variant} | {' x '.join(map(str, cells))} | {runs:.1%} | {pairs:.1%} | {width:.3f} |",
+                f"| {name} | {variant} | {' x '.join(map(str, cells))} | {runs:.1%} | {pairs:.2%} | {width:.3f} |",
                 flush=True,
             )
 

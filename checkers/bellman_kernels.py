@@ -1,8 +1,8 @@
 """Compiled Bellman steps.
 
-The best distribution within a row gives each target above some pivot value its upper bound, and each below it
-its lower bound. With the pivot known, the row's value is pivot + sum of bound * (value - pivot): one
-branch-free pass in storage order. So no row is sorted or copied; only the pivot is searched for.
+The best distribution within a row gives each target above some pivot value its upper bound, each below it its
+lower bound, and the pivot what is left. From a guess at the pivot, that is one branch-free pass in storage
+order and a short correction. So no row is sorted or copied.
 """
 
 import numpy as np
@@ -15,40 +15,37 @@ _SLACK = 4e-16
 
 
 @njit(cache=True, nogil=True, fastmath=_VECTORISED)
-def _dense_mass(lower: Floats, upper: Floats, rank: Ints, raised: int) -> float:
-    mass = 0.0
+def _dense_pass(lower: Floats, upper: Floats, values: Floats, rank: Ints, raised: int) -> tuple[float, float]:
+    """The mass and the expected value, if that many of the best targets get their upper bound."""
+    mass = total = 0.0
     for target in range(len(lower)):
         low, high = lower[target], upper[target]
-        mass += high if rank[target] < raised else low
-    return mass
-
-
-@njit(cache=True, nogil=True, fastmath=_VECTORISED)
-def _dense_excess(lower: Floats, upper: Floats, values: Floats, pivot: float) -> float:
-    total = 0.0
-    for target in range(len(lower)):
-        low, high, excess = lower[target], upper[target], values[target] - pivot
-        total += excess * (high if excess > 0 else low)
-    return total
+        bound = high if rank[target] < raised else low
+        mass += bound
+        total += bound * values[target]
+    return mass, total
 
 
 @njit(cache=True, nogil=True)
-def _dense_pivot(lower: Floats, upper: Floats, order: Ints, rank: Ints, raised: int) -> int:
-    """How many of the best targets get their upper bound. The search walks from the previous row's answer."""
-    mass = _dense_mass(lower, upper, rank, raised)
+def _dense_value(
+    lower: Floats, upper: Floats, values: Floats, order: Ints, rank: Ints, raised: int
+) -> tuple[float, int]:
+    """A row's value and the rank of its pivot, by a walk from the previous row's."""
+    mass, total = _dense_pass(lower, upper, values, rank, raised)
     if mass > 2:  # Walking down from a large sum would lose digits.
-        raised, mass = 0, _dense_mass(lower, upper, rank, 0)
+        raised = 0
+        mass, total = _dense_pass(lower, upper, values, rank, raised)
     while mass > 1 and raised > 0:
         raised -= 1
         target = np.uint64(order[raised])
-        mass -= upper[target] - lower[target]
-    while raised < len(order) - 1:
+        room = upper[target] - lower[target]
+        mass, total = mass - room, total - room * values[target]
+    while True:
         target = np.uint64(order[raised])
-        mass += upper[target] - lower[target]
-        if mass >= 1:
-            break
-        raised += 1
-    return raised
+        room = upper[target] - lower[target]
+        if mass + room >= 1 or raised == len(order) - 1:
+            return total + (1 - mass) * values[target], raised
+        mass, total, raised = mass + room, total + room * values[target], raised + 1
 
 
 @njit(cache=True, nogil=True, fastmath=_VECTORISED)
@@ -118,10 +115,8 @@ def step(
             start, stop = entry_offsets[choice], entry_offsets[choice + 1]
             low, high = lower[start:stop], upper[start:stop]
             if stop - start == len(values):
-                raised = _dense_pivot(low, high, order, rank, raised)
+                value, raised = _dense_value(low, high, values, order, rank, raised)
                 pivots[choice] = order[raised]
-                pivot = values[order[raised]]
-                value = pivot + _dense_excess(low, high, values, pivot)
             else:
                 targets = target_pool[target_starts[choice] : target_starts[choice] + stop - start]
                 for entry in range(len(targets)):

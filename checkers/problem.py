@@ -82,11 +82,11 @@ class Checker(Protocol):
 def step_error(model: IMDP) -> float:
     """A bound on the round-off of one Bellman step on values in [0, 1].
 
-    A dense row of n entries takes at most 5n operations on masses below 2 to find its pivot, and 2n for its
-    value. A sparse row takes 4n in all, on masses near 1. The constant covers the tolerance on full rows.
+    For its mass and for its value, a dense row of n entries takes at most 3n additions each, on sums below 2,
+    and n products. A sparse row takes 4n operations in all, on sums near 1. The constant covers full rows' tolerance.
     """
     longest = int(np.diff(model._transitions.entry_offsets).max())
-    return ((6 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
+    return ((7 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
 
 
 def widened(problem: Problem, solution: Solution, margin: Floats | float) -> Solution:

@@ -86,7 +86,7 @@ def of_bounds(bounds: "Bounds", kind: str, at: At) -> Any:
         raise InputError(f"This result has no figure {kind!r}. {suggest(kind, kinds_for(bounds))}")
     views = View.slices(bounds.grid, bounds.regions, len(bounds.lower), at)
     guarantee = getattr(bounds, "guarantee", None)
-    title = f"{bounds.property}    (guarantee: {guarantee})" if guarantee else bounds.property
+    title = f"{bounds.property}\nguarantee: {guarantee}" if guarantee else bounds.property
     return {"bounds": _bounds, "verdict": _verdict, "strategy": _strategy}[kind](bounds, views, title)
 
 

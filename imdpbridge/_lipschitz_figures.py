@@ -63,5 +63,7 @@ def range_against_samples(curve: list[tuple[int, Estimate]]) -> Any:
     panel.fill_between(samples, low, high, color=PALETTE[0], alpha=0.25, linewidth=0, label="asymptotic range")
     panel.plot(samples, value, "o-", color=PALETTE[0], label="estimate")
     panel.set(xscale="log", xlabel="samples", ylabel="L", ylim=(0, None))
+    panel.set_xticks(samples, [f"{count:,}" for count in samples])
+    panel.minorticks_off()
     panel.legend(frameon=False)
     return figure

@@ -42,7 +42,7 @@ class NotebookFigure(Figure):
 def new_figure(rows: int, columns: int, title: str, panel: tuple[float, float] = (3.3, 3.0)) -> tuple[Any, Any]:
     width = panel[0] * columns + 1
     figure = NotebookFigure(figsize=(width, panel[1] * rows + 0.6), layout="constrained")
-    figure.suptitle(literal(title, int(11 * width)), fontsize=11)
+    figure.suptitle("\n".join(literal(line, int(11 * width)) for line in title.split("\n")), fontsize=11)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -139,7 +139,7 @@ class View:
             f"{grid.axes[a]} in [{grid.edges[a][i]:.4g}, {grid.edges[a][i + 1]:.4g}]"
             for a, i in sorted(self.fixed.items())
         ]
-        axes.set_title("\n".join(literal(line, 42) for line in (title, ", ".join(where)) if line), fontsize=9)
+        axes.set_title("\n".join(literal(line, 42) for line in (title, *where) if line), fontsize=9)
         axes.set(xlabel=literal(grid.axes[free[0]]), xlim=grid.domain[free[0]])
         if not self.is_line:
             axes.set(ylabel=literal(grid.axes[free[1]]), ylim=grid.domain[free[1]])

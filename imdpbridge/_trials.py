@@ -134,8 +134,10 @@ def logged(log: Log, judge: Judge) -> Tally:
     last = np.flatnonzero(~log.continues)
     remaining = last[np.searchsorted(last, np.arange(len(log.states)))] - np.arange(len(log.states)) + 1
     cells, free_from, chosen = grid.locate(log.states), np.zeros(grid.size, dtype=np.int64), []
-    for row, cell in enumerate(cells.tolist()):
-        if cell < grid.size and row >= free_from[cell]:
+    # A run that the log cuts short says little, and is used only where the log has no whole ones.
+    usable = (cells < grid.size) & ((remaining >= length) | (remaining.max() < length))
+    for row, cell in zip(np.flatnonzero(usable).tolist(), cells[usable].tolist(), strict=True):
+        if row >= free_from[cell]:
             chosen.append(row)
             free_from[cell] = row + min(length, remaining[row])
     rows = np.array(chosen, dtype=np.int64)

@@ -42,15 +42,8 @@ def test_run_writes_what_the_contract_names(command, tmp_path):
     out = tmp_path / "out"
     assert printed == json.loads((out / "result.json").read_text())
     assert {"guarantee", "assumptions", "checker", "settings", "seed", "versions", "timings"} <= printed.keys()
-    assert {
-        "model.umb",
-        "model.grid.json",
-        "map.png",
-        "map.svg",
-        "map.pdf",
-        "report.html",
-        "strategy.json",
-    } <= names_in(out)
+    figures = {"map.png", "map.svg", "map.pdf", "report.html"}
+    assert {"model.umb", "model.grid.json", "strategy.json", *figures} <= names_in(out)
     rows = rows_of(out / "cells.csv")
     assert list(rows[0])[:9] == [
         "state",

@@ -170,7 +170,7 @@ def build(layout: Layout, system: System, options: Options, seed: int, workers: 
         "estimators": estimators,
     }
     assumptions = ["The system is Markov in the stated axes, and has a smooth transition density."]
-    count = _resamples(options, model.entries)
+    count = _resamples(options, model.entries + (0 if as_printed else sum(fit.bins.size for fit in fits) // 2))
     if not count:
         return Abstraction(
             model,
