@@ -68,12 +68,16 @@ def memory(model):
     report("dense: bytes an entry, model and solver together", (held + working) / model.entries, at_most=24)
 
 
-def bandwidth(model):
-    """Against the fastest plain pass over the same arrays, on all cores."""
+def plain_pass(model):
+    """The time of one plain pass over the same arrays, on all cores."""
     table, cores = model._transitions, cpu_count()
     pieces = list(zip(np.array_split(table.lower, cores), np.array_split(table.upper, cores), strict=True))
     with ThreadPoolExecutor(cores) as threads:
-        plain = timed(lambda: list(threads.map(lambda pair: np.einsum("i,i", *pair), pieces)), 20)[0]
+        return timed(lambda: list(threads.map(lambda pair: np.einsum("i,i", *pair), pieces)), 20)[0]
+
+
+def bandwidth(model):
+    plain = plain_pass(model)
     undecided = ~model.labels["goal"] & ~model.labels["obstacle"]
     rate = 10 * undecided.mean() * 16 * model.entries / ours(model, BOUNDED)[0]
     report("dense: bytes read by the solver, GB/s", rate / 1e9)
@@ -83,6 +87,7 @@ def bandwidth(model):
 def scaling(name, small, large):
     ratio = ours(large, BOUNDED)[0] / ours(small, BOUNDED)[0]
     report(f"{name}: time for {large.entries / small.entries:.1f} times the entries, times", ratio)
+    report(f"{name}: the same for a plain pass", plain_pass(large) / plain_pass(small))
 
 
 def start_up(folder):
@@ -106,7 +111,7 @@ def main():
         print()
         memory(dense)
         bandwidth(dense)
-        scaling("dense", dense, dense_model(71))
+        scaling("dense", dense, dense_model(70))
         scaling("sparse", sparse_model(100), sparse)
         start_up(folder)
 

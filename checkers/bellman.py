@@ -13,7 +13,7 @@ from abstraction.transitions import FULL_MASS_TOLERANCE
 from checkers import bellman_kernels
 from checkers.problem import MAX, Direction
 
-_ENTRIES_PER_BLOCK = 300_000
+_ENTRIES_PER_BLOCK = 400_000
 _MAX_BLOCKS = 64
 
 
@@ -36,7 +36,7 @@ class Bellman:
         work = np.cumsum(np.diff(self.table.entry_offsets[self.table.choice_offsets])[states])
         total = int(work[-1]) if len(work) else 0
         # Blocks depend on the model alone, so that the last digits do not depend on the number of cores.
-        blocks = min(2 * (total // (2 * _ENTRIES_PER_BLOCK)) or 1, _MAX_BLOCKS)
+        blocks = min(2 ** int(np.log2(max(total / _ENTRIES_PER_BLOCK, 1))), _MAX_BLOCKS)
         cuts = [0, *np.searchsorted(work, np.arange(1, blocks) * total / blocks), len(states)]
         self._blocks = [slice(start, stop) for start, stop in pairwise(cuts)]
 
@@ -44,9 +44,9 @@ class Bellman:
         """The new value and the best choice of each of `states`."""
         nature, aim = (1.0 if direction is MAX else -1.0 for direction in (self.nature, self.aim))
         signed = nature * values
-        order = rank = np.empty(0, dtype=np.int64)
+        order = rank = np.empty(0, dtype=np.int32)
         if self._longest == len(values):
-            order = np.argsort(-signed)
+            order = np.argsort(-signed).astype(np.int32)
             rank = np.empty_like(order)
             rank[order] = np.arange(len(order))
         best, chosen = np.empty(len(self.states)), np.empty(len(self.states), dtype=np.int64)

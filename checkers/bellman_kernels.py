@@ -12,6 +12,7 @@ from abstraction.arrays import Floats, Ints
 
 _VECTORISED = {"reassoc", "contract", "nsz", "nnan", "ninf"}
 _SLACK = 4e-16
+_REMEMBERED_CHOICES = 256
 
 
 @njit(cache=True, nogil=True, fastmath=_VECTORISED)
@@ -19,8 +20,8 @@ def _dense_pass(lower: Floats, upper: Floats, values: Floats, rank: Ints, raised
     """The mass and the expected value, if that many of the best targets get their upper bound."""
     mass = total = 0.0
     for target in range(len(lower)):
-        low, high = lower[target], upper[target]
-        bound = high if rank[target] < raised else low
+        low, room = lower[target], upper[target] - lower[target]
+        bound = low + (room if rank[target] < raised else 0.0)
         mass += bound
         total += bound * values[target]
     return mass, total
@@ -30,7 +31,7 @@ def _dense_pass(lower: Floats, upper: Floats, values: Floats, rank: Ints, raised
 def _dense_value(
     lower: Floats, upper: Floats, values: Floats, order: Ints, rank: Ints, raised: int
 ) -> tuple[float, int]:
-    """A row's value and the rank of its pivot, by a walk from the previous row's."""
+    """A row's value and the rank of its pivot, by a walk from a guess at that rank."""
     mass, total = _dense_pass(lower, upper, values, rank, raised)
     if mass > 2:  # Walking down from a large sum would lose digits.
         raised = 0
@@ -108,15 +109,16 @@ def step(
     rows alone. `pivots` holds each row's pivot entry, and is the guess for the next step.
     """
     gathered, candidates = np.empty(longest), np.empty(longest, np.int64)
-    raised = 0
+    raised = np.zeros(_REMEMBERED_CHOICES, np.int64)  # The same choice in the state before is the best guess.
     for at, state in enumerate(states):
         best, chosen = -np.inf, choice_offsets[state]
         for choice in range(choice_offsets[state], choice_offsets[state + 1]):
             start, stop = entry_offsets[choice], entry_offsets[choice + 1]
             low, high = lower[start:stop], upper[start:stop]
             if stop - start == len(values):
-                value, raised = _dense_value(low, high, values, order, rank, raised)
-                pivots[choice] = order[raised]
+                slot = (choice - choice_offsets[state]) % _REMEMBERED_CHOICES
+                value, raised[slot] = _dense_value(low, high, values, order, rank, raised[slot])
+                pivots[choice] = order[raised[slot]]
             else:
                 targets = target_pool[target_starts[choice] : target_starts[choice] + stop - start]
                 for entry in range(len(targets)):
