@@ -118,7 +118,10 @@ class Abstraction:
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """`replicate(i)` is the estimate at the cells' centres from resample i, and from the data itself for i = 0."""
+    """`replicate(i)` is the estimate at the cells' centres from resample i, and from the data itself for i = 0.
+
+    `unseen` is the probability, at each step, of what no sample and so no resample shows.
+    """
 
     replicate: Callable[[int], IMDP]
     count: int

@@ -11,7 +11,7 @@ from scipy.special import betainccinv, betaincinv, gammaln
 
 from abstraction import counting
 from abstraction.arrays import Floats, Ints, owners
-from abstraction.assembly import Abstraction, Layout, Rows, RowSource, assemble, require_room
+from abstraction.assembly import DENSE_ENTRIES, Abstraction, Layout, Rows, RowSource, assemble, require_room
 from abstraction.errors import InputError
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
@@ -106,6 +106,14 @@ def _contradiction(model: IMDP, grid: Grid, actions: int) -> str | None:
     return None
 
 
+def _is_sparse(counts: Any, grid: Grid) -> bool:
+    """Rows that hit few cells because the noise is narrow, and not for want of samples; or too many to be dense."""
+    hits, distinct = counts[:, :-1].data, np.diff(counts.indptr)
+    if grid.size < _SMALLEST_SPARSE_GRID or distinct[distinct > 0].mean() >= grid.size / 4:
+        return False
+    return bool(np.count_nonzero(hits == 1) < hits.sum() / 5 or counts.shape[0] * grid.size > DENSE_ENTRIES)
+
+
 def _per_cell(samples: int, grid: Grid) -> int:
     if samples < grid.size:
         raise InputError(
@@ -132,7 +140,7 @@ def build(
         counts = counting.from_log(logged, grid)
     distinct = np.diff(counts.indptr)
     blank = (distinct == 0).reshape(-1, grid.size).T
-    sparse = grid.size >= _SMALLEST_SPARSE_GRID and distinct[distinct > 0].mean() < grid.size / 4
+    sparse = _is_sparse(counts, grid)
     statements = counts.shape[0] * (2 * counts.shape[1] + 1) * (1 if logged is None else len(counting.VISIT_MARKS))
     rows = _CountedRows(grid, counts, constants, 0.5 if logged is None else 1.0, (1 - confidence) / statements, sparse)
     source = RowSource(rows, int(distinct.max()) if sparse else grid.size, 4, blank)

@@ -68,8 +68,7 @@ def _missing_column(place: str, header: Sequence[Any], axes: Sequence[str]) -> I
 
 
 def _reader(lines: Any, delimiter: str) -> Any:
-    if delimiter == " ":
-        lines = (" ".join(line.split()) for line in lines)
+    lines = (" ".join(line.split()) if delimiter == " " or not line.strip(" \n") else line for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
@@ -124,7 +123,13 @@ def _from_text(path: Path, axes: Sequence[str], encoding: str | None) -> Table:
     only_states = sum(map(bool, header)) == len(axes)
     rows, lines, blank = [], [], []
     for line, row in _rows(text, start, delimiter, name):
-        if row and row[0].startswith("#") and not row[0].upper().startswith("#N/A"):
+        # A comment may be a row that was struck out, or a spreadsheet's error. Then it is a gap, like a second header.
+        is_comment = bool(row) and row[0].startswith("#")
+        if is_comment and (len(row) < width or (width == 1 and row[0].startswith("# "))):
+            continue
+        if is_comment or row == header:
+            rows.append([""] * len(positions))
+            lines.append(line)
             continue
         # Empty fields are a missing reading if the table holds nothing else, and otherwise a blank row.
         if not "".join(row).strip() and not (only_states and (len(row) > 1 or row == [""] * width)):
@@ -133,7 +138,7 @@ def _from_text(path: Path, axes: Sequence[str], encoding: str | None) -> Table:
         if "".join(row[len(header) :]).strip() or (delimiter == " " and len(row) < width):
             hint = " With decimal commas, separate the fields by semicolons." if delimiter == "," else ""
             raise InputError(f"{name}:{line}: the row has {len(row)} fields, and the header has {len(header)}.{hint}")
-        row = [""] * width if row == header else row + [""] * (width - len(row))  # A second header starts a new log.
+        row += [""] * (width - len(row))
         rows.append([row[at] for at in positions.values()])
         lines.append(line)
     within = [line for line in blank if lines and lines[0] < line < lines[-1]]

@@ -55,7 +55,7 @@ def _parsed(table: Table, column: str, texts: list[str], mark: str) -> Floats:
     values = np.full(len(texts), np.nan)
     plain = str.maketrans({",": None, ".": None, " ": None, mark: "."})
     for row, text in enumerate(texts):
-        if text.casefold() not in _MISSING:
+        if text.casefold() not in _MISSING and not re.fullmatch(r"#[A-Z/0]+[!?]", text):
             try:
                 if not _SPELLINGS[mark].fullmatch(text) and "inf" not in text.casefold():
                     raise ValueError

@@ -1,7 +1,7 @@
 """What a checker is asked, and what it answers. All of PCTL reduces to these."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Protocol
 
@@ -89,15 +89,13 @@ def step_error(model: IMDP) -> float:
     return ((7 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
 
 
-def widened(problem: Problem, solution: Solution, margin: Floats | float) -> Solution:
-    """The solution with a margin on both sides, wherever the value depends on transitions."""
-    margin = np.where(problem.undecided, margin, 0.0)
-    lower, upper = (solution.lower - margin).clip(0, 1), (solution.upper + margin).clip(0, 1)
-    return Solution(lower, upper, solution.choices, solution.certified, solution.converged)
+def widened(problem: Problem, solution: Solution, below: Floats | float, above: Floats | float) -> Solution:
+    """The solution with margins, wherever the value depends on transitions."""
+    lower, upper = solution.lower - below * problem.undecided, solution.upper + above * problem.undecided
+    return replace(solution, lower=lower.clip(0, 1), upper=upper.clip(0, 1))
 
 
 def enclose(model: IMDP, problem: Problem, values: Floats, settings: Settings) -> Solution:
     """Plain values as a solution. Those of an unbounded problem come with no proof of their precision."""
-    if problem.steps is None:
-        return widened(problem, Solution(values, values, certified=False), settings.precision / 2)
-    return widened(problem, Solution(values, values), problem.steps * step_error(model))
+    margin = settings.precision / 2 if problem.steps is None else problem.steps * step_error(model)
+    return widened(problem, Solution(values, values, certified=problem.steps is not None), margin, margin)

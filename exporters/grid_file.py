@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from abstraction.arrays import Mask
 from abstraction.errors import InputError
 from abstraction.files import blaming, parse_json, read_stored
 from abstraction.grid import Grid, Regions
@@ -31,12 +32,14 @@ def parse_geometry(content: dict[str, Any]) -> tuple[Grid | None, Regions]:
 
 
 def text(model: IMDP) -> str:
+    names = FileNames.of(model)
     content = {
         "format": FORMAT,
         "version": VERSION,
         "states": model.states,
         **describe_geometry(model.grid, model.regions),
-        "names": asdict(FileNames.of(model)),
+        "names": asdict(names),
+        "label_sizes": {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()},
         "properties": model.properties,
     }
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
@@ -46,7 +49,7 @@ def text(model: IMDP) -> str:
 def same_meaning(old: str, new: str) -> bool:
     """Whether a model that was written with one grid file reads rightly with the other."""
     first, second = (parse_json(content, "the grid file") for content in (old, new))
-    keys = ("states", "axes", "regions", "names")
+    keys = ("states", "axes", "regions", "names", "label_sizes")
     return isinstance(first, dict) and all(first.get(key) == second[key] for key in keys)
 
 
@@ -58,13 +61,20 @@ def restore(model: IMDP, path: Path) -> IMDP:
             raise InputError(f"it describes {content['states']} states, and the model beside it has {model.states}.")
         names = FileNames(**content["names"])
         grid, regions = parse_geometry(content)
-        nowhere = np.zeros(model.states, dtype=bool)  # DRN cannot hold a label that is on no state.
-        listed = dict(model.labels)
-        labels = {name: listed.pop(safe, nowhere) for name, safe in names.labels.items()}
-        cut = {name: listed.pop(safe, nowhere) for name, safe in names.cut.items()}
-        unknown = listed.pop(names.unknown, nowhere) if names.unknown else nowhere
-        if not all(mask.any() for mask in cut.values()) or (names.unknown and not unknown.any()):
-            raise InputError("it names labels that the model beside it lacks. Do they belong together?")
+        nowhere, listed = np.zeros(model.states, dtype=bool), dict(model.labels)
+
+        def take(safe: str) -> Mask:
+            mask = listed.pop(safe, nowhere)  # DRN cannot hold a label that is on no state.
+            if mask.sum() != (size := content["label_sizes"][safe]):
+                raise InputError(
+                    f"it has the label {safe!r} on {size} states, and the model has it on {mask.sum()}. "
+                    "The model is cut short or was edited, or the two do not belong together."
+                )
+            return mask
+
+        labels = {name: take(safe) for name, safe in names.labels.items()}
+        cut = {name: take(safe) for name, safe in names.cut.items()}
+        unknown = take(names.unknown) if names.unknown else nowhere
         if not cut.keys() <= labels.keys():
             raise InputError("it marks cut cells for a label that it does not list.")
         actions = {safe: name for name, safe in names.actions.items()}

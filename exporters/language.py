@@ -18,7 +18,7 @@ from exporters import umb_reader
 from exporters.names import MODULE, STATE_VARIABLE, FileNames
 from exporters.storm_bridge import import_stormpy, storm_errors
 from exporters.text_rows import text_rows, weave
-from exporters.zeros import LIFT
+from exporters.zeros import LIFT, lifted_entries
 
 _PARSER_BYTES_PER_CHARACTER = 40
 
@@ -54,7 +54,7 @@ def _header(model: IMDP, names: FileNames, lift: bool) -> str:
         f'"{safe}" marks the cells that lie partly in "{names.labels[name]}".' for name, safe in names.cut.items()
     ]
     lines += [f"{safe} stands for {json.dumps(name)}." for name, safe in names.renamed.items()]
-    if lift:
+    if lift and lifted_entries(model):
         lines.append(f"A lower bound of {LIFT} stands for 0, which PRISM refuses.")
     return "".join(f"// {line}\n" for line in lines)
 

@@ -128,7 +128,7 @@ def _measures(result: Result, observed: dict[str, Floats], model_based: Result |
     wrong = np.flatnonzero((observed["low"] > result.upper) | (observed["high"] < result.lower))
     distance = None
     if model_based is not None:
-        distance = float(np.abs(result.lower + result.upper - model_based.lower - model_based.upper).max() / 2)
+        distance = float(np.abs((result.lower - model_based.lower) + (result.upper - model_based.upper)).max() / 2)
     return {
         "guarantee": result.guarantee,
         "mean_width": result.width["mean"],

@@ -45,14 +45,22 @@ def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
 
 def _bootstrap_margins(
     built: Abstraction, problems: Sequence[Problem], solutions: Sequence[Solution], workers: Workers
-) -> list[Floats]:
+) -> list[tuple[Floats, Floats]]:
+    """For each problem, the margins below and above."""
+    from checkers.contamination import shift
+
     bootstrap = built.bootstrap
     assert bootstrap is not None and built.blank is not None
     job = partial(_replicate_values, bootstrap, problems, has_blanks=bool(built.blank.any()))
     central = job(0, [solution.lower for solution in solutions])
     replicates = workers.compute(partial(job, guesses=list(central)), range(1, bootstrap.count + 1), "Bootstrap")
     deviations = (np.array(list(replicates)) - central).transpose(1, 0, 2)
-    return [simultaneous_band(of_problem, bootstrap.confidence) + bootstrap.unseen for of_problem in deviations]
+    estimate, margins = bootstrap.replicate(0), []
+    for problem, values, spread in zip(problems, central, deviations, strict=True):
+        band = simultaneous_band(spread, bootstrap.confidence)
+        below, above = (band + shift(estimate, problem, values, bootstrap.unseen, outcome) for outcome in (0, 1))
+        margins.append((below, above))
+    return margins
 
 
 def with_margins(checker: Checker, built: Abstraction, workers: Workers) -> Checker | None:
@@ -60,14 +68,18 @@ def with_margins(checker: Checker, built: Abstraction, workers: Workers) -> Chec
     if built.bootstrap is None and not built.error_per_step:
         return None
     assert built.model.grid is not None
-    is_cell = np.arange(built.model.states) < built.model.grid.size
+    is_cell = (np.arange(built.model.states) < built.model.grid.size).astype(np.float64)
 
     def solve(problems: Sequence[Problem]) -> list[Solution]:
         solutions = checker(problems)
         if built.bootstrap:
             margins = _bootstrap_margins(built, problems, solutions, workers)
         else:
-            margins = [np.array(1.0 if p.steps is None else p.steps * built.error_per_step) for p in problems]
-        return [widened(p, s, np.where(is_cell, m, 0)) for p, s, m in zip(problems, solutions, margins, strict=True)]
+            errors = (is_cell * (1.0 if p.steps is None else p.steps * built.error_per_step) for p in problems)
+            margins = [(error, error) for error in errors]
+        return [
+            widened(problem, solution, below * is_cell, above * is_cell)
+            for problem, solution, (below, above) in zip(problems, solutions, margins, strict=True)
+        ]
 
     return solve

@@ -61,10 +61,11 @@ def test_every_key_and_public_name_is_documented():
 
 
 def test_the_example_model_is_current(tmp_path):
+    edges = {"x1": [0, 0.8, 1.2, 2], "x2": [0, 0.4, 1.6, 2]}
     model = imdpbridge.build(
-        imdpbridge.Study.load(imdpbridge.example("linear")).updated(grid={"cells": 2}), method="model"
+        imdpbridge.Study.load(imdpbridge.example("linear")).updated(grid={"edges": edges}), method="model"
     )
-    kept = ROOT / "models" / "linear-2x2.prism"
+    kept = ROOT / "models" / "linear-3x3.prism"
     imdpbridge.export(model, kept if os.environ.get("IMDPBRIDGE_REFRESH") else tmp_path / kept.name)
     for fresh in tmp_path.iterdir():
         # The last digits of a mass depend on the platform.

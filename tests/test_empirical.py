@@ -72,6 +72,10 @@ def test_narrow_noise_gives_sparse_rows_that_still_enclose_the_system():
     assert result.width["mean"] < 0.45
 
 
+def test_too_few_samples_do_not_add_a_state():
+    assert build(empirical(truth.LINEAR, [20, 20], 0.0722, samples=20_000)).states == 401
+
+
 def trajectory(steps, seed):
     values = np.random.default_rng(seed).standard_normal(steps)
     for step in range(1, steps):

@@ -232,6 +232,13 @@ def test_a_grid_file_of_a_later_version_is_refused(tmp_path):
         load_model(path)
 
 
+def test_a_label_file_that_is_cut_short_is_noticed(tmp_path):
+    path, labels = saved(tmp_path, ".tra"), tmp_path / "m.lab"
+    labels.write_text(labels.read_text().partition("1: ")[0])
+    with pytest.raises(InputError, match="'goal' on 1 states, and the model has it on 0"):
+        load_model(path)
+
+
 def test_an_export_spares_what_is_not_its_own(tmp_path):
     path = saved(tmp_path, ".umb")
     (tmp_path / "m.props").write_text("mine")

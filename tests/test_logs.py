@@ -57,7 +57,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(name, tmp_path):
 
 
 def test_one_column_with_decimal_commas(tmp_path):
-    assert read(tmp_path, "x\n1,5\n2\n3,25\n", ["x"]).following[:, 0].tolist() == [2, 3.25]
+    assert read(tmp_path, "x\n1,5\n  \n2\n# note\n3,25\n", ["x"]).following[:, 0].tolist() == [2, 3.25]
 
 
 def test_another_code_page_can_be_named(tmp_path):
@@ -71,7 +71,7 @@ def test_an_ambiguous_comma_is_refused_until_the_study_says(tmp_path):
     assert [read(tmp_path, text, ["x"], decimal=mark).states[0, 0] for mark in ",."] == [1.234, 1234]
 
 
-@pytest.mark.parametrize("gap", ["", "NaN", "NA", "#N/A", "-"])
+@pytest.mark.parametrize("gap", ["", "NaN", "NA", "#N/A", "#DIV/0!", "#3", "-"])
 def test_no_transition_spans_a_gap_or_an_episode(gap, tmp_path, caplog):
     log = read(tmp_path, f"x,episode\n1,a\n2,a\n{gap},a\n4,a\n5,a\n6,b\n7,b\n", ["x"])
     assert np.hstack([log.states, log.following]).tolist() == [[1, 2], [4, 5], [6, 7]]

@@ -147,6 +147,16 @@ def test_without_a_bootstrap_it_claims_no_more_than_an_estimate():
     assert np.array_equal(result.lower, result.imdp_lower)
 
 
+@pytest.mark.parametrize("bound", ["<=1000", ""])
+def test_a_failure_too_rare_to_have_shown_still_counts_over_a_long_run(bound):
+    x, y = np.random.default_rng(0).uniform(0, 1, 1000), np.random.default_rng(1).normal(0.5, 0.03, 1000)
+    keys = {"state": {"x": [0, 1]}, "grid": {"cells": 10}, "system": {"data": (x, y)}, "abstraction": {"bootstrap": 20}}
+    result = run(Study(property=f'P=? [ G{bound} !"outside" ]', **keys), checker="bundled")
+    # A system that fails once in 2000 steps would most likely have given this same log.
+    assert result.lower.max() <= (1 - 1 / 2000) ** 1000 * bool(bound)
+    assert result.upper.min() == 1
+
+
 def test_the_band_reaches_inner_thresholds():
     study = Study(**truth.GROWING_NOISE.keys([60]), abstraction={"samples": 300}).updated(
         property='P>=0.2 [ X P>0.3 [ X "goal" ] ]'

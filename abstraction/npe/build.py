@@ -184,7 +184,7 @@ def build(layout: Layout, system: System, options: Options, seed: int, workers: 
         "It does not see the bias of the fit or of smoothing."
     )
     # An event that never showed in n samples may still have a probability of 3 / n.
-    unseen = 3 / min(_local_samples(grid, data, fit.bandwidths[0]) for data, fit in zip(logs, fits, strict=True))
+    unseen = 3 / max(min(_local_samples(grid, d, fit.bandwidths[0]) for d, fit in zip(logs, fits, strict=True)), 3)
     replicate = partial(_replicate, layout, fits, logs, source.width, blank, seed)
     bootstrap = Bootstrap(replicate, count, options.confidence, unseen)
     return Abstraction(
