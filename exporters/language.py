@@ -93,13 +93,23 @@ def _reordered(model: IMDP, order: Ints) -> IMDP:
 
 def read(path: Path) -> IMDP:
     """States are numbered as PRISM numbers them: sorted by the values of their variables."""
+    with tempfile.TemporaryDirectory() as folder:
+        clean, packed = Path(folder, "model.prism"), Path(folder, "model.umb")
+        try:
+            order = _convert(path, clean, packed)
+            return _reordered(umb_reader.read(packed), order)
+        except InputError as error:
+            raise InputError(str(error).replace(str(clean), str(path)).replace(str(packed), str(path))) from None
+
+
+def _convert(path: Path, clean: Path, packed: Path) -> Ints:
+    """Have Storm build the program and write it as UMB. Returns its states in PRISM's order."""
     stormpy = import_stormpy(f"Reading {path}")
     text = read_text(path, MAX_FILE_BYTES)
     require_memory(_PARSER_BYTES_PER_CHARACTER * len(text), f"Parsing {path}", "Use a UMB file.")
-    with tempfile.TemporaryDirectory() as folder, storm_errors(InputError, f"{path}: Storm cannot read it"):
-        clean, packed = Path(folder, "model.prism"), Path(folder, "model.umb")
+    with storm_errors(InputError, f"{path}: Storm cannot read it"):
         clean.write_text(text, encoding="utf-8")
-        program = stormpy.parse_prism_program(str(clean), simplify=False)
+        program = stormpy.parse_prism_program(str(clean), prism_compatibility=True, simplify=False)
         options = stormpy.BuilderOptions(build_full=True)
         options.set_build_state_valuations(True)
         options.set_build_choice_labels(True)
@@ -111,11 +121,7 @@ def read(path: Path) -> IMDP:
         stormpy.io.export_to_umb(built, str(packed), options=as_doubles)
         variables = sorted(built.state_valuations.get_all_variables(), key=lambda v: _declared_at(v.name, text))
         columns = [built.state_valuations.get_values_states(variable) for variable in variables]
-        try:
-            model = umb_reader.read(packed)
-        except InputError as error:
-            raise InputError(str(error).replace(str(packed), str(path))) from None
-    return _reordered(model, np.lexsort(columns[::-1]))
+    return np.lexsort(columns[::-1])
 
 
 def _declared_at(variable: str, program: str) -> tuple[int, str]:

@@ -89,7 +89,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
         return "Out of memory. Use fewer cells or samples.", 1
     if isinstance(error, OSError):
         return (
-            f"{error.filename or 'A file'}: {error.strerror or error}. Earlier results are as they were.",
+            f"{error.filename or 'Reading or writing failed'}: {error.strerror or error}. Earlier results are as they were.",
             1,
         )
     return f"A fault in imdpbridge: {type(error).__name__}: {error}. Set {DEBUG_SETTING}=1 to see where.", 1

@@ -183,6 +183,24 @@ def test_ordinary_chains_load(tmp_path):
         assert check(tmp_path / name, 'P=? [ "init" U<=2 "goal" ]', checker="bundled").lower[0] == pytest.approx(7 / 16)
 
 
+@needs_storm
+def test_a_program_is_read_in_prisms_order_and_its_errors_name_its_file(tmp_path):
+    program = """dtmc
+    module m
+      z : [0..1] init 1; a : bool;
+      [] true -> 0.25:(z'=1-z) + 0.75:(a'=!a);
+    endmodule
+    label "goal" = z=0 & a;"""
+    (tmp_path / "m.pm").write_text(program)
+    model = load_model(tmp_path / "m.pm")
+    assert (model.labels["goal"].argmax(), model.initial.argmax()) == (1, 2)
+    assert model.row(2)[0].tolist() == [0.25, 0, 0, 0.75]
+    (tmp_path / "m.pm").write_text(program.replace("z=0 &", "y=0 &"))
+    with pytest.raises(InputError, match=r"m\.pm: Storm cannot read it") as caught:
+        load_model(tmp_path / "m.pm")
+    assert "model.prism" not in str(caught.value)
+
+
 def repacked(path, change):
     with tarfile.open(path) as archive:
         members = {member.name: archive.extractfile(member).read() for member in archive}

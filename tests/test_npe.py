@@ -82,6 +82,13 @@ def test_the_band_holds_the_truth(name, cells, widest):
         assert (result.lower <= result.imdp_lower).all() and (result.imdp_upper <= result.upper).all()
 
 
+def test_a_tiny_bandwidth_gives_wide_intervals_in_bounded_memory():
+    model = build(
+        study_on(truth.GROWING_NOISE, [10], samples_of(truth.GROWING_NOISE, 500), mean="none", bandwidth=1e-6)
+    )
+    assert np.allclose(model.row(4), [[0], [1]])
+
+
 def test_the_fit_adapts_to_the_system():
     def chosen(case):
         return run(study_on(case, [5], samples_of(case, 4000), bootstrap=0)).details["estimators"][0]

@@ -17,7 +17,7 @@ from abstraction.grid import Grid
 from abstraction.kernels import Kernel
 from abstraction.parallel import Workers
 
-_MOST_NODES = 2**18
+_MOST_NODES, _MOST_NODES_ALONG = 2**18, 4096
 _ELEMENTS_PER_TASK = 400_000
 _ROUND_OFF = 1e-12
 
@@ -68,13 +68,17 @@ class PlainEstimate:
     bandwidths: tuple[Floats, Floats]
     kernel: Kernel
 
+    @property
+    def _most_along(self) -> float:
+        return min(_MOST_NODES ** (1 / len(self.grid.axes)), _MOST_NODES_ALONG)
+
     def _bins(self, fineness: float) -> Bins:
         low, high = self.states.min(axis=0), self.states.max(axis=0)
-        coarsest = (high - low) / max(_MOST_NODES ** (1 / len(low)) - 2, 1)
+        coarsest = (high - low) / max(self._most_along - 2, 1)
         return Bins.spanning(low, high, np.maximum(self.bandwidths[0] / fineness, coarsest))
 
     def nodes_per_cell(self) -> list[int]:
-        grid, most = self.grid, _MOST_NODES ** (1 / len(self.grid.axes))
+        grid, most = self.grid, self._most_along
         fineness = 6 if self.kernel.is_gaussian else 32
         wanted = [
             np.ceil(fineness * np.diff(edges).max() / h)
