@@ -119,12 +119,20 @@ def _convert(path: Path, clean: Path, packed: Path) -> Ints:
         as_doubles.value_type = stormpy.io.UmbExportValueType.DOUBLE_INTERVAL
         as_doubles.compression = stormpy.io.CompressionMode.NO_COMPRESSION
         stormpy.io.export_to_umb(built, str(packed), options=as_doubles)
-        variables = sorted(built.state_valuations.get_all_variables(), key=lambda v: _declared_at(v.name, text))
-        columns = [built.state_valuations.get_values_states(variable) for variable in variables]
+        variables = {variable.name: variable for variable in built.state_valuations.get_all_variables()}
+        names = [name for name in dict.fromkeys([*_declaration_order(text), *variables]) if name in variables]
+        columns = [built.state_valuations.get_values_states(variables[name]) for name in names]
     return np.lexsort(columns[::-1])
 
 
-def _declared_at(variable: str, program: str) -> tuple[int, str]:
-    """Variables of renamed modules have no declaration of their own, and come where they are first named."""
-    found = re.search(rf"\b{variable}\s*:\s*(\[|bool\b|int\b)", program) or re.search(rf"\b{variable}\b", program)
-    return found.start() if found else 0, variable
+def _declaration_order(program: str) -> list[str]:
+    """The variables as PRISM orders them: global ones, then by module. Storm keeps no such order."""
+    text = re.sub(r"//.*", "", program)
+    declaration = r"(\w+)\s*:\s*(?:bool\b|int\b|\[[^],]*\.\.)"
+    bodies = dict(re.findall(r"\bmodule\s+(\w+)(.*?)\bendmodule\b", text, re.DOTALL))
+    order = re.findall(rf"\bglobal\s+{declaration}", text)
+    for body in bodies.values():
+        base, renaming = copy.groups() if (copy := re.match(r"\s*=\s*(\w+)(.*)", body, re.DOTALL)) else ("", "")
+        renamed = dict(re.findall(r"(\w+)\s*=\s*(\w+)", renaming))
+        order += [renamed.get(name, name) for name in re.findall(declaration, bodies.get(base, body))]
+    return order

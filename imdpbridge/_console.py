@@ -88,10 +88,8 @@ def _explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer cells or samples.", 1
     if isinstance(error, OSError):
-        return (
-            f"{error.filename or 'Reading or writing failed'}: {error.strerror or error}. Earlier results are as they were.",
-            1,
-        )
+        place = error.filename or "Reading or writing failed"
+        return f"{place}: {error.strerror or error}. Earlier results are as they were.", 1
     return f"A fault in imdpbridge: {type(error).__name__}: {error}. Set {DEBUG_SETTING}=1 to see where.", 1
 
 

@@ -11,6 +11,7 @@ from conftest import needs_storm
 from hypothesis import given
 from hypothesis import strategies as st
 
+from exporters.language import _declaration_order
 from imdpbridge import IMDP, InputError, check, export, load_model, save_model
 
 SUFFIXES = [".umb", ".tra", ".drn", pytest.param(".prism", marks=needs_storm)]
@@ -199,6 +200,14 @@ def test_a_program_is_read_in_prisms_order_and_its_errors_name_its_file(tmp_path
     with pytest.raises(InputError, match=r"m\.pm: Storm cannot read it") as caught:
         load_model(tmp_path / "m.pm")
     assert "model.prism" not in str(caught.value)
+
+
+def test_variables_of_renamed_modules_keep_their_originals_order():
+    program = """// x : [0..1];
+    module m  b : bool; a : [0..2]; [] b -> [0.1,1]:(a'=1); endmodule
+    module n = m [ a=c, b=d ] endmodule
+    global g : [0..1];"""
+    assert _declaration_order(program) == ["g", "b", "a", "d", "c"]
 
 
 def repacked(path, change):
