@@ -123,13 +123,7 @@ def _per_cell(samples: int, grid: Grid) -> int:
 
 
 def build(
-    layout: Layout,
-    system: System,
-    constants: Constants,
-    samples: int,
-    confidence: float,
-    seed: int,
-    workers: Workers,
+    layout: Layout, system: System, constants: Constants, samples: int, confidence: float, seed: int, workers: Workers
 ) -> Abstraction:
     """Exact binomial intervals that hold all at once, with the discretisation error inside them."""
     grid, logged = layout.grid, system.sampled_log
@@ -190,13 +184,7 @@ def _chebyshev_rows(grid: Grid, counts: Any, half_width: float, action: int, cel
 
 
 def build_chebyshev(
-    layout: Layout,
-    system: System,
-    constants: Constants,
-    samples: int,
-    confidence: float,
-    seed: int,
-    workers: Workers,
+    layout: Layout, system: System, constants: Constants, samples: int, confidence: float, seed: int, workers: Workers
 ) -> Abstraction:
     """The paper's rule: frequency +- e with N >= 1 / (4 beta e^2), and the discretisation error added afterwards."""
     grid = layout.grid

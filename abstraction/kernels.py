@@ -18,12 +18,7 @@ _CANONICAL = {
     "triweight": 2.3122,
 }
 # These are c * (1 - u^2)^power on [-1, 1].
-_POLYNOMIAL = {
-    "uniform": (0, 1 / 2),
-    "epanechnikov": (1, 3 / 4),
-    "quartic": (2, 15 / 16),
-    "triweight": (3, 35 / 32),
-}
+_POLYNOMIAL = {"uniform": (0, 1 / 2), "epanechnikov": (1, 3 / 4), "quartic": (2, 15 / 16), "triweight": (3, 35 / 32)}
 NAMES = tuple(_CANONICAL)
 
 

@@ -91,12 +91,10 @@ def _rows(grid: Grid, modes_by_action: list[tuple[Mode, ...]], dense: bool, acti
     hulls = _hulls(grid, modes, cells)
     window = _window(grid, modes, hulls, dense)
     lower, upper = np.sum(
-        [m.weight * np.array(_target_masses(m, grid.lows[cells], grid.highs[cells], window)) for m in modes],
-        axis=0,
+        [m.weight * np.array(_target_masses(m, grid.lows[cells], grid.highs[cells], window)) for m in modes], axis=0
     )
     leaving = np.sum(
-        [m.weight * np.array(_outside_mass(m, hull, grid.domain)) for m, hull in zip(modes, hulls, strict=True)],
-        axis=0,
+        [m.weight * np.array(_outside_mass(m, hull, grid.domain)) for m, hull in zip(modes, hulls, strict=True)], axis=0
     )
     rest = np.zeros(len(cells))
     if dense:

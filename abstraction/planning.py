@@ -35,13 +35,7 @@ def _counts(breaks: list[Floats], lipschitz: Floats, budget: float) -> list[Floa
 
 
 def grid_for_error(
-    axes: Sequence[str],
-    domain: Floats,
-    regions: Regions,
-    lipschitz: Floats,
-    error: float,
-    steps: int,
-    actions: int,
+    axes: Sequence[str], domain: Floats, regions: Regions, lipschitz: Floats, error: float, steps: int, actions: int
 ) -> Grid:
     breaks, scale = _breaks(domain, regions), max(steps, 1) * np.ptp(domain, axis=1).prod() / 2
 

@@ -65,9 +65,7 @@ class Transitions(NamedTuple):
         def fail(entry: int, problem: str) -> RowError:
             choice = int(np.searchsorted(entry_offsets, entry, side="right")) - 1
             return RowError(
-                f"{_place(choice_offsets, choice)}: target {targets[entry]} {problem}.",
-                choice,
-                int(targets[entry]),
+                f"{_place(choice_offsets, choice)}: target {targets[entry]} {problem}.", choice, int(targets[entry])
             )
 
         if len(targets) and (targets.min() < 0 or targets.max() >= states):

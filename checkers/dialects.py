@@ -12,18 +12,7 @@ import numpy as np
 
 from abstraction.imdp import IMDP
 from checkers.evaluate import Evaluator
-from checkers.formula import (
-    Constant,
-    Junction,
-    Label,
-    Not,
-    Property,
-    Query,
-    State,
-    Threshold,
-    nesting,
-    queries_in,
-)
+from checkers.formula import Constant, Junction, Label, Not, Property, Query, State, Threshold, nesting, queries_in
 from checkers.lifting import WHY_UNSAFE, survives_lifting
 from checkers.problem import MAX, Problem, Settings
 from checkers.selection import NamedChecker
@@ -119,10 +108,7 @@ def _ends(writer: _Writer, asked: Property) -> dict[str, tuple[str, str]]:
     for upper, end in enumerate(("lower", "upper")):
         if query is None:
             assert not isinstance(asked.formula, Query)
-            ends["possibly" if upper else "surely"] = (
-                writer.operand(asked.formula, bool(upper)),
-                "cooperative",
-            )
+            ends["possibly" if upper else "surely"] = (writer.operand(asked.formula, bool(upper)), "cooperative")
         else:
             aim, nature = query.directions(bool(upper))
             name = f"one_minus_{end}" if writer.storm and query.path.negated else end

@@ -9,18 +9,7 @@ from numpy.typing import NDArray
 
 from abstraction.arrays import Floats, Mask
 from abstraction.imdp import IMDP
-from checkers.formula import (
-    Constant,
-    Junction,
-    Label,
-    Not,
-    Property,
-    Query,
-    State,
-    Threshold,
-    nesting,
-    queries_in,
-)
+from checkers.formula import Constant, Junction, Label, Not, Property, Query, State, Threshold, nesting, queries_in
 from checkers.problem import MIN, Checker, Problem, Solution
 from checkers.strategy import Strategy
 

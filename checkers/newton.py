@@ -27,10 +27,7 @@ def jacobian(bellman: Bellman, values: Floats, choices: Ints, members: Ints, exi
         offsets, targets, probabilities = bellman.distributions(values, choices[ordinary])
         used = probabilities > 0
         rows = np.concatenate([rows, ordinary[owners(offsets)[used]]])
-        columns, entries = (
-            np.concatenate([columns, targets[used]]),
-            np.concatenate([entries, probabilities[used]]),
-        )
+        columns, entries = (np.concatenate([columns, targets[used]]), np.concatenate([entries, probabilities[used]]))
     return sparse.csr_array((entries, (rows, columns)), (len(choices), len(values)))[:, bellman.states]
 
 

@@ -94,13 +94,6 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
             staging.write_text(Path(folder, "model.props"), "".join(queries))
         # Names are relative, because a colon anywhere in a path breaks -importmodel.
         command = [program, "-javamaxmem", heap_argument(model), "-importmodel", "model.umb", "model.props"]
-        command += [
-            "-exportvector",
-            "stdout",
-            "-epsilon",
-            f"{settings.precision / 1000:g}",
-            "-maxiters",
-            "1000000000",
-        ]
+        command += ["-exportvector", "stdout", "-epsilon", f"{settings.precision / 1000:g}", "-maxiters", "1000000000"]
         vectors = parse_output(*_run(command, folder, settings.timeout), model.states, len(problems))
     return [enclose(model, problem, values, settings) for problem, values in zip(problems, vectors, strict=True)]

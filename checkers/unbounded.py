@@ -54,10 +54,7 @@ class _Sequence:
         stepped, choices = self.bellman(self.values)
         if exits := self._exits(self.values):
             lower = exits.values < stepped[self.members]
-            stepped[self.members[lower]], choices[self.members[lower]] = (
-                exits.values[lower],
-                exits.choices[lower],
-            )
+            stepped[self.members[lower]], choices[self.members[lower]] = (exits.values[lower], exits.choices[lower])
         return self._adopt(stepped, choices, self.error)
 
     def _linearised(self, values: Floats, choices: Ints) -> tuple[Floats, Exits | None]:

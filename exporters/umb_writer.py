@@ -49,10 +49,7 @@ def _targets(table: Transitions) -> Iterator[NDArray[Any]]:
 def _intervals(table: Transitions, lift: bool) -> Iterator[NDArray[Any]]:
     pairs = np.empty((_BLOCK_ENTRIES, 2), "<f8")
     for start in range(0, len(table.lower), _BLOCK_ENTRIES):
-        lower, upper = (
-            table.lower[start : start + _BLOCK_ENTRIES],
-            table.upper[start : start + _BLOCK_ENTRIES],
-        )
+        lower, upper = (table.lower[start : start + _BLOCK_ENTRIES], table.upper[start : start + _BLOCK_ENTRIES])
         write_bounds(pairs[: len(lower)], lower, upper, lift)
         yield pairs[: len(lower)]
 

@@ -44,13 +44,7 @@ class _Builder:
     """The Lipschitz constant is estimated at most once, and only if the grid or the method needs it."""
 
     def __init__(self, study: Study, system: System, seed: int, workers: Workers) -> None:
-        self.study, self.table, self.system, self.seed, self.workers = (
-            study,
-            study._table,
-            system,
-            seed,
-            workers,
-        )
+        self.study, self.table, self.system, self.seed, self.workers = (study, study._table, system, seed, workers)
         self.estimated: Any = None
         horizons = [horizon(asked.formula) for asked in study._properties]
         self.steps = None if None in horizons or not horizons else max(steps or 0 for steps in horizons)
@@ -80,13 +74,7 @@ class _Builder:
                 raise InputError("grid.error needs step bounds in the property. Give grid.cells or grid.width.")
             lipschitz, actions = self.constants(None).upper.max(axis=0), len(system.actions)
             grid = grid_for_error(
-                system.axes,
-                system.domain,
-                study._regions,
-                lipschitz,
-                self.table.grid.error,
-                self.steps,
-                actions,
+                system.axes, system.domain, study._regions, lipschitz, self.table.grid.error, self.steps, actions
             )
         for name, boxes in study._regions.items():
             if not np.ptp(boxes, axis=2).all(axis=1).any():
@@ -156,10 +144,7 @@ def build(
     method = choose_method(study, method)
     if output is not None:
         format_of(Path(output))
-    with (
-        collect_warnings(),
-        Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool,
-    ):
+    with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
         built = abstract(study, study._system(), method, study._seed(seed), pool)
         if output is not None:
             save_model(built.model, output)

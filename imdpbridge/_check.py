@@ -84,11 +84,7 @@ class Bounds:
         return answer
 
     def _shared(self) -> dict[str, Any]:
-        return {
-            "checker": self.checker,
-            "checker_reason": self.checker_reason,
-            "warnings": list(self.warnings),
-        }
+        return {"checker": self.checker, "checker_reason": self.checker_reason, "warnings": list(self.warnings)}
 
     def to_dict(self) -> dict[str, Any]:
         """What --json prints."""

@@ -146,8 +146,7 @@ def export(
     model: ModelPath,
     output: Output,
     properties: Annotated[
-        list[str] | None,
-        Option("--property", metavar="P", help="A formula or .props file. Default: the study's."),
+        list[str] | None, Option("--property", metavar="P", help="A formula or .props file. Default: the study's.")
     ] = None,
 ) -> None:
     """Write a model for PRISM or Storm, and print the commands that check it."""

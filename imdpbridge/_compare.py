@@ -101,20 +101,13 @@ def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[st
         distance = float(
             np.abs([answer.lower[:cells] - result.imdp_lower, answer.upper[:cells] - result.imdp_upper]).max()
         )
-        found[name] = {
-            "disagreement": distance,
-            "agrees": distance <= tolerance,
-            "certified": answer.certified,
-        }
+        found[name] = {"disagreement": distance, "agrees": distance <= tolerance, "certified": answer.certified}
     return found
 
 
 def _observed(tally: _trials.Tally, tests: int) -> dict[str, Floats]:
     risk = FALSE_ALARM / (2 * tests)
-    low, high = (
-        clopper_pearson(tally.sure, tally.runs, risk)[0],
-        clopper_pearson(tally.possible, tally.runs, risk)[1],
-    )
+    low, high = (clopper_pearson(tally.sure, tally.runs, risk)[0], clopper_pearson(tally.possible, tally.runs, risk)[1])
     with np.errstate(invalid="ignore"):
         return {
             "runs": tally.runs.astype(float),

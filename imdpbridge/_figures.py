@@ -131,13 +131,7 @@ def of_comparison(comparison: "Comparison", at: At) -> Any:
             centres, frequency = view.take(view.grid.centres[:, view.free[0]]), view.take(seen["frequency"])
             errors = np.abs(np.array([view.take(seen["low"]), view.take(seen["high"])]) - frequency)
             row[0].errorbar(
-                centres,
-                frequency,
-                errors,
-                fmt=".",
-                color="black",
-                ecolor="#BBBBBB",
-                label=comparison.evidence,
+                centres, frequency, errors, fmt=".", color="black", ecolor="#BBBBBB", label=comparison.evidence
             )
             marks.append(frequency[view.take(wrong)])
             row[0].legend(frameon=False, fontsize=8)

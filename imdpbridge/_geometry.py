@@ -76,9 +76,7 @@ def fixed_grid(table: StudyTable) -> Grid | None:
         for a, n in zip(table.state, spans / sizes if given.width else sizes, strict=True)
     ]
     require_at_most(
-        round(min(math.prod(max(float(count), 1) for count in counts), 1e30)),
-        MAX_CELLS,
-        "grid: the number of cells",
+        round(min(math.prod(max(float(count), 1) for count in counts), 1e30)), MAX_CELLS, "grid: the number of cells"
     )
     return Grid(
         {

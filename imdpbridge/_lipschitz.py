@@ -196,9 +196,7 @@ def lipschitz(
         if folder:
             with folder.writing() as staging:
                 folder.add_json(
-                    staging,
-                    "lipschitz.json",
-                    {"format": "imdpbridge-lipschitz", "version": 1} | result.to_dict(),
+                    staging, "lipschitz.json", {"format": "imdpbridge-lipschitz", "version": 1} | result.to_dict()
                 )
                 for kind in ("density", "range"):
                     folder.add_figure(staging, kind, result.figure(kind))

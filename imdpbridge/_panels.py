@@ -159,13 +159,7 @@ class View:
                 axes.add_patch(outline)
                 centre = (left + right) / 2, (bottom + top) / 2
                 axes.text(
-                    *centre,
-                    literal(name),
-                    transform=frame,
-                    ha="center",
-                    va="center",
-                    fontsize=8,
-                    path_effects=halo,
+                    *centre, literal(name), transform=frame, ha="center", va="center", fontsize=8, path_effects=halo
                 )
 
     def draw_values(self, axes: Any, values: Floats, scale: Normalize, title: str) -> None:

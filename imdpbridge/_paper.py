@@ -9,15 +9,7 @@ from abstraction.files import PathLike
 from imdpbridge._examples import example
 from imdpbridge._lipschitz import lipschitz
 from imdpbridge._output import Folder
-from imdpbridge._panels import (
-    SETTLED,
-    View,
-    add_colour_bar,
-    add_legend,
-    category_colours,
-    new_figure,
-    scale_for,
-)
+from imdpbridge._panels import SETTLED, View, add_colour_bar, add_legend, category_colours, new_figure, scale_for
 from imdpbridge._run import run
 from imdpbridge._study import Study
 
@@ -62,10 +54,7 @@ def paper_tables(*, full: bool = False, seed: int | None = None) -> list[dict[st
     """Our Lipschitz estimates beside the paper's. Without `full`, rows of more than 1e7 samples are left out."""
     rows = []
     for row in (row for row in _ROWS if full or row.samples <= _QUICK_SAMPLES):
-        keys = {
-            "samples": row.samples,
-            "repeats": 20 if row.samples < _MANY_SAMPLES else 1 if row.truth is _CAR else 4,
-        }
+        keys = {"samples": row.samples, "repeats": 20 if row.samples < _MANY_SAMPLES else 1 if row.truth is _CAR else 4}
         found = lipschitz(Study.load(example(row.study)).updated(lipschitz=keys), seed=seed)
         for (axis, truth), printed in zip(row.truth.items(), row.printed, strict=True):
             value, ends = found.estimate, found.range
@@ -75,12 +64,7 @@ def paper_tables(*, full: bool = False, seed: int | None = None) -> list[dict[st
             about = {"study": f"{row.study} {axis}".strip(), "samples": int(row.samples), "truth": truth}
             rows.append(
                 about
-                | {
-                    "estimate": value,
-                    "range": list(ends),
-                    "holds": ends[0] <= truth <= ends[1],
-                    "printed": printed,
-                }
+                | {"estimate": value, "range": list(ends), "holds": ends[0] <= truth <= ends[1], "printed": printed}
             )
     return rows
 
@@ -101,9 +85,7 @@ def _methods_figure(study: Study, seed: int | None) -> Any:
 def _strategies_figure(study: Study, width: float, seed: int | None) -> Any:
     path = study._properties[0].text.partition("=?")[2]
     both = run(
-        study.updated(grid={"width": width}, property=[f"Pmin=?{path}", f"Pmax=?{path}"]),
-        method="npe",
-        seed=seed,
+        study.updated(grid={"width": width}, property=[f"Pmin=?{path}", f"Pmax=?{path}"]), method="npe", seed=seed
     )
     (view,) = View.slices(both.grid, both.regions, 0, None)
     figure, axes = new_figure(2, 3, f"Strategies from npe for{path}, width {width}", (2.9, 2.8))
@@ -112,22 +94,14 @@ def _strategies_figure(study: Study, width: float, seed: int | None) -> Any:
         assert result.strategy is not None
         for step, panel in enumerate(row):
             view.draw_categories(
-                panel,
-                [result.strategy.actions(step)],
-                colours,
-                f"{aim}, step {step}",
-                result.strategy.decided,
+                panel, [result.strategy.actions(step)], colours, f"{aim}, step {step}", result.strategy.decided
             )
     add_legend(figure, axes, colours | {"(settled)": SETTLED})
     return figure
 
 
 def paper_figures(
-    *,
-    out: PathLike | None = None,
-    printed: bool = False,
-    seed: int | None = None,
-    formats: Sequence[str] = (),
+    *, out: PathLike | None = None, printed: bool = False, seed: int | None = None, formats: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Three methods at two widths for both case studies, and the strategies, as matplotlib figures by name.
 

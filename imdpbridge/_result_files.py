@@ -34,10 +34,7 @@ def planned_files(folder: Folder, properties: Sequence[Property]) -> list[str]:
         if not isinstance(asked.formula, Query):
             names += folder.figure_names(_numbered("verdict", number))
         if asked.query and asked.query.aim:
-            names += [
-                f"{_numbered('strategy', number)}.json",
-                *folder.figure_names(_numbered("strategy", number)),
-            ]
+            names += [f"{_numbered('strategy', number)}.json", *folder.figure_names(_numbered("strategy", number))]
     return names
 
 

@@ -55,10 +55,7 @@ class Job:
 def _leaving(model: IMDP, steps: int | None) -> tuple[Floats, Floats]:
     """The chance of reaching `outside` within the horizon, over all strategies."""
     outside, anywhere = model.labels[OUTSIDE], np.ones(model.states, dtype=bool)
-    ends = [
-        Problem(anywhere, outside, steps, MIN, MIN),
-        Problem(anywhere, outside | model.unknown, steps, MAX, MAX),
-    ]
+    ends = [Problem(anywhere, outside, steps, MIN, MIN), Problem(anywhere, outside | model.unknown, steps, MAX, MAX)]
     least, most = selection.NamedChecker("bundled", model, _ROUGH)(ends)
     return least.lower, most.upper
 
@@ -185,13 +182,7 @@ def run(
     `workers` limits the cores, and `cluster` is a Dask client or address. The other options are those of `check`.
     """
     study = as_study(study)
-    job = Job(
-        study,
-        choose_method(study, method),
-        checker,
-        study._seed(seed),
-        Settings(precision, timeout, prism),
-    )
+    job = Job(study, choose_method(study, method), checker, study._seed(seed), Settings(precision, timeout, prism))
     folder = None if out is None else Folder(Path(out), "run", formats)
     if folder:
         folder.require_free(planned_files(folder, study._properties))

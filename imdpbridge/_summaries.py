@@ -159,13 +159,7 @@ def of_comparison(comparison: "Comparison") -> str:
         ]
         wrong = about["contradictions"]
         rows.append(
-            [
-                method,
-                about["guarantee"],
-                *numbers,
-                f"{len(wrong)} of {about['cells_tested']} cells",
-                checkers or "none",
-            ]
+            [method, about["guarantee"], *numbers, f"{len(wrong)} of {about['cells_tested']} cells", checkers or "none"]
         )
         cells = [
             f"state {c['state']}: {interval(c['lower'], c['upper'])}, observed {interval(c['low'], c['high'])}"
@@ -175,6 +169,5 @@ def of_comparison(comparison: "Comparison") -> str:
         notes += _listed(method, cells[:_LISTED_STATES] + more)
     verdict = "no guarantee is contradicted, and no checkers disagree" if comparison.ok else "FAILED"
     return _block(
-        f"{comparison.property}\n{table(rows)}",
-        [*notes, ("Result", f"against the {comparison.evidence}: {verdict}")],
+        f"{comparison.property}\n{table(rows)}", [*notes, ("Result", f"against the {comparison.evidence}: {verdict}")]
     )

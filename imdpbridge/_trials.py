@@ -43,8 +43,7 @@ class Judge:
                 return np.full((2, len(points)), value)
             case Label(name):
                 return np.tile(
-                    left if name == OUTSIDE else contains(self.grid, self.regions[name], points) & ~left,
-                    (2, 1),
+                    left if name == OUTSIDE else contains(self.grid, self.regions[name], points) & ~left, (2, 1)
                 )
             case Not(operand):
                 return ~self._holds(operand, points, cells)[::-1]

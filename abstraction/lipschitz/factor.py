@@ -58,13 +58,7 @@ class FactorResult:
 
 
 def _draw(
-    simulator: Simulator,
-    factor: Factor,
-    box: Floats,
-    lattice: Lattice | None,
-    samples: int,
-    seed: int,
-    index: int,
+    simulator: Simulator, factor: Factor, box: Floats, lattice: Lattice | None, samples: int, seed: int, index: int
 ) -> Chunk:
     """One part of one repeat: its samples, or their counts where those are smaller."""
     repeat, part = divmod(index, -(-samples // _SAMPLES_PER_TASK))

@@ -42,13 +42,7 @@ class Design:
 
     @classmethod
     def of(
-        cls,
-        weights: Moments,
-        squares: Moments,
-        bound: ErrorBound,
-        bandwidths: Floats,
-        samples: int,
-        inputs: Floats,
+        cls, weights: Moments, squares: Moments, bound: ErrorBound, bandwidths: Floats, samples: int, inputs: Floats
     ) -> "Design":
         """`inputs` are the bandwidths that the moments were taken with.
 
@@ -69,14 +63,7 @@ class Design:
             bias = bias + np.abs(centre * inputs) @ bound.smoothness.second.T  # The slope is that at the centre.
             supported &= (total**2 >= _FEWEST_EFFECTIVE_SAMPLES * squares.total) & (np.abs(centre).max(axis=1) < 1.5)
         variance = np.maximum(variance, 0)
-        return cls(
-            total,
-            centre,
-            inverse / inputs[:, None],
-            np.sqrt(variance),
-            np.sqrt(variance + bias**2),
-            supported,
-        )
+        return cls(total, centre, inverse / inputs[:, None], np.sqrt(variance), np.sqrt(variance + bias**2), supported)
 
     def slopes(self, heights: Floats, moments: Floats) -> Floats:
         """Shape (states, inputs, next states), from sums of w K_y and of w u K_y in that shape."""

@@ -164,20 +164,12 @@ def build(layout: Layout, system: System, options: Options, seed: int, workers: 
         }
         for action, fit in zip(system.actions, fits, strict=True)
     ]
-    details = {
-        "source": system.source,
-        "samples": sum(len(data.states) for data in logs),
-        "estimators": estimators,
-    }
+    details = {"source": system.source, "samples": sum(len(data.states) for data in logs), "estimators": estimators}
     assumptions = ["The system is Markov in the stated axes, and has a smooth transition density."]
     count = _resamples(options, model.entries + (0 if as_printed else sum(fit.bins.size for fit in fits) // 2))
     if not count:
         return Abstraction(
-            model,
-            "estimate",
-            [*assumptions, "The estimated density is taken for the true one."],
-            details,
-            blank,
+            model, "estimate", [*assumptions, "The estimated density is taken for the true one."], details, blank
         )
     assumptions.append(
         f"A bootstrap of {count} resamples stands for the sampling error, at {options.confidence:g} over all cells. "
@@ -188,10 +180,5 @@ def build(layout: Layout, system: System, options: Options, seed: int, workers: 
     replicate = partial(_replicate, layout, fits, logs, source.width, blank, seed)
     bootstrap = Bootstrap(replicate, count, options.confidence, unseen)
     return Abstraction(
-        model,
-        "asymptotic",
-        assumptions,
-        details | {"confidence": options.confidence},
-        blank,
-        bootstrap=bootstrap,
+        model, "asymptotic", assumptions, details | {"confidence": options.confidence}, blank, bootstrap=bootstrap
     )

@@ -119,10 +119,7 @@ class PlainEstimate:
         most = apply_along_axes(binned, [axis.most for axis in axes])
         with np.errstate(invalid="ignore", divide="ignore"):
             spread = most - least
-            ends = [
-                np.divide(least, weights[1] - spread, out=least),
-                np.divide(most, weights[0] + spread, out=most),
-            ]
+            ends = [np.divide(least, weights[1] - spread, out=least), np.divide(most, weights[0] + spread, out=most)]
         starved = weights[0][..., 0] < 1e-200
         ends[0][starved], ends[1][starved] = 0, 1
         for number, axis in enumerate(axes):

@@ -50,10 +50,7 @@ class Recipe:
         return bool((self.bins.step > 2.5 * np.concatenate(self.bandwidths)).any())
 
     def describe(self) -> dict[str, Any]:
-        return {
-            "mean": self.mean.name if self.mean else "none",
-            "noise_scale": "fitted" if self.scaled else "constant",
-        }
+        return {"mean": self.mean.name if self.mean else "none", "noise_scale": "fitted" if self.scaled else "constant"}
 
 
 def _require_noise(grid: Grid, residuals: Floats) -> None:

@@ -61,10 +61,7 @@ class ResidualTable:
         )
         # Smoothing adds variance. Shrinking the residuals first takes it out again, and most of the bias with it.
         added, variance = kernel.variance * for_y**2 + along.step**2 / 3, residuals.var(axis=0)
-        centre, shrink = (
-            residuals.mean(axis=0),
-            np.sqrt(np.maximum(1 - added / np.maximum(variance, 1e-300), 0.25)),
-        )
+        centre, shrink = (residuals.mean(axis=0), np.sqrt(np.maximum(1 - added / np.maximum(variance, 1e-300), 0.25)))
         states = _within(across, states)
         counts = bins.count(np.hstack([states, centre + shrink * (residuals - centre)]))
         smoothers = [
