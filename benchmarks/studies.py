@@ -11,7 +11,11 @@ NAMES = [name for name in imdpbridge.examples() if not name.startswith("lipschit
 
 
 def table():
-    print("| Study | Cells, actions | Method | Guarantee | Entries | Mean width | Time, s | Memory, GB |\n" + "|---" * 8 + "|")
+    print(
+        "| Study | Cells, actions | Method | Guarantee | Entries | Mean width | Time, s | Memory, GB |\n"
+        + "|---" * 8
+        + "|"
+    )
     for name in NAMES:
         study = imdpbridge.Study.load(imdpbridge.example(name))
         for method in ["model", "npe", "empirical"][study._table.system.model is None :]:

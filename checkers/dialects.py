@@ -36,6 +36,15 @@ class Translation:
     has_unbounded: bool
 
 
+def _joined(every: bool, terms: list[str]) -> str:
+    """Constants are folded away, because Storm takes an expression made of them for the name of a label."""
+    neutral, decisive = ("true", "false") if every else ("false", "true")
+    if decisive in terms:
+        return decisive
+    rest = [term for term in terms if term != neutral] or [neutral]
+    return f"({(' & ' if every else ' | ').join(rest)})" if len(rest) > 1 else rest[0]
+
+
 @dataclass(frozen=True)
 class _Writer:
     model: IMDP
@@ -49,10 +58,8 @@ class _Writer:
                 raise _Inexpressible("every state is initial in this format")
             return '"init"'
         # In DRN a label that is on no state does not exist.
-        terms = [f'"{self.names.labels[name]}"'] if self.model.labels[name].any() else []
-        if generous and name in self.names.cut:
-            terms.append(f'"{self.names.cut[name]}"')
-        return f"({' | '.join(terms)})" if len(terms) > 1 else "".join(terms) or "false"
+        sure = f'"{self.names.labels[name]}"' if self.model.labels[name].any() else "false"
+        return _joined(False, [sure, f'"{self.names.cut[name]}"']) if generous and name in self.names.cut else sure
 
     def state(self, formula: State, generous: bool) -> str:
         match formula:
@@ -61,9 +68,10 @@ class _Writer:
             case Label(name):
                 return self.label(name, generous)
             case Not(operand):
-                return f"!{self.state(operand, not generous)}"
+                text = self.state(operand, not generous)
+                return {"true": "false", "false": "true"}.get(text, f"!{text}")
             case Junction(every, operands):
-                return f"({(' & ' if every else ' | ').join(self.state(part, generous) for part in operands)})"
+                return _joined(every, [self.state(part, generous) for part in operands])
             case Threshold(query, strict, bound):
                 if self.storm:
                     raise _Inexpressible("Storm takes no nested P on an interval model")
@@ -75,7 +83,7 @@ class _Writer:
         text = self.state(formula, generous)
         if self.names.unknown is None:
             return text
-        return f'({text} | "{self.names.unknown}")' if generous else f'({text} & !"{self.names.unknown}")'
+        return _joined(not generous, [text, f'{"" if generous else "!"}"{self.names.unknown}"'])
 
     def query(self, query: Query, upper: bool) -> str:
         path, (aim, nature) = query.path, query.directions(upper)

@@ -43,7 +43,7 @@ def test_padding_mends_the_printed_algorithm():
 
 
 def test_the_case_study_by_axis_and_by_action():
-    result = lipschitz(shipped("switched-paper", repeats=2, third_derivative_bound=None))
+    result = lipschitz(shipped("switched-paper", repeats=2, **NO_HELP))
     for factor, constants in zip(result.factors, ([0.0386, 0.0492], [0.0432, 0.0492]), strict=True):
         assert all(low <= value <= high for value, (low, high) in zip(constants, factor["per_axis_range"], strict=True))
     assert result.range[1] < 0.1
@@ -58,9 +58,7 @@ def test_the_car_factor_by_factor():
 
 
 def test_factors_combine_into_a_bound_on_the_whole():
-    result = lipschitz(
-        shipped("linear-paper", repeats=2, third_derivative_bound=None, depends_on={"x1": ["x1", "x2"], "x2": ["x2"]})
-    )
+    result = lipschitz(shipped("linear-paper", repeats=2, **NO_HELP, depends_on={"x1": ["x1", "x2"], "x2": ["x2"]}))
     assert (result.per_axis_range[:, 1] >= [0.0386, 0.0492]).all()
     assert result.per_axis == pytest.approx(np.array([0.4, 0.1 + 0.5]) * norm.pdf(1) * norm.pdf(0), rel=0.3)
 
@@ -111,7 +109,7 @@ def test_the_half_width_is_the_lemmas():
 
 
 def test_the_search_finds_what_the_lattice_finds(monkeypatch):
-    study = shipped("linear-paper", repeats=1, samples=20_000, third_derivative_bound=None)
+    study = shipped("linear-paper", repeats=1, samples=20_000, **NO_HELP)
     on_lattice = lipschitz(study)
     monkeypatch.setattr(lattices, "_FINENESS", ())
     assert lipschitz(study).per_axis == pytest.approx(on_lattice.per_axis, rel=0.1)

@@ -89,7 +89,7 @@ def test_interrupted_sampling_resumes_but_not_for_another_seed(tmp_path):
     budget[0] = np.inf
     (whole, all_rows), (resumed, rows) = sampled(), sampled(out=tmp_path / "a")
     assert same(whole, resumed)
-    assert rows < all_rows / 2
+    assert all_rows - rows == 17 * 12_500  # Of 25 calls, 7 were probes, and the first chunk is always drawn again.
     assert not (tmp_path / "a" / ".imdpbridge-resume").exists()
     assert sampled(out=tmp_path / "b", seed=9)[1] == all_rows
 
@@ -104,7 +104,7 @@ def raising(x, action, rng):
     ("step", "message"),
     [
         (raising, r"at state \[1.75, 0.25\] with action 'a2': ZeroDivisionError: stalled \(test_parallel.py"),
-        (lambda x, a, rng: np.where(x > 1.5, np.nan, x), r"nan\] at state \[0.25, 1.75\] with action 'a1'"),
+        (lambda x, a, rng: np.where(x > 1.5, np.nan, x), r"\[nan, nan\] at state \[1.75, 1.75\] with action 'a1'"),
         (lambda x, a, rng: x[:, 0], r"shape \(64,\) for 64 states, from \[.*action 'a1'"),
         (lambda x, a, rng: None, "no array"),
         (lambda x: x, "takes 1 positional argument"),

@@ -16,6 +16,7 @@ AWKWARD_PROPERTIES = [
     'Pmax=? [ !"max" & !"dé \\"jà" U<=3 "o" | "empty" ]',
     'Pmin=? [ G<=2 !"max" & !"outside" ]',
     'P=? [ X "F" | "ma" ]',
+    'P=? [ !"empty" & true U<=1 "empty" ]',
 ]
 
 

@@ -20,10 +20,10 @@ def diagnose(
     own = lattice.surface(counts, bandwidths, corrected, samples)
     unforeseen = np.zeros(lattice.inputs)
     if bound.smoothness.third_is_fitted:
-        # The bias goes as h^2, so doubling h^2 adds as much again.
+        # The bias goes as h^2, so doubling h^2 adds as much again. What noise adds is no bias.
         wide = lattice.surface(counts, np.sqrt(2) * bandwidths, corrected, samples)
         usable = own.design.supported
-        measured = own.steepest(usable) - wide.steepest(usable)
+        measured = own.steepest(usable, less_deviations=0.75) - wide.steepest(usable)
         unforeseen = np.maximum(_BIAS_SAFETY * measured - bound.bias(bandwidths), 0)
     narrow = lattice.surface(counts, bandwidths / 2, corrected, samples)
     usable = own.design.supported & narrow.design.supported
