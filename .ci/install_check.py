@@ -19,7 +19,7 @@ def call(folder: Path, *command: object) -> str:
 
 def requirement(source: str, folder: Path) -> str:
     if source == "git":
-        return f"git+{ROOT.as_uri()}"
+        return f"git+{ROOT.as_uri()}".replace("://", "://localhost", 1)  # Older versions of pip insist on a host.
     # With no flag, the wheel is built from the sdist, which tests both for missing files.
     call(folder, sys.executable, "-m", "build", "--outdir", "dist", ROOT)
     return next(folder.glob("dist/*.whl" if source == "wheel" else "dist/*.tar.gz")).as_uri()
