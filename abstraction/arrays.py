@@ -48,3 +48,8 @@ def as_points(values: ArrayLike, dimension: int, what: str) -> Floats:
     if points.ndim == 2 and points.shape[0] == dimension:
         return points.T
     raise InputError(f"{what} has shape {points.shape}, and (n, {dimension}) was expected: a column an axis.")
+
+
+def spread_over(count: int, most: int) -> Ints:
+    """Up to `most` distinct indices below `count`, evenly spaced from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).astype(np.int64))

@@ -12,7 +12,7 @@ from abstraction.checkpoints import Chunk
 from abstraction.grid import Grid
 from abstraction.log import Log
 from abstraction.parallel import Workers
-from abstraction.simulator import CHUNK_ROWS, stream
+from abstraction.simulator import CHUNK_ROWS, chunk_rows, stream
 from abstraction.system import System
 
 # In a log, how often a cell is visited depends on the outcomes. Counts are read at these numbers of visits alone,
@@ -57,7 +57,7 @@ def typical_targets(system: System, grid: Grid, per_cell: int, seed: int) -> int
 def from_simulator(system: System, grid: Grid, per_cell: int, seed: int, workers: Workers) -> Any:
     """Sparse counts of steps from each cell's centre, a row for each action and cell."""
     actions, total = len(system.actions), per_cell * grid.size
-    rows = min(max(total // 16, 256), CHUNK_ROWS)
+    rows = chunk_rows(total)
     identity = [system.simulator(action).identity for action in range(actions)], grid.edges, per_cell, seed
     job = partial(_count, replace(system, log=None), grid, per_cell, rows, seed)
     counts, held = sparse.csr_array((actions * grid.size, grid.size + 1), dtype=np.int64), 0

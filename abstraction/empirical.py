@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import betainccinv, betaincinv, gammaln
 
 from abstraction import counting
-from abstraction.arrays import Floats, Ints, owners
+from abstraction.arrays import Floats, Ints, owners, spread_over
 from abstraction.assembly import DENSE_ENTRIES, Abstraction, Layout, Rows, RowSource, assemble, require_room
 from abstraction.errors import InputError
 from abstraction.grid import Grid
@@ -93,7 +93,7 @@ class _CountedRows:
 
 def _contradiction(model: IMDP, grid: Grid, actions: int) -> str | None:
     """Neighbouring cells share a face, so if the Lipschitz bound holds their intervals overlap."""
-    some = np.unique(np.linspace(0, grid.size - 1, _CELLS_TO_CROSS_CHECK).astype(np.int64))
+    some = spread_over(grid.size, _CELLS_TO_CROSS_CHECK)
     for axis, index in enumerate(np.unravel_index(some, grid.shape)):
         stride = math.prod(grid.shape[axis + 1 :])
         for cell in some[index + 1 < grid.shape[axis]]:

@@ -6,7 +6,7 @@ import os
 import secrets
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -75,6 +75,12 @@ def parse_json(text: str | bytes, place: object) -> Any:
         raise InputError(f"{place}:{error.lineno}: this is not valid JSON: {error.msg}.") from None
     except (RecursionError, ValueError):
         raise InputError(f"{place}: this is not valid JSON, or is nested too deeply.") from None
+
+
+def json_text(content: Mapping[str, Any]) -> str:
+    """A line for each key, so that long arrays do not bury the rest."""
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def read_stored(path: Path, kind: str, newest: int, limit: int = MAX_SMALL_FILE_BYTES) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from abstraction.arrays import Floats, Ints
+from abstraction.arrays import Floats, Ints, spread_over
 from abstraction.assembly import DENSE_ENTRIES, Abstraction, Layout, Rows, RowSource, Window, assemble
 from abstraction.gaussian import GaussianDynamics, Mode, NonlinearMean
 from abstraction.grid import Grid
@@ -110,7 +110,7 @@ def _rows(grid: Grid, modes_by_action: list[tuple[Mode, ...]], dense: bool, acti
 
 def build(layout: Layout, dynamics: GaussianDynamics, workers: Workers) -> Abstraction:
     grid, modes = layout.grid, [dynamics.modes[action] for action in layout.actions]
-    some = np.unique(np.linspace(0, grid.size - 1, 64).astype(np.int64))
+    some = spread_over(grid.size, 64)
     width = max(_window(grid, of_action, _hulls(grid, of_action, some), False).size for of_action in modes)
     dense = grid.size**2 * len(modes) <= DENSE_ENTRIES or width > 0.7 * grid.size
     effort = max(math.prod(_slices(mode)) for of_action in modes for mode in of_action)

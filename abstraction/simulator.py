@@ -17,6 +17,11 @@ CHUNK_ROWS = 1 << 16
 _PROBE_ROWS = 64
 
 
+def chunk_rows(samples: int) -> int:
+    """Enough chunks that a slow simulator spreads over the workers, and none too small to be worth a call."""
+    return min(max(samples // 16, 256), CHUNK_ROWS)
+
+
 def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
     """An independent generator for each purpose and chunk."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *indices)))

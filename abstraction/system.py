@@ -15,7 +15,7 @@ from abstraction.limits import require_memory
 from abstraction.log import Log
 from abstraction.parallel import Workers
 from abstraction.progress import warn
-from abstraction.simulator import CHUNK_ROWS, Simulator, stream
+from abstraction.simulator import Simulator, chunk_rows, stream
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def transitions_by_action(system: System, samples: int, seed: int, workers: Work
     if (log := system.sampled_log) is not None:
         return [log.near(system.domain, action) for action in actions]
     require_memory(100 * samples * len(system.axes) * len(actions), f"Keeping {samples:,} samples for each action")
-    rows = min(max(samples // 16, 256), CHUNK_ROWS)
+    rows = chunk_rows(samples)
     parts = -(-samples // rows)
     identity = [system.simulator(action).identity for action in actions], system.domain, samples, seed
     job = partial(_draw, replace(system, log=None), samples, rows, seed)

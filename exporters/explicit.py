@@ -10,7 +10,7 @@ from abstraction.errors import InputError
 from abstraction.files import Staging
 from abstraction.imdp import IMDP
 from exporters.names import STATE_VARIABLE, FileNames
-from exporters.reading import COMPRESSED_SUFFIXES, Lines, RowCollector, read_lines, require_room
+from exporters.reading import COMPRESSED_SUFFIXES, Lines, RowCollector, read_lines, require_room, uncompressed
 from exporters.text_rows import text_rows, weave
 
 
@@ -37,8 +37,7 @@ def _content(lines: Lines) -> Iterator[str]:
 
 
 def _companion(path: Path, suffix: str) -> Path | None:
-    plain = path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path
-    candidates = (plain.with_suffix(suffix + packed) for packed in ("", *COMPRESSED_SUFFIXES))
+    candidates = (uncompressed(path).with_suffix(suffix + packed) for packed in ("", *COMPRESSED_SUFFIXES))
     return next((candidate for candidate in candidates if candidate.exists()), None)
 
 

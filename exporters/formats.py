@@ -8,7 +8,7 @@ from abstraction.errors import InputError, suggest
 from abstraction.files import Staging, read_text
 from abstraction.imdp import IMDP
 from exporters import drn, explicit, grid_file, language, umb_reader, umb_writer
-from exporters.reading import COMPRESSED_SUFFIXES
+from exporters.reading import uncompressed
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,6 @@ FORMATS = {
 }
 
 
-def _uncompressed(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path
-
-
 def format_of(path: Path) -> Format:
     suffix = path.suffix.lower()
     if suffix not in FORMATS:
@@ -66,11 +62,11 @@ def format_of(path: Path) -> Format:
 
 
 def grid_path(path: Path) -> Path:
-    return _uncompressed(path).with_suffix(".grid.json")
+    return uncompressed(path).with_suffix(".grid.json")
 
 
 def read_model(path: Path) -> IMDP:
-    model = format_of(_uncompressed(path)).read(path)
+    model = format_of(uncompressed(path)).read(path)
     # PRISM and Storm add "deadlock" to every model, nearly always on no state.
     labels = {name: mask for name, mask in model.labels.items() if name != "deadlock" or mask.any()}
     model = replace(model, labels=labels)

@@ -1,6 +1,5 @@
 """MODEL.grid.json: what the model formats cannot hold. That is the grid, the regions and users' own names."""
 
-import json
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from abstraction.arrays import Mask
 from abstraction.errors import InputError
-from abstraction.files import blaming, parse_json, read_stored
+from abstraction.files import blaming, json_text, parse_json, read_stored
 from abstraction.grid import Grid, Regions
 from abstraction.imdp import IMDP
 from exporters.names import FileNames
@@ -42,8 +41,7 @@ def text(model: IMDP) -> str:
         "label_sizes": {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()},
         "properties": model.properties,
     }
-    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    return json_text(content)
 
 
 def same_meaning(old: str, new: str) -> bool:

@@ -29,6 +29,10 @@ _MAX_TEXT_EXPANSION = 500
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
 
 
+def uncompressed(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path
+
+
 @contextmanager
 def open_unpacked(path: Path) -> Iterator[Any]:
     """The bytes of a file, decompressed if its first bytes say so."""

@@ -5,7 +5,7 @@ from pathlib import Path
 from abstraction.errors import InputError, suggest
 from abstraction.files import PathLike, Staging
 
-_STUDY_FILE = "study.toml"
+STUDY_FILE = "study.toml"
 
 
 def _home() -> Path:
@@ -16,7 +16,7 @@ def _home() -> Path:
 
 def examples() -> dict[str, str]:
     """Each case study's name, with a line about it."""
-    files = sorted(_home().glob(f"*/{_STUDY_FILE}"))
+    files = sorted(_home().glob(f"*/{STUDY_FILE}"))
     return {file.parent.name: file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for file in files}
 
 
@@ -25,11 +25,11 @@ def example(name: str, folder: PathLike | None = None) -> Path:
     if name not in examples():
         raise InputError(f"No case study is called {name!r}. {suggest(name, examples())}")
     if folder is None:
-        return _home() / name / _STUDY_FILE
+        return _home() / name / STUDY_FILE
     with Staging() as staging:
         for source in (file for file in (_home() / name).iterdir() if file.is_file()):
             target = Path(folder) / source.name
             if target.is_file() and target.read_bytes() != source.read_bytes():
                 raise InputError(f"{target} exists and differs from the example's. Choose another folder.")
             staging.draft(target).write_bytes(source.read_bytes())
-    return Path(folder) / _STUDY_FILE
+    return Path(folder) / STUDY_FILE

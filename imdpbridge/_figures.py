@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from abstraction.arrays import spread_over
 from abstraction.errors import InputError, suggest
 from imdpbridge._panels import (
     PALETTE,
@@ -71,7 +72,7 @@ def _strategy(bounds: "Bounds", views: list[View], title: str) -> Any:
             axes[0, 0], [strategy.actions(step) for step in range(min(count, 500))], colours, "", settled
         )
     else:
-        steps = np.unique(np.linspace(0, count - 1, _STEPS_SHOWN).astype(int))
+        steps = spread_over(count, _STEPS_SHOWN)
         figure, axes = new_figure(len(views), len(steps), title, (3.3, 3.3))
         for view, row in zip(views, axes, strict=True):
             for step, panel in zip(steps, row, strict=True):

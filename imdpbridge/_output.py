@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from abstraction.errors import InputError, suggest
-from abstraction.files import Staging, blaming, read_stored
+from abstraction.files import Staging, blaming, json_text, read_stored
 from abstraction.grid import Grid
 
 MANIFEST = ".imdpbridge.json"
@@ -71,8 +71,7 @@ class Folder:
             staging.write_text(self.path / MANIFEST, json.dumps({"format": _FORMAT, "version": 1, "files": files}))
 
     def add_json(self, staging: Staging, name: str, content: Mapping[str, Any]) -> None:
-        lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items())
-        staging.write_text(self.path / name, "{\n" + ",\n".join(lines) + "\n}\n")
+        staging.write_text(self.path / name, json_text(content))
 
     def add_figure(self, staging: Staging, stem: str, figure: Any) -> None:
         for name in self.figure_names(stem):

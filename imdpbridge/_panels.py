@@ -15,7 +15,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from abstraction.arrays import Floats, Mask
+from abstraction.arrays import Floats, Mask, spread_over
 from abstraction.errors import InputError, suggest
 from abstraction.grid import Grid, Regions
 
@@ -80,7 +80,7 @@ def add_legend(figure: Any, axes: Any, colours: Mapping[str, Any]) -> None:
             frameon=False,
         )
         return
-    ticks = np.unique(np.linspace(0, len(names) - 1, _LEGEND_ENTRIES).astype(int))
+    ticks = spread_over(len(names), _LEGEND_ENTRIES)
     mappable = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(list(colours.values())))
     figure.colorbar(mappable, ax=axes).set_ticks(ticks, labels=[literal(names[tick]) for tick in ticks])
 

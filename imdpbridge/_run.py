@@ -132,9 +132,10 @@ def solve(job: Job, system: System, workers: Workers) -> tuple[Result, Evaluator
         evaluator = Evaluator(model, real, trust_graph=False)
         answers = evaluator.answers(properties)
     grid_answers = _grid_answers(built, properties, on_model, workers)
+    by_horizon = {steps: _leaving(model, steps) for steps in {horizon(asked.formula) for asked in properties}}
     results = []
     for asked, answer, plain, from_grid in zip(properties, answers, on_model, grid_answers, strict=True):
-        leaving = _leaving(model, horizon(asked.formula))
+        leaving = by_horizon[horizon(asked.formula)]
         verdict = None if answer.verdict is None else answer.verdict[:cells]
         on_cells = replace(answer, lower=answer.lower[:cells], upper=answer.upper[:cells], verdict=verdict)
         result = Result(

@@ -23,10 +23,10 @@ from checkers.formula import Property
 from checkers.parser import parse_properties
 from imdpbridge import _dynamics, _geometry
 from imdpbridge._check import read_properties
+from imdpbridge._examples import STUDY_FILE
 from imdpbridge._functions import from_file, resolve_function, resolve_path
 from imdpbridge._schema import plain, validate
 
-STUDY_FILE = "study.toml"
 _MEANS = ("auto", "linear", "none")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from abstraction import bandwidths
-from abstraction.arrays import Floats, Ints, Mask
+from abstraction.arrays import Floats, Ints, Mask, spread_over
 from abstraction.assembly import Abstraction, Bootstrap, Layout, Rows, RowSource, assemble, require_room
 from abstraction.errors import InputError
 from abstraction.grid import Grid
@@ -120,7 +120,7 @@ def _residual_source(
     if any(chosen.is_coarse for chosen, _ in fitted):
         warn("The density has finer detail than its table can hold, so it is smoothed more than the data asks for.")
     known = np.flatnonzero(~blank.all(axis=1))
-    some = known[np.unique(np.linspace(0, len(known) - 1, 200).astype(np.int64))]
+    some = known[spread_over(len(known), 200)]
     pieces = np.max([estimate.pieces(some, chosen.bandwidths) for chosen, estimate in fitted], axis=0).tolist()
     estimates = [estimate for _, estimate in fitted]
     width = max(estimate.width(some) for estimate in estimates)
