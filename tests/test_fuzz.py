@@ -100,6 +100,6 @@ def test_the_study_reader(small_study):
 
 @pytest.mark.parametrize("name", ["result.json", "strategy.json"])
 def test_the_result_reader(tmp_path, name):
-    for file in (DATA / "version-1").iterdir():
+    for file in (DATA / "version-1").glob("*.*"):
         (tmp_path / file.name).write_bytes(file.read_bytes())
     assert 0 < accepted(tmp_path / name, lambda: Result.load(tmp_path)) < ROUNDS
