@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from abstraction.arrays import Floats, Ints, Mask, offsets_of, ranges
 from abstraction.grid import Grid, Regions, cover
 from abstraction.imdp import IMDP, OUTSIDE
-from abstraction.limits import BUILD_BYTES_PER_ENTRY, require_memory
-from abstraction.parallel import Workers
+from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
+from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
+from abstraction.runtime.parallel import Workers
 from abstraction.transitions import Transitions
 
 # Up to this size rows stay dense, and the model needs no `unknown` state for the mass that sparse rows leave out.

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.arrays import Floats, Ints, Mask, as_points, lattice
-from abstraction.errors import InputError
-from abstraction.limits import MAX_AXES, MAX_CELLS, require_at_most
+from abstraction.runtime.arrays import Floats, Ints, Mask, as_points, lattice
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.limits import MAX_AXES, MAX_CELLS, require_at_most
 
 
 def even_edges(low: float, high: float, cells: int) -> Floats:
@@ -70,7 +70,7 @@ class Grid:
 
     def locate(self, points: ArrayLike) -> Ints:
         """The cell of each point. A point beyond the domain gets `size`, the index of `outside`."""
-        from abstraction.binning_kernels import locate
+        from abstraction.estimation.binning_kernels import locate
 
         rows = np.ascontiguousarray(as_points(points, len(self.axes), "The state"))
         return locate(rows, np.concatenate(self.edges), np.array(self.shape))

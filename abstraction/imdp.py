@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.arrays import Floats, Ints, Mask, offsets_of, owners
-from abstraction.errors import InputError, suggest
 from abstraction.grid import Grid, Regions
+from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners
+from abstraction.runtime.errors import InputError, suggest
 from abstraction.transitions import Transitions
 
 OUTSIDE = "outside"

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.arrays import Floats, Ints, offsets_of, owners, ranges
-from abstraction.errors import InputError
-from abstraction.progress import warn
+from abstraction.runtime.arrays import Floats, Ints, offsets_of, owners, ranges
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.progress import warn
 
 # Bounds that sum to within this of 1 sum to 1: 0.1 + 0.2 + 0.7 leaves no room for another target.
 FULL_MASS_TOLERANCE = 1e-15

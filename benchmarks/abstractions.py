@@ -7,11 +7,11 @@ from common import in_new_process, report, timed
 from scipy.special import ndtr
 
 import imdpbridge
-from abstraction import bandwidths
-from abstraction.arrays import lattice
-from abstraction.kernels import Kernel
-from abstraction.npe.plain import PlainEstimate, nodes_along
-from abstraction.simulator import CHUNK_ROWS
+from abstraction.estimation import bandwidths
+from abstraction.estimation.kernels import Kernel
+from abstraction.methods.npe.plain import PlainEstimate, nodes_along
+from abstraction.runtime.arrays import lattice
+from abstraction.sources.simulator import CHUNK_ROWS
 
 LINEAR = imdpbridge.Study.load(imdpbridge.example("linear"))
 STEP = LINEAR._system().step.target()

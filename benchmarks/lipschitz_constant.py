@@ -10,8 +10,8 @@ import imdpbridge
 from abstraction.lipschitz.error_bound import PADDING
 from abstraction.lipschitz.estimate import plan
 from abstraction.lipschitz.lattice import Lattice
-from abstraction.simulator import CHUNK_ROWS
-from imdpbridge._lipschitz import options_of
+from abstraction.sources.simulator import CHUNK_ROWS
+from imdpbridge._jobs.lipschitz import options_of
 
 
 def direct(x, y, points, bandwidths):

@@ -11,9 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from abstraction.imdp import IMDP
-from checkers.evaluate import Evaluator
-from checkers.formula import Constant, Junction, Label, Not, Property, Query, State, Threshold, nesting, queries_in
 from checkers.lifting import WHY_UNSAFE, survives_lifting
+from checkers.logic.evaluate import Evaluator
+from checkers.logic.formula import (
+    Constant,
+    Junction,
+    Label,
+    Not,
+    Property,
+    Query,
+    State,
+    Threshold,
+    nesting,
+    queries_in,
+)
 from checkers.problem import MAX, Problem, Settings
 from checkers.selection import NamedChecker
 from checkers.storm import resolution_mode

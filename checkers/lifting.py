@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from abstraction.errors import InputError
 from abstraction.imdp import IMDP
+from abstraction.runtime.errors import InputError
 from checkers.problem import Problem
 from exporters.zeros import LIFT
 
@@ -16,7 +16,7 @@ WHY_UNSAFE = (
 def survives_lifting(model: IMDP, problem: Problem) -> bool:
     if problem.steps is not None:
         return True
-    from checkers.end_components import lifting_is_safe
+    from checkers.bundled.end_components import lifting_is_safe
 
     return lifting_is_safe(model, problem.undecided, LIFT)
 

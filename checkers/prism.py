@@ -12,14 +12,14 @@ from typing import Any
 
 import psutil
 
-from abstraction.arrays import Floats, Mask
-from abstraction.errors import InputError, ToolError
-from abstraction.files import Staging
 from abstraction.imdp import IMDP
-from abstraction.limits import available_memory, require_memory
+from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.errors import InputError, ToolError
+from abstraction.runtime.files import Staging
+from abstraction.runtime.limits import available_memory, require_memory
 from checkers.lifting import require_safe_lifting
 from checkers.problem import Problem, Settings, Solution, enclose
-from exporters import umb_writer
+from exporters.formats import umb_writer
 from exporters.values import prism_vectors
 
 SETTING = "IMDPBRIDGE_PRISM"

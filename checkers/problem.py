@@ -7,9 +7,9 @@ from typing import Protocol
 
 import numpy as np
 
-from abstraction.arrays import Floats, Ints, Mask
-from abstraction.files import PathLike
 from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.files import PathLike
 
 
 class Direction(Enum):

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 
-from abstraction.errors import InputError, suggest
 from abstraction.imdp import IMDP
-from checkers.formula import Property, queries_in
+from abstraction.runtime.errors import InputError, suggest
+from checkers.logic.formula import Property, queries_in
 from checkers.problem import Problem, Settings, Solution
 from exporters.storm_bridge import has_stormpy, import_stormpy
 
@@ -63,7 +63,9 @@ class NamedChecker:
         self._known: dict[object, Solution] = {}
 
     def _solve(self, name: str, problems: Sequence[Problem]) -> list[Solution]:
-        return import_module(f"checkers.{name}").solve(self.model, problems, self.settings)
+        return import_module("checkers.bundled.solver" if name == "bundled" else f"checkers.{name}").solve(
+            self.model, problems, self.settings
+        )
 
     def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
         # A problem that wants a strategy comes last, and so stands for its twin that does not.

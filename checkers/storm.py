@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from abstraction.errors import ToolError
 from abstraction.imdp import IMDP
+from abstraction.runtime.errors import ToolError
 from checkers.lifting import require_safe_lifting
 from checkers.problem import Direction, Problem, Settings, Solution, enclose
 from exporters.storm_bridge import import_stormpy, storm_errors, to_stormpy

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from abstraction.arrays import Ints, Mask
-from abstraction.errors import InputError
-from abstraction.files import PathLike, Staging, blaming, read_stored
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
-from abstraction.limits import MAX_FILE_BYTES
+from abstraction.runtime.arrays import Ints, Mask
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import PathLike, Staging, blaming, read_stored
+from abstraction.runtime.limits import MAX_FILE_BYTES
 from exporters.grid_file import describe_geometry, parse_geometry
 
 FORMAT = "imdpbridge-strategy"

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from abstraction.arrays import Mask
-from abstraction.errors import InputError
-from abstraction.files import blaming, json_text, parse_json, read_stored
 from abstraction.grid import Grid, Regions
 from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Mask
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import blaming, json_text, parse_json, read_stored
 from exporters.names import FileNames
 
 FORMAT = "imdpbridge-grid"

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from abstraction.arrays import Mask
 from abstraction.imdp import IMDP, UNKNOWN
+from abstraction.runtime.arrays import Mask
 
 STATE_VARIABLE = "s"
 MODULE = "imdp_model"

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from abstraction.errors import InputError
-from abstraction.files import Staging
 from abstraction.imdp import IMDP
-from abstraction.limits import require_memory
-from exporters import umb_writer
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import Staging
+from abstraction.runtime.limits import require_memory
+from exporters.formats import umb_writer
 
 STORM_BYTES_PER_ENTRY = 125
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from abstraction.arrays import Floats
-from abstraction.errors import InputError, clipped
-from abstraction.files import blaming, parse_json
 from abstraction.imdp import IMDP
-from abstraction.limits import MAX_HORIZON, require_memory
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError, clipped
+from abstraction.runtime.files import blaming, parse_json
+from abstraction.runtime.limits import MAX_HORIZON, require_memory
 from exporters.names import FileNames
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|true|false|NaN|nan|-?Infinity|-?inf"

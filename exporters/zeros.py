@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from abstraction.arrays import Floats
 from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Floats
 
 LIFT = 1e-300
 

@@ -4,27 +4,30 @@ The names in `__all__` are the public interface. Each loads when it is first use
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from imdpbridge._shadowing import hidden_package
+from imdpbridge._version import VERSION
 
 if TYPE_CHECKING:
-    from abstraction.density import ConditionalDensity
-    from abstraction.errors import InputError, ToolError
+    from abstraction.estimation.density import ConditionalDensity
     from abstraction.grid import Grid
     from abstraction.imdp import IMDP
+    from abstraction.runtime.errors import InputError, ToolError
     from checkers.strategy import Strategy
-    from imdpbridge._build import build
-    from imdpbridge._check import Bounds, check
-    from imdpbridge._compare import Comparison, compare
-    from imdpbridge._examples import example, examples
-    from imdpbridge._export import export, load_model, save_model, to_stormpy
-    from imdpbridge._lipschitz import LipschitzResult, lipschitz
-    from imdpbridge._map import MappedValues, map_values
-    from imdpbridge._paper import paper_figures, paper_tables
-    from imdpbridge._result import Result
-    from imdpbridge._run import run
-    from imdpbridge._study import Study
+    from imdpbridge._jobs.build import build
+    from imdpbridge._jobs.check import Bounds, check
+    from imdpbridge._jobs.compare import Comparison, compare
+    from imdpbridge._jobs.export import export, load_model, save_model, to_stormpy
+    from imdpbridge._jobs.lipschitz import LipschitzResult, lipschitz
+    from imdpbridge._jobs.map import MappedValues, map_values
+    from imdpbridge._jobs.paper import paper_figures, paper_tables
+    from imdpbridge._jobs.run import run
+    from imdpbridge._results.result import Result
+    from imdpbridge._study.examples import example, examples
+    from imdpbridge._study.study import Study
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "IMDP",
@@ -56,31 +59,30 @@ __all__ = [
 ]
 
 _HOMES = {
-    "abstraction.density": ["ConditionalDensity"],
-    "abstraction.errors": ["InputError", "ToolError"],
+    "abstraction.estimation.density": ["ConditionalDensity"],
+    "abstraction.runtime.errors": ["InputError", "ToolError"],
     "abstraction.grid": ["Grid"],
     "abstraction.imdp": ["IMDP"],
     "checkers.strategy": ["Strategy"],
-    "imdpbridge._build": ["build"],
-    "imdpbridge._check": ["Bounds", "check"],
-    "imdpbridge._compare": ["Comparison", "compare"],
-    "imdpbridge._examples": ["example", "examples"],
-    "imdpbridge._export": ["export", "load_model", "save_model", "to_stormpy"],
-    "imdpbridge._lipschitz": ["LipschitzResult", "lipschitz"],
-    "imdpbridge._map": ["MappedValues", "map_values"],
-    "imdpbridge._paper": ["paper_figures", "paper_tables"],
-    "imdpbridge._result": ["Result"],
-    "imdpbridge._run": ["run"],
-    "imdpbridge._study": ["Study"],
+    "imdpbridge._jobs.build": ["build"],
+    "imdpbridge._jobs.check": ["Bounds", "check"],
+    "imdpbridge._jobs.compare": ["Comparison", "compare"],
+    "imdpbridge._study.examples": ["example", "examples"],
+    "imdpbridge._jobs.export": ["export", "load_model", "save_model", "to_stormpy"],
+    "imdpbridge._jobs.lipschitz": ["LipschitzResult", "lipschitz"],
+    "imdpbridge._jobs.map": ["MappedValues", "map_values"],
+    "imdpbridge._jobs.paper": ["paper_figures", "paper_tables"],
+    "imdpbridge._results.result": ["Result"],
+    "imdpbridge._jobs.run": ["run"],
+    "imdpbridge._study.study": ["Study"],
 }
 
 
-def _load(name: str) -> Any:
-    from imdpbridge._shadowing import require_own_packages
-
+def _load(name: str) -> object:
     for home, names in _HOMES.items():
         if name in names:
-            require_own_packages()
+            if problem := hidden_package():
+                raise ImportError(problem)
             return globals().setdefault(name, getattr(import_module(home), name))
     raise AttributeError(f"module 'imdpbridge' has no attribute {name!r}")
 
@@ -91,3 +93,19 @@ if not TYPE_CHECKING:  # Type checkers then still flag a misspelt name.
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+if not hidden_package():
+    from abstraction.runtime.moved import keep_old_modules
+
+    keep_old_modules(
+        {
+            "imdpbridge._check": ["imdpbridge._jobs.check"],
+            "imdpbridge._compare": ["imdpbridge._jobs.compare"],
+            "imdpbridge._functions": ["imdpbridge._study.functions"],
+            "imdpbridge._lipschitz": ["imdpbridge._jobs.lipschitz"],
+            "imdpbridge._map": ["imdpbridge._jobs.map"],
+            "imdpbridge._result": ["imdpbridge._results.result"],
+            "imdpbridge._schema": ["imdpbridge._study.schema"],
+        }
+    )

@@ -4,19 +4,17 @@ import atexit
 import gc
 import sys
 
-from imdpbridge._shadowing import require_own_packages
+from imdpbridge._shadowing import hidden_package
 
 
 def main() -> None:
-    try:
-        require_own_packages()
-    except ImportError as error:
-        print(f"Error: {error}", file=sys.stderr)
+    if problem := hidden_package():
+        print(f"Error: {problem}", file=sys.stderr)
         sys.exit(2)
     # Much of a short command is the collector walking freshly imported libraries, and again at exit.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    from imdpbridge._cli import app
+    from imdpbridge._cli.commands import app
 
     app(prog_name="imdpbridge")
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.arrays import Floats, Ints
 from abstraction.grid import Grid
+from abstraction.runtime.arrays import Floats, Ints
 
 
 def _pooled(table: Floats, axis: int, points: Floats, lows: Floats, highs: Floats) -> Floats:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.arrays import Floats
 from abstraction.lipschitz.error_bound import ErrorBound
 from abstraction.lipschitz.lattice import Lattice
+from abstraction.runtime.arrays import Floats
 
 _BIAS_SAFETY = 2.5
 _SUSPECT_GROWTH = 1.25

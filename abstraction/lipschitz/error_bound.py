@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.arrays import Floats
-from abstraction.limits import MAX_SAMPLES
 from abstraction.lipschitz.pilot import Smoothness
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.limits import MAX_SAMPLES
 
 G = 1 / (2 * np.sqrt(np.pi))
 PADDING = 3.0

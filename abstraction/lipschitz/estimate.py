@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.arrays import Floats
-from abstraction.errors import InputError
 from abstraction.grid import Grid
 from abstraction.lipschitz import factor as factors
 from abstraction.lipschitz import pilot
 from abstraction.lipschitz.constants import Constants
 from abstraction.lipschitz.error_bound import ErrorBound
 from abstraction.lipschitz.factor import Factor, FactorResult
-from abstraction.log import resolution
-from abstraction.parallel import Workers
-from abstraction.progress import warn
-from abstraction.simulator import stream
-from abstraction.system import System
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import warn
+from abstraction.sources.logs.log import resolution
+from abstraction.sources.simulator import stream
+from abstraction.sources.system import System
 
 _FEWEST_SAMPLES = 100
 _ATOM_SHARE = 0.02

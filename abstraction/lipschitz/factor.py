@@ -7,17 +7,17 @@ from itertools import islice
 
 import numpy as np
 
-from abstraction.arrays import Floats
-from abstraction.checkpoints import Chunk
-from abstraction.limits import require_memory
 from abstraction.lipschitz import search
 from abstraction.lipschitz.constants import SlopeMap
 from abstraction.lipschitz.diagnostics import diagnose
 from abstraction.lipschitz.error_bound import PADDING, ErrorBound
 from abstraction.lipschitz.lattice import Lattice, Surface
 from abstraction.lipschitz.slopes import Maximum
-from abstraction.parallel import Workers
-from abstraction.simulator import CHUNK_ROWS, Simulator, stream
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.checkpoints import Chunk
+from abstraction.runtime.limits import require_memory
+from abstraction.runtime.parallel import Workers
+from abstraction.sources.simulator import CHUNK_ROWS, Simulator, stream
 
 _SAMPLES_PER_TASK = 1 << 22
 _LATTICE_REPEATS, _SEARCH_REPEATS = 20, 4

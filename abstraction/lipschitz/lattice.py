@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.arrays import Floats, Mask
-from abstraction.binning import Bins, apply_along_axes
+from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.lipschitz.error_bound import ErrorBound
 from abstraction.lipschitz.slopes import Design, Moments
+from abstraction.runtime.arrays import Floats, Mask
 
 _TAIL_BANDWIDTHS = 4.5
 # Bins to a bandwidth, and the most bins for which that is used. Small tables stay in the processor's cache.

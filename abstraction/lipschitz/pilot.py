@@ -14,9 +14,9 @@ from scipy.stats import multivariate_normal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
-from abstraction.arrays import Floats
-from abstraction.bandwidths import clearly_better
-from abstraction.npe.regression import NoiseScale
+from abstraction.estimation.bandwidths import clearly_better
+from abstraction.estimation.regression import NoiseScale
+from abstraction.runtime.arrays import Floats
 
 PILOT_SAMPLES = 6000
 _COMPONENTS = (1, 2, 3, 5, 8, 12, 20)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.arrays import Floats
 from abstraction.lipschitz.error_bound import ErrorBound
 from abstraction.lipschitz.slopes import Design, Maximum, Moments
+from abstraction.runtime.arrays import Floats
 
 _CANDIDATE_STATES = 96
 _CANDIDATES_PER_STATE = 48

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from abstraction.arrays import Floats, Mask
 from abstraction.lipschitz.error_bound import LEMMA_OVER_PROOF, ErrorBound, G
+from abstraction.runtime.arrays import Floats, Mask
 
 _FEWEST_EFFECTIVE_SAMPLES = 20
 

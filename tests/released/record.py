@@ -18,7 +18,7 @@ import numpy as np
 import surface
 
 import imdpbridge
-from imdpbridge._cli import app
+from imdpbridge._cli.commands import app
 
 
 def objects():

@@ -6,7 +6,7 @@ import pytest
 import surface
 from conftest import DATA
 
-from imdpbridge._cli import app
+from imdpbridge._cli.commands import app
 
 RELEASED = json.loads((DATA / "version-1" / "interface.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")

@@ -1,0 +1,1 @@
+"""Statistical tools: kernel densities, bandwidths, binning and regression."""

@@ -1,0 +1,60 @@
+"""Regular lattices that samples are binned on, so that kernels apply one axis at a time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.estimation import binning_kernels
+from abstraction.runtime.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Nodes at origin + step * index. An axis with a single node is ignored."""
+
+    origin: Floats
+    step: Floats
+    shape: Ints
+
+    @classmethod
+    def spanning(cls, low: Floats, high: Floats, step: Floats) -> "Bins":
+        """Centred on the box, and reaching just past it. An infinite step gives a single node."""
+        finite = np.isfinite(step)
+        step = np.where(finite, step, 1.0)
+        gaps = np.where(finite, np.floor(np.minimum((high - low) / step, 1e9) + 1.001), 0)
+        return cls((low + high - gaps * step) / 2, step, gaps.astype(np.int64) + 1)
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(int, self.shape))
+
+    def nodes(self, axis: int) -> Floats:
+        return self.origin[axis] + self.step[axis] * np.arange(self.shape[axis])
+
+    def part(self, axes: slice) -> "Bins":
+        return Bins(self.origin[axes], self.step[axes], self.shape[axes])
+
+    def count(self, points: Floats) -> Floats:
+        """Each point is shared linearly among the nodes around it, which adds step^2 / 6 to its variance."""
+        totals = np.zeros(self.size)
+        self.add(totals, points)
+        return totals.reshape(self.shape)
+
+    def add(self, totals: Floats, points: Floats) -> None:
+        binning_kernels.add_to_bins(totals, np.ascontiguousarray(points), self.origin, self.step, self.shape)
+
+
+def apply_along_axes(table: Floats, matrices: Sequence[Floats | None], first_axis: int = 0) -> Floats:
+    """Multiply consecutive axes of a table by matrices of shape (new length, old length). None skips one."""
+    for axis, matrix in enumerate(matrices, first_axis):
+        if matrix is None:
+            continue
+        before, length, after = table.shape[:axis], table.shape[axis], table.shape[axis + 1 :]
+        if math.prod(after) == 1:
+            product = table.reshape(-1, length) @ matrix.T
+        else:
+            product = matrix @ table.reshape(math.prod(before), length, -1)
+        table = product.reshape(*before, len(matrix), *after)
+    return table

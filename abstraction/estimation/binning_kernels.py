@@ -1,0 +1,101 @@
+"""Compiled loops that put points into cells and bins."""
+
+import numpy as np
+from numba import njit
+
+from abstraction.runtime.arrays import Floats, Ints
+
+_BLOCK = 256
+
+
+@njit(cache=True, nogil=True)
+def locate(points: Floats, edges: Floats, shape: Ints) -> Ints:
+    """The flat cell of each point, or the number of cells if it has none. `edges` is joined over the axes."""
+    cells, total = np.zeros(len(points), dtype=np.int64), np.prod(shape)
+    start = 0
+    for axis in range(len(shape)):
+        along, column = edges[start : start + shape[axis] + 1], points[:, axis]
+        start += len(along)
+        low, high, count = along[0], along[-1], shape[axis]
+        per_unit = count / (high - low)
+        for row in range(len(points)):
+            given = column[row]
+            value = min(given, high) if given > low else low
+            index = min(int((value - low) * per_unit), count - 1)
+            # That guess is right on even grids, but for round-off.
+            if (value < along[np.uint64(index)]) | ((value >= along[np.uint64(index + 1)]) & (index < count - 1)):
+                index = min(np.searchsorted(along, value, side="right") - 1, count - 1)
+            cells[row] = min(cells[row] * count + index + total * (value != given), total)
+    return cells
+
+
+@njit(cache=True, nogil=True, inline="always")
+def corners(point: Floats, origin: Floats, step: Floats, shape: Ints, bins: Ints, shares: Floats) -> int:
+    """Fill in the nodes around a point and its multilinear shares. Returns their number: 0 off the lattice."""
+    for axis in range(len(shape)):
+        position = (point[axis] - origin[axis]) / step[axis]
+        if shape[axis] > 1 and not 0 <= position <= shape[axis] - 1:
+            return 0
+    bins[0], shares[0], count = 0, 1.0, 1
+    for axis in range(len(shape)):
+        if shape[axis] == 1:
+            continue
+        position = (point[axis] - origin[axis]) / step[axis]
+        below = min(int(position), shape[axis] - 2)
+        for corner in range(count):
+            bins[corner] = bins[corner] * shape[axis] + below
+            bins[count + corner] = bins[corner] + 1
+            shares[count + corner] = shares[corner] * (position - below)
+            shares[corner] -= shares[count + corner]
+        count *= 2
+    return count
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def add_to_bins(totals: Floats, points: Floats, origin: Floats, step: Floats, shape: Ints) -> None:
+    """Linear binning into flat `totals`. An axis of one node takes every value.
+
+    This is `corners` turned inside out, a block of points at a time, so that all but the last loop vectorise.
+    """
+    offsets, shares = np.zeros(1 << len(shape), np.uint64), np.empty((1 << len(shape), _BLOCK))
+    first, fraction = np.empty(_BLOCK, np.uint64), np.empty(_BLOCK)
+    for start in range(0, len(points), _BLOCK):
+        size, count = min(_BLOCK, len(points) - start), 1
+        first[:], shares[0] = 0, 1.0
+        for axis in range(len(shape)):
+            nodes, low, per_unit, column = shape[axis], origin[axis], 1 / step[axis], points[start:, axis]
+            if nodes == 1:
+                continue
+            for row in range(size):
+                fraction[row] = (column[row] - low) * per_unit
+            for row in range(size):
+                inside = (fraction[row] >= 0) & (fraction[row] <= nodes - 1)
+                position = fraction[row] if inside else 0.0
+                below = min(np.floor(position), nodes - 2.0)
+                first[row] = first[row] * np.uint64(nodes) + np.uint64(np.int32(below))
+                fraction[row] = position - below if inside else -1.0
+            for corner in range(count):
+                offsets[corner] *= np.uint64(nodes)
+                offsets[count + corner] = offsets[corner] + np.uint64(1)
+                near, far = shares[corner], shares[count + corner]
+                for row in range(size):
+                    share = near[row] if fraction[row] >= 0 else 0.0
+                    far[row] = share * fraction[row]
+                    near[row] = share - share * fraction[row]
+            count *= 2
+        for corner in range(count):
+            whole, offset = shares[corner], offsets[corner]
+            for row in range(size):
+                totals[first[row] + offset] += whole[row]
+
+
+@njit(cache=True, nogil=True)
+def add_rows_to_bins(totals: Floats, points: Floats, rows: Floats, origin: Floats, step: Floats, shape: Ints) -> None:
+    """Linear binning of a row of values for each point, into `totals` of shape (nodes, values)."""
+    bins, shares = np.empty(1 << len(shape), np.int64), np.empty(1 << len(shape))
+    for row in range(len(points)):
+        values = rows[row]
+        for corner in range(corners(points[row], origin, step, shape, bins, shares)):
+            total, share = totals[bins[corner]], shares[corner]
+            for column in range(len(values)):
+                total[column] += share * values[column]

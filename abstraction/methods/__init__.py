@@ -1,0 +1,1 @@
+"""The ways to build an interval MDP. `table.py` names them."""

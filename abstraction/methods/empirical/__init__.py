@@ -1,0 +1,1 @@
+"""The `empirical` abstraction: intervals from counted frequencies."""

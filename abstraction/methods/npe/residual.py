@@ -1,0 +1,156 @@
+"""The estimate y = mean(x) + scale(x) * r, with the density of r given x as a table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.assembly import Rows, Window
+from abstraction.estimation.binning import Bins, apply_along_axes
+from abstraction.estimation.kernels import Kernel
+from abstraction.grid import Grid
+from abstraction.methods.npe.table_kernels import box_masses
+from abstraction.runtime.arrays import Floats, Ints, lattice
+
+_TAIL_BANDWIDTHS = 3.5
+_ROUND_OFF = 1e-12
+_REMAINDER_SAFETY = 1.5
+_MOST_POINTS_PER_CELL = 81
+_MOST_NODES, _CACHED_NODES, _MOST_NODES_ALONG = 2**24, 2**18, 2048
+
+
+def table_bins(domain: Floats, span: Floats, bandwidths: tuple[Floats, Floats]) -> Bins:
+    """A lattice over the state and the residual: as fine as is useful, or as memory and time allow."""
+    wide = np.concatenate(bandwidths)
+    low = np.concatenate([domain[:, 0], span[0] - _TAIL_BANDWIDTHS * bandwidths[1]])
+    high = np.concatenate([domain[:, 1], span[1] + _TAIL_BANDWIDTHS * bandwidths[1]])
+    step = wide / 3
+    is_residual = np.arange(len(wide)) >= len(domain)
+    while True:
+        bins = Bins.spanning(low, high, step)
+        coarsen = bins.shape > _MOST_NODES_ALONG
+        if bins.part(slice(len(domain), None)).size > _CACHED_NODES:  # Every look-up reads this part.
+            coarsen |= is_residual
+        elif bins.size > (_MOST_NODES if (step > 0.9 * wide)[bins.shape > 2].all() else _CACHED_NODES):
+            coarsen[:] = True
+        coarsen &= bins.shape > 2
+        if not coarsen.any():
+            return bins
+        step = np.where(coarsen, 1.1 * step, step)
+
+
+@dataclass(frozen=True)
+class ResidualTable:
+    """For each node over the state, the cumulative distribution of the residual at each of its nodes."""
+
+    states: Bins
+    residuals: Bins
+    cumulative: Floats
+
+    @classmethod
+    def fit(
+        cls, states: Floats, residuals: Floats, bins: Bins, bandwidths: tuple[Floats, Floats], kernel: Kernel
+    ) -> "ResidualTable":
+        """Residuals beyond the lattice cannot land in the domain, and count for `outside`."""
+        dimension = states.shape[1]
+        across, along = bins.part(slice(dimension)), bins.part(slice(dimension, None))
+        # Binning and interpolation smooth as well, each with a variance of step^2 / 6.
+        for_x, for_y = (
+            np.sqrt(np.maximum(h**2 - b.step**2 / 3, (0.3 * b.step) ** 2))
+            for h, b in zip(bandwidths, (across, along), strict=True)
+        )
+        # Smoothing adds variance. Shrinking the residuals first takes it out again, and most of the bias with it.
+        added, variance = kernel.variance * for_y**2 + along.step**2 / 3, residuals.var(axis=0)
+        centre, shrink = (residuals.mean(axis=0), np.sqrt(np.maximum(1 - added / np.maximum(variance, 1e-300), 0.25)))
+        states = _within(across, states)
+        counts = bins.count(np.hstack([states, centre + shrink * (residuals - centre)]))
+        smoothers = [
+            kernel.density(_offsets(across, axis) / for_x[axis]) + 1e-30 if across.shape[axis] > 1 else None
+            for axis in range(dimension)
+        ]
+        integrators = []
+        for axis in range(dimension):
+            integral = kernel.cdf(_offsets(along, axis) / for_y[axis])
+            integrators.append((integral - integral[0]) / (integral[-1] - integral[0]))
+        table = apply_along_axes(counts, [*smoothers, *integrators]).reshape(across.size, -1)
+        table /= apply_along_axes(across.count(states), smoothers).reshape(-1, 1)
+        return cls(across, along, table)
+
+    @property
+    def span(self) -> tuple[Floats, Floats]:
+        return self.residuals.origin, self.residuals.origin + self.residuals.step * (self.residuals.shape - 1)
+
+    def masses(self, states: Floats, edges: list[Floats]) -> Floats:
+        """For each state, the mass of each box between residual edges. Those have shape (states, edges) an axis."""
+        along, across = self.residuals, self.states
+        positions = [((e - along.origin[k]) / along.step[k]).clip(0, along.shape[k] - 1) for k, e in enumerate(edges)]
+        window = np.array([e.shape[1] - 1 for e in edges])
+        lookup = _within(across, states), across.origin, across.step, across.shape
+        return box_masses(self.cumulative, along.shape, *lookup, np.hstack(positions), window)
+
+
+def _offsets(bins: Bins, axis: int) -> Floats:
+    return bins.nodes(axis)[:, None] - bins.nodes(axis)
+
+
+def _within(bins: Bins, points: Floats) -> Floats:
+    return np.ascontiguousarray(
+        points.clip(bins.origin + 1e-6 * bins.step, bins.origin + (bins.shape - 1 - 1e-6) * bins.step)
+    )
+
+
+@dataclass(frozen=True)
+class ResidualEstimate:
+    grid: Grid
+    mean: Callable[[Floats], Floats]
+    scale: Callable[[Floats], Floats]
+    table: ResidualTable
+
+    def _window(self, means: Floats, scales: Floats, cells: int) -> Window:
+        low, high = ((means + scales * end).reshape(cells, -1, means.shape[1]) for end in self.table.span)
+        return Window.covering(self.grid, low.min(axis=1), high.max(axis=1))
+
+    def width(self, cells: Ints) -> int:
+        centres = self.grid.centres[cells]
+        return self._window(self.mean(centres), self.scale(centres), len(cells)).size
+
+    def pieces(self, cells: Ints, bandwidths: tuple[Floats, Floats]) -> list[int]:
+        """Into how many pieces each axis of a cell is cut, so that the estimate is smooth across each."""
+        grid, counts = self.grid, []
+        most = max(int(_MOST_POINTS_PER_CELL ** (1 / len(grid.axes)) + 1e-9) - 1, 2)
+        for step in np.eye(len(grid.axes)):
+            half = step * (grid.highs - grid.lows)[cells] / 2
+            shift = np.abs(self.mean(grid.centres[cells] + half) - self.mean(grid.centres[cells] - half))
+            lengths = (
+                (shift / self.scale(grid.centres[cells]) / (2 * bandwidths[1])).max(),
+                (2 * half / bandwidths[0]).max(),
+            )
+            counts.append(int(np.clip(np.ceil(max(lengths)), 2, most)))
+        return counts
+
+    def rows(self, cells: Ints, pieces: list[int] | None) -> Rows:
+        """The extremes on a lattice in each cell, widened by its second differences. With no pieces, at the centre."""
+        grid, dimension = self.grid, len(self.grid.axes)
+        fractions = [np.linspace(0, 1, count + 1) for count in pieces] if pieces else [np.array([0.5])] * dimension
+        points = grid.lows[cells, None] + (grid.highs[cells] - grid.lows[cells])[:, None] * lattice(fractions)
+        per_cell, points = points.shape[1], points.reshape(-1, dimension)
+        means, scales = self.mean(points), self.scale(points)
+        window = self._window(means, scales, len(cells))
+        edges = [
+            (np.repeat(window.edges(k), per_cell, axis=0) - means[:, k, None]) / scales[:, k, None]
+            for k in range(dimension)
+        ]
+        masses = self.table.masses(points, edges).reshape(len(cells), *map(len, fractions), -1)
+        leaving = _extremes(1 - masses.sum(axis=-1, keepdims=True))
+        outside = leaving[0][:, 0] - _ROUND_OFF, leaving[1][:, 0] + _ROUND_OFF
+        return Rows.of(grid, window.targets, _extremes(masses), outside)
+
+
+def _extremes(values: Floats) -> tuple[Floats, Floats]:
+    """Over the middle axes. Between lattice points a smooth function strays by an eighth of its second difference."""
+    flat = len(values), -1, values.shape[-1]
+    if values.shape[1] == 1:
+        return values.reshape(flat)[:, 0], values.reshape(flat)[:, 0]
+    curvature = sum(np.abs(np.diff(values, 2, axis)).reshape(flat).max(axis=1) for axis in range(1, values.ndim - 1))
+    remainder = _REMAINDER_SAFETY / 8 * curvature
+    return values.reshape(flat).min(axis=1) - remainder, values.reshape(flat).max(axis=1) + remainder

@@ -1,0 +1,1 @@
+"""What all other parts stand on: errors, limits, files, progress and workers."""

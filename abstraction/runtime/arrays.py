@@ -1,0 +1,55 @@
+"""Array types, and small helpers for ragged arrays and users' points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from abstraction.runtime.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+
+def offsets_of(lengths: ArrayLike) -> Ints:
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def owners(offsets: Ints) -> Ints:
+    """For each item of a ragged array, the index of its group."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of arange(start, start + length)."""
+    offsets = offsets_of(lengths)
+    return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
+
+
+def lattice(coordinates: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """All combinations of the coordinates in C order, a row each."""
+    return np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1).reshape(-1, len(coordinates))
+
+
+def as_points(values: ArrayLike, dimension: int, what: str) -> Floats:
+    """Shape (n, dimension), from that, from its transpose, or from a flat array."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        points = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a rectangular array of real numbers.") from None
+    if points.ndim <= 1 and (dimension == 1 or points.size == dimension):
+        return points.reshape(-1, dimension)
+    if points.ndim == 2 and points.shape[1] == dimension:
+        return points
+    if points.ndim == 2 and points.shape[0] == dimension:
+        return points.T
+    raise InputError(f"{what} has shape {points.shape}, and (n, {dimension}) was expected: a column an axis.")
+
+
+def spread_over(count: int, most: int) -> Ints:
+    """Up to `most` distinct indices below `count`, evenly spaced from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).astype(np.int64))

@@ -1,0 +1,163 @@
+"""Reading text as people save it, and writing files atomically."""
+
+import codecs
+import json
+import os
+import secrets
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.limits import MAX_SMALL_FILE_BYTES, require_at_most, require_memory
+from abstraction.runtime.progress import warn
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def size_of(path: Path, limit: int) -> int:
+    """The size of a file that is about to be read."""
+    if not path.is_file():
+        raise InputError(f"{path}: {'this is not a regular file' if path.exists() else 'no such file'}.")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: no permission to read it.")
+    size = path.stat().st_size
+    require_at_most(size, limit, f"{path}: the size in bytes")
+    return size
+
+
+def unicode_encoding(head: bytes) -> str:
+    """The Unicode encoding that the first bytes of a file point to."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:200:2].count(0), head[1:200:2].count(0)
+    if max(even, odd) > len(head[:200]) // 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_text(path: Path, limit: int = MAX_SMALL_FILE_BYTES, encoding: str | None = None) -> str:
+    """The text of a file, with every kind of line end as a newline."""
+    require_memory(4 * size_of(path, limit), f"Reading {path}")
+    raw = path.read_bytes()
+    chosen = encoding or unicode_encoding(raw)
+    try:
+        text = raw.decode(chosen)
+    except LookupError:
+        raise InputError(f"{path}: {chosen!r} is not a known text encoding.") from None
+    except UnicodeError as error:
+        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        if chosen != "utf-8-sig":
+            raise InputError(f"{path}:{line}: this is not valid {chosen} text.") from None
+        warn(f"{path}:{line}: this is not UTF-8, so the file was read as Windows-1252.")
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is a binary file, and text was expected.")
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_json(text: str | bytes, place: object) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{place}:{error.lineno}: this is not valid JSON: {error.msg}.") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{place}: this is not valid JSON, or is nested too deeply.") from None
+
+
+def json_text(content: Mapping[str, Any]) -> str:
+    """A line for each key, so that long arrays do not bury the rest."""
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def read_stored(path: Path, kind: str, newest: int, limit: int = MAX_SMALL_FILE_BYTES) -> dict[str, Any]:
+    """One of our own JSON files, after a check of its kind and format version."""
+    content = parse_json(read_text(path, limit), path)
+    if not isinstance(content, dict) or content.get("format") != kind:
+        raise InputError(f'{path}: this is not an {kind} file: it lacks "format": "{kind}".')
+    version = content.get("version")
+    if type(version) is not int or not 1 <= version <= newest:
+        raise InputError(
+            f"{path}: it has format version {version!r}, and this release reads up to {newest}. Upgrade imdpbridge."
+        )
+    return content
+
+
+@contextmanager
+def blaming(path: object) -> Iterator[None]:
+    """Report whatever goes wrong while taking a parsed file apart as a fault of that file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+    except KeyError as error:
+        raise InputError(f"{path}: the entry {error} is missing.") from None
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise InputError(f"{path}: the content is malformed ({error}).") from None
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    previous = {
+        number: signal.signal(number, lambda got, _: received.append(got)) for number in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
+
+
+class Staging:
+    """Files that replace their old versions together, and only once all of them are complete."""
+
+    def __init__(self) -> None:
+        self.drafts: dict[Path, Path] = {}
+        self.obsolete: list[Path] = []
+
+    def draft(self, path: Path) -> Path:
+        """Where to write what is to become `path`."""
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder, and a file name was expected.")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError):
+            raise InputError(f"{path.parent}: a file is in the way of this folder.") from None
+        return self.drafts.setdefault(path, path.with_name(f".{secrets.token_hex(4)}.{path.name}"))
+
+    def write_text(self, path: Path, text: str) -> None:
+        self.draft(path).write_text(text, encoding="utf-8", newline="")
+
+    def __enter__(self) -> "Staging":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        with _interrupts_deferred():
+            try:
+                if failure is None:
+                    for path, draft in self.drafts.items():
+                        draft.replace(path)
+                    for path in self.obsolete:
+                        path.unlink(missing_ok=True)
+            finally:
+                for draft in self.drafts.values():
+                    draft.unlink(missing_ok=True)

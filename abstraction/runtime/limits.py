@@ -1,0 +1,50 @@
+"""Stated limits, and refusals that come before the work starts."""
+
+from pathlib import Path
+
+import psutil
+
+from abstraction.runtime.errors import InputError
+
+MAX_AXES = 16
+MAX_STATES = 100_000_000
+MAX_CELLS = 10_000_000
+MAX_SAMPLES = 10**12
+MAX_HORIZON = 1_000_000
+MAX_FORMULA_DEPTH = 100
+MAX_SMALL_FILE_BYTES = 64 * 2**20
+MAX_FILE_BYTES = 64 * 2**30
+
+# Two bounds and a target, held twice while the rows are joined.
+BUILD_BYTES_PER_ENTRY = 40
+
+
+def available_memory() -> int:
+    available = psutil.virtual_memory().available
+    try:  # In a container the host's free memory says little.
+        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return available
+
+
+def readable_size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"
+
+
+def require_memory(needed: float, what: str, advice: str = "") -> None:
+    available = available_memory()
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {readable_size(needed)} of memory, "
+            f"and {readable_size(available)} is free. {advice}".strip()
+        )
+
+
+def require_at_most(value: float, limit: int, what: str) -> None:
+    if value > limit:
+        shown = f"{value:,}" if value < 10**15 else "over 1e15"
+        raise InputError(f"{what} is {shown}, and the limit is {limit:,}.")

@@ -1,0 +1,201 @@
+"""Running chunks of work here, on all cores, or on a Dask cluster.
+
+Chunks and their seeds are fixed by the problem, and results come back in order, so the outcome does not depend
+on who ran them.
+"""
+
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from abstraction.runtime.checkpoints import Checkpoints, Chunk, discard
+from abstraction.runtime.errors import InputError, ToolError
+from abstraction.runtime.files import PathLike
+from abstraction.runtime.progress import log, track, warn
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_SECONDS_WORTH_PROCESSES = 4.0
+_LOST_WORKERS_TOLERATED = 3
+_RESUME_FOLDER = ".imdpbridge-resume"
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (Its own BLAS must be loaded to be found.)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _in_order(submit: Callable[[Task], Any], tasks: Sequence[Task], ahead: int) -> Iterator[Any]:
+    """Results in order, with a bounded number of them in flight."""
+    running: deque[Any] = deque()
+    try:
+        for task in tasks:
+            running.append(submit(task))
+            if len(running) > ahead:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _call(job: Callable[[Task], Outcome], task: Task) -> Outcome:
+    with _thread_pools().limit(limits=1):
+        return job(task)
+
+
+def _pickled(job: object) -> bytes | None:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(job)
+    except Exception as error:
+        warn(f"The simulator or regressor cannot be sent to other processes ({error}), so it runs in this one.")
+        return None
+
+
+def _connect(cluster: Any) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A cluster needs Dask, which imdpbridge's extra 'cluster' installs.") from None
+    try:
+        return Client(cluster, timeout=15, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise ToolError(f"The Dask cluster {cluster} cannot be reached: {error}") from None
+
+
+def _on_cluster(client: Any, job: bytes, tasks: Sequence[Any]) -> Iterator[Any]:
+    import cloudpickle
+    from distributed import KilledWorker
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        # As a task, unlike scattered data, the job is made again if its worker is lost.
+        shared = client.submit(cloudpickle.loads, job, pure=False)
+    ahead = 4 * max(sum(client.nthreads().values()), 1)
+    try:
+        yield from _in_order(lambda task: client.submit(_call, shared, task, pure=False), tasks, ahead)
+    except KilledWorker as error:
+        raise ToolError(f"One chunk keeps killing its Dask worker: {error}") from None
+
+
+def _in_processes(job: Callable[[Task], Outcome], tasks: Sequence[Task], count: int) -> Iterator[Outcome]:
+    from joblib import Parallel, delayed
+
+    done = 0
+    for _ in range(1 + _LOST_WORKERS_TOLERATED):
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="joblib")  # It remarks on results left unused.
+                pool = Parallel(count, backend="loky", return_as="generator")
+                for outcome in pool(delayed(_call)(job, task) for task in tasks[done:]):
+                    done += 1
+                    yield outcome
+            return
+        except BrokenExecutor:
+            warn("A worker process was lost. Its chunks were sampled again.")
+    raise ToolError("Worker processes keep dying. Does the simulator crash, or run out of memory?")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`count` cores of this machine (None for all), or a Dask client. `checkpoints` is where sampling resumes from."""
+
+    count: int | None = None
+    cluster: Any = None
+    checkpoints: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.count is not None and self.count < 1:
+            raise InputError(f"The number of workers must be at least 1, and it is {self.count}.")
+
+    @classmethod
+    @contextmanager
+    def opened(cls, count: int | None, cluster: Any, folder: PathLike | None) -> Iterator["Workers"]:
+        """`cluster` is a Dask client, cluster or address. Sampling resumes from `folder` until the work succeeds."""
+        resume = None if folder is None else Path(folder, _RESUME_FOLDER)
+        with ExitStack() as stack:
+            if cluster is not None and not hasattr(cluster, "submit"):
+                cluster = stack.enter_context(_connect(cluster))
+            yield cls(count, cluster, resume)
+        if resume:
+            discard(resume)
+
+    @property
+    def cores(self) -> int:
+        from joblib import cpu_count
+
+        return self.count or cpu_count()
+
+    def _computed(self, job: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Iterator[Outcome]:
+        if self.cluster is not None and (packed := _pickled(job)):
+            yield from _on_cluster(self.cluster, packed, tasks)
+            return
+        with _thread_pools().limit(limits=1), ThreadPoolExecutor(self.cores) as threads:
+            yield from _in_order(lambda task: threads.submit(job, task), tasks, 2 * self.cores)
+
+    def compute(self, job: Callable[[Task], Outcome], tasks: Sequence[Task], title: str) -> Iterator[Outcome]:
+        """For our own numerical code, which is safe on threads and releases the interpreter lock."""
+        with track(title, len(tasks)) as advance:
+            for outcome in self._computed(job, tasks):
+                advance()
+                yield outcome
+
+    def _sampled(self, job: Callable[[int], Chunk], tasks: range) -> Iterator[Chunk]:
+        if self.cluster is not None and (packed := _pickled(job)):
+            yield from _on_cluster(self.cluster, packed, tasks)
+            return
+        spent, may_leave = 0.0, self.cores > 1
+        for done, task in enumerate(tasks):
+            if may_leave and done >= 2 and spent / done * (len(tasks) - done) > _SECONDS_WORTH_PROCESSES:
+                if _pickled(job):
+                    yield from _in_processes(job, tasks[done:], self.cores)
+                    return
+                may_leave = False
+            start = time.perf_counter()
+            chunk = _call(job, task)
+            spent += time.perf_counter() - start
+            yield chunk
+
+    def sample(
+        self, job: Callable[[int], Chunk], chunks: int, title: str, identity: object
+    ) -> Generator[Chunk, None, None]:
+        """For users' simulators, which get processes of their own once the work proves long enough to pay.
+
+        `identity` is all that the chunks depend on. Stored chunks are used only if it and the first chunk match.
+        """
+        from joblib import hash as digest
+
+        with track(title, chunks) as advance:
+            first = _call(job, 0)
+            advance()
+            yield first
+            store = Checkpoints(self.checkpoints, digest((identity, chunks, first)) if self.checkpoints else "")
+            done = 1
+            while batch := store.next_batch():
+                for chunk in batch:
+                    done += 1
+                    advance()
+                    yield chunk
+            if done > 1:
+                log.info(f"Resumed {done - 1:,} of {chunks:,} chunks of sampling from {self.checkpoints}.")
+            try:
+                for chunk in self._sampled(job, range(done, chunks)):
+                    store.add(chunk)
+                    advance()
+                    yield chunk
+            finally:
+                store.save()

@@ -1,0 +1,1 @@
+"""Reading a log into transitions."""

@@ -1,0 +1,121 @@
+"""Calling users' functions on batches of states, with their faults turned into messages."""
+
+import inspect
+import traceback
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError
+
+CHUNK_ROWS = 1 << 16
+_PROBE_ROWS = 64
+
+
+def chunk_rows(samples: int) -> int:
+    """Enough chunks that a slow simulator spreads over the workers, and none too small to be worth a call."""
+    return min(max(samples // 16, 256), CHUNK_ROWS)
+
+
+def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
+    """An independent generator for each purpose and chunk."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *indices)))
+
+
+def describe_failure(error: BaseException) -> str:
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if "site-packages" not in frame.filename and "abstraction" not in frame.filename]
+    where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{where}"
+
+
+def _raises(function: Callable[[Floats], Any], states: Floats) -> bool:
+    try:
+        function(states.copy())
+    except (Exception, SystemExit):
+        return True
+    return False
+
+
+def _culprit(function: Callable[[Floats], Any], states: Floats) -> str:
+    """Halve a failing batch down to one state. A fault that needs the whole batch cannot be pinned on one."""
+    while len(states) > 1:
+        failing = next((half for half in np.array_split(states, 2) if _raises(function, half)), None)
+        if failing is None:
+            return f"in a batch of {len(states)} that begins with state {states[0].tolist()}"
+        states = failing
+    return f"at state {states[0].tolist()}"
+
+
+def call_on_states(function: Callable[[Floats], Any], states: Floats, what: str, action: str | None) -> Floats:
+    """`function(states)` as finite numbers of the same shape. It gets a copy, which it may change."""
+    under = "" if action is None else f" with action {action!r}"
+    try:
+        returned = function(states.copy())
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{what} failed {_culprit(function, states)}{under}: {describe_failure(error)}") from error
+    batch = f"for {len(states)} states, from {states[0].tolist()} on,{under}".rstrip(",")
+    try:
+        if returned is None or np.iscomplexobj(returned):
+            raise TypeError
+        following = np.asarray(returned, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} returned no array of real numbers {batch}, but {type(returned).__name__}.") from None
+    if following.shape == (len(states),) and states.shape[1] == 1:
+        following = following[:, None]
+    if following.shape != states.shape:
+        raise InputError(f"{what} returned shape {following.shape} {batch}. Expected {states.shape}: a row a state.")
+    if not np.isfinite(following).all():
+        row = np.argmin(np.isfinite(following).all(axis=1))
+        raise InputError(f"{what} returned {following[row].tolist()} at state {states[row].tolist()}{under}.")
+    return following
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """`step(x, action, rng)`, for one action."""
+
+    step: Callable[[Floats, str | None, np.random.Generator], Any]
+    action: str | None
+
+    def __call__(self, states: Floats, rng: np.random.Generator) -> Floats:
+        return call_on_states(lambda x: self.step(x, self.action, rng), states, "The simulator", self.action)
+
+    def draw(self, box: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Uniform states in a box of shape (axes, 2), and their successors."""
+        states = rng.random((count, len(box)))
+        for axis, (low, high) in enumerate(box):
+            states[:, axis] = low + (high - low) * states[:, axis]
+        return states, self(states, rng)
+
+    @property
+    def identity(self) -> object:
+        """What can be known of the code, so that samples of an older version are not resumed."""
+        import cloudpickle
+
+        try:
+            return self.action, getattr(self.step, "source", None) or inspect.getsource(self.step)
+        except (OSError, TypeError):
+            try:
+                return self.action, cloudpickle.dumps(self.step)
+            except Exception:
+                return self.action, repr(self.step)
+
+    def require_fresh_noise(self, state: Floats) -> bool:
+        """Refuse a simulator whose draws are not independent. Returns whether a seed fixes its output."""
+        batch = np.tile(state, (_PROBE_ROWS, 1))
+        first, again, other = (self(batch, stream(0, "probe", number)) for number in (0, 0, 1))
+        within = np.maximum(np.ptp(first, axis=0), np.ptp(other, axis=0))
+        if (np.abs(first[0] - other[0]) > 1e6 * within).any():
+            raise InputError(
+                "The simulator gives every row of a batch the same noise, and each needs its own. "
+                "Draw it with size=x.shape."
+            )
+        if np.array_equal(first, other) and len(np.unique(first, axis=0)) > _PROBE_ROWS // 2:
+            raise InputError("The simulator repeats the same noise in every call. Draw it from the rng it is given.")
+        return np.array_equal(first, again)

@@ -1,0 +1,142 @@
+"""End components: sets of states that a run need never leave. They hold an upper bound up unless deflated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Floats, Ints, Mask, owners
+from abstraction.transitions import FULL_MASS_TOLERANCE
+from checkers.bundled.qualitative import can_linger
+from checkers.problem import MAX, Direction
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some choices, with the state that owns each and their entries."""
+
+    sources: Ints
+    offsets: Ints
+    targets: Ints
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(cls, model: IMDP, choices: Ints) -> "Rows":
+        return cls(model._choice_states[choices], *model._transitions.rows(choices))
+
+    def sums(self, entries: Floats) -> Floats:
+        return np.add.reduceat(entries, self.offsets[:-1])
+
+    def usable(self) -> Mask:
+        """The entries that some distribution gives a positive mass."""
+        has_room = self.sums(self.lower) < 1 - FULL_MASS_TOLERANCE
+        return (self.lower > 0) | ((self.upper > 0) & has_room[owners(self.offsets)])
+
+    def staying(self, component: Ints) -> tuple[Mask, Mask]:
+        """The rows that can keep all mass in their source's component, and the entries that lead within it."""
+        own = component[self.sources]
+        within = component[self.targets] == np.repeat(own, np.diff(self.offsets))
+        outside_room = self.sums(self.upper * ~within)
+        fits = (self.sums(self.upper * within) >= 1 - FULL_MASS_TOLERANCE) | (outside_room == 0)
+        return (own >= 0) & (self.sums(self.lower * ~within) == 0) & fits, within
+
+
+def maximal_components(rows: Rows, states: int) -> Ints:
+    """The maximal end component of each state under these rows, numbered from 0, or -1."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    row, usable = owners(rows.offsets), rows.usable()
+    component = np.full(states, -1)
+    component[rows.sources] = 0
+    kept = -1
+    while True:
+        stays, within = rows.staying(component)
+        edges = usable & within & stays[row]
+        if edges.sum() == kept:
+            break
+        kept = edges.sum()
+        graph = csr_array((np.ones(kept, bool), (rows.sources[row[edges]], rows.targets[edges])), (states, states))
+        labels = connected_components(graph, connection="strong")[1]
+        component = np.full(states, -1)
+        component[rows.sources[stays]] = labels[rows.sources[stays]]
+    member = component >= 0
+    component[member] = np.unique(component[member], return_inverse=True)[1]
+    return component
+
+
+def lifting_is_safe(model: IMDP, undecided: Mask, lift: float) -> bool:
+    """Whether lower bounds below `lift` can be raised to it without changing an unbounded probability.
+
+    They cannot if a run could linger for ever on a row that has one: lifted, that row would leak at last.
+    """
+    if model._transitions.lower.min() >= lift:
+        return True
+    choices = np.flatnonzero(can_linger(model, undecided)[model._choice_states])
+    if not len(choices):
+        return True
+    rows = Rows.of(model, choices)
+    stays, within = rows.staying(maximal_components(rows, model.states))
+    return not ((rows.lower < lift) & ~within & stays[owners(rows.offsets)]).any()
+
+
+def _first_best(values: Floats, offsets: Ints, direction: Direction) -> Ints:
+    """For each group, the index of its first best item."""
+    best = (np.maximum if direction is MAX else np.minimum).reduceat(values, offsets[:-1])
+    positions = np.where(values == np.repeat(best, np.diff(offsets)), np.arange(len(values)), len(values))
+    return np.minimum.reduceat(positions, offsets[:-1])
+
+
+def _group_offsets(keys: Ints) -> Ints:
+    return np.append(np.flatnonzero(np.diff(keys, prepend=-1)), len(keys))
+
+
+@dataclass(frozen=True)
+class Exits:
+    """For each member state: its component's best exit value, and its own best choice.
+
+    That exit is the choice `by_choice`, or else a step straight to `to_state`, or else there is none (both -1).
+    """
+
+    values: Floats
+    choices: Ints
+    by_choice: Ints
+    to_state: Ints
+
+
+class Deflation:
+    """No state in a set without goals is worth more than the best way out of the set.
+
+    That holds for any such set, so a poor guess at the components costs time but never soundness.
+    """
+
+    def __init__(self, model: IMDP, component: Ints, aim: Direction, nature: Direction) -> None:
+        self.aim = aim
+        self._choices = np.flatnonzero(component[model._choice_states] >= 0)
+        rows = Rows.of(model, self._choices)
+        self._state_offsets = _group_offsets(rows.sources)
+        self._stays, within = rows.staying(component)
+        # A helpful nature that can stay is free to wait, and leak only to the best target. A hostile one stays.
+        leaks = rows.usable() & ~within & self._stays[owners(rows.offsets)] & (nature is MAX)
+        self._leak_targets, leak_rows = rows.targets[leaks], owners(rows.offsets)[leaks]
+        self._leak_offsets = _group_offsets(leak_rows)
+        self._leaking = leak_rows[self._leak_offsets[:-1]]
+        self._component = component[component >= 0]
+        self._by_component = np.argsort(self._component, kind="stable")
+        self._component_offsets = _group_offsets(self._component[self._by_component])
+
+    def exits(self, values: Floats, choice_values: Floats, held: Ints | None = None) -> Exits:
+        """With `held`, each member state takes that choice and not its best."""
+        worth = np.where(self._stays, 0.0, choice_values[self._choices])
+        to_state = np.full(len(worth), -1)
+        if len(self._leaking):
+            best = self._leak_targets[_first_best(values[self._leak_targets], self._leak_offsets, MAX)]
+            to_state[self._leaking], worth[self._leaking] = best, values[best]
+        own = (
+            _first_best(worth, self._state_offsets, self.aim) if held is None else np.searchsorted(self._choices, held)
+        )
+        grouped = own[self._by_component]
+        shared = grouped[_first_best(worth[grouped], self._component_offsets, MAX)][self._component]
+        by_choice = np.where(self._stays[shared], -1, self._choices[shared])
+        return Exits(worth[shared], self._choices[own], by_choice, to_state[shared])

@@ -1,0 +1,88 @@
+"""Where a probability is exactly 0 or exactly 1. That depends on the graph alone, so it has no round-off."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Ints, Mask
+from checkers.bundled import graph_kernels
+from checkers.problem import MAX, MIN, Direction, Problem
+
+
+def choices_hitting(model: IMDP, inside: Mask, nature: Direction) -> Mask:
+    """The choices that give `inside` a positive mass, when nature wants that or wants to prevent it."""
+    alone = np.arange(model.choices + 1)  # As if each choice were a state of its own.
+    found, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
+    rows = model._transitions[1:]
+    graph_kernels.attract(alone, *rows, alone[:-1], enabled, False, nature is MIN, inside, found, alone.copy())
+    return found
+
+
+def attractor(
+    model: IMDP,
+    seeds: Mask,
+    through: Mask,
+    aim: Direction,
+    nature: Direction,
+    enabled: Mask | None = None,
+    witness: Ints | None = None,
+) -> Mask:
+    """The states that reach `seeds` by way of `through` with positive probability."""
+    found = seeds.copy()
+    enabled = np.ones(model.choices, bool) if enabled is None else enabled
+    witness = np.empty(model.states, np.int64) if witness is None else witness
+    waiting = np.flatnonzero(through & ~found)
+    while graph_kernels.attract(
+        *model._transitions, waiting, enabled, aim is MIN, nature is MIN, found, found, witness
+    ):
+        waiting = waiting[~found[waiting]][::-1].copy()  # Sweeping back and forth suits both ways of numbering.
+    return found
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """Where the value is above 0, where it is 1, and choices that are optimal where it is 0 or 1."""
+
+    positive: Mask
+    certain: Mask
+    choices: Ints
+
+
+def unbounded_extremes(model: IMDP, problem: Problem) -> Extremes:
+    goal, undecided, aim, nature = problem.goal, problem.undecided, problem.aim, problem.nature
+    choices = model._transitions.choice_offsets[:-1].copy()
+    positive = reaching = attractor(model, goal, undecided, aim, nature, witness=choices)
+    while True:
+        certain = ~attractor(model, ~reaching, undecided, aim.opposite, nature.opposite)
+        if not (certain & undecided).any():
+            return Extremes(positive, certain, choices)
+        safe = ~choices_hitting(model, ~certain, nature.opposite)
+        reaching = attractor(model, goal, undecided & certain, aim, nature, safe, choices if aim is MAX else None)
+        if np.array_equal(reaching, certain):
+            return Extremes(positive, certain, choices)
+
+
+def _within_steps(model: IMDP, problem: Problem, start: Mask, aim: Direction, nature: Direction) -> Mask:
+    """The states from which, after the problem's steps, a run is in `start` with positive probability."""
+    reduce = np.logical_or if aim is MAX else np.logical_and
+    current, undecided = start, problem.undecided
+    for _ in range(problem.steps or 0):
+        hits = reduce.reduceat(choices_hitting(model, current, nature), model._transitions.choice_offsets[:-1])
+        previous, current = current, np.where(undecided, hits, start)
+        if np.array_equal(previous, current):
+            break
+    return current
+
+
+def positive_and_certain(model: IMDP, problem: Problem) -> tuple[Mask, Mask]:
+    if problem.steps is None:
+        extremes = unbounded_extremes(model, problem)
+        return extremes.positive, extremes.certain
+    positive = _within_steps(model, problem, problem.goal, problem.aim, problem.nature)
+    return positive, ~_within_steps(model, problem, ~problem.goal, problem.aim.opposite, problem.nature.opposite)
+
+
+def can_linger(model: IMDP, among: Mask) -> Mask:
+    """The states from which strategy and nature together can keep a run among some states for ever."""
+    return ~attractor(model, ~among, among, MIN, MIN)

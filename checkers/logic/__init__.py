@@ -1,0 +1,1 @@
+"""PCTL: its formulas, its parser, and its reduction to next and until."""

@@ -1,0 +1,142 @@
+"""All of PCTL in three values, on top of any checker that can do next and until."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Floats, Mask
+from checkers.logic.formula import (
+    Constant,
+    Junction,
+    Label,
+    Not,
+    Property,
+    Query,
+    State,
+    Threshold,
+    nesting,
+    queries_in,
+)
+from checkers.problem import MIN, Checker, Problem, Solution
+from checkers.strategy import Strategy
+
+
+def known_labels(model: IMDP) -> list[str]:
+    return list(dict.fromkeys([*model.labels, "init"]))
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Bounds for each state. For a formula with no single probability they are 1 where it surely or possibly holds."""
+
+    lower: Floats
+    upper: Floats
+    verdict: NDArray[Any] | None
+    strategy: Strategy | None
+    certified: bool
+    converged: bool
+
+
+def _complement(values: Floats, towards: float) -> Floats:
+    rounded = 1 - values
+    return np.where(1 - rounded == values, rounded, np.nextafter(rounded, towards))
+
+
+class Evaluator:
+    """`trust_graph` says that the model's edges are the system's, so they can settle thresholds of 0 and 1."""
+
+    def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True) -> None:
+        self.model, self.checker, self.trust_graph = model, checker, trust_graph
+        self._solved: dict[Query, list[tuple[Problem, Solution]]] = {}
+        self.thresholds: dict[Threshold, tuple[Mask, Mask]] = {}
+
+    def truth(self, formula: State) -> tuple[Mask, Mask]:
+        """Where a formula surely holds, and where it possibly does."""
+        model = self.model
+        match formula:
+            case Constant(value):
+                sure = possible = np.full(model.states, value)
+            case Label(name):
+                sure = model.labels.get(name, model.initial)
+                possible = sure | model.cut.get(name, False)
+            case Not(operand):
+                possible, sure = (~mask for mask in self.truth(operand))
+            case Junction(every, operands):
+                sure, possible = (np.all if every else np.any)([self.truth(part) for part in operands], axis=0)
+            case Threshold():
+                if formula not in self.thresholds:
+                    self.thresholds[formula] = self._passes(formula, False), self._passes(formula, True)
+                sure, possible = self.thresholds[formula]
+        return sure & ~model.unknown, possible | model.unknown
+
+    def problem(self, query: Query, upper: bool) -> Problem:
+        """The problem behind one end of a query. If the path is negated, that end is 1 minus its value."""
+        path, (aim, nature) = query.path, query.directions(upper)
+        if path.negated:
+            aim, nature = aim.opposite, nature.opposite
+        generous = upper != path.negated
+        stay = None if path.stay is None else self.truth(path.stay)[generous]
+        return Problem(stay, self.truth(path.goal)[generous], path.steps, aim, nature)
+
+    def bound(self, query: Query, upper: bool) -> Floats:
+        solution = self._solved[query][upper][1]
+        values = solution.upper if upper != query.path.negated else solution.lower
+        return _complement(values, float(upper)) if query.path.negated else values
+
+    def _passes(self, threshold: Threshold, upper: bool) -> Mask:
+        query = threshold.query
+        if self.trust_graph and (threshold.bound, threshold.strict) in ((0, True), (1, False)):
+            from checkers.bundled.qualitative import positive_and_certain
+
+            positive, certain = positive_and_certain(self.model, self._solved[query][upper][0])
+            if query.path.negated:
+                positive, certain = ~certain, ~positive
+            return positive if threshold.strict else certain
+        values = self.bound(query, upper)
+        return values > threshold.bound if threshold.strict else values >= threshold.bound
+
+    def _solve(self, queries: Sequence[Query], steered: set[Query]) -> None:
+        problems = [
+            replace(self.problem(query, upper), wants_strategy=query in steered and upper == (query.aim is MIN))
+            for query in queries
+            for upper in (False, True)
+        ]
+        solved = list(zip(problems, self.checker(problems), strict=True))
+        self._solved |= {query: solved[2 * at : 2 * at + 2] for at, query in enumerate(queries)}
+
+    def _strategy(self, query: Query) -> Strategy | None:
+        problem, solution = self._solved[query][query.aim is MIN]
+        if solution.choices is None:
+            return None
+        return Strategy._of(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)
+
+    def _answer(self, asked: Property) -> Answer:
+        formula, query = asked.formula, asked.query
+        verdict = None
+        if not isinstance(formula, Query):
+            sure, possible = self.truth(formula)
+            verdict = np.where(sure, "yes", np.where(possible, "unknown", "no"))
+            lower, upper = sure.astype(np.float64), possible.astype(np.float64)
+        if query:
+            lower, upper = self.bound(query, False), self.bound(query, True)
+        solutions = [solution for part in queries_in(formula) for _, solution in self._solved[part]]
+        return Answer(
+            lower,
+            upper,
+            verdict,
+            self._strategy(query) if query and query.aim else None,
+            all(solution.certified for solution in solutions),
+            all(solution.converged for solution in solutions),
+        )
+
+    def answers(self, properties: Sequence[Property], strategies: bool = True) -> list[Answer]:
+        """The checker gets one batch for each depth of nesting."""
+        steered = {asked.query for asked in properties if strategies and asked.query and asked.query.aim}
+        depths = {query: nesting(query) for asked in properties for query in queries_in(asked.formula)}
+        for depth in sorted(set(depths.values())):
+            self._solve([query for query in depths if depths[query] == depth], steered)
+        return [self._answer(asked) for asked in properties]

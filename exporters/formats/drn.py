@@ -1,0 +1,109 @@
+"""Storm's direct encoding, and the dialect of it that PRISM writes."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.errors import clipped
+from abstraction.runtime.files import Staging
+from exporters.formats.reading import Lines, RowCollector, read_lines, require_room
+from exporters.formats.text_rows import text_rows, weave
+from exporters.names import FileNames
+
+_NO_ACTION = "__NOLABEL__"
+# The format has no count of transitions, so a file cut within its last row could pass as whole.
+_COUNT_COMMENT = "// transitions:"
+_REWARDS = re.compile(r'("[^"]*")|\[(?:[^\[\]]|\[[^\[\]]*\])*\]')
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+
+
+def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
+    names = FileNames.of(model)
+    labels = {"init": model.initial, **names.file_labels(model)}
+    with staging.draft(path).open("wb") as file:
+        file.write(
+            f"// Written by imdpbridge\n{_COUNT_COMMENT} {model.entries}\n@type: MDP\n"
+            "@value_type: double-interval\n@parameters\n\n@reward_models\n\n"
+            f"@nr_states\n{model.states}\n@nr_choices\n{model.choices}\n@model\n".encode()
+        )
+        for state, position, action, targets, intervals in text_rows(model, names, lift, b", "):
+            if position == 0:
+                held = "".join(f" {name}" for name, mask in labels.items() if mask[state])
+                file.write(f"state {state}{held}\n".encode())
+            file.write(b"\taction %b\n" % (action or _NO_ACTION.encode()))
+            file.write(weave(b"\t\t", targets, b" : [", intervals, b"]\n"))
+
+
+def _read_header(lines: Lines) -> dict[str, list[str]]:
+    """The lines of each @section, up to @model."""
+    sections: dict[str, list[str]] = {}
+    current: list[str] | None = None
+    for line in lines:
+        if line.startswith(_COUNT_COMMENT):
+            sections["transitions"] = [str(int(line.removeprefix(_COUNT_COMMENT)))]
+        elif line == "@model":
+            return sections
+        elif line[0] == "@":
+            name, _, value = line[1:].partition(":")
+            current = sections[name.strip()] = value.split()
+        elif not line.startswith("//"):
+            if current is None:
+                raise lines.error(f"expected a header such as '@type: MDP', and found {clipped(line)}.")
+            current.append(line)
+    raise lines.error("the file ends before '@model'.")
+
+
+def _words(line: str) -> list[str]:
+    return [quoted or bare for quoted, bare in _WORD.findall(_REWARDS.sub(r"\1", line))]
+
+
+def _count(lines: Lines, header: dict[str, list[str]], section: str) -> int | None:
+    if section not in header:
+        return None
+    if len(header[section]) != 1 or not header[section][0].isdecimal():
+        raise lines.error(f"@{section} must be followed by one whole number.")
+    return int(header[section][0])
+
+
+def _positions(rows: RowCollector) -> Iterator[str]:
+    for first, last in zip(rows.choice_offsets, [*rows.choice_offsets[1:], len(rows.actions)], strict=True):
+        yield from map(str, range(last - first))
+
+
+def read(path: Path) -> IMDP:
+    with read_lines(path, "a DRN file") as lines:
+        header = _read_header(lines)
+        kind = " ".join(header.get("type", ["MDP"]))
+        if kind.upper() not in ("MDP", "IMDP", "DTMC", "IDTMC") or header.get("parameters"):
+            raise lines.error(f"only MDPs and DTMCs without parameters are read, and the type is {clipped(kind)}.")
+        states, choices, entries = (_count(lines, header, name) for name in ("nr_states", "nr_choices", "transitions"))
+        if states is None:
+            raise lines.error("@nr_states is missing.")
+        require_room(f"{path}:{lines.number}", states, choices or 0, entries or 0)
+        placeholders = dict(re.findall(r"(\$\w+)\s*:\s*(.*)", "\n".join(header.get("placeholders", []))))
+        rows = RowCollector(lines)
+        labels: dict[str, list[int]] = {}
+        in_choice = False
+        for line in lines:
+            if line[0].isdigit():
+                target, value = line.split(":")
+                if not in_choice:
+                    raise lines.error("a transition comes before its 'action' line.")
+                rows.add_entry(int(target), placeholders.get(value.strip(), value.strip()))
+            elif line.startswith("state"):
+                _, state, *held = _words(line)
+                rows.add_state(int(state))
+                in_choice = False
+                for name in held:
+                    labels.setdefault(name, []).append(int(state))
+            elif line.startswith("action"):
+                rows.add_choice("_".join(_words(line)[1:]).replace(_NO_ACTION, ""))
+                in_choice = True
+            elif not line.startswith("//"):
+                raise ValueError
+        rows.expect(states=states, choices=choices, transitions=entries)
+    if rows.actions and rows.actions == list(_positions(rows)):  # Storm numbers the choices that have no name.
+        rows.actions = [""] * len(rows.actions)
+    initial = labels.pop("init", None)
+    return rows.model(labels, initial)

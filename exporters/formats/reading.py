@@ -1,0 +1,173 @@
+"""What the readers share: decompression, numbered lines, and rows that remember their line."""
+
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+import zlib
+from array import array
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.errors import InputError, clipped
+from abstraction.runtime.files import size_of, unicode_encoding
+from abstraction.runtime.limits import MAX_FILE_BYTES, MAX_STATES, require_at_most, require_memory
+from abstraction.transitions import RowError, Transitions
+from exporters.zeros import unlift
+
+COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2")
+READ_BYTES_PER_ENTRY = 64
+_MAX_LINE = 1 << 20
+_MAX_TEXT_EXPANSION = 500
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
+
+
+def uncompressed(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path
+
+
+@contextmanager
+def open_unpacked(path: Path) -> Iterator[Any]:
+    """The bytes of a file, decompressed if its first bytes say so."""
+    size_of(path, MAX_FILE_BYTES)
+    with path.open("rb") as raw:
+        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if raw.peek(8).startswith(magic)), None)
+        try:
+            if opener is None:
+                yield raw
+            else:
+                with opener(raw) as unpacked:
+                    yield unpacked
+        except (EOFError, OSError, zlib.error, lzma.LZMAError, tarfile.TarError) as error:
+            raise InputError(f"{path}: the file is cut short or damaged ({error}).") from None
+
+
+class Lines:
+    """The stripped lines of a file that are not blank. Faults met while reading get the line's number."""
+
+    def __init__(self, path: Path, text: io.TextIOWrapper) -> None:
+        self.path, self.number, self.current = path, 0, ""
+        self._lines = self._read(text, max(64 << 20, _MAX_TEXT_EXPANSION * path.stat().st_size))
+
+    def _read(self, text: io.TextIOWrapper, budget: int) -> Iterator[str]:
+        tail = ""
+        while True:
+            block = text.read(_MAX_LINE)
+            budget -= len(block)
+            if budget < 0:
+                raise self.error(f"the file unpacks to over {_MAX_TEXT_EXPANSION} times its size. Unpack it first.")
+            lines = (tail + block).split("\n")
+            tail = lines.pop() if block else ""
+            for line in lines:
+                self.number += bool(block or line)
+                if line := line.strip():
+                    self.current = line
+                    yield line
+            if not block:
+                return
+            if len(tail) > _MAX_LINE:
+                raise self.error(f"the next line is longer than {_MAX_LINE:,} characters.")
+
+    def __iter__(self) -> Iterator[str]:
+        return self._lines
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.path}:{max(self.number, 1)}: {problem}")
+
+
+@contextmanager
+def read_lines(path: Path, form: str) -> Iterator[Lines]:
+    with open_unpacked(path) as stream:
+        lines = Lines(path, io.TextIOWrapper(stream, unicode_encoding(stream.peek(200)), errors="replace"))
+        try:
+            yield lines
+        except InputError:
+            raise
+        except (ValueError, IndexError, ArithmeticError):
+            raise lines.error(f"{clipped(lines.current)} is not a line of {form}.") from None
+
+
+def require_room(place: str, states: int, choices: int, entries: int) -> None:
+    if min(states, choices, entries) < 0:
+        raise InputError(f"{place}: a count is negative.")
+    require_at_most(states, MAX_STATES, f"{place}: the number of states")
+    require_at_most(max(choices, entries), MAX_FILE_BYTES, f"{place}: the number of choices or transitions")
+    require_memory(READ_BYTES_PER_ENTRY * (states + choices + entries), f"{place}: a model of the stated size")
+
+
+def _number(text: str) -> float:
+    numerator, slash, denominator = text.partition("/")
+    return int(numerator) / int(denominator) if slash else float(text)
+
+
+class RowCollector:
+    """Gathers states, choices and entries in file order."""
+
+    def __init__(self, lines: Lines) -> None:
+        self.lines = lines
+        self.choice_offsets, self.entry_offsets, self.targets = array("q"), array("q"), array("q")
+        self.choice_lines, self.entry_lines = array("q"), array("q")
+        self.lower, self.upper = array("d"), array("d")
+        self.actions: list[str] = []
+
+    def add_state(self, state: int) -> None:
+        expected = len(self.choice_offsets)
+        if expected and self.choice_offsets[-1] == len(self.actions):
+            raise self.lines.error(f"state {expected - 1} has no choice. Give it a self-loop.")
+        if state != expected:
+            raise self.lines.error(f"found state {state} where state {expected} was due. Each needs a row, in order.")
+        self.choice_offsets.append(len(self.actions))
+
+    def add_choice(self, action: str) -> None:
+        if not self.choice_offsets:
+            raise self.lines.error("a choice comes before any state.")
+        self.entry_offsets.append(len(self.targets))
+        self.choice_lines.append(self.lines.number)
+        self.actions.append(action)
+
+    def add_entry(self, target: int, value: str) -> None:
+        """`value` is a number, a fraction, or an interval of those in brackets."""
+        low, high = value[1:-1].split(",") if value[0] == "[" and value[-1] == "]" else (value, value)
+        self.lower.append(_number(low))
+        self.upper.append(_number(high))
+        self.targets.append(target)
+        self.entry_lines.append(self.lines.number)
+        if not len(self.targets) & 0xFFFFF:
+            require_memory(READ_BYTES_PER_ENTRY // 2 * len(self.targets), f"Reading {self.lines.path} further")
+
+    def expect(self, **stated: int | None) -> None:
+        found = {"states": len(self.choice_offsets), "choices": len(self.actions), "transitions": len(self.targets)}
+        for what, count in stated.items():
+            if count is not None and count != found[what]:
+                raise self.lines.error(
+                    f"the header promises {count:,} {what}, and the file has {found[what]:,}. "
+                    "It is cut short, or the header is wrong."
+                )
+
+    def model(self, labels: Mapping[str, ArrayLike], initial: ArrayLike | None) -> IMDP:
+        lower = np.array(self.lower)
+        unlift(lower)
+        choice_offsets = np.append(self.choice_offsets, len(self.actions)).astype(np.int64)
+        entry_offsets = np.append(self.entry_offsets, len(self.targets)).astype(np.int64)
+        try:
+            table = Transitions.from_sparse(
+                choice_offsets, entry_offsets, np.asarray(self.targets), lower, np.asarray(self.upper)
+            )
+            return IMDP._of(table, self.actions, labels, initial)
+        except RowError as error:
+            raise InputError(f"{self.lines.path}:{self._line_of(error)}: {error}") from None
+        except InputError as error:
+            raise self.lines.error(str(error)) from None
+
+    def _line_of(self, error: RowError) -> int:
+        if error.target is None:
+            return self.choice_lines[error.choice]
+        start, stop = [*self.entry_offsets, len(self.targets)][error.choice : error.choice + 2]
+        return max(self.entry_lines[at] for at in range(start, stop) if self.targets[at] == error.target)

@@ -1,0 +1,45 @@
+"""Rows of intervals as text, a block at a time, in the shortest digits that read back exactly."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import orjson
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.progress import track
+from exporters.names import FileNames
+from exporters.zeros import write_bounds
+
+_BLOCK_ENTRIES = 1 << 14
+
+TextRow = tuple[int, int, bytes, list[bytes], list[bytes]]
+
+
+def text_rows(model: IMDP, names: FileNames, lift: bool, comma: bytes = b",") -> Iterator[TextRow]:
+    """For each choice: its state, its position there, its action, its targets, and its b"lower,upper"."""
+    table = model._transitions
+    actions = [name.encode() for name in names.file_actions(model)]
+    blocks = list(table.blocks(_BLOCK_ENTRIES))
+    with track("Writing", len(blocks)) as advance:
+        for block in blocks:
+            choices = np.arange(block.start, block.stop)
+            offsets, targets, lower, upper = table.rows(choices)
+            pairs = np.empty((len(lower), 2))
+            write_bounds(pairs, lower, upper, lift)
+            # orjson prints doubles many times faster than repr does.
+            bounds = orjson.dumps(pairs, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
+            intervals = bounds.replace(b",", comma).split(b"]" + comma + b"[")
+            numbers = orjson.dumps(targets, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
+            states = model._choice_states[choices]
+            columns = states, choices - table.choice_offsets[states], model._choice_actions[choices]
+            for state, position, action, start, stop in np.column_stack([*columns, offsets[:-1], offsets[1:]]).tolist():
+                yield state, position, actions[action], numbers[start:stop], intervals[start:stop]
+            advance()
+
+
+def weave(before: bytes, first: list[bytes], between: bytes, second: list[bytes], after: bytes) -> bytes:
+    """`before + a + between + b + after` for each pair of items, joined."""
+    pieces = [after + before, b"", between, b""] * len(first)
+    pieces[0], pieces[1::4], pieces[3::4] = before, first, second
+    pieces.append(after)
+    return b"".join(pieces)

@@ -1,0 +1,104 @@
+"""Writing UMB, the binary format that Storm and PRISM both load fastest."""
+
+import json
+import tarfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Mask, offsets_of, ranges
+from abstraction.runtime.files import Staging
+from abstraction.transitions import Transitions
+from exporters.names import FileNames
+from exporters.zeros import write_bounds
+
+_BLOCK_ENTRIES = 1 << 15
+
+
+def _member(file: BinaryIO, name: str, size: int, blocks: Iterable[Any]) -> None:
+    # tarfile would copy every block twice more.
+    header = tarfile.TarInfo(name)
+    header.size = size
+    file.write(header.tobuf(tarfile.GNU_FORMAT))
+    file.writelines(blocks)
+    file.write(bytes(-size % tarfile.BLOCKSIZE))
+
+
+def _bits(mask: Mask) -> bytes:
+    packed = np.packbits(mask, bitorder="little").tobytes()
+    return packed + bytes(-len(packed) % 8)
+
+
+def _targets(table: Transitions) -> Iterator[NDArray[Any]]:
+    lengths = np.diff(table.entry_offsets)
+    dense = np.empty(0, "<u8")
+    for block in table.blocks(_BLOCK_ENTRIES):
+        starts, counts = table.target_starts[block.start : block.stop], lengths[block.start : block.stop]
+        if starts.any():
+            yield table.target_pool[ranges(starts, counts)].astype("<u8")
+        else:
+            if len(dense) < counts.sum():
+                dense = np.tile(np.arange(counts[0], dtype="<u8"), len(counts))
+            yield dense[: counts.sum()]
+
+
+def _intervals(table: Transitions, lift: bool) -> Iterator[NDArray[Any]]:
+    pairs = np.empty((_BLOCK_ENTRIES, 2), "<f8")
+    for start in range(0, len(table.lower), _BLOCK_ENTRIES):
+        lower, upper = (table.lower[start : start + _BLOCK_ENTRIES], table.upper[start : start + _BLOCK_ENTRIES])
+        write_bounds(pairs[: len(lower)], lower, upper, lift)
+        yield pairs[: len(lower)]
+
+
+def _label_id(number: int) -> str:
+    """An id takes no capitals, so the name goes in the alias."""
+    return f"label_{number}"
+
+
+def _index(model: IMDP, labels: Iterable[str]) -> bytes:
+    flag = {"applies-to": ["states"], "type": {"type": "bool", "size": 1}}
+    aps = {_label_id(number): {"alias": name, **flag} for number, name in enumerate(labels)}
+    index = {
+        "format-version": 1,
+        "format-revision": 0,
+        "file-data": {"tool": "imdpbridge"},
+        "transition-system": {
+            "time": "discrete",
+            "#players": 1,
+            "#states": model.states,
+            "#initial-states": int(model.initial.sum()),
+            "#choices": model.choices,
+            "#choice-actions": len(model.actions),
+            "#branches": model.entries,
+            "#branch-actions": 0,
+            "#observations": 0,
+            "branch-probability-type": {"type": "double-interval", "size": 128},
+        },
+        "annotations": {"aps": aps} if aps else {},
+    }
+    return json.dumps(index, indent=1).encode()
+
+
+def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
+    table, names = model._transitions, FileNames.of(model)
+    labels, actions = names.file_labels(model), names.file_actions(model)
+    small = {
+        "index.json": _index(model, labels),
+        "state-to-choices.bin": table.choice_offsets.astype("<u8").tobytes(),
+        "choice-to-branches.bin": table.entry_offsets.astype("<u8").tobytes(),
+        "state-is-initial.bin": _bits(model.initial),
+        "actions/choices/values.bin": model._choice_actions.astype("<u4").tobytes(),
+        "actions/choices/string-mapping.bin": offsets_of(list(map(len, actions))).astype("<u8").tobytes(),
+        "actions/choices/strings.bin": "".join(actions).encode(),
+        **{f"annotations/aps/{_label_id(n)}/states/values.bin": _bits(mask) for n, mask in enumerate(labels.values())},
+    }
+    with staging.draft(path).open("wb") as file:
+        for name, content in small.items():
+            _member(file, name, len(content), [content])
+        _member(file, "branch-to-target.bin", 8 * model.entries, _targets(table))
+        _member(file, "branch-to-probability.bin", 16 * model.entries, _intervals(table, lift))
+        file.write(bytes(2 * tarfile.BLOCKSIZE))

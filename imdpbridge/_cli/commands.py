@@ -1,0 +1,264 @@
+"""The commands. Each is a call of the Python interface, and a print."""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import imdpbridge
+from checkers.problem import Settings
+from imdpbridge._cli.console import working
+from imdpbridge._views.summaries import interval, table
+
+app = typer.Typer(
+    help="PCTL bounds for a stochastic system that is known only by a simulator or a log.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+StudyPath = Annotated[Path, Argument(metavar="STUDY", help="A study file, or a folder with study.toml.")]
+ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A .umb, .tra, .drn or .prism file.")]
+Output = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The suffix names the format.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")]
+Method = Annotated[str | None, Option(metavar="M", help="npe, empirical or model.")]
+Checker = Annotated[str, Option(metavar="C", help="auto, storm, prism or bundled.")]
+Seed = Annotated[int | None, Option(metavar="N", help="In place of the study's seed.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Formats = Annotated[
+    list[str] | None, Option("--format", metavar="F", help="Figures as pdf or svg too. May be repeated.")
+]
+Precision = Annotated[float, Option(metavar="P", help="The width to which unbounded values are enclosed.")]
+Timeout = Annotated[float, Option(metavar="SECONDS", help="For each unbounded value, and each start of PRISM.")]
+Prism = Annotated[Path | None, Option(metavar="PROGRAM", help="PRISM, if it is not on PATH.")]
+Cores = Annotated[int | None, Option(metavar="N", help="Cores for sampling and building. Default: all.")]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to sample and build on.")]
+
+
+def _show(result: Any, as_json: bool, *notes: str) -> None:
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else "\n".join([repr(result), *notes]))
+
+
+def _wrote(folder: Path | None) -> list[str]:
+    return [f"Results are in {folder}"] if folder else []
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"imdpbridge {imdpbridge.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    if hasattr(sys.stdout, "reconfigure"):  # A name that the terminal cannot show must not cost the answer.
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+@app.command()
+def run(
+    study: StudyPath,
+    out: Out = None,
+    method: Method = None,
+    checker: Checker = "auto",
+    seed: Seed = None,
+    as_json: Json = False,
+    formats: Formats = None,
+    precision: Precision = Settings.precision,
+    timeout: Timeout = Settings.timeout,
+    prism: Prism = None,
+    workers: Cores = None,
+    cluster: Cluster = None,
+) -> None:
+    """From a study to bounds on the grid. Results go to results/NAME by default."""
+    with working():
+        loaded = imdpbridge.Study.load(study)
+        out = out or Path("results", loaded._name)
+        checking: Any = {"checker": checker, "precision": precision, "timeout": timeout, "prism": prism}
+        result = imdpbridge.run(
+            loaded,
+            out=out,
+            method=method,
+            seed=seed,
+            formats=formats or (),
+            workers=workers,
+            cluster=cluster,
+            **checking,
+        )
+    _show(result, as_json, f"Results are in {out}: open report.html")
+
+
+@app.command()
+def build(
+    study: StudyPath,
+    output: Output,
+    method: Method = None,
+    seed: Seed = None,
+    workers: Cores = None,
+    cluster: Cluster = None,
+) -> None:
+    """The abstraction alone, stored exactly."""
+    with working():
+        model = imdpbridge.build(study, output=output, method=method, seed=seed, workers=workers, cluster=cluster)
+    print(f"Wrote {output}: {model.states:,} states, {model.choices:,} choices, {model.entries:,} entries")
+
+
+@app.command()
+def lipschitz(
+    study: StudyPath,
+    out: Out = None,
+    seed: Seed = None,
+    as_json: Json = False,
+    precision: Annotated[
+        float | None, Option(metavar="P", help="Also say how many samples give a range of +- P.")
+    ] = None,
+    formats: Formats = None,
+    workers: Cores = None,
+    cluster: Cluster = None,
+) -> None:
+    """Estimate the Lipschitz constant of the transition density. --out adds plots."""
+    with working():
+        result = imdpbridge.lipschitz(
+            study, out=out, seed=seed, formats=formats or (), workers=workers, cluster=cluster
+        )
+        needed = None if precision is None else result.samples_for(precision)
+    if precision is None:
+        _show(result, as_json, *_wrote(out))
+    elif as_json:
+        print(json.dumps(result.to_dict() | {"precision": precision, "samples_needed": needed}))
+    else:
+        plan = f"A range of +- {precision:g} " + (
+            f"needs about {needed:.2g} samples." if needed else "is out of reach."
+        )
+        _show(result, False, plan, *_wrote(out))
+
+
+@app.command()
+def export(
+    model: ModelPath,
+    output: Output,
+    properties: Annotated[
+        list[str] | None, Option("--property", metavar="P", help="A formula or .props file. Default: the study's.")
+    ] = None,
+) -> None:
+    """Write a model for PRISM or Storm, and print the commands that check it."""
+    with working():
+        commands = imdpbridge.export(model, output, properties or None)
+    print(f"Wrote {output}. Check it with:", *(f"  {command}" for command in commands), sep="\n")
+
+
+@app.command()
+def check(
+    model: ModelPath,
+    properties: Annotated[list[str], Argument(metavar="PROPERTY...", help="PCTL formulas, or .props files.")],
+    checker: Checker = "auto",
+    as_json: Json = False,
+    strategy: Annotated[Path | None, Option(metavar="FILE", help="Save the first property's strategy.")] = None,
+    precision: Precision = Settings.precision,
+    timeout: Timeout = Settings.timeout,
+    prism: Prism = None,
+) -> None:
+    """Check PCTL on a model. The values are the model's own."""
+    with working():
+        bounds = imdpbridge.check(model, properties, checker=checker, precision=precision, timeout=timeout, prism=prism)
+        if strategy:
+            if bounds.strategy is None:
+                raise imdpbridge.InputError(f"{bounds.property} has no strategy. Ask for Pmax or Pmin.")
+            bounds.strategy.save(strategy)
+    _show(bounds, as_json)
+
+
+@app.command("map")
+def map_values(
+    model: ModelPath,
+    values: Annotated[Path, Argument(metavar="VALUES", help="A vector, log or strategy from PRISM or Storm.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for cells.csv and map.png.")],
+    complement: Annotated[bool, Option("--complement", help="Take 1 minus each value.")] = False,
+    formats: Formats = None,
+) -> None:
+    """Put the values of your own PRISM or Storm run back on the grid."""
+    with working():
+        mapped = imdpbridge.map_values(model, values, out=out, complement=complement, formats=formats or ())
+    print(table([[name, mapped.titles.get(name, "")] for name in mapped.columns]), *_wrote(out), sep="\n")
+
+
+@app.command()
+def compare(
+    study: StudyPath,
+    out: Out = None,
+    seed: Seed = None,
+    as_json: Json = False,
+    runs: Annotated[int | None, Option(metavar="N", help="Simulated runs from each cell.")] = None,
+    formats: Formats = None,
+    timeout: Timeout = Settings.timeout,
+    prism: Prism = None,
+    workers: Cores = None,
+    cluster: Cluster = None,
+) -> None:
+    """Methods, checkers and simulation side by side. Status 1 if a guarantee or a checker fails."""
+    with working():
+        options: Any = {"timeout": timeout, "prism": prism, "workers": workers, "cluster": cluster}
+        comparison = imdpbridge.compare(study, out=out, seed=seed, runs=runs, formats=formats or (), **options)
+    _show(comparison, as_json, *_wrote(out))
+    raise typer.Exit(0 if comparison.ok else 1)
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, Argument(metavar="[NAME]")] = None,
+    folder: Annotated[Path | None, Argument(metavar="[DIR]", help="Default: NAME.")] = None,
+) -> None:
+    """List the case studies, or copy one out."""
+    with working():
+        path = name and imdpbridge.example(name, folder or name)
+    if path:
+        command = "lipschitz" if str(name).startswith("lipschitz") else "run"
+        print(f"Copied. Try: imdpbridge {command} {shlex.quote(str(path))}")
+    else:
+        print(table(list(imdpbridge.examples().items())))
+
+
+@app.command("paper-tables")
+def paper_tables(
+    full: Annotated[bool, Option("--full", help="The rows of 5e7 and 1e8 samples too.")] = False,
+    seed: Seed = None,
+    as_json: Json = False,
+) -> None:
+    """The paper's Lipschitz estimates, made again, beside the printed figures."""
+    with working():
+        rows = imdpbridge.paper_tables(full=full, seed=seed)
+    lines = [
+        [
+            row["study"],
+            f"{row['samples']:.2g}",
+            row["truth"],
+            f"{row['estimate']:.3g}",
+            interval(*row["range"]),
+            "yes" if row["holds"] else "NO",
+            row["printed"],
+        ]
+        for row in rows
+    ]
+    header = ["study", "samples", "true L", "estimate", "range", "holds", "the paper"]
+    print(json.dumps({"rows": rows}) if as_json else table([header, *lines]))
+
+
+@app.command("paper-figures")
+def paper_figures(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the figures.")],
+    printed: Annotated[bool, Option("--printed", help="With the paper's own variants of the methods.")] = False,
+    seed: Seed = None,
+    formats: Formats = None,
+) -> None:
+    """The paper's comparison figures: three methods at two widths, and the strategies."""
+    with working():
+        imdpbridge.paper_figures(out=out, printed=printed, seed=seed, formats=formats or ())
+    print(*_wrote(out))

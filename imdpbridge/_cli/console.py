@@ -1,0 +1,118 @@
+"""The terminal: progress and warnings on stderr, errors as one message, and stdout kept for the answer."""
+
+import logging
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from abstraction.runtime import progress
+from abstraction.runtime.errors import InputError, ToolError
+
+DEBUG_SETTING = "IMDPBRIDGE_DEBUG"
+_SECONDS_BEFORE_A_BAR = 0.7
+_SECONDS_BETWEEN_LINES = 15.0
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"{'Warning: ' * (record.levelno >= logging.WARNING)}{record.getMessage()}", file=sys.stderr)
+
+
+class _Bars:
+    """A bar appears only once its work proves long. A log file gets a line now and then instead."""
+
+    def __init__(self) -> None:
+        self._display: Any = None
+
+    def _add(self, title: str, total: int) -> Any:
+        from rich.console import Console
+        from rich.progress import Progress
+
+        if self._display is None:
+            self._display = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+            self._display.start()
+        return self._display.add_task(title, total=total)
+
+    @contextmanager
+    def __call__(self, title: str, total: int) -> Iterator[progress.Advance]:
+        is_terminal, done, task = sys.stderr.isatty(), 0, None
+        due = time.monotonic() + (_SECONDS_BEFORE_A_BAR if is_terminal else _SECONDS_BETWEEN_LINES)
+
+        def advance() -> None:
+            nonlocal done, task, due
+            done += 1
+            if time.monotonic() < due:
+                return
+            if is_terminal:
+                task = self._add(title, total) if task is None else task
+                self._display.update(task, completed=done)
+            else:
+                print(f"{title}: {done:,} of {total:,}", file=sys.stderr)
+                due += _SECONDS_BETWEEN_LINES
+
+        try:
+            yield advance
+        finally:
+            if task is not None and self._display is not None:
+                self._display.remove_task(task)
+
+    def close(self) -> None:
+        if self._display is not None:
+            self._display.stop()
+            self._display = None
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """At the level of the descriptor too, for compiled simulators and for workers."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, InputError | ToolError):
+        return str(error), 2 if isinstance(error, InputError) else 1
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted. Earlier results are as they were, and the same command resumes its sampling.", 1
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer cells or samples.", 1
+    if isinstance(error, OSError):
+        place = error.filename or "Reading or writing failed"
+        return f"{place}: {error.strerror or error}. Earlier results are as they were.", 1
+    return f"A fault in imdpbridge: {type(error).__name__}: {error}. Set {DEBUG_SETTING}=1 to see where.", 1
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Around the work of a command. What it has to say goes to stdout afterwards."""
+    bars, handler = _Bars(), _Messages()
+    token = progress.display.set(bars)
+    progress.log.addHandler(handler)
+    progress.log.setLevel(logging.INFO)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with _stdout_to_stderr():
+            yield
+    except (Exception, KeyboardInterrupt) as error:
+        bars.close()
+        if os.environ.get(DEBUG_SETTING):
+            raise
+        message, status = _explain(error)
+        print(f"Error: {message}", file=sys.stderr)
+        sys.exit(status)
+    finally:
+        bars.close()
+        signal.signal(signal.SIGTERM, previous)
+        progress.log.removeHandler(handler)
+        progress.display.reset(token)

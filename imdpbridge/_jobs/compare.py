@@ -1,0 +1,227 @@
+"""Methods, checkers and the real system, side by side."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from abstraction.methods.empirical.build import clopper_pearson
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError, ToolError
+from abstraction.runtime.files import PathLike
+from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import collect_warnings, warn
+from abstraction.sources.logs.log import Log
+from abstraction.sources.system import System
+from checkers import selection
+from checkers.logic.evaluate import Evaluator
+from checkers.logic.formula import Property, Query, queries_in
+from checkers.problem import Settings
+from imdpbridge._jobs import trials
+from imdpbridge._jobs.build import choose_method
+from imdpbridge._jobs.run import Job, solve
+from imdpbridge._results.folder import Folder
+from imdpbridge._results.result import Result
+from imdpbridge._study.study import Study, as_study
+
+FALSE_ALARM = 1e-3
+_RUNS_PER_CELL, _MOST_RUNS = 4000, 2_000_000
+_BOUNDED_TOLERANCE, _UNBOUNDED_TOLERANCE = 1e-9, 1e-4
+_MOST_ENTRIES = {"storm": 10_000_000, "prism": 4_000_000}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """`results` has each method's Result, `methods` its measures, and `skipped` why a method did not run.
+
+    `observed[method]` has, for each cell, the runs and the low and high end of the binomial interval.
+    `ok` is False if a guarantee is contradicted or checkers disagree.
+    """
+
+    property: str
+    evidence: str
+    results: dict[str, Result]
+    methods: dict[str, dict[str, Any]]
+    observed: dict[str, dict[str, Floats]]
+    skipped: dict[str, str]
+    ok: bool
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What --json prints."""
+        keys = ("property", "ok", "evidence", "methods", "skipped", "warnings")
+        return {"format": "imdpbridge-comparison", "version": 1} | {key: getattr(self, key) for key in keys}
+
+    def figure(self, at: dict[str, float] | None = None) -> Any:
+        """A matplotlib figure: each method's bounds beside what was observed."""
+        from imdpbridge._views.figures import of_comparison
+
+        return of_comparison(self, at)
+
+    def __repr__(self) -> str:
+        from imdpbridge._views.summaries import of_comparison
+
+        return of_comparison(self)
+
+
+def _testable(study: Study, from_log: bool) -> Property:
+    """The probability behind the first property, in the form that runs of the system can contradict."""
+    asked = study._properties[0]
+    if len(study._properties) > 1:
+        warn("The study has several properties, and the first is compared.")
+    if asked.query is None:
+        raise InputError(f"compare needs a probability, such as P=? [ ... ] or P>=0.9 [ ... ], and has {asked.text}.")
+    # A log follows whatever strategy was in use, which need not be the best.
+    query = Query(None if from_log else asked.query.aim, None, asked.query.path)
+    label = f"P{query.aim.value if query.aim else ''}=?"
+    return (
+        asked if query == asked.formula else replace(asked, formula=query, text=f"{label} of the path in {asked.text}")
+    )
+
+
+def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[str, Any]:
+    """For each other checker, its greatest distance from the bundled solver on the same model."""
+    unbounded = any(query.path.steps is None for query in queries_in(asked.formula))
+    tolerance, cells = _UNBOUNDED_TOLERANCE if unbounded else _BOUNDED_TOLERANCE, len(result.lower)
+    found: dict[str, Any] = {}
+    for name in selection.installed(settings)[1:]:
+        if result.model.entries > _MOST_ENTRIES[name]:
+            found[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
+            continue
+        try:
+            checker = selection.NamedChecker(name, result.model, settings)
+            (answer,) = Evaluator(result.model, checker).answers([asked], strategies=False)
+        except (InputError, ToolError) as error:
+            warn(f"{name} was not compared on the {result.method} model. {error}")
+            found[name] = {"skipped": str(error)}
+            continue
+        distance = float(
+            np.abs([answer.lower[:cells] - result.imdp_lower, answer.upper[:cells] - result.imdp_upper]).max()
+        )
+        found[name] = {"disagreement": distance, "agrees": distance <= tolerance, "certified": answer.certified}
+    return found
+
+
+def _observed(tally: trials.Tally, tests: int) -> dict[str, Floats]:
+    risk = FALSE_ALARM / (2 * tests)
+    low, high = (clopper_pearson(tally.sure, tally.runs, risk)[0], clopper_pearson(tally.possible, tally.runs, risk)[1])
+    with np.errstate(invalid="ignore"):
+        return {
+            "runs": tally.runs.astype(float),
+            "frequency": (tally.sure + tally.possible) / 2 / tally.runs,
+            "low": low,
+            "high": high,
+        }
+
+
+def _measures(result: Result, observed: dict[str, Floats], model_based: Result | None) -> dict[str, Any]:
+    wrong = np.flatnonzero((observed["low"] > result.upper) | (observed["high"] < result.lower))
+    distance = None
+    if model_based is not None:
+        distance = float(np.abs((result.lower - model_based.lower) + (result.upper - model_based.upper)).max() / 2)
+    return {
+        "guarantee": result.guarantee,
+        "mean_width": result.width["mean"],
+        "largest_width": result.width["largest"],
+        "distance_from_model": distance,
+        "seconds": result.timings["total"],
+        "cells_tested": int(np.count_nonzero(observed["runs"])),
+        "contradictions": [
+            {"state": int(cell), "lower": float(result.lower[cell]), "upper": float(result.upper[cell])}
+            | {key: float(column[cell]) for key, column in observed.items()}
+            for cell in wrong
+        ],
+    }
+
+
+def _tally(
+    job: Job,
+    system: System,
+    held_out: Log | None,
+    result: Result,
+    evaluator: Evaluator,
+    runs: int | None,
+    workers: Workers,
+) -> trials.Tally:
+    query, grid = job.study._properties[0].query, result.grid
+    assert query is not None and grid is not None
+    judge = trials.Judge(query.path, grid, result.regions, evaluator.thresholds, bool(result.model.unknown[grid.size]))
+    if held_out is not None:
+        return trials.logged(held_out, judge)
+    per_cell = runs or max(min(_RUNS_PER_CELL, _MOST_RUNS // grid.size), 20)
+    return trials.simulated(system, judge, result.strategy, per_cell, job.seed, workers)
+
+
+def _write(comparison: Comparison, folder: Folder) -> None:
+    columns: dict[str, Floats] = {}
+    for method, result in comparison.results.items():
+        own = {"lower": result.lower, "upper": result.upper} | comparison.observed[method]
+        columns |= {f"{method}_{name}": column for name, column in own.items()}
+    with folder.writing() as staging:
+        folder.add_json(staging, "compare.json", comparison.to_dict())
+        folder.add_cells(staging, next(iter(comparison.results.values())).grid, columns)
+        folder.add_figure(staging, "compare", comparison.figure())
+
+
+def compare(
+    study: Study | PathLike,
+    *,
+    out: PathLike | None = None,
+    seed: int | None = None,
+    runs: int | None = None,
+    formats: Sequence[str] = (),
+    timeout: float = Settings.timeout,
+    prism: PathLike | None = None,
+    workers: int | None = None,
+    cluster: Any = None,
+) -> Comparison:
+    """Run every method that the study allows and every installed checker, and test the bounds on the real system.
+
+    `runs` are simulated from each cell, under the synthesised strategy. With a log and no simulator, the methods
+    get seven tenths of it and are tested on the rest. Right bounds raise an alarm once in 1000 comparisons at most.
+    """
+    study, settings = copy(as_study(study)), Settings(timeout=timeout, prism=prism)
+    base = Job(study, choose_method(study, "npe"), "bundled", study._seed(seed), settings)
+    if runs is not None and runs < 1:
+        raise InputError(f"The runs for each cell must be at least 1, and are {runs}.")
+    selection.installed(settings)
+    folder = None if out is None else Folder(Path(out), "compare", formats)
+    if folder:
+        folder.require_free(["compare.json", "cells.csv", *folder.figure_names("compare")])
+    with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
+        system, held_out = study._system(), None
+        if system.log is not None and system.step is None:
+            kept, held_out = trials.split(system.log)
+            system = replace(system, log=kept)
+        asked = _testable(study, held_out is not None)
+        study._properties = [asked]
+        names = ["model", "empirical", "npe"][system.dynamics is None :]
+        results, methods, observed, skipped = {}, {}, {}, {}
+        for method in names:
+            job = replace(base, method=method)
+            try:
+                results[method], evaluator = solve(job, system, pool)
+            except InputError as error:
+                # The study's own method must work, and so must a model that it states.
+                if method in ("model", choose_method(study, None)):
+                    raise
+                skipped[method] = str(error)
+                continue
+            tally = _tally(job, system, held_out, results[method], evaluator, runs, pool)
+            observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
+            methods[method] = _measures(results[method], observed[method], results.get("model"))
+            methods[method]["checkers"] = _cross_check(results[method], asked, settings)
+        broken = any(about["contradictions"] and about["guarantee"] != "estimate" for about in methods.values())
+        agreed = all(
+            checker.get("agrees", True) for about in methods.values() for checker in about["checkers"].values()
+        )
+        evidence = "held-out log" if held_out else "simulator" if system.step else "simulated model"
+        comparison = Comparison(
+            asked.text, evidence, results, methods, observed, skipped, agreed and not broken, tuple(warnings)
+        )
+        if folder:
+            _write(comparison, folder)
+    return comparison

@@ -1,0 +1,85 @@
+"""Errors that the intervals of a model do not hold. They widen every probability, nested ones too."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from abstraction.assembly import Abstraction, Bootstrap
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.parallel import Workers
+from checkers.problem import Checker, Problem, Settings, Solution, widened
+
+_REPLICATE_SETTINGS = Settings(precision=1e-4, timeout=30)
+# A spread measured as nearly 0 should not make one cell set the band of all.
+_SPREAD_FLOOR = 0.25
+
+
+def _replicate_values(
+    bootstrap: Bootstrap, problems: Sequence[Problem], number: int, guesses: Sequence[Floats], has_blanks: bool
+) -> Floats:
+    from checkers.bundled.solver import solve
+    from checkers.bundled.unbounded import value_near
+
+    model, values = bootstrap.replicate(number), {}
+    # Where every row is a single distribution, nature has no choice and both ends are one problem.
+    asked = [Problem(p.stay, p.goal, p.steps, p.aim, p.nature if has_blanks else p.aim) for p in problems]
+    for key, (problem, guess) in {p.key: (p, guess) for p, guess in zip(asked, guesses, strict=True)}.items():
+        if problem.steps is None:
+            values[key] = value_near(model, problem, guess, _REPLICATE_SETTINGS)
+        else:
+            values[key] = solve(model, [problem], _REPLICATE_SETTINGS)[0].lower
+    return np.array([values[problem.key] for problem in asked])
+
+
+def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
+    """Half-widths that hold a resample's deviations in all states at once. Rows are resamples."""
+    spread = np.sqrt((deviations**2).mean(axis=0))
+    if not spread.any():
+        return spread
+    spread = spread + _SPREAD_FLOOR * spread[spread > 0].mean()
+    largest = np.sort((np.abs(deviations) / spread).max(axis=1))
+    return largest[min(math.ceil(confidence * (len(largest) + 1) - 1e-9), len(largest)) - 1] * spread
+
+
+def _bootstrap_margins(
+    built: Abstraction, problems: Sequence[Problem], solutions: Sequence[Solution], workers: Workers
+) -> list[tuple[Floats, Floats]]:
+    """For each problem, the margins below and above."""
+    from checkers.bundled.contamination import shift
+
+    bootstrap = built.bootstrap
+    assert bootstrap is not None and built.blank is not None
+    job = partial(_replicate_values, bootstrap, problems, has_blanks=bool(built.blank.any()))
+    central = job(0, [solution.lower for solution in solutions])
+    replicates = workers.compute(partial(job, guesses=list(central)), range(1, bootstrap.count + 1), "Bootstrap")
+    deviations = (np.array(list(replicates)) - central).transpose(1, 0, 2)
+    estimate, margins = bootstrap.replicate(0), []
+    for problem, values, spread in zip(problems, central, deviations, strict=True):
+        band = simultaneous_band(spread, bootstrap.confidence)
+        below, above = (band + shift(estimate, problem, values, bootstrap.unseen, outcome) for outcome in (0, 1))
+        margins.append((below, above))
+    return margins
+
+
+def with_margins(checker: Checker, built: Abstraction, workers: Workers) -> Checker | None:
+    """A checker for the real system, or None if the model's own values are bounds on it."""
+    if built.bootstrap is None and not built.error_per_step:
+        return None
+    assert built.model.grid is not None
+    is_cell = (np.arange(built.model.states) < built.model.grid.size).astype(np.float64)
+
+    def solve(problems: Sequence[Problem]) -> list[Solution]:
+        solutions = checker(problems)
+        if built.bootstrap:
+            margins = _bootstrap_margins(built, problems, solutions, workers)
+        else:
+            errors = (is_cell * (1.0 if p.steps is None else p.steps * built.error_per_step) for p in problems)
+            margins = [(error, error) for error in errors]
+        return [
+            widened(problem, solution, below * is_cell, above * is_cell)
+            for problem, solution, (below, above) in zip(problems, solutions, margins, strict=True)
+        ]
+
+    return solve

@@ -1,0 +1,121 @@
+"""The tables and figures of Zhang, Ma, Soudijani and Soudjani (AISTATS 2024), made again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from abstraction.runtime.files import PathLike
+from imdpbridge._jobs.lipschitz import lipschitz
+from imdpbridge._jobs.run import run
+from imdpbridge._results.folder import Folder
+from imdpbridge._study.examples import example
+from imdpbridge._study.study import Study
+from imdpbridge._views.panels import SETTLED, View, add_colour_bar, add_legend, category_colours, new_figure, scale_for
+
+_WIDTHS = (0.4, 0.1)
+_QUICK_SAMPLES = 10**7
+_MANY_SAMPLES = 10**6
+
+
+@dataclass(frozen=True)
+class _Row:
+    """What the paper prints for a sample size: a range and perhaps an estimate, or an upper end for each factor."""
+
+    study: str
+    samples: float
+    truth: dict[str, float]
+    printed: tuple[str, ...]
+
+
+_CAR = {"x1": 0.4319, "x3": 0.3128, "x7": 0.3128}
+_ROWS = (
+    _Row("lipschitz-1", 1e4, {"": 0.1210}, ("[0.042, 0.194]",)),
+    _Row("lipschitz-1", 6e4, {"": 0.1210}, ("[0.071, 0.168]",)),
+    _Row("lipschitz-1", 1e5, {"": 0.1210}, ("[0.078, 0.164]",)),
+    _Row("lipschitz-2", 1e4, {"": 0.0968}, ("[0.022, 0.175]",)),
+    _Row("lipschitz-2", 6e4, {"": 0.0968}, ("[0.050, 0.147]",)),
+    _Row("lipschitz-2", 1e5, {"": 0.0968}, ("[0.057, 0.142]",)),
+    _Row("lipschitz-3-case-1", 3e4, {"": 0.0588}, ("[0, 0.160]",)),
+    _Row("lipschitz-3-case-1", 8e4, {"": 0.0588}, ("[0, 0.142]",)),
+    _Row("lipschitz-3-case-1", 1.3e5, {"": 0.0588}, ("[0, 0.134]",)),
+    _Row("lipschitz-3-shifted", 3e4, {"": 0.0925}, ("only plotted",)),
+    _Row("lipschitz-3-case-2", 5e6, {"": 1.04}, ("0.563 in [0, 1.428]",)),
+    _Row("lipschitz-3-case-2", 5e7, {"": 1.04}, ("0.691 in [0.143, 1.238]",)),
+    _Row("lipschitz-3-case-2", 1e8, {"": 1.04}, ("0.724 in [0.247, 1.2]",)),
+    _Row("lipschitz-4", 1e7, _CAR, ("[0, 1.0582]", "[0, 1.0198]", "[0, 1.0062]")),
+    _Row("lipschitz-4", 5e7, _CAR, ("[0, 0.8672]", "[0, 0.8215]", "[0, 0.8034]")),
+    _Row("lipschitz-4", 1e8, _CAR, ("[0, 0.7993]", "[0, 0.7503]", "[0, 0.7294]")),
+    _Row("linear-paper", 6e4, {"": 0.0492}, ("up to 0.0722",)),
+)
+
+
+def paper_tables(*, full: bool = False, seed: int | None = None) -> list[dict[str, Any]]:
+    """Our Lipschitz estimates beside the paper's. Without `full`, rows of more than 1e7 samples are left out."""
+    rows = []
+    for row in (row for row in _ROWS if full or row.samples <= _QUICK_SAMPLES):
+        keys = {"samples": row.samples, "repeats": 20 if row.samples < _MANY_SAMPLES else 1 if row.truth is _CAR else 4}
+        found = lipschitz(Study.load(example(row.study)).updated(lipschitz=keys), seed=seed)
+        for (axis, truth), printed in zip(row.truth.items(), row.printed, strict=True):
+            value, ends = found.estimate, found.range
+            if axis:
+                factor = next(factor for factor in found.factors if factor["outputs"] == [axis])
+                value, ends = (factor[key][factor["inputs"].index(axis)] for key in ("per_axis", "per_axis_range"))
+            about = {"study": f"{row.study} {axis}".strip(), "samples": int(row.samples), "truth": truth}
+            rows.append(
+                about
+                | {"estimate": value, "range": list(ends), "holds": ends[0] <= truth <= ends[1], "printed": printed}
+            )
+    return rows
+
+
+def _methods_figure(study: Study, seed: int | None) -> Any:
+    methods = ("model", "empirical", "npe")
+    results = {(m, w): run(study.updated(grid={"width": w}), method=m, seed=seed) for m in methods for w in _WIDTHS}
+    figure, axes = new_figure(len(methods), 2 * len(_WIDTHS), study._properties[0].text, (2.9, 2.6))
+    scale = scale_for(*(result.upper for result in results.values()))
+    for panels, ((method, width), result) in zip(axes.reshape(-1, 2), results.items(), strict=True):
+        (view,) = View.slices(result.grid, result.regions, 0, None)
+        for panel, end in zip(panels, ("lower", "upper"), strict=True):
+            view.draw_values(panel, getattr(result, end), scale, f"{method}, width {width}: {end}")
+    add_colour_bar(figure, axes, scale)
+    return figure
+
+
+def _strategies_figure(study: Study, width: float, seed: int | None) -> Any:
+    path = study._properties[0].text.partition("=?")[2]
+    both = run(
+        study.updated(grid={"width": width}, property=[f"Pmin=?{path}", f"Pmax=?{path}"]), method="npe", seed=seed
+    )
+    (view,) = View.slices(both.grid, both.regions, 0, None)
+    figure, axes = new_figure(2, 3, f"Strategies from npe for{path}, width {width}", (2.9, 2.8))
+    colours = category_colours(both.model.actions[:-1])
+    for row, aim, result in zip(axes, ("min", "max"), (both, *both.further), strict=True):
+        assert result.strategy is not None
+        for step, panel in enumerate(row):
+            view.draw_categories(
+                panel, [result.strategy.actions(step)], colours, f"{aim}, step {step}", result.strategy.decided
+            )
+    add_legend(figure, axes, colours | {"(settled)": SETTLED})
+    return figure
+
+
+def paper_figures(
+    *, out: PathLike | None = None, printed: bool = False, seed: int | None = None, formats: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Three methods at two widths for both case studies, and the strategies, as matplotlib figures by name.
+
+    `printed` takes the paper's own variants of the methods, with 1e8 samples where its rule asks for up to 3e11.
+    """
+    folder = None if out is None else Folder(Path(out), "paper", formats)
+    studies = {name: Study.load(example(f"{name}-paper" if printed else name)) for name in ("linear", "switched")}
+    if printed:
+        affordable = {"error": None, "samples": {"npe": 2000, "empirical": 10**8}}
+        studies = {name: study.updated(abstraction=affordable) for name, study in studies.items()}
+    figures = {name: _methods_figure(study, seed) for name, study in studies.items()}
+    figures |= {f"strategies-{width}": _strategies_figure(studies["switched"], width, seed) for width in _WIDTHS}
+    if folder:
+        with folder.writing() as staging:
+            for name, figure in figures.items():
+                folder.add_figure(staging, name, figure)
+    return figures

@@ -1,0 +1,148 @@
+"""How often runs of the real system meet a path formula: simulated in closed loop, or read off a log."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from abstraction.grid import Grid, Regions, contains
+from abstraction.imdp import OUTSIDE
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.checkpoints import Chunk
+from abstraction.runtime.parallel import Workers
+from abstraction.sources.logs.log import Log
+from abstraction.sources.simulator import CHUNK_ROWS, stream
+from abstraction.sources.system import System
+from checkers.logic.formula import Constant, Junction, Label, Not, PathFormula, State, Threshold
+from checkers.strategy import Strategy
+
+_UNBOUNDED_STEPS = 1000
+_UNBOUNDED_LOG_STEPS = 50
+_STRETCHES, _HELD_OUT = 10, (2, 5, 8)
+
+Advance = Callable[[int, Ints, Floats], Floats]
+"""From the step, the runs still going and their states, to their next states. NaN ends a run unseen."""
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Labels go by the exact point. An inner threshold goes by the cell's verdict, which may be unknown."""
+
+    path: PathFormula
+    grid: Grid
+    regions: Regions
+    thresholds: Mapping[Threshold, tuple[Mask, Mask]]
+    outside_unknown: bool
+
+    def _holds(self, formula: State, points: Floats, cells: Ints) -> Mask:
+        """Two rows: surely, and possibly."""
+        left = cells == self.grid.size
+        match formula:
+            case Constant(value):
+                return np.full((2, len(points)), value)
+            case Label(name):
+                return np.tile(
+                    left if name == OUTSIDE else contains(self.grid, self.regions[name], points) & ~left, (2, 1)
+                )
+            case Not(operand):
+                return ~self._holds(operand, points, cells)[::-1]
+            case Junction(every, operands):
+                return (np.all if every else np.any)([self._holds(part, points, cells) for part in operands], axis=0)
+            case Threshold():
+                return np.array(self.thresholds[formula])[:, cells]
+
+    def _operand(self, formula: State, points: Floats, cells: Ints) -> Mask:
+        holds = self._holds(formula, points, cells)
+        unseen = np.isnan(points[:, 0]) | (self.outside_unknown & (cells == self.grid.size))
+        return np.array([holds[0] & ~unseen, holds[1] | unseen])
+
+    def outcomes(self, starts: Floats, advance: Advance, most_steps: int) -> Mask:
+        """Two rows: the runs that surely met the formula, and those that possibly did."""
+        path, runs, points = self.path, np.arange(len(starts)), starts
+        if path.stay is None:
+            points = advance(0, runs, points)
+        steps = 0 if path.stay is None else most_steps if path.steps is None else path.steps
+        met, going = np.zeros((2, len(starts)), dtype=bool), np.ones((2, len(starts)), dtype=bool)
+        for step in range(steps + 1):
+            cells = self.grid.locate(points)
+            met[:, runs] |= going & self._operand(path.goal, points, cells)
+            going &= (
+                self._operand(path.stay or Constant(False), points, cells) & ~met[:, runs] & (cells < self.grid.size)
+            )
+            alive = going.any(axis=0)
+            runs, points, going = runs[alive], points[alive], going[:, alive]
+            if step == steps or not len(runs):
+                break
+            points = advance(step, runs, points)
+        if path.steps is None:
+            met[1, runs] |= going[1]
+        return ~met[::-1] if path.negated else met
+
+
+@dataclass(frozen=True)
+class Tally:
+    """For each cell: the runs that started there, and how many surely and possibly met the formula."""
+
+    runs: Ints
+    sure: Ints
+    possible: Ints
+
+
+def _counts(cells: Ints, met: Mask, size: int) -> Chunk:
+    return tuple(np.bincount(chosen, minlength=size) for chosen in (cells, cells[met[0]], cells[met[1]]))
+
+
+def _simulate(system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, index: int) -> Chunk:
+    grid, rng = judge.grid, stream(seed, "closed loop", index)
+    cells = np.arange(index * CHUNK_ROWS, min((index + 1) * CHUNK_ROWS, runs * grid.size)) // runs
+    starts = rng.uniform(grid.lows[cells], grid.highs[cells])
+
+    def advance(step: int, _: Ints, points: Floats) -> Floats:
+        if strategy is None:  # The bounds are over all strategies, so any one must lie within them.
+            actions = rng.integers(len(system.actions), size=len(points))
+        else:
+            actions = strategy.choices[0 if strategy.stationary else step][grid.locate(points)]
+        following = np.empty_like(points)
+        for action in np.unique(actions):
+            following[actions == action] = system.simulator(action)(points[actions == action], rng)
+        return following
+
+    return _counts(cells, judge.outcomes(starts, advance, _UNBOUNDED_STEPS), grid.size)
+
+
+def simulated(system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, workers: Workers) -> Tally:
+    """That many runs from uniform points of each cell."""
+    job = partial(_simulate, replace(system, log=None), judge, strategy, runs, seed)
+    chunks = replace(workers, checkpoints=None).sample(
+        job, -(-runs * judge.grid.size // CHUNK_ROWS), "Simulating", None
+    )
+    return Tally(*sum(map(np.array, chunks), np.zeros((3, judge.grid.size), dtype=np.int64)))
+
+
+def split(log: Log) -> tuple[Log, Log]:
+    """The part to build from, and three stretches in ten to test on."""
+    held = np.isin(np.arange(len(log.states)) * _STRETCHES // len(log.states), _HELD_OUT)
+    return log.select(~held), log.select(held)
+
+
+def logged(log: Log, judge: Judge) -> Tally:
+    """Runs from one cell do not overlap, so that each is a fresh trial."""
+    grid, steps = judge.grid, judge.path.steps
+    length = _UNBOUNDED_LOG_STEPS if steps is None else steps
+    last = np.flatnonzero(~log.continues)
+    remaining = last[np.searchsorted(last, np.arange(len(log.states)))] - np.arange(len(log.states)) + 1
+    cells, free_from, chosen = grid.locate(log.states), np.zeros(grid.size, dtype=np.int64), []
+    # A run that the log cuts short says little, and is used only where the log has no whole ones.
+    usable = (cells < grid.size) & ((remaining >= length) | (remaining.max() < length))
+    for row, cell in zip(np.flatnonzero(usable).tolist(), cells[usable].tolist(), strict=True):
+        if row >= free_from[cell]:
+            chosen.append(row)
+            free_from[cell] = row + min(length, remaining[row])
+    rows = np.array(chosen, dtype=np.int64)
+
+    def advance(step: int, runs: Ints, _: Floats) -> Floats:
+        seen = step < remaining[rows[runs]]
+        return np.where(seen[:, None], log.following[np.where(seen, rows[runs] + step, 0)], np.nan)
+
+    return Tally(*_counts(cells[rows], judge.outcomes(log.states[rows], advance, length), grid.size))

@@ -1,0 +1,97 @@
+"""Output folders. Files appear together or not at all, and only our own are ever replaced."""
+
+import csv
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abstraction.grid import Grid
+from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.files import Staging, blaming, json_text, read_stored
+
+MANIFEST = ".imdpbridge.json"
+FIGURE_FORMATS = ("png", "pdf", "svg")
+_FORMAT = "imdpbridge-manifest"
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Folder:
+    """Where one command writes. Its manifest records which command wrote each file, and the file's digest."""
+
+    def __init__(self, path: Path, command: str, formats: Sequence[str] = ()) -> None:
+        self.path, self.command = path, command
+        self.formats = list(dict.fromkeys(["png", *([formats] if isinstance(formats, str) else formats)]))
+        for name in set(self.formats) - set(FIGURE_FORMATS):
+            raise InputError(f"Figures cannot be saved as {name!r}. {suggest(name, FIGURE_FORMATS)}")
+        nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is a file, and a folder is needed for the results.")
+        self._listed: dict[str, Any] = {}
+        if (path / MANIFEST).exists():
+            with blaming(path / MANIFEST):
+                files = read_stored(path / MANIFEST, _FORMAT, 1)["files"]
+                self._listed = {name: entry for name, entry in files.items() if Path(name).name == name}
+
+    def _is_ours(self, name: str) -> bool:
+        file = self.path / name
+        return file.is_file() and not file.is_symlink() and self._listed.get(name) == [self.command, _digest(file)]
+
+    def figure_names(self, stem: str) -> list[str]:
+        return [f"{stem}.{suffix}" for suffix in self.formats]
+
+    def require_free(self, names: Iterable[str]) -> None:
+        for name in names:
+            if ((self.path / name).exists() or (self.path / name).is_symlink()) and not self._is_ours(name):
+                raise InputError(
+                    f"{self.path / name} was not written by 'imdpbridge {self.command}', or has been changed since. "
+                    "Move it, or choose another folder."
+                )
+
+    @contextmanager
+    def writing(self) -> Iterator[Staging]:
+        """Files of the same command's last run that are not written again are removed."""
+        with Staging() as staging:
+            yield staging
+            self.require_free(path.name for path in staging.drafts)
+            written = {path.name: [self.command, _digest(draft)] for path, draft in staging.drafts.items()}
+            stale = [name for name in self._listed if name not in written and self._is_ours(name)]
+            staging.obsolete += [self.path / name for name in stale]
+            files = {name: entry for name, entry in self._listed.items() if name not in stale} | written
+            staging.write_text(self.path / MANIFEST, json.dumps({"format": _FORMAT, "version": 1, "files": files}))
+
+    def add_json(self, staging: Staging, name: str, content: Mapping[str, Any]) -> None:
+        staging.write_text(self.path / name, json_text(content))
+
+    def add_figure(self, staging: Staging, stem: str, figure: Any) -> None:
+        for name in self.figure_names(stem):
+            figure.savefig(staging.draft(self.path / name), dpi=150)
+
+    def add_cells(self, staging: Staging, grid: Grid | None, columns: Mapping[str, NDArray[Any]]) -> None:
+        """cells.csv: a row for each cell, or for each state if there is no grid."""
+        rows = grid.size if grid else len(next(iter(columns.values())))
+        table: list[tuple[str, NDArray[Any]]] = [("state", np.arange(rows))]
+        for number, axis in enumerate(grid.axes if grid else ()):
+            assert grid is not None
+            table += [(f"{axis}_low", grid.lows[:, number]), (f"{axis}_high", grid.highs[:, number])]
+        table += columns.items()
+        cells = [c[:rows].tolist() if c.dtype.kind in "fi" else map(_as_text, c[:rows].tolist()) for _, c in table]
+        with staging.draft(self.path / "cells.csv").open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(_as_text(name) for name, _ in table)
+            writer.writerows(zip(*cells, strict=True))
+
+
+def _as_text(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{text}" if re.match(r"\s*[=+\-@]|[\t\r]", text) and not re.fullmatch(r"[-+]?\d*\.?\d+", text) else text

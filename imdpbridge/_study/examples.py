@@ -1,0 +1,35 @@
+"""The case studies that ship with the package."""
+
+from pathlib import Path
+
+from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.files import PathLike, Staging
+
+STUDY_FILE = "study.toml"
+
+
+def _home() -> Path:
+    """A wheel holds the studies in the package, and a checkout beside it."""
+    package = Path(__file__).parent.parent
+    return package / "_models" if (package / "_models").is_dir() else package.parent / "models"
+
+
+def examples() -> dict[str, str]:
+    """Each case study's name, with a line about it."""
+    files = sorted(_home().glob(f"*/{STUDY_FILE}"))
+    return {file.parent.name: file.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for file in files}
+
+
+def example(name: str, folder: PathLike | None = None) -> Path:
+    """The path of a case study's file. With `folder`, the study is first copied there."""
+    if name not in examples():
+        raise InputError(f"No case study is called {name!r}. {suggest(name, examples())}")
+    if folder is None:
+        return _home() / name / STUDY_FILE
+    with Staging() as staging:
+        for source in (file for file in (_home() / name).iterdir() if file.is_file()):
+            target = Path(folder) / source.name
+            if target.is_file() and target.read_bytes() != source.read_bytes():
+                raise InputError(f"{target} exists and differs from the example's. Choose another folder.")
+            staging.draft(target).write_bytes(source.read_bytes())
+    return Path(folder) / STUDY_FILE

@@ -1,0 +1,87 @@
+"""The boxes and the grid that a study describes."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from abstraction.grid import Grid, Regions, even_edges
+from abstraction.imdp import OUTSIDE
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.limits import MAX_CELLS, require_at_most
+from imdpbridge._study.schema import StudyTable
+
+
+def axis_number(table: StudyTable, axis: str, key: str) -> int:
+    if axis not in table.state:
+        raise InputError(f"{key}: there is no axis {axis!r}. {suggest(axis, table.state)}")
+    return list(table.state).index(axis)
+
+
+def box(table: StudyTable, ranges: Mapping[str, Sequence[float]], key: str) -> Floats:
+    """Shape (axes, 2). An axis that is left out spans its range."""
+    result = np.array(list(table.state.values()), dtype=np.float64)
+    for axis, ends in ranges.items():
+        result[axis_number(table, axis, key)] = ends
+    return result
+
+
+def per_axis(table: StudyTable, values: Sequence[float], key: str) -> Floats:
+    if len(values) not in (1, len(table.state)):
+        raise InputError(f"{key} has {len(values)} values. Give one, or one for each of the {len(table.state)} axes.")
+    return np.broadcast_to(values, len(table.state)).astype(np.float64)
+
+
+def regions(table: StudyTable) -> Regions:
+    if OUTSIDE in table.regions:
+        raise InputError(f"regions.{OUTSIDE}: that label belongs to the state beyond the domain. Choose another name.")
+    domain = box(table, {}, "state")
+    shape = -1, len(domain), 2
+    return {
+        name: np.array([box(table, one, f"regions.{name}") for one in boxes])
+        .reshape(shape)
+        .clip(domain[:, :1], domain[:, 1:])
+        for name, boxes in table.regions.items()
+    }
+
+
+def _by_width(low: float, high: float, width: float) -> Floats:
+    """Where the width does not divide the range, the last cell is narrower."""
+    cells = (high - low) / width
+    if abs(cells - round(cells)) <= 1e-9 * cells:
+        return even_edges(low, high, round(cells))
+    return np.append(even_edges(low, low + math.ceil(cells) * width, math.ceil(cells))[:-1], high)
+
+
+def fixed_grid(table: StudyTable) -> Grid | None:
+    """None if there is no grid, or if it is to follow from the Lipschitz bound."""
+    given = table.grid
+    if given is None:
+        return None
+    explicit = given.edges or {}
+    ways = [name for name in ("cells", "width", "error") if getattr(given, name) is not None]
+    for axis, along in explicit.items():
+        axis_number(table, axis, "grid.edges")
+        if along[:1] + along[-1:] != table.state[axis]:
+            raise InputError(f"grid.edges.{axis} must begin and end at the range of that axis, {table.state[axis]}.")
+    if len(ways) > 1 or (not ways and len(explicit) < len(table.state)) or (given.error and explicit):
+        raise InputError("grid needs exactly one of cells, width and error, or edges for every axis.")
+    if given.error:
+        return None
+    spans = np.ptp(box(table, {}, "state"), axis=1)
+    sizes = per_axis(table, given.cells or given.width or [1], f"grid.{ways[0] if ways else 'edges'}")
+    counts = [
+        len(explicit[a]) - 1 if a in explicit else n
+        for a, n in zip(table.state, spans / sizes if given.width else sizes, strict=True)
+    ]
+    require_at_most(
+        round(min(math.prod(max(float(count), 1) for count in counts), 1e30)), MAX_CELLS, "grid: the number of cells"
+    )
+    return Grid(
+        {
+            axis: explicit.get(axis)
+            or (_by_width(low, high, size) if given.width else even_edges(low, high, int(size)))
+            for (axis, (low, high)), size in zip(table.state.items(), sizes, strict=True)
+        }
+    )

@@ -1,0 +1,174 @@
+"""The keys of a study, and what each may hold."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from abstraction.runtime.errors import InputError, clipped, suggest
+from abstraction.runtime.limits import MAX_SAMPLES
+
+VERSION = 1
+METHODS = ("npe", "empirical", "model")
+
+
+def _whole(value: Any) -> Any:
+    """TOML reads 1e7 as a float."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _ordered(strictly: bool) -> Callable[[list[float]], list[float]]:
+    def check(pair: list[float]) -> list[float]:
+        if len(pair) != 2 or pair[0] > pair[1] or (strictly and pair[0] == pair[1]):
+            raise ValueError("expected [low, high], with low below high")
+        return pair
+
+    return check
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _for_each_method(value: Any) -> Any:
+    return value if isinstance(value, dict) else {"npe": value, "empirical": value}
+
+
+def _as_name(value: Any) -> Any:
+    return f"{value:g}" if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+Number = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100)]
+Edge = Annotated[float, Field(ge=-np.inf)]
+Positive = Annotated[Number, Field(gt=0)]
+Fraction = Annotated[float, Field(gt=0, lt=1)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
+Count = Annotated[int, Field(ge=1, le=MAX_SAMPLES), BeforeValidator(_whole)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Range = Annotated[list[Number], AfterValidator(_ordered(strictly=True))]
+RangeOrValue = Annotated[list[Number], AfterValidator(_ordered(strictly=False))]
+Box = dict[str, Annotated[list[Edge], AfterValidator(_ordered(strictly=True))]]
+PerAxis = Annotated[list[Positive], BeforeValidator(_listed)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+class GridTable(_Table):
+    cells: Annotated[list[Count], BeforeValidator(_listed)] | None = None
+    width: PerAxis | None = None
+    error: Fraction | None = None
+    edges: dict[str, list[Number]] | None = None
+
+
+class ModelTable(_Table):
+    A: Any = None
+    b: Any = None
+    mean: Any = None
+    slope: Any = None
+    covariance: Any
+    weight: Annotated[float, Field(gt=0, le=1)] = 1.0
+
+
+class SystemTable(_Table):
+    actions: Annotated[list[Annotated[Name, BeforeValidator(_as_name)]], Field(min_length=1)] | None = None
+    simulator: Any = None
+    data: Any = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    model: Annotated[list[ModelTable], BeforeValidator(_listed), Field(min_length=1)] | None = None
+
+
+class AbstractionTable(_Table):
+    method: Literal["npe", "empirical", "model"] | None = None
+    source: Literal["simulator", "data"] | None = None
+    samples: Annotated[dict[Literal["npe", "empirical"], Count], BeforeValidator(_for_each_method)] = {}
+    confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
+    mean: Any = "auto"
+    bandwidth: Any = None
+    kernel: str = "gaussian"
+    bootstrap: Annotated[Whole, Field(le=100_000)] | None = None
+    rule: Literal["binomial", "chebyshev"] = "binomial"
+    error: Fraction | None = None
+
+
+class LipschitzTable(_Table):
+    bound: Annotated[list[Annotated[Number, Field(ge=0)]], BeforeValidator(_listed)] | None = None
+    samples: Annotated[Count, Field(ge=100)] = 60_000
+    repeats: Annotated[Count, Field(le=10_000)] | None = None
+    density_bound: Positive | None = None
+    third_derivative_bound: Positive | None = None
+    state: dict[str, RangeOrValue] = {}
+    next_state: dict[str, RangeOrValue] = {}
+    edges: Literal["pad", "correct", "printed"] | None = None
+    bandwidth_scale: PerAxis | None = None
+    depends_on: dict[str, Annotated[list[str], Field(min_length=1)]] | None = None
+
+
+class StudyTable(_Table):
+    version: Count = VERSION
+    property: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    seed: Whole = 0
+    outside: Literal["absorbing", "unknown"] = "absorbing"
+    state: Annotated[dict[Name, Range], Field(min_length=1)]
+    grid: GridTable | None = None
+    regions: dict[Name, Annotated[list[Box], BeforeValidator(_listed)]] = {}
+    system: SystemTable
+    abstraction: AbstractionTable = AbstractionTable()
+    lipschitz: LipschitzTable = LipschitzTable()
+
+
+_TABLES: dict[str, type[BaseModel]] = {
+    "": StudyTable,
+    "grid": GridTable,
+    "system": SystemTable,
+    "system.model": ModelTable,
+    "abstraction": AbstractionTable,
+    "lipschitz": LipschitzTable,
+}
+
+
+def plain(value: Any, path: tuple[object, ...] = ()) -> Any:
+    """Tuples and NumPy values as the lists and numbers that TOML would give. The data is left as it is."""
+    if path == ("system", "data"):
+        return value
+    if isinstance(value, Mapping):
+        return {key: plain(item, (*path, key)) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [plain(item, (*path, 0)) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _explained(problem: Any) -> str:
+    *tables, last = [str(part) for part in problem["loc"] if isinstance(part, str) and part != "[key]"]
+    table, key = ".".join(tables), ".".join([*tables, last])
+    if problem["type"] == "missing":
+        return f"{key} is missing."
+    if problem["type"] == "extra_forbidden":
+        homes = [
+            f"[{name}]" if name else "the top, above all tables"
+            for name, t in _TABLES.items()
+            if last in t.model_fields
+        ]
+        hint = f"It belongs under {' or '.join(homes)}." if homes else suggest(last, _TABLES[table].model_fields)
+        return f"{key} is not a key of a study. {hint}"
+    if problem["type"] == "literal_error" and isinstance(problem["input"], str):
+        choices = [choice.strip(" '") for choice in problem["ctx"]["expected"].replace(" or ", ", ").split(", ")]
+        return f"{key} cannot be {clipped(problem['input'])}. {suggest(problem['input'], choices)}"
+    reason = "expected a table" if problem["type"] in ("model_type", "dict_type") else problem["msg"]
+    reason = reason.removeprefix("Value error, ").replace("Input should be", "expected")
+    return f"{key}: {reason}. Found {repr(problem['input'])[:60]}."
+
+
+def validate(content: Mapping[str, Any]) -> StudyTable:
+    version = content.get("version", VERSION)
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(f"version is {version}, and this release reads studies up to {VERSION}. Upgrade imdpbridge.")
+    try:
+        return StudyTable.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one, and is the better thing to report.
+        problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError(_explained(problems[0])) from None

@@ -1,0 +1,152 @@
+"""Whole figures, as matplotlib objects."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from abstraction.runtime.arrays import spread_over
+from abstraction.runtime.errors import InputError, suggest
+from imdpbridge._views.panels import (
+    PALETTE,
+    SETTLED,
+    View,
+    add_colour_bar,
+    add_legend,
+    category_colours,
+    new_figure,
+    scale_for,
+)
+
+if TYPE_CHECKING:
+    from imdpbridge._jobs.check import Bounds
+    from imdpbridge._jobs.compare import Comparison
+    from imdpbridge._jobs.map import MappedValues
+
+At = dict[str, float] | None
+
+VERDICT_COLOURS = {"yes": PALETTE[0], "no": PALETTE[5], "unknown": "#BBBBBB"}
+_WIDE = (6.5, 3.2)
+_STEPS_SHOWN = 4
+_MOST_PANELS = 12
+
+
+def kinds_for(bounds: "Bounds") -> list[str]:
+    has_strategy = bounds.strategy is not None and bounds.strategy.steps != 0
+    return ["bounds", *["verdict"] * (bounds.verdict is not None), *["strategy"] * has_strategy]
+
+
+def _bounds(bounds: "Bounds", views: list[View], title: str) -> Any:
+    if views[0].is_line:
+        figure, axes = new_figure(1, 1, title, _WIDE)
+        views[0].draw_band(axes[0, 0], bounds.lower, bounds.upper, PALETTE[0], "bounds")
+        views[0].finish(axes[0, 0], "")
+        return figure
+    figure, axes = new_figure(len(views), 3, title)
+    columns = {"lower": bounds.lower, "upper": bounds.upper, "width": bounds.upper - bounds.lower}
+    scale = scale_for(*(values[: views[0].grid.size] for values in columns.values()))
+    for view, row in zip(views, axes, strict=True):
+        for panel, (name, values) in zip(row, columns.items(), strict=True):
+            view.draw_values(panel, values, scale, name)
+    add_colour_bar(figure, axes, scale)
+    return figure
+
+
+def _verdict(bounds: "Bounds", views: list[View], title: str) -> Any:
+    assert bounds.verdict is not None
+    figure, axes = new_figure(1, len(views), title, (6.5, 1.6) if views[0].is_line else (3.6, 3.6))
+    for view, panel in zip(views, axes[0], strict=True):
+        view.draw_categories(panel, [bounds.verdict], VERDICT_COLOURS, "")
+    add_legend(figure, axes, VERDICT_COLOURS)
+    return figure
+
+
+def _strategy(bounds: "Bounds", views: list[View], title: str) -> Any:
+    strategy, cells = bounds.strategy, views[0].grid.size
+    assert strategy is not None
+    count, settled = len(strategy.choices), strategy.decided
+    used = np.unique(strategy._actions[:, :cells][:, ~settled[:cells]])
+    colours = category_colours([strategy._names[action] for action in used] or [""])
+    if views[0].is_line:
+        figure, axes = new_figure(1, 1, title, _WIDE)
+        views[0].draw_categories(
+            axes[0, 0], [strategy.actions(step) for step in range(min(count, 500))], colours, "", settled
+        )
+    else:
+        steps = spread_over(count, _STEPS_SHOWN)
+        figure, axes = new_figure(len(views), len(steps), title, (3.3, 3.3))
+        for view, row in zip(views, axes, strict=True):
+            for step, panel in zip(steps, row, strict=True):
+                name = "every step" if strategy.stationary else f"step {step}"
+                view.draw_categories(panel, [strategy.actions(step)], colours, name, settled)
+    add_legend(figure, axes, colours | ({"(settled)": SETTLED} if settled[:cells].any() else {}))
+    return figure
+
+
+def of_bounds(bounds: "Bounds", kind: str, at: At) -> Any:
+    if kind not in kinds_for(bounds):
+        raise InputError(f"This result has no figure {kind!r}. {suggest(kind, kinds_for(bounds))}")
+    views = View.slices(bounds.grid, bounds.regions, len(bounds.lower), at)
+    guarantee = getattr(bounds, "guarantee", None)
+    title = f"{bounds.property}\nguarantee: {guarantee}" if guarantee else bounds.property
+    return {"bounds": _bounds, "verdict": _verdict, "strategy": _strategy}[kind](bounds, views, title)
+
+
+def of_mapped(mapped: "MappedValues", at: At) -> Any:
+    columns = dict(list(mapped.columns.items())[:_MOST_PANELS])
+    (view,) = View.slices(mapped.grid, mapped.regions, len(next(iter(columns.values()))), at, most=1)
+    across = min(len(columns), 3)
+    cut = f"The first {len(columns)} of {len(mapped.columns)} columns" if len(columns) < len(mapped.columns) else ""
+    figure, axes = new_figure(-(-len(columns) // across), across, cut, (3.6, 3.4))
+    numbers = [column[: view.grid.size] for column in columns.values() if column.dtype.kind == "f"]
+    names = sorted({name for column in columns.values() if column.dtype.kind != "f" for name in column.tolist()} - {""})
+    scale, colours = scale_for(np.zeros(0), *numbers), category_colours(names or [""])
+    for panel in axes.flat[len(columns) :]:
+        panel.set_axis_off()
+    for panel, (name, column) in zip(axes.flat, columns.items(), strict=False):
+        if column.dtype.kind == "f":
+            view.draw_values(panel, column, scale, mapped.titles.get(name, name))
+        else:
+            view.draw_categories(panel, [column], colours, name)
+    if numbers and not view.is_line:
+        add_colour_bar(figure, axes, scale, "value")
+    if names:
+        add_legend(figure, axes, colours)
+    return figure
+
+
+def of_comparison(comparison: "Comparison", at: At) -> Any:
+    results = comparison.results
+    first = next(iter(results.values()))
+    (view,) = View.slices(first.grid, first.regions, len(first.lower), at, most=1)
+    figure, axes = new_figure(
+        len(results), 1 if view.is_line else 3, comparison.property, _WIDE if view.is_line else (3.3, 3.0)
+    )
+    for row, (method, result) in zip(axes, results.items(), strict=True):
+        seen, name = comparison.observed[method], f"{method} ({result.guarantee})"
+        wrong = np.isin(
+            np.arange(len(result.lower)), [c["state"] for c in comparison.methods[method]["contradictions"]]
+        )
+        marks = [view.take(view.grid.centres[:, axis])[view.take(wrong)] for axis in view.free]
+        if view.is_line:
+            view.draw_band(row[0], result.lower, result.upper, PALETTE[0], "bounds")
+            centres, frequency = view.take(view.grid.centres[:, view.free[0]]), view.take(seen["frequency"])
+            errors = np.abs(np.array([view.take(seen["low"]), view.take(seen["high"])]) - frequency)
+            row[0].errorbar(
+                centres, frequency, errors, fmt=".", color="black", ecolor="#BBBBBB", label=comparison.evidence
+            )
+            marks.append(frequency[view.take(wrong)])
+            row[0].legend(frameon=False, fontsize=8)
+            view.finish(row[0], name)
+        else:
+            scale = scale_for(*(r.upper for r in results.values()))
+            panels = {
+                f"{name}: lower": result.lower,
+                f"{name}: upper": result.upper,
+                comparison.evidence: seen["frequency"],
+            }
+            for panel, (title, values) in zip(row, panels.items(), strict=True):
+                view.draw_values(panel, values, scale, title)
+        row[-1].plot(*marks, "x", color=PALETTE[5], markersize=5)
+    if not view.is_line:
+        add_colour_bar(figure, axes, scale)
+    return figure

@@ -1,0 +1,207 @@
+"""Drawing one panel: values or categories on a grid, or on a slice of it."""
+
+import io
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, patheffects
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch, Rectangle
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from abstraction.grid import Grid, Regions
+from abstraction.runtime.arrays import Floats, Mask, spread_over
+from abstraction.runtime.errors import InputError, suggest
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000", "#999999")
+SETTLED = "#E4E4E4"
+_LEGEND_ENTRIES = 12
+
+
+def literal(text: str, width: int = 200) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return textwrap.fill("".join(c if c.isprintable() else " " for c in text[:400]), width).replace("$", r"\$")
+
+
+class NotebookFigure(Figure):
+    """A figure that shows in a notebook without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def new_figure(rows: int, columns: int, title: str, panel: tuple[float, float] = (3.3, 3.0)) -> tuple[Any, Any]:
+    width = panel[0] * columns + 1
+    figure = NotebookFigure(figsize=(width, panel[1] * rows + 0.6), layout="constrained")
+    figure.suptitle("\n".join(literal(line, int(11 * width)) for line in title.split("\n")), fontsize=11)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def scale_for(*arrays: Floats) -> Normalize:
+    """From 0 to the greatest value that is not a settled 1, so that small probabilities show."""
+    values = np.concatenate([array[np.isfinite(array) & (array != 1)] for array in arrays])
+    top = values.max(initial=0)
+    return Normalize(min(values.min(initial=0), 0), top if 0 < top < 0.5 or top > 1 else 1.0)
+
+
+def add_colour_bar(figure: Any, axes: Any, scale: Normalize, label: str = "probability") -> None:
+    mappable = ScalarMappable(scale, _colours())
+    figure.colorbar(mappable, ax=axes, label=label, extend="max" if (scale.vmax or 1) < 1 else "neither", shrink=0.9)
+
+
+def _colours() -> Any:
+    return colormaps["viridis"].with_extremes(over="#FFFBD6", bad="white")
+
+
+def category_colours(names: Sequence[str]) -> dict[str, Any]:
+    if len(names) <= len(PALETTE):
+        return dict(zip(names, PALETTE, strict=False))
+    return dict(zip(names, colormaps["cividis"](np.linspace(0, 1, len(names))), strict=True))
+
+
+def add_legend(figure: Any, axes: Any, colours: Mapping[str, Any]) -> None:
+    names = list(colours)
+    if len(names) <= _LEGEND_ENTRIES:
+        handles = [Patch(facecolor=colour, edgecolor="grey") for colour in colours.values()]
+        figure.legend(
+            handles,
+            [literal(name or "(none)") for name in names],
+            loc="outside lower center",
+            ncols=min(len(names), 6),
+            frameon=False,
+        )
+        return
+    ticks = spread_over(len(names), _LEGEND_ENTRIES)
+    mappable = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(list(colours.values())))
+    figure.colorbar(mappable, ax=axes).set_ticks(ticks, labels=[literal(names[tick]) for tick in ticks])
+
+
+@dataclass(frozen=True)
+class View:
+    """One or two free axes of a grid. `fixed` has the cell index along each of the others."""
+
+    grid: Grid
+    regions: Regions
+    fixed: Mapping[int, int]
+
+    @classmethod
+    def slices(
+        cls, grid: Grid | None, regions: Regions, states: int, at: Mapping[str, float] | None, most: int = 3
+    ) -> list["View"]:
+        """The slice at `at`; or by default the first two axes, at up to `most` places along the third."""
+        grid = grid or Grid({"state": np.arange(states + 1) - 0.5})
+        fixed = {}
+        for name, value in (at or {}).items():
+            if name not in grid.axes:
+                raise InputError(f"There is no axis {name!r}. {suggest(name, grid.axes)}")
+            edges = grid.edges[axis := grid.axes.index(name)]
+            if not edges[0] <= value <= edges[-1]:
+                raise InputError(f"{name} = {value} is outside its range, [{edges[0]:g}, {edges[-1]:g}].")
+            fixed[axis] = min(int(np.searchsorted(edges, value, "right")) - 1, len(edges) - 2)
+        free = [axis for axis in range(len(grid.axes)) if axis not in fixed]
+        if not free:
+            raise InputError("A figure needs at least one axis that is not fixed.")
+        fixed |= {axis: grid.shape[axis] // 2 for axis in free[2:]}
+        if at or len(free) < 3:
+            return [cls(grid, regions, fixed)]
+        places = np.unique(((np.arange(most) + 0.5) / most * grid.shape[free[2]]).astype(int))
+        return [cls(grid, regions, fixed | {free[2]: int(place)}) for place in places]
+
+    @property
+    def free(self) -> list[int]:
+        return [axis for axis in range(len(self.grid.axes)) if axis not in self.fixed]
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.free) == 1
+
+    @property
+    def edges(self) -> list[Floats]:
+        return [self.grid.edges[axis] for axis in self.free]
+
+    def take(self, values: NDArray[Any]) -> NDArray[Any]:
+        index = tuple(self.fixed.get(axis, slice(None)) for axis in range(len(self.grid.axes)))
+        return values[: self.grid.size].reshape(self.grid.shape)[index]
+
+    def finish(self, axes: Any, title: str) -> None:
+        """Names, limits and the outlines of the regions."""
+        grid, free = self.grid, self.free
+        where = [
+            f"{grid.axes[a]} in [{grid.edges[a][i]:.4g}, {grid.edges[a][i + 1]:.4g}]"
+            for a, i in sorted(self.fixed.items())
+        ]
+        axes.set_title("\n".join(literal(line, 42) for line in (title, *where) if line), fontsize=9)
+        axes.set(xlabel=literal(grid.axes[free[0]]), xlim=grid.domain[free[0]])
+        if not self.is_line:
+            axes.set(ylabel=literal(grid.axes[free[1]]), ylim=grid.domain[free[1]])
+        halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
+        for name, boxes in self.regions.items():
+            for box in boxes[np.ptp(boxes, axis=2).all(axis=1)]:
+                if not all(
+                    box[a, 0] < grid.edges[a][i + 1] and grid.edges[a][i] < box[a, 1] for a, i in self.fixed.items()
+                ):
+                    continue
+                (left, right), (bottom, top) = box[free[0]], (0, 1) if self.is_line else box[free[1]]
+                frame = axes.get_xaxis_transform() if self.is_line else axes.transData
+                outline = Rectangle(
+                    (left, bottom), right - left, top - bottom, fill=False, linewidth=1, path_effects=halo
+                )
+                outline.set_transform(frame)
+                axes.add_patch(outline)
+                centre = (left + right) / 2, (bottom + top) / 2
+                axes.text(
+                    *centre, literal(name), transform=frame, ha="center", va="center", fontsize=8, path_effects=halo
+                )
+
+    def draw_values(self, axes: Any, values: Floats, scale: Normalize, title: str) -> None:
+        if self.is_line:
+            axes.stairs(self.take(values), self.edges[0], baseline=None, color=PALETTE[0])
+        else:
+            axes.pcolormesh(*self.edges, self.take(values).T, cmap=_colours(), norm=scale, rasterized=True)
+        self.finish(axes, title)
+
+    def draw_band(self, axes: Any, lower: Floats, upper: Floats, colour: str, label: str) -> None:
+        lower, upper = self.take(lower), self.take(upper)
+        axes.stairs(upper, self.edges[0], baseline=lower, fill=True, color=colour, alpha=0.3, label=label, linewidth=0)
+        for end in (lower, upper):
+            axes.stairs(end, self.edges[0], baseline=None, color=colour, linewidth=1)
+        axes.set(ylabel="probability", ylim=(-0.02, 1.02))
+
+    def draw_categories(
+        self,
+        axes: Any,
+        rows: Sequence[NDArray[Any]],
+        colours: Mapping[str, Any],
+        title: str,
+        settled: Mask | None = None,
+    ) -> None:
+        """A map of `rows[0]`; or on a line, a strip for each row."""
+        number = {name: at for at, name in enumerate(colours)}
+        codes = np.array(
+            [np.vectorize(lambda name: number.get(name, np.nan), otypes=[float])(self.take(row)) for row in rows]
+        )
+        if settled is not None:
+            codes[:, self.take(settled)] = np.nan
+        style = {
+            "cmap": ListedColormap(list(colours.values())).with_extremes(bad=SETTLED),
+            "vmin": -0.5,
+            "vmax": len(colours) - 0.5,
+        }
+        if self.is_line:
+            axes.pcolormesh(self.edges[0], np.arange(len(rows) + 1) - 0.5, codes, rasterized=True, **style)
+            axes.set_yticks([])
+            if len(rows) > 1:
+                axes.set_ylabel("step")
+                axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+        else:
+            axes.pcolormesh(*self.edges, codes[0].T, rasterized=True, **style)
+        self.finish(axes, title)

@@ -1,0 +1,111 @@
+"""A result as HTML: one offline page, or a block for a notebook."""
+
+import base64
+import json
+import shlex
+from html import escape
+from pathlib import Path
+from string import Template
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from exporters.grid_file import describe_geometry
+from imdpbridge._views.figures import VERDICT_COLOURS, kinds_for
+from imdpbridge._views.panels import category_colours, scale_for
+from imdpbridge._views.summaries import result_facts
+
+if TYPE_CHECKING:
+    from imdpbridge._results.result import Result
+
+_ANSWER_FACTS = ("Verdict", "Bounds", "Highest", "Strategy")
+_MOST_STRATEGY_VALUES = 2_000_000
+
+
+def _facts(facts: list[tuple[str, str]]) -> str:
+    rows = (
+        f'<tr><th style="text-align:left">{escape(name)}</th><td style="text-align:left">{escape(text)}</td></tr>'
+        for name, text in facts
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _picture(result: "Result", kind: str) -> str:
+    encoded = base64.b64encode(result.figure(kind)._repr_png_()).decode()
+    return f'<img alt="{kind} on the grid" style="max-width:100%" src="data:image/png;base64,{encoded}">'
+
+
+def notebook_html(result: "Result") -> str:
+    return "".join(
+        f"<p><code>{escape(part.property)}</code></p>{_facts(result_facts(part))}"
+        + "".join(_picture(part, kind) for kind in kinds_for(part))
+        for part in (result, *result.further)
+    )
+
+
+def _map_data(result: "Result") -> dict[str, Any]:
+    data: dict[str, Any] = {
+        name: getattr(result, name).tolist() for name in ("lower", "upper", "leave_lower", "leave_upper")
+    }
+    data["top"] = float(scale_for(result.lower, result.upper).vmax or 1)
+    if result.verdict is not None:
+        data["verdict"] = result.verdict.tolist()
+    if (strategy := result.strategy) is not None and strategy.steps != 0:
+        cells = len(result.lower)
+        actions = strategy._actions[: max(_MOST_STRATEGY_VALUES // cells, 1), :cells]
+        used = [strategy._names[action] for action in np.unique(actions)]
+        colours = category_colours(used)
+        data["strategy"] = {
+            "names": strategy._names,
+            "colours": [to_hex(colours.get(name, "white")) for name in strategy._names],
+            "actions": np.where(strategy.decided[:cells], -1, actions).tolist(),
+        }
+    return data
+
+
+def _section(result: "Result", number: int, warnings: tuple[str, ...]) -> str:
+    facts = result_facts(result)
+    answer = [fact for fact in facts if fact[0] in _ANSWER_FACTS]
+    notes = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
+    return (
+        f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(answer)}{notes}"
+        f"<h2>Guarantee and assumptions</h2>{_facts([fact for fact in facts if fact not in answer])}"
+        f'<h2>Maps</h2><div class="maps" data-part="{number}"></div>'
+        f"<noscript>{_picture(result, 'bounds')}</noscript></section>"
+    )
+
+
+def _rerun(result: "Result") -> str:
+    options = {"method": result.method, "checker": result.checker, "seed": result.seed}
+    options["precision"] = result.settings["precision"]
+    if result._study_text is None:
+        call = f"imdpbridge.run(study, {', '.join(f'{key}={value!r}' for key, value in options.items())})"
+        how = f"<pre>{escape(call)}</pre><p>with a study of the settings below.</p>"
+    else:
+        command = shlex.join(["imdpbridge", "run", "study.toml", *(f"--{k}={v}" for k, v in options.items())])
+        how = f"<pre>{escape(command)}</pre><p>with this study.toml, and the files that it names:</p>"
+        how += f"<pre>{escape(result._study_text)}</pre>"
+    settings = f"<details><summary>All settings</summary><pre>{escape(json.dumps(result.settings))}</pre></details>"
+    versions = escape(", ".join(f"{name} {version}" for name, version in result.versions.items()))
+    return f"{how}{settings}<p>Made with {versions}, in {result.timings['total']:.1f} s.</p>"
+
+
+def report_html(result: "Result") -> str:
+    parts, here = [result, *result.further], Path(__file__).parent
+    data: dict[str, Any] = describe_geometry(result.grid, result.regions) | {
+        "parts": [_map_data(part) for part in parts],
+        "ramp": [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 1, 256))],
+        "verdictColours": VERDICT_COLOURS,
+    }
+    data["regions"] = list(data["regions"].items())
+    return Template((here / "report.html").read_text(encoding="utf-8")).substitute(
+        title=escape(result.property),
+        sections="".join(
+            _section(part, number, () if number else result.warnings) for number, part in enumerate(parts)
+        ),
+        rerun=_rerun(result),
+        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+        script=(here / "report.js").read_text(encoding="utf-8"),
+    )

@@ -1,0 +1,173 @@
+"""Results as short texts. Bounds are rounded outward here too."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from imdpbridge._jobs.check import Bounds
+    from imdpbridge._jobs.compare import Comparison
+    from imdpbridge._jobs.lipschitz import LipschitzResult
+    from imdpbridge._results.result import Result
+
+_LISTED_STATES = 12
+_LINE = 110
+
+Facts = list[tuple[str, str]]
+
+
+def interval(low: float, high: float, digits: int = 3) -> str:
+    ends = (
+        f"{float(Context(digits, rounding).plus(Decimal(repr(float(end))))):.{digits}g}"
+        if math.isfinite(end)
+        else "inf"
+        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
+    )
+    return f"[{', '.join(ends)}]"
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  " + "  ".join(str(c).ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows
+    )
+
+
+def _block(title: str, facts: Iterable[tuple[str, str]]) -> str:
+    lines = (
+        textwrap.fill(text, _LINE, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13) for name, text in facts
+    )
+    return "\n".join([title, *lines])
+
+
+def _listed(name: str, texts: Iterable[str]) -> Facts:
+    return [("" if number else name, text) for number, text in enumerate(texts)]
+
+
+def _answer_facts(bounds: "Bounds", unit: str) -> Facts:
+    facts: Facts = []
+    if bounds.verdict is not None:
+        counts = ", ".join(f"{(bounds.verdict == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
+        facts.append(("Verdict", f"{counts}, of {len(bounds.verdict):,} {unit}"))
+    undecided = bounds.upper > bounds.lower
+    if undecided.any():
+        hull = interval(bounds.lower[undecided].min(), bounds.upper[undecided].max())
+        rest = "" if undecided.all() else ", and 0 or 1 in the rest"
+        best = np.flatnonzero(undecided)[np.argmax(bounds.lower[undecided])]
+        facts.append(("Bounds", f"within {hull} in {undecided.sum():,} of {len(undecided):,} {unit}{rest}"))
+        facts.append(("Highest", f"{interval(bounds.lower[best], bounds.upper[best])}, {_place(bounds, best)}"))
+    else:
+        facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
+    if (strategy := bounds.strategy) is not None:
+        facts.append(("Strategy", "stationary" if strategy.stationary else f"for each of {strategy.steps} steps"))
+    return facts
+
+
+def _place(bounds: "Bounds", state: int) -> str:
+    grid = bounds.grid
+    if grid is None or state >= grid.size:
+        return f"in state {state}"
+    spans = zip(grid.axes, grid.lows[state], grid.highs[state], strict=True)
+    return "from " + ", ".join(f"{axis} in [{low:g}, {high:g}]" for axis, low, high in spans)
+
+
+def _checker_fact(bounds: "Bounds") -> tuple[str, str]:
+    status = "" if bounds.certified else ", uncertified"
+    return "Checker", f"{bounds.checker}{status} ({bounds.checker_reason})"
+
+
+def _title(bounds: "Bounds") -> str:
+    return f"{bounds.name}: {bounds.property}" if bounds.name else bounds.property
+
+
+def of_bounds(bounds: "Bounds") -> str:
+    blocks = []
+    for part in (bounds, *bounds.further):
+        blocks.append(_block(_title(part), [*_answer_facts(part, "states"), _checker_fact(part)]))
+        if len(part.lower) <= _LISTED_STATES:
+            words = {name: column for name, column in part._columns().items() if name in ("action", "verdict")}
+            rows = [
+                [state, interval(low, high, 8), *(column[state] for column in words.values())]
+                for state, (low, high) in enumerate(zip(part.lower, part.upper, strict=True))
+            ]
+            blocks[-1] += "\n" + table([["state", "bounds", *words], *rows])
+    return "\n\n".join(blocks)
+
+
+def result_facts(result: "Result") -> Facts:
+    from imdpbridge._results.result import GUARANTEES
+
+    assert result.grid is not None
+    width, details, guarantee = result.width, result.details, result.guarantee
+    level = f" at {details['confidence']:g}" if "confidence" in details and guarantee != "estimate" else ""
+    source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
+    other = "the grid and the choice of actions" if width["spans_strategies"] else "the grid"
+    shares = f"{width['sampling']:.2g} from sampling and {width['grid']:.2g} from {other}"
+    leaving = interval(result.leave_lower.min(), result.leave_upper.max(), 2)
+    cells = " x ".join(map(str, result.grid.shape))
+    return [
+        *_answer_facts(result, "cells"),
+        ("Guarantee", f"{guarantee}{level}: {GUARANTEES[guarantee]}"),
+        *_listed("Assumes", result.assumptions),
+        ("Width", f"mean {width['mean']:.2g}, of which {shares}; largest {width['largest']:.2g}"),
+        ("Refine", width["advice"]),
+        ("Leaving", f"the chance of leaving the domain within the horizon is in {leaving}"),
+        ("Model", f"method {result.method} on {cells} cells, from {source}; {result.model.entries:,} entries"),
+        _checker_fact(result),
+    ]
+
+
+def of_result(result: "Result") -> str:
+    return "\n\n".join(_block(_title(part), result_facts(part)) for part in (result, *result.further))
+
+
+def of_lipschitz(result: "LipschitzResult") -> str:
+    rows: list[list[Any]] = [["action", "density of", "along", "estimate", "range", "samples"]]
+    for factor in result.factors:
+        for axis, value, (low, high) in zip(
+            factor["inputs"], factor["per_axis"], factor["per_axis_range"], strict=True
+        ):
+            ends, samples = (
+                interval(low, math.inf if high is None else high),
+                f"{factor['samples']:,} x {factor['repeats']}",
+            )
+            rows.append([factor["action"], ", ".join(factor["outputs"]), axis, f"{value:.4g}", ends, samples])
+    title = f"Lipschitz constant {result.estimate:.4g}, with the asymptotic range {interval(*result.range)}"
+    listing = table([row[rows[1][0] is None :] for row in rows])
+    return _block(f"{title}\n{listing}", _listed("Assumes", result.assumptions))
+
+
+def of_comparison(comparison: "Comparison") -> str:
+    rows: list[list[Any]] = [
+        ["method", "guarantee", "mean width", "largest", "from model", "contradicted", "other checkers"]
+    ]
+    notes = [("Skipped", f"{method}: {reason}") for method, reason in comparison.skipped.items()]
+    for method, about in comparison.methods.items():
+        checkers = ", ".join(
+            f"{name} skipped"
+            if "skipped" in c
+            else f"{name} {c['disagreement']:.0e}{'' if c['agrees'] else ' DISAGREES'}"
+            for name, c in about["checkers"].items()
+        )
+        numbers = [
+            "" if about[key] is None else f"{about[key]:.2g}"
+            for key in ("mean_width", "largest_width", "distance_from_model")
+        ]
+        wrong = about["contradictions"]
+        rows.append(
+            [method, about["guarantee"], *numbers, f"{len(wrong)} of {about['cells_tested']} cells", checkers or "none"]
+        )
+        cells = [
+            f"state {c['state']}: {interval(c['lower'], c['upper'])}, observed {interval(c['low'], c['high'])}"
+            for c in wrong
+        ]
+        more = [f"and {len(cells) - _LISTED_STATES} more, which --json and --out list"] * (len(cells) > _LISTED_STATES)
+        notes += _listed(method, cells[:_LISTED_STATES] + more)
+    verdict = "no guarantee is contradicted, and no checkers disagree" if comparison.ok else "FAILED"
+    return _block(
+        f"{comparison.property}\n{table(rows)}", [*notes, ("Result", f"against the {comparison.evidence}: {verdict}")]
+    )

@@ -1,0 +1,125 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+import truth
+
+from abstraction.runtime import parallel
+from imdpbridge import InputError, Study, build, lipschitz, run
+
+ABSTRACTIONS = {"npe": {"samples": 3000, "bootstrap": 20}, "empirical": {"samples": 200_000}}
+
+
+def study_of(step, method="empirical"):
+    keys = truth.SWITCHED.keys([4, 4]) | {"abstraction": {"method": method, **ABSTRACTIONS[method]}}
+    return Study(**keys, lipschitz={"bound": 0.1, "samples": 5000, "repeats": 4}).updated(system={"simulator": step})
+
+
+def portable():
+    """A simulator that workers can run without importing the tests."""
+    matrices = {action: np.transpose(matrix) for action, matrix in truth.MATRICES.items()}
+    return lambda x, action, rng: x @ matrices[action] + rng.standard_normal(x.shape)
+
+
+def same(first, second):
+    return np.array_equal(first.lower, second.lower) and np.array_equal(first.upper, second.upper)
+
+
+@pytest.fixture
+def eager_processes(monkeypatch):
+    monkeypatch.setattr(parallel, "_SECONDS_WORTH_PROCESSES", 0)
+
+
+def dying_once(marker):
+    step, parent = portable(), os.getpid()
+
+    def dying(x, action, rng):
+        if os.getpid() != parent and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return step(x, action, rng)
+
+    return dying
+
+
+@pytest.mark.parametrize("method", ABSTRACTIONS)
+def test_one_seed_gives_one_result_for_any_number_of_workers(method, eager_processes):
+    study = study_of(portable(), method)
+    alone = run(study, workers=1)
+    assert same(alone, run(study, workers=3))
+    assert not same(alone, run(study, workers=1, seed=5))
+
+
+def test_a_lost_process_is_replaced(eager_processes, tmp_path):
+    result = run(study_of(dying_once(tmp_path / "died")), workers=2)
+    assert "worker process was lost" in result.warnings[0]
+    assert same(result, run(study_of(portable()), workers=1))
+
+
+def test_a_dask_cluster_gives_the_same_and_survives_a_lost_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path, "silence_logs": 50}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        for method in ABSTRACTIONS:
+            study = study_of(dying_once(tmp_path / "died"), method)
+            assert same(run(study, cluster=cluster.scheduler_address), run(study, workers=1))
+        with distributed.Client(cluster) as client:
+            assert lipschitz(study, cluster=client).estimate == lipschitz(study, workers=1).estimate
+    assert (tmp_path / "died").exists()
+
+
+def test_interrupted_sampling_resumes_but_not_for_another_seed(tmp_path):
+    calls, budget, plain = [], [25], portable()
+
+    def step(x, action, rng):
+        calls.append(len(x))
+        if len(calls) > budget[0]:
+            raise KeyboardInterrupt
+        return plain(x, action, rng)
+
+    def sampled(**options):
+        calls.clear()
+        return run(study_of(step), workers=1, **options), sum(calls)
+
+    with pytest.raises(KeyboardInterrupt):
+        sampled(out=tmp_path / "a")
+    with pytest.raises(KeyboardInterrupt):
+        sampled(out=tmp_path / "b")
+    budget[0] = np.inf
+    (whole, all_rows), (resumed, rows) = sampled(), sampled(out=tmp_path / "a")
+    assert same(whole, resumed)
+    assert all_rows - rows == 17 * 12_500  # Of 25 calls, 7 were probes, and the first chunk is always drawn again.
+    assert not (tmp_path / "a" / ".imdpbridge-resume").exists()
+    assert sampled(out=tmp_path / "b", seed=9)[1] == all_rows
+
+
+def raising(x, action, rng):
+    if action == "a2" and ((x[:, 0] > 1.5) & (x[:, 1] < 0.5)).any():
+        raise ZeroDivisionError("stalled")
+    return x + rng.standard_normal(x.shape)
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (raising, r"at state \[1.75, 0.25\] with action 'a2': ZeroDivisionError: stalled \(test_parallel.py"),
+        (lambda x, a, rng: np.where(x > 1.5, np.nan, x), r"\[nan, nan\] at state \[1.75, 1.75\] with action 'a1'"),
+        (lambda x, a, rng: x[:, 0], r"shape \(64,\) for 64 states, from \[.*action 'a1'"),
+        (lambda x, a, rng: None, "no array"),
+        (lambda x: x, "takes 1 positional argument"),
+        (lambda x, a, rng: x + rng.standard_normal(2), "the same noise"),
+        (lambda x, a, rng: x + np.random.default_rng(0).standard_normal(x.shape), "repeats the same noise"),
+    ],
+)
+def test_a_faulty_simulator_is_reported_with_state_and_action(step, message):
+    with pytest.raises(InputError, match=message):
+        build(study_of(step))
+
+
+def test_a_simulator_may_change_its_argument():
+    def in_place(x, action, rng):
+        x[:] = portable()(x, action, rng)
+        return x
+
+    assert np.array_equal(build(study_of(in_place, "npe")).row(0), build(study_of(portable(), "npe")).row(0))

@@ -1,0 +1,73 @@
+"""The examples in the docs are run, page by page. A block that starts with `# FILE` is that file."""
+
+import os
+import re
+import shlex
+import subprocess
+
+import pytest
+from conftest import PRISM, ROOT
+
+import imdpbridge
+from exporters.storm_bridge import has_stormpy
+from imdpbridge._study.schema import _TABLES
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def run_lines(text, command, folder):
+    for line in text.splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program == "imdpbridge":
+            command(*arguments)
+        elif program == "prism":
+            if PRISM is None:
+                return
+            subprocess.run(line.replace("prism", shlex.quote(PRISM), 1), shell=True, cwd=folder, check=True)
+        else:
+            assert program in ("make", "pip")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_the_examples_run(page, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, text in BLOCK.findall(page.read_text()):
+        if file := re.match(r"# (\S+\.(py|toml))\n", text):
+            (tmp_path / file[1]).write_text(text)
+        elif language == "sh":
+            run_lines(text, command, tmp_path)
+        elif has_stormpy() or "import stormpy" not in text:
+            exec(compile(text, page.name, "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", re.sub(r"`[^`]*`", "", page.read_text())):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_key_and_public_name_is_documented():
+    keys, names = ((ROOT / "docs" / name).read_text() for name in ("study-file.md", "python.md"))
+    assert [
+        key for table in _TABLES.values() for key in table.model_fields if not re.search(rf"[`[.]{key}\b", keys)
+    ] == []
+    assert [name for name in imdpbridge.__all__ if f"`{name}" not in names] == []
+
+
+def test_the_example_model_is_current(tmp_path):
+    edges = {"x1": [0, 0.8, 1.2, 2], "x2": [0, 0.4, 1.6, 2]}
+    model = imdpbridge.build(
+        imdpbridge.Study.load(imdpbridge.example("linear")).updated(grid={"edges": edges}), method="model"
+    )
+    kept = ROOT / "models" / "linear-3x3.prism"
+    imdpbridge.export(model, kept if os.environ.get("IMDPBRIDGE_REFRESH") else tmp_path / kept.name)
+    for fresh in tmp_path.iterdir():
+        # The last digits of a mass depend on the platform.
+        old, new = (re.sub(r"(\.\d{9})\d+", r"\1", path.read_text()) for path in (kept.with_name(fresh.name), fresh))
+        assert old == new
