@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from abstraction.grid import Grid, Regions, cover
+from abstraction.grid import Grid
 from abstraction.imdp import IMDP, OUTSIDE
+from abstraction.regions import Regions, cover
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
+from abstraction.runtime.files import JsonObject
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
 from abstraction.runtime.parallel import Workers
 from abstraction.transitions import Transitions
@@ -107,8 +108,10 @@ class Abstraction:
     model: IMDP
     guarantee: str
     assumptions: list[str]
-    details: dict[str, Any] = field(default_factory=dict)
+    details: JsonObject = field(default_factory=dict)
     blank: Mask | None = None
+    # Whether the intervals hold every error, so that the model's own values are bounds on the system.
+    encloses: bool = True
     # The same model as if the samples were infinitely many, to tell the grid's share of the width.
     without_sampling_error: Callable[[], IMDP] | None = None
     # An error for each step that the intervals do not hold.

@@ -1,13 +1,13 @@
-"""A rectangular grid over the state space, and regions on it."""
+"""A rectangular grid over the state space."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.runtime.arrays import Floats, Ints, Mask, as_points, lattice
+from abstraction.runtime.arrays import Floats, Ints, as_points, lattice
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import MAX_AXES, MAX_CELLS, require_at_most
 
@@ -70,43 +70,7 @@ class Grid:
 
     def locate(self, points: ArrayLike) -> Ints:
         """The cell of each point. A point beyond the domain gets `size`, the index of `outside`."""
-        from abstraction.estimation.binning_kernels import locate
+        from abstraction.grid_kernels import locate
 
         rows = np.ascontiguousarray(as_points(points, len(self.axes), "The state"))
         return locate(rows, np.concatenate(self.edges), np.array(self.shape))
-
-
-Regions = Mapping[str, Floats]
-"""Each region is a union of boxes, shape (boxes, axes, 2)."""
-
-
-def _in_boxes(coordinates: Sequence[Floats], boxes: Floats) -> Mask:
-    inside = np.zeros([len(along) for along in coordinates], dtype=bool)
-    for box in boxes:
-        spans = [(low <= along) & (along <= high) for along, (low, high) in zip(coordinates, box, strict=True)]
-        inside[np.ix_(*spans)] = True
-    return inside
-
-
-def cover(grid: Grid, boxes: Floats) -> tuple[Mask, Mask]:
-    """The cells wholly inside a union of boxes, and those that it cuts. Faces have no volume and do not count."""
-    # Split at every box edge, so that each piece is wholly in or out even where boxes share a cell.
-    pieces = []
-    for axis, edges in enumerate(grid.edges):
-        cuts = np.clip(boxes[:, axis].ravel(), edges[0], edges[-1])
-        round_off = 8 * np.spacing(np.abs(edges).max())
-        pieces.append(np.union1d(edges, cuts[np.abs(cuts[:, None] - edges).min(axis=1) > round_off]))
-    require_at_most(math.prod(map(len, pieces)), 100 * MAX_CELLS, "The number of pieces that a region cuts")
-    wholly = partly = _in_boxes([(along[:-1] + along[1:]) / 2 for along in pieces], boxes)
-    for axis, (edges, along) in enumerate(zip(grid.edges, pieces, strict=True)):
-        starts = np.searchsorted(along, edges[:-1])
-        wholly = np.logical_and.reduceat(wholly, starts, axis=axis)
-        partly = np.logical_or.reduceat(partly, starts, axis=axis)
-    return wholly.ravel(), (partly & ~wholly).ravel()
-
-
-def contains(grid: Grid, boxes: Floats, points: Floats) -> Mask:
-    """Which points lie in a union of boxes. Like cells, boxes leave out upper faces inside the domain."""
-    low, high = boxes[:, None, :, 0], boxes[:, None, :, 1]
-    below = (points < high) | ((points == high) & (high >= grid.domain[:, 1]))
-    return ((low <= points) & below).all(axis=2).any(axis=0)

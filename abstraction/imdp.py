@@ -1,13 +1,14 @@
 """The interval Markov decision process."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.grid import Grid, Regions
+from abstraction.grid import Grid
+from abstraction.regions import Regions
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.transitions import Transitions
@@ -69,7 +70,7 @@ class IMDP:
             raise InputError("A row must map target states to pairs (lower, upper).") from None
         offsets = offsets_of([len(state) for state in rows]), offsets_of([len(row) for row in choices])
         table = Transitions.from_sparse(*offsets, targets, lower, upper)
-        return cls._of(table, [action for state in rows for action in state], labels)
+        return model_from(table, [action for state in rows for action in state], labels)
 
     @classmethod
     def from_dense(
@@ -89,28 +90,7 @@ class IMDP:
             raise InputError(f"The bounds have {count} actions, and {len(names)} are named.")
         offsets = np.arange(states + 1) * count, np.arange(states * count + 1) * states
         table = Transitions.pack(*offsets, np.empty(0, dtype=np.int32), low.ravel(), high.ravel())
-        return cls._of(table, names * states, labels)
-
-    @classmethod
-    def _of(
-        cls,
-        table: Transitions,
-        choice_names: Sequence[str],
-        labels: Mapping[str, ArrayLike] | None,
-        initial: ArrayLike | None = None,
-    ) -> "IMDP":
-        states = len(table.choice_offsets) - 1
-        table.absorb_round_off()
-        table = table.without_impossible_entries()
-        index = {name: number for number, name in enumerate(dict.fromkeys(choice_names))}
-        return cls(
-            table,
-            np.array([index[name] for name in choice_names], dtype=np.int32),
-            tuple(map(str, index)),
-            {name: _as_mask(members, states, f"Label {name!r}") for name, members in (labels or {}).items()},
-            np.ones(states, dtype=bool) if initial is None else _as_mask(initial, states, "The initial states"),
-            np.zeros(states, dtype=bool),
-        )
+        return model_from(table, names * states, labels)
 
     @property
     def states(self) -> int:
@@ -151,3 +131,45 @@ class IMDP:
 
     def __repr__(self) -> str:
         return f"IMDP({self.states:,} states, {self.choices:,} choices, {self.entries:,} entries)"
+
+
+def model_from(
+    table: Transitions,
+    choice_names: Sequence[str],
+    labels: Mapping[str, ArrayLike] | None,
+    initial: ArrayLike | None = None,
+) -> IMDP:
+    """A model from rows as a user or a file gave them, with the action of each choice by name."""
+    states = len(table.choice_offsets) - 1
+    table.absorb_round_off()
+    table = table.without_impossible_entries()
+    index = {name: number for number, name in enumerate(dict.fromkeys(choice_names))}
+    return IMDP(
+        table,
+        np.array([index[name] for name in choice_names], dtype=np.int32),
+        tuple(map(str, index)),
+        {name: _as_mask(members, states, f"Label {name!r}") for name, members in (labels or {}).items()},
+        np.ones(states, dtype=bool) if initial is None else _as_mask(initial, states, "The initial states"),
+        np.zeros(states, dtype=bool),
+    )
+
+
+# IMDP is public, and how it stores its rows is not. The pipeline reaches them through these.
+
+
+def transitions_of(model: IMDP) -> Transitions:
+    return model._transitions
+
+
+def choice_actions(model: IMDP) -> Ints:
+    """For each choice, the position of its action in `model.actions`."""
+    return model._choice_actions
+
+
+def choice_states(model: IMDP) -> Ints:
+    """For each choice, the state that has it."""
+    return model._choice_states
+
+
+def with_rows(model: IMDP, transitions: Transitions, actions: Ints) -> IMDP:
+    return replace(model, _transitions=transitions, _choice_actions=actions)

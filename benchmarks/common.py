@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 import imdpbridge
-from abstraction.imdp import IMDP
+from abstraction.imdp import model_from
 from abstraction.transitions import Transitions
 
 
@@ -62,7 +62,7 @@ def sparse_model(side, seed=0):
         2 * np.arange(states + 1), 49 * np.arange(2 * states + 1), targets.ravel(), 0.8 * centre, 1.2 * centre
     )
     kind = rng.integers(50, size=states)
-    return IMDP._of(table, ["a1", "a2"] * states, {"goal": kind == 0, "obstacle": kind == 1})
+    return model_from(table, ["a1", "a2"] * states, {"goal": kind == 0, "obstacle": kind == 1})
 
 
 def dense_model(side=40):

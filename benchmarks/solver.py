@@ -13,6 +13,7 @@ from common import dense_model, in_new_process, report, sparse_model, timed
 from joblib import cpu_count
 
 import imdpbridge
+from abstraction.imdp import transitions_of
 from checkers.prism import find_prism, heap_argument
 from checkers.problem import Settings
 from exporters.storm_bridge import import_stormpy
@@ -64,13 +65,13 @@ def memory(model):
     ours(model, BOUNDED, 1)
     working = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    held = sum(array.nbytes for array in model._transitions)
+    held = sum(array.nbytes for array in transitions_of(model))
     report("dense: bytes an entry, model and solver together", (held + working) / model.entries, at_most=24)
 
 
 def plain_pass(model):
     """The time of one plain pass over the same arrays, on all cores."""
-    table, cores = model._transitions, cpu_count()
+    table, cores = transitions_of(model), cpu_count()
     pieces = list(zip(np.array_split(table.lower, cores), np.array_split(table.upper, cores), strict=True))
     with ThreadPoolExecutor(cores) as threads:
         return timed(lambda: list(threads.map(lambda pair: np.einsum("i,i", *pair), pieces)), 20)[0]

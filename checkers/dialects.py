@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, transitions_of
 from checkers.lifting import WHY_UNSAFE, survives_lifting
 from checkers.logic.evaluate import Evaluator
 from checkers.logic.formula import (
@@ -86,7 +86,7 @@ class _Writer:
             case Threshold(query, strict, bound):
                 if self.storm:
                     raise _Inexpressible("Storm takes no nested P on an interval model")
-                if (bound, strict) in ((0, True), (1, False)) and self.model._transitions.lower.min() == 0:
+                if (bound, strict) in ((0, True), (1, False)) and transitions_of(self.model).lower.min() == 0:
                     raise _Inexpressible("a threshold of 0 or 1 would see the lifted lower bounds")
                 return f"(({self.query(query, generous)}){'>' if strict else '>='}{bound!r})"
 

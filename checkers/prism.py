@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import psutil
 
@@ -24,6 +23,7 @@ from exporters.values import prism_vectors
 
 SETTING = "IMDPBRIDGE_PRISM"
 BYTES_PER_ENTRY = 700
+_NOT_FOUND = f"PRISM was not found. Put 'prism' on PATH, or name it with --prism or {SETTING}."
 
 
 def find_prism(settings: Settings) -> str | None:
@@ -34,11 +34,8 @@ def find_prism(settings: Settings) -> str | None:
     return found and str(Path(found).absolute())
 
 
-def require_prism(settings: Settings) -> str:
-    program = find_prism(settings)
-    if program is None:
-        raise InputError(f"PRISM was not found. Put 'prism' on PATH, or name it with --prism or {SETTING}.")
-    return program
+def missing(settings: Settings) -> str | None:
+    return None if find_prism(settings) else _NOT_FOUND
 
 
 def heap_argument(model: IMDP) -> str:
@@ -65,8 +62,15 @@ def parse_output(output: str, status: int, states: int, expected: int) -> list[F
 
 
 def _run(command: list[str], folder: str, timeout: float) -> tuple[str, int]:
-    streams: Any = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    with psutil.Popen(command, cwd=folder, text=True, errors="replace", **streams) as process:
+    with psutil.Popen(
+        command,
+        cwd=folder,
+        text=True,
+        errors="replace",
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as process:
         try:
             return process.communicate(timeout=timeout)[0], process.returncode
         except subprocess.TimeoutExpired:
@@ -79,7 +83,9 @@ def _run(command: list[str], folder: str, timeout: float) -> tuple[str, int]:
 
 
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
-    program = require_prism(settings)
+    program = find_prism(settings)
+    if program is None:
+        raise InputError(_NOT_FOUND)
     require_safe_lifting(model, problems, "PRISM")
     require_memory(BYTES_PER_ENTRY * model.entries, "PRISM", "The bundled checker needs far less.")
     labels: dict[str, Mask] = {}

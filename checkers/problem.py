@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.files import PathLike
 
@@ -85,7 +85,7 @@ def step_error(model: IMDP) -> float:
     For its mass and for its value, a dense row of n entries takes at most 3n additions each, on sums below 2,
     and n products. A sparse row takes 4n operations in all, on sums near 1. The constant covers full rows' tolerance.
     """
-    longest = int(np.diff(model._transitions.entry_offsets).max())
+    longest = int(np.diff(transitions_of(model).entry_offsets).max())
     return ((7 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
 
 

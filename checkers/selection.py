@@ -1,17 +1,39 @@
 """Which checker answers, and why."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from importlib import import_module
 
 from abstraction.imdp import IMDP
 from abstraction.runtime.errors import InputError, suggest
 from checkers.logic.formula import Property, queries_in
 from checkers.problem import Problem, Settings, Solution
-from exporters.storm_bridge import has_stormpy, import_stormpy
+from exporters.storm_bridge import has_stormpy
 
-# Each is a module of this package with a function solve(model, problems, settings).
-CHECKERS = ("bundled", "storm", "prism")
+
+@dataclass(frozen=True)
+class Tool:
+    """A checker. Its module loads on first use, and has `solve(model, problems, settings)` and `missing(settings)`.
+
+    The latter says why it cannot run here, or None. `compare` skips it on a model of over `most_entries`.
+    """
+
+    module: str
+    most_entries: float = math.inf
+
+    def solve(self, model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
+        return import_module(self.module).solve(model, problems, settings)
+
+    def missing(self, settings: Settings) -> str | None:
+        return import_module(self.module).missing(settings)
+
+
+CHECKERS = {
+    "bundled": Tool("checkers.bundled.solver"),
+    "storm": Tool("checkers.storm", most_entries=10_000_000),
+    "prism": Tool("checkers.prism", most_entries=4_000_000),
+}
 _STORM_ENTRY_STEPS = 20_000_000
 
 
@@ -22,19 +44,12 @@ def require_available(name: str, settings: Settings) -> None:
         raise InputError(f"The precision must be at least 1e-12 and below 1, and it is {settings.precision}.")
     if not 0 <= settings.timeout <= 1e6:
         raise InputError(f"The timeout must be from 0 to a million seconds, and it is {settings.timeout}.")
-    if name == "storm":
-        import_stormpy("The checker 'storm'")
-    if name == "prism":
-        from checkers.prism import require_prism
-
-        require_prism(settings)
+    if name != "auto" and (reason := CHECKERS[name].missing(settings)):
+        raise InputError(reason)
 
 
 def installed(settings: Settings) -> list[str]:
-    from checkers.prism import find_prism
-
-    present = {"bundled": True, "storm": has_stormpy(), "prism": find_prism(settings)}
-    return [name for name in CHECKERS if present[name]]
+    return [name for name, tool in CHECKERS.items() if not tool.missing(settings)]
 
 
 def choose(name: str, model: IMDP, properties: Sequence[Property]) -> tuple[str, str]:
@@ -62,19 +77,16 @@ class NamedChecker:
         self.name, self.model, self.settings = name, model, settings
         self._known: dict[object, Solution] = {}
 
-    def _solve(self, name: str, problems: Sequence[Problem]) -> list[Solution]:
-        return import_module("checkers.bundled.solver" if name == "bundled" else f"checkers.{name}").solve(
-            self.model, problems, self.settings
-        )
-
     def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
         # A problem that wants a strategy comes last, and so stands for its twin that does not.
         ordered = sorted(problems, key=lambda problem: problem.wants_strategy)
         fresh = {problem.key: problem for problem in ordered if problem.key not in self._known}
         if fresh:
-            self._known |= zip(fresh, self._solve(self.name, list(fresh.values())), strict=True)
+            solved = CHECKERS[self.name].solve(self.model, list(fresh.values()), self.settings)
+            self._known |= zip(fresh, solved, strict=True)
         for problem in problems:
             known = self._known[problem.key]
             if problem.wants_strategy and known.choices is None:
-                self._known[problem.key] = replace(known, choices=self._solve("bundled", [problem])[0].choices)
+                (steered,) = CHECKERS["bundled"].solve(self.model, [problem], self.settings)
+                self._known[problem.key] = replace(known, choices=steered.choices)
         return [self._known[problem.key] for problem in problems]

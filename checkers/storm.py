@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from abstraction.imdp import IMDP
-from abstraction.runtime.errors import ToolError
+from abstraction.runtime.errors import InputError, ToolError
 from checkers.lifting import require_safe_lifting
 from checkers.problem import Direction, Problem, Settings, Solution, enclose
 from exporters.storm_bridge import import_stormpy, storm_errors, to_stormpy
@@ -13,6 +13,14 @@ from exporters.storm_bridge import import_stormpy, storm_errors, to_stormpy
 
 def resolution_mode(aim: Direction, nature: Direction) -> str:
     return "cooperative" if aim is nature else "robust"
+
+
+def missing(settings: Settings) -> str | None:
+    try:
+        import_stormpy("The checker 'storm'")
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:

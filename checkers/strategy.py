@@ -3,16 +3,15 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from abstraction.grid import Grid
-from abstraction.imdp import IMDP
-from abstraction.runtime.arrays import Ints, Mask
+from abstraction.imdp import IMDP, choice_actions, transitions_of
+from abstraction.runtime.arrays import Ints, Mask, Texts
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.files import PathLike, Staging, blaming, read_stored
+from abstraction.runtime.files import JsonObject, PathLike, Staging, blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from exporters.grid_file import describe_geometry, parse_geometry
 
@@ -35,23 +34,18 @@ class Strategy:
     _names: tuple[str, ...]
     _actions: Ints
 
-    @classmethod
-    def _of(cls, model: IMDP, choices: Ints, decided: Mask, stationary: bool) -> "Strategy":
-        actions = model._choice_actions[model._transitions.choice_offsets[:-1] + choices]
-        return cls(choices, stationary, decided, model.grid, model.actions, actions)
-
     @property
     def steps(self) -> int | None:
         """How many steps it covers, or None if it is stationary."""
         return None if self.stationary else len(self.choices)
 
-    def actions(self, step: int = 0) -> NDArray[Any]:
+    def actions(self, step: int = 0) -> Texts:
         """The action of each state after `step` steps. A choice with no action has the name ""."""
         if step < 0 or (not self.stationary and step >= len(self.choices)):
             raise InputError(f"The strategy has no step {step}: it covers {len(self.choices)}, counted from 0.")
         return np.array(self._names)[self._actions[0 if self.stationary else step]]
 
-    def control(self, states: ArrayLike, step: int = 0) -> NDArray[Any]:
+    def control(self, states: ArrayLike, step: int = 0) -> Texts:
         """The action for each row of `states`, shape (n, axes)."""
         if self.grid is None:
             raise InputError("This strategy has no grid. Use actions(step), which goes by state.")
@@ -70,22 +64,9 @@ class Strategy:
     def __repr__(self) -> str:
         return f"Strategy({'stationary' if self.stationary else f'{self.steps} steps'}, {len(self.decided)} states)"
 
-    def _content(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "version": VERSION,
-            "stationary": self.stationary,
-            "axes": describe_geometry(self.grid, {})["axes"],
-            "names": self._names,
-            "decided": np.flatnonzero(self.decided).tolist(),
-            "states": len(self.decided),
-            "actions": self._actions.tolist(),
-            "choices": self.choices.tolist(),
-        }
-
     def save(self, path: PathLike) -> None:
         with Staging() as staging:
-            staging.write_text(Path(path), json.dumps(self._content()) + "\n")
+            staging.write_text(Path(path), json.dumps(stored_form(self)) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Strategy":
@@ -99,3 +80,27 @@ class Strategy:
                 raise InputError("its actions do not fit its names or its grid.")
             decided = np.isin(np.arange(states if grid or len(actions) else 0), content["decided"])
             return cls(choices, bool(content["stationary"]), decided, grid, names, actions)
+
+
+def strategy_for(model: IMDP, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
+    actions = choice_actions(model)[transitions_of(model).choice_offsets[:-1] + choices]
+    return Strategy(choices, stationary, decided, model.grid, model.actions, actions)
+
+
+def numbered_actions(strategy: Strategy) -> tuple[tuple[str, ...], Ints]:
+    """The names of the actions, and for each step and state a position among them."""
+    return strategy._names, strategy._actions
+
+
+def stored_form(strategy: Strategy) -> JsonObject:
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "stationary": strategy.stationary,
+        "axes": describe_geometry(strategy.grid, {})["axes"],
+        "names": strategy._names,
+        "decided": np.flatnonzero(strategy.decided).tolist(),
+        "states": len(strategy.decided),
+        "actions": strategy._actions.tolist(),
+        "choices": strategy.choices.tolist(),
+    }

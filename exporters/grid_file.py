@@ -2,27 +2,27 @@
 
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from abstraction.grid import Grid, Regions
+from abstraction.grid import Grid
 from abstraction.imdp import IMDP
+from abstraction.regions import Regions
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.files import blaming, json_text, parse_json, read_stored
+from abstraction.runtime.files import JsonObject, blaming, json_text, parse_json, read_stored
 from exporters.names import FileNames
 
 FORMAT = "imdpbridge-grid"
 VERSION = 1
 
 
-def describe_geometry(grid: Grid | None, regions: Regions) -> dict[str, Any]:
+def describe_geometry(grid: Grid | None, regions: Regions) -> JsonObject:
     axes = grid and [{"name": name, "edges": e.tolist()} for name, e in zip(grid.axes, grid.edges, strict=True)]
     return {"axes": axes, "regions": {name: boxes.tolist() for name, boxes in regions.items()}}
 
 
-def parse_geometry(content: dict[str, Any]) -> tuple[Grid | None, Regions]:
+def parse_geometry(content: JsonObject) -> tuple[Grid | None, Regions]:
     if content["axes"] is None:
         return None, {}
     grid = Grid({str(axis["name"]): axis["edges"] for axis in content["axes"]})

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from abstraction.imdp import IMDP
@@ -23,7 +24,7 @@ def has_stormpy() -> bool:
     return True
 
 
-def import_stormpy(purpose: str) -> Any:
+def import_stormpy(purpose: str) -> ModuleType:
     try:
         import stormpy
     except ImportError as error:

@@ -3,15 +3,14 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from abstraction.imdp import IMDP
-from abstraction.runtime.arrays import Floats
+from abstraction.imdp import IMDP, transitions_of
+from abstraction.runtime.arrays import Column, Floats
 from abstraction.runtime.errors import InputError, clipped
-from abstraction.runtime.files import blaming, parse_json
+from abstraction.runtime.files import JsonObject, blaming, parse_json
 from abstraction.runtime.limits import MAX_HORIZON, require_memory
 from exporters.names import FileNames
 
@@ -28,7 +27,7 @@ class Findings:
     """Titled vectors with a value for each state, and action names of shape (steps, states)."""
 
     vectors: list[tuple[str, Floats]] = field(default_factory=list)
-    actions: NDArray[Any] | None = None
+    actions: Column | None = None
 
 
 def _value(text: object) -> float:
@@ -36,7 +35,7 @@ def _value(text: object) -> float:
     return float({"true": "1", "false": "0"}.get(word, word))
 
 
-def checked_vector(values: Any, states: int, place: str) -> Floats:
+def checked_vector(values: ArrayLike, states: int, place: str) -> Floats:
     try:
         vector = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -85,7 +84,7 @@ def prism_vectors(lines: list[str], states: int, name: object) -> list[tuple[str
     return vectors
 
 
-def _prism_strategy(lines: list[str], model: IMDP, name: object) -> NDArray[Any]:
+def _prism_strategy(lines: list[str], model: IMDP, name: object) -> Column:
     original = {safe: action for action, safe in FileNames.of(model).actions.items()}
     entries = [(number, entry) for number, line in enumerate(lines, 1) if (entry := _STRATEGY.fullmatch(line))]
     steps = 1 + max((int(entry[2] or 0) for _, entry in entries), default=0)
@@ -99,7 +98,7 @@ def _prism_strategy(lines: list[str], model: IMDP, name: object) -> NDArray[Any]
     return actions
 
 
-def _storm_strategy(positions: dict[int, int], model: IMDP, name: object) -> NDArray[Any]:
+def _storm_strategy(positions: dict[int, int], model: IMDP, name: object) -> Column:
     actions = np.full((1, model.states), "", dtype=object)
     for state, position in positions.items():
         if not 0 <= state < model.states or not 0 <= position < len(model.actions_of(state)):
@@ -108,7 +107,7 @@ def _storm_strategy(positions: dict[int, int], model: IMDP, name: object) -> NDA
     return actions
 
 
-def _storm_json(entries: list[Any], model: IMDP, name: object) -> Findings:
+def _storm_json(entries: list[JsonObject], model: IMDP, name: object) -> Findings:
     """What `--exportresult` and `--exportscheduler` write. A state is an index, or the valuation of one."""
     with blaming(name):
         states = [entry["s"] for entry in entries]
@@ -127,7 +126,7 @@ def _storm_json(entries: list[Any], model: IMDP, name: object) -> Findings:
                 (choice,) = entry["c"]
                 own = [safe.get(action) for action in model.actions_of(state)]
                 label = next(iter(choice.get("labels", [])), "")
-                first = int(model._transitions.choice_offsets[state])
+                first = int(transitions_of(model).choice_offsets[state])
                 positions[state] = own.index(label) if own.count(label) == 1 else choice["index"] - first
         return Findings(actions=_storm_strategy(positions, model, name))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, transitions_of
 from abstraction.runtime.arrays import Floats
 
 LIFT = 1e-300
@@ -21,9 +21,9 @@ def unlift(lower: Floats) -> None:
 
 
 def lifted_entries(model: IMDP) -> int:
-    return int(np.count_nonzero(model._transitions.lower < LIFT))
+    return int(np.count_nonzero(transitions_of(model).lower < LIFT))
 
 
 def effect_per_step(model: IMDP) -> float:
     """Lifting moves at most this much mass in a row, so k steps change a probability by at most k times it."""
-    return 2 * LIFT * float(np.diff(model._transitions.entry_offsets).max())
+    return 2 * LIFT * float(np.diff(transitions_of(model).entry_offsets).max())

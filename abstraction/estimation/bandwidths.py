@@ -1,14 +1,19 @@
 """Bandwidths by rule, or by leave-one-out likelihood. None of them depends on units or offsets."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.sources.logs.log import resolution
+
+Rule = str | float | Sequence[ArrayLike]
+"""The name of a rule, one bandwidth, or a pair (for x, for y)."""
 
 RULES = ("scott", "rate-optimal", "cv")
 _LEVELS = 13
@@ -30,7 +35,7 @@ class CrossValidation:
     inputs: Floats
     outputs: Floats
     scores: Floats
-    held_out: Any
+    held_out: Ints
 
 
 def clearly_better(scores: Floats, than: Floats, errors: float) -> bool:
@@ -39,7 +44,7 @@ def clearly_better(scores: Floats, than: Floats, errors: float) -> bool:
     return bool(gain.mean() > errors * gain.std() / np.sqrt(len(gain)))
 
 
-def _kernel_ladder(first: Any, others: Any, out: Any) -> None:
+def _kernel_ladder(first: NDArray[np.float32], others: NDArray[np.float32], out: NDArray[np.float32]) -> None:
     """Gaussian weights at bandwidths 1, 1 / sqrt 2, 1 / 2, ...: each level is the square of the one before."""
     squared = sum((first[:, axis, None] - others[axis]) ** 2 for axis in range(len(others)))
     np.exp(np.maximum(-0.5 * squared, -20), out=out[0])
@@ -91,7 +96,7 @@ def rounding_floors(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     return 0.6 * resolution(x), 0.6 * resolution(y)
 
 
-def validate(rule: Any, inputs: int, outputs: int) -> tuple[Floats, Floats] | None:
+def validate(rule: Rule, inputs: int, outputs: int) -> tuple[Floats, Floats] | None:
     """`rule` is a name, one number, or a pair (for x, for y) of numbers or of one number for each column.
 
     Returns the bandwidths if they are given, and None for a name.
@@ -101,14 +106,14 @@ def validate(rule: Any, inputs: int, outputs: int) -> tuple[Floats, Floats] | No
             raise InputError(f"No bandwidth rule is called {rule!r}. {suggest(rule, RULES)}")
         return None
     with suppress(TypeError, ValueError):
-        for_x, for_y = (rule, rule) if np.isscalar(rule) else rule
+        for_x, for_y = (rule, rule) if isinstance(rule, Real | float) else rule
         given = np.broadcast_to(for_x, inputs).astype(float), np.broadcast_to(for_y, outputs).astype(float)
         if all(((h > 0) & (h < np.inf)).all() for h in given):
             return given
     raise InputError(f"A given bandwidth is a positive number, or a pair (for x, for y), and not {rule!r}.")
 
 
-def choose(rule: Any, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+def choose(rule: Rule, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     count, inputs, outputs = *x.shape, y.shape[1]
     if given := validate(rule, inputs, outputs):
         return given

@@ -1,7 +1,6 @@
 """The kernel estimator of a conditional density, evaluated exactly."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +31,7 @@ class ConditionalDensity(BaseEstimator):
     Rows are samples: X has shape (n, inputs) and y (n, outputs), or (n,) for one column.
     """
 
-    def __init__(self, bandwidth: Any = "scott", kernel: str = "gaussian") -> None:
+    def __init__(self, bandwidth: bandwidths.Rule = "scott", kernel: str = "gaussian") -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
 

@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import GammaRegressor, LinearRegression
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
@@ -27,11 +26,11 @@ _SAMPLES_FOR_CHOICE = 40_000
 class Regression:
     """A regressor from states to next states. With a `frame`, it works in units in which the domain is [-1, 1]."""
 
-    regressor: Any
+    regressor: BaseEstimator
     name: str
     frame: Floats | None = None
 
-    def _centre_and_radius(self) -> tuple[Any, Any]:
+    def _centre_and_radius(self) -> tuple[Floats | float, Floats | float]:
         return (0, 1) if self.frame is None else (self.frame.mean(axis=1), np.ptp(self.frame, axis=1) / 2)
 
     def fitted(self, states: Floats, following: Floats) -> "Regression":
@@ -65,7 +64,7 @@ def polynomial(degree: int, domain: Floats) -> Regression:
     return Regression(make_pipeline(*steps), f"polynomial of degree {degree}", domain)
 
 
-def from_user(regressor: Any, seed: int) -> Regression:
+def from_user(regressor: BaseEstimator, seed: int) -> Regression:
     """One copy for each axis, with any randomness of its own tied to the study's seed."""
     try:
         own = clone(regressor)

@@ -6,7 +6,6 @@ which covers curved means, noise that varies, and several modes.
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -41,7 +40,7 @@ class Smoothness:
     third_is_fitted: bool = True
 
 
-def _joint_logs(mixture: Any, points: Floats) -> Floats:
+def _joint_logs(mixture: GaussianMixture, points: Floats) -> Floats:
     """Log of weight times density for each point and component, in the first columns alone if those are given."""
     size = points.shape[1]
     return np.log(mixture.weights_) + np.column_stack(
@@ -52,7 +51,7 @@ def _joint_logs(mixture: Any, points: Floats) -> Floats:
     )
 
 
-def _best_mixture(points: Floats, inputs: int) -> Any:
+def _best_mixture(points: Floats, inputs: int) -> GaussianMixture:
     held = np.arange(len(points)) % 3 == 0
     best, best_scores, failures = None, None, 0
     x, y = np.hsplit(points, [inputs])

@@ -10,7 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from abstraction.grid import Grid, Regions, even_edges
+from abstraction.grid import Grid, even_edges
+from abstraction.regions import Regions
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, MAX_CELLS, available_memory, readable_size

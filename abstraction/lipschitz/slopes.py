@@ -1,9 +1,9 @@
 """The derivative of the density estimate in x, from kernel-weighted moments of the samples."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from abstraction.lipschitz.error_bound import LEMMA_OVER_PROOF, ErrorBound, G
 from abstraction.runtime.arrays import Floats, Mask
@@ -51,7 +51,7 @@ class Design:
         total = np.maximum(weights.total, 1e-150)
         centre = weights.first / total[:, None]
         bias = np.broadcast_to(bound.bias(bandwidths), centre.shape)
-        inverse: Any = np.broadcast_to(np.eye(len(inputs)), weights.second.shape)
+        inverse: NDArray[np.floating] = np.broadcast_to(np.eye(len(inputs)), weights.second.shape)
         variance = np.broadcast_to(bound.variance(bandwidths, samples), centre.shape)
         supported = weights.total > 1e-150
         if bound.edges == "correct":

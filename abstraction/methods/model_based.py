@@ -6,13 +6,11 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from abstraction.assembly import DENSE_ENTRIES, Abstraction, Layout, Rows, RowSource, Window, assemble
+from abstraction.assembly import DENSE_ENTRIES, Abstraction, Rows, RowSource, Window, assemble
 from abstraction.grid import Grid
-from abstraction.runtime.arrays import Floats, Ints, spread_over
-from abstraction.runtime.parallel import Workers
-from abstraction.sources.gaussian import GaussianDynamics, Mode, NonlinearMean
-
-Bounds = tuple[Floats, Floats]
+from abstraction.methods.request import Request
+from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
+from abstraction.sources.gaussian import Mode, NonlinearMean
 
 _TAIL_DEVIATIONS = 7.5
 _NEGLIGIBLE = 1e-14
@@ -108,7 +106,9 @@ def _rows(grid: Grid, modes_by_action: list[tuple[Mode, ...]], dense: bool, acti
     return Rows.of(grid, window.targets, (lower, upper), (least, most), rest)
 
 
-def build(layout: Layout, dynamics: GaussianDynamics, workers: Workers) -> Abstraction:
+def build(request: Request) -> Abstraction:
+    layout, dynamics = request.layout, request.system.dynamics
+    assert dynamics is not None
     grid, modes = layout.grid, [dynamics.modes[action] for action in layout.actions]
     some = spread_over(grid.size, 64)
     width = max(_window(grid, of_action, _hulls(grid, of_action, some), False).size for of_action in modes)
@@ -118,4 +118,4 @@ def build(layout: Layout, dynamics: GaussianDynamics, workers: Workers) -> Abstr
     assumptions = ["The system is exactly the stated model."]
     if any(isinstance(mode.mean, NonlinearMean) for mode in modes[0]):
         assumptions.append("The stated bound on the slope of the mean holds everywhere in the domain.")
-    return Abstraction(assemble(layout, source, workers), "sound", assumptions, {"source": "model"})
+    return Abstraction(assemble(layout, source, request.workers), "sound", assumptions, {"source": "model"})

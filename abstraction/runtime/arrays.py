@@ -1,7 +1,6 @@
 """Array types, and small helpers for ragged arrays and users' points."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,8 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 from abstraction.runtime.errors import InputError
 
 Floats = NDArray[np.float64]
-Ints = NDArray[np.integer[Any]]
+Ints = NDArray[np.integer]
 Mask = NDArray[np.bool_]
+Texts = NDArray[np.str_]
+Column = NDArray[np.generic]
+Bounds = tuple[Floats, Floats]
 
 
 def offsets_of(lengths: ArrayLike) -> Ints:
@@ -28,7 +30,7 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
 
 
-def lattice(coordinates: Sequence[NDArray[Any]]) -> NDArray[Any]:
+def lattice(coordinates: Sequence[ArrayLike]) -> Floats:
     """All combinations of the coordinates in C order, a row each."""
     return np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1).reshape(-1, len(coordinates))
 

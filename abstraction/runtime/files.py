@@ -16,6 +16,7 @@ from abstraction.runtime.limits import MAX_SMALL_FILE_BYTES, require_at_most, re
 from abstraction.runtime.progress import warn
 
 PathLike = str | os.PathLike[str]
+JsonObject = dict[str, Any]
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -77,13 +78,13 @@ def parse_json(text: str | bytes, place: object) -> Any:
         raise InputError(f"{place}: this is not valid JSON, or is nested too deeply.") from None
 
 
-def json_text(content: Mapping[str, Any]) -> str:
+def json_text(content: Mapping[str, object]) -> str:
     """A line for each key, so that long arrays do not bury the rest."""
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def read_stored(path: Path, kind: str, newest: int, limit: int = MAX_SMALL_FILE_BYTES) -> dict[str, Any]:
+def read_stored(path: Path, kind: str, newest: int, limit: int = MAX_SMALL_FILE_BYTES) -> JsonObject:
     """One of our own JSON files, after a check of its kind and format version."""
     content = parse_json(read_text(path, limit), path)
     if not isinstance(content, dict) or content.get("format") != kind:

@@ -8,18 +8,24 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 from abstraction.runtime.checkpoints import Checkpoints, Chunk, discard
 from abstraction.runtime.errors import InputError, ToolError
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.progress import log, track, warn
 
+if TYPE_CHECKING:
+    from distributed import Client
+    from distributed.deploy import Cluster
+    from threadpoolctl import ThreadpoolController
+
+DaskCluster: TypeAlias = "Client | Cluster | str"
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
@@ -29,16 +35,16 @@ _RESUME_FOLDER = ".imdpbridge-resume"
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  (Its own BLAS must be loaded to be found.)
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
-def _in_order(submit: Callable[[Task], Any], tasks: Sequence[Task], ahead: int) -> Iterator[Any]:
+def _in_order(submit: Callable[[Task], Future[Outcome]], tasks: Sequence[Task], ahead: int) -> Iterator[Outcome]:
     """Results in order, with a bounded number of them in flight."""
-    running: deque[Any] = deque()
+    running: deque[Future[Outcome]] = deque()
     try:
         for task in tasks:
             running.append(submit(task))
@@ -66,7 +72,7 @@ def _pickled(job: object) -> bytes | None:
         return None
 
 
-def _connect(cluster: Any) -> Any:
+def _connect(cluster: DaskCluster) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -77,7 +83,7 @@ def _connect(cluster: Any) -> Any:
         raise ToolError(f"The Dask cluster {cluster} cannot be reached: {error}") from None
 
 
-def _on_cluster(client: Any, job: bytes, tasks: Sequence[Any]) -> Iterator[Any]:
+def _on_cluster(client: "Client", job: bytes, tasks: Sequence[Task]) -> Iterator[Outcome]:
     import cloudpickle
     from distributed import KilledWorker
 
@@ -115,7 +121,7 @@ class Workers:
     """`count` cores of this machine (None for all), or a Dask client. `checkpoints` is where sampling resumes from."""
 
     count: int | None = None
-    cluster: Any = None
+    cluster: "Client | None" = None
     checkpoints: Path | None = None
 
     def __post_init__(self) -> None:
@@ -124,7 +130,7 @@ class Workers:
 
     @classmethod
     @contextmanager
-    def opened(cls, count: int | None, cluster: Any, folder: PathLike | None) -> Iterator["Workers"]:
+    def opened(cls, count: int | None, cluster: "DaskCluster | None", folder: PathLike | None) -> Iterator["Workers"]:
         """`cluster` is a Dask client, cluster or address. Sampling resumes from `folder` until the work succeeds."""
         resume = None if folder is None else Path(folder, _RESUME_FOLDER)
         with ExitStack() as stack:

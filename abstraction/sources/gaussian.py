@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from abstraction.runtime.arrays import Floats, lattice
 from abstraction.runtime.errors import InputError
@@ -36,7 +36,7 @@ class AffineMean:
 class NonlinearMean:
     """`slope[i, j]` bounds |d mean_i / d x_j| on the domain."""
 
-    function: Callable[[Floats, str | None], Any]
+    function: Callable[[Floats, str | None], ArrayLike]
     action: str | None
     slope: Floats
 

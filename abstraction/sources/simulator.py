@@ -6,12 +6,14 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
+
+Step = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
 
 CHUNK_ROWS = 1 << 16
 _PROBE_ROWS = 64
@@ -34,7 +36,7 @@ def describe_failure(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{where}"
 
 
-def _raises(function: Callable[[Floats], Any], states: Floats) -> bool:
+def _raises(function: Callable[[Floats], ArrayLike], states: Floats) -> bool:
     try:
         function(states.copy())
     except (Exception, SystemExit):
@@ -42,7 +44,7 @@ def _raises(function: Callable[[Floats], Any], states: Floats) -> bool:
     return False
 
 
-def _culprit(function: Callable[[Floats], Any], states: Floats) -> str:
+def _culprit(function: Callable[[Floats], ArrayLike], states: Floats) -> str:
     """Halve a failing batch down to one state. A fault that needs the whole batch cannot be pinned on one."""
     while len(states) > 1:
         failing = next((half for half in np.array_split(states, 2) if _raises(function, half)), None)
@@ -52,7 +54,7 @@ def _culprit(function: Callable[[Floats], Any], states: Floats) -> str:
     return f"at state {states[0].tolist()}"
 
 
-def call_on_states(function: Callable[[Floats], Any], states: Floats, what: str, action: str | None) -> Floats:
+def call_on_states(function: Callable[[Floats], ArrayLike], states: Floats, what: str, action: str | None) -> Floats:
     """`function(states)` as finite numbers of the same shape. It gets a copy, which it may change."""
     under = "" if action is None else f" with action {action!r}"
     try:
@@ -80,7 +82,7 @@ def call_on_states(function: Callable[[Floats], Any], states: Floats, what: str,
 class Simulator:
     """`step(x, action, rng)`, for one action."""
 
-    step: Callable[[Floats, str | None, np.random.Generator], Any]
+    step: Step
     action: str | None
 
     def __call__(self, states: Floats, rng: np.random.Generator) -> Floats:

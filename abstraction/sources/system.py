@@ -1,9 +1,7 @@
 """What is known of the system: a simulator, a log, a model, or several of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from abstraction.sources.gaussian import GaussianDynamics
 from abstraction.sources.logs.log import Log
-from abstraction.sources.simulator import Simulator, chunk_rows, stream
+from abstraction.sources.simulator import Simulator, Step, chunk_rows, stream
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class System:
     axes: tuple[str, ...]
     domain: Floats
     actions: tuple[str | None, ...]
-    step: Callable[..., Any] | None = None
+    step: Step | None = None
     log: Log | None = None
     dynamics: GaussianDynamics | None = None
     from_log: bool = False

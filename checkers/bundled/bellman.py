@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, owners
 from abstraction.transitions import FULL_MASS_TOLERANCE
 from checkers.bundled import bellman_kernels
@@ -28,7 +28,7 @@ class Bellman:
     """One step for some states. After a call, `choice_values` holds the value of each of their choices."""
 
     def __init__(self, model: IMDP, states: Ints, aim: Direction, nature: Direction) -> None:
-        self.model, self.table, self.states = model, model._transitions, states
+        self.model, self.table, self.states = model, transitions_of(model), states
         self.aim, self.nature = aim, nature
         self.choice_values = np.zeros(model.choices)
         self._pivots = np.zeros(model.choices, dtype=np.int32)

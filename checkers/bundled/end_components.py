@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask, owners
 from abstraction.transitions import FULL_MASS_TOLERANCE
 from checkers.bundled.qualitative import can_linger
@@ -23,7 +23,7 @@ class Rows:
 
     @classmethod
     def of(cls, model: IMDP, choices: Ints) -> "Rows":
-        return cls(model._choice_states[choices], *model._transitions.rows(choices))
+        return cls(choice_states(model)[choices], *transitions_of(model).rows(choices))
 
     def sums(self, entries: Floats) -> Floats:
         return np.add.reduceat(entries, self.offsets[:-1])
@@ -71,9 +71,9 @@ def lifting_is_safe(model: IMDP, undecided: Mask, lift: float) -> bool:
 
     They cannot if a run could linger for ever on a row that has one: lifted, that row would leak at last.
     """
-    if model._transitions.lower.min() >= lift:
+    if transitions_of(model).lower.min() >= lift:
         return True
-    choices = np.flatnonzero(can_linger(model, undecided)[model._choice_states])
+    choices = np.flatnonzero(can_linger(model, undecided)[choice_states(model)])
     if not len(choices):
         return True
     rows = Rows.of(model, choices)
@@ -113,7 +113,7 @@ class Deflation:
 
     def __init__(self, model: IMDP, component: Ints, aim: Direction, nature: Direction) -> None:
         self.aim = aim
-        self._choices = np.flatnonzero(component[model._choice_states] >= 0)
+        self._choices = np.flatnonzero(component[choice_states(model)] >= 0)
         rows = Rows.of(model, self._choices)
         self._state_offsets = _group_offsets(rows.sources)
         self._stays, within = rows.staying(component)

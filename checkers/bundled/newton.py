@@ -1,7 +1,5 @@
 """Newton steps on the Bellman equation, for models that mix too slowly to iterate. They only propose."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -16,7 +14,7 @@ _AFFORDABLE_OPERATIONS = 2e10
 _KRYLOV_OPERATIONS = 2e9
 
 
-def jacobian(bellman: Bellman, values: Floats, choices: Ints, members: Ints, exits: Exits | None) -> Any:
+def jacobian(bellman: Bellman, values: Floats, choices: Ints, members: Ints, exits: Exits | None) -> sparse.csr_array:
     """The best transitions among the operator's states. Rows at `members` are replaced by their exits."""
     choices, straight = choices.copy(), np.full(len(choices), -1)
     if exits is not None:
@@ -31,14 +29,14 @@ def jacobian(bellman: Bellman, values: Floats, choices: Ints, members: Ints, exi
     return sparse.csr_array((entries, (rows, columns)), (len(choices), len(values)))[:, bellman.states]
 
 
-def _is_narrow(matrix: Any) -> bool:
+def _is_narrow(matrix: sparse.csr_array) -> bool:
     """Whether a factorisation stays affordable, judged by the band that reordering leaves."""
     rank = np.argsort(reverse_cuthill_mckee(matrix))
     rows, columns = matrix.nonzero()
     return len(rank) * float(np.abs(rank[rows] - rank[columns]).max(initial=0)) ** 2 <= _AFFORDABLE_OPERATIONS
 
 
-def correction(transitions: Any, residual: Floats, damping: float) -> Floats:
+def correction(transitions: sparse.csr_array, residual: Floats, damping: float) -> Floats:
     """Solve ((1 + damping) I - P) x = residual. The damping keeps closed loops from making it singular."""
     size = len(residual)
     matrix = sparse.csr_array((1 + damping) * sparse.eye_array(size) - transitions)

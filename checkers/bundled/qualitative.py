@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, transitions_of
 from abstraction.runtime.arrays import Ints, Mask
 from checkers.bundled import graph_kernels
 from checkers.problem import MAX, MIN, Direction, Problem
@@ -14,7 +14,7 @@ def choices_hitting(model: IMDP, inside: Mask, nature: Direction) -> Mask:
     """The choices that give `inside` a positive mass, when nature wants that or wants to prevent it."""
     alone = np.arange(model.choices + 1)  # As if each choice were a state of its own.
     found, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
-    rows = model._transitions[1:]
+    rows = transitions_of(model)[1:]
     graph_kernels.attract(alone, *rows, alone[:-1], enabled, False, nature is MIN, inside, found, alone.copy())
     return found
 
@@ -34,7 +34,7 @@ def attractor(
     witness = np.empty(model.states, np.int64) if witness is None else witness
     waiting = np.flatnonzero(through & ~found)
     while graph_kernels.attract(
-        *model._transitions, waiting, enabled, aim is MIN, nature is MIN, found, found, witness
+        *transitions_of(model), waiting, enabled, aim is MIN, nature is MIN, found, found, witness
     ):
         waiting = waiting[~found[waiting]][::-1].copy()  # Sweeping back and forth suits both ways of numbering.
     return found
@@ -51,7 +51,7 @@ class Extremes:
 
 def unbounded_extremes(model: IMDP, problem: Problem) -> Extremes:
     goal, undecided, aim, nature = problem.goal, problem.undecided, problem.aim, problem.nature
-    choices = model._transitions.choice_offsets[:-1].copy()
+    choices = transitions_of(model).choice_offsets[:-1].copy()
     positive = reaching = attractor(model, goal, undecided, aim, nature, witness=choices)
     while True:
         certain = ~attractor(model, ~reaching, undecided, aim.opposite, nature.opposite)
@@ -68,7 +68,7 @@ def _within_steps(model: IMDP, problem: Problem, start: Mask, aim: Direction, na
     reduce = np.logical_or if aim is MAX else np.logical_and
     current, undecided = start, problem.undecided
     for _ in range(problem.steps or 0):
-        hits = reduce.reduceat(choices_hitting(model, current, nature), model._transitions.choice_offsets[:-1])
+        hits = reduce.reduceat(choices_hitting(model, current, nature), transitions_of(model).choice_offsets[:-1])
         previous, current = current, np.where(undecided, hits, start)
         if np.array_equal(previous, current):
             break

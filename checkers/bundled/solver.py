@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, transitions_of
 from abstraction.runtime.limits import require_memory
 from abstraction.runtime.progress import track
 from checkers.bundled.bellman import Bellman
@@ -17,7 +17,7 @@ def _solve_bounded(model: IMDP, problem: Problem, steps: int, settings: Settings
     states = np.flatnonzero(problem.undecided)
     bellman = Bellman(model, states, problem.aim, problem.nature)
     values = problem.goal.astype(np.float64)
-    first_choices = model._transitions.choice_offsets[states]
+    first_choices = transitions_of(model).choice_offsets[states]
     choices = None
     if problem.wants_strategy:
         require_memory(4 * steps * model.states, f"A strategy for {steps:,} steps", "Leave out the step bound.")
@@ -33,6 +33,10 @@ def _solve_bounded(model: IMDP, problem: Problem, steps: int, settings: Settings
                 break
             advance()
     return replace(enclose(model, problem, values, settings), choices=choices)
+
+
+def missing(settings: Settings) -> None:
+    """It needs nothing that is optional."""
 
 
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:

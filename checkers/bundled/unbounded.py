@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
 from checkers.bundled.bellman import Bellman
@@ -103,12 +103,12 @@ def _components(below: _Sequence, lingering: Mask) -> Ints:
     bellman, model = below.bellman, below.bellman.model
     best = bellman(below.values)[1]
     choices = best if bellman.aim is MIN else np.arange(model.choices)
-    choices = choices[lingering[model._choice_states[choices]]]
+    choices = choices[lingering[choice_states(model)[choices]]]
     if bellman.nature is MAX:
         return maximal_components(Rows.of(model, choices), model.states)
     offsets, targets, probabilities = bellman.distributions(below.values, choices)
     return maximal_components(
-        Rows(model._choice_states[choices], offsets, targets, probabilities, probabilities), model.states
+        Rows(choice_states(model)[choices], offsets, targets, probabilities, probabilities), model.states
     )
 
 
@@ -155,7 +155,7 @@ def solve_unbounded(model: IMDP, problem: Problem, settings: Settings) -> Soluti
     converged = not len(states) or _close_in(below, above, can_linger(model, between), settings)
     choices = extremes.choices.copy()
     choices[states] = (below if problem.aim is MAX else above).choices
-    positions = choices - model._transitions.choice_offsets[:-1]
+    positions = choices - transitions_of(model).choice_offsets[:-1]
     return Solution(below.values, above.values, positions[None], converged=converged)
 
 

@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from abstraction.imdp import IMDP
-from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.arrays import Floats, Mask, Texts
 from checkers.logic.formula import (
     Constant,
     Junction,
@@ -22,7 +20,7 @@ from checkers.logic.formula import (
     queries_in,
 )
 from checkers.problem import MIN, Checker, Problem, Solution
-from checkers.strategy import Strategy
+from checkers.strategy import Strategy, strategy_for
 
 
 def known_labels(model: IMDP) -> list[str]:
@@ -35,7 +33,7 @@ class Answer:
 
     lower: Floats
     upper: Floats
-    verdict: NDArray[Any] | None
+    verdict: Texts | None
     strategy: Strategy | None
     certified: bool
     converged: bool
@@ -112,7 +110,7 @@ class Evaluator:
         problem, solution = self._solved[query][query.aim is MIN]
         if solution.choices is None:
             return None
-        return Strategy._of(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)
+        return strategy_for(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)
 
     def _answer(self, asked: Property) -> Answer:
         formula, query = asked.formula, asked.query

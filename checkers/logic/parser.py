@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
@@ -61,6 +61,8 @@ WORD: /[^\W\d]\w*/
 %ignore /\s+/
 %ignore /\/\/[^\n]*/
 """
+# A tree, a token or None. The grammar fixes which of them each child is, and no type can say that.
+_Node: TypeAlias = Any
 _MAX_PARTS = 100_000
 _DESCRIPTIONS = {
     "LABEL": 'a "label"',
@@ -108,7 +110,7 @@ class _Reader:
             f"{self.source}, {place}column {column + 1}: {problem}\n  {shown}\n  {' ' * (column - skip)}^"
         )
 
-    def error(self, node: Any, problem: str) -> InputError:
+    def error(self, node: _Node, problem: str) -> InputError:
         return self.error_at((node if isinstance(node, Token) else node.meta).start_pos or 0, problem)
 
     def parse(self) -> Tree[Token]:
@@ -134,7 +136,7 @@ class _Reader:
             raise self.error(token, f"no constant is called {clipped(token)}. {suggest(token, self.constants)}")
         return self.constants[token]
 
-    def steps(self, node: Any) -> int | None:
+    def steps(self, node: _Node) -> int | None:
         if node is None:
             return None
         first, last = node.children
@@ -145,14 +147,14 @@ class _Reader:
             raise self.error(last, f"a step bound must allow a whole number of steps from 0 to {MAX_HORIZON:,}.")
         return int(steps)
 
-    def state(self, node: Any, part: _Part) -> State:
+    def state(self, node: _Node, part: _Part) -> State:
         if isinstance(part.meaning, Query):
             raise self.error(node, "P=? is a number, and cannot be part of a formula. Compare it: P>=0.5 [ ... ].")
         if isinstance(part.meaning, PathFormula):
             raise self.error(node, "a path formula must stand alone within P [ ... ]. PCTL does not combine them.")
         return part.meaning
 
-    def query(self, operator: Token, node: Any, part: _Part) -> Query:
+    def query(self, operator: Token, node: _Node, part: _Part) -> Query:
         if not isinstance(part.meaning, PathFormula):
             raise self.error(node, "P [ ... ] needs a path formula, with X, U, F, G, W or R.")
         aim, nature = (Direction(word) if word else None for word in (operator[1:4], operator[4:]))
@@ -172,7 +174,7 @@ class _Reader:
             raise self.error(token, f"no region or label is called {clipped(name)}. {suggest(name, known)}")
         return self.definitions.get(name) or _Part(Label(name))
 
-    def temporal(self, operator: str, steps: Any, operands: list[State]) -> PathFormula:
+    def temporal(self, operator: str, steps: _Node, operands: list[State]) -> PathFormula:
         left, right, bound = operands[0], operands[-1], self.steps(steps)
         if operator == "X" and steps is not None:
             raise self.error(steps, "X takes no step bound.")
@@ -185,7 +187,7 @@ class _Reader:
             "W": PathFormula(negation(right), Junction(True, (negation(left), negation(right))), bound, negated=True),
         }[operator]
 
-    def meaning(self, node: Any, nodes: list[Any], parts: list[_Part]) -> Formula | PathFormula:
+    def meaning(self, node: _Node, nodes: list[_Node], parts: list[_Part]) -> Formula | PathFormula:
         first = parts[0].meaning
         match node.data:
             case "group":
@@ -215,7 +217,7 @@ class _Reader:
         operator, steps = node.children[-3:-1]
         return self.temporal(str(operator), steps, operands)
 
-    def read(self, node: Any, level: int = 1) -> _Part:
+    def read(self, node: _Node, level: int = 1) -> _Part:
         too_deep = f"the formula is nested more than {MAX_FORMULA_DEPTH} deep."
         if level > MAX_FORMULA_DEPTH:
             raise self.error(node, too_deep)
@@ -238,7 +240,7 @@ def parse_properties(text: str, labels: Collection[str] | None = None, source: s
     reader = _Reader(text, source, labels)
     properties: list[Property] = []
     previous_end, preamble = -1, ""
-    statements: list[Any] = reader.parse().children
+    statements: list[_Node] = reader.parse().children
     for statement in statements:
         name, body = statement.children[-2:]
         if previous_end >= 0 and not re.search(r"[;\n]", text[previous_end : statement.meta.start_pos]):

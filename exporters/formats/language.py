@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, choice_actions, transitions_of, with_rows
 from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import Staging, read_text
@@ -75,7 +75,7 @@ def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
 
 def _reordered(model: IMDP, order: Ints) -> IMDP:
     """State i of the result is state order[i]. Upper bounds go up a digit, since Storm rounded them down."""
-    old = model._transitions
+    old = transitions_of(model)
     counts = np.diff(old.choice_offsets)[order]
     choices = ranges(old.choice_offsets[order], counts)
     offsets, targets, lower, upper = old.rows(choices)
@@ -83,9 +83,7 @@ def _reordered(model: IMDP, order: Ints) -> IMDP:
         offsets_of(counts), offsets, np.argsort(order)[targets], lower, np.nextafter(upper, 1.0 * (upper > 0))
     )
     return replace(
-        model,
-        _transitions=table,
-        _choice_actions=model._choice_actions[choices],
+        with_rows(model, table, choice_actions(model)[choices]),
         labels={name: mask[order] for name, mask in model.labels.items()},
         initial=model.initial[order],
     )

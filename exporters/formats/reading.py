@@ -7,26 +7,31 @@ import lzma
 import tarfile
 import zlib
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, model_from
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import size_of, unicode_encoding
 from abstraction.runtime.limits import MAX_FILE_BYTES, MAX_STATES, require_at_most, require_memory
 from abstraction.transitions import RowError, Transitions
 from exporters.zeros import unlift
 
+Unpacked = io.BufferedReader | gzip.GzipFile | lzma.LZMAFile | bz2.BZ2File
+
 COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2")
 READ_BYTES_PER_ENTRY = 64
 _MAX_LINE = 1 << 20
 _MAX_TEXT_EXPANSION = 500
-_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh": bz2.open}
+_DECOMPRESSORS: dict[bytes, Callable[[io.BufferedReader], Unpacked]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"BZh": bz2.open,
+}
 
 
 def uncompressed(path: Path) -> Path:
@@ -34,7 +39,7 @@ def uncompressed(path: Path) -> Path:
 
 
 @contextmanager
-def open_unpacked(path: Path) -> Iterator[Any]:
+def open_unpacked(path: Path) -> Iterator[Unpacked]:
     """The bytes of a file, decompressed if its first bytes say so."""
     size_of(path, MAX_FILE_BYTES)
     with path.open("rb") as raw:
@@ -160,7 +165,7 @@ class RowCollector:
             table = Transitions.from_sparse(
                 choice_offsets, entry_offsets, np.asarray(self.targets), lower, np.asarray(self.upper)
             )
-            return IMDP._of(table, self.actions, labels, initial)
+            return model_from(table, self.actions, labels, initial)
         except RowError as error:
             raise InputError(f"{self.lines.path}:{self._line_of(error)}: {error}") from None
         except InputError as error:

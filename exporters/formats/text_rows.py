@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import orjson
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, choice_actions, choice_states, transitions_of
 from abstraction.runtime.progress import track
 from exporters.names import FileNames
 from exporters.zeros import write_bounds
@@ -17,7 +17,7 @@ TextRow = tuple[int, int, bytes, list[bytes], list[bytes]]
 
 def text_rows(model: IMDP, names: FileNames, lift: bool, comma: bytes = b",") -> Iterator[TextRow]:
     """For each choice: its state, its position there, its action, its targets, and its b"lower,upper"."""
-    table = model._transitions
+    table = transitions_of(model)
     actions = [name.encode() for name in names.file_actions(model)]
     blocks = list(table.blocks(_BLOCK_ENTRIES))
     with track("Writing", len(blocks)) as advance:
@@ -30,8 +30,8 @@ def text_rows(model: IMDP, names: FileNames, lift: bool, comma: bytes = b",") ->
             bounds = orjson.dumps(pairs, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
             intervals = bounds.replace(b",", comma).split(b"]" + comma + b"[")
             numbers = orjson.dumps(targets, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
-            states = model._choice_states[choices]
-            columns = states, choices - table.choice_offsets[states], model._choice_actions[choices]
+            states = choice_states(model)[choices]
+            columns = states, choices - table.choice_offsets[states], choice_actions(model)[choices]
             for state, position, action, start, stop in np.column_stack([*columns, offsets[:-1], offsets[1:]]).tolist():
                 yield state, position, actions[action], numbers[start:stop], intervals[start:stop]
             advance()

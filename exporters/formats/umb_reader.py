@@ -1,6 +1,7 @@
 """Reading UMB archives. Nothing is unpacked to disk, and sizes are checked before bytes are read."""
 
 import tarfile
+from io import BufferedIOBase
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, model_from
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.errors import InputError, clipped
-from abstraction.runtime.files import blaming, parse_json
+from abstraction.runtime.files import JsonObject, blaming, parse_json
 from abstraction.runtime.limits import MAX_SMALL_FILE_BYTES, readable_size, require_at_most
 from abstraction.transitions import Transitions
 from exporters.formats.reading import open_unpacked, require_room
@@ -26,7 +27,7 @@ _READ_BYTES = 1 << 22
 class _HeadersOnly:
     """The view that tarfile gets, since it reads an extended header whole whatever its stated size."""
 
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: BufferedIOBase) -> None:
         self._stream, self.seek, self.tell = stream, stream.seek, stream.tell
 
     def read(self, size: int) -> bytes:
@@ -35,7 +36,7 @@ class _HeadersOnly:
         return self._stream.read(size)
 
 
-def _counts(index: Any) -> tuple[int, int, int]:
+def _counts(index: JsonObject) -> tuple[int, int, int]:
     if index["format-version"] != 1:
         raise InputError(f"UMB format version {index['format-version']!r} is not supported, only version 1.")
     system = index["transition-system"]
@@ -51,7 +52,7 @@ def _counts(index: Any) -> tuple[int, int, int]:
 
 
 class _Archive:
-    def __init__(self, stream: Any) -> None:
+    def __init__(self, stream: BufferedIOBase) -> None:
         self.stream = stream
         self.members: dict[str, tarfile.TarInfo] = {}
         self.index: Any = None
@@ -85,7 +86,7 @@ class _Archive:
         self.stream.seek(member.offset_data)
         for start in range(0, size, _READ_BYTES):
             block = content[start : start + _READ_BYTES]
-            if self.stream.readinto(block) != len(block):
+            if self.stream.readinto(block.data) != len(block):
                 raise InputError(f"the file is cut short within {name}.")
         return content.view(dtype)
 
@@ -144,4 +145,4 @@ def read(path: Path) -> IMDP:
         del bounds
         unlift(lower)
         table = Transitions.from_sparse(choice_offsets, entry_offsets, targets, lower, upper)
-        return IMDP._of(table, names, labels, initial)
+        return model_from(table, names, labels, initial)

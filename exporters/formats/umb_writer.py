@@ -4,12 +4,11 @@ import json
 import tarfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, choice_actions, transitions_of
 from abstraction.runtime.arrays import Mask, offsets_of, ranges
 from abstraction.runtime.files import Staging
 from abstraction.transitions import Transitions
@@ -19,7 +18,7 @@ from exporters.zeros import write_bounds
 _BLOCK_ENTRIES = 1 << 15
 
 
-def _member(file: BinaryIO, name: str, size: int, blocks: Iterable[Any]) -> None:
+def _member(file: BinaryIO, name: str, size: int, blocks: Iterable[bytes | memoryview]) -> None:
     # tarfile would copy every block twice more.
     header = tarfile.TarInfo(name)
     header.size = size
@@ -33,25 +32,25 @@ def _bits(mask: Mask) -> bytes:
     return packed + bytes(-len(packed) % 8)
 
 
-def _targets(table: Transitions) -> Iterator[NDArray[Any]]:
+def _targets(table: Transitions) -> Iterator[memoryview]:
     lengths = np.diff(table.entry_offsets)
     dense = np.empty(0, "<u8")
     for block in table.blocks(_BLOCK_ENTRIES):
         starts, counts = table.target_starts[block.start : block.stop], lengths[block.start : block.stop]
         if starts.any():
-            yield table.target_pool[ranges(starts, counts)].astype("<u8")
+            yield table.target_pool[ranges(starts, counts)].astype("<u8").data
         else:
             if len(dense) < counts.sum():
                 dense = np.tile(np.arange(counts[0], dtype="<u8"), len(counts))
-            yield dense[: counts.sum()]
+            yield dense[: counts.sum()].data
 
 
-def _intervals(table: Transitions, lift: bool) -> Iterator[NDArray[Any]]:
+def _intervals(table: Transitions, lift: bool) -> Iterator[memoryview]:
     pairs = np.empty((_BLOCK_ENTRIES, 2), "<f8")
     for start in range(0, len(table.lower), _BLOCK_ENTRIES):
         lower, upper = (table.lower[start : start + _BLOCK_ENTRIES], table.upper[start : start + _BLOCK_ENTRIES])
         write_bounds(pairs[: len(lower)], lower, upper, lift)
-        yield pairs[: len(lower)]
+        yield pairs[: len(lower)].data
 
 
 def _label_id(number: int) -> str:
@@ -84,14 +83,14 @@ def _index(model: IMDP, labels: Iterable[str]) -> bytes:
 
 
 def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
-    table, names = model._transitions, FileNames.of(model)
+    table, names = transitions_of(model), FileNames.of(model)
     labels, actions = names.file_labels(model), names.file_actions(model)
     small = {
         "index.json": _index(model, labels),
         "state-to-choices.bin": table.choice_offsets.astype("<u8").tobytes(),
         "choice-to-branches.bin": table.entry_offsets.astype("<u8").tobytes(),
         "state-is-initial.bin": _bits(model.initial),
-        "actions/choices/values.bin": model._choice_actions.astype("<u4").tobytes(),
+        "actions/choices/values.bin": choice_actions(model).astype("<u4").tobytes(),
         "actions/choices/string-mapping.bin": offsets_of(list(map(len, actions))).astype("<u8").tobytes(),
         "actions/choices/strings.bin": "".join(actions).encode(),
         **{f"annotations/aps/{_label_id(n)}/states/values.bin": _bits(mask) for n, mask in enumerate(labels.values())},

@@ -3,6 +3,7 @@
 import json
 import shlex
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +11,10 @@ import typer
 from typer import Argument, Option
 
 import imdpbridge
+from abstraction.methods.table import METHODS
 from checkers.problem import Settings
+from checkers.selection import CHECKERS
+from exporters.formats.table import FORMATS
 from imdpbridge._cli.console import working
 from imdpbridge._views.summaries import interval, table
 
@@ -23,12 +27,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+
+def _either(names: Iterable[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} or {last}"
+
+
 StudyPath = Annotated[Path, Argument(metavar="STUDY", help="A study file, or a folder with study.toml.")]
-ModelPath = Annotated[Path, Argument(metavar="MODEL", help="A .umb, .tra, .drn or .prism file.")]
+ModelPath = Annotated[Path, Argument(metavar="MODEL", help=f"A {_either(FORMATS)} file.")]
 Output = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The suffix names the format.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")]
-Method = Annotated[str | None, Option(metavar="M", help="npe, empirical or model.")]
-Checker = Annotated[str, Option(metavar="C", help="auto, storm, prism or bundled.")]
+Method = Annotated[str | None, Option(metavar="M", help=f"{_either(METHODS)}.")]
+Checker = Annotated[str, Option(metavar="C", help=f"{_either(['auto', *CHECKERS])}.")]
 Seed = Annotated[int | None, Option(metavar="N", help="In place of the study's seed.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Formats = Annotated[

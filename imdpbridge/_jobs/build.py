@@ -11,6 +11,8 @@ from abstraction.grid import Grid
 from abstraction.imdp import IMDP
 from abstraction.lipschitz.constants import Constants
 from abstraction.lipschitz.planning import grid_for_error
+from abstraction.methods.request import Options, Request
+from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.parallel import Workers
@@ -20,11 +22,7 @@ from checkers.logic.formula import horizon
 from exporters.formats.table import format_of
 from imdpbridge._jobs.export import save_model
 from imdpbridge._study import geometry
-from imdpbridge._study.schema import METHODS
 from imdpbridge._study.study import Study, as_study
-
-_NPE_SAMPLES = 20_000
-_EMPIRICAL_SAMPLES_PER_CELL, _MOST_EMPIRICAL_SAMPLES = 10_000, 100_000_000
 
 
 def choose_method(study: Study, method: str | None) -> str:
@@ -35,8 +33,8 @@ def choose_method(study: Study, method: str | None) -> str:
     with study._blamed():
         if study._table.grid is None:
             raise InputError("grid is missing.")
-        if method == "model" and given.model is None:
-            raise InputError("the method 'model' needs [system.model].")
+        if not METHODS[method].takes_samples and given.model is None:
+            raise InputError(f"the method {method!r} needs [system.model].")
     return method
 
 
@@ -82,43 +80,28 @@ class _Builder:
         require_room(layout, 4)
         return layout
 
-    def model(self, layout: Layout) -> Abstraction:
-        from abstraction.methods import model_based
-
-        assert self.system.dynamics is not None
-        return model_based.build(layout, self.system.dynamics, self.workers)
-
-    def npe(self, layout: Layout) -> Abstraction:
-        from abstraction.methods.npe import build
-
-        given = self.table.abstraction
-        samples = given.samples.get("npe", _NPE_SAMPLES)
-        options = build.Options(
-            samples, self.study._mean, given.bandwidth, given.kernel, given.bootstrap, given.confidence
+    def request(self, method: str) -> Request:
+        given, layout = self.table.abstraction, self.layout()
+        options = Options(
+            given.samples.get(method),
+            given.confidence,
+            lambda: self.study._mean,
+            given.bandwidth,
+            given.kernel,
+            given.bootstrap,
+            given.rule,
+            given.error,
         )
-        return build.build(layout, self.system, options, self.seed, self.workers)
-
-    def empirical(self, layout: Layout) -> Abstraction:
-        from abstraction.methods.empirical import build as empirical
-
-        given, grid, build = self.table.abstraction, layout.grid, empirical.build
-        samples = given.samples.get("empirical", min(_EMPIRICAL_SAMPLES_PER_CELL * grid.size, _MOST_EMPIRICAL_SAMPLES))
-        if given.rule == "chebyshev":
-            if self.system.from_log:
-                raise InputError(
-                    'abstraction.rule = "chebyshev" needs a simulator: it samples from the centres of cells.'
-                )
-            build = empirical.build_chebyshev
-            if given.error:
-                samples = empirical.chebyshev_samples(self.system, grid, given.error, self.steps, given.confidence)
-        return build(layout, self.system, self.constants(grid), samples, given.confidence, self.seed, self.workers)
+        return Request(
+            layout, self.system, options, self.steps, lambda: self.constants(layout.grid), self.seed, self.workers
+        )
 
 
 def abstract(study: Study, system: System, method: str, seed: int, workers: Workers) -> Abstraction:
-    if method != "model":
+    if METHODS[method].takes_samples:
         system.check_source()
     builder = _Builder(study, system, seed, workers)
-    built: Abstraction = getattr(builder, method)(builder.layout())
+    built = METHODS[method].build(builder.request(method))
     if built.blank is not None and (cells := int(built.blank.any(axis=1).sum())):
         warn(
             f"{cells:,} of {len(built.blank):,} cells have no data for some action, so nothing is known of their steps."
@@ -146,6 +129,6 @@ def build(
         built = abstract(study, study._system(), method, study._seed(seed), pool)
         if output is not None:
             save_model(built.model, output)
-    if method == "npe" or built.error_per_step:
+    if not built.encloses:
         log.info("This model's own values are an estimate: its intervals lack an error term that 'run' adds.")
     return built.model

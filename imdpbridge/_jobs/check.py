@@ -9,8 +9,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from abstraction.grid import Grid, Regions
+from abstraction.grid import Grid
 from abstraction.imdp import IMDP
+from abstraction.regions import Regions
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import PathLike, read_text

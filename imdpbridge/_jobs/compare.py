@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from abstraction.methods.empirical.build import clopper_pearson
+from abstraction.estimation.binomial import clopper_pearson
+from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, ToolError
 from abstraction.runtime.files import PathLike
@@ -30,7 +31,6 @@ from imdpbridge._study.study import Study, as_study
 FALSE_ALARM = 1e-3
 _RUNS_PER_CELL, _MOST_RUNS = 4000, 2_000_000
 _BOUNDED_TOLERANCE, _UNBOUNDED_TOLERANCE = 1e-9, 1e-4
-_MOST_ENTRIES = {"storm": 10_000_000, "prism": 4_000_000}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +88,7 @@ def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[st
     tolerance, cells = _UNBOUNDED_TOLERANCE if unbounded else _BOUNDED_TOLERANCE, len(result.lower)
     found: dict[str, Any] = {}
     for name in selection.installed(settings)[1:]:
-        if result.model.entries > _MOST_ENTRIES[name]:
+        if result.model.entries > selection.CHECKERS[name].most_entries:
             found[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
             continue
         try:
@@ -198,7 +198,7 @@ def compare(
             system = replace(system, log=kept)
         asked = _testable(study, held_out is not None)
         study._properties = [asked]
-        names = ["model", "empirical", "npe"][system.dynamics is None :]
+        names = [name for name, method in METHODS.items() if method.takes_samples or system.dynamics]
         results, methods, observed, skipped = {}, {}, {}, {}
         for method in names:
             job = replace(base, method=method)
@@ -206,7 +206,7 @@ def compare(
                 results[method], evaluator = solve(job, system, pool)
             except InputError as error:
                 # The study's own method must work, and so must a model that it states.
-                if method in ("model", choose_method(study, None)):
+                if not METHODS[method].takes_samples or method == choose_method(study, None):
                     raise
                 skipped[method] = str(error)
                 continue

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.grid import Grid, Regions, contains
+from abstraction.grid import Grid
 from abstraction.imdp import OUTSIDE
+from abstraction.regions import Regions, contains
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.checkpoints import Chunk
 from abstraction.runtime.parallel import Workers

@@ -12,7 +12,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from checkers.logic.formula import Property, Query
-from checkers.strategy import Strategy
+from checkers.strategy import Strategy, stored_form
 from exporters.formats.table import read_model
 from exporters.grid_file import parse_geometry
 from imdpbridge._jobs.export import stage_model
@@ -49,7 +49,7 @@ def write_result(result: Result, folder: Folder) -> None:
             for kind in kinds_for(part):
                 folder.add_figure(staging, _numbered(_FIGURE_STEMS[kind], number), part.figure(kind))
             if part.strategy:
-                folder.add_json(staging, f"{_numbered('strategy', number)}.json", part.strategy._content())
+                folder.add_json(staging, f"{_numbered('strategy', number)}.json", stored_form(part.strategy))
         folder.add_cells(staging, result.grid, columns)
         stage_model(result.model, folder.path / "model.umb", staging)
         staging.write_text(folder.path / "report.html", report_html(result))

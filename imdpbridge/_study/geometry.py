@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from abstraction.grid import Grid, Regions, even_edges
+from abstraction.grid import Grid, even_edges
 from abstraction.imdp import OUTSIDE
+from abstraction.regions import Regions
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.limits import MAX_CELLS, require_at_most

@@ -1,16 +1,22 @@
 """The keys of a study, and what each may hold."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_SAMPLES
 
 VERSION = 1
-METHODS = ("npe", "empirical", "model")
+_SAMPLING_METHODS = tuple(name for name, method in METHODS.items() if method.takes_samples)
+if TYPE_CHECKING:
+    MethodName = str
+    SamplingMethodName = str
+else:
+    MethodName, SamplingMethodName = Literal[tuple(METHODS)], Literal[_SAMPLING_METHODS]
 
 
 def _whole(value: Any) -> Any:
@@ -32,7 +38,7 @@ def _listed(value: Any) -> Any:
 
 
 def _for_each_method(value: Any) -> Any:
-    return value if isinstance(value, dict) else {"npe": value, "empirical": value}
+    return value if isinstance(value, dict) else dict.fromkeys(_SAMPLING_METHODS, value)
 
 
 def _as_name(value: Any) -> Any:
@@ -82,9 +88,9 @@ class SystemTable(_Table):
 
 
 class AbstractionTable(_Table):
-    method: Literal["npe", "empirical", "model"] | None = None
+    method: MethodName | None = None
     source: Literal["simulator", "data"] | None = None
-    samples: Annotated[dict[Literal["npe", "empirical"], Count], BeforeValidator(_for_each_method)] = {}
+    samples: Annotated[dict[SamplingMethodName, Count], BeforeValidator(_for_each_method)] = {}
     confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
     mean: Any = "auto"
     bandwidth: Any = None

@@ -6,6 +6,7 @@ import numpy as np
 
 from abstraction.runtime.arrays import spread_over
 from abstraction.runtime.errors import InputError, suggest
+from checkers.strategy import numbered_actions
 from imdpbridge._views.panels import (
     PALETTE,
     SETTLED,
@@ -64,8 +65,9 @@ def _strategy(bounds: "Bounds", views: list[View], title: str) -> Any:
     strategy, cells = bounds.strategy, views[0].grid.size
     assert strategy is not None
     count, settled = len(strategy.choices), strategy.decided
-    used = np.unique(strategy._actions[:, :cells][:, ~settled[:cells]])
-    colours = category_colours([strategy._names[action] for action in used] or [""])
+    names, actions = numbered_actions(strategy)
+    used = np.unique(actions[:, :cells][:, ~settled[:cells]])
+    colours = category_colours([names[action] for action in used] or [""])
     if views[0].is_line:
         figure, axes = new_figure(1, 1, title, _WIDE)
         views[0].draw_categories(

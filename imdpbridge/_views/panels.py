@@ -15,7 +15,8 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from abstraction.grid import Grid, Regions
+from abstraction.grid import Grid
+from abstraction.regions import Regions
 from abstraction.runtime.arrays import Floats, Mask, spread_over
 from abstraction.runtime.errors import InputError, suggest
 

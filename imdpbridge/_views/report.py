@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from checkers.strategy import numbered_actions
 from exporters.grid_file import describe_geometry
 from imdpbridge._views.figures import VERDICT_COLOURS, kinds_for
 from imdpbridge._views.panels import category_colours, scale_for
@@ -54,12 +55,13 @@ def _map_data(result: "Result") -> dict[str, Any]:
         data["verdict"] = result.verdict.tolist()
     if (strategy := result.strategy) is not None and strategy.steps != 0:
         cells = len(result.lower)
-        actions = strategy._actions[: max(_MOST_STRATEGY_VALUES // cells, 1), :cells]
-        used = [strategy._names[action] for action in np.unique(actions)]
+        names, actions = numbered_actions(strategy)
+        actions = actions[: max(_MOST_STRATEGY_VALUES // cells, 1), :cells]
+        used = [names[action] for action in np.unique(actions)]
         colours = category_colours(used)
         data["strategy"] = {
-            "names": strategy._names,
-            "colours": [to_hex(colours.get(name, "white")) for name in strategy._names],
+            "names": names,
+            "colours": [to_hex(colours.get(name, "white")) for name in names],
             "actions": np.where(strategy.decided[:cells], -1, actions).tolist(),
         }
     return data

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from abstraction.grid import contains, cover, even_edges
+from abstraction.grid import even_edges
+from abstraction.regions import contains, cover
 from imdpbridge import IMDP, Grid, InputError
 
 edges = st.lists(st.integers(-20, 20), min_size=2, max_size=6, unique=True).map(sorted)

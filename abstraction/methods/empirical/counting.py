@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +9,7 @@ from scipy import sparse
 from abstraction.grid import Grid
 from abstraction.runtime.arrays import offsets_of
 from abstraction.runtime.checkpoints import Chunk
+from abstraction.runtime.errors import InputError
 from abstraction.runtime.parallel import Workers
 from abstraction.sources.logs.log import Log
 from abstraction.sources.simulator import CHUNK_ROWS, chunk_rows, stream
@@ -19,6 +19,7 @@ from abstraction.sources.system import System
 # so that one bound can hold at all of them at once.
 VISIT_MARKS = np.unique(np.floor(1.08 ** np.arange(300)).astype(np.int64))
 _KEYS_BEFORE_MERGING = 5_000_000
+_SAMPLES_PER_CELL, _MOST_DEFAULT_SAMPLES = 10_000, 100_000_000
 
 
 def _count(system: System, grid: Grid, per_cell: int, rows: int, seed: int, index: int) -> Chunk:
@@ -41,7 +42,7 @@ def _count(system: System, grid: Grid, per_cell: int, rows: int, seed: int, inde
     return keys + (action * grid.size + first) * targets, counts
 
 
-def _matrix(chunks: list[Chunk], grid: Grid, actions: int) -> Any:
+def _matrix(chunks: list[Chunk], grid: Grid, actions: int) -> sparse.csr_array:
     keys, counts = map(np.concatenate, zip(*chunks, strict=True))
     return sparse.csr_array((counts, np.divmod(keys, grid.size + 1)), (actions * grid.size, grid.size + 1))
 
@@ -54,7 +55,7 @@ def typical_targets(system: System, grid: Grid, per_cell: int, seed: int) -> int
     return int(np.mean([len(np.unique(row)) for row in targets]))
 
 
-def from_simulator(system: System, grid: Grid, per_cell: int, seed: int, workers: Workers) -> Any:
+def from_simulator(system: System, grid: Grid, per_cell: int, seed: int, workers: Workers) -> sparse.csr_array:
     """Sparse counts of steps from each cell's centre, a row for each action and cell."""
     actions, total = len(system.actions), per_cell * grid.size
     rows = chunk_rows(total)
@@ -70,7 +71,7 @@ def from_simulator(system: System, grid: Grid, per_cell: int, seed: int, workers
     return counts + _matrix(waiting, grid, actions)
 
 
-def from_log(log: Log, grid: Grid) -> Any:
+def from_log(log: Log, grid: Grid) -> sparse.csr_array:
     """The same, from each row's earliest visits up to the last mark that it reached."""
     cells = grid.locate(log.states)
     inside = cells < grid.size
@@ -82,3 +83,13 @@ def from_log(log: Log, grid: Grid) -> Any:
     used = order[visit_number < marks[rows[order]]]
     keys = rows[used] * (grid.size + 1) + targets[used]
     return _matrix([(keys, np.ones(len(keys), dtype=np.int64))], grid, len(log.actions))
+
+
+def samples_per_cell(samples: int | None, grid: Grid) -> int:
+    """`samples` counts over all cells. None takes the default."""
+    samples = samples or min(_SAMPLES_PER_CELL * grid.size, _MOST_DEFAULT_SAMPLES)
+    if samples < grid.size:
+        raise InputError(
+            f"abstraction.samples is {samples:,} over all cells, and there are {grid.size:,} cells. Raise it."
+        )
+    return samples // grid.size

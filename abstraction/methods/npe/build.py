@@ -1,12 +1,13 @@
 """Putting the `npe` abstraction together: estimates, the cells that have no data, and bootstrap resamples."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
+from sklearn.base import BaseEstimator
 
 from abstraction.assembly import Abstraction, Bootstrap, Layout, Rows, RowSource, assemble, require_room
 from abstraction.estimation import bandwidths
@@ -17,29 +18,19 @@ from abstraction.methods.npe import plain, recipe
 from abstraction.methods.npe.plain import PlainEstimate
 from abstraction.methods.npe.recipe import Recipe
 from abstraction.methods.npe.residual import ResidualEstimate
+from abstraction.methods.request import Options, Request
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.log import Log
 from abstraction.sources.simulator import stream
-from abstraction.sources.system import System, transitions_by_action
+from abstraction.sources.system import transitions_by_action
 
-_FEWEST_SAMPLES = 30
+_FEWEST_SAMPLES, _DEFAULT_SAMPLES = 30, 20_000
 _NEIGHBOURS = 5
 _LARGE_ENTRIES = 1_000_000
 
-
-@dataclass(frozen=True)
-class Options:
-    """`mean` is "auto", "linear", "none" or a regressor. `bootstrap` counts resamples: None chooses, 0 is off."""
-
-    samples: int
-    mean: Any
-    bandwidth: Any
-    kernel: str
-    bootstrap: int | None
-    confidence: float
+Fit = Recipe | PlainEstimate
 
 
 def _require_usable(grid: Grid, data: Log, action: str | None) -> None:
@@ -87,18 +78,18 @@ def _residual_rows(estimates: list[ResidualEstimate], pieces: list[int] | None, 
 
 
 def _replicate(
-    layout: Layout, fits: list[Any], logs: list[Log], width: int, blank: Mask, seed: int, number: int
+    layout: Layout, fits: Sequence[Fit], logs: list[Log], width: int, blank: Mask, seed: int, number: int
 ) -> IMDP:
-    rows: list[Any] = [
-        resample(data, stream(seed, "bootstrap", number, at)) if number else slice(None) for at, data in enumerate(logs)
-    ]
-    if isinstance(fits[0], Recipe):
-        estimates = [fit.fit(chosen) for fit, chosen in zip(fits, rows, strict=True)]
-        return assemble(layout, RowSource(partial(_residual_rows, estimates, None), width, 1, blank), None)
-    refitted = [
-        replace(fit, states=fit.states[r], following=fit.following[r]) for fit, r in zip(fits, rows, strict=True)
-    ]
-    return assemble(layout, _plain_source(layout.grid, [fit.at_centres() for fit in refitted], blank), None)
+    estimates, masses = [], []
+    for action, (fit, data) in enumerate(zip(fits, logs, strict=True)):
+        rows = resample(data, stream(seed, "bootstrap", number, action)) if number else np.arange(len(data.states))
+        if isinstance(fit, Recipe):
+            estimates.append(fit.fit(rows))
+        else:
+            masses.append(replace(fit, states=fit.states[rows], following=fit.following[rows]).at_centres())
+    if masses:
+        return assemble(layout, _plain_source(layout.grid, masses, blank), None)
+    return assemble(layout, RowSource(partial(_residual_rows, estimates, None), width, 1, blank), None)
 
 
 def _resamples(options: Options, entries: int) -> int:
@@ -108,15 +99,20 @@ def _resamples(options: Options, entries: int) -> int:
     return max(2 * fewest, 100 if entries < _LARGE_ENTRIES else 0) if options.bootstrap is None else options.bootstrap
 
 
-def _fit_residuals(grid: Grid, options: Options, seed: int, data: Log) -> tuple[Recipe, ResidualEstimate]:
-    chosen = recipe.choose(grid, data, options.mean, options.bandwidth, Kernel(options.kernel), seed)
+def _fit_residuals(choose: Callable[[Log], Recipe], data: Log) -> tuple[Recipe, ResidualEstimate]:
+    chosen = choose(data)
     return chosen, chosen.fit()
 
 
 def _residual_source(
-    grid: Grid, logs: list[Log], options: Options, blank: Mask, seed: int, workers: Workers
-) -> tuple[list[Any], RowSource]:
-    fitted = list(workers.compute(partial(_fit_residuals, grid, options, seed), logs, "Fitting"))
+    request: Request, mean: "str | BaseEstimator", logs: list[Log], blank: Mask
+) -> tuple[list[Fit], RowSource]:
+    options = request.options
+    kernel = Kernel(options.kernel)
+    choose = partial(
+        recipe.choose, request.layout.grid, mean=mean, rule=options.bandwidth, kernel=kernel, seed=request.seed
+    )
+    fitted = list(request.workers.compute(partial(_fit_residuals, choose), logs, "Fitting"))
     if any(chosen.is_coarse for chosen, _ in fitted):
         warn("The density has finer detail than its table can hold, so it is smoothed more than the data asks for.")
     known = np.flatnonzero(~blank.all(axis=1))
@@ -135,29 +131,32 @@ def _local_samples(grid: Grid, data: Log, bandwidth: Floats) -> float:
     return len(data.states) * float(np.minimum(3.5 * bandwidth / np.ptp(grid.domain, axis=1), 1).prod())
 
 
-def build(layout: Layout, system: System, options: Options, seed: int, workers: Workers) -> Abstraction:
-    grid, as_printed = layout.grid, isinstance(options.mean, str) and options.mean == "none"
+def build(request: Request) -> Abstraction:
+    layout, system, options = request.layout, request.system, request.options
+    grid, seed, workers, mean = layout.grid, request.seed, request.workers, options.mean()
+    as_printed = isinstance(mean, str) and mean == "none"
     require_room(layout, 2 * grid.size if as_printed else 1)
     _resamples(options, 0)
-    logs = transitions_by_action(system, options.samples, seed, workers)
+    logs = transitions_by_action(system, options.samples or _DEFAULT_SAMPLES, seed, workers)
     for data, action in zip(logs, system.actions, strict=True):
         _require_usable(grid, data, action)
     blank = np.column_stack([_without_data(grid, data.states) for data in logs])
     if blank.all():
         raise InputError("No cell has enough samples near it. Use more samples, or a domain that fits the data.")
-    fits: list[Any]
+    fits: list[Fit]
     if as_printed:
         rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, Kernel(options.kernel)
-        fits = [
+        plains = [
             PlainEstimate(grid, d.states, d.following, bandwidths.choose(rule, d.states, d.following), kernel)
             for d in logs
         ]
-        source = _plain_source(grid, [fit.enclosure(workers) for fit in fits], blank)
+        fits = list(plains)
+        source = _plain_source(grid, [fit.enclosure(workers) for fit in plains], blank)
     else:
-        fits, source = _residual_source(grid, logs, options, blank, seed, workers)
+        fits, source = _residual_source(request, mean, logs, blank)
     model = assemble(layout, source, workers)
     estimators = [
-        {"action": action, **({"mean": "none"} if as_printed else fit.describe())}
+        {"action": action, **(fit.describe() if isinstance(fit, Recipe) else {"mean": "none"})}
         | {
             name: [h if h < np.inf else None for h in widths.tolist()]
             for name, widths in zip(("bandwidth_x", "bandwidth_y"), fit.bandwidths, strict=True)
@@ -166,10 +165,15 @@ def build(layout: Layout, system: System, options: Options, seed: int, workers: 
     ]
     details = {"source": system.source, "samples": sum(len(data.states) for data in logs), "estimators": estimators}
     assumptions = ["The system is Markov in the stated axes, and has a smooth transition density."]
-    count = _resamples(options, model.entries + (0 if as_printed else sum(fit.bins.size for fit in fits) // 2))
+    count = _resamples(options, model.entries + sum(fit.bins.size for fit in fits if isinstance(fit, Recipe)) // 2)
     if not count:
         return Abstraction(
-            model, "estimate", [*assumptions, "The estimated density is taken for the true one."], details, blank
+            model,
+            "estimate",
+            [*assumptions, "The estimated density is taken for the true one."],
+            details,
+            blank,
+            encloses=False,
         )
     assumptions.append(
         f"A bootstrap of {count} resamples stands for the sampling error, at {options.confidence:g} over all cells. "
@@ -180,5 +184,11 @@ def build(layout: Layout, system: System, options: Options, seed: int, workers: 
     replicate = partial(_replicate, layout, fits, logs, source.width, blank, seed)
     bootstrap = Bootstrap(replicate, count, options.confidence, unseen)
     return Abstraction(
-        model, "asymptotic", assumptions, details | {"confidence": options.confidence}, blank, bootstrap=bootstrap
+        model,
+        "asymptotic",
+        assumptions,
+        details | {"confidence": options.confidence},
+        blank,
+        encloses=False,
+        bootstrap=bootstrap,
     )

@@ -1,9 +1,10 @@
 """Choosing how to estimate one action's density, in a form that can be fitted again to a resample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from abstraction.estimation import bandwidths, regression
 from abstraction.estimation.binning import Bins
@@ -34,12 +35,14 @@ class Recipe:
 
     def fit(self, rows: Ints | slice = slice(None)) -> ResidualEstimate:
         states, residuals = self.data.states[rows], self.residuals[rows]
-        mean: Any = np.zeros_like
+        mean: Callable[[Floats], Floats] = np.zeros_like
         if self.mean is not None:
             mean = self.mean.fitted(states, self.data.following[rows])
             # The new mean has taken up the resample's offset, which would otherwise count twice.
             residuals = residuals - residuals.mean(axis=0) + self.residuals.mean(axis=0)
-        scale: Any = NoiseScale.fit(states, residuals, self.grid.domain) if self.scaled else np.ones_like
+        scale: Callable[[Floats], Floats] = np.ones_like
+        if self.scaled:
+            scale = NoiseScale.fit(states, residuals, self.grid.domain)
         table = ResidualTable.fit(states, residuals / scale(states), self.bins, self.bandwidths, self.kernel)
         return ResidualEstimate(self.grid, mean, scale, table)
 
@@ -48,7 +51,7 @@ class Recipe:
         """Whether the table that fits in memory smooths more than the data asks for."""
         return bool((self.bins.step > 2.5 * np.concatenate(self.bandwidths)).any())
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, str]:
         return {"mean": self.mean.name if self.mean else "none", "noise_scale": "fitted" if self.scaled else "constant"}
 
 
@@ -71,7 +74,9 @@ def _reachable_span(grid: Grid, residuals: Floats, means: Floats, scales: Floats
     return np.array([residuals.min(axis=0), residuals.max(axis=0)]).clip(least, most)
 
 
-def choose(grid: Grid, data: Log, mean: Any, rule: Any, kernel: Kernel, seed: int) -> Recipe:
+def choose(
+    grid: Grid, data: Log, mean: "str | BaseEstimator", rule: bandwidths.Rule | None, kernel: Kernel, seed: int
+) -> Recipe:
     """`mean` is "auto", "linear" or a regressor. Held-out likelihood decides the rest, and under "auto" that too."""
     states, following, domain = data.states, data.following, grid.domain
     automatic = isinstance(mean, str) and mean == "auto"

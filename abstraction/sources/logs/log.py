@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -66,7 +65,7 @@ def _action_indices(table: Table, rows: int, listed: Sequence[str] | None) -> tu
 
 
 def read_log(
-    data: Any,
+    data: object,
     axes: Sequence[str],
     actions: Sequence[str] | None,
     decimal: str | None = None,

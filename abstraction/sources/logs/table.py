@@ -5,19 +5,23 @@ import io
 import re
 import unicodedata
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from abstraction.runtime.arrays import as_points
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.files import read_text, size_of
 from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
 from abstraction.runtime.progress import warn
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN_LINES = 200
@@ -29,7 +33,7 @@ class Table:
     """The wanted columns that were found. `lines` numbers the rows, if they came from text."""
 
     name: str
-    columns: dict[str, Any]
+    columns: dict[str, ArrayLike]
     lines: Sequence[int] | None = None
 
     def place(self, row: int) -> str:
@@ -45,7 +49,7 @@ def _wanted(axes: Sequence[str]) -> list[str]:
     return [*axes, *(f"{axis}_next" for axis in axes), "action", "episode"]
 
 
-def _match(header: Sequence[Any], axes: Sequence[str], place: str) -> dict[str, int]:
+def _match(header: Sequence[object], axes: Sequence[str], place: str) -> dict[str, int]:
     """The position of each wanted column. An exact name wins over a loose one."""
     wanted, found = _wanted(axes), {}
     names = [str(name).strip() for name in header]
@@ -59,7 +63,7 @@ def _match(header: Sequence[Any], axes: Sequence[str], place: str) -> dict[str, 
     return found
 
 
-def _missing_column(place: str, header: Sequence[Any], axes: Sequence[str]) -> InputError:
+def _missing_column(place: str, header: Sequence[object], axes: Sequence[str]) -> InputError:
     axis = next(axis for axis in axes if axis not in _match(header, axes, place))
     known = [str(name).strip() for name in header if str(name).strip() not in _wanted(axes)]
     return InputError(
@@ -67,7 +71,7 @@ def _missing_column(place: str, header: Sequence[Any], axes: Sequence[str]) -> I
     )
 
 
-def _reader(lines: Any, delimiter: str) -> Any:
+def _reader(lines: Iterable[str], delimiter: str) -> "Reader":
     lines = (" ".join(line.split()) if delimiter == " " or not line.strip(" \n") else line for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
@@ -149,7 +153,7 @@ def _from_text(path: Path, axes: Sequence[str], encoding: str | None) -> Table:
     return Table(name, {column: [row[at] for row in rows] for at, column in enumerate(positions)}, lines)
 
 
-def _from_arrays(arrays: Sequence[Any], axes: Sequence[str], name: str) -> dict[str, Any]:
+def _from_arrays(arrays: Sequence[ArrayLike], axes: Sequence[str], name: str) -> dict[str, ArrayLike]:
     """States alone, or states and next states, or those and actions."""
     if not 1 <= len(arrays) <= 3:
         raise InputError(f"{name}: expected (states, next_states) or (states, next_states, actions).")
@@ -157,7 +161,7 @@ def _from_arrays(arrays: Sequence[Any], axes: Sequence[str], name: str) -> dict[
     if len(arrays) == 1 and len(shape) == 2 and len(axes) not in shape and shape[1] == 2 * len(axes):
         warn(f"{name}: its {shape[1]} columns were read as the states, then the next states.")
         arrays = np.hsplit(arrays[0], 2)
-    columns: dict[str, Any] = {} if len(arrays) < 3 else {"action": arrays[2]}
+    columns: dict[str, ArrayLike] = {} if len(arrays) < 3 else {"action": arrays[2]}
     for suffix, array in zip(("", "_next"), arrays, strict=False):
         columns |= zip((axis + suffix for axis in axes), as_points(array, len(axes), name).T, strict=True)
     return columns
@@ -198,7 +202,7 @@ def _from_numpy(path: Path, axes: Sequence[str]) -> Table:
         raise InputError(f"{path}: this is not a readable NumPy file: {problem}.") from None
 
 
-def load_table(data: Any, axes: Sequence[str], encoding: str | None = None) -> Table:
+def load_table(data: object, axes: Sequence[str], encoding: str | None = None) -> Table:
     if not isinstance(data, Path):
         return _from_object(data, axes, "The data")
     if data.suffix.lower() in (".xlsx", ".xls", ".ods"):

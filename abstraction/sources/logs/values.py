@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Column, Floats
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.sources.logs.table import Table
 
@@ -19,7 +18,7 @@ _SPELLINGS = {
 }
 
 
-def _flat(table: Table, column: str) -> Any:
+def _flat(table: Table, column: str) -> list[object] | Column:
     values = table.columns[column]
     if isinstance(values, list):
         return values

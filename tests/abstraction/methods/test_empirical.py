@@ -4,7 +4,7 @@ import truth
 from scipy.stats import binomtest, norm
 from support import trajectory
 
-from abstraction.methods.empirical.build import clopper_pearson, unseen_mass
+from abstraction.estimation.binomial import clopper_pearson, unseen_mass
 from abstraction.methods.empirical.counting import VISIT_MARKS
 from imdpbridge import InputError, Study, build, example, run
 

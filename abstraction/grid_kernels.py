@@ -1,0 +1,27 @@
+"""The compiled loop that puts points into cells."""
+
+import numpy as np
+from numba import njit
+
+from abstraction.runtime.arrays import Floats, Ints
+
+
+@njit(cache=True, nogil=True)
+def locate(points: Floats, edges: Floats, shape: Ints) -> Ints:
+    """The flat cell of each point, or the number of cells if it has none. `edges` is joined over the axes."""
+    cells, total = np.zeros(len(points), dtype=np.int64), np.prod(shape)
+    start = 0
+    for axis in range(len(shape)):
+        along, column = edges[start : start + shape[axis] + 1], points[:, axis]
+        start += len(along)
+        low, high, count = along[0], along[-1], shape[axis]
+        per_unit = count / (high - low)
+        for row in range(len(points)):
+            given = column[row]
+            value = min(given, high) if given > low else low
+            index = min(int((value - low) * per_unit), count - 1)
+            # That guess is right on even grids, but for round-off.
+            if (value < along[np.uint64(index)]) | ((value >= along[np.uint64(index + 1)]) & (index < count - 1)):
+                index = min(np.searchsorted(along, value, side="right") - 1, count - 1)
+            cells[row] = min(cells[row] * count + index + total * (value != given), total)
+    return cells

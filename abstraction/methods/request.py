@@ -1,0 +1,44 @@
+"""What a method is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from abstraction.assembly import Layout
+from abstraction.estimation.bandwidths import Rule
+from abstraction.lipschitz.constants import Constants
+from abstraction.runtime.parallel import Workers
+from abstraction.sources.system import System
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keys of [abstraction]. None leaves the choice to the method.
+
+    `mean()` gives "auto", "linear", "none" or a regressor. It is a function because it may run a user's file.
+    """
+
+    samples: int | None
+    confidence: float
+    mean: Callable[[], "str | BaseEstimator"]
+    bandwidth: Rule | None
+    kernel: str
+    bootstrap: int | None
+    rule: str
+    error: float | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """`steps` is the longest horizon asked about, if all have one. `constants()` may sample for the Lipschitz bound."""
+
+    layout: Layout
+    system: System
+    options: Options
+    steps: int | None
+    constants: Callable[[], Constants]
+    seed: int
+    workers: Workers
