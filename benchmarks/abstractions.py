@@ -12,9 +12,10 @@ from abstraction.estimation.kernels import Kernel
 from abstraction.methods.npe.plain import PlainEstimate, nodes_along
 from abstraction.runtime.arrays import lattice
 from abstraction.sources.simulator import CHUNK_ROWS
+from imdpbridge._study.study import spec_of
 
 LINEAR = imdpbridge.Study.load(imdpbridge.example("linear"))
-STEP = LINEAR._system().step.target()
+STEP = spec_of(LINEAR).system().step.target()
 
 
 def draw(count):
@@ -57,7 +58,9 @@ def main():
     plain = building(data, "none")
     report("plain npe, 20 x 20, n = 2e4: s", plain)
     report(
-        "plain npe: direct matrix products / ours", timed(lambda: direct(LINEAR._grid, *data), 2)[0] / plain, at_least=5
+        "plain npe: direct matrix products / ours",
+        timed(lambda: direct(spec_of(LINEAR).grid, *data), 2)[0] / plain,
+        at_least=5,
     )
     report("plain npe: time for ten times the samples, times", building(more, "none") / plain, at_most=10)
     report(

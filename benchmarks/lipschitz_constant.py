@@ -11,7 +11,7 @@ from abstraction.lipschitz.error_bound import PADDING
 from abstraction.lipschitz.estimate import plan
 from abstraction.lipschitz.lattice import Lattice
 from abstraction.sources.simulator import CHUNK_ROWS
-from imdpbridge._jobs.lipschitz import options_of
+from imdpbridge._study.study import spec_of
 
 
 def direct(x, y, points, bandwidths):
@@ -26,8 +26,8 @@ def direct(x, y, points, bandwidths):
 
 def example_one(count=60_000):
     study = imdpbridge.Study.load(imdpbridge.example("lipschitz-1"))
-    system = study._system()
-    factor = plan(system, options_of(study), 0)[0].factor
+    system = spec_of(study).system()
+    factor = plan(system, spec_of(study).lipschitz_options(), 0)[0].factor
     bandwidths = factor.bound.bandwidths(count)
     box = system.domain + PADDING * bandwidths[0] * np.array([-1, 1])
     samples = np.hstack(system.simulator(0).draw(box, count, np.random.default_rng(0)))
@@ -53,7 +53,7 @@ def example_three(count=10**8):
     study = imdpbridge.Study.load(imdpbridge.example("lipschitz-3-case-2")).updated(
         lipschitz={"samples": count, "repeats": 1}
     )
-    simulator, rng = study._system().simulator(0), np.random.default_rng(0)
+    simulator, rng = spec_of(study).system().simulator(0), np.random.default_rng(0)
 
     def drawing():
         for _ in range(count // CHUNK_ROWS):

@@ -11,6 +11,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import imdpbridge
+from imdpbridge._study.study import spec_of
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import truth
@@ -47,7 +48,7 @@ def main(seeds):
         for variant, keys in VARIANTS.items():
             cells = npe_cells if keys["method"] == "npe" else empirical_cells
             study = imdpbridge.Study(**case.keys(cells), abstraction=keys, lipschitz=lipschitz)
-            ends = truth.true_range(case, study._grid)
+            ends = truth.true_range(case, spec_of(study).grid)
             runs, pairs, width = np.mean(
                 Parallel(-1)(delayed(one_run)(study, seed, *ends) for seed in range(seeds)), axis=0
             )

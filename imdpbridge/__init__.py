@@ -16,13 +16,17 @@ if TYPE_CHECKING:
     from abstraction.runtime.errors import InputError, ToolError
     from checkers.strategy import Strategy
     from imdpbridge._jobs.build import build
-    from imdpbridge._jobs.check import Bounds, check
-    from imdpbridge._jobs.compare import Comparison, compare
+    from imdpbridge._jobs.check import check
+    from imdpbridge._jobs.compare import compare
     from imdpbridge._jobs.export import export, load_model, save_model, to_stormpy
-    from imdpbridge._jobs.lipschitz import LipschitzResult, lipschitz
-    from imdpbridge._jobs.map import MappedValues, map_values
+    from imdpbridge._jobs.lipschitz import lipschitz
+    from imdpbridge._jobs.map import map_values
     from imdpbridge._jobs.paper import paper_figures, paper_tables
     from imdpbridge._jobs.run import run
+    from imdpbridge._results.bounds import Bounds
+    from imdpbridge._results.comparison import Comparison
+    from imdpbridge._results.lipschitz import LipschitzResult
+    from imdpbridge._results.mapped import MappedValues
     from imdpbridge._results.result import Result
     from imdpbridge._study.examples import example, examples
     from imdpbridge._study.study import Study
@@ -65,12 +69,16 @@ _HOMES = {
     "abstraction.imdp": ["IMDP"],
     "checkers.strategy": ["Strategy"],
     "imdpbridge._jobs.build": ["build"],
-    "imdpbridge._jobs.check": ["Bounds", "check"],
-    "imdpbridge._jobs.compare": ["Comparison", "compare"],
+    "imdpbridge._jobs.check": ["check"],
+    "imdpbridge._results.bounds": ["Bounds"],
+    "imdpbridge._jobs.compare": ["compare"],
+    "imdpbridge._results.comparison": ["Comparison"],
     "imdpbridge._study.examples": ["example", "examples"],
     "imdpbridge._jobs.export": ["export", "load_model", "save_model", "to_stormpy"],
-    "imdpbridge._jobs.lipschitz": ["LipschitzResult", "lipschitz"],
-    "imdpbridge._jobs.map": ["MappedValues", "map_values"],
+    "imdpbridge._jobs.lipschitz": ["lipschitz"],
+    "imdpbridge._results.lipschitz": ["LipschitzResult"],
+    "imdpbridge._jobs.map": ["map_values"],
+    "imdpbridge._results.mapped": ["MappedValues"],
     "imdpbridge._jobs.paper": ["paper_figures", "paper_tables"],
     "imdpbridge._results.result": ["Result"],
     "imdpbridge._jobs.run": ["run"],
@@ -100,11 +108,11 @@ if not hidden_package():
 
     keep_old_modules(
         {
-            "imdpbridge._check": ["imdpbridge._jobs.check"],
-            "imdpbridge._compare": ["imdpbridge._jobs.compare"],
+            "imdpbridge._check": ["imdpbridge._results.bounds"],
+            "imdpbridge._compare": ["imdpbridge._results.comparison"],
             "imdpbridge._functions": ["imdpbridge._study.functions"],
-            "imdpbridge._lipschitz": ["imdpbridge._jobs.lipschitz"],
-            "imdpbridge._map": ["imdpbridge._jobs.map"],
+            "imdpbridge._lipschitz": ["imdpbridge._results.lipschitz"],
+            "imdpbridge._map": ["imdpbridge._results.mapped"],
             "imdpbridge._result": ["imdpbridge._results.result"],
             "imdpbridge._schema": ["imdpbridge._study.schema"],
         }

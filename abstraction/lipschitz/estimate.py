@@ -1,6 +1,5 @@
 """The Lipschitz constant of a system: each action and factor, put together, with what it rests on."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from abstraction.lipschitz import pilot
 from abstraction.lipschitz.constants import Constants
 from abstraction.lipschitz.error_bound import ErrorBound
 from abstraction.lipschitz.factor import Factor, FactorResult
+from abstraction.lipschitz.options import Options
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.parallel import Workers
@@ -22,21 +22,7 @@ from abstraction.sources.system import System
 _FEWEST_SAMPLES = 100
 _ATOM_SHARE = 0.02
 _MOST_PAIRS = 30_000_000
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keys of [lipschitz], with boxes of shape (axes, 2) and axes by number."""
-
-    samples: int
-    repeats: int | None
-    states: Floats
-    next_states: Floats
-    edges: str | None = None
-    density_bound: float | None = None
-    third_derivative_bound: float | None = None
-    bandwidth_scale: Floats | None = None
-    depends_on: Mapping[int, Sequence[int]] | None = None
+_CURVE_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)
 
 
 @dataclass(frozen=True)
@@ -225,3 +211,17 @@ def estimate(
     for doubt in () if quiet else doubts:
         warn(doubt)
     return Estimate(value, low, high, parts, _assumptions(options, parts), bool(doubts))
+
+
+def estimate_for(system: System, options: Options, seed: int, workers: Workers) -> Estimate:
+    return estimate(system, plan(system, options, seed), options, seed, workers)
+
+
+def from_fewer_samples(system: System, full: Estimate, options: Options, seed: int) -> dict[int, Estimate]:
+    """The same estimate at several sample sizes, up to the full one."""
+    samples, plans, curve = full.parts[0][1].samples, [planned for planned, _ in full.parts], {}
+    for share in (share for share in _CURVE_SHARES if share * samples >= 200):
+        log = system.log and system.log.select(stream(seed, "curve").random(len(system.log.states)) < share)
+        fewer = replace(options, samples=int(share * samples))
+        curve[fewer.samples] = estimate(replace(system, log=log), plans, fewer, seed, Workers(), quiet=True)
+    return curve | {samples: full}

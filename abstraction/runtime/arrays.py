@@ -1,6 +1,7 @@
 """Array types, and small helpers for ragged arrays and users' points."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,7 +12,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 Texts = NDArray[np.str_]
-Column = NDArray[np.generic]
+Column = NDArray[Any]  # Numbers or names.
 Bounds = tuple[Floats, Floats]
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from abstraction.runtime.arrays import Column
 from abstraction.runtime.files import Staging
 
-Chunk = tuple[NDArray[Any], ...]
+Chunk = tuple[Column, ...]
 _SECONDS_BETWEEN_SAVES = 2.0
 _PATTERN = "samples-*-*.npz"
 

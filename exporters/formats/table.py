@@ -6,7 +6,8 @@ from pathlib import Path
 
 from abstraction.imdp import IMDP
 from abstraction.runtime.errors import InputError, suggest
-from abstraction.runtime.files import Staging, read_text
+from abstraction.runtime.files import PathLike, Staging, read_text
+from abstraction.runtime.progress import warn
 from exporters import grid_file
 from exporters.formats import drn, explicit, language, umb_reader, umb_writer
 from exporters.formats.reading import uncompressed
@@ -91,3 +92,14 @@ def orphaned_by(model: IMDP, path: Path) -> str | None:
 def write_model(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
     format_of(path).write(model, path, staging, lift)
     staging.write_text(grid_path(path), grid_file.text(model))
+
+
+def stage_model(model: IMDP, path: Path, staging: Staging) -> None:
+    """Store a model exactly."""
+    if clash := orphaned_by(model, path):
+        warn(f"{clash} Export it again.")
+    write_model(model, path, staging, lift=False)
+
+
+def as_model(model: IMDP | PathLike) -> IMDP:
+    return model if isinstance(model, IMDP) else read_model(Path(model))

@@ -5,7 +5,7 @@ import shlex
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -16,6 +16,7 @@ from checkers.problem import Settings
 from checkers.selection import CHECKERS
 from exporters.formats.table import FORMATS
 from imdpbridge._cli.console import working
+from imdpbridge._study.examples import study_name
 from imdpbridge._views.summaries import interval, table
 
 app = typer.Typer(
@@ -51,7 +52,9 @@ Cores = Annotated[int | None, Option(metavar="N", help="Cores for sampling and b
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to sample and build on.")]
 
 
-def _show(result: Any, as_json: bool, *notes: str) -> None:
+def _show(
+    result: "imdpbridge.Bounds | imdpbridge.Comparison | imdpbridge.LipschitzResult", as_json: bool, *notes: str
+) -> None:
     print(json.dumps(result.to_dict(), allow_nan=False) if as_json else "\n".join([repr(result), *notes]))
 
 
@@ -90,18 +93,19 @@ def run(
 ) -> None:
     """From a study to bounds on the grid. Results go to results/NAME by default."""
     with working():
-        loaded = imdpbridge.Study.load(study)
-        out = out or Path("results", loaded._name)
-        checking: Any = {"checker": checker, "precision": precision, "timeout": timeout, "prism": prism}
+        out = out or Path("results", study_name(study))
         result = imdpbridge.run(
-            loaded,
+            study,
             out=out,
             method=method,
             seed=seed,
             formats=formats or (),
             workers=workers,
             cluster=cluster,
-            **checking,
+            checker=checker,
+            precision=precision,
+            timeout=timeout,
+            prism=prism,
         )
     _show(result, as_json, f"Results are in {out}: open report.html")
 
@@ -215,8 +219,17 @@ def compare(
 ) -> None:
     """Methods, checkers and simulation side by side. Status 1 if a guarantee or a checker fails."""
     with working():
-        options: Any = {"timeout": timeout, "prism": prism, "workers": workers, "cluster": cluster}
-        comparison = imdpbridge.compare(study, out=out, seed=seed, runs=runs, formats=formats or (), **options)
+        comparison = imdpbridge.compare(
+            study,
+            out=out,
+            seed=seed,
+            runs=runs,
+            formats=formats or (),
+            timeout=timeout,
+            prism=prism,
+            workers=workers,
+            cluster=cluster,
+        )
     _show(comparison, as_json, *_wrote(out))
     raise typer.Exit(0 if comparison.ok else 1)
 

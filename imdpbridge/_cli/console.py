@@ -7,10 +7,13 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from typing import TYPE_CHECKING
 
 from abstraction.runtime import progress
 from abstraction.runtime.errors import InputError, ToolError
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 DEBUG_SETTING = "IMDPBRIDGE_DEBUG"
 _SECONDS_BEFORE_A_BAR = 0.7
@@ -26,9 +29,9 @@ class _Bars:
     """A bar appears only once its work proves long. A log file gets a line now and then instead."""
 
     def __init__(self) -> None:
-        self._display: Any = None
+        self._display: Progress | None = None
 
-    def _add(self, title: str, total: int) -> Any:
+    def _add(self, title: str, total: int) -> "TaskID":
         from rich.console import Console
         from rich.progress import Progress
 
@@ -49,6 +52,7 @@ class _Bars:
                 return
             if is_terminal:
                 task = self._add(title, total) if task is None else task
+                assert self._display is not None
                 self._display.update(task, completed=done)
             else:
                 print(f"{title}: {done:,} of {total:,}", file=sys.stderr)

@@ -1,8 +1,9 @@
 """From a study to its abstraction."""
 
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,24 +15,27 @@ from abstraction.lipschitz.planning import grid_for_error
 from abstraction.methods.request import Options, Request
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, suggest
-from abstraction.runtime.files import PathLike
-from abstraction.runtime.parallel import Workers
+from abstraction.runtime.files import JsonObject, PathLike
+from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, log, warn
 from abstraction.sources.system import System
 from checkers.logic.formula import horizon
 from exporters.formats.table import format_of
 from imdpbridge._jobs.export import save_model
-from imdpbridge._study import geometry
-from imdpbridge._study.study import Study, as_study
+from imdpbridge._study.spec import Spec
+from imdpbridge._study.study import Study, spec_of
+
+if TYPE_CHECKING:
+    from abstraction.lipschitz.estimate import Estimate
 
 
-def choose_method(study: Study, method: str | None) -> str:
-    given = study._table.system
-    method = method or study._table.abstraction.method or ("model" if given.simulator is given.data is None else "npe")
+def choose_method(spec: Spec, method: str | None) -> str:
+    given = spec.table.system
+    method = method or spec.table.abstraction.method or ("model" if given.simulator is given.data is None else "npe")
     if method not in METHODS:
         raise InputError(f"No method is called {method!r}. {suggest(method, METHODS)}")
-    with study._blamed():
-        if study._table.grid is None:
+    with spec.blamed():
+        if spec.table.grid is None:
             raise InputError("grid is missing.")
         if not METHODS[method].takes_samples and given.model is None:
             raise InputError(f"the method {method!r} needs [system.model].")
@@ -41,42 +45,48 @@ def choose_method(study: Study, method: str | None) -> str:
 class _Builder:
     """The Lipschitz constant is estimated at most once, and only if the grid or the method needs it."""
 
-    def __init__(self, study: Study, system: System, seed: int, workers: Workers) -> None:
-        self.study, self.table, self.system, self.seed, self.workers = (study, study._table, system, seed, workers)
-        self.estimated: Any = None
-        horizons = [horizon(asked.formula) for asked in study._properties]
+    def __init__(self, spec: Spec, system: System, seed: int, workers: Workers) -> None:
+        self.spec, self.table, self.system, self.seed, self.workers = spec, spec.table, system, seed, workers
+        self.details: JsonObject = {}
+        horizons = [horizon(asked.formula) for asked in spec.properties]
         self.steps = None if None in horizons or not horizons else max(steps or 0 for steps in horizons)
 
-    def constants(self, grid: Grid | None) -> Constants:
-        if stated := self.table.lipschitz.bound:
-            with self.study._blamed():
-                upper = np.tile(geometry.per_axis(self.table, stated, "lipschitz.bound"), (len(self.system.actions), 1))
-            claim = f"|d density / d x_j| is at most {', '.join(f'{value:g}' for value in stated)} all over the domain."
-            return Constants(upper, "confidence", [claim])
-        from imdpbridge._jobs.lipschitz import estimate_for, options_of, require_covering
+    @cached_property
+    def estimate(self) -> "Estimate":
+        from abstraction.lipschitz.estimate import estimate_for
+        from imdpbridge._results.lipschitz import lipschitz_result
 
-        if self.estimated is None:
-            require_covering(options_of(self.study), self.system.domain)
-            self.estimated = estimate_for(self.system, options_of(self.study), self.seed, self.workers)
-        if not np.isfinite(self.estimated.range[1]):
+        options = self.spec.lipschitz_options()
+        options.require_covering(self.system.domain)
+        found = estimate_for(self.system, options, self.seed, self.workers)
+        if not np.isfinite(found.high).all():
             raise InputError("No finite Lipschitz bound could be estimated: the data is too thin, or has no density.")
-        return self.estimated._estimate.constants(grid)
+        self.details["lipschitz"] = lipschitz_result(self.system, options, found, self.seed).to_dict()
+        return found
+
+    def constants(self, grid: Grid | None) -> Constants:
+        stated = self.spec.lipschitz_bound()
+        if stated is None:
+            return self.estimate.constants(grid)
+        listed = ", ".join(f"{value:g}" for value in self.table.lipschitz.bound or [])
+        claim = f"|d density / d x_j| is at most {listed} all over the domain."
+        return Constants(np.tile(stated, (len(self.system.actions), 1)), "confidence", [claim])
 
     def layout(self) -> Layout:
-        study, system, grid = self.study, self.system, self.study._grid
+        spec, system, grid = self.spec, self.system, self.spec.grid
         if grid is None:
             assert self.table.grid is not None and self.table.grid.error is not None
             if self.steps is None:
                 raise InputError("grid.error needs step bounds in the property. Give grid.cells or grid.width.")
             lipschitz, actions = self.constants(None).upper.max(axis=0), len(system.actions)
             grid = grid_for_error(
-                system.axes, system.domain, study._regions, lipschitz, self.table.grid.error, self.steps, actions
+                system.axes, system.domain, spec.regions, lipschitz, self.table.grid.error, self.steps, actions
             )
-        for name, boxes in study._regions.items():
+        for name, boxes in spec.regions.items():
             if not np.ptp(boxes, axis=2).all(axis=1).any():
                 warn(f"The region {name!r} covers no part of the domain.")
-        texts = tuple(asked.source for asked in study._properties)
-        layout = Layout(grid, study._regions, system.actions, self.table.outside == "unknown", texts)
+        texts = tuple(asked.source for asked in spec.properties)
+        layout = Layout(grid, spec.regions, system.actions, self.table.outside == "unknown", texts)
         require_room(layout, 4)
         return layout
 
@@ -85,7 +95,7 @@ class _Builder:
         options = Options(
             given.samples.get(method),
             given.confidence,
-            lambda: self.study._mean,
+            self.spec.mean,
             given.bandwidth,
             given.kernel,
             given.bootstrap,
@@ -97,18 +107,16 @@ class _Builder:
         )
 
 
-def abstract(study: Study, system: System, method: str, seed: int, workers: Workers) -> Abstraction:
+def abstract(spec: Spec, system: System, method: str, seed: int, workers: Workers) -> Abstraction:
     if METHODS[method].takes_samples:
         system.check_source()
-    builder = _Builder(study, system, seed, workers)
+    builder = _Builder(spec, system, seed, workers)
     built = METHODS[method].build(builder.request(method))
     if built.blank is not None and (cells := int(built.blank.any(axis=1).sum())):
         warn(
             f"{cells:,} of {len(built.blank):,} cells have no data for some action, so nothing is known of their steps."
         )
-    if builder.estimated:
-        built = replace(built, details=built.details | {"lipschitz": builder.estimated.to_dict()})
-    return built
+    return replace(built, details=built.details | builder.details)
 
 
 def build(
@@ -118,15 +126,15 @@ def build(
     method: str | None = None,
     seed: int | None = None,
     workers: int | None = None,
-    cluster: Any = None,
+    cluster: "DaskCluster | None" = None,
 ) -> IMDP:
     """The abstraction alone, saved to `output` if that is given. An `npe` model holds no sampling error."""
-    study = as_study(study)
-    method = choose_method(study, method)
+    spec = spec_of(study)
+    method = choose_method(spec, method)
     if output is not None:
         format_of(Path(output))
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
-        built = abstract(study, study._system(), method, study._seed(seed), pool)
+        built = abstract(spec, spec.system(), method, spec.seed(seed), pool)
         if output is not None:
             save_model(built.model, output)
     if not built.encloses:

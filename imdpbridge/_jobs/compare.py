@@ -1,10 +1,8 @@
 """Methods, checkers and the real system, side by side."""
 
 from collections.abc import Sequence
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +11,7 @@ from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, ToolError
 from abstraction.runtime.files import PathLike
-from abstraction.runtime.parallel import Workers
+from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.sources.logs.log import Log
 from abstraction.sources.system import System
@@ -24,53 +22,25 @@ from checkers.problem import Settings
 from imdpbridge._jobs import trials
 from imdpbridge._jobs.build import choose_method
 from imdpbridge._jobs.run import Job, solve
+from imdpbridge._records import (
+    CheckerAgreement,
+    Measures,
+)
+from imdpbridge._results.comparison import Comparison
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.result import Result
-from imdpbridge._study.study import Study, as_study
+from imdpbridge._results.result import Result, as_result
+from imdpbridge._study.spec import Spec
+from imdpbridge._study.study import Study, spec_of
 
 FALSE_ALARM = 1e-3
 _RUNS_PER_CELL, _MOST_RUNS = 4000, 2_000_000
 _BOUNDED_TOLERANCE, _UNBOUNDED_TOLERANCE = 1e-9, 1e-4
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """`results` has each method's Result, `methods` its measures, and `skipped` why a method did not run.
-
-    `observed[method]` has, for each cell, the runs and the low and high end of the binomial interval.
-    `ok` is False if a guarantee is contradicted or checkers disagree.
-    """
-
-    property: str
-    evidence: str
-    results: dict[str, Result]
-    methods: dict[str, dict[str, Any]]
-    observed: dict[str, dict[str, Floats]]
-    skipped: dict[str, str]
-    ok: bool
-    warnings: tuple[str, ...]
-
-    def to_dict(self) -> dict[str, Any]:
-        """What --json prints."""
-        keys = ("property", "ok", "evidence", "methods", "skipped", "warnings")
-        return {"format": "imdpbridge-comparison", "version": 1} | {key: getattr(self, key) for key in keys}
-
-    def figure(self, at: dict[str, float] | None = None) -> Any:
-        """A matplotlib figure: each method's bounds beside what was observed."""
-        from imdpbridge._views.figures import of_comparison
-
-        return of_comparison(self, at)
-
-    def __repr__(self) -> str:
-        from imdpbridge._views.summaries import of_comparison
-
-        return of_comparison(self)
-
-
-def _testable(study: Study, from_log: bool) -> Property:
+def _testable(spec: Spec, from_log: bool) -> Property:
     """The probability behind the first property, in the form that runs of the system can contradict."""
-    asked = study._properties[0]
-    if len(study._properties) > 1:
+    asked = spec.properties[0]
+    if len(spec.properties) > 1:
         warn("The study has several properties, and the first is compared.")
     if asked.query is None:
         raise InputError(f"compare needs a probability, such as P=? [ ... ] or P>=0.9 [ ... ], and has {asked.text}.")
@@ -82,11 +52,11 @@ def _testable(study: Study, from_log: bool) -> Property:
     )
 
 
-def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[str, Any]:
+def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[str, CheckerAgreement]:
     """For each other checker, its greatest distance from the bundled solver on the same model."""
     unbounded = any(query.path.steps is None for query in queries_in(asked.formula))
     tolerance, cells = _UNBOUNDED_TOLERANCE if unbounded else _BOUNDED_TOLERANCE, len(result.lower)
-    found: dict[str, Any] = {}
+    found: dict[str, CheckerAgreement] = {}
     for name in selection.installed(settings)[1:]:
         if result.model.entries > selection.CHECKERS[name].most_entries:
             found[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
@@ -117,7 +87,9 @@ def _observed(tally: trials.Tally, tests: int) -> dict[str, Floats]:
         }
 
 
-def _measures(result: Result, observed: dict[str, Floats], model_based: Result | None) -> dict[str, Any]:
+def _measures(
+    result: Result, observed: dict[str, Floats], model_based: Result | None, checkers: dict[str, CheckerAgreement]
+) -> Measures:
     wrong = np.flatnonzero((observed["low"] > result.upper) | (observed["high"] < result.lower))
     distance = None
     if model_based is not None:
@@ -134,6 +106,7 @@ def _measures(result: Result, observed: dict[str, Floats], model_based: Result |
             | {key: float(column[cell]) for key, column in observed.items()}
             for cell in wrong
         ],
+        "checkers": checkers,
     }
 
 
@@ -146,7 +119,7 @@ def _tally(
     runs: int | None,
     workers: Workers,
 ) -> trials.Tally:
-    query, grid = job.study._properties[0].query, result.grid
+    query, grid = job.spec.properties[0].query, result.grid
     assert query is not None and grid is not None
     judge = trials.Judge(query.path, grid, result.regions, evaluator.thresholds, bool(result.model.unknown[grid.size]))
     if held_out is not None:
@@ -176,15 +149,15 @@ def compare(
     timeout: float = Settings.timeout,
     prism: PathLike | None = None,
     workers: int | None = None,
-    cluster: Any = None,
+    cluster: "DaskCluster | None" = None,
 ) -> Comparison:
     """Run every method that the study allows and every installed checker, and test the bounds on the real system.
 
     `runs` are simulated from each cell, under the synthesised strategy. With a log and no simulator, the methods
     get seven tenths of it and are tested on the rest. Right bounds raise an alarm once in 1000 comparisons at most.
     """
-    study, settings = copy(as_study(study)), Settings(timeout=timeout, prism=prism)
-    base = Job(study, choose_method(study, "npe"), "bundled", study._seed(seed), settings)
+    spec, settings = spec_of(study), Settings(timeout=timeout, prism=prism)
+    base = Job(spec, choose_method(spec, "npe"), "bundled", spec.seed(seed), settings)
     if runs is not None and runs < 1:
         raise InputError(f"The runs for each cell must be at least 1, and are {runs}.")
     selection.installed(settings)
@@ -192,28 +165,28 @@ def compare(
     if folder:
         folder.require_free(["compare.json", "cells.csv", *folder.figure_names("compare")])
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        system, held_out = study._system(), None
+        system, held_out = spec.system(), None
         if system.log is not None and system.step is None:
             kept, held_out = trials.split(system.log)
             system = replace(system, log=kept)
-        asked = _testable(study, held_out is not None)
-        study._properties = [asked]
+        asked = _testable(spec, held_out is not None)
         names = [name for name, method in METHODS.items() if method.takes_samples or system.dynamics]
         results, methods, observed, skipped = {}, {}, {}, {}
         for method in names:
-            job = replace(base, method=method)
+            job = replace(base, spec=replace(spec, properties=[asked]), method=method)
             try:
-                results[method], evaluator = solve(job, system, pool)
+                record, evaluator = solve(job, system, pool)
             except InputError as error:
                 # The study's own method must work, and so must a model that it states.
-                if not METHODS[method].takes_samples or method == choose_method(study, None):
+                if not METHODS[method].takes_samples or method == choose_method(spec, None):
                     raise
                 skipped[method] = str(error)
                 continue
+            results[method] = as_result(record)
             tally = _tally(job, system, held_out, results[method], evaluator, runs, pool)
             observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
-            methods[method] = _measures(results[method], observed[method], results.get("model"))
-            methods[method]["checkers"] = _cross_check(results[method], asked, settings)
+            checkers = _cross_check(results[method], asked, settings)
+            methods[method] = _measures(results[method], observed[method], results.get("model"), checkers)
         broken = any(about["contradictions"] and about["guarantee"] != "estimate" for about in methods.values())
         agreed = all(
             checker.get("agrees", True) for about in methods.values() for checker in about["checkers"].values()

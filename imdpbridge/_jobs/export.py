@@ -12,9 +12,18 @@ from checkers import dialects
 from checkers.logic.evaluate import known_labels
 from checkers.prism import heap_argument
 from exporters import storm_bridge, zeros
-from exporters.formats.table import FORMATS, Target, format_of, orphaned_by, read_model, write_model
+from exporters.formats.table import (
+    FORMATS,
+    Target,
+    as_model,
+    format_of,
+    orphaned_by,
+    read_model,
+    stage_model,
+    write_model,
+)
 from exporters.names import FileNames
-from imdpbridge._jobs.check import Properties, as_model, read_properties
+from imdpbridge._study.properties import Properties, read_properties
 
 _PROPERTY_SUFFIXES = {"prism": ".props", "storm": ".storm.props"}
 _DEFAULT_HEAP_ENTRIES = 300_000
@@ -23,12 +32,6 @@ _DEFAULT_HEAP_ENTRIES = 300_000
 def load_model(path: PathLike) -> IMDP:
     """Read a model in any format, compressed or not, with its grid file if there is one."""
     return read_model(Path(path))
-
-
-def stage_model(model: IMDP, path: Path, staging: Staging) -> None:
-    if clash := orphaned_by(model, path):
-        warn(f"{clash} Export it again.")
-    write_model(model, path, staging, lift=False)
 
 
 def save_model(model: IMDP, path: PathLike) -> None:

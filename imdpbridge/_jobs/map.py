@@ -2,47 +2,18 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
-
-from abstraction.grid import Grid
 from abstraction.imdp import IMDP
-from abstraction.regions import Regions
-from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.arrays import Column
+from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, read_text
 from abstraction.runtime.limits import MAX_FILE_BYTES
+from exporters.formats.table import as_model
 from exporters.values import Findings, checked_vector, read_findings
-from imdpbridge._jobs.check import as_model
 from imdpbridge._results.folder import Folder
-
-
-@dataclass(frozen=True, eq=False)
-class MappedValues:
-    """`columns` have one entry for each state: "value", "value_2", ..., and "action", "action_1", ... by step.
-
-    `titles` has the property of each value column, where the source named it.
-    """
-
-    columns: dict[str, NDArray[Any]]
-    titles: dict[str, str]
-    grid: Grid | None
-    regions: Regions
-
-    def to_grid(self, column: str = "value") -> NDArray[Any]:
-        if self.grid is None:
-            raise InputError("This model has no grid, so its values go by state.")
-        if column not in self.columns:
-            raise InputError(f"There is no column {column!r}. {suggest(column, self.columns)}")
-        return self.columns[column][: self.grid.size].reshape(self.grid.shape)
-
-    def figure(self, at: dict[str, float] | None = None) -> Any:
-        """A matplotlib figure with a panel for each column."""
-        from imdpbridge._views.figures import of_mapped
-
-        return of_mapped(self, at)
+from imdpbridge._results.mapped import MappedValues
 
 
 def _findings(values: Any, model: IMDP) -> Findings:
@@ -71,7 +42,7 @@ def map_values(
     found = _findings(values, loaded)
     names = ["value", *(f"value_{number}" for number in range(2, len(found.vectors) + 1))]
     pairs = list(zip(names, found.vectors, strict=False))
-    columns: dict[str, NDArray[Any]] = {name: 1 - vector if complement else vector for name, (_, vector) in pairs}
+    columns: dict[str, Column] = {name: 1 - vector if complement else vector for name, (_, vector) in pairs}
     if found.actions is not None:
         columns |= {f"action_{step}" if step else "action": row.astype(str) for step, row in enumerate(found.actions)}
     mapped = MappedValues(columns, {name: title for name, (title, _) in pairs if title}, loaded.grid, loaded.regions)

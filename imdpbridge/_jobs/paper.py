@@ -1,18 +1,21 @@
 """The tables and figures of Zhang, Ma, Soudijani and Soudjani (AISTATS 2024), made again."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from abstraction.runtime.files import PathLike
+from matplotlib.figure import Figure
+
+from abstraction.runtime.files import JsonObject, PathLike
 from imdpbridge._jobs.lipschitz import lipschitz
 from imdpbridge._jobs.run import run
 from imdpbridge._results.folder import Folder
 from imdpbridge._study.examples import example
-from imdpbridge._study.study import Study
-from imdpbridge._views.panels import SETTLED, View, add_colour_bar, add_legend, category_colours, new_figure, scale_for
+from imdpbridge._study.study import Study, spec_of
+from imdpbridge._views import paper_figures as views
 
+_METHODS = ("model", "empirical", "npe")
 _WIDTHS = (0.4, 0.1)
 _QUICK_SAMPLES = 10**7
 _MANY_SAMPLES = 10**6
@@ -50,59 +53,46 @@ _ROWS = (
 )
 
 
-def paper_tables(*, full: bool = False, seed: int | None = None) -> list[dict[str, Any]]:
+def paper_tables(*, full: bool = False, seed: int | None = None) -> list[JsonObject]:
     """Our Lipschitz estimates beside the paper's. Without `full`, rows of more than 1e7 samples are left out."""
     rows = []
     for row in (row for row in _ROWS if full or row.samples <= _QUICK_SAMPLES):
         keys = {"samples": row.samples, "repeats": 20 if row.samples < _MANY_SAMPLES else 1 if row.truth is _CAR else 4}
         found = lipschitz(Study.load(example(row.study)).updated(lipschitz=keys), seed=seed)
         for (axis, truth), printed in zip(row.truth.items(), row.printed, strict=True):
-            value, ends = found.estimate, found.range
+            value = found.estimate
+            low, high = found.range
             if axis:
                 factor = next(factor for factor in found.factors if factor["outputs"] == [axis])
-                value, ends = (factor[key][factor["inputs"].index(axis)] for key in ("per_axis", "per_axis_range"))
+                along = factor["inputs"].index(axis)
+                value = factor["per_axis"][along]
+                low, high = (math.inf if end is None else end for end in factor["per_axis_range"][along])
             about = {"study": f"{row.study} {axis}".strip(), "samples": int(row.samples), "truth": truth}
             rows.append(
-                about
-                | {"estimate": value, "range": list(ends), "holds": ends[0] <= truth <= ends[1], "printed": printed}
+                about | {"estimate": value, "range": [low, high], "holds": low <= truth <= high, "printed": printed}
             )
     return rows
 
 
-def _methods_figure(study: Study, seed: int | None) -> Any:
-    methods = ("model", "empirical", "npe")
-    results = {(m, w): run(study.updated(grid={"width": w}), method=m, seed=seed) for m in methods for w in _WIDTHS}
-    figure, axes = new_figure(len(methods), 2 * len(_WIDTHS), study._properties[0].text, (2.9, 2.6))
-    scale = scale_for(*(result.upper for result in results.values()))
-    for panels, ((method, width), result) in zip(axes.reshape(-1, 2), results.items(), strict=True):
-        (view,) = View.slices(result.grid, result.regions, 0, None)
-        for panel, end in zip(panels, ("lower", "upper"), strict=True):
-            view.draw_values(panel, getattr(result, end), scale, f"{method}, width {width}: {end}")
-    add_colour_bar(figure, axes, scale)
-    return figure
-
-
-def _strategies_figure(study: Study, width: float, seed: int | None) -> Any:
-    path = study._properties[0].text.partition("=?")[2]
-    both = run(
-        study.updated(grid={"width": width}, property=[f"Pmin=?{path}", f"Pmax=?{path}"]), method="npe", seed=seed
+def _methods_figure(study: Study, seed: int | None) -> Figure:
+    return views.methods(
+        {
+            (method, width): run(study.updated(grid={"width": width}), method=method, seed=seed)
+            for method in _METHODS
+            for width in _WIDTHS
+        }
     )
-    (view,) = View.slices(both.grid, both.regions, 0, None)
-    figure, axes = new_figure(2, 3, f"Strategies from npe for{path}, width {width}", (2.9, 2.8))
-    colours = category_colours(both.model.actions[:-1])
-    for row, aim, result in zip(axes, ("min", "max"), (both, *both.further), strict=True):
-        assert result.strategy is not None
-        for step, panel in enumerate(row):
-            view.draw_categories(
-                panel, [result.strategy.actions(step)], colours, f"{aim}, step {step}", result.strategy.decided
-            )
-    add_legend(figure, axes, colours | {"(settled)": SETTLED})
-    return figure
+
+
+def _strategies_figure(study: Study, width: float, seed: int | None) -> Figure:
+    path = spec_of(study).properties[0].text.partition("=?")[2]
+    both = study.updated(grid={"width": width}, property=[f"Pmin=?{path}", f"Pmax=?{path}"])
+    return views.strategies(run(both, method="npe", seed=seed), f"Strategies from npe for{path}, width {width}")
 
 
 def paper_figures(
     *, out: PathLike | None = None, printed: bool = False, seed: int | None = None, formats: Sequence[str] = ()
-) -> dict[str, Any]:
+) -> dict[str, Figure]:
     """Three methods at two widths for both case studies, and the strategies, as matplotlib figures by name.
 
     `printed` takes the paper's own variants of the methods, with 1e8 samples where its rule asks for up to 3e11.

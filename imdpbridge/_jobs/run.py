@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from abstraction.imdp import IMDP, OUTSIDE
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
-from abstraction.runtime.parallel import Workers
+from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.sources.system import System
 from checkers import selection
@@ -23,12 +22,17 @@ from checkers.logic.evaluate import Answer, Evaluator
 from checkers.logic.formula import Label, Property, horizon, queries_in, walk
 from checkers.problem import MAX, MIN, Problem, Settings
 from imdpbridge._jobs.build import abstract, choose_method
-from imdpbridge._jobs.check import common_fields
+from imdpbridge._jobs.check import as_record
 from imdpbridge._jobs.margins import with_margins
+from imdpbridge._records import (
+    ResultRecord,
+    Width,
+)
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.result import Result
+from imdpbridge._results.result import Result, as_result
 from imdpbridge._results.result_files import planned_files, write_result
-from imdpbridge._study.study import Study, as_study
+from imdpbridge._study.spec import Spec
+from imdpbridge._study.study import Study, spec_of
 from imdpbridge._version import VERSION
 
 # For figures that inform and promise nothing: the chance of leaving, and the split of the width.
@@ -39,7 +43,7 @@ _ROUGH = Settings(precision=1e-4, timeout=20)
 class Job:
     """A study with all that a call may override."""
 
-    study: Study
+    spec: Spec
     method: str
     checker: str
     seed: int
@@ -47,8 +51,8 @@ class Job:
 
     def __post_init__(self) -> None:
         selection.require_available(self.checker, self.settings)
-        if not self.study._properties:
-            with self.study._blamed():
+        if not self.spec.properties:
+            with self.spec.blamed():
                 raise InputError("property is missing.")
 
 
@@ -73,7 +77,7 @@ def _grid_answers(
     )
 
 
-def _width(built: Abstraction, asked: Property, answer: Answer, from_grid: Answer, cells: int) -> dict[str, Any]:
+def _width(built: Abstraction, asked: Property, answer: Answer, from_grid: Answer, cells: int) -> Width:
     widths = (answer.upper - answer.lower)[:cells]
     undecided = widths > 0
     mean = float(widths[undecided].mean()) if undecided.any() else 0.0
@@ -89,8 +93,14 @@ def _width(built: Abstraction, asked: Property, answer: Answer, from_grid: Answe
     )
     if spans_strategies:
         advice += " Pmax or Pmin would take out the spread between strategies."
-    shares = {"sampling": mean - grid, "grid": grid, "spans_strategies": spans_strategies}
-    return {"mean": mean, "largest": float(widths.max()), **shares, "advice": advice}
+    return Width(
+        mean=mean,
+        largest=float(widths.max()),
+        sampling=mean - grid,
+        grid=grid,
+        spans_strategies=spans_strategies,
+        advice=advice,
+    )
 
 
 def _caveats(model: IMDP, asked: Property, evaluator: Evaluator, cells: int) -> list[str]:
@@ -116,10 +126,10 @@ def _versions(checker: str) -> dict[str, str]:
     return {"imdpbridge": VERSION, "python": platform.python_version()} | {p: metadata.version(p) for p in packages}
 
 
-def solve(job: Job, system: System, workers: Workers) -> tuple[Result, Evaluator]:
+def solve(job: Job, system: System, workers: Workers) -> tuple[ResultRecord, Evaluator]:
     """The result, and the evaluator that holds what its inner thresholds came to."""
-    properties, start = job.study._properties, time.perf_counter()
-    built = abstract(job.study, system, job.method, job.seed, workers)
+    properties, start = job.spec.properties, time.perf_counter()
+    built = abstract(job.spec, system, job.method, job.seed, workers)
     model, was_built = built.model, time.perf_counter()
     assert model.grid is not None
     cells = model.grid.size
@@ -138,8 +148,8 @@ def solve(job: Job, system: System, workers: Workers) -> tuple[Result, Evaluator
         leaving = by_horizon[horizon(asked.formula)]
         verdict = None if answer.verdict is None else answer.verdict[:cells]
         on_cells = replace(answer, lower=answer.lower[:cells], upper=answer.upper[:cells], verdict=verdict)
-        result = Result(
-            **common_fields(model, asked, on_cells, name, reason),
+        result = ResultRecord(
+            **vars(as_record(model, asked, on_cells, name, reason)),
             imdp_lower=plain.lower[:cells],
             imdp_upper=plain.upper[:cells],
             leave_lower=leaving[0][:cells],
@@ -150,7 +160,7 @@ def solve(job: Job, system: System, workers: Workers) -> tuple[Result, Evaluator
             method=job.method,
             seed=job.seed,
             details=built.details,
-            settings=job.study._settings() | {"precision": job.settings.precision},
+            settings=job.spec.settings() | {"precision": job.settings.precision},
             versions=_versions(name),
             timings={
                 "build": was_built - start,
@@ -175,20 +185,26 @@ def run(
     timeout: float = Settings.timeout,
     prism: PathLike | None = None,
     workers: int | None = None,
-    cluster: Any = None,
+    cluster: "DaskCluster | None" = None,
 ) -> Result:
     """Build the abstraction, check the study's property, and put the bounds on the grid.
 
     With `out`, the result is saved there, with figures as PNG and in `formats`, and interrupted sampling resumes.
     `workers` limits the cores, and `cluster` is a Dask client or address. The other options are those of `check`.
     """
-    study = as_study(study)
-    job = Job(study, choose_method(study, method), checker, study._seed(seed), Settings(precision, timeout, prism))
+    spec = spec_of(study)
+    job = Job(
+        spec,
+        choose_method(spec, method),
+        checker,
+        spec.seed(seed),
+        Settings(precision, timeout, prism),
+    )
     folder = None if out is None else Folder(Path(out), "run", formats)
     if folder:
-        folder.require_free(planned_files(folder, study._properties))
+        folder.require_free(planned_files(folder, spec.properties))
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        result = replace(solve(job, study._system(), pool)[0], warnings=tuple(warnings), _study_text=study._text)
+        record = replace(solve(job, spec.system(), pool)[0], warnings=tuple(warnings))
         if folder:
-            write_result(result, folder)
-    return result
+            write_result(record, spec.text, folder)
+    return as_result(record, spec.text)

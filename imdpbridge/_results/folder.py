@@ -7,14 +7,17 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from abstraction.grid import Grid
+from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import Staging, blaming, json_text, read_stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MANIFEST = ".imdpbridge.json"
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -37,7 +40,7 @@ class Folder:
         nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file, and a folder is needed for the results.")
-        self._listed: dict[str, Any] = {}
+        self._listed: dict[str, list[str]] = {}
         if (path / MANIFEST).exists():
             with blaming(path / MANIFEST):
                 files = read_stored(path / MANIFEST, _FORMAT, 1)["files"]
@@ -70,17 +73,17 @@ class Folder:
             files = {name: entry for name, entry in self._listed.items() if name not in stale} | written
             staging.write_text(self.path / MANIFEST, json.dumps({"format": _FORMAT, "version": 1, "files": files}))
 
-    def add_json(self, staging: Staging, name: str, content: Mapping[str, Any]) -> None:
+    def add_json(self, staging: Staging, name: str, content: Mapping[str, object]) -> None:
         staging.write_text(self.path / name, json_text(content))
 
-    def add_figure(self, staging: Staging, stem: str, figure: Any) -> None:
+    def add_figure(self, staging: Staging, stem: str, figure: "Figure") -> None:
         for name in self.figure_names(stem):
             figure.savefig(staging.draft(self.path / name), dpi=150)
 
-    def add_cells(self, staging: Staging, grid: Grid | None, columns: Mapping[str, NDArray[Any]]) -> None:
+    def add_cells(self, staging: Staging, grid: Grid | None, columns: Mapping[str, Column]) -> None:
         """cells.csv: a row for each cell, or for each state if there is no grid."""
         rows = grid.size if grid else len(next(iter(columns.values())))
-        table: list[tuple[str, NDArray[Any]]] = [("state", np.arange(rows))]
+        table: list[tuple[str, Column]] = [("state", np.arange(rows))]
         for number, axis in enumerate(grid.axes if grid else ()):
             assert grid is not None
             table += [(f"{axis}_low", grid.lows[:, number]), (f"{axis}_high", grid.highs[:, number])]

@@ -1,90 +1,75 @@
 """What `run` gives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
-from numpy.typing import NDArray
-
-from abstraction.imdp import IMDP
-from abstraction.runtime.arrays import Floats
-from abstraction.runtime.files import PathLike
-from exporters.grid_file import describe_geometry
-from imdpbridge._jobs.check import Bounds
+from abstraction.runtime.files import JsonObject, PathLike
+from imdpbridge._records import (
+    ResultRecord,
+)
+from imdpbridge._results.bounds import Bounds
 from imdpbridge._results.folder import Folder
-
-FORMAT = "imdpbridge-result"
-VERSION = 1
-MODEL_COLUMNS = ("imdp_lower", "imdp_upper", "leave_lower", "leave_upper")
-RUN_FIELDS = ("method", "seed", "details", "settings", "versions", "timings")
-GUARANTEES = {
-    "sound": "the bounds hold, given the stated model",
-    "confidence": "the bounds hold in all cells at once, given the stated Lipschitz bound",
-    "asymptotic": "the bounds rest on an estimated Lipschitz bound or on a bootstrap",
-    "estimate": "some error is not included, so the bounds may miss the truth",
-}
+from imdpbridge._results.result_files import read_result, write_result
+from imdpbridge._results.stored import result_json
+from imdpbridge._views import summaries
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Bounds):
-    """Bounds on the real system, from any point of each cell. Arrays have one entry for each cell.
+class Result(Bounds, ResultRecord):
+    """Bounds on the real system, from any point of each cell.
 
-    `guarantee` says what `lower` and `upper` are worth, under `assumptions`. `imdp_lower` and `imdp_upper` are the
-    values of `model` itself, and `leave_lower` and `leave_upper` its chance of leaving the domain in the horizon.
-    `width` has the mean and the largest width, and the shares of sampling and of the grid in the mean.
+    It has all that `Bounds` has, with an entry for each cell in place of each state.
+
+    Attributes:
+        imdp_lower: The checker's lower value on `model` itself, shape (cells,).
+        imdp_upper: Its upper value, shape (cells,).
+        leave_lower: The model's least chance of leaving the domain within the horizon, shape (cells,).
+        leave_upper: Its greatest chance, shape (cells,).
+        guarantee: What `lower` and `upper` are worth: "sound", "confidence", "asymptotic" or "estimate".
+        assumptions: What the guarantee rests on, a sentence each.
+        width: The `mean` and the `largest` width, the shares of `sampling` and of the `grid` in the mean, and `advice`.
+        method: The method that built the model.
+        seed: The seed in force.
+        details: What the method found, such as the number of samples and the fitted estimators.
+        settings: Every key of the study, with the value in force.
+        versions: The versions of imdpbridge and of the libraries that it used.
+        timings: Seconds, by phase.
+        model: The `IMDP`.
     """
 
-    imdp_lower: Floats
-    imdp_upper: Floats
-    leave_lower: Floats
-    leave_upper: Floats
-    guarantee: str
-    assumptions: tuple[str, ...]
-    width: dict[str, Any]
-    method: str
-    seed: int
-    details: dict[str, Any]
-    settings: dict[str, Any]
-    versions: dict[str, str]
-    timings: dict[str, float]
-    model: IMDP
     _study_text: str | None = None
 
-    def _columns(self) -> dict[str, NDArray[Any]]:
-        own = {name: getattr(self, name) for name in MODEL_COLUMNS}
-        return {"lower": self.lower, "upper": self.upper} | own | super()._columns()
-
-    def _answer(self) -> dict[str, Any]:
-        leaving = [float(self.leave_lower.min()), float(self.leave_upper.max())]
-        about = {"guarantee": self.guarantee, "assumptions": list(self.assumptions), "width": self.width}
-        return about | {"leaving": leaving} | super()._answer()
-
-    def _shared(self) -> dict[str, Any]:
-        stored = (
-            {"format": FORMAT, "version": VERSION} | super()._shared() | {key: getattr(self, key) for key in RUN_FIELDS}
-        )
-        return stored | describe_geometry(self.grid, self.regions) | {"study": self._study_text}
+    def to_dict(self) -> JsonObject:
+        """What `run --json` prints, and `result.json` holds."""
+        return result_json(self, self._study_text)
 
     def save(self, folder: PathLike, formats: Sequence[str] = ()) -> None:
-        """Write all that `imdpbridge run` writes, with the figures as PNG and in `formats`."""
-        from imdpbridge._results.result_files import write_result
+        """Write all that `imdpbridge run` writes.
 
-        write_result(self, Folder(Path(folder), "run", formats))
+        Args:
+            folder: Where to write. Only files that an earlier run wrote are replaced.
+            formats: "pdf" or "svg", for figures in those formats as well as PNG.
+        """
+        write_result(self, self._study_text, Folder(Path(folder), "run", formats))
 
     @classmethod
     def load(cls, folder: PathLike) -> "Result":
-        """Read a saved result. That runs no code."""
-        from imdpbridge._results.result_files import read_result
+        """Read a saved result. That runs no code.
 
-        return read_result(Path(folder))
+        Args:
+            folder: The folder, or its `result.json`.
+        """
+        return as_result(*read_result(Path(folder)))
 
     def __repr__(self) -> str:
-        from imdpbridge._views.summaries import of_result
-
-        return of_result(self)
+        return summaries.of_result(self)
 
     def _repr_html_(self) -> str:
         from imdpbridge._views.report import notebook_html
 
         return notebook_html(self)
+
+
+def as_result(record: ResultRecord, study_text: str | None = None) -> Result:
+    return replace(Result(**vars(record), _study_text=study_text), further=tuple(map(as_result, record.further)))

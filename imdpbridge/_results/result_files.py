@@ -3,21 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from abstraction.imdp import IMDP
-from abstraction.runtime.errors import InputError
+from abstraction.runtime.arrays import Column
 from abstraction.runtime.files import blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from checkers.logic.formula import Property, Query
-from checkers.strategy import Strategy, stored_form
-from exporters.formats.table import read_model
-from exporters.grid_file import parse_geometry
-from imdpbridge._jobs.export import stage_model
+from checkers.strategy import stored_form
+from exporters.formats.table import read_model, stage_model
+from imdpbridge._records import (
+    ResultRecord,
+    columns_of,
+    parts_of,
+)
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.result import FORMAT, GUARANTEES, MODEL_COLUMNS, RUN_FIELDS, VERSION, Result
+from imdpbridge._results.stored import FORMAT, VERSION, result_json, result_part
 
 _FIGURE_STEMS = {"bounds": "map", "verdict": "verdict", "strategy": "strategy"}
 
@@ -38,53 +37,32 @@ def planned_files(folder: Folder, properties: Sequence[Property]) -> list[str]:
     return names
 
 
-def write_result(result: Result, folder: Folder) -> None:
-    from imdpbridge._views.figures import kinds_for
+def write_result(result: ResultRecord, study_text: str | None, folder: Folder) -> None:
+    from imdpbridge._views.figures import kinds_for, of_bounds
     from imdpbridge._views.report import report_html
 
-    columns: dict[str, Any] = {}
+    columns: dict[str, Column] = {}
     with folder.writing() as staging:
-        for number, part in enumerate([result, *result.further], 1):
-            columns |= {_numbered(name, number): column for name, column in part._columns().items()}
+        for number, part in enumerate(parts_of(result), 1):
+            columns |= {_numbered(name, number): column for name, column in columns_of(part).items()}
             for kind in kinds_for(part):
-                folder.add_figure(staging, _numbered(_FIGURE_STEMS[kind], number), part.figure(kind))
+                folder.add_figure(staging, _numbered(_FIGURE_STEMS[kind], number), of_bounds(part, kind, None))
             if part.strategy:
                 folder.add_json(staging, f"{_numbered('strategy', number)}.json", stored_form(part.strategy))
         folder.add_cells(staging, result.grid, columns)
         stage_model(result.model, folder.path / "model.umb", staging)
-        staging.write_text(folder.path / "report.html", report_html(result))
-        folder.add_json(staging, "result.json", result.to_dict())
+        staging.write_text(folder.path / "report.html", report_html(result, study_text))
+        folder.add_json(staging, "result.json", result_json(result, study_text))
 
 
-def _part(shared: dict[str, Any], own: dict[str, Any], model: IMDP, strategy_file: Path) -> Result:
-    grid, regions = parse_geometry(shared)
-    columns: dict[str, Any] = {key: np.array(own[key], dtype=np.float64) for key in ("lower", "upper", *MODEL_COLUMNS)}
-    if (
-        grid is None
-        or any(column.shape != (grid.size,) for column in columns.values())
-        or own["guarantee"] not in GUARANTEES
-    ):
-        raise InputError("its values do not fit its grid, or its guarantee is unknown.")
-    return Result(
-        **columns,
-        **{key: own[key] for key in ("property", "name", "certified", "converged", "guarantee", "width")},
-        **{key: shared[key] for key in ("checker", "checker_reason", *RUN_FIELDS)},
-        verdict=np.array(own["verdict"], dtype=str).reshape(grid.size) if "verdict" in own else None,
-        strategy=Strategy.load(strategy_file) if "strategy" in own else None,
-        assumptions=tuple(own["assumptions"]),
-        grid=grid,
-        regions=regions,
-        model=model,
-    )
-
-
-def read_result(path: Path) -> Result:
+def read_result(path: Path) -> tuple[ResultRecord, str | None]:
+    """The result, and the text of its study."""
     file = path if path.suffix == ".json" and not path.is_dir() else path / "result.json"
     content = read_stored(file, FORMAT, VERSION, MAX_FILE_BYTES)
     model = read_model(file.with_name("model.umb"))
     with blaming(file):
         first, *rest = [
-            _part(content, own, model, file.with_name(f"{_numbered('strategy', number)}.json"))
+            result_part(content, own, model, file.with_name(f"{_numbered('strategy', number)}.json"))
             for number, own in enumerate([content, *content.get("further", [])], 1)
         ]
-        return replace(first, further=tuple(rest), warnings=tuple(content["warnings"]), _study_text=content["study"])
+        return replace(first, further=tuple(rest), warnings=tuple(content["warnings"])), content["study"]

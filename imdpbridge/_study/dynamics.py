@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ def named_actions(tables: Sequence[ModelTable]) -> list[str]:
 def _array(
     table: ModelTable, name: str, action: str | None, actions: Sequence[str | None], shape: tuple[int, ...]
 ) -> Floats:
-    value: Any = getattr(table, name)
+    value = getattr(table, name)
     key = f"system.model.{name}"
     if isinstance(value, dict):
         for given in value.keys() - set(actions):

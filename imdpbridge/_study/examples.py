@@ -8,6 +8,13 @@ from abstraction.runtime.files import PathLike, Staging
 STUDY_FILE = "study.toml"
 
 
+def study_name(path: Path) -> str:
+    """That of the file, or of its folder if the file is a study.toml."""
+    if path.is_dir():
+        return path.resolve().name
+    return path.parent.resolve().name if path.name == STUDY_FILE else path.stem
+
+
 def _home() -> Path:
     """A wheel holds the studies in the package, and a checkout beside it."""
     package = Path(__file__).parent.parent

@@ -11,6 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import PathLike, read_text
 from abstraction.sources.simulator import describe_failure
@@ -48,7 +50,7 @@ class FileFunction:
             raise InputError(f"{self.path} has no {self.name!r}. {suggest(self.name, known)}")
         return members[self.name]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> ArrayLike:
         return self.target()(*arguments)
 
 
@@ -67,7 +69,7 @@ def from_file(reference: str, folder: Path, key: str) -> FileFunction:
     return FileFunction(str(path), name.strip(), source)
 
 
-def resolve_function(value: Any, folder: Path, key: str) -> Callable[..., Any]:
+def resolve_function(value: "str | Callable[..., ArrayLike]", folder: Path, key: str) -> Callable[..., ArrayLike]:
     function = from_file(value, folder, key) if isinstance(value, str) else value
     if not callable(function.target() if isinstance(function, FileFunction) else function):
         raise InputError(f'{key} must be a function, or name one as in "plant.py:step". Found {value!r}.')

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
 
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, clipped, suggest
@@ -19,7 +20,7 @@ else:
     MethodName, SamplingMethodName = Literal[tuple(METHODS)], Literal[_SAMPLING_METHODS]
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: object) -> object:
     """TOML reads 1e7 as a float."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -33,15 +34,15 @@ def _ordered(strictly: bool) -> Callable[[list[float]], list[float]]:
     return check
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
-def _for_each_method(value: Any) -> Any:
+def _for_each_method(value: object) -> object:
     return value if isinstance(value, dict) else dict.fromkeys(_SAMPLING_METHODS, value)
 
 
-def _as_name(value: Any) -> Any:
+def _as_name(value: object) -> object:
     return f"{value:g}" if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
@@ -126,7 +127,7 @@ class StudyTable(_Table):
     lipschitz: LipschitzTable = LipschitzTable()
 
 
-_TABLES: dict[str, type[BaseModel]] = {
+TABLES: dict[str, type[BaseModel]] = {
     "": StudyTable,
     "grid": GridTable,
     "system": SystemTable,
@@ -136,7 +137,7 @@ _TABLES: dict[str, type[BaseModel]] = {
 }
 
 
-def plain(value: Any, path: tuple[object, ...] = ()) -> Any:
+def plain(value: object, path: tuple[object, ...] = ()) -> Any:
     """Tuples and NumPy values as the lists and numbers that TOML would give. The data is left as it is."""
     if path == ("system", "data"):
         return value
@@ -147,18 +148,16 @@ def plain(value: Any, path: tuple[object, ...] = ()) -> Any:
     return [plain(item, (*path, 0)) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _explained(problem: Any) -> str:
+def _explained(problem: ErrorDetails) -> str:
     *tables, last = [str(part) for part in problem["loc"] if isinstance(part, str) and part != "[key]"]
     table, key = ".".join(tables), ".".join([*tables, last])
     if problem["type"] == "missing":
         return f"{key} is missing."
     if problem["type"] == "extra_forbidden":
         homes = [
-            f"[{name}]" if name else "the top, above all tables"
-            for name, t in _TABLES.items()
-            if last in t.model_fields
+            f"[{name}]" if name else "the top, above all tables" for name, t in TABLES.items() if last in t.model_fields
         ]
-        hint = f"It belongs under {' or '.join(homes)}." if homes else suggest(last, _TABLES[table].model_fields)
+        hint = f"It belongs under {' or '.join(homes)}." if homes else suggest(last, TABLES[table].model_fields)
         return f"{key} is not a key of a study. {hint}"
     if problem["type"] == "literal_error" and isinstance(problem["input"], str):
         choices = [choice.strip(" '") for choice in problem["ctx"]["expected"].replace(" or ", ", ").split(", ")]
@@ -168,7 +167,7 @@ def _explained(problem: Any) -> str:
     return f"{key}: {reason}. Found {repr(problem['input'])[:60]}."
 
 
-def validate(content: Mapping[str, Any]) -> StudyTable:
+def validate(content: Mapping[str, object]) -> StudyTable:
     version = content.get("version", VERSION)
     if isinstance(version, int) and version > VERSION:
         raise InputError(f"version is {version}, and this release reads studies up to {VERSION}. Upgrade imdpbridge.")

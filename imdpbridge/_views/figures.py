@@ -1,15 +1,20 @@
 """Whole figures, as matplotlib objects."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from abstraction.runtime.arrays import spread_over
 from abstraction.runtime.errors import InputError, suggest
 from checkers.strategy import numbered_actions
+from imdpbridge._records import (
+    BoundsRecord,
+    ComparisonRecord,
+    MappedRecord,
+    ResultRecord,
+)
 from imdpbridge._views.panels import (
     PALETTE,
     SETTLED,
+    NotebookFigure,
     View,
     add_colour_bar,
     add_legend,
@@ -17,11 +22,6 @@ from imdpbridge._views.panels import (
     new_figure,
     scale_for,
 )
-
-if TYPE_CHECKING:
-    from imdpbridge._jobs.check import Bounds
-    from imdpbridge._jobs.compare import Comparison
-    from imdpbridge._jobs.map import MappedValues
 
 At = dict[str, float] | None
 
@@ -31,12 +31,12 @@ _STEPS_SHOWN = 4
 _MOST_PANELS = 12
 
 
-def kinds_for(bounds: "Bounds") -> list[str]:
+def kinds_for(bounds: BoundsRecord) -> list[str]:
     has_strategy = bounds.strategy is not None and bounds.strategy.steps != 0
     return ["bounds", *["verdict"] * (bounds.verdict is not None), *["strategy"] * has_strategy]
 
 
-def _bounds(bounds: "Bounds", views: list[View], title: str) -> Any:
+def _bounds(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFigure:
     if views[0].is_line:
         figure, axes = new_figure(1, 1, title, _WIDE)
         views[0].draw_band(axes[0, 0], bounds.lower, bounds.upper, PALETTE[0], "bounds")
@@ -52,7 +52,7 @@ def _bounds(bounds: "Bounds", views: list[View], title: str) -> Any:
     return figure
 
 
-def _verdict(bounds: "Bounds", views: list[View], title: str) -> Any:
+def _verdict(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFigure:
     assert bounds.verdict is not None
     figure, axes = new_figure(1, len(views), title, (6.5, 1.6) if views[0].is_line else (3.6, 3.6))
     for view, panel in zip(views, axes[0], strict=True):
@@ -61,7 +61,7 @@ def _verdict(bounds: "Bounds", views: list[View], title: str) -> Any:
     return figure
 
 
-def _strategy(bounds: "Bounds", views: list[View], title: str) -> Any:
+def _strategy(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFigure:
     strategy, cells = bounds.strategy, views[0].grid.size
     assert strategy is not None
     count, settled = len(strategy.choices), strategy.decided
@@ -84,16 +84,16 @@ def _strategy(bounds: "Bounds", views: list[View], title: str) -> Any:
     return figure
 
 
-def of_bounds(bounds: "Bounds", kind: str, at: At) -> Any:
+def of_bounds(bounds: BoundsRecord, kind: str, at: At) -> NotebookFigure:
     if kind not in kinds_for(bounds):
         raise InputError(f"This result has no figure {kind!r}. {suggest(kind, kinds_for(bounds))}")
     views = View.slices(bounds.grid, bounds.regions, len(bounds.lower), at)
-    guarantee = getattr(bounds, "guarantee", None)
+    guarantee = bounds.guarantee if isinstance(bounds, ResultRecord) else None
     title = f"{bounds.property}\nguarantee: {guarantee}" if guarantee else bounds.property
     return {"bounds": _bounds, "verdict": _verdict, "strategy": _strategy}[kind](bounds, views, title)
 
 
-def of_mapped(mapped: "MappedValues", at: At) -> Any:
+def of_mapped(mapped: MappedRecord, at: At) -> NotebookFigure:
     columns = dict(list(mapped.columns.items())[:_MOST_PANELS])
     (view,) = View.slices(mapped.grid, mapped.regions, len(next(iter(columns.values()))), at, most=1)
     across = min(len(columns), 3)
@@ -116,7 +116,7 @@ def of_mapped(mapped: "MappedValues", at: At) -> Any:
     return figure
 
 
-def of_comparison(comparison: "Comparison", at: At) -> Any:
+def of_comparison(comparison: ComparisonRecord, at: At) -> NotebookFigure:
     results = comparison.results
     first = next(iter(results.values()))
     (view,) = View.slices(first.grid, first.regions, len(first.lower), at, most=1)

@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, patheffects
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
 from numpy.typing import NDArray
 
 from abstraction.grid import Grid
 from abstraction.regions import Regions
-from abstraction.runtime.arrays import Floats, Mask, spread_over
+from abstraction.runtime.arrays import Column, Floats, Mask, spread_over
 from abstraction.runtime.errors import InputError, suggest
+
+Panels = NDArray[Any]  # Of Axes, which NumPy's types cannot say.
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000", "#999999")
@@ -34,13 +38,17 @@ def literal(text: str, width: int = 200) -> str:
 class NotebookFigure(Figure):
     """A figure that shows in a notebook without pyplot."""
 
-    def _repr_png_(self) -> bytes:
+    def png(self) -> bytes:
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=110)
         return buffer.getvalue()
 
+    _repr_png_ = png
 
-def new_figure(rows: int, columns: int, title: str, panel: tuple[float, float] = (3.3, 3.0)) -> tuple[Any, Any]:
+
+def new_figure(
+    rows: int, columns: int, title: str, panel: tuple[float, float] = (3.3, 3.0)
+) -> tuple[NotebookFigure, Panels]:
     width = panel[0] * columns + 1
     figure = NotebookFigure(figsize=(width, panel[1] * rows + 0.6), layout="constrained")
     figure.suptitle("\n".join(literal(line, int(11 * width)) for line in title.split("\n")), fontsize=11)
@@ -54,22 +62,22 @@ def scale_for(*arrays: Floats) -> Normalize:
     return Normalize(min(values.min(initial=0), 0), top if 0 < top < 0.5 or top > 1 else 1.0)
 
 
-def add_colour_bar(figure: Any, axes: Any, scale: Normalize, label: str = "probability") -> None:
+def add_colour_bar(figure: Figure, axes: Panels, scale: Normalize, label: str = "probability") -> None:
     mappable = ScalarMappable(scale, _colours())
     figure.colorbar(mappable, ax=axes, label=label, extend="max" if (scale.vmax or 1) < 1 else "neither", shrink=0.9)
 
 
-def _colours() -> Any:
+def _colours() -> Colormap:
     return colormaps["viridis"].with_extremes(over="#FFFBD6", bad="white")
 
 
-def category_colours(names: Sequence[str]) -> dict[str, Any]:
+def category_colours(names: Sequence[str]) -> dict[str, ColorType]:
     if len(names) <= len(PALETTE):
         return dict(zip(names, PALETTE, strict=False))
     return dict(zip(names, colormaps["cividis"](np.linspace(0, 1, len(names))), strict=True))
 
 
-def add_legend(figure: Any, axes: Any, colours: Mapping[str, Any]) -> None:
+def add_legend(figure: Figure, axes: Panels, colours: Mapping[str, ColorType]) -> None:
     names = list(colours)
     if len(names) <= _LEGEND_ENTRIES:
         handles = [Patch(facecolor=colour, edgecolor="grey") for colour in colours.values()]
@@ -83,7 +91,7 @@ def add_legend(figure: Any, axes: Any, colours: Mapping[str, Any]) -> None:
         return
     ticks = spread_over(len(names), _LEGEND_ENTRIES)
     mappable = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(list(colours.values())))
-    figure.colorbar(mappable, ax=axes).set_ticks(ticks, labels=[literal(names[tick]) for tick in ticks])
+    figure.colorbar(mappable, ax=axes).set_ticks(ticks.tolist(), labels=[literal(names[tick]) for tick in ticks])
 
 
 @dataclass(frozen=True)
@@ -129,11 +137,11 @@ class View:
     def edges(self) -> list[Floats]:
         return [self.grid.edges[axis] for axis in self.free]
 
-    def take(self, values: NDArray[Any]) -> NDArray[Any]:
+    def take(self, values: Column) -> Column:
         index = tuple(self.fixed.get(axis, slice(None)) for axis in range(len(self.grid.axes)))
         return values[: self.grid.size].reshape(self.grid.shape)[index]
 
-    def finish(self, axes: Any, title: str) -> None:
+    def finish(self, axes: Axes, title: str) -> None:
         """Names, limits and the outlines of the regions."""
         grid, free = self.grid, self.free
         where = [
@@ -163,14 +171,14 @@ class View:
                     *centre, literal(name), transform=frame, ha="center", va="center", fontsize=8, path_effects=halo
                 )
 
-    def draw_values(self, axes: Any, values: Floats, scale: Normalize, title: str) -> None:
+    def draw_values(self, axes: Axes, values: Floats, scale: Normalize, title: str) -> None:
         if self.is_line:
             axes.stairs(self.take(values), self.edges[0], baseline=None, color=PALETTE[0])
         else:
             axes.pcolormesh(*self.edges, self.take(values).T, cmap=_colours(), norm=scale, rasterized=True)
         self.finish(axes, title)
 
-    def draw_band(self, axes: Any, lower: Floats, upper: Floats, colour: str, label: str) -> None:
+    def draw_band(self, axes: Axes, lower: Floats, upper: Floats, colour: str, label: str) -> None:
         lower, upper = self.take(lower), self.take(upper)
         axes.stairs(upper, self.edges[0], baseline=lower, fill=True, color=colour, alpha=0.3, label=label, linewidth=0)
         for end in (lower, upper):
@@ -179,9 +187,9 @@ class View:
 
     def draw_categories(
         self,
-        axes: Any,
-        rows: Sequence[NDArray[Any]],
-        colours: Mapping[str, Any],
+        axes: Axes,
+        rows: Sequence[Column],
+        colours: Mapping[str, ColorType],
         title: str,
         settled: Mask | None = None,
     ) -> None:
@@ -192,17 +200,16 @@ class View:
         )
         if settled is not None:
             codes[:, self.take(settled)] = np.nan
-        style = {
-            "cmap": ListedColormap(list(colours.values())).with_extremes(bad=SETTLED),
-            "vmin": -0.5,
-            "vmax": len(colours) - 0.5,
-        }
+        palette = ListedColormap(list(colours.values())).with_extremes(bad=SETTLED)
+        scale = Normalize(-0.5, len(colours) - 0.5)
         if self.is_line:
-            axes.pcolormesh(self.edges[0], np.arange(len(rows) + 1) - 0.5, codes, rasterized=True, **style)
+            axes.pcolormesh(
+                self.edges[0], np.arange(len(rows) + 1) - 0.5, codes, rasterized=True, cmap=palette, norm=scale
+            )
             axes.set_yticks([])
             if len(rows) > 1:
                 axes.set_ylabel("step")
                 axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         else:
-            axes.pcolormesh(*self.edges, codes[0].T, rasterized=True, **style)
+            axes.pcolormesh(*self.edges, codes[0].T, rasterized=True, cmap=palette, norm=scale)
         self.finish(axes, title)

@@ -6,20 +6,21 @@ import shlex
 from html import escape
 from pathlib import Path
 from string import Template
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from abstraction.runtime.files import JsonObject
 from checkers.strategy import numbered_actions
 from exporters.grid_file import describe_geometry
-from imdpbridge._views.figures import VERDICT_COLOURS, kinds_for
+from imdpbridge._records import (
+    ResultRecord,
+    parts_of,
+)
+from imdpbridge._views.figures import VERDICT_COLOURS, kinds_for, of_bounds
 from imdpbridge._views.panels import category_colours, scale_for
 from imdpbridge._views.summaries import result_facts
-
-if TYPE_CHECKING:
-    from imdpbridge._results.result import Result
 
 _ANSWER_FACTS = ("Verdict", "Bounds", "Highest", "Strategy")
 _MOST_STRATEGY_VALUES = 2_000_000
@@ -33,21 +34,21 @@ def _facts(facts: list[tuple[str, str]]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _picture(result: "Result", kind: str) -> str:
-    encoded = base64.b64encode(result.figure(kind)._repr_png_()).decode()
+def _picture(result: ResultRecord, kind: str) -> str:
+    encoded = base64.b64encode(of_bounds(result, kind, None).png()).decode()
     return f'<img alt="{kind} on the grid" style="max-width:100%" src="data:image/png;base64,{encoded}">'
 
 
-def notebook_html(result: "Result") -> str:
+def notebook_html(result: ResultRecord) -> str:
     return "".join(
         f"<p><code>{escape(part.property)}</code></p>{_facts(result_facts(part))}"
         + "".join(_picture(part, kind) for kind in kinds_for(part))
-        for part in (result, *result.further)
+        for part in parts_of(result)
     )
 
 
-def _map_data(result: "Result") -> dict[str, Any]:
-    data: dict[str, Any] = {
+def _map_data(result: ResultRecord) -> JsonObject:
+    data: JsonObject = {
         name: getattr(result, name).tolist() for name in ("lower", "upper", "leave_lower", "leave_upper")
     }
     data["top"] = float(scale_for(result.lower, result.upper).vmax or 1)
@@ -67,7 +68,7 @@ def _map_data(result: "Result") -> dict[str, Any]:
     return data
 
 
-def _section(result: "Result", number: int, warnings: tuple[str, ...]) -> str:
+def _section(result: ResultRecord, number: int, warnings: tuple[str, ...]) -> str:
     facts = result_facts(result)
     answer = [fact for fact in facts if fact[0] in _ANSWER_FACTS]
     notes = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
@@ -79,24 +80,24 @@ def _section(result: "Result", number: int, warnings: tuple[str, ...]) -> str:
     )
 
 
-def _rerun(result: "Result") -> str:
+def _rerun(result: ResultRecord, study_text: str | None) -> str:
     options = {"method": result.method, "checker": result.checker, "seed": result.seed}
     options["precision"] = result.settings["precision"]
-    if result._study_text is None:
+    if study_text is None:
         call = f"imdpbridge.run(study, {', '.join(f'{key}={value!r}' for key, value in options.items())})"
         how = f"<pre>{escape(call)}</pre><p>with a study of the settings below.</p>"
     else:
         command = shlex.join(["imdpbridge", "run", "study.toml", *(f"--{k}={v}" for k, v in options.items())])
         how = f"<pre>{escape(command)}</pre><p>with this study.toml, and the files that it names:</p>"
-        how += f"<pre>{escape(result._study_text)}</pre>"
+        how += f"<pre>{escape(study_text)}</pre>"
     settings = f"<details><summary>All settings</summary><pre>{escape(json.dumps(result.settings))}</pre></details>"
     versions = escape(", ".join(f"{name} {version}" for name, version in result.versions.items()))
     return f"{how}{settings}<p>Made with {versions}, in {result.timings['total']:.1f} s.</p>"
 
 
-def report_html(result: "Result") -> str:
-    parts, here = [result, *result.further], Path(__file__).parent
-    data: dict[str, Any] = describe_geometry(result.grid, result.regions) | {
+def report_html(result: ResultRecord, study_text: str | None) -> str:
+    parts, here = parts_of(result), Path(__file__).parent
+    data: JsonObject = describe_geometry(result.grid, result.regions) | {
         "parts": [_map_data(part) for part in parts],
         "ramp": [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 1, 256))],
         "verdictColours": VERDICT_COLOURS,
@@ -107,7 +108,7 @@ def report_html(result: "Result") -> str:
         sections="".join(
             _section(part, number, () if number else result.warnings) for number, part in enumerate(parts)
         ),
-        rerun=_rerun(result),
+        rerun=_rerun(result, study_text),
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
         script=(here / "report.js").read_text(encoding="utf-8"),
     )

@@ -4,15 +4,18 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from imdpbridge._jobs.check import Bounds
-    from imdpbridge._jobs.compare import Comparison
-    from imdpbridge._jobs.lipschitz import LipschitzResult
-    from imdpbridge._results.result import Result
+from imdpbridge._records import (
+    GUARANTEES,
+    BoundsRecord,
+    ComparisonRecord,
+    FactorRecord,
+    ResultRecord,
+    columns_of,
+    parts_of,
+)
 
 _LISTED_STATES = 12
 _LINE = 110
@@ -48,7 +51,7 @@ def _listed(name: str, texts: Iterable[str]) -> Facts:
     return [("" if number else name, text) for number, text in enumerate(texts)]
 
 
-def _answer_facts(bounds: "Bounds", unit: str) -> Facts:
+def _answer_facts(bounds: BoundsRecord, unit: str) -> Facts:
     facts: Facts = []
     if bounds.verdict is not None:
         counts = ", ".join(f"{(bounds.verdict == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
@@ -67,7 +70,7 @@ def _answer_facts(bounds: "Bounds", unit: str) -> Facts:
     return facts
 
 
-def _place(bounds: "Bounds", state: int) -> str:
+def _place(bounds: BoundsRecord, state: int) -> str:
     grid = bounds.grid
     if grid is None or state >= grid.size:
         return f"in state {state}"
@@ -75,21 +78,21 @@ def _place(bounds: "Bounds", state: int) -> str:
     return "from " + ", ".join(f"{axis} in [{low:g}, {high:g}]" for axis, low, high in spans)
 
 
-def _checker_fact(bounds: "Bounds") -> tuple[str, str]:
+def _checker_fact(bounds: BoundsRecord) -> tuple[str, str]:
     status = "" if bounds.certified else ", uncertified"
     return "Checker", f"{bounds.checker}{status} ({bounds.checker_reason})"
 
 
-def _title(bounds: "Bounds") -> str:
+def _title(bounds: BoundsRecord) -> str:
     return f"{bounds.name}: {bounds.property}" if bounds.name else bounds.property
 
 
-def of_bounds(bounds: "Bounds") -> str:
+def of_bounds(bounds: BoundsRecord) -> str:
     blocks = []
-    for part in (bounds, *bounds.further):
+    for part in parts_of(bounds):
         blocks.append(_block(_title(part), [*_answer_facts(part, "states"), _checker_fact(part)]))
         if len(part.lower) <= _LISTED_STATES:
-            words = {name: column for name, column in part._columns().items() if name in ("action", "verdict")}
+            words = {name: column for name, column in columns_of(part).items() if name in ("action", "verdict")}
             rows = [
                 [state, interval(low, high, 8), *(column[state] for column in words.values())]
                 for state, (low, high) in enumerate(zip(part.lower, part.upper, strict=True))
@@ -98,9 +101,7 @@ def of_bounds(bounds: "Bounds") -> str:
     return "\n\n".join(blocks)
 
 
-def result_facts(result: "Result") -> Facts:
-    from imdpbridge._results.result import GUARANTEES
-
+def result_facts(result: ResultRecord) -> Facts:
     assert result.grid is not None
     width, details, guarantee = result.width, result.details, result.guarantee
     level = f" at {details['confidence']:g}" if "confidence" in details and guarantee != "estimate" else ""
@@ -121,28 +122,30 @@ def result_facts(result: "Result") -> Facts:
     ]
 
 
-def of_result(result: "Result") -> str:
-    return "\n\n".join(_block(_title(part), result_facts(part)) for part in (result, *result.further))
+def of_result(result: ResultRecord) -> str:
+    return "\n\n".join(_block(_title(part), result_facts(part)) for part in parts_of(result))
 
 
-def of_lipschitz(result: "LipschitzResult") -> str:
-    rows: list[list[Any]] = [["action", "density of", "along", "estimate", "range", "samples"]]
-    for factor in result.factors:
+def of_lipschitz(
+    estimate: float, whole_range: tuple[float, float], factors: Sequence[FactorRecord], assumptions: Sequence[str]
+) -> str:
+    rows: list[list[object]] = [["action", "density of", "along", "estimate", "range", "samples"]]
+    for factor in factors:
         for axis, value, (low, high) in zip(
             factor["inputs"], factor["per_axis"], factor["per_axis_range"], strict=True
         ):
             ends, samples = (
-                interval(low, math.inf if high is None else high),
+                interval(low or 0, math.inf if high is None else high),
                 f"{factor['samples']:,} x {factor['repeats']}",
             )
             rows.append([factor["action"], ", ".join(factor["outputs"]), axis, f"{value:.4g}", ends, samples])
-    title = f"Lipschitz constant {result.estimate:.4g}, with the asymptotic range {interval(*result.range)}"
+    title = f"Lipschitz constant {estimate:.4g}, with the asymptotic range {interval(*whole_range)}"
     listing = table([row[rows[1][0] is None :] for row in rows])
-    return _block(f"{title}\n{listing}", _listed("Assumes", result.assumptions))
+    return _block(f"{title}\n{listing}", _listed("Assumes", assumptions))
 
 
-def of_comparison(comparison: "Comparison") -> str:
-    rows: list[list[Any]] = [
+def of_comparison(comparison: ComparisonRecord) -> str:
+    rows: list[list[object]] = [
         ["method", "guarantee", "mean width", "largest", "from model", "contradicted", "other checkers"]
     ]
     notes = [("Skipped", f"{method}: {reason}") for method, reason in comparison.skipped.items()]
@@ -154,8 +157,8 @@ def of_comparison(comparison: "Comparison") -> str:
             for name, c in about["checkers"].items()
         )
         numbers = [
-            "" if about[key] is None else f"{about[key]:.2g}"
-            for key in ("mean_width", "largest_width", "distance_from_model")
+            "" if value is None else f"{value:.2g}"
+            for value in (about["mean_width"], about["largest_width"], about["distance_from_model"])
         ]
         wrong = about["contradictions"]
         rows.append(

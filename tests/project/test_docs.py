@@ -10,7 +10,7 @@ from conftest import PRISM, ROOT
 
 import imdpbridge
 from exporters.storm_bridge import has_stormpy
-from imdpbridge._study.schema import _TABLES
+from imdpbridge._study.schema import TABLES as _TABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -9,6 +9,7 @@ from abstraction.lipschitz.error_bound import ErrorBound
 from abstraction.lipschitz.pilot import Smoothness
 from abstraction.lipschitz.planning import error_per_step
 from imdpbridge import ConditionalDensity, Grid, InputError, Study, build, example, lipschitz
+from imdpbridge._study.study import spec_of
 
 CHEAP = {"lipschitz-1": 0.1210, "lipschitz-2": 0.0968, "lipschitz-3-case-1": 0.0588, "lipschitz-3-shifted": 0.0925}
 NO_HELP = {"bandwidth_scale": None, "density_bound": None, "third_derivative_bound": None}
@@ -190,7 +191,7 @@ def test_smooth_systems_are_held_and_not_flagged(case):
 def test_a_grid_follows_from_the_error(caplog):
     caplog.set_level("INFO")
     study = Study.load(example("linear"))
-    assert 3 * error_per_step(study._grid, np.full(2, 0.0722)) == pytest.approx(0.087, abs=5e-4)
+    assert 3 * error_per_step(spec_of(study).grid, np.full(2, 0.0722)) == pytest.approx(0.087, abs=5e-4)
     model = build(study.updated(grid={"error": 0.1}), method="model")
     assert 0.09 < 3 * error_per_step(model.grid, np.full(2, 0.0722)) <= 0.1
     assert not model.cut

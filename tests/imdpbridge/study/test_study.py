@@ -4,6 +4,7 @@ from conftest import SMALL_STUDY
 
 from abstraction.runtime import limits
 from imdpbridge import InputError, Study, example, examples, run
+from imdpbridge._study.study import spec_of
 
 
 @pytest.mark.parametrize(
@@ -92,9 +93,9 @@ def test_too_little_memory_is_refused_before_any_sampling(small_study, monkeypat
 def test_every_example_copies_out_and_runs(name, tmp_path):
     study = Study.load(example(name, tmp_path))
     if name.startswith("lipschitz"):
-        assert study._system().axes
+        assert spec_of(study).system().axes
         return
-    result = run(study.updated(grid={"cells": 3 if len(study._table.state) > 1 else 10}), checker="bundled")
+    result = run(study.updated(grid={"cells": 3 if len(spec_of(study).table.state) > 1 else 10}), checker="bundled")
     assert (result.lower <= result.upper).all() and result.upper.max() > 0
 
 

@@ -1,0 +1,143 @@
+"""Results as plain data. Views draw these, and the public classes add methods to them and document the fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NotRequired, Self, TypedDict, TypeVar
+
+from abstraction.grid import Grid
+from abstraction.imdp import IMDP
+from abstraction.regions import Regions
+from abstraction.runtime.arrays import Column, Floats, Texts
+from abstraction.runtime.files import JsonObject
+from checkers.strategy import Strategy
+
+MODEL_COLUMNS = ("imdp_lower", "imdp_upper", "leave_lower", "leave_upper")
+GUARANTEES = {
+    "sound": "the bounds hold, given the stated model",
+    "confidence": "the bounds hold in all cells at once, given the stated Lipschitz bound",
+    "asymptotic": "the bounds rest on an estimated Lipschitz bound or on a bootstrap",
+    "estimate": "some error is not included, so the bounds may miss the truth",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BoundsRecord:
+    property: str
+    name: str | None
+    lower: Floats
+    upper: Floats
+    verdict: Texts | None
+    strategy: Strategy | None
+    certified: bool
+    converged: bool
+    checker: str
+    checker_reason: str
+    grid: Grid | None
+    regions: Regions
+    warnings: tuple[str, ...] = ()
+    further: tuple[Self, ...] = ()
+
+
+class Width(TypedDict):
+    mean: float
+    largest: float
+    sampling: float
+    grid: float
+    spans_strategies: bool
+    advice: str
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ResultRecord(BoundsRecord):
+    imdp_lower: Floats
+    imdp_upper: Floats
+    leave_lower: Floats
+    leave_upper: Floats
+    guarantee: str
+    assumptions: tuple[str, ...]
+    width: Width
+    method: str
+    seed: int
+    details: JsonObject
+    settings: JsonObject
+    versions: dict[str, str]
+    timings: dict[str, float]
+    model: IMDP
+
+
+Record = TypeVar("Record", bound=BoundsRecord)
+
+
+def parts_of(first: Record) -> list[Record]:
+    """The answer to each property that was asked."""
+    return [first, *first.further]
+
+
+def columns_of(bounds: BoundsRecord) -> dict[str, Column]:
+    """The columns of cells.csv for one property, in their order."""
+    columns: dict[str, Column] = {"lower": bounds.lower, "upper": bounds.upper}
+    if isinstance(bounds, ResultRecord):
+        columns |= {name: getattr(bounds, name) for name in MODEL_COLUMNS}
+    if bounds.strategy is not None and bounds.strategy.steps != 0:
+        columns["action"] = bounds.strategy.actions(0)[: len(bounds.lower)]
+    if bounds.verdict is not None:
+        columns["verdict"] = bounds.verdict
+    return columns
+
+
+class CheckerAgreement(TypedDict):
+    """Either why a checker was skipped, or the other three."""
+
+    skipped: NotRequired[str]
+    disagreement: NotRequired[float]
+    agrees: NotRequired[bool]
+    certified: NotRequired[bool]
+
+
+class Measures(TypedDict):
+    """How one method did in a comparison."""
+
+    guarantee: str
+    mean_width: float
+    largest_width: float
+    distance_from_model: float | None
+    seconds: float
+    cells_tested: int
+    contradictions: list[dict[str, float]]
+    checkers: dict[str, CheckerAgreement]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ComparisonRecord:
+    property: str
+    evidence: str
+    results: Mapping[str, ResultRecord]
+    methods: dict[str, Measures]
+    observed: dict[str, dict[str, Floats]]
+    skipped: dict[str, str]
+    ok: bool
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class MappedRecord:
+    columns: dict[str, Column]
+    titles: dict[str, str]
+    grid: Grid | None
+    regions: Regions
+
+
+class FactorRecord(TypedDict):
+    """The Lipschitz estimate of one factor of one action's density. None is an infinite end."""
+
+    action: str | None
+    inputs: list[str]
+    outputs: list[str]
+    per_axis: list[float]
+    per_axis_range: list[list[float | None]]
+    bandwidths: list[float]
+    density_bound: float
+    third_derivative_bound: float
+    edges: str
+    samples: int
+    repeats: int

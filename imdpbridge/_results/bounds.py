@@ -1,0 +1,65 @@
+"""What `check` gives."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from abstraction.runtime.arrays import Column
+from abstraction.runtime.files import JsonObject
+from imdpbridge._records import (
+    BoundsRecord,
+    columns_of,
+)
+from imdpbridge._results.columns import on_grid
+from imdpbridge._results.stored import bounds_json
+from imdpbridge._views import summaries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bounds(BoundsRecord):
+    """A property's value in each state of a model, enclosed.
+
+    Attributes:
+        property: The formula, as it was written.
+        name: Its name in a properties file, or None.
+        lower: The least that the value can be, shape (states,).
+        upper: The most that it can be, shape (states,).
+        verdict: "yes", "no" or "unknown", shape (states,). None if the property asks for a number.
+        strategy: The `Strategy` for `Pmax` or `Pmin`, and otherwise None.
+        certified: False for unbounded values from Storm or PRISM, which come with no proof.
+        converged: False if the solver stopped short of the precision. The bounds hold all the same.
+        checker: The checker that answered.
+        checker_reason: Why it was chosen.
+        grid: The model's `Grid`, or None.
+        regions: The boxes of each region, by name, shape (boxes, axes, 2).
+        warnings: The warnings of the call.
+        further: If several properties were asked, this is the first, and these are the rest.
+    """
+
+    def to_grid(self, column: str = "lower") -> Column:
+        """One column as an array of shape `grid.shape`.
+
+        Args:
+            column: The name of a column of `cells.csv`, or "width".
+        """
+        return on_grid(self.grid, columns_of(self) | {"width": self.upper - self.lower}, column)
+
+    def figure(self, kind: str = "bounds", at: dict[str, float] | None = None) -> "Figure":
+        """A matplotlib figure.
+
+        Args:
+            kind: "bounds", "verdict" or "strategy".
+            at: Values of some axes, by name, at which to slice the grid.
+        """
+        from imdpbridge._views.figures import of_bounds
+
+        return of_bounds(self, kind, at)
+
+    def to_dict(self) -> JsonObject:
+        """What `check --json` prints."""
+        return bounds_json(self)
+
+    def __repr__(self) -> str:
+        return summaries.of_bounds(self)

@@ -1,0 +1,139 @@
+"""What `lipschitz` gives."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from abstraction.grid import Grid
+from abstraction.lipschitz.estimate import Estimate, from_fewer_samples
+from abstraction.lipschitz.options import Options
+from abstraction.lipschitz.section import steepest_section
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject
+from abstraction.sources.system import System
+from imdpbridge._records import (
+    FactorRecord,
+)
+from imdpbridge._views import summaries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _finite(ranges: Floats) -> list[list[float | None]]:
+    """As JSON, which has no infinity."""
+    return [[end if np.isfinite(end) else None for end in ends] for ends in ranges.tolist()]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LipschitzResult:
+    """The Lipschitz constant L of the transition density t: the greatest |dt/dx_j|, over actions and axes j.
+
+    Attributes:
+        estimate: The estimate of L.
+        range: Its asymptotic range, (low, high). Bounds use the upper end alone.
+        per_axis: The estimate along each axis, shape (axes,).
+        per_axis_range: Its range, shape (axes, 2).
+        assumptions: What the range rests on, a sentence each.
+        warnings: The warnings of the call.
+    """
+
+    estimate: float
+    range: tuple[float, float]
+    per_axis: Floats
+    per_axis_range: Floats
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _system: System
+    _options: Options
+    _estimate: Estimate
+    _seed: int
+
+    @property
+    def factors(self) -> list[FactorRecord]:
+        """The details of each action, or of each factor of each action."""
+        axes = self._system.axes
+        return [
+            {
+                "action": self._system.actions[plan.action],
+                "inputs": [axes[k] for k in plan.factor.inputs],
+                "outputs": [axes[k] for k in plan.factor.outputs],
+                "per_axis": result.maximum.estimate.tolist(),
+                "per_axis_range": _finite(
+                    np.column_stack([result.maximum.low, result.maximum.high + (np.inf if plan.flaw else 0)])
+                ),
+                "bandwidths": result.bandwidths.tolist(),
+                "density_bound": plan.factor.bound.smoothness.peak,
+                "third_derivative_bound": float(plan.factor.bound.smoothness.third.max()),
+                "edges": plan.factor.bound.edges,
+                "samples": result.samples,
+                "repeats": result.repeats,
+            }
+            for plan, result in self._estimate.parts
+        ]
+
+    def samples_for(self, precision: float) -> int | None:
+        """How many samples give a precision, or None if the limit on samples is too few.
+
+        Args:
+            precision: The half-width that the range of every factor is to have.
+        """
+        if not precision > 0:
+            raise InputError(f"The precision must be positive, and it is {precision}.")
+        needs = [None if plan.flaw else plan.factor.bound.samples_for(precision) for plan, _ in self._estimate.parts]
+        return None if None in needs else max(need or 0 for need in needs)
+
+    def local(self, grid: Grid, by_pair: bool = False) -> Floats:
+        """Upper bounds on |dt/dx_j| within each cell, shape (actions, cells, axes).
+
+        Args:
+            grid: A grid within the domain.
+            by_pair: Give a bound for each target cell too, shape (actions, cells, targets, axes).
+        """
+        self._options.require_covering(grid.domain)
+        bounds = self._estimate.local(grid, by_pair)
+        if bounds is None:
+            raise InputError("Local constants need one lattice over the whole density, and a finite range.")
+        return np.array(bounds)
+
+    def figure(self, kind: str = "density") -> "Figure":
+        """A matplotlib figure.
+
+        Args:
+            kind: "density", or "range" for the range against the sample size, which samples again.
+        """
+        from imdpbridge._views.lipschitz_figures import density, range_against_samples
+
+        if kind not in ("density", "range"):
+            raise InputError(f"There is no figure {kind!r}. Known: 'density', 'range'.")
+        if kind == "range":
+            return range_against_samples(from_fewer_samples(self._system, self._estimate, self._options, self._seed))
+        return density(steepest_section(self._system, self._estimate, self._seed))
+
+    def to_dict(self) -> JsonObject:
+        """What `lipschitz --json` prints. An end that is infinite is None."""
+        return {
+            "estimate": self.estimate,
+            "range": _finite(np.array([self.range]))[0],
+            "axes": list(self._system.axes),
+            "per_axis": self.per_axis.tolist(),
+            "per_axis_range": _finite(self.per_axis_range),
+            "factors": self.factors,
+            "assumptions": list(self.assumptions),
+            "warnings": list(self.warnings),
+            "seed": self._seed,
+        }
+
+    def __repr__(self) -> str:
+        return summaries.of_lipschitz(self.estimate, self.range, self.factors, self.assumptions)
+
+
+def lipschitz_result(system: System, options: Options, found: Estimate, seed: int) -> LipschitzResult:
+    ends = np.column_stack([found.low.max(axis=0), found.high.max(axis=0)])
+    low, high = map(float, ends.max(axis=0))
+    per_axis, assumptions = found.estimate.max(axis=0), tuple(found.assumptions)
+    return LipschitzResult(
+        float(per_axis.max()), (low, high), per_axis, ends, assumptions, (), system, options, found, seed
+    )

@@ -1,0 +1,81 @@
+"""Bounds and results as JSON, and back."""
+
+from pathlib import Path
+
+import numpy as np
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject
+from checkers.strategy import Strategy
+from exporters.grid_file import describe_geometry, parse_geometry
+from imdpbridge._records import (
+    GUARANTEES,
+    MODEL_COLUMNS,
+    BoundsRecord,
+    ResultRecord,
+    columns_of,
+)
+
+FORMAT = "imdpbridge-result"
+VERSION = 1
+_RUN_FIELDS = ("method", "seed", "details", "settings", "versions", "timings")
+
+
+def _answer(bounds: BoundsRecord) -> JsonObject:
+    answer: JsonObject = {}
+    if isinstance(bounds, ResultRecord):
+        answer |= {"guarantee": bounds.guarantee, "assumptions": list(bounds.assumptions), "width": bounds.width}
+        answer["leaving"] = [float(bounds.leave_lower.min()), float(bounds.leave_upper.max())]
+    answer |= {key: getattr(bounds, key) for key in ("property", "name", "certified", "converged")}
+    answer |= {key: column.tolist() for key, column in columns_of(bounds).items() if key != "action"}
+    if (strategy := bounds.strategy) is not None:
+        by_step = [strategy.actions(step).tolist() for step in range(len(strategy.choices))]
+        answer["strategy"] = {
+            "stationary": strategy.stationary,
+            "actions": by_step,
+            "choices": strategy.choices.tolist(),
+        }
+    return answer
+
+
+def _answers(bounds: BoundsRecord) -> JsonObject:
+    further = {"further": [_answer(other) for other in bounds.further]} if bounds.further else {}
+    return _answer(bounds) | further
+
+
+def _checking(bounds: BoundsRecord) -> JsonObject:
+    return {"checker": bounds.checker, "checker_reason": bounds.checker_reason, "warnings": list(bounds.warnings)}
+
+
+def bounds_json(bounds: BoundsRecord) -> JsonObject:
+    return _checking(bounds) | _answers(bounds)
+
+
+def result_json(result: ResultRecord, study_text: str | None) -> JsonObject:
+    content = {"format": FORMAT, "version": VERSION} | _checking(result)
+    content |= {key: getattr(result, key) for key in _RUN_FIELDS}
+    return content | describe_geometry(result.grid, result.regions) | {"study": study_text} | _answers(result)
+
+
+def result_part(shared: JsonObject, own: JsonObject, model: IMDP, strategy_file: Path) -> ResultRecord:
+    """One property's result. `shared` is the whole file, and `own` the part of it that is about this property."""
+    grid, regions = parse_geometry(shared)
+    columns: JsonObject = {key: np.array(own[key], dtype=np.float64) for key in ("lower", "upper", *MODEL_COLUMNS)}
+    if (
+        grid is None
+        or any(column.shape != (grid.size,) for column in columns.values())
+        or own["guarantee"] not in GUARANTEES
+    ):
+        raise InputError("its values do not fit its grid, or its guarantee is unknown.")
+    return ResultRecord(
+        **columns,
+        **{key: own[key] for key in ("property", "name", "certified", "converged", "guarantee", "width")},
+        **{key: shared[key] for key in ("checker", "checker_reason", *_RUN_FIELDS)},
+        verdict=np.array(own["verdict"], dtype=str).reshape(grid.size) if "verdict" in own else None,
+        strategy=Strategy.load(strategy_file) if "strategy" in own else None,
+        assumptions=tuple(own["assumptions"]),
+        grid=grid,
+        regions=regions,
+        model=model,
+    )

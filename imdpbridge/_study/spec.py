@@ -1,0 +1,221 @@
+"""A study after its keys were read and checked: the value that the pipeline passes around."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from abstraction.estimation import bandwidths
+from abstraction.estimation.kernels import Kernel
+from abstraction.grid import Grid
+from abstraction.imdp import OUTSIDE
+from abstraction.lipschitz.options import Options as LipschitzOptions
+from abstraction.regions import Regions
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.files import JsonObject, read_text
+from abstraction.runtime.limits import MAX_AXES, require_at_most
+from abstraction.runtime.progress import collect_warnings, warn
+from abstraction.sources.logs.log import read_log
+from abstraction.sources.system import System
+from checkers.logic.formula import Property
+from checkers.logic.parser import parse_properties
+from imdpbridge._study import dynamics, geometry
+from imdpbridge._study.examples import STUDY_FILE, study_name
+from imdpbridge._study.functions import from_file, resolve_function, resolve_path
+from imdpbridge._study.properties import read_properties
+from imdpbridge._study.schema import StudyTable, plain, validate
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
+_MEANS = ("auto", "linear", "none")
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """`keys` are as the user gave them, and `table` has them validated. Paths are relative to `folder`.
+
+    `text` is that of `file`, unless keys were changed since, and `warnings` came from reading it.
+    `grid` is None if it is to follow from the Lipschitz bound.
+    """
+
+    keys: JsonObject
+    table: StudyTable
+    regions: Regions
+    grid: Grid | None
+    properties: list[Property]
+    file: Path | None
+    folder: Path
+    text: str | None = None
+    warnings: Sequence[str] = ()
+
+    def blamed(self) -> AbstractContextManager[None]:
+        """Errors within it name the study."""
+        return _blamed(self.file)
+
+    @property
+    def name(self) -> str:
+        return "study" if self.file is None else study_name(self.folder / self.file.name)
+
+    def seed(self, instead: int | None) -> int:
+        if instead is not None and (not isinstance(instead, Integral) or instead < 0):
+            raise InputError(f"The seed must be a whole number from 0 up, and it is {instead!r}.")
+        return self.table.seed if instead is None else int(instead)
+
+    def mean(self) -> "str | BaseEstimator":
+        mean = self.table.abstraction.mean
+        return (
+            from_file(mean, self.folder, "abstraction.mean").target() if isinstance(mean, str) and ":" in mean else mean
+        )
+
+    @cached_property
+    def _loaded(self) -> tuple[System, list[str]]:
+        table, given, folder = self.table, self.table.system, self.folder
+        axes = tuple(table.state)
+        listed = given.actions or dynamics.named_actions(given.model or [])
+        actions: Sequence[str | None] = listed
+        log = None
+        with collect_warnings() as warnings:
+            if given.data is not None:
+                data = resolve_path(given.data, folder) if isinstance(given.data, str | os.PathLike) else given.data
+                log = read_log(data, axes, listed, given.decimal, given.encoding)
+                actions = log.actions
+        actions = tuple(actions or [None])
+        with self.blamed():
+            step = None if given.simulator is None else resolve_function(given.simulator, folder, "system.simulator")
+            model = given.model and dynamics.dynamics(given.model, actions, len(axes), folder)
+        from_log = log is not None and (step is None or table.abstraction.source == "data")
+        return System(axes, geometry.box(table, {}, "state"), actions, step, log, model or None, from_log), warnings
+
+    def system(self) -> System:
+        """The log is read and the code loaded once. Their warnings belong to every result."""
+        system, warnings = self._loaded
+        for message in (*self.warnings, *warnings):
+            warn(message, again=False)
+        return system
+
+    def settings(self) -> JsonObject:
+        """Every key with the value in force, as JSON. Objects from Python are described by name."""
+
+        def described(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {str(key): described(item) for key, item in value.items() if item is not None}
+            if isinstance(value, list):
+                return [described(item) for item in value]
+            if isinstance(value, str | int | float):
+                return str(value) if value in (float("inf"), -float("inf")) else value
+            return str(value) if isinstance(value, Path) else f"<{getattr(value, '__name__', type(value).__name__)}>"
+
+        data = self.table.system.data
+        system = self.table.system.model_copy(
+            update={"data": data if isinstance(data, str | Path | None) else "<arrays>"}
+        )
+        return described(self.table.model_copy(update={"system": system}).model_dump(warnings=False))
+
+    def lipschitz_options(self) -> LipschitzOptions:
+        table, given = self.table, self.table.lipschitz
+        with self.blamed():
+            depends_on = None
+            if given.depends_on is not None:
+                key = "lipschitz.depends_on"
+                depends_on = {
+                    geometry.axis_number(table, axis, key): sorted(
+                        {geometry.axis_number(table, a, f"{key}.{axis}") for a in needs}
+                    )
+                    for axis, needs in given.depends_on.items()
+                }
+                for axis in table.state.keys() - given.depends_on.keys():
+                    raise InputError(f"{key}.{axis} is missing: every axis needs its list.")
+            return LipschitzOptions(
+                given.samples,
+                given.repeats,
+                geometry.box(table, given.state, "lipschitz.state"),
+                geometry.box(table, given.next_state, "lipschitz.next_state"),
+                given.edges,
+                given.density_bound,
+                given.third_derivative_bound,
+                geometry.per_axis(table, given.bandwidth_scale, "lipschitz.bandwidth_scale")
+                if given.bandwidth_scale
+                else None,
+                depends_on,
+            )
+
+    def lipschitz_bound(self) -> Floats | None:
+        """The bound that the study states, for each axis."""
+        stated = self.table.lipschitz.bound
+        with self.blamed():
+            return geometry.per_axis(self.table, stated, "lipschitz.bound") if stated else None
+
+
+@contextmanager
+def _blamed(file: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file or 'The study'}: {error}") from error.__cause__
+
+
+def _read_properties(table: StudyTable, folder: Path) -> list[Property]:
+    labels, properties = [*table.regions, OUTSIDE], []
+    for text in table.property or []:
+        if re.search(r"\.(props|pctl)$", text):
+            properties += read_properties(resolve_path(text, folder), labels)
+        else:
+            properties += parse_properties(text, labels, "property")
+    return properties
+
+
+def _check_choices(table: StudyTable) -> None:
+    system, abstraction = table.system, table.abstraction
+    if system.simulator is None and system.data is None and system.model is None:
+        raise InputError("system needs a simulator, data or a model.")
+    if system.actions and len(set(system.actions)) < len(system.actions):
+        raise InputError("system.actions names an action twice.")
+    if abstraction.source and getattr(system, abstraction.source) is None:
+        raise InputError(f'abstraction.source is "{abstraction.source}", and system.{abstraction.source} is missing.')
+    if abstraction.error and abstraction.rule != "chebyshev":
+        raise InputError('abstraction.error sets the sample size of rule = "chebyshev". For the grid, use grid.error.')
+    mean, rule = abstraction.mean, abstraction.bandwidth
+    if isinstance(mean, str) and ":" not in mean and mean not in _MEANS:
+        raise InputError(f"abstraction.mean cannot be {mean!r}. {suggest(mean, _MEANS)}")
+    if rule is not None:
+        bandwidths.validate(rule, len(table.state), len(table.state))
+    Kernel(abstraction.kernel)
+
+
+def read_keys(
+    keys: Mapping[str, object], file: Path | None, folder: Path, properties: list[Property] | None = None
+) -> Spec:
+    """`properties`, if given, were read from these keys before."""
+    with _blamed(file):
+        given = plain(keys)
+        table = validate(given)
+        require_at_most(len(table.state), MAX_AXES, "state: the number of axes")
+        regions, grid = geometry.regions(table), geometry.fixed_grid(table)
+        properties = properties or _read_properties(table, folder)
+        _check_choices(table)
+    return Spec(given, table, regions, grid, properties, file, folder)
+
+
+def read_file(path: Path) -> Spec:
+    file = path / STUDY_FILE if path.is_dir() else path
+    with collect_warnings() as warnings:
+        text = read_text(file)
+    try:
+        content = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        curly = line and re.search("[\u2018\u2019\u201c\u201d]", text.split("\n")[int(line[1]) - 1])
+        raise InputError(
+            f"{file}: this is not valid TOML: {error}.{' Use straight quotes.' if curly else ''}"
+        ) from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{file}: this is not valid TOML, or is nested too deeply.") from None
+    return replace(read_keys(content, file, file.parent.absolute()), text=text, warnings=warnings)
