@@ -22,9 +22,16 @@ def even_edges(low: float, high: float, cells: int) -> Floats:
 
 
 class Grid:
-    """Cells in NumPy's C order over the axes. A cell holds its lower edges, and the last its upper too.
+    """A rectangular grid. Cells go in NumPy's C order. A cell holds its lower edges, and the last its upper too.
 
-    `edges` maps each axis name to its increasing cell edges.
+    Args:
+        edges: For each axis name, its increasing cell edges, shape (cells along it + 1,).
+
+    Attributes:
+        axes: The names of the axes.
+        edges: The edges along each axis.
+        shape: The number of cells along each axis.
+        size: The number of cells.
     """
 
     def __init__(self, edges: Mapping[str, ArrayLike]) -> None:
@@ -55,12 +62,12 @@ class Grid:
 
     @cached_property
     def centres(self) -> Floats:
-        """Shape (cells, axes)."""
+        """The middle of each cell, shape (cells, axes)."""
         return (self.lows + self.highs) / 2
 
     @cached_property
     def volumes(self) -> Floats:
-        """Shape (cells,)."""
+        """The volume of each cell, shape (cells,)."""
         return (self.highs - self.lows).prod(axis=1)
 
     @property
@@ -69,7 +76,14 @@ class Grid:
         return np.array([along[[0, -1]] for along in self.edges])
 
     def locate(self, points: ArrayLike) -> Ints:
-        """The cell of each point. A point beyond the domain gets `size`, the index of `outside`."""
+        """Find the cell of each point.
+
+        Args:
+            points: Shape (n, axes), or (axes,) for one point.
+
+        Returns:
+            Shape (n,). A point beyond the domain gets `size`, the index of `outside`.
+        """
         from abstraction.grid_kernels import locate
 
         rows = np.ascontiguousarray(as_points(points, len(self.axes), "The state"))

@@ -31,11 +31,19 @@ def _as_mask(states: ArrayLike, count: int, what: str) -> Mask:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class IMDP:
-    """A validated interval MDP. Make one with `from_dense`, `from_rows`, `build` or `load_model`.
+    """An interval Markov decision process. Make one with `from_dense`, `from_rows`, `build` or `load_model`.
 
-    `labels[name]` marks the states where a name surely holds, and `cut[name]` those where it holds in part.
-    In `unknown` states nothing is known about the run. Both count against a property in its lower bound and
-    for it in its upper. `properties` are those of the study, kept for exports.
+    Cut and unknown states count against a property in its lower bound, and for it in its upper.
+
+    Attributes:
+        actions: The names of all actions.
+        labels: For each name, the states where it surely holds: a mask of shape (states,).
+        initial: The initial states, as a mask.
+        unknown: The states in which nothing is known about the run, as a mask.
+        cut: For each name, the states where it holds in part, as a mask.
+        grid: The `Grid` whose cells are the first states, or None.
+        regions: The boxes of each region, by name, shape (boxes, axes, 2).
+        properties: The study's formulas, kept for exports.
     """
 
     _transitions: Transitions
@@ -60,7 +68,12 @@ class IMDP:
         rows: Sequence[Mapping[str, Mapping[int, tuple[float, float]]]],
         labels: Mapping[str, ArrayLike] | None = None,
     ) -> "IMDP":
-        """From `rows[state][action][target] = (lower, upper)`. Labels are lists of states, or masks."""
+        """Make a model from its rows.
+
+        Args:
+            rows: `rows[state][action][target]` is a pair (lower, upper).
+            labels: For each name, a list of states or a mask of shape (states,).
+        """
         choices = [row for state in rows for row in state.values()]
         try:
             targets = np.array([target for row in choices for target in row], dtype=np.int64)
@@ -80,7 +93,14 @@ class IMDP:
         labels: Mapping[str, ArrayLike] | None = None,
         actions: Sequence[str] | None = None,
     ) -> "IMDP":
-        """From arrays of shape (states, actions, states), or (states, states) for a chain."""
+        """Make a model from two arrays.
+
+        Args:
+            lower: Lower bounds, shape (states, actions, states), or (states, states) for a chain.
+            upper: Upper bounds, in the same shape.
+            labels: For each name, a list of states or a mask of shape (states,).
+            actions: The names of the actions. By default, "a0", "a1", ...
+        """
         low, high = np.array(lower, dtype=np.float64), np.array(upper, dtype=np.float64)
         if low.shape != high.shape or low.ndim not in (2, 3) or low.shape[0] != low.shape[-1] or not low.size:
             raise InputError(f"Bounds need one shape (states, actions, states), not {low.shape} and {high.shape}.")
@@ -94,14 +114,17 @@ class IMDP:
 
     @property
     def states(self) -> int:
+        """The number of states."""
         return len(self._transitions.choice_offsets) - 1
 
     @property
     def choices(self) -> int:
+        """The number of choices, over all states."""
         return len(self._choice_actions)
 
     @property
     def entries(self) -> int:
+        """The number of intervals, over all choices."""
         return len(self._transitions.lower)
 
     @cached_property
@@ -109,14 +132,26 @@ class IMDP:
         return owners(self._transitions.choice_offsets)
 
     def actions_of(self, state: int) -> list[str]:
-        """The action of each choice of a state. A choice with no action has the name ""."""
+        """The action of each choice of a state. A choice with no action has the name "".
+
+        Args:
+            state: Its number.
+        """
         if not 0 <= state < self.states:
             raise InputError(f"State {state} is not among the {self.states} states.")
         first, last = self._transitions.choice_offsets[state : state + 2]
         return [self.actions[action] for action in self._choice_actions[first:last]]
 
     def row(self, state: int, choice: int | str = 0) -> tuple[Floats, Floats]:
-        """Lower and upper bounds for every target, of a choice given by position or by action."""
+        """The intervals of one choice.
+
+        Args:
+            state: The number of the state.
+            choice: The position of the choice within the state, or its action.
+
+        Returns:
+            The lower and the upper bound for every target, each of shape (states,).
+        """
         names = self.actions_of(state)
         if isinstance(choice, str):
             if choice not in names:

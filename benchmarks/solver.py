@@ -15,7 +15,7 @@ from joblib import cpu_count
 import imdpbridge
 from abstraction.imdp import transitions_of
 from checkers.prism import find_prism, heap_argument
-from checkers.problem import Settings
+from checkers.settings import Settings
 from exporters.storm_bridge import import_stormpy
 
 BOUNDED, UNBOUNDED = '[ !"obstacle" U<=10 "goal" ]', '[ !"obstacle" U "goal" ]'

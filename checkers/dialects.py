@@ -25,8 +25,9 @@ from checkers.logic.formula import (
     nesting,
     queries_in,
 )
-from checkers.problem import MAX, Problem, Settings
+from checkers.problem import MAX, Problem
 from checkers.selection import NamedChecker
+from checkers.settings import Settings
 from checkers.storm import resolution_mode
 from exporters.names import FileNames, safe_names
 

@@ -17,7 +17,8 @@ from abstraction.runtime.errors import InputError, ToolError
 from abstraction.runtime.files import Staging
 from abstraction.runtime.limits import available_memory, require_memory
 from checkers.lifting import require_safe_lifting
-from checkers.problem import Problem, Settings, Solution, enclose
+from checkers.problem import Problem, Solution, enclose
+from checkers.settings import Settings
 from exporters.formats import umb_writer
 from exporters.values import prism_vectors
 

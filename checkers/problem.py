@@ -9,7 +9,7 @@ import numpy as np
 
 from abstraction.imdp import IMDP, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.runtime.files import PathLike
+from checkers.settings import Settings
 
 
 class Direction(Enum):
@@ -66,13 +66,6 @@ class Solution:
     choices: Ints | None = None
     certified: bool = True
     converged: bool = True
-
-
-@dataclass(frozen=True)
-class Settings:
-    precision: float = 1e-6
-    timeout: float = 600.0
-    prism: PathLike | None = None
 
 
 class Checker(Protocol):

@@ -1,39 +1,16 @@
 """Which checker answers, and why."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from importlib import import_module
+from dataclasses import replace
 
 from abstraction.imdp import IMDP
 from abstraction.runtime.errors import InputError, suggest
 from checkers.logic.formula import Property, queries_in
-from checkers.problem import Problem, Settings, Solution
+from checkers.problem import Problem, Solution
+from checkers.settings import Settings
+from checkers.table import CHECKERS
 from exporters.storm_bridge import has_stormpy
 
-
-@dataclass(frozen=True)
-class Tool:
-    """A checker. Its module loads on first use, and has `solve(model, problems, settings)` and `missing(settings)`.
-
-    The latter says why it cannot run here, or None. `compare` skips it on a model of over `most_entries`.
-    """
-
-    module: str
-    most_entries: float = math.inf
-
-    def solve(self, model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
-        return import_module(self.module).solve(model, problems, settings)
-
-    def missing(self, settings: Settings) -> str | None:
-        return import_module(self.module).missing(settings)
-
-
-CHECKERS = {
-    "bundled": Tool("checkers.bundled.solver"),
-    "storm": Tool("checkers.storm", most_entries=10_000_000),
-    "prism": Tool("checkers.prism", most_entries=4_000_000),
-}
 _STORM_ENTRY_STEPS = 20_000_000
 
 

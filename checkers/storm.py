@@ -7,7 +7,8 @@ import numpy as np
 from abstraction.imdp import IMDP
 from abstraction.runtime.errors import InputError, ToolError
 from checkers.lifting import require_safe_lifting
-from checkers.problem import Direction, Problem, Settings, Solution, enclose
+from checkers.problem import Direction, Problem, Solution, enclose
+from checkers.settings import Settings
 from exporters.storm_bridge import import_stormpy, storm_errors, to_stormpy
 
 

@@ -21,10 +21,13 @@ VERSION = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Strategy:
-    """A choice for each step and state. Call it with a continuous state and the steps taken so far.
+    """A choice for each step and state, which can be used as a controller.
 
-    `choices[step, state]` is the position among the state's choices. A stationary strategy has one row.
-    `decided` marks the states where the property is settled, so that the choice there is arbitrary.
+    Attributes:
+        choices: The position among the state's choices, shape (steps, states). A stationary strategy has one row.
+        stationary: Whether it is the same at every step.
+        decided: The states where the property is settled, so that the choice is arbitrary: a mask of shape (states,).
+        grid: The model's `Grid`, or None.
     """
 
     choices: Ints
@@ -40,13 +43,28 @@ class Strategy:
         return None if self.stationary else len(self.choices)
 
     def actions(self, step: int = 0) -> Texts:
-        """The action of each state after `step` steps. A choice with no action has the name ""."""
+        """The action in each state of the model.
+
+        Args:
+            step: How many steps were taken so far. A stationary strategy ignores it.
+
+        Returns:
+            Names, shape (states,). A choice with no action has the name "".
+        """
         if step < 0 or (not self.stationary and step >= len(self.choices)):
             raise InputError(f"The strategy has no step {step}: it covers {len(self.choices)}, counted from 0.")
         return np.array(self._names)[self._actions[0 if self.stationary else step]]
 
     def control(self, states: ArrayLike, step: int = 0) -> Texts:
-        """The action for each row of `states`, shape (n, axes)."""
+        """The action at each of many points.
+
+        Args:
+            states: Points of the domain, shape (n, axes).
+            step: How many steps were taken so far. A stationary strategy ignores it.
+
+        Returns:
+            Names, shape (n,).
+        """
         if self.grid is None:
             raise InputError("This strategy has no grid. Use actions(step), which goes by state.")
         cells = self.grid.locate(states)
@@ -55,7 +73,12 @@ class Strategy:
         return self.actions(step)[cells]
 
     def __call__(self, state: ArrayLike, step: int = 0) -> str:
-        """The action for one continuous state."""
+        """The action at one point.
+
+        Args:
+            state: A point of the domain, shape (axes,).
+            step: How many steps were taken so far. A stationary strategy ignores it.
+        """
         actions = self.control(state, step)
         if len(actions) != 1:
             raise InputError(f"Expected one state and got {len(actions)}. control() takes many.")
@@ -65,11 +88,21 @@ class Strategy:
         return f"Strategy({'stationary' if self.stationary else f'{self.steps} steps'}, {len(self.decided)} states)"
 
     def save(self, path: PathLike) -> None:
+        """Store it as JSON.
+
+        Args:
+            path: The file.
+        """
         with Staging() as staging:
             staging.write_text(Path(path), json.dumps(stored_form(self)) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Strategy":
+        """Read a stored strategy.
+
+        Args:
+            path: A file that `save` or a run wrote.
+        """
         content = read_stored(Path(path), FORMAT, VERSION, MAX_FILE_BYTES)
         with blaming(path):
             grid, states = parse_geometry(content | {"regions": {}})[0], content["states"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NotRequired, Self, TypedDict, TypeVar
+from typing import NotRequired, Self, TypedDict, TypeVar, cast
 
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
@@ -70,7 +70,7 @@ Record = TypeVar("Record", bound=BoundsRecord)
 
 def parts_of(first: Record) -> list[Record]:
     """The answer to each property that was asked."""
-    return [first, *first.further]
+    return [first, *cast(tuple[Record, ...], first.further)]
 
 
 def columns_of(bounds: BoundsRecord) -> dict[str, Column]:

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from checkers.prism import find_prism
-from checkers.problem import Settings
+from checkers.settings import Settings
 from exporters.storm_bridge import has_stormpy
 
 settings.register_profile(

@@ -23,12 +23,18 @@ def _finite_points(values: ArrayLike, dimension: int | None, what: str) -> Float
 
 
 class ConditionalDensity(BaseEstimator):
-    """t(y|x) = sum_i w_i(x) K_hy(y - Y_i), where w_i(x) is K_hx(x - X_i) divided by its sum over i.
+    """A kernel estimate of the density t(y|x), as a scikit-learn estimator.
 
-    `bandwidth` is "scott", "rate-optimal", "cv", a number, or a pair (hx, hy) of numbers or arrays. `kernel` is
-    "gaussian", "uniform", "triangle", "epanechnikov", "quartic" or "triweight". Bandwidths are always stated for
-    the Gaussian, and converted by the canonical ratio. `fit` sets `bandwidth_x_` and `bandwidth_y_`.
-    Rows are samples: X has shape (n, inputs) and y (n, outputs), or (n,) for one column.
+    t(y|x) = sum_i w_i(x) K_hy(y - Y_i), where w_i(x) is K_hx(x - X_i) divided by its sum over i.
+
+    Args:
+        bandwidth: "scott", "rate-optimal", "cv", a number, or a pair (hx, hy) of numbers or arrays. Bandwidths are
+            always stated for the Gaussian kernel, and converted by the canonical ratio.
+        kernel: "gaussian", "uniform", "triangle", "epanechnikov", "quartic" or "triweight".
+
+    Attributes:
+        bandwidth_x_: After `fit`, the bandwidths hx, shape (inputs,).
+        bandwidth_y_: After `fit`, the bandwidths hy, shape (outputs,).
     """
 
     def __init__(self, bandwidth: bandwidths.Rule = "scott", kernel: str = "gaussian") -> None:
@@ -36,6 +42,12 @@ class ConditionalDensity(BaseEstimator):
         self.kernel = kernel
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "ConditionalDensity":
+        """Keep the samples, and choose the bandwidths.
+
+        Args:
+            X: States, shape (n, inputs), or (n,) for one column.
+            y: Next states, shape (n, outputs), or (n,) for one column.
+        """
         inputs, outputs = _finite_points(X, None, "X"), _finite_points(y, None, "y")
         if len(inputs) != len(outputs) or len(inputs) < 2:
             raise InputError(
@@ -66,11 +78,27 @@ class ConditionalDensity(BaseEstimator):
             yield offsets, weights, heights.prod(axis=2) / self.bandwidth_y_.prod()
 
     def density(self, X: ArrayLike, y: ArrayLike) -> Floats:
-        """t(y_k|x_k) for each row k. It is NaN where a bounded kernel reaches no sample."""
+        """t(y|x) for each row.
+
+        Args:
+            X: States, shape (n, inputs), or (n,) for one column.
+            y: Next states, shape (n, outputs), or (n,) for one column.
+
+        Returns:
+            Shape (n,). It is NaN where a bounded kernel reaches no sample.
+        """
         return np.concatenate([(weights * heights).sum(axis=1) for _, weights, heights in self._terms(X, y)])
 
     def gradient(self, X: ArrayLike, y: ArrayLike) -> Floats:
-        """dt/dx for each row, shape (n, inputs). It needs the Gaussian kernel."""
+        """dt/dx for each row. It needs the Gaussian kernel.
+
+        Args:
+            X: States, shape (n, inputs), or (n,) for one column.
+            y: Next states, shape (n, outputs), or (n,) for one column.
+
+        Returns:
+            Shape (n, inputs).
+        """
         if self.kernel != "gaussian":
             raise InputError(f"The derivative needs the Gaussian kernel, and this one is {self.kernel!r}.")
         slopes = []
@@ -80,9 +108,22 @@ class ConditionalDensity(BaseEstimator):
         return np.concatenate(slopes)
 
     def score_samples(self, X: ArrayLike, y: ArrayLike) -> Floats:
-        """The log density of each row. It stays finite where the density underflows."""
+        """The log density of each row.
+
+        Args:
+            X: States, shape (n, inputs), or (n,) for one column.
+            y: Next states, shape (n, outputs), or (n,) for one column.
+
+        Returns:
+            Shape (n,). It stays finite where the density underflows.
+        """
         return np.log(np.maximum(self.density(X, y), np.finfo(np.float64).tiny))
 
     def score(self, X: ArrayLike, y: ArrayLike) -> float:
-        """The mean log density, for scikit-learn's model selection."""
+        """The mean log density, for scikit-learn's model selection.
+
+        Args:
+            X: States, shape (n, inputs), or (n,) for one column.
+            y: Next states, shape (n, outputs), or (n,) for one column.
+        """
         return float(self.score_samples(X, y).mean())

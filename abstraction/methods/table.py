@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from importlib import import_module
+from typing import TYPE_CHECKING
 
-from abstraction.assembly import Abstraction
-from abstraction.methods.request import Request
+if TYPE_CHECKING:
+    from abstraction.assembly import Abstraction
+    from abstraction.methods.request import Request
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,7 @@ class Method:
     module: str
     takes_samples: bool
 
-    def build(self, request: Request) -> Abstraction:
+    def build(self, request: "Request") -> "Abstraction":
         return import_module(self.module).build(request)
 
 

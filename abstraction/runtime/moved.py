@@ -6,9 +6,12 @@ A pickle names the module of each class in it. When a class that a public object
 import sys
 from collections.abc import Mapping, Sequence
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import TYPE_CHECKING, cast
+
+if TYPE_CHECKING:  # It takes long to import.
+    from importlib.abc import Loader
 
 
 def moved_name(homes: Sequence[str], name: str) -> object:
@@ -19,12 +22,17 @@ def moved_name(homes: Sequence[str], name: str) -> object:
     raise AttributeError(name)
 
 
-class _OldModules(MetaPathFinder, Loader):
+class _OldModules:
+    """Both the finder and the loader of modules that hold nothing but forwarding addresses."""
+
     def __init__(self, homes: Mapping[str, Sequence[str]]) -> None:
         self.homes = homes
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in self.homes else None
+        return ModuleSpec(name, cast("Loader", self)) if name in self.homes else None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Python's own empty module will do."""
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = lambda name: moved_name(self.homes[module.__name__], name)

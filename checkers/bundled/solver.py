@@ -10,7 +10,8 @@ from abstraction.runtime.limits import require_memory
 from abstraction.runtime.progress import track
 from checkers.bundled.bellman import Bellman
 from checkers.bundled.unbounded import solve_unbounded
-from checkers.problem import Problem, Settings, Solution, enclose
+from checkers.problem import Problem, Solution, enclose
+from checkers.settings import Settings
 
 
 def _solve_bounded(model: IMDP, problem: Problem, steps: int, settings: Settings) -> Solution:

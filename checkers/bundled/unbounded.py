@@ -15,7 +15,8 @@ from abstraction.runtime.progress import track
 from checkers.bundled.bellman import Bellman
 from checkers.bundled.end_components import Deflation, Exits, Rows, maximal_components
 from checkers.bundled.qualitative import can_linger, unbounded_extremes
-from checkers.problem import MAX, MIN, Problem, Settings, Solution, step_error
+from checkers.problem import MAX, MIN, Problem, Solution, step_error
+from checkers.settings import Settings
 
 _FIRST_ROUND = 16
 _SWEEPS_WORTH_NEWTON = 500

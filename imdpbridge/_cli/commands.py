@@ -12,12 +12,12 @@ from typer import Argument, Option
 
 import imdpbridge
 from abstraction.methods.table import METHODS
-from checkers.problem import Settings
-from checkers.selection import CHECKERS
+from checkers.settings import Settings
+from checkers.table import CHECKERS
 from exporters.formats.table import FORMATS
 from imdpbridge._cli.console import working
-from imdpbridge._study.examples import study_name
-from imdpbridge._views.summaries import interval, table
+from imdpbridge._study.names import study_name
+from imdpbridge._views.text import interval, table
 
 app = typer.Typer(
     help="PCTL bounds for a stochastic system that is known only by a simulator or a log.",
@@ -163,7 +163,7 @@ def export(
         list[str] | None, Option("--property", metavar="P", help="A formula or .props file. Default: the study's.")
     ] = None,
 ) -> None:
-    """Write a model for PRISM or Storm, and print the commands that check it."""
+    """Write a model for PRISM or Storm. It prints the commands that check it."""
     with working():
         commands = imdpbridge.export(model, output, properties or None)
     print(f"Wrote {output}. Check it with:", *(f"  {command}" for command in commands), sep="\n")
@@ -198,7 +198,7 @@ def map_values(
     complement: Annotated[bool, Option("--complement", help="Take 1 minus each value.")] = False,
     formats: Formats = None,
 ) -> None:
-    """Put the values of your own PRISM or Storm run back on the grid."""
+    """Put the values of your own run on the grid. They may come from PRISM or Storm."""
     with working():
         mapped = imdpbridge.map_values(model, values, out=out, complement=complement, formats=formats or ())
     print(table([[name, mapped.titles.get(name, "")] for name in mapped.columns]), *_wrote(out), sep="\n")
@@ -255,7 +255,7 @@ def paper_tables(
     seed: Seed = None,
     as_json: Json = False,
 ) -> None:
-    """The paper's Lipschitz estimates, made again, beside the printed figures."""
+    """Make the paper's Lipschitz estimates again. The printed figures stand beside them."""
     with working():
         rows = imdpbridge.paper_tables(full=full, seed=seed)
     lines = [
@@ -281,7 +281,7 @@ def paper_figures(
     seed: Seed = None,
     formats: Formats = None,
 ) -> None:
-    """The paper's comparison figures: three methods at two widths, and the strategies."""
+    """Draw the paper's figures again. They show three methods at two widths, and the strategies."""
     with working():
         imdpbridge.paper_figures(out=out, printed=printed, seed=seed, formats=formats or ())
     print(*_wrote(out))

@@ -128,7 +128,16 @@ def build(
     workers: int | None = None,
     cluster: "DaskCluster | None" = None,
 ) -> IMDP:
-    """The abstraction alone, saved to `output` if that is given. An `npe` model holds no sampling error."""
+    """Build the abstraction alone. The intervals of an `npe` model hold no sampling error.
+
+    Args:
+        study: A `Study`, a study file, or a folder that has `study.toml`.
+        output: A file to store the model in, exactly. The suffix names the format.
+        method: "model", "empirical" or "npe", in place of the study's method.
+        seed: In place of the study's seed.
+        workers: How many cores to use. By default, all.
+        cluster: A Dask client, cluster or address to sample and build on.
+    """
     spec = spec_of(study)
     method = choose_method(spec, method)
     if output is not None:

@@ -9,8 +9,8 @@ from abstraction.runtime.progress import collect_warnings, warn
 from checkers import selection
 from checkers.logic.evaluate import Answer, Evaluator, known_labels
 from checkers.logic.formula import Property
-from checkers.problem import Settings
-from exporters.formats.table import as_model
+from checkers.settings import Settings
+from exporters.model_files import as_model
 from imdpbridge._records import (
     BoundsRecord,
 )
@@ -47,10 +47,15 @@ def check(
     timeout: float = Settings.timeout,
     prism: PathLike | None = None,
 ) -> Bounds:
-    """Check PCTL on a model or a model file. `property` is a formula, several, or a .props file.
+    """Check PCTL on a model.
 
-    `precision` is the width to which unbounded values are enclosed. `timeout`, in seconds, limits that work for
-    each value, and each start of PRISM. `prism` is the program, if it is not on PATH.
+    Args:
+        model: An `IMDP`, or a model file.
+        property: A formula, a list of formulas, or a `.props` file.
+        checker: "auto", "bundled", "storm" or "prism".
+        precision: The width to which the checker encloses unbounded values.
+        timeout: Seconds allowed for each unbounded value, and for each start of PRISM.
+        prism: The PRISM program, if it is not on PATH.
     """
     settings = Settings(precision, timeout, prism)
     selection.require_available(checker, settings)

@@ -18,7 +18,8 @@ from abstraction.sources.system import System
 from checkers import selection
 from checkers.logic.evaluate import Evaluator
 from checkers.logic.formula import Property, Query, queries_in
-from checkers.problem import Settings
+from checkers.settings import Settings
+from checkers.table import CHECKERS
 from imdpbridge._jobs import trials
 from imdpbridge._jobs.build import choose_method
 from imdpbridge._jobs.run import Job, solve
@@ -58,7 +59,7 @@ def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[st
     tolerance, cells = _UNBOUNDED_TOLERANCE if unbounded else _BOUNDED_TOLERANCE, len(result.lower)
     found: dict[str, CheckerAgreement] = {}
     for name in selection.installed(settings)[1:]:
-        if result.model.entries > selection.CHECKERS[name].most_entries:
+        if result.model.entries > CHECKERS[name].most_entries:
             found[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
             continue
         try:
@@ -153,8 +154,19 @@ def compare(
 ) -> Comparison:
     """Run every method that the study allows and every installed checker, and test the bounds on the real system.
 
-    `runs` are simulated from each cell, under the synthesised strategy. With a log and no simulator, the methods
-    get seven tenths of it and are tested on the rest. Right bounds raise an alarm once in 1000 comparisons at most.
+    With a log and no simulator, the methods get seven tenths of it and are tested on the rest. Right bounds raise an
+    alarm once in 1000 comparisons at most.
+
+    Args:
+        study: A `Study`, a study file, or a folder that has `study.toml`.
+        out: A folder for `compare.json`, `cells.csv` and the figure.
+        seed: In place of the study's seed.
+        runs: How many runs to simulate from each cell, under each method's strategy.
+        formats: "pdf" or "svg", for figures in those formats as well as PNG.
+        timeout: Seconds allowed for each unbounded value, and for each start of PRISM.
+        prism: The PRISM program, if it is not on PATH.
+        workers: How many cores to use. By default, all.
+        cluster: A Dask client, cluster or address to sample and build on.
     """
     spec, settings = spec_of(study), Settings(timeout=timeout, prism=prism)
     base = Job(spec, choose_method(spec, "npe"), "bundled", spec.seed(seed), settings)

@@ -12,11 +12,9 @@ from checkers import dialects
 from checkers.logic.evaluate import known_labels
 from checkers.prism import heap_argument
 from exporters import storm_bridge, zeros
-from exporters.formats.table import (
-    FORMATS,
-    Target,
+from exporters.formats.table import FORMATS, Target, format_of
+from exporters.model_files import (
     as_model,
-    format_of,
     orphaned_by,
     read_model,
     stage_model,
@@ -30,18 +28,34 @@ _DEFAULT_HEAP_ENTRIES = 300_000
 
 
 def load_model(path: PathLike) -> IMDP:
-    """Read a model in any format, compressed or not, with its grid file if there is one."""
+    """Read a model, with its grid file if there is one.
+
+    Args:
+        path: A model file in any format, compressed or not.
+    """
     return read_model(Path(path))
 
 
 def save_model(model: IMDP, path: PathLike) -> None:
-    """Store a model exactly, with its grid file. For a file that PRISM is to load, use `export`."""
+    """Store a model exactly, with its grid file. For a file that PRISM is to load, use `export`.
+
+    Args:
+        model: The `IMDP`.
+        path: The file. Its suffix names the format.
+    """
     with Staging() as staging:
         stage_model(model, Path(path), staging)
 
 
 def to_stormpy(model: IMDP | PathLike) -> Any:
-    """The model as a live stormpy interval MDP: exact, state for state, with the labels that its files have."""
+    """Hand a model to Storm.
+
+    Args:
+        model: An `IMDP`, or a model file.
+
+    Returns:
+        A stormpy interval MDP: exact, state for state, with the labels that its files have.
+    """
     return storm_bridge.to_stormpy(as_model(model), lift=False)
 
 
@@ -96,9 +110,15 @@ def _warn_of_size(model: IMDP, path: Path, tool: str, target: Target) -> None:
 
 
 def export(model: IMDP | PathLike, path: PathLike, property: Properties | None = None) -> list[str]:
-    """Write a model for PRISM or Storm, in the format that the suffix names: .prism, .tra, .drn or .umb.
+    """Write a model for PRISM or Storm, with its grid file and its properties beside it.
 
-    The grid file and the properties, by default the study's, go beside it. Returns the commands that check it.
+    Args:
+        model: An `IMDP`, or a model file.
+        path: The file. Its suffix names the format: `.prism`, `.tra`, `.drn` or `.umb`.
+        property: A formula, a list of formulas, or a `.props` file. By default, the study's.
+
+    Returns:
+        The shell commands that check it.
     """
     path = Path(path)
     chosen, loaded = format_of(path), as_model(model)

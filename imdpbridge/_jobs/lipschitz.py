@@ -22,7 +22,16 @@ def lipschitz(
     workers: int | None = None,
     cluster: "DaskCluster | None" = None,
 ) -> LipschitzResult:
-    """Estimate the Lipschitz constant by the paper's Algorithm 1. `out` gets lipschitz.json and the figures."""
+    """Estimate the Lipschitz constant of the transition density, by the paper's Algorithm 1.
+
+    Args:
+        study: A `Study`, a study file, or a folder that has `study.toml`.
+        out: A folder for `lipschitz.json` and the figures.
+        seed: In place of the study's seed.
+        formats: "pdf" or "svg", for figures in those formats as well as PNG.
+        workers: How many cores to use. By default, all.
+        cluster: A Dask client, cluster or address to sample and build on.
+    """
     spec = spec_of(study)
     folder = None if out is None else Folder(Path(out), "lipschitz", formats)
     if folder:

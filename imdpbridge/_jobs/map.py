@@ -10,7 +10,7 @@ from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, read_text
 from abstraction.runtime.limits import MAX_FILE_BYTES
-from exporters.formats.table import as_model
+from exporters.model_files import as_model
 from exporters.values import Findings, checked_vector, read_findings
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.mapped import MappedValues
@@ -34,9 +34,14 @@ def map_values(
     complement: bool = False,
     formats: Sequence[str] = (),
 ) -> MappedValues:
-    """`values` is a file that PRISM or Storm wrote, a stormpy result, or an array with a value for each state.
+    """Put the values of your own PRISM or Storm run back on the grid.
 
-    `complement` takes 1 minus each value. With `out`, cells.csv and map.png are written there.
+    Args:
+        model: An `IMDP`, or a model file.
+        values: A file that PRISM or Storm wrote, a stormpy result, or an array of shape (states,).
+        out: A folder for `cells.csv` and `map.png`.
+        complement: Take 1 minus each value.
+        formats: "pdf" or "svg", for figures in those formats as well as PNG.
     """
     loaded = as_model(model)
     found = _findings(values, loaded)

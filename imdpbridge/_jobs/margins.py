@@ -9,7 +9,8 @@ import numpy as np
 from abstraction.assembly import Abstraction, Bootstrap
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.parallel import Workers
-from checkers.problem import Checker, Problem, Settings, Solution, widened
+from checkers.problem import Checker, Problem, Solution, widened
+from checkers.settings import Settings
 
 _REPLICATE_SETTINGS = Settings(precision=1e-4, timeout=30)
 # A spread measured as nearly 0 should not make one cell set the band of all.

@@ -54,7 +54,15 @@ _ROWS = (
 
 
 def paper_tables(*, full: bool = False, seed: int | None = None) -> list[JsonObject]:
-    """Our Lipschitz estimates beside the paper's. Without `full`, rows of more than 1e7 samples are left out."""
+    """Make the paper's Lipschitz estimates again.
+
+    Args:
+        full: Include the rows of more than 1e7 samples.
+        seed: In place of the study's seed.
+
+    Returns:
+        A row each, with `study`, `samples`, `truth`, `estimate`, `range`, `holds` and what the paper `printed`.
+    """
     rows = []
     for row in (row for row in _ROWS if full or row.samples <= _QUICK_SAMPLES):
         keys = {"samples": row.samples, "repeats": 20 if row.samples < _MANY_SAMPLES else 1 if row.truth is _CAR else 4}
@@ -93,9 +101,16 @@ def _strategies_figure(study: Study, width: float, seed: int | None) -> Figure:
 def paper_figures(
     *, out: PathLike | None = None, printed: bool = False, seed: int | None = None, formats: Sequence[str] = ()
 ) -> dict[str, Figure]:
-    """Three methods at two widths for both case studies, and the strategies, as matplotlib figures by name.
+    """Draw the paper's figures again: three methods at two widths for both case studies, and the strategies.
 
-    `printed` takes the paper's own variants of the methods, with 1e8 samples where its rule asks for up to 3e11.
+    Args:
+        out: A folder to save them in.
+        printed: Take the paper's own variants of the methods, with 1e8 samples where its rule asks for up to 3e11.
+        seed: In place of the study's seed.
+        formats: "pdf" or "svg", for figures in those formats as well as PNG.
+
+    Returns:
+        Matplotlib figures, by name.
     """
     folder = None if out is None else Folder(Path(out), "paper", formats)
     studies = {name: Study.load(example(f"{name}-paper" if printed else name)) for name in ("linear", "switched")}

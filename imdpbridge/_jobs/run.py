@@ -20,7 +20,8 @@ from abstraction.sources.system import System
 from checkers import selection
 from checkers.logic.evaluate import Answer, Evaluator
 from checkers.logic.formula import Label, Property, horizon, queries_in, walk
-from checkers.problem import MAX, MIN, Problem, Settings
+from checkers.problem import MAX, MIN, Problem
+from checkers.settings import Settings
 from imdpbridge._jobs.build import abstract, choose_method
 from imdpbridge._jobs.check import as_record
 from imdpbridge._jobs.margins import with_margins
@@ -189,8 +190,18 @@ def run(
 ) -> Result:
     """Build the abstraction, check the study's property, and put the bounds on the grid.
 
-    With `out`, the result is saved there, with figures as PNG and in `formats`, and interrupted sampling resumes.
-    `workers` limits the cores, and `cluster` is a Dask client or address. The other options are those of `check`.
+    Args:
+        study: A `Study`, a study file, or a folder that has `study.toml`.
+        out: A folder to save the result in. Interrupted sampling resumes from there.
+        method: "model", "empirical" or "npe", in place of the study's method.
+        checker: "auto", "bundled", "storm" or "prism".
+        seed: In place of the study's seed.
+        formats: "pdf" or "svg", for figures in those formats as well as PNG.
+        precision: The width to which the checker encloses unbounded values.
+        timeout: Seconds allowed for each unbounded value, and for each start of PRISM.
+        prism: The PRISM program, if it is not on PATH.
+        workers: How many cores to use. By default, all.
+        cluster: A Dask client, cluster or address to sample and build on.
     """
     spec = spec_of(study)
     job = Job(

@@ -9,7 +9,7 @@ from abstraction.runtime.files import blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from checkers.logic.formula import Property, Query
 from checkers.strategy import stored_form
-from exporters.formats.table import read_model, stage_model
+from exporters.model_files import read_model, stage_model
 from imdpbridge._records import (
     ResultRecord,
     columns_of,

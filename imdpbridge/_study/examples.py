@@ -4,15 +4,7 @@ from pathlib import Path
 
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import PathLike, Staging
-
-STUDY_FILE = "study.toml"
-
-
-def study_name(path: Path) -> str:
-    """That of the file, or of its folder if the file is a study.toml."""
-    if path.is_dir():
-        return path.resolve().name
-    return path.parent.resolve().name if path.name == STUDY_FILE else path.stem
+from imdpbridge._study.names import STUDY_FILE
 
 
 def _home() -> Path:
@@ -28,7 +20,15 @@ def examples() -> dict[str, str]:
 
 
 def example(name: str, folder: PathLike | None = None) -> Path:
-    """The path of a case study's file. With `folder`, the study is first copied there."""
+    """Find a case study, or copy it out.
+
+    Args:
+        name: One of the names from `examples`.
+        folder: Where to copy it first.
+
+    Returns:
+        The path of its study file.
+    """
     if name not in examples():
         raise InputError(f"No case study is called {name!r}. {suggest(name, examples())}")
     if folder is None:

@@ -27,8 +27,8 @@ from abstraction.sources.system import System
 from checkers.logic.formula import Property
 from checkers.logic.parser import parse_properties
 from imdpbridge._study import dynamics, geometry
-from imdpbridge._study.examples import STUDY_FILE, study_name
 from imdpbridge._study.functions import from_file, resolve_function, resolve_path
+from imdpbridge._study.names import STUDY_FILE, study_name
 from imdpbridge._study.properties import read_properties
 from imdpbridge._study.schema import StudyTable, plain, validate
 

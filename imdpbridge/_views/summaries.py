@@ -1,9 +1,8 @@
-"""Results as short texts. Bounds are rounded outward here too."""
+"""Results as short texts."""
 
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 import numpy as np
 
@@ -16,28 +15,12 @@ from imdpbridge._records import (
     columns_of,
     parts_of,
 )
+from imdpbridge._views.text import interval, table
 
 _LISTED_STATES = 12
 _LINE = 110
 
 Facts = list[tuple[str, str]]
-
-
-def interval(low: float, high: float, digits: int = 3) -> str:
-    ends = (
-        f"{float(Context(digits, rounding).plus(Decimal(repr(float(end))))):.{digits}g}"
-        if math.isfinite(end)
-        else "inf"
-        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
-    )
-    return f"[{', '.join(ends)}]"
-
-
-def table(rows: Sequence[Sequence[object]]) -> str:
-    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  " + "  ".join(str(c).ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows
-    )
 
 
 def _block(title: str, facts: Iterable[tuple[str, str]]) -> str:

@@ -132,5 +132,10 @@ def test_importing_loads_nothing_heavy():
     )
 
 
+def test_help_cuts_no_summary_short(command):
+    listed = command("--help").stdout.partition("Commands:")[2]
+    assert "paper-figures" in listed and "..." not in listed
+
+
 def test_every_public_name_loads():
     assert all(getattr(imdpbridge, name).__doc__ for name in imdpbridge.__all__)

@@ -1,0 +1,54 @@
+"""Reading and writing a model in any format, with its grid file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import PathLike, Staging, read_text
+from abstraction.runtime.progress import warn
+from exporters import grid_file
+from exporters.formats.reading import uncompressed
+from exporters.formats.table import FORMATS, format_of
+
+
+def grid_path(path: Path) -> Path:
+    return uncompressed(path).with_suffix(".grid.json")
+
+
+def read_model(path: Path) -> IMDP:
+    model = format_of(uncompressed(path)).read(path)
+    # PRISM and Storm add "deadlock" to every model, nearly always on no state.
+    labels = {name: mask for name, mask in model.labels.items() if name != "deadlock" or mask.any()}
+    model = replace(model, labels=labels)
+    return grid_file.restore(model, grid_path(path)) if grid_path(path).exists() else model
+
+
+def orphaned_by(model: IMDP, path: Path) -> str | None:
+    """Why writing here would spoil another model that shares the grid file, if it would."""
+    beside = grid_path(path)
+    if not beside.exists():
+        return None
+    old = read_text(beside)
+    if grid_file.FORMAT not in old:
+        raise InputError(f"{beside} is not ours, and the grid file would replace it. Choose another name.")
+    others = [other for suffix in FORMATS if (other := path.with_suffix(suffix)) != path and other.exists()]
+    if others and not grid_file.same_meaning(old, grid_file.text(model)):
+        return f"{others[0]} shares {beside.name}, and has another grid or other names."
+    return None
+
+
+def write_model(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
+    format_of(path).write(model, path, staging, lift)
+    staging.write_text(grid_path(path), grid_file.text(model))
+
+
+def stage_model(model: IMDP, path: Path, staging: Staging) -> None:
+    """Store a model exactly."""
+    if clash := orphaned_by(model, path):
+        warn(f"{clash} Export it again.")
+    write_model(model, path, staging, lift=False)
+
+
+def as_model(model: IMDP | PathLike) -> IMDP:
+    return model if isinstance(model, IMDP) else read_model(Path(model))

@@ -1,0 +1,22 @@
+"""Intervals and tables as text. Bounds are rounded outward here too."""
+
+import math
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+
+def interval(low: float, high: float, digits: int = 3) -> str:
+    ends = (
+        f"{float(Context(digits, rounding).plus(Decimal(repr(float(end))))):.{digits}g}"
+        if math.isfinite(end)
+        else "inf"
+        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
+    )
+    return f"[{', '.join(ends)}]"
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  " + "  ".join(str(c).ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows
+    )
