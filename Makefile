@@ -15,7 +15,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# SOURCES may be any of wheel, sdist and git.
+# SOURCES may be any of wheel, sdist, git, lowest (the oldest dependencies) and upgrade (over the first release).
 SOURCES ?= wheel
 install-check: .venv/dev
 	$(BIN)/python .ci/install_check.py $(SOURCES)
