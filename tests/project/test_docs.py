@@ -6,6 +6,7 @@ import shlex
 import subprocess
 
 import pytest
+import reference
 from conftest import PRISM, ROOT
 
 import imdpbridge
@@ -58,6 +59,14 @@ def test_every_key_and_public_name_is_documented():
         key for table in _TABLES.values() for key in table.model_fields if not re.search(rf"[`[.]{key}\b", keys)
     ] == []
     assert [name for name in imdpbridge.__all__ if f"`{name}" not in names] == []
+
+
+def test_the_reference_is_current_and_describes_every_argument():
+    page = ROOT / "docs" / "reference.md"
+    if os.environ.get("IMDPBRIDGE_REFRESH"):
+        page.write_text(reference.text())
+    assert reference.undocumented() == []
+    assert page.read_text() == reference.text(), "Run this test with IMDPBRIDGE_REFRESH=1."
 
 
 def test_the_example_model_is_current(tmp_path):

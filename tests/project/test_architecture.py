@@ -1,0 +1,125 @@
+"""The rules of docs/architecture.md, checked on the source."""
+
+import ast
+import subprocess
+import sys
+from collections import Counter
+from functools import cache
+from graphlib import TopologicalSorter
+
+from conftest import ROOT
+
+PACKAGES = ("abstraction", "exporters", "checkers", "imdpbridge")
+SLOW_LIBRARIES = {
+    *("cloudpickle", "distributed", "joblib", "matplotlib", "numba", "rich", "scipy", "sklearn", "stormpy"),
+    *("threadpoolctl", "typer"),
+}
+MOST_FILES = 15
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
+    for package in PACKAGES
+    for path in (ROOT / package).rglob("*.py")
+}
+
+
+def imported_by(nodes):
+    """Our own modules by their full names, and libraries by their first."""
+    found = set()
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            parts = [f"{node.module}.{alias.name}" for alias in node.names]
+            found |= {part if part in TREES else node.module for part in parts}
+    return {name if name in TREES else name.partition(".")[0] for name in found}
+
+
+@cache
+def is_slow(name):
+    return name in SLOW_LIBRARIES or (name in TREES and any(map(is_slow, imported_by(TREES[name].body))))
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {name: imported_by(ast.walk(tree)) & TREES.keys() for name, tree in TREES.items()}
+    order = list(TopologicalSorter(graph).static_order())  # It names the circle if there is one.
+    assert order.index("abstraction.imdp") < order.index("imdpbridge._jobs.run")
+
+
+def test_an_import_inside_a_function_is_for_a_slow_library():
+    needless = [
+        (name, imported)
+        for name, tree in TREES.items()
+        for function in ast.walk(tree)
+        if isinstance(function, ast.FunctionDef)
+        for imported in imported_by(ast.walk(function))
+        if not is_slow(imported)
+    ]
+    assert needless == []
+
+
+def names_defined_in(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef):
+            yield node.name
+        elif isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
+            yield node.id if isinstance(node, ast.Name) else node.attr
+
+
+def names_used_in(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            yield node.attr
+        elif isinstance(node, ast.keyword) and node.arg:
+            yield node.arg
+        elif isinstance(node, ast.ImportFrom):
+            yield from (alias.name for alias in node.names)
+
+
+def test_an_underscore_keeps_other_modules_away():
+    reaching = [
+        (name, used)
+        for name, tree in TREES.items()
+        for used in set(names_used_in(tree)) - set(names_defined_in(tree))
+        if used.startswith("_") and not used.endswith("__")
+    ]
+    assert reaching == []
+
+
+def test_folders_stay_small_and_are_all_in_the_manual():
+    files = [path for top in (*PACKAGES, "tests", "benchmarks") for path in (ROOT / top).rglob("*.py")]
+    sizes = Counter(path.parent.relative_to(ROOT) for path in files)
+    assert [folder for folder, size in sizes.items() if size > MOST_FILES] == []
+    manual = (ROOT / "docs" / "architecture.md").read_text()
+    assert [folder for folder in sizes if folder.parts[0] in PACKAGES and f"{folder.name}/ " not in manual] == []
+
+
+def test_compiled_kernels_take_no_class_of_ours():
+    """Numba's cache pickles the types of the arguments, and could not be read after such a class had moved."""
+    plain = {"Floats", "Ints", "Mask", "int", "float", "bool"}
+    kernels = [
+        (name, function)
+        for name, tree in TREES.items()
+        for function in tree.body
+        if isinstance(function, ast.FunctionDef) and "njit" in "".join(map(ast.unparse, function.decorator_list))
+    ]
+    assert kernels and all(name.endswith("_kernels") for name, _ in kernels)
+    assert {ast.unparse(argument.annotation) for _, function in kernels for argument in function.args.args} <= plain
+
+
+NEW_METHOD = """
+from abstraction.methods.table import METHODS, Method
+METHODS["twin"] = Method("abstraction.methods.model_based", takes_samples=False)
+"""
+
+
+def test_one_line_in_the_table_adds_a_method_everywhere(command, small_study):
+    small_study.write_text(small_study.read_text() + '[abstraction]\nmethod = "twin"\n[lipschitz]\nbound = 0.5\n')
+    assert "method twin" in command("run", small_study, before=NEW_METHOD).stdout
+    assert "twin" in command("run", "--help", before=NEW_METHOD).stdout
+    assert "  twin  " in command("compare", small_study, before=NEW_METHOD).stdout
+
+
+def test_the_command_line_starts_without_slow_libraries():
+    slow = SLOW_LIBRARIES - {"typer", "rich"} | {"numpy"}
+    program = f"import sys, imdpbridge._cli.commands; print({slow} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
