@@ -17,6 +17,7 @@ Step = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
 
 CHUNK_ROWS = 1 << 16
 _PROBE_ROWS = 64
+_PACKAGE = Path(__file__).parent.parent
 
 
 def chunk_rows(samples: int) -> int:
@@ -31,7 +32,7 @@ def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
 
 def describe_failure(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [frame for frame in frames if "site-packages" not in frame.filename and "abstraction" not in frame.filename]
+    own = [f for f in frames if "site-packages" not in f.filename and _PACKAGE not in Path(f.filename).parents]
     where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {error}{where}"
 
