@@ -1,14 +1,13 @@
 """Finished chunks of sampling on disk, so that an interrupted run goes on where it stopped."""
 
 import time
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from abstraction.runtime.arrays import Column
-from abstraction.runtime.files import Staging
+from abstraction.runtime.files import NUMPY_FILE_FAULTS, Staging
 
 Chunk = tuple[Column, ...]
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -35,7 +34,7 @@ class Checkpoints:
         try:
             with np.load(path, allow_pickle=False) as stored:
                 chunks = [tuple(stored[f"{i}_{j}"] for j in range(size)) for i, size in enumerate(stored["sizes"])]
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except NUMPY_FILE_FAULTS:
             return []
         self._saved += len(chunks)
         return chunks

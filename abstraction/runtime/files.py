@@ -6,9 +6,12 @@ import os
 import secrets
 import signal
 import threading
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 from abstraction.runtime.errors import InputError
@@ -17,6 +20,19 @@ from abstraction.runtime.progress import warn
 
 PathLike = str | os.PathLike[str]
 JsonObject = dict[str, Any]
+
+# All that NumPy and zipfile raise on a damaged .npy or .npz file.
+NUMPY_FILE_FAULTS = (
+    OSError,
+    ValueError,
+    KeyError,
+    EOFError,
+    MemoryError,
+    RuntimeError,
+    TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (

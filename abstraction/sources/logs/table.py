@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from abstraction.runtime.arrays import as_points
 from abstraction.runtime.errors import InputError, clipped, suggest
-from abstraction.runtime.files import read_text, size_of
+from abstraction.runtime.files import NUMPY_FILE_FAULTS, read_text, size_of
 from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
 from abstraction.runtime.progress import warn
 
@@ -195,7 +195,7 @@ def _from_numpy(path: Path, axes: Sequence[str]) -> Table:
             return _from_object(only, axes, str(path))
     except InputError:
         raise
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile) as error:
+    except NUMPY_FILE_FAULTS as error:
         problem = (
             "it holds pickled objects, which could run code" if "pickle" in str(error) else clipped(str(error), 100)
         )
