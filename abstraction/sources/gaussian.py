@@ -14,6 +14,10 @@ _POINTS_PER_CELL = 64
 _ROUND_OFF = 64 * np.finfo(np.float64).eps
 
 
+class BoundBroken(InputError):
+    """The mean was seen to break a bound that the study states."""
+
+
 @dataclass(frozen=True)
 class AffineMean:
     matrix: Floats
@@ -21,6 +25,10 @@ class AffineMean:
 
     def __call__(self, states: Floats) -> Floats:
         return states @ self.matrix.T + self.offset
+
+    def magnitude(self, domain: Floats, means: Floats) -> Floats:
+        """For each component, the size of the numbers that its round-off is relative to."""
+        return np.abs(self.matrix) @ np.abs(domain).max(axis=1) + np.abs(self.offset)
 
     def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> tuple[Floats, Floats]:
         """Bounds on `mixing @ mean(x)` over each box."""
@@ -34,37 +42,58 @@ class AffineMean:
 
 @dataclass(frozen=True)
 class NonlinearMean:
-    """`slope[i, j]` bounds |d mean_i / d x_j| on the domain."""
+    """On the domain, `slope[i, j]` bounds |d mean_i / d x_j|, and `curvature[i, j]` bounds |d2 mean_i / d x_j^2|."""
 
     function: Callable[[Floats, str | None], ArrayLike]
     action: str | None
     slope: Floats
+    curvature: Floats | None = None
 
     def __call__(self, states: Floats) -> Floats:
         return call_on_states(lambda x: self.function(x, self.action), states, "The mean", self.action)
 
+    def magnitude(self, domain: Floats, means: Floats) -> Floats:
+        """For each component, the size of the numbers that its round-off is relative to."""
+        return np.abs(means).reshape(-1, len(domain)).max(axis=0) + self.slope @ np.abs(domain).max(axis=1)
+
+    def checked(self, points: Floats, spacing: Floats) -> tuple[Floats, Floats]:
+        """The means on an even lattice in each box, and their round-off. It refuses a stated bound that they break.
+
+        `points` has shape (boxes, points, axes), and `spacing` (boxes, axes).
+        """
+        boxes, count, dimension = points.shape
+        means = self(points.reshape(-1, dimension)).reshape(points.shape)
+        boxes_last = np.ascontiguousarray(means.T)  # Then each operation runs along a long axis.
+        farthest = np.maximum(np.abs(points[:, 0]), np.abs(points[:, -1]))
+        round_off = _ROUND_OFF * (np.abs(boxes_last).max(axis=1).T + farthest @ self.slope.T)
+        cubes = boxes_last.reshape(dimension, *[round(count ** (1 / dimension))] * dimension, boxes)
+        for order, name, stated in ((1, "slope", self.slope), (2, "curvature", self.curvature)):
+            if stated is None:
+                continue
+            for axis in range(dimension):
+                changes = np.abs(np.diff(cubes, order, 1 + axis)).reshape(dimension, -1, boxes)
+                seen = (changes.max(axis=1, initial=0).T - order * round_off) / spacing[:, axis, None] ** order
+                _require_within(name, seen, stated[:, axis], axis, points[:, 0])
+        return means, round_off
+
     def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> tuple[Floats, Floats]:
         """The values on a lattice in each box, widened by what the slope allows between its points."""
-        boxes, dimension = lows.shape
+        dimension = lows.shape[1]
         side = max(int(_POINTS_PER_CELL ** (1 / dimension) + 1e-9), 1)
         spacing = (highs - lows) / side
         points = lows[:, None] + spacing[:, None] * lattice([np.arange(side) + 0.5] * dimension)
-        means = self(points.reshape(-1, dimension)).reshape(points.shape)
-        noise = _ROUND_OFF * (np.abs(means).max(axis=1) + np.abs(points).max(axis=1) @ self.slope.T)
-        self._check_slope(means.reshape(boxes, *[side] * dimension, dimension), spacing, noise, lows)
-        mixed, radius = means @ mixing.T, (spacing / 2 @ self.slope.T + noise) @ np.abs(mixing).T
+        means, round_off = self.checked(points, spacing)
+        mixed, radius = means @ mixing.T, (spacing / 2 @ self.slope.T + round_off) @ np.abs(mixing).T
         return mixed.min(axis=1) - radius, mixed.max(axis=1) + radius
 
-    def _check_slope(self, means: Floats, spacing: Floats, noise: Floats, lows: Floats) -> None:
-        for axis in range(lows.shape[1]):
-            changes = np.abs(np.diff(means, axis=1 + axis)).reshape(len(lows), -1, lows.shape[1])
-            seen = (changes.max(axis=1, initial=0) - noise) / spacing[:, axis, None]
-            if (seen > self.slope[:, axis]).any():
-                box, output = np.unravel_index(np.argmax(seen - self.slope[:, axis]), seen.shape)
-                raise InputError(
-                    f"The mean's component {output + 1} has slope {seen[box, output]:.4g} along axis {axis + 1} near "
-                    f"{lows[box].tolist()}, above the stated bound {self.slope[output, axis]:g}."
-                )
+
+def _require_within(name: str, seen: Floats, stated: Floats, axis: int, places: Floats) -> None:
+    if (seen > stated).any():
+        box, output = np.unravel_index(np.argmax(seen - stated), seen.shape)
+        raise BoundBroken(
+            f"The mean's component {output + 1} has {name} {seen[box, output]:.4g} along axis {axis + 1} near "
+            f"{places[box].tolist()}, above the stated bound {stated[output]:g}."
+        )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from imdpbridge._study.schema import ModelTable
 
 def named_actions(tables: Sequence[ModelTable]) -> list[str]:
     """The actions that the model's keys name, for a study that lists none."""
-    values = [value for table in tables for value in (table.A, table.b, table.covariance, table.slope)]
+    values = [value for table in tables for value in (table.A, table.b, table.covariance, table.slope, table.curvature)]
     return list(dict.fromkeys(str(action) for value in values if isinstance(value, dict) for action in value))
 
 
@@ -31,7 +31,7 @@ def _array(
         value, key = value.get(action), f"{key}.{action}"
     try:
         array = np.zeros(shape) if value is None else np.array(value)
-        if name == "slope" and array.ndim == 0:
+        if name in ("slope", "curvature") and array.ndim == 0:
             array = np.full(shape, array)
         if (
             array.dtype.kind in "iuf"
@@ -46,13 +46,13 @@ def _array(
 
 def _mode(table: ModelTable, action: str | None, actions: Sequence[str | None], dimension: int, folder: Path) -> Mode:
     square = (dimension, dimension)
-    given = {name for name in ("A", "b", "mean", "slope") if getattr(table, name) is not None}
+    given = {name for name in ("A", "b", "mean", "slope", "curvature") if getattr(table, name) is not None}
     mean: AffineMean | NonlinearMean
-    if given == {"mean", "slope"}:
-        slope = _array(table, "slope", action, actions, square)
-        if slope.min() < 0:
-            raise InputError("system.model.slope bounds absolute values, and cannot be negative.")
-        mean = NonlinearMean(resolve_function(table.mean, folder, "system.model.mean"), action, slope)
+    if given - {"curvature"} == {"mean", "slope"}:
+        bounds = {name: _array(table, name, action, actions, square) for name in sorted(given - {"mean"})}
+        for name in (name for name, bound in bounds.items() if bound.min() < 0):
+            raise InputError(f"system.model.{name} bounds absolute values, and cannot be negative.")
+        mean = NonlinearMean(resolve_function(table.mean, folder, "system.model.mean"), action, **bounds)
     elif given - {"b"} == {"A"}:
         mean = AffineMean(
             _array(table, "A", action, actions, square), _array(table, "b", action, actions, (dimension,))
