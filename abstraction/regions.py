@@ -21,14 +21,20 @@ def _in_boxes(coordinates: Sequence[Floats], boxes: Floats) -> Mask:
     return inside
 
 
-def cover(grid: Grid, boxes: Floats) -> tuple[Mask, Mask]:
-    """The cells wholly inside a union of boxes, and those that it cuts. Faces have no volume and do not count."""
-    # Split at every box edge, so that each piece is wholly in or out even where boxes share a cell.
+def cut_edges(grid: Grid, boxes: Floats) -> list[Floats]:
+    """For each axis, the edges of the cells and of the boxes. Two that only round-off keeps apart are one."""
     pieces = []
     for axis, edges in enumerate(grid.edges):
         cuts = np.clip(boxes[:, axis].ravel(), edges[0], edges[-1])
         round_off = 8 * np.spacing(np.abs(edges).max())
         pieces.append(np.union1d(edges, cuts[np.abs(cuts[:, None] - edges).min(axis=1) > round_off]))
+    return pieces
+
+
+def cover(grid: Grid, boxes: Floats) -> tuple[Mask, Mask]:
+    """The cells wholly inside a union of boxes, and those that it cuts. Faces have no volume and do not count."""
+    # Split at every box edge, so that each piece is wholly in or out even where boxes share a cell.
+    pieces = cut_edges(grid, boxes)
     require_at_most(math.prod(map(len, pieces)), 100 * MAX_CELLS, "The number of pieces that a region cuts")
     wholly = partly = _in_boxes([(along[:-1] + along[1:]) / 2 for along in pieces], boxes)
     for axis, (edges, along) in enumerate(zip(grid.edges, pieces, strict=True)):

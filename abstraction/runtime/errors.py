@@ -8,8 +8,16 @@ class InputError(ValueError):
     """A study, formula, log, model or argument is wrong. The command exits with status 2."""
 
 
+class TooLarge(InputError):
+    """The work would need more memory than is free."""
+
+
 class ToolError(RuntimeError):
     """The input is fine, but Storm, PRISM or a worker failed. The command exits with status 1."""
+
+
+class NotSharpened(Exception):
+    """Users do not see this one. Its text says why a result is left as the interval MDP gives it."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

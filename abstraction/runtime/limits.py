@@ -4,7 +4,7 @@ from pathlib import Path
 
 import psutil
 
-from abstraction.runtime.errors import InputError
+from abstraction.runtime.errors import InputError, TooLarge
 
 MAX_AXES = 16
 MAX_STATES = 100_000_000
@@ -38,7 +38,7 @@ def readable_size(count: float) -> str:
 def require_memory(needed: float, what: str, advice: str = "") -> None:
     available = available_memory()
     if needed > available:
-        raise InputError(
+        raise TooLarge(
             f"{what} needs about {readable_size(needed)} of memory, "
             f"and {readable_size(available)} is free. {advice}".strip()
         )

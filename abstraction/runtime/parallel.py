@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 DaskCluster: TypeAlias = "Client | Cluster | str"
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+Spread = Callable[[Callable[[slice], None], Sequence[slice]], None]
+"""Calls a function on each chunk, in any order, and returns when all are done."""
 
 _SECONDS_WORTH_PROCESSES = 4.0
 _LOST_WORKERS_TOLERATED = 3
@@ -40,6 +42,12 @@ def _thread_pools() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def in_turn(work: Callable[[slice], None], chunks: Sequence[slice]) -> None:
+    """The `Spread` that stays on the calling thread."""
+    for chunk in chunks:
+        work(chunk)
 
 
 def _in_order(submit: Callable[[Task], Future[Outcome]], tasks: Sequence[Task], ahead: int) -> Iterator[Outcome]:
@@ -145,6 +153,21 @@ class Workers:
         from joblib import cpu_count
 
         return self.count or cpu_count()
+
+    @contextmanager
+    def threads(self) -> Iterator[Spread]:
+        """For short chunks of our own numerical code that share memory, and so stay on this machine."""
+        cores = self.cores
+
+        def spread(work: Callable[[slice], None], chunks: Sequence[slice]) -> None:
+            helpers = min(cores, len(chunks))
+            others = [pool.submit(in_turn, work, chunks[first::helpers]) for first in range(1, helpers)]
+            in_turn(work, chunks[:: max(helpers, 1)])
+            for other in others:
+                other.result()
+
+        with _thread_pools().limit(limits=1), ThreadPoolExecutor(cores) as pool:
+            yield spread
 
     def _computed(self, job: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Iterator[Outcome]:
         if self.cluster is not None and (packed := _pickled(job)):

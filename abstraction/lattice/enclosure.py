@@ -1,0 +1,89 @@
+"""A lower and an upper bound at every point of the domain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.grid import Grid
+from abstraction.lattice import bernstein
+from abstraction.runtime.arrays import Bounds, Floats, Ints
+
+_ROUND_OFF = 1e-12
+_POINTS_PER_BLOCK = 20_000
+
+
+def _on_parts(boxes: Grid, degrees: tuple[int, ...], function: Floats, chosen: Ints, parts: Bounds) -> Floats:
+    """The coefficients of a function on a part of each chosen box. A part is a box, or a single point."""
+    lows, widths = boxes.lows[chosen], boxes.highs[chosen] - boxes.lows[chosen]
+    starts, stops = (((end - lows) / widths).clip(0, 1) for end in parts)
+    terms = function[chosen]
+    for axis, degree in enumerate(degrees):
+        # Each axis in turn comes first, is restricted, and goes last.
+        matrices = bernstein.restriction(degree, starts[:, axis], stops[:, axis])
+        terms = (matrices @ terms.reshape(len(chosen), degree + 1, -1)).transpose(0, 2, 1).reshape(len(chosen), -1)
+    return terms
+
+
+def weights_at(boxes: Grid, degrees: tuple[int, ...], points: Floats) -> tuple[Ints, Floats]:
+    """For each point of the domain: its box, and the weight of each of that box's coefficients there."""
+    chosen, weights = boxes.locate(points), np.ones((len(points), 1))
+    places = (points - boxes.lows[chosen]) / (boxes.highs[chosen] - boxes.lows[chosen])
+    for axis, degree in enumerate(degrees):
+        product = weights[:, :, None] * bernstein.basis(degree, places[:, axis])[:, None]
+        weights = product.reshape(len(points), weights.shape[1] * (degree + 1))
+    return chosen, weights
+
+
+def values_at(boxes: Grid, degrees: tuple[int, ...], function: Floats, points: Floats) -> Floats:
+    """A function's value at points of the domain."""
+    values = np.empty(len(points))
+    for start in range(0, len(points), _POINTS_PER_BLOCK):
+        block = slice(start, start + _POINTS_PER_BLOCK)
+        chosen, weights = weights_at(boxes, degrees, points[block])
+        values[block] = np.einsum("nk,nk->n", function[chosen], weights)
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """`lower` and `upper` are functions on a lattice. `least` and `most` are plain bounds for each box."""
+
+    boxes: Grid
+    degrees: tuple[int, ...]
+    lower: Floats
+    upper: Floats
+    least: Floats
+    most: Floats
+
+    @classmethod
+    def constant(cls, boxes: Grid, least: Floats, most: Floats) -> "Enclosure":
+        return cls(boxes, (0,) * len(boxes.axes), least[:, None], most[:, None], least, most)
+
+    def _rounded(self, chosen: Ints, lower: Floats, upper: Floats) -> Bounds:
+        least, most = self.least[chosen], self.most[chosen]
+        return (lower - _ROUND_OFF).clip(least, most), (upper + _ROUND_OFF).clip(least, most)
+
+    def at(self, points: Floats) -> Bounds:
+        """The bounds at points of the domain."""
+        lower, upper = (values_at(self.boxes, self.degrees, end, points) for end in (self.lower, self.upper))
+        return self._rounded(self.boxes.locate(points), lower, upper)
+
+    def touched_by(self, box: Floats) -> Ints:
+        """The boxes that meet a box of shape (axes, 2). Like a cell it lacks its upper faces, unless it is flat."""
+        spans = []
+        for edges, (low, high) in zip(self.boxes.edges, box, strict=True):
+            first = min(int(np.searchsorted(edges, low, "right")) - 1, len(edges) - 2)
+            spans.append(np.arange(first, max(int(np.searchsorted(edges, high, "left")), first + 1)))
+        return np.ravel_multi_index(np.ix_(*spans), self.boxes.shape).ravel()
+
+    def over(self, box: Floats) -> tuple[float, float]:
+        """Bounds that hold at every point of a box within the domain."""
+        chosen, parts = self.touched_by(box), (box[:, 0], box[:, 1])
+        lower, upper = (_on_parts(self.boxes, self.degrees, end, chosen, parts) for end in (self.lower, self.upper))
+        least, most = self._rounded(chosen, lower.min(axis=1), upper.max(axis=1))
+        return float(least.min()), float(most.max())
+
+    def gaps(self) -> Floats:
+        """For each box, about the mean distance between the two bounds at one point."""
+        lower, upper = (end.mean(axis=1).clip(self.least, self.most) for end in (self.lower, self.upper))
+        return np.maximum(upper - lower, 0)

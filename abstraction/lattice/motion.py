@@ -1,0 +1,65 @@
+"""What sharpening needs to know of a system. A method that can sharpen gives a `Motion`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from abstraction.lattice.boxes import Lattice
+from abstraction.runtime.arrays import Floats, Ints
+
+Expectation = Callable[[Ints], Floats]
+"""For some boxes, the coefficients of an upper bound on the function's mean after one step. Threads may share it."""
+
+
+class Step(Protocol):
+    """One step of the system, on one lattice. `allowance` is about how much its bounds add to the true mean."""
+
+    @property
+    def allowance(self) -> float: ...
+
+    def __call__(self, function: Floats, outside: float, top: float) -> Callable[[int], Expectation]:
+        """For each action, the expectation of a function that is `outside` beyond the domain and is at most `top`.
+
+        A lower bound is the upper bound of the negative. Nothing else about the function is assumed, so it may as
+        well be a reward, or belong to one state of an automaton.
+        """
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A lattice, about the nanoseconds that one step on it takes for all actions, and how to prepare that step."""
+
+    lattice: Lattice
+    work: float
+    prepare: Callable[[], Step]
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """For an estimated system, on one coarse lattice. `replicate(i)` is from resample i, and for 0 from the data.
+
+    `rivals()` are other fits that the data allows. `guarded()` is the fit with its allowances for what it cannot see.
+    """
+
+    lattice: Lattice
+    replicate: Callable[[int], Step]
+    rivals: Callable[[], list[Step]]
+    guarded: Callable[[], Step]
+    count: int
+    confidence: float
+    has_blanks: bool
+
+
+class Motion(Protocol):
+    """If `is_proven`, its steps bound the real system's. If not they are estimates, whose errors must be measured."""
+
+    is_proven: bool
+    assumptions: list[str]
+    # What would lessen the lattice's error, other than more work: a sentence, or nothing.
+    hint: str
+
+    def stage(self, level: int, fewest: int) -> Stage | None:
+        """Each level about halves the boxes, with at least `fewest` along a cell. None if that is too large to hold."""
+
+    def resampling(self, by_cell: bool) -> Resampling | None:
+        """None if there is no bootstrap. Unless `by_cell`, its lattice may be coarser than the grid."""
