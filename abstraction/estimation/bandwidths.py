@@ -53,8 +53,11 @@ def _kernel_ladder(first: NDArray[np.float32], others: NDArray[np.float32], out:
         np.maximum(out[level], 1e-18, out=out[level])  # Denormals are slow.
 
 
-def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats]) -> CrossValidation:
-    """Try every pair from two ladders of bandwidths at once, none below its floor."""
+def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats], evidence: float = 1) -> CrossValidation:
+    """Try every pair from two ladders of bandwidths at once, none below its floor.
+
+    x is ignored unless it helps by `evidence` standard errors.
+    """
     total, outputs = len(x), y.shape[1]
     tests = min(total, max(min(_HELD_OUT, _MOST_PAIRS // total), 800))
     kept = np.linspace(0, total - 1, min(total, _MOST_PAIRS // tests)).astype(np.int64)
@@ -82,7 +85,7 @@ def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats]) -> Cross
     scores = np.log(density + 1 / (total * (8 * widest[1]).prod()))  # Else one outlier would set the bandwidth.
     means = scores.mean(axis=0)
     level, output_level = np.unravel_index(np.argmax(means), means.shape)
-    if not clearly_better(scores[:, level, output_level], scores[:, -1, np.argmax(means[-1])], 1):
+    if not clearly_better(scores[:, level, output_level], scores[:, -1, np.argmax(means[-1])], evidence):
         level, output_level = np.intp(len(ladders[0])), np.argmax(means[-1])
     ignores = level == len(ladders[0])
     shrink = (len(kept) / total) ** (1 / (4 + outputs + (0 if ignores else x.shape[1])))

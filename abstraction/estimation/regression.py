@@ -1,20 +1,23 @@
 """The conditional mean, and the scale of the noise around it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
-from sklearn.linear_model import GammaRegressor, LinearRegression
-from sklearn.multioutput import MultiOutputRegressor
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures
 
-from abstraction.runtime.arrays import Floats
+from abstraction.estimation.knots import Knot, Search
+from abstraction.estimation.polynomial import Polynomial, monomials
+from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError
 from abstraction.sources.simulator import describe_failure
 
-_DEGREES = (1, 2, 3, 5, 7, 9, 12)
+_DEGREES = (1, 2, 3, 5, 7, 9, 12, 16, 21)
+_DEGREES_WITH_KNOTS = (1, 2, 3, 5)
+_NEARLY_AS_GOOD = 25.0
+_MOST_SCORING_STEPS = 100
 _FOLDS = 5
 _STRETCHES = 50
 _MOST_FEATURES = 220
@@ -29,6 +32,12 @@ class Regression:
     regressor: BaseEstimator
     name: str
     frame: Floats | None = None
+    # A mean with knots that was nearly as good as this one without.
+    runner_up: "Regression | None" = None
+
+    @property
+    def knots(self) -> Sequence[Knot]:
+        return self.regressor.knots if isinstance(self.regressor, Polynomial) else ()
 
     def _centre_and_radius(self) -> tuple[Floats | float, Floats | float]:
         return (0, 1) if self.frame is None else (self.frame.mean(axis=1), np.ptp(self.frame, axis=1) / 2)
@@ -39,7 +48,7 @@ class Regression:
             fitted = clone(self.regressor).fit((states - centre) / radius, (following - centre) / radius)
         except Exception as error:
             raise InputError(f"The regressor {self.name} could not be fitted: {describe_failure(error)}") from error
-        return Regression(fitted, self.name, self.frame)
+        return replace(self, regressor=fitted)
 
     def __call__(self, states: Floats) -> Floats:
         centre, radius = self._centre_and_radius()
@@ -47,6 +56,31 @@ class Regression:
         if not np.isfinite(means).all():
             raise InputError(f"The regressor {self.name} predicts NaN or infinity.")
         return means
+
+    @property
+    def zones(self) -> list[Floats]:
+        """For each knot across an axis, the box in which it may lie, shape (axes, 2)."""
+        centre, radius = self._centre_and_radius()
+        zones = []
+        for knot in (knot for knot in self.knots if not knot.is_slanted):
+            ends = np.tile([-1.0, 1.0], (np.size(centre), 1))
+            ends[knot.axis] = knot.low, knot.high
+            zones.append((centre + radius * ends.T).T)
+        return zones
+
+    def alternatives(self, lows: Floats, highs: Floats, points: Floats) -> tuple[Ints, Floats]:
+        """For a fitted mean with knots: `Polynomial.alternatives`, in the units of the states."""
+        centre, radius = self._centre_and_radius()
+        crossed, means = self.regressor.alternatives(*((values - centre) / radius for values in (lows, highs, points)))
+        return crossed, means * radius + centre
+
+    def rivals(self, samples: int) -> list["Regression"]:
+        """For one of our polynomials: the next degree, if the samples can carry that, and the runner-up."""
+        if not isinstance(self.regressor, Polynomial) or self.frame is None:
+            return [self]
+        degree = self.regressor.degree + (1 if self.regressor.degree < 3 else 2)
+        richer = polynomial(degree, self.frame, self.knots) if _can_carry(degree, len(self.frame), samples) else self
+        return [richer, self.runner_up] if self.runner_up else [richer]
 
     def held_out_residuals(self, states: Floats, following: Floats) -> Floats:
         """Each from a fit that did not see it, since a flexible regressor would make its own look too small."""
@@ -57,15 +91,27 @@ class Regression:
         return residuals
 
 
-def polynomial(degree: int, domain: Floats) -> Regression:
-    if degree == 1:
-        return Regression(LinearRegression(tol=1e-12), "linear", domain)
-    steps = PolynomialFeatures(degree, include_bias=False), LinearRegression(tol=1e-12)
-    return Regression(make_pipeline(*steps), f"polynomial of degree {degree}", domain)
+def _can_carry(degree: int, axes: int, samples: int) -> bool:
+    return math.comb(axes + degree, degree) <= min(_MOST_FEATURES, samples / _SAMPLES_PER_FEATURE)
+
+
+def _described(knot: Knot, domain: Floats) -> str:
+    if knot.is_slanted:
+        return f"a slanted jump across axes {', '.join(str(axis + 1) for axis in np.flatnonzero(knot.normal))}"
+    place = domain[knot.axis].mean() + knot.place * np.ptp(domain[knot.axis]) / 2
+    return f"{'a jump' if knot.is_jump else 'a corner'} at {place:.4g} on axis {knot.axis + 1}"
+
+
+def polynomial(degree: int, domain: Floats, knots: Sequence[Knot] = ()) -> Regression:
+    name = "linear" if degree == 1 else f"polynomial of degree {degree}"
+    name = ", ".join([name, *(_described(knot, domain) for knot in knots)])
+    return Regression(Polynomial(degree, tuple(knots)), name, domain)
 
 
 def from_user(regressor: BaseEstimator, seed: int) -> Regression:
     """One copy for each axis, with any randomness of its own tied to the study's seed."""
+    from sklearn.multioutput import MultiOutputRegressor
+
     try:
         own = clone(regressor)
         unseeded = [key for key, value in own.get_params().items() if key.endswith("random_state") and value is None]
@@ -75,33 +121,63 @@ def from_user(regressor: BaseEstimator, seed: int) -> Regression:
     return Regression(MultiOutputRegressor(own), type(regressor).__name__)
 
 
-def best_polynomial(states: Floats, following: Floats, domain: Floats) -> Regression:
-    """The degree with the least held-out error. The search ends after two degrees that do not help."""
-    stride = -(-len(states) // _SAMPLES_FOR_CHOICE)
-    states, following = states[::stride], following[::stride]
+def _loss(mean: Regression, states: Floats, following: Floats) -> float:
+    return float(np.log((mean.held_out_residuals(states, following) ** 2).mean(axis=0) + 1e-300).sum())
+
+
+def _best_degree(states: Floats, following: Floats, domain: Floats, patience: int) -> int:
+    """The degree with the least held-out error. The search ends after `patience` degrees that do not help."""
     losses: dict[int, float] = {}
     for degree in _DEGREES:
-        features = math.comb(len(domain) + degree, degree)
-        if losses and (features > min(_MOST_FEATURES, len(states) / _SAMPLES_PER_FEATURE)):
+        if losses and not _can_carry(degree, len(domain), len(states)):
             break
-        squares = (polynomial(degree, domain).held_out_residuals(states, following) ** 2).mean(axis=0)
-        losses[degree] = float(np.log(squares + 1e-300).sum())
-        if len(losses) - list(losses).index(min(losses, key=losses.__getitem__)) > 2:
+        losses[degree] = _loss(polynomial(degree, domain), states, following)
+        if len(losses) - list(losses).index(min(losses, key=losses.__getitem__)) > patience:
             break
-    return polynomial(min(losses, key=losses.__getitem__), domain)
+    return min(losses, key=losses.__getitem__)
+
+
+def best_mean(states: Floats, following: Floats, domain: Floats) -> Regression:
+    """A polynomial, with jumps and corners if they explain the samples better than more degrees do."""
+    stride = -(-len(states) // _SAMPLES_FOR_CHOICE)
+    states, following = states[::stride], following[::stride]
+    best, scaled = (
+        _best_degree(states, following, domain, 2),
+        (states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2,
+    )
+    search, smooth = Search(scaled, following - following.mean(axis=0)), cache(partial(monomials, scaled))
+    is_curved = best > 1 and search.criterion(smooth(best), []) < search.criterion(smooth(1), [])
+    # A curve can be bending around a knot and so hide it, and then the search starts from lower degrees too.
+    if not is_curved and best <= 3 and not search.next_knot(smooth(1), [], search.directions(slanted=best > 1)):
+        return polynomial(best, domain)
+    if len(domain) == 1:  # A ripple shows only at a high degree, and on a line those are cheap to try.
+        best = _best_degree(states, following, domain, len(_DEGREES))
+    unknotted = min(search.criterion(smooth(degree), []) for degree in _DEGREES if degree <= best)
+    score, knotted = unknotted + _NEARLY_AS_GOOD, None
+    for degree in (degree for degree in _DEGREES_WITH_KNOTS if degree <= best):
+        knots = search.knots(smooth(degree), score)
+        if knots and (own := search.criterion(smooth(degree), knots)) < score:
+            score, knotted = own, polynomial(degree, domain, knots)
+    plain = polynomial(best, domain)
+    # The criterion favours few terms, so a corner could stand in for a smooth bend. A real one has a clear place.
+    is_real = knotted and score < unknotted and all(knot.is_located for knot in knotted.knots)
+    if knotted and is_real and _loss(knotted, states, following) < _loss(plain, states, following):
+        return knotted
+    return replace(plain, runner_up=knotted)
 
 
 @dataclass(frozen=True)
 class NoiseScale:
-    """A factor near 1 for each axis, whose logarithm is quadratic in the state. It stays in the range seen."""
+    """A factor near 1 for each axis, whose logarithm is a polynomial in the state. It stays in the range seen."""
 
     domain: Floats
+    degree: int
     coefficients: Floats
     limits: Floats
 
     @staticmethod
-    def _features(states: Floats, domain: Floats) -> Floats:
-        return PolynomialFeatures(2).fit_transform((states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2)
+    def _features(states: Floats, domain: Floats, degree: int = 2) -> Floats:
+        return monomials((states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2, degree)
 
     @classmethod
     def is_called_for(cls, states: Floats, residuals: Floats, domain: Floats) -> bool:
@@ -113,13 +189,19 @@ class NoiseScale:
         return enough and bool((len(states) * explained > freedom + 3 * np.sqrt(2 * freedom)).any())
 
     @classmethod
-    def fit(cls, states: Floats, residuals: Floats, domain: Floats) -> "NoiseScale":
-        features, coefficients = cls._features(states, domain), []
-        for sizes in np.abs(residuals).T:
-            fitted = GammaRegressor(alpha=1e-6).fit(features[:, 1:], sizes / sizes.mean() + 1e-6)
-            coefficients.append([fitted.intercept_, *fitted.coef_])
-        logarithms = features @ np.transpose(coefficients)
-        return cls(domain, np.transpose(coefficients), np.array([logarithms.min(axis=0), logarithms.max(axis=0)]))
+    def fit(cls, states: Floats, residuals: Floats, domain: Floats, degree: int = 2) -> "NoiseScale":
+        """A gamma regression of the residuals' sizes. By Fisher scoring, which needs one factorisation."""
+        features, sizes = cls._features(states, domain, degree), np.abs(residuals)
+        sizes, solving = sizes / sizes.mean(axis=0) + 1e-6, np.linalg.pinv(features, 1e-10)
+        coefficients = np.zeros((features.shape[1], sizes.shape[1]))
+        for _ in range(_MOST_SCORING_STEPS):
+            step = solving @ (sizes * np.exp(-features @ coefficients) - 1)
+            largest = np.abs(features @ step).max()
+            coefficients += step / max(largest, 1)
+            if largest < 1e-6:
+                break
+        logarithms = features @ coefficients
+        return cls(domain, degree, coefficients, np.array([logarithms.min(axis=0), logarithms.max(axis=0)]))
 
     def __call__(self, states: Floats) -> Floats:
-        return np.exp((self._features(states, self.domain) @ self.coefficients).clip(*self.limits))
+        return np.exp((self._features(states, self.domain, self.degree) @ self.coefficients).clip(*self.limits))

@@ -1,0 +1,214 @@
+"""Finding where a mean jumps or has a corner. Each lies on a plane, called a knot.
+
+A corner lies across an axis. A jump may be slanted, as a switching surface is.
+
+States are in units in which the domain is [-1, 1]. A knot is kept if it lowers the Bayesian information criterion.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
+
+_MOST_KNOTS = 6
+_CUTS = 64
+_MOST_AXES_FOR_SLANTS = 4
+_WIDEST_SLAB = 0.25
+_SLANTS, _FINEST_SLANT = 12, 5e-4
+_SAMPLES_PER_TERM = 10
+# A place is ruled out if twice its log-likelihood is this far below the best. That errs about once in 200 times.
+_RULED_OUT = 12.0
+
+
+@dataclass(frozen=True)
+class Knot:
+    """The plane where `normal` times the state is `place`. The data cannot rule out the slab from `low` to `high`."""
+
+    normal: tuple[float, ...]
+    place: float
+    is_jump: bool
+    low: float
+    high: float
+
+    @property
+    def axis(self) -> int:
+        """The one that it most nearly lies across."""
+        return int(np.argmax(np.abs(self.normal)))
+
+    @property
+    def is_slanted(self) -> bool:
+        return bool(np.count_nonzero(self.normal) > 1)
+
+    @property
+    def is_located(self) -> bool:
+        return self.high - self.low <= _WIDEST_SLAB
+
+    def terms(self, states: Floats) -> Floats:
+        """What the mean may add beyond the knot. A corner has a step too, which lets a resample shift it a little."""
+        beyond = (states @ self.normal - self.place)[:, None]
+        others = np.delete(states, self.axis, axis=1) if self.is_jump else states[:, :0]
+        return np.hstack([beyond, np.ones_like(beyond), others])
+
+    def features(self, states: Floats) -> Floats:
+        return self.terms(states) * (states @ self.normal > self.place)[:, None]
+
+    def may_cross(self, lows: Floats, highs: Floats) -> Mask:
+        """Which boxes meet the slab, in more than a face."""
+        middle, radius = (lows + highs) / 2 @ self.normal, 0.999 * (highs - lows) / 2 @ np.abs(self.normal)
+        return (middle + radius > self.low) & (middle - radius < self.high)
+
+
+def _searched_features(knot: Knot, states: Floats) -> Floats:
+    return knot.features(states)[:, : None if knot.is_jump else 1]
+
+
+def _penalty(normal: Sequence[float], is_jump: bool, samples: int) -> float:
+    """Each searched number, a place or a slant, counts as two coefficients."""
+    axes = len(normal)
+    return float(((axes + 1 if is_jump else 1) * axes + 2 * np.count_nonzero(normal)) * np.log(samples))
+
+
+class Find(NamedTuple):
+    """A knot, and by how much it lowers the criterion."""
+
+    gain: float
+    knot: Knot
+
+
+class _Profile:
+    """How much a knot at each place along one direction would add to a fit, as twice the log-likelihood."""
+
+    def __init__(self, normal: Floats, columns: Floats, squares: Floats) -> None:
+        """`columns` are 1, the states, an orthonormal basis of the fit, and residuals with those sums of `squares`."""
+        along = columns[:, 1 : 1 + len(normal)] @ normal
+        order = np.argsort(along)
+        self.normal, self.along, self.columns, self.squares = normal, along[order], columns[order], squares
+        self.linear = self.columns[:, : 1 + len(normal)]
+        margin = _SAMPLES_PER_TERM * self.linear.shape[1]
+        cuts = np.flatnonzero(np.diff(self.along) > 0) + 1
+        self.cuts = cuts[(cuts >= margin) & (cuts <= len(along) - margin)]
+
+    def place(self, cuts: Ints) -> Floats:
+        return (self.along[cuts - 1] + self.along[cuts]) / 2
+
+    def gains(self, cuts: Ints, is_jump: bool) -> Floats:
+        """From sums over the samples beyond each cut, so that no fit is repeated."""
+        blocks = zip(cuts, [*cuts[1:], len(self.along)], strict=True)
+        sums = np.cumsum([self.linear[a:b].T @ self.columns[a:b] for a, b in blocks][::-1], axis=0)[::-1]
+        terms = self.linear.shape[1]
+        mix = np.tile(np.eye(terms), (len(cuts), 1, 1))
+        if not is_jump:
+            mix = np.column_stack([-self.place(cuts), np.tile(self.normal, (len(cuts), 1))])[:, None]
+        own, on_basis, on_residuals = np.split(mix @ sums, [terms, sums.shape[2] - len(self.squares)], axis=2)
+        new = own @ mix.transpose(0, 2, 1) - on_basis @ on_basis.transpose(0, 2, 1)
+        new += 1e-10 * len(self.along) * np.eye(new.shape[1])
+        explained = (on_residuals * np.linalg.solve(new, on_residuals)).sum(axis=1)
+        return -len(self.along) * np.log1p(-(explained / self.squares).clip(0, 1 - 1e-12)).sum(axis=1)
+
+    def best(self, is_jump: bool) -> Find:
+        """It zooms in on the best cut, if that looks worth its penalty."""
+        normal = tuple(self.normal.tolist())
+        worthwhile = _penalty(normal, is_jump, len(self.along))
+        tried: dict[int, float] = {}
+        first, last = 0, len(self.cuts)
+        while last > first:
+            chosen = first + spread_over(last - first, _CUTS)
+            gains = self.gains(self.cuts[chosen], is_jump)
+            tried |= zip(chosen.tolist(), gains.tolist(), strict=True)
+            if len(chosen) == last - first or gains.max() < worthwhile / 2:
+                break
+            at = int(np.argmax(gains))
+            first, last = chosen[max(at - 2, 0)], chosen[min(at + 2, len(chosen) - 1)] + 1
+        if not tried:
+            return Find(-np.inf, Knot(normal, 0.0, is_jump, 0.0, 0.0))
+        numbers, gains = np.array(sorted(tried)), np.array([tried[number] for number in sorted(tried)])
+        places, kept = self.place(self.cuts[numbers]), np.flatnonzero(gains >= gains.max() - _RULED_OUT)
+        ends = np.concatenate([self.along[:1], places, self.along[-1:]])[[kept[0], kept[-1] + 2]]
+        return Find(
+            float(gains.max() - worthwhile), Knot(normal, float(places[np.argmax(gains)]), is_jump, *ends.tolist())
+        )
+
+
+def _slants(axes: int) -> list[Floats]:
+    """Directions between each two axes."""
+    unit, angles = np.eye(axes), [np.pi * k / _SLANTS for k in range(_SLANTS) if 2 * k % _SLANTS]
+    return [np.cos(a) * unit[i] + np.sin(a) * unit[j] for i, j in combinations(range(axes), 2) for a in angles]
+
+
+def _turned(profile: Callable[[Floats], _Profile], start: Find) -> Find:
+    """The best jump at a nearby slant. Its slab also holds the slants that cannot be ruled out."""
+    best, tried, step = start, [start], np.pi / _SLANTS / 2
+    while step > _FINEST_SLANT:
+        for axis in np.delete(np.eye(len(best.knot.normal)), best.knot.axis, axis=0):
+            for normal in (best.knot.normal + way * step * axis for way in (1, -1)):
+                tried.append(profile(normal / np.linalg.norm(normal)).best(True))
+            best = max(tried, key=lambda find: find.gain)
+        step /= 2
+    allowed = [find.knot for find in tried if find.gain >= best.gain - _RULED_OUT]
+    turn = max(np.abs(np.subtract(knot.normal, best.knot.normal)).sum() for knot in allowed) + _FINEST_SLANT
+    return Find(best.gain, replace(best.knot, low=best.knot.low - turn, high=best.knot.high + turn))
+
+
+class Search:
+    """In its methods, `smooth` has the features of a polynomial."""
+
+    def __init__(self, states: Floats, following: Floats) -> None:
+        self.states, self.following = states, following
+
+    def _fit(self, smooth: Floats, knots: Sequence[Knot]) -> tuple[Floats, Floats]:
+        """An orthonormal basis of the features, and the residuals."""
+        features = np.hstack([smooth, *(_searched_features(knot, self.states) for knot in knots)])
+        basis = np.linalg.qr(features)[0].astype(np.float64)
+        return basis, self.following - basis @ (basis.T @ self.following)
+
+    def next_knot(self, smooth: Floats, knots: Sequence[Knot], normals: Sequence[Floats]) -> Find | None:
+        """The one that would help most, from those directions, if any helps."""
+        basis, residuals = self._fit(smooth, knots)
+        columns = np.column_stack([np.ones(len(basis)), self.states, basis, residuals])
+        profile = partial(_Profile, columns=columns, squares=(residuals**2).sum(axis=0) + 1e-300)
+        straight, slanted = [], []
+        for along in map(profile, normals):
+            if np.count_nonzero(along.normal) == 1:
+                straight += [along.best(False), along.best(True)]
+            else:
+                slanted.append(along.best(True))
+        promising = max(slanted, key=lambda find: find.gain, default=None)
+        if promising and promising.gain > -_RULED_OUT:
+            straight.append(_turned(profile, promising))
+        best = max(straight, key=lambda find: find.gain, default=None)
+        return best if best and best.gain > 0 else None
+
+    def directions(self, slanted: bool = True) -> list[Floats]:
+        axes = self.states.shape[1]
+        return [*np.eye(axes), *(_slants(axes) if slanted and axes <= _MOST_AXES_FOR_SLANTS else [])]
+
+    def _moved(self, smooth: Floats, knots: list[Knot]) -> list[Knot]:
+        """Each knot placed again given the others, or dropped. The first ones were placed without the later."""
+        for knot in list(knots):
+            others = [other for other in knots if other is not knot]
+            better = self.next_knot(smooth, others, [np.array(knot.normal)])
+            knots = [*others, better.knot] if better else others
+        return knots
+
+    def knots(self, smooth: Floats, to_beat: float) -> list[Knot]:
+        """It gives up once more knots like the last could not bring the criterion down to `to_beat`."""
+        knots: list[Knot] = []
+        for left in reversed(range(_MOST_KNOTS)):
+            if not (found := self.next_knot(smooth, knots, self.directions())):
+                break
+            knots = self._moved(smooth, [*knots, found.knot]) if knots else [found.knot]
+            if len(knots) > 1 and self.criterion(smooth, knots) - left * found.gain > to_beat:
+                return []
+        knots = self._moved(smooth, knots) if len(knots) > 1 else knots
+        return sorted(knots, key=lambda knot: (knot.axis, knot.place))
+
+    def criterion(self, smooth: Floats, knots: Sequence[Knot]) -> float:
+        count, outputs = self.following.shape
+        misfit = count * np.log((self._fit(smooth, knots)[1] ** 2).sum(axis=0) + 1e-300).sum()
+        for_knots = sum(_penalty(knot.normal, knot.is_jump, count) for knot in knots)
+        return float(misfit + smooth.shape[1] * outputs * np.log(count) + for_knots)

@@ -1,0 +1,90 @@
+"""Checks on residuals: where their mean is not 0, and whether they depend on the state or on each other."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from abstraction.estimation.polynomial import monomials
+from abstraction.grid import Grid
+from abstraction.runtime.arrays import Floats
+
+_FEWEST_PER_BIN = 15
+_MOST_BINS = 2**16
+_OUTLIER = 5.0
+_STANDARD_ERRORS = 2.0
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Grids on which some cells' residuals have a mean that is no accident, and how large it may be in each cell."""
+
+    found: list[tuple[Grid, Floats]]
+    axes: int
+
+    @classmethod
+    def of(cls, domain: Floats, states: Floats, residuals: Floats, risk: float) -> "Misfit":
+        """It halves the domain again and again, and shares the `risk` of a false find among all the cells."""
+        count, axes = states.shape
+        centred, deviations = residuals - residuals.mean(axis=0), residuals.std(axis=0)
+        tamed = centred.clip(-_OUTLIER * deviations, _OUTLIER * deviations)
+        tamed -= tamed.mean(axis=0)
+        sides = [2**k for k in range(1, 17) if 2 ** (k * axes) <= min(count / _FEWEST_PER_BIN, _MOST_BINS)]
+        found = []
+        for side in sides:
+            grid = Grid({str(axis): np.linspace(low, high, side + 1) for axis, (low, high) in enumerate(domain)})
+            cells = grid.locate(states)
+            sizes = np.maximum(np.bincount(cells, minlength=grid.size + 1), 1)[:-1, None]
+            means, squares = (
+                np.column_stack([np.bincount(cells, column, grid.size + 1)[:-1] for column in values.T]) / sizes
+                for values in (tamed, tamed**2)
+            )
+            errors = np.sqrt(np.maximum(squares - means**2, tamed.var(axis=0)) / sizes)
+            is_real = np.abs(means) > -ndtri(risk / (2 * len(sides) * means.size)) * errors
+            if is_real.any():
+                found.append((grid, (np.abs(means) + _STANDARD_ERRORS * errors) * is_real))
+        return cls(found, residuals.shape[1])
+
+    def __call__(self, points: Floats) -> Floats:
+        """How far the mean may be off at points of the domain, along each axis."""
+        sizes = [sizes[grid.locate(points)] for grid, sizes in self.found]
+        return np.max([np.zeros((len(points), self.axes)), *sizes], axis=0)
+
+
+def _normal_scores(residuals: Floats) -> Floats:
+    return ndtri((residuals.argsort(axis=0).argsort(axis=0) + 0.5) / len(residuals))
+
+
+def look_independent(residuals: Floats, risk: float) -> bool:
+    """Whether no two axes are correlated, in their normal scores or in the sizes of those."""
+    count, axes = residuals.shape
+    scores = _normal_scores(residuals)
+    correlations = np.corrcoef(np.hstack([scores, np.abs(scores)]).T).reshape(2, axes, 2, axes)
+    largest = [np.abs(correlations[:, first, :, second]).max() for first, second in combinations(range(axes), 2)]
+    return bool(max(largest, default=0) * np.sqrt(count) < -ndtri(risk / (8 * max(len(largest), 1))))
+
+
+def _explains(features: Floats, values: Floats, risk: float) -> bool:
+    """A score test of whether the features predict any column of the values."""
+    explained = (features @ np.linalg.lstsq(features, values - values.mean(axis=0))[0]).var(axis=0)
+    statistics = len(values) * explained / np.maximum(values.var(axis=0), 1e-300)
+    return bool(statistics.max() > chdtri(features.shape[1] - 1, risk / values.shape[1]))
+
+
+def _quadratic(domain: Floats, states: Floats) -> Floats:
+    return monomials((states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2, 2)
+
+
+def size_varies(domain: Floats, states: Floats, residuals: Floats, risk: float) -> bool:
+    return _explains(_quadratic(domain, states), np.abs(residuals), risk)
+
+
+def shape_varies(domain: Floats, states: Floats, residuals: Floats, risk: float) -> bool:
+    """Whether the residuals' place, size, skew, tails or correlation change with the state, smoothly or locally."""
+    scores = _normal_scores(residuals)
+    products = [scores[:, [first]] * scores[:, [second]] for first, second in combinations(range(len(domain)), 2)]
+    shapes = np.hstack([scores, np.abs(scores), np.sin(2 * scores), np.cos(2.5 * scores), *map(np.tanh, products)])
+    return _explains(_quadratic(domain, states), shapes, risk / 2) or bool(
+        Misfit.of(domain, states, shapes, risk / 2).found
+    )

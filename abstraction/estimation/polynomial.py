@@ -1,0 +1,58 @@
+"""A polynomial with knots, fitted by least squares.
+
+A bootstrap fits it thousands of times. scikit-learn's pipeline would spend most of that time checking its input.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from abstraction.estimation.knots import Knot
+from abstraction.runtime.arrays import Floats, Ints
+
+
+def monomials(states: Floats, degree: int) -> Floats:
+    """Every product of up to `degree` coordinates, with the constant first. Shape (states, terms)."""
+    coordinates = np.ascontiguousarray(states.T)
+    products: dict[tuple[int, ...], Floats] = {(): np.ones(len(states))}
+    for order in range(1, degree + 1):
+        for axes in combinations_with_replacement(range(len(coordinates)), order):
+            products[axes] = products[axes[:-1]] * coordinates[axes[-1]]
+    return np.array(list(products.values())).T
+
+
+class Polynomial(BaseEstimator):
+    def __init__(self, degree: int, knots: Sequence[Knot] = ()) -> None:
+        self.degree = degree
+        self.knots = knots
+
+    def __sklearn_clone__(self) -> "Polynomial":
+        return Polynomial(self.degree, self.knots)
+
+    def _features(self, states: Floats) -> Floats:
+        smooth = monomials(states, self.degree)
+        return np.hstack([smooth, *(knot.features(states) for knot in self.knots)]) if self.knots else smooth
+
+    def fit(self, states: Floats, following: Floats) -> "Polynomial":
+        self.coefficients_ = np.linalg.lstsq(self._features(states), following, rcond=1e-12)[0]
+        return self
+
+    def predict(self, states: Floats) -> Floats:
+        return self._features(states) @ self.coefficients_
+
+    def alternatives(self, lows: Floats, highs: Floats, points: Floats) -> tuple[Ints, Floats]:
+        """The boxes that a knot may cross, and the predictions at their points for each side that they may be on.
+
+        `points` has shape (boxes, points, axes), and the predictions (sides, crossed boxes, points, axes).
+        """
+        crossings = np.array([knot.may_cross(lows, highs) for knot in self.knots])
+        crossed = np.flatnonzero(crossings.any(axis=0))
+        states, found = points[crossed].reshape(-1, points.shape[2]), []
+        in_doubt = np.repeat(crossings[:, crossed], points.shape[1], axis=1)[..., None]
+        for sides in product((False, True), repeat=len(self.knots)):
+            pieces = zip(self.knots, in_doubt, sides, strict=True)
+            added = (np.where(doubt, side * knot.terms(states), knot.features(states)) for knot, doubt, side in pieces)
+            found.append(np.hstack([monomials(states, self.degree), *added]) @ self.coefficients_)
+        return crossed, np.reshape(found, (len(found), *points[crossed].shape))
