@@ -9,8 +9,10 @@ import numpy as np
 
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP, OUTSIDE
+from abstraction.lattice.motion import Motion
 from abstraction.regions import Regions, cover
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
+from abstraction.runtime.errors import TooLarge
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
 from abstraction.runtime.parallel import Workers
@@ -87,6 +89,11 @@ class Layout:
     outside_unknown: bool = False
     properties: tuple[str, ...] = ()
 
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        """As a model has them: with "" for the choice that has no action."""
+        return tuple(dict.fromkeys([*(action or "" for action in self.actions), ""]))
+
 
 @dataclass(frozen=True)
 class RowSource:
@@ -103,9 +110,10 @@ class RowSource:
 
 @dataclass(frozen=True)
 class Abstraction:
-    """A model, and what its values are worth."""
+    """A model, and what its values are worth. One that can be sharpened may be TooLarge to build."""
 
-    model: IMDP
+    layout: Layout
+    model: IMDP | TooLarge
     guarantee: str
     assumptions: list[str]
     details: JsonObject = field(default_factory=dict)
@@ -117,19 +125,21 @@ class Abstraction:
     # An error for each step that the intervals do not hold.
     error_per_step: float = 0.0
     bootstrap: "Bootstrap | None" = None
+    # What sharpening needs, or why it cannot be done.
+    motion: Motion | str = "this method has none"
 
 
 @dataclass(frozen=True)
 class Bootstrap:
     """`replicate(i)` is the estimate at the cells' centres from resample i, and from the data itself for i = 0.
 
-    `unseen` is the probability, at each step, of what no sample and so no resample shows.
+    `unseen` is the probability, for each action and step, of what no sample and so no resample shows.
     """
 
     replicate: Callable[[int], IMDP]
     count: int
     confidence: float
-    unseen: float
+    unseen: Sequence[float]
 
 
 def _blank_rows(grid: Grid, count: int, dense: bool) -> Rows:
@@ -168,7 +178,7 @@ def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
     del parts
     choice_offsets = offsets_of([len(layout.actions)] * grid.size + [1] * sinks)
     table = Transitions.pack(choice_offsets, offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
-    actions = tuple(dict.fromkeys([*(action or "" for action in layout.actions), ""]))
+    actions = layout.action_names
     choice_actions = np.append(np.tile(np.arange(len(layout.actions)), grid.size), [actions.index("")] * sinks)
     covered = {name: np.pad(cover(grid, boxes), ((0, 0), (0, sinks))) for name, boxes in layout.regions.items()}
     return IMDP(
@@ -200,3 +210,10 @@ def assemble(layout: Layout, source: RowSource, workers: Workers | None) -> IMDP
     dense_blanks = source.blank is None or int(source.blank.sum()) * size <= DENSE_ENTRIES
     job = partial(_chunk, layout, source, dense_blanks)
     return _model(layout, map(job, spans) if workers is None else workers.compute(job, spans, "Building"))
+
+
+def assemble_if_room(layout: Layout, source: RowSource, workers: Workers) -> IMDP | TooLarge:
+    try:
+        return assemble(layout, source, workers)
+    except TooLarge as refusal:
+        return refusal

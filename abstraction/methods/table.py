@@ -22,7 +22,7 @@ class Method:
 
 # From the strongest guarantee to the weakest. `compare` keeps this order.
 METHODS = {
-    "model": Method("abstraction.methods.model_based", takes_samples=False),
+    "model": Method("abstraction.methods.model.build", takes_samples=False),
     "empirical": Method("abstraction.methods.empirical.build", takes_samples=True),
     "npe": Method("abstraction.methods.npe.build", takes_samples=True),
 }

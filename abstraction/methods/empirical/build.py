@@ -119,6 +119,7 @@ def build(request: Request) -> Abstraction:
         warn(f"The samples contradict the Lipschitz bound, so the result has no guarantee: {clash}. Raise the bound.")
         guarantee = "estimate"
     return Abstraction(
+        layout,
         model,
         guarantee,
         assumptions,

@@ -60,6 +60,7 @@ def build(request: Request) -> Abstraction:
         return assemble(layout, RowSource(partial(_rows, grid, counts, half_width), grid.size), workers)
 
     return Abstraction(
+        layout,
         model(1 / math.sqrt(4 * (1 - confidence) * per_cell)),
         "estimate",
         [

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from abstraction.assembly import DENSE_ENTRIES, Abstraction, Rows, RowSource, Window, assemble
+from abstraction.assembly import DENSE_ENTRIES, Abstraction, Rows, RowSource, Window, assemble_if_room
 from abstraction.grid import Grid
+from abstraction.methods.model.motion import ModelMotion
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
 from abstraction.sources.gaussian import Mode, NonlinearMean
@@ -118,4 +119,7 @@ def build(request: Request) -> Abstraction:
     assumptions = ["The system is exactly the stated model."]
     if any(isinstance(mode.mean, NonlinearMean) for mode in modes[0]):
         assumptions.append("The stated bound on the slope of the mean holds everywhere in the domain.")
-    return Abstraction(assemble(layout, source, request.workers), "sound", assumptions, {"source": "model"})
+    model = assemble_if_room(layout, source, request.workers)
+    return Abstraction(
+        layout, model, "sound", assumptions, {"source": "model"}, motion=ModelMotion(layout, modes, assumptions)
+    )

@@ -1,0 +1,1 @@
+"""The `model` abstraction: bounds from known dynamics."""

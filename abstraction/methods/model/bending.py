@@ -1,0 +1,39 @@
+"""How far a nonlinear mean strays, within each box, from the multilinear one through its corners."""
+
+import numpy as np
+
+from abstraction.lattice.boxes import Lattice
+from abstraction.runtime.arrays import Floats, lattice
+from abstraction.sources.gaussian import NonlinearMean
+
+_POINTS_PER_CALL = 1 << 16
+_MOST_POINTS_PER_BOX, _MOST_POINTS = 300, 30_000_000
+
+
+def pieces_for(mean: NonlinearMean, on: Lattice, means: int) -> int:
+    """Into how many pieces each axis of a box is cut to try the mean, when that many means share the effort."""
+    if mean.curvature is not None:
+        return 2
+    points = min(_MOST_POINTS_PER_BOX, _MOST_POINTS / means / on.boxes.size)
+    return max(int(points ** (1 / len(on.degrees))) - 1, 1)
+
+
+def bending(mean: NonlinearMean, on: Lattice, corners: Floats, pieces: int) -> Floats:
+    """Shape (boxes, axes), given the mean at each box's corners.
+
+    It is measured at the ends of the pieces. Between those, the stated curvature or slope limits what is missed.
+    """
+    axes, along = len(on.degrees), np.linspace(0, 1, pieces + 1)
+    fractions, weights = lattice([along] * axes), on.between_corners([along] * axes)
+    spacing, bounds = (on.boxes.highs - on.boxes.lows) / pieces, np.empty((on.boxes.size, axes))
+    step = max(_POINTS_PER_CALL // len(fractions), 1)
+    for start in range(0, on.boxes.size, step):
+        boxes = slice(start, start + step)
+        points = on.points(boxes, fractions)
+        means, round_off = mean.checked(points, spacing[boxes])
+        strays = np.abs(means - weights @ corners[boxes])
+        bounds[boxes] = np.ascontiguousarray(strays.T).max(axis=1).T + round_off
+    missed = spacing / 2 @ mean.slope.T
+    if mean.curvature is not None:
+        missed = np.minimum(missed, spacing**2 / 8 @ mean.curvature.T)
+    return bounds + missed

@@ -1,0 +1,210 @@
+"""One step of known dynamics on a lattice, with every error bounded. docs/sharpening.md has the argument."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from abstraction.assembly import Layout
+from abstraction.lattice import bernstein
+from abstraction.lattice.boxes import Lattice, breaks, divided, fits
+from abstraction.lattice.motion import Expectation, Stage
+from abstraction.lattice.smoothing import Table, reading_work
+from abstraction.methods.model.bending import bending, pieces_for
+from abstraction.methods.model.noise import GaussianSmoother, Noise, TablePlan, derivative_bound
+from abstraction.runtime.arrays import Bounds, Floats, Ints
+from abstraction.runtime.errors import InputError, NotSharpened
+from abstraction.sources.gaussian import BoundBroken, Mode, NonlinearMean
+
+# How far the mean may move across a box of the first level, in standard deviations, and the degree that it takes.
+_FIRST_MOVE, _HIGHEST_DEGREE = 1.5, 3
+# The slope of the smoothed function is measured this many standard deviations to either side.
+_SLOPE_STEP = 0.125
+_MOST_AXES = 6
+_ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
+
+
+def _polynomial_error(degree: int, move: Floats | float) -> Floats | float:
+    """Along one axis, if the mean moves that far across the box."""
+    return bernstein.interpolation_error(degree) * derivative_bound(degree + 1) * move ** (degree + 1)
+
+
+def _amplification(degrees: Sequence[int]) -> float:
+    return math.prod(map(bernstein.amplification, degrees))
+
+
+def _moves(noise: Noise, corners: Floats) -> Floats:
+    """The longest move of the mean along an edge of each box, shape (boxes, axes)."""
+    boxes, _, axes = corners.shape
+    # With the boxes last, each operation runs along a long axis.
+    cube = (noise.whitening @ corners.T.reshape(axes, -1)).reshape(axes, *[2] * axes, boxes)
+    squares = ((np.diff(cube, axis=1 + axis) ** 2).sum(axis=0).reshape(-1, boxes) for axis in range(axes))
+    return np.sqrt(np.column_stack([along.max(axis=0) for along in squares]))
+
+
+@contextmanager
+def _trying_the_mean() -> Iterator[None]:
+    """A mean that fails on an edge, as x log x does, still has its interval MDP, which looks only inside the cells."""
+    try:
+        yield
+    except BoundBroken:
+        raise
+    except InputError as error:
+        raise NotSharpened(f"the mean is needed on the edges of cells too. {str(error).rstrip('.')}") from error
+
+
+@_trying_the_mean()
+def _at_corners(mode: Mode, on: Lattice) -> Floats:
+    return mode.mean(on.corner_points())[on.corners_of]
+
+
+@dataclass(frozen=True)
+class _Bend:
+    """For each box of a nonlinear mean: how far it strays, and what bounds the slope of the table where it lands."""
+
+    distance: Floats
+    ahead: Floats
+    behind: Floats
+    slope_margin: Floats
+
+    def effect(self, table: Table, boxes: Ints, spread: float) -> Floats:
+        gradient = np.zeros((len(boxes), self.ahead.shape[1]))
+        table.add_readings(self.ahead, boxes, 0.5 / _SLOPE_STEP, gradient)
+        table.add_readings(self.behind, boxes, -0.5 / _SLOPE_STEP, gradient)
+        slope = np.sqrt(np.einsum("bj,bj->b", gradient, gradient)) + spread * self.slope_margin[boxes]
+        return self.distance[boxes] * np.minimum(slope, spread * derivative_bound(1))
+
+
+class _ModeOnLattice:
+    """The mean at each node, and for each box the error of the polynomial through the readings there."""
+
+    def __init__(self, mode: Mode, noise: Noise, smoother: GaussianSmoother, on: Lattice, modes: int) -> None:
+        self.weight, self.smoother, axes = mode.weight, smoother, len(on.degrees)
+        corners = _at_corners(mode, on)
+        self.means, moves = on.between_corners() @ corners, _moves(noise, corners)
+        in_deviations = np.abs(noise.whitening).T
+        rounded = np.linalg.norm(_ROUND_OFF * mode.mean.magnitude(on.boxes.domain, corners) @ in_deviations)
+        self.error = np.full(on.boxes.size, _amplification(on.degrees) * (smoother.error + rounded))
+        for axis, degree in enumerate(on.degrees):
+            self.error += _amplification(on.degrees[:axis]) * _polynomial_error(degree, moves[:, axis])
+        self.bend = None
+        if isinstance(mode.mean, NonlinearMean):
+            with _trying_the_mean():
+                strays = bending(mode.mean, on, corners, pieces_for(mode.mean, on, modes))
+            distance = np.linalg.norm(strays @ in_deviations, axis=1)
+            if derivative_bound(1) * distance.mean() < self.error.mean() / 4:  # Not worth measuring the slope.
+                self.error += derivative_bound(1) * distance
+                return
+            centres = on.between_corners([np.array([0.5])] * axes) @ corners
+            ahead, behind = (np.ascontiguousarray(centres + way * _SLOPE_STEP * noise.factor.T) for way in (1, -1))
+            measuring = derivative_bound(3) * _SLOPE_STEP**2 / 6 + (smoother.error + rounded) / _SLOPE_STEP
+            margin = math.sqrt(axes) * measuring + derivative_bound(2) * (moves.sum(axis=1) / 2 + distance)
+            self.bend = _Bend(distance, ahead, behind, margin)
+
+    @property
+    def allowance(self) -> float:
+        bent = (self.bend.distance * self.bend.slope_margin).mean() if self.bend else 0
+        return self.weight * float(self.error.mean() + bent)
+
+
+class _Step:
+    def __init__(self, on: Lattice, modes: list[list[_ModeOnLattice]]) -> None:
+        self.lattice, self.modes = on, modes
+        self.allowance = max(sum(mode.allowance for mode in of_action) for of_action in modes)
+
+    def _expectation(self, action: int, tables: list[Table], outside: float, spread: float, boxes: Ints) -> Floats:
+        modes, added = list(zip(self.modes[action], tables, strict=True)), np.full(len(boxes), outside)
+        for mode, table in modes:
+            added += mode.weight * spread * mode.error[boxes]
+            if mode.bend:
+                added += mode.weight * mode.bend.effect(table, boxes, spread)
+        values = np.repeat(added, self.lattice.terms).reshape(len(boxes), -1)
+        for mode, table in modes:
+            table.add_readings(mode.means, boxes, mode.weight, values)
+        return values @ self.lattice.from_values
+
+    def __call__(self, function: Floats, outside: float, top: float) -> Callable[[int], Expectation]:
+        tensor = self.lattice.as_tensor(function - outside)
+        # A range of 0 would leave nothing for the round-off of the last sum.
+        spread = max(float(max(function.max(), outside) - min(function.min(), outside)), 1e-3)
+        held: dict[GaussianSmoother, Table] = {}
+
+        def under(action: int) -> Expectation:
+            nonlocal held
+            smoothers = [mode.smoother for mode in self.modes[action]]
+            held = {one: held.get(one) or one(tensor) for one in dict.fromkeys(smoothers)}
+            return partial(self._expectation, action, [held[one] for one in smoothers], outside, spread)
+
+        return under
+
+
+class ModelMotion:
+    is_proven = True
+
+    def __init__(self, layout: Layout, modes: list[tuple[Mode, ...]], assumptions: list[str]) -> None:
+        self.layout, self.modes, self.assumptions = layout, modes, list(assumptions)
+        self._every = [mode for of_action in modes for mode in of_action]
+        stated = {mode.mean.curvature is not None for mode in self._every if isinstance(mode.mean, NonlinearMean)}
+        self.hint = "Stating system.model.curvature would do more." if False in stated else ""
+        if True in stated:
+            self.assumptions.append("The stated bound on the curvature of the mean holds everywhere in the domain.")
+        self._noises = {mode.covariance.tobytes(): Noise(mode.covariance) for mode in self._every}
+
+    def _noise(self, mode: Mode) -> Noise:
+        """Modes with the same noise share it, and so share their tables."""
+        return self._noises[mode.covariance.tobytes()]
+
+    @cached_property
+    def _survey(self) -> tuple[Floats, dict[Noise, Bounds]]:
+        """How fast the means move along each axis at most, and for each noise a box that holds all its means."""
+        grid = self.layout.grid
+        coarse = Lattice(grid, grid, (0,) * len(grid.axes))
+        widths, speeds = grid.highs - grid.lows, np.zeros(len(grid.axes))
+        hulls: dict[Noise, Bounds] = {}
+        for mode in self._every:
+            noise, corners = self._noise(mode), _at_corners(mode, coarse)
+            speeds = np.maximum(speeds, (_moves(noise, corners) / widths).max(axis=0))
+            margin = _SLOPE_STEP * noise.deviations
+            if isinstance(mode.mean, NonlinearMean):
+                margin = margin + mode.mean.slope @ widths.max(axis=0) / 2
+            low, high = hulls.get(noise, (np.inf, -np.inf))
+            means = corners.reshape(-1, len(speeds))
+            hulls[noise] = np.minimum(low, means.min(axis=0) - margin), np.maximum(high, means.max(axis=0) + margin)
+        return speeds, hulls
+
+    def _prepare(self, on: Lattice, plans: list[TablePlan]) -> _Step:
+        smoothers = {plan.noise: GaussianSmoother(on, plan) for plan in plans}
+
+        def placed(mode: Mode) -> _ModeOnLattice:
+            return _ModeOnLattice(mode, self._noise(mode), smoothers[self._noise(mode)], on, len(self._every))
+
+        return _Step(on, [list(map(placed, of_action)) for of_action in self.modes])
+
+    def stage(self, level: int, fewest: int) -> Stage | None:
+        grid, move = self.layout.grid, _FIRST_MOVE / 2**level
+        if len(grid.axes) > _MOST_AXES or not fits(Lattice(grid, grid, (0,) * len(grid.axes)), len(self._every), 1):
+            return None
+        speeds, hulls = self._survey
+        boxes = divided(grid, breaks(grid, self.layout.regions), speeds / move, fewest)
+        if boxes is None:
+            return None
+        error = float(_polynomial_error(_HIGHEST_DEGREE, move))
+        degrees = tuple(
+            next((p for p in range(_HIGHEST_DEGREE) if _polynomial_error(p, longest) <= error), _HIGHEST_DEGREE)
+            for longest in speeds * [np.diff(edges).max() for edges in boxes.edges]
+        )
+        on, axes = Lattice(grid, boxes, degrees), len(degrees)
+        # Errors of lower order soon outweigh the tables', so those are refined more slowly.
+        reading = error / _amplification(degrees) * 2 ** max(level - 1, 0)
+        wanted = [TablePlan.within(noise, grid.domain, hull, reading) for noise, hull in hulls.items()]
+        plans = [plan for plan in wanted if plan]
+        if len(plans) < len(wanted) or not fits(on, len(self._every), max(plan.bins.shape.max() for plan in plans)):
+            return None
+        work = on.size * len(self._every) * reading_work(axes) + sum(plan.work(on) for plan in plans)
+        return Stage(on, work, partial(self._prepare, on, plans))
+
+    def resampling(self, by_cell: bool) -> None:
+        """Nothing was sampled."""
