@@ -9,18 +9,29 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator
 
-from abstraction.assembly import Abstraction, Bootstrap, Layout, Rows, RowSource, assemble, require_room
+from abstraction.assembly import (
+    Abstraction,
+    Bootstrap,
+    Layout,
+    Rows,
+    RowSource,
+    assemble,
+    assemble_if_room,
+    require_room,
+)
 from abstraction.estimation import bandwidths
 from abstraction.estimation.kernels import Kernel
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
 from abstraction.methods.npe import plain, recipe
+from abstraction.methods.npe.motion import EstimatedMotion
 from abstraction.methods.npe.plain import PlainEstimate
 from abstraction.methods.npe.recipe import Recipe
 from abstraction.methods.npe.residual import ResidualEstimate
 from abstraction.methods.request import Options, Request
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.log import Log
 from abstraction.sources.simulator import stream
@@ -69,6 +80,12 @@ def resample(data: Log, rng: np.random.Generator) -> Ints:
     return ((rng.integers(count, size=(-(-count // length), 1)) + np.arange(length)) % count).ravel()[:count]
 
 
+def _rows_of(logs: list[Log], seed: int, number: int, action: int) -> Ints:
+    """Those of one resample. Number 0 is the data itself."""
+    data = logs[action]
+    return resample(data, stream(seed, "bootstrap", number, action)) if number else np.arange(len(data.states))
+
+
 def _plain_source(grid: Grid, bounds: list[Floats], blank: Mask) -> RowSource:
     return RowSource(partial(plain.rows_of, grid, bounds), grid.size, 1, blank)
 
@@ -81,8 +98,8 @@ def _replicate(
     layout: Layout, fits: Sequence[Fit], logs: list[Log], width: int, blank: Mask, seed: int, number: int
 ) -> IMDP:
     estimates, masses = [], []
-    for action, (fit, data) in enumerate(zip(fits, logs, strict=True)):
-        rows = resample(data, stream(seed, "bootstrap", number, action)) if number else np.arange(len(data.states))
+    for action, fit in enumerate(fits):
+        rows = _rows_of(logs, seed, number, action)
         if isinstance(fit, Recipe):
             estimates.append(fit.fit(rows))
         else:
@@ -106,7 +123,7 @@ def _fit_residuals(choose: Callable[[Log], Recipe], data: Log) -> tuple[Recipe, 
 
 def _residual_source(
     request: Request, mean: "str | BaseEstimator", logs: list[Log], blank: Mask
-) -> tuple[list[Fit], RowSource]:
+) -> tuple[list[tuple[Recipe, ResidualEstimate]], RowSource]:
     options = request.options
     kernel = Kernel(options.kernel)
     choose = partial(
@@ -121,14 +138,26 @@ def _residual_source(
     estimates = [estimate for _, estimate in fitted]
     width = max(estimate.width(some) for estimate in estimates)
     rows = partial(_residual_rows, estimates, pieces)
-    return [chosen for chosen, _ in fitted], RowSource(
-        rows, width, math.prod(count + 1 for count in pieces) // 2, blank
-    )
+    return fitted, RowSource(rows, width, math.prod(count + 1 for count in pieces) // 2, blank)
 
 
 def _local_samples(grid: Grid, data: Log, bandwidth: Floats) -> float:
     """How many samples the estimate at one state rests on."""
     return len(data.states) * float(np.minimum(3.5 * bandwidth / np.ptp(grid.domain, axis=1), 1).prod())
+
+
+def _assumptions(bootstrap: Bootstrap | None, on_lattice: bool) -> list[str]:
+    density = "that is smooth but for the jumps and corners that were found" if on_lattice else "that is smooth"
+    system = f"The system is Markov in the stated axes, and has a transition density {density}."
+    if bootstrap is None:
+        return [system, "The estimated density is taken for the true one."]
+    bias = (
+        "A more flexible fit and the residuals stand for the bias, and a coarser lattice for the error of this one."
+        if on_lattice
+        else "It does not see the bias of the fit or of smoothing."
+    )
+    sampling = f"A bootstrap of {bootstrap.count} resamples stands for the sampling error"
+    return [system, f"{sampling}, at {bootstrap.confidence:g} over all cells. {bias}"]
 
 
 def build(request: Request) -> Abstraction:
@@ -144,6 +173,7 @@ def build(request: Request) -> Abstraction:
     if blank.all():
         raise InputError("No cell has enough samples near it. Use more samples, or a domain that fits the data.")
     fits: list[Fit]
+    fitted: list[tuple[Recipe, ResidualEstimate]] = []
     if as_printed:
         rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, Kernel(options.kernel)
         plains = [
@@ -153,8 +183,9 @@ def build(request: Request) -> Abstraction:
         fits = list(plains)
         source = _plain_source(grid, [fit.enclosure(workers) for fit in plains], blank)
     else:
-        fits, source = _residual_source(request, mean, logs, blank)
-    model = assemble(layout, source, workers)
+        fitted, source = _residual_source(request, mean, logs, blank)
+        fits = [chosen for chosen, _ in fitted]
+    model = assemble_if_room(layout, source, workers)
     estimators = [
         {"action": action, **(fit.describe() if isinstance(fit, Recipe) else {"mean": "none"})}
         | {
@@ -163,32 +194,24 @@ def build(request: Request) -> Abstraction:
         }
         for action, fit in zip(system.actions, fits, strict=True)
     ]
-    details = {"source": system.source, "samples": sum(len(data.states) for data in logs), "estimators": estimators}
-    assumptions = ["The system is Markov in the stated axes, and has a smooth transition density."]
-    count = _resamples(options, model.entries + sum(fit.bins.size for fit in fits if isinstance(fit, Recipe)) // 2)
-    if not count:
-        return Abstraction(
-            model,
-            "estimate",
-            [*assumptions, "The estimated density is taken for the true one."],
-            details,
-            blank,
-            encloses=False,
-        )
-    assumptions.append(
-        f"A bootstrap of {count} resamples stands for the sampling error, at {options.confidence:g} over all cells. "
-        "It does not see the bias of the fit or of smoothing."
-    )
-    # An event that never showed in n samples may still have a probability of 3 / n.
-    unseen = 3 / max(min(_local_samples(grid, d, fit.bandwidths[0]) for d, fit in zip(logs, fits, strict=True)), 3)
-    replicate = partial(_replicate, layout, fits, logs, source.width, blank, seed)
-    bootstrap = Bootstrap(replicate, count, options.confidence, unseen)
+    details: JsonObject = {
+        "source": system.source,
+        "samples": sum(len(data.states) for data in logs),
+        "estimators": estimators,
+    }
+    entries = model.entries if isinstance(model, IMDP) else _LARGE_ENTRIES
+    count, bootstrap = _resamples(options, entries + sum(chosen.bins.size for chosen, _ in fitted) // 2), None
+    if count:
+        # An event that never showed in n samples may still have a probability of 3 / n.
+        local = [_local_samples(grid, data, fit.bandwidths[0]) for data, fit in zip(logs, fits, strict=True)]
+        replicate = partial(_replicate, layout, fits, logs, source.width, blank, seed)
+        bootstrap = Bootstrap(replicate, count, options.confidence, [3 / max(samples, 3) for samples in local])
+        details["confidence"] = options.confidence
+    motion: EstimatedMotion | str = 'mean = "none" runs the paper\'s estimator as it was printed'
+    if fitted:
+        rows = partial(_rows_of, logs, seed)
+        motion = EstimatedMotion(layout, fitted, blank, bootstrap, rows, _assumptions(bootstrap, on_lattice=True))
+    guarantee, assumptions = "asymptotic" if bootstrap else "estimate", _assumptions(bootstrap, on_lattice=False)
     return Abstraction(
-        model,
-        "asymptotic",
-        assumptions,
-        details | {"confidence": options.confidence},
-        blank,
-        encloses=False,
-        bootstrap=bootstrap,
+        layout, model, guarantee, assumptions, details, blank, encloses=False, bootstrap=bootstrap, motion=motion
     )

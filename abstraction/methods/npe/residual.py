@@ -4,18 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.ndimage import map_coordinates
 
 from abstraction.assembly import Rows, Window
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.kernels import Kernel
 from abstraction.grid import Grid
 from abstraction.methods.npe.table_kernels import box_masses
-from abstraction.runtime.arrays import Floats, Ints, lattice
+from abstraction.runtime.arrays import Floats, Ints, lattice, offsets_of
 
 _TAIL_BANDWIDTHS = 3.5
 _ROUND_OFF = 1e-12
 _REMAINDER_SAFETY = 1.5
 _MOST_POINTS_PER_CELL = 81
+_MASSES_PER_BLOCK = 500_000
 _MOST_NODES, _CACHED_NODES, _MOST_NODES_ALONG = 2**24, 2**18, 2048
 
 
@@ -39,6 +42,13 @@ def table_bins(domain: Floats, span: Floats, bandwidths: tuple[Floats, Floats]) 
         step = np.where(coarsen, 1.1 * step, step)
 
 
+def shrunk(residuals: Floats, added: Floats) -> Floats:
+    """Smoothing adds variance. Shrinking the residuals first takes it out again, and most of the bias with it."""
+    columns = np.ascontiguousarray(residuals.T)
+    centre, variance = columns.mean(axis=1), np.maximum(columns.var(axis=1), 1e-300)
+    return centre + np.sqrt(np.maximum(1 - added / variance, 0.25)) * (residuals - centre)
+
+
 @dataclass(frozen=True)
 class ResidualTable:
     """For each node over the state, the cumulative distribution of the residual at each of its nodes."""
@@ -49,9 +59,18 @@ class ResidualTable:
 
     @classmethod
     def fit(
-        cls, states: Floats, residuals: Floats, bins: Bins, bandwidths: tuple[Floats, Floats], kernel: Kernel
+        cls,
+        states: Floats,
+        residuals: Floats,
+        bins: Bins,
+        bandwidths: tuple[Floats, Floats],
+        kernel: Kernel,
+        onto: Bins | None = None,
     ) -> "ResidualTable":
-        """Residuals beyond the lattice cannot land in the domain, and count for `outside`."""
+        """Residuals beyond the lattice cannot land in the domain, and count for `outside`.
+
+        `onto` are the nodes over the state that the table is wanted at, if not those of `bins`.
+        """
         dimension = states.shape[1]
         across, along = bins.part(slice(dimension)), bins.part(slice(dimension, None))
         # Binning and interpolation smooth as well, each with a variance of step^2 / 6.
@@ -59,26 +78,38 @@ class ResidualTable:
             np.sqrt(np.maximum(h**2 - b.step**2 / 3, (0.3 * b.step) ** 2))
             for h, b in zip(bandwidths, (across, along), strict=True)
         )
-        # Smoothing adds variance. Shrinking the residuals first takes it out again, and most of the bias with it.
-        added, variance = kernel.variance * for_y**2 + along.step**2 / 3, residuals.var(axis=0)
-        centre, shrink = (residuals.mean(axis=0), np.sqrt(np.maximum(1 - added / np.maximum(variance, 1e-300), 0.25)))
         states = _within(across, states)
-        counts = bins.count(np.hstack([states, centre + shrink * (residuals - centre)]))
+        counts = bins.count(np.hstack([states, shrunk(residuals, kernel.variance * for_y**2 + along.step**2 / 3)]))
+        onto = onto or across
         smoothers = [
-            kernel.density(_offsets(across, axis) / for_x[axis]) + 1e-30 if across.shape[axis] > 1 else None
+            kernel.density((onto.nodes(axis)[:, None] - across.nodes(axis)) / for_x[axis]) + 1e-30
+            if across.shape[axis] > 1
+            else None
             for axis in range(dimension)
         ]
         integrators = []
         for axis in range(dimension):
-            integral = kernel.cdf(_offsets(along, axis) / for_y[axis])
+            integral = kernel.cdf((along.nodes(axis)[:, None] - along.nodes(axis)) / for_y[axis])
             integrators.append((integral - integral[0]) / (integral[-1] - integral[0]))
-        table = apply_along_axes(counts, [*smoothers, *integrators]).reshape(across.size, -1)
+        table = apply_along_axes(counts, [*smoothers, *integrators]).reshape(onto.size, -1)
         table /= apply_along_axes(across.count(states), smoothers).reshape(-1, 1)
-        return cls(across, along, table)
+        return cls(onto, along, table)
 
     @property
     def span(self) -> tuple[Floats, Floats]:
         return self.residuals.origin, self.residuals.origin + self.residuals.step * (self.residuals.shape - 1)
+
+    def means(self, states: Floats) -> Floats:
+        """The mean residual at each state."""
+        along, across = self.residuals, self.states
+        cumulative, axes = self.cumulative.reshape(-1, *along.shape), range(len(along.shape))
+        places = ((_within(across, states) - across.origin) / across.step * (across.shape > 1)).T
+        columns = []
+        for axis in axes:
+            below = cumulative[(slice(None), *(slice(None) if other == axis else -1 for other in axes))]
+            means = np.diff(below) @ (along.nodes(axis)[:-1] + along.step[axis] / 2) / np.maximum(below[:, -1], 1e-9)
+            columns.append(map_coordinates(means.reshape(across.shape), places, order=1, mode="nearest"))
+        return np.column_stack(columns)
 
     def masses(self, states: Floats, edges: list[Floats]) -> Floats:
         """For each state, the mass of each box between residual edges. Those have shape (states, edges) an axis."""
@@ -87,10 +118,6 @@ class ResidualTable:
         window = np.array([e.shape[1] - 1 for e in edges])
         lookup = _within(across, states), across.origin, across.step, across.shape
         return box_masses(self.cumulative, along.shape, *lookup, np.hstack(positions), window)
-
-
-def _offsets(bins: Bins, axis: int) -> Floats:
-    return bins.nodes(axis)[:, None] - bins.nodes(axis)
 
 
 def _within(bins: Bins, points: Floats) -> Floats:
@@ -127,6 +154,20 @@ class ResidualEstimate:
             )
             counts.append(int(np.clip(np.ceil(max(lengths)), 2, most)))
         return counts
+
+    def masses_from(self, points: Floats) -> sparse.csr_array:
+        """The mass of each cell from each point, shape (points, cells)."""
+        means, scales, blocks = self.mean(points), self.scale(points), []
+        step = max(_MASSES_PER_BLOCK // self._window(means, scales, len(points)).size, 1)
+        for rows in (slice(start, start + step) for start in range(0, len(points), step)):
+            window = self._window(means[rows], scales[rows], len(points[rows]))
+            edges = [(window.edges(k) - means[rows, k, None]) / scales[rows, k, None] for k in range(points.shape[1])]
+            masses = self.table.masses(points[rows], edges)
+            kept = masses > 0
+            offsets = offsets_of(np.count_nonzero(kept, axis=1)).astype(np.int32)
+            entries = masses[kept], window.targets.astype(np.int32)[kept], offsets
+            blocks.append(sparse.csr_array(entries, shape=(len(masses), self.grid.size)))
+        return sparse.vstack(blocks, format="csr")
 
     def rows(self, cells: Ints, pieces: list[int] | None) -> Rows:
         """The extremes on a lattice in each cell, widened by its second differences. With no pieces, at the centre."""

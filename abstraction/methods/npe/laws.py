@@ -1,0 +1,120 @@
+"""One action's estimated step on a lattice. The way depends on what the residuals were found to depend on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from abstraction.estimation.binning import Bins
+from abstraction.estimation.regression import Regression
+from abstraction.lattice.boxes import Lattice
+from abstraction.lattice.motion import Expectation
+from abstraction.lattice.smoothing import AxisNoise, Frame, Smoother, Spectrum, Table, table_over
+from abstraction.methods.npe.residual import ResidualEstimate, shrunk
+from abstraction.runtime.arrays import Bounds, Floats, Ints
+
+_BLUR_REACH = 5.0
+_NODES_PER_BANDWIDTH = 4
+
+
+class Next:
+    """The function after the step, less its value outside, in the forms that the laws need."""
+
+    def __init__(self, lattice: Lattice, function: Floats, blur: "Blur | None") -> None:
+        self.tensor, self.means = lattice.as_tensor(function), function @ np.full(lattice.terms, 1 / lattice.terms)
+        self.spectrum: Spectrum = blur.frame.spectrum(blur.smoother(self.tensor)) if blur else np.empty(0, complex)
+
+
+Law = Callable[[Next], Expectation]
+
+
+class Means:
+    """A fitted mean at the nodes. `with_doubts`, a box that a knot may cross also has those of either side of it."""
+
+    def __init__(self, lattice: Lattice, mean: Callable[[Floats], Floats], points: Floats, with_doubts: bool) -> None:
+        self.lattice = lattice
+        self.at_nodes = np.ascontiguousarray(mean(points.reshape(lattice.size, -1))).reshape(points.shape)
+        self.crossed: Ints = np.empty(0, dtype=np.int64)
+        self.sides: Floats = np.empty((0, 0, *points.shape[1:]))
+        if with_doubts and isinstance(mean, Regression) and mean.knots:
+            self.crossed, self.sides = mean.alternatives(lattice.boxes.lows, lattice.boxes.highs, points)
+
+    def hull(self) -> Bounds:
+        every = np.concatenate([self.at_nodes, *self.sides]).reshape(-1, len(self.lattice.degrees))
+        return every.min(axis=0), every.max(axis=0)
+
+    def doubts(self) -> Floats:
+        """How far apart the sides are in each box, shape (boxes, axes)."""
+        doubts = np.zeros(self.lattice.boxes.lows.shape)
+        if len(self.crossed):
+            doubts[self.crossed] = np.ptp(self.sides, axis=0).max(axis=1)
+        return doubts
+
+    def _through(self, table: Table, means: Floats, rows: Ints) -> Floats:
+        values = np.zeros((len(rows), self.lattice.terms))
+        table.add_readings(means, rows, 1.0, values)
+        return values @ self.lattice.from_values
+
+    def read(self, table: Table, boxes: Ints) -> Floats:
+        """The polynomials through the table's values. Where the side is in doubt, the greater holds."""
+        function = self._through(table, self.at_nodes, boxes)
+        if len(self.crossed):
+            in_doubt = np.flatnonzero(np.isin(boxes, self.crossed))
+            rows = np.searchsorted(self.crossed, boxes[in_doubt])
+            function[in_doubt] = np.max([self._through(table, side, rows) for side in self.sides], axis=0)
+        return function
+
+
+def _kernel_estimate(residuals: Floats, span: Floats, bandwidth: float) -> AxisNoise:
+    step, reach = np.array([bandwidth / _NODES_PER_BANDWIDTH]), _BLUR_REACH * bandwidth
+    bins = Bins.spanning(span[:1] - reach, span[1:] + reach, step)
+    counts = bins.count(shrunk(residuals[:, None], bandwidth**2 + step**2 / 3))
+    heights = gaussian_filter1d(counts, _NODES_PER_BANDWIDTH, mode="constant", truncate=_BLUR_REACH)
+    nodes, heights = bins.nodes(0), heights / (len(residuals) * step)
+
+    def density(offsets: Floats) -> Floats:
+        return np.interp(offsets, nodes, heights, left=0, right=0)
+
+    return AxisNoise(density, span[0] - reach, span[1] + reach, bandwidth)
+
+
+def by_axis(means: Means, residuals: Floats, span: Floats, bandwidths: Floats, step: Floats) -> Law:
+    """For residuals that depend neither on the state nor, across the axes, on each other."""
+    noises = list(map(_kernel_estimate, residuals.T, span.T, bandwidths))
+    reached = means.lattice.boxes.domain - [[noise.high, noise.low] for noise in noises]
+    low, high = (end.clip(*reached.T) for end in means.hull())
+    smoother = Smoother(means.lattice, table_over(low, high, step), noises)
+    return lambda following: partial(means.read, smoother(following.tensor))
+
+
+class Blur:
+    """The kernel's share of the noise, which all actions have in common. `span` holds all their residuals."""
+
+    def __init__(self, lattice: Lattice, span: Floats, bandwidths: Floats, step: Floats) -> None:
+        low, high = lattice.boxes.domain.T
+        bins = table_over(low - _BLUR_REACH * bandwidths, high + _BLUR_REACH * bandwidths, step)
+        self.smoother = Smoother(lattice, bins, [AxisNoise.gaussian(bandwidth) for bandwidth in bandwidths])
+        first, last = np.floor(span[0] / step).astype(np.int64) - 1, np.ceil(span[1] / step).astype(np.int64) + 1
+        self.shifts = Bins(first * step, step, last - first + 1)
+        self.frame = Frame(bins, first, last)
+        self.added_variance = bandwidths**2 + step**2 / 6
+
+
+def jointly(means: Means, residuals: Floats, blur: Blur) -> Law:
+    """For residuals that do not depend on the state."""
+    shifts = blur.frame.shifts(blur.shifts.count(shrunk(residuals, blur.added_variance)) / len(residuals))
+    return lambda following: partial(means.read, blur.frame.table(following.spectrum * shifts))
+
+
+def by_state(lattice: Lattice, estimate: ResidualEstimate) -> Law:
+    """For any residuals: the mass of each box from each corner, and multilinear between the corners."""
+    masses = replace(estimate, grid=lattice.boxes).masses_from(lattice.corner_points())
+    from_corners = lattice.between_corners().T @ lattice.from_values
+
+    def law(following: Next) -> Expectation:
+        at_corners = masses @ following.means
+        return lambda boxes: at_corners[lattice.corners_of[boxes]] @ from_corners
+
+    return law
