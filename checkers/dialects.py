@@ -12,7 +12,7 @@ import numpy as np
 
 from abstraction.imdp import IMDP, transitions_of
 from checkers.lifting import WHY_UNSAFE, survives_lifting
-from checkers.logic.evaluate import Evaluator
+from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import (
     Constant,
     Junction,
@@ -112,7 +112,7 @@ class _Writer:
 def _require_safe_lifting(model: IMDP, asked: Property) -> bool:
     """Returns whether the property has an unbounded part."""
     unbounded = [query for query in queries_in(asked.formula) if query.path.steps is None]
-    evaluator = Evaluator(model, NamedChecker("bundled", model, Settings()))
+    evaluator = ModelEvaluator(model, NamedChecker("bundled", model, Settings()))
     for query in unbounded:
         # An inner threshold is not known without solving, so there any state may be undecided.
         anywhere = Problem(np.ones(model.states, bool), np.zeros(model.states, bool), None, MAX, MAX)

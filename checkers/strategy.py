@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from abstraction.assembly import Layout
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP, choice_actions, transitions_of
 from abstraction.runtime.arrays import Ints, Mask, Texts
@@ -118,6 +119,14 @@ class Strategy:
 def strategy_for(model: IMDP, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
     actions = choice_actions(model)[transitions_of(model).choice_offsets[:-1] + choices]
     return Strategy(choices, stationary, decided, model.grid, model.actions, actions)
+
+
+def strategy_by_cell(layout: Layout, states: int, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
+    """From an action for each step and cell. The states after the cells have one choice, with no action."""
+    names, rest = layout.action_names, states - layout.grid.size
+    actions = np.pad(choices, ((0, 0), (0, rest)), constant_values=names.index(""))
+    decided = np.pad(decided, (0, rest), constant_values=True)
+    return Strategy(np.pad(choices, ((0, 0), (0, rest))), stationary, decided, layout.grid, names, actions)
 
 
 def numbered_actions(strategy: Strategy) -> tuple[tuple[str, ...], Ints]:

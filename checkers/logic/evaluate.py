@@ -1,7 +1,9 @@
 """All of PCTL in three values, on top of any checker that can do next and until."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -21,6 +23,9 @@ from checkers.logic.formula import (
 )
 from checkers.problem import MIN, Checker, Problem, Solution
 from checkers.strategy import Strategy, strategy_for
+
+Truths = Mapping[Threshold, tuple[Mask, Mask]]
+"""Where each threshold surely holds, and where it possibly does."""
 
 
 def known_labels(model: IMDP) -> list[str]:
@@ -44,32 +49,49 @@ def _complement(values: Floats, towards: float) -> Floats:
     return np.where(1 - rounded == values, rounded, np.nextafter(rounded, towards))
 
 
-class Evaluator:
-    """`trust_graph` says that the model's edges are the system's, so they can settle thresholds of 0 and 1."""
+def verdicts(sure: Mask, possible: Mask) -> Texts:
+    return np.where(sure, "yes", np.where(possible, "unknown", "no"))
 
-    def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True) -> None:
-        self.model, self.checker, self.trust_graph = model, checker, trust_graph
+
+class Space(Protocol):
+    """Finitely many states with labels, as an IMDP has them."""
+
+    @property
+    def states(self) -> int: ...
+    @property
+    def labels(self) -> Mapping[str, Mask]: ...
+    @property
+    def cut(self) -> Mapping[str, Mask]: ...
+    @property
+    def unknown(self) -> Mask: ...
+    @property
+    def initial(self) -> Mask: ...
+
+
+class Evaluator(ABC):
+    def __init__(self, space: Space, checker: Checker) -> None:
+        self.space, self.checker = space, checker
         self._solved: dict[Query, list[tuple[Problem, Solution]]] = {}
         self.thresholds: dict[Threshold, tuple[Mask, Mask]] = {}
 
     def truth(self, formula: State) -> tuple[Mask, Mask]:
         """Where a formula surely holds, and where it possibly does."""
-        model = self.model
+        space = self.space
         match formula:
             case Constant(value):
-                sure = possible = np.full(model.states, value)
+                sure = possible = np.full(space.states, value)
             case Label(name):
-                sure = model.labels.get(name, model.initial)
-                possible = sure | model.cut.get(name, False)
+                sure = space.labels.get(name, space.initial)
+                possible = sure | space.cut.get(name, False)
             case Not(operand):
                 possible, sure = (~mask for mask in self.truth(operand))
             case Junction(every, operands):
                 sure, possible = (np.all if every else np.any)([self.truth(part) for part in operands], axis=0)
             case Threshold():
                 if formula not in self.thresholds:
-                    self.thresholds[formula] = self._passes(formula, False), self._passes(formula, True)
+                    self.thresholds[formula] = self.passes(formula, False), self.passes(formula, True)
                 sure, possible = self.thresholds[formula]
-        return sure & ~model.unknown, possible | model.unknown
+        return sure & ~space.unknown, possible | space.unknown
 
     def problem(self, query: Query, upper: bool) -> Problem:
         """The problem behind one end of a query. If the path is negated, that end is 1 minus its value."""
@@ -85,17 +107,12 @@ class Evaluator:
         values = solution.upper if upper != query.path.negated else solution.lower
         return _complement(values, float(upper)) if query.path.negated else values
 
-    def _passes(self, threshold: Threshold, upper: bool) -> Mask:
-        query = threshold.query
-        if self.trust_graph and (threshold.bound, threshold.strict) in ((0, True), (1, False)):
-            from checkers.bundled.qualitative import positive_and_certain
+    def passes(self, threshold: Threshold, upper: bool) -> Mask:
+        """Where one end of the probability meets the threshold."""
+        return threshold.is_met_by(self.bound(threshold.query, upper))
 
-            positive, certain = positive_and_certain(self.model, self._solved[query][upper][0])
-            if query.path.negated:
-                positive, certain = ~certain, ~positive
-            return positive if threshold.strict else certain
-        values = self.bound(query, upper)
-        return values > threshold.bound if threshold.strict else values >= threshold.bound
+    @abstractmethod
+    def strategy_from(self, problem: Problem, solution: Solution) -> Strategy: ...
 
     def _solve(self, queries: Sequence[Query], steered: set[Query]) -> None:
         problems = [
@@ -108,16 +125,14 @@ class Evaluator:
 
     def _strategy(self, query: Query) -> Strategy | None:
         problem, solution = self._solved[query][query.aim is MIN]
-        if solution.choices is None:
-            return None
-        return strategy_for(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)
+        return None if solution.choices is None else self.strategy_from(problem, solution)
 
     def _answer(self, asked: Property) -> Answer:
         formula, query = asked.formula, asked.query
         verdict = None
         if not isinstance(formula, Query):
             sure, possible = self.truth(formula)
-            verdict = np.where(sure, "yes", np.where(possible, "unknown", "no"))
+            verdict = verdicts(sure, possible)
             lower, upper = sure.astype(np.float64), possible.astype(np.float64)
         if query:
             lower, upper = self.bound(query, False), self.bound(query, True)
@@ -138,3 +153,25 @@ class Evaluator:
         for depth in sorted(set(depths.values())):
             self._solve([query for query in depths if depths[query] == depth], steered)
         return [self._answer(asked) for asked in properties]
+
+
+class ModelEvaluator(Evaluator):
+    """`trust_graph` says that the model's edges are the system's, so they can settle thresholds of 0 and 1."""
+
+    def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True) -> None:
+        super().__init__(model, checker)
+        self.model, self.trust_graph = model, trust_graph
+
+    def passes(self, threshold: Threshold, upper: bool) -> Mask:
+        if not self.trust_graph or (threshold.bound, threshold.strict) not in ((0, True), (1, False)):
+            return super().passes(threshold, upper)
+        from checkers.bundled.qualitative import positive_and_certain
+
+        positive, certain = positive_and_certain(self.model, self.problem(threshold.query, upper))
+        if threshold.query.path.negated:
+            positive, certain = ~certain, ~positive
+        return positive if threshold.strict else certain
+
+    def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
+        assert solution.choices is not None
+        return strategy_for(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)

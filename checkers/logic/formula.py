@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from abstraction.runtime.arrays import Floats, Mask
 from checkers.problem import MAX, MIN, Direction
 
 
@@ -60,6 +61,9 @@ class Threshold:
     query: Query
     strict: bool
     bound: float
+
+    def is_met_by(self, values: Floats) -> Mask:
+        return values > self.bound if self.strict else values >= self.bound
 
 
 State = Constant | Label | Not | Junction | Threshold

@@ -1,0 +1,152 @@
+"""One Bellman step on a lattice.
+
+Only upper bounds are worked with: a lower bound on a value is an upper bound on its negative.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.lattice.boxes import Lattice
+from abstraction.lattice.enclosure import weights_at
+from abstraction.lattice.motion import Expectation, Step
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.parallel import Spread
+from checkers.lattice.backup_kernels import limit
+from checkers.problem import MAX, Problem
+
+_NODES_PER_CHUNK = 40_000
+# A polynomial that goes this far above the greatest possible value would inflate the errors of the next step.
+_OVERSHOOT = 0.25
+
+
+class Bound(NamedTuple):
+    """For each of some boxes, two upper bounds: a polynomial, which has that mean, and a plain number."""
+
+    function: Floats
+    means: Floats
+    most: Floats
+
+    def put(self, rows: Ints | slice, other: "Bound") -> None:
+        for own, theirs in zip(self, other, strict=True):
+            own[rows] = theirs
+
+    def part(self, rows: Ints | slice) -> "Bound":
+        return Bound(*(values[rows] for values in self))
+
+    @classmethod
+    def constant(cls, values: Floats, terms: int) -> "Bound":
+        return cls(np.repeat(values, terms).reshape(-1, terms), values.copy(), values.copy())
+
+
+class Backup:
+    """A step for the boxes where a problem is undecided. They are listed cell by cell, in `boxes`.
+
+    `limits`, of shape (cells, actions), are bounds that are known by other means. The better of the two is kept.
+    `starts` are points that the user asks about.
+    """
+
+    def __init__(
+        self, lattice: Lattice, step: Step, actions: int, problem: Problem, spread: Spread, starts: Floats | None = None
+    ) -> None:
+        self.lattice, self.step, self.actions, self.problem, self._spread = lattice, step, actions, problem, spread
+        self.sign = 1.0 if problem.nature is MAX else -1.0
+        self.top, self.outside = max(self.sign, 0.0), self.sign * float(problem.goal[-1])
+        undecided = np.flatnonzero(problem.undecided[:-1])
+        self.boxes = undecided[np.argsort(lattice.cell_of[undecided], kind="stable")]
+        self.cell_of = lattice.cell_of[self.boxes]
+        self.cells, self._firsts, self._owner = np.unique(self.cell_of, return_index=True, return_inverse=True)
+        points = np.empty((0, len(lattice.degrees))) if starts is None else starts
+        holders, weights = weights_at(lattice.boxes, lattice.degrees, points)
+        inside = problem.undecided[holders]
+        self._focus = np.array([np.argmax(self.boxes == box) for box in holders[inside]], dtype=np.int64)
+        self._focus_weights = weights[inside]
+
+    def start(self) -> Bound:
+        """The value with no step to go, on all boxes."""
+        return Bound.constant(np.where(self.problem.goal[:-1], self.sign, 0.0), self.lattice.terms)
+
+    def worst_by_cell(self, most: Floats) -> Floats:
+        """For each of `cells`, from a value for each of `boxes`."""
+        return np.maximum.reduceat(most, self._firsts)
+
+    def _empty(self) -> Bound:
+        return Bound(np.empty((len(self.boxes), self.lattice.terms)), *np.empty((2, len(self.boxes))))
+
+    def _limited(self, expectation: Expectation, limits: Floats | None, rows: Ints | slice) -> Bound:
+        function = expectation(self.boxes[rows])
+        own = np.full(len(function), self.top) if limits is None else limits[self.cell_of[rows]]
+        return Bound(function, *limit(function, own, self.top + _OVERSHOOT))
+
+    def _in_chunks(self, work: Callable[[slice], None], count: int) -> None:
+        size = max(_NODES_PER_CHUNK // self.lattice.terms, 1)
+        self._spread(work, [slice(start, start + size) for start in range(0, count, size)])
+
+    def _fill(self, into: Bound, bound_on: Callable[[Ints | slice], Bound], rows: Ints | None = None) -> None:
+        def work(chunk: slice) -> None:
+            chosen = chunk if rows is None else rows[chunk]
+            into.put(chosen, bound_on(chosen))
+
+        self._in_chunks(work, len(self.boxes if rows is None else rows))
+
+    def _under(self, function: Floats, limits: Floats | None) -> Callable[[int], Callable[[Ints | slice], Bound]]:
+        under = self.step(function, self.outside, self.top)
+        return lambda action: partial(self._limited, under(action), None if limits is None else limits[:, action])
+
+    def envelope(self, function: Floats, limits: Floats | None = None) -> Bound:
+        """A bound for whatever action is taken at each point."""
+        under, result = self._under(function, limits), self._empty()
+
+        def merge(bound_on: Callable[[slice], Bound], chunk: slice) -> None:
+            bound = bound_on(chunk)
+            np.maximum(result.function[chunk], bound.function, out=result.function[chunk])
+            np.maximum(result.most[chunk], bound.most, out=result.most[chunk])
+
+        self._fill(result, under(0))
+        for action in range(1, self.actions):
+            self._in_chunks(partial(merge, under(action)), len(self.boxes))
+        result.means[:] = result.function @ np.full(self.lattice.terms, 1 / self.lattice.terms)
+        return result
+
+    def estimate(self, function: Floats) -> Floats:
+        """No bound: the polynomials through the values at the nodes, each with the action that the strategy wants."""
+        under, lattice = self.step(function, self.outside, self.top), self.lattice
+        extreme = np.maximum if self.problem.aim is self.problem.nature else np.minimum
+        by_action = (under(action)(self.boxes) @ lattice.to_values for action in range(self.actions))
+        return reduce(extreme, by_action).clip(self.top - 1, self.top) @ lattice.from_values
+
+    def following(self, function: Floats, choices: Ints, limits: Floats | None = None) -> Bound:
+        """With a given action for each cell of the grid."""
+        under, result, chosen = self._under(function, limits), self._empty(), choices[self.cell_of]
+        for action in np.unique(choices[self.cells]):
+            self._fill(result, under(action), np.flatnonzero(chosen == action))
+        return result
+
+    def steered(self, function: Floats, limits: Floats | None = None, first: bool = False) -> tuple[Bound, Ints]:
+        """With the best action for each cell, which is also returned.
+
+        Best means on average over the cell. On the `first` step of a run it means at the cell's starts, if it has
+        some, and otherwise its worst point counts too, since that is what a result reports.
+        An action is taken only if its worst point is as good as the best of the limits, so that those hold too.
+        """
+        under, best, trial = self._under(function, limits), self._empty(), self._empty()
+        choices, best_scores = np.zeros(self.lattice.cells.size, dtype=np.int32), np.full(len(self.cells), np.inf)
+        required = self.top if limits is None else limits[self.cells].min(axis=1)
+        volumes = self.lattice.boxes.volumes[self.boxes] / self.lattice.cells.volumes[self.cell_of]
+        for action in range(self.actions):
+            self._fill(trial, under(action))
+            worst = self.worst_by_cell(trial.most)
+            mean = np.add.reduceat(trial.means * volumes, self._firsts)
+            scores = (worst + mean) / 2 if first else mean
+            if first and len(self._focus):
+                at_starts = np.einsum("sk,sk->s", trial.function[self._focus], self._focus_weights)
+                scores[self._owner[self._focus]] = 0
+                np.add.at(scores, self._owner[self._focus], at_starts)
+            scores[worst > required] = np.inf
+            better = scores < best_scores
+            choices[self.cells[better]], best_scores[better] = action, scores[better]
+            rows = np.flatnonzero(better[self._owner])
+            best.put(rows, trial.part(rows))
+        return best, choices

@@ -1,0 +1,25 @@
+"""The compiled pass over the polynomials that one step has made."""
+
+import numpy as np
+from numba import njit
+
+from abstraction.runtime.arrays import Floats
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "nsz", "nnan", "ninf"})
+def limit(function: Floats, limits: Floats, ceiling: float) -> tuple[Floats, Floats]:
+    """Replace each row by its limit if its mean is above that, or if a term is above `ceiling`.
+
+    Returns each row's mean, and the lesser of its limit and its greatest term.
+    """
+    rows, terms = function.shape
+    means, most = np.empty(rows), np.empty(rows)
+    for row in range(rows):
+        total, greatest = 0.0, function[row, 0]
+        for term in range(terms):
+            total += function[row, term]
+            greatest = max(greatest, function[row, term])
+        means[row], most[row] = total / terms, min(greatest, limits[row])
+        if means[row] > limits[row] or greatest > ceiling:
+            function[row] = means[row] = limits[row]
+    return means, most

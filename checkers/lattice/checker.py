@@ -1,0 +1,116 @@
+"""A checker whose states are the boxes of one lattice, and then `outside`."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from abstraction.lattice.motion import Stage, Step
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import NotSharpened
+from abstraction.runtime.parallel import Spread
+from checkers.lattice import until
+from checkers.lattice.backup import Backup
+from checkers.lattice.band import Band, at_nodes, moved
+from checkers.lattice.guide import Guide
+from checkers.lattice.until import Effort, Solved
+from checkers.problem import MAX, Problem, Solution
+
+_MOST_SWEEPS = 3000
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of a probability: a function on the lattice, and a plain `bound` for each box.
+
+    Of its distance from the estimate, `sampling` is for the samples and `lattice` is the measured error of the lattice.
+    """
+
+    function: Floats
+    bound: Floats
+    sampling: Floats
+    lattice: Floats
+    solved: Solved
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the checkers of all levels share. `work` is the most nanoseconds for one unbounded value."""
+
+    actions: int
+    guide: Guide | None
+    band: Band | None
+    starts: Floats
+    spread: Spread
+    work: float
+    timeout: float
+
+
+class Solver:
+    """The bounds of one stage, with no margins."""
+
+    def __init__(self, stage: Stage, context: Context) -> None:
+        self.stage, self.lattice, self.context = stage, stage.lattice, context
+
+    @cached_property
+    def step(self) -> Step:
+        return self.stage.prepare()
+
+    def __call__(self, problem: Problem, given: Solved | None = None) -> Solved:
+        """With `given`, it follows that solution's strategy, if it has one."""
+        context = self.context
+        backup = Backup(self.lattice, self.step, context.actions, problem, context.spread, context.starts)
+        effort = Effort(min(int(context.work / self.stage.work), _MOST_SWEEPS), time.monotonic() + context.timeout)
+        return until.solve(backup, effort, context.guide, given.choices if given else None)
+
+
+class LatticeChecker:
+    """Each solution is one-sided: it has the end towards the problem's `nature` as both `lower` and `upper`.
+
+    If the steps are estimates, `coarser` is the solver whose distance from this one stands for the lattice's error.
+    """
+
+    def __init__(self, solver: Solver, coarser: Solver | None) -> None:
+        self.solver, self.coarser, self.lattice = solver, coarser, solver.lattice
+        self.ends: dict[object, End] = {}
+
+    def _lattice_error(self, problem: Problem, solved: Solved) -> Floats:
+        if self.coarser is None:
+            return np.zeros(self.lattice.boxes.size)
+        if not solved.settled:
+            raise NotSharpened("runs last too long for an estimate to settle on a lattice")
+        coarse, fine = self.coarser.lattice, self.lattice
+        rough_problem = moved(problem, fine, coarse)
+        rough = at_nodes(self.coarser(rough_problem, solved).bound.function, coarse, fine)
+        distance = np.abs(rough - solved.bound.function @ fine.to_values).max(axis=1)
+        return distance * rough_problem.undecided[coarse.boxes.locate(fine.boxes.centres)]
+
+    def _solve(self, problems: Sequence[Problem]) -> None:
+        solutions = [self.solver(problem) for problem in problems]
+        signs = [1.0 if problem.nature is MAX else -1.0 for problem in problems]
+        errors = [self._lattice_error(*pair) for pair in zip(problems, solutions, strict=True)]
+        band, none = self.solver.context.band, np.zeros(self.lattice.boxes.size)
+        margins = band.margins(self.lattice, problems, solutions) if band else [(none, none)] * len(problems)
+        for problem, sign, solved, error, (margin, guards) in zip(
+            problems, signs, solutions, errors, margins, strict=True
+        ):
+            undecided = problem.undecided[:-1]
+            added = (margin + error) * undecided
+            bound = (sign * (solved.bound.most + added)).clip(0, 1) + 0.0
+            function = sign * (solved.bound.function + added[:, None])
+            self.ends[problem.key] = End(function, bound, (margin + guards) * undecided, error * undecided, solved)
+
+    def _solution(self, problem: Problem) -> Solution:
+        end = self.ends[problem.key]
+        values, choices = np.append(end.bound, float(problem.goal[-1])), end.solved.choices
+        if choices is None:
+            choices = np.zeros((1, self.lattice.cells.size), dtype=np.int32)
+            choices = choices.repeat(1 if problem.steps is None else problem.steps * problem.wants_strategy, axis=0)
+        return Solution(values, values, choices if problem.wants_strategy else None)
+
+    def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
+        fresh = {problem.key: replace(problem, wants_strategy=False) for problem in problems}
+        self._solve([problem for key, problem in fresh.items() if key not in self.ends])
+        return [self._solution(problem) for problem in problems]

@@ -1,0 +1,141 @@
+"""All of PCTL on the boxes of a lattice, and its answers by cell."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.assembly import Layout
+from abstraction.imdp import OUTSIDE
+from abstraction.lattice.boxes import Lattice
+from abstraction.lattice.enclosure import Enclosure
+from abstraction.regions import cover
+from abstraction.runtime.arrays import Floats, Mask
+from checkers.lattice.checker import End, LatticeChecker
+from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
+from checkers.logic.formula import Property, Query, Threshold, queries_in
+from checkers.problem import Problem, Solution
+from checkers.strategy import Strategy, strategy_by_cell
+
+
+@dataclass(frozen=True)
+class _Boxes:
+    states: int
+    labels: Mapping[str, Mask]
+    cut: Mapping[str, Mask]
+    unknown: Mask
+    initial: Mask
+
+    @classmethod
+    def of(cls, lattice: Lattice, layout: Layout) -> "_Boxes":
+        """No region cuts a box, since the lattice has the regions' edges."""
+        outside = np.arange(lattice.boxes.size + 1) == lattice.boxes.size
+        labels = {name: np.append(cover(lattice.boxes, boxes)[0], False) for name, boxes in layout.regions.items()}
+        return cls(
+            len(outside), labels | {OUTSIDE: outside}, {}, outside & layout.outside_unknown, np.ones_like(outside)
+        )
+
+
+@dataclass(frozen=True)
+class Sharpened:
+    """A property's `answer` by cell, and its bounds at each point. The rest are means over the unsettled cells.
+
+    `width` is that of a cell's bounds and `gap` that of a point's. `sampling` is the width that the samples add, and
+    `lattice` is about what the lattice adds. `passes` counts the steps that it took.
+    """
+
+    answer: Answer
+    enclosure: Enclosure
+    width: float
+    gap: float
+    sampling: float
+    lattice: float
+    passes: float
+    settled: bool
+
+
+class BoxEvaluator(Evaluator):
+    """`known` are thresholds as the interval MDP decides them, by state. `states` is how many a strategy covers."""
+
+    def __init__(self, layout: Layout, checker: LatticeChecker, known: Truths, states: int) -> None:
+        super().__init__(_Boxes.of(checker.lattice, layout), checker)
+        self.layout, self.lattice, self._boxes, self._known, self._states = (
+            layout,
+            checker.lattice,
+            checker,
+            known,
+            states,
+        )
+
+    def passes(self, threshold: Threshold, upper: bool) -> Mask:
+        own = super().passes(threshold, upper)
+        if threshold not in self._known:
+            return own
+        known = self._known[threshold][upper][np.append(self.lattice.cell_of, self.lattice.cells.size)]
+        return own & known if upper else own | known
+
+    def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
+        assert solution.choices is not None
+        decided = ~self.lattice.by_cell(np.logical_or, problem.undecided[:-1])
+        return strategy_by_cell(self.layout, self._states, solution.choices, decided, problem.steps is None)
+
+    def thresholds_by_cell(self) -> Truths:
+        """Where each holds surely, and possibly, in all of a cell; and last in `outside`."""
+        return {
+            threshold: (
+                np.append(self.lattice.by_cell(np.logical_and, sure[:-1]), sure[-1]),
+                np.append(self.lattice.by_cell(np.logical_or, possible[:-1]), possible[-1]),
+            )
+            for threshold, (sure, possible) in self.thresholds.items()
+        }
+
+    def _ends(self, query: Query) -> list[End]:
+        return [self._boxes.ends[self.problem(query, upper).key] for upper in (False, True)]
+
+    def _enclosure(self, asked: Property, answer: Answer) -> Enclosure:
+        boxes, least, most = self.lattice.boxes, answer.lower[:-1], answer.upper[:-1]
+        if asked.query is None:
+            return Enclosure.constant(boxes, least, most)
+        lower, upper = (
+            1 - end.function if asked.query.path.negated else end.function for end in self._ends(asked.query)
+        )
+        return Enclosure(boxes, self.lattice.degrees, lower, upper, least, most)
+
+    def _by_cell(self, answer: Answer) -> Answer:
+        by_cell, verdict = self.lattice.by_cell, None
+        if answer.verdict is not None:
+            sure, possible = answer.verdict[:-1] == "yes", answer.verdict[:-1] != "no"
+            verdict = verdicts(by_cell(np.logical_and, sure), by_cell(np.logical_or, possible))
+        lower, upper = by_cell(np.minimum, answer.lower[:-1]), by_cell(np.maximum, answer.upper[:-1])
+        return replace(answer, lower=lower, upper=upper, verdict=verdict)
+
+    def _without_sampling(self, asked: Property, enclosure: Enclosure) -> Floats:
+        """Each cell's width, had there been no margin for the samples."""
+        lower, upper = enclosure.least, enclosure.most
+        if asked.query is not None:
+            below, above = (end.sampling for end in self._ends(asked.query))
+            lower = np.maximum(lower, (enclosure.lower.min(axis=1) + below).clip(0, 1) * (below > 0))
+            upper = np.minimum(upper, np.where(above > 0, (enclosure.upper.max(axis=1) - above).clip(0, 1), 1))
+        return np.maximum(self.lattice.by_cell(np.maximum, upper) - self.lattice.by_cell(np.minimum, lower), 0)
+
+    def sharpened(self, asked: Property, by_box: Answer) -> Sharpened:
+        answer, enclosure = self._by_cell(by_box), self._enclosure(asked, by_box)
+        widths = answer.upper - answer.lower
+
+        def mean(by_cell: Floats) -> float:
+            return float(by_cell[widths > 0].mean()) if (widths > 0).any() else 0.0
+
+        ends = [end for query in queries_in(asked.formula) for end in self._ends(query)]
+        own = self._ends(asked.query) if asked.query else []
+        allowed = self._boxes.solver.step.allowance * sum(end.solved.duration for end in own)
+        measured = sum(mean(self.lattice.mean_by_cell(end.lattice)) for end in own)
+        return Sharpened(
+            answer,
+            enclosure,
+            width=mean(widths),
+            gap=mean(self.lattice.mean_by_cell(enclosure.gaps())),
+            sampling=mean(widths - self._without_sampling(asked, enclosure)),
+            lattice=measured if self._boxes.coarser else allowed,
+            passes=sum(end.solved.passes for end in ends),
+            settled=all(end.solved.settled for end in ends),
+        )

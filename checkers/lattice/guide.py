@@ -1,0 +1,59 @@
+"""What the interval MDP knows of a problem on the lattice. With it, sharpened bounds are never the wider ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Floats, Ints
+from checkers.bundled.bellman import Bellman
+from checkers.lattice.backup import Backup
+from checkers.problem import MAX, Checker, Problem, step_error
+
+
+@dataclass(frozen=True)
+class Known:
+    """For each cell, in the signs of a `Backup`: the model's value is from `least` to `most` under `choices`."""
+
+    least: Floats
+    most: Floats
+    choices: Ints
+
+
+@dataclass(frozen=True)
+class Guide:
+    """`model` encloses the system, and `checker` certifies its values."""
+
+    model: IMDP
+    checker: Checker
+
+    def _by_state(self, backup: Backup, by_cell: Floats) -> Floats:
+        """Probabilities, from signed values. After the cells come `outside` and, in some models, `unknown`."""
+        return backup.sign * np.append(by_cell, [backup.outside, backup.top])[: self.model.states]
+
+    def stepper(self, backup: Backup) -> Callable[[Floats], Floats]:
+        """From a bound for each box to one for each cell and action, a step earlier."""
+        problem, shape = backup.problem, (backup.lattice.cells.size, backup.actions)
+        bellman, error = Bellman(self.model, backup.cells, problem.aim, problem.nature), step_error(self.model)
+
+        def limits(most: Floats) -> Floats:
+            by_cell = backup.lattice.by_cell(np.maximum, most).clip(backup.top - 1, backup.top)
+            bellman(self._by_state(backup, by_cell))
+            values = bellman.choice_values[: shape[0] * shape[1]].reshape(shape)
+            return np.minimum(backup.sign * values + error, backup.top)
+
+        return limits
+
+    def unbounded(self, backup: Backup) -> Known:
+        """A cell that is partly settled counts as its worst part."""
+        problem, lattice = backup.problem, backup.lattice
+        combine = np.logical_or if problem.nature is MAX else np.logical_and
+        stay, goal = (
+            np.append(lattice.by_cell(combine, mask[:-1]), [mask[-1], problem.nature is MAX])[: self.model.states]
+            for mask in (problem.undecided | problem.goal, problem.goal)
+        )
+        (solution,) = self.checker([Problem(stay, goal, None, problem.aim, problem.nature, wants_strategy=True)])
+        assert solution.choices is not None
+        least, most = np.sort(backup.sign * np.array([solution.lower, solution.upper]), axis=0)
+        return Known(*(values[: lattice.cells.size] for values in (least, most, solution.choices[0])))

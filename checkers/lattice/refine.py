@@ -1,0 +1,138 @@
+"""Sharpening as a whole: finer and finer lattices, until their share of the width is small or the budget is spent."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.assembly import Layout
+from abstraction.lattice.motion import Motion, Stage
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import NotSharpened
+from abstraction.runtime.parallel import Workers
+from checkers.lattice.band import Band
+from checkers.lattice.checker import Context, LatticeChecker, Solver
+from checkers.lattice.evaluate import BoxEvaluator, Sharpened
+from checkers.lattice.guide import Guide
+from checkers.logic.evaluate import Truths
+from checkers.logic.formula import Property, nesting, queries_in
+
+# Work is counted in operations of about a nanosecond, so that the result does not depend on the machine.
+WORK_PER_BUDGET = 1e9
+_FIRST_LEVEL_FACTOR = 10
+_MOST_LEVELS = 10
+_ASSUMED_SWEEPS = 60
+# Preparing a level costs about as much as this many steps.
+_PREPARATION = 8
+# The lattice's share is small if it is below this part of a point's width; or of a cell's, kept between these two.
+_SMALL_PART, _ALWAYS_SMALL, _NEVER_SMALL = 0.05, 1e-4, 2e-3
+# Levels that take less than this part of the budget go on below that floor, for the sake of small probabilities.
+_CHEAP_PART, _CHEAP_FLOOR = 0.01, 1e-7
+_SMALL_PART_OF_SAMPLING = 0.15
+_SMALL_GAIN_AT_START = 1e-3
+
+
+@dataclass(frozen=True)
+class Task:
+    """`guide` and `known` are from an interval MDP that encloses the system. A strategy covers `states` states."""
+
+    motion: Motion
+    layout: Layout
+    properties: Sequence[Property]
+    starts: Floats
+    guide: Guide | None
+    known: Truths
+    states: int
+    budget: float
+    timeout: float
+
+    @property
+    def is_nested(self) -> bool:
+        return any(nesting(asked.formula) > (asked.query is not None) for asked in self.properties)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """For each property its result, and whether the lattice's share in it is small. `evaluator` is the last level's."""
+
+    results: list[Sharpened]
+    fine_enough: list[bool]
+    evaluator: BoxEvaluator
+
+
+def _with_share(now: Sharpened, before: Sharpened | None, is_proven: bool) -> Sharpened:
+    """Errors fall to about a third with each level. So half of what the last one gained is left to gain."""
+    share = now.gap - now.sampling if before is None and is_proven else now.lattice
+    if before is not None:
+        share = max(share, ((before.gap - before.sampling) - (now.gap - now.sampling)) / 2)
+    return replace(now, lattice=max(min(share, now.gap, now.width - now.sampling), 0.0))
+
+
+def _is_fine_enough(result: Sharpened, floor: float = _ALWAYS_SMALL) -> bool:
+    small = min(max(_SMALL_PART * result.width, floor), _NEVER_SMALL)
+    return result.lattice <= max(small, _SMALL_PART * result.gap, _SMALL_PART_OF_SAMPLING * result.sampling)
+
+
+def _gain_at(points: Floats, now: Sharpened, before: Sharpened) -> float:
+    """The most that the last level took off the width at a point, but no more than is left of it."""
+    new, old = (np.ptp(result.enclosure.at(points), axis=0) for result in (now, before))
+    return float(np.minimum(old - new, new).max(initial=0))
+
+
+def _first_passes(properties: Sequence[Property]) -> float:
+    queries = {query for asked in properties for query in queries_in(asked.formula)}
+    return sum(2 * (_ASSUMED_SWEEPS if query.path.steps is None else query.path.steps) for query in queries)
+
+
+def _stage(task: Task, level: int, passes: float, work: float) -> Stage | None:
+    """An inner threshold is decided box by box, so with one the boxes shrink on every axis, whatever the dynamics."""
+    stage = task.motion.stage(level, 2**level if task.is_nested else 1)
+    return stage if stage and stage.work * (passes + _PREPARATION) <= work else None
+
+
+def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcome | None) -> Outcome:
+    evaluator = BoxEvaluator(task.layout, LatticeChecker(solver, coarser), task.known, task.states)
+    results = []
+    for number, (asked, answer) in enumerate(zip(task.properties, evaluator.answers(task.properties), strict=True)):
+        earlier = before.results[number] if before else None
+        results.append(_with_share(evaluator.sharpened(asked, answer), earlier, task.motion.is_proven))
+    is_fine = [result.settled and _is_fine_enough(result) for result in results]
+    if before and task.motion.is_proven:
+        gains = (_gain_at(task.starts, *pair) for pair in zip(results, before.results, strict=True))
+        is_fine = [fine and gain <= _SMALL_GAIN_AT_START for fine, gain in zip(is_fine, gains, strict=True)]
+    return Outcome(results, is_fine, evaluator)
+
+
+def _part_worth_spending(outcome: Outcome) -> float:
+    """Of the budget, on one more level."""
+    if not all(result.settled for result in outcome.results):
+        return 0.0
+    if not all(outcome.fine_enough):
+        return 1.0
+    return 0.0 if all(_is_fine_enough(result, _CHEAP_FLOOR) for result in outcome.results) else _CHEAP_PART
+
+
+def sharpen(task: Task, workers: Workers) -> Outcome:
+    """Raises NotSharpened if not even the coarsest lattice will do."""
+    motion, work, passes = task.motion, task.budget * WORK_PER_BUDGET, _first_passes(task.properties)
+    # An estimate's error on one lattice is measured against the one before.
+    first = [_stage(task, level, passes, _FIRST_LEVEL_FACTOR * work) for level in range(1 if motion.is_proven else 2)]
+    stages = [stage for stage in first if stage]
+    if len(stages) < len(first):
+        raise NotSharpened("a lattice that resolves the noise would not fit the memory, or abstraction.budget")
+    resampling, actions = motion.resampling(task.is_nested), len(task.layout.actions)
+    with workers.threads() as spread:
+        band = Band(resampling, actions, workers) if resampling else None
+        context = Context(actions, task.guide, band, task.starts, spread, _FIRST_LEVEL_FACTOR * work, task.timeout)
+        solver = Solver(stages[-1], context)
+        outcome = _on_level(task, solver, None if motion.is_proven else Solver(stages[0], context), None)
+        for level in range(len(stages), _MOST_LEVELS):
+            passes = sum(result.passes for result in outcome.results)
+            if not (stage := _stage(task, level, passes, work * _part_worth_spending(outcome))):
+                break
+            coarser, solver = None if motion.is_proven else solver, Solver(stage, context)
+            try:
+                outcome = _on_level(task, solver, coarser, outcome)
+            except NotSharpened:
+                break
+    return outcome

@@ -1,0 +1,154 @@
+"""One end of a next or until problem on a lattice: the end towards the problem's `nature`."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.progress import track
+from checkers.lattice.backup import Backup, Bound
+from checkers.lattice.guide import Guide, Known
+
+_RATE_WINDOW = 4
+_FINEST_TOLERANCE, _SEARCH_TOLERANCE = 1e-6, 2e-3
+_STRATEGY_REPAIRS = 3
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`bound` is on all boxes. `choices` has a row for each step, or one, and is None where no strategy is needed.
+
+    It took `sweeps` steps, or `passes` in steps over all actions. Errors add up over about `duration` steps.
+    `settled` is False if the work stopped while the bound was still improving.
+    """
+
+    bound: Bound
+    choices: Ints | None
+    sweeps: int
+    passes: float
+    duration: float
+    settled: bool = True
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The most sweeps for an unbounded value, and the time at which they stop."""
+
+    sweeps: int
+    deadline: float
+
+
+def _is_steered(backup: Backup) -> bool:
+    """Whether this end rests on a strategy. The other kind holds whatever action is taken at each point."""
+    return backup.problem.aim is not backup.problem.nature and backup.actions > 1
+
+
+def _bounded(backup: Backup, steps: int, guide: Guide | None, given: Ints | None) -> Solved:
+    current, rows = backup.start(), []
+    limits_from = guide.stepper(backup) if guide else lambda _: None
+    with track("Sharpening, steps", steps) as advance:
+        for step in reversed(range(steps)):
+            limits = limits_from(current.most)
+            if given is not None:
+                stepped = backup.following(current.function, given[step], limits)
+            elif _is_steered(backup):
+                stepped, choices = backup.steered(current.function, limits, first=step == 0)
+                rows.append(choices)
+            else:
+                stepped = backup.envelope(current.function, limits)
+            current.put(backup.boxes, stepped)
+            advance()
+    return Solved(current, np.array(rows[::-1]) if rows else given, steps, steps, steps)
+
+
+def _descend(
+    backup: Backup, start: Floats | float, sweep: Callable[[Floats], Bound], tolerance: float, effort: Effort
+) -> Solved:
+    """From a bound, `start`, towards the value. Each sweep gives a bound again, so it may stop at any time."""
+    current, boxes, settled = backup.start(), backup.boxes, False
+    current.put(boxes, Bound.constant(np.full(len(boxes), start), backup.lattice.terms))
+    changes: list[float] = []
+    with track("Sharpening, sweeps", effort.sweeps) as advance:
+        while len(changes) < effort.sweeps and time.monotonic() < effort.deadline and not settled:
+            stepped = sweep(current.function)
+            gains = current.means[boxes] - stepped.means
+            np.minimum(stepped.most, current.most[boxes], out=stepped.most)
+            worse = np.flatnonzero(gains <= 0)
+            stepped.function[worse], stepped.means[worse] = current.part(boxes[worse])[:2]
+            current.put(boxes, stepped)
+            changes.append(float(gains.max(initial=0)))
+            settled = _still_to_come(changes) <= tolerance and changes[-1] <= tolerance / 4
+            if changes[-1] * (effort.sweeps - len(changes)) <= tolerance / 4:
+                break
+            advance()
+    duration = len(changes) / np.log(1 / tolerance)
+    return Solved(
+        current, None, len(changes), len(changes), duration, settled or (bool(changes) and changes[-1] < 1e-12)
+    )
+
+
+def _still_to_come(changes: list[float]) -> float:
+    """If the changes go on shrinking at their recent rate."""
+    if len(changes) <= _RATE_WINDOW or changes[-1] >= changes[-1 - _RATE_WINDOW]:
+        return np.inf
+    rate = (changes[-1] / changes[-1 - _RATE_WINDOW]) ** (1 / _RATE_WINDOW)
+    return changes[-1] * rate / (1 - rate)
+
+
+def _tolerance(backup: Backup) -> float:
+    return min(max(2 * backup.step.allowance, _FINEST_TOLERANCE), _SEARCH_TOLERANCE)
+
+
+def _evaluated(backup: Backup, choices: Ints, start: Floats | float, effort: Effort) -> Solved:
+    found = _descend(backup, start, lambda function: backup.following(function, choices), _tolerance(backup), effort)
+    return replace(found, choices=choices[None], passes=found.passes / backup.actions)
+
+
+def _outdone(backup: Backup, bound: Bound, choices: Ints, known: Known) -> Ints:
+    """The cells that depart from the model's strategy, and are not shown to do as well as it does."""
+    cells = backup.cells
+    worse = backup.worst_by_cell(bound.most[backup.boxes]) > known.least[cells]
+    return cells[worse & (choices[cells] != known.choices[cells])]
+
+
+def _with_strategy(backup: Backup, known: Known | None, effort: Effort) -> Solved:
+    """Search for a stationary strategy, and then bound that one alone, afresh.
+
+    Where it departs from the model's, it must do at least as well. Then the model's bound holds for it everywhere.
+    """
+    choices = np.zeros(backup.lattice.cells.size, dtype=np.int32)
+
+    def improve(function: Floats) -> Bound:
+        stepped, choices[:] = backup.steered(function)
+        return stepped
+
+    start = known.most[backup.cell_of] if known else backup.top
+    search = _descend(backup, start, improve, _SEARCH_TOLERANCE, effort)
+    for _ in range(_STRATEGY_REPAIRS):
+        found = _evaluated(backup, choices, backup.top, effort)
+        if known is None or not len(outdone := _outdone(backup, found.bound, choices, known)):
+            break
+        choices[outdone] = known.choices[outdone]
+    else:
+        assert known is not None
+        found = _evaluated(backup, known.choices, start, effort)
+    found.bound.most[backup.boxes] = np.minimum(found.bound.most[backup.boxes], start)
+    return replace(found, passes=search.passes + found.passes)
+
+
+def solve(backup: Backup, effort: Effort, guide: Guide | None = None, given: Ints | None = None) -> Solved:
+    """`given` is a strategy to follow, as `Solved.choices` has it."""
+    steps = backup.problem.steps
+    if not len(backup.boxes):
+        return Solved(backup.start(), None, 0, 0, 0)
+    if steps is not None:
+        return _bounded(backup, steps, guide, given)
+    if given is not None:
+        return _evaluated(backup, given[0], backup.top, effort)
+    known = guide.unbounded(backup) if guide else None
+    if _is_steered(backup):
+        return _with_strategy(backup, known, effort)
+    start = known.most[backup.cell_of] if known else backup.top
+    return _descend(backup, start, backup.envelope, _tolerance(backup), effort)
