@@ -1,11 +1,12 @@
 """Results as plain data. Views draw these, and the public classes add methods to them and document the fields."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NotRequired, Self, TypedDict, TypeVar, cast
 
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
+from abstraction.lattice.enclosure import Enclosure
 from abstraction.regions import Regions
 from abstraction.runtime.arrays import Column, Floats, Texts
 from abstraction.runtime.files import JsonObject
@@ -39,12 +40,32 @@ class BoundsRecord:
 
 
 class Width(TypedDict):
+    """`sampling` and `grid` sum to `mean`. In a sharpened result `lattice`, `variation` and `actions` sum to `grid`."""
+
     mean: float
     largest: float
     sampling: float
     grid: float
     spans_strategies: bool
     advice: str
+    lattice: NotRequired[float]
+    variation: NotRequired[float]
+    actions: NotRequired[float]
+
+
+class Start(TypedDict):
+    lower: float
+    upper: float
+    verdict: NotRequired[str]
+
+
+class Sharpening(TypedDict):
+    """Either the `reason` that there was none, or the last lattice and why it was the last: "precision" or "budget"."""
+
+    reason: NotRequired[str]
+    boxes: NotRequired[list[int]]
+    degrees: NotRequired[list[int]]
+    stopped: NotRequired[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,7 +83,24 @@ class ResultRecord(BoundsRecord):
     settings: JsonObject
     versions: dict[str, str]
     timings: dict[str, float]
-    model: IMDP
+    model: IMDP | None
+    # Results of the first release, and their pickles, lack these.
+    starts: dict[str, Start] = field(default_factory=dict)
+    sharpening: Sharpening | None = None
+    _enclosure: Enclosure | None = None
+
+    def __setstate__(self, state: JsonObject) -> None:
+        vars(self).update({"starts": {}} | state)
+
+
+def enclosure_of(result: ResultRecord) -> Enclosure:
+    """The bounds at each point. Without sharpening they are those of its cell."""
+    assert result.grid is not None
+    return result._enclosure or Enclosure.constant(result.grid, result.lower, result.upper)
+
+
+def with_enclosure(result: ResultRecord, enclosure: Enclosure | None) -> ResultRecord:
+    return replace(result, _enclosure=enclosure)
 
 
 Record = TypeVar("Record", bound=BoundsRecord)
@@ -105,6 +143,7 @@ class Measures(TypedDict):
     cells_tested: int
     contradictions: list[dict[str, float]]
     checkers: dict[str, CheckerAgreement]
+    cells_apart_from_imdp: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -90,6 +90,9 @@ def run(
     prism: Prism = None,
     workers: Cores = None,
     cluster: Cluster = None,
+    sharpen: Annotated[
+        bool | None, Option("--sharpen/--no-sharpen", help="Tighten the bounds on a lattice. Default: as in the study.")
+    ] = None,
 ) -> None:
     """From a study to bounds on the grid. Results go to results/NAME by default."""
     with working():
@@ -106,6 +109,7 @@ def run(
             precision=precision,
             timeout=timeout,
             prism=prism,
+            sharpen=sharpen,
         )
     _show(result, as_json, f"Results are in {out}: open report.html")
 

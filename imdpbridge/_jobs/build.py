@@ -14,7 +14,7 @@ from abstraction.lipschitz.constants import Constants
 from abstraction.lipschitz.planning import grid_for_error
 from abstraction.methods.request import Options, Request
 from abstraction.methods.table import METHODS
-from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.errors import InputError, TooLarge, suggest
 from abstraction.runtime.files import JsonObject, PathLike
 from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, log, warn
@@ -144,6 +144,8 @@ def build(
         format_of(Path(output))
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
         built = abstract(spec, spec.system(), method, spec.seed(seed), pool)
+        if isinstance(built.model, TooLarge):
+            raise built.model
         if output is not None:
             save_model(built.model, output)
     if not built.encloses:

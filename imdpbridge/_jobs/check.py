@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+from abstraction.grid import Grid
 from abstraction.imdp import IMDP
+from abstraction.regions import Regions
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.progress import collect_warnings, warn
 from checkers import selection
-from checkers.logic.evaluate import Answer, Evaluator, known_labels
+from checkers.logic.evaluate import Answer, ModelEvaluator, known_labels
 from checkers.logic.formula import Property
 from checkers.settings import Settings
 from exporters.model_files import as_model
@@ -18,7 +20,9 @@ from imdpbridge._results.bounds import Bounds
 from imdpbridge._study.properties import Properties, read_properties
 
 
-def as_record(model: IMDP, asked: Property, answer: Answer, checker: str, reason: str) -> BoundsRecord:
+def as_record(
+    grid: Grid | None, regions: Regions, asked: Property, answer: Answer, checker: str, reason: str
+) -> BoundsRecord:
     """It warns of an answer that is not all that was asked for."""
     if not answer.certified:
         warn(f"The unbounded values of {checker} are not certified, and can be far off. The bundled checker's are.")
@@ -31,8 +35,8 @@ def as_record(model: IMDP, asked: Property, answer: Answer, checker: str, reason
         **vars(answer),
         property=asked.text,
         name=asked.name,
-        grid=model.grid,
-        regions=model.regions,
+        grid=grid,
+        regions=regions,
         checker=checker,
         checker_reason=reason,
     )
@@ -65,8 +69,9 @@ def check(
         if not properties:
             raise InputError("No property was given.")
         name, reason = selection.choose(checker, loaded, properties)
-        answers = Evaluator(loaded, selection.NamedChecker(name, loaded, settings)).answers(properties)
+        answers = ModelEvaluator(loaded, selection.NamedChecker(name, loaded, settings)).answers(properties)
         first, *rest = [
-            Bounds(**vars(as_record(loaded, *pair, name, reason))) for pair in zip(properties, answers, strict=True)
+            Bounds(**vars(as_record(loaded.grid, loaded.regions, *pair, name, reason)))
+            for pair in zip(properties, answers, strict=True)
         ]
     return replace(first, warnings=tuple(warnings), further=tuple(rest))

@@ -16,7 +16,7 @@ from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.sources.logs.log import Log
 from abstraction.sources.system import System
 from checkers import selection
-from checkers.logic.evaluate import Evaluator
+from checkers.logic.evaluate import ModelEvaluator, Truths
 from checkers.logic.formula import Property, Query, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
@@ -59,12 +59,15 @@ def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[st
     tolerance, cells = _UNBOUNDED_TOLERANCE if unbounded else _BOUNDED_TOLERANCE, len(result.lower)
     found: dict[str, CheckerAgreement] = {}
     for name in selection.installed(settings)[1:]:
+        if result.model is None:
+            found[name] = {"skipped": "no model of this grid fits in memory"}
+            continue
         if result.model.entries > CHECKERS[name].most_entries:
             found[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
             continue
         try:
             checker = selection.NamedChecker(name, result.model, settings)
-            (answer,) = Evaluator(result.model, checker).answers([asked], strategies=False)
+            (answer,) = ModelEvaluator(result.model, checker).answers([asked], strategies=False)
         except (InputError, ToolError) as error:
             warn(f"{name} was not compared on the {result.method} model. {error}")
             found[name] = {"skipped": str(error)}
@@ -92,6 +95,10 @@ def _measures(
     result: Result, observed: dict[str, Floats], model_based: Result | None, checkers: dict[str, CheckerAgreement]
 ) -> Measures:
     wrong = np.flatnonzero((observed["low"] > result.upper) | (observed["high"] < result.lower))
+    # Both pairs hold the value of the same dynamics, stated or fitted, so they must meet.
+    apart = (result.lower > result.imdp_upper + _BOUNDED_TOLERANCE) | (
+        result.upper < result.imdp_lower - _BOUNDED_TOLERANCE
+    )
     distance = None
     if model_based is not None:
         distance = float(np.abs((result.lower - model_based.lower) + (result.upper - model_based.upper)).max() / 2)
@@ -108,6 +115,7 @@ def _measures(
             for cell in wrong
         ],
         "checkers": checkers,
+        "cells_apart_from_imdp": int(apart.sum()),
     }
 
 
@@ -116,13 +124,13 @@ def _tally(
     system: System,
     held_out: Log | None,
     result: Result,
-    evaluator: Evaluator,
+    thresholds: Truths,
     runs: int | None,
     workers: Workers,
 ) -> trials.Tally:
     query, grid = job.spec.properties[0].query, result.grid
     assert query is not None and grid is not None
-    judge = trials.Judge(query.path, grid, result.regions, evaluator.thresholds, bool(result.model.unknown[grid.size]))
+    judge = trials.Judge(query.path, grid, result.regions, thresholds, job.spec.table.outside == "unknown")
     if held_out is not None:
         return trials.logged(held_out, judge)
     per_cell = runs or max(min(_RUNS_PER_CELL, _MOST_RUNS // grid.size), 20)
@@ -187,7 +195,7 @@ def compare(
         for method in names:
             job = replace(base, spec=replace(spec, properties=[asked]), method=method)
             try:
-                record, evaluator = solve(job, system, pool)
+                record, thresholds = solve(job, system, pool)
             except InputError as error:
                 # The study's own method must work, and so must a model that it states.
                 if not METHODS[method].takes_samples or method == choose_method(spec, None):
@@ -195,11 +203,14 @@ def compare(
                 skipped[method] = str(error)
                 continue
             results[method] = as_result(record)
-            tally = _tally(job, system, held_out, results[method], evaluator, runs, pool)
+            tally = _tally(job, system, held_out, results[method], thresholds, runs, pool)
             observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
             checkers = _cross_check(results[method], asked, settings)
             methods[method] = _measures(results[method], observed[method], results.get("model"), checkers)
-        broken = any(about["contradictions"] and about["guarantee"] != "estimate" for about in methods.values())
+        broken = any(
+            (about["contradictions"] or about["cells_apart_from_imdp"]) and about["guarantee"] != "estimate"
+            for about in methods.values()
+        )
         agreed = all(
             checker.get("agrees", True) for about in methods.values() for checker in about["checkers"].values()
         )

@@ -1,20 +1,19 @@
 """Errors that the intervals of a model do not hold. They widen every probability, nested ones too."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from abstraction.assembly import Abstraction, Bootstrap
+from abstraction.estimation.bootstrap import simultaneous_band
+from abstraction.imdp import IMDP
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.parallel import Workers
 from checkers.problem import Checker, Problem, Solution, widened
 from checkers.settings import Settings
 
 _REPLICATE_SETTINGS = Settings(precision=1e-4, timeout=30)
-# A spread measured as nearly 0 should not make one cell set the band of all.
-_SPREAD_FLOOR = 0.25
 
 
 def _replicate_values(
@@ -34,16 +33,6 @@ def _replicate_values(
     return np.array([values[problem.key] for problem in asked])
 
 
-def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
-    """Half-widths that hold a resample's deviations in all states at once. Rows are resamples."""
-    spread = np.sqrt((deviations**2).mean(axis=0))
-    if not spread.any():
-        return spread
-    spread = spread + _SPREAD_FLOOR * spread[spread > 0].mean()
-    largest = np.sort((np.abs(deviations) / spread).max(axis=1))
-    return largest[min(math.ceil(confidence * (len(largest) + 1) - 1e-9), len(largest)) - 1] * spread
-
-
 def _bootstrap_margins(
     built: Abstraction, problems: Sequence[Problem], solutions: Sequence[Solution], workers: Workers
 ) -> list[tuple[Floats, Floats]]:
@@ -59,17 +48,16 @@ def _bootstrap_margins(
     estimate, margins = bootstrap.replicate(0), []
     for problem, values, spread in zip(problems, central, deviations, strict=True):
         band = simultaneous_band(spread, bootstrap.confidence)
-        below, above = (band + shift(estimate, problem, values, bootstrap.unseen, outcome) for outcome in (0, 1))
+        below, above = (band + shift(estimate, problem, values, max(bootstrap.unseen), outcome) for outcome in (0, 1))
         margins.append((below, above))
     return margins
 
 
-def with_margins(checker: Checker, built: Abstraction, workers: Workers) -> Checker | None:
+def with_margins(checker: Checker, built: Abstraction, model: IMDP, workers: Workers) -> Checker | None:
     """A checker for the real system, or None if the model's own values are bounds on it."""
     if built.bootstrap is None and not built.error_per_step:
         return None
-    assert built.model.grid is not None
-    is_cell = (np.arange(built.model.states) < built.model.grid.size).astype(np.float64)
+    is_cell = (np.arange(model.states) < built.layout.grid.size).astype(np.float64)
 
     def solve(problems: Sequence[Problem]) -> list[Solution]:
         solutions = checker(problems)

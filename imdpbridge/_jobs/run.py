@@ -9,25 +9,25 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.assembly import Abstraction
-from abstraction.imdp import IMDP, OUTSIDE
-from abstraction.runtime.arrays import Floats
+from abstraction.assembly import Abstraction, Layout
+from abstraction.imdp import IMDP
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.sources.system import System
 from checkers import selection
-from checkers.logic.evaluate import Answer, Evaluator
-from checkers.logic.formula import Label, Property, horizon, queries_in, walk
-from checkers.problem import MAX, MIN, Problem
+from checkers.logic.evaluate import Truths
+from checkers.logic.formula import Property, horizon, queries_in
 from checkers.settings import Settings
+from imdpbridge._jobs.bounds import Found, on_system
 from imdpbridge._jobs.build import abstract, choose_method
 from imdpbridge._jobs.check import as_record
-from imdpbridge._jobs.margins import with_margins
+from imdpbridge._jobs.on_model import OnModel
+from imdpbridge._jobs.starts import answers_from
 from imdpbridge._records import (
     ResultRecord,
-    Width,
+    with_enclosure,
 )
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
@@ -35,9 +35,6 @@ from imdpbridge._results.result_files import planned_files, write_result
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
 from imdpbridge._version import VERSION
-
-# For figures that inform and promise nothing: the chance of leaving, and the split of the width.
-_ROUGH = Settings(precision=1e-4, timeout=20)
 
 
 @dataclass(frozen=True)
@@ -57,62 +54,16 @@ class Job:
                 raise InputError("property is missing.")
 
 
-def _leaving(model: IMDP, steps: int | None) -> tuple[Floats, Floats]:
-    """The chance of reaching `outside` within the horizon, over all strategies."""
-    outside, anywhere = model.labels[OUTSIDE], np.ones(model.states, dtype=bool)
-    ends = [Problem(anywhere, outside, steps, MIN, MIN), Problem(anywhere, outside | model.unknown, steps, MAX, MAX)]
-    least, most = selection.NamedChecker("bundled", model, _ROUGH)(ends)
-    return least.lower, most.upper
+def _versions(checker: str) -> dict[str, str]:
+    packages = ["numpy", "scipy", "scikit-learn", "numba", *(["stormpy"] if checker == "storm" else [])]
+    return {"imdpbridge": VERSION, "python": platform.python_version()} | {p: metadata.version(p) for p in packages}
 
 
-def _grid_answers(
-    built: Abstraction, properties: Sequence[Property], on_model: list[Answer], workers: Workers
-) -> list[Answer]:
-    """The answers as they would be with no sampling error."""
-    if built.without_sampling_error is None:
-        return on_model
-    model = built.without_sampling_error()
-    checker = selection.NamedChecker("bundled", model, _ROUGH)
-    return Evaluator(model, with_margins(checker, replace(built, model=model), workers) or checker).answers(
-        properties, False
-    )
-
-
-def _width(built: Abstraction, asked: Property, answer: Answer, from_grid: Answer, cells: int) -> Width:
-    widths = (answer.upper - answer.lower)[:cells]
-    undecided = widths > 0
-    mean = float(widths[undecided].mean()) if undecided.any() else 0.0
-    grid = min(float((from_grid.upper - from_grid.lower)[:cells][undecided].mean()), mean) if undecided.any() else 0.0
-    if built.blank is not None and widths @ (built.blank.sum(axis=1) > 0) > widths.sum() / 2 > 0:
-        advice = "Most of it is in cells with no data: log more there, or shrink the domain."
-    elif built.guarantee == "estimate" and built.bootstrap is built.without_sampling_error is None:
-        advice = "Sampling error is not included. Turn the bootstrap on before refining anything."
-    else:
-        advice = "More samples would help most." if mean - grid > grid else "A finer grid would help most."
-    spans_strategies = built.model.choices > built.model.states and any(
-        q.aim is None for q in queries_in(asked.formula)
-    )
-    if spans_strategies:
-        advice += " Pmax or Pmin would take out the spread between strategies."
-    return Width(
-        mean=mean,
-        largest=float(widths.max()),
-        sampling=mean - grid,
-        grid=grid,
-        spans_strategies=spans_strategies,
-        advice=advice,
-    )
-
-
-def _caveats(model: IMDP, asked: Property, evaluator: Evaluator, cells: int) -> list[str]:
+def _caveats(layout: Layout, asked: Property) -> list[str]:
     """Assumptions that come with the way a property is put."""
-    if Label(OUTSIDE) not in walk(asked.formula) and any(
-        evaluator.bound(q, False)[cells] > 0.5 for q in queries_in(asked.formula)
-    ):
-        warn(f'In {asked.text}, leaving the domain counts as success. Add & !"{OUTSIDE}", or set outside = "unknown".')
     caveats = [
         "Leaving the domain fails in the lower bound and succeeds in the upper."
-        if model.unknown[cells]
+        if layout.outside_unknown
         else "A run stops when it leaves the domain."
     ]
     if any(query.nature for query in queries_in(asked.formula)):
@@ -122,56 +73,57 @@ def _caveats(model: IMDP, asked: Property, evaluator: Evaluator, cells: int) -> 
     return caveats
 
 
-def _versions(checker: str) -> dict[str, str]:
-    packages = ["numpy", "scipy", "scikit-learn", "numba", *(["stormpy"] if checker == "storm" else [])]
-    return {"imdpbridge": VERSION, "python": platform.python_version()} | {p: metadata.version(p) for p in packages}
-
-
-def solve(job: Job, system: System, workers: Workers) -> tuple[ResultRecord, Evaluator]:
-    """The result, and the evaluator that holds what its inner thresholds came to."""
-    properties, start = job.spec.properties, time.perf_counter()
-    built = abstract(job.spec, system, job.method, job.seed, workers)
-    model, was_built = built.model, time.perf_counter()
-    assert model.grid is not None
-    cells = model.grid.size
-    name, reason = selection.choose(job.checker, model, properties)
-    checker = selection.NamedChecker(name, model, job.settings)
-    evaluator = Evaluator(model, checker)
-    answers = on_model = evaluator.answers(properties)
-    was_checked = time.perf_counter()
-    if real := with_margins(checker, built, workers):
-        evaluator = Evaluator(model, real, trust_graph=False)
-        answers = evaluator.answers(properties)
-    grid_answers = _grid_answers(built, properties, on_model, workers)
-    by_horizon = {steps: _leaving(model, steps) for steps in {horizon(asked.formula) for asked in properties}}
-    results = []
-    for asked, answer, plain, from_grid in zip(properties, answers, on_model, grid_answers, strict=True):
-        leaving = by_horizon[horizon(asked.formula)]
-        verdict = None if answer.verdict is None else answer.verdict[:cells]
-        on_cells = replace(answer, lower=answer.lower[:cells], upper=answer.upper[:cells], verdict=verdict)
-        result = ResultRecord(
-            **vars(as_record(model, asked, on_cells, name, reason)),
-            imdp_lower=plain.lower[:cells],
-            imdp_upper=plain.upper[:cells],
-            leave_lower=leaving[0][:cells],
-            leave_upper=leaving[1][:cells],
-            guarantee=built.guarantee if answer.certified else "estimate",
-            assumptions=(*built.assumptions, *_caveats(model, asked, evaluator, cells)),
-            width=_width(built, asked, answer, from_grid, cells),
-            method=job.method,
-            seed=job.seed,
-            details=built.details,
-            settings=job.spec.settings() | {"precision": job.settings.precision},
-            versions=_versions(name),
-            timings={
-                "build": was_built - start,
-                "check": was_checked - was_built,
-                "total": time.perf_counter() - start,
-            },
-            model=model,
+def _record(
+    job: Job, built: Abstraction, on_model: OnModel | None, number: int, found: Found, timings: dict[str, float]
+) -> ResultRecord:
+    asked, layout, answer = job.spec.properties[number], built.layout, found.answer
+    checker, reason, columns = "none", "no model of this grid fits in memory", np.full((4, layout.grid.size), np.nan)
+    if on_model:
+        checker, reason, plain = on_model.name, on_model.reason, on_model.answers[number]
+        own = [end[: layout.grid.size] for end in (plain.lower, plain.upper)]
+        columns = np.array([*own, *on_model.leaving(horizon(asked.formula))])
+        answer = replace(
+            answer, certified=answer.certified and plain.certified, converged=answer.converged and plain.converged
         )
-        results.append(result)
-    return replace(results[0], further=tuple(results[1:])), evaluator
+    record = ResultRecord(
+        **vars(as_record(layout.grid, layout.regions, asked, answer, checker, reason)),
+        imdp_lower=columns[0],
+        imdp_upper=columns[1],
+        leave_lower=columns[2],
+        leave_upper=columns[3],
+        guarantee=built.guarantee if answer.certified else "estimate",
+        assumptions=(*found.assumptions, *_caveats(layout, asked)),
+        width=found.width,
+        method=job.method,
+        seed=job.seed,
+        details=built.details,
+        settings=job.spec.settings() | {"precision": job.settings.precision},
+        versions=_versions(checker),
+        timings=timings,
+        model=on_model.model if on_model else None,
+        sharpening=found.sharpening,
+    )
+    record = with_enclosure(record, found.enclosure)
+    return replace(record, starts=answers_from(job.spec.starts, asked, record))
+
+
+def solve(job: Job, system: System, workers: Workers) -> tuple[ResultRecord, Truths]:
+    """The result, and what the inner thresholds of its first property came to."""
+    start = time.perf_counter()
+    built = abstract(job.spec, system, job.method, job.seed, workers)
+    was_built, on_model = time.perf_counter(), None
+    if isinstance(built.model, IMDP):
+        on_model = OnModel(built, built.model, job.spec.properties, job.checker, job.settings)
+    timings = {"build": was_built - start, "check": time.perf_counter() - was_built}
+    found = on_system(job.spec, built, on_model, job.settings, workers)
+    if on_model is None:
+        warn(
+            "No model of this grid fits in memory, so there is none to check or export, and the columns imdp_ and "
+            "leave_ are empty. The bounds come from sharpening alone."
+        )
+    first, *rest = (_record(job, built, on_model, number, one, timings) for number, one in enumerate(found))
+    timings["total"] = time.perf_counter() - start
+    return replace(first, further=tuple(rest)), found[0].thresholds
 
 
 def run(
@@ -187,6 +139,7 @@ def run(
     prism: PathLike | None = None,
     workers: int | None = None,
     cluster: "DaskCluster | None" = None,
+    sharpen: bool | None = None,
 ) -> Result:
     """Build the abstraction, check the study's property, and put the bounds on the grid.
 
@@ -202,8 +155,9 @@ def run(
         prism: The PRISM program, if it is not on PATH.
         workers: How many cores to use. By default, all.
         cluster: A Dask client, cluster or address to sample and build on.
+        sharpen: In place of the study's `abstraction.sharpen`. False leaves the bounds as the interval MDP gives them.
     """
-    spec = spec_of(study)
+    spec = spec_of(study) if sharpen is None else spec_of(study).sharpened(sharpen)
     job = Job(
         spec,
         choose_method(spec, method),

@@ -23,11 +23,11 @@ class Comparison(ComparisonRecord):
         property: The probability that was compared.
         evidence: What the bounds were tested on: "simulator", "simulated model" or "held-out log".
         results: Each method's `Result`.
-        methods: For each method: its guarantee, widths, contradicted cells, and the agreement of the other checkers.
+        methods: For each method: its guarantee, widths, contradicted cells, and how well the checkers agree.
         observed: For each method, arrays of shape (cells,): `runs`, `frequency`, and the `low` and `high` end of its
             binomial interval.
         skipped: For each method that did not run, why.
-        ok: False if a guarantee is contradicted, or if checkers disagree.
+        ok: False if a guarantee is contradicted, if checkers disagree, or if sharpened bounds miss their model's.
         warnings: The warnings of the call.
     """
 

@@ -88,11 +88,17 @@ class Folder:
             assert grid is not None
             table += [(f"{axis}_low", grid.lows[:, number]), (f"{axis}_high", grid.highs[:, number])]
         table += columns.items()
-        cells = [c[:rows].tolist() if c.dtype.kind in "fi" else map(_as_text, c[:rows].tolist()) for _, c in table]
+        cells = [_as_cells(column[:rows]) for _, column in table]
         with staging.draft(self.path / "cells.csv").open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
             writer.writerow(_as_text(name) for name, _ in table)
             writer.writerows(zip(*cells, strict=True))
+
+
+def _as_cells(column: Column) -> Iterable[object]:
+    if column.dtype.kind not in "fi":
+        return map(_as_text, column.tolist())
+    return [""] * len(column) if np.isnan(column).all() else column.tolist()
 
 
 def _as_text(text: str) -> str:

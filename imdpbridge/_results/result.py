@@ -4,9 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abstraction.runtime.arrays import Floats, as_points
+from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike
 from imdpbridge._records import (
     ResultRecord,
+    enclosure_of,
 )
 from imdpbridge._results.bounds import Bounds
 from imdpbridge._results.folder import Folder
@@ -28,17 +34,37 @@ class Result(Bounds, ResultRecord):
         leave_upper: Its greatest chance, shape (cells,).
         guarantee: What `lower` and `upper` are worth: "sound", "confidence", "asymptotic" or "estimate".
         assumptions: What the guarantee rests on, a sentence each.
+        starts: For each of the study's starts, its `lower` and `upper` bound, and its `verdict` where that applies.
         width: The `mean` and the `largest` width, the shares of `sampling` and of the `grid` in the mean, and `advice`.
+            In a sharpened result the grid's share is split into `lattice`, `variation` and `actions`.
+        sharpening: The last lattice's `boxes` and `degrees` along each axis, and whether "precision" or the "budget"
+            `stopped` it. Or the `reason` that there was none. None in a result of the first release.
         method: The method that built the model.
         seed: The seed in force.
         details: What the method found, such as the number of samples and the fitted estimators.
         settings: Every key of the study, with the value in force.
         versions: The versions of imdpbridge and of the libraries that it used.
         timings: Seconds, by phase.
-        model: The `IMDP`.
+        model: The `IMDP`. None if the grid is too fine for one, and then the `imdp_` and `leave_` arrays are NaN.
     """
 
     _study_text: str | None = None
+
+    def at(self, points: ArrayLike) -> tuple[Floats, Floats]:
+        """The bounds from single points. In a sharpened result they are tighter than those of the points' cells.
+
+        Args:
+            points: Points of the domain, shape (n, axes), or (axes,) for one.
+
+        Returns:
+            The lower and the upper bounds, each of shape (n,).
+        """
+        assert self.grid is not None
+        rows = as_points(points, len(self.grid.axes), "The points")
+        beyond = self.grid.locate(rows) == self.grid.size
+        if beyond.any():
+            raise InputError(f"The point {rows[np.argmax(beyond)].tolist()} is outside the domain.")
+        return enclosure_of(self).at(rows)
 
     def to_dict(self) -> JsonObject:
         """What `run --json` prints, and `result.json` holds."""

@@ -7,15 +7,19 @@ from pathlib import Path
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.files import blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
+from abstraction.runtime.progress import warn
 from checkers.logic.formula import Property, Query
 from checkers.strategy import stored_form
 from exporters.model_files import read_model, stage_model
 from imdpbridge._records import (
     ResultRecord,
     columns_of,
+    enclosure_of,
     parts_of,
+    with_enclosure,
 )
 from imdpbridge._results.folder import Folder
+from imdpbridge._results.points_file import read_points, write_points
 from imdpbridge._results.stored import FORMAT, VERSION, result_json, result_part
 
 _FIGURE_STEMS = {"bounds": "map", "verdict": "verdict", "strategy": "strategy"}
@@ -26,10 +30,14 @@ def _numbered(stem: str, number: int) -> str:
     return stem if number == 1 else f"{stem}_{number}"
 
 
+def _is_sharpened(result: ResultRecord) -> bool:
+    return "boxes" in (result.sharpening or {})
+
+
 def planned_files(folder: Folder, properties: Sequence[Property]) -> list[str]:
     names = ["cells.csv", "result.json", "model.umb", "model.grid.json", "report.html"]
     for number, asked in enumerate(properties, 1):
-        names += folder.figure_names(_numbered("map", number))
+        names += [f"{_numbered('sharpened', number)}.npz", *folder.figure_names(_numbered("map", number))]
         if not isinstance(asked.formula, Query):
             names += folder.figure_names(_numbered("verdict", number))
         if asked.query and asked.query.aim:
@@ -47,10 +55,13 @@ def write_result(result: ResultRecord, study_text: str | None, folder: Folder) -
             columns |= {_numbered(name, number): column for name, column in columns_of(part).items()}
             for kind in kinds_for(part):
                 folder.add_figure(staging, _numbered(_FIGURE_STEMS[kind], number), of_bounds(part, kind, None))
+            if _is_sharpened(part):
+                write_points(enclosure_of(part), folder.path / f"{_numbered('sharpened', number)}.npz", staging)
             if part.strategy:
                 folder.add_json(staging, f"{_numbered('strategy', number)}.json", stored_form(part.strategy))
         folder.add_cells(staging, result.grid, columns)
-        stage_model(result.model, folder.path / "model.umb", staging)
+        if result.model:
+            stage_model(result.model, folder.path / "model.umb", staging)
         staging.write_text(folder.path / "report.html", report_html(result, study_text))
         folder.add_json(staging, "result.json", result_json(result, study_text))
 
@@ -59,10 +70,15 @@ def read_result(path: Path) -> tuple[ResultRecord, str | None]:
     """The result, and the text of its study."""
     file = path if path.suffix == ".json" and not path.is_dir() else path / "result.json"
     content = read_stored(file, FORMAT, VERSION, MAX_FILE_BYTES)
-    model = read_model(file.with_name("model.umb"))
+    has_model = content["version"] == 1 or content.get("checker") != "none"
+    model, parts = read_model(file.with_name("model.umb")) if has_model else None, []
     with blaming(file):
-        first, *rest = [
-            result_part(content, own, model, file.with_name(f"{_numbered('strategy', number)}.json"))
-            for number, own in enumerate([content, *content.get("further", [])], 1)
-        ]
-        return replace(first, further=tuple(rest), warnings=tuple(content["warnings"])), content["study"]
+        for number, own in enumerate([content, *content.get("further", [])], 1):
+            part = result_part(content, own, model, file.with_name(f"{_numbered('strategy', number)}.json"))
+            points = file.with_name(f"{_numbered('sharpened', number)}.npz")
+            if _is_sharpened(part) and part.grid and points.exists():
+                part = with_enclosure(part, read_points(points, part.grid))
+            elif _is_sharpened(part):
+                warn(f"{points} is missing, so the bounds at a point are those of its cell.")
+            parts.append(part)
+        return replace(parts[0], further=tuple(parts[1:]), warnings=tuple(content["warnings"])), content["study"]

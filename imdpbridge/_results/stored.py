@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject
 from checkers.strategy import Strategy
@@ -18,17 +19,26 @@ from imdpbridge._records import (
 )
 
 FORMAT = "imdpbridge-result"
-VERSION = 1
+# Version 2 may have no model. A result that has one is written as version 1, which the first release opens too.
+VERSION = 2
 _RUN_FIELDS = ("method", "seed", "details", "settings", "versions", "timings")
+
+
+def _listed(column: Column) -> list[object]:
+    """JSON has null for a number that is missing."""
+    if column.dtype.kind == "f" and np.isnan(column).any():
+        return [None] * len(column)
+    return list(column.tolist())
 
 
 def _answer(bounds: BoundsRecord) -> JsonObject:
     answer: JsonObject = {}
     if isinstance(bounds, ResultRecord):
         answer |= {"guarantee": bounds.guarantee, "assumptions": list(bounds.assumptions), "width": bounds.width}
-        answer["leaving"] = [float(bounds.leave_lower.min()), float(bounds.leave_upper.max())]
+        answer["leaving"] = _listed(np.array([bounds.leave_lower.min(), bounds.leave_upper.max()]))
+        answer |= {"starts": bounds.starts, "sharpening": bounds.sharpening}
     answer |= {key: getattr(bounds, key) for key in ("property", "name", "certified", "converged")}
-    answer |= {key: column.tolist() for key, column in columns_of(bounds).items() if key != "action"}
+    answer |= {key: _listed(column) for key, column in columns_of(bounds).items() if key != "action"}
     if (strategy := bounds.strategy) is not None:
         by_step = [strategy.actions(step).tolist() for step in range(len(strategy.choices))]
         answer["strategy"] = {
@@ -53,12 +63,12 @@ def bounds_json(bounds: BoundsRecord) -> JsonObject:
 
 
 def result_json(result: ResultRecord, study_text: str | None) -> JsonObject:
-    content = {"format": FORMAT, "version": VERSION} | _checking(result)
+    content = {"format": FORMAT, "version": 1 if result.model else VERSION} | _checking(result)
     content |= {key: getattr(result, key) for key in _RUN_FIELDS}
     return content | describe_geometry(result.grid, result.regions) | {"study": study_text} | _answers(result)
 
 
-def result_part(shared: JsonObject, own: JsonObject, model: IMDP, strategy_file: Path) -> ResultRecord:
+def result_part(shared: JsonObject, own: JsonObject, model: IMDP | None, strategy_file: Path) -> ResultRecord:
     """One property's result. `shared` is the whole file, and `own` the part of it that is about this property."""
     grid, regions = parse_geometry(shared)
     columns: JsonObject = {key: np.array(own[key], dtype=np.float64) for key in ("lower", "upper", *MODEL_COLUMNS)}
@@ -78,4 +88,6 @@ def result_part(shared: JsonObject, own: JsonObject, model: IMDP, strategy_file:
         grid=grid,
         regions=regions,
         model=model,
+        starts=dict(own.get("starts", {})),
+        sharpening=own.get("sharpening"),
     )

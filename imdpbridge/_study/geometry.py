@@ -47,6 +47,19 @@ def regions(table: StudyTable) -> Regions:
     }
 
 
+def starts(table: StudyTable) -> dict[str, Floats]:
+    """Each start as a box of shape (axes, 2). A point is a box with no width."""
+    domain, boxes = box(table, {}, "state"), {}
+    for name, ranges in table.starts.items():
+        boxes[name] = box(table, ranges, f"starts.{name}")
+        for axis, (low, high), (first, last) in zip(table.state, boxes[name], domain, strict=True):
+            if axis not in ranges:
+                raise InputError(f"starts.{name}.{axis} is missing. Give every axis a value or a range.")
+            if low < first or high > last:
+                raise InputError(f"starts.{name}.{axis} goes beyond the range of that axis, [{first:g}, {last:g}].")
+    return boxes
+
+
 def _by_width(low: float, high: float, width: float) -> Floats:
     """Where the width does not divide the range, the last cell is narrower."""
     cells = (high - low) / width

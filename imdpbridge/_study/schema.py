@@ -38,6 +38,10 @@ def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
+def _as_range(value: object) -> object:
+    return value if isinstance(value, list) else [value, value]
+
+
 def _for_each_method(value: object) -> object:
     return value if isinstance(value, dict) else dict.fromkeys(_SAMPLING_METHODS, value)
 
@@ -75,6 +79,7 @@ class ModelTable(_Table):
     b: Any = None
     mean: Any = None
     slope: Any = None
+    curvature: Any = None
     covariance: Any
     weight: Annotated[float, Field(gt=0, le=1)] = 1.0
 
@@ -99,6 +104,8 @@ class AbstractionTable(_Table):
     bootstrap: Annotated[Whole, Field(le=100_000)] | None = None
     rule: Literal["binomial", "chebyshev"] = "binomial"
     error: Fraction | None = None
+    sharpen: bool = True
+    budget: Annotated[float, Field(gt=0, le=1e6)] = 25.0
 
 
 class LipschitzTable(_Table):
@@ -122,6 +129,7 @@ class StudyTable(_Table):
     state: Annotated[dict[Name, Range], Field(min_length=1)]
     grid: GridTable | None = None
     regions: dict[Name, Annotated[list[Box], BeforeValidator(_listed)]] = {}
+    starts: dict[Name, dict[str, Annotated[RangeOrValue, BeforeValidator(_as_range)]]] = {}
     system: SystemTable
     abstraction: AbstractionTable = AbstractionTable()
     lipschitz: LipschitzTable = LipschitzTable()

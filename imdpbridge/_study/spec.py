@@ -49,6 +49,7 @@ class Spec:
     keys: JsonObject
     table: StudyTable
     regions: Regions
+    starts: dict[str, Floats]
     grid: Grid | None
     properties: list[Property]
     file: Path | None
@@ -68,6 +69,10 @@ class Spec:
         if instead is not None and (not isinstance(instead, Integral) or instead < 0):
             raise InputError(f"The seed must be a whole number from 0 up, and it is {instead!r}.")
         return self.table.seed if instead is None else int(instead)
+
+    def sharpened(self, sharpen: bool) -> "Spec":
+        abstraction = self.table.abstraction.model_copy(update={"sharpen": bool(sharpen)})
+        return replace(self, table=self.table.model_copy(update={"abstraction": abstraction}))
 
     def mean(self) -> "str | BaseEstimator":
         mean = self.table.abstraction.mean
@@ -198,10 +203,10 @@ def read_keys(
         given = plain(keys)
         table = validate(given)
         require_at_most(len(table.state), MAX_AXES, "state: the number of axes")
-        regions, grid = geometry.regions(table), geometry.fixed_grid(table)
+        regions, starts, grid = geometry.regions(table), geometry.starts(table), geometry.fixed_grid(table)
         properties = properties or _read_properties(table, folder)
         _check_choices(table)
-    return Spec(given, table, regions, grid, properties, file, folder)
+    return Spec(given, table, regions, starts, grid, properties, file, folder)
 
 
 def read_file(path: Path) -> Spec:

@@ -25,6 +25,7 @@ def strategies(both: ResultRecord, title: str) -> Figure:
     """Three steps of the strategies for the least and then the greatest probability."""
     (view,) = View.slices(both.grid, both.regions, 0, None)
     figure, axes = new_figure(2, 3, title, (2.9, 2.8))
+    assert both.model is not None
     colours = category_colours(both.model.actions[:-1])
     for row, aim, result in zip(axes, ("min", "max"), (both, *both.further), strict=True):
         assert result.strategy is not None

@@ -26,7 +26,7 @@ function describe(part, view, indices) {
   const lines = [`state ${cell}`];
   axes.forEach((axis, k) => lines.push(`${axis.name} in [${axis.edges[indices[k]]}, ${axis.edges[indices[k] + 1]}]`));
   lines.push(`probability in ${outward(part.lower[cell], part.upper[cell])}`);
-  lines.push(`leaving in ${outward(part.leave_lower[cell], part.leave_upper[cell])}`);
+  if (part.leave_lower) lines.push(`leaving in ${outward(part.leave_lower[cell], part.leave_upper[cell])}`);
   if (part.verdict) lines.push(`verdict: ${part.verdict[cell]}`);
   if (part.strategy) lines.push(`action: ${part.strategy.names[part.strategy.actions[view.step][cell]] ?? "(settled)"}`);
   return lines.join("\n");

@@ -22,7 +22,6 @@ from imdpbridge._views.figures import VERDICT_COLOURS, kinds_for, of_bounds
 from imdpbridge._views.panels import category_colours, scale_for
 from imdpbridge._views.summaries import result_facts
 
-_ANSWER_FACTS = ("Verdict", "Bounds", "Highest", "Strategy")
 _MOST_STRATEGY_VALUES = 2_000_000
 
 
@@ -48,21 +47,20 @@ def notebook_html(result: ResultRecord) -> str:
 
 
 def _map_data(result: ResultRecord) -> JsonObject:
-    data: JsonObject = {
-        name: getattr(result, name).tolist() for name in ("lower", "upper", "leave_lower", "leave_upper")
-    }
+    names = ["lower", "upper", *(["leave_lower", "leave_upper"] if result.model else [])]
+    data: JsonObject = {name: getattr(result, name).tolist() for name in names}
     data["top"] = float(scale_for(result.lower, result.upper).vmax or 1)
     if result.verdict is not None:
         data["verdict"] = result.verdict.tolist()
     if (strategy := result.strategy) is not None and strategy.steps != 0:
         cells = len(result.lower)
-        names, actions = numbered_actions(strategy)
+        labels, actions = numbered_actions(strategy)
         actions = actions[: max(_MOST_STRATEGY_VALUES // cells, 1), :cells]
-        used = [names[action] for action in np.unique(actions)]
+        used = [labels[action] for action in np.unique(actions)]
         colours = category_colours(used)
         data["strategy"] = {
-            "names": names,
-            "colours": [to_hex(colours.get(name, "white")) for name in names],
+            "names": labels,
+            "colours": [to_hex(colours.get(name, "white")) for name in labels],
             "actions": np.where(strategy.decided[:cells], -1, actions).tolist(),
         }
     return data
@@ -70,24 +68,27 @@ def _map_data(result: ResultRecord) -> JsonObject:
 
 def _section(result: ResultRecord, number: int, warnings: tuple[str, ...]) -> str:
     facts = result_facts(result)
-    answer = [fact for fact in facts if fact[0] in _ANSWER_FACTS]
+    answer_ends = [name for name, _ in facts].index("Guarantee")
     notes = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
     return (
-        f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(answer)}{notes}"
-        f"<h2>Guarantee and assumptions</h2>{_facts([fact for fact in facts if fact not in answer])}"
+        f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(facts[:answer_ends])}{notes}"
+        f"<h2>Guarantee and assumptions</h2>{_facts(facts[answer_ends:])}"
         f'<h2>Maps</h2><div class="maps" data-part="{number}"></div>'
         f"<noscript>{_picture(result, 'bounds')}</noscript></section>"
     )
 
 
 def _rerun(result: ResultRecord, study_text: str | None) -> str:
-    options = {"method": result.method, "checker": result.checker, "seed": result.seed}
+    options = {"method": result.method, "checker": result.checker if result.model else "auto", "seed": result.seed}
     options["precision"] = result.settings["precision"]
+    sharpen = result.settings.get("abstraction", {}).get("sharpen", False)
     if study_text is None:
-        call = f"imdpbridge.run(study, {', '.join(f'{key}={value!r}' for key, value in options.items())})"
+        arguments = ", ".join(f"{key}={value!r}" for key, value in options.items())
+        call = f"imdpbridge.run(study, {arguments}, sharpen={sharpen})"
         how = f"<pre>{escape(call)}</pre><p>with a study of the settings below.</p>"
     else:
-        command = shlex.join(["imdpbridge", "run", "study.toml", *(f"--{k}={v}" for k, v in options.items())])
+        flags = [*(f"--{key}={value}" for key, value in options.items()), "--sharpen" if sharpen else "--no-sharpen"]
+        command = shlex.join(["imdpbridge", "run", "study.toml", *flags])
         how = f"<pre>{escape(command)}</pre><p>with this study.toml, and the files that it names:</p>"
         how += f"<pre>{escape(study_text)}</pre>"
     settings = f"<details><summary>All settings</summary><pre>{escape(json.dumps(result.settings))}</pre></details>"

@@ -12,6 +12,8 @@ from imdpbridge._records import (
     ComparisonRecord,
     FactorRecord,
     ResultRecord,
+    Sharpening,
+    Width,
     columns_of,
     parts_of,
 )
@@ -19,6 +21,7 @@ from imdpbridge._views.text import interval, table
 
 _LISTED_STATES = 12
 _LINE = 110
+_TELLING_WIDTH = 0.25
 
 Facts = list[tuple[str, str]]
 
@@ -41,11 +44,17 @@ def _answer_facts(bounds: BoundsRecord, unit: str) -> Facts:
         facts.append(("Verdict", f"{counts}, of {len(bounds.verdict):,} {unit}"))
     undecided = bounds.upper > bounds.lower
     if undecided.any():
-        hull = interval(bounds.lower[undecided].min(), bounds.upper[undecided].max())
-        rest = "" if undecided.all() else ", and 0 or 1 in the rest"
-        best = np.flatnonzero(undecided)[np.argmax(bounds.lower[undecided])]
-        facts.append(("Bounds", f"within {hull} in {undecided.sum():,} of {len(undecided):,} {unit}{rest}"))
-        facts.append(("Highest", f"{interval(bounds.lower[best], bounds.upper[best])}, {_place(bounds, best)}"))
+        rest = "" if undecided.all() else "; the rest are settled at 0 or 1"
+        ranked = np.flatnonzero(undecided)[np.argsort(bounds.lower[undecided], kind="stable")]
+        middle, lowest = ranked[len(ranked) // 2], ranked[np.argmin(bounds.upper[ranked])]
+        typical = interval(bounds.lower[middle], bounds.upper[middle])
+        facts.append(("Bounds", f"{typical} in the median one of {len(ranked):,} {unit}{rest}"))
+        for name, state in (
+            ("Highest", np.flatnonzero(undecided)[np.argmax(bounds.lower[undecided])]),
+            ("Lowest", lowest),
+        ):
+            if (bounds.lower[state], bounds.upper[state]) != (0, 1):
+                facts.append((name, f"{interval(bounds.lower[state], bounds.upper[state])}, {_place(bounds, state)}"))
     else:
         facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
     if (strategy := bounds.strategy) is not None:
@@ -84,23 +93,58 @@ def of_bounds(bounds: BoundsRecord) -> str:
     return "\n\n".join(blocks)
 
 
+def _start_facts(result: ResultRecord) -> Facts:
+    answers = []
+    for name, start in result.starts.items():
+        verdict = f"{start['verdict']}, with " if "verdict" in start else ""
+        answers.append(f"{name}: {verdict}{interval(start['lower'], start['upper'], 4)}")
+    return _listed("From", answers)
+
+
+def _shares(width: Width) -> str:
+    if "lattice" not in width:
+        other = "the grid and the choice of actions" if width["spans_strategies"] else "the grid"
+        return f"{width['sampling']:.2g} from sampling and {width['grid']:.2g} from {other}"
+    shares = {
+        "the truth's own variation over a cell": width["variation"],
+        "sampling": width["sampling"],
+        "the choice of actions" if width["spans_strategies"] else "one action for each cell": width["actions"],
+        "the lattice": width["lattice"],
+    }
+    return ", ".join(f"{share:.2g} from {source}" for source, share in shares.items() if share > 1e-12) or "nothing"
+
+
+def _leaving_facts(result: ResultRecord) -> Facts:
+    """Only where the model knows it well enough to say something. With no step bound, every run may leave at last."""
+    low, high = float(np.median(result.leave_lower)), float(np.median(result.leave_upper))
+    if not high - low < _TELLING_WIDTH or result.leave_lower.min() > 0.999:
+        return []
+    return [("Leaving", f"the median chance of leaving the domain within the horizon is in {interval(low, high, 2)}")]
+
+
+def _sharpening_facts(how: Sharpening | None) -> Facts:
+    if not how or "boxes" not in how:
+        return [("Sharpened", f"no: {how['reason']}")] if how else []
+    why = "its share of the width was small" if how["stopped"] == "precision" else "abstraction.budget was spent"
+    return [("Sharpened", f"on a lattice of {' x '.join(map(str, how['boxes']))} boxes, refined until {why}")]
+
+
 def result_facts(result: ResultRecord) -> Facts:
     assert result.grid is not None
     width, details, guarantee = result.width, result.details, result.guarantee
     level = f" at {details['confidence']:g}" if "confidence" in details and guarantee != "estimate" else ""
     source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
-    other = "the grid and the choice of actions" if width["spans_strategies"] else "the grid"
-    shares = f"{width['sampling']:.2g} from sampling and {width['grid']:.2g} from {other}"
-    leaving = interval(result.leave_lower.min(), result.leave_upper.max(), 2)
-    cells = " x ".join(map(str, result.grid.shape))
+    cells, size = " x ".join(map(str, result.grid.shape)), f"; {result.model.entries:,} entries" if result.model else ""
     return [
+        *_start_facts(result),
         *_answer_facts(result, "cells"),
         ("Guarantee", f"{guarantee}{level}: {GUARANTEES[guarantee]}"),
         *_listed("Assumes", result.assumptions),
-        ("Width", f"mean {width['mean']:.2g}, of which {shares}; largest {width['largest']:.2g}"),
+        ("Width", f"mean {width['mean']:.2g}, of which {_shares(width)}; largest {width['largest']:.2g}"),
         ("Refine", width["advice"]),
-        ("Leaving", f"the chance of leaving the domain within the horizon is in {leaving}"),
-        ("Model", f"method {result.method} on {cells} cells, from {source}; {result.model.entries:,} entries"),
+        *_leaving_facts(result),
+        *_sharpening_facts(result.sharpening),
+        ("Model", f"method {result.method} on {cells} cells, from {source}{size}"),
         _checker_fact(result),
     ]
 
@@ -152,8 +196,10 @@ def of_comparison(comparison: ComparisonRecord) -> str:
             for c in wrong
         ]
         more = [f"and {len(cells) - _LISTED_STATES} more, which --json and --out list"] * (len(cells) > _LISTED_STATES)
+        apart = about.get("cells_apart_from_imdp")
+        more += [f"in {apart} cells its bounds DISAGREE with those of its interval MDP"] * bool(apart)
         notes += _listed(method, cells[:_LISTED_STATES] + more)
-    verdict = "no guarantee is contradicted, and no checkers disagree" if comparison.ok else "FAILED"
+    verdict = "no guarantee is contradicted, and no checkers or lattices disagree" if comparison.ok else "FAILED"
     return _block(
         f"{comparison.property}\n{table(rows)}", [*notes, ("Result", f"against the {comparison.evidence}: {verdict}")]
     )

@@ -95,7 +95,7 @@ def test_folders_stay_small_and_are_all_in_the_manual():
 
 def test_compiled_kernels_take_no_class_of_ours():
     """Numba's cache pickles the types of the arguments, and could not be read after such a class had moved."""
-    plain = {"Floats", "Ints", "Mask", "int", "float", "bool"}
+    plain = {"Floats", "Ints", "Mask", "int", "float", "bool", "Weights"}
     kernels = [
         (name, function)
         for name, tree in TREES.items()
@@ -108,7 +108,7 @@ def test_compiled_kernels_take_no_class_of_ours():
 
 NEW_METHOD = """
 from abstraction.methods.table import METHODS, Method
-METHODS["twin"] = Method("abstraction.methods.model_based", takes_samples=False)
+METHODS["twin"] = Method("abstraction.methods.model.build", takes_samples=False)
 """
 
 

@@ -5,12 +5,13 @@ import random
 import re
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from conftest import DATA, SMALL_STUDY
 from support import AXES, CLEAN, MODEL, RECORDED
 
 from abstraction.sources.logs.log import read_log
-from imdpbridge import InputError, Result, Study, build, check, export, load_model, map_values, save_model
+from imdpbridge import InputError, Result, Study, build, check, export, load_model, map_values, run, save_model
 
 ROUNDS = int(os.environ.get("IMDPBRIDGE_FUZZ", "300"))
 WORDS = """-1 0 1 0.5 1e999 nan 1e-320 99999999999999999999 1/0 null true [] {} é ² @model state action
@@ -90,8 +91,20 @@ def test_the_log_reader(tmp_path):
     assert 0 < accepted(path, lambda: read_log(path, AXES, None)) < ROUNDS
 
 
+def test_the_reader_of_numpy_logs(tmp_path):
+    np.savez_compressed(path := tmp_path / "log.npz", x=np.arange(9.0))
+    assert accepted(path, lambda: read_log(path, ["x"], None)) < ROUNDS
+
+
+def test_the_reader_of_sharpened_bounds(small_study, tmp_path):
+    run(small_study, out=tmp_path / "out")
+    assert accepted(tmp_path / "out" / "sharpened.npz", lambda: Result.load(tmp_path / "out").at([1.0])) < ROUNDS
+
+
 def test_the_study_reader(small_study):
-    small_study.write_text(SMALL_STUDY + '[abstraction]\nbandwidth = 0.5\nmean = "auto"\n[lipschitz]\nbound = 1\n')
+    small_study.write_text(
+        SMALL_STUDY + '[abstraction]\nbandwidth = 0.5\nmean = "auto"\n[lipschitz]\nbound = 1\n[starts]\na = { x = 1 }\n'
+    )
     assert 0 < accepted(small_study, lambda: build(Study.load(small_study))) < ROUNDS
 
 

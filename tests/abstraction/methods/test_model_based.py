@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal, norm
 
-from abstraction.methods import model_based
+from abstraction.methods.model import build as model_based
 from imdpbridge import InputError, Study, build, example, run
 
 CORRELATED = [[0.3, -0.2], [-0.2, 0.4]]
@@ -101,6 +101,25 @@ def test_a_slope_bound_that_the_mean_breaks_is_refused():
     study = Study(**truth.NONLINEAR.keys([5, 5])).updated(system={"model": CURVED | {"slope": 0.7}})
     with pytest.raises(InputError, match=r"above the stated bound 0.7"):
         build(study, method="model")
+
+
+def test_a_curvature_bound_that_the_mean_breaks_is_refused_and_a_true_one_helps():
+    study = Study(**truth.NONLINEAR.keys([5, 5]), abstraction={"method": "model", "budget": 0.05})
+    with pytest.raises(InputError, match=r"component 1 has curvature .* above the stated bound 1"):
+        run(study.updated(system={"model": CURVED | {"curvature": 1}}))
+    without, stated = (
+        run(study.updated(system={"model": CURVED | keys})) for keys in ({}, {"curvature": [[2.4, 0], [0, 0]]})
+    )
+    assert stated.width["lattice"] < without.width["lattice"]
+    assert "curvature" in stated.assumptions[2]
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_a_mean_that_fails_on_an_edge_keeps_its_interval_mdp(small_study):
+    model = {"mean": lambda x, action: np.sin(x) / x, "slope": 0.5, "covariance": 0.25}
+    result = run(Study.load(small_study).updated(system={"model": model}))
+    assert "[nan] at state [0.0]" in result.sharpening["reason"]
+    assert np.array_equal(result.lower, result.imdp_lower)
 
 
 def test_leaving_is_reported_and_can_count_as_unknown(small_study):

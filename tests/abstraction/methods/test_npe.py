@@ -69,17 +69,20 @@ def test_the_fitted_intervals_enclose_their_estimate_within_each_cell(case):
         ("GROWING_NOISE", [100], 0.25),
     ],
 )
-def test_the_band_holds_the_truth(name, cells, widest):
+@pytest.mark.parametrize("sharpen", [False, True])
+def test_the_band_holds_the_truth(name, cells, widest, sharpen):
     case = getattr(truth, name)
     study = Study(**case.keys(cells), abstraction={"samples": 2000, "bootstrap": 40})
-    results = [run(study, seed=seed, checker="bundled") for seed in range(4)]
+    results = [run(study, seed=seed, checker="bundled", sharpen=sharpen) for seed in range(4)]
     least, most = truth.true_range(case, results[0].grid)
     assert np.mean([(result.lower <= least) & (most <= result.upper) for result in results]) >= 0.95
     for result in results:
         assert result.guarantee == "asymptotic"
         assert result.width["mean"] <= widest
         assert result.width["sampling"] + result.width["grid"] == pytest.approx(result.width["mean"])
-        assert (result.lower <= result.imdp_lower).all() and (result.imdp_upper <= result.upper).all()
+        assert ("boxes" in result.sharpening) == sharpen
+        if not sharpen:
+            assert (result.lower <= result.imdp_lower).all() and (result.imdp_upper <= result.upper).all()
 
 
 def test_a_tiny_bandwidth_gives_wide_intervals_in_bounded_memory():

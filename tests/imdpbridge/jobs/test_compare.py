@@ -6,6 +6,7 @@ import pytest
 import truth
 from conftest import SMALL_STUDY, needs_storm
 
+from abstraction.methods.model import motion
 from checkers import storm
 from imdpbridge import Study, compare, example
 
@@ -68,6 +69,15 @@ def test_checkers_that_disagree_fail_the_comparison(small_study, monkeypatch):
     comparison = compare(Study.load(small_study).updated(abstraction=QUICK, lipschitz={"bound": 0.5}))
     assert not comparison.ok
     assert "DISAGREES" in repr(comparison)
+
+
+def test_sharpened_bounds_that_miss_their_model_fail_the_comparison(small_study, monkeypatch):
+    right = motion._Step._expectation
+    monkeypatch.setattr(motion._Step, "_expectation", lambda *given: right(*given) - 0.4)
+    comparison = compare(Study.load(small_study).updated(abstraction=QUICK, lipschitz={"bound": 0.5}), runs=1)
+    assert not comparison.ok
+    assert comparison.methods["model"]["cells_apart_from_imdp"] == 3
+    assert "DISAGREE" in repr(comparison)
 
 
 def test_a_log_is_tested_on_stretches_that_the_methods_did_not_see():

@@ -39,6 +39,14 @@ from imdpbridge._study.study import spec_of
         ("covariance = 0.25", "covariance = -1", "positive definite"),
         ("covariance = 0.25", "covariance = 1\nweight = 0.5", "sum to 0.5"),
         ("[system.model]", '[system]\nactions = ["up"]\n[system.model]\nb.upp = 1', "Did you mean 'up'"),
+        ("[system.model]", "[starts]\nhere = { y = 1 }\n[system.model]", "starts.here: there is no axis 'y'"),
+        ("[system.model]", "[starts]\nhere = {}\n[system.model]", "starts.here.x is missing"),
+        ("[system.model]", "[starts]\nhere = { x = 2.5 }\n[system.model]", "starts.here.x goes beyond"),
+        ("[system.model]", "[starts]\nhere = { x = [1, 0] }\n[system.model]", "starts.here.x: expected .low, high."),
+        ("[system.model]", '[starts]\nhere = { x = "1" }\n[system.model]', "starts.here.x: expected a valid number"),
+        ("[system.model]", "[starts]\nhere = 1\n[system.model]", "starts.here: expected a table"),
+        ("[system.model]", '[abstraction]\nsharpen = "no"\n[system.model]', "abstraction.sharpen"),
+        ("A = 0.5", "A = 0.5\ncurvature = 1", "It has A, curvature"),
         ("[system.model]", '[abstraction]\nkernel = "gauss"\n[system.model]', "Did you mean 'gaussian'"),
     ],
 )
@@ -85,7 +93,7 @@ def test_too_little_memory_is_refused_before_any_sampling(small_study, monkeypat
     monkeypatch.setattr(limits, "available_memory", lambda: 10**8)
     for method in ("npe", "empirical"):
         with pytest.raises(InputError, match=r"needs about .* of memory"):
-            run(study.updated(lipschitz={"bound": 1}), method=method)
+            run(study.updated(lipschitz={"bound": 1}), method=method, sharpen=False)
     assert sum(calls) < 100_000  # The pilots alone, of 30 million.
 
 
@@ -95,7 +103,8 @@ def test_every_example_copies_out_and_runs(name, tmp_path):
     if name.startswith("lipschitz"):
         assert spec_of(study).system().axes
         return
-    result = run(study.updated(grid={"cells": 3 if len(spec_of(study).table.state) > 1 else 10}), checker="bundled")
+    cells = 3 if len(spec_of(study).table.state) > 1 else 10
+    result = run(study.updated(grid={"cells": cells}, abstraction={"budget": 1}), checker="bundled")
     assert (result.lower <= result.upper).all() and result.upper.max() > 0
 
 

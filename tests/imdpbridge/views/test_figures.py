@@ -21,7 +21,9 @@ def result_in(dimension, name="goal"):
         state={axis: [0, 2] for axis in axes},
         grid={"cells": [4, 5, 3, 2][:dimension]},
         regions={name: {"x0": [1, 1.5]}},
+        starts={name: dict.fromkeys(axes, 0.3)},
         system={"model": dynamics},
+        abstraction={"budget": 0.5},
     )
     return run(study)
 
@@ -81,6 +83,7 @@ def test_the_report_works_offline_in_a_real_browser(browser, tmp_path):
     headings = [heading.text for heading in browser.find_elements("tag name", "h2")]
     assert headings == ["Answer", "Guarantee and assumptions", "Maps", "To run it again"]
     assert (browser.title, browser.find_elements("tag name", "img")) == (result.property, [])
+    assert browser.find_element("tag name", "tr").text.startswith(f"From {HOSTILE}: ")
     canvases = browser.find_elements("tag name", "canvas")
     assert len(canvases) == 5
     browser.find_element("tag name", "input").send_keys("\ue014")  # The right arrow: the next slice.

@@ -1,0 +1,115 @@
+"""Bounds on the real system: sharpened where that can be done, and otherwise from the interval MDP."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.assembly import Abstraction
+from abstraction.imdp import OUTSIDE
+from abstraction.lattice.enclosure import Enclosure
+from abstraction.runtime.errors import InputError, NotSharpened
+from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import warn
+from checkers.logic.evaluate import Answer, Evaluator, Truths
+from checkers.logic.formula import Label, Property, queries_in, walk
+from checkers.settings import Settings
+from imdpbridge._jobs import width
+from imdpbridge._jobs.on_model import OnModel
+from imdpbridge._records import (
+    Sharpening,
+    Width,
+)
+from imdpbridge._study.spec import Spec
+
+
+@dataclass(frozen=True)
+class Found:
+    """One property's bounds by cell. `thresholds` has where its inner ones hold: by cell, and then for `outside`."""
+
+    answer: Answer
+    width: Width
+    assumptions: Sequence[str]
+    sharpening: Sharpening
+    enclosure: Enclosure | None
+    thresholds: Truths
+
+
+def _warn_if_leaving_succeeds(asked: Property, evaluator: Evaluator, outside: int) -> None:
+    queries = queries_in(asked.formula)
+    if Label(OUTSIDE) not in walk(asked.formula) and any(evaluator.bound(q, False)[outside] > 0.5 for q in queries):
+        warn(f'In {asked.text}, leaving the domain counts as success. Add & !"{OUTSIDE}", or set outside = "unknown".')
+
+
+def _obstacle(spec: Spec, built: Abstraction, asked: Property) -> str | None:
+    """Why a property is not sharpened, if that is known beforehand."""
+    if not spec.table.abstraction.sharpen:
+        return "it is turned off"
+    if any(query.nature for query in queries_in(asked.formula)):
+        return "a query that names both directions is about the interval MDP itself"
+    return built.motion if isinstance(built.motion, str) else None
+
+
+def _sharpened(
+    spec: Spec,
+    built: Abstraction,
+    properties: list[Property],
+    on_model: OnModel | None,
+    settings: Settings,
+    workers: Workers,
+) -> list[Found]:
+    from checkers.lattice.guide import Guide
+    from checkers.lattice.refine import Task, sharpen
+
+    assert not isinstance(built.motion, str)
+    layout, enclosing = built.layout, on_model if built.encloses else None
+    points = [box[:, 0] for box in spec.starts.values() if not np.ptp(box, axis=1).any()]
+    task = Task(
+        built.motion,
+        layout,
+        properties,
+        starts=np.reshape(points, (-1, len(layout.grid.axes))),
+        guide=Guide(enclosing.model, enclosing.certifier()) if enclosing else None,
+        known=enclosing.evaluator.thresholds if enclosing else {},
+        states=on_model.model.states if on_model else layout.grid.size + 1,
+        budget=spec.table.abstraction.budget,
+        timeout=settings.timeout,
+    )
+    outcome, found = sharpen(task, workers), []
+    lattice, thresholds = outcome.evaluator.lattice, outcome.evaluator.thresholds_by_cell()
+    for asked, result, is_fine in zip(properties, outcome.results, outcome.fine_enough, strict=True):
+        _warn_if_leaving_succeeds(asked, outcome.evaluator, lattice.boxes.size)
+        stopped = "precision" if is_fine else "budget"
+        how = Sharpening(boxes=list(lattice.boxes.shape), degrees=list(lattice.degrees), stopped=stopped)
+        shares = width.of_lattice(built, asked, result)
+        found.append(Found(result.answer, shares, built.motion.assumptions, how, result.enclosure, thresholds))
+    return found
+
+
+def _from_model(on_model: OnModel, reasons: Mapping[Property, str], workers: Workers) -> list[Found]:
+    bounds, evaluator = on_model.bounds(list(reasons), workers)
+    for asked in reasons:
+        _warn_if_leaving_succeeds(asked, evaluator, on_model.cells)
+    return [
+        Found(answer, shares, on_model.built.assumptions, Sharpening(reason=reason), None, evaluator.thresholds)
+        for (answer, shares), reason in zip(bounds, reasons.values(), strict=True)
+    ]
+
+
+def on_system(
+    spec: Spec, built: Abstraction, on_model: OnModel | None, settings: Settings, workers: Workers
+) -> list[Found]:
+    """For each of the study's properties."""
+    reasons = {asked: reason for asked in spec.properties if (reason := _obstacle(spec, built, asked))}
+    wanted = [asked for asked in spec.properties if asked not in reasons]
+    found: dict[Property, Found] = {}
+    if wanted and (on_model or not reasons):
+        try:
+            found |= zip(wanted, _sharpened(spec, built, wanted, on_model, settings, workers), strict=True)
+        except NotSharpened as refusal:
+            reasons |= dict.fromkeys(wanted, str(refusal))
+    if reasons:
+        if on_model is None:
+            raise InputError(f"{built.model} Sharpening needs no model, but {next(iter(reasons.values()))}.")
+        found |= zip(reasons, _from_model(on_model, reasons, workers), strict=True)
+    return [found[asked] for asked in spec.properties]

@@ -1,0 +1,78 @@
+"""Properties on the interval MDP of a run: its own values, and the bounds on the system that follow from them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from abstraction.assembly import Abstraction
+from abstraction.imdp import IMDP, OUTSIDE
+from abstraction.runtime.arrays import Bounds
+from abstraction.runtime.parallel import Workers
+from checkers import selection
+from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
+from checkers.logic.formula import Property
+from checkers.problem import MAX, MIN, Problem
+from checkers.settings import Settings
+from imdpbridge._jobs import width
+from imdpbridge._jobs.margins import with_margins
+from imdpbridge._records import (
+    Width,
+)
+
+# For figures that inform and promise nothing: the chance of leaving, and the split of the width.
+_ROUGH = Settings(precision=1e-4, timeout=20)
+
+
+class OnModel:
+    """`answers` are the named checker's values on the model itself."""
+
+    def __init__(
+        self, built: Abstraction, model: IMDP, properties: Sequence[Property], checker: str, settings: Settings
+    ) -> None:
+        self.built, self.model, self.cells = built, model, built.layout.grid.size
+        self.name, self.reason = selection.choose(checker, model, properties)
+        self.checker = selection.NamedChecker(self.name, model, settings)
+        self.evaluator = ModelEvaluator(model, self.checker)
+        self.answers = self.evaluator.answers(properties)
+        self._leaving: dict[int | None, Bounds] = {}
+
+    def certifier(self) -> selection.NamedChecker:
+        """The bundled solver, with what it has solved already if it is the named one."""
+        own = self.checker
+        return own if self.name == "bundled" else selection.NamedChecker("bundled", self.model, own.settings)
+
+    def leaving(self, steps: int | None) -> Bounds:
+        """The chance of reaching `outside` within the horizon, over all strategies."""
+        if steps not in self._leaving:
+            model = self.model
+            outside, anywhere = model.labels[OUTSIDE], np.ones(model.states, dtype=bool)
+            ends = [
+                Problem(anywhere, outside, steps, MIN, MIN),
+                Problem(anywhere, outside | model.unknown, steps, MAX, MAX),
+            ]
+            least, most = selection.NamedChecker("bundled", model, _ROUGH)(ends)
+            self._leaving[steps] = least.lower[: self.cells], most.upper[: self.cells]
+        return self._leaving[steps]
+
+    def _without_sampling_error(self, properties: Sequence[Property], workers: Workers) -> list[Answer]:
+        if self.built.without_sampling_error is None:
+            return self.evaluator.answers(properties, False)
+        model = self.built.without_sampling_error()
+        checker = selection.NamedChecker("bundled", model, _ROUGH)
+        return ModelEvaluator(model, with_margins(checker, self.built, model, workers) or checker).answers(
+            properties, False
+        )
+
+    def bounds(self, properties: Sequence[Property], workers: Workers) -> tuple[list[tuple[Answer, Width]], Evaluator]:
+        """On the real system, by cell; and the evaluator that holds what the inner thresholds came to."""
+        evaluator, cells, found = self.evaluator, self.cells, []
+        if real := with_margins(self.checker, self.built, self.model, workers):
+            evaluator = ModelEvaluator(self.model, real, trust_graph=False)
+        answers, ideals = evaluator.answers(properties), self._without_sampling_error(properties, workers)
+        for asked, answer, ideal in zip(properties, answers, ideals, strict=True):
+            verdict = None if answer.verdict is None else answer.verdict[:cells]
+            on_cells = replace(answer, lower=answer.lower[:cells], upper=answer.upper[:cells], verdict=verdict)
+            widths = on_cells.upper - on_cells.lower, (ideal.upper - ideal.lower)[:cells]
+            found.append((on_cells, width.of_model(self.built, asked, *widths)))
+        return found, evaluator

@@ -1,0 +1,75 @@
+"""Where the width of a result comes from, and what would narrow it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from abstraction.assembly import Abstraction
+from abstraction.runtime.arrays import Floats
+from checkers.logic.formula import Property, queries_in
+from imdpbridge._records import (
+    Width,
+)
+
+if TYPE_CHECKING:
+    from checkers.lattice.evaluate import Sharpened
+
+
+def _spans_strategies(built: Abstraction, asked: Property) -> bool:
+    return len(built.layout.actions) > 1 and any(query.aim is None for query in queries_in(asked.formula))
+
+
+def _first_advice(built: Abstraction, widths: Floats) -> str | None:
+    """What comes before any refinement."""
+    if built.blank is not None and widths @ (built.blank.sum(axis=1) > 0) > widths.sum() / 2 > 0:
+        return "Most of it is in cells with no data: log more there, or shrink the domain."
+    if built.guarantee == "estimate" and built.bootstrap is built.without_sampling_error is None:
+        return "Sampling error is not included. Turn the bootstrap on before refining anything."
+    return None
+
+
+def of_model(built: Abstraction, asked: Property, widths: Floats, without_sampling: Floats) -> Width:
+    """From each cell's width, and what it would be with no sampling error."""
+    undecided, spans = widths > 0, _spans_strategies(built, asked)
+    mean = float(widths[undecided].mean()) if undecided.any() else 0.0
+    grid = min(float(without_sampling[undecided].mean()), mean) if undecided.any() else 0.0
+    advice = _first_advice(built, widths)
+    advice = advice or ("More samples would help most." if mean - grid > grid else "A finer grid would help most.")
+    if spans:
+        advice += " Pmax or Pmin would take out the spread between strategies."
+    return Width(
+        mean=mean, largest=float(widths.max()), sampling=mean - grid, grid=grid, spans_strategies=spans, advice=advice
+    )
+
+
+def of_lattice(built: Abstraction, asked: Property, found: "Sharpened") -> Width:
+    """A cell is wider than a point by the truth's variation. What else a point has comes from the actions."""
+    widths, spans = found.answer.upper - found.answer.lower, _spans_strategies(built, asked)
+    grid = found.width - found.sampling
+    variation = float(np.clip(found.width - found.gap, 0, grid - found.lattice))
+    actions = grid - found.lattice - variation if len(built.layout.actions) > 1 else 0.0
+    lattice = max(grid - variation - actions, 0.0)
+    remedies = {
+        "More samples would help most.": found.sampling,
+        "The truth itself varies within a cell: name points under [starts], or use a finer grid.": variation,
+        _lattice_advice(built): lattice,
+        "Pmax or Pmin would take out the spread between strategies."
+        if spans
+        else "A finer grid would help most, as the strategy has one action for each cell.": actions,
+    }
+    return Width(
+        mean=found.width,
+        largest=float(widths.max()),
+        sampling=found.sampling,
+        grid=grid,
+        spans_strategies=spans,
+        advice=_first_advice(built, widths) or max(remedies, key=remedies.__getitem__),
+        lattice=lattice,
+        variation=variation,
+        actions=actions,
+    )
+
+
+def _lattice_advice(built: Abstraction) -> str:
+    hint = "" if isinstance(built.motion, str) else built.motion.hint
+    return f"A finer lattice would help most: raise abstraction.budget.{hint and ' '}{hint}"

@@ -1,0 +1,40 @@
+"""sharpened.npz: the bounds at every point, as polynomials on the boxes of a lattice."""
+
+from pathlib import Path
+
+import numpy as np
+
+from abstraction.grid import Grid
+from abstraction.lattice.enclosure import Enclosure
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import NUMPY_FILE_FAULTS, Staging, blaming, size_of
+from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
+
+VERSION = 1
+_BOUNDS = ("lower", "upper", "least", "most")
+
+
+def write_points(enclosure: Enclosure, path: Path, staging: Staging) -> None:
+    arrays = {name: getattr(enclosure, name) for name in _BOUNDS}
+    arrays |= {f"edges_{axis}": edges for axis, edges in enumerate(enclosure.boxes.edges)}
+    np.savez(staging.draft(path), version=VERSION, degrees=enclosure.degrees, **arrays)
+
+
+def read_points(path: Path, grid: Grid) -> Enclosure:
+    size_of(path, MAX_FILE_BYTES)
+    try:
+        with blaming(path), np.load(path, allow_pickle=False) as stored:
+            require_memory(2 * sum(member.file_size for member in stored.zip.infolist()), "Unpacking it")
+            if stored["version"] > VERSION:
+                raise InputError(f"it has format version {stored['version']}. Upgrade imdpbridge.")
+            boxes = Grid({name: stored[f"edges_{axis}"] for axis, name in enumerate(grid.axes)})
+            degrees = tuple(int(degree) for degree in stored["degrees"].reshape(len(grid.axes)))
+            lower, upper, least, most = (stored[name].astype(np.float64) for name in _BOUNDS)
+            fits = lower.shape == upper.shape == (boxes.size, np.prod(np.add(degrees, 1)))
+            if not (fits and least.shape == most.shape == (boxes.size,) and np.array_equal(boxes.domain, grid.domain)):
+                raise InputError("its values do not fit its lattice, or the result beside it.")
+            return Enclosure(boxes, degrees, lower, upper, least, most)
+    except InputError:
+        raise
+    except NUMPY_FILE_FAULTS as error:
+        raise InputError(f"{path}: the file is cut short or damaged ({error}).") from None
