@@ -30,12 +30,12 @@ def report(what, value, at_least=None, at_most=None):
     print(line, flush=True)
 
 
-def in_new_process(*arguments):
+def in_new_process(*arguments, **options):
     """Seconds, and the peak of resident bytes summed over a new Python process and its workers."""
     import psutil
 
     start, peak = time.perf_counter(), 0
-    with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+    with psutil.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, **options) as process:
         while process.poll() is None:
             try:
                 peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]))

@@ -1,6 +1,6 @@
 """How often each method's bounds hold the true probability, which comes from quadrature.
 
-python benchmarks/truth_coverage.py [SEEDS]
+python benchmarks/truth_coverage.py [SEEDS [VARIANT ...]]
 """
 
 import logging
@@ -24,6 +24,21 @@ CASES = {
     "nonlinear": (truth.NONLINEAR, [20, 20], [20, 20], None),
     "growing noise": (truth.GROWING_NOISE, [100], [500], None),
 }
+# For npe alone, with their cells. The band was tuned on the systems above and on the first seven of these.
+UNTIDY = {
+    "jump": (truth.JUMP, [400]),
+    "corner": (truth.CORNER, [400]),
+    "heavy tails": (truth.HEAVY_TAILS, [100]),
+    "skewed noise": (truth.SKEWED, [100]),
+    "saturation": (truth.SATURATION, [100]),
+    "ripple": (truth.RIPPLE, [100]),
+    "slanted relay": (truth.SLANTED_RELAY, [20, 20]),
+    "relay": (truth.RELAY, [20, 20]),
+    "tied actions": (truth.TIED_ACTIONS, [100]),
+    "friction": (truth.FRICTION, [200]),
+    "cusp": (truth.CUSP, [200]),
+    "no step bound": (truth.UNBOUNDED, [100]),
+}
 VARIANTS = {
     "empirical": {"method": "empirical", "samples": 10**7},
     "empirical, paper's rule": {"method": "empirical", "samples": 10**7, "rule": "chebyshev"},
@@ -37,26 +52,29 @@ def one_run(study, seed, least, most):
     result = imdpbridge.run(study, seed=seed, checker="bundled", workers=1)
     undecided = result.upper > result.lower
     holds = ((result.lower <= least) & (most <= result.upper))[undecided]
-    return holds.all(), holds.mean(), result.width["mean"]
+    return holds.all(), holds.mean(), result.width["mean"], result.width["mean"] - (most - least)[undecided].mean()
 
 
-def main(seeds):
-    print("| System | Method | Grid | Runs right in all cells | (run, cell) pairs right | Mean width |")
-    print("|---|---|---|---|---|---|")
+def row(name, variant, case, cells, bound, seeds):
+    study = imdpbridge.Study(**case.keys(cells), abstraction=VARIANTS[variant], lipschitz={"bound": bound})
+    ends = truth.true_range(case, spec_of(study).grid)
+    outcomes = Parallel(-1)(delayed(one_run)(study, seed, *ends) for seed in range(seeds))
+    runs, pairs, width, beyond = np.mean(outcomes, axis=0)
+    figures = f"{runs:.1%} | {pairs:.2%} | {width:.3f} | {beyond:.3f}"
+    print(f"| {name} | {variant} | {' x '.join(map(str, cells))} | {figures} |", flush=True)
+
+
+def main(seeds, variants):
+    right = "Runs right in all cells | (run, cell) pairs right"
+    print(f"| System | Method | Grid | {right} | Mean width | Beyond the truth's range |")
+    print("|---" * 7 + "|")
     for name, (case, npe_cells, empirical_cells, bound) in CASES.items():
-        lipschitz = {"bound": bound or truth.lipschitz_constant(case)}
-        for variant, keys in VARIANTS.items():
-            cells = npe_cells if keys["method"] == "npe" else empirical_cells
-            study = imdpbridge.Study(**case.keys(cells), abstraction=keys, lipschitz=lipschitz)
-            ends = truth.true_range(case, spec_of(study).grid)
-            runs, pairs, width = np.mean(
-                Parallel(-1)(delayed(one_run)(study, seed, *ends) for seed in range(seeds)), axis=0
-            )
-            print(
-                f"| {name} | {variant} | {' x '.join(map(str, cells))} | {runs:.1%} | {pairs:.2%} | {width:.3f} |",
-                flush=True,
-            )
+        for variant in variants:
+            cells = npe_cells if VARIANTS[variant]["method"] == "npe" else empirical_cells
+            row(name, variant, case, cells, bound or truth.lipschitz_constant(case), seeds)
+    for name, (case, cells) in UNTIDY.items() if "npe" in variants else ():
+        row(name, "npe", case, cells, None, seeds)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 40)
+    main(int(sys.argv[1]) if sys.argv[1:] else 40, sys.argv[2:] or list(VARIANTS))
