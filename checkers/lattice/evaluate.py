@@ -41,7 +41,8 @@ class Sharpened:
     """A property's `answer` by cell, and its bounds at each point. The rest are means over the unsettled cells.
 
     `width` is that of a cell's bounds and `gap` that of a point's. `sampling` is the width that the samples add, and
-    `lattice` is about what the lattice adds. `passes` counts the steps that it took.
+    `lattice` is about what the lattice adds. `passes` counts the steps that it took, and `piled_up` is the most that
+    their errors could sum to.
     """
 
     answer: Answer
@@ -51,6 +52,7 @@ class Sharpened:
     sampling: float
     lattice: float
     passes: float
+    piled_up: float
     settled: bool
 
 
@@ -137,5 +139,6 @@ class BoxEvaluator(Evaluator):
             sampling=mean(widths - self._without_sampling(asked, enclosure)),
             lattice=measured if self._boxes.coarser else allowed,
             passes=sum(end.solved.passes for end in ends),
+            piled_up=self._boxes.solver.step.allowance * max((end.solved.sweeps for end in ends), default=0),
             settled=all(end.solved.settled for end in ends),
         )

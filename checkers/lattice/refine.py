@@ -24,12 +24,15 @@ _MOST_LEVELS = 10
 _ASSUMED_SWEEPS = 60
 # Preparing a level costs about as much as this many steps.
 _PREPARATION = 8
+# What Python spends on each action of a step, however small the lattice.
+_WORK_PER_CALL = 1e5
 # The lattice's share is small if it is below this part of a point's width; or of a cell's, kept between these two.
 _SMALL_PART, _ALWAYS_SMALL, _NEVER_SMALL = 0.05, 1e-4, 2e-3
 # Levels that take less than this part of the budget go on below that floor, for the sake of small probabilities.
 _CHEAP_PART, _CHEAP_FLOOR = 0.01, 1e-7
 _SMALL_PART_OF_SAMPLING = 0.15
 _SMALL_GAIN_AT_START = 1e-3
+_PILED_UP = 0.01
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,10 @@ def _first_passes(properties: Sequence[Property]) -> float:
 def _stage(task: Task, level: int, passes: float, work: float) -> Stage | None:
     """An inner threshold is decided box by box, so with one the boxes shrink on every axis, whatever the dynamics."""
     stage = task.motion.stage(level, 2**level if task.is_nested else 1)
-    return stage if stage and stage.work * (passes + _PREPARATION) <= work else None
+    if stage is None:
+        return None
+    stage = replace(stage, work=stage.work + _WORK_PER_CALL * (1 + len(task.layout.actions)))
+    return stage if stage.work * (passes + _PREPARATION) <= work else None
 
 
 def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcome | None) -> Outcome:
@@ -105,8 +111,10 @@ def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcom
 
 def _part_worth_spending(outcome: Outcome) -> float:
     """Of the budget, on one more level."""
-    if not all(result.settled for result in outcome.results):
-        return 0.0
+    if not all(
+        result.settled for result in outcome.results
+    ):  # Then it is sweeps that are short, unless errors pile up.
+        return float(any(result.piled_up > _PILED_UP for result in outcome.results))
     if not all(outcome.fine_enough):
         return 1.0
     return 0.0 if all(_is_fine_enough(result, _CHEAP_FLOOR) for result in outcome.results) else _CHEAP_PART
@@ -121,6 +129,8 @@ def sharpen(task: Task, workers: Workers) -> Outcome:
     if len(stages) < len(first):
         raise NotSharpened("a lattice that resolves the noise would not fit the memory, or abstraction.budget")
     resampling, actions = motion.resampling(task.is_nested), len(task.layout.actions)
+    if resampling and resampling.count * passes / 2 * _WORK_PER_CALL * (1 + actions) > _FIRST_LEVEL_FACTOR * work:
+        raise NotSharpened("that many steps for each resample would not fit abstraction.budget")
     with workers.threads() as spread:
         band = Band(resampling, actions, workers) if resampling else None
         context = Context(actions, task.guide, band, task.starts, spread, _FIRST_LEVEL_FACTOR * work, task.timeout)

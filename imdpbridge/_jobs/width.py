@@ -15,12 +15,17 @@ if TYPE_CHECKING:
     from checkers.lattice.evaluate import Sharpened
 
 
+_NEGLIGIBLE = 1e-9
+
+
 def _spans_strategies(built: Abstraction, asked: Property) -> bool:
     return len(built.layout.actions) > 1 and any(query.aim is None for query in queries_in(asked.formula))
 
 
 def _first_advice(built: Abstraction, widths: Floats) -> str | None:
     """What comes before any refinement."""
+    if widths.max() < _NEGLIGIBLE:
+        return "There is nothing left to narrow."
     if built.blank is not None and widths @ (built.blank.sum(axis=1) > 0) > widths.sum() / 2 > 0:
         return "Most of it is in cells with no data: log more there, or shrink the domain."
     if built.guarantee == "estimate" and built.bootstrap is built.without_sampling_error is None:
@@ -47,7 +52,8 @@ def of_lattice(built: Abstraction, asked: Property, found: "Sharpened") -> Width
     widths, spans = found.answer.upper - found.answer.lower, _spans_strategies(built, asked)
     grid = found.width - found.sampling
     variation = float(np.clip(found.width - found.gap, 0, grid - found.lattice))
-    actions = grid - found.lattice - variation if len(built.layout.actions) > 1 else 0.0
+    has_choice = len(built.layout.actions) > 1 and found.settled  # What is unsettled says nothing of the actions.
+    actions = grid - found.lattice - variation if has_choice else 0.0
     lattice = max(grid - variation - actions, 0.0)
     remedies = {
         "More samples would help most.": found.sampling,

@@ -28,6 +28,8 @@ _BANDWIDTHS_PER_LENGTH = 3
 _LEAST_BLUR = 0.7
 _LINEAR_BELOW = 0.1
 _MOST_TABLE_NODES, _MOST_MASSES = 2**23, 50_000_000
+# Each resample integrates its own density at every node along an axis, which is slow.
+_LONGEST_TABLE = 10_000
 _FALSE_FIND = 0.01
 _ITERATION_ERROR = 5e-5
 
@@ -149,7 +151,7 @@ class EstimatedMotion:
             if recipe.depends_on_state:
                 shares = np.minimum((np.ptp(recipe.span, axis=0) + 7 * recipe.bandwidths[1]) / sizes, 1)
                 masses += on.boxes.size**2 * shares.prod()
-            elif nodes > _MOST_TABLE_NODES:
+            elif nodes > _MOST_TABLE_NODES or (sizes / step).max() > _LONGEST_TABLE:
                 return None
             else:
                 work += table_work(nodes, not self._is_separable)
