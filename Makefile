@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint install-check
 
 demo: .venv/product
-	$(BIN)/imdpbridge run models/linear --out results/linear
+	$(BIN)/imdpbridge run models/car-parking --method npe --out results/car-parking
 
 test: .venv/dev
 	$(BIN)/pytest -n auto

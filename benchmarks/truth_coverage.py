@@ -24,7 +24,7 @@ CASES = {
     "nonlinear": (truth.NONLINEAR, [20, 20], [20, 20], None),
     "growing noise": (truth.GROWING_NOISE, [100], [500], None),
 }
-# For npe alone, with their cells. The band was tuned on the systems above and on the first seven of these.
+# For npe alone, with their cells. The band was tuned on the systems above and on the first eight of these.
 UNTIDY = {
     "jump": (truth.JUMP, [400]),
     "corner": (truth.CORNER, [400]),
