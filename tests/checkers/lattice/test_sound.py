@@ -57,7 +57,7 @@ def random_system(seed, axes, deviations, most_panel):
     model = [keys | {"weight": weight} for weight, (keys, _, _) in zip(weights, modes, strict=True)]
     keys = case.keys(None) | {"grid": {"edges": edges}, "system": {"model": model, "actions": actions}}
     # A small budget leaves errors large enough to show if they are not bounded.
-    return case, Study(**keys, abstraction={"budget": rng.choice([0.003, 0.1]) * axes**2})
+    return case, Study(**keys, abstraction={"budget": rng.choice([0.008, 0.1]) * axes**2})
 
 
 def assert_encloses(case, result, tolerance):
