@@ -43,8 +43,11 @@ def test_the_plain_intervals_enclose_the_exact_estimator(name):
         assert (upper - lower).sum() < np.ptp(exact, axis=0).sum() * (1.15 if name == "gaussian" else 1.9)
 
 
-@pytest.mark.parametrize("case", [truth.NONLINEAR, truth.TWO_MODES, truth.GROWING_NOISE])
-def test_the_fitted_intervals_enclose_their_estimate_within_each_cell(case):
+@pytest.mark.parametrize(
+    "name", ["NONLINEAR", "TWO_MODES", "GROWING_NOISE", "JUMP", "CORNER", "RELAY", "SLANTED_RELAY"]
+)
+def test_the_fitted_intervals_enclose_their_estimate_within_each_cell(name):
+    case = getattr(truth, name)
     grid = Grid({f"x{k}": np.linspace(*span, 21) for k, span in enumerate(case.domain)})
     chosen = recipe.choose(grid, read_log(samples_of(case, 3000), grid.axes, None), "auto", None, Kernel(), 0)
     estimate, cells = chosen.fit(), np.arange(grid.size)
