@@ -6,11 +6,12 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from abstraction.estimation.polynomial import monomials
+from abstraction.estimation.polynomial import in_unit_box, monomials
 from abstraction.grid import Grid
 from abstraction.runtime.arrays import Floats
 
 _FEWEST_PER_BIN = 15
+_SAMPLES_PER_FEATURE = 15
 _MOST_BINS = 2**16
 _OUTLIER = 5.0
 _STANDARD_ERRORS = 2.0
@@ -65,19 +66,18 @@ def look_independent(residuals: Floats, risk: float) -> bool:
     return bool(max(largest, default=0) * np.sqrt(count) < -ndtri(risk / (8 * max(len(largest), 1))))
 
 
-def _explains(features: Floats, values: Floats, risk: float) -> bool:
-    """A score test of whether the features predict any column of the values."""
+def _score_statistics(domain: Floats, states: Floats, values: Floats) -> tuple[Floats, int]:
+    """For each column, a score test of whether a quadratic in the state predicts it; and the degrees of freedom."""
+    features = monomials(in_unit_box(states, domain), 2)
     explained = (features @ np.linalg.lstsq(features, values - values.mean(axis=0))[0]).var(axis=0)
-    statistics = len(values) * explained / np.maximum(values.var(axis=0), 1e-300)
-    return bool(statistics.max() > chdtri(features.shape[1] - 1, risk / values.shape[1]))
+    return len(values) * explained / np.maximum(values.var(axis=0), 1e-300), features.shape[1] - 1
 
 
-def _quadratic(domain: Floats, states: Floats) -> Floats:
-    return monomials((states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2, 2)
-
-
-def size_varies(domain: Floats, states: Floats, residuals: Floats, risk: float) -> bool:
-    return _explains(_quadratic(domain, states), np.abs(residuals), risk)
+def size_varies(domain: Floats, states: Floats, residuals: Floats, risk: float = 1.0) -> bool:
+    """Whether the residuals' size changes with the state: by three standard errors, and at that `risk` of error."""
+    statistics, freedom = _score_statistics(domain, states, np.abs(residuals))
+    needed = max(freedom + 3 * np.sqrt(2 * freedom), chdtri(freedom, risk / len(statistics)))
+    return len(states) > _SAMPLES_PER_FEATURE * (freedom + 1) and bool(statistics.max() > needed)
 
 
 def shape_varies(domain: Floats, states: Floats, residuals: Floats, risk: float) -> bool:
@@ -85,6 +85,6 @@ def shape_varies(domain: Floats, states: Floats, residuals: Floats, risk: float)
     scores = _normal_scores(residuals)
     products = [scores[:, [first]] * scores[:, [second]] for first, second in combinations(range(len(domain)), 2)]
     shapes = np.hstack([scores, np.abs(scores), np.sin(2 * scores), np.cos(2.5 * scores), *map(np.tanh, products)])
-    return _explains(_quadratic(domain, states), shapes, risk / 2) or bool(
-        Misfit.of(domain, states, shapes, risk / 2).found
-    )
+    statistics, freedom = _score_statistics(domain, states, shapes)
+    is_smooth_change = statistics.max() > chdtri(freedom, risk / 2 / len(statistics))
+    return bool(is_smooth_change or Misfit.of(domain, states, shapes, risk / 2).found)

@@ -13,6 +13,11 @@ from abstraction.estimation.knots import Knot
 from abstraction.runtime.arrays import Floats, Ints
 
 
+def in_unit_box(states: Floats, domain: Floats) -> Floats:
+    """The states in units in which the domain is [-1, 1]."""
+    return (states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2
+
+
 def monomials(states: Floats, degree: int) -> Floats:
     """Every product of up to `degree` coordinates, with the constant first. Shape (states, terms)."""
     coordinates = np.ascontiguousarray(states.T)

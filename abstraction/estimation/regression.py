@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from abstraction.estimation.knots import Knot, Search
-from abstraction.estimation.polynomial import Polynomial, monomials
+from abstraction.estimation.polynomial import Polynomial, in_unit_box, monomials
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError
 from abstraction.sources.simulator import describe_failure
@@ -141,10 +141,7 @@ def best_mean(states: Floats, following: Floats, domain: Floats) -> Regression:
     """A polynomial, with jumps and corners if they explain the samples better than more degrees do."""
     stride = -(-len(states) // _SAMPLES_FOR_CHOICE)
     states, following = states[::stride], following[::stride]
-    best, scaled = (
-        _best_degree(states, following, domain, 2),
-        (states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2,
-    )
+    best, scaled = _best_degree(states, following, domain, 2), in_unit_box(states, domain)
     search, smooth = Search(scaled, following - following.mean(axis=0)), cache(partial(monomials, scaled))
     is_curved = best > 1 and search.criterion(smooth(best), []) < search.criterion(smooth(1), [])
     # A curve can be bending around a knot and so hide it, and then the search starts from lower degrees too.
@@ -175,23 +172,10 @@ class NoiseScale:
     coefficients: Floats
     limits: Floats
 
-    @staticmethod
-    def _features(states: Floats, domain: Floats, degree: int = 2) -> Floats:
-        return monomials((states - domain.mean(axis=1)) / np.ptp(domain, axis=1) * 2, degree)
-
-    @classmethod
-    def is_called_for(cls, states: Floats, residuals: Floats, domain: Floats) -> bool:
-        """A score test of whether the size of the residuals varies with the state."""
-        features, sizes = cls._features(states, domain), np.abs(residuals) - np.abs(residuals).mean(axis=0)
-        explained = (features @ np.linalg.lstsq(features, sizes)[0]).var(axis=0) / np.maximum(sizes.var(axis=0), 1e-300)
-        freedom = features.shape[1] - 1
-        enough = len(states) > _SAMPLES_PER_FEATURE * features.shape[1]
-        return enough and bool((len(states) * explained > freedom + 3 * np.sqrt(2 * freedom)).any())
-
     @classmethod
     def fit(cls, states: Floats, residuals: Floats, domain: Floats, degree: int = 2) -> "NoiseScale":
         """A gamma regression of the residuals' sizes. By Fisher scoring, which needs one factorisation."""
-        features, sizes = cls._features(states, domain, degree), np.abs(residuals)
+        features, sizes = monomials(in_unit_box(states, domain), degree), np.abs(residuals)
         sizes, solving = sizes / sizes.mean(axis=0) + 1e-6, np.linalg.pinv(features, 1e-10)
         coefficients = np.zeros((features.shape[1], sizes.shape[1]))
         for _ in range(_MOST_SCORING_STEPS):
@@ -204,4 +188,5 @@ class NoiseScale:
         return cls(domain, degree, coefficients, np.array([logarithms.min(axis=0), logarithms.max(axis=0)]))
 
     def __call__(self, states: Floats) -> Floats:
-        return np.exp((self._features(states, self.domain, self.degree) @ self.coefficients).clip(*self.limits))
+        features = monomials(in_unit_box(states, self.domain), self.degree)
+        return np.exp((features @ self.coefficients).clip(*self.limits))

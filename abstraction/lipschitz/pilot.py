@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
 from abstraction.estimation.bandwidths import clearly_better
-from abstraction.estimation.regression import NoiseScale
+from abstraction.estimation.misfit import size_varies
 from abstraction.runtime.arrays import Floats
 
 PILOT_SAMPLES = 6000
@@ -56,7 +56,7 @@ def _best_mixture(points: Floats, inputs: int) -> GaussianMixture:
     best, best_scores, failures = None, None, 0
     x, y = np.hsplit(points, [inputs])
     # Likelihood is slow to prefer a mixture for noise that varies, so that is tested for directly.
-    varies = NoiseScale.is_called_for(x, y - x @ np.linalg.lstsq(x, y)[0], np.column_stack([x.min(0), x.max(0)]))
+    varies = size_varies(np.column_stack([x.min(0), x.max(0)]), x, y - x @ np.linalg.lstsq(x, y)[0])
     for components in _COMPONENTS[2 if varies else 0 :]:
         if best and (failures == 2 or components * _SAMPLES_PER_COMPONENT > len(points)):
             break

@@ -166,7 +166,7 @@ def choose(
     _require_noise(grid, residuals)
     ones = np.ones_like(states)
     options: list[tuple[Regression | None, Floats, Floats]] = [(curve, residuals, ones)]
-    if NoiseScale.is_called_for(states, residuals, domain) and size_varies(domain, states, residuals, _FALSE_FIND):
+    if size_varies(domain, states, residuals, _FALSE_FIND):
         options.append((curve, residuals, NoiseScale.fit(states, residuals, domain)(states)))
     # A mean that explains nearly all of the next state cannot be what misleads.
     if automatic and (residuals.var(axis=0) > _UNEXPLAINED_SHARE * following.var(axis=0)).any():
