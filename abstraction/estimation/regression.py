@@ -1,7 +1,7 @@
 """The conditional mean, and the scale of the noise around it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -89,6 +89,15 @@ class Regression:
         for held in (folds == fold for fold in range(_FOLDS)):
             residuals[held] = following[held] - self.fitted(states[~held], following[~held])(states[held])
         return residuals
+
+
+def sides_of(
+    mean: Callable[[Floats], Floats] | None, lows: Floats, highs: Floats, points: Floats
+) -> tuple[Ints, Floats]:
+    """`Regression.alternatives` for any mean. Without knots, or with None, no box is crossed."""
+    if isinstance(mean, Regression) and mean.knots:
+        return mean.alternatives(lows, highs, points)
+    return np.empty(0, dtype=np.int64), points[None, :0]
 
 
 def _can_carry(degree: int, axes: int, samples: int) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from abstraction.estimation.binning import Bins
-from abstraction.estimation.regression import Regression
+from abstraction.estimation.regression import sides_of
 from abstraction.lattice.boxes import Lattice
 from abstraction.lattice.motion import Expectation
 from abstraction.lattice.smoothing import AxisNoise, Frame, Smoother, Spectrum, Table, table_over
@@ -36,10 +36,8 @@ class Means:
     def __init__(self, lattice: Lattice, mean: Callable[[Floats], Floats], points: Floats, with_doubts: bool) -> None:
         self.lattice = lattice
         self.at_nodes = np.ascontiguousarray(mean(points.reshape(lattice.size, -1))).reshape(points.shape)
-        self.crossed: Ints = np.empty(0, dtype=np.int64)
-        self.sides: Floats = np.empty((0, 0, *points.shape[1:]))
-        if with_doubts and isinstance(mean, Regression) and mean.knots:
-            self.crossed, self.sides = mean.alternatives(lattice.boxes.lows, lattice.boxes.highs, points)
+        boxes = lattice.boxes
+        self.crossed, self.sides = sides_of(mean if with_doubts else None, boxes.lows, boxes.highs, points)
 
     def hull(self) -> Bounds:
         every = np.concatenate([self.at_nodes, *self.sides]).reshape(-1, len(self.lattice.degrees))

@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 from abstraction.assembly import Rows, Window
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.kernels import Kernel
-from abstraction.estimation.regression import Regression
+from abstraction.estimation.regression import sides_of
 from abstraction.grid import Grid
 from abstraction.methods.npe.table_kernels import box_masses
 from abstraction.runtime.arrays import Floats, Ints, lattice, offsets_of
@@ -170,15 +170,17 @@ class ResidualEstimate:
             blocks.append(sparse.csr_array(entries, shape=(len(masses), self.grid.size)))
         return sparse.vstack(blocks, format="csr")
 
-    def _masses(self, points: Floats, means: Floats, scales: Floats, edges: list[Floats]) -> Floats:
-        """With shape (cells, points, targets), and leaving as the last target. `edges` are a window's."""
-        per_cell, dimension = points.shape[1:]
+    def _ranges(
+        self, points: Floats, means: Floats, scales: Floats, edges: list[Floats], shape: list[int]
+    ) -> list[Floats]:
+        """Over each cell's points, a lattice of that shape: the least and most of each mass, and then of leaving."""
+        cells, per_cell, dimension = points.shape
         points, means, scales = (values.reshape(-1, dimension) for values in (points, means, scales))
         residuals = [
             (np.repeat(edges[k], per_cell, axis=0) - means[:, k, None]) / scales[:, k, None] for k in range(dimension)
         ]
-        masses = self.table.masses(points, residuals).reshape(len(edges[0]), per_cell, -1)
-        return np.concatenate([masses, 1 - masses.sum(axis=-1, keepdims=True)], axis=-1)
+        masses = self.table.masses(points, residuals).reshape(cells, *shape, -1)
+        return [*_extremes(masses), *_extremes(1 - masses.sum(axis=-1, keepdims=True))]
 
     def rows(self, cells: Ints, pieces: list[int] | None) -> Rows:
         """The extremes on a lattice in each cell, widened by its second differences. With no pieces, at the centre.
@@ -189,23 +191,21 @@ class ResidualEstimate:
         fractions = [np.linspace(0, 1, count + 1) for count in pieces] if pieces else [np.array([0.5])] * dimension
         points = grid.lows[cells, None] + (grid.highs[cells] - grid.lows[cells])[:, None] * lattice(fractions)
         means, scales = (f(points.reshape(-1, dimension)).reshape(points.shape) for f in (self.mean, self.scale))
-        crossed: Ints = np.zeros(0, np.int64)
-        sides = means[None, :0]
-        if pieces and isinstance(self.mean, Regression) and self.mean.knots:
-            crossed, sides = self.mean.alternatives(grid.lows[cells], grid.highs[cells], points)
+        crossed, sides = sides_of(self.mean if pieces else None, grid.lows[cells], grid.highs[cells], points)
         least, most = means.copy(), means.copy()
         least[crossed], most[crossed] = sides.min(axis=0), sides.max(axis=0)
         low, high = least + scales * self.table.span[0], most + scales * self.table.span[1]
         window = Window.covering(grid, low.min(axis=1), high.max(axis=1))
         edges, shape = [window.edges(k) for k in range(dimension)], [len(along) for along in fractions]
-        lower, upper = _extremes(self._masses(points, means, scales, edges).reshape(len(cells), *shape, -1))
+        ranges = self._ranges(points, means, scales, edges, shape)
         if len(crossed):
             near = [along[crossed] for along in edges]
-            masses = (self._masses(points[crossed], side, scales[crossed], near) for side in sides)
-            ends = [_extremes(side.reshape(len(crossed), *shape, -1)) for side in masses]
-            lower[crossed], upper[crossed] = np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
-        outside = lower[:, -1] - _ROUND_OFF, upper[:, -1] + _ROUND_OFF
-        return Rows.of(grid, window.targets, (lower[:, :-1], upper[:, :-1]), outside)
+            by_side = [self._ranges(points[crossed], side, scales[crossed], near, shape) for side in sides]
+            for number, extreme in enumerate((np.min, np.max, np.min, np.max)):
+                ranges[number][crossed] = extreme([side[number] for side in by_side], axis=0)
+        lower, upper, least_leaving, most_leaving = ranges
+        outside = least_leaving[:, 0] - _ROUND_OFF, most_leaving[:, 0] + _ROUND_OFF
+        return Rows.of(grid, window.targets, (lower, upper), outside)
 
 
 def _extremes(values: Floats) -> tuple[Floats, Floats]:
