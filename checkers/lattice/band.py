@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -70,6 +70,10 @@ class Band:
         self.resampling, self.lattice, self.actions, self.workers = resampling, resampling.lattice, actions, workers
         self._known: dict[object, _Measured] = {}
 
+    @cached_property
+    def _guarded(self) -> Step:
+        return self.resampling.guarded()
+
     def _shared(self, problem: Problem) -> Problem:
         """Where no cell lacks data, nature has no choice, and both ends are one problem."""
         return replace(problem, nature=problem.nature if self.resampling.has_blanks else problem.aim)
@@ -103,11 +107,11 @@ class Band:
                 fresh.setdefault(problem.key, (problem, []))[1].append(end)
         if fresh:
             self._measure([self._question(fine, *pair) for pair in fresh.values()])
-        guarded, holder, found = self.resampling.guarded(), lattice.boxes.locate(fine.boxes.centres), []
+        holder, found = lattice.boxes.locate(fine.boxes.centres), []
         for problem in coarse:
             measured = self._known[self._shared(problem).key]
             margin = at_nodes(measured.half_widths @ lattice.from_values, lattice, fine).max(axis=1).clip(0)
-            with_guards = replace(measured.question, problem=problem).estimate(lattice, guarded, self.actions)
+            with_guards = replace(measured.question, problem=problem).estimate(lattice, self._guarded, self.actions)
             added = np.abs(with_guards - measured.central).mean(axis=1)
             found.append((np.where(problem.undecided[holder], margin, measured.half_widths.max()), added[holder]))
         return found

@@ -61,13 +61,8 @@ class BoxEvaluator(Evaluator):
 
     def __init__(self, layout: Layout, checker: LatticeChecker, known: Truths, states: int) -> None:
         super().__init__(_Boxes.of(checker.lattice, layout), checker)
-        self.layout, self.lattice, self._boxes, self._known, self._states = (
-            layout,
-            checker.lattice,
-            checker,
-            known,
-            states,
-        )
+        self.layout, self.lattice, self._boxes = layout, checker.lattice, checker
+        self._known, self._states = known, states
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
         own = super().passes(threshold, upper)

@@ -111,9 +111,8 @@ def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcom
 
 def _part_worth_spending(outcome: Outcome) -> float:
     """Of the budget, on one more level."""
-    if not all(
-        result.settled for result in outcome.results
-    ):  # Then it is sweeps that are short, unless errors pile up.
+    # An unsettled value lacks sweeps, and not a finer lattice, unless its errors pile up.
+    if not all(result.settled for result in outcome.results):
         return float(any(result.piled_up > _PILED_UP for result in outcome.results))
     if not all(outcome.fine_enough):
         return 1.0
