@@ -22,7 +22,7 @@ from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import JsonObject, read_text
 from abstraction.runtime.limits import MAX_AXES, require_at_most
 from abstraction.runtime.progress import collect_warnings, warn
-from abstraction.sources.logs.log import read_log
+from abstraction.sources.logs.read import read_log
 from abstraction.sources.system import System
 from checkers.logic.formula import Property
 from checkers.logic.parser import parse_properties

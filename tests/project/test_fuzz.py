@@ -10,7 +10,7 @@ import pytest
 from conftest import DATA, SMALL_STUDY
 from support import AXES, CLEAN, MODEL, RECORDED
 
-from abstraction.sources.logs.log import read_log
+from abstraction.sources.logs.read import read_log
 from imdpbridge import InputError, Result, Study, build, check, export, load_model, map_values, run, save_model
 
 ROUNDS = int(os.environ.get("IMDPBRIDGE_FUZZ", "300"))

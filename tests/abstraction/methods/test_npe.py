@@ -9,7 +9,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from abstraction.estimation.kernels import NAMES, Kernel
 from abstraction.methods.npe import recipe
 from abstraction.methods.npe.build import resample
-from abstraction.sources.logs.log import read_log
+from abstraction.sources.logs.read import read_log
 from imdpbridge import Grid, InputError, Study, build, example, run
 
 
