@@ -1,21 +1,23 @@
 """From each method's rows to a model, and what the methods say about it."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from abstraction.borders import Borders
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP, OUTSIDE
 from abstraction.lattice.motion import Motion
 from abstraction.regions import Regions, cover
-from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
+from abstraction.rows import Rows
+from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
 from abstraction.runtime.errors import TooLarge
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
 from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import warn
 from abstraction.transitions import Transitions
 
 # Up to this size rows stay dense, and the model needs no `unknown` state for the mass that sparse rows leave out.
@@ -24,70 +26,32 @@ _ELEMENTS_PER_CHUNK = 500_000
 
 
 @dataclass(frozen=True)
-class Rows:
-    lengths: Ints
-    targets: Ints
-    lower: Floats
-    upper: Floats
-
-    @classmethod
-    def of(
-        cls,
-        grid: Grid,
-        targets: Ints,
-        bounds: tuple[Floats, Floats],
-        outside: tuple[Floats, Floats],
-        rest: Floats | float = 0.0,
-    ) -> "Rows":
-        """From arrays of shape (rows, window). `rest` bounds the mass of all cells beyond a row's window."""
-        count, window = bounds[0].shape
-        lower, upper = np.zeros((2, count, window + 2))
-        every = np.empty((count, window + 2), dtype=np.int32)
-        every[:, :-2], every[:, -2:] = targets, (grid.size, grid.size + 1)
-        (lower[:, :-2], upper[:, :-2]), (lower[:, -2], upper[:, -2]), upper[:, -1] = bounds, outside, rest
-        kept = upper > 0
-        return cls(kept.sum(axis=1), every[kept], lower[kept].clip(0, 1), np.minimum(upper[kept], 1))
-
-
-@dataclass(frozen=True)
-class Window:
-    """For each row, a block of target cells of one shape, from `starts` of shape (rows, axes)."""
-
-    grid: Grid
-    starts: Ints
-    shape: tuple[int, ...]
-
-    @classmethod
-    def covering(cls, grid: Grid, lows: Floats, highs: Floats) -> "Window":
-        starts, shape = np.empty(lows.shape, dtype=np.int64), []
-        for axis, (edges, cells) in enumerate(zip(grid.edges, grid.shape, strict=True)):
-            first, last = ((np.searchsorted(edges, e[:, axis], "right") - 1).clip(0, cells - 1) for e in (lows, highs))
-            shape.append(int((last - first).max()) + 1)
-            starts[:, axis] = np.minimum(first, cells - shape[-1])
-        return cls(grid, starts, tuple(shape))
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def edges(self, axis: int) -> Floats:
-        return self.grid.edges[axis][self.starts[:, axis, None] + np.arange(self.shape[axis] + 1)]
-
-    @property
-    def targets(self) -> Ints:
-        within = np.ravel_multi_index(tuple(np.indices(self.shape).reshape(len(self.shape), -1)), self.grid.shape)
-        return np.ravel_multi_index(tuple(self.starts.T), self.grid.shape)[:, None] + within
-
-
-@dataclass(frozen=True)
 class Layout:
     """All of a model but its transitions."""
 
     grid: Grid
     regions: Regions
+    borders: Borders
     actions: tuple[str | None, ...]
     outside_unknown: bool = False
     properties: tuple[str, ...] = ()
+
+    @property
+    def known_states(self) -> int:
+        """The cells and the exits. Only `unknown` may come after them."""
+        return self.grid.size + self.borders.exits
+
+    def labels_on(self, grid: Grid, states: int) -> tuple[dict[str, Mask], dict[str, Mask]]:
+        """Where each name holds wholly, and where in part: on that grid, the exits, and any later state."""
+        exits, none = np.ones(self.borders.exits, dtype=bool), np.zeros(0, dtype=bool)
+
+        def padded(on_cells: Mask, on_exits: Mask) -> Mask:
+            return np.pad(np.append(on_cells, on_exits), (0, states - grid.size - len(on_exits)))
+
+        covered = {name: cover(grid, boxes) for name, boxes in self.regions.items()}
+        labels = {name: padded(wholly, self.borders.labels[name]) for name, (wholly, _) in covered.items()}
+        cut = {name: padded(partly, none) for name, (_, partly) in covered.items() if partly.any()}
+        return labels | {OUTSIDE: padded(np.zeros(grid.size, dtype=bool), exits)}, cut
 
     @property
     def action_names(self) -> tuple[str, ...]:
@@ -99,13 +63,15 @@ class Layout:
 class RowSource:
     """`rows(action, cells)` gives about `width` entries a row, and works on `effort` times as many numbers.
 
-    Rows that `blank`, of shape (cells, actions), marks have no data, and may lead anywhere.
+    Rows that `blank`, of shape (cells, actions), marks have no data, and may lead anywhere. Unless it `tells_exits`,
+    its rows have all that leaves the domain under `outside`.
     """
 
     rows: Callable[[int, Ints], Rows]
     width: int
     effort: int = 1
     blank: Mask | None = None
+    tells_exits: bool = True
 
 
 @dataclass(frozen=True)
@@ -142,14 +108,12 @@ class Bootstrap:
     unseen: Sequence[float]
 
 
-def _blank_rows(grid: Grid, count: int, dense: bool) -> Rows:
+def _blank_rows(layout: Layout, count: int, dense: bool) -> Rows:
+    grid = layout.grid
     width = grid.size if dense else 0
     bounds = np.zeros((count, width)), np.ones((count, width))
-    return Rows.of(grid, np.arange(width), bounds, (np.zeros(count), np.full(count, float(dense))), float(not dense))
-
-
-def _joined(parts: Sequence[Rows]) -> Rows:
-    return Rows(*(np.concatenate([getattr(part, name) for part in parts]) for name in Rows.__dataclass_fields__))
+    rows = Rows.of(grid, np.arange(width), bounds, (np.zeros(count), np.full(count, float(dense))), float(not dense))
+    return rows.through_any_exit(grid.size, layout.borders) if count else rows
 
 
 def _chunk(layout: Layout, source: RowSource, dense_blanks: bool, span: range) -> Rows:
@@ -159,10 +123,11 @@ def _chunk(layout: Layout, source: RowSource, dense_blanks: bool, span: range) -
     for action in range(count):
         blank = np.zeros(len(cells), bool) if source.blank is None else source.blank[cells, action]
         if not blank.all():
-            parts.append(source.rows(action, cells[~blank]))
-        parts.append(_blank_rows(layout.grid, int(blank.sum()), dense_blanks and bool(blank.any())))
+            known = source.rows(action, cells[~blank])
+            parts.append(known if source.tells_exits else known.through_any_exit(layout.grid.size, layout.borders))
+        parts.append(_blank_rows(layout, int(blank.sum()), dense_blanks and bool(blank.any())))
         keys += [cells[~blank] * count + action, cells[blank] * count + action]
-    rows, order = _joined(parts), np.argsort(np.concatenate(keys))
+    rows, order = Rows.joined(parts), np.argsort(np.concatenate(keys))
     if (np.diff(order) > 0).all():
         return rows
     entries = ranges(offsets_of(rows.lengths)[order], rows.lengths[order])
@@ -171,24 +136,27 @@ def _chunk(layout: Layout, source: RowSource, dense_blanks: bool, span: range) -
 
 def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
     grid, parts = layout.grid, list(chunks)
-    sinks = 2 if any(part.targets.max() > grid.size for part in parts) else 1
-    states = grid.size + sinks
-    parts.append(Rows(np.ones(sinks, np.int64), np.arange(grid.size, states), np.ones(sinks), np.ones(sinks)))
-    rows = _joined([replace(p, targets=p.targets[np.repeat(p.lengths != states, p.lengths)]) for p in parts])
+    states = layout.known_states + any(part.targets.max() >= layout.known_states for part in parts)
+    sinks, after = states - grid.size, np.arange(grid.size, states)
+    unknown = np.arange(states) >= layout.known_states
+    if layout.outside_unknown:  # The regions of an exit are known, and what follows it is not.
+        after[: layout.borders.exits], unknown[grid.size] = grid.size, True
+    parts.append(Rows(np.ones(sinks, np.int64), after, np.ones(sinks), np.ones(sinks)))
+    rows = Rows.joined([replace(p, targets=p.targets[np.repeat(p.lengths != states, p.lengths)]) for p in parts])
     del parts
     choice_offsets = offsets_of([len(layout.actions)] * grid.size + [1] * sinks)
     table = Transitions.pack(choice_offsets, offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
     actions = layout.action_names
     choice_actions = np.append(np.tile(np.arange(len(layout.actions)), grid.size), [actions.index("")] * sinks)
-    covered = {name: np.pad(cover(grid, boxes), ((0, 0), (0, sinks))) for name, boxes in layout.regions.items()}
+    labels, cut = layout.labels_on(grid, states)
     return IMDP(
         table,
         choice_actions,
         actions,
-        labels={name: masks[0] for name, masks in covered.items()} | {OUTSIDE: np.arange(states) == grid.size},
+        labels=labels,
         initial=np.ones(states, dtype=bool),
-        unknown=np.arange(states) >= grid.size + (not layout.outside_unknown),
-        cut={name: masks[1] for name, masks in covered.items() if masks[1].any()},
+        unknown=unknown,
+        cut=cut,
         grid=grid,
         regions=layout.regions,
         properties=layout.properties,
@@ -204,6 +172,11 @@ def require_room(layout: Layout, width: int) -> None:
 def assemble(layout: Layout, source: RowSource, workers: Workers | None) -> IMDP:
     """With no `workers` it runs on the calling thread."""
     require_room(layout, source.width)
+    if not source.tells_exits and len(layout.borders.open_exits) > 1:
+        warn(
+            "This method bounds the chance of leaving the domain, but not of landing in a region beyond it, so such a "
+            "step counts both ways. A wider domain would narrow the bounds."
+        )
     size = layout.grid.size
     step = max(_ELEMENTS_PER_CHUNK // (source.width * max(source.effort, len(layout.actions) // 8)), 1)
     spans = [range(start, min(start + step, size)) for start in range(0, size, step)]

@@ -59,7 +59,7 @@ class IMDP:
 
     def __post_init__(self) -> None:
         self._transitions.validate()
-        if self.grid is not None and not 1 <= self.states - self.grid.size <= 2:
+        if self.grid is not None and self.states <= self.grid.size:
             raise InputError(f"A grid of {self.grid.size} cells does not fit a model of {self.states} states.")
 
     @classmethod

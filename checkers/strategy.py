@@ -14,10 +14,10 @@ from abstraction.runtime.arrays import Ints, Mask, Texts
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike, Staging, blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
-from exporters.grid_file import describe_geometry, parse_geometry
+from exporters.grid_file import describe_geometry, parse_geometry, version_for
 
 FORMAT = "imdpbridge-strategy"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,7 +110,7 @@ class Strategy:
             choices, actions = (np.array(content[key], np.int32).reshape(-1, states) for key in ("choices", "actions"))
             names = tuple(map(str, content["names"]))
             fits = actions.shape == choices.shape and ((actions >= 0) & (actions < len(names))).all()
-            if not fits or (grid and not grid.size < states <= grid.size + 2):
+            if not fits or (grid and states <= grid.size):
                 raise InputError("its actions do not fit its names or its grid.")
             decided = np.isin(np.arange(states if grid or len(actions) else 0), content["decided"])
             return cls(choices, bool(content["stationary"]), decided, grid, names, actions)
@@ -137,7 +137,7 @@ def numbered_actions(strategy: Strategy) -> tuple[tuple[str, ...], Ints]:
 def stored_form(strategy: Strategy) -> JsonObject:
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": version_for(strategy.grid, len(strategy.decided)),
         "stationary": strategy.stationary,
         "axes": describe_geometry(strategy.grid, {})["axes"],
         "names": strategy._names,

@@ -14,7 +14,13 @@ from abstraction.runtime.files import JsonObject, blaming, json_text, parse_json
 from exporters.names import FileNames
 
 FORMAT = "imdpbridge-grid"
-VERSION = 1
+# Version 2 may have more than two states after the cells. What has not is written as version 1.
+VERSION = 2
+
+
+def version_for(grid: Grid | None, states: int) -> int:
+    """The oldest version of a stored format that can hold that many states."""
+    return 1 if grid is None or states <= grid.size + 2 else 2
 
 
 def describe_geometry(grid: Grid | None, regions: Regions) -> JsonObject:
@@ -34,7 +40,7 @@ def text(model: IMDP) -> str:
     names = FileNames.of(model)
     content = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": version_for(model.grid, model.states),
         "states": model.states,
         **describe_geometry(model.grid, model.regions),
         "names": asdict(names),

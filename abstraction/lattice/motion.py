@@ -17,8 +17,8 @@ class Step(Protocol):
     @property
     def allowance(self) -> float: ...
 
-    def __call__(self, function: Floats, outside: float, top: float) -> Callable[[int], Expectation]:
-        """For each action, the expectation of a function that is `outside` beyond the domain and is at most `top`.
+    def __call__(self, function: Floats, beyond: Floats, top: float) -> Callable[[int], Expectation]:
+        """For each action, the expectation of a function that is `beyond` in the exits and is at most `top`.
 
         A lower bound is the upper bound of the negative. Nothing else about the function is assumed, so it may as
         well be a reward, or belong to one state of an automaton.

@@ -53,8 +53,8 @@ class Backup:
     ) -> None:
         self.lattice, self.step, self.actions, self.problem, self._spread = lattice, step, actions, problem, spread
         self.sign = 1.0 if problem.nature is MAX else -1.0
-        self.top, self.outside = max(self.sign, 0.0), self.sign * float(problem.goal[-1])
-        undecided = np.flatnonzero(problem.undecided[:-1])
+        self.top, self.beyond = max(self.sign, 0.0), np.where(problem.goal[lattice.boxes.size :], self.sign, 0.0)
+        undecided = np.flatnonzero(problem.undecided[: lattice.boxes.size])
         self.boxes = undecided[np.argsort(lattice.cell_of[undecided], kind="stable")]
         self.cell_of = lattice.cell_of[self.boxes]
         self.cells, self._firsts, self._owner = np.unique(self.cell_of, return_index=True, return_inverse=True)
@@ -66,7 +66,9 @@ class Backup:
 
     def start(self) -> Bound:
         """The value with no step to go, on all boxes."""
-        return Bound.constant(np.where(self.problem.goal[:-1], self.sign, 0.0), self.lattice.terms)
+        return Bound.constant(
+            np.where(self.problem.goal[: self.lattice.boxes.size], self.sign, 0.0), self.lattice.terms
+        )
 
     def worst_by_cell(self, most: Floats) -> Floats:
         """For each of `cells`, from a value for each of `boxes`."""
@@ -92,7 +94,7 @@ class Backup:
         self._in_chunks(work, len(self.boxes if rows is None else rows))
 
     def _under(self, function: Floats, limits: Floats | None) -> Callable[[int], Callable[[Ints | slice], Bound]]:
-        under = self.step(function, self.outside, self.top)
+        under = self.step(function, self.beyond, self.top)
         return lambda action: partial(self._limited, under(action), None if limits is None else limits[:, action])
 
     def envelope(self, function: Floats, limits: Floats | None = None) -> Bound:
@@ -112,7 +114,7 @@ class Backup:
 
     def estimate(self, function: Floats) -> Floats:
         """No bound: the polynomials through the values at the nodes, each with the action that the strategy wants."""
-        under, lattice = self.step(function, self.outside, self.top), self.lattice
+        under, lattice = self.step(function, self.beyond, self.top), self.lattice
         extreme = np.maximum if self.problem.aim is self.problem.nature else np.minimum
         by_action = (under(action)(self.boxes) @ lattice.to_values for action in range(self.actions))
         return reduce(extreme, by_action).clip(self.top - 1, self.top) @ lattice.from_values

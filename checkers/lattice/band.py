@@ -19,7 +19,7 @@ from checkers.problem import Problem
 
 def moved(problem: Problem, source: Lattice, target: Lattice) -> Problem:
     """The same problem on another lattice, where each box goes by its centre."""
-    states = np.append(source.boxes.locate(target.boxes.centres), source.boxes.size)
+    states = np.append(source.boxes.locate(target.boxes.centres), np.arange(source.boxes.size, len(problem.goal)))
     return replace(problem, stay=None if problem.stay is None else problem.stay[states], goal=problem.goal[states])
 
 

@@ -1,4 +1,4 @@
-"""A checker whose states are the boxes of one lattice, and then `outside`."""
+"""A checker whose states are the boxes of one lattice, and then the exits."""
 
 import time
 from collections.abc import Sequence
@@ -96,7 +96,7 @@ class LatticeChecker:
         for problem, sign, solved, error, (margin, guards) in zip(
             problems, signs, solutions, errors, margins, strict=True
         ):
-            undecided = problem.undecided[:-1]
+            undecided = problem.undecided[: self.lattice.boxes.size]
             added = (margin + error) * undecided
             bound = (sign * (solved.bound.most + added)).clip(0, 1) + 0.0
             function = sign * (solved.bound.function + added[:, None])
@@ -104,7 +104,7 @@ class LatticeChecker:
 
     def _solution(self, problem: Problem) -> Solution:
         end = self.ends[problem.key]
-        values, choices = np.append(end.bound, float(problem.goal[-1])), end.solved.choices
+        values, choices = np.append(end.bound, problem.goal[len(end.bound) :].astype(np.float64)), end.solved.choices
         if choices is None:
             choices = np.zeros((1, self.lattice.cells.size), dtype=np.int32)
             choices = choices.repeat(1 if problem.steps is None else problem.steps * problem.wants_strategy, axis=0)

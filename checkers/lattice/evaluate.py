@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abstraction.assembly import Layout
-from abstraction.imdp import OUTSIDE
 from abstraction.lattice.boxes import Lattice
 from abstraction.lattice.enclosure import Enclosure
-from abstraction.regions import cover
 from abstraction.runtime.arrays import Floats, Mask
 from checkers.lattice.checker import End, LatticeChecker
 from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
@@ -28,12 +26,9 @@ class _Boxes:
 
     @classmethod
     def of(cls, lattice: Lattice, layout: Layout) -> "_Boxes":
-        """No region cuts a box, since the lattice has the regions' edges."""
-        outside = np.arange(lattice.boxes.size + 1) == lattice.boxes.size
-        labels = {name: np.append(cover(lattice.boxes, boxes)[0], False) for name, boxes in layout.regions.items()}
-        return cls(
-            len(outside), labels | {OUTSIDE: outside}, {}, outside & layout.outside_unknown, np.ones_like(outside)
-        )
+        states = lattice.boxes.size + layout.borders.exits
+        unknown = (np.arange(states) == lattice.boxes.size) & layout.outside_unknown
+        return cls(states, *layout.labels_on(lattice.boxes, states), unknown, np.ones_like(unknown))
 
 
 @dataclass(frozen=True)
@@ -63,25 +58,38 @@ class BoxEvaluator(Evaluator):
         super().__init__(_Boxes.of(checker.lattice, layout), checker)
         self.layout, self.lattice, self._boxes = layout, checker.lattice, checker
         self._known, self._states = known, states
+        self._within, self._beyond = slice(self.lattice.boxes.size), slice(self.lattice.boxes.size, None)
+
+    def problem(self, query: Query, upper: bool) -> Problem:
+        """On a lattice a run ends in an exit. So where nothing is known of what follows, that is settled here."""
+        problem = super().problem(query, upper)
+        if not self.layout.outside_unknown or problem.stay is None or problem.steps == 0:
+            return problem
+        goal = problem.goal.copy()
+        goal[self._beyond] |= problem.stay[self._beyond] & goal[self._beyond][0]
+        return replace(problem, goal=goal)
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
         own = super().passes(threshold, upper)
+        if self.layout.outside_unknown:
+            own[self._beyond] = upper
         if threshold not in self._known:
             return own
-        known = self._known[threshold][upper][np.append(self.lattice.cell_of, self.lattice.cells.size)]
+        exits = np.arange(self.layout.grid.size, self.layout.known_states)
+        known = self._known[threshold][upper][np.append(self.lattice.cell_of, exits)]
         return own & known if upper else own | known
 
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
         assert solution.choices is not None
-        decided = ~self.lattice.by_cell(np.logical_or, problem.undecided[:-1])
+        decided = ~self.lattice.by_cell(np.logical_or, problem.undecided[self._within])
         return strategy_by_cell(self.layout, self._states, solution.choices, decided, problem.steps is None)
 
     def thresholds_by_cell(self) -> Truths:
-        """Where each holds surely, and possibly, in all of a cell; and last in `outside`."""
+        """Where each holds surely, and possibly, in all of a cell; and last in each exit."""
         return {
             threshold: (
-                np.append(self.lattice.by_cell(np.logical_and, sure[:-1]), sure[-1]),
-                np.append(self.lattice.by_cell(np.logical_or, possible[:-1]), possible[-1]),
+                np.append(self.lattice.by_cell(np.logical_and, sure[self._within]), sure[self._beyond]),
+                np.append(self.lattice.by_cell(np.logical_or, possible[self._within]), possible[self._beyond]),
             )
             for threshold, (sure, possible) in self.thresholds.items()
         }
@@ -90,7 +98,7 @@ class BoxEvaluator(Evaluator):
         return [self._boxes.ends[self.problem(query, upper).key] for upper in (False, True)]
 
     def _enclosure(self, asked: Property, answer: Answer) -> Enclosure:
-        boxes, least, most = self.lattice.boxes, answer.lower[:-1], answer.upper[:-1]
+        boxes, least, most = self.lattice.boxes, answer.lower[self._within], answer.upper[self._within]
         if asked.query is None:
             return Enclosure.constant(boxes, least, most)
         lower, upper = (
@@ -101,9 +109,9 @@ class BoxEvaluator(Evaluator):
     def _by_cell(self, answer: Answer) -> Answer:
         by_cell, verdict = self.lattice.by_cell, None
         if answer.verdict is not None:
-            sure, possible = answer.verdict[:-1] == "yes", answer.verdict[:-1] != "no"
+            sure, possible = answer.verdict[self._within] == "yes", answer.verdict[self._within] != "no"
             verdict = verdicts(by_cell(np.logical_and, sure), by_cell(np.logical_or, possible))
-        lower, upper = by_cell(np.minimum, answer.lower[:-1]), by_cell(np.maximum, answer.upper[:-1])
+        lower, upper = by_cell(np.minimum, answer.lower[self._within]), by_cell(np.maximum, answer.upper[self._within])
         return replace(answer, lower=lower, upper=upper, verdict=verdict)
 
     def _without_sampling(self, asked: Property, enclosure: Enclosure) -> Floats:

@@ -29,8 +29,8 @@ class Guide:
     checker: Checker
 
     def _by_state(self, backup: Backup, by_cell: Floats) -> Floats:
-        """Probabilities, from signed values. After the cells come `outside` and, in some models, `unknown`."""
-        return backup.sign * np.append(by_cell, [backup.outside, backup.top])[: self.model.states]
+        """Probabilities, from signed values. After the cells come the exits and, in some models, `unknown`."""
+        return backup.sign * np.append(by_cell, [*backup.beyond, backup.top])[: self.model.states]
 
     def stepper(self, backup: Backup) -> Callable[[Floats], Floats]:
         """From a bound for each box to one for each cell and action, a step earlier."""
@@ -47,10 +47,12 @@ class Guide:
 
     def unbounded(self, backup: Backup) -> Known:
         """A cell that is partly settled counts as its worst part."""
-        problem, lattice = backup.problem, backup.lattice
+        problem, lattice, boxes = backup.problem, backup.lattice, backup.lattice.boxes.size
         combine = np.logical_or if problem.nature is MAX else np.logical_and
         stay, goal = (
-            np.append(lattice.by_cell(combine, mask[:-1]), [mask[-1], problem.nature is MAX])[: self.model.states]
+            np.append(lattice.by_cell(combine, mask[:boxes]), [*mask[boxes:], problem.nature is MAX])[
+                : self.model.states
+            ]
             for mask in (problem.undecided | problem.goal, problem.goal)
         )
         (solution,) = self.checker([Problem(stay, goal, None, problem.aim, problem.nature, wants_strategy=True)])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp import IMDP, choice_actions, transitions_of, with_rows
+from abstraction.imdp import IMDP, OUTSIDE, choice_actions, transitions_of, with_rows
 from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import Staging, read_text
@@ -48,6 +48,8 @@ def _header(model: IMDP, names: FileNames, lift: bool) -> str:
             listed = ", ".join(shown if len(shown) <= 24 else [*shown[:3], "...", *shown[-2:]])
             lines.append(f"  i{number} along {json.dumps(axis)}, {len(edges) - 1} cells with edges {listed}")
         lines.append(f"State {grid.size} is outside the domain, and absorbs.")
+        if (exits := int(np.sum(model.labels.get(OUTSIDE, 0))) - 1) > 0:
+            lines.append(f"The {exits} after it are outside too, in the regions that their labels name.")
     if names.unknown:
         lines.append(f'In "{names.unknown}" states a run fails for a lower bound, and succeeds for an upper.')
     lines += [

@@ -25,7 +25,7 @@ from imdpbridge._study.spec import Spec
 
 @dataclass(frozen=True)
 class Found:
-    """One property's bounds by cell. `thresholds` has where its inner ones hold: by cell, and then for `outside`."""
+    """One property's bounds by cell. `thresholds` has where its inner ones hold: by cell, and then by exit."""
 
     answer: Answer
     width: Width
@@ -71,7 +71,7 @@ def _sharpened(
         starts=np.reshape(points, (-1, len(layout.grid.axes))),
         guide=Guide(enclosing.model, enclosing.certifier()) if enclosing else None,
         known=enclosing.evaluator.thresholds if enclosing else {},
-        states=on_model.model.states if on_model else layout.grid.size + 1,
+        states=on_model.model.states if on_model else layout.known_states,
         budget=spec.table.abstraction.budget,
         timeout=settings.timeout,
     )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from abstraction.assembly import Abstraction, Layout, require_room
+from abstraction.borders import Borders
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
 from abstraction.lipschitz.constants import Constants
@@ -74,19 +75,21 @@ class _Builder:
 
     def layout(self) -> Layout:
         spec, system, grid = self.spec, self.system, self.spec.grid
+        borders = Borders.of(system.domain, spec.regions)
+        regions = {name: boxes.clip(*system.domain.T[..., None]) for name, boxes in spec.regions.items()}
         if grid is None:
             assert self.table.grid is not None and self.table.grid.error is not None
             if self.steps is None:
                 raise InputError("grid.error needs step bounds in the property. Give grid.cells or grid.width.")
             lipschitz, actions = self.constants(None).upper.max(axis=0), len(system.actions)
             grid = grid_for_error(
-                system.axes, system.domain, spec.regions, lipschitz, self.table.grid.error, self.steps, actions
+                system.axes, system.domain, regions, lipschitz, self.table.grid.error, self.steps, actions
             )
-        for name, boxes in spec.regions.items():
-            if not np.ptp(boxes, axis=2).all(axis=1).any():
+        for name, boxes in regions.items():
+            if not np.ptp(boxes, axis=2).all(axis=1).any() and not borders.labels[name].any():
                 warn(f"The region {name!r} covers no part of the domain.")
         texts = tuple(asked.source for asked in spec.properties)
-        layout = Layout(grid, spec.regions, system.actions, self.table.outside == "unknown", texts)
+        layout = Layout(grid, regions, borders, system.actions, self.table.outside == "unknown", texts)
         require_room(layout, 4)
         return layout
 

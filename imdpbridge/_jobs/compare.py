@@ -16,13 +16,13 @@ from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.sources.logs.log import Log
 from abstraction.sources.system import System
 from checkers import selection
-from checkers.logic.evaluate import ModelEvaluator, Truths
+from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, Query, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
 from imdpbridge._jobs import trials
 from imdpbridge._jobs.build import choose_method
-from imdpbridge._jobs.run import Job, solve
+from imdpbridge._jobs.run import Job, Solved, solve
 from imdpbridge._records import (
     CheckerAgreement,
     Measures,
@@ -123,18 +123,17 @@ def _tally(
     job: Job,
     system: System,
     held_out: Log | None,
-    result: Result,
-    thresholds: Truths,
+    solved: Solved,
     runs: int | None,
     workers: Workers,
 ) -> trials.Tally:
-    query, grid = job.spec.properties[0].query, result.grid
-    assert query is not None and grid is not None
-    judge = trials.Judge(query.path, grid, result.regions, thresholds, job.spec.table.outside == "unknown")
+    query, grid = job.spec.properties[0].query, solved.layout.grid
+    assert query is not None
+    judge = trials.Judge(query.path, solved.layout, solved.thresholds[0])
     if held_out is not None:
         return trials.logged(held_out, judge)
     per_cell = runs or max(min(_RUNS_PER_CELL, _MOST_RUNS // grid.size), 20)
-    return trials.simulated(system, judge, result.strategy, per_cell, job.seed, workers)
+    return trials.simulated(system, judge, solved.record.strategy, per_cell, job.seed, workers)
 
 
 def _write(comparison: Comparison, folder: Folder) -> None:
@@ -195,15 +194,15 @@ def compare(
         for method in names:
             job = replace(base, spec=replace(spec, properties=[asked]), method=method)
             try:
-                record, thresholds = solve(job, system, pool)
+                solved = solve(job, system, pool)
             except InputError as error:
                 # The study's own method must work, and so must a model that it states.
                 if not METHODS[method].takes_samples or method == choose_method(spec, None):
                     raise
                 skipped[method] = str(error)
                 continue
-            results[method] = as_result(record)
-            tally = _tally(job, system, held_out, results[method], thresholds, runs, pool)
+            results[method] = as_result(solved.record)
+            tally = _tally(job, system, held_out, solved, runs, pool)
             observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
             checkers = _cross_check(results[method], asked, settings)
             methods[method] = _measures(results[method], observed[method], results.get("model"), checkers)

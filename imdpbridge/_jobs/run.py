@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -107,8 +108,15 @@ def _record(
     return replace(record, starts=answers_from(job.spec.starts, asked, record))
 
 
-def solve(job: Job, system: System, workers: Workers) -> tuple[ResultRecord, Truths]:
-    """The result, and what the inner thresholds of its first property came to."""
+class Solved(NamedTuple):
+    """`thresholds` has, for each property, what its inner ones came to."""
+
+    record: ResultRecord
+    layout: Layout
+    thresholds: list[Truths]
+
+
+def solve(job: Job, system: System, workers: Workers) -> Solved:
     start = time.perf_counter()
     built = abstract(job.spec, system, job.method, job.seed, workers)
     was_built, on_model = time.perf_counter(), None
@@ -123,7 +131,7 @@ def solve(job: Job, system: System, workers: Workers) -> tuple[ResultRecord, Tru
         )
     first, *rest = (_record(job, built, on_model, number, one, timings) for number, one in enumerate(found))
     timings["total"] = time.perf_counter() - start
-    return replace(first, further=tuple(rest)), found[0].thresholds
+    return Solved(replace(first, further=tuple(rest)), built.layout, [one.thresholds for one in found])
 
 
 def run(
@@ -169,7 +177,7 @@ def run(
     if folder:
         folder.require_free(planned_files(folder, spec.properties))
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        record = replace(solve(job, spec.system(), pool)[0], warnings=tuple(warnings))
+        record = replace(solve(job, spec.system(), pool).record, warnings=tuple(warnings))
         if folder:
             write_result(record, spec.text, folder)
     return as_result(record, spec.text)

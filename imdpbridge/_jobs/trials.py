@@ -6,9 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from abstraction.assembly import Layout
 from abstraction.grid import Grid
 from abstraction.imdp import OUTSIDE
-from abstraction.regions import Regions, contains
+from abstraction.regions import contains
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.checkpoints import Chunk
 from abstraction.runtime.parallel import Workers
@@ -31,21 +32,34 @@ class Judge:
     """Labels go by the exact point. An inner threshold goes by the cell's verdict, which may be unknown."""
 
     path: PathFormula
-    grid: Grid
-    regions: Regions
+    layout: Layout
     thresholds: Mapping[Threshold, tuple[Mask, Mask]]
-    outside_unknown: bool
+
+    @property
+    def grid(self) -> Grid:
+        return self.layout.grid
+
+    def _states(self, points: Floats) -> Ints:
+        """The cell of each point, or its exit."""
+        states = self.grid.locate(points)
+        left = states == self.grid.size
+        states[left] += self.layout.borders.exit_at(points[left])
+        return states
+
+    def _in_region(self, name: str, points: Floats, cells: Ints) -> Mask:
+        exits = cells - self.grid.size
+        if name == OUTSIDE:
+            return exits >= 0
+        within = contains(self.grid, self.layout.regions[name], points)
+        return np.where(exits < 0, within, self.layout.borders.labels[name][exits.clip(0)])
 
     def _holds(self, formula: State, points: Floats, cells: Ints) -> Mask:
         """Two rows: surely, and possibly."""
-        left = cells == self.grid.size
         match formula:
             case Constant(value):
                 return np.full((2, len(points)), value)
             case Label(name):
-                return np.tile(
-                    left if name == OUTSIDE else contains(self.grid, self.regions[name], points) & ~left, (2, 1)
-                )
+                return np.tile(self._in_region(name, points, cells), (2, 1))
             case Not(operand):
                 return ~self._holds(operand, points, cells)[::-1]
             case Junction(every, operands):
@@ -55,7 +69,7 @@ class Judge:
 
     def _operand(self, formula: State, points: Floats, cells: Ints) -> Mask:
         holds = self._holds(formula, points, cells)
-        unseen = np.isnan(points[:, 0]) | (self.outside_unknown & (cells == self.grid.size))
+        unseen = np.isnan(points[:, 0]) | (self.layout.outside_unknown & (cells == self.grid.size))
         return np.array([holds[0] & ~unseen, holds[1] | unseen])
 
     def outcomes(self, starts: Floats, advance: Advance, most_steps: int) -> Mask:
@@ -66,11 +80,12 @@ class Judge:
         steps = 0 if path.stay is None else most_steps if path.steps is None else path.steps
         met, going = np.zeros((2, len(starts)), dtype=bool), np.ones((2, len(starts)), dtype=bool)
         for step in range(steps + 1):
-            cells = self.grid.locate(points)
+            cells = self._states(points)
             met[:, runs] |= going & self._operand(path.goal, points, cells)
-            going &= (
-                self._operand(path.stay or Constant(False), points, cells) & ~met[:, runs] & (cells < self.grid.size)
-            )
+            going &= self._operand(path.stay or Constant(False), points, cells) & ~met[:, runs]
+            if self.layout.outside_unknown and step < steps:
+                met[1, runs] |= going[1] & (cells >= self.grid.size)
+            going &= cells < self.grid.size
             alive = going.any(axis=0)
             runs, points, going = runs[alive], points[alive], going[:, alive]
             if step == steps or not len(runs):

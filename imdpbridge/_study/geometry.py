@@ -35,14 +35,11 @@ def per_axis(table: StudyTable, values: Sequence[float], key: str) -> Floats:
 
 
 def regions(table: StudyTable) -> Regions:
+    """As they are stated, which may be beyond the domain."""
     if OUTSIDE in table.regions:
         raise InputError(f"regions.{OUTSIDE}: that label belongs to the state beyond the domain. Choose another name.")
-    domain = box(table, {}, "state")
-    shape = -1, len(domain), 2
     return {
-        name: np.array([box(table, one, f"regions.{name}") for one in boxes])
-        .reshape(shape)
-        .clip(domain[:, :1], domain[:, 1:])
+        name: np.array([box(table, one, f"regions.{name}") for one in boxes]).reshape(-1, len(table.state), 2)
         for name, boxes in table.regions.items()
     }
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from abstraction.assembly import DENSE_ENTRIES, Abstraction, Rows, RowSource, assemble, require_room
+from abstraction.assembly import DENSE_ENTRIES, Abstraction, RowSource, assemble, require_room
 from abstraction.estimation.binomial import clopper_pearson, unseen_mass
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP, transitions_of
 from abstraction.lipschitz.constants import Constants
 from abstraction.methods.empirical import chebyshev, counting
 from abstraction.methods.request import Request
+from abstraction.rows import Rows
 from abstraction.runtime.arrays import Ints, owners, spread_over
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.log import resolution
@@ -105,7 +106,7 @@ def build(request: Request) -> Abstraction:
     sparse = _is_sparse(counts, grid)
     statements = counts.shape[0] * (2 * counts.shape[1] + 1) * (1 if logged is None else len(counting.VISIT_MARKS))
     rows = _CountedRows(grid, counts, constants, 0.5 if logged is None else 1.0, (1 - confidence) / statements, sparse)
-    source = RowSource(rows, int(distinct.max()) if sparse else grid.size, 4, blank)
+    source = RowSource(rows, int(distinct.max()) if sparse else grid.size, 4, blank, tells_exits=False)
     assumptions = [
         "The simulator's draws are independent, and are those of the real system."
         if logged is None

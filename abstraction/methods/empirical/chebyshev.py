@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from abstraction.assembly import Abstraction, Rows, RowSource, assemble, require_room
+from abstraction.assembly import Abstraction, RowSource, assemble, require_room
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
 from abstraction.lipschitz.planning import error_per_step
 from abstraction.methods.empirical import counting
 from abstraction.methods.request import Request
+from abstraction.rows import Rows
 from abstraction.runtime.arrays import Ints
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import MAX_SAMPLES
@@ -57,7 +58,8 @@ def build(request: Request) -> Abstraction:
     counts = counting.from_simulator(system, grid, per_cell, request.seed, workers)
 
     def model(half_width: float) -> IMDP:
-        return assemble(layout, RowSource(partial(_rows, grid, counts, half_width), grid.size), workers)
+        source = RowSource(partial(_rows, grid, counts, half_width), grid.size, tells_exits=False)
+        return assemble(layout, source, workers)
 
     return Abstraction(
         layout,

@@ -6,14 +6,17 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from abstraction.assembly import DENSE_ENTRIES, Abstraction, Rows, RowSource, Window, assemble_if_room
+from abstraction.assembly import DENSE_ENTRIES, Abstraction, Layout, RowSource, assemble_if_room
 from abstraction.grid import Grid
 from abstraction.methods.model.motion import ModelMotion
 from abstraction.methods.request import Request
+from abstraction.rows import Rows, Window
 from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
 from abstraction.sources.gaussian import Mode, NonlinearMean
 
 _TAIL_DEVIATIONS = 7.5
+# An exit with no end is cut off this far from the means. The mass that this leaves out is added to its entry.
+_EXIT_DEVIATIONS = 9.0
 _NEGLIGIBLE = 1e-14
 _RELATIVE_ROUND_OFF = 1e-12
 _SLICES = 12
@@ -73,38 +76,46 @@ def _outside_mass(mode: Mode, means: Bounds, domain: Floats) -> Bounds:
     return 1 - most.prod(axis=0), 1 - least.prod(axis=0)
 
 
-def _window(grid: Grid, modes: tuple[Mode, ...], hulls: list[Bounds], dense: bool) -> Window:
-    reaches = [np.inf if dense else _TAIL_DEVIATIONS * np.sqrt(np.diag(mode.covariance)) for mode in modes]
+def _reached(modes: tuple[Mode, ...], hulls: list[Bounds], deviations: float) -> Bounds:
+    """For each cell, the box that its steps stay in unless their noise is larger than that."""
+    reaches = [deviations * np.sqrt(np.diag(mode.covariance)) for mode in modes]
     lows = np.min([low - reach for (low, _), reach in zip(hulls, reaches, strict=True)], axis=0)
-    return Window.covering(
-        grid, lows, np.max([high + reach for (_, high), reach in zip(hulls, reaches, strict=True)], axis=0)
-    )
+    return lows, np.max([high + reach for (_, high), reach in zip(hulls, reaches, strict=True)], axis=0)
+
+
+def _window(grid: Grid, modes: tuple[Mode, ...], hulls: list[Bounds], dense: bool) -> Window:
+    return Window.covering(grid, *_reached(modes, hulls, np.inf if dense else _TAIL_DEVIATIONS))
 
 
 def _hulls(grid: Grid, modes: tuple[Mode, ...], cells: Ints) -> list[Bounds]:
     return [mode.mean.hull(grid.lows[cells], grid.highs[cells], np.eye(len(grid.axes))) for mode in modes]
 
 
-def _rows(grid: Grid, modes_by_action: list[tuple[Mode, ...]], dense: bool, action: int, cells: Ints) -> Rows:
-    modes = modes_by_action[action]
+def _rows(layout: Layout, modes_by_action: list[tuple[Mode, ...]], dense: bool, action: int, cells: Ints) -> Rows:
+    grid, modes = layout.grid, modes_by_action[action]
     hulls = _hulls(grid, modes, cells)
-    window = _window(grid, modes, hulls, dense)
+    lows, highs = _reached(modes, hulls, _EXIT_DEVIATIONS)
+    unrolled = layout.borders.unrolled(grid, lows.min(axis=0), highs.max(axis=0))
+    targets = unrolled.grid
+    window = _window(targets, modes, hulls, dense)
     lower, upper = np.sum(
         [m.weight * np.array(_target_masses(m, grid.lows[cells], grid.highs[cells], window)) for m in modes], axis=0
     )
     leaving = np.sum(
-        [m.weight * np.array(_outside_mass(m, hull, grid.domain)) for m, hull in zip(modes, hulls, strict=True)], axis=0
+        [m.weight * np.array(_outside_mass(m, hull, targets.domain)) for m, hull in zip(modes, hulls, strict=True)],
+        axis=0,
     )
     rest = np.zeros(len(cells))
     if dense:
         upper = np.maximum(upper, 1e-300)  # No Gaussian mass is 0, though a double may say so.
+        upper += 0 if targets is grid else 2 * len(grid.axes) * ndtr(-_EXIT_DEVIATIONS)
     else:
         dropped = upper < _NEGLIGIBLE
         rest = 2 * len(grid.axes) * ndtr(-_TAIL_DEVIATIONS) + (upper * dropped).sum(axis=1)
         upper[dropped] = lower[dropped] = 0
     least = np.maximum(leaving[0], 1 - upper.sum(axis=1) - rest) - _RELATIVE_ROUND_OFF
     most = np.minimum(leaving[1], 1 - lower.sum(axis=1)) + _RELATIVE_ROUND_OFF
-    return Rows.of(grid, window.targets, (lower, upper), (least, most), rest)
+    return Rows.of(targets, window.targets, (lower, upper), (least, most), rest).landed(unrolled)
 
 
 def build(request: Request) -> Abstraction:
@@ -115,7 +126,7 @@ def build(request: Request) -> Abstraction:
     width = max(_window(grid, of_action, _hulls(grid, of_action, some), False).size for of_action in modes)
     dense = grid.size**2 * len(modes) <= DENSE_ENTRIES or width > 0.7 * grid.size
     effort = max(math.prod(_slices(mode)) for of_action in modes for mode in of_action)
-    source = RowSource(partial(_rows, grid, modes, dense), grid.size if dense else width, effort)
+    source = RowSource(partial(_rows, layout, modes, dense), grid.size if dense else width, effort)
     assumptions = ["The system is exactly the stated model."]
     if any(isinstance(mode.mean, NonlinearMean) for mode in modes[0]):
         assumptions.append("The stated bound on the slope of the mean holds everywhere in the domain.")

@@ -9,8 +9,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from abstraction.assembly import Layout
+from abstraction.borders import Borders, Unrolled
+from abstraction.grid import Grid
 from abstraction.lattice import bernstein
 from abstraction.lattice.boxes import Lattice, breaks, divided, fits
+from abstraction.lattice.landing import Landing
 from abstraction.lattice.motion import Expectation, Stage
 from abstraction.lattice.smoothing import Table, reading_work
 from abstraction.methods.model.bending import bending, pieces_for
@@ -81,10 +84,11 @@ class _Bend:
 class _ModeOnLattice:
     """The mean at each node, and for each box the error of the polynomial through the readings there."""
 
-    def __init__(self, mode: Mode, noise: Noise, smoother: GaussianSmoother, on: Lattice, modes: int) -> None:
-        self.weight, self.smoother, axes = mode.weight, smoother, len(on.degrees)
+    def __init__(self, mode: Mode, smoother: GaussianSmoother, on: Lattice, borders: Borders, modes: int) -> None:
+        self.weight, self.smoother, axes, noise = mode.weight, smoother, len(on.degrees), smoother.noise
+        folded = partial(borders.folded, noise=noise.span)
         corners = _at_corners(mode, on)
-        self.means, moves = on.between_corners() @ corners, _moves(noise, corners)
+        self.means, moves = folded(on.between_corners() @ corners), _moves(noise, corners)
         in_deviations = np.abs(noise.whitening).T
         rounded = np.linalg.norm(_ROUND_OFF * mode.mean.magnitude(on.boxes.domain, corners) @ in_deviations)
         self.error = np.full(on.boxes.size, _amplification(on.degrees) * (smoother.error + rounded))
@@ -99,7 +103,9 @@ class _ModeOnLattice:
                 self.error += derivative_bound(1) * distance
                 return
             centres = on.between_corners([np.array([0.5])] * axes) @ corners
-            ahead, behind = (np.ascontiguousarray(centres + way * _SLOPE_STEP * noise.factor.T) for way in (1, -1))
+            ahead, behind = (
+                np.ascontiguousarray(folded(centres + way * _SLOPE_STEP * noise.factor.T)) for way in (1, -1)
+            )
             measuring = derivative_bound(3) * _SLOPE_STEP**2 / 6 + (smoother.error + rounded) / _SLOPE_STEP
             margin = math.sqrt(axes) * measuring + derivative_bound(2) * (moves.sum(axis=1) / 2 + distance)
             self.bend = _Bend(distance, ahead, behind, margin)
@@ -111,8 +117,8 @@ class _ModeOnLattice:
 
 
 class _Step:
-    def __init__(self, on: Lattice, modes: list[list[_ModeOnLattice]]) -> None:
-        self.lattice, self.modes = on, modes
+    def __init__(self, landing: Landing, modes: list[list[_ModeOnLattice]]) -> None:
+        self.landing, self.lattice, self.modes = landing, landing.own, modes
         self.allowance = max(sum(mode.allowance for mode in of_action) for of_action in modes)
 
     def _expectation(self, action: int, tables: list[Table], outside: float, spread: float, boxes: Ints) -> Floats:
@@ -126,17 +132,17 @@ class _Step:
             table.add_readings(mode.means, boxes, mode.weight, values)
         return values @ self.lattice.from_values
 
-    def __call__(self, function: Floats, outside: float, top: float) -> Callable[[int], Expectation]:
-        tensor = self.lattice.as_tensor(function - outside)
+    def __call__(self, function: Floats, beyond: Floats, top: float) -> Callable[[int], Expectation]:
+        tensor = self.landing.tensor(function, beyond)
         # A range of 0 would leave nothing for the round-off of the last sum.
-        spread = max(float(max(function.max(), outside) - min(function.min(), outside)), 1e-3)
+        spread = max(float(max(function.max(), *beyond) - min(function.min(), *beyond)), 1e-3)
         held: dict[GaussianSmoother, Table] = {}
 
         def under(action: int) -> Expectation:
             nonlocal held
             smoothers = [mode.smoother for mode in self.modes[action]]
             held = {one: held.get(one) or one(tensor) for one in dict.fromkeys(smoothers)}
-            return partial(self._expectation, action, [held[one] for one in smoothers], outside, spread)
+            return partial(self._expectation, action, [held[one] for one in smoothers], beyond[0], spread)
 
         return under
 
@@ -172,16 +178,24 @@ class ModelMotion:
                 margin = margin + mode.mean.slope @ widths.max(axis=0) / 2
             low, high = hulls.get(noise, (np.inf, -np.inf))
             means = corners.reshape(-1, len(speeds))
-            hulls[noise] = np.minimum(low, means.min(axis=0) - margin), np.maximum(high, means.max(axis=0) + margin)
+            ends = self.layout.borders.folded(
+                np.array([means.min(axis=0) - margin, means.max(axis=0) + margin]), noise.span
+            )
+            hulls[noise] = np.minimum(low, ends[0]), np.maximum(high, ends[1])
         return speeds, hulls
 
+    def _unrolled(self, boxes: Grid) -> Unrolled:
+        widest = np.max([noise.span[1] for noise in self._noises.values()], axis=0)
+        return self.layout.borders.around(boxes, np.array([-widest, widest]))
+
     def _prepare(self, on: Lattice, plans: list[TablePlan]) -> _Step:
-        smoothers = {plan.noise: GaussianSmoother(on, plan) for plan in plans}
+        landing = Landing(on, self._unrolled(on.boxes))
+        smoothers = {plan.noise: GaussianSmoother(landing.lattice, plan) for plan in plans}
 
         def placed(mode: Mode) -> _ModeOnLattice:
-            return _ModeOnLattice(mode, self._noise(mode), smoothers[self._noise(mode)], on, len(self._every))
+            return _ModeOnLattice(mode, smoothers[self._noise(mode)], on, self.layout.borders, len(self._every))
 
-        return _Step(on, [list(map(placed, of_action)) for of_action in self.modes])
+        return _Step(landing, [list(map(placed, of_action)) for of_action in self.modes])
 
     def stage(self, level: int, fewest: int) -> Stage | None:
         grid, move = self.layout.grid, _FIRST_MOVE / 2**level
@@ -199,7 +213,8 @@ class ModelMotion:
         on, axes = Lattice(grid, boxes, degrees), len(degrees)
         # Errors of lower order soon outweigh the tables', so those are refined more slowly.
         reading = error / _amplification(degrees) * 2 ** max(level - 1, 0)
-        wanted = [TablePlan.within(noise, grid.domain, hull, reading) for noise, hull in hulls.items()]
+        reached = self._unrolled(grid).grid.domain
+        wanted = [TablePlan.within(noise, reached, hull, reading) for noise, hull in hulls.items()]
         plans = [plan for plan in wanted if plan]
         if len(plans) < len(wanted) or not fits(on, len(self._every), max(plan.bins.shape.max() for plan in plans)):
             return None

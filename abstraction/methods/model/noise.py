@@ -63,6 +63,11 @@ class Noise:
         return np.sqrt(np.diag(self.covariance))
 
     @property
+    def span(self) -> Floats:
+        """The range that it all but never leaves, shape (2, axes)."""
+        return np.array([[-GAUSSIAN_TAIL], [GAUSSIAN_TAIL]]) * self.deviations
+
+    @property
     def is_correlated(self) -> bool:
         return bool(np.tril(self.covariance, -1).any())
 
@@ -131,6 +136,7 @@ class GaussianSmoother:
 
     def __init__(self, on: Lattice, plan: TablePlan) -> None:
         noise, bins, axes = plan.noise, plan.bins, len(on.degrees)
+        self.noise = noise
         self._independent = Smoother(on, bins, [AxisNoise.gaussian(deviation) for deviation in noise.independent_part])
         self._rest = None
         if noise.is_correlated:

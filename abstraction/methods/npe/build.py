@@ -9,16 +9,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator
 
-from abstraction.assembly import (
-    Abstraction,
-    Bootstrap,
-    Layout,
-    Rows,
-    RowSource,
-    assemble,
-    assemble_if_room,
-    require_room,
-)
+from abstraction.assembly import Abstraction, Bootstrap, Layout, RowSource, assemble, assemble_if_room, require_room
+from abstraction.borders import FAR, Unrolled
 from abstraction.estimation import bandwidths
 from abstraction.estimation.kernels import Kernel
 from abstraction.grid import Grid
@@ -29,6 +21,7 @@ from abstraction.methods.npe.plain import PlainEstimate
 from abstraction.methods.npe.recipe import Recipe
 from abstraction.methods.npe.residual import ResidualEstimate
 from abstraction.methods.request import Options, Request
+from abstraction.rows import Rows
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject
@@ -86,8 +79,12 @@ def _rows_of(logs: list[Log], seed: int, number: int, action: int) -> Ints:
     return resample(data, stream(seed, "bootstrap", number, action)) if number else np.arange(len(data.states))
 
 
-def _plain_source(grid: Grid, bounds: list[Floats], blank: Mask) -> RowSource:
-    return RowSource(partial(plain.rows_of, grid, bounds), grid.size, 1, blank)
+def _everywhere(layout: Layout) -> Unrolled:
+    return layout.borders.unrolled(layout.grid, *np.outer([-FAR, FAR], np.ones(len(layout.grid.axes))))
+
+
+def _plain_source(layout: Layout, bounds: list[Floats], blank: Mask) -> RowSource:
+    return RowSource(partial(plain.rows_of, _everywhere(layout), bounds), layout.grid.size, 1, blank)
 
 
 def _residual_rows(estimates: list[ResidualEstimate], pieces: list[int] | None, action: int, cells: Ints) -> Rows:
@@ -105,7 +102,7 @@ def _replicate(
         else:
             masses.append(replace(fit, states=fit.states[rows], following=fit.following[rows]).at_centres())
     if masses:
-        return assemble(layout, _plain_source(layout.grid, masses, blank), None)
+        return assemble(layout, _plain_source(layout, masses, blank), None)
     return assemble(layout, RowSource(partial(_residual_rows, estimates, None), width, 1, blank), None)
 
 
@@ -127,7 +124,13 @@ def _residual_source(
     options = request.options
     kernel = Kernel(options.kernel)
     choose = partial(
-        recipe.choose, request.layout.grid, mean=mean, rule=options.bandwidth, kernel=kernel, seed=request.seed
+        recipe.choose,
+        request.layout.grid,
+        request.layout.borders,
+        mean=mean,
+        rule=options.bandwidth,
+        kernel=kernel,
+        seed=request.seed,
     )
     fitted = list(request.workers.compute(partial(_fit_residuals, choose), logs, "Fitting"))
     if any(chosen.is_coarse for chosen, _ in fitted):
@@ -176,12 +179,13 @@ def build(request: Request) -> Abstraction:
     fitted: list[tuple[Recipe, ResidualEstimate]] = []
     if as_printed:
         rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, Kernel(options.kernel)
+        targets = _everywhere(layout).grid
         plains = [
-            PlainEstimate(grid, d.states, d.following, bandwidths.choose(rule, d.states, d.following), kernel)
+            PlainEstimate(grid, d.states, d.following, bandwidths.choose(rule, d.states, d.following), kernel, targets)
             for d in logs
         ]
         fits = list(plains)
-        source = _plain_source(grid, [fit.enclosure(workers) for fit in plains], blank)
+        source = _plain_source(layout, [fit.enclosure(workers) for fit in plains], blank)
     else:
         fitted, source = _residual_source(request, mean, logs, blank)
         fits = [chosen for chosen, _ in fitted]

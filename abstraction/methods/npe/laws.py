@@ -7,9 +7,11 @@ from functools import partial
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from abstraction.borders import Borders
 from abstraction.estimation.binning import Bins
 from abstraction.estimation.regression import sides_of
 from abstraction.lattice.boxes import Lattice
+from abstraction.lattice.landing import Landing
 from abstraction.lattice.motion import Expectation
 from abstraction.lattice.smoothing import AxisNoise, Frame, Smoother, Spectrum, Table, table_over
 from abstraction.methods.npe.residual import ResidualEstimate, shrunk
@@ -22,8 +24,9 @@ _NODES_PER_BANDWIDTH = 4
 class Next:
     """The function after the step, less its value outside, in the forms that the laws need."""
 
-    def __init__(self, lattice: Lattice, function: Floats, blur: "Blur | None") -> None:
-        self.tensor, self.means = lattice.as_tensor(function), function @ np.full(lattice.terms, 1 / lattice.terms)
+    def __init__(self, landing: Landing, function: Floats, beyond: Floats, blur: "Blur | None") -> None:
+        self.tensor, terms = landing.tensor(function, beyond), landing.own.terms
+        self.means = np.append(function @ np.full(terms, 1 / terms), beyond) - beyond[0]
         self.spectrum: Spectrum = blur.frame.spectrum(blur.smoother(self.tensor)) if blur else np.empty(0, complex)
 
 
@@ -38,6 +41,9 @@ class Means:
         self.at_nodes = np.ascontiguousarray(mean(points.reshape(lattice.size, -1))).reshape(points.shape)
         boxes = lattice.boxes
         self.crossed, self.sides = sides_of(mean if with_doubts else None, boxes.lows, boxes.highs, points)
+
+    def fold(self, borders: Borders, noise: Floats) -> None:
+        self.at_nodes, self.sides = (borders.folded(means, noise) for means in (self.at_nodes, self.sides))
 
     def hull(self) -> Bounds:
         every = np.concatenate([self.at_nodes, *self.sides]).reshape(-1, len(self.lattice.degrees))
@@ -65,6 +71,11 @@ class Means:
         return function
 
 
+def noise_range(span: Floats, bandwidths: Floats) -> Floats:
+    """That of residuals within `span`, once they are smoothed."""
+    return span + _BLUR_REACH * np.array([-bandwidths, bandwidths])
+
+
 def _kernel_estimate(residuals: Floats, span: Floats, bandwidth: float) -> AxisNoise:
     step, reach = np.array([bandwidth / _NODES_PER_BANDWIDTH]), _BLUR_REACH * bandwidth
     bins = Bins.spanning(span[:1] - reach, span[1:] + reach, step)
@@ -78,12 +89,12 @@ def _kernel_estimate(residuals: Floats, span: Floats, bandwidth: float) -> AxisN
     return AxisNoise(density, span[0] - reach, span[1] + reach, bandwidth)
 
 
-def by_axis(means: Means, residuals: Floats, span: Floats, bandwidths: Floats, step: Floats) -> Law:
+def by_axis(landing: Landing, means: Means, residuals: Floats, span: Floats, bandwidths: Floats, step: Floats) -> Law:
     """For residuals that depend neither on the state nor, across the axes, on each other."""
     noises = list(map(_kernel_estimate, residuals.T, span.T, bandwidths))
-    reached = means.lattice.boxes.domain - [[noise.high, noise.low] for noise in noises]
+    reached = landing.lattice.boxes.domain - [[noise.high, noise.low] for noise in noises]
     low, high = (end.clip(*reached.T) for end in means.hull())
-    smoother = Smoother(means.lattice, table_over(low, high, step), noises)
+    smoother = Smoother(landing.lattice, table_over(low, high, step), noises)
     return lambda following: partial(means.read, smoother(following.tensor))
 
 

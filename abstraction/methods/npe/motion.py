@@ -12,6 +12,7 @@ from abstraction.assembly import Bootstrap, Layout
 from abstraction.estimation.misfit import Misfit, look_independent
 from abstraction.grid import Grid
 from abstraction.lattice.boxes import Lattice, breaks, divided, fits
+from abstraction.lattice.landing import Landing
 from abstraction.lattice.motion import Expectation, Resampling, Stage, Step
 from abstraction.lattice.smoothing import reading_work, table_work
 from abstraction.methods.npe import laws
@@ -58,15 +59,15 @@ class _Guard:
 
 @dataclass(frozen=True)
 class _Step:
-    lattice: Lattice
+    landing: Landing
     laws: list[Law]
     guards: list[_Guard]
     blur: Blur | None
     allowance: float = _ITERATION_ERROR
 
-    def __call__(self, function: Floats, outside: float, top: float) -> Callable[[int], Expectation]:
-        following = Next(self.lattice, function - outside, self.blur)
-        return lambda action: partial(self.guards[action], self.laws[action](following), outside, top)
+    def __call__(self, function: Floats, beyond: Floats, top: float) -> Callable[[int], Expectation]:
+        following = Next(self.landing, function, beyond, self.blur)
+        return lambda action: partial(self.guards[action], self.laws[action](following), beyond[0], top)
 
 
 class EstimatedMotion:
@@ -86,7 +87,7 @@ class EstimatedMotion:
     ) -> None:
         recipes, self.estimates = [recipe for recipe, _ in fitted], [estimate for _, estimate in fitted]
         self.layout, self.recipes, self.blank, self.rows = layout, recipes, blank, rows
-        self.bootstrap = bootstrap
+        self.bootstrap, self._borders = bootstrap, recipes[0].borders
         self.axes, risk = len(layout.grid.axes), _FALSE_FIND / len(recipes)
         self._is_flat = any(recipe.depends_on_state for recipe in recipes)
         # In a plane the joint density is cheap, and so nothing is assumed of it.
@@ -121,6 +122,12 @@ class EstimatedMotion:
         spans = np.array([recipe.span for recipe in self.recipes])
         return np.array([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
 
+    @cached_property
+    def _noise(self) -> Floats:
+        """A range that holds it on every level."""
+        widest = np.max([recipe.gaussian_bandwidths for recipe in self.recipes], axis=0)
+        return laws.noise_range(self._span, np.maximum(widest, self._table_step(0)))
+
     def _table_step(self, level: int) -> Floats:
         return self._lengths * _FIRST_STEP / 1.5**level
 
@@ -144,7 +151,7 @@ class EstimatedMotion:
 
     def _work(self, on: Lattice, level: int) -> float | None:
         """None if the tables or the masses would not fit."""
-        sizes, step = np.ptp(on.boxes.domain, axis=1), self._table_step(level)
+        sizes, step = np.ptp(self._borders.around(on.cells, self._noise).grid.domain, axis=1), self._table_step(level)
         beyond = 0 if self._is_separable else np.ptp(self._span, axis=0) + 10 * self._blur(self.recipes, level)
         nodes, work, masses = math.prod((sizes + beyond) / step + 4), 0.0, 0.0
         for recipe in self.recipes:
@@ -165,7 +172,8 @@ class EstimatedMotion:
         """From the resample of that number, or with None from the estimates at hand."""
         points, step = on.points(), self._table_step(level)
         is_joint = not self._is_separable and not all(recipe.depends_on_state for recipe in recipes)
-        blur, found = Blur(on, self._span, self._blur(recipes, level), step) if is_joint else None, []
+        landing = Landing(on, self._borders.around(on.boxes, self._noise))
+        blur, found = Blur(landing.lattice, self._span, self._blur(recipes, level), step) if is_joint else None, []
         for action, recipe in enumerate(recipes):
             rows = self.rows(number or 0, action)
             if recipe.depends_on_state:
@@ -173,13 +181,14 @@ class EstimatedMotion:
                 found.append(laws.by_state(on, estimate))
                 continue
             mean, residuals = recipe.fit_mean(rows)
-            means = Means(on, mean, points, guards[action].doubts_knots)
+            means, residuals = Means(on, mean, points, guards[action].doubts_knots), recipe.within_span(residuals)
+            means.fold(self._borders, self._noise)
             if blur:
                 found.append(laws.jointly(means, residuals, blur))
             else:
                 bandwidths = np.maximum(recipe.gaussian_bandwidths, _LEAST_BLUR / 2 * step)
-                found.append(laws.by_axis(means, residuals, recipe.span, bandwidths, step))
-        return _Step(on, found, guards, blur)
+                found.append(laws.by_axis(landing, means, residuals, recipe.span, bandwidths, step))
+        return _Step(landing, found, guards, blur)
 
     @cached_property
     def _misfits(self) -> list[Misfit]:

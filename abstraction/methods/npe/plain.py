@@ -9,11 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.assembly import Rows
+from abstraction.borders import Unrolled
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.binning_kernels import add_rows_to_bins
 from abstraction.estimation.kernels import Kernel
 from abstraction.grid import Grid
+from abstraction.rows import Rows
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.parallel import Workers
 
@@ -67,6 +68,7 @@ class PlainEstimate:
     following: Floats
     bandwidths: tuple[Floats, Floats]
     kernel: Kernel
+    targets: Grid
 
     @property
     def _most_along(self) -> float:
@@ -89,16 +91,16 @@ class PlainEstimate:
     def _axis_masses(self) -> list[Floats]:
         """For each axis: each sample's mass in each of its intervals, and last in all of them."""
         masses = []
-        for edges, values, bandwidth in zip(self.grid.edges, self.following.T, self.bandwidths[1], strict=True):
+        for edges, values, bandwidth in zip(self.targets.edges, self.following.T, self.bandwidths[1], strict=True):
             below = self.kernel.cdf((edges - values[:, None]) / bandwidth)
             masses.append(np.column_stack([np.diff(below, axis=1), below[:, -1] - below[:, 0]]))
         return masses
 
     def _binned(self, bins: Bins, masses: list[Floats], targets: range) -> Floats:
-        """Shape (*bins, targets). The target after the last cell is the whole domain."""
+        """Shape (*bins, targets). The target after the last cell is all of them together."""
         numbers = np.arange(targets.start, targets.stop)
-        indices = np.unravel_index(np.minimum(numbers, self.grid.size - 1), self.grid.shape)
-        columns = [np.where(numbers < self.grid.size, index, -1) for index in indices]
+        indices = np.unravel_index(np.minimum(numbers, self.targets.size - 1), self.targets.shape)
+        columns = [np.where(numbers < self.targets.size, index, -1) for index in indices]
         totals = np.zeros((bins.size, len(numbers)))
         step = max(_ELEMENTS_PER_TASK // len(numbers), 1)
         for start in range(0, len(self.states), step):
@@ -127,11 +129,11 @@ class PlainEstimate:
         return np.array(ends).reshape(2, self.grid.size, -1)
 
     def _spans(self, nodes: int) -> list[range]:
-        step, total = max(_ELEMENTS_PER_TASK // nodes, 8), self.grid.size + 1
+        step, total = max(_ELEMENTS_PER_TASK // nodes, 8), self.targets.size + 1
         return [range(start, min(start + step, total)) for start in range(0, total, step)]
 
     def enclosure(self, workers: Workers) -> Floats:
-        """Lower and upper bounds, shape (2, cells, cells + 1). The last target is the whole domain."""
+        """Lower and upper bounds, shape (2, cells, targets + 1). The last is for all targets together."""
         bins, masses = self._bins(8 if self.kernel.is_gaussian else 40), self._axis_masses()
         axes = [
             _enclosing_axis(self.kernel, self.grid.edges[axis], per_cell, bins.nodes(axis), self.bandwidths[0][axis])
@@ -160,6 +162,7 @@ class PlainEstimate:
         return np.broadcast_to(values, (2, *values.shape))
 
 
-def rows_of(grid: Grid, bounds_by_action: list[Floats], action: int, cells: Ints) -> Rows:
-    lower, upper = bounds_by_action[action][:, cells]
-    return Rows.of(grid, np.arange(grid.size), (lower[:, :-1], upper[:, :-1]), (1 - upper[:, -1], 1 - lower[:, -1]))
+def rows_of(unrolled: Unrolled, bounds_by_action: list[Floats], action: int, cells: Ints) -> Rows:
+    grid, (lower, upper) = unrolled.grid, bounds_by_action[action][:, cells]
+    rows = Rows.of(grid, np.arange(grid.size), (lower[:, :-1], upper[:, :-1]), (1 - upper[:, -1], 1 - lower[:, -1]))
+    return rows.landed(unrolled)

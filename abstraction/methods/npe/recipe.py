@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from abstraction.borders import Borders
 from abstraction.estimation import bandwidths, regression
 from abstraction.estimation.binning import Bins
 from abstraction.estimation.kernels import Kernel
@@ -35,6 +36,7 @@ class Recipe:
     """
 
     grid: Grid
+    borders: Borders
     data: Log
     mean: Regression | None
     residuals: Floats
@@ -54,13 +56,18 @@ class Recipe:
         # The new mean has taken up the resample's offset, which would otherwise count twice.
         return mean, residuals - residuals.mean(axis=0) + self.residuals.mean(axis=0)
 
+    def within_span(self, residuals: Floats) -> Floats:
+        """Those beyond it are lost to `outside`, unless it matters on which side a step leaves."""
+        return residuals if self.borders.is_plain else residuals.clip(*self.span)
+
     def fit(self, rows: Ints | slice = slice(None), onto: Bins | None = None) -> ResidualEstimate:
         states, (mean, residuals) = self.data.states[rows], self.fit_mean(rows)
         scale: Callable[[Floats], Floats] = np.ones_like
         if self.scaled:
             scale = NoiseScale.fit(states, residuals, self.grid.domain, self.scale_degree)
-        table = ResidualTable.fit(states, residuals / scale(states), self.bins, self.bandwidths, self.kernel, onto)
-        return ResidualEstimate(self.grid, mean, scale, table)
+        scaled = self.within_span(residuals / scale(states))
+        table = ResidualTable.fit(states, scaled, self.bins, self.bandwidths, self.kernel, onto)
+        return ResidualEstimate(self.grid, self.borders, mean, scale, table)
 
     def nodes_for(self, boxes: Grid) -> Bins | None:
         """The corners of even boxes, if they are fewer than the table's own nodes. Fitting onto them saves time."""
@@ -138,9 +145,9 @@ def _require_noise(grid: Grid, residuals: Floats) -> None:
         )
 
 
-def _reachable_span(grid: Grid, residuals: Floats, means: Floats, scales: Floats) -> Floats:
-    """The range of the residuals, less those that would leave the domain from anywhere."""
-    low, high = grid.domain.T
+def _reachable_span(extent: Floats, residuals: Floats, means: Floats, scales: Floats) -> Floats:
+    """The range of the residuals, less those that would pass all of `extent` from anywhere."""
+    low, high = extent.T
     size = high - low
     least, most = ((low - size - means) / scales).min(axis=0), ((high + size - means) / scales).max(axis=0)
     return np.array([residuals.min(axis=0), residuals.max(axis=0)]).clip(least, most)
@@ -153,7 +160,13 @@ def _cross_validate(domain: Floats, states: Floats, values: Floats, floors: Boun
 
 
 def choose(
-    grid: Grid, data: Log, mean: "str | BaseEstimator", rule: bandwidths.Rule | None, kernel: Kernel, seed: int
+    grid: Grid,
+    borders: Borders,
+    data: Log,
+    mean: "str | BaseEstimator",
+    rule: bandwidths.Rule | None,
+    kernel: Kernel,
+    seed: int,
 ) -> Recipe:
     """`mean` is "auto", "linear" or a regressor. Held-out likelihood decides the rest, and under "auto" that too."""
     states, following, domain = data.states, data.following, grid.domain
@@ -188,7 +201,7 @@ def choose(
         )
     else:
         widths = bandwidths.choose(rule, states, values / scales)
-    span = _reachable_span(grid, values / scales, following - values, scales)
+    span = _reachable_span(borders.extent, values / scales, following - values, scales)
     return Recipe(
-        grid, data, chosen, values, scales is not ones, widths, kernel, table_bins(domain, span, widths), span
+        grid, borders, data, chosen, values, scales is not ones, widths, kernel, table_bins(domain, span, widths), span
     )

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import map_coordinates
 
-from abstraction.assembly import Rows, Window
+from abstraction.borders import Borders
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.kernels import Kernel
 from abstraction.estimation.regression import sides_of
 from abstraction.grid import Grid
 from abstraction.methods.npe.table_kernels import box_masses
-from abstraction.runtime.arrays import Floats, Ints, lattice, offsets_of
+from abstraction.rows import Rows, Window
+from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, offsets_of
 
 _TAIL_BANDWIDTHS = 3.5
 _ROUND_OFF = 1e-12
@@ -130,17 +131,18 @@ def _within(bins: Bins, points: Floats) -> Floats:
 @dataclass(frozen=True)
 class ResidualEstimate:
     grid: Grid
+    borders: Borders
     mean: Callable[[Floats], Floats]
     scale: Callable[[Floats], Floats]
     table: ResidualTable
 
-    def _window(self, means: Floats, scales: Floats, cells: int) -> Window:
-        low, high = ((means + scales * end).reshape(cells, -1, means.shape[1]) for end in self.table.span)
-        return Window.covering(self.grid, low.min(axis=1), high.max(axis=1))
+    def _reached(self, points: Floats) -> tuple[Floats, Floats, Bounds]:
+        """The mean and the scale at each point, and the box that its steps stay in."""
+        means, scales = self.mean(points), self.scale(points)
+        return means, scales, (means + scales * self.table.span[0], means + scales * self.table.span[1])
 
     def width(self, cells: Ints) -> int:
-        centres = self.grid.centres[cells]
-        return self._window(self.mean(centres), self.scale(centres), len(cells)).size
+        return Window.covering(self.grid, *self._reached(self.grid.centres[cells])[2]).size
 
     def pieces(self, cells: Ints, bandwidths: tuple[Floats, Floats]) -> list[int]:
         """Into how many pieces each axis of a cell is cut, so that the estimate is smooth across each."""
@@ -157,17 +159,19 @@ class ResidualEstimate:
         return counts
 
     def masses_from(self, points: Floats) -> sparse.csr_array:
-        """The mass of each cell from each point, shape (points, cells)."""
-        means, scales, blocks = self.mean(points), self.scale(points), []
-        step = max(_MASSES_PER_BLOCK // self._window(means, scales, len(points)).size, 1)
+        """The mass of each cell and exit from each point. That of `outside` is left out."""
+        (means, scales, (low, high)), blocks = self._reached(points), []
+        unrolled = self.borders.unrolled(self.grid, low.min(axis=0), high.max(axis=0))
+        states = unrolled.states(np.arange(unrolled.grid.size)).astype(np.int32)
+        step = max(_MASSES_PER_BLOCK // Window.covering(unrolled.grid, low, high).size, 1)
         for rows in (slice(start, start + step) for start in range(0, len(points), step)):
-            window = self._window(means[rows], scales[rows], len(points[rows]))
+            window = Window.covering(unrolled.grid, low[rows], high[rows])
             edges = [(window.edges(k) - means[rows, k, None]) / scales[rows, k, None] for k in range(points.shape[1])]
             masses = self.table.masses(points[rows], edges)
             kept = masses > 0
             offsets = offsets_of(np.count_nonzero(kept, axis=1)).astype(np.int32)
-            entries = masses[kept], window.targets.astype(np.int32)[kept], offsets
-            blocks.append(sparse.csr_array(entries, shape=(len(masses), self.grid.size)))
+            entries = masses[kept], states[window.targets[kept]], offsets
+            blocks.append(sparse.csr_array(entries, shape=(len(masses), self.grid.size + self.borders.exits)))
         return sparse.vstack(blocks, format="csr")
 
     def _ranges(
@@ -195,7 +199,8 @@ class ResidualEstimate:
         least, most = means.copy(), means.copy()
         least[crossed], most[crossed] = sides.min(axis=0), sides.max(axis=0)
         low, high = least + scales * self.table.span[0], most + scales * self.table.span[1]
-        window = Window.covering(grid, low.min(axis=1), high.max(axis=1))
+        unrolled = self.borders.unrolled(grid, low.min(axis=(0, 1)), high.max(axis=(0, 1)))
+        window = Window.covering(unrolled.grid, low.min(axis=1), high.max(axis=1))
         edges, shape = [window.edges(k) for k in range(dimension)], [len(along) for along in fractions]
         ranges = self._ranges(points, means, scales, edges, shape)
         if len(crossed):
@@ -205,7 +210,7 @@ class ResidualEstimate:
                 ranges[number][crossed] = extreme([side[number] for side in by_side], axis=0)
         lower, upper, least_leaving, most_leaving = ranges
         outside = least_leaving[:, 0] - _ROUND_OFF, most_leaving[:, 0] + _ROUND_OFF
-        return Rows.of(grid, window.targets, (lower, upper), outside)
+        return Rows.of(unrolled.grid, window.targets, (lower, upper), outside).landed(unrolled)
 
 
 def _extremes(values: Floats) -> tuple[Floats, Floats]:
