@@ -1,6 +1,6 @@
 """From each method's rows to a model, and what the methods say about it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -12,7 +12,7 @@ from abstraction.imdp import IMDP, OUTSIDE
 from abstraction.lattice.motion import Motion
 from abstraction.regions import Regions, cover
 from abstraction.rows import Rows
-from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
+from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
 from abstraction.runtime.errors import TooLarge
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
@@ -99,13 +99,13 @@ class Abstraction:
 class Bootstrap:
     """`replicate(i)` is the estimate at the cells' centres from resample i, and from the data itself for i = 0.
 
-    `unseen` is the probability, for each action and step, of what no sample and so no resample shows.
+    `unseen` is the probability, for each cell and action, of what no sample and so no resample shows.
     """
 
     replicate: Callable[[int], IMDP]
     count: int
     confidence: float
-    unseen: Sequence[float]
+    unseen: Floats
 
 
 def _blank_rows(layout: Layout, count: int, dense: bool) -> Rows:

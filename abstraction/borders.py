@@ -4,7 +4,7 @@ An *exit* is the part of the outside that lies in one set of regions. Exit 0 lie
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +12,21 @@ import numpy as np
 from abstraction.grid import Grid
 from abstraction.regions import Regions, in_boxes, merged_edges
 from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.warp import Warp
 
 FAR = 1e101  # Beyond any number in a study.
 
 
 class Strip(NamedTuple):
-    """One axis of an `Unrolled`. Each interval has its place among the grid's own, or -1, and among the blocks."""
+    """One axis of an `Unrolled`. Each interval has its place among the grid's own, or -1, and among the blocks.
+
+    `parts` has the stretch of its own interval that each stands for, as two fractions. None means all of it.
+    """
 
     edges: Floats
     sources: Ints
     blocks: Ints
+    parts: Floats | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,7 @@ class Borders:
     """`blocks` cut the domain and the regions that pass it, and `exit_of` has their shape. Past them lies exit 0.
 
     `labels` has, for each region, the exits that lie in it. `open_exits` are those that a step could land in.
+    Along an axis in `warps`, steps are taken on another scale than the grid's.
     """
 
     domain: Floats
@@ -56,6 +62,7 @@ class Borders:
     exit_of: Ints
     open_exits: Ints
     labels: Mapping[str, Mask]
+    warps: Mapping[int, Warp] = field(default_factory=dict)
 
     @classmethod
     def of(cls, domain: Floats, regions: Regions) -> "Borders":
@@ -76,13 +83,16 @@ class Borders:
 
     @property
     def is_plain(self) -> bool:
-        """Whether all that leaves the domain is simply outside."""
-        return self.exits == 1
+        """Whether all that leaves the domain is simply outside, and the rest is where it seems to be."""
+        return self.exits == 1 and not self.warps
 
     @property
     def extent(self) -> Floats:
         """The box beyond which nothing changes any more, shape (axes, 2)."""
-        return np.array([along[np.abs(along) < FAR][[0, -1]] for along in self.blocks.edges])
+        extent = np.array([along[np.abs(along) < FAR][[0, -1]] for along in self.blocks.edges])
+        for axis, warp in self.warps.items():
+            extent[axis] += -warp.slack, warp.slack
+        return extent
 
     def exit_at(self, points: Floats) -> Ints:
         return np.append(self.exit_of, 0)[self.blocks.locate(points.clip(-FAR, FAR))]
@@ -94,7 +104,15 @@ class Borders:
         sources = np.where(middles < own[-1], np.searchsorted(own, middles) - 1, -1)
         blocks = np.searchsorted(cuts, middles).clip(1, len(cuts) - 1) - 1
         first, last = self.extent[axis] + np.diff(own).min() * np.array([-1, 1])
-        return Strip(edges.clip(min(low, first), max(high, last)), sources, blocks)
+        parts = None
+        if warp := self.warps.get(axis):
+            edges = np.where(edges == own[-1], np.nextafter(edges, np.inf), edges)  # The last cell holds both edges.
+            edges, parts = warp(edges), warp.parts(edges)
+        edges = edges.clip(min(low, first), max(high, last))
+        kept = np.diff(edges) > 0
+        return Strip(
+            np.append(edges[:-1][kept], edges[-1]), sources[kept], blocks[kept], None if parts is None else parts[kept]
+        )
 
     def unrolled(self, grid: Grid, low: Floats, high: Floats) -> Unrolled:
         """It tells where every step lands that stays between `low` and `high`."""

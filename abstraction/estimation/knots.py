@@ -15,6 +15,8 @@ import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 
+# As a share of its axis's range.
+ATOM_RADIUS = 1e-7
 _MOST_KNOTS = 6
 _CUTS = 64
 _MOST_AXES_FOR_SLANTS = 4
@@ -61,6 +63,27 @@ class Knot:
         """Which boxes meet the slab, in more than a face."""
         middle, radius = (lows + highs) / 2 @ self.normal, 0.999 * (highs - lows) / 2 @ np.abs(self.normal)
         return (middle + radius > self.low) & (middle - radius < self.high)
+
+
+@dataclass(frozen=True)
+class Atom(Knot):
+    """A thin slab in which the mean has a value of its own. After a dry day, rain is not what it is after a drizzle."""
+
+    @classmethod
+    def at(cls, domain: Floats, axis: int, value: float) -> "Atom":
+        place = (value - domain[axis].mean()) / np.ptp(domain[axis]) * 2
+        return cls(tuple(np.eye(len(domain))[axis]), place, True, place - 2 * ATOM_RADIUS, place + 2 * ATOM_RADIUS)
+
+    def terms(self, states: Floats) -> Floats:
+        return np.ones((len(states), 1))
+
+    def features(self, states: Floats) -> Floats:
+        return (np.abs(states[:, [self.axis]] - self.place) <= 1.01 * (self.high - self.place)).astype(np.float64)
+
+    def may_cross(self, lows: Floats, highs: Floats) -> Mask:
+        """Boxes as thin as the slab are cut to fit it."""
+        low, high = lows[:, self.axis], highs[:, self.axis]
+        return (low < self.high) & (high > self.low) & (high - low > 2 * (self.high - self.low))
 
 
 def _searched_features(knot: Knot, states: Floats) -> Floats:

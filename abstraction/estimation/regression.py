@@ -8,7 +8,7 @@ from functools import cache, partial
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from abstraction.estimation.knots import Knot, Search
+from abstraction.estimation.knots import Atom, Knot, Search
 from abstraction.estimation.polynomial import Polynomial, in_unit_box, monomials
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError
@@ -105,6 +105,8 @@ def _can_carry(degree: int, axes: int, samples: int) -> bool:
 
 
 def _described(knot: Knot, domain: Floats) -> str:
+    if isinstance(knot, Atom):
+        return f"a value of its own at an atom of axis {knot.axis + 1}"
     if knot.is_slanted:
         return f"a slanted jump across axes {', '.join(str(axis + 1) for axis in np.flatnonzero(knot.normal))}"
     place = domain[knot.axis].mean() + knot.place * np.ptp(domain[knot.axis]) / 2
@@ -134,37 +136,41 @@ def _loss(mean: Regression, states: Floats, following: Floats) -> float:
     return float(np.log((mean.held_out_residuals(states, following) ** 2).mean(axis=0) + 1e-300).sum())
 
 
-def _best_degree(states: Floats, following: Floats, domain: Floats, patience: int) -> int:
+def _best_degree(states: Floats, following: Floats, domain: Floats, given: Sequence[Knot], patience: int) -> int:
     """The degree with the least held-out error. The search ends after `patience` degrees that do not help."""
     losses: dict[int, float] = {}
     for degree in _DEGREES:
         if losses and not _can_carry(degree, len(domain), len(states)):
             break
-        losses[degree] = _loss(polynomial(degree, domain), states, following)
+        losses[degree] = _loss(polynomial(degree, domain, given), states, following)
         if len(losses) - list(losses).index(min(losses, key=losses.__getitem__)) > patience:
             break
     return min(losses, key=losses.__getitem__)
 
 
-def best_mean(states: Floats, following: Floats, domain: Floats) -> Regression:
-    """A polynomial, with jumps and corners if they explain the samples better than more degrees do."""
+def _design(states: Floats, given: Sequence[Knot], degree: int) -> Floats:
+    return np.hstack([monomials(states, degree), *(knot.features(states) for knot in given)])
+
+
+def best_mean(states: Floats, following: Floats, domain: Floats, given: Sequence[Knot] = ()) -> Regression:
+    """A polynomial with the `given` knots, and with more if they explain the samples better than more degrees do."""
     stride = -(-len(states) // _SAMPLES_FOR_CHOICE)
     states, following = states[::stride], following[::stride]
-    best, scaled = _best_degree(states, following, domain, 2), in_unit_box(states, domain)
-    search, smooth = Search(scaled, following - following.mean(axis=0)), cache(partial(monomials, scaled))
+    best, scaled = _best_degree(states, following, domain, given, 2), in_unit_box(states, domain)
+    search, smooth = Search(scaled, following - following.mean(axis=0)), cache(partial(_design, scaled, given))
     is_curved = best > 1 and search.criterion(smooth(best), []) < search.criterion(smooth(1), [])
     # A curve can be bending around a knot and so hide it, and then the search starts from lower degrees too.
     if not is_curved and best <= 3 and not search.next_knot(smooth(1), [], search.directions(slanted=best > 1)):
-        return polynomial(best, domain)
+        return polynomial(best, domain, given)
     if len(domain) == 1:  # A ripple shows only at a high degree, and on a line those are cheap to try.
-        best = _best_degree(states, following, domain, len(_DEGREES))
+        best = _best_degree(states, following, domain, given, len(_DEGREES))
     unknotted = min(search.criterion(smooth(degree), []) for degree in _DEGREES if degree <= best)
     score, knotted = unknotted + _NEARLY_AS_GOOD, None
     for degree in (degree for degree in _DEGREES_WITH_KNOTS if degree <= best):
         knots = search.knots(smooth(degree), score)
         if knots and (own := search.criterion(smooth(degree), knots)) < score:
-            score, knotted = own, polynomial(degree, domain, knots)
-    plain = polynomial(best, domain)
+            score, knotted = own, polynomial(degree, domain, [*given, *knots])
+    plain = polynomial(best, domain, given)
     # The criterion favours few terms, so a corner could stand in for a smooth bend. A real one has a clear place.
     is_real = knotted and score < unknotted and all(knot.is_located for knot in knotted.knots)
     if knotted and is_real and _loss(knotted, states, following) < _loss(plain, states, following):

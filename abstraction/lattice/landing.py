@@ -3,8 +3,9 @@
 import numpy as np
 
 from abstraction.borders import Unrolled
+from abstraction.lattice import bernstein
 from abstraction.lattice.boxes import Lattice
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import Floats
 
 
 class Landing:
@@ -13,13 +14,23 @@ class Landing:
     def __init__(self, on: Lattice, unrolled: Unrolled) -> None:
         self.own, self.is_plain = on, unrolled.grid is on.boxes
         self.lattice = on if self.is_plain else Lattice(unrolled.grid, unrolled.grid, on.degrees)
-        self.states: Ints = unrolled.states(np.arange(unrolled.grid.size))
+        self._states = unrolled.states(np.arange(0 if self.is_plain else unrolled.grid.size))
+        self._restrictions = []
+        for axis, strip in enumerate(unrolled.strips):
+            if strip.parts is not None:
+                changed = np.flatnonzero((strip.parts != [0, 1]).any(axis=1))
+                self._restrictions.append(
+                    (axis, changed, bernstein.restriction(on.degrees[axis], *strip.parts[changed].T))
+                )
 
     def function(self, function: Floats, beyond: Floats) -> Floats:
         """On the unrolled boxes, given a value for each exit."""
         if self.is_plain:
             return function - beyond[0]
-        return np.vstack([function, np.repeat(beyond[:, None], self.own.terms, axis=1)])[self.states] - beyond[0]
-
-    def tensor(self, function: Floats, beyond: Floats) -> Floats:
-        return self.lattice.as_tensor(self.function(function, beyond))
+        landed = np.vstack([function, np.repeat(beyond[:, None], self.own.terms, axis=1)])[self._states] - beyond[0]
+        shape = self.lattice.boxes.shape
+        table = landed.reshape(*shape, *np.add(self.own.degrees, 1))
+        for axis, changed, matrices in self._restrictions:
+            moved = np.moveaxis(table, (axis, len(shape) + axis), (0, 1))
+            moved[changed] = np.einsum("bij,bj...->bi...", matrices, moved[changed])
+        return landed

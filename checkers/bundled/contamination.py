@@ -10,9 +10,10 @@ from checkers.problem import Problem
 _MOST_SWEEPS = 200
 
 
-def shift(model: IMDP, problem: Problem, values: Floats, share: float, outcome: float) -> Floats:
-    """The change in `values`, the problem's own, if each step ends in `outcome` (0 or 1) with that probability."""
+def shift(model: IMDP, problem: Problem, values: Floats, shares: Floats, outcome: float) -> Floats:
+    """The change in `values`, the problem's own, if each step ends in `outcome` (0 or 1) with each cell's share."""
     states = np.flatnonzero(problem.undecided)
+    share, least = np.pad(shares, (0, model.states - len(shares)))[states], shares.min()
     bellman = Bellman(model, states, problem.aim, problem.nature)
     current = values.copy() if problem.steps is None else problem.goal.astype(np.float64)
     remainder = 0.0
@@ -21,7 +22,7 @@ def shift(model: IMDP, problem: Problem, values: Floats, share: float, outcome: 
         change = np.abs(stepped - current[states]).max(initial=0)
         current[states] = stepped
         if problem.steps is None:
-            remainder = change * (1 - share) / share  # The step is a contraction, so this much at most is to come.
+            remainder = change * (1 - least) / least  # The step is a contraction, so this much at most is to come.
             if remainder <= 0.05 * np.abs(current - values).max() + 1e-6:
                 break
     return np.abs(current - values) + remainder

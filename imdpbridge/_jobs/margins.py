@@ -45,10 +45,10 @@ def _bootstrap_margins(
     central = job(0, [solution.lower for solution in solutions])
     replicates = workers.compute(partial(job, guesses=list(central)), range(1, bootstrap.count + 1), "Bootstrap")
     deviations = (np.array(list(replicates)) - central).transpose(1, 0, 2)
-    estimate, margins = bootstrap.replicate(0), []
+    estimate, unseen, margins = bootstrap.replicate(0), bootstrap.unseen.max(axis=1), []
     for problem, values, spread in zip(problems, central, deviations, strict=True):
         band = simultaneous_band(spread, bootstrap.confidence)
-        below, above = (band + shift(estimate, problem, values, max(bootstrap.unseen), outcome) for outcome in (0, 1))
+        below, above = (band + shift(estimate, problem, values, unseen, outcome) for outcome in (0, 1))
         margins.append((below, above))
     return margins
 

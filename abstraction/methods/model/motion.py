@@ -133,7 +133,7 @@ class _Step:
         return values @ self.lattice.from_values
 
     def __call__(self, function: Floats, beyond: Floats, top: float) -> Callable[[int], Expectation]:
-        tensor = self.landing.tensor(function, beyond)
+        tensor = self.landing.lattice.as_tensor(self.landing.function(function, beyond))
         # A range of 0 would leave nothing for the round-off of the last sum.
         spread = max(float(max(function.max(), *beyond) - min(function.min(), *beyond)), 1e-3)
         held: dict[GaussianSmoother, Table] = {}

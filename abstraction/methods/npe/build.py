@@ -6,16 +6,15 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator
 
 from abstraction.assembly import Abstraction, Bootstrap, Layout, RowSource, assemble, assemble_if_room, require_room
 from abstraction.borders import FAR, Unrolled
 from abstraction.estimation import bandwidths
 from abstraction.estimation.kernels import Kernel
-from abstraction.grid import Grid
 from abstraction.imdp import IMDP
-from abstraction.methods.npe import plain, recipe
+from abstraction.methods.npe import plain, recipe, support
+from abstraction.methods.npe.latent import Latent, to_latent
 from abstraction.methods.npe.motion import EstimatedMotion
 from abstraction.methods.npe.plain import PlainEstimate
 from abstraction.methods.npe.recipe import Recipe
@@ -30,40 +29,11 @@ from abstraction.sources.logs.log import Log
 from abstraction.sources.simulator import stream
 from abstraction.sources.system import transitions_by_action
 
-_FEWEST_SAMPLES, _DEFAULT_SAMPLES = 30, 20_000
-_NEIGHBOURS = 5
+_DEFAULT_SAMPLES = 20_000
+_SMALLEST_RESAMPLE = 0.25
 _LARGE_ENTRIES = 1_000_000
 
 Fit = Recipe | PlainEstimate
-
-
-def _require_usable(grid: Grid, data: Log, action: str | None) -> None:
-    which = "" if action is None else f" for action {action!r}"
-    if len(data.states) < _FEWEST_SAMPLES:
-        raise InputError(
-            f"There are {len(data.states)} transitions{which} in the domain, and npe needs {_FEWEST_SAMPLES}."
-        )
-    for axis, before, after in zip(grid.axes, data.states.T, data.following.T, strict=True):
-        if np.ptp(before) == 0 or np.ptp(after) == 0:
-            raise InputError(f"{axis!r} is constant{which}, so it has no density. Take that axis out of the state.")
-        values, counts = np.unique(after, return_counts=True)
-        if counts.max() > len(after) / 2 or (after == before).mean() > 0.8:
-            how = f"equal {values[np.argmax(counts)]:g}" if counts.max() > len(after) / 2 else "equal the value before"
-            raise InputError(
-                f"Most next values of {axis!r}{which} {how}, so there is no density to estimate. "
-                "If the readings are coarse, log more digits or take longer steps."
-            )
-
-
-def _without_data(grid: Grid, states: Floats) -> Mask:
-    """Cells with too few samples within a bandwidth of them. There an estimate would only extrapolate."""
-    scott = len(states) ** (-1 / (states.shape[1] + 4)) * states.std(axis=0)
-    reach = scott + [np.median(np.diff(edges)) / 2 for edges in grid.edges]
-    origin = grid.domain[:, 0]
-    tree = KDTree((states - origin) / reach)
-    return np.isinf(
-        tree.query((grid.centres - origin) / reach, [_NEIGHBOURS], p=np.inf, distance_upper_bound=1)[0][:, 0]
-    )
 
 
 def resample(data: Log, rng: np.random.Generator) -> Ints:
@@ -73,10 +43,16 @@ def resample(data: Log, rng: np.random.Generator) -> Ints:
     return ((rng.integers(count, size=(-(-count // length), 1)) + np.arange(length)) % count).ravel()[:count]
 
 
-def _rows_of(logs: list[Log], seed: int, number: int, action: int) -> Ints:
-    """Those of one resample. Number 0 is the data itself."""
+def _rows_of(logs: list[Log], seen: Sequence[float], seed: int, number: int, action: int) -> Ints:
+    """Those of one resample. Number 0 is the data itself.
+
+    Values that were filled in beyond a limit only repeat the fit, so a resample is smaller by their share.
+    """
     data = logs[action]
-    return resample(data, stream(seed, "bootstrap", number, action)) if number else np.arange(len(data.states))
+    if not number:
+        return np.arange(len(data.states))
+    rows = resample(data, stream(seed, "bootstrap", number, action))
+    return rows[: math.ceil(len(rows) * max(seen[action], _SMALLEST_RESAMPLE))]
 
 
 def _everywhere(layout: Layout) -> Unrolled:
@@ -92,11 +68,11 @@ def _residual_rows(estimates: list[ResidualEstimate], pieces: list[int] | None, 
 
 
 def _replicate(
-    layout: Layout, fits: Sequence[Fit], logs: list[Log], width: int, blank: Mask, seed: int, number: int
+    layout: Layout, fits: Sequence[Fit], rows_of: Callable[[int, int], Ints], width: int, blank: Mask, number: int
 ) -> IMDP:
     estimates, masses = [], []
     for action, fit in enumerate(fits):
-        rows = _rows_of(logs, seed, number, action)
+        rows = rows_of(number, action)
         if isinstance(fit, Recipe):
             estimates.append(fit.fit(rows))
         else:
@@ -119,14 +95,14 @@ def _fit_residuals(choose: Callable[[Log], Recipe], data: Log) -> tuple[Recipe, 
 
 
 def _residual_source(
-    request: Request, mean: "str | BaseEstimator", logs: list[Log], blank: Mask
+    request: Request, mean: "str | BaseEstimator", logs: list[Log], latent: Latent, blank: Mask
 ) -> tuple[list[tuple[Recipe, ResidualEstimate]], RowSource]:
     options = request.options
     kernel = Kernel(options.kernel)
     choose = partial(
         recipe.choose,
         request.layout.grid,
-        request.layout.borders,
+        latent,
         mean=mean,
         rule=options.bandwidth,
         kernel=kernel,
@@ -142,11 +118,6 @@ def _residual_source(
     width = max(estimate.width(some) for estimate in estimates)
     rows = partial(_residual_rows, estimates, pieces)
     return fitted, RowSource(rows, width, math.prod(count + 1 for count in pieces) // 2, blank)
-
-
-def _local_samples(grid: Grid, data: Log, bandwidth: Floats) -> float:
-    """How many samples the estimate at one state rests on."""
-    return len(data.states) * float(np.minimum(3.5 * bandwidth / np.ptp(grid.domain, axis=1), 1).prod())
 
 
 def _assumptions(bootstrap: Bootstrap | None, on_lattice: bool) -> list[str]:
@@ -171,8 +142,11 @@ def build(request: Request) -> Abstraction:
     _resamples(options, 0)
     logs = transitions_by_action(system, options.samples or _DEFAULT_SAMPLES, seed, workers)
     for data, action in zip(logs, system.actions, strict=True):
-        _require_usable(grid, data, action)
-    blank = np.column_stack([_without_data(grid, data.states) for data in logs])
+        support.require_usable(grid, data, action, takes_atoms=not as_printed)
+    latent = Latent.none(layout.borders, len(logs))
+    if not as_printed:
+        logs, latent = to_latent(logs, layout.borders, seed)
+    blank = np.column_stack([support.without_data(grid, data.states, latent.steps) for data in logs])
     if blank.all():
         raise InputError("No cell has enough samples near it. Use more samples, or a domain that fits the data.")
     fits: list[Fit]
@@ -187,7 +161,7 @@ def build(request: Request) -> Abstraction:
         fits = list(plains)
         source = _plain_source(layout, [fit.enclosure(workers) for fit in plains], blank)
     else:
-        fitted, source = _residual_source(request, mean, logs, blank)
+        fitted, source = _residual_source(request, mean, logs, latent, blank)
         fits = [chosen for chosen, _ in fitted]
     model = assemble_if_room(layout, source, workers)
     estimators = [
@@ -203,19 +177,29 @@ def build(request: Request) -> Abstraction:
         "samples": sum(len(data.states) for data in logs),
         "estimators": estimators,
     }
+    if ties := latent.describe(grid.axes):
+        details["ties"] = ties
     entries = model.entries if isinstance(model, IMDP) else _LARGE_ENTRIES
     count, bootstrap = _resamples(options, entries + sum(chosen.bins.size for chosen, _ in fitted) // 2), None
+    rows = partial(_rows_of, logs, latent.seen, seed)
     if count:
-        # An event that never showed in n samples may still have a probability of 3 / n.
-        local = [_local_samples(grid, data, fit.bandwidths[0]) for data, fit in zip(logs, fits, strict=True)]
-        replicate = partial(_replicate, layout, fits, logs, source.width, blank, seed)
-        bootstrap = Bootstrap(replicate, count, options.confidence, [3 / max(samples, 3) for samples in local])
+        unseen = [support.unseen_chance(grid, d.states, fit.bandwidths[0]) for d, fit in zip(logs, fits, strict=True)]
+        replicate = partial(_replicate, layout, fits, rows, source.width, blank)
+        bootstrap = Bootstrap(replicate, count, options.confidence, np.column_stack(unseen))
         details["confidence"] = options.confidence
     motion: EstimatedMotion | str = 'mean = "none" runs the paper\'s estimator as it was printed'
     if fitted:
-        rows = partial(_rows_of, logs, seed)
-        motion = EstimatedMotion(layout, fitted, blank, bootstrap, rows, _assumptions(bootstrap, on_lattice=True))
-    guarantee, assumptions = "asymptotic" if bootstrap else "estimate", _assumptions(bootstrap, on_lattice=False)
+        motion = EstimatedMotion(
+            layout, fitted, blank, bootstrap, rows, _assumptions(bootstrap, True) + latent.assumptions(grid.axes)
+        )
+    guarantee = "asymptotic" if bootstrap else "estimate"
+    if any(chosen.is_too_rounded for chosen, _ in fitted):
+        warn(
+            "Rounding is most of what changes from one reading to the next, so the result has no guarantee. "
+            "Log more digits, or take longer steps."
+        )
+        guarantee = "estimate"
+    assumptions = _assumptions(bootstrap, False) + latent.assumptions(grid.axes)
     return Abstraction(
         layout, model, guarantee, assumptions, details, blank, encloses=False, bootstrap=bootstrap, motion=motion
     )

@@ -1,7 +1,6 @@
 """One action's estimated step on a lattice. The way depends on what the residuals were found to depend on."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,8 +24,8 @@ class Next:
     """The function after the step, less its value outside, in the forms that the laws need."""
 
     def __init__(self, landing: Landing, function: Floats, beyond: Floats, blur: "Blur | None") -> None:
-        self.tensor, terms = landing.tensor(function, beyond), landing.own.terms
-        self.means = np.append(function @ np.full(terms, 1 / terms), beyond) - beyond[0]
+        landed, lattice = landing.function(function, beyond), landing.lattice
+        self.tensor, self.means = lattice.as_tensor(landed), landed @ np.full(lattice.terms, 1 / lattice.terms)
         self.spectrum: Spectrum = blur.frame.spectrum(blur.smoother(self.tensor)) if blur else np.empty(0, complex)
 
 
@@ -117,9 +116,10 @@ def jointly(means: Means, residuals: Floats, blur: Blur) -> Law:
     return lambda following: partial(means.read, blur.frame.table(following.spectrum * shifts))
 
 
-def by_state(lattice: Lattice, estimate: ResidualEstimate) -> Law:
+def by_state(landing: Landing, estimate: ResidualEstimate, noise: Floats) -> Law:
     """For any residuals: the mass of each box from each corner, and multilinear between the corners."""
-    masses = replace(estimate, grid=lattice.boxes).masses_from(lattice.corner_points())
+    lattice = landing.own
+    masses = estimate.masses_from(lattice.corner_points(), landing.lattice.boxes, noise)
     from_corners = lattice.between_corners().T @ lattice.from_values
 
     def law(following: Next) -> Expectation:

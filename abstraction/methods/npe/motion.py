@@ -40,18 +40,19 @@ class _Guard:
     """For one action. `shift` is how far its mean may be off in each box, in lengths of the noise."""
 
     blank: Mask
-    unseen: float = 0.0
+    unseen: Floats | None = None
     shift: Floats | None = None
     doubts_knots: bool = False
 
     def __call__(self, expectation: Expectation, outside: float, top: float, boxes: Ints) -> Floats:
         function = expectation(boxes)
-        added = np.full(len(boxes), (1 - self.unseen) * outside + self.unseen * top)
+        unseen = np.zeros(len(boxes)) if self.unseen is None else self.unseen[boxes]
+        added = (1 - unseen) * outside + unseen * top
         if self.shift is not None:  # A shift of Gaussian noise can add this much to a mean, and no more.
             rows = np.flatnonzero(self.shift[boxes])
             level = (function[rows].mean(axis=1) + outside - (top - 1)).clip(1e-9, 1)
             added[rows] += ndtr(ndtri(level) + self.shift[boxes[rows]]) - level
-        function *= 1 - self.unseen
+        function *= 1 - unseen[:, None]
         function += added[:, None]
         function[self.blank[boxes]] = top
         return function
@@ -87,7 +88,7 @@ class EstimatedMotion:
     ) -> None:
         recipes, self.estimates = [recipe for recipe, _ in fitted], [estimate for _, estimate in fitted]
         self.layout, self.recipes, self.blank, self.rows = layout, recipes, blank, rows
-        self.bootstrap, self._borders = bootstrap, recipes[0].borders
+        self.bootstrap, self._borders = bootstrap, recipes[0].latent.borders
         self.axes, risk = len(layout.grid.axes), _FALSE_FIND / len(recipes)
         self._is_flat = any(recipe.depends_on_state for recipe in recipes)
         # In a plane the joint density is cheap, and so nothing is assumed of it.
@@ -126,7 +127,13 @@ class EstimatedMotion:
     def _noise(self) -> Floats:
         """A range that holds it on every level."""
         widest = np.max([recipe.gaussian_bandwidths for recipe in self.recipes], axis=0)
-        return laws.noise_range(self._span, np.maximum(widest, self._table_step(0)))
+        unscaled = laws.noise_range(self._span, np.maximum(widest, self._table_step(0)))
+        scales = [
+            estimate.scale(recipe.data.states).max(axis=0)
+            for recipe, estimate in zip(self.recipes, self.estimates, strict=True)
+        ]
+        scaled = unscaled * np.max(scales, axis=0)
+        return np.array([np.minimum(unscaled, scaled)[0], np.maximum(unscaled, scaled)[1]])
 
     def _table_step(self, level: int) -> Floats:
         return self._lengths * _FIRST_STEP / 1.5**level
@@ -178,7 +185,7 @@ class EstimatedMotion:
             rows = self.rows(number or 0, action)
             if recipe.depends_on_state:
                 estimate = self.estimates[action] if number is None else recipe.fit(rows, recipe.nodes_for(on.boxes))
-                found.append(laws.by_state(on, estimate))
+                found.append(laws.by_state(landing, estimate, self._noise))
                 continue
             mean, residuals = recipe.fit_mean(rows)
             means, residuals = Means(on, mean, points, guards[action].doubts_knots), recipe.within_span(residuals)
@@ -198,7 +205,8 @@ class EstimatedMotion:
 
     def _guards(self, on: Lattice, with_allowances: bool) -> list[_Guard]:
         centres = on.boxes.centres
-        guards = [_Guard(blank) for blank in self.blank[self.layout.grid.locate(centres)].T]
+        cells = self.layout.grid.locate(centres)
+        guards = [_Guard(blank) for blank in self.blank[cells].T]
         if not (with_allowances and self.bootstrap):
             return guards
         for action, (recipe, estimate) in enumerate(zip(self.recipes, self.estimates, strict=True)):
@@ -206,7 +214,9 @@ class EstimatedMotion:
             if recipe.depends_on_state and recipe.mean and recipe.mean.knots:  # Its masses are for one side alone.
                 off += Means(on, estimate.mean, on.points(), with_doubts=True).doubts()
             shift = np.linalg.norm(off / recipe.noise_lengths, axis=1) if off.any() else None
-            guards[action] = _Guard(guards[action].blank, self.bootstrap.unseen[action], shift, doubts_knots=True)
+            guards[action] = _Guard(
+                guards[action].blank, self.bootstrap.unseen[cells, action], shift, doubts_knots=True
+            )
         return guards
 
     def _guarded(self, on: Lattice, level: int) -> _Step:

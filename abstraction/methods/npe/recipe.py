@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from abstraction.borders import Borders
 from abstraction.estimation import bandwidths, regression
 from abstraction.estimation.binning import Bins
 from abstraction.estimation.kernels import Kernel
 from abstraction.estimation.misfit import shape_varies, size_varies
 from abstraction.estimation.regression import NoiseScale, Regression
 from abstraction.grid import Grid
-from abstraction.methods.npe.residual import ResidualEstimate, ResidualTable, table_bins
+from abstraction.methods.npe.latent import Latent
+from abstraction.methods.npe.residual import ResidualEstimate, ResidualTable, shrunk, table_bins
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.errors import InputError
 from abstraction.sources.logs.log import Log
@@ -26,6 +26,7 @@ _FALSE_FIND, _CLEAR_EVIDENCE = 0.005, 3.5
 _UNEXPLAINED_SHARE = 0.1
 _RIVAL_SMOOTHING = 0.6
 _SHORTEST_LENGTH = 20
+_MOST_EXCESS = 0.75
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,11 @@ class Recipe:
     """With no `mean` the residuals are the next states themselves, which is the plain estimator.
 
     `span`, of shape (2, axes), is the range of the scaled residuals that can lead into the domain.
+    `hidden` says how much of the rounding is taken for an error of the reading that later steps do not inherit.
     """
 
     grid: Grid
-    borders: Borders
+    latent: Latent
     data: Log
     mean: Regression | None
     residuals: Floats
@@ -46,10 +48,27 @@ class Recipe:
     bins: Bins
     span: Floats
     scale_degree: int = 2
+    hidden: float = 0.5
+
+    @property
+    def _excess(self) -> Floats:
+        """The variance that rounding adds to the residuals.
+
+        Spreading a reading out, and rounding the estimate again, each add that of the rounding. A state that lies
+        hidden behind its reading adds it twice more, as far as the next state depends on it.
+        """
+        explained = (1 - self.residuals.var(axis=0) / self.data.following.var(axis=0)).clip(0)
+        return 2 * self.latent.variances * (1 + self.hidden * explained)
+
+    @property
+    def is_too_rounded(self) -> bool:
+        return bool((replace(self, hidden=1)._excess > _MOST_EXCESS * self.residuals.var(axis=0)).any())
 
     def fit_mean(self, rows: Ints | slice = slice(None)) -> tuple[Callable[[Floats], Floats], Floats]:
         """The mean of some rows of the data, and their residuals."""
         residuals = self.residuals[rows]
+        if self.latent.variances.any():
+            residuals = shrunk(residuals, self._excess)
         if self.mean is None:
             return np.zeros_like, residuals
         mean = self.mean.fitted(self.data.states[rows], self.data.following[rows])
@@ -58,7 +77,7 @@ class Recipe:
 
     def within_span(self, residuals: Floats) -> Floats:
         """Those beyond it are lost to `outside`, unless it matters on which side a step leaves."""
-        return residuals if self.borders.is_plain else residuals.clip(*self.span)
+        return residuals if self.latent.borders.is_plain else residuals.clip(*self.span)
 
     def fit(self, rows: Ints | slice = slice(None), onto: Bins | None = None) -> ResidualEstimate:
         states, (mean, residuals) = self.data.states[rows], self.fit_mean(rows)
@@ -67,7 +86,7 @@ class Recipe:
             scale = NoiseScale.fit(states, residuals, self.grid.domain, self.scale_degree)
         scaled = self.within_span(residuals / scale(states))
         table = ResidualTable.fit(states, scaled, self.bins, self.bandwidths, self.kernel, onto)
-        return ResidualEstimate(self.grid, self.borders, mean, scale, table)
+        return ResidualEstimate(self.grid, self.latent.borders, mean, scale, table)
 
     def nodes_for(self, boxes: Grid) -> Bins | None:
         """The corners of even boxes, if they are fewer than the table's own nodes. Fitting onto them saves time."""
@@ -82,15 +101,16 @@ class Recipe:
 
     def rivals(self) -> list["Recipe"]:
         """Other ways to fit, more flexible or nearly as good. What they change is a measure of this one's bias."""
-        floors = bandwidths.rounding_floors(self.data.states, self.data.following)
+        floors = _floors(self.data, self.latent)
         for_x, for_y = (
             np.maximum(_RIVAL_SMOOTHING * h, np.minimum(h, least))
             for h, least in zip(self.bandwidths, floors, strict=True)
         )
         finer = replace(self, bandwidths=(for_x, for_y), scale_degree=self.scale_degree + 1)
+        unrounded = [replace(self, hidden=share) for share in (0, 1) if self.latent.variances.any()]
         if self.mean is None or np.isfinite(for_x).any():  # Such residuals make up for the mean's bias themselves.
-            return [finer]
-        return [replace(finer, mean=mean) for mean in self.mean.rivals(len(self.residuals))]
+            return [finer, *unrounded]
+        return [*(replace(finer, mean=mean) for mean in self.mean.rivals(len(self.residuals))), *unrounded]
 
     @property
     def depends_on_state(self) -> bool:
@@ -116,7 +136,7 @@ class Recipe:
 
     @property
     def knot_zones(self) -> list[Floats]:
-        return self.mean.zones if self.mean else []
+        return [*(self.mean.zones if self.mean else []), *self.latent.zones]
 
     def unexplained(self, estimate: ResidualEstimate) -> Floats:
         """The residuals, less the mean that the estimate gives them at their states."""
@@ -132,6 +152,12 @@ class Recipe:
 
     def describe(self) -> dict[str, str]:
         return {"mean": self.mean.name if self.mean else "none", "noise_scale": "fitted" if self.scaled else "constant"}
+
+
+def _floors(data: Log, latent: Latent) -> Bounds:
+    """The least bandwidths, which blur the rounding."""
+    for_x, for_y = bandwidths.rounding_floors(data.states, data.following)
+    return np.maximum(for_x, 0.6 * latent.steps), np.maximum(for_y, 0.4 * latent.steps)
 
 
 def _require_noise(grid: Grid, residuals: Floats) -> None:
@@ -161,7 +187,7 @@ def _cross_validate(domain: Floats, states: Floats, values: Floats, floors: Boun
 
 def choose(
     grid: Grid,
-    borders: Borders,
+    latent: Latent,
     data: Log,
     mean: "str | BaseEstimator",
     rule: bandwidths.Rule | None,
@@ -171,8 +197,11 @@ def choose(
     """`mean` is "auto", "linear" or a regressor. Held-out likelihood decides the rest, and under "auto" that too."""
     states, following, domain = data.states, data.following, grid.domain
     automatic = isinstance(mean, str) and mean == "auto"
-    if isinstance(mean, str):
-        curve = regression.best_mean(states, following, domain) if automatic else regression.polynomial(1, domain)
+    atoms = latent.knots_for(states)
+    if automatic:
+        curve = regression.best_mean(states, following, domain, atoms)
+    elif isinstance(mean, str):
+        curve = regression.polynomial(1, domain, atoms)
     else:
         curve = regression.from_user(mean, seed)
     residuals = curve.held_out_residuals(states, following)
@@ -182,9 +211,9 @@ def choose(
     if size_varies(domain, states, residuals, _FALSE_FIND):
         options.append((curve, residuals, NoiseScale.fit(states, residuals, domain)(states)))
     # A mean that explains nearly all of the next state cannot be what misleads.
-    if automatic and (residuals.var(axis=0) > _UNEXPLAINED_SHARE * following.var(axis=0)).any():
+    if automatic and not atoms and (residuals.var(axis=0) > _UNEXPLAINED_SHARE * following.var(axis=0)).any():
         options.append((None, following, ones))
-    floors = bandwidths.rounding_floors(states, following)
+    floors = _floors(data, latent)
     trials = [_cross_validate(domain, states, values / scales, floors) for _, values, scales in options]
     scores = [
         t.scores - np.log(scales[t.held_out]).sum(axis=1) for t, (_, _, scales) in zip(trials, options, strict=True)
@@ -201,7 +230,7 @@ def choose(
         )
     else:
         widths = bandwidths.choose(rule, states, values / scales)
-    span = _reachable_span(borders.extent, values / scales, following - values, scales)
+    span = _reachable_span(latent.borders.extent, values / scales, following - values, scales)
     return Recipe(
-        grid, borders, data, chosen, values, scales is not ones, widths, kernel, table_bins(domain, span, widths), span
+        grid, latent, data, chosen, values, scales is not ones, widths, kernel, table_bins(domain, span, widths), span
     )

@@ -14,7 +14,7 @@ from abstraction.estimation.regression import sides_of
 from abstraction.grid import Grid
 from abstraction.methods.npe.table_kernels import box_masses
 from abstraction.rows import Rows, Window
-from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, offsets_of
+from abstraction.runtime.arrays import Floats, Ints, lattice, offsets_of
 
 _TAIL_BANDWIDTHS = 3.5
 _ROUND_OFF = 1e-12
@@ -136,13 +136,9 @@ class ResidualEstimate:
     scale: Callable[[Floats], Floats]
     table: ResidualTable
 
-    def _reached(self, points: Floats) -> tuple[Floats, Floats, Bounds]:
-        """The mean and the scale at each point, and the box that its steps stay in."""
-        means, scales = self.mean(points), self.scale(points)
-        return means, scales, (means + scales * self.table.span[0], means + scales * self.table.span[1])
-
     def width(self, cells: Ints) -> int:
-        return Window.covering(self.grid, *self._reached(self.grid.centres[cells])[2]).size
+        means, scales = (function(self.grid.centres[cells]) for function in (self.mean, self.scale))
+        return Window.covering(self.grid, *(means + scales * end for end in self.table.span)).size
 
     def pieces(self, cells: Ints, bandwidths: tuple[Floats, Floats]) -> list[int]:
         """Into how many pieces each axis of a cell is cut, so that the estimate is smooth across each."""
@@ -158,20 +154,19 @@ class ResidualEstimate:
             counts.append(int(np.clip(np.ceil(max(lengths)), 2, most)))
         return counts
 
-    def masses_from(self, points: Floats) -> sparse.csr_array:
-        """The mass of each cell and exit from each point. That of `outside` is left out."""
-        (means, scales, (low, high)), blocks = self._reached(points), []
-        unrolled = self.borders.unrolled(self.grid, low.min(axis=0), high.max(axis=0))
-        states = unrolled.states(np.arange(unrolled.grid.size)).astype(np.int32)
-        step = max(_MASSES_PER_BLOCK // Window.covering(unrolled.grid, low, high).size, 1)
+    def masses_from(self, points: Floats, targets: Grid, noise: Floats) -> sparse.csr_array:
+        """The mass of each target from each point. The targets are unrolled for noise within that range."""
+        means, scales, blocks = self.borders.folded(self.mean(points), noise), self.scale(points), []
+        low, high = (means + scales * end for end in self.table.span)
+        step = max(_MASSES_PER_BLOCK // Window.covering(targets, low, high).size, 1)
         for rows in (slice(start, start + step) for start in range(0, len(points), step)):
-            window = Window.covering(unrolled.grid, low[rows], high[rows])
+            window = Window.covering(targets, low[rows], high[rows])
             edges = [(window.edges(k) - means[rows, k, None]) / scales[rows, k, None] for k in range(points.shape[1])]
             masses = self.table.masses(points[rows], edges)
             kept = masses > 0
             offsets = offsets_of(np.count_nonzero(kept, axis=1)).astype(np.int32)
-            entries = masses[kept], states[window.targets[kept]], offsets
-            blocks.append(sparse.csr_array(entries, shape=(len(masses), self.grid.size + self.borders.exits)))
+            entries = masses[kept], window.targets.astype(np.int32)[kept], offsets
+            blocks.append(sparse.csr_array(entries, shape=(len(masses), targets.size)))
         return sparse.vstack(blocks, format="csr")
 
     def _ranges(
