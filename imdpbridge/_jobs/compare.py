@@ -20,9 +20,9 @@ from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, Query, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
-from imdpbridge._jobs import trials
 from imdpbridge._jobs.build import choose_method
-from imdpbridge._jobs.run import Job, Solved, solve
+from imdpbridge._jobs.evidence import trials
+from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import (
     CheckerAgreement,
     Measures,

@@ -1,137 +1,19 @@
 """The main job: from a study to bounds on the real system, cell by cell."""
 
-import platform
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from importlib import metadata
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
-from abstraction.assembly import Abstraction, Layout
-from abstraction.imdp import IMDP
-from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.parallel import DaskCluster, Workers
-from abstraction.runtime.progress import collect_warnings, warn
-from abstraction.sources.system import System
-from checkers import selection
-from checkers.logic.evaluate import Truths
-from checkers.logic.formula import Property, horizon, queries_in
+from abstraction.runtime.progress import collect_warnings
 from checkers.settings import Settings
-from imdpbridge._jobs.bounds import Found, on_system
-from imdpbridge._jobs.build import abstract, choose_method
-from imdpbridge._jobs.check import as_record
-from imdpbridge._jobs.on_model import OnModel
-from imdpbridge._jobs.starts import answers_from
-from imdpbridge._records import (
-    ResultRecord,
-    with_enclosure,
-)
+from imdpbridge._jobs.build import choose_method
+from imdpbridge._jobs.solving.solve import Job, solve
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
 from imdpbridge._results.result_files import planned_files, write_result
-from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
-from imdpbridge._version import VERSION
-
-
-@dataclass(frozen=True)
-class Job:
-    """A study with all that a call may override."""
-
-    spec: Spec
-    method: str
-    checker: str
-    seed: int
-    settings: Settings
-
-    def __post_init__(self) -> None:
-        selection.require_available(self.checker, self.settings)
-        if not self.spec.properties:
-            with self.spec.blamed():
-                raise InputError("property is missing.")
-
-
-def _versions(checker: str) -> dict[str, str]:
-    packages = ["numpy", "scipy", "scikit-learn", "numba", *(["stormpy"] if checker == "storm" else [])]
-    return {"imdpbridge": VERSION, "python": platform.python_version()} | {p: metadata.version(p) for p in packages}
-
-
-def _caveats(layout: Layout, asked: Property) -> list[str]:
-    """Assumptions that come with the way a property is put."""
-    caveats = [
-        "Leaving the domain fails in the lower bound and succeeds in the upper."
-        if layout.outside_unknown
-        else "A run stops when it leaves the domain."
-    ]
-    if any(query.nature for query in queries_in(asked.formula)):
-        caveats.append(
-            "With both directions named, the value is one end of the system's range, and encloses only itself."
-        )
-    return caveats
-
-
-def _record(
-    job: Job, built: Abstraction, on_model: OnModel | None, number: int, found: Found, timings: dict[str, float]
-) -> ResultRecord:
-    asked, layout, answer = job.spec.properties[number], built.layout, found.answer
-    checker, reason, columns = "none", "no model of this grid fits in memory", np.full((4, layout.grid.size), np.nan)
-    if on_model:
-        checker, reason, plain = on_model.name, on_model.reason, on_model.answers[number]
-        own = [end[: layout.grid.size] for end in (plain.lower, plain.upper)]
-        columns = np.array([*own, *on_model.leaving(horizon(asked.formula))])
-        answer = replace(
-            answer, certified=answer.certified and plain.certified, converged=answer.converged and plain.converged
-        )
-    record = ResultRecord(
-        **vars(as_record(layout.grid, layout.regions, asked, answer, checker, reason)),
-        imdp_lower=columns[0],
-        imdp_upper=columns[1],
-        leave_lower=columns[2],
-        leave_upper=columns[3],
-        guarantee=built.guarantee if answer.certified else "estimate",
-        assumptions=(*found.assumptions, *_caveats(layout, asked)),
-        width=found.width,
-        method=job.method,
-        seed=job.seed,
-        details=built.details,
-        settings=job.spec.settings() | {"precision": job.settings.precision},
-        versions=_versions(checker),
-        timings=timings,
-        model=on_model.model if on_model else None,
-        sharpening=found.sharpening,
-    )
-    record = with_enclosure(record, found.enclosure)
-    return replace(record, starts=answers_from(job.spec.starts, asked, record))
-
-
-class Solved(NamedTuple):
-    """`thresholds` has, for each property, what its inner ones came to."""
-
-    record: ResultRecord
-    layout: Layout
-    thresholds: list[Truths]
-
-
-def solve(job: Job, system: System, workers: Workers) -> Solved:
-    start = time.perf_counter()
-    built = abstract(job.spec, system, job.method, job.seed, workers)
-    was_built, on_model = time.perf_counter(), None
-    if isinstance(built.model, IMDP):
-        on_model = OnModel(built, built.model, job.spec.properties, job.checker, job.settings)
-    timings = {"build": was_built - start, "check": time.perf_counter() - was_built}
-    found = on_system(job.spec, built, on_model, job.settings, workers)
-    if on_model is None:
-        warn(
-            "No model of this grid fits in memory, so there is none to check or export, and the columns imdp_ and "
-            "leave_ are empty. The bounds come from sharpening alone."
-        )
-    first, *rest = (_record(job, built, on_model, number, one, timings) for number, one in enumerate(found))
-    timings["total"] = time.perf_counter() - start
-    return Solved(replace(first, further=tuple(rest)), built.layout, [one.thresholds for one in found])
 
 
 def run(

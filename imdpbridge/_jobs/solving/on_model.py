@@ -14,8 +14,8 @@ from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
 from checkers.logic.formula import Property
 from checkers.problem import MAX, MIN, Problem
 from checkers.settings import Settings
-from imdpbridge._jobs import width
-from imdpbridge._jobs.margins import with_margins
+from imdpbridge._jobs.solving import width
+from imdpbridge._jobs.solving.margins import with_margins
 from imdpbridge._records import (
     Width,
 )

@@ -14,8 +14,8 @@ from abstraction.runtime.progress import warn
 from checkers.logic.evaluate import Answer, Evaluator, Truths
 from checkers.logic.formula import Label, Property, queries_in, walk
 from checkers.settings import Settings
-from imdpbridge._jobs import width
-from imdpbridge._jobs.on_model import OnModel
+from imdpbridge._jobs.solving import width
+from imdpbridge._jobs.solving.on_model import OnModel
 from imdpbridge._records import (
     Sharpening,
     Width,

@@ -1,0 +1,1 @@
+"""Runs of the real system, as a test of the bounds."""

@@ -1,0 +1,1 @@
+"""From an abstraction to a result."""
