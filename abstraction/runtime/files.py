@@ -68,7 +68,11 @@ def unicode_encoding(head: bytes) -> str:
 def read_text(path: Path, limit: int = MAX_SMALL_FILE_BYTES, encoding: str | None = None) -> str:
     """The text of a file, with every kind of line end as a newline."""
     require_memory(4 * size_of(path, limit), f"Reading {path}")
-    raw = path.read_bytes()
+    return decoded(path.read_bytes(), path, encoding)
+
+
+def decoded(raw: bytes, path: object, encoding: str | None = None) -> str:
+    """The same for bytes that were read already. `path` names them in messages."""
     chosen = encoding or unicode_encoding(raw)
     try:
         text = raw.decode(chosen)
