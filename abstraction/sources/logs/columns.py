@@ -1,0 +1,145 @@
+"""Which column of a log plays which part: by the study's `columns`, or else by our own names."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from abstraction.runtime.errors import InputError, clipped, suggest
+
+_NOW = r"{0}[(\[{{]?[kt][)\]}}]?|{0}[(\[]n[)\]]"
+_NEXT = r"{0}\.?(next|prime|plus|[kt]p1|'|\u2032|\u2019|\^?\+|[(\[{{]?[ktn]\+1[)\]}}]?)|next\.?{0}|next\({0}\)"
+
+
+def _squeezed(name: object) -> str:
+    return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", str(name))).casefold()
+
+
+def folded(name: object) -> str:
+    """A name without letter case, spacing or the like."""
+    return _squeezed(name).strip("#%'\"")
+
+
+def _spelling(name: str) -> str:
+    """As `folded`, but a prime stays."""
+    text = _squeezed(name).strip('#%"')
+    return text[1:-1] if text.startswith("'") and text.endswith("'") else text
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """`given` has the file's names for each of ours that the study maps. No names switch that part off."""
+
+    axes: tuple[str, ...]
+    given: Mapping[str, tuple[str, ...]]
+    time_format: str | None = None
+
+    @property
+    def ahead(self) -> list[str]:
+        return [f"{axis}_next" for axis in self.axes]
+
+    @property
+    def numeric(self) -> list[str]:
+        return [*self.axes, *self.ahead]
+
+    def file_name(self, role: str) -> str:
+        return (self.given.get(role) or (role,))[0]
+
+    def _fitting(self, header: Sequence[str], role: str, name: str) -> list[int]:
+        """An exact name wins over a loose one, and that over another spelling."""
+        mapped = {given for names in self.given.values() for given in names}
+        if name in header and (role in self.given or name not in mapped):
+            return [at for at, title in enumerate(header) if title == name]
+        taken = mapped | {*self.numeric, "action", "episode"} - self.given.keys()
+        free = {at: _spelling(title) for at, title in enumerate(header) if title not in taken}
+        patterns = [re.escape(_spelling(name))]
+        if role not in self.given and role in self.numeric:
+            stem = role if role in self.axes else role.removesuffix("_next")
+            spelling = _NOW if role in self.axes else _NEXT
+            patterns.append(spelling.format(re.escape(_spelling(self.file_name(stem)))))
+        for pattern in patterns:
+            found = [at for at, title in free.items() if re.fullmatch(pattern, title)]
+            # "xt" and "x_k" may be anything, unless the next state stands beside them.
+            if pattern != patterns[0] and role in self.axes and not any("+1" in title for title in free.values()):
+                found = [at for at in found if free[at][-1] in ")]"]
+            if found:
+                return found
+        return []
+
+    def axes_in(self, header: Sequence[str]) -> int:
+        titles = [title.strip() for title in header]
+        return sum(bool(self._fitting(titles, axis, self.file_name(axis))) for axis in self.axes)
+
+    def absent_axis(self, header: Sequence[str], place: str) -> InputError:
+        titles = [title.strip() for title in header]
+        axis = next(axis for axis in self.axes if not self._fitting(titles, axis, self.file_name(axis)))
+        return self._absent(titles, axis, self.file_name(axis), place)
+
+    def _absent(self, header: Sequence[str], role: str, name: str, place: str) -> InputError:
+        known = [title for title in header if title and title not in (*self.numeric, "action", "episode")]
+        if role in self.given:
+            return InputError(
+                f"{place}: no column is called {clipped(name)}, which `columns` gives for {role!r}. "
+                f"{suggest(name, filter(None, header))}"
+            )
+        return InputError(
+            f"{place}: no column is called {name!r}, as that axis is. {suggest(name, known or header)} "
+            f'To use another, set columns = {{ {role} = "NAME" }} under [system].'
+        )
+
+    def find(self, header: Sequence[str], place: str) -> dict[str, tuple[int, ...]]:
+        """The positions of each part that has columns. A time that the study does not name is looked for later."""
+        found: dict[str, tuple[int, ...]] = {}
+        for role in dict.fromkeys([*self.numeric, "action", "episode", *self.given]):
+            for name in self.given.get(role, (role,)):
+                fitting = self._fitting(header, role, name)
+                if len(fitting) > 1:
+                    raise InputError(f"{place}: {len(fitting)} columns could be {name!r}. Rename all but one.")
+                if not fitting and (role in self.given or role in self.axes):
+                    raise self._absent(header, role, name, place)
+                if fitting:
+                    found[role] = (*found.get(role, ()), fitting[0])
+        present = [role for role in self.ahead if role in found]
+        if present and present != self.ahead:
+            absent = next(role for role in self.ahead if role not in found)
+            raise InputError(
+                f"{place}: there is a column {header[found[present[0]][0]]!r}, so {absent!r} is needed too. "
+                f"If it is no next state, set columns = {{ {present[0]} = false }}."
+            )
+        return found
+
+
+def _names(role: str, value: object, axes: Sequence[str]) -> tuple[str, ...]:
+    may_be_several = role in ("time", "episode") and role not in axes
+    if value is False and role not in axes:
+        return ()
+    names = list(value) if may_be_several and isinstance(value, list | tuple) else [value]
+    if names and all(isinstance(name, str) and name.strip() for name in names):
+        return tuple(str(name).strip() for name in names)
+    forms = "the name of a column" + (", a list of names" if may_be_several else "")
+    raise InputError(f"columns.{role}: expected {forms}{'' if role in axes else ', or false'}, and got {value!r}.")
+
+
+def wanted_columns(axes: Sequence[str], columns: Mapping[str, object] | None) -> Wanted:
+    if not isinstance(columns, Mapping | None):
+        raise InputError('columns: expected a table from our names to the file\'s, such as { time = "Date" }.')
+    roles = [*Wanted(tuple(axes), {}).numeric, "action", "episode", "time"]
+    given: dict[str, tuple[str, ...]] = {}
+    time_format = None
+    for role, value in (columns or {}).items():
+        if role not in roles:
+            hint = suggest(str(role), roles)
+            if value in roles:
+                hint += f' Our name comes first, as in {value} = "{role}".'
+            raise InputError(f"columns: {clipped(str(role))} is no axis or other part of a log. {hint}")
+        if role == "time" and role not in axes and isinstance(value, Mapping):
+            time_format = value.get("format")
+            if "column" not in value or value.keys() - {"column", "format"} or not isinstance(time_format, str | None):
+                raise InputError('columns.time: expected a table such as { column = "Date", format = "%d/%m/%Y" }.')
+            value = value["column"]
+        given[role] = _names(role, value, axes)
+    names = [name for names in given.values() for name in names]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"columns: {clipped(name)} is given twice. A column plays one part.")
+    return Wanted(tuple(axes), given, time_format)

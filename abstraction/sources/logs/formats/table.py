@@ -1,0 +1,61 @@
+"""The cells of a log, whatever they came from."""
+
+import importlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import ModuleType
+
+from abstraction.runtime.arrays import Column, Ints
+from abstraction.runtime.errors import InputError, clipped
+
+HEADER_WITHIN_LINES = 200
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of one length. `roles` has the positions of those that the study uses; `lines` numbers a file's rows."""
+
+    name: str
+    header: list[str]
+    columns: list[Column]
+    roles: Mapping[str, tuple[int, ...]]
+    lines: Ints | None = None
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, row {row}" if self.lines is None else f"{self.name}:{self.lines[row]}"
+
+    def spare(self) -> list[int]:
+        """The columns that have no part yet."""
+        used = {at for positions in self.roles.values() for at in positions}
+        return [at for at in range(len(self.header)) if at not in used]
+
+
+def optional_library(module: str, path: object) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0].replace("_", "-")
+        raise InputError(
+            f'{path}: reading this kind of file needs {package}. Install it with pip install ".[logs]" '
+            "in imdpbridge's folder, or save the log as CSV."
+        ) from None
+
+
+@contextmanager
+def read_as(kind: str, path: object) -> Iterator[None]:
+    """Libraries raise all sorts of things on a damaged file, and one in Rust may panic, which is no Exception."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        problem = (
+            "it holds pickled objects, which could run code" if "pickle" in str(error) else clipped(str(error), 100)
+        )
+        raise InputError(f"{path}: this is not a readable {kind} file: {problem}.") from None

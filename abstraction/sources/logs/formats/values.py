@@ -1,0 +1,164 @@
+"""The cells of a log as numbers and names, whichever way they are spelt."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from abstraction.runtime.arrays import Column, Floats, Ints
+from abstraction.runtime.errors import InputError, clipped
+from abstraction.sources.logs.formats.table import Table
+
+_MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "--", "?", "."])
+_NOT_A_NAME = frozenset(["", "n/a", "#n/a", "<na>", "nan", "na"])
+_TIDY = str.maketrans({"\u2212": "-", "\u00a0": None, "\u202f": None, "\u2009": None, "'": None, "\u2019": None})
+_SPELLINGS = {
+    mark: re.compile(rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group} ]\d{{3}})+)?([{mark}]\d*)?([eE][-+]?\d+)?")
+    for mark, group in (".,", ",.")
+}
+_PLAIN = {mark: str.maketrans({",": None, ".": None, " ": None, mark: "."}) for mark in ".,"}
+
+
+@dataclass(frozen=True)
+class Labels:
+    """For each row, the index of its name, or -1 where it has none."""
+
+    codes: Ints
+    names: list[str]
+
+
+def text_of(cell: object) -> str:
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else "" if cell is None else str(cell)).strip()
+
+
+def is_missing(text: str) -> bool:
+    return text.casefold() in _MISSING or (text[0] == "#" and bool(re.fullmatch(r"#[A-Z/0]+[!?]", text)))
+
+
+def distinct_cells(column: Column) -> tuple[Ints, Column]:
+    """Each row's index among the distinct cells, which come in order of appearance. It is -1 for None and NaN."""
+    try:
+        return pd.factorize(column)
+    except (TypeError, ValueError):
+        return pd.factorize(np.array([text_of(cell) for cell in column], dtype=object))
+
+
+def labels(column: Column) -> Labels:
+    """The number 1.0 is the name "1"."""
+    codes, cells = distinct_cells(column)
+    index: dict[str, int] = {}
+    merged = [
+        -1 if text.casefold() in _NOT_A_NAME else index.setdefault(re.sub(r"^(-?\d+)[.,]0+$", r"\1", text), len(index))
+        for text in map(text_of, cells)
+    ]
+    return Labels(np.array([*merged, -1], dtype=np.int64)[codes], list(index))
+
+
+class _Spelt:
+    """The distinct cells of a column. Those that are numbers already have no spelling to get wrong."""
+
+    def __init__(self, column: Column) -> None:
+        self.codes, cells = distinct_cells(column)
+        self.values = np.full(len(cells) + 1, np.nan)
+        self.texts: dict[int, str] = {}
+        for at, cell in enumerate(cells):
+            if isinstance(cell, float | np.floating):
+                self.values[at] = cell
+            elif not is_missing(text := text_of(int(cell) if isinstance(cell, bool) else cell).translate(_TIDY).strip()):
+                self.texts[at] = text
+
+    def row(self, at: int) -> int:
+        return int(np.argmax(self.codes == at))
+
+    def parsed(self, mark: str) -> tuple[Floats, list[int]]:
+        """The column, and which of the distinct cells are no numbers."""
+        values, wrong = self.values.copy(), []
+        for at, text in self.texts.items():
+            try:
+                if not _SPELLINGS[mark].fullmatch(text) and "inf" not in text.casefold():
+                    raise ValueError
+                values[at] = float(text.translate(_PLAIN[mark]))
+            except ValueError:
+                wrong.append(at)
+        return values[self.codes], wrong
+
+
+def _evidence(column: _Spelt) -> dict[str, tuple[int, str]]:
+    """For each mark, the first cell that is a number under it alone."""
+    found: dict[str, tuple[int, str]] = {}
+    for mark, other in (".,", ",."):
+        for at, text in column.texts.items():
+            if not _SPELLINGS[other].fullmatch(text) and _SPELLINGS[mark].fullmatch(text):
+                found[mark] = (column.row(at), text)
+                break
+    return found
+
+
+def _decimal_mark(table: Table, columns: Sequence[_Spelt]) -> str:
+    """The mark under which every cell is a number. Some cell must show that it is not the other one."""
+    with_comma = next(
+        ((each.row(at), text) for each in columns for at, text in each.texts.items() if "," in text), None
+    )
+    if with_comma is None:
+        return "."
+    evidence: dict[str, tuple[int, str]] = {}
+    for column in columns:
+        evidence = _evidence(column) | evidence
+    if len(evidence) == 1:
+        return next(iter(evidence))
+    row, text = max(evidence.values()) if evidence else with_comma
+    if evidence:
+        raise InputError(f"{table.place(row)}: {clipped(text)} has another decimal mark than the rows before it.")
+    raise InputError(
+        f"{table.place(row)}: the comma in {clipped(text)} may mark decimals or thousands. "
+        'Say which: under [system], set decimal = "," or decimal = ".".'
+    )
+
+
+def _plain(column: Column, decimal: str | None) -> Floats | None:
+    """The column, if it needs no second look."""
+    if column.dtype.kind in "fiub" or (column.dtype.kind in "OUS" and decimal != ","):
+        with suppress(TypeError, ValueError, OverflowError):
+            return np.asarray(column, dtype=np.float64)
+    return None
+
+
+def numbers(table: Table, positions: Sequence[int], decimal: str | None) -> Floats:
+    """Shape (rows, columns), with NaN where a value is missing."""
+    plain = {at: _plain(table.columns[at], decimal) for at in positions}
+    if any(column is None for column in plain.values()):
+        spelt = {at: _Spelt(table.columns[at]) for at in positions if table.columns[at].dtype.kind not in "fiub"}
+        mark = decimal or _decimal_mark(table, list(spelt.values()))
+        for at, column in spelt.items():
+            plain[at], wrong = column.parsed(mark)
+            if wrong:
+                place, text = table.place(column.row(wrong[0])), clipped(column.texts[wrong[0]])
+                raise InputError(f"{place}: {text} in column {table.header[at]!r} is not a number.")
+    values = np.array([plain[at] for at in positions]).T
+    if np.isinf(values).any():
+        row, at = np.argwhere(np.isinf(values))[0]
+        name = table.header[positions[at]]
+        raise InputError(f"{table.place(row)}: {name!r} is infinite. Write NaN there to drop the row.")
+    return values
+
+
+def loose_numbers(column: Column, decimal: str | None) -> Floats | None:
+    """With NaN for junk, or None if most of the column is no numbers. It never refuses."""
+    values = _plain(column, decimal)
+    if values is None:
+        if column.dtype.kind in "cmM" or (len(column) > 2000 and _is_text(column[:: len(column) // 500], decimal)):
+            return None
+        spelt = _Spelt(column)
+        evidence = _evidence(spelt)
+        has_comma = any("," in text for text in spelt.texts.values())
+        values, wrong = spelt.parsed(decimal or ("," if has_comma and "." not in evidence else "."))
+        if np.isin(spelt.codes, wrong).sum() > np.isfinite(values).sum():
+            return None
+    return np.where(np.isinf(values), np.nan, values)
+
+
+def _is_text(sample: Column, decimal: str | None) -> bool:
+    return loose_numbers(sample, decimal) is None

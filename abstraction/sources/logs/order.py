@@ -1,0 +1,224 @@
+"""Which row of a table follows which, by its times."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.errors import InputError
+from abstraction.sources.logs import repeats
+from abstraction.sources.logs.formats.stamps import Times, past_midnight
+from abstraction.sources.logs.formats.titles import is_series_name
+from abstraction.sources.logs.reading import counted, listed
+from abstraction.sources.logs.series import Series, SeriesColumns
+from abstraction.sources.logs.steps import Step, find_step, unlike_series, working_days
+
+IN_FILE_ORDER = "To take the rows as they stand, set columns = { time = false } under [system]."
+_FEW = 0.05
+
+
+class UnlikeSteps(InputError):
+    """Series of one log have different steps."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """`linked` says of each row of `series` but the last that the next one follows it. `notes` are warnings, which
+    also tell of the rows that were `dropped`.
+    """
+
+    series: Series
+    linked: Mask
+    notes: list[str] = field(default_factory=list)
+    times: Times | None = None
+    time_columns: tuple[int, ...] = ()
+    step: Step | None = None
+    step_text: str | None = None
+    by_time: bool = False
+    gaps: int = 0
+    dropped: list[int] = field(default_factory=list)
+
+
+def unused_note(columns: SeriesColumns, unused: list[int]) -> list[str]:
+    header = columns.table.header
+    return [
+        f"{columns.table.name}: {header[at]!r} was not taken to tell series apart. If it does, set "
+        f'columns = {{ episode = "{header[at]}" }}.'
+        for at in unused
+    ]
+
+
+class _Ordering:
+    """Each stage parts or trims `series`, and says what it did."""
+
+    def __init__(self, columns: SeriesColumns, series: Series, times: Times, positions: tuple[int, ...]) -> None:
+        self.columns, self.table, self.series, self.positions = columns, columns.table, series, positions
+        self.times = past_midnight(times)
+        self.values = self.times.values
+        self.title = listed([self.table.header[at] for at in positions])
+        self.notes: list[str] = []
+        self.dropped: list[int] = []
+        self.is_reversed = False
+
+    def place(self, marked: Mask) -> str:
+        """Of the first marked row, or of the second row of the first marked pair."""
+        return self.table.place(int(self.series.rows[len(self.series.rows) - len(marked) :][marked].min()))
+
+    def note(self, marked: Mask, text: str) -> None:
+        if marked.any():
+            self.notes.append(f"{self.place(marked)}: {text}")
+
+    def drop(self, marked: Mask, cause: str) -> None:
+        self.note(marked, f"{cause}. Dropped {counted(int(marked.sum()), 'such row')}.")
+        self.dropped += self.series.rows[marked].tolist()
+        self.series = self.series.only(~marked)
+
+    def face_forward(self) -> None:
+        differences = self.series.differences(self.values)
+        if (differences < 0).sum() > (differences > 0).sum():
+            self.series, self.is_reversed = self.series.reversed(), not self.is_reversed
+
+    def use(self, split: Series | None) -> None:
+        if split is not None:
+            added = [self.table.header[at] for at in split.columns if at not in self.series.columns]
+            if not all(map(is_series_name, added)):
+                self.notes.append(
+                    f"{self.table.name}: its times show several series, and {listed(added)} was taken to tell them "
+                    'apart. If that is wrong, set columns = { episode = "NAME" }.'
+                )
+            self.series = split
+            self.face_forward()
+
+    def part_runs(self) -> None:
+        back = repeats.restarts(self.series, self.times)
+        if back is None:
+            return
+        differences = self.series.differences(self.values)
+        autumn = back & (differences >= -3600)
+        autumn[autumn] = repeats.at_clock_change(self.times, self.values[self.series.rows[1:][autumn]])
+        self.note(autumn, "the clock goes back, as when summer time ends. No transition spans that.")
+        if (back & ~autumn).any() and (split := self.columns.at_restarts(self.series, back & ~autumn)):
+            self.use(split)
+            back = self.series.differences(self.values) < 0
+        else:
+            count = counted(int((back & ~autumn).sum()), "time")
+            self.note(back & ~autumn, f"{self.title} starts again, {count} in all. Each was taken to begin a new run.")
+        self.series = self.series.cut(back)
+
+    def is_crowded(self) -> bool:
+        """Whether more times repeat than a slip or the end of summer time explains."""
+        ordered = self.series.sorted(self.values)
+        repeated = self.values[ordered.rows[1:][ordered.differences(self.values) == 0]]
+        return len(repeated) > _FEW * len(ordered.rows) and not repeats.is_summer_time(self.times, repeated)
+
+    def drop_copies(self) -> None:
+        self.drop(repeats.copies(self.table, self.series, self.values), "this row repeats an earlier one exactly")
+
+    def find_series(self) -> None:
+        self.drop(np.isnan(self.values[self.series.rows]), f"the time in {self.title} is missing or cannot be read")
+        self.face_forward()
+        self.series, unused = self.columns.by_name(self.series, self.values)
+        self.notes += unused_note(self.columns, unused)
+        self.face_forward()
+        self.drop_copies()
+        self.part_runs()
+        if self.is_crowded():
+            self.use(self.columns.by_repeats(self.series, self.values))
+            self.drop_copies()
+            self.part_runs()
+        elif self.series.regular_pairs(self.values) < 0.8 * self.series.same.sum():
+            self.use(self.columns.by_turns(self.series, self.values))
+
+    def result(self, linked: Mask, gaps: int = 0) -> Order:
+        by_time = self.is_reversed
+        return Order(
+            self.series, linked, self.notes, self.times, self.positions, None, None, by_time, gaps, self.dropped
+        )
+
+    def several_series(self, marked: Mask, what: str) -> InputError:
+        return InputError(
+            f"{self.place(marked)}: {counted(int(marked.sum()), 'row')} have {what} as another in {self.title}, so the "
+            "log seems to hold several series, and no column clearly tells them apart. Name the one that does: "
+            f'columns = {{ episode = "NAME" }}, or all that make up the time: time = ["NAME", "NAME"]. {IN_FILE_ORDER}'
+        )
+
+    def coarse(self) -> Order:
+        linked = repeats.coarse_links(self.series, self.values, self.columns.states)
+        if linked is None:
+            self.series = self.series.sorted(self.values)
+            raise self.several_series(self.series.differences(self.values) == 0, "the same time")
+        self.notes.append(
+            f"{self.table.name}: many rows share a time in {self.title}, and their states run on as one series. They "
+            "were taken in the order of the rows, as evenly spaced. If they are several series, name the column "
+            'that tells them apart: columns = { episode = "NAME" }.'
+        )
+        gaps = self.series.same & ~linked
+        self.note(gaps, f"rows seem to be missing. {counted(int(gaps.sum()), 'pair')} of rows were not joined.")
+        return self.result(linked, int(gaps.sum()))
+
+    def irregular(self) -> Order:
+        differences = self.series.differences(self.values)
+        if self.is_reversed and (differences < 0).sum() > (differences > 0).sum() / 4:
+            self.series, self.is_reversed = self.series.reversed(), False
+            differences = self.series.differences(self.values)
+        back, linked = differences < 0, self.series.same
+        how = "from the last to the first, since the times run backwards" if self.is_reversed else "in their own order"
+        self.notes.append(
+            f"{self.table.name}: the times in {self.title} have no regular step, so the rows were taken {how}. "
+            f"Each transition counts as one step, however long it took. {IN_FILE_ORDER}"
+        )
+        if back.sum() <= (differences > 0).sum() / 4:
+            self.note(back, f"the time goes back. {counted(int(back.sum()), 'such pair')} of rows were not joined.")
+            linked = linked & ~back
+        else:
+            self.note(back, f"the time goes back, as in {back.sum():,} transitions. If it is the time, sort the rows.")
+        return self.result(linked)
+
+    def check_steps(self, ordered: Series, differences: Floats, step: Step | None) -> None:
+        if unlike := unlike_series(differences, ordered.numbers[1:]):
+            usual, other = (
+                (self.table.place(int(ordered.rows[ordered.numbers == number][0])), Step(size, 0, 1e-4))
+                for number, size in unlike[:2]
+            )
+            text = (
+                f"{other[0]}: this series has a step of {other[1].text(self.times.kind)}, and the one at {usual[0]} "
+                f"has {usual[1].text(self.times.kind)}. Transitions of different lengths do not make one model."
+            )
+            if unlike[2] >= 20:
+                raise UnlikeSteps(f"{text} Keep the series of one step. {IN_FILE_ORDER}")
+            if step is None or step.fits(np.array([usual[1].size, other[1].size])).all():
+                self.notes.append(text)
+
+    def regular(self, step: Step) -> Order:
+        kind, differences = self.times.kind, self.series.differences(self.values)
+        if (days := working_days(self.times, self.values[self.series.rows], step)) is not None:
+            kind, differences = "working", np.where(self.series.same, np.diff(days), np.nan)
+        text, linked, tied = step.text(kind), step.fits(differences), differences == 0
+        close = (differences > 0) & (differences < step.size) & ~linked
+        if (differences[close] < step.size / 4).sum() > max(len(differences) / 4, 5):
+            raise self.several_series(close, "nearly the same time")
+        gaps = (differences > step.size) & ~linked
+        # Of two rows with one time, there is no telling which belongs to its neighbours.
+        doubtful = np.append(tied, False) | np.append(False, tied)
+        linked &= ~doubtful[:-1] & ~doubtful[1:]
+        cause = "a time comes twice, as when summer time ends or a clock is set"
+        self.note(tied, f"{cause}. The {doubtful.sum():,} rows with such a time are in no transition.")
+        for pairs, what in ((gaps, "further apart"), (close, "closer")):
+            count = f"{counted(int(pairs.sum()), 'pair')} of rows {'is' if pairs.sum() == 1 else 'are'}"
+            self.note(pairs, f"{count} {what} than the step of {text}, first here. No transition joins them.")
+        return replace(self.result(linked, int(gaps.sum())), step=step, step_text=text, by_time=True)
+
+
+def order_by_time(columns: SeriesColumns, series: Series, times: Times, positions: tuple[int, ...]) -> Order:
+    ordering = _Ordering(columns, series, times, positions)
+    ordering.find_series()
+    if ordering.is_crowded():
+        return ordering.coarse()
+    ordered = ordering.series.sorted(ordering.values)
+    differences = ordered.differences(ordering.values)
+    step = find_step(differences)
+    ordering.check_steps(ordered, differences, step)
+    if step is None:
+        return ordering.irregular()
+    ordering.series = ordered
+    return ordering.regular(step)

@@ -1,0 +1,178 @@
+"""One log from all its runs."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from abstraction.runtime.arrays import Column, Floats, Ints
+from abstraction.runtime.errors import InputError, clipped, suggest
+from abstraction.runtime.files import JsonObject
+from abstraction.runtime.progress import warn
+from abstraction.sources.logs.columns import Wanted, folded
+from abstraction.sources.logs.formats.load import sources_of, tables_of
+from abstraction.sources.logs.formats.titles import trust_in_name
+from abstraction.sources.logs.formats.values import distinct_cells, is_missing, labels, loose_numbers
+from abstraction.sources.logs.log import Log
+from abstraction.sources.logs.order import IN_FILE_ORDER
+from abstraction.sources.logs.runs import Run, read_run
+
+_MAX_ACTIONS = 10_000
+_MOST_IGNORED = 30
+_MOST_CATEGORIES = 50
+
+
+def _actions(runs: Sequence[Run], listed: Sequence[str] | None) -> tuple[str | None, ...]:
+    without = [run.table.name for run in runs if run.actions is None]
+    if without and listed and len(listed) > 1:
+        raise InputError(
+            f"{without[0]}: the study lists {len(listed)} actions, so a column 'action' is needed. "
+            'If it has another name, set columns = { action = "NAME" }.'
+        )
+    if listed or len(without) == len(runs):
+        return tuple(listed or [None])
+    if without:
+        raise InputError(f"{without[0]}: it has no column of actions, and other runs have one.")
+    actions, name = sorted({name for run in runs if run.actions for name in run.actions.names}), runs[0].table.name
+    if len(actions) > _MAX_ACTIONS:
+        raise InputError(f"{name}: it has {len(actions):,} different actions. They must be a few names.")
+    if len({action.casefold() for action in actions}) < len(actions):
+        raise InputError(f"{name}: some actions differ by letter case alone. List the actions under [system].")
+    return tuple(actions)
+
+
+def _action_indices(run: Run, known: Sequence[str | None]) -> Ints:
+    if run.actions is None:
+        return np.zeros(len(run.starts), dtype=np.int64)
+    actions = [str(action) for action in known]
+    loose = {folded(action): number for number, action in enumerate(actions)}
+    index = {action: number for number, action in enumerate(actions)}
+    for code, name in enumerate(run.actions.names):
+        if name not in index:
+            # A sign is part of a name, though folding drops it.
+            if folded(name) not in loose or len(loose) < len(actions) or "-" in name + actions[loose[folded(name)]]:
+                place = run.table.place(int(np.argmax(run.actions.codes == code)))
+                raise InputError(f"{place}: the study has no action {clipped(name)}. {suggest(name, actions)}")
+            index[name] = loose[folded(name)]
+    return np.array([index[name] for name in run.actions.names], dtype=np.int64)[run.actions.codes[run.starts]]
+
+
+def _common_step(runs: Sequence[Run]) -> str | None:
+    stepped = [(run, run.order.step) for run in runs if run.order.step]
+    if not stepped:
+        return None
+    usual, step = max(stepped, key=lambda entry: len(entry[0].starts))
+    for run, other in stepped:
+        if not other.agrees_with(step) and run.order.step_text != usual.order.step_text:
+            raise InputError(
+                f"{run.table.name}: its step is {run.order.step_text}, and that of {usual.table.name} is "
+                f"{usual.order.step_text}. Transitions of different lengths do not make one model. "
+                f"Keep the runs of one step. {IN_FILE_ORDER}"
+            )
+    if unknown := [run.table.name for run in runs if not run.order.step and len(run.starts)]:
+        warn(f"{unknown[0]}: it shows no step, and was pooled with runs whose step is {usual.order.step_text}.")
+    return usual.order.step_text
+
+
+def _unused(run: Run) -> dict[str, Column]:
+    used = {*run.order.time_columns, *run.order.series.columns}
+    table = run.table
+    return {table.header[at]: table.columns[at] for at in table.spare() if at not in used and table.header[at]}
+
+
+def _as_numbers(title: str, column: Column, decimal: str | None, categories: dict[str, int]) -> Floats | None:
+    """None for times, row labels and free text. `categories` has the codes that other runs gave."""
+    if column.dtype.kind in "cmM" or trust_in_name(title) == "sure" or re.fullmatch(r"Unnamed: \d+", title):
+        return None
+    values = loose_numbers(column, decimal)
+    if values is not None and not (categories and np.isfinite(values).any()):
+        counts_rows = len(values) > 2 and abs(values[1] - values[0]) == 1 and np.ptp(np.diff(values)) == 0
+        return None if counts_rows else values
+    if len(distinct_cells(column[:10_000])[1]) > 2 * _MOST_CATEGORIES:
+        return None
+    found = labels(column)
+    if len(found.names) > min(_MOST_CATEGORIES, max(2, len(column) // 2)):
+        return None
+    is_blank = [is_missing(name) and name.casefold() != "none" for name in found.names]
+    codes = [
+        np.nan if blank else categories.setdefault(name, len(categories))
+        for name, blank in zip(found.names, is_blank, strict=True)
+    ]
+    return np.array([*codes, np.nan])[found.codes]
+
+
+def _ignored(runs: Sequence[Run], decimal: str | None) -> dict[str, Floats]:
+    unused = [_unused(run) for run in runs]
+    ignored: dict[str, Floats] = {}
+    for title in dict.fromkeys(title for columns in unused for title in columns):
+        parts = []
+        categories: dict[str, int] = {}
+        for run, columns in zip(runs, unused, strict=True):
+            values = _as_numbers(title, columns[title], decimal, categories) if title in columns else None
+            parts.append(np.full(len(run.starts), np.nan) if values is None else values[run.starts])
+        if any(np.isfinite(part).any() for part in parts):
+            ignored[title] = np.concatenate(parts)
+        if len(ignored) == _MOST_IGNORED:
+            break
+    return ignored
+
+
+def _columns_used(runs: Sequence[Run]) -> JsonObject:
+    used: dict[str, dict[str, None]] = {}
+    for run in runs:
+        found = {"episode": run.order.series.columns, "time": run.order.time_columns}
+        for role, positions in (found | dict(run.table.roles) | {k: v for k, v in found.items() if v}).items():
+            if positions:
+                used.setdefault(role, {}).update(dict.fromkeys(run.table.header[at] for at in positions))
+    ordered = sorted(used, key=lambda role: role in ("episode", "time"))
+    return {role: list(used[role]) if len(used[role]) > 1 else next(iter(used[role])) for role in ordered}
+
+
+def _times(runs: Sequence[Run]) -> Floats | None:
+    parts = [run.order.times.absolute[run.starts] for run in runs if run.order.times]
+    return np.concatenate(parts) if len(parts) == len(runs) else None
+
+
+def pooled_log(
+    data: object, wanted: Wanted, listed: Sequence[str] | None, decimal: str | None, encoding: str | None, folder: Path
+) -> Log:
+    sources = sources_of(data, len(wanted.axes), folder)
+    runs = [
+        read_run(table, wanted, decimal) for source in sources for table in tables_of(source, wanted, decimal, encoding)
+    ]
+    actions = _actions(runs, listed)
+    indices = np.concatenate([_action_indices(run, actions) for run in runs])
+    rows, name = sum(len(run.table) for run in runs), runs[0].table.name if len(runs) == 1 else "The data"
+    if not len(indices):
+        raise InputError(f"{name}: its {rows} rows hold no whole transition.")
+    for run in runs:
+        if not len(run.starts):
+            warn(f"{run.table.name}: its {len(run.table)} rows hold no whole transition.")
+    for action, count in zip(actions, np.bincount(indices, minlength=len(actions)), strict=True):
+        if not count:
+            raise InputError(f"{name}: there is no transition for action {action!r}. Log it, or leave it out.")
+    dropped = sum(run.dropped_rows for run in runs)
+    reading = {
+        "files": [source.written for source in sources if source.written],
+        "rows": rows,
+        "transitions": len(indices),
+        "series": sum(run.order.series.count for run in runs),
+        "columns": _columns_used(runs),
+        "ignored": list(dict.fromkeys(title for run in runs for title in _unused(run))),
+        "step": _common_step(runs),
+        "order": "time" if all(run.order.by_time for run in runs if len(run.starts)) else "file",
+        "gaps": sum(run.order.gaps for run in runs),
+        "dropped_rows": dropped,
+    }
+    return Log(
+        states=np.concatenate([run.states for run in runs]),
+        following=np.concatenate([run.following for run in runs]),
+        action_indices=indices,
+        actions=actions,
+        continues=np.concatenate([run.continues for run in runs]),
+        dropped_rows=dropped,
+        ignored=_ignored(runs, decimal),
+        times=_times(runs),
+        reading=reading,
+    )

@@ -1,0 +1,238 @@
+"""The transitions of one table: which time to trust, and which rows it joins."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.errors import InputError, clipped
+from abstraction.runtime.progress import warn
+from abstraction.sources.logs.clock import Clock, ClockFinder
+from abstraction.sources.logs.columns import Wanted
+from abstraction.sources.logs.formats.stamps import past_midnight
+from abstraction.sources.logs.formats.table import Table
+from abstraction.sources.logs.formats.values import Labels, labels, numbers, text_of
+from abstraction.sources.logs.order import IN_FILE_ORDER, Order, UnlikeSteps, order_by_time, unused_note
+from abstraction.sources.logs.reading import counted, listed
+from abstraction.sources.logs.series import Series, SeriesColumns, apart, episode_codes
+
+
+@dataclass(frozen=True)
+class Run:
+    """Transition i starts in row `starts[i]` of the table."""
+
+    table: Table
+    order: Order
+    starts: Ints
+    states: Floats
+    following: Floats
+    continues: Mask
+    actions: Labels | None
+    dropped_rows: int
+
+
+def _looks_like_time(clock: Clock, series: Series) -> bool:
+    """A column called t or step may be a measurement. A time moves one way, starts again, or has each value alike."""
+    values = past_midnight(clock.readings[0]).values
+    series = series.only(np.isfinite(values[series.rows]))
+    differences = series.differences(values)
+    if (differences < 0).sum() > (differences > 0).sum():
+        series = series.reversed()
+        differences = series.differences(values)
+    forward, back = differences[differences > 0], differences < 0
+    if not len(forward) or clock.trust == "sure":
+        return bool(len(forward) or (clock.trust == "sure" and len(series.rows) <= series.count))
+    if back.sum() <= len(forward) / 4:
+        return True
+    lands_on_start = (values[series.rows[1:][back]] == values[series.rows].min()).mean() > 0.9
+    if lands_on_start and len(forward) + back.sum() == series.same.sum() and np.ptp(forward) < 1e-6 * forward[0]:
+        return True
+    if clock.trust == "doubtful":
+        return False
+    ordered = series.sorted(values)
+    crowds = np.bincount(ordered.cut(ordered.differences(values) != 0).numbers)
+    is_even = len(crowds) > 2 and (crowds == np.median(crowds)).mean() > 0.9
+    is_spelt = clock.readings[0].kind == "date"
+    return bool(is_spelt or (is_even and series.regular_pairs(values) > 0.3 * (len(crowds) - series.count)))
+
+
+def _pairs(order: Order) -> Ints:
+    pairs = np.column_stack([order.series.rows[:-1], order.series.rows[1:]])[order.linked]
+    return pairs[np.argsort(pairs[:, 0])]
+
+
+def _ambiguous(finder: ClockFinder, clock: Clock) -> InputError:
+    first, second = clock.readings[:2]
+    row = int(np.argmax(np.nan_to_num(first.absolute) != np.nan_to_num(second.absolute)))
+    cells = [text_of(finder.table.columns[at][row]) for at in clock.positions]
+    fields = {"d": "%d", "m": "%m", "y": "%Y" if re.search(r"\d{4}", cells[0]) else "%y"}
+    mark = next(iter(re.findall(r"[-./ ]", cells[0])), "/")
+    clock_part = re.search(r"\d(:\d\d)+( ?[AP]M)?", " ".join(cells), re.I)
+    tail = "" if not clock_part else " %H" + ":%M:%S"[: 3 * clock_part[0].count(":")]
+    if clock_part and clock_part[2]:
+        tail = tail.replace("%H", "%I") + " %p"
+    one, other = (mark.join(fields[part] for part in times.order) + tail for times in (first, second))
+    return InputError(
+        f"{finder.table.place(row)}: the order of day and month in {clipped(cells[0])} is not clear, and the "
+        f"transitions depend on it. Say which under [system]: {finder.advice(clock.positions, one)}, "
+        f'or format = "{other}".'
+    )
+
+
+def _order_by(clock: Clock, finder: ClockFinder, columns: SeriesColumns, series: Series) -> Order:
+    if len(clock.readings) == 1:
+        return order_by_time(columns, series, clock.readings[0], clock.positions)
+    orders, faults = [], []
+    for times in clock.readings:
+        try:
+            orders.append(order_by_time(columns, series, times, clock.positions))
+        except InputError as fault:
+            faults.append(fault)
+    if not orders:
+        raise faults[0]
+    if faults or not all(np.array_equal(_pairs(orders[0]), _pairs(order)) for order in orders[1:]):
+        raise _ambiguous(finder, clock)
+    # The transitions are the same, but the step may not be: one day, or one month.
+    agreed = len({order.step_text for order in orders}) == 1
+    best = min(orders, key=lambda order: (order.step is None, order.gaps))
+    return best if agreed else replace(best, step=None, step_text=None)
+
+
+def _found_order(finder: ClockFinder, columns: SeriesColumns, series: Series) -> Order | list[str]:
+    """By the first time that has a regular step, or else by the first at all. Without any, what is to be said."""
+    table, notes = finder.table, []
+    fallback: Order | InputError | None = None
+    named: Series | None = None
+    for clock in finder.candidates():
+        title = listed([table.header[at] for at in clock.positions])
+        if not clock.readings or np.isfinite(clock.readings[0].values).mean() <= 0.5:
+            if clock.trust == "sure":
+                notes.append(
+                    f"{table.name}: most of {title} cannot be read as times, so gaps and order were not checked by it. "
+                    f"Give the format, as in {finder.advice(clock.positions)}. {IN_FILE_ORDER}"
+                )
+            continue
+        if not _looks_like_time(clock, series):
+            named = named or columns.by_name(series, clock.readings[0].values)[0]
+            if not _looks_like_time(clock, named):
+                continue
+        try:
+            order = _order_by(clock, finder, columns, series)
+        except InputError as fault:
+            if len(clock.readings) > 1 or isinstance(fault, UnlikeSteps):
+                raise
+            fallback = fallback or (fault if clock.trust != "doubtful" else None)
+            continue
+        if order.step or len(clock.readings) > 1:
+            if isinstance(fallback, Order):
+                first = listed([table.header[at] for at in fallback.time_columns])
+                order.notes.append(f"{table.name}: {first} has no regular step, so {title} was taken for the time.")
+            return order
+        fallback = fallback or (order if clock.trust != "doubtful" else None)
+    if isinstance(fallback, InputError):
+        raise fallback
+    return fallback or notes
+
+
+def _trajectory_order(table: Table, wanted: Wanted, states: Floats, episodes: Ints, decimal: str | None) -> Order:
+    positions = table.roles.get("episode", ()) if "episode" not in wanted.axes else ()
+    everything = Series(np.arange(len(table)), np.zeros(len(table), dtype=np.int64))
+    finder, columns = ClockFinder(table, decimal), SeriesColumns(table, states, "episode" not in wanted.given)
+    series = everything.split(episodes, *positions) if positions else everything
+    found: Order | list[str] = []
+    if "time" in wanted.given and "time" not in wanted.axes:
+        if wanted.given["time"]:
+            found = _order_by(finder.given(table.roles["time"], wanted.time_format), finder, columns, series)
+    elif len(table) > 1:
+        found = _found_order(finder, columns, series)
+    if isinstance(found, Order):
+        return found
+    series = apart(everything, episodes, *positions) if positions else everything
+    labelled = episodes[episodes >= 0]
+    if positions and series.count > np.count_nonzero(np.bincount(labelled)) and len(labelled) == len(episodes):
+        found.append(f"{table.name}: an episode comes again further down. With no time, its blocks were not joined.")
+    series, unused = columns.by_name(series, None)
+    return Order(series, series.same, found + unused_note(columns, unused))
+
+
+def _transition_order(table: Table, wanted: Wanted, episodes: Ints, decimal: str | None) -> Order:
+    """Rows that are whole transitions stay as they are. Their time only tells when each was."""
+    series = Series(np.arange(len(table)), np.zeros(len(table), dtype=np.int64), table.roles.get("episode", ()))
+    series = series.cut(series.changes(episodes)).only(episodes >= 0)
+    finder, order = ClockFinder(table, decimal), Order(series, series.same)
+    if "time" in wanted.given and "time" not in wanted.axes:
+        clocks = [finder.given(table.roles["time"], wanted.time_format)] if wanted.given["time"] else []
+    else:
+        clocks = [clock for clock in finder.candidates() if clock.trust != "doubtful"]
+    for clock in clocks:
+        if len(clock.readings) == 1 and len(series.rows) and _looks_like_time(clock, series):
+            times = past_midnight(clock.readings[0])
+            differences = series.differences(times.values)
+            if is_reversed := bool((differences < 0).any() and not (differences >= 0).any()):
+                series = series.reversed()
+            return Order(series, series.same, times=times, time_columns=clock.positions, by_time=is_reversed)
+    return order
+
+
+def _across_breaks(order: Order, rows: int) -> Mask:
+    """The pairs that have nothing between them in the file but rows that were left out."""
+    placed = np.zeros(rows, dtype=bool)
+    placed[order.series.rows] = True
+    if order.times is not None:
+        placed |= np.isfinite(order.times.values)
+    among_placed = np.abs(np.diff(np.cumsum(placed)[order.series.rows]))
+    if order.times is not None and order.step is None:
+        return np.abs(np.diff(order.series.rows)) > among_placed
+    return (among_placed == 1) & (np.abs(np.diff(order.series.rows)) > 1)
+
+
+def _check_primes(table: Table, wanted: Wanted, states: Floats, following: Floats, linked: Mask) -> None:
+    title = table.header[table.roles[wanted.ahead[0]][0]]
+    if title[-1] in "'\u2032\u2019" and wanted.ahead[0] not in wanted.given and len(states) > 20 and not linked.any():
+        with np.errstate(all="ignore"):
+            is_path = np.nanmean(np.abs(np.diff(states[:, 0]))) < np.nanmean(np.abs(following - states)[:, 0])
+        if is_path:
+            warn(
+                f"{table.name}: {title!r} was taken for the next state, but no row starts where the one before ended. "
+                f"If it is a derivative, set columns = {{ {wanted.ahead[0]} = false }}."
+            )
+
+
+def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
+    values = numbers(table, [table.roles[role][0] for role in wanted.numeric if role in table.roles], decimal)
+    has_action = "action" in table.roles and "action" not in wanted.axes
+    actions = labels(table.columns[table.roles["action"][0]]) if has_action else None
+    episodes = episode_codes(table, () if "episode" in wanted.axes else table.roles.get("episode", ()))
+    whole = np.isnan(values).sum(axis=1) == 0
+    if not (whole & (episodes >= 0)).any():
+        none, empty = np.zeros(0, dtype=np.int64), np.zeros((0, len(wanted.axes)))
+        return Run(table, Order(Series(none, none), none > 0), none, empty, empty, none > 0, actions, len(table))
+    has_next = wanted.ahead[0] in table.roles
+    if has_next:
+        order = _transition_order(table, wanted, episodes, decimal)
+    else:
+        order = _trajectory_order(table, wanted, values, episodes, decimal)
+    rows = order.series.rows
+    linked = order.linked & whole[rows[:-1]] & whole[rows[1:]] & ~_across_breaks(order, len(table))
+    if has_next:
+        states, following = np.hsplit(values[rows], 2)
+        linked &= (following[:-1] == states[1:]).all(axis=1)
+        usable = whole[rows]
+        _check_primes(table, wanted, states, following, linked)
+    else:
+        states, following, usable = values[rows], values[np.roll(rows, -1)], np.append(linked, False)
+    lost = np.ones(len(table), dtype=bool)
+    lost[rows] = ~whole[rows] if actions is None else ~whole[rows] | (usable & (actions.codes[rows] < 0))
+    usable &= ~lost[rows]
+    for note in order.notes:
+        warn(note)
+    missing = lost.copy()
+    missing[order.dropped] = False
+    if missing.any():
+        warn(
+            f"{table.place(int(np.argmax(missing)))}: a value is missing. Dropped "
+            f"{counted(int(missing.sum()), 'such row')} of {len(table):,}; no transition spans one."
+        )
+    continues = np.append(linked & usable[1:], False)[usable]
+    return Run(table, order, rows[usable], states[usable], following[usable], continues, actions, int(lost.sum()))
