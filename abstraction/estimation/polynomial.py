@@ -28,6 +28,13 @@ def monomials(states: Floats, degree: int) -> Floats:
     return np.array(list(products.values())).T
 
 
+def least_squares(features: Floats, values: Floats) -> Floats:
+    """By the normal equations, which are far faster for many features. A second pass wins back the digits they lose."""
+    solving = np.linalg.pinv(features.T @ features, 1e-14, hermitian=True)
+    first = solving @ (features.T @ values)
+    return first + solving @ (features.T @ (values - features @ first))
+
+
 class Polynomial(BaseEstimator):
     def __init__(self, degree: int, knots: Sequence[Knot] = ()) -> None:
         self.degree = degree

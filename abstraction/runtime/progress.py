@@ -11,6 +11,7 @@ Display = Callable[[str, int], AbstractContextManager[Advance]]
 log = logging.getLogger("imdpbridge")
 display: ContextVar[Display | None] = ContextVar("display", default=None)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_is_silenced = ContextVar("is_silenced", default=False)
 
 
 @contextmanager
@@ -26,6 +27,8 @@ def track(title: str, total: int) -> Iterator[Advance]:
 
 def warn(message: str, again: bool = True) -> None:
     """Without `again`, a message that was shown before is only added to the result at hand."""
+    if _is_silenced.get():
+        return
     collected = _collected.get()
     if collected is not None:
         if message in collected:
@@ -44,3 +47,13 @@ def collect_warnings() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For work on the side, whose warnings are not about the user's result."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)

@@ -22,6 +22,7 @@ from abstraction.runtime.progress import collect_warnings, log, warn
 from abstraction.sources.system import System
 from checkers.logic.formula import horizon
 from exporters.formats.table import format_of
+from imdpbridge._jobs.evidence import assumptions
 from imdpbridge._jobs.export import save_model
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
@@ -147,6 +148,8 @@ def build(
         format_of(Path(output))
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
         built = abstract(spec, spec.system(), method, spec.seed(seed), pool)
+        if METHODS[method].takes_samples:
+            assumptions.tested(spec.system(), spec.properties)
         if isinstance(built.model, TooLarge):
             raise built.model
         if output is not None:

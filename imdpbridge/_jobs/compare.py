@@ -21,7 +21,7 @@ from checkers.logic.formula import Property, Query, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
 from imdpbridge._jobs.build import choose_method
-from imdpbridge._jobs.evidence import trials
+from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import (
     CheckerAgreement,
@@ -185,6 +185,7 @@ def compare(
         folder.require_free(["compare.json", "cells.csv", *folder.figure_names("compare")])
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
         system, held_out = spec.system(), None
+        is_refuted = any(finding.is_clear for finding in assumptions.tested(system, []))
         if system.log is not None and system.step is None:
             kept, held_out = trials.split(system.log)
             system = replace(system, log=kept)
@@ -213,6 +214,8 @@ def compare(
         agreed = all(
             checker.get("agrees", True) for about in methods.values() for checker in about["checkers"].values()
         )
+        for method in (method for method in results if is_refuted and METHODS[method].takes_samples):
+            results[method], methods[method]["guarantee"] = replace(results[method], guarantee="estimate"), "estimate"
         evidence = "held-out log" if held_out else "simulator" if system.step else "simulated model"
         comparison = Comparison(
             asked.text, evidence, results, methods, observed, skipped, agreed and not broken, tuple(warnings)

@@ -9,7 +9,8 @@ from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings
 from checkers.settings import Settings
 from imdpbridge._jobs.build import choose_method
-from imdpbridge._jobs.solving.solve import Job, solve
+from imdpbridge._jobs.evidence.audit import audited
+from imdpbridge._jobs.solving.solve import Job
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
 from imdpbridge._results.result_files import planned_files, write_result
@@ -59,7 +60,7 @@ def run(
     if folder:
         folder.require_free(planned_files(folder, spec.properties))
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        record = replace(solve(job, spec.system(), pool).record, warnings=tuple(warnings))
+        record = replace(audited(job, spec.system(), pool), warnings=tuple(warnings))
         if folder:
             write_result(record, spec.text, folder)
     return as_result(record, spec.text)

@@ -88,6 +88,8 @@ class SystemTable(_Table):
     actions: Annotated[list[Annotated[Name, BeforeValidator(_as_name)]], Field(min_length=1)] | None = None
     simulator: Any = None
     data: Any = None
+    columns: dict[str, Any] | None = None
+    ignore: Annotated[list[str], BeforeValidator(_listed)] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     model: Annotated[list[ModelTable], BeforeValidator(_listed), Field(min_length=1)] | None = None

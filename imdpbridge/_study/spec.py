@@ -1,6 +1,5 @@
 """A study after its keys were read and checked: the value that the pipeline passes around."""
 
-import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,6 +21,7 @@ from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import JsonObject, read_text
 from abstraction.runtime.limits import MAX_AXES, require_at_most
 from abstraction.runtime.progress import collect_warnings, warn
+from abstraction.sources.logs.log import Log
 from abstraction.sources.logs.read import read_log
 from abstraction.sources.system import System
 from checkers.logic.formula import Property
@@ -89,8 +89,9 @@ class Spec:
         log = None
         with collect_warnings() as warnings:
             if given.data is not None:
-                data = resolve_path(given.data, folder) if isinstance(given.data, str | os.PathLike) else given.data
-                log = read_log(data, axes, listed, given.decimal, given.encoding)
+                log = read_log(given.data, axes, listed, given.decimal, given.encoding, given.columns, folder)
+                with self.blamed():
+                    log = _without(log, given.ignore or [])
                 actions = log.actions
         actions = tuple(actions or [None])
         with self.blamed():
@@ -119,9 +120,8 @@ class Spec:
             return str(value) if isinstance(value, Path) else f"<{getattr(value, '__name__', type(value).__name__)}>"
 
         data = self.table.system.data
-        system = self.table.system.model_copy(
-            update={"data": data if isinstance(data, str | Path | None) else "<arrays>"}
-        )
+        is_named = all(isinstance(item, str | Path | None) for item in (data if isinstance(data, list) else [data]))
+        system = self.table.system.model_copy(update={"data": data if is_named else "<arrays>"})
         return described(self.table.model_copy(update={"system": system}).model_dump(warnings=False))
 
     def lipschitz_options(self) -> LipschitzOptions:
@@ -167,6 +167,13 @@ def _blamed(file: Path | None) -> Iterator[None]:
         raise InputError(f"{file or 'The study'}: {error}") from error.__cause__
 
 
+def _without(log: Log, ignored: Sequence[str]) -> Log:
+    """The columns that the study vouches for are not tested."""
+    for name in (name for name in ignored if name not in log.reading["ignored"]):
+        raise InputError(f"system.ignore: no unused column is called {name!r}. {suggest(name, log.reading['ignored'])}")
+    return replace(log, ignored={name: column for name, column in log.ignored.items() if name not in ignored})
+
+
 def _read_properties(table: StudyTable, folder: Path) -> list[Property]:
     labels, properties = [*table.regions, OUTSIDE], []
     for text in table.property or []:
@@ -183,6 +190,8 @@ def _check_choices(table: StudyTable) -> None:
         raise InputError("system needs a simulator, data or a model.")
     if system.actions and len(set(system.actions)) < len(system.actions):
         raise InputError("system.actions names an action twice.")
+    for key in (key for key in ("columns", "ignore") if getattr(system, key) and system.data is None):
+        raise InputError(f"system.{key} is about a log, and system.data is missing.")
     if abstraction.source and getattr(system, abstraction.source) is None:
         raise InputError(f'abstraction.source is "{abstraction.source}", and system.{abstraction.source} is missing.')
     if abstraction.error and abstraction.rule != "chebyshev":

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from abstraction.runtime.files import JsonObject
+from abstraction.sources.logs.reading import describe
 from imdpbridge._records import (
     GUARANTEES,
     BoundsRecord,
@@ -22,6 +24,13 @@ from imdpbridge._views.text import interval, table
 _LISTED_STATES = 12
 _LINE = 110
 _TELLING_WIDTH = 0.25
+_TESTS = {
+    "memory": "no memory",
+    "drift": "no drift",
+    "input": "no ignored input",
+    "frequencies": "the log's frequencies",
+    "held-out frequencies": "held-out frequencies",
+}
 
 Facts = list[tuple[str, str]]
 
@@ -129,6 +138,17 @@ def _sharpening_facts(how: Sharpening | None) -> Facts:
     return [("Sharpened", f"on a lattice of {' x '.join(map(str, how['boxes']))} boxes, refined until {why}")]
 
 
+def _log_facts(reading: JsonObject | None) -> Facts:
+    if not reading:
+        return []
+    verdicts = {
+        word: ", ".join(_TESTS[test] for test, passed in reading["tests"].items() if passed is outcome)
+        for word, outcome in (("failed", False), ("passed", True))
+    }
+    tested = "; ".join(f"{word}: {tests}" for word, tests in verdicts.items() if tests)
+    return [("Log", describe(reading)), ("Tested", tested)]
+
+
 def result_facts(result: ResultRecord) -> Facts:
     assert result.grid is not None
     width, details, guarantee = result.width, result.details, result.guarantee
@@ -140,6 +160,7 @@ def result_facts(result: ResultRecord) -> Facts:
         *_answer_facts(result, "cells"),
         ("Guarantee", f"{guarantee}{level}: {GUARANTEES[guarantee]}"),
         *_listed("Assumes", result.assumptions),
+        *_log_facts(details.get("log")),
         ("Width", f"mean {width['mean']:.2g}, of which {_shares(width)}; largest {width['largest']:.2g}"),
         ("Refine", width["advice"]),
         *_leaving_facts(result),

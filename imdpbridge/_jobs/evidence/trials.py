@@ -21,6 +21,7 @@ from checkers.strategy import Strategy
 
 _UNBOUNDED_STEPS = 1000
 _UNBOUNDED_LOG_STEPS = 50
+_THINNED_STRETCH = 500
 _STRETCHES, _HELD_OUT = 10, (2, 5, 8)
 
 Advance = Callable[[int, Ints, Floats], Floats]
@@ -142,23 +143,52 @@ def split(log: Log) -> tuple[Log, Log]:
     return log.select(~held), log.select(held)
 
 
-def logged(log: Log, judge: Judge) -> Tally:
-    """Runs from one cell do not overlap, so that each is a fresh trial."""
-    grid, steps = judge.grid, judge.path.steps
-    length = _UNBOUNDED_LOG_STEPS if steps is None else steps
+def thinned(log: Log, most: int) -> Log:
+    """About that many transitions, in stretches from all over the log."""
+    every = -(-len(log.states) // most)
+    return log.select(np.arange(len(log.states)) // _THINNED_STRETCH % every == 0)
+
+
+def _length(judge: Judge) -> int:
+    return _UNBOUNDED_LOG_STEPS if judge.path.steps is None else judge.path.steps
+
+
+def _remaining(log: Log, rows: Ints) -> Ints:
+    """How many steps the log goes on for, from each."""
     last = np.flatnonzero(~log.continues)
-    remaining = last[np.searchsorted(last, np.arange(len(log.states)))] - np.arange(len(log.states)) + 1
-    cells, free_from, chosen = grid.locate(log.states), np.zeros(grid.size, dtype=np.int64), []
-    # A run that the log cuts short says little, and is used only where the log has no whole ones.
-    usable = (cells < grid.size) & ((remaining >= length) | (remaining.max() < length))
-    for row, cell in zip(np.flatnonzero(usable).tolist(), cells[usable].tolist(), strict=True):
-        if row >= free_from[cell]:
-            chosen.append(row)
-            free_from[cell] = row + min(length, remaining[row])
-    rows = np.array(chosen, dtype=np.int64)
+    return last[np.searchsorted(last, rows)] - rows + 1
+
+
+def apart(log: Log, judge: Judge, rows: Ints) -> Ints:
+    """The positions among `rows` of runs that do not overlap, from the first on."""
+    following = np.searchsorted(rows, rows + np.minimum(_remaining(log, rows), max(_length(judge), 1))).tolist()
+    chosen, at = [], 0
+    while at < len(rows):
+        chosen.append(at)
+        at = following[at]
+    return np.array(chosen, dtype=np.int64)
+
+
+def along(log: Log, judge: Judge, rows: Ints) -> Mask:
+    """The outcomes of the runs that start in those rows. One that the log cuts short counts both ways."""
+    remaining = _remaining(log, rows)
 
     def advance(step: int, runs: Ints, _: Floats) -> Floats:
-        seen = step < remaining[rows[runs]]
+        seen = step < remaining[runs]
         return np.where(seen[:, None], log.following[np.where(seen, rows[runs] + step, 0)], np.nan)
 
-    return Tally(*_counts(cells[rows], judge.outcomes(log.states[rows], advance, length), grid.size))
+    return judge.outcomes(log.states[rows], advance, _length(judge))
+
+
+def logged(log: Log, judge: Judge) -> Tally:
+    """Runs from one cell do not overlap, so that each is a fresh trial."""
+    grid, cells = judge.grid, judge.grid.locate(log.states)
+    usable = np.flatnonzero(cells < grid.size)
+    ends = usable + np.minimum(_remaining(log, usable), _length(judge))
+    free_from, chosen = np.zeros(grid.size, dtype=np.int64), []
+    for row, cell, end in zip(usable.tolist(), cells[usable].tolist(), ends.tolist(), strict=True):
+        if row >= free_from[cell]:
+            chosen.append(row)
+            free_from[cell] = end
+    rows = np.array(chosen, dtype=np.int64)
+    return Tally(*_counts(cells[rows], along(log, judge, rows), grid.size))

@@ -67,7 +67,9 @@ class _Spelt:
         for at, cell in enumerate(cells):
             if isinstance(cell, float | np.floating):
                 self.values[at] = cell
-            elif not is_missing(text := text_of(int(cell) if isinstance(cell, bool) else cell).translate(_TIDY).strip()):
+            elif not is_missing(
+                text := text_of(int(cell) if isinstance(cell, bool) else cell).translate(_TIDY).strip()
+            ):
                 self.texts[at] = text
 
     def row(self, at: int) -> int:

@@ -1,0 +1,103 @@
+"""Whether something tells more about the next state than the state and the action do.
+
+Both are stripped of all that the state explains, and what is left of them is correlated. This is the generalised
+covariance measure of Shah and Peters (Annals of Statistics 48, 2020). It errs only as far as both fits are wrong.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from abstraction.estimation.polynomial import least_squares, monomials
+from abstraction.runtime.arrays import Floats, Ints, offsets_of
+
+_NEIGHBOURS = 16
+_SAMPLES_PER_FEATURE, _MOST_FEATURES = 30, 60
+_NOTHING_LEFT = 1e-7
+_STRETCHES = 100
+
+
+def _neighbourhoods(states: Floats, actions: Ints, rng: np.random.Generator) -> Ints:
+    """Groups of samples with one action and nearly one state, by halving along each axis in turn."""
+    groups, tie_breaks = np.unique(actions, return_inverse=True)[1], rng.random(len(actions))
+    ranks = [np.lexsort((tie_breaks, column)).argsort() for column in states.T]
+    for level in range(int(math.log2(max(len(groups) / _NEIGHBOURS, 1)))):
+        sizes, order = np.bincount(groups), np.argsort(groups * len(groups) + ranks[level % len(ranks)])
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order)) - offsets_of(sizes)[groups[order]]
+        is_upper = (2 * places >= sizes[groups]) & (sizes[groups] >= 2 * _NEIGHBOURS)
+        groups = np.unique(2 * groups + is_upper, return_inverse=True)[1]
+    return groups
+
+
+def _scores(values: Floats) -> Floats:
+    """By rank, so that no outlier decides a test."""
+    return ndtri(rankdata(values) / (len(values) + 1))
+
+
+class Remainder(NamedTuple):
+    """Values less those of their neighbours. `bend` is how much of them that took away, as a correlation."""
+
+    values: Floats
+    bend: float
+
+
+class Conditioning:
+    """On the states and actions of some samples. In what it is given and returns, NaN is a value that is missing."""
+
+    def __init__(self, states: Floats, actions: Ints, rng: np.random.Generator) -> None:
+        self._actions, self._groups = actions, _neighbourhoods(states, actions, rng)
+        most = min(np.bincount(actions)[actions].min() / _SAMPLES_PER_FEATURE, _MOST_FEATURES)
+        degree = max(d for d in (1, 2, 3) if d == 1 or math.comb(states.shape[1] + d, d) <= most)
+        self._features = monomials((states - states.mean(axis=0)) / (states.std(axis=0) + 1e-300), degree)
+
+    def residuals(self, values: Floats) -> Floats:
+        """Less a polynomial in the state. All are missing if that is the whole of them."""
+        known, left = np.isfinite(values), np.full(len(values), np.nan)
+        for action in np.unique(self._actions[known]):
+            rows = np.flatnonzero(known & (self._actions == action))
+            features, centred = self._features[rows], values[rows] - values[rows].mean()
+            left[rows] = centred - features @ least_squares(features, centred)
+        is_explained = not known.any() or left[known].std() <= _NOTHING_LEFT * values[known].std()
+        return np.full(len(values), np.nan) if is_explained else left
+
+    def _centred(self, values: Floats) -> Remainder:
+        known = np.isfinite(values)
+        totals, counts = (np.bincount(self._groups, weights) for weights in (np.where(known, values, 0), known))
+        left = np.where(counts[self._groups] > 1, values - (totals / np.maximum(counts, 1))[self._groups], np.nan)
+        freedom = known.sum() - np.count_nonzero(counts)
+        if not freedom or not values[known].var():
+            return Remainder(left, 0.0)
+        return Remainder(left, math.sqrt(max(1 - np.nansum(left**2) / freedom / values[known].var(), 0)))
+
+    def place_and_size(self, values: Floats) -> tuple[Remainder, Remainder]:
+        """How far each value is above those of its neighbours, and how far from them."""
+        left = self.residuals(values)
+        known = np.isfinite(left)
+        left[known] = _scores(left[known])
+        place = self._centred(left)
+        return place, self._centred(np.abs(place.values))
+
+
+class Link(NamedTuple):
+    """A correlation, and by how many standard errors its size exceeds what is tolerated."""
+
+    correlation: float
+    errors: float
+
+
+def link(first: Remainder, second: Remainder, tolerated: float) -> Link:
+    """Where both bend with the state, some of that is left within a neighbourhood, and it is tolerated too."""
+    known = np.isfinite(first.values * second.values)
+    ones, others = first.values[known], second.values[known]
+    products = ones * others
+    if len(products) < 2 * _NEIGHBOURS or products.std() < _NOTHING_LEFT:
+        return Link(0.0, -np.inf)
+    # In a Markov process the products are uncorrelated. Sums over stretches keep memory from passing for another cause.
+    sums = np.add.reduceat(products - products.mean(), np.arange(0, len(products), len(products) // _STRETCHES + 1))
+    variance = max(np.sum(products**2) / (1 - 1 / _NEIGHBOURS), np.sum(sums**2))
+    scale, tolerated = np.sqrt((ones @ ones) * (others @ others)), tolerated + first.bend * second.bend / 2
+    return Link(float(products.sum() / scale), float((abs(products.sum()) - tolerated * scale) / np.sqrt(variance)))

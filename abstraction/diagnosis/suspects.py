@@ -1,0 +1,132 @@
+"""Direct tests of a log for memory, for drift over time, and for a column that acts on the system."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from abstraction.diagnosis.dependence import Conditioning, Link, link
+from abstraction.estimation.ties import Ties, spread_out
+from abstraction.runtime.arrays import Floats, Ints, spread_over
+from abstraction.sources.logs.log import Log
+from abstraction.sources.simulator import stream
+
+MEMORY, DRIFT, INPUT = "memory", "drift", "input"
+FALSE_ALARM = 0.002  # For each of the three.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 60, 100_000
+# A weaker correlation than this may be left by the fits, and moves a probability by about 0.005 at most.
+_TOLERATED = 0.02
+# A state that wanders seems to pull towards any slow curve, by about this many standard errors (Dickey and Fuller).
+_WANDERING = 0.75
+_LAGS, _LONG_PAST = (2, 3), 16
+_WAVES, _MOST_LEVELS = 6, 6
+_INPUT_NAME = re.compile(r"^(u|a|in)[\W_]*\d*$|input|act|control|ctrl|cmd|command|setpoint|mode|torque|force", re.I)
+_OUTCOME_NAME = re.compile(r"reward|cost|^return|^done$|terminal|terminated|truncated", re.I)
+
+
+class Clue(NamedTuple):
+    """Something known at the start of each step. Rounding alone links it to the next state, to the power `rounding`."""
+
+    cause: str
+    name: str
+    values: Floats
+    rounding: int = 0
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The strongest link for one cause, or for one column. `name` is that of the axis or the column that tells."""
+
+    cause: str
+    name: str
+    axis: str
+    link: Link
+    is_clear: bool
+
+
+def _earlier(values: Floats, depth: Ints, lag: int) -> Floats:
+    return np.where(depth >= lag, np.roll(values, lag), np.nan)
+
+
+def _memory_clues(log: Log, axes: Sequence[str]) -> Iterator[Clue]:
+    """The last state, the mean of many before it, and earlier surprises: the distances from a linear mean."""
+    rows = np.arange(len(log.states))
+    depth = rows - np.maximum.accumulate(np.where(np.append(False, log.continues[:-1]), 0, rows))
+    features = np.column_stack([np.ones(len(rows)), log.states - log.states.mean(axis=0)])
+    surprises = log.following - features @ np.linalg.lstsq(features, log.following)[0]
+    for axis, states, surprise in zip(axes, log.states.T, surprises.T, strict=True):
+        yield Clue(MEMORY, axis, _earlier(states, depth, 1), 1)
+        yield from (Clue(MEMORY, axis, _earlier(surprise, depth, lag), 2) for lag in _LAGS)
+        sums = np.cumsum(states - states.mean())
+        yield Clue(MEMORY, axis, _earlier(sums, depth, 1) - _earlier(sums, depth, _LONG_PAST), 1)
+    if 1 < len(log.actions) <= _MOST_LEVELS:
+        for action in range(1, len(log.actions)):
+            yield Clue(MEMORY, "the action", _earlier((log.action_indices == action).astype(float), depth, 1))
+
+
+def _drift_clues(log: Log) -> Iterator[Clue]:
+    """Slow waves over the order of the rows, and over time where that is another order."""
+    orders = [np.arange(len(log.states), dtype=np.float64)]
+    if log.times is not None and (np.diff(log.times) < 0).any():
+        orders.append(log.times)
+    for order in orders:
+        places = rankdata(order, nan_policy="omit") / len(order)
+        yield from (Clue(DRIFT, "time", np.cos(np.pi * wave * places), 1) for wave in range(1, _WAVES + 1))
+
+
+def _input_clues(log: Log) -> Iterator[Clue]:
+    for name, column in log.ignored.items():
+        if _OUTCOME_NAME.search(name):  # It follows from the next state, and does not act on it.
+            continue
+        levels = np.unique(column[np.isfinite(column)])
+        if 2 < len(levels) <= _MOST_LEVELS:
+            yield from (Clue(INPUT, name, np.where(np.isnan(column), np.nan, column == level)) for level in levels)
+        else:
+            yield Clue(INPUT, name, column)
+
+
+def _rounding_link(readings: Floats, residuals: Floats, rng: np.random.Generator) -> float:
+    """An error of rounding ends one step and starts the next. That correlates them by its share of their variance."""
+    step = Ties.of(readings).step
+    if not step or not np.isfinite(residuals).any():
+        return 0.0
+    return 1.25 * float(np.var(spread_out(readings, step, {}, rng)[0] - readings) / np.nanvar(residuals))
+
+
+def examine(log: Log, axes: Sequence[str], domain: Floats) -> list[Finding]:
+    """The most telling first. A Markov process gives a clear one of each cause with a chance of `FALSE_ALARM`."""
+    inside = np.flatnonzero(((domain[:, 0] <= log.states) & (log.states <= domain[:, 1])).all(axis=1))
+    if len(inside) < _FEWEST_SAMPLES:
+        return []
+    rows, rng = inside[spread_over(len(inside), _MOST_SAMPLES)], stream(0, "diagnosis")
+    given, following = Conditioning(log.states[rows], log.action_indices[rows], rng), log.following[rows].T
+    outcomes = [given.place_and_size(column) for column in following]
+    rounding = max(_rounding_link(column, given.residuals(column), rng) for column in following)
+    links: dict[str, list[tuple[str, str, Link]]] = {MEMORY: [], DRIFT: [], INPUT: []}
+    for clues in (_memory_clues(log, axes), _drift_clues(log), _input_clues(log)):
+        for clue in clues:
+            place, size = given.place_and_size(clue.values[rows])
+            for axis, (next_place, next_size) in zip(axes, outcomes, strict=True):
+                tolerated = _TOLERATED + (rounding**clue.rounding if clue.rounding else 0)
+                # Rounding that comes and goes changes the size of the steps, but not their place.
+                on_place = _TOLERATED if clue.cause == DRIFT else tolerated
+                found = [link(next_place, place, on_place), link(next_size, place, tolerated)]
+                found += [link(next_size, size, tolerated)] * (clue.cause != DRIFT)
+                found += [link(next_place, size, tolerated)] * (clue.cause == INPUT)
+                links[clue.cause] += [(clue.name, axis, one) for one in found if np.isfinite(one.errors)]
+    findings: dict[object, Finding] = {}
+    for cause, tested in links.items():
+        for name, axis, one in sorted(tested, key=lambda entry: -entry[2].errors):
+            is_clear = bool(one.errors > _WANDERING * (cause != MEMORY) - ndtri(FALSE_ALARM / 2 / len(tested)))
+            findings.setdefault((cause, name if cause == INPUT else ""), Finding(cause, name, axis, one, is_clear))
+    return sorted(findings.values(), key=lambda finding: -finding.link.errors)
+
+
+def input_like(log: Log, findings: Sequence[Finding]) -> list[str]:
+    """The ignored columns that act on the next state, or have the name of an input."""
+    acting = [finding.name for finding in findings if finding.cause == INPUT and finding.is_clear]
+    return list(dict.fromkeys([*acting, *(name for name in log.ignored if _INPUT_NAME.search(name))]))

@@ -1,0 +1,96 @@
+"""What every run on a log checks: the assumptions of its method, and then its own answer."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.stats import binom
+
+from abstraction.diagnosis.suspects import DRIFT, INPUT, MEMORY
+from abstraction.methods.table import METHODS
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import silenced, warn
+from abstraction.sources.logs.log import Log
+from abstraction.sources.system import System
+from checkers.logic.formula import Property
+from checkers.problem import MAX, MIN
+from imdpbridge._jobs.evidence import assumptions, trials
+from imdpbridge._jobs.solving.solve import Job, Solved, solve
+from imdpbridge._records import ResultRecord, enclosure_of, parts_of
+
+# For the whole log, and again for the part that is held out. With the direct tests, that sums to 1 in 100.
+_FALSE_ALARM = 0.002
+_BANDS = (0.003, 0.02, 0.1, 0.3, 0.7, 0.9, 0.98, 0.997)
+_MOST_STARTS = _MOST_TO_REFIT = 100_000
+_CAUSES = {MEMORY: "memory", DRIFT: "drift over time", INPUT: "an ignored input"}
+
+
+def _clash(log: Log, solved: Solved, number: int, asked: Property, risk: float) -> str | None:
+    """Starts are pooled by their bounds. Runs of one pool do not overlap, so that each is a fresh trial."""
+    query = asked.query
+    if query is None or query.nature:
+        return None
+    judge = trials.Judge(query.path, solved.layout, solved.thresholds[number])
+    rows = np.flatnonzero(judge.grid.locate(log.states) < judge.grid.size)
+    rows = rows[:: len(rows) // _MOST_STARTS + 1]
+    lower, upper = enclosure_of(parts_of(solved.record)[number]).at(log.states[rows])
+    bands = np.where((upper > lower) & (upper - lower < 1), np.digitize((lower + upper) / 2, _BANDS), -1)
+    pools = [bands >= 0, *(bands == band for band in np.unique(bands[bands >= 0]))]
+    aim, rarest, told = query.aim if len(log.actions) > 1 else None, risk / 2 / len(pools), None
+    for pool in pools:
+        chosen = np.flatnonzero(pool)[trials.apart(log, judge, rows[pool])]
+        if not len(chosen):
+            continue
+        sure, possible = trials.along(log, judge, rows[chosen]).sum(axis=1)
+        runs, least, most = len(chosen), lower[chosen].mean(), upper[chosen].mean()
+        # The log follows some strategy, which need not be the best.
+        too_often = binom.sf(sure - 1, runs, most) if aim is not MIN else 1
+        too_seldom = binom.cdf(possible, runs, least) if aim is not MAX else 1
+        if min(too_often, too_seldom) < rarest:
+            seen = sure if too_often < too_seldom else possible
+            told = f"{seen / runs:.3g} of {runs:,} runs met it, from starts with mean bounds [{least:.3g}, {most:.3g}]"
+            rarest = min(too_often, too_seldom)
+    return told
+
+
+def _held_out_clashes(job: Job, system: System, log: Log, workers: Workers) -> list[str | None] | None:
+    """Against bounds from the rest of the log. None if that is too little to give any."""
+    kept, held_out = trials.split(log)
+    kept = trials.thinned(kept, _MOST_TO_REFIT)
+    try:
+        with silenced():
+            solved = solve(replace(job, checker="bundled"), replace(system, log=kept), workers)
+    except InputError:
+        return None
+    risk = _FALSE_ALARM / len(job.spec.properties)
+    return [_clash(held_out, solved, number, asked, risk) for number, asked in enumerate(job.spec.properties)]
+
+
+def audited(job: Job, system: System, workers: Workers) -> ResultRecord:
+    """The result, with no more of a guarantee than its log bears out."""
+    solved, log, properties = solve(job, system, workers), system.sampled_log, job.spec.properties
+    if log is None or not METHODS[job.method].takes_samples:
+        return solved.record
+    findings = assumptions.tested(system, properties)
+    refuted = {finding.cause for finding in findings if finding.is_clear}
+    tests = {finding.cause: finding.cause not in refuted for finding in findings}
+    clashes = [
+        _clash(log, solved, number, asked, _FALSE_ALARM / len(properties)) for number, asked in enumerate(properties)
+    ]
+    tests["frequencies"] = not any(clashes)
+    claims = all(tests.values()) and solved.record.guarantee != "estimate"
+    if claims and (held_out := _held_out_clashes(job, system, log, workers)) is not None:
+        clashes, tests["held-out frequencies"] = held_out, not any(held_out)
+    for asked, clash in zip(properties, clashes, strict=True):
+        if clash:
+            cause = _CAUSES[findings[0].cause] if findings else "memory, drift over time or an ignored input"
+            warn(
+                f"The log contradicts the bounds on {asked.text}, so they have no guarantee: {clash}. "
+                f"The likely cause is {cause}."
+            )
+    details = solved.record.details | {"log": log.reading | {"tests": tests}}
+    first, *rest = (
+        replace(part, details=details, guarantee=part.guarantee if all(tests.values()) else "estimate")
+        for part in parts_of(solved.record)
+    )
+    return replace(first, further=tuple(rest))
