@@ -1,0 +1,1 @@
+"""Expressions over the axes: their values at points, and their ranges over boxes."""
