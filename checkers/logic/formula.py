@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from abstraction.expressions.tree import Expression
 from abstraction.runtime.arrays import Floats, Mask
 from checkers.problem import MAX, MIN, Direction
 
@@ -72,12 +73,16 @@ Formula = State | Query
 
 @dataclass(frozen=True)
 class Property:
-    """`source` is `text` after the constants and labels that its file defined, so that it parses on its own."""
+    """`source` is `text` after the constants and labels that its file defined, so that it parses on its own.
+
+    `atoms` are its conditions on variables, each with the name of the label that stands for it in the formula.
+    """
 
     text: str
     formula: Formula
     name: str | None
     source: str
+    atoms: tuple[tuple[str, Expression], ...] = ()
 
     @property
     def query(self) -> Query | None:

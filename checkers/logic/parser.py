@@ -3,13 +3,13 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, TypeAlias
 
-from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
+from lark import Token, Tree
 
+from abstraction.expressions.tree import Expression, Value, text_of
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_FORMULA_DEPTH, MAX_HORIZON
+from checkers.logic.arithmetic import Arithmetic
 from checkers.logic.formula import (
     Constant,
     Formula,
@@ -22,66 +22,13 @@ from checkers.logic.formula import (
     State,
     Threshold,
     negation,
+    walk,
 )
+from checkers.logic.grammar import Node, unquoted
 from checkers.problem import Direction
 
-# One expression grammar for state and path formulas: telling them apart afterwards gives better messages.
-_GRAMMAR = r"""
-start: ((property | constant | definition) ";"*)+
-property: [NAMED] expression
-constant: "const" ["int" | "double"] WORD "=" NUMBER
-definition: "label" LABEL "=" implication
-
-?expression: implication
-    | UNARY [steps] expression -> unary
-    | implication BINARY [steps] implication -> binary
-steps: RELATION number | "[" number "," number "]" -> window
-?implication: equivalence | equivalence "=>" implication -> implies
-?equivalence: disjunction | equivalence "<=>" disjunction -> iff
-?disjunction: conjunction ("|" conjunction)*
-?conjunction: negated ("&" negated)*
-?negated: atom | "!" negated -> negate
-?atom: LABEL -> label
-    | TRUTH -> truth
-    | PROBABILITY "=" "?" "[" expression "]" -> query
-    | PROBABILITY RELATION number "[" expression "]" -> threshold
-    | "(" expression ")" -> group
-    | "(" expression ")" RELATION number -> compared
-?number: NUMBER | WORD
-
-PROBABILITY.2: /P(min|max){0,2}\b/
-UNARY.2: /[XFG]\b/
-BINARY.2: /[UWR]\b/
-TRUTH.2: /(true|false)\b/
-RELATION: /<=(?!>)|>=|<(?!=>)|>/
-NAMED.2: /"(\\.|[^"\\\n])*"\s*:/
-LABEL: /"(\\.|[^"\\\n])*"/
-NUMBER: /-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?/
-WORD: /[^\W\d]\w*/
-%ignore /\s+/
-%ignore /\/\/[^\n]*/
-"""
-# A tree, a token or None. The grammar fixes which of them each child is, and no type can say that.
-_Node: TypeAlias = Any
 _MAX_PARTS = 100_000
-_DESCRIPTIONS = {
-    "LABEL": 'a "label"',
-    "PROBABILITY": "P",
-    "UNARY": "X, F, G",
-    "BINARY": "U, W, R",
-    "TRUTH": "true, false",
-    "RELATION": "a comparison",
-    "NUMBER": "a number",
-}
-
-
-@cache
-def _parser() -> Lark:
-    return Lark(_GRAMMAR, parser="lalr", lexer="basic", propagate_positions=True)
-
-
-def _unquoted(token: str) -> str:
-    return re.sub(r"\\(.)", r"\1", token[1 : token.rindex('"')])
+_ARITHMETIC = ("number", "word", "call", "minus", "power", "arithmetic", "choice")
 
 
 @dataclass(frozen=True)
@@ -93,74 +40,53 @@ class _Part:
     size: int = 1
 
 
-class _Reader:
-    def __init__(self, text: str, source: str, labels: Collection[str] | None) -> None:
-        self.text, self.source, self.labels = text, source, labels
-        self.constants: dict[str, float] = {}
+def _is_query(node: Node) -> bool:
+    while node.data == "group":
+        (node,) = node.children
+    return bool(node.data == "query")
+
+
+class _Reader(Arithmetic):
+    def __init__(self, text: str, source: str, labels: Collection[str] | None, variables: Collection[str]) -> None:
+        super().__init__(text, source, variables)
+        self.labels = labels
         self.definitions: dict[str, _Part] = {}
+        self.atoms: dict[str, Expression] = {}
 
-    def error_at(self, position: int, problem: str) -> InputError:
-        start = self.text.rfind("\n", 0, position) + 1
-        line, column = self.text[start:].partition("\n")[0], position - start
-        number = self.text.count("\n", 0, position) + 1
-        place = f"line {number}, " if "\n" in self.text else ""
-        skip = max(column - 60, 0)
-        shown = "".join(c if c.isprintable() else " " for c in line[skip : skip + 100])
-        return InputError(
-            f"{self.source}, {place}column {column + 1}: {problem}\n  {shown}\n  {' ' * (column - skip)}^"
-        )
+    def atom(self, node: Node, level: int) -> _Part:
+        condition = self.condition(node, level)
+        if isinstance(condition, Value):
+            return _Part(Constant(bool(condition.value)))
+        self.atoms[text_of(condition)] = condition
+        return _Part(Label(text_of(condition)))
 
-    def error(self, node: _Node, problem: str) -> InputError:
-        return self.error_at((node if isinstance(node, Token) else node.meta).start_pos or 0, problem)
-
-    def parse(self) -> Tree[Token]:
-        try:
-            return _parser().parse(self.text)
-        except UnexpectedCharacters as error:
-            hint = {'"': " The quote is not closed.", "'": " Labels take double quotes."}.get(error.char, "")
-            raise self.error_at(error.pos_in_stream or 0, f"{error.char!r} has no meaning here.{hint}") from None
-        except UnexpectedToken as error:
-            token, names = error.token, (error.accepts or error.expected) - {"$END", "WORD", "NAMED"}
-            wanted = sorted(_DESCRIPTIONS.get(n) or _parser().get_terminal(n).pattern.value for n in names)
-            expected = f"Expected one of: {'  '.join(wanted)}"
-            if token.type == "$END":
-                raise self.error_at(len(self.text.rstrip()), f"the formula ends too soon. {expected}") from None
-            if token.type == "WORD" and "LABEL" in names:
-                expected = f'Labels take double quotes, as in "{token}". Variables and rewards are not supported.'
-            raise self.error(token, f"did not expect {clipped(token)}. {expected}") from None
-
-    def number(self, token: Token) -> float:
-        if token.type == "NUMBER":
-            return float(token)
-        if token not in self.constants:
-            raise self.error(token, f"no constant is called {clipped(token)}. {suggest(token, self.constants)}")
-        return self.constants[token]
-
-    def steps(self, node: _Node) -> int | None:
+    def steps(self, node: Node) -> int | None:
         if node is None:
             return None
         first, last = node.children
         if not (self.number(first) == 0 if node.data == "window" else first in ("<", "<=")):
             raise self.error(node, "only an upper step bound is supported: <=k, <k or [0,k].")
-        steps = self.number(last) - (first == "<")
+        steps = self.number(last) - (node.data == "steps" and first == "<")
         if not 0 <= steps <= MAX_HORIZON or steps % 1:
             raise self.error(last, f"a step bound must allow a whole number of steps from 0 to {MAX_HORIZON:,}.")
         return int(steps)
 
-    def state(self, node: _Node, part: _Part) -> State:
+    def state(self, node: Node, part: _Part) -> State:
         if isinstance(part.meaning, Query):
             raise self.error(node, "P=? is a number, and cannot be part of a formula. Compare it: P>=0.5 [ ... ].")
         if isinstance(part.meaning, PathFormula):
             raise self.error(node, "a path formula must stand alone within P [ ... ]. PCTL does not combine them.")
         return part.meaning
 
-    def query(self, operator: Token, node: _Node, part: _Part) -> Query:
+    def query(self, operator: Token, node: Node, part: _Part) -> Query:
         if not isinstance(part.meaning, PathFormula):
             raise self.error(node, "P [ ... ] needs a path formula, with X, U, F, G, W or R.")
         aim, nature = (Direction(word) if word else None for word in (operator[1:4], operator[4:]))
         return Query(aim, nature, part.meaning)
 
-    def compare(self, query: Query, relation: Token, number: Token) -> State:
+    def compare(self, query: Query, relation: Token, number: Node) -> State:
+        if relation.type != "RELATION":
+            raise self.error(relation, "a probability can be compared by <, <=, > or >= alone.")
         bound = self.number(number)
         if not 0 <= bound <= 1:
             raise self.error(number, f"a probability lies in [0, 1], and {bound:g} does not.")
@@ -168,13 +94,13 @@ class _Reader:
         return above if relation[0] == ">" else Not(above)
 
     def label(self, token: Token) -> _Part:
-        name = _unquoted(token)
+        name = unquoted(token)
         if name not in self.definitions and self.labels is not None and name not in self.labels:
             known = [*self.labels, *self.definitions]
             raise self.error(token, f"no region or label is called {clipped(name)}. {suggest(name, known)}")
         return self.definitions.get(name) or _Part(Label(name))
 
-    def temporal(self, operator: str, steps: _Node, operands: list[State]) -> PathFormula:
+    def temporal(self, operator: str, steps: Node, operands: list[State]) -> PathFormula:
         left, right, bound = operands[0], operands[-1], self.steps(steps)
         if operator == "X" and steps is not None:
             raise self.error(steps, "X takes no step bound.")
@@ -187,7 +113,7 @@ class _Reader:
             "W": PathFormula(negation(right), Junction(True, (negation(left), negation(right))), bound, negated=True),
         }[operator]
 
-    def meaning(self, node: _Node, nodes: list[_Node], parts: list[_Part]) -> Formula | PathFormula:
+    def meaning(self, node: Node, nodes: list[Node], parts: list[_Part]) -> Formula | PathFormula:
         first = parts[0].meaning
         match node.data:
             case "group":
@@ -199,8 +125,7 @@ class _Reader:
             case "threshold":
                 return self.compare(self.query(node.children[0], nodes[0], parts[0]), *node.children[1:3])
             case "compared":
-                if not isinstance(first, Query):
-                    raise self.error(node, "only a probability, P=? [ ... ], can be compared with a number.")
+                assert isinstance(first, Query)
                 return self.compare(first, *node.children[1:])
         operands = [self.state(child, part) for child, part in zip(nodes, parts, strict=True)]
         left, right = operands[0], operands[-1]
@@ -217,7 +142,7 @@ class _Reader:
         operator, steps = node.children[-3:-1]
         return self.temporal(str(operator), steps, operands)
 
-    def read(self, node: _Node, level: int = 1) -> _Part:
+    def read(self, node: Node, level: int = 1) -> _Part:
         too_deep = f"the formula is nested more than {MAX_FORMULA_DEPTH} deep."
         if level > MAX_FORMULA_DEPTH:
             raise self.error(node, too_deep)
@@ -225,7 +150,10 @@ class _Reader:
             return self.label(node.children[0])
         if node.data == "truth":
             return _Part(Constant(node.children[0] == "true"))
+        if node.data in _ARITHMETIC or (node.data == "compared" and not _is_query(node.children[0])):
+            return self.atom(node, level - 1)
         nodes = [c for c in node.children if isinstance(c, Tree) and c.data not in ("steps", "window")]
+        nodes = {"threshold": nodes[1:], "compared": nodes[:1]}.get(node.data, nodes)
         parts = [self.read(child, level + 1) for child in nodes]
         doubles = node.data == "iff" or (node.data == "binary" and node.children[1] == "W")
         depth = 1 + doubles + max(part.depth for part in parts)
@@ -235,12 +163,14 @@ class _Reader:
         return _Part(self.meaning(node, nodes, parts), depth, size)
 
 
-def parse_properties(text: str, labels: Collection[str] | None = None, source: str = "The property") -> list[Property]:
-    """The properties in a text. If `labels` is given, any other label is an error."""
-    reader = _Reader(text, source, labels)
+def parse_properties(
+    text: str, labels: Collection[str] | None = None, source: str = "The property", variables: Collection[str] = ()
+) -> list[Property]:
+    """The properties in a text. If `labels` is given, any other label is an error. Atoms may use the `variables`."""
+    reader = _Reader(text, source, labels, variables)
     properties: list[Property] = []
     previous_end, preamble = -1, ""
-    statements: list[_Node] = reader.parse().children
+    statements: list[Node] = reader.parse().children
     for statement in statements:
         name, body = statement.children[-2:]
         if previous_end >= 0 and not re.search(r"[;\n]", text[previous_end : statement.meta.start_pos]):
@@ -249,18 +179,25 @@ def parse_properties(text: str, labels: Collection[str] | None = None, source: s
         if statement.data != "property":
             preamble += text[statement.meta.start_pos : previous_end] + ";\n"
         if statement.data == "constant":
-            reader.constants[str(name)] = float(body)
+            reader.constants[str(name)] = reader.constant(body)
             continue
         part = reader.read(body)
         if statement.data == "definition":
             reader.state(body, part)
-            if labels is not None and _unquoted(name) in labels:
+            if labels is not None and unquoted(name) in labels:
                 raise reader.error(name, f"the model has a label {name} already.")
-            reader.definitions[_unquoted(name)] = part
+            reader.definitions[unquoted(name)] = part
             continue
         formula = part.meaning if isinstance(part.meaning, Query) else reader.state(body, part)
         written = text[body.meta.start_pos : body.meta.end_pos]
-        properties.append(Property(written, formula, name and _unquoted(name), preamble + written))
+        used = dict.fromkeys(part.name for part in walk(formula) if isinstance(part, Label))
+        atoms = tuple((label, reader.atoms[label]) for label in used if label in reader.atoms)
+        properties.append(Property(written, formula, name and unquoted(name), preamble + written, atoms))
     if not properties:
         raise InputError(f"{source}: there is no property in it.")
     return properties
+
+
+def parse_condition(text: str, variables: Collection[str], source: str) -> Expression:
+    reader = Arithmetic(text, source, variables)
+    return reader.condition(reader.parse("condition").children[0])

@@ -1,0 +1,109 @@
+"""From the parse tree of an expression over variables to that expression, with its types checked."""
+
+import math
+from collections.abc import Collection
+
+from lark import Tree
+
+from abstraction.expressions.tree import FUNCTIONS, Apply, Expression, Value, Variable, evaluate, is_condition
+from abstraction.runtime.errors import clipped, suggest
+from abstraction.runtime.limits import MAX_FORMULA_DEPTH
+from checkers.logic.grammar import Node, Text
+
+_LOGIC = {"negate": "!", "conjunction": "&", "disjunction": "|", "implies": "|", "iff": "="}
+
+
+def _applied(operation: str, *operands: Expression) -> Expression:
+    """What has no variables is worked out at once."""
+    whole = Apply(operation, operands)
+    return Value(evaluate(whole, {}).item()) if all(isinstance(part, Value) for part in operands) else whole
+
+
+class Arithmetic(Text):
+    def __init__(self, text: str, source: str, variables: Collection[str]) -> None:
+        super().__init__(text, source)
+        self.variables = variables
+        self.constants: dict[str, Value] = {}
+
+    def _word(self, node: Node) -> Expression:
+        (name,) = map(str, node.children)
+        if name in self.constants:
+            return self.constants[name]
+        if name in self.variables or name == "pi":
+            return Variable(name) if name in self.variables else Value(math.pi)
+        known = [*self.variables, *self.constants]
+        hint = suggest(name, known) if known else ""
+        raise self.error(
+            node,
+            f'no axis or constant is called {clipped(name)}. {hint} Labels take double quotes, as in "{name}".'.replace(
+                "  ", " "
+            ),
+        )
+
+    def _call(self, node: Node, level: int) -> Expression:
+        name, *operands = node.children
+        if name not in FUNCTIONS:
+            raise self.error(node, f"no function is called {clipped(str(name))}. {suggest(name, FUNCTIONS)}")
+        fewest, most = FUNCTIONS[name]
+        if not fewest <= len(operands) <= most:
+            raise self.error(
+                node, f"{name} takes {fewest}{' or more' * (most > fewest)}, and has {len(operands)} arguments."
+            )
+        return _applied(str(name), *(self._of_kind(operand, False, level) for operand in operands))
+
+    def _of_kind(self, node: Node, condition: bool, level: int) -> Expression:
+        found = self._expression(node, level + 1)
+        if is_condition(found) != condition:
+            raise self.error(
+                node,
+                "a condition is needed here, such as x > 0, and this is a number."
+                if condition
+                else "a number is needed here, and this is a condition. Join comparisons with &.",
+            )
+        return found
+
+    def _expression(self, node: Node, level: int) -> Expression:
+        if level > MAX_FORMULA_DEPTH:
+            raise self.error(node, f"the formula is nested more than {MAX_FORMULA_DEPTH} deep.")
+        parts = [child for child in node.children if isinstance(child, Tree)]
+        match node.data:
+            case "number" | "truth":
+                return Value(float(node.children[0]) if node.data == "number" else node.children[0] == "true")
+            case "word":
+                return self._word(node)
+            case "call":
+                return self._call(node, level)
+            case "group":
+                return self._expression(parts[0], level + 1)
+            case "minus":
+                return _applied("-", Value(0.0), self._of_kind(parts[0], False, level))
+            case "power" if parts[0].data == "minus":
+                raise self.error(node, "PRISM reads -a^b as (-a)^b, and mathematics as -(a^b). Add brackets.")
+            case "compared" if node.children[1] in ("=", "!="):
+                first = self._expression(parts[0], level + 1)
+                return _applied(str(node.children[1]), first, self._of_kind(parts[1], is_condition(first), level))
+            case "power" | "arithmetic" | "compared":
+                operation = "pow" if node.data == "power" else str(node.children[1])
+                return _applied(operation, *(self._of_kind(part, False, level) for part in parts))
+            case "choice":
+                condition, first = self._of_kind(parts[0], True, level), self._expression(parts[1], level + 1)
+                return _applied("?", condition, first, self._of_kind(parts[2], is_condition(first), level))
+            case kind if kind in _LOGIC:
+                first, *rest = (self._of_kind(part, True, level) for part in parts)
+                return _applied(_LOGIC[kind], _applied("!", first) if kind == "implies" else first, *rest)
+        raise self.error(node, "only numbers, axes and conditions on them can stand here, and no label or P.")
+
+    def condition(self, node: Node, level: int = 0) -> Expression:
+        return self._of_kind(node, True, level)
+
+    def constant(self, node: Node) -> Value:
+        found = self._expression(node, 1)
+        if not isinstance(found, Value):
+            raise self.error(node, "this must be a constant.")
+        return found
+
+    def number(self, node: Node) -> float:
+        found = self.constant(node)
+        if is_condition(found):
+            raise self.error(node, "a number is needed here, and this is a condition.")
+        return found.value
