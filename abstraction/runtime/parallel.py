@@ -114,7 +114,8 @@ def _in_processes(job: Callable[[Task], Outcome], tasks: Sequence[Task], count: 
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="joblib")  # It remarks on results left unused.
-                pool = Parallel(count, backend="loky", return_as="generator")
+                # By default large arrays are mapped read-only, and a simulator could not write to its own.
+                pool = Parallel(count, backend="loky", return_as="generator", max_nbytes=None)
                 for outcome in pool(delayed(_call)(job, task) for task in tasks[done:]):
                     done += 1
                     yield outcome

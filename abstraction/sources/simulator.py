@@ -1,6 +1,7 @@
 """Calling users' functions on batches of states, with their faults turned into messages."""
 
 import inspect
+import threading
 import traceback
 import zlib
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from abstraction.edges import Edges
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 
@@ -17,6 +19,8 @@ Step = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
 
 CHUNK_ROWS = 1 << 16
 _PROBE_ROWS = 64
+# Users' code may keep state between two calls of its own, so in each process one thread at a time enters any of it.
+_USER_CODE = threading.RLock()
 _PACKAGE = Path(__file__).parent.parent
 
 
@@ -39,7 +43,8 @@ def describe_failure(error: BaseException) -> str:
 
 def _raises(function: Callable[[Floats], ArrayLike], states: Floats) -> bool:
     try:
-        function(states.copy())
+        with _USER_CODE:
+            function(states.copy())
     except (Exception, SystemExit):
         return True
     return False
@@ -55,11 +60,18 @@ def _culprit(function: Callable[[Floats], ArrayLike], states: Floats) -> str:
     return f"at state {states[0].tolist()}"
 
 
-def call_on_states(function: Callable[[Floats], ArrayLike], states: Floats, what: str, action: str | None) -> Floats:
-    """`function(states)` as finite numbers of the same shape. It gets a copy, which it may change."""
-    under = "" if action is None else f" with action {action!r}"
+def call_on_states(
+    function: Callable[[Floats], ArrayLike], states: Floats, what: str, action: str | None, width: int | None = None
+) -> Floats:
+    """`function(states)` as finite numbers, `width` to a row or as many as a state has. It gets a copy of its own."""
+    under, shape = "" if action is None else f" with action {action!r}", (len(states), width or states.shape[1])
     try:
-        returned = function(states.copy())
+        with _USER_CODE:
+            returned = function(states.copy())
+            # It may return a buffer that its next call overwrites.
+            returned = returned.copy() if isinstance(returned, np.ndarray) else returned
+    except InputError:
+        raise
     except (Exception, SystemExit) as error:
         raise InputError(f"{what} failed {_culprit(function, states)}{under}: {describe_failure(error)}") from error
     batch = f"for {len(states)} states, from {states[0].tolist()} on,{under}".rstrip(",")
@@ -69,10 +81,10 @@ def call_on_states(function: Callable[[Floats], ArrayLike], states: Floats, what
         following = np.asarray(returned, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{what} returned no array of real numbers {batch}, but {type(returned).__name__}.") from None
-    if following.shape == (len(states),) and states.shape[1] == 1:
+    if following.shape == (len(states),) and shape[1] == 1:
         following = following[:, None]
-    if following.shape != states.shape:
-        raise InputError(f"{what} returned shape {following.shape} {batch}. Expected {states.shape}: a row a state.")
+    if following.shape != shape:
+        raise InputError(f"{what} returned shape {following.shape} {batch}. Expected {shape}: a row a state.")
     if not np.isfinite(following).all():
         row = np.argmin(np.isfinite(following).all(axis=1))
         raise InputError(f"{what} returned {following[row].tolist()} at state {states[row].tolist()}{under}.")
@@ -81,12 +93,19 @@ def call_on_states(function: Callable[[Floats], ArrayLike], states: Floats, what
 
 @dataclass(frozen=True)
 class Simulator:
-    """`step(x, action, rng)`, for one action."""
+    """`step(x, action, rng)`, for one action. The `edges` then act on what it returns."""
 
     step: Step
     action: str | None
+    edges: Edges | None = None
 
     def __call__(self, states: Floats, rng: np.random.Generator) -> Floats:
+        if self.edges is None:
+            return self.unfolded(states, rng)
+        return self.edges.applied(self.unfolded(self.edges.wrapped(states), rng))
+
+    def unfolded(self, states: Floats, rng: np.random.Generator) -> Floats:
+        """As the user's function gives them, before any edge wraps or clips."""
         return call_on_states(lambda x: self.step(x, self.action, rng), states, "The simulator", self.action)
 
     def draw(self, box: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
