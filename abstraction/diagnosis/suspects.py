@@ -54,16 +54,17 @@ def _earlier(values: Floats, depth: Ints, lag: int) -> Floats:
 
 def _memory_clues(log: Log, axes: Sequence[str]) -> Iterator[Clue]:
     """The last state, the mean of many before it, and earlier surprises: the distances from a linear mean."""
-    rows = np.arange(len(log.states))
-    depth = rows - np.maximum.accumulate(np.where(np.append(False, log.continues[:-1]), 0, rows))
-    features = np.column_stack([np.ones(len(rows)), log.states - log.states.mean(axis=0)])
+    depth, known = log.depths, log.regressors
+    features = np.column_stack([np.ones(len(known)), known - known.mean(axis=0)])
     surprises = log.following - features @ np.linalg.lstsq(features, log.following)[0]
     for axis, states, surprise in zip(axes, log.states.T, surprises.T, strict=True):
         yield Clue(MEMORY, axis, _earlier(states, depth, 1), 1)
         yield from (Clue(MEMORY, axis, _earlier(surprise, depth, lag), 2) for lag in _LAGS)
         sums = np.cumsum(states - states.mean())
         yield Clue(MEMORY, axis, _earlier(sums, depth, 1) - _earlier(sums, depth, _LONG_PAST), 1)
-    if 1 < len(log.actions) <= _MOST_LEVELS:
+    if log.inputs is not None:
+        yield from (Clue(MEMORY, "an input", _earlier(column, depth, 1)) for column in log.inputs.T)
+    elif 1 < len(log.actions) <= _MOST_LEVELS:
         for action in range(1, len(log.actions)):
             yield Clue(MEMORY, "the action", _earlier((log.action_indices == action).astype(float), depth, 1))
 
@@ -103,7 +104,8 @@ def examine(log: Log, axes: Sequence[str], domain: Floats) -> list[Finding]:
     if len(inside) < _FEWEST_SAMPLES:
         return []
     rows, rng = inside[spread_over(len(inside), _MOST_SAMPLES)], stream(0, "diagnosis")
-    given, following = Conditioning(log.states[rows], log.action_indices[rows], rng), log.following[rows].T
+    actions = log.action_indices[rows] * (log.inputs is None)
+    given, following = Conditioning(log.regressors[rows], actions, rng), log.following[rows].T
     outcomes = [given.place_and_size(column) for column in following]
     rounding = max(_rounding_link(column, given.residuals(column), rng) for column in following)
     links: dict[str, list[tuple[str, str, Link]]] = {MEMORY: [], DRIFT: [], INPUT: []}

@@ -33,6 +33,7 @@ class Wanted:
     axes: tuple[str, ...]
     given: Mapping[str, tuple[str, ...]]
     time_format: str | None = None
+    inputs: tuple[str, ...] = ()
 
     @property
     def ahead(self) -> list[str]:
@@ -40,7 +41,12 @@ class Wanted:
 
     @property
     def numeric(self) -> list[str]:
-        return [*self.axes, *self.ahead]
+        return [*self.axes, *self.ahead, *self.inputs]
+
+    @property
+    def named(self) -> list[str]:
+        """The parts that are looked for under their own names. Inputs take the place of an action."""
+        return [*self.numeric, *["action"] * (not self.inputs), "episode"]
 
     def file_name(self, role: str) -> str:
         return (self.given.get(role) or (role,))[0]
@@ -50,10 +56,10 @@ class Wanted:
         mapped = {given for names in self.given.values() for given in names}
         if name in header and (role in self.given or name not in mapped):
             return [at for at, title in enumerate(header) if title == name]
-        taken = mapped | {*self.numeric, "action", "episode"} - self.given.keys()
+        taken = mapped | set(self.named) - self.given.keys()
         free = {at: _spelling(title) for at, title in enumerate(header) if title not in taken}
         patterns = [re.escape(_spelling(name))]
-        if role not in self.given and role in self.numeric:
+        if role not in self.given and role in (*self.axes, *self.ahead):
             stem = role if role in self.axes else role.removesuffix("_next")
             spelling = _NOW if role in self.axes else _NEXT
             patterns.append(spelling.format(re.escape(_spelling(self.file_name(stem)))))
@@ -76,26 +82,27 @@ class Wanted:
         return self._absent(titles, axis, self.file_name(axis), place)
 
     def _absent(self, header: Sequence[str], role: str, name: str, place: str) -> InputError:
-        known = [title for title in header if title and title not in (*self.numeric, "action", "episode")]
+        known = [title for title in header if title and title not in self.named]
         if role in self.given:
             return InputError(
                 f"{place}: no column is called {clipped(name)}, which `columns` gives for {role!r}. "
                 f"{suggest(name, filter(None, header))}"
             )
+        kind = "input" if role in self.inputs else "axis"
         return InputError(
-            f"{place}: no column is called {name!r}, as that axis is. {suggest(name, known or header)} "
+            f"{place}: no column is called {name!r}, as that {kind} is. {suggest(name, known or header)} "
             f'To use another, set columns = {{ {role} = "NAME" }} under [system].'
         )
 
     def find(self, header: Sequence[str], place: str) -> dict[str, tuple[int, ...]]:
         """The positions of each part that has columns. A time that the study does not name is looked for later."""
         found: dict[str, tuple[int, ...]] = {}
-        for role in dict.fromkeys([*self.numeric, "action", "episode", *self.given]):
+        for role in dict.fromkeys([*self.named, *self.given]):
             for name in self.given.get(role, (role,)):
                 fitting = self._fitting(header, role, name)
                 if len(fitting) > 1:
                     raise InputError(f"{place}: {len(fitting)} columns could be {name!r}. Rename all but one.")
-                if not fitting and (role in self.given or role in self.axes):
+                if not fitting and (role in self.given or role in (*self.axes, *self.inputs)):
                     raise self._absent(header, role, name, place)
                 if fitting:
                     found[role] = (*found.get(role, ()), fitting[0])
@@ -120,10 +127,10 @@ def _names(role: str, value: object, axes: Sequence[str]) -> tuple[str, ...]:
     raise InputError(f"columns.{role}: expected {forms}{'' if role in axes else ', or false'}, and got {value!r}.")
 
 
-def wanted_columns(axes: Sequence[str], columns: Mapping[str, object] | None) -> Wanted:
+def wanted_columns(axes: Sequence[str], columns: Mapping[str, object] | None, inputs: Sequence[str] = ()) -> Wanted:
     if not isinstance(columns, Mapping | None):
         raise InputError('columns: expected a table from our names to the file\'s, such as { time = "Date" }.')
-    roles = [*Wanted(tuple(axes), {}).numeric, "action", "episode", "time"]
+    roles = [*Wanted(tuple(axes), {}, None, tuple(inputs)).named, "time"]
     given: dict[str, tuple[str, ...]] = {}
     time_format = None
     for role, value in (columns or {}).items():
@@ -137,9 +144,9 @@ def wanted_columns(axes: Sequence[str], columns: Mapping[str, object] | None) ->
             if "column" not in value or value.keys() - {"column", "format"} or not isinstance(time_format, str | None):
                 raise InputError('columns.time: expected a table such as { column = "Date", format = "%d/%m/%Y" }.')
             value = value["column"]
-        given[role] = _names(role, value, axes)
+        given[role] = _names(role, value, [*axes, *inputs])
     names = [name for names in given.values() for name in names]
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"columns: {clipped(name)} is given twice. A column plays one part.")
-    return Wanted(tuple(axes), given, time_format)
+    return Wanted(tuple(axes), given, time_format, tuple(inputs))

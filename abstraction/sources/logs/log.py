@@ -15,6 +15,7 @@ class Log:
 
     `ignored` has the columns that no part of the study uses, as numbers, from the row in which each transition starts.
     `times` are those of the same rows, in any unit, if the log has any. `reading` says how the log was read.
+    With `inputs`, of shape (transitions, inputs), a transition at the levels of no action has the index -1.
     """
 
     states: Floats
@@ -26,6 +27,21 @@ class Log:
     ignored: Mapping[str, Floats] = field(default_factory=dict)
     times: Floats | None = None
     reading: JsonObject = field(default_factory=dict)
+    inputs: Floats | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"ignored": {}, "reading": {}} | state)  # Pickles of the first release lack these.
+
+    @property
+    def regressors(self) -> Floats:
+        """All that the next state depends on, for one action or for all levels of the inputs."""
+        return self.states if self.inputs is None else np.hstack([self.states, self.inputs])
+
+    @property
+    def depths(self) -> Ints:
+        """How many transitions lead up to each without a break."""
+        rows = np.arange(len(self.states))
+        return rows - np.maximum.accumulate(np.where(np.append(False, self.continues[:-1]), 0, rows))
 
     def select(self, kept: Mask) -> "Log":
         return replace(
@@ -36,13 +52,14 @@ class Log:
             continues=(self.continues & np.append(kept[1:], False))[kept],
             ignored={name: column[kept] for name, column in self.ignored.items()},
             times=None if self.times is None else self.times[kept],
+            inputs=None if self.inputs is None else self.inputs[kept],
         )
 
-    def near(self, domain: Floats, action: int) -> "Log":
-        """One action's transitions that start in the domain or close enough to tell about its edge."""
+    def near(self, domain: Floats, action: int | None) -> "Log":
+        """The transitions of one action, or with None of all, that start in the domain or close to its edge."""
         margin = 0.1 * (domain[:, 1] - domain[:, 0])
-        inside = ((self.states >= domain[:, 0] - margin) & (self.states <= domain[:, 1] + margin)).all(axis=1)
-        return self.select(inside & (self.action_indices == action))
+        inside = np.all((self.states >= domain[:, 0] - margin) & (self.states <= domain[:, 1] + margin), axis=1)
+        return self.select(inside if action is None else inside & (self.action_indices == action))
 
 
 def resolution(values: Floats) -> Floats:

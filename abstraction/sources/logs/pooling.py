@@ -175,4 +175,5 @@ def pooled_log(
         ignored=_ignored(runs, decimal),
         times=_times(runs),
         reading=reading,
+        inputs=np.concatenate([run.inputs for run in runs]) if wanted.inputs else None,
     )

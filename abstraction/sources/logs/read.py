@@ -16,12 +16,14 @@ def read_log(
     encoding: str | None = None,
     columns: Mapping[str, object] | None = None,
     folder: PathLike | None = None,
+    inputs: Sequence[str] = (),
 ) -> Log:
     """The transitions in `data`, as docs/logs.md describes it.
 
     `data` is a path or a pattern relative to `folder`, a data frame, a mapping of columns, an array, a tuple
-    (states, next states[, actions]), or a list of these with one for each run. `columns` maps our names to the log's.
+    (states, next states[, actions or inputs]), or a list of these with one for each run.
+    `columns` maps our names to the log's.
     """
     from abstraction.sources.logs.pooling import pooled_log
 
-    return pooled_log(data, wanted_columns(axes, columns), actions, decimal, encoding, Path(folder or ""))
+    return pooled_log(data, wanted_columns(axes, columns, inputs), actions, decimal, encoding, Path(folder or ""))

@@ -30,6 +30,7 @@ class Run:
     continues: Mask
     actions: Labels | None
     dropped_rows: int
+    inputs: Floats
 
 
 def _looks_like_time(clock: Clock, series: Series) -> bool:
@@ -201,13 +202,16 @@ def _check_primes(table: Table, wanted: Wanted, states: Floats, following: Float
 
 def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
     values = numbers(table, [table.roles[role][0] for role in wanted.numeric if role in table.roles], decimal)
-    has_action = "action" in table.roles and "action" not in wanted.axes
+    values, inputs = np.hsplit(values, [values.shape[1] - len(wanted.inputs)])
+    has_action = "action" in table.roles and "action" not in wanted.numeric
     actions = labels(table.columns[table.roles["action"][0]]) if has_action else None
     episodes = episode_codes(table, () if "episode" in wanted.axes else table.roles.get("episode", ()))
     whole = np.isnan(values).sum(axis=1) == 0
     if not (whole & (episodes >= 0)).any():
         none, empty = np.zeros(0, dtype=np.int64), np.zeros((0, len(wanted.axes)))
-        return Run(table, Order(Series(none, none), none > 0), none, empty, empty, none > 0, actions, len(table))
+        return Run(
+            table, Order(Series(none, none), none > 0), none, empty, empty, none > 0, actions, len(table), inputs[:0]
+        )
     has_next = wanted.ahead[0] in table.roles
     if has_next:
         order = _transition_order(table, wanted, episodes, decimal)
@@ -223,7 +227,8 @@ def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
     else:
         states, following, usable = values[rows], values[np.roll(rows, -1)], np.append(linked, False)
     lost = np.ones(len(table), dtype=bool)
-    lost[rows] = ~whole[rows] if actions is None else ~whole[rows] | (usable & (actions.codes[rows] < 0))
+    is_undriven = np.any(np.isnan(inputs), axis=1) if actions is None else actions.codes < 0
+    lost[rows] = ~whole[rows] | (usable & is_undriven[rows])
     usable &= ~lost[rows]
     for note in order.notes:
         warn(note)
@@ -235,4 +240,7 @@ def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
             f"{counted(int(missing.sum()), 'such row')} of {len(table):,}; no transition spans one."
         )
     continues = np.append(linked & usable[1:], False)[usable]
-    return Run(table, order, rows[usable], states[usable], following[usable], continues, actions, int(lost.sum()))
+    starts = rows[usable]
+    return Run(
+        table, order, starts, states[usable], following[usable], continues, actions, int(lost.sum()), inputs[starts]
+    )

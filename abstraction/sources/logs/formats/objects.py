@@ -60,8 +60,12 @@ def _table(name: str, named: Named, wanted: Wanted) -> Table:
     return Table(name, header, [nothing if each is None or len(each) != rows else each for each in columns], roles)
 
 
+def _input_columns(values: ArrayLike, wanted: Wanted, name: str) -> Named:
+    return list(zip(map(wanted.file_name, wanted.inputs), as_points(values, len(wanted.inputs), name).T, strict=True))
+
+
 def _from_arrays(arrays: Sequence[ArrayLike], wanted: Wanted, name: str) -> Named:
-    """States alone, or states and next states, or those and actions."""
+    """States alone, or states and next states, or those and actions or inputs."""
     if not 1 <= len(arrays) <= 3:
         raise InputError(f"{name}: expected (states, next_states) or (states, next_states, actions).")
     axes = len(wanted.axes)
@@ -75,6 +79,8 @@ def _from_arrays(arrays: Sequence[ArrayLike], wanted: Wanted, name: str) -> Name
             np.ma.filled(array * 1.0, np.nan) if isinstance(array, np.ma.MaskedArray) else array, axes, name
         )
         named += zip(map(wanted.file_name, roles), points.T, strict=True)
+    if wanted.inputs and len(arrays) == 3:
+        return named + _input_columns(arrays[2], wanted, name)
     return named + [(wanted.file_name("action"), actions) for actions in arrays[2:]]
 
 
@@ -108,6 +114,8 @@ def object_table(data: Any, name: str, wanted: Wanted) -> Table:
             named += _index_columns(data, [title for title, _ in named])
     elif "states" in (parts := dict(named)) and wanted.axes_in(list(parts)) < len(wanted.axes):
         named = _from_arrays([parts.pop(key) for key in ("states", "next_states") if key in parts], wanted, name)
+        if wanted.inputs and parts.keys() & {"inputs", "actions"}:
+            named += _input_columns(parts.pop("inputs" if "inputs" in parts else "actions"), wanted, name)
         for key in ("action", "episode"):
             if f"{key}s" in parts and key not in wanted.given:
                 parts[key] = parts.pop(f"{key}s")
