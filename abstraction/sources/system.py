@@ -1,16 +1,20 @@
 """What is known of the system: a simulator, a log, a model, or several of them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from abstraction.edges import WRAP, Edges
+from abstraction.inputs import Inputs
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.checkpoints import Chunk
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_memory
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
+from abstraction.sources.driving import Controller
 from abstraction.sources.gaussian import GaussianDynamics
 from abstraction.sources.logs.log import Log
 from abstraction.sources.simulator import Simulator, Step, chunk_rows, stream
@@ -18,7 +22,12 @@ from abstraction.sources.simulator import Simulator, Step, chunk_rows, stream
 
 @dataclass(frozen=True)
 class System:
-    """Samples come from the log if `from_log`; otherwise from `step`, or else from the simulated model."""
+    """Samples come from the log if `from_log`; otherwise from `step`, or else from the simulated model.
+
+    `kinds` are those of the edges, and `copies` has the source of each previous axis. `step` and `dynamics` already
+    apply the `inputs` or the `controller`. The rest is what samples have shown: the `silent` axes have no noise, flat
+    noise lacks some direction, and `ties` has for each axis the share of the samples on each value that they repeat.
+    """
 
     axes: tuple[str, ...]
     domain: Floats
@@ -27,6 +36,44 @@ class System:
     log: Log | None = None
     dynamics: GaussianDynamics | None = None
     from_log: bool = False
+    kinds: tuple[str, ...] = ()
+    copies: Mapping[int, int] = field(default_factory=dict)
+    silent: tuple[int, ...] = ()
+    has_flat_noise: bool = False
+    inputs: Inputs | None = None
+    controller: Controller | None = None
+    ties: Mapping[int, Mapping[float, float]] = field(default_factory=dict)
+
+    @property
+    def why_no_density(self) -> str | None:
+        """As far as is known without fitting anything."""
+        if quiet := [*self.silent, *self.copies]:
+            return f"{self.axes[min(quiet)]} has no noise"
+        if self.edges.stops.any():
+            return f"{self.axes[np.argmax(self.edges.stops.any(axis=1))]} is clipped"
+        return "its noise does not go in every direction" if self.has_flat_noise else None
+
+    def is_hit(self, axis: int, value: float) -> bool:
+        """Whether steps end on that very value, with a chance of its own."""
+        return value in self.ties.get(axis, {}) or value in self.domain[axis, self.edges.stops[axis]]
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"copies": {}, "ties": {}} | state)  # Pickles of the first release lack these.
+
+    @property
+    def edges(self) -> Edges:
+        return Edges(self.domain, self.kinds) if self.kinds else Edges.plain(self.domain)
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether numbers drive it, so that one fit over state and input serves for all actions."""
+        return self.inputs is not None or bool(self.controller and self.controller.names)
+
+    def inputs_at(self, action: int, states: Floats) -> Floats:
+        """Shape (states, inputs)."""
+        if self.controller:
+            return self.controller.inputs_at(states)
+        return np.tile(self.inputs.values[action] if self.inputs else [], (len(states), 1))
 
     @property
     def sampled_log(self) -> Log | None:
@@ -39,10 +86,13 @@ class System:
     def simulator(self, action: int) -> Simulator:
         step = self.step or self.dynamics
         assert step is not None
-        return Simulator(step, self.actions[action])
+        return Simulator(step, self.actions[action], self.edges)
 
     def check_source(self) -> None:
         """Catch what would spoil a result in silence, before the long work starts."""
+        if self.controller:
+            low, high = self.domain.T
+            self.controller.require_repeatable(stream(0, "controller").uniform(low, high, (64, len(low))))
         if (log := self.sampled_log) is not None:
             self._check_log(log)
             return
@@ -53,7 +103,7 @@ class System:
 
     def _check_log(self, log: Log) -> None:
         low, high = self.domain.T
-        beyond = ((log.states < low) | (log.states > high)).any(axis=1)
+        beyond = ((log.states < low) | (log.states > high))[:, ~self.edges.that(WRAP)].any(axis=1)
         if beyond.all():
             seen = ", ".join(
                 f"{a} from {c.min():g} to {c.max():g}" for a, c in zip(self.axes, log.states.T, strict=True)
@@ -62,8 +112,9 @@ class System:
                 f"No transition of the log starts in the domain. The log has {seen}. Are the units the same?"
             )
         if beyond.any():
-            warn(f"{beyond.sum():,} of {len(beyond):,} logged transitions start outside the domain, and so in no cell.")
-        far = np.abs(log.following - (low + high) / 2) > 20 * (high - low)
+            fate = "and so in no cell" if self.edges.is_open.all() else "where an edge may clip them"
+            warn(f"{beyond.sum():,} of {len(beyond):,} logged transitions start outside the domain, {fate}.")
+        far = np.abs(self.edges.wrapped(log.following) - (low + high) / 2) > 20 * (high - low)
         if far.any():
             warn(f"The log has values far outside the domain, such as {log.following[far][0]:g}. Do they mark gaps?")
 
@@ -90,3 +141,23 @@ def transitions_by_action(system: System, samples: int, seed: int, workers: Work
         states, following = map(np.concatenate, zip(*chunks[action * parts : (action + 1) * parts], strict=True))
         logs.append(Log(states, following, np.full(samples, action), system.actions, np.zeros(samples, bool)))
     return logs
+
+
+def transitions_with_inputs(system: System, samples: int, seed: int, workers: Workers) -> Log:
+    """All of the log, or that many transitions shared among the actions, with the inputs of each."""
+    if (log := system.sampled_log) is not None:
+        return log.near(system.domain, None)
+    logs = transitions_by_action(system, -(-samples // len(system.actions)), seed, workers)
+    inputs = np.concatenate([system.inputs_at(action, data.states) for action, data in enumerate(logs)])
+    states, following, indices = (
+        np.concatenate([getattr(data, name) for data in logs]) for name in ("states", "following", "action_indices")
+    )
+    mixed = stream(seed, "mixing").permutation(len(states))  # Held-out stretches must not be whole levels.
+    return Log(
+        states[mixed],
+        following[mixed],
+        indices[mixed],
+        system.actions,
+        np.zeros(len(states), bool),
+        inputs=inputs[mixed],
+    )

@@ -1,0 +1,113 @@
+"""A first look at samples: which edges wrap or clip, and which axes have no noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from abstraction.edges import CLIP, CLIP_HIGH, CLIP_LOW, LEAVE, WRAP, nearest_turn
+from abstraction.runtime.arrays import Floats, spread_over
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.progress import warn
+from abstraction.sources.simulator import stream
+from abstraction.sources.system import System
+
+_SAMPLES, _TWINS, _MOST_ACTIONS, _MOST_LOGGED = 2048, 128, 8, 100_000
+_NEAR_A_FACE = 1e-3
+_FEWEST_EVENTS, _LEAST_TIE = 5, 2e-4
+# Users write 3.14 for pi.
+_PERIOD_TOLERANCE = 2e-3
+_CLIPS = {(True, True): CLIP, (True, False): CLIP_LOW, (False, True): CLIP_HIGH}
+
+
+def _simulated(system: System, seed: int) -> tuple[Floats, Floats, list[Floats]]:
+    """States, many of them near a face; where the user's function takes them; and some noise of each action."""
+    actions, (low, high), drawn = spread_over(len(system.actions), _MOST_ACTIONS), system.domain.T, []
+    noises = []
+    for action in actions.tolist():
+        rng, simulator = stream(seed, "survey", action), system.simulator(action)
+        places = rng.random((_SAMPLES // len(actions), len(low)))
+        places = np.where(rng.random(places.shape) < 0.3, np.round(places) + _NEAR_A_FACE * (0.5 - places), places)
+        states = low + (high - low) * places
+        drawn.append((states, simulator.unfolded(states, rng)))
+        noises.append((simulator.unfolded(states[:_TWINS], rng) - drawn[-1][1][:_TWINS]) / (high - low))
+    states, following = map(np.concatenate, zip(*drawn, strict=True))
+    return states, following, noises
+
+
+def _period_shown(states: Floats, following: Floats, axis: int, width: float) -> float | None:
+    """If steps jump by about that width, and are far simpler without those jumps: by how much they jump."""
+    turns = np.round((following - states[:, axis]) / width)
+    if np.count_nonzero(turns) < _FEWEST_EVENTS:
+        return None
+    features = np.column_stack([np.ones(len(states)), states - states.mean(axis=0)])
+    unwrapped = nearest_turn(following, states[:, axis], np.array(width))
+    plain, simple = (np.var(y - features @ np.linalg.lstsq(features, y)[0]) for y in (following, unwrapped))
+    if simple > plain / 4:
+        return None
+    # A function that wraps by itself reaches both ends of its period.
+    return float(np.ptp(following)) if np.ptp(following) > width else width
+
+
+def _ends_that_clip(following: Floats, ends: Floats) -> tuple[bool, bool]:
+    """Those that many steps end on, to single precision, and that none passes."""
+    tolerance, found = 2e-7 * np.abs(ends).max(), []
+    for end, way in zip(ends, (-1, 1), strict=True):
+        beyond = way * (following - end)
+        values, counts = np.unique(beyond, return_counts=True)
+        # Rounded readings end on any round number, but not more often than on the one before it.
+        is_heaped = counts[-1] >= _FEWEST_EVENTS and (len(counts) < 2 or counts[-1] > 1.5 * counts[-2])
+        found.append(bool(abs(values[-1]) <= tolerance and is_heaped))
+    return found[0], found[1]
+
+
+def _kind_shown(name: str, stated: str, states: Floats, following: Floats, axis: int, ends: Floats) -> str:
+    width, column = float(np.ptp(ends)), following[:, axis]
+    period, clips = _period_shown(states, column, axis, width), _ends_that_clip(column, ends)
+    is_within = np.abs(column - ends.mean()).max() <= width * (0.5 + _PERIOD_TOLERANCE)
+    wraps = period is not None and is_within
+    if stated == WRAP and period is not None and period > width * (1 + _PERIOD_TOLERANCE):
+        raise InputError(f"state.{name} wraps over a range of {width:g}, but its samples wrap over about {period:.3g}.")
+    if (stated == WRAP and any(clips) and not wraps) or (stated == CLIP and wraps):
+        raise InputError(f'state.{name} has edge = "{stated}", but its samples {"wrap" if wraps else "clip"} there.')
+    if stated != LEAVE or not (wraps or any(clips)):
+        return stated
+    if wraps:
+        warn(f'The samples show that {name} wraps around, so it is taken to. To say so, give it edge = "wrap".')
+        return WRAP
+    where = " and ".join(f"{end:g}" for end, stops in zip(ends, clips, strict=True) if stops)
+    warn(f"The samples show that {name} is clipped at {where}, so a step there is taken to stay in the domain.")
+    return _CLIPS[clips]
+
+
+def _repeated(column: Floats) -> dict[float, float]:
+    values, counts = np.unique(column, return_counts=True)
+    is_tied = counts >= max(_FEWEST_EVENTS, _LEAST_TIE * len(column))
+    return dict(zip(values[is_tied].tolist(), (counts[is_tied] / len(column)).tolist(), strict=True))
+
+
+def surveyed(system: System, seed: int) -> System:
+    """The system with the edges that its samples show, and its log folded by them."""
+    log = system.sampled_log
+    if log is None:
+        states, following, noises = _simulated(system, seed)
+        silent = np.flatnonzero(np.abs(noises).max(axis=(0, 1)) <= 1e-12)
+        is_flat = any(
+            np.linalg.matrix_rank(noise / (noise.std(axis=0) + 1e-12), 1e-4) < noise.shape[1] for noise in noises
+        )
+        system = replace(system, silent=tuple(silent.tolist()), has_flat_noise=is_flat)
+    else:
+        rows = spread_over(len(log.states), _MOST_LOGGED)
+        states, following = log.states[rows], log.following[rows]
+    kinds = list(system.edges.kinds)
+    for axis, (name, ends) in enumerate(zip(system.axes, system.domain, strict=True)):
+        if axis not in system.copies:
+            kinds[axis] = _kind_shown(name, kinds[axis], states, following, axis, ends)
+    for axis, source in system.copies.items():
+        if np.array_equal(system.domain[axis], system.domain[source]) and kinds[axis] == LEAVE:
+            kinds[axis] = kinds[source]
+    found = replace(system, kinds=tuple(kinds), ties=dict(enumerate(map(_repeated, following.T))))
+    if log is None:
+        return found
+    return replace(
+        found, log=replace(log, states=found.edges.applied(log.states), following=found.edges.applied(log.following))
+    )
