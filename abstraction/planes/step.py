@@ -1,0 +1,96 @@
+"""One step on a lattice of multilinear functions, for any additive noise or none. docs/sharpening.md has the proof."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from abstraction.borders import Borders
+from abstraction.lattice.boxes import Lattice
+from abstraction.lattice.landing import Landing
+from abstraction.lattice.motion import Expectation
+from abstraction.planes.plane_kernels import add_planes
+from abstraction.planes.table import Law, Nodes, Raising, Smoothing
+from abstraction.runtime.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Image:
+    """Where a mean takes the boxes: within `slack` of multilinear between its values at the lattice's corners.
+
+    `slack` has a row for each box, or one for all. The values may have been wrapped with the `periods` that are not 0.
+    """
+
+    corners: Floats
+    slack: Floats
+    periods: Floats
+
+    @property
+    def hull(self) -> Floats:
+        slack = self.slack.max(axis=0)
+        return np.array([self.corners.min(axis=0) - slack, self.corners.max(axis=0) + slack])
+
+
+Blend = Sequence[tuple[Law, Floats | float]]
+"""Laws of noise, each with its weight: a number, or one for each box."""
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A step to the `image`, plus noise."""
+
+    image: Image
+    laws: Blend
+
+
+def laws_in(blends: Iterable[Blend]) -> list[Law]:
+    return list(dict.fromkeys(law for blend in blends for law, _ in blend))
+
+
+def noise_range(laws: Sequence[Law]) -> Floats:
+    spans = np.array([law.span for law in laws])
+    return np.array([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
+
+
+class PlaneStep:
+    """`branches` has those of each action. The step takes them over, and changes their units."""
+
+    def __init__(self, on: Lattice, borders: Borders, branches: Sequence[Sequence[Branch]]) -> None:
+        every = [branch for of_action in branches for branch in of_action]
+        laws = laws_in(branch.laws for branch in every)
+        hulls = np.array([branch.image.hull for branch in every])
+        hull = np.array([hulls[:, 0].min(axis=0), hulls[:, 1].max(axis=0)])
+        self.nodes = nodes = Nodes.serving(on.boxes, borders, hull, noise_range(laws))
+        self.lattice, self.branches, self._periods = on, branches, borders.edges.periods
+        self._landing = Landing(on, borders.unrolled(on.boxes, *nodes.ends))
+        self._raising = Raising(self._landing.lattice.boxes, nodes)
+        self._smoothings = {law: Smoothing(nodes.bins, law, as_bound=True) for law in laws}
+        for image in (branch.image for branch in every):
+            image.corners[:], image.slack[:] = nodes.places(image.corners), image.slack / nodes.bins.step
+        self.allowance = max(law.missed for law in laws) + 4 * float(nodes.round_off.sum())
+
+    def _expectation(self, action: int, tables: dict[Law, Floats], added: float, top: float, boxes: Ints) -> Floats:
+        out, bins = np.zeros((len(boxes), self.lattice.terms)), self.nodes.bins
+        window = self.nodes.places(self.nodes.window)
+        for branch in self.branches[action]:
+            image, periods = branch.image, np.array([self._periods, branch.image.periods]) / bins.step
+            for law, weight in branch.laws:
+                weights = weight[boxes] if isinstance(weight, np.ndarray) else np.full(len(boxes), weight)
+                on_table = tables[law].reshape(-1), bins.shape, window, periods
+                add_planes(*on_table, image.corners, self.lattice.corners_of, image.slack, boxes, weights, top, out)
+        out += added
+        return out
+
+    def __call__(self, function: Floats, beyond: Floats, top: float) -> Callable[[int], Expectation]:
+        table = self._raising(self._landing.lattice.as_tensor(self._landing.function(function, beyond)))
+        added = beyond[0] + self.allowance * max(float(np.ptp(table)), 1)
+        held: dict[Law, Floats] = {}
+
+        def under(action: int) -> Expectation:
+            nonlocal held
+            needed = laws_in(branch.laws for branch in self.branches[action])
+            held = {law: held[law] if law in held else self._smoothings[law](table) for law in needed}
+            return partial(self._expectation, action, held, added, top - beyond[0])
+
+        return under
