@@ -1,0 +1,103 @@
+"""Finding where one part of the next state stops at a limit. The mean then has a corner on a curved surface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.estimation.knots import EXACT, Knot
+from abstraction.estimation.polynomial import in_unit_box, least_squares
+from abstraction.estimation.regression import Form
+from abstraction.runtime.arrays import Floats, Mask
+
+_FIRST_SHARES = (0.02, 0.15)
+_ROUNDS = 10
+_FEWEST_BEYOND = 10
+# By the Bayesian information criterion, a limit must gain this much beyond its cost.
+_CLEAR_GAIN = 25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Saturation(Knot):
+    """How far a polynomial, with those `coefficients`, goes past `place`: upward if `side` is 1, downward if -1."""
+
+    form: Form
+    degree: int
+    coefficients: Floats
+    side: int
+
+    @property
+    def is_slanted(self) -> bool:
+        return True
+
+    def described(self, frame: Floats) -> str:
+        return f"a limit on the next value of axis {self.axis + 1}"
+
+    def terms(self, states: Floats) -> Floats:
+        return np.maximum(self.side * (self.form.design(states, self.degree) @ self.coefficients - self.place), 0)[
+            :, None
+        ]
+
+    def features(self, states: Floats) -> Floats:
+        return self.terms(states)
+
+    def may_cross(self, lows: Floats, highs: Floats) -> Mask:
+        """The mean is continuous here, so no box is in doubt about its side."""
+        return np.zeros(len(lows), dtype=bool)
+
+
+@dataclass(frozen=True)
+class _Clipped:
+    """A polynomial cut off at two `limits`, which may be infinite."""
+
+    criterion: float
+    degree: int
+    coefficients: Floats
+    limits: Floats
+
+
+def _criterion(errors: Floats, values: Floats, terms: int) -> float:
+    return float(len(errors) * np.log(np.mean(errors**2) + EXACT * values.var() + 1e-300) + terms * np.log(len(errors)))
+
+
+def _clipped(features: Floats, degree: int, values: Floats, guess: Floats, limits: Floats) -> _Clipped:
+    """Fit the samples within the limits, set each limit to the mean of those beyond it, and repeat."""
+    limits, coefficients = limits.copy(), np.zeros(features.shape[1])
+    for _ in range(_ROUNDS):
+        beyond = np.array([guess <= limits[0], guess >= limits[1]])
+        for end, rows in enumerate(beyond):
+            limits[end] = values[rows].mean() if rows.sum() >= _FEWEST_BEYOND else (-np.inf, np.inf)[end]
+        free = ~beyond.any(axis=0)
+        coefficients = least_squares(features[free], values[free])
+        guess = features @ coefficients
+        if np.array_equal(beyond, [guess <= limits[0], guess >= limits[1]]):
+            break
+    terms = features.shape[1] + 2 * int(np.isfinite(limits).sum())
+    return _Clipped(_criterion(values - guess.clip(*limits), values, terms), degree, coefficients, limits)
+
+
+def saturations(states: Floats, values: Floats, axis: int, form: Form, limits: Floats) -> list[Saturation]:
+    """For the next `values` of one axis. Where `limits` are known, the values go on beyond them, and need no search."""
+    scaled, centre, is_known = in_unit_box(states, form.frame), values.mean(), np.isfinite(limits).any()
+    values, plain = values - centre, []
+    clipped: list[_Clipped] = []
+    for degree in form.degrees(len(states)):
+        features = form.design(scaled, degree)
+        plain.append(_clipped(features, degree, values, values, np.array([-np.inf, np.inf])))
+        if not is_known:
+            if clipped:
+                best = min(clipped, key=lambda fit: fit.criterion)
+                starts = [(form.design(scaled, best.degree) @ best.coefficients, best.limits)]
+            else:
+                starts = [(values, np.quantile(values, [share, 1 - share])) for share in _FIRST_SHARES]
+            clipped += [_clipped(features, degree, values, *start) for start in starts]
+        if degree > 2 * min(plain + clipped, key=lambda fit: fit.criterion).degree + 1:
+            break
+    best = min(plain if is_known else clipped, key=lambda fit: fit.criterion)
+    if not is_known and best.criterion > min(fit.criterion for fit in plain) - _CLEAR_GAIN:
+        return []
+    normal = tuple(np.eye(len(form.frame))[axis])
+    return [
+        Saturation(normal, limit, False, 0.0, 0.0, form, best.degree, best.coefficients, side)
+        for limit, side in zip(limits - centre if is_known else best.limits, (-1, 1), strict=True)
+        if np.isfinite(limit)
+    ]

@@ -1,0 +1,82 @@
+"""The mean of the next state, and whether the noise around it has a density."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+from sklearn.base import BaseEstimator
+
+from abstraction.estimation import regression
+from abstraction.estimation.polynomial import in_unit_box
+from abstraction.estimation.regression import Form, Regression
+from abstraction.estimation.saturation import saturations
+from abstraction.methods.npe.latent import Latent
+from abstraction.runtime.arrays import Floats, Mask, spread_over
+from abstraction.sources.logs.log import Log
+
+# As shares of an axis's range: residuals this small are errors of the fit, and noise this narrow needs no density.
+_NO_NOISE, _NARROW_NOISE = 1e-4, 1e-3
+# If neighbouring samples differ by less than this share of the residuals' variance, those are errors of the fit too.
+_SMOOTH_RESIDUALS = 0.05
+_LEAST_EIGENVALUE = 0.02
+_PAIRS, _SAMPLES_FOR_LIMITS = 2000, 15_000
+
+
+@dataclass(frozen=True)
+class Trend:
+    """`residuals` are held out. Along the `silent` axes they are no noise, but errors of the fit.
+
+    If it `is_optional`, an estimate may do without it.
+    """
+
+    data: Log
+    form: Form
+    mean: Regression
+    residuals: Floats
+    silent: Mask
+    is_optional: bool
+
+    @property
+    def has_density(self) -> bool:
+        """One that is wide enough, in every direction, to be estimated on a lattice."""
+        if self.silent.any() or len(self.silent) == 1:
+            return not self.silent.any()
+        is_narrow = self.residuals.std(axis=0) < _NARROW_NOISE * np.ptp(self.form.frame[: len(self.silent)], axis=1)
+        return not is_narrow.any() and np.linalg.eigvalsh(np.corrcoef(self.residuals.T))[0] > _LEAST_EIGENVALUE
+
+
+def _silent(data: Log, form: Form, residuals: Floats) -> Mask:
+    domain = form.frame[: residuals.shape[1]]
+    is_tiny = np.abs(residuals).max(axis=0) <= _NO_NOISE * np.ptp(domain, axis=1) + 1e-13 * np.abs(domain).max(axis=1)
+    points, some = in_unit_box(data.regressors, form.frame), spread_over(len(residuals), _PAIRS)
+    nearest = KDTree(points).query(points[some], 2)[1]
+    changes = residuals[some] - residuals[np.where(nearest[:, 0] == some, nearest[:, 1], nearest[:, 0])]
+    return is_tiny | (np.mean(changes**2, axis=0) < 2 * _SMOOTH_RESIDUALS * np.mean(residuals[some] ** 2, axis=0))
+
+
+def _with_limits(data: Log, form: Form, latent: Latent, copies: Collection[int]) -> Form:
+    """One axis may stop at a limit, and take others with it. On a line, a corner across the axis does as well."""
+    if len(form.frame) == 1:
+        return form
+    rows, knots = slice(None, None, -(-len(data.states) // _SAMPLES_FOR_LIMITS)), list(form.knots)
+    for axis in (axis for axis in range(data.following.shape[1]) if axis not in (*copies, *form.angles)):
+        knots += saturations(data.regressors[rows], data.following[rows, axis], axis, form, latent.limits_of(axis))
+    return replace(form, knots=tuple(knots))
+
+
+def fit_trend(
+    data: Log, latent: Latent, mean: "str | BaseEstimator", silent: Collection[int], copies: Collection[int], seed: int
+) -> Trend:
+    """`mean` is "auto", "linear" or a regressor. The `silent` axes, and the `copies`, are known to have no noise."""
+    form, known = latent.form_for(data), (data.regressors, data.following)
+    is_optional = isinstance(mean, str) and mean == "auto" and not form.knots and not form.angles
+    if not isinstance(mean, str):
+        curve = regression.from_user(mean, seed)
+    elif mean == "linear":
+        curve = replace(form, angles=()).polynomial(1)
+    else:
+        curve = regression.best_mean(*known, _with_limits(data, form, latent, copies))
+    residuals = curve.held_out_residuals(*known)
+    is_silent = _silent(data, form, residuals) | np.isin(np.arange(residuals.shape[1]), [*silent, *copies])
+    return Trend(data, form, curve, residuals, is_silent, is_optional)
