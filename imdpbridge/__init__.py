@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from abstraction.imdp import IMDP
     from abstraction.runtime.errors import InputError, ToolError
     from checkers.strategy import Strategy
+    from imdpbridge._adapters import gymnasium_simulator, one_at_a_time
     from imdpbridge._jobs.build import build
     from imdpbridge._jobs.check import check
     from imdpbridge._jobs.compare import compare
@@ -52,9 +53,11 @@ __all__ = [
     "example",
     "examples",
     "export",
+    "gymnasium_simulator",
     "lipschitz",
     "load_model",
     "map_values",
+    "one_at_a_time",
     "paper_figures",
     "paper_tables",
     "run",
@@ -68,6 +71,7 @@ _HOMES = {
     "abstraction.grid": ["Grid"],
     "abstraction.imdp": ["IMDP"],
     "checkers.strategy": ["Strategy"],
+    "imdpbridge._adapters": ["gymnasium_simulator", "one_at_a_time"],
     "imdpbridge._jobs.build": ["build"],
     "imdpbridge._jobs.check": ["check"],
     "imdpbridge._results.bounds": ["Bounds"],

@@ -12,7 +12,7 @@ from conftest import ROOT
 PACKAGES = ("abstraction", "exporters", "checkers", "imdpbridge")
 SLOW_LIBRARIES = {
     *("cloudpickle", "distributed", "joblib", "matplotlib", "numba", "rich", "scipy", "sklearn", "stormpy"),
-    *("threadpoolctl", "typer"),
+    *("gymnasium", "h5py", "pandas", "pyarrow", "python_calamine", "threadpoolctl", "typer"),
 }
 MOST_FILES = 15
 TREES = {
