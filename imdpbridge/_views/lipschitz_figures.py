@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from abstraction.lipschitz.estimate import Estimate
 from abstraction.lipschitz.section import Section
-from imdpbridge._views.panels import PALETTE, literal, new_figure
+from imdpbridge._views.panels import PALETTE, new_figure
+from imdpbridge._views.text import literal
 
 
 def density(section: Section) -> Figure:

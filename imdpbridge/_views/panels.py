@@ -1,18 +1,17 @@
 """Drawing one panel: values or categories on a grid, or on a slice of it."""
 
 import io
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, patheffects
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 from numpy.typing import NDArray
@@ -21,6 +20,8 @@ from abstraction.grid import Grid
 from abstraction.regions import Regions
 from abstraction.runtime.arrays import Column, Floats, Mask, spread_over
 from abstraction.runtime.errors import InputError, suggest
+from imdpbridge._views.outlines import draw_region
+from imdpbridge._views.text import literal
 
 Panels = NDArray[Any]  # Of Axes, which NumPy's types cannot say.
 
@@ -28,11 +29,6 @@ Panels = NDArray[Any]  # Of Axes, which NumPy's types cannot say.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000", "#999999")
 SETTLED = "#E4E4E4"
 _LEGEND_ENTRIES = 12
-
-
-def literal(text: str, width: int = 200) -> str:
-    """Users' text, kept from being read as mathematics."""
-    return textwrap.fill("".join(c if c.isprintable() else " " for c in text[:400]), width).replace("$", r"\$")
 
 
 class NotebookFigure(Figure):
@@ -152,24 +148,13 @@ class View:
         axes.set(xlabel=literal(grid.axes[free[0]]), xlim=grid.domain[free[0]])
         if not self.is_line:
             axes.set(ylabel=literal(grid.axes[free[1]]), ylim=grid.domain[free[1]])
-        halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
         for name, boxes in self.regions.items():
-            for box in boxes[np.ptp(boxes, axis=2).all(axis=1)]:
-                if not all(
-                    box[a, 0] < grid.edges[a][i + 1] and grid.edges[a][i] < box[a, 1] for a, i in self.fixed.items()
-                ):
-                    continue
-                (left, right), (bottom, top) = box[free[0]], (0, 1) if self.is_line else box[free[1]]
-                frame = axes.get_xaxis_transform() if self.is_line else axes.transData
-                outline = Rectangle(
-                    (left, bottom), right - left, top - bottom, fill=False, linewidth=1, path_effects=halo
+            shown = np.ptp(boxes, axis=2).all(axis=1)
+            for axis, place in self.fixed.items():
+                shown &= (boxes[:, axis, 0] < grid.edges[axis][place + 1]) & (
+                    grid.edges[axis][place] < boxes[:, axis, 1]
                 )
-                outline.set_transform(frame)
-                axes.add_patch(outline)
-                centre = (left + right) / 2, (bottom + top) / 2
-                axes.text(
-                    *centre, literal(name), transform=frame, ha="center", va="center", fontsize=8, path_effects=halo
-                )
+            draw_region(axes, name, boxes[shown][:, free])
 
     def draw_values(self, axes: Axes, values: Floats, scale: Normalize, title: str) -> None:
         if self.is_line:

@@ -52,17 +52,36 @@ function addPanel(parent, part, view, { title, colour, span }) {
     pen.fillText(text, atX, atY);
   }
 
+  // The sides of the boxes that no other box lies against, as [x1, y1, x2, y2].
+  function outline(boxes) {
+    const edges = [0, 1].map((k) => [...new Set(boxes.flatMap((box) => box[k]))].sort((a, b) => a - b));
+    const held = new Set();
+    for (const box of boxes) {
+      const [[i1, i2], [j1, j2]] = box.map((ends, k) => ends.map((end) => edges[k].indexOf(end)));
+      for (let i = i1; i < i2; i++) for (let j = j1; j < j2; j++) held.add(`${i} ${j}`);
+    }
+    const [across, along] = edges;
+    return [...held].flatMap((key) => {
+      const [i, j] = key.split(" ").map(Number);
+      return [[i - 1, j, i, j, i, j + 1], [i + 1, j, i + 1, j, i + 1, j + 1], [i, j - 1, i, j, i + 1, j], [i, j + 1, i, j + 1, i + 1, j + 1]]
+        .filter(([p, q]) => !held.has(`${p} ${q}`))
+        .map(([, , a, b, c, d]) => [across[a], along[b], across[c], along[d]]);
+    });
+  }
+
   function drawRegions() {
-    for (const [name, boxes] of data.regions) {
-      for (const box of boxes) {
-        const meets = (index, k) => box[k + 2][0] < axes[k + 2].edges[index + 1] && axes[k + 2].edges[index] < box[k + 2][1];
-        if (!view.slice.every(meets) || box.some(([low, high]) => low === high)) continue;
-        const [left, right] = box[0].map(x);
-        const [bottom, top] = (isLine ? up : box[1]).map(y);
-        for (const [strokeStyle, lineWidth] of [["#fff", 3], ["#000", 1]]) {
-          Object.assign(pen, { strokeStyle, lineWidth }).strokeRect(left, top, right - left, bottom - top);
-        }
-        label(name, (left + right) / 2, (top + bottom) / 2);
+    for (const [name, all] of data.regions) {
+      const meets = (box) => view.slice.every((index, k) => box[k + 2][0] < axes[k + 2].edges[index + 1] && axes[k + 2].edges[index] < box[k + 2][1]);
+      const boxes = all.filter((box) => meets(box) && box.every(([low, high]) => low < high)).map((box) => [box[0], isLine ? up : box[1]]);
+      pen.beginPath();
+      for (const [x1, y1, x2, y2] of outline(boxes)) {
+        pen.moveTo(x(x1), y(y1));
+        pen.lineTo(x(x2), y(y2));
+      }
+      for (const [strokeStyle, lineWidth] of [["#fff", 3], ["#000", 1]]) Object.assign(pen, { strokeStyle, lineWidth }).stroke();
+      // A curved region is made of many thin boxes, and is named once.
+      for (const [[left, right], [bottom, top]] of boxes.length > 6 ? [boxes[boxes.length >> 1]] : boxes) {
+        label(name, x((left + right) / 2), y((bottom + top) / 2));
       }
     }
   }

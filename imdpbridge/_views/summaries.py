@@ -146,7 +146,7 @@ def _log_facts(reading: JsonObject | None) -> Facts:
         for word, outcome in (("failed", False), ("passed", True))
     }
     tested = "; ".join(f"{word}: {tests}" for word, tests in verdicts.items() if tests)
-    return [("Log", describe(reading)), ("Tested", tested)]
+    return [("Log", describe(reading)), ("Tested", tested or "nothing, as the log is too short")]
 
 
 def result_facts(result: ResultRecord) -> Facts:

@@ -1,6 +1,7 @@
 """Intervals and tables as text. Bounds are rounded outward here too."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
@@ -20,3 +21,8 @@ def table(rows: Sequence[Sequence[object]]) -> str:
     return "\n".join(
         "  " + "  ".join(str(c).ljust(w) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows
     )
+
+
+def literal(text: str, width: int = 200) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return textwrap.fill("".join(c if c.isprintable() else " " for c in text[:400]), width).replace("$", r"\$")
