@@ -1,16 +1,14 @@
 """From each method's rows to a model, and what the methods say about it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from abstraction.borders import Borders
-from abstraction.grid import Grid
-from abstraction.imdp import IMDP, OUTSIDE
+from abstraction.imdp import IMDP, with_inputs
 from abstraction.lattice.motion import Motion
-from abstraction.regions import Regions, cover
+from abstraction.layout import Layout
 from abstraction.rows import Rows
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
 from abstraction.runtime.errors import TooLarge
@@ -23,40 +21,6 @@ from abstraction.transitions import Transitions
 # Up to this size rows stay dense, and the model needs no `unknown` state for the mass that sparse rows leave out.
 DENSE_ENTRIES = 8_000_000
 _ELEMENTS_PER_CHUNK = 500_000
-
-
-@dataclass(frozen=True)
-class Layout:
-    """All of a model but its transitions."""
-
-    grid: Grid
-    regions: Regions
-    borders: Borders
-    actions: tuple[str | None, ...]
-    outside_unknown: bool = False
-    properties: tuple[str, ...] = ()
-
-    @property
-    def known_states(self) -> int:
-        """The cells and the exits. Only `unknown` may come after them."""
-        return self.grid.size + self.borders.exits
-
-    def labels_on(self, grid: Grid, states: int) -> tuple[dict[str, Mask], dict[str, Mask]]:
-        """Where each name holds wholly, and where in part: on that grid, the exits, and any later state."""
-        exits, none = np.ones(self.borders.exits, dtype=bool), np.zeros(0, dtype=bool)
-
-        def padded(on_cells: Mask, on_exits: Mask) -> Mask:
-            return np.pad(np.append(on_cells, on_exits), (0, states - grid.size - len(on_exits)))
-
-        covered = {name: cover(grid, boxes) for name, boxes in self.regions.items()}
-        labels = {name: padded(wholly, self.borders.labels[name]) for name, (wholly, _) in covered.items()}
-        cut = {name: padded(partly, none) for name, (_, partly) in covered.items() if partly.any()}
-        return labels | {OUTSIDE: padded(np.zeros(grid.size, dtype=bool), exits)}, cut
-
-    @property
-    def action_names(self) -> tuple[str, ...]:
-        """As a model has them: with "" for the choice that has no action."""
-        return tuple(dict.fromkeys([*(action or "" for action in self.actions), ""]))
 
 
 @dataclass(frozen=True)
@@ -91,8 +55,8 @@ class Abstraction:
     # An error for each step that the intervals do not hold.
     error_per_step: float = 0.0
     bootstrap: "Bootstrap | None" = None
-    # What sharpening needs, or why it cannot be done.
-    motion: Motion | str = "this method has none"
+    # The ways to sharpen it, the best first; or why there is none.
+    motions: Sequence[Motion] | str = "this method has none"
 
 
 @dataclass(frozen=True)
@@ -149,7 +113,7 @@ def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
     actions = layout.action_names
     choice_actions = np.append(np.tile(np.arange(len(layout.actions)), grid.size), [actions.index("")] * sinks)
     labels, cut = layout.labels_on(grid, states)
-    return IMDP(
+    model = IMDP(
         table,
         choice_actions,
         actions,
@@ -158,9 +122,10 @@ def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
         unknown=unknown,
         cut=cut,
         grid=grid,
-        regions=layout.regions,
+        regions=layout.outlines,
         properties=layout.properties,
     )
+    return with_inputs(model, layout.inputs) if layout.inputs else model
 
 
 def require_room(layout: Layout, width: int) -> None:

@@ -5,28 +5,32 @@ An *exit* is the part of the outside that lies in one set of regions. Exit 0 lie
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.grid import Grid
+from abstraction.edges import WRAP, Edges
+from abstraction.expressions.shapes import Shape
+from abstraction.grid import Grid, even_edges
 from abstraction.regions import Regions, in_boxes, merged_edges
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.warp import Warp
 
+_BLOCKS_FOR_A_SHAPE, _MOST_BLOCKS_ALONG = 4096, 64
 FAR = 1e101  # Beyond any number in a study.
 
 
 class Strip(NamedTuple):
     """One axis of an `Unrolled`. Each interval has its place among the grid's own, or -1, and among the blocks.
 
-    `parts` has the stretch of its own interval that each stands for, as two fractions. None means all of it.
+    `parts` has the stretch of its own interval that each stands for, as two fractions.
     """
 
     edges: Floats
     sources: Ints
     blocks: Ints
-    parts: Floats | None
+    parts: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,29 +57,41 @@ class Unrolled:
 class Borders:
     """`blocks` cut the domain and the regions that pass it, and `exit_of` has their shape. Past them lies exit 0.
 
-    `labels` has, for each region, the exits that lie in it. `open_exits` are those that a step could land in.
-    Along an axis in `warps`, steps are taken on another scale than the grid's.
+    `labels` has, for each region, the exits that lie in it, and `cut` those that may in part. A step could land in
+    the `open_exits`. Along an axis in `warps`, steps are taken on another scale than the grid's.
     """
 
-    domain: Floats
+    edges: Edges
     blocks: Grid
     exit_of: Ints
     open_exits: Ints
     labels: Mapping[str, Mask]
+    cut: Mapping[str, Mask]
     warps: Mapping[int, Warp] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, domain: Floats, regions: Regions) -> "Borders":
-        """`regions` are as the study gives them, not yet cut to the domain."""
-        passing = [boxes[_passes(domain, boxes)].clip(-FAR, FAR) for boxes in regions.values()]
-        ends = np.concatenate([domain[None], *passing])
-        blocks = Grid({str(axis): np.unique(ends[:, axis]) for axis in range(len(domain))})
-        is_beyond = ~_holds_centres(blocks, domain[None])
-        held = np.array([np.zeros_like(is_beyond), *(_holds_centres(blocks, boxes) & is_beyond for boxes in passing)])
+    def of(cls, edges: Edges, regions: Regions, shapes: Mapping[str, Shape] | None = None) -> "Borders":
+        """`regions` are not yet cut to the domain along the axes that a step can leave. Curved ones are `shapes`."""
+        domain, shapes = edges.domain, shapes or {}
+        passing = {name: boxes[_passes(domain, boxes)].clip(-FAR, FAR) for name, boxes in regions.items()}
+        ends = np.concatenate([domain[None], *passing.values()])
+        cuts = [_cuts_for(shape, edges) for shape in shapes.values()]
+        blocks = Grid(
+            {str(k): reduce(np.union1d, [own[k] for own in cuts], np.unique(ends[:, k])) for k in range(len(domain))}
+        )
+        is_beyond, nowhere = ~_holds_centres(blocks, domain[None]), np.zeros(blocks.size, dtype=bool)
+        covered = {name: (_holds_centres(blocks, boxes), nowhere) for name, boxes in passing.items()}
+        covered |= {name: shape.cover(blocks) for name, shape in shapes.items()}
+        held = np.array([nowhere, *(mask for pair in covered.values() for mask in pair)]) & is_beyond
         kinds, exit_of = np.unique(held, axis=1, return_inverse=True)
-        open_exits = np.union1d(exit_of.ravel()[is_beyond], np.zeros(int(np.abs(blocks.domain).min() < FAR), int))
-        labels = dict(zip(regions, kinds[1:], strict=True))
-        return cls(domain, blocks, exit_of.reshape(blocks.shape), open_exits, labels)
+        has_an_end = (np.abs(blocks.domain[edges.is_open]) < FAR).any()
+        open_exits = np.union1d(exit_of.ravel()[is_beyond], np.zeros(int(has_an_end), int))
+        labels, cut = (dict(zip(covered, kinds[first::2], strict=True)) for first in (1, 2))
+        return cls(edges, blocks, exit_of.reshape(blocks.shape), open_exits, labels, cut)
+
+    @property
+    def domain(self) -> Floats:
+        return self.edges.domain
 
     @property
     def exits(self) -> int:
@@ -84,7 +100,7 @@ class Borders:
     @property
     def is_plain(self) -> bool:
         """Whether all that leaves the domain is simply outside, and the rest is where it seems to be."""
-        return self.exits == 1 and not self.warps
+        return self.exits == 1 and not self.warps and bool(self.edges.is_open.all())
 
     @property
     def extent(self) -> Floats:
@@ -98,21 +114,24 @@ class Borders:
         return np.append(self.exit_of, 0)[self.blocks.locate(points.clip(-FAR, FAR))]
 
     def _strip(self, axis: int, own: Floats, low: float, high: float) -> Strip:
-        cuts = self.blocks.edges[axis]
-        edges = merged_edges(own, cuts)
+        cuts, kind, warp = self.blocks.edges[axis], self.edges.kinds[axis], self.warps.get(axis)
+        edges = merged_edges(own, np.append(cuts, np.array([-FAR, FAR])[self.edges.stops[axis]]))
         middles = (edges[:-1] + edges[1:]) / 2
         sources = np.where(middles < own[-1], np.searchsorted(own, middles) - 1, -1)
         blocks = np.searchsorted(cuts, middles).clip(1, len(cuts) - 1) - 1
-        first, last = self.extent[axis] + np.diff(own).min() * np.array([-1, 1])
-        parts = None
-        if warp := self.warps.get(axis):
+        ends = np.column_stack([edges[:-1], edges[1:]])
+        parts = np.where(sources[:, None] < 0, [0, 1], (ends - own[sources, None]) / np.diff(own)[sources, None])
+        if kind == WRAP:
+            return _repeated(Strip(edges, sources, blocks, parts), low, high)
+        if warp:
             edges = np.where(edges == own[-1], np.nextafter(edges, np.inf), edges)  # The last cell holds both edges.
-            edges, parts = warp(edges), warp.parts(edges)
+            edges, parts = warp(edges), parts[:, :1] + np.diff(parts) * warp.parts(edges)
+        for end in np.flatnonzero(self.edges.stops[axis]):  # What lies beyond stands for the end of the nearest cell.
+            sources[-end], parts[-end] = end * (len(own) - 2), end
+        first, last = self.extent[axis] + np.diff(own).min() * np.array([-1, 1])
         edges = edges.clip(min(low, first), max(high, last))
         kept = np.diff(edges) > 0
-        return Strip(
-            np.append(edges[:-1][kept], edges[-1]), sources[kept], blocks[kept], None if parts is None else parts[kept]
-        )
+        return Strip(np.append(edges[:-1][kept], edges[-1]), sources[kept], blocks[kept], parts[kept])
 
     def unrolled(self, grid: Grid, low: Floats, high: Floats) -> Unrolled:
         """It tells where every step lands that stays between `low` and `high`."""
@@ -121,21 +140,58 @@ class Borders:
         return Unrolled(grid, grid if self.is_plain else Grid(edges), strips, self)
 
     def window(self, noise: Floats) -> Floats:
-        """A mean beyond this box fares as one on its edge does. `noise` has the range of the noise, shape (2, axes)."""
-        return self.extent - noise[::-1].T
+        """Every mean fares as one in this box does. `noise` has the range of the noise, shape (2, axes)."""
+        return self.extent - noise[::-1].T * ~self.edges.that(WRAP)[:, None]
 
     def folded(self, means: Floats, noise: Floats) -> Floats:
         """Means within the `window` that fare as these do."""
-        return means if self.is_plain else means.clip(*self.window(noise).T)
+        return means if self.is_plain else self.edges.wrapped(means).clip(*self.window(noise).T)
+
+    def folded_box(self, box: Floats, noise: Floats) -> Floats:
+        """A box that holds the folded means of another. Both have shape (2, axes)."""
+        return np.where(self.edges.that(WRAP), self.domain.T, self.folded(box, noise))
 
     def around(self, grid: Grid, noise: Floats) -> Unrolled:
         """For all steps from a mean in the `window`."""
         return self.unrolled(grid, *(self.window(noise).T + noise))
 
 
+def _repeated(strip: Strip, low: float, high: float) -> Strip:
+    """Turn after turn, for as far as is needed."""
+    period = strip.edges[-1] - strip.edges[0]
+    first, last = np.floor((np.array([low, high]) - strip.edges[0]) / period)
+    turns = np.arange(first, last + 1)
+    edges = np.append(strip.edges[:-1] + period * turns[:, None], strip.edges[-1] + period * last)
+    start, stop = (np.searchsorted(edges, [low, high], "right") - 1).clip(0, len(edges) - 2)
+    own = np.arange(start, stop + 1) % len(strip.sources)
+    return Strip(edges[start : stop + 2], strip.sources[own], strip.blocks[own], strip.parts[own])
+
+
 def _passes(domain: Floats, boxes: Floats) -> Mask:
     """Which boxes go beyond the domain."""
     return np.any((boxes[..., 0] < domain[:, 0]) | (boxes[..., 1] > domain[:, 1]), axis=1)
+
+
+def _cuts_for(shape: Shape, edges: Edges) -> list[Floats]:
+    """Where a curved region may pass the domain: even cuts within it, and layers that grow thicker beyond."""
+    names, domain = [str(axis) for axis in range(len(edges.kinds))], edges.domain
+    is_free = edges.is_open & shape.is_named[:, None]
+    around = Grid(
+        {
+            name: np.unique([*own, *np.array([-FAR, FAR])[free]])
+            for name, own, free in zip(names, domain, is_free, strict=True)
+        }
+    )
+    if not (np.any(shape.cover(around), axis=0) & ~_holds_centres(around, domain[None])).any():
+        return list(domain)
+    side, cuts = min(round(_BLOCKS_FOR_A_SHAPE ** (1 / shape.is_named.sum())), _MOST_BLOCKS_ALONG), []
+    for (low, high), named, (below, above) in zip(domain, shape.is_named, is_free, strict=True):
+        layers = np.append((high - low) * 2.0 ** -np.arange(1, np.log2(side) + 1), FAR)
+        within = even_edges(low, high, side if named else 1)
+        cuts.append(
+            np.concatenate([(low - layers)[: len(layers) * below], within, (high + layers)[: len(layers) * above]])
+        )
+    return cuts
 
 
 def _holds_centres(blocks: Grid, boxes: Floats) -> Mask:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from abstraction.grid import Grid
+from abstraction.inputs import Inputs
 from abstraction.regions import Regions
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners
 from abstraction.runtime.errors import InputError, suggest
@@ -56,6 +57,7 @@ class IMDP:
     grid: Grid | None = None
     regions: Regions = field(default_factory=dict)
     properties: tuple[str, ...] = ()
+    _inputs: Inputs | None = None
 
     def __post_init__(self) -> None:
         self._transitions.validate()
@@ -204,6 +206,15 @@ def choice_actions(model: IMDP) -> Ints:
 def choice_states(model: IMDP) -> Ints:
     """For each choice, the state that has it."""
     return model._choice_states
+
+
+def inputs_of(model: IMDP) -> Inputs | None:
+    """Those whose levels are its actions, if there are any."""
+    return model._inputs
+
+
+def with_inputs(model: IMDP, inputs: Inputs | None) -> IMDP:
+    return replace(model, _inputs=inputs)
 
 
 def with_rows(model: IMDP, transitions: Transitions, actions: Ints) -> IMDP:

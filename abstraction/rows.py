@@ -55,11 +55,14 @@ class Rows:
         """From rows over an unrolled grid to rows over the model's states."""
         if unrolled.grid is unrolled.own:
             return self
-        return self._gathered(owners(offsets_of(self.lengths)), unrolled.states(self.targets), self.lower, self.upper)
+        states, borders = unrolled.states(self.targets), unrolled.borders
+        # Where no step can leave, all that `outside` has is an allowance for round-off.
+        kept = (states != unrolled.own.size) | (0 in borders.open_exits)
+        return self._gathered(owners(offsets_of(self.lengths))[kept], states[kept], self.lower[kept], self.upper[kept])
 
     def through_any_exit(self, cells: int, borders: Borders) -> "Rows":
         """From rows that know only the chance of leaving, and not the way."""
-        if borders.exits == 1:
+        if borders.exits == 1 == len(borders.open_exits):
             return self
         exits, leaving = borders.open_exits, self.targets == cells
         copies = np.where(leaving, len(exits), 1)

@@ -3,18 +3,20 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.assembly import Layout
 from abstraction.grid import Grid
-from abstraction.imdp import IMDP, choice_actions, transitions_of
+from abstraction.imdp import IMDP, choice_actions, inputs_of, transitions_of
+from abstraction.inputs import Inputs
+from abstraction.layout import Layout
 from abstraction.runtime.arrays import Ints, Mask, Texts
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike, Staging, blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
-from exporters.grid_file import describe_geometry, parse_geometry, version_for
+from exporters.grid_file import describe_geometry, describe_inputs, parse_geometry, parse_inputs, version_for
 
 FORMAT = "imdpbridge-strategy"
 VERSION = 2
@@ -37,6 +39,7 @@ class Strategy:
     grid: Grid | None
     _names: tuple[str, ...]
     _actions: Ints
+    _inputs: Inputs | None = None
 
     @property
     def steps(self) -> int | None:
@@ -56,7 +59,7 @@ class Strategy:
             raise InputError(f"The strategy has no step {step}: it covers {len(self.choices)}, counted from 0.")
         return np.array(self._names)[self._actions[0 if self.stationary else step]]
 
-    def control(self, states: ArrayLike, step: int = 0) -> Texts:
+    def control(self, states: ArrayLike, step: int = 0) -> Any:
         """The action at each of many points.
 
         Args:
@@ -64,17 +67,21 @@ class Strategy:
             step: How many steps were taken so far. A stationary strategy ignores it.
 
         Returns:
-            Names, shape (n,).
+            Names, shape (n,). If the study has inputs, their values, shape (n, inputs).
         """
         if self.grid is None:
             raise InputError("This strategy has no grid. Use actions(step), which goes by state.")
         cells = self.grid.locate(states)
         if (cells == self.grid.size).any():
             raise InputError(f"State {np.argmax(cells == self.grid.size)} of those given is outside the domain.")
-        return self.actions(step)[cells]
+        names = self.actions(step)[cells]
+        if self._inputs is None:
+            return names
+        distinct, places = np.unique(names, return_inverse=True)
+        return np.reshape([self._inputs.of(name) for name in distinct], (-1, len(self._inputs.names)))[places]
 
-    def __call__(self, state: ArrayLike, step: int = 0) -> str:
-        """The action at one point.
+    def __call__(self, state: ArrayLike, step: int = 0) -> Any:
+        """The action at one point: its name, or if the study has inputs, their values, shape (inputs,).
 
         Args:
             state: A point of the domain, shape (axes,).
@@ -83,7 +90,7 @@ class Strategy:
         actions = self.control(state, step)
         if len(actions) != 1:
             raise InputError(f"Expected one state and got {len(actions)}. control() takes many.")
-        return str(actions[0])
+        return str(actions[0]) if self._inputs is None else actions[0]
 
     def __repr__(self) -> str:
         return f"Strategy({'stationary' if self.stationary else f'{self.steps} steps'}, {len(self.decided)} states)"
@@ -113,12 +120,14 @@ class Strategy:
             if not fits or (grid and states <= grid.size):
                 raise InputError("its actions do not fit its names or its grid.")
             decided = np.isin(np.arange(states if grid or len(actions) else 0), content["decided"])
-            return cls(choices, bool(content["stationary"]), decided, grid, names, actions)
+            return cls(
+                choices, bool(content["stationary"]), decided, grid, names, actions, parse_inputs(content, names)
+            )
 
 
 def strategy_for(model: IMDP, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
     actions = choice_actions(model)[transitions_of(model).choice_offsets[:-1] + choices]
-    return Strategy(choices, stationary, decided, model.grid, model.actions, actions)
+    return Strategy(choices, stationary, decided, model.grid, model.actions, actions, inputs_of(model))
 
 
 def strategy_by_cell(layout: Layout, states: int, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
@@ -126,7 +135,9 @@ def strategy_by_cell(layout: Layout, states: int, choices: Ints, decided: Mask, 
     names, rest = layout.action_names, states - layout.grid.size
     actions = np.pad(choices, ((0, 0), (0, rest)), constant_values=names.index(""))
     decided = np.pad(decided, (0, rest), constant_values=True)
-    return Strategy(np.pad(choices, ((0, 0), (0, rest))), stationary, decided, layout.grid, names, actions)
+    return Strategy(
+        np.pad(choices, ((0, 0), (0, rest))), stationary, decided, layout.grid, names, actions, layout.inputs
+    )
 
 
 def numbered_actions(strategy: Strategy) -> tuple[tuple[str, ...], Ints]:
@@ -137,10 +148,11 @@ def numbered_actions(strategy: Strategy) -> tuple[tuple[str, ...], Ints]:
 def stored_form(strategy: Strategy) -> JsonObject:
     return {
         "format": FORMAT,
-        "version": version_for(strategy.grid, len(strategy.decided)),
+        "version": version_for(strategy.grid, len(strategy.decided), strategy._inputs),
         "stationary": strategy.stationary,
         "axes": describe_geometry(strategy.grid, {})["axes"],
         "names": strategy._names,
+        **describe_inputs(strategy._inputs),
         "decided": np.flatnonzero(strategy.decided).tolist(),
         "states": len(strategy.decided),
         "actions": strategy._actions.tolist(),

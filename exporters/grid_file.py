@@ -1,12 +1,15 @@
 """MODEL.grid.json: what the model formats cannot hold. That is the grid, the regions and users' own names."""
 
+import math
+from collections.abc import Collection
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
 from abstraction.grid import Grid
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, inputs_of, with_inputs
+from abstraction.inputs import Inputs
 from abstraction.regions import Regions
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError
@@ -14,13 +17,29 @@ from abstraction.runtime.files import JsonObject, blaming, json_text, parse_json
 from exporters.names import FileNames
 
 FORMAT = "imdpbridge-grid"
-# Version 2 may have more than two states after the cells. What has not is written as version 1.
+# Version 2 may have more than two states after the cells, or inputs. What has neither is written as version 1.
 VERSION = 2
 
 
-def version_for(grid: Grid | None, states: int) -> int:
-    """The oldest version of a stored format that can hold that many states."""
-    return 1 if grid is None or states <= grid.size + 2 else 2
+def version_for(grid: Grid | None, states: int, inputs: Inputs | None) -> int:
+    """The oldest version of a stored format that can hold these."""
+    return 1 if inputs is None and (grid is None or states <= grid.size + 2) else 2
+
+
+def describe_inputs(inputs: Inputs | None) -> JsonObject:
+    if inputs is None:
+        return {}
+    return {"inputs": {name: levels.tolist() for name, levels in zip(inputs.names, inputs.levels, strict=True)}}
+
+
+def parse_inputs(content: JsonObject, actions: Collection[str]) -> Inputs | None:
+    if "inputs" not in content:
+        return None
+    levels = [np.array(values, dtype=np.float64).reshape(-1) for values in content["inputs"].values()]
+    inputs = Inputs(tuple(content["inputs"]), levels)
+    if math.prod(map(len, levels)) > len(actions) or set(inputs.actions) != set(actions) - {""}:
+        raise InputError("its inputs do not fit its actions.")
+    return inputs
 
 
 def describe_geometry(grid: Grid | None, regions: Regions) -> JsonObject:
@@ -40,9 +59,10 @@ def text(model: IMDP) -> str:
     names = FileNames.of(model)
     content = {
         "format": FORMAT,
-        "version": version_for(model.grid, model.states),
+        "version": version_for(model.grid, model.states, inputs_of(model)),
         "states": model.states,
         **describe_geometry(model.grid, model.regions),
+        **describe_inputs(inputs_of(model)),
         "names": asdict(names),
         "label_sizes": {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()},
         "properties": model.properties,
@@ -83,7 +103,7 @@ def restore(model: IMDP, path: Path) -> IMDP:
             raise InputError("it marks cut cells for a label that it does not list.")
         actions = {safe: name for name, safe in names.actions.items()}
         return replace(
-            model,
+            with_inputs(model, parse_inputs(content, names.actions)),
             labels=listed | labels,
             cut=cut,
             unknown=unknown,

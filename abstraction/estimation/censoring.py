@@ -4,16 +4,13 @@ Any values beyond the limit would be right, since all of them stand for the limi
 law of noise fit all the samples, and so give narrow bounds.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.stats import truncnorm
 
-from abstraction.estimation.knots import Knot
-from abstraction.estimation.regression import Regression, best_mean, polynomial
+from abstraction.estimation.regression import Form, Regression, best_mean
 from abstraction.runtime.arrays import Floats, Ints
 
-_FEWEST_FREE = 30
+_FEWEST_FREE, _SAMPLES_FOR_CHOICE = 30, 8000
 _FEWEST_TO_DRAW_FROM = 5
 _FEWEST_ROUNDS, _ROUNDS_IF_ALL_STOPPED = 3, 25
 
@@ -34,33 +31,26 @@ def _settled(
     mean: Regression, states: Floats, values: Floats, limits: Floats, sides: Ints, rng: np.random.Generator
 ) -> Floats:
     """Stochastic expectation-maximisation: draw the missing values given the fit, and fit again."""
-    rounds = _FEWEST_ROUNDS + int(_ROUNDS_IF_ALL_STOPPED * sides.any(axis=1).mean())
-    values = values.copy()
+    rounds, values = _FEWEST_ROUNDS + int(_ROUNDS_IF_ALL_STOPPED * np.mean(sides != 0)), values.copy()
     for number in range(rounds):
-        means = mean(states)
-        for axis, side in ((axis, side) for axis in range(values.shape[1]) for side in (-1, 1)):
-            if (rows := sides[:, axis] == side).any():
-                least = side * (limits[rows, axis] - means[rows, axis])
-                known = side * (values - means)[~rows if number == 0 and not rows.all() else slice(None), axis]
-                values[rows, axis] = means[rows, axis] + side * _drawn_above(least, known, number >= rounds - 2, rng)
-        mean = mean.fitted(states, values)
+        means = mean(states)[:, 0]
+        residuals = (values - means)[sides == 0 if number == 0 and not sides.all() else slice(None)]
+        for side in (side for side in (-1, 1) if side in sides):
+            rows = sides == side
+            least = side * (limits[rows] - means[rows])
+            values[rows] = means[rows] + side * _drawn_above(least, side * residuals, number >= rounds - 2, rng)
+        mean = mean.fitted(states, values[:, None])
     return values
 
 
-def uncensored(
-    states: Floats, following: Floats, sides: Ints, domain: Floats, given: Sequence[Knot], rng: np.random.Generator
-) -> Floats:
-    """`sides` is -1 where the value is known only to be below `following`, 1 where above, and otherwise 0."""
-    free = ~sides.any(axis=1)
-    if free.all():
-        return following
-    rows = free if free.sum() >= _FEWEST_FREE else slice(None)
-    values = following
+def uncensored(states: Floats, readings: Floats, sides: Ints, form: Form, rng: np.random.Generator) -> Floats:
+    """For one axis. `sides` is -1 where a value is known only to be below its reading, 1 where above, and else 0."""
+    if not sides.any():
+        return readings
+    values = readings
+    rows = sides == 0 if np.sum(sides == 0) >= _FEWEST_FREE else np.ones(len(sides), dtype=bool)
     for _ in range(2):  # The form that suits the free samples alone is bent by their having stayed within the limits.
-        enough = len(states[rows]) >= _FEWEST_FREE
-        form = best_mean(states[rows], values[rows], domain, given) if enough else polynomial(1, domain)
-        values, rows = (
-            _settled(form.fitted(states[rows], values[rows]), states, values, following, sides, rng),
-            slice(None),
-        )
+        known = states[rows], values[rows, None]
+        mean = best_mean(*known, form, _SAMPLES_FOR_CHOICE).fitted(*known)
+        values, rows = _settled(mean, states, values, readings, sides, rng), np.ones(len(sides), dtype=bool)
     return values

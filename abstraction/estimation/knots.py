@@ -17,6 +17,8 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 
 # As a share of its axis's range.
 ATOM_RADIUS = 1e-7
+# A fit that leaves this share of the variance is exact, and what it leaves is round-off.
+EXACT = 1e-20
 _MOST_KNOTS = 6
 _CUTS = 64
 _MOST_AXES_FOR_SLANTS = 4
@@ -50,6 +52,12 @@ class Knot:
     def is_located(self) -> bool:
         return self.high - self.low <= _WIDEST_SLAB
 
+    def described(self, frame: Floats) -> str:
+        if self.is_slanted:
+            return f"a slanted jump across axes {', '.join(str(axis + 1) for axis in np.flatnonzero(self.normal))}"
+        place = frame[self.axis].mean() + self.place * np.ptp(frame[self.axis]) / 2
+        return f"{'a jump' if self.is_jump else 'a corner'} at {place:.4g} on axis {self.axis + 1}"
+
     def terms(self, states: Floats) -> Floats:
         """What the mean may add beyond the knot. A corner has a step too, which lets a resample shift it a little."""
         beyond = (states @ self.normal - self.place)[:, None]
@@ -73,6 +81,9 @@ class Atom(Knot):
     def at(cls, domain: Floats, axis: int, value: float) -> "Atom":
         place = (value - domain[axis].mean()) / np.ptp(domain[axis]) * 2
         return cls(tuple(np.eye(len(domain))[axis]), place, True, place - 2 * ATOM_RADIUS, place + 2 * ATOM_RADIUS)
+
+    def described(self, frame: Floats) -> str:
+        return f"a value of its own at each atom of axis {self.axis + 1}"
 
     def terms(self, states: Floats) -> Floats:
         return np.ones((len(states), 1))
@@ -182,6 +193,7 @@ class Search:
 
     def __init__(self, states: Floats, following: Floats) -> None:
         self.states, self.following = states, following
+        self._round_off = EXACT * (following**2).sum(axis=0) + 1e-300
 
     def _fit(self, smooth: Floats, knots: Sequence[Knot]) -> tuple[Floats, Floats]:
         """An orthonormal basis of the features, and the residuals."""
@@ -193,7 +205,7 @@ class Search:
         """The one that would help most, from those directions, if any helps."""
         basis, residuals = self._fit(smooth, knots)
         columns = np.column_stack([np.ones(len(basis)), self.states, basis, residuals])
-        profile = partial(_Profile, columns=columns, squares=(residuals**2).sum(axis=0) + 1e-300)
+        profile = partial(_Profile, columns=columns, squares=(residuals**2).sum(axis=0) + self._round_off)
         straight, slanted = [], []
         for along in map(profile, normals):
             if np.count_nonzero(along.normal) == 1:
@@ -232,6 +244,6 @@ class Search:
 
     def criterion(self, smooth: Floats, knots: Sequence[Knot]) -> float:
         count, outputs = self.following.shape
-        misfit = count * np.log((self._fit(smooth, knots)[1] ** 2).sum(axis=0) + 1e-300).sum()
+        misfit = count * np.log((self._fit(smooth, knots)[1] ** 2).sum(axis=0) + self._round_off).sum()
         for_knots = sum(_penalty(knot.normal, knot.is_jump, count) for knot in knots)
         return float(misfit + smooth.shape[1] * outputs * np.log(count) + for_knots)

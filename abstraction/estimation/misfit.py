@@ -48,8 +48,8 @@ class Misfit:
         return cls(found, residuals.shape[1])
 
     def __call__(self, points: Floats) -> Floats:
-        """How far the mean may be off at points of the domain, along each axis."""
-        sizes = [sizes[grid.locate(points)] for grid, sizes in self.found]
+        """How far the mean may be off at each point, along each axis."""
+        sizes = [sizes[grid.locate(points.clip(*grid.domain.T))] for grid, sizes in self.found]
         return np.max([np.zeros((len(points), self.axes)), *sizes], axis=0)
 
 
@@ -80,11 +80,16 @@ def size_varies(domain: Floats, states: Floats, residuals: Floats, risk: float =
     return len(states) > _SAMPLES_PER_FEATURE * (freedom + 1) and bool(statistics.max() > needed)
 
 
+def shapes_of(residuals: Floats) -> Floats:
+    """Numbers near 1 in size that tell a law by their means. The first of them, one for each axis, tell its place."""
+    scores = _normal_scores(residuals)
+    products = [scores[:, [first]] * scores[:, [second]] for first, second in combinations(range(scores.shape[1]), 2)]
+    return np.hstack([scores, np.abs(scores), np.sin(2 * scores), np.cos(2.5 * scores), *map(np.tanh, products)])
+
+
 def shape_varies(domain: Floats, states: Floats, residuals: Floats, risk: float) -> bool:
     """Whether the residuals' place, size, skew, tails or correlation change with the state, smoothly or locally."""
-    scores = _normal_scores(residuals)
-    products = [scores[:, [first]] * scores[:, [second]] for first, second in combinations(range(len(domain)), 2)]
-    shapes = np.hstack([scores, np.abs(scores), np.sin(2 * scores), np.cos(2.5 * scores), *map(np.tanh, products)])
+    shapes = shapes_of(residuals)
     statistics, freedom = _score_statistics(domain, states, shapes)
     is_smooth_change = statistics.max() > chdtri(freedom, risk / 2 / len(statistics))
     return bool(is_smooth_change or Misfit.of(domain, states, shapes, risk / 2).found)

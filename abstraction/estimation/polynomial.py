@@ -12,6 +12,9 @@ from sklearn.base import BaseEstimator
 from abstraction.estimation.knots import Knot
 from abstraction.runtime.arrays import Floats, Ints
 
+_FEW_FEATURES = 30
+_ROWS_PER_BLOCK = 8192
+
 
 def in_unit_box(states: Floats, domain: Floats) -> Floats:
     """The states in units in which the domain is [-1, 1]."""
@@ -35,24 +38,39 @@ def least_squares(features: Floats, values: Floats) -> Floats:
     return first + solving @ (features.T @ (values - features @ first))
 
 
+def smooth_features(states: Floats, degree: int, angles: Sequence[int]) -> Floats:
+    """Monomials. An axis that wraps enters them by its cosine and sine, and once more as it is."""
+    if not angles:
+        return monomials(states, degree)
+    turns = np.pi * states[:, angles]
+    variables = np.hstack([np.delete(states, angles, axis=1), np.cos(turns), np.sin(turns)])
+    return np.hstack([monomials(variables, degree), states[:, angles]])
+
+
 class Polynomial(BaseEstimator):
-    def __init__(self, degree: int, knots: Sequence[Knot] = ()) -> None:
+    def __init__(self, degree: int, knots: Sequence[Knot] = (), angles: Sequence[int] = ()) -> None:
         self.degree = degree
         self.knots = knots
+        self.angles = angles
 
     def __sklearn_clone__(self) -> "Polynomial":
-        return Polynomial(self.degree, self.knots)
+        return Polynomial(self.degree, self.knots, self.angles)
 
-    def _features(self, states: Floats) -> Floats:
-        smooth = monomials(states, self.degree)
+    def features(self, states: Floats) -> Floats:
+        smooth = smooth_features(states, self.degree, self.angles)
         return np.hstack([smooth, *(knot.features(states) for knot in self.knots)]) if self.knots else smooth
 
     def fit(self, states: Floats, following: Floats) -> "Polynomial":
-        self.coefficients_ = np.linalg.lstsq(self._features(states), following, rcond=1e-12)[0]
+        features = self.features(states)
+        if features.shape[1] > _FEW_FEATURES:
+            self.coefficients_ = least_squares(features, following)
+        else:
+            self.coefficients_ = np.linalg.lstsq(features, following, rcond=1e-12)[0].astype(np.float64)
         return self
 
     def predict(self, states: Floats) -> Floats:
-        return self._features(states) @ self.coefficients_
+        blocks = np.array_split(states, len(states) // _ROWS_PER_BLOCK + 1)
+        return np.concatenate([self.features(block) @ self.coefficients_ for block in blocks])
 
     def alternatives(self, lows: Floats, highs: Floats, points: Floats) -> tuple[Ints, Floats]:
         """The boxes that a knot may cross, and the predictions at their points for each side that they may be on.
@@ -66,5 +84,5 @@ class Polynomial(BaseEstimator):
         for sides in product((False, True), repeat=len(self.knots)):
             pieces = zip(self.knots, in_doubt, sides, strict=True)
             added = (np.where(doubt, side * knot.terms(states), knot.features(states)) for knot, doubt, side in pieces)
-            found.append(np.hstack([monomials(states, self.degree), *added]) @ self.coefficients_)
-        return crossed, np.reshape(found, (len(found), *points[crossed].shape))
+            found.append(np.hstack([smooth_features(states, self.degree, self.angles), *added]) @ self.coefficients_)
+        return crossed, np.reshape(found, (len(found), len(crossed), points.shape[1], self.coefficients_.shape[1]))

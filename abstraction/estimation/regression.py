@@ -8,7 +8,7 @@ from functools import cache, partial
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from abstraction.estimation.knots import Atom, Knot, Search
+from abstraction.estimation.knots import EXACT, Knot, Search
 from abstraction.estimation.polynomial import Polynomial, in_unit_box, monomials
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError
@@ -26,14 +26,44 @@ _SAMPLES_FOR_CHOICE = 40_000
 
 
 @dataclass(frozen=True)
+class Form:
+    """What every polynomial for one system has: a `frame` that holds its arguments, `angles` among them, and `knots`.
+
+    The first arguments are the axes, and any inputs follow.
+    """
+
+    frame: Floats
+    angles: tuple[int, ...] = ()
+    knots: tuple[Knot, ...] = ()
+
+    def can_carry(self, degree: int, samples: int) -> bool:
+        terms = math.comb(len(self.frame) + len(self.angles) + degree, degree)
+        return terms <= min(_MOST_FEATURES, samples / _SAMPLES_PER_FEATURE)
+
+    def degrees(self, samples: int) -> list[int]:
+        return [degree for degree in _DEGREES if degree == 1 or self.can_carry(degree, samples)]
+
+    def design(self, scaled: Floats, degree: int) -> Floats:
+        return Polynomial(degree, self.knots, self.angles).features(scaled)
+
+    def polynomial(self, degree: int, more: Sequence[Knot] = ()) -> "Regression":
+        knots, name = (*self.knots, *more), "linear" if degree == 1 else f"polynomial of degree {degree}"
+        name += " with sines and cosines" * bool(self.angles)
+        name = ", ".join([name, *dict.fromkeys(knot.described(self.frame) for knot in knots)])
+        return Regression(Polynomial(degree, knots, self.angles), name, self.frame)
+
+
+@dataclass(frozen=True)
 class Regression:
-    """A regressor from states to next states. With a `frame`, it works in units in which the domain is [-1, 1]."""
+    """A regressor from states to next states. With a `frame`, it works in units in which that is [-1, 1]."""
 
     regressor: BaseEstimator
     name: str
     frame: Floats | None = None
-    # A mean with knots that was nearly as good as this one without.
+    # A mean that was nearly as good: one with knots if this has none, and otherwise a smooth one.
     runner_up: "Regression | None" = None
+    # The mean of the next states that it was fitted to, which is taken off them so that an offset costs no digits.
+    offset: Floats | float = 0.0
 
     @property
     def knots(self) -> Sequence[Knot]:
@@ -44,15 +74,16 @@ class Regression:
 
     def fitted(self, states: Floats, following: Floats) -> "Regression":
         centre, radius = self._centre_and_radius()
+        offset = 0.0 if self.frame is None else following.mean(axis=0)
         try:
-            fitted = clone(self.regressor).fit((states - centre) / radius, (following - centre) / radius)
+            fitted = clone(self.regressor).fit((states - centre) / radius, following - offset)
         except Exception as error:
             raise InputError(f"The regressor {self.name} could not be fitted: {describe_failure(error)}") from error
-        return replace(self, regressor=fitted)
+        return replace(self, regressor=fitted, offset=offset)
 
     def __call__(self, states: Floats) -> Floats:
         centre, radius = self._centre_and_radius()
-        means = self.regressor.predict((states - centre) / radius).reshape(states.shape) * radius + centre
+        means = self.regressor.predict((states - centre) / radius).reshape(len(states), -1) + self.offset
         if not np.isfinite(means).all():
             raise InputError(f"The regressor {self.name} predicts NaN or infinity.")
         return means
@@ -72,14 +103,15 @@ class Regression:
         """For a fitted mean with knots: `Polynomial.alternatives`, in the units of the states."""
         centre, radius = self._centre_and_radius()
         crossed, means = self.regressor.alternatives(*((values - centre) / radius for values in (lows, highs, points)))
-        return crossed, means * radius + centre
+        return crossed, means + self.offset
 
     def rivals(self, samples: int) -> list["Regression"]:
         """For one of our polynomials: the next degree, if the samples can carry that, and the runner-up."""
         if not isinstance(self.regressor, Polynomial) or self.frame is None:
             return [self]
         degree = self.regressor.degree + (1 if self.regressor.degree < 3 else 2)
-        richer = polynomial(degree, self.frame, self.knots) if _can_carry(degree, len(self.frame), samples) else self
+        form = Form(self.frame, tuple(self.regressor.angles), tuple(self.knots))
+        richer = form.polynomial(degree) if form.can_carry(degree, samples) else self
         return [richer, self.runner_up] if self.runner_up else [richer]
 
     def held_out_residuals(self, states: Floats, following: Floats) -> Floats:
@@ -100,25 +132,6 @@ def sides_of(
     return np.empty(0, dtype=np.int64), points[None, :0]
 
 
-def _can_carry(degree: int, axes: int, samples: int) -> bool:
-    return math.comb(axes + degree, degree) <= min(_MOST_FEATURES, samples / _SAMPLES_PER_FEATURE)
-
-
-def _described(knot: Knot, domain: Floats) -> str:
-    if isinstance(knot, Atom):
-        return f"a value of its own at an atom of axis {knot.axis + 1}"
-    if knot.is_slanted:
-        return f"a slanted jump across axes {', '.join(str(axis + 1) for axis in np.flatnonzero(knot.normal))}"
-    place = domain[knot.axis].mean() + knot.place * np.ptp(domain[knot.axis]) / 2
-    return f"{'a jump' if knot.is_jump else 'a corner'} at {place:.4g} on axis {knot.axis + 1}"
-
-
-def polynomial(degree: int, domain: Floats, knots: Sequence[Knot] = ()) -> Regression:
-    name = "linear" if degree == 1 else f"polynomial of degree {degree}"
-    name = ", ".join([name, *(_described(knot, domain) for knot in knots)])
-    return Regression(Polynomial(degree, tuple(knots)), name, domain)
-
-
 def from_user(regressor: BaseEstimator, seed: int) -> Regression:
     """One copy for each axis, with any randomness of its own tied to the study's seed."""
     from sklearn.multioutput import MultiOutputRegressor
@@ -133,49 +146,52 @@ def from_user(regressor: BaseEstimator, seed: int) -> Regression:
 
 
 def _loss(mean: Regression, states: Floats, following: Floats) -> float:
-    return float(np.log((mean.held_out_residuals(states, following) ** 2).mean(axis=0) + 1e-300).sum())
+    errors = (mean.held_out_residuals(states, following) ** 2).mean(axis=0)
+    return float(np.log(errors + EXACT * following.var(axis=0) + 1e-300).sum())
 
 
-def _best_degree(states: Floats, following: Floats, domain: Floats, given: Sequence[Knot], patience: int) -> int:
+def best_degree(states: Floats, following: Floats, form: Form, patience: int = 2) -> int:
     """The degree with the least held-out error. The search ends after `patience` degrees that do not help."""
     losses: dict[int, float] = {}
-    for degree in _DEGREES:
-        if losses and not _can_carry(degree, len(domain), len(states)):
-            break
-        losses[degree] = _loss(polynomial(degree, domain, given), states, following)
+    for degree in form.degrees(len(states)):
+        # Where two fits are both exact, the simpler one wins.
+        losses[degree] = _loss(form.polynomial(degree), states, following) + 1e-6 * degree
         if len(losses) - list(losses).index(min(losses, key=losses.__getitem__)) > patience:
             break
     return min(losses, key=losses.__getitem__)
 
 
-def _design(states: Floats, given: Sequence[Knot], degree: int) -> Floats:
-    return np.hstack([monomials(states, degree), *(knot.features(states) for knot in given)])
-
-
-def best_mean(states: Floats, following: Floats, domain: Floats, given: Sequence[Knot] = ()) -> Regression:
-    """A polynomial with the `given` knots, and with more if they explain the samples better than more degrees do."""
-    stride = -(-len(states) // _SAMPLES_FOR_CHOICE)
+def best_mean(states: Floats, following: Floats, form: Form, most_samples: int = _SAMPLES_FOR_CHOICE) -> Regression:
+    """A polynomial of that form, with jumps and corners if they explain the samples better than more degrees do."""
+    stride = -(-len(states) // most_samples)
     states, following = states[::stride], following[::stride]
-    best, scaled = _best_degree(states, following, domain, given, 2), in_unit_box(states, domain)
-    search, smooth = Search(scaled, following - following.mean(axis=0)), cache(partial(_design, scaled, given))
+    best, scaled = best_degree(states, following, form), in_unit_box(states, form.frame)
+    search, smooth = Search(scaled, following - following.mean(axis=0)), cache(partial(form.design, scaled))
     is_curved = best > 1 and search.criterion(smooth(best), []) < search.criterion(smooth(1), [])
     # A curve can be bending around a knot and so hide it, and then the search starts from lower degrees too.
     if not is_curved and best <= 3 and not search.next_knot(smooth(1), [], search.directions(slanted=best > 1)):
-        return polynomial(best, domain, given)
-    if len(domain) == 1:  # A ripple shows only at a high degree, and on a line those are cheap to try.
-        best = _best_degree(states, following, domain, given, len(_DEGREES))
+        return form.polynomial(best)
+    if len(form.frame) == 1:  # A ripple shows only at a high degree, and on a line those are cheap to try.
+        best = best_degree(states, following, form, len(_DEGREES))
     unknotted = min(search.criterion(smooth(degree), []) for degree in _DEGREES if degree <= best)
     score, knotted = unknotted + _NEARLY_AS_GOOD, None
     for degree in (degree for degree in _DEGREES_WITH_KNOTS if degree <= best):
         knots = search.knots(smooth(degree), score)
         if knots and (own := search.criterion(smooth(degree), knots)) < score:
-            score, knotted = own, polynomial(degree, domain, [*given, *knots])
-    plain = polynomial(best, domain, given)
+            score, knotted = own, form.polynomial(degree, knots)
+    plain = form.polynomial(best)
     # The criterion favours few terms, so a corner could stand in for a smooth bend. A real one has a clear place.
     is_real = knotted and score < unknotted and all(knot.is_located for knot in knotted.knots)
-    if knotted and is_real and _loss(knotted, states, following) < _loss(plain, states, following):
-        return knotted
-    return replace(plain, runner_up=knotted)
+    gain = (
+        len(states) * (_loss(plain, states, following) - _loss(knotted, states, following))
+        if knotted and is_real
+        else 0
+    )
+    if not knotted or gain <= 0:
+        return replace(plain, runner_up=knotted)
+    # Fewer terms predict better by about their number, even if they are the wrong ones.
+    could_be_smooth = gain < _NEARLY_AS_GOOD + smooth(best).shape[1] * following.shape[1]
+    return replace(knotted, runner_up=plain if could_be_smooth else None)
 
 
 @dataclass(frozen=True)

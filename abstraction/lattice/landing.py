@@ -17,8 +17,7 @@ class Landing:
         self._states = unrolled.states(np.arange(0 if self.is_plain else unrolled.grid.size))
         self._restrictions = []
         for axis, strip in enumerate(unrolled.strips):
-            if strip.parts is not None:
-                changed = np.flatnonzero((strip.parts != [0, 1]).any(axis=1))
+            if len(changed := np.flatnonzero((strip.parts != [0, 1]).any(axis=1))):
                 self._restrictions.append(
                     (axis, changed, bernstein.restriction(on.degrees[axis], *strip.parts[changed].T))
                 )

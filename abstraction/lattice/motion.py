@@ -27,11 +27,17 @@ class Step(Protocol):
 
 @dataclass(frozen=True)
 class Stage:
-    """A lattice, about the nanoseconds that one step on it takes for all actions, and how to prepare that step."""
+    """A lattice, about the nanoseconds that one step on it takes for all actions, and how to prepare that step.
+
+    `error` is about what each step adds everywhere, even where the function is flat. On a lattice that `is_rough`,
+    a small gain over the last level says nothing of the next.
+    """
 
     lattice: Lattice
     work: float
     prepare: Callable[[], Step]
+    error: float = 0.0
+    is_rough: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from abstraction.assembly import Layout
 from abstraction.estimation.bandwidths import Rule
+from abstraction.layout import Layout
 from abstraction.lipschitz.constants import Constants
 from abstraction.runtime.parallel import Workers
 from abstraction.sources.system import System

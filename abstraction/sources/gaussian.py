@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from abstraction.edges import nearest_turn
 from abstraction.runtime.arrays import Floats, lattice
 from abstraction.runtime.errors import InputError
 from abstraction.sources.simulator import call_on_states
@@ -26,6 +28,10 @@ class AffineMean:
     def __call__(self, states: Floats) -> Floats:
         return states @ self.matrix.T + self.offset
 
+    def unbroken(self, means: Floats, widths: Floats) -> Floats:
+        """It never wraps."""
+        return means
+
     def magnitude(self, domain: Floats, means: Floats) -> Floats:
         """For each component, the size of the numbers that its round-off is relative to."""
         return np.abs(self.matrix) @ np.abs(domain).max(axis=1) + np.abs(self.offset)
@@ -42,15 +48,30 @@ class AffineMean:
 
 @dataclass(frozen=True)
 class NonlinearMean:
-    """On the domain, `slope[i, j]` bounds |d mean_i / d x_j|, and `curvature[i, j]` bounds |d2 mean_i / d x_j^2|."""
+    """On the domain, `slope[i, j]` bounds |d mean_i / d x_j|, and `curvature[i, j]` bounds |d2 mean_i / d x_j^2|.
+
+    Where an axis has a period, the function may wrap the mean itself, and that is no jump.
+    """
 
     function: Callable[[Floats, str | None], ArrayLike]
     action: str | None
     slope: Floats
     curvature: Floats | None = None
+    periods: Floats | None = None
 
     def __call__(self, states: Floats) -> Floats:
         return call_on_states(lambda x: self.function(x, self.action), states, "The mean", self.action)
+
+    def periods_within(self, widths: Floats) -> Floats:
+        """The periods, but 0 where the mean could move by half of one across a box of those widths."""
+        periods = np.zeros(len(self.slope)) if self.periods is None else self.periods
+        return periods * (widths @ self.slope.T < periods / 2)
+
+    def unbroken(self, means: Floats, widths: Floats) -> Floats:
+        """Means of shape (boxes, points, axes), with any wrapping within a box undone."""
+        return (
+            means if self.periods is None else nearest_turn(means, means[:, :1], self.periods_within(widths)[:, None])
+        )
 
     def magnitude(self, domain: Floats, means: Floats) -> Floats:
         """For each component, the size of the numbers that its round-off is relative to."""
@@ -62,7 +83,7 @@ class NonlinearMean:
         `points` has shape (boxes, points, axes), and `spacing` (boxes, axes).
         """
         boxes, count, dimension = points.shape
-        means = self(points.reshape(-1, dimension)).reshape(points.shape)
+        means = self.unbroken(self(points.reshape(-1, dimension)).reshape(points.shape), points[:, -1] - points[:, 0])
         boxes_last = np.ascontiguousarray(means.T)  # Then each operation runs along a long axis.
         farthest = np.maximum(np.abs(points[:, 0]), np.abs(points[:, -1]))
         round_off = _ROUND_OFF * (np.abs(boxes_last).max(axis=1).T + farthest @ self.slope.T)
@@ -103,21 +124,41 @@ class Mode:
     covariance: Floats
 
     def __post_init__(self) -> None:
+        scales = self._scales
+        correlation = self.covariance / np.outer(scales, scales)
+        if (
+            not np.allclose(correlation, correlation.T, rtol=0, atol=1e-12)
+            or self.covariance[np.diag(self.covariance) <= 0].any()
+            or np.linalg.eigvalsh(correlation)[0] < -1e-12
+        ):
+            raise InputError(f"The covariance {self.covariance.tolist()} must be symmetric and positive semidefinite.")
+
+    @property
+    def _scales(self) -> Floats:
         variances = np.diag(self.covariance)
-        if variances.min() > 0:
-            correlation = self.covariance / np.sqrt(np.outer(variances, variances))
-            if (
-                np.allclose(correlation, correlation.T, rtol=0, atol=1e-12)
-                and np.linalg.eigvalsh(correlation)[0] > 1e-8
-            ):
-                return
-        raise InputError(f"The covariance {self.covariance.tolist()} must be symmetric and positive definite.")
+        return np.sqrt(np.where(variances > 0, variances, 1))
+
+    @property
+    def has_density(self) -> bool:
+        return bool(np.linalg.eigvalsh(self.covariance / np.outer(self._scales, self._scales))[0] > 1e-8)
+
+    @cached_property
+    def factor(self) -> Floats:
+        """Cholesky's, with a column of zeros for each axis that has no noise of its own."""
+        if self.has_density:
+            return np.linalg.cholesky(self.covariance).astype(np.float64)
+        left, factor = self.covariance.copy(), np.zeros_like(self.covariance)
+        for axis in range(len(factor)):
+            if left[axis, axis] > _ROUND_OFF * self.covariance[axis, axis]:
+                factor[axis:, axis] = left[axis:, axis] / np.sqrt(left[axis, axis])
+                left -= np.outer(factor[:, axis], factor[:, axis])
+        return factor
 
     def conditioning(self) -> tuple[Floats, Floats]:
         """A unit lower triangular matrix that makes the noise independent, and the deviations that are left."""
-        factor = np.linalg.cholesky(self.covariance)
-        deviations: Floats = factor.diagonal().astype(np.float64)
-        return np.tril(np.linalg.inv(factor / deviations), -1) + np.eye(len(factor)), deviations
+        deviations, unit = self.factor.diagonal().astype(np.float64), np.eye(len(self.factor))
+        columns = np.where(deviations > 0, self.factor / np.where(deviations > 0, deviations, 1), unit)
+        return np.tril(np.linalg.inv(columns), -1) + unit, deviations
 
 
 @dataclass(frozen=True)
@@ -128,7 +169,7 @@ class GaussianDynamics:
 
     def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
         modes, noise = self.modes[action], rng.standard_normal(states.shape)
-        outcomes = [mode.mean(states) + noise @ np.linalg.cholesky(mode.covariance).T for mode in modes]
+        outcomes = [mode.mean(states) + noise @ mode.factor.T for mode in modes]
         if len(modes) == 1:
             return outcomes[0]
         chosen = rng.choice(len(modes), len(states), p=[mode.weight for mode in modes])

@@ -69,6 +69,7 @@ class Band:
     def __init__(self, resampling: Resampling, actions: int, workers: Workers) -> None:
         self.resampling, self.lattice, self.actions, self.workers = resampling, resampling.lattice, actions, workers
         self._known: dict[object, _Measured] = {}
+        self._by_guards: dict[object, Floats] = {}
 
     @cached_property
     def _guarded(self) -> Step:
@@ -111,7 +112,9 @@ class Band:
         for problem in coarse:
             measured = self._known[self._shared(problem).key]
             margin = at_nodes(measured.half_widths @ lattice.from_values, lattice, fine).max(axis=1).clip(0)
-            with_guards = replace(measured.question, problem=problem).estimate(lattice, self._guarded, self.actions)
-            added = np.abs(with_guards - measured.central).mean(axis=1)
+            if problem.key not in self._by_guards:
+                with_guards = replace(measured.question, problem=problem).estimate(lattice, self._guarded, self.actions)
+                self._by_guards[problem.key] = np.abs(with_guards - measured.central).mean(axis=1)
+            added = self._by_guards[problem.key]
             found.append((np.where(problem.undecided[holder], margin, measured.half_widths.max()), added[holder]))
         return found

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.assembly import Layout
 from abstraction.lattice.boxes import Lattice
 from abstraction.lattice.enclosure import Enclosure
+from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats, Mask
 from checkers.lattice.checker import End, LatticeChecker
 from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
@@ -37,7 +37,7 @@ class Sharpened:
 
     `width` is that of a cell's bounds and `gap` that of a point's. `sampling` is the width that the samples add, and
     `lattice` is about what the lattice adds. `passes` counts the steps that it took, and `piled_up` is the most that
-    their errors could sum to.
+    their errors could sum to. `blank` is the share of those cells that have no data, whose width is in `sampling`.
     """
 
     answer: Answer
@@ -49,6 +49,7 @@ class Sharpened:
     passes: float
     piled_up: float
     settled: bool
+    blank: float
 
 
 class BoxEvaluator(Evaluator):
@@ -123,7 +124,7 @@ class BoxEvaluator(Evaluator):
             upper = np.minimum(upper, np.where(above > 0, (enclosure.upper.max(axis=1) - above).clip(0, 1), 1))
         return np.maximum(self.lattice.by_cell(np.maximum, upper) - self.lattice.by_cell(np.minimum, lower), 0)
 
-    def sharpened(self, asked: Property, by_box: Answer) -> Sharpened:
+    def sharpened(self, asked: Property, by_box: Answer, is_blank: Mask) -> Sharpened:
         answer, enclosure = self._by_cell(by_box), self._enclosure(asked, by_box)
         widths = answer.upper - answer.lower
 
@@ -139,9 +140,10 @@ class BoxEvaluator(Evaluator):
             enclosure,
             width=mean(widths),
             gap=mean(self.lattice.mean_by_cell(enclosure.gaps())),
-            sampling=mean(widths - self._without_sampling(asked, enclosure)),
+            sampling=mean(widths - self._without_sampling(asked, enclosure) * ~is_blank),
             lattice=measured if self._boxes.coarser else allowed,
             passes=sum(end.solved.passes for end in ends),
             piled_up=self._boxes.solver.step.allowance * max((end.solved.sweeps for end in ends), default=0),
             settled=all(end.solved.settled for end in ends),
+            blank=mean(is_blank.astype(np.float64)),
         )

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.assembly import Layout
 from abstraction.lattice.motion import Motion, Stage
-from abstraction.runtime.arrays import Floats
+from abstraction.layout import Layout
+from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.parallel import Workers
 from checkers.lattice.band import Band
@@ -32,12 +32,16 @@ _SMALL_PART, _ALWAYS_SMALL, _NEVER_SMALL = 0.05, 1e-4, 2e-3
 _CHEAP_PART, _CHEAP_FLOOR = 0.01, 1e-7
 _SMALL_PART_OF_SAMPLING = 0.15
 _SMALL_GAIN_AT_START = 1e-3
-_PILED_UP = 0.01
+_PILED_UP, _FAR_TOO_MUCH = 0.01, 0.25
+_WORTH_ANOTHER_WAY, _MOST_AXES_FOR_ANOTHER_WAY = 0.05, 3
 
 
 @dataclass(frozen=True)
 class Task:
-    """`guide` and `known` are from an interval MDP that encloses the system. A strategy covers `states` states."""
+    """`guide` and `known` are from an interval MDP that encloses the system. A strategy covers `states` states.
+
+    The `blank` cells have no data for any action.
+    """
 
     motion: Motion
     layout: Layout
@@ -46,12 +50,16 @@ class Task:
     guide: Guide | None
     known: Truths
     states: int
+    blank: Mask
     budget: float
     timeout: float
 
     @property
-    def is_nested(self) -> bool:
-        return any(nesting(asked.formula) > (asked.query is not None) for asked in self.properties)
+    def has_rough_sets(self) -> bool:
+        """Whether a set is decided box by box: an inner threshold, or a curved region."""
+        return bool(self.layout.shapes) or any(
+            nesting(asked.formula) > (asked.query is not None) for asked in self.properties
+        )
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,7 @@ class Outcome:
     results: list[Sharpened]
     fine_enough: list[bool]
     evaluator: BoxEvaluator
+    motion: Motion
 
 
 def _with_share(now: Sharpened, before: Sharpened | None, is_proven: bool) -> Sharpened:
@@ -72,8 +81,11 @@ def _with_share(now: Sharpened, before: Sharpened | None, is_proven: bool) -> Sh
 
 
 def _is_fine_enough(result: Sharpened, floor: float = _ALWAYS_SMALL) -> bool:
-    small = min(max(_SMALL_PART * result.width, floor), _NEVER_SMALL)
-    return result.lattice <= max(small, _SMALL_PART * result.gap, _SMALL_PART_OF_SAMPLING * result.sampling)
+    """No lattice narrows a cell that has no data, so this goes by the others."""
+    known = max(1 - result.blank, 1e-9)
+    width, gap, sampling = ((part - result.blank) / known for part in (result.width, result.gap, result.sampling))
+    small = min(max(_SMALL_PART * width, floor), _NEVER_SMALL)
+    return result.lattice / known <= max(small, _SMALL_PART * gap, _SMALL_PART_OF_SAMPLING * sampling)
 
 
 def _gain_at(points: Floats, now: Sharpened, before: Sharpened) -> float:
@@ -88,8 +100,8 @@ def _first_passes(properties: Sequence[Property]) -> float:
 
 
 def _stage(task: Task, level: int, passes: float, work: float) -> Stage | None:
-    """An inner threshold is decided box by box, so with one the boxes shrink on every axis, whatever the dynamics."""
-    stage = task.motion.stage(level, 2**level if task.is_nested else 1)
+    """Where a set is decided box by box, the boxes shrink on every axis, whatever the dynamics."""
+    stage = task.motion.stage(level, 2**level if task.has_rough_sets else 1)
     if stage is None:
         return None
     stage = replace(stage, work=stage.work + _WORK_PER_CALL * (1 + len(task.layout.actions)))
@@ -100,13 +112,13 @@ def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcom
     evaluator = BoxEvaluator(task.layout, LatticeChecker(solver, coarser), task.known, task.states)
     results = []
     for number, (asked, answer) in enumerate(zip(task.properties, evaluator.answers(task.properties), strict=True)):
-        earlier = before.results[number] if before else None
-        results.append(_with_share(evaluator.sharpened(asked, answer), earlier, task.motion.is_proven))
+        earlier = before.results[number] if before and not solver.stage.is_rough else None
+        results.append(_with_share(evaluator.sharpened(asked, answer, task.blank), earlier, task.motion.is_proven))
     is_fine = [result.settled and _is_fine_enough(result) for result in results]
     if before and task.motion.is_proven:
         gains = (_gain_at(task.starts, *pair) for pair in zip(results, before.results, strict=True))
         is_fine = [fine and gain <= _SMALL_GAIN_AT_START for fine, gain in zip(is_fine, gains, strict=True)]
-    return Outcome(results, is_fine, evaluator)
+    return Outcome(results, is_fine, evaluator, task.motion)
 
 
 def _part_worth_spending(outcome: Outcome) -> float:
@@ -127,7 +139,7 @@ def sharpen(task: Task, workers: Workers) -> Outcome:
     stages = [stage for stage in first if stage]
     if len(stages) < len(first):
         raise NotSharpened("a lattice that resolves the noise would not fit the memory, or abstraction.budget")
-    resampling, actions = motion.resampling(task.is_nested), len(task.layout.actions)
+    resampling, actions = motion.resampling(task.has_rough_sets), len(task.layout.actions)
     if resampling and resampling.count * passes / 2 * _WORK_PER_CALL * (1 + actions) > _FIRST_LEVEL_FACTOR * work:
         raise NotSharpened("that many steps for each resample would not fit abstraction.budget")
     with workers.threads() as spread:
@@ -145,3 +157,31 @@ def sharpen(task: Task, workers: Workers) -> Outcome:
             except NotSharpened:
                 break
     return outcome
+
+
+def _piles_up(task: Task) -> bool:
+    """Whether the errors of all steps would sum to much, on the finest lattice that the budget allows."""
+    passes, work, error = _first_passes(task.properties), task.budget * WORK_PER_BUDGET, 1.0
+    for level in range(_MOST_LEVELS):
+        stage = _stage(task, level, passes, work * (1 if level else _FIRST_LEVEL_FACTOR))
+        error = stage.error if stage else error
+        if stage is None or error * passes / 2 < _FAR_TOO_MUCH:
+            break
+    return error * passes / 2 >= _FAR_TOO_MUCH
+
+
+def sharpen_by_best(task: Task, motions: Sequence[Motion], workers: Workers) -> Outcome:
+    """The next way is tried only while the lattice leaves much of the width, and the narrowest outcome is kept."""
+    outcomes, refusals, tasks = [], [], [replace(task, motion=motion) for motion in motions]
+    has_choice = len(tasks) > 1 and len(task.layout.grid.axes) <= _MOST_AXES_FOR_ANOTHER_WAY
+    for own in sorted(tasks, key=_piles_up) if has_choice else tasks:
+        try:
+            outcomes.append(sharpen(own, workers))
+        except NotSharpened as refusal:
+            refusals.append(refusal)
+            continue
+        if not has_choice or max(result.lattice for result in outcomes[-1].results) < _WORTH_ANOTHER_WAY:
+            break
+    if not outcomes:
+        raise refusals[0]
+    return min(outcomes, key=lambda outcome: sum(result.gap for result in outcome.results))

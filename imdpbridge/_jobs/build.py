@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abstraction.assembly import Abstraction, Layout, require_room
-from abstraction.borders import Borders
+from abstraction.assembly import Abstraction, require_room
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
+from abstraction.layout import Layout
 from abstraction.lipschitz.constants import Constants
 from abstraction.lipschitz.planning import grid_for_error
 from abstraction.methods.request import Options, Request
@@ -19,11 +19,13 @@ from abstraction.runtime.errors import InputError, TooLarge, suggest
 from abstraction.runtime.files import JsonObject, PathLike
 from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, log, warn
+from abstraction.sources.survey import surveyed
 from abstraction.sources.system import System
 from checkers.logic.formula import horizon
 from exporters.formats.table import format_of
 from imdpbridge._jobs.evidence import assumptions
 from imdpbridge._jobs.export import save_model
+from imdpbridge._jobs.places import places_of
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
 
@@ -58,11 +60,19 @@ class _Builder:
         from abstraction.lipschitz.estimate import estimate_for
         from imdpbridge._results.lipschitz import lipschitz_result
 
+        if self.system.silent or self.system.copies or self.system.has_flat_noise:
+            raise InputError(
+                f"No finite Lipschitz bound exists: the system has no density, since {self.system.why_no_density}. "
+                "The methods npe and model need none, on a grid of cells or width."
+            )
         options = self.spec.lipschitz_options()
         options.require_covering(self.system.domain)
         found = estimate_for(self.system, options, self.seed, self.workers)
         if not np.isfinite(found.high).all():
-            raise InputError("No finite Lipschitz bound could be estimated: the data is too thin, or has no density.")
+            raise InputError(
+                "No finite Lipschitz bound could be estimated: the data is too thin, or has no density. "
+                "The method npe needs none, on a grid of cells or width."
+            )
         self.details["lipschitz"] = lipschitz_result(self.system, options, found, self.seed).to_dict()
         return found
 
@@ -76,8 +86,7 @@ class _Builder:
 
     def layout(self) -> Layout:
         spec, system, grid = self.spec, self.system, self.spec.grid
-        borders = Borders.of(system.domain, spec.regions)
-        regions = {name: boxes.clip(*system.domain.T[..., None]) for name, boxes in spec.regions.items()}
+        regions, shapes, borders = places_of(spec, system)
         if grid is None:
             assert self.table.grid is not None and self.table.grid.error is not None
             if self.steps is None:
@@ -86,11 +95,10 @@ class _Builder:
             grid = grid_for_error(
                 system.axes, system.domain, regions, lipschitz, self.table.grid.error, self.steps, actions
             )
-        for name, boxes in regions.items():
-            if not np.ptp(boxes, axis=2).all(axis=1).any() and not borders.labels[name].any():
-                warn(f"The region {name!r} covers no part of the domain.")
         texts = tuple(asked.source for asked in spec.properties)
-        layout = Layout(grid, regions, borders, system.actions, self.table.outside == "unknown", texts)
+        layout = Layout(
+            grid, regions, borders, system.actions, self.table.outside == "unknown", texts, system.inputs, shapes
+        )
         require_room(layout, 4)
         return layout
 
@@ -111,9 +119,16 @@ class _Builder:
         )
 
 
+def examined(system: System, method: str, seed: int) -> System:
+    """A method that takes samples goes by the edges that they show."""
+    if not METHODS[method].takes_samples:
+        return system
+    system.check_source()
+    return surveyed(system, seed)
+
+
 def abstract(spec: Spec, system: System, method: str, seed: int, workers: Workers) -> Abstraction:
-    if METHODS[method].takes_samples:
-        system.check_source()
+    """`system` is as `examined` gave it."""
     builder = _Builder(spec, system, seed, workers)
     built = METHODS[method].build(builder.request(method))
     if built.blank is not None and (cells := int(built.blank.any(axis=1).sum())):
@@ -147,9 +162,10 @@ def build(
     if output is not None:
         format_of(Path(output))
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
-        built = abstract(spec, spec.system(), method, spec.seed(seed), pool)
+        system = examined(spec.system(), method, spec.seed(seed))
+        built = abstract(spec, system, method, spec.seed(seed), pool)
         if METHODS[method].takes_samples:
-            assumptions.tested(spec.system(), spec.properties)
+            assumptions.tested(system, spec.properties)
         if isinstance(built.model, TooLarge):
             raise built.model
         if output is not None:

@@ -9,7 +9,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.progress import collect_warnings, warn
 from checkers import selection
-from checkers.logic.evaluate import Answer, ModelEvaluator, known_labels
+from checkers.logic.evaluate import Answer, ModelEvaluator
 from checkers.logic.formula import Property
 from checkers.settings import Settings
 from exporters.model_files import as_model
@@ -17,7 +17,7 @@ from imdpbridge._records import (
     BoundsRecord,
 )
 from imdpbridge._results.bounds import Bounds
-from imdpbridge._study.properties import Properties, read_properties
+from imdpbridge._study.properties import Properties, for_model
 
 
 def as_record(
@@ -64,8 +64,7 @@ def check(
     settings = Settings(precision, timeout, prism)
     selection.require_available(checker, settings)
     with collect_warnings() as warnings:
-        loaded = as_model(model)
-        properties = read_properties(property, known_labels(loaded))
+        loaded, properties = for_model(as_model(model), property)
         if not properties:
             raise InputError("No property was given.")
         name, reason = selection.choose(checker, loaded, properties)

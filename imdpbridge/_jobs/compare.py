@@ -20,7 +20,7 @@ from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, Query, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
-from imdpbridge._jobs.build import choose_method
+from imdpbridge._jobs.build import choose_method, examined
 from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import (
@@ -131,7 +131,7 @@ def _tally(
     assert query is not None
     judge = trials.Judge(query.path, solved.layout, solved.thresholds[0])
     if held_out is not None:
-        return trials.logged(held_out, judge)
+        return trials.logged(trials.at_levels(held_out), judge)
     per_cell = runs or max(min(_RUNS_PER_CELL, _MOST_RUNS // grid.size), 20)
     return trials.simulated(system, judge, solved.record.strategy, per_cell, job.seed, workers)
 
@@ -184,7 +184,7 @@ def compare(
     if folder:
         folder.require_free(["compare.json", "cells.csv", *folder.figure_names("compare")])
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        system, held_out = spec.system(), None
+        system, held_out = examined(spec.system(), base.method, base.seed), None
         is_refuted = any(finding.is_clear for finding in assumptions.tested(system, []))
         if system.log is not None and system.step is None:
             kept, held_out = trials.split(system.log)

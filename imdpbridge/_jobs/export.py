@@ -9,7 +9,6 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, Staging
 from abstraction.runtime.progress import log, warn
 from checkers import dialects
-from checkers.logic.evaluate import known_labels
 from checkers.prism import heap_argument
 from exporters import storm_bridge, zeros
 from exporters.formats.table import FORMATS, Target, format_of
@@ -21,7 +20,7 @@ from exporters.model_files import (
     write_model,
 )
 from exporters.names import FileNames
-from imdpbridge._study.properties import Properties, read_properties
+from imdpbridge._study.properties import Properties, for_model
 
 _PROPERTY_SUFFIXES = {"prism": ".props", "storm": ".storm.props"}
 _DEFAULT_HEAP_ENTRIES = 300_000
@@ -124,12 +123,12 @@ def export(model: IMDP | PathLike, path: PathLike, property: Properties | None =
     chosen, loaded = format_of(path), as_model(model)
     if not isinstance(model, IMDP) and path.exists() and path.samefile(model):
         raise InputError(f"{path} is the model itself. Export to another name, so that it stays exact.")
+    loaded, properties = for_model(loaded, loaded.properties if property is None else property)
     if clash := orphaned_by(loaded, path):
         raise InputError(f"{clash} Choose another name.")
     for companion in map(path.with_suffix, chosen.companions):
         if companion.exists() and not path.exists():
             raise InputError(f"{companion} belongs to no {path.name}, and would be replaced. Choose another name.")
-    properties = read_properties(loaded.properties if property is None else property, known_labels(loaded))
     translations = {tool: dialects.translate(loaded, properties, tool, chosen.keeps_initial) for tool in chosen.targets}
     lift = "prism" in translations or any(one.has_unbounded for one in translations.values())
     commands = []

@@ -8,7 +8,7 @@ from abstraction.runtime.files import PathLike
 from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings
 from checkers.settings import Settings
-from imdpbridge._jobs.build import choose_method
+from imdpbridge._jobs.build import choose_method, examined
 from imdpbridge._jobs.evidence.audit import audited
 from imdpbridge._jobs.solving.solve import Job
 from imdpbridge._results.folder import Folder
@@ -48,7 +48,7 @@ def run(
         cluster: A Dask client, cluster or address to sample and build on.
         sharpen: In place of the study's `abstraction.sharpen`. False leaves the bounds as the interval MDP gives them.
     """
-    spec = spec_of(study) if sharpen is None else spec_of(study).sharpened(sharpen)
+    spec = spec_of(study) if sharpen is None else spec_of(study).with_abstraction(sharpen=bool(sharpen))
     job = Job(
         spec,
         choose_method(spec, method),
@@ -60,7 +60,7 @@ def run(
     if folder:
         folder.require_free(planned_files(folder, spec.properties))
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        record = replace(audited(job, spec.system(), pool), warnings=tuple(warnings))
+        record = replace(audited(job, examined(spec.system(), job.method, job.seed), pool), warnings=tuple(warnings))
         if folder:
             write_result(record, spec.text, folder)
     return as_result(record, spec.text)

@@ -1,12 +1,17 @@
 """[system.model] as dynamics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from abstraction.edges import Edges
+from abstraction.inputs import Inputs
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
+from abstraction.sources.driving import AtLevels, ClosedLoop, Controller
 from abstraction.sources.gaussian import AffineMean, GaussianDynamics, Mode, NonlinearMean
 from imdpbridge._study.functions import resolve_function
 from imdpbridge._study.schema import ModelTable
@@ -33,6 +38,8 @@ def _array(
         array = np.zeros(shape) if value is None else np.array(value)
         if name in ("slope", "curvature") and array.ndim == 0:
             array = np.full(shape, array)
+        if name == "B" and shape[1] == 1 and array.ndim == 1:
+            array = array[:, None]
         if (
             array.dtype.kind in "iuf"
             and (array.shape == shape or array.size == np.prod(shape) == 1)
@@ -44,33 +51,77 @@ def _array(
     raise InputError(f"{key} must be {' x '.join(map(str, shape))} finite numbers. Found {repr(value)[:80]}.")
 
 
-def _mode(table: ModelTable, action: str | None, actions: Sequence[str | None], dimension: int, folder: Path) -> Mode:
-    square = (dimension, dimension)
-    given = {name for name in ("A", "b", "mean", "slope", "curvature") if getattr(table, name) is not None}
-    mean: AffineMean | NonlinearMean
+@dataclass(frozen=True)
+class Setting:
+    """What a model's keys are read against."""
+
+    actions: Sequence[str | None]
+    edges: Edges
+    inputs: Inputs | None
+    controller: Controller | None
+    folder: Path
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """A x + B u + b, as a function of both."""
+
+    mean: AffineMean
+    gain: Floats
+
+    def __call__(self, states: Floats, inputs: Floats) -> Floats:
+        return self.mean(states) + inputs @ self.gain.T
+
+
+def _nonlinear(
+    table: ModelTable, function: Callable[..., ArrayLike], action: str | None, setting: Setting
+) -> NonlinearMean:
+    square, stated = (len(setting.edges.kinds),) * 2, ["slope", "curvature"][: 1 + (table.curvature is not None)]
+    bounds = {name: _array(table, name, action, setting.actions, square) for name in stated}
+    for name in (name for name, bound in bounds.items() if bound.min() < 0):
+        raise InputError(f"system.model.{name} bounds absolute values, and cannot be negative.")
+    if setting.controller:
+        function = ClosedLoop(function, setting.controller)
+    elif setting.inputs:
+        function = AtLevels(function, setting.inputs)
+    periods = setting.edges.periods
+    return NonlinearMean(function, action, bounds["slope"], bounds.get("curvature"), periods if periods.any() else None)
+
+
+def _mean(table: ModelTable, action: str | None, setting: Setting) -> AffineMean | NonlinearMean:
+    axes, actions, inputs, controller = len(setting.edges.kinds), setting.actions, setting.inputs, setting.controller
+    given = {name for name in ("A", "B", "b", "mean", "slope", "curvature") if getattr(table, name) is not None}
     if given - {"curvature"} == {"mean", "slope"}:
-        bounds = {name: _array(table, name, action, actions, square) for name in sorted(given - {"mean"})}
-        for name in (name for name, bound in bounds.items() if bound.min() < 0):
-            raise InputError(f"system.model.{name} bounds absolute values, and cannot be negative.")
-        mean = NonlinearMean(resolve_function(table.mean, folder, "system.model.mean"), action, **bounds)
-    elif given - {"b"} == {"A"}:
-        mean = AffineMean(
-            _array(table, "A", action, actions, square), _array(table, "b", action, actions, (dimension,))
-        )
-    else:
+        return _nonlinear(table, resolve_function(table.mean, setting.folder, "system.model.mean"), action, setting)
+    if given - {"B", "b"} - ({"slope", "curvature"} if controller else set()) != {"A"}:
         raise InputError(
             "system.model needs either A (and b), or mean and slope, which bounds every |d mean_i / d x_j|. "
             f"It has {', '.join(sorted(given)) or 'none of them'}."
         )
-    return Mode(table.weight, mean, _array(table, "covariance", action, actions, square))
+    names = controller.names if controller else inputs.names if inputs else ()
+    if ("B" in given) != bool(names):
+        raise InputError("system.model.B goes with system.inputs, and one of the two is missing.")
+    mean = AffineMean(_array(table, "A", action, actions, (axes, axes)), _array(table, "b", action, actions, (axes,)))
+    if not names and controller is None:
+        return mean
+    if controller and not (names and "slope" in given):
+        raise InputError(
+            "With a controller, an affine model needs inputs, B and slope, which is that of the closed loop."
+        )
+    gain = _array(table, "B", action, actions, (axes, len(names)))
+    if inputs:
+        return AffineMean(mean.matrix, mean.offset + gain @ inputs.of(action))
+    return _nonlinear(table, _Linear(mean, gain), action, setting)
 
 
-def dynamics(
-    tables: Sequence[ModelTable], actions: Sequence[str | None], dimension: int, folder: Path
-) -> GaussianDynamics:
-    total = sum(table.weight for table in tables)
+def dynamics(tables: Sequence[ModelTable], setting: Setting) -> GaussianDynamics:
+    total, square = sum(table.weight for table in tables), (len(setting.edges.kinds),) * 2
     if abs(total - 1) > 1e-14:
         raise InputError(f"The weights of system.model sum to {total:.15g}, and must sum to 1.")
-    return GaussianDynamics(
-        {a: tuple(_mode(table, a, actions, dimension, folder) for table in tables) for a in actions}
-    )
+
+    def mode(table: ModelTable, action: str | None) -> Mode:
+        return Mode(
+            table.weight, _mean(table, action, setting), _array(table, "covariance", action, setting.actions, square)
+        )
+
+    return GaussianDynamics({action: tuple(mode(table, action) for table in tables) for action in setting.actions})

@@ -22,7 +22,7 @@ def axis_number(table: StudyTable, axis: str, key: str) -> int:
 
 def box(table: StudyTable, ranges: Mapping[str, Sequence[float]], key: str) -> Floats:
     """Shape (axes, 2). An axis that is left out spans its range."""
-    result = np.array(list(table.state.values()), dtype=np.float64)
+    result = np.array(list(table.ranges().values()), dtype=np.float64)
     for axis, ends in ranges.items():
         result[axis_number(table, axis, key)] = ends
     return result
@@ -35,12 +35,13 @@ def per_axis(table: StudyTable, values: Sequence[float], key: str) -> Floats:
 
 
 def regions(table: StudyTable) -> Regions:
-    """As they are stated, which may be beyond the domain."""
+    """The boxes as they are stated, which may be beyond the domain."""
     if OUTSIDE in table.regions:
         raise InputError(f"regions.{OUTSIDE}: that label belongs to the state beyond the domain. Choose another name.")
     return {
         name: np.array([box(table, one, f"regions.{name}") for one in boxes]).reshape(-1, len(table.state), 2)
         for name, boxes in table.regions.items()
+        if not isinstance(boxes, str)
     }
 
 
@@ -74,8 +75,10 @@ def fixed_grid(table: StudyTable) -> Grid | None:
     ways = [name for name in ("cells", "width", "error") if getattr(given, name) is not None]
     for axis, along in explicit.items():
         axis_number(table, axis, "grid.edges")
-        if along[:1] + along[-1:] != table.state[axis]:
-            raise InputError(f"grid.edges.{axis} must begin and end at the range of that axis, {table.state[axis]}.")
+        if along[:1] + along[-1:] != table.state[axis].range:
+            raise InputError(
+                f"grid.edges.{axis} must begin and end at the range of that axis, {table.state[axis].range}."
+            )
     if len(ways) > 1 or (not ways and len(explicit) < len(table.state)) or (given.error and explicit):
         raise InputError("grid needs exactly one of cells, width and error, or edges for every axis.")
     if given.error:
@@ -93,6 +96,6 @@ def fixed_grid(table: StudyTable) -> Grid | None:
         {
             axis: explicit.get(axis)
             or (_by_width(low, high, size) if given.width else even_edges(low, high, int(size)))
-            for (axis, (low, high)), size in zip(table.state.items(), sizes, strict=True)
+            for (axis, (low, high)), size in zip(table.ranges().items(), sizes, strict=True)
         }
     )

@@ -4,7 +4,16 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 from pydantic_core import ErrorDetails
 
 from abstraction.methods.table import METHODS
@@ -46,6 +55,11 @@ def _for_each_method(value: object) -> object:
     return value if isinstance(value, dict) else dict.fromkeys(_SAMPLING_METHODS, value)
 
 
+def _or_text(value: object, validate: ValidatorFunctionWrapHandler) -> object:
+    """A text is let through. Unlike a union of types, this keeps the messages about the other kind plain."""
+    return value if isinstance(value, str) else validate(value)
+
+
 def _as_name(value: object) -> object:
     return f"{value:g}" if isinstance(value, int | float) and not isinstance(value, bool) else value
 
@@ -67,6 +81,23 @@ class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
+class AxisTable(_Table):
+    range: Range
+    edge: Literal["leave", "wrap", "clip"] = "leave"
+    previous: Name | None = None
+
+
+class InputTable(_Table):
+    range: Range | None = None
+    levels: Annotated[Count, Field(le=10_000)] | None = None
+    values: Annotated[list[Number], Field(min_length=1)] | None = None
+
+
+def _under(key: str) -> BeforeValidator:
+    """A table may be written as the value of that key alone."""
+    return BeforeValidator(lambda value: value if isinstance(value, dict | BaseModel) else {key: value})
+
+
 class GridTable(_Table):
     cells: Annotated[list[Count], BeforeValidator(_listed)] | None = None
     width: PerAxis | None = None
@@ -76,6 +107,7 @@ class GridTable(_Table):
 
 class ModelTable(_Table):
     A: Any = None
+    B: Any = None
     b: Any = None
     mean: Any = None
     slope: Any = None
@@ -86,7 +118,9 @@ class ModelTable(_Table):
 
 class SystemTable(_Table):
     actions: Annotated[list[Annotated[Name, BeforeValidator(_as_name)]], Field(min_length=1)] | None = None
+    inputs: Annotated[dict[Name, Annotated[InputTable, _under("values")]], Field(min_length=1)] | None = None
     simulator: Any = None
+    controller: Any = None
     data: Any = None
     columns: dict[str, Any] | None = None
     ignore: Annotated[list[str], BeforeValidator(_listed)] | None = None
@@ -128,13 +162,16 @@ class StudyTable(_Table):
     property: Annotated[list[str], BeforeValidator(_listed)] | None = None
     seed: Whole = 0
     outside: Literal["absorbing", "unknown"] = "absorbing"
-    state: Annotated[dict[Name, Range], Field(min_length=1)]
+    state: Annotated[dict[Name, Annotated[AxisTable, _under("range")]], Field(min_length=1)]
     grid: GridTable | None = None
-    regions: dict[Name, Annotated[list[Box], BeforeValidator(_listed)]] = {}
+    regions: dict[Name, Annotated[list[Box], BeforeValidator(_listed), WrapValidator(_or_text)]] = {}
     starts: dict[Name, dict[str, Annotated[RangeOrValue, BeforeValidator(_as_range)]]] = {}
     system: SystemTable
     abstraction: AbstractionTable = AbstractionTable()
     lipschitz: LipschitzTable = LipschitzTable()
+
+    def ranges(self) -> dict[str, list[float]]:
+        return {name: axis.range for name, axis in self.state.items()}
 
 
 TABLES: dict[str, type[BaseModel]] = {
@@ -161,6 +198,11 @@ def plain(value: object, path: tuple[object, ...] = ()) -> Any:
 def _explained(problem: ErrorDetails) -> str:
     *tables, last = [str(part) for part in problem["loc"] if isinstance(part, str) and part != "[key]"]
     table, key = ".".join(tables), ".".join([*tables, last])
+    if tables[:1] == ["state"] and last == "range" and problem["type"] != "missing":
+        key = table
+    if problem["type"] == "extra_forbidden" and table not in TABLES:
+        keys = (AxisTable if tables[0] == "state" else InputTable).model_fields
+        return f"{key} is not a key of a study. {suggest(last, keys)}"
     if problem["type"] == "missing":
         return f"{key} is missing."
     if problem["type"] == "extra_forbidden":

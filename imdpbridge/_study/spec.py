@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from abstraction.estimation import bandwidths
 from abstraction.estimation.kernels import Kernel
+from abstraction.expressions.tree import Expression
 from abstraction.grid import Grid
 from abstraction.imdp import OUTSIDE
 from abstraction.lipschitz.options import Options as LipschitzOptions
@@ -21,13 +22,11 @@ from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import JsonObject, read_text
 from abstraction.runtime.limits import MAX_AXES, require_at_most
 from abstraction.runtime.progress import collect_warnings, warn
-from abstraction.sources.logs.log import Log
-from abstraction.sources.logs.read import read_log
 from abstraction.sources.system import System
 from checkers.logic.formula import Property
-from checkers.logic.parser import parse_properties
-from imdpbridge._study import dynamics, geometry
-from imdpbridge._study.functions import from_file, resolve_function, resolve_path
+from checkers.logic.parser import parse_condition, parse_properties
+from imdpbridge._study import geometry, loading
+from imdpbridge._study.functions import from_file, resolve_path
 from imdpbridge._study.names import STUDY_FILE, study_name
 from imdpbridge._study.properties import read_properties
 from imdpbridge._study.schema import StudyTable, plain, validate
@@ -65,13 +64,18 @@ class Spec:
     def name(self) -> str:
         return "study" if self.file is None else study_name(self.folder / self.file.name)
 
+    @cached_property
+    def conditions(self) -> dict[str, Expression]:
+        """The regions that are written as expressions, and the atoms of the properties."""
+        return _conditions(self.table) | {name: atom for asked in self.properties for name, atom in asked.atoms}
+
     def seed(self, instead: int | None) -> int:
         if instead is not None and (not isinstance(instead, Integral) or instead < 0):
             raise InputError(f"The seed must be a whole number from 0 up, and it is {instead!r}.")
         return self.table.seed if instead is None else int(instead)
 
-    def sharpened(self, sharpen: bool) -> "Spec":
-        abstraction = self.table.abstraction.model_copy(update={"sharpen": bool(sharpen)})
+    def with_abstraction(self, **keys: object) -> "Spec":
+        abstraction = self.table.abstraction.model_copy(update=keys)
         return replace(self, table=self.table.model_copy(update={"abstraction": abstraction}))
 
     def mean(self) -> "str | BaseEstimator":
@@ -82,23 +86,8 @@ class Spec:
 
     @cached_property
     def _loaded(self) -> tuple[System, list[str]]:
-        table, given, folder = self.table, self.table.system, self.folder
-        axes = tuple(table.state)
-        listed = given.actions or dynamics.named_actions(given.model or [])
-        actions: Sequence[str | None] = listed
-        log = None
         with collect_warnings() as warnings:
-            if given.data is not None:
-                log = read_log(given.data, axes, listed, given.decimal, given.encoding, given.columns, folder)
-                with self.blamed():
-                    log = _without(log, given.ignore or [])
-                actions = log.actions
-        actions = tuple(actions or [None])
-        with self.blamed():
-            step = None if given.simulator is None else resolve_function(given.simulator, folder, "system.simulator")
-            model = given.model and dynamics.dynamics(given.model, actions, len(axes), folder)
-        from_log = log is not None and (step is None or table.abstraction.source == "data")
-        return System(axes, geometry.box(table, {}, "state"), actions, step, log, model or None, from_log), warnings
+            return loading.load_system(self.table, self.folder, self.blamed), warnings
 
     def system(self) -> System:
         """The log is read and the code loaded once. Their warnings belong to every result."""
@@ -122,7 +111,11 @@ class Spec:
         data = self.table.system.data
         is_named = all(isinstance(item, str | Path | None) for item in (data if isinstance(data, list) else [data]))
         system = self.table.system.model_copy(update={"data": data if is_named else "<arrays>"})
-        return described(self.table.model_copy(update={"system": system}).model_dump(warnings=False))
+        settings = described(self.table.model_copy(update={"system": system}).model_dump(warnings=False))
+        plain_axes = {
+            name: axis["range"] for name, axis in settings["state"].items() if [*axis.values()][1:] == ["leave"]
+        }
+        return settings | {"state": settings["state"] | plain_axes}
 
     def lipschitz_options(self) -> LipschitzOptions:
         table, given = self.table, self.table.lipschitz
@@ -167,20 +160,18 @@ def _blamed(file: Path | None) -> Iterator[None]:
         raise InputError(f"{file or 'The study'}: {error}") from error.__cause__
 
 
-def _without(log: Log, ignored: Sequence[str]) -> Log:
-    """The columns that the study vouches for are not tested."""
-    for name in (name for name in ignored if name not in log.reading["ignored"]):
-        raise InputError(f"system.ignore: no unused column is called {name!r}. {suggest(name, log.reading['ignored'])}")
-    return replace(log, ignored={name: column for name, column in log.ignored.items() if name not in ignored})
+def _conditions(table: StudyTable) -> dict[str, Expression]:
+    texts = {name: str(region) for name, region in table.regions.items() if isinstance(region, str)}
+    return {name: parse_condition(text, table.state, f"regions.{name}") for name, text in texts.items()}
 
 
 def _read_properties(table: StudyTable, folder: Path) -> list[Property]:
     labels, properties = [*table.regions, OUTSIDE], []
     for text in table.property or []:
         if re.search(r"\.(props|pctl)$", text):
-            properties += read_properties(resolve_path(text, folder), labels)
+            properties += read_properties(resolve_path(text, folder), labels, table.state)
         else:
-            properties += parse_properties(text, labels, "property")
+            properties += parse_properties(text, labels, "property", table.state)
     return properties
 
 
@@ -214,7 +205,9 @@ def read_keys(
         require_at_most(len(table.state), MAX_AXES, "state: the number of axes")
         regions, starts, grid = geometry.regions(table), geometry.starts(table), geometry.fixed_grid(table)
         properties = properties or _read_properties(table, folder)
+        _conditions(table)
         _check_choices(table)
+        loading.check_keys(table)
     return Spec(given, table, regions, starts, grid, properties, file, folder)
 
 

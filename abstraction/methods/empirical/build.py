@@ -15,6 +15,7 @@ from abstraction.methods.empirical import chebyshev, counting
 from abstraction.methods.request import Request
 from abstraction.rows import Rows
 from abstraction.runtime.arrays import Ints, owners, spread_over
+from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.log import resolution
 
@@ -91,6 +92,8 @@ def _is_sparse(counts: csr_array, grid: Grid) -> bool:
 
 def build(request: Request) -> Abstraction:
     """Exact binomial intervals that hold all at once, with the discretisation error inside them."""
+    if request.system.controller and request.system.from_log:
+        raise InputError("empirical counts steps that were taken, so it cannot try a controller on a log. npe can.")
     if request.options.rule == "chebyshev":
         return chebyshev.build(request)
     layout, system, workers, constants = request.layout, request.system, request.workers, request.constants()
@@ -116,7 +119,10 @@ def build(request: Request) -> Abstraction:
     if logged is not None and resolution(logged.following).any():
         assumptions.append("The readings are rounded, and are taken for the true states.")
     model, guarantee = assemble(layout, source, workers), constants.guarantee
-    if clash := _contradiction(model, grid, len(layout.actions)):
+    if reason := system.why_no_density:
+        warn(f"The system has no density, since {reason}. So empirical has no guarantee. Use npe or model.")
+        guarantee = "estimate"
+    elif clash := _contradiction(model, grid, len(layout.actions)):
         warn(f"The samples contradict the Lipschitz bound, so the result has no guarantee: {clash}. Raise the bound.")
         guarantee = "estimate"
     return Abstraction(

@@ -74,7 +74,7 @@ def from_simulator(system: System, grid: Grid, per_cell: int, seed: int, workers
 def from_log(log: Log, grid: Grid) -> sparse.csr_array:
     """The same, from each row's earliest visits up to the last mark that it reached."""
     cells = grid.locate(log.states)
-    inside = cells < grid.size
+    inside = (cells < grid.size) & (log.action_indices >= 0)
     rows, targets = (log.action_indices * grid.size + cells)[inside], grid.locate(log.following)[inside]
     visits = np.bincount(rows, minlength=len(log.actions) * grid.size)
     order = np.argsort(rows, kind="stable")

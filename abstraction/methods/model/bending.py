@@ -1,13 +1,40 @@
 """How far a nonlinear mean strays, within each box, from the multilinear one through its corners."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
 import numpy as np
 
 from abstraction.lattice.boxes import Lattice
 from abstraction.runtime.arrays import Floats, lattice
-from abstraction.sources.gaussian import NonlinearMean
+from abstraction.runtime.errors import InputError, NotSharpened
+from abstraction.sources.gaussian import BoundBroken, Mode, NonlinearMean
 
 _POINTS_PER_CALL = 1 << 16
 _MOST_POINTS_PER_BOX, _MOST_POINTS = 300, 30_000_000
+
+
+@contextmanager
+def trying_the_mean() -> Iterator[None]:
+    """A mean that fails on an edge, as x log x does, still has its interval MDP, which looks only inside the cells."""
+    try:
+        yield
+    except BoundBroken:
+        raise
+    except InputError as error:
+        raise NotSharpened(f"the mean is needed on the edges of cells too. {str(error).rstrip('.')}") from error
+
+
+@trying_the_mean()
+def at_corners(mode: Mode, on: Lattice) -> Floats:
+    return mode.mean.unbroken(mode.mean(on.corner_points())[on.corners_of], on.boxes.highs - on.boxes.lows)
+
+
+def stated_bounds(modes: Sequence[Mode], assumptions: Sequence[str]) -> tuple[list[str], str]:
+    """The assumptions of sharpening, and a hint of what else could be stated."""
+    stated = {mode.mean.curvature is not None for mode in modes if isinstance(mode.mean, NonlinearMean)}
+    added = ["The stated bound on the curvature of the mean holds everywhere in the domain."] * (True in stated)
+    return [*assumptions, *added], "Stating system.model.curvature would do more." if False in stated else ""
 
 
 def pieces_for(mean: NonlinearMean, on: Lattice, means: int) -> int:

@@ -6,9 +6,12 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from abstraction.assembly import DENSE_ENTRIES, Abstraction, Layout, RowSource, assemble_if_room
+from abstraction.assembly import DENSE_ENTRIES, Abstraction, RowSource, assemble_if_room
 from abstraction.grid import Grid
+from abstraction.lattice.motion import Motion
+from abstraction.layout import Layout
 from abstraction.methods.model.motion import ModelMotion
+from abstraction.methods.model.planes import ModelPlanes
 from abstraction.methods.request import Request
 from abstraction.rows import Rows, Window
 from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
@@ -28,11 +31,15 @@ def _mass(start: Floats, stop: Floats, means: Bounds, deviation: Floats) -> Boun
     blur = 4 * np.spacing(np.maximum(np.abs(start), np.abs(stop)))
     nearest = np.maximum(np.maximum(means[0] - middle, middle - means[1]) - blur, 0)
     farthest = np.maximum(middle - means[0], means[1] - middle) + blur
+    is_noisy = deviation > 0
+    deviation = np.where(is_noisy, deviation, 1)
     least, most = (
         ndtr((half - distance) / deviation) * (1 + sign * _RELATIVE_ROUND_OFF) - ndtr((-half - distance) / deviation)
         for distance, sign in ((farthest, -1), (nearest, 1))
     )
-    return np.maximum(least, 0), np.minimum(most, 1)
+    return np.where(is_noisy, np.maximum(least, 0), farthest < half), np.where(
+        is_noisy, np.minimum(most, 1), nearest <= half
+    )
 
 
 def _slices(mode: Mode) -> list[int]:
@@ -124,13 +131,14 @@ def build(request: Request) -> Abstraction:
     grid, modes = layout.grid, [dynamics.modes[action] for action in layout.actions]
     some = spread_over(grid.size, 64)
     width = max(_window(grid, of_action, _hulls(grid, of_action, some), False).size for of_action in modes)
-    dense = grid.size**2 * len(modes) <= DENSE_ENTRIES or width > 0.7 * grid.size
+    has_density = all(mode.has_density for of_action in modes for mode in of_action)
+    dense = has_density and (grid.size**2 * len(modes) <= DENSE_ENTRIES or width > 0.7 * grid.size)
     effort = max(math.prod(_slices(mode)) for of_action in modes for mode in of_action)
     source = RowSource(partial(_rows, layout, modes, dense), grid.size if dense else width, effort)
     assumptions = ["The system is exactly the stated model."]
     if any(isinstance(mode.mean, NonlinearMean) for mode in modes[0]):
         assumptions.append("The stated bound on the slope of the mean holds everywhere in the domain.")
     model = assemble_if_room(layout, source, request.workers)
-    return Abstraction(
-        layout, model, "sound", assumptions, {"source": "model"}, motion=ModelMotion(layout, modes, assumptions)
-    )
+    motions: list[Motion] = [ModelMotion(layout, modes, assumptions)] if has_density else []
+    motions.append(ModelPlanes(layout, modes, assumptions))
+    return Abstraction(layout, model, "sound", assumptions, {"source": "model"}, motions=motions)

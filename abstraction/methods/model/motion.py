@@ -1,14 +1,12 @@
 """One step of known dynamics on a lattice, with every error bounded. docs/sharpening.md has the argument."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from abstraction.assembly import Layout
 from abstraction.borders import Borders, Unrolled
 from abstraction.grid import Grid
 from abstraction.lattice import bernstein
@@ -16,11 +14,11 @@ from abstraction.lattice.boxes import Lattice, breaks, divided, fits
 from abstraction.lattice.landing import Landing
 from abstraction.lattice.motion import Expectation, Stage
 from abstraction.lattice.smoothing import Table, reading_work
-from abstraction.methods.model.bending import bending, pieces_for
+from abstraction.layout import Layout
+from abstraction.methods.model.bending import at_corners, bending, pieces_for, stated_bounds, trying_the_mean
 from abstraction.methods.model.noise import GaussianSmoother, Noise, TablePlan, derivative_bound
 from abstraction.runtime.arrays import Bounds, Floats, Ints
-from abstraction.runtime.errors import InputError, NotSharpened
-from abstraction.sources.gaussian import BoundBroken, Mode, NonlinearMean
+from abstraction.sources.gaussian import Mode, NonlinearMean
 
 # How far the mean may move across a box of the first level, in standard deviations, and the degree that it takes.
 _FIRST_MOVE, _HIGHEST_DEGREE = 1.5, 3
@@ -48,22 +46,6 @@ def _moves(noise: Noise, corners: Floats) -> Floats:
     return np.sqrt(np.column_stack([along.max(axis=0) for along in squares]))
 
 
-@contextmanager
-def _trying_the_mean() -> Iterator[None]:
-    """A mean that fails on an edge, as x log x does, still has its interval MDP, which looks only inside the cells."""
-    try:
-        yield
-    except BoundBroken:
-        raise
-    except InputError as error:
-        raise NotSharpened(f"the mean is needed on the edges of cells too. {str(error).rstrip('.')}") from error
-
-
-@_trying_the_mean()
-def _at_corners(mode: Mode, on: Lattice) -> Floats:
-    return mode.mean(on.corner_points())[on.corners_of]
-
-
 @dataclass(frozen=True)
 class _Bend:
     """For each box of a nonlinear mean: how far it strays, and what bounds the slope of the table where it lands."""
@@ -87,7 +69,7 @@ class _ModeOnLattice:
     def __init__(self, mode: Mode, smoother: GaussianSmoother, on: Lattice, borders: Borders, modes: int) -> None:
         self.weight, self.smoother, axes, noise = mode.weight, smoother, len(on.degrees), smoother.noise
         folded = partial(borders.folded, noise=noise.span)
-        corners = _at_corners(mode, on)
+        corners = at_corners(mode, on)
         self.means, moves = folded(on.between_corners() @ corners), _moves(noise, corners)
         in_deviations = np.abs(noise.whitening).T
         rounded = np.linalg.norm(_ROUND_OFF * mode.mean.magnitude(on.boxes.domain, corners) @ in_deviations)
@@ -96,7 +78,7 @@ class _ModeOnLattice:
             self.error += _amplification(on.degrees[:axis]) * _polynomial_error(degree, moves[:, axis])
         self.bend = None
         if isinstance(mode.mean, NonlinearMean):
-            with _trying_the_mean():
+            with trying_the_mean():
                 strays = bending(mode.mean, on, corners, pieces_for(mode.mean, on, modes))
             distance = np.linalg.norm(strays @ in_deviations, axis=1)
             if derivative_bound(1) * distance.mean() < self.error.mean() / 4:  # Not worth measuring the slope.
@@ -151,12 +133,9 @@ class ModelMotion:
     is_proven = True
 
     def __init__(self, layout: Layout, modes: list[tuple[Mode, ...]], assumptions: list[str]) -> None:
-        self.layout, self.modes, self.assumptions = layout, modes, list(assumptions)
+        self.layout, self.modes = layout, modes
         self._every = [mode for of_action in modes for mode in of_action]
-        stated = {mode.mean.curvature is not None for mode in self._every if isinstance(mode.mean, NonlinearMean)}
-        self.hint = "Stating system.model.curvature would do more." if False in stated else ""
-        if True in stated:
-            self.assumptions.append("The stated bound on the curvature of the mean holds everywhere in the domain.")
+        self.assumptions, self.hint = stated_bounds(self._every, assumptions)
         self._noises = {mode.covariance.tobytes(): Noise(mode.covariance) for mode in self._every}
 
     def _noise(self, mode: Mode) -> Noise:
@@ -171,14 +150,14 @@ class ModelMotion:
         widths, speeds = grid.highs - grid.lows, np.zeros(len(grid.axes))
         hulls: dict[Noise, Bounds] = {}
         for mode in self._every:
-            noise, corners = self._noise(mode), _at_corners(mode, coarse)
+            noise, corners = self._noise(mode), at_corners(mode, coarse)
             speeds = np.maximum(speeds, (_moves(noise, corners) / widths).max(axis=0))
             margin = _SLOPE_STEP * noise.deviations
             if isinstance(mode.mean, NonlinearMean):
                 margin = margin + mode.mean.slope @ widths.max(axis=0) / 2
             low, high = hulls.get(noise, (np.inf, -np.inf))
             means = corners.reshape(-1, len(speeds))
-            ends = self.layout.borders.folded(
+            ends = self.layout.borders.folded_box(
                 np.array([means.min(axis=0) - margin, means.max(axis=0) + margin]), noise.span
             )
             hulls[noise] = np.minimum(low, ends[0]), np.maximum(high, ends[1])
@@ -219,7 +198,7 @@ class ModelMotion:
         if len(plans) < len(wanted) or not fits(on, len(self._every), max(plan.bins.shape.max() for plan in plans)):
             return None
         work = on.size * len(self._every) * reading_work(axes) + sum(plan.work(on) for plan in plans)
-        return Stage(on, work, partial(self._prepare, on, plans))
+        return Stage(on, work, partial(self._prepare, on, plans), error * _amplification(degrees))
 
     def resampling(self, by_cell: bool) -> None:
         """Nothing was sampled."""

@@ -1,15 +1,17 @@
 """Samples with ties, moved to a *latent* scale on which they have a density. The grid's edges move with them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from abstraction.borders import Borders
+from abstraction.edges import nearest_turn
 from abstraction.estimation.censoring import uncensored
 from abstraction.estimation.knots import ATOM_RADIUS, Atom
+from abstraction.estimation.regression import Form
 from abstraction.estimation.ties import Ties, spread_out
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.files import JsonObject
 from abstraction.sources.logs.log import Log
 from abstraction.sources.simulator import stream
@@ -18,6 +20,7 @@ from abstraction.warp import Warp
 # Rounding to less than this share of the noise moves no probability by more than about 0.004.
 _FINEST_STEP = 0.02
 _ATOM_WIDTHS = 3.0
+_MOST_EXCESS = 0.75
 _FEWEST_ON_AN_ATOM = 5
 
 
@@ -39,14 +42,38 @@ class Latent:
         axes = len(borders.domain)
         return cls(borders, [np.empty(0)] * axes, np.zeros(axes), np.zeros(axes), [1.0] * actions)
 
-    def knots_for(self, states: Floats) -> list[Atom]:
-        """The atoms that enough of these steps start from, and enough do not."""
-        knots = []
+    def form_for(self, data: Log) -> Form:
+        """It has a knot for each atom that enough of these steps start from, and enough do not."""
+        frame, knots = self.borders.domain, []
+        if data.inputs is not None:
+            ends = np.column_stack([data.inputs.min(axis=0), data.inputs.max(axis=0)])
+            frame = np.vstack([frame, ends + np.outer(np.ptp(ends, axis=1) == 0, [-1, 1])])
         for axis, atoms in enumerate(self.atoms):
-            counts = (states[:, axis, None] == atoms).sum(axis=0)
-            used = atoms[(counts >= _FEWEST_ON_AN_ATOM) & (counts.sum() <= len(states) - _FEWEST_ON_AN_ATOM)]
-            knots += [Atom.at(self.borders.domain, axis, atom) for atom in used]
-        return knots
+            counts = (data.states[:, axis, None] == atoms).sum(axis=0)
+            used = atoms[(counts >= _FEWEST_ON_AN_ATOM) & (counts.sum() <= len(data.states) - _FEWEST_ON_AN_ATOM)]
+            knots += [Atom.at(frame, axis, atom) for atom in used]
+        return Form(frame, tuple(np.flatnonzero(self.borders.edges.periods).tolist()), tuple(knots))
+
+    def limits_of(self, axis: int) -> Floats:
+        """Beyond these, the latent values stand for an atom."""
+        warp = self.borders.warps.get(axis)
+        if warp is None:
+            return np.array([-np.inf, np.inf])
+        return np.where(
+            np.isinf([warp.lowest[0], warp.highest[-1]]), [warp.highest[0], warp.lowest[-1]], [-np.inf, np.inf]
+        )
+
+    def excess(self, residuals: Floats, following: Floats, hidden: float) -> Floats:
+        """The variance that rounding adds to the residuals.
+
+        Spreading a reading out, and rounding the estimate again, each add that of the rounding. A state that lies
+        wholly `hidden` behind its reading adds it twice more, as far as the next state depends on it.
+        """
+        explained = (1 - residuals.var(axis=0) / (following.var(axis=0) + 1e-300)).clip(0)
+        return 2 * self.variances * (1 + hidden * explained)
+
+    def is_too_rounded(self, residuals: Floats, following: Floats) -> bool:
+        return bool((self.excess(residuals, following, 1) > _MOST_EXCESS * residuals.var(axis=0)).any())
 
     @property
     def zones(self) -> list[Floats]:
@@ -77,7 +104,7 @@ def _noise_sizes(logs: Sequence[Log]) -> Floats:
     """Roughly: what a linear mean leaves unexplained."""
     squares = []
     for data in logs:
-        features = np.column_stack([np.ones(len(data.states)), data.states - data.states.mean(axis=0)])
+        features = np.column_stack([np.ones(len(data.states)), data.regressors - data.regressors.mean(axis=0)])
         squares.append((data.following - features @ np.linalg.lstsq(features, data.following)[0]).var(axis=0))
     return np.sqrt(np.mean(squares, axis=0))
 
@@ -99,26 +126,34 @@ def _untied(column: Floats, ties: Ties, noise: float, rng: np.random.Generator) 
     return values, sides, replace(warp, lowest=lowest, highest=highest)
 
 
-def to_latent(logs: Sequence[Log], borders: Borders, seed: int) -> tuple[list[Log], Latent]:
-    """Each action's samples with latent next states. Samples with no ties stay as they are."""
+def _ties(column: Floats, ends: Floats, stops: Mask, noise: float) -> Ties:
+    """Those that matter. An end that clips is an atom, however seldom it was hit."""
+    found = Ties.of(column)
+    atoms = np.union1d(found.atoms, ends[stops & np.isin(ends, column)])
+    return Ties(atoms[(ends[0] <= atoms) & (atoms <= ends[1])], found.step * (found.step > _FINEST_STEP * noise))
+
+
+def to_latent(logs: Sequence[Log], borders: Borders, copies: Collection[int], seed: int) -> tuple[list[Log], Latent]:
+    """Each log with latent next states. An angle takes the short way round, and an axis with no ties stays as it is."""
+    edges, rng = borders.edges, stream(seed, "ties")
+    logs = [replace(data, following=nearest_turn(data.following, data.states, edges.periods)) for data in logs]
     readings, noise = np.concatenate([data.following for data in logs]), _noise_sizes(logs)
-    values, sides, rng = readings.copy(), np.zeros(readings.shape, dtype=np.int8), stream(seed, "ties")
-    atoms, (steps, variances), warps = [], np.zeros((2, len(noise))), {}
-    for axis, (column, (low, high)) in enumerate(zip(readings.T, borders.domain, strict=True)):
-        found = Ties.of(column)
-        steps[axis] = found.step * (found.step > _FINEST_STEP * noise[axis])
-        atoms.append(found.atoms[(low <= found.atoms) & (found.atoms <= high)])
-        if steps[axis] or len(atoms[axis]):
-            values[:, axis], sides[:, axis], warps[axis] = _untied(
-                column, Ties(atoms[axis], steps[axis]), noise[axis], rng
-            )
-            variances[axis] = np.mean((values[:, axis] - column)[~np.isin(column, atoms[axis])] ** 2) * (
-                steps[axis] > 0
-            )
+    values, sides, warps = readings.copy(), np.zeros(readings.shape, dtype=np.int8), {}
+    atoms, (steps, variances) = [np.empty(0)] * len(noise), np.zeros((2, len(noise)))
+    for axis, column in enumerate(readings.T):
+        if axis in copies or edges.periods[axis]:
+            continue
+        ties = _ties(column, edges.domain[axis], edges.stops[axis], noise[axis])
+        atoms[axis], steps[axis] = ties.atoms, ties.step
+        if ties.step or len(ties.atoms):
+            values[:, axis], sides[:, axis], warps[axis] = _untied(column, ties, noise[axis], rng)
+        if ties.step:
+            variances[axis] = np.mean((values[:, axis] - column)[~np.isin(column, ties.atoms)] ** 2)
     splits, completed = np.cumsum([len(data.states) for data in logs])[:-1], []
     seen = [float(np.mean(~own.any(axis=1))) for own in np.split(sides, splits)]
     latent = Latent(replace(borders, warps=warps), atoms, steps, variances, seen)
     for data, own, own_sides in zip(logs, np.split(values, splits), np.split(sides, splits), strict=True):
-        following = uncensored(data.states, own, own_sides, borders.domain, latent.knots_for(data.states), rng)
-        completed.append(replace(data, following=following))
+        form = latent.form_for(data)
+        columns = [uncensored(data.regressors, *pair, form, rng) for pair in zip(own.T, own_sides.T, strict=True)]
+        completed.append(replace(data, following=np.column_stack(columns)))
     return completed, latent

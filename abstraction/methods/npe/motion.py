@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from abstraction.assembly import Bootstrap, Layout
+from abstraction.assembly import Bootstrap
 from abstraction.estimation.misfit import Misfit, look_independent
 from abstraction.grid import Grid
 from abstraction.lattice.boxes import Lattice, breaks, divided, fits
 from abstraction.lattice.landing import Landing
 from abstraction.lattice.motion import Expectation, Resampling, Stage, Step
 from abstraction.lattice.smoothing import reading_work, table_work
+from abstraction.layout import Layout
 from abstraction.methods.npe import laws
+from abstraction.methods.npe.guard import Guard
 from abstraction.methods.npe.laws import Blur, Law, Means, Next
 from abstraction.methods.npe.recipe import Recipe
 from abstraction.methods.npe.residual import ResidualEstimate
@@ -36,33 +37,10 @@ _ITERATION_ERROR = 5e-5
 
 
 @dataclass(frozen=True)
-class _Guard:
-    """For one action. `shift` is how far its mean may be off in each box, in lengths of the noise."""
-
-    blank: Mask
-    unseen: Floats | None = None
-    shift: Floats | None = None
-    doubts_knots: bool = False
-
-    def __call__(self, expectation: Expectation, outside: float, top: float, boxes: Ints) -> Floats:
-        function = expectation(boxes)
-        unseen = np.zeros(len(boxes)) if self.unseen is None else self.unseen[boxes]
-        added = (1 - unseen) * outside + unseen * top
-        if self.shift is not None:  # A shift of Gaussian noise can add this much to a mean, and no more.
-            rows = np.flatnonzero(self.shift[boxes])
-            level = (function[rows].mean(axis=1) + outside - (top - 1)).clip(1e-9, 1)
-            added[rows] += ndtr(ndtri(level) + self.shift[boxes[rows]]) - level
-        function *= 1 - unseen[:, None]
-        function += added[:, None]
-        function[self.blank[boxes]] = top
-        return function
-
-
-@dataclass(frozen=True)
 class _Step:
     landing: Landing
     laws: list[Law]
-    guards: list[_Guard]
+    guards: list[Guard]
     blur: Blur | None
     allowance: float = _ITERATION_ERROR
 
@@ -174,7 +152,7 @@ class EstimatedMotion:
         return work + 2 * masses + on.size * len(self.recipes) * reading_work(self.axes)
 
     def _step(
-        self, on: Lattice, level: int, recipes: Sequence[Recipe], guards: list[_Guard], number: int | None
+        self, on: Lattice, level: int, recipes: Sequence[Recipe], guards: list[Guard], number: int | None
     ) -> _Step:
         """From the resample of that number, or with None from the estimates at hand."""
         points, step = on.points(), self._table_step(level)
@@ -203,10 +181,10 @@ class EstimatedMotion:
         pairs = zip(self.recipes, self.estimates, strict=True)
         return [Misfit.of(domain, recipe.data.states, recipe.unexplained(estimate), risk) for recipe, estimate in pairs]
 
-    def _guards(self, on: Lattice, with_allowances: bool) -> list[_Guard]:
+    def _guards(self, on: Lattice, with_allowances: bool) -> list[Guard]:
         centres = on.boxes.centres
         cells = self.layout.grid.locate(centres)
-        guards = [_Guard(blank) for blank in self.blank[cells].T]
+        guards = [Guard(blank) for blank in self.blank[cells].T]
         if not (with_allowances and self.bootstrap):
             return guards
         for action, (recipe, estimate) in enumerate(zip(self.recipes, self.estimates, strict=True)):
@@ -214,15 +192,13 @@ class EstimatedMotion:
             if recipe.depends_on_state and recipe.mean and recipe.mean.knots:  # Its masses are for one side alone.
                 off += Means(on, estimate.mean, on.points(), with_doubts=True).doubts()
             shift = np.linalg.norm(off / recipe.noise_lengths, axis=1) if off.any() else None
-            guards[action] = _Guard(
-                guards[action].blank, self.bootstrap.unseen[cells, action], shift, doubts_knots=True
-            )
+            guards[action] = Guard(guards[action].blank, self.bootstrap.unseen[cells, action], shift, doubts_knots=True)
         return guards
 
     def _guarded(self, on: Lattice, level: int) -> _Step:
         return self._step(on, level, self.recipes, self._guards(on, True), None)
 
-    def _rivals(self, on: Lattice, guards: list[_Guard]) -> list[Step]:
+    def _rivals(self, on: Lattice, guards: list[Guard]) -> list[Step]:
         by_action = [recipe.rivals() for recipe in self.recipes]
         picks = range(max(map(len, by_action)))
         return [self._step(on, 0, [own[pick % len(own)] for own in by_action], guards, 0) for pick in picks]

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
-from abstraction.estimation import bandwidths, regression
+from abstraction.estimation import bandwidths
 from abstraction.estimation.binning import Bins
 from abstraction.estimation.kernels import Kernel
 from abstraction.estimation.misfit import shape_varies, size_varies
@@ -16,8 +15,8 @@ from abstraction.estimation.regression import NoiseScale, Regression
 from abstraction.grid import Grid
 from abstraction.methods.npe.latent import Latent
 from abstraction.methods.npe.residual import ResidualEstimate, ResidualTable, shrunk, table_bins
+from abstraction.methods.npe.trend import Trend
 from abstraction.runtime.arrays import Bounds, Floats, Ints
-from abstraction.runtime.errors import InputError
 from abstraction.sources.logs.log import Log
 
 # Likelihood balances bias and noise in the density. Masses average the noise away and keep the bias, so smooth less.
@@ -26,7 +25,6 @@ _FALSE_FIND, _CLEAR_EVIDENCE = 0.005, 3.5
 _UNEXPLAINED_SHARE = 0.1
 _RIVAL_SMOOTHING = 0.6
 _SHORTEST_LENGTH = 20
-_MOST_EXCESS = 0.75
 
 
 @dataclass(frozen=True)
@@ -50,25 +48,11 @@ class Recipe:
     scale_degree: int = 2
     hidden: float = 0.5
 
-    @property
-    def _excess(self) -> Floats:
-        """The variance that rounding adds to the residuals.
-
-        Spreading a reading out, and rounding the estimate again, each add that of the rounding. A state that lies
-        hidden behind its reading adds it twice more, as far as the next state depends on it.
-        """
-        explained = (1 - self.residuals.var(axis=0) / self.data.following.var(axis=0)).clip(0)
-        return 2 * self.latent.variances * (1 + self.hidden * explained)
-
-    @property
-    def is_too_rounded(self) -> bool:
-        return bool((replace(self, hidden=1)._excess > _MOST_EXCESS * self.residuals.var(axis=0)).any())
-
     def fit_mean(self, rows: Ints | slice = slice(None)) -> tuple[Callable[[Floats], Floats], Floats]:
         """The mean of some rows of the data, and their residuals."""
         residuals = self.residuals[rows]
         if self.latent.variances.any():
-            residuals = shrunk(residuals, self._excess)
+            residuals = shrunk(residuals, self.latent.excess(self.residuals, self.data.following, self.hidden))
         if self.mean is None:
             return np.zeros_like, residuals
         mean = self.mean.fitted(self.data.states[rows], self.data.following[rows])
@@ -160,18 +144,7 @@ def _floors(data: Log, latent: Latent) -> Bounds:
     return np.maximum(for_x, 0.6 * latent.steps), np.maximum(for_y, 0.4 * latent.steps)
 
 
-def _require_noise(grid: Grid, residuals: Floats) -> None:
-    silent = np.abs(residuals).max(axis=0) <= 1e-9 * np.ptp(grid.domain, axis=1) + 1e-13 * np.abs(grid.domain).max(
-        axis=1
-    )
-    if silent.any():
-        raise InputError(
-            f"The next value of {grid.axes[np.argmax(silent)]!r} has no noise, so there is no density to estimate. "
-            "Take that axis out of the state, or add its noise."
-        )
-
-
-def _reachable_span(extent: Floats, residuals: Floats, means: Floats, scales: Floats) -> Floats:
+def reachable_span(extent: Floats, residuals: Floats, means: Floats, scales: Floats) -> Floats:
     """The range of the residuals, less those that would pass all of `extent` from anywhere."""
     low, high = extent.T
     size = high - low
@@ -185,33 +158,16 @@ def _cross_validate(domain: Floats, states: Floats, values: Floats, floors: Boun
     return bandwidths.cross_validate(states, values, floors, evidence)
 
 
-def choose(
-    grid: Grid,
-    latent: Latent,
-    data: Log,
-    mean: "str | BaseEstimator",
-    rule: bandwidths.Rule | None,
-    kernel: Kernel,
-    seed: int,
-) -> Recipe:
-    """`mean` is "auto", "linear" or a regressor. Held-out likelihood decides the rest, and under "auto" that too."""
-    states, following, domain = data.states, data.following, grid.domain
-    automatic = isinstance(mean, str) and mean == "auto"
-    atoms = latent.knots_for(states)
-    if automatic:
-        curve = regression.best_mean(states, following, domain, atoms)
-    elif isinstance(mean, str):
-        curve = regression.polynomial(1, domain, atoms)
-    else:
-        curve = regression.from_user(mean, seed)
-    residuals = curve.held_out_residuals(states, following)
-    _require_noise(grid, residuals)
+def choose(grid: Grid, latent: Latent, trend: Trend, rule: bandwidths.Rule | None, kernel: Kernel) -> Recipe:
+    """Held-out likelihood decides what the trend leaves open."""
+    data, curve, residuals, domain = trend.data, trend.mean, trend.residuals, grid.domain
+    states, following = data.states, data.following
     ones = np.ones_like(states)
     options: list[tuple[Regression | None, Floats, Floats]] = [(curve, residuals, ones)]
     if size_varies(domain, states, residuals, _FALSE_FIND):
         options.append((curve, residuals, NoiseScale.fit(states, residuals, domain)(states)))
     # A mean that explains nearly all of the next state cannot be what misleads.
-    if automatic and not atoms and (residuals.var(axis=0) > _UNEXPLAINED_SHARE * following.var(axis=0)).any():
+    if trend.is_optional and (residuals.var(axis=0) > _UNEXPLAINED_SHARE * following.var(axis=0)).any():
         options.append((None, following, ones))
     floors = _floors(data, latent)
     trials = [_cross_validate(domain, states, values / scales, floors) for _, values, scales in options]
@@ -230,7 +186,7 @@ def choose(
         )
     else:
         widths = bandwidths.choose(rule, states, values / scales)
-    span = _reachable_span(latent.borders.extent, values / scales, following - values, scales)
+    span = reachable_span(latent.borders.extent, values / scales, following - values, scales)
     return Recipe(
         grid, latent, data, chosen, values, scales is not ones, widths, kernel, table_bins(domain, span, widths), span
     )

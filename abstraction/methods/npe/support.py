@@ -1,5 +1,7 @@
 """Whether the samples can carry an estimate: as a whole, and near each cell."""
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -15,13 +17,15 @@ _MOST_UNCHANGED = 0.8
 _BANDWIDTHS_AROUND, _MOST_COUNTED = 1.75, 50_000
 
 
-def require_usable(grid: Grid, data: Log, action: str | None, takes_atoms: bool) -> None:
+def require_usable(grid: Grid, data: Log, action: str | None, takes_atoms: bool, silent: Collection[int]) -> None:
+    """The `silent` axes need no density, and may do what they like."""
     which = "" if action is None else f" for action {action!r}"
     if len(data.states) < _FEWEST_SAMPLES:
         raise InputError(
             f"There are {len(data.states)} transitions{which} in the domain, and npe needs {_FEWEST_SAMPLES}."
         )
-    for axis, before, after in zip(grid.axes, data.states.T, data.following.T, strict=True):
+    for number in (number for number in range(len(grid.axes)) if number not in silent):
+        axis, before, after = grid.axes[number], data.states[:, number], data.following[:, number]
         if np.ptp(before) == 0 or np.ptp(after) == 0:
             raise InputError(f"{axis!r} is constant{which}, so it has no density. Take that axis out of the state.")
         free = ~np.isin(after, Ties.of(after).atoms if takes_atoms else [])
@@ -37,15 +41,31 @@ def require_usable(grid: Grid, data: Log, action: str | None, takes_atoms: bool)
             )
 
 
-def without_data(grid: Grid, states: Floats, steps: Floats) -> Mask:
-    """Cells with too few samples within a bandwidth, or half a step of the rounding. There a fit only extrapolates."""
-    scott = len(states) ** (-1 / (states.shape[1] + 4)) * states.std(axis=0)
-    reach = np.maximum(scott, steps / 2) + [np.median(np.diff(edges)) / 2 for edges in grid.edges]
-    origin = grid.domain[:, 0]
-    tree = KDTree((states - origin) / reach)
-    return np.isinf(
-        tree.query((grid.centres - origin) / reach, [_NEIGHBOURS], p=np.inf, distance_upper_bound=1)[0][:, 0]
-    )
+class Neighbours:
+    """Of samples of the state and any inputs. They reach a bandwidth, but at `least` that far, and `slack` more."""
+
+    def __init__(self, samples: Floats, least: Floats, slack: Floats) -> None:
+        scott = len(samples) ** (-1 / (samples.shape[1] + 4)) * samples.std(axis=0)
+        self._origin, self._reach = samples[0], np.maximum(scott, least) + slack
+        self._reach += 1e-9 * np.abs(samples).max(axis=0) + 1e-300
+        self._tree = KDTree((samples - self._origin) / self._reach)
+
+    @classmethod
+    def for_cells(cls, grid: Grid, samples: Floats, steps: Floats) -> "Neighbours":
+        """They reach at least half a step of the rounding, and from all of a cell."""
+        halves, inputs = [np.median(np.diff(edges)) / 2 for edges in grid.edges], (0, samples.shape[1] - len(steps))
+        return cls(samples, np.pad(steps / 2, inputs), np.pad(halves, inputs))
+
+    def are_too_few(self, points: Floats) -> Mask:
+        """There a fit only extrapolates."""
+        scaled = (points - self._origin) / self._reach
+        return np.isinf(self._tree.query(scaled, [_NEIGHBOURS], p=np.inf, distance_upper_bound=1)[0][:, 0])
+
+
+def with_some_data(blank: Mask) -> Mask:
+    if blank.all():
+        raise InputError("No cell has enough samples near it. Use more samples, or a domain that fits the data.")
+    return blank
 
 
 def unseen_chance(grid: Grid, states: Floats, bandwidths: Floats) -> Floats:

@@ -36,13 +36,14 @@ def _explained(findings: Sequence[Finding], system: System) -> str:
     advice = "Add it as an axis."
     if first.name in system.axes:
         low, high = system.domain[system.axes.index(first.name)]
-        advice = f'Add an axis such as before = {{ range = [{low:g}, {high:g}], previous = "{first.name}" }}.'
+        advice = f'Add an axis such as before = {{ range = [{low:g}, {high:g}], previous = "{first.name}" }}'
+        advice += ", or one for what changes slowly, such as the season."
     return f"The log has memory: the past of {first.name} helps to predict {evidence}, so it is not Markov. {advice}"
 
 
 def _warn_of_one_action(log: Log, properties: Sequence[Property], findings: Sequence[Finding]) -> None:
     aims = [query.aim for asked in properties for query in queries_in(asked.formula) if query.aim]
-    if aims and len(log.actions) == 1:
+    if aims and len(log.actions) == 1 and log.inputs is None:
         columns = input_like(log, findings)
         hint = f"These columns look like inputs: {_listed(columns)}." if columns else "No column looks like an input."
         warn(f"P{aims[0].value} has nothing to choose from, since the log has a single action. {hint}")

@@ -1,5 +1,6 @@
 """What every run on a log checks: the assumptions of its method, and then its own answer."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,7 @@ from imdpbridge._records import ResultRecord, enclosure_of, parts_of
 # For the whole log, and again for the part that is held out. With the direct tests, that sums to 1 in 100.
 _FALSE_ALARM = 0.002
 _BANDS = (0.003, 0.02, 0.1, 0.3, 0.7, 0.9, 0.98, 0.997)
+_REFIT_BUDGET = 0.1
 _MOST_STARTS = _MOST_TO_REFIT = 100_000
 _CAUSES = {MEMORY: "memory", DRIFT: "drift over time", INPUT: "an ignored input"}
 
@@ -28,8 +30,7 @@ _CAUSES = {MEMORY: "memory", DRIFT: "drift over time", INPUT: "an ignored input"
 def _clash(log: Log, solved: Solved, number: int, asked: Property, risk: float) -> str | None:
     """Starts are pooled by their bounds. Runs of one pool do not overlap, so that each is a fresh trial."""
     query = asked.query
-    if query is None or query.nature:
-        return None
+    assert query is not None
     judge = trials.Judge(query.path, solved.layout, solved.thresholds[number])
     rows = np.flatnonzero(judge.grid.locate(log.states) < judge.grid.size)
     rows = rows[:: len(rows) // _MOST_STARTS + 1]
@@ -53,41 +54,51 @@ def _clash(log: Log, solved: Solved, number: int, asked: Property, risk: float) 
     return told
 
 
-def _held_out_clashes(job: Job, system: System, log: Log, workers: Workers) -> list[str | None] | None:
-    """Against bounds from the rest of the log. None if that is too little to give any."""
+def _clashes(log: Log, solved: Solved, properties: Sequence[Property]) -> dict[str, str] | None:
+    """By the text of each property that the log contradicts. None if it cannot tell of any."""
+    log = trials.at_levels(log)
+    testable = [(number, asked) for number, asked in enumerate(properties) if asked.query and not asked.query.nature]
+    if not testable or not len(log.states):
+        return None
+    found = {asked.text: _clash(log, solved, number, asked, _FALSE_ALARM / len(testable)) for number, asked in testable}
+    return {text: clash for text, clash in found.items() if clash}
+
+
+def _held_out_clashes(job: Job, system: System, log: Log, workers: Workers) -> dict[str, str] | None:
+    """Against bounds from the rest of the log, unless that is too little to give any."""
     kept, held_out = trials.split(log)
-    kept = trials.thinned(kept, _MOST_TO_REFIT)
+    spec = job.spec.with_abstraction(budget=job.spec.table.abstraction.budget * _REFIT_BUDGET)
     try:
         with silenced():
-            solved = solve(replace(job, checker="bundled"), replace(system, log=kept), workers)
+            solved = solve(
+                replace(job, spec=spec, checker="bundled"),
+                replace(system, log=trials.thinned(kept, _MOST_TO_REFIT)),
+                workers,
+            )
     except InputError:
         return None
-    risk = _FALSE_ALARM / len(job.spec.properties)
-    return [_clash(held_out, solved, number, asked, risk) for number, asked in enumerate(job.spec.properties)]
+    return _clashes(held_out, solved, job.spec.properties)
 
 
 def audited(job: Job, system: System, workers: Workers) -> ResultRecord:
     """The result, with no more of a guarantee than its log bears out."""
-    solved, log, properties = solve(job, system, workers), system.sampled_log, job.spec.properties
+    solved, log = solve(job, system, workers), system.sampled_log
     if log is None or not METHODS[job.method].takes_samples:
         return solved.record
-    findings = assumptions.tested(system, properties)
+    findings = assumptions.tested(system, job.spec.properties)
     refuted = {finding.cause for finding in findings if finding.is_clear}
     tests = {finding.cause: finding.cause not in refuted for finding in findings}
-    clashes = [
-        _clash(log, solved, number, asked, _FALSE_ALARM / len(properties)) for number, asked in enumerate(properties)
-    ]
-    tests["frequencies"] = not any(clashes)
-    claims = all(tests.values()) and solved.record.guarantee != "estimate"
-    if claims and (held_out := _held_out_clashes(job, system, log, workers)) is not None:
-        clashes, tests["held-out frequencies"] = held_out, not any(held_out)
-    for asked, clash in zip(properties, clashes, strict=True):
-        if clash:
-            cause = _CAUSES[findings[0].cause] if findings else "memory, drift over time or an ignored input"
-            warn(
-                f"The log contradicts the bounds on {asked.text}, so they have no guarantee: {clash}. "
-                f"The likely cause is {cause}."
-            )
+    if (clashes := _clashes(log, solved, job.spec.properties)) is not None:
+        tests["frequencies"] = not clashes
+        has_a_claim = all(tests.values()) and solved.record.guarantee != "estimate"
+        if has_a_claim and (clashes := _held_out_clashes(job, system, log, workers)) is not None:
+            tests["held-out frequencies"] = not clashes
+    cause = _CAUSES[findings[0].cause] if refuted else "memory, drift over time, an ignored input, or too stiff a fit"
+    for text, clash in (clashes or {}).items():
+        warn(
+            f"The log contradicts the bounds on {text}, so they have no guarantee: {clash}. "
+            f"The likely cause is {cause}."
+        )
     details = solved.record.details | {"log": log.reading | {"tests": tests}}
     first, *rest = (
         replace(part, details=details, guarantee=part.guarantee if all(tests.values()) else "estimate")

@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.assembly import Layout
 from abstraction.grid import Grid
 from abstraction.imdp import OUTSIDE
-from abstraction.regions import contains
+from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.checkpoints import Chunk
 from abstraction.runtime.parallel import Workers
@@ -48,11 +47,11 @@ class Judge:
         return states
 
     def _in_region(self, name: str, points: Floats, cells: Ints) -> Mask:
-        exits = cells - self.grid.size
+        exits, borders = cells - self.grid.size, self.layout.borders
         if name == OUTSIDE:
-            return exits >= 0
-        within = contains(self.grid, self.layout.regions[name], points)
-        return np.where(exits < 0, within, self.layout.borders.labels[name][exits.clip(0)])
+            return np.tile(exits >= 0, (2, 1))
+        beyond = np.array([borders.labels[name], borders.labels[name] | borders.cut[name]])
+        return np.where(exits < 0, self.layout.holds(name, points), beyond[:, exits.clip(0)])
 
     def _holds(self, formula: State, points: Floats, cells: Ints) -> Mask:
         """Two rows: surely, and possibly."""
@@ -60,7 +59,7 @@ class Judge:
             case Constant(value):
                 return np.full((2, len(points)), value)
             case Label(name):
-                return np.tile(self._in_region(name, points, cells), (2, 1))
+                return self._in_region(name, points, cells)
             case Not(operand):
                 return ~self._holds(operand, points, cells)[::-1]
             case Junction(every, operands):
@@ -141,6 +140,11 @@ def split(log: Log) -> tuple[Log, Log]:
     """The part to build from, and three stretches in ten to test on."""
     held = np.isin(np.arange(len(log.states)) * _STRETCHES // len(log.states), _HELD_OUT)
     return log.select(~held), log.select(held)
+
+
+def at_levels(log: Log) -> Log:
+    """Bounds say nothing of a step with inputs that no action has."""
+    return log if log.inputs is None else log.select(log.action_indices >= 0)
 
 
 def thinned(log: Log, most: int) -> Log:

@@ -47,7 +47,7 @@ def _obstacle(spec: Spec, built: Abstraction, asked: Property) -> str | None:
         return "it is turned off"
     if any(query.nature for query in queries_in(asked.formula)):
         return "a query that names both directions is about the interval MDP itself"
-    return built.motion if isinstance(built.motion, str) else None
+    return built.motions if isinstance(built.motions, str) else None
 
 
 def _sharpened(
@@ -59,30 +59,31 @@ def _sharpened(
     workers: Workers,
 ) -> list[Found]:
     from checkers.lattice.guide import Guide
-    from checkers.lattice.refine import Task, sharpen
+    from checkers.lattice.refine import Task, sharpen_by_best
 
-    assert not isinstance(built.motion, str)
+    assert not isinstance(built.motions, str)
     layout, enclosing = built.layout, on_model if built.encloses else None
     points = [box[:, 0] for box in spec.starts.values() if not np.ptp(box, axis=1).any()]
     task = Task(
-        built.motion,
+        built.motions[0],
         layout,
         properties,
         starts=np.reshape(points, (-1, len(layout.grid.axes))),
         guide=Guide(enclosing.model, enclosing.certifier()) if enclosing else None,
         known=enclosing.evaluator.thresholds if enclosing else {},
         states=on_model.model.states if on_model else layout.known_states,
+        blank=np.zeros(layout.grid.size, dtype=bool) if built.blank is None else np.all(built.blank, axis=1),
         budget=spec.table.abstraction.budget,
         timeout=settings.timeout,
     )
-    outcome, found = sharpen(task, workers), []
+    outcome, found = sharpen_by_best(task, built.motions, workers), []
     lattice, thresholds = outcome.evaluator.lattice, outcome.evaluator.thresholds_by_cell()
     for asked, result, is_fine in zip(properties, outcome.results, outcome.fine_enough, strict=True):
         _warn_if_leaving_succeeds(asked, outcome.evaluator, lattice.boxes.size)
         stopped = "precision" if is_fine else "budget"
         how = Sharpening(boxes=list(lattice.boxes.shape), degrees=list(lattice.degrees), stopped=stopped)
-        shares = width.of_lattice(built, asked, result)
-        found.append(Found(result.answer, shares, built.motion.assumptions, how, result.enclosure, thresholds))
+        shares = width.of_lattice(built, asked, result, outcome.motion.hint)
+        found.append(Found(result.answer, shares, outcome.motion.assumptions, how, result.enclosure, thresholds))
     return found
 
 

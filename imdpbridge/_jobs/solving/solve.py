@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.assembly import Abstraction, Layout
+from abstraction.assembly import Abstraction
 from abstraction.imdp import IMDP
+from abstraction.layout import Layout
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
@@ -80,7 +81,7 @@ def _record(
             answer, certified=answer.certified and plain.certified, converged=answer.converged and plain.converged
         )
     record = ResultRecord(
-        **vars(as_record(layout.grid, layout.regions, asked, answer, checker, reason)),
+        **vars(as_record(layout.grid, layout.outlines, asked, answer, checker, reason)),
         imdp_lower=columns[0],
         imdp_upper=columns[1],
         leave_lower=columns[2],

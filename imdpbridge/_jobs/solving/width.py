@@ -47,7 +47,7 @@ def of_model(built: Abstraction, asked: Property, widths: Floats, without_sampli
     )
 
 
-def of_lattice(built: Abstraction, asked: Property, found: "Sharpened") -> Width:
+def of_lattice(built: Abstraction, asked: Property, found: "Sharpened", hint: str) -> Width:
     """A cell is wider than a point by the truth's variation. What else a point has comes from the actions."""
     widths, spans = found.answer.upper - found.answer.lower, _spans_strategies(built, asked)
     grid = found.width - found.sampling
@@ -58,7 +58,7 @@ def of_lattice(built: Abstraction, asked: Property, found: "Sharpened") -> Width
     remedies = {
         "More samples would help most.": found.sampling,
         "The truth itself varies within a cell: name points under [starts], or use a finer grid.": variation,
-        _lattice_advice(built): lattice,
+        f"A finer lattice would help most: raise abstraction.budget. {hint}".strip(): lattice,
         "Pmax or Pmin would take out the spread between strategies."
         if spans
         else "A finer grid would help most, as the strategy has one action for each cell.": actions,
@@ -74,8 +74,3 @@ def of_lattice(built: Abstraction, asked: Property, found: "Sharpened") -> Width
         variation=variation,
         actions=actions,
     )
-
-
-def _lattice_advice(built: Abstraction) -> str:
-    hint = "" if isinstance(built.motion, str) else built.motion.hint
-    return f"A finer lattice would help most: raise abstraction.budget.{hint and ' '}{hint}"

@@ -5,7 +5,7 @@ from sklearn.linear_model import GammaRegressor
 from abstraction.estimation.knots import Knot, Search, _Profile
 from abstraction.estimation.misfit import Misfit, look_independent, shape_varies
 from abstraction.estimation.polynomial import monomials
-from abstraction.estimation.regression import NoiseScale, best_mean
+from abstraction.estimation.regression import Form, NoiseScale, best_mean
 
 SQUARE = np.array([[-1.0, 1], [-1, 1]])
 
@@ -36,7 +36,7 @@ def test_a_jump_and_a_corner_are_found_where_they_are(seed):
     def mean(x):
         return 0.5 * x + np.column_stack([0.6 * (x[:, 1] > 0.3), np.maximum(x[:, 0] + 0.4, 0)])
 
-    corner, jump = best_mean(*samples(mean, seed), SQUARE).knots
+    corner, jump = best_mean(*samples(mean, seed), Form(SQUARE)).knots
     assert (corner.is_jump, corner.normal, jump.is_jump, jump.normal) == (False, (1, 0), True, (0, 1))
     assert corner.low < -0.4 < corner.high < corner.low + 0.15
     assert jump.low < 0.3 < jump.high < jump.low + 0.01
@@ -44,7 +44,7 @@ def test_a_jump_and_a_corner_are_found_where_they_are(seed):
 
 def test_a_slanted_jump_lies_in_its_slab():
     states, following = samples(lambda x: 0.5 * x + 0.5 * (x[:, :1] + 0.4 * x[:, 1:] > 0.2), 0)
-    fitted = best_mean(states, following, SQUARE).fitted(states, following)
+    fitted = best_mean(states, following, Form(SQUARE)).fitted(states, following)
     on_plane = np.column_stack([0.2 - 0.4 * np.linspace(-1, 1, 9), np.linspace(-1, 1, 9)])
     points = np.vstack([on_plane, on_plane + 0.1])
     crossed, (near, far) = fitted.alternatives(points, points, points[:, None])
@@ -54,7 +54,7 @@ def test_a_slanted_jump_lies_in_its_slab():
 
 def test_smooth_means_get_no_knots():
     for seed, mean in enumerate([lambda x: 0.8 * x, lambda x: x**3, lambda x: x * x[:, ::-1]] * 3):
-        assert best_mean(*samples(mean, seed, 1500), SQUARE).knots == ()
+        assert best_mean(*samples(mean, seed, 1500), Form(SQUARE)).knots == ()
 
 
 def test_a_local_misfit_is_found_and_sized():

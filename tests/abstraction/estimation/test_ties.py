@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.stats import kstest
 
 from abstraction.estimation.censoring import uncensored
+from abstraction.estimation.regression import Form
 from abstraction.estimation.ties import Ties, spread_out
 from imdpbridge import Study, run
 
@@ -53,7 +54,7 @@ def test_values_beyond_a_limit_are_filled_in_with_the_law_of_the_rest():
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 1, (4000, 1))
     y = (1.6 * x - 0.4 + 0.1 * rng.standard_normal(x.shape)).clip(0, 1)
-    filled = uncensored(x, y, (y == 1).astype(int) - (y == 0), np.array([[0, 1]]), [], rng)
+    filled = uncensored(x, y[:, 0], ((y == 1).astype(int) - (y == 0))[:, 0], Form(np.array([[0, 1]])), rng)[:, None]
     assert np.array_equal(filled.clip(0, 1), y)
     near = (x[:, 0] > 0.2) & (x[:, 0] < 0.9)
     assert kstest((filled - 1.6 * x + 0.4)[near, 0] / 0.1, "norm").statistic < 0.04

@@ -7,10 +7,12 @@ from scipy.stats import norm
 from sklearn.ensemble import ExtraTreesRegressor
 
 from abstraction.borders import Borders
+from abstraction.edges import Edges
 from abstraction.estimation.kernels import NAMES, Kernel
 from abstraction.methods.npe import recipe
-from abstraction.methods.npe.build import resample
 from abstraction.methods.npe.latent import Latent
+from abstraction.methods.npe.resamples import resample
+from abstraction.methods.npe.trend import fit_trend
 from abstraction.sources.logs.read import read_log
 from imdpbridge import Grid, InputError, Study, build, example, run
 
@@ -51,8 +53,9 @@ def test_the_plain_intervals_enclose_the_exact_estimator(name):
 def test_the_fitted_intervals_enclose_their_estimate_within_each_cell(name):
     case = getattr(truth, name)
     grid = Grid({f"x{k}": np.linspace(*span, 21) for k, span in enumerate(case.domain)})
-    latent = Latent.none(Borders.of(grid.domain, {}), 1)
-    chosen = recipe.choose(grid, latent, read_log(samples_of(case, 3000), grid.axes, None), "auto", None, Kernel(), 0)
+    latent = Latent.none(Borders.of(Edges.plain(grid.domain), {}), 1)
+    trend = fit_trend(read_log(samples_of(case, 3000), grid.axes, None), latent, "auto", (), (), 0)
+    chosen = recipe.choose(grid, latent, trend, None, Kernel())
     estimate, cells = chosen.fit(), np.arange(grid.size)
     rows = estimate.rows(cells, estimate.pieces(cells, chosen.bandwidths))
     lower, upper = np.zeros((2, grid.size, grid.size + 1))
@@ -212,7 +215,6 @@ WALK = np.random.default_rng(0).uniform(0, 3, 400)
         (np.where(np.arange(400) % 20, 1.0, WALK), "Most next values of 'x1' equal 1"),
         (np.repeat(WALK[:40], 10), "equal the value before"),
         (WALK[:12], "11 transitions"),
-        ((WALK, 0.5 * WALK), "no noise"),
         (WALK + 100, "Are the units the same"),
     ],
 )

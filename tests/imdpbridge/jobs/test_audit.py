@@ -38,9 +38,9 @@ FAULTS = {
 @pytest.mark.parametrize("cause", FAULTS)
 def test_a_broken_assumption_is_named_and_withdraws_the_guarantee(cause):
     result = run_on(FAULTS[cause])
-    (told,) = (text for text in result.warnings if text.endswith("The result has no guarantee."))
+    told = " ".join(text for text in result.warnings if text.endswith("The result has no guarantee."))
     assert result.guarantee == "estimate" and cause in told
-    assert cause != "memory" or 'previous = "x"' in told
+    assert cause != "memory" or ('previous = "x"' in told and "drifts" not in told)
 
 
 def test_noise_that_grows_over_time_or_comes_in_bursts_is_found():

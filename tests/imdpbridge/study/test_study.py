@@ -29,14 +29,14 @@ from imdpbridge._study.study import spec_of
         ("cells = 4", "cells = true", "grid.cells"),
         ("cells = 4", "cells = 1e11", "limit is 10,000,000"),
         ("cells = 4", "width = 1e-300", "limit is 10,000,000"),
-        ("cells = 4", "cells = 5e6", "memory"),
+        ("cells = 4", "cells = 5e6\n[abstraction]\nsharpen = false", "memory"),
         ("cells = 4", "edges.x = [0, 1]", "must begin and end"),
         ("[grid]\ncells = 4", "", "grid is missing"),
         ("A = 0.5", "A = [1, 2]", "system.model.A must be 1 x 1"),
         ("A = 0.5", "A.up = 0.5\nb.down = 1", "system.model.A.down is missing"),
         ("A = 0.5", 'mean = "plant.py:mean"', "mean and slope"),
         ("A = 0.5", 'mean = "absent.py:mean"\nslope = 1', "absent.py: no such file"),
-        ("covariance = 0.25", "covariance = -1", "positive definite"),
+        ("covariance = 0.25", "covariance = -1", "positive semidefinite"),
         ("covariance = 0.25", "covariance = 1\nweight = 0.5", "sum to 0.5"),
         ("[system.model]", '[system]\nactions = ["up"]\n[system.model]\nb.upp = 1', "Did you mean 'up'"),
         ("[system.model]", "[starts]\nhere = { y = 1 }\n[system.model]", "starts.here: there is no axis 'y'"),
@@ -104,7 +104,7 @@ def test_every_example_copies_out_and_runs(name, tmp_path):
         assert spec_of(study).system().axes
         return
     cells = 3 if len(spec_of(study).table.state) > 1 else 10
-    result = run(study.updated(grid={"cells": cells}, abstraction={"budget": 1}), checker="bundled")
+    result = run(study.updated(grid={"cells": cells}, abstraction={"budget": 0.3}), checker="bundled")
     assert (result.lower <= result.upper).all() and result.upper.max() > 0
 
 

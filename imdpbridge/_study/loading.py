@@ -1,0 +1,138 @@
+"""[state] and [system] as a system: the log is read, and the code loaded."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from abstraction.edges import Edges
+from abstraction.grid import even_edges
+from abstraction.inputs import Inputs
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.limits import require_at_most
+from abstraction.sources.driving import AtLevels, ClosedLoop, Controller
+from abstraction.sources.logs.log import Log
+from abstraction.sources.logs.read import read_log
+from abstraction.sources.previous import with_previous
+from abstraction.sources.system import System
+from imdpbridge._study import dynamics, geometry
+from imdpbridge._study.functions import resolve_function
+from imdpbridge._study.schema import InputTable, StudyTable
+
+_MOST_ACTIONS = 10_000
+
+
+def _levels(name: str, given: InputTable) -> Floats:
+    key = f"system.inputs.{name}"
+    if given.values is not None and given.range is given.levels is None:
+        levels = np.array(given.values)
+    elif given.values is None and given.range is not None and given.levels is not None:
+        levels = even_edges(given.range[0], given.range[1], given.levels - 1) if given.levels > 1 else np.array([])
+    else:
+        raise InputError(
+            f"{key} needs levels: give a range and their number, as in {{ range = [-2, 2], levels = 7 }}, or list them."
+        )
+    if not len(levels):
+        raise InputError(f"{key}.levels must be at least 2, to reach both ends of the range. For one value, list it.")
+    if len({f"{level:.12g}" for level in levels}) < len(levels):
+        raise InputError(f"{key} has a level twice.")
+    return levels
+
+
+def _inputs(table: StudyTable) -> Inputs | None:
+    """A controller picks its own values, so then there are no levels."""
+    given = table.system.inputs
+    if given is None or table.system.controller is not None:
+        return None
+    levels = [_levels(name, one) for name, one in given.items()]
+    require_at_most(math.prod(map(len, levels)), _MOST_ACTIONS, "system.inputs: the number of combinations of levels")
+    return Inputs(tuple(given), levels)
+
+
+def _copies(table: StudyTable) -> dict[int, int]:
+    copies = {}
+    for number, (name, axis) in enumerate(table.state.items()):
+        if axis.previous is not None:
+            copies[number] = geometry.axis_number(table, axis.previous, f"state.{name}.previous")
+    for number in copies:
+        origin = number
+        for _ in copies:
+            origin = copies.get(origin, origin)
+        if origin in copies:
+            raise InputError(
+                f"state.{list(table.state)[number]}.previous goes in a circle, and must lead to a logged axis."
+            )
+    return copies
+
+
+def check_keys(table: StudyTable) -> None:
+    """All that can be told without running code or reading a log."""
+    system = table.system
+    _inputs(table)
+    if _copies(table) and not (system.simulator is system.model is None):
+        raise InputError("A previous axis is for a log alone. A simulator or a model can copy an axis by itself.")
+    if system.inputs and system.actions:
+        raise InputError("system has both actions and inputs. The levels of the inputs are the actions, so keep one.")
+    for name in table.state.keys() & (system.inputs or {}).keys():
+        raise InputError(f"system.inputs.{name} has the name of an axis.")
+    if system.controller is not None and not (system.inputs or system.actions):
+        raise InputError("system.controller needs system.inputs, to name what it returns, or system.actions.")
+    if system.controller is not None and system.data is not None and not system.inputs:
+        raise InputError("system.controller needs system.inputs to be checked on a log. Give the actions as numbers.")
+
+
+def _without(log: Log, ignored: Sequence[str]) -> Log:
+    """The columns that the study vouches for are not tested."""
+    for name in (name for name in ignored if name not in log.reading["ignored"]):
+        raise InputError(f"system.ignore: no unused column is called {name!r}. {suggest(name, log.reading['ignored'])}")
+    return replace(log, ignored={name: column for name, column in log.ignored.items() if name not in ignored})
+
+
+def _log(table: StudyTable, actions: Sequence[str], inputs: Inputs | None, folder: Path) -> Log:
+    given, copies = table.system, _copies(table)
+    logged = [name for name, axis in table.state.items() if axis.previous is None]
+    names = list(given.inputs or {})
+    log = read_log(given.data, logged, actions, given.decimal, given.encoding, given.columns, folder, names)
+    if log.inputs is not None:
+        indices = inputs.actions_at(log.inputs) if inputs else np.full(len(log.inputs), -1)
+        log = replace(log, action_indices=indices, actions=inputs.actions if inputs else (None,))
+    return with_previous(log, copies) if copies else log
+
+
+def load_system(table: StudyTable, folder: Path, blamed: Callable[[], AbstractContextManager[None]]) -> System:
+    """Within `blamed`, errors name the study. Those of a log name the log."""
+    given, inputs, domain = table.system, _inputs(table), geometry.box(table, {}, "state")
+    listed = [] if given.inputs else given.actions or dynamics.named_actions(given.model or [])
+    log = None if given.data is None else _log(table, listed, inputs, folder)
+    actions = inputs.actions if inputs else log.actions if log else tuple(listed) or (None,)
+    edges = Edges(domain, tuple(axis.edge for axis in table.state.values()))
+    with blamed():
+        log, controller = log and _without(log, given.ignore or []), None
+        step = None if given.simulator is None else resolve_function(given.simulator, folder, "system.simulator")
+        if given.controller is not None:
+            policy = resolve_function(given.controller, folder, "system.controller")
+            controller, actions = Controller(policy, tuple(given.inputs or {}), tuple(listed)), (None,)
+            step = step and ClosedLoop(step, controller)
+        elif inputs:
+            step = step and AtLevels(step, inputs)
+        model = given.model and dynamics.dynamics(
+            given.model, dynamics.Setting(actions, edges, inputs, controller, folder)
+        )
+    from_log = log is not None and (step is None or table.abstraction.source == "data")
+    return System(
+        tuple(table.state),
+        domain,
+        actions,
+        step,
+        log,
+        model or None,
+        from_log,
+        kinds=edges.kinds,
+        copies=_copies(table),
+        inputs=inputs,
+        controller=controller,
+    )
