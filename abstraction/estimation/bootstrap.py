@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from abstraction.runtime.arrays import Floats
 
 # A spread measured as nearly 0 should not make one cell set the band of all.
 _SPREAD_FLOOR = 0.25
+_WILD, _LEAST_WILD = 5.0, 0.02
 
 
 def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
@@ -22,3 +24,19 @@ def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
     of_others = np.sqrt(np.maximum(total - squares, 0) / (count - 1))
     largest = np.sort((np.abs(deviations) / (of_others + floor)).max(axis=1))
     return largest[min(math.ceil(confidence * (count + 1) - 1e-9), count) - 1] * (spread + floor)
+
+
+def band_with_fronts(deviations: Floats, confidence: float, shape: tuple[int, ...]) -> Floats:
+    """For values that may jump, on boxes of that shape. A front that one resample moves would set the whole band.
+
+    So a box that some resample takes far beyond its spread gets twice its largest deviation, and so do its neighbours.
+    The band of the other boxes is found without them.
+    """
+    sizes = np.sort(np.abs(deviations), axis=0)
+    usual = np.sqrt(np.mean(sizes[:-1] ** 2, axis=0))
+    if not usual.any():
+        return 2 * sizes[-1]
+    is_wild = sizes[-1] > _WILD * (usual + _SPREAD_FLOOR * np.median(usual[usual > 0]))
+    is_wild &= sizes[-1] > _LEAST_WILD
+    around = maximum_filter((2 * sizes[-1] * is_wild).reshape(shape), 3).ravel()
+    return np.maximum(simultaneous_band(deviations * ~is_wild, confidence), around)

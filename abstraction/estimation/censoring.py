@@ -7,7 +7,7 @@ law of noise fit all the samples, and so give narrow bounds.
 import numpy as np
 from scipy.stats import truncnorm
 
-from abstraction.estimation.regression import Form, Regression, best_mean
+from abstraction.estimation.regression import Form, Regression, best_degree, best_mean
 from abstraction.runtime.arrays import Floats, Ints
 
 _FEWEST_FREE, _SAMPLES_FOR_CHOICE = 30, 8000
@@ -51,6 +51,13 @@ def uncensored(states: Floats, readings: Floats, sides: Ints, form: Form, rng: n
     rows = sides == 0 if np.sum(sides == 0) >= _FEWEST_FREE else np.ones(len(sides), dtype=bool)
     for _ in range(2):  # The form that suits the free samples alone is bent by their having stayed within the limits.
         known = states[rows], values[rows, None]
-        mean = best_mean(*known, form, _SAMPLES_FOR_CHOICE).fitted(*known)
+        some = [part[:: -(-len(part) // _SAMPLES_FOR_CHOICE)] for part in known]
+        # Beyond a line the search for knots is slow, and values without them are right all the same.
+        chosen = (
+            best_mean(some[0], some[1], form)
+            if len(form.frame) == 1
+            else form.polynomial(best_degree(some[0], some[1], form))
+        )
+        mean = chosen.fitted(*known)
         values, rows = _settled(mean, states, values, readings, sides, rng), np.ones(len(sides), dtype=bool)
     return values

@@ -17,8 +17,8 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 
 # As a share of its axis's range.
 ATOM_RADIUS = 1e-7
-# A fit that leaves this share of the variance is exact, and what it leaves is round-off.
-EXACT = 1e-20
+# A fit that leaves this share of the variance is as good as exact, and no more terms are spent on it.
+EXACT = 1e-10
 _MOST_KNOTS = 6
 _CUTS = 64
 _MOST_AXES_FOR_SLANTS = 4

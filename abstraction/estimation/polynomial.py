@@ -13,6 +13,7 @@ from abstraction.estimation.knots import Knot
 from abstraction.runtime.arrays import Floats, Ints
 
 _FEW_FEATURES = 30
+_TRIMMINGS, _TRIMMED_BEYOND = 8, 6
 _ROWS_PER_BLOCK = 8192
 
 
@@ -86,3 +87,24 @@ class Polynomial(BaseEstimator):
             added = (np.where(doubt, side * knot.terms(states), knot.features(states)) for knot, doubt, side in pieces)
             found.append(np.hstack([smooth_features(states, self.degree, self.angles), *added]) @ self.coefficients_)
         return crossed, np.reshape(found, (len(found), len(crossed), points.shape[1], self.coefficients_.shape[1]))
+
+
+class TrimmedPolynomial(Polynomial):
+    """For values with no noise. It follows most of them closely, and leaves its errors where it cannot follow."""
+
+    def __sklearn_clone__(self) -> "TrimmedPolynomial":
+        return TrimmedPolynomial(self.degree, self.knots, self.angles)
+
+    def fit(self, states: Floats, following: Floats) -> "TrimmedPolynomial":
+        features, columns = self.features(states), []
+        for values in following.T:
+            kept = np.ones(len(values), dtype=bool)
+            for _ in range(_TRIMMINGS):
+                coefficients = least_squares(features[kept], values[kept])
+                errors = np.abs(values - features @ coefficients)
+                kept, before = errors <= _TRIMMED_BEYOND * np.median(errors) + 1e-9 * values.std(), kept
+                if np.array_equal(kept, before):
+                    break
+            columns.append(coefficients)
+        self.coefficients_ = np.column_stack(columns)
+        return self

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from abstraction.estimation.knots import EXACT, Knot, Search
-from abstraction.estimation.polynomial import Polynomial, in_unit_box, monomials
+from abstraction.estimation.polynomial import Polynomial, TrimmedPolynomial, in_unit_box, monomials
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError
 from abstraction.sources.simulator import describe_failure
@@ -22,7 +22,8 @@ _FOLDS = 5
 _STRETCHES = 50
 _MOST_FEATURES = 220
 _SAMPLES_PER_FEATURE = 15
-_SAMPLES_FOR_CHOICE = 40_000
+_SAMPLES_FOR_CHOICE, _SAMPLES_FOR_TRIMMING = 40_000, 10_000
+_CLEARLY_CLOSER = 0.2
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,28 @@ def best_mean(states: Floats, following: Floats, form: Form, most_samples: int =
     # Fewer terms predict better by about their number, even if they are the wrong ones.
     could_be_smooth = gain < _NEARLY_AS_GOOD + smooth(best).shape[1] * following.shape[1]
     return replace(knotted, runner_up=plain if could_be_smooth else None)
+
+
+def _usual_error(mean: Regression, states: Floats, following: Floats) -> float:
+    """The mean logarithm of the error on every other sample. Unlike a sum of squares, it forgives a few large ones."""
+    errors = np.abs(following[1::2] - mean.fitted(states[::2], following[::2])(states[1::2]))
+    return float(np.log(errors + math.sqrt(EXACT) * following.std(axis=0) + 1e-300).mean())
+
+
+def closest_mean(states: Floats, following: Floats, form: Form, plain: Regression) -> Regression:
+    """For values with no noise: the `plain` fit, unless a trimmed one is clearly closer in most places."""
+    rows = slice(None, None, -(-len(states) // _SAMPLES_FOR_TRIMMING))
+    states, following = states[rows], following[rows]
+    best, least, last = plain, _usual_error(plain, states, following), np.inf
+    for degree in form.degrees(len(states) // 2):
+        trimmed = replace(form.polynomial(degree), regressor=TrimmedPolynomial(degree, form.knots, form.angles))
+        error = _usual_error(trimmed, states, following)
+        if error < least - _CLEARLY_CLOSER:
+            best, least = trimmed, error
+        if degree > 3 and error > last - _CLEARLY_CLOSER:
+            break
+        last = error
+    return best
 
 
 @dataclass(frozen=True)

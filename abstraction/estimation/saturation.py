@@ -84,11 +84,10 @@ def saturations(states: Floats, values: Floats, axis: int, form: Form, limits: F
         features = form.design(scaled, degree)
         plain.append(_clipped(features, degree, values, values, np.array([-np.inf, np.inf])))
         if not is_known:
+            starts = [(values, np.quantile(values, [share, 1 - share])) for share in _FIRST_SHARES]
             if clipped:
                 best = min(clipped, key=lambda fit: fit.criterion)
-                starts = [(form.design(scaled, best.degree) @ best.coefficients, best.limits)]
-            else:
-                starts = [(values, np.quantile(values, [share, 1 - share])) for share in _FIRST_SHARES]
+                starts.append((form.design(scaled, best.degree) @ best.coefficients, best.limits))
             clipped += [_clipped(features, degree, values, *start) for start in starts]
         if degree > 2 * min(plain + clipped, key=lambda fit: fit.criterion).degree + 1:
             break

@@ -14,6 +14,7 @@ from abstraction.runtime import limits
 from abstraction.runtime.arrays import Column, Floats, Ints, lattice, offsets_of, owners
 
 _MOST_BYTES = 3e9
+_FEW_TERMS = 8
 _WORKING_COPIES, _QUADRATURE_COPIES, _BAND_ROWS = 12, 24, 128
 
 
@@ -95,11 +96,15 @@ class Lattice:
 
     def as_tensor(self, function: Floats) -> Floats:
         """The coefficients with one array axis for each axis, which runs over boxes and, within each, over terms."""
-        axes, terms = len(self.degrees), [degree + 1 for degree in self.degrees]
-        order = [position for axis in range(axes) for position in (axis, axes + axis)]
-        return (
-            function.reshape(*self.boxes.shape, *terms).transpose(order).reshape(np.multiply(self.boxes.shape, terms))
-        )
+        terms = np.add(self.degrees, 1)
+        tensor = np.empty(self.boxes.shape * terms)
+        if self.terms > _FEW_TERMS:
+            order = [position for axis in range(len(terms)) for position in (axis, len(terms) + axis)]
+            return function.reshape(*self.boxes.shape, *terms).transpose(order).reshape(tensor.shape)
+        # A transpose would copy two or three numbers at a time.
+        for column, term in zip(function.T, np.ndindex(*terms), strict=True):
+            tensor[tuple(map(slice, term, tensor.shape, terms))] = column.reshape(self.boxes.shape)
+        return tensor
 
 
 def breaks(cells: Grid, regions: Regions) -> list[Floats]:

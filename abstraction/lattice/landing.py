@@ -15,7 +15,7 @@ class Landing:
         self.own, self.is_plain = on, unrolled.grid is on.boxes
         self.lattice = on if self.is_plain else Lattice(unrolled.grid, unrolled.grid, on.degrees)
         self._states = unrolled.states(np.arange(0 if self.is_plain else unrolled.grid.size))
-        self._restrictions = []
+        self._shell, self._restrictions = np.flatnonzero(self._states >= on.boxes.size), []
         for axis, strip in enumerate(unrolled.strips):
             if len(changed := np.flatnonzero((strip.parts != [0, 1]).any(axis=1))):
                 self._restrictions.append(
@@ -26,7 +26,10 @@ class Landing:
         """On the unrolled boxes, given a value for each exit."""
         if self.is_plain:
             return function - beyond[0]
-        landed = np.vstack([function, np.repeat(beyond[:, None], self.own.terms, axis=1)])[self._states] - beyond[0]
+        landed = function.take(self._states, axis=0, mode="clip")
+        landed[self._shell] = beyond[self._states[self._shell] - len(function), None]
+        if beyond[0]:
+            landed -= beyond[0]
         shape = self.lattice.boxes.shape
         table = landed.reshape(*shape, *np.add(self.own.degrees, 1))
         for axis, changed, matrices in self._restrictions:

@@ -45,6 +45,7 @@ class Resampling:
     """For an estimated system, on one coarse lattice. `replicate(i)` is from resample i, and for 0 from the data.
 
     `rivals()` are other fits that the data allows. `guarded()` is the fit with its allowances for what it cannot see.
+    It `has_fronts` if a value may jump where no region's edge is, as it may without noise.
     """
 
     lattice: Lattice
@@ -54,6 +55,7 @@ class Resampling:
     count: int
     confidence: float
     has_blanks: bool
+    has_fronts: bool = False
 
 
 class Motion(Protocol):

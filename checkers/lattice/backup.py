@@ -101,14 +101,22 @@ class Backup:
         """A bound for whatever action is taken at each point."""
         under, result = self._under(function, limits), self._empty()
 
-        def merge(bound_on: Callable[[slice], Bound], chunk: slice) -> None:
-            bound = bound_on(chunk)
-            np.maximum(result.function[chunk], bound.function, out=result.function[chunk])
-            np.maximum(result.most[chunk], bound.most, out=result.most[chunk])
+        def merge(bound_on: Callable[[Ints | slice], Bound], chunk: slice) -> None:
+            # Where one action may reach the top, no other can add to that.
+            is_open = result.means[chunk] < self.top
+            rows = chunk if is_open.all() else chunk.start + np.flatnonzero(is_open)
+            bound = bound_on(rows)
+            result.function[rows] = np.maximum(result.function[rows], bound.function)
+            result.means[rows] = np.maximum(result.means[rows], bound.means)
+            result.most[rows] = np.maximum(result.most[rows], bound.most)
 
         self._fill(result, under(0))
+        if self.actions == 1:
+            return result
         for action in range(1, self.actions):
             self._in_chunks(partial(merge, under(action)), len(self.boxes))
+        at_top = np.flatnonzero(result.means >= self.top)
+        result.function[at_top], result.most[at_top] = self.top, self.top
         result.means[:] = result.function @ np.full(self.lattice.terms, 1 / self.lattice.terms)
         return result
 

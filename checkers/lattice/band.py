@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from abstraction.estimation.bootstrap import simultaneous_band
+from abstraction.estimation.bootstrap import band_with_fronts, simultaneous_band
 from abstraction.lattice.boxes import Lattice
 from abstraction.lattice.enclosure import values_at
 from abstraction.lattice.motion import Resampling, Step
@@ -93,7 +93,10 @@ class Band:
         rivals, confidence = resampling.rivals(), (1 + resampling.confidence) / 2
         for number, (question, values) in enumerate(zip(questions, central, strict=True)):
             deviations = np.array([(replicate[number] - values).ravel() for replicate in replicates])
-            spread = simultaneous_band(deviations, confidence).reshape(values.shape)
+            if resampling.has_fronts:
+                spread = band_with_fronts(deviations, confidence, self.lattice.boxes.shape).reshape(values.shape)
+            else:
+                spread = simultaneous_band(deviations, confidence).reshape(values.shape)
             bias = np.abs([question.estimate(self.lattice, rival, self.actions) - values for rival in rivals]).max(
                 axis=0
             )

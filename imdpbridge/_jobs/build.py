@@ -23,7 +23,6 @@ from abstraction.sources.survey import surveyed
 from abstraction.sources.system import System
 from checkers.logic.formula import horizon
 from exporters.formats.table import format_of
-from imdpbridge._jobs.evidence import assumptions
 from imdpbridge._jobs.export import save_model
 from imdpbridge._jobs.places import places_of
 from imdpbridge._study.spec import Spec
@@ -164,7 +163,9 @@ def build(
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
         system = examined(spec.system(), method, spec.seed(seed))
         built = abstract(spec, system, method, spec.seed(seed), pool)
-        if METHODS[method].takes_samples:
+        if system.from_log and METHODS[method].takes_samples:
+            from imdpbridge._jobs.evidence import assumptions
+
             assumptions.tested(system, spec.properties)
         if isinstance(built.model, TooLarge):
             raise built.model

@@ -4,17 +4,27 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from abstraction.methods.table import METHODS
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings
 from checkers.settings import Settings
 from imdpbridge._jobs.build import choose_method, examined
-from imdpbridge._jobs.evidence.audit import audited
-from imdpbridge._jobs.solving.solve import Job
+from imdpbridge._jobs.solving.solve import Job, solve
+from imdpbridge._records import ResultRecord
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
 from imdpbridge._results.result_files import planned_files, write_result
 from imdpbridge._study.study import Study, spec_of
+
+
+def _answered(job: Job, workers: Workers) -> ResultRecord:
+    system = examined(job.spec.system(), job.method, job.seed)
+    if not (system.from_log and METHODS[job.method].takes_samples):
+        return solve(job, system, workers).record
+    from imdpbridge._jobs.evidence.audit import audited
+
+    return audited(job, system, workers)
 
 
 def run(
@@ -60,7 +70,7 @@ def run(
     if folder:
         folder.require_free(planned_files(folder, spec.properties))
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        record = replace(audited(job, examined(spec.system(), job.method, job.seed), pool), warnings=tuple(warnings))
+        record = replace(_answered(job, pool), warnings=tuple(warnings))
         if folder:
             write_result(record, spec.text, folder)
     return as_result(record, spec.text)

@@ -1,6 +1,6 @@
 import numpy as np
 
 
-def mean(x, action):
-    speed, heading = map(float, action.split())
-    return x + 10 * speed * np.array([np.cos(heading), np.sin(heading)])
+def mean(x, inputs):
+    speed, heading = inputs.T
+    return x + 10 * speed[:, None] * np.column_stack([np.cos(heading), np.sin(heading)])

@@ -96,7 +96,7 @@ class ModelPlanes:
         if isinstance(mean, NonlinearMean):
             periods = mean.periods_within(widths.max(axis=0))
             by_box = nearest_turn(corners[on.corners_of], corners[on.corners_of[:, :1]], periods)
-            slack = slack + bending(mean, on, by_box, pieces_for(mean, on, len(self._every)))
+            slack = slack + bending(mean, on, by_box, max(pieces_for(mean, on, len(self._every)), 2))
         return Branch(Image(corners, slack, periods), [(self._laws[mode.covariance.tobytes()], mode.weight)])
 
     def _prepare(self, on: Lattice) -> PlaneStep:

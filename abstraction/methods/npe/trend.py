@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator
 
 from abstraction.estimation import regression
+from abstraction.estimation.bandwidths import robust_scale
 from abstraction.estimation.polynomial import in_unit_box
 from abstraction.estimation.regression import Form, Regression
 from abstraction.estimation.saturation import saturations
@@ -19,15 +20,18 @@ from abstraction.sources.logs.log import Log
 _NO_NOISE, _NARROW_NOISE = 1e-4, 1e-3
 # If neighbouring samples differ by less than this share of the residuals' variance, those are errors of the fit too.
 _SMOOTH_RESIDUALS = 0.05
-_LEAST_EIGENVALUE = 0.02
-_PAIRS, _SAMPLES_FOR_LIMITS = 2000, 15_000
+# Across its thinnest direction, most of the noise must have this share of its size along the axes.
+_THINNEST_NOISE = 0.15
+_PAIRS, _SAMPLES_FOR_LIMITS = 2000, 8000
+_SAMPLES_WITHOUT_NOISE = 6000
 
 
 @dataclass(frozen=True)
 class Trend:
     """`residuals` are held out. Along the `silent` axes they are no noise, but errors of the fit.
 
-    If it `is_optional`, an estimate may do without it.
+    If it `is_optional`, an estimate may do without it. The terms that fit a silent axis closely would only add to the
+    error on the others, so those may have a `noisy_mean` of their own. Then `mean` is for the silent ones.
     """
 
     data: Log
@@ -36,6 +40,7 @@ class Trend:
     residuals: Floats
     silent: Mask
     is_optional: bool
+    noisy_mean: Regression | None = None
 
     @property
     def has_density(self) -> bool:
@@ -43,7 +48,9 @@ class Trend:
         if self.silent.any() or len(self.silent) == 1:
             return not self.silent.any()
         is_narrow = self.residuals.std(axis=0) < _NARROW_NOISE * np.ptp(self.form.frame[: len(self.silent)], axis=1)
-        return not is_narrow.any() and np.linalg.eigvalsh(np.corrcoef(self.residuals.T))[0] > _LEAST_EIGENVALUE
+        scaled = self.residuals / self.residuals.std(axis=0)
+        thinnest = scaled @ np.linalg.eigh(np.corrcoef(scaled.T))[1][:, 0]
+        return not is_narrow.any() and robust_scale(thinnest[:, None])[0] > _THINNEST_NOISE
 
 
 def _silent(data: Log, form: Form, residuals: Floats) -> Mask:
@@ -65,18 +72,34 @@ def _with_limits(data: Log, form: Form, latent: Latent, copies: Collection[int])
     return replace(form, knots=tuple(knots))
 
 
+def _automatic(data: Log, form: Form, is_quiet: Mask) -> Trend:
+    """Once the silent axes are known, those and the others are each fitted in their own way."""
+    known = data.regressors, data.following
+    mean = (
+        regression.best_mean(*known, form, _SAMPLES_WITHOUT_NOISE)
+        if is_quiet.any()
+        else regression.best_mean(*known, form)
+    )
+    residuals = mean.held_out_residuals(*known)
+    silent = _silent(data, form, residuals) | is_quiet
+    if not silent.any():
+        return Trend(data, form, mean, residuals, silent, is_optional=not form.knots and not form.angles)
+    quiet, noisy, noisy_mean = data.following[:, silent], data.following[:, ~silent], None
+    mean = regression.closest_mean(data.regressors, quiet, form, mean)
+    residuals[:, silent] = mean.held_out_residuals(data.regressors, quiet)
+    if not silent.all():
+        noisy_mean = regression.best_mean(data.regressors, noisy, form)
+        residuals[:, ~silent] = noisy_mean.held_out_residuals(data.regressors, noisy)
+    return Trend(data, form, mean, residuals, silent, False, noisy_mean)
+
+
 def fit_trend(
     data: Log, latent: Latent, mean: "str | BaseEstimator", silent: Collection[int], copies: Collection[int], seed: int
 ) -> Trend:
     """`mean` is "auto", "linear" or a regressor. The `silent` axes, and the `copies`, are known to have no noise."""
-    form, known = latent.form_for(data), (data.regressors, data.following)
-    is_optional = isinstance(mean, str) and mean == "auto" and not form.knots and not form.angles
-    if not isinstance(mean, str):
-        curve = regression.from_user(mean, seed)
-    elif mean == "linear":
-        curve = replace(form, angles=()).polynomial(1)
-    else:
-        curve = regression.best_mean(*known, _with_limits(data, form, latent, copies))
-    residuals = curve.held_out_residuals(*known)
-    is_silent = _silent(data, form, residuals) | np.isin(np.arange(residuals.shape[1]), [*silent, *copies])
-    return Trend(data, form, curve, residuals, is_silent, is_optional)
+    form, is_quiet = latent.form_for(data), np.isin(np.arange(data.states.shape[1]), [*silent, *copies])
+    if isinstance(mean, str) and mean == "auto":
+        return _automatic(data, _with_limits(data, form, latent, copies), is_quiet)
+    curve = replace(form, angles=()).polynomial(1) if isinstance(mean, str) else regression.from_user(mean, seed)
+    residuals = curve.held_out_residuals(data.regressors, data.following)
+    return Trend(data, form, curve, residuals, _silent(data, form, residuals) | is_quiet, is_optional=False)

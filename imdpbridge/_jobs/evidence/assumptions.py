@@ -36,7 +36,8 @@ def _explained(findings: Sequence[Finding], system: System) -> str:
     advice = "Add it as an axis."
     if first.name in system.axes:
         low, high = system.domain[system.axes.index(first.name)]
-        advice = f'Add an axis such as before = {{ range = [{low:g}, {high:g}], previous = "{first.name}" }}'
+        name = "before" if "before" not in system.axes else f"{first.name}_before"
+        advice = f'Add an axis such as {name} = {{ range = [{low:g}, {high:g}], previous = "{first.name}" }}'
         advice += ", or one for what changes slowly, such as the season."
     return f"The log has memory: the past of {first.name} helps to predict {evidence}, so it is not Markov. {advice}"
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.stats import binom
 
 from abstraction.diagnosis.suspects import DRIFT, INPUT, MEMORY
-from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import silenced, warn
@@ -83,8 +82,7 @@ def _held_out_clashes(job: Job, system: System, log: Log, workers: Workers) -> d
 def audited(job: Job, system: System, workers: Workers) -> ResultRecord:
     """The result, with no more of a guarantee than its log bears out."""
     solved, log = solve(job, system, workers), system.sampled_log
-    if log is None or not METHODS[job.method].takes_samples:
-        return solved.record
+    assert log is not None
     findings = assumptions.tested(system, job.spec.properties)
     refuted = {finding.cause for finding in findings if finding.is_clear}
     tests = {finding.cause: finding.cause not in refuted for finding in findings}

@@ -104,3 +104,15 @@ def test_readings_that_are_mostly_rounding_carry_no_guarantee():
     keys["system"]["data"] = np.abs(slow).round()
     result = run(Study(**keys), checker="bundled")
     assert result.guarantee == "estimate" and any("Rounding is most" in text for text in result.warnings)
+
+
+def test_readings_on_the_upper_edge_of_a_box_are_pointed_out_and_a_condition_counts_them():
+    keys = recordings.WHOLE.keys(3000, 0) | {"property": 'P=? [ X "goal" ]', "abstraction": {"bootstrap": 20}}
+    box, below, up_to = (
+        run(Study(**keys | {"regions": {"goal": region}})) for region in ({"x": [-np.inf, 3]}, "x < 3", "x <= 3")
+    )
+    assert any("A box leaves out its upper edge" in text for text in box.warnings)
+    x = keys["system"]["data"]
+    for result, met in ((box, x < 3), (below, x < 3), (up_to, x <= 3)):
+        (lower,), (upper,) = result.at([3.0])
+        assert lower - 0.04 < met[1:][x[:-1] == 3].mean() < upper + 0.04 < lower + 0.3

@@ -1,5 +1,7 @@
 import os
 import signal
+import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -126,3 +128,41 @@ def test_a_simulator_may_change_its_argument():
         return x
 
     assert np.array_equal(build(study_of(in_place, "npe")).row(0), build(study_of(portable(), "npe")).row(0))
+
+
+def keeping_state(wait):
+    """It is right only if no second thread comes between its two halves."""
+    held = {}
+
+    def mean(x, action):
+        held["x"] = x
+        time.sleep(wait)
+        return 0.9 * held["x"]
+
+    return mean
+
+
+def test_one_thread_at_a_time_enters_a_mean():
+    keys = {"property": "P=? [ F<=2 x<1 ]", "state": {"x": [0, 4]}, "grid": {"cells": 1200}}
+    study = Study(**keys, system={"model": {"mean": keeping_state(0.01), "slope": 0.9, "covariance": 0.09}})
+    assert same(*(run(study, workers=count, checker="bundled", sharpen=False) for count in (1, 2)))
+
+
+def test_one_thread_at_a_time_enters_a_simulator_on_a_dask_worker(tmp_path):
+    distributed, mean = pytest.importorskip("distributed"), keeping_state(0.02)
+    study = study_of(lambda x, action, rng: mean(x, action) + rng.standard_normal(x.shape))
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path, "silence_logs": 50}
+    with distributed.LocalCluster(
+        protocol="tcp", n_workers=1, threads_per_worker=2, processes=False, **options
+    ) as cluster:
+        assert same(run(study, cluster=cluster), run(study, workers=1))
+
+
+def test_a_simulator_can_write_to_a_large_array_of_its_own_in_a_worker_process(eager_processes):
+    plain = portable()
+
+    def step(scratch, x, action, rng):
+        scratch[: x.size] = plain(x, action, rng).ravel()
+        return scratch[: x.size].reshape(x.shape)
+
+    assert same(run(study_of(partial(step, np.zeros(500_000))), workers=2), run(study_of(plain), workers=1))

@@ -152,3 +152,12 @@ def test_numpy_files_run_no_code_and_cannot_lie_about_their_size(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match="not a readable NumPy file"):
             read_log(path, ["x"], None)
+
+
+def test_inputs_are_read_from_the_row_in_which_a_step_starts(tmp_path):
+    text = "x;U;action\n1,5;0,25;a\n2;;b\n3;-1;a\n4;;b\n"
+    log = read(tmp_path, text, ["x"], inputs=["u"])
+    assert np.hstack([log.states, log.inputs, log.following]).tolist() == [[1.5, 0.25, 2], [3, -1, 4]]
+    assert log.reading["ignored"] == ["action"] and log.dropped_rows == 1
+    arrays = read_log((VALUES[:-1], VALUES[1:], -VALUES[1:]), AXES, None, inputs=["u", "v"])
+    assert np.array_equal(arrays.inputs, -VALUES[1:])

@@ -79,7 +79,7 @@ def test_planes_serve_regular_noise_too(seed, axes):
 
 
 @pytest.mark.parametrize("gain", [[0, 1], [0.3, 1]])
-def test_a_double_integrator_is_close_to_its_closed_form(gain):
+def test_a_double_integrator_closes_in_on_its_closed_form(gain):
     matrix, covariance = np.array([[1, 0.4], [0, 0.8]]), 0.04 * np.outer(gain, gain)
     keys = {"state": {"x": [-3, 3], "v": [-2.2, 2.2]}, "grid": {"cells": 12}, "regions": {"far": {"x": [0.5, np.inf]}}}
     study = Study(
@@ -88,8 +88,12 @@ def test_a_double_integrator_is_close_to_its_closed_form(gain):
     points = np.random.default_rng(0).uniform(-1, 1, (200, 2))
     # The inner formula holds where the mean of the next x is above 0.5, which is a half-plane.
     chance = norm.sf(0.5, points @ matrix.T @ matrix[0], np.sqrt(matrix[0] @ covariance @ matrix[0]))
-    lower, upper = run(study.updated(abstraction={"budget": 0.5}), checker="bundled").at(points)
-    assert (lower <= chance + 1e-9).all() and (chance - 1e-9 <= upper).all() and np.mean(upper - lower) < 0.03
+    widths = []
+    for budget in (0.05, 1):
+        lower, upper = run(study.updated(abstraction={"budget": budget}), checker="bundled").at(points)
+        assert (lower <= chance + 1e-9).all() and (chance - 1e-9 <= upper).all()
+        widths.append(np.mean(upper - lower))
+    assert widths[1] < widths[0] / 2
 
 
 @pytest.mark.parametrize("is_wrapped", [False, True])

@@ -33,10 +33,7 @@ def _resampled(system: System, plants: Sequence[Plant], latent: Latent, seed: in
 
 
 def _rivals(system: System, plants: Sequence[Plant]) -> list[list[Steering]]:
-    by_plant = [
-        [plant.refitted(np.arange(len(plant.noise)), mean) for mean in plant.trend.mean.rivals(len(plant.noise))]
-        for plant in plants
-    ]
+    by_plant = [plant.rivals() for plant in plants]
     return [_steerings(system, [own[pick % len(own)] for own in by_plant]) for pick in range(max(map(len, by_plant)))]
 
 
@@ -67,7 +64,7 @@ def _assumptions(system: System, plants: Sequence[Plant], bootstrap: Bootstrap |
     arguments = "the state and the inputs" if system.is_driven else "the state"
     sentences = [
         f"The system is Markov in the stated axes. A step is a mean, smooth in {arguments} but for the jumps, corners "
-        "and limits that were found, plus noise whose law changes only in size, or as far as the samples show."
+        "and limits that were found, plus noise whose law changes no more than the samples show."
     ]
     silent = np.any([plant.trend.silent for plant in plants], axis=0)
     if names := [axis for number, axis in enumerate(system.axes) if silent[number] and number not in system.copies]:
@@ -75,6 +72,8 @@ def _assumptions(system: System, plants: Sequence[Plant], bootstrap: Bootstrap |
             f"There is no noise on {', '.join(names)}. The fit may be off there "
             "by half as much again as it was seen to be nearby."
         )
+    if all(plant.trend.silent.all() for plant in plants):
+        return sentences
     if bootstrap is None:
         return [*sentences, "The fit is taken for the true system."]
     sampling = f"A bootstrap of {bootstrap.count} resamples stands for the sampling error, at {bootstrap.confidence:g}"

@@ -42,8 +42,8 @@ class _Guarded:
 
 
 def _blend(steering: Steering, arguments: Floats) -> Blend:
-    laws = steering.plant.laws
-    return [(laws[0], 1.0)] if len(laws) == 1 else list(zip(laws, steering.plant.weights(arguments), strict=True))
+    laws = steering.plant.noise.laws
+    return [(laws[0], 1.0)] if len(laws) == 1 else list(zip(laws, steering.plant.noise.weights(arguments), strict=True))
 
 
 @dataclass(frozen=True)
@@ -84,15 +84,15 @@ class SampledMotion:
             slopes.append(levels.slopes_of(corners[known], (grid.highs - grid.lows)[known]))
             ends += [corners.min(axis=(0, 1)), corners.max(axis=(0, 1))]
         plants = list({id(steering.plant): steering.plant for steering in steerings}.values())
-        laws = [law for plant in plants for law in plant.laws]
-        zones = [zone[:axes] for plant in plants for zone in plant.mean.zones] + self.latent.zones
+        laws = [law for plant in plants for law in plant.noise.laws]
+        zones = [zone[:axes] for plant in plants for _, fit in plant.fits for zone in fit.zones] + self.latent.zones
         return Survey(
             slopes=np.max(slopes, axis=0),
-            deviations=np.min([plant.noise.std(axis=0) for plant in plants], axis=0),
+            deviations=np.min([plant.trend.residuals.std(axis=0) * plant.noise.noisy for plant in plants], axis=0),
             means=np.array([np.min(ends, axis=0), np.max(ends, axis=0)]),
             noise=noise_range(laws),
             images=len(steerings),
-            readings=sum(min(len(steering.plant.laws), 2) for steering in steerings),
+            readings=sum(min(len(steering.plant.noise.laws), 2) for steering in steerings),
             transforms=sum(int(np.count_nonzero(law.span[1])) for law in laws),
             zones=np.reshape(zones, (-1, axes, 2)),
         )
@@ -121,7 +121,7 @@ class SampledMotion:
         return levels.stage_on(level, self.layout, self.latent.borders, self._survey, self._planes)
 
     def resampling(self, by_cell: bool) -> Resampling | None:
-        if self.bootstrap is None:
+        if self.bootstrap is None or all(steering.plant.trend.silent.all() for steering in self.fits.steerings):
             return None
         grid, fits = self.layout.grid, self.fits
         readings = (
@@ -142,4 +142,5 @@ class SampledMotion:
             self.bootstrap.count,
             self.bootstrap.confidence,
             bool(self.blank.any()),
+            has_fronts=not all(steering.plant.trend.has_density for steering in fits.steerings),
         )

@@ -9,7 +9,8 @@ import numpy as np
 from abstraction.borders import Borders
 from abstraction.grid import Grid
 from abstraction.lattice.boxes import Lattice, divided
-from abstraction.methods.npe.unsmoothed.plant import Plant, SampledLaw
+from abstraction.methods.npe.unsmoothed.noise import SampledLaw
+from abstraction.methods.npe.unsmoothed.plant import Plant
 from abstraction.methods.npe.unsmoothed.steering import Steering
 from abstraction.planes.step import noise_range
 from abstraction.rows import Rows, Window
@@ -98,7 +99,7 @@ class SampledRows:
     ) -> None:
         self.grid, self.borders, self.steerings, self.hulls = grid, borders, steerings, hulls
         plants: dict[int, Plant] = {id(steering.plant): steering.plant for steering in steerings}
-        counts = {key: [Counts.of(law) for law in plant.laws] for key, plant in plants.items()}
+        counts = {key: [Counts.of(law) for law in plant.noise.laws] for key, plant in plants.items()}
         self._counts = [counts[id(steering.plant)] for steering in steerings]
 
     def _means(self, action: int, cells: Ints) -> Bounds:
@@ -113,18 +114,18 @@ class SampledRows:
         return turned, np.where(periods > 0, turned + np.minimum(high - low, periods), high)
 
     def width(self, action: int, cells: Ints) -> int:
-        (low, high), noise = self._means(action, cells), noise_range(self.steerings[action].plant.laws)
+        (low, high), noise = self._means(action, cells), noise_range(self.steerings[action].plant.noise.laws)
         return Window.covering(self.grid, low + noise[0], high + noise[1]).size
 
     def __call__(self, action: int, cells: Ints) -> Rows:
         steering, (low, high) = self.steerings[action], self._means(action, cells)
-        first, last = np.array([low, high]) + noise_range(steering.plant.laws)[:, None]
+        first, last = np.array([low, high]) + noise_range(steering.plant.noise.laws)[:, None]
         margin = 1e-9 * np.ptp(self.grid.domain, axis=1)
         unrolled = self.borders.unrolled(self.grid, first.min(axis=0) - margin, last.max(axis=0) + margin)
         window = Window.covering(unrolled.grid, first, last)
         targets = [window.edges(axis) for axis in range(len(self.grid.axes))]
         everywhere = [np.tile(ends, (len(cells), 1)) for ends in unrolled.grid.domain]
-        weights = steering.plant.weights(steering.arguments(self.grid.centres[cells]))
+        weights = steering.plant.noise.weights(steering.arguments(self.grid.centres[cells]))
         bounds, staying = (
             sum(
                 weight[:, None]

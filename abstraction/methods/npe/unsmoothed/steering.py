@@ -13,15 +13,26 @@ from abstraction.runtime.arrays import Floats
 
 
 def _bends(on: Lattice, corners: Floats) -> Floats:
-    """How far the mean may stray within each box, by how its slope changes at the corners. That covers a jump too."""
+    """How far the mean may stray within each box, by how its slope changes at the corners.
+
+    A smooth mean strays by an eighth of its second difference, and twice that is allowed. At a corner or a jump, it
+    strays by up to half the change from one second difference to the next.
+    """
     axes = len(on.degrees)
-    table, bends = corners.reshape(*np.add(on.boxes.shape, 1), axes), np.zeros((len(corners), axes))
-    for axis, edges in enumerate(on.boxes.edges):
-        along, widths = np.moveaxis(table, axis, -1), np.diff(edges)
-        changes = np.abs(np.diff(np.diff(along) / widths)) * np.minimum(widths[:-1], widths[1:])
-        changes = np.pad(changes, [(0, 0)] * axes + [(1, 1)])
-        bends += np.moveaxis(changes, -1, axis).reshape(-1, axes)
-    return np.max([bends[corner] for corner in on.corners_of.T], axis=0)
+    table, (smooth, rough) = corners.reshape(*np.add(on.boxes.shape, 1), axes), np.zeros((2, len(corners), axes))
+    ends = [(0, 0)] * axes + [(1, 1)]
+    for axis, widths in enumerate(map(np.diff, on.boxes.edges)):
+        if len(widths) == 1:
+            continue
+        spans, narrower = widths[:-1] + widths[1:], np.minimum(widths[:-1], widths[1:])
+        curves = np.diff(np.diff(np.moveaxis(table, axis, -1)) / widths) / spans
+        changes = np.abs(np.diff(np.pad(curves, ends)))
+        bent, broken = (
+            np.moveaxis(np.pad(sizes * narrower * spans, ends), -1, axis).reshape(-1, axes)
+            for sizes in (np.abs(curves) / 4, np.maximum(changes[..., :-1], changes[..., 1:]) / 2)
+        )
+        smooth, rough = smooth + bent, np.maximum(rough, broken)
+    return np.max((smooth + rough)[on.corners_of.T], axis=0)
 
 
 @dataclass(frozen=True)
@@ -36,13 +47,12 @@ class Steering:
 
     def _doubts(self, on: Lattice, at_corners: Floats) -> Floats:
         """In a box that a knot may cross: how far the mean of either side is from the fitted one."""
-        doubts, mean = np.zeros(on.boxes.lows.shape), self.plant.mean
-        if any(knot.high > knot.low for knot in mean.knots):
-            lows, highs = (
-                extreme([at_corners[corner] for corner in on.corners_of.T], axis=0) for extreme in (np.min, np.max)
-            )
-            crossed, sides = sides_of(mean, lows, highs, (lows + highs)[:, None] / 2)
-            doubts[crossed] = np.ptp(sides, axis=0)[:, 0]
+        doubts = np.zeros(on.boxes.lows.shape)
+        for axes, fit in self.plant.fits:
+            if any(knot.high > knot.low for knot in fit.knots):
+                lows, highs = (extreme(at_corners[on.corners_of.T], axis=0) for extreme in (np.min, np.max))
+                crossed, sides = sides_of(fit, lows, highs, (lows + highs)[:, None] / 2)
+                doubts[np.ix_(crossed, axes)] = np.ptp(sides, axis=0)[:, 0]
         return doubts
 
     def image(self, on: Lattice) -> Image:

@@ -1,0 +1,36 @@
+"""Reading a long log with times, against a shorter one and against pandas alone."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from common import report, timed
+from pyarrow import csv
+
+from abstraction.sources.logs.read import read_log
+
+
+def written(folder, rows):
+    rng, path = np.random.default_rng(0), Path(folder, f"{rows}.csv")
+    times = np.datetime64("2024-01-01T00:00:00") + np.arange(rows).astype("timedelta64[s]")
+    columns = {"time": times, "x": rng.normal(size=rows).round(4), "y": rng.normal(size=rows).round(4)}
+    csv.write_csv(pa.table(columns), path)
+    return path
+
+
+def seconds_for(path, repeats):
+    seconds, log = timed(lambda: read_log(path, ["x", "y"], None), repeats)
+    assert log.reading["step"] == "1 second"
+    return seconds
+
+
+with tempfile.TemporaryDirectory() as folder:
+    short, long = written(folder, 10**6), written(folder, 10**7)
+    for_short = seconds_for(short, 3)
+    report("Seconds for 1e6 rows", for_short)
+    report("1e7 rows over 1e6", seconds_for(long, 2) / for_short, at_most=12)
+    report(
+        "1e6 rows, over pandas.read_csv with dates", for_short / timed(lambda: pd.read_csv(short, parse_dates=[0]))[0]
+    )
