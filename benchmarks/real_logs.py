@@ -27,8 +27,8 @@ WITH_PAST = {"temp": [5, 105], "before": {"range": [5, 105], "previous": "temp"}
 LOGS = {
     "Seattle, daily minimum": (SEATTLE, {"temp_min": [-10, 25]}, 0.5, 3, "temp_min<0", [0, 2.5, 5, 10]),
     "Seattle, daily rain": (SEATTLE, {"precipitation": [0, 60]}, 1, 3, "precipitation>=10", [0, 0.1, 3, 10]),
-    "New York, hourly": (NEW_YORK, {"temp": [5, 105]}, 0.5, 3, "temp<32", [32, 33, 36, 45]),
-    "The same, with `previous`": (NEW_YORK, WITH_PAST, 1, 3, "temp<32", [32, 33, 36, 45]),
+    "New York, hourly": (NEW_YORK, {"temp": [5, 105]}, 0.5, 3, "temp>=70", [58, 64, 68, 70]),
+    "The same, with `previous`": (NEW_YORK, WITH_PAST, 1, 3, "temp>=70", [58, 64, 68, 70]),
     "Nile, yearly flow": (NILE, {"volume": [400, 1400]}, 25, 1, "volume<800", [800, 1000, 1400]),
     "Sunspots, yearly": (SUN, {"SUNACTIVITY": [0, 200]}, 5, 2, "SUNACTIVITY>=80", [0, 30, 55, 80]),
 }

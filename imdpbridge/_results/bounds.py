@@ -33,7 +33,8 @@ class Bounds(BoundsRecord):
         checker: The checker that answered.
         checker_reason: Why it was chosen.
         grid: The model's `Grid`, or None.
-        regions: The boxes of each region, by name, shape (boxes, axes, 2).
+        regions: The boxes of each region within the domain, by name, shape (boxes, axes, 2). For a curved region they
+            are an approximation.
         warnings: The warnings of the call.
         further: If several properties were asked, this is the first, and these are the rest.
     """
