@@ -1,4 +1,4 @@
-"""Each case study with each method that it allows, as the command runs it, beside the first release.
+"""The first release's case studies with each method, as the command runs it, beside the first release.
 
 python benchmarks/studies.py [METHOD ...]    or, to run `compare` on each:    python benchmarks/studies.py compare
 """
@@ -43,7 +43,7 @@ def table(methods, release):
     print(f"| {columns} | Memory, GB |\n" + "|---" * 10 + "|")
     for checkout in (release, ROOT):  # Compiles the kernels.
         once(checkout, "frost", "npe")
-    for name in NAMES:
+    for name in (name for name in NAMES if (release / "models" / name).exists()):
         table = spec_of(imdpbridge.example(name)).table
         for method in methods:
             if not METHODS[method].takes_samples and (table.system.model is None or name.endswith("-paper")):

@@ -66,6 +66,7 @@ class Sharpening(TypedDict):
     boxes: NotRequired[list[int]]
     degrees: NotRequired[list[int]]
     stopped: NotRequired[str]
+    by: NotRequired[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -12,7 +13,7 @@ from abstraction.estimation.knots import EXACT, Knot, Search
 from abstraction.estimation.polynomial import Polynomial, TrimmedPolynomial, in_unit_box, monomials
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError
-from abstraction.sources.simulator import describe_failure
+from abstraction.sources.simulator import USER_CODE, describe_failure
 
 _DEGREES = (1, 2, 3, 5, 7, 9, 12, 16, 21)
 _DEGREES_WITH_KNOTS = (1, 2, 3, 5)
@@ -73,18 +74,23 @@ class Regression:
     def _centre_and_radius(self) -> tuple[Floats | float, Floats | float]:
         return (0, 1) if self.frame is None else (self.frame.mean(axis=1), np.ptp(self.frame, axis=1) / 2)
 
+    def _turn(self) -> AbstractContextManager[object]:
+        return nullcontext() if isinstance(self.regressor, Polynomial) else USER_CODE
+
     def fitted(self, states: Floats, following: Floats) -> "Regression":
         centre, radius = self._centre_and_radius()
         offset = 0.0 if self.frame is None else following.mean(axis=0)
         try:
-            fitted = clone(self.regressor).fit((states - centre) / radius, following - offset)
+            with self._turn():
+                fitted = clone(self.regressor).fit((states - centre) / radius, following - offset)
         except Exception as error:
             raise InputError(f"The regressor {self.name} could not be fitted: {describe_failure(error)}") from error
         return replace(self, regressor=fitted, offset=offset)
 
     def __call__(self, states: Floats) -> Floats:
         centre, radius = self._centre_and_radius()
-        means = self.regressor.predict((states - centre) / radius).reshape(len(states), -1) + self.offset
+        with self._turn():
+            means = self.regressor.predict((states - centre) / radius).reshape(len(states), -1) + self.offset
         if not np.isfinite(means).all():
             raise InputError(f"The regressor {self.name} predicts NaN or infinity.")
         return means

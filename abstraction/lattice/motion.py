@@ -61,6 +61,7 @@ class Resampling:
 class Motion(Protocol):
     """If `is_proven`, its steps bound the real system's. If not they are estimates, whose errors must be measured."""
 
+    name: str
     is_proven: bool
     assumptions: list[str]
     # What would lessen the lattice's error, other than more work: a sentence, or nothing.

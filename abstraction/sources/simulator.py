@@ -20,7 +20,7 @@ Step = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
 CHUNK_ROWS = 1 << 16
 _PROBE_ROWS = 64
 # Users' code may keep state between two calls of its own, so in each process one thread at a time enters any of it.
-_USER_CODE = threading.RLock()
+USER_CODE = threading.RLock()
 _PACKAGE = Path(__file__).parent.parent
 
 
@@ -43,7 +43,7 @@ def describe_failure(error: BaseException) -> str:
 
 def _raises(function: Callable[[Floats], ArrayLike], states: Floats) -> bool:
     try:
-        with _USER_CODE:
+        with USER_CODE:
             function(states.copy())
     except (Exception, SystemExit):
         return True
@@ -66,7 +66,7 @@ def call_on_states(
     """`function(states)` as finite numbers, `width` to a row or as many as a state has. It gets a copy of its own."""
     under, shape = "" if action is None else f" with action {action!r}", (len(states), width or states.shape[1])
     try:
-        with _USER_CODE:
+        with USER_CODE:
             returned = function(states.copy())
             # It may return a buffer that its next call overwrites.
             returned = returned.copy() if isinstance(returned, np.ndarray) else returned

@@ -37,8 +37,9 @@ class Result(Bounds, ResultRecord):
         starts: For each of the study's starts, its `lower` and `upper` bound, and its `verdict` where that applies.
         width: The `mean` and the `largest` width, the shares of `sampling` and of the `grid` in the mean, and `advice`.
             In a sharpened result the grid's share is split into `lattice`, `variation` and `actions`.
-        sharpening: The last lattice's `boxes` and `degrees` along each axis, and whether "precision" or the "budget"
-            `stopped` it. Or the `reason` that there was none. None in a result of the first release.
+        sharpening: The last lattice's `boxes` and `degrees` along each axis, whether "precision" or the "budget"
+            `stopped` it, and whether it went `by` "polynomials" or "planes". Or the `reason` that there was none. None
+            in a result of the first release.
         method: The method that built the model.
         seed: The seed in force.
         details: What the method found, such as the number of samples and the fitted estimators.

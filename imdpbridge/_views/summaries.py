@@ -135,7 +135,8 @@ def _sharpening_facts(how: Sharpening | None) -> Facts:
     if not how or "boxes" not in how:
         return [("Sharpened", f"no: {how['reason']}")] if how else []
     why = "its share of the width was small" if how["stopped"] == "precision" else "abstraction.budget was spent"
-    return [("Sharpened", f"on a lattice of {' x '.join(map(str, how['boxes']))} boxes, refined until {why}")]
+    way = "by planes, " * (how.get("by") == "planes")
+    return [("Sharpened", f"{way}on a lattice of {' x '.join(map(str, how['boxes']))} boxes, refined until {why}")]
 
 
 def _log_facts(reading: JsonObject | None) -> Facts:

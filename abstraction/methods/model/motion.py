@@ -130,6 +130,7 @@ class _Step:
 
 
 class ModelMotion:
+    name = "polynomials"
     is_proven = True
 
     def __init__(self, layout: Layout, modes: list[tuple[Mode, ...]], assumptions: list[str]) -> None:

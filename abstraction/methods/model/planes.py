@@ -56,6 +56,7 @@ class GaussianLaw:
 
 
 class ModelPlanes:
+    name = "planes"
     is_proven = True
 
     def __init__(self, layout: Layout, modes: list[tuple[Mode, ...]], assumptions: list[str]) -> None:

@@ -52,6 +52,7 @@ class _Step:
 class EstimatedMotion:
     """`blank`, of shape (cells, actions), marks where there is no data. `rows(i, action)` are those of resample i."""
 
+    name = "polynomials"
     is_proven = False
     hint = ""
 

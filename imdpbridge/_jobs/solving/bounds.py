@@ -8,6 +8,7 @@ import numpy as np
 from abstraction.assembly import Abstraction
 from abstraction.imdp import OUTSIDE
 from abstraction.lattice.enclosure import Enclosure
+from abstraction.layout import Layout
 from abstraction.runtime.errors import InputError, NotSharpened
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
@@ -35,8 +36,8 @@ class Found:
     thresholds: Truths
 
 
-def _warn_if_leaving_succeeds(asked: Property, evaluator: Evaluator, outside: int) -> None:
-    queries = queries_in(asked.formula)
+def _warn_if_leaving_succeeds(asked: Property, evaluator: Evaluator, outside: int, layout: Layout) -> None:
+    queries = queries_in(asked.formula) if 0 in layout.borders.open_exits else []
     if Label(OUTSIDE) not in walk(asked.formula) and any(evaluator.bound(q, False)[outside] > 0.5 for q in queries):
         warn(f'In {asked.text}, leaving the domain counts as success. Add & !"{OUTSIDE}", or set outside = "unknown".')
 
@@ -79,9 +80,11 @@ def _sharpened(
     outcome, found = sharpen_by_best(task, built.motions, workers), []
     lattice, thresholds = outcome.evaluator.lattice, outcome.evaluator.thresholds_by_cell()
     for asked, result, is_fine in zip(properties, outcome.results, outcome.fine_enough, strict=True):
-        _warn_if_leaving_succeeds(asked, outcome.evaluator, lattice.boxes.size)
+        _warn_if_leaving_succeeds(asked, outcome.evaluator, lattice.boxes.size, layout)
         stopped = "precision" if is_fine else "budget"
-        how = Sharpening(boxes=list(lattice.boxes.shape), degrees=list(lattice.degrees), stopped=stopped)
+        how = Sharpening(
+            boxes=list(lattice.boxes.shape), degrees=list(lattice.degrees), stopped=stopped, by=outcome.motion.name
+        )
         shares = width.of_lattice(built, asked, result, outcome.motion.hint)
         found.append(Found(result.answer, shares, outcome.motion.assumptions, how, result.enclosure, thresholds))
     return found
@@ -90,7 +93,7 @@ def _sharpened(
 def _from_model(on_model: OnModel, reasons: Mapping[Property, str], workers: Workers) -> list[Found]:
     bounds, evaluator = on_model.bounds(list(reasons), workers)
     for asked in reasons:
-        _warn_if_leaving_succeeds(asked, evaluator, on_model.cells)
+        _warn_if_leaving_succeeds(asked, evaluator, on_model.cells, on_model.built.layout)
     return [
         Found(answer, shares, on_model.built.assumptions, Sharpening(reason=reason), None, evaluator.thresholds)
         for (answer, shares), reason in zip(bounds, reasons.values(), strict=True)

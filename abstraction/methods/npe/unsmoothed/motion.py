@@ -58,6 +58,7 @@ class Fits:
 class SampledMotion:
     """`blank`, of shape (cells, actions), marks where there is no data. `steps` is the horizon, if there is one."""
 
+    name = "planes"
     is_proven = True  # For the fitted system. The band covers its distance from the real one.
     hint = ""
 
