@@ -47,10 +47,8 @@ def study_row(name, method):
         result = imdpbridge.Result.load(out)
     (start,), share = result.starts.values(), share_reaching(spec_of(imdpbridge.example(name)), result)
     bounds = f"[{np.floor(1e4 * start['lower']) / 1e4:.4f}, {start['upper']:.4f}]"
-    print(
-        f"| {name} | {method} | {bounds} | {share:.4f} | {result.width['mean']:.2g} | {seconds:.0f} | {peak / 1e9:.1f} |",
-        flush=True,
-    )
+    costs = f"{seconds:.0f} | {peak / 1e9:.1f}"
+    print(f"| {name} | {method} | {bounds} | {share:.4f} | {result.width['mean']:.2g} | {costs} |", flush=True)
 
 
 def closed_loop():
