@@ -23,7 +23,7 @@ def folded(name: object) -> str:
 def _spelling(name: str) -> str:
     """As `folded`, but a prime stays."""
     text = _squeezed(name).strip('#%"')
-    return text[1:-1] if text.startswith("'") and text.endswith("'") else text
+    return text[1:].removesuffix("'") if text.startswith("'") else text
 
 
 @dataclass(frozen=True)

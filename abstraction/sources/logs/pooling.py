@@ -37,8 +37,10 @@ def _actions(runs: Sequence[Run], listed: Sequence[str] | None) -> tuple[str | N
     actions, name = sorted({name for run in runs if run.actions for name in run.actions.names}), runs[0].table.name
     if len(actions) > _MAX_ACTIONS:
         raise InputError(f"{name}: it has {len(actions):,} different actions. They must be a few names.")
-    if len({action.casefold() for action in actions}) < len(actions):
-        raise InputError(f"{name}: some actions differ by letter case alone. List the actions under [system].")
+    if len({action.casefold().rstrip(".") for action in actions}) < len(actions):
+        raise InputError(
+            f"{name}: some actions differ by letter case alone, or by a full stop. List the actions under [system]."
+        )
     return tuple(actions)
 
 

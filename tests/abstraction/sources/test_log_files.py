@@ -182,3 +182,22 @@ def test_pandas_is_loaded_only_when_a_log_is_read():
 def test_real_logs(package, file, axis, facts):
     reading = read_log(file, [axis], None, folder=Path(importlib.util.find_spec(package).origin).parent).reading
     assert (reading["transitions"], reading["series"], reading["step"], reading["gaps"]) == facts
+
+
+def test_an_open_quote(tmp_path, caplog):
+    (tmp_path / "log.csv").write_text('x,note\n1,a\n2,b\n3,"c')
+    assert pairs(read("log.csv", tmp_path)) == [(1, 2)]
+    assert "log.csv:4: the last row breaks off" in caplog.text
+    (tmp_path / "log.csv").write_text('x,note\n1,a\n2,"b\n3,c\n')
+    with pytest.raises(InputError, match=r"log.csv:3: .*a quote is not closed"):
+        read("log.csv", tmp_path)
+
+
+def test_a_slip_in_a_name_makes_no_new_action():
+    assert read({"x": range(4), "action": ["k\u00fchl", "ku\u0308hl"] * 2}).actions == ("k\u00fchl",)
+    with pytest.raises(InputError, match="by a full stop"):
+        read({"x": range(4), "action": ["heat", "heat."] * 2})
+
+
+def test_thousands_marks_in_the_time():
+    assert pairs(read({"time": [f"{time:,}" for time in range(995, 1005)], "x": range(10)})) == chain(10)

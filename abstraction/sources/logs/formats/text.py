@@ -42,8 +42,9 @@ class _Lines:
         return counts
 
     def onward(self, first: int) -> Iterator[str]:
-        for line in range(first, min(first + _MOST_LINES_IN_A_ROW + 1, len(self))):
-            yield self.text[self.starts[line] : self.starts[line + 1]].decode()
+        """More lines than a row may take, even at the end of the text, so that an open quote shows."""
+        for line in range(first, first + _MOST_LINES_IN_A_ROW + 1):
+            yield self.text[self.starts[line] : self.starts[line + 1]].decode() if line < len(self) else "\n"
 
     def only(self, kept: Mask, emptied: Mask) -> bytes:
         """The text of the kept lines. Those that are emptied keep their newline."""
@@ -70,6 +71,9 @@ def _row_at(lines: _Lines, line: int, delimiter: str, name: str) -> tuple[list[s
     reader = csv.reader(lines.onward(line), delimiter=delimiter, skipinitialspace=True)
     try:
         row = next(reader)
+        if reader.line_num > _MOST_LINES_IN_A_ROW and line == len(lines) - 1:
+            warn(f"{name}:{line + 1}: the last row breaks off inside a quote, and was left out.")
+            return [], 1
         if reader.line_num > _MOST_LINES_IN_A_ROW:
             raise csv.Error("a quote is not closed")
     except csv.Error as error:

@@ -1,6 +1,7 @@
 """The cells of a log as numbers and names, whichever way they are spelt."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -47,14 +48,18 @@ def distinct_cells(column: Column) -> tuple[Ints, Column]:
 
 
 def labels(column: Column) -> Labels:
-    """The number 1.0 is the name "1"."""
+    """The number 1.0 is the name "1", and two encodings of one letter are the same."""
     codes, cells = distinct_cells(column)
     index: dict[str, int] = {}
-    merged = [
-        -1 if text.casefold() in _NOT_A_NAME else index.setdefault(re.sub(r"^(-?\d+)[.,]0+$", r"\1", text), len(index))
-        for text in map(text_of, cells)
-    ]
-    return Labels(np.array([*merged, -1], dtype=np.int64)[codes], list(index))
+    names: list[str] = []
+    merged = np.full(len(cells) + 1, -1, dtype=np.int64)
+    for at, text in enumerate(map(text_of, cells)):
+        if text.casefold() not in _NOT_A_NAME:
+            name = re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
+            merged[at] = index.setdefault(unicodedata.normalize("NFKC", name), len(index))
+            if len(index) > len(names):
+                names.append(name)
+    return Labels(merged[codes], names)
 
 
 class _Spelt:
@@ -154,9 +159,7 @@ def loose_numbers(column: Column, decimal: str | None) -> Floats | None:
         if column.dtype.kind in "cmM" or (len(column) > 2000 and _is_text(column[:: len(column) // 500], decimal)):
             return None
         spelt = _Spelt(column)
-        evidence = _evidence(spelt)
-        has_comma = any("," in text for text in spelt.texts.values())
-        values, wrong = spelt.parsed(decimal or ("," if has_comma and "." not in evidence else "."))
+        values, wrong = spelt.parsed(decimal or ("," if list(_evidence(spelt)) == [","] else "."))
         if np.isin(spelt.codes, wrong).sum() > np.isfinite(values).sum():
             return None
     return np.where(np.isinf(values), np.nan, values)
