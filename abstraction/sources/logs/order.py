@@ -7,6 +7,7 @@ import numpy as np
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import InputError
 from abstraction.sources.logs import repeats
+from abstraction.sources.logs.doubts import unused_note
 from abstraction.sources.logs.formats.stamps import Times, past_midnight
 from abstraction.sources.logs.formats.titles import is_series_name
 from abstraction.sources.logs.reading import counted, listed
@@ -37,15 +38,6 @@ class Order:
     by_time: bool = False
     gaps: int = 0
     dropped: list[int] = field(default_factory=list)
-
-
-def unused_note(columns: SeriesColumns, unused: list[int]) -> list[str]:
-    header = columns.table.header
-    return [
-        f"{columns.table.name}: {header[at]!r} was not taken to tell series apart. If it does, set "
-        f'columns = {{ episode = "{header[at]}" }}.'
-        for at in unused
-    ]
 
 
 class _Ordering:
@@ -118,7 +110,7 @@ class _Ordering:
         self.drop(np.isnan(self.values[self.series.rows]), f"the time in {self.title} is missing or cannot be read")
         self.face_forward()
         self.series, unused = self.columns.by_name(self.series, self.values)
-        self.notes += unused_note(self.columns, unused)
+        self.notes += unused_note(self.table, unused)
         self.face_forward()
         self.drop_copies()
         self.part_runs()

@@ -77,6 +77,14 @@ def _common_step(runs: Sequence[Run]) -> str | None:
     return usual.order.step_text
 
 
+def _check_copies(runs: Sequence[Run]) -> None:
+    seen: dict[tuple[int, bytes], Run] = {}
+    for run in runs:
+        first = seen.setdefault((len(run.starts), run.following[:1000].tobytes()), run)
+        if first is not run and len(run.starts) >= 10:
+            warn(f"{run.table.name}: it has the same states as {first.table.name}. A copy counts as new evidence.")
+
+
 def _unused(run: Run) -> dict[str, Column]:
     used = {*run.order.time_columns, *run.order.series.columns}
     table = run.table
@@ -154,6 +162,7 @@ def pooled_log(
     for action, count in zip(actions, np.bincount(indices, minlength=len(actions)), strict=True):
         if not count:
             raise InputError(f"{name}: there is no transition for action {action!r}. Log it, or leave it out.")
+    _check_copies(runs)
     dropped = sum(run.dropped_rows for run in runs)
     reading = {
         "files": [source.written for source in sources if source.written],

@@ -13,9 +13,10 @@ from abstraction.sources.logs.columns import Wanted
 from abstraction.sources.logs.formats.stamps import past_midnight
 from abstraction.sources.logs.formats.table import Table
 from abstraction.sources.logs.formats.values import Labels, labels, numbers, text_of
-from abstraction.sources.logs.order import IN_FILE_ORDER, Order, UnlikeSteps, order_by_time, unused_note
+from abstraction.sources.logs.order import IN_FILE_ORDER, Order, UnlikeSteps, order_by_time
 from abstraction.sources.logs.reading import counted, listed
 from abstraction.sources.logs.series import Series, SeriesColumns, apart, episode_codes
+from abstraction.sources.logs.doubts import check_primes, doubts, unused_note
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,17 @@ def _order_by(clock: Clock, finder: ClockFinder, columns: SeriesColumns, series:
     return best if agreed else replace(best, step=None, step_text=None)
 
 
+def _overrules(clock: Clock, order: Order, earlier: Order | InputError) -> bool:
+    """A counter may just number the rows. Then it must not hide that they repeat, miss some, or run backwards."""
+    is_date = clock.readings[0].kind == "date"
+    if isinstance(earlier, InputError):
+        return is_date or clock.trust == "sure"
+    if earlier.times is None or (not is_date and (earlier.gaps or {*clock.positions} < {*earlier.time_columns})):
+        return False
+    moves = order.series.differences(earlier.times.values)[order.linked]
+    return bool((moves < 0).sum() <= len(moves) / 2)
+
+
 def _found_order(finder: ClockFinder, columns: SeriesColumns, series: Series) -> Order | list[str]:
     """By the first time that has a regular step, or else by the first at all. Without any, what is to be said."""
     table, notes = finder.table, []
@@ -125,7 +137,7 @@ def _found_order(finder: ClockFinder, columns: SeriesColumns, series: Series) ->
                 raise
             fallback = fallback or (fault if clock.trust != "doubtful" else None)
             continue
-        if order.step or len(clock.readings) > 1:
+        if (order.step or len(clock.readings) > 1) and (fallback is None or _overrules(clock, order, fallback)):
             if isinstance(fallback, Order):
                 first = listed([table.header[at] for at in fallback.time_columns])
                 order.notes.append(f"{table.name}: {first} has no regular step, so {title} was taken for the time.")
@@ -154,7 +166,7 @@ def _trajectory_order(table: Table, wanted: Wanted, states: Floats, episodes: In
     if positions and series.count > np.count_nonzero(np.bincount(labelled)) and len(labelled) == len(episodes):
         found.append(f"{table.name}: an episode comes again further down. With no time, its blocks were not joined.")
     series, unused = columns.by_name(series, None)
-    return Order(series, series.same, found + unused_note(columns, unused))
+    return Order(series, series.same, found + unused_note(table, unused))
 
 
 def _transition_order(table: Table, wanted: Wanted, episodes: Ints, decimal: str | None) -> Order:
@@ -188,18 +200,6 @@ def _across_breaks(order: Order, rows: int) -> Mask:
     return (among_placed == 1) & (np.abs(np.diff(order.series.rows)) > 1)
 
 
-def _check_primes(table: Table, wanted: Wanted, states: Floats, following: Floats, linked: Mask) -> None:
-    title = table.header[table.roles[wanted.ahead[0]][0]]
-    if title[-1] in "'\u2032\u2019" and wanted.ahead[0] not in wanted.given and len(states) > 20 and not linked.any():
-        with np.errstate(all="ignore"):
-            is_path = np.nanmean(np.abs(np.diff(states[:, 0]))) < np.nanmean(np.abs(following - states)[:, 0])
-        if is_path:
-            warn(
-                f"{table.name}: {title!r} was taken for the next state, but no row starts where the one before ended. "
-                f"If it is a derivative, set columns = {{ {wanted.ahead[0]} = false }}."
-            )
-
-
 def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
     values = numbers(table, [table.roles[role][0] for role in wanted.numeric if role in table.roles], decimal)
     values, inputs = np.hsplit(values, [values.shape[1] - len(wanted.inputs)])
@@ -223,14 +223,14 @@ def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
         states, following = np.hsplit(values[rows], 2)
         linked &= (following[:-1] == states[1:]).all(axis=1)
         usable = whole[rows]
-        _check_primes(table, wanted, states, following, linked)
+        check_primes(table, wanted, states, following, linked)
     else:
         states, following, usable = values[rows], values[np.roll(rows, -1)], np.append(linked, False)
     lost = np.ones(len(table), dtype=bool)
     is_undriven = np.any(np.isnan(inputs), axis=1) if actions is None else actions.codes < 0
     lost[rows] = ~whole[rows] | (usable & is_undriven[rows])
     usable &= ~lost[rows]
-    for note in order.notes:
+    for note in order.notes + ([] if has_next else doubts(table, order.series, values)):
         warn(note)
     missing = lost.copy()
     missing[order.dropped] = False

@@ -117,11 +117,12 @@ class SeriesColumns:
             split = series.split(found.codes, at)
             if split.count == series.count:
                 continue
-            is_text = not any(re.fullmatch(r"[-+\d.,e]+", name) for name in found.names[:20])
+            is_text = not self._is_numeric(at)
             in_file = series.changes(found.codes).sum() + series.count == split.count
             in_time = series.sorted(beat).changes(found.codes).sum() + series.count == split.count
             is_long = len(split.rows) >= 2 * split.count
-            is_switch = name_words(self.table.header[at]) == ["run"] and {*map(str.lower, found.names)} <= _SWITCH
+            may_be_switch = is_text or name_words(self.table.header[at]) in (["run"], ["machine"])
+            is_switch = may_be_switch and {*map(str.lower, found.names)} <= _SWITCH
             if is_long and (in_file or in_time):
                 series = split
             elif is_switch and not series.repeats(beat):
@@ -138,7 +139,7 @@ class SeriesColumns:
         for at, found in self._found(series, named=False).items():
             changes, split = series.changes(found.codes), series.split(found.codes, at)
             is_whole = split.count == series.count + changes.sum() and len(split.rows) == len(series.rows)
-            most = restarts.sum() * (1 if found.names[0][-1].isdigit() and not found.names[0][0].isalpha() else 2)
+            most = restarts.sum() * (1 if self._is_numeric(at) else 2)
             if (
                 is_whole
                 and changes[restarts].all()
@@ -159,7 +160,7 @@ class SeriesColumns:
         stamps = ordered.cut(ordered.differences(times) != 0)
         crowd = np.bincount(stamps.numbers)
         most = pd.Series(crowd[stamps.numbers]).groupby(ordered.numbers).max().sum()
-        is_text = all(self.table.columns[at].dtype.kind in "OUS" and not self._is_numeric(at) for at in added)
+        is_text = not any(map(self._is_numeric, added))
         possible = np.minimum(crowd[:-1], crowd[1:]).sum()
         if split.count > most and not (is_text and split.regular_pairs(times) >= 0.8 * possible):
             return False
@@ -168,7 +169,7 @@ class SeriesColumns:
 
     def _is_numeric(self, at: int) -> bool:
         found = self.labels(at)
-        return found is not None and all(re.fullmatch(r"[-+\d.,e]+", name) for name in found.names[:20])
+        return found is not None and all(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", name) for name in found.names[:20])
 
     def by_repeats(self, series: Series, times: Floats) -> Series | None:
         """Split by the column, or else the pair, that tells rows of one time apart. None if that is not clear."""

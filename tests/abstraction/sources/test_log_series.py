@@ -178,3 +178,20 @@ def test_categories_keep_their_codes_from_run_to_run():
     assert np.array_equal(gears, [0, 1, 0, 1, np.nan, 0, np.nan], equal_nan=True)
     wide = {f"c{number}": [0.5, number, 1] for number in range(40)}
     assert len(read_log(wide | {"x": range(3)}, ["x"], None).ignored) == 30
+
+
+def test_a_row_counter_does_not_overrule_the_time(tmp_path):
+    with pytest.raises(InputError, match="several series"):
+        read_frame(tmp_path, interleaved(panel()[0]).assign(sensor=None, sample=range(60)))
+    times = np.random.default_rng(0).exponential(size=60).cumsum()
+    assert pairs(read_frame(tmp_path, {"time": times[::-1], "sample": range(60), "x": range(60)[::-1]})) == chain(60)
+
+
+def test_hints_at_another_reading_are_reported(tmp_path, caplog):
+    states = np.column_stack([wandering(100), wandering(100, 1)]).ravel()
+    read_frame(tmp_path, {"time": range(200), "room": ["a", "b"] * 100, "x": states})
+    assert "'room' was not taken to tell series apart" in caplog.text
+    read_frame(tmp_path, {"time": range(20), "episode": ["a"] * 9 + ["a."] + ["a"] * 10, "x": range(20)})
+    assert "log.csv:11: this row is a series of its own by 'episode'" in caplog.text
+    read_log([states, states], ["x"], None)
+    assert "The data[1]: it has the same states as The data[0]" in caplog.text

@@ -1,0 +1,58 @@
+"""Warnings about a reading that may be right, where the log hints at another."""
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.progress import warn
+from abstraction.sources.logs.columns import Wanted
+from abstraction.sources.logs.formats.table import Table
+from abstraction.sources.logs.formats.titles import trust_in_name
+from abstraction.sources.logs.formats.values import distinct_cells
+from abstraction.sources.logs.reading import listed
+from abstraction.sources.logs.series import Series
+
+_SAMPLE = 2000
+
+
+def unused_note(table: Table, unused: list[int]) -> list[str]:
+    return [
+        f"{table.name}: {table.header[at]!r} was not taken to tell series apart. If it does, set "
+        f'columns = {{ episode = "{table.header[at]}" }}.'
+        for at in unused
+    ]
+
+
+def _taking_turns(table: Table, series: Series, states: Floats) -> list[int]:
+    """Columns that change on every row, and along whose values the states run far more smoothly than along the rows."""
+    rows, found = series.rows[:_SAMPLE], []
+    sample, states = Series(np.arange(len(rows)), series.numbers[:_SAMPLE]), states[rows]
+    for at in table.spare():
+        if at not in series.columns and not trust_in_name(table.header[at]):
+            codes, cells = distinct_cells(table.columns[at][rows])
+            is_cycle = 1 < len(cells) <= len(rows) / 10 and (codes[len(cells) :] == codes[: -len(cells)]).mean() > 0.7
+            if is_cycle and sample.changes(codes).mean() > 0.8:
+                found += [at] * bool(sample.split(codes).roughness(states) < 0.7 * sample.roughness(states))
+    return found
+
+
+def doubts(table: Table, series: Series, states: Floats) -> list[str]:
+    notes = unused_note(table, _taking_turns(table, series, states))
+    lone = series.rows[np.append(True, ~series.same) & np.append(~series.same, True)]
+    if series.columns and len(lone):
+        notes.append(
+            f"{table.place(int(lone.min()))}: this row is a series of its own by "
+            f"{listed([table.header[at] for at in series.columns])}, so it is in no transition ({len(lone):,} in all)."
+        )
+    return notes
+
+
+def check_primes(table: Table, wanted: Wanted, states: Floats, following: Floats, linked: Mask) -> None:
+    title = table.header[table.roles[wanted.ahead[0]][0]]
+    if title[-1] in "'\u2032\u2019" and wanted.ahead[0] not in wanted.given and len(states) > 20 and not linked.any():
+        with np.errstate(all="ignore"):
+            is_path = np.nanmean(np.abs(np.diff(states[:, 0]))) < np.nanmean(np.abs(following - states)[:, 0])
+        if is_path:
+            warn(
+                f"{table.name}: {title!r} was taken for the next state, but no row starts where the one before ended. "
+                f"If it is a derivative, set columns = {{ {wanted.ahead[0]} = false }}."
+            )
