@@ -91,6 +91,21 @@ def test_the_log_reader(tmp_path):
     assert 0 < accepted(path, lambda: read_log(path, AXES, None)) < ROUNDS
 
 
+@pytest.mark.parametrize(
+    ("header", "time"),
+    [
+        ("time", "2024-10-27T0{0}:00:00+01:00"),
+        ("date,time", "13/01/2024,{0}:30 PM"),
+        ("year,month", "2024,{0}"),
+        ("t", "{0}"),
+    ],
+)
+def test_the_reader_of_logs_with_times(tmp_path, header, time):
+    rows = [f"{time.format(1 + row // 2)},{'ab'[row % 2]},{row}" for row in range(8)]
+    (path := tmp_path / "log.csv").write_text("\n".join([f"{header},room,x", *rows]))
+    assert 0 < accepted(path, lambda: read_log(path, ["x"], None)) < ROUNDS
+
+
 def test_the_reader_of_numpy_logs(tmp_path):
     np.savez_compressed(path := tmp_path / "log.npz", x=np.arange(9.0))
     assert accepted(path, lambda: read_log(path, ["x"], None)) < ROUNDS

@@ -59,7 +59,12 @@ class ClockFinder:
             return self.spelt(at)
         if calendar_part(title) == "year" and np.nanmin(values) > 1000 and np.nanmax(values) < 10_000:
             return [Times(365.25 * DAY * (values - 1970), "date")]
-        is_date = is_date_name(title)
+        is_date, bounds = is_date_name(title), (np.nanmin(values), np.nanmax(values))
+        if is_unit(title) and unit_of(title) == 3600 and bounds in ((0, 23), (1, 24)):
+            return [Times(3600 * values, "clock")]
+        if calendar_part(title) == "month" and bounds == (1, 12):
+            years = np.append(0, np.cumsum(np.diff(values) == -11) - np.cumsum(np.diff(values) == 11))
+            return [replace(stamps.from_parts(years + 5000, values, np.ones(len(values))), wrap=True)]
         times = stamps.from_numbers(self.table.columns[at], values, unit_of(title), is_date)
         return [replace(times, wrap=times.kind != "date" and bool(is_unit(title) or calendar_part(title)))]
 

@@ -21,6 +21,7 @@ from abstraction.sources.logs.runs import Run, read_run
 _MAX_ACTIONS = 10_000
 _MOST_IGNORED = 30
 _MOST_CATEGORIES = 50
+_ROW_LABEL = re.compile(r"unnamed: 0|index|level_0|row_?(names?)?", re.I)
 
 
 def _actions(runs: Sequence[Run], listed: Sequence[str] | None) -> tuple[str | None, ...]:
@@ -91,14 +92,23 @@ def _unused(run: Run) -> dict[str, Column]:
     return {table.header[at]: table.columns[at] for at in table.spare() if at not in used and table.header[at]}
 
 
+def _is_counter(title: str, values: Floats) -> bool:
+    """Whether a column numbers the rows, or is named like a time and counts as one does."""
+    with np.errstate(all="ignore"):
+        moves = np.diff(values[:10_000])
+    if len(moves) < 2:
+        return False
+    share = 0.8 if trust_in_name(title) else 0.999
+    return bool((np.abs(moves) == 1).mean() > share and abs(moves.clip(-1, 1).mean()) > 0.5)
+
+
 def _as_numbers(title: str, column: Column, decimal: str | None, categories: dict[str, int]) -> Floats | None:
     """None for times, row labels and free text. `categories` has the codes that other runs gave."""
-    if column.dtype.kind in "cmM" or trust_in_name(title) == "sure" or re.fullmatch(r"Unnamed: \d+", title):
+    if column.dtype.kind in "cmM" or trust_in_name(title) == "sure" or _ROW_LABEL.fullmatch(title):
         return None
     values = loose_numbers(column, decimal)
     if values is not None and not (categories and np.isfinite(values).any()):
-        counts_rows = len(values) > 2 and abs(values[1] - values[0]) == 1 and np.ptp(np.diff(values)) == 0
-        return None if counts_rows else values
+        return None if _is_counter(title, values) else values
     if len(distinct_cells(column[:10_000])[1]) > 2 * _MOST_CATEGORIES:
         return None
     found = labels(column)

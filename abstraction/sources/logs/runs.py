@@ -10,13 +10,13 @@ from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.clock import Clock, ClockFinder
 from abstraction.sources.logs.columns import Wanted
+from abstraction.sources.logs.doubts import check_primes, doubts, unused_note
 from abstraction.sources.logs.formats.stamps import past_midnight
 from abstraction.sources.logs.formats.table import Table
 from abstraction.sources.logs.formats.values import Labels, labels, numbers, text_of
 from abstraction.sources.logs.order import IN_FILE_ORDER, Order, UnlikeSteps, order_by_time
 from abstraction.sources.logs.reading import counted, listed
 from abstraction.sources.logs.series import Series, SeriesColumns, apart, episode_codes
-from abstraction.sources.logs.doubts import check_primes, doubts, unused_note
 
 
 @dataclass(frozen=True)

@@ -235,3 +235,11 @@ def test_a_counter_that_starts_again_marks_runs(tmp_path, lengths, name, is_reve
     frame = pd.DataFrame({name: np.concatenate([np.arange(length) for length in lengths]), "x": range(sum(lengths))})
     log = read_frame(tmp_path, frame[::-1] if is_reversed else frame)
     assert (pairs(log), log.reading["series"]) == (chain(sum(lengths), np.cumsum(lengths) - 1), len(lengths))
+
+
+@pytest.mark.parametrize(("name", "times"), [("hour", np.arange(61) % 24), ("month", np.arange(61) % 12 + 1)])
+def test_hours_and_months_alone_go_round(name, times, tmp_path):
+    frame = pd.DataFrame({name: np.delete(times, 30), "x": range(60)})
+    for rows in (frame, frame[::-1]):
+        log = read_frame(tmp_path, rows)
+        assert (pairs(log), log.reading["step"]) == (chain(60, [29]), f"1 {name}")
