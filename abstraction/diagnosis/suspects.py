@@ -23,6 +23,7 @@ _TOLERATED = 0.02
 # A state that wanders seems to pull towards any slow curve, by about this many standard errors (Dickey and Fuller).
 _WANDERING = 0.75
 _LAGS, _LONG_PAST = (2, 3), 16
+_SELDOM = 0.2
 _WAVES, _MOST_LEVELS = 6, 6
 _INPUT_NAME = re.compile(r"^(u|a|in)[\W_]*\d*$|input|act|control|ctrl|cmd|command|setpoint|mode|torque|force", re.I)
 _OUTCOME_NAME = re.compile(r"reward|cost|^return|^done$|terminal|terminated|truncated", re.I)
@@ -83,6 +84,9 @@ def _input_clues(log: Log) -> Iterator[Clue]:
     for name, column in log.ignored.items():
         if _OUTCOME_NAME.search(name):  # It follows from the next state, and does not act on it.
             continue
+        changes = (column != np.roll(column, -1)) & log.continues & np.isfinite(column + np.roll(column, -1))
+        if 0 < changes.mean() < _SELDOM:  # It may tell runs apart that were taken for one.
+            yield Clue(INPUT, name, changes.astype(np.float64))
         levels = np.unique(column[np.isfinite(column)])
         if 2 < len(levels) <= _MOST_LEVELS:
             yield from (Clue(INPUT, name, np.where(np.isnan(column), np.nan, column == level)) for level in levels)

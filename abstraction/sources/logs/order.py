@@ -12,7 +12,7 @@ from abstraction.sources.logs.formats.stamps import Times, past_midnight
 from abstraction.sources.logs.formats.titles import is_series_name
 from abstraction.sources.logs.reading import counted, listed
 from abstraction.sources.logs.series import Series, SeriesColumns
-from abstraction.sources.logs.steps import Step, find_step, unlike_series, working_days
+from abstraction.sources.logs.steps import Step, change_of_step, find_step, unlike_series, working_days
 
 IN_FILE_ORDER = "To take the rows as they stand, set columns = { time = false } under [system]."
 _FEW = 0.05
@@ -189,6 +189,13 @@ class _Ordering:
         close = (differences > 0) & (differences < step.size) & ~linked
         if (differences[close] < step.size / 4).sum() > max(len(differences) / 4, 5):
             raise self.several_series(close, "nearly the same time")
+        if change := change_of_step(differences[linked]):
+            before, after = (Step(size, 0, 5e-3).text(kind) for size in change[1:])
+            raise UnlikeSteps(
+                f"{self.table.place(int(self.series.rows[np.flatnonzero(linked)[change[0]]]))}: near here the "
+                f"step changes from {before} to {after}. Transitions of different lengths do not make one model. "
+                f"Keep the rows of one step. {IN_FILE_ORDER}"
+            )
         gaps = (differences > step.size) & ~linked
         # Of two rows with one time, there is no telling which belongs to its neighbours.
         doubtful = np.append(tied, False) | np.append(False, tied)

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from scipy.ndimage import label
 
 from abstraction.runtime.arrays import Column, Floats, Ints
 from abstraction.runtime.errors import InputError, clipped, suggest
@@ -20,6 +23,7 @@ from abstraction.sources.logs.runs import Run, read_run
 
 _MAX_ACTIONS = 10_000
 _MOST_IGNORED = 30
+_SHORTEST_OVERLAP = 10
 _MOST_CATEGORIES = 50
 _ROW_LABEL = re.compile(r"unnamed: 0|index|level_0|row_?(names?)?", re.I)
 
@@ -154,6 +158,19 @@ def _times(runs: Sequence[Run]) -> Floats | None:
     return np.concatenate(parts) if len(parts) == len(runs) else None
 
 
+def _without_overlap(log: Log) -> Log:
+    """Files that were saved from one recording may overlap. Other series share times too, but not their readings."""
+    frame = pd.DataFrame(np.column_stack([np.asarray(log.times), log.states, log.following]))
+    # Coarse readings of two series agree now and then, but not for long while they change.
+    stretches, count = label(frame.duplicated().to_numpy())
+    changes = np.bincount(stretches, (log.states != log.following).any(axis=1), count + 1)
+    again = (stretches > 0) & (changes[stretches] >= _SHORTEST_OVERLAP)
+    if not again.any():
+        return log
+    warn(f"The files overlap: {again.sum():,} transitions come twice, with the same times. Each counts once.")
+    return replace(log.select(~again), reading=log.reading | {"transitions": int((~again).sum())})
+
+
 def pooled_log(
     data: object, wanted: Wanted, listed: Sequence[str] | None, decimal: str | None, encoding: str | None, folder: Path
 ) -> Log:
@@ -186,7 +203,7 @@ def pooled_log(
         "gaps": sum(run.order.gaps for run in runs),
         "dropped_rows": dropped,
     }
-    return Log(
+    log = Log(
         states=np.concatenate([run.states for run in runs]),
         following=np.concatenate([run.following for run in runs]),
         action_indices=indices,
@@ -198,3 +215,5 @@ def pooled_log(
         reading=reading,
         inputs=np.concatenate([run.inputs for run in runs]) if wanted.inputs else None,
     )
+    is_dated = len(runs) > 1 and all(run.order.times and run.order.times.kind == "date" for run in runs)
+    return _without_overlap(log) if is_dated else log

@@ -206,7 +206,7 @@ def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
     has_action = "action" in table.roles and "action" not in wanted.numeric
     actions = labels(table.columns[table.roles["action"][0]]) if has_action else None
     episodes = episode_codes(table, () if "episode" in wanted.axes else table.roles.get("episode", ()))
-    whole = np.isnan(values).sum(axis=1) == 0
+    whole = ~np.any(np.isnan(values), axis=1)
     if not (whole & (episodes >= 0)).any():
         none, empty = np.zeros(0, dtype=np.int64), np.zeros((0, len(wanted.axes)))
         return Run(
@@ -225,7 +225,7 @@ def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
         usable = whole[rows]
         check_primes(table, wanted, states, following, linked)
     else:
-        states, following, usable = values[rows], values[np.roll(rows, -1)], np.append(linked, False)
+        states, usable = values[rows], np.append(linked, False)
     lost = np.ones(len(table), dtype=bool)
     is_undriven = np.any(np.isnan(inputs), axis=1) if actions is None else actions.codes < 0
     lost[rows] = ~whole[rows] | (usable & is_undriven[rows])
@@ -241,6 +241,5 @@ def read_run(table: Table, wanted: Wanted, decimal: str | None) -> Run:
         )
     continues = np.append(linked & usable[1:], False)[usable]
     starts = rows[usable]
-    return Run(
-        table, order, starts, states[usable], following[usable], continues, actions, int(lost.sum()), inputs[starts]
-    )
+    following = following[usable] if has_next else states[1:][usable[:-1]]
+    return Run(table, order, starts, states[usable], following, continues, actions, int(lost.sum()), inputs[starts])

@@ -10,6 +10,7 @@ from abstraction.sources.logs.formats.dates import DAY
 from abstraction.sources.logs.formats.stamps import Times
 
 _MONTH = 365.25 / 12 * DAY
+_STRETCH, _STRETCHES = 12, 50
 _UNITS = {"week": 7 * DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 # Days off, with Monday as 0, and how many weeks it takes to show that their rows are not just missing.
 _WEEKENDS = {(5, 6): 2, (4, 5): 4, (6,): 8}
@@ -95,6 +96,18 @@ def find_step(differences: Floats) -> Step | None:
             return step
         common &= ~around
     return None
+
+
+def change_of_step(differences: Floats) -> tuple[int, float, float] | None:
+    """Among differences that all passed for one step: where a stretch keeps to another, and the two steps."""
+    if len(differences) < 4 * _STRETCH:
+        return None
+    size = max(len(differences) // _STRETCHES, _STRETCH)
+    stretches = differences[: len(differences) // size * size].reshape(-1, size)
+    means, jitter = stretches.mean(axis=1), np.median(stretches.std(axis=1))
+    apart = np.abs(means - means[0]) > 0.05 * means[0] + 8 * jitter / np.sqrt(size)
+    first = int(np.argmax(apart))
+    return (first * size, float(means[0]), float(means[min(first + 1, len(means) - 1)])) if apart.any() else None
 
 
 def working_days(times: Times, values: Floats, step: Step) -> Floats | None:

@@ -25,8 +25,8 @@ def _explained(findings: Sequence[Finding], system: System) -> str:
     if first.cause == INPUT:
         return (
             f"The log has an ignored input: {_listed([finding.name for finding in findings])} helps to predict "
-            f"{evidence}. Name it under system.inputs, as an axis, or as the action in system.columns. If it is only "
-            "an outcome of the step, list it under system.ignore."
+            f"{evidence}. Name it under system.inputs, as an axis, or in system.columns as the action or the episode. "
+            "If it is only an outcome of the step, list it under system.ignore."
         )
     if first.cause == DRIFT:
         return (

@@ -195,3 +195,17 @@ def test_hints_at_another_reading_are_reported(tmp_path, caplog):
     assert "log.csv:11: this row is a series of its own by 'episode'" in caplog.text
     read_log([states, states], ["x"], None)
     assert "The data[1]: it has the same states as The data[0]" in caplog.text
+
+
+def test_a_step_that_changes_a_little_within_a_series_is_refused():
+    times = np.cumsum(np.repeat([1.0, 1.2], 200))
+    with pytest.raises(InputError, match=r"row (19|20)\d: near here the step changes from 1 to 1.2"):
+        read_log({"time": times, "x": np.sin(times)}, ["x"], None)
+
+
+def test_files_that_overlap_count_once_and_other_series_stay(caplog):
+    times, (x, y) = np.datetime64("2024-01-01") + np.arange(100), np.random.default_rng(0).normal(size=(2, 100))
+    runs = [{"date": times[:60], "x": x[:60]}, {"date": times[40:], "x": x[40:]}, {"date": times, "x": y}]
+    log = read_log(runs, ["x"], None)
+    assert np.array_equal(log.states[:, 0], np.append(x[:-1], y[:-1])) and log.reading["transitions"] == 198
+    assert "19 transitions come twice" in caplog.text

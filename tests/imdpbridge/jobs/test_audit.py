@@ -101,3 +101,10 @@ def test_markov_logs_seldom_raise_an_alarm():
         findings = examine(read_log(states, axes, None), axes, np.array([[-99, 99]] * len(axes)))
         alarms += any(finding.is_clear for finding in findings)
     assert alarms <= len(logs) // 100
+
+
+def test_runs_that_were_taken_for_one_are_noticed():
+    runs = [driven(noise(seed)[:30], 0.95) for seed in range(200)]
+    data = {"time": np.arange(6000), "x": np.concatenate(runs), "Charge": np.repeat(np.arange(200), 30)}
+    first = examine(read_log(data, ["x"], None), ["x"], np.array([[-4, 4]]))[0]
+    assert first.is_clear and first.name == "Charge"

@@ -48,6 +48,9 @@ class _Lines:
 
     def only(self, kept: Mask, emptied: Mask) -> bytes:
         """The text of the kept lines. Those that are emptied keep their newline."""
+        first = int(np.argmax(kept))
+        if kept[first:].all() and not emptied.any():
+            return self.text[self.starts[first] : self.starts[-1]]
         wanted = np.repeat(kept & ~emptied, np.diff(self.starts))
         wanted[self.starts[1:][emptied] - 1] = True
         return self.codes[wanted].tobytes()
@@ -155,13 +158,10 @@ def text_table(text: bytes, name: str, wanted: Wanted, decimal: str | None) -> T
     as_text = {at for role, positions in roles.items() if role not in wanted.numeric for at in positions}
     if wanted.time_format is None:
         as_text -= set(roles.get("time", ()))
-    states = {roles[role][0] for role in wanted.numeric if role in roles}
-    # Where one cell has a decimal comma, 1.234 in another is no plain number. And -0 as an integer has no sign.
+    # Where one cell has a decimal comma, 1.234 in another is no plain number.
     has_commas = b"," in text if header.delimiter != "," else b'"' in text and re.search(rb'\d,\d+"', text)
     if decimal == "," or has_commas:
         as_text = set(range(len(header.titles)))
-    elif re.search(rb"-0+[^.\d]", text[: 2**24]):
-        as_text |= states
     with read_as("text", name):
         columns = _columns(text, header, as_text)
     if len(columns[0]) != len(lines):
