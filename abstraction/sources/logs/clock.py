@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Column, Floats
 from abstraction.runtime.errors import InputError
 from abstraction.sources.logs.formats import stamps
 from abstraction.sources.logs.formats.dates import DAY, month_number
@@ -39,19 +39,21 @@ def _time_of_day(values: Floats, unit: float | None) -> Floats | None:
     return digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
 
 
+def _numbers(column: Column, decimal: str | None) -> Floats | None:
+    values = loose_numbers(column, decimal)
+    return values if values is not None and np.isfinite(values).any() else None
+
+
+def _spelt(column: Column) -> list[Times]:
+    return stamps.spelt_times(column) if column.dtype.kind in "OUSmM" else []
+
+
 class ClockFinder:
     def __init__(self, table: Table, decimal: str | None) -> None:
         self.table, self.header, self.decimal = table, table.header, decimal
-        self.spelt = cache(self._spelt)
-        self.numbers = cache(self._numbers)
-
-    def _numbers(self, at: int) -> Floats | None:
-        values = loose_numbers(self.table.columns[at], self.decimal)
-        return values if values is not None and np.isfinite(values).any() else None
-
-    def _spelt(self, at: int) -> list[Times]:
-        column = self.table.columns[at]
-        return [] if column.dtype.kind not in "OUSmM" or self.numbers(at) is not None else stamps.spelt_times(column)
+        # Not methods: a cache of those would keep the whole table in memory, in a cycle.
+        self.numbers = numbers = cache(lambda at: _numbers(table.columns[at], decimal))
+        self.spelt = cache(lambda at: _spelt(table.columns[at]) if numbers(at) is None else [])
 
     def _alone(self, at: int) -> list[Times]:
         title, values = self.header[at], self.numbers(at)
