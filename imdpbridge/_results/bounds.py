@@ -11,7 +11,7 @@ from imdpbridge._records import (
 )
 from imdpbridge._results.columns import on_grid
 from imdpbridge._results.stored import bounds_json
-from imdpbridge._views import summaries
+from imdpbridge._views import check_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,4 +63,4 @@ class Bounds(BoundsRecord):
         return bounds_json(self)
 
     def __repr__(self) -> str:
-        return summaries.of_bounds(self)
+        return check_summary.of_bounds(self)

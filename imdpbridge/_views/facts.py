@@ -1,0 +1,67 @@
+"""What all summaries share: a title over named facts."""
+
+import textwrap
+from collections.abc import Iterable
+
+import numpy as np
+
+from imdpbridge._records import BoundsRecord
+from imdpbridge._views.text import interval
+
+LISTED_STATES = 12
+_LINE = 110
+
+Facts = list[tuple[str, str]]
+
+
+def block(heading: str, facts: Iterable[tuple[str, str]]) -> str:
+    lines = (
+        textwrap.fill(text, _LINE, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13) for name, text in facts
+    )
+    return "\n".join([heading, *lines])
+
+
+def listed(name: str, texts: Iterable[str]) -> Facts:
+    return [("" if number else name, text) for number, text in enumerate(texts)]
+
+
+def answer_facts(bounds: BoundsRecord, unit: str) -> Facts:
+    facts: Facts = []
+    if bounds.verdict is not None:
+        counts = ", ".join(f"{(bounds.verdict == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
+        facts.append(("Verdict", f"{counts}, of {len(bounds.verdict):,} {unit}"))
+    undecided = bounds.upper > bounds.lower
+    if undecided.any():
+        rest = "" if undecided.all() else "; the rest are settled at 0 or 1"
+        ranked = np.flatnonzero(undecided)[np.argsort(bounds.lower[undecided], kind="stable")]
+        middle, lowest = ranked[len(ranked) // 2], ranked[np.argmin(bounds.upper[ranked])]
+        typical = interval(bounds.lower[middle], bounds.upper[middle])
+        facts.append(("Bounds", f"{typical} in the median one of {len(ranked):,} {unit}{rest}"))
+        for name, state in (
+            ("Highest", np.flatnonzero(undecided)[np.argmax(bounds.lower[undecided])]),
+            ("Lowest", lowest),
+        ):
+            if (bounds.lower[state], bounds.upper[state]) != (0, 1):
+                facts.append((name, f"{interval(bounds.lower[state], bounds.upper[state])}, {_place(bounds, state)}"))
+    else:
+        facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
+    if (strategy := bounds.strategy) is not None:
+        facts.append(("Strategy", "stationary" if strategy.stationary else f"for each of {strategy.steps} steps"))
+    return facts
+
+
+def _place(bounds: BoundsRecord, state: int) -> str:
+    grid = bounds.grid
+    if grid is None or state >= grid.size:
+        return f"in state {state}"
+    spans = zip(grid.axes, grid.lows[state], grid.highs[state], strict=True)
+    return "from " + ", ".join(f"{axis} in [{low:g}, {high:g}]" for axis, low, high in spans)
+
+
+def checker_fact(bounds: BoundsRecord) -> tuple[str, str]:
+    status = "" if bounds.certified else ", uncertified"
+    return "Checker", f"{bounds.checker}{status} ({bounds.checker_reason})"
+
+
+def title(bounds: BoundsRecord) -> str:
+    return f"{bounds.name}: {bounds.property}" if bounds.name else bounds.property
