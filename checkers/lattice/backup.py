@@ -104,6 +104,8 @@ class Backup:
         def merge(bound_on: Callable[[Ints | slice], Bound], chunk: slice) -> None:
             # Where one action may reach the top, no other can add to that.
             is_open = result.means[chunk] < self.top
+            if not is_open.any():
+                return
             rows = chunk if is_open.all() else chunk.start + np.flatnonzero(is_open)
             bound = bound_on(rows)
             result.function[rows] = np.maximum(result.function[rows], bound.function)

@@ -143,3 +143,15 @@ def test_what_needs_the_model_is_refused_or_skipped_on_such_a_grid(too_fine):
             call()
     comparison = compare(too_fine, runs=50)
     assert comparison.ok and list(comparison.methods) == ["model", "npe"]
+
+
+def test_the_first_action_may_reach_the_top_everywhere():
+    study = Study(
+        property='Pmax=? [ F "goal" ]',
+        state={"x": {"range": [0, 4], "edge": "clip"}},
+        grid={"cells": 4},
+        regions={"goal": {"x": [3, 4]}},
+        system={"inputs": {"u": [0.5, -0.5]}, "model": {"A": [[1]], "B": [[1]], "covariance": [[0.01]]}},
+    )
+    result = run(study, checker="bundled")
+    assert result.lower.min() > 0.99 and result.upper.min() == 1
