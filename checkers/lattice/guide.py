@@ -1,15 +1,28 @@
 """What the interval MDP knows of a problem on the lattice. With it, sharpened bounds are never the wider ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from abstraction.imdp import IMDP
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.lattice.boxes import Lattice
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.bellman import Bellman
 from checkers.lattice.backup import Backup
 from checkers.problem import MAX, Checker, Problem, step_error
+
+
+def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
+    """A problem on boxes as one on a model's states. A cell that is partly settled counts as nature would have it."""
+    boxes, is_generous = lattice.boxes.size, problem.nature is MAX
+
+    def by_state(mask: Mask) -> Mask:
+        by_cell = lattice.by_cell(np.logical_or if is_generous else np.logical_and, mask[:boxes])
+        return np.append(by_cell, [*mask[boxes:], is_generous])[: model.states]
+
+    stay = None if problem.stay is None else by_state(problem.stay | problem.goal)
+    return replace(problem, stay=stay, goal=by_state(problem.goal))
 
 
 @dataclass(frozen=True)
@@ -46,16 +59,8 @@ class Guide:
         return limits
 
     def unbounded(self, backup: Backup) -> Known:
-        """A cell that is partly settled counts as its worst part."""
-        problem, lattice, boxes = backup.problem, backup.lattice, backup.lattice.boxes.size
-        combine = np.logical_or if problem.nature is MAX else np.logical_and
-        stay, goal = (
-            np.append(lattice.by_cell(combine, mask[:boxes]), [*mask[boxes:], problem.nature is MAX])[
-                : self.model.states
-            ]
-            for mask in (problem.undecided | problem.goal, problem.goal)
-        )
-        (solution,) = self.checker([Problem(stay, goal, None, problem.aim, problem.nature, wants_strategy=True)])
+        lattice = backup.lattice
+        (solution,) = self.checker([replace(on_cells(backup.problem, lattice, self.model), wants_strategy=True)])
         assert solution.choices is not None
         least, most = np.sort(backup.sign * np.array([solution.lower, solution.upper]), axis=0)
         return Known(*(values[: lattice.cells.size] for values in (least, most, solution.choices[0])))

@@ -12,7 +12,7 @@ from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.parallel import Workers
 from checkers.lattice.band import Band
 from checkers.lattice.checker import Context, LatticeChecker, Solver
-from checkers.lattice.evaluate import BoxEvaluator, Sharpened
+from checkers.lattice.evaluate import LatticeEvaluator, Sharpened
 from checkers.lattice.guide import Guide
 from checkers.logic.evaluate import Truths
 from checkers.logic.formula import Property, nesting, queries_in
@@ -68,7 +68,7 @@ class Outcome:
 
     results: list[Sharpened]
     fine_enough: list[bool]
-    evaluator: BoxEvaluator
+    evaluator: LatticeEvaluator
     motion: Motion
 
 
@@ -109,7 +109,7 @@ def _stage(task: Task, level: int, passes: float, work: float) -> Stage | None:
 
 
 def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcome | None) -> Outcome:
-    evaluator = BoxEvaluator(task.layout, LatticeChecker(solver, coarser), task.known, task.states)
+    evaluator = LatticeEvaluator(task.layout, LatticeChecker(solver, coarser), task.known, task.states)
     results = []
     for number, (asked, answer) in enumerate(zip(task.properties, evaluator.answers(task.properties), strict=True)):
         earlier = before.results[number] if before and not solver.stage.is_rough else None

@@ -1,0 +1,81 @@
+"""All of PCTL with the boxes of a lattice for states, and its answers by cell."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.lattice.boxes import Lattice
+from abstraction.layout import Layout
+from abstraction.runtime.arrays import Mask
+from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
+from checkers.logic.formula import Query, Threshold
+from checkers.problem import Checker, Problem, Solution
+from checkers.strategy import Strategy, strategy_by_cell
+
+
+@dataclass(frozen=True)
+class _Boxes:
+    states: int
+    labels: Mapping[str, Mask]
+    cut: Mapping[str, Mask]
+    unknown: Mask
+    initial: Mask
+
+    @classmethod
+    def of(cls, lattice: Lattice, layout: Layout) -> "_Boxes":
+        states = lattice.boxes.size + layout.borders.exits
+        unknown = (np.arange(states) == lattice.boxes.size) & layout.outside_unknown
+        return cls(states, *layout.labels_on(lattice.boxes, states), unknown, np.ones_like(unknown))
+
+
+class BoxEvaluator(Evaluator):
+    """`known` are thresholds as the interval MDP decides them, by state. `states` is how many a strategy covers."""
+
+    def __init__(self, layout: Layout, lattice: Lattice, checker: Checker, known: Truths, states: int) -> None:
+        super().__init__(_Boxes.of(lattice, layout), checker)
+        self.layout, self.lattice = layout, lattice
+        self._known, self._states = known, states
+        self.within, self._beyond = slice(self.lattice.boxes.size), slice(self.lattice.boxes.size, None)
+
+    def problem(self, query: Query, upper: bool) -> Problem:
+        """On a lattice a run ends in an exit. So where nothing is known of what follows, that is settled here."""
+        problem = super().problem(query, upper)
+        if not self.layout.outside_unknown or problem.stay is None or problem.steps == 0:
+            return problem
+        goal = problem.goal.copy()
+        goal[self._beyond] |= problem.stay[self._beyond] & goal[self._beyond][0]
+        return replace(problem, goal=goal)
+
+    def passes(self, threshold: Threshold, upper: bool) -> Mask:
+        own = super().passes(threshold, upper)
+        if self.layout.outside_unknown:
+            own[self._beyond] = upper
+        if threshold not in self._known:
+            return own
+        exits = np.arange(self.layout.grid.size, self.layout.known_states)
+        known = self._known[threshold][upper][np.append(self.lattice.cell_of, exits)]
+        return own & known if upper else own | known
+
+    def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
+        assert solution.choices is not None
+        decided = ~self.lattice.by_cell(np.logical_or, problem.undecided[self.within])
+        return strategy_by_cell(self.layout, self._states, solution.choices, decided, problem.steps is None)
+
+    def thresholds_by_cell(self) -> Truths:
+        """Where each holds surely, and possibly, in all of a cell; and last in each exit."""
+        return {
+            threshold: (
+                np.append(self.lattice.by_cell(np.logical_and, sure[self.within]), sure[self._beyond]),
+                np.append(self.lattice.by_cell(np.logical_or, possible[self.within]), possible[self._beyond]),
+            )
+            for threshold, (sure, possible) in self.thresholds.items()
+        }
+
+    def by_cell(self, answer: Answer) -> Answer:
+        by_cell, verdict = self.lattice.by_cell, None
+        if answer.verdict is not None:
+            sure, possible = answer.verdict[self.within] == "yes", answer.verdict[self.within] != "no"
+            verdict = verdicts(by_cell(np.logical_and, sure), by_cell(np.logical_or, possible))
+        lower, upper = by_cell(np.minimum, answer.lower[self.within]), by_cell(np.maximum, answer.upper[self.within])
+        return replace(answer, lower=lower, upper=upper, verdict=verdict)
