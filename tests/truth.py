@@ -219,3 +219,21 @@ def lipschitz_constant(case, points=60):
         for h in steps
     )
     return 1.02 * max(np.abs(change).max() for change in changes) / 2e-5
+
+
+def variation(case, points=41):
+    """For each axis, the greatest half integral of |d density / d x_j|, on lattices, plus 2% for what lies between."""
+    axes, spans = len(case.domain), np.ptp(case.domain, axis=1)
+    states = np.array(list(product(*(np.linspace(*span, points if axes > 1 else 10 * points) for span in case.domain))))
+    reach = np.array(case.domain) + np.array([-5, 5])
+    along = [np.linspace(*span, 121 if axes > 1 else 7001) for span in reach]
+    following, volume = np.array(list(product(*along))), np.prod([a[1] - a[0] for a in along])
+
+    def steepest(action, h):
+        changes = (
+            np.abs(case.density(block + h, following, action) - case.density(block - h, following, action)).sum(axis=1)
+            for block in np.array_split(states, len(states) // 100 + 1)
+        )
+        return max(change.max() for change in changes) * volume / (4 * h.sum())
+
+    return 1.02 * np.array([max(steepest(a, h) for a in case.actions) for h in 1e-7 * np.diag(spans)])

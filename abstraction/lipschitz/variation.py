@@ -1,0 +1,199 @@
+"""The variation along axis j: half the integral over y of |dt/dx_j|, or how fast the chance of any set can change.
+
+It is measured along lines through the domain. Each is cut into segments so short that the laws of a step from their
+two ends mostly overlap, and their distance over the segment's length is the variation there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise, product
+
+import numpy as np
+from scipy.special import ndtri
+
+from abstraction.grid import Grid
+from abstraction.lipschitz.distance import deviation, distance
+from abstraction.runtime.arrays import Floats, lattice
+from abstraction.runtime.checkpoints import Chunk
+from abstraction.runtime.files import JsonObject
+from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import warn
+from abstraction.sources.simulator import Simulator, stream
+from abstraction.sources.system import System
+
+ASSUMPTION = "The variation is estimated along lines through the domain, and is no greater between them."
+_LINES_ACROSS, _SCATTERED_LINES = {2: 5, 3: 4}, 12
+_FIRST_SEGMENTS, _MOST_SEGMENTS_IN_ALL = 4, 1024
+_SCOUTING_SAMPLES = 2000
+# Distances: one that splits a segment, one that no longer tells its length, and the least that is not noise.
+_SPLITS, _SATURATES, _SHOWS = 0.25, 0.7, 0.08
+# Fractions of a line: a segment that is taken for a point, and one that is too short to be anywhere but near a jump.
+_SHORTEST, _SHORTEST_PLAIN = 2.0**-14, 2.0**-10
+_RELATIVE_ERROR, _DEVIATIONS = 0.04, 3
+# For what bins, segments and lines are too coarse to show.
+_SAFETY = 1.2
+
+
+@dataclass(frozen=True)
+class Variation:
+    """For one action. Within each of the `boxes`, shape (n, axes, 2), it may be as much as `upper`, shape (n, axes).
+
+    `estimate` and `low` are for its greatest value along each axis. At the `jumps`, shape (n, axes), it is infinite.
+    """
+
+    boxes: Floats
+    upper: Floats
+    estimate: Floats
+    low: Floats
+    jumps: Floats
+
+    @classmethod
+    def stated(cls, domain: Floats, values: Floats) -> "Variation":
+        return cls(domain[None], values[None], values, values, np.empty((0, len(domain))))
+
+    def on(self, grid: Grid) -> Floats:
+        """An upper bound within each cell, shape (cells, axes)."""
+        table = np.zeros((*grid.shape, len(grid.axes)))
+        for box, values in zip(self.boxes, self.upper, strict=True):
+            met = tuple(
+                slice(max(np.searchsorted(edges, low, "right") - 1, 0), np.searchsorted(edges, high))
+                for edges, (low, high) in zip(grid.edges, box, strict=True)
+            )
+            np.maximum(table[met], values, out=table[met])
+        return table.reshape(grid.size, -1)
+
+
+def _unsaturated(apart: Floats) -> Floats:
+    """A distance grows ever more slowly with the shift. This undoes that as for a Gaussian."""
+    return 2 * ndtri((1 + apart.clip(0, _SATURATES)) / 2) / np.sqrt(2 * np.pi)
+
+
+@dataclass(frozen=True)
+class _Line:
+    """Places on it are fractions of the way from `start` to `end`."""
+
+    simulator: Simulator
+    start: Floats
+    end: Floats
+    rng: np.random.Generator
+
+    def apart(self, low: float, high: float, count: int = _SCOUTING_SAMPLES) -> float:
+        states = np.minimum(self.start + np.outer([low, high], self.end - self.start), self.end)
+        return distance(*(self.simulator(np.tile(state, (count, 1)), self.rng) for state in states))
+
+    def _turns_back(self, low: float, high: float, apart: float) -> bool:
+        """Two ends may be alike though the law changes much between them. Off centre, so as to miss any period."""
+        between = low + 0.382 * (high - low)
+        return max(self.apart(low, between), self.apart(between, high)) > max(apart + _SHOWS / 2, _SHOWS)
+
+    def scouted(self, most: int) -> Floats:
+        """A row for each segment: its ends, and their distance."""
+        done: list[tuple[float, float, float]] = []
+        waiting = list(pairwise(np.linspace(0, 1, _FIRST_SEGMENTS + 1)))
+        while waiting:
+            low, high = waiting.pop(0)
+            apart = self.apart(low, high)
+            may_split = high - low > _SHORTEST and len(done) + len(waiting) + 2 <= most
+            if may_split and (apart > _SPLITS or self._turns_back(low, high, apart)):
+                waiting += pairwise([low, (low + high) / 2, high])
+            else:
+                done.append((low, high, apart))
+        return np.array(done)
+
+    def jump_in(self, low: float, high: float) -> float | None:
+        """Over a jump the distance does not shrink with the segment."""
+        while high - low > _SHORTEST:
+            apart, low, high = max((self.apart(a, b), a, b) for a, b in pairwise([low, (low + high) / 2, high]))
+            if apart < _SHOWS:
+                return None
+        return (low + high) / 2
+
+
+def _measured(line: _Line, most_segments: int, most_samples: int) -> Chunk:
+    """The segments' ends; the low end, estimate and high end of the variation on each; and the jumps."""
+    lows, highs, scouted = line.scouted(most_segments).T
+    lengths = highs - lows
+    is_jump = (lengths <= _SHORTEST) & (scouted > _SHOWS)
+    plain = np.flatnonzero(lengths >= _SHORTEST_PLAIN)
+    steepest = plain[np.argsort(-(scouted / lengths)[plain])[:2]]
+    found = [line.jump_in(lows[at], highs[at]) for at in steepest if _SHOWS < scouted[at] < _SATURATES]
+    jumps = np.array([*((lows + highs) / 2)[is_jump], *(place for place in found if place is not None)])
+    expected = scouted.sum() * np.maximum(lengths, lengths.mean())
+    counts = 0.5 / (_RELATIVE_ERROR * np.maximum(np.maximum(expected, scouted), 1e-3)) ** 2
+    counts = counts.clip(_SCOUTING_SAMPLES, max(most_samples, _SCOUTING_SAMPLES)).astype(np.int64)
+    apart = np.array([line.apart(*segment) for segment in zip(lows, highs, counts.tolist(), strict=True)])
+    margins = _DEVIATIONS * np.array(list(map(deviation, counts)))
+    high = np.where(apart + margins < _SATURATES, _SAFETY * _unsaturated(apart + margins), np.inf)
+    # The greatest of many low ends needs a wider margin to hold.
+    rates = np.column_stack([(apart - 1.5 * margins).clip(0), _unsaturated(apart), high]) / lengths[:, None]
+    rates[lengths < _SHORTEST_PLAIN, :2] = 0
+    return np.column_stack([lows, highs]), rates, jumps
+
+
+def _lines_across(axes: int) -> tuple[Floats, float]:
+    """Where the lines lie on the other axes, and how far each speaks for, as fractions of the box."""
+    if axes == 1:
+        return np.empty((1, 0)), 0.0
+    if axes in _LINES_ACROSS:
+        return lattice([np.linspace(0, 1, _LINES_ACROSS[axes])] * (axes - 1)), 1 / (_LINES_ACROSS[axes] - 1)
+    # Some are on faces, where the steepest point often is.
+    return stream(0, "lines").uniform(-0.2, 1.2, (_SCATTERED_LINES, axes - 1)).clip(0, 1), 1.0
+
+
+def _on_line(system: System, box: Floats, samples: int, seed: int, index: int) -> Chunk:
+    places = _lines_across(len(box))[0]
+    action, axis, number = map(int, np.unravel_index(index, (len(system.actions), len(box), len(places))))
+    start, end = (
+        np.minimum(box[:, 0] + np.insert(places[number], axis, at) * np.ptp(box, axis=1), box[:, 1]) for at in (0, 1)
+    )
+    line = _Line(system.simulator(action), start, end, stream(seed, "variation", index))
+    return _measured(line, max(_MOST_SEGMENTS_IN_ALL // len(places), 64), samples)
+
+
+def _of_action(box: Floats, chunks: list[Chunk]) -> Variation:
+    axes, spans = len(box), np.ptp(box, axis=1)
+    (places, reach), (estimate, low) = _lines_across(axes), np.zeros((2, axes))
+    boxes, upper, jumps = [], [], []
+    for (axis, place), (ends, rates, found) in zip(product(range(axes), places), chunks, strict=True):
+        low[axis] = max(low[axis], rates[:, 0].max() / spans[axis])
+        estimate[axis] = max(estimate[axis], rates[:, 1].max() / spans[axis])
+        beside = place[:, None] + [-reach, reach]
+        for (first, last), high in zip(ends, rates[:, 2], strict=True):
+            # A segment shows the mean over its length, so it speaks for its neighbours too.
+            boxes.append(np.insert(beside, axis, [2 * first - last, 2 * last - first], axis=0))
+            upper.append(np.where(np.arange(axes) == axis, high / spans[axis], 0))
+        for at in found:
+            # Between two lines a jump may lie anywhere.
+            jumps.append(np.insert(place, axis, at))
+            boxes.append(jumps[-1][:, None] + max(reach, _SHORTEST) * np.array([-1, 1]))
+            upper.append(np.full(axes, np.inf))
+    in_units = box[:, :1] + np.array(boxes) * spans[:, None]
+    return Variation(in_units, np.array(upper), estimate, low, box[:, 0] + np.reshape(jumps, (-1, axes)) * spans)
+
+
+def estimated(system: System, box: Floats, samples: int, seed: int, workers: Workers) -> list[Variation]:
+    """For each action, within a box of states. `samples` is the most that is drawn from one point."""
+    actions, lines = range(len(system.actions)), len(box) * len(_lines_across(len(box))[0])
+    identity = [system.simulator(action).identity for action in actions], box, samples, seed
+    job = partial(_on_line, system, box, samples, seed)
+    chunks = list(workers.sample(job, len(actions) * lines, "Sampling for the variation", identity))
+    found = [_of_action(box, chunks[action * lines : (action + 1) * lines]) for action in actions]
+    for jump in np.concatenate([one.jumps for one in found])[:1]:
+        place = ", ".join(f"{axis} = {value:.4g}" for axis, value in zip(system.axes, jump, strict=True))
+        warn(f"The law of a step jumps near {place}. There it has no Lipschitz bound and no finite variation.")
+    return found
+
+
+def ranges(found: Sequence[Variation]) -> Floats:
+    """For each axis, over all actions: the low end, the estimate and the high end."""
+    return np.max([np.column_stack([one.low, one.estimate, one.upper.max(axis=0)]) for one in found], axis=0)
+
+
+def described(found: Sequence[Variation]) -> JsonObject:
+    """As JSON, with None for an infinite end."""
+    table = ranges(found).tolist()
+    return {
+        "per_axis": [estimate for _, estimate, _ in table],
+        "per_axis_range": [[low, high if np.isfinite(high) else None] for low, _, high in table],
+    }
