@@ -9,6 +9,7 @@ import numpy as np
 from abstraction.imdp import IMDP, with_inputs
 from abstraction.lattice.motion import Motion
 from abstraction.layout import Layout
+from abstraction.lipschitz.continuity import Continuity
 from abstraction.rows import Rows
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
 from abstraction.runtime.errors import TooLarge
@@ -16,6 +17,7 @@ from abstraction.runtime.files import JsonObject
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
+from abstraction.sources.system import System
 from abstraction.transitions import Transitions
 
 # Up to this size rows stay dense, and the model needs no `unknown` state for the mass that sparse rows leave out.
@@ -57,6 +59,20 @@ class Abstraction:
     bootstrap: "Bootstrap | None" = None
     # The ways to sharpen it, the best first; or why there is none.
     motions: Sequence[Motion] | str = "this method has none"
+    # In place of those, what it takes to sharpen by whole runs.
+    whole_runs: "WholeRuns | None" = None
+
+
+@dataclass(frozen=True)
+class WholeRuns:
+    """The runs may take that many `steps` and that much `risk`. `frequencies()` is the model with no intervals."""
+
+    system: System
+    continuity: Continuity
+    frequencies: Callable[[], IMDP]
+    steps: int
+    risk: float
+    seed: int
 
 
 @dataclass(frozen=True)

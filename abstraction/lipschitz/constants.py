@@ -56,3 +56,8 @@ class Constants:
             return np.take_along_axis(each, targets, axis=1), each.sum(axis=1)
         per_volume = (slopes * widths).sum(axis=1)
         return per_volume[:, None] * grid.volumes[targets], per_volume * np.ptp(grid.domain, axis=1).prod()
+
+    def weighted(self, action: int, weights: Floats) -> Floats:
+        """For each cell and axis, the sum over the targets of their slopes times their weights."""
+        slopes = np.tile(self.upper[action], (len(weights), 1)) if self.local is None else self.local[action]
+        return np.einsum("ctj,t->cj", slopes, weights) if slopes.ndim == 3 else slopes * weights.sum()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from abstraction.estimation.bandwidths import Rule
 from abstraction.layout import Layout
 from abstraction.lipschitz.constants import Constants
+from abstraction.lipschitz.continuity import Continuity
 from abstraction.runtime.parallel import Workers
 from abstraction.sources.system import System
 
@@ -29,16 +30,19 @@ class Options:
     bootstrap: int | None
     rule: str
     error: float | None
+    sharpen: bool
+    run_steps: int | None
 
 
 @dataclass(frozen=True)
 class Request:
-    """`steps` is the longest horizon asked about, if all have one. `constants()` may sample for the Lipschitz bound."""
+    """`steps` is the longest horizon asked about, if all have one. `constants()` and `continuity()` may sample."""
 
     layout: Layout
     system: System
     options: Options
     steps: int | None
     constants: Callable[[], Constants]
+    continuity: Callable[[], Continuity]
     seed: int
     workers: Workers

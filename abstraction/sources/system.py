@@ -53,6 +53,11 @@ class System:
             return f"{self.axes[np.argmax(self.edges.stops.any(axis=1))]} is clipped"
         return "its noise does not go in every direction" if self.has_flat_noise else None
 
+    @property
+    def lacks_noise(self) -> bool:
+        """In some direction."""
+        return bool(self.silent or self.copies or self.has_flat_noise)
+
     def is_hit(self, axis: int, value: float) -> bool:
         """Whether steps end on that very value, with a chance of its own."""
         return value in self.ties.get(axis, {}) or value in self.domain[axis, self.edges.stops[axis]]

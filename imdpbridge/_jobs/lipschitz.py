@@ -4,13 +4,39 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from abstraction.lipschitz import variation
 from abstraction.lipschitz.estimate import estimate_for
+from abstraction.runtime.arrays import Floats
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.lipschitz import LipschitzResult, lipschitz_result
+from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
+
+
+def constant_of(spec: Spec, seed: int, workers: Workers) -> LipschitzResult:
+    system, options = spec.system(), spec.lipschitz_options()
+    system.check_source()
+    return lipschitz_result(system, options, estimate_for(system, options, seed, workers), seed)
+
+
+def _with_variation(result: LipschitzResult, spec: Spec, seed: int, workers: Workers) -> LipschitzResult:
+    """It needs steps from points of our own choice, along each axis."""
+    system, options = spec.system(), spec.lipschitz_options()
+    if system.from_log or not np.ptp(options.states, axis=1).all():
+        return result
+    ranges = variation.ranges(variation.estimated(system, options.states, options.samples, seed, workers))
+    assumptions = (variation.ASSUMPTION, *result.assumptions)
+    return replace(result, variation=ranges[:, 1], variation_range=ranges[:, ::2], assumptions=assumptions)
+
+
+def _warn_if_below(stated: Floats | None, ranges: Floats | None, key: str) -> None:
+    if stated is not None and ranges is not None and (stated < ranges[:, 0]).any():
+        warn(f"The study's lipschitz.{key}, {stated.tolist()}, lies below the estimated range.")
 
 
 def lipschitz(
@@ -22,7 +48,7 @@ def lipschitz(
     workers: int | None = None,
     cluster: "DaskCluster | None" = None,
 ) -> LipschitzResult:
-    """Estimate the Lipschitz constant of the transition density, by the paper's Algorithm 1.
+    """Estimate the Lipschitz constant of the transition density, by the paper's Algorithm 1, and its variation.
 
     Args:
         study: A `Study`, a study file, or a folder that has `study.toml`.
@@ -37,13 +63,10 @@ def lipschitz(
     if folder:
         folder.require_free(["lipschitz.json", *folder.figure_names("density"), *folder.figure_names("range")])
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        system, options = spec.system(), spec.lipschitz_options()
-        system.check_source()
         seed = spec.seed(seed)
-        result = lipschitz_result(system, options, estimate_for(system, options, seed, pool), seed)
-        stated = spec.lipschitz_bound()
-        if stated is not None and (stated < result.per_axis_range[:, 0]).any():
-            warn(f"The study's lipschitz.bound, {spec.table.lipschitz.bound}, lies below the estimated range.")
+        result = _with_variation(constant_of(spec, seed, pool), spec, seed, pool)
+        _warn_if_below(spec.stated("bound"), result.per_axis_range, "bound")
+        _warn_if_below(spec.stated("variation"), result.variation_range, "variation")
         result = replace(result, warnings=tuple(warnings))
         if folder:
             with folder.writing() as staging:

@@ -8,7 +8,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from abstraction.runtime.files import JsonObject, PathLike
-from imdpbridge._jobs.lipschitz import lipschitz
+from abstraction.runtime.parallel import Workers
+from imdpbridge._jobs.lipschitz import constant_of
 from imdpbridge._jobs.run import run
 from imdpbridge._results.folder import Folder
 from imdpbridge._study.examples import example
@@ -66,7 +67,8 @@ def paper_tables(*, full: bool = False, seed: int | None = None) -> list[JsonObj
     rows = []
     for row in (row for row in _ROWS if full or row.samples <= _QUICK_SAMPLES):
         keys = {"samples": row.samples, "repeats": 20 if row.samples < _MANY_SAMPLES else 1 if row.truth is _CAR else 4}
-        found = lipschitz(Study.load(example(row.study)).updated(lipschitz=keys), seed=seed)
+        spec = spec_of(Study.load(example(row.study)).updated(lipschitz=keys))
+        found = constant_of(spec, spec.seed(seed), Workers())
         for (axis, truth), printed in zip(row.truth.items(), row.printed, strict=True):
             value = found.estimate
             low, high = found.range

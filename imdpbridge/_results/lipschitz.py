@@ -38,6 +38,8 @@ class LipschitzResult:
         per_axis_range: Its range, shape (axes, 2).
         assumptions: What the range rests on, a sentence each.
         warnings: The warnings of the call.
+        variation: Half the integral over y of |dt/dx_j|, at its greatest, shape (axes,). None from a log.
+        variation_range: Its range, shape (axes, 2). The upper ends serve as `lipschitz.variation`.
     """
 
     estimate: float
@@ -50,6 +52,8 @@ class LipschitzResult:
     _options: Options
     _estimate: Estimate
     _seed: int
+    variation: Floats | None = None
+    variation_range: Floats | None = None
 
     @property
     def factors(self) -> list[FactorRecord]:
@@ -112,6 +116,11 @@ class LipschitzResult:
             return range_against_samples(from_fewer_samples(self._system, self._estimate, self._options, self._seed))
         return density(steepest_section(self._system, self._estimate, self._seed))
 
+    def _variation_json(self) -> JsonObject | None:
+        if self.variation is None or self.variation_range is None:
+            return None
+        return {"per_axis": self.variation.tolist(), "per_axis_range": _finite(self.variation_range)}
+
     def to_dict(self) -> JsonObject:
         """What `lipschitz --json` prints. An end that is infinite is None."""
         return {
@@ -120,6 +129,7 @@ class LipschitzResult:
             "axes": list(self._system.axes),
             "per_axis": self.per_axis.tolist(),
             "per_axis_range": _finite(self.per_axis_range),
+            "variation": self._variation_json(),
             "factors": self.factors,
             "assumptions": list(self.assumptions),
             "warnings": list(self.warnings),
@@ -127,7 +137,10 @@ class LipschitzResult:
         }
 
     def __repr__(self) -> str:
-        return summaries.of_lipschitz(self.estimate, self.range, self.factors, self.assumptions)
+        variations = []
+        if self.variation is not None and self.variation_range is not None:
+            variations = list(zip(self._system.axes, self.variation, *self.variation_range.T, strict=True))
+        return summaries.of_lipschitz(self.estimate, self.range, self.factors, variations, self.assumptions)
 
 
 def lipschitz_result(system: System, options: Options, found: Estimate, seed: int) -> LipschitzResult:

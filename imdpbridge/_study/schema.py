@@ -75,6 +75,7 @@ Range = Annotated[list[Number], AfterValidator(_ordered(strictly=True))]
 RangeOrValue = Annotated[list[Number], AfterValidator(_ordered(strictly=False))]
 Box = dict[str, Annotated[list[Edge], AfterValidator(_ordered(strictly=True))]]
 PerAxis = Annotated[list[Positive], BeforeValidator(_listed)]
+Rates = Annotated[list[Annotated[Number, Field(ge=0)]], BeforeValidator(_listed)]
 
 
 class _Table(BaseModel):
@@ -142,10 +143,13 @@ class AbstractionTable(_Table):
     error: Fraction | None = None
     sharpen: bool = True
     budget: Annotated[float, Field(gt=0, le=1e6)] = 25.0
+    run_steps: Count | None = None
+    start_runs: Annotated[Whole, Field(le=MAX_SAMPLES)] | None = None
 
 
 class LipschitzTable(_Table):
-    bound: Annotated[list[Annotated[Number, Field(ge=0)]], BeforeValidator(_listed)] | None = None
+    bound: Rates | None = None
+    variation: Rates | None = None
     samples: Annotated[Count, Field(ge=100)] = 60_000
     repeats: Annotated[Count, Field(le=10_000)] | None = None
     density_bound: Positive | None = None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from abstraction.estimation import bandwidths
 from abstraction.estimation.kernels import Kernel
@@ -145,11 +145,11 @@ class Spec:
                 depends_on,
             )
 
-    def lipschitz_bound(self) -> Floats | None:
-        """The bound that the study states, for each axis."""
-        stated = self.table.lipschitz.bound
+    def stated(self, key: Literal["bound", "variation"]) -> Floats | None:
+        """The Lipschitz bound or the variation, for each axis, if the study states it."""
+        values = getattr(self.table.lipschitz, key)
         with self.blamed():
-            return geometry.per_axis(self.table, stated, "lipschitz.bound") if stated else None
+            return geometry.per_axis(self.table, values, f"lipschitz.{key}") if values else None
 
 
 @contextmanager

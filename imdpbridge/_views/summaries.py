@@ -34,6 +34,8 @@ def _start_facts(result: ResultRecord) -> Facts:
     for name, start in result.starts.items():
         verdict = f"{start['verdict']}, with " if "verdict" in start else ""
         answers.append(f"{name}: {verdict}{interval(start['lower'], start['upper'], 4)}")
+        if isinstance(seen := start.get("simulated"), dict):
+            answers[-1] += f"; {seen['runs']:,} simulated runs give {interval(seen['lower'], seen['upper'], 4)}"
     return listed("From", answers)
 
 
@@ -61,9 +63,13 @@ def _leaving_facts(result: ResultRecord) -> Facts:
 def _sharpening_facts(how: Sharpening | None) -> Facts:
     if not how or "boxes" not in how:
         return [("Sharpened", f"no: {how['reason']}")] if how else []
+    boxes = " x ".join(map(str, how["boxes"]))
+    if how.get("by") == "runs":
+        counts = f"{how.get('runs'):,} whole runs of {how.get('steps'):,} steps in all"
+        return [("Sharpened", f"by {counts}, from the centres of {boxes} boxes")]
     why = "its share of the width was small" if how["stopped"] == "precision" else "abstraction.budget was spent"
     way = "by planes, " * (how.get("by") == "planes")
-    return [("Sharpened", f"{way}on a lattice of {' x '.join(map(str, how['boxes']))} boxes, refined until {why}")]
+    return [("Sharpened", f"{way}on a lattice of {boxes} boxes, refined until {why}")]
 
 
 def _log_facts(reading: JsonObject | None) -> Facts:
@@ -103,8 +109,13 @@ def of_result(result: ResultRecord) -> str:
 
 
 def of_lipschitz(
-    estimate: float, whole_range: tuple[float, float], factors: Sequence[FactorRecord], assumptions: Sequence[str]
+    estimate: float,
+    whole_range: tuple[float, float],
+    factors: Sequence[FactorRecord],
+    variations: Sequence[tuple[str, float, float, float]],
+    assumptions: Sequence[str],
 ) -> str:
+    """`variations` has for each axis its name, the estimate, and the ends of the range."""
     rows: list[list[object]] = [["action", "density of", "along", "estimate", "range", "samples"]]
     for factor in factors:
         for axis, value, (low, high) in zip(
@@ -117,7 +128,12 @@ def of_lipschitz(
             rows.append([factor["action"], ", ".join(factor["outputs"]), axis, f"{value:.4g}", ends, samples])
     heading = f"Lipschitz constant {estimate:.4g}, with the asymptotic range {interval(*whole_range)}"
     listing = table([row[rows[1][0] is None :] for row in rows])
-    return block(f"{heading}\n{listing}", listed("Assumes", assumptions))
+    along = (f"along {axis}: {value:.3g}, in {interval(low, high)}" for axis, value, low, high in variations)
+    return block(f"{heading}\n{listing}", [*listed("Variation", along), *listed("Assumes", assumptions)])
+
+
+def comparison_verdict(comparison: ComparisonRecord) -> str:
+    return "no guarantee is contradicted, and no checkers or lattices disagree" if comparison.ok else "FAILED"
 
 
 def of_comparison(comparison: ComparisonRecord) -> str:
@@ -148,7 +164,7 @@ def of_comparison(comparison: ComparisonRecord) -> str:
         apart = about.get("cells_apart_from_imdp")
         more += [f"in {apart} cells its bounds DISAGREE with those of its interval MDP"] * bool(apart)
         notes += listed(method, cells[:LISTED_STATES] + more)
-    verdict = "no guarantee is contradicted, and no checkers or lattices disagree" if comparison.ok else "FAILED"
+    verdict = comparison_verdict(comparison)
     return block(
         f"{comparison.property}\n{table(rows)}", [*notes, ("Result", f"against the {comparison.evidence}: {verdict}")]
     )

@@ -1,27 +1,26 @@
 """The `empirical` abstraction: counted frequencies, widened for sampling error and for the size of a cell."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from abstraction.assembly import DENSE_ENTRIES, Abstraction, RowSource, assemble, require_room
+from abstraction.assembly import DENSE_ENTRIES, Abstraction, RowSource, WholeRuns, assemble, require_room
 from abstraction.estimation.binomial import clopper_pearson, unseen_mass
 from abstraction.grid import Grid
-from abstraction.imdp import IMDP, transitions_of
-from abstraction.lipschitz.constants import Constants
-from abstraction.methods.empirical import chebyshev, counting
+from abstraction.imdp import IMDP
+from abstraction.lipschitz.continuity import Continuity
+from abstraction.methods.empirical import chebyshev, contradictions, counting
 from abstraction.methods.request import Request
 from abstraction.rows import Rows
-from abstraction.runtime.arrays import Ints, owners, spread_over
+from abstraction.runtime.arrays import Ints, owners
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
-from abstraction.sources.logs.log import resolution
+from abstraction.sources.logs.log import Log, resolution
+from abstraction.sources.system import System
 
 _ROUND_OFF = 1e-9
 _SMALLEST_SPARSE_GRID = 101
-_CELLS_TO_CROSS_CHECK = 500
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class _CountedRows:
 
     grid: Grid
     counts: csr_array
-    constants: Constants
+    continuity: Continuity
     reach: float
     risk: float | None
     sparse: bool
@@ -58,28 +57,10 @@ class _CountedRows:
         if self.risk is not None:
             lower, upper = clopper_pearson(every, trials[:, None], self.risk)
             unseen = unseen_mass(listed.sum(axis=1), self.grid.size, trials, self.risk)
-        each, total = (
-            self.reach * (1 + _ROUND_OFF) * x for x in self.constants.change(self.grid, action, cells, targets)
-        )
-        each = each * listed
-        rest = np.where(listed.sum(axis=1) < self.grid.size, unseen + np.maximum(total - each.sum(axis=1), 0), 0)
+        each, slip, unlisted = self.continuity.change(action, cells, targets, listed, self.reach * (1 + _ROUND_OFF))
+        rest = np.where(listed.sum(axis=1) < self.grid.size, unseen + unlisted, 0)
         bounds = (lower[:, :-1] - each) * listed, (upper[:, :-1] + each) * listed
-        return Rows.of(self.grid, targets, bounds, (lower[:, -1] - total, upper[:, -1] + total), rest)
-
-
-def _contradiction(model: IMDP, grid: Grid, actions: int) -> str | None:
-    """Neighbouring cells share a face, so if the Lipschitz bound holds their intervals overlap."""
-    some = spread_over(grid.size, _CELLS_TO_CROSS_CHECK)
-    for axis, index in enumerate(np.unravel_index(some, grid.shape)):
-        stride = math.prod(grid.shape[axis + 1 :])
-        for cell in some[index + 1 < grid.shape[axis]]:
-            action = cell % actions
-            first, second = (transitions_of(model).row(state * actions + action) for state in (cell, cell + stride))
-            shared, here, there = np.intersect1d(first[0], second[0], assume_unique=True, return_indices=True)
-            apart = (first[1][here] > second[2][there]) | (second[1][there] > first[2][here])
-            if apart.any():
-                return f"cells {cell} and {cell + stride} differ too much in their chance of state {shared[apart][0]}"
-    return None
+        return Rows.of(self.grid, targets, bounds, (lower[:, -1] - slip, upper[:, -1] + slip), rest)
 
 
 def _is_sparse(counts: csr_array, grid: Grid) -> bool:
@@ -90,13 +71,39 @@ def _is_sparse(counts: csr_array, grid: Grid) -> bool:
     return bool(np.count_nonzero(hits == 1) < hits.sum() / 5 or counts.shape[0] * grid.size > DENSE_ENTRIES)
 
 
+def _guarantee(system: System, continuity: Continuity, model: IMDP, counts: csr_array) -> str:
+    """The variation needs no density, as long as the noise goes in every direction."""
+    if system.why_no_density and (continuity.slopes or system.lacks_noise):
+        other = "" if system.lacks_noise else " state lipschitz.variation, or"
+        warn(
+            f"The system has no density, since {system.why_no_density}. So empirical has no guarantee:{other} use npe "
+            "or model."
+        )
+    elif not system.from_log and (clash := contradictions.in_counts(counts, continuity)):
+        warn(f"The samples contradict the variation, so the result has no guarantee: {clash}. Raise it.")
+    elif clash := contradictions.in_rows(model, continuity.grid, len(system.actions)):
+        warn(f"The samples contradict {continuity.name}, so the result has no guarantee: {clash}. Raise the bound.")
+    else:
+        return continuity.guarantee
+    return "estimate"
+
+
+def _assumptions(logged: Log | None) -> list[str]:
+    if logged is None:
+        return ["The simulator's draws are independent, and are those of the real system."]
+    return [
+        "The log is of a Markov process in the stated axes, and readings are not missing because of their value.",
+        *["The readings are rounded, and are taken for the true states."] * bool(resolution(logged.following).any()),
+    ]
+
+
 def build(request: Request) -> Abstraction:
     """Exact binomial intervals that hold all at once, with the discretisation error inside them."""
     if request.system.controller and request.system.from_log:
         raise InputError("empirical counts steps that were taken, so it cannot try a controller on a log. npe can.")
     if request.options.rule == "chebyshev":
         return chebyshev.build(request)
-    layout, system, workers, constants = request.layout, request.system, request.workers, request.constants()
+    layout, system, workers, continuity = request.layout, request.system, request.workers, request.continuity()
     grid, logged, confidence = layout.grid, system.sampled_log, request.options.confidence
     if logged is None:
         per_cell = counting.samples_per_cell(request.options.samples, grid)
@@ -108,29 +115,25 @@ def build(request: Request) -> Abstraction:
     blank = (distinct == 0).reshape(-1, grid.size).T
     sparse = _is_sparse(counts, grid)
     statements = counts.shape[0] * (2 * counts.shape[1] + 1) * (1 if logged is None else len(counting.VISIT_MARKS))
-    rows = _CountedRows(grid, counts, constants, 0.5 if logged is None else 1.0, (1 - confidence) / statements, sparse)
+    has_runs = logged is None and request.options.sharpen and not system.lacks_noise
+    risk = (1 - confidence) / (2 if has_runs else 1)
+    rows = _CountedRows(grid, counts, continuity, 0.5 if logged is None else 1.0, risk / statements, sparse)
     source = RowSource(rows, int(distinct.max()) if sparse else grid.size, 4, blank, tells_exits=False)
-    assumptions = [
-        "The simulator's draws are independent, and are those of the real system."
-        if logged is None
-        else "The log is of a Markov process in the stated axes, and readings are not missing because of their value.",
-        *constants.assumptions,
-    ]
-    if logged is not None and resolution(logged.following).any():
-        assumptions.append("The readings are rounded, and are taken for the true states.")
-    model, guarantee = assemble(layout, source, workers), constants.guarantee
-    if reason := system.why_no_density:
-        warn(f"The system has no density, since {reason}. So empirical has no guarantee. Use npe or model.")
-        guarantee = "estimate"
-    elif clash := _contradiction(model, grid, len(layout.actions)):
-        warn(f"The samples contradict the Lipschitz bound, so the result has no guarantee: {clash}. Raise the bound.")
-        guarantee = "estimate"
+    model, samples = assemble(layout, source, workers), int(counts.sum())
+
+    def frequencies() -> IMDP:
+        bare = replace(rows, reach=0, risk=None, sparse=True)
+        return assemble(layout, replace(source, rows=bare, width=int(distinct.max())), workers)
+
+    steps = request.options.run_steps or samples
     return Abstraction(
         layout,
         model,
-        guarantee,
-        assumptions,
-        {"source": system.source, "samples": int(counts.sum()), "confidence": confidence},
+        _guarantee(system, continuity, model, counts),
+        [*_assumptions(logged), *continuity.assumptions],
+        {"source": system.source, "samples": samples, "confidence": confidence},
         blank,
         without_sampling_error=lambda: assemble(layout, replace(source, rows=replace(rows, risk=None)), workers),
+        motions="whole runs need a simulator, with noise in every direction",
+        whole_runs=WholeRuns(system, continuity, frequencies, steps, risk, request.seed) if has_runs else None,
     )

@@ -8,7 +8,9 @@ from abstraction.lipschitz import lattice as lattices
 from abstraction.lipschitz.error_bound import ErrorBound
 from abstraction.lipschitz.pilot import Smoothness
 from abstraction.lipschitz.planning import error_per_step
+from abstraction.runtime.parallel import Workers
 from imdpbridge import ConditionalDensity, Grid, InputError, Study, build, example, lipschitz
+from imdpbridge._jobs.lipschitz import constant_of
 from imdpbridge._study.study import spec_of
 
 CHEAP = {"lipschitz-1": 0.1210, "lipschitz-2": 0.0968, "lipschitz-3-case-1": 0.0588, "lipschitz-3-shifted": 0.0925}
@@ -32,7 +34,7 @@ def example_one(x, action, rng):
 def test_the_range_holds_the_truth_for_twenty_seeds(name, keys):
     study = shipped(name, repeats=1, **keys)
     for seed in range(20):
-        low, high = lipschitz(study, seed=seed).range
+        low, high = constant_of(spec_of(study), seed, Workers()).range
         assert low <= CHEAP[name] <= high, seed
 
 

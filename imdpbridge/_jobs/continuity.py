@@ -1,0 +1,99 @@
+"""The Lipschitz bound and the variation that a run goes by: as the study states them, or estimated."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from abstraction.grid import Grid
+from abstraction.lipschitz import variation
+from abstraction.lipschitz.constants import Constants
+from abstraction.lipschitz.continuity import Continuity
+from abstraction.lipschitz.variation import Variation
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject
+from abstraction.runtime.parallel import Workers
+from abstraction.sources.system import System
+from imdpbridge._study.spec import Spec
+
+if TYPE_CHECKING:
+    from abstraction.lipschitz.estimate import Estimate
+
+
+def _listed(values: Floats) -> str:
+    return ", ".join(f"{value:g}" for value in (values if np.ptp(values) else values[:1]))
+
+
+class Smoothness:
+    """Each is estimated at most once, and only if the grid or the method needs it. `details` has what was found."""
+
+    def __init__(self, spec: Spec, system: System, seed: int, workers: Workers) -> None:
+        self.spec, self.system, self.seed, self.workers = spec, system, seed, workers
+        self.details: JsonObject = {}
+
+    def _require_noise(self) -> None:
+        if self.system.lacks_noise:
+            raise InputError(
+                f"No finite Lipschitz bound exists: the system has no density, since {self.system.why_no_density}. "
+                "The methods npe and model need none, on a grid of cells or width."
+            )
+
+    @cached_property
+    def _estimate(self) -> "Estimate":
+        from abstraction.lipschitz.estimate import estimate_for
+        from imdpbridge._results.lipschitz import lipschitz_result
+
+        self._require_noise()
+        options = self.spec.lipschitz_options()
+        options.require_covering(self.system.domain)
+        found = estimate_for(self.system, options, self.seed, self.workers)
+        self.details["lipschitz"] = lipschitz_result(self.system, options, found, self.seed).to_dict()
+        return found
+
+    def constants(self, grid: Grid | None) -> Constants:
+        stated = self.spec.stated("bound")
+        if stated is not None:
+            claim = f"|d density / d x_j| is at most {_listed(stated)} all over the domain."
+            return Constants(np.tile(stated, (len(self.system.actions), 1)), "confidence", [claim])
+        if not np.isfinite(self._estimate.high).all():
+            raise InputError(
+                "No finite Lipschitz bound could be estimated: the data is too thin, or has no density. "
+                "The method npe needs none, on a grid of cells or width."
+            )
+        return self._estimate.constants(grid)
+
+    def _stated(self, grid: Grid, rates: Floats) -> Continuity:
+        has_slopes = self.spec.stated("bound") is not None and not self.system.why_no_density
+        slopes = self.constants(grid) if has_slopes else None
+        claim = f"The variation, half the integral of |d density / d x_j|, is at most {_listed(rates)} on the domain."
+        variations = [Variation.stated(self.system.domain, rates)] * len(self.system.actions)
+        return Continuity(grid, slopes, variations, "confidence", [*(slopes.assumptions if slopes else ()), claim])
+
+    def _estimated(self, grid: Grid) -> Continuity:
+        """A clipped edge or a jump leaves no Lipschitz bound. The variation is then still finite in most places."""
+        self._require_noise()
+        system, options, slopes = self.system, self.spec.lipschitz_options(), None
+        options.require_covering(system.domain)
+        found = variation.estimated(system, system.domain, options.samples, self.seed, self.workers)
+        self.details["variation"] = variation.described(found)
+        is_finite = all(np.isfinite(one.on(grid)).all(axis=1).mean() > 0.25 for one in found)
+        if not is_finite:
+            slopes = self.constants(grid)
+        elif not (system.why_no_density or any(len(one.jumps) for one in found)):
+            with suppress(InputError):
+                slopes = None if self._estimate.is_doubtful else self.constants(grid)
+        has_jumps = slopes is not None and any(len(one.jumps) for one in found)
+        guarantee = "estimate" if has_jumps else slopes.guarantee if slopes else "asymptotic"
+        assumptions = [*(slopes.assumptions if slopes else ()), variation.ASSUMPTION]
+        return Continuity(grid, slopes, found, guarantee, assumptions)
+
+    def continuity(self, grid: Grid) -> Continuity:
+        """Nothing is estimated if either is stated, since that would weaken the guarantee."""
+        if (rates := self.spec.stated("variation")) is not None:
+            return self._stated(grid, rates)
+        if self.spec.stated("bound") is None and not self.system.from_log:
+            return self._estimated(grid)
+        slopes = self.constants(grid)
+        return Continuity(grid, slopes, None, slopes.guarantee, slopes.assumptions)
