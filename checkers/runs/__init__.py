@@ -1,0 +1,1 @@
+"""Sharpening by whole runs of a simulator, from the centres of small boxes."""

@@ -1,0 +1,126 @@
+"""Many runs of one path formula under one strategy, counted by the box that they start from."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.borders import Borders
+from abstraction.grid import Grid
+from abstraction.lattice.boxes import Lattice
+from abstraction.runtime.arrays import Floats, Ints, offsets_of
+from abstraction.runtime.checkpoints import Chunk
+from abstraction.runtime.parallel import Workers
+from abstraction.sources.simulator import stream
+from abstraction.sources.system import System
+from checkers.problem import Problem
+from checkers.runs.walk_kernels import FAILED, MET, settle
+
+LONGEST = 2000
+_BATCH_RUNS, _MOST_RUNS_IN_A_CHUNK = 1 << 15, 1 << 19
+_PILOT_SHARE, _PILOT_RUNS = 0.02, (16, 4096)
+
+
+class Counts(NamedTuple):
+    """For each start: the runs that met the formula, and those that were cut off undecided. `steps` is for all."""
+
+    met: Ints
+    cut_off: Ints
+    steps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """Runs start from the centres of the boxes in `starts`, and take a first step whatever holds there.
+
+    `fates` has for each box and exit FAILED, MET, or the cell whose row of `choices` it follows. `start_cells` are
+    those of the starts. A run that is undecided after `steps` fails, or with no step bound is cut off.
+    """
+
+    system: System
+    boxes: Grid
+    borders: Borders
+    starts: Ints
+    start_cells: Ints
+    fates: Ints
+    choices: Ints
+    steps: int
+    is_unbounded: bool
+
+    @classmethod
+    def of(cls, system: System, lattice: Lattice, borders: Borders, problem: Problem, choices: Ints) -> "Walk":
+        size, cell_of = lattice.boxes.size, lattice.cell_of.astype(np.int32)
+        starts = np.flatnonzero(problem.undecided[:size]).astype(np.int32)
+        fates = np.where(problem.goal, MET, FAILED).astype(np.int32)
+        if problem.stay is not None:
+            fates[starts] = cell_of[starts]
+        # A grid that has not yet worked out its corners is small to send to a worker.
+        boxes = Grid(dict(zip(lattice.boxes.axes, lattice.boxes.edges, strict=True)))
+        steps, system = LONGEST if problem.steps is None else problem.steps, replace(system, log=None)
+        return cls(system, boxes, borders, starts, cell_of[starts], fates, choices, steps, problem.steps is None)
+
+    def _centres(self, starts: Ints | slice) -> Floats:
+        places = np.unravel_index(self.starts[starts], self.boxes.shape)
+        return np.column_stack([(e[at] + e[at + 1]) / 2 for e, at in zip(self.boxes.edges, places, strict=True)])
+
+    def _states(self, points: Floats) -> Ints:
+        states = self.boxes.locate(points)
+        if self.borders.exits > 1 and (left := states == self.boxes.size).any():
+            states[left] += self.borders.exit_at(points[left])
+        return states
+
+    def batch(self, starts: Ints, repeats: Ints, rng: np.random.Generator) -> tuple[Ints, Ints, list[int]]:
+        """That many runs from each of some starts: those met and cut off, and how many took each step."""
+        simulators = [self.system.simulator(action) for action in range(len(self.system.actions))]
+        first_actions = self.choices[0][self.start_cells[starts]]
+        order, met, going = np.argsort(first_actions, kind="stable"), np.zeros(len(starts), np.int64), []
+        points = np.repeat(self._centres(starts[order]), repeats[order], axis=0)
+        owners: Ints = np.repeat(order.astype(np.int32), repeats[order])
+        offsets = offsets_of(np.bincount(first_actions, repeats, len(simulators)).astype(np.int64))
+        for step in range(1, self.steps + 1):
+            going.append(len(points))
+            for simulator, (first, last) in zip(simulators, pairwise(offsets.tolist()), strict=True):
+                if last > first:
+                    points[first:last] = simulator(points[first:last], rng)
+            states, choices = self._states(points), self.choices[min(step, len(self.choices) - 1)]
+            points, owners, offsets = settle(points, owners, states, self.fates, choices, len(simulators), met)
+            if not len(points):
+                break
+        return met, np.bincount(owners, minlength=len(starts)) * self.is_unbounded, going
+
+    def piloted(self, budget: float, rng: np.random.Generator) -> tuple["Walk", float]:
+        """With a cut-off that few runs reach, and the mean steps of a run. A few runs tell, and are then forgotten."""
+        runs = int(np.clip(_PILOT_SHARE * budget / self.steps, *_PILOT_RUNS))
+        _, cut_off, going = self.batch(rng.integers(len(self.starts), size=runs), np.ones(runs, np.int64), rng)
+        last_end = 1 + max(np.flatnonzero(np.diff([*going, cut_off.sum()])), default=0)
+        steps = min(3 * int(last_end) + 10, self.steps) if self.is_unbounded else self.steps
+        return replace(self, steps=steps), sum(going[:steps]) / runs
+
+
+def _chunk(walk: Walk, runs: int, size: int, seed: int, key: tuple[int, ...], index: int) -> Chunk:
+    """Run number i is from start i // runs."""
+    begin, end = index * size, min((index + 1) * size, runs * len(walk.starts))
+    rng, first = stream(seed, "whole runs", *key, index), begin // runs
+    counts, steps = np.zeros((2, (end - 1) // runs + 1 - first), np.int64), 0
+    for low, high in pairwise([*range(begin, end, _BATCH_RUNS), end]):
+        starts = np.arange(low // runs, (high - 1) // runs + 1)
+        met, cut_off, going = walk.batch(starts, np.diff(np.append(starts * runs, high).clip(low)), rng)
+        counts[:, starts - first] += [met, cut_off]
+        steps += sum(going)
+    return counts, np.array([first, steps])
+
+
+def counted(walk: Walk, runs: int, seed: int, key: tuple[int, ...], workers: Workers) -> Counts:
+    """That many runs from each start. Walks with different keys are independent."""
+    total = runs * len(walk.starts)
+    size = min(max(total // 16, 256), _MOST_RUNS_IN_A_CHUNK)
+    simulators = [walk.system.simulator(action).identity for action in range(len(walk.system.actions))]
+    identity = simulators, walk.boxes.edges, walk.starts, walk.fates, walk.choices, walk.steps, runs, seed, key
+    job = partial(_chunk, walk, runs, size, seed, key)
+    totals, steps = np.zeros((2, len(walk.starts)), np.int64), 0
+    for counts, (first, taken) in workers.sample(job, -(-total // size), "Whole runs", identity):
+        totals[:, first : first + counts.shape[1]] += counts
+        steps += int(taken)
+    return Counts(totals[0], totals[1], steps)
