@@ -1,45 +1,21 @@
 """Bounds on the real system: sharpened where that can be done, and otherwise from the interval MDP."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
 
 from abstraction.assembly import Abstraction
-from abstraction.imdp import OUTSIDE
-from abstraction.lattice.enclosure import Enclosure
-from abstraction.layout import Layout
 from abstraction.runtime.errors import InputError, NotSharpened
 from abstraction.runtime.parallel import Workers
-from abstraction.runtime.progress import warn
-from checkers.logic.evaluate import Answer, Evaluator, Truths
-from checkers.logic.formula import Label, Property, queries_in, walk
+from checkers.logic.formula import Property, queries_in
 from checkers.settings import Settings
 from imdpbridge._jobs.solving import width
+from imdpbridge._jobs.solving.found import Found, warn_if_leaving_succeeds
 from imdpbridge._jobs.solving.on_model import OnModel
 from imdpbridge._records import (
     Sharpening,
-    Width,
 )
 from imdpbridge._study.spec import Spec
-
-
-@dataclass(frozen=True)
-class Found:
-    """One property's bounds by cell. `thresholds` has where its inner ones hold: by cell, and then by exit."""
-
-    answer: Answer
-    width: Width
-    assumptions: Sequence[str]
-    sharpening: Sharpening
-    enclosure: Enclosure | None
-    thresholds: Truths
-
-
-def _warn_if_leaving_succeeds(asked: Property, evaluator: Evaluator, outside: int, layout: Layout) -> None:
-    queries = queries_in(asked.formula) if 0 in layout.borders.open_exits else []
-    if Label(OUTSIDE) not in walk(asked.formula) and any(evaluator.bound(q, False)[outside] > 0.5 for q in queries):
-        warn(f'In {asked.text}, leaving the domain counts as success. Add & !"{OUTSIDE}", or set outside = "unknown".')
 
 
 def _obstacle(spec: Spec, built: Abstraction, asked: Property) -> str | None:
@@ -48,7 +24,7 @@ def _obstacle(spec: Spec, built: Abstraction, asked: Property) -> str | None:
         return "it is turned off"
     if any(query.nature for query in queries_in(asked.formula)):
         return "a query that names both directions is about the interval MDP itself"
-    return built.motions if isinstance(built.motions, str) else None
+    return built.motions if isinstance(built.motions, str) and not built.whole_runs else None
 
 
 def _sharpened(
@@ -59,6 +35,11 @@ def _sharpened(
     settings: Settings,
     workers: Workers,
 ) -> list[Found]:
+    if built.whole_runs:
+        from imdpbridge._jobs.solving.by_runs import by_runs
+
+        assert on_model is not None
+        return by_runs(built, properties, on_model, settings, workers)
     from checkers.lattice.guide import Guide
     from checkers.lattice.refine import Task, sharpen_by_best
 
@@ -80,7 +61,7 @@ def _sharpened(
     outcome, found = sharpen_by_best(task, built.motions, workers), []
     lattice, thresholds = outcome.evaluator.lattice, outcome.evaluator.thresholds_by_cell()
     for asked, result, is_fine in zip(properties, outcome.results, outcome.fine_enough, strict=True):
-        _warn_if_leaving_succeeds(asked, outcome.evaluator, lattice.boxes.size, layout)
+        warn_if_leaving_succeeds(asked, outcome.evaluator, lattice.boxes.size, layout)
         stopped = "precision" if is_fine else "budget"
         how = Sharpening(
             boxes=list(lattice.boxes.shape), degrees=list(lattice.degrees), stopped=stopped, by=outcome.motion.name
@@ -93,7 +74,7 @@ def _sharpened(
 def _from_model(on_model: OnModel, reasons: Mapping[Property, str], workers: Workers) -> list[Found]:
     bounds, evaluator = on_model.bounds(list(reasons), workers)
     for asked in reasons:
-        _warn_if_leaving_succeeds(asked, evaluator, on_model.cells, on_model.built.layout)
+        warn_if_leaving_succeeds(asked, evaluator, on_model.cells, on_model.built.layout)
     return [
         Found(answer, shares, on_model.built.assumptions, Sharpening(reason=reason), None, evaluator.thresholds)
         for (answer, shares), reason in zip(bounds, reasons.values(), strict=True)

@@ -21,7 +21,8 @@ from checkers.logic.formula import Property, horizon, queries_in
 from checkers.settings import Settings
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
-from imdpbridge._jobs.solving.bounds import Found, on_system
+from imdpbridge._jobs.solving.bounds import on_system
+from imdpbridge._jobs.solving.found import Found
 from imdpbridge._jobs.solving.on_model import OnModel
 from imdpbridge._jobs.solving.starts import answers_from
 from imdpbridge._records import (
@@ -86,7 +87,7 @@ def _record(
         imdp_upper=columns[1],
         leave_lower=columns[2],
         leave_upper=columns[3],
-        guarantee=built.guarantee if answer.certified else "estimate",
+        guarantee=built.guarantee if answer.certified and not found.is_refuted else "estimate",
         assumptions=(*found.assumptions, *_caveats(layout, asked)),
         width=found.width,
         method=job.method,

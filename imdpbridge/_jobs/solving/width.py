@@ -47,6 +47,18 @@ def of_model(built: Abstraction, asked: Property, widths: Floats, without_sampli
     )
 
 
+def of_runs(built: Abstraction, asked: Property, widths: Floats, sampling: Floats) -> Width:
+    """From each cell's width, and the part of it that the intervals of whole runs add."""
+    assert built.whole_runs is not None
+    advice = "More whole runs would help most: raise abstraction.run_steps."
+    if built.whole_runs.continuity.variations is None:
+        advice += " Stating lipschitz.variation may help more."
+    if len(built.layout.actions) > 1:
+        advice += " They bound the strategy's own end. The other is the interval MDP's, which a finer grid narrows."
+    shares = of_model(built, asked, widths, np.maximum(widths - sampling, 0))
+    return {**shares, "advice": _first_advice(built, widths) or advice}
+
+
 def of_lattice(built: Abstraction, asked: Property, found: "Sharpened", hint: str) -> Width:
     """A cell is wider than a point by the truth's variation. What else a point has comes from the actions."""
     widths, spans = found.answer.upper - found.answer.lower, _spans_strategies(built, asked)

@@ -39,9 +39,10 @@ def test_the_papers_case_meets_its_width_and_holds_the_truth():
     )
     assert holds(default, truth.LINEAR) and holds(paper, truth.LINEAR)
     assert (default.guarantee, paper.guarantee) == ("confidence", "estimate")
-    assert default.width["mean"] <= 0.055
+    assert (default.imdp_upper - default.imdp_lower)[default.upper > default.lower].mean() <= 0.055
+    assert default.width["mean"] <= 0.03
     assert paper.width["mean"] == pytest.approx(0.31, abs=0.02)
-    assert np.array_equal(default.lower, default.imdp_lower)
+    assert (default.lower >= default.imdp_lower - 1e-12).all() and (default.upper <= default.imdp_upper + 1e-12).all()
     assert 0 < default.width["grid"] < default.width["mean"]
 
 
@@ -124,3 +125,21 @@ def test_the_papers_sample_size_is_priced_before_it_starts(caplog):
     assert "needs 2.88e+05 samples" in caplog.text
     with pytest.raises(InputError, match=r"needs 1\.84e\+13 samples"):
         build(study.updated(grid={"cells": 40}), method="empirical")
+
+
+def test_the_variation_narrows_the_rows_and_serves_alone():
+    case = truth.additive([[0, 10]], [[5, 10]], [[0, 1]], 2, lambda x, _: 0.2 * x + 4, 0.04, panel=0.2)
+    slopes, variation, leaving = {"bound": 0.2 * 0.242 / 0.04}, {"variation": 0.2 * 0.4 / 0.2}, []
+    for stated in (slopes, variation, slopes | variation):
+        study = Study(**case.keys([150]), abstraction={"samples": 10**6}, lipschitz=stated)
+        model = build(study, method="empirical")
+        assert encloses_every_row(model, lambda x: 0.2 * x + 4, 0.2)
+        leaving.append(model.row(75)[1][150])
+    assert leaving[2] == leaving[1] < leaving[0] / 10
+
+
+@pytest.mark.parametrize(("case", "variation"), [(truth.CORNER, 0.6 * 2.66), (truth.JUMP, 1.2)])
+def test_counts_refute_a_variation_that_is_somewhat_low_or_hides_a_jump(case, variation):
+    result = run(Study(**case.keys([40]), lipschitz={"variation": variation}), method="empirical", sharpen=False)
+    assert result.guarantee == "estimate"
+    assert "The samples contradict the variation" in result.warnings[0]

@@ -1,0 +1,154 @@
+"""Next and until on boxes, from whole runs and from the interval MDP, whichever is tighter.
+
+After its first step a run's chance is some function into [0, 1]. So across a box the chance from the start changes by
+no more than one step allows, however many steps follow.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.assembly import WholeRuns
+from abstraction.estimation.binomial import clopper_pearson
+from abstraction.grid import Grid
+from abstraction.lattice.boxes import Lattice
+from abstraction.layout import Layout
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.parallel import Workers
+from abstraction.sources.simulator import stream
+from checkers.lattice.guide import on_cells
+from checkers.problem import MAX, MIN, Problem, Solution
+from checkers.runs import neighbours
+from checkers.runs.steering import Steering
+from checkers.runs.walk import Walk, counted
+
+_ROUND_OFF = 1e-9
+
+
+class Prepared(NamedTuple):
+    """`rates` bounds how fast the chance changes in the box of each start, shape (starts, axes)."""
+
+    walk: Walk
+    steps_per_run: float
+    rates: Floats
+
+
+@dataclass(frozen=True)
+class Runner:
+    """What stays the same from one lattice to the next."""
+
+    layout: Layout
+    source: WholeRuns
+    steering: Steering
+
+    def can_bound(self, problem: Problem, boxes: Grid) -> bool:
+        """Runs follow one strategy, so they say nothing of the end that holds for all."""
+        is_steered = len(self.layout.actions) == 1 or problem.aim is not problem.nature
+        return is_steered and bool(problem.undecided[: boxes.size].any())
+
+    def _weights(self, problem: Problem, lattice: Lattice) -> Floats | None:
+        """The Lipschitz bound says nothing beyond the domain, so it serves only where all exits count alike."""
+        beyond = problem.goal[lattice.boxes.size :][self.layout.borders.open_exits]
+        if self.source.continuity.slopes is None or beyond.any() != (beyond.all() and len(beyond) > 0):
+            return None
+        away = on_cells(replace(problem, nature=MIN if beyond.any() else MAX), lattice, self.steering.model)
+        cells = self.layout.grid
+        return np.abs(self.steering.after_one_step(away)[: cells.size] - beyond.any()) * cells.volumes
+
+    def prepared(self, problem: Problem, lattice: Lattice, choices: Ints, budget: float, key: int) -> Prepared:
+        by_cell = np.ascontiguousarray(choices[:, : self.layout.grid.size])
+        walk = Walk.of(self.source.system, lattice, self.layout.borders, problem, by_cell)
+        walk, steps_per_run = walk.piloted(budget, stream(self.source.seed, "trial runs", key))
+        first, weights = by_cell[0][walk.start_cells], self._weights(problem, lattice)
+        rates = np.empty((len(walk.starts), len(lattice.degrees)))
+        for action in np.unique(first):
+            own = self.source.continuity.rates(action, lattice.boxes, lattice.cell_of, weights)
+            rates[first == action] = own[walk.starts[first == action]]
+        return Prepared(walk, steps_per_run, rates * (1 + _ROUND_OFF))
+
+
+class Measured(NamedTuple):
+    """For each box of `starts`: an interval for the chance from its centre, and how far other points can differ."""
+
+    starts: Ints
+    low: Floats
+    high: Floats
+    widening: Floats
+
+
+@dataclass
+class RunChecker:
+    """Each of that many `queries` gets an equal share of the steps and of the risk.
+
+    It counts the `runs` and their `steps`, and lists the `clashes` with what was assumed. `sampling` has, for each
+    problem, the part of each box's width that the binomial interval adds.
+    """
+
+    runner: Runner
+    lattice: Lattice
+    queries: int
+    workers: Workers
+    runs: int = 0
+    steps: int = 0
+    clashes: list[str] = field(default_factory=list)
+    sampling: dict[object, Floats] = field(default_factory=dict)
+    _walks: int = 0
+
+    def _measure(self, problem: Problem, choices: Ints, share: float) -> Measured:
+        source, boxes, self._walks = self.runner.source, self.lattice.boxes, self._walks + 1
+        walk, steps_per_run, rates = self.runner.prepared(
+            problem, self.lattice, choices, share * source.steps, self._walks
+        )
+        runs = max(int(share * source.steps / steps_per_run / len(walk.starts)), 1)
+        met, cut_off, steps = counted(walk, runs, source.seed, (self._walks,), self.workers)
+        self.runs, self.steps = self.runs + runs * len(walk.starts), self.steps + steps
+        trials, risk = np.array(runs), share * source.risk / (2 * len(walk.starts))
+        low, high = clopper_pearson(met, trials, risk)[0], clopper_pearson(met + cut_off, trials, risk)[1]
+        across = rates * (boxes.highs - boxes.lows)[walk.starts]
+        if clash := neighbours.clash(boxes, walk.starts, walk.choices[0][walk.start_cells], low, high, across):
+            self.clashes.append(clash)
+        return Measured(walk.starts, low, high, across.sum(axis=1) / 2)
+
+    def _on_boxes(self, problem: Problem, by_state: Solution) -> Solution:
+        cells, exits = self.runner.layout.grid.size, self.runner.layout.borders.exits
+        states, is_open = np.append(self.lattice.cell_of, cells + np.arange(exits)), problem.undecided
+        lower, upper = (np.where(is_open, end[states], problem.goal) for end in (by_state.lower, by_state.upper))
+        choices = by_state.choices[:, :cells] if problem.wants_strategy and by_state.choices is not None else None
+        return replace(by_state, lower=lower, upper=upper, choices=choices)
+
+    def _tightened(self, problem: Problem, known: Solution, found: Measured) -> Solution:
+        """Only the end that nature pushes towards is asked for."""
+        is_upper, starts = problem.nature is MAX, found.starts
+        bound, sampling = (known.upper if is_upper else known.lower).copy(), np.zeros(len(known.lower))
+        if (apart := found.low > bound[starts] if is_upper else found.high < bound[starts]).any():
+            place = neighbours.place(self.lattice.boxes, starts[np.argmax(apart)])
+            self.clashes.append(f"the runs from {place} lie outside the bounds of the interval MDP")
+        own = found.high + found.widening if is_upper else found.low - found.widening
+        is_better = own < bound[starts] if is_upper else own > bound[starts]
+        bound[starts[is_better]], sampling[starts] = own[is_better], is_better * (found.high - found.low) / 2
+        self.sampling[problem.key] = sampling
+        return replace(known, lower=bound, upper=bound)
+
+    def _pair(self, problems: Sequence[Problem]) -> list[Solution]:
+        """The two ends of a query. They share their runs if they agree on where each label holds."""
+        runner, steering, solutions = self.runner, self.runner.steering, []
+        paths = {problem.key[:3] for problem in problems if runner.can_bound(problem, self.lattice.boxes)}
+        measured: dict[object, Measured] = {}
+        for problem in problems:
+            lifted = on_cells(problem, self.lattice, steering.model)
+            own = self._on_boxes(problem, steering.checker([lifted])[0])
+            if runner.can_bound(problem, self.lattice.boxes):
+                steered, path = steering.steered(lifted), problem.key[:3]
+                assert steered.choices is not None
+                if path not in measured:
+                    measured[path] = self._measure(problem, steered.choices, 1 / (self.queries * len(paths)))
+                found = self._tightened(problem, self._on_boxes(problem, steered), measured[path])
+                gain = (own.upper - found.upper if problem.nature is MAX else found.lower - own.lower).sum()
+                own = found if gain > 0 else own
+            solutions.append(own)
+        return solutions
+
+    def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
+        return [solution for at in range(0, len(problems), 2) for solution in self._pair(problems[at : at + 2])]

@@ -1,0 +1,78 @@
+"""The bounds of `empirical`, sharpened by whole runs."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from abstraction.assembly import Abstraction
+from abstraction.lattice.enclosure import Enclosure
+from abstraction.runtime.errors import NotSharpened
+from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import silenced, warn
+from checkers.lattice.on_boxes import BoxEvaluator
+from checkers.logic.evaluate import Answer
+from checkers.logic.formula import Property, queries_in
+from checkers.problem import Problem
+from checkers.runs.checker import RunChecker, Runner
+from checkers.runs.plan import lattice_for
+from checkers.runs.steering import Steering
+from checkers.settings import Settings
+from imdpbridge._jobs.solving import width
+from imdpbridge._jobs.solving.found import Found, warn_if_leaving_succeeds
+from imdpbridge._jobs.solving.on_model import OnModel
+from imdpbridge._records import Sharpening
+
+
+def _likely_problems(runner: Runner, properties: list[Property], on_model: OnModel) -> list[Problem]:
+    """For each query that runs can bound, its problem on the model, undecided wherever the model cannot tell."""
+    likely = []
+    for query in dict.fromkeys(query for asked in properties for query in queries_in(asked.formula)):
+        ends = [on_model.evaluator.problem(query, upper) for upper in (False, True)]
+        stay = None if ends[0].stay is None or ends[1].stay is None else ends[0].stay | ends[1].stay
+        widest = (replace(end, stay=stay, goal=ends[0].goal & ends[1].goal) for end in ends)
+        likely += [end for end in widest if runner.can_bound(end, runner.layout.grid)][:1]
+    if not likely:
+        several = len(runner.layout.actions) > 1
+        raise NotSharpened("whole runs follow one strategy, so they need Pmax or Pmin" if several else "all is settled")
+    return likely
+
+
+def _found(built: Abstraction, asked: Property, by_box: Answer, evaluator: BoxEvaluator, checker: RunChecker) -> Found:
+    lattice, query = evaluator.lattice, asked.query
+    # The ends can cross only where the assumptions are refuted.
+    lower, upper = np.minimum(by_box.lower, by_box.upper), np.maximum(by_box.lower, by_box.upper)
+    answer, sampling = evaluator.by_cell(replace(by_box, lower=lower, upper=upper)), np.zeros(len(lower))
+    for is_upper in (False, True) if query else ():
+        assert query is not None
+        sampling += checker.sampling.get(evaluator.problem(query, is_upper).key, 0)
+    shares = width.of_runs(built, asked, answer.upper - answer.lower, lattice.mean_by_cell(sampling[evaluator.within]))
+    how = {"boxes": list(lattice.boxes.shape), "degrees": list(lattice.degrees), "stopped": "budget", "by": "runs"}
+    return Found(
+        answer,
+        shares,
+        built.assumptions,
+        cast(Sharpening, how | {"runs": checker.runs, "steps": checker.steps}),
+        Enclosure.constant(lattice.boxes, lower[evaluator.within], upper[evaluator.within]),
+        evaluator.thresholds_by_cell(),
+        is_refuted=bool(checker.clashes),
+    )
+
+
+def by_runs(
+    built: Abstraction, properties: list[Property], on_model: OnModel, settings: Settings, workers: Workers
+) -> list[Found]:
+    layout, source = built.layout, built.whole_runs
+    assert source is not None
+    with silenced():
+        frequencies = source.frequencies() if len(layout.actions) > 1 else None
+    runner = Runner(layout, source, Steering(on_model.model, on_model.certifier(), frequencies, settings))
+    likely = _likely_problems(runner, properties, on_model)
+    checker = RunChecker(runner, lattice_for(runner, likely), len(likely), workers)
+    evaluator = BoxEvaluator(layout, checker.lattice, checker, on_model.evaluator.thresholds, on_model.model.states)
+    answers = evaluator.answers(properties)
+    for clash in checker.clashes[:1]:
+        warn(f"Whole runs contradict {source.continuity.name}, so the result has no guarantee: {clash}.")
+    for asked in properties:
+        warn_if_leaving_succeeds(asked, evaluator, checker.lattice.boxes.size, layout)
+    return [_found(built, asked, by_box, evaluator, checker) for asked, by_box in zip(properties, answers, strict=True)]

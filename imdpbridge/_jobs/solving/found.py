@@ -1,0 +1,34 @@
+"""What is found for one property, by whichever means."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from abstraction.imdp import OUTSIDE
+from abstraction.lattice.enclosure import Enclosure
+from abstraction.layout import Layout
+from abstraction.runtime.progress import warn
+from checkers.logic.evaluate import Answer, Evaluator, Truths
+from checkers.logic.formula import Label, Property, queries_in, walk
+from imdpbridge._records import Sharpening, Width
+
+
+@dataclass(frozen=True)
+class Found:
+    """One property's bounds by cell. `thresholds` has where its inner ones hold: by cell, and then by exit.
+
+    It `is_refuted` if the samples contradict what it rests on.
+    """
+
+    answer: Answer
+    width: Width
+    assumptions: Sequence[str]
+    sharpening: Sharpening
+    enclosure: Enclosure | None
+    thresholds: Truths
+    is_refuted: bool = False
+
+
+def warn_if_leaving_succeeds(asked: Property, evaluator: Evaluator, outside: int, layout: Layout) -> None:
+    queries = queries_in(asked.formula) if 0 in layout.borders.open_exits else []
+    if Label(OUTSIDE) not in walk(asked.formula) and any(evaluator.bound(q, False)[outside] > 0.5 for q in queries):
+        warn(f'In {asked.text}, leaving the domain counts as success. Add & !"{OUTSIDE}", or set outside = "unknown".')
