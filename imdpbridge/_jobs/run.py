@@ -10,6 +10,7 @@ from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings
 from checkers.settings import Settings
 from imdpbridge._jobs.build import choose_method, examined
+from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.solving.solve import Job, solve
 from imdpbridge._records import ResultRecord
 from imdpbridge._results.folder import Folder
@@ -20,11 +21,12 @@ from imdpbridge._study.study import Study, spec_of
 
 def _answered(job: Job, workers: Workers) -> ResultRecord:
     system = examined(job.spec.system(), job.method, job.seed)
-    if not (system.from_log and METHODS[job.method].takes_samples):
-        return solve(job, system, workers).record
-    from imdpbridge._jobs.evidence.audit import audited
+    solved = solve(job, system, workers)
+    if system.from_log and METHODS[job.method].takes_samples:
+        from imdpbridge._jobs.evidence.audit import audited
 
-    return audited(job, system, workers)
+        solved = solved._replace(record=audited(job, system, solved, workers))
+    return simulated(job, system, solved)
 
 
 def run(

@@ -79,9 +79,9 @@ def _held_out_clashes(job: Job, system: System, log: Log, workers: Workers) -> d
     return _clashes(held_out, solved, job.spec.properties)
 
 
-def audited(job: Job, system: System, workers: Workers) -> ResultRecord:
+def audited(job: Job, system: System, solved: Solved, workers: Workers) -> ResultRecord:
     """The result, with no more of a guarantee than its log bears out."""
-    solved, log = solve(job, system, workers), system.sampled_log
+    log = system.sampled_log
     assert log is not None
     findings = assumptions.tested(system, job.spec.properties)
     refuted = {finding.cause for finding in findings if finding.is_clear}

@@ -18,7 +18,7 @@ from abstraction.sources.system import System
 from checkers.logic.formula import Constant, Junction, Label, Not, PathFormula, State, Threshold
 from checkers.strategy import Strategy
 
-_UNBOUNDED_STEPS = 1000
+UNBOUNDED_STEPS = 1000
 _UNBOUNDED_LOG_STEPS = 50
 _THINNED_STRETCH = 500
 _STRETCHES, _HELD_OUT = 10, (2, 5, 8)
@@ -109,12 +109,10 @@ def _counts(cells: Ints, met: Mask, size: int) -> Chunk:
     return tuple(np.bincount(chosen, minlength=size) for chosen in (cells, cells[met[0]], cells[met[1]]))
 
 
-def _simulate(system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, index: int) -> Chunk:
-    grid, rng = judge.grid, stream(seed, "closed loop", index)
-    cells = np.arange(index * CHUNK_ROWS, min((index + 1) * CHUNK_ROWS, runs * grid.size)) // runs
-    starts = rng.uniform(grid.lows[cells], grid.highs[cells])
-
+def closed_loop(system: System, grid: Grid, strategy: Strategy | None, rng: np.random.Generator) -> Advance:
     def advance(step: int, _: Ints, points: Floats) -> Floats:
+        if len(system.actions) == 1:
+            return system.simulator(0)(points, rng)
         if strategy is None:  # The bounds are over all strategies, so any one must lie within them.
             actions = rng.integers(len(system.actions), size=len(points))
         else:
@@ -124,7 +122,14 @@ def _simulate(system: System, judge: Judge, strategy: Strategy | None, runs: int
             following[actions == action] = system.simulator(action)(points[actions == action], rng)
         return following
 
-    return _counts(cells, judge.outcomes(starts, advance, _UNBOUNDED_STEPS), grid.size)
+    return advance
+
+
+def _simulate(system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, index: int) -> Chunk:
+    grid, rng = judge.grid, stream(seed, "closed loop", index)
+    cells = np.arange(index * CHUNK_ROWS, min((index + 1) * CHUNK_ROWS, runs * grid.size)) // runs
+    starts = rng.uniform(grid.lows[cells], grid.highs[cells])
+    return _counts(cells, judge.outcomes(starts, closed_loop(system, grid, strategy, rng), UNBOUNDED_STEPS), grid.size)
 
 
 def simulated(system: System, judge: Judge, strategy: Strategy | None, runs: int, seed: int, workers: Workers) -> Tally:

@@ -80,7 +80,7 @@ def test_the_command_leads_with_the_starts_and_can_leave_the_bounds_unsharpened(
     assert any("refined until its share of the width was small" in line for line in lines)
     plain = json.loads(command("run", small_study, "--no-sharpen", "--json").stdout)
     assert (plain["lower"], plain["sharpening"]) == (plain["imdp_lower"], {"reason": "it is turned off"})
-    assert plain["starts"]["the middle"] == {"lower": plain["lower"][2], "upper": plain["upper"][2]}
+    assert [plain["starts"]["the middle"][end] for end in ("lower", "upper")] == [plain["lower"][2], plain["upper"][2]]
 
 
 def test_the_width_is_split_and_the_variation_is_the_truths(study):

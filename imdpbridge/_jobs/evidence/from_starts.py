@@ -1,0 +1,116 @@
+"""Fresh runs from each start of a study: an interval that assumes nothing, and a test of the bounds."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from abstraction.estimation.binomial import clopper_pearson
+from abstraction.methods.table import METHODS
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.progress import log, warn
+from abstraction.sources.simulator import CHUNK_ROWS, stream
+from abstraction.sources.system import System
+from checkers.strategy import Strategy
+from imdpbridge._jobs.evidence import trials
+from imdpbridge._jobs.solving.solve import Job, Solved
+from imdpbridge._records import ResultRecord, Start, parts_of
+from imdpbridge._views.text import interval
+
+# So small that no guarantee is withdrawn by chance.
+_RISK = 1e-6
+_FEWEST_RUNS, _MOST_RUNS = 10, 100_000
+_MOST_STEPS, _MOST_SECONDS = 3_000_000, 20.0
+
+
+@dataclass
+class _Runs:
+    """From one point. `steps` and `seconds` are what the simulator took in the last call."""
+
+    system: System
+    judge: trials.Judge
+    strategy: Strategy | None
+    point: Floats
+    rng: np.random.Generator
+    steps: int = 0
+    seconds: float = 0.0
+
+    def __call__(self, count: int) -> Ints:
+        """How many surely met the formula, and how many possibly."""
+        advance, self.steps, self.seconds = (
+            trials.closed_loop(self.system, self.judge.grid, self.strategy, self.rng),
+            0,
+            0,
+        )
+
+        def metered(step: int, runs: Ints, points: Floats) -> Floats:
+            start = time.perf_counter()
+            following = advance(step, runs, points)
+            self.steps, self.seconds = self.steps + len(points), self.seconds + time.perf_counter() - start
+            return following
+
+        batches = (np.tile(self.point, (size, 1)) for size in np.diff([*range(0, count, CHUNK_ROWS), count]))
+        return np.sum([self.judge.outcomes(b, metered, trials.UNBOUNDED_STEPS).sum(axis=1) for b in batches], axis=0)
+
+    def affordable(self) -> int:
+        """Trial runs tell, and are then forgotten, so that the number does not depend on the outcomes that count."""
+        count = _FEWEST_RUNS
+        while count < _MOST_RUNS:
+            self(count)
+            if 10 * self.steps > _MOST_STEPS:
+                break
+            if 10 * self.seconds > _MOST_SECONDS:
+                log.info(f"The simulator is slow, so a start gets {count:,} runs. abstraction.start_runs sets that.")
+                break
+            count *= 10
+        return count
+
+
+def _cause(job: Job, system: System) -> str:
+    if not METHODS[job.method].takes_samples:
+        return "Does [system.model] describe the simulator, with its edges?"
+    if system.from_log:
+        return "Does the log come from the system that is simulated?"
+    return "One of the assumptions does not hold."
+
+
+def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultRecord:
+    result, query = parts_of(solved.record)[number], job.spec.properties[number].query
+    if query is None or query.nature or (result.strategy is None and len(system.actions) > 1):
+        return result
+    judge, starts = trials.Judge(query.path, solved.layout, solved.thresholds[number]), dict(result.starts)
+    for place, (name, box) in enumerate(job.spec.starts.items()):
+        if np.ptp(box, axis=1).any():
+            continue
+        runs = _Runs(system, judge, result.strategy, box[:, 0], stream(job.seed, "starts", number, place))
+        count = job.spec.table.abstraction.start_runs or runs.affordable()
+        lows, highs = clopper_pearson(runs(count), np.array(count), _RISK / 2)
+        seen = {"lower": float(lows[0]), "upper": float(highs[1]), "runs": count, "confidence": 1 - _RISK}
+        start = starts[name] = cast(Start, {**starts[name], "simulated": seen})
+        if seen["lower"] > start["upper"] or seen["upper"] < start["lower"]:
+            warn(
+                f"Simulation contradicts the bounds on {result.property}, so they have no guarantee: from {name!r} it "
+                f"gives {interval(lows[0], highs[1])}, and they are {interval(start['lower'], start['upper'])}. "
+                + _cause(job, system)
+            )
+            result = replace(result, guarantee="estimate")
+    return replace(result, starts=starts)
+
+
+def simulated(job: Job, system: System, solved: Solved) -> ResultRecord:
+    """Beside a log, a stated model is no evidence of the system. A simulator that fails costs only this test."""
+    has_simulator = system.step is not None or system.log is None
+    if not (has_simulator and job.spec.starts) or job.spec.table.abstraction.start_runs == 0:
+        return solved.record
+    try:
+        system.simulator(0).require_fresh_noise(system.domain @ np.array([0.45, 0.55]))
+        parts = [_with_runs(job, system, solved, number) for number in range(len(job.spec.properties))]
+    except InputError as error:
+        warn(f"The starts were not simulated. {error}")
+        return solved.record
+    # All properties rest on the same assumptions.
+    if any(new.guarantee != old.guarantee for new, old in zip(parts, parts_of(solved.record), strict=True)):
+        parts = [replace(part, guarantee="estimate") for part in parts]
+    return replace(parts[0], further=tuple(parts[1:]))
