@@ -137,6 +137,8 @@ def _tally(
 
 
 def _write(comparison: Comparison, folder: Folder) -> None:
+    from imdpbridge._views.html.comparison import comparison_html
+
     columns: dict[str, Floats] = {}
     for method, result in comparison.results.items():
         own = {"lower": result.lower, "upper": result.upper} | comparison.observed[method]
@@ -145,6 +147,8 @@ def _write(comparison: Comparison, folder: Folder) -> None:
         folder.add_json(staging, "compare.json", comparison.to_dict())
         folder.add_cells(staging, next(iter(comparison.results.values())).grid, columns)
         folder.add_figure(staging, "compare", comparison.figure())
+        if folder.is_free("report.html"):
+            staging.write_text(folder.path / "report.html", comparison_html(comparison))
 
 
 def compare(
@@ -166,7 +170,7 @@ def compare(
 
     Args:
         study: A `Study`, a study file, or a folder that has `study.toml`.
-        out: A folder for `compare.json`, `cells.csv` and the figure.
+        out: A folder for `report.html`, `compare.json`, `cells.csv` and the figure.
         seed: In place of the study's seed.
         runs: How many runs to simulate from each cell, under each method's strategy.
         formats: "pdf" or "svg", for figures in those formats as well as PNG.
@@ -184,6 +188,8 @@ def compare(
     if folder:
         folder.require_free(["compare.json", "cells.csv", *folder.figure_names("compare")])
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
+        if folder and not folder.is_free("report.html"):
+            warn(f"{folder.path / 'report.html'} is not a comparison's, so it stays, and no report is written.")
         system, held_out = examined(spec.system(), base.method, base.seed), None
         is_refuted = any(finding.is_clear for finding in assumptions.tested(system, []))
         if system.log is not None and system.step is None:

@@ -53,9 +53,12 @@ class Folder:
     def figure_names(self, stem: str) -> list[str]:
         return [f"{stem}.{suffix}" for suffix in self.formats]
 
+    def is_free(self, name: str) -> bool:
+        return not ((self.path / name).exists() or (self.path / name).is_symlink()) or self._is_ours(name)
+
     def require_free(self, names: Iterable[str]) -> None:
         for name in names:
-            if ((self.path / name).exists() or (self.path / name).is_symlink()) and not self._is_ours(name):
+            if not self.is_free(name):
                 raise InputError(
                     f"{self.path / name} was not written by 'imdpbridge {self.command}', or has been changed since. "
                     "Move it, or choose another folder."

@@ -35,11 +35,13 @@ class Result(Bounds, ResultRecord):
         guarantee: What `lower` and `upper` are worth: "sound", "confidence", "asymptotic" or "estimate".
         assumptions: What the guarantee rests on, a sentence each.
         starts: For each of the study's starts, its `lower` and `upper` bound, and its `verdict` where that applies.
+            A point may have `simulated`: the `lower` and `upper` end of an exact interval from that many `runs`, and
+            its `confidence`.
         width: The `mean` and the `largest` width, the shares of `sampling` and of the `grid` in the mean, and `advice`.
             In a sharpened result the grid's share is split into `lattice`, `variation` and `actions`.
         sharpening: The last lattice's `boxes` and `degrees` along each axis, whether "precision" or the "budget"
-            `stopped` it, and whether it went `by` "polynomials" or "planes". Or the `reason` that there was none. None
-            in a result of the first release.
+            `stopped` it, and whether it went `by` "polynomials", "planes" or "runs"; for the last, the number of `runs`
+            and their `steps`. Or the `reason` that there was none. None in a result of the first release.
         method: The method that built the model.
         seed: The seed in force.
         details: What the method found, such as the number of samples and the fitted estimators.
@@ -93,7 +95,7 @@ class Result(Bounds, ResultRecord):
         return summaries.of_result(self)
 
     def _repr_html_(self) -> str:
-        from imdpbridge._views.report import notebook_html
+        from imdpbridge._views.html.report import notebook_html
 
         return notebook_html(self)
 

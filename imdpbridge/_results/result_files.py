@@ -47,7 +47,7 @@ def planned_files(folder: Folder, properties: Sequence[Property]) -> list[str]:
 
 def write_result(result: ResultRecord, study_text: str | None, folder: Folder) -> None:
     from imdpbridge._views.figures import kinds_for, of_bounds
-    from imdpbridge._views.report import report_html
+    from imdpbridge._views.html.report import report_html
 
     columns: dict[str, Column] = {}
     with folder.writing() as staging:

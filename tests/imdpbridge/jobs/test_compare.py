@@ -100,3 +100,10 @@ def test_a_log_can_refute_a_model(small_study):
     )
     methods = compare(study).methods
     assert methods["model"]["contradictions"] and not methods["npe"]["contradictions"]
+
+
+def test_a_report_that_is_not_a_comparisons_stays(small_study, tmp_path):
+    (tmp_path / "report.html").write_text("mine")
+    study = Study.load(small_study).updated(abstraction=QUICK, lipschitz={"variation": 0.4})
+    assert "no report is written" in compare(study, out=tmp_path).warnings[0]
+    assert (tmp_path / "report.html").read_text() == "mine" and (tmp_path / "compare.json").exists()

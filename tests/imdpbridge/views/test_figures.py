@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from imdpbridge import InputError, Study, run
+from imdpbridge import InputError, Study, compare, run
 
 HOSTILE = '</script><img src=x onerror="document.title=1"> $\\frac{'
 
@@ -91,5 +91,51 @@ def test_the_report_works_offline_in_a_real_browser(browser, tmp_path):
     cell, tip = result.grid.locate([0.1, 1.9, 1.9])[0], browser.find_element("id", "tip").text
     assert tip.startswith(f"state {cell}\n")
     assert f"probability in [{np.floor(result.lower[cell] * 1e5) / 1e5}" in tip
+    assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+def test_the_report_of_a_comparison_works_in_a_real_browser(browser, tmp_path, axes):
+    from selenium.webdriver import ActionChains
+
+    names = [HOSTILE, "y"][:axes]
+    study = Study(
+        property='P=? [ F<=2 "goal" ]',
+        state=dict.fromkeys(names, (0, 2)),
+        grid={"cells": 4},
+        regions={"goal": {HOSTILE: [0, 0.5]}},
+        starts={HOSTILE: dict.fromkeys(names, 1)},
+        system={
+            "model": {"A": 0.5 * np.eye(axes), "covariance": 0.25 * np.eye(axes)},
+            "simulator": lambda x, action, rng: 0.9 * x + 0.5 * rng.standard_normal(x.shape),
+        },
+        abstraction={"samples": {"npe": 1000, "empirical": 50_000}, "bootstrap": 20, "budget": 0.3},
+        lipschitz={"variation": 0.72},
+    )
+    comparison = compare(study, out=tmp_path / "out")
+    browser.get((tmp_path / "out" / "report.html").as_uri())
+    headings = [heading.text for heading in browser.find_elements("tag name", "h2")]
+    assert headings == [
+        "Result",
+        "Bounds",
+        "Difference from the model-based result",
+        "Runs against the bounds",
+        "Checkers",
+    ]
+    assert "FAILED" in browser.find_element("class name", "warning").text and not browser.find_elements(
+        "tag name", "img"
+    )
+    panels = [
+        browser.find_elements("css selector", f"#{part} canvas") for part in ("bounds", "differences", "evidence")
+    ]
+    assert list(map(len, panels)) == [3 if axes == 1 else 9, 2, 6]
+    assert axes == 1 or len({panel.location["y"] for panel in panels[0][:3]}) == 1
+    wrong = len(comparison.methods["model"]["contradictions"])
+    assert wrong and f"model {4**axes} {wrong}" in browser.find_element("tag name", "body").text
+    ActionChains(browser).move_to_element_with_offset(panels[0][0], 40, -40).perform()
+    place, *lines = browser.find_element("id", "tip").text.split("\n")
+    for line, (method, result) in zip(lines[axes:], comparison.results.items(), strict=True):
+        assert line.startswith(f"{method}: [{np.floor(result.lower[int(place.split()[1])] * 1e5) / 1e5:g}, ")
     assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0

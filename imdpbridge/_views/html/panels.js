@@ -1,4 +1,4 @@
-// Draws the maps of report.html, and shows a cell's values under the pointer. Users' text is only ever set as text.
+// Draws maps of the grid, and shows a cell's values under the pointer. Users' text is only ever set as text.
 "use strict";
 const data = JSON.parse(document.getElementById("data").textContent);
 const tip = document.getElementById("tip");
@@ -21,19 +21,14 @@ function cellOf(indices) {
   return indices.reduce((cell, index, axis) => cell * (axes[axis].edges.length - 1) + index, 0);
 }
 
-function describe(part, view, indices) {
-  const cell = cellOf(indices);
-  const lines = [`state ${cell}`];
-  axes.forEach((axis, k) => lines.push(`${axis.name} in [${axis.edges[indices[k]]}, ${axis.edges[indices[k] + 1]}]`));
-  lines.push(`probability in ${outward(part.lower[cell], part.upper[cell])}`);
-  if (part.leave_lower) lines.push(`leaving in ${outward(part.leave_lower[cell], part.leave_upper[cell])}`);
-  if (part.verdict) lines.push(`verdict: ${part.verdict[cell]}`);
-  if (part.strategy) lines.push(`action: ${part.strategy.names[part.strategy.actions[view.step][cell]] ?? "(settled)"}`);
-  return lines.join("\n");
+function placeOf(indices) {
+  const spans = axes.map((axis, k) => `${axis.name} in [${axis.edges[indices[k]]}, ${axis.edges[indices[k] + 1]}]`);
+  return [`state ${cellOf(indices)}`, ...spans];
 }
 
-// A panel paints each cell in colour(cell). On a line, span(cell) is the part of the height that it fills.
-function addPanel(parent, part, view, { title, colour, span }) {
+// A panel paints each cell in colour(cell), and describe(cell) gives the lines under the pointer.
+// On a line, span(cell) is the part of the height that it fills, and mark(cell) an interval to draw over that.
+function addPanel(parent, view, describe, { title, colour, span, mark }) {
   const [width, height] = isLine ? [1000, span ? 340 : 120] : [345, 330];
   const canvas = add(parent, "canvas", { width: 2 * width, height: 2 * height, ariaLabel: title });
   canvas.style.width = `${width}px`;
@@ -110,6 +105,9 @@ function addPanel(parent, part, view, { title, colour, span }) {
         const [bottom, top] = (span ? span(cell) : [up[j], up[j + 1]]).map(y);
         pen.fillStyle = colour(cell);
         pen.fillRect(x(across[i]), top, x(across[i + 1]) - x(across[i]) + 0.5, Math.max(bottom - top + 0.5, span ? 1.5 : 0));
+        const [from, to] = (mark?.(cell) ?? []).map(y);
+        pen.fillStyle = "#1c1c1c";
+        if (from !== undefined) pen.fillRect(x((across[i] + across[i + 1]) / 2) - 0.5, to, 1, Math.max(from - to, 1));
       }
     }
     drawRegions();
@@ -122,62 +120,49 @@ function addPanel(parent, part, view, { title, colour, span }) {
     const j = up.findIndex((edge) => y(edge) < event.offsetY * ratio) - 1;
     tip.style.display = i < 0 || j < 0 ? "none" : "block";
     if (i < 0 || j < 0) return;
-    tip.textContent = describe(part, view, indicesAt(i, j));
+    tip.textContent = [...placeOf(indicesAt(i, j)), ...describe(cellOf(indicesAt(i, j)))].join("\n");
     tip.style.left = `${Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20)}px`;
     tip.style.top = `${Math.min(event.clientY + 14, innerHeight - tip.offsetHeight - 4)}px`;
   };
   canvas.onpointerleave = () => (tip.style.display = "none");
-  return draw;
+  view.painters.push(draw);
 }
 
-function panelsOf(part, view) {
-  const shade = (value) => (value > part.top ? ABOVE_SCALE : data.ramp[Math.round((255 * value) / part.top)]);
-  const panels = isLine
-    ? [{ title: "bounds", colour: () => "#0072b2", span: (cell) => [part.lower[cell], part.upper[cell]] }]
-    : [
-        { title: "lower", colour: (cell) => shade(part.lower[cell]) },
-        { title: "upper", colour: (cell) => shade(part.upper[cell]) },
-        { title: "width", colour: (cell) => shade(part.upper[cell] - part.lower[cell]) },
-      ];
-  if (part.verdict) panels.push({ title: "verdict", colour: (cell) => data.verdictColours[part.verdict[cell]] });
-  if (part.strategy) {
-    panels.push({ title: "strategy", colour: (cell) => part.strategy.colours[part.strategy.actions[view.step][cell]] ?? SETTLED });
-  }
-  return panels;
+function shade(value, top) {
+  return value > top ? ABOVE_SCALE : data.ramp[Math.round((255 * value) / top)];
 }
 
-function addKey(parent, part) {
+// Returns a function that adds an entry to a new key.
+function addKey(parent) {
   const key = add(parent, "p", { className: "key" });
-  const entry = (before, background, after, width = "1em") => {
+  return (before, background, after, width = "1em") => {
     const item = add(key, "span", { textContent: before });
     Object.assign(add(item, "i").style, { background, width });
     item.append(after);
   };
-  if (!isLine) entry("0", `linear-gradient(to right, ${data.ramp})`, short(part.top), "12em");
-  if (!isLine && part.top < 1) entry("", ABOVE_SCALE, "above");
-  if (part.verdict) Object.entries(data.verdictColours).forEach(([word, colour]) => entry("", colour, word));
-  const used = [...new Set(part.strategy?.actions.flat())].filter((action) => action >= 0).sort((a, b) => a - b);
-  if (used.length <= 12) used.forEach((action) => entry("", part.strategy.colours[action], part.strategy.names[action]));
 }
 
-for (const element of document.querySelectorAll(".maps")) {
-  const part = data.parts[element.dataset.part];
-  const view = { step: 0, slice: axes.slice(2).map((axis) => Math.floor((axis.edges.length - 1) / 2)) };
-  const controls = add(element, "div", { className: "controls" });
-  const painters = panelsOf(part, view).map((panel) => addPanel(element, part, view, panel));
-  const addSlider = (name, count, value, choose) => {
+function addScale(entry, top) {
+  entry("0", `linear-gradient(to right, ${data.ramp})`, short(top), "12em");
+  if (top < 1) entry("", ABOVE_SCALE, "above");
+}
+
+// What is shown, with a slider for each axis after the second. Panels add themselves to its painters.
+function addView(parent) {
+  const view = { step: 0, slice: axes.slice(2).map((axis) => Math.floor((axis.edges.length - 1) / 2)), painters: [] };
+  const controls = add(parent, "div", { className: "controls" });
+  view.draw = () => view.painters.forEach((draw) => draw());
+  view.addSlider = (name, count, value, choose) => {
     const holder = add(controls, "label", { textContent: name });
     const slider = add(holder, "input", { type: "range", min: 0, max: count - 1, value });
     const shown = add(holder, "span", { textContent: choose(value) });
     slider.oninput = () => {
       shown.textContent = choose(Number(slider.value));
-      painters.forEach((draw) => draw());
+      view.draw();
     };
   };
   axes.slice(2).forEach(({ name, edges }, k) =>
-    addSlider(name, edges.length - 1, view.slice[k], (i) => `[${short(edges[(view.slice[k] = i)])}, ${short(edges[i + 1])}]`),
+    view.addSlider(name, edges.length - 1, view.slice[k], (i) => `[${short(edges[(view.slice[k] = i)])}, ${short(edges[i + 1])}]`),
   );
-  if (part.strategy?.actions.length > 1) addSlider("step", part.strategy.actions.length, 0, (step) => (view.step = step));
-  addKey(element, part);
-  painters.forEach((draw) => draw());
+  return view;
 }

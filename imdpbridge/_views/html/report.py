@@ -1,24 +1,20 @@
 """A result as HTML: one offline page, or a block for a notebook."""
 
-import base64
 import json
 import shlex
 from html import escape
-from pathlib import Path
-from string import Template
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from abstraction.runtime.files import JsonObject
 from checkers.strategy import numbered_actions
-from exporters.grid_file import describe_geometry
 from imdpbridge._records import (
     ResultRecord,
     parts_of,
 )
 from imdpbridge._views.figures import VERDICT_COLOURS, kinds_for, of_bounds
+from imdpbridge._views.html.page import notes, page, picture
 from imdpbridge._views.panels import category_colours, scale_for
 from imdpbridge._views.summaries import result_facts
 
@@ -34,8 +30,7 @@ def _facts(facts: list[tuple[str, str]]) -> str:
 
 
 def _picture(result: ResultRecord, kind: str) -> str:
-    encoded = base64.b64encode(of_bounds(result, kind, None).png()).decode()
-    return f'<img alt="{kind} on the grid" style="max-width:100%" src="data:image/png;base64,{encoded}">'
+    return picture(of_bounds(result, kind, None), f"{kind} on the grid")
 
 
 def notebook_html(result: ResultRecord) -> str:
@@ -69,10 +64,9 @@ def _map_data(result: ResultRecord) -> JsonObject:
 def _section(result: ResultRecord, number: int, warnings: tuple[str, ...]) -> str:
     facts = result_facts(result)
     answer_ends = [name for name, _ in facts].index("Guarantee")
-    notes = "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
     return (
-        f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(facts[:answer_ends])}{notes}"
-        f"<h2>Guarantee and assumptions</h2>{_facts(facts[answer_ends:])}"
+        f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(facts[:answer_ends])}"
+        f"{notes(warnings)}<h2>Guarantee and assumptions</h2>{_facts(facts[answer_ends:])}"
         f'<h2>Maps</h2><div class="maps" data-part="{number}"></div>'
         f"<noscript>{_picture(result, 'bounds')}</noscript></section>"
     )
@@ -97,19 +91,8 @@ def _rerun(result: ResultRecord, study_text: str | None) -> str:
 
 
 def report_html(result: ResultRecord, study_text: str | None) -> str:
-    parts, here = parts_of(result), Path(__file__).parent
-    data: JsonObject = describe_geometry(result.grid, result.regions) | {
-        "parts": [_map_data(part) for part in parts],
-        "ramp": [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 1, 256))],
-        "verdictColours": VERDICT_COLOURS,
-    }
-    data["regions"] = list(data["regions"].items())
-    return Template((here / "report.html").read_text(encoding="utf-8")).substitute(
-        title=escape(result.property),
-        sections="".join(
-            _section(part, number, () if number else result.warnings) for number, part in enumerate(parts)
-        ),
-        rerun=_rerun(result, study_text),
-        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
-        script=(here / "report.js").read_text(encoding="utf-8"),
-    )
+    parts = parts_of(result)
+    sections = "".join(_section(part, number, () if number else result.warnings) for number, part in enumerate(parts))
+    data = {"parts": [_map_data(part) for part in parts], "verdictColours": VERDICT_COLOURS}
+    body = f"{sections}<h2>To run it again</h2>{_rerun(result, study_text)}"
+    return page(result.property, body, result, data, "report.js")

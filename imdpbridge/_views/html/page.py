@@ -1,0 +1,49 @@
+"""What the reports share: the page, its tables and its pictures."""
+
+import base64
+import json
+from collections.abc import Iterable, Sequence
+from html import escape
+from pathlib import Path
+from string import Template
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from abstraction.runtime.files import JsonObject
+from exporters.grid_file import describe_geometry
+from imdpbridge._records import BoundsRecord
+from imdpbridge._views.panels import NotebookFigure
+
+
+def ramp(name: str) -> list[str]:
+    return [to_hex(colour) for colour in colormaps[name](np.linspace(0, 1, 256))]
+
+
+def picture(figure: NotebookFigure, what: str) -> str:
+    encoded = base64.b64encode(figure.png()).decode()
+    return f'<img alt="{escape(what)}" style="max-width:100%" src="data:image/png;base64,{encoded}">'
+
+
+def notes(warnings: Iterable[str]) -> str:
+    return "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def row(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    return f'<table class="grid">{row("th", header)}{"".join(row("td", cells) for cells in rows)}</table>'
+
+
+def page(title: str, body: str, on: BoundsRecord, data: JsonObject, script: str) -> str:
+    """The file `script` draws the maps from `data`, on the grid and the regions of a result."""
+    here, geometry = Path(__file__).parent, describe_geometry(on.grid, on.regions)
+    data = geometry | {"regions": list(geometry["regions"].items()), "ramp": ramp("viridis")} | data
+    return Template((here / "page.html").read_text(encoding="utf-8")).substitute(
+        title=escape(title),
+        body=body,
+        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
+        script="\n".join((here / name).read_text(encoding="utf-8") for name in ("panels.js", script)),
+    )
