@@ -24,7 +24,7 @@ CASES = {
     "nonlinear": (truth.NONLINEAR, [20, 20], [20, 20], None),
     "growing noise": (truth.GROWING_NOISE, [100], [500], None),
 }
-# For npe alone, with their cells. The band was tuned on the systems above and on the first eight of these.
+# With their cells. The band of npe was tuned on the systems above and on the first eight of these.
 UNTIDY = {
     "jump": (truth.JUMP, [400]),
     "corner": (truth.CORNER, [400]),
@@ -39,8 +39,10 @@ UNTIDY = {
     "cusp": (truth.CUSP, [200]),
     "no step bound": (truth.UNBOUNDED, [100]),
 }
+# Their variation is infinite somewhere, so it is estimated. All others state their true one.
+ABRUPT = ("jump", "slanted relay", "relay", "friction", "cusp")
 VARIANTS = {
-    "empirical": {"method": "empirical", "samples": 10**7},
+    "empirical": {"method": "empirical", "samples": 10**6, "run_steps": 2 * 10**6},
     "empirical, paper's rule": {"method": "empirical", "samples": 10**7, "rule": "chebyshev"},
     "npe": {"method": "npe", "samples": 2000},
     "npe, as printed": {"method": "npe", "samples": 2000, "mean": "none", "bootstrap": 0},
@@ -56,7 +58,10 @@ def one_run(study, seed, least, most):
 
 
 def row(name, variant, case, cells, bound, seeds):
-    study = imdpbridge.Study(**case.keys(cells), abstraction=VARIANTS[variant], lipschitz={"bound": bound})
+    stated = {"bound": bound}
+    if variant == "empirical" and name not in ABRUPT:
+        stated["variation"] = truth.variation(case, 21).tolist()
+    study = imdpbridge.Study(**case.keys(cells), abstraction=VARIANTS[variant], lipschitz=stated)
     ends = truth.true_range(case, spec_of(study).grid)
     outcomes = Parallel(-1)(delayed(one_run)(study, seed, *ends) for seed in range(seeds))
     runs, pairs, width, beyond = np.mean(outcomes, axis=0)
@@ -72,8 +77,9 @@ def main(seeds, variants):
         for variant in variants:
             cells = npe_cells if VARIANTS[variant]["method"] == "npe" else empirical_cells
             row(name, variant, case, cells, bound or truth.lipschitz_constant(case), seeds)
-    for name, (case, cells) in UNTIDY.items() if "npe" in variants else ():
-        row(name, "npe", case, cells, None, seeds)
+    for name, (case, cells) in UNTIDY.items():
+        for variant in (variant for variant in variants if variant in ("empirical", "npe")):
+            row(name, variant, case, cells, None, seeds)
 
 
 if __name__ == "__main__":
