@@ -1,9 +1,9 @@
 """The compiled loop that puts points into cells."""
 
 import numpy as np
-from numba import njit
 
 from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.compiled import njit
 
 
 @njit(cache=True, nogil=True)

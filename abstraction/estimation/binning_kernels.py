@@ -1,9 +1,9 @@
 """Compiled loops that put points into bins."""
 
 import numpy as np
-from numba import njit
 
 from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.compiled import njit
 
 _BLOCK = 256
 

@@ -1,9 +1,9 @@
 """Compiled reading of a table between its nodes, by cubic interpolation along each axis."""
 
 import numpy as np
-from numba import njit
 
 from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.compiled import njit
 
 Weights = tuple[float, float, float, float]
 

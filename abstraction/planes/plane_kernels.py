@@ -1,9 +1,9 @@
 """Compiled loops: from boxes to a table that lies above them, and from that table to a plane over each image."""
 
 import numpy as np
-from numba import njit
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.compiled import njit
 
 _FAST = {"contract", "nsz", "nnan", "ninf"}
 _MOST_NODES = 4096

@@ -1,9 +1,9 @@
 """The compiled pass over the polynomials that one step has made."""
 
 import numpy as np
-from numba import njit
 
 from abstraction.runtime.arrays import Floats
+from abstraction.runtime.compiled import njit
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "nsz", "nnan", "ninf"})

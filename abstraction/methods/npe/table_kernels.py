@@ -1,10 +1,10 @@
 """Compiled look-ups in a table of cumulative distributions."""
 
 import numpy as np
-from numba import njit
 
 from abstraction.estimation.binning_kernels import corners
 from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.compiled import njit
 
 
 @njit(cache=True, nogil=True, fastmath={"contract", "nnan", "ninf"})
