@@ -6,13 +6,14 @@ order and a short correction. So no row is sorted or copied.
 """
 
 import numpy as np
-from numba import njit
 
 from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.compiled import njit
 
 _VECTORISED = {"reassoc", "contract", "nsz", "nnan", "ninf"}
 _SLACK = 4e-16
 _REMEMBERED_CHOICES = 256
+_SMALLEST_SCALE = 1e-280  # Below this, products underflow.
 
 
 @njit(cache=True, nogil=True, fastmath=_VECTORISED)
@@ -128,3 +129,38 @@ def step(
             if aim * nature * value > best:
                 best, chosen = aim * nature * value, choice
         best_values[at], best_choices[at] = aim * best, chosen
+
+
+@njit(cache=True, nogil=True)
+def sweep(
+    choice_offsets: Ints,
+    entry_offsets: Ints,
+    target_starts: Ints,
+    target_pool: Ints,
+    lower: Floats,
+    upper: Floats,
+    states: Ints,
+    nature: float,
+    aim: float,
+    margin: float,
+    values: Floats,
+    best_choices: Ints,
+) -> None:
+    """One step for `states` in turn and in place, so that each sees the new values of those before it.
+
+    Round-off is in proportion to the values in a row. So is the `margin`, and tiny values keep their digits.
+    """
+    gathered, candidates = np.empty(len(values)), np.empty(len(values), np.int64)
+    for state in states:
+        best, largest = -np.inf, _SMALLEST_SCALE
+        for choice in range(choice_offsets[state], choice_offsets[state + 1]):
+            start, stop = entry_offsets[choice], entry_offsets[choice + 1]
+            for entry in range(stop - start):
+                gathered[entry] = nature * values[target_pool[target_starts[choice] + entry]]
+                largest = max(largest, abs(gathered[entry]))
+            value = (
+                aim * nature * _sparse_value(lower[start:stop], upper[start:stop], gathered, np.int64(0), candidates)[0]
+            )
+            if value > best:
+                best, best_choices[state] = value, choice
+        values[state] = min(max(aim * best + margin * largest, 0.0), 1.0)

@@ -1,8 +1,9 @@
 """Compiled searches on the graph of an interval MDP, whose edges nature can cut where a lower bound is 0."""
 
-from numba import njit
+import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.compiled import njit
 from abstraction.transitions import FULL_MASS_TOLERANCE
 
 
@@ -63,3 +64,33 @@ def attract(
             found[state] = True
             count += 1
     return count
+
+
+@njit(cache=True, nogil=True)
+def successors_first(
+    choice_offsets: Ints, entry_offsets: Ints, target_starts: Ints, target_pool: Ints, among: Mask, order: Ints
+) -> bool:
+    """Fill `order` with the states `among`, each after those that it leads to. It stops with False at a cycle."""
+    is_waiting, is_on_path = among.copy(), np.zeros(len(among), np.bool_)
+    path = np.empty((len(order), 3), np.int64)  # A state, and the choice and the entry that it has got to.
+    count = 0
+    for root in range(len(among)):
+        target, depth = root, 0
+        while True:
+            if is_on_path[target]:
+                return False
+            if is_waiting[target]:
+                is_waiting[target], is_on_path[target] = False, True
+                path[depth, 0], path[depth, 1], path[depth, 2] = target, choice_offsets[target], 0
+                depth += 1
+            while depth and path[depth - 1, 1] == choice_offsets[path[depth - 1, 0] + 1]:
+                depth -= 1
+                order[count], is_on_path[path[depth, 0]] = path[depth, 0], False
+                count += 1
+            if not depth:
+                break
+            choice, entry = path[depth - 1, 1], path[depth - 1, 2]
+            target = target_pool[target_starts[choice] + entry]
+            is_last = entry_offsets[choice] + entry + 1 == entry_offsets[choice + 1]
+            path[depth - 1, 1], path[depth - 1, 2] = choice + is_last, 0 if is_last else entry + 1
+    return True

@@ -1,5 +1,7 @@
 """Newton steps on the Bellman equation, for models that mix too slowly to iterate. They only propose."""
 
+import time
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -36,8 +38,11 @@ def _is_narrow(matrix: sparse.csr_array) -> bool:
     return len(rank) * float(np.abs(rank[rows] - rank[columns]).max(initial=0)) ** 2 <= _AFFORDABLE_OPERATIONS
 
 
-def correction(transitions: sparse.csr_array, residual: Floats, damping: float) -> Floats:
-    """Solve ((1 + damping) I - P) x = residual. The damping keeps closed loops from making it singular."""
+def correction(transitions: sparse.csr_array, residual: Floats, damping: float, deadline: float) -> Floats:
+    """Solve ((1 + damping) I - P) x = residual. The damping keeps closed loops from making it singular.
+
+    An iterative solver that is still at work at the `deadline` gives NaN.
+    """
     size = len(residual)
     matrix = sparse.csr_array((1 + damping) * sparse.eye_array(size) - transitions)
     if size <= _DENSE_STATES and matrix.nnz > size * size / 20:
@@ -47,4 +52,12 @@ def correction(transitions: sparse.csr_array, residual: Floats, damping: float) 
     scale = np.abs(residual).max()  # The solver takes tiny right-hand sides for a breakdown.
     steps = max(100, int(_KRYLOV_OPERATIONS / matrix.nnz / 2))
     diagonal = sparse.diags_array(1 / matrix.diagonal())
-    return scale * bicgstab(matrix, residual / scale, rtol=1e-10, maxiter=steps, M=diagonal)[0]
+
+    def watch(_: Floats) -> None:
+        if time.monotonic() > deadline:
+            raise TimeoutError
+
+    try:
+        return scale * bicgstab(matrix, residual / scale, rtol=1e-10, maxiter=steps, M=diagonal, callback=watch)[0]
+    except TimeoutError:
+        return np.full(size, np.nan)

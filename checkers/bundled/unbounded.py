@@ -6,12 +6,14 @@ which is accepted only if one step moves it strictly inward in every state: that
 """
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from abstraction.imdp import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
+from checkers.bundled.acyclic import solve_acyclic
 from checkers.bundled.bellman import Bellman
 from checkers.bundled.end_components import Deflation, Exits, Rows, maximal_components
 from checkers.bundled.qualitative import can_linger, unbounded_extremes
@@ -92,7 +94,7 @@ class _Sequence:
                 break
             held, previous = choices, gain
             transitions = newton.jacobian(bellman, values, choices, self.members, exits)
-            change = newton.correction(transitions, self.inward * (gain - penalty), 4 * penalty)
+            change = newton.correction(transitions, self.inward * (gain - penalty), 4 * penalty, deadline)
             if not np.isfinite(change).all():
                 break
             values[bellman.states] = (values[bellman.states] + change).clip(-0.25, 1.25)
@@ -148,6 +150,8 @@ def _close_in(below: _Sequence, above: _Sequence, lingering: Mask, settings: Set
 def solve_unbounded(model: IMDP, problem: Problem, settings: Settings) -> Solution:
     extremes = unbounded_extremes(model, problem)
     between = extremes.positive & ~extremes.certain
+    if between.any() and (solution := solve_acyclic(model, problem, extremes, between)):
+        return replace(solution, converged=bool((solution.upper - solution.lower).max() <= settings.precision))
     states = np.flatnonzero(between)
     below, above = (
         _Sequence(Bellman(model, states, problem.aim, problem.nature), start, extremes.choices, inward)
