@@ -1,10 +1,7 @@
 """Stated limits, and refusals that come before the work starts."""
 
-from pathlib import Path
-
-import psutil
-
 from abstraction.runtime.errors import InputError, TooLarge
+from abstraction.runtime.memory import available_memory
 
 MAX_AXES = 16
 MAX_STATES = 100_000_000
@@ -17,14 +14,6 @@ MAX_FILE_BYTES = 64 * 2**30
 
 # Two bounds and a target, held twice while the rows are joined.
 BUILD_BYTES_PER_ENTRY = 40
-
-
-def available_memory() -> int:
-    available = psutil.virtual_memory().available
-    try:  # In a container the host's free memory says little.
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return available
 
 
 def readable_size(count: float) -> str:

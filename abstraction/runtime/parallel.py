@@ -13,19 +13,18 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from abstraction.runtime.checkpoints import Checkpoints, Chunk, discard
+from abstraction.runtime.cluster import DaskCluster, connect, on_cluster
 from abstraction.runtime.errors import InputError, ToolError
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.progress import log, track, warn
 
 if TYPE_CHECKING:
     from distributed import Client
-    from distributed.deploy import Cluster
     from threadpoolctl import ThreadpoolController
 
-DaskCluster: TypeAlias = "Client | Cluster | str"
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 Spread = Callable[[Callable[[slice], None], Sequence[slice]], None]
@@ -80,32 +79,6 @@ def _pickled(job: object) -> bytes | None:
         return None
 
 
-def _connect(cluster: DaskCluster) -> "Client":
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("A cluster needs Dask, which imdpbridge's extra 'cluster' installs.") from None
-    try:
-        return Client(cluster, timeout=15, set_as_default=False)
-    except (OSError, ValueError, TypeError) as error:
-        raise ToolError(f"The Dask cluster {cluster} cannot be reached: {error}") from None
-
-
-def _on_cluster(client: "Client", job: bytes, tasks: Sequence[Task]) -> Iterator[Outcome]:
-    import cloudpickle
-    from distributed import KilledWorker
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        # As a task, unlike scattered data, the job is made again if its worker is lost.
-        shared = client.submit(cloudpickle.loads, job, pure=False)
-    ahead = 4 * max(sum(client.nthreads().values()), 1)
-    try:
-        yield from _in_order(lambda task: client.submit(_call, shared, task, pure=False), tasks, ahead)
-    except KilledWorker as error:
-        raise ToolError(f"One chunk keeps killing its Dask worker: {error}") from None
-
-
 def _in_processes(job: Callable[[Task], Outcome], tasks: Sequence[Task], count: int) -> Iterator[Outcome]:
     from joblib import Parallel, delayed
 
@@ -144,7 +117,7 @@ class Workers:
         resume = None if folder is None else Path(folder, _RESUME_FOLDER)
         with ExitStack() as stack:
             if cluster is not None and not hasattr(cluster, "submit"):
-                cluster = stack.enter_context(_connect(cluster))
+                cluster = stack.enter_context(connect(cluster))
             yield cls(count, cluster, resume)
         if resume:
             discard(resume)
@@ -172,7 +145,7 @@ class Workers:
 
     def _computed(self, job: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Iterator[Outcome]:
         if self.cluster is not None and (packed := _pickled(job)):
-            yield from _on_cluster(self.cluster, packed, tasks)
+            yield from on_cluster(self.cluster, _call, packed, tasks)
             return
         with _thread_pools().limit(limits=1), ThreadPoolExecutor(self.cores) as threads:
             yield from _in_order(lambda task: threads.submit(job, task), tasks, 2 * self.cores)
@@ -186,7 +159,7 @@ class Workers:
 
     def _sampled(self, job: Callable[[int], Chunk], tasks: range) -> Iterator[Chunk]:
         if self.cluster is not None and (packed := _pickled(job)):
-            yield from _on_cluster(self.cluster, packed, tasks)
+            yield from on_cluster(self.cluster, _call, packed, tasks)
             return
         spent, may_leave = 0.0, self.cores > 1
         for done, task in enumerate(tasks):

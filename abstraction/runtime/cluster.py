@@ -1,0 +1,124 @@
+"""Chunks of work on a Dask cluster, which may have no workers yet, or go away."""
+
+import asyncio
+import logging
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
+
+from abstraction.runtime.errors import InputError, ToolError
+from abstraction.runtime.progress import log
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+    from distributed.deploy import Cluster
+
+DaskCluster: TypeAlias = "Client | Cluster | str"
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_SECONDS_TO_ANSWER = 15.0
+_SECONDS_BETWEEN_LOOKS = 1.0
+_CHUNKS_AHEAD_PER_THREAD = 4
+
+
+def connect(cluster: DaskCluster) -> "Client":
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A cluster needs Dask, which imdpbridge's extra 'cluster' installs.") from None
+    try:
+        return Client(cluster, timeout=_SECONDS_TO_ANSWER, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise ToolError(f"The Dask cluster {cluster} cannot be reached: {error}") from None
+
+
+def _is_not_about_reconnecting(record: logging.LogRecord) -> bool:
+    """A client that is closed while it tries to reconnect logs the cancelled attempt, with its traceback."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
+
+
+class _Watch:
+    """`threads` is how many the cluster had at the last look."""
+
+    def __init__(self, client: "Client") -> None:
+        self.client, self.threads = client, -1
+        self.address = getattr(client.scheduler, "address", "")
+        self._looked = 0.0
+
+    @property
+    def is_connected(self) -> bool:
+        return bool(self.client.status == "running")
+
+    def gone(self) -> ToolError:
+        logging.getLogger("distributed.client").addFilter(_is_not_about_reconnecting)
+        return ToolError(
+            f"The Dask scheduler {self.address} went away. "
+            "Where there is an output folder, the same command resumes from the finished chunks of sampling."
+        )
+
+    def look(self) -> None:
+        if time.monotonic() < self._looked + _SECONDS_BETWEEN_LOOKS:
+            return
+        if not self.is_connected:
+            raise self.gone()
+        try:
+            threads = sum(self.client.nthreads(callback_timeout=_SECONDS_TO_ANSWER).values())
+        except OSError:
+            raise self.gone() from None
+        if self.threads and not threads:
+            log.warning(f"The Dask scheduler {self.address} has no workers. Waiting for one to join.")
+        self.threads, self._looked = threads, time.monotonic()
+
+    def wait(self, future: "Future") -> None:
+        while not future.done():
+            with suppress(TimeoutError):
+                future.exception(timeout=_SECONDS_BETWEEN_LOOKS)
+            self.look()
+
+
+def _in_order(watch: _Watch, submit: Callable[[Task], "Future"], tasks: Sequence[Task]) -> Iterator["Future"]:
+    """Finished futures. More are in flight as more workers join."""
+    running: deque[Future] = deque()
+    submitted = 0
+    try:
+        while running or submitted < len(tasks):
+            while submitted < len(tasks) and len(running) <= _CHUNKS_AHEAD_PER_THREAD * max(watch.threads, 1):
+                running.append(submit(tasks[submitted]))
+                submitted += 1
+            watch.wait(running[0])
+            yield running.popleft()
+    finally:
+        with suppress(OSError):
+            if running and watch.is_connected:
+                watch.client.cancel(list(running))
+
+
+def on_cluster(
+    client: "Client", call: Callable[[Callable[[Task], Outcome], Task], Outcome], job: bytes, tasks: Sequence[Task]
+) -> Iterator[Outcome]:
+    """`call(job, task)` for each task, in order. The job comes pickled."""
+    import cloudpickle
+    from distributed import KilledWorker
+
+    watch = _Watch(client)
+    try:
+        watch.look()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # As a task, unlike scattered data, the job is made again if its worker is lost.
+            shared = client.submit(cloudpickle.loads, job, pure=False)
+        for future in _in_order(watch, lambda task: client.submit(call, shared, task, pure=False), tasks):
+            yield future.result()
+    except KilledWorker as error:
+        raise ToolError(f"One chunk keeps killing its Dask worker: {error}") from None
+    except CancelledError:
+        raise watch.gone() from None
+    except Exception:
+        if watch.is_connected:
+            raise
+        raise watch.gone() from None

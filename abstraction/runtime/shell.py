@@ -1,0 +1,48 @@
+"""Commands for users to paste, quoted for the shell that they are in."""
+
+import os
+import re
+import shlex
+from collections.abc import Sequence
+
+import shellingham
+
+_POWERSHELLS = ("powershell", "pwsh")
+
+
+def current_shell() -> str:
+    try:
+        return str(shellingham.detect_shell()[0]).lower()
+    except (shellingham.ShellDetectionFailure, OSError, RuntimeError):
+        return "cmd" if os.name == "nt" else "sh"
+
+
+def _for_cmd(word: str) -> str:
+    if re.fullmatch(r"[\w.:/\\+-]+", word):
+        return word
+    # Quotes do not stop %NAME%, so each % stands outside them. A backslash before a quote must be doubled.
+    return "^%".join('"' + re.sub(r"(\\+)$", r"\1\1", part) + '"' for part in word.split("%"))
+
+
+def quoted(word: str, shell: str) -> str:
+    if shell == "cmd":
+        return _for_cmd(word)
+    if shell in _POWERSHELLS:
+        # It takes curly quotes for straight ones, and splits a bare -a.b in two.
+        is_plain = re.fullmatch(r"[A-Za-z_./\\][\w.:/\\-]*|-+[\w-]+", word)
+        return word if is_plain else "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
+    if shell == "fish" and shlex.quote(word) != word:
+        return "'" + re.sub(r"['\\]", r"\\\g<0>", word) + "'"
+    if shell in ("csh", "tcsh"):
+        return shlex.quote(word).replace("!", r"\!")
+    return shlex.quote(word)
+
+
+def command_line(words: Sequence[str], folder: str | None = None) -> str:
+    """With a `folder`, it goes there first."""
+    shell = current_shell()
+    line = " ".join(quoted(word, shell) for word in words)
+    if shell in _POWERSHELLS:
+        line = f"& {line}" if line.startswith("'") else line
+        return line if folder is None else f"Set-Location -LiteralPath {quoted(folder, shell)}; {line}"
+    return line if folder is None else f"cd {'/d ' * (shell == 'cmd')}{quoted(folder, shell)} && {line}"
