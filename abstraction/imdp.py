@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from abstraction.expressions.valuations import Valuations
 from abstraction.grid import Grid
 from abstraction.inputs import Inputs
 from abstraction.regions import Regions
@@ -16,6 +17,7 @@ from abstraction.transitions import Transitions
 
 OUTSIDE = "outside"
 UNKNOWN = "unknown"
+DEADLOCK = "deadlock"
 
 
 def _as_mask(states: ArrayLike, count: int, what: str) -> Mask:
@@ -58,6 +60,7 @@ class IMDP:
     regions: Regions = field(default_factory=dict)
     properties: tuple[str, ...] = ()
     _inputs: Inputs | None = None
+    _valuations: Valuations | None = None
 
     def __post_init__(self) -> None:
         self._transitions.validate()
@@ -215,6 +218,15 @@ def inputs_of(model: IMDP) -> Inputs | None:
 
 def with_inputs(model: IMDP, inputs: Inputs | None) -> IMDP:
     return replace(model, _inputs=inputs)
+
+
+def valuations_of(model: IMDP) -> Valuations:
+    """The variables, formulas and constants of the file that it was read from."""
+    return model._valuations or Valuations()
+
+
+def with_valuations(model: IMDP, valuations: Valuations | None) -> IMDP:
+    return replace(model, _valuations=valuations)
 
 
 def with_rows(model: IMDP, transitions: Transitions, actions: Ints) -> IMDP:

@@ -3,25 +3,31 @@
 from dataclasses import replace
 from pathlib import Path
 
-from abstraction.imdp import IMDP
+from abstraction.expressions.valuations import Constants, Valuations
+from abstraction.imdp import DEADLOCK, IMDP, valuations_of, with_valuations
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, Staging, read_text
 from abstraction.runtime.progress import warn
 from exporters import grid_file
-from exporters.formats.reading import uncompressed
 from exporters.formats.table import FORMATS, format_of
+from exporters.formats.unpacking import uncompressed
 
 
 def grid_path(path: Path) -> Path:
     return uncompressed(path).with_suffix(".grid.json")
 
 
-def read_model(path: Path) -> IMDP:
-    model = format_of(uncompressed(path)).read(path)
+def read_model(path: Path, constants: Constants | None = None) -> IMDP:
+    """Of the `constants`, it takes those that the file leaves open."""
+    model = format_of(uncompressed(path)).read(path, constants or {})
     # PRISM and Storm add "deadlock" to every model, nearly always on no state.
-    labels = {name: mask for name, mask in model.labels.items() if name != "deadlock" or mask.any()}
+    labels = {name: mask for name, mask in model.labels.items() if name != DEADLOCK or mask.any()}
     model = replace(model, labels=labels)
-    return grid_file.restore(model, grid_path(path)) if grid_path(path).exists() else model
+    if not grid_path(path).exists():
+        return model
+    # The one variable of our own files is the number of the state, and could be taken for a user's of that name.
+    valuations = Valuations(constants=valuations_of(model).constants)
+    return grid_file.restore(with_valuations(model, valuations), grid_path(path))
 
 
 def orphaned_by(model: IMDP, path: Path) -> str | None:

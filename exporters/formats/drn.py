@@ -103,7 +103,8 @@ def read(path: Path) -> IMDP:
             elif not line.startswith("//"):
                 raise ValueError
         rows.expect(states=states, choices=choices, transitions=entries)
+        if choices is None and states and not in_choice:
+            raise lines.error("the last state has no choice, and there is no @nr_choices. Is the file cut short?")
     if rows.actions and rows.actions == list(_positions(rows)):  # Storm numbers the choices that have no name.
         rows.actions = [""] * len(rows.actions)
-    initial = labels.pop("init", None)
-    return rows.model(labels, initial)
+    return rows.model(labels)

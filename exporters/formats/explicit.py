@@ -1,17 +1,22 @@
-"""PRISM's explicit files: transitions (.tra), labels (.lab) and states (.sta)."""
+"""Explicit files: transitions (.tra), labels (.lab) and states (.sta). PRISM's are written, and Storm's read too."""
 
 import re
-from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp import IMDP
-from abstraction.runtime.errors import InputError
+from abstraction.expressions.valuations import Valuations
+from abstraction.imdp import IMDP, with_valuations
+from abstraction.runtime.errors import clipped
 from abstraction.runtime.files import Staging
-from exporters.formats.reading import COMPRESSED_SUFFIXES, Lines, RowCollector, read_lines, require_room, uncompressed
+from abstraction.runtime.progress import warn
+from exporters.formats.companions import companion, read_labels, read_variables
+from exporters.formats.reading import Lines, RowCollector, read_lines, require_room
 from exporters.formats.text_rows import text_rows, weave
 from exporters.names import STATE_VARIABLE, FileNames
+
+_KINDS = ("DTMC", "IDTMC", "MDP", "IMDP")
 
 
 def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
@@ -32,79 +37,85 @@ def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
         text.writelines(f"{state}:({state})\n" for state in range(model.states))
 
 
-def _content(lines: Lines) -> Iterator[str]:
-    return (line for line in lines if line[0] != "#")
+class _Header(NamedTuple):
+    """Storm's has no counts."""
+
+    is_chain: bool
+    states: int | None = None
+    choices: int | None = None
+    transitions: int | None = None
 
 
-def _companion(path: Path, suffix: str) -> Path | None:
-    candidates = (uncompressed(path).with_suffix(suffix + packed) for packed in ("", *COMPRESSED_SUFFIXES))
-    return next((candidate for candidate in candidates if candidate.exists()), None)
+def _checked_kind(lines: Lines, kind: str) -> str:
+    if kind.upper() not in _KINDS:
+        raise lines.error(f"only MDPs and discrete-time chains are read, and this is a {clipped(kind)}.")
+    return kind.upper()
 
 
-def _read_labels(path: Path, states: int) -> dict[str, list[int]]:
-    with read_lines(path, "a .lab file") as lines:
-        content = _content(lines)
-        declaration = re.compile(r'(\d+)\s*=\s*"([^"]+)"')
-        header = next(content, "")
-        declared = declaration.findall(header)
-        names = {int(number): name for number, name in declared}
-        if not declared or declaration.sub("", header).strip() or len(set(names.values())) < len(declared):
-            raise lines.error('expected distinct labels, such as 0="init" 1="deadlock" 2="goal".')
-        labels: dict[str, list[int]] = {name: [] for name in names.values()}
-        for line in content:
-            state, held = line.split(":")
-            if not 0 <= int(state) < states:
-                raise lines.error(f"state {state} is not among the {states} states.")
-            for number in map(int, held.split()):
-                if number not in names:
-                    raise lines.error(f"label {number} is not declared on the first line.")
-                labels[names[number]].append(int(state))
-        return labels
+def _read_header(lines: Lines) -> _Header:
+    line = kind = ""
+    for line in lines:
+        if line[0] != "#":
+            break
+        if stated := re.match(r"#\s*Transitions\s*\((.*?)\)", line, re.IGNORECASE):
+            kind = _checked_kind(lines, stated[1].strip())
+    if line.isalpha():
+        return _Header(_checked_kind(lines, line) in _KINDS[:2])
+    counts = [int(word) for word in line.split() if line[0] != "#"]
+    if len(counts) not in (2, 3) or (kind and (len(counts) == 2) != (kind in _KINDS[:2])):
+        raise lines.error(
+            "expected the header 'states choices transitions' of an MDP, or a chain's 'states transitions'."
+        )
+    require_room(f"{lines.path}:{lines.number}", counts[0], counts[-2], counts[-1])
+    return _Header(True, counts[0], None, counts[1]) if len(counts) == 2 else _Header(False, *counts)
 
 
-def _check_states(path: Path, states: int) -> None:
-    with read_lines(path, "a .sta file") as lines:
-        listed = sum(1 for _ in _content(lines)) - 1
-        if listed != states:
-            raise lines.error(f"it lists {max(listed, 0)} states, and the transitions have {states}.")
+def _read_rows(lines: Lines, header: _Header) -> RowCollector:
+    rows = RowCollector(lines)
+    state = position = -1
+    for line in lines:
+        if line[0] == "#":
+            continue
+        words = line.replace(", ", ",").split()
+        if header.is_chain:
+            words.insert(1, "0")
+        source, choice = int(words[0]), int(words[1])
+        (action,) = words[4:] or [""]
+        if source != state or source < 0:
+            if header.states is not None and source >= header.states:
+                raise lines.error(f"state {source} is not among the {header.states} states.")
+            if header.states is None and source > state + 1:
+                require_room(f"{lines.path}:{lines.number}", source, source, source)
+            rows.skip_to(source)
+            rows.add_state(source)
+            state, position = source, -1
+        if choice == position + 1:
+            rows.add_choice("" if header.is_chain else action)
+            position = choice
+        elif choice != position or choice < 0:
+            raise lines.error(f"found choice {choice} where choice {position + 1} of state {state} was due.")
+        elif not header.is_chain and action != rows.actions[-1]:
+            raise lines.error(f"one choice has two actions, {rows.actions[-1]!r} and {action!r}.")
+        rows.add_entry(int(words[2]), words[3])
+        if header.transitions is not None and len(rows.targets) > header.transitions:
+            raise lines.error(f"the header promises {header.transitions:,} transitions, and there are more.")
+    return rows
 
 
 def read(path: Path) -> IMDP:
     with read_lines(path, "a .tra file") as lines:
-        content = _content(lines)
-        header = [int(word) for word in next(content, "").split()]
-        if len(header) not in (2, 3):
-            raise lines.error("expected the header 'states choices transitions', or 'states transitions'.")
-        is_chain = len(header) == 2
-        states, choices, transitions = header[0], header[-2], header[-1]
-        require_room(f"{path}:{lines.number}", states, choices, transitions)
-        rows = RowCollector(lines)
-        state = position = -1
-        for line in content:
-            words = line.replace(", ", ",").split()
-            if is_chain:
-                words.insert(1, "0")
-            source, choice = int(words[0]), int(words[1])
-            (action,) = words[4:] or [""]
-            if source != state:
-                rows.add_state(source)
-                state, position = source, -1
-            if choice == position + 1:
-                rows.add_choice("" if is_chain else action)
-                position = choice
-            elif choice != position or choice < 0:
-                raise lines.error(f"found choice {choice} where choice {position + 1} of state {state} was due.")
-            elif not is_chain and action != rows.actions[-1]:
-                raise lines.error(f"one choice has two actions, {rows.actions[-1]!r} and {action!r}.")
-            rows.add_entry(int(words[2]), words[3])
-            if len(rows.targets) > transitions:
-                raise lines.error(f"the header promises {transitions:,} transitions, and there are more.")
-        rows.expect(transitions=transitions, states=states, choices=choices)
-    label_file, state_file = _companion(path, ".lab"), _companion(path, ".sta")
+        header = _read_header(lines)
+        rows = _read_rows(lines, header)
+        rows.expect(transitions=header.transitions, choices=header.choices)
+        states = header.states
+        if states is None:
+            states = max(len(rows.choice_offsets), max(rows.targets, default=-1) + 1)
+            require_room(str(path), states, states, states)
+            if rowless := states - len(set(rows.choice_offsets)):
+                warn(f"{path}: {rowless:,} states have no row, and absorb. No count shows that the file is whole.")
+        rows.skip_to(states)
+    label_file, state_file = companion(path, ".lab"), companion(path, ".sta")
+    model = rows.model(read_labels(label_file, states) if label_file else {"init": [0]})
     if label_file is None:
-        raise InputError(f"{path}: its labels are missing. Put the .lab file beside it, under the same name.")
-    if state_file:
-        _check_states(state_file, states)
-    labels = _read_labels(label_file, states)
-    initial = labels.pop("init", None)
-    return rows.model(labels, initial)
+        warn(f"{path} has no .lab file beside it. So it has no labels, and state 0 is initial, as in PRISM.")
+    return with_valuations(model, Valuations(read_variables(state_file, states))) if state_file else model

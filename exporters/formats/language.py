@@ -1,26 +1,21 @@
-"""The PRISM language: written here, and read through stormpy."""
+"""The PRISM language: written here, and read by `exporters.programs`."""
 
 import json
-import re
-import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp import IMDP, OUTSIDE, choice_actions, transitions_of, with_rows
-from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
-from abstraction.runtime.errors import InputError
+from abstraction.expressions.valuations import Constants
+from abstraction.imdp import IMDP, OUTSIDE
+from abstraction.runtime.arrays import Mask
 from abstraction.runtime.files import Staging, read_text
 from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
-from abstraction.transitions import Transitions
-from exporters.formats import umb_reader
 from exporters.formats.text_rows import text_rows, weave
 from exporters.names import MODULE, STATE_VARIABLE, FileNames
-from exporters.storm_bridge import import_stormpy, storm_errors
+from exporters.programs.explore import model_of
 from exporters.zeros import LIFT, lifted_entries
 
-_PARSER_BYTES_PER_CHARACTER = 40
+_PARSER_BYTES_PER_CHARACTER = 50
 
 
 def _either(terms: list[str]) -> str:
@@ -75,64 +70,7 @@ def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
             file.write(f'label "{name}" = {_states(mask)};\n'.encode())
 
 
-def _reordered(model: IMDP, order: Ints) -> IMDP:
-    """State i of the result is state order[i]. Upper bounds go up a digit, since Storm rounded them down."""
-    old = transitions_of(model)
-    counts = np.diff(old.choice_offsets)[order]
-    choices = ranges(old.choice_offsets[order], counts)
-    offsets, targets, lower, upper = old.rows(choices)
-    table = Transitions.from_sparse(
-        offsets_of(counts), offsets, np.argsort(order)[targets], lower, np.nextafter(upper, 1.0 * (upper > 0))
-    )
-    return replace(
-        with_rows(model, table, choice_actions(model)[choices]),
-        labels={name: mask[order] for name, mask in model.labels.items()},
-        initial=model.initial[order],
-    )
-
-
-def read(path: Path) -> IMDP:
-    """States are numbered as PRISM numbers them: sorted by the values of their variables."""
-    with tempfile.TemporaryDirectory() as folder:
-        clean, packed = Path(folder, "model.prism"), Path(folder, "model.umb")
-        try:
-            order = _convert(path, clean, packed)
-            return _reordered(umb_reader.read(packed), order)
-        except InputError as error:
-            raise InputError(str(error).replace(str(clean), str(path)).replace(str(packed), str(path))) from None
-
-
-def _convert(path: Path, clean: Path, packed: Path) -> Ints:
-    """Have Storm build the program and write it as UMB. Returns its states in PRISM's order."""
-    stormpy = import_stormpy(f"Reading {path}")
+def read(path: Path, constants: Constants) -> IMDP:
     text = read_text(path, MAX_FILE_BYTES)
     require_memory(_PARSER_BYTES_PER_CHARACTER * len(text), f"Parsing {path}", "Use a UMB file.")
-    with storm_errors(InputError, f"{path}: Storm cannot read it"):
-        clean.write_text(text, encoding="utf-8")
-        program = stormpy.parse_prism_program(str(clean), prism_compatibility=True, simplify=False)
-        options = stormpy.BuilderOptions(build_full=True)
-        options.set_build_state_valuations(True)
-        options.set_build_choice_labels(True)
-        # Exact arithmetic, because Storm's doubles can be several digits off in either direction.
-        built = stormpy.build_model[stormpy.RationalInterval](program, options=options)
-        as_doubles = stormpy.io.UmbExportOptions()
-        as_doubles.value_type = stormpy.io.UmbExportValueType.DOUBLE_INTERVAL
-        as_doubles.compression = stormpy.io.CompressionMode.NO_COMPRESSION
-        stormpy.io.export_to_umb(built, str(packed), options=as_doubles)
-        variables = {variable.name: variable for variable in built.state_valuations.get_all_variables()}
-        names = [name for name in dict.fromkeys([*_declaration_order(text), *variables]) if name in variables]
-        columns = [built.state_valuations.get_values_states(variables[name]) for name in names]
-    return np.lexsort(columns[::-1])
-
-
-def _declaration_order(program: str) -> list[str]:
-    """The variables as PRISM orders them: global ones, then by module. Storm keeps no such order."""
-    text = re.sub(r"//.*", "", program)
-    declaration = r"(\w+)\s*:\s*(?:bool\b|int\b|\[[^],]*\.\.)"
-    bodies = dict(re.findall(r"\bmodule\s+(\w+)(.*?)\bendmodule\b", text, re.DOTALL))
-    order = re.findall(rf"\bglobal\s+{declaration}", text)
-    for body in bodies.values():
-        base, renaming = copy.groups() if (copy := re.match(r"\s*=\s*(\w+)(.*)", body, re.DOTALL)) else ("", "")
-        renamed = dict(re.findall(r"(\w+)\s*=\s*(\w+)", renaming))
-        order += [renamed.get(name, name) for name in re.findall(declaration, bodies.get(base, body))]
-    return order
+    return model_of(text, path, constants)

@@ -1,57 +1,24 @@
-"""What the readers share: decompression, numbered lines, and rows that remember their line."""
+"""What the text readers share: numbered lines, and rows that remember their line."""
 
-import bz2
-import gzip
 import io
-import lzma
-import tarfile
-import zlib
 from array import array
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from abstraction.imdp import IMDP, model_from
+from abstraction.imdp import IMDP
 from abstraction.runtime.errors import InputError, clipped
-from abstraction.runtime.files import size_of, unicode_encoding
+from abstraction.runtime.files import unicode_encoding
 from abstraction.runtime.limits import MAX_FILE_BYTES, MAX_STATES, require_at_most, require_memory
-from abstraction.transitions import RowError, Transitions
-from exporters.zeros import unlift
+from abstraction.transitions import RowError
+from exporters.formats.unpacking import open_text_bytes
+from exporters.raw_rows import RawRows
 
-Unpacked = io.BufferedReader | gzip.GzipFile | lzma.LZMAFile | bz2.BZ2File
-
-COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2")
 READ_BYTES_PER_ENTRY = 64
 _MAX_LINE = 1 << 20
 _MAX_TEXT_EXPANSION = 500
-_DECOMPRESSORS: dict[bytes, Callable[[io.BufferedReader], Unpacked]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ": lzma.open,
-    b"BZh": bz2.open,
-}
-
-
-def uncompressed(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() in COMPRESSED_SUFFIXES else path
-
-
-@contextmanager
-def open_unpacked(path: Path) -> Iterator[Unpacked]:
-    """The bytes of a file, decompressed if its first bytes say so."""
-    size_of(path, MAX_FILE_BYTES)
-    with path.open("rb") as raw:
-        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if raw.peek(8).startswith(magic)), None)
-        try:
-            if opener is None:
-                yield raw
-            else:
-                with opener(raw) as unpacked:
-                    yield unpacked
-        except (EOFError, OSError, zlib.error, lzma.LZMAError, tarfile.TarError) as error:
-            raise InputError(f"{path}: the file is cut short or damaged ({error}).") from None
 
 
 class Lines:
@@ -89,7 +56,7 @@ class Lines:
 
 @contextmanager
 def read_lines(path: Path, form: str) -> Iterator[Lines]:
-    with open_unpacked(path) as stream:
+    with open_text_bytes(path) as stream:
         lines = Lines(path, io.TextIOWrapper(stream, unicode_encoding(stream.peek(200)), errors="replace"))
         try:
             yield lines
@@ -124,11 +91,13 @@ class RowCollector:
 
     def add_state(self, state: int) -> None:
         expected = len(self.choice_offsets)
-        if expected and self.choice_offsets[-1] == len(self.actions):
-            raise self.lines.error(f"state {expected - 1} has no choice. Give it a self-loop.")
         if state != expected:
-            raise self.lines.error(f"found state {state} where state {expected} was due. Each needs a row, in order.")
+            raise self.lines.error(f"found state {state} where state {expected} was due. They must be in order.")
         self.choice_offsets.append(len(self.actions))
+
+    def skip_to(self, state: int) -> None:
+        """The states before it that were not listed have no choice."""
+        self.choice_offsets.extend([len(self.actions)] * (state - len(self.choice_offsets)))
 
     def add_choice(self, action: str) -> None:
         if not self.choice_offsets:
@@ -156,16 +125,16 @@ class RowCollector:
                     "It is cut short, or the header is wrong."
                 )
 
-    def model(self, labels: Mapping[str, ArrayLike], initial: ArrayLike | None) -> IMDP:
-        lower = np.array(self.lower)
-        unlift(lower)
+    def model(self, labels: Mapping[str, list[int]]) -> IMDP:
+        """With no label "init", every state is initial."""
         choice_offsets = np.append(self.choice_offsets, len(self.actions)).astype(np.int64)
         entry_offsets = np.append(self.entry_offsets, len(self.targets)).astype(np.int64)
+        bounds = np.asarray(self.lower), np.asarray(self.upper)
+        members = {name: np.array(states, dtype=np.int64) for name, states in labels.items()}
+        initial = members.pop("init", None)
         try:
-            table = Transitions.from_sparse(
-                choice_offsets, entry_offsets, np.asarray(self.targets), lower, np.asarray(self.upper)
-            )
-            return model_from(table, self.actions, labels, initial)
+            rows = RawRows(choice_offsets, entry_offsets, np.asarray(self.targets), *bounds, self.actions)
+            return rows.model(members, initial)
         except RowError as error:
             raise InputError(f"{self.lines.path}:{self._line_of(error)}: {error}") from None
         except InputError as error:

@@ -9,16 +9,21 @@ from typing import TYPE_CHECKING
 from abstraction.runtime.errors import InputError, suggest
 
 if TYPE_CHECKING:
+    from abstraction.expressions.valuations import Constants
     from abstraction.imdp import IMDP
     from abstraction.runtime.files import Staging
 
 
 @dataclass(frozen=True)
 class Target:
-    """A tool that loads a format: the arguments that load `{file}`, and up to how many entries that is wise."""
+    """A tool that loads a format: the arguments that load `{file}`, and up to how many entries that is wise.
+
+    PRISM tells a format by a suffix in lower case. `any_case` are the arguments for another, if they differ.
+    """
 
     arguments: tuple[str, ...]
     comfortable_entries: int
+    any_case: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -29,9 +34,11 @@ class Format:
     targets: Mapping[str, Target]
     companions: tuple[str, ...] = ()
     keeps_initial: bool = True
+    has_constants: bool = False
 
-    def read(self, path: Path) -> "IMDP":
-        return import_module(self.module).read(path)
+    def read(self, path: Path, constants: "Constants") -> "IMDP":
+        reader = import_module(self.module).read
+        return reader(path, constants) if self.has_constants else reader(path)
 
     def write(self, model: "IMDP", path: Path, staging: "Staging", lift: bool) -> None:
         import_module(self.module).write(model, path, staging, lift)
@@ -41,18 +48,25 @@ _LANGUAGE = Format(
     "exporters.formats.language",
     {"prism": Target(("{file}",), 1_000_000), "storm": Target(("--prism", "{file}"), 1_000_000)},
     keeps_initial=False,
+    has_constants=True,
 )
 FORMATS = {
     ".umb": Format(
         "exporters.formats.umb",
         {
-            "prism": Target(("-importmodel", "{file}"), 20_000_000),
+            "prism": Target(("-importmodel", "{file}"), 20_000_000, ("-importmodel", "{file}:format=umb")),
             "storm": Target(("--explicit-umb", "{file}"), 100_000_000),
         },
     ),
     ".tra": Format(
         "exporters.formats.explicit",
-        {"prism": Target(("-importmodel", "{file},lab,sta"), 4_000_000)},
+        {
+            "prism": Target(
+                ("-importmodel", "{file},lab,sta"),
+                4_000_000,
+                ("-importtrans", "{file}", "-importlabels", "{stem}.lab", "-importstates", "{stem}.sta"),
+            )
+        },
         (".lab", ".sta"),
     ),
     ".drn": Format("exporters.formats.drn", {"storm": Target(("--explicit-drn", "{file}"), 20_000_000)}),

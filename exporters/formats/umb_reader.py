@@ -9,31 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from abstraction.imdp import IMDP, model_from
-from abstraction.runtime.arrays import Ints, Mask
+from abstraction.expressions.valuations import Valuations
+from abstraction.imdp import IMDP, with_valuations
+from abstraction.runtime.arrays import Column, Floats, Ints, Mask
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, blaming, parse_json
 from abstraction.runtime.limits import MAX_SMALL_FILE_BYTES, readable_size, require_at_most
-from abstraction.transitions import Transitions
-from exporters.formats.reading import open_unpacked, require_room
-from exporters.zeros import unlift
+from exporters.formats import umb_values
+from exporters.formats.reading import require_room
+from exporters.formats.unpacking import open_unpacked, tar_headers
+from exporters.raw_rows import RawRows
 
 _MAX_MEMBERS = 100_000
-_MAX_HEADER_BYTES = 1 << 16
 _BYTES_ALLOWED_PER_ITEM = 128
 _READ_BYTES = 1 << 22
-
-
-class _HeadersOnly:
-    """The view that tarfile gets, since it reads an extended header whole whatever its stated size."""
-
-    def __init__(self, stream: BufferedIOBase) -> None:
-        self._stream, self.seek, self.tell = stream, stream.seek, stream.tell
-
-    def read(self, size: int) -> bytes:
-        if not 0 <= size <= _MAX_HEADER_BYTES:
-            raise InputError(f"a tar header claims {size:,} bytes.")
-        return self._stream.read(size)
 
 
 def _counts(index: JsonObject) -> tuple[int, int, int]:
@@ -46,8 +35,8 @@ def _counts(index: JsonObject) -> tuple[int, int, int]:
     if any(type(count) is not int for count in counts):
         raise InputError("the counts in index.json must be whole numbers.")
     require_room("index.json", states, choices, entries)
-    if not states <= choices <= entries:
-        raise InputError("each state needs a choice and each choice a branch, and index.json counts fewer.")
+    if choices > entries:
+        raise InputError("each choice needs a branch, and index.json counts fewer.")
     return counts
 
 
@@ -57,8 +46,7 @@ class _Archive:
         self.members: dict[str, tarfile.TarInfo] = {}
         self.index: Any = None
         allowed = 16 * MAX_SMALL_FILE_BYTES
-        view: Any = _HeadersOnly(stream)
-        with tarfile.open(fileobj=view, mode="r:") as archive:
+        with tar_headers(stream) as archive:
             for number, member in enumerate(archive, 1):
                 require_at_most(number, _MAX_MEMBERS, "the number of members")
                 if member.size < 0 or member.issparse() or member.offset_data + member.size > allowed:
@@ -72,13 +60,22 @@ class _Archive:
                     if name == "index.json" and self.index is None:
                         self.index = parse_json(self.bytes(name), name)
                         allowed = MAX_SMALL_FILE_BYTES + _BYTES_ALLOWED_PER_ITEM * sum(_counts(self.index))
+        stream.seek(archive.offset)
+        self.is_whole = stream.read(tarfile.BLOCKSIZE) == bytes(tarfile.BLOCKSIZE)
         stream.read(_READ_BYTES)  # A compressed stream compares its checksum at the end.
         if self.index is None:
             raise InputError("this is not a UMB archive: it has no index.json.")
 
+    def has(self, name: str) -> bool:
+        """A member may be left out, but only a tar that has its end shows that it was not lost."""
+        if name not in self.members and not self.is_whole:
+            raise InputError(f"the member {name} is missing, and the file is cut short.")
+        return name in self.members
+
     def array(self, name: str, dtype: str, count: int, padding: int = 0) -> NDArray[Any]:
-        if name not in self.members:
-            raise InputError(f"the member {name} is missing. Is the file cut short?")
+        """One that is left out is all zeros."""
+        if not self.has(name):
+            return np.zeros(count, dtype)
         member, size = self.members[name], count * np.dtype(dtype).itemsize
         if not size <= member.size <= size + padding:
             raise InputError(f"{name} has {member.size:,} bytes, and the counts in index.json call for {size:,}.")
@@ -99,7 +96,9 @@ class _Archive:
         return np.unpackbits(packed, count=count, bitorder="little").astype(bool)
 
     def offsets(self, name: str, groups: int, items: int) -> Ints:
-        if name not in self.members and groups == items:
+        if name not in self.members and groups != items:
+            raise InputError(f"the member {name} is missing. Is the file cut short?")
+        if name not in self.members:
             return np.arange(groups + 1)
         offsets = self.array(name, "<i8", groups + 1)
         if offsets[0] != 0 or offsets[-1] != items or (offsets[1:] < offsets[:-1]).any():
@@ -109,12 +108,12 @@ class _Archive:
 
 def _choice_names(archive: _Archive, choices: int) -> list[str]:
     count = archive.index["transition-system"].get("#choice-actions", 0)
-    if not count or "actions/choices/values.bin" not in archive.members:
+    if not count:
         return [""] * choices
     actions = archive.array("actions/choices/values.bin", "<u4", choices)
     if choices and actions.max() >= count:
         raise InputError(f"a choice has action {actions.max()}, and there are {count} actions.")
-    if "actions/choices/strings.bin" not in archive.members:
+    if not archive.has("actions/choices/strings.bin"):
         return list(map(str, actions))
     text = archive.bytes("actions/choices/strings.bin")
     offsets = archive.offsets("actions/choices/string-mapping.bin", count, len(text))
@@ -122,27 +121,54 @@ def _choice_names(archive: _Archive, choices: int) -> list[str]:
     return [names[action] for action in actions.tolist()]
 
 
+def _bounds(archive: _Archive, entries: int) -> tuple[Floats, Floats]:
+    name, about = "branch-to-probability.bin", archive.index["transition-system"]["branch-probability-type"]
+    kind, _, interval = about["type"].partition("-")
+    if kind not in ("double", "rational") or interval not in ("", "interval"):
+        raise InputError(f"probabilities of type {about['type']!r} are not read, only doubles and rationals.")
+    if entries and not archive.has(name):
+        raise InputError(f"the member {name} is missing.")
+    ends = 2 if interval else 1
+    if kind == "double":
+        bounds = archive.array(name, "<f8", ends * entries).reshape(entries, ends)
+        return bounds[:, 0].copy(), bounds[:, -1].copy()
+    size = about.get("size", 128 * ends)
+    if type(size) is not int or size <= 0 or size % (128 * ends):
+        raise InputError(f"a rational takes a multiple of 128 bits, and index.json says {size!r}.")
+    packed = archive.array(name, "u1", entries * size // 8).reshape(ends * entries, size // 8 // ends)
+    bounds = umb_values.rationals(packed).reshape(entries, 2 * ends)
+    return bounds[:, 0].copy(), bounds[:, -1].copy()
+
+
+def _labels(archive: _Archive, states: int) -> dict[str, Mask]:
+    labels = {}
+    for key, about in (archive.index.get("annotations") or {}).get("aps", {}).items():
+        if "states" in about.get("applies-to", ["states"]):
+            labels[str(about.get("alias") or key)] = archive.bits(f"annotations/aps/{key}/states/values.bin", states)
+    return labels
+
+
+def _variables(archive: _Archive, states: int) -> dict[str, Column]:
+    name, about = "valuations/states/valuations.bin", (archive.index.get("valuations") or {}).get("states") or {}
+    if len(about.get("classes", [])) != 1 or not archive.has(name):
+        return {}
+    fields = about["classes"][0]["variables"]
+    width = -(-sum(map(umb_values.bits_of, fields)) // 8)
+    return umb_values.variables(archive.array(name, "u1", states * width, padding=7).reshape(states, width), fields)
+
+
 def read(path: Path) -> IMDP:
     with blaming(path), open_unpacked(path) as stream:
         archive = _Archive(stream)
         states, choices, entries = _counts(archive.index)
-        system = archive.index["transition-system"]
-        kind = system["branch-probability-type"]["type"]
-        if kind not in ("double", "double-interval"):
-            raise InputError(f"probabilities of type {kind!r} are not read. Export them as doubles.")
-        width = 1 if kind == "double" else 2
         choice_offsets = archive.offsets("state-to-choices.bin", states, choices)
         entry_offsets = archive.offsets("choice-to-branches.bin", choices, entries)
-        initial = archive.bits("state-is-initial.bin", states) if system.get("#initial-states") else None
-        names = _choice_names(archive, choices)
-        labels = {
-            str(about.get("alias") or key): archive.bits(f"annotations/aps/{key}/states/values.bin", states)
-            for key, about in (archive.index.get("annotations") or {}).get("aps", {}).items()
-        }
+        initial = archive.bits("state-is-initial.bin", states)
+        if (stated := archive.index["transition-system"].get("#initial-states", initial.sum())) != initial.sum():
+            raise InputError(f"index.json counts {stated} initial states, and {initial.sum()} are marked.")
+        names, labels = _choice_names(archive, choices), _labels(archive, states)
         targets = archive.array("branch-to-target.bin", "<i8", entries)
-        bounds = archive.array("branch-to-probability.bin", "<f8", width * entries).reshape(entries, width)
-        lower, upper = bounds[:, 0].copy(), bounds[:, -1].copy()
-        del bounds
-        unlift(lower)
-        table = Transitions.from_sparse(choice_offsets, entry_offsets, targets, lower, upper)
-        return model_from(table, names, labels, initial)
+        model = RawRows(choice_offsets, entry_offsets, targets, *_bounds(archive, entries), names).model(
+            labels, initial
+        )
+        return with_valuations(model, Valuations(_variables(archive, states)))

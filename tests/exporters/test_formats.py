@@ -7,15 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import needs_storm
 from hypothesis import given
 from hypothesis import strategies as st
 from support import MODEL
 
-from exporters.formats.language import _declaration_order
+from abstraction.imdp import valuations_of
 from imdpbridge import IMDP, InputError, check, export, load_model, save_model
 
-SUFFIXES = [".umb", ".tra", ".drn", pytest.param(".prism", marks=needs_storm)]
+SUFFIXES = [".umb", ".tra", ".drn", ".prism"]
 AWKWARD = [
     "o",
     "F",
@@ -142,7 +141,7 @@ def test_no_truncation_passes_for_another_model(tmp_path, suffix):
         (".tra", "[0.25,1.0]", "[0.9,1]", "m.tra:2: .*sum to 1.025"),
         (".tra", "[0.25,1.0]", "[0.25;1]", "m.tra:3: .*not a line"),
         (".tra", "0 0 1 ", "0 0 7 ", "m.tra:3: .*target 7"),
-        (".tra", "0 0 1 ", "0 0 0 ", "m.tra:3: .*listed twice"),
+        (".tra", "0 0 1 [0.25", "0 0 0 [-0.25", "m.tra:3: .*not an interval"),
         (".tra", "3 4 7", "3 5 7", "promises 5 choices"),
         (".tra", "3 4 7", "3 4 50000000000", "m.tra:1: .*memory"),
         (".tra", "3 4 7", "3000000000 4 7", "m.tra:1: .*limit"),
@@ -175,7 +174,6 @@ def test_ordinary_chains_load(tmp_path):
         assert check(tmp_path / name, 'P=? [ "init" U<=2 "goal" ]', checker="bundled").lower[0] == pytest.approx(7 / 16)
 
 
-@needs_storm
 def test_a_program_is_read_in_prisms_order_and_its_errors_name_its_file(tmp_path):
     program = """dtmc
     module m
@@ -188,17 +186,17 @@ def test_a_program_is_read_in_prisms_order_and_its_errors_name_its_file(tmp_path
     assert (model.labels["goal"].argmax(), model.initial.argmax()) == (1, 2)
     assert model.row(2)[0].tolist() == [0.25, 0, 0, 0.75]
     (tmp_path / "m.pm").write_text(program.replace("z=0 &", "y=0 &"))
-    with pytest.raises(InputError, match=r"m\.pm: Storm cannot read it") as caught:
+    with pytest.raises(InputError, match=r"m\.pm:6: no variable, constant or formula is called 'y'"):
         load_model(tmp_path / "m.pm")
-    assert "model.prism" not in str(caught.value)
 
 
-def test_variables_of_renamed_modules_keep_their_originals_order():
+def test_variables_of_renamed_modules_keep_their_originals_order(tmp_path):
     program = """// x : [0..1];
     module m  b : bool; a : [0..2]; [] b -> [0.1,1]:(a'=1); endmodule
     module n = m [ a=c, b=d ] endmodule
     global g : [0..1];"""
-    assert _declaration_order(program) == ["g", "b", "a", "d", "c"]
+    (tmp_path / "m.nm").write_text(program)
+    assert valuations_of(load_model(tmp_path / "m.nm")).names == ["g", "b", "a", "d", "c"]
 
 
 def repacked(path, change):

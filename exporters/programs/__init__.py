@@ -1,0 +1,1 @@
+"""Programs in the PRISM language, read as PRISM's explicit engine reads them."""

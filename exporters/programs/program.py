@@ -1,0 +1,184 @@
+"""A program with its names resolved and its types checked: variables, commands, labels and initial states."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from lark import Token
+
+from abstraction.expressions.valuations import Constants
+from exporters.programs.grammar import Fault, Node, line_of, parse
+from exporters.programs.operations import LARGEST, SMALLEST
+from exporters.programs.scope import Declared, Scope, of_kind
+from exporters.programs.terms import Lookup, State, Term, as_kind, constant, fixed, term_of, typed
+
+Function = Callable[[State], Any]
+
+
+class Variable(NamedTuple):
+    name: str
+    kind: type
+    low: int
+    high: int
+    start: int
+
+
+class Branch(NamedTuple):
+    """Its least and greatest probability, and the new value for some positions of a state."""
+
+    lower: Function
+    upper: Function
+    assignments: Sequence[tuple[int, Function]]
+
+
+class Command(NamedTuple):
+    """`needs` is a position and the value that the guard asks of it, if it does. That spares trying most guards."""
+
+    line: int
+    module: str
+    action: str
+    guard: Function
+    needs: tuple[int, int] | None
+    branches: Sequence[Branch]
+
+
+class Condition(NamedTuple):
+    line: int
+    term: Term
+
+
+@dataclass(frozen=True)
+class Program:
+    """`initial` has the conjuncts of `init ... endinit`, and is None if each variable has its own start."""
+
+    is_chain: bool
+    has_intervals: bool
+    scope: Scope
+    variables: Sequence[Variable]
+    commands: Sequence[Command]
+    labels: Mapping[str, Condition]
+    initial: Sequence[Condition] | None
+
+    def shown(self, state: State) -> str:
+        pairs = zip(self.variables, state, strict=False)
+        return f"({', '.join(f'{variable.name}={str(variable.kind(value)).lower()}' for variable, value in pairs)})"
+
+
+def _conjuncts(node: Node) -> Iterator[Node]:
+    if isinstance(node, Token) or node.data != "conjunction":
+        yield node
+    else:
+        for part in node.children:
+            yield from _conjuncts(part)
+
+
+def _variable(name: str, declared: Declared, lookup: Lookup, has_initial: bool) -> Variable:
+    node, kind = declared.node, declared.kind
+    _, sort, first = node.children
+    if isinstance(sort, Token):
+        low, high, start = (False, True, False) if kind is bool else (SMALLEST, LARGEST, 0)
+    else:
+        low, high = (constant(end, int, lookup) for end in sort.children)
+        start = low
+    if has_initial and (first is not None or sort == "int"):
+        raise Fault(node, f"beside init ... endinit, {name} needs a range and can have no init of its own.")
+    start = start if first is None else constant(first, kind, lookup)
+    if not low <= start <= high:
+        raise Fault(node, f"{name} starts at {start}, which is not in its range [{low}..{high}].")
+    return Variable(name, kind, low, high, start)
+
+
+class _ModuleReader:
+    def __init__(self, scope: Scope, name: str) -> None:
+        self.scope, self.name, self.module = scope, name, scope.modules[name]
+        self.lookup = scope.lookup_in(self.module.renaming)
+        self.has_intervals = False
+
+    def _assignment(self, node: Node, action: str) -> tuple[int, Function]:
+        if isinstance(node, Token):
+            written, number = node[1:-1].split("'=")
+            term = fixed(int(number))
+        else:
+            written, term = node.children[0][:-1], term_of(node.children[1], self.lookup)
+        name = self.module.renamed(written)
+        declared = self.scope.variables.get(name)
+        if declared is None or declared.module not in (None, self.name):
+            raise Fault(node, f"{name} is not a variable of the module {self.name}, nor a global one.")
+        if declared.module is None and action:
+            raise Fault(node, f"a command with an action cannot change the global variable {name}.")
+        return declared.position, as_kind(term, declared.kind, node).at
+
+    def _probability(self, node: Node) -> list[Function]:
+        if isinstance(node, Token) and node.type == "PLAIN_INTERVAL":
+            self.has_intervals = True
+            return [fixed(float(end)).at for end in node[1:-1].split(",")]
+        if not isinstance(node, Token) and node.data == "interval":
+            self.has_intervals = True
+            return [typed(end, float, self.lookup).at for end in node.children]
+        return 2 * [typed(node, float, self.lookup).at]
+
+    def _branch(self, node: Node, action: str) -> Branch:
+        lower, upper = self._probability(node.children[0]) if node.data == "branch" else 2 * [fixed(1.0).at]
+        parts = node.children[-1].children
+        if parts == ["false"]:
+            raise Fault(node, "an update is true, or assignments such as (x'=1).")
+        assignments = [] if parts == ["true"] else [self._assignment(part, action) for part in parts]
+        if len(dict(assignments)) < len(assignments):
+            raise Fault(node, "an update gives one variable two values.")
+        return Branch(lower, upper, assignments)
+
+    def _needs(self, guard: Node) -> tuple[int, int] | None:
+        for part in of_kind(list(_conjuncts(guard)), "binary"):
+            name, relation, value = part.children
+            if relation == "=" and isinstance(name, Token) and isinstance(value, Token) and value.isdecimal():
+                declared = self.scope.variables.get(self.module.renamed(name))
+                if declared is not None:
+                    return declared.position, int(value)
+        return None
+
+    def command(self, node: Node) -> Command:
+        written, guard, *branches = node.children
+        action = self.module.renamed(written) if written else ""
+        test = typed(guard, bool, self.lookup).at
+        outcomes = [self._branch(branch, action) for branch in branches]
+        return Command(line_of(node), self.name, action, test, self._needs(guard), outcomes)
+
+
+def _labels(declarations: Sequence[Node], lookup: Lookup) -> dict[str, Condition]:
+    labels: dict[str, Condition] = {}
+    for quoted, definition in (node.children for node in of_kind(declarations, "label")):
+        if quoted[1:-1] in (*labels, "init", "deadlock"):
+            raise Fault(quoted, f"there is a label {quoted} already.")
+        labels[quoted[1:-1]] = Condition(line_of(quoted), typed(definition, bool, lookup))
+    return labels
+
+
+def program_of(text: str, constants: Constants) -> Program:
+    declarations = parse(text)
+    types, starts = [node for node in declarations if isinstance(node, Token)], of_kind(declarations, "initial")
+    for repeated, what in ((types[1:], "model type"), (starts[1:], "init ... endinit")):
+        if repeated:
+            raise Fault(repeated[0], f"this is a second {what}.")
+    scope = Scope(declarations, constants)
+    if not scope.modules or not scope.variables:
+        raise Fault(1, "a program needs a module and a variable.")
+    readers = {name: _ModuleReader(scope, name) for name in scope.modules}
+    variables = [
+        _variable(name, declared, readers[declared.module].lookup if declared.module else scope.lookup, bool(starts))
+        for name, declared in scope.variables.items()
+    ]
+    commands = [reader.command(node) for reader in readers.values() for node in of_kind(reader.module.parts, "command")]
+    initial = [
+        Condition(line_of(part), typed(part, bool, scope.lookup))
+        for node in starts
+        for part in _conjuncts(node.children[0])
+    ]
+    return Program(
+        is_chain=any(word in ("dtmc", "probabilistic") for word in types),
+        has_intervals=any(reader.has_intervals for reader in readers.values()),
+        scope=scope,
+        variables=variables,
+        commands=commands,
+        labels=_labels(declarations, scope.lookup),
+        initial=initial or None,
+    )

@@ -1,0 +1,80 @@
+"""Rows as a file has them, and the model that PRISM makes of them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.imdp import DEADLOCK, IMDP, model_from
+from abstraction.runtime.arrays import Column, Floats, Ints, offsets_of, owners
+from abstraction.transitions import RowError, Transitions
+from exporters.zeros import unlift
+
+_ROUND_OFF = 1e-12
+
+
+def _sum_towards(values: list[float], end: float) -> float:
+    total = math.fsum(values)
+    lost = math.fsum([*values, -total])
+    return math.nextafter(total, end) if lost * (end - total) > 0 else total
+
+
+class RawRows(NamedTuple):
+    """A state may have no choice, and a row may name a target more than once."""
+
+    choice_offsets: Ints
+    entry_offsets: Ints
+    targets: Ints
+    lower: Floats
+    upper: Floats
+    actions: Sequence[str]
+
+    def _merged(self) -> "RawRows":
+        """Entries of one row with one target add up."""
+        same_row = np.ones(len(self.targets) + 1, dtype=bool)
+        same_row[self.entry_offsets] = False
+        if not (same_row[1:-1] & (self.targets[1:] <= self.targets[:-1])).any():
+            return self
+        rows = owners(self.entry_offsets)
+        order = np.lexsort((self.targets, rows))
+        targets, lower, upper = self.targets[order], self.lower[order], self.upper[order]
+        is_first = np.append(True, ~same_row[1:-1] | (np.diff(targets) != 0))
+        edges = np.append(np.flatnonzero(is_first), len(targets))
+        for group in np.flatnonzero(np.diff(edges) > 1).tolist():
+            start, stop = edges[group : group + 2]
+            lows, highs = lower[start:stop].tolist(), upper[start:stop].tolist()
+            for low, high in zip(lows, highs, strict=True):
+                if not 0 <= low <= high + _ROUND_OFF <= 1 + 2 * _ROUND_OFF:  # The sum could hide it.
+                    problem = f"target {targets[start]}: [{low}, {high}] is not an interval within [0, 1]."
+                    raise RowError(problem, int(rows[start]), int(targets[start]))
+            lower[start], upper[start] = _sum_towards(lows, 0), min(_sum_towards(highs, 2), 1)
+        offsets = offsets_of(is_first)[self.entry_offsets]
+        return RawRows(self.choice_offsets, offsets, targets[is_first], lower[is_first], upper[is_first], self.actions)
+
+    def _with_loops(self, stuck: Ints) -> "RawRows":
+        choices = self.choice_offsets[stuck]
+        entries = self.entry_offsets[choices]
+        return RawRows(
+            offsets_of(np.maximum(np.diff(self.choice_offsets), 1)),
+            offsets_of(np.insert(np.diff(self.entry_offsets), choices, 1)),
+            np.insert(self.targets, entries, stuck),
+            np.insert(self.lower, entries, 1),
+            np.insert(self.upper, entries, 1),
+            np.insert(np.array(self.actions, dtype=object), choices, "").tolist(),
+        )
+
+    def model(self, labels: Mapping[str, Column], initial: Column | None) -> IMDP:
+        """A state with no choice absorbs, and is a deadlock. A `RowError` counts the choices that were given."""
+        unlift(self.lower)
+        rows, is_stuck = self._merged(), np.diff(self.choice_offsets) == 0
+        stuck = np.flatnonzero(is_stuck)
+        if len(stuck):
+            rows = rows._with_loops(stuck)
+            is_stuck[labels.get(DEADLOCK, stuck)] = True
+            labels = {**labels, DEADLOCK: is_stuck}
+        try:
+            return model_from(Transitions.from_sparse(*rows[:5]), rows.actions, labels, initial)
+        except RowError as error:
+            error.choice -= int(np.searchsorted(rows.choice_offsets[stuck], error.choice))
+            raise
