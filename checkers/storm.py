@@ -1,15 +1,21 @@
 """Storm, through stormpy. It is sent next and until alone, which is what it gets right on interval models."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from abstraction.imdp import IMDP
-from abstraction.runtime.errors import InputError, ToolError
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.stoppable import run_apart
 from checkers.lifting import require_safe_lifting
 from checkers.problem import Direction, Problem, Solution, enclose
 from checkers.settings import Settings
-from exporters.storm_bridge import import_stormpy, storm_errors, to_stormpy
+from exporters.storm_bridge import handed_over, import_stormpy
+
+# A timeout of 0 is for unbounded values, and must not stop a small bounded one.
+_LEAST_SECONDS = 1.0
 
 
 def resolution_mode(aim: Direction, nature: Direction) -> str:
@@ -24,27 +30,32 @@ def missing(settings: Settings) -> str | None:
     return None
 
 
-def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
+def _values(path: str, problems: Sequence[Problem], precision: float) -> Floats:
     stormpy = import_stormpy("The checker 'storm'")
+    built, environment, vectors = stormpy.build_model_from_umb(path), stormpy.Environment(), []
+    environment.solver().min_max().precision = stormpy.Rational(precision / 1000)
+    for problem in problems:
+        for name, mask in (("_stay", problem.undecided), ("_goal", problem.goal)):
+            if not built.labeling.contains_label(name):
+                built.labeling.add_label(name)
+            built.labeling.set_states(name, stormpy.datastructures.BitVector(len(mask), np.flatnonzero(mask).tolist()))
+        result = stormpy.model_checking(
+            built,
+            stormpy.parse_property(f"P{problem.aim.value}=? [ {problem.path_text('_stay', '_goal')} ]"),
+            environment=environment,
+            uncertainty_resolution_mode=getattr(
+                stormpy.UncertaintyResolutionMode, resolution_mode(problem.aim, problem.nature).upper()
+            ),
+        )
+        vectors.append(result.get_value_vector())
+    return np.array(vectors)
+
+
+def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
+    """A call of Storm cannot be interrupted, so it gets a process of its own."""
+    import_stormpy("The checker 'storm'")
     require_safe_lifting(model, problems, "Storm")
-    solutions = []
-    with storm_errors(ToolError, "Storm failed"):
-        built = to_stormpy(model, lift=any(problem.steps is None for problem in problems))
-        environment = stormpy.Environment()
-        environment.solver().min_max().precision = stormpy.Rational(settings.precision / 1000)
-        for problem in problems:
-            for name, mask in (("_stay", problem.undecided), ("_goal", problem.goal)):
-                if not built.labeling.contains_label(name):
-                    built.labeling.add_label(name)
-                members = stormpy.datastructures.BitVector(model.states, np.flatnonzero(mask).tolist())
-                built.labeling.set_states(name, members)
-            result = stormpy.model_checking(
-                built,
-                stormpy.parse_property(f"P{problem.aim.value}=? [ {problem.path_text('_stay', '_goal')} ]"),
-                environment=environment,
-                uncertainty_resolution_mode=getattr(
-                    stormpy.UncertaintyResolutionMode, resolution_mode(problem.aim, problem.nature).upper()
-                ),
-            )
-            solutions.append(enclose(model, problem, np.array(result.get_value_vector()), settings))
-    return solutions
+    with handed_over(model, lift=any(problem.steps is None for problem in problems)) as path:
+        work = partial(_values, path, problems, settings.precision)
+        vectors = run_apart(work, "Storm", max(settings.timeout, _LEAST_SECONDS))
+    return [enclose(model, problem, values, settings) for problem, values in zip(problems, vectors, strict=True)]

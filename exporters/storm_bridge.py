@@ -37,20 +37,17 @@ def import_stormpy(purpose: str) -> ModuleType:
 
 
 @contextmanager
-def storm_errors(kind: type[Exception], context: str) -> Iterator[None]:
-    from stormpy.exceptions import StormError
-
-    try:
-        yield
-    except (RuntimeError, StormError) as error:
-        raise kind(f"{context}: {' '.join(str(error).split())[:500]}") from None
-
-
-def to_stormpy(model: IMDP, lift: bool) -> Any:
-    stormpy = import_stormpy("Handing a model to Storm")
+def handed_over(model: IMDP, lift: bool) -> Iterator[str]:
+    """The name of a file with the model, for Storm to load."""
     require_memory(STORM_BYTES_PER_ENTRY * model.entries, "Storm", "The bundled solver needs far less.")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.umb")
         with Staging() as staging:
             umb_writer.write(model, path, staging, lift)
-        return stormpy.build_model_from_umb(str(path))
+        yield str(path)
+
+
+def to_stormpy(model: IMDP, lift: bool) -> Any:
+    stormpy = import_stormpy("Handing a model to Storm")
+    with handed_over(model, lift) as path:
+        return stormpy.build_model_from_umb(path)

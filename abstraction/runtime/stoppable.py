@@ -1,0 +1,72 @@
+"""Running a library's call in a process of its own, where it can be stopped and its crash is not ours."""
+
+import ctypes
+import faulthandler
+import os
+import signal
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import ToolError
+
+_SET_SIGNAL_AT_PARENTS_DEATH = 1
+_SECONDS_OF_GRACE = 5
+
+
+def _as_child(work: Callable[[], Floats], folder: Path, timeout: float) -> None:
+    """It ends by killing its process, since all cleanup belongs to the parent."""
+    try:
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):
+            signal.signal(number, signal.SIG_DFL)
+        # The parent may be killed with no chance to stop it.
+        signal.setitimer(signal.ITIMER_REAL, timeout + _SECONDS_OF_GRACE)
+        if sys.platform == "linux":
+            ctypes.CDLL(None).prctl(_SET_SIGNAL_AT_PARENTS_DEATH, signal.SIGKILL)
+        faulthandler.disable()
+        said = os.open(folder / "said", os.O_WRONLY | os.O_APPEND)
+        os.dup2(said, 1)
+        os.dup2(said, 2)
+        try:
+            np.save(folder / "draft.npy", work())
+            (folder / "draft.npy").rename(folder / "values.npy")
+        except Exception as error:
+            (folder / "failure").write_bytes((str(error) or type(error).__name__).encode(errors="replace"))
+    finally:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def run_apart(work: Callable[[], Floats], tool: str, timeout: float) -> Floats:
+    """The process is a fork, so it starts in milliseconds with all that is loaded here."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "said").touch()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # The child shares no lock with our threads.
+            number = os.fork()
+        if not number:
+            _as_child(work, folder, timeout)
+        child = psutil.Process(number)
+        try:
+            status = child.wait(timeout)
+        except psutil.TimeoutExpired:
+            raise ToolError(f"{tool} gave no answer in {timeout:g} s. Raise the timeout.") from None
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                child.kill()
+                child.wait()
+        if (folder / "values.npy").exists():
+            return np.load(folder / "values.npy")
+        has_failed = (folder / "failure").exists()
+        said = " ".join((folder / ("failure" if has_failed else "said")).read_text("utf-8", "replace").split())[:500]
+    if has_failed:
+        raise ToolError(f"{tool} failed: {said}")
+    cause = signal.strsignal(-status) if status and status < 0 else f"status {status}"
+    raise ToolError(f"{tool} crashed ({cause}). {said}".strip())
