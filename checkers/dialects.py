@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.imdp import IMDP, transitions_of
+from abstraction.imdp import DEADLOCK, IMDP, transitions_of
 from checkers.lifting import WHY_UNSAFE, survives_lifting
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import (
@@ -18,6 +18,7 @@ from checkers.logic.formula import (
     Junction,
     Label,
     Not,
+    PathFormula,
     Property,
     Query,
     State,
@@ -65,6 +66,8 @@ class _Writer:
     keeps_initial: bool
 
     def label(self, name: str, generous: bool) -> str:
+        if name == DEADLOCK and name not in self.model.labels:
+            return "false"
         if name not in self.model.labels:
             if not self.keeps_initial and not self.model.initial.all():
                 raise _Inexpressible("every state is initial in this format")
@@ -97,12 +100,17 @@ class _Writer:
             return text
         return _joined(not generous, [text, f'{"" if generous else "!"}"{self.names.unknown}"'])
 
+    def steps(self, path: PathFormula) -> str:
+        if path.delay:
+            raise _Inexpressible("it takes no lower step bound on an interval model")
+        return "" if path.steps is None else f"<={path.steps}"
+
     def query(self, query: Query, upper: bool) -> str:
         path, (aim, nature) = query.path, query.directions(upper)
         generous = upper != path.negated
         text = f"X {self.operand(path.goal, generous)}"
         if path.stay is not None:
-            bound = "" if path.steps is None else f"<={path.steps}"
+            bound = self.steps(path)
             text = f"{self.operand(path.stay, generous)} U{bound} {self.operand(path.goal, generous)}"
         if self.storm:
             return f"P{(aim.opposite if path.negated else aim).value}=? [ {text} ]"
@@ -124,6 +132,8 @@ def _require_safe_lifting(model: IMDP, asked: Property) -> bool:
 
 def _ends(writer: _Writer, asked: Property) -> dict[str, tuple[str, str]]:
     """For each end, by name: its formula and Storm's mode."""
+    if asked.filter:
+        raise _Inexpressible("a filter has no value by state. Export the property within it")
     query, ends = asked.query, {}
     for upper, end in enumerate(("lower", "upper")):
         if query is None:

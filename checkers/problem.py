@@ -50,6 +50,10 @@ class Problem:
         stay = None if self.stay is None else self.undecided.tobytes()
         return stay, self.goal.tobytes(), self.steps, self.aim, self.nature
 
+    def waiting(self, steps: int) -> "Problem":
+        """That many steps within `stay`, during which the goal does not count."""
+        return replace(self, goal=np.zeros_like(self.goal), steps=steps)
+
     def path_text(self, stay: str, goal: str) -> str:
         """The path formula over two labels, in the syntax that PRISM and Storm share."""
         if self.stay is None:

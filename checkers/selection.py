@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from abstraction.imdp import IMDP
 from abstraction.runtime.errors import InputError, suggest
-from checkers.logic.formula import Property, queries_in
+from checkers.logic.formula import Property
 from checkers.problem import Problem, Solution
 from checkers.settings import Settings
 from checkers.table import CHECKERS
@@ -32,14 +32,18 @@ def installed(settings: Settings) -> list[str]:
 def choose(name: str, model: IMDP, properties: Sequence[Property]) -> tuple[str, str]:
     """The checker and the reason for it."""
     steered = any(asked.query and asked.query.aim for asked in properties)
+    delayed = any(query.path.delay for asked in properties for query in asked.queries)
     if name != "auto":
-        helped = steered and name != "bundled"
-        return name, "asked for by name" + ("; the strategy is the bundled solver's" if helped else "")
-    horizons = [query.path.steps for asked in properties for query in queries_in(asked.formula)]
+        helps = {"the strategy is": steered, "the steps before a lower bound are": delayed}
+        notes = [f"{part} the bundled solver's" for part, needed in helps.items() if needed and name != "bundled"]
+        return name, "; ".join(["asked for by name", *notes])
+    horizons = [query.path.steps for asked in properties for query in asked.queries]
     if None in horizons:
         return "bundled", "only it certifies an unbounded result"
     if steered:
         return "bundled", "a strategy is wanted"
+    if delayed:
+        return "bundled", "only it takes a lower step bound"
     if model.entries * (5 + sum(steps or 0 for steps in horizons)) > _STORM_ENTRY_STEPS:
         return "bundled", "the model is large for Storm"
     if not has_stormpy():

@@ -12,6 +12,7 @@ from abstraction.runtime.arrays import Column, Floats
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, blaming, parse_json
 from abstraction.runtime.limits import MAX_HORIZON, require_memory
+from exporters import storm_script
 from exporters.names import FileNames
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|true|false|NaN|nan|-?Infinity|-?inf"
@@ -108,7 +109,7 @@ def _storm_strategy(positions: dict[int, int], model: IMDP, name: object) -> Col
 
 
 def _storm_json(entries: list[JsonObject], model: IMDP, name: object) -> Findings:
-    """What `--exportresult` and `--exportscheduler` write. A state is an index, or the valuation of one."""
+    """What Storm exports for a model without intervals. A state is an index, or the valuation of one."""
     with blaming(name):
         states = [entry["s"] for entry in entries]
         if any(isinstance(state, dict) and len(state) != 1 for state in states):
@@ -131,10 +132,20 @@ def _storm_json(entries: list[JsonObject], model: IMDP, name: object) -> Finding
         return Findings(actions=_storm_strategy(positions, model, name))
 
 
+def _script_values(content: JsonObject, model: IMDP, name: object) -> Findings:
+    with blaming(name):
+        if (content.get("format"), content.get("version")) != (storm_script.FORMAT, 1) or not content["values"]:
+            raise InputError("this is not what the stormpy script of an export writes.")
+        vectors = content["values"].items()
+        return Findings([(title, checked_vector(values, model.states, str(name))) for title, values in vectors])
+
+
 def read_findings(text: str, model: IMDP, name: Path) -> Findings:
     """Tell the kind of output by its content."""
     if re.match(r"\s*\[\s*\{", text):
         return _storm_json(parse_json(text, name), model, name)
+    if re.match(r'\s*\{\s*"', text):
+        return _script_values(parse_json(text, name), model, name)
     lines = [line.strip() for line in text.split("\n")]
     content = [line for line in lines if line and not line.startswith(("#", "%", "//"))]
     words = re.split(r"[\s,;]+", " ".join(content).strip("[]{}() ,;"))
@@ -163,6 +174,6 @@ def read_findings(text: str, model: IMDP, name: Path) -> Findings:
             f"{name}: the run failed: {clipped(failure, 200)}"
             if failure
             else f"{name}: found no value for each state. Run PRISM with '-exportvector stdout', "
-            "or Storm with '--exportresult values.json'."
+            "or the stormpy script that 'export' writes."
         )
     return findings

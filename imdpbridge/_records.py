@@ -37,6 +37,8 @@ class BoundsRecord:
     regions: Regions
     warnings: tuple[str, ...] = ()
     further: tuple[Self, ...] = ()
+    initial: tuple[int, ...] = ()
+    left: tuple[dict[str, str | None], ...] = ()
 
 
 class Width(TypedDict):

@@ -63,24 +63,35 @@ def unbounded_extremes(model: IMDP, problem: Problem) -> Extremes:
             return Extremes(positive, certain, choices)
 
 
-def _within_steps(model: IMDP, problem: Problem, start: Mask, aim: Direction, nature: Direction) -> Mask:
-    """The states from which, after the problem's steps, a run is in `start` with positive probability."""
+def _within_steps(model: IMDP, problem: Problem, start: Mask, otherwise: Mask, opposed: bool) -> Mask:
+    """The states from which, after the problem's steps, a run is in `start` with positive probability.
+
+    A decided state counts as `otherwise` says. With `opposed`, both directions of the problem are reversed.
+    """
+    aim, nature = (problem.aim.opposite, problem.nature.opposite) if opposed else (problem.aim, problem.nature)
     reduce = np.logical_or if aim is MAX else np.logical_and
     current, undecided = start, problem.undecided
     for _ in range(problem.steps or 0):
         hits = reduce.reduceat(choices_hitting(model, current, nature), transitions_of(model).choice_offsets[:-1])
-        previous, current = current, np.where(undecided, hits, start)
+        previous, current = current, np.where(undecided, hits, otherwise)
         if np.array_equal(previous, current):
             break
     return current
 
 
-def positive_and_certain(model: IMDP, problem: Problem) -> tuple[Mask, Mask]:
+def _stepped_back(model: IMDP, problem: Problem, positive: Mask, certain: Mask) -> tuple[Mask, Mask]:
+    goal = problem.goal
+    return _within_steps(model, problem, positive, goal, False), ~_within_steps(model, problem, ~certain, ~goal, True)
+
+
+def positive_and_certain(model: IMDP, problem: Problem, delay: int = 0) -> tuple[Mask, Mask]:
+    """With a `delay`, a run must first keep to the problem's `stay` for that many steps."""
     if problem.steps is None:
         extremes = unbounded_extremes(model, problem)
-        return extremes.positive, extremes.certain
-    positive = _within_steps(model, problem, problem.goal, problem.aim, problem.nature)
-    return positive, ~_within_steps(model, problem, ~problem.goal, problem.aim.opposite, problem.nature.opposite)
+        ends = extremes.positive, extremes.certain
+    else:
+        ends = _stepped_back(model, problem, problem.goal, problem.goal)
+    return _stepped_back(model, problem.waiting(delay), *ends)
 
 
 def can_linger(model: IMDP, among: Mask) -> Mask:

@@ -1,7 +1,7 @@
 """From the parse tree of an expression over variables to that expression, with its types checked."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from lark import Tree
 
@@ -11,6 +11,11 @@ from abstraction.runtime.limits import MAX_FORMULA_DEPTH
 from checkers.logic.grammar import Node, Text
 
 _LOGIC = {"negate": "!", "conjunction": "&", "disjunction": "|", "implies": "|", "iff": "="}
+_OTHER_OPERATORS = {"R": "rewards", "S": "steady-state probabilities", **dict.fromkeys("EA", "CTL's E and A")}
+_OTHER_CALLS = {
+    "multi": "multi-objective queries are not supported.",
+    "filter": "a filter is supported around a whole property, and not within one.",
+}
 
 
 def _applied(operation: str, *operands: Expression) -> Expression:
@@ -20,28 +25,37 @@ def _applied(operation: str, *operands: Expression) -> Expression:
 
 
 class Arithmetic(Text):
-    def __init__(self, text: str, source: str, variables: Collection[str]) -> None:
+    """`flags` are the variables that are true or false. `later` has the constants that are yet to be worked out."""
+
+    noun = "axis"
+
+    def __init__(self, text: str, source: str, variables: Collection[str], flags: Collection[str] = ()) -> None:
         super().__init__(text, source)
-        self.variables = variables
+        self.variables, self.flags = variables, flags
         self.constants: dict[str, Value] = {}
+        self.later: dict[str, Callable[[], Value]] = {}
 
     def _word(self, node: Node) -> Expression:
         (name,) = map(str, node.children)
         if name in self.constants:
             return self.constants[name]
-        if name in self.variables or name == "pi":
-            return Variable(name) if name in self.variables else Value(math.pi)
-        known = [*self.variables, *self.constants]
-        hint = suggest(name, known) if known else ""
+        if name in self.variables:
+            return Apply("!=", (Variable(name), Value(0.0))) if name in self.flags else Variable(name)
+        if name in self.later:
+            return self.later[name]()
+        if name == "pi":
+            return Value(math.pi)
+        known = [*self.variables, *self.constants, *self.later]
+        hint = f"{suggest(name, known)} " if known else ""
         raise self.error(
             node,
-            f'no axis or constant is called {clipped(name)}. {hint} Labels take double quotes, as in "{name}".'.replace(
-                "  ", " "
-            ),
+            f'no {self.noun} or constant is called {clipped(name)}. {hint}Labels take double quotes, as in "{name}".',
         )
 
     def _call(self, node: Node, level: int) -> Expression:
         name, *operands = node.children
+        if name in _OTHER_CALLS:
+            raise self.unsupported(node, _OTHER_CALLS[name])
         if name not in FUNCTIONS:
             raise self.error(node, f"no function is called {clipped(str(name))}. {suggest(name, FUNCTIONS)}")
         fewest, most = FUNCTIONS[name]
@@ -91,10 +105,20 @@ class Arithmetic(Text):
             case kind if kind in _LOGIC:
                 first, *rest = (self._of_kind(part, True, level) for part in parts)
                 return _applied(_LOGIC[kind], _applied("!", first) if kind == "implies" else first, *rest)
-        raise self.error(node, "only numbers, axes and conditions on them can stand here, and no label or P.")
+        self.require_supported(node)
+        raise self.unsupported(node, "only numbers, axes and conditions on them can stand here, and no label or P.")
+
+    def require_supported(self, node: Node) -> None:
+        if node.data == "other_operator":
+            raise self.unsupported(node, f"{_OTHER_OPERATORS[node.children[0][0]]} are not supported.")
+        if node.data == "old_filter":
+            raise self.unsupported(node, "a filter in braces is not supported. Write filter(...) around the property.")
 
     def condition(self, node: Node, level: int = 0) -> Expression:
         return self._of_kind(node, True, level)
+
+    def is_truth(self, node: Node) -> bool:
+        return is_condition(self._expression(node, 1))
 
     def constant(self, node: Node) -> Value:
         found = self._expression(node, 1)

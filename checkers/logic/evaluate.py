@@ -7,8 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import DEADLOCK, IMDP
 from abstraction.runtime.arrays import Floats, Mask, Texts
+from abstraction.runtime.errors import InputError
+from checkers.logic.filters import reduced
 from checkers.logic.formula import (
     Constant,
     Junction,
@@ -19,7 +21,6 @@ from checkers.logic.formula import (
     State,
     Threshold,
     nesting,
-    queries_in,
 )
 from checkers.problem import MIN, Checker, Problem, Solution
 from checkers.strategy import Strategy, strategy_for
@@ -29,7 +30,7 @@ Truths = Mapping[Threshold, tuple[Mask, Mask]]
 
 
 def known_labels(model: IMDP) -> list[str]:
-    return list(dict.fromkeys([*model.labels, "init"]))
+    return list(dict.fromkeys([*model.labels, "init", DEADLOCK]))
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Evaluator(ABC):
             case Constant(value):
                 sure = possible = np.full(space.states, value)
             case Label(name):
-                sure = space.labels.get(name, space.initial)
+                sure = space.labels.get(name, space.initial & (name != DEADLOCK))
                 possible = sure | space.cut.get(name, False)
             case Not(operand):
                 possible, sure = (~mask for mask in self.truth(operand))
@@ -94,7 +95,10 @@ class Evaluator(ABC):
         return sure & ~space.unknown, possible | space.unknown
 
     def problem(self, query: Query, upper: bool) -> Problem:
-        """The problem behind one end of a query. If the path is negated, that end is 1 minus its value."""
+        """The problem behind one end of a query. If the path is negated, that end is 1 minus its value.
+
+        It leaves out the steps of a delay, which `delayed` puts before its solution.
+        """
         path, (aim, nature) = query.path, query.directions(upper)
         if path.negated:
             aim, nature = aim.opposite, nature.opposite
@@ -114,6 +118,9 @@ class Evaluator(ABC):
     @abstractmethod
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy: ...
 
+    def delayed(self, problem: Problem, solution: Solution, delay: int) -> Solution:
+        raise InputError("A lower step bound is checked on a model alone.")
+
     def _solve(self, queries: Sequence[Query], steered: set[Query]) -> None:
         problems = [
             replace(self.problem(query, upper), wants_strategy=query in steered and upper == (query.aim is MIN))
@@ -121,11 +128,17 @@ class Evaluator(ABC):
             for upper in (False, True)
         ]
         solved = list(zip(problems, self.checker(problems), strict=True))
-        self._solved |= {query: solved[2 * at : 2 * at + 2] for at, query in enumerate(queries)}
+        for at, query in enumerate(queries):
+            ends, delay = solved[2 * at : 2 * at + 2], query.path.delay
+            self._solved[query] = [(one, self.delayed(one, found, delay) if delay else found) for one, found in ends]
 
     def _strategy(self, query: Query) -> Strategy | None:
         problem, solution = self._solved[query][query.aim is MIN]
-        return None if solution.choices is None else self.strategy_from(problem, solution)
+        if solution.choices is None:
+            return None
+        if query.path.delay:  # Reaching the goal too early settles nothing.
+            problem = problem.waiting(len(solution.choices))
+        return self.strategy_from(problem, solution)
 
     def _answer(self, asked: Property) -> Answer:
         formula, query = asked.formula, asked.query
@@ -136,12 +149,19 @@ class Evaluator(ABC):
             lower, upper = sure.astype(np.float64), possible.astype(np.float64)
         if query:
             lower, upper = self.bound(query, False), self.bound(query, True)
-        solutions = [solution for part in queries_in(formula) for _, solution in self._solved[part]]
+        if asked.filter:
+            operator, among = asked.filter.operator, self.truth(asked.filter.states)
+            lower, upper = reduced(asked.text, operator, among, (lower, upper))
+            if verdict is not None:
+                truth = reduced(asked.text, operator, among, (sure.astype(np.float64), possible.astype(np.float64)))
+                verdict = verdicts(truth[0] > 0, truth[1] > 0)
+                lower, upper = (lower, upper) if operator == "state" else truth
+        solutions = [solution for part in asked.queries for _, solution in self._solved[part]]
         return Answer(
             lower,
             upper,
             verdict,
-            self._strategy(query) if query and query.aim else None,
+            self._strategy(query) if query and query.aim and not asked.filter else None,
             all(solution.certified for solution in solutions),
             all(solution.converged for solution in solutions),
         )
@@ -149,7 +169,7 @@ class Evaluator(ABC):
     def answers(self, properties: Sequence[Property], strategies: bool = True) -> list[Answer]:
         """The checker gets one batch for each depth of nesting."""
         steered = {asked.query for asked in properties if strategies and asked.query and asked.query.aim}
-        depths = {query: nesting(query) for asked in properties for query in queries_in(asked.formula)}
+        depths = {query: nesting(query) for asked in properties for query in asked.queries}
         for depth in sorted(set(depths.values())):
             self._solve([query for query in depths if depths[query] == depth], steered)
         return [self._answer(asked) for asked in properties]
@@ -167,10 +187,17 @@ class ModelEvaluator(Evaluator):
             return super().passes(threshold, upper)
         from checkers.bundled.qualitative import positive_and_certain
 
-        positive, certain = positive_and_certain(self.model, self.problem(threshold.query, upper))
+        positive, certain = positive_and_certain(
+            self.model, self.problem(threshold.query, upper), threshold.query.path.delay
+        )
         if threshold.query.path.negated:
             positive, certain = ~certain, ~positive
         return positive if threshold.strict else certain
+
+    def delayed(self, problem: Problem, solution: Solution, delay: int) -> Solution:
+        from checkers.bundled.solver import after_delay
+
+        return after_delay(self.model, problem, solution, delay)
 
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
         assert solution.choices is not None

@@ -33,12 +33,16 @@ class Junction:
 
 @dataclass(frozen=True)
 class PathFormula:
-    """`stay U<=steps goal`, or `X goal` if `stay` is None, or the negation of that."""
+    """`stay U<=steps goal`, or `X goal` if `stay` is None, or the negation of that.
+
+    With a `delay`, `stay` must first hold for that many steps, and the until begins after them.
+    """
 
     stay: "State | None"
     goal: "State"
     steps: int | None
     negated: bool = False
+    delay: int = 0
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,14 @@ Formula = State | Query
 
 
 @dataclass(frozen=True)
+class Filter:
+    """One answer for the `states` together. `operator` is min, max, forall, exists or state."""
+
+    operator: str
+    states: State
+
+
+@dataclass(frozen=True)
 class Property:
     """`source` is `text` after the constants and labels that its file defined, so that it parses on its own.
 
@@ -83,6 +95,12 @@ class Property:
     name: str | None
     source: str
     atoms: tuple[tuple[str, Expression], ...] = ()
+    filter: Filter | None = None
+
+    @property
+    def queries(self) -> list[Query]:
+        """All that must be solved for it."""
+        return queries_in(self.formula) + (queries_in(self.filter.states) if self.filter else [])
 
     @property
     def query(self) -> Query | None:
@@ -133,5 +151,7 @@ def nesting(formula: Formula) -> int:
 def horizon(formula: Formula) -> int | None:
     """How many steps ahead a formula looks, or None if there is no end to it."""
     own = formula.path.steps if isinstance(formula, Query) else 0
+    if isinstance(formula, Query) and own is not None:
+        own += formula.path.delay
     inner = [horizon(child) for child in children(formula)]
     return None if own is None or None in inner else own + max((steps or 0 for steps in inner), default=0)

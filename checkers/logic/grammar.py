@@ -12,14 +12,14 @@ from abstraction.runtime.errors import InputError, clipped
 _GRAMMAR = r"""
 start: ((property | constant | definition) ";"*)+
 property: [NAMED] expression
-constant: "const" ["int" | "double" | "bool"] WORD "=" choice
+constant: "const" ["int" | "double" | "bool"] WORD ["=" choice]
 definition: "label" LABEL "=" choice
 condition: choice
 
 ?expression: choice
     | UNARY [steps] expression -> unary
-    | choice BINARY [steps] choice -> binary
-steps: RELATION bound | "[" sum "," sum "]" -> window
+    | choice BINARY [steps] expression -> binary
+steps: (RELATION | EQUAL) bound | "[" sum "," sum "]" -> window
 ?choice: implication | implication "?" implication ":" choice
 ?implication: equivalence | equivalence "=>" implication -> implies
 ?equivalence: disjunction | equivalence "<=>" disjunction -> iff
@@ -39,6 +39,8 @@ steps: RELATION bound | "[" sum "," sum "]" -> window
     | WORD "(" choice ("," choice)* ")" -> call
     | PROBABILITY "=" "?" "[" expression "]" -> query
     | PROBABILITY RELATION sum "[" expression "]" -> threshold
+    | PROBABILITY ("=" "?" | RELATION sum) "[" expression BRACES+ "]" -> old_filter
+    | OPERATOR -> other_operator
     | "(" expression ")" -> group
 // A step bound has no calls, since its operand may begin with a bracket.
 ?bound: factor | bound (PLUS | MINUS) factor -> arithmetic
@@ -52,6 +54,11 @@ MINUS: "-"
 TIMES: "*"
 OVER: "/"
 PROBABILITY.2: /P(min|max){0,2}\b/
+// Operators that are not supported are taken whole, so that the rest of a file can be read.
+OPERATOR.3: (REWARD | /S\b/) /\s*(=\s*\?|[<>]=?\s*[\w.+*\/()-]+)\s*/ BRACKETS | /(?<![<>=])[EA]\s*/ BRACKETS
+REWARD: /R(min|max){0,2}\b(\s*\([^()]*\))?(\s*\/?\s*\{[^{}]*\}){0,2}(\s*(min|max){1,2})?/
+BRACKETS: /\[(?:[^][]|\[(?:[^][]|\[(?:[^][]|\[[^][]*\])*\])*\])*\]/
+BRACES: /\{[^{}]*\}/
 UNARY.2: /[XFG]\b/
 BINARY.2: /[UWR]\b/
 TRUTH.2: /(true|false)\b/
@@ -76,6 +83,13 @@ _DESCRIPTIONS = {
     **dict.fromkeys(["EQUAL", "UNEQUAL"], "a comparison"),
     **dict.fromkeys(["PLUS", "TIMES", "OVER", "CIRCUMFLEX"], "arithmetic"),
 }
+_UNMENTIONED = {"$END", "WORD", "NAMED", "OPERATOR", "BRACES"}
+
+
+class Unsupported(InputError):
+    """PRISM takes it, and we do not. `reason` is the message without its place."""
+
+    reason = ""
 
 
 @cache
@@ -107,6 +121,11 @@ class Text:
     def error(self, node: Node, problem: str) -> InputError:
         return self.error_at((node if isinstance(node, Token) else node.meta).start_pos or 0, problem)
 
+    def unsupported(self, node: Node, reason: str) -> Unsupported:
+        error = Unsupported(str(self.error(node, reason)))
+        error.reason = reason
+        return error
+
     def parse(self, start: str = "start") -> Tree[Token]:
         try:
             return _parser().parse(self.text, start)
@@ -114,7 +133,7 @@ class Text:
             hint = {'"': " The quote is not closed.", "'": " Labels take double quotes."}.get(error.char, "")
             raise self.error_at(error.pos_in_stream or 0, f"{error.char!r} has no meaning here.{hint}") from None
         except UnexpectedToken as error:
-            token, names = error.token, (error.accepts or error.expected) - {"$END", "WORD", "NAMED"}
+            token, names = error.token, (error.accepts or error.expected) - _UNMENTIONED
             wanted = sorted({_DESCRIPTIONS.get(n) or _parser().get_terminal(n).pattern.value for n in names})
             expected = f"Expected one of: {'  '.join(wanted)}"
             if token.type == "$END":

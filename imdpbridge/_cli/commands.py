@@ -1,9 +1,7 @@
 """The commands. Each is a call of the Python interface, and a print."""
 
 import json
-import shlex
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -11,11 +9,27 @@ import typer
 from typer import Argument, Option
 
 import imdpbridge
-from abstraction.methods.table import METHODS
+from abstraction.runtime.shell import command_line
 from checkers.settings import Settings
-from checkers.table import CHECKERS
-from exporters.formats.table import FORMATS
 from imdpbridge._cli.console import working
+from imdpbridge._cli.options import (
+    Checker,
+    Cluster,
+    Constants,
+    Cores,
+    Formats,
+    Json,
+    Method,
+    ModelPath,
+    Out,
+    Output,
+    Precision,
+    Prism,
+    Seed,
+    StudyPath,
+    Timeout,
+    constants_of,
+)
 from imdpbridge._study.names import study_name
 from imdpbridge._views.text import interval, table
 
@@ -27,29 +41,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-def _either(names: Iterable[str]) -> str:
-    *others, last = names
-    return f"{', '.join(others)} or {last}"
-
-
-StudyPath = Annotated[Path, Argument(metavar="STUDY", help="A study file, or a folder with study.toml.")]
-ModelPath = Annotated[Path, Argument(metavar="MODEL", help=f"A {_either(FORMATS)} file.")]
-Output = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The suffix names the format.")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")]
-Method = Annotated[str | None, Option(metavar="M", help=f"{_either(METHODS)}.")]
-Checker = Annotated[str, Option(metavar="C", help=f"{_either(['auto', *CHECKERS])}.")]
-Seed = Annotated[int | None, Option(metavar="N", help="In place of the study's seed.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
-Formats = Annotated[
-    list[str] | None, Option("--format", metavar="F", help="Figures as pdf or svg too. May be repeated.")
-]
-Precision = Annotated[float, Option(metavar="P", help="The width to which unbounded values are enclosed.")]
-Timeout = Annotated[float, Option(metavar="SECONDS", help="For each unbounded value, and each start of PRISM.")]
-Prism = Annotated[Path | None, Option(metavar="PROGRAM", help="PRISM, if it is not on PATH.")]
-Cores = Annotated[int | None, Option(metavar="N", help="Cores for sampling and building. Default: all.")]
-Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to sample and build on.")]
 
 
 def _show(
@@ -166,10 +157,11 @@ def export(
     properties: Annotated[
         list[str] | None, Option("--property", metavar="P", help="A formula or .props file. Default: the study's.")
     ] = None,
+    constants: Constants = None,
 ) -> None:
     """Write a model for PRISM or Storm. It prints the commands that check it."""
     with working():
-        commands = imdpbridge.export(model, output, properties or None)
+        commands = imdpbridge.export(model, output, properties or None, constants=constants_of(constants))
     print(f"Wrote {output}. Check it with:", *(f"  {command}" for command in commands), sep="\n")
 
 
@@ -183,15 +175,31 @@ def check(
     precision: Precision = Settings.precision,
     timeout: Timeout = Settings.timeout,
     prism: Prism = None,
+    constants: Constants = None,
 ) -> None:
-    """Check PCTL on a model. The values are the model's own."""
+    """Check PCTL on a model. The values are the model's own. Status 2 if a line of a file is left unanswered."""
     with working():
-        bounds = imdpbridge.check(model, properties, checker=checker, precision=precision, timeout=timeout, prism=prism)
+        bounds = imdpbridge.check(
+            model,
+            properties,
+            checker=checker,
+            precision=precision,
+            timeout=timeout,
+            prism=prism,
+            constants=constants_of(constants),
+        )
         if strategy:
             if bounds.strategy is None:
-                raise imdpbridge.InputError(f"{bounds.property} has no strategy. Ask for Pmax or Pmin.")
+                raise imdpbridge.InputError(
+                    f"{bounds.property} has no strategy. Ask for Pmax or Pmin, with no filter. "
+                    "A lower step bound needs an upper one."
+                )
             bounds.strategy.save(strategy)
     _show(bounds, as_json)
+    if bounds.left:
+        count = len(bounds.left)
+        print(f"Error: {count} of {count + 1 + len(bounds.further)} properties were left unanswered.", file=sys.stderr)
+        raise typer.Exit(2)
 
 
 @app.command("map")
@@ -201,10 +209,12 @@ def map_values(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for cells.csv and map.png.")],
     complement: Annotated[bool, Option("--complement", help="Take 1 minus each value.")] = False,
     formats: Formats = None,
+    constants: Constants = None,
 ) -> None:
     """Put the values of your own run on the grid. They may come from PRISM or Storm."""
     with working():
-        mapped = imdpbridge.map_values(model, values, out=out, complement=complement, formats=formats or ())
+        loaded = imdpbridge.load_model(model, constants=constants_of(constants))
+        mapped = imdpbridge.map_values(loaded, values, out=out, complement=complement, formats=formats or ())
     print(table([[name, mapped.titles.get(name, "")] for name in mapped.columns]), *_wrote(out), sep="\n")
 
 
@@ -248,7 +258,7 @@ def example(
         path = name and imdpbridge.example(name, folder or name)
     if path:
         command = "lipschitz" if str(name).startswith("lipschitz") else "run"
-        print(f"Copied. Try: imdpbridge {command} {shlex.quote(str(path))}")
+        print(f"Copied. Try: {command_line(['imdpbridge', command, str(path)])}")
     else:
         print(table(list(imdpbridge.examples().items())))
 

@@ -1,6 +1,7 @@
 """Checking properties on a model."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
@@ -12,7 +13,6 @@ from checkers import selection
 from checkers.logic.evaluate import Answer, ModelEvaluator
 from checkers.logic.formula import Property
 from checkers.settings import Settings
-from exporters.model_files import as_model
 from imdpbridge._records import (
     BoundsRecord,
 )
@@ -50,27 +50,30 @@ def check(
     precision: float = Settings.precision,
     timeout: float = Settings.timeout,
     prism: PathLike | None = None,
+    constants: Mapping[str, bool | float | str] | None = None,
 ) -> Bounds:
     """Check PCTL on a model.
 
     Args:
         model: An `IMDP`, or a model file.
-        property: A formula, a list of formulas, or a `.props` file.
+        property: A formula, a list of formulas, or a `.props` file. A file's unsupported lines go to `left`.
         checker: "auto", "bundled", "storm" or "prism".
         precision: The width to which the checker encloses unbounded values.
-        timeout: Seconds allowed for each unbounded value, and for each start of PRISM.
+        timeout: Seconds allowed for each unbounded value, and for each start of Storm or PRISM.
         prism: The PRISM program, if it is not on PATH.
+        constants: Values for the constants that a program or the properties leave open, by name.
     """
     settings = Settings(precision, timeout, prism)
     selection.require_available(checker, settings)
     with collect_warnings() as warnings:
-        loaded, properties = for_model(as_model(model), property)
+        loaded, properties, left = for_model(model, property, constants)
         if not properties:
             raise InputError("No property was given.")
         name, reason = selection.choose(checker, loaded, properties)
         answers = ModelEvaluator(loaded, selection.NamedChecker(name, loaded, settings)).answers(properties)
+        initial = tuple(loaded.initial.nonzero()[0].tolist())
         first, *rest = [
-            Bounds(**vars(as_record(loaded.grid, loaded.regions, *pair, name, reason)))
+            replace(Bounds(**vars(as_record(loaded.grid, loaded.regions, *pair, name, reason))), initial=initial)
             for pair in zip(properties, answers, strict=True)
         ]
-    return replace(first, warnings=tuple(warnings), further=tuple(rest))
+    return replace(first, warnings=tuple(warnings), further=tuple(rest), left=tuple(map(asdict, left)))

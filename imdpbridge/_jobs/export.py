@@ -1,16 +1,19 @@
 """Models to and from files, and over to PRISM and Storm."""
 
-import shlex
+import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from abstraction.imdp import IMDP
+from abstraction.expressions.valuations import checked_constants, require_used
+from abstraction.imdp import IMDP, valuations_of
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, Staging
 from abstraction.runtime.progress import log, warn
+from abstraction.runtime.shell import command_line
 from checkers import dialects
 from checkers.prism import heap_argument
-from exporters import storm_bridge, zeros
+from exporters import storm_bridge, storm_script, zeros
 from exporters.formats.table import FORMATS, Target, format_of
 from exporters.model_files import (
     as_model,
@@ -26,13 +29,17 @@ _PROPERTY_SUFFIXES = {"prism": ".props", "storm": ".storm.props"}
 _DEFAULT_HEAP_ENTRIES = 300_000
 
 
-def load_model(path: PathLike) -> IMDP:
+def load_model(path: PathLike, *, constants: Mapping[str, bool | float | str] | None = None) -> IMDP:
     """Read a model, with its grid file if there is one.
 
     Args:
         path: A model file in any format, compressed or not.
+        constants: Values for the constants that a program leaves open, by name.
     """
-    return read_model(Path(path))
+    given = checked_constants(constants)
+    model = read_model(Path(path), given)
+    require_used(given, valuations_of(model).constants)
+    return model
 
 
 def save_model(model: IMDP, path: PathLike) -> None:
@@ -58,45 +65,45 @@ def to_stormpy(model: IMDP | PathLike) -> Any:
     return storm_bridge.to_stormpy(as_model(model), lift=False)
 
 
-def _properties_path(path: Path, tool: str) -> Path:
-    """Beside the model, but never on top of a file of the user's own."""
+def _beside(path: Path, suffix: str, mark: str) -> Path:
+    """Beside the model, but never on top of a file of the user's own. Ours begin with the `mark`."""
     for infix in ("", ".imdpbridge"):
-        candidate = path.with_suffix(infix + _PROPERTY_SUFFIXES[tool])
-        if not candidate.exists() or candidate.read_bytes().startswith(dialects.MARK.encode()):
+        candidate = path.with_suffix(infix + suffix)
+        if not candidate.exists() or candidate.read_bytes().startswith(mark.encode()):
             return candidate
-    raise InputError(f"{candidate} is not ours, and the properties would replace it. Choose another name.")
+    raise InputError(f"{candidate} is not ours, and the export would replace it. Choose another name.")
 
 
 def _argument(path: Path) -> str:
     return f"./{path}" if str(path).startswith("-") else str(path)
 
 
-def _commands(model: IMDP, tool: str, target: Target, path: Path, properties: Path, modes: dict[str, str]) -> list[str]:
-    prefix = ""
-    if tool == "prism" and any(mark in str(path.parent) for mark in ":,"):  # They split the argument of -importmodel.
-        prefix, path, properties = (
-            f"cd {shlex.quote(_argument(path.parent))} && ",
-            Path(path.name),
-            Path(properties.name),
-        )
-    load = [tool, *(argument.replace("{file}", _argument(path)) for argument in target.arguments)]
-    if tool == "prism":
-        heap = ["-javamaxmem", heap_argument(model)] if model.entries > _DEFAULT_HEAP_ENTRIES else []
-        runs = [[*heap, *([_argument(properties), "-exportvector", "stdout"] if modes else [])]]
-    else:
-        runs = [
-            [
-                "--prop",
-                _argument(properties),
-                name,
-                "--uncertainty-resolution",
-                mode,
-                "--exportresult",
-                _argument(path.with_suffix(f".{name}.json")),
-            ]
-            for name, mode in modes.items()
-        ] or [[]]
-    return [prefix + shlex.join(load + extra) for extra in runs]
+def _loading(target: Target, path: Path) -> list[str]:
+    arguments = target.arguments if path.suffix.islower() else target.any_case or target.arguments
+    return [word.format(file=_argument(path), stem=_argument(path.with_suffix(""))) for word in arguments]
+
+
+def _prism_command(model: IMDP, target: Target, path: Path, properties: Path | None) -> str:
+    folder = None
+    if any(mark in str(path.parent) for mark in ":,"):  # They split the argument of -importmodel.
+        folder, path, properties = _argument(path.parent), Path(path.name), properties and Path(properties.name)
+    heap = ["-javamaxmem", heap_argument(model)] if model.entries > _DEFAULT_HEAP_ENTRIES else []
+    checking = [_argument(properties), "-exportvector", "stdout"] if properties else []
+    return command_line(["prism", *_loading(target, path), *heap, *checking], folder)
+
+
+def _storm_commands(target: Target, path: Path, properties: Path, modes: dict[str, str], staging: Staging) -> list[str]:
+    """The program prints a range over the states. The script, which this stages, writes each state's value."""
+    load, script = ["storm", *_loading(target, path)], _beside(path, ".storm.py", storm_script.MARK)
+    if not modes:
+        staging.obsolete.append(script)
+        return [command_line(load)]
+    values = _beside(path, ".storm.json", storm_script.VALUES_MARK)
+    staging.write_text(script, storm_script.text(path, properties, values, modes))
+    runs = [
+        [*load, "--prop", _argument(properties), name, "--uncertainty-resolution", mode] for name, mode in modes.items()
+    ]
+    return [command_line(words) for words in (*runs, [sys.executable or "python", _argument(script)])]
 
 
 def _warn_of_size(model: IMDP, path: Path, tool: str, target: Target) -> None:
@@ -108,22 +115,29 @@ def _warn_of_size(model: IMDP, path: Path, tool: str, target: Target) -> None:
         warn(f"PRISM cannot import a file with a colon or a comma in its name, as {path.name} has.")
 
 
-def export(model: IMDP | PathLike, path: PathLike, property: Properties | None = None) -> list[str]:
+def export(
+    model: IMDP | PathLike,
+    path: PathLike,
+    property: Properties | None = None,
+    *,
+    constants: Mapping[str, bool | float | str] | None = None,
+) -> list[str]:
     """Write a model for PRISM or Storm, with its grid file and its properties beside it.
 
     Args:
         model: An `IMDP`, or a model file.
         path: The file. Its suffix names the format: `.prism`, `.tra`, `.drn` or `.umb`.
         property: A formula, a list of formulas, or a `.props` file. By default, the study's.
+        constants: Values for the constants that a program or the properties leave open, by name.
 
     Returns:
-        The shell commands that check it.
+        The commands that check it, quoted for the shell in use. The last for Storm runs a stormpy script.
     """
     path = Path(path)
-    chosen, loaded = format_of(path), as_model(model)
+    chosen = format_of(path)
+    loaded, properties, _ = for_model(model, property, constants)
     if not isinstance(model, IMDP) and path.exists() and path.samefile(model):
         raise InputError(f"{path} is the model itself. Export to another name, so that it stays exact.")
-    loaded, properties = for_model(loaded, loaded.properties if property is None else property)
     if clash := orphaned_by(loaded, path):
         raise InputError(f"{clash} Choose another name.")
     for companion in map(path.with_suffix, chosen.companions):
@@ -135,15 +149,22 @@ def export(model: IMDP | PathLike, path: PathLike, property: Properties | None =
     with Staging() as staging:
         for tool, translation in translations.items():
             _warn_of_size(loaded, path, tool, chosen.targets[tool])
-            beside = _properties_path(path, tool)
+            beside = _beside(path, _PROPERTY_SUFFIXES[tool], dialects.MARK)
             if properties:
                 staging.write_text(beside, translation.text)
             else:
                 staging.obsolete.append(beside)
-            commands += _commands(loaded, tool, chosen.targets[tool], path, beside, translation.modes)
+            if tool == "prism":
+                commands.append(
+                    _prism_command(loaded, chosen.targets[tool], path, beside if translation.modes else None)
+                )
+            else:
+                commands += _storm_commands(chosen.targets[tool], path, beside, translation.modes, staging)
             for note in translation.notes:
                 warn(note)
         write_model(loaded, path, staging, lift)
+    if chosen.keeps_initial and not loaded.initial.any():
+        warn("The model has no initial state, and PRISM and Storm need one.")
     if renamed := FileNames.of(loaded).renamed:
         log.info(f"Renamed for PRISM and Storm: {', '.join(f'{name!r} to {safe}' for name, safe in renamed.items())}.")
     if lift and (count := zeros.lifted_entries(loaded)):

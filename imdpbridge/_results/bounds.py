@@ -37,6 +37,9 @@ class Bounds(BoundsRecord):
             are an approximation.
         warnings: The warnings of the call.
         further: If several properties were asked, this is the first, and these are the rest.
+        initial: The initial states of the model, by number. Empty in the result of a run.
+        left: The lines of a properties file that are not supported, and so have no answer. Each has its `place`,
+            `name`, `text` and `reason`.
     """
 
     def to_grid(self, column: str = "lower") -> Column:
@@ -60,7 +63,7 @@ class Bounds(BoundsRecord):
 
     def to_dict(self) -> JsonObject:
         """What `check --json` prints."""
-        return bounds_json(self)
+        return bounds_json(self) | {"initial": list(self.initial), "left": list(self.left)}
 
     def __repr__(self) -> str:
         return check_summary.of_bounds(self)

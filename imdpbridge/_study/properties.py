@@ -2,43 +2,88 @@
 
 import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from abstraction.borders import Borders
 from abstraction.edges import Edges
 from abstraction.expressions.shapes import Shape
-from abstraction.imdp import IMDP
+from abstraction.expressions.tree import Expression, evaluate, variables_in
+from abstraction.expressions.valuations import checked_constants, require_used
+from abstraction.grid import Grid
+from abstraction.imdp import IMDP, valuations_of
 from abstraction.regions import cover
-from abstraction.runtime.files import read_text
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import PathLike, read_text
+from abstraction.runtime.progress import warn
 from checkers.logic.evaluate import known_labels
 from checkers.logic.formula import Property
-from checkers.logic.parser import parse_properties
+from checkers.logic.parser import Left, ModelContext, parse_properties
+from exporters.model_files import read_model
 
 Properties = str | os.PathLike[str] | Sequence[str]
 
 
-def read_properties(properties: Properties, labels: Collection[str], variables: Collection[str] = ()) -> list[Property]:
-    """From a text, from several, or from a file."""
+def read_properties(
+    properties: Properties,
+    labels: Collection[str],
+    variables: Collection[str] = (),
+    context: ModelContext | None = None,
+) -> list[Property]:
+    """From a text, from several, or from a file. With a `context`, a file's unsupported lines are noted there."""
     if not isinstance(properties, str | os.PathLike):
-        return [asked for text in properties for asked in read_properties(text, labels, variables)]
+        return [asked for text in properties for asked in read_properties(text, labels, variables, context)]
     text = os.fspath(properties)
     is_file = not isinstance(properties, str) or re.fullmatch(r'[^"\n]+\.(props|pctl|txt)', text, re.IGNORECASE)
     if is_file or (not re.search(r'["\[]', text) and len(text) < 255 and Path(text).is_file()):
-        return parse_properties(read_text(Path(text)), labels, text, variables)
-    return parse_properties(text, labels, variables=variables)
+        return parse_properties(read_text(Path(text)), labels, text, variables, context, may_leave=context is not None)
+    return parse_properties(text, labels, variables=variables, context=context)
 
 
-def for_model(model: IMDP, properties: Properties) -> tuple[IMDP, list[Property]]:
-    """The properties, and the model with a label for each atom of them that it lacks."""
-    grid = model.grid
-    asked = read_properties(properties, known_labels(model), grid.axes if grid else ())
-    atoms = {name: atom for one in asked for name, atom in one.atoms if name not in model.labels}
-    if grid is None or not atoms:
-        return model, asked
+class Asked(NamedTuple):
+    """The `model` has a label for each atom of the `properties`."""
+
+    model: IMDP
+    properties: list[Property]
+    left: list[Left]
+
+
+def for_model(
+    model: IMDP | PathLike, properties: Properties | None, constants: Mapping[str, object] | None = None
+) -> Asked:
+    """With no `properties`, those of its study. Each of the `constants` is its program's, or else the properties'."""
+    given = checked_constants(constants)
+    loaded = model if isinstance(model, IMDP) else read_model(Path(model), given)
+    grid, valuations = loaded.grid, valuations_of(loaded)
+    if isinstance(model, IMDP) and (fixed := given.keys() & valuations.constants.keys()):
+        raise InputError(f"The constant {min(fixed)} got its value when the model was read. Set it in load_model.")
+    context = ModelContext(
+        valuations, {name: value for name, value in given.items() if name not in valuations.constants}
+    )
+    texts = loaded.properties if properties is None else properties
+    asked = read_properties(texts, known_labels(loaded), grid.axes if grid else (), context)
+    require_used(context.given, [*context.used, *valuations.constants])
+    notes = [f"{one.place}: {' '.join(one.text.split())} is left: {one.reason}" for one in context.left]
+    if notes and not asked:
+        raise InputError("\n  ".join(["None of the properties is supported.", *notes]))
+    for note in notes:
+        warn(note)
+    atoms = {name: atom for one in asked for name, atom in one.atoms if name not in loaded.labels}
+    if atoms:
+        loaded = _labelled_by_cell(loaded, grid, atoms) if grid else _labelled_by_state(loaded, atoms)
+    return Asked(loaded, asked, context.left)
+
+
+def _labelled_by_state(model: IMDP, atoms: Mapping[str, Expression]) -> IMDP:
+    columns = valuations_of(model).columns(set().union(*map(variables_in, atoms.values())))
+    return replace(model, labels={**model.labels, **{name: evaluate(atom, columns) for name, atom in atoms.items()}})
+
+
+def _labelled_by_cell(model: IMDP, grid: Grid, atoms: Mapping[str, Expression]) -> IMDP:
     labels, cut, after = dict(model.labels), dict(model.cut), (0, model.states - grid.size)
     for name, atom in atoms.items():
         shape = Shape(atom, grid.axes, grid.domain)
@@ -50,4 +95,4 @@ def for_model(model: IMDP, properties: Properties) -> tuple[IMDP, list[Property]
         )
         labels[name], partly = np.pad(wholly, after), np.pad(partly, after, constant_values=borders.exits > 1)
         cut |= {name: partly} if partly.any() else {}
-    return replace(model, labels=labels, cut=cut), asked
+    return replace(model, labels=labels, cut=cut)

@@ -1,19 +1,48 @@
 """The bounds on a model's states as a short text."""
 
+import re
+
 from imdpbridge._records import BoundsRecord, columns_of, parts_of
-from imdpbridge._views.facts import LISTED_STATES, answer_facts, block, checker_fact, title
+from imdpbridge._views.facts import LISTED_STATES, Facts, answer_facts, block, checker_fact, listed, title
 from imdpbridge._views.text import interval, table
+
+_DIGITS = 8
+_LISTED_INITIAL = 3
+
+
+def _value(bounds: BoundsRecord, state: int) -> str:
+    ends = interval(bounds.lower[state], bounds.upper[state], _DIGITS)
+    if bounds.verdict is None:
+        return ends
+    is_truth = {bounds.lower[state], bounds.upper[state]} <= {0, 1}
+    return str(bounds.verdict[state]) + ("" if is_truth else f", with {ends}")
+
+
+def _initial_facts(bounds: BoundsRecord) -> Facts:
+    states = list(bounds.initial)
+    if len(states) <= _LISTED_INITIAL:
+        return listed("Initial", (f"{_value(bounds, state)}, in state {state}" for state in states))
+    if bounds.verdict is not None:
+        counts = (f"{(bounds.verdict[states] == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
+        return [("Initial", f"{', '.join(counts)}, of {len(states):,} initial states")]
+    hull = interval(bounds.lower[states].min(), bounds.upper[states].max(), _DIGITS)
+    return [("Initial", f"within {hull} in all {len(states):,} initial states")]
+
+
+def _answer(bounds: BoundsRecord) -> str:
+    if re.match(r"filter\s*\(", bounds.property):  # Every state has the same value.
+        return block(title(bounds), [("Filter", _value(bounds, 0)), checker_fact(bounds)])
+    facts = block(title(bounds), [*_initial_facts(bounds), *answer_facts(bounds, "states"), checker_fact(bounds)])
+    if len(bounds.lower) > LISTED_STATES:
+        return facts
+    words = {name: column for name, column in columns_of(bounds).items() if name in ("action", "verdict")}
+    rows = [
+        [state, interval(low, high, _DIGITS), *(column[state] for column in words.values())]
+        for state, (low, high) in enumerate(zip(bounds.lower, bounds.upper, strict=True))
+    ]
+    return facts + "\n" + table([["state", "bounds", *words], *rows])
 
 
 def of_bounds(bounds: BoundsRecord) -> str:
-    blocks = []
-    for part in parts_of(bounds):
-        blocks.append(block(title(part), [*answer_facts(part, "states"), checker_fact(part)]))
-        if len(part.lower) <= LISTED_STATES:
-            words = {name: column for name, column in columns_of(part).items() if name in ("action", "verdict")}
-            rows = [
-                [state, interval(low, high, 8), *(column[state] for column in words.values())]
-                for state, (low, high) in enumerate(zip(part.lower, part.upper, strict=True))
-            ]
-            blocks[-1] += "\n" + table([["state", "bounds", *words], *rows])
-    return "\n\n".join(blocks)
+    left = [block(str(one["text"]), [("Left", f"{one['reason']} ({one['place']})")]) for one in bounds.left]
+    return "\n\n".join([*map(_answer, parts_of(bounds)), *left])
