@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.runtime.arrays import Column
+from abstraction.expressions.tree import Apply, Expression, evaluate, variables_in
+from abstraction.runtime.arrays import Column, Mask
 from abstraction.runtime.errors import InputError, clipped, suggest
 
 Constants = Mapping[str, bool | int | float]
@@ -38,11 +39,38 @@ class Valuations:
         flags = [name for name, column in self.variables.items() if column.dtype == bool]
         return flags + [name for name, formula in self.formulas.items() if formula.is_condition]
 
-    def columns(self, names: Iterable[str]) -> dict[str, Column]:
-        found = {
-            name: self.variables[name] if name in self.variables else self.formulas[name].values() for name in names
-        }
-        return {name: column.astype(np.float64) for name, column in found.items()}
+    def _column(self, name: str) -> Column:
+        return (self.variables[name] if name in self.variables else self.formulas[name].values()).astype(np.float64)
+
+    def where(self, conditions: Mapping[str, Expression]) -> dict[str, Mask]:
+        """The states in which each holds."""
+        columns = {name: self._column(name) for name in set().union(*map(variables_in, conditions.values()))}
+        for text, condition in conditions.items():
+            if (failing := _has_no_value(condition, columns)).any():
+                raise InputError(
+                    f"{clipped(text)} has no value in state {failing.argmax()}: "
+                    "mod needs a positive divisor, and rounding a finite number."
+                )
+        return {text: evaluate(condition, columns) for text, condition in conditions.items()}
+
+
+def _has_no_value(expression: Expression, columns: Mapping[str, Column]) -> Mask:
+    """Where PRISM stops with an error. It skips a part that the ones before it make needless."""
+    if not isinstance(expression, Apply):
+        return np.array(False)
+    operation, operands = expression.operation, expression.operands
+    failing, is_reached = np.array(False), np.array(True)
+    for position, operand in enumerate(operands):
+        if operation == "?" and position:
+            is_reached = evaluate(operands[0], columns) == (position == 1)
+        failing = failing | (is_reached & _has_no_value(operand, columns))
+        if operation in ("&", "|"):
+            is_reached = is_reached & (evaluate(operand, columns) == (operation == "&"))
+    if operation == "mod":
+        return failing | (evaluate(operands[1], columns) <= 0)
+    if operation in ("floor", "ceil", "round"):
+        return failing | ~np.isfinite(evaluate(operands[0], columns))
+    return failing
 
 
 def checked_constants(given: Mapping[str, object] | None) -> Constants:

@@ -27,7 +27,7 @@ def _applied(operation: str, *operands: Expression) -> Expression:
 class Arithmetic(Text):
     """`flags` are the variables that are true or false. `later` has the constants that are yet to be worked out."""
 
-    noun = "axis"
+    by_state = False  # Whether the variables are those of a model file, and not axes.
 
     def __init__(self, text: str, source: str, variables: Collection[str], flags: Collection[str] = ()) -> None:
         super().__init__(text, source)
@@ -47,9 +47,9 @@ class Arithmetic(Text):
             return Value(math.pi)
         known = [*self.variables, *self.constants, *self.later]
         hint = f"{suggest(name, known)} " if known else ""
+        kinds, quoted = "variable, formula" if self.by_state else "axis", f'"{name}"'
         raise self.error(
-            node,
-            f'no {self.noun} or constant is called {clipped(name)}. {hint}Labels take double quotes, as in "{name}".',
+            node, f"no {kinds} or constant is called {clipped(name)}. {hint}Labels take double quotes, as in {quoted}."
         )
 
     def _call(self, node: Node, level: int) -> Expression:

@@ -28,6 +28,7 @@ from checkers.problem import Direction
 _MAX_PARTS = 100_000
 _FILTERS = ("min", "max", "forall", "exists", "state")
 _OTHER_FILTERS = ("argmin", "argmax", "count", "sum", "avg", "first", "range", "print", "printall", "store")
+_NOT_IN_CONDITIONS = ("label", "query", "threshold", "unary", "binary", "old_filter", "other_operator")
 _ARITHMETIC = ("number", "word", "call", "minus", "power", "arithmetic", "choice")
 
 
@@ -44,6 +45,12 @@ def _is_query(node: Node) -> bool:
     while node.data == "group":
         (node,) = node.children
     return bool(node.data == "query")
+
+
+def _may_guard_a_call(node: Node) -> bool:
+    """As in x>0 & mod(6,x)=0, whose second part has no value on its own."""
+    kinds = {part.data for part in node.iter_subtrees()}
+    return "call" in kinds and kinds.isdisjoint(_NOT_IN_CONDITIONS)
 
 
 class Reader(Arithmetic):
@@ -180,6 +187,8 @@ class Reader(Arithmetic):
         if node.data == "truth":
             return Part(Constant(node.children[0] == "true"))
         if node.data in _ARITHMETIC or (node.data == "compared" and not _is_query(node.children[0])):
+            return self.atom(node, level - 1)
+        if self.by_state and _may_guard_a_call(node):
             return self.atom(node, level - 1)
         nodes = [c for c in node.children if isinstance(c, Tree) and c.data not in ("steps", "window")]
         nodes = {"threshold": nodes[1:], "compared": nodes[:1]}.get(node.data, nodes)

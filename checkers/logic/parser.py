@@ -141,8 +141,7 @@ def parse_properties(
     known = context or ModelContext(Valuations(), {})
     names, flags = [*variables, *known.valuations.names], known.valuations.conditions
     reader = Reader(text, source, labels, names, flags, for_model=context is not None)
-    if context is not None and not variables:
-        reader.noun = "variable, formula"
+    reader.by_state = context is not None and not variables
     try:
         return _Statements(reader, known).properties(may_leave)
     except RecursionError:

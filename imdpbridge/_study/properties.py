@@ -12,7 +12,7 @@ import numpy as np
 from abstraction.borders import Borders
 from abstraction.edges import Edges
 from abstraction.expressions.shapes import Shape
-from abstraction.expressions.tree import Expression, evaluate, variables_in
+from abstraction.expressions.tree import Expression
 from abstraction.expressions.valuations import checked_constants, require_used
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP, valuations_of
@@ -73,14 +73,11 @@ def for_model(
     for note in notes:
         warn(note)
     atoms = {name: atom for one in asked for name, atom in one.atoms if name not in loaded.labels}
-    if atoms:
-        loaded = _labelled_by_cell(loaded, grid, atoms) if grid else _labelled_by_state(loaded, atoms)
+    if atoms and grid:
+        loaded = _labelled_by_cell(loaded, grid, atoms)
+    elif atoms:
+        loaded = replace(loaded, labels={**loaded.labels, **valuations.where(atoms)})
     return Asked(loaded, asked, context.left)
-
-
-def _labelled_by_state(model: IMDP, atoms: Mapping[str, Expression]) -> IMDP:
-    columns = valuations_of(model).columns(set().union(*map(variables_in, atoms.values())))
-    return replace(model, labels={**model.labels, **{name: evaluate(atom, columns) for name, atom in atoms.items()}})
 
 
 def _labelled_by_cell(model: IMDP, grid: Grid, atoms: Mapping[str, Expression]) -> IMDP:

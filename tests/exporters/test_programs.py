@@ -107,6 +107,15 @@ def test_constants_of_a_program_and_of_its_properties_are_set_together(written):
         load_model(path, constants={"lo": 0.4, "low": 1})
 
 
+def test_an_atom_with_no_value_is_refused_unless_it_is_guarded(written):
+    model = load_model(written(labelled([])))
+    for guarded in ("x>0 & mod(6,x)=1", "!(x>0 => mod(6,x)=0)", "(x=0 ? 0 : floor(6/x)) > 6"):
+        assert not check(model, guarded, checker="bundled").upper.any()
+    for text in ("mod(6,x)=0", "x>=0 & mod(6,x)=0", "floor(6/x)>0"):
+        with pytest.raises(InputError, match="has no value in state"):
+            check(model, text)
+
+
 def test_branches_that_meet_add_up(written):
     path = written("mdp module w z : [0..1]; [] true -> [0.2,0.3]:(z'=min(z+1,1)) + [0.7,0.8]:(z'=z); endmodule")
     assert at_start(path, "Pmaxmin=? [ F<=1 z=1 ]") == pytest.approx((0.2, 0.2))
