@@ -11,6 +11,7 @@ from typer import Argument, Option
 import imdpbridge
 from abstraction.runtime.shell import command_line
 from checkers.settings import Settings
+from imdpbridge._cli import paper
 from imdpbridge._cli.console import working
 from imdpbridge._cli.options import (
     Checker,
@@ -31,7 +32,7 @@ from imdpbridge._cli.options import (
     constants_of,
 )
 from imdpbridge._study.names import study_name
-from imdpbridge._views.text import interval, table
+from imdpbridge._views.text import table
 
 app = typer.Typer(
     help="PCTL bounds for a stochastic system that is known only by a simulator or a log.",
@@ -263,39 +264,5 @@ def example(
         print(table(list(imdpbridge.examples().items())))
 
 
-@app.command("paper-tables")
-def paper_tables(
-    full: Annotated[bool, Option("--full", help="The rows of 5e7 and 1e8 samples too.")] = False,
-    seed: Seed = None,
-    as_json: Json = False,
-) -> None:
-    """Make the paper's Lipschitz estimates again. The printed figures stand beside them."""
-    with working():
-        rows = imdpbridge.paper_tables(full=full, seed=seed)
-    lines = [
-        [
-            row["study"],
-            f"{row['samples']:.2g}",
-            row["truth"],
-            f"{row['estimate']:.3g}",
-            interval(*row["range"]),
-            "yes" if row["holds"] else "NO",
-            row["printed"],
-        ]
-        for row in rows
-    ]
-    header = ["study", "samples", "true L", "estimate", "range", "holds", "the paper"]
-    print(json.dumps({"rows": rows}) if as_json else table([header, *lines]))
-
-
-@app.command("paper-figures")
-def paper_figures(
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the figures.")],
-    printed: Annotated[bool, Option("--printed", help="With the paper's own variants of the methods.")] = False,
-    seed: Seed = None,
-    formats: Formats = None,
-) -> None:
-    """Draw the paper's figures again. They show three methods at two widths, and the strategies."""
-    with working():
-        imdpbridge.paper_figures(out=out, printed=printed, seed=seed, formats=formats or ())
-    print(*_wrote(out))
+app.command("paper-tables")(paper.tables)
+app.command("paper-figures")(paper.figures)
