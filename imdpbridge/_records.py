@@ -55,10 +55,18 @@ class Width(TypedDict):
     actions: NotRequired[float]
 
 
+class Simulated(TypedDict):
+    lower: float
+    upper: float
+    runs: int
+    confidence: float
+
+
 class Start(TypedDict):
     lower: float
     upper: float
     verdict: NotRequired[str]
+    simulated: NotRequired[Simulated]
 
 
 class Sharpening(TypedDict):
@@ -69,6 +77,8 @@ class Sharpening(TypedDict):
     degrees: NotRequired[list[int]]
     stopped: NotRequired[str]
     by: NotRequired[str]
+    runs: NotRequired[int]
+    steps: NotRequired[int]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,9 +1,9 @@
 """The compiled loop that ends the runs which are decided, and sorts the others by their next action."""
 
 import numpy as np
-from numba import njit
 
 from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.compiled import njit
 
 FAILED, MET = -2, -1
 

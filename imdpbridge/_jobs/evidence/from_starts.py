@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from abstraction.sources.system import System
 from checkers.strategy import Strategy
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.solving.solve import Job, Solved
-from imdpbridge._records import ResultRecord, Start, parts_of
+from imdpbridge._records import ResultRecord, Simulated, parts_of
 from imdpbridge._views.text import interval
 
 # So small that no guarantee is withdrawn by chance.
@@ -87,8 +86,8 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
         runs = _Runs(system, judge, result.strategy, box[:, 0], stream(job.seed, "starts", number, place))
         count = job.spec.table.abstraction.start_runs or runs.affordable()
         lows, highs = clopper_pearson(runs(count), np.array(count), _RISK / 2)
-        seen = {"lower": float(lows[0]), "upper": float(highs[1]), "runs": count, "confidence": 1 - _RISK}
-        start = starts[name] = cast(Start, {**starts[name], "simulated": seen})
+        seen = Simulated(lower=float(lows[0]), upper=float(highs[1]), runs=count, confidence=1 - _RISK)
+        start = starts[name] = {**starts[name], "simulated": seen}
         if seen["lower"] > start["upper"] or seen["upper"] < start["lower"]:
             warn(
                 f"Simulation contradicts the bounds on {result.property}, so they have no guarantee: from {name!r} it "

@@ -1,7 +1,6 @@
 """The bounds of `empirical`, sharpened by whole runs."""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -47,12 +46,12 @@ def _found(built: Abstraction, asked: Property, by_box: Answer, evaluator: BoxEv
         assert query is not None
         sampling += checker.sampling.get(evaluator.problem(query, is_upper).key, 0)
     shares = width.of_runs(built, asked, answer.upper - answer.lower, lattice.mean_by_cell(sampling[evaluator.within]))
-    how = {"boxes": list(lattice.boxes.shape), "degrees": list(lattice.degrees), "stopped": "budget", "by": "runs"}
+    boxes, degrees = list(lattice.boxes.shape), list(lattice.degrees)
     return Found(
         answer,
         shares,
         built.assumptions,
-        cast(Sharpening, how | {"runs": checker.runs, "steps": checker.steps}),
+        Sharpening(boxes=boxes, degrees=degrees, stopped="budget", by="runs", runs=checker.runs, steps=checker.steps),
         Enclosure.constant(lattice.boxes, lower[evaluator.within], upper[evaluator.within]),
         evaluator.thresholds_by_cell(),
         is_refuted=bool(checker.clashes),

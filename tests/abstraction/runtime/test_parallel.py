@@ -93,7 +93,7 @@ def test_interrupted_sampling_resumes_but_not_for_another_seed(tmp_path):
     assert same(whole, resumed)
     assert all_rows - rows == 17 * 12_500  # Of 29 calls, 11 were probes, and the first chunk is always drawn again.
     assert not (tmp_path / "a" / ".imdpbridge-resume").exists()
-    assert sampled(out=tmp_path / "b", seed=9)[1] == all_rows
+    assert sampled(out=tmp_path / "b", seed=9)[1] == sampled(seed=9)[1]
 
 
 def raising(x, action, rng):
