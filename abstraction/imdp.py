@@ -17,6 +17,7 @@ from abstraction.transitions import Transitions
 
 OUTSIDE = "outside"
 UNKNOWN = "unknown"
+BETWEEN = "between"
 DEADLOCK = "deadlock"
 
 
@@ -61,6 +62,7 @@ class IMDP:
     properties: tuple[str, ...] = ()
     _inputs: Inputs | None = None
     _valuations: Valuations | None = None
+    _later_stages: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         self._transitions.validate()
@@ -132,6 +134,11 @@ class IMDP:
         """The number of intervals, over all choices."""
         return len(self._transitions.lower)
 
+    @property
+    def stages(self) -> int:
+        """How many transitions make one step of the system: 1, unless the model is staged."""
+        return 1 + len(self._later_stages)
+
     @cached_property
     def _choice_states(self) -> Ints:
         return owners(self._transitions.choice_offsets)
@@ -170,7 +177,8 @@ class IMDP:
         return dense[0], dense[1]
 
     def __repr__(self) -> str:
-        return f"IMDP({self.states:,} states, {self.choices:,} choices, {self.entries:,} entries)"
+        stages = f", {self.stages} stages" if self._later_stages else ""
+        return f"IMDP({self.states:,} states, {self.choices:,} choices, {self.entries:,} entries{stages})"
 
 
 def model_from(
@@ -231,3 +239,31 @@ def with_valuations(model: IMDP, valuations: Valuations | None) -> IMDP:
 
 def with_rows(model: IMDP, transitions: Transitions, actions: Ints) -> IMDP:
     return replace(model, _transitions=transitions, _choice_actions=actions)
+
+
+def stage_offsets(model: IMDP) -> list[int]:
+    """Where the states of each stage begin, and where the last ends. Each leads to the next, and the last back."""
+    return [0, *model._later_stages, model.states]
+
+
+def own_states(model: IMDP) -> int:
+    """How many are states of the system. The rest lie between two of its steps."""
+    return stage_offsets(model)[1]
+
+
+def with_stages(model: IMDP, later: Sequence[int]) -> IMDP:
+    """`later` has the first state of each stage but the first."""
+    offsets, table = np.array([0, *later, model.states]), model._transitions
+    fits = (np.diff(offsets) > 0).all() and (model.grid is None or model.grid.size < offsets[1])
+    for stage in range(len(later) + 1) if fits and later else ():
+        first, last = table.choice_offsets[offsets[stage : stage + 2]]
+        ends = (
+            table.target_starts[first:last],
+            table.target_starts[first:last] + np.diff(table.entry_offsets[first : last + 1]) - 1,
+        )
+        low, high = offsets[(stage + 1) % (len(later) + 1) :][:2]
+        fits &= low <= table.target_pool[ends[0]].min() and table.target_pool[ends[1]].max() < high
+        fits &= stage == 0 or last - first == offsets[stage + 1] - offsets[stage]
+    if not fits:
+        raise InputError("its stages do not fit the model's transitions.")
+    return replace(model, _later_stages=tuple(later))

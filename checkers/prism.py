@@ -93,7 +93,7 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
     queries = []
     for number, problem in enumerate(problems):
         labels |= {f"stay{number}": problem.undecided, f"goal{number}": problem.goal}
-        path = problem.path_text(f"stay{number}", f"goal{number}")
+        path = problem.path_text(f"stay{number}", f"goal{number}", for_storm=False)
         queries.append(f"P{problem.aim.value}{problem.nature.value}=? [ {path} ]\n")
     with tempfile.TemporaryDirectory() as folder:
         with Staging() as staging:

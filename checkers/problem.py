@@ -24,9 +24,14 @@ class Direction(Enum):
 MIN, MAX = Direction.MIN, Direction.MAX
 
 
+def next_text(goal: str, times: int, for_storm: bool) -> str:
+    """On an interval model Storm takes no repeated X, and PRISM no lower step bound."""
+    return f"F[{times},{times}] {goal}" if for_storm and times > 1 else "X " * times + goal
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`stay U<=steps goal`, unbounded if `steps` is None; or `X goal` if `stay` is None and `steps` is 1.
+    """`stay U<=steps goal`, unbounded if `steps` is None; or if `stay` is None, `X` that many times and `goal`.
 
     The strategy pushes the probability towards `aim`, and the choice within the intervals towards `nature`.
     """
@@ -50,14 +55,18 @@ class Problem:
         stay = None if self.stay is None else self.undecided.tobytes()
         return stay, self.goal.tobytes(), self.steps, self.aim, self.nature
 
+    def on_first(self, states: int) -> "Problem":
+        """For a model of the same system that may lack the last state, `unknown`."""
+        return replace(self, stay=None if self.stay is None else self.stay[:states], goal=self.goal[:states])
+
     def waiting(self, steps: int) -> "Problem":
         """That many steps within `stay`, during which the goal does not count."""
         return replace(self, goal=np.zeros_like(self.goal), steps=steps)
 
-    def path_text(self, stay: str, goal: str) -> str:
-        """The path formula over two labels, in the syntax that PRISM and Storm share."""
+    def path_text(self, stay: str, goal: str, for_storm: bool) -> str:
+        """The path formula over two labels."""
         if self.stay is None:
-            return f'X "{goal}"'
+            return next_text(f'"{goal}"', self.steps or 1, for_storm)
         return f'"{stay}" U{"" if self.steps is None else f"<={self.steps}"} "{goal}"'
 
 
@@ -77,13 +86,13 @@ class Checker(Protocol):
 
 
 def step_error(model: IMDP) -> float:
-    """A bound on the round-off of one Bellman step on values in [0, 1].
+    """A bound on the round-off of one step of the system on values in [0, 1].
 
     For its mass and for its value, a dense row of n entries takes at most 3n additions each, on sums below 2,
     and n products. A sparse row takes 4n operations in all, on sums near 1. The constant covers full rows' tolerance.
     """
     longest = int(np.diff(transitions_of(model).entry_offsets).max())
-    return ((7 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
+    return model.stages * ((7 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
 
 
 def widened(problem: Problem, solution: Solution, below: Floats | float, above: Floats | float) -> Solution:

@@ -41,7 +41,7 @@ def _values(path: str, problems: Sequence[Problem], precision: float) -> Floats:
             built.labeling.set_states(name, stormpy.datastructures.BitVector(len(mask), np.flatnonzero(mask).tolist()))
         result = stormpy.model_checking(
             built,
-            stormpy.parse_property(f"P{problem.aim.value}=? [ {problem.path_text('_stay', '_goal')} ]"),
+            stormpy.parse_property(f"P{problem.aim.value}=? [ {problem.path_text('_stay', '_goal', for_storm=True)} ]"),
             environment=environment,
             uncertainty_resolution_mode=getattr(
                 stormpy.UncertaintyResolutionMode, resolution_mode(problem.aim, problem.nature).upper()

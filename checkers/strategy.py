@@ -126,7 +126,7 @@ class Strategy:
 
 
 def strategy_for(model: IMDP, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
-    actions = choice_actions(model)[transitions_of(model).choice_offsets[:-1] + choices]
+    actions = choice_actions(model)[transitions_of(model).choice_offsets[: len(decided)] + choices]
     return Strategy(choices, stationary, decided, model.grid, model.actions, actions, inputs_of(model))
 
 

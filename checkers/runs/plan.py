@@ -40,9 +40,7 @@ def _prospect(runner: Runner, problem: Problem, budget: float) -> _Prospect | No
     cells, known = runner.layout.grid, runner.layout.known_states
     lattice, choices = Lattice(cells, cells, (0,) * len(cells.axes)), runner.steering.steered(problem).choices
     assert choices is not None
-    stay = None if problem.stay is None else problem.stay[:known]
-    on_boxes = Problem(stay, problem.goal[:known], problem.steps, problem.aim, problem.nature)
-    walk, steps_per_run, rates = runner.prepared(on_boxes, lattice, choices, budget, 0)
+    walk, steps_per_run, rates = runner.prepared(problem.on_first(known), lattice, choices, budget, 0)
     finite = rates[np.isfinite(rates).all(axis=1)]
     return (
         _Prospect(len(walk.starts) / cells.size, finite.mean(axis=0), budget / steps_per_run) if len(finite) else None

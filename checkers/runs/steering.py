@@ -32,12 +32,6 @@ def following(model: IMDP, problem: Problem, choices: Ints, settings: Settings) 
     return replace(enclose(model, problem, values, settings), choices=choices)
 
 
-def _resized(problem: Problem, states: int) -> Problem:
-    """A model may lack the last state, `unknown`."""
-    stay = None if problem.stay is None else problem.stay[:states]
-    return replace(problem, stay=stay, goal=problem.goal[:states])
-
-
 @dataclass(frozen=True)
 class Steering:
     """`checker` certifies the values of `model`. `frequencies` has the same counts, with no intervals."""
@@ -54,7 +48,7 @@ class Steering:
         if self.frequencies is None or not problem.undecided.any():
             return own
         states = self.frequencies.states
-        likely = replace(_resized(problem, states), wants_strategy=True)
+        likely = replace(problem.on_first(states), wants_strategy=True)
         (best,) = solver.solve(self.frequencies, [likely], _ROUGH)
         loss = np.abs(best.lower - following(self.frequencies, likely, own.choices[:, :states], _ROUGH).lower)
         if loss[likely.undecided].mean() < _NEGLIGIBLE_LOSS:
