@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, own_states
 from abstraction.lattice.boxes import Lattice
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from checkers.bundled.bellman import Bellman
+from checkers.bundled.stepper import Stepper
 from checkers.lattice.backup import Backup
 from checkers.problem import MAX, Checker, Problem, step_error
 
@@ -19,7 +19,7 @@ def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
 
     def by_state(mask: Mask) -> Mask:
         by_cell = lattice.by_cell(np.logical_or if is_generous else np.logical_and, mask[:boxes])
-        return np.append(by_cell, [*mask[boxes:], is_generous])[: model.states]
+        return np.append(by_cell, [*mask[boxes:], is_generous])[: own_states(model)]
 
     stay = None if problem.stay is None else by_state(problem.stay | problem.goal)
     return replace(problem, stay=stay, goal=by_state(problem.goal))
@@ -43,17 +43,17 @@ class Guide:
 
     def _by_state(self, backup: Backup, by_cell: Floats) -> Floats:
         """Probabilities, from signed values. After the cells come the exits and, in some models, `unknown`."""
-        return backup.sign * np.append(by_cell, [*backup.beyond, backup.top])[: self.model.states]
+        return backup.sign * np.append(by_cell, [*backup.beyond, backup.top])[: own_states(self.model)]
 
     def stepper(self, backup: Backup) -> Callable[[Floats], Floats]:
         """From a bound for each box to one for each cell and action, a step earlier."""
         problem, shape = backup.problem, (backup.lattice.cells.size, backup.actions)
-        bellman, error = Bellman(self.model, backup.cells, problem.aim, problem.nature), step_error(self.model)
+        stepper, error = Stepper(self.model, backup.cells, [(problem.aim, problem.nature)]), step_error(self.model)
 
         def limits(most: Floats) -> Floats:
             by_cell = backup.lattice.by_cell(np.maximum, most).clip(backup.top - 1, backup.top)
-            bellman(self._by_state(backup, by_cell))
-            values = bellman.choice_values[: shape[0] * shape[1]].reshape(shape)
+            stepper(self._by_state(backup, by_cell)[None])
+            values = stepper.choice_values[0, : shape[0] * shape[1]].reshape(shape)
             return np.minimum(backup.sign * values + error, backup.top)
 
         return limits
