@@ -16,7 +16,7 @@ WHY_UNSAFE = (
 def survives_lifting(model: IMDP, problem: Problem) -> bool:
     if problem.steps is not None:
         return True
-    from checkers.bundled.end_components import lifting_is_safe
+    from checkers.bundled.unbounded.end_components import lifting_is_safe
 
     return lifting_is_safe(model, problem.undecided, LIFT)
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.compiled import njit
-from abstraction.transitions import FULL_MASS_TOLERANCE
+from abstraction.transitions import FULL_MASS_TOLERANCE, Transitions
+from checkers.bundled.row_kernels import PLAIN
 
 
-@njit(cache=True, nogil=True)
+@njit(**PLAIN, forceinline=True)
 def _hits(targets: Ints, lower: Floats, upper: Floats, inside: Mask, must: bool) -> bool:
     """Whether every distribution of a row (`must`), or some, gives the set `inside` a positive mass."""
     touches = False
@@ -28,7 +29,7 @@ def _hits(targets: Ints, lower: Floats, upper: Floats, inside: Mask, must: bool)
     return total < 1 - FULL_MASS_TOLERANCE
 
 
-@njit(cache=True, nogil=True)
+@njit(**PLAIN)
 def attract(
     choice_offsets: Ints,
     entry_offsets: Ints,
@@ -67,30 +68,49 @@ def attract(
 
 
 @njit(cache=True, nogil=True)
-def successors_first(
-    choice_offsets: Ints, entry_offsets: Ints, target_starts: Ints, target_pool: Ints, among: Mask, order: Ints
-) -> bool:
-    """Fill `order` with the states `among`, each after those that it leads to. It stops with False at a cycle."""
-    is_waiting, is_on_path = among.copy(), np.zeros(len(among), np.bool_)
-    path = np.empty((len(order), 3), np.int64)  # A state, and the choice and the entry that it has got to.
-    count = 0
+def components(rows: Transitions, among: Mask) -> tuple[Ints, Ints, Mask]:
+    """The strongly connected components `among` some states, each after those that it leads to, by Tarjan's search.
+
+    Returns the states, the offsets of the components in them, and which have a cycle.
+    """
+    size, done = np.count_nonzero(among), np.int32(len(among) + 1)
+    # 0 for a state not yet seen. Otherwise the earliest visit that it is known to lead to, until its component is done.
+    earliest = np.where(among, np.int32(0), done)
+    states, offsets, is_cyclic = np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.zeros(size, np.bool_)
+    # For each state on the path: it, its choice and entry, its own visit, and the earliest that a successor has.
+    on_path, choices, entries, own_visits, lowest = np.empty((5, size), np.int64)
+    waiting = np.empty(size, np.int64)
+    visits = depth = waits = count = 0
     for root in range(len(among)):
-        target, depth = root, 0
-        while True:
-            if is_on_path[target]:
-                return False
-            if is_waiting[target]:
-                is_waiting[target], is_on_path[target] = False, True
-                path[depth, 0], path[depth, 1], path[depth, 2] = target, choice_offsets[target], 0
-                depth += 1
-            while depth and path[depth - 1, 1] == choice_offsets[path[depth - 1, 0] + 1]:
-                depth -= 1
-                order[count], is_on_path[path[depth, 0]] = path[depth, 0], False
+        fresh = root if earliest[root] == 0 else -1
+        while fresh >= 0 or depth:
+            if fresh >= 0:
+                visits += 1
+                earliest[fresh], waiting[waits] = visits, fresh
+                on_path[depth], choices[depth], entries[depth] = fresh, rows.choice_offsets[fresh], 0
+                own_visits[depth], lowest[depth] = visits, done
+                depth, waits, fresh = depth + 1, waits + 1, -1
+            top = depth - 1
+            state, choice, entry, visit, least = on_path[top], choices[top], entries[top], own_visits[top], lowest[top]
+            while fresh < 0 and choice < rows.choice_offsets[state + 1]:
+                first, length = rows.target_starts[choice], rows.entry_offsets[choice + 1] - rows.entry_offsets[choice]
+                while entry < length and earliest[np.uint32(rows.target_pool[np.uint64(first + entry)])]:
+                    least = min(least, earliest[np.uint32(rows.target_pool[np.uint64(first + entry)])])
+                    entry += 1
+                if entry < length:
+                    fresh = rows.target_pool[first + entry]
+                else:
+                    choice, entry = choice + 1, 0
+            choices[top], entries[top], lowest[top] = choice, entry, least
+            if fresh >= 0:
+                continue
+            depth, earliest[state] = depth - 1, min(least, visit)
+            if least >= visit:
+                end, is_cyclic[count] = offsets[count], least == visit
+                while earliest[state] != done:
+                    waits -= 1
+                    states[end], earliest[waiting[waits]] = waiting[waits], done
+                    end += 1
                 count += 1
-            if not depth:
-                break
-            choice, entry = path[depth - 1, 1], path[depth - 1, 2]
-            target = target_pool[target_starts[choice] + entry]
-            is_last = entry_offsets[choice] + entry + 1 == entry_offsets[choice + 1]
-            path[depth - 1, 1], path[depth - 1, 2] = choice + is_last, 0 if is_last else entry + 1
-    return True
+                offsets[count] = end
+    return states, offsets[: count + 1], is_cyclic[:count]

@@ -7,6 +7,7 @@ import numpy as np
 from abstraction.imdp import IMDP, transitions_of
 from abstraction.runtime.arrays import Ints, Mask
 from checkers.bundled import graph_kernels
+from checkers.bundled.deadline import Deadline
 from checkers.problem import MAX, MIN, Direction, Problem
 
 
@@ -19,25 +20,36 @@ def choices_hitting(model: IMDP, inside: Mask, nature: Direction) -> Mask:
     return found
 
 
-def attractor(
-    model: IMDP,
-    seeds: Mask,
-    through: Mask,
-    aim: Direction,
-    nature: Direction,
-    enabled: Mask | None = None,
-    witness: Ints | None = None,
-) -> Mask:
-    """The states that reach `seeds` by way of `through` with positive probability."""
-    found = seeds.copy()
-    enabled = np.ones(model.choices, bool) if enabled is None else enabled
-    witness = np.empty(model.states, np.int64) if witness is None else witness
-    waiting = np.flatnonzero(through & ~found)
-    while graph_kernels.attract(
-        *transitions_of(model), waiting, enabled, aim is MIN, nature is MIN, found, found, witness
-    ):
-        waiting = waiting[~found[waiting]][::-1].copy()  # Sweeping back and forth suits both ways of numbering.
-    return found
+class Search:
+    """Searches backwards through the states in `order`. With successors first, one sweep crosses what is acyclic."""
+
+    def __init__(self, model: IMDP, order: Ints, deadline: Deadline | None = None) -> None:
+        self.model, self.order, self.deadline = model, order, deadline or Deadline()
+
+    @classmethod
+    def among(cls, model: IMDP, states: Mask, deadline: Deadline | None = None) -> "Search":
+        return cls(model, graph_kernels.components(transitions_of(model), states)[0], deadline)
+
+    def attractor(
+        self,
+        seeds: Mask,
+        through: Mask,
+        aim: Direction,
+        nature: Direction,
+        enabled: Mask | None = None,
+        witness: Ints | None = None,
+    ) -> Mask:
+        """The states that reach `seeds` by way of `through` with positive probability."""
+        model, found = self.model, seeds.copy()
+        enabled = np.ones(model.choices, bool) if enabled is None else enabled
+        witness = np.empty(model.states, np.int64) if witness is None else witness
+        waiting = self.order[(through & ~found)[self.order]]
+        while graph_kernels.attract(
+            *transitions_of(model), waiting, enabled, aim is MIN, nature is MIN, found, found, witness
+        ):
+            self.deadline.check()
+            waiting = waiting[~found[waiting]][::-1].copy()  # Within a cycle, sweeping back and forth suits any order.
+        return found
 
 
 @dataclass(frozen=True)
@@ -49,16 +61,17 @@ class Extremes:
     choices: Ints
 
 
-def unbounded_extremes(model: IMDP, problem: Problem) -> Extremes:
+def unbounded_extremes(model: IMDP, problem: Problem, search: Search | None = None) -> Extremes:
+    attractor = (search or Search.among(model, problem.undecided)).attractor
     goal, undecided, aim, nature = problem.goal, problem.undecided, problem.aim, problem.nature
     choices = transitions_of(model).choice_offsets[:-1].copy()
-    positive = reaching = attractor(model, goal, undecided, aim, nature, witness=choices)
+    positive = reaching = attractor(goal, undecided, aim, nature, witness=choices)
     while True:
-        certain = ~attractor(model, ~reaching, undecided, aim.opposite, nature.opposite)
+        certain = ~attractor(~reaching, undecided, aim.opposite, nature.opposite)
         if not (certain & undecided).any():
             return Extremes(positive, certain, choices)
         safe = ~choices_hitting(model, ~certain, nature.opposite)
-        reaching = attractor(model, goal, undecided & certain, aim, nature, safe, choices if aim is MAX else None)
+        reaching = attractor(goal, undecided & certain, aim, nature, safe, choices if aim is MAX else None)
         if np.array_equal(reaching, certain):
             return Extremes(positive, certain, choices)
 
@@ -94,6 +107,6 @@ def positive_and_certain(model: IMDP, problem: Problem, delay: int = 0) -> tuple
     return _stepped_back(model, problem.waiting(delay), *ends)
 
 
-def can_linger(model: IMDP, among: Mask) -> Mask:
+def can_linger(model: IMDP, among: Mask, search: Search | None = None) -> Mask:
     """The states from which strategy and nature together can keep a run among some states for ever."""
-    return ~attractor(model, ~among, among, MIN, MIN)
+    return ~(search or Search.among(model, among)).attractor(~among, among, MIN, MIN)

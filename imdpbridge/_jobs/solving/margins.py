@@ -1,5 +1,6 @@
 """Errors that the intervals of a model do not hold. They widen every probability, nested ones too."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from abstraction.assembly import Abstraction, Bootstrap
 from abstraction.estimation.bootstrap import simultaneous_band
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, own_states
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.parallel import Workers
 from checkers.problem import Checker, Problem, Solution, widened
@@ -20,7 +21,7 @@ def _replicate_values(
     bootstrap: Bootstrap, problems: Sequence[Problem], number: int, guesses: Sequence[Floats], has_blanks: bool
 ) -> Floats:
     from checkers.bundled.solver import solve
-    from checkers.bundled.unbounded import value_near
+    from checkers.bundled.unbounded.solve import value_near
 
     model, values = bootstrap.replicate(number), {}
     # Where every row is a single distribution, nature has no choice and both ends are one problem.
@@ -29,7 +30,7 @@ def _replicate_values(
         if problem.steps is None:
             values[key] = value_near(model, problem, guess, _REPLICATE_SETTINGS)
         else:
-            values[key] = solve(model, [problem], _REPLICATE_SETTINGS)[0].lower
+            values[key] = solve(model, [problem], Settings(timeout=math.inf))[0].lower
     return np.array([values[problem.key] for problem in asked])
 
 
@@ -41,15 +42,17 @@ def _bootstrap_margins(
 
     bootstrap = built.bootstrap
     assert bootstrap is not None and built.blank is not None
+    estimate, states = bootstrap.replicate(0), len(solutions[0].lower)
+    problems = [problem.on_first(estimate.states) for problem in problems]
     job = partial(_replicate_values, bootstrap, problems, has_blanks=bool(built.blank.any()))
-    central = job(0, [solution.lower for solution in solutions])
+    central = job(0, [solution.lower[: estimate.states] for solution in solutions])
     replicates = workers.compute(partial(job, guesses=list(central)), range(1, bootstrap.count + 1), "Bootstrap")
     deviations = (np.array(list(replicates)) - central).transpose(1, 0, 2)
-    estimate, unseen, margins = bootstrap.replicate(0), bootstrap.unseen.max(axis=1), []
+    unseen, margins = bootstrap.unseen.max(axis=1), []
     for problem, values, spread in zip(problems, central, deviations, strict=True):
         band = simultaneous_band(spread, bootstrap.confidence)
         below, above = (band + shift(estimate, problem, values, unseen, outcome) for outcome in (0, 1))
-        margins.append((below, above))
+        margins.append((np.pad(below, (0, states - len(below))), np.pad(above, (0, states - len(above)))))
     return margins
 
 
@@ -57,7 +60,7 @@ def with_margins(checker: Checker, built: Abstraction, model: IMDP, workers: Wor
     """A checker for the real system, or None if the model's own values are bounds on it."""
     if built.bootstrap is None and not built.error_per_step:
         return None
-    is_cell = (np.arange(model.states) < built.layout.grid.size).astype(np.float64)
+    is_cell = (np.arange(own_states(model)) < built.layout.grid.size).astype(np.float64)
 
     def solve(problems: Sequence[Problem]) -> list[Solution]:
         solutions = checker(problems)

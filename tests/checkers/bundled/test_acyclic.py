@@ -1,4 +1,3 @@
-import time
 from fractions import Fraction
 
 import numpy as np
@@ -6,15 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import PAIRINGS
-from scipy import sparse
 
-from checkers.bundled import newton, unbounded
+from checkers.bundled.unbounded import solve
 from imdpbridge import IMDP, check
 
 
 @pytest.fixture
 def no_iteration(monkeypatch):
-    monkeypatch.delattr(unbounded, "_close_in")
+    monkeypatch.delattr(solve, "Closing")
 
 
 def shuffled_acyclic(rng, states=9):
@@ -50,11 +48,3 @@ def test_a_tiny_value_is_enclosed_with_its_digits(no_iteration):
     )
     least, most = Fraction(1, 4) ** 100, Fraction(3, 8) ** 100
     assert 0.999999 * least <= bounds.lower[0] <= least and most <= bounds.upper[0] <= 1.000001 * most
-
-
-def test_an_iterative_solve_stops_at_the_deadline(monkeypatch):
-    monkeypatch.setattr(newton, "_is_narrow", lambda matrix: False)
-    ring, residual = 0.9 * sparse.csr_array(np.roll(np.eye(200), 1, axis=1)), np.random.default_rng(0).random(200)
-    solved = newton.correction(ring, residual, 0, time.monotonic() + 600)
-    assert np.allclose(solved - ring @ solved, residual)
-    assert np.isnan(newton.correction(ring, residual, 0, time.monotonic() - 1)).all()

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from oracles import PAIRINGS, bounded_until, brute_force_until, random_model, random_row
 from scipy.optimize import linprog
 
-from checkers.bundled.bellman import Bellman
+from checkers.bundled.bellman import Bellman, Pass
 from checkers.problem import MAX, MIN
 from imdpbridge import IMDP, check
 
@@ -77,8 +77,8 @@ def test_a_full_row_leaves_no_room_whatever_the_round_off():
 @pytest.mark.parametrize("length", [1, 2, 50])
 @pytest.mark.parametrize(("aim", "nature"), PAIRINGS)
 def test_a_slow_loop_needs_no_million_sweeps(length, aim, nature, monkeypatch):
-    calls, step = [], Bellman.__call__
-    monkeypatch.setattr(Bellman, "__call__", lambda self, values: calls.append(1) or step(self, values))
+    calls, step = [], Pass.__call__
+    monkeypatch.setattr(Pass, "__call__", lambda self, values: calls.append(1) or step(self, values))
     rows = [
         {"a": {(s + 1) % length: (1 - 1e-6,) * 2, length: (6e-7,) * 2, length + 1: (4e-7,) * 2}} for s in range(length)
     ]

@@ -7,6 +7,7 @@ import numpy as np
 from abstraction.imdp import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask, owners
 from abstraction.transitions import FULL_MASS_TOLERANCE
+from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import can_linger
 from checkers.problem import MAX, Direction
 
@@ -42,7 +43,7 @@ class Rows:
         return (own >= 0) & (self.sums(self.lower * ~within) == 0) & fits, within
 
 
-def maximal_components(rows: Rows, states: int) -> Ints:
+def maximal_components(rows: Rows, states: int, deadline: Deadline | None = None) -> Ints:
     """The maximal end component of each state under these rows, numbered from 0, or -1."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
@@ -52,6 +53,7 @@ def maximal_components(rows: Rows, states: int) -> Ints:
     component[rows.sources] = 0
     kept = -1
     while True:
+        (deadline or Deadline()).check()
         stays, within = rows.staying(component)
         edges = usable & within & stays[row]
         if edges.sum() == kept:

@@ -1,0 +1,1 @@
+"""Until with no step bound."""

@@ -1,0 +1,113 @@
+"""Closing the gap between a lower and an upper bound, on a large set of states.
+
+Both are stepped, and rounded outward each time, so they are bounds whenever the work stops. The upper one is deflated
+on end components. Where they close slowly, Newton's method proposes a vector for each.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from abstraction.imdp import IMDP, choice_states
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from checkers.bundled.bellman import Bellman, Pass, lane_of
+from checkers.bundled.deadline import Deadline
+from checkers.bundled.qualitative import Search, can_linger
+from checkers.bundled.row_kernels import Lanes
+from checkers.bundled.unbounded.end_components import Rows, maximal_components
+from checkers.bundled.unbounded.side import Side
+from checkers.problem import MAX, MIN, Problem
+
+if TYPE_CHECKING:
+    from checkers.bundled.unbounded.newton import Equations
+
+_FIRST_ROUND = 6
+_SWEEPS_WORTH_NEWTON = 40
+# The gap that a penalty leaves is twice the penalty times the steps of a run. This many are assumed at first.
+_LIKELY_STEPS = 500
+
+
+class Closing:
+    """`ends` and `choices` have a row for each side, and change in place, on `states` alone."""
+
+    def __init__(
+        self, model: IMDP, problem: Problem, states: Ints, ends: Floats, choices: Ints, lanes: Lanes, deadline: Deadline
+    ) -> None:
+        self.model, self.problem, self.ends, self.deadline = model, problem, ends, deadline
+        self.search, self.states = Search(model, states, deadline), np.sort(states)
+        self.both = Pass(model, self.states, lanes)
+        low, high = (Bellman(model, self.states, problem.aim, problem.nature, lane_of(lanes, own)) for own in (0, 1))
+        self.below, self.above = Side(low, ends[0], choices[0], 1), Side(high, ends[1], choices[1], -1)
+
+    @property
+    def gaps(self) -> Floats:
+        return self.ends[1][self.states] - self.ends[0][self.states]
+
+    @cached_property
+    def _lingering(self) -> Mask:
+        among = np.zeros(self.model.states, dtype=bool)
+        among[self.states] = True
+        return can_linger(self.model, among, self.search)
+
+    @cached_property
+    def _equations(self) -> "Equations":
+        from checkers.bundled.unbounded.newton import Equations
+
+        return Equations(self.deadline)
+
+    def _end_components(self) -> Ints:
+        """Those that remain when whoever minimises plays what is best against the lower bound."""
+        bellman, model, values = self.below.bellman, self.model, self.below.values
+        best = bellman(values)[1]
+        choices = best if bellman.aim is MIN else np.arange(model.choices)
+        choices = choices[self._lingering[choice_states(model)[choices]]]
+        if bellman.nature is MAX:
+            return maximal_components(Rows.of(model, choices), model.states, self.deadline)
+        from checkers.bundled.unbounded.newton import distributions
+
+        unchanged = np.arange(model.states, dtype=np.int32)
+        offsets, targets, probabilities = distributions(bellman, values, choices, unchanged)
+        rows = Rows(choice_states(model)[choices], offsets, targets, probabilities, probabilities)
+        return maximal_components(rows, model.states, self.deadline)
+
+    def _sweep(self) -> bool:
+        stepped, choices = self.both(self.ends)
+        return self.below.take(stepped[0], choices[0]) | self.above.take(stepped[1], choices[1])
+
+    def _deflate(self) -> None:
+        if self._lingering.any():
+            self.above.deflate_on(self._end_components())
+
+    def _leap(self, penalty: float) -> bool:
+        """Returns whether both sides converged. The middle is the better guess, unless end components hold it up."""
+        lower, upper = self.ends[:, self.states]
+        start = lower if self._lingering.any() else (lower + upper) / 2
+        solution = self.below.leap(start, penalty, self._equations, self.deadline)
+        self._deflate()
+        start = self.below.values[self.states]
+        return self.above.leap(start, penalty, self._equations, self.deadline) is not None and solution is not None
+
+    def down_to(self, target: float, room: float) -> None:
+        """Until no gap is above `target`, of which `room` is not owed to other states. Raises TimeoutError.
+
+        It works in rounds of doubling length, and gives up after three that gain nothing.
+        """
+        sweeps, idle_rounds, penalty = _FIRST_ROUND, 0, room / (4 * _LIKELY_STEPS)
+        gaps = self.gaps
+        while idle_rounds < 3:
+            before, has_moved = gaps, True
+            for _ in range(sweeps * self.model.stages):
+                if gaps.max() <= target:
+                    return
+                self.deadline.check()
+                has_moved, gaps = self._sweep(), self.gaps
+                if not has_moved:
+                    break
+            shrinking = min(gaps.max() / before.max(), 1) ** (max(_SWEEPS_WORTH_NEWTON, sweeps) / sweeps)
+            if gaps.max() * shrinking > target:
+                has_converged, gaps = self._leap(penalty), self.gaps
+                penalty *= min(room / max(gaps.max() - target + room, room) / 2, 1) if has_converged else 0.1
+                is_idle = (has_converged or not has_moved) and gaps.sum() > 0.999 * before.sum()
+                idle_rounds = idle_rounds + 1 if is_idle else 0
+            sweeps *= 2

@@ -1,0 +1,119 @@
+"""The linear equations of Newton's method on the Bellman equation. Their solutions are only proposals."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+
+from abstraction.imdp import transitions_of
+from abstraction.runtime.arrays import Floats, Ints
+from checkers.bundled.bellman import Bellman
+from checkers.bundled.deadline import Deadline
+from checkers.bundled.unbounded import linear_kernels
+from checkers.bundled.unbounded.end_components import Exits
+from checkers.problem import MAX
+
+_FEW_STATES, _DENSE_STATES = 300, 5000
+_AFFORDABLE_OPERATIONS = 5e10
+# On the low side, since a factorisation cannot be interrupted.
+_SPARSE_OPERATIONS_A_SECOND, _DENSE_OPERATIONS_A_SECOND = 2e9, 1e10
+_QUICK_ITERATIONS, _ITERATIONS_WITH_OLD_FACTORS, _KRYLOV_OPERATIONS = 25, 8, 2e9
+_TOLERANCE = 0.02
+
+
+def distributions(bellman: Bellman, values: Floats, choices: Ints, places: Ints) -> tuple[Ints, Ints, Floats]:
+    """Offsets, targets and probabilities of nature's best reply in the operator's last call, which was on `values`.
+
+    `places` gives each state another number, or -1 to leave it out. A choice of -1 has an empty row.
+    """
+    nature = 1.0 if bellman.nature is MAX else -1.0
+    return linear_kernels.replies(transitions_of(bellman.model), choices, values, nature, bellman.pivots, places)
+
+
+def jacobian(bellman: Bellman, values: Floats, choices: Ints, members: Ints, exits: Exits | None) -> sparse.csr_array:
+    """The best transitions among the operator's states. Rows at `members` are replaced by their exits."""
+    size, places = len(choices), np.full(len(values), -1, dtype=np.int32)
+    places[bellman.states] = np.arange(size)
+    if exits is not None:
+        choices = choices.copy()
+        choices[members] = exits.by_choice
+    offsets, targets, probabilities = distributions(bellman, values, choices, places)
+    matrix = sparse.csr_array(
+        (probabilities, targets, offsets.astype(np.int32 if offsets[-1] < 2**31 else np.int64)), (size, size)
+    )
+    if exits is None:
+        return matrix
+    is_direct = (exits.to_state >= 0) & (places[exits.to_state] >= 0)
+    direct = np.ones(is_direct.sum()), (members[is_direct], places[exits.to_state[is_direct]])
+    return sparse.csr_array(matrix + sparse.csr_array(direct, (size, size)))
+
+
+def _band_operations(matrix: sparse.csr_array) -> float:
+    """About the most that a factorisation takes, judged by the band that reordering leaves."""
+    rank = np.argsort(reverse_cuthill_mckee(matrix))
+    reach = np.abs(np.repeat(rank, np.diff(matrix.indptr)) - rank[matrix.indices])
+    return len(rank) * float(reach.max(initial=0)) ** 2
+
+
+class Equations:
+    """Solves ((1 + damping) I - P) x = right, for matrices P that change little from one call to the next.
+
+    A few iterations do where runs end soon. Otherwise it factorises, if it can afford to, and uses the factors again.
+    """
+
+    def __init__(self, deadline: Deadline) -> None:
+        self._deadline, self._is_slow = deadline, False
+        self._factors: Callable[[Floats], Floats] | None = None
+
+    def _iterated(
+        self, transitions: sparse.csr_array, right: Floats, damping: float, iterations: int
+    ) -> tuple[Floats, bool]:
+        shape, rows = transitions.shape, (transitions.indptr, transitions.indices, transitions.data)
+        diagonal = None if self._factors else 1 + damping - transitions.diagonal()
+        matrix = LinearOperator(shape, lambda x: (1 + damping) * x - transitions @ x, dtype=np.float64)
+        inverse = LinearOperator(
+            shape, self._factors or (lambda x: linear_kernels.swept(*rows, diagonal, x)), dtype=np.float64
+        )
+        scale = np.abs(right).max()  # The solver takes tiny right-hand sides for a breakdown.
+        with np.errstate(all="ignore"):
+            solution, failure = bicgstab(
+                matrix,
+                right / scale,
+                rtol=_TOLERANCE,
+                maxiter=iterations,
+                M=inverse,
+                callback=lambda _: self._deadline.check(),
+            )
+        return scale * solution, not failure
+
+    def _factorised(self, transitions: sparse.csr_array, damping: float) -> Callable[[Floats], Floats] | None:
+        from scipy.linalg import lu_factor, lu_solve
+
+        size, seconds = transitions.shape[0], self._deadline.graced.left
+        matrix = sparse.csr_array((1 + damping) * sparse.eye_array(size) - transitions)
+        if size <= _FEW_STATES or (size <= _DENSE_STATES and matrix.nnz > size * size / 20):
+            if size**3 > _DENSE_OPERATIONS_A_SECOND * seconds:
+                return None
+            factors = lu_factor(matrix.toarray(), check_finite=False)
+            return lambda right: lu_solve(factors, right, check_finite=False)
+        if _band_operations(matrix) > min(_AFFORDABLE_OPERATIONS, _SPARSE_OPERATIONS_A_SECOND * seconds):
+            return None
+        # The diagonal dominates, so it needs no pivoting, and may keep an order that suits a symmetric pattern.
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+
+    def __call__(self, transitions: sparse.csr_array, right: Floats, damping: float) -> Floats:
+        """The damping keeps closed loops from making it singular. Raises TimeoutError."""
+        if len(right) > _FEW_STATES and (self._factors or not self._is_slow):
+            iterations = _ITERATIONS_WITH_OLD_FACTORS if self._factors else _QUICK_ITERATIONS
+            solution, is_close = self._iterated(transitions, right, damping, iterations)
+            if is_close:
+                return solution
+        if self._factors or not self._is_slow:
+            self._is_slow, self._factors = True, self._factorised(transitions, damping)
+        if self._factors:
+            return self._factors(right)
+        return self._iterated(
+            transitions, right, damping, max(100, int(_KRYLOV_OPERATIONS / (transitions.nnz + 1) / 4))
+        )[0]

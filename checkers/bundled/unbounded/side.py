@@ -1,0 +1,97 @@
+"""One side of an enclosure, and the ways to move it inward."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats, Ints
+from checkers.bundled.bellman import Bellman
+from checkers.bundled.deadline import Deadline
+from checkers.bundled.unbounded.end_components import Deflation, Exits
+from checkers.problem import step_error
+
+if TYPE_CHECKING:
+    from checkers.bundled.unbounded.newton import Equations
+
+_NEWTON_STEPS = 100
+_RISES_BEFORE_WAITING = 3
+
+
+class Side:
+    """`values` and the `choices` that achieve them change in place. `inward` is 1 from below and -1 from above."""
+
+    def __init__(self, bellman: Bellman, values: Floats, choices: Ints, inward: int) -> None:
+        self.bellman, self.values, self.inward = bellman, values, inward
+        self.choices = choices
+        self.error = step_error(bellman.model)
+        self.deflation: Deflation | None = None
+        self.members: Ints = np.empty(0, dtype=np.int64)
+
+    def deflate_on(self, component: Ints) -> None:
+        bellman = self.bellman
+        self.members = np.flatnonzero(component[bellman.states] >= 0)
+        self.deflation = Deflation(bellman.model, component, bellman.aim, bellman.nature) if len(self.members) else None
+
+    def _adopt(self, stepped: Floats, choices: Ints, error: float) -> bool:
+        # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
+        states = self.bellman.states
+        candidate = stepped - self.inward * error
+        better = self.inward * (candidate - self.values[states]) > 0
+        self.values[states[better]], self.choices[states[better]] = candidate[better], choices[better]
+        return bool(better.any())
+
+    def _exits(self, values: Floats, held: Ints | None = None) -> Exits | None:
+        return self.deflation.exits(values, self.bellman.choice_values, held) if self.deflation else None
+
+    def take(self, stepped: Floats, choices: Ints) -> bool:
+        """The outcome of a step in its lane. Returns whether that gained anything."""
+        if exits := self._exits(self.values):
+            lower = exits.values < stepped[self.members]
+            stepped[self.members[lower]], choices[self.members[lower]] = (exits.values[lower], exits.choices[lower])
+        return self._adopt(stepped, choices, self.error)
+
+    def _linearised(self, values: Floats, choices: Ints) -> tuple[Floats, Exits | None]:
+        """The last step's values under the given choices, with exits in place on the end components."""
+        stepped = self.bellman.choice_values[choices]
+        exits = self._exits(values, choices[self.members])
+        if exits:
+            stepped[self.members] = exits.values
+        return stepped, exits
+
+    def leap(self, start: Floats, penalty: float, equations: "Equations", deadline: Deadline) -> Floats | None:
+        """Solve the equation with a small penalty for each step. Returns the solution, if that converged.
+
+        A proposal that one step moves strictly inward in every state is a bound. The penalty makes the solution one.
+        """
+        from checkers.bundled.unbounded.newton import jacobian
+
+        bellman, values = self.bellman, self.values.copy()
+        values[bellman.states], error = start, 1.5 * self.error  # Proposals range over [-0.25, 1.25].
+        penalty = max(penalty, 1.5 * error)
+        held, previous, rises = None, np.full(len(start), np.inf), 0
+        for _ in range(_NEWTON_STEPS):
+            deadline.check()
+            stepped, choices = bellman(values)
+            if exits := self._exits(values):
+                stepped[self.members], choices[self.members] = exits.values, exits.choices
+            gain = self.inward * (stepped - values[bellman.states])
+            if gain.min() > error:
+                self._adopt(stepped, choices, error)
+                if gain.max() < 2 * penalty:
+                    return stepped
+            # Opponents that both move at once can cycle. If they seem to, the strategy waits until nature has replied.
+            rises += np.abs(gain).max() > 0.9 * np.abs(previous).max()
+            if held is not None and bellman.aim is not bellman.nature and rises >= _RISES_BEFORE_WAITING:
+                held_stepped, held_exits = self._linearised(values, held)
+                held_gain = self.inward * (held_stepped - values[bellman.states])
+                if np.abs(held_gain - penalty).max() > penalty / 4:
+                    choices, exits, gain = held, held_exits, held_gain
+            if np.array_equal(gain, previous):
+                break
+            held, previous = choices, gain
+            transitions = jacobian(bellman, values, choices, self.members, exits)
+            change = equations(transitions, self.inward * (gain - penalty), 4 * penalty)
+            if not np.isfinite(change).all():
+                break
+            values[bellman.states] = (values[bellman.states] + change).clip(-0.25, 1.25)
+        return None

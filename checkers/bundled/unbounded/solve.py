@@ -1,0 +1,102 @@
+"""Unbounded until as a certified enclosure, by strongly connected components, from the last to the first.
+
+A component can be no narrower than those that it leads to. So each cyclic one may add its share of half the precision,
+and the whole model stays within that. Whatever is then still too wide is closed together.
+"""
+
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.imdp import IMDP, transitions_of
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.progress import track
+from checkers.bundled import graph_kernels
+from checkers.bundled.bellman import Bellman, lanes_for
+from checkers.bundled.deadline import Deadline
+from checkers.bundled.qualitative import Extremes, Search, unbounded_extremes
+from checkers.bundled.row_kernels import Spare
+from checkers.bundled.unbounded.closing import Closing
+from checkers.bundled.unbounded.settle_kernels import settle
+from checkers.bundled.unbounded.side import Side
+from checkers.problem import MAX, Problem, Solution, step_error
+from checkers.settings import Settings
+
+_STATES_FOR_CHEAP_NEWTON = 3000
+_LARGE_ENTRIES, _MOST_LARGE = 20_000, 50
+_ENTRIES_BETWEEN_CHECKS, _WEIGHT_OF_A_CYCLE = 20_000_000, 100
+
+
+class _Components(NamedTuple):
+    states: Ints
+    offsets: Ints
+    is_cyclic: Mask
+
+    def stretches(self, model: IMDP) -> tuple[list[tuple[int, int]], Mask]:
+        """Runs of components to work on between two looks at the clock, and the large ones, which stand alone."""
+        table = transitions_of(model)
+        entries = np.add.reduceat(np.diff(table.entry_offsets[table.choice_offsets])[self.states], self.offsets[:-1])
+        is_large = self.is_cyclic & (entries > max(_LARGE_ENTRIES, entries.sum() / _MOST_LARGE))
+        work = np.cumsum(np.where(self.is_cyclic, _WEIGHT_OF_A_CYCLE, 1) * entries * ~is_large)
+        large = np.flatnonzero(is_large)
+        regular = np.searchsorted(work, np.arange(0, work[-1], _ENTRIES_BETWEEN_CHECKS))
+        return list(pairwise(np.unique([0, *regular, *large, *(large + 1), len(entries)]).tolist())), is_large
+
+
+def _narrow(
+    model: IMDP, problem: Problem, parts: _Components, ends: Floats, choices: Ints, precision: float, deadline: Deadline
+) -> None:
+    """In place. Raises TimeoutError."""
+    lanes, (stretches, is_large) = lanes_for(model, [(problem.aim, problem.nature)] * 2), parts.stretches(model)
+    share, widest = precision / 2 / max(int(parts.is_cyclic.sum()), 1), 0.0
+    table, error = transitions_of(model), step_error(model)
+    with track("Closing in, components", len(stretches)) as advance:
+        for first, last in stretches:
+            offsets, is_cyclic = parts.offsets[first : last + 1], parts.is_cyclic[first:last]
+            (deadline if is_cyclic.any() else deadline.graced).check()
+            if is_large[first]:
+                closing = Closing(model, problem, parts.states[offsets[0] : offsets[1]], ends, choices, lanes, deadline)
+                closing.down_to(widest + share, share)
+                widest = max(widest, float(closing.gaps.max()))
+            else:
+                small = parts.states, offsets, is_cyclic
+                widest = settle(table, small, ends, choices, lanes, Spare.for_rows_of(lanes), error, share, widest)
+            advance()
+    if widest > precision and parts.is_cyclic.any():
+        wide = parts.states[(ends[1] - ends[0])[parts.states] > precision / 2]
+        Closing(model, problem, wide, ends, choices, lanes, deadline).down_to(precision, precision / 2)
+
+
+def solve_unbounded(model: IMDP, problem: Problem, precision: float, deadline: Deadline) -> Solution:
+    table, undecided = transitions_of(model), problem.undecided
+    parts = _Components(*graph_kernels.components(table, undecided))
+    try:
+        extremes = unbounded_extremes(model, problem, Search(model, parts.states, deadline.graced))
+    except TimeoutError:
+        extremes = Extremes(problem.goal | undecided, problem.goal, table.choice_offsets[:-1])
+    between = extremes.positive & ~extremes.certain
+    ends, choices = np.array([extremes.certain, extremes.positive], np.float64), np.tile(extremes.choices, (2, 1))
+    if between.any() and not deadline.graced.has_passed:
+        if not np.array_equal(between, undecided):
+            parts = _Components(*graph_kernels.components(table, between))
+        with suppress(TimeoutError):
+            _narrow(model, problem, parts, ends, choices, precision, deadline)
+    positions = choices[0 if problem.aim is MAX else 1] - table.choice_offsets[:-1]
+    return Solution(ends[0], ends[1], positions[None], converged=bool((ends[1] - ends[0]).max() <= precision))
+
+
+def value_near(model: IMDP, problem: Problem, guess: Floats, settings: Settings) -> Floats:
+    """The value alone, with no upper bound. From a good guess a few Newton steps find it."""
+    from checkers.bundled.unbounded.newton import Equations
+
+    extremes, deadline = unbounded_extremes(model, problem), Deadline.after(settings.timeout)
+    states = np.flatnonzero(extremes.positive & ~extremes.certain)
+    if 0 < len(states) <= _STATES_FOR_CHEAP_NEWTON:
+        bellman = Bellman(model, states, problem.aim, problem.nature)
+        below = Side(bellman, extremes.certain.astype(np.float64), extremes.choices, 1)
+        with suppress(TimeoutError):
+            if below.leap(guess[states], 1.5e-11, Equations(deadline), deadline) is not None:
+                return below.values
+    return solve_unbounded(model, problem, settings.precision, deadline).lower
