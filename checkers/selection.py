@@ -8,6 +8,7 @@ from abstraction.runtime.errors import InputError, suggest
 from checkers.logic.formula import Property
 from checkers.problem import Problem, Solution
 from checkers.settings import Settings
+from checkers.stages import in_stages, on_own_states
 from checkers.table import CHECKERS
 from exporters.storm_bridge import has_stormpy
 
@@ -44,7 +45,7 @@ def choose(name: str, model: IMDP, properties: Sequence[Property]) -> tuple[str,
         return "bundled", "a strategy is wanted"
     if delayed:
         return "bundled", "only it takes a lower step bound"
-    if model.entries * (5 + sum(steps or 0 for steps in horizons)) > _STORM_ENTRY_STEPS:
+    if model.entries * (5 + model.stages * sum(steps or 0 for steps in horizons)) > _STORM_ENTRY_STEPS:
         return "bundled", "the model is large for Storm"
     if not has_stormpy():
         return "bundled", "stormpy 2 is not installed"
@@ -58,13 +59,19 @@ class NamedChecker:
         self.name, self.model, self.settings = name, model, settings
         self._known: dict[object, Solution] = {}
 
+    def _solved(self, problems: Sequence[Problem]) -> list[Solution]:
+        tool, model = CHECKERS[self.name], self.model
+        if tool.knows_stages:
+            return tool.solve(model, problems, self.settings)
+        solutions = tool.solve(model, [in_stages(model, problem) for problem in problems], self.settings)
+        return [on_own_states(model, solution) for solution in solutions]
+
     def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
         # A problem that wants a strategy comes last, and so stands for its twin that does not.
         ordered = sorted(problems, key=lambda problem: problem.wants_strategy)
         fresh = {problem.key: problem for problem in ordered if problem.key not in self._known}
         if fresh:
-            solved = CHECKERS[self.name].solve(self.model, list(fresh.values()), self.settings)
-            self._known |= zip(fresh, solved, strict=True)
+            self._known |= zip(fresh, self._solved(list(fresh.values())), strict=True)
         for problem in problems:
             known = self._known[problem.key]
             if problem.wants_strategy and known.choices is None:

@@ -18,10 +18,12 @@ class Tool:
     """A checker. Its module loads on first use, and has `solve(model, problems, settings)` and `missing(settings)`.
 
     The latter says why it cannot run here, or None. `compare` skips it on a model of over `most_entries`.
+    Unless it `knows_stages`, it gets a staged model's problems over all states, with each stage for a step.
     """
 
     module: str
     most_entries: float = math.inf
+    knows_stages: bool = False
 
     def solve(self, model: "IMDP", problems: Sequence["Problem"], settings: Settings) -> list["Solution"]:
         return import_module(self.module).solve(model, problems, settings)
@@ -31,7 +33,7 @@ class Tool:
 
 
 CHECKERS = {
-    "bundled": Tool("checkers.bundled.solver"),
+    "bundled": Tool("checkers.bundled.solver", knows_stages=True),
     "storm": Tool("checkers.storm", most_entries=10_000_000),
     "prism": Tool("checkers.prism", most_entries=4_000_000),
 }

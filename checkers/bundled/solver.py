@@ -1,71 +1,55 @@
 """The bundled solver."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp import IMDP, transitions_of
-from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.limits import require_memory
-from abstraction.runtime.progress import track
-from checkers.bundled.bellman import Bellman
-from checkers.bundled.unbounded import solve_unbounded
-from checkers.problem import MAX, MIN, Problem, Solution, enclose, step_error, widened
+from abstraction.imdp import IMDP
+from checkers.bundled.bounded import solve_bounded, spreads
+from checkers.bundled.deadline import Deadline
+from checkers.bundled.unbounded.solve import solve_unbounded
+from checkers.problem import Problem, Solution
 from checkers.settings import Settings
+from checkers.stages import in_stages, on_own_states
 
-
-def _steps_back(model: IMDP, problem: Problem, last: Floats) -> tuple[Floats, Ints | None]:
-    """The values that many steps before the `last` ones, and the choices on the way if they are wanted."""
-    states, steps = np.flatnonzero(problem.undecided), problem.steps or 0
-    bellman = Bellman(model, states, problem.aim, problem.nature)
-    values, first_choices = last, transitions_of(model).choice_offsets[states]
-    choices = None
-    if problem.wants_strategy:
-        require_memory(4 * steps * model.states, f"A strategy for {steps:,} steps", "Leave out the step bound.")
-        choices = np.zeros((steps, model.states), dtype=np.int32)
-    with track("Solving", steps) as advance:
-        for step in reversed(range(steps)):
-            previous, values = values, problem.goal.astype(np.float64)
-            values[states], best = bellman(previous)
-            settled = np.array_equal(values, previous)
-            if choices is not None:
-                choices[0 if settled else step : step + 1, states] = best - first_choices
-            if settled:
-                break
-            advance()
-    return values, choices
-
-
-def _solve_bounded(model: IMDP, problem: Problem, settings: Settings) -> Solution:
-    values, choices = _steps_back(model, problem, problem.goal.astype(np.float64))
-    return replace(enclose(model, problem, values, settings), choices=choices)
-
-
-def after_delay(model: IMDP, problem: Problem, solution: Solution, delay: int) -> Solution:
-    """From any checker's solution of an until, that of the same with a lower step bound.
-
-    An unbounded one gets no strategy, since it would be neither stationary nor finite.
-    """
-    is_steered = problem.wants_strategy and problem.steps is not None
-    waiting = replace(problem.waiting(delay), wants_strategy=False)
-    lower, below = _steps_back(
-        model, replace(waiting, wants_strategy=is_steered and problem.aim is MAX), solution.lower
-    )
-    upper, above = _steps_back(
-        model, replace(waiting, wants_strategy=is_steered and problem.aim is MIN), solution.upper
-    )
-    early, margin = above if below is None else below, delay * step_error(model)
-    choices = None if early is None or solution.choices is None else np.concatenate([early, solution.choices])
-    return widened(waiting, replace(solution, lower=lower, upper=upper, choices=choices), margin, margin)
+_MOST_LANES = 4
+_LEAST_OVERLAP = 0.7
 
 
 def missing(settings: Settings) -> None:
     """It needs nothing that is optional."""
 
 
+def _can_share(model: IMDP, first: Problem, second: Problem) -> bool:
+    if first.steps is None or first.steps != second.steps or spreads(model, first) or spreads(model, second):
+        return False
+    shared, either = (np.count_nonzero(join(first.undecided, second.undecided)) for join in (np.minimum, np.maximum))
+    return bool(shared >= _LEAST_OVERLAP * either)
+
+
+def _groups(model: IMDP, problems: Sequence[Problem]) -> list[list[Problem]]:
+    """Those that share their passes over the model. The bounded come first, and leave the others their time."""
+    groups: list[list[Problem]] = []
+    for problem in sorted(problems, key=lambda problem: problem.steps is None):
+        group = next((own for own in groups if len(own) < _MOST_LANES and _can_share(model, own[0], problem)), None)
+        if group is None:
+            groups.append([problem])
+        else:
+            group.append(problem)
+    return groups
+
+
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
-    return [
-        solve_unbounded(model, problem, settings) if problem.steps is None else _solve_bounded(model, problem, settings)
-        for problem in problems
-    ]
+    """The timeout is for each probability, whose two ends may be two problems."""
+    end, waiting = Deadline.after(settings.timeout * -(-len(problems) // 2)), len(problems)
+    solved: dict[Problem, Solution] = {}
+    for group in _groups(model, problems):
+        deadline = Deadline.after(end.left * len(group) / waiting)
+        if group[0].steps is None:
+            solution = solve_unbounded(model, in_stages(model, group[0]), settings.precision, deadline)
+            found = [on_own_states(model, solution)]
+        else:
+            found = solve_bounded(model, group, settings, deadline.graced)
+        solved |= zip(group, found, strict=True)
+        waiting -= len(group)
+    return [solved[problem] for problem in problems]

@@ -23,6 +23,7 @@ from checkers.logic.formula import (
     nesting,
 )
 from checkers.problem import MIN, Checker, Problem, Solution
+from checkers.stages import OwnStates, in_stages
 from checkers.strategy import Strategy, strategy_for
 
 Truths = Mapping[Threshold, tuple[Mask, Mask]]
@@ -179,7 +180,7 @@ class ModelEvaluator(Evaluator):
     """`trust_graph` says that the model's edges are the system's, so they can settle thresholds of 0 and 1."""
 
     def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True) -> None:
-        super().__init__(model, checker)
+        super().__init__(OwnStates.of(model), checker)
         self.model, self.trust_graph = model, trust_graph
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
@@ -187,15 +188,15 @@ class ModelEvaluator(Evaluator):
             return super().passes(threshold, upper)
         from checkers.bundled.qualitative import positive_and_certain
 
-        positive, certain = positive_and_certain(
-            self.model, self.problem(threshold.query, upper), threshold.query.path.delay
-        )
+        problem, delay = in_stages(self.model, self.problem(threshold.query, upper)), threshold.query.path.delay
+        ends = positive_and_certain(self.model, problem, delay * self.model.stages)
+        positive, certain = (end[: self.space.states] for end in ends)
         if threshold.query.path.negated:
             positive, certain = ~certain, ~positive
         return positive if threshold.strict else certain
 
     def delayed(self, problem: Problem, solution: Solution, delay: int) -> Solution:
-        from checkers.bundled.solver import after_delay
+        from checkers.bundled.bounded import after_delay
 
         return after_delay(self.model, problem, solution, delay)
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 
 from abstraction.grid import Grid
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, own_states
 from abstraction.regions import Regions
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
@@ -59,7 +59,7 @@ def check(
         property: A formula, a list of formulas, or a `.props` file. A file's unsupported lines go to `left`.
         checker: "auto", "bundled", "storm" or "prism".
         precision: The width to which the checker encloses unbounded values.
-        timeout: Seconds allowed for each unbounded value, and for each start of Storm or PRISM.
+        timeout: Seconds allowed for each probability, and for each start of Storm or PRISM.
         prism: The PRISM program, if it is not on PATH.
         constants: Values for the constants that a program or the properties leave open, by name.
     """
@@ -71,7 +71,7 @@ def check(
             raise InputError("No property was given.")
         name, reason = selection.choose(checker, loaded, properties)
         answers = ModelEvaluator(loaded, selection.NamedChecker(name, loaded, settings)).answers(properties)
-        initial = tuple(loaded.initial.nonzero()[0].tolist())
+        initial = tuple(loaded.initial[: own_states(loaded)].nonzero()[0].tolist())
         first, *rest = [
             replace(Bounds(**vars(as_record(loaded.grid, loaded.regions, *pair, name, reason))), initial=initial)
             for pair in zip(properties, answers, strict=True)

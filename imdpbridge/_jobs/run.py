@@ -54,7 +54,7 @@ def run(
         seed: In place of the study's seed.
         formats: "pdf" or "svg", for figures in those formats as well as PNG.
         precision: The width to which the checker encloses unbounded values.
-        timeout: Seconds allowed for each unbounded value, and for each start of PRISM.
+        timeout: Seconds allowed for each probability, and for each start of PRISM.
         prism: The PRISM program, if it is not on PATH.
         workers: How many cores to use. By default, all.
         cluster: A Dask client, cluster or address to sample and build on.

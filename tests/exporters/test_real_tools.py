@@ -1,5 +1,6 @@
 """Exports load unedited in the real tools, and give our numbers cell for cell."""
 
+import re
 import shlex
 from dataclasses import replace
 from functools import cache
@@ -7,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 from conftest import EVERY_CHECKER, needs_prism, needs_storm
-from oracles import PAIRINGS
+from oracles import PAIRINGS, row_value
 from support import run_prism
 
 from imdpbridge import IMDP, Study, build, check, example, export, load_model, map_values, to_stormpy
@@ -131,4 +132,9 @@ def test_checkers_agree_in_all_pairings_on_a_grid_that_is_not_square(checker, me
     ours, theirs = (check(model, formulas, checker=name) for name in ("bundled", checker))
     for one, other in zip((ours, *ours.further), (theirs, *theirs.further), strict=True):
         assert np.abs([one.lower - other.lower, one.upper - other.upper]).max() < 1e-9, one.property
-        assert np.array_equal(one.strategy.choices, other.strategy.choices)
+        # The last digit may depend on what else is solved in the same pass, and that decides between tied actions.
+        for step, state in np.argwhere(one.strategy.choices != other.strategy.choices):
+            rest = re.sub(r"<=\d+", f"<={one.strategy.steps - step - 1}", one.property)
+            values, nature = check(model, rest, checker="bundled").lower, one.property[4:7]
+            first, second = (row_value(*model.row(state, choice), values, nature) for choice in (0, 1))
+            assert first == pytest.approx(second, abs=1e-12)

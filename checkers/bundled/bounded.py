@@ -1,0 +1,114 @@
+"""Next, and until with a step bound."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from abstraction.imdp import IMDP, transitions_of
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.limits import require_memory
+from abstraction.runtime.progress import track
+from checkers.bundled import spread_kernels
+from checkers.bundled.bellman import lanes_for
+from checkers.bundled.deadline import Deadline
+from checkers.bundled.row_kernels import Spare
+from checkers.bundled.stepper import Stepper
+from checkers.problem import MAX, MIN, Problem, Solution, enclose, step_error, widened
+from checkers.settings import Settings
+
+_SHORT_ROWS, _FEWEST_STATES_TO_SPREAD, _FEWEST_STEPS_TO_SPREAD = 12, 1000, 4
+_ACTIVE_SHARE, _STATES_BETWEEN_CHECKS = 0.25, 2_000_000
+
+
+def _room_for_choices(problem: Problem) -> Ints:
+    """It has no rows if no strategy is wanted."""
+    steps = (problem.steps or 0) * problem.wants_strategy
+    require_memory(4 * steps * len(problem.goal), f"A strategy for {steps:,} steps", "Leave out the step bound.")
+    return np.zeros((steps, len(problem.goal)), dtype=np.int32)
+
+
+def _steps_back(
+    model: IMDP, problems: Sequence[Problem], values: Floats, steps: int, choices: Sequence[Ints], deadline: Deadline
+) -> int:
+    """In place, for a row of `values` for each problem. Returns the steps that the deadline left undone."""
+    is_open, goals = np.array([problem.undecided for problem in problems]), np.array([p.goal for p in problems])
+    states = np.flatnonzero(is_open.any(axis=0))
+    stepper = Stepper(model, states, [(problem.aim, problem.nature) for problem in problems])
+    first_choices, is_stepped = transitions_of(model).choice_offsets[states], is_open[:, states]
+    decided, is_alike, previous = goals[:, states], bool(is_stepped.all()), np.empty(0)
+    with track("Solving", steps) as advance:
+        for step in reversed(range(steps)):
+            if step < steps - 1 and deadline.has_passed:
+                return step + 1
+            stepped, best = stepper(values)
+            if step == steps - 1:  # Before a delay's first step, decided states had values of their own.
+                np.copyto(values, goals, where=~is_open)
+            stepped = stepped if is_alike else np.where(is_stepped, stepped, decided)
+            is_settled, previous = np.array_equal(stepped, previous), stepped
+            for lane, own in enumerate(choices):
+                values[lane][states] = stepped[lane]
+                if len(own):
+                    own[0 if is_settled else step : step + 1, states] = (best[lane] - first_choices) * is_stepped[lane]
+            if is_settled:
+                break
+            advance()
+    return 0
+
+
+def spreads(model: IMDP, problem: Problem) -> bool:
+    """Whether it pays to step only the states that a change has reached. With long rows, it soon reaches all."""
+    is_sparse = model.entries <= _SHORT_ROWS * model.choices and model.states >= _FEWEST_STATES_TO_SPREAD
+    is_long_until = problem.stay is not None and (problem.steps or 0) >= _FEWEST_STEPS_TO_SPREAD
+    return is_sparse and is_long_until and model.stages == 1
+
+
+def _spread(model: IMDP, problem: Problem, values: Floats, choices: Ints, deadline: Deadline) -> int:
+    """In place, for as long as few states change. Returns the steps that are left."""
+    table, steps, is_open = transitions_of(model), problem.steps or 0, problem.undecided
+    sources, lanes = spread_kernels.sources_of(table, is_open), lanes_for(model, [(problem.aim, problem.nature)])
+    changed, spare = np.flatnonzero(problem.goal), Spare.for_rows_of(lanes)
+    limits = int(_ACTIVE_SHARE * np.count_nonzero(is_open)), _STATES_BETWEEN_CHECKS
+    while True:
+        before = steps
+        steps, changed = spread_kernels.spread(table, sources, changed, values, lanes, spare, limits, steps, choices)
+        if not len(changed):
+            choices[:steps] = choices[steps : steps + 1] if steps < len(choices) else 0
+            return 0
+        if steps in (0, before) or deadline.has_passed:
+            return steps
+
+
+def _solution(
+    model: IMDP, problem: Problem, values: Floats, choices: Ints, undone: int, settings: Settings
+) -> Solution:
+    """What fewer steps reach is a lower bound, and their strategy achieves it if it comes first."""
+    choices = np.roll(choices, -undone, axis=0) if undone else choices
+    solution = replace(enclose(model, problem, values, settings), choices=choices if problem.wants_strategy else None)
+    if undone:
+        return replace(solution, upper=(problem.goal | problem.undecided).astype(np.float64), converged=False)
+    return solution
+
+
+def solve_bounded(model: IMDP, problems: Sequence[Problem], settings: Settings, deadline: Deadline) -> list[Solution]:
+    """They have the same step bound, and share each pass over the model. One that `spreads` must come alone."""
+    values = np.array([problem.goal for problem in problems], np.float64)
+    choices, steps = [_room_for_choices(problem) for problem in problems], problems[0].steps or 0
+    if spreads(model, problems[0]):
+        steps = _spread(model, problems[0], values[0], choices[0], deadline)
+    undone = steps and _steps_back(model, problems, values, steps, choices, deadline)
+    return [_solution(model, *own, undone, settings) for own in zip(problems, values, choices, strict=True)]
+
+
+def after_delay(model: IMDP, problem: Problem, solution: Solution, delay: int) -> Solution:
+    """From any checker's solution of an until, that of the same with a lower step bound.
+
+    An unbounded one gets no strategy, since it would be neither stationary nor finite.
+    """
+    is_steered = problem.wants_strategy and problem.steps is not None
+    ends = [replace(problem.waiting(delay), wants_strategy=is_steered and problem.aim is aim) for aim in (MAX, MIN)]
+    values, early = np.array([solution.lower, solution.upper]), list(map(_room_for_choices, ends))
+    _steps_back(model, ends, values, delay, early, Deadline())
+    choices = np.concatenate([*early, solution.choices]) if is_steered and solution.choices is not None else None
+    margin = delay * step_error(model)
+    return widened(ends[0], replace(solution, lower=values[0], upper=values[1], choices=choices), margin, margin)
