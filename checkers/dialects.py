@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.imdp import DEADLOCK, IMDP, transitions_of
+from abstraction.imdp import DEADLOCK, IMDP, own_states, transitions_of
 from checkers.lifting import WHY_UNSAFE, survives_lifting
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import (
@@ -26,9 +26,10 @@ from checkers.logic.formula import (
     nesting,
     queries_in,
 )
-from checkers.problem import MAX, Problem
+from checkers.problem import MAX, Problem, next_text
 from checkers.selection import NamedChecker
 from checkers.settings import Settings
+from checkers.stages import in_stages
 from checkers.storm import resolution_mode
 from exporters.names import FileNames, safe_names
 
@@ -103,15 +104,18 @@ class _Writer:
     def steps(self, path: PathFormula) -> str:
         if path.delay:
             raise _Inexpressible("it takes no lower step bound on an interval model")
-        return "" if path.steps is None else f"<={path.steps}"
+        return "" if path.steps is None else f"<={path.steps * self.model.stages}"
 
     def query(self, query: Query, upper: bool) -> str:
         path, (aim, nature) = query.path, query.directions(upper)
         generous = upper != path.negated
-        text = f"X {self.operand(path.goal, generous)}"
+        goal = self.operand(path.goal, generous)
+        text = next_text(goal, self.model.stages, self.storm)
         if path.stay is not None:
-            bound = self.steps(path)
-            text = f"{self.operand(path.stay, generous)} U{bound} {self.operand(path.goal, generous)}"
+            stay, between = self.operand(path.stay, generous), self.names.between
+            if between:
+                stay, goal = _joined(False, [stay, f'"{between}"']), _joined(True, [goal, f'!"{between}"'])
+            text = f"{stay} U{self.steps(path)} {goal}"
         if self.storm:
             return f"P{(aim.opposite if path.negated else aim).value}=? [ {text} ]"
         return f"P{aim.value}{nature.value}=? [ {f'!({text})' if path.negated else text} ]"
@@ -123,9 +127,9 @@ def _require_safe_lifting(model: IMDP, asked: Property) -> bool:
     evaluator = ModelEvaluator(model, NamedChecker("bundled", model, Settings()))
     for query in unbounded:
         # An inner threshold is not known without solving, so there any state may be undecided.
-        anywhere = Problem(np.ones(model.states, bool), np.zeros(model.states, bool), None, MAX, MAX)
+        anywhere = Problem(np.ones(own_states(model), bool), np.zeros(own_states(model), bool), None, MAX, MAX)
         problems = [anywhere] if nesting(query) > 1 else [evaluator.problem(query, upper) for upper in (False, True)]
-        if not all(survives_lifting(model, problem) for problem in problems):
+        if not all(survives_lifting(model, in_stages(model, problem)) for problem in problems):
             raise _Inexpressible(WHY_UNSAFE)
     return bool(unbounded)
 
@@ -150,6 +154,10 @@ def translate(model: IMDP, properties: Sequence[Property], tool: str, keeps_init
     names = FileNames.of(model)
     writer = _Writer(model, names, tool == "storm", keeps_initial)
     lines, modes, notes, has_unbounded = [MARK], {}, [], False
+    if names.between:
+        lines.append(
+            f'// A step of the system is {model.stages} of the model. Ignore the values in "{names.between}" states.'
+        )
     for number, asked in enumerate(properties, 1):
         lines.append(
             f"\n// {asked.text if asked.text.isascii() and asked.text.isprintable() else json.dumps(asked.text)}"

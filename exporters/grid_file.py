@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from abstraction.grid import Grid
-from abstraction.imdp import IMDP, inputs_of, with_inputs
+from abstraction.imdp import IMDP, inputs_of, own_states, stage_offsets, with_inputs, with_stages
 from abstraction.inputs import Inputs
 from abstraction.regions import Regions
 from abstraction.runtime.arrays import Mask
@@ -17,8 +17,9 @@ from abstraction.runtime.files import JsonObject, blaming, json_text, parse_json
 from exporters.names import FileNames
 
 FORMAT = "imdpbridge-grid"
-# Version 2 may have more than two states after the cells, or inputs. What has neither is written as version 1.
-VERSION = 2
+# Version 2 may have more than two states after the cells, or inputs, and version 3 stages. The oldest that can hold a
+# model is written.
+VERSION = 3
 
 
 def version_for(grid: Grid | None, states: int, inputs: Inputs | None) -> int:
@@ -59,11 +60,12 @@ def text(model: IMDP) -> str:
     names = FileNames.of(model)
     content = {
         "format": FORMAT,
-        "version": version_for(model.grid, model.states, inputs_of(model)),
+        "version": VERSION if names.between else version_for(model.grid, model.states, inputs_of(model)),
         "states": model.states,
         **describe_geometry(model.grid, model.regions),
         **describe_inputs(inputs_of(model)),
-        "names": asdict(names),
+        **({"stages": stage_offsets(model)[1:-1]} if names.between else {}),
+        "names": {key: value for key, value in asdict(names).items() if value or key != "between"},
         "label_sizes": {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()},
         "properties": model.properties,
     }
@@ -73,8 +75,8 @@ def text(model: IMDP) -> str:
 def same_meaning(old: str, new: str) -> bool:
     """Whether a model that was written with one grid file reads rightly with the other."""
     first, second = (parse_json(content, "the grid file") for content in (old, new))
-    keys = ("states", "axes", "regions", "names", "label_sizes")
-    return isinstance(first, dict) and all(first.get(key) == second[key] for key in keys)
+    keys = ("states", "stages", "axes", "regions", "names", "label_sizes")
+    return isinstance(first, dict) and all(first.get(key) == second.get(key) for key in keys)
 
 
 def restore(model: IMDP, path: Path) -> IMDP:
@@ -99,6 +101,10 @@ def restore(model: IMDP, path: Path) -> IMDP:
         labels = {name: take(safe) for name, safe in names.labels.items()}
         cut = {name: take(safe) for name, safe in names.cut.items()}
         unknown = take(names.unknown) if names.unknown else nowhere
+        if names.between:
+            model = with_stages(replace(model, grid=grid), [int(state) for state in content["stages"]])
+            if not np.array_equal(take(names.between), np.arange(model.states) >= own_states(model)):
+                raise InputError(f"its stages do not fit the label {names.between!r}.")
         if not cut.keys() <= labels.keys():
             raise InputError("it marks cut cells for a label that it does not list.")
         actions = {safe: name for name, safe in names.actions.items()}

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from abstraction.expressions.valuations import Constants, Valuations
-from abstraction.imdp import DEADLOCK, IMDP, valuations_of, with_valuations
+from abstraction.imdp import BETWEEN, DEADLOCK, IMDP, OUTSIDE, valuations_of, with_valuations
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, Staging, read_text
 from abstraction.runtime.progress import warn
@@ -24,6 +24,10 @@ def read_model(path: Path, constants: Constants | None = None) -> IMDP:
     labels = {name: mask for name, mask in model.labels.items() if name != DEADLOCK or mask.any()}
     model = replace(model, labels=labels)
     if not grid_path(path).exists():
+        if BETWEEN in labels and OUTSIDE in labels:
+            warn(
+                f"{path} may be a staged model, and {grid_path(path).name} is missing. So each stage counts as a step."
+            )
         return model
     # The one variable of our own files is the number of the state, and could be taken for a user's of that name.
     valuations = Valuations(constants=valuations_of(model).constants)

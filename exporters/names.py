@@ -5,7 +5,9 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from abstraction.imdp import IMDP, UNKNOWN
+import numpy as np
+
+from abstraction.imdp import BETWEEN, IMDP, UNKNOWN, own_states
 from abstraction.runtime.arrays import Mask
 
 STATE_VARIABLE = "s"
@@ -51,6 +53,7 @@ class FileNames:
     cut: dict[str, str]
     unknown: str | None
     actions: dict[str, str]
+    between: str | None = None
 
     @classmethod
     def of(cls, model: IMDP) -> "FileNames":
@@ -62,11 +65,13 @@ class FileNames:
             dict(zip(model.cut, cut.values(), strict=True)),
             unknown if model.unknown.any() else None,
             safe_names(name for name in model.actions if name),
+            safe_names([BETWEEN], [*labels.values(), *cut.values()])[BETWEEN] if model.stages > 1 else None,
         )
 
     def file_labels(self, model: IMDP) -> dict[str, Mask]:
         labels = {safe: model.labels[name] for name, safe in self.labels.items()}
         labels |= {safe: model.cut[name] for name, safe in self.cut.items()}
+        labels |= {self.between: np.arange(model.states) >= own_states(model)} if self.between else {}
         return labels | ({self.unknown: model.unknown} if self.unknown else {})
 
     def file_actions(self, model: IMDP) -> list[str]:

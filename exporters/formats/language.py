@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from abstraction.expressions.valuations import Constants
-from abstraction.imdp import IMDP, OUTSIDE
+from abstraction.imdp import IMDP, OUTSIDE, stage_offsets
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.files import Staging, read_text
 from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
@@ -31,6 +31,19 @@ def _states(mask: Mask) -> str:
     return _either([f"{s}={a}" if b == a + 1 else f"({s}>={a} & {s}<={b - 1})" for a, b in runs])
 
 
+def _about_stages(model: IMDP, between: str) -> list[str]:
+    stages, offsets = model.stages, stage_offsets(model)
+    return [
+        f"One step of the system takes {stages} stages: to nodes around the mean, and then the noise.",
+        *(
+            f"  Stage {stage + 1} starts from the states {offsets[stage]} to {offsets[stage + 1] - 1}."
+            for stage in range(stages)
+        ),
+        f'The later stages\' states have the label "{between}" alone, and their values mean nothing.',
+        f'So a U<=k b is written (a | "{between}") U<={stages}*k (b & !"{between}"), as in the properties beside this.',
+    ]
+
+
 def _header(model: IMDP, names: FileNames, lift: bool) -> str:
     # Users' text goes through json.dumps, which keeps it on one line and in ASCII.
     lines = [f"An interval MDP of {model.states} states, written by imdpbridge. Every state is initial."]
@@ -45,6 +58,8 @@ def _header(model: IMDP, names: FileNames, lift: bool) -> str:
         lines.append(f"State {grid.size} is outside the domain, and absorbs.")
         if (exits := int(np.sum(model.labels.get(OUTSIDE, 0))) - 1) > 0:
             lines.append(f"The {exits} after it are outside too, in the regions that their labels name.")
+    if names.between:
+        lines += _about_stages(model, names.between)
     if names.unknown:
         lines.append(f'In "{names.unknown}" states a run fails for a lower bound, and succeeds for an upper.')
     lines += [

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from abstraction.imdp import IMDP
+from abstraction.imdp import IMDP, own_states
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, read_text
@@ -26,6 +26,13 @@ def _findings(values: Any, model: IMDP) -> Findings:
     return Findings([("", checked_vector(values, model.states, "The values"))])
 
 
+def _of_the_system(found: Findings, model: IMDP) -> Findings:
+    """Without a staged model's states and steps in between."""
+    own = own_states(model)
+    actions = None if found.actions is None else found.actions[:: model.stages, :own]
+    return Findings([(title, vector[:own]) for title, vector in found.vectors], actions)
+
+
 def map_values(
     model: IMDP | PathLike,
     values: Any,
@@ -44,7 +51,7 @@ def map_values(
         formats: "pdf" or "svg", for figures in those formats as well as PNG.
     """
     loaded = as_model(model)
-    found = _findings(values, loaded)
+    found = _of_the_system(_findings(values, loaded), loaded)
     names = ["value", *(f"value_{number}" for number in range(2, len(found.vectors) + 1))]
     pairs = list(zip(names, found.vectors, strict=False))
     columns: dict[str, Column] = {name: 1 - vector if complement else vector for name, (_, vector) in pairs}

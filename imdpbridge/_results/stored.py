@@ -19,7 +19,7 @@ from imdpbridge._records import (
 )
 
 FORMAT = "imdpbridge-result"
-# Version 2 may have no model. A result that has one is written as version 1, which the first release opens too.
+# Version 2 may have no model, or a staged one. Any other is written as version 1, which the first release opens.
 VERSION = 2
 _RUN_FIELDS = ("method", "seed", "details", "settings", "versions", "timings")
 
@@ -63,7 +63,9 @@ def bounds_json(bounds: BoundsRecord) -> JsonObject:
 
 
 def result_json(result: ResultRecord, study_text: str | None) -> JsonObject:
-    content = {"format": FORMAT, "version": 1 if result.model else VERSION} | _checking(result)
+    content = {"format": FORMAT, "version": 1 if result.model and result.model.stages == 1 else VERSION} | _checking(
+        result
+    )
     content |= {key: getattr(result, key) for key in _RUN_FIELDS}
     return content | describe_geometry(result.grid, result.regions) | {"study": study_text} | _answers(result)
 

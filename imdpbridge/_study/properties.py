@@ -15,7 +15,7 @@ from abstraction.expressions.shapes import Shape
 from abstraction.expressions.tree import Expression
 from abstraction.expressions.valuations import checked_constants, require_used
 from abstraction.grid import Grid
-from abstraction.imdp import IMDP, valuations_of
+from abstraction.imdp import IMDP, own_states, valuations_of
 from abstraction.regions import cover
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, read_text
@@ -91,5 +91,6 @@ def _labelled_by_cell(model: IMDP, grid: Grid, atoms: Mapping[str, Expression]) 
             Edges.plain(grid.domain), {} if boxes is None else {name: boxes}, {name: shape} if boxes is None else {}
         )
         labels[name], partly = np.pad(wholly, after), np.pad(partly, after, constant_values=borders.exits > 1)
+        partly[own_states(model) :] = False
         cut |= {name: partly} if partly.any() else {}
     return replace(model, labels=labels, cut=cut)
