@@ -18,6 +18,7 @@ from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from abstraction.sources.system import System
+from abstraction.staged.dynamics import Dynamics
 from abstraction.transitions import Transitions
 
 # Up to this size rows stay dense, and the model needs no `unknown` state for the mass that sparse rows leave out.
@@ -61,6 +62,8 @@ class Abstraction:
     motions: Sequence[Motion] | str = "this method has none"
     # In place of those, what it takes to sharpen by whole runs.
     whole_runs: "WholeRuns | None" = None
+    # The system as a staged model has it, whether or not this one is; or why there can be none.
+    staged: Dynamics | str = "this method has no mean"
 
 
 @dataclass(frozen=True)
@@ -114,24 +117,24 @@ def _chunk(layout: Layout, source: RowSource, dense_blanks: bool, span: range) -
     return Rows(rows.lengths[order], rows.targets[entries], rows.lower[entries], rows.upper[entries])
 
 
-def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
-    grid, parts = layout.grid, list(chunks)
-    states = layout.known_states + any(part.targets.max() >= layout.known_states for part in parts)
-    sinks, after = states - grid.size, np.arange(grid.size, states)
-    unknown = np.arange(states) >= layout.known_states
-    if layout.outside_unknown:  # The regions of an exit are known, and what follows it is not.
-        after[: layout.borders.exits], unknown[grid.size] = grid.size, True
-    parts.append(Rows(np.ones(sinks, np.int64), after, np.ones(sinks), np.ones(sinks)))
-    rows = Rows.joined([replace(p, targets=p.targets[np.repeat(p.lengths != states, p.lengths)]) for p in parts])
-    del parts
-    choice_offsets = offsets_of([len(layout.actions)] * grid.size + [1] * sinks)
-    table = Transitions.pack(choice_offsets, offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
-    actions = layout.action_names
-    choice_actions = np.append(np.tile(np.arange(len(layout.actions)), grid.size), [actions.index("")] * sinks)
+def sink_targets(layout: Layout, states: int) -> Ints:
+    """Where each state after the cells leads. The regions of an exit are known, and what follows it may not be."""
+    targets = np.arange(layout.grid.size, states)
+    if layout.outside_unknown:
+        targets[: layout.borders.exits] = layout.grid.size
+    return targets
+
+
+def labelled(layout: Layout, table: Transitions, own_states: int) -> IMDP:
+    """The model with those rows. Any states after the system's own lie between two steps."""
+    grid, states, actions = layout.grid, len(table.choice_offsets) - 1, layout.action_names
+    unknown = np.zeros(states, dtype=bool)
+    unknown[layout.known_states : own_states], unknown[grid.size] = True, layout.outside_unknown
+    of_cells = np.tile(np.arange(len(layout.actions)), grid.size)
     labels, cut = layout.labels_on(grid, states)
     model = IMDP(
         table,
-        choice_actions,
+        np.append(of_cells, np.full(states - grid.size, actions.index(""))),
         actions,
         labels=labels,
         initial=np.ones(states, dtype=bool),
@@ -142,6 +145,18 @@ def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
         properties=layout.properties,
     )
     return with_inputs(model, layout.inputs) if layout.inputs else model
+
+
+def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
+    grid, parts = layout.grid, list(chunks)
+    states = layout.known_states + any(part.targets.max() >= layout.known_states for part in parts)
+    sinks = states - grid.size
+    parts.append(Rows(np.ones(sinks, np.int64), sink_targets(layout, states), np.ones(sinks), np.ones(sinks)))
+    rows = Rows.joined([replace(p, targets=p.targets[np.repeat(p.lengths != states, p.lengths)]) for p in parts])
+    del parts
+    choice_offsets = offsets_of([len(layout.actions)] * grid.size + [1] * sinks)
+    table = Transitions.pack(choice_offsets, offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
+    return labelled(layout, table, states)
 
 
 def require_room(layout: Layout, width: int) -> None:
@@ -164,10 +179,3 @@ def assemble(layout: Layout, source: RowSource, workers: Workers | None) -> IMDP
     dense_blanks = source.blank is None or int(source.blank.sum()) * size <= DENSE_ENTRIES
     job = partial(_chunk, layout, source, dense_blanks)
     return _model(layout, map(job, spans) if workers is None else workers.compute(job, spans, "Building"))
-
-
-def assemble_if_room(layout: Layout, source: RowSource, workers: Workers) -> IMDP | TooLarge:
-    try:
-        return assemble(layout, source, workers)
-    except TooLarge as refusal:
-        return refusal

@@ -1,0 +1,77 @@
+"""A staged model, put together.
+
+First come the states of the system, as in a flat model with `unknown`. Each later stage has a state for each exit and
+for `unknown`, which only passes the time, and then those of each lane. Every transition leads to the next stage.
+"""
+
+import math
+
+import numpy as np
+
+from abstraction.assembly import labelled, sink_targets
+from abstraction.imdp import IMDP, with_stages
+from abstraction.layout import Layout
+from abstraction.runtime.arrays import Bounds, Floats, Ints, offsets_of, owners
+from abstraction.runtime.limits import require_memory
+from abstraction.staged.dynamics import Branch, Dynamics
+from abstraction.staged.entries import Entries
+from abstraction.staged.lanes import Lane, in_use
+from abstraction.staged.laws import Law
+from abstraction.transitions import Transitions
+
+_BYTES_PER_ENTRY = 120
+
+
+def _entrance(dynamics: Dynamics, law: Law) -> tuple[Lane, Ints, Entries]:
+    """A law's lane, and the weights that its branches put on the nodes, each with the number of its row."""
+    cells, actions = np.arange(dynamics.grid.size), len(dynamics.branches)
+    found: list[tuple[Ints, Branch, Bounds]] = []
+    for action, branches in enumerate(dynamics.branches):
+        known = cells if dynamics.blank is None else cells[~dynamics.blank[:, action]]
+        found += [
+            (known * actions + action, b, dynamics.means(b, known)) for b in branches if b.law == law and len(known)
+        ]
+    low = np.min([means[0].min(axis=0) for *_, means in found], axis=0)
+    high = np.max([means[1].max(axis=0) for *_, means in found], axis=0)
+    lane, parts = Lane.of(dynamics, law, low, high), []
+    for _, branch, means in found:
+        part = lane.entered(means)
+        parts.append(part._replace(lower=branch.weight * part.lower, upper=branch.weight * part.upper))
+    entries = Entries.joined(parts)
+    return lane, np.concatenate([rows for rows, *_ in found])[owners(entries.offsets)], entries
+
+
+def _first_stage(dynamics: Dynamics, sinks: int) -> tuple[Entries, list[list[Entries]]]:
+    """The rows of the cells, with positions in the second stage for targets; and the later stages of each lane."""
+    blank = np.flatnonzero([] if dynamics.blank is None else dynamics.blank)
+    certain, lanes, taken = np.ones(len(blank)), [], sinks
+    columns: list[tuple[Ints, Ints, Floats, Floats]] = [(blank, np.full(len(blank), sinks - 1), certain, certain)]
+    for law in dynamics.laws:
+        lane, rows, entries = _entrance(dynamics, law)
+        used, positions = in_use(entries.targets, math.prod(lane.shape))
+        columns.append((rows, taken + positions, entries.lower, entries.upper))
+        lanes.append(lane.stages(used))
+        taken += len(used)
+    count = dynamics.grid.size * len(dynamics.branches)
+    return Entries.gathered(count, *map(np.concatenate, zip(*columns, strict=True))), lanes
+
+
+def assemble_in_stages(layout: Layout, dynamics: Dynamics) -> IMDP:
+    (entries,) = dynamics.forecasts([1])
+    what = f"A staged model of {layout.grid.size:,} cells and about {entries:,} entries"
+    require_memory(_BYTES_PER_ENTRY * entries, what, "Use fewer cells.")
+    cells, sinks = layout.grid.size, layout.borders.exits + 1
+    first, lanes = _first_stage(dynamics, sinks)
+    # For each later stage: where its states start, then those of each lane, and then the next stage's.
+    sizes = [[sinks, *(len(rows.offsets) - 1 for rows in stage)] for stage in zip(*lanes, strict=True)]
+    starts = cells + sinks + offsets_of(np.ravel(sizes))
+    begins, states = starts[:-1].reshape(len(sizes), -1), int(starts[-1])
+    parts = [first._replace(targets=first.targets + begins[0, 0]), Entries.certain(begins[0, 0] + np.arange(sinks))]
+    for ahead, stage in zip(begins[1:], zip(*lanes, strict=True), strict=False):
+        parts.append(Entries.certain(ahead[0] + np.arange(sinks)))
+        for begin, rows in zip(ahead[1:], stage, strict=True):
+            parts.append(rows._replace(targets=rows.targets + np.where(rows.targets < 0, ahead[1], begin)))
+    parts += [Entries.certain(sink_targets(layout, cells + sinks)), *(lane[-1] for lane in lanes)]
+    choice_offsets = offsets_of(np.repeat([len(layout.actions), 1], [cells, states - cells]))
+    table = Transitions.pack(choice_offsets, *Entries.joined(parts))
+    return with_stages(labelled(layout, table, cells + sinks), begins[:, 0].tolist())
