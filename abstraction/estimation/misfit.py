@@ -60,6 +60,8 @@ def _normal_scores(residuals: Floats) -> Floats:
 def look_independent(residuals: Floats, risk: float) -> bool:
     """Whether no two axes are correlated, in their normal scores or in the sizes of those."""
     count, axes = residuals.shape
+    if axes < 2:
+        return True
     scores = _normal_scores(residuals)
     correlations = np.corrcoef(np.hstack([scores, np.abs(scores)]).T).reshape(2, axes, 2, axes)
     largest = [np.abs(correlations[:, first, :, second]).max() for first, second in combinations(range(axes), 2)]

@@ -32,6 +32,7 @@ class Options:
     error: float | None
     sharpen: bool
     run_steps: int | None
+    form: str
 
 
 @dataclass(frozen=True)

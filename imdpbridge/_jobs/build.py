@@ -75,6 +75,7 @@ def _options(spec: Spec, method: str) -> Options:
         given.error,
         given.sharpen,
         given.run_steps,
+        given.form,
     )
 
 

@@ -15,6 +15,7 @@ from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.sources.logs.log import Log
 from abstraction.sources.system import System
+from abstraction.staged.refusal import NotStaged
 from checkers import selection
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, Query, queries_in
@@ -136,6 +137,15 @@ def _tally(
     return trials.simulated(system, judge, solved.record.strategy, per_cell, job.seed, workers)
 
 
+def _solved(job: Job, system: System, workers: Workers, may_be_flat: bool) -> Solved:
+    try:
+        return solve(job, system, workers)
+    except NotStaged:
+        if not may_be_flat:
+            raise
+        return solve(replace(job, spec=job.spec.with_abstraction(form="auto")), system, workers)
+
+
 def _write(comparison: Comparison, folder: Folder) -> None:
     from imdpbridge._views.html.comparison import comparison_html
 
@@ -174,7 +184,7 @@ def compare(
         seed: In place of the study's seed.
         runs: How many runs to simulate from each cell, under each method's strategy.
         formats: "pdf" or "svg", for figures in those formats as well as PNG.
-        timeout: Seconds allowed for each unbounded value, and for each start of PRISM.
+        timeout: Seconds allowed for each probability, and for each start of PRISM.
         prism: The PRISM program, if it is not on PATH.
         workers: How many cores to use. By default, all.
         cluster: A Dask client, cluster or address to sample and build on.
@@ -201,7 +211,7 @@ def compare(
         for method in names:
             job = replace(base, spec=replace(spec, properties=[asked]), method=method)
             try:
-                solved = solve(job, system, pool)
+                solved = _solved(job, system, pool, may_be_flat=method != choose_method(spec, None))
             except InputError as error:
                 # The study's own method must work, and so must a model that it states.
                 if not METHODS[method].takes_samples or method == choose_method(spec, None):

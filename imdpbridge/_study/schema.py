@@ -142,6 +142,7 @@ class AbstractionTable(_Table):
     rule: Literal["binomial", "chebyshev"] = "binomial"
     error: Fraction | None = None
     sharpen: bool = True
+    form: Literal["auto", "flat", "staged"] = "auto"
     budget: Annotated[float, Field(gt=0, le=1e6)] = 25.0
     run_steps: Count | None = None
     start_runs: Annotated[Whole, Field(le=MAX_SAMPLES)] | None = None

@@ -18,6 +18,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.log import Log, resolution
 from abstraction.sources.system import System
+from abstraction.staged.refusal import NotStaged
 
 _ROUND_OFF = 1e-9
 _SMALLEST_SPARSE_GRID = 101
@@ -101,6 +102,8 @@ def build(request: Request) -> Abstraction:
     """Exact binomial intervals that hold all at once, with the discretisation error inside them."""
     if request.system.controller and request.system.from_log:
         raise InputError("empirical counts steps that were taken, so it cannot try a controller on a log. npe can.")
+    if request.options.form == "staged":
+        raise NotStaged("empirical counts each cell's steps on their own, and knows no noise that they share")
     if request.options.rule == "chebyshev":
         return chebyshev.build(request)
     layout, system, workers, continuity = request.layout, request.system, request.workers, request.continuity()

@@ -1,144 +1,76 @@
-"""The `model` abstraction: the least and greatest Gaussian mass of each target, over each cell."""
+"""The `model` abstraction, from stated dynamics: flat or in stages."""
 
-import math
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr
 
-from abstraction.assembly import DENSE_ENTRIES, Abstraction, RowSource, assemble_if_room
+from abstraction.assembly import DENSE_ENTRIES, Abstraction, RowSource
 from abstraction.grid import Grid
 from abstraction.lattice.motion import Motion
 from abstraction.layout import Layout
+from abstraction.methods.forms import in_form
+from abstraction.methods.model import masses
 from abstraction.methods.model.motion import ModelMotion
 from abstraction.methods.model.planes import ModelPlanes
 from abstraction.methods.request import Request
-from abstraction.rows import Rows, Window
-from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
-from abstraction.sources.gaussian import Mode, NonlinearMean
+from abstraction.rows import Rows
+from abstraction.runtime.arrays import Bounds, Ints, spread_over
+from abstraction.sources.gaussian import AffineMean, Mode, NonlinearMean
+from abstraction.staged.dynamics import Branch, Dynamics
+from abstraction.staged.laws import GaussianAxis, JointLaw, Law
 
-_TAIL_DEVIATIONS = 7.5
-# An exit with no end is cut off this far from the means. The mass that this leaves out is added to its entry.
-_EXIT_DEVIATIONS = 9.0
-_NEGLIGIBLE = 1e-14
-_RELATIVE_ROUND_OFF = 1e-12
-_SLICES = 12
+_CELLS_PER_HULL = 4096
 
 
-def _mass(start: Floats, stop: Floats, means: Bounds, deviation: Floats) -> Bounds:
-    """Bounds on the mass of [start, stop]. It falls with the mean's distance from the middle."""
-    middle, half = (start + stop) / 2, (stop - start) / 2
-    blur = 4 * np.spacing(np.maximum(np.abs(start), np.abs(stop)))
-    nearest = np.maximum(np.maximum(means[0] - middle, middle - means[1]) - blur, 0)
-    farthest = np.maximum(middle - means[0], means[1] - middle) + blur
-    is_noisy = deviation > 0
-    deviation = np.where(is_noisy, deviation, 1)
-    least, most = (
-        ndtr((half - distance) / deviation) * (1 + sign * _RELATIVE_ROUND_OFF) - ndtr((-half - distance) / deviation)
-        for distance, sign in ((farthest, -1), (nearest, 1))
+def _rows(layout: Layout, modes: list[tuple[Mode, ...]], dense: bool, action: int, cells: Ints) -> Rows:
+    return masses.rows_from(layout, modes[action], dense, layout.grid.lows[cells], layout.grid.highs[cells])
+
+
+def _flat(layout: Layout, modes: list[tuple[Mode, ...]], has_density: bool) -> RowSource:
+    grid = layout.grid
+    width = max(masses.sparse_width(grid, own, spread_over(grid.size, 64)) for own in modes)
+    dense = has_density and (grid.size**2 * len(modes) <= DENSE_ENTRIES or width > 0.7 * grid.size)
+    effort = max(masses.effort(mode) for own in modes for mode in own)
+    return RowSource(partial(_rows, layout, modes, dense), grid.size if dense else width, effort)
+
+
+def _hull(grid: Grid, mode: Mode, cells: Ints) -> Bounds:
+    chunks = np.array_split(cells, len(cells) // _CELLS_PER_HULL + 1)
+    lows, highs = zip(
+        *(mode.mean.hull(grid.lows[c], grid.highs[c], np.eye(len(grid.axes))) for c in chunks), strict=True
     )
-    return np.where(is_noisy, np.maximum(least, 0), farthest < half), np.where(
-        is_noisy, np.minimum(most, 1), nearest <= half
-    )
+    return np.concatenate(lows), np.concatenate(highs)
 
 
-def _slices(mode: Mode) -> list[int]:
-    """How many slices each axis of a target is cut into. Only axes that later ones depend on need any."""
-    informative = np.count_nonzero(np.tril(mode.conditioning()[0], -1), axis=0) > 0
-    return [int(_SLICES ** (1 / informative.sum())) if needed else 1 for needed in informative]
-
-
-def _target_masses(mode: Mode, lows: Floats, highs: Floats, window: Window) -> Bounds:
-    """The mass of a box is a product of masses, each axis given the earlier ones.
-
-    Within a slice of the target those earlier values lie in known intervals, and so each conditional mean does.
-    """
-    (mixing, deviations), slices = mode.conditioning(), _slices(mode)
-    hull = mode.mean.hull(lows, highs, mixing)
-    rows, dimension = lows.shape
-    spans: list[Bounds] = []
-    lower = upper = np.ones([rows] + [1] * dimension)
-    for axis, count in enumerate(slices):
-        edges = window.edges(axis)
-        cuts = np.linspace(edges[:, :-1], edges[:, 1:], count + 1, axis=-1)
-        shape = [rows] + [-1 if other == axis else 1 for other in range(dimension)]
-        spans.append((cuts[..., :-1].reshape(shape), cuts[..., 1:].reshape(shape)))
-        low, high = (end[:, axis].reshape([rows] + [1] * dimension) for end in hull)
-        for earlier in np.flatnonzero(mixing[axis, :axis]):
-            shifts = [-mixing[axis, earlier] * end for end in spans[earlier]]
-            low, high = low + np.minimum(*shifts), high + np.maximum(*shifts)
-        least, most = _mass(*spans[axis], (low, high), deviations[axis])
-        lower, upper = lower * least, upper * most
-    split = [rows, *(length for pair in zip(window.shape, slices, strict=True) for length in pair)]
-    within = tuple(range(2, 2 * dimension + 1, 2))
-    return lower.reshape(split).sum(within).reshape(rows, -1), upper.reshape(split).sum(within).reshape(rows, -1)
-
-
-def _outside_mass(mode: Mode, means: Bounds, domain: Floats) -> Bounds:
-    """From the margins alone: exact for independent noise, and Frechet's bounds otherwise."""
+def _law(layout: Layout, mode: Mode) -> Law:
     deviations = np.sqrt(np.diag(mode.covariance))
-    least, most = (end.T for end in _mass(domain[:, 0], domain[:, 1], means, deviations))
-    if np.tril(mode.covariance, -1).any():
-        return 1 - most.min(axis=0), (1 - least).sum(axis=0)
-    return 1 - most.prod(axis=0), 1 - least.prod(axis=0)
+    if not np.tril(mode.covariance, -1).any():
+        return tuple(map(GaussianAxis, deviations.tolist()))
+    noise_alone = Mode(1.0, AffineMean(np.eye(len(deviations)), np.zeros(len(deviations))), mode.covariance)
+    span = masses.EXIT_DEVIATIONS * np.array([-deviations, deviations])
+    return JointLaw(partial(masses.rows_from, layout, (noise_alone,), False), span)
 
 
-def _reached(modes: tuple[Mode, ...], hulls: list[Bounds], deviations: float) -> Bounds:
-    """For each cell, the box that its steps stay in unless their noise is larger than that."""
-    reaches = [deviations * np.sqrt(np.diag(mode.covariance)) for mode in modes]
-    lows = np.min([low - reach for (low, _), reach in zip(hulls, reaches, strict=True)], axis=0)
-    return lows, np.max([high + reach for (_, high), reach in zip(hulls, reaches, strict=True)], axis=0)
-
-
-def _window(grid: Grid, modes: tuple[Mode, ...], hulls: list[Bounds], dense: bool) -> Window:
-    return Window.covering(grid, *_reached(modes, hulls, np.inf if dense else _TAIL_DEVIATIONS))
-
-
-def _hulls(grid: Grid, modes: tuple[Mode, ...], cells: Ints) -> list[Bounds]:
-    return [mode.mean.hull(grid.lows[cells], grid.highs[cells], np.eye(len(grid.axes))) for mode in modes]
-
-
-def _rows(layout: Layout, modes_by_action: list[tuple[Mode, ...]], dense: bool, action: int, cells: Ints) -> Rows:
-    grid, modes = layout.grid, modes_by_action[action]
-    hulls = _hulls(grid, modes, cells)
-    lows, highs = _reached(modes, hulls, _EXIT_DEVIATIONS)
-    unrolled = layout.borders.unrolled(grid, lows.min(axis=0), highs.max(axis=0))
-    targets = unrolled.grid
-    window = _window(targets, modes, hulls, dense)
-    lower, upper = np.sum(
-        [m.weight * np.array(_target_masses(m, grid.lows[cells], grid.highs[cells], window)) for m in modes], axis=0
-    )
-    leaving = np.sum(
-        [m.weight * np.array(_outside_mass(m, hull, targets.domain)) for m, hull in zip(modes, hulls, strict=True)],
-        axis=0,
-    )
-    rest = np.zeros(len(cells))
-    if dense:
-        upper = np.maximum(upper, 1e-300)  # No Gaussian mass is 0, though a double may say so.
-        upper += 0 if targets is grid else 2 * len(grid.axes) * ndtr(-_EXIT_DEVIATIONS)
-    else:
-        dropped = upper < _NEGLIGIBLE
-        rest = 2 * len(grid.axes) * ndtr(-_TAIL_DEVIATIONS) + (upper * dropped).sum(axis=1)
-        upper[dropped] = lower[dropped] = 0
-    least = np.maximum(leaving[0], 1 - upper.sum(axis=1) - rest) - _RELATIVE_ROUND_OFF
-    most = np.minimum(leaving[1], 1 - lower.sum(axis=1)) + _RELATIVE_ROUND_OFF
-    return Rows.of(targets, window.targets, (lower, upper), (least, most), rest).landed(unrolled)
+def _staged(layout: Layout, modes: list[tuple[Mode, ...]]) -> Dynamics:
+    alike = {mode.covariance.tobytes(): mode for own in modes for mode in own}
+    laws = {key: _law(layout, mode) for key, mode in alike.items()}
+    branches = [
+        [Branch(mode.weight, partial(_hull, layout.grid, mode), laws[mode.covariance.tobytes()]) for mode in own]
+        for own in modes
+    ]
+    return Dynamics(layout.grid, layout.borders, branches)
 
 
 def build(request: Request) -> Abstraction:
     layout, dynamics = request.layout, request.system.dynamics
     assert dynamics is not None
-    grid, modes = layout.grid, [dynamics.modes[action] for action in layout.actions]
-    some = spread_over(grid.size, 64)
-    width = max(_window(grid, of_action, _hulls(grid, of_action, some), False).size for of_action in modes)
-    has_density = all(mode.has_density for of_action in modes for mode in of_action)
-    dense = has_density and (grid.size**2 * len(modes) <= DENSE_ENTRIES or width > 0.7 * grid.size)
-    effort = max(math.prod(_slices(mode)) for of_action in modes for mode in of_action)
-    source = RowSource(partial(_rows, layout, modes, dense), grid.size if dense else width, effort)
+    modes = [dynamics.modes[action] for action in layout.actions]
+    has_density = all(mode.has_density for own in modes for mode in own)
     assumptions = ["The system is exactly the stated model."]
     if any(isinstance(mode.mean, NonlinearMean) for mode in modes[0]):
         assumptions.append("The stated bound on the slope of the mean holds everywhere in the domain.")
-    model = assemble_if_room(layout, source, request.workers)
+    staged = _staged(layout, modes)
+    model = in_form(request, _flat(layout, modes, has_density), staged)
     motions: list[Motion] = [ModelMotion(layout, modes, assumptions)] if has_density else []
     motions.append(ModelPlanes(layout, modes, assumptions))
-    return Abstraction(layout, model, "sound", assumptions, {"source": "model"}, motions=motions)
+    return Abstraction(layout, model, "sound", assumptions, {"source": "model"}, motions=motions, staged=staged)

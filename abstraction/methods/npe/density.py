@@ -7,14 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.assembly import Abstraction, Bootstrap, RowSource, assemble, assemble_if_room
+from abstraction.assembly import Abstraction, Bootstrap, RowSource, assemble
 from abstraction.borders import FAR, Unrolled
 from abstraction.estimation import bandwidths
 from abstraction.estimation.kernels import Kernel
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
 from abstraction.layout import Layout
-from abstraction.methods.npe import plain, recipe, resamples, support
+from abstraction.methods.forms import in_form
+from abstraction.methods.npe import plain, recipe, resamples, staging, support
 from abstraction.methods.npe.latent import Latent
 from abstraction.methods.npe.motion import EstimatedMotion
 from abstraction.methods.npe.plain import PlainEstimate
@@ -26,6 +27,7 @@ from abstraction.rows import Rows
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.log import Log
+from abstraction.staged.dynamics import Dynamics
 
 Fit = Recipe | PlainEstimate
 
@@ -101,11 +103,17 @@ def _blank(grid: Grid, logs: Sequence[Log], latent: Latent) -> Mask:
 
 
 def _abstraction(
-    request: Request, logs: Sequence[Log], latent: Latent, fits: Sequence[Fit], source: RowSource, table_size: int
+    request: Request,
+    logs: Sequence[Log],
+    latent: Latent,
+    fits: Sequence[Fit],
+    source: RowSource,
+    table_size: int,
+    staged: Dynamics | str,
 ) -> Abstraction:
     layout, options, blank = request.layout, request.options, source.blank
     assert blank is not None
-    model = assemble_if_room(layout, source, request.workers)
+    model = in_form(request, source, staged)
     estimators = [
         {"action": action, **(fit.describe() if isinstance(fit, Recipe) else {"mean": "none"})}
         | {
@@ -132,6 +140,7 @@ def _abstraction(
         blank,
         encloses=False,
         bootstrap=bootstrap,
+        staged=staged,
     )
 
 
@@ -147,7 +156,7 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
     ]
     source = _plain_source(layout, [fit.enclosure(request.workers) for fit in fits], blank)
     reason = 'mean = "none" runs the paper\'s estimator as it was printed'
-    return replace(_abstraction(request, logs, latent, fits, source, 0), motions=reason)
+    return replace(_abstraction(request, logs, latent, fits, source, 0, reason), motions=reason)
 
 
 def around_trends(request: Request, trends: Sequence[Trend], latent: Latent) -> Abstraction:
@@ -155,7 +164,8 @@ def around_trends(request: Request, trends: Sequence[Trend], latent: Latent) -> 
     blank = _blank(layout.grid, logs, latent)
     fitted, source = _residual_source(request, trends, latent, blank)
     recipes = [chosen for chosen, _ in fitted]
-    built = _abstraction(request, logs, latent, recipes, source, sum(chosen.bins.size for chosen in recipes))
+    table_size = sum(chosen.bins.size for chosen in recipes)
+    built = _abstraction(request, logs, latent, recipes, source, table_size, staging.of_densities(fitted, blank))
     rows = partial(resamples.rows_of, logs, latent.seen, request.seed)
     assumptions = _assumptions(built.bootstrap, on_lattice=True) + latent.assumptions(layout.grid.axes)
     return replace(built, motions=[EstimatedMotion(layout, fitted, blank, built.bootstrap, rows, assumptions)])

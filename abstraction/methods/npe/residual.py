@@ -14,7 +14,7 @@ from abstraction.estimation.regression import sides_of
 from abstraction.grid import Grid
 from abstraction.methods.npe.table_kernels import box_masses
 from abstraction.rows import Rows, Window
-from abstraction.runtime.arrays import Floats, Ints, lattice, offsets_of
+from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, offsets_of
 
 _TAIL_BANDWIDTHS = 3.5
 _ROUND_OFF = 1e-12
@@ -153,6 +153,19 @@ class ResidualEstimate:
             )
             counts.append(int(np.clip(np.ceil(max(lengths)), 2, most)))
         return counts
+
+    def hull(self, cells: Ints) -> Bounds:
+        """A box for each cell that holds its means, on either side of a knot that may cross it."""
+        grid, side = self.grid, [3] * len(self.grid.axes)
+        points = grid.lows[cells, None] + (grid.highs[cells] - grid.lows[cells])[:, None] * lattice(
+            [[0, 0.5, 1]] * len(side)
+        )
+        low, high = _extremes(self.mean(points.reshape(-1, len(side))).reshape(len(cells), *side, -1))
+        crossed, sides = sides_of(self.mean, grid.lows[cells], grid.highs[cells], points)
+        if len(crossed):
+            ends = np.array([_extremes(means.reshape(len(crossed), *side, -1)) for means in sides])
+            low[crossed], high[crossed] = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+        return low, high
 
     def masses_from(self, points: Floats, targets: Grid, noise: Floats) -> sparse.csr_array:
         """The mass of each target from each point. The targets are unrolled for noise within that range."""

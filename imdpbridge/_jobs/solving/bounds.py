@@ -53,7 +53,7 @@ def _sharpened(
         starts=np.reshape(points, (-1, len(layout.grid.axes))),
         guide=Guide(enclosing.model, enclosing.certifier()) if enclosing else None,
         known=enclosing.evaluator.thresholds if enclosing else {},
-        states=on_model.model.states if on_model else layout.known_states,
+        states=on_model.evaluator.space.states if on_model else layout.known_states,
         blank=np.zeros(layout.grid.size, dtype=bool) if built.blank is None else np.all(built.blank, axis=1),
         budget=spec.table.abstraction.budget,
         timeout=settings.timeout,

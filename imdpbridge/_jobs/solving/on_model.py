@@ -45,11 +45,11 @@ class OnModel:
     def leaving(self, steps: int | None) -> Bounds:
         """The chance of reaching `outside` within the horizon, over all strategies."""
         if steps not in self._leaving:
-            model = self.model
-            outside, anywhere = model.labels[OUTSIDE], np.ones(model.states, dtype=bool)
+            model, own = self.model, self.evaluator.space
+            outside, anywhere = own.labels[OUTSIDE], np.ones(own.states, dtype=bool)
             ends = [
                 Problem(anywhere, outside, steps, MIN, MIN),
-                Problem(anywhere, outside | model.unknown, steps, MAX, MAX),
+                Problem(anywhere, outside | own.unknown, steps, MAX, MAX),
             ]
             least, most = selection.NamedChecker("bundled", model, _ROUGH)(ends)
             self._leaving[steps] = least.lower[: self.cells], most.upper[: self.cells]

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.assembly import Abstraction, Bootstrap, RowSource, assemble, assemble_if_room
+from abstraction.assembly import Abstraction, Bootstrap, RowSource, assemble
 from abstraction.imdp import IMDP
 from abstraction.layout import Layout
-from abstraction.methods.npe import resamples, support
+from abstraction.methods.forms import in_form
+from abstraction.methods.npe import resamples, staging, support
 from abstraction.methods.npe.latent import Latent
 from abstraction.methods.npe.trend import Trend
 from abstraction.methods.npe.unsmoothed.motion import Fits, SampledMotion
@@ -89,15 +90,17 @@ def from_residuals(request: Request, trends: Sequence[Trend], latent: Latent) ->
     steerings = _steerings(system, plants)
     fits = Fits(steerings, partial(_resampled, system, plants, latent, request.seed), partial(_rivals, system, plants))
     blank = _blank(request, steerings, latent)
-    rows = SampledRows(
-        grid, latent.borders, steerings, list(workers.compute(partial(hulls_of, grid), steerings, "Enclosing"))
+    hulls = list(workers.compute(partial(hulls_of, grid), steerings, "Enclosing"))
+    rows, staged = (
+        SampledRows(grid, latent.borders, steerings, hulls),
+        staging.of_residuals(grid, latent.borders, steerings, hulls, blank),
     )
     known = [np.flatnonzero(~column) for column in blank.T]
     width = max(
         rows.width(action, cells[spread_over(len(cells), 200)]) for action, cells in enumerate(known) if len(cells)
     )
     source = RowSource(rows, width, 2 ** len(grid.axes), blank)
-    model, bootstrap = assemble_if_room(layout, source, workers), None
+    model, bootstrap = in_form(request, source, staged), None
     if count := resamples.count_for(request.options, resamples.LARGE_ENTRIES * (len(grid.axes) > 1)):
         doubts = np.column_stack([one.plant.doubt(one.arguments(grid.centres)) for one in steerings])
         bootstrap = Bootstrap(
@@ -118,5 +121,6 @@ def from_residuals(request: Request, trends: Sequence[Trend], latent: Latent) ->
         blank,
         encloses=False,
         bootstrap=bootstrap,
+        staged=staged,
         motions=[SampledMotion(layout, latent, fits, blank, bootstrap, request.steps, assumptions)],
     )

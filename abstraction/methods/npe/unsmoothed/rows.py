@@ -77,6 +77,35 @@ class Counts:
         return self._between([(along[:, :-1], along[:, 1:]) for along in places])
 
 
+def counted_rows(
+    grid: Grid,
+    borders: Borders,
+    laws: Sequence[tuple[Floats | float, Counts]],
+    span: Floats,
+    low: Floats,
+    high: Floats,
+    encloses: bool = True,
+) -> Rows:
+    """For means from `low` to `high`, or else at `low` alone. Each law comes with its weight in each row."""
+    first, last = np.array([low, high]) + span[:, None]
+    margin = 1e-9 * np.ptp(grid.domain, axis=1)
+    unrolled = borders.unrolled(grid, first.min(axis=0) - margin, last.max(axis=0) + margin)
+    window = Window.covering(unrolled.grid, first, last)
+    targets = [window.edges(axis) for axis in range(len(grid.axes))]
+    everywhere = [np.tile(ends, (len(low), 1)) for ends in unrolled.grid.domain]
+    bounds, staying = (
+        sum(
+            weight * np.array(counts.masses(edges, low, high) if encloses else [counts.masses_from(edges, low)] * 2)
+            for weight, counts in laws
+        )
+        for edges in (targets, everywhere)
+    )
+    lower, upper = np.asarray(bounds) * np.array([1 - _ROUND_OFF, 1 + _ROUND_OFF])[:, None, None]
+    least, most = np.asarray(staying)[..., 0]
+    outside = 1 - most - _ROUND_OFF, 1 - least + _ROUND_OFF * window.size
+    return Rows.of(unrolled.grid, window.targets, (lower, upper), outside).landed(unrolled)
+
+
 def hulls_of(grid: Grid, steering: Steering) -> Bounds:
     """For each cell, a box that holds its means. A copied axis leaves out its upper face, as a cell does."""
     pieces = max(int((_BOXES_FOR_HULLS / grid.size) ** (1 / len(grid.axes))), 2)
@@ -118,23 +147,10 @@ class SampledRows:
         return Window.covering(self.grid, low + noise[0], high + noise[1]).size
 
     def __call__(self, action: int, cells: Ints) -> Rows:
-        steering, (low, high) = self.steerings[action], self._means(action, cells)
-        first, last = np.array([low, high]) + noise_range(steering.plant.noise.laws)[:, None]
-        margin = 1e-9 * np.ptp(self.grid.domain, axis=1)
-        unrolled = self.borders.unrolled(self.grid, first.min(axis=0) - margin, last.max(axis=0) + margin)
-        window = Window.covering(unrolled.grid, first, last)
-        targets = [window.edges(axis) for axis in range(len(self.grid.axes))]
-        everywhere = [np.tile(ends, (len(cells), 1)) for ends in unrolled.grid.domain]
+        steering = self.steerings[action]
         weights = steering.plant.noise.weights(steering.arguments(self.grid.centres[cells]))
-        bounds, staying = (
-            sum(
-                weight[:, None]
-                * np.array(counts.masses(edges, low, high) if self.hulls else [counts.masses_from(edges, low)] * 2)
-                for weight, counts in zip(weights, self._counts[action], strict=True)
-            )
-            for edges in (targets, everywhere)
+        laws, span = (
+            list(zip(weights[..., None], self._counts[action], strict=True)),
+            noise_range(steering.plant.noise.laws),
         )
-        lower, upper = np.asarray(bounds) * np.array([1 - _ROUND_OFF, 1 + _ROUND_OFF])[:, None, None]
-        least, most = np.asarray(staying)[..., 0]
-        outside = 1 - most - _ROUND_OFF, 1 - least + _ROUND_OFF * window.size
-        return Rows.of(unrolled.grid, window.targets, (lower, upper), outside).landed(unrolled)
+        return counted_rows(self.grid, self.borders, laws, span, *self._means(action, cells), encloses=bool(self.hulls))
