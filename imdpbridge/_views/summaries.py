@@ -34,7 +34,7 @@ def _start_facts(result: ResultRecord) -> Facts:
     for name, start in result.starts.items():
         verdict = f"{start['verdict']}, with " if "verdict" in start else ""
         answers.append(f"{name}: {verdict}{interval(start['lower'], start['upper'], 4)}")
-        if isinstance(seen := start.get("simulated"), dict):
+        if seen := start.get("simulated"):
             answers[-1] += f"; {seen['runs']:,} simulated runs give {interval(seen['lower'], seen['upper'], 4)}"
     return listed("From", answers)
 
@@ -72,6 +72,14 @@ def _sharpening_facts(how: Sharpening | None) -> Facts:
     return [("Sharpened", f"{way}on a lattice of {boxes} boxes, refined until {why}")]
 
 
+def _staging_facts(advice: JsonObject | None) -> Facts:
+    if not advice:
+        return []
+    cells, entries = " x ".join(map(str, advice["cells"])), float(f"{advice['entries']:.2g}")
+    how = f'with abstraction.form = "staged" on {cells} cells, which has about {entries:,.0f} entries'
+    return [("Export", f"Storm and PRISM would confirm much more {how}")]
+
+
 def _log_facts(reading: JsonObject | None) -> Facts:
     if not reading:
         return []
@@ -89,6 +97,7 @@ def result_facts(result: ResultRecord) -> Facts:
     level = f" at {details['confidence']:g}" if "confidence" in details and guarantee != "estimate" else ""
     source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
     cells, size = " x ".join(map(str, result.grid.shape)), f"; {result.model.entries:,} entries" if result.model else ""
+    size += f" in {result.model.stages} stages" if result.model and result.model.stages > 1 else ""
     return [
         *_start_facts(result),
         *answer_facts(result, "cells"),
@@ -100,6 +109,7 @@ def result_facts(result: ResultRecord) -> Facts:
         *_leaving_facts(result),
         *_sharpening_facts(result.sharpening),
         ("Model", f"method {result.method} on {cells} cells, from {source}{size}"),
+        *_staging_facts(details.get("staged")),
         checker_fact(result),
     ]
 

@@ -21,6 +21,7 @@ from checkers.logic.formula import Property, horizon, queries_in
 from checkers.settings import Settings
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
+from imdpbridge._jobs.solving import staging
 from imdpbridge._jobs.solving.bounds import on_system
 from imdpbridge._jobs.solving.found import Found
 from imdpbridge._jobs.solving.on_model import OnModel
@@ -124,6 +125,8 @@ def solve(job: Job, system: System, workers: Workers) -> Solved:
             "No model of this grid fits in memory, so there is none to check or export, and the columns imdp_ and "
             "leave_ are empty. The bounds come from sharpening alone."
         )
-    first, *rest = (_record(job, built, on_model, number, one, timings) for number, one in enumerate(found))
+    records = [_record(job, built, on_model, number, one, timings) for number, one in enumerate(found)]
+    details = built.details | staging.advice(built, records[0])
+    first, *rest = (replace(record, details=details) for record in records)
     timings["total"] = time.perf_counter() - start
     return Solved(replace(first, further=tuple(rest)), built.layout, [one.thresholds for one in found])
