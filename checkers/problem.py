@@ -48,7 +48,7 @@ class Problem:
         """The states whose value depends on their transitions."""
         if self.stay is None:
             return np.ones_like(self.goal)
-        return self.stay & ~self.goal & (self.steps != 0)
+        return np.zeros_like(self.goal) if self.steps == 0 else self.stay & ~self.goal
 
     @property
     def key(self) -> tuple[object, ...]:

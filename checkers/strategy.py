@@ -40,6 +40,13 @@ class Strategy:
     _names: tuple[str, ...]
     _actions: Ints
     _inputs: Inputs | None = None
+    # If given, `_actions` goes by the model's choices, and these are the states' first. That spares a second table.
+    _first_choices: Ints | None = None
+
+    def _numbers(self, steps: int | slice) -> Ints:
+        if self._first_choices is None:
+            return self._actions[steps]
+        return self._actions[self._first_choices + self.choices[steps]]
 
     @property
     def steps(self) -> int | None:
@@ -57,7 +64,7 @@ class Strategy:
         """
         if step < 0 or (not self.stationary and step >= len(self.choices)):
             raise InputError(f"The strategy has no step {step}: it covers {len(self.choices)}, counted from 0.")
-        return np.array(self._names)[self._actions[0 if self.stationary else step]]
+        return np.array(self._names)[self._numbers(0 if self.stationary else step)]
 
     def control(self, states: ArrayLike, step: int = 0) -> Any:
         """The action at each of many points.
@@ -126,8 +133,8 @@ class Strategy:
 
 
 def strategy_for(model: IMDP, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
-    actions = choice_actions(model)[transitions_of(model).choice_offsets[: len(decided)] + choices]
-    return Strategy(choices, stationary, decided, model.grid, model.actions, actions, inputs_of(model))
+    actions, first = choice_actions(model), transitions_of(model).choice_offsets[: len(decided)]
+    return Strategy(choices, stationary, decided, model.grid, model.actions, actions, inputs_of(model), first)
 
 
 def strategy_by_cell(layout: Layout, states: int, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
@@ -142,7 +149,7 @@ def strategy_by_cell(layout: Layout, states: int, choices: Ints, decided: Mask, 
 
 def numbered_actions(strategy: Strategy) -> tuple[tuple[str, ...], Ints]:
     """The names of the actions, and for each step and state a position among them."""
-    return strategy._names, strategy._actions
+    return strategy._names, strategy._numbers(slice(None))
 
 
 def stored_form(strategy: Strategy) -> JsonObject:
@@ -155,6 +162,6 @@ def stored_form(strategy: Strategy) -> JsonObject:
         **describe_inputs(strategy._inputs),
         "decided": np.flatnonzero(strategy.decided).tolist(),
         "states": len(strategy.decided),
-        "actions": strategy._actions.tolist(),
+        "actions": numbered_actions(strategy)[1].tolist(),
         "choices": strategy.choices.tolist(),
     }

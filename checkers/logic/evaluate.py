@@ -83,8 +83,8 @@ class Evaluator(ABC):
             case Constant(value):
                 sure = possible = np.full(space.states, value)
             case Label(name):
-                sure = space.labels.get(name, space.initial & (name != DEADLOCK))
-                possible = sure | space.cut.get(name, False)
+                sure = space.labels.get(name, np.zeros(space.states, bool) if name == DEADLOCK else space.initial)
+                possible = sure | space.cut.get(name, sure)
             case Not(operand):
                 possible, sure = (~mask for mask in self.truth(operand))
             case Junction(every, operands):
