@@ -66,6 +66,7 @@ class Pass:
             rank = np.empty_like(order)
             np.put_along_axis(rank, order, np.arange(values.shape[1]), axis=1)
         best, chosen = np.empty((len(values), len(self.states))), np.empty((len(values), len(self.states)), np.int64)
+        self._blocks.reverse()  # What was read last is still in the cache.
         waiting = iter(self._blocks)
 
         def run() -> None:

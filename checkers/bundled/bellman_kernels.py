@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.compiled import njit
 from abstraction.transitions import Transitions
 from checkers.bundled.row_kernels import PLAIN, Lanes, Spare, best_of, dense_value
@@ -61,3 +61,19 @@ def step(
                 else:
                     outcome = best_of(rows, states[at], own, aim, nature, pivots, found, spare)
                 best[lane, at], chosen[lane, at] = outcome
+
+
+@njit(**PLAIN)
+def store(
+    states: Ints, first_choices: Ints, is_open: Mask, best: Floats, chosen: Ints, values: Floats, positions: Ints
+) -> bool:
+    """Put one lane of a step into `values`, and into `positions` unless that is empty. Returns whether any changed."""
+    has_changed = False
+    for at in range(len(states)):
+        state = np.uint64(states[at])
+        if is_open[state]:
+            has_changed |= values[state] != best[at]
+            values[state] = best[at]
+            if len(positions):
+                positions[state] = chosen[at] - first_choices[state]
+    return has_changed

@@ -11,6 +11,7 @@ from abstraction.runtime.limits import require_memory
 from abstraction.runtime.progress import track
 from checkers.bundled import spread_kernels
 from checkers.bundled.bellman import lanes_for
+from checkers.bundled.bellman_kernels import store
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.row_kernels import Spare
 from checkers.bundled.stepper import Stepper
@@ -35,22 +36,23 @@ def _steps_back(
     is_open, goals = np.array([problem.undecided for problem in problems]), np.array([p.goal for p in problems])
     states = np.flatnonzero(is_open.any(axis=0))
     stepper = Stepper(model, states, [(problem.aim, problem.nature) for problem in problems])
-    first_choices, is_stepped = transitions_of(model).choice_offsets[states], is_open[:, states]
-    decided, is_alike, previous = goals[:, states], bool(is_stepped.all()), np.empty(0)
+    first_choices = transitions_of(model).choice_offsets
     with track("Solving", steps) as advance:
         for step in reversed(range(steps)):
-            if step < steps - 1 and deadline.has_passed:
+            is_first = has_changed = step == steps - 1
+            if not is_first and deadline.has_passed:
                 return step + 1
             stepped, best = stepper(values)
-            if step == steps - 1:  # Before a delay's first step, decided states had values of their own.
+            if is_first:  # Before a delay's first step, decided states had values of their own.
                 np.copyto(values, goals, where=~is_open)
-            stepped = stepped if is_alike else np.where(is_stepped, stepped, decided)
-            is_settled, previous = np.array_equal(stepped, previous), stepped
             for lane, own in enumerate(choices):
-                values[lane][states] = stepped[lane]
-                if len(own):
-                    own[0 if is_settled else step : step + 1, states] = (best[lane] - first_choices) * is_stepped[lane]
-            if is_settled:
+                positions = own[step : step + 1].ravel()
+                has_changed |= store(
+                    states, first_choices, is_open[lane], stepped[lane], best[lane], values[lane], positions
+                )
+            if not has_changed:
+                for own in choices:
+                    own[:step] = own[step : step + 1]
                 break
             advance()
     return 0
