@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from abstraction.imdp import IMDP
+from abstraction.runtime.arrays import Floats
+from checkers.bundled.bellman import Directions
 from checkers.bundled.bounded import solve_bounded, spreads
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.unbounded.solve import solve_unbounded
@@ -43,10 +45,14 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
     """The timeout is for each probability, whose two ends may be two problems."""
     end, waiting = Deadline.after(settings.timeout * -(-len(problems) // 2)), len(problems)
     solved: dict[Problem, Solution] = {}
+    guesses: dict[Directions, Floats] = {}
     for group in _groups(model, problems):
-        deadline = Deadline.after(end.left * len(group) / waiting)
-        if group[0].steps is None:
-            solution = solve_unbounded(model, in_stages(model, group[0]), settings.precision, deadline)
+        deadline, first = Deadline.after(end.left * len(group) / waiting), group[0]
+        if first.steps is None:
+            # The two ends of a probability often differ in a few states' labels alone.
+            guess = guesses.get((first.aim, first.nature))
+            solution = solve_unbounded(model, in_stages(model, first), settings.precision, deadline, guess)
+            guesses[first.aim, first.nature] = solution.lower
             found = [on_own_states(model, solution)]
         else:
             found = solve_bounded(model, group, settings, deadline.graced)

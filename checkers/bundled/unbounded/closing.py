@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abstraction.imdp import IMDP, choice_states
+from abstraction.imdp import IMDP, choice_states, stage_offsets
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.bellman import Bellman, Pass, lane_of
 from checkers.bundled.deadline import Deadline
@@ -36,7 +36,8 @@ class Closing:
     ) -> None:
         self.model, self.problem, self.ends, self.deadline = model, problem, ends, deadline
         self.search, self.states = Search(model, states, deadline), np.sort(states)
-        self.both = Pass(model, self.states, lanes)
+        by_stage = np.split(self.states, np.searchsorted(self.states, stage_offsets(model)[1:-1]))
+        self.passes = [Pass(model, own, lanes) for own in reversed(by_stage)]
         low, high = (Bellman(model, self.states, problem.aim, problem.nature, lane_of(lanes, own)) for own in (0, 1))
         self.below, self.above = Side(low, ends[0], choices[0], 1), Side(high, ends[1], choices[1], -1)
 
@@ -72,32 +73,38 @@ class Closing:
         return maximal_components(rows, model.states, self.deadline)
 
     def _sweep(self) -> bool:
-        stepped, choices = self.both(self.ends)
-        return self.below.take(stepped[0], choices[0]) | self.above.take(stepped[1], choices[1])
+        """Each stage has its turn, from the last to the first. Returns whether that gained anything."""
+        has_moved = False
+        for step in self.passes:
+            for side, stepped, choices in zip((self.below, self.above), *step(self.ends), strict=True):
+                has_moved |= side.adopt(step.states, stepped, choices)
+        return self.above.deflate() | has_moved
 
-    def _deflate(self) -> None:
+    def _find_end_components(self) -> None:
         if self._lingering.any():
             self.above.deflate_on(self._end_components())
 
-    def _leap(self, penalty: float) -> bool:
-        """Returns whether both sides converged. The middle is the better guess, unless end components hold it up."""
+    def _leap(self, penalty: float, guess: Floats | None) -> bool:
+        """Returns whether both sides converged. End components would hold a start above the lower bound up."""
         lower, upper = self.ends[:, self.states]
-        start = lower if self._lingering.any() else (lower + upper) / 2
+        start = (lower + upper) / 2 if guess is None else guess[self.states].clip(lower, upper)
+        start = lower if self._lingering.any() else start
         solution = self.below.leap(start, penalty, self._equations, self.deadline)
-        self._deflate()
+        self._find_end_components()
         start = self.below.values[self.states]
         return self.above.leap(start, penalty, self._equations, self.deadline) is not None and solution is not None
 
-    def down_to(self, target: float, room: float) -> None:
+    def down_to(self, target: float, room: float, guess: Floats | None = None) -> None:
         """Until no gap is above `target`, of which `room` is not owed to other states. Raises TimeoutError.
 
-        It works in rounds of doubling length, and gives up after three that gain nothing.
+        It works in rounds of doubling length, and gives up after three that gain nothing. A `guess` at the values of
+        all states only saves time.
         """
         sweeps, idle_rounds, penalty = _FIRST_ROUND, 0, room / (4 * _LIKELY_STEPS)
         gaps = self.gaps
         while idle_rounds < 3:
             before, has_moved = gaps, True
-            for _ in range(sweeps * self.model.stages):
+            for _ in range(sweeps):
                 if gaps.max() <= target:
                     return
                 self.deadline.check()
@@ -106,7 +113,7 @@ class Closing:
                     break
             shrinking = min(gaps.max() / before.max(), 1) ** (max(_SWEEPS_WORTH_NEWTON, sweeps) / sweeps)
             if gaps.max() * shrinking > target:
-                has_converged, gaps = self._leap(penalty), self.gaps
+                has_converged, gaps = self._leap(penalty, guess), self.gaps
                 penalty *= min(room / max(gaps.max() - target + room, room) / 2, 1) if has_converged else 0.1
                 is_idle = (has_converged or not has_moved) and gaps.sum() > 0.999 * before.sum()
                 idle_rounds = idle_rounds + 1 if is_idle else 0

@@ -6,6 +6,8 @@ from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.compiled import njit
 from abstraction.transitions import FULL_MASS_TOLERANCE, Transitions
 
+_REORDERED = {"reassoc", "contract", "nsz"}
+
 
 @njit(cache=True, nogil=True)
 def replies(
@@ -37,13 +39,42 @@ def replies(
     return offsets, targets[:count], probabilities[:count]
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"})
-def swept(offsets: Ints, columns: Ints, entries: Floats, diagonal: Floats, right: Floats) -> Floats:
-    """One Gauss-Seidel sweep from 0 for x = P x + right, from the last row to the first. `diagonal` is 1 less P's."""
+@njit(cache=True, nogil=True)
+def halves(offsets: Ints, columns: Ints, entries: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """A matrix with each row's entries left of the diagonal first. Returns where the others begin, and the diagonal."""
+    middles, diagonal = np.empty(len(offsets) - 1, offsets.dtype), np.zeros(len(offsets) - 1)
+    own_columns, own_entries = np.empty_like(columns), np.empty_like(entries)
+    for row in range(len(diagonal)):
+        left, right = offsets[row], offsets[row + 1] - 1
+        for at in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            is_left, is_diagonal = columns[at] < row, columns[at] == row
+            place = np.uint64(left if is_left else right)
+            own_columns[place], own_entries[place] = columns[at], 0.0 if is_diagonal else entries[at]
+            diagonal[row] += entries[at] if is_diagonal else 0.0
+            left, right = left + is_left, right - (not is_left)
+        middles[row] = left
+    return middles, own_columns, own_entries, diagonal
+
+
+@njit(cache=True, nogil=True, fastmath=_REORDERED)
+def swept(begins: Ints, ends: Ints, columns: Ints, entries: Floats, diagonal: Floats, right: Floats) -> Floats:
+    """The solution of (diagonal - U) x = right, where U is the half of a matrix right of its diagonal."""
     solution = np.zeros(len(right))
     for row in range(len(right) - 1, -1, -1):
         total = right[row]
-        for at in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
-            total += entries[at] * solution[np.uint32(columns[at])]
+        for at in range(ends[row] - 1, begins[row] - 1, -1):  # Backwards too, so that memory is read in one stream.
+            total += entries[np.uint64(at)] * solution[np.uint32(columns[np.uint64(at)])]
         solution[row] = total / diagonal[row]
     return solution
+
+
+@njit(cache=True, nogil=True, fastmath=_REORDERED)
+def product(begins: Ints, ends: Ints, columns: Ints, entries: Floats, vector: Floats) -> Floats:
+    """Of a half of a matrix with a vector."""
+    found = np.empty(len(vector))
+    for row in range(len(vector)):
+        total = 0.0
+        for at in range(np.uint64(begins[row]), np.uint64(ends[row])):
+            total += entries[at] * vector[np.uint32(columns[at])]
+        found[row] = total
+    return found

@@ -1,6 +1,7 @@
 """The linear equations of Newton's method on the Bellman equation. Their solutions are only proposals."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,8 @@ from checkers.bundled.deadline import Deadline
 from checkers.bundled.unbounded import linear_kernels
 from checkers.bundled.unbounded.end_components import Exits
 from checkers.problem import MAX
+
+Map = Callable[[Floats], Floats]
 
 _FEW_STATES, _DENSE_STATES = 300, 5000
 _AFFORDABLE_OPERATIONS = 5e10
@@ -57,6 +60,24 @@ def _band_operations(matrix: sparse.csr_array) -> float:
     return len(rank) * float(reach.max(initial=0)) ** 2
 
 
+def _with_factors(transitions: sparse.csr_array, damping: float, factors: Map) -> tuple[Map, Map]:
+    """Older factors as a rough inverse of the equations, and them after it."""
+
+    def times(vector: Floats) -> Floats:
+        guess = factors(vector)
+        return (1 + damping) * guess - transitions @ guess
+
+    return factors, times
+
+
+def _gauss_seidel(transitions: sparse.csr_array, damping: float) -> tuple[Map, Map]:
+    """A sweep as a rough inverse of the equations, and them after it. The two take one half of the matrix each."""
+    offsets = transitions.indptr
+    middles, *entries, diagonal = linear_kernels.halves(offsets, transitions.indices, transitions.data)
+    sweep = partial(linear_kernels.swept, middles, offsets[1:], *entries, 1 + damping - diagonal)
+    return sweep, lambda vector: vector - linear_kernels.product(offsets[:-1], middles, *entries, sweep(vector))
+
+
 class Equations:
     """Solves ((1 + damping) I - P) x = right, for matrices P that change little from one call to the next.
 
@@ -65,30 +86,25 @@ class Equations:
 
     def __init__(self, deadline: Deadline) -> None:
         self._deadline, self._is_slow = deadline, False
-        self._factors: Callable[[Floats], Floats] | None = None
+        self._factors: Map | None = None
 
     def _iterated(
         self, transitions: sparse.csr_array, right: Floats, damping: float, iterations: int
     ) -> tuple[Floats, bool]:
-        shape, rows = transitions.shape, (transitions.indptr, transitions.indices, transitions.data)
-        diagonal = None if self._factors else 1 + damping - transitions.diagonal()
-        matrix = LinearOperator(shape, lambda x: (1 + damping) * x - transitions @ x, dtype=np.float64)
-        inverse = LinearOperator(
-            shape, self._factors or (lambda x: linear_kernels.swept(*rows, diagonal, x)), dtype=np.float64
+        """The solution, and whether it is close."""
+        factors = self._factors
+        inverse, times = (
+            _with_factors(transitions, damping, factors) if factors else _gauss_seidel(transitions, damping)
         )
+        matrix = LinearOperator(transitions.shape, times, dtype=np.float64)
         scale = np.abs(right).max()  # The solver takes tiny right-hand sides for a breakdown.
         with np.errstate(all="ignore"):
-            solution, failure = bicgstab(
-                matrix,
-                right / scale,
-                rtol=_TOLERANCE,
-                maxiter=iterations,
-                M=inverse,
-                callback=lambda _: self._deadline.check(),
+            found, failure = bicgstab(
+                matrix, right / scale, rtol=_TOLERANCE, maxiter=iterations, callback=lambda _: self._deadline.check()
             )
-        return scale * solution, not failure
+            return scale * inverse(found), not failure
 
-    def _factorised(self, transitions: sparse.csr_array, damping: float) -> Callable[[Floats], Floats] | None:
+    def _factorised(self, transitions: sparse.csr_array, damping: float) -> Map | None:
         from scipy.linalg import lu_factor, lu_solve
 
         size, seconds = transitions.shape[0], self._deadline.graced.left
@@ -114,6 +130,5 @@ class Equations:
             self._is_slow, self._factors = True, self._factorised(transitions, damping)
         if self._factors:
             return self._factors(right)
-        return self._iterated(
-            transitions, right, damping, max(100, int(_KRYLOV_OPERATIONS / (transitions.nnz + 1) / 4))
-        )[0]
+        iterations = max(100, int(_KRYLOV_OPERATIONS / (transitions.nnz + 1) / 4))
+        return self._iterated(transitions, right, damping, iterations)[0]

@@ -32,10 +32,10 @@ class Side:
         self.members = np.flatnonzero(component[bellman.states] >= 0)
         self.deflation = Deflation(bellman.model, component, bellman.aim, bellman.nature) if len(self.members) else None
 
-    def _adopt(self, stepped: Floats, choices: Ints, error: float) -> bool:
+    def adopt(self, states: Ints, stepped: Floats, choices: Ints, error: float | None = None) -> bool:
+        """The outcome of a step in its lane. Returns whether that gained anything."""
         # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
-        states = self.bellman.states
-        candidate = stepped - self.inward * error
+        candidate = stepped - self.inward * (error or self.error)
         better = self.inward * (candidate - self.values[states]) > 0
         self.values[states[better]], self.choices[states[better]] = candidate[better], choices[better]
         return bool(better.any())
@@ -43,12 +43,10 @@ class Side:
     def _exits(self, values: Floats, held: Ints | None = None) -> Exits | None:
         return self.deflation.exits(values, self.bellman.choice_values, held) if self.deflation else None
 
-    def take(self, stepped: Floats, choices: Ints) -> bool:
-        """The outcome of a step in its lane. Returns whether that gained anything."""
-        if exits := self._exits(self.values):
-            lower = exits.values < stepped[self.members]
-            stepped[self.members[lower]], choices[self.members[lower]] = (exits.values[lower], exits.choices[lower])
-        return self._adopt(stepped, choices, self.error)
+    def deflate(self) -> bool:
+        """After a step in its lane. Returns whether that gained anything."""
+        exits = self._exits(self.values)
+        return exits is not None and self.adopt(self.bellman.states[self.members], exits.values, exits.choices)
 
     def _linearised(self, values: Floats, choices: Ints) -> tuple[Floats, Exits | None]:
         """The last step's values under the given choices, with exits in place on the end components."""
@@ -76,7 +74,7 @@ class Side:
                 stepped[self.members], choices[self.members] = exits.values, exits.choices
             gain = self.inward * (stepped - values[bellman.states])
             if gain.min() > error:
-                self._adopt(stepped, choices, error)
+                self.adopt(bellman.states, stepped, choices, error)
                 if gain.max() < 2 * penalty:
                     return stepped
             # Opponents that both move at once can cycle. If they seem to, the strategy waits until nature has replied.

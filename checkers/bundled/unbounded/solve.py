@@ -46,7 +46,14 @@ class _Components(NamedTuple):
 
 
 def _narrow(
-    model: IMDP, problem: Problem, parts: _Components, ends: Floats, choices: Ints, precision: float, deadline: Deadline
+    model: IMDP,
+    problem: Problem,
+    parts: _Components,
+    ends: Floats,
+    choices: Ints,
+    precision: float,
+    deadline: Deadline,
+    guess: Floats | None,
 ) -> None:
     """In place. Raises TimeoutError."""
     lanes, (stretches, is_large) = lanes_for(model, [(problem.aim, problem.nature)] * 2), parts.stretches(model)
@@ -58,7 +65,7 @@ def _narrow(
             (deadline if is_cyclic.any() else deadline.graced).check()
             if is_large[first]:
                 closing = Closing(model, problem, parts.states[offsets[0] : offsets[1]], ends, choices, lanes, deadline)
-                closing.down_to(widest + share, share)
+                closing.down_to(widest + share, share, guess)
                 widest = max(widest, float(closing.gaps.max()))
             else:
                 small = parts.states, offsets, is_cyclic
@@ -69,7 +76,9 @@ def _narrow(
         Closing(model, problem, wide, ends, choices, lanes, deadline).down_to(precision, precision / 2)
 
 
-def solve_unbounded(model: IMDP, problem: Problem, precision: float, deadline: Deadline) -> Solution:
+def solve_unbounded(
+    model: IMDP, problem: Problem, precision: float, deadline: Deadline, guess: Floats | None = None
+) -> Solution:
     table, undecided = transitions_of(model), problem.undecided
     parts = _Components(*graph_kernels.components(table, undecided))
     try:
@@ -82,7 +91,7 @@ def solve_unbounded(model: IMDP, problem: Problem, precision: float, deadline: D
         if not np.array_equal(between, undecided):
             parts = _Components(*graph_kernels.components(table, between))
         with suppress(TimeoutError):
-            _narrow(model, problem, parts, ends, choices, precision, deadline)
+            _narrow(model, problem, parts, ends, choices, precision, deadline, guess)
     positions = choices[0 if problem.aim is MAX else 1] - table.choice_offsets[:-1]
     return Solution(ends[0], ends[1], positions[None], converged=bool((ends[1] - ends[0]).max() <= precision))
 
