@@ -23,10 +23,10 @@ _ACTIVE_SHARE, _STATES_BETWEEN_CHECKS = 0.25, 2_000_000
 
 
 def _room_for_choices(problem: Problem) -> Ints:
-    """It has no rows if no strategy is wanted."""
+    """It has no rows if no strategy is wanted. Else as many again follow, which take no memory until they are used."""
     steps = (problem.steps or 0) * problem.wants_strategy
     require_memory(4 * steps * len(problem.goal), f"A strategy for {steps:,} steps", "Leave out the step bound.")
-    return np.zeros((steps, len(problem.goal)), dtype=np.int32)
+    return np.zeros((2 * steps, len(problem.goal)), dtype=np.int32)
 
 
 def _steps_back(
@@ -85,7 +85,7 @@ def _solution(
     model: IMDP, problem: Problem, values: Floats, choices: Ints, undone: int, settings: Settings
 ) -> Solution:
     """What fewer steps reach is a lower bound, and their strategy achieves it if it comes first."""
-    choices = np.roll(choices, -undone, axis=0) if undone else choices
+    choices = choices[undone : undone + len(choices) // 2]
     solution = replace(enclose(model, problem, values, settings), choices=choices if problem.wants_strategy else None)
     if undone:
         return replace(solution, upper=(problem.goal | problem.undecided).astype(np.float64), converged=False)
@@ -97,7 +97,7 @@ def solve_bounded(model: IMDP, problems: Sequence[Problem], settings: Settings, 
     values = np.array([problem.goal for problem in problems], np.float64)
     choices, steps = [_room_for_choices(problem) for problem in problems], problems[0].steps or 0
     if spreads(model, problems[0]):
-        steps = _spread(model, problems[0], values[0], choices[0], deadline)
+        steps = _spread(model, problems[0], values[0], choices[0][:steps], deadline)
     undone = steps and _steps_back(model, problems, values, steps, choices, deadline)
     return [_solution(model, *own, undone, settings) for own in zip(problems, values, choices, strict=True)]
 
@@ -111,6 +111,8 @@ def after_delay(model: IMDP, problem: Problem, solution: Solution, delay: int) -
     ends = [replace(problem.waiting(delay), wants_strategy=is_steered and problem.aim is aim) for aim in (MAX, MIN)]
     values, early = np.array([solution.lower, solution.upper]), list(map(_room_for_choices, ends))
     _steps_back(model, ends, values, delay, early, Deadline())
-    choices = np.concatenate([*early, solution.choices]) if is_steered and solution.choices is not None else None
+    choices = None
+    if is_steered and solution.choices is not None:
+        choices = np.concatenate([*(own[:delay] for own in early), solution.choices])
     margin = delay * step_error(model)
     return widened(ends[0], replace(solution, lower=values[0], upper=values[1], choices=choices), margin, margin)
