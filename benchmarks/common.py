@@ -1,14 +1,10 @@
-"""What the benchmarks share: timing, reporting, and the models."""
+"""What the benchmarks share: timing and reporting."""
 
 import subprocess
 import sys
 import time
 
 import numpy as np
-
-import imdpbridge
-from abstraction.imdp import model_from
-from abstraction.transitions import Transitions
 
 
 def timed(function, repeats=3):
@@ -45,27 +41,3 @@ def in_new_process(*arguments, **options):
     if process.returncode:
         raise RuntimeError(f"{arguments} ended with status {process.returncode}")
     return time.perf_counter() - start, peak
-
-
-def sparse_model(side, seed=0):
-    """A drifting walk on a torus with 49 successors and 2 actions. One cell in 50 is a goal, one an obstacle."""
-    rng = np.random.default_rng(seed)
-    states, offsets = side * side, np.arange(-3, 4)
-    row, column = np.divmod(np.arange(states), side)
-    targets = [
-        ((row[:, None, None] + offsets[:, None] + drift) % side) * side + (column[:, None, None] + offsets) % side
-        for drift in (0, 1)
-    ]
-    targets = np.stack(targets, axis=1).reshape(2 * states, 49)
-    centre = rng.dirichlet(np.full(49, 4.0), 2 * states).ravel()
-    table = Transitions.from_sparse(
-        2 * np.arange(states + 1), 49 * np.arange(2 * states + 1), targets.ravel(), 0.8 * centre, 1.2 * centre
-    )
-    kind = rng.integers(50, size=states)
-    return model_from(table, ["a1", "a2"] * states, {"goal": kind == 0, "obstacle": kind == 1})
-
-
-def dense_model(side=40):
-    """The study `switched`, which is dense: 1601 states and 2 actions at the default."""
-    study = imdpbridge.Study.load(imdpbridge.example("switched"))
-    return imdpbridge.build(study.updated(grid={"cells": side}), method="model")

@@ -4,14 +4,15 @@ import tempfile
 import tracemalloc
 from pathlib import Path
 
-from common import dense_model, report, timed
+from common import report, timed
+from model_kinds import dense
 
 import imdpbridge
 from exporters.storm_bridge import import_stormpy
 
 
 def main():
-    model, stormpy = dense_model(), import_stormpy("This benchmark")
+    model, stormpy = dense(), import_stormpy("This benchmark")
     with tempfile.TemporaryDirectory() as folder:
         names = (Path(folder, f"m{number}") for number in range(99))
 

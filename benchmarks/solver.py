@@ -1,16 +1,19 @@
-"""The bundled solver beside Storm, and PRISM where it is found. Loading and solving are timed apart."""
+"""The bundled solver beside Storm, and PRISM where it is found, on each kind of model. Loading is left out.
 
+python benchmarks/solver.py [peers | scaling | dense | whole | timeout]
+"""
+
+import logging
 import re
 import subprocess
+import sys
 import tempfile
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-import stormpy
-from common import dense_model, in_new_process, report, sparse_model, timed
-from joblib import cpu_count
+from common import in_new_process, report, timed
+from model_kinds import KINDS, acyclic, dense
 
 import imdpbridge
 from abstraction.imdp import transitions_of
@@ -18,104 +21,130 @@ from checkers.prism import find_prism, heap_argument
 from checkers.settings import Settings
 from exporters.storm_bridge import import_stormpy
 
-BOUNDED, UNBOUNDED = '[ !"obstacle" U<=10 "goal" ]', '[ !"obstacle" U "goal" ]'
-PRISM = find_prism(Settings())
+PRISM, PRISM_SECONDS = find_prism(Settings()), 60
+# Ten steps hardly leave the goal in these two.
+DEEP = ("acyclic", "slowly mixing")
 
 
-def ours(model, path, repeats=7):
-    return timed(lambda: imdpbridge.check(model, f"Pmaxmin=? {path}", checker="bundled"), repeats)
+def until(steps):
+    return f'[ !"obstacle" U{f"<={steps}" if steps else ""} "goal" ]'
 
 
-def storms(built, path):
-    asked, mode = stormpy.parse_property(f"Pmax=? {path}"), stormpy.UncertaintyResolutionMode.ROBUST
-    seconds, result = timed(lambda: stormpy.model_checking(built, asked, uncertainty_resolution_mode=mode), 1)
-    return seconds, np.array(result.get_value_vector())
+def paths(model, steps):
+    """What a peer must solve for the same answer. In a staged model the upper end counts `unknown` as a goal."""
+    path = until(steps and steps * model.stages)
+    return [path, path.replace('"goal"', '("goal" | "unknown")')] if model.unknown.any() else [path]
 
 
-def prisms(model, file, *arguments):
-    command = [PRISM, "-javamaxmem", heap_argument(model), "-importmodel", file, *arguments]
-    return timed(lambda: subprocess.run(command, capture_output=True, text=True, check=True).stdout, 1)
+def ours(model, steps, operator="Pmaxmin", repeats=None, **options):
+    formula = f"{operator}=? {until(steps)}"
+    return timed(lambda: imdpbridge.check(model, formula, checker="bundled", **options), repeats or (9 if steps else 3))
 
 
-def side_by_side(name, model, folder, target):
-    print(f"\n{name}: {model}")
-    file = Path(folder, f"{name}.umb")
+def storms(built, path, mode="ROBUST"):
+    """The best of three, unless it is slow."""
+    stormpy = import_stormpy("This benchmark")
+    asked, mode = stormpy.parse_property(f"Pmax=? {path}"), getattr(stormpy.UncertaintyResolutionMode, mode)
+
+    def solve():
+        return stormpy.model_checking(built, asked, uncertainty_resolution_mode=mode)
+
+    seconds, result = timed(solve, 1)
+    return min(seconds, timed(solve, 2)[0]) if seconds < 5 else seconds, np.array(result.get_value_vector())
+
+
+def prisms(model, file, asked):
+    options = "-javamaxmem", heap_argument(model), "-timeout", f"{PRISM_SECONDS}s", "-maxiters", "1000000"
+    command = [PRISM, *options, "-importmodel", file, "-pf", "; ".join(f"Pmaxmin=? {path}" for path in asked)]
+    output = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+    if len(found := re.findall(r"Time for model checking: ([\d.]+)", output)) == len(asked):
+        return f"{sum(map(float, found)):.2g}"
+    return f"over {PRISM_SECONDS}" if "Timeout" in output else "failed"
+
+
+def exported(model, folder):
+    file = Path(folder, "model.umb")
     imdpbridge.export(model, file, [])
-    report("load: bundled, s", timed(lambda: imdpbridge.load_model(file))[0])
-    seconds, built = timed(lambda: stormpy.build_model_from_umb(file), 1)
-    report("load: Storm, s", seconds)
-    for label, path, ratio in (("U<=10", BOUNDED, target), ("U", UNBOUNDED, 1)):
-        (own, bounds), (theirs, values) = ours(model, path, 7 if path is BOUNDED else 1), storms(built, path)
-        report(f"{label}: bundled, s", own)
-        report(f"{label}: Storm, s", theirs)
-        report(f"{label}: Storm / bundled", theirs / own, at_least=ratio)
-        report(
-            f"{label}: Storm's greatest distance from the enclosure",
-            np.abs(values - values.clip(bounds.lower, bounds.upper)).max(),
-        )
-    if PRISM:
-        whole, output = prisms(model, file, "-pf", f"Pmaxmin=? {BOUNDED}")
-        solving = float(re.search(r"Time for model checking: ([\d.]+)", output)[1])
-        report("load: PRISM, with its start, s", whole - solving)
-        report("U<=10: PRISM, s", solving)
+    return file, import_stormpy("This benchmark").build_model_from_umb(file)
 
 
-def memory(model):
+def peers():
+    print("| Model | States, entries | Steps | Bundled, s | Storm, s | Times | Storm's distance | PRISM, s |")
+    print("|---" * 8 + "|")
+    for name, make in KINDS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            model = make()
+            file, built = exported(model, folder)
+            for steps in (10, 100, None) if name in DEEP else (10, None):
+                (own, bounds), calls = ours(model, steps), [storms(built, path) for path in paths(model, steps)]
+                assert bounds.certified and bounds.converged
+                theirs, values = sum(seconds for seconds, _ in calls), calls[0][1][: len(bounds.lower)]
+                distance = np.abs(values - values.clip(bounds.lower, bounds.upper)).max()
+                prism = prisms(model, file, paths(model, steps)) if PRISM else ""
+                about = f"{name} | {model.states:,}, {model.entries / 1e6:.2g} million | {steps or 'any'}"
+                print(
+                    f"| {about} | {own:.2g} | {theirs:.2g} | {theirs / own:.0f} | {distance:.0g} | {prism} |",
+                    flush=True,
+                )
+
+
+def scaling():
+    for name, make in KINDS.items():
+        small, large = (make(size) for size in ((0.3, 3) if name in ("dense", "sparse", "staged") else (1, 10)))
+        for steps in (100 if name in DEEP else 10, None):
+            ratio = ours(large, steps, repeats=3 if steps else 1)[0] / ours(small, steps)[0]
+            report(
+                f"{name}, {steps or 'any'} steps: time for {large.entries / small.entries:.1f} times the entries", ratio
+            )
+
+
+def on_dense():
+    model = dense()
+    with tempfile.TemporaryDirectory() as folder:
+        _, built = exported(model, folder)
+        both = sum(storms(built, until(10), mode)[0] for mode in ("ROBUST", "COOPERATIVE"))
+    report("Both ends: Storm's two calls over the bundled solver", both / ours(model, 10, "Pmax")[0], at_least=80)
     tracemalloc.start()
-    ours(model, BOUNDED, 1)
+    ours(model, 10, "Pmax", 1)
     working = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     held = sum(array.nbytes for array in transitions_of(model))
-    report("dense: bytes an entry, model and solver together", (held + working) / model.entries, at_most=24)
+    report("Bytes an entry, model and solver together", (held + working) / model.entries, at_most=24)
 
 
-def plain_pass(model):
-    """The time of one plain pass over the same arrays, on all cores."""
-    table, cores = transitions_of(model), cpu_count()
-    pieces = list(zip(np.array_split(table.lower, cores), np.array_split(table.upper, cores), strict=True))
-    with ThreadPoolExecutor(cores) as threads:
-        return timed(lambda: list(threads.map(lambda pair: np.einsum("i,i", *pair), pieces)), 20)[0]
+def _command(file, path):
+    arguments = "-m", "imdpbridge", "check", file, f"Pmax=? {path}", "--checker", "bundled"
+    return min(in_new_process(*arguments)[0] for _ in range(4))
 
 
-def bandwidth(model):
-    plain = plain_pass(model)
-    undecided = ~model.labels["goal"] & ~model.labels["obstacle"]
-    rate = 10 * undecided.mean() * 16 * model.entries / ours(model, BOUNDED)[0]
-    report("dense: bytes read by the solver, GB/s", rate / 1e9)
-    report("dense: share of the bandwidth of a plain pass", rate / (16 * model.entries / plain))
-
-
-def scaling(name, small, large):
-    ratio = ours(large, BOUNDED)[0] / ours(small, BOUNDED)[0]
-    report(f"{name}: time for {large.entries / small.entries:.1f} times the entries, times", ratio)
-    report(f"{name}: the same for a plain pass", plain_pass(large) / plain_pass(small))
-
-
-def start_up(folder):
-    model, file = dense_model(5), Path(folder, "small.umb")
-    imdpbridge.export(model, file, [])
-    arguments = "-m", "imdpbridge", "check", file, f"Pmaxmin=? {BOUNDED}", "--checker", "bundled"
-    seconds = min(in_new_process(*arguments)[0] for _ in range(4))
-    report("a second check of a small model, s", seconds, at_most=1)
-    if PRISM:
-        report("the same in PRISM, s", min(prisms(model, file, "-pf", f"Pmaxmin=? {BOUNDED}")[0] for _ in range(3)))
-
-
-def main():
-    import_stormpy("This benchmark")
-    dense, sparse = dense_model(), sparse_model(317)
-    for path in (BOUNDED, UNBOUNDED):
-        ours(sparse_model(10), path, 1)
+def whole_commands():
     with tempfile.TemporaryDirectory() as folder:
-        side_by_side("dense", dense, folder, 25)
-        side_by_side("sparse", sparse, folder, 5)
-        print()
-        memory(dense)
-        bandwidth(dense)
-        scaling("dense", dense, dense_model(70))
-        scaling("sparse", sparse_model(100), sparse)
-        start_up(folder)
+        file = Path(folder, "model.umb")
+        imdpbridge.save_model(acyclic(), file)
+        ratio = _command(file, until(None)) / _command(file, '[ X "goal" ]')
+        report("Acyclic: the whole check with no step bound, over that of one step", ratio, at_most=2)
+        imdpbridge.save_model(dense(0.001), file)
+        report("A second check of a small model, s", _command(file, until(10)), at_most=1)
+
+
+def timeouts():
+    for name, size, steps in (
+        ("sparse", 2, None),
+        ("sparse", 1, 5000),
+        ("slowly mixing", 40, None),
+        ("staged", 5, None),
+    ):
+        model = KINDS[name](size)
+        for timeout in (1, 3):
+            seconds, bounds = ours(model, steps, "Pmax", 1, timeout=timeout)
+            what = f"{name}, {steps or 'any'} steps, {'done' if bounds.converged else 'stopped'}"
+            report(f"{what}: seconds past a timeout of {timeout}", seconds - timeout, at_most=1)
 
 
 if __name__ == "__main__":
-    main()
+    logging.disable(logging.WARNING)
+    for compiled_for in (10, None):
+        ours(KINDS["slowly mixing"](), compiled_for, repeats=1)
+    parts = {"peers": peers, "scaling": scaling, "dense": on_dense, "whole": whole_commands, "timeout": timeouts}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
