@@ -93,17 +93,14 @@ def test_folders_stay_small_and_are_all_in_the_manual():
     assert [folder for folder in sizes if folder.parts[0] in PACKAGES and f"{folder.name}/ " not in manual] == []
 
 
-def test_compiled_kernels_take_no_class_of_ours():
-    """Numba's cache pickles the types of the arguments, and could not be read after such a class had moved."""
-    plain = {"Floats", "Ints", "Mask", "int", "float", "bool", "Weights"}
-    kernels = [
-        (name, function)
+def test_compiled_kernels_have_files_of_their_own():
+    homes = {
+        name
         for name, tree in TREES.items()
         for function in tree.body
         if isinstance(function, ast.FunctionDef) and "njit" in "".join(map(ast.unparse, function.decorator_list))
-    ]
-    assert kernels and all(name.endswith("_kernels") for name, _ in kernels)
-    assert {ast.unparse(argument.annotation) for _, function in kernels for argument in function.args.args} <= plain
+    }
+    assert homes and all(name.endswith("_kernels") for name in homes)
 
 
 NEW_METHOD = """

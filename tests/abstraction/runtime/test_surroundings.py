@@ -59,6 +59,28 @@ def test_a_kernel_runs_where_its_cache_cannot_be_written(tmp_path):
     assert subprocess.run(program, cwd=tmp_path, env=settings, capture_output=True, text=True).stdout == "42\n"
 
 
+def test_a_cache_outlives_neither_a_changed_callee_nor_a_moved_class(tmp_path):
+    decorator = "from abstraction.runtime.compiled import njit\n@njit(cache=True)\n"
+    settings = os.environ | {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def answer(factor, home):
+        files = {
+            home: "from collections import namedtuple\nPair = namedtuple('Pair', 'a b')\n",
+            "callee": f"from {home} import Pair\n{decorator}def scaled(x): return {factor} * x\n",
+            "caller": f"from callee import Pair, scaled\n{decorator}def total(pair): return scaled(pair.a) + pair.b\n",
+        }
+        for name, source in files.items():
+            path = tmp_path / f"{name}.py"
+            if not path.exists() or path.read_text() != source:
+                path.write_text(source)
+        program = "from caller import *; print(total(Pair(20, 1)), len(total.stats.cache_hits))"
+        return subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=settings, text=True).split()
+
+    assert [answer(2, "old"), answer(2, "old"), answer(3, "old")] == [["41", "0"], ["41", "1"], ["61", "0"]]
+    (tmp_path / "old.py").unlink()
+    assert answer(3, "new") == ["61", "0"]
+
+
 def test_every_kernel_has_that_decorator():
     kernels = [path for package in ("abstraction", "checkers") for path in (ROOT / package).rglob("*_kernels.py")]
     assert kernels and [path.name for path in kernels if "from numba import njit" in path.read_text()] == []
