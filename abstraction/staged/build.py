@@ -33,11 +33,8 @@ def _entrance(dynamics: Dynamics, law: Law) -> tuple[Lane, Ints, Entries]:
         ]
     low = np.min([means[0].min(axis=0) for *_, means in found], axis=0)
     high = np.max([means[1].max(axis=0) for *_, means in found], axis=0)
-    lane, parts = Lane.of(dynamics, law, low, high), []
-    for _, branch, means in found:
-        part = lane.entered(means)
-        parts.append(part._replace(lower=branch.weight * part.lower, upper=branch.weight * part.upper))
-    entries = Entries.joined(parts)
+    lane = Lane.of(dynamics, law, low, high)
+    entries = Entries.joined([lane.entered(means).weighted(branch.weight) for _, branch, means in found])
     return lane, np.concatenate([rows for rows, *_ in found])[owners(entries.offsets)], entries
 
 
@@ -66,11 +63,11 @@ def assemble_in_stages(layout: Layout, dynamics: Dynamics) -> IMDP:
     sizes = [[sinks, *(len(rows.offsets) - 1 for rows in stage)] for stage in zip(*lanes, strict=True)]
     starts = cells + sinks + offsets_of(np.ravel(sizes))
     begins, states = starts[:-1].reshape(len(sizes), -1), int(starts[-1])
-    parts = [first._replace(targets=first.targets + begins[0, 0]), Entries.certain(begins[0, 0] + np.arange(sinks))]
+    parts = [first.leading_to(first.targets + begins[0, 0]), Entries.certain(begins[0, 0] + np.arange(sinks))]
     for ahead, stage in zip(begins[1:], zip(*lanes, strict=True), strict=False):
         parts.append(Entries.certain(ahead[0] + np.arange(sinks)))
         for begin, rows in zip(ahead[1:], stage, strict=True):
-            parts.append(rows._replace(targets=rows.targets + np.where(rows.targets < 0, ahead[1], begin)))
+            parts.append(rows.leading_to(rows.targets + np.where(rows.targets < 0, ahead[1], begin)))
     parts += [Entries.certain(sink_targets(layout, cells + sinks)), *(lane[-1] for lane in lanes)]
     choice_offsets = offsets_of(np.repeat([len(layout.actions), 1], [cells, states - cells]))
     table = Transitions.pack(choice_offsets, *Entries.joined(parts))

@@ -32,6 +32,12 @@ class Entries(NamedTuple):
         """A row for each."""
         return cls(np.arange(len(targets) + 1), targets, np.ones(len(targets)), np.ones(len(targets)))
 
+    def leading_to(self, targets: Ints) -> "Entries":
+        return Entries(self.offsets, targets, self.lower, self.upper)
+
+    def weighted(self, weight: float) -> "Entries":
+        return Entries(self.offsets, self.targets, weight * self.lower, weight * self.upper)
+
     @classmethod
     def joined(cls, parts: Sequence["Entries"]) -> "Entries":
         _, *columns = zip(*parts, strict=True)

@@ -94,7 +94,7 @@ class Lane:
             else:
                 following, targets = self._landings(by_axis)[spots], cells + exits * rows.targets.astype(np.int64)
             targets[is_spot] = following
-            stages.append(rows._replace(targets=targets))
+            stages.append(rows.leading_to(targets))
         last = stages.pop()
         return [*stages, Entries.gathered(len(last.offsets) - 1, owners(last.offsets), *last[1:])]
 

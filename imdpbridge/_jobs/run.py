@@ -11,7 +11,7 @@ from abstraction.runtime.progress import collect_warnings
 from checkers.settings import Settings
 from imdpbridge._jobs.build import choose_method, examined
 from imdpbridge._jobs.evidence.from_starts import simulated
-from imdpbridge._jobs.solving.solve import Job, solve
+from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import ResultRecord
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
@@ -25,7 +25,7 @@ def _answered(job: Job, workers: Workers) -> ResultRecord:
     if system.from_log and METHODS[job.method].takes_samples:
         from imdpbridge._jobs.evidence.audit import audited
 
-        solved = solved._replace(record=audited(job, system, solved, workers))
+        solved = Solved(audited(job, system, solved, workers), solved.layout, solved.thresholds)
     return simulated(job, system, solved)
 
 
