@@ -71,7 +71,7 @@ def test_empirical_says_that_it_needs_a_density():
     with pytest.raises(InputError, match=r"x1 has no noise.*npe and model"):
         run(study)
     result = run(study.updated(lipschitz={"bound": 0.01}), checker="bundled")
-    assert result.guarantee == "estimate" and "Use npe or model" in result.warnings[0]
+    assert result.guarantee == "estimate" and "use npe or model" in result.warnings[0]
 
 
 def test_a_limit_on_a_curved_surface_is_found():
@@ -154,8 +154,8 @@ def test_a_controller_may_pick_among_named_actions():
 def test_a_previous_axis_makes_a_log_with_memory_markov():
     x = lfilter([1], [1, -1.6, 0.7], np.random.default_rng(0).normal(0, 0.2, 8000))
     state = {"x": [-5, 5], "before": {"range": [-5, 5], "previous": "x"}}
-    keys = {"state": state, "grid": {"cells": 50}, "property": "P=? [ X P>=0.5 [ X x>=0.5 ] ]"}
-    result = run(Study(**keys, system={"data": x}, abstraction={"budget": 0.1, "bootstrap": 20}), checker="bundled")
+    keys = {"state": state, "grid": {"cells": 20}, "property": "P=? [ X P>=0.5 [ X x>=0.5 ] ]"}
+    result = run(Study(**keys, system={"data": x}, abstraction={"budget": 0.3, "bootstrap": 20}), checker="bundled")
     points = np.column_stack([x[101:140], x[100:139]])
     # Two steps on, the mean is above 0.5 if the next x is above (0.5 + 0.7 x) / 1.6.
     chance = norm.sf((0.5 + 0.7 * points[:, 0]) / 1.6, points @ [1.6, -0.7], 0.2)

@@ -121,7 +121,8 @@ def test_the_number_of_workers_does_not_change_a_digit():
 def too_fine(monkeypatch):
     monkeypatch.setattr(limits, "available_memory", lambda: 10**8)
     model = {"A": {action: truth.MATRICES[action] for action in ("a1", "a2")}, "covariance": np.eye(2)}
-    return Study(**truth.SWITCHED.keys([40, 40]), abstraction={"samples": 2000}).updated(system={"model": model})
+    study = Study(**truth.SWITCHED.keys([40, 40]), abstraction={"samples": 2000, "form": "flat"})
+    return study.updated(system={"model": model})
 
 
 @pytest.mark.parametrize("method", ["model", "npe"])
