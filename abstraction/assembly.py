@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from abstraction.continuity.known import Continuity
 from abstraction.imdp import IMDP, with_inputs
 from abstraction.lattice.motion import Motion
 from abstraction.layout import Layout
-from abstraction.lipschitz.continuity import Continuity
 from abstraction.rows import Rows
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
 from abstraction.runtime.errors import TooLarge

@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 from truth_coverage import ABRUPT, CASES, UNTIDY, truth
 
 import imdpbridge
-from abstraction.lipschitz import variation
+from abstraction.continuity import variation
 from abstraction.runtime.parallel import Workers
 from checkers.runs import checker, walk
 from imdpbridge._study.study import spec_of

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from abstraction.continuity.known import Continuity
 from abstraction.estimation.bandwidths import Rule
 from abstraction.layout import Layout
 from abstraction.lipschitz.constants import Constants
-from abstraction.lipschitz.continuity import Continuity
 from abstraction.runtime.parallel import Workers
 from abstraction.sources.system import System
 

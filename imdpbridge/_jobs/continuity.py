@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from abstraction.continuity import variation
+from abstraction.continuity.known import Continuity
+from abstraction.continuity.variation import Variation
 from abstraction.grid import Grid
-from abstraction.lipschitz import variation
 from abstraction.lipschitz.constants import Constants
-from abstraction.lipschitz.continuity import Continuity
-from abstraction.lipschitz.variation import Variation
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.lipschitz import variation
+from abstraction.continuity import variation
 from abstraction.lipschitz.estimate import estimate_for
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.files import PathLike

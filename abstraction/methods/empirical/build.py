@@ -6,10 +6,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from abstraction.assembly import DENSE_ENTRIES, Abstraction, RowSource, WholeRuns, assemble, require_room
+from abstraction.continuity.known import Continuity
 from abstraction.estimation.binomial import clopper_pearson, unseen_mass
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP
-from abstraction.lipschitz.continuity import Continuity
 from abstraction.methods.empirical import chebyshev, contradictions, counting
 from abstraction.methods.request import Request
 from abstraction.rows import Rows

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.sparse import csr_array
 
+from abstraction.continuity.known import Continuity
 from abstraction.grid import Grid
 from abstraction.imdp import IMDP, transitions_of
-from abstraction.lipschitz.continuity import Continuity
 from abstraction.runtime.arrays import Floats, spread_over
 
 _CELLS_TO_CROSS_CHECK = 500

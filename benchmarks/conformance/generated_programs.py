@@ -1,6 +1,6 @@
 """Random programs as PRISM reads them and as we do, and random conditions as Storm reads them too.
 
-python benchmarks/generated_programs.py [PROGRAMS [CONDITIONS]]
+python benchmarks/conformance/generated_programs.py [PROGRAMS [CONDITIONS]]
 """
 
 import sys
@@ -18,7 +18,7 @@ from checkers.settings import Settings
 from exporters.storm_bridge import has_stormpy, import_stormpy
 from imdpbridge import InputError, ToolError, load_model
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from programs import Expressions, differences, labelled, random_program, read_by_prism
 
 SHOWN = 12

@@ -1,6 +1,6 @@
 """PRISM's own regression tests, unedited: which models load, and which lines give their RESULT.
 
-    python benchmarks/prism_suite.py FOLDER...
+    python benchmarks/conformance/prism_suite.py FOLDER...
 
 Each folder is one of prism-tests/functionality/verify in PRISM's repository, such as imdps or idtmcs.
 """

@@ -12,8 +12,8 @@ from itertools import pairwise, product
 import numpy as np
 from scipy.special import ndtri
 
+from abstraction.continuity.distance import deviation, distance
 from abstraction.grid import Grid
-from abstraction.lipschitz.distance import deviation, distance
 from abstraction.runtime.arrays import Floats, lattice
 from abstraction.runtime.checkpoints import Chunk
 from abstraction.runtime.files import JsonObject

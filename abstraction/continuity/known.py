@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abstraction.continuity.variation import Variation
 from abstraction.grid import Grid
 from abstraction.lipschitz.constants import Constants
-from abstraction.lipschitz.variation import Variation
 from abstraction.runtime.arrays import Floats, Ints, Mask
 
 

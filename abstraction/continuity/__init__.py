@@ -1,0 +1,1 @@
+"""How much the law of a step changes with its start."""
