@@ -49,7 +49,7 @@ class Edges:
 
     def applied(self, points: Floats) -> Floats:
         """Where steps to these points end."""
-        if not self.stops.any():
+        if set(self.kinds) <= {LEAVE, WRAP}:
             return self.wrapped(points)
         return self.wrapped(points).clip(*np.where(self.stops, self.domain, [-np.inf, np.inf]).T)
 

@@ -6,6 +6,11 @@ from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.compiled import njit
 
 
+@njit(cache=True, nogil=True, forceinline=True, _nrt=False)
+def _holds(along: Floats, index: int, value: float) -> bool:
+    return (value >= along[np.uint64(index)]) & ((value < along[np.uint64(index + 1)]) | (index == len(along) - 2))
+
+
 @njit(cache=True, nogil=True)
 def locate(points: Floats, edges: Floats, shape: Ints) -> Ints:
     """The flat cell of each point, or the number of cells if it has none. `edges` is joined over the axes."""
@@ -19,9 +24,11 @@ def locate(points: Floats, edges: Floats, shape: Ints) -> Ints:
         for row in range(len(points)):
             given = column[row]
             value = min(given, high) if given > low else low
+            # The guess is right on even grids, but for round-off, and often one off where a region adds an edge.
             index = min(int((value - low) * per_unit), count - 1)
-            # That guess is right on even grids, but for round-off.
-            if (value < along[np.uint64(index)]) | ((value >= along[np.uint64(index + 1)]) & (index < count - 1)):
-                index = min(np.searchsorted(along, value, side="right") - 1, count - 1)
+            if not _holds(along, index, value):
+                index += 1 if value >= along[np.uint64(index)] else -1
+                if not _holds(along, index, value):
+                    index = min(np.searchsorted(along, value, side="right") - 1, count - 1)
             cells[row] = min(cells[row] * count + index + total * (value != given), total)
     return cells
