@@ -1,4 +1,4 @@
-"""The binned Lipschitz estimate beside direct evaluation, and at 1e8 samples."""
+"""The binned Lipschitz estimate beside direct evaluation and at 1e8 samples, and how often its range holds."""
 
 import sys
 
@@ -11,7 +11,12 @@ from abstraction.lipschitz.error_bound import PADDING
 from abstraction.lipschitz.estimate import plan
 from abstraction.lipschitz.lattice import Lattice
 from abstraction.sources.simulator import CHUNK_ROWS
+from abstraction.runtime.parallel import Workers
+from imdpbridge._jobs.lipschitz import constant_of
 from imdpbridge._study.study import spec_of
+
+TRUTH = {"lipschitz-1": 0.1210, "lipschitz-2": 0.0968, "lipschitz-3-case-1": 0.0588, "lipschitz-3-shifted": 0.0925}
+NO_HELP = {"bandwidth_scale": None, "density_bound": None, "third_derivative_bound": None}
 
 
 def direct(x, y, points, bandwidths):
@@ -69,6 +74,15 @@ def example_three(count=10**8):
     report("Example 3 at 1e8: peak memory with all workers, GB", in_new_process(__file__, "alone")[1] / 1e9, at_most=1)
 
 
+def coverage(seeds=20):
+    for name, true in TRUTH.items():
+        for setting, keys in (("as in the paper", {}), ("with no help", NO_HELP)):
+            spec = spec_of(imdpbridge.Study.load(imdpbridge.example(name)).updated(lipschitz={"repeats": 1, **keys}))
+            ranges = [constant_of(spec, seed, Workers()).range for seed in range(seeds)]
+            held = sum(low <= true <= high for low, high in ranges)
+            report(f"{name}, {setting}: ranges that hold the truth", held, at_least=seeds)
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
         keys = {"samples": 10**8, "repeats": 1}
@@ -76,3 +90,4 @@ if __name__ == "__main__":
     else:
         example_one()
         example_three()
+        coverage()

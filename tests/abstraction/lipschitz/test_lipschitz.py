@@ -31,9 +31,9 @@ def example_one(x, action, rng):
 
 @pytest.mark.parametrize("keys", [{}, NO_HELP], ids=["as in the paper", "with no help"])
 @pytest.mark.parametrize("name", CHEAP)
-def test_the_range_holds_the_truth_for_twenty_seeds(name, keys):
+def test_the_range_holds_the_truth_for_several_seeds(name, keys):
     study = shipped(name, repeats=1, **keys)
-    for seed in range(20):
+    for seed in range(3):  # benchmarks/lipschitz_constant.py takes twenty.
         low, high = constant_of(spec_of(study), seed, Workers()).range
         assert low <= CHEAP[name] <= high, seed
 
