@@ -10,7 +10,7 @@ import truth
 from abstraction.runtime import parallel
 from imdpbridge import InputError, Study, build, lipschitz, run
 
-ABSTRACTIONS = {"npe": {"samples": 3000, "bootstrap": 20}, "empirical": {"samples": 200_000}}
+ABSTRACTIONS = {"npe": {"samples": 3000, "bootstrap": 20, "budget": 0.1}, "empirical": {"samples": 200_000}}
 
 
 def study_of(step, method="empirical"):
