@@ -14,6 +14,8 @@ MAX_FILE_BYTES = 64 * 2**30
 
 # Two bounds and a target, held twice while the rows are joined.
 BUILD_BYTES_PER_ENTRY = 40
+# Finding out what is free takes longer than using this many bytes.
+_NOT_WORTH_ASKING = 4_000_000
 
 
 def readable_size(count: float) -> str:
@@ -25,8 +27,7 @@ def readable_size(count: float) -> str:
 
 
 def require_memory(needed: float, what: str, advice: str = "") -> None:
-    available = available_memory()
-    if needed > available:
+    if needed > _NOT_WORTH_ASKING and needed > (available := available_memory()):
         raise TooLarge(
             f"{what} needs about {readable_size(needed)} of memory, "
             f"and {readable_size(available)} is free. {advice}".strip()
