@@ -10,8 +10,8 @@ import imdpbridge
 from abstraction.lipschitz.error_bound import PADDING
 from abstraction.lipschitz.estimate import plan
 from abstraction.lipschitz.lattice import Lattice
-from abstraction.sources.simulator import CHUNK_ROWS
 from abstraction.runtime.parallel import Workers
+from abstraction.sources.simulator import CHUNK_ROWS
 from imdpbridge._jobs.lipschitz import constant_of
 from imdpbridge._study.study import spec_of
 

@@ -1,7 +1,7 @@
 """The Bellman operator, spread over threads."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
@@ -9,17 +9,22 @@ from itertools import pairwise
 import numpy as np
 
 from abstraction.imdp import IMDP, transitions_of
-from abstraction.runtime.arrays import Floats, Ints
-from checkers.bundled import bellman_kernels
+from abstraction.runtime.arrays import Floats, Ints, offsets_of
+from checkers.bundled import bellman_kernels, column_kernels
+from checkers.bundled.column_kernels import Columns
 from checkers.bundled.row_kernels import Lanes, Spare
 from checkers.problem import MAX, Direction
 
 Directions = tuple[Direction, Direction]
 """The strategy's and nature's."""
 
-_ENTRIES_PER_BLOCK, _ENTRIES_FOR_A_STATE = 100_000, 8
+Block = tuple[int, int]
+
+_ENTRIES_FOR_A_STATE = 8
 _MAX_BLOCKS = 32
 _REMEMBERED_CHOICES = 256
+# Fewer would not repay compiling, and the copy of more would take over 0.4 GB.
+_ROWS_FOR_COLUMNS = range(2000, 5_000_000)
 
 
 def _cores() -> int:
@@ -47,13 +52,15 @@ def lane_of(lanes: Lanes, lane: int) -> Lanes:
 class Pass:
     """One step for some states, in several lanes at once. They share the time that reading the model takes."""
 
+    entries_per_block = 100_000
+
     def __init__(self, model: IMDP, states: Ints, lanes: Lanes) -> None:
         self.table, self.states, self.lanes = transitions_of(model), states, lanes
         first, last = (self.table.entry_offsets[self.table.choice_offsets[states + end]] for end in (0, 1))
         work = np.cumsum(last - first + _ENTRIES_FOR_A_STATE)
         total = int(work[-1]) if len(work) else 0
         # Blocks depend on the model alone, so that the last digits do not depend on the number of cores.
-        blocks = min(2 ** int(np.log2(max(total / _ENTRIES_PER_BLOCK, 1))), _MAX_BLOCKS)
+        blocks = min(2 ** int(np.log2(max(total / self.entries_per_block, 1))), _MAX_BLOCKS)
         cuts = [0, *np.searchsorted(work, np.arange(1, blocks) * total / blocks), len(states)]
         self._blocks = list(pairwise(map(int, cuts)))
 
@@ -66,10 +73,8 @@ class Pass:
             rank = np.empty_like(order)
             np.put_along_axis(rank, order, np.arange(values.shape[1]), axis=1)
         best, chosen = np.empty((len(values), len(self.states))), np.empty((len(values), len(self.states)), np.int64)
-        self._blocks.reverse()  # What was read last is still in the cache.
-        waiting = iter(self._blocks)
 
-        def run() -> None:
+        def run(waiting: Iterator[Block]) -> None:
             spare = Spare.for_rows_of(lanes)
             for block in waiting:
                 raised = np.zeros((len(values), _REMEMBERED_CHOICES), np.int64)
@@ -77,11 +82,45 @@ class Pass:
                     self.table, self.states, block, values, lanes, (order, rank), spare, raised, best, chosen
                 )
 
-        others = [_threads(os.getpid()).submit(run) for _ in range(min(_cores(), len(self._blocks)) - 1)]
-        run()
+        self.share_out(run)
+        return best, chosen
+
+    def share_out(self, run: Callable[[Iterator[Block]], None]) -> None:
+        """Each thread takes blocks until none is left."""
+        self._blocks.reverse()  # What was read last is still in the cache.
+        waiting = iter(self._blocks)
+        others = [_threads(os.getpid()).submit(run, waiting) for _ in range(min(_cores(), len(self._blocks)) - 1)]
+        run(waiting)
         for other in others:
             if not other.cancel():
                 other.result()
+
+
+class ColumnPass(Pass):
+    """The same on a copy of the rows, which must all be short. It is several times as fast, but finds no pivots."""
+
+    entries_per_block = 400_000
+
+    def __init__(self, model: IMDP, states: Ints, lanes: Lanes) -> None:
+        super().__init__(model, states, lanes)
+        first_choices = self.table.choice_offsets[states]
+        offsets = offsets_of(self.table.choice_offsets[states + 1] - first_choices)
+        shape = column_kernels.WIDTH, int(offsets[-1])
+        self._columns = Columns(offsets, first_choices, np.empty(shape, np.int32), np.empty(shape), np.empty(shape))
+        column_kernels.fill(self._columns, self.table)
+
+    @staticmethod
+    def suits(model: IMDP, lanes: Lanes) -> bool:
+        return lanes.longest <= column_kernels.WIDTH and model.choices in _ROWS_FOR_COLUMNS
+
+    def __call__(self, values: Floats) -> tuple[Floats, Ints]:
+        best, chosen = np.empty((len(values), len(self.states))), np.empty((len(values), len(self.states)), np.int64)
+
+        def run(waiting: Iterator[Block]) -> None:
+            for block in waiting:
+                column_kernels.step(self._columns, block, values, self.lanes, best, chosen)
+
+        self.share_out(run)
         return best, chosen
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from abstraction.imdp import IMDP, stage_offsets
 from abstraction.runtime.arrays import Floats, Ints
-from checkers.bundled.bellman import Directions, Pass, lanes_for
+from checkers.bundled.bellman import ColumnPass, Directions, Pass, lanes_for
 
 
 class Stepper:
@@ -15,8 +15,9 @@ class Stepper:
 
     def __init__(self, model: IMDP, states: Ints, directions: Sequence[Directions]) -> None:
         lanes, offsets = lanes_for(model, directions), stage_offsets(model)
-        self._first, self.choice_values = Pass(model, states, lanes), lanes.choice_values
-        self._later = [(slice(*ends), Pass(model, np.arange(*ends), lanes)) for ends in pairwise(offsets[1:])]
+        kind = ColumnPass if ColumnPass.suits(model, lanes) else Pass
+        self._first, self.choice_values = kind(model, states, lanes), lanes.choice_values
+        self._later = [(slice(*ends), kind(model, np.arange(*ends), lanes)) for ends in pairwise(offsets[1:])]
         self._values = np.zeros((len(directions), model.states if self._later else 0))
 
     def __call__(self, values: Floats) -> tuple[Floats, Ints]:

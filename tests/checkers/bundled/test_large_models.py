@@ -7,19 +7,19 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import PAIRINGS
+from oracles import PAIRINGS, random_model, row_value
 from scipy import sparse
 from scipy.stats import nbinom
 
 from abstraction.imdp import model_from, transitions_of
 from abstraction.transitions import Transitions
 from checkers.bundled import bounded, deadline
-from checkers.bundled.bellman import Pass
+from checkers.bundled.bellman import ColumnPass, Pass, lanes_for
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.graph_kernels import components
 from checkers.bundled.solver import solve
 from checkers.bundled.unbounded.newton import Equations
-from checkers.problem import MAX, MIN, Problem
+from checkers.problem import MAX, MIN, Direction, Problem, step_error
 from checkers.settings import Settings
 from imdpbridge import Study, build, check, example
 
@@ -80,6 +80,24 @@ def test_stepping_only_what_a_change_has_reached_changes_nothing(seed, pair, ste
     found = check(model, f'P{pair[0]}{pair[1]}=? [ F<={steps} "goal" ]', checker="bundled")
     for values in (plain(model, *pair, steps), plain(model, *pair, steps, found.strategy.choices)):
         assert np.abs([found.lower - values, found.upper - values]).max() < 1e-11
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6), st.sampled_from([10, 10**9]))
+def test_short_rows_in_columns_have_the_values_of_sorted_rows(seed, levels):
+    rng = np.random.default_rng(seed)
+    model = random_model(rng, inner=200, successors=4, actions=3)
+    table, states = transitions_of(model), np.flatnonzero(rng.random(model.states) < 0.9)
+    values = rng.integers(levels + 1, size=(len(PAIRINGS), model.states)) / levels
+    lanes = lanes_for(model, [(Direction(aim), Direction(nature)) for aim, nature in PAIRINGS])
+    best, chosen = ColumnPass(model, states, lanes)(values)
+    for lane, (aim, nature) in enumerate(PAIRINGS):
+        for at, state in enumerate(states):
+            choices = np.arange(*table.choice_offsets[state : state + 2])
+            rows = [table.rows(np.array([choice]))[1:] for choice in choices]
+            truth = np.array([row_value(low, high, values[lane, targets], nature) for targets, low, high in rows])
+            found = [*lanes.choice_values[lane, choices], best[lane, at], truth[chosen[lane, at] - choices[0]]]
+            assert np.abs(np.append(truth, [getattr(truth, aim)()] * 2) - found).max() <= step_error(model)
 
 
 @given(seed=st.integers(0, 10**6))
