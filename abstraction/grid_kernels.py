@@ -3,10 +3,10 @@
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 
 
-@njit(cache=True, nogil=True, forceinline=True, _nrt=False)
+@njit(**PLAIN, forceinline=True)
 def _holds(along: Floats, index: int, value: float) -> bool:
     return (value >= along[np.uint64(index)]) & ((value < along[np.uint64(index + 1)]) | (index == len(along) - 2))
 

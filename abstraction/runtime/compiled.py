@@ -11,6 +11,9 @@ from typing import Any
 import numba
 from numba.extending import is_jitted
 
+# For loops that allocate nothing. Counting the references to their arrays would take longer than a short row does.
+PLAIN = {"cache": True, "nogil": True, "_nrt": False}
+
 
 @cache
 def _fingerprint(module_name: str) -> str:

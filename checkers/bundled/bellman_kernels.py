@@ -3,9 +3,9 @@
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 from abstraction.transitions import Transitions
-from checkers.bundled.row_kernels import PLAIN, Lanes, Spare, best_of, dense_value
+from checkers.bundled.row_kernels import Lanes, Spare, best_of, dense_value
 
 _LONG_ROW, _STATES_IN_CACHE = 512, 64
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 from abstraction.transitions import Transitions
-from checkers.bundled.row_kernels import PLAIN, Lanes
+from checkers.bundled.row_kernels import Lanes
 
 WIDTH = 4
 _ROWS_IN_CACHE = 256

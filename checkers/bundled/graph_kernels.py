@@ -3,9 +3,8 @@
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 from abstraction.transitions import FULL_MASS_TOLERANCE, Transitions
-from checkers.bundled.row_kernels import PLAIN
 
 
 @njit(**PLAIN, forceinline=True)

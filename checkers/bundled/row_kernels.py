@@ -10,11 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 from abstraction.transitions import Transitions
 
-# For loops that allocate nothing. Counting the references to their arrays would take longer than a short row does.
-PLAIN = {"cache": True, "nogil": True, "_nrt": False}
 _VECTORISED = {"reassoc", "contract", "nsz", "nnan", "ninf"}
 _SLACK = 4e-16
 _SHORT_ROW = 8

@@ -3,9 +3,9 @@
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 from abstraction.transitions import Transitions
-from checkers.bundled.row_kernels import PLAIN, Lanes, Spare, best_of
+from checkers.bundled.row_kernels import Lanes, Spare, best_of
 
 
 @njit(cache=True, nogil=True)
