@@ -9,6 +9,7 @@ import pyarrow as pa
 from common import report, timed
 from pyarrow import csv
 
+import imdpbridge
 from abstraction.sources.logs.read import read_log
 
 
@@ -26,6 +27,12 @@ def seconds_for(path, repeats):
     return seconds
 
 
+def whole_run(path):
+    state = {"x": [-3, 3], "y": [-3, 3]}
+    study = imdpbridge.Study(property="P=? [ F<=3 x>1.5 ]", state=state, grid={"cells": 8}, system={"data": str(path)})
+    return timed(lambda: imdpbridge.run(study, checker="bundled"), 1)[0]
+
+
 with tempfile.TemporaryDirectory() as folder:
     short, long = written(folder, 10**6), written(folder, 10**7)
     for_short = seconds_for(short, 3)
@@ -34,3 +41,6 @@ with tempfile.TemporaryDirectory() as folder:
     report(
         "1e6 rows, over pandas.read_csv with dates", for_short / timed(lambda: pd.read_csv(short, parse_dates=[0]))[0]
     )
+    for_short = min(whole_run(short) for _ in range(2))
+    report("Seconds for a whole run on 1e6 rows", for_short)
+    report("A whole run on 1e7 rows over that", whole_run(long) / for_short, at_most=12)
