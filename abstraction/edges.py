@@ -1,6 +1,7 @@
 """What the ends of each axis do to a step that passes them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Edges:
     def that(self, kind: str) -> Mask:
         return np.array(self.kinds) == kind
 
-    @property
+    @cached_property
     def stops(self) -> Mask:
         """The ends that clip, shape (axes, 2)."""
         return self.that(CLIP)[:, None] | np.column_stack([self.that(CLIP_LOW), self.that(CLIP_HIGH)])
@@ -49,7 +50,7 @@ class Edges:
 
     def applied(self, points: Floats) -> Floats:
         """Where steps to these points end."""
-        if set(self.kinds) <= {LEAVE, WRAP}:
+        if not self.stops.any():
             return self.wrapped(points)
         return self.wrapped(points).clip(*np.where(self.stops, self.domain, [-np.inf, np.inf]).T)
 
