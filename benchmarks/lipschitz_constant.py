@@ -1,6 +1,7 @@
 """The binned Lipschitz estimate beside direct evaluation and at 1e8 samples, and how often its range holds."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 from common import in_new_process, report, timed
@@ -15,8 +16,8 @@ from abstraction.sources.simulator import CHUNK_ROWS
 from imdpbridge._jobs.lipschitz import constant_of
 from imdpbridge._study.study import spec_of
 
-TRUTH = {"lipschitz-1": 0.1210, "lipschitz-2": 0.0968, "lipschitz-3-case-1": 0.0588, "lipschitz-3-shifted": 0.0925}
-NO_HELP = {"bandwidth_scale": None, "density_bound": None, "third_derivative_bound": None}
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+from truth import NO_HELP, PAPER_CONSTANTS
 
 
 def direct(x, y, points, bandwidths):
@@ -75,7 +76,7 @@ def example_three(count=10**8):
 
 
 def coverage(seeds=20):
-    for name, true in TRUTH.items():
+    for name, true in PAPER_CONSTANTS.items():
         for setting, keys in (("as in the paper", {}), ("with no help", NO_HELP)):
             spec = spec_of(imdpbridge.Study.load(imdpbridge.example(name)).updated(lipschitz={"repeats": 1, **keys}))
             ranges = [constant_of(spec, seed, Workers()).range for seed in range(seeds)]

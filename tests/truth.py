@@ -6,6 +6,15 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import stats
 
+# The Lipschitz constants of the paper's cheap examples, and the keys that take the paper's hints out of their studies.
+PAPER_CONSTANTS = {
+    "lipschitz-1": 0.1210,
+    "lipschitz-2": 0.0968,
+    "lipschitz-3-case-1": 0.0588,
+    "lipschitz-3-shifted": 0.0925,
+}
+NO_HELP = {"bandwidth_scale": None, "density_bound": None, "third_derivative_bound": None}
+
 
 def gaussian(y, mean, covariance):
     """The density of each y, of shape (m, d), under each mean, of shape (n, d)."""

@@ -3,6 +3,7 @@ import pytest
 import truth
 from scipy.stats import norm
 from support import trajectory
+from truth import NO_HELP, PAPER_CONSTANTS
 
 from abstraction.lipschitz import lattice as lattices
 from abstraction.lipschitz.error_bound import ErrorBound
@@ -12,9 +13,6 @@ from abstraction.runtime.parallel import Workers
 from imdpbridge import ConditionalDensity, Grid, InputError, Study, build, example, lipschitz
 from imdpbridge._jobs.lipschitz import constant_of
 from imdpbridge._study.study import spec_of
-
-CHEAP = {"lipschitz-1": 0.1210, "lipschitz-2": 0.0968, "lipschitz-3-case-1": 0.0588, "lipschitz-3-shifted": 0.0925}
-NO_HELP = {"bandwidth_scale": None, "density_bound": None, "third_derivative_bound": None}
 
 
 def shipped(name, **keys):
@@ -30,12 +28,12 @@ def example_one(x, action, rng):
 
 
 @pytest.mark.parametrize("keys", [{}, NO_HELP], ids=["as in the paper", "with no help"])
-@pytest.mark.parametrize("name", CHEAP)
+@pytest.mark.parametrize("name", PAPER_CONSTANTS)
 def test_the_range_holds_the_truth_for_several_seeds(name, keys):
     study = shipped(name, repeats=1, **keys)
     for seed in range(3):  # benchmarks/lipschitz_constant.py takes twenty.
         low, high = constant_of(spec_of(study), seed, Workers()).range
-        assert low <= CHEAP[name] <= high, seed
+        assert low <= PAPER_CONSTANTS[name] <= high, seed
 
 
 def test_padding_mends_the_printed_algorithm():
