@@ -97,7 +97,7 @@ class Pass:
 
 
 class ColumnPass(Pass):
-    """The same on a copy of the rows, which must all be short. It is several times as fast, but finds no pivots."""
+    """The same on a copy of the rows, which must all be short. It is faster, but finds no pivots."""
 
     entries_per_block = 400_000
 
