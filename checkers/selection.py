@@ -12,9 +12,6 @@ from checkers.product import product_of
 from checkers.settings import Settings
 from checkers.stages import in_stages, on_own_states
 from checkers.table import CHECKERS
-from exporters.storm_bridge import has_stormpy
-
-_STORM_ENTRY_STEPS = 20_000_000  # About a second of Storm's time, by docs/benchmarks.md.
 
 
 def require_available(name: str, settings: Settings) -> None:
@@ -32,33 +29,18 @@ def installed(settings: Settings) -> list[str]:
     return [name for name, tool in CHECKERS.items() if not tool.missing(settings)]
 
 
-def choose(name: str, model: IMDP, properties: Sequence[Property]) -> tuple[str, str]:
+def choose(name: str, properties: Sequence[Property]) -> tuple[str, str]:
     """The checker and the reason for it."""
-    steered = any(asked.query and asked.query.aim for asked in properties)
-    delayed = any(query.path.delay for asked in properties for query in asked.queries)
+    if name == "auto":
+        return "bundled", "it is the fastest, and certifies every result"
     queries = [query for asked in properties for query in asked.queries]
-    if name != "auto":
-        helps = {
-            "the strategy is": steered,
-            "the steps before a lower bound are": delayed,
-            "any reward over steps that it does not take is": any(isinstance(query.path, Span) for query in queries),
-        }
-        notes = [f"{part} the bundled solver's" for part, needed in helps.items() if needed and name != "bundled"]
-        return name, "; ".join(["asked for by name", *notes])
-    if not all(query.is_pctl for query in queries):
-        return "bundled", "only it takes all rewards and LTL, and certifies them"
-    horizons = [query.path.steps for query in queries]
-    if None in horizons:
-        return "bundled", "only it certifies an unbounded result"
-    if steered:
-        return "bundled", "a strategy is wanted"
-    if delayed:
-        return "bundled", "only it takes a lower step bound"
-    if model.entries * (5 + model.stages * sum(steps or 0 for steps in horizons)) > _STORM_ENTRY_STEPS:
-        return "bundled", "the model is large for Storm"
-    if not has_stormpy():
-        return "bundled", "stormpy 2 is not installed"
-    return "storm", "it is installed, and the property is bounded"
+    helps = {
+        "the strategy is": any(asked.query and asked.query.aim for asked in properties),
+        "the steps before a lower bound are": any(query.path.delay for query in queries),
+        "any reward over steps that it does not take is": any(isinstance(query.path, Span) for query in queries),
+    }
+    notes = [f"{part} the bundled solver's" for part, needed in helps.items() if needed and name != "bundled"]
+    return name, "; ".join(["asked for by name", *notes])
 
 
 def has_general_ltl(asked: Property) -> bool:

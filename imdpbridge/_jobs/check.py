@@ -79,7 +79,7 @@ def check(
     selection.require_available(checker, settings)
     with collect_warnings() as warnings:
         given = for_model(model, property, constants)
-        loaded, (name, reason) = given.model, selection.choose(checker, given.model, given.properties)
+        loaded, (name, reason) = given.model, selection.choose(checker, given.properties)
         evaluator = ModelEvaluator(loaded, selection.NamedChecker(name, loaded, settings))
         _, properties, left, _ = given.without_unsupported(
             lambda one: require_answerable(evaluator, one, checker, settings)

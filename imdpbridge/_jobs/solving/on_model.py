@@ -33,7 +33,7 @@ class OnModel:
         self, built: Abstraction, model: IMDP, properties: Sequence[Property], checker: str, settings: Settings
     ) -> None:
         self.built, self.model, self.cells = built, model, built.layout.grid.size
-        self.name, self.reason = selection.choose(checker, model, properties)
+        self.name, self.reason = selection.choose(checker, properties)
         self.checker = selection.NamedChecker(self.name, model, settings)
         self.evaluator = ModelEvaluator(model, self.checker)
         for asked in properties:

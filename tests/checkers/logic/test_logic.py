@@ -139,13 +139,9 @@ def test_a_lifted_zero_never_gives_a_wrong_unbounded_answer(checker):
     assert (bounds.lower[0], bounds.upper[0]) == pytest.approx((0, 5 / 6), abs=1e-6)
 
 
-@needs_storm
-@pytest.mark.parametrize(
-    ("formula", "checker"),
-    [('P=? [ F<=2 "b" ]', "storm"), ('P=? [ F "b" ]', "bundled"), ('Pmax=? [ X "b" ]', "bundled")],
-)
-def test_auto_takes_storm_where_it_is_right(formula, checker):
-    assert check(CHAIN, formula).checker == checker
+@pytest.mark.parametrize("formula", ['P=? [ F<=2 "b" ]', 'P=? [ F "b" ]', 'Pmax=? [ X "b" ]'])
+def test_auto_takes_the_bundled_solver_even_where_storm_is_installed(formula):
+    assert check(CHAIN, formula).checker == "bundled"
 
 
 def test_a_bounded_strategy_depends_on_the_step_and_survives_saving(tmp_path):
