@@ -266,6 +266,20 @@ def round_off_width(model: IMDP) -> float | None:
     return model._round_off_width
 
 
+def with_labels(model: IMDP, labels: Mapping[str, Mask], cut: Mapping[str, Mask]) -> IMDP:
+    changed = copy(model)
+    vars(changed).update(labels=labels, cut=cut)
+    return changed
+
+
+def with_rows_alone(model: IMDP, table: Transitions) -> IMDP:
+    """For the solver: the same rows in another order. Nothing else of it holds, and they are not validated again."""
+    changed = copy(model)
+    vars(changed).update(_transitions=table, labels={}, _round_off_width=round_off_width(model))
+    vars(changed).pop("_choice_states", None)
+    return changed
+
+
 def inputs_of(model: IMDP) -> Inputs | None:
     """Those whose levels are its actions, if there are any."""
     return model._inputs

@@ -125,14 +125,14 @@ class Checker(Protocol):
     def __call__(self, problems: Sequence[Problem]) -> list[Solution]: ...
 
 
-def step_error(model: IMDP) -> float:
-    """A bound on the round-off of one step of the system on values in [0, 1].
+def step_error(model: IMDP, longest: int | None = None) -> float:
+    """A bound on the round-off of one step of the system on values in [0, 1], if no row is over the `longest`.
 
     For its mass and for its value, a dense row of n entries takes at most 3n additions each, on sums below 2,
     and n products. A sparse row takes 4n operations in all, on sums near 1. The constant covers full rows' tolerance.
     Intervals that are only round-off count too, so that a bound against one adversary holds against any.
     """
-    longest = int(np.diff(transitions_of(model).entry_offsets).max())
+    longest = longest or int(np.diff(transitions_of(model).entry_offsets).max())
     own = ((7 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
     return model.stages * (own + (round_off_width(model) or 0))
 

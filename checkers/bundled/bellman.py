@@ -21,10 +21,16 @@ Directions = tuple[Direction, Direction]
 Block = tuple[int, int]
 
 _ENTRIES_FOR_A_STATE = 8  # A state's fixed cost, so that blocks of short rows are not too long.
+_SHORT_ROWS, _STATES_FOR_A_THREAD = 12, 10_000
 _MAX_BLOCKS = 32  # Several for each of a few cores, so that threads finish together.
 _REMEMBERED_CHOICES = 256  # More choices in a state share slots, which only makes the guesses worse.
 # Fewer would not repay compiling, and the copy of more would take over 0.4 GB.
 _ROWS_FOR_COLUMNS = range(2000, 5_000_000)
+
+
+def has_short_rows(model: IMDP) -> bool:
+    """Then a value travels few states in a step, and the order of the states matters."""
+    return model.entries <= _SHORT_ROWS * model.choices
 
 
 def _cores() -> int:
@@ -35,6 +41,14 @@ def _cores() -> int:
 def _threads(process: int) -> ThreadPoolExecutor:
     """A pool for each process, since a forked child does not inherit threads."""
     return ThreadPoolExecutor(_cores(), thread_name_prefix=f"bellman-{process}")
+
+
+def side_by_side(work: Callable[[int], bool], lanes: Sequence[int], states: int) -> list[bool]:
+    """A thread for each lane, if that many states repay it."""
+    if states < _STATES_FOR_A_THREAD:
+        return list(map(work, lanes))
+    others = [_threads(os.getpid()).submit(work, lane) for lane in lanes[1:]]
+    return [work(lanes[0]), *(other.result() for other in others)]
 
 
 def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | None = None) -> Lanes:
@@ -48,6 +62,7 @@ def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | Non
         longest,
         np.empty(0) if costs is None else costs,
         round_off_width(model) is not None,
+        np.zeros(model.choices if longest == model.states and costs is None else 0, bool),
     )
 
 
@@ -84,8 +99,8 @@ class Pass:
 
         def run(waiting: Iterator[Block]) -> None:
             spare = Spare.for_rows_of(lanes)
+            raised = np.empty((len(values), _REMEMBERED_CHOICES), np.int64)
             for block in waiting:
-                raised = np.zeros((len(values), _REMEMBERED_CHOICES), np.int64)
                 bellman_kernels.step(
                     self.table, self.states, block, values, lanes, (order, rank), spare, raised, best, chosen
                 )
@@ -148,3 +163,12 @@ class Bellman:
         """The new value and the best choice of each of `states`."""
         best, chosen = self._pass(values[None])
         return best[0], chosen[0]
+
+    def relax(self, values: Floats, shift: float, sweeps: int) -> None:
+        """That many steps in place, each with a `shift`. Nothing is rounded, so the outcome is only a proposal."""
+        if has_short_rows(self.model):
+            table, lanes = self._pass.table, self._pass.lanes
+            bellman_kernels.relax(table, self.states, values, lanes, Spare.for_rows_of(lanes), shift, sweeps)
+        else:
+            for _ in range(sweeps):
+                values[self.states] = self(values)[0] + shift

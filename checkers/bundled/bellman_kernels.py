@@ -16,14 +16,16 @@ def _best_of_dense(
 ) -> tuple[float, int]:
     """`raised` remembers the rank of the pivot of each choice in the state before, which is the best guess."""
     first, found = rows.choice_offsets[state], lanes.choice_values[lane]
-    chosen = first
+    chosen = -1
     for choice in range(first, rows.choice_offsets[state + 1]):
+        if len(lanes.is_ruled_out) and lanes.is_ruled_out[choice]:
+            continue
         own, slot = slice(rows.entry_offsets[choice], rows.entry_offsets[choice + 1]), (choice - first) % len(raised)
         found[choice], raised[slot] = dense_value(rows.lower[own], rows.upper[own], values, order, rank, raised[slot])
         if len(lanes.costs):
             found[choice] -= lanes.costs[choice]
         lanes.pivots[lane, choice] = order[raised[slot]]
-        if lanes.aims[lane] * (found[choice] - found[chosen]) > 0:
+        if chosen < 0 or lanes.aims[lane] * (found[choice] - found[chosen]) > 0:
             chosen = choice
     return found[chosen], chosen
 
@@ -53,6 +55,7 @@ def step(
     targets from the best for the adversary to the worst, and the inverse of that.
     """
     (order, rank), together = ranking, 1 if lanes.longest > _LONG_ROW else _STATES_IN_CACHE
+    raised[:] = 0
     for begin in range(stretch[0], stretch[1], together):
         for lane in range(len(values)):
             own, aim, adversary = values[lane], lanes.aims[lane], lanes.adversaries[lane]
@@ -81,3 +84,17 @@ def store(
             if len(positions):
                 positions[state] = chosen[at] - first_choices[state]
     return has_changed
+
+
+@njit(**PLAIN)
+def relax(
+    rows: Transitions, states: Ints, values: Floats, lanes: Lanes, spare: Spare, shift: float, sweeps: int
+) -> None:
+    """Gauss-Seidel sweeps in one lane, from the last state to the first, with that `shift` added to each step."""
+    aim, adversary, pivots, found = lanes.aims[0], lanes.adversaries[0], lanes.pivots[0], lanes.choice_values[0]
+    for _ in range(sweeps):
+        for at in range(len(states) - 1, -1, -1):
+            value, _ = best_of(
+                rows, states[at], values, aim, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
+            )
+            values[np.uint64(states[at])] = value + shift

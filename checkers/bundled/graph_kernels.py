@@ -2,27 +2,32 @@
 
 import numpy as np
 
-from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.compiled import PLAIN, njit
 from abstraction.transitions import FULL_MASS_TOLERANCE, Transitions
+from checkers.bundled.spread_kernels import leading_to
+
+_STATES_BETWEEN_CHECKS = 2_000_000
+_ONE = np.uint64(1)  # An unsigned index needs no test for a negative one.
 
 
 @njit(**PLAIN, forceinline=True)
-def _hits(targets: Ints, lower: Floats, upper: Floats, inside: Mask, must: bool) -> bool:
+def _hits(rows: Transitions, choice: int, inside: Mask, must: bool) -> bool:
     """Whether every distribution of a row (`must`), or some, gives the set `inside` a positive mass."""
-    touches = False
-    for entry in range(len(targets)):
-        if inside[targets[entry]]:
-            if lower[entry] > 0:
+    start, first = np.uint64(rows.entry_offsets[choice]), np.uint64(rows.target_starts[choice])
+    count, touches = np.uint64(rows.entry_offsets[choice + _ONE]) - start, False
+    for at in range(count):
+        if inside[np.uint32(rows.target_pool[first + at])]:
+            if rows.lower[start + at] > 0:
                 return True
-            touches |= upper[entry] > 0
+            touches |= rows.upper[start + at] > 0
     if not touches:
         return False
     # The most that the other targets can take, or the least. Compensated, so that the tolerance can be tight.
     total = lost = 0.0
-    for entry in range(len(targets)):
-        if not inside[targets[entry]]:
-            term = (upper[entry] if must else lower[entry]) - lost
+    for at in range(count):
+        if not inside[np.uint32(rows.target_pool[first + at])]:
+            term = (rows.upper[start + at] if must else rows.lower[start + at]) - lost
             advanced = total + term
             lost, total = (advanced - total) - term, advanced
     return total < 1 - FULL_MASS_TOLERANCE
@@ -30,12 +35,7 @@ def _hits(targets: Ints, lower: Floats, upper: Floats, inside: Mask, must: bool)
 
 @njit(**PLAIN)
 def attract(
-    choice_offsets: Ints,
-    entry_offsets: Ints,
-    target_starts: Ints,
-    target_pool: Ints,
-    lower: Floats,
-    upper: Floats,
+    rows: Transitions,
     states: Ints,
     enabled: Mask,
     every_choice: bool,
@@ -50,14 +50,10 @@ def attract(
     `found` may be `inside` itself, so that one sweep goes many steps.
     """
     count = 0
-    for state in states:
-        verdict = every_choice
-        for choice in range(choice_offsets[state], choice_offsets[state + 1]):
-            if not enabled[choice]:
-                continue
-            start, stop, first = entry_offsets[choice], entry_offsets[choice + 1], target_starts[choice]
-            targets = target_pool[first : first + stop - start]
-            if _hits(targets, lower[start:stop], upper[start:stop], inside, must) != every_choice:
+    for signed in states:
+        state, verdict = np.uint64(signed), every_choice
+        for choice in range(np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + _ONE])):
+            if enabled[choice] and _hits(rows, choice, inside, must) != every_choice:
                 verdict, witness[state] = not every_choice, choice
                 break
         if verdict:
@@ -66,11 +62,43 @@ def attract(
     return count
 
 
+@njit(**PLAIN)
+def _keep(states: Ints, through: Mask, found: Mask, is_found: bool) -> int:
+    """Moves those that fit to the front, and returns how many there are."""
+    count = 0
+    for state in states:
+        states[np.uint64(count)] = state
+        count += through[np.uint64(state)] & (found[np.uint64(state)] == is_found)
+    return count
+
+
+@njit(cache=True, nogil=True)
+def attract_sources(
+    rows: Transitions,
+    sources: tuple[Ints, Ints],
+    fresh: Ints,
+    through: Mask,
+    enabled: Mask,
+    sides: tuple[bool, bool],
+    found: Mask,
+    witness: Ints,
+) -> Ints:
+    """Rounds of `attract`, each on the states that lead to what is `fresh`. Returns that, if it stops early."""
+    is_listed, lists = np.zeros(len(found), np.bool_), np.empty((2, len(found) + 1), np.int64)
+    work = turn = 0
+    while len(fresh) and work < _STATES_BETWEEN_CHECKS:
+        active, turn = lists[turn], 1 - turn
+        count = _keep(active[: leading_to(fresh, sources[0], sources[1], is_listed, active)], through, found, False)
+        attract(rows, active[:count], enabled, sides[0], sides[1], found, found, witness)
+        fresh, work = active[: _keep(active[:count], through, found, True)], work + count
+    return fresh
+
+
 @njit(cache=True, nogil=True)
 def components(rows: Transitions, among: Mask) -> tuple[Ints, Ints, Mask]:
     """The strongly connected components `among` some states, each after those that it leads to, by Tarjan's search.
 
-    Returns the states, the offsets of the components in them, and which have a cycle.
+    Returns the states in post-order, the offsets of the components in them, and which have a cycle.
     """
     size, done = np.count_nonzero(among), np.int32(len(among) + 1)
     # 0 for a state not yet seen. Otherwise the earliest visit that it is known to lead to, until its component is done.
@@ -85,10 +113,10 @@ def components(rows: Transitions, among: Mask) -> tuple[Ints, Ints, Mask]:
         while fresh >= 0 or depth:
             if fresh >= 0:
                 visits += 1
-                earliest[fresh], waiting[waits] = visits, fresh
+                earliest[fresh] = visits
                 on_path[depth], choices[depth], entries[depth] = fresh, rows.choice_offsets[fresh], 0
                 own_visits[depth], lowest[depth] = visits, done
-                depth, waits, fresh = depth + 1, waits + 1, -1
+                depth, fresh = depth + 1, -1
             top = depth - 1
             state, choice, entry, visit, least = on_path[top], choices[top], entries[top], own_visits[top], lowest[top]
             while fresh < 0 and choice < rows.choice_offsets[state + 1]:
@@ -104,12 +132,30 @@ def components(rows: Transitions, among: Mask) -> tuple[Ints, Ints, Mask]:
             if fresh >= 0:
                 continue
             depth, earliest[state] = depth - 1, min(least, visit)
+            waiting[waits], waits = state, waits + 1
             if least >= visit:
-                end, is_cyclic[count] = offsets[count], least == visit
-                while earliest[state] != done:
+                end, is_cyclic[count] = waits, least == visit
+                while waits and earliest[waiting[waits - 1]] >= visit:
                     waits -= 1
-                    states[end], earliest[waiting[waits]] = waiting[waits], done
-                    end += 1
-                count += 1
-                offsets[count] = end
+                    earliest[waiting[waits]] = done
+                for at in range(waits, end):
+                    states[offsets[count] + at - waits] = waiting[at]
+                offsets[count + 1], count = offsets[count] + end - waits, count + 1
     return states, offsets[: count + 1], is_cyclic[:count]
+
+
+@njit(**PLAIN)
+def copy_rows(rows: Transitions, order: Ints, places: Ints, into: Transitions, origins: Ints) -> None:
+    """State i of the copy is state order[i], and `places` is the inverse. `origins` gets each choice's old number."""
+    states, row, entry = np.uint64(len(order)), np.uint64(0), np.uint64(0)
+    for place, state in enumerate(order):
+        for choice in range(np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + 1])):
+            origins[row], row = choice, row + _ONE
+        into.choice_offsets[place + 1] = row
+    for at_row, choice in enumerate(origins):
+        start, first = np.uint64(rows.entry_offsets[choice]), np.uint64(rows.target_starts[choice])
+        into.target_starts[at_row] = states + entry
+        for at in range(np.uint64(rows.entry_offsets[choice + 1]) - start):
+            into.target_pool[states + entry] = places[np.uint32(rows.target_pool[first + at])]
+            into.lower[entry], into.upper[entry], entry = rows.lower[start + at], rows.upper[start + at], entry + _ONE
+        into.entry_offsets[at_row + 1] = entry

@@ -1,22 +1,27 @@
 """Where a probability is exactly 0 or exactly 1. That depends on the graph alone, so it has no round-off."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from abstraction.imdp import IMDP, transitions_of
 from abstraction.runtime.arrays import Ints, Mask
 from checkers.bundled import graph_kernels
+from checkers.bundled.bellman import has_short_rows
 from checkers.bundled.deadline import Deadline
+from checkers.bundled.spread_kernels import sources_of
 from checkers.problem import MAX, MIN, Direction, Problem
+
+_SWEEPS_BEFORE_SOURCES = 3  # Listing what leads to each state takes about as long.
 
 
 def choices_hitting(model: IMDP, inside: Mask, adversary: Direction) -> Mask:
     """The choices that give `inside` a positive mass, when the adversary wants that or wants to prevent it."""
     alone = np.arange(model.choices + 1)  # As if each choice were a state of its own.
     found, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
-    rows = transitions_of(model)[1:]
-    graph_kernels.attract(alone, *rows, alone[:-1], enabled, False, adversary is MIN, inside, found, alone.copy())
+    rows = transitions_of(model)._replace(choice_offsets=alone)
+    graph_kernels.attract(rows, alone[:-1], enabled, False, adversary is MIN, inside, found, alone.copy())
     return found
 
 
@@ -29,6 +34,12 @@ class Search:
     @classmethod
     def among(cls, model: IMDP, states: Mask) -> "Search":
         return cls(model, graph_kernels.components(transitions_of(model), states)[0])
+
+    @cached_property
+    def _sources(self) -> tuple[Ints, Ints]:
+        among = np.zeros(self.model.states, bool)
+        among[self.order] = True
+        return sources_of(transitions_of(self.model), among)
 
     def attractor(
         self,
@@ -43,11 +54,19 @@ class Search:
         model, found = self.model, seeds.copy()
         enabled = np.ones(model.choices, bool) if enabled is None else enabled
         witness = np.empty(model.states, np.int64) if witness is None else witness
-        waiting = self.order[(through & ~found)[self.order]]
-        while graph_kernels.attract(
-            *transitions_of(model), waiting, enabled, aim is MIN, adversary is MIN, found, found, witness
-        ):
+        table, sides = transitions_of(model), (aim is MIN, adversary is MIN)
+        waiting, sweeps = self.order[(through & ~found)[self.order]], 0
+        while graph_kernels.attract(table, waiting, enabled, *sides, found, found, witness):
             self.deadline.check()
+            sweeps += 1
+            if has_short_rows(model) and (sweeps > _SWEEPS_BEFORE_SOURCES or "_sources" in vars(self)):
+                fresh = waiting[found[waiting]]
+                while len(fresh):
+                    self.deadline.check()
+                    fresh = graph_kernels.attract_sources(
+                        table, self._sources, fresh, through, enabled, sides, found, witness
+                    )
+                break
             waiting = waiting[~found[waiting]][::-1].copy()  # Within a cycle, sweeping back and forth suits any order.
         return found
 

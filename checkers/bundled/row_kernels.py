@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.compiled import PLAIN, njit
 from abstraction.transitions import Transitions
 
@@ -23,7 +23,7 @@ class Lanes(NamedTuple):
 
     `pivots` and `choice_values` have a row for each lane and a column for each choice. A pivot is the guess for the
     next step. `longest` is the length of the longest row. Any `costs` are taken off the value of each choice.
-    If the model `is_exact`, its intervals are only round-off.
+    If the model `is_exact`, its intervals are only round-off. A dense row that `is_ruled_out` is not read.
     """
 
     aims: Floats
@@ -33,6 +33,7 @@ class Lanes(NamedTuple):
     longest: int
     costs: Floats
     is_exact: bool
+    is_ruled_out: Mask
 
 
 class Spare(NamedTuple):
@@ -157,7 +158,7 @@ def _exact_value(rows: Transitions, choice: int, values: Floats) -> float:
     """Any entry will do as the pivot, and the upper bounds need not be read."""
     start, first = np.uint64(rows.entry_offsets[choice]), np.uint64(rows.target_starts[choice])
     pivot, total = values[np.uint32(rows.target_pool[first])], 0.0
-    for at in range(np.uint64(1), np.uint64(rows.entry_offsets[choice + 1]) - start):
+    for at in range(np.uint64(1), np.uint64(rows.entry_offsets[choice + np.uint64(1)]) - start):
         total += rows.lower[start + at] * (values[np.uint32(rows.target_pool[first + at])] - pivot)
     return pivot + total
 
@@ -177,10 +178,10 @@ def best_of(
 ) -> tuple[float, int]:
     """A state's value and best choice. `found` gets the value of each choice, and `pivots` its pivot entry."""
     best, chosen = -np.inf, 0
-    for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + 1]):
+    for choice in range(rows.choice_offsets[np.uint64(state)], rows.choice_offsets[np.uint64(state + 1)]):
         at = np.uint64(choice)
         if is_exact:
-            value = adversary * _exact_value(rows, choice, values)
+            value = adversary * _exact_value(rows, at, values)
         elif rows.entry_offsets[at + np.uint64(1)] - rows.entry_offsets[at] <= _SHORT_ROW:
             value, pivots[at] = _short_value(rows, choice, values, adversary, np.int64(pivots[at]))
         else:

@@ -28,7 +28,7 @@ def sources_of(rows: Transitions, among: Mask) -> tuple[Ints, Ints]:
 
 
 @njit(**PLAIN)
-def _leading_to(changed: Ints, offsets: Ints, sources: Ints, is_listed: Mask, active: Ints) -> int:
+def leading_to(changed: Ints, offsets: Ints, sources: Ints, is_listed: Mask, active: Ints) -> int:
     """Fills `active`, and returns how many there are."""
     count = 0
     for target in changed:
@@ -83,7 +83,7 @@ def spread(
     is_listed, stepped, lists = np.zeros(size, np.bool_), np.empty(size), np.empty((2, size + 1), np.int64)
     while steps and len(changed) and work > 0:
         active = lists[steps % 2]
-        count = _leading_to(changed, sources[0], sources[1], is_listed, active)
+        count = leading_to(changed, sources[0], sources[1], is_listed, active)
         if count > most_states:
             break
         steps, work = steps - 1, work - count - choices[:1].size // 16

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from abstraction.expressions.shapes import Shape
 from abstraction.expressions.tree import Expression
 from abstraction.expressions.valuations import checked_constants, require_used
 from abstraction.grid import Grid, discrete_axes, half_open
-from abstraction.imdp import IMDP, own_states, valuations_of
+from abstraction.imdp import IMDP, own_states, valuations_of, with_labels
 from abstraction.modes.axis import named_values
 from abstraction.runtime.errors import InputError, Unsupported
 from abstraction.runtime.files import PathLike, read_text
@@ -96,7 +95,7 @@ def for_model(
     if atoms and grid:
         loaded = labelled_by_cell(loaded, grid, atoms)
     elif fresh := {name: atom for name, atom in atoms.items() if name not in loaded.labels}:
-        loaded = replace(loaded, labels={**loaded.labels, **valuations.where(fresh)})
+        loaded = with_labels(loaded, {**loaded.labels, **valuations.where(fresh)}, loaded.cut)
     return Asked(loaded, asked, context.left, context.places)
 
 
@@ -111,4 +110,4 @@ def labelled_by_cell(model: IMDP, grid: Grid, atoms: Mapping[str, Expression]) -
             partly[grid.size : own_states(model)] = Borders.of(edges, {name: shape}).exits > 1
         labels[name] = wholly
         cut |= {name: partly} if partly.any() else {}
-    return replace(model, labels=labels, cut=cut)
+    return with_labels(model, labels, cut)

@@ -8,7 +8,6 @@ from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Bellman
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.unbounded.end_components import Deflation, Exits
-from checkers.problem import step_error
 
 if TYPE_CHECKING:
     from checkers.bundled.unbounded.newton import Equations
@@ -17,13 +16,20 @@ _NEWTON_STEPS = 100  # Only a cap for cycles. Interval iteration goes on if it i
 _RISES_BEFORE_WAITING = 3  # The residual may rise once or twice without any cycle.
 
 
+def adopt(values: Floats, choices: Ints, inward: int, states: Ints, candidate: Floats, chosen: Ints) -> bool:
+    """Takes the candidate where it lies inward of a bound. Returns whether there is such a state."""
+    # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
+    better = inward * (candidate - values[states]) > 0
+    values[states[better]], choices[states[better]] = candidate[better], chosen[better]
+    return bool(better.any())
+
+
 class Bound:
     """`values` and the `choices` that achieve them change in place. `inward` is 1 from below and -1 from above."""
 
-    def __init__(self, bellman: Bellman, values: Floats, choices: Ints, inward: int) -> None:
+    def __init__(self, bellman: Bellman, values: Floats, choices: Ints, inward: int, error: float) -> None:
         self.bellman, self.values, self.inward = bellman, values, inward
-        self.choices = choices
-        self.error = step_error(bellman.model)
+        self.choices, self.error = choices, error
         self.deflation: Deflation | None = None
         self.members: Ints = np.empty(0, dtype=np.int64)
         self.has_sunk = False  # Whether Newton's method failed with a value far below 0.
@@ -37,11 +43,8 @@ class Bound:
 
     def adopt(self, states: Ints, stepped: Floats, choices: Ints, error: float | None = None) -> bool:
         """The outcome of a step in its lane. Returns whether that gained anything."""
-        # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
         candidate = stepped - self.inward * (error or self.error)
-        better = self.inward * (candidate - self.values[states]) > 0
-        self.values[states[better]], self.choices[states[better]] = candidate[better], choices[better]
-        return bool(better.any())
+        return adopt(self.values, self.choices, self.inward, states, candidate, choices)
 
     def _exits(self, values: Floats, held: Ints | None = None) -> Exits | None:
         return self.deflation.exits(values, self.bellman.choice_values, held) if self.deflation else None
@@ -96,7 +99,8 @@ class Bound:
                 break
             values[bellman.states] = (values[bellman.states] + change).clip(-0.25, 1.25)
             # Sweeps would move a strategy that waits, and know nothing of exits.
-            for _ in range(equations.sweeps_between if rises < _RISES_BEFORE_WAITING and not self.deflation else 0):
-                values[bellman.states] = (bellman(values)[0] - self.inward * penalty).clip(-0.25, 1.25)
+            if equations.sweeps_between and rises < _RISES_BEFORE_WAITING and not self.deflation:
+                bellman.relax(values, -self.inward * penalty, equations.sweeps_between)
+                values[bellman.states] = values[bellman.states].clip(-0.25, 1.25)
         self.has_sunk = values.min() <= -0.25
         return None

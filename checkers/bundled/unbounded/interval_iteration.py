@@ -10,16 +10,17 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from abstraction.imdp import IMDP, choice_states, stage_offsets
+from abstraction.imdp import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from checkers.bundled.bellman import Bellman, Pass, lane_of
+from checkers.bundled.bellman import Bellman, lane_of
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Search, can_stay_forever
 from checkers.bundled.row_kernels import Lanes
 from checkers.bundled.unbounded.bound import Bound
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.end_components import Rows, maximal_components
-from checkers.problem import MAX, MIN, Problem
+from checkers.bundled.unbounded.sweeps import Sweeps
+from checkers.problem import MAX, MIN, Problem, step_error
 
 if TYPE_CHECKING:
     from checkers.bundled.unbounded.newton import Equations
@@ -31,10 +32,11 @@ _LIKELY_STEPS = 500
 _AFTER_A_FAILURE = 4  # Newton's method fails only after the work of hundreds of sweeps, so those get their turn sooner.
 # Loops that are all but closed stall both it and the sweeps. Within this many times the precision, two failures end it.
 _NEARLY = 100
+_WORTH_LEAVING_OUT = 0.8  # The sweeps are set up anew when this part of their states is still wide.
 
 
 class Costs(NamedTuple):
-    """Each choice takes that much off the value. A gap of that `relative` part of what a run pays is narrow enough.
+    """Each choice takes that much off the value. That `relative` part of what a run pays does not count as a gap.
 
     If it `may_stop`, values that seem to fall below 0 raise TooCostly.
     """
@@ -46,6 +48,11 @@ class Costs(NamedTuple):
 
 class TooCostly(Exception):
     pass
+
+
+def gaps_of(ends: Floats, states: Ints, costs: Costs | None) -> Floats:
+    lower, upper = ends[0][states], ends[1][states]
+    return upper - lower if costs is None else (upper - lower - costs.relative * (1 - upper)).clip(0)
 
 
 class IntervalIteration:
@@ -62,27 +69,43 @@ class IntervalIteration:
         deadline: Deadline,
         costs: Costs | None,
     ) -> None:
-        self.costs = costs
         self.model, self.problem, self.ends, self.choices, self.deadline = model, problem, ends, choices, deadline
-        self.search, self.states = Search(model, states, deadline), np.sort(states)
-        by_stage = np.split(self.states, np.searchsorted(self.states, stage_offsets(model)[1:-1]))
-        self.passes = [Pass(model, own, lanes) for own in reversed(by_stage)]
-        low, high = (Bellman(model, self.states, problem.aim, problem.adversary, lane_of(lanes, own)) for own in (0, 1))
-        self.below, self.above = Bound(low, ends[0], choices[0], 1), Bound(high, ends[1], choices[1], -1)
+        self.costs, self.lanes = costs, lanes
+        table = transitions_of(model)
+        lengths = np.diff(table.entry_offsets[table.choice_offsets[states + np.array([[0], [1]])]], axis=0)
+        self._error = step_error(model, min(int(lengths.max()), lanes.longest))
+        self._work_on(np.sort(states))
+
+    def _work_on(self, states: Ints) -> None:
+        self.states, self._sweeps = states, Sweeps(self.model, states, self.ends, self.choices, self.lanes, self._error)
+        for name in ("_may_stay", "_equations", "below", "above"):
+            vars(self).pop(name, None)
+
+    def _bound(self, lane: int) -> Bound:
+        bellman = Bellman(self.model, self.states, self.problem.aim, self.problem.adversary, lane_of(self.lanes, lane))
+        return Bound(bellman, self.ends[lane], self.choices[lane], 1 - 2 * lane, self._error)
+
+    @cached_property
+    def below(self) -> Bound:
+        return self._bound(0)
+
+    @cached_property
+    def above(self) -> Bound:
+        return self._bound(1)
+
+    @property
+    def _deflates(self) -> bool:
+        return "above" in vars(self) and self.above.deflation is not None
 
     @property
     def gaps(self) -> Floats:
-        return self.ends[1][self.states] - self.ends[0][self.states]
+        return gaps_of(self.ends, self.states, self.costs)
 
     @cached_property
     def _may_stay(self) -> Mask:
         among = np.zeros(self.model.states, dtype=bool)
         among[self.states] = True
-        return can_stay_forever(self.model, among, self.search)
-
-    def _is_narrow(self, gaps: Floats, target: float) -> bool:
-        paid = 0.0 if self.costs is None else self.costs.relative * (1 - self.ends[1][self.states])
-        return bool((gaps <= np.maximum(target, paid)).all())
+        return can_stay_forever(self.model, among, Search(self.model, self.states[::-1], self.deadline))
 
     @cached_property
     def _equations(self) -> "Equations":
@@ -109,12 +132,7 @@ class IntervalIteration:
         return maximal_components(rows, model.states, self.deadline)
 
     def _sweep(self) -> bool:
-        """Each stage has its turn, from the last to the first. Returns whether that gained anything."""
-        has_moved = False
-        for step in self.passes:
-            for bound, stepped, choices in zip((self.below, self.above), *step(self.ends), strict=True):
-                has_moved |= bound.adopt(step.states, stepped, choices)
-        return self.above.deflate() | has_moved
+        return self._sweeps.plain() | self.above.deflate() if self._deflates else self._sweeps.accelerated()
 
     def _find_end_components(self) -> None:
         if self._may_stay.any() and self.below.bellman.is_free[np.isin(choice_states(self.model), self.states)].any():
@@ -122,13 +140,14 @@ class IntervalIteration:
 
     def _newton(self, penalty: float, target: float, guess: Floats | None) -> bool:
         """Returns whether both bounds converged. End components would hold a start above the lower bound up."""
+        self._sweeps.forget()
         lower, upper = self.ends[:, self.states]
         start = (lower + upper) / 2 if guess is None else guess[self.states].clip(lower, upper)
         start = lower if self._may_stay.any() else start
         solution = self.below.newton(start, penalty, self._equations, self.deadline)
         if self.costs and self.costs.may_stop and solution is None and self.below.has_sunk:
             raise TooCostly
-        if self._is_narrow(self.gaps, target):
+        if self.gaps.max() <= target:
             return True
         self._find_end_components()
         start = self.below.values[self.states]
@@ -140,19 +159,24 @@ class IntervalIteration:
         It works in rounds of doubling length, and gives up after three that gain nothing. A `guess` at the values of
         all states only saves time.
         """
-        sweeps, idle_rounds, penalty = _FIRST_ROUND, 0, room / (4 * _LIKELY_STEPS)
+        sweeps, idle_rounds, penalty = _FIRST_ROUND, 0, room / (8 * _LIKELY_STEPS)
+        room /= 2  # The other half is for the states that are left alone once they are narrow.
         gaps, failures, may_eliminate = self.gaps, 0, self.costs is None
         while idle_rounds < 3:
             before, has_moved = gaps, True
             for _ in range(sweeps):
-                if self._is_narrow(gaps, target):
+                if gaps.max() <= target:
                     return
                 self.deadline.check()
                 has_moved, gaps = self._sweep(), self.gaps
                 if not has_moved:
                     break
+                is_wide = gaps > target - room
+                if 0 < np.count_nonzero(is_wide) < _WORTH_LEAVING_OUT * len(gaps) and not self._deflates:
+                    self._work_on(self.states[is_wide])
+                    gaps = gaps[is_wide]
             shrinking = min(gaps.max() / before.max(), 1) ** (max(_SWEEPS_WORTH_NEWTON, sweeps) / sweeps)
-            if not self._is_narrow(gaps * shrinking, target):
+            if gaps.max() * shrinking > target and len(gaps) > len(before) / 2:
                 has_converged, gaps = self._newton(penalty, target, guess), self.gaps
                 penalty *= min(room / max(gaps.max() - target + room, room) / 2, 1) if has_converged else 0.1
                 is_idle = (has_converged or not has_moved) and gaps.sum() > 0.999 * before.sum()

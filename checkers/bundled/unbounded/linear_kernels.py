@@ -1,5 +1,7 @@
 """Compiled loops for the linear equations of Newton's method."""
 
+import heapq
+
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints
@@ -7,6 +9,8 @@ from abstraction.runtime.compiled import njit
 from abstraction.transitions import FULL_MASS_TOLERANCE, Transitions
 
 _REORDERED = {"reassoc", "contract", "nsz"}
+# Substitution gives up after that many operations for each entry so far, with some in advance.
+_OPERATIONS_AN_ENTRY, _OPERATIONS_IN_ADVANCE = 40, 200_000
 
 
 @njit(cache=True, nogil=True)
@@ -78,3 +82,47 @@ def product(begins: Ints, ends: Ints, columns: Ints, entries: Floats, vector: Fl
             total += entries[at] * vector[np.uint32(columns[at])]
         found[row] = total
     return found
+
+
+@njit(cache=True, nogil=True)
+def substituted(offsets: Ints, columns: Ints, entries: Floats, diagonal: float, right: Floats) -> Floats:
+    """The solution of (diagonal - P) x = right by Gaussian elimination from the last row, or nothing if that fills in.
+
+    It suits a graph with few edges back to an earlier state. Each row is left with such edges alone.
+    """
+    size, allowance = len(right), _OPERATIONS_IN_ADVANCE
+    solution, row, seen_in = right.copy(), np.zeros(size), np.full(size, -1)
+    ends, kept_columns, kept = np.zeros(size + 1, np.int64), [0][:0], [0.0][:0]
+    later = [0][:0]  # A heap, with the last column first.
+    for state in range(size - 1, -1, -1):
+        allowance += _OPERATIONS_AN_ENTRY * (offsets[state + 1] - offsets[state])
+        source, factor, row[state], seen_in[state] = state, 1.0, 0.0, state
+        first, last = np.int64(offsets[state]), np.int64(offsets[state + 1])
+        while True:
+            for at in range(first, last):
+                column = int(columns[at]) if source == state else kept_columns[at]
+                if seen_in[column] != state:
+                    seen_in[column], row[column] = state, 0.0
+                    if column > state:
+                        heapq.heappush(later, -column)
+                    else:
+                        kept_columns.append(column)
+                row[column] += factor * (entries[at] if source == state else kept[at])
+            allowance -= last - first
+            if allowance < 0:
+                return np.empty(0)
+            if not later:
+                break
+            source = -heapq.heappop(later)
+            factor, first, last = row[source], ends[source + 1], ends[source]
+            solution[state] += factor * solution[source]
+        pivot, ends[state] = diagonal - row[state], len(kept_columns)
+        if pivot <= 0:
+            return np.empty(0)
+        solution[state] /= pivot
+        for at in range(ends[state + 1], ends[state]):
+            kept.append(row[kept_columns[at]] / pivot)
+    for state in range(size):
+        for at in range(ends[state + 1], ends[state]):
+            solution[state] += kept[at] * solution[kept_columns[at]]
+    return solution

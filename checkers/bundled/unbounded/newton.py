@@ -20,6 +20,7 @@ Map = Callable[[Floats], Floats]
 
 # A dense factorisation takes 2e7 operations at the first, and 200 MB at the second.
 _FEW_STATES, _DENSE_STATES = 300, 5000
+_ENTRIES_TO_SUBSTITUTE, _SWEEPS_BETWEEN_SUBSTITUTIONS = 3, 8  # Longer rows soon fill in.
 _AFFORDABLE_OPERATIONS = 5e10  # 25 seconds at the sparse rate below.
 # On the low side, since a factorisation cannot be interrupted.
 _SPARSE_OPERATIONS_A_SECOND, _DENSE_OPERATIONS_A_SECOND = 2e9, 1e10
@@ -83,11 +84,12 @@ def _gauss_seidel(transitions: sparse.csr_array, damping: float) -> tuple[Map, M
 class Equations:
     """Solves ((1 + damping) I - P) x = right, for matrices P that change little from one call to the next.
 
-    A few iterations do where runs end soon. Otherwise it factorises, if it can afford to, and uses the factors again.
+    Substitution does where there are few cycles, and a few iterations where runs end soon. Otherwise it factorises, if
+    it can afford to, and uses the factors again.
     """
 
     def __init__(self, deadline: Deadline) -> None:
-        self._deadline, self._is_slow = deadline, False
+        self._deadline, self._is_slow, self._fills_in = deadline, False, False
         self._factors: Map | None = None
         # A better choice shows only one step further after each solve. Where those are dear, sweeps carry it on.
         self.sweeps_between = 0
@@ -116,13 +118,20 @@ class Equations:
                 return None
             factors = lu_factor(matrix.toarray(), check_finite=False)
             return lambda right: lu_solve(factors, right, check_finite=False)
-        if _band_operations(matrix) > min(_AFFORDABLE_OPERATIONS, _SPARSE_OPERATIONS_A_SECOND * seconds):
+        affordable = min(_AFFORDABLE_OPERATIONS, _SPARSE_OPERATIONS_A_SECOND * seconds)
+        if size**3 > affordable and _band_operations(matrix) > affordable:
             return None
         # The diagonal dominates, so it needs no pivoting, and may keep an order that suits a symmetric pattern.
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, panel_size=1, relax=1, options={"SymmetricMode": True}).solve
 
     def __call__(self, transitions: sparse.csr_array, right: Floats, damping: float) -> Floats:
         """The damping keeps closed loops from making it singular. Raises TimeoutError."""
+        if len(right) > _FEW_STATES and not self._fills_in and transitions.nnz <= _ENTRIES_TO_SUBSTITUTE * len(right):
+            rows = transitions.indptr, transitions.indices, transitions.data
+            if len(solution := linear_kernels.substituted(*rows, 1 + damping, right)):
+                self.sweeps_between = _SWEEPS_BETWEEN_SUBSTITUTIONS
+                return solution
+            self._fills_in = True
         if len(right) > _FEW_STATES and (self._factors or not self._is_slow):
             iterations = _ITERATIONS_WITH_OLD_FACTORS if self._factors else _QUICK_ITERATIONS
             solution, is_close = self._iterated(transitions, right, damping, iterations)

@@ -14,12 +14,12 @@ import numpy as np
 
 from abstraction.imdp import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Mask, next_above, next_below
-from checkers.bundled import graph_kernels
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Search, choices_hitting, qualitative_analysis
+from checkers.bundled.unbounded.components import Components, Renumbered
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.interval_iteration import Costs, TooCostly
-from checkers.bundled.unbounded.solve import FAR_BELOW_CEILING, Components, narrow
+from checkers.bundled.unbounded.solve import FAR_BELOW_CEILING, narrow
 from checkers.problem import MAX, MIN, Problem, Solution
 
 # In greatest rewards of a step. A ceiling that is a thousand times too high costs little, and one too low a new start.
@@ -74,7 +74,7 @@ class _Finite:
                     self.parts,
                     ends,
                     choices,
-                    precision * unit / ceiling,
+                    precision / 2 * unit / ceiling,
                     deadline,
                     ends[1],
                     costs,
@@ -135,13 +135,18 @@ class _Finite:
         )
 
 
-def solve_reward(
-    model: IMDP, problem: Problem, rewards: Floats, precision: float, deadline: Deadline, anywhere: Anywhere | None
-) -> Solution:
-    """`rewards` are those of the choices, and none is negative. The precision is relative."""
+def _solved(
+    model: IMDP,
+    problem: Problem,
+    parts: Components,
+    rewards: Floats,
+    precision: float,
+    deadline: Deadline,
+    anywhere: Anywhere | None,
+) -> Solution | None:
+    """None if a step to `anywhere` may earn without end."""
     table, lost = transitions_of(model), anywhere.lost if anywhere else np.zeros(model.states, bool)
     reach = Problem(problem.stay, problem.goal | lost, None, problem.aim.opposite, problem.adversary.opposite)
-    parts = Components(*graph_kernels.components(table, reach.undecided))
     try:
         qualitative = qualitative_analysis(model, reach, Search(model, parts.states, deadline.graced))
     except TimeoutError:
@@ -149,15 +154,29 @@ def solve_reward(
         return Solution(np.zeros(model.states), np.where(problem.goal, 0, np.inf), choices, converged=False)
     finite, is_open = qualitative.certain, qualitative.certain & reach.undecided
     if anywhere and not finite[anywhere.possible].all():
-        return solve_reward(model, problem, rewards, precision, deadline, None)
+        return None
     values = np.where(finite, 0, np.inf)
     first = Solution(values, values, (qualitative.choices - table.choice_offsets[:-1])[None])
     if not is_open.any():
         return first
     is_forbidden = np.zeros(model.choices, bool) if finite.all() else choices_hitting(model, ~finite, problem.adversary)
     if not np.array_equal(is_open, reach.undecided):
-        parts = Components(*graph_kernels.components(table, is_open))
+        parts = parts.within(model, is_open)
     found = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, first).solved(precision, deadline)
     if anywhere and np.isinf(found.upper[is_open]).any() and not deadline.has_passed:
-        return solve_reward(model, problem, rewards, precision, deadline, None)
+        return None
     return found
+
+
+def solve_reward(
+    model: IMDP, problem: Problem, rewards: Floats, precision: float, deadline: Deadline, anywhere: Anywhere | None
+) -> Solution:
+    """`rewards` are those of the choices, and none is negative. The precision is relative."""
+    if anywhere:
+        parts = Components.among(model, problem.undecided & ~anywhere.lost)
+        if found := _solved(model, problem, parts, rewards, precision, deadline, anywhere):
+            return found
+    own = Renumbered.of(model, problem)
+    found = _solved(own.model, own.problem, own.parts, rewards[own.choices], precision, deadline, None)
+    assert found is not None
+    return own.back(found)

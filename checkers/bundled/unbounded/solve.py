@@ -6,46 +6,25 @@ and the whole model stays within that. Whatever is then still too wide is closed
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from abstraction.imdp import IMDP, transitions_of
-from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.progress import track
-from checkers.bundled import graph_kernels
 from checkers.bundled.bellman import Bellman, lanes_for
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Qualitative, Search, qualitative_analysis
 from checkers.bundled.row_kernels import Spare
 from checkers.bundled.unbounded.bound import Bound
-from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration
-from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, settle
+from checkers.bundled.unbounded.components import MOST_LARGE, Components, Renumbered
+from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration, gaps_of
+from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, cap_at_best_exit, settle
 from checkers.problem import MAX, Problem, Solution, step_error
 from checkers.settings import Settings
 
 _STATES_FOR_CHEAP_NEWTON = 3000  # Small enough to factorise, even if dense.
-_LARGE_ENTRIES, _MOST_LARGE = 20_000, 50  # Interval iteration is set up in Python, which only a few large ones repay.
-# A fraction of a second between looks at the clock. A cyclic component counts as half its most sweeps.
-_ENTRIES_BETWEEN_CHECKS, _WEIGHT_OF_A_CYCLE = 20_000_000, 100
 FAR_BELOW_CEILING = 1 / 8  # A reward below this part of its ceiling is worth solving again, under a lower one.
-
-
-class Components(NamedTuple):
-    states: Ints
-    offsets: Ints
-    is_cyclic: Mask
-
-    def stretches(self, model: IMDP) -> tuple[list[tuple[int, int]], Mask]:
-        """Runs of components to work on between two looks at the clock, and the large ones, which stand alone."""
-        table = transitions_of(model)
-        entries = np.add.reduceat(np.diff(table.entry_offsets[table.choice_offsets])[self.states], self.offsets[:-1])
-        is_large = self.is_cyclic & (entries > max(_LARGE_ENTRIES, entries.sum() / _MOST_LARGE))
-        work = np.cumsum(np.where(self.is_cyclic, _WEIGHT_OF_A_CYCLE, 1) * entries * ~is_large)
-        large = np.flatnonzero(is_large)
-        regular = np.searchsorted(work, np.arange(0, work[-1], _ENTRIES_BETWEEN_CHECKS))
-        return list(pairwise(np.unique([0, *regular, *large, *(large + 1), len(entries)]).tolist())), is_large
 
 
 def narrow(
@@ -63,27 +42,35 @@ def narrow(
     """In place, to within the precision of the gap that it has `inherited`. Raises TimeoutError."""
     lanes = lanes_for(model, [(problem.aim, problem.adversary)] * 2, costs.by_choice if costs else None)
     stretches, is_large = parts.stretches(model)
-    share, widest = precision / 2 / max(int(parts.is_cyclic.sum()), 1), inherited
-    table, error = transitions_of(model), step_error(model)
+    share, widest, slow_ones = precision / 2 / max(int(parts.is_cyclic.sum()), 1), inherited, 0
+    table, spare, error = transitions_of(model), Spare.for_rows_of(lanes), step_error(model)
+    margins = error, share, costs.relative if costs else 0.0
+
+    def iterated(states: Ints) -> float:
+        if widest > inherited + FAR_FROM_DONE:
+            return 1.0  # It would have to be solved again at the end.
+        iteration = IntervalIteration(model, problem, states, ends, choices, lanes, deadline, costs)
+        iteration.down_to(widest + share, share, guess)
+        return max(widest, float(gaps_of(ends, states, costs).max()))
+
     with track("Closing in, components", len(stretches)) as advance:
         for first, last in stretches:
-            offsets, is_cyclic = parts.offsets[first : last + 1], parts.is_cyclic[first:last]
-            (deadline if is_cyclic.any() else deadline.graced).check()
-            if is_large[first] and widest > inherited + FAR_FROM_DONE:
-                widest = 1.0  # It would have to be solved again at the end.
-            elif is_large[first]:
-                states = parts.states[offsets[0] : offsets[1]]
-                iteration = IntervalIteration(model, problem, states, ends, choices, lanes, deadline, costs)
-                iteration.down_to(widest + share, share, guess)
-                widest = max(widest, float(iteration.gaps.max()))
-            else:
-                small = parts.states, offsets, is_cyclic
-                widest = settle(table, small, ends, choices, lanes, Spare.for_rows_of(lanes), error, share, widest)
+            while first < last:
+                offsets, is_cyclic = parts.offsets[first : last + 1], parts.is_cyclic[first:last]
+                (deadline if is_cyclic.any() else deadline.graced).check()
+                if is_large[first]:
+                    cap_at_best_exit(table, parts.states_of(first), ends[1])
+                else:
+                    small, may_stop = (parts.states, offsets, is_cyclic), slow_ones < MOST_LARGE
+                    widest, done = settle(table, small, ends, choices, lanes, spare, margins, widest, may_stop)
+                    first, slow_ones = first + done, slow_ones + (first + done < last)
+                if first < last:
+                    widest, first = iterated(parts.states_of(first)), first + 1
             advance()
     if costs and costs.may_stop and precision < error and (1 - ends[0][parts.states]).max() < FAR_BELOW_CEILING:
         return  # Round-off is what is left, and only a lower ceiling takes that away.
     if widest > inherited + precision and parts.is_cyclic.any():
-        wide = parts.states[(ends[1] - ends[0])[parts.states] > inherited + precision / 2]
+        wide = parts.states[gaps_of(ends, parts.states, costs) > inherited + precision / 2]
         IntervalIteration(model, problem, wide, ends, choices, lanes, deadline, costs).down_to(
             inherited + precision, precision / 2
         )
@@ -107,9 +94,10 @@ def solve_unbounded(
     finals: Floats | None = None,
 ) -> Solution:
     """`finals`, of shape (2, states), enclose the values of the decided states, in place of the goal's 1 and 0."""
-    table, undecided = transitions_of(model), problem.undecided
-    finals = np.where(undecided, 0.0, np.tile(problem.goal, (2, 1)) if finals is None else finals)
-    parts = Components(*graph_kernels.components(table, undecided))
+    own = Renumbered.of(model, problem)
+    model, problem, parts = own.model, own.problem, own.parts
+    table, undecided, guess = transitions_of(model), problem.undecided, None if guess is None else guess[own.states]
+    finals = np.where(undecided, 0.0, np.tile(problem.goal, (2, 1)) if finals is None else finals[:, own.states])
     inherited = float(np.ptp(finals, axis=0).max())
     try:
         qualitative = _qualitative(model, problem, Search(model, parts.states, deadline.graced), finals)
@@ -120,12 +108,12 @@ def solve_unbounded(
     choices = np.tile(qualitative.choices, (2, 1))
     if between.any() and not deadline.graced.has_passed:
         if not np.array_equal(between, undecided):
-            parts = Components(*graph_kernels.components(table, between))
+            parts = parts.within(model, between)
         with suppress(TimeoutError):
             narrow(model, problem, parts, ends, choices, precision, deadline, guess, inherited=inherited)
     positions = choices[0 if problem.aim is MAX else 1] - table.choice_offsets[:-1]
     has_converged = bool((ends[1] - ends[0]).max() <= inherited + precision)
-    return Solution(ends[0], ends[1], positions[None], converged=has_converged)
+    return own.back(Solution(ends[0], ends[1], positions[None], converged=has_converged))
 
 
 def value_near(model: IMDP, problem: Problem, guess: Floats, settings: Settings) -> Floats:
@@ -136,7 +124,7 @@ def value_near(model: IMDP, problem: Problem, guess: Floats, settings: Settings)
     states = np.flatnonzero(qualitative.positive & ~qualitative.certain)
     if 0 < len(states) <= _STATES_FOR_CHEAP_NEWTON:
         bellman = Bellman(model, states, problem.aim, problem.adversary)
-        below = Bound(bellman, qualitative.certain.astype(np.float64), qualitative.choices, 1)
+        below = Bound(bellman, qualitative.certain.astype(np.float64), qualitative.choices, 1, step_error(model))
         with suppress(TimeoutError):
             if below.newton(guess[states], 1.5e-11, Equations(deadline), deadline) is not None:
                 return below.values

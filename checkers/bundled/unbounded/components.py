@@ -1,0 +1,92 @@
+"""Strongly connected components, and a numbering of the states that follows them."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.imdp import IMDP, transitions_of, with_rows_alone
+from abstraction.runtime.arrays import Ints, Mask, offsets_of
+from abstraction.transitions import Transitions
+from checkers.bundled import graph_kernels
+from checkers.bundled.bellman import has_short_rows
+from checkers.problem import Problem, Solution
+
+_LARGE_ENTRIES, MOST_LARGE = 20_000, 50  # Interval iteration is set up in Python, which only a few large ones repay.
+# A fraction of a second between looks at the clock. A cyclic component counts as half its most sweeps.
+_ENTRIES_BETWEEN_CHECKS, _WEIGHT_OF_A_CYCLE = 20_000_000, 100
+# Fewer states are in the cache in any order, and the copy of more entries would take over 1 GB.
+_FEWEST_TO_RENUMBER, _MOST_ENTRIES_TO_COPY = 10_000, 25_000_000
+
+
+class Components(NamedTuple):
+    states: Ints
+    offsets: Ints
+    is_cyclic: Mask
+
+    @classmethod
+    def among(cls, model: IMDP, states: Mask) -> "Components":
+        return cls(*graph_kernels.components(transitions_of(model), states))
+
+    def within(self, model: IMDP, kept: Mask) -> "Components":
+        """Those among some of the states. It takes a new search only if that cuts one of them."""
+        is_kept = kept[self.states]
+        counts = np.diff(np.append(0, np.cumsum(is_kept))[self.offsets])
+        if ((counts > 0) & (counts < np.diff(self.offsets))).any():
+            return Components.among(model, kept)
+        return Components(self.states[is_kept], offsets_of(counts[counts > 0]), self.is_cyclic[counts > 0])
+
+    def states_of(self, component: int) -> Ints:
+        return self.states[self.offsets[component] : self.offsets[component + 1]]
+
+    def stretches(self, model: IMDP) -> tuple[list[tuple[int, int]], Mask]:
+        """Runs of components to work on between two looks at the clock, and the large ones, which stand alone."""
+        table = transitions_of(model)
+        entries = np.add.reduceat(np.diff(table.entry_offsets[table.choice_offsets])[self.states], self.offsets[:-1])
+        is_large = self.is_cyclic & (entries > _LARGE_ENTRIES)
+        if np.count_nonzero(is_large) > MOST_LARGE:
+            is_large &= entries > entries.sum() / MOST_LARGE
+        work = np.cumsum(np.where(self.is_cyclic, _WEIGHT_OF_A_CYCLE, 1) * entries * ~is_large)
+        large = np.flatnonzero(is_large)
+        regular = np.searchsorted(work, np.arange(0, work[-1], _ENTRIES_BETWEEN_CHECKS))
+        return list(pairwise(np.unique([0, *regular, *large, *(large + 1), len(entries)]).tolist())), is_large
+
+
+@dataclass(frozen=True)
+class Renumbered:
+    """A problem and the components of its undecided states, with the first to be solved at the end.
+
+    A sweep then reads memory in one stream, which is several times as fast, and meets a state after its successors.
+    `states` and `choices` give the old number of each. They are slices where nothing was renumbered.
+    """
+
+    model: IMDP
+    problem: Problem
+    parts: Components
+    states: Ints | slice
+    choices: Ints | slice
+    _places: Ints | slice
+
+    @classmethod
+    def of(cls, model: IMDP, problem: Problem) -> "Renumbered":
+        table, parts = transitions_of(model), Components.among(model, problem.undecided)
+        is_worthwhile = len(parts.states) >= _FEWEST_TO_RENUMBER and model.entries <= _MOST_ENTRIES_TO_COPY
+        has_dense_row = len(table.target_pool) < model.states + model.entries
+        if not (is_worthwhile and has_short_rows(model) and model.stages == 1) or has_dense_row:
+            return cls(model, problem, parts, slice(None), slice(None), slice(None))
+        order = np.concatenate([np.flatnonzero(~problem.undecided), parts.states[::-1]])
+        places, origins = np.empty(model.states, np.int32), np.empty(model.choices, np.int64)
+        places[order] = numbers = np.arange(model.states)
+        copied = Transitions._make(map(np.empty_like, table))
+        copied.choice_offsets[0] = copied.entry_offsets[0] = 0
+        copied.target_pool[: model.states] = numbers
+        graph_kernels.copy_rows(table, order, places, copied, origins)
+        problem = replace(problem, stay=problem.undecided[order], goal=problem.goal[order])
+        parts = parts._replace(states=numbers[::-1][: len(parts.states)].copy())
+        return cls(with_rows_alone(model, copied), problem, parts, order, origins, places)
+
+    def back(self, solution: Solution) -> Solution:
+        assert solution.choices is not None
+        lower, upper = solution.lower[self._places], solution.upper[self._places]
+        return replace(solution, lower=lower, upper=upper, choices=solution.choices[:, self._places])
