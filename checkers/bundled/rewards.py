@@ -6,7 +6,7 @@ import numpy as np
 
 from abstraction.imdp import IMDP, choice_states, open_exits, own_states, reward_of
 from abstraction.runtime.arrays import Floats
-from checkers.bundled.bounded import room_for_choices, steps_back
+from checkers.bundled.bounded.solve import room_for_choices, steps_back
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import choices_hitting
 from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
@@ -25,7 +25,7 @@ def _bounded(model: IMDP, problem: Problem, deadline: Deadline) -> Solution:
     least, most = final.min() + problem.steps * earned.min(), final.max() + problem.steps * earned.max()
     # The solver's round-off is known for values of up to 1.
     scale = 2.0 ** math.ceil(math.log2(max(-least, most) or 1.0))
-    values, choices = (final / scale)[None], room_for_choices(problem)
+    values, choices = (final / scale)[None], room_for_choices(model, problem)
     costs = None if problem.at_last_step else -earned / scale
     undone = steps_back(model, [problem], values, problem.steps, [choices], deadline, costs)
     margin = np.inf if undone else 3 * problem.steps * step_error(model)

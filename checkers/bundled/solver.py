@@ -8,12 +8,13 @@ import numpy as np
 from abstraction.imdp import IMDP, reward_of, round_off_width
 from abstraction.runtime.arrays import Floats
 from checkers.bundled.bellman import Directions
-from checkers.bundled.bounded import solve_bounded, spreads
+from checkers.bundled.bounded.exact import ExactPass
+from checkers.bundled.bounded.solve import solve_bounded, spreads
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.rewards import solve_rewards
 from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.bundled.with_memory import solve_with_memory
-from checkers.problem import Problem, Solution
+from checkers.problem import MIN, Problem, Solution
 from checkers.settings import Settings
 from checkers.stages import in_stages, on_own_states
 
@@ -32,7 +33,7 @@ def takes(model: IMDP, problem: Problem) -> bool:
 def _can_share(model: IMDP, first: Problem, second: Problem) -> bool:
     if first.steps is None or first.steps != second.steps or not (first.is_pctl and second.is_pctl):
         return False
-    if spreads(model, first) or spreads(model, second):
+    if spreads(model, first) or spreads(model, second) or ExactPass.suits(model):
         return False
     shared, either = (np.count_nonzero(join(first.undecided, second.undecided)) for join in (np.minimum, np.maximum))
     return bool(shared >= _LEAST_OVERLAP * either)
@@ -50,18 +51,20 @@ def _groups(model: IMDP, problems: Sequence[Problem]) -> list[list[Problem]]:
     return groups
 
 
-def _without_adversary(model: IMDP, problem: Problem) -> Problem:
-    """With no intervals the adversary has no say, so both ends of a value are one problem."""
-    is_plain = problem.steps is None and problem.memory is None and round_off_width(model) is not None
-    if is_plain and (problem.reward is None or reward_of(model, problem.reward).is_exact):
-        return replace(problem, adversary=problem.aim)
-    return problem
+def _simplest(model: IMDP, problem: Problem) -> Problem:
+    """With no intervals the adversary has no say, and in a chain the strategy has none. So ends coincide."""
+    if problem.memory or round_off_width(model) is None:
+        return problem
+    if problem.reward is not None and (model.unknown.any() or not reward_of(model, problem.reward).is_exact):
+        return problem
+    aim = MIN if model.choices == model.states else problem.aim
+    return replace(problem, aim=aim, adversary=aim)
 
 
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
     """The timeout is for each probability, whose two ends may be two problems."""
     end = Deadline.after(settings.timeout * -(-len(problems) // 2))
-    problems = [_without_adversary(model, problem) for problem in problems]
+    problems = [_simplest(model, problem) for problem in problems]
     # One that wants a strategy comes last, and so stands for its twin that does not.
     distinct = {problem.key: problem for problem in sorted(problems, key=lambda problem: problem.wants_strategy)}
     solved: dict[Problem, Solution] = {}

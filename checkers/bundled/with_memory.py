@@ -6,8 +6,8 @@ import numpy as np
 
 from abstraction.imdp import IMDP, own_states, transitions_of
 from abstraction.runtime.arrays import Floats, Ints
+from checkers.bundled.bounded.stepper import Stepper
 from checkers.bundled.deadline import Deadline
-from checkers.bundled.stepper import Stepper
 from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.problem import MIN, Problem, Solution, step_error
 from checkers.product import product_of

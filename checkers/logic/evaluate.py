@@ -238,7 +238,7 @@ class ModelEvaluator(Evaluator):
         return positive if threshold.strict else certain
 
     def delayed(self, problem: Problem, solution: Solution, delay: int) -> Solution:
-        from checkers.bundled.bounded import after_delay
+        from checkers.bundled.bounded.solve import after_delay
 
         return after_delay(self.model, problem, solution, delay)
 

@@ -7,7 +7,7 @@ import numpy as np
 from abstraction.imdp import IMDP, own_states, transitions_of
 from abstraction.lattice.discretisation import Expectation, Range
 from abstraction.runtime.arrays import Floats, Ints
-from checkers.bundled.stepper import Stepper
+from checkers.bundled.bounded.stepper import Stepper
 from checkers.problem import MAX, step_error
 
 

@@ -14,8 +14,9 @@ from scipy.stats import nbinom
 
 from abstraction.imdp import model_from, transitions_of
 from abstraction.transitions import Transitions
-from checkers.bundled import bounded, deadline
+from checkers.bundled import deadline
 from checkers.bundled.bellman import ColumnPass, Pass, lanes_for
+from checkers.bundled.bounded import solve as bounded
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.graph_kernels import components
 from checkers.bundled.solver import solve
@@ -63,7 +64,11 @@ def plain(model, aim, adversary, steps, choices=None):
 
 
 @settings(max_examples=8)
-@given(st.integers(0, 10**6), st.sampled_from(PAIRINGS), st.sampled_from([(60, 20, 4), (3, 1500, 4), (4, 500, 12)]))
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(PAIRINGS),
+    st.sampled_from([(60, 20, 4), (3, 1500, 4), (4, 500, 12), (3, 4000, 4)]),
+)
 @pytest.mark.slow
 def test_components_in_turn_keep_the_precision_of_the_whole(seed, pair, shape):
     model = rooms(np.random.default_rng(seed), *shape)
@@ -164,7 +169,7 @@ def test_wherever_the_time_runs_out_the_enclosure_holds(shape, steps, monkeypatc
 
 
 def test_a_linear_solve_stops_at_the_deadline():
-    ring = 0.99 * sparse.eye_array(2000, k=-1, format="csr")
+    ring = sparse.csr_array(0.24 * sum(sparse.eye_array(2000, k=-ahead) for ahead in range(1, 5)))
     right = np.random.default_rng(0).random(2000)
     solved = Equations(Deadline())(ring, right, 0)
     assert np.linalg.norm(solved - ring @ solved - right) < 0.03 * np.linalg.norm(right)

@@ -1,0 +1,1 @@
+"""Properties with a step bound."""

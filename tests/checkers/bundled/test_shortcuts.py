@@ -1,0 +1,141 @@
+"""Each way of saving work, against plain value iteration or a library."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracles import PAIRINGS, brute_force_until, random_model, row_value
+from scipy import sparse
+
+from abstraction.imdp import model_from, transitions_of
+from abstraction.transitions import Transitions
+from checkers.bundled import qualitative
+from checkers.bundled.bellman import Pass
+from checkers.bundled.bounded import solve as bounded
+from checkers.bundled.bounded.exact import ExactPass
+from checkers.bundled.unbounded import components, sweeps
+from checkers.bundled.unbounded.linear_kernels import substituted
+from checkers.problem import MAX
+from imdpbridge import IMDP, check
+
+
+def exact_model(rng, states, successors=3):
+    """With two actions and no intervals. Returns it and the matrix of its choices."""
+    targets = (rng.integers(states, size=(2 * states, 1)) + np.arange(successors) ** 2) % states
+    shares = rng.multinomial(64 - successors, np.ones(successors) / successors, 2 * states).ravel() / 64 + 1 / 64
+    offsets = successors * np.arange(2 * states + 1)
+    table = Transitions.from_sparse(2 * np.arange(states + 1), offsets, targets.ravel(), shares, shares)
+    labels = {"goal": rng.random(states) < 0.1, "bad": rng.random(states) < 0.1}
+    matrix = sparse.csr_array((shares, targets.ravel(), offsets), (2 * states, states))
+    return model_from(table, ["a", "b"] * states, labels), matrix
+
+
+def iterated(matrix, aim, steps, values, is_open, earned=0, choices=None):
+    for step in reversed(range(steps)):
+        both = (earned + matrix @ values).reshape(-1, 2)
+        picked = getattr(both, "arg" + aim)(axis=1) if choices is None else choices[min(step, len(choices) - 1)]
+        values = np.where(is_open, both[np.arange(len(both)), picked], values)
+    return values
+
+
+def holds(bounds, truth):
+    return bool(((bounds.lower <= truth + 1e-11) & (truth - 1e-11 <= bounds.upper)).all())
+
+
+@pytest.mark.parametrize("aim", ["max", "min"])
+@pytest.mark.parametrize("is_large", [False, True])
+def test_a_compact_copy_gives_the_values_of_a_matrix_product(aim, is_large, monkeypatch):
+    model, matrix = exact_model(np.random.default_rng(0), 4000)
+    monkeypatch.setattr(bounded, "_LARGE_STRATEGY", 0 if is_large else 2**26)
+    goal, safe = model.labels["goal"], ~model.labels["bad"]
+    assert ExactPass.suits(model)
+    formulas = [f'P{aim}=? [ !"bad" U{steps} "goal" ]' for steps in ("<=7", "[2,9]")]
+    until, delayed = (check(model, formula, checker="bundled") for formula in formulas)
+    truth = iterated(matrix, aim, 7, 1.0 * goal, safe & ~goal)
+    assert holds(until, truth) and (until.upper - until.lower).max() < 1e-12
+    assert until.strategy.choices.itemsize == (1 if is_large else 4)
+    assert iterated(matrix, aim, 7, 1.0 * goal, safe & ~goal, 0, until.strategy.choices) == pytest.approx(truth)
+    for _ in range(2):
+        truth = safe * iterated(matrix, aim, 1, truth, safe)
+    assert holds(delayed, truth) and (delayed.upper - delayed.lower).max() < 1e-12
+
+
+@pytest.mark.parametrize("aim", ["max", "min"])
+def test_renumbered_states_get_their_own_values_and_choices(aim):
+    model, matrix = exact_model(np.random.default_rng(1), 15_000, 6)
+    goal, is_open = model.labels["goal"], ~model.labels["goal"]
+    for formula, start, earned, among in (
+        (f'P{aim}=? [ !"bad" U "goal" ]', 1.0 * goal, 0, is_open & ~model.labels["bad"]),
+        (f'T{aim}=? [ F "goal" ]', 0.0 * goal, 1, is_open),
+    ):
+        found, truth = check(model, formula), iterated(matrix, aim, 1500, start, among, earned)
+        assert found.converged and holds(found, truth)
+        achieved = iterated(matrix, aim, 1500, start, among, earned, found.strategy.choices)
+        assert achieved == pytest.approx(truth, rel=2e-6, abs=2e-6)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.sampled_from(PAIRINGS))
+def test_the_ways_for_large_models_agree_with_brute_force_on_small_ones(seed, pair):
+    model = random_model(np.random.default_rng(seed))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(components, "_FEWEST_TO_RENUMBER", 0)
+        patch.setattr(components, "_LARGE_ENTRIES", 0)
+        patch.setattr(qualitative, "_SWEEPS_BEFORE_SOURCES", 0)
+        found = check(model, f'P{pair[0]}{pair[1]}=? [ F "goal" ]')
+    by_strategy = brute_force_until(model, np.ones(model.states, bool), model.labels["goal"])
+    truth = getattr(np, pair[0])([ends[pair[1]] for ends in by_strategy.values()], axis=0)
+    assert (
+        found.converged and holds(found, truth) and holds(found, by_strategy[tuple(found.strategy.choices[0])][pair[1]])
+    )
+
+
+def dense_model(rng, states=160):
+    centre = rng.dirichlet(np.full(states, 0.5), (states, 3))
+    labels = {"goal": np.arange(states) < 25, "bad": np.arange(states) >= states - 25}
+    return IMDP.from_dense(0.9 * centre, np.minimum(1.1 * centre + 1e-9, 1), labels)
+
+
+def one_step(model, values, aim, adversary):
+    rows = map(transitions_of(model).row, range(model.choices))
+    stepped = np.array([row_value(lower, upper, values[targets], adversary) for targets, lower, upper in rows])
+    return np.where(model.labels["goal"] | model.labels["bad"], values, getattr(stepped.reshape(-1, 3), aim)(axis=1))
+
+
+@pytest.mark.parametrize(("aim", "adversary"), PAIRINGS)
+@pytest.mark.parametrize("are_proposals_wrong", [False, True])
+def test_extrapolation_and_dropped_choices_leave_true_bounds(aim, adversary, are_proposals_wrong, monkeypatch):
+    model, passes, step = dense_model(np.random.default_rng(2)), [], Pass.__call__
+    monkeypatch.setattr(Pass, "__call__", lambda own, ends: passes.append(own.lanes) or step(own, ends))
+    if are_proposals_wrong:
+        monkeypatch.setattr(sweeps.Sweeps, "_extrapolated", lambda own, before, after: after[::-1].copy())
+    found = check(model, f'P{aim}{adversary}=? [ !"bad" U "goal" ]')
+    # Every row can be left, so there is one fixed point. A vector that a step moves towards it lies on that side.
+    assert found.converged
+    assert (one_step(model, found.lower, aim, adversary) >= found.lower - 1e-12).all()
+    assert (one_step(model, found.upper, aim, adversary) <= found.upper + 1e-12).all()
+    assert are_proposals_wrong or passes[0].is_ruled_out.any()
+
+
+@given(seed=st.integers(0, 10**6))
+def test_substitution_solves_what_numpy_solves(seed):
+    rng = np.random.default_rng(seed)
+    shares = rng.random((40, 40)) * (rng.random((40, 40)) < 0.07)
+    matrix, right = sparse.csr_array(shares / np.maximum(shares.sum(axis=1, keepdims=True), 1)), rng.normal(size=40)
+    solution = substituted(matrix.indptr, matrix.indices, matrix.data, 1.001, right)
+    assert solution == pytest.approx(np.linalg.solve(1.001 * np.eye(40) - matrix.toarray(), right))
+
+
+def test_substitution_gives_up_where_the_matrix_fills_in():
+    matrix = exact_model(np.random.default_rng(3), 20_000)[1][::2]
+    assert not len(substituted(matrix.indptr, matrix.indices, matrix.data, 1.001, np.ones(20_000)))
+
+
+def test_a_search_from_what_is_fresh_finds_what_scipys_does():
+    model, matrix = exact_model(np.random.default_rng(4), 3000, 1)
+    seed, through = np.bincount(matrix.indices).argmax(), ~model.labels["bad"]
+    edges = sparse.csr_array((matrix[::2] + matrix[1::2]) * through[:, None])
+    edges.eliminate_zeros()
+    reached = sparse.csgraph.breadth_first_order(edges.T, seed, return_predecessors=False)
+    found = qualitative.Search(model, np.arange(3000)).attractor(np.arange(3000) == seed, through, MAX, MAX)
+    assert len(reached) > 100 and set(np.flatnonzero(found)) == set(reached)
