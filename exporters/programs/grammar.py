@@ -1,5 +1,6 @@
 """The syntax of the PRISM language, and faults that know their line."""
 
+import gc
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -49,7 +50,7 @@ OLD_SORT.2: /(prob|rate)\b/
 TRUTH.2: /(true|false)\b/
 // Exported models are millions of these two, which are read faster as single tokens.
 PLAIN_INTERVAL.2: "[" NUMBER "," NUMBER "]"
-PLAIN_ASSIGNMENT.2: /\([A-Za-z_]\w*'=(0|[1-9][0-9]{0,8})\)/
+PLAIN_ASSIGNMENT.2: /\([A-Za-z_]\w*' ?= ?(0|[1-9][0-9]{0,8})\)/
 PRIMED.1: /[A-Za-z_][A-Za-z0-9_]*'/
 NAME: /[A-Za-z_][A-Za-z0-9_]*/
 QUOTED: /"[^"\n]+"/
@@ -112,9 +113,14 @@ def _unexpected(error: UnexpectedToken, text: str) -> Fault:
 
 def parse(text: str) -> list[Node]:
     """The declarations of a program, in order."""
+    collects = gc.isenabled()
+    gc.disable()  # A tree has no cycles, and searching millions of nodes for them takes longer than parsing.
     try:
         return _parser().parse(text).children
     except UnexpectedCharacters as error:
         raise Fault(error.line, f"{error.char!r} in column {error.column} has no meaning here.") from None
     except UnexpectedToken as error:
         raise _unexpected(error, text) from None
+    finally:
+        if collects:
+            gc.enable()

@@ -100,8 +100,8 @@ class _ModuleReader:
 
     def _assignment(self, node: Node, action: str) -> tuple[int, Term]:
         if isinstance(node, Token):
-            written, number = node[1:-1].split("'=")
-            term = fixed(int(number))
+            written, number = node[1:-1].split("'")
+            term = fixed(int(number.lstrip(" =")))
         else:
             written, term = node.children[0][:-1], term_of(node.children[1], self.lookup)
         name = self.module.renamed(written)

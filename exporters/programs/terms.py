@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +63,12 @@ def variable(kind: type, position: int) -> Term:
     return Term(kind, ((op.LOAD, position),), position + 1)
 
 
+@lru_cache(maxsize=2**14)
+def _worked_out(term: Term, text: str) -> Term:
+    """Generated programs repeat their constants. The `text` tells -0.0 from 0.0, which equality does not."""
+    return fixed(term.value)
+
+
 def _made(kind: type, code: Instructions, parts: Sequence[Term]) -> Term:
     """What reads no variable is worked out at once. If that fails, it may still lie in a branch that is not taken."""
     if len(code) > _MOST_INSTRUCTIONS:
@@ -70,7 +76,7 @@ def _made(kind: type, code: Instructions, parts: Sequence[Term]) -> Term:
     term = Term(kind, code, max(part.reach for part in parts))
     if not term.reach:
         with suppress(Undefined):
-            return fixed(term.value)
+            return _worked_out(term, repr(code))
     return term
 
 
