@@ -13,7 +13,7 @@ from abstraction.grid import Grid, points_on
 from abstraction.imdp import IMDP, choice_actions, inputs_of, transitions_of
 from abstraction.inputs import Inputs
 from abstraction.layout import Layout
-from abstraction.runtime.arrays import Ints, Mask, Texts
+from abstraction.runtime.arrays import Floats, Ints, Mask, Texts
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike, Staging, blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
@@ -23,6 +23,7 @@ from exporters.grid_file import describe_geometry, describe_inputs, has_modes, p
 FORMAT = "imdpbridge-strategy"
 # Version 3 may have a memory, or discrete axes. The oldest version that can hold a strategy is written.
 VERSION = 3
+_TIED = 1e-4  # Below what a figure of the values could show.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +51,7 @@ class Strategy:
     # If given, `_actions` goes by the model's choices, and these are the states' first. That spares a second table.
     _first_choices: Ints | None = None
     _tracker: Tracker | None = None
+    _ties: Mask | None = None
 
     def _numbers(self, steps: int | slice) -> Ints:
         if self._first_choices is None:
@@ -181,7 +183,9 @@ class Strategy:
             fits = actions.shape == choices.shape and ((actions >= 0) & (actions < len(names))).all()
             if not fits or (grid and states <= grid.size):
                 raise InputError("its actions do not fit its names or its grid.")
+            ties = [np.isin(np.arange(states), row) for row in content.get("ties", ())]
             return cls(
+                _ties=np.array(ties) if ties and len(ties) == len(choices) else None,
                 choices=choices,
                 stationary=bool(content["stationary"]),
                 decided=np.isin(np.arange(states if grid or len(actions) else 0), content["decided"]),
@@ -214,6 +218,24 @@ class Controller:
         if is_one and len(actions) == 1:
             return str(actions[0]) if strategy._inputs is None else actions[0]
         return actions
+
+
+def are_tied(best: Floats, second: Floats) -> Mask:
+    """From the values of the two best actions in each state. Their distance is judged beside the largest value."""
+    with np.errstate(invalid="ignore"):
+        return np.abs(second - best) <= _TIED * np.abs(best).max(initial=0, where=np.isfinite(best))
+
+
+def ties_of(strategy: Strategy) -> Mask:
+    """For each step and state: whether another action is known to be as good."""
+    return np.zeros(strategy.choices.shape, bool) if strategy._ties is None else strategy._ties
+
+
+def with_ties(strategy: Strategy, ties: Mask | None) -> Strategy:
+    """`ties` may leave out the last states."""
+    if ties is None or len(ties) != len(strategy.choices):
+        return strategy
+    return replace(strategy, _ties=np.pad(ties, ((0, 0), (0, len(strategy.decided) - ties.shape[1]))))
 
 
 def tracker_of(strategy: Strategy) -> Tracker | None:
@@ -278,4 +300,5 @@ def stored_form(strategy: Strategy) -> JsonObject:
         "states": len(strategy.decided),
         "actions": numbered_actions(strategy)[1].tolist(),
         "choices": strategy.choices.tolist(),
+        **({} if strategy._ties is None else {"ties": [np.flatnonzero(row).tolist() for row in strategy._ties]}),
     }

@@ -19,6 +19,7 @@ from checkers.lattice.recursion.value_iteration import Solved
 from checkers.resampling import bootstrap_band
 
 _SETTLED = 1e-4  # Of the range, in one step. What is still to come is then far below any sampling error.
+_Begun = dict[object, tuple[int, Bound]]
 
 
 def at_nodes(function: Floats, source: Lattice, target: Lattice) -> Floats:
@@ -39,15 +40,19 @@ class _Question:
     start: Floats | None
     steps: int
 
-    def estimate(self, lattice: Lattice, step: Step, actions: int) -> Floats:
-        """The value at each node, with the action free at each point."""
+    def estimate(self, lattice: Lattice, step: Step, actions: int, begun: _Begun | None = None) -> Floats:
+        """The value at each node, with the action free at each point. It may go on from a smaller step bound."""
 
         def solve(part: Objective, memories: Ints | None = None) -> Bound:
-            backup = Backup(lattice, step, actions, part, in_turn)
-            bound, is_cold = backup.start(), part.steps is None and self.start is None
+            backup, key = Backup(lattice, step, actions, part, in_turn), replace(part, steps=0).key
+            bound, is_cold, done = backup.start(), part.steps is None and self.start is None, 0
             if self.start is not None:
                 bound.function[backup.boxes] = backup.sign * self.start[backup.boxes]
-            for _ in range((self.steps if part.steps is None else part.steps) if len(backup.boxes) else 0):
+            if begun is not None and part.is_plain and part.steps is not None:
+                if key in begun and begun[key][0] <= part.steps:
+                    done, bound = begun[key]
+                begun[key] = part.steps, bound
+            for _ in range(done, self.steps if part.steps is None else part.steps) if len(backup.boxes) else ():
                 stepped = backup.estimate(bound.function)
                 is_settled = (
                     is_cold and np.abs(stepped - bound.function[backup.boxes]).max() < _SETTLED * part.within.width
@@ -61,9 +66,13 @@ class _Question:
         return self.objective.sign * bound.function @ lattice.to_values
 
 
+def _under(step: Step, lattice: Lattice, actions: int, questions: Sequence[_Question]) -> Floats:
+    begun: _Begun = {}
+    return np.array([question.estimate(lattice, step, actions, begun) for question in questions])
+
+
 def _estimates(resampling: Resampling, actions: int, questions: Sequence[_Question], number: int) -> Floats:
-    step = resampling.replicate(number)
-    return np.array([question.estimate(resampling.lattice, step, actions) for question in questions])
+    return _under(resampling.replicate(number), resampling.lattice, actions, questions)
 
 
 @dataclass(frozen=True)
@@ -105,10 +114,8 @@ class Band:
         rivals, confidence, central = resampling.rivals(), (1 + resampling.confidence) / 2, job(0)
         fronts = self.lattice.boxes.shape if resampling.has_fronts else None
         spreads = bootstrap_band(job, central, resampling.count, confidence, self.workers, fronts)
-        for question, values, spread in zip(questions, central, spreads, strict=True):
-            bias = np.abs([question.estimate(self.lattice, rival, self.actions) - values for rival in rivals]).max(
-                axis=0
-            )
+        biases = np.max([abs(_under(rival, self.lattice, self.actions, questions) - central) for rival in rivals], 0)
+        for question, values, spread, bias in zip(questions, central, spreads, biases, strict=True):
             self._known[question.objective.key] = _Measured(question, values, spread + bias)
 
     def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
@@ -120,13 +127,13 @@ class Band:
                 fresh.setdefault(shared.key, (shared, []))[1].append((objective.sign, end))
         if fresh:
             self._measure([self._question(fine, *pair) for pair in fresh.values()])
-        holder, found = lattice.boxes.locate(fine.boxes.centres), []
+        holder, found, begun = lattice.boxes.locate(fine.boxes.centres), [], _Begun()
         for objective in coarse:
             measured = self._known[self._shared(objective).key]
             margin = at_nodes(measured.half_widths @ lattice.from_values, lattice, fine).max(axis=1).clip(0)
             if objective.key not in self._by_contamination:
                 contaminated = replace(measured.question, objective=objective).estimate(
-                    lattice, self._contaminated, self.actions
+                    lattice, self._contaminated, self.actions, begun
                 )
                 self._by_contamination[objective.key] = np.abs(contaminated - measured.central).mean(axis=1)
             added = self._by_contamination[objective.key]

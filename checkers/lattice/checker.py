@@ -10,7 +10,7 @@ from abstraction.runtime.errors import NotSharpened
 from checkers.lattice.band import at_nodes
 from checkers.lattice.recursion.solver import Solver
 from checkers.lattice.recursion.value_iteration import Solved
-from checkers.problem import Problem, Solution
+from checkers.problem import MAX, Problem, Solution
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,10 @@ class LatticeChecker:
         return distance * objective.is_open[0, coarse.boxes.locate(fine.boxes.centres)]
 
     def _solve(self, problems: Sequence[Problem]) -> None:
-        # A reward's upper end comes first, since it gives the lower one its range.
-        solutions = [self.solver(problem) for problem in reversed(problems)][::-1]
+        # A reward's upper end comes first, since it gives the lower one its range. A step bound goes on from a smaller.
+        in_order = sorted(problems, key=lambda problem: (problem.steps or 0, problem.adversary is not MAX))
+        solved_as = {problem: self.solver(problem) for problem in in_order}
+        solutions = [solved_as[problem] for problem in problems]
         objectives = list(map(self.solver.objective, problems))
         errors = [self._lattice_error(*pair) for pair in zip(problems, solutions, strict=True)]
         band, none = self.solver.context.band, np.zeros(self.lattice.boxes.size)

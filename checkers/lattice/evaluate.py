@@ -13,7 +13,8 @@ from checkers.lattice.sampled import Pilot
 from checkers.lattice.shares import Irreducible, Shares, irreducible, split
 from checkers.logic.evaluate import Answer, Truths
 from checkers.logic.formula import Property, Query, queries_in
-from checkers.problem import Problem
+from checkers.problem import Problem, Solution
+from checkers.strategy import Strategy, with_ties
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +50,10 @@ class LatticeEvaluator(BoxEvaluator):
         if self._pilot is None or problem.aim is problem.adversary:
             return problem
         return replace(problem, given=self._pilot.choices(query, upper))
+
+    def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
+        ties = self._pilot.ties.get(id(problem.given)) if self._pilot else self._boxes.ends[problem.key].solved.ties
+        return with_ties(super().strategy_from(problem, solution), ties)
 
     def _ends(self, query: Query) -> list[End]:
         return [self._boxes.ends[self.problem(query, upper).key] for upper in (False, True)]

@@ -18,7 +18,7 @@ from checkers.lattice.recursion.solver import Context, Solver
 from checkers.lattice.sampled import MarginShare
 from checkers.lattice.shares import Irreducible
 from checkers.logic.evaluate import Truths
-from checkers.logic.formula import Property, nesting, queries_in
+from checkers.logic.formula import Property, longest_of_each, nesting
 from checkers.problem import Problem
 
 PRECISION, STALLED, BUDGET = "precision", "stalled", "budget"
@@ -77,6 +77,10 @@ class Task:
     @property
     def is_nested(self) -> bool:
         return any(nesting(asked.formula) > (asked.query is not None) for asked in self.properties)
+
+    @property
+    def has_several_horizons(self) -> bool:
+        return len(longest_of_each(self.properties)) < len({query for one in self.properties for query in one.queries})
 
     @property
     def may_stall(self) -> bool:
@@ -141,8 +145,7 @@ def _gain_at(points: Floats, now: Sharpened, before: Sharpened | None) -> float:
 
 
 def _first_passes(properties: Sequence[Property]) -> float:
-    queries = {query for asked in properties for query in queries_in(asked.formula)}
-    return sum(2 * (_ASSUMED_SWEEPS if query.path.steps is None else query.path.steps) for query in queries)
+    return sum(2 * (_ASSUMED_SWEEPS if steps is None else steps) for steps in longest_of_each(properties).values())
 
 
 def _level(task: Task, number: int, passes: float, work: float) -> Level | None:
@@ -204,6 +207,7 @@ def sharpen(task: Task, workers: Workers) -> Outcome:
             spread=spread,
             work=_FIRST_LEVEL_FACTOR * work,
             timeout=task.timeout,
+            has_several_horizons=task.has_several_horizons,
         )
         if levels[0].with_and_without_margins:
             context = replace(context, band=MarginShare(levels[0], context))

@@ -8,7 +8,7 @@ import numpy as np
 from abstraction.lattice.boxes import Lattice
 from abstraction.lattice.discretisation import Level
 from abstraction.layout import Layout
-from abstraction.runtime.arrays import Bounds, Floats, Ints
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from checkers.lattice.checker import LatticeChecker
 from checkers.lattice.on_boxes import BoxEvaluator
 from checkers.lattice.recursion.objective import Objective
@@ -25,14 +25,18 @@ class Pilot(BoxEvaluator):
         solver = Solver(
             replace(level, prepare=level.pilot), replace(context, guide=None, band=None, evaluates_strategy=False)
         )
-        super().__init__(layout, level.lattice, LatticeChecker(solver, None), {}, 0)
+        self._boxes = LatticeChecker(solver, None)
+        super().__init__(layout, level.lattice, self._boxes, {}, 0)
+        self.ties: dict[int, Mask | None] = {}  # By the identity of the choices.
         self._choices: dict[tuple[Query, bool], Ints | None] = {}
 
     def choices(self, query: Query, upper: bool) -> Ints | None:
         """Always the same array for one end of a query."""
         if (query, upper) not in self._choices:
-            (solution,) = self.checker([replace(self.problem(query, upper), wants_strategy=True)])
+            problem = self.problem(query, upper)
+            (solution,) = self.checker([replace(problem, wants_strategy=True)])
             self._choices[query, upper] = solution.choices
+            self.ties[id(solution.choices)] = self._boxes.ends[problem.key].solved.ties
         return self._choices[query, upper]
 
 

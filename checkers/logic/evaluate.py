@@ -242,6 +242,13 @@ class ModelEvaluator(Evaluator):
 
         return after_delay(self.model, problem, solution, delay)
 
+    def ties(self, query: Query) -> Mask | None:
+        """Of a query that has a strategy."""
+        from checkers.bundled.ties import ties_in
+
+        problem, solution = self._solved[query][query.aim is MIN]
+        return ties_in(self.model, problem, solution.lower)
+
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
         assert solution.choices is not None
         strategy = strategy_for(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)

@@ -1,7 +1,7 @@
 """Formulas: PCTL reduced to negation, conjunction, next and until; LTL; and rewards."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from abstraction.expressions.tree import Expression
 from abstraction.runtime.arrays import Floats, Mask
@@ -226,3 +226,16 @@ def value_functions(properties: Sequence[Property]) -> int:
 def longest_horizon(properties: Sequence[Property]) -> int | None:
     horizons = [horizon(asked.formula) for asked in properties]
     return None if None in horizons or not horizons else max(steps or 0 for steps in horizons)
+
+
+def without_horizon(query: Query) -> Query:
+    """Bounded untils that differ in their step bound alone become one, since they share their steps."""
+    if query.is_pctl and isinstance(query.path, PathFormula) and query.path.stay is not None and query.path.steps:
+        return replace(query, path=replace(query.path, steps=1))
+    return query
+
+
+def longest_of_each(properties: Iterable[Property]) -> dict[Query, int | None]:
+    """The greatest step bound of each query, taken `without_horizon`."""
+    queries = sorted((query for asked in properties for query in asked.queries), key=lambda one: one.path.steps or 0)
+    return {without_horizon(query): query.path.steps for query in queries}

@@ -78,7 +78,7 @@ class Renumbered:
         order = np.concatenate([np.flatnonzero(~problem.undecided), parts.states[::-1]])
         places, origins = np.empty(model.states, np.int32), np.empty(model.choices, np.int64)
         places[order] = numbers = np.arange(model.states)
-        copied = Transitions._make(map(np.empty_like, table))
+        copied = Transitions(**{name: np.empty_like(getattr(table, name)) for name in Transitions.__annotations__})
         copied.choice_offsets[0] = copied.entry_offsets[0] = 0
         copied.target_pool[: model.states] = numbers
         graph_kernels.copy_rows(table, order, places, copied, origins)

@@ -9,11 +9,12 @@ import numpy as np
 from abstraction.lattice.boxes import Lattice
 from abstraction.lattice.discretisation import Expectation, Range, Step
 from abstraction.lattice.enclosure import weights_at
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.parallel import Spread
 from checkers.lattice.recursion.backup_kernels import limit
 from checkers.lattice.recursion.objective import Objective
 from checkers.lattice.recursion.product import ProductStep, with_memory
+from checkers.strategy import are_tied
 
 # A chunk then fits the cache, and is still worth a call.
 _NODES_PER_CHUNK = 40_000
@@ -192,8 +193,8 @@ class Backup:
             self._fill(result, under(action), np.flatnonzero(chosen == action))
         return result
 
-    def steered(self, function: Floats, limits: Floats | None = None, first: bool = False) -> tuple[Bound, Ints]:
-        """With the best action for each cell, which is also returned.
+    def steered(self, function: Floats, limits: Floats | None = None, first: bool = False) -> tuple[Bound, Ints, Mask]:
+        """With the best action for each cell. It also returns those, and the cells where another is as good.
 
         Best means on average over the cell. On the `first` step of a run it means at the cell's starts, if it has
         some, and otherwise its worst point counts too, since that is what a result reports.
@@ -201,6 +202,7 @@ class Backup:
         """
         under, best, trial = self._under(function, limits), self._empty(), self._empty()
         choices, best_scores = np.zeros(self.lattice.cells.size, dtype=np.int32), np.full(len(self.cells), np.inf)
+        (least, second), ties = np.full((2, len(self.cells)), np.inf), np.zeros(len(choices), bool)
         required = self.top if limits is None else limits[self.cells].min(axis=1)
         volumes = self.lattice.boxes.volumes[self.boxes] / self.lattice.cells.volumes[self.cell_of]
         volumes = np.maximum(volumes, _LEAST_VOLUME)
@@ -213,9 +215,11 @@ class Backup:
                 at_starts = np.einsum("sk,sk->s", trial.function[self._focus], self._focus_weights)
                 scores[self._owner[self._focus]] = 0
                 np.add.at(scores, self._owner[self._focus], at_starts)
+            least, second = np.minimum(least, scores), np.minimum(second, np.maximum(least, scores))
             scores[worst > required] = np.inf
             better = scores < best_scores
             choices[self.cells[better]], best_scores[better] = action, scores[better]
             rows = np.flatnonzero(better[self._owner])
             best.put(rows, trial.part(rows))
-        return best, choices
+        ties[self.cells] = are_tied(least, second)
+        return best, choices, ties

@@ -65,6 +65,11 @@ class Objective:
         return 1.0 if self.adversary is MAX else -1.0
 
     @property
+    def is_plain(self) -> bool:
+        """Whether its value after some steps is that of the same objective with fewer `steps`."""
+        return self.reward is self.memory is self.update is self.onward is None
+
+    @property
     def key(self) -> tuple[object, ...]:
         earned = self.reward, self.at_last_step, self.memory and self.memory.key
         return self.final.tobytes(), self.is_open.tobytes(), *earned, self.within, self.steps, self.aim, self.adversary

@@ -43,6 +43,7 @@ class Context:
     work: float
     timeout: float
     evaluates_strategy: bool = True
+    has_several_horizons: bool = False
 
     @property
     def actions(self) -> int:
@@ -55,6 +56,7 @@ class Solver:
     def __init__(self, level: Level, context: Context) -> None:
         self.level, self.lattice, self.context = level, level.lattice, context
         self._ceilings: dict[RewardFunction, float] = {}
+        self._begun: dict[object, value_iteration.Begun] = {}
 
     @cached_property
     def step(self) -> Step:
@@ -75,7 +77,8 @@ class Solver:
             least_share=1.0 if level.steps_all_boxes else level.table_work / level.work * is_pruned,
         )
         if objective.reward is None or objective.within.most < math.inf:
-            return value_iteration.solve(backup_of(objective), effort, guide, given)
+            begun = self._begun if context.has_several_horizons and objective.is_plain else None
+            return value_iteration.solve(backup_of(objective), effort, guide, given, begun)
         return until_goal.solve(
             backup_of, objective, objective.reward.range_on(self.lattice.cells)[1] or 1.0, effort, given
         )

@@ -4,10 +4,11 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
 from checkers.lattice.recursion.backup import Backup, Bound
 from checkers.lattice.recursion.guide import Guide, Known
@@ -29,7 +30,7 @@ class Solved:
 
     It took `sweeps` steps, or `passes` in steps over all actions. Errors add up over about `duration` steps.
     `settled` is False if the work stopped while the bound was still improving. A reward until a goal stays below
-    the `ceiling`, with every memory.
+    the `ceiling`, with every memory. `ties` says where another choice is as good.
     """
 
     bound: Bound
@@ -39,6 +40,7 @@ class Solved:
     duration: float
     settled: bool = True
     ceiling: float = 0.0
+    ties: Mask | None = None
 
 
 @dataclass(frozen=True)
@@ -56,22 +58,49 @@ class Effort:
         return self.least_share + (1 - self.least_share) * of_actions
 
 
-def _bounded(backup: Backup, steps: int, guide: Guide | None, given: Ints | None) -> Solved:
-    current, rows = backup.start(), []
+class Begun(NamedTuple):
+    """The last steps of a run, which every greater step bound shares: the `bound` before them, and their choices."""
+
+    steps: int
+    bound: Bound
+    choices: list[Ints]
+    ties: list[Mask]
+
+
+def _bounded(
+    backup: Backup, steps: int, guide: Guide | None, given: Ints | None, begun: dict[object, Begun] | None
+) -> Solved:
+    """With `begun`, it goes on from a smaller step bound, and leaves its own steps for a greater one."""
+    key = replace(backup.objective, steps=0).key, guide is None, given is None
+    earlier = begun.pop(key, None) if begun else None
+    if (
+        not earlier
+        or earlier.steps >= steps
+        or not (given is None or np.array_equal(given[::-1][: earlier.steps], earlier.choices))
+    ):
+        earlier = Begun(0, backup.start(), [], [])
+    current, rows, ties = earlier.bound, earlier.choices, earlier.ties
     limits_from = guide.limits(backup) if guide else lambda _: None
-    with track("Sharpening, steps", steps) as advance:
-        for step in reversed(range(steps)):
+    # A strategy's first step is chosen in a way of its own.
+    last_shared = int(backup.is_steered or given is not None)
+    with track("Sharpening, steps", steps - earlier.steps) as advance:
+        for step in reversed(range(steps - earlier.steps)):
             limits = limits_from(current.most)
             if given is not None:
                 stepped = backup.following(current.function, given[step], limits)
+                rows.append(given[step])
             elif backup.is_steered:
-                stepped, choices = backup.steered(current.function, limits, first=step == 0)
+                stepped, choices, are_tied = backup.steered(current.function, limits, first=step == 0)
                 rows.append(choices)
+                ties.append(are_tied)
             else:
                 stepped = backup.envelope(current.function, limits)
             current.put(backup.boxes, stepped)
+            if begun is not None and step == last_shared:
+                begun[key] = Begun(steps - step, Bound(*map(np.copy, current)), [*rows], [*ties])
             advance()
-    return Solved(current, np.array(rows[::-1]) if rows else given, steps, steps, steps)
+    chosen = np.array(rows[::-1]) if rows and given is None else given
+    return Solved(current, chosen, steps, steps - earlier.steps, steps, ties=np.array(ties[::-1]) if ties else None)
 
 
 def _descend(
@@ -131,8 +160,7 @@ def _with_strategy(backup: Backup, known: Known | None, effort: Effort) -> Solve
 
     Where it departs from the model's, it must do at least as well. Then the model's bound holds for it everywhere.
     """
-    choices = np.zeros(backup.lattice.cells.size, dtype=np.int32)
-
+    choices, ties = np.zeros(backup.lattice.cells.size, dtype=np.int32), np.zeros(backup.lattice.cells.size, bool)
     shares: list[float] = []
 
     def improve(function: Floats) -> Bound:
@@ -141,13 +169,13 @@ def _with_strategy(backup: Backup, known: Known | None, effort: Effort) -> Solve
             shares.append(effort.share(1 / backup.actions))
             return backup.following(function, choices)
         shares.append(1)
-        stepped, choices[:] = backup.steered(function)
+        stepped, choices[:], ties[:] = backup.steered(function)
         return stepped
 
     start = known.most[backup.cell_of] if known else backup.top
     search = replace(_descend(backup, start, improve, _SEARCH_TOLERANCE, effort), passes=sum(shares))
     if not effort.evaluates_strategy:
-        return replace(search, choices=choices[None])
+        return replace(search, choices=choices[None], ties=ties[None])
     for _ in range(_STRATEGY_REPAIRS):
         found = _evaluated(backup, choices, backup.top, effort)
         if known is None or not len(outdone := _outdone(backup, found.bound, choices, known)):
@@ -157,7 +185,7 @@ def _with_strategy(backup: Backup, known: Known | None, effort: Effort) -> Solve
         assert known is not None
         found = _evaluated(backup, known.choices, start, effort)
     found.bound.most[backup.boxes] = np.minimum(found.bound.most[backup.boxes], start)
-    return replace(found, passes=search.passes + found.passes)
+    return replace(found, passes=search.passes + found.passes, ties=ties[None])
 
 
 def _over_all_actions(backup: Backup, start: Floats | float, effort: Effort) -> Solved:
@@ -174,13 +202,19 @@ def _over_all_actions(backup: Backup, start: Floats | float, effort: Effort) -> 
     return replace(_descend(backup, start, sweep, _tolerance(backup, effort), effort), passes=sum(shares))
 
 
-def solve(backup: Backup, effort: Effort, guide: Guide | None = None, given: Ints | None = None) -> Solved:
+def solve(
+    backup: Backup,
+    effort: Effort,
+    guide: Guide | None = None,
+    given: Ints | None = None,
+    begun: dict[object, Begun] | None = None,
+) -> Solved:
     """`given` is a strategy to follow, as `Solved.choices` has it."""
     steps = backup.objective.steps
     if not len(backup.boxes):
         return Solved(backup.start(), None, 0, 0, 0)
     if steps is not None:
-        return _bounded(backup, steps, guide, given)
+        return _bounded(backup, steps, guide, given, begun)
     if given is not None:
         return _evaluated(backup, given[0], backup.top, effort)
     known = guide.unbounded(backup) if guide else None
