@@ -1,6 +1,6 @@
 """Results as plain data. Views draw these, and the public classes add methods to them and document the fields."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NotRequired, Self, TypedDict, TypeVar, cast
 
@@ -142,6 +142,7 @@ class ResultRecord(BoundsRecord):
     sharpening: Sharpening | None = None
     _enclosure: Enclosure | None = None
     _samples: Samples | None = None
+    _paths: tuple[Floats, ...] = ()
 
     def __setstate__(self, state: JsonObject) -> None:
         vars(self).update({"starts": {}} | state)
@@ -155,6 +156,15 @@ def enclosure_of(result: ResultRecord) -> Enclosure:
 
 def with_enclosure(result: ResultRecord, enclosure: Enclosure | None) -> ResultRecord:
     return replace(result, _enclosure=enclosure)
+
+
+def paths_of(bounds: BoundsRecord) -> tuple[Floats, ...]:
+    """A few simulated runs under the strategy, each of shape (steps + 1, axes)."""
+    return bounds._paths if isinstance(bounds, ResultRecord) else ()
+
+
+def with_paths(result: ResultRecord, paths: Iterable[Floats]) -> ResultRecord:
+    return replace(result, _paths=tuple(paths))
 
 
 def samples_of(result: ResultRecord) -> Samples | None:

@@ -18,6 +18,8 @@ from imdpbridge._records import (
     ResultRecord,
     columns_of,
     parts_of,
+    paths_of,
+    with_paths,
     worth_of,
 )
 
@@ -54,6 +56,7 @@ def _answer(bounds: BoundsRecord) -> JsonObject:
         }
         answer["leaving"] = _listed(np.array([bounds.leave_lower.min(), bounds.leave_upper.max()]))
         answer |= {"starts": finite_json(bounds.starts), "sharpening": bounds.sharpening}
+        answer |= {"runs": finite_json([path.tolist() for path in paths])} if (paths := paths_of(bounds)) else {}
     elif bounds.grid is not None:
         answer |= describe_guarantee(worth_of(bounds))
     answer |= {key: getattr(bounds, key) for key in ("property", "name", "certified", "converged")}
@@ -100,7 +103,7 @@ def result_part(shared: JsonObject, own: JsonObject, model: IMDP | None, strateg
         or own["guarantee"] not in GUARANTEES
     ):
         raise InputError("its values do not fit its grid, or its guarantee is unknown.")
-    return ResultRecord(
+    part = ResultRecord(
         **columns,
         **{key: own[key] for key in ("property", "name", "certified", "converged", "guarantee")},
         width=_with_infinities(own["width"]),
@@ -115,3 +118,4 @@ def result_part(shared: JsonObject, own: JsonObject, model: IMDP | None, strateg
         starts=_with_infinities(own.get("starts", {})),
         sharpening=own.get("sharpening"),
     )
+    return with_paths(part, (np.array(path, np.float64).reshape(-1, len(grid.axes)) for path in own.get("runs", ())))

@@ -1,17 +1,20 @@
 """Whole figures, as matplotlib objects."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from abstraction.runtime.arrays import spread_over, widths
+from abstraction.runtime.arrays import Floats, spread_over, widths
 from abstraction.runtime.errors import InputError, suggest
-from checkers.strategy import numbered_actions
-from imdpbridge._records import BoundsRecord, ComparisonRecord, MappedRecord, ResultRecord
+from checkers.strategy import numbered_actions, ties_of
+from imdpbridge._records import BoundsRecord, ComparisonRecord, MappedRecord, ResultRecord, enclosure_of, paths_of
+from imdpbridge._views.outlines import draw_run
 from imdpbridge._views.panels import (
     PALETTE,
     SETTLED,
+    TIED,
     NotebookFigure,
     Panels,
     View,
@@ -21,6 +24,7 @@ from imdpbridge._views.panels import (
     new_figure,
     quantity,
     scale_for,
+    scale_for_widths,
 )
 
 At = Mapping[str, float | str] | None
@@ -28,6 +32,8 @@ At = Mapping[str, float | str] | None
 VERDICT_COLOURS = {"yes": PALETTE[0], "no": PALETTE[5], "unknown": "#BBBBBB"}
 _WIDE = (6.5, 3.2)  # Inches: the width of the text on a page.
 _STEPS_SHOWN = 4  # More panels in a row would be too small to read.
+_STEPS_ON_A_LINE = 500
+_TIE = "(tie)"
 _MOST_PANELS = 12  # Four rows of three, which is about a page.
 _MODES_COMPARED = 4  # Each has the panels of every method.
 
@@ -50,22 +56,32 @@ def _for_lines(views: list[View], title: str, size: tuple[float, float]) -> tupl
     return _wrapped(len(views), title, size if len(views) == 1 else (3.6, size[1]))
 
 
+def at_finest(bounds: BoundsRecord, view: View) -> tuple[View, Floats, Floats]:
+    """A sharpened result is drawn point by point, and any other by its cells."""
+    if not isinstance(bounds, ResultRecord) or "boxes" not in (bounds.sharpening or {}):
+        return view, bounds.lower[: view.grid.size], bounds.upper[: view.grid.size]
+    finer = view.finer()
+    return finer, *enclosure_of(bounds).at(finer.points())
+
+
 def _bounds(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFigure:
+    slices = [at_finest(bounds, view) for view in views]
     if views[0].is_line:
         figure, axes = _for_lines(views, title, _WIDE)
-        for view, panel in zip(views, axes.flat, strict=False):
-            view.draw_band(panel, bounds.lower, bounds.upper, PALETTE[0], "bounds", bounds.reward)
+        for (view, lower, upper), panel in zip(slices, axes.flat, strict=False):
+            view.draw_band(panel, lower, upper, PALETTE[0], "bounds", bounds.reward)
             view.finish(panel, "")
         return figure
-    figure, axes = new_figure(len(views), 3, title)
-    columns = {"lower": bounds.lower, "upper": bounds.upper, "width": widths(bounds.lower, bounds.upper)}
-    scale = scale_for(*(values[: views[0].grid.size] for values in columns.values()), reward=bounds.reward)
-    for view, row in zip(views, axes, strict=True):
-        for panel, (name, values) in zip(row, columns.items(), strict=True):
-            view.draw_values(panel, values, scale, name)
-    add_colour_bar(
-        figure, axes, scale, quantity(bounds.reward), bool(np.isinf(bounds.upper[: views[0].grid.size]).any())
-    )
+    figure, axes = new_figure(len(views), 3, title, (3.5, 3.0))
+    scale = scale_for(*(end for _, *ends in slices for end in ends), reward=bounds.reward)
+    own_scale = scale_for_widths(np.concatenate([view.take(widths(*ends)).ravel() for view, *ends in slices]))
+    for (view, lower, upper), row in zip(slices, axes, strict=True):
+        view.draw_values(row[0], lower, scale, "lower")
+        view.draw_values(row[1], upper, scale, "upper")
+        view.draw_values(row[2], widths(lower, upper), own_scale, "width")
+    has_infinite = any(np.isinf(upper).any() for _, _, upper in slices)
+    add_colour_bar(figure, axes[:, :2], scale, quantity(bounds.reward), has_infinite)
+    add_colour_bar(figure, axes[:, 2:], own_scale, "width", has_infinite)
     return figure
 
 
@@ -84,30 +100,43 @@ def _strategy(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFi
     count, settled = len(strategy.choices), strategy.decided
     row_name = "memory" if strategy.memories > 1 else "step"
     names, actions = numbered_actions(strategy)
-    used = np.flatnonzero(np.bincount(actions[:, :cells][:, ~settled[:cells]].ravel()))
-    colours = category_colours([names[action] for action in used] or [""])
+    steps = np.arange(min(count, _STEPS_ON_A_LINE)) if views[0].is_line else spread_over(count, _STEPS_SHOWN)
+    ties = ties_of(strategy)[steps, :cells] & ~settled[:cells]
+    used = np.unique(actions[steps, :cells][~settled[:cells] & ~ties])
+    colours = category_colours([names[action] for action in used]) | ({_TIE: TIED} if ties.any() else {})
+    colours, rows = colours or category_colours([""]), np.where(ties, _TIE, np.array(names)[actions[steps, :cells]])
     if views[0].is_line:
         figure, axes = _for_lines(views, title, _WIDE)
         for view, panel in zip(views, axes.flat, strict=False):
-            view.draw_categories(panel, list(np.array(names)[actions[:500]]), colours, "", settled)
+            view.draw_categories(panel, list(rows), colours, "", settled)
             panel.set_ylabel(row_name * (count > 1))
     else:
-        steps = spread_over(count, _STEPS_SHOWN)
         figure, axes = new_figure(len(views), len(steps), title, (3.3, 3.3))
-        for view, row in zip(views, axes, strict=True):
-            for step, panel in zip(steps, row, strict=True):
+        for view, panels in zip(views, axes, strict=True):
+            runs = [path for path in paths_of(bounds) if view.meets(np.column_stack([path[0], path[0]]))]
+            for step, row, panel in zip(steps, rows, panels, strict=True):
                 name = "every step" if strategy.stationary and count == 1 else f"{row_name} {step}"
-                view.draw_categories(panel, [np.array(names)[actions[step]]], colours, name, settled)
+                name += ", and simulated runs" * bool(runs and step == 0)
+                view.draw_categories(panel, [row], colours, name, settled)
+            for path in runs:
+                draw_run(panels[0], path[:, view.free], np.ptp(view.grid.domain, axis=1)[view.free])
     add_legend(figure, axes, colours | ({"(settled)": SETTLED} if settled[:cells].any() else {}))
     return figure
 
 
-def first_start(bounds: BoundsRecord) -> list[int]:
-    """The indices of its cell, if the study has a start."""
+def starts_of(bounds: BoundsRecord) -> dict[str, Floats]:
+    """Each as a box, of shape (axes, 2)."""
     starts = bounds.settings.get("starts") if isinstance(bounds, ResultRecord) else None
     if not starts or bounds.grid is None:
+        return {}
+    return {name: np.array([start[axis] for axis in bounds.grid.axes], float) for name, start in starts.items()}
+
+
+def first_start(bounds: BoundsRecord) -> list[int]:
+    """The indices of its cell, if the study has a start."""
+    if not (starts := starts_of(bounds)) or bounds.grid is None:
         return []
-    (cell,) = bounds.grid.locate([next(iter(starts.values()))[axis][0] for axis in bounds.grid.axes])
+    (cell,) = bounds.grid.locate(next(iter(starts.values()))[:, 0])
     return list(map(int, np.unravel_index(cell, bounds.grid.shape)))
 
 
@@ -115,6 +144,7 @@ def of_bounds(bounds: BoundsRecord, kind: str, at: At) -> NotebookFigure:
     if kind not in kinds_for(bounds):
         raise InputError(f"This result has no figure {kind!r}. {suggest(kind, kinds_for(bounds))}")
     views = View.slices(bounds.grid, bounds.regions, len(bounds.lower), at, through=first_start(bounds))
+    views = [replace(view, starts=starts_of(bounds)) for view in views]
     guarantee = bounds.guarantee if isinstance(bounds, ResultRecord) else None
     title = f"{bounds.property}\nguarantee: {guarantee}" if guarantee else bounds.property
     return {"bounds": _bounds, "verdict": _verdict, "strategy": _strategy}[kind](bounds, views, title)

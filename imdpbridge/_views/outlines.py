@@ -1,4 +1,6 @@
-"""Regions in a figure."""
+"""Regions, starts and runs in a figure."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib import patheffects
@@ -43,3 +45,26 @@ def draw_region(axes: Axes, name: str, boxes: Floats) -> None:
         axes.add_collection(lines, autolim=False)
     for across, up in places:
         axes.text(across, up, literal(name), transform=frame, ha="center", va="center", fontsize=8, path_effects=halo)
+
+
+def draw_start(axes: Axes, name: str, box: Floats) -> None:
+    """A dot at its middle, within a dashed outline if it is a box. Over one axis it lies at the bottom."""
+    frame, halo = axes.transData, [patheffects.withStroke(linewidth=2.5, foreground="white")]
+    if len(box) == 1:
+        frame, box = axes.get_xaxis_transform(), np.array([box[0], [0.03, 0.03]])
+    shared: dict[str, Any] = {"transform": frame, "color": "black", "scalex": False, "scaley": False}
+    if np.ptp(box, axis=1).any():
+        axes.plot(box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]], "--", linewidth=1, path_effects=halo, **shared)
+    middle = tuple(box.mean(axis=1))
+    axes.plot(*middle, "o", markersize=5, markerfacecolor="white", clip_on=False, zorder=4, **shared)
+    axes.annotate(
+        literal(name), middle, (0, 5), frame, "offset points", ha="center", fontsize=8, path_effects=halo, zorder=4
+    )
+
+
+def draw_run(axes: Axes, points: Floats, extent: Floats) -> None:
+    """A jump over half the `extent` of an axis is left out, since that axis may wrap around."""
+    jumps = np.flatnonzero((np.abs(np.diff(points, axis=0)) > extent / 2).any(axis=1)) + 1
+    halo = [patheffects.withStroke(linewidth=2, foreground="white")]
+    line = np.insert(points, jumps, np.nan, axis=0).T
+    axes.plot(*line, ".-", color="black", linewidth=0.7, markersize=2.5, path_effects=halo, scalex=False, scaley=False)

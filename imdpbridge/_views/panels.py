@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -22,16 +22,18 @@ from abstraction.regions import Regions
 from abstraction.runtime.arrays import Column, Floats, Mask, spread_over
 from abstraction.runtime.errors import InputError, suggest
 from imdpbridge._views.facts import span_in_words
-from imdpbridge._views.outlines import draw_region
+from imdpbridge._views.outlines import draw_region, draw_start
 from imdpbridge._views.text import literal
 
 Panels = NDArray[Any]  # Of Axes, which NumPy's types cannot say.
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000", "#999999")
-SETTLED = "#E4E4E4"
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Its black is left to lines.
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#882255", "#999999")
+SETTLED, TIED = "#E4E4E4", "#FFFFFF"
+WIDTH_COLOURS = "magma"
 _LEGEND_ENTRIES = 12  # Two rows of six. More names get a colour bar.
 _MOST_TITLE_LINES = 3
+_POINTS_A_SIDE, _POINTS_ON_A_LINE = 240, 800  # About the pixels of a panel.
 _MOST_MODES = 12  # About a page. The others are reached by name.
 
 
@@ -55,6 +57,10 @@ def new_figure(
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def round_ticks() -> MaxNLocator:
+    return MaxNLocator("auto", steps=[1, 2, 5, 10])
+
+
 def quantity(reward: str | None) -> str:
     return "probability" if reward is None else f"expected {reward}"
 
@@ -68,19 +74,25 @@ def scale_for(*arrays: Floats, reward: str | None = None) -> Normalize:
     return Normalize(min(values.min(initial=0), 0), top if 0 < top < 0.5 or top > 1 else 1.0)
 
 
+def scale_for_widths(widths: Floats) -> Normalize:
+    return Normalize(0, widths[np.isfinite(widths)].max(initial=0) or 1.0)
+
+
 def add_colour_bar(
     figure: Figure, axes: Panels, scale: Normalize, label: str = "probability", has_infinite: bool = False
 ) -> None:
     mappable, is_cut = (
-        ScalarMappable(scale, _colours()),
+        ScalarMappable(scale, _colours(label)),
         has_infinite or (label == "probability" and (scale.vmax or 1) < 1),
     )
     label += " (pale: infinite)" * has_infinite
-    figure.colorbar(mappable, ax=axes, label=literal(label), extend="max" if is_cut else "neither", shrink=0.9)
+    figure.colorbar(
+        mappable, ax=axes, label=literal(label), extend="max" if is_cut else "neither", shrink=0.9, ticks=round_ticks()
+    )
 
 
-def _colours() -> Colormap:
-    return colormaps["viridis"].with_extremes(over="#FFFBD6", bad="white")
+def _colours(name: str) -> Colormap:
+    return colormaps[WIDTH_COLOURS if name == "width" else "viridis"].with_extremes(over="#FFFBD6", bad="white")
 
 
 def category_colours(names: Sequence[str]) -> dict[str, ColorType]:
@@ -110,6 +122,10 @@ class View:
     grid: Grid
     regions: Regions
     fixed: Mapping[int, int]
+    starts: Mapping[str, Floats] = field(default_factory=dict)
+    # A view that is `finer` than the grid has these edges along its free axes, and goes through that point.
+    fine_edges: Sequence[Floats] = ()
+    through: Floats | None = None
 
     @classmethod
     def slices(
@@ -159,16 +175,23 @@ class View:
 
     @property
     def edges(self) -> list[Floats]:
-        return [self.grid.edges[axis] for axis in self.free]
+        return [*self.fine_edges] or [self.grid.edges[axis] for axis in self.free]
 
     def take(self, values: Column) -> Column:
+        if self.fine_edges:
+            return values.reshape([len(edges) - 1 for edges in self.edges])
         index = tuple(self.fixed.get(axis, slice(None)) for axis in range(len(self.grid.axes)))
         return values[: self.grid.size].reshape(self.grid.shape)[index]
 
     def finish(self, axes: Axes, title: str) -> None:
         """Names, limits and the outlines of the regions."""
         grid, free = self.grid, self.free
-        where = [span_in_words(grid, axis, place) for axis, place in sorted(self.fixed.items())]
+        where = [
+            span_in_words(grid, axis, place)
+            if self.through is None or axis in discrete_axes(grid)
+            else f"{grid.axes[axis]} = {self.through[axis]:g}"
+            for axis, place in sorted(self.fixed.items())
+        ]
         where = (
             where
             if len(where) <= _MOST_TITLE_LINES
@@ -178,12 +201,44 @@ class View:
         axes.set(xlabel=literal(grid.axes[free[0]]), xlim=grid.domain[free[0]])
         if not self.is_line:
             axes.set(ylabel=literal(grid.axes[free[1]]), ylim=grid.domain[free[1]])
+        for ruler in (axes.xaxis, axes.yaxis)[: len(free)]:
+            ruler.set_major_locator(round_ticks())
         for name, boxes in self.regions.items():
             shown = np.ptp(boxes, axis=2).all(axis=1)
             for axis, place in self.fixed.items():
                 low, high = grid.edges[axis][place : place + 2]
                 shown &= (boxes[:, axis, 0] < high) & (low < boxes[:, axis, 1])
             draw_region(axes, name, boxes[shown][:, free])
+        for name, box in self.starts.items():
+            if self.meets(box):
+                draw_start(axes, name, box[free])
+
+    def meets(self, box: Floats) -> bool:
+        """Whether a box of shape (axes, 2), which may be flat, has a point in the slice."""
+        first, last = (np.unravel_index(self.grid.locate(box[None, :, end])[0], self.grid.shape) for end in (0, 1))
+        return all(first[axis] <= place <= last[axis] for axis, place in self.fixed.items())
+
+    def finer(self) -> "View":
+        """The same slice with many cells along its free axes. It goes through a start, or the middle of its cells."""
+        grid, count = self.grid, _POINTS_ON_A_LINE if self.is_line else _POINTS_A_SIDE
+        cell = np.ravel_multi_index([self.fixed.get(axis, 0) for axis in range(len(grid.axes))], grid.shape)
+        points = [box[:, 0] for box in self.starts.values() if not np.ptp(box, axis=1).any() and self.meets(box)]
+        edges = list(grid.edges)
+        for axis in self.free:
+            parts = -(-count // grid.shape[axis])
+            edges[axis] = np.interp(
+                np.arange(parts * grid.shape[axis] + 1) / parts, range(len(edges[axis])), edges[axis]
+            )
+        through = points[0] if points else (grid.lows[cell] + grid.highs[cell]) / 2
+        return replace(self, fine_edges=[edges[axis] for axis in self.free], through=through)
+
+    def points(self) -> Floats:
+        """The centres of the cells of a `finer` view, in their order."""
+        assert self.through is not None
+        centres = np.meshgrid(*((edges[:-1] + edges[1:]) / 2 for edges in self.edges), indexing="ij")
+        points = np.tile(self.through, (centres[0].size, 1))
+        points[:, self.free] = np.stack([own.ravel() for own in centres], axis=1)
+        return points
 
     def draw_values(self, axes: Axes, values: Floats, scale: Normalize, title: str) -> None:
         if self.is_line:
@@ -192,7 +247,7 @@ class View:
             )
         else:
             axes.pcolormesh(
-                *self.edges, np.minimum(self.take(values), 1e300).T, cmap=_colours(), norm=scale, rasterized=True
+                *self.edges, np.minimum(self.take(values), 1e300).T, cmap=_colours(title), norm=scale, rasterized=True
             )
         self.finish(axes, title)
 

@@ -36,7 +36,7 @@ _TESTS = {
 }
 
 
-def _start_facts(result: ResultRecord) -> Facts:
+def _start_facts(result: ResultRecord, with_evidence: bool = True) -> Facts:
     answers = []
     for name, start in result.starts.items():
         verdict = f"{start['verdict']}, with " if "verdict" in start else ""
@@ -50,9 +50,9 @@ def _start_facts(result: ResultRecord) -> Facts:
             whose = "the strategy achieves" if result.strategy else "the probability is in"
             shown = f"{whose} {interval(seen['lower'], seen['upper'], 4)} by simulation alone, in {seen['runs']:,} runs"
             answers[-1] = f"{name}: {verdict}{shown}; the bounds are {bounds}"
-        elif seen:
+        elif seen and with_evidence:
             answers[-1] += f"; {seen['runs']:,} simulated runs give {interval(seen['lower'], seen['upper'], 4)}"
-        if logged := start.get("observed"):
+        if with_evidence and (logged := start.get("observed")):
             found = f"gives {interval(logged['lower'], logged['upper'], 2)} in {logged['runs']:,} runs"
             answers[-1] += f"; the log {found if logged['runs'] else 'has no run'} from near there"
     return listed("From", answers)
@@ -121,10 +121,22 @@ def _log_facts(reading: JsonObject | None) -> Facts:
     return [("Log", describe(reading)), ("Tested", tested or "nothing, as the log is too short")]
 
 
+def _guarantee_fact(result: ResultRecord) -> tuple[str, str]:
+    details, guarantee = result.details, result.guarantee
+    level = f" at {details['confidence']:g}" if "confidence" in details and guarantee != "estimate" else ""
+    return "Guarantee", f"{guarantee}{level}: {GUARANTEES[guarantee]}"
+
+
+def _sample_facts(search: JsonObject | None) -> Facts:
+    if not search:
+        return []
+    tried = ", ".join(f"{one['width']:.2g} from {one['samples']:,}" for one in search["tried"])
+    return [("Samples", f"for a width of {search['width']:g} at the starts, it found {tried}")]
+
+
 def result_facts(result: ResultRecord) -> Facts:
     assert result.grid is not None
-    width, details, guarantee = result.width, result.details, result.guarantee
-    level = f" at {details['confidence']:g}" if "confidence" in details and guarantee != "estimate" else ""
+    width, details = result.width, result.details
     source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
     cells, size = " x ".join(map(str, result.grid.shape)), f"; {result.model.entries:,} entries" if result.model else ""
     size += f" in {result.model.stages} stages" if result.model and result.model.stages > 1 else ""
@@ -132,11 +144,12 @@ def result_facts(result: ResultRecord) -> Facts:
     return [
         *_start_facts(result),
         *answer_facts(result, "cells"),
-        ("Guarantee", f"{guarantee}{level}: {GUARANTEES[guarantee]}"),
+        _guarantee_fact(result),
         *_history_facts(details.get("history")),
         *listed("Assumes", result.assumptions),
         *_log_facts(details.get("log")),
         ("Width", f"mean {width['mean']:.2g}, of which {_shares(width, rest)}; largest {width['largest']:.2g}"),
+        *_sample_facts(details.get("sample_sizes")),
         ("Refine", width["advice"]),
         *_leaving_facts(result),
         *_sharpening_facts(result.sharpening),
@@ -148,6 +161,19 @@ def result_facts(result: ResultRecord) -> Facts:
 
 def of_result(result: ResultRecord) -> str:
     return "\n\n".join(block(title(part), result_facts(part)) for part in parts_of(result))
+
+
+def at_a_glance(result: ResultRecord) -> str:
+    """The answer, what it is worth, and any warning."""
+    blocks = []
+    for part in parts_of(result):
+        wanted = ("Verdict", "Infinite") if part.starts else ("Verdict", "Bounds", "Highest", "Lowest", "Infinite")
+        facts = [*_start_facts(part, False), *(one for one in answer_facts(part, "cells") if one[0] in wanted)]
+        facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
+        facts += listed("Warning", result.warnings if part is result else ())
+        facts += [one for one in result_facts(part) if one[0] in ("Samples", "Refine", "Model")]
+        blocks.append(block(title(part), facts))
+    return "\n\n".join(blocks) + "\n--verbose adds the assumptions, and where the width comes from."
 
 
 def of_lipschitz(

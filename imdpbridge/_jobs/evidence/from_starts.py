@@ -1,6 +1,7 @@
 """Fresh runs from each start of a study: an interval that assumes nothing, and a test of the bounds."""
 
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -16,7 +17,7 @@ from checkers.strategy import Strategy
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.monitor import ClosedLoop, Monitor
 from imdpbridge._jobs.solving.solve import Job, Solved
-from imdpbridge._records import ResultRecord, Simulated, parts_of
+from imdpbridge._records import ResultRecord, Simulated, parts_of, with_paths
 from imdpbridge._views.text import interval
 
 # So small that no guarantee is withdrawn by chance.
@@ -25,6 +26,7 @@ _RISK = 1e-6
 _FEWEST_RUNS, _MOST_RUNS = 10, 100_000
 # A test beside the result should not take longer than the result.
 _MOST_STEPS, _MOST_SECONDS = 3_000_000, 20.0
+_RUNS_DRAWN, _STEPS_DRAWN = 3, 200
 
 
 @dataclass
@@ -55,6 +57,23 @@ class _Runs:
             trials.Tally.plus, (trials.Tally.of(np.zeros(own.shape[1], np.int64), own, 1) for own in outcomes)
         )
 
+    def paths(self) -> list[Floats]:
+        """The points of a few runs, to draw."""
+        loop, found = (
+            trials.closed_loop(self.system, self.strategy, self.rng),
+            [[self.point] for _ in range(_RUNS_DRAWN)],
+        )
+
+        def recorded(step: int, action: int, runs: Ints, points: Floats) -> Floats:
+            following = loop.move(step, action, runs, points)
+            for run, point in zip(runs, following, strict=True):
+                found[run].append(point.copy())
+            return following
+
+        starts = np.tile(self.point, (_RUNS_DRAWN, 1))
+        self.monitor.outcomes(starts, ClosedLoop(loop.actions, loop.choose, recorded), _STEPS_DRAWN)
+        return [np.array(points[: _STEPS_DRAWN + 1]) for points in found]
+
     def affordable(self) -> int:
         """Trial runs tell, and are then forgotten, so that the number does not depend on the outcomes that count."""
         count = _FEWEST_RUNS
@@ -82,12 +101,14 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
     if query is None or query.adversary or (result.strategy is None and len(system.actions) > 1):
         return result
     monitor, starts = Monitor(query, solved.layout, solved.thresholds[number]), dict(result.starts)
+    paths: list[Floats] = []
     for place, (name, box) in enumerate(job.spec.starts.items()):
         if np.ptp(box, axis=1).any():
             continue
         runs = _Runs(system, monitor, result.strategy, box[:, 0], stream(job.seed, "starts", number, place))
         count = job.spec.table.abstraction.start_runs or runs.affordable()
         lows, highs = runs(count).bounds(_RISK / 2)
+        paths += runs.paths() if result.strategy else []
         seen = Simulated(lower=float(lows[0]), upper=float(highs[0]), runs=count, confidence=1 - _RISK)
         start = starts[name] = {**starts[name], "simulated": seen}
         if seen["lower"] > start["upper"] or seen["upper"] < start["lower"]:
@@ -97,17 +118,20 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
                 + _cause(job, system)
             )
             result = replace(result, guarantee="estimate")
-    return replace(result, starts=starts)
+    return with_paths(replace(result, starts=starts), paths)
 
 
-def simulated(job: Job, system: System, solved: Solved) -> ResultRecord:
+def simulated(job: Job, system: System, solved: Solved, tested: Collection[int] | None = None) -> ResultRecord:
     """Beside a log, a stated model is no evidence of the system. A simulator that fails costs only this test."""
     has_simulator = system.step or (system.dynamics and system.log is None)
     if not (has_simulator and job.spec.starts) or job.spec.table.abstraction.start_runs == 0:
         return solved.record
     try:
         system.simulator(0).require_fresh_noise(system.domain @ np.array([0.45, 0.55]))
-        parts = [_with_runs(job, system, solved, number) for number in range(len(job.spec.properties))]
+        parts = [
+            _with_runs(job, system, solved, number) if tested is None or number in tested else part
+            for number, part in enumerate(parts_of(solved.record))
+        ]
     except InputError as error:
         warn(f"The starts were not simulated. {error}")
         return solved.record

@@ -45,13 +45,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f'<table class="grid">{row("th", header)}{"".join(row("td", cells) for cells in rows)}</table>'
 
 
+def still_page(title: str, body: str, data: str = "{}", script: str = "") -> str:
+    template = Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    return template.substitute(title=escape(title), body=body, data=data, script=script)
+
+
 def page(title: str, body: str, on: BoundsRecord, data: JsonObject, script: str) -> str:
     """The file `script` draws the maps from `data`, on the grid and the regions of a result."""
     here, geometry = Path(__file__).parent, describe_geometry(on.grid, on.regions)
     data = geometry | {"regions": list(geometry["regions"].items()), "ramp": ramp("viridis")} | data
-    return Template((here / "page.html").read_text(encoding="utf-8")).substitute(
-        title=escape(title),
-        body=body,
-        data=json.dumps(finite_json(data), separators=(",", ":")).replace("<", "\\u003c"),
-        script="\n".join((here / name).read_text(encoding="utf-8") for name in ("panels.js", script)),
-    )
+    text = json.dumps(finite_json(data), separators=(",", ":")).replace("<", "\\u003c")
+    return still_page(title, body, text, "\n".join((here / name).read_text("utf-8") for name in ("panels.js", script)))

@@ -27,6 +27,15 @@ function outward(low, high) {
   return `[${Math.floor(low * 1e5) / 1e5}, ${Math.ceil(high * 1e5) / 1e5}]`;
 }
 
+// Multiples of 1, 2 or 5 times a power of ten.
+function ticksOf(edges) {
+  const [low, high] = [edges[0], edges.at(-1)];
+  const power = 10 ** Math.floor(Math.log10((high - low) / 6));
+  const step = power * [1, 2, 5, 10].find((factor) => (high - low) / (factor * power) <= 6);
+  const first = Math.ceil(low / step - 1e-9);
+  return Array.from({ length: Math.floor(high / step + 1e-9) - first + 1 }, (_, k) => (first + k) * step);
+}
+
 function widthOf(part, cell) {
   return part.lower[cell] === part.upper[cell] ? 0 : part.upper[cell] - part.lower[cell];
 }
@@ -44,8 +53,8 @@ function placeOf(indices) {
 
 // A panel paints each cell in colour(cell), and describe(cell) gives the lines under the pointer.
 // On a line, span(cell) is the part of the height that it fills, and mark(cell) an interval to draw over that.
-// Both are within the range.
-function addPanel(parent, view, describe, { title, colour, span, mark, range = [0, 1] }) {
+// Both are within the range. With `edges`, those two take the number of a finer cell, and `runs` are drawn on top.
+function addPanel(parent, view, describe, { title, colour, span, mark, range = [0, 1], edges, runs = [] }) {
   const [width, height] = isLine ? [1000, span ? 340 : 120] : [345, 330];
   const canvas = add(parent, "canvas", { width: 2 * width, height: 2 * height, ariaLabel: title });
   canvas.style.width = `${width}px`;
@@ -91,7 +100,7 @@ function addPanel(parent, view, describe, { title, colour, span, mark, range = [
         pen.moveTo(x(x1), y(y1));
         pen.lineTo(x(x2), y(y2));
       }
-      for (const [strokeStyle, lineWidth] of [["#fff", 3], ["#000", 1]]) Object.assign(pen, { strokeStyle, lineWidth }).stroke();
+      stroke(1);
       // A curved region is made of many thin boxes, and is named once.
       for (const [[left, right], [bottom, top]] of boxes.length > 6 ? [boxes[boxes.length >> 1]] : boxes) {
         label(name, x((left + right) / 2), y((bottom + top) / 2));
@@ -99,12 +108,49 @@ function addPanel(parent, view, describe, { title, colour, span, mark, range = [
     }
   }
 
-  function drawAxes() {
-    for (const share of [0, 0.25, 0.5, 0.75, 1]) {
-      const [a, b] = [across, up].map((edges) => edges[0] + share * (edges.at(-1) - edges[0]));
-      label(short(a), x(a), height - margin.bottom + 11);
-      if (!isLine || span) label(short(b), margin.left - 5, y(b), "right");
+  // Whether the slice holds a point of a box, which is given in the order of the study's axes.
+  function holds(box) {
+    return view.slice.every((index, k) => {
+      const [[low, high], { edges: own }] = [box[order[k + drawn]], axes[k + drawn]];
+      return (low < own[index + 1] || index + 2 === own.length) && own[index] <= high;
+    });
+  }
+
+  function stroke(width) {
+    for (const [strokeStyle, lineWidth] of [["#fff", width + 1.5], ["#000", width]]) Object.assign(pen, { strokeStyle, lineWidth }).stroke();
+  }
+
+  function drawRuns() {
+    const near = (value, edges) => Math.min(Math.max(value, edges[0]), edges.at(-1));
+    for (const run of runs.filter((run) => holds(run[0].map((value) => [value, value])))) {
+      const points = run.map((point) => [x(near(point[order[0]], across)), y(near(point[order[1]], up))]);
+      // A jump over half an axis is left out, since that axis may wrap around.
+      const jumps = (k) => !k || points[k].some((value, axis) => Math.abs(value - points[k - 1][axis]) > height / 2.5);
+      pen.beginPath();
+      points.forEach((point, k) => (jumps(k) ? pen.moveTo(...point) : pen.lineTo(...point)));
+      stroke(0.8);
     }
+  }
+
+  function drawStarts() {
+    for (const [name, box] of (data.starts ?? []).filter(([, box]) => holds(box))) {
+      const [left, right] = box[order[0]].map(x);
+      const [bottom, top] = isLine ? Array(2).fill(height - margin.bottom - 5) : box[order[1]].map(y);
+      const middle = [(left + right) / 2, (bottom + top) / 2];
+      pen.beginPath();
+      pen.rect(left, top, right - left, bottom - top);
+      stroke(1);
+      pen.beginPath();
+      pen.arc(...middle, 3.5, 0, 2 * Math.PI);
+      Object.assign(pen, { fillStyle: "#fff" }).fill();
+      stroke(1);
+      label(name, middle[0], middle[1] - 12);
+    }
+  }
+
+  function drawAxes() {
+    for (const tick of ticksOf(across)) label(short(tick), x(tick), height - margin.bottom + 11);
+    if (!isLine || span) for (const tick of ticksOf(up)) label(short(tick), margin.left - 5, y(tick), "right");
     label(axes[0].name, (margin.left + width - margin.right) / 2, height - 12);
     label(title, (margin.left + width - margin.right) / 2, 11);
     if (isLine) return;
@@ -117,18 +163,21 @@ function addPanel(parent, view, describe, { title, colour, span, mark, range = [
   function draw() {
     pen.clearRect(0, 0, width, height);
     Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle" });
-    for (let i = 0; i + 1 < across.length; i++) {
-      for (let j = 0; j + 1 < up.length; j++) {
-        const cell = cellOf(indicesAt(i, j));
-        const [bottom, top] = (span ? span(cell) : [up[j], up[j + 1]]).map(within).map(y);
+    const [columns, rows] = [edges?.[0] ?? across, edges?.[1] ?? up];
+    for (let i = 0; i + 1 < columns.length; i++) {
+      for (let j = 0; j + 1 < rows.length; j++) {
+        const cell = edges ? i * (rows.length - 1) + j : cellOf(indicesAt(i, j));
+        const [bottom, top] = (span ? span(cell) : [rows[j], rows[j + 1]]).map(within).map(y);
         pen.fillStyle = colour(cell);
-        pen.fillRect(x(across[i]), top, x(across[i + 1]) - x(across[i]) + 0.5, Math.max(bottom - top + 0.5, span ? 1.5 : 0));
+        pen.fillRect(x(columns[i]), top, x(columns[i + 1]) - x(columns[i]) + 0.5, Math.max(bottom - top + 0.5, span ? 1.5 : 0));
         const [from, to] = (mark?.(cell) ?? []).map(within).map(y);
         pen.fillStyle = "#1c1c1c";
         if (from !== undefined) pen.fillRect(x((across[i] + across[i + 1]) / 2) - 0.5, to, 1, Math.max(from - to, 1));
       }
     }
     drawRegions();
+    if (!isLine && view.step === 0) drawRuns();
+    drawStarts();
     drawAxes();
   }
 
@@ -146,8 +195,8 @@ function addPanel(parent, view, describe, { title, colour, span, mark, range = [
   view.painters.push(draw);
 }
 
-function shade(value, { bottom, top }) {
-  return value > top ? ABOVE_SCALE : data.ramp[Math.max(Math.round((255 * (value - bottom)) / (top - bottom)), 0)];
+function shade(value, { bottom, top, ramp = data.ramp }) {
+  return value > top ? ABOVE_SCALE : ramp[Math.max(Math.round((255 * (value - bottom)) / (top - bottom)), 0)];
 }
 
 // Returns a function that adds an entry to a new key.

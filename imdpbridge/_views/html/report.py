@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from abstraction.grid import Grid, discrete_axes, with_edges
-from abstraction.runtime.arrays import Ints
+from abstraction.runtime.arrays import Ints, widths
 from abstraction.runtime.files import JsonObject
-from checkers.strategy import numbered_actions
+from checkers.strategy import numbered_actions, ties_of
 from exporters.grid_file import describe_geometry
-from imdpbridge._records import ResultRecord, parts_of
-from imdpbridge._views.figures import VERDICT_COLOURS, first_start, kinds_for, of_bounds
-from imdpbridge._views.html.page import notes, page, picture, scale_data
-from imdpbridge._views.panels import category_colours
+from imdpbridge._records import ResultRecord, parts_of, paths_of
+from imdpbridge._views.figures import VERDICT_COLOURS, at_finest, first_start, kinds_for, of_bounds, starts_of
+from imdpbridge._views.html.page import notes, page, picture, ramp, scale_data
+from imdpbridge._views.panels import WIDTH_COLOURS, View, category_colours, scale_for_widths
 from imdpbridge._views.summaries import result_facts
 
 _MOST_CELLS, _MOST_STRATEGY_VALUES = 120_000, 2_000_000  # A few MB of JSON in the page.
@@ -54,10 +54,26 @@ def _shown(result: ResultRecord) -> tuple[Grid, Ints]:
     return part, np.arange(grid.size).reshape(grid.shape)[tuple(kept)].ravel()
 
 
+def _finer(result: ResultRecord) -> JsonObject:
+    """The bounds point by point, where the page has no slider and so needs one slice. They serve only as colours."""
+    assert result.grid is not None
+    if len(result.grid.axes) > 2 or discrete_axes(result.grid) or result.grid.size > _MOST_CELLS:
+        return {}
+    view, lower, upper = at_finest(result, View(result.grid, {}, {}))
+    if not view.fine_edges:
+        return {}
+    named = {"lower": lower, "upper": upper, "width": widths(lower, upper)}
+    finer = {name: [float(f"{value:.3g}") for value in own.clip(-1e300, 1e300).tolist()] for name, own in named.items()}
+    widest = float(scale_for_widths(named["width"]).vmax or 1)
+    return {"finer": finer | {"edges": [edges.tolist() for edges in view.edges]}, "widest": widest}
+
+
 def _map_data(result: ResultRecord, cells: Ints) -> JsonObject:
     names = ["lower", "upper", *(["leave_lower", "leave_upper"] if result.model else [])]
     data: JsonObject = {name: getattr(result, name)[cells].tolist() for name in names}
     data |= scale_data(result.reward, result.lower, result.upper)
+    data["widest"] = float(scale_for_widths(widths(result.lower, result.upper)).vmax or 1)
+    data |= _finer(result) | {"runs": [path.tolist() for path in paths_of(result)]}
     if result.verdict is not None:
         data["verdict"] = result.verdict[cells].tolist()
     if (strategy := result.strategy) is not None and strategy.steps != 0:
@@ -70,6 +86,7 @@ def _map_data(result: ResultRecord, cells: Ints) -> JsonObject:
             "rows": "memory" if strategy.memories > 1 else "step",
             "colours": [to_hex(colours.get(name, "white")) for name in labels],
             "actions": np.where(strategy.decided[cells], -1, actions).tolist(),
+            "ties": [np.flatnonzero(row).tolist() for row in ties_of(strategy)[: len(actions), cells]],
         }
     return data
 
@@ -108,6 +125,10 @@ def report_html(result: ResultRecord, study_text: str | None) -> str:
     sections = "".join(_section(part, number, () if number else result.warnings) for number, part in enumerate(parts))
     shown, cells = _shown(result)
     data: JsonObject = {"parts": [_map_data(part, cells) for part in parts], "verdictColours": VERDICT_COLOURS}
+    data |= {
+        "widthRamp": ramp(WIDTH_COLOURS),
+        "starts": [[name, box.tolist()] for name, box in starts_of(result).items()],
+    }
     if len(cells) < len(result.lower):
         data |= {"axes": describe_geometry(shown, {})["axes"], "states": cells.tolist()}
         sections += f"<p>The maps hold a slice of {len(cells):,} cells. cells.csv has all {len(result.lower):,}.</p>"
