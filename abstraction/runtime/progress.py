@@ -12,6 +12,7 @@ log = logging.getLogger("imdpbridge")
 display: ContextVar[Display | None] = ContextVar("display", default=None)
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 _is_silenced = ContextVar("is_silenced", default=False)
+_is_held_back = ContextVar("is_held_back", default=False)
 
 
 @contextmanager
@@ -31,7 +32,7 @@ def warn(message: str, again: bool = True) -> None:
         if message in collected:
             return
         collected.append(message)
-    if again:
+    if again and not _is_held_back.get():
         log.warning(message)
 
 
@@ -54,3 +55,14 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         _is_silenced.reset(token)
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Yield the warnings of the enclosed work, and show none. The caller decides whether they count."""
+    token = _is_held_back.set(True)
+    try:
+        with collect_warnings() as warnings:
+            yield warnings
+    finally:
+        _is_held_back.reset(token)

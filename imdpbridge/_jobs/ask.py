@@ -19,6 +19,7 @@ from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.run import answered
 from imdpbridge._jobs.solving.solve import Job, solve
+from imdpbridge._jobs.to_width import at_stated_confidence
 from imdpbridge._records import ResultRecord, parts_of, samples_of
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
@@ -88,7 +89,9 @@ def ask(
     with blaming("The saved result"):
         missing, precision = _what_is_missing(result), result.settings["precision"]
         keys = recorded_keys(result.settings, result.grid)
-    spec = read_keys(keys | {"property": texts}, None, Path().absolute()).with_abstraction(sharpen=True)
+    spec = read_keys(keys | {"property": texts}, None, Path().absolute()).with_abstraction(sharpen=True, width=None)
+    if search := result.details.get("sample_sizes"):
+        spec = spec.with_abstraction(samples={result.method: search["tried"][-1]["samples"]}, confidence=search["each"])
     job = Job(spec, result.method, "auto", result.seed, Settings(precision, timeout))
     folder = None if out is None else Folder(Path(out), "run", formats)
     if folder:
@@ -99,6 +102,7 @@ def ask(
         else:
             samples = samples_of(result) if METHODS[result.method].takes_samples else None
             record = answered(job, recorded_system(spec, samples, with_model=samples is None), pool)
+        record = at_stated_confidence(record, search) if search else record
         record = replace(_no_surer_than(result, record), warnings=tuple(warnings))
         if folder:
             write_result(record, None, folder)

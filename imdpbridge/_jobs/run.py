@@ -1,6 +1,6 @@
 """The main job: from a study to bounds on the real system, cell by cell."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +15,8 @@ from imdpbridge._jobs.build import choose_method, examined
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.solving.solve import Job, solve
+from imdpbridge._jobs.solving.width import for_simulator
+from imdpbridge._jobs.to_width import draws_to_width, solved_to_width, warn_if_wider
 from imdpbridge._records import ResultRecord, parts_of
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
@@ -43,15 +45,26 @@ def _with_other_method(job: Job, system: System, record: ResultRecord) -> Result
     return replace(first, further=tuple(rest))
 
 
-def answered(job: Job, system: System, workers: Workers) -> ResultRecord:
-    """Solved, and then tested on the log or by simulation."""
+def _with_more_samples(job: Job, system: System, record: ResultRecord) -> ResultRecord:
+    if METHODS[job.method].source_in(system) != "simulator" or "samples" not in record.details:
+        return record
+    given, tried = job.spec.table.abstraction, record.details.get("sample_sizes", {}).get("tried")
+    samples = tried[-1]["samples"] if tried else given.samples.get(job.method)
+    first, *rest = (replace(part, width=for_simulator(part.width, samples)) for part in parts_of(record))
+    return replace(first, further=tuple(rest))
+
+
+def answered(job: Job, system: System, workers: Workers, tested: Collection[int] | None = None) -> ResultRecord:
+    """Solved, and then tested on the log or by simulation. The latter takes all properties, or those `tested`."""
     if METHODS[job.method].source_in(system) == "log":
         from imdpbridge._jobs.on_log import solved_on_log
 
         solved = solved_on_log(job, system, workers)
     else:
-        solved = solve(job, system, workers)
-    return with_model_no_surer(_with_other_method(job, system, simulated(job, system, solved)))
+        solved = (solved_to_width if draws_to_width(job, system) else solve)(job, system, workers)
+    record = _with_more_samples(job, system, simulated(job, system, solved, tested))
+    warn_if_wider(job, record)
+    return with_model_no_surer(_with_other_method(job, system, record))
 
 
 def run(

@@ -171,6 +171,7 @@ class AbstractionTable(_Table):
     method: MethodName | None = None
     source: Literal["simulator", "data"] | None = None
     samples: Annotated[dict[SamplingMethodName, Count], BeforeValidator(_for_each_method)] = {}
+    width: Positive | None = None
     confidence: Annotated[float, Field(ge=0.5, lt=1)] = 0.95
     mean: Any = "auto"
     history: Lags = cast(int, "auto")

@@ -107,6 +107,12 @@ class Spec:
         with collect_warnings() as warnings:
             return loading.load_system(self.table, self.folder, self.blamed), warnings
 
+    def loaded_as(self, other: "Spec") -> "Spec":
+        """With the system of a study that has the same one, if that has read its files already."""
+        if "_loaded" in vars(other):
+            vars(self)["_loaded"] = other._loaded
+        return self
+
     def system(self) -> System:
         """The log is read and the code loaded once. Their warnings belong to every result."""
         system, warnings = self._loaded
@@ -248,6 +254,10 @@ def _check_choices(table: StudyTable) -> None:
         raise InputError(f"system.{key} is about a log, and system.data is missing.")
     if abstraction.source and getattr(system, abstraction.source) is None:
         raise InputError(f'abstraction.source is "{abstraction.source}", and system.{abstraction.source} is missing.')
+    if abstraction.width and not table.starts:
+        raise InputError("abstraction.width is the width at the starts, and the study has none. Name one in [starts].")
+    if abstraction.width and abstraction.error:
+        raise InputError("abstraction.width and abstraction.error both set the number of samples. Give one of them.")
     if abstraction.error and abstraction.rule != "chebyshev":
         raise InputError('abstraction.error sets the sample size of rule = "chebyshev". For the grid, use grid.error.')
     if isinstance(abstraction.history, str) and abstraction.history != "auto":

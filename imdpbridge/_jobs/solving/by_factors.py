@@ -123,7 +123,9 @@ def _joined(
     ]
     return Found(
         answer=answer,
-        width=width.of_product(built, asked, widths, _gap(enclosure, widths), sampling),
+        width=width.of_product(
+            built, asked, widths, _gap(enclosure, widths), sampling, bool(len(solver.allowance.starts))
+        ),
         assumptions=[*dict.fromkeys(assumptions), solver.dependence.assumption(grid.axes)],
         sharpening=Sharpening(
             boxes=boxes,

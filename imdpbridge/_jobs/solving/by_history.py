@@ -95,6 +95,7 @@ def _width(
         np.minimum(lattice.mean_by_cell(nodes.on_boxes(sampling, sampling, lattice.boxes)[1]), by_cell),
         np.array([widths, shares])[:, widths > 0],
         len(request.estimate.log.states),
+        bool(request.starts),
     )
 
 

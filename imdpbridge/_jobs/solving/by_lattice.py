@@ -59,7 +59,7 @@ def by_lattice(
             stopped=stopped,
             by=outcome.discretisation.name,
         )
-        shares = width.of_lattice(built, asked, result, stopped, built.hint)
+        shares = width.of_lattice(built, asked, result, stopped, allowance.budget, bool(len(allowance.starts)))
         assumptions = [*built.lattice_assumptions, *outcome.discretisation.assumptions]
         if built.dependence and outcome.discretisation.name == "axes":
             assumptions.append(built.dependence.assumption(layout.grid.axes))

@@ -15,6 +15,7 @@ from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
 from checkers.logic.formula import Property
 from checkers.problem import MAX, MIN, Problem
 from checkers.settings import Settings
+from checkers.strategy import with_ties
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.answerable import require_answerable
 from imdpbridge._jobs.solving.margins import with_margins
@@ -80,6 +81,8 @@ class OnModel:
         for asked, answer, ideal in zip(properties, answers, ideals, strict=True):
             verdict = None if answer.verdict is None else answer.verdict[:cells]
             on_cells = replace(answer, lower=answer.lower[:cells], upper=answer.upper[:cells], verdict=verdict)
+            if answer.strategy and asked.query:
+                on_cells = replace(on_cells, strategy=with_ties(answer.strategy, self.evaluator.ties(asked.query)))
             own = widths(on_cells.lower, on_cells.upper), widths(ideal.lower, ideal.upper)[:cells]
             found.append((on_cells, width.of_model(self.built, asked, *own)))
         return found, evaluator

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from abstraction.built import Abstraction
+from abstraction.grid import Grid, discrete_axes
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats
 from checkers.logic.formula import Property, queries_in
-from imdpbridge._records import (
-    Width,
-)
+from imdpbridge._records import ResultRecord, Width
+from imdpbridge._study.spec import Spec
 
 if TYPE_CHECKING:
     from checkers.lattice.evaluate import Sharpened
@@ -19,12 +19,32 @@ if TYPE_CHECKING:
 _NEGLIGIBLE = 1e-9  # A width of round-off alone.
 _NOTHING_LEFT = "There is nothing left to narrow."
 _MORE_SAMPLES = "More samples would help most."
-_VARIES = "The truth itself varies within a cell: name points under [starts], or use a finer grid."
+_BUDGET_FOR_A_LEVEL = 8  # About what a finer lattice takes more.
 _USEFUL = 0.05  # A share of sampling below which a longer log would not change what anyone concludes.
 
 
 def _spans_strategies(layout: Layout, asked: Property) -> bool:
     return len(layout.actions) > 1 and any(query.aim is None for query in queries_in(asked.formula))
+
+
+def _finer_grid(grid: Grid, share: float) -> str:
+    """Its part of the width is about in proportion to a cell's side."""
+    cells = " x ".join(str(2 * count) for axis, count in enumerate(grid.shape) if axis not in discrete_axes(grid))
+    return f"{cells} cells would about halve its share of {share:.2g}."
+
+
+def _within_cells(variation: float, at_a_point: float, has_points: bool) -> dict[str, float]:
+    """It is no part of the width at a point, so it does not count for a study that names one."""
+    advice = (
+        f"The truth itself varies by {variation:.2g} within a cell: name points under [starts], where the width is "
+        f"about {at_a_point:.2g}, or use a finer grid."
+    )
+    return {} if has_points else {advice: variation}
+
+
+def _more_budget(budget: float, share: float) -> str:
+    more = min(_BUDGET_FOR_A_LEVEL * budget, 1e6)
+    return f"raise abstraction.budget from {budget:g} to {more:g}, for its share of {share:.2g}."
 
 
 def _first_advice(built: Abstraction, widths: Floats) -> str | None:
@@ -48,7 +68,8 @@ def of_model(built: Abstraction, asked: Property, widths: Floats, without_sampli
         return Width(mean=np.inf, largest=np.inf, sampling=0.0, grid=np.inf, spans_strategies=spans, advice=advice)
     mean = float(widths[undecided].mean()) if undecided.any() else 0.0
     grid = min(float(without_sampling[undecided].mean()), mean) if undecided.any() else 0.0
-    advice = _first_advice(built, widths) or (_MORE_SAMPLES if mean - grid > grid else "A finer grid would help most.")
+    finer = f"A finer grid would help most. {_finer_grid(built.layout.grid, grid)}"
+    advice = _first_advice(built, widths) or (_MORE_SAMPLES if mean - grid > grid else finer)
     if spans:
         advice += " Pmax or Pmin would take out the spread between strategies."
     return Width(
@@ -59,7 +80,8 @@ def of_model(built: Abstraction, asked: Property, widths: Floats, without_sampli
 def of_runs(built: Abstraction, asked: Property, widths: Floats, sampling: Floats) -> Width:
     """From each cell's width, and the part of it that the intervals of whole runs add."""
     assert built.whole_runs is not None
-    advice = "More whole runs would help most: raise abstraction.run_steps."
+    steps = built.whole_runs.steps
+    advice = f"More whole runs would help most: raise abstraction.run_steps from {steps:,} to {4 * steps:,}."
     if built.whole_runs.continuity.variations is None:
         advice += " Stating lipschitz.variation may help more."
     if len(built.layout.actions) > 1:
@@ -68,26 +90,33 @@ def of_runs(built: Abstraction, asked: Property, widths: Floats, sampling: Float
     return {**shares, "advice": _first_advice(built, widths) or advice}
 
 
-def of_lattice(built: Abstraction, asked: Property, found: "Sharpened", stopped: str, hint: str) -> Width:
+def of_lattice(
+    built: Abstraction, asked: Property, found: "Sharpened", stopped: str, budget: float, has_points: bool
+) -> Width:
     widths, spans, shares = (
         found.answer.upper - found.answer.lower,
         _spans_strategies(built.layout, asked),
         found.shares,
     )
-    refine = f"A finer lattice would help most: raise abstraction.budget. {hint}".strip()
-    if stopped == "stalled":
+    refine = f"A finer lattice would help most: {_more_budget(budget, shares.lattice)} {built.hint}".strip()
+    if stopped == "precision":
+        refine = f"Little is left to narrow: the width at a point is about {shares.at_a_point:.2g}."
+    elif stopped == "stalled":
         cause = "an inner P operator. Try a finer grid" if built.encloses else "the fit. More samples would help most"
         cause = "the samples. More of them would help most" if built.additive else cause
         cause = "the ranges of the constants. Narrower ones would help most" if built.has_ranges else cause
-        refine = f"A finer lattice gains no more, so what is put down to it comes from {cause}."
+        refine = (
+            f"A finer lattice gains no more, so the {shares.lattice:.2g} that is put down to it comes from {cause}."
+        )
     remedies = {
         _MORE_SAMPLES: shares.sampling,
-        _VARIES: shares.variation,
+        **_within_cells(shares.variation, shares.at_a_point, has_points),
         refine: shares.lattice,
-        "A wider domain would help most, as nothing is known of a run that leaves it.": shares.outside,
-        "Pmax or Pmin would take out the spread between strategies."
+        f"A wider domain would help most, as runs that leave it cost {shares.outside:.2g}.": shares.outside,
+        f"Pmax or Pmin would take out the spread between strategies, which is {shares.actions:.2g}."
         if spans
-        else "A finer grid would help most, as the strategy has one action for each cell.": shares.actions,
+        else "A finer grid would help most, as the strategy has one action for each cell. "
+        + _finer_grid(built.layout.grid, shares.actions): shares.actions,
     }
     width = Width(
         mean=shares.total,
@@ -103,15 +132,18 @@ def of_lattice(built: Abstraction, asked: Property, found: "Sharpened", stopped:
     return {**width, "outside": shares.outside} if built.layout.outside_unknown else width
 
 
-def of_product(built: Abstraction, asked: Property, widths: Floats, gap: float, sampling: float) -> Width:
+def of_product(
+    built: Abstraction, asked: Property, widths: Floats, gap: float, sampling: float, has_points: bool
+) -> Width:
     """From each cell's width, the mean `gap` at a point, and the share of `sampling` in that."""
     shares = of_model(built, asked, widths, widths)
     gap = min(gap, shares["mean"])
     sampling, variation = min(sampling, gap), shares["mean"] - gap
     remedies = {
         _MORE_SAMPLES: sampling,
-        _VARIES: variation,
-        "Each factor takes the other axes at their worst, so a smaller domain would help most.": gap - sampling,
+        **_within_cells(variation, gap, has_points),
+        f"Taking the other axes at their worst costs {gap - sampling:.2g}, so a smaller domain would help most.": gap
+        - sampling,
     }
     advice = _NOTHING_LEFT if widths.max() < _NEGLIGIBLE else max(remedies, key=remedies.__getitem__)
     parts = {"sampling": sampling, "grid": shares["mean"] - sampling, "variation": variation, "lattice": gap - sampling}
@@ -134,8 +166,41 @@ def for_log(shares: Width, transitions: int) -> Width:
     return {**shares, "advice": advice}
 
 
+def for_simulator(shares: Width, samples: int | None) -> Width:
+    """The same for that many `samples`, or the method's default."""
+    if not shares["advice"].startswith(_MORE_SAMPLES) or not shares["sampling"]:
+        return shares
+    more = f"abstraction.samples = {4 * samples:,}" if samples else "Four times as many"
+    gain = f"{more} would take their share from {shares['sampling']:.2g} to {shares['sampling'] / 2:.2g} at best."
+    return {**shares, "advice": shares["advice"].replace(_MORE_SAMPLES, f"{_MORE_SAMPLES} {gain}")}
+
+
+def beyond_sampling(spec: Spec, result: ResultRecord) -> str:
+    """What would narrow the starts of a result, other than more samples."""
+    assert result.grid is not None
+    shares, has_boxes = result.width, any(np.ptp(box, axis=1).any() for box in spec.starts.values())
+    if "lattice" not in shares:
+        return f"A finer grid would help. {_finer_grid(result.grid, shares['grid'])}"
+    by_actions = f"A finer grid would help. {_finer_grid(result.grid, shares['actions'])}"
+    remedies = {
+        f"A finer lattice would help: {_more_budget(spec.table.abstraction.budget, shares['lattice'])}": shares[
+            "lattice"
+        ],
+        "Pmax or Pmin would help." if shares["spans_strategies"] else by_actions: shares["actions"],
+        "A wider domain would help.": shares.get("outside", 0.0),
+        "The truth varies within a start that is a box, so a smaller one would help.": shares["variation"] * has_boxes,
+    }
+    return max(remedies, key=remedies.__getitem__)
+
+
 def of_history(
-    layout: Layout, asked: Property, widths: Floats, sampling: Floats, at_readings: Floats, transitions: int
+    layout: Layout,
+    asked: Property,
+    widths: Floats,
+    sampling: Floats,
+    at_readings: Floats,
+    transitions: int,
+    has_starts: bool,
 ) -> Width:
     """From each cell's width and the band's share of it. The advice goes by the same two rows at the log's readings."""
     is_open, spans, advice = widths > 0, _spans_strategies(layout, asked), _NOTHING_LEFT
@@ -149,10 +214,15 @@ def of_history(
             advice += "Pmax or Pmin would take out the spread between strategies."
         elif len(layout.actions) > 1:
             advice += "Much of it may be what a controller could gain by knowing more than the present cell."
-        else:
+        elif not has_starts:
             advice += "Points named under [starts] get runs of their own, and so narrower bounds."
     elif is_open.any():
         advice = "The log has no reading where the property is undecided."
     return Width(
-        mean=mean, largest=float(widths.max()), sampling=share, grid=mean - share, spans_strategies=spans, advice=advice
+        mean=mean,
+        largest=float(widths.max()),
+        sampling=share,
+        grid=mean - share,
+        spans_strategies=spans,
+        advice=advice.strip(),
     )

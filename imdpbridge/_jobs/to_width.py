@@ -1,0 +1,108 @@
+"""As many samples as a width at the starts needs.
+
+The sample sizes that may be tried are fixed beforehand, and each gets an equal part of the risk. So all their bounds
+hold together at the study's confidence, and it does not matter by what rule one of them is picked.
+"""
+
+import math
+from dataclasses import replace
+
+from abstraction.imdp import guarantee_of, with_guarantee
+from abstraction.methods.table import METHODS
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject
+from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import held_back, log, warn
+from abstraction.sources.system import System
+from imdpbridge._jobs.solving import width
+from imdpbridge._jobs.solving.solve import Job, Solved, solve
+from imdpbridge._records import ResultRecord, parts_of
+
+_GROWTH, _MOST_SIZES = 3, 8
+# The fewest samples that are worth a try, and the most if the study names none.
+_SIZES = {"npe": (500, 200_000), "additive": (2000, 10_000_000), "empirical": (100_000, 100_000_000)}
+
+
+def sizes_for(method: str, most: int | None) -> list[int]:
+    fewest, most = _SIZES[method][0], most or _SIZES[method][1]
+    return [size for power in reversed(range(1, _MOST_SIZES)) if (size := most // _GROWTH**power) >= fewest] + [most]
+
+
+def _widest(record: ResultRecord) -> float:
+    ends = [(start["lower"], start["upper"]) for part in parts_of(record) for start in part.starts.values()]
+    return max(upper - lower if upper > lower else 0.0 for lower, upper in ends)
+
+
+def at_stated_confidence(record: ResultRecord, search: JsonObject) -> ResultRecord:
+    """A size that was picked by its outcome holds only at the confidence of all sizes together."""
+    stated, model = search["confidence"], record.model
+    if model and (own := guarantee_of(model)) and own.confidence is not None:
+        model = with_guarantee(model, replace(own, confidence=stated))
+    details = (
+        record.details | {"sample_sizes": search} | ({"confidence": stated} if "confidence" in record.details else {})
+    )
+    first, *rest = (replace(part, details=details, model=model) for part in parts_of(record))
+    return replace(first, further=tuple(rest))
+
+
+def _samples_needed(tried: list[JsonObject], target: float) -> float | None:
+    """By a + b / sqrt(n) through the last two tries. None if that levels off too near the target, or above it."""
+    last = tried[-1]
+    if len(tried) < 2 or not math.isfinite(tried[-2]["width"]):
+        return None
+    slope = (tried[-2]["width"] - last["width"]) / (tried[-2]["samples"] ** -0.5 - last["samples"] ** -0.5)
+    floor = max(last["width"] - slope * last["samples"] ** -0.5, 0)
+    return last["samples"] * ((last["width"] - floor) / (target - floor)) ** 2 if floor < 0.9 * target else None
+
+
+def warn_if_wider(job: Job, record: ResultRecord) -> None:
+    """With what would reach the width."""
+    target, widest = job.spec.table.abstraction.width, _widest(record) if record.starts else 0.0
+    if target is None or widest <= target:
+        return
+    worst = max(parts_of(record), key=lambda part: _widest(replace(part, further=())))
+    tried = record.details.get("sample_sizes", {}).get("tried", [])
+    needed = _samples_needed(tried, target) if tried else None
+    if needed:
+        remedy = f"About {float(f'{needed:.2g}'):,.0f} samples would reach it: raise abstraction.samples."
+    elif len(tried) > 1:
+        remedy = f"More samples alone would not reach it. {width.beyond_sampling(job.spec, worst)}"
+    else:
+        remedy = worst.width["advice"]
+    after = f", after {tried[-1]['samples']:,} samples" if tried else ""
+    warn(f"A start has a width of {widest:.2g}{after}, and abstraction.width is {target:g}. {remedy}")
+
+
+def draws_to_width(job: Job, system: System) -> bool:
+    is_simulated = METHODS[job.method].source_in(system) == "simulator"
+    return bool(job.spec.table.abstraction.width and is_simulated and not (system.drawn or system.additive))
+
+
+def solved_to_width(job: Job, system: System, workers: Workers) -> Solved:
+    given = job.spec.table.abstraction
+    assert given.width is not None
+    sizes, tried, worth_trying = sizes_for(job.method, given.samples.get(job.method)), [], 0.0
+    each = 1 - (1 - given.confidence) / len(sizes)
+    for size, following in zip(sizes, [*sizes[1:], math.inf], strict=True):
+        if following <= worth_trying and following != sizes[-1]:
+            continue
+        own = replace(job, spec=job.spec.with_abstraction(samples={job.method: size}, confidence=each))
+        try:
+            with held_back() as warnings:
+                solved = solve(own, system, workers)
+        except InputError:
+            if size == sizes[-1]:
+                raise
+            continue  # It may have had too few samples. Any other fault comes up again.
+        tried.append({"samples": size, "width": _widest(solved.record)})
+        log.info(f"{size:,} samples give a width of {tried[-1]['width']:.2g} at the starts.")
+        if tried[-1]["width"] <= given.width and solved.record.guarantee != "estimate":
+            break
+        # A width hardly falls faster than 1 / n.
+        worth_trying = min(size * tried[-1]["width"] / given.width, sizes[-1])
+    for message in warnings:
+        warn(message)
+    search = {"width": given.width, "sizes": sizes, "confidence": given.confidence, "each": each, "tried": tried}
+    settings = solved.record.settings | job.spec.settings()
+    first, *rest = (replace(part, settings=settings) for part in parts_of(solved.record))
+    return solved._replace(record=at_stated_confidence(replace(first, further=tuple(rest)), search))
