@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from imdpbridge._jobs.map import map_values
     from imdpbridge._jobs.paper import paper_figures, paper_tables
     from imdpbridge._jobs.run import run
+    from imdpbridge._jobs.sweep.sweep import sweep
     from imdpbridge._results.bounds import Bounds
     from imdpbridge._results.comparison import Comparison
     from imdpbridge._results.lipschitz import LipschitzResult
@@ -62,6 +63,7 @@ __all__ = [
     "paper_tables",
     "run",
     "save_model",
+    "sweep",
     "to_stormpy",
 ]
 
@@ -86,6 +88,7 @@ _HOMES = {
     "imdpbridge._jobs.paper": ["paper_figures", "paper_tables"],
     "imdpbridge._results.result": ["Result"],
     "imdpbridge._jobs.run": ["run"],
+    "imdpbridge._jobs.sweep.sweep": ["sweep"],
     "imdpbridge._study.study": ["Study"],
 }
 

@@ -194,6 +194,12 @@ class Workers:
                 advance()
                 yield outcome
 
+    def apart(self, job: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Generator[Outcome, None, None]:
+        """For long tasks that hold the interpreter lock. Each gets one core, in a process of its own."""
+        if self.cluster is not None and (packed := _pickled(job)):
+            return on_cluster(self.cluster, _call, packed, tasks)
+        return _in_processes(job, tasks, min(self.cores, len(tasks)))
+
     def _sampled(self, job: Callable[[int], Chunk], tasks: range, first: Chunk) -> Iterator[Chunk]:
         spent, may_leave = 0.0, self.cores > 1
         chunks: Generator[Chunk, None, None]

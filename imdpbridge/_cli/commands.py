@@ -14,6 +14,7 @@ from checkers.settings import Settings
 from imdpbridge._cli import paper
 from imdpbridge._cli.console import working
 from imdpbridge._cli.options import (
+    Changes,
     Checker,
     Cluster,
     Constants,
@@ -29,8 +30,10 @@ from imdpbridge._cli.options import (
     Seed,
     StudyPath,
     Timeout,
+    Verbose,
     constants_of,
 )
+from imdpbridge._cli.values import one_value_each, several_values_each
 from imdpbridge._study.names import study_name
 from imdpbridge._views.text import table
 
@@ -48,6 +51,24 @@ def _show(
     result: "imdpbridge.Bounds | imdpbridge.Comparison | imdpbridge.LipschitzResult", as_json: bool, *notes: str
 ) -> None:
     print(json.dumps(result.to_dict(), allow_nan=False) if as_json else "\n".join([repr(result), *notes]))
+
+
+def _show_result(result: "imdpbridge.Result", as_json: bool, is_verbose: bool, *notes: str) -> None:
+    from imdpbridge._views.summaries import at_a_glance
+
+    if as_json or is_verbose:
+        _show(result, as_json, *notes)
+    else:
+        print(at_a_glance(result), *notes, sep="\n")
+
+
+def _changed(study: Path, changes: list[str] | None) -> "imdpbridge.Study | Path":
+    values = one_value_each(changes)
+    if not values:
+        return study
+    from imdpbridge._study.study import changed
+
+    return changed(study, values)
 
 
 def _wrote(folder: Path | None) -> list[str]:
@@ -85,12 +106,14 @@ def run(
     sharpen: Annotated[
         bool | None, Option("--sharpen/--no-sharpen", help="Tighten the bounds on a lattice. Default: as in the study.")
     ] = None,
+    changes: Changes = None,
+    verbose: Verbose = False,
 ) -> None:
     """From a study to bounds on the grid. Results go to results/NAME by default."""
     with working():
         out = out or Path("results", study_name(study))
         result = imdpbridge.run(
-            study,
+            _changed(study, changes),
             out=out,
             method=method,
             seed=seed,
@@ -103,7 +126,7 @@ def run(
             prism=prism,
             sharpen=sharpen,
         )
-    _show(result, as_json, f"Results are in {out}: open report.html")
+    _show_result(result, as_json, verbose, f"Results are in {out}: open report.html")
 
 
 @app.command()
@@ -115,12 +138,49 @@ def ask(
     formats: Formats = None,
     timeout: Timeout = Settings.timeout,
     workers: Cores = None,
+    verbose: Verbose = False,
 ) -> None:
     """Other properties from a saved result, with no new samples."""
     with working():
         saved = imdpbridge.Result.load(result)
         answer = saved.ask(properties, out=out, formats=formats or (), timeout=timeout, workers=workers)
-    _show(answer, as_json, *_wrote(out))
+    _show_result(answer, as_json, verbose, *_wrote(out))
+
+
+@app.command()
+def sweep(
+    study: StudyPath,
+    values: Annotated[
+        list[str],
+        Option("--set", metavar="KEY=V1,V2", help="Values of a key, or a range FIRST:STEP:LAST. May be repeated."),
+    ],
+    out: Out = None,
+    export: Annotated[str | None, Option(metavar="SUFFIX", help="Export each model in this format.")] = None,
+    as_json: Json = False,
+    formats: Formats = None,
+    timeout: Timeout = Settings.timeout,
+    workers: Cores = None,
+    cluster: Cluster = None,
+) -> None:
+    """Run every combination of some values: a table and plots. Results go to results/NAME-sweep by default."""
+    with working():
+        from imdpbridge._views.sweep import tables
+
+        out, wanted = out or Path("results", f"{study_name(study)}-sweep"), several_values_each(values)
+        frame = imdpbridge.sweep(
+            study,
+            wanted,
+            out=out,
+            export=export,
+            formats=formats or (),
+            timeout=timeout,
+            workers=workers,
+            cluster=cluster,
+        )
+    if as_json:
+        print(json.dumps(tables.as_json(frame), allow_nan=False))
+    else:
+        print(tables.as_text(frame), f"Results are in {out}: open report.html", sep="\n")
 
 
 @app.command()
@@ -131,10 +191,13 @@ def build(
     seed: Seed = None,
     workers: Cores = None,
     cluster: Cluster = None,
+    changes: Changes = None,
 ) -> None:
     """The abstraction alone, stored exactly."""
     with working():
-        model = imdpbridge.build(study, output=output, method=method, seed=seed, workers=workers, cluster=cluster)
+        model = imdpbridge.build(
+            _changed(study, changes), output=output, method=method, seed=seed, workers=workers, cluster=cluster
+        )
     print(f"Wrote {output}: {model.states:,} states, {model.choices:,} choices, {model.entries:,} entries")
 
 
@@ -150,11 +213,12 @@ def lipschitz(
     formats: Formats = None,
     workers: Cores = None,
     cluster: Cluster = None,
+    changes: Changes = None,
 ) -> None:
     """Estimate the Lipschitz constant of the transition density. --out adds plots."""
     with working():
         result = imdpbridge.lipschitz(
-            study, out=out, seed=seed, formats=formats or (), workers=workers, cluster=cluster
+            _changed(study, changes), out=out, seed=seed, formats=formats or (), workers=workers, cluster=cluster
         )
         needed = None if precision is None else result.samples_for(precision)
     if precision is None:
@@ -248,11 +312,12 @@ def compare(
     prism: Prism = None,
     workers: Cores = None,
     cluster: Cluster = None,
+    changes: Changes = None,
 ) -> None:
     """Methods, checkers and simulation side by side. Status 1 if a guarantee or a checker fails."""
     with working():
         comparison = imdpbridge.compare(
-            study,
+            _changed(study, changes),
             out=out,
             seed=seed,
             runs=runs,

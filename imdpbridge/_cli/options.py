@@ -35,6 +35,10 @@ Timeout = Annotated[
 Prism = Annotated[Path | None, Option(metavar="PROGRAM", help="PRISM, if it is not on PATH.")]
 Cores = Annotated[int | None, Option(metavar="N", help="Cores for sampling and building. Default: all.")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to sample and build on.")]
+Changes = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="In place of a key of the study. May be repeated.")
+]
+Verbose = Annotated[bool, Option("--verbose", "-v", help="Also print the assumptions, the width and the model.")]
 Constants = Annotated[
     list[str] | None, Option("--const", metavar="NAME=VALUE,...", help="Set open constants. May be repeated.")
 ]

@@ -108,6 +108,14 @@ class Folder:
                 file.writelines(",".join(row) + "\r\n" for row in zip(*cells, strict=True))
 
 
+def csv_text(rows: Iterable[Sequence[str | float | None]]) -> str:
+    lines = (
+        ("" if cell is None else _as_text(cell) if isinstance(cell, str) else repr(cell) for cell in row)
+        for row in rows
+    )
+    return "".join(",".join(line) + "\r\n" for line in lines)
+
+
 def _as_cells(column: Column) -> Iterable[str]:
     return map(repr if column.dtype.kind in "fi" else cache(_as_text), column.tolist())
 

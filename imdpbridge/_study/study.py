@@ -1,15 +1,41 @@
 """The public face of a study."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike
 from imdpbridge._study.spec import Spec, read_file, read_keys
 
 _MERGED_TABLES = ("system", "abstraction", "lipschitz")
 # A pickle holds these alone, so that a later release reads the keys with its own schema.
 _PICKLED = ("keys", "file", "folder", "properties", "text", "warnings")
+
+
+def _with_value(holder: Any, path: list[str], value: object, key: str) -> Any:
+    """A copy, in which only what lies along the path is new."""
+    if not path:
+        return value
+    first, *rest = path
+    if isinstance(holder, list) and first.isdecimal():
+        if (at := int(first)) >= len(holder):
+            raise InputError(f"{key}: that list has {len(holder)} items, which are counted from 0.")
+        return [*holder[:at], _with_value(holder[at], rest, value, key), *holder[at + 1 :]]
+    if isinstance(holder, list) and any(isinstance(item, dict) for item in holder):
+        raise InputError(f"{key}: that is within a list of tables. Put the table's number, from 0, before {first}.")
+    table = holder if isinstance(holder, dict) else {}
+    return table | {first: _with_value(table.get(first), rest, value, key)}
+
+
+def with_values(spec: Spec, values: Mapping[str, object]) -> Spec:
+    """Each key may have dots. The outcome is checked as the study's file is."""
+    keys = spec.keys
+    with spec.blamed():
+        for key, value in values.items():
+            keys = _with_value(keys, key.split("."), value, key)
+    return replace(read_keys(keys, spec.file, spec.folder), warnings=spec.warnings)
 
 
 class Study:
@@ -43,12 +69,11 @@ class Study:
 
         Args:
             **keys: `system`, `abstraction` and `lipschitz` are merged with the old tables. Any other key is replaced.
+                A key with dots, as in `**{"abstraction.samples": 1000}`, names one value within a table or a list.
         """
-        old = self._spec
-        merged = {
-            key: old.keys.get(key, {}) | dict(value) if key in _MERGED_TABLES else value for key, value in keys.items()
-        }
-        return self._of(replace(read_keys(old.keys | merged, old.file, old.folder), warnings=old.warnings))
+        old = self._spec.keys
+        merged = {key: old.get(key, {}) | dict(own) if key in _MERGED_TABLES else own for key, own in keys.items()}
+        return self._of(with_values(self._spec, merged))
 
     def __getstate__(self) -> JsonObject:
         return {f"_{name}": getattr(self._spec, name) for name in _PICKLED}
@@ -63,3 +88,7 @@ class Study:
 
 def spec_of(study: Study | PathLike) -> Spec:
     return study._spec if isinstance(study, Study) else read_file(Path(study))
+
+
+def changed(study: Study | PathLike, values: Mapping[str, object]) -> Study:
+    return Study._of(with_values(spec_of(study), values))

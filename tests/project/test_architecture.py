@@ -36,8 +36,10 @@ def imported_by(nodes):
 
 
 @cache
-def is_slow(name):
-    return name in SLOW_LIBRARIES or (name in TREES and any(map(is_slow, imported_by(TREES[name].body))))
+def is_slow(name, for_help=False):
+    """For the command line's help, even NumPy is."""
+    is_library = name in SLOW_LIBRARIES or (for_help and name == "numpy")
+    return is_library or (name in TREES and any(is_slow(own, for_help) for own in imported_by(TREES[name].body)))
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -53,7 +55,7 @@ def test_an_import_inside_a_function_is_for_a_slow_library():
         for function in ast.walk(tree)
         if isinstance(function, ast.FunctionDef)
         for imported in imported_by(ast.walk(function))
-        if not is_slow(imported)
+        if not is_slow(imported, name == "imdpbridge._cli.commands")
     ]
     assert needless == []
 

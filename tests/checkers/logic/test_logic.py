@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import EVERY_CHECKER, needs_storm
+from conftest import EVERY_CHECKER
 from oracles import random_model
 
 from checkers.logic.parser import parse_properties

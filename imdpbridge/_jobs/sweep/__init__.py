@@ -1,0 +1,1 @@
+"""A study over every combination of some values."""
