@@ -18,7 +18,7 @@ from checkers.lattice.recursion.solver import Context, Solver
 from checkers.lattice.sampled import MarginShare
 from checkers.lattice.shares import Irreducible
 from checkers.logic.evaluate import Truths
-from checkers.logic.formula import Property, longest_of_each, nesting
+from checkers.logic.formula import Property, longest_of_each, nesting, without_horizon
 from checkers.problem import Problem
 
 PRECISION, STALLED, BUDGET = "precision", "stalled", "budget"
@@ -52,6 +52,7 @@ _WORTH_ANOTHER_WAY, _MOST_AXES_FOR_ANOTHER_WAY = 0.05, 3
 _WORTH_A_SUM_BY_AXIS = 0.3  # Its errors are of first order, so it gains only where the others say little.
 # Work is only estimated. While a start is wider than the first, a level that seems to take up to the second will do.
 _WIDE_AT_START, _STRETCHED_BUDGET = 0.1, 1.5
+_MANY_HORIZONS = 5  # With fewer, each is refined for its own sake.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,6 +173,19 @@ def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcom
     return Outcome(results, stops, evaluator, task.discretisation)
 
 
+def _leading(task: Task, outcome: Outcome) -> Outcome:
+    """Of many horizons the longest decides, since a finer level for any of them takes all its steps again."""
+    longest = longest_of_each(task.properties)
+    kept = [
+        at
+        for at, asked in enumerate(task.properties)
+        if any(query.path.steps == longest[without_horizon(query)] for query in asked.queries) or not asked.queries
+    ]
+    if len(task.properties) - len(kept) < _MANY_HORIZONS:
+        return outcome
+    return replace(outcome, results=[outcome.results[at] for at in kept], stops=[outcome.stops[at] for at in kept])
+
+
 def _part_worth_spending(outcome: Outcome, starts: Floats) -> float:
     """Of the budget, on one more level."""
     # An unsettled value lacks sweeps, and not a finer lattice, unless its errors pile up.
@@ -218,7 +232,9 @@ def sharpen(task: Task, workers: Workers) -> Outcome:
             passes = max(
                 sum(result.passes for result in outcome.results), _first_passes(task.properties) * _FEWEST_PASSES
             )
-            if not (level := _level(task, number, passes, work * _part_worth_spending(outcome, task.starts))):
+            if not (
+                level := _level(task, number, passes, work * _part_worth_spending(_leading(task, outcome), task.starts))
+            ):
                 break
             coarser, solver = None if discretisation.is_proven else solver, Solver(level, context)
             try:

@@ -100,7 +100,9 @@ def _bounded(
                 begun[key] = Begun(steps - step, Bound(*map(np.copy, current)), [*rows], [*ties])
             advance()
     chosen = np.array(rows[::-1]) if rows and given is None else given
-    return Solved(current, chosen, steps, steps - earlier.steps, steps, ties=np.array(ties[::-1]) if ties else None)
+    # The horizons count as their longest, so that the budget buys the lattice that it would get alone.
+    passes = steps - earlier.steps - (last_shared if earlier.steps else 0)
+    return Solved(current, chosen, steps, passes, steps, ties=np.array(ties[::-1]) if ties else None)
 
 
 def _descend(

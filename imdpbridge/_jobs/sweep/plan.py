@@ -43,12 +43,8 @@ class Run:
         wanted = {_identity(asked): asked for spec in specs for asked in spec.properties}
         places = {key: at for at, key in enumerate(sorted(wanted, key=lambda key: horizon(wanted[key].formula) or 0))}
         properties = [wanted[key] for key in places]
-        # Each gets as fine a lattice as it would alone. Several horizons take about twice the steps of the longest.
-        kinds, queries = len(longest_of_each(properties)), {query for asked in properties for query in asked.queries}
-        alone = max(len(longest_of_each(specs[0].properties)), 1)
-        factor = max(kinds / alone, 1) * (
-            2 if len(queries) > kinds and len(properties) > len(specs[0].properties) else 1
-        )
+        # Each gets as fine a lattice as it would alone.
+        factor = max(len(longest_of_each(properties)) / max(len(longest_of_each(specs[0].properties)), 1), 1)
         spec = specs[0].with_abstraction(budget=min(factor * specs[0].table.abstraction.budget, _MOST_BUDGET))
         answers = {
             member.number: [places[_identity(asked)] for asked in own.properties]

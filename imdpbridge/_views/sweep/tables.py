@@ -144,5 +144,5 @@ def as_latex(frame: "DataFrame") -> str:
         return " & ".join(texts) + r" \\"
 
     body = [r"\hline", line(header), r"\hline", *map(line, rows), r"\hline"]
-    comments = [f"% {_latex(text)}" for text in shared]
+    comments = [f"% {line}" for text in shared for line in text.splitlines()]
     return "\n".join([*comments, rf"\begin{{tabular}}{{{'l' * len(header)}}}", *body, r"\end{tabular}", ""])

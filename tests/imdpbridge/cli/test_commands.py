@@ -82,7 +82,7 @@ def test_lipschitz_prints_its_range_and_draws(command, tmp_path):
 
 @pytest.mark.slow
 def test_without_stormpy_everything_runs_and_storm_is_not_swapped(command, small_study):
-    assert "bundled (stormpy 2 is not installed)" in command("run", small_study, before=NO_STORMPY).stdout
+    assert "bundled (it is the fastest" in command("run", small_study, "--verbose", before=NO_STORMPY).stdout
     assert "needs stormpy" in command("run", small_study, "--checker", "storm", before=NO_STORMPY, status=2).stderr
 
 

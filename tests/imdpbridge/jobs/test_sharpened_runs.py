@@ -77,7 +77,7 @@ def test_points_survive_saving_and_must_be_in_the_domain(study, tmp_path, caplog
 @pytest.mark.slow
 def test_the_command_leads_with_the_starts_and_can_leave_the_bounds_unsharpened(command, small_study):
     small_study.write_text(SMALL_STUDY + '[starts]\n"the middle" = { x = 1 }\n')
-    lines = command("run", small_study).stdout.splitlines()
+    lines = command("run", small_study, "--verbose").stdout.splitlines()
     assert lines[1].split()[:3] == ["From", "the", "middle:"]
     assert any("refined until its share of the width was small" in line for line in lines)
     plain = json.loads(command("run", small_study, "--no-sharpen", "--json").stdout)
