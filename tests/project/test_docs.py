@@ -1,9 +1,11 @@
 """The examples in the docs are run, page by page. A block that starts with `# FILE` is that file."""
 
+import json
 import os
 import re
 import shlex
 import subprocess
+import tomllib
 
 import pytest
 import reference
@@ -49,6 +51,25 @@ def test_the_examples_run(page, command, tmp_path, monkeypatch):
             run_lines(text, command, tmp_path)
         elif has_stormpy() or "import stormpy" not in text:
             exec(compile(text, page.name, "exec"), names)
+
+
+@pytest.mark.slow
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells, names = json.loads((ROOT / "docs" / "from-simulator-to-sweep.ipynb").read_text())["cells"], {}
+    for kind, text in ((cell["cell_type"], "".join(cell["source"])) for cell in cells):
+        if kind == "code":
+            exec(compile(text, "notebook", "exec"), names)
+        assert kind == "code" or all((tmp_path / path).exists() for path in re.findall(r"!\[.*\]\((.*)\)", text))
+    widths = names["table"].groupby("abstraction.samples")["width"].mean()
+    assert widths[50_000] < widths[5000] and set(names["table"]["guarantee"]) == {"confidence"}
+
+
+def test_the_gallery_has_every_case_study_with_its_question():
+    page = (ROOT / "docs" / "gallery.md").read_text()
+    for name, about in imdpbridge.examples().items():
+        asked = tomllib.loads(imdpbridge.example(name).read_text()).get("property", "")
+        assert about in page and asked in page and f"(gallery/{name}.png)" in page
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

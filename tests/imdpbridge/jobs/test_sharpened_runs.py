@@ -89,7 +89,7 @@ def test_the_width_is_split_and_the_variation_is_the_truths(study):
     width = run(study).width
     assert width["lattice"] + width["variation"] + width["actions"] == pytest.approx(width["grid"])
     assert width["variation"] == pytest.approx((landing(0.5) - landing(2) + landing(0.5) - landing(0)) / 4, abs=1e-3)
-    assert "varies within a cell" in width["advice"]
+    assert "[starts]" not in width["advice"] and "[starts]" in run(study.updated(starts={})).width["advice"]
 
 
 @pytest.mark.slow

@@ -1,14 +1,16 @@
 """What a sweep over twenty horizons of car-parking costs, and how wide its bounds are, beside one run of the longest.
 
-python benchmarks/sweeps.py [METHOD ...]
+python benchmarks/experiments/sweeps.py [METHOD ...]
 """
 
 import logging
 import sys
-
-from common import report, timed
+from pathlib import Path
 
 import imdpbridge
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from common import report, timed
 
 
 def horizons(method):
