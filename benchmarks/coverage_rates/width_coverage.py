@@ -1,6 +1,6 @@
 """How often the bounds hold the truth when `abstraction.width` decides where sampling stops.
 
-python benchmarks/coverage_rates/width_coverage.py [SEEDS]
+python benchmarks/coverage_rates/width_coverage.py [SEEDS [METHOD ...]]
 """
 
 import logging
@@ -34,7 +34,9 @@ def row(name, case, method, seeds):
     plain = imdpbridge.Study(**case.keys([50]))
     grid, (middle, most) = spec_of(plain).grid, METHODS[method]
     ends = truth.true_range(case, grid)
-    start = {"x1": float(grid.centres[np.argmin(abs(ends[0] - 0.5)), 0])}
+    centres = grid.centres[:, 0]
+    is_settled = np.any([(low <= centres) & (centres <= high) for low, high in (*case.goal, *case.obstacle)], axis=0)
+    start = {"x1": float(centres[np.argmin(abs(ends[0] - 0.5) + is_settled)])}
     given = {"method": method, "samples": middle, "budget": 0.2, "start_runs": 0}
     study = plain.updated(starts={"start": start}, abstraction=given)
     sizes = 1 + round(np.log(most / (2000 if method == "additive" else 500)) / np.log(3))
@@ -53,6 +55,6 @@ def row(name, case, method, seeds):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     print("| System | Method | Width | Runs that stopped | Reached it | Runs right in all cells |\n" + "|---" * 6 + "|")
-    for chosen in METHODS:
+    for chosen in sys.argv[2:] or METHODS:
         for title, system in CASES.items():
             row(title, system, chosen, int(sys.argv[1]) if sys.argv[1:] else 40)
