@@ -155,7 +155,7 @@ def test_a_large_result_is_stored_whole_and_reported_in_a_slice(tmp_path):
         "",
     )
     assert "a slice of 32,768 cells" in (tmp_path / "report.html").read_text()
-    assert "x4 in [0, 0.25]" in result.figure().axes[0].get_title()
+    assert "x4 = 0.125" in result.figure().axes[0].get_title()
 
 
 def test_a_wide_start_leads_with_what_simulation_shows():
