@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -108,7 +109,8 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
         runs = _Runs(system, monitor, result.strategy, box[:, 0], stream(job.seed, "starts", number, place))
         count = job.spec.table.abstraction.start_runs or runs.affordable()
         lows, highs = runs(count).bounds(_RISK / 2)
-        paths += runs.paths() if result.strategy else []
+        with suppress(InputError):  # Runs that are only drawn must not cost the test.
+            paths += runs.paths() if result.strategy else []
         seen = Simulated(lower=float(lows[0]), upper=float(highs[0]), runs=count, confidence=1 - _RISK)
         start = starts[name] = {**starts[name], "simulated": seen}
         if seen["lower"] > start["upper"] or seen["upper"] < start["lower"]:
