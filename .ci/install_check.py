@@ -41,11 +41,12 @@ def floors() -> list[str]:
 
 def use(folder: Path, checker: str) -> None:
     program = folder / "env" / "bin" / "imdpbridge"
+    by_name = () if checker == "bundled" else ("--checker", checker)  # The bundled solver is the default.
     call(folder, program, "example", "linear", checker)
-    result = json.loads(call(folder, program, "run", f"{checker}/study.toml", "--json"))
+    result = json.loads(call(folder, program, "run", f"{checker}/study.toml", "--json", *by_name))
     if result["checker"] != checker or not (folder / "results" / checker / "report.html").exists():
         sys.exit(f"Expected a report made with {checker}, and {result['checker']} was used.")
-    call(folder, program, "check", f"results/{checker}/model.umb", 'Pmax=? [ F "goal" ]')
+    call(folder, program, "check", f"results/{checker}/model.umb", 'Pmax=? [ F "goal" ]', *by_name)
     call(folder, program, "run", status=2)
 
 
