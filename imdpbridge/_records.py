@@ -187,6 +187,12 @@ def parts_of(first: Record) -> list[Record]:
     return [first, *cast(tuple[Record, ...], first.further)]
 
 
+def joined(parts: Iterable[Record]) -> Record:
+    """The inverse of `parts_of`."""
+    first, *rest = parts
+    return replace(first, further=tuple(rest))
+
+
 def columns_of(bounds: BoundsRecord) -> dict[str, Column]:
     """The columns of cells.csv for one property, in their order."""
     columns: dict[str, Column] = {"lower": bounds.lower, "upper": bounds.upper}

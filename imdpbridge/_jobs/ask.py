@@ -20,7 +20,7 @@ from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.run import answered
 from imdpbridge._jobs.solving.solve import Job, solve
 from imdpbridge._jobs.to_width import at_stated_confidence
-from imdpbridge._records import ResultRecord, parts_of, samples_of
+from imdpbridge._records import ResultRecord, joined, parts_of, samples_of
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
 from imdpbridge._results.result_files import planned_files, write_result
@@ -61,8 +61,7 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: str, workers: Worke
         why_unsharpened=missing,
     )
     parts = parts_of(solve(job, system, workers, built).record)
-    first, *rest = (replace(part, width={**part.width, "advice": _AGAIN}) for part in parts)
-    return replace(first, further=tuple(rest))
+    return joined(replace(part, width={**part.width, "advice": _AGAIN}) for part in parts)
 
 
 def _no_surer_than(saved: ResultRecord, record: ResultRecord) -> ResultRecord:
@@ -71,7 +70,7 @@ def _no_surer_than(saved: ResultRecord, record: ResultRecord) -> ResultRecord:
     if saved.guarantee == ESTIMATE and saved.certified and record.guarantee != ESTIMATE:
         warn("The saved result has no guarantee, so nor has this one.")
         parts = [replace(part, guarantee=ESTIMATE) for part in parts]
-    return with_model_no_surer(replace(parts[0], further=tuple(parts[1:])))
+    return with_model_no_surer(joined(parts))
 
 
 def ask(

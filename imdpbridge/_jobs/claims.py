@@ -6,7 +6,7 @@ from typing import TypeVar
 from abstraction.built import Abstraction
 from abstraction.guarantee import ESTIMATE, Guarantee
 from abstraction.imdp import IMDP, guarantee_of, with_guarantee
-from imdpbridge._records import ResultRecord, parts_of
+from imdpbridge._records import ResultRecord, joined, parts_of
 
 Record = TypeVar("Record", bound=ResultRecord)
 
@@ -58,5 +58,4 @@ def with_model_no_surer(result: Record) -> Record:
     if result.model is None or all(part.guarantee != ESTIMATE for part in parts):
         return result
     model = withdrawn(result.model, "the run that made the model withdrew its guarantee, with a warning that says why")
-    first, *rest = (replace(part, model=model) for part in parts)
-    return replace(first, further=tuple(rest))
+    return joined(replace(part, model=model) for part in parts)

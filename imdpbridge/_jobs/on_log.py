@@ -23,7 +23,7 @@ from imdpbridge._jobs.evidence.observed import observed
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.by_history import history_of
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
-from imdpbridge._records import enclosure_of, parts_of
+from imdpbridge._records import enclosure_of, joined, parts_of
 
 _CAUSES = {MEMORY: "memory", DRIFT: "drift over time", INPUT: "an ignored input"}
 # Bounds say nothing where the log lives if this share of its readings, or more, has them wider than that.
@@ -155,7 +155,7 @@ def solved_on_log(job: Job, system: System, workers: Workers) -> Solved:
     if model and (solved.has_memory or is_found(findings, MEMORY)):
         model = without_memory(model)
     timings = solved.record.timings | timings | {"total": time.perf_counter() - start}
-    first, *rest = (
+    record = joined(
         replace(
             part,
             details=details,
@@ -166,4 +166,4 @@ def solved_on_log(job: Job, system: System, workers: Workers) -> Solved:
         )
         for part in parts_of(solved.record)
     )
-    return solved._replace(record=replace(first, further=tuple(rest)))
+    return solved._replace(record=record)

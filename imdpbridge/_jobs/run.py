@@ -17,7 +17,7 @@ from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.solving.solve import Job, solve
 from imdpbridge._jobs.solving.width import for_simulator
 from imdpbridge._jobs.to_width import draws_to_width, solved_to_width, warn_if_wider
-from imdpbridge._records import ResultRecord, parts_of
+from imdpbridge._records import ResultRecord, joined, parts_of
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
 from imdpbridge._results.result_files import planned_files, write_result
@@ -38,11 +38,10 @@ def _with_other_method(job: Job, system: System, record: ResultRecord) -> Result
         or not looks_additive(system, job.seed)
     ):
         return record
-    first, *rest = (
+    return joined(
         replace(part, width={**part.width, "advice": f"{part.width['advice']} {_ADDITIVE}"})
         for part in parts_of(record)
     )
-    return replace(first, further=tuple(rest))
 
 
 def _with_more_samples(job: Job, system: System, record: ResultRecord) -> ResultRecord:
@@ -50,8 +49,7 @@ def _with_more_samples(job: Job, system: System, record: ResultRecord) -> Result
         return record
     given, tried = job.spec.table.abstraction, record.details.get("sample_sizes", {}).get("tried")
     samples = tried[-1]["samples"] if tried else given.samples.get(job.method)
-    first, *rest = (replace(part, width=for_simulator(part.width, samples)) for part in parts_of(record))
-    return replace(first, further=tuple(rest))
+    return joined(replace(part, width=for_simulator(part.width, samples)) for part in parts_of(record))
 
 
 def answered(job: Job, system: System, workers: Workers, tested: Collection[int] | None = None) -> ResultRecord:

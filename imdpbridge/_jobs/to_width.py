@@ -16,7 +16,7 @@ from abstraction.runtime.progress import held_back, log, warn
 from abstraction.sources.system import System
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
-from imdpbridge._records import ResultRecord, parts_of
+from imdpbridge._records import ResultRecord, joined, parts_of
 
 _GROWTH, _MOST_SIZES = 3, 8
 # The fewest samples that are worth a try, and the most if the study names none.
@@ -41,8 +41,7 @@ def at_stated_confidence(record: ResultRecord, search: JsonObject) -> ResultReco
     details = (
         record.details | {"sample_sizes": search} | ({"confidence": stated} if "confidence" in record.details else {})
     )
-    first, *rest = (replace(part, details=details, model=model) for part in parts_of(record))
-    return replace(first, further=tuple(rest))
+    return joined(replace(part, details=details, model=model) for part in parts_of(record))
 
 
 def _samples_needed(tried: list[JsonObject], target: float) -> float | None:
@@ -104,5 +103,5 @@ def solved_to_width(job: Job, system: System, workers: Workers) -> Solved:
         warn(message)
     search = {"width": given.width, "sizes": sizes, "confidence": given.confidence, "each": each, "tried": tried}
     settings = solved.record.settings | job.spec.settings()
-    first, *rest = (replace(part, settings=settings) for part in parts_of(solved.record))
-    return solved._replace(record=at_stated_confidence(replace(first, further=tuple(rest)), search))
+    record = joined(replace(part, settings=settings) for part in parts_of(solved.record))
+    return solved._replace(record=at_stated_confidence(record, search))

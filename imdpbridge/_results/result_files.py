@@ -15,6 +15,7 @@ from imdpbridge._records import (
     ResultRecord,
     columns_of,
     enclosure_of,
+    joined,
     parts_of,
     samples_of,
     with_enclosure,
@@ -89,4 +90,4 @@ def read_result(path: Path) -> tuple[ResultRecord, str | None]:
             elif _is_sharpened(part):
                 warn(f"{points} is missing, so the bounds at a point are those of its cell.")
             parts.append(with_samples(part, samples))
-        return replace(parts[0], further=tuple(parts[1:]), warnings=tuple(content["warnings"])), content["study"]
+        return replace(joined(parts), warnings=tuple(content["warnings"])), content["study"]

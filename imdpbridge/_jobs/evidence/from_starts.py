@@ -18,7 +18,7 @@ from checkers.strategy import Strategy
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.monitor import ClosedLoop, Monitor
 from imdpbridge._jobs.solving.solve import Job, Solved
-from imdpbridge._records import ResultRecord, Simulated, parts_of, with_paths
+from imdpbridge._records import ResultRecord, Simulated, joined, parts_of, with_paths
 from imdpbridge._views.text import interval
 
 # So small that no guarantee is withdrawn by chance.
@@ -140,4 +140,4 @@ def simulated(job: Job, system: System, solved: Solved, tested: Collection[int] 
     # All properties rest on the same assumptions.
     if any(new.guarantee != old.guarantee for new, old in zip(parts, parts_of(solved.record), strict=True)):
         parts = [replace(part, guarantee="estimate") for part in parts]
-    return replace(parts[0], further=tuple(parts[1:]))
+    return joined(parts)

@@ -11,7 +11,7 @@ from abstraction.sources.logs.log import Log, resolution
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
 from imdpbridge._jobs.evidence.monitor import Monitor
 from imdpbridge._jobs.solving.solve import Job, Solved
-from imdpbridge._records import Observed, ResultRecord, parts_of
+from imdpbridge._records import Observed, ResultRecord, joined, parts_of
 
 
 def _near(job: Job, log: Log, name: str) -> Ints:
@@ -60,5 +60,5 @@ def _with_observed(job: Job, log: Log, solved: Solved, number: int, near: dict[s
 def observed(job: Job, log: Log, solved: Solved) -> Solved:
     """The runs follow whatever actions the log took."""
     near = {name: _near(job, log, name) for name in job.spec.starts}
-    first, *rest = (_with_observed(job, log, solved, number, near) for number in range(len(job.spec.properties)))
-    return solved._replace(record=replace(first, further=tuple(rest)))
+    record = joined(_with_observed(job, log, solved, number, near) for number in range(len(job.spec.properties)))
+    return solved._replace(record=record)

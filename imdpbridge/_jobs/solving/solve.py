@@ -29,6 +29,7 @@ from imdpbridge._jobs.solving.starts import answers_from
 from imdpbridge._records import (
     ResultRecord,
     Samples,
+    joined,
     with_enclosure,
     with_samples,
 )
@@ -171,6 +172,7 @@ def solve(job: Job, system: System, workers: Workers, built: Abstraction | None 
         )
     records = [_record(job, built, on_model, number, one, timings) for number, one in enumerate(found)]
     details = built.details | (history or staging.advice(built, records[0]))
-    first, *rest = (with_samples(replace(record, details=details), _samples(job, system, built)) for record in records)
+    samples = _samples(job, system, built)
+    record = joined(with_samples(replace(part, details=details), samples) for part in records)
     timings["total"] = time.perf_counter() - start
-    return Solved(replace(first, further=tuple(rest)), built.layout, [one.thresholds for one in found], estimate)
+    return Solved(record, built.layout, [one.thresholds for one in found], estimate)
