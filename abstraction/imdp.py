@@ -266,16 +266,20 @@ def round_off_width(model: IMDP) -> float | None:
     return model._round_off_width
 
 
-def with_labels(model: IMDP, labels: Mapping[str, Mask], cut: Mapping[str, Mask]) -> IMDP:
+def _copied(model: IMDP, **fields: object) -> IMDP:
+    """Unlike `replace`, it does not validate every row again."""
     changed = copy(model)
-    vars(changed).update(labels=labels, cut=cut)
+    vars(changed).update(fields)
     return changed
+
+
+def with_labels(model: IMDP, labels: Mapping[str, Mask], cut: Mapping[str, Mask]) -> IMDP:
+    return _copied(model, labels=labels, cut=cut)
 
 
 def with_rows_alone(model: IMDP, table: Transitions) -> IMDP:
     """For the solver: the same rows in another order. Nothing else of it holds, and they are not validated again."""
-    changed = copy(model)
-    vars(changed).update(_transitions=table, labels={}, _round_off_width=round_off_width(model))
+    changed = _copied(model, _transitions=table, labels={}, _round_off_width=round_off_width(model))
     vars(changed).pop("_choice_states", None)
     return changed
 
@@ -294,10 +298,7 @@ def guarantee_of(model: IMDP) -> Guarantee | None:
 
 
 def with_guarantee(model: IMDP, guarantee: Guarantee | None) -> IMDP:
-    # Unlike `replace`, a copy does not validate every row again.
-    changed = copy(model)
-    vars(changed)["_guarantee"] = guarantee
-    return changed
+    return _copied(model, _guarantee=guarantee)
 
 
 def rewards_of(model: IMDP) -> Mapping[str, Reward]:
@@ -305,9 +306,7 @@ def rewards_of(model: IMDP) -> Mapping[str, Reward]:
 
 
 def with_rewards(model: IMDP, rewards: Mapping[str, Reward]) -> IMDP:
-    changed = copy(model)
-    vars(changed)["_rewards"] = rewards
-    return changed
+    return _copied(model, _rewards=rewards)
 
 
 def reward_of(model: IMDP, name: str) -> Reward:
@@ -324,9 +323,7 @@ def open_exits(model: IMDP) -> tuple[int, ...]:
 
 
 def with_open_exits(model: IMDP, exits: Iterable[int]) -> IMDP:
-    changed = copy(model)
-    vars(changed)["_open_exits"] = tuple(map(int, exits))
-    return changed
+    return _copied(model, _open_exits=tuple(map(int, exits)))
 
 
 def valuations_of(model: IMDP) -> Valuations:
