@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+DEBUG_SETTING = "IMDPBRIDGE_DEBUG"
+
 
 class InputError(ValueError):
     """A study, formula, log, model or argument is wrong. The command exits with status 2."""
@@ -34,6 +36,18 @@ class ToolError(RuntimeError):
 
 class NotSharpened(Exception):
     """Users do not see this one. Its text says why a result is left as the interval MDP gives it."""
+
+
+def explained(error: Exception) -> str:
+    """Any failure, as users are told of it."""
+    if isinstance(error, InputError | ToolError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer cells or samples."
+    if isinstance(error, OSError):
+        place = error.filename or "Reading or writing failed"
+        return f"{place}: {error.strerror or error}. Earlier results are as they were."
+    return f"A fault in imdpbridge: {type(error).__name__}: {error}. Set {DEBUG_SETTING}=1 to see where."
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -10,12 +10,12 @@ from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING
 
 from abstraction.runtime import progress
-from abstraction.runtime.errors import InputError, ToolError
+from abstraction.runtime.errors import DEBUG_SETTING, InputError, explained
 
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
 
-DEBUG_SETTING = "IMDPBRIDGE_DEBUG"
+_INTERRUPTED = "Interrupted. Earlier results are as they were, and the same command resumes its sampling."
 _SECONDS_BEFORE_A_BAR = 0.7
 _SECONDS_BETWEEN_LINES = 15.0
 
@@ -86,19 +86,6 @@ def _stdout_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
-def _explain(error: BaseException) -> tuple[str, int]:
-    if isinstance(error, InputError | ToolError):
-        return str(error), 2 if isinstance(error, InputError) else 1
-    if isinstance(error, KeyboardInterrupt):
-        return "Interrupted. Earlier results are as they were, and the same command resumes its sampling.", 1
-    if isinstance(error, MemoryError):
-        return "Out of memory. Use fewer cells or samples.", 1
-    if isinstance(error, OSError):
-        place = error.filename or "Reading or writing failed"
-        return f"{place}: {error.strerror or error}. Earlier results are as they were.", 1
-    return f"A fault in imdpbridge: {type(error).__name__}: {error}. Set {DEBUG_SETTING}=1 to see where.", 1
-
-
 @contextmanager
 def working() -> Iterator[None]:
     """Around the work of a command. What it has to say goes to stdout afterwards."""
@@ -114,9 +101,8 @@ def working() -> Iterator[None]:
         bars.close()
         if os.environ.get(DEBUG_SETTING):
             raise
-        message, status = _explain(error)
-        print(f"Error: {message}", file=sys.stderr)
-        sys.exit(status)
+        print(f"Error: {explained(error) if isinstance(error, Exception) else _INTERRUPTED}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         bars.close()
         signal.signal(signal.SIGTERM, previous)

@@ -23,6 +23,7 @@ from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_SAMPLES
 
 VERSION = 1
+MAX_BUDGET = 1e6
 _SAMPLING_METHODS = tuple(name for name, method in METHODS.items() if method.takes_samples)
 if TYPE_CHECKING:
     MethodName = str
@@ -182,7 +183,7 @@ class AbstractionTable(_Table):
     error: Fraction | None = None
     sharpen: bool = True
     form: Literal["auto", "flat", "staged"] = "auto"
-    budget: Annotated[float, Field(gt=0, le=1e6)] = 25.0
+    budget: Annotated[float, Field(gt=0, le=MAX_BUDGET)] = 25.0
     run_steps: Count | None = None
     start_runs: Annotated[Whole, Field(le=MAX_SAMPLES)] | None = None
 

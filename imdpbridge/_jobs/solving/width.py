@@ -10,6 +10,7 @@ from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats
 from checkers.logic.formula import Property, queries_in
 from imdpbridge._records import ResultRecord, Width
+from imdpbridge._study.schema import MAX_BUDGET
 from imdpbridge._study.spec import Spec
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def _within_cells(variation: float, at_a_point: float, has_points: bool) -> dict
 
 
 def _more_budget(budget: float, share: float) -> str:
-    more = min(_BUDGET_FOR_A_LEVEL * budget, 1e6)
+    more = min(_BUDGET_FOR_A_LEVEL * budget, MAX_BUDGET)
     return f"raise abstraction.budget from {budget:g} to {more:g}, for its share of {share:.2g}."
 
 

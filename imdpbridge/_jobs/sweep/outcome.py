@@ -1,11 +1,12 @@
 """One run of a sweep, as rows of its table."""
 
+import os
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from abstraction.imdp import IMDP
-from abstraction.runtime.errors import InputError, ToolError
+from abstraction.runtime.errors import DEBUG_SETTING, InputError, explained
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back
@@ -61,16 +62,6 @@ def _rows(result: ResultRecord, warnings: list[str]) -> list[JsonObject]:
     ]
 
 
-def _reason(error: Exception) -> str:
-    if isinstance(error, InputError | ToolError | OSError):
-        return str(error)
-    return (
-        "Out of memory."
-        if isinstance(error, MemoryError)
-        else f"A fault in imdpbridge: {type(error).__name__}: {error}"
-    )
-
-
 def outcomes_of(members: list[Combination], settings: Settings, keeps_model: bool, workers: Workers) -> list[Outcome]:
     """One, unless the run fails. Then each combination is tried alone, so that it does not cost the others."""
     run = Run.of(members)
@@ -79,8 +70,10 @@ def outcomes_of(members: list[Combination], settings: Settings, keeps_model: boo
         with held_back() as warnings:
             record = answered(job, examined(run.spec.system(), run.method, job.seed), workers, run.tested)
     except Exception as error:
+        if os.environ.get(DEBUG_SETTING) and not isinstance(error, InputError):
+            raise
         if len(members) == 1 or len(run.spec.properties) == len(next(iter(run.answers.values()))):
-            return [Outcome({number: [{"error": _reason(error)}] for number in run.answers})]
+            return [Outcome({number: [{"error": explained(error)}] for number in run.answers})]
         return [own for member in members for own in outcomes_of([member], settings, keeps_model, workers)]
     parts = [_rows(part, warnings) for part in parts_of(record)]
     rows = {number: [row for at in places for row in parts[at]] for number, places in run.answers.items()}

@@ -11,11 +11,11 @@ from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, clipped
 from checkers.logic.formula import Property, horizon, longest_of_each, without_horizon
 from imdpbridge._jobs.build import choose_method
+from imdpbridge._study.schema import MAX_BUDGET
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import with_values
 
 _MOST_COMBINATIONS = 10_000
-_MOST_BUDGET = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Run:
         properties = [wanted[key] for key in places]
         # Each gets as fine a lattice as it would alone.
         factor = max(len(longest_of_each(properties)) / max(len(longest_of_each(specs[0].properties)), 1), 1)
-        spec = specs[0].with_abstraction(budget=min(factor * specs[0].table.abstraction.budget, _MOST_BUDGET))
+        spec = specs[0].with_abstraction(budget=min(factor * specs[0].table.abstraction.budget, MAX_BUDGET))
         answers = {
             member.number: [places[_identity(asked)] for asked in own.properties]
             for member, own in zip(members, specs, strict=True)
