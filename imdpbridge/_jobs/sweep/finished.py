@@ -1,8 +1,10 @@
 """The runs that a sweep has finished, kept until all of it is written."""
 
+import ast
 import hashlib
 import json
 import secrets
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -15,18 +17,38 @@ from imdpbridge._version import VERSION
 _FOLDER = ".imdpbridge-sweep"
 
 
+def _imported_by(code: Path) -> set[str]:
+    """The first part of each module's name."""
+    try:
+        nodes = list(ast.walk(ast.parse(code.read_bytes())))
+    except (OSError, SyntaxError):
+        return set()
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
+    return {name.partition(".")[0] for name in names}
+
+
+def _with_imports(code: Path) -> list[Path]:
+    """A Python file, and the modules and packages beside it that it imports, directly or not."""
+    found = [code]
+    for file in found:
+        for name in _imported_by(file):
+            own = code.with_name(f"{name}.py"), *code.with_name(name).rglob("*.py")
+            found += [other for other in own if other not in found]
+    return found
+
+
 def _files(text: str, folder: Path) -> list[Path]:
     """Those that a value of a study may name: a log, a pattern or a folder of them, or FILE.py:NAME."""
     with suppress(OSError, ValueError, RuntimeError):
         path = resolve_path(text.rpartition(":")[0] if ".py:" in text else text, folder)
-        found = (
-            path.iterdir()
-            if path.is_dir() and text.strip()
-            else [path]
-            if path.exists()
-            else path.parent.glob(path.name)
-        )
-        return sorted(file for file in found if file.is_file())
+        if ".py:" in text:
+            found: Iterable[Path] = _with_imports(path)
+        elif path.is_dir() and text.strip():
+            found = path.iterdir()
+        else:
+            found = [path] if path.exists() else path.parent.glob(path.name)
+        return sorted({file for file in found if file.is_file()})
     return []
 
 

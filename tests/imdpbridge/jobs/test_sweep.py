@@ -170,6 +170,28 @@ def test_an_interrupted_sweep_goes_on_and_gives_the_same_table(study_file, tmp_p
     )
 
 
+@pytest.mark.parametrize(("edited", "resumes"), [("plant.py", False), ("parts/gain.py", False), ("plot.py", True)])
+def test_a_sweep_starts_again_if_code_that_it_runs_has_changed(study_file, tmp_path, monkeypatch, edited, resumes):
+    (tmp_path / "parts").mkdir()
+    code = {"plant.py": "import motor", "motor.py": "from parts.gain import *", "parts/gain.py": "", "plot.py": ""}
+    for name, text in code.items():
+        (tmp_path / name).write_text(text)
+    study, made = Study.load(study_file).updated(system={"simulator": "plant.py:step"}), []
+
+    def interrupted(group, **options):
+        made.append(group[0].values["seed"])
+        if made[-1] == 2:
+            raise KeyboardInterrupt
+        return [outcome.Outcome({1: [{"lower": 0.0, "upper": 1.0}]})]
+
+    monkeypatch.setattr(sweeping, "outcomes_of", interrupted)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            sweep(study, {"seed": [1, 2]}, out=tmp_path / "out", workers=1)
+        (tmp_path / edited).write_text(f"{code[edited]}\ngain = 2")
+    assert made == ([1, 2, 2] if resumes else [1, 2, 1, 2])
+
+
 def test_users_text_stays_text(tmp_path):
     name = "=a&b_<i>$%"
     sweep(
