@@ -200,6 +200,11 @@ def abstract(
     return replace(built, details=built.details | smoothness.details)
 
 
+def warn_if_width_is_unused(spec: Spec, command: str) -> None:
+    if spec.table.abstraction.width:
+        warn(f"Only run and sweep sample up to abstraction.width. {command} takes abstraction.samples as it is.")
+
+
 def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
     """With no more of a guarantee than the direct tests of its log allow."""
     from abstraction.diagnosis.suspects import MEMORY, is_found
@@ -241,6 +246,7 @@ def build(
     if output is not None:
         format_of(Path(output))
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
+        warn_if_width_is_unused(spec, "build")
         system = examined(spec.system(), method, spec.seed(seed))
         built = abstract(spec, system, method, spec.seed(seed), pool, needs_model=True)
         if (model := built.model) is None:

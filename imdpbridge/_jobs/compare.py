@@ -21,7 +21,7 @@ from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
-from imdpbridge._jobs.build import choose_method, examined
+from imdpbridge._jobs.build import choose_method, examined, warn_if_width_is_unused
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
@@ -215,6 +215,7 @@ def compare(
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
         if folder and not folder.is_free("report.html"):
             warn(f"{folder.path / 'report.html'} is not a comparison's, so it stays, and no report is written.")
+        warn_if_width_is_unused(spec, "compare")
         system, held_out = spec.system(), None
         names = [name for name, method in METHODS.items() if method.source_in(system)]
         system = examined(system, max(names, key=lambda name: METHODS[name].samples(system)), base.seed)

@@ -69,6 +69,11 @@ def test_a_width_needs_a_start():
         run(width=0.1, starts={})
 
 
+def test_a_command_that_does_not_sample_up_to_the_width_says_so(caplog):
+    imdpbridge.build(Study(**KEYS, abstraction={"method": "additive", "samples": 2000, "width": 0.01}))
+    assert "Only run and sweep sample up to abstraction.width" in caplog.text
+
+
 def test_advice_has_a_number_and_is_not_given_to_one_who_followed_it():
     without, named = run(starts={}), run()
     assert "[starts]" in without.width["advice"] and "[starts]" not in named.width["advice"]
