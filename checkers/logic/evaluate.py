@@ -216,11 +216,19 @@ class ModelEvaluator(Evaluator):
         super().__init__(OwnStates.of(model), checker)
         self.model, self.trust_graph = model, trust_graph
 
+    def _is_settled(self, threshold: Threshold, upper: bool) -> bool:
+        """Whether the enclosure of that end lies on one side of the threshold in each state. It saves a search."""
+        if threshold.query not in self._solved or threshold.query.path.negated:
+            return False
+        solution = self._solved[threshold.query][upper][1]
+        return solution.certified and np.array_equal(*map(threshold.is_met_by, (solution.lower, solution.upper)))
+
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
         is_qualitative = self.trust_graph and (threshold.bound, threshold.strict) in ((0, True), (1, False))
         if (
             not is_qualitative
             or threshold.query.reward is not None
+            or self._is_settled(threshold, upper)
             or (problem := self.problem(threshold.query, upper)).ltl
         ):
             return super().passes(threshold, upper)
