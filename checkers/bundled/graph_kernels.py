@@ -95,6 +95,22 @@ def attract_sources(
 
 
 @njit(cache=True, nogil=True)
+def _successors(rows: Transitions) -> Ints:
+    """For each state, where the targets of all its rows begin and end in the pool."""
+    states = len(rows.choice_offsets) - 1
+    stretches = np.empty((states, 2), np.int64)
+    for state in range(states):
+        first, last = rows.choice_offsets[state], rows.choice_offsets[state + 1]
+        start = rows.target_starts[first]
+        stop = start + rows.entry_offsets[last] - rows.entry_offsets[first]
+        for choice in range(first, last):
+            if rows.target_starts[choice] == 0:  # A dense row.
+                start, stop = 0, states
+        stretches[state, 0], stretches[state, 1] = start, stop
+    return stretches
+
+
+@njit(cache=True, nogil=True)
 def components(rows: Transitions, among: Mask) -> tuple[Ints, Ints, Mask]:
     """The strongly connected components `among` some states, each after those that it leads to, by Tarjan's search.
 
@@ -102,10 +118,10 @@ def components(rows: Transitions, among: Mask) -> tuple[Ints, Ints, Mask]:
     """
     size, done = np.count_nonzero(among), np.int32(len(among) + 1)
     # 0 for a state not yet seen. Otherwise the earliest visit that it is known to lead to, until its component is done.
-    earliest = np.where(among, np.int32(0), done)
+    earliest, successors, pool = np.where(among, np.int32(0), done), _successors(rows), rows.target_pool
     states, offsets, is_cyclic = np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.zeros(size, np.bool_)
-    # For each state on the path: it, its choice and entry, its own visit, and the earliest that a successor has.
-    on_path, choices, entries, own_visits, lowest = np.empty((5, size), np.int64)
+    # For each state on the path: it, its next entry, its own visit, and the earliest that a successor has.
+    on_path, entries, own_visits, lowest = np.empty((4, size), np.int64)
     waiting = np.empty(size, np.int64)
     visits = depth = waits = count = 0
     for root in range(len(among)):
@@ -114,22 +130,15 @@ def components(rows: Transitions, among: Mask) -> tuple[Ints, Ints, Mask]:
             if fresh >= 0:
                 visits += 1
                 earliest[fresh] = visits
-                on_path[depth], choices[depth], entries[depth] = fresh, rows.choice_offsets[fresh], 0
+                on_path[depth], entries[depth] = fresh, successors[fresh, 0]
                 own_visits[depth], lowest[depth] = visits, done
                 depth, fresh = depth + 1, -1
             top = depth - 1
-            state, choice, entry, visit, least = on_path[top], choices[top], entries[top], own_visits[top], lowest[top]
-            while fresh < 0 and choice < rows.choice_offsets[state + 1]:
-                first, length = rows.target_starts[choice], rows.entry_offsets[choice + 1] - rows.entry_offsets[choice]
-                while entry < length and earliest[np.uint32(rows.target_pool[np.uint64(first + entry)])]:
-                    least = min(least, earliest[np.uint32(rows.target_pool[np.uint64(first + entry)])])
-                    entry += 1
-                if entry < length:
-                    fresh = rows.target_pool[first + entry]
-                else:
-                    choice, entry = choice + 1, 0
-            choices[top], entries[top], lowest[top] = choice, entry, least
-            if fresh >= 0:
+            state, entry, visit, least = on_path[top], entries[top], own_visits[top], lowest[top]
+            while entry < successors[state, 1] and earliest[np.uint32(pool[np.uint64(entry)])]:
+                least, entry = min(least, earliest[np.uint32(pool[np.uint64(entry)])]), entry + 1
+            if entry < successors[state, 1]:
+                entries[top], lowest[top], fresh = entry, least, pool[entry]
                 continue
             depth, earliest[state] = depth - 1, min(least, visit)
             waiting[waits], waits = state, waits + 1
