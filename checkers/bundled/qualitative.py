@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from abstraction.imdp import IMDP, transitions_of
+from abstraction.imdp import IMDP, round_off_width, transitions_of
 from abstraction.runtime.arrays import Ints, Mask
 from checkers.bundled import graph_kernels
 from checkers.bundled.bellman import has_short_rows
@@ -88,11 +88,15 @@ def qualitative_analysis(model: IMDP, problem: Problem, search: Search | None = 
     goal, undecided, aim, adversary = problem.goal, problem.undecided, problem.aim, problem.adversary
     choices = transitions_of(model).choice_offsets[:-1].copy()
     positive = reaching = attractor(goal, undecided, aim, adversary, witness=choices)
+    # If nobody can help a run, it reaches the goal surely from wherever it cannot be kept from it.
+    is_unaided = (aim is MIN or model.choices == model.states) and (
+        adversary is MIN or round_off_width(model) is not None
+    )
     while True:
         certain = ~attractor(
             ~reaching, undecided, aim.opposite, adversary.opposite, witness=None if aim is MAX else choices
         )
-        if not (certain & undecided).any():
+        if is_unaided or not (certain & undecided).any():
             return Qualitative(positive, certain, choices)
         safe = ~choices_hitting(model, ~certain, adversary.opposite)
         reaching = attractor(goal, undecided & certain, aim, adversary, safe, choices)
