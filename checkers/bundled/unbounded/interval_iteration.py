@@ -19,6 +19,7 @@ from checkers.bundled.row_kernels import Lanes
 from checkers.bundled.unbounded.bound import Bound
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.end_components import Rows, maximal_components
+from checkers.bundled.unbounded.settle_kernels import gaps_of
 from checkers.bundled.unbounded.sweeps import Sweeps
 from checkers.problem import MAX, MIN, Problem, step_error
 
@@ -48,11 +49,6 @@ class Costs(NamedTuple):
 
 class TooCostly(Exception):
     pass
-
-
-def gaps_of(ends: Floats, states: Ints, costs: Costs | None) -> Floats:
-    lower, upper = ends[0][states], ends[1][states]
-    return upper - lower if costs is None else (upper - lower - costs.relative * (1 - upper)).clip(0)
 
 
 class IntervalIteration:
@@ -99,7 +95,7 @@ class IntervalIteration:
 
     @property
     def gaps(self) -> Floats:
-        return gaps_of(self.ends, self.states, self.costs)
+        return gaps_of(self.states, self.ends, self.costs.relative if self.costs else 0.0)
 
     @cached_property
     def _may_stay(self) -> Mask:

@@ -46,12 +46,18 @@ def cap_at_best_exit(rows: Transitions, states: Ints, upper: Floats) -> float:
 
 
 @njit(**PLAIN, forceinline=True)
-def _widest_gap(states: Ints, ends: Floats, relative: float) -> float:
-    widest = 0.0
-    for state in states:
-        lower, upper = ends[0, np.uint64(state)], ends[1, np.uint64(state)]
-        widest = max(widest, upper - lower - relative * (1 - upper))
-    return widest
+def _gap(state: int, ends: Floats, relative: float) -> float:
+    """That `relative` part of what a run pays does not count."""
+    lower, upper = ends[0, np.uint64(state)], ends[1, np.uint64(state)]
+    return max(upper - lower - relative * (1 - upper), 0.0)
+
+
+@njit(cache=True, nogil=True)
+def gaps_of(states: Ints, ends: Floats, relative: float) -> Floats:
+    gaps = np.empty(len(states))
+    for at, state in enumerate(states):
+        gaps[at] = _gap(state, ends, relative)
+    return gaps
 
 
 @njit(**PLAIN)
@@ -93,10 +99,11 @@ def settle(
         # Round-off is in proportion to the values, so tiny ones keep their digits.
         scale = max(cap_at_best_exit(rows, own, ends[1]), 2.0 if len(lanes.costs) else _SMALLEST_SCALE)
         for sweeps in range(1, 1 + (_MOST_SWEEPS if is_cyclic[component] else 1)):
-            has_moved = False
+            has_moved, gap = False, 0.0
             for lane in range(2):
                 has_moved |= sweep(rows, own, ends, choices, lanes, lane, spare, error * scale)
-            gap = _widest_gap(own, ends, relative)
+            for state in own:
+                gap = max(gap, _gap(state, ends, relative))
             if gap <= widest + share or not has_moved:
                 break
             if sweeps > 1 and sweeps & (sweeps - 1) == 0:

@@ -18,8 +18,8 @@ from checkers.bundled.qualitative import Qualitative, Search, qualitative_analys
 from checkers.bundled.row_kernels import Spare
 from checkers.bundled.unbounded.bound import Bound
 from checkers.bundled.unbounded.components import MOST_LARGE, Components, Renumbered
-from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration, gaps_of
-from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, cap_at_best_exit, settle
+from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration
+from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, cap_at_best_exit, gaps_of, settle
 from checkers.problem import MAX, Problem, Solution, step_error
 from checkers.settings import Settings
 
@@ -44,14 +44,15 @@ def narrow(
     stretches, is_large = parts.stretches(model)
     share, widest, slow_ones = precision / 2 / max(int(parts.is_cyclic.sum()), 1), inherited, 0
     table, spare, error = transitions_of(model), Spare.for_rows_of(lanes), step_error(model)
-    margins = error, share, costs.relative if costs else 0.0
+    relative = costs.relative if costs else 0.0
+    margins = error, share, relative
 
     def iterated(states: Ints) -> float:
         if widest > inherited + FAR_FROM_DONE:
             return 1.0  # It would have to be solved again at the end.
         iteration = IntervalIteration(model, problem, states, ends, choices, lanes, deadline, costs)
         iteration.down_to(widest + share, share, guess)
-        return max(widest, float(gaps_of(ends, states, costs).max()))
+        return max(widest, float(gaps_of(states, ends, relative).max()))
 
     with track("Closing in, components", len(stretches)) as advance:
         for first, last in stretches:
@@ -70,7 +71,7 @@ def narrow(
     if costs and costs.may_stop and precision < error and (1 - ends[0][parts.states]).max() < FAR_BELOW_CEILING:
         return  # Round-off is what is left, and only a lower ceiling takes that away.
     if widest > inherited + precision and parts.is_cyclic.any():
-        wide = parts.states[gaps_of(ends, parts.states, costs) > inherited + precision / 2]
+        wide = parts.states[gaps_of(parts.states, ends, relative) > inherited + precision / 2]
         IntervalIteration(model, problem, wide, ends, choices, lanes, deadline, costs).down_to(
             inherited + precision, precision / 2
         )
