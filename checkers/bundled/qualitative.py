@@ -13,7 +13,7 @@ from checkers.bundled.deadline import Deadline
 from checkers.bundled.spread_kernels import sources_of
 from checkers.problem import MAX, MIN, Direction, Problem
 
-_SWEEPS_BEFORE_SOURCES = 3  # Listing what leads to each state takes about as long.
+_SWEEPS_BEFORE_SOURCES = 12  # Listing what leads to each state, and following that, takes about as many full ones.
 
 
 def choices_hitting(model: IMDP, inside: Mask, adversary: Direction) -> Mask:
@@ -55,11 +55,12 @@ class Search:
         enabled = np.ones(model.choices, bool) if enabled is None else enabled
         witness = np.empty(model.states, np.int64) if witness is None else witness
         table, sides = transitions_of(model), (aim is MIN, adversary is MIN)
-        waiting, sweeps = self.order[(through & ~found)[self.order]], 0
+        waiting, swept = self.order[(through & ~found)[self.order]], 0
         while graph_kernels.attract(table, waiting, enabled, *sides, found, found, witness):
             self.deadline.check()
-            sweeps += 1
-            if has_short_rows(model) and (sweeps > _SWEEPS_BEFORE_SOURCES or "_sources" in vars(self)):
+            swept += len(waiting)
+            is_slow = swept > _SWEEPS_BEFORE_SOURCES * len(self.order) or "_sources" in vars(self)
+            if is_slow and has_short_rows(model):
                 fresh = waiting[found[waiting]]
                 while len(fresh):
                     self.deadline.check()

@@ -131,7 +131,9 @@ def test_substitution_gives_up_where_the_matrix_fills_in():
     assert not len(substituted(matrix.indptr, matrix.indices, matrix.data, 1.001, np.ones(20_000)))
 
 
-def test_a_search_from_what_is_fresh_finds_what_scipys_does():
+@pytest.mark.parametrize("sweeps", [0, 10**6])
+def test_sweeps_and_a_search_from_what_is_fresh_find_what_scipy_does(sweeps, monkeypatch):
+    monkeypatch.setattr(qualitative, "_SWEEPS_BEFORE_SOURCES", sweeps)
     model, matrix = exact_model(np.random.default_rng(4), 3000, 1)
     seed, through = np.bincount(matrix.indices).argmax(), ~model.labels["bad"]
     edges = sparse.csr_array((matrix[::2] + matrix[1::2]) * through[:, None])
