@@ -9,6 +9,7 @@ from abstraction.runtime.arrays import Floats
 from checkers.bundled.bounded.solve import room_for_choices, steps_back
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import choices_hitting
+from checkers.bundled.unbounded.components import Renumbering
 from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
 from checkers.lifting import left_out_states
 from checkers.problem import MAX, Problem, Solution, earned_by_choice, step_error
@@ -45,16 +46,18 @@ def _anywhere(model: IMDP, problem: Problem) -> Anywhere | None:
     return Anywhere(lost, (states < model.grid.size) | np.isin(states - model.grid.size, open_exits(model)))
 
 
-def solve_rewards(model: IMDP, problem: Problem, precision: float, deadline: Deadline) -> Solution:
+def solve_rewards(
+    model: IMDP, problem: Problem, precision: float, deadline: Deadline, renumbering: Renumbering
+) -> Solution:
     if problem.steps is not None:
         return _bounded(model, problem, deadline.graced)
     anywhere = _anywhere(model, problem)
     if problem.memory is None:
         earned = earned_by_choice(model, problem)
-        return on_own_states(
-            model, solve_reward(model, in_stages(model, problem), earned, precision, deadline, anywhere)
-        )
+        found = solve_reward(model, in_stages(model, problem), earned, precision, deadline, anywhere, renumbering)
+        return on_own_states(model, found)
     product = product_of(model, problem)
     anywhere = anywhere and Anywhere(*(mask[product.origins] for mask in anywhere))
     earned = earned_by_choice(product.model, problem)
-    return product.back(solve_reward(product.model, product.problem, earned, precision, deadline, anywhere))
+    found = solve_reward(product.model, product.problem, earned, precision, deadline, anywhere, renumbering)
+    return product.back(found)

@@ -12,6 +12,7 @@ from checkers.bundled.bounded.exact import ExactPass
 from checkers.bundled.bounded.solve import solve_bounded, spreads
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.rewards import solve_rewards
+from checkers.bundled.unbounded.components import Renumbering
 from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.bundled.with_memory import solve_with_memory
 from checkers.problem import MIN, Problem, Solution
@@ -68,18 +69,18 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
     # One that wants a strategy comes last, and so stands for its twin that does not.
     distinct = {problem.key: problem for problem in sorted(problems, key=lambda problem: problem.wants_strategy)}
     solved: dict[Problem, Solution] = {}
-    waiting = len(distinct)
+    waiting, renumbering = len(distinct), Renumbering()
     guesses: dict[Directions, Floats] = {}
     for group in _groups(model, list(distinct.values())):
         deadline, first = Deadline.after(end.left * len(group) / waiting), group[0]
         if first.reward is not None:
-            found = [solve_rewards(model, first, settings.precision, deadline)]
+            found = [solve_rewards(model, first, settings.precision, deadline, renumbering)]
         elif first.memory:
             found = [solve_with_memory(model, first, settings.precision, deadline)]
         elif first.steps is None:
             # The two ends of a probability often differ in a few states' labels alone.
-            guess = guesses.get((first.aim, first.adversary))
-            solution = solve_unbounded(model, in_stages(model, first), settings.precision, deadline, guess)
+            guess, staged = guesses.get((first.aim, first.adversary)), in_stages(model, first)
+            solution = solve_unbounded(model, staged, settings.precision, deadline, guess, renumbering=renumbering)
             guesses[first.aim, first.adversary] = solution.lower
             found = [on_own_states(model, solution)]
         else:

@@ -55,38 +55,55 @@ class Components(NamedTuple):
 
 @dataclass(frozen=True)
 class Renumbered:
-    """A problem and the components of its undecided states, with the first to be solved at the end.
+    """A model and the components of its `undecided` states, with the first to be solved at the end.
 
     A sweep then reads memory in one stream, which is several times as fast, and meets a state after its successors.
     `states` and `choices` give the old number of each. They are slices where nothing was renumbered.
     """
 
     model: IMDP
-    problem: Problem
-    parts: Components
+    undecided: Mask
+    _parts: Components
     states: Ints | slice
     choices: Ints | slice
     _places: Ints | slice
 
     @classmethod
-    def of(cls, model: IMDP, problem: Problem) -> "Renumbered":
-        table, parts = transitions_of(model), Components.among(model, problem.undecided)
+    def of(cls, model: IMDP, undecided: Mask) -> "Renumbered":
+        table, parts = transitions_of(model), Components.among(model, undecided)
         is_worthwhile = len(parts.states) >= _FEWEST_TO_RENUMBER and model.entries <= _MOST_ENTRIES_TO_COPY
         has_dense_row = len(table.target_pool) < model.states + model.entries
         if not (is_worthwhile and has_short_rows(model) and model.stages == 1) or has_dense_row:
-            return cls(model, problem, parts, slice(None), slice(None), slice(None))
-        order = np.concatenate([np.flatnonzero(~problem.undecided), parts.states[::-1]])
+            return cls(model, undecided, parts, slice(None), slice(None), slice(None))
+        order = np.concatenate([np.flatnonzero(~undecided), parts.states[::-1]])
         places, origins = np.empty(model.states, np.int32), np.empty(model.choices, np.int64)
         places[order] = numbers = np.arange(model.states)
         copied = Transitions(**{name: np.empty_like(getattr(table, name)) for name in Transitions.__annotations__})
         copied.choice_offsets[0] = copied.entry_offsets[0] = 0
         copied.target_pool[: model.states] = numbers
         graph_kernels.copy_rows(table, order, places, copied, origins)
-        problem = replace(problem, stay=problem.undecided[order], goal=problem.goal[order])
-        parts = parts._replace(states=numbers[::-1][: len(parts.states)].copy())
-        return cls(with_rows_alone(model, copied), problem, parts, order, origins, places)
+        parts = parts._replace(states=numbers[::-1][: len(parts.states)])
+        return cls(with_rows_alone(model, copied), undecided[order], parts, order, origins, places)
+
+    def posed(self, problem: Problem) -> tuple[IMDP, Problem, Components]:
+        """For any problem with these undecided states. The solver may reorder the states of the components it gets."""
+        parts = self._parts._replace(states=self._parts.states.copy())
+        return self.model, replace(problem, stay=self.undecided, goal=problem.goal[self.states]), parts
 
     def back(self, solution: Solution) -> Solution:
         assert solution.choices is not None
         lower, upper = solution.lower[self._places], solution.upper[self._places]
         return replace(solution, lower=lower, upper=upper, choices=solution.choices[:, self._places])
+
+
+class Renumbering:
+    """It keeps the last one, since the two ends of a value mostly have the same undecided states."""
+
+    def __init__(self) -> None:
+        self._last: dict[tuple[IMDP, bytes], Renumbered] = {}
+
+    def __call__(self, model: IMDP, problem: Problem) -> Renumbered:
+        if (key := (model, problem.undecided.tobytes())) not in self._last:
+            self._last.clear()
+            self._last[key] = Renumbered.of(model, problem.undecided)
+        return self._last[key]

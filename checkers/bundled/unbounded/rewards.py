@@ -16,7 +16,7 @@ from abstraction.imdp import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Mask, next_above, next_below
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Search, choices_hitting, qualitative_analysis
-from checkers.bundled.unbounded.components import Components, Renumbered
+from checkers.bundled.unbounded.components import Components, Renumbering
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.interval_iteration import Costs, TooCostly
 from checkers.bundled.unbounded.solve import FAR_BELOW_CEILING, narrow
@@ -169,14 +169,20 @@ def _solved(
 
 
 def solve_reward(
-    model: IMDP, problem: Problem, rewards: Floats, precision: float, deadline: Deadline, anywhere: Anywhere | None
+    model: IMDP,
+    problem: Problem,
+    rewards: Floats,
+    precision: float,
+    deadline: Deadline,
+    anywhere: Anywhere | None,
+    renumbering: Renumbering,
 ) -> Solution:
     """`rewards` are those of the choices, and none is negative. The precision is relative."""
     if anywhere:
         parts = Components.among(model, problem.undecided & ~anywhere.lost)
         if found := _solved(model, problem, parts, rewards, precision, deadline, anywhere):
             return found
-    own = Renumbered.of(model, problem)
-    found = _solved(own.model, own.problem, own.parts, rewards[own.choices], precision, deadline, None)
+    own = renumbering(model, problem)
+    found = _solved(*own.posed(problem), rewards[own.choices], precision, deadline, None)
     assert found is not None
     return own.back(found)

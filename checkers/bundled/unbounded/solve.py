@@ -17,7 +17,7 @@ from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Qualitative, Search, qualitative_analysis
 from checkers.bundled.row_kernels import Spare
 from checkers.bundled.unbounded.bound import Bound
-from checkers.bundled.unbounded.components import MOST_LARGE, Components, Renumbered
+from checkers.bundled.unbounded.components import MOST_LARGE, Components, Renumbering
 from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration
 from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, cap_at_best_exit, gaps_of, settle
 from checkers.problem import MAX, Problem, Solution, step_error
@@ -93,10 +93,11 @@ def solve_unbounded(
     deadline: Deadline,
     guess: Floats | None = None,
     finals: Floats | None = None,
+    renumbering: Renumbering | None = None,
 ) -> Solution:
     """`finals`, of shape (2, states), enclose the values of the decided states, in place of the goal's 1 and 0."""
-    own = Renumbered.of(model, problem)
-    model, problem, parts = own.model, own.problem, own.parts
+    own = (renumbering or Renumbering())(model, problem)
+    model, problem, parts = own.posed(problem)
     table, undecided, guess = transitions_of(model), problem.undecided, None if guess is None else guess[own.states]
     finals = np.where(undecided, 0.0, np.tile(problem.goal, (2, 1)) if finals is None else finals[:, own.states])
     inherited = float(np.ptp(finals, axis=0).max())

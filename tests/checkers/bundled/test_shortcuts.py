@@ -90,6 +90,18 @@ def test_the_ways_for_large_models_agree_with_brute_force_on_small_ones(seed, pa
     )
 
 
+def test_problems_with_the_same_undecided_states_share_a_search_and_keep_their_values(monkeypatch):
+    model, searches, among = exact_model(np.random.default_rng(5), 300)[0], [], components.Renumbered.of
+    monkeypatch.setattr(components, "_FEWEST_TO_RENUMBER", 0)
+    monkeypatch.setattr(components.Renumbered, "of", lambda *given: searches.append(1) or among(*given))
+    paths = 'Pmax=? [ F "goal" ]', 'Tmin=? [ F "goal" ]', 'Pmax=? [ !"bad" U "goal" ]', 'Pmin=? [ !"bad" U "goal" ]'
+    first = check(model, list(paths))
+    assert len(searches) == 2
+    for together, formula in zip((first, *first.further), paths, strict=True):
+        alone = check(model, formula)
+        assert together.converged and (together.lower <= alone.upper).all() and (alone.lower <= together.upper).all()
+
+
 def dense_model(rng, states=160):
     centre = rng.dirichlet(np.full(states, 0.5), (states, 3))
     labels = {"goal": np.arange(states) < 25, "bad": np.arange(states) >= states - 25}
