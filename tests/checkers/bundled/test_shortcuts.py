@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import PAIRINGS, brute_force_until, random_model, row_value
+from oracles import PAIRINGS, brute_force_until, random_model, row_value, vertices
 from scipy import sparse
 
 from abstraction.imdp import model_from, transitions_of
@@ -88,6 +88,25 @@ def test_the_ways_for_large_models_agree_with_brute_force_on_small_ones(seed, pa
     assert (
         found.converged and holds(found, truth) and holds(found, by_strategy[tuple(found.strategy.choices[0])][pair[1]])
     )
+
+
+@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1, 2]))
+def test_thresholds_of_0_and_1_agree_with_brute_force(seed, is_exact, actions):
+    rng = np.random.default_rng(seed)
+    model = random_model(rng, actions=actions)
+    if is_exact:
+        corners = (
+            {name: rng.choice(vertices(*model.row(state, name))) for name in model.actions_of(state)}
+            for state in range(model.states)
+        )
+        rows = [{name: {t: (p, p) for t, p in enumerate(row) if p} for name, row in own.items()} for own in corners]
+        model = IMDP.from_rows(rows, model.labels)
+    ends = brute_force_until(model, ~model.labels["bad"], model.labels["goal"]).values()
+    least, most = np.min([own["min"] for own in ends], axis=0), np.max([own["max"] for own in ends], axis=0)
+    # With three states and tenths, no other value is this near to 0 or 1.
+    for relation, limit in ((">0", 1e-9), (">=1", 1 - 1e-9)):
+        verdict = check(model, f'P{relation} [ !"bad" U "goal" ]').verdict
+        assert np.array_equal(verdict == "yes", least > limit) and np.array_equal(verdict == "no", most < limit)
 
 
 def test_problems_with_the_same_undecided_states_share_a_search_and_keep_their_values(monkeypatch):
