@@ -109,11 +109,11 @@ def checked(model, formula):
 
 
 def line(instance, model, what, ours, storms, remark=""):
-    """Storm's time over ours, if Storm takes long enough. Past its limit that is a lower bound."""
+    """Storm's time over ours, and Storm's time. Past its limit the ratio is a lower bound."""
     ratio = None if storms is None else min(storms, SECONDS) / ours
     peer = "fails" if storms is None else f"over {SECONDS}" if storms == np.inf else f"{storms:.2g}"
     print(f"| {instance} | {model.states:,} | {what} | {ours:.2g} | {peer} | {ratio or 0:.2g} | {remark} |", flush=True)
-    return [ratio] if storms is not None and storms > WORTH_TIMING else []
+    return [] if storms is None else [(ratio, storms)]
 
 
 def as_it_is(instance):
@@ -164,6 +164,13 @@ def with_intervals(instance):
     return {"Solving with intervals": solving}
 
 
+def summarise(what, ratios, least=None, mean=None):
+    if ratios:
+        report(f"{what}, Storm's time over ours in {len(ratios)} rows: the least", min(ratios), at_least=least)
+        report("The same: the greatest", max(ratios))
+        report("The same: the geometric mean", np.exp(np.log(ratios).mean()), at_least=mean)
+
+
 def main(folder, families, most_states, measure):
     print("| Instance | States | What | Bundled, s | Storm, s | Times | |\n" + "|---" * 7 + "|")
     ratios = {}
@@ -173,11 +180,12 @@ def main(folder, families, most_states, measure):
             for what, found in measure(max(fitting, key=lambda one: one.states)).items():
                 ratios.setdefault(what, []).extend(found)
     for what, found in ratios.items():
-        if found:
-            least = {"Loading": 0.5, "Solving": 1}.get(what)
-            report(f"{what}, Storm's time over ours in {len(found)} rows: the least", min(found), at_least=least)
-            report("The same: the greatest", max(found))
-            report("The same: the geometric mean", np.exp(np.log(found).mean()), at_least=None if least else 10)
+        least = {"Loading": 0.5, "Solving": 1}.get(what)
+        summarise(what, [ratio for ratio, _ in found])
+        slow = [ratio for ratio, storms in found if storms > WORTH_TIMING]
+        summarise(f"Where Storm takes over {WORTH_TIMING} s", slow, least, None if least else 10)
+        if any(storms == np.inf for _, storms in found):
+            summarise("And finishes", [ratio for ratio, storms in found if WORTH_TIMING < storms < np.inf])
 
 
 if __name__ == "__main__":
