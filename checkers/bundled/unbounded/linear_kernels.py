@@ -44,6 +44,37 @@ def best_responses(
 
 
 @njit(cache=True, nogil=True)
+def before_cycles(offsets: Ints, columns: Ints) -> Ints:
+    """The states of a graph that no cycle leads to, each before its successors."""
+    size = len(offsets) - 1
+    sources, found, count = np.zeros(size, np.int32), np.empty(size + 1, np.int32), 0
+    for column in columns:
+        sources[np.uint32(column)] += 1
+    for state in range(size):
+        found[count] = state
+        count += sources[state] == 0
+    done = 0
+    while done < count:
+        state, done = np.uint32(found[done]), done + 1
+        for at in range(np.uint64(offsets[state]), np.uint64(offsets[state + 1])):
+            found[count] = column = np.uint32(columns[at])
+            sources[column] -= 1
+            count += sources[column] == 0
+    return found[:count]
+
+
+@njit(cache=True, nogil=True)
+def fill_in(offsets: Ints, columns: Ints, entries: Floats, diagonal: float, states: Ints, solution: Floats) -> None:
+    """For (diagonal - P) x = right, on `states` from the last to the first. There `solution` holds `right` at first."""
+    for place in range(len(states) - 1, -1, -1):
+        state = np.uint32(states[place])
+        total = solution[state]
+        for at in range(np.uint64(offsets[state]), np.uint64(offsets[state + 1])):
+            total += entries[at] * solution[np.uint32(columns[at])]
+        solution[state] = total / diagonal
+
+
+@njit(cache=True, nogil=True)
 def triangles(offsets: Ints, columns: Ints, entries: Floats) -> tuple[Ints, Ints, Floats, Floats]:
     """A matrix with each row's entries left of the diagonal first. Returns where the others begin, and the diagonal."""
     middles, diagonal = np.empty(len(offsets) - 1, offsets.dtype), np.zeros(len(offsets) - 1)

@@ -21,6 +21,7 @@ Map = Callable[[Floats], Floats]
 # A dense factorisation takes 2e7 operations at the first, and 200 MB at the second.
 _FEW_STATES, _DENSE_STATES = 300, 5000
 _ENTRIES_TO_SUBSTITUTE, _SWEEPS_BETWEEN_SUBSTITUTIONS = 3, 8  # Longer rows soon fill in.
+_WORTH_PASSING = 0.2  # With fewer states before all cycles, it pays more to keep the factors for the next solve.
 _AFFORDABLE_OPERATIONS = 5e10  # 25 seconds at the sparse rate below.
 # On the low side, since a factorisation cannot be interrupted.
 _SPARSE_OPERATIONS_A_SECOND, _DENSE_OPERATIONS_A_SECOND = 2e9, 1e10
@@ -125,7 +126,27 @@ class Equations:
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, panel_size=1, relax=1, options={"SymmetricMode": True}).solve
 
     def __call__(self, transitions: sparse.csr_array, right: Floats, damping: float) -> Floats:
-        """The damping keeps closed loops from making it singular. Raises TimeoutError."""
+        """The damping keeps closed loops from making it singular. Raises TimeoutError.
+
+        Under one strategy, runs may never come back to most states. Then only the others need solving for.
+        """
+        if len(right) <= _FEW_STATES or transitions.nnz > _ENTRIES_TO_SUBSTITUTE * len(right):
+            return self._solved(transitions, right, damping)
+        passed = linear_kernels.before_cycles(transitions.indptr, transitions.indices)
+        if len(passed) < _WORTH_PASSING * len(right):
+            return self._solved(transitions, right, damping)
+        is_kept, solution = np.ones(len(right), bool), right.copy()
+        is_kept[passed] = False
+        if len(kept := np.flatnonzero(is_kept)):
+            rows = transitions[kept]
+            places = np.cumsum(is_kept, dtype=rows.indices.dtype) - 1
+            among = sparse.csr_array((rows.data, places[rows.indices], rows.indptr), (len(kept), len(kept)))
+            solution[kept] = Equations(self._deadline)._solved(among, right[kept], damping)
+        linear_kernels.fill_in(transitions.indptr, transitions.indices, transitions.data, 1 + damping, passed, solution)
+        self.sweeps_between = _SWEEPS_BETWEEN_SUBSTITUTIONS
+        return solution
+
+    def _solved(self, transitions: sparse.csr_array, right: Floats, damping: float) -> Floats:
         if len(right) > _FEW_STATES and not self._fills_in and transitions.nnz <= _ENTRIES_TO_SUBSTITUTE * len(right):
             rows = transitions.indptr, transitions.indices, transitions.data
             if len(solution := linear_kernels.substituted(*rows, 1 + damping, right)):

@@ -13,8 +13,9 @@ from checkers.bundled import qualitative
 from checkers.bundled.bellman import Pass
 from checkers.bundled.bounded import solve as bounded
 from checkers.bundled.bounded.exact import ExactPass
-from checkers.bundled.unbounded import components, sweeps
-from checkers.bundled.unbounded.linear_kernels import substituted
+from checkers.bundled.deadline import Deadline
+from checkers.bundled.unbounded import components, newton, sweeps
+from checkers.bundled.unbounded.linear_kernels import before_cycles, substituted
 from checkers.problem import MAX
 from imdpbridge import IMDP, check
 
@@ -155,6 +156,20 @@ def test_substitution_solves_what_numpy_solves(seed):
     matrix, right = sparse.csr_array(shares / np.maximum(shares.sum(axis=1, keepdims=True), 1)), rng.normal(size=40)
     solution = substituted(matrix.indptr, matrix.indices, matrix.data, 1.001, right)
     assert solution == pytest.approx(np.linalg.solve(1.001 * np.eye(40) - matrix.toarray(), right))
+
+
+@given(seed=st.integers(0, 10**6), successors=st.sampled_from([0.5, 1.1, 1.5, 2.5]))
+def test_equations_are_solved_whatever_part_of_their_states_lies_before_all_cycles(seed, successors):
+    rng = np.random.default_rng(seed)
+    shares = sparse.random_array((400, 400), density=successors / 400, format="csr", rng=rng)
+    matrix, right = sparse.csr_array(shares / np.maximum(shares.sum(axis=1), 1)[:, None]), rng.normal(size=400)
+    solution = newton.Equations(Deadline())(matrix, right, 0.001)
+    # That is the tolerance of an inexact Newton step.
+    assert np.linalg.norm(1.001 * solution - matrix @ solution - right) <= 0.02 * np.linalg.norm(right)
+    _, component = sparse.csgraph.connected_components(matrix, connection="strong")
+    cyclic = np.flatnonzero((np.bincount(component)[component] > 1) | (matrix.diagonal() > 0))
+    is_after = np.isfinite(sparse.csgraph.dijkstra(matrix, indices=cyclic)).any(axis=0)
+    assert sorted(before_cycles(matrix.indptr, matrix.indices)) == np.flatnonzero(~is_after).tolist()
 
 
 def test_substitution_gives_up_where_the_matrix_fills_in():
