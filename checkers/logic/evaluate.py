@@ -221,7 +221,8 @@ class ModelEvaluator(Evaluator):
         if threshold.query not in self._solved or threshold.query.path.negated:
             return False
         solution = self._solved[threshold.query][upper][1]
-        return solution.certified and np.array_equal(*map(threshold.is_met_by, (solution.lower, solution.upper)))
+        sure, possible = threshold.is_met_by(solution.lower), threshold.is_met_by(solution.upper)
+        return solution.certified and np.array_equal(sure, possible)
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
         is_qualitative = self.trust_graph and (threshold.bound, threshold.strict) in ((0, True), (1, False))

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.imdp import IMDP, transitions_of, with_rows_alone
-from abstraction.runtime.arrays import Ints, Mask, offsets_of
+from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
 from abstraction.transitions import Transitions
 from checkers.bundled import graph_kernels
 from checkers.bundled.bellman import has_short_rows
 from checkers.problem import Problem, Solution
 
-_LARGE_ENTRIES, MOST_LARGE = 20_000, 50  # Interval iteration is set up in Python, which only a few large ones repay.
 # A fraction of a second between looks at the clock. A cyclic component counts as half its most sweeps.
 _ENTRIES_BETWEEN_CHECKS, _WEIGHT_OF_A_CYCLE = 20_000_000, 100
 # Fewer states are in the cache in any order, and the copy of more entries would take over 1 GB.
@@ -37,20 +36,18 @@ class Components(NamedTuple):
             return Components.among(model, kept)
         return Components(self.states[is_kept], offsets_of(counts[counts > 0]), self.is_cyclic[counts > 0])
 
-    def states_of(self, component: int) -> Ints:
-        return self.states[self.offsets[component] : self.offsets[component + 1]]
+    def states_of(self, components: Ints) -> Ints:
+        return self.states[ranges(self.offsets[components], self.offsets[components + 1] - self.offsets[components])]
 
-    def stretches(self, model: IMDP) -> tuple[list[tuple[int, int]], Mask]:
-        """Runs of components to work on between two looks at the clock, and the large ones, which stand alone."""
+    def entries(self, model: IMDP) -> Ints:
         table = transitions_of(model)
-        entries = np.add.reduceat(np.diff(table.entry_offsets[table.choice_offsets])[self.states], self.offsets[:-1])
-        is_large = self.is_cyclic & (entries > _LARGE_ENTRIES)
-        if np.count_nonzero(is_large) > MOST_LARGE:
-            is_large &= entries > entries.sum() / MOST_LARGE
-        work = np.cumsum(np.where(self.is_cyclic, _WEIGHT_OF_A_CYCLE, 1) * entries * ~is_large)
-        large = np.flatnonzero(is_large)
-        regular = np.searchsorted(work, np.arange(0, work[-1], _ENTRIES_BETWEEN_CHECKS))
-        return list(pairwise(np.unique([0, *regular, *large, *(large + 1), len(entries)]).tolist())), is_large
+        return np.add.reduceat(np.diff(table.entry_offsets[table.choice_offsets])[self.states], self.offsets[:-1])
+
+    def stretches(self, entries: Ints) -> list[tuple[int, int]]:
+        """Runs of components to work on between two looks at the clock."""
+        work = np.cumsum(np.where(self.is_cyclic, _WEIGHT_OF_A_CYCLE, 1) * entries)
+        firsts = np.searchsorted(work, np.arange(0, work[-1], _ENTRIES_BETWEEN_CHECKS))
+        return list(pairwise(np.unique([0, *firsts, len(entries)]).tolist()))
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from checkers.bundled.row_kernels import Lanes
 from checkers.bundled.unbounded.bound import Bound
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.end_components import Rows, maximal_components
-from checkers.bundled.unbounded.settle_kernels import gaps_of
+from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, gaps_of
 from checkers.bundled.unbounded.sweeps import Sweeps
 from checkers.problem import MAX, MIN, Problem, step_error
 
@@ -149,11 +149,11 @@ class IntervalIteration:
         start = self.below.values[self.states]
         return self.above.newton(start, penalty, self._equations, self.deadline) is not None and solution is not None
 
-    def down_to(self, target: float, room: float, guess: Floats | None = None) -> None:
+    def down_to(self, target: float, room: float, guess: Floats | None = None, is_patient: bool = True) -> None:
         """Until no gap is above `target`, of which `room` is not owed to other states. Raises TimeoutError.
 
-        It works in rounds of doubling length, and gives up after three that gain nothing. A `guess` at the values of
-        all states only saves time.
+        It works in rounds of doubling length, and gives up after three that gain nothing. Unless it `is_patient`, it
+        does so as soon as Newton's method does not help. A `guess` at the values of all states only saves time.
         """
         sweeps, idle_rounds, penalty = _FIRST_ROUND, 0, room / (8 * _LIKELY_STEPS)
         room /= 2  # The other half is for the states that are left alone once they are narrow.
@@ -178,10 +178,11 @@ class IntervalIteration:
                 is_idle = (has_converged or not has_moved) and gaps.sum() > 0.999 * before.sum()
                 idle_rounds = idle_rounds + 1 if is_idle else 0
                 failures = 0 if has_converged else failures + 1
-                if may_eliminate and (failures or is_idle):
+                gives_up = not is_patient and (failures or is_idle or gaps.max() > target + FAR_FROM_DONE)
+                if may_eliminate and (failures or is_idle or gives_up):
                     eliminate(self.model, self.states, self.problem.aim, self.ends, self.choices)
                     gaps, may_eliminate = self.gaps, False
-                if failures > 1 and gaps.max() < _NEARLY * target:
+                if gives_up or (failures > 1 and gaps.max() < _NEARLY * target):
                     return
                 sweeps *= 1 if has_converged else _AFTER_A_FAILURE
             sweeps *= 2

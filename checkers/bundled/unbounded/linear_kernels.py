@@ -48,15 +48,15 @@ def before_cycles(offsets: Ints, columns: Ints) -> Ints:
     """The states of a graph that no cycle leads to, each before its successors."""
     size = len(offsets) - 1
     sources, found, count = np.zeros(size, np.int32), np.empty(size + 1, np.int32), 0
-    for column in columns:
-        sources[np.uint32(column)] += 1
+    for target in columns:
+        sources[np.uint32(target)] += 1
     for state in range(size):
         found[count] = state
         count += sources[state] == 0
     done = 0
     while done < count:
-        state, done = np.uint32(found[done]), done + 1
-        for at in range(np.uint64(offsets[state]), np.uint64(offsets[state + 1])):
+        row, done = np.uint32(found[done]), done + 1
+        for at in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
             found[count] = column = np.uint32(columns[at])
             sources[column] -= 1
             count += sources[column] == 0

@@ -1,5 +1,7 @@
 """Compiled sweeps in place, and over small components one after another."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
@@ -23,14 +25,14 @@ def sweep(
     for state in states:
         value, choice = best_of(rows, state, values, aim, adversary, pivots, found, spare, lanes.costs, lanes.is_exact)
         value -= inward * error
-        # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
+        # A choice changes only with a strict gain. So one that loops never displaces one that makes marks.
         if inward * (value - values[np.uint64(state)]) > 0:
             values[np.uint64(state)], choices[lane, np.uint64(state)], has_moved = value, choice, True
     return has_moved
 
 
 @njit(**PLAIN, forceinline=True)
-def cap_at_best_exit(rows: Transitions, states: Ints, upper: Floats) -> float:
+def _cap_at_best_exit(rows: Transitions, states: Ints, upper: Floats) -> float:
     """No state of a component is worth more than the best state that it leads to. Returns that bound."""
     best = 0.0
     for state in states:
@@ -75,48 +77,96 @@ def _sort_best_first(states: Ints, values: Floats) -> None:
         stride //= 3
 
 
+@njit(**PLAIN, forceinline=True)
+def _leads_to(rows: Transitions, states: Ints, targets: Mask) -> bool:
+    for state in states:
+        for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + 1]):
+            first = rows.target_starts[choice]
+            for target in rows.target_pool[first : first + rows.entry_offsets[choice + 1] - rows.entry_offsets[choice]]:
+                if targets[np.uint32(target)]:
+                    return True
+    return False
+
+
+@njit(**PLAIN, forceinline=True)
+def _swept(
+    rows: Transitions,
+    own: Ints,
+    is_cyclic: bool,
+    ends: Floats,
+    choices: Ints,
+    lanes: Lanes,
+    spare: Spare,
+    margins: tuple[float, float, float],
+    may_stop: bool,
+) -> tuple[float, bool]:
+    """The gap that is left of one component, and whether sweeps are stuck or too slow."""
+    (error, target, relative), gap, before = margins, 1.0, np.inf
+    for sweeps in range(1, 1 + _MOST_SWEEPS):
+        has_moved, gap = False, 0.0
+        for lane in range(2):
+            has_moved |= sweep(rows, own, ends, choices, lanes, lane, spare, error)
+        for state in own:
+            gap = max(gap, _gap(state, ends, relative))
+        if gap <= target or not has_moved or not is_cyclic:
+            return gap, is_cyclic and gap > target + FAR_FROM_DONE
+        if sweeps > 1 and sweeps & (sweeps - 1) == 0:
+            is_slow = sweeps >= _SWEEPS_TO_JUDGE and gap * (gap / before) ** (2 * _MOST_SWEEPS / sweeps) > target
+            if is_slow and may_stop and len(own) > _STATES_WORTH_STOPPING:
+                break
+            before = gap
+            _sort_best_first(own, ends[0])
+    return gap, True
+
+
+class Marks(NamedTuple):
+    """Of one pass over the components.
+
+    One that `is_left` to interval iteration counts as done. Its states are `held` until then, like all before them.
+    """
+
+    is_done: Mask
+    is_left: Mask
+    held: Mask
+
+
 @njit(**PLAIN)
 def settle(
     rows: Transitions,
-    components: tuple[Ints, Ints, Mask],
+    components: tuple[Ints, Ints, Mask, Mask],
+    stretch: tuple[int, int],
+    marks: Marks,
     ends: Floats,
     choices: Ints,
     lanes: Lanes,
     spare: Spare,
     margins: tuple[float, float, float],
     widest: float,
-    stops_at_slow: bool,
-) -> tuple[float, int]:
-    """Narrow the lower and the upper `ends` in place, on each component in turn.
+    leaves_slow: bool,
+) -> float:
+    """Narrow the lower and the upper `ends` in place, on each component of a stretch in turn. Returns the widest gap.
 
     The `margins` are a step's round-off, a component's share of the precision, and the part of what a run pays that
     does not count as a gap. A cyclic one is swept until its gap is within its share of the `widest`, or it proves slow.
-    Returns the widest gap so far, and how many components are done.
     """
-    (states, offsets, is_cyclic), (error, share, relative) = components, margins
-    for component in range(len(is_cyclic)):
-        own, gap, before = states[offsets[component] : offsets[component + 1]], 1.0, np.inf
-        # Round-off is in proportion to the values, so tiny ones keep their digits.
-        scale = max(cap_at_best_exit(rows, own, ends[1]), 2.0 if len(lanes.costs) else _SMALLEST_SCALE)
-        for sweeps in range(1, 1 + (_MOST_SWEEPS if is_cyclic[component] else 1)):
-            has_moved, gap = False, 0.0
-            for lane in range(2):
-                has_moved |= sweep(rows, own, ends, choices, lanes, lane, spare, error * scale)
+    (states, offsets, is_cyclic, is_large), (error, share, relative) = components, margins
+    for component in range(stretch[0], stretch[1]):
+        if marks.is_done[component]:
+            continue
+        own = states[offsets[component] : offsets[component + 1]]
+        is_left, waits = False, _leads_to(rows, own, marks.held)
+        if not waits:
+            # Round-off is in proportion to the values, so tiny ones keep their digits.
+            scale = max(_cap_at_best_exit(rows, own, ends[1]), 2.0 if len(lanes.costs) else _SMALLEST_SCALE)
+            marks.is_done[component], is_left = True, is_large[component]
+            if not is_left:
+                limits = error * scale, widest + share, relative
+                gap, is_slow = _swept(rows, own, is_cyclic[component], ends, choices, lanes, spare, limits, leaves_slow)
+                is_left = is_slow and leaves_slow
+                if not is_left:
+                    widest = 1.0 if is_slow and gap > widest + FAR_FROM_DONE else max(widest, gap)
+        if is_left or waits:
+            marks.is_left[component] = is_left
             for state in own:
-                gap = max(gap, _gap(state, ends, relative))
-            if gap <= widest + share or not has_moved:
-                break
-            if sweeps > 1 and sweeps & (sweeps - 1) == 0:
-                is_slow = (
-                    sweeps >= _SWEEPS_TO_JUDGE and gap * (gap / before) ** (2 * _MOST_SWEEPS / sweeps) > widest + share
-                )
-                if is_slow and stops_at_slow and len(own) > _STATES_WORTH_STOPPING:
-                    return widest, component
-                before = gap
-                _sort_best_first(own, ends[0])
-        else:
-            if is_cyclic[component] and stops_at_slow:
-                return widest, component
-            gap = 1.0 if is_cyclic[component] and gap > widest + FAR_FROM_DONE else gap
-        widest = max(widest, gap)
-    return widest, len(is_cyclic)
+                marks.held[np.uint64(state)] = True
+    return widest

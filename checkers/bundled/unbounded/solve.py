@@ -1,11 +1,13 @@
 """Unbounded until as a certified enclosure, by strongly connected components, from the last to the first.
 
-A component can be no narrower than those that it leads to. So each cyclic one may add its share of half the precision,
-and the whole model stays within that. Whatever is then still too wide is closed together.
+A pass sweeps the small ones. It leaves those that are large or slow to one interval iteration, and what leads to them
+to the next pass. A component can be no narrower than those that it leads to. So each cyclic one may add its share of
+half the precision, and the whole model stays within that. Whatever is then still too wide is closed together.
 """
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -17,12 +19,14 @@ from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Qualitative, Search, qualitative_analysis
 from checkers.bundled.row_kernels import Spare
 from checkers.bundled.unbounded.bound import Bound
-from checkers.bundled.unbounded.components import MOST_LARGE, Components, Renumbering
+from checkers.bundled.unbounded.components import Components, Renumbering
 from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration
-from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, cap_at_best_exit, gaps_of, settle
+from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, Marks, gaps_of, settle
 from checkers.problem import MAX, Problem, Solution, step_error
 from checkers.settings import Settings
 
+# Interval iteration is set up in Python, which only a few passes repay. After them it gets the very largest alone.
+_LARGE_ENTRIES, _MOST_PASSES = 20_000, 50
 _STATES_FOR_CHEAP_NEWTON = 3000  # Small enough to factorise, even if dense.
 FAR_BELOW_CEILING = 1 / 8  # A reward below this part of its ceiling is worth solving again, under a lower one.
 
@@ -41,32 +45,36 @@ def narrow(
 ) -> None:
     """In place, to within the precision of the gap that it has `inherited`. Raises TimeoutError."""
     lanes = lanes_for(model, [(problem.aim, problem.adversary)] * 2, costs.by_choice if costs else None)
-    stretches, is_large = parts.stretches(model)
-    share, widest, slow_ones = precision / 2 / max(int(parts.is_cyclic.sum()), 1), inherited, 0
+    entries, cyclic = parts.entries(model), int(parts.is_cyclic.sum())
+    share, widest = precision / 2 / max(cyclic, 1), inherited
     table, spare, error = transitions_of(model), Spare.for_rows_of(lanes), step_error(model)
     relative = costs.relative if costs else 0.0
-    margins = error, share, relative
+    is_done, stretches, margins = np.zeros(len(entries), bool), parts.stretches(entries), (error, share, relative)
 
-    def iterated(states: Ints) -> float:
-        if widest > inherited + FAR_FROM_DONE:
-            return 1.0  # It would have to be solved again at the end.
+    def iterated(components: Ints, target: float) -> float:
+        """The gap that is left. One hard component would hold up all, so those that stay wide are then split in two."""
+        states, is_alone = parts.states_of(components), len(components) == 1
         iteration = IntervalIteration(model, problem, states, ends, choices, lanes, deadline, costs)
-        iteration.down_to(widest + share, share, guess)
-        return max(widest, float(gaps_of(states, ends, relative).max()))
+        iteration.down_to(target, share, guess, is_patient=is_alone)
+        gaps = gaps_of(states, ends, relative)
+        if is_alone or gaps.max() <= target:
+            return float(gaps.max())
+        wide = np.unique(np.repeat(components, np.diff(parts.offsets)[components])[gaps > target])
+        return max([target, *(iterated(half, target) for half in np.array_split(wide, 2) if len(half))])
 
-    with track("Closing in, components", len(stretches)) as advance:
-        for first, last in stretches:
-            while first < last:
-                offsets, is_cyclic = parts.offsets[first : last + 1], parts.is_cyclic[first:last]
-                (deadline if is_cyclic.any() else deadline.graced).check()
-                if is_large[first]:
-                    cap_at_best_exit(table, parts.states_of(first), ends[1])
-                else:
-                    small, may_stop = (parts.states, offsets, is_cyclic), slow_ones < MOST_LARGE
-                    widest, done = settle(table, small, ends, choices, lanes, spare, margins, widest, may_stop)
-                    first, slow_ones = first + done, slow_ones + (first + done < last)
-                if first < last:
-                    widest, first = iterated(parts.states_of(first)), first + 1
+    with track("Closing in, passes", min(cyclic, _MOST_PASSES) + 1) as advance:
+        for number in count():
+            leaves_slow = number < _MOST_PASSES
+            marks = Marks(is_done, np.zeros_like(is_done), np.zeros(model.states, bool))
+            large = _LARGE_ENTRIES if leaves_slow else max(_LARGE_ENTRIES, entries.sum() / _MOST_PASSES)
+            own = *parts, parts.is_cyclic & (entries > large)
+            for stretch in stretches:
+                (deadline if parts.is_cyclic[slice(*stretch)].any() else deadline.graced).check()
+                widest = settle(table, own, stretch, marks, ends, choices, lanes, spare, margins, widest, leaves_slow)
+            if not len(left := np.flatnonzero(marks.is_left)):
+                break
+            # After one that stays wide, the others would have to be solved again at the end.
+            widest = 1.0 if widest > inherited + FAR_FROM_DONE else max(widest, iterated(left, widest + share))
             advance()
     if costs and costs.may_stop and precision < error and (1 - ends[0][parts.states]).max() < FAR_BELOW_CEILING:
         return  # Round-off is what is left, and only a lower ceiling takes that away.

@@ -14,7 +14,7 @@ from checkers.bundled.bellman import Pass
 from checkers.bundled.bounded import solve as bounded
 from checkers.bundled.bounded.exact import ExactPass
 from checkers.bundled.deadline import Deadline
-from checkers.bundled.unbounded import components, newton, sweeps
+from checkers.bundled.unbounded import components, elimination, newton, solve, sweeps
 from checkers.bundled.unbounded.linear_kernels import before_cycles, substituted
 from checkers.problem import MAX
 from imdpbridge import IMDP, check
@@ -81,7 +81,7 @@ def test_the_ways_for_large_models_agree_with_brute_force_on_small_ones(seed, pa
     model = random_model(np.random.default_rng(seed))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(components, "_FEWEST_TO_RENUMBER", 0)
-        patch.setattr(components, "_LARGE_ENTRIES", 0)
+        patch.setattr(solve, "_LARGE_ENTRIES", 0)
         patch.setattr(qualitative, "_SWEEPS_BEFORE_SOURCES", 0)
         found = check(model, f'P{pair[0]}{pair[1]}=? [ F "goal" ]')
     by_strategy = brute_force_until(model, np.ones(model.states, bool), model.labels["goal"])
@@ -120,6 +120,43 @@ def test_problems_with_the_same_undecided_states_share_a_search_and_keep_their_v
     for together, formula in zip((first, *first.further), paths, strict=True):
         alone = check(model, formula)
         assert together.converged and (together.lower <= alone.upper).all() and (alone.lower <= together.upper).all()
+
+
+def walks(layers, side_by_side, length):
+    """Fair walks. The lower end of each is a trap, and the upper leads to the middle of one in the next layer."""
+    goal, rows = layers * side_by_side * length, []
+    for state in range(goal):
+        walk, place = divmod(state, length)
+        onward = min((walk + side_by_side) * length + length // 2, goal)
+        ends = state - 1 if place else goal + 1, state + 1 if place < length - 1 else onward
+        rows.append({"walk": dict.fromkeys(ends, (0.5, 0.5)), "wait": {state: (1, 1)}})
+    return IMDP.from_rows([*rows, *({"stop": {end: (1, 1)}} for end in (goal, goal + 1))], {"goal": [goal]})
+
+
+@pytest.mark.parametrize(("most_passes", "iterations"), [(50, 3), (2, None)])
+def test_slow_components_that_do_not_lead_to_each_other_are_solved_together(most_passes, iterations, monkeypatch):
+    made, iteration = [], solve.IntervalIteration
+    monkeypatch.setattr(solve, "IntervalIteration", lambda *given: made.append(given[2]) or iteration(*given))
+    monkeypatch.setattr(solve, "_MOST_PASSES", most_passes)
+    found = check(walks(3, 70, 41), 'Pmax=? [ F "goal" ]')
+    # The gambler's ruin, and then a half for each later layer.
+    truth = np.outer([0.25, 0.5, 1], np.tile(np.arange(1, 42) / 42, 70))
+    assert found.converged and holds(found, np.append(truth, [1, 0]))
+    assert iterations is None or [len(states) for states in made] == [70 * 41] * iterations
+
+
+def test_a_rare_exit_beside_them_does_not_hold_them_up(monkeypatch):
+    monkeypatch.setattr(elimination, "_MOST_ENTRIES", 1000)  # Enough for the ladder alone.
+    walk, height = walks(1, 20, 41), 60
+    goal, trap, ground = walk.states - 2, walk.states - 1, walk.states
+    rows = [
+        {name: {t: (p, p) for t, p in enumerate(walk.row(state, name)[0]) if p} for name in walk.actions_of(state)}
+        for state in range(walk.states)
+    ]
+    rows += [{"up": {ground: (0.5, 0.5), ground + rung + 1: (0.5, 0.5)}} for rung in range(height)]
+    rows += [{"off": {goal: (0.25, 0.25), trap: (0.25, 0.25), ground: (0.5, 0.5)}}]
+    found = check(IMDP.from_rows(rows, {"goal": [goal]}), 'Pmax=? [ F "goal" ]', timeout=60)
+    assert found.converged and holds(found, np.array([*np.tile(np.arange(1, 42) / 42, 20), 1, 0, *[0.5] * 61]))
 
 
 def dense_model(rng, states=160):
