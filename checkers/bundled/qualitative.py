@@ -84,20 +84,22 @@ class Qualitative:
     choices: Ints
 
 
+def is_unaided(model: IMDP, problem: Problem) -> bool:
+    """Whether no choice is made in favour of the goal. Then a run that can stay away from it for ever does so."""
+    has_no_choices, has_no_intervals = model.choices == model.states, round_off_width(model) is not None
+    return (problem.aim is MIN or has_no_choices) and (problem.adversary is MIN or has_no_intervals)
+
+
 def qualitative_analysis(model: IMDP, problem: Problem, search: Search | None = None) -> Qualitative:
     attractor = (search or Search.among(model, problem.undecided)).attractor
     goal, undecided, aim, adversary = problem.goal, problem.undecided, problem.aim, problem.adversary
     choices = transitions_of(model).choice_offsets[:-1].copy()
     positive = reaching = attractor(goal, undecided, aim, adversary, witness=choices)
-    # If nobody can help a run, it reaches the goal surely from wherever it cannot be kept from it.
-    is_unaided = (aim is MIN or model.choices == model.states) and (
-        adversary is MIN or round_off_width(model) is not None
-    )
     while True:
         certain = ~attractor(
             ~reaching, undecided, aim.opposite, adversary.opposite, witness=None if aim is MAX else choices
         )
-        if is_unaided or not (certain & undecided).any():
+        if is_unaided(model, problem) or not (certain & undecided).any():
             return Qualitative(positive, certain, choices)
         safe = ~choices_hitting(model, ~certain, adversary.opposite)
         reaching = attractor(goal, undecided & certain, aim, adversary, safe, choices)

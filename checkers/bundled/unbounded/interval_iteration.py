@@ -14,7 +14,7 @@ from abstraction.imdp import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.bellman import Bellman, lane_of
 from checkers.bundled.deadline import Deadline
-from checkers.bundled.qualitative import Search, can_stay_forever
+from checkers.bundled.qualitative import Search, can_stay_forever, is_unaided
 from checkers.bundled.row_kernels import Lanes
 from checkers.bundled.unbounded.bound import Bound
 from checkers.bundled.unbounded.elimination import eliminate
@@ -100,6 +100,8 @@ class IntervalIteration:
     @cached_property
     def _may_stay(self) -> Mask:
         among = np.zeros(self.model.states, dtype=bool)
+        if is_unaided(self.model, self.problem):  # The graph has settled all such states.
+            return among
         among[self.states] = True
         return can_stay_forever(self.model, among, Search(self.model, self.states[::-1], self.deadline))
 
