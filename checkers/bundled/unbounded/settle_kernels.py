@@ -25,23 +25,33 @@ def sweep(
     for state in states:
         value, choice = best_of(rows, state, values, aim, adversary, pivots, found, spare, lanes.costs, lanes.is_exact)
         value -= inward * error
-        # A choice changes only with a strict gain. So one that loops never displaces one that makes marks.
+        # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
         if inward * (value - values[np.uint64(state)]) > 0:
             values[np.uint64(state)], choices[lane, np.uint64(state)], has_moved = value, choice, True
     return has_moved
 
 
 @njit(**PLAIN, forceinline=True)
-def _cap_at_best_exit(rows: Transitions, states: Ints, upper: Floats) -> float:
-    """No state of a component is worth more than the best state that it leads to. Returns that bound."""
-    best = 0.0
-    for state in states:
-        upper[np.uint64(state)] = 0.0
+def _greatest_at_targets(rows: Transitions, states: Ints, values: Floats | Mask) -> float:
+    """At least 0. Dense rows share one list of targets, which is read once."""
+    greatest, seen = 0.0, (-1, -1)
     for state in states:
         for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + 1]):
-            first = rows.target_starts[choice]
-            for target in rows.target_pool[first : first + rows.entry_offsets[choice + 1] - rows.entry_offsets[choice]]:
-                best = max(best, upper[np.uint32(target)])
+            first = np.int64(rows.target_starts[choice])
+            last = first + np.int64(rows.entry_offsets[choice + 1] - rows.entry_offsets[choice])
+            if (first, last) != seen:
+                for target in rows.target_pool[first:last]:
+                    greatest = max(greatest, np.float64(values[np.uint32(target)]))
+            seen = first, last
+    return greatest
+
+
+@njit(**PLAIN, forceinline=True)
+def _cap_at_best_exit(rows: Transitions, states: Ints, upper: Floats) -> float:
+    """No state of a component is worth more than the best state that it leads to. Returns that bound."""
+    for state in states:
+        upper[np.uint64(state)] = 0.0
+    best = _greatest_at_targets(rows, states, upper)
     for state in states:
         upper[np.uint64(state)] = best
     return best
@@ -75,17 +85,6 @@ def _sort_best_first(states: Ints, values: Floats) -> None:
                 states[place], place = states[place - stride], place - stride
             states[place] = state
         stride //= 3
-
-
-@njit(**PLAIN, forceinline=True)
-def _leads_to(rows: Transitions, states: Ints, targets: Mask) -> bool:
-    for state in states:
-        for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + 1]):
-            first = rows.target_starts[choice]
-            for target in rows.target_pool[first : first + rows.entry_offsets[choice + 1] - rows.entry_offsets[choice]]:
-                if targets[np.uint32(target)]:
-                    return True
-    return False
 
 
 @njit(**PLAIN, forceinline=True)
@@ -154,7 +153,7 @@ def settle(
         if marks.is_done[component]:
             continue
         own = states[offsets[component] : offsets[component + 1]]
-        is_left, waits = False, _leads_to(rows, own, marks.held)
+        is_left, waits = False, _greatest_at_targets(rows, own, marks.held) > 0
         if not waits:
             # Round-off is in proportion to the values, so tiny ones keep their digits.
             scale = max(_cap_at_best_exit(rows, own, ends[1]), 2.0 if len(lanes.costs) else _SMALLEST_SCALE)
