@@ -34,7 +34,7 @@ def sweep(
 @njit(**PLAIN, forceinline=True)
 def _greatest_at_targets(rows: Transitions, states: Ints, values: Floats | Mask) -> float:
     """At least 0. Dense rows share one list of targets, which is read once."""
-    greatest, seen = 0.0, (-1, -1)
+    greatest, seen = 0.0, (np.int64(-1), np.int64(-1))
     for state in states:
         for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + 1]):
             first = np.int64(rows.target_starts[choice])
