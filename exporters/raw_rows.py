@@ -1,6 +1,5 @@
 """Rows as a file has them, and the model that PRISM makes of them."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -8,15 +7,22 @@ import numpy as np
 
 from abstraction.imdp import DEADLOCK, IMDP, model_from, with_rewards
 from abstraction.rewards.table import Reward
-from abstraction.runtime.arrays import Column, Floats, Ints, offsets_of, owners
+from abstraction.runtime.arrays import Column, Floats, Ints, Mask, offsets_of, owners
 from abstraction.transitions import BOUND_ROUND_OFF, RowError, Transitions
 from exporters.zeros import unlift
 
 
-def _sum_towards(values: list[float], end: float) -> float:
-    total = math.fsum(values)
-    lost = math.fsum([*values, -total])
-    return math.nextafter(total, end) if lost * (end - total) > 0 else total
+def _sums(rows: Ints, targets: Ints, lower: Floats, upper: Floats, is_first: Mask) -> tuple[Floats, Floats]:
+    """Of each run of entries with one row and one target."""
+    from exporters.sum_kernels import sums_towards  # Most files repeat no target, and so need no Numba.
+
+    is_interval = (lower >= 0) & (lower <= upper + BOUND_ROUND_OFF) & (upper <= 1 + BOUND_ROUND_OFF)
+    if not is_interval.all():  # The sum could hide it.
+        at = int(np.argmin(is_interval))
+        problem = f"target {targets[at]}: [{lower[at]}, {upper[at]}] is not an interval within [0, 1]."
+        raise RowError(problem, int(rows[at]), int(targets[at]))
+    offsets = np.append(np.flatnonzero(is_first), len(is_first))
+    return sums_towards(lower, offsets, -np.inf), np.minimum(sums_towards(upper, offsets, np.inf), 1)
 
 
 def choice_rewards(offsets: Ints, lower: Floats, upper: Floats, by_entry: Floats) -> Floats:
@@ -52,15 +58,11 @@ class RawRows:
         order = np.argsort((rows << 32) + self.targets.clip(-1, 2**31), kind="stable")  # Faster than two sorts.
         targets, lower, upper = self.targets[order], self.lower[order], self.upper[order]
         is_first = np.append(True, ~same_row[1:-1] | (np.diff(targets) != 0))
-        edges = np.append(np.flatnonzero(is_first), len(targets))
-        for group in np.flatnonzero(np.diff(edges) > 1).tolist():
-            start, stop = edges[group : group + 2]
-            lows, highs = lower[start:stop].tolist(), upper[start:stop].tolist()
-            for low, high in zip(lows, highs, strict=True):
-                if not 0 <= low <= high + BOUND_ROUND_OFF <= 1 + 2 * BOUND_ROUND_OFF:  # The sum could hide it.
-                    problem = f"target {targets[start]}: [{low}, {high}] is not an interval within [0, 1]."
-                    raise RowError(problem, int(rows[start]), int(targets[start]))
-            lower[start], upper[start] = _sum_towards(lows, 0), min(_sum_towards(highs, 2), 1)
+        if not is_first.all():
+            is_summed = ~(is_first & np.append(is_first[1:], True))
+            lower[is_summed & is_first], upper[is_summed & is_first] = _sums(
+                *(column[is_summed] for column in (rows, targets, lower, upper, is_first))
+            )
         offsets = offsets_of(is_first)[self.entry_offsets]
         targets, lower, upper = targets[is_first], lower[is_first], upper[is_first]
         return replace(self, entry_offsets=offsets, targets=targets, lower=lower, upper=upper)
