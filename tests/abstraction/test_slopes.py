@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import slow_except
 
 from abstraction.runtime.errors import InputError
 from abstraction.sources.equations import EquationMean
@@ -26,7 +27,7 @@ def mean_of(texts, ends):
     return EquationMean(AXES, tuple(parse_expression(text, [*AXES, "d"], "", {}) for text in texts), {"d": ends}, None)
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize("seed", slow_except(range(150), *range(40)))
 def test_the_hull_and_the_bending_hold_every_value(seed):
     rng = np.random.default_rng(seed)
     texts, ends = [random_text(rng, rng.integers(1, 4)) for _ in AXES], (0.25, 0.25 + seed % 2 / 8)

@@ -310,6 +310,7 @@ def test_a_pickle_holds_what_ezpickle_leaves_out(module):
         assert np.array_equal(stepped(pickle.loads(packed)), expected)
 
 
+@pytest.mark.slow
 def test_processes_and_a_cluster_get_the_environment_as_it_was_left(monkeypatch, tmp_path):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(parallel, "_SECONDS_WORTH_PROCESSES", 0)

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from conftest import DATA, SMALL_STUDY
+from conftest import DATA, SMALL_STUDY, slow_except
 from support import AXES, CLEAN, MODEL, RECORDED
 
 from abstraction.sources.logs.read import read_log
@@ -93,12 +93,15 @@ def test_the_log_reader(tmp_path):
 
 @pytest.mark.parametrize(
     ("header", "time"),
-    [
-        ("time", "2024-10-27T0{0}:00:00+01:00"),
-        ("date,time", "13/01/2024,{0}:30 PM"),
-        ("year,month", "2024,{0}"),
-        ("t", "{0}"),
-    ],
+    slow_except(
+        [
+            ("time", "2024-10-27T0{0}:00:00+01:00"),
+            ("date,time", "13/01/2024,{0}:30 PM"),
+            ("year,month", "2024,{0}"),
+            ("t", "{0}"),
+        ],
+        "date,time",
+    ),
 )
 def test_the_reader_of_logs_with_times(tmp_path, header, time):
     rows = [f"{time.format(1 + row // 2)},{'ab'[row % 2]},{row}" for row in range(8)]

@@ -62,6 +62,7 @@ def objects(stored, request):
     return loaded if request.param == "as released" else pickle.loads(pickle.dumps(loaded))
 
 
+@pytest.mark.slow
 def test_pickled_results_and_models_work(objects, written, tmp_path):
     result = objects["result"]
     assert type(result) is Result

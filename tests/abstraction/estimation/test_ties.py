@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import recordings
-from conftest import slow_except
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import kstest
@@ -67,9 +66,8 @@ def test_a_single_censored_step_is_filled_in():
     assert np.array_equal(np.minimum(filled, y.max()), y) and filled.max() > y.max()
 
 
-@pytest.mark.parametrize(
-    ("name", "width"), slow_except([("ZEROS", 0.15), ("RAIN", 0.15), ("TANK", 0.12), ("HEAPED", 0.2)], "HEAPED")
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "width"), [("ZEROS", 0.15), ("RAIN", 0.15), ("TANK", 0.12), ("HEAPED", 0.2)])
 def test_a_log_with_ties_gives_right_and_useful_bounds(name, width):
     case = getattr(recordings, name)
     result, chances = run(Study(**case.keys(8000, 0)), checker="bundled"), case.truth(100_000)

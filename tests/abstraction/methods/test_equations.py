@@ -118,7 +118,8 @@ def test_the_tails_of_a_cauchy_noise_are_not_lost():
         run(study(model, state={"x": {"range": [-2, 2], "edge": "wrap"}}))
 
 
-@pytest.mark.parametrize("noise", slow_except(["covariance", "noise"], "noise"))
+@pytest.mark.parametrize("noise", ["covariance", "noise"])
+@pytest.mark.slow
 def test_the_bounds_hold_whatever_value_a_range_takes_at_each_step(noise):
     given = {"covariance": 0.09, "noise": {"x": {"distribution": "norm", "scale": 0.3}}}
     model = {"next": {"x": "gain * x + push"}, noise: given[noise]}

@@ -48,6 +48,7 @@ def sample_on(address, job=lambda number: (np.array(number),), chunks=20):
         return list(workers.sample(job, chunks, "Sampling", None))
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_lacks_us_is_named(without_us, command, small_study):
     address = without_us("Scheduler")
     said = " ".join(command("run", small_study, "--cluster", address, status=1).stderr.split())

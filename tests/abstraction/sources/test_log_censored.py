@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import slow_except
 
 import imdpbridge
 from abstraction.sources.logs.read import read_log
@@ -102,7 +103,7 @@ def reach_probability(slope, noise, threshold, steps):
     return 1 - (kernel[-1] @ np.linalg.matrix_power(kernel[:-1], steps - 1)).sum()
 
 
-@pytest.mark.parametrize("form", ["no header", "units", "episodes", "censored"])
+@pytest.mark.parametrize("form", slow_except(["no header", "units", "episodes", "censored"], "censored"))
 def test_the_bounds_from_an_untidy_log_hold_the_truth(form, tmp_path):
     rng, x, last = np.random.default_rng(0), np.zeros(1500), np.arange(1500) % 50 == 49
     for row in range(1, len(x)):

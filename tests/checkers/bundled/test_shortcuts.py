@@ -45,6 +45,7 @@ def holds(bounds, truth):
 
 @pytest.mark.parametrize("aim", ["max", "min"])
 @pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.slow
 def test_a_compact_copy_gives_the_values_of_a_matrix_product(aim, is_large, monkeypatch):
     model, matrix = exact_model(np.random.default_rng(0), 4000)
     monkeypatch.setattr(bounded, "_LARGE_STRATEGY", 0 if is_large else 2**26)
@@ -62,6 +63,7 @@ def test_a_compact_copy_gives_the_values_of_a_matrix_product(aim, is_large, monk
 
 
 @pytest.mark.parametrize("aim", ["max", "min"])
+@pytest.mark.slow
 def test_renumbered_states_get_their_own_values_and_choices(aim):
     model, matrix = exact_model(np.random.default_rng(1), 15_000, 6)
     goal, is_open = model.labels["goal"], ~model.labels["goal"]
@@ -134,6 +136,7 @@ def walks(layers, side_by_side, length):
 
 
 @pytest.mark.parametrize(("most_passes", "iterations"), [(50, 3), (2, None)])
+@pytest.mark.slow
 def test_slow_components_that_do_not_lead_to_each_other_are_solved_together(most_passes, iterations, monkeypatch):
     made, iteration = [], solve.IntervalIteration
     monkeypatch.setattr(solve, "IntervalIteration", lambda *given: made.append(given[2]) or iteration(*given))

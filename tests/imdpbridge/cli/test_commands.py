@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from conftest import SMALL_STUDY
+from conftest import SMALL_STUDY, slow_except
 from support import names_in, rows_of
 
 import imdpbridge
@@ -88,15 +88,19 @@ def test_without_stormpy_everything_runs_and_storm_is_not_swapped(command, small
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [
-        (["run", "absent.toml"], "absent.toml: no such file"),
-        (["run", "small.toml", "--method", "npee"], "Did you mean 'npe'"),
-        (["run", "small.toml", "--out", "small.toml"], "a folder is needed"),
-        (["run", "logged.toml", "--json"], "log.csv:3: 'oops'"),
-        (["build", "small.toml", "-o", "m.txt"], "names no model format"),
-        (["check", "m.umb", 'P=? [ F "goal" '], "column 15"),
-        (["example", "lineer"], "Did you mean 'linear'"),
-    ],
+    slow_except(
+        [
+            (["run", "absent.toml"], "absent.toml: no such file"),
+            (["run", "small.toml", "--method", "npee"], "Did you mean 'npe'"),
+            (["run", "small.toml", "--out", "small.toml"], "a folder is needed"),
+            (["run", "logged.toml", "--json"], "log.csv:3: 'oops'"),
+            (["build", "small.toml", "-o", "m.txt"], "names no model format"),
+            (["check", "m.umb", 'P=? [ F "goal" '], "column 15"),
+            (["example", "lineer"], "Did you mean 'linear'"),
+        ],
+        ["run", "logged.toml", "--json"],
+        ["example", "lineer"],
+    ),
 )
 def test_bad_input_gives_one_message_and_status_2(command, small_study, tmp_path, arguments, message):
     (tmp_path / "log.csv").write_text("x\n1\noops\n")

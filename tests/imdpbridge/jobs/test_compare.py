@@ -14,6 +14,7 @@ TWO_ACTIONS = {"A": {"left": 0.3, "right": 0.9}, "b": {"right": 0.3}, "covarianc
 QUICK = {"samples": {"npe": 2000, "empirical": 200_000, "additive": 20_000}, "bootstrap": 20}
 
 
+@pytest.mark.slow
 def test_all_methods_agree_with_closed_loop_simulation(tmp_path):
     study = Study.load(example("switched")).updated(grid={"cells": 5}, abstraction=QUICK)
     comparison = compare(study, out=tmp_path)

@@ -223,6 +223,7 @@ def test_a_loop_that_settles_without_noise_has_no_memory():
     assert result.starts["rest"]["lower"] >= 0.85 and result.starts["rest"]["upper"] == 1
 
 
+@pytest.mark.slow
 def test_advice_on_memory_was_tried_and_is_not_what_the_study_has(caplog):
     told = " ".join(run_on(swing(2000), abstraction={"history": 0}).warnings)
     assert 'With history = "auto", a trial run keeps its guarantee.' in told and 'previous = "x"' in told

@@ -95,6 +95,7 @@ forms = st.sampled_from(["flat", "staged"])
 
 @settings(max_examples=EXAMPLES)
 @given(edges, st.lists(moves, min_size=1, max_size=2), atoms, atoms, st.integers(0, 3), grids, forms, halves)
+@pytest.mark.slow
 def test_resets_and_counters(edge, own_moves, stay, goal, steps, cells, form, start):
     line = Line(edge, own_moves)
     result = solved(line, f"P=? [ {text(stay)} U<={steps} {text(goal)} ]", cells, form, [0] * len(own_moves), start)

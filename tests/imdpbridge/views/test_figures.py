@@ -111,6 +111,7 @@ def browser(tmp_path):
         yield opened
 
 
+@pytest.mark.slow
 def test_the_report_works_offline_in_a_real_browser(browser, tmp_path):
     from selenium.webdriver import ActionChains
 
@@ -181,6 +182,7 @@ def test_the_report_of_a_comparison_works_in_a_real_browser(browser, tmp_path, a
     assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
 
 
+@pytest.mark.slow
 def test_ties_ticks_and_a_sweep_show_in_a_real_browser(browser, tmp_path):
     from selenium.webdriver import ActionChains
 
