@@ -38,6 +38,7 @@ def folder(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_a_cell_is_one_value_and_a_name_is_its_position(folder):
     result, rows = Result.load(folder), list(csv.DictReader((folder / "cells.csv").open()))
     assert result.grid.shape == (2, 4, 3) and result.guarantee == "sound"
@@ -53,12 +54,14 @@ def test_a_cell_is_one_value_and_a_name_is_its_position(folder):
     assert [one["version"] for one in stored] == [3, 3, 4] and stored[0]["axes"][0]["values"] == ["off", "on"]
 
 
+@pytest.mark.slow
 def test_strategies_take_the_names_of_modes(folder):
     assert Strategy.load(folder / "strategy.json")(["off", 0.9, 4]) == "start"
     controller = Strategy.load(folder / "strategy_2.json").start()
     assert [controller(state) for state in (["on", 0.9, 2], ["on", 1.5, 2])] == ["start", "stop"]
 
 
+@pytest.mark.slow
 def test_figures_have_a_panel_for_each_mode(folder):
     result = Result.load(folder)
     for kind in ("bounds", "strategy"):
@@ -69,6 +72,7 @@ def test_figures_have_a_panel_for_each_mode(folder):
 
 @pytest.mark.parametrize("checker", EVERY_CHECKER)
 @pytest.mark.parametrize("suffix", [".prism", ".drn"])
+@pytest.mark.slow
 def test_an_export_is_checked_by_the_names_of_its_modes(folder, tmp_path, suffix, checker):
     result = Result.load(folder)
     save_model(result.model, path := tmp_path / f"m{suffix}")
@@ -77,6 +81,7 @@ def test_an_export_is_checked_by_the_names_of_its_modes(folder, tmp_path, suffix
 
 
 @needs_storm
+@pytest.mark.slow
 def test_storm_reads_a_mode_as_a_variable_and_its_values_come_back(folder, tmp_path):
     import stormpy
 
@@ -95,6 +100,7 @@ def test_storm_reads_a_mode_as_a_variable_and_its_values_come_back(folder, tmp_p
 
 
 @needs_prism
+@pytest.mark.slow
 def test_prism_keeps_the_numbers_of_the_states(folder, tmp_path):
     save_model(Result.load(folder).model, tmp_path / "m.prism")
     subprocess.run([PRISM, "m.prism", "-exportstates", "m.sta"], cwd=tmp_path, check=True, capture_output=True)

@@ -46,6 +46,7 @@ def test_the_record_has_each_kind_of_file():
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_a_result_loads_whole_and_can_be_saved_again(name, tmp_path):
     result = Result.load(STORED / "saved" / name)
     require_whole(result, name)

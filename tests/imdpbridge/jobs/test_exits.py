@@ -40,6 +40,7 @@ def holds(result, least, most, width, points=POINTS):
 
 
 @pytest.mark.parametrize(("abstraction", "width"), METHODS)
+@pytest.mark.slow
 def test_a_step_that_overshoots_the_domain_is_in_the_region(abstraction, width):
     asked = ['P=? [ X "high" ]', 'P=? [ X "near" ]', 'P=? [ X "outside" & !"high" ]']
     rates = {"bound": 1.3, "variation": 0.8}
