@@ -19,7 +19,9 @@ def holds_all_of(new, old, tolerance=0.0):
 def inner_points(grid):
     """Points of the domain that lie on no edge of a cell or a box."""
     lows, highs = (np.array([edges[end] for edges in grid.edges]) for end in (0, -1))
-    return lows + (highs - lows) * np.column_stack([np.roll(_SHARES, axis) for axis in range(len(lows))])
+    points = lows + (highs - lows) * np.column_stack([np.roll(_SHARES, axis) for axis in range(len(lows))])
+    is_discrete = (grid.lows == grid.highs).all(axis=0)
+    return np.where(is_discrete, grid.centres[np.arange(len(points)) % grid.size], points)
 
 
 def _members(masks):
@@ -49,6 +51,10 @@ def of_model(model):
 
 
 def of_strategy(strategy):
+    if strategy.memories > 1:
+        points, controller = inner_points(strategy.grid), strategy.start()
+        followed = [controller(np.roll(points, step, axis=0)).tolist() for step in range(3)]
+        return {"memories": strategy.memories, "choices": strategy.choices.tolist(), "followed": followed}
     steps = range(strategy.steps or 1)
     return {
         "steps": strategy.steps,
