@@ -50,6 +50,7 @@ class Problem:
 
     With a `memory`, it asks whether that accepts. `goal` is then where it does at once, and `stay` where it goes on.
     With a `reward`, it asks what a run earns: until the goal, or else in that many steps, or `at_last_step`.
+    If it `is_total`, there is no goal and no last step, and a run that stops earning has a finite sum.
     With `ltl`, it asks for that formula, which only PRISM takes.
     """
 
@@ -64,6 +65,7 @@ class Problem:
     reward: str | None = None
     at_last_step: bool = False
     ltl: GeneralLtl | None = None
+    is_total: bool = False
 
     @property
     def is_pctl(self) -> bool:
@@ -89,6 +91,7 @@ class Problem:
             self.memory and self.memory.key,
             self.reward,
             self.at_last_step,
+            self.is_total,
             self.ltl and self.ltl.key,
         )
         return stay, self.goal.tobytes(), self.steps, self.aim, self.adversary, *others

@@ -1,4 +1,4 @@
-"""Expected rewards: over some steps, at the last of them, or until a goal."""
+"""Expected rewards: over some steps, at the last of them, until a goal, or in total."""
 
 import math
 

@@ -111,6 +111,8 @@ class Evaluator(ABC):
             aim, adversary = aim.opposite, adversary.opposite
         # The sooner a goal is met, the less is earned.
         generous, everywhere = upper != (path.negated or query.reward is not None), np.ones(self.space.states, bool)
+        if query.is_total:
+            return Problem(everywhere, ~everywhere, None, aim, adversary, reward=query.reward, is_total=True)
         if isinstance(path, Span):
             span = Problem(everywhere, ~everywhere, path.steps, aim, adversary)
             return replace(span, reward=query.reward, at_last_step=path.at_last_step)

@@ -86,12 +86,16 @@ class Span:
 
 @dataclass(frozen=True)
 class Query:
-    """P=?, or with a `reward` R=?, with the directions that it names."""
+    """P=?, or with a `reward` R=?, with the directions that it names.
+
+    `R=? [ C ]` `is_total`. Its path is `F false`, which no run ends.
+    """
 
     aim: Direction | None
     adversary: Direction | None
     path: PathFormula | LtlPath | Span
     reward: str | None = None
+    is_total: bool = False
 
     @property
     def is_pctl(self) -> bool:
@@ -100,7 +104,7 @@ class Query:
     @property
     def is_until_goal(self) -> bool:
         """Whether it is a reward that ends with a goal, and so is infinite if that may be missed."""
-        return self.reward is not None and not isinstance(self.path, Span)
+        return self.reward is not None and not (self.is_total or isinstance(self.path, Span))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"adversary": state.pop("nature", None)} | state)  # Its name in released pickles.

@@ -39,6 +39,7 @@ _SPANS = ("C", "I", "S", "LRA", "Cdiscount")
 _NEEDS_A_PATH = "P [ ... ] needs a path formula, with X, U, F, G, W or R."
 _NOT_IN_CONDITIONS = ("label", "query", "threshold", "unary", "binary", "old_filter", "other_operator")
 _ARITHMETIC = ("number", "word", "call", "minus", "power", "arithmetic", "choice")
+_WHOLE_RUN = PathFormula(Constant(True), Constant(False), None)
 
 
 @dataclass(frozen=True)
@@ -148,18 +149,22 @@ class Reader(Arithmetic):
             raise self.unsupported(operator, f'R needs the name of a reward, as in R{{"{STEPS}"}} for steps. {known}')
         return self.rewards[int(position or 1) - 1]
 
-    def span(self, node: Node) -> Span | None:
-        """C<=k or I=k, if that is what stands there."""
+    def span(self, node: Node) -> Span | PathFormula | None:
+        """C, C<=k or I=k, if that is what stands there."""
         first = node.children[0] if node.data == "compared" else node
         if first.data != "word" or first.children[0] not in _SPANS:
             return None
+        if node is first and first.children[0] == "C":
+            if not self.for_model:
+                raise self.unsupported(node, "a study takes no total reward. 'check' takes one.")
+            return _WHOLE_RUN
         if node is first or (first.children[0], node.children[1]) not in (("C", "<="), ("C", "<"), ("I", "=")):
-            raise self.unsupported(node, "of the rewards over time, only C<=k and I=k are supported.")
+            raise self.unsupported(node, "of the rewards over time, only C, C<=k and I=k are supported.")
         return Span(self._count(node.children[2], -(node.children[1] == "<")), first.children[0] == "I")
 
     def path(self, node: Node, meaning: Formula | PathFormula | Temporal, is_reward: bool) -> PathFormula | LtlPath:
         if not isinstance(meaning, PathFormula | Temporal):
-            wanted = "R [ ... ] needs F, C<=k, I=k or a co-safe formula." if is_reward else _NEEDS_A_PATH
+            wanted = "R [ ... ] needs F, C, C<=k, I=k or a co-safe formula." if is_reward else _NEEDS_A_PATH
             raise self.error(node, wanted)
         if isinstance(meaning, PathFormula):
             is_plain = meaning == PathFormula(Constant(True), meaning.goal, None)
@@ -172,14 +177,14 @@ class Reader(Arithmetic):
             raise self.unsupported(node, "a study takes only co-safe and safety LTL. 'check' gives the rest to PRISM.")
         return path
 
-    def query(self, operator: Token, node: Node, part: Part | Span) -> Query:
+    def query(self, operator: Token, node: Node, part: Part | Span | PathFormula) -> Query:
         words = re.findall("min|max", re.sub(r"\{.*\}", "", operator, flags=re.DOTALL))
         if len(words) > 2:
             raise self.error(operator, "an operator takes at most two directions.")
         aim, adversary = (Direction(word) if word else None for word in [*words, "", ""][:2])
         reward = self.reward(operator) if operator.type == "REWARD" else None
-        path = part if isinstance(part, Span) else self.path(node, part.meaning, reward is not None)
-        return Query(aim, adversary, path, reward)
+        path = self.path(node, part.meaning, reward is not None) if isinstance(part, Part) else part
+        return Query(aim, adversary, path, reward, is_total=part is _WHOLE_RUN)
 
     def compare(self, query: Query, relation: Token, number: Node) -> State:
         if relation.type != "RELATION":
@@ -221,7 +226,7 @@ class Reader(Arithmetic):
         length = None if last is None else last - delay
         return PathFormula(stay=stay, goal=goal, steps=length, negated=operator in "GRW", delay=delay)
 
-    def operator(self, node: Node, inner: Node, part: Part | Span) -> Formula:
+    def operator(self, node: Node, inner: Node, part: Part | Span | PathFormula) -> Formula:
         query = self.query(node.children[0], inner, part)
         return query if node.data == "query" else self.compare(query, *node.children[1:3])
 

@@ -32,7 +32,7 @@ class Bound:
         self.choices, self.error = choices, error
         self.deflation: Deflation | None = None
         self.members: Ints = np.empty(0, dtype=np.int64)
-        self.has_sunk = False  # Whether Newton's method failed with a value far below 0.
+        self.has_sunk = self.has_soared = False  # Whether Newton's method failed with a value far below 0, or above 1.
 
     def deflate_on(self, component: Ints) -> None:
         own = self.bellman
@@ -102,5 +102,5 @@ class Bound:
             if equations.sweeps_between and rises < _RISES_BEFORE_WAITING and not self.deflation:
                 bellman.relax(values, -self.inward * penalty, equations.sweeps_between)
                 values[bellman.states] = values[bellman.states].clip(-0.25, 1.25)
-        self.has_sunk = values.min() <= -0.25
+        self.has_sunk, self.has_soared = values.min() <= -0.25, values.max() >= 1.25
         return None

@@ -39,12 +39,17 @@ _WORTH_LEAVING_OUT = 0.8  # The sweeps are set up anew when this part of their s
 class Costs(NamedTuple):
     """Each choice takes that much off the value. That `relative` part of what a run pays does not count as a gap.
 
-    If it `may_stop`, values that seem to fall below 0 raise TooCostly.
+    Both are negative for gains. If it `may_stop`, values that seem to fall below 0, or with gains to rise above 1,
+    raise TooCostly.
     """
 
     by_choice: Floats
     relative: float
     may_stop: bool
+
+    @property
+    def are_gains(self) -> bool:
+        return self.relative < 0
 
 
 class TooCostly(Exception):
@@ -143,7 +148,8 @@ class IntervalIteration:
         start = (lower + upper) / 2 if guess is None else guess[self.states].clip(lower, upper)
         start = lower if self._may_stay.any() else start
         solution = self.below.newton(start, penalty, self._equations, self.deadline)
-        if self.costs and self.costs.may_stop and solution is None and self.below.has_sunk:
+        has_strayed = self.below.has_soared if self.costs and self.costs.are_gains else self.below.has_sunk
+        if self.costs and self.costs.may_stop and solution is None and has_strayed:
             raise TooCostly
         if self.gaps.max() <= target:
             return True

@@ -1,8 +1,11 @@
-"""The expected reward until a goal, as a certified enclosure.
+"""The expected reward until a goal, or in total, as a certified enclosure.
 
 It is infinite where the goal may be missed, which the graph tells. Elsewhere, for a ceiling M, 1 - value / M obeys the
 equation of a probability from which each step takes its reward over M. So the solver of probabilities encloses it. If
 that stays above 0 everywhere, no run gains by giving up at the price M, and the bounds are those of the value itself.
+
+A total is the reward until the states that earn no more, unless a run can loop for ever before those and earn nothing.
+Such a loop is then worth 0, as it is to a probability. So there value / M itself is enclosed, and each step gains.
 """
 
 import math
@@ -13,13 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.imdp import IMDP, choice_states, transitions_of
-from abstraction.runtime.arrays import Floats, Mask, next_above, next_below
+from abstraction.runtime.arrays import Floats, Ints, Mask, next_above, next_below
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Search, choices_hitting, qualitative_analysis
 from checkers.bundled.unbounded.components import Components, Renumbering
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.interval_iteration import Costs, TooCostly
 from checkers.bundled.unbounded.solve import FAR_BELOW_CEILING, narrow
+from checkers.bundled.unbounded.totals import Totals, may_idle
 from checkers.problem import MAX, MIN, Problem, Solution
 
 # In greatest rewards of a step. A ceiling that is a thousand times too high costs little, and one too low a new start.
@@ -44,7 +48,7 @@ def _power_of_two(least: float) -> float:
 
 @dataclass(frozen=True)
 class _Finite:
-    """The states that `is_open` have finite values, and reach the goal of `reach` surely."""
+    """The states that `is_open` have finite values. They reach the goal of `reach` surely, unless it `gains`."""
 
     model: IMDP
     reach: Problem
@@ -54,18 +58,21 @@ class _Finite:
     is_forbidden: Mask
     parts: Components
     first: Solution
+    gains: bool
 
     def under(
         self, ceiling: float, precision: float, unit: float, deadline: Deadline, may_stop: bool
     ) -> Solution | None:
         """None if the ceiling proves too low. Values below the `unit` are enclosed to the precision times that."""
-        costs = Costs(np.where(self.is_forbidden, _FORBIDDEN, self.rewards / ceiling), precision / 2, may_stop)
+        paid, sign = np.where(self.is_forbidden, _FORBIDDEN, self.rewards / ceiling), -1 if self.gains else 1
+        costs = Costs(sign * paid, sign * precision / 2, may_stop)
         at_goal, offsets = self.reach.goal & ~self.lost, transitions_of(self.model).choice_offsets[:-1]
         assert self.first.choices is not None
         ends, choices = (
             np.array([at_goal, at_goal | self.is_open], np.float64),
             np.tile(self.first.choices + offsets, (2, 1)),
         )
+        ends = 1 - ends[::-1] if self.gains else ends
         try:
             with suppress(TimeoutError):
                 narrow(
@@ -76,15 +83,16 @@ class _Finite:
                     choices,
                     precision / 2 * unit / ceiling,
                     deadline,
-                    ends[1],
+                    ends[0 if self.gains else 1],
                     costs,
                 )
         except TooCostly:
             return None
-        is_bounded = (ends[0][self.is_open] > 0).all()
+        shares = ends if self.gains else 1 - ends[::-1]
+        is_bounded = (shares[1][self.is_open] < 1).all()
         if not is_bounded and may_stop and not deadline.has_passed:
             return None
-        least, most = next_below(ceiling * (1 - ends[1])).clip(0, ceiling), next_above(ceiling * (1 - ends[0]))
+        least, most = next_below(ceiling * shares[0]).clip(0, ceiling), next_above(ceiling * shares[1])
         lower = np.where(self.is_open, least, self.first.lower)
         upper = np.where(self.is_open, most if is_bounded else np.inf, self.first.upper)
         is_narrow = ((most - least <= precision * np.maximum(least, unit)) | ~self.is_open).all()
@@ -93,7 +101,7 @@ class _Finite:
 
     def _eliminated(self, precision: float, unit: float) -> Solution | None:
         """It needs no ceiling. None unless it is narrow."""
-        if self.lost.any():
+        if self.lost.any() or self.gains:
             return None
         assert self.first.choices is not None
         offsets, states = transitions_of(self.model).choice_offsets[:-1], np.flatnonzero(self.is_open)
@@ -135,6 +143,19 @@ class _Finite:
         )
 
 
+def _on_graph(problem: Problem, search: Search, rewards: Floats, lost: Mask) -> tuple[Mask, Mask, Ints]:
+    """Where nothing more is earned, where the value is finite, and choices that achieve 0 or infinity."""
+    model, aim, adversary = search.model, problem.aim, problem.adversary
+    if not problem.is_total:
+        reach = Problem(problem.stay, problem.goal | lost, None, aim.opposite, adversary.opposite)
+        qualitative = qualitative_analysis(model, reach, search)
+        return reach.goal, qualitative.certain, qualitative.choices
+    firsts, earns = transitions_of(model).choice_offsets[:-1], (rewards > 0) & ~lost[choice_states(model)]
+    some, endless = (Totals(search, aim, adversary, firsts.copy()) for _ in range(2))
+    done, finite = ~some.earning(earns, lost & earns.any(), ~lost), endless.finite(earns)
+    return done | lost, finite, np.where(finite, some.choices, endless.choices)
+
+
 def _solved(
     model: IMDP,
     problem: Problem,
@@ -146,23 +167,26 @@ def _solved(
 ) -> Solution | None:
     """None if a step to `anywhere` may earn without end."""
     table, lost = transitions_of(model), anywhere.lost if anywhere else np.zeros(model.states, bool)
-    reach = Problem(problem.stay, problem.goal | lost, None, problem.aim.opposite, problem.adversary.opposite)
+    search = Search(model, parts.states, deadline.graced)
     try:
-        qualitative = qualitative_analysis(model, reach, Search(model, parts.states, deadline.graced))
+        done, finite, choices = _on_graph(problem, search, rewards, lost)
+        is_open = finite & problem.undecided & ~done
+        gains = problem.is_total and may_idle(search, is_open, rewards > 0)
     except TimeoutError:
         choices = np.zeros((1, model.states), np.int32)
         return Solution(np.zeros(model.states), np.where(problem.goal, 0, np.inf), choices, converged=False)
-    finite, is_open = qualitative.certain, qualitative.certain & reach.undecided
     if anywhere and not finite[anywhere.possible].all():
         return None
     values = np.where(finite, 0, np.inf)
-    first = Solution(values, values, (qualitative.choices - table.choice_offsets[:-1])[None])
+    first = Solution(values, values, (choices - table.choice_offsets[:-1])[None])
     if not is_open.any():
         return first
     is_forbidden = np.zeros(model.choices, bool) if finite.all() else choices_hitting(model, ~finite, problem.adversary)
-    if not np.array_equal(is_open, reach.undecided):
+    if not np.array_equal(is_open, problem.undecided & ~lost):
         parts = parts.within(model, is_open)
-    found = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, first).solved(precision, deadline)
+    aim, adversary = (way if gains else way.opposite for way in (problem.aim, problem.adversary))
+    reach = Problem(problem.stay, done, None, aim, adversary)
+    found = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, first, gains).solved(precision, deadline)
     if anywhere and np.isinf(found.upper[is_open]).any() and not deadline.has_passed:
         return None
     return found

@@ -59,9 +59,9 @@ def _cap_at_best_exit(rows: Transitions, states: Ints, upper: Floats) -> float:
 
 @njit(**PLAIN, forceinline=True)
 def _gap(state: int, ends: Floats, relative: float) -> float:
-    """That `relative` part of what a run pays does not count."""
+    """That `relative` part of what a run pays does not count. Where a run gains instead, it is negative."""
     lower, upper = ends[0, np.uint64(state)], ends[1, np.uint64(state)]
-    return max(upper - lower - relative * (1 - upper), 0.0)
+    return max(upper - lower - max(relative * (1 - upper), -relative * lower), 0.0)
 
 
 @njit(cache=True, nogil=True)
@@ -155,8 +155,9 @@ def settle(
         own = states[offsets[component] : offsets[component + 1]]
         is_left, waits = False, _greatest_at_targets(rows, own, marks.held) > 0
         if not waits:
+            best = 1.0 if relative < 0 else _cap_at_best_exit(rows, own, ends[1])  # Gains add to the best exit.
             # Round-off is in proportion to the values, so tiny ones keep their digits.
-            scale = max(_cap_at_best_exit(rows, own, ends[1]), 2.0 if len(lanes.costs) else _SMALLEST_SCALE)
+            scale = max(best, 2.0 if len(lanes.costs) else _SMALLEST_SCALE)
             marks.is_done[component], is_left = True, is_large[component]
             if not is_left:
                 limits = error * scale, widest + share, relative

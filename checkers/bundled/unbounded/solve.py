@@ -76,8 +76,10 @@ def narrow(
             # After one that stays wide, the others would have to be solved again at the end.
             widest = 1.0 if widest > inherited + FAR_FROM_DONE else max(widest, iterated(left, widest + share))
             advance()
-    if costs and costs.may_stop and precision < error and (1 - ends[0][parts.states]).max() < FAR_BELOW_CEILING:
-        return  # Round-off is what is left, and only a lower ceiling takes that away.
+    if costs and costs.may_stop and precision < error:
+        most = ends[1] if costs.are_gains else 1 - ends[0]
+        if most[parts.states].max() < FAR_BELOW_CEILING:
+            return  # Round-off is what is left, and only a lower ceiling takes that away.
     if widest > inherited + precision and parts.is_cyclic.any():
         wide = parts.states[gaps_of(parts.states, ends, relative) > inherited + precision / 2]
         IntervalIteration(model, problem, wide, ends, choices, lanes, deadline, costs).down_to(

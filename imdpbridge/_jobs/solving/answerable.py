@@ -9,6 +9,7 @@ from checkers.lifting import why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import LtlPath, Property, Query, nesting
 from checkers.problem import earned_by_choice
+from checkers.selection import NO_TOTALS
 from checkers.settings import Settings
 from checkers.table import CHECKERS
 
@@ -20,7 +21,9 @@ def _require_reward(evaluator: ModelEvaluator, query: Query) -> None:
     model, name = evaluator.model, query.reward or STEPS
     if not reward_of(model, query.reward).is_known:
         raise Unsupported.since(f"the reward {name!r} could not be read, as a warning said when the model was loaded.")
-    for problem in (evaluator.problem(query, upper) for upper in (False, True) if query.is_until_goal):
+    for problem in (
+        evaluator.problem(query, upper) for upper in (False, True) if query.is_until_goal or query.is_total
+    ):
         if (least := np.min(earned_by_choice(model, problem))) < 0:
             raise Unsupported.since(
                 f"the reward {name!r} may be as low as {least:.3g}. Only C<=k and I=k take one below 0."
@@ -28,9 +31,11 @@ def _require_reward(evaluator: ModelEvaluator, query: Query) -> None:
 
 
 def require_rewards(evaluator: ModelEvaluator, asked: Property) -> None:
-    """Raises Unsupported."""
+    """For an export. Raises Unsupported."""
     for query in (query for query in sorted(asked.queries, key=nesting) if query.reward is not None):
         _require_reward(evaluator, query)
+        if query.is_total:
+            raise Unsupported.since(f"{NO_TOTALS}.")
 
 
 def require_answerable(evaluator: ModelEvaluator, asked: Property, checker: str, settings: Settings) -> None:
