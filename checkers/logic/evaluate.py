@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from abstraction.imdp import DEADLOCK, IMDP
-from abstraction.runtime.arrays import Floats, Mask, Texts
+from abstraction.runtime.arrays import Floats, Mask, Texts, widths
 from abstraction.runtime.errors import InputError
 from checkers.logic.automaton import atoms_of, memory_for
 from checkers.logic.filters import reduced
@@ -42,7 +42,10 @@ def known_labels(model: IMDP) -> list[str]:
 
 @dataclass(frozen=True)
 class Answer:
-    """Bounds for each state. For a formula with no single probability they are 1 where it surely or possibly holds."""
+    """Bounds for each state. For a formula with no single probability they are 1 where it surely or possibly holds.
+
+    Unless it has `converged`, `error` is the most by which the solver may have missed a value behind it.
+    """
 
     lower: Floats
     upper: Floats
@@ -50,6 +53,7 @@ class Answer:
     strategy: Strategy | None
     certified: bool
     converged: bool
+    error: float = 0.0
 
 
 def _complement(values: Floats, towards: float) -> Floats:
@@ -200,6 +204,7 @@ class Evaluator(ABC):
             self._strategy(query) if query and query.aim and not asked.filter else None,
             all(solution.certified for solution in solutions),
             all(solution.converged for solution in solutions),
+            max((widths(one.lower, one.upper).max() for one in solutions if not one.converged), default=0.0),
         )
 
     def answers(self, properties: Sequence[Property], strategies: bool = True) -> list[Answer]:

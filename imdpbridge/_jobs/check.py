@@ -7,7 +7,6 @@ from abstraction.grid import Grid
 from abstraction.imdp import IMDP, guarantee_of, own_states
 from abstraction.regions import Regions
 from abstraction.rewards.table import STEPS
-from abstraction.runtime.arrays import widths
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.progress import collect_warnings, warn
@@ -31,12 +30,10 @@ def as_record(
     if not answer.certified:
         warn(f"The unbounded values of {checker} are not certified, and can be far off. The bundled checker's are.")
     if not answer.converged:
-        gap = widths(answer.lower, answer.upper).max()
-        warn(
-            f"{asked.text}: the solver stopped short of the precision. The bounds hold, and are up to {gap:.2g} apart."
-        )
+        error = f", and the numerical error in each is up to {answer.error:.2g}" if answer.error else ""
+        warn(f"{asked.text}: the solver stopped short of the precision. The bounds hold{error}.")
     return BoundsRecord(
-        **vars(answer),
+        **{key: value for key, value in vars(answer).items() if key != "error"},
         property=asked.text,
         name=asked.name,
         grid=grid,
