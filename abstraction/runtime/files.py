@@ -1,6 +1,7 @@
 """Reading text as people save it, and writing files atomically."""
 
 import codecs
+import hashlib
 import json
 import os
 import secrets
@@ -47,6 +48,11 @@ def size_of(path: Path, limit: int) -> int:
     size = path.stat().st_size
     require_at_most(size, limit, f"{path}: the size in bytes")
     return size
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def unicode_encoding(head: bytes) -> str:

@@ -1,7 +1,6 @@
 """Output folders. Files appear together or not at all, and only our own are ever replaced."""
 
 import csv
-import hashlib
 import io
 import json
 import re
@@ -16,7 +15,7 @@ import numpy as np
 from abstraction.grid import Grid, lows_and_highs
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError, suggest
-from abstraction.runtime.files import Staging, blaming, json_text, read_stored
+from abstraction.runtime.files import Staging, blaming, digest_of, json_text, read_stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,11 +24,6 @@ MANIFEST = ".imdpbridge.json"
 FIGURE_FORMATS = ("png", "pdf", "svg")
 _FORMAT = "imdpbridge-manifest"
 _ROWS_PER_BLOCK = 50_000  # Their text takes a few MB.
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 class Folder:
@@ -51,7 +45,7 @@ class Folder:
 
     def _is_ours(self, name: str) -> bool:
         file = self.path / name
-        return file.is_file() and not file.is_symlink() and self._listed.get(name) == [self.command, _digest(file)]
+        return file.is_file() and not file.is_symlink() and self._listed.get(name) == [self.command, digest_of(file)]
 
     def figure_names(self, stem: str) -> list[str]:
         return [f"{stem}.{suffix}" for suffix in self.formats]
@@ -73,7 +67,7 @@ class Folder:
         with Staging() as staging:
             yield staging
             self.require_free(path.name for path in staging.drafts)
-            written = {path.name: [self.command, _digest(draft)] for path, draft in staging.drafts.items()}
+            written = {path.name: [self.command, digest_of(draft)] for path, draft in staging.drafts.items()}
             stale = [name for name in self._listed if name not in written and self._is_ours(name)]
             staging.obsolete += [self.path / name for name in stale]
             files = {name: entry for name, entry in self._listed.items() if name not in stale} | written
