@@ -42,7 +42,7 @@ from checkers.table import CHECKERS
 from exporters import header
 from exporters.names import FileNames, safe_names
 
-MARK = "// Written by imdpbridge."
+_MARK = "// Written by imdpbridge."
 _NO_LONG_SPANS = "on an interval model it takes C<=k only written out with X, for a few steps and no negative reward"
 
 
@@ -224,7 +224,7 @@ def _ends(writer: _Writer, asked: Property) -> dict[str, _End]:
 def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: str, keeps_initial: bool) -> Translation:
     model, names = evaluator.model, FileNames.of(evaluator.model)
     writer = _Writer(model, names, tool == "storm", keeps_initial, evaluator)
-    lines, modes, notes, products, has_unbounded = [MARK], {}, [], {}, False
+    lines, modes, notes, products, has_unbounded = [_MARK], {}, [], {}, False
     lines += header.comment(model, "//").splitlines()
     if names.between:
         lines.append(

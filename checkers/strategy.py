@@ -15,10 +15,11 @@ from abstraction.inputs import Inputs
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats, Ints, Mask, Texts
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.files import JsonObject, PathLike, Staging, blaming, read_stored
+from abstraction.runtime.files import JsonObject, PathLike, blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from checkers.memory import Memory, Tracker
 from exporters.grid_file import describe_geometry, describe_inputs, has_modes, parse_geometry, parse_inputs, version_for
+from exporters.ownership import Outputs, head_of
 
 FORMAT = "imdpbridge-strategy"
 # Version 3 may have a memory, or discrete axes. The oldest version that can hold a strategy is written.
@@ -159,13 +160,14 @@ class Strategy:
         )
         return f"Strategy({kind}, {len(self.decided)} states)"
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, force: bool = False) -> None:
         """Store it as JSON.
 
         Args:
             path: The file.
+            force: Replace a file that imdpbridge did not write, or that has been changed since.
         """
-        with Staging() as staging:
+        with strategy_outputs(Path(path), force).writing() as staging:
             staging.write_text(Path(path), json.dumps(stored_form(self)) + "\n")
 
     @classmethod
@@ -195,6 +197,11 @@ class Strategy:
                 _inputs=parse_inputs(content, names),
                 _tracker=Tracker.parsed(content["memory"], grid, choices.shape) if "memory" in content else None,
             )
+
+
+def strategy_outputs(path: Path, force: bool) -> Outputs:
+    """The guard of a strategy's file."""
+    return Outputs(path.parent, "strategy", lambda file: f'"format": "{FORMAT}"'.encode() in head_of(file)[:100], force)
 
 
 class Controller:

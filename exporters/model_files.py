@@ -5,12 +5,14 @@ from pathlib import Path
 
 from abstraction.expressions.valuations import Constants, Valuations
 from abstraction.imdp import BETWEEN, DEADLOCK, IMDP, OUTSIDE, valuations_of, with_valuations
-from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, Staging, read_text
 from abstraction.runtime.progress import warn
 from exporters import grid_file
+from exporters.formats import reward_files
 from exporters.formats.table import FORMATS, format_of
 from exporters.formats.unpacking import uncompressed
+from exporters.marks import is_marked
+from exporters.ownership import Outputs
 
 
 def grid_path(path: Path) -> Path:
@@ -34,16 +36,23 @@ def read_model(path: Path, constants: Constants | None = None) -> IMDP:
     return grid_file.restore(with_valuations(model, valuations), grid_path(path))
 
 
+def outputs_for(path: Path, force: bool = False) -> Outputs:
+    """The guard of a model's file, and of those beside it."""
+    return Outputs(path.parent, "model", is_marked, force)
+
+
+def planned_files(path: Path, most_rewards: int = 0) -> list[Path]:
+    """Those that storing a model with up to that many rewards may replace or remove."""
+    companions = format_of(path).companions
+    rewards = reward_files.planned(path, most_rewards) if companions else []
+    return [path, *map(path.with_suffix, companions), grid_path(path), *rewards]
+
+
 def orphaned_by(model: IMDP, path: Path) -> str | None:
     """Why writing here would spoil another model that shares the grid file, if it would."""
     beside = grid_path(path)
-    if not beside.exists():
-        return None
-    old = read_text(beside)
-    if grid_file.FORMAT not in old:
-        raise InputError(f"{beside} is not ours, and the grid file would replace it. Choose another name.")
     others = [other for suffix in FORMATS if (other := path.with_suffix(suffix)) != path and other.exists()]
-    if others and not grid_file.same_meaning(old, grid_file.text(model)):
+    if others and is_marked(beside) and not grid_file.same_meaning(read_text(beside), grid_file.text(model)):
         return f"{others[0]} shares {beside.name}, and has another grid or other names."
     return None
 

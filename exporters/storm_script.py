@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from string import Template
 
-MARK = "# Written by imdpbridge."
+_MARK = "# Written by imdpbridge."
 FORMAT = "imdpbridge-storm-values"
-VALUES_MARK = f'{{"format": "{FORMAT}"'
 
 _SCRIPT = Template("""$mark It needs stormpy 2 alone, and writes the value of each state for `imdpbridge map`.
 import json
@@ -79,4 +78,4 @@ def text(
     files = {"model": model, "properties": properties, "values": values}
     literals = {key: ascii(path.name) for key, path in files.items()}
     literals["products"] = ascii({name: path.name for name, path in products.items()})
-    return _SCRIPT.substitute(literals, mark=MARK, header=header, format=FORMAT, modes=ascii(dict(modes)))
+    return _SCRIPT.substitute(literals, mark=_MARK, header=header, format=FORMAT, modes=ascii(dict(modes)))

@@ -1,7 +1,7 @@
 """The rewards beside a .tra: those of states in a .srew, and those of choices in a .trew."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count, takewhile
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from abstraction.runtime.progress import warn
 from exporters.formats.companions import companion
 from exporters.formats.reading import Lines, read_lines
 from exporters.formats.unpacking import uncompressed
+from exporters.marks import is_marked
 from exporters.names import FileNames
 from exporters.raw_rows import choice_rewards
 
@@ -37,6 +38,21 @@ def _stems_beside(path: Path) -> Iterator[Path]:
     """Numbered files belong to a numbered .tra, if there is one."""
     numbered = (_numbered(path, number) for number in count(1))
     return takewhile(lambda stem: not stem.exists() and any(companion(stem, one) for one in SUFFIXES), numbered)
+
+
+def _files_of(stems: Iterable[Path]) -> list[Path]:
+    return [stem.with_suffix(suffix) for stem in stems for suffix in SUFFIXES]
+
+
+def _written_before(path: Path) -> list[Path]:
+    """Our files beside it, which would be taken for the rewards of the next model."""
+    return list(filter(is_marked, _files_of([path, *_stems_beside(path)])))
+
+
+def planned(path: Path, most_rewards: int) -> list[Path]:
+    """The files that `write` may replace or remove."""
+    stems = [path, *stems_for(path, most_rewards)] if most_rewards else []
+    return list(dict.fromkeys([*_files_of(stems), *_written_before(path)]))
 
 
 def _transition_lines(model: IMDP, choices: Ints, values: Floats) -> Iterator[str]:
@@ -61,12 +77,7 @@ def write(model: IMDP, path: Path, staging: Staging) -> None:
         heading = f'# Reward structure "{name}"\n# Transition rewards\n{_MARK}\n'
         heading += f"{model.states} {model.choices} {len(lines)}\n"
         staging.write_text(stem.with_suffix(".trew"), heading + "".join(lines))
-    for old in (stem.with_suffix(suffix) for stem in (path, *_stems_beside(path)) for suffix in SUFFIXES):
-        if old.is_file() and _MARK.encode() not in old.read_bytes()[:500]:
-            if old in staging.drafts and not path.exists():
-                raise InputError(f"{old} belongs to no {path.name}, and would be replaced. Choose another name.")
-        elif old not in staging.drafts:
-            staging.obsolete.append(old)
+    staging.obsolete += [old for old in _written_before(path) if old not in staging.drafts]
 
 
 def _header(lines: Lines, model: IMDP) -> tuple[str | None, list[int]]:

@@ -16,7 +16,6 @@ from exporters import header
 from exporters.names import FileNames
 from exporters.zeros import write_bounds
 
-MARK = "index.json"  # A tar begins with the name of its first member.
 _BLOCK_ENTRIES = 1 << 15  # Their bounds take 512 kB, and can stay in the cache until they are written.
 
 

@@ -19,6 +19,7 @@ from imdpbridge._cli.options import (
     Cluster,
     Constants,
     Cores,
+    Force,
     Formats,
     Json,
     Method,
@@ -192,11 +193,18 @@ def build(
     workers: Cores = None,
     cluster: Cluster = None,
     changes: Changes = None,
+    force: Force = False,
 ) -> None:
     """The abstraction alone, stored exactly."""
     with working():
         model = imdpbridge.build(
-            _changed(study, changes), output=output, method=method, seed=seed, workers=workers, cluster=cluster
+            _changed(study, changes),
+            output=output,
+            method=method,
+            seed=seed,
+            workers=workers,
+            cluster=cluster,
+            force=force,
         )
     print(f"Wrote {output}: {model.states:,} states, {model.choices:,} choices, {model.entries:,} entries")
 
@@ -240,10 +248,11 @@ def export(
         list[str] | None, Option("--property", metavar="P", help="A formula or .props file. Default: the study's.")
     ] = None,
     constants: Constants = None,
+    force: Force = False,
 ) -> None:
     """Write a model for PRISM or Storm. It prints the commands that check it."""
     with working():
-        commands = imdpbridge.export(model, output, properties or None, constants=constants_of(constants))
+        commands = imdpbridge.export(model, output, properties or None, constants=constants_of(constants), force=force)
     print(f"Wrote {output}. Check it with:", *(f"  {command}" for command in commands), sep="\n")
 
 
@@ -258,9 +267,14 @@ def check(
     timeout: Timeout = Settings.timeout,
     prism: Prism = None,
     constants: Constants = None,
+    force: Force = False,
 ) -> None:
     """Check PCTL on a model, and say what the values are worth. Status 2 if a line of a file is left unanswered."""
     with working():
+        if strategy:
+            from checkers.strategy import strategy_outputs
+
+            strategy_outputs(strategy, force).require_free([strategy])
         bounds = imdpbridge.check(
             model,
             properties,
@@ -276,7 +290,7 @@ def check(
                     f"{bounds.property} has no strategy. Ask for Pmax or Pmin, with no filter. "
                     "A lower step bound needs an upper one."
                 )
-            bounds.strategy.save(strategy)
+            bounds.strategy.save(strategy, force=force)
     _show(bounds, as_json)
     if bounds.left:
         count = len(bounds.left)

@@ -38,6 +38,7 @@ Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler
 Changes = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="In place of a key of the study. May be repeated.")
 ]
+Force = Annotated[bool, Option("--force", help="Replace files that imdpbridge did not write, or that were changed.")]
 Verbose = Annotated[bool, Option("--verbose", "-v", help="Also print the assumptions, the width and the model.")]
 Constants = Annotated[
     list[str] | None, Option("--const", metavar="NAME=VALUE,...", help="Set open constants. May be repeated.")

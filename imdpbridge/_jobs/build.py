@@ -26,7 +26,7 @@ from abstraction.sources.system import System
 from abstraction.structure.structure import Structure, structure_of
 from checkers.factors.plan import factors_of
 from checkers.logic.formula import longest_horizon, value_functions
-from exporters.formats.table import format_of
+from exporters.model_files import outputs_for, planned_files
 from imdpbridge._jobs.claims import own_guarantee, withdrawn, without_memory
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.export import save_model
@@ -222,6 +222,12 @@ def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
     return model
 
 
+def most_file_rewards(spec: Spec) -> int:
+    """How many rewards the files of its model may have. One that varies over a cell is written as two."""
+    asked = {query.reward for one in spec.properties for query in one.queries} - {None}
+    return 2 * len({*spec.table.rewards, *asked})
+
+
 def build(
     study: Study | PathLike,
     *,
@@ -230,6 +236,7 @@ def build(
     seed: int | None = None,
     workers: int | None = None,
     cluster: "DaskCluster | None" = None,
+    force: bool = False,
 ) -> IMDP:
     """Build the abstraction alone. Its `guarantee` says what its own values are worth.
 
@@ -240,11 +247,12 @@ def build(
         seed: In place of the study's seed.
         workers: How many cores to use. By default, all.
         cluster: A Dask client, cluster or address to sample and build on.
+        force: Replace files that imdpbridge did not write, or that have been changed since.
     """
     spec = spec_of(study)
     method = choose_method(spec, method)
     if output is not None:
-        format_of(Path(output))
+        outputs_for(Path(output), force).require_free(planned_files(Path(output), most_file_rewards(spec)))
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
         warn_if_width_is_unused(spec, "build")
         system = examined(spec.system(), method, spec.seed(seed))
@@ -254,6 +262,6 @@ def build(
         if METHODS[method].source_in(system) == "log":
             model = _tested(model, spec, system)
         if output is not None:
-            save_model(model, output)
+            save_model(model, output, force=force)
     log.info(f"Guarantee on the real system: {in_words(guarantee_of(model))}.")
     return model

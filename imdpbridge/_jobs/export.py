@@ -22,8 +22,17 @@ from checkers.settings import Settings
 from exporters import header, storm_bridge, storm_script, zeros
 from exporters.formats import reward_files, umb_writer
 from exporters.formats.table import FORMATS, Target, format_of
-from exporters.model_files import as_model, orphaned_by, read_model, stage_model, write_model
+from exporters.model_files import (
+    as_model,
+    orphaned_by,
+    outputs_for,
+    planned_files,
+    read_model,
+    stage_model,
+    write_model,
+)
 from exporters.names import FileNames
+from exporters.ownership import Outputs
 from imdpbridge._jobs.solving.answerable import require_rewards
 from imdpbridge._study.properties import Properties, for_model
 
@@ -44,15 +53,19 @@ def load_model(path: PathLike, *, constants: Mapping[str, bool | float | str] | 
     return model
 
 
-def save_model(model: IMDP, path: PathLike) -> None:
+def save_model(model: IMDP, path: PathLike, *, force: bool = False) -> None:
     """Store a model exactly, with its grid file. For a file that PRISM is to load, use `export`.
 
     Args:
         model: The `IMDP`.
         path: The file. Its suffix names the format.
+        force: Replace files that imdpbridge did not write, or that have been changed since.
     """
-    with Staging() as staging:
-        stage_model(model, Path(path), staging)
+    path = Path(path)
+    outputs = outputs_for(path, force)
+    outputs.require_free(planned_files(path, len(FileNames.of(model).file_rewards(model))))
+    with outputs.writing() as staging:
+        stage_model(model, path, staging)
 
 
 def to_stormpy(model: IMDP | PathLike) -> Any:
@@ -69,13 +82,12 @@ def to_stormpy(model: IMDP | PathLike) -> Any:
         return stormpy.build_model_from_umb(path)
 
 
-def _beside(path: Path, suffix: str, mark: str) -> Path:
-    """Beside the model, but never on top of a file of the user's own. Ours begin with the `mark`."""
-    for infix in ("", ".imdpbridge"):
-        candidate = path.with_suffix(infix + suffix)
-        if not candidate.exists() or candidate.read_bytes().startswith(mark.encode()):
-            return candidate
-    raise InputError(f"{candidate} is not ours, and the export would replace it. Choose another name.")
+def _beside(path: Path, suffix: str, outputs: Outputs) -> Path:
+    """The name of a file beside the model. It gives way to one of the user's own."""
+    if outputs.is_free(plain := path.with_suffix(suffix)):
+        return plain
+    outputs.require_free([other := path.with_suffix(f".imdpbridge{suffix}")])
+    return other
 
 
 def _argument(path: Path) -> str:
@@ -104,15 +116,21 @@ def _prism_command(model: IMDP, target: Target, path: Path, properties: Path | N
 
 
 def _storm_commands(
-    model: IMDP, target: Target, path: Path, properties: Path, translation: dialects.Translation, staging: Staging
+    model: IMDP,
+    target: Target,
+    path: Path,
+    properties: Path,
+    translation: dialects.Translation,
+    outputs: Outputs,
+    staging: Staging,
 ) -> list[str]:
     """The program prints a range over the states. The script, which this stages, writes each state's value."""
-    load, script = ["storm", *_loading(target, path)], _beside(path, ".storm.py", storm_script.MARK)
+    load, script = ["storm", *_loading(target, path)], _beside(path, ".storm.py", outputs)
     if not (modes := translation.modes):
         staging.obsolete.append(script)
         return [command_line(load)]
-    values = _beside(path, ".storm.json", storm_script.VALUES_MARK)
-    products = {name: _beside(path, f".{name}.product.umb", umb_writer.MARK) for name in translation.products}
+    values = _beside(path, ".storm.json", outputs)
+    products = {name: _beside(path, f".{name}.product.umb", outputs) for name in translation.products}
     for name, file in products.items():
         umb_writer.write(translation.products[name], file, staging, lift=True)
     comment = header.comment(model, "#")
@@ -146,6 +164,7 @@ def export(
     property: Properties | None = None,
     *,
     constants: Mapping[str, bool | float | str] | None = None,
+    force: bool = False,
 ) -> list[str]:
     """Write a model for PRISM or Storm, with its grid file and its properties beside it. They state its guarantee.
 
@@ -154,35 +173,37 @@ def export(
         path: The file. Its suffix names the format: `.prism`, `.tra`, `.drn` or `.umb`.
         property: A formula, a list of formulas, or a `.props` file. By default, the study's.
         constants: Values for the constants that a program or the properties leave open, by name.
+        force: Replace files that imdpbridge did not write, or that have been changed since.
 
     Returns:
         The commands that check it, quoted for the shell in use. The last for Storm runs a stormpy script.
     """
     path = Path(path)
-    chosen = format_of(path)
+    chosen, outputs = format_of(path), outputs_for(path, force)
+    if not isinstance(model, IMDP) and path.exists() and Path(model).exists() and path.samefile(model):
+        raise InputError(f"{path} is the model itself. Export to another name, so that it stays exact.")
+    outputs.require_free(planned_files(path))
+    property_files = {tool: _beside(path, _PROPERTY_SUFFIXES[tool], outputs) for tool in chosen.targets}
     given = for_model(model, property, constants)
     loaded = given.model
     if any(query.reward == TIME for asked in given.properties for query in asked.queries):
         loaded = with_rewards(loaded, {**rewards_of(loaded), TIME: reward_of(loaded, TIME)})
+    outputs.require_free(planned_files(path, len(FileNames.of(loaded).file_rewards(loaded))))
+    if (clash := orphaned_by(loaded, path)) and not force:
+        raise InputError(f"{clash} Choose another name, or replace the grid file with --force (force=True in Python).")
+    if clash:
+        warn(f"{clash} Export it again.")
     evaluator = ModelEvaluator(loaded, NamedChecker("bundled", loaded, Settings()))
     properties = given.without_unsupported(partial(require_rewards, evaluator)).properties
-    if not isinstance(model, IMDP) and path.exists() and path.samefile(model):
-        raise InputError(f"{path} is the model itself. Export to another name, so that it stays exact.")
-    if clash := orphaned_by(loaded, path):
-        raise InputError(f"{clash} Choose another name.")
-    for companion in map(path.with_suffix, chosen.companions):
-        if companion.exists() and not path.exists():
-            raise InputError(f"{companion} belongs to no {path.name}, and would be replaced. Choose another name.")
     translations = {
         tool: dialects.translate(evaluator, properties, tool, chosen.keeps_initial) for tool in chosen.targets
     }
     lift = "prism" in translations or any(one.has_unbounded for one in translations.values())
     commands = []
-    with Staging() as staging:
+    with outputs.writing() as staging:
         for tool, translation in translations.items():
-            target = chosen.targets[tool]
+            target, beside = chosen.targets[tool], property_files[tool]
             _warn_of_size(loaded, path, tool, target)
-            beside = _beside(path, _PROPERTY_SUFFIXES[tool], dialects.MARK)
             if properties:
                 staging.write_text(beside, translation.text)
             else:
@@ -190,7 +211,7 @@ def export(
             if tool == "prism":
                 commands.append(_prism_command(loaded, target, path, beside if translation.modes else None))
             else:
-                commands += _storm_commands(loaded, target, path, beside, translation, staging)
+                commands += _storm_commands(loaded, target, path, beside, translation, outputs, staging)
             for note in translation.notes:
                 warn(note)
         write_model(loaded, path, staging, lift)

@@ -61,6 +61,9 @@ def map_values(
         complement: Take 1 minus each value.
         formats: "pdf" or "svg", for figures in those formats as well as PNG.
     """
+    folder = None if out is None else Folder(Path(out), "map", formats)
+    if folder:
+        folder.require_free(["cells.csv", *folder.figure_names("map")])
     loaded = as_model(model)
     found = _of_the_system(_output(values, loaded), loaded)
     names = ["value", *(f"value_{number}" for number in range(2, len(found.vectors) + 1))]
@@ -70,8 +73,7 @@ def map_values(
         columns |= {f"action_{step}" if step else "action": row.astype(str) for step, row in enumerate(found.actions)}
     titles = {name: title for name, (title, _) in pairs if title}
     mapped = MappedValues(columns, titles, loaded.grid, loaded.regions, _guarantee_for_values(loaded))
-    if out is not None:
-        folder = Folder(Path(out), "map", formats)
+    if folder:
         with folder.writing() as staging:
             folder.add_cells(staging, loaded.grid, columns)
             folder.add_figure(staging, "map", mapped.figure())

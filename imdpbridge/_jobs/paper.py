@@ -111,6 +111,9 @@ def paper_figures(
     """
     folder = None if out is None else Folder(Path(out), "paper", formats)
     studies = {name: Study.load(example(f"{name}-paper" if printed else name)) for name in ("linear", "switched")}
+    if folder:
+        stems = [*studies, *(f"strategies-{width}" for width in _WIDTHS)]
+        folder.require_free(name for stem in stems for name in folder.figure_names(stem))
     if printed:
         affordable = {"error": None, "samples": {"npe": 2000, "empirical": 10**8}}
         studies = {name: study.updated(abstraction=affordable) for name, study in studies.items()}

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,14 +14,13 @@ import numpy as np
 from abstraction.grid import Grid, lows_and_highs
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError, suggest
-from abstraction.runtime.files import Staging, blaming, digest_of, json_text, read_stored
+from abstraction.runtime.files import Staging, digest_of, json_text
+from exporters.ownership import read_manifest, stage_manifest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MANIFEST = ".imdpbridge.json"
 FIGURE_FORMATS = ("png", "pdf", "svg")
-_FORMAT = "imdpbridge-manifest"
 _ROWS_PER_BLOCK = 50_000  # Their text takes a few MB.
 
 
@@ -37,11 +35,7 @@ class Folder:
         nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file, and a folder is needed for the results.")
-        self._listed: dict[str, list[str]] = {}
-        if (path / MANIFEST).exists():
-            with blaming(path / MANIFEST):
-                files = read_stored(path / MANIFEST, _FORMAT, 1)["files"]
-                self._listed = {name: entry for name, entry in files.items() if Path(name).name == name}
+        self._listed = read_manifest(path)
 
     def _is_ours(self, name: str) -> bool:
         file = self.path / name
@@ -66,12 +60,13 @@ class Folder:
         """Files of the same command's last run that are not written again are removed."""
         with Staging() as staging:
             yield staging
+            self._listed = read_manifest(self.path)  # An export may have written here meanwhile.
             self.require_free(path.name for path in staging.drafts)
             written = {path.name: [self.command, digest_of(draft)] for path, draft in staging.drafts.items()}
             stale = [name for name in self._listed if name not in written and self._is_ours(name)]
             staging.obsolete += [self.path / name for name in stale]
             files = {name: entry for name, entry in self._listed.items() if name not in stale} | written
-            staging.write_text(self.path / MANIFEST, json.dumps({"format": _FORMAT, "version": 1, "files": files}))
+            stage_manifest(staging, self.path, files)
 
     def add_json(self, staging: Staging, name: str, content: Mapping[str, object]) -> None:
         staging.write_text(self.path / name, json_text(content))

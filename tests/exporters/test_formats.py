@@ -237,8 +237,9 @@ def test_an_archive_that_lies_is_refused(tmp_path, change, message):
 
 def test_reading_writes_nothing(tmp_path):
     path = repacked(saved(tmp_path / "inner", ".umb"), lambda members: members.update({"../escaped": b"x"}))
+    before = set(tmp_path.rglob("*"))
     assert load_model(path).states == 3
-    assert sorted(file.name for file in tmp_path.rglob("*")) == ["inner", "m.grid.json", "m.umb"]
+    assert set(tmp_path.rglob("*")) == before
 
 
 def test_a_grid_file_of_a_later_version_is_refused(tmp_path):

@@ -118,7 +118,8 @@ def test_the_example_model_is_current(tmp_path):
     )
     kept = ROOT / "models" / "linear-3x3.prism"
     imdpbridge.export(model, kept if os.environ.get("IMDPBRIDGE_REFRESH") else tmp_path / kept.name)
-    for fresh in tmp_path.iterdir():
+    kept.with_name(".imdpbridge.json").unlink(missing_ok=True)
+    for fresh in tmp_path.glob("linear-3x3.*"):
         # The last digits of a mass depend on the platform.
         old, new = (re.sub(r"(\.\d{9})\d+", r"\1", path.read_text()) for path in (kept.with_name(fresh.name), fresh))
         assert old == new

@@ -13,6 +13,8 @@ from abstraction.runtime.progress import held_back, log, track, warn
 from checkers import selection
 from checkers.settings import Settings
 from exporters.formats.table import format_of
+from exporters.model_files import outputs_for, planned_files
+from imdpbridge._jobs.build import most_file_rewards
 from imdpbridge._jobs.export import export as export_model
 from imdpbridge._jobs.sweep.finished import Finished
 from imdpbridge._jobs.sweep.outcome import Outcome, outcomes_of
@@ -49,11 +51,23 @@ def _outcomes(
     yield from workers.apart(partial(job, workers=Workers(1)), groups)
 
 
+def _model_name(number: int, suffix: str) -> str:
+    return f"models/model_{number}{suffix}"
+
+
+def _require_free_models(members: Iterable[Combination], out: Path, suffix: str) -> None:
+    for member in members:
+        assert member.spec is not None
+        path = out / _model_name(member.number, suffix)
+        planned = planned_files(path, most_file_rewards(member.spec))
+        outputs_for(path).require_free(planned, "Move it, or choose another folder.")
+
+
 def _exported(outcome: Outcome, out: Path, suffix: str) -> JsonObject:
     """The columns that say where its model is, or why there is none."""
     if outcome.model is None:
         return {"model": None, "warnings": "This run built no model, so there is none to export."}
-    name = f"models/model_{min(outcome.rows)}{suffix}"
+    name = _model_name(min(outcome.rows), suffix)
     try:
         with held_back() as warnings:
             export_model(outcome.model, out / name, outcome.properties)
@@ -128,6 +142,8 @@ def sweep(
         known = {one.number: own for one in group if (own := finished.rows_of(one))}
         rows |= known if len(known) == len(group) else {}
         waiting += [group] * (len(known) < len(group))
+    if folder and suffix:
+        _require_free_models((one for group in waiting for one in group), folder.path, suffix)
     if resumed := len(rows) - sum(bool(one.error) for one in every):
         log.info(f"Resumed {resumed:,} of {len(every):,} combinations from {out}.")
     with (
