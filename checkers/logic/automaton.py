@@ -1,25 +1,26 @@
-"""The minimal automaton that accepts a run once it has shown that it meets a co-safe formula."""
+"""The minimal automaton that accepts a run once it has shown that it meets a co-safe formula.
+
+As in PRISM, each X takes its step, even where the formula holds whatever comes: (X a) | (X !a) is met after one.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
-from itertools import product
 
 import numpy as np
 
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.limits import MAX_AUTOMATON_STATES
-from checkers.logic.formula import Ltl, State, negation
-from checkers.logic.progression import FALSE, TRUE, Letter, Progression, Residual, too_large
+from checkers.logic.formula import Ltl, State
+from checkers.logic.progression import FALSE, TRUE, Letter, Progression, too_large
 from checkers.memory import Memory
 
 # Before it is minimised it may be this many times as large, and have that many transitions: a second or two.
 _BEFORE_MINIMISING, _MOST_TRANSITIONS = 2, 100_000
-_MOST_IN_BOTH_FORMS = 6
 ACCEPTS, REJECTS, START = 0, 1, 2
 
 
-def _explored(progression: Progression, start: Residual, letters: Sequence[Letter]) -> Ints:
-    states = [TRUE, FALSE, start]
+def _explored(progression: Progression, letters: Sequence[Letter]) -> Ints:
+    states = [TRUE, FALSE, progression.start]
     numbers = {state: number for number, state in enumerate(states)}
     rows: list[list[int]] = []
     for state in states:
@@ -33,24 +34,9 @@ def _explored(progression: Progression, start: Residual, letters: Sequence[Lette
     return np.array(rows)
 
 
-def _bound_to_accept(table: Ints) -> Mask:
-    found = np.arange(len(table)) == ACCEPTS
-    while not np.array_equal(following := found[table].all(axis=1), found):
-        found = following
-    return found
-
-
-def _worst_letters(atoms: Sequence[State]) -> list[Letter]:
-    """Every way for the atoms that occur in both forms to hold or not, with all other atoms false."""
-    pairs = [(at, atoms.index(negation(one))) for at, one in enumerate(atoms) if negation(one) in atoms[:at]]
-    if not 0 < len(pairs) <= _MOST_IN_BOTH_FORMS:
-        return []
-    return [tuple(at in chosen for at in range(len(atoms))) for chosen in product(*pairs)]
-
-
-def _minimal(table: Ints, accepts: Mask) -> Ints:
+def _minimal(table: Ints) -> Ints:
     """By Moore's refinement. It is numbered as a `Memory` is."""
-    table, classes, count = np.where(accepts[:, None], ACCEPTS, table), accepts.astype(np.int64), 0
+    classes, count = (np.arange(len(table)) == ACCEPTS).astype(np.int64), 0
     weights = np.random.default_rng(0).integers(2**62, size=table.shape[1] + 1)
     while count < (count := int(classes.max()) + 1) or not _is_stable(classes, table):
         # Sorting whole rows is slow, so they are told apart by a hash. What that gives is checked.
@@ -76,12 +62,8 @@ def _is_stable(classes: Ints, table: Ints) -> bool:
 
 
 @lru_cache(32)
-def _table(formula: Ltl, letters: tuple[Letter, ...], is_timed: bool) -> Ints:
-    progression = Progression(formula)
-    worst = _worst_letters(progression.atoms) if is_timed else []
-    table = _explored(progression, progression.start, [*letters, *worst])
-    accepts = _bound_to_accept(table[:, len(letters) :]) if worst else np.arange(len(table)) == ACCEPTS
-    return _minimal(table[:, : len(letters)], accepts)
+def _table(formula: Ltl, letters: tuple[Letter, ...]) -> Ints:
+    return _minimal(_explored(Progression(formula), letters))
 
 
 def atoms_of(formula: Ltl) -> list[State]:
@@ -96,29 +78,25 @@ def _distinct(truths: Mask, first: Ints) -> tuple[Ints, Ints]:
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
-def memory_for(formula: Ltl, truths: Mask, is_timed: bool) -> Memory:
-    """`truths` has a row for each of its `atoms_of`, and a column for each state. Only letters that occur are tried.
-
-    If it `is_timed`, it accepts as soon as every way to go on would meet the formula, as in PRISM.
-    """
+def memory_for(formula: Ltl, truths: Mask) -> Memory:
+    """`truths` has a row for each of its `atoms_of`, and a column for each state. Only letters that occur are tried."""
     examples, letters = _distinct(truths, np.zeros(truths.shape[1], np.int64))
-    return Memory(_table(formula, tuple(map(tuple, truths[:, examples].T.tolist())), is_timed), letters)
+    return Memory(_table(formula, tuple(map(tuple, truths[:, examples].T.tolist()))), letters)
 
 
 class LazyAutomaton:
     """For runs whose letters are not known beforehand. It is not minimised."""
 
-    def __init__(self, formula: Ltl, is_timed: bool) -> None:
+    def __init__(self, formula: Ltl, is_timed: bool = False) -> None:
         self._progression = Progression(formula)
         self.atoms, self._states = self._progression.atoms, [TRUE, FALSE, self._progression.start]
         self._numbers = {state: number for number, state in enumerate(self._states)}
-        self._worst, self._step = _worst_letters(self.atoms) if is_timed else [], cache(self._following)
+        self._step = cache(self._following)
 
     def _following(self, number: int, letter: Letter) -> int:
         state = self._progression.after(self._states[number], letter)
         if state not in self._numbers:
-            is_valid = self._worst and _bound_to_accept(_explored(self._progression, state, self._worst))[START]
-            self._numbers[state] = ACCEPTS if is_valid else len(self._states)
+            self._numbers[state] = len(self._states)
             self._states.append(state)
         return self._numbers[state]
 

@@ -134,7 +134,7 @@ class Evaluator(ABC):
                 adversary,
                 ltl=GeneralLtl(numbered_text(path.formula, atoms), truths),
             )
-        memory = self.stopping(memory_for(path.formula, truths, query.reward is not None))
+        memory = self.stopping(memory_for(path.formula, truths))
         first = memory.after(0)
         return Problem(
             first < memory.live, first == memory.accepting, None, aim, adversary, memory=memory, reward=query.reward

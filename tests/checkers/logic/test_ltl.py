@@ -156,3 +156,18 @@ def test_an_automaton_past_the_limit_is_refused():
     model = lassos(np.random.default_rng(0), 5, 7, 3)[1]
     with pytest.raises(InputError, match="automaton would have over 2,000 states"):
         check(model, 'P=? [ F ("a" & (F=30 "b")) ]')
+
+
+@pytest.mark.parametrize(
+    ("path", "steps"),
+    [
+        ('(F<=2 "done") | (G<=2 !"done")', 1.5),
+        ('(X "done") | (X !"done")', 1),
+        ('X ((X "done") | (X !"done"))', 2),
+        ('(F "done") | (F !"done")', 0),
+    ],
+)
+def test_each_next_takes_its_step_though_the_formula_always_holds(path, steps):
+    model = IMDP.from_rows([{"": {0: (0.5, 0.5), 1: (0.5, 0.5)}}, {"": {1: (1, 1)}}], {"done": [1]})
+    bounds = check(model, f"Tmax=? [ {path} ]")
+    assert [bounds.lower[0], bounds.upper[0]] == pytest.approx([steps] * 2, abs=1e-5)
