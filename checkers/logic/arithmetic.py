@@ -35,6 +35,9 @@ class Arithmetic(Text):
         self.constants: dict[str, Value] = {}
         self.later: dict[str, Callable[[], Value]] = {}
 
+    def is_name(self, word: str) -> bool:
+        return word in self.variables or word in self.constants or word in self.later or super().is_name(word)
+
     def _word(self, node: Node) -> Expression:
         (name,) = map(str, node.children)
         if name in self.constants:

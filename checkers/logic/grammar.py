@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 
 from abstraction.runtime.errors import InputError, Unsupported, clipped
+from checkers.logic.letters import Ambiguous, Letters
 
 # One expression grammar for state and path formulas: telling them apart afterwards gives better messages.
 _GRAMMAR = r"""
@@ -16,15 +17,15 @@ constant: "const" ["int" | "double" | "bool"] WORD ["=" choice]
 definition: "label" LABEL "=" choice
 condition: choice
 
-?expression: prefixed | prefixed BINARY [steps] prefixed -> binary
-?prefixed: choice | UNARY [steps] prefixed -> unary
+?expression: choice | choice BINARY [steps] choice -> binary
 steps: (RELATION | EQUAL) bound | "[" sum "," sum "]" -> window
 ?choice: implication | implication "?" implication ":" choice
 ?implication: equivalence | equivalence "=>" implication -> implies
 ?equivalence: disjunction | equivalence "<=>" disjunction -> iff
 ?disjunction: conjunction ("|" conjunction)*
 ?conjunction: negated ("&" negated)*
-?negated: equality | "!" negated -> negate
+// As in Storm, X, F and G take all that follows, up to a U. That is the shift, which the parser prefers to a reduction.
+?negated: equality | "!" negated -> negate | UNARY [steps] choice -> unary
 ?equality: relation | equality (EQUAL | UNEQUAL) relation -> compared
 ?relation: sum | relation RELATION sum -> compared
 ?sum: product | sum (PLUS | MINUS) product -> arithmetic
@@ -53,9 +54,8 @@ MINUS: "-"
 TIMES: "*"
 OVER: "/"
 PROBABILITY.2: /P(min|max){0,2}\b/
-// Alone, R is also release, and T may be an axis. So those are rewards only before =? or a bound, and a bracket.
-REWARD.3: /[RT](min|max){0,2}\b(?=\s*(=\s*\?|[<>]=?\s*[\w.+*\/()-]+)\s*\[)/
-    | /R(min|max){1,2}\b(?=\s*[<>])/ | /R(min|max){0,2}\s*\{[^{}]*\}(\s*(min|max){1,2}\b)?/
+// Without braces, `Letters` tells a reward from release and from a name.
+REWARD.3: /R(min|max){0,2}\s*\{[^{}]*\}(\s*(min|max){1,2}\b)?/
 // Operators that are not supported are taken whole.
 OPERATOR.3: /S\b\s*(=\s*\?|[<>]=?\s*[\w.+*\/()-]+)\s*/ BRACKETS | /(?<![<>=])[EA]\s*/ BRACKETS
 BRACKETS: /\[(?:[^][]|\[(?:[^][]|\[(?:[^][]|\[[^][]*\])*\])*\])*\]/
@@ -170,14 +170,26 @@ class Text:
         error.reason, error.start, error.stop = problem, start, stop
         return error
 
+    def is_name(self, word: str) -> bool:
+        return bool(re.search(rf"\bconst\s+(\w+\s+)?{word}\b", self.text))
+
     def parse(self, start: str = "start") -> Tree[Token]:
+        parser, token = _parser().parse_interactive(self.text, start), None
+        # An expression has no temporal operators.
+        is_name = cache(self.is_name) if start == "start" else lambda word: True
         try:
-            return _parser().parse(self.text, start)
+            for token in Letters(parser.lexer_thread.lex(parser.parser_state), is_name):
+                parser.feed_token(token)
+            return parser.feed_eof(token)
+        except Ambiguous as error:
+            name = error.token
+            problem = f"{name} may be the name or the operator here. Write ({name}) - ... or {name} (-...)."
+            raise self.error(name, problem) from None
         except UnexpectedCharacters as error:
             hint = {'"': " The quote is not closed.", "'": " Labels take double quotes."}.get(error.char, "")
             raise self._bad_syntax(error.pos_in_stream or 0, f"{error.char!r} has no meaning here.{hint}") from None
         except UnexpectedToken as error:
-            token, names = error.token, (error.accepts or error.expected) - _UNMENTIONED
+            token, names = error.token, (parser.accepts() or error.expected) - _UNMENTIONED
             patterns = {name: _parser().get_terminal(name).pattern for name in names}
             wanted = sorted(
                 {_DESCRIPTIONS.get(n, one.value * (one.type == "str")) for n, one in patterns.items()} - {""}
@@ -189,6 +201,6 @@ class Text:
                 expected = "Equality is a single =."
             if token.type == "TIMES" and self.text[: token.start_pos].endswith("*"):
                 expected = "A power is written with ^."
-            if token.type in ("UNARY", "BINARY"):
-                expected = "A temporal operand needs brackets, as in F (a & (X b))."
+            if token.type == "BINARY" and "LABEL" not in names:
+                expected = "U, W and R need brackets around one another, as in a U (b U c)."
             raise self._bad_syntax(token.start_pos or 0, f"did not expect {clipped(str(token))}. {expected}") from None

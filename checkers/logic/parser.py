@@ -46,14 +46,14 @@ class _Statements:
     def __init__(self, reader: Reader, context: ModelContext, may_leave: bool) -> None:
         self.reader, self.context, self.may_leave = reader, context, may_leave
         self.left: list[tuple[int, Left]] = []
+        reader.constants |= {name: _value(value) for name, value in context.valuations.constants.items()}
+        reader.later |= {name: partial(self._given, name) for name in context.given}
         self.statements = self._parsed()
         self.preamble = ""
         self._unfinished: set[str] = set()
         for before, after in pairwise(self.statements):
             if not re.search(r"[;\n]", reader.text[before.meta.end_pos : after.meta.start_pos]):
                 raise reader.error(after, "expected an operator here, or ';' or a new line before another property.")
-        reader.constants |= {name: _value(value) for name, value in context.valuations.constants.items()}
-        reader.later |= {name: partial(self._given, name) for name in context.given}
         for statement in reversed(self.statements):
             if statement.data == "constant":
                 reader.later[str(statement.children[-2])] = partial(self._constant, statement)

@@ -5,7 +5,7 @@ import math
 from abstraction.modes.axis import named_values
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_at_most
-from imdpbridge._study.model.equations import RESERVED, names_in
+from imdpbridge._study.model.equations import RESERVED, names_in, names_in_properties
 from imdpbridge._study.schema import StudyTable
 
 _MOST_MODES = 2000  # Each has its own step, and so its own fit or equations.
@@ -20,14 +20,15 @@ def check_discrete(table: StudyTable) -> None:
     )
     taken = {*axes, *table.constants, *(table.system.inputs or ())}
     models = [[mode.next, mode.weight, mode.noise] for mode in table.system.model or []]
-    used, known = names_in([table.property, table.regions, table.rewards, models]), named_values(discrete.values())
+    used = names_in([table.regions, table.rewards, models]) | names_in_properties(table)
+    known = named_values(discrete.values())
     for at, axis in discrete.items():
         for name in axis.names:
             if name in taken:
                 raise InputError(
                     f"state.{axes[at]} has a value {name!r}, and an axis, input or constant has that name."
                 )
-            if name in ("pi", "true", "false") or (name in used and name not in known and name not in RESERVED):
+            if name in RESERVED or (name in used and name not in known):
                 other = "stands for another position on another axis" if name not in RESERVED else "has a meaning"
                 raise InputError(f"state.{axes[at]} has a value {name!r}, and that name {other}. Choose another.")
     for name, source in ((name, own.previous) for name, own in table.state.items()):

@@ -8,7 +8,9 @@ from abstraction.runtime.errors import InputError, suggest
 from checkers.logic.parser import parse_expression
 from imdpbridge._study.schema import StudyTable
 
-RESERVED = ("pi", "true", "false", *"PXFGUWR")
+RESERVED = ("pi", "true", "false")
+# In a property these are operators. One that is no operator and has no arithmetic after it is refused by the parser.
+_OPERATORS = r"\b([PRT](min|max)*|[XFG]+|[UWCI])\b(?!\s*[-+*/^])"
 
 
 def parsed(given: object, key: str, variables: Collection[str], constants: Mapping[str, float]) -> Expression:
@@ -23,14 +25,20 @@ def names_in(given: object) -> set[str]:
     return set(re.findall(r"\b[A-Za-z_]\w*", re.sub(r'"[^"]*"', "", given))) if isinstance(given, str) else set()
 
 
+def names_in_properties(table: StudyTable) -> set[str]:
+    return names_in([re.sub(_OPERATORS, " ", text) for text in table.property or []])
+
+
 def check_constants(table: StudyTable) -> None:
     for name in table.constants:
-        if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) or name in RESERVED:
+        if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
             raise InputError(f"constants.{name}: an expression cannot name that. Use letters, digits and _.")
+        if name in RESERVED:
+            raise InputError(f"constants.{name}: that name has a meaning. Choose another.")
         if name in table.state or name in (table.system.inputs or ()):
             raise InputError(f"constants.{name} has the name of an axis or an input.")
     modes, uncertain = table.system.model or [], table.uncertain_constants().keys()
-    others = {"property": table.property, "regions": table.regions, "rewards": table.rewards}
+    others = {"property": [*names_in_properties(table)], "regions": table.regions, "rewards": table.rewards}
     for key, given in (others | {"system.model.noise": [mode.noise for mode in modes]}).items():
         for name in uncertain & names_in(given):
             raise InputError(f"{key}: the constant {name} has a range, which only equations and weights can take.")
