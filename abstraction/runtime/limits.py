@@ -10,6 +10,7 @@ MAX_CELLS = 10_000_000
 MAX_SAMPLES = 10**12
 MAX_HORIZON = 1_000_000
 MAX_FORMULA_DEPTH = 100
+MAX_EXPRESSION_CHARACTERS = 1_000_000
 MAX_AUTOMATON_STATES = 2000
 # Of a value on a lattice. Beyond this many, the errors of the steps outweigh what more of them gain.
 MAX_SWEEPS = 3000

@@ -16,12 +16,25 @@ _OTHER_CALLS = {
     "multi": "multi-objective queries are not supported.",
     "filter": "a filter is supported around a whole property, and not within one.",
 }
+# For each operator: that of the chain which it is part of, and the number that changes nothing there.
+_CHAINS = {"+": ("+", 0.0), "-": ("+", 0.0), "*": ("*", 1.0), "/": ("*", 1.0)}
+# A longer sum or product is taken in halves, so that its tree stays shallow.
+_MOST_IN_ORDER = 20
 
 
 def _applied(operation: str, *operands: Expression) -> Expression:
     """What has no variables is worked out at once."""
     whole = Apply(operation, operands)
     return Value(evaluate(whole, {}).item()) if all(isinstance(part, Value) for part in operands) else whole
+
+
+def _links(node: Node) -> list[tuple[str, Node]]:
+    """The terms of a flat sum or the factors of a flat product, each with the operator before it."""
+    chain, links = _CHAINS[node.children[1]], []
+    while node.data == "arithmetic" and _CHAINS[node.children[1]] == chain:
+        node, operator, last = node.children
+        links.append((str(operator), last))
+    return [(chain[0], node), *reversed(links)]
 
 
 class Arithmetic(Text):
@@ -76,6 +89,17 @@ class Arithmetic(Text):
             raise self.error(node, "a number is needed here, and this is a condition. Join comparisons with &.")
         return found
 
+    def _chain(self, links: list[tuple[str, Node]], level: int) -> Expression:
+        operator, last = links[-1]
+        joining, neutral = _CHAINS[operator]
+        if len(links) > _MOST_IN_ORDER:
+            halves = links[: len(links) // 2], links[len(links) // 2 :]
+            return _applied(joining, *(self._chain(half, level + 1) for half in halves))
+        if len(links) > 1:
+            return _applied(operator, self._chain(links[:-1], level + 1), self._of_kind(last, False, level))
+        only = self._of_kind(last, False, level - 1)
+        return only if operator == joining else _applied(operator, Value(neutral), only)
+
     def _expression(self, node: Node, level: int) -> Expression:
         if level > MAX_FORMULA_DEPTH:
             raise self.error(node, f"the formula is nested more than {MAX_FORMULA_DEPTH} deep.")
@@ -96,7 +120,9 @@ class Arithmetic(Text):
             case "compared" if node.children[1] in ("=", "!="):
                 first = self._expression(parts[0], level + 1)
                 return _applied(str(node.children[1]), first, self._of_kind(parts[1], is_condition(first), level))
-            case "power" | "arithmetic" | "compared":
+            case "arithmetic":
+                return self._chain(_links(node), level)
+            case "power" | "compared":
                 operation = "pow" if node.data == "power" else str(node.children[1])
                 return _applied(operation, *(self._of_kind(part, False, level) for part in parts))
             case "choice":

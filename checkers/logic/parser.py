@@ -10,6 +10,7 @@ from abstraction.expressions.tree import Expression, Value
 from abstraction.expressions.valuations import Constants, Valuations
 from abstraction.imdp import DEADLOCK
 from abstraction.runtime.errors import InputError, Unsupported
+from abstraction.runtime.limits import MAX_EXPRESSION_CHARACTERS, require_at_most
 from checkers.logic.arithmetic import Arithmetic
 from checkers.logic.formula import Label, Property, walk
 from checkers.logic.grammar import BadSyntax, Node, unquoted
@@ -183,9 +184,14 @@ def parse_properties(
         raise InputError(f"{source}: its constants depend on later ones too deeply. Put them in order.") from None
 
 
+def _reader(text: str, variables: Collection[str], source: str) -> Arithmetic:
+    require_at_most(len(text), MAX_EXPRESSION_CHARACTERS, f"{source}: the number of characters in the expression")
+    return Arithmetic(text, source, variables)
+
+
 def parse_expression(text: str, variables: Collection[str], source: str, constants: Mapping[str, float]) -> Expression:
     """One whose value is a number."""
-    reader = Arithmetic(text, source, variables)
+    reader = _reader(text, variables, source)
     reader.constants |= {name: Value(value) for name, value in constants.items()}
     return reader.numeric(reader.parse("condition").children[0])
 
@@ -193,6 +199,6 @@ def parse_expression(text: str, variables: Collection[str], source: str, constan
 def parse_condition(
     text: str, variables: Collection[str], source: str, constants: Constants | None = None
 ) -> Expression:
-    reader = Arithmetic(text, source, variables)
+    reader = _reader(text, variables, source)
     reader.constants |= {name: _value(value) for name, value in (constants or {}).items()}
     return reader.condition(reader.parse("condition").children[0])

@@ -15,6 +15,8 @@ def check_discrete(table: StudyTable) -> None:
     discrete, axes = table.discrete(), list(table.state)
     if not table.continuous():
         raise InputError("state needs a continuous axis. With none it is a finite model, which check takes as a file.")
+    if not discrete:
+        return
     require_at_most(
         math.prod(len(axis.values) for axis in discrete.values()), _MOST_MODES, "state: the number of modes"
     )

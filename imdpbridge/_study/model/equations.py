@@ -38,6 +38,8 @@ def check_constants(table: StudyTable) -> None:
         if name in table.state or name in (table.system.inputs or ()):
             raise InputError(f"constants.{name} has the name of an axis or an input.")
     modes, uncertain = table.system.model or [], table.uncertain_constants().keys()
+    if not uncertain:
+        return
     others = {"property": [*names_in_properties(table)], "regions": table.regions, "rewards": table.rewards}
     for key, given in (others | {"system.model.noise": [mode.noise for mode in modes]}).items():
         for name in uncertain & names_in(given):
