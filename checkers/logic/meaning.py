@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from lark import Token, Tree
 
@@ -57,10 +58,23 @@ def _is_query(node: Node) -> bool:
     return bool(node.data == "query")
 
 
+def _is_on_variables(node: Node) -> bool:
+    return not any(part.data in _NOT_IN_CONDITIONS for part in node.iter_subtrees())
+
+
 def _may_guard_a_call(node: Node) -> bool:
     """As in x>0 & mod(6,x)=0, whose second part has no value on its own."""
-    kinds = {part.data for part in node.iter_subtrees()}
-    return "call" in kinds and kinds.isdisjoint(_NOT_IN_CONDITIONS)
+    return any(node.find_data("call")) and _is_on_variables(node)
+
+
+def _storm_groups_otherwise(left: Node, right: Node) -> bool:
+    """Of two sides of a |. Storm joins conditions on variables first, so x=1 | x=2 & F a is (x=1 | x=2) & F a."""
+    if right.data != "conjunction":
+        return False
+    before, last = left.children[-1] if left.data == "conjunction" else left, right.children[-1]
+    while last.data == "negate":
+        (last,) = last.children
+    return last.data == "unary" and _is_on_variables(before) and _is_on_variables(right.children[0])
 
 
 def _negation(operand: Ltl) -> Ltl:
@@ -276,6 +290,8 @@ class Reader(Arithmetic):
             return self.atom(node, level - 1)
         nodes = [c for c in node.children if isinstance(c, Tree) and c.data not in ("steps", "window")]
         nodes = {"threshold": nodes[1:], "compared": nodes[:1]}.get(node.data, nodes)
+        if node.data == "disjunction" and any(_storm_groups_otherwise(*pair) for pair in pairwise(nodes)):
+            raise self.unsupported(node, "Storm takes this | before the & after it, and PRISM does not. Add brackets.")
         is_reward = node.data in ("query", "threshold") and node.children[0].type == "REWARD"
         if is_reward and (span := self.span(nodes[0])):
             return Part(self.operator(node, nodes[0], span))

@@ -67,6 +67,14 @@ def test_one_until_within_another_needs_brackets_as_in_storm():
         meaning('P=? [ "a" U "b" U "c" ]')
 
 
+def test_conditions_that_storm_would_join_first_need_brackets():
+    with pytest.raises(InputError, match="Add brackets"):
+        meaning('P=? [ x=1 | x=2 & F "a" ]', variables=["x"])
+    assert meaning('P=? [ x=1 | "b" & F "a" ]', variables=["x"]) == meaning(
+        'P=? [ x=1 | ("b" & (F "a")) ]', variables=["x"]
+    )
+
+
 def test_one_thing_after_another():
     bounds = check(MODEL, 'Pmax=? [ F ("a" & F "b") ]')
     assert [bounds.lower[0], bounds.upper[0]] == pytest.approx([0.59] * 2, abs=1e-6)
