@@ -63,13 +63,12 @@ def _show_result(result: "imdpbridge.Result", as_json: bool, is_verbose: bool, *
         print(at_a_glance(result), *notes, sep="\n")
 
 
-def _changed(study: Path, changes: list[str] | None) -> "imdpbridge.Study | Path":
-    values = one_value_each(changes)
-    if not values:
-        return study
-    from imdpbridge._study.study import changed
+def _changed(study: Path, changes: list[str] | None) -> "imdpbridge.Study":
+    """The study with those changes. It is read before a job's slow imports, so that a fault in it is told at once."""
+    from imdpbridge._study.study import Study, changed
 
-    return changed(study, values)
+    values = one_value_each(changes)
+    return changed(study, values) if values else Study.load(study)
 
 
 def _wrote(folder: Path | None) -> list[str]:
@@ -113,8 +112,9 @@ def run(
     """From a study to bounds on the grid. Results go to results/NAME by default."""
     with working():
         out = out or Path("results", study_name(study))
+        given = _changed(study, changes)
         result = imdpbridge.run(
-            _changed(study, changes),
+            given,
             out=out,
             method=method,
             seed=seed,
@@ -197,8 +197,9 @@ def build(
 ) -> None:
     """The abstraction alone, stored exactly."""
     with working():
+        given = _changed(study, changes)
         model = imdpbridge.build(
-            _changed(study, changes),
+            given,
             output=output,
             method=method,
             seed=seed,
@@ -225,8 +226,9 @@ def lipschitz(
 ) -> None:
     """Estimate the Lipschitz constant of the transition density. --out adds plots."""
     with working():
+        given = _changed(study, changes)
         result = imdpbridge.lipschitz(
-            _changed(study, changes), out=out, seed=seed, formats=formats or (), workers=workers, cluster=cluster
+            given, out=out, seed=seed, formats=formats or (), workers=workers, cluster=cluster
         )
         needed = None if precision is None else result.samples_for(precision)
     if precision is None:
@@ -330,8 +332,9 @@ def compare(
 ) -> None:
     """Methods, checkers and simulation side by side. Status 1 if a guarantee or a checker fails."""
     with working():
+        given = _changed(study, changes)
         comparison = imdpbridge.compare(
-            _changed(study, changes),
+            given,
             out=out,
             seed=seed,
             runs=runs,

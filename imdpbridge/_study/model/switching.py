@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from abstraction.expressions.intervals import range_over
 from abstraction.expressions.tree import Apply, Expression, Value, parts_of, simplified
@@ -104,6 +103,8 @@ def _where(setting: Setting, point: Floats | None = None) -> str:
 
 class _Splitter:
     def __init__(self, tables: Sequence[ModelTable], modes: Modes, domain: Floats) -> None:
+        from scipy.stats import qmc
+
         self.tables, self.modes = tables, modes
         self.cases: list[Case] = []
         self._steps: dict[object, int] = {}

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import ks_2samp
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.errors import InputError
@@ -151,6 +150,8 @@ class _Trajectory:
         is_usual = ~self.beyond_others(flagged)[early]
         if is_usual.sum() < max(_FEWEST_ENDS, len(early) / 2):
             return False
+        from scipy.stats import ks_2samp
+
         tests = (
             ks_2samp(column[early], column[~flagged], nan_policy="omit", method="asymp") for column in self.states.T
         )
