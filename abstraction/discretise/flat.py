@@ -10,7 +10,7 @@ from abstraction.assembly import DENSE_ENTRIES, RowSource
 from abstraction.borders import Borders
 from abstraction.discretise.scaled import within_scales
 from abstraction.grid import Grid, half_open
-from abstraction.kernel.laws import Hull, Law
+from abstraction.kernel.laws import MASS_ERROR, Hull, Law
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.rows import Rows, Window
 from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
@@ -70,6 +70,7 @@ def enclosed_rows(grid: Grid, borders: Borders, terms: Sequence[Term], dense: bo
         upper = np.maximum(upper, _TINY) + (0 if targets is grid else len(grid.axes) * EXIT_TAIL)
     elif not all(term.law.is_bounded for term in terms):
         dropped = upper < _NEGLIGIBLE
+        rest += sum(axis.error - MASS_ERROR for term in terms for axis in term.law.marginals or ())
         rest += len(grid.axes) * _SPARSE_TAIL + (upper * dropped).sum(axis=1)
         upper[dropped] = lower[dropped] = 0
     least = np.maximum(1 - staying[1], 1 - upper.sum(axis=1) - rest) - _ROUND_OFF

@@ -8,7 +8,6 @@ from abstraction.kernel.laws import AxisLaw, Independent, Law
 from abstraction.kernel.transition import Scale
 from abstraction.runtime.arrays import Bounds, Floats
 
-_ROUND_OFF = 1e-14  # As for any distribution function.
 _NO_NOISE = 1e-300  # It stands for a scale of 0, from which it differs by far less than the means are widened.
 
 
@@ -21,7 +20,7 @@ class _WithinScales(AxisLaw):
     most: Floats
 
     def __post_init__(self) -> None:
-        vars(self).update(length=self.law.length, is_bounded=self.law.is_bounded)
+        vars(self).update(length=self.law.length, is_bounded=self.law.is_bounded, error=self.law.error)
 
     def _below(self, offsets: Floats) -> Floats:
         """At both ends of the scales, between which it is monotone."""
@@ -40,7 +39,7 @@ class _WithinScales(AxisLaw):
         lows, highs = lows - blur, highs + blur
         least = self._below(stops - highs).min(axis=0) - self._below(starts - lows).max(axis=0)
         most = self._below(stops - lows).max(axis=0) - self._below(starts - highs).min(axis=0)
-        return (least - _ROUND_OFF).clip(0), np.minimum(most + _ROUND_OFF, 1)
+        return (least - self.error).clip(0), np.minimum(most + self.error, 1)
 
 
 def within_scales(law: Law, scale: Scale, lows: Floats, highs: Floats) -> Law:

@@ -17,12 +17,14 @@ from abstraction.runtime.arrays import Bounds, Floats
 # A Gaussian's mass beyond 6 deviations. Over a thousand steps, it is still below the solver's precision.
 AXIS_TAIL = 2e-9
 # A distribution function is right to a few digits less than a double has.
+MASS_ERROR = 1e-14
 _ROUND_OFF = 1e-14
 # Quadrature cuts at these quantiles too, so that a corner or a pole of the density lies in a panel with little mass.
 _CUTS = np.concatenate([np.linspace(0, 1, 1025)[1:-1], 0.5 ** np.arange(11, 40), 1 - 0.5 ** np.arange(11, 40)])
 _ROOTS, _SHARES = np.polynomial.legendre.leggauss(5)
 # What that quadrature may misplace. Against closed forms it is below 1e-8, also at a pole.
 _QUADRATURE = 1e-6
+_MOST_PANELS = 1e6  # Each may misplace the error of its mass, and as much again by that of its mean.
 
 
 class Hull(NamedTuple):
@@ -61,12 +63,15 @@ class Part(NamedTuple):
 class AxisLaw(ABC):
     """Continuous noise on a line. Its density changes over about `length`, and a length of 0 is no noise.
 
-    If the density rises to one `mode` and falls after it, saying so makes its masses much tighter.
+    If the density rises to one `mode` and falls after it, saying so makes its masses much tighter. A mass from its
+    distribution function is right to within the `error`, if its ends may move by round-off, and by the `blur` more.
     """
 
     length: float
     is_bounded = False
     mode: float | None = None
+    error = MASS_ERROR
+    blur = 0.0
 
     @abstractmethod
     def below(self, offsets: Floats) -> Floats:
@@ -74,7 +79,10 @@ class AxisLaw(ABC):
 
     @abstractmethod
     def reach(self, tail: float) -> tuple[float, float]:
-        """A range that it leaves with a probability of at most `tail`, or never if it `is_bounded`."""
+        """A range that it leaves with a probability of at most `tail`, or never if it `is_bounded`.
+
+        An `error` above the usual one adds to that probability.
+        """
 
     def quantiles(self, chances: Floats) -> Floats:
         """Roughly."""
@@ -95,8 +103,8 @@ class AxisLaw(ABC):
         if self.length == 0:
             must, may = (starts <= lows) & (highs < stops), (starts <= highs) & (lows < stops)
             return must.astype(np.float64), may.astype(np.float64)
-        blur = 4 * np.spacing(np.maximum(np.abs(lows), np.abs(highs)) + np.abs(self.span).max())
-        lows, highs = lows - blur, highs + blur
+        blur = self.blur + 8 * np.spacing(np.maximum(np.abs(lows), np.abs(highs)) + np.abs(self.span).max())
+        lows, highs, error = lows - blur, highs + blur, self.error
         (from_low, to_low), (from_high, to_high) = (
             [self.below(end - mean) for end in (starts, stops)] for mean in (lows, highs)
         )
@@ -105,7 +113,9 @@ class AxisLaw(ABC):
             least = np.minimum(to_low - from_low, to_high - from_high)
             is_aside = (stops <= lows + self.mode) | (highs + self.mode <= starts)
             most = np.where(is_aside, np.maximum(to_low - from_low, to_high - from_high), most)
-        return (least - _ROUND_OFF).clip(0), np.minimum(most + _ROUND_OFF, 1)
+            # These take both ends at one mean, so moving the mean does not make up for the blur of each.
+            error += 2 * np.ptp(self.below(self.mode + np.array([-self.blur, self.blur])))
+        return (least - error).clip(0), np.minimum(most + error, 1)
 
 
 class SmoothAxisLaw(AxisLaw):
@@ -225,7 +235,7 @@ class Independent(Law):
 
     @property
     def missed(self) -> float:
-        return sum(law.missed + _QUADRATURE for law in self.axes)
+        return sum(law.missed + max(_QUADRATURE, 2 * _MOST_PANELS * law.error) for law in self.axes)
 
     def parts(self, step: Floats) -> Sequence[Part]:
         """Between two nodes a function is linear, so the mass of a panel there may stand at its own mean."""

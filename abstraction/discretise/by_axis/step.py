@@ -18,7 +18,7 @@ from abstraction.runtime.arrays import Floats
 
 _MOST_KEPT = 30_000_000  # Numbers of one stage, kept for the actions that share it.
 _NUMBERS_PER_BLOCK = 200_000  # They then stay in the cache.
-_ROUND_OFF = 1e-13  # For each edge: of its distribution function, and of its term in the sum.
+_ROUND_OFF = 9e-14  # Of each edge's term in the sum.
 
 
 def _beyond(law: AxisLaw, edges: Floats, means: Floats) -> Floats:
@@ -75,7 +75,8 @@ class ByAxisStep:
             for one in order
         ]
         self._effects = [effects_from(order, stage) for stage in range(len(order))]
-        self.allowance = sum(2 * AXIS_TAIL * (not borders.is_plain) + _ROUND_OFF * len(along) for along in edges)
+        per_edge = _ROUND_OFF + max(law.error for one in order for law in one.laws)
+        self.allowance = sum(2 * AXIS_TAIL * (not borders.is_plain) + per_edge * len(along) for along in edges)
 
     def _means(self, one: AxisKernel, on: Lattice, borders: Borders, effect: int) -> Floats:
         ends = one.ranges(on.boxes, effect) if self._is_bound else one.at_centres(on.boxes, effect)[None]
@@ -84,7 +85,7 @@ class ByAxisStep:
             ends = np.minimum(ends, ends[0] + period) - period * np.floor(
                 (ends[0] - borders.domain[one.axis, 0]) / period
             )
-        blur = 16 * np.spacing(np.abs(ends).max() + np.abs(borders.domain[one.axis]).max())
+        blur = one.laws[effect].blur + 16 * np.spacing(np.abs(ends).max() + np.abs(borders.domain[one.axis]).max())
         return ends + blur * np.array([[-1], [1]]) if self._is_bound else ends
 
     def _weighed(self, law: AxisLaw, edges: Floats, means: Floats) -> Floats:

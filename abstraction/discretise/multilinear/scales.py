@@ -52,7 +52,7 @@ class _AtScale(AxisLaw):
     is_least: bool
 
     def __post_init__(self) -> None:
-        vars(self).update(length=self.law.length * self.factor, is_bounded=self.law.is_bounded)
+        vars(self).update(length=self.law.length * self.factor, is_bounded=self.law.is_bounded, error=self.law.error)
 
     def below(self, offsets: Floats) -> Floats:
         return self.law.below(offsets / self.factor)

@@ -7,14 +7,13 @@ import numpy as np
 from abstraction.expressions.tree import Expression, Value, simplified
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.files import blaming
 from abstraction.sources.distribution import Distribution
 from abstraction.sources.scale import StatedScale
 from imdpbridge._study.model.equations import parsed
 from imdpbridge._study.model.setting import Setting
 from imdpbridge._study.schema import ModelTable
 
-# Their distribution functions go on rising beyond the support, or come from coarse numerical integration.
-_UNFIT = {"vonmises": "Take vonmises_line.", "levy_stable": "Take levy, cauchy or t.", "studentized_range": ""}
 _MOST_TURNS = 1000  # A row of the interval MDP has the cells of each turn before they are added up.
 _ZERO, _ONE = Value(0.0), Value(1.0)
 
@@ -43,8 +42,10 @@ def _arguments(given: object, key: str, setting: Setting) -> tuple[str, dict[str
     families = {one: family for one, family in vars(stats).items() if isinstance(family, stats.rv_continuous)}
     if name not in families:
         raise InputError(f"{key}: scipy.stats has no continuous distribution {name!r}. {suggest(name, families)}")
-    if name in _UNFIT:
-        raise InputError(f"{key}: SciPy's distribution function of {name} cannot carry a bound. {_UNFIT[name]}".strip())
+    if name == "vonmises":
+        raise InputError(
+            f"{key}: SciPy's vonmises repeats on every turn, and so is no law on a line. Take vonmises_line."
+        )
     shapes, constants = (families[name].shapes or "").replace(",", " ").split(), setting.constants
     for one in given.keys() - {"distribution", "loc", "scale", *shapes}:
         raise InputError(f"{key}.{one} is no argument of {name}. {suggest(one, [*shapes, 'loc', 'scale'])}")
@@ -60,6 +61,8 @@ def _arguments(given: object, key: str, setting: Setting) -> tuple[str, dict[str
 
 def _of_axis(given: object, key: str, setting: Setting) -> tuple[Distribution, Expression, Expression]:
     """A fixed law, and the scale and the shift that it lacks."""
+    from scipy import stats
+
     name, arguments = _arguments(given, key, setting)
     scale, shift = arguments.get("scale", _ONE), arguments.get("loc", _ZERO)
     if scale == _ZERO and isinstance(given, dict) and isinstance(given["scale"], str):  # As it may be in one mode.
@@ -67,11 +70,13 @@ def _of_axis(given: object, key: str, setting: Setting) -> tuple[Distribution, E
     fixed = {one: own.value for one, own in arguments.items() if isinstance(own, Value)}
     if not isinstance(scale, Value):
         fixed.pop("loc", None)
-    with np.errstate(all="ignore"):
+    stated = ", ".join(f"{one} = {value:g}" for one, value in fixed.items())
+    with np.errstate(all="ignore"), blaming(key):
+        if np.isnan(getattr(stats, name).support(**fixed)).any():
+            raise InputError(f"{name} does not take {stated}. For no noise, leave the axis out.")
         found = Distribution(name, tuple(sorted(fixed.items())))
     if not 0 < found.length < 1e100:
-        stated = ", ".join(f"{one} = {value:g}" for one, value in fixed.items())
-        raise InputError(f"{key}: {name} does not take {stated}. For no noise, leave the axis out.")
+        raise InputError(f"{key}: {name} with {stated} is too {'wide' if found.length else 'narrow'} to compute with.")
     return found, _ONE if "scale" in fixed else scale, _ZERO if "loc" in fixed else shift
 
 
