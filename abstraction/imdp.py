@@ -69,6 +69,7 @@ class IMDP:
     _guarantee: Guarantee | None = None
     _rewards: Mapping[str, Reward] | None = None
     _open_exits: tuple[int, ...] | None = None
+    _stored_names: Mapping[str, Mapping[str, str]] | None = None
 
     def __post_init__(self) -> None:
         self._transitions.validate()
@@ -324,6 +325,15 @@ def open_exits(model: IMDP) -> tuple[int, ...]:
 
 def with_open_exits(model: IMDP, exits: Iterable[int]) -> IMDP:
     return _copied(model, _open_exits=tuple(map(int, exits)))
+
+
+def stored_names(model: IMDP, kind: str) -> Mapping[str, str]:
+    """What its "labels" or its "actions" are called in the files that it came from."""
+    return (model._stored_names or {}).get(kind, {})
+
+
+def with_stored_names(model: IMDP, labels: Mapping[str, str], actions: Mapping[str, str]) -> IMDP:
+    return _copied(model, _stored_names={"labels": labels, "actions": actions})
 
 
 def valuations_of(model: IMDP) -> Valuations:

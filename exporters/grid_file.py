@@ -23,6 +23,7 @@ from abstraction.imdp import (
     with_open_exits,
     with_rewards,
     with_stages,
+    with_stored_names,
 )
 from abstraction.inputs import Inputs
 from abstraction.modes.axis import DiscreteAxis
@@ -156,6 +157,13 @@ def same_meaning(old: str, new: str) -> bool:
     return isinstance(first, dict) and all(first.get(key) == second.get(key) for key in keys)
 
 
+def named_as(model: IMDP, path: Path) -> IMDP:
+    """The model with the names of a grid file, which an earlier release may have spelled otherwise."""
+    content = read_stored(path, FORMAT, VERSION)
+    with blaming(path):
+        return with_stored_names(model, dict(content["names"]["labels"]), dict(content["names"]["actions"]))
+
+
 def _rewards(model: IMDP, names: FileNames) -> dict[str, Reward]:
     listed, found = dict(rewards_of(model)), {}
     for name, ends in names.rewards.items():
@@ -201,7 +209,7 @@ def restore(model: IMDP, path: Path) -> IMDP:
             raise InputError("it marks cut cells for a label that it does not list.")
         actions = {safe: name for name, safe in names.actions.items()}
         model = with_guarantee(model, _parse_guarantee(content, model, path))
-        model = with_rewards(model, _rewards(model, names))
+        model = with_stored_names(with_rewards(model, _rewards(model, names)), names.labels, names.actions)
         model = with_open_exits(model, content["open_exits"]) if "open_exits" in content else model
         return replace(
             with_inputs(model, parse_inputs(content, names.actions)),

@@ -48,13 +48,15 @@ def planned_files(path: Path, most_rewards: int = 0) -> list[Path]:
     return [path, *map(path.with_suffix, companions), grid_path(path), *rewards]
 
 
-def orphaned_by(model: IMDP, path: Path) -> str | None:
-    """Why writing here would spoil another model that shares the grid file, if it would."""
+def sharing_grid_file(model: IMDP, path: Path) -> tuple[IMDP, str | None]:
+    """The model with the names that others of its stem have, or else why writing it would spoil one of those."""
     beside = grid_path(path)
     others = [other for suffix in FORMATS if (other := path.with_suffix(suffix)) != path and other.exists()]
-    if others and is_marked(beside) and not grid_file.same_meaning(read_text(beside), grid_file.text(model)):
-        return f"{others[0]} shares {beside.name}, and has another grid or other names."
-    return None
+    if not (others and is_marked(beside)):
+        return model, None
+    if grid_file.same_meaning(read_text(beside), grid_file.text(named := grid_file.named_as(model, beside))):
+        return named, None
+    return model, f"{others[0]} shares {beside.name}, and has another grid or other names."
 
 
 def write_model(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
@@ -64,7 +66,8 @@ def write_model(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
 
 def stage_model(model: IMDP, path: Path, staging: Staging) -> None:
     """Store a model exactly."""
-    if clash := orphaned_by(model, path):
+    model, clash = sharing_grid_file(model, path)
+    if clash:
         warn(f"{clash} Export it again.")
     write_model(model, path, staging, lift=False)
 

@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from abstraction.imdp import BETWEEN, IMDP, UNKNOWN, own_states, rewards_of
+from abstraction.imdp import BETWEEN, IMDP, UNKNOWN, own_states, rewards_of, stored_names
 from abstraction.rewards.table import STEPS, Reward
 from abstraction.runtime.arrays import Mask
 
@@ -23,19 +23,29 @@ _STORM_KEYWORDS = """ma ctmdp smg floor ceil atLeastOneOf atMostOneOf exactlyOne
 multi quantile HOA"""
 _RESERVED = frozenset([*_PRISM_KEYWORDS.split(), *_STORM_KEYWORDS.split(), STATE_VARIABLE, MODULE])
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+_SIGNS = {"<=": "le", ">=": "ge", "!=": "ne", "<": "lt", ">": "gt", "!": "not", "-": "minus", "+": "plus"}
+# A hyphen within a word is no sign, but that of an exponent is.
+_SIGN = re.compile(r"[<>!]=|[<>!+]|(?<![^\W_])-|-(?![^\W_])|(?<=\de)-")
 
 
-def safe_names(wanted: Iterable[str], taken: Iterable[str] = ()) -> dict[str, str]:
-    """A distinct identifier for each name. Names that are fine as they are stay."""
-    names = list(wanted)
-    used = {*_RESERVED, *taken}
-    safe = {name: name for name in names if _IDENTIFIER.fullmatch(name) and name not in used}
-    used.update(safe)
+def _spelled(name: str) -> str:
+    """In letters, digits and underscores. Signs become words, so that u=-1 is not taken for u=1."""
+    worded = _SIGN.sub(lambda sign: f" {_SIGNS[sign[0]]} ", name.replace("\N{MINUS SIGN}", "-")).strip()
+    plain = unicodedata.normalize("NFKD", worded).encode("ascii", "ignore").decode()
+    return re.sub(r"[^A-Za-z0-9_]+", "_", plain)[:50]
+
+
+def safe_names(wanted: Iterable[str], taken: Iterable[str] = (), stored: Mapping[str, str] = {}) -> dict[str, str]:
+    """A distinct identifier for each name. One that is `stored` stays, as does a name that is fine as it is."""
+    names, used, safe = list(wanted), {*_RESERVED, *taken}, {}
+    for name in sorted(names, key=lambda name: name not in stored):
+        if _IDENTIFIER.fullmatch(own := str(stored.get(name, name))) and own not in used:
+            safe[name] = own
+            used.add(own)
     for name in names:
         if name in safe:
             continue
-        plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-        stem = re.sub(r"[^A-Za-z0-9_]+", "_", plain)[:50]
+        stem = _spelled(name)
         candidate = stem = stem if stem[:1].isalpha() else f"n_{stem}"
         number = 0
         while candidate in used:
@@ -60,7 +70,7 @@ class FileNames:
 
     @classmethod
     def of(cls, model: IMDP) -> "FileNames":
-        labels = safe_names(model.labels)
+        labels = safe_names(model.labels, stored=stored_names(model, "labels"))
         cut = safe_names([f"{labels[name]}_cut" for name in model.cut], labels.values())
         unknown = safe_names([UNKNOWN], [*labels.values(), *cut.values()])[UNKNOWN]
         wanted = {
@@ -78,7 +88,7 @@ class FileNames:
             labels=labels,
             cut=dict(zip(model.cut, cut.values(), strict=True)),
             unknown=unknown if model.unknown.any() else None,
-            actions=safe_names(name for name in model.actions if name),
+            actions=safe_names(filter(None, model.actions), stored=stored_names(model, "actions")),
             between=safe_names([BETWEEN], [*labels.values(), *cut.values()])[BETWEEN] if model.stages > 1 else None,
         )
 

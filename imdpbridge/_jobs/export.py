@@ -24,10 +24,10 @@ from exporters.formats import reward_files, umb_writer
 from exporters.formats.table import FORMATS, Target, format_of
 from exporters.model_files import (
     as_model,
-    orphaned_by,
     outputs_for,
     planned_files,
     read_model,
+    sharing_grid_file,
     stage_model,
     write_model,
 )
@@ -189,7 +189,8 @@ def export(
     if any(query.reward == TIME for asked in given.properties for query in asked.queries):
         loaded = with_rewards(loaded, {**rewards_of(loaded), TIME: reward_of(loaded, TIME)})
     outputs.require_free(planned_files(path, len(FileNames.of(loaded).file_rewards(loaded))))
-    if (clash := orphaned_by(loaded, path)) and not force:
+    loaded, clash = sharing_grid_file(loaded, path)
+    if clash and not force:
         raise InputError(f"{clash} Choose another name, or replace the grid file with --force (force=True in Python).")
     if clash:
         warn(f"{clash} Export it again.")
