@@ -5,18 +5,27 @@ from pathlib import Path
 
 from abstraction.expressions.valuations import Constants, Valuations
 from abstraction.imdp import BETWEEN, DEADLOCK, IMDP, OUTSIDE, valuations_of, with_valuations
-from abstraction.runtime.files import PathLike, Staging, read_text
+from abstraction.runtime.files import PathLike, Staging, read_text, unicode_encoding
 from abstraction.runtime.progress import warn
 from exporters import grid_file
 from exporters.formats import reward_files
 from exporters.formats.table import FORMATS, format_of
 from exporters.formats.unpacking import uncompressed
 from exporters.marks import is_marked
-from exporters.ownership import Outputs
+from exporters.names import MODULE
+from exporters.ownership import Outputs, head_of
 
 
 def grid_path(path: Path) -> Path:
     return uncompressed(path).with_suffix(".grid.json")
+
+
+def _has_grid_file(path: Path) -> bool:
+    """A user's own program has none, though an export of it may have the same stem."""
+    if not grid_path(path).exists() or not format_of(uncompressed(path)).has_constants:
+        return grid_path(path).exists()
+    head = head_of(path)
+    return f"module {MODULE}" in head.decode(unicode_encoding(head), "replace")
 
 
 def read_model(path: Path, constants: Constants | None = None) -> IMDP:
@@ -25,7 +34,7 @@ def read_model(path: Path, constants: Constants | None = None) -> IMDP:
     # PRISM and Storm add "deadlock" to every model, nearly always on no state.
     labels = {name: mask for name, mask in model.labels.items() if name != DEADLOCK or mask.any()}
     model = replace(model, labels=labels)
-    if not grid_path(path).exists():
+    if not _has_grid_file(path):
         if BETWEEN in labels and OUTSIDE in labels:
             warn(
                 f"{path} may be a staged model, and {grid_path(path).name} is missing. So each stage counts as a step."
@@ -52,7 +61,7 @@ def sharing_grid_file(model: IMDP, path: Path) -> tuple[IMDP, str | None]:
     """The model with the names that others of its stem have, or else why writing it would spoil one of those."""
     beside = grid_path(path)
     others = [other for suffix in FORMATS if (other := path.with_suffix(suffix)) != path and other.exists()]
-    if not (others and is_marked(beside)):
+    if not (others := list(filter(_has_grid_file, others))) or not is_marked(beside):
         return model, None
     if grid_file.same_meaning(read_text(beside), grid_file.text(named := grid_file.named_as(model, beside))):
         return named, None

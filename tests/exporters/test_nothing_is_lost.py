@@ -87,6 +87,14 @@ def test_a_copy_a_link_and_another_tools_file_are_the_users(tmp_path):
             export(MODEL, tmp_path / name)
 
 
+def test_a_program_keeps_its_variables_beside_an_export_of_it(tmp_path):
+    program = tmp_path / "coin.prism"
+    for top in (1, 2):
+        program.write_text(f"dtmc module coin n : [0..{top}]; [] n<{top} -> (n'=n+1); endmodule")
+        export(program, tmp_path / "coin.umb", "P=? [ X n=1 ]")
+        assert check(program, f"P=? [ F n={top} ]").lower[0] == 1
+
+
 STORED = [path for suffix in ("umb", "drn", "tra", "prism") for path in DATA.glob(f"version-*/{suffix}/model.{suffix}")]
 
 
