@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise, repeat
+from itertools import chain, pairwise, repeat
 from pathlib import Path
 
 import numpy as np
@@ -60,10 +60,12 @@ def _read_header(lines: Lines) -> dict[str, list[str]]:
         elif line[0] == "@":
             name, _, value = line[1:].partition(":")
             current = sections[name.strip()] = value.split()
+        elif exporter := re.match(r"// Exported by (\w+)", line):
+            sections["exporter"] = [exporter[1].lower()]
         elif not line.startswith("//"):
             if current is None:
                 raise lines.error(f"expected a header such as '@type: MDP', and found {clipped(line)}.")
-            current.append(line)
+            current.append(lines.unstripped if current is sections.get("reward_models") else line)
     raise lines.error("the file ends before '@model'.")
 
 
@@ -71,13 +73,40 @@ def _words(line: str) -> list[str]:
     return [quoted or bare for quoted, bare in _WORD.findall(_REWARDS.sub(r"\1", line))]
 
 
-def _rewards_in(lines: Lines, line: str, count: int) -> list[tuple[float, float]]:
+def _rewards_in(line: str) -> list[tuple[float, float]]:
     """Each as its two ends. Storm writes them as intervals, and PRISM as numbers."""
-    bracket = next((found[0] for found in _REWARDS.finditer(line) if not found[1]), "[]") if count else "[]"
-    items = [item.strip("[]").split(",") for item in re.findall(r"\[[^\]]*\]|[^,\s]+", bracket[1:-1])]
-    if len(items) not in (0, count):
-        raise lines.error(f"there are {len(items)} rewards, and @reward_models names {count}.")
-    return [(parse_number(ends[0]), parse_number(ends[-1])) for ends in items] or [(0.0, 0.0)] * count
+    bracket = next((found[0] for found in _REWARDS.finditer(line) if not found[1]), "[]") if "[" in line else "[]"
+    items = (item.strip("[]").split(",") for item in re.findall(r"\[[^\]]*\]|[^,\s]+", bracket[1:-1]))
+    return [(parse_number(ends[0]), parse_number(ends[-1])) for ends in items]
+
+
+class _Rewards:
+    """Gathers those of each state and each choice."""
+
+    def __init__(self, lines: Lines, header: dict[str, list[str]]) -> None:
+        self._lines, self._listed = lines, " ".join(header.get("reward_models", []))
+        self._is_reversed, self._names = header.get("exporter") == ["prism"], self._listed.split()
+        self.by_state: list[list[tuple[float, float]]] = []
+        self.by_choice: list[list[tuple[float, float]]] = []
+
+    def of(self, line: str) -> list[tuple[float, float]]:
+        if (found := _rewards_in(line)) and len(found) != len(self._names):
+            # Both tools write a reward that has no name as an empty word, and a line of those is blank.
+            words = self._listed.split(" ") if self._listed else [""] * len(found)
+            if any(chain(self.by_state, self.by_choice)) or len(words) < len(found) or any(words[len(found) :]):
+                raise self._lines.error(f"there are {len(found)} rewards, and @reward_models names {len(self._names)}.")
+            self._names = words[: len(found)]
+        return found
+
+    def by_name(self) -> dict[str, Reward]:
+        """In the order of PRISM's program, which it writes backwards. One with no name goes by its number."""
+        count = len(self._names)
+        by_state, by_choice = (
+            np.reshape([one or [(0.0, 0.0)] * count for one in own], (len(own), count, 2)).T
+            for own in (self.by_state, self.by_choice)
+        )
+        order = enumerate(range(count)[:: -1 if self._is_reversed else 1], 1)
+        return {self._names[at] or str(number): Reward(by_state[:, at], by_choice[:, at]) for number, at in order}
 
 
 def _count(lines: Lines, header: dict[str, list[str]], section: str) -> int | None:
@@ -101,8 +130,7 @@ def read(path: Path) -> IMDP:
         placeholders = dict(re.findall(r"(\$\w+)\s*:\s*(.*)", "\n".join(header.get("placeholders", []))))
         rows = RowCollector(lines)
         labels: dict[str, list[int]] = {}
-        in_choice, names = False, " ".join(header.get("reward_models", [])).split()
-        by_state, by_choice = [], []
+        in_choice, rewards = False, _Rewards(lines, header)
         for line in lines:
             if line[0].isdigit():
                 target, value = line.split(":")
@@ -112,13 +140,13 @@ def read(path: Path) -> IMDP:
             elif line.startswith("state"):
                 _, state, *held = _words(line)
                 rows.add_state(int(state))
-                by_state += _rewards_in(lines, line, len(names))
+                rewards.by_state.append(rewards.of(line))
                 in_choice = False
                 for name in held:
                     labels.setdefault(name, []).append(int(state))
             elif line.startswith("action"):
                 rows.add_choice("_".join(_words(line)[1:]).replace(_NO_ACTION, ""))
-                by_choice += _rewards_in(lines, line, len(names))
+                rewards.by_choice.append(rewards.of(line))
                 in_choice = True
             elif not line.startswith("//"):
                 raise ValueError
@@ -130,5 +158,4 @@ def read(path: Path) -> IMDP:
         str(at) for count in counts for at in range(count)
     ]:  # Storm numbers the choices that have no name.
         rows.actions = [""] * len(rows.actions)
-    ends = [np.reshape(own, (-1, max(len(names), 1), 2)).T for own in (by_state, by_choice)]
-    return rows.model(labels, {name: Reward(ends[0][:, at], ends[1][:, at]) for at, name in enumerate(names)})
+    return rows.model(labels, rewards.by_name())

@@ -120,5 +120,5 @@ def read(path: Path) -> IMDP:
     model = rows.model(read_labels(label_file, states) if label_file else {"init": [0]})
     if label_file is None:
         warn(f"{path} has no .lab file beside it. So it has no labels, and state 0 is initial, as in PRISM.")
-    model = with_rewards(model, reward_files.read(path, model))
+    model = with_rewards(model, reward_files.read(path, model, rows.raw()))
     return with_valuations(model, Valuations(read_variables(state_file, states))) if state_file else model

@@ -26,7 +26,7 @@ class Lines:
     """The stripped lines of a file that are not blank. Faults met while reading get the line's number."""
 
     def __init__(self, path: Path, text: io.TextIOWrapper) -> None:
-        self.path, self.number, self.current = path, 0, ""
+        self.path, self.number, self.current, self.unstripped = path, 0, "", ""
         self._lines = self._read(text, max(64 << 20, _MAX_TEXT_EXPANSION * path.stat().st_size))
 
     def _read(self, text: io.TextIOWrapper, budget: int) -> Iterator[str]:
@@ -40,9 +40,9 @@ class Lines:
             tail = lines.pop() if block else ""
             for line in lines:
                 self.number += bool(block or line)
-                if line := line.strip():
-                    self.current = line
-                    yield line
+                if stripped := line.strip():
+                    self.current, self.unstripped = stripped, line
+                    yield stripped
             if not block:
                 return
             if len(tail) > _MAX_LINE:
@@ -126,9 +126,8 @@ class RowCollector:
                     "It is cut short, or the header is wrong."
                 )
 
-    def model(self, labels: Mapping[str, list[int]], rewards: Mapping[str, Reward] | None = None) -> IMDP:
-        """With no label "init", every state is initial."""
-        rows = RawRows(
+    def raw(self, rewards: Mapping[str, Reward] | None = None) -> RawRows:
+        return RawRows(
             choice_offsets=np.append(self.choice_offsets, len(self.actions)).astype(np.int64),
             entry_offsets=np.append(self.entry_offsets, len(self.targets)).astype(np.int64),
             targets=np.asarray(self.targets),
@@ -137,10 +136,13 @@ class RowCollector:
             actions=self.actions,
             rewards=rewards or {},
         )
+
+    def model(self, labels: Mapping[str, list[int]], rewards: Mapping[str, Reward] | None = None) -> IMDP:
+        """With no label "init", every state is initial."""
         members = {name: np.array(states, dtype=np.int64) for name, states in labels.items()}
         initial = members.pop("init", None)
         try:
-            return rows.model(members, initial)
+            return self.raw(rewards).model(members, initial)
         except RowError as error:
             raise InputError(f"{self.lines.path}:{self._line_of(error)}: {error}") from None
         except InputError as error:

@@ -18,7 +18,7 @@ from exporters.formats.reading import Lines, read_lines
 from exporters.formats.unpacking import uncompressed
 from exporters.marks import is_marked
 from exporters.names import FileNames
-from exporters.raw_rows import choice_rewards
+from exporters.raw_rows import RawRows, choice_rewards
 
 SUFFIXES = (".srew", ".trew")
 _MARK = "# Written by imdpbridge."
@@ -111,29 +111,47 @@ def _of_states(path: Path, model: IMDP) -> tuple[str | None, Floats]:
     return name, values
 
 
-def _of_choices(path: Path, model: IMDP) -> tuple[str | None, Floats]:
-    """In an MDP one line sets its whole choice. In a chain each is for its own transition."""
-    table = transitions_of(model)
+def _of_a_chain(lines: Lines, promised: int, model: IMDP, raw: RawRows) -> Floats:
+    """Each line is for one transition. PRISM lists those with one target in turn, and leaves out any that earns 0."""
+    listed: dict[tuple[int, ...], list[float]] = {}
+    for places, value in _rows(lines, 2, promised):
+        listed.setdefault(tuple(places), []).append(value)
+    by_entry, by_choice = np.zeros(len(raw.targets)), np.zeros(model.choices)
+    for (state, target), values in listed.items():
+        if state >= model.states:
+            raise lines.error(f"state {state} is not among the {model.states} states.")
+        first, stop = raw.entry_offsets[raw.choice_offsets[state : state + 2]]
+        own = first + np.flatnonzero(raw.targets[first:stop] == target)
+        if len(own) and len(own) != len(values) and (len(own) < len(values) or np.ptp(raw.lower[own])):
+            raise lines.error(
+                f"state {state} has {len(own)} transitions to {target} and {len(values)} rewards for them, "
+                "so it does not show which is whose. Export the chain as .umb."
+            )
+        by_entry[own[: len(values)]] = values[: len(own)]
+    if np.isnan(earned := choice_rewards(raw.entry_offsets, raw.lower, raw.upper, by_entry)).any():
+        raise lines.error("a reward depends on the target of a row that has intervals.")
+    states = np.flatnonzero(np.diff(raw.choice_offsets))
+    by_choice[transitions_of(model).choice_offsets[states]] = earned[raw.choice_offsets[states]]
+    return by_choice
+
+
+def _of_choices(path: Path, model: IMDP, raw: RawRows) -> tuple[str | None, Floats]:
+    """In an MDP one line sets its whole choice."""
+    offsets, by_choice = transitions_of(model).choice_offsets, np.full(model.choices, np.nan)
     with read_lines(path, "a .trew file") as lines:
         name, counts = _header(lines, model)
-        is_chain, by_entry, by_choice = len(counts) == 2, np.zeros(model.entries), np.full(model.choices, np.nan)
-        for (state, *position, target), value in _rows(lines, len(counts), counts[-1]):
-            choice = table.choice_offsets[state] + sum(position)
-            if choice >= table.choice_offsets[state + 1]:
+        if len(counts) == 2:
+            return name, _of_a_chain(lines, counts[-1], model, raw)
+        for (state, position, _), value in _rows(lines, 3, counts[-1]):
+            if (choice := offsets[state] + position) >= offsets[state + 1]:
                 raise lines.error(f"state {state} has no such choice.")
-            if is_chain:
-                by_entry[table.entry_offsets[choice] + np.flatnonzero(table.row(choice)[0] == target)] = value
-            elif by_choice[choice] != value and not np.isnan(by_choice[choice]):
+            if by_choice[choice] != value and not np.isnan(by_choice[choice]):
                 raise lines.error("one choice has two rewards. A reward cannot depend on the target.")
             by_choice[choice] = value
-        if not is_chain:
-            return name, np.nan_to_num(by_choice)
-        if np.isnan(values := choice_rewards(table.entry_offsets, table.lower, table.upper, by_entry)).any():
-            raise lines.error("a reward depends on the target of a row that has intervals.")
-    return name, values
+    return name, np.nan_to_num(by_choice)
 
 
-def read(path: Path, model: IMDP) -> dict[str, Reward]:
+def read(path: Path, model: IMDP, raw: RawRows) -> dict[str, Reward]:
     """A reward that cannot be read costs only the properties that ask for it."""
     rewards: dict[str, Reward] = {}
     for stem in [path] if any(companion(path, suffix) for suffix in SUFFIXES) else _stems_beside(path):
@@ -141,7 +159,7 @@ def read(path: Path, model: IMDP) -> dict[str, Reward]:
         name = other = None
         try:
             name, by_state = _of_states(srew, model) if srew else (None, np.zeros(model.states))
-            other, by_choice = _of_choices(trew, model) if trew else (None, np.zeros(model.choices))
+            other, by_choice = _of_choices(trew, model, raw) if trew else (None, np.zeros(model.choices))
             reward = Reward.exact(by_state, by_choice)
         except InputError as error:
             warn(f"{error} That reward cannot be used.")
