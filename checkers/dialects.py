@@ -43,6 +43,8 @@ from exporters import header
 from exporters.names import FileNames, safe_names
 
 _MARK = "// Written by imdpbridge."
+# Near round-off. Unbounded values in the same file then need more iterations than PRISM's 10,000.
+EPSILON = "-epsilon 1e-14 -maxiters 100000"
 _NO_LONG_SPANS = "on an interval model it takes C<=k only written out with X, for a few steps and no negative reward"
 
 
@@ -55,12 +57,14 @@ class Translation:
     """A properties file, the names in it with Storm's mode for each, and what had to be left out.
 
     Storm checks those that have one of the `products` on that, in place of the model.
+    PRISM iterates a formula with several X as if it had no step bound, so that it `needs_epsilon` to get to the end.
     """
 
     text: str
     modes: dict[str, str]
     notes: list[str]
     has_unbounded: bool
+    needs_epsilon: bool
     products: dict[str, IMDP]
 
 
@@ -112,11 +116,8 @@ class _Writer:
             case Threshold(query, strict, bound):
                 if self.storm:
                     raise _inexpressible("Storm takes no nested P or R on an interval model")
-                if (
-                    query.reward is None
-                    and (bound, strict) in ((0, True), (1, False))
-                    and transitions_of(self.model).lower.min() == 0
-                ):
+                sees_lifting = (bound, strict) == (0, True) or (query.reward, bound, strict) == (None, 1, False)
+                if sees_lifting and transitions_of(self.model).lower.min() == 0:
                     raise _inexpressible("a threshold of 0 or 1 would see the lifted lower bounds")
                 return f"(({self.query(query, generous)}){'>' if strict else '>='}{bound!r})"
 
@@ -172,7 +173,8 @@ class _Writer:
         product = product_of(self.model, problem)
         model = replace(with_own_rewards(product.model, [problem]), labels={"accepts": product.problem.goal})
         operator = "P" if query.reward is None else 'R{"r0"}'
-        return f'{operator}{problem.aim.value}=? [ F "accepts" ]', model
+        bound = "" if _is_unbounded(query) else f"<={(query.path.steps or 0) * self.model.stages}"
+        return f'{operator}{problem.aim.value}=? [ F{bound} "accepts" ]', model
 
 
 def _undelayed(query: Query) -> Query:
@@ -184,9 +186,19 @@ def _undelayed(query: Query) -> Query:
     )
 
 
-def _require_safe_lifting(evaluator: ModelEvaluator, asked: Property) -> bool:
+def _is_unbounded(query: Query) -> bool:
+    """A reward until a goal is so whatever its step bound, since the graph decides whether it is infinite."""
+    return query.path.steps is None or query.is_until_goal
+
+
+def _has_several_nexts(query: Query, stages: int) -> bool:
+    path = _undelayed(query).path
+    return not _is_unbounded(query) and (not isinstance(path, PathFormula) or (path.stay is None and stages > 1))
+
+
+def _require_safe_lifting(evaluator: ModelEvaluator, asked: Property, for_prism: bool) -> bool:
     """Returns whether the property has an unbounded part."""
-    model, unbounded = evaluator.model, [query for query in queries_in(asked.formula) if query.path.steps is None]
+    model, unbounded = evaluator.model, list(filter(_is_unbounded, queries_in(asked.formula)))
     for query in map(_undelayed, unbounded):
         # An inner threshold is not known without solving, so there any state may be undecided.
         anywhere = Problem(np.ones(own_states(model), bool), np.zeros(own_states(model), bool), None, MAX, MAX)
@@ -195,9 +207,8 @@ def _require_safe_lifting(evaluator: ModelEvaluator, asked: Property) -> bool:
             if leaves_out_mass(model, problem):
                 raise _inexpressible(WHY_INFINITE)
             product = problem.memory and product_of(model, problem)
-            if reason := why_they_fail(
-                *((product.model, product.problem) if product else (model, in_stages(model, problem)))
-            ):
+            solved = (product.model, product.problem) if product else (model, in_stages(model, problem))
+            if reason := why_they_fail(*solved, for_prism):
                 raise _inexpressible(reason)
     return bool(unbounded)
 
@@ -224,7 +235,7 @@ def _ends(writer: _Writer, asked: Property) -> dict[str, _End]:
 def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: str, keeps_initial: bool) -> Translation:
     model, names = evaluator.model, FileNames.of(evaluator.model)
     writer = _Writer(model, names, tool == "storm", keeps_initial, evaluator)
-    lines, modes, notes, products, has_unbounded = [_MARK], {}, [], {}, False
+    lines, modes, notes, products, has_unbounded, needs_epsilon = [_MARK], {}, [], {}, False, False
     lines += header.comment(model, "//").splitlines()
     if names.between:
         lines.append(
@@ -234,12 +245,15 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
         lines.append(f"\n// {header.one_line(asked.text)}")
         try:
             ends = _ends(writer, asked)
-            is_unbounded = _require_safe_lifting(evaluator, asked)
+            is_unbounded = _require_safe_lifting(evaluator, asked, not writer.storm)
         except Unsupported as refusal:
             lines.append(f"// Left out: {refusal.reason}")
             notes.append(f"{asked.text} is left out of the properties for {tool}: {refusal.reason}")
             continue
         has_unbounded |= is_unbounded
+        if not writer.storm and any(_has_several_nexts(query, model.stages) for query in asked.queries):
+            lines.append(f"// Needs {EPSILON}, or PRISM may stop before the last step.")
+            needs_epsilon = True
         if (kept := worth.of_answer(guarantee_of(model), asked, certified=not is_unbounded)) != guarantee_of(model):
             lines.append(f"// Guarantee of this property: {in_words(kept)}.")
         for end, (formula, mode, product) in ends.items():
@@ -255,4 +269,4 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
                 lines.append(f"// Needs --uncertainty-resolution {mode}")
                 formula = f"filter(values, {formula}, true)"
             lines.append(f'"{name}": {formula};')
-    return Translation("\n".join(lines) + "\n", modes, notes, has_unbounded, products)
+    return Translation("\n".join(lines) + "\n", modes, notes, has_unbounded, needs_epsilon, products)

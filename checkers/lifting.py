@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from abstraction.imdp import IMDP, OUTSIDE, choice_actions, choice_states, transitions_of, with_rows
-from abstraction.runtime.arrays import Mask
+from abstraction.runtime.arrays import Ints, Mask, owners
 from abstraction.runtime.errors import InputError
 from checkers.problem import MIN, Problem, earned_by_choice
 from exporters.zeros import LIFT
@@ -15,6 +15,7 @@ WHY_UNSAFE = (
     "and lifting it could change an unbounded probability by any amount"
 )
 WHY_INFINITE = "Storm and PRISM would take the mass that rows leave out for lost, and give an infinite upper bound"
+_ROOM = 1e-12  # Less than this in a row may be 0 after PRISM's round-off.
 _NEEDS_THE_GRAPH = "LTL that is neither co-safe nor safety needs a model with no stages and no lower bound of 0"
 
 
@@ -35,7 +36,17 @@ def leaves_out_mass(model: IMDP, problem: Problem) -> bool:
     return bool(choices_hitting(model, lost, problem.adversary)[~lost[choice_states(model)]].any())
 
 
-def _why_reward_fails(model: IMDP, problem: Problem) -> str | None:
+def _takes_zero_times_infinity(model: IMDP, choices: Ints, finite: Mask) -> bool:
+    """Whether PRISM gets NaN for one of those choices. It multiplies an infinite value by the room in its interval."""
+    from checkers.bundled.unbounded.end_components import Rows
+
+    rows = Rows.of(model, choices)
+    has_no_room = np.add.reduceat(rows.lower, rows.offsets[:-1]) > 1 - _ROOM
+    is_fixed = (rows.upper <= np.maximum(rows.lower, LIFT)) | has_no_room[owners(rows.offsets)]
+    return bool((is_fixed & ~finite[rows.targets] & (np.diff(rows.offsets) > 1)[owners(rows.offsets)]).any())
+
+
+def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | None:
     from checkers.bundled.qualitative import qualitative_analysis
     from checkers.bundled.unbounded.end_components import Rows, maximal_components
 
@@ -51,22 +62,24 @@ def _why_reward_fails(model: IMDP, problem: Problem) -> str | None:
     free = np.flatnonzero(is_open & (earned_by_choice(model, problem) == 0))
     if len(free) and (maximal_components(Rows.of(model, free), model.states) >= 0).any():
         return "a run can loop for ever and earn nothing. PRISM then gives too little, and Storm fails"
+    if for_prism and is_open.any() and _takes_zero_times_infinity(model, np.flatnonzero(is_open), finite):
+        return "an action misses the goal with a fixed probability, where PRISM takes 0 times infinity and goes wrong"
     return None
 
 
-def why_they_fail(model: IMDP, problem: Problem) -> str | None:
+def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str | None:
     """For a problem with no memory, over all stages of the model."""
     if problem.ltl:
         return _NEEDS_THE_GRAPH if transitions_of(model).lower.min() < LIFT or model.stages > 1 else None
     if problem.steps is not None:
         return None
     if problem.reward is not None:
-        return _why_reward_fails(model, problem)
+        return _why_reward_fails(model, problem, for_prism)
     from checkers.bundled.unbounded.end_components import lifting_is_safe
 
     return None if lifting_is_safe(model, problem.undecided, LIFT) else WHY_UNSAFE
 
 
 def require_safe_lifting(model: IMDP, problems: Iterable[Problem], tool: str) -> None:
-    for reason in filter(None, (why_they_fail(model, problem) for problem in problems)):
+    for reason in filter(None, (why_they_fail(model, problem, tool == "PRISM") for problem in problems)):
         raise InputError(f"{tool} cannot answer this: {reason}. Use the bundled checker, or bound the steps.")

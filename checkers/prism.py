@@ -1,4 +1,4 @@
-"""PRISM, as a separate process. One start answers a whole batch."""
+"""PRISM, as a separate process. A start takes seconds, so it answers a whole batch."""
 
 import os
 import shutil
@@ -26,6 +26,8 @@ from exporters.values import prism_vectors
 
 SETTING = "IMDPBRIDGE_PRISM"
 BYTES_PER_ENTRY = 700  # An allowance for Java, where each interval and its ends are objects.
+_EXACTLY = 1e-300  # As an epsilon: until no value changes, which takes a sweep for each step.
+_JAVA_OPTIONS = "_JAVA_OPTIONS"
 _NOT_FOUND = f"PRISM was not found. Put 'prism' on PATH, or name it with --prism or {SETTING}."
 
 
@@ -58,6 +60,11 @@ def heap_argument(model: IMDP) -> str:
     return f"{int(min(wanted, 0.9 * available_memory())) >> 20}m"
 
 
+def heap_environment(model: IMDP, others: str = "") -> dict[str, str]:
+    """On Windows, prism.bat ignores -javamaxmem. Java itself reads this variable, after its command line."""
+    return {_JAVA_OPTIONS: f"{others} -Xmx{heap_argument(model)}".lstrip()}
+
+
 def parse_output(output: str, status: int, states: int, expected: int) -> list[Floats]:
     """The vectors that PRISM printed. Its status is 0 after most errors, so the text decides."""
     lines = [line.strip() for line in output.splitlines()]
@@ -76,10 +83,11 @@ def parse_output(output: str, status: int, states: int, expected: int) -> list[F
     return [vector for _, vector in vectors]
 
 
-def _run(command: list[str], folder: str, timeout: float) -> tuple[str, int]:
+def _run(command: list[str], folder: str, environment: dict[str, str], timeout: float) -> tuple[str, int]:
     with psutil.Popen(
         command,
         cwd=folder,
+        env=os.environ | environment,
         text=True,
         errors="replace",
         stdin=subprocess.DEVNULL,
@@ -97,12 +105,8 @@ def _run(command: list[str], folder: str, timeout: float) -> tuple[str, int]:
                         running.kill()
 
 
-def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
-    program = find_prism(settings)
-    if program is None:
-        raise InputError(_NOT_FOUND)
-    require_safe_lifting(model, problems, "PRISM")
-    require_memory(BYTES_PER_ENTRY * model.entries, "PRISM", "The bundled checker needs far less.")
+def _vectors(program: str, model: IMDP, problems: Sequence[Problem], epsilon: float, timeout: float) -> list[Floats]:
+    """The values of each problem, from one start."""
     labels: dict[str, Mask] = {}
     queries = []
     for number, problem in enumerate(problems):
@@ -124,6 +128,28 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
             staging.write_text(Path(folder, "model.props"), "".join(queries))
         # Names are relative, because a colon anywhere in a path breaks -importmodel.
         command = [program, "-javamaxmem", heap_argument(model), "-importmodel", "model.umb", "model.props"]
-        command += ["-exportvector", "stdout", "-epsilon", f"{settings.precision / 1000:g}", "-maxiters", "1000000000"]
-        vectors = parse_output(*_run(command, folder, settings.timeout), model.states, len(problems))
-    return [enclose(model, problem, values, settings) for problem, values in zip(problems, vectors, strict=True)]
+        command += ["-exportvector", "stdout", "-epsilon", f"{epsilon:g}", "-maxiters", "1000000000"]
+        environment = heap_environment(model, os.environ.get(_JAVA_OPTIONS, ""))
+        return parse_output(*_run(command, folder, environment, timeout), model.states, len(problems))
+
+
+def _is_written_with_nexts(problem: Problem) -> bool:
+    """PRISM takes that for LTL, and iterates it only until the values change by less than its epsilon."""
+    return problem.steps is not None and (problem.reward is not None or (problem.stay is None and problem.steps > 1))
+
+
+def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
+    program = find_prism(settings)
+    if program is None:
+        raise InputError(_NOT_FOUND)
+    require_safe_lifting(model, problems, "PRISM")
+    require_memory(BYTES_PER_ENTRY * model.entries, "PRISM", "The bundled checker needs far less.")
+    unbounded = [problem for problem in problems if problem.steps is None]
+    bounded = [problem for problem in problems if problem.steps is not None]
+    batches = [(list(problems), settings.precision / 1000)]
+    if any(map(_is_written_with_nexts, bounded)):
+        batches = [(bounded, _EXACTLY), (unbounded, settings.precision / 1000)]
+    found: dict[Problem, Floats] = {}
+    for batch, epsilon in (pair for pair in batches if pair[0]):
+        found |= zip(batch, _vectors(program, model, batch, epsilon, settings.timeout), strict=True)
+    return [enclose(model, problem, found[problem], settings) for problem in problems]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from abstraction.imdp import IMDP, transitions_of
+from abstraction.rewards.table import Reward
 from abstraction.runtime.arrays import Floats
 
 LIFT = 1e-300  # Near the least normal double, so it moves no sum, and still parses as positive.
@@ -13,6 +14,17 @@ def write_bounds(pairs: Floats, lower: Floats, upper: Floats, lift: bool) -> Non
     pairs[:, 0], pairs[:, 1] = lower, upper
     if lift and lower.min() < LIFT:
         np.maximum(pairs, LIFT, out=pairs)
+
+
+def _outward(ends: Floats) -> Floats:
+    lower, upper = ends
+    is_tiny = np.abs(ends) < LIFT
+    return np.where(is_tiny, [np.where(lower < 0, -LIFT, 0), np.where(upper > 0, LIFT, 0)], ends)
+
+
+def widened(reward: Reward) -> Reward:
+    """With each end that is nearer to 0 than `LIFT` rounded outward, since Storm cannot parse it in a program."""
+    return Reward(_outward(reward.by_state), _outward(reward.by_choice))
 
 
 def unlift(lower: Floats) -> None:

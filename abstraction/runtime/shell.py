@@ -3,7 +3,7 @@
 import os
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import shellingham
 
@@ -24,13 +24,17 @@ def _for_cmd(word: str) -> str:
     return "^%".join('"' + re.sub(r"(\\+)$", r"\1\1", part) + '"' for part in word.split("%"))
 
 
+def _for_powershell(word: str) -> str:
+    return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"  # It takes curly quotes for straight ones.
+
+
 def quoted(word: str, shell: str) -> str:
     if shell == "cmd":
         return _for_cmd(word)
     if shell in _POWERSHELLS:
-        # It takes curly quotes for straight ones, and splits a bare -a.b in two.
+        # It splits a bare -a.b in two.
         is_plain = re.fullmatch(r"[A-Za-z_./\\][\w.:/\\-]*|-+[\w-]+", word)
-        return word if is_plain else "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
+        return word if is_plain else _for_powershell(word)
     if shell == "fish" and shlex.quote(word) != word:
         return "'" + re.sub(r"['\\]", r"\\\g<0>", word) + "'"
     if shell in ("csh", "tcsh"):
@@ -38,11 +42,14 @@ def quoted(word: str, shell: str) -> str:
     return shlex.quote(word)
 
 
-def command_line(words: Sequence[str], folder: str | None = None) -> str:
-    """With a `folder`, it goes there first."""
+def command_line(words: Sequence[str], folder: str | None = None, for_batch_file: Mapping[str, str] = {}) -> str:
+    """With a `folder`, it goes there first. A shell that runs batch files first sets the variables `for_batch_file`."""
     shell = current_shell()
     line = " ".join(quoted(word, shell) for word in words)
     if shell in _POWERSHELLS:
-        line = f"& {line}" if line.startswith("'") else line
-        return line if folder is None else f"Set-Location -LiteralPath {quoted(folder, shell)}; {line}"
-    return line if folder is None else f"cd {'/d ' * (shell == 'cmd')}{quoted(folder, shell)} && {line}"
+        before = [] if folder is None else [f"Set-Location -LiteralPath {quoted(folder, shell)}"]
+        before += [f"$env:{name} = {_for_powershell(value)}" for name, value in for_batch_file.items()]
+        return "; ".join([*before, f"& {line}" if line.startswith("'") else line])
+    before = [] if folder is None else [f"cd {'/d ' * (shell == 'cmd')}{quoted(folder, shell)}"]
+    before += [f'set "{name}={value}"' for name, value in for_batch_file.items() if shell == "cmd"]
+    return " && ".join([*before, line])

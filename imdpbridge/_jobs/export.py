@@ -16,7 +16,7 @@ from abstraction.runtime.progress import log, warn
 from abstraction.runtime.shell import command_line
 from checkers import dialects
 from checkers.logic.evaluate import ModelEvaluator
-from checkers.prism import heap_argument
+from checkers.prism import heap_argument, heap_environment
 from checkers.selection import NamedChecker
 from checkers.settings import Settings
 from exporters import header, storm_bridge, storm_script, zeros
@@ -99,12 +99,13 @@ def _loading(target: Target, path: Path) -> list[str]:
     return [word.format(file=_argument(path), stem=_argument(path.with_suffix(""))) for word in arguments]
 
 
-def _prism_command(model: IMDP, target: Target, path: Path, properties: Path | None) -> str:
+def _prism_command(model: IMDP, target: Target, path: Path, properties: Path, translation: dialects.Translation) -> str:
     folder = None
     if any(mark in str(path.parent) for mark in ":,"):  # They split the argument of -importmodel.
-        folder, path, properties = _argument(path.parent), Path(path.name), properties and Path(properties.name)
+        folder, path, properties = _argument(path.parent), Path(path.name), Path(properties.name)
     heap = ["-javamaxmem", heap_argument(model)] if model.entries > _DEFAULT_HEAP_ENTRIES else []
-    checking = [_argument(properties), "-exportvector", "stdout"] if properties else []
+    checking = [_argument(properties), "-exportvector", "stdout"] if translation.modes else []
+    checking += dialects.EPSILON.split() if translation.needs_epsilon else []
     stems = reward_files.stems_for(path, len(FileNames.of(model).file_rewards(model)) * (path.suffix.lower() == ".tra"))
     rewards = [
         word
@@ -112,7 +113,8 @@ def _prism_command(model: IMDP, target: Target, path: Path, properties: Path | N
         for flag, suffix in zip(("-importstaterewards", "-importtransrewards"), reward_files.SUFFIXES, strict=True)
         for word in (flag, _argument(stem.with_suffix(suffix)))
     ]
-    return command_line(["prism", *_loading(target, path), *rewards, *heap, *checking], folder)
+    words = ["prism", *_loading(target, path), *rewards, *heap, *checking]
+    return command_line(words, folder, heap_environment(model) if heap else {})
 
 
 def _storm_commands(
@@ -188,6 +190,7 @@ def export(
     loaded = given.model
     if any(query.reward == TIME for asked in given.properties for query in asked.queries):
         loaded = with_rewards(loaded, {**rewards_of(loaded), TIME: reward_of(loaded, TIME)})
+    loaded = with_rewards(loaded, {name: zeros.widened(reward) for name, reward in rewards_of(loaded).items()})
     outputs.require_free(planned_files(path, len(FileNames.of(loaded).file_rewards(loaded))))
     loaded, clash = sharing_grid_file(loaded, path)
     if clash and not force:
@@ -210,7 +213,7 @@ def export(
             else:
                 staging.obsolete.append(beside)
             if tool == "prism":
-                commands.append(_prism_command(loaded, target, path, beside if translation.modes else None))
+                commands.append(_prism_command(loaded, target, path, beside, translation))
             else:
                 commands += _storm_commands(loaded, target, path, beside, translation, outputs, staging)
             for note in translation.notes:
