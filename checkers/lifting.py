@@ -69,6 +69,8 @@ def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | N
 
 def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str | None:
     """For a problem with no memory, over all stages of the model."""
+    if problem.is_total:
+        return "Storm and PRISM take no total reward on an interval model"
     if problem.ltl:
         return _NEEDS_THE_GRAPH if transitions_of(model).lower.min() < LIFT or model.stages > 1 else None
     if problem.steps is not None:

@@ -13,8 +13,6 @@ from checkers.settings import Settings
 from checkers.stages import in_stages, on_own_states
 from checkers.table import CHECKERS
 
-NO_TOTALS = "Storm and PRISM take no total reward on an interval model"
-
 
 def require_available(name: str, settings: Settings) -> None:
     if name not in ("auto", *CHECKERS):
@@ -67,8 +65,6 @@ class NamedChecker:
         tool, model = CHECKERS[name], self.model
         if tool.knows_stages:
             return tool.solve(model, problems, self.settings)
-        if any(problem.is_total for problem in problems):
-            raise InputError(f"{name} cannot answer this: {NO_TOTALS}. Use the bundled checker.")
         if any(leaves_out_mass(model, problem) for problem in problems):
             raise InputError(f"{name} cannot answer this: {WHY_INFINITE}. Use the bundled checker.")
         found, plain = {}, [problem for problem in problems if problem.memory is None]

@@ -9,7 +9,6 @@ from checkers.lifting import why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import LtlPath, Property, Query, nesting
 from checkers.problem import earned_by_choice
-from checkers.selection import NO_TOTALS
 from checkers.settings import Settings
 from checkers.table import CHECKERS
 
@@ -31,11 +30,9 @@ def _require_reward(evaluator: ModelEvaluator, query: Query) -> None:
 
 
 def require_rewards(evaluator: ModelEvaluator, asked: Property) -> None:
-    """For an export. Raises Unsupported."""
+    """Raises Unsupported."""
     for query in (query for query in sorted(asked.queries, key=nesting) if query.reward is not None):
         _require_reward(evaluator, query)
-        if query.is_total:
-            raise Unsupported.since(f"{NO_TOTALS}.")
 
 
 def require_answerable(evaluator: ModelEvaluator, asked: Property, checker: str, settings: Settings) -> None:

@@ -98,8 +98,7 @@ def test_other_checkers_refuse_a_total(checker):
 
 
 def test_an_export_leaves_a_total_out(tmp_path):
-    (tmp_path / "asked.props").write_text('Rmax=? [ C ]\nPmax=? [ X "a" ]')
-    export(MODEL, tmp_path / "m.umb", tmp_path / "asked.props")
+    export(MODEL, tmp_path / "m.umb", ["Rmax=? [ C ]", 'Pmax=? [ X "a" ]'])
     written = [line for path in tmp_path.glob("m*.props") for line in path.read_text().splitlines()]
     asked = [line for line in written if line.startswith('"')]
     assert asked and not any("R{" in line for line in asked)
