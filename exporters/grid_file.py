@@ -18,12 +18,14 @@ from abstraction.imdp import (
     own_states,
     rewards_of,
     stage_offsets,
+    valuations_of,
     with_guarantee,
     with_inputs,
     with_open_exits,
     with_rewards,
     with_stages,
     with_stored_names,
+    with_valuations,
 )
 from abstraction.inputs import Inputs
 from abstraction.modes.axis import DiscreteAxis
@@ -144,6 +146,7 @@ def text(model: IMDP) -> str:
         **({"stages": stage_offsets(model)[1:-1]} if names.between else {}),
         **({"open_exits": open_exits(model)} if model.grid and OUTSIDE in model.labels else {}),
         "names": {key: value for key, value in asdict(names).items() if value or key not in ("between", "rewards")},
+        **({} if valuations_of(model).has_reward_order else {"reward_order": False}),
         "label_sizes": {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()},
         "properties": model.properties,
     }
@@ -210,6 +213,8 @@ def restore(model: IMDP, path: Path) -> IMDP:
         actions = {safe: name for name, safe in names.actions.items()}
         model = with_guarantee(model, _parse_guarantee(content, model, path))
         model = with_stored_names(with_rewards(model, _rewards(model, names)), names.labels, names.actions)
+        if content.get("reward_order") is False:
+            model = with_valuations(model, replace(valuations_of(model), has_reward_order=False))
         model = with_open_exits(model, content["open_exits"]) if "open_exits" in content else model
         return replace(
             with_inputs(model, parse_inputs(content, names.actions)),

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from abstraction.expressions.valuations import Constants, Valuations
+from abstraction.expressions.valuations import Constants
 from abstraction.imdp import BETWEEN, DEADLOCK, IMDP, OUTSIDE, valuations_of, with_valuations
 from abstraction.runtime.files import PathLike, Staging, read_text, unicode_encoding
 from abstraction.runtime.progress import warn
@@ -41,7 +41,7 @@ def read_model(path: Path, constants: Constants | None = None) -> IMDP:
             )
         return model
     # The one variable of our own files is the number of the state, and could be taken for a user's of that name.
-    valuations = Valuations(constants=valuations_of(model).constants)
+    valuations = replace(valuations_of(model), variables={}, formulas={})
     return grid_file.restore(with_valuations(model, valuations), grid_path(path))
 
 

@@ -25,9 +25,12 @@ class Derived(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Valuations:
+    """Unless it `has_reward_order`, its writer shuffled the rewards, so that they go by name alone."""
+
     variables: Mapping[str, Column] = field(default_factory=dict)
     formulas: Mapping[str, Derived] = field(default_factory=dict)
     constants: Constants = field(default_factory=dict)
+    has_reward_order: bool = True
 
     @property
     def names(self) -> list[str]:

@@ -93,7 +93,7 @@ class Reader(Arithmetic):
     """
 
     rewards: Sequence[str] = ()
-    takes_first_reward = False
+    takes_first_reward, has_reward_order = False, True
 
     def __init__(
         self,
@@ -156,6 +156,8 @@ class Reader(Arithmetic):
                 known = suggest(unquoted(name), [*self.rewards, STEPS])
                 raise self.unsupported(operator, f"no reward is called {clipped(unquoted(name))}. {known}")
             return unquoted(name)
+        if len(self.rewards) > 1 and not self.has_reward_order:
+            raise self.unsupported(operator, f"Storm wrote this model's rewards in another order, so name one. {known}")
         position = name and (int(name) if name.isdecimal() else name in self.constants and self.constants[name].value)
         if name is not None and position not in range(1, len(self.rewards) + 1):
             raise self.unsupported(operator, f"there is no reward {clipped(name)}. A name takes double quotes. {known}")

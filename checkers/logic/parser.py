@@ -177,7 +177,7 @@ def parse_properties(
     reader = Reader(text, source, labels, every, flags, for_model=context is not None)
     reader.later |= {name: partial(Value, number) for name, number in (names or {}).items()}
     reader.by_state = reader.takes_first_reward = context is not None and not variables
-    reader.rewards = rewards
+    reader.rewards, reader.has_reward_order = rewards, known.valuations.has_reward_order
     try:
         return _Statements(reader, known, may_leave).properties()
     except RecursionError:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.expressions.valuations import Valuations
+from abstraction.imdp import IMDP, with_valuations
 from abstraction.rewards.table import Reward
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import clipped
@@ -158,4 +159,6 @@ def read(path: Path) -> IMDP:
         str(at) for count in counts for at in range(count)
     ]:  # Storm numbers the choices that have no name.
         rows.actions = [""] * len(rows.actions)
-    return rows.model(labels, rewards.by_name())
+    model = rows.model(labels, rewards.by_name())
+    is_shuffled = header.get("exporter") == ["storm"] and len(model.rewards) > 1
+    return with_valuations(model, Valuations(has_reward_order=False)) if is_shuffled else model

@@ -211,4 +211,6 @@ def read(path: Path) -> IMDP:
             actions=names,
         )
         rows = replace(rows, rewards=_rewards(archive, rows))
-        return with_valuations(rows.model(labels, initial), Valuations(_variables(archive, states)))
+        is_shuffled = (archive.index.get("file-data") or {}).get("tool") == "Storm" and len(rows.rewards) > 1
+        valuations = Valuations(_variables(archive, states), has_reward_order=not is_shuffled)
+        return with_valuations(rows.model(labels, initial), valuations)

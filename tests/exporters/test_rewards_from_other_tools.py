@@ -1,10 +1,10 @@
 """Rewards in files as PRISM and Storm write them. The values follow from the programs by hand."""
 
 import pytest
-from conftest import needs_prism
+from conftest import needs_prism, needs_storm
 from support import run_prism
 
-from imdpbridge import InputError, check, load_model
+from imdpbridge import InputError, check, export, load_model
 
 UNTIL_DONE = '=? [ F "done" ]'
 
@@ -47,6 +47,29 @@ def test_a_drn_has_the_programs_rewards_in_the_programs_order(tmp_path, exporter
 def test_a_wrong_count_of_rewards_is_an_error(tmp_path, listed, earned):
     with pytest.raises(InputError, match=r"m.drn:12: there are \d rewards"):
         load_model(drn(tmp_path, "prism", listed, earned))
+
+
+@pytest.mark.parametrize("operator", ["Rmax", "R{1}max"])
+def test_storms_order_means_nothing_also_after_an_export(tmp_path, operator):
+    export(path := drn(tmp_path, "storm", "cost time ", "[10, 1]"), tmp_path / "other.prism")
+    for own in (path, tmp_path / "other.prism"):
+        assert value(own, 'R{"time"}max') == 2
+        with pytest.raises(InputError, match="another order, so name one"):
+            check(own, operator + UNTIL_DONE)
+
+
+@needs_storm
+@pytest.mark.parametrize("suffix", ["drn", "umb"])
+def test_what_storm_really_writes_needs_the_name(tmp_path, suffix):
+    import stormpy
+
+    program, path = tmp_path / "p.prism", tmp_path / f"m.{suffix}"
+    program.write_text("""mdp module m s : [0..1]; [] true -> (s'=1); endmodule label "done" = s=1;
+        rewards "time" true : 1; endrewards rewards true : 5; endrewards rewards "cost" true : 10; endrewards""")
+    getattr(stormpy.io, f"export_to_{suffix}")(stormpy.build_model(stormpy.parse_prism_program(program)), path)
+    assert (value(path, 'R{"time"}max'), value(path, 'R{"cost"}max')) == (1, 10)
+    with pytest.raises(InputError, match="another order"):
+        check(path, "Rmax" + UNTIL_DONE)
 
 
 def chain(folder, first, rewards):
