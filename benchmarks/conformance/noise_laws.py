@@ -2,7 +2,8 @@
 
     python benchmarks/conformance/noise_laws.py [NAME ...]
 
-It needs mpmath, and takes about ten minutes. Each law must be refused, or else hold the true mass of each interval, and the true tails.
+It needs mpmath, and takes about ten minutes.
+Each law must be refused, or else hold the true mass of each interval, and the true tails.
 """
 
 import sys
