@@ -15,6 +15,7 @@ from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
 from imdpbridge._adapters.actions import own_copy
 from imdpbridge._adapters.settings import Setting, settings_of
+from imdpbridge._adapters.states import numbers_in, shaped_like
 from imdpbridge._adapters.wrappers import acting_layers
 
 # One step in so many is repeated. A fault that touches 100 steps of a run then escapes about once in 600 runs.
@@ -45,7 +46,7 @@ class _Stack:
         self.layers, self.attribute = layers, attribute
         self.outer, self.bare = layers[0], layers[-1].unwrapped
         self.spare, self.replayed = np.random.default_rng(0), deepcopy(rng)
-        self.shape: tuple[int, ...] = (-1,)
+        self.example: Any = None
 
     @property
     def state(self) -> Any:
@@ -60,20 +61,18 @@ class _Stack:
             raise InputError(
                 f"The environment keeps no {self.attribute!r} that could be set. Name the attribute that is its state."
             )
-        if np.size(self.state) != axes:
-            raise InputError(
-                f"The environment's state has {np.size(self.state)} numbers. The study needs as many axes."
-            )
-        self.shape = np.shape(self.state) or (1,)
+        if (count := len(numbers_in(self.state))) != axes:
+            raise InputError(f"The environment's state has {count} numbers. The study needs as many axes.")
+        self.example = deepcopy(self.state)
 
     def step(self, state: Floats, action: Any, rng: np.random.Generator) -> tuple[Floats, bool]:
         """The next state, and whether the episode ended there."""
         self.bare.np_random = rng
-        setattr(self.bare, self.attribute, state.reshape(self.shape).copy())
+        setattr(self.bare, self.attribute, shaped_like(self.example, iter(state.tolist())))
         outcome = self.outer.step(own_copy(action))
         # Between the reward and the info stand `terminated` and `truncated`, or the older `done`.
         has_ended = isinstance(outcome, tuple | list) and any(outcome[2:-1])
-        return np.array(self.state, dtype=np.float64).reshape(-1), has_ended
+        return np.array(numbers_in(self.state), dtype=np.float64), has_ended
 
     def repeat(self, step: _Step) -> tuple[Floats, bool]:
         self.replayed.bit_generator.state = step.noise
