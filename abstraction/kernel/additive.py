@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from abstraction.kernel.histogram import Histogram
+from abstraction.kernel.mean import Resets
 from abstraction.kernel.tabulated import MeanTable
 from abstraction.runtime.arrays import Floats
 
@@ -22,11 +23,15 @@ class Noise(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """`noise` is a position in the list of noises. A `weight` of None is that noise's share of the action's draws."""
+    """`noise` is a position in the list of noises. A `weight` of None is that noise's share of the action's draws.
+
+    The `mean` is shifted against the noise, so the axes that a step sets to one exact value are kept as its `resets`.
+    """
 
     weight: float | None
     mean: MeanTable
     noise: int
+    resets: Resets = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

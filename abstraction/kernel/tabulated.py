@@ -7,7 +7,7 @@ import numpy as np
 
 from abstraction.grid import Grid
 from abstraction.kernel.laws import Hull
-from abstraction.kernel.mean import Image, Mean
+from abstraction.kernel.mean import Image, Mean, Resets
 from abstraction.lattice.boxes import Lattice
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice
 from abstraction.runtime.lazy import lazy
@@ -77,6 +77,11 @@ class MeanTable:
     def is_constant(self) -> Mask:
         return (np.ptp(_rows(self.values), axis=0) == 0) & ~_rows(self.slack).any(axis=0)
 
+    def resets(self, is_noiseless: Mask) -> Resets:
+        """Those of the axes with no noise on which it has one exact value, each with that value."""
+        axes = np.flatnonzero(self.is_constant & is_noiseless)
+        return tuple((int(axis), float(self.values[axis].flat[0])) for axis in axes)
+
     @property
     def round_off(self) -> Floats:
         return _ROUND_OFF * np.abs(_rows(self.values)).max(axis=0) * ~self.is_constant
@@ -115,6 +120,7 @@ class MeanTable:
 class TabulatedMean(Mean):
     table: MeanTable
     grid: Grid
+    resets: Resets
 
     def __call__(self, states: Floats) -> Floats:
         return self.table.at(states)[0]
@@ -133,6 +139,5 @@ class TabulatedMean(Mean):
     def image(self, on: Lattice, means: int) -> Image:
         table = self.table
         corners, slack = map(_rows, table.on(on.boxes.edges))
-        constants = tuple((int(axis), float(corners[0, axis])) for axis in np.flatnonzero(table.is_constant))
         periods = np.zeros(len(table.domain))
-        return Image(corners=corners, round_off=table.round_off, periods=periods, slack=slack, constants=constants)
+        return Image(corners=corners, round_off=table.round_off, periods=periods, slack=slack, constants=self.resets)

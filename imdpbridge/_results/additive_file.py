@@ -27,6 +27,7 @@ def described(estimate: Additive, arrays: dict[str, Column]) -> JsonObject:
             "noise": one.noise,
             "values": kept(one.mean.values),
             "slack": kept(one.mean.slack),
+            "resets": one.resets,
         }
 
     def noise(one: Noise) -> JsonObject:
@@ -71,12 +72,17 @@ def restored(about: JsonObject, arrays: dict[str, Column], axes: int, actions: i
         values, slack = (arrays[own[name]].astype(np.float64) for name in ("values", "slack"))
         _require(slack.ndim == axes + 1 and values.shape == (axes, *np.add(slack.shape[1:], 1)) and len(slack) == axes)
         _require(np.isfinite(values).all() and (slack >= 0).all() and own["noise"] in range(len(about["noises"])))
-        return Mode(own["weight"] and float(own["weight"]), MeanTable(domain, values, slack), own["noise"])
+        mean, has_no_bins = MeanTable(domain, values, slack), noises[own["noise"]].histogram.step == 0
+        # Older files lack the resets. Along an axis with no bins the mean is not shifted, and so tells them.
+        resets = tuple((int(axis), float(value)) for axis, value in own.get("resets", mean.resets(has_no_bins)))
+        _require(all(axis in range(axes) and np.isfinite(value) for axis, value in resets))
+        return Mode(own["weight"] and float(own["weight"]), mean, own["noise"], resets)
 
     _require(actions in (None, len(about["modes"])) and all(about["modes"]))
+    noises = list(map(noise, about["noises"]))
     return Additive(
         modes=[list(map(mode, own)) for own in about["modes"]],
-        noises=list(map(noise, about["noises"])),
+        noises=noises,
         source=str(about["source"]),
         guarantee=str(about["guarantee"]),
         assumptions=list(map(str, about["assumptions"])),

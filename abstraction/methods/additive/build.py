@@ -99,7 +99,7 @@ def _kernel(request: Request) -> TransitionKernel:
     noises = len(estimate.noises)
     laws, plain, pilots = zip(*(_laws(estimate, at, layout, _FOR_MASSES * risk) for at in range(noises)), strict=True)
     _warn_of_unplaced(laws)
-    means = [[TabulatedMean(mode.mean, layout.grid) for mode in own] for own in estimate.modes]
+    means = [[TabulatedMean(mode.mean, layout.grid, mode.resets) for mode in own] for own in estimate.modes]
     samples = sum(noise.histogram.draws + noise.pilot.draws for noise in estimate.noises)
     return TransitionKernel(
         branches=_branches(estimate, means, laws, _FOR_WEIGHTS * risk / noises),

@@ -9,7 +9,7 @@ import numpy as np
 from abstraction.edges import nearest_turn
 from abstraction.estimation.bandwidths import robust_scale
 from abstraction.grid import usual_widths
-from abstraction.kernel.additive import Noise
+from abstraction.kernel.additive import Mode, Noise
 from abstraction.kernel.histogram import Binning, Histogram
 from abstraction.kernel.tabulated import MeanTable
 from abstraction.layout import Layout
@@ -77,13 +77,19 @@ def needless_beyond(means: Sequence[MeanTable], layout: Layout) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """For one noise. `shift` is added to its draws before they are binned."""
+    """For one noise. `shift` is added to its draws before they are binned.
+
+    Along an axis where the pilot has no noise, a draw beyond the `round_off` counts as not known.
+    """
 
     binning: Binning
     shift: Floats
     pilot: Pilot
+    round_off: Floats
 
     def added(self, draws: Floats, to: Histogram) -> Histogram:
+        if not self.pilot.scales.all():
+            draws = np.where((self.pilot.scales == 0) & (np.abs(draws) > self.round_off), np.nan, draws)
         return self.binning.added(draws + self.shift, to)
 
     def noise(self, histogram: Histogram) -> Noise:
@@ -91,8 +97,8 @@ class Plan:
         pilot = rough.added(self.pilot.draws + self.shift, rough.empty(len(self.pilot.draws)))
         return Noise(histogram, pilot, self.pilot.scales, self.binning.limits)
 
-    def shifted(self, mean: MeanTable) -> MeanTable:
-        return mean.plus(-self.shift)
+    def shifted(self, mode: Mode) -> Mode:
+        return mode._replace(mean=mode.mean.plus(-self.shift), resets=mode.mean.resets(self.pilot.scales == 0))
 
 
 def _limits(pilot: Pilot, means: Sequence[MeanTable], layout: Layout) -> Floats:
@@ -108,7 +114,7 @@ def _aligned(edges: Floats, ends: Floats, cell: float, narrowest: float) -> floa
 
 
 def plans(
-    pilots: Sequence[Pilot], means: Sequence[Sequence[MeanTable]], blur: Floats, samples: int, layout: Layout
+    pilots: Sequence[Pilot], means: Sequence[Sequence[MeanTable]], round_off: Floats, samples: int, layout: Layout
 ) -> list[Plan]:
     """For each noise, from the means that it is added to. All get the same bins, on the regions' edges if they can."""
     cells, scales = usual_widths(layout.grid), np.array([pilot.scales for pilot in pilots])
@@ -127,7 +133,7 @@ def plans(
         + 4 * np.abs(limits).max(axis=(0, 1))
         + 2 * np.ptp(layout.grid.domain, axis=1)
     )
-    blur = blur + is_noisy * (1e-9 * cells + 512 * np.spacing(size))
+    blur = round_off + is_noisy * (1e-9 * cells + 512 * np.spacing(size))
     step = units / 2 ** np.ceil(np.log2(units / widest) - 1e-9).clip(0) * is_noisy
     while (is_thin := is_noisy & (step < 24 * blur)).any():
         step[is_thin] *= 2
@@ -145,4 +151,4 @@ def plans(
     binnings = (
         Binning(step=step, limits=own + shift + np.outer([-1, 1], blur), parts=parts, blur=blur) for own in limits
     )
-    return [Plan(binning, shift, pilot) for binning, pilot in zip(binnings, pilots, strict=True)]
+    return [Plan(binning, shift, pilot, round_off) for binning, pilot in zip(binnings, pilots, strict=True)]

@@ -72,7 +72,7 @@ def from_records(request: Request) -> Additive:
     quiet = [axis for at, axis in enumerate(system.axes) if not any(record.draws[:, at].any() for record in records)]
     names = ["slope"] * bool(curvatures) + ["curvature"] * (True in curvatures)
     return Additive(
-        modes=[[mode._replace(mean=planned[mode.noise].shifted(mode.mean)) for mode in own] for own in modes],
+        modes=[[planned[mode.noise].shifted(mode) for mode in own] for own in modes],
         noises=[
             plan.noise(plan.added(own[size:], plan.binning.empty(len(own))))
             for plan, own, size in zip(planned, draws, sizes, strict=True)

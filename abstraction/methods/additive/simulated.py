@@ -135,7 +135,7 @@ def from_simulator(request: Request) -> Additive:
         own = planned[len(histograms) : len(histograms) + len(one.shares)]
         histograms += _histograms(one, number, own, samples - pilot_size(samples), request)
     return Additive(
-        modes=[[mode._replace(mean=planned[mode.noise].shifted(mode.mean)) for mode in own] for own in modes],
+        modes=[[planned[mode.noise].shifted(mode) for mode in own] for own in modes],
         noises=[plan.noise(histogram) for plan, histogram in zip(planned, histograms, strict=True)],
         source=system.source,
         guarantee="confidence" if stated else "asymptotic",
