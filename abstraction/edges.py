@@ -9,7 +9,7 @@ import numpy as np
 from abstraction.grid import Grid, discrete_axes
 from abstraction.modes.axis import DiscreteAxis
 from abstraction.regions import Boxes, clipped
-from abstraction.runtime.arrays import Bounds, Floats, Mask, next_above
+from abstraction.runtime.arrays import Bounds, Floats, Mask, next_above, next_below
 
 LEAVE, WRAP, CLIP = "leave", "wrap", "clip"
 # A study cannot state these, but samples can show them.
@@ -71,18 +71,23 @@ class Edges:
         """The half-open box in which every step ends."""
         return np.where(self.is_open, [-np.inf, np.inf], self.inside)
 
-    def wrapped(self, points: Floats) -> Floats:
+    def wrapped(self, points: Floats, keeps_top: bool = False) -> Floats:
+        """The high end of an axis that wraps is its low end, unless it `keeps_top`."""
         if WRAP not in self.kinds:
             return points
         low, high = self.domain.T
-        is_beyond = self.that(WRAP) & ((points < low) | (points > high))
-        return np.where(is_beyond, np.minimum(low + (points - low) % (high - low), high), points)
+        is_beyond = self.that(WRAP) & ((points < low) | (points > high if keeps_top else points >= high))
+        return np.where(is_beyond, np.minimum(low + (points - low) % (high - low), next_below(high)), points)
 
-    def with_round_off(self, lows: Floats, highs: Floats) -> Bounds:
-        """Boxes, widened along the axes that wrap by what a shift of whole turns can round."""
+    def with_round_off(self, lows: Floats, highs: Floats, noise: Floats) -> Bounds:
+        """Boxes of means, widened along the axes that wrap by what a shift of whole turns can round.
+
+        `noise` has its range, shape (2, axes). One exact value with no noise is put where it lands instead.
+        """
         size = np.maximum(np.abs(lows), np.abs(highs)) + np.abs(self.domain).max(axis=1)
         blur = 8 * np.spacing(size) * self.that(WRAP)
-        return lows - blur, highs + blur
+        is_exact, landed = (lows == highs) & ~noise.any(axis=0), self.wrapped(lows)
+        return np.where(is_exact, landed, lows - blur), np.where(is_exact, landed, highs + blur)
 
     def applied(self, points: Floats) -> Floats:
         """Where steps to these points end."""

@@ -10,7 +10,7 @@ from abstraction.assembly import DENSE_ENTRIES, RowSource
 from abstraction.borders import Borders
 from abstraction.discretise.scaled import within_scales
 from abstraction.grid import Grid, half_open
-from abstraction.kernel.laws import MASS_ERROR, Hull, Law
+from abstraction.kernel.laws import MASS_ERROR, Hull, Law, span_of
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.rows import Rows, Window
 from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
@@ -82,7 +82,7 @@ def _terms(grid: Grid, kernel: TransitionKernel, action: int, cells: Ints) -> li
     terms = []
     for branch in kernel.branches[action]:
         low, high, mixed = branch.mean.hull(cells)
-        hull = Hull(*kernel.borders.edges.with_round_off(low, high), mixed)
+        hull = Hull(*kernel.borders.edges.with_round_off(low, high, span_of(branch.laws)), mixed)
         for law, weight in branch.mixture(grid.centres[cells]):
             own = within_scales(law, branch.scale, grid.lows[cells], grid.highs[cells]) if branch.scale else law
             terms.append(Term(weight, hull, own, branch.spare))

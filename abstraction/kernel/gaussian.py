@@ -147,7 +147,9 @@ class Gaussian(Law):
         Within a slice of the target those earlier values lie in known intervals, and so each conditional mean does.
         """
         (_, mixing, deviations), (rows, dimension) = self._decomposition, means.low.shape
-        hull = means.after(mixing) if self.is_correlated else (means.low, means.high)
+        hull = np.array([means.low, means.high])
+        if self.is_correlated:  # An axis with no noise is not mixed, and its own hull allows for an edge that wraps.
+            hull = np.where(self.lengths > 0, means.after(mixing), hull)
         spans: list[Bounds] = []
         lower = upper = np.ones([rows] + [1] * dimension)
         for axis, count in enumerate(self._slices):

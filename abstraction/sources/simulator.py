@@ -103,7 +103,8 @@ class Simulator:
     def __call__(self, states: Floats, rng: np.random.Generator) -> Floats:
         if self.edges is None:
             return self.unfolded(states, rng)
-        return self.edges.applied(self.unfolded(self.edges.wrapped(states), rng))
+        # At the last cell's upper face, a step is to be the limit of those from within that cell.
+        return self.edges.applied(self.unfolded(self.edges.wrapped(states, keeps_top=True), rng))
 
     def unfolded(self, states: Floats, rng: np.random.Generator) -> Floats:
         """As the user's function gives them, before any edge wraps or clips."""

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from abstraction.edges import WRAP
 from abstraction.grid import points_on
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
@@ -74,7 +75,9 @@ class Result(Bounds, ResultRecord):
         beyond = self.grid.locate(rows) == self.grid.size
         if beyond.any():
             raise InputError(f"The point {rows[np.argmax(beyond)].tolist()} is outside the domain.")
-        return enclosure_of(self).at(rows)
+        wraps = [isinstance(axis, dict) and axis.get("edge") == WRAP for axis in self.settings["state"].values()]
+        low, high = self.grid.domain.T
+        return enclosure_of(self).at(np.where((rows == high) & wraps, low, rows))
 
     def ask(
         self,

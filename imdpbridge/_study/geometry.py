@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from abstraction.edges import WRAP
 from abstraction.grid import Grid, even_edges, grid_of
 from abstraction.imdp import OUTSIDE
 from abstraction.regions import Regions
@@ -62,6 +63,8 @@ def starts(table: StudyTable) -> dict[str, Floats]:
                 raise InputError(f"starts.{name}.{axis} is missing. Give every axis a value or a range.")
             if low < first or high > last:
                 raise InputError(f"starts.{name}.{axis} goes beyond the range of that axis, [{first:g}, {last:g}].")
+            if low == last and table.state[axis].edge == WRAP:
+                boxes[name][list(table.state).index(axis)] = first
     return boxes
 
 

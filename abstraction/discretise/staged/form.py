@@ -59,7 +59,7 @@ class StagedForm:
     def means(self, branch: Branch, cells: Ints) -> Bounds:
         """The hulls, moved by whole turns, or in to where all that lies further fares the same."""
         edges, (lows, highs, _) = self.kernel.borders.edges, branch.mean.hull(cells)
-        lows, highs = edges.with_round_off(lows, highs)
+        lows, highs = edges.with_round_off(lows, highs, branch.laws[0].span)
         turned = edges.wrapped(lows)
         lengths = np.where(edges.periods > 0, np.minimum(highs - lows, edges.periods), 0)
         window = self.kernel.borders.window(span_of(branch.laws[0])) + np.outer(2 * cell_widths(self.grid), [-1, 1])

@@ -35,7 +35,7 @@ class Line:
     def landed(self, x):
         if self.edge == "clip":
             return min(max(x, LOW), HIGH)
-        return LOW + (x - LOW) % (HIGH - LOW) if self.edge == "wrap" and not LOW <= x <= HIGH else x
+        return LOW + (x - LOW) % (HIGH - LOW) if self.edge == "wrap" else x
 
     def until(self, x, stay, goal, steps):
         if holds(goal, x):
@@ -77,8 +77,8 @@ def solved(line, asked, cells, form, variances, start):
     return run(study, checker="bundled")
 
 
-def assert_encloses(result, truth_at, start):
-    points = [Fraction(twice, 2) for twice in range(2 * LOW, 2 * HIGH + 1)]
+def assert_encloses(result, line, truth_at, start):
+    points, start = [line.landed(Fraction(twice, 2)) for twice in range(2 * LOW, 2 * HIGH + 1)], line.landed(start)
     truth, places = np.array([float(truth_at(point)) for point in points]), np.array(points, dtype=float)
     cells, slack = result.grid.locate(places), 1e-14  # The oracle's own round-off.
     by_cell = [(result.lower, result.upper), (result.imdp_lower, result.imdp_upper)]
@@ -99,7 +99,7 @@ forms = st.sampled_from(["flat", "staged"])
 def test_resets_and_counters(edge, own_moves, stay, goal, steps, cells, form, start):
     line = Line(edge, own_moves)
     result = solved(line, f"P=? [ {text(stay)} U<={steps} {text(goal)} ]", cells, form, [0] * len(own_moves), start)
-    assert_encloses(result, lambda x: line.until(x, stay, goal, steps), start)
+    assert_encloses(result, line, lambda x: line.until(x, stay, goal, steps), start)
 
 
 @settings(max_examples=EXAMPLES)
@@ -116,7 +116,7 @@ def test_noise_beside_a_reset_or_a_counter(edge, own_moves, stay, goal, cells, f
 
     variances = [DEVIATION**2, 0][: len(own_moves)]
     assert_encloses(
-        solved(line, f"P=? [ {text(stay)} U<=1 {text(goal)} ]", cells, form, variances, start), truth_at, start
+        solved(line, f"P=? [ {text(stay)} U<=1 {text(goal)} ]", cells, form, variances, start), line, truth_at, start
     )
 
 
@@ -125,6 +125,7 @@ def test_noise_beside_a_reset_or_a_counter(edge, own_moves, stay, goal, cells, f
 def test_a_counter_beside_an_axis_with_noise(edge, move, stay, goal, cells, form, start):
     """y is drawn afresh in each step and is clipped, so it meets y<=-1 with one chance, whatever x does."""
     line, chance = Line(edge, [move]), norm.cdf(-1)
+    start = line.landed(start)
 
     def truth_at(x, steps=2, is_low=1.0):
         met = is_low * (holds(goal, x) and LOW <= x <= HIGH)  # y<=-1 does not name x, so it ends with the domain.
