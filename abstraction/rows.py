@@ -8,7 +8,7 @@ import numpy as np
 
 from abstraction.borders import Borders, Unrolled
 from abstraction.grid import Grid, half_open
-from abstraction.runtime.arrays import Floats, Ints, offsets_of, owners
+from abstraction.runtime.arrays import Floats, Ints, offsets_of, owners, require_ordered
 
 _EPSILON = float(np.finfo(np.float64).eps)
 
@@ -35,6 +35,7 @@ class Rows:
         every = np.empty((count, window + 2), dtype=np.int32)
         every[:, :-2], every[:, -2:] = targets, (grid.size, grid.size + 1)
         (lower[:, :-2], upper[:, :-2]), (lower[:, -2], upper[:, -2]), upper[:, -1] = bounds, outside, rest
+        require_ordered(lower, upper, "A transition")
         kept = upper > 0
         return cls(kept.sum(axis=1), every[kept], lower[kept].clip(0, 1), np.minimum(upper[kept], 1))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from abstraction.runtime.errors import InputError
+from abstraction.runtime.errors import CrossedBounds, InputError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
@@ -27,6 +27,13 @@ def next_below(values: ArrayLike) -> Floats:
 def widths(lower: Floats, upper: Floats) -> Floats:
     """It is 0 where both are infinite."""
     return np.subtract(upper, lower, out=np.zeros(np.shape(lower)), where=lower != upper)
+
+
+def require_ordered(lower: Floats, upper: Floats, what: str) -> None:
+    """NaN is in no order."""
+    if not (is_ordered := lower <= upper).all():
+        low, high = (float(end.flat[is_ordered.argmin()]) for end in (lower, upper))
+        raise CrossedBounds(f"{what} came out with the lower bound {low} and the upper bound {high}")
 
 
 def offsets_of(lengths: ArrayLike) -> Ints:

@@ -34,6 +34,10 @@ class ToolError(RuntimeError):
     """The input is fine, but Storm, PRISM or a worker failed. The command exits with status 1."""
 
 
+class CrossedBounds(ArithmeticError):
+    """A lower bound is above its upper one. Whatever the cause, that is a fault of ours."""
+
+
 class NotSharpened(Exception):
     """Users do not see this one. Its text says why a result is left as the interval MDP gives it."""
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from abstraction.runtime.arrays import Column, widths
+from abstraction.runtime.arrays import Column, require_ordered, widths
 from abstraction.runtime.files import JsonObject
 from imdpbridge._records import (
     BoundsRecord,
@@ -47,6 +47,10 @@ class Bounds(BoundsRecord):
     """
 
     guarantee: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.certified:  # Other values are no bounds, and have no guarantee.
+            require_ordered(self.lower, self.upper, self.property)
 
     def to_grid(self, column: str = "lower") -> Column:
         """One column as an array of shape `grid.shape`.

@@ -10,15 +10,14 @@ from numpy.typing import ArrayLike
 
 from abstraction.edges import WRAP
 from abstraction.grid import points_on
+from abstraction.guarantee import ESTIMATE
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike
 from checkers.settings import Settings
-from imdpbridge._records import (
-    ResultRecord,
-    enclosure_of,
-)
+from imdpbridge._records import ResultRecord
 from imdpbridge._results.bounds import Bounds
+from imdpbridge._results.crossing import checked_at
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result_files import read_result, write_result
 from imdpbridge._results.stored import result_json
@@ -61,6 +60,10 @@ class Result(Bounds, ResultRecord):
     guarantee: str
     _study_text: str | None = None
 
+    def __post_init__(self) -> None:
+        if self.guarantee != ESTIMATE:
+            super().__post_init__()
+
     def at(self, points: ArrayLike) -> tuple[Floats, Floats]:
         """The bounds from single points. In a sharpened result they are tighter than those of the points' cells.
 
@@ -77,7 +80,7 @@ class Result(Bounds, ResultRecord):
             raise InputError(f"The point {rows[np.argmax(beyond)].tolist()} is outside the domain.")
         wraps = [isinstance(axis, dict) and axis.get("edge") == WRAP for axis in self.settings["state"].values()]
         low, high = self.grid.domain.T
-        return enclosure_of(self).at(np.where((rows == high) & wraps, low, rows))
+        return checked_at(self, np.where((rows == high) & wraps, low, rows))
 
     def ask(
         self,

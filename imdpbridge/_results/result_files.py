@@ -22,6 +22,7 @@ from imdpbridge._records import (
     with_samples,
 )
 from imdpbridge._results import kernel_file
+from imdpbridge._results.crossing import no_surer_than_its_ends
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.points_file import read_points, write_points
 from imdpbridge._results.stored import FORMAT, VERSION, result_json, result_part
@@ -89,5 +90,5 @@ def read_result(path: Path) -> tuple[ResultRecord, str | None]:
                 part = with_enclosure(part, read_points(points, part.grid))
             elif _is_sharpened(part):
                 warn(f"{points} is missing, so the bounds at a point are those of its cell.")
-            parts.append(with_samples(part, samples))
+            parts.append(with_samples(no_surer_than_its_ends(part), samples))
         return replace(joined(parts), warnings=tuple(content["warnings"])), content["study"]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from abstraction.runtime.arrays import Floats, Ints, offsets_of, owners, ranges
+from abstraction.runtime.arrays import Floats, Ints, offsets_of, owners, ranges, require_ordered
 
 _ROUND_OFF = 1e-13
 
@@ -20,6 +20,7 @@ class Entries(NamedTuple):
     @classmethod
     def gathered(cls, count: int, rows: Ints, targets: Ints, lower: Floats, upper: Floats) -> "Entries":
         """From entries in any order. Those of one row with the same target add up, and all are rounded outward."""
+        require_ordered(lower, upper, "A transition")
         kept = upper > 0
         pairs = (lower + 1j * upper)[kept]  # One matrix for both bounds.
         matrix = csr_array((pairs, (rows[kept], targets[kept])), (count, int(targets.max(initial=0)) + 1))

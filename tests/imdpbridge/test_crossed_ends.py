@@ -1,0 +1,54 @@
+"""A lower bound above its upper one is never swapped or hidden, and never has a guarantee."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from conftest import DATA
+
+from abstraction.discretise.staged.entries import Entries
+from abstraction.kernel.gaussian import GaussianAxis
+from abstraction.runtime.errors import CrossedBounds, explained
+from checkers.logic.evaluate import Evaluator
+from imdpbridge import IMDP, Result, build, check, run
+
+
+@pytest.fixture
+def with_ends_swapped(monkeypatch):
+    bound = Evaluator.bound
+    monkeypatch.setattr(Evaluator, "bound", lambda self, query, upper: bound(self, query, not upper))
+
+
+def test_a_check_that_crosses_is_our_fault(with_ends_swapped):
+    model = IMDP.from_rows([{"": {0: (0.5, 0.8), 1: (0.2, 0.5)}}, {"": {1: (1, 1)}}], {"done": [1]})
+    with pytest.raises(CrossedBounds) as caught:
+        check(model, 'P=? [ X "done" ]', checker="bundled")
+    assert explained(caught.value).startswith("A fault in imdpbridge") and 'X "done"' in str(caught.value)
+
+
+def test_a_sound_run_that_crosses_is_our_fault(small_study, with_ends_swapped):
+    with pytest.raises(CrossedBounds):
+        run(small_study, checker="bundled", sharpen=False, workers=1)
+
+
+@pytest.mark.parametrize("most", [0.0, -1e-3, np.nan])
+def test_a_crossed_entry_is_not_dropped_for_an_impossible_one(small_study, monkeypatch, most):
+    masses = GaussianAxis.masses
+    monkeypatch.setattr(GaussianAxis, "masses", lambda *given: (least := masses(*given)[0], least * 0 + most))
+    with pytest.raises(CrossedBounds):
+        build(small_study, workers=1)
+    with pytest.raises(CrossedBounds):
+        Entries.gathered(1, np.array([0, 0]), np.array([0, 1]), np.array([0.1, 0.9]), np.array([most, 1]))
+
+
+def test_a_stored_result_that_crosses_opens_whole_but_with_no_guarantee(tmp_path):
+    file = shutil.copytree(DATA / "version-3" / "saved" / "npe", tmp_path / "out") / "result.json"
+    stored = json.loads(file.read_text())
+    file.write_text(json.dumps(stored | {"lower": stored["upper"], "upper": stored["lower"]}))
+    result = Result.load(file)
+    assert result.lower.tolist() == stored["upper"] and result.guarantee == "estimate"
+    assert "asymptotic" not in repr(result)
+    with pytest.raises(CrossedBounds):
+        replace(result, guarantee="confidence")
