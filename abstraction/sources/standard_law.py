@@ -84,6 +84,11 @@ def _resolved(law: Any, median: float) -> _Panels:
     return panels
 
 
+def _counts_up_to(tail: float, tails: Floats) -> list[int]:
+    """For each side, how many cuts have at most that tail beyond them. The outermost always counts."""
+    return [max(int((side <= tail).sum()), 1) for side in tails]
+
+
 def _below(law: Any, ends: tuple[float, float], places: Floats) -> Floats:
     values, is_asked = np.array(places >= ends[1], np.float64), ~((places <= ends[0]) | (places >= ends[1]))
     # SciPy integrates that law's thin tail point by point, and has a formula for the complement.
@@ -149,8 +154,8 @@ class StandardLaw:
 
     def reach(self, tail: float) -> tuple[float, float]:
         """A range that it leaves with a probability of at most `tail`, and any `error` beyond the usual."""
-        before, after = (np.count_nonzero(side <= tail / 3) for side in self.tails)
-        return float(self.cuts[max(before, 1) - 1]), float(self.cuts[-max(after, 1)])
+        before, after = _counts_up_to(tail / 3, self.tails)
+        return float(self.cuts[before - 1]), float(self.cuts[-after])
 
     def quantiles(self, chances: Floats) -> Floats:
         """Roughly."""
@@ -161,7 +166,7 @@ def _tested(law: Any) -> StandardLaw:
     if not np.isfinite(median := float(law.median())):
         raise InputError("finds no median")
     panels = _resolved(law, median)
-    before, after = (max(np.count_nonzero(side <= _LEAST_ASKED), 1) for side in panels.tails)
+    before, after = _counts_up_to(_LEAST_ASKED, panels.tails)
     ends = float(panels.cuts[before - 1]), float(panels.cuts[-after])
     panels, values = _compared(panels, ends)
     error = _error(panels, values, median)
