@@ -126,8 +126,9 @@ class HistoryChecker:
         """Those nodes with their first actions, and then each start. The starts get half as much work again."""
         request, spacing = self._request, usual_widths(self.nodes.boxes) * (not self.nodes.is_sheared)
         origins = Origins.at(request.estimate, self.nodes.points[nodes], spacing)
-        # With foresight a run takes at least two paths, and is seldom decided early.
-        steps = 2 * task.steps if self._has_foresight(task.problem) else self._steps_per_run(task, choices, rng)
+        # With foresight a run tries every action, and is seldom decided early.
+        tries = self._without_data.shape[1] * task.steps
+        steps = tries if self._has_foresight(task.problem) else self._steps_per_run(task, choices, rng)
         per_resample = self._work / request.resamples / max(steps, 1)
         node_runs, start_runs = (
             int(np.clip(per_resample / max(count, 1), _FEWEST_RUNS, _MOST_RUNS))

@@ -1,14 +1,15 @@
 """A bound on what any controller can do: each run may choose its actions knowing all its noise in advance.
 
 With its noise fixed, the readings that a run can reach at a step lie in a box. For a linear fit that is its path under
-one action, plus the sum of the largest responses to another. For any other, it is the hull of such boxes around the
-paths under the extreme actions.
+one action, plus the sum of the largest responses to another: to its mean effect, and to the noise that it would have
+brought. For any other fit, it is the hull of such boxes around the paths under the extreme actions.
 """
 
 import numpy as np
 
+from abstraction.edges import nearest_turn
 from abstraction.history.autoregression import Autoregression
-from abstraction.runtime.arrays import Floats, Mask, spread_over
+from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from checkers.history.nodes import RangeQuery
 from checkers.history.runs import Runs, Task
 from checkers.problem import MAX
@@ -16,15 +17,60 @@ from checkers.problem import MAX
 _PROBES = 32  # Runs over which a response is averaged. It is the same in all of them if the fit is linear.
 
 
-def _responses(task: Task, fit: Autoregression, windows: Floats, clock: Floats, seed: int) -> Floats:
-    """What one step with each action, in place of the first action, adds to later readings: (steps, actions, axes)."""
-    some, actions, axes = spread_over(len(windows), _PROBES), task.without_data.shape[1], len(task.layout.grid.axes)
-    paths, runs = np.empty((task.steps, actions, len(some), axes)), np.arange(len(some))
-    for action in range(actions):
-        own, points = Runs(task.estimate, fit, windows[some], clock[some], seed), windows[some, -1, :axes]
+_NUDGE = 1e-3  # Of the usual innovation. So little seldom changes which residual a step draws.
+
+
+def _responses(task: Task, fit: Autoregression, windows: Floats, clock: Floats, seed: int) -> tuple[Floats, Floats]:
+    """What one step with each action, in place of the first action, adds to later readings: (steps, actions, axes).
+
+    And what a unit of noise in each axis adds, from its own step on: (steps, axes, axes).
+    """
+    some, axes = spread_over(len(windows), _PROBES), len(task.layout.grid.axes)
+
+    def path(action: int, nudge: Floats) -> Floats:
+        nudged = windows[some]
+        nudged[:, -1, :axes] += nudge
+        own, points = Runs(task.estimate, fit, nudged, clock[some], seed), [nudged[:, -1, :axes]]
         for step in range(task.steps):
-            paths[step, action] = points = own.move(step, 0 if step else action, runs, points)
-    return np.median(paths - paths[:, :1], axis=2)
+            points.append(own.move(step, 0 if step else action, np.arange(len(some)), points[-1]))
+        return np.array(points)
+
+    periods = task.estimate.sensor.edges.periods
+    sizes = _NUDGE * (fit.terms.usual + _NUDGE * task.estimate.readings.std(axis=0))
+    paths = np.array([path(action, np.zeros(axes)) for action in range(task.without_data.shape[1])])
+    by_noise = [np.median(path(0, nudge) - paths[0], axis=1) / nudge.sum() for nudge in np.diag(sizes)]
+    return (nearest_turn(paths, paths[0], periods) - paths[0]).mean(axis=2)[:, 1:].swapaxes(0, 1), np.stack(
+        by_noise, axis=1
+    )
+
+
+class _Reach:
+    """The boxes around the path of some runs under one `action`."""
+
+    def __init__(self, runs: Runs, points: Floats, periods: Floats, action: int, by_action: Floats, by_noise: Floats):
+        self._periods = periods
+        self._runs, self._points, self._action, self._by_noise = runs, points.copy(), action, by_noise
+        self._effects = by_action - by_action[:, [action]]
+        # For each step, axis and run: the middle and half the range of what other actions would add to its noise.
+        self._middles, self._halves = np.zeros((2, len(by_action), *points.T.shape))
+
+    def box(self, step: int, going: Ints) -> tuple[Floats, Floats]:
+        """The lows and highs after that step, for the runs that are still going."""
+        actions, points = np.arange(self._effects.shape[1]), self._points[going]
+        order = np.roll(actions, -1 - self._action)  # A run goes on from its last move.
+        ends = np.array([self._runs.move(step, action, going, points) for action in order.tolist()])
+        noise = nearest_turn(ends, ends[-1], self._periods) - ends[-1] - self._effects[0, order, None]
+        self._points[going], least, most = ends[-1], noise.min(axis=0).T, noise.max(axis=0).T
+        self._middles[step][:, going], self._halves[step][:, going] = (most + least) / 2, (most - least) / 2
+        earlier, carried = self._effects[1 : step + 1], self._by_noise[step:0:-1]
+        middle, half = (
+            np.tensordot(own[:step], weights, ((0, 1), (0, 1)))[going]
+            for own, weights in ((self._middles, carried), (self._halves, np.abs(carried)))
+        )
+        latest = ends[-1] + middle + self._effects[0, order, None] + noise
+        return latest.min(axis=0) + earlier.min(axis=1).sum(axis=0) - half, latest.max(axis=0) + earlier.max(
+            axis=1
+        ).sum(axis=0) + half
 
 
 class Foresight:
@@ -57,23 +103,26 @@ class Foresight:
     def outcomes(self, fit: Autoregression, windows: Floats, clock: Floats, seed: int) -> Floats:
         """Shape (2, runs): the bound that each run gives, on the side of the aim, twice."""
         task, axes = self._task, len(self._task.layout.grid.axes)
-        each_step = _responses(task, fit, windows, clock, seed)
-        responses = each_step.cumsum(axis=0)
-        least, most = each_step.min(axis=1).cumsum(axis=0), each_step.max(axis=1).cumsum(axis=0)
-        extremes = np.unique([responses[-1].argmin(axis=0), responses[-1].argmax(axis=0)]).tolist()
-        paths = [Runs(task.estimate, fit, windows, clock, seed) for _ in extremes]
-        points, going = np.tile(windows[:, -1, :axes], (len(extremes), 1, 1)), np.arange(len(windows))
-        chances, half_step = np.ones(len(windows)), task.estimate.sensor.steps / 2
-        for step in range(task.steps):
-            points = np.array(
-                [path.move(step, a, going, at) for path, a, at in zip(paths, extremes, points, strict=True)]
+        (by_action, by_noise), periods = _responses(task, fit, windows, clock, seed), task.estimate.sensor.edges.periods
+        paths = [
+            _Reach(
+                Runs(task.estimate, fit, windows, clock, seed),
+                windows[:, -1, :axes],
+                periods,
+                action,
+                by_action,
+                by_noise,
             )
-            centres = points - responses[step, extremes, None]
-            lows, highs = centres.min(axis=0) + least[step] - half_step, centres.max(axis=0) + most[step] + half_step
+            for action in np.unique([by_action.sum(axis=0).argmin(axis=0), by_action.sum(axis=0).argmax(axis=0)])
+        ]
+        going, chances, half_step = np.arange(len(windows)), np.ones(len(windows)), task.estimate.sensor.steps / 2
+        for step in range(task.steps):
+            boxes = np.array([path.box(step, going) for path in paths])
+            lows, highs = boxes[:, 0].min(axis=0) - half_step, boxes[:, 1].max(axis=0) + half_step
             is_won, is_open = self._meets(self._wanted, lows, highs), self._meets(self._goes_on, lows, highs)
             is_open &= not (self._wants_goal and step + 1 == task.problem.steps)
             chances[going[~is_won & ~is_open]] = 1 - task.surely_as_fitted(step + 1)
-            points, going = points[:, is_open & ~is_won], going[is_open & ~is_won]
+            going = going[is_open & ~is_won]
             if not len(going):
                 break
         return np.tile(chances if self._wants_goal else 1 - chances, (2, 1))
