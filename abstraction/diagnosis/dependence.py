@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from abstraction.estimation.polynomial import least_squares, monomials
 from abstraction.runtime.arrays import Floats, Ints, offsets_of
 
+# A weaker correlation than this may be left by the fits, and moves a probability by about 0.005 at most.
+TOLERATED = 0.02
 _NEIGHBOURS = 16  # Few enough to lie close, while centring on them costs only one degree of freedom in 16.
 _SAMPLES_PER_FEATURE, _MOST_FEATURES = 30, 60  # The fit then absorbs little noise. 60 terms hold a cubic in 5 axes.
 _ROUND_OFF = 1e-7  # The normal equations may lose half the digits of a double.
@@ -35,7 +36,8 @@ def _neighbourhoods(states: Floats, actions: Ints, rng: np.random.Generator) -> 
 
 def normal_scores(values: Floats) -> Floats:
     """By rank, so that no outlier decides a test."""
-    return ndtri(rankdata(values) / (len(values) + 1))
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ndtri((np.cumsum(counts) - (counts - 1) / 2) / (len(values) + 1))[places]
 
 
 class Residuals(NamedTuple):
@@ -88,6 +90,10 @@ class Correlation(NamedTuple):
     correlation: float
     errors: float
 
+    def is_clear(self, risk: float) -> bool:
+        """Whether chance gives so many errors, to either side, with less than that probability."""
+        return bool(self.errors > -ndtri(risk / 2))
+
 
 def link(first: Residuals, second: Residuals, tolerated: float) -> Correlation:
     """Where both vary with the state, some of that is left within a neighbourhood, and it is tolerated too."""
@@ -98,7 +104,8 @@ def link(first: Residuals, second: Residuals, tolerated: float) -> Correlation:
         return Correlation(0.0, -np.inf)
     # In a Markov process the products are uncorrelated. Batch means keep memory from passing for another cause.
     sums = np.add.reduceat(products - products.mean(), np.arange(0, len(products), len(products) // _BATCHES + 1))
-    variance = max(np.sum(products**2) / (1 - 1 / _NEIGHBOURS), np.sum(sums**2))
     scale, tolerated = np.sqrt((ones @ ones) * (others @ others)), tolerated + first.explained * second.explained / 2
+    # Rare values that never meet would show next to no variance by their products alone.
+    variance = max(np.sum(products**2) / (1 - 1 / _NEIGHBOURS), np.sum(sums**2), scale**2 / len(products))
     excess = abs(products.sum()) - tolerated * scale
     return Correlation(float(products.sum() / scale), float(excess / np.sqrt(variance)))

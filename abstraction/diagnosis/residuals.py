@@ -1,11 +1,12 @@
-"""Tests of what a fit with memory leaves: for drift over time, and for a column that acts on the system."""
+"""Tests of what a fit with memory leaves: for more memory, for drift, and for a column that acts on the system."""
 
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from abstraction.diagnosis.dependence import Correlation, Residuals, link, normal_scores
-from abstraction.diagnosis.suspects import TOLERATED, Finding, ignored_columns, slow_cosines, strongest
+from abstraction.diagnosis.dependence import TOLERATED, Residuals, link, normal_scores
+from abstraction.diagnosis.suspects import LATEST, Finding, drifts, earlier_steps, ignored_columns, strongest
 from abstraction.history.estimate import HistoryEstimate
 from abstraction.history.least_squares import Design
 from abstraction.runtime.arrays import Floats
@@ -20,31 +21,33 @@ def _left_of(design: Design, values: Floats) -> Residuals:
     return Residuals(np.where(known & (left.std() > _EXPLAINED * filled.std()), left, np.nan), 0.0)
 
 
-def examine_residuals(estimate: HistoryEstimate) -> list[Finding]:
-    """As `examine` does given the state, but given all that the fit takes."""
-    terms, axes, links = estimate.fit.terms, estimate.system.axes, []
-    of_mean, of_size = Design.of(terms.of_mean(estimate.summary)), Design.of(terms.of_size(estimate.summary))
-    noisy = [axis for axis in range(len(axes)) if axis not in estimate.system.copies]
-    scores = {axes[axis]: normal_scores(estimate.fit.donors.residuals[:, axis]) for axis in noisy}
-    outcomes = {axis: (_left_of(of_mean, own), _left_of(of_size, np.abs(own))) for axis, own in scores.items()}
-    for covariate in chain(slow_cosines(estimate.log), ignored_columns(estimate.log)):
-        values = covariate.values[estimate.rows]
-        left = _left_of(of_mean, values), _left_of(of_size, values)
+def _outcomes(
+    estimate: HistoryEstimate, residuals: Floats, of_mean: Design, of_size: Design
+) -> dict[str, tuple[Residuals, Residuals]]:
+    """The location and the scale of the residuals, for each axis that is no copy of another."""
+    system = estimate.system
+    scores = {axis: normal_scores(residuals[:, at]) for at, axis in enumerate(system.axes) if at not in system.copies}
+    return {axis: (_left_of(of_mean, own), _left_of(of_size, np.abs(own))) for axis, own in scores.items()}
+
+
+def _drifts(estimate: HistoryEstimate) -> list[Finding]:
+    """In what the fit leaves without its long averages, which follow a drift so closely that they hide it."""
+    series, terms = estimate.series, replace(estimate.fit.terms, spans=estimate.fit.terms.spans[:0])
+    rows = np.union1d(estimate.rows, estimate.usable[-LATEST:])
+    summary = terms.summary(series.values, series.places[rows], series.clock[rows])
+    summary = summary._replace(means=summary.means[:, np.diff(terms.lags, prepend=0) == 1])
+    of_mean, of_size = Design.of(terms.linear(summary)), Design.of(terms.of_size(summary))
+    outcomes = _outcomes(estimate, of_mean.residuals(series.changes[rows]), of_mean, of_size)
+    return list(drifts(estimate.log, rows, outcomes))
+
+
+def examine_residuals(estimate: HistoryEstimate, lags: int) -> list[Finding]:
+    """As `examine` does given the state, but given all that the fit takes, and for memory up to that many `lags`."""
+    terms, log, rows, links = estimate.fit.terms, estimate.log, estimate.rows, _drifts(estimate)
+    designs = Design.of(terms.of_mean(estimate.summary)), Design.of(terms.of_size(estimate.summary))
+    outcomes = _outcomes(estimate, estimate.fit.donors.residuals, *designs)
+    for covariate in chain(earlier_steps(log, estimate.system.axes, rows, outcomes, lags), ignored_columns(log, rows)):
+        left = [_left_of(design, covariate.values) for design in designs]
         for axis, own in outcomes.items():
-            found: list[Correlation] = [link(one, other, TOLERATED) for one, other in zip(own, left, strict=True)]
-            links += [(covariate, axis, one) for one in found]
-    return strongest(links)
-
-
-def examine_sizes(estimate: HistoryEstimate) -> list[Finding]:
-    """Whether the noise grows or shrinks over the log. The fit follows its recent size, so its residuals hide that."""
-    axes, design = estimate.system.axes, Design.of(estimate.fit.terms.of_mean(estimate.summary))
-    sizes = np.abs(design.residuals(estimate.series.changes[estimate.rows]))
-    scores = {
-        axes[axis]: normal_scores(sizes[:, axis]) for axis in range(len(axes)) if axis not in estimate.system.copies
-    }
-    links = []
-    for covariate in slow_cosines(estimate.log):
-        wave = Residuals(covariate.values[estimate.rows] - covariate.values[estimate.rows].mean(), 0.0)
-        links += [(covariate, axis, link(Residuals(own, 0.0), wave, TOLERATED)) for axis, own in scores.items()]
+            links += [covariate.finding(axis, link(*pair, TOLERATED)) for pair in zip(own, left, strict=True)]
     return strongest(links)

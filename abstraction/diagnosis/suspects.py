@@ -1,94 +1,112 @@
 """Direct tests of a log for memory, for drift over time, and for a column that acts on the system."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
-from abstraction.diagnosis.dependence import Conditioning, Correlation, link
+from abstraction.diagnosis.dependence import TOLERATED, Conditioning, Correlation, Residuals, link, normal_scores
+from abstraction.diagnosis.drift import latest_change
 from abstraction.diagnosis.noiseless import noiseless_axes
+from abstraction.diagnosis.whiteness import MOST_LAGS, lagged, scores_and_sizes
 from abstraction.estimation.ties import Ties, spread_out
+from abstraction.history.series import drivers_of, offsets_in_time
 from abstraction.modes.modes import Modes
 from abstraction.runtime.arrays import Floats, Ints, spread_over
 from abstraction.sources.logs.log import Log
 from abstraction.sources.simulator import stream
 
 MEMORY, DRIFT, INPUT = "memory", "drift", "input"
-FALSE_ALARM = 0.002  # For each of the three.
+BY_ROW, BY_TIME = "row", "time"
+# The stretches that are tried for drift overlap so much that its true rate is well below this.
+_FALSE_ALARMS = {MEMORY: 0.002, DRIFT: 0.005, INPUT: 0.002}
 # Fewer leave under 30 for each term of a line. More only resolve correlations that are tolerated anyway.
-_FEWEST_SAMPLES, _MOST_SAMPLES = 60, 100_000
-# A weaker correlation than this may be left by the fits, and moves a probability by about 0.005 at most.
-TOLERATED = 0.02
-# A state that wanders seems to pull towards any slow curve, by about this many standard errors (Dickey and Fuller).
-_UNIT_ROOT_BIAS = 0.75
-_LAGS, _LONG_PAST = (2, 3), 16  # Short memory is tested lag by lag, and long memory by one mean, to keep the tests few.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 60, 90_000
+LATEST = 10_000  # Beside those, these last ones all count, so that a late change shows in a log of any length.
 _SELDOM = 0.2  # A column that changes more seldom stays for five rows on average, as the name of a run would.
-_COSINES, _MOST_LEVELS = 6, 6  # Each one is another test that shares the false alarm, so they are few.
+_MOST_LEVELS = 6  # Each one is another test that shares the false alarm, so they are few.
 _INPUT_NAME = re.compile(r"^(u|a|in)[\W_]*\d*$|input|act|control|ctrl|cmd|command|setpoint|mode|torque|force", re.I)
 _OUTCOME_NAME = re.compile(r"reward|cost|^return|^done$|terminal|terminated|truncated", re.I)
 
 
-class Covariate(NamedTuple):
-    """Something known at the start of each step. Rounding alone links it to the next state, to the power `rounding`.
-
-    It `is_set` if it looks like something that somebody chose, and not like a measurement.
-    """
-
-    cause: str
-    name: str
-    values: Floats
-    rounding: int = 0
-    is_set: bool = False
+Outcomes = Mapping[str, tuple[Residuals, Residuals]]
+"""By axis, the location and the scale of what a fit leaves of the next state."""
 
 
 @dataclass(frozen=True)
 class Finding:
-    """The strongest link for one cause, or for one column. `name` is that of the axis or the column that tells."""
+    """A link of the next `axis` to the axis or column called `name`. It gets that `share` of its test's risk.
+
+    Memory lies at some `lags`. A drift sets in at the transition `start`, in the order that `name` tells.
+    """
 
     cause: str
     name: str
     axis: str
     link: Correlation
-    is_clear: bool
-    is_set: bool
+    share: float = 1.0
+    lags: range = range(0)
+    start: int = 0
+    is_set: bool = False
+    is_clear: bool = False
 
 
-def _earlier(values: Floats, depth: Ints, lag: int) -> Floats:
-    return np.where(depth >= lag, np.roll(values, lag), np.nan)
+class Covariate(NamedTuple):
+    """Something known at the start of each step. It `is_set` if it looks chosen by somebody, and not measured."""
+
+    cause: str
+    name: str
+    values: Floats
+    share: float = 1.0
+    lags: range = range(0)
+    is_set: bool = False
+
+    def finding(self, axis: str, found: Correlation) -> Finding:
+        return Finding(self.cause, self.name, axis, found, self.share, self.lags, is_set=self.is_set)
 
 
-def _lags(log: Log, axes: Sequence[str]) -> Iterator[Covariate]:
-    """The last state, the mean of many before it, and earlier innovations: the residuals of a linear fit."""
-    depth, known = log.depths, log.regressors
+def _drivers(log: Log) -> Floats:
+    return drivers_of(log) if log.inputs is not None or len(log.actions) <= _MOST_LEVELS else log.states[:, :0]
+
+
+def earlier_steps(
+    log: Log, axes: Sequence[str], rows: Ints, outcomes: Outcomes, lags: int = MOST_LAGS
+) -> Iterator[Covariate]:
+    """For those `rows`: earlier inputs, and earlier innovations, which are the residuals of a linear fit."""
+    known = log.regressors
     features = np.column_stack([np.ones(len(known)), known - known.mean(axis=0)])
     innovations = log.following - features @ np.linalg.lstsq(features, log.following)[0]
-    for axis, states, innovation in zip(axes, log.states.T, innovations.T, strict=True):
-        yield Covariate(MEMORY, axis, _earlier(states, depth, 1), 1)
-        yield from (Covariate(MEMORY, axis, _earlier(innovation, depth, lag), 2) for lag in _LAGS)
-        sums = np.cumsum(states - states.mean())
-        yield Covariate(MEMORY, axis, _earlier(sums, depth, 1) - _earlier(sums, depth, _LONG_PAST), 1)
-    if log.inputs is not None:
-        yield from (Covariate(MEMORY, "an input", _earlier(column, depth, 1)) for column in log.inputs.T)
-    elif 1 < len(log.actions) <= _MOST_LEVELS:
-        for action in range(1, len(log.actions)):
-            yield Covariate(MEMORY, "the action", _earlier((log.action_indices == action).astype(float), depth, 1))
+    later, places = [one.values for both in outcomes.values() for one in both], offsets_in_time(log)[:-1]
+    columns = [
+        (axis, own) for at, axis in enumerate(axes) for own in scores_and_sizes([axis], innovations[:, [at]]).values()
+    ]
+    columns += [("the action" if log.inputs is None else "an input", own) for own in _drivers(log).T]
+    for one in lagged(later, rows, columns, places, lags if log.continues.any() else 0):
+        yield Covariate(MEMORY, one.name, one.values, one.share, one.lags)
 
 
-def slow_cosines(log: Log) -> Iterator[Covariate]:
-    """A cosine basis over the order of the rows, and over time where that is another order."""
-    orders = [np.arange(len(log.states), dtype=np.float64)]
+def drifts(log: Log, rows: Ints, outcomes: Outcomes, rounding: float = 0.0) -> Iterator[Finding]:
+    """In the location, the scale and the slopes of the steps: by the order of the rows, and by time if that is another.
+
+    Rounding that comes and goes changes the size of the steps, but not their location.
+    """
+    orders = {BY_ROW: np.arange(len(rows))}
     if log.times is not None and (np.diff(log.times) < 0).any():
-        orders.append(log.times)
-    for order in orders:
-        places = rankdata(order, nan_policy="omit") / len(order)
-        yield from (Covariate(DRIFT, "time", np.cos(np.pi * wave * places), 1) for wave in range(1, _COSINES + 1))
+        orders[BY_TIME] = np.argsort(log.times[rows], kind="stable")
+    regressors = [normal_scores(column) for column in np.hstack([log.states[rows], _drivers(log)[rows]]).T]
+    for axis, (location, scale) in outcomes.items():
+        slopes = ((location.values * regressor, rounding) for regressor in regressors)
+        for values, by_rounding in chain([(location.values, 0), (scale.values, rounding)], slopes):
+            for name, order in orders.items():
+                # A shift halfway has a correlation of half its size.
+                start, found, share = latest_change(values[order], 2 * (TOLERATED + by_rounding))
+                yield Finding(DRIFT, name, axis, found, share, start=int(rows[order[start]]))
 
 
-def ignored_columns(log: Log) -> Iterator[Covariate]:
+def ignored_columns(log: Log, rows: Ints) -> Iterator[Covariate]:
     for name, column in log.ignored.items():
         if _OUTCOME_NAME.search(name):  # It follows from the next state, and does not act on it.
             continue
@@ -98,12 +116,12 @@ def ignored_columns(log: Log) -> Iterator[Covariate]:
         is_held = 0 < changes.sum() < _SELDOM * counts.sum() and counts.max() <= counts.sum() / 2
         is_set = len(levels) <= _MOST_LEVELS or is_held or bool(_INPUT_NAME.search(name))
         if 0 < changes.mean() < _SELDOM:  # It may tell runs apart that were taken for one.
-            yield Covariate(INPUT, name, changes.astype(np.float64), is_set=is_set)
+            yield Covariate(INPUT, name, changes[rows].astype(np.float64), is_set=is_set)
         if 2 < len(levels) <= _MOST_LEVELS:
             for level in levels:
-                yield Covariate(INPUT, name, np.where(np.isnan(column), np.nan, column == level), is_set=is_set)
+                yield Covariate(INPUT, name, np.where(np.isnan(column), np.nan, column == level)[rows], is_set=is_set)
         else:
-            yield Covariate(INPUT, name, column, is_set=is_set)
+            yield Covariate(INPUT, name, column[rows], is_set=is_set)
 
 
 def _rounding_correlation(readings: Floats, residuals: Floats, rng: np.random.Generator) -> float:
@@ -115,11 +133,11 @@ def _rounding_correlation(readings: Floats, residuals: Floats, rng: np.random.Ge
 
 
 def examine(log: Log, modes: Modes, domain: Floats) -> list[Finding]:
-    """The most telling first. A Markov process gives a clear one of each cause with probability `FALSE_ALARM`."""
+    """The most telling first. A Markov process gives a clear one of each cause with its `_FALSE_ALARMS` at most."""
     inside = np.flatnonzero(((domain[:, 0] <= log.states) & (log.states <= domain[:, 1])).all(axis=1))
     if len(inside) < _FEWEST_SAMPLES:
         return []
-    rows, rng = inside[spread_over(len(inside), _MOST_SAMPLES)], stream(0, "diagnosis")
+    rows, rng = np.union1d(inside[spread_over(len(inside), _MOST_SAMPLES)], inside[-LATEST:]), stream(0, "diagnosis")
     axes, actions = (
         modes.axes,
         log.action_indices[rows] * (log.inputs is None) * modes.count + modes.of(log.states[rows]),
@@ -131,31 +149,26 @@ def examine(log: Log, modes: Modes, domain: Floats) -> list[Finding]:
     rounding = max(
         _rounding_correlation(column, given.residuals(column), rng) for column in following[modes.continuous]
     )
-    links = []
-    for covariates in (_lags(log, axes), slow_cosines(log), ignored_columns(log)):
-        for covariate in covariates:
-            values = covariate.values[rows]
-            location, size = given.location_and_scale(values)
-            for axis, (next_location, next_size) in outcomes.items():
-                tolerated = TOLERATED + (rounding**covariate.rounding if covariate.rounding else 0)
-                # Rounding that comes and goes changes the size of the steps, but not their location.
-                on_location = TOLERATED if covariate.cause == DRIFT else tolerated
-                found = [link(next_location, location, on_location), link(next_size, location, tolerated)]
-                found += [link(next_size, size, tolerated)] * (covariate.cause != DRIFT)
-                found += [link(next_location, size, tolerated)] * (covariate.cause == INPUT)
-                links += [(covariate._replace(values=values[:0]), axis, one) for one in found]
+    links = list(drifts(log, rows, outcomes, rounding))
+    for covariate in chain(earlier_steps(log, axes, rows, outcomes), ignored_columns(log, rows)):
+        location, size = given.location_and_scale(covariate.values)
+        # Rounding links a step to the one before it, and to earlier ones by the square of that.
+        tolerated = TOLERATED + (rounding ** min(covariate.lags[0], 2) if covariate.lags else 0)
+        for axis, (next_location, next_size) in outcomes.items():
+            pairs = [(next_location, location), (next_size, location), (next_size, size)]
+            pairs += [(next_location, size)] * (covariate.cause == INPUT)
+            links += [covariate.finding(axis, link(*pair, tolerated)) for pair in pairs]
     return strongest(links)
 
 
-def strongest(links: Sequence[tuple[Covariate, str, Correlation]]) -> list[Finding]:
-    """From each link of a covariate to the next value of an axis. The tests of one cause share its false alarm."""
+def strongest(links: Sequence[Finding]) -> list[Finding]:
+    """One for each cause, or for each ignored column. The tests of one cause share its false alarm."""
     findings: dict[object, Finding] = {}
-    for cause in (MEMORY, DRIFT, INPUT):
-        tested = [entry for entry in links if entry[0].cause == cause and np.isfinite(entry[2].errors)]
-        for (_, name, *_, is_set), axis, one in sorted(tested, key=lambda entry: -entry[2].errors):
-            is_clear = bool(one.errors > _UNIT_ROOT_BIAS * (cause != MEMORY) - ndtri(FALSE_ALARM / 2 / len(tested)))
-            finding = Finding(cause=cause, name=name, axis=axis, link=one, is_clear=is_clear, is_set=is_set)
-            findings.setdefault((cause, name if cause == INPUT else ""), finding)
+    for cause, risk in _FALSE_ALARMS.items():
+        tested = [one for one in links if one.cause == cause and np.isfinite(one.link.errors)]
+        judged = [replace(one, is_clear=one.link.is_clear(risk * one.share / len(tested))) for one in tested]
+        for one in sorted(judged, key=lambda one: (not one.is_clear, -one.link.errors)):
+            findings.setdefault((cause, one.name if cause == INPUT else ""), one)
     return sorted(findings.values(), key=lambda finding: -finding.link.errors)
 
 

@@ -30,11 +30,12 @@ _TIED_TO_THE_PAST = 1e-3  # A driver that the past leaves less than this share o
 
 @dataclass(frozen=True, kw_only=True)
 class HistoryEstimate:
-    """`fit` and its more flexible `rival` are from those `rows` of the log, which have a whole window before them."""
+    """`fit` and its more flexible `rival` are from some `rows` of the `usable` ones, which have a whole window."""
 
     system: System
     log: Log
     series: Series
+    usable: Ints
     rows: Ints
     sensor: Sensor
     fit: Autoregression
@@ -105,8 +106,8 @@ def _require_free_drivers(estimate: HistoryEstimate) -> None:
         raise NotSharpened("the log's inputs follow from its readings, so it does not show what other inputs would do")
 
 
-def estimated(system: System, most_lags: int, may_bend: bool) -> HistoryEstimate:
-    """From the system's log. Raises NotSharpened if that cannot carry a fit."""
+def estimated(system: System, most_lags: int, may_bend: bool, stated: int = 0) -> HistoryEstimate:
+    """From the system's log, for pasts of up to `stated` readings. Raises NotSharpened if that cannot carry a fit."""
     log = system.sampled_log
     assert log is not None
     series, (low, high) = Series.of(log, system.edges.periods), system.domain.T
@@ -116,9 +117,9 @@ def estimated(system: System, most_lags: int, may_bend: bool) -> HistoryEstimate
             f"it has {len(usable)} transitions in the domain, and a fit with memory needs {_FEWEST_ROWS}"
         )
     is_fitted = ~np.isin(np.arange(series.axes), list(system.copies))
-    choices = chosen_terms(series, usable, system.edges, is_fitted, most_lags, time_step(log), may_bend)
-    rows = usable[series.depths[usable] >= choices[1].window]
-    rows = rows[spread_over(len(rows), _MOST_ROWS)]
+    choices = chosen_terms(series, usable, system.edges, is_fitted, most_lags, stated, time_step(log), may_bend)
+    usable = usable[series.depths[usable] >= choices[1].window]
+    rows = usable[spread_over(len(usable), _MOST_ROWS)]
     sensor = Sensor.of(log.states[rows], log.following[rows], system.edges, system.copies)
     atoms, blocks = sensor.atoms_among(log.following[rows]), blocks_of(log)[rows]
     fit, rival = (
@@ -136,6 +137,7 @@ def estimated(system: System, most_lags: int, may_bend: bool) -> HistoryEstimate
         system=replace(system, step=None, log=None, dynamics=None),
         log=log,
         series=series,
+        usable=usable,
         rows=rows,
         sensor=sensor,
         fit=fit,

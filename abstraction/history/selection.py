@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy.special import chdtri
 
 from abstraction.edges import Edges
 from abstraction.history.cycles import Cycle, calendar_periods, periodogram_peak
@@ -25,6 +26,8 @@ _LAG_PRICE, _BEND_PRICE, _CYCLE_PRICE, _SIZE_PRICE = 2.0, 3.0, 6.0, 8.0
 _SPANS = np.array([1, 4, 16, 48])  # Noise may stay large for a step, or for dozens.
 _MOST_HARMONICS, _MOST_CYCLES = 6, 3  # Enough for the shape of a working day; and for day, week and year.
 _SHORT_LAGS = 2  # A cycle is sought beside so few, since a long window would pass for it.
+# A long lag costs every series its first steps, so it must be as clear as the test for memory asks.
+_LAG_BY_CHANCE, _MOST_SINGLE_LAGS = 0.002, 12
 _OUTLIER = 5.0  # A residual counts as at most this many of its usual size, in the choice and the fit of that size.
 
 
@@ -118,6 +121,25 @@ def _with_cycles(sample: _Sample, terms: Terms, step: float | None) -> Terms:
     return terms
 
 
+def _with_single_lags(sample: _Sample, terms: Terms, most: int) -> Terms:
+    """By forward selection: a reading or a driver that tells more than its block does gets a block to itself."""
+    earlier, axes = sample.series.windows(sample.rows, most)[:, ::-1], sample.series.axes
+    earlier[:, 1:, :axes] -= earlier[:, :1, :axes]
+    columns, earlier = earlier.shape[2], earlier[:, 1:].reshape(len(earlier), -1)
+    round_off = 1e-18 * np.sum(earlier**2, axis=0) + 1e-300
+    for _ in range(_MOST_SINGLE_LAGS):
+        design = Design.of(terms.of_mean(sample.summary(terms)))
+        residuals, left = design.residuals(sample.changes)[:, sample.fitted], design.residuals(earlier)
+        # Squared standard errors, which allow for noise whose size changes.
+        gains = (residuals.T @ left) ** 2 / (residuals.T**2 @ (left**2 + round_off) + 1e-300)
+        lag = int(np.argmax(gains.max(axis=0))) // columns + 1
+        longer = replace(terms, lags=np.union1d(terms.lags, [max(lag - 1, 1), lag]))
+        if gains.max() < chdtri(1, _LAG_BY_CHANCE / gains.size) or not sample.affords(longer, _ROWS_PER_TERM):
+            break
+        terms = longer
+    return terms
+
+
 def _spans(sample: _Sample, terms: Terms, most: int) -> Ints:
     """By the score test of each further span, given the state and the shorter ones."""
     residuals, spans = sample.residuals(terms)[0], _SPANS[most > _SPANS]
@@ -140,10 +162,11 @@ def _at_each_level(sample: _Sample, terms: Terms) -> list[Terms]:
 
 
 def chosen_terms(
-    series: Series, usable: Ints, edges: Edges, fitted: Mask, most: int, step: float | None, may_bend: bool
+    series: Series, usable: Ints, edges: Edges, fitted: Mask, most: int, stated: int, step: float | None, may_bend: bool
 ) -> tuple[Terms, Terms]:
     """Those that the `usable` transitions bear out, with at `most` that many earlier readings; and more flexible ones.
 
+    The latter take each of the last `stated` readings by itself, since a faint echo of one may have escaped the choice.
     Without earlier readings there are no cycles either, so the fit is Markov.
     """
     most = min(most, int(np.quantile(series.depths[usable], _MOST_LEFT_OUT)))
@@ -156,11 +179,16 @@ def chosen_terms(
             replace(sample, rows=rows[:_ROWS_TO_CHOOSE]), replace(terms, lags=lags[:_SHORT_LAGS]), step
         )
     count = sample.best([replace(terms, lags=lags[:count]) for count in range(len(lags) + 1)], _LAG_PRICE)
-    levels = _at_each_level(sample, replace(terms, lags=lags[:count]))
+    terms = replace(terms, lags=lags[:count])
+    levels = _at_each_level(sample, _with_single_lags(sample, terms, most) if most else terms)
     level = sample.best(levels, _BEND_PRICE) if may_bend else 0
     chosen = replace(levels[level], spans=_spans(sample, levels[level], most))
     richer = [Cycle(period, min(harmonics + 2, int(period / 2 + 0.01))) for period, harmonics in chosen.cycles]
-    rivals = _at_each_level(sample, replace(chosen, lags=lags[: count + 2], cycles=richer, bends=None))
+    affordable_lags = int(min(len(sample.rows) / _ROWS_PER_RIVAL_TERM, _MOST_TERMS) / 2 / series.values.shape[1])
+    more = np.unique([*chosen.lags, *lags[: count + 2], *range(1, min(stated, most, affordable_lags) + 1)]).astype(
+        np.int64
+    )
+    rivals = _at_each_level(sample, replace(chosen, lags=more, cycles=richer, bends=None))
     affordable = (
         rival for rival in rivals[level : level + 1 + may_bend] if sample.affords(rival, _ROWS_PER_RIVAL_TERM)
     )

@@ -37,6 +37,11 @@ def missing_after(log: Log) -> Ints:
     return missing
 
 
+def offsets_in_time(log: Log) -> Ints:
+    """Where each transition starts among all readings, those in short gaps included; and last, how many there are."""
+    return offsets_of(1 + ~log.continues + missing_after(log))
+
+
 def blocks_of(log: Log) -> Ints:
     """The stretch of the log that each transition is in. Series that were logged side by side share their stretches."""
     places = np.arange(len(log.states))
@@ -69,7 +74,7 @@ class Series:
     def of(cls, log: Log, periods: Floats) -> "Series":
         axes, missing, step = log.states.shape[1], missing_after(log), time_step(log)
         changes = nearest_turn(log.following, log.states, periods) - log.states
-        offsets = offsets_of(1 + ~log.continues + missing)
+        offsets = offsets_in_time(log)
         places, row = offsets[:-1], owners(offsets)
         since = np.arange(offsets[-1]) - places[row]
         ends = log.states + changes

@@ -1,7 +1,7 @@
 """A run on a log: as a Markov system if its tests allow that, and otherwise with its history."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,9 +11,9 @@ from abstraction.built import Abstraction
 from abstraction.diagnosis.residuals import examine_residuals
 from abstraction.diagnosis.suspects import DRIFT, INPUT, MEMORY, Finding, is_found
 from abstraction.runtime.arrays import Floats, spread_over, widths
-from abstraction.runtime.errors import NotSharpened
+from abstraction.runtime.errors import InputError, NotSharpened
 from abstraction.runtime.parallel import Workers
-from abstraction.runtime.progress import silenced, warn
+from abstraction.runtime.progress import held_back, silenced, warn
 from abstraction.sources.system import System
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.claims import without_memory
@@ -21,7 +21,7 @@ from imdpbridge._jobs.evidence import assumptions
 from imdpbridge._jobs.evidence.audit import FREQUENCIES, HELD_OUT, Audit, audit
 from imdpbridge._jobs.evidence.observed import observed
 from imdpbridge._jobs.solving import width
-from imdpbridge._jobs.solving.by_history import history_of
+from imdpbridge._jobs.solving.by_history import history_of, most_lags, reach, refusal_of
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import enclosure_of, joined, parts_of
 
@@ -31,6 +31,10 @@ _VACUOUS_SHARE, _VACUOUS = 0.2, 0.9
 _READINGS = 5000  # Enough to measure that share.
 _TRIAL_BUDGET = 0.1  # Of a run that only tells whether some advice would work.
 _AUTO = 'history = "auto"'
+_NO_MODEL = (
+    "The log has memory, which a model on this grid cannot hold. 'imdpbridge build' tells whether a previous axis "
+    "would, and abstraction.history = 0 gives a model without a guarantee."
+)
 _FOR_HISTORY = {"history": "auto", "sharpen": True, "mean": "auto", "bootstrap": None}
 
 
@@ -68,38 +72,55 @@ class _Attempts:
     def _audited(self, job: Job, solved: Solved) -> Audit:
         return audit(job, self.system, solved, self.findings, self.workers)
 
-    def simulated(self, job: Job) -> Audit | None:
+    def simulated(self, job: Job, is_good: Callable[[Audit], bool] = bool, has_memory: bool = True) -> Audit | None:
+        """None unless it `is_good`. Only then do its warnings count."""
+        built = replace(self.built, model=None, why_no_model=_NO_MODEL) if has_memory else self.built
         try:
-            return self._audited(job, solve(job, self.system, self.workers, self.built))
+            with held_back() as warnings:
+                found = self._audited(job, solve(job, self.system, self.workers, built))
         except NotSharpened as refusal:
             self.refusal = str(refusal)
             return None
+        if not is_good(found):
+            return None
+        for warning in warnings:
+            warn(warning)
+        return found
 
     def _along_thin_set(self, on_grid: Solved) -> Audit | None:
         """On the grid, cells without data may make all their neighbours unknown. Runs keep to where the log is."""
         before = _widths_at_readings(self.system, on_grid)
         if self.built.without_data is None or np.mean(before > _VACUOUS) < _VACUOUS_SHARE:
             return None
-        found = self.simulated(replace(self.job, lags=0))
-        is_better = (
-            found and found.has_guarantee and _widths_at_readings(self.system, found.solved).mean() < before.mean()
-        )
-        return found if is_better else None
+
+        def is_better(found: Audit) -> bool:
+            return found.has_guarantee and bool(_widths_at_readings(self.system, found.solved).mean() < before.mean())
+
+        return self.simulated(replace(self.job, lags=0), is_better, has_memory=False)
 
     def best(self) -> Audit:
-        job, obstacles = self.job, settings_against_history(self.job)
-        with_history, has_memory = replace(job, lags=job.spec.most_lags), is_found(self.findings, MEMORY)
-        if has_memory and not obstacles and (found := self.simulated(with_history)):
-            return found
+        job, obstacles, pasts = self.job, settings_against_history(self.job), self.job.spec.pasts
+        with_history, has_memory = replace(job, lags=most_lags(job.spec)), is_found(self.findings, MEMORY)
+        refusals = [refusal_of(asked) for asked in job.spec.properties]
+        if (has_memory or pasts) and not obstacles:
+            if all(refusals):
+                raise InputError(refusals[0])
+            if found := self.simulated(with_history, lambda one: one.solved.has_memory or not pasts, has_memory):
+                return found
+        for name in pasts:
+            cause = f"that takes {' and '.join(obstacles)}" if obstacles else self.refusal or "its series are too short"
+            raise InputError(
+                f"starts.{name}.past needs the log's history, which cannot be used: {cause}. Or remove the past."
+            )
         on_grid = solve(job, self.system, self.workers, self.built)
         is_markov = not any(finding.is_clear for finding in self.findings)
-        if is_markov and set(obstacles) <= {_AUTO} and (found := self._along_thin_set(on_grid)):
+        if is_markov and set(obstacles) <= {_AUTO} and not any(refusals) and (found := self._along_thin_set(on_grid)):
             return found
         plain = self._audited(job, on_grid)
         # A cycle or a slow state can slip past the test for memory, and then shows in these.
         may_be_memory = not all(plain.tests.get(test, True) for test in (DRIFT, FREQUENCIES, HELD_OUT))
-        if may_be_memory and not has_memory and not obstacles and (found := self.simulated(with_history)):
-            return found if found.has_guarantee and found.solved.has_memory else plain
+        if may_be_memory and not has_memory and not obstacles and not all(refusals):
+            return self.simulated(with_history, lambda one: one.has_guarantee and one.solved.has_memory) or plain
         return plain
 
     def on_history(self) -> str:
@@ -109,7 +130,7 @@ class _Attempts:
             spec = self.job.spec.with_abstraction(**_FOR_HISTORY, budget=budget)
             with silenced():
                 found = self.simulated(
-                    replace(self.job, spec=spec, method="npe", checker="bundled", lags=spec.most_lags)
+                    replace(self.job, spec=spec, method="npe", checker="bundled", lags=most_lags(spec))
                 )
             if found:
                 outcome = "keeps its guarantee" if all(found.tests.values()) else "fails other tests"
@@ -119,14 +140,16 @@ class _Attempts:
 
 def _residual_tests(job: Job, system: System) -> list[Finding]:
     try:
-        return examine_residuals(history_of(job.spec, system, job.spec.most_lags))
+        return examine_residuals(history_of(job.spec, system, most_lags(job.spec)), reach(job.spec))
     except NotSharpened:
         return []
 
 
 def _warn(attempts: _Attempts, best: Audit) -> None:
     if best.solved.has_memory:
-        assumptions.warn_of_failures(attempts.system, best.findings, partial(_residual_tests, attempts.job))
+        lag = max((finding.lags.stop - 1 for finding in best.findings), default=0)
+        longer = f"abstraction.history = {lag} would let the fit take it." * (lag > most_lags(attempts.job.spec))
+        assumptions.warn_of_failures(attempts.system, best.findings, partial(_residual_tests, attempts.job), longer)
         assumptions.warn_of_tolerated(best.tolerated)
     else:
         on_memory = attempts.on_history() if is_found(best.findings, MEMORY) else ""
@@ -152,7 +175,7 @@ def solved_on_log(job: Job, system: System, workers: Workers) -> Solved:
     _warn(attempts, best)
     solved = observed(job, log, best.solved)
     model, details = solved.record.model, solved.record.details | {"log": log.reading | {"tests": best.tests}}
-    if model and (solved.has_memory or is_found(findings, MEMORY)):
+    if model and is_found(findings, MEMORY):
         model = without_memory(model)
     timings = solved.record.timings | timings | {"total": time.perf_counter() - start}
     record = joined(

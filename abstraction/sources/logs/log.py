@@ -16,6 +16,7 @@ class Log:
     `ignored` has the columns that no part of the study uses, as numbers, from the row in which each transition starts.
     `times` are those of the same rows, in any unit, if the log has any. `reading` says how the log was read.
     With `inputs`, of shape (transitions, inputs), a transition at the levels of no action has the index -1.
+    `origins` has for each transition the number of its table among the `sources`, and its row or line there.
     """
 
     states: Floats
@@ -28,6 +29,8 @@ class Log:
     times: Floats | None = None
     reading: JsonObject = field(default_factory=dict)
     inputs: Floats | None = None
+    origins: Ints | None = None
+    sources: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"ignored": {}, "reading": {}} | state)  # Pickles of the first release lack these.
@@ -43,6 +46,12 @@ class Log:
         rows = np.arange(len(self.states))
         return rows - np.maximum.accumulate(np.where(np.append(False, self.continues[:-1]), 0, rows))
 
+    def place(self, transition: int) -> str:
+        """Of the row that it starts in. A saved result no longer knows that."""
+        if self.origins is None:
+            return f"transition {transition + 1:,}"
+        return f"{self.sources[self.origins[transition, 0]]}{self.origins[transition, 1]}"
+
     def select(self, kept: Mask) -> "Log":
         return replace(
             self,
@@ -53,6 +62,7 @@ class Log:
             ignored={name: column[kept] for name, column in self.ignored.items()},
             times=None if self.times is None else self.times[kept],
             inputs=None if self.inputs is None else self.inputs[kept],
+            origins=None if self.origins is None else self.origins[kept],
         )
 
     def near(self, domain: Floats, action: int | None) -> "Log":

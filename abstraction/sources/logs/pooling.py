@@ -236,6 +236,13 @@ def pooled_log(
         times=np.concatenate(times) if len(times) == len(runs) else None,
         reading=reading,
         inputs=np.concatenate([run.inputs for run in runs]) if wanted.inputs else None,
+        origins=np.vstack(
+            [
+                np.column_stack([np.full(len(run.starts), at), run.table.number(run.starts)])
+                for at, run in enumerate(runs)
+            ]
+        ),
+        sources=tuple(run.table.prefix for run in runs),
     )
     is_dated = len(runs) > 1 and all(run.order.times and run.order.times.kind == "date" for run in runs)
     return _without_overlap(log) if is_dated else log

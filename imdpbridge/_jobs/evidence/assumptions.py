@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.diagnosis.suspects import DRIFT, INPUT, MEMORY, Finding, examine, input_like
-from abstraction.history.series import BLOCKS, blocks_of, drivers_of
+from abstraction.diagnosis.suspects import BY_TIME, DRIFT, INPUT, MEMORY, Finding, examine, input_like, is_found
+from abstraction.history.series import drivers_of
 from abstraction.modes.modes import Modes
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
@@ -19,7 +19,7 @@ from checkers.logic.formula import Property, queries_in
 Tests = Callable[[System], Sequence[Finding]]
 """The direct tests, for a system with another log. There are no findings at all if it is too short."""
 
-_NAMED_COLUMNS = 5
+_NAMED_COLUMNS, _MOST_CUTS = 5, 6
 # One fault leaves a trace of the others. A link this much weaker than the strongest is not worth naming.
 _FAINT = 0.5
 
@@ -47,11 +47,19 @@ def _as_inputs(system: System, log: Log, names: Sequence[str], tests: Tests) -> 
     return "With it as an input the log still fails. If it tells runs apart, name it as the episode in system.columns."
 
 
-def _shorter(system: System, log: Log, tests: Tests) -> str:
-    for name, share in (("half", 2), ("quarter", 4)):
-        if _passes(tests(replace(system, log=log.select(blocks_of(log) >= BLOCKS - BLOCKS // share))), DRIFT):
-            return f"Its last {name} alone shows no drift, though a shorter log can hide more."
-    return "Its last half and its last quarter drift too, or are too short to tell."
+def _steady_from(system: System, log: Log, drift: Finding, tests: Tests) -> str:
+    """The log is cut where it changes most, until the rest passes."""
+    first = log.place(drift.start)
+    for _ in range(_MOST_CUTS):
+        order = log.times if drift.name == BY_TIME and log.times is not None else np.arange(len(log.states))
+        start = f"the time of {log.place(drift.start)}" if drift.name == BY_TIME else log.place(drift.start)
+        log = log.select(order >= order[drift.start])
+        if _passes(findings := tests(replace(system, log=log)), DRIFT):
+            return f"Start it from {start}: its {len(log.states):,} transitions then show no drift, but can hide more."
+        if not is_found(findings, DRIFT):
+            break
+        drift = next(finding for finding in findings if finding.cause == DRIFT)
+    return f"Start it from {first} or later, though no stretch was found that is long enough to test and steady."
 
 
 def _previous_axis(system: System, log: Log, name: str) -> str:
@@ -80,27 +88,26 @@ def _explained(findings: Sequence[Finding], system: System, tests: Tests) -> str
         outcome = "If it is only an outcome of the step, or is to go on as it was logged, list it under system.ignore."
         return f"The log has an ignored input: {_listed(names)} {evidence}. {remedy} {outcome}"
     if first.cause == DRIFT:
-        return f"The log drifts over time: the place of a step in it {evidence}. {_shorter(system, log, tests)}"
-    remedy = _previous_axis(system, log, first.name)
-    return f"The log has memory: the past of {first.name} {evidence}, so it is not Markov. {remedy}".strip()
+        remedy = _steady_from(system, log, first, tests)
+        return f"The log drifts over time: the latest steps of {first.axis} differ from the earlier ones. {remedy}"
+    past = f"the past of {first.name}, up to lag {first.lags[-1]:,}, {evidence}"
+    if tests is not examined:
+        return f"The log has more memory than its fit holds: {past}."
+    return f"The log has memory: {past}, so it is not Markov. {_previous_axis(system, log, first.name)}".strip()
 
 
 def warn_of_failures(system: System, findings: Sequence[Finding], tests: Tests = examined, on_memory: str = "") -> None:
     """One warning for each assumption that the log refutes. `on_memory` is a further sentence for that one."""
     clear = [finding for finding in findings if finding.is_clear]
     least = _FAINT * max((abs(finding.link.correlation) for finding in clear), default=0)
-    for cause in dict.fromkeys(finding.cause for finding in clear if abs(finding.link.correlation) >= least):
+    # A late drift has a faint correlation, whatever it does to the latest steps.
+    for cause in dict.fromkeys(one.cause for one in clear if one.cause == DRIFT or abs(one.link.correlation) >= least):
         explained = _explained([one for one in clear if one.cause == cause], system, tests)
         warn(" ".join(filter(None, [explained, on_memory * (cause == MEMORY), "The result has no guarantee."])))
 
 
 def warn_of_tolerated(findings: Sequence[Finding]) -> None:
-    if any(finding.cause == DRIFT for finding in findings):
-        warn(
-            "The log changes slowly, by a drift or a long memory. The bounds are averages over all of it, and no third "
-            "of it contradicts them. To ask about one stretch, cut the log to it, or give a start its past."
-        )
-    if names := [finding.name for finding in findings if finding.cause == INPUT]:
+    if names := [finding.name for finding in findings]:
         warn(
             f"The ignored {_listed(names)} would help to predict the next reading. The bounds are averages over how "
             "that went in the log. List it under system.ignore to say that this is meant."

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.diagnosis.residuals import examine_residuals, examine_sizes
-from abstraction.diagnosis.suspects import DRIFT, INPUT, MEMORY, Finding
-from abstraction.history.series import BLOCKS, blocks_of
+from abstraction.diagnosis.residuals import examine_residuals
+from abstraction.diagnosis.suspects import INPUT, Finding
 from abstraction.lattice.enclosure import Enclosure
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, NotSharpened
@@ -19,15 +18,13 @@ from checkers.logic.evaluate import Truths
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.frequencies import Claim, clashes
 from imdpbridge._jobs.evidence.monitor import Monitor
-from imdpbridge._jobs.solving.by_history import by_history, history_of
+from imdpbridge._jobs.solving.by_history import by_history, history_of, reach
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import enclosure_of, parts_of
 
 FREQUENCIES, HELD_OUT = "frequencies", "held-out frequencies"
-# For the whole log, and again for the part that is held out. With the direct tests, that sums to 1 in 100.
+# For the whole log, and again for the part that is held out.
 _FALSE_ALARM = 0.002
-# For each third of a log that is known to drift. That test already keeps false alarms rare.
-_DRIFT_MATTERS = 0.1
 # The second fit is only a test, so it gets this part of the budget and at most that many transitions.
 _REFIT_BUDGET, _MOST_TO_REFIT = 0.1, 100_000
 
@@ -83,38 +80,16 @@ def _against(log: Log, rows: Mask, solved: Solved, claims: Sequence[Claim], risk
     return clashes(trials.at_levels(log), np.flatnonzero(rows[trials.is_at_levels(log)]), claims, risk)
 
 
-def _is_contradicted_in_part(log: Log, solved: Solved, claims: Sequence[Claim]) -> bool:
-    thirds = blocks_of(log) * 3 // BLOCKS
-    return any(_against(log, thirds == third, solved, claims, _DRIFT_MATTERS) for third in range(3))
-
-
-def _with_memory(
-    log: Log, solved: Solved, claims: Sequence[Claim], direct: Sequence[Finding]
-) -> tuple[list[Finding], list[Finding]]:
-    """The findings in the fit's residuals, and those of them that the result can bear.
-
-    No real log is quite stationary. Where its runs can tell, it is enough that the bounds hold in each third of it.
-    An ignored measurement is just part of the noise, unless it may have guided the log's actions.
-    """
-    assert solved.estimate is not None
-    findings, is_left_alone = examine_residuals(solved.estimate), log.inputs is None and len(log.actions) == 1
-    tolerated = [one for one in findings if one.is_clear and one.cause == INPUT and is_left_alone and not one.is_set]
-    # A long window can follow a drift so closely that its residuals no longer show it.
-    drifts = [
-        one for one in (*findings, *direct, *examine_sizes(solved.estimate)) if one.is_clear and one.cause == DRIFT
-    ]
-    if drifts and _is_contradicted_in_part(log, solved, claims):
-        return [drifts[0], *(one for one in findings if one.cause != DRIFT)], tolerated
-    is_mostly_memory = next((one.cause for one in direct if one.is_clear and one.cause != INPUT), None) == MEMORY
-    may_drift = is_mostly_memory and is_left_alone and len(claims) == len(solved.thresholds)
-    return findings, tolerated + [one for one in drifts if may_drift or one not in findings]
-
-
 def audit(job: Job, system: System, solved: Solved, direct: Sequence[Finding], workers: Workers) -> Audit:
     """`direct` is what the tests of a Markov log found."""
     log, claims = system.sampled_log, _claims(job, solved)
     assert log is not None
-    findings, tolerated = _with_memory(log, solved, claims, direct) if solved.has_memory else (list(direct), [])
+    findings, tolerated = direct, []
+    if solved.estimate and solved.has_memory:
+        findings = examine_residuals(solved.estimate, reach(job.spec))
+        # An ignored measurement is just part of the noise, unless it may have guided the log's actions.
+        if log.inputs is None and len(log.actions) == 1:
+            tolerated = [one for one in findings if one.is_clear and one.cause == INPUT and not one.is_set]
     failed = [finding for finding in findings if finding.is_clear and finding not in tolerated]
     # A test whose finding is tolerated was neither passed nor failed.
     passed = {one.cause: True for one in findings if all(one.cause != other.cause for other in tolerated)}

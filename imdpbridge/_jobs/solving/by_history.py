@@ -14,11 +14,13 @@ from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import warn
 from abstraction.sources.system import System
 from checkers.history.checker import HistoryChecker, Request
+from checkers.history.runs import MOST_STEPS
 from checkers.lattice.on_boxes import BoxEvaluator
-from checkers.logic.evaluate import Answer
-from checkers.logic.formula import Property, Query, longest_horizon, queries_in
+from checkers.logic.evaluate import Answer, verdicts
+from checkers.logic.formula import Property, Query, Threshold, longest_horizon, queries_in, walk
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.found import Found, warn_if_leaving_succeeds
 from imdpbridge._records import Sharpening, Width
@@ -26,8 +28,9 @@ from imdpbridge._study.spec import Spec
 
 # Twenty for each variant of the fit. More would leave each too few runs.
 _RESAMPLES = 60
+_MOST_AUTO_LAGS = 256  # Each step of each run goes over them all.
 _QUANTITY = (
-    "The log has memory. Each bound is on the probability given the present reading, averaged over the pasts with "
+    "Each bound is on the probability given the present reading, averaged over the pasts with "
     "which the log came to that reading. It does not hold for every past, and the readings are not taken to be Markov."
 )
 _OWN_PAST = "At a start that states its past, the bound is on the probability given that past too."
@@ -67,7 +70,7 @@ def _at_points(query: Query, request: Request, evaluator: BoxEvaluator, checker:
     values, ends = [checker.values(problem) for problem in problems], (1, 0) if query.path.negated else (0, 1)
 
     def oriented(bounds: Sequence[ArrayLike]) -> Floats:
-        return np.sort(1 - np.array(bounds) if query.path.negated else np.array(bounds), axis=0)
+        return 1 - np.array(bounds) if query.path.negated else np.array(bounds)
 
     lower, upper = oriented([own.by_nodes[end] for own, end in zip(values, ends, strict=True)])
     is_open, nodes = (problems[0].undecided & problems[1].undecided)[evaluator.within], checker.nodes
@@ -99,19 +102,43 @@ def _width(
     )
 
 
+def _unknown(layout: Layout, asked: Property, reason: str) -> Found:
+    """With no bounds at all."""
+    cells, ends = layout.grid.size, (-np.inf, np.inf) if asked.query and asked.query.reward is not None else (0.0, 1.0)
+    lower, upper, span = np.full(cells, ends[0]), np.full(cells, ends[1]), ends[1] - ends[0]
+    sure = np.zeros(layout.known_states, dtype=bool)
+    verdict = None if isinstance(asked.formula, Query) else verdicts(sure[:cells], ~sure[:cells])
+    warn(reason)
+    return Found(
+        answer=Answer(lower, upper, verdict, strategy=None, certified=True, converged=True),
+        width=Width(mean=span, largest=span, sampling=0.0, grid=span, spans_strategies=False, advice=reason),
+        assumptions=[],
+        sharpening=Sharpening(reason="it was not answered"),
+        enclosure=Enclosure.constant(layout.grid, lower, upper),
+        thresholds={part: (sure, ~sure) for part in walk(asked.formula) if isinstance(part, Threshold)},
+    )
+
+
 def _found(
     request: Request, asked: Property, by_box: Answer, evaluator: BoxEvaluator, checker: HistoryChecker
 ) -> Found:
     boxes = checker.lattice.boxes
-    # The two ends of a range are estimated apart, so chance may cross them.
-    lower, upper = np.minimum(by_box.lower, by_box.upper), np.maximum(by_box.lower, by_box.upper)
-    answer = evaluator.by_cell(replace(by_box, lower=lower, upper=upper))
-    enclosure = Enclosure.constant(boxes, lower[evaluator.within], upper[evaluator.within])
+    enclosure = Enclosure.constant(boxes, by_box.lower[evaluator.within], by_box.upper[evaluator.within])
+    answer = evaluator.by_cell(by_box)
     sampling = np.zeros(checker.nodes.boxes.size)
     starts: dict[str, tuple[float, float]] = {}
+    # With several actions the two ends come from different runs, so they may cross.
+    excesses = [np.max(evaluator.bound(query, False) - evaluator.bound(query, True)) for query in asked.queries]
     if asked.query:
         by_nodes, sampling, starts = _at_points(asked.query, request, evaluator, checker)
         enclosure = replace(enclosure, sheared=by_nodes) if checker.nodes.is_sheared else enclosure
+        excesses += [np.max(by_nodes.lower - by_nodes.upper), *(least - most for least, most in starts.values())]
+    if (excess := max(excesses, default=0)) > 0:
+        reason = (
+            f"{asked.text} has no bounds and no guarantee: its lower end came out {excess:.2g} above its upper one. "
+            "So the actions of the log's fit do not add up, as the end for any controller takes them to."
+        )
+        return replace(_unknown(request.layout, asked, reason), is_refuted=True)
     for name in () if request.estimate.is_markov else request.pasts.keys() - starts.keys():
         # Its box says nothing of one past, unless no step is needed to tell.
         least, most = (float(end[0]) for end in enclosure.at(request.starts[name][None]))
@@ -131,29 +158,61 @@ def _found(
     )
 
 
+def refusal_of(asked: Property) -> str:
+    """Why runs of a log's fit cannot answer a property, and what would. It is empty if they can."""
+    if any(query.adversary for query in asked.queries):
+        cause = "a query that names both directions is about the interval MDP itself"
+    elif not all(query.is_pctl for query in asked.queries):
+        cause = "runs of its fit bound only next and until"
+    else:
+        return ""
+    return (
+        f"{asked.text} cannot be answered with the log's history, since {cause}. A previous axis may make the log "
+        "Markov, and abstraction.history = 0 takes it to be, without a guarantee. Neither goes with a stated past."
+    )
+
+
+def _answerable(spec: Spec) -> list[Property]:
+    return [asked for asked in spec.properties if not refusal_of(asked)]
+
+
+def _longest_past(spec: Spec) -> int:
+    return max((len(past.values) for past in spec.pasts.values()), default=0)
+
+
+def reach(spec: Spec, unbounded: int = MOST_STEPS) -> int:
+    """The longest lag between two readings of a run, or of the past that it states. Longer ones are averaged over."""
+    steps = longest_horizon(_answerable(spec))
+    return _longest_past(spec) + (unbounded if steps is None else steps)
+
+
+def most_lags(spec: Spec) -> int:
+    """How many earlier readings a fit of the log may use."""
+    is_auto = not isinstance(spec.table.abstraction.history, int)
+    return max(spec.most_lags, is_auto * min(reach(spec, unbounded=0), _MOST_AUTO_LAGS))
+
+
 def history_of(spec: Spec, system: System, lags: int) -> HistoryEstimate:
     """Raises NotSharpened if the study cannot be answered by simulating its log's fit."""
-    if any(query.adversary for asked in spec.properties for query in queries_in(asked.formula)):
-        raise NotSharpened("a query that names both directions is about the interval MDP itself")
-    if not all(query.is_pctl for asked in spec.properties for query in asked.queries):
-        raise NotSharpened("runs of a log's fit bound only next and until")
+    if not _answerable(spec):
+        raise NotSharpened("runs of a log's fit bound only next and until, on the system itself")
     if system.discrete:
         raise NotSharpened("a fit with memory takes no discrete axis")
     mean = spec.table.abstraction.mean
-    return estimated(system, lags, may_bend=not (isinstance(mean, str) and mean == "linear"))
+    return estimated(system, lags, not (isinstance(mean, str) and mean == "linear"), _longest_past(spec))
 
 
 def by_history(
     spec: Spec, layout: Layout, states: int, estimate: HistoryEstimate, seed: int, workers: Workers
 ) -> list[Found]:
     """For each of the study's properties. A strategy covers that many `states`."""
-    given = spec.table.abstraction
+    given, wanted = spec.table.abstraction, _answerable(spec)
     request = Request(
         estimate=estimate,
         layout=layout,
         starts={name: box[:, 0] for name, box in spec.starts.items() if not np.ptp(box, axis=1).any()},
         pasts=spec.pasts,
-        steps=longest_horizon(spec.properties),
+        steps=longest_horizon(wanted),
         budget=given.budget,
         resamples=given.bootstrap or max(_RESAMPLES, 2 * math.ceil(given.confidence / (1 - given.confidence))),
         confidence=given.confidence,
@@ -161,10 +220,12 @@ def by_history(
     )
     checker = HistoryChecker(request, workers)
     evaluator = BoxEvaluator(layout, checker.lattice, checker, {}, states)
-    answers = evaluator.answers(spec.properties)
-    for asked in spec.properties:
+    answers = dict(zip(wanted, evaluator.answers(wanted), strict=True))
+    for asked in wanted:
         warn_if_leaving_succeeds(asked, evaluator, checker.lattice.boxes.size, layout)
     return [
-        _found(request, asked, by_box, evaluator, checker)
-        for asked, by_box in zip(spec.properties, answers, strict=True)
+        _found(request, asked, answers[asked], evaluator, checker)
+        if asked in answers
+        else _unknown(layout, asked, refusal_of(asked))
+        for asked in spec.properties
     ]

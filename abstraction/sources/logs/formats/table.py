@@ -29,8 +29,16 @@ class Table:
     def __len__(self) -> int:
         return len(self.columns[0])
 
+    @property
+    def prefix(self) -> str:
+        """Of a row's number in a message."""
+        return f"{self.name}, row " if self.lines is None else f"{self.name}:"
+
     def place(self, row: int) -> str:
-        return f"{self.name}, row {row}" if self.lines is None else f"{self.name}:{self.lines[row]}"
+        return f"{self.prefix}{self.number(row)}"
+
+    def number(self, rows: Ints | int) -> Ints | int:
+        return rows if self.lines is None else self.lines[rows]
 
     def spare(self) -> list[int]:
         """The columns that have no part yet, and are not `reserved` for one."""

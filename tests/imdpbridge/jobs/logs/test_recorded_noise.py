@@ -67,6 +67,7 @@ def test_dependence_or_drift_withdraws_the_guarantee(draws, fault):
     assert result.guarantee == result.model.guarantee == "estimate" and fault in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_independent_draws_rarely_fail():
     rng, failures = np.random.default_rng(0), 0
     for count in (20, 200, 5000) * 100:

@@ -14,7 +14,7 @@ from scipy.stats import norm
 
 from abstraction.estimation.binomial import clopper_pearson
 from abstraction.sources.logs.read import read_log
-from imdpbridge import InputError, Result, Study, build, compare, export, run
+from imdpbridge import InputError, Result, Study, build, compare, run
 from imdpbridge._jobs.build import layout_of
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
 from imdpbridge._jobs.evidence.trials import Monitor
@@ -69,15 +69,14 @@ def test_a_reading_alone_gets_the_average_over_its_pasts_and_a_stated_past_gets_
     assert (starts["unheard of"]["lower"], starts["unheard of"]["upper"]) == (0, 1)
 
 
-def test_the_result_says_what_it_bounds_and_its_model_claims_nothing(tmp_path):
+def test_the_result_says_what_it_bounds_and_has_no_model(tmp_path):
     result = one_step()
     assert result.guarantee == "asymptotic" and not result.details["history"]["in_model"]
     assert not any("is Markov" in sentence for sentence in result.assumptions)
     result.save(tmp_path / "out")
     for text in (" ".join(result.assumptions), str(result), (tmp_path / "out" / "report.html").read_text()):
         assert "pasts" in text
-    export(result.model, tmp_path / "model.drn")
-    assert result.model.guarantee == "estimate" and "memory" in (tmp_path / "model.drn").read_text()[:2000]
+    assert result.model is None and np.isnan(result.imdp_upper).all() and "previous axis" in " ".join(result.warnings)
 
 
 def test_a_saved_result_keeps_its_starts_and_answers_again_with_its_history(tmp_path):
@@ -175,12 +174,13 @@ def test_an_angle_with_inertia_goes_through_its_seam():
 
 
 @pytest.mark.slow
-def test_a_markov_log_is_solved_as_one_and_a_past_changes_nothing():
+def test_a_markov_log_is_solved_as_one_unless_a_start_states_its_past():
     data = filtered(0.3 * np.random.default_rng(0).standard_normal(3000), 0.7)
-    starts = {"a": {"x": 0.2}, "b": {"x": 0.2, "past": {"x": [1.0]}}}
-    default, without = (run_on(data, starts=starts, abstraction={"history": lags}) for lags in ("auto", 0))
+    default, without = (run_on(data, abstraction={"history": lags}) for lags in ("auto", 0))
     assert "history" not in default.details and np.array_equal(default.upper, without.upper)
-    assert default.starts["a"]["upper"] == default.starts["b"]["upper"]
+    result = run_on(data, "P=? [ X x>=0.5 ]", starts={"a": {"x": 0.2, "past": {"x": [0.5, 0.1, 0.3]}}})
+    assert result.details["history"]["window"] >= 3 and result.model is not None
+    assert result.guarantee == "asymptotic" and holds(result.starts["a"], norm.sf(0.5, 0.14, 0.3))
 
 
 @pytest.mark.slow
@@ -193,7 +193,7 @@ def test_noise_that_grows_is_not_passed_off_as_memory(sizes, coefficients):
 
 
 @pytest.mark.slow
-def test_a_log_whose_thirds_disagree_loses_its_guarantee():
+def test_a_log_whose_last_third_differs_loses_its_guarantee():
     pushes = np.repeat([0.1, 0.1, 0.4], 2000) * np.random.default_rng(0).standard_normal(6000)
     result = run_on(filtered(pushes, 0.6, -0.6))
     assert result.guarantee == "estimate" and result.details["log"]["tests"]["drift"] is False
