@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import label
 
+from abstraction.diagnosis.dropped import Readings, bias_in_dropping
 from abstraction.runtime.arrays import Column, Floats, Ints
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.files import JsonObject
@@ -105,6 +106,18 @@ def _check_ids(runs: Sequence[Run], wanted: Wanted) -> None:
     for columns in titles.values():
         table, at = columns[0]
         check_ids(columns, sum(run.order.series.count for run in runs), at in table.roles.get("episode", ()))
+
+
+def _drops_by_state(runs: Sequence[Run], wanted: Wanted, name: str) -> bool:
+    readings = Readings(*map(np.concatenate, zip(*(run.readings for run in runs if run.readings), strict=True)))
+    if cause := bias_in_dropping(readings, wanted.axes):
+        warn(
+            f"{name}: no step follows {readings.is_dropped.sum():,} of its readings, and that depends on {cause}. "
+            "The other steps then misstate the system, so the result has no guarantee. If episodes end by their state, "
+            "log the last state or the next one. Write High or Low for a reading beyond the sensor's range, and log at "
+            "one step whatever happens. If the log pauses between runs, give them an episode."
+        )
+    return cause is not None
 
 
 def _unused(run: Run) -> dict[str, Column]:
@@ -222,7 +235,7 @@ def pooled_log(
     }
     units = {title: unit for table in tables for title, unit in table.units.items()}
     reading |= {key: found for key, found in (("units", units), ("censored", censored)) if found}
-    if any(run.lacks_last_steps for run in runs):
+    if _drops_by_state(runs, wanted, name) or any(run.lacks_last_steps for run in runs):
         reading["tests"] = {"last steps": False}
     times = [run.order.times.absolute[run.starts] for run in runs if run.order.times]
     log = Log(

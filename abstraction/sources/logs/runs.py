@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from abstraction.diagnosis.dropped import Readings
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
@@ -36,6 +37,7 @@ class Run:
     inputs: Floats
     flags: tuple[int, ...] = ()
     lacks_last_steps: bool = False
+    readings: Readings | None = None
 
 
 def _looks_like_time(clock: Clock, series: Series) -> bool:
@@ -207,6 +209,16 @@ def _across_breaks(order: Order, rows: int) -> Mask:
     return (among_placed == 1) & (np.abs(np.diff(order.series.rows)) > 1)
 
 
+def _readings(order: Order, states: Floats, usable: Mask, has_next: bool) -> Readings:
+    is_whole = ~np.any(np.isnan(states), axis=1)
+    series, spans = order.series.only(is_whole), np.full(is_whole.sum(), np.nan)
+    if order.times and order.step and not has_next:
+        differences = series.differences(order.times.values)
+        is_close = (differences < order.step.size) & ~order.step.fits(differences)
+        spans[:-1] = np.where(is_close, 0, np.round(differences / order.step.size))
+    return Readings(states[is_whole], np.append(True, ~series.same)[: len(spans)], ~usable[is_whole], spans)
+
+
 def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) -> Run:
     """`values` has the axes, any next states, and the inputs."""
     values, inputs = np.hsplit(values, [values.shape[1] - len(wanted.inputs)])
@@ -276,4 +288,5 @@ def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) 
         inputs=inputs[starts],
         flags=ends.columns,
         lacks_last_steps=ends.lacks_last_steps,
+        readings=_readings(order, states, usable, has_next),
     )
