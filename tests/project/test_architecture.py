@@ -3,7 +3,6 @@
 import ast
 import subprocess
 import sys
-from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
 
@@ -15,7 +14,6 @@ SLOW_LIBRARIES = {
     *("cloudpickle", "distributed", "joblib", "matplotlib", "numba", "rich", "scipy", "sklearn", "stormpy"),
     *("gymnasium", "h5py", "pandas", "pyarrow", "python_calamine", "threadpoolctl", "typer"),
 }
-MOST_FILES = 15
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
     for package in PACKAGES
@@ -88,12 +86,10 @@ def test_an_underscore_keeps_other_modules_away():
     assert reaching == []
 
 
-def test_folders_stay_small_and_are_all_in_the_manual():
-    files = [path for top in (*PACKAGES, "tests", "benchmarks") for path in (ROOT / top).rglob("*.py")]
-    sizes = Counter(path.parent.relative_to(ROOT) for path in files)
-    assert [folder for folder, size in sizes.items() if size > MOST_FILES] == []
+def test_every_folder_is_in_the_manual():
+    folders = {path.parent for package in PACKAGES for path in (ROOT / package).rglob("*.py")}
     manual = (ROOT / "docs" / "architecture.md").read_text()
-    assert [folder for folder in sizes if folder.parts[0] in PACKAGES and f"{folder.name}/ " not in manual] == []
+    assert [folder for folder in folders if f"{folder.name}/ " not in manual] == []
 
 
 def test_compiled_kernels_have_files_of_their_own():

@@ -9,13 +9,7 @@ import pytest
 from conftest import DATA
 from support import names_in, rows_of
 
-from imdpbridge import InputError
-from imdpbridge import Result
-from imdpbridge import Strategy
-from imdpbridge import Study
-from imdpbridge import check
-from imdpbridge import map_values
-from imdpbridge import run
+from imdpbridge import InputError, Result, Strategy, Study, check, map_values, run
 
 
 def snapshot(folder):
