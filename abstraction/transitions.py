@@ -30,6 +30,7 @@ class Transitions(NamedTuple):
 
     Entry j of choice c is at `entry_offsets[c] + j`, and leads to `target_pool[target_starts[c] + j]`.
     The pool begins with 0, 1, 2, ..., which all dense rows share: they take 16 bytes an entry, others 20.
+    Dense rows list every state. If no row does, they may all lack the last, which only an exit may lead to.
     """
 
     choice_offsets: Ints
@@ -46,7 +47,9 @@ class Transitions(NamedTuple):
         """`sparse_targets` holds the increasing targets of those rows alone that leave out some state."""
         states = len(choice_offsets) - 1
         lengths = np.diff(entry_offsets)
-        sparse = lengths != states
+        sparse, lacks_one = lengths != states, lengths == states - 1
+        if sparse.all() and lacks_one.any() and (sparse_targets[entry_offsets[1:][lacks_one] - 1] < states - 1).all():
+            sparse, sparse_targets = ~lacks_one, sparse_targets[np.repeat(~lacks_one, lengths)]
         return cls(
             np.ascontiguousarray(choice_offsets, dtype=np.int64),
             np.ascontiguousarray(entry_offsets, dtype=np.int64),
@@ -80,6 +83,10 @@ class Transitions(NamedTuple):
             targets, lower, upper = targets[order], lower[order], upper[order]
         lengths = np.diff(entry_offsets)
         return cls.pack(choice_offsets, entry_offsets, targets[np.repeat(lengths != states, lengths)], lower, upper)
+
+    @property
+    def has_dense_rows(self) -> bool:
+        return len(self.target_pool) < len(self.choice_offsets) - 1 + len(self.lower)
 
     def rows(self, choices: Ints) -> tuple[Ints, Ints, Floats, Floats]:
         """Offsets, targets, lower and upper bounds of some choices."""

@@ -136,7 +136,7 @@ def step_error(model: IMDP, longest: int | None = None) -> float:
     Intervals that are only round-off count too, so that a bound against one adversary holds against any.
     """
     longest = longest or int(np.diff(transitions_of(model).entry_offsets).max())
-    own = ((7 if longest == model.states else 2) * longest + 10) * float(np.finfo(np.float64).eps)
+    own = ((7 if longest >= model.states - 1 else 2) * longest + 10) * float(np.finfo(np.float64).eps)
     return model.stages * (own + (round_off_width(model) or 0))
 
 

@@ -53,16 +53,16 @@ def side_by_side(work: Callable[[int], bool], lanes: Sequence[int], states: int)
 
 def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | None = None) -> Lanes:
     aims, adversaries = ([1.0 if way is MAX else -1.0 for way in ways] for ways in zip(*directions, strict=True))
-    shape, longest = (len(directions), model.choices), int(np.diff(transitions_of(model).entry_offsets).max())
+    table, shape = transitions_of(model), (len(directions), model.choices)
     return Lanes(
         np.array(aims),
         np.array(adversaries),
         np.zeros(shape, dtype=np.int32),
         np.zeros(shape),
-        longest,
+        int(np.diff(table.entry_offsets).max()),
         np.empty(0) if costs is None else costs,
         round_off_width(model) is not None,
-        np.zeros(model.choices if longest == model.states and costs is None else 0, bool),
+        np.zeros(model.choices if table.has_dense_rows and costs is None else 0, bool),
     )
 
 
@@ -91,10 +91,10 @@ class Pass:
         """The new value and the best choice of each of `states`. All three have a row for each lane."""
         lanes, order = self.lanes, np.empty((len(values), 0), dtype=np.int32)
         rank = order
-        if lanes.longest == values.shape[1] and not lanes.is_exact:
-            order = np.argsort(-lanes.adversaries[:, None] * values).astype(np.int32)
+        if self.table.has_dense_rows and not lanes.is_exact:
+            order = np.argsort(-lanes.adversaries[:, None] * values[:, : lanes.longest]).astype(np.int32)
             rank = np.empty_like(order)
-            np.put_along_axis(rank, order, np.arange(values.shape[1]), axis=1)
+            np.put_along_axis(rank, order, np.arange(lanes.longest), axis=1)
         best, chosen = np.empty((len(values), len(self.states))), np.empty((len(values), len(self.states)), np.int64)
 
         def run(waiting: Iterator[Block]) -> None:

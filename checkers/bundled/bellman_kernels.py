@@ -31,9 +31,9 @@ def _best_of_dense(
 
 
 @njit(**PLAIN, forceinline=True)
-def _is_dense(rows: Transitions, state: int, states: int) -> bool:
+def _is_dense(rows: Transitions, state: int, longest: int) -> bool:
     first, last = rows.choice_offsets[state], rows.choice_offsets[state + 1]
-    return rows.entry_offsets[last] - rows.entry_offsets[first] == (last - first) * states
+    return rows.entry_offsets[last] - rows.entry_offsets[first] == (last - first) * longest
 
 
 @njit(**PLAIN)
@@ -61,7 +61,7 @@ def step(
             own, aim, adversary = values[lane], lanes.aims[lane], lanes.adversaries[lane]
             pivots, found = lanes.pivots[lane], lanes.choice_values[lane]
             for at in range(np.uint64(begin), np.uint64(min(begin + together, stretch[1]))):
-                if order.size and _is_dense(rows, states[at], len(own)):
+                if order.size and _is_dense(rows, states[at], lanes.longest):
                     outcome = _best_of_dense(rows, states[at], own, lanes, lane, order[lane], rank[lane], raised[lane])
                 else:
                     outcome = best_of(

@@ -69,8 +69,7 @@ class Renumbered:
     def of(cls, model: IMDP, undecided: Mask) -> "Renumbered":
         table, parts = transitions_of(model), Components.among(model, undecided)
         is_worthwhile = len(parts.states) >= _FEWEST_TO_RENUMBER and model.entries <= _MOST_ENTRIES_TO_COPY
-        has_dense_row = len(table.target_pool) < model.states + model.entries
-        if not (is_worthwhile and has_short_rows(model) and model.stages == 1) or has_dense_row:
+        if not (is_worthwhile and has_short_rows(model) and model.stages == 1) or table.has_dense_rows:
             return cls(model, undecided, parts, slice(None), slice(None), slice(None))
         order = np.concatenate([np.flatnonzero(~undecided), parts.states[::-1]])
         places, origins = np.empty(model.states, np.int32), np.empty(model.choices, np.int64)

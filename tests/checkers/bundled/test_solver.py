@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from oracles import PAIRINGS, bounded_until, brute_force_until, random_model, random_row
 from scipy.optimize import linprog
 
+from abstraction.imdp import transitions_of
 from checkers.bundled.bellman import Bellman, Pass
 from checkers.problem import MAX, MIN
 from imdpbridge import IMDP, check
@@ -148,3 +149,14 @@ def test_threads_give_what_plain_numpy_gives():
     bounds = check(model, 'Pmaxmin=? [ F<=1 "goal" ]', checker="bundled")
     assert (bounds.upper - bounds.lower).max() < 1e-9
     assert encloses(bounds, bounded_until(model, np.ones(states, bool), model.labels["goal"], 1, "max", "min"))
+
+
+@pytest.mark.parametrize(("aim", "adversary"), [(MAX, MIN), (MIN, MAX)])
+def test_rows_that_all_lack_the_last_state_are_dense_and_solved_alike(aim, adversary):
+    centres = np.pad(np.random.default_rng(0).dirichlet(np.ones(7), (8, 2)), ((0, 0), (0, 0), (0, 1)))
+    centres[6:] = np.eye(8)[7]
+    model = IMDP.from_dense(0.8 * centres, (1.2 * centres).clip(0, 1), {"goal": [0, 7]})
+    assert transitions_of(model).has_dense_rows
+    bounds = check(model, f'P{aim.value}{adversary.value}=? [ F<=4 "goal" ]')
+    values = bounded_until(model, np.ones(8, bool), model.labels["goal"], 4, aim.value, adversary.value)
+    assert encloses(bounds, values)
