@@ -25,7 +25,12 @@ def _outward(low: Column, high: Column, is_undefined: Column | bool = False) -> 
 def _at_corners(operation: str, first: Range, second: Range) -> Range:
     """For an operation that rises or falls with each operand."""
     corners = [OPERATIONS[operation](one, other) for one in first for other in second]
-    return reduce(np.minimum, corners), reduce(np.maximum, corners)
+    low, high = reduce(np.minimum, corners), reduce(np.maximum, corners)
+    if not np.isnan(low).any():
+        return low, high
+    # An infinite end is never reached. So a corner such as 0 * inf has no say, and the others span the range.
+    are_ranges = (first[0] < np.inf) & (first[1] > -np.inf) & (second[0] < np.inf) & (second[1] > -np.inf)
+    return np.where(are_ranges, reduce(np.fmin, corners), low), np.where(are_ranges, reduce(np.fmax, corners), high)
 
 
 def _rounded(operation: str, first: Range, second: Range) -> Range:
@@ -66,7 +71,7 @@ def _wave(operation: str, crest: float, values: Range) -> Range:
     )
     ends = OPERATIONS[operation](low), OPERATIONS[operation](high)
     least, most = np.where(has_trough, -1, np.minimum(*ends)), np.where(has_crest, 1, np.maximum(*ends))
-    return _outward(least, most, ~np.isfinite(low + high))
+    return _outward(least, most, ~((low < np.inf) & (high > -np.inf)))
 
 
 def _tangent(values: Range) -> Range:

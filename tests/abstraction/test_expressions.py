@@ -7,7 +7,7 @@ from scipy.stats import ncx2, norm
 
 from abstraction.expressions.intervals import range_of
 from abstraction.expressions.tree import evaluate
-from checkers.logic.parser import parse_condition
+from checkers.logic.parser import parse_condition, parse_expression
 from imdpbridge import InputError, Study, build, check, export, load_model, run
 
 numbers = st.recursive(
@@ -116,3 +116,21 @@ def test_exports_turn_atoms_into_labels(tmp_path):
 def test_a_bad_expression_gets_one_clear_message(text, message):
     with pytest.raises(InputError, match=f"regions.r, .*{message}"):
         Study(**PLANE, regions={"r": text}, system=MODEL)
+
+
+@given(numbers)
+@settings(max_examples=200)
+def test_a_range_over_half_lines_holds_every_value_or_is_undefined(text):
+    expression = parse_expression(text, ["x", "y"], "test", {})
+    low, high = range_of(expression, {"x": (np.array(0.0), np.array(np.inf)), "y": (np.array(-np.inf), np.array(1.0))})
+    sizes = np.array([0, 1e-3, 0.7, 1, 2, 30, 1e6])
+    values = np.ravel(evaluate(expression, {"x": sizes[:, None], "y": 1 - sizes}))
+    assert not ((values < low) | (values > high)).any()
+
+
+@pytest.mark.parametrize(
+    ("text", "ends"), [("min(x * x, 4)", (0, 4)), ("cos(x)", (-1, 1)), ("max(x - x, 0)", (0, np.inf))]
+)
+def test_an_infinite_end_leaves_a_range_defined(text, ends):
+    found = range_of(parse_expression(text, ["x"], "test", {}), {"x": (np.array(0.0), np.array(np.inf))})
+    assert np.ravel(found) == pytest.approx(ends)
