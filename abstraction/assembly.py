@@ -10,10 +10,11 @@ from abstraction.imdp import IMDP, with_inputs, with_open_exits, with_rewards
 from abstraction.layout import Layout
 from abstraction.rows import Rows
 from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
+from abstraction.runtime.errors import CrossedBounds
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
-from abstraction.transitions import Transitions
+from abstraction.transitions import RowError, Transitions
 
 # Up to this size rows stay dense, and the model needs no `unknown` state for the mass that sparse rows leave out.
 DENSE_ENTRIES = 8_000_000
@@ -76,18 +77,21 @@ def labelled(layout: Layout, table: Transitions, own_states: int) -> IMDP:
     unknown[layout.known_states : own_states], unknown[grid.size] = True, layout.outside_unknown
     of_cells = np.tile(np.arange(len(layout.actions)), grid.size)
     labels, cut = layout.labels_on(grid, states)
-    model = IMDP(
-        table,
-        np.append(of_cells, np.full(states - grid.size, actions.index(""))),
-        actions,
-        labels=labels,
-        initial=np.ones(states, dtype=bool),
-        unknown=unknown,
-        cut=cut,
-        grid=grid,
-        regions=layout.outlines,
-        properties=layout.properties,
-    )
+    try:
+        model = IMDP(
+            table,
+            np.append(of_cells, np.full(states - grid.size, actions.index(""))),
+            actions,
+            labels=labels,
+            initial=np.ones(states, dtype=bool),
+            unknown=unknown,
+            cut=cut,
+            grid=grid,
+            regions=layout.outlines,
+            properties=layout.properties,
+        )
+    except RowError as error:  # These rows are ours, and no input of the user's.
+        raise CrossedBounds(str(error).rstrip(".")) from error
     model = with_open_exits(with_rewards(model, layout.rewards_on(unknown)), layout.borders.open_exits)
     return with_inputs(model, layout.inputs) if layout.inputs else model
 

@@ -106,7 +106,7 @@ class Enclosure:
     def _rounded(self, chosen: Ints, lower: Floats, upper: Floats) -> Bounds:
         least, most = self.least[chosen], self.most[chosen]
         below, above = (_ROUND_OFF * np.abs(end).clip(1, 1e300) for end in (lower, upper))
-        return (lower - below).clip(least, most), (upper + above).clip(least, most)
+        return np.maximum(lower - below, least), np.minimum(upper + above, most)
 
     def at(self, points: Floats) -> Bounds:
         """The bounds at points of the domain."""

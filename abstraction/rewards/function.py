@@ -64,7 +64,7 @@ class RewardFunction:
         places = lattice([np.linspace(-1, 1, degree + 1) for degree in on.degrees])
         plane = np.zeros((len(centres), on.terms))
         for axis, name in enumerate(self.axes):
-            least, greatest = np.sort(sign * self._range(derivative(expression, name), lows, highs), axis=0)
+            least, greatest = (sign * self._range(derivative(expression, name), lows, highs))[:: int(sign)]
             slope = (least + greatest) / 2 * (on.degrees[axis] > 0)
             plane += np.outer(slope * halves[:, axis], places[:, axis])
             off = np.maximum(greatest - slope, slope - least) * halves[:, axis]

@@ -10,9 +10,11 @@ from conftest import DATA
 
 from abstraction.discretise.staged.entries import Entries
 from abstraction.kernel.gaussian import GaussianAxis
+from abstraction.lattice.enclosure import Enclosure
 from abstraction.runtime.errors import CrossedBounds, explained
 from checkers.logic.evaluate import Evaluator
 from imdpbridge import IMDP, Result, build, check, run
+from imdpbridge._records import enclosure_of, with_enclosure
 
 
 @pytest.fixture
@@ -52,3 +54,26 @@ def test_a_stored_result_that_crosses_opens_whole_but_with_no_guarantee(tmp_path
     assert "asymptotic" not in repr(result)
     with pytest.raises(CrossedBounds):
         replace(result, guarantee="confidence")
+
+
+@pytest.mark.slow
+def test_sampled_ends_that_cross_lose_their_guarantee_and_stay_as_they_are(small_study, with_ends_swapped, tmp_path):
+    result = run(small_study, method="empirical", checker="bundled", sharpen=False, workers=1, out=tmp_path / "out")
+    assert result.guarantee == "estimate" and (result.lower > result.upper).any()
+    assert any("a lower bound is above its upper bound" in warning for warning in result.warnings)
+
+
+def test_a_point_s_bound_that_contradicts_its_box_is_not_clipped():
+    result = Result.load(DATA / "version-3" / "saved" / "leaving")
+    own = enclosure_of(result)
+    faulty = Enclosure(own.boxes, own.degrees, own.lower + 1, own.upper + 1, own.least, own.most)
+    with pytest.raises(CrossedBounds):
+        with_enclosure(result, faulty).at([1])
+
+
+def test_a_row_that_no_distribution_fits_is_our_fault(small_study, monkeypatch):
+    gathered = Entries.gathered
+    monkeypatch.setattr(Entries, "gathered", lambda *given: (rows := gathered(*given))._replace(upper=rows.lower))
+    small_study.write_text(small_study.read_text() + '[abstraction]\nform = "staged"\n')
+    with pytest.raises(CrossedBounds):
+        build(small_study, workers=1)

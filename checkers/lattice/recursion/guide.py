@@ -56,5 +56,5 @@ class Guide:
         lattice = backup.lattice
         (solution,) = self.checker([replace(on_cells(self.problem, lattice, self.model), wants_strategy=True)])
         assert solution.choices is not None
-        least, most = np.sort(backup.sign * np.array([solution.lower, solution.upper]), axis=0)
+        least, most = (backup.sign * np.array([solution.lower, solution.upper]))[:: int(backup.sign)]
         return Known(*(values[: lattice.cells.size] for values in (least, most, solution.choices[0])))

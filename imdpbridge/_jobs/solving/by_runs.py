@@ -38,10 +38,8 @@ def _likely_problems(runner: Runner, properties: list[Property], on_model: OnMod
 
 
 def _found(built: Abstraction, asked: Property, by_box: Answer, evaluator: BoxEvaluator, checker: RunChecker) -> Found:
-    lattice, query = evaluator.lattice, asked.query
-    # The ends can cross only where the assumptions are refuted.
-    lower, upper = np.minimum(by_box.lower, by_box.upper), np.maximum(by_box.lower, by_box.upper)
-    answer, sampling = evaluator.by_cell(replace(by_box, lower=lower, upper=upper)), np.zeros(len(lower))
+    lattice, query, lower, upper = evaluator.lattice, asked.query, by_box.lower, by_box.upper
+    answer, sampling = evaluator.by_cell(by_box), np.zeros(len(lower))
     for is_upper in (False, True) if query else ():
         assert query is not None
         sampling += checker.sampling.get(evaluator.problem(query, is_upper).key, 0)

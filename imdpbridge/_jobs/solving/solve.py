@@ -33,6 +33,7 @@ from imdpbridge._records import (
     with_enclosure,
     with_samples,
 )
+from imdpbridge._results.crossing import checked_ends
 from imdpbridge._study.spec import Spec
 from imdpbridge._version import VERSION
 
@@ -107,7 +108,7 @@ def _record(
         sharpening=found.sharpening,
     )
     record = with_enclosure(record, found.enclosure)
-    return replace(record, starts=answers_from(job.spec.starts, found.starts, asked, record))
+    return checked_ends(replace(record, starts=answers_from(job.spec.starts, found.starts, asked, record)))
 
 
 class Solved(NamedTuple):
