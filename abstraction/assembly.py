@@ -63,18 +63,16 @@ def _chunk(layout: Layout, source: RowSource, dense_unknown: bool, span: range) 
 
 
 def sink_targets(layout: Layout, states: int) -> Ints:
-    """Where each state after the cells leads. The regions of an exit are known, and what follows it may not be."""
+    """Where each state after the cells leads: to itself, or to `unknown` if runs go on beyond the domain."""
     targets = np.arange(layout.grid.size, states)
-    if layout.outside_unknown:
-        targets[: layout.borders.exits] = layout.grid.size
-    return targets
+    return np.full_like(targets, layout.known_states) if layout.goes_on_outside else targets
 
 
 def labelled(layout: Layout, table: Transitions, own_states: int) -> IMDP:
     """The model with those rows. Any states after the system's own lie between two steps."""
     grid, states, actions = layout.grid, len(table.choice_offsets) - 1, layout.action_names
     unknown = np.zeros(states, dtype=bool)
-    unknown[layout.known_states : own_states], unknown[grid.size] = True, layout.outside_unknown
+    unknown[layout.known_states : own_states] = True
     of_cells = np.tile(np.arange(len(layout.actions)), grid.size)
     labels, cut = layout.labels_on(grid, states)
     try:
@@ -92,13 +90,14 @@ def labelled(layout: Layout, table: Transitions, own_states: int) -> IMDP:
         )
     except RowError as error:  # These rows are ours, and no input of the user's.
         raise CrossedBounds(str(error).rstrip(".")) from error
-    model = with_open_exits(with_rewards(model, layout.rewards_on(unknown)), layout.borders.open_exits)
+    model = with_open_exits(with_rewards(model, layout.rewards_on(unknown, own_states)), layout.borders.open_exits)
     return with_inputs(model, layout.inputs) if layout.inputs else model
 
 
 def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
     grid, parts = layout.grid, list(chunks)
-    states = layout.known_states + any(part.targets.max() >= layout.known_states for part in parts)
+    leaves_out_mass = any(part.targets.max() >= layout.known_states for part in parts)
+    states = layout.known_states + (leaves_out_mass or layout.goes_on_outside)
     sinks = states - grid.size
     parts.append(Rows(np.ones(sinks, np.int64), sink_targets(layout, states), np.ones(sinks), np.ones(sinks)))
     rows = Rows.joined([replace(p, targets=p.targets[np.repeat(p.lengths != states, p.lengths)]) for p in parts])

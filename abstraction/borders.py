@@ -1,10 +1,12 @@
 """Where a step lands when it goes past the domain's edge.
 
 An *exit* is the part of the outside that lies in one set of regions. Exit 0 lies in none, and is the state `outside`.
+Where there are too many axes to tell the exits apart, it is the only one, and may lie in any region that goes beyond.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +14,15 @@ import numpy as np
 from abstraction.edges import WRAP, Edges
 from abstraction.expressions.shapes import Shape
 from abstraction.grid import Grid, HalfOpenGrid, even_edges, half_open
-from abstraction.regions import Region, cover
+from abstraction.regions import Region, cover, joined_layers
 from abstraction.runtime.arrays import Floats, Ints, Mask, next_above, next_below
 from abstraction.warp import Warp
 
 # Beyond the domain a curved region is decided on about this many blocks, each of which may cost a column of a row.
 _BLOCKS_FOR_A_SHAPE, _MOST_BLOCKS_ALONG = 4096, 64
+# A curve within the ranges of its own axes gets fewer, since its cuts add to those of every lattice.
+_MOST_BLOCKS_ALONG_WITHIN = 16
+_MOST_BLOCKS = 300_000  # Three along each of eleven axes.
 FAR = 1e101  # Beyond any number in a study.
 
 
@@ -71,8 +76,11 @@ class Borders:
 
     @classmethod
     def of(cls, edges: Edges, regions: Mapping[str, Region]) -> "Borders":
-        cuts = [list(edges.inside), *(_cuts_for(region, edges) for region in regions.values())]
-        blocks = [np.unique(np.concatenate(along)) for along in zip(*cuts, strict=True)]
+        cuts = {name: _cuts_for(region, edges) for name, region in regions.items()}
+        blocks = [np.unique(np.concatenate(along)) for along in zip(edges.inside, *cuts.values(), strict=True)]
+        if math.prod(len(along) - 1 for along in blocks) > _MOST_BLOCKS:
+            passes = {name: np.array([_passes(own, edges)]) for name, own in cuts.items()}
+            return replace(cls.of(edges, {}), labels=dict.fromkeys(regions, np.zeros(1, bool)), cut=passes)
         is_beyond = ~cover(blocks, edges.inside[None])[0]
         nowhere = np.zeros_like(is_beyond)
         covered = {name: region.cover(blocks) for name, region in regions.items()}
@@ -176,27 +184,36 @@ def _repeated(strip: Strip, period: float, low: float, high: float) -> Strip:
     return Strip(edges[start : stop + 2], strip.sources[own], strip.blocks[own], strip.parts[own])
 
 
+def _passes(cuts: Sequence[Floats], edges: Edges) -> bool:
+    """Whether some of a region's cuts lie beyond the domain."""
+    return any(((along < low) | (along > high)).any() for along, (low, high) in zip(cuts, edges.inside, strict=True))
+
+
 def _cuts_for(region: Region, edges: Edges) -> list[Floats]:
     """For each axis, the edges of the blocks that tell where a region lies beyond the domain."""
-    inside = edges.inside
-    if region.boxes is None:
+    inside, boxes = edges.inside, region.possible_boxes
+    if boxes is None:
         assert isinstance(region, Shape)
         return _cuts_for_curve(region, edges)
-    passes = np.any((region.boxes[..., 0] < inside[:, 0]) | (region.boxes[..., 1] > inside[:, 1]), axis=1)
-    return [ends.ravel() for ends in region.boxes[passes].clip(-FAR, FAR).transpose(1, 0, 2)]
+    passes = np.any((boxes[..., 0] < inside[:, 0]) | (boxes[..., 1] > inside[:, 1]), axis=1)
+    return [ends.ravel() for ends in boxes[passes].clip(-FAR, FAR).transpose(1, 0, 2)]
 
 
 def _cuts_for_curve(shape: Shape, edges: Edges) -> list[Floats]:
     """Even cuts within the domain, and layers that grow thicker beyond."""
     inside, is_free = edges.inside, edges.is_open & shape.is_named[:, None]
     around = [np.unique([*own, *np.array([-FAR, FAR])[free]]) for own, free in zip(inside, is_free, strict=True)]
-    if not (np.any(shape.cover(around), axis=0) & ~cover(around, inside[None])[0]).any():
+    passes = (np.any(shape.cover(around), axis=0) & ~cover(around, inside[None])[0]).any()
+    if not passes and np.array_equal(is_free, edges.is_open):
         return list(inside)
-    side, cuts = min(round(_BLOCKS_FOR_A_SHAPE ** (1 / shape.is_named.sum())), _MOST_BLOCKS_ALONG), []
-    for (low, high), named, (below, above) in zip(edges.domain, shape.is_named, is_free, strict=True):
+    side = round(_BLOCKS_FOR_A_SHAPE ** (1 / shape.is_named.sum()))
+    side, cuts = min(side, _MOST_BLOCKS_ALONG if passes else _MOST_BLOCKS_ALONG_WITHIN), []
+    for axis, ((low, high), named, free) in enumerate(zip(edges.domain, shape.is_named, is_free, strict=True)):
         layers = np.append((high - low) * 2.0 ** -np.arange(1, np.log2(side) + 1), FAR)
-        within = even_edges(low, high, side if named else 1)[:-1]
-        cuts.append(
-            np.concatenate([(low - layers)[: len(layers) * below], within, (high + layers)[: len(layers) * above]])
-        )
-    return [edges.discrete[axis].edges[:-1] if axis in edges.discrete else own for axis, own in enumerate(cuts)]
+        within = edges.discrete[axis].edges if axis in edges.discrete else even_edges(low, high, side if named else 1)
+        beyond = np.array([low - layers, high + layers])[free & passes]
+        cuts.append(np.unique([*within[:-1], inside[axis, 1], *beyond.ravel()]))
+    wholly, partly = shape.cover(cuts)
+    cuts, _ = joined_layers(cuts, (wholly + 2 * partly).reshape([len(along) - 1 for along in cuts]))
+    # Along the axes that it leaves out, a condition goes on as far as a step can.
+    return [np.append(own, np.array([-FAR, FAR])[far]) for own, far in zip(cuts, edges.is_open & ~is_free, strict=True)]

@@ -314,8 +314,20 @@ def reward_of(model: IMDP, name: str) -> Reward:
     """`TIME` counts the steps of the system, until a run stops beyond its domain."""
     if name != TIME or name in rewards_of(model):
         return rewards_of(model)[name]
-    counts = np.arange(model.states) < (model.grid.size if model.grid else own_states(model))
-    return Reward(np.array([counts & ~model.unknown, counts | model.unknown], np.float64), np.zeros((2, model.choices)))
+    cells = model.grid.size if model.grid and not goes_on_outside(model) else own_states(model)
+    counts, can_leave = np.arange(model.states) < cells, model.grid and OUTSIDE in model.labels and open_exits(model)
+    ends = [counts, counts] if goes_on_outside(model) else [counts & ~model.unknown, counts | model.unknown]
+    return Reward(np.array(ends, np.float64), np.zeros((2, model.choices)), (1.0, 1.0) if can_leave else None)
+
+
+def goes_on_outside(model: IMDP) -> bool:
+    """Whether it is an abstraction in which a run that has left the domain goes on, in a way that is not known."""
+    if model.grid is None:
+        return False
+    table, state = model._transitions, model.grid.size
+    for _ in range(model.stages):
+        state = table.row(table.choice_offsets[state])[0][0]
+    return bool(model.unknown[state])
 
 
 def open_exits(model: IMDP) -> tuple[int, ...]:

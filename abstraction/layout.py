@@ -10,9 +10,10 @@ from abstraction.borders import Borders
 from abstraction.grid import Grid, closed_cells, half_open
 from abstraction.imdp import OUTSIDE
 from abstraction.inputs import Inputs
+from abstraction.lattice.discretisation import Range
 from abstraction.regions import Region, Regions, clipped
 from abstraction.rewards.function import RewardFunction
-from abstraction.rewards.table import TIME, Reward
+from abstraction.rewards.table import TIME, Reward, capped
 from abstraction.runtime.arrays import Bounds, Floats, Mask, next_above, next_below
 
 
@@ -30,14 +31,28 @@ class Layout:
     def reward(self, name: str) -> RewardFunction:
         return RewardFunction.of_steps(self.grid.axes, len(self.actions)) if name == TIME else self.rewards[name]
 
-    def rewards_on(self, unknown: Mask) -> dict[str, Reward]:
-        """For a model with those `unknown` states, from which a step may earn as much as any, or nothing."""
+    @property
+    def goes_on_outside(self) -> bool:
+        """Whether a run can leave the domain, and nothing is known of its later steps."""
+        return self.outside_unknown and len(self.borders.open_exits) > 0
+
+    def reward_beyond(self, name: str) -> Range | None:
+        """The range of a reward over all states that there are. None if no run can leave the domain."""
+        return self.reward(name).range_anywhere(self.borders.edges) if len(self.borders.open_exits) else None
+
+    def rewards_on(self, unknown: Mask, own_states: int) -> dict[str, Reward]:
+        """The rewards of a model with those `unknown` states, from which a step may earn as much as any."""
         found, rest = {}, len(unknown) - self.grid.size
         for name, function in self.rewards.items():
             ends, by_action = function.over_cells(self.grid), function.depends_on_action
+            within, beyond = function.range_on(self.grid), self.reward_beyond(name)
             by_state = np.pad(ends[..., 0] * (not by_action), ((0, 0), (0, rest)))
-            by_state[:, unknown] = np.array(function.range_on(self.grid))[:, None]
-            found[name] = Reward(by_state + 0.0, np.pad(ends.reshape(2, -1) * by_action, ((0, 0), (0, rest))) + 0.0)
+            if beyond and self.outside_unknown:
+                by_state[:, self.grid.size : own_states] = np.array(capped(beyond, within))[:, None]
+            else:
+                by_state[:, unknown] = [[min(within.least, 0)], [max(within.most, 0)]]
+            by_choice = np.pad(ends.reshape(2, -1) * by_action, ((0, 0), (0, rest)))
+            found[name] = Reward(by_state + 0.0, by_choice + 0.0, beyond)
         return found
 
     @cached_property
@@ -53,7 +68,7 @@ class Layout:
     def on_leaving(self) -> str:
         """As an assumption of every result."""
         if self.outside_unknown:
-            return "Leaving the domain fails in the lower bound and succeeds in the upper."
+            return "Nothing is assumed of a run once it has left the domain."
         return "A run stops when it leaves the domain."
 
     @property

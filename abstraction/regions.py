@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.arrays import Column, Floats, Mask
 from abstraction.runtime.limits import MAX_CELLS, require_at_most
 
 Regions = Mapping[str, Floats]
@@ -22,6 +22,10 @@ class Region(Protocol):
     @property
     def boxes(self) -> Floats | None:
         """The half-open boxes that it is the union of, shape (boxes, axes, 2). None if it is curved."""
+
+    @property
+    def possible_boxes(self) -> Floats | None:
+        """Likewise, the boxes in which it may hold. Within the domain they cover no more."""
 
     def contains(self, points: Floats) -> Mask:
         """As it was written, at any points."""
@@ -55,6 +59,17 @@ def cover(edges: Sequence[Floats], boxes: Floats) -> tuple[Mask, Mask]:
     return wholly.ravel(), (partly & ~wholly).ravel()
 
 
+def joined_layers(edges: Sequence[Floats], values: Column) -> tuple[list[Floats], Column]:
+    """The edges across which some value changes, and the values between those, from a value for each cell."""
+    kept = []
+    for axis, along in enumerate(edges):
+        layers = np.moveaxis(values, axis, 0).reshape(len(along) - 1, -1)
+        starts = np.flatnonzero(np.append(True, (layers[1:] != layers[:-1]).any(axis=1)))
+        values = values.take(starts, axis)
+        kept.append(np.append(along[starts], along[-1]))
+    return kept, values
+
+
 def clipped(boxes: Floats, to: Floats) -> Floats:
     """What half-open boxes have of another, of shape (axes, 2)."""
     boxes = boxes.clip(*to.T[..., None])
@@ -63,17 +78,23 @@ def clipped(boxes: Floats, to: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """A region that a study states by its boxes."""
+    """A region that a study states by its boxes. Beyond the domain it may also hold in the `doubtful` ones."""
 
     boxes: Floats
     domain: Floats
+    doubtful: Floats | None = None
+
+    @property
+    def possible_boxes(self) -> Floats:
+        return self.boxes if self.doubtful is None else np.concatenate([self.boxes, self.doubtful])
 
     def contains(self, points: Floats) -> Mask:
         low, high = self.boxes[:, None, :, 0], self.boxes[:, None, :, 1]
         return np.logical_or.reduce(((low <= points) & (points < high)).all(axis=2))
 
     def cover(self, edges: Sequence[Floats]) -> tuple[Mask, Mask]:
-        return cover(edges, self.boxes)
+        wholly, partly = cover(edges, self.boxes)
+        return wholly, partly if self.doubtful is None else np.any(cover(edges, self.possible_boxes), axis=0) & ~wholly
 
     def outline(self) -> Floats:
         return self.boxes.clip(*self.domain.T[..., None])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.guarantee import in_words
-from abstraction.imdp import DEADLOCK, IMDP, guarantee_of, own_states, transitions_of
+from abstraction.imdp import DEADLOCK, IMDP, UNKNOWN, guarantee_of, own_states, transitions_of
 from abstraction.runtime.errors import Unsupported
 from checkers import worth
 from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
@@ -94,6 +94,8 @@ class _Writer:
     def label(self, name: str, generous: bool) -> str:
         if name == DEADLOCK and name not in self.model.labels:
             return "false"
+        if name == UNKNOWN and name not in self.model.labels:
+            raise _inexpressible(f'it names "{UNKNOWN}", as only a property that was exported does')
         if name not in self.model.labels:
             if not self.keeps_initial and not self.model.initial.all():
                 raise _inexpressible("every state is initial in this format")
@@ -213,6 +215,15 @@ def _require_safe_lifting(evaluator: ModelEvaluator, asked: Property, for_prism:
     return bool(unbounded)
 
 
+def _require_bounded_rewards(evaluator: ModelEvaluator, asked: Property) -> None:
+    for query in queries_in(asked.formula):
+        beyond = None if query.reward is None else evaluator.reward_beyond(query.reward)
+        if beyond and any(
+            evaluator.outside.unbounded(evaluator.problem(query, upper), beyond).any() for upper in (False, True)
+        ):
+            raise _inexpressible("its value has no bound, for what a run may earn beyond the domain. A file caps that")
+
+
 def _ends(writer: _Writer, asked: Property) -> dict[str, _End]:
     if asked.filter:
         raise _inexpressible("a filter has no value by state. Export the property within it")
@@ -244,6 +255,7 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
     for number, asked in enumerate(properties, 1):
         lines.append(f"\n// {header.one_line(asked.text)}")
         try:
+            _require_bounded_rewards(evaluator, asked)
             ends = _ends(writer, asked)
             is_unbounded = _require_safe_lifting(evaluator, asked, not writer.storm)
         except Unsupported as refusal:

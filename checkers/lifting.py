@@ -7,6 +7,7 @@ import numpy as np
 from abstraction.imdp import IMDP, OUTSIDE, choice_actions, choice_states, transitions_of, with_rows
 from abstraction.runtime.arrays import Ints, Mask, owners
 from abstraction.runtime.errors import InputError
+from checkers.leaving import Outside
 from checkers.problem import MIN, Problem, earned_by_choice
 from exporters.zeros import LIFT
 
@@ -22,7 +23,7 @@ _NEEDS_THE_GRAPH = "LTL that is neither co-safe nor safety needs a model with no
 def left_out_states(model: IMDP, problem: Problem) -> Mask:
     """An abstraction's `unknown`, where the upper bound of a reward until a goal takes it for some cell or exit."""
     is_upper = problem.reward is not None and problem.steps is None and problem.adversary is not MIN
-    if model.grid is None or not is_upper or OUTSIDE not in model.labels:
+    if model.grid is None or not is_upper or OUTSIDE not in model.labels or Outside.of(model).loses_runs(problem):
         return np.zeros(model.states, bool)
     return model.unknown & ~model.labels[OUTSIDE]
 
@@ -33,7 +34,8 @@ def leaves_out_mass(model: IMDP, problem: Problem) -> bool:
         return False
     from checkers.bundled.qualitative import choices_hitting
 
-    return bool(choices_hitting(model, lost, problem.adversary)[~lost[choice_states(model)]].any())
+    can_lose = ~(lost | model.labels[OUTSIDE])
+    return bool(choices_hitting(model, lost, problem.adversary)[can_lose[choice_states(model)]].any())
 
 
 def _takes_zero_times_infinity(model: IMDP, choices: Ints, finite: Mask) -> bool:

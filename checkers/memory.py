@@ -7,6 +7,7 @@ from graphlib import TopologicalSorter
 import numpy as np
 
 from abstraction.grid import Grid
+from abstraction.regions import joined_layers
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject
@@ -72,16 +73,23 @@ class Memory:
             found.append(int(following[0]))
         return found[1:]
 
-    def ending_in(self, states: Ints, then: Ints) -> "Memory":
-        """For runs that stop in those states, and from there on read the letter of the states `then` for ever."""
-        table, columns = self.table[:, self.letters[states]], np.arange(len(states))
-        jump = self.table[:, self.letters[then]]
+    def _ending(self, states: Ints, accepts: Mask) -> "Memory":
+        """With a letter for each of those states, on which each memory `accepts` or else rejects."""
+        letters = self.letters.copy()
+        letters[states] = self.table.shape[1] + np.arange(len(states))
+        return Memory(np.hstack([self.table, np.where(accepts, self.accepting, self.accepting + 1)]), letters)
+
+    def stopping_in(self, states: Ints) -> "Memory":
+        """For runs that stop in those states, and so read their letters for ever."""
+        jump, columns = self.table[:, self.letters[states]], np.arange(len(states))
         for _ in range(len(self.table).bit_length()):
             jump = jump[jump, columns]
-        letters = self.letters.copy()
-        letters[states] = self.table.shape[1] + columns
-        outcomes = np.where(jump[table, columns] == self.accepting, self.accepting, self.accepting + 1)
-        return Memory(np.hstack([self.table, outcomes]), letters)
+        return self._ending(states, jump == self.accepting)
+
+    def lost_after(self, states: Ints, accepts: bool) -> "Memory":
+        """For runs of which nothing is known after those states. One that is undecided there `accepts`, or rejects."""
+        after = self.table[:, self.letters[states]]
+        return self._ending(states, (after == self.accepting) | (accepts & (after < self.live)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +104,8 @@ class Tracker:
         """Neighbouring layers of boxes with the same letters become one."""
         if boxes is None:
             return cls(memory, None)
-        letters, edges = memory.letters[: boxes.size].reshape(boxes.shape), {}
-        for axis, (name, along) in enumerate(zip(boxes.axes, boxes.edges, strict=True)):
-            layers = np.moveaxis(letters, axis, 0).reshape(len(along) - 1, -1)
-            starts = np.flatnonzero(np.append(True, (layers[1:] != layers[:-1]).any(axis=1)))
-            letters, edges[name] = letters.take(starts, axis), np.append(along[starts], along[-1])
-        return cls(Memory(memory.table, letters.ravel()), Grid(edges))
+        edges, letters = joined_layers(boxes.edges, memory.letters[: boxes.size].reshape(boxes.shape))
+        return cls(Memory(memory.table, letters.ravel()), Grid(dict(zip(boxes.axes, edges, strict=True))))
 
     def after(self, memories: Ints | int, places: Ints) -> Ints:
         return self.memory.table[memories, self.memory.letters[places]]

@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from abstraction.imdp import IMDP, choice_states, reward_of, round_off_width, transitions_of
+from abstraction.imdp import IMDP, choice_states, own_states, reward_of, round_off_width, transitions_of
+from abstraction.rewards.table import Reward, capped
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.memory import Memory
 from checkers.settings import Settings
@@ -140,10 +141,24 @@ def step_error(model: IMDP, longest: int | None = None) -> float:
     return model.stages * (own + (round_off_width(model) or 0))
 
 
+def reward_for(model: IMDP, problem: Problem) -> Reward:
+    """A model's reward as a problem counts it beyond the domain. `Outside.uncapped` allows for what this leaves out."""
+    assert problem.reward is not None
+    reward = reward_of(model, problem.reward)
+    if reward.beyond is None or model.grid is None:
+        return reward
+    by_state, cells, own = reward.by_state.copy(), model.grid.size, own_states(model)
+    if problem.at_last_step:  # A run that has stopped has no state at that step, so it may have any.
+        within = by_state[0, :cells].min(), by_state[1, :cells].max()
+        by_state[:, cells:own] = np.array(capped(reward.beyond, within))[:, None]
+    elif problem.steps is None:
+        by_state[:, cells:own] = by_state[:, cells:own].clip(0)
+    return replace(reward, by_state=by_state)
+
+
 def earned_by_choice(model: IMDP, problem: Problem) -> Floats:
     """The adversary picks the end of a reward that is an interval."""
-    assert problem.reward is not None
-    reward, end = reward_of(model, problem.reward), int(problem.adversary is MAX)
+    reward, end = reward_for(model, problem), int(problem.adversary is MAX)
     return reward.by_state[end][choice_states(model)] + reward.by_choice[end]
 
 

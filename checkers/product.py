@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.imdp import IMDP, choice_actions, own_states, reward_of, transitions_of, with_rewards
+from abstraction.imdp import IMDP, choice_actions, own_states, transitions_of, with_rewards
 from abstraction.rewards.table import Reward
 from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
 from abstraction.runtime.limits import require_memory
 from abstraction.transitions import Transitions
-from checkers.problem import Problem, Solution
+from checkers.problem import Problem, Solution, reward_for
 
 _BYTES_PER_ENTRY = 60  # An entry, and the indices that gather it.
 
@@ -69,7 +69,7 @@ def product_of(model: IMDP, problem: Problem) -> Product:
     initial, nowhere = np.isin(np.arange(len(origins)), following[0, :own]), np.zeros(len(origins), bool)
     product = IMDP(table, choice_actions(model)[choices], model.actions, labels={}, initial=initial, unknown=nowhere)
     if problem.reward is not None:
-        reward = reward_of(model, problem.reward)
+        reward = reward_for(model, problem)
         own_reward = Reward(reward.by_state[:, origins] * is_live, reward.by_choice[:, choices] * is_live_choice)
         product = with_rewards(product, {problem.reward: own_reward})
     plain = replace(problem, stay=is_live, goal=memories == memory.accepting, memory=None)

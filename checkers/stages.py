@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.imdp import IMDP, own_states, reward_of, with_rewards
+from abstraction.imdp import IMDP, own_states, with_rewards
 from abstraction.runtime.arrays import Mask
-from checkers.problem import MAX, Problem, Solution
+from checkers.problem import MAX, Problem, Solution, reward_for
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def in_stages(model: IMDP, problem: Problem) -> Problem:
 def with_own_rewards(model: IMDP, problems: Sequence[Problem]) -> IMDP:
     """For another checker: with just the reward of each problem, as the adversary picks it, named r0, r1, ..."""
     ends = {
-        f"r{number}": reward_of(model, problem.reward).end(problem.adversary is MAX)
+        f"r{number}": reward_for(model, problem).end(problem.adversary is MAX)
         for number, problem in enumerate(problems)
         if problem.reward is not None
     }

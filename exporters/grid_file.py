@@ -33,16 +33,16 @@ from abstraction.regions import Regions
 from abstraction.rewards.table import STEPS, Reward
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, clipped
-from abstraction.runtime.files import JsonObject, blaming, json_text, parse_json, read_stored
+from abstraction.runtime.files import JsonObject, blaming, finite_json, json_text, parse_json, read_stored
 from abstraction.runtime.progress import warn
 from exporters import checksum
 from exporters.names import FileNames
 
 FORMAT = "imdpbridge-grid"
 # Version 2 may have more than two states after the cells, or inputs, version 3 stages, and version 4 rewards or
-# discrete axes. The oldest that can hold a model is written. A guarantee and the open exits need no version: a reader
-# that skips them only claims less.
-VERSION = 4
+# discrete axes. Version 5 has the range of each reward beyond the domain. The oldest that can hold a model is written.
+# A guarantee and the open exits need no version: a reader that skips them only claims less.
+VERSION = 5
 
 
 def version_for(grid: Grid | None, states: int, inputs: Inputs | None) -> int:
@@ -132,19 +132,18 @@ def _parse_guarantee(content: JsonObject, model: IMDP, path: Path) -> Guarantee 
 
 def text(model: IMDP) -> str:
     names = FileNames.of(model)
+    beyond = {name: list(reward.beyond) for name, reward in rewards_of(model).items() if reward.beyond}
+    needs = {5: beyond, 4: names.rewards or has_modes(model.grid), 3: names.between}
     content = {
         "format": FORMAT,
-        "version": VERSION
-        if names.rewards or has_modes(model.grid)
-        else 3
-        if names.between
-        else version_for(model.grid, model.states, inputs_of(model)),
+        "version": max([version_for(model.grid, model.states, inputs_of(model)), *filter(needs.get, needs)]),
         **_stored_guarantee(model),
         "states": model.states,
         **describe_geometry(model.grid, model.regions),
         **describe_inputs(inputs_of(model)),
         **({"stages": stage_offsets(model)[1:-1]} if names.between else {}),
         **({"open_exits": open_exits(model)} if model.grid and OUTSIDE in model.labels else {}),
+        **({"rewards_beyond": finite_json(beyond)} if beyond else {}),
         "names": {key: value for key, value in asdict(names).items() if value or key not in ("between", "rewards")},
         **({} if valuations_of(model).has_reward_order else {"reward_order": False}),
         "label_sizes": {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()},
@@ -156,7 +155,7 @@ def text(model: IMDP) -> str:
 def same_meaning(old: str, new: str) -> bool:
     """Whether a model that was written with one grid file reads rightly with the other."""
     first, second = (parse_json(content, "the grid file") for content in (old, new))
-    keys = ("states", "stages", "axes", "regions", "names", "label_sizes")
+    keys = ("states", "stages", "axes", "regions", "names", "label_sizes", "rewards_beyond")
     return isinstance(first, dict) and all(first.get(key) == second.get(key) for key in keys)
 
 
@@ -167,7 +166,14 @@ def named_as(model: IMDP, path: Path) -> IMDP:
         return with_stored_names(model, dict(content["names"]["labels"]), dict(content["names"]["actions"]))
 
 
-def _rewards(model: IMDP, names: FileNames) -> dict[str, Reward]:
+def _parse_range(ends: list[float | str]) -> tuple[float, float]:
+    least, most = map(float, ends)
+    if not least <= most:
+        raise InputError("the range of a reward beyond the domain must be [least, most].")
+    return least, most
+
+
+def _rewards(model: IMDP, names: FileNames, beyond: JsonObject) -> dict[str, Reward]:
     listed, found = dict(rewards_of(model)), {}
     for name, ends in names.rewards.items():
         if not all(safe in listed for safe in ends):
@@ -176,7 +182,9 @@ def _rewards(model: IMDP, names: FileNames) -> dict[str, Reward]:
             continue
         least, most = listed[ends[0]], listed[ends[-1]]
         found[name] = Reward(
-            np.array([least.by_state[0], most.by_state[1]]), np.array([least.by_choice[0], most.by_choice[1]])
+            np.array([least.by_state[0], most.by_state[1]]),
+            np.array([least.by_choice[0], most.by_choice[1]]),
+            _parse_range(beyond[name]) if name in beyond else None,
         )
     written = {safe for ends in names.rewards.values() for safe in ends}
     return found | {name: reward for name, reward in listed.items() if name not in written}
@@ -212,7 +220,9 @@ def restore(model: IMDP, path: Path) -> IMDP:
             raise InputError("it marks cut cells for a label that it does not list.")
         actions = {safe: name for name, safe in names.actions.items()}
         model = with_guarantee(model, _parse_guarantee(content, model, path))
-        model = with_stored_names(with_rewards(model, _rewards(model, names)), names.labels, names.actions)
+        model = with_stored_names(
+            with_rewards(model, _rewards(model, names, content.get("rewards_beyond", {}))), names.labels, names.actions
+        )
         if content.get("reward_order") is False:
             model = with_valuations(model, replace(valuations_of(model), has_reward_order=False))
         model = with_open_exits(model, content["open_exits"]) if "open_exits" in content else model

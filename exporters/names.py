@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from abstraction.imdp import BETWEEN, IMDP, UNKNOWN, own_states, rewards_of, stored_names
+from abstraction.imdp import BETWEEN, IMDP, UNKNOWN, goes_on_outside, own_states, rewards_of, stored_names
 from abstraction.rewards.table import STEPS, Reward
 from abstraction.runtime.arrays import Mask
 
@@ -56,6 +56,16 @@ def safe_names(wanted: Iterable[str], taken: Iterable[str] = (), stored: Mapping
     return {name: safe[name] for name in names}
 
 
+def _ends_named(stem: str, reward: Reward, goes_on: bool) -> list[str]:
+    """The names for a reward in a file. No file holds an infinite one, so an end that is capped says so."""
+    is_capped = np.isinf(reward.beyond or (0, 0)) & goes_on
+    if reward.is_exact and not is_capped.any():
+        return [stem]
+    return [
+        f"{stem}_{end}{'_capped' * bool(capped)}" for end, capped in zip(("lower", "upper"), is_capped, strict=True)
+    ]
+
+
 @dataclass(frozen=True, kw_only=True)
 class FileNames:
     """What each name of a model is called in its files. It is the same in every format."""
@@ -74,9 +84,9 @@ class FileNames:
         cut = safe_names([f"{labels[name]}_cut" for name in model.cut], labels.values())
         unknown = safe_names([UNKNOWN], [*labels.values(), *cut.values()])[UNKNOWN]
         wanted = {
-            name: [stem] if reward.is_exact else [f"{stem}_lower", f"{stem}_upper"]
+            name: _ends_named(name or STEPS, reward, goes_on_outside(model))
             for name, reward in rewards_of(model).items()
-            if reward.is_known and (stem := name or STEPS)
+            if reward.is_known
         }
         # Spaces set equal names apart.
         distinct: list[str] = []

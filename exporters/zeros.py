@@ -24,7 +24,7 @@ def _outward(ends: Floats) -> Floats:
 
 def widened(reward: Reward) -> Reward:
     """With each end that is nearer to 0 than `LIFT` rounded outward, since Storm cannot parse it in a program."""
-    return Reward(_outward(reward.by_state), _outward(reward.by_choice))
+    return Reward(_outward(reward.by_state), _outward(reward.by_choice), reward.beyond)
 
 
 def unlift(lower: Floats) -> None:

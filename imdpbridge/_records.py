@@ -53,7 +53,10 @@ def worth_of(values: "BoundsRecord | MappedRecord") -> Guarantee | None:
 
 
 class Width(TypedDict):
-    """`sampling` and `grid` sum to `mean`. In a sharpened result the shares after `advice` sum to `grid`."""
+    """`sampling` and `grid` sum to `mean`. In a sharpened result the shares after `advice` sum to `grid`.
+
+    Where runs that leave the domain are a large part of the width, `leaving` says so, with the remedies.
+    """
 
     mean: float
     largest: float
@@ -65,6 +68,7 @@ class Width(TypedDict):
     variation: NotRequired[float]
     actions: NotRequired[float]
     outside: NotRequired[float]
+    leaving: NotRequired[str]
 
 
 class Simulated(TypedDict):

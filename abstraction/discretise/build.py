@@ -11,7 +11,7 @@ from abstraction.built import Abstraction, Bootstrap
 from abstraction.discretise.by_axis.kernel import AxisKernel
 from abstraction.discretise.by_axis.lattices import ByAxis
 from abstraction.discretise.by_axis.stages import StagesByAxis
-from abstraction.discretise.flat import enclosing_source
+from abstraction.discretise.flat import enclosing_source, never_leaves
 from abstraction.discretise.model_choice import Models
 from abstraction.discretise.multilinear.discretisation import Multilinear
 from abstraction.discretise.multilinear.sampled import SampledMultilinear
@@ -107,6 +107,9 @@ def discretised(kernel: TransitionKernel, request: Request, axes: Sequence[AxisK
     """A run can go on without a model that is too large. `axes` are the kernel's, if they step independently."""
     whole, steps, workers, form = request.layout, request.steps, request.workers, request.options.form
     layout = ContinuousLayout.of(whole).for_steps(kernel.switching) if kernel.switching else whole
+    if len(whole.borders.open_exits) and never_leaves(layout.grid, kernel):  # Then nothing beyond the domain counts.
+        closed = replace(whole, borders=replace(whole.borders, open_exits=whole.borders.open_exits[:0]))
+        return discretised(kernel, replace(request, layout=closed), axes)
     is_smooth_estimate = EstimatedPolynomials.serves(kernel)
     flat = (pointwise_source if is_smooth_estimate else enclosing_source)(layout.grid, kernel)
     models = Models(

@@ -13,7 +13,7 @@ from abstraction.grid import Grid, half_open
 from abstraction.kernel.laws import MASS_ERROR, Hull, Law, span_of
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.rows import Rows, Window
-from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
+from abstraction.runtime.arrays import Bounds, Floats, Ints, next_above, next_below, spread_over
 
 # The tail along each axis that a sparse row leaves to `unknown`: a Gaussian's beyond 7.5 deviations.
 _SPARSE_TAIL = 6.4e-14
@@ -27,6 +27,7 @@ _ROUND_OFF = 1e-12
 _DENSE_SHARE = 0.7
 # Enough cells, spread over the grid, to tell about how long the rows are.
 _CELLS_FOR_A_FORECAST = 100
+_CELLS_AT_ONCE = 10_000
 
 
 class Term(NamedTuple):
@@ -91,6 +92,20 @@ def _terms(grid: Grid, kernel: TransitionKernel, action: int, cells: Ints) -> li
 
 def _rows(grid: Grid, kernel: TransitionKernel, dense: bool, action: int, cells: Ints) -> Rows:
     return enclosed_rows(grid, kernel.borders, _terms(grid, kernel, action, cells), dense)
+
+
+def never_leaves(grid: Grid, kernel: TransitionKernel) -> bool:
+    """Whether the kernel is the system's own, and its noise is too small for any step to leave the domain."""
+    is_known = not (kernel.is_estimate or kernel.sampling) and all(law.is_bounded for law in kernel.laws)
+    if not is_known or grid.size * len(kernel.branches) > DENSE_ENTRIES:
+        return False
+    low, high = np.where(kernel.borders.edges.is_open, kernel.borders.domain, [-np.inf, np.inf]).T
+    for cells in np.array_split(np.arange(grid.size), 1 + grid.size // _CELLS_AT_ONCE):
+        for action in range(len(kernel.branches)):
+            first, last = _reached(_terms(grid, kernel, action, cells), 0)
+            if (next_below(first) < low).any() or (next_above(last) > high).any():
+                return False
+    return True
 
 
 def cells_to_try(grid: Grid, kernel: TransitionKernel, most: int = _CELLS_FOR_A_FORECAST) -> list[tuple[int, Ints]]:

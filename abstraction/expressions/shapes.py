@@ -19,7 +19,7 @@ from abstraction.expressions.tree import (
     variables_in,
 )
 from abstraction.grid import ends_of
-from abstraction.regions import clipped, cover
+from abstraction.regions import clipped, cover, joined_layers
 from abstraction.runtime.arrays import Floats, Mask, next_above, next_below
 from abstraction.runtime.limits import MAX_CELLS, require_at_most
 
@@ -36,16 +36,36 @@ def boxes_of(edges: Sequence[Floats], held: Mask) -> Floats:
     return np.stack(sides, axis=1)
 
 
-def changes_of(comparison: Expression, axis: str, number: float) -> Floats:
-    """The doubles at which a comparison of an axis with a number is not what it is just below them."""
-    around = np.array([next_below(number), number, next_above(number)])
-    holds = evaluate(comparison, {axis: around})
-    return around[1:][holds[1:] != holds[:-1]]
+def _threshold_of(part: Expression) -> tuple[str, float] | None:
+    """The axis and the number, if a part compares the two."""
+    match part:
+        case Apply(operation, (Variable(name), Value(number)) | (Value(number), Variable(name))) if (
+            operation in COMPARISONS
+        ):
+            return name, number
+    return None
+
+
+def is_rectangular(condition: Expression) -> bool:
+    """Whether a condition does nothing with its axes but compare them with numbers, and so is a union of boxes."""
+    parts = (part for part in parts_of(condition) if isinstance(part, Apply))
+    return all(_threshold_of(part) for part in parts if any(isinstance(one, Variable) for one in part.operands))
+
+
+def changes_along(expression: Expression, axis: str) -> Floats:
+    """The doubles at which some comparison of that axis with a number is not what it is just below them."""
+    found: list[float] = []
+    for part in parts_of(expression):
+        if (threshold := _threshold_of(part)) and threshold[0] == axis:
+            around = np.array([next_below(threshold[1]), threshold[1], next_above(threshold[1])])
+            holds = evaluate(part, {axis: around})
+            found += around[1:][holds[1:] != holds[:-1]].tolist()
+    return np.array(found)
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """Where `condition` holds. Like a box, it stops at the domain along the axes that it leaves out."""
+    """Where `condition` holds, within the domain or beyond it."""
 
     condition: Expression
     axes: tuple[str, ...]
@@ -56,9 +76,8 @@ class Shape:
         return np.isin(self.axes, list(variables_in(self.condition)))
 
     @property
-    def _limits(self) -> Floats:
-        """A condition is about an angle as it lies in its range, so it does not go on round the turn."""
-        return np.where(self.is_named[:, None], self.edges.reach, self.edges.inside)
+    def possible_boxes(self) -> Floats | None:
+        return self.boxes
 
     def _spread(self, values: Floats, axis: int) -> Floats:
         return values.reshape([-1 if other == axis else 1 for other in range(len(self.axes))])
@@ -68,7 +87,7 @@ class Shape:
         return np.broadcast_to(holds, [len(along) for along in places])
 
     def contains(self, points: Floats) -> Mask:
-        low, high = self._limits.T
+        low, high = self.edges.reach.T
         is_within = ((low <= points) & (points < high)).all(axis=1)
         return evaluate(self.condition, dict(zip(self.axes, points.T, strict=True))) & is_within
 
@@ -79,7 +98,7 @@ class Shape:
         ranges = [discrete[k].within(edges[k]) if k in discrete else own for k, own in enumerate(ends_of(edges))]
         ends = [(self._spread(first, k), self._spread(last, k)) for k, (first, last) in enumerate(ranges)]
         sure, possible = range_of(self.condition, dict(zip(self.axes, ends, strict=True)))
-        for (first, last), (low, high) in zip(ends, self._limits, strict=True):
+        for (first, last), (low, high) in zip(ends, self.edges.reach, strict=True):
             sure, possible = sure & (low <= first) & (last < high), possible & (low <= last) & (first < high)
         return sure.ravel(), (possible & ~sure).ravel()
 
@@ -97,25 +116,13 @@ class Shape:
             edges[at], places[at] = axis.edges, np.array(axis.values)
         return boxes_of(edges, self._holds_at(places))
 
-    def _thresholds(self) -> list[list[float]] | None:
-        """For each axis, where its comparisons with numbers change. None if it is used in any other way."""
-        found: list[list[float]] = [[] for _ in self.axes]
-        for part in parts_of(self.condition):
-            match part:
-                case Apply(operation, (Variable(name), Value(number)) | (Value(number), Variable(name))) if (
-                    operation in COMPARISONS
-                ):
-                    found[self.axes.index(name)] += changes_of(part, name, number).tolist()
-                case Apply(_, operands) if any(isinstance(operand, Variable) for operand in operands):
-                    return None
-        return found
-
     @cached_property
     def boxes(self) -> Floats | None:
-        if (thresholds := self._thresholds()) is None:
+        if not is_rectangular(self.condition):
             return None
-        edges = [np.unique([-np.inf, *numbers, np.inf]) for numbers in thresholds]
+        edges = [np.unique([-np.inf, *changes_along(self.condition, axis), np.inf]) for axis in self.axes]
         pieces = int(np.prod([len(along) - 1 for along in edges], dtype=float))
         require_at_most(pieces, MAX_CELLS, "The number of pieces of a region")
-        boxes = boxes_of(edges, self._holds_at([last for _, last in ends_of(edges)]))
-        return self.edges.over_whole_values(clipped(boxes, self._limits))
+        # Equal conditions get the same boxes, whatever thresholds they were written with.
+        boxes = boxes_of(*joined_layers(edges, self._holds_at([last for _, last in ends_of(edges)])))
+        return self.edges.over_whole_values(clipped(boxes, self.edges.reach))

@@ -63,6 +63,11 @@ def jointly(events: Sequence[Bounds], are_independent: bool) -> Bounds:
     return (1 - failing - _JOINT_ROUND_OFF * (failing > 0)).clip(0), reduce(np.minimum, uppers)
 
 
+def or_leaving(upper: Floats, stays: Sequence[Floats | float]) -> Floats:
+    """An upper bound on an event or on leaving the domain, from lower bounds on staying along some groups of axes."""
+    return np.minimum(upper + sum(1 - lower + _JOINT_ROUND_OFF for lower in stays), 1)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sheared:
     """Plain bounds on `boxes` in the coordinates x @ `frame`, which follow a thin set as others cannot.
@@ -86,7 +91,10 @@ class Sheared:
 class Enclosure:
     """`lower` and `upper` are functions on a lattice. `least` and `most` are plain bounds for each box.
 
-    If there are `factors`, each over some of the axes, they bound events that must all occur.
+    Where a plain bound is infinite, the function on that side is no bound.
+
+    If there are `factors`, each over some of the axes, they bound events that must all occur. That is so but for runs
+    that leave the domain along the axes of one of the `stays`, each of which bounds the probability of not doing so.
     """
 
     boxes: Grid
@@ -98,6 +106,7 @@ class Enclosure:
     sheared: Sheared | None = None
     factors: Sequence[tuple[list[int], "Enclosure"]] = ()
     are_independent: bool = True
+    stays: Sequence[tuple[list[int], "Enclosure"]] = ()
 
     @classmethod
     def constant(cls, boxes: Grid, least: Floats, most: Floats) -> "Enclosure":
@@ -105,6 +114,7 @@ class Enclosure:
 
     def _rounded(self, chosen: Ints, lower: Floats, upper: Floats) -> Bounds:
         least, most = self.least[chosen], self.most[chosen]
+        lower, upper = np.where(np.isinf(least), least, lower), np.where(np.isinf(most), most, upper)
         below, above = (_ROUND_OFF * np.abs(end).clip(1, 1e300) for end in (lower, upper))
         return np.maximum(lower - below, least), np.minimum(upper + above, most)
 
@@ -117,6 +127,7 @@ class Enclosure:
             lower, upper = np.maximum(lower, least), np.minimum(upper, most)
         if self.factors:
             lower, upper = jointly([own.at(points[:, axes]) for axes, own in self.factors], self.are_independent)
+            upper = or_leaving(upper, [own.at(points[:, axes])[0] for axes, own in self.stays])
         return self._rounded(chosen, lower, upper)
 
     def touched_by(self, box: Floats) -> Ints:
@@ -134,7 +145,8 @@ class Enclosure:
         ends = lower.min(axis=1), upper.max(axis=1)
         if self.factors:
             by_factor = [np.array(own.over(box[axes])) for axes, own in self.factors]
-            ends = jointly([(own[:1], own[1:]) for own in by_factor], self.are_independent)
+            lower, upper = jointly([(own[:1], own[1:]) for own in by_factor], self.are_independent)
+            ends = lower, or_leaving(upper, [own.over(box[axes])[0] for axes, own in self.stays])
         least, most = self._rounded(chosen, *ends)
         return float(least.min()), float(most.max())
 

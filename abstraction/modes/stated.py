@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from abstraction.expressions.intervals import range_over
-from abstraction.expressions.shapes import changes_of
-from abstraction.expressions.tree import COMPARISONS, Apply, Expression, Value, Variable, evaluate, parts_of
+from abstraction.expressions.shapes import changes_along
+from abstraction.expressions.tree import Expression, evaluate
 from abstraction.modes.switching import Switching, Weight
 from abstraction.runtime.arrays import Bounds, Floats
 from abstraction.sources.simulator import Step
@@ -32,14 +32,7 @@ class StatedWeight(Weight):
         return least, most
 
     def jumps(self, axis: int) -> Floats:
-        found: list[float] = []
-        for part in parts_of(self.expression):
-            match part:
-                case Apply(operation, (Variable(name), Value(number)) | (Value(number), Variable(name))) if (
-                    operation in COMPARISONS and name == self.axes[axis]
-                ):
-                    found += changes_of(part, name, number).tolist()
-        return np.array(found)
+        return changes_along(self.expression, self.axes[axis])
 
 
 @dataclass(frozen=True)

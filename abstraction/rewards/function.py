@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from abstraction.edges import Edges
 from abstraction.expressions.intervals import range_over
 from abstraction.expressions.slopes import derivative
 from abstraction.expressions.tree import Expression, Value, evaluate, variables_in
 from abstraction.grid import Grid, closed_cells
 from abstraction.lattice.boxes import Lattice
+from abstraction.lattice.discretisation import Range
 from abstraction.runtime.arrays import Floats, Ints, lattice
 
 _ROUND_OFF = 16 * float(np.finfo(np.float64).eps)
+_MOST_AXES_TO_CUT = 7  # Each has up to four pieces.
 
 
 @dataclass(frozen=True)
@@ -48,10 +51,22 @@ class RewardFunction:
         found = {one: np.broadcast_to(self._range(one, *corners), (2, grid.size)) for one in set(self.by_action)}
         return np.stack([found[one] for one in self.by_action], axis=-1)
 
-    def range_on(self, grid: Grid) -> tuple[float, float]:
-        """It holds 0, which a run earns once it has stopped."""
-        ends = np.hstack([self._range(one, *closed_cells(grid)) for one in set(self.by_action)])
-        return float(ends.min(initial=0)), float(ends.max(initial=0))
+    def _range_over_boxes(self, lows: Floats, highs: Floats) -> Range:
+        """An end is infinite if the reward may have no value somewhere."""
+        ends = np.hstack([self._range(one, lows, highs) for one in set(self.by_action)])
+        return Range(-np.inf, np.inf) if np.isnan(ends).any() else Range(float(ends.min()), float(ends.max()))
+
+    def range_on(self, grid: Grid) -> Range:
+        return self._range_over_boxes(*closed_cells(grid))
+
+    def range_anywhere(self, edges: Edges) -> Range:
+        """The range over all states that a step can end in, within the domain or beyond it."""
+        named = [at for at, axis in enumerate(self.axes) if any(axis in variables_in(one) for one in self.by_action)]
+        cuts = list(np.where(edges.is_open, [-np.inf, np.inf], edges.domain))
+        # Between these cuts a factor such as x or x - 20 mostly keeps its sign, which interval arithmetic needs.
+        for at in named if len(named) <= _MOST_AXES_TO_CUT else ():
+            cuts[at] = np.unique([*cuts[at], *edges.domain[at], np.clip(0, *cuts[at])])
+        return self._range_over_boxes(lattice([along[:-1] for along in cuts]), lattice([along[1:] for along in cuts]))
 
     def _above(self, expression: Expression, on: Lattice, sign: float) -> Floats:
         """Above the expression times the sign: a plane by the mean value theorem, or a constant where that is lower."""

@@ -39,5 +39,6 @@ def request_for(request: Request, system: PartSystem, regions: Mapping[str, Regi
         regions=regions,
         borders=Borders.of(system.edges, regions),
         actions=system.actions,
+        outside_unknown=request.layout.outside_unknown,
     )
     return replace(request, layout=layout, system=system, mean_bounds=mean_bounds)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from abstraction.imdp import IMDP, choice_states, open_exits, own_states, reward_of
+from abstraction.imdp import IMDP, choice_states, open_exits, own_states
 from abstraction.runtime.arrays import Floats
 from checkers.bundled.bounded.solve import room_for_choices, steps_back
 from checkers.bundled.deadline import Deadline
@@ -12,16 +12,16 @@ from checkers.bundled.qualitative import choices_hitting
 from checkers.bundled.unbounded.components import Renumbering
 from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
 from checkers.lifting import left_out_states
-from checkers.problem import MAX, Problem, Solution, earned_by_choice, step_error
+from checkers.problem import MAX, Problem, Solution, earned_by_choice, reward_for, step_error
 from checkers.product import product_of
 from checkers.stages import in_stages, on_own_states
 
 
 def _bounded(model: IMDP, problem: Problem, deadline: Deadline) -> Solution:
-    assert problem.reward is not None and problem.steps is not None
+    assert problem.steps is not None
     final: Floats = np.zeros(own_states(model))
     if problem.at_last_step:
-        final = reward_of(model, problem.reward).by_state[int(problem.adversary is MAX), : len(final)]
+        final = reward_for(model, problem).by_state[int(problem.adversary is MAX), : len(final)]
     earned = np.zeros(1) if problem.at_last_step else earned_by_choice(model, problem)
     least, most = final.min() + problem.steps * earned.min(), final.max() + problem.steps * earned.max()
     # The solver's round-off is known for values of up to 1.

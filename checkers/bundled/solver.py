@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp import IMDP, reward_of, round_off_width
+from abstraction.imdp import IMDP, round_off_width
 from abstraction.runtime.arrays import Floats
 from checkers.bundled.bellman import Directions
 from checkers.bundled.bounded.exact import ExactPass
@@ -15,7 +15,7 @@ from checkers.bundled.rewards import solve_rewards
 from checkers.bundled.unbounded.components import Renumbering
 from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.bundled.with_memory import solve_with_memory
-from checkers.problem import MIN, Problem, Solution
+from checkers.problem import MIN, Problem, Solution, reward_for
 from checkers.settings import Settings
 from checkers.stages import in_stages, on_own_states
 
@@ -56,7 +56,7 @@ def _simplest(model: IMDP, problem: Problem) -> Problem:
     """With no intervals the adversary has no say, and in a chain the strategy has none. So ends coincide."""
     if problem.memory or round_off_width(model) is None:
         return problem
-    if problem.reward is not None and (model.unknown.any() or not reward_of(model, problem.reward).is_exact):
+    if problem.reward is not None and (model.unknown.any() or not reward_for(model, problem).is_exact):
         return problem
     aim = MIN if model.choices == model.states else problem.aim
     return replace(problem, aim=aim, adversary=aim)

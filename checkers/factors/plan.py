@@ -1,6 +1,6 @@
 """Whether a property is a product over groups of axes, and its factors. See docs/theory/structure.md."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,20 +9,22 @@ from abstraction.edges import Edges
 from abstraction.expressions.shapes import Shape
 from abstraction.imdp import OUTSIDE
 from abstraction.layout import Layout
-from abstraction.regions import Boxes, Region
-from abstraction.runtime.arrays import Mask
+from abstraction.regions import Boxes, Region, clipped
+from abstraction.runtime.arrays import Floats, Mask
 from abstraction.structure.dependence import Dependence, kinds_on
 from checkers.logic.formula import Constant, Junction, Label, Not, PathFormula, Property, State, negation, nesting, walk
 
 # A lattice over more axes than these is too coarse to be worth a product.
 _LARGEST_GROUP, _LARGEST_SCOPE = 3, 5
 _INSIDE = Not(Label(OUTSIDE))
+_Truth = tuple[bool, bool]
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
     """`path` is about the `asked` axes. Those and the `followed` ones take their steps, and the rest of the `scope` is
     a disturbance. Unless it `counts_above`, it only keeps its axes within the domain, for a lower bound.
+    If a run that leaves along those `may_succeed`, the upper bound must count it too.
     """
 
     asked: list[int]
@@ -30,6 +32,7 @@ class Factor:
     scope: list[int]
     path: PathFormula
     counts_above: bool
+    may_succeed: bool = False
 
     @property
     def group(self) -> list[int]:
@@ -39,10 +42,15 @@ class Factor:
         """Over the scope: what each asks of this factor's axes."""
         whole, found = layout.borders.edges, dict[str, Region]()
         edges = Edges(whole.domain[self.scope], kinds_on(whole, self.group, self.scope, self.followed))
+        is_asked = np.isin(np.arange(len(whole.kinds)), self.asked)[:, None]
         for name in _names_in(self.path.stay, self.path.goal):
-            if (boxes := (region := layout.regions[name]).boxes) is not None:
-                own = np.where(np.isin(np.arange(len(whole.kinds)), self.asked)[:, None], boxes, whole.inside)
-                found[name] = Boxes(own[:, self.scope], edges.domain)
+            region = layout.regions[name]
+            if region.boxes is not None and region.possible_boxes is not None:
+                own, possible = (
+                    np.where(is_asked, boxes, whole.inside)[:, self.scope]
+                    for boxes in (region.boxes, region.possible_boxes)
+                )
+                found[name] = Boxes(own, edges.domain, None if len(possible) == len(own) else possible)
             elif isinstance(region, Shape):
                 found[name] = Shape(region.condition, tuple(layout.grid.axes[at] for at in self.scope), edges)
         return found
@@ -61,9 +69,9 @@ class Factor:
 
 def _felt_by(region: Region, edges: Edges) -> Mask:
     """The axes along which it does not simply span the domain."""
-    if region.boxes is None:
-        assert isinstance(region, Shape)
+    if isinstance(region, Shape):
         return region.is_named
+    assert region.boxes is not None
     return (region.boxes != edges.inside).any(axis=(0, 2))
 
 
@@ -77,20 +85,57 @@ def _felt(layout: Layout, *formulas: State | None) -> list[int]:
     return np.flatnonzero(np.any(felt, axis=0)).tolist() if felt else []
 
 
-def _beyond(formula: State, labels: Mapping[str, tuple[Mask, Mask]]) -> tuple[Mask, Mask]:
-    """Where it surely and possibly holds in some exits, from the same of each region."""
+def _beyond(formula: State, truth_of: Callable[[str], _Truth]) -> _Truth:
+    """Whether a formula surely and possibly holds in a place beyond the domain, from the same of each region."""
     match formula:
         case Label(name) if name != OUTSIDE:
-            return labels[name]
+            return truth_of(name)
         case Not(operand):
-            sure, possible = _beyond(operand, labels)
-            return ~possible, ~sure
+            sure, possible = _beyond(operand, truth_of)
+            return not possible, not sure
         case Junction(every, operands):
-            sure, possible = (np.all if every else np.any)(
-                [np.broadcast_arrays(*_beyond(part, labels), *labels[OUTSIDE])[:2] for part in operands], axis=0
+            sure, possible = map(
+                all if every else any, zip(*(_beyond(part, truth_of) for part in operands), strict=True)
             )
             return sure, possible
-    return (np.full(1, not isinstance(formula, Constant) or formula.value),) * 2
+    return (not isinstance(formula, Constant) or formula.value,) * 2
+
+
+def _truth_in(region: Region, box: Floats) -> _Truth:
+    """Whether a region surely and possibly holds in a half-open box."""
+    if region.boxes is None or region.possible_boxes is None:
+        wholly, partly = region.cover(list(box))
+        return bool(wholly[0]), bool(wholly[0] | partly[0])
+    holds_all = (region.boxes[..., 0] <= box[:, 0]) & (box[:, 1] <= region.boxes[..., 1])
+    return bool(holds_all.all(axis=1).any()), len(clipped(region.possible_boxes, box)) > 0
+
+
+def _fails_beyond(formula: State, layout: Layout) -> bool:
+    """Whether it is false wherever a step can leave to."""
+    edges = layout.borders.edges
+
+    def may_hold_past(axis: int, end: int) -> bool:
+        box = edges.reach
+        box[axis, 1 - end] = edges.inside[axis, end]
+        return _beyond(formula, lambda name: _truth_in(layout.regions[name], box))[1]
+
+    return not any(may_hold_past(axis, end) for axis, end in np.argwhere(edges.is_open))
+
+
+def _may_succeed_by_leaving(path: PathFormula, layout: Layout) -> bool:
+    """Whether leaving along an axis that a path does not feel can turn its failure into a success."""
+    formulas = [one for one in (path.stay, path.goal) if one]
+    conditions = {name for name, region in layout.regions.items() if isinstance(region, Shape)}
+
+    def may_hold(formula: State) -> bool:
+        return _beyond(formula, lambda name: (False, layout.outside_unknown or name in conditions))[1]
+
+    if path.negated:
+        return may_hold(negation(path.goal))
+    # A condition is judged in the same way there, and other labels are not.
+    changes = any(isinstance(part, Label) and part.name not in conditions for one in formulas for part in walk(one))
+    goes_on = layout.outside_unknown and path.stay is not None and may_hold(path.stay)
+    return goes_on or (changes and may_hold(path.goal))
 
 
 def _conjuncts(formula: State) -> Iterator[State]:
@@ -114,11 +159,8 @@ def _is_one_box(part: State, layout: Layout) -> bool:
 
 def _paths(path: PathFormula, layout: Layout, dependence: Dependence) -> list[tuple[list[int], PathFormula, bool]]:
     """For each group, its path and whether that counts above. Empty if the path is no product."""
-    borders, succeeds = layout.borders, negation(path.goal) if path.negated else path.goal
-    in_exits = {name: (held, held | borders.cut[name]) for name, held in borders.labels.items()}
-    in_exits[OUTSIDE] = (np.ones(borders.exits, bool),) * 2
-    is_invariant = path.negated and path.stay == Constant(True)
-    if is_invariant and not np.broadcast_to(_beyond(succeeds, in_exits)[1], borders.exits)[borders.open_exits].any():
+    succeeds = negation(path.goal) if path.negated else path.goal
+    if path.negated and path.stay == Constant(True) and _fails_beyond(succeeds, layout):
         parts = [(part, _felt(layout, part)) for part in _conjuncts(succeeds)]
         groups = dependence.groups(felt for part, felt in parts if not _is_one_box(part, layout))
         return [
@@ -131,8 +173,7 @@ def _paths(path: PathFormula, layout: Layout, dependence: Dependence) -> list[tu
             )
             for group in groups
         ]
-    felt, nowhere = _felt(layout, path.stay, path.goal), (np.zeros(1, bool),) * 2
-    if not felt or _beyond(succeeds, dict.fromkeys(in_exits, nowhere))[1].any():
+    if not (felt := _felt(layout, path.stay, path.goal)):
         return []
     return [
         (group, path, True) if felt[0] in group else (group, _always([], 1 if path.stay is None else path.steps), False)
@@ -145,7 +186,7 @@ def factors_of(asked: Property, layout: Layout, dependence: Dependence) -> list[
     query = asked.query
     if query is None or not isinstance(query.path, PathFormula) or query.reward is not None or query.path.delay:
         return []
-    if nesting(asked.formula) > 1 or asked.filter or query.adversary or layout.outside_unknown or query.path.steps == 0:
+    if nesting(asked.formula) > 1 or asked.filter or query.path.steps == 0:
         return []
     if not set(_names_in(query.path.stay, query.path.goal)) <= layout.regions.keys():
         return []
@@ -156,5 +197,6 @@ def factors_of(asked: Property, layout: Layout, dependence: Dependence) -> list[
             continue
         if len(group) > _LARGEST_GROUP or len(scope) > _LARGEST_SCOPE or (path.steps is None and not counts_above):
             return []
-        factors.append(Factor(group, [], scope, path, counts_above))
+        may_succeed = not counts_above and _may_succeed_by_leaving(query.path, layout)
+        factors.append(Factor(group, [], scope, path, counts_above, may_succeed))
     return factors if len(paths) > 1 else []

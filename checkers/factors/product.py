@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from abstraction.grid import Grid
-from abstraction.lattice.enclosure import Enclosure, jointly
+from abstraction.lattice.enclosure import Enclosure, jointly, or_leaving
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Bounds, Column, Floats, Mask
 from abstraction.structure.dependence import Dependence
@@ -22,6 +22,11 @@ def _spread(values: Column, factor: Factor, grid: Grid) -> Column:
     """From the cells of the scope, in a shape that broadcasts over the grid."""
     shape = [count if axis in factor.scope else 1 for axis, count in enumerate(grid.shape)]
     return values[: math.prod(shape)].reshape(shape)
+
+
+def on_cells(values: Column, factor: Factor, grid: Grid) -> Column:
+    """A value for each cell of the grid, from one for each cell of a factor's scope."""
+    return np.broadcast_to(_spread(values, factor, grid), grid.shape).ravel()
 
 
 def are_disjoint(factors: Sequence[Factor]) -> bool:
@@ -65,17 +70,23 @@ def answer_of(
     dependence: Dependence,
     states: int,
     known: Bounds | None,
+    stays: Mapping[Factor, Answer],
 ) -> Answer:
-    """A strategy covers that many `states`. But for its own end, the bounds are no wider than `known` ones."""
+    """A strategy covers that many `states`. But for its own end, the bounds are no wider than `known` ones.
+
+    `stays` has the answers, over all strategies, of the factors by whose axes a run may leave and succeed.
+    """
     grid, pairs = layout.grid, list(zip(factors, answers, strict=True))
     ends = [(answer.lower, answer.upper if one.counts_above else np.ones_like(answer.upper)) for one, answer in pairs]
     spread = [
         (_spread(low, one, grid), _spread(high, one, grid)) for one, (low, high) in zip(factors, ends, strict=True)
     ]
     lower, upper = (np.broadcast_to(end, grid.shape).flatten() for end in jointly(spread, are_disjoint(factors)))
+    staying = [on_cells(answer.lower, factor, grid) for factor, answer in stays.items()]
+    upper = or_leaving(upper, staying)
     for factor, answer in pairs:
         if factor.counts_above and not factor.path.negated and factor.path.stay is not None:  # There the goal is met.
-            lower[np.broadcast_to(_spread(answer.lower == 1, factor, grid), grid.shape).ravel()] = 1
+            lower[on_cells(answer.lower == 1, factor, grid)] = 1
     if known and asked.query:
         aim = asked.query.aim if len(layout.actions) > 1 else None
         lower, upper = (

@@ -52,7 +52,8 @@ class _Question:
                 if key in begun and begun[key][0] <= part.steps:
                     done, bound = begun[key]
                 begun[key] = part.steps, bound
-            for _ in range(done, self.steps if part.steps is None else part.steps) if len(backup.boxes) else ():
+            for left in range(done, self.steps if part.steps is None else part.steps) if len(backup.boxes) else ():
+                backup.set_steps_left(left)
                 stepped = backup.estimate(bound.function)
                 is_settled = (
                     is_cold and np.abs(stepped - bound.function[backup.boxes]).max() < _SETTLED * part.within.width

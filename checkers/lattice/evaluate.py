@@ -8,7 +8,7 @@ from abstraction.lattice.enclosure import Enclosure
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats, Mask
 from checkers.lattice.checker import End, LatticeChecker
-from checkers.lattice.on_boxes import BoxEvaluator
+from checkers.lattice.on_boxes import OnBoxes
 from checkers.lattice.sampled import Pilot
 from checkers.lattice.shares import Irreducible, Shares, irreducible, split
 from checkers.logic.evaluate import Answer, Truths
@@ -23,12 +23,15 @@ class Sharpened:
 
     `allowance` is about what the steps add for their own errors. `passes` counts the steps that it took, and `piled_up`
     is the most that their errors could sum to. `without_data` is the part of the unsettled cells that has no data.
-    Widths are judged beside the `scale`: 1 for a probability, and the usual size of a reward.
+    Widths are judged beside the `scale`: 1 for a probability, and the usual size of a reward. Where an end is infinite
+    for want of a bound on the reward beyond the domain, the shares are those of the `capped` enclosure.
     """
 
     answer: Answer
     enclosure: Enclosure
+    capped: Enclosure
     shares: Shares
+    irreducible: Irreducible
     allowance: float
     passes: float
     piled_up: float
@@ -37,7 +40,7 @@ class Sharpened:
     scale: float
 
 
-class LatticeEvaluator(BoxEvaluator):
+class LatticeEvaluator(OnBoxes):
     def __init__(self, layout: Layout, checker: LatticeChecker, known: Truths, states: int) -> None:
         super().__init__(layout, checker.lattice, checker, known, states)
         self._boxes, solver = checker, checker.solver
@@ -79,7 +82,11 @@ class LatticeEvaluator(BoxEvaluator):
 
     def sharpened(self, asked: Property, by_box: Answer, is_without_data: Mask, known: Irreducible | None) -> Sharpened:
         """The irreducible shares take further steps to measure, unless they are `known`."""
-        answer, enclosure = self.by_cell(by_box), self._enclosure(asked, by_box)
+        finite = by_box
+        if asked.query and asked.query.reward is not None:
+            lower, upper = (end.bound for end in self._ends(asked.query))
+            finite = replace(by_box, lower=lower, upper=upper, verdict=None)
+        answer, enclosure = self.by_cell(finite), self._enclosure(asked, finite)
         widths = answer.upper - answer.lower
 
         def mean(by_cell: Floats) -> float:
@@ -90,7 +97,7 @@ class LatticeEvaluator(BoxEvaluator):
         settled, allowance = all(end.solved.settled for end in ends), self._boxes.solver.step.allowance
         if known is None and asked.query and settled:  # What is unsettled says nothing of the actions.
             problems = [self.problem(asked.query, upper) for upper in (False, True)]
-            known = irreducible(self._boxes, problems, lambda by_box: mean(self.lattice.mean_by_cell(by_box)))
+            known = irreducible(self._boxes, problems, mean)
         measured = sum(mean(self.lattice.mean_by_cell(end.lattice)) for end in own) if self._boxes.coarser else None
         gap = mean(self.lattice.mean_by_cell(enclosure.gaps()))
         sampling = max(mean(widths - self._without_sampling(asked, enclosure) * ~is_without_data), 0)
@@ -98,8 +105,10 @@ class LatticeEvaluator(BoxEvaluator):
         scale = (mean(np.maximum(answer.upper, -answer.lower)) or 1.0) if is_reward else 1.0
         return Sharpened(
             scale=scale,
-            answer=answer,
-            enclosure=enclosure,
+            answer=self.by_cell(by_box),
+            enclosure=self._enclosure(asked, by_box),
+            capped=enclosure,
+            irreducible=known or Irreducible(),
             shares=split(mean(widths), gap, sampling, known or Irreducible(), measured),
             allowance=scale * allowance * sum(end.solved.duration for end in own) if measured is None else measured,
             passes=sum(end.solved.passes for end in ends),

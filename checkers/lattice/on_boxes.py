@@ -8,10 +8,11 @@ import numpy as np
 from abstraction.lattice.boxes import Lattice
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Mask
+from checkers.leaving import Outside
 from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
 from checkers.logic.formula import Query, Threshold
 from checkers.memory import Memory
-from checkers.problem import Checker, Problem, Solution
+from checkers.problem import MAX, Checker, Problem, Solution
 from checkers.strategy import Strategy, strategy_by_cell, with_memory
 
 
@@ -26,35 +27,33 @@ class _Boxes:
     @classmethod
     def of(cls, lattice: Lattice, layout: Layout) -> "_Boxes":
         states = lattice.boxes.size + layout.borders.exits
-        unknown = (np.arange(states) == lattice.boxes.size) & layout.outside_unknown
-        return cls(states, *layout.labels_on(lattice.boxes, states), unknown, np.ones_like(unknown))
+        nowhere = np.zeros(states, bool)
+        return cls(states, *layout.labels_on(lattice.boxes, states), nowhere, ~nowhere)
 
 
-class BoxEvaluator(Evaluator):
-    """`known` are thresholds as the interval MDP decides them, by state. `states` is how many a strategy covers."""
+class OnBoxes(Evaluator):
+    """`known` are thresholds as the interval MDP decides them, by state. `states` is how many a strategy covers.
+
+    Its checker must allow for what follows an exit, if runs go on there.
+    """
 
     def __init__(self, layout: Layout, lattice: Lattice, checker: Checker, known: Truths, states: int) -> None:
-        super().__init__(_Boxes.of(lattice, layout), checker)
+        outside = Outside(lattice.boxes.size, lattice.boxes.size + layout.borders.open_exits, layout.goes_on_outside)
+        super().__init__(_Boxes.of(lattice, layout), checker, outside)
         self.layout, self.lattice = layout, lattice
         self._known, self._states = known, states
         self.within, self._beyond = slice(self.lattice.boxes.size), slice(self.lattice.boxes.size, None)
 
-    def problem(self, query: Query, upper: bool) -> Problem:
-        """On a lattice a run ends in an exit. So where nothing is known of what follows, that is settled here."""
-        problem = super().problem(query, upper)
-        if not self.layout.outside_unknown or problem.stay is None or problem.steps == 0 or problem.memory:
-            return problem
-        goal = problem.goal.copy()
-        goal[self._beyond] |= problem.stay[self._beyond] & goal[self._beyond][0]
-        return replace(problem, goal=goal)
-
     def stopping(self, memory: Memory) -> Memory:
         exits = np.arange(self.lattice.boxes.size, self.space.states)
-        return memory.ending_in(exits, np.full_like(exits, exits[0]) if self.layout.outside_unknown else exits)
+        return memory if self.layout.goes_on_outside else memory.stopping_in(exits)
+
+    def reward_beyond(self, name: str) -> tuple[float, float] | None:
+        return self.layout.reward_beyond(name)
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
         own = super().passes(threshold, upper)
-        if self.layout.outside_unknown:
+        if self.layout.goes_on_outside:
             own[self._beyond] = upper
         if threshold not in self._known:
             return own
@@ -85,3 +84,16 @@ class BoxEvaluator(Evaluator):
             verdict = verdicts(by_cell(np.logical_and, sure), by_cell(np.logical_or, possible))
         lower, upper = by_cell(np.minimum, answer.lower[self.within]), by_cell(np.maximum, answer.upper[self.within])
         return replace(answer, lower=lower, upper=upper, verdict=verdict)
+
+
+class BoxEvaluator(OnBoxes):
+    """For a checker of next and until whose runs all end in the exits."""
+
+    def problem(self, query: Query, upper: bool) -> Problem:
+        """Where a run would go on undecided, it ends as the adversary would have it."""
+        problem = super().problem(query, upper)
+        if not self.layout.goes_on_outside or problem.stay is None or problem.adversary is not MAX:
+            return problem
+        goal = problem.goal.copy()
+        goal[self._beyond] |= problem.undecided[self._beyond]
+        return replace(problem, goal=goal)

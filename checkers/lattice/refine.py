@@ -16,7 +16,6 @@ from checkers.lattice.evaluate import LatticeEvaluator, Sharpened
 from checkers.lattice.recursion.guide import Guide
 from checkers.lattice.recursion.solver import Context, Solver
 from checkers.lattice.sampled import MarginShare
-from checkers.lattice.shares import Irreducible
 from checkers.logic.evaluate import Truths
 from checkers.logic.formula import Property, longest_of_each, nesting, without_horizon
 from checkers.problem import Problem
@@ -86,7 +85,7 @@ class Task:
     @property
     def may_stall(self) -> bool:
         """Whether the lattice's share may hold what no lattice removes: sampling, ranges, or an inner operator."""
-        return self.is_uncertain or (self.is_nested and (len(self.layout.actions) > 1 or self.layout.outside_unknown))
+        return self.is_uncertain or (self.is_nested and (len(self.layout.actions) > 1 or self.layout.goes_on_outside))
 
     @property
     def has_rough_sets(self) -> bool:
@@ -140,8 +139,8 @@ def _stop(task: Task, now: Sharpened, before: Sharpened | None, level: Level) ->
 
 def _gain_at(points: Floats, now: Sharpened, before: Sharpened | None) -> float:
     """The most that the last level took off the width at a point, but no more than is left of it."""
-    new = np.ptp(now.enclosure.at(points), axis=0)
-    old = np.ptp(before.enclosure.at(points), axis=0) if before else np.inf
+    new = np.ptp(now.capped.at(points), axis=0)
+    old = np.ptp(before.capped.at(points), axis=0) if before else np.inf
     return float(np.minimum(old - new, new).max(initial=0))
 
 
@@ -165,9 +164,7 @@ def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcom
     results, stops = [], []
     for number, (asked, answer) in enumerate(zip(task.properties, evaluator.answers(task.properties), strict=True)):
         earlier = before.results[number] if before else None
-        known = None
-        if earlier and earlier.settled and is_costly:
-            known = Irreducible(earlier.shares.actions, earlier.shares.outside)
+        known = earlier.irreducible if earlier and earlier.settled and is_costly else None
         results.append(evaluator.sharpened(asked, answer, task.without_data, known))
         stops.append(_stop(task, results[-1], None if solver.level.is_rough else earlier, solver.level))
     return Outcome(results, stops, evaluator, task.discretisation)
@@ -192,7 +189,7 @@ def _part_worth_spending(outcome: Outcome, starts: Floats) -> float:
     if not all(result.settled for result in outcome.results):
         return float(any(result.piled_up > _PILED_UP for result in outcome.results))
     if BUDGET in outcome.stops:
-        widest = max(np.ptp(one.enclosure.at(starts), axis=0).max(initial=0) / one.scale for one in outcome.results)
+        widest = max(np.ptp(one.capped.at(starts), axis=0).max(initial=0) / one.scale for one in outcome.results)
         return _STRETCHED_BUDGET if widest > _WIDE_AT_START else 1.0
     is_finest = (_is_small(result.shares.lattice, result, _CHEAP_FLOOR) for result in outcome.results)
     return 0.0 if all(is_finest) else _CHEAP_PART

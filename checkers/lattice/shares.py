@@ -35,10 +35,11 @@ class Shares:
 
 
 class Irreducible(NamedTuple):
-    """The shares that no finer lattice takes away."""
+    """The shares that no finer lattice takes away. `leaving` has that of `outside` in each cell."""
 
     actions: float = 0.0
     outside: float = 0.0
+    leaving: Floats | float = 0.0
 
 
 def split(width: float, gap: float, sampling: float, irreducible: Irreducible, lattice: float | None) -> Shares:
@@ -47,8 +48,8 @@ def split(width: float, gap: float, sampling: float, irreducible: Irreducible, l
     If its error was measured and added instead, that is given as `lattice`, and the rest is from the samples.
     """
     gap = min(max(gap, sampling), width)
-    actions = min(irreducible.actions, gap - sampling)
-    outside = min(irreducible.outside, gap - sampling - actions)
+    outside = min(irreducible.outside, gap - sampling)
+    actions = min(irreducible.actions, gap - sampling - outside)
     rest = gap - sampling - actions - outside
     own = rest if lattice is None else min(lattice, rest)
     return Shares(variation=width - gap, sampling=sampling + rest - own, actions=actions, outside=outside, lattice=own)
@@ -60,21 +61,27 @@ def _distance(first: Solved, second: Solved) -> Floats:
 
 
 def irreducible(checker: LatticeChecker, ends: list[Problem], mean: Callable[[Floats], float]) -> Irreducible:
-    """What the two ends of a query gain when they follow one strategy, and then when they also agree on the exits."""
-    solver, boxes = checker.solver, checker.lattice.boxes.size
-    achieved, other = sorted(ends, key=lambda problem: problem.aim is problem.adversary)
+    """What the two ends of a query gain when they agree on runs that have left, and then also follow one strategy.
+
+    `mean` takes a value for each cell.
+    """
+    solver, by_cell = checker.solver, checker.lattice.mean_by_cell
+    achieved, other = sorted(ends, key=lambda problem: (problem.aim is problem.adversary, problem.adversary is MAX))
     first, second = (checker.ends[problem.key].solved for problem in (achieved, other))
-    apart = alike = mean(_distance(first, second))
+    apart = agreed = by_cell(_distance(first, second))
+    after_leaving = achieved.adversary
+    if solver.objective(other, after_leaving).key != solver.objective(other).key:
+        agreed = by_cell(_distance(first, solver(other, after_leaving=after_leaving)))
+    leaving = (apart - agreed).clip(0)
+    found = Irreducible(0.0, mean(leaving), leaving)
+    # One end's strategy need not fit the other's memory, nor give it a finite reward.
     if achieved.memory and other.memory and achieved.memory.table.shape != other.memory.table.shape:
-        return Irreducible()  # One end's strategy does not fit the other's memory.
-    if solver.context.actions > 1 and not (other.reward is not None and other.steps is None and other.adversary is MAX):
-        if achieved.aim is achieved.adversary:  # Over all strategies neither end has one, so that of Pmax stands in.
-            achieved, other = sorted(ends, key=lambda problem: problem.adversary is MAX)
-            first = solver(replace(achieved, aim=MAX))
-        if first.choices is None:
-            return Irreducible()
-        alike = mean(_distance(first, solver(other, first)))
-    agreed, goal = alike, np.append(other.goal[:boxes], achieved.goal[boxes:])
-    if other.is_pctl and not np.array_equal(goal, other.goal):
-        agreed = mean(_distance(first, solver(replace(other, goal=goal), first)))
-    return Irreducible(max(apart - alike, 0), max(alike - agreed, 0))
+        return found
+    if solver.context.actions == 1 or (other.reward is not None and other.steps is None and other.adversary is MAX):
+        return found
+    if achieved.aim is achieved.adversary:  # Over all strategies neither end has one, so that of Pmax stands in.
+        first = solver(replace(achieved, aim=MAX))
+    if first.choices is None:
+        return found
+    alike = by_cell(_distance(first, solver(other, first, after_leaving)))
+    return found._replace(actions=max(mean(agreed - alike), 0))

@@ -87,7 +87,7 @@ def memory_for(formula: Ltl, truths: Mask) -> Memory:
 class LazyAutomaton:
     """For runs whose letters are not known beforehand. It is not minimised."""
 
-    def __init__(self, formula: Ltl, is_timed: bool = False) -> None:
+    def __init__(self, formula: Ltl) -> None:
         self._progression = Progression(formula)
         self.atoms, self._states = self._progression.atoms, [TRUE, FALSE, self._progression.start]
         self._numbers = {state: number for number, state in enumerate(self._states)}

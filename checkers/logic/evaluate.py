@@ -7,9 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from abstraction.imdp import DEADLOCK, IMDP
+from abstraction.imdp import DEADLOCK, IMDP, UNKNOWN, reward_of
 from abstraction.runtime.arrays import Floats, Mask, Texts, widths
 from abstraction.runtime.errors import InputError
+from checkers.leaving import Outside
 from checkers.logic.automaton import atoms_of, memory_for
 from checkers.logic.filters import reduced
 from checkers.logic.formula import (
@@ -37,7 +38,7 @@ Truths = Mapping[Threshold, tuple[Mask, Mask]]
 
 
 def known_labels(model: IMDP) -> list[str]:
-    return list(dict.fromkeys([*model.labels, "init", DEADLOCK]))
+    return list(dict.fromkeys([*model.labels, "init", DEADLOCK, *[UNKNOWN] * bool(model.unknown.any())]))
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,8 @@ class Space(Protocol):
 
 
 class Evaluator(ABC):
-    def __init__(self, space: Space, checker: Checker) -> None:
-        self.space, self.checker = space, checker
+    def __init__(self, space: Space, checker: Checker, outside: Outside) -> None:
+        self.space, self.checker, self.outside = space, checker, outside
         self._solved: dict[Query, list[tuple[Problem, Solution]]] = {}
         self.thresholds: dict[Threshold, tuple[Mask, Mask]] = {}
 
@@ -90,15 +91,19 @@ class Evaluator(ABC):
         """Where a formula surely holds, and where it possibly does."""
         space = self.space
         match formula:
+            case Not(operand):
+                sure, possible = self.truth(operand)
+                return ~possible, ~sure
+            case Junction(every, operands):
+                sure, possible = (np.all if every else np.any)([self.truth(part) for part in operands], axis=0)
+                return sure, possible
+            case Label(name) if name == UNKNOWN and name not in space.labels:  # As exported properties name it.
+                return space.unknown, space.unknown
             case Constant(value):
                 sure = possible = np.full(space.states, value)
             case Label(name):
                 sure = space.labels.get(name, np.zeros(space.states, bool) if name == DEADLOCK else space.initial)
                 possible = sure | space.cut.get(name, sure)
-            case Not(operand):
-                possible, sure = (~mask for mask in self.truth(operand))
-            case Junction(every, operands):
-                sure, possible = (np.all if every else np.any)([self.truth(part) for part in operands], axis=0)
             case Threshold():
                 if formula not in self.thresholds:
                     self.thresholds[formula] = self.passes(formula, False), self.passes(formula, True)
@@ -156,6 +161,10 @@ class Evaluator(ABC):
         return threshold.is_met_by(self.bound(threshold.query, upper))
 
     @abstractmethod
+    def reward_beyond(self, name: str) -> tuple[float, float] | None:
+        """The range of a reward beyond the domain, if a run can get there."""
+
+    @abstractmethod
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy: ...
 
     def delayed(self, problem: Problem, solution: Solution, delay: int) -> Solution:
@@ -167,7 +176,10 @@ class Evaluator(ABC):
             for query in queries
             for upper in (False, True)
         ]
-        solved = list(zip(problems, self.checker(problems), strict=True))
+        solved = [
+            (one, found if one.reward is None else self.outside.uncapped(one, self.reward_beyond(one.reward), found))
+            for one, found in zip(problems, self.checker(problems), strict=True)
+        ]
         for at, query in enumerate(queries):
             ends, delay = solved[2 * at : 2 * at + 2], query.path.delay
             self._solved[query] = [(one, self.delayed(one, found, delay) if delay else found) for one, found in ends]
@@ -220,8 +232,11 @@ class ModelEvaluator(Evaluator):
     """`trust_graph` says that the model's edges are the system's, so they can settle thresholds of 0 and 1."""
 
     def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True) -> None:
-        super().__init__(OwnStates.of(model), checker)
+        super().__init__(OwnStates.of(model), checker, Outside.of(model))
         self.model, self.trust_graph = model, trust_graph
+
+    def reward_beyond(self, name: str) -> tuple[float, float] | None:
+        return reward_of(self.model, name).beyond
 
     def _is_settled(self, threshold: Threshold, upper: bool) -> bool:
         """Whether the enclosure of that end lies on one side of the threshold in each state. It saves a search."""

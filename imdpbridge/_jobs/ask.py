@@ -7,7 +7,7 @@ from pathlib import Path
 
 from abstraction.built import Abstraction
 from abstraction.guarantee import ESTIMATE
-from abstraction.imdp import guarantee_of
+from abstraction.imdp import guarantee_of, own_states, with_rewards
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, blaming
@@ -52,11 +52,13 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: str, workers: Worke
     system = replace(system, actions=tuple(action or None for action in result.model.actions_of(0)))
     layout = replace(layout_of(spec, system, Smoothness(spec, system, job.seed, workers)), grid=result.grid)
     atoms = {name: atom for asked in spec.properties for name, atom in asked.atoms}
+    model = labelled_by_cell(result.model, result.grid, atoms)
+    model = with_rewards(model, layout.rewards_on(model.unknown, own_states(model)))
     built = Abstraction(
         layout=replace(layout, actions=tuple(result.model.actions_of(0))),
-        model=replace(labelled_by_cell(result.model, result.grid, atoms), properties=layout.properties),
+        model=replace(model, properties=layout.properties),
         guarantee=guarantee.kind,
-        assumptions=[sentence for sentence in guarantee.assumptions if sentence != layout.on_leaving],
+        assumptions=guarantee.assumptions[:-1],  # The last is about leaving, and each result adds its own.
         details={key: value for key, value in result.details.items() if key != "staged"},
         why_unsharpened=missing,
     )

@@ -1,6 +1,7 @@
 """The study's regions, and the atoms of its properties, as they lie on the system's domain."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,11 +29,20 @@ def _warn_of_ties(name: str, boxes: Floats, system: System) -> None:
                 )
 
 
+def _unlimited(spec: Spec, name: str, system: System) -> Floats:
+    """A region's boxes, without end along the axes that they leave out. The study does not say where they stop."""
+    is_left_out = [[axis not in box for axis in system.axes] for box in spec.table.regions[name]]
+    is_free = np.reshape(is_left_out, (-1, len(system.axes), 1)).astype(bool) & system.edges.is_open
+    return np.where(is_free, [-np.inf, np.inf], spec.regions[name])
+
+
 def places_of(spec: Spec, system: System) -> tuple[dict[str, Region], Borders]:
     found: dict[str, Region] = {}
     for name, boxes in spec.regions.items():
         _warn_of_ties(name, boxes, system)
-        found[name] = system.edges.region(boxes)
+        stated, unlimited = system.edges.region(boxes), _unlimited(spec, name, system)
+        is_doubtful = spec.table.outside == "unknown" and not np.array_equal(unlimited, boxes)
+        found[name] = replace(stated, doubtful=system.edges.region(unlimited).boxes) if is_doubtful else stated
     found |= {name: Shape(condition, system.axes, system.edges) for name, condition in spec.conditions.items()}
     regions = {name: found[name] for name in (*spec.table.regions, *found)}
     borders = Borders.of(system.edges, regions)

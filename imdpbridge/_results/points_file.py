@@ -12,7 +12,8 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import Staging
 from imdpbridge._results.arrays_file import stored_arrays
 
-VERSION = 1
+# Version 2 may have infinite bounds, or the probabilities of staying in the domain. The oldest that will do is written.
+VERSION = 2
 _BOUNDS = ("lower", "upper", "least", "most")
 
 
@@ -25,13 +26,15 @@ def _arrays_of(enclosure: Enclosure, prefix: str = "") -> dict[str, Column]:
 def write_points(enclosure: Enclosure, path: Path, staging: Staging) -> None:
     """A reader may skip the factors and the sheared bounds, since they only tighten the rest."""
     arrays = _arrays_of(enclosure)
-    for number, (axes, factor) in enumerate(enclosure.factors):
-        arrays |= _arrays_of(factor, f"factor_{number}_") | {f"factor_{number}_axes": np.array(axes)}
-        arrays["are_independent"] = np.array(enclosure.are_independent)
+    for kind, parts in (("factor", enclosure.factors), ("stay", enclosure.stays)):
+        for number, (axes, part) in enumerate(parts):
+            arrays |= _arrays_of(part, f"{kind}_{number}_") | {f"{kind}_{number}_axes": np.array(axes)}
+            arrays["are_independent"] = np.array(enclosure.are_independent)
     if sheared := enclosure.sheared:
         arrays |= {f"sheared_{name}": getattr(sheared, name) for name in ("frame", "lower", "upper", "applies")}
         arrays |= {f"sheared_edges_{axis}": edges for axis, edges in enumerate(sheared.boxes.edges)}
-    np.savez(staging.draft(path), version=VERSION, **arrays)  # type: ignore[arg-type]
+    version = VERSION if enclosure.stays or np.isinf([enclosure.least, enclosure.most]).any() else 1
+    np.savez(staging.draft(path), version=version, **arrays)  # type: ignore[arg-type]
 
 
 def _sheared(stored: dict[str, Column], lattice: Grid) -> Sheared:
@@ -58,13 +61,21 @@ def _enclosure(stored: dict[str, Column], grid: Grid, prefix: str = "") -> Enclo
     return Enclosure(boxes, degrees, lower, upper, least, most)
 
 
+def _parts(stored: dict[str, Column], grid: Grid, kind: str) -> list[tuple[list[int], Enclosure]]:
+    parts: list[tuple[list[int], Enclosure]] = []
+    while f"{(prefix := f'{kind}_{len(parts)}_')}axes" in stored:
+        axes = stored[f"{prefix}axes"].astype(np.int64).tolist()
+        parts.append((axes, _enclosure(stored, Grid({grid.axes[at]: grid.edges[at] for at in axes}), prefix)))
+    return parts
+
+
 def read_points(path: Path, grid: Grid) -> Enclosure:
     with stored_arrays(path, VERSION) as stored:
-        enclosure, factors = _enclosure(stored, grid), list[tuple[list[int], Enclosure]]()
-        while f"{(prefix := f'factor_{len(factors)}_')}axes" in stored:
-            axes = stored[f"{prefix}axes"].astype(np.int64).tolist()
-            factors.append((axes, _enclosure(stored, Grid({grid.axes[at]: grid.edges[at] for at in axes}), prefix)))
-        sheared = _sheared(stored, enclosure.boxes) if "sheared_frame" in stored else None
+        enclosure = _enclosure(stored, grid)
         return replace(
-            enclosure, sheared=sheared, factors=factors, are_independent=bool(stored.get("are_independent", False))
+            enclosure,
+            sheared=_sheared(stored, enclosure.boxes) if "sheared_frame" in stored else None,
+            factors=_parts(stored, grid, "factor"),
+            are_independent=bool(stored.get("are_independent", False)),
+            stays=_parts(stored, grid, "stay"),
         )

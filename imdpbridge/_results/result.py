@@ -43,6 +43,7 @@ class Result(Bounds, ResultRecord):
             and the `lower` and `upper` end of its interval at that `confidence`, for so many `independent_runs`.
         width: The `mean` and the `largest` width, the shares of `sampling` and of the `grid` in the mean, and `advice`.
             In a sharpened result the grid's share is split into `lattice`, `variation`, `actions` and any `outside`.
+            Where leaving the domain is much of the width, `leaving` has a sentence with the remedies.
         sharpening: The last lattice's `boxes` and `degrees` along each axis, why refining `stopped` ("precision",
             "stalled" or "budget"), and whether it went `by` "polynomials", "planes", "simulation" of a log's fit, or
             whole "runs"; for the last two the number of `runs`, and for the last their `steps`. Or the `reason` that

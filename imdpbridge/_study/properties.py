@@ -12,11 +12,12 @@ import numpy as np
 from abstraction.borders import Borders
 from abstraction.edges import Edges
 from abstraction.expressions.shapes import Shape
-from abstraction.expressions.tree import Expression
+from abstraction.expressions.tree import Apply, Expression, text_of
 from abstraction.expressions.valuations import checked_constants, require_used
 from abstraction.grid import Grid, discrete_axes, half_open
 from abstraction.imdp import IMDP, own_states, valuations_of, with_labels
 from abstraction.modes.axis import named_values
+from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, Unsupported
 from abstraction.runtime.files import PathLike, read_text
 from abstraction.runtime.progress import warn
@@ -99,15 +100,33 @@ def for_model(
     return Asked(loaded, asked, context.left, context.places)
 
 
+def _beyond(model: IMDP, condition: Expression, grid: Grid) -> Mask:
+    """Where among the states after the cells a condition surely holds, and where possibly: two rows.
+
+    Only a stored label knows the exits, so it goes by its own, or else by those of its parts.
+    """
+    name, beyond = text_of(condition), slice(grid.size, own_states(model))
+    if name in model.labels:
+        return np.array([model.labels[name], model.labels[name] | model.cut.get(name, False)])[:, beyond]
+    if isinstance(condition, Apply) and condition.operation in ("!", "&", "|"):
+        parts = np.array([_beyond(model, part, grid) for part in condition.operands])
+        return (
+            ~parts[0, ::-1]
+            if condition.operation == "!"
+            else (np.all if condition.operation == "&" else np.any)(parts, 0)
+        )
+    borders = Borders.of(Edges.of(grid), {name: Shape(condition, grid.axes, Edges.of(grid))})
+    passes = bool((borders.labels[name] | borders.cut[name]).any())
+    return np.repeat([[False], [passes]], own_states(model) - grid.size, axis=1)
+
+
 def labelled_by_cell(model: IMDP, grid: Grid, atoms: Mapping[str, Expression]) -> IMDP:
-    """The cells go by the condition itself, even where a stored label has its name. Only that knows the exits."""
-    labels, cut, edges = dict(model.labels), dict(model.cut), Edges.of(grid)
+    """The model with a label for each atom. The cells go by the condition, even where a stored label has its name."""
+    labels, cut = dict(model.labels), {name: mask for name, mask in model.cut.items() if name not in atoms}
+    between = np.zeros(model.states - own_states(model), bool)
     for name, atom in atoms.items():
-        shape, nowhere = Shape(atom, grid.axes, edges), np.zeros(model.states, dtype=bool)
-        wholly, partly = labels.get(name, nowhere).copy(), cut.pop(name, nowhere).copy()
-        wholly[: grid.size], partly[: grid.size] = shape.cover(half_open(grid))
-        if name not in labels:
-            partly[grid.size : own_states(model)] = Borders.of(edges, {name: shape}).exits > 1
-        labels[name] = wholly
+        wholly, partly = Shape(atom, grid.axes, Edges.of(grid)).cover(half_open(grid))
+        sure, possible = _beyond(model, atom, grid)
+        labels[name], partly = np.hstack([wholly, sure, between]), np.hstack([partly, possible & ~sure, between])
         cut |= {name: partly} if partly.any() else {}
     return with_labels(model, labels, cut)

@@ -150,6 +150,7 @@ def result_facts(result: ResultRecord) -> Facts:
         *_log_facts(details.get("log")),
         ("Width", f"mean {width['mean']:.2g}, of which {_shares(width, rest)}; largest {width['largest']:.2g}"),
         *_sample_facts(details.get("sample_sizes")),
+        *listed("Outside", [width["leaving"]] if width.get("leaving", width["advice"]) != width["advice"] else []),
         ("Refine", width["advice"]),
         *_leaving_facts(result),
         *_sharpening_facts(result.sharpening),
@@ -171,7 +172,7 @@ def at_a_glance(result: ResultRecord) -> str:
         facts = [*_start_facts(part, False), *(one for one in answer_facts(part, "cells") if one[0] in wanted)]
         facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
         facts += listed("Warning", result.warnings if part is result else ())
-        facts += [one for one in result_facts(part) if one[0] in ("Samples", "Refine", "Model")]
+        facts += [one for one in result_facts(part) if one[0] in ("Samples", "Outside", "Refine", "Model")]
         blocks.append(block(title(part), facts))
     return "\n\n".join(blocks) + "\n--verbose adds the assumptions, and where the width comes from."
 

@@ -71,7 +71,8 @@ class Backup:
         self.within = Range(*sorted(self.sign * end + 0.0 for end in objective.within))
         self.top, signed = self.within.most, self.sign * objective.final + 0.0
         self._highest = self.top + _OVERSHOOT * self.within.width
-        self._final, self.beyond = signed[:, :size].ravel(), signed[:, size:].ravel()
+        self._final, self._final_beyond = signed[:, :size].ravel(), signed[:, size:].ravel()
+        self.beyond = self._final_beyond
         # Whether this end rests on a strategy. The other kind holds whatever action is taken at each point.
         self.is_steered = objective.aim is not objective.adversary and actions > 1
         is_open = objective.is_open[:, :size].ravel()
@@ -90,6 +91,10 @@ class Backup:
             return Bound.constant(self._final, self.lattice.terms)
         function = np.broadcast_to(self._last[0], (len(self._final), self.lattice.terms)).copy()
         return Bound(function, function.mean(axis=1), function.max(axis=1))
+
+    def set_steps_left(self, steps: int) -> None:
+        """Say how many steps follow the next one. The value of an exit may depend on that."""
+        self.beyond = self._final_beyond + self.sign * self.objective.gained_beyond(steps)
 
     def worst_by_cell(self, most: Floats) -> Floats:
         """For each of `cells`, from a value for each of `boxes`."""

@@ -23,7 +23,7 @@ from checkers.lattice.recursion.by_parts import by_parts
 from checkers.lattice.recursion.guide import Guide
 from checkers.lattice.recursion.objective import Objective
 from checkers.lattice.recursion.value_iteration import Effort, Solved
-from checkers.problem import MAX, MIN, Problem
+from checkers.problem import MAX, MIN, Direction, Problem
 
 
 class SamplingError(Protocol):
@@ -62,8 +62,8 @@ class Solver:
     def step(self) -> Step:
         return self.level.prepare()
 
-    def objective(self, problem: Problem) -> Objective:
-        return Objective.of(problem, self.context.layout, self.lattice.boxes.size)
+    def objective(self, problem: Problem, after_leaving: Direction | None = None) -> Objective:
+        return Objective.of(problem, self.context.layout, self.lattice.boxes.size, after_leaving)
 
     def _part(self, objective: Objective, given: Ints | None, guide: Guide | None, starts: Floats) -> Solved:
         context, sweeps = self.context, min(int(self.context.work / self.level.work), MAX_SWEEPS)
@@ -79,9 +79,8 @@ class Solver:
         if objective.reward is None or objective.within.most < math.inf:
             begun = self._begun if context.has_several_horizons and objective.is_plain else None
             return value_iteration.solve(backup_of(objective), effort, guide, given, begun)
-        return until_goal.solve(
-            backup_of, objective, objective.reward.range_on(self.lattice.cells)[1] or 1.0, effort, given
-        )
+        largest = objective.reward.range_on(self.lattice.cells).most
+        return until_goal.solve(backup_of, objective, largest or 1.0, effort, given)
 
     def _with_memory(self, objective: Objective, given: Ints | None) -> Solved:
         assert objective.memory is not None
@@ -124,9 +123,9 @@ class Solver:
         return found
 
     def _require_finite(self, problem: Problem) -> None:
-        boxes, memory = self.lattice.boxes.size, problem.memory
+        boxes, memory = self.lattice.boxes.size, self.objective(problem).memory
         states = np.append(np.arange(boxes), boxes + self.context.layout.borders.open_exits)
-        fails = ~problem.goal[states] & ((states >= boxes) | ~problem.undecided[states])
+        fails = ~problem.goal[states] & (((states >= boxes) & (memory is None)) | ~problem.undecided[states])
         if fails.any() or (
             memory and (memory.table[: memory.live, np.unique(memory.letters[states])] > memory.accepting).any()
         ):
@@ -134,8 +133,8 @@ class Solver:
                 "a run can miss the goal for good, and only the interval MDP tells where that makes the value infinite"
             )
 
-    def __call__(self, problem: Problem, given: Solved | None = None) -> Solved:
+    def __call__(self, problem: Problem, given: Solved | None = None, after_leaving: Direction | None = None) -> Solved:
         if problem.reward is not None and problem.steps is None and problem.adversary is MAX:
             self._require_finite(problem)
         guide = self.context.guide(problem) if self.context.guide and problem.is_pctl else None
-        return self.solve(self.objective(problem), given.choices if given else problem.given, guide)
+        return self.solve(self.objective(problem, after_leaving), given.choices if given else problem.given, guide)

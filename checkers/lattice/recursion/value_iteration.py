@@ -85,6 +85,7 @@ def _bounded(
     last_shared = int(backup.is_steered or given is not None)
     with track("Sharpening, steps", steps - earlier.steps) as advance:
         for step in reversed(range(steps - earlier.steps)):
+            backup.set_steps_left(steps - 1 - step)
             limits = limits_from(current.most)
             if given is not None:
                 stepped = backup.following(current.function, given[step], limits)

@@ -48,7 +48,7 @@ class Monitor:
     def _automaton(self) -> LazyAutomaton:
         path = self.query.path
         assert not isinstance(path, Span)
-        return LazyAutomaton(path.formula if isinstance(path, LtlPath) else as_ltl(path), self.query.reward is not None)
+        return LazyAutomaton(path.formula if isinstance(path, LtlPath) else as_ltl(path))
 
     def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_automaton"}
@@ -72,7 +72,7 @@ class Monitor:
 
     def _operand(self, formula: State, points: Floats, cells: Ints) -> Mask:
         holds = self._holds(formula, points, cells)
-        unseen = np.isnan(points[:, 0]) | (self.layout.outside_unknown & (cells == self.grid.size))
+        unseen = np.isnan(points[:, 0])
         return np.array([holds[0] & ~unseen, holds[1] | unseen])
 
     def _is_lost(self, points: Floats, cells: Ints) -> Mask:
@@ -136,7 +136,9 @@ class Monitor:
     def _over_span(self, span: Span, starts: Floats, loop: ClosedLoop) -> Floats:
         assert self.query.reward is not None
         reward, earned = self.layout.reward(self.query.reward), np.zeros((2, len(starts)))
-        unknown = np.array(reward.range_on(self.grid))[:, None]
+        unknown = np.array(self.layout.reward_beyond(self.query.reward) or reward.range_on(self.grid))
+        if not (span.at_last_step or self.layout.outside_unknown):  # A run that the log cuts short may yet stop.
+            unknown = np.sort([*reward.range_on(self.grid), 0])[[0, -1]]
 
         def decide(step: int, runs: Ints, points: Floats) -> Fates:
             cells = self.layout.borders.states_at(self.grid, points)
@@ -144,7 +146,10 @@ class Monitor:
             actions = loop.choose(step, runs, points, cells) if step < span.steps else np.zeros(len(runs), np.int64)
             if (step == span.steps) == span.at_last_step:
                 earned[:, runs[inside]] += reward.at(points[inside], actions[inside])
-            earned[:, runs[self._is_lost(points, cells)]] += unknown * (1 if span.at_last_step else span.steps - step)
+            if span.at_last_step:
+                earned[:, runs[~inside]] = unknown[:, None]
+            elif step < span.steps:
+                earned[:, runs[self._is_lost(points, cells)]] += unknown[:, None] * (span.steps - step)
             return loop.fates(inside, actions)
 
         simulate(starts, np.arange(len(starts)), loop.actions, span.steps, loop.move, decide)

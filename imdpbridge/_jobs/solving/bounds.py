@@ -9,7 +9,7 @@ from abstraction.built import Abstraction
 from abstraction.runtime.errors import NotSharpened, TooLarge
 from abstraction.runtime.parallel import Workers
 from checkers.factors.plan import factors_of
-from checkers.logic.formula import LtlPath, Property, nesting, queries_in
+from checkers.logic.formula import LtlPath, Property, nesting
 from checkers.settings import Settings
 from imdpbridge._jobs.solving.found import (
     NARROW_ENOUGH,
@@ -32,7 +32,7 @@ def _obstacle(spec: Spec, built: Abstraction, asked: Property) -> str | None:
     """Why a property is not sharpened, if that is known beforehand."""
     if not spec.table.abstraction.sharpen:
         return "it is turned off"
-    if any(query.adversary for query in queries_in(asked.formula)):
+    if any(query.adversary for query in asked.queries):
         return "a query that names both directions is about the interval MDP itself"
     if built.whole_runs and not all(query.is_pctl for query in asked.queries):
         return "whole runs bound only next and until"
@@ -91,8 +91,8 @@ def _sharpened(
 def _from_model(on_model: OnModel, reasons: Mapping[Property, str], workers: Workers) -> list[Found]:
     bounds, evaluator = on_model.bounds(list(reasons), workers)
     for asked in reasons:
-        warn_if_leaving_succeeds(asked, evaluator, on_model.cells, on_model.built.layout)
-        warn_if_leaving_is_infinite(asked, evaluator, on_model.built.layout)
+        warn_if_leaving_succeeds(asked, evaluator)
+        warn_if_leaving_is_infinite(asked, evaluator)
     return [
         Found(
             answer=answer,

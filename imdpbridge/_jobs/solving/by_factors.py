@@ -14,7 +14,7 @@ from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.progress import silenced, track
 from abstraction.sources.simulator import stream
 from checkers.factors.plan import Factor
-from checkers.factors.product import answer_of, can_steer, enclosure_of
+from checkers.factors.product import answer_of, can_steer, enclosure_of, on_cells
 from checkers.logic.formula import Property
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.by_lattice import Allowance, by_lattice
@@ -111,8 +111,16 @@ def _joined(
             on_model.evaluator.bound(asked.query, False)[: grid.size],
             on_model.evaluator.bound(asked.query, True)[: grid.size],
         )
-    answer = answer_of(asked, factors, [one.answer for one in found], built.layout, solver.dependence, states, known)
-    enclosure = enclosure_of(factors, [one.enclosure for one in found if one.enclosure], grid, answer)
+    stays = {factor: solver([factor], ())[0] for factor in factors if factor.may_succeed}
+    answers, staying = [one.answer for one in found], {factor: one.answer for factor, one in stays.items()}
+    answer = answer_of(asked, factors, answers, built.layout, solver.dependence, states, known, staying)
+    enclosure = replace(
+        enclosure_of(factors, [one.enclosure for one in found if one.enclosure], grid, answer),
+        stays=[(factor.scope, one.enclosure) for factor, one in stays.items() if one.enclosure],
+    )
+    leaving = [on_cells(1 - (one.lower + one.upper) / 2, factor, grid) for factor, one in staying.items()]
+    for factor, one in zip(factors, found, strict=True):
+        leaving += [] if one.leaving is None else [on_cells(one.leaving, factor, grid)]
     boxes, widths = list(grid.shape), answer.upper - answer.lower
     for factor, one in zip(factors, found, strict=True):
         for axis in factor.asked:
@@ -136,5 +144,6 @@ def _joined(
         ),
         enclosure=enclosure,
         thresholds={},
+        leaving=sum(leaving, np.zeros(grid.size)),
         guarantee=next((kind for kind in ("sound", "estimate") if kind in kinds), "asymptotic"),
     )

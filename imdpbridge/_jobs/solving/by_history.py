@@ -222,7 +222,7 @@ def by_history(
     evaluator = BoxEvaluator(layout, checker.lattice, checker, {}, states)
     answers = dict(zip(wanted, evaluator.answers(wanted), strict=True))
     for asked in wanted:
-        warn_if_leaving_succeeds(asked, evaluator, checker.lattice.boxes.size, layout)
+        warn_if_leaving_succeeds(asked, evaluator)
     return [
         _found(request, asked, answers[asked], evaluator, checker)
         if asked in answers

@@ -52,7 +52,7 @@ def by_lattice(
     outcome, found = sharpen_by_best(task, built.discretisations, allowance.workers), []
     lattice, thresholds = outcome.evaluator.lattice, outcome.evaluator.thresholds_by_cell()
     for asked, result, stopped in zip(properties, outcome.results, outcome.stops, strict=True):
-        warn_if_leaving_succeeds(asked, outcome.evaluator, lattice.boxes.size, layout)
+        warn_if_leaving_succeeds(asked, outcome.evaluator)
         how = Sharpening(
             boxes=list(lattice.boxes.shape),
             degrees=list(lattice.degrees),
@@ -71,6 +71,7 @@ def by_lattice(
                 sharpening=how,
                 enclosure=result.enclosure,
                 thresholds=thresholds,
+                leaving=result.irreducible.leaving + np.zeros(layout.grid.size),
             )
         )
     return found

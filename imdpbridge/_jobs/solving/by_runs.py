@@ -73,5 +73,5 @@ def by_runs(
     for clash in checker.clashes[:1]:
         warn(f"Whole runs contradict {source.continuity.name}, so the result has no guarantee: {clash}.")
     for asked in properties:
-        warn_if_leaving_succeeds(asked, evaluator, checker.lattice.boxes.size, layout)
+        warn_if_leaving_succeeds(asked, evaluator)
     return [_found(built, asked, by_box, evaluator, checker) for asked, by_box in zip(properties, answers, strict=True)]

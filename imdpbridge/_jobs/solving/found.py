@@ -8,7 +8,6 @@ import numpy as np
 
 from abstraction.imdp import OUTSIDE
 from abstraction.lattice.enclosure import Enclosure
-from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.progress import warn
 from checkers.logic.evaluate import Answer, Evaluator, Truths
@@ -23,7 +22,7 @@ class Found:
     """One property's bounds by cell. `thresholds` has where its inner ones hold: by cell, and then by exit.
 
     It `is_refuted` if the samples contradict what it rests on. `starts` has the bounds of those that got runs of
-    their own.
+    their own. `leaving` has the part of each cell's width that leaving the domain costs, if that was measured.
     """
 
     answer: Answer
@@ -33,6 +32,7 @@ class Found:
     enclosure: Enclosure | None = None
     starts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     thresholds: Truths
+    leaving: Floats | None = None
     is_refuted: bool = False
     # If it is not that of the abstraction.
     guarantee: str | None = None
@@ -44,28 +44,35 @@ def at_points(found: Found, starts: Floats) -> float:
     return max(found.width["mean"] - found.width.get("variation", 0), float(at_starts.max(initial=0)))
 
 
-def warn_if_leaving_succeeds(asked: Property, evaluator: Evaluator, outside: int, layout: Layout) -> None:
-    queries = [query for query in queries_in(asked.formula) if query.reward is None and 0 in layout.borders.open_exits]
-    if Label(OUTSIDE) not in walk(asked.formula) and any(evaluator.bound(q, False)[outside] > 0.5 for q in queries):
-        warn(f'In {asked.text}, leaving the domain counts as success. Add & !"{OUTSIDE}", or set outside = "unknown".')
+def warn_if_leaving_succeeds(asked: Property, evaluator: Evaluator) -> None:
+    """Where runs stop beyond the domain. To reach a goal that lies there is a success like any other."""
+    outside = evaluator.outside
+    if outside.goes_on or Label(OUTSIDE) in walk(asked.formula):
+        return
+    for query in (query for query in queries_in(asked.formula) if query.reward is None):
+        exits = outside.exits if query.path.negated else outside.exits[outside.exits == outside.cells]
+        if (evaluator.bound(query, False)[exits] > 0.5).any():
+            remedies = f'Add & !"{OUTSIDE}", or set outside = "unknown".'
+            warn(f"In {asked.text}, leaving the domain counts as success. {remedies}")
+            return
 
 
-def warn_if_leaving_is_infinite(asked: Property, evaluator: Evaluator, layout: Layout) -> None:
-    """The evaluator's states are the cells, and then the exits."""
-    query, cells = asked.query, layout.grid.size
+def warn_if_leaving_is_infinite(asked: Property, evaluator: Evaluator) -> None:
+    query, outside = asked.query, evaluator.outside
     if query is None or not query.is_until_goal:
         return
     upper = evaluator.bound(query, True)
-    if not (np.isinf(upper[:cells]).any() and np.isinf(upper[cells + layout.borders.open_exits]).any()):
+    if not (np.isinf(upper[: outside.cells]).any() and np.isinf(upper[outside.exits]).any()):
         return
     head, body, tail = re.split(r"\[(.*)\]", asked.text, maxsplit=1, flags=re.DOTALL)
     if isinstance(query.path, PathFormula) and (goal := re.match(r"\s*F\b(.*)", body, re.DOTALL)):
         until_either = f'F ({goal[1].strip()}) | "{OUTSIDE}"'
     else:
         until_either = f'({body.strip()}) | (F "{OUTSIDE}")'
-    absorbing = ', with outside = "absorbing"' * layout.outside_unknown
+    verdict = "has no upper bound" if outside.goes_on else "is infinite"
+    cause = "may never meet" if outside.goes_on else "never meets"
     warn(
-        f"{asked.text} is infinite wherever a run can leave the domain, since it then never meets the goal. For the "
-        f"reward until it does either, ask {head}[ {until_either} ]{tail}{absorbing}. If the system cannot leave, give "
+        f"{asked.text} {verdict} wherever a run can leave the domain, since it then {cause} the goal. For the "
+        f"reward until it does either, ask {head}[ {until_either} ]{tail}. If the system cannot leave, give "
         'its axes edge = "clip".'
     )

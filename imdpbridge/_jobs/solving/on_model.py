@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from abstraction.built import Abstraction
-from abstraction.imdp import IMDP, OUTSIDE
-from abstraction.runtime.arrays import Bounds, widths
+from abstraction.imdp import IMDP, OUTSIDE, own_states, reward_of
+from abstraction.runtime.arrays import Bounds, Floats, widths
 from abstraction.runtime.errors import InputError, Unsupported
 from abstraction.runtime.parallel import Workers
 from checkers import selection
 from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
-from checkers.logic.formula import Property
+from checkers.logic.formula import Property, Query
 from checkers.problem import MAX, MIN, Problem
 from checkers.settings import Settings
 from checkers.strategy import with_ties
@@ -62,6 +62,25 @@ class OnModel:
             least, most = selection.NamedChecker("bundled", model, _ROUGH)(ends)
             self._leaving[steps] = least.lower[: self.cells], most.upper[: self.cells]
         return self._leaving[steps]
+
+    def cost_of_leaving(self, query: Query) -> Floats:
+        """About how much of each cell's width is due to runs that leave the domain."""
+        outside, built, (least, most) = self.evaluator.outside, self.built, self.leaving(query.path.steps)
+        problem = self.evaluator.problem(query, not query.path.negated)
+        if query.reward is not None:
+            beyond = reward_of(self.model, query.reward).beyond
+            if not (beyond and problem.steps and (problem.at_last_step or outside.goes_on)):
+                return np.zeros(self.cells)
+            steps_outside = 1 if problem.at_last_step else (problem.steps - 1) / 2
+            return (least + most) / 2 * steps_outside * np.nan_to_num(np.ptp(beyond), posinf=0)
+        if not outside.loses_runs(problem) or most.max() < _ROUGH.precision:
+            return np.zeros(self.cells)
+        # Intervals that hold sampling error would hide it, so the estimate itself is taken where there is one.
+        model = built.whole_runs.frequencies() if built.whole_runs else self.model
+        model = built.bootstrap.replicate(0) if built.bootstrap else model
+        both = [one.on_first(own_states(model)) for one in (problem, outside.without_later_steps(problem))]
+        hopeful, failing = selection.NamedChecker("bundled", model, _ROUGH)(both)
+        return (hopeful.lower - failing.upper)[: self.cells].clip(0)
 
     def _without_sampling_error(self, properties: Sequence[Property], workers: Workers) -> list[Answer]:
         if self.built.without_sampling_error is None:

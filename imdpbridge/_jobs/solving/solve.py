@@ -21,7 +21,7 @@ from checkers.logic.formula import Property, horizon, queries_in
 from checkers.settings import Settings
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
-from imdpbridge._jobs.solving import staging
+from imdpbridge._jobs.solving import staging, width
 from imdpbridge._jobs.solving.bounds import on_system
 from imdpbridge._jobs.solving.found import Found
 from imdpbridge._jobs.solving.on_model import OnModel
@@ -108,7 +108,11 @@ def _record(
         sharpening=found.sharpening,
     )
     record = with_enclosure(record, found.enclosure)
-    return checked_ends(replace(record, starts=answers_from(job.spec.starts, found.starts, asked, record)))
+    record = checked_ends(replace(record, starts=answers_from(job.spec.starts, found.starts, asked, record)))
+    if asked.query is None:
+        return record
+    leaving = on_model.cost_of_leaving(asked.query) if found.leaving is None and on_model else found.leaving
+    return replace(record, width=width.with_leaving(record, layout, asked.query, leaving, job.spec.starts))
 
 
 class Solved(NamedTuple):

@@ -1,5 +1,6 @@
 """Where the width of a result comes from, and what would narrow it."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -8,7 +9,7 @@ from abstraction.built import Abstraction
 from abstraction.grid import Grid, discrete_axes
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats
-from checkers.logic.formula import Property, queries_in
+from checkers.logic.formula import Property, Query, Span, queries_in
 from imdpbridge._records import ResultRecord, Width
 from imdpbridge._study.schema import MAX_BUDGET
 from imdpbridge._study.spec import Spec
@@ -21,6 +22,8 @@ _NEGLIGIBLE = 1e-9  # A width of round-off alone.
 _NOTHING_LEFT = "There is nothing left to narrow."
 _MORE_SAMPLES = "More samples would help most."
 _BUDGET_FOR_A_LEVEL = 8  # About what a finer lattice takes more.
+# Leaving the domain is worth a line from this share of the width, if it shows in the third digit.
+_LARGE_SHARE, _NOTICEABLE = 0.25, 1e-3
 _USEFUL = 0.05  # A share of sampling below which a longer log would not change what anyone concludes.
 
 
@@ -99,6 +102,8 @@ def of_lattice(
         _spans_strategies(built.layout, asked),
         found.shares,
     )
+    if np.isinf(widths).any():
+        return of_model(built, asked, widths, widths)
     refine = f"A finer lattice would help most: {_more_budget(budget, shares.lattice)} {built.hint}".strip()
     if stopped == "precision":
         refine = f"Little is left to narrow: the width at a point is about {shares.at_a_point:.2g}."
@@ -113,7 +118,6 @@ def of_lattice(
         _MORE_SAMPLES: shares.sampling,
         **_within_cells(shares.variation, shares.at_a_point, has_points),
         refine: shares.lattice,
-        f"A wider domain would help most, as runs that leave it cost {shares.outside:.2g}.": shares.outside,
         f"Pmax or Pmin would take out the spread between strategies, which is {shares.actions:.2g}."
         if spans
         else "A finer grid would help most, as the strategy has one action for each cell. "
@@ -130,7 +134,37 @@ def of_lattice(
         variation=shares.variation,
         actions=shares.actions,
     )
-    return {**width, "outside": shares.outside} if built.layout.outside_unknown else width
+    return {**width, "outside": shares.outside} if built.layout.outside_unknown or shares.outside else width
+
+
+def with_leaving(
+    result: ResultRecord, layout: Layout, query: Query, by_cell: Floats | None, starts: Mapping[str, Floats]
+) -> Width:
+    """A result's width, with a sentence on leaving the domain if that is much of it: at a start, if there are any.
+
+    `by_cell` has what leaving costs in each cell.
+    """
+    shares, at_last_step = result.width, isinstance(query.path, Span) and query.path.at_last_step
+    is_unbounded = (result.lower == -np.inf).any() or (isinstance(query.path, Span) and np.isinf(result.upper).any())
+    if is_unbounded:
+        other = 'edge = "clip"' if at_last_step else 'outside = "absorbing"'
+        sentence = f"The reward is unbounded beyond the domain: cap it by min or max, or set {other}."
+        return {**shares, "advice": sentence, "leaving": sentence}
+    is_open = result.upper > result.lower
+    if by_cell is None or not is_open.any() or np.isinf(shares["mean"]):
+        return shares
+    cost, width = by_cell[is_open].mean(), shares["mean"] - shares.get("variation", 0)
+    if starts:
+        widths = np.array([result.starts[name]["upper"] - result.starts[name]["lower"] for name in starts])
+        costs = np.minimum(by_cell[layout.grid.locate(np.mean([*starts.values()], axis=2))], widths)
+        cost, width = costs.max(), widths[costs.argmax()]
+    scale = 1 if query.reward is None else np.abs([result.lower, result.upper]).mean()
+    if cost < max(_LARGE_SHARE * width, _NOTICEABLE * scale):
+        return shares
+    other = 'outside = "absorbing" if runs stop' if layout.goes_on_outside else 'add & !"outside"'
+    other = 'edge = "clip" if runs cannot leave' if at_last_step else other
+    sentence = f"Leaving the domain costs {min(cost, width):.2g}: use a wider domain, or {other}."
+    return {**shares, "advice": sentence if cost > width / 2 else shares["advice"], "leaving": sentence}
 
 
 def of_product(
@@ -188,7 +222,7 @@ def beyond_sampling(spec: Spec, result: ResultRecord) -> str:
             "lattice"
         ],
         "Pmax or Pmin would help." if shares["spans_strategies"] else by_actions: shares["actions"],
-        "A wider domain would help.": shares.get("outside", 0.0),
+        'A wider domain would help, or outside = "absorbing".': shares.get("outside", 0.0),
         "The truth varies within a start that is a box, so a smaller one would help.": shares["variation"] * has_boxes,
     }
     return max(remedies, key=remedies.__getitem__)

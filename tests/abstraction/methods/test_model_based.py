@@ -69,7 +69,12 @@ def test_entries_enclose_the_gaussian_mass_on_uneven_grids(seed, dimension):
     covariance = factor @ factor.T + 0.1 * np.eye(dimension)
     dynamics = {"A": matrix, "b": offset, "covariance": (covariance + covariance.T) / 2}
     model = build(
-        Study(state={a: e[[0, -1]] for a, e in edges.items()}, grid={"edges": edges}, system={"model": dynamics})
+        Study(
+            outside="absorbing",
+            state={a: e[[0, -1]] for a, e in edges.items()},
+            grid={"edges": edges},
+            system={"model": dynamics},
+        )
     )
     grid, cell = model.grid, rng.integers(model.grid.size)
     law = multivariate_normal(matrix @ rng.uniform(grid.lows[cell], grid.highs[cell]) + offset, covariance, seed=0)
@@ -129,5 +134,7 @@ def test_leaving_is_reported_and_can_count_as_unknown(small_study):
     assert stops.leave_lower[2] <= leaving <= stops.leave_upper[2]
     assert "counts as success" in stops.warnings[0]
     assert not goes_on.warnings
-    assert goes_on.upper == pytest.approx(stops.upper)
-    assert goes_on.lower[2] < stops.lower[2] - stops.leave_lower[2] + 1e-9
+    longer = study.updated(property='P=? [ G<=2 !"goal" ]')
+    stops_later, goes_on = run(longer), run(longer.updated(outside="unknown"))
+    assert goes_on.upper == pytest.approx(stops_later.upper)
+    assert goes_on.lower[2] < stops_later.lower[2] - stops.leave_lower[2] + 1e-9

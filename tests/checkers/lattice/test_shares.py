@@ -48,6 +48,6 @@ def test_actions_that_are_all_alike_cost_nothing_however_coarse_the_lattice(quer
 
 def test_what_follows_an_exit_is_not_put_down_to_the_lattice():
     keys = {"state": {"x": [0, 2]}, "grid": {"cells": 4}, "system": {"model": {"A": 0, "b": 1, "covariance": 1}}}
-    result = solved(property='P=? [ X "r" ]', regions={"r": {"x": [0, 1]}}, outside="unknown", **keys)
+    result = solved(property='P=? [ X X "r" ]', regions={"r": {"x": [0, 1]}}, outside="unknown", **keys)
     assert result.width["outside"] == pytest.approx(2 * norm.sf(1), abs=1e-3)
     assert result.width["lattice"] < 1e-3 and "wider domain" in result.width["advice"]

@@ -147,11 +147,9 @@ def test_an_inner_threshold_is_decided_box_by_box():
     assert result.width["mean"] < np.mean(result.imdp_upper - result.imdp_lower)
 
 
-def test_leaving_counts_both_ways_where_it_is_unknown():
-    result = on_line('Pmax=? [ X "goal" ]', outside="unknown")
-    masses = [np.diff(truth.stats.norm.cdf([0, 3, 3.55, 4], 0.9 * POINTS + b, 0.3)) for b in (0, 0.5)]
-    least, most = np.max([m[:, 1] for m in masses], axis=0), np.max([1 - m[:, 0] - m[:, 2] for m in masses], axis=0)
-    assert holds(result, least, most)
+def test_a_step_that_leaves_is_judged_where_it_lands_though_the_next_is_unknown():
+    landing = [np.diff(truth.stats.norm.cdf([3, 3.55], 0.9 * POINTS + b, 0.3))[:, 0] for b in (0, 0.5)]
+    assert holds(on_line('Pmax=? [ X "goal" ]', outside="unknown"), np.max(landing, axis=0))
 
 
 def test_thresholds_that_the_graph_decides_stay_decided():

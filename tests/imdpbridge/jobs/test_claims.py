@@ -69,8 +69,8 @@ def estimated():
 @pytest.mark.parametrize(
     ("keys", "guarantee", "words"),
     [
-        ({}, "sound", "Assumes The system is exactly the stated model. A run stops"),
-        ({"abstraction": {"form": "staged"}, "outside": "unknown"}, "sound", "Leaving the domain fails"),
+        ({"outside": "absorbing"}, "sound", "Assumes The system is exactly the stated model. A run stops"),
+        ({"abstraction": {"form": "staged"}, "outside": "unknown"}, "sound", "Nothing is assumed of a run"),
         ({"abstraction": COUNTED, "lipschitz": {"variation": 0.4}}, "confidence", "confidence at 0.9: "),
         ({"abstraction": COUNTED, "lipschitz": {"samples": 2000, "repeats": 1}}, "asymptotic", "an estimated"),
         ({"abstraction": COUNTED, "lipschitz": {"variation": 1e-6}}, "estimate", "do not bear out"),

@@ -10,6 +10,7 @@ from imdpbridge import Result, Study, compare, run
 
 POINTS = np.linspace(0.01, 1.99, 34)[:, None]
 ON_LINE = {
+    "outside": "absorbing",
     "state": {"x": [0, 2]},
     "grid": {"cells": 20},
     "regions": {"high": {"x": [1.75, np.inf]}, "near": {"x": [-0.3, 0.1]}},
@@ -59,11 +60,11 @@ def test_counts_enclose_it_with_a_lipschitz_constant_alone():
 
 def test_what_follows_an_exit_is_as_outside_says():
     asked = ['P=? [ X "near" ]', 'P=? [ !"near" U<=1 "high" ]', 'P=? [ X P>=0.5 [ X "high" & "outside" ] ]']
-    near, until, nested = (run(Study(**ON_LINE, property=text, outside="unknown")) for text in asked)
-    assert holds(near, landing(-0.3, 0.1), landing(-np.inf, 0.1), 1e-3)
+    near, until, nested = (run(Study(**ON_LINE | {"outside": "unknown"}, property=text)) for text in asked)
+    assert holds(near, landing(-0.3, 0.1), landing(-0.3, 0.1), 1e-3)
     start, high = (POINTS[:, 0] > 0.1) & (POINTS[:, 0] < 1.75), POINTS[:, 0] >= 1.75
     least = high + start * landing(1.75, np.inf)
-    assert holds(until, least, least + start * landing(-np.inf, -0.3), 1e-3)
+    assert holds(until, least, least, 1e-3)
     assert holds(nested, 0, 1 - landing(0, 2), 1e-3)
     stopped = run(Study(**ON_LINE, property=asked[2]))
     assert holds(stopped, landing(2, np.inf), landing(2, np.inf), 1e-3)
@@ -75,7 +76,9 @@ def test_in_a_plane_a_region_passes_only_where_its_own_bounds_do(method, width, 
     covariance = 0.16 * np.array([[1, correlation], [correlation, 1]])
     model = {"A": 0.8 * np.eye(2), "b": [0.4, 0.2], "covariance": covariance}
     keys = {"property": 'P=? [ F<=3 "goal" ]', "state": {"x": [0, 2], "y": [0, 2]}, "grid": {"cells": 8}}
-    study = Study(**keys, regions={"goal": {"x": [1.6, np.inf], "y": [0.3, 1.1]}}, system={"model": model})
+    study = Study(
+        **keys, outside="absorbing", regions={"goal": {"x": [1.6, np.inf], "y": [0.3, 1.1]}}, system={"model": model}
+    )
 
     def density(x, y, action):
         counts = (y[:, 0] < 2) | ((y[:, 1] > 0.3) & (y[:, 1] < 1.1))
@@ -92,17 +95,17 @@ def test_in_a_plane_a_region_passes_only_where_its_own_bounds_do(method, width, 
 @pytest.mark.parametrize("checker", EVERY_CHECKER)
 def test_a_model_with_exits_is_stored_and_checked(checker, tmp_path):
     model = {"A": 0.8, "b": {"up": 0.4, "down": 0}, "covariance": 0.16}
-    study = Study(**ON_LINE | {"system": {"model": model}}, property='Pmin=? [ F<=3 "high" ]', outside="unknown")
+    study = Study(**ON_LINE | {"system": {"model": model}, "outside": "unknown"}, property='Pmin=? [ F<=3 "high" ]')
     result = run(study, checker=checker, out=tmp_path)
     assert result.imdp_upper == pytest.approx(run(study, checker="bundled").imdp_upper, abs=1e-9)
     loaded = Result.load(tmp_path)
-    assert loaded.model.states == 23 and loaded.model.labels["outside"].sum() == 3
+    assert loaded.model.states == 24 and loaded.model.labels["outside"].sum() == 3
     assert np.array_equal(loaded.strategy.choices, result.strategy.choices)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("outside", ["absorbing", "unknown"])
 def test_simulated_runs_are_judged_in_the_same_way(outside):
-    study = Study(**ON_LINE, property='P=? [ !"near" U<=3 "high" ]', outside=outside, lipschitz={"bound": 1.3})
+    study = Study(**ON_LINE | {"outside": outside}, property='P=? [ !"near" U<=3 "high" ]', lipschitz={"bound": 1.3})
     found = compare(study, runs=20_000)
     assert found.ok and found.observed["model"]["frequency"][16] > 0.5
