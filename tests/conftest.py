@@ -51,6 +51,7 @@ def command(tmp_path):
 
 SMALL_STUDY = """\
 property = 'P=? [ F<=2 "goal" ]'
+outside = "absorbing"
 seed = 1
 
 [state]

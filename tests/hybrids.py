@@ -62,6 +62,7 @@ class Hybrid:
         working = "".join(f" & mode!={self.values[mode]}" for mode in self.failed)
         return {
             "property": f"P=? [ G<={self.steps} x>={self.safe[0]} & x<={self.safe[1]}{working} ]",
+            "outside": "absorbing",
             "state": {"x": list(self.ends), "mode": {"values": list(self.values)}},
             "grid": {"cells": cells},
             "starts": {"middle": {"x": self.points[BINS // 2], "mode": self.values[0]}},

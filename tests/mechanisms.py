@@ -31,6 +31,7 @@ class Mechanism:
         driven = {"controller": self.policy, "inputs": {"u": {}}} if self.policy else {}
         return {
             "property": f'P=? [ F<={self.steps} "goal" ]',
+            "outside": "absorbing",
             "state": {a: {"range": r, "edge": e} for a, r, e in zip(self.axes, self.domain, self.edges, strict=True)},
             "grid": {"cells": self.cells},
             "regions": {"goal": dict(zip(self.axes, self.goal, strict=True))},

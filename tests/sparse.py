@@ -44,6 +44,7 @@ class Sparse:
         last = {self.names[-1]: {"range": [-1, 1], "edge": "clip" if self.clips else "leave"}}
         return {
             "property": formula,
+            "outside": "absorbing",
             "state": dict.fromkeys(self.names, (-1, 1)) | last,
             "grid": {"cells": cells},
             "starts": {"start": dict.fromkeys(self.names, 0.1)},

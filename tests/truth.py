@@ -49,6 +49,7 @@ class Case:
         bound = "" if self.steps is None else f"<={self.steps}"
         return {
             "property": f'{query}=? [ !"obstacle" U{bound} "goal" ]',
+            "outside": "absorbing",
             "state": dict(zip(axes, self.domain, strict=True)),
             "grid": {"cells": cells},
             "regions": {name: dict(zip(axes, getattr(self, name), strict=True)) for name in ("goal", "obstacle")},

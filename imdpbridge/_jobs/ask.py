@@ -89,7 +89,7 @@ def ask(
         raise InputError("No property was given.")
     with blaming("The saved result"):
         missing, precision = _what_is_missing(result), result.settings["precision"]
-        keys = recorded_keys(result.settings, result.grid)
+        keys = recorded_keys(result.settings, result.grid, result.versions["imdpbridge"])
     spec = read_keys(keys | {"property": texts}, None, Path().absolute()).with_abstraction(sharpen=True, width=None)
     if search := result.details.get("sample_sizes"):
         spec = spec.with_abstraction(samples={result.method: search["tried"][-1]["samples"]}, confidence=search["each"])

@@ -11,7 +11,10 @@ from imdpbridge._records import Samples
 from imdpbridge._study import loading
 from imdpbridge._study.censored import check_thresholds
 from imdpbridge._study.model.dynamics import has_records
+from imdpbridge._study.model.equations import names_in
 from imdpbridge._study.spec import MEANS, Spec
+
+_CONDITIONS_STOPPED_AT_THE_DOMAIN = "0.1.0"
 
 
 def _with_infinities(region: Any) -> Any:
@@ -21,10 +24,26 @@ def _with_infinities(region: Any) -> Any:
     return [{axis: list(map(float, ends)) for axis, ends in box.items()} for box in region]
 
 
-def recorded_keys(settings: JsonObject, grid: Grid) -> JsonObject:
-    """A grid that followed from the Lipschitz bound stays as it is. A regressor is no longer there."""
+def _within_other_axes(condition: str, state: JsonObject) -> str:
+    """A condition that holds only within the ranges of the axes that it leaves out."""
+    limits = [
+        f"{axis}>={ends[0]!r} & {axis}<={ends[1]!r}"
+        for axis, ends in state.items()
+        if isinstance(ends, list) and axis not in names_in(condition) and axis in names_in(axis)
+    ]
+    return " & ".join([f"({condition})", *limits]) if limits else condition
+
+
+def recorded_keys(settings: JsonObject, grid: Grid, release: str) -> JsonObject:
+    """The keys of the study behind a result, with the meaning that they had in the `release` that made it.
+
+    A grid that followed from the Lipschitz bound stays as it is. A regressor is no longer there.
+    """
     keys = {key: value for key, value in settings.items() if key != "precision"}
     keys["regions"] = {name: _with_infinities(region) for name, region in keys["regions"].items()}
+    if release == _CONDITIONS_STOPPED_AT_THE_DOMAIN:
+        conditions = {name: region for name, region in keys["regions"].items() if isinstance(region, str)}
+        keys["regions"] |= {name: _within_other_axes(text, keys["state"]) for name, text in conditions.items()}
     if "error" in keys["grid"]:
         keys["grid"] = {"edges": dict(zip(grid.axes, grid.edges, strict=True))}
     if keys["abstraction"]["mean"] not in MEANS:

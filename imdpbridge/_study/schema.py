@@ -208,7 +208,7 @@ class StudyTable(_Table):
     version: Count = VERSION
     property: Annotated[list[str], BeforeValidator(_listed)] | None = None
     seed: Whole = 0
-    outside: Literal["absorbing", "unknown"] = "absorbing"
+    outside: Literal["absorbing", "unknown"] = "unknown"
     constants: dict[Name, Annotated[RangeOrValue, BeforeValidator(_as_range)]] = {}
     state: Annotated[dict[Name, Annotated[AxisTable, _under("range")]], Field(min_length=1)]
     grid: GridTable | None = None

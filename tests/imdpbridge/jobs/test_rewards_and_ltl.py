@@ -40,6 +40,7 @@ class Line:
         samples = {"npe": 5000, "additive": 100_000, "empirical": 200_000}
         return Study(
             property=formula,
+            outside="absorbing",
             seed=0,
             state={"x": {"range": [0, 4], "edge": "clip" if self.clips else "leave"}},
             grid={"cells": 16},

@@ -1,11 +1,13 @@
 """A condition is judged as a whole, at the point where a step lands."""
 
+import json
+
 import numpy as np
 import pytest
 from conftest import slow_except
 from scipy.stats import ncx2, norm
 
-from imdpbridge import Study, build, check, run
+from imdpbridge import Result, Study, build, check, run
 
 HIGH = norm.sf(-0.5)
 FORMS = [{}, {"sharpen": False}, {"sharpen": False, "form": "staged"}]
@@ -115,3 +117,15 @@ def test_conditions_on_many_axes_are_still_a_product():
     )
     ((lower, upper),) = ends(run(study))
     assert lower <= (2 * norm.cdf(3) - 1) ** 36 <= upper < lower + 0.05
+
+
+@pytest.mark.slow
+def test_a_region_of_a_result_from_an_earlier_release_keeps_its_meaning(tmp_path):
+    """There a condition stopped at the domain along the axes that it left out."""
+    run(plane('P=? [ X "outside" ]', "absorbing", {"hot": "x>=1"}), out=tmp_path)
+    assert ends(Result.load(tmp_path).ask('P=? [ X "hot" ]')) == pytest.approx(HIGH, abs=1e-6)
+    stored = json.loads((tmp_path / "result.json").read_text())
+    stored["versions"]["imdpbridge"] = "0.1.0"
+    (tmp_path / "result.json").write_text(json.dumps(stored))
+    answer = Result.load(tmp_path).ask('P=? [ X "hot" ]')
+    assert np.vstack([ends(answer), ends(answer.ask(answer.property))]) == pytest.approx(0.4319, abs=1e-4)

@@ -94,7 +94,8 @@ def test_several_properties_are_saved_and_loaded_whole(small_study, tmp_path):
 
 def test_what_format_version_1_stored_still_opens():
     folder = DATA / "version-1"
-    stored, fresh = Result.load(folder), run(folder / "study.toml", checker="bundled", sharpen=False)
+    study = Study.load(folder / "study.toml").updated(outside="absorbing")
+    stored, fresh = Result.load(folder), run(study, checker="bundled", sharpen=False)
     assert np.allclose([stored.lower, stored.upper], [fresh.lower, fresh.upper], rtol=0, atol=1e-9)
     assert stored.verdict.tolist() == fresh.verdict.tolist()
     assert check(stored.model, stored.model.properties).lower[:-1] == pytest.approx(stored.imdp_lower, abs=1e-9)
