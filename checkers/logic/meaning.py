@@ -12,6 +12,7 @@ from abstraction.rewards.table import STEPS, TIME
 from abstraction.runtime.errors import clipped, suggest
 from abstraction.runtime.limits import MAX_FORMULA_DEPTH, MAX_HORIZON
 from checkers.logic.arithmetic import Arithmetic
+from checkers.logic.conditions import with_whole_conditions
 from checkers.logic.formula import (
     Constant,
     Filter,
@@ -303,7 +304,10 @@ class Reader(Arithmetic):
         size = 1 + (1 + doubles) * sum(part.size for part in parts)
         if depth > MAX_FORMULA_DEPTH or size > _MAX_PARTS:
             raise self.error(node, too_deep if size <= _MAX_PARTS else f"the formula has over {_MAX_PARTS:,} parts.")
-        return Part(self.meaning(node, nodes, parts), depth, size)
+        meaning = self.meaning(node, nodes, parts)
+        if isinstance(meaning, Junction) and not self.by_state:
+            meaning = with_whole_conditions(meaning, self.atoms)
+        return Part(meaning, depth, size)
 
     def whole(self, node: Node) -> Formula:
         if node.data in _ARITHMETIC and not self.is_truth(node):

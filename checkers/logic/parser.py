@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 
-from abstraction.expressions.tree import Expression, Value
+from abstraction.expressions.tree import Expression, Value, parts_of, text_of
 from abstraction.expressions.valuations import Constants, Valuations
 from abstraction.imdp import DEADLOCK
 from abstraction.runtime.errors import InputError, Unsupported
@@ -128,7 +128,9 @@ class _Statements:
         formula, chosen = reader.filtered(body)
         parts = [*walk(formula), *(walk(chosen.states) if chosen else ())]
         used = dict.fromkeys(part.name for part in parts if isinstance(part, Label))
-        atoms = tuple((label, reader.atoms[label]) for label in used if label in reader.atoms)
+        # Each comparison has a label too where it is judged as a part of a whole.
+        inner = (text_of(one) for label in used if label in reader.atoms for one in parts_of(reader.atoms[label]))
+        atoms = tuple((label, reader.atoms[label]) for label in dict.fromkeys(inner) if label in reader.atoms)
         text, name = self.written(body), name and unquoted(name)
         return Property(text=text, formula=formula, name=name, source=self.preamble + text, atoms=atoms, filter=chosen)
 

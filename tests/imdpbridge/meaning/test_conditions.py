@@ -65,6 +65,22 @@ def test_a_step_that_leaves_has_its_mode(outside, options):
     assert options or hot == pytest.approx([0.5, 0.5], abs=1e-4)  # Where refining stops.
 
 
+@pytest.mark.parametrize(
+    "texts",
+    [
+        ["x>=0.7", "!(x<0.7)", "x>=0.7 & (y<0.3 | y>=0.3)", "x>=0.7 | (x>1.1 & y<3)"],
+        ["(x<0.7 & y<1.6) | (x>=0.7 & y<1.1)", "y<1.1 | (x<0.7 & y<1.6)", "y>=1.1 => !(x>=0.7 | y>=1.6)"],
+        ["x>=-0.4 & x<2.3", "!(x<-0.4 | x>=2.3)", "x>=-0.4 <=> x<2.3"],
+    ],
+)
+@pytest.mark.parametrize("sharpen", [False, True])
+def test_conditions_that_are_logically_equal_give_equal_bounds(texts, sharpen):
+    studies = [plane(f"P=? [ F[1,2] ({text}) ]", sharpen=sharpen, start_runs=0) for text in texts]
+    named = plane('P=? [ F[1,2] "a" ]', regions={"a": texts[-1]}, sharpen=sharpen, start_runs=0)
+    found = np.vstack([ends(run(study)) for study in (*studies, named)])
+    assert np.ptp(found, axis=0).max() < 1e-8
+
+
 def test_each_comparison_stays_a_label_and_serves_new_conditions_beyond_the_domain():
     model = build(plane("P=? [ X x>=1 & x<3 ]"))
     assert {"x>=1", "x<3"} <= model.labels.keys()
