@@ -172,8 +172,6 @@ class Reader(Arithmetic):
         if first.data != "word" or first.children[0] not in _SPANS:
             return None
         if node is first and first.children[0] == "C":
-            if not self.for_model:
-                raise self.unsupported(node, "a study takes no total reward. 'check' takes one.")
             return _WHOLE_RUN
         if node is first or (first.children[0], node.children[1]) not in (("C", "<="), ("C", "<"), ("I", "=")):
             raise self.unsupported(node, "of the rewards over time, only C, C<=k and I=k are supported.")

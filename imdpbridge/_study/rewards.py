@@ -58,7 +58,7 @@ def rewards_of(
     for name, reward in rewards.items():
         ends, own = reward.over_cells(grid), [query for query in queries if query.reward == name]
         is_wrong, problem = ~np.isfinite(ends).all(axis=(0, 2)), "may have no finite value"
-        if not is_wrong.any() and any(query.is_until_goal for query in own):
+        if not is_wrong.any() and any(query.is_until_goal or query.is_total for query in own):
             is_wrong, problem = (ends[0] < 0).any(axis=1), "may be negative, which only C<=k and I=k allow,"
         if is_wrong.any():
             place = ", ".join(

@@ -131,6 +131,8 @@ class Monitor:
 
         simulate(starts, np.arange(len(starts)), loop.actions, steps, loop.move, decide)
         sure, possible = memories[0] == ACCEPTS, memories[1] != REJECTS
+        if self.query.is_total:  # Only a run that has stopped is known to earn no more.
+            return np.array([earned[0], np.where(possible | self.layout.outside_unknown, np.inf, earned[0])])
         return np.where([possible, sure], earned[::-1], np.inf) if reward else np.array([sure, possible])
 
     def _over_span(self, span: Span, starts: Floats, loop: ClosedLoop) -> Floats:

@@ -34,6 +34,8 @@ def _obstacle(spec: Spec, built: Abstraction, asked: Property) -> str | None:
         return "it is turned off"
     if any(query.adversary for query in asked.queries):
         return "a query that names both directions is about the interval MDP itself"
+    if any(query.is_total for query in asked.queries):
+        return "a total reward has no range for a lattice to work in"
     if built.whole_runs and not all(query.is_pctl for query in asked.queries):
         return "whole runs bound only next and until"
     has_inner = any(isinstance(query.path, LtlPath) and nesting(query) > 1 for query in asked.queries)
