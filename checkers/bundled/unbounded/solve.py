@@ -18,6 +18,7 @@ from checkers.bundled.bellman import Bellman, lanes_for
 from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Qualitative, Search, qualitative_analysis
 from checkers.bundled.row_kernels import Spare
+from checkers.bundled.unbounded.arrival import arriving_soon
 from checkers.bundled.unbounded.bound import Bound
 from checkers.bundled.unbounded.components import Components, Renumbering
 from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration
@@ -111,10 +112,12 @@ def solve_unbounded(
     table, undecided, guess = transitions_of(model), problem.undecided, None if guess is None else guess[own.states]
     finals = np.where(undecided, 0.0, np.tile(problem.goal, (2, 1)) if finals is None else finals[:, own.states])
     inherited = float(np.ptp(finals, axis=0).max())
-    try:
-        qualitative = _qualitative(model, problem, Search(model, parts.states, deadline.graced), finals)
-    except TimeoutError:
-        qualitative = Qualitative(undecided, np.zeros_like(undecided), table.choice_offsets[:-1])
+    search = Search(model, parts.states, deadline.graced)
+    qualitative = Qualitative(undecided, np.zeros_like(undecided), table.choice_offsets[:-1])
+    with suppress(TimeoutError):
+        qualitative = _qualitative(model, problem, search, finals)
+        if problem.wants_strategy and problem.aim is MAX:
+            qualitative = replace(qualitative, choices=arriving_soon(model, problem, qualitative, search))
     between = qualitative.positive & ~qualitative.certain & undecided
     ends = np.where(undecided, [qualitative.certain, qualitative.positive], finals).astype(np.float64)
     choices = np.tile(qualitative.choices, (2, 1))

@@ -19,6 +19,7 @@ _RATE_WINDOW = 4
 _FINEST_TOLERANCE, _SEARCH_TOLERANCE = 1e-6, 2e-3
 # Each repair is a whole evaluation, and after a few the model's own strategy is the cheaper way.
 _STRATEGY_REPAIRS = 3
+_LAGGING = 0.05  # A strategy is slow if it lacks this much of another's probability, in twice the steps.
 # From this many actions on, sweeps leave out those that cannot be best. That keeps a bound for each, of up to 400 MB.
 MANY_ACTIONS, _MOST_KEPT, _COST_OF_COMPARING = 12, 50_000_000, 0.05
 _SWEEPS_PER_CHOICE = _RATE_WINDOW  # So that no search seems settled for want of a choice.
@@ -158,10 +159,25 @@ def _outdone(backup: Backup, bound: Bound, choices: Ints, known: Known) -> Ints:
     return cells[worse & (choices[cells] != known.choices[cells])]
 
 
+def _is_as_good_and_quicker(backup: Backup, own: Solved, known: Known, effort: Effort) -> bool:
+    """Whether the model's strategy beats one that was found on the lattice only by a little, and by waiting long.
+
+    The model's solver sees no cost in time, so it may wait thousands of steps for the noise to spare it a tiny risk.
+    """
+    cells, by_cell = backup.cells, backup.worst_by_cell(own.bound.most[backup.boxes])
+    # What this lattice's own errors cost, a finer one will win back.
+    margin = _SEARCH_TOLERANCE + min(backup.step.allowance * own.sweeps, _LAGGING)
+    if not own.settled or (by_cell > known.least[cells] + margin).any():
+        return False
+    soon = _evaluated(backup, known.choices, backup.top, replace(effort, sweeps=min(2 * own.sweeps, effort.sweeps)))
+    return bool((backup.worst_by_cell(soon.bound.most[backup.boxes]) > by_cell + _LAGGING).any())
+
+
 def _with_strategy(backup: Backup, known: Known | None, effort: Effort) -> Solved:
     """Search for a stationary strategy, and then bound that one alone, afresh.
 
-    Where it departs from the model's, it must do at least as well. Then the model's bound holds for it everywhere.
+    Where it departs from the model's, it must do at least as well, so that the model's bound holds for it everywhere.
+    One that is as good and quicker is kept all the same, with its own bound.
     """
     choices, ties = np.zeros(backup.lattice.cells.size, dtype=np.int32), np.zeros(backup.lattice.cells.size, bool)
     shares: list[float] = []
@@ -176,13 +192,16 @@ def _with_strategy(backup: Backup, known: Known | None, effort: Effort) -> Solve
         return stepped
 
     start = known.most[backup.cell_of] if known else backup.top
-    search = replace(_descend(backup, start, improve, _SEARCH_TOLERANCE, effort), passes=sum(shares))
+    # From nothing, each sweep looks one step further ahead, so that what gets there sooner is ahead.
+    search = replace(_descend(backup, backup.top, improve, _SEARCH_TOLERANCE, effort), passes=sum(shares))
     if not effort.evaluates_strategy:
         return replace(search, choices=choices[None], ties=ties[None])
-    for _ in range(_STRATEGY_REPAIRS):
+    for repairs in range(_STRATEGY_REPAIRS):
         found = _evaluated(backup, choices, backup.top, effort)
         if known is None or not len(outdone := _outdone(backup, found.bound, choices, known)):
             break
+        if not repairs and _is_as_good_and_quicker(backup, found, known, effort):
+            return replace(found, passes=search.passes + 3 * found.passes, ties=ties[None])
         choices[outdone] = known.choices[outdone]
     else:
         assert known is not None
