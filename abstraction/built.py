@@ -66,6 +66,8 @@ class Abstraction:
     bootstrap: Bootstrap | None = None
     # The ways to sharpen it, the best first. In their place it may take whole runs, or else there is a reason.
     discretisations: Sequence[Discretisation] = ()
+    # Those that also bound the other end of a game against the ranges of the constants, if there are any.
+    for_games: Callable[[], Sequence[Discretisation]] | None = None
     whole_runs: WholeRuns | None = None
     why_unsharpened: str = "this method has none"
     # The assumptions of a result that is sharpened on a lattice, and a sentence on what would tighten it.

@@ -47,7 +47,8 @@ class Problem:
     """`stay U<=steps goal`, unbounded if `steps` is None; or if `stay` is None, `X` that many times and `goal`.
 
     The strategy pushes the probability towards `aim`, and the choice within the intervals towards `adversary`.
-    On a lattice the strategy may be `given`, as a `Solution` has its choices.
+    On a lattice the strategy may be `given`, as a `Solution` has its choices. If it `holds_ranges`, the constants take
+    the best of a few values against the adversary, and not the worst of all.
 
     With a `memory`, it asks whether that accepts. `goal` is then where it does at once, and `stay` where it goes on.
     With a `reward`, it asks what a run earns: until the goal, or else in that many steps, or `at_last_step`.
@@ -67,6 +68,7 @@ class Problem:
     at_last_step: bool = False
     ltl: GeneralLtl | None = None
     is_total: bool = False
+    holds_ranges: bool = False
 
     @property
     def is_pctl(self) -> bool:
@@ -93,6 +95,7 @@ class Problem:
             self.reward,
             self.at_last_step,
             self.is_total,
+            self.holds_ranges,
             self.ltl and self.ltl.key,
         )
         return stay, self.goal.tobytes(), self.steps, self.aim, self.adversary, *others

@@ -12,6 +12,7 @@ from abstraction.discretise.by_axis.kernel import AxisKernel
 from abstraction.discretise.by_axis.lattices import ByAxis
 from abstraction.discretise.by_axis.stages import StagesByAxis
 from abstraction.discretise.flat import enclosing_source, never_leaves
+from abstraction.discretise.held import WithHeldRanges, side_by_side
 from abstraction.discretise.model_choice import Models
 from abstraction.discretise.multilinear.discretisation import Multilinear
 from abstraction.discretise.multilinear.sampled import SampledMultilinear
@@ -97,6 +98,18 @@ def _on_lattices(layout: Layout, kernel: TransitionKernel, resamples: int, steps
     return found
 
 
+def _for_games(
+    whole: Layout, kernel: TransitionKernel, steps: int | None, others: Sequence[Discretisation]
+) -> list[Discretisation]:
+    assert kernel.held
+    held = kernel.held()
+    joined = side_by_side([kernel, *held])
+    layout = replace(whole, actions=whole.actions * (1 + len(held)))
+    layout = ContinuousLayout.of(layout).for_steps(joined.switching) if joined.switching else layout
+    found = _on_lattices(layout, joined, 0, steps)
+    return [*(WithHeldRanges(one, len(whole.actions), len(held)) for one in found), *others]
+
+
 def _suits_a_sum_by_axis(axes: Sequence[AxisKernel]) -> bool:
     """Its boxes should be as narrow as the noise. So with a noiseless axis it is a last resort."""
     is_noisy = all(law.length > 0 for one in axes for law in one.laws)
@@ -131,6 +144,7 @@ def discretised(kernel: TransitionKernel, request: Request, axes: Sequence[AxisK
         measured = ", and a coarser lattice for the error of this one" * is_smooth_estimate
         bias = f"A more flexible fit and the residuals stand for the bias{measured}."
         on_model, on_lattice = [*on_model, bootstrap.assumption()], [*on_lattice, bootstrap.assumption(bias)]
+    by_axis = [ByAxis(layout, axes, request.starts, steps)] * _suits_a_sum_by_axis(axes)
     return Abstraction(
         layout=whole,
         model=model,
@@ -145,10 +159,8 @@ def discretised(kernel: TransitionKernel, request: Request, axes: Sequence[AxisK
         if kernel.sampling and model
         else None,
         bootstrap=bootstrap,
-        discretisations=[
-            *_on_lattices(layout, kernel, bootstrap.count if bootstrap else 0, steps),
-            *[ByAxis(layout, axes, request.starts, steps)] * _suits_a_sum_by_axis(axes),
-        ],
+        discretisations=[*_on_lattices(layout, kernel, bootstrap.count if bootstrap else 0, steps), *by_axis],
+        for_games=partial(_for_games, whole, kernel, steps, by_axis) if kernel.held else None,
         why_unsharpened="no lattice serves this noise",
         lattice_assumptions=[*on_lattice, *kernel.lattice_assumptions],
         hint=kernel.hint,

@@ -103,6 +103,8 @@ class TransitionKernel:
     is_estimate: bool = False
     # Whether it stands for many kernels, of which any may apply at each step.
     has_ranges: bool = False
+    # A few of those kernels, with the same laws of noise.
+    held: Callable[[], list["TransitionKernel"]] | None = None
     # Axes whose next value may be any, chosen with knowledge of the others'. Its branches let them rest.
     disturbances: Sequence[int] = ()
     # Axes of which nothing is asked. They matter only through the others, so a lattice can be coarse along them.

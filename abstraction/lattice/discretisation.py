@@ -62,6 +62,8 @@ class Level:
     pilot: Callable[[], Step] | None = None
     # Two quick steps that bound nothing, and differ by those margins.
     with_and_without_margins: Callable[[], tuple[Step, Step]] | None = None
+    # From its step, which takes the ranges of the constants at their worst, one that takes the best of a few values.
+    held: Callable[[Step], Step] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

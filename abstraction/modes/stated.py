@@ -1,7 +1,7 @@
 """Switching as a study states it: weights that are expressions, and the simulator that goes with them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,20 @@ class StatedWeight(Weight):
 
     def jumps(self, axis: int) -> Floats:
         return changes_along(self.expression, self.axes[axis])
+
+
+def within(switching: Switching, ranges: Mapping[str, tuple[float, float]]) -> Switching:
+    """The same switching with other ranges for the uncertain constants of its weights."""
+    weights: dict[Weight, Weight] = {
+        weight: replace(weight, uncertain={name: ranges[name] for name in weight.uncertain})
+        for weight in {switch.weight for *_, switch in switching}
+        if isinstance(weight, StatedWeight)
+    }
+    switches = [
+        [[switch._replace(weight=weights.get(switch.weight, switch.weight)) for switch in own] for own in by_mode]
+        for by_mode in switching.switches
+    ]
+    return replace(switching, switches=switches)
 
 
 @dataclass(frozen=True)

@@ -210,10 +210,20 @@ class GaussianDynamics:
     modes: Mapping[str | None, tuple[Mode, ...]]
 
     @property
-    def uncertain(self) -> list[str]:
+    def uncertain(self) -> dict[str, tuple[float, float]]:
         """The constants that are known only within a range. As a simulator it takes the middle of each."""
         means = [mode.mean for own in self.modes.values() for mode in own if isinstance(mode.mean, EquationMean)]
-        return sorted({name for mean in means for name in mean.uncertain})
+        return {name: ends for mean in means for name, ends in mean.uncertain.items()}
+
+    def within(self, ranges: Mapping[str, tuple[float, float]]) -> "GaussianDynamics":
+        """The same dynamics with other ranges for those constants."""
+
+        def narrowed(mode: Mode) -> Mode:
+            if not isinstance(mean := mode.mean, EquationMean):
+                return mode
+            return replace(mode, mean=replace(mean, uncertain={name: ranges[name] for name in mean.uncertain}))
+
+        return GaussianDynamics({action: tuple(map(narrowed, own)) for action, own in self.modes.items()})
 
     def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
         modes, noise = self.modes[action], rng.standard_normal(states.shape)

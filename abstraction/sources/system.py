@@ -11,9 +11,9 @@ from abstraction.inputs import Inputs
 from abstraction.kernel.additive import Additive
 from abstraction.modes.axis import DiscreteAxis
 from abstraction.modes.modes import Modes
-from abstraction.modes.stated import StatedWeight, Switched
+from abstraction.modes.stated import StatedWeight, Switched, within
 from abstraction.modes.switching import Switching
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Floats, lattice
 from abstraction.runtime.checkpoints import Chunk
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_memory
@@ -25,6 +25,20 @@ from abstraction.sources.logs.log import Log
 from abstraction.sources.recorded import RecordedDynamics
 from abstraction.sources.simulator import Simulator, Step, chunk_rows, stream
 from abstraction.structure.dependence import Dependence
+
+_MOST_CORNERS = 16  # Each value that is held costs as much as the system itself.
+
+
+def _shares_to_hold(constants: int) -> Floats:
+    """A few points of the unit box with that many axes, a row each."""
+    if constants <= 2:
+        return lattice([np.linspace(0, 1, 5 if constants == 1 else 3)] * constants)
+    if 2**constants <= _MOST_CORNERS:
+        corners = lattice([[0.0, 1.0]] * constants)
+    else:  # With its opposite, each corner has every constant at both ends.
+        some = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS // 2 - 1, constants))
+        corners = np.vstack([np.zeros(constants), np.ones(constants), some, 1 - some])
+    return np.vstack([np.full(constants, 0.5), corners])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,11 +106,27 @@ class System:
         return Modes(self.axes, self.discrete)
 
     @property
-    def uncertain(self) -> list[str]:
+    def uncertain(self) -> dict[str, tuple[float, float]]:
         """The constants of a stated model that are known only within a range."""
         weights = [one.weight for *_, one in self.switching or () if isinstance(one.weight, StatedWeight)]
-        in_weights = [name for weight in weights for name in weight.uncertain]
-        return sorted({*in_weights, *(self.dynamics.uncertain if self.dynamics else ())})
+        in_weights = {name: ends for weight in weights for name, ends in weight.uncertain.items()}
+        return dict(sorted((in_weights | (self.dynamics.uncertain if self.dynamics else {})).items()))
+
+    def held(self) -> list["System"]:
+        """The stated model with its uncertain constants held at a few values: their ends, and some between."""
+        ranges, found = self.uncertain, []
+        for shares in _shares_to_hold(len(ranges)):
+            values = [np.interp(share, [0, 1], ends) for share, ends in zip(shares, ranges.values(), strict=True)]
+            points = {name: (float(value),) * 2 for name, value in zip(ranges, values, strict=True)}
+            dynamics, switching = self.dynamics, self.switching
+            found.append(
+                replace(
+                    self,
+                    dynamics=dynamics and dynamics.within(points),
+                    switching=switching and within(switching, points),
+                )
+            )
+        return found
 
     @property
     def is_driven(self) -> bool:

@@ -62,9 +62,13 @@ class Factor:
         return replace(self, followed=followed, scope=scope) if followed != self.followed and is_small else None
 
     def property_from(self, asked: Property, is_steered: bool) -> Property:
-        """Unless it `is_steered`, its bounds hold whatever the strategy does."""
+        """Unless it `is_steered`, its bounds hold whatever the strategy does.
+
+        They hold for any values of the constants, since the factors of a game could not each pick their own.
+        """
         assert asked.query is not None
-        return replace(asked, formula=replace(asked.query, path=self.path, aim=asked.query.aim if is_steered else None))
+        aim = asked.query.aim if is_steered else None
+        return replace(asked, formula=replace(asked.query, path=self.path, aim=aim, ranges=None))
 
 
 def _felt_by(region: Region, edges: Edges) -> Mask:

@@ -13,7 +13,7 @@ from checkers.lattice.sampled import Pilot
 from checkers.lattice.shares import Irreducible, Shares, irreducible, split
 from checkers.logic.evaluate import Answer, Truths
 from checkers.logic.formula import Property, Query, queries_in
-from checkers.problem import Problem, Solution
+from checkers.problem import MAX, MIN, Problem, Solution
 from checkers.strategy import Strategy, with_ties
 
 
@@ -49,7 +49,8 @@ class LatticeEvaluator(OnBoxes):
         )
 
     def problem(self, query: Query, upper: bool) -> Problem:
-        problem = super().problem(query, upper)
+        holds_ranges = query.ranges is (MIN if upper else MAX) and self._boxes.solver.level.held is not None
+        problem = replace(super().problem(query, upper), holds_ranges=holds_ranges)
         if self._pilot is None or problem.aim is problem.adversary:
             return problem
         return replace(problem, given=self._pilot.choices(query, upper))

@@ -89,6 +89,7 @@ class Query:
     """P=?, or with a `reward` R=?, with the directions that it names.
 
     `R=? [ C ]` `is_total`. Its path is `F false`, which no run ends.
+    On a model the second direction is the `adversary`'s. In a study it is that of the `ranges` of the constants.
     """
 
     aim: Direction | None
@@ -96,6 +97,7 @@ class Query:
     path: PathFormula | LtlPath | Span
     reward: str | None = None
     is_total: bool = False
+    ranges: Direction | None = None
 
     @property
     def is_pctl(self) -> bool:

@@ -199,7 +199,8 @@ class Reader(Arithmetic):
         aim, adversary = (Direction(word) if word else None for word in [*words, "", ""][:2])
         reward = self.reward(operator) if operator.type == "REWARD" else None
         path = self.path(node, part.meaning, reward is not None) if isinstance(part, Part) else part
-        return Query(aim, adversary, path, reward, is_total=part is _WHOLE_RUN)
+        query = Query(aim, None, path, reward, is_total=part is _WHOLE_RUN)
+        return replace(query, adversary=adversary) if self.for_model else replace(query, ranges=adversary)
 
     def compare(self, query: Query, relation: Token, number: Node) -> State:
         if relation.type != "RELATION":

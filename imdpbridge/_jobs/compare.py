@@ -55,7 +55,7 @@ def _testable(spec: Spec, from_log: bool) -> Property:
             f"compare needs a probability or a reward, such as P=? [ ... ] or P>=0.9 [ ... ], and has {asked.text}."
         )
     # A log follows whatever strategy was in use, which need not be the best.
-    query = replace(asked.query, aim=None if from_log else asked.query.aim, adversary=None)
+    query = replace(asked.query, aim=None if from_log else asked.query.aim, ranges=None)
     label = f"{'P' if query.reward is None else 'R'}{query.aim.value if query.aim else ''}=?"
     return (
         asked if query == asked.formula else replace(asked, formula=query, text=f"{label} of the path in {asked.text}")

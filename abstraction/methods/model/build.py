@@ -1,5 +1,8 @@
 """The method `model`: stated dynamics as a transition kernel."""
 
+from dataclasses import replace
+
+from abstraction.kernel.laws import Law
 from abstraction.kernel.transition import Branch, TransitionKernel
 from abstraction.methods.model.mean import enclosed
 from abstraction.methods.request import Request
@@ -7,13 +10,23 @@ from abstraction.sources.gaussian import NonlinearMean
 
 
 def build(request: Request) -> TransitionKernel:
+    laws: dict[object, Law] = {}
+    kernel = _kernel(request, laws)
+
+    def held() -> list[TransitionKernel]:
+        return [_kernel(replace(request, system=system), laws) for system in request.system.held()]
+
+    return replace(kernel, held=held) if kernel.has_ranges else kernel
+
+
+def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
+    """Modes with the same noise share one of the `laws`, and so the work on it."""
     switching, uncertain = request.system.switching, request.system.uncertain
     request = request.for_steps(switching.step_names) if switching else request
     layout, dynamics = request.layout, request.system.dynamics
     assert dynamics is not None
     modes = [[mode.with_scale_as_share(*layout.closed_cells) for mode in dynamics.modes[one]] for one in layout.actions]
-    # Modes with the same noise share its law, and so the work on it.
-    laws = {mode.noise_key: mode.noise for own in modes for mode in own}
+    laws |= {mode.noise_key: mode.noise for own in modes for mode in own if mode.noise_key not in laws}
     has_curvature = {
         mode.mean.curvature is not None for own in modes for mode in own if isinstance(mode.mean, NonlinearMean)
     }

@@ -22,7 +22,7 @@ def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
         return np.append(by_cell, [*mask[boxes:], is_generous])[: own_states(model)]
 
     stay = None if problem.stay is None else by_state(problem.stay | problem.goal)
-    return replace(problem, stay=stay, goal=by_state(problem.goal))
+    return replace(problem, stay=stay, goal=by_state(problem.goal), holds_ranges=False)
 
 
 @dataclass(frozen=True)

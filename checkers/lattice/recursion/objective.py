@@ -39,6 +39,7 @@ class Objective:
     update: Ints | None = None
     onward: Floats | None = None
     gain_beyond: tuple[float, ...] = ()
+    holds_ranges: bool = False
 
     @classmethod
     def of(cls, problem: Problem, layout: Layout, boxes: int, after_leaving: Direction | None = None) -> "Objective":
@@ -68,6 +69,7 @@ class Objective:
             at_last_step=problem.at_last_step,
             memory=memory,
             gain_beyond=tuple(gain.tolist()) if gain.any() else (),
+            holds_ranges=problem.holds_ranges,
         )
 
     def gained_beyond(self, steps_left: int) -> Floats | float:
@@ -88,7 +90,7 @@ class Objective:
     @property
     def key(self) -> tuple[object, ...]:
         earned = self.reward, self.at_last_step, self.gain_beyond, self.memory and self.memory.key
-        directions = self.aim, self.adversary
+        directions = self.aim, self.adversary, self.holds_ranges
         return self.final.tobytes(), self.is_open.tobytes(), *earned, self.within, self.steps, *directions
 
     def moved(self, source: Lattice, target: Lattice) -> "Objective":

@@ -67,7 +67,8 @@ class Solver:
 
     def _part(self, objective: Objective, given: Ints | None, guide: Guide | None, starts: Floats) -> Solved:
         context, sweeps = self.context, min(int(self.context.work / self.level.work), MAX_SWEEPS)
-        backup_of = partial(Backup, self.lattice, self.step, context.actions, spread=context.spread, starts=starts)
+        step = self.level.held(self.step) if objective.holds_ranges and self.level.held else self.step
+        backup_of = partial(Backup, self.lattice, step, context.actions, spread=context.spread, starts=starts)
         level, is_pruned = self.level, context.actions >= value_iteration.MANY_ACTIONS
         effort = Effort(
             sweeps=sweeps,

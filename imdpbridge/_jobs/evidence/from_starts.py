@@ -9,16 +9,18 @@ from functools import reduce
 import numpy as np
 
 from abstraction.methods.table import METHODS
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import log, warn
 from abstraction.sources.simulator import CHUNK_ROWS, stream
 from abstraction.sources.system import System
+from checkers.logic.formula import Query
+from checkers.problem import MAX, MIN
 from checkers.strategy import Strategy
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.monitor import ClosedLoop, Monitor
 from imdpbridge._jobs.solving.solve import Job, Solved
-from imdpbridge._records import ResultRecord, Simulated, joined, parts_of, with_paths
+from imdpbridge._records import ResultRecord, Simulated, Start, joined, parts_of, with_paths
 from imdpbridge._views.text import interval
 
 # So small that no guarantee is withdrawn by chance.
@@ -75,14 +77,17 @@ class _Runs:
         self.monitor.outcomes(starts, ClosedLoop(loop.actions, loop.choose, recorded), _STEPS_DRAWN)
         return [np.array(points[: _STEPS_DRAWN + 1]) for points in found]
 
-    def affordable(self) -> int:
-        """Trial runs tell, and are then forgotten, so that the number does not depend on the outcomes that count."""
+    def affordable(self, times: int) -> int:
+        """How many runs can be had that many `times`.
+
+        Trial runs tell, and are then forgotten, so that the number does not depend on the outcomes that count.
+        """
         count = _FEWEST_RUNS
         while count < _MOST_RUNS:
             self(count)
-            if 10 * self.steps > _MOST_STEPS:
+            if 10 * times * self.steps > _MOST_STEPS:
                 break
-            if 10 * self.seconds > _MOST_SECONDS:
+            if 10 * times * self.seconds > _MOST_SECONDS:
                 log.info(f"The simulator is slow, so a start gets {count:,} runs. abstraction.start_runs sets that.")
                 break
             count *= 10
@@ -97,26 +102,42 @@ def _cause(job: Job, system: System) -> str:
     return "One of the assumptions does not hold."
 
 
+def _stands_for_all(query: Query, ends: Floats) -> Floats:
+    """One interval from a row for each value of the constants: their hull, or in a game that of the value it picks."""
+    if query.ranges is None:
+        return np.array([ends[:, 0].min(), ends[:, 1].max()])
+    return ends.min(axis=0) if query.ranges is MIN else ends.max(axis=0)
+
+
+def _contradicts(query: Query, ends: Floats, start: Start) -> Mask:
+    """For each value of the constants. One that stays fixed may do less than a game's second player can."""
+    is_above = (ends[:, 0] > start["upper"]) & (query.ranges is not MIN or len(ends) == 1)
+    is_below = (ends[:, 1] < start["lower"]) & (query.ranges is not MAX or len(ends) == 1)
+    return is_above | is_below
+
+
 def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultRecord:
     result, query = parts_of(solved.record)[number], job.spec.properties[number].query
-    if query is None or query.adversary or (result.strategy is None and len(system.actions) > 1):
+    if query is None or (result.strategy is None and len(system.actions) > 1):
         return result
     monitor, starts = Monitor(query, solved.layout, solved.thresholds[number]), dict(result.starts)
-    paths: list[Floats] = []
+    systems, paths = system.held() if system.uncertain and not system.step else [system], list[Floats]()
     for place, (name, box) in enumerate(job.spec.starts.items()):
         if np.ptp(box, axis=1).any():
             continue
-        runs = _Runs(system, monitor, result.strategy, box[:, 0], stream(job.seed, "starts", number, place))
-        count = job.spec.table.abstraction.start_runs or runs.affordable()
-        lows, highs = runs(count).bounds(_RISK / 2)
+        rng = stream(job.seed, "starts", number, place)
+        runs = [_Runs(one, monitor, result.strategy, box[:, 0], rng) for one in systems]
+        count = job.spec.table.abstraction.start_runs or runs[0].affordable(len(runs))
+        ends = np.array([one(count).bounds(_RISK / 2 / len(runs)) for one in runs])[..., 0]
         with suppress(InputError):  # Runs that are only drawn must not cost the test.
-            paths += runs.paths() if result.strategy else []
-        seen = Simulated(lower=float(lows[0]), upper=float(highs[0]), runs=count, confidence=1 - _RISK)
+            paths += replace(runs[0], system=system).paths() if result.strategy else []
+        low, high = _stands_for_all(query, ends).tolist()
+        seen = Simulated(lower=low, upper=high, runs=count, confidence=1 - _RISK)
         start = starts[name] = {**starts[name], "simulated": seen}
-        if seen["lower"] > start["upper"] or seen["upper"] < start["lower"]:
+        for low, high in ends[_contradicts(query, ends, start)][:1]:
             warn(
                 f"Simulation contradicts the bounds on {result.property}, so they have no guarantee: from {name!r} it "
-                f"gives {interval(lows[0], highs[0])}, and they are {interval(start['lower'], start['upper'])}. "
+                f"gives {interval(low, high)}, and they are {interval(start['lower'], start['upper'])}. "
                 + _cause(job, system)
             )
             result = replace(result, guarantee="estimate")

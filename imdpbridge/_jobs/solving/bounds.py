@@ -32,8 +32,6 @@ def _obstacle(spec: Spec, built: Abstraction, asked: Property) -> str | None:
     """Why a property is not sharpened, if that is known beforehand."""
     if not spec.table.abstraction.sharpen:
         return "it is turned off"
-    if any(query.adversary for query in asked.queries):
-        return "a query that names both directions is about the interval MDP itself"
     if any(query.is_total for query in asked.queries):
         return "a total reward has no range for a lattice to work in"
     if built.whole_runs and not all(query.is_pctl for query in asked.queries):

@@ -33,8 +33,10 @@ def by_lattice(
     built: Abstraction, properties: Sequence[Property], on_model: OnModel | None, allowance: Allowance
 ) -> list[Found]:
     layout, enclosing = built.layout, on_model if built.encloses else None
+    is_game = any(query.ranges for asked in properties for query in asked.queries)
+    discretisations = built.for_games() if is_game and built.for_games else built.discretisations
     task = Task(
-        discretisation=built.discretisations[0],
+        discretisation=discretisations[0],
         layout=layout,
         properties=properties,
         starts=allowance.starts,
@@ -49,7 +51,7 @@ def by_lattice(
         is_uncertain=not built.encloses or built.additive is not None or built.has_ranges,
         factors=allowance.factors,
     )
-    outcome, found = sharpen_by_best(task, built.discretisations, allowance.workers), []
+    outcome, found = sharpen_by_best(task, discretisations, allowance.workers), []
     lattice, thresholds = outcome.evaluator.lattice, outcome.evaluator.thresholds_by_cell()
     for asked, result, stopped in zip(properties, outcome.results, outcome.stops, strict=True):
         warn_if_leaving_succeeds(asked, outcome.evaluator)

@@ -17,7 +17,7 @@ from abstraction.runtime.progress import warn
 from abstraction.sources.system import System
 from checkers import selection
 from checkers.logic.evaluate import Truths
-from checkers.logic.formula import Property, horizon, queries_in
+from checkers.logic.formula import horizon
 from checkers.settings import Settings
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
@@ -67,16 +67,6 @@ def _versions(checker: str) -> dict[str, str]:
     return {"imdpbridge": VERSION, "python": platform.python_version()} | {p: metadata.version(p) for p in packages}
 
 
-def _caveats(layout: Layout, asked: Property) -> list[str]:
-    """Assumptions that come with the way a property is put."""
-    caveats = [layout.on_leaving]
-    if any(query.adversary for query in queries_in(asked.formula)):
-        caveats.append(
-            "With both directions named, the value is one end of the system's range, and encloses only itself."
-        )
-    return caveats
-
-
 def _record(
     job: Job, built: Abstraction, on_model: OnModel | None, number: int, found: Found, timings: dict[str, float]
 ) -> ResultRecord:
@@ -96,7 +86,7 @@ def _record(
         leave_lower=columns[2],
         leave_upper=columns[3],
         guarantee=(found.guarantee or built.guarantee) if answer.certified and not found.is_refuted else "estimate",
-        assumptions=(*found.assumptions, *_caveats(layout, asked)),
+        assumptions=(*found.assumptions, layout.on_leaving),
         width=found.width,
         method=job.method,
         seed=job.seed,

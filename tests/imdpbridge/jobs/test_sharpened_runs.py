@@ -110,12 +110,6 @@ def test_the_case_studies_are_tight(name):
     assert all(start["upper"] - start["lower"] <= 0.005 for start in result.starts.values())
 
 
-def test_a_query_about_the_model_itself_is_left_alone(study):
-    first = run(study.updated(property=['Pmaxmin=? [ F<=2 "goal" ]', 'P=? [ F<=2 "goal" ]']))
-    assert np.array_equal(first.lower, first.imdp_lower) and "both directions" in first.sharpening["reason"]
-    assert (first.further[0].lower[1:] > first.lower[1:]).all()
-
-
 @pytest.mark.slow
 def test_the_number_of_workers_does_not_change_a_digit():
     study = Study.load(example("car-parking")).updated(grid={"cells": 10})
