@@ -1,7 +1,7 @@
 """A stated mean, with noise that is known from a table of its draws."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -48,12 +48,19 @@ class RecordedDynamics:
         return np.stack(outcomes)[chosen, np.arange(len(states))]
 
 
-def _draws_in(source: "Source", axes: Sequence[str], decimal: str | None, encoding: str | None) -> Floats:
+def _draws_in(
+    source: "Source",
+    axes: Sequence[str],
+    decimal: str | None,
+    encoding: str | None,
+    missing: Sequence[str | float] | None,
+) -> Floats:
+    from abstraction.sources.logs.doubts import check_heaps
     from abstraction.sources.logs.formats.load import tables_of
-    from abstraction.sources.logs.formats.values import numbers
+    from abstraction.sources.logs.formats.values import numbers, without_marks
 
     def tables(names: Sequence[str]) -> list[Table]:
-        return list(tables_of(source, wanted_columns(names, None), decimal, encoding))
+        return list(tables_of(source, replace(wanted_columns(names, None), missing=missing), decimal, encoding))
 
     def has(axis: str) -> bool:
         try:
@@ -77,19 +84,29 @@ def _draws_in(source: "Source", axes: Sequence[str], decimal: str | None, encodi
                 f"Rename it, or if {quiet} has no noise, remove it."
             )
         parts.append(np.zeros((len(table), len(axes))))
+        places, marks = [table.roles[axis][0] for axis in noisy], missing or ()
         parts[-1][:, [axes.index(axis) for axis in noisy]] = numbers(
-            table, [table.roles[axis][0] for axis in noisy], decimal
+            without_marks(table, places, marks), places, decimal, marks
         )
+    for at, axis in enumerate(axes):
+        check_heaps([(table, part[:, at]) for table, part in zip(found, parts, strict=True)], axis, missing)
     return np.concatenate(parts)
 
 
-def read_record(data: object, axes: Sequence[str], folder: Path, decimal: str | None, encoding: str | None) -> Record:
+def read_record(
+    data: object,
+    axes: Sequence[str],
+    folder: Path,
+    decimal: str | None,
+    encoding: str | None,
+    missing: Sequence[str | float] | None,
+) -> Record:
     """`data` is of any kind that a log may be."""
     from abstraction.sources.logs.formats.load import sources_of
 
     sources = sources_of(data, len(axes), folder)
     name = Path(sources[0].name).name if isinstance(sources[0].data, Path) else "The recorded noise"
-    draws = np.concatenate([_draws_in(source, axes, decimal, encoding) for source in sources])
+    draws = np.concatenate([_draws_in(source, axes, decimal, encoding, missing) for source in sources])
     if (is_missing := np.isnan(draws).any(axis=1)).any():
         warn(
             f"{name}: {is_missing.sum():,} of {len(draws):,} rows lack a value, and are left out. "

@@ -84,6 +84,8 @@ def check_keys(table: StudyTable) -> None:
         equations.check_equations(table)
     if _copies(table) and not (system.simulator is system.model is None):
         raise InputError("A previous axis is for a log alone. A simulator or a model can copy an axis by itself.")
+    if system.skip and system.data is None:
+        raise InputError("system.skip is for the lines of a log, and system.data is missing.")
     if system.inputs and system.actions:
         raise InputError("system has both actions and inputs. The levels of the inputs are the actions, so keep one.")
     for name in table.state.keys() & (system.inputs or {}).keys():
@@ -107,7 +109,19 @@ def _log(table: StudyTable, actions: Sequence[str], inputs: Inputs | None, folde
     given, copies = table.system, _copies(table)
     logged = [name for name, axis in table.state.items() if axis.previous is None]
     names, discrete = list(given.inputs or {}), {[*table.state][at]: axis for at, axis in table.discrete().items()}
-    log = read_log(given.data, logged, actions, given.decimal, given.encoding, given.columns, folder, names, discrete)
+    log = read_log(
+        given.data,
+        logged,
+        actions,
+        given.decimal,
+        given.encoding,
+        given.columns,
+        folder,
+        names,
+        discrete,
+        given.missing,
+        given.skip or (),
+    )
     if log.inputs is not None:
         indices = inputs.actions_at(log.inputs) if inputs else np.full(len(log.inputs), -1)
         log = replace(log, action_indices=indices, actions=inputs.actions if inputs else (None,))
@@ -143,7 +157,12 @@ def load_system(
         model, recorded = None, None
         if mixtures and with_steps and dynamics.has_records(given.model):
             read = partial(
-                read_record, axes=setting.axes, folder=folder, decimal=given.decimal, encoding=given.encoding
+                read_record,
+                axes=setting.axes,
+                folder=folder,
+                decimal=given.decimal,
+                encoding=given.encoding,
+                missing=given.missing,
             )
             recorded = dynamics.recorded_dynamics(mixtures, read)
         elif mixtures and with_steps:

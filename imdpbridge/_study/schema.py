@@ -163,6 +163,8 @@ class SystemTable(_Table):
     data: Any = None
     columns: dict[str, Any] | None = None
     ignore: Annotated[list[str], BeforeValidator(_listed)] | None = None
+    missing: Annotated[list[Annotated[Edge, WrapValidator(_or_text)]], BeforeValidator(_listed)] | None = None
+    skip: Annotated[list[Count], BeforeValidator(_listed)] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     model: Annotated[list[ModelTable], BeforeValidator(_listed), Field(min_length=1)] | None = None

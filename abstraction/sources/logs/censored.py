@@ -36,7 +36,7 @@ def parse_readings(table: Table, wanted: Wanted, decimal: str | None) -> tuple[F
             columns[at] = discrete_values(table, at, axis, decimal)
         elif columns[at].dtype.kind in "OUS":
             sides[:, number], columns[at] = _sides(columns[at])
-    return numbers(replace(table, columns=columns), places, decimal), sides
+    return numbers(replace(table, columns=columns), places, decimal, wanted.missing or ()), sides
 
 
 def put_at_limits(readings: list[tuple[Floats, Ints]], wanted: Wanted) -> JsonObject:

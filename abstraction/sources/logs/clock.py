@@ -12,7 +12,14 @@ from abstraction.sources.logs.formats import stamps
 from abstraction.sources.logs.formats.dates import DAY, month_number
 from abstraction.sources.logs.formats.stamps import Times
 from abstraction.sources.logs.formats.table import Table
-from abstraction.sources.logs.formats.titles import calendar_part, is_date_name, is_unit, trust_in_name, unit_of
+from abstraction.sources.logs.formats.titles import (
+    calendar_part,
+    is_date_name,
+    is_unit,
+    trust_in_name,
+    unit_of,
+    with_minutes,
+)
 from abstraction.sources.logs.formats.values import distinct_cells, loose_numbers, text_of
 from abstraction.sources.logs.reading import listed
 
@@ -50,7 +57,7 @@ def _parsed(column: Column) -> list[Times]:
 
 class ClockFinder:
     def __init__(self, table: Table, decimal: str | None) -> None:
-        self.table, self.header, self.decimal = table, table.header, decimal
+        self.table, self.header, self.decimal = table, with_minutes(table.header), decimal
         # Not methods: a cache of those would keep the whole table in memory, in a cycle.
         self.numbers = numbers = cache(lambda at: _numbers(table.columns[at], decimal))
         self.parsed = cache(lambda at: _parsed(table.columns[at]) if numbers(at) is None else [])
@@ -116,7 +123,7 @@ class ClockFinder:
         for at, usual in zip(rest, (None, 60, 1, *[None] * len(rest)), strict=False):
             readings = self._added(readings, at, unit_of(self.header[at]) or usual)
         if not any(np.isfinite(times.values).mean() > 0.5 for times in readings):
-            title = listed([self.header[at] for at in positions])
+            title = listed([self.table.header[at] for at in positions])
             raise InputError(
                 f"{self.table.place(0)}: most of {title} cannot be read as times"
                 + (f" of the format {spelling!r}." if spelling else f". Give the format: {self.advice(positions)}.")
@@ -124,7 +131,7 @@ class ClockFinder:
         return Clock(tuple(positions), readings, "sure")
 
     def advice(self, positions: Sequence[int], spelling: str = "%d/%m/%Y") -> str:
-        names = ", ".join(f'"{self.header[at]}"' for at in positions)
+        names = ", ".join(f'"{self.table.header[at]}"' for at in positions)
         column = names if len(positions) == 1 else f"[{names}]"
         return f'columns = {{ time = {{ column = {column}, format = "{spelling}" }} }}'
 

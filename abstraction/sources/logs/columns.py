@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 
@@ -40,6 +40,7 @@ class Wanted:
     """`given` has the file's names for each of ours that the study maps. No names switch that part off.
 
     A column that it gives by number has a name such as "column 3" there, and its place, from 0, in `positions`.
+    `missing` has the study's marks for no reading, if it states any, and `skip` the lines to leave out, from 1.
     """
 
     axes: tuple[str, ...]
@@ -49,6 +50,8 @@ class Wanted:
     flag_marks: str | None = None
     positions: Mapping[str, int] = field(default_factory=dict)
     discrete: Mapping[str, DiscreteAxis] = field(default_factory=dict)
+    missing: Sequence[str | float] | None = None
+    skip: Collection[int] = ()
 
     @property
     def is_by_number(self) -> bool:

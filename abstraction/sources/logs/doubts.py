@@ -1,8 +1,12 @@
-"""Warnings about a reading that may be right, where the log hints at another."""
+"""Warnings and refusals about a reading that may be right, where the log hints at another."""
+
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.columns import Wanted
 from abstraction.sources.logs.formats.table import Table
@@ -12,6 +16,30 @@ from abstraction.sources.logs.reading import listed
 from abstraction.sources.logs.series import Series
 
 _SAMPLE = 2000  # Rows. Series that take turns show it from the start, and every spare column is tried.
+_LEAST_HEAP, _FEWEST_VALUES = 3, 6
+_FEW_LEVELS, _FAR_AMONG_LEVELS = 20, 4  # The levels of an input may well double from one to the next.
+
+
+def check_heaps(columns: Sequence[tuple[Table, Floats]], name: str, marks: Sequence[str | float] | None) -> None:
+    """Refuses a value that repeats far from all others in one column of some tables, since it may mark no reading.
+
+    A study that lists its `marks` vouches for the rest, but may have overlooked a row of nines unless it lists none.
+    """
+    pooled = np.concatenate([column for _, column in columns])
+    values, counts = np.unique(pooled[~np.isnan(pooled)], return_counts=True)
+    if len(values) < _FEWEST_VALUES or (marks is not None and not marks):
+        return
+    gaps, spread = np.diff(values, prepend=-np.inf, append=np.inf), np.ptp(np.quantile(values, [0.25, 0.75]))
+    far = spread * (_FAR_AMONG_LEVELS if len(values) < _FEW_LEVELS else 1)
+    for at in np.flatnonzero((counts >= _LEAST_HEAP) & (np.minimum(gaps[:-1], gaps[1:]) > far)):
+        text = f"{values[at]:.7g}" if np.float32(f"{values[at]:.7g}") == values[at] else str(values[at])
+        if marks is None or re.fullmatch(r"-?9[9.]+", text):
+            table, column = next(own for own in columns if values[at] in own[1])
+            raise InputError(
+                f"{table.place(int(np.argmax(column == values[at])))}: {name} is {text} in {counts[at]:,} rows, far "
+                f"from all its other values. If that marks no reading, list it under [system], as in "
+                f"missing = [{text}]. If every value is a reading, set missing = []."
+            )
 
 
 def unused_note(table: Table, unused: list[int]) -> list[str]:

@@ -16,11 +16,12 @@ from abstraction.runtime.files import JsonObject
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.censored import parse_readings, put_at_limits
 from abstraction.sources.logs.columns import Wanted, folded
+from abstraction.sources.logs.doubts import check_heaps
 from abstraction.sources.logs.episodes.ids import check_ids
 from abstraction.sources.logs.formats.load import sources_of, tables_of
 from abstraction.sources.logs.formats.table import Table
 from abstraction.sources.logs.formats.titles import is_series_name, trust_in_name
-from abstraction.sources.logs.formats.values import distinct_cells, is_missing, labels, loose_numbers
+from abstraction.sources.logs.formats.values import distinct_cells, is_missing, labels, loose_numbers, without_marks
 from abstraction.sources.logs.log import Log
 from abstraction.sources.logs.order import IN_FILE_ORDER
 from abstraction.sources.logs.runs import Run, read_run
@@ -106,6 +107,18 @@ def _check_ids(runs: Sequence[Run], wanted: Wanted) -> None:
     for columns in titles.values():
         table, at = columns[0]
         check_ids(columns, sum(run.order.series.count for run in runs), at in table.roles.get("episode", ()))
+
+
+def _check_heaps(tables: Sequence[Table], readings: Sequence[tuple[Floats, Ints]], wanted: Wanted) -> None:
+    """Censored readings heap at their limit, and say so."""
+    found: dict[str, list[tuple[Table, Floats]]] = {}
+    for table, (values, sides) in zip(tables, readings, strict=True):
+        for at, role in enumerate(role for role in wanted.numeric if role in table.roles):
+            if role.removesuffix("_next") not in wanted.discrete:
+                column = np.where(sides[:, at], np.nan, values[:, at]) if at < sides.shape[1] else values[:, at]
+                found.setdefault(role, []).append((table, column))
+    for role, columns in found.items():
+        check_heaps(columns, role, wanted.missing)
 
 
 def _drops_by_state(runs: Sequence[Run], wanted: Wanted, name: str) -> bool:
@@ -203,7 +216,15 @@ def pooled_log(
 ) -> Log:
     sources = sources_of(data, len(wanted.axes), folder)
     tables = [table for source in sources for table in tables_of(source, wanted, decimal, encoding)]
+    for table in (table for table in tables if wanted.skip and table.lines is None):
+        raise InputError(f"{table.name}: system.skip counts the lines of text or of a sheet, and this has none.")
+    measured = [*wanted.numeric, "action"]
+    tables = [
+        without_marks(table, [table.roles[role][0] for role in measured if role in table.roles], wanted.missing or ())
+        for table in tables
+    ]
     readings = [parse_readings(table, wanted, decimal) for table in tables]
+    _check_heaps(tables, readings, wanted)
     censored = put_at_limits(readings, wanted)
     runs = [read_run(table, values, wanted, decimal) for table, (values, _) in zip(tables, readings, strict=True)]
     actions = _actions(runs, listed)

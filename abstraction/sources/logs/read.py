@@ -20,6 +20,8 @@ def read_log(
     folder: PathLike | None = None,
     inputs: Sequence[str] = (),
     discrete: Mapping[str, DiscreteAxis] | None = None,
+    missing: Sequence[str | float] | None = None,
+    skip: Sequence[int] = (),
 ) -> Log:
     """The transitions in `data`, as docs/logs.md describes it.
 
@@ -29,5 +31,5 @@ def read_log(
     """
     from abstraction.sources.logs.pooling import pooled_log
 
-    wanted = replace(wanted_columns(axes, columns, inputs), discrete=discrete or {})
+    wanted = replace(wanted_columns(axes, columns, inputs), discrete=discrete or {}, missing=missing, skip=set(skip))
     return pooled_log(data, wanted, actions, decimal, encoding, Path(folder or ""))

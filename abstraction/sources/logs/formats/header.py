@@ -12,6 +12,7 @@ from abstraction.sources.logs.columns import Wanted, numbered_titles
 from abstraction.sources.logs.formats.table import HEADER_WITHIN_LINES
 from abstraction.sources.logs.formats.values import CENSORED, is_missing
 
+WORDS_WITHIN_ROWS = 16  # Room for a few rows of words under the header, and for the numbers that show them to be so.
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(e.*)?|nan?", re.I)
 
@@ -24,7 +25,8 @@ class Header:
     delimiter: str
     fields: list[str]
     has_labels: bool = False
-    units: dict[str, str] = field(default_factory=dict)  # If there are any, `line` is theirs.
+    units: dict[str, str] = field(default_factory=dict)  # If there are any, `line` is the last with words.
+    named_in: int = 0  # The line of the titles.
 
     @property
     def titles(self) -> list[str]:
@@ -55,13 +57,21 @@ def _has_word_for_number(row: list[str], later: list[list[str]]) -> bool:
     return any(column and all(map(_is_reading, column)) for column in columns)
 
 
-def units_in(below: list[list[str]], titles: list[str], wanted: Wanted) -> dict[str, str]:
-    """By title, if the first row below the header has no reading, and a word where the next rows have numbers."""
-    if not below or any(map(_is_reading, below[0])) or not _has_word_for_number(below[0], below[1:]):
-        return {}
-    units = {title: cell for title, cell in zip(titles, below[0], strict=False) if cell and cell != title}
+def words_under(below: list[list[str]], titles: list[str], wanted: Wanted) -> tuple[int, dict[str, str]]:
+    """How many rows below the header have no reading, if one has a word where later rows have numbers.
+
+    And the units by title, which are the first of those rows.
+    """
+    count = next((at for at, row in enumerate(below) if any(map(_is_reading, row))), 0)
+    later = [[cell * (cell not in (wanted.missing or ())) for cell in row] for row in below[count : count + 5]]
+    wordy = [at for at in range(count) if _has_word_for_number(below[at], later)]
+    units = (
+        {title: cell for title, cell in zip(titles, below[0], strict=False) if cell and cell != title} if wordy else {}
+    )
     # If it names the axes in other places, it may be the header, and the row above it a title.
-    return units if wanted.is_by_number or wanted.axes_in(list(units.values())) < len(wanted.axes) else {}
+    if not units or (not wanted.is_by_number and wanted.axes_in(list(units.values())) == len(wanted.axes)):
+        return 0, {}
+    return wordy[-1] + 1, units
 
 
 def header_by_cells(rows: list[list[str]], name: str) -> tuple[int, list[str]]:
@@ -98,10 +108,12 @@ def _delimiter(lines: list[str], name: str, decimal: str | None) -> str:
 
 def _opens_table(below: list[str], width: int, wanted: Wanted) -> bool:
     """A title may name the axes too, but the line below it does not have as many words, some of them numbers."""
-    below = below[1:] if units_in(_cells(below[:6], " "), numbered_titles(width), wanted) else below
+    below = below[words_under(_cells(below[:WORDS_WITHIN_ROWS], " "), numbered_titles(width), wanted)[0] :]
     fields = fields_of(below[0], " ") if below else []
     is_labelled = len(fields) == width + 1 and below[0].startswith('"')
-    has_number = any(_NUMBER.fullmatch(field) or CENSORED.fullmatch(field) for field in fields)
+    has_number = any(
+        _NUMBER.fullmatch(field) or CENSORED.fullmatch(field) or field in (wanted.missing or ()) for field in fields
+    )
     return (len(fields) == width or is_labelled) and has_number
 
 
@@ -152,6 +164,7 @@ def _header_by_names(lines: list[str], wanted: Wanted, name: str) -> Header:
 
 def find_header(text: bytes, wanted: Wanted, name: str, decimal: str | None) -> Header:
     lines = [line.decode() for line in islice(io.BytesIO(text), 2 * HEADER_WITHIN_LINES)]
+    lines = ["\n" if number in wanted.skip else line for number, line in enumerate(lines, 1)]
     if wanted.is_by_number:
         # A comment may be the header, unless it has a number.
         bare = ["" if re.match(r"[#%].*(?<!\w)\d", line) else line.lstrip("#%") for line in lines]
@@ -161,5 +174,6 @@ def find_header(text: bytes, wanted: Wanted, name: str, decimal: str | None) -> 
     else:
         header = _header_by_names(lines, wanted, name)
     below = [at for at in range(header.line, len(lines)) if lines[at].strip(f"\n {header.delimiter}")[:1] not in "#"]
-    units = units_in(_cells([lines[at] for at in below[:6]], header.delimiter), header.titles, wanted)
-    return replace(header, line=below[0] + 1, units=units) if units else header
+    rows = _cells([lines[at] for at in below[:WORDS_WITHIN_ROWS]], header.delimiter)
+    count, units = words_under(rows, header.titles, wanted)
+    return replace(header, line=below[count - 1] + 1 if count else header.line, units=units, named_in=header.line)

@@ -9,7 +9,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_memory
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.columns import Wanted
-from abstraction.sources.logs.formats.header import header_by_cells, units_in
+from abstraction.sources.logs.formats.header import WORDS_WITHIN_ROWS, header_by_cells, words_under
 from abstraction.sources.logs.formats.table import HEADER_WITHIN_LINES, Table, optional_library, read_as
 from abstraction.sources.logs.formats.values import text_of
 from abstraction.sources.logs.reading import listed
@@ -45,10 +45,11 @@ def _table(rows: Rows, start: int, header: list[str], name: str, wanted: Wanted)
     cells = np.array(rows[start:], dtype=object).reshape(-1, len(header))
     # As in text, an empty row is a missing reading if the table holds nothing else, and a second header is a break.
     kept = (cells != "").any(axis=1)
-    if units := units_in([_titles(row) for row in cells[np.flatnonzero(kept)[:6]].tolist()], header, wanted):
-        kept[np.argmax(kept)] = False
-    if sum(map(bool, header)) == len(wanted.axes) and kept.any():
-        kept[np.argmax(kept) : len(kept) - np.argmax(kept[::-1])] = True
+    first = np.flatnonzero(kept)[:WORDS_WITHIN_ROWS]
+    count, units = words_under([_titles(row) for row in cells[first].tolist()], header, wanted)
+    kept[first[:count]] = False
+    is_gap = np.isin(start + 1 + np.arange(len(kept)), list(wanted.skip)) | (sum(map(bool, header)) == len(wanted.axes))
+    kept |= is_gap & np.maximum.accumulate(kept) & np.maximum.accumulate(kept[::-1])[::-1]
     cells[(cells == np.array(rows[start - 1] if start else header, dtype=object)).all(axis=1)] = ""
     lines = start + 1 + np.flatnonzero(kept)
     return Table(name=name, header=header, columns=list(cells[kept].T), roles=roles, lines=lines, units=units)
@@ -61,6 +62,7 @@ def sheet_tables(path: Path, name: str, wanted: Wanted) -> list[Table]:
     nearest: tuple[tuple[int, int], str, list[str]] = ((-1, 0), name, [])
     for title, rows in sheets.items():
         place = name if len(sheets) == 1 else f"{name}[{title}]"
+        rows[:] = [[""] * len(row) if number in wanted.skip else row for number, row in enumerate(rows, 1)]
         first = [_titles(row) for row in rows[:HEADER_WITHIN_LINES]]
         for number, header in [header_by_cells(first, place)] if wanted.is_by_number else enumerate(first, 1):
             found = wanted.axes_in(header)

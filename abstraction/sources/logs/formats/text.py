@@ -84,13 +84,14 @@ def _row_at(lines: _Lines, line: int, delimiter: str, name: str) -> tuple[list[s
     return (row if next(lines.onward(line)).strip(" \n") else []), reader.line_num
 
 
-def _plain_rows(text: bytes, header: Header, only_states: bool, name: str) -> tuple[bytes, Ints]:
+def _plain_rows(text: bytes, header: Header, only_states: bool, skip: Collection[int], name: str) -> tuple[bytes, Ints]:
     """The rows alone, with an empty line for each break in the recording, and their line numbers."""
     lines, width = _Lines(text), header.width
     kept = np.arange(len(lines)) >= header.line
     is_break, continued, blank = np.zeros_like(kept), np.zeros_like(kept), np.zeros_like(kept)
+    is_skipped = np.isin(np.arange(len(lines)) + 1, list(skip))
     for line in _suspects(lines, header):
-        if continued[line]:
+        if continued[line] or is_skipped[line]:
             continue
         row, taken = _row_at(lines, line, header.delimiter, name)
         continued[line + 1 : line + taken] = True
@@ -110,6 +111,10 @@ def _plain_rows(text: bytes, header: Header, only_states: bool, name: str) -> tu
             raise InputError(
                 f"{name}:{line + 1}: the row has {len(row)} fields, and the header has {len(header.fields)}.{hint}"
             )
+    # A line that is skipped among the rows may have been one.
+    kept &= ~is_skipped
+    is_break |= is_skipped & np.maximum.accumulate(kept) & np.maximum.accumulate(kept[::-1])[::-1]
+    kept |= is_break
     numbers = np.flatnonzero(kept & ~continued) + 1
     if width == 1 and len(numbers) and len(within := numbers[0] + 1 + np.flatnonzero(blank[numbers[0] : numbers[-1]])):
         warn(
@@ -155,11 +160,11 @@ def _columns(body: bytes, header: Header, as_text: set[int]) -> list[Column]:
 
 def text_table(text: bytes, name: str, wanted: Wanted, decimal: str | None) -> Table:
     header = find_header(text, wanted, name, decimal)
-    roles = wanted.find(header.titles, f"{name}:{max(header.line - bool(header.units), 1)}")
+    roles = wanted.find(header.titles, f"{name}:{max(header.named_in, 1)}")
     if header.delimiter == " ":
         text = re.sub(rb"(?m)^ | $", b"", re.sub(rb"(?:[ \t]|\xc2\xa0)+", b" ", text))
     require_memory(16 * len(header.titles) * text.count(b"\n"), f"Reading {name}")
-    text, lines = _plain_rows(text, header, sum(map(bool, header.fields)) == len(wanted.axes), name)
+    text, lines = _plain_rows(text, header, sum(map(bool, header.fields)) == len(wanted.axes), wanted.skip, name)
     as_text = {at for role, positions in roles.items() if role not in wanted.numeric for at in positions}
     if wanted.time_format is None:
         as_text -= set(roles.get("time", ()))

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from abstraction.sources.logs.formats.dates import DAY
@@ -72,6 +72,15 @@ def unit_of(title: str) -> float | None:
 def is_unit(title: str) -> bool:
     """A lone letter such as h or s is more often a measurement."""
     return len(name_words(title)) == 1 and len(name_words(title)[0]) > 1 and unit_of(title) is not None
+
+
+def with_minutes(titles: Sequence[str]) -> list[str]:
+    """The titles, but "minute" for one such as mm that follows the hour. Elsewhere that is the month."""
+    follows_hour = [False, *(is_unit(title) and unit_of(title) == 3600 for title in titles)]
+    return [
+        "minute" if after and title.casefold() in ("mm", "mi") else title
+        for title, after in zip(titles, follows_hour, strict=False)
+    ]
 
 
 def calendar_part(title: str) -> str | None:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,29 @@ def distinct_cells(column: Column) -> tuple[Ints, Column]:
         return pd.factorize(column)
     except (TypeError, ValueError):
         return pd.factorize(np.array([text_of(cell) for cell in column], dtype=object))
+
+
+def _marked_numbers(marks: Sequence[str | float]) -> Floats:
+    """Also as single precision has them, where -999.9 is another number."""
+    values = pd.to_numeric(np.array(marks, dtype=object), errors="coerce").astype(np.float64)
+    return np.append(values, values[np.abs(values) < np.finfo(np.float32).max].astype(np.float32))
+
+
+def without_marks(table: Table, positions: Sequence[int], marks: Sequence[str | float]) -> Table:
+    """With nothing in the cells of those columns that are one of the `marks` for no reading."""
+    columns, values = list(table.columns), _marked_numbers(marks)
+    words = {text_of(mark).casefold() for mark in marks} | {
+        f"{value:{form}}" for value in values for form in ("", ".17g")
+    }
+    for at in positions if marks else ():
+        if (column := columns[at]).dtype.kind in "fiu":
+            columns[at] = np.where(np.isin(column, values), np.nan, column)
+        elif column.dtype.kind in "OUS":
+            codes, cells = distinct_cells(column)
+            columns[at] = np.where(
+                np.array([*(text_of(cell).casefold() in words for cell in cells), False])[codes], None, column
+            )
+    return replace(table, columns=columns)
 
 
 def labels(column: Column) -> Labels:
@@ -138,8 +161,8 @@ def _plain(column: Column, decimal: str | None) -> Floats | None:
     return None
 
 
-def numbers(table: Table, positions: Sequence[int], decimal: str | None) -> Floats:
-    """Shape (rows, columns), with NaN where a value is missing."""
+def numbers(table: Table, positions: Sequence[int], decimal: str | None, marks: Sequence[str | float]) -> Floats:
+    """Shape (rows, columns), with NaN where a value is missing, or is one of the `marks` in any spelling."""
     plain = {at: _plain(table.columns[at], decimal) for at in positions}
     if any(column is None for column in plain.values()):
         texts = {at: _TextColumn(table.columns[at]) for at in positions if table.columns[at].dtype.kind not in "fiub"}
@@ -147,9 +170,15 @@ def numbers(table: Table, positions: Sequence[int], decimal: str | None) -> Floa
         for at, column in texts.items():
             plain[at], wrong = column.parsed(mark)
             if wrong:
-                place, text = table.place(column.row(wrong[0])), clipped(column.texts[wrong[0]])
-                raise InputError(f"{place}: {text} in column {table.header[at]!r} is not a number.")
+                row, text = column.row(wrong[0]), clipped(column.texts[wrong[0]])
+                place, remedy = (
+                    table.place(row),
+                    f"If it marks no reading, list it under [system], as in missing = [{text}].",
+                )
+                remedy += f" skip = [{table.number(row)}] leaves out the line." * (table.lines is not None)
+                raise InputError(f"{place}: {text} in column {table.header[at]!r} is not a number. {remedy}")
     values = np.array([plain[at] for at in positions]).T
+    values = np.where(np.isin(values, _marked_numbers(marks)), np.nan, values) if marks else values
     if np.isinf(values).any():
         row, at = np.argwhere(np.isinf(values))[0]
         name = table.header[positions[at]]
