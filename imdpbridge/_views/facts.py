@@ -48,7 +48,7 @@ def answer_facts(bounds: BoundsRecord, unit: str) -> Facts:
     else:
         facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
     if (may := np.isinf(bounds.upper)).any():
-        must = np.isinf(bounds.lower).sum()
+        must = np.isposinf(bounds.lower).sum()
         facts.append(
             (
                 "Infinite",

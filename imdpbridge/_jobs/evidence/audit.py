@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abstraction.diagnosis.residuals import examine_residuals
-from abstraction.diagnosis.suspects import INPUT, Finding
+from abstraction.diagnosis.suspects import INPUT, MEMORY, Finding
 from abstraction.lattice.enclosure import Enclosure
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, NotSharpened
@@ -86,7 +86,8 @@ def audit(job: Job, system: System, solved: Solved, direct: Sequence[Finding], w
     assert log is not None
     findings, tolerated = direct, []
     if solved.estimate and solved.has_memory:
-        findings = examine_residuals(solved.estimate, reach(job.spec))
+        left = examine_residuals(solved.estimate, reach(job.spec))
+        findings = [one for one in left if one.is_clear or one.cause != MEMORY]  # The log itself does not pass that.
         # An ignored measurement is just part of the noise, unless it may have guided the log's actions.
         if log.inputs is None and len(log.actions) == 1:
             tolerated = [one for one in findings if one.is_clear and one.cause == INPUT and not one.is_set]
