@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.diagnosis.dependence import TOLERATED, Correlation, normal_scores
+from abstraction.diagnosis.dependence import TOLERATED, Correlation
 from abstraction.diagnosis.whiteness import scores_and_sizes
 from abstraction.runtime.arrays import Floats, Ints, Mask
 
@@ -71,17 +71,17 @@ def _by_state(readings: Readings, axes: Sequence[str]) -> Iterator[tuple[Correla
 def _by_change(readings: Readings, axes: Sequence[str]) -> Iterator[tuple[Correlation, str]]:
     """The change across a break, against that over as many whole steps. One that comes too soon may well be less."""
     states, _, is_dropped, spans = readings
-    breaks = np.append(0, np.cumsum(is_dropped))
+    breaks, names = np.append(0, np.cumsum(is_dropped)), [f"the change in {axis}" for axis in axes]
     for span in range(_LONGEST_SPAN + 1):
         steps, is_across = max(span, 1), is_dropped & (spans == span)
         if is_across.sum() < _FEWEST_DROPPED:
             continue
         rows = np.union1d(np.flatnonzero(breaks[steps:] == breaks[:-steps]), np.flatnonzero(is_across))
         changes = np.abs(states[rows + np.where(is_across[rows], 1, steps)] - states[rows])
-        for axis, column in zip(axes, changes.T, strict=True):
-            found = _excess(normal_scores(column), is_across[rows], np.zeros_like(rows))
-            if span or found.correlation > 0:
-                yield found, f"the change in {axis}"
+        for name, scores in scores_and_sizes(names, changes).items():
+            found = _excess(scores, is_across[rows], np.zeros_like(rows))
+            if span or (name in names and found.correlation > 0):
+                yield found, name
 
 
 def bias_in_dropping(readings: Readings, axes: Sequence[str]) -> str | None:

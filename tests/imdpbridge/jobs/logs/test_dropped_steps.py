@@ -24,6 +24,13 @@ def with_a_row_at_each_jump():
     return {"time": np.where(is_jump, 11, 30).cumsum(), "x": filtered(0.3 * normal(3000) + 2.5 * is_jump, 0.8)}
 
 
+def beyond_a_dead_band(x):
+    rows = [0]
+    for row, reading in enumerate(x):
+        rows += [row] * bool(abs(reading - x[rows[-1]]) > 0.15)
+    return {"time": np.array(rows), "x": x[rows]}
+
+
 X, COIN = filtered(0.5 * normal(5000), 0.8), np.random.default_rng(1).random(5000)
 BY_STATE = {
     "episode ids": episodes(lambda x: x >= 2),
@@ -31,6 +38,7 @@ BY_STATE = {
     "missing when far out": {"x": np.where((np.abs(X) > 1.5) & (COIN < 0.3), np.nan, X)},
     "rows absent when low": {"time": np.flatnonzero(X > -2), "x": X[X > -2]},
     "a row at each jump": with_a_row_at_each_jump(),
+    "a dead band": beyond_a_dead_band(X),
     "next state missing": {"x": X[:-1], "x_next": np.where(X[1:] >= 2, np.nan, X[1:])},
 }
 BY_CHANCE = {
