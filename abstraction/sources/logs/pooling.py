@@ -256,7 +256,7 @@ def pooled_log(
     }
     units = {title: unit for table in tables for title, unit in table.units.items()}
     reading |= {key: found for key, found in (("units", units), ("censored", censored)) if found}
-    if _drops_by_state(runs, wanted, name) or any(run.lacks_last_steps for run in runs):
+    if _drops_by_state(runs, wanted, name):
         reading["tests"] = {"last steps": False}
     times = [run.order.times.absolute[run.starts] for run in runs if run.order.times]
     log = Log(

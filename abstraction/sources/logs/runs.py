@@ -36,7 +36,6 @@ class Run:
     dropped_rows: int
     inputs: Floats
     flags: tuple[int, ...] = ()
-    lacks_last_steps: bool = False
     readings: Readings | None = None
 
 
@@ -287,6 +286,5 @@ def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) 
         dropped_rows=dropped,
         inputs=inputs[starts],
         flags=ends.columns,
-        lacks_last_steps=ends.lacks_last_steps,
         readings=_readings(order, states, usable, has_next),
     )

@@ -215,7 +215,7 @@ def test_a_log_that_lacks_its_terminal_states_gets_a_warning(caplog):
         data = {"x": np.concatenate(logged), "terminated": flags}
         assert len(read(data).states) == (~flags).sum()
         assert read(data).reading.get("tests") == (None if has_last else {"last steps": False})
-        assert ("the bounds understate their chance" in caplog.text) != has_last
+        assert ("no step follows" in caplog.text) != has_last
     keys = {"state": {"x": [0, data["x"].max()]}, "grid": {"cells": 10}, "abstraction": {"sharpen": False}}
     result = imdpbridge.run(imdpbridge.Study(property="P=? [ X x<0.7 ]", system={"data": data}, **keys))
     assert result.guarantee == "estimate" and result.details["log"]["tests"]["last steps"] is False

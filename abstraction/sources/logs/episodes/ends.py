@@ -12,29 +12,24 @@ from abstraction.sources.logs.columns import MARKS, NO_FLAGS, Wanted
 from abstraction.sources.logs.episodes.flags import Flag
 from abstraction.sources.logs.episodes.jumps import Jumps
 from abstraction.sources.logs.formats.table import Table
-from abstraction.sources.logs.formats.titles import is_time_limit_name
 from abstraction.sources.logs.reading import counted, listed
 
 # A pattern at the flags is a convention of the log if it has no more exceptions than stray missing rows would cause.
 _NEARLY_ALL = 0.9
 # With fewer ends, a pattern at all of them may be chance.
 _FEWEST_ENDS = 3
-# Ends that come by chance bias nothing. Ends by the state have a law that is mostly apart from that of the other rows.
-_APART, _FALSE_ALARM = 0.5, 0.001
 
 
 @dataclass(frozen=True)
 class Ends:
     """`after` says of each row but the last that it ends an episode. `columns` are the flags that were used.
 
-    `resets` are the rows of a log of transitions that hold a reset, and no step. It `lacks_last_steps` if episodes
-    end by their state, and the steps into that state are not in the log.
+    `resets` are the rows of a log of transitions that hold a reset, and no step.
     """
 
     after: Mask
     columns: tuple[int, ...]
     resets: Mask
-    lacks_last_steps: bool = False
 
 
 def _pairs_at(flagged: Mask, marks: str) -> Mask:
@@ -138,33 +133,6 @@ class _Trajectory:
                 f"{again.sum():,} times in all. No transition joins such rows. {NO_FLAGS}"
             )
 
-    def lacks_last_steps(self, flags: Sequence[Flag], ended: Mask) -> bool:
-        """A log that stops short of each terminal state lacks just the steps that lead there, which biases the rest."""
-        flags = [flag for flag in flags if not is_time_limit_name(self.table.header[flag.at])]
-        if not flags:
-            return False
-        flagged = _union(flags, self.rows)
-        lasts = np.flatnonzero(np.append(ended | ~self.linked, True))
-        lengths = np.diff(lasts, prepend=-1)
-        early = lasts[(lengths > 1) & (lengths < lengths.max()) & flagged[lasts]]
-        is_usual = ~self.beyond_others(flagged)[early]
-        if is_usual.sum() < max(_FEWEST_ENDS, len(early) / 2):
-            return False
-        from scipy.stats import ks_2samp
-
-        tests = (
-            ks_2samp(column[early], column[~flagged], nan_policy="omit", method="asymp") for column in self.states.T
-        )
-        is_by_state = any(test.statistic > _APART and test.pvalue < _FALSE_ALARM for test in tests)
-        warn(
-            f"{self.table.place(int(self.rows[early[is_usual][0]]))}: {_titles(self.table, flags)} ends episodes "
-            "early, in states that others pass through. If that row is the start of the last step, the steps that end "
-            "an episode are not in the log, and the bounds understate their chance. Then log the next state too."
-            + " The ends go by the state, so the result has no guarantee."
-            * is_by_state
-        )
-        return is_by_state
-
 
 def trajectory_ends(
     table: Table, wanted: Wanted, flags: Sequence[Flag], rows: Ints, states: Floats, linked: Mask
@@ -187,15 +155,13 @@ def trajectory_ends(
         if not flag.is_sure and trajectory.is_borne_out(flag, ended):
             ended |= _pairs_at(flag.is_set[rows], flag.marks)
             used.append(([flag], flag.marks))
-    unknown, lacks_last_steps = np.zeros_like(linked), False
+    unknown = np.zeros_like(linked)
     for group, marks in used:
-        if marks == "last":
-            lacks_last_steps |= trajectory.lacks_last_steps(group, ended)
         for flag in group:
             trajectory.note_stretches(flag)
             unknown |= trajectory.unknown_ends(flag, marks, ended)
     columns = tuple(sorted(flag.at for group, _ in used for flag in group))
-    return Ends(ended | unknown, columns, np.zeros(len(rows), dtype=bool), lacks_last_steps)
+    return Ends(ended | unknown, columns, np.zeros(len(rows), dtype=bool))
 
 
 def _resets(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats, ended: Mask) -> Mask:

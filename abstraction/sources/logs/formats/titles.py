@@ -33,8 +33,7 @@ _SERIES = (
     "machine|unit|node|track|lauf|versuch|messreihe"
 )
 _SERIES_NAME = re.compile(rf"({_SERIES})s?(id|no|nr|num|number|name|index|idx)?|(unique)?id")
-_TIME_LIMIT = "truncated|truncation|trunc|timeout|timedout|timelimit"
-_END = f"done|terminal|terminated|termination|{_TIME_LIMIT}"
+_END = "done|terminal|terminated|termination|truncated|truncation|trunc|timeout|timedout|timelimit"
 _EPISODE = "(episode|ep|traj|trajectory|rollout)"
 # For the row that a flag marks: the names that mean nothing else, and the words that may.
 _FLAGS = {
@@ -128,7 +127,3 @@ def array_names(titles: Collection[str]) -> dict[str, str]:
     names = {"states": states, "next": following, "action": ["action", "acts", "act", "actions"]}
     names |= {"inputs": ["inputs"], "episode": ["episodes"]}
     return {part: name for part, own in names.items() for name in own if name in titles}
-
-
-def is_time_limit_name(title: str) -> bool:
-    return bool(re.search(_TIME_LIMIT, "".join(name_words(title))))
