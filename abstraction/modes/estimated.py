@@ -76,8 +76,9 @@ class NextMode:
         frame = np.vstack([domain, ends + np.outer(np.ptp(ends, axis=1) == 0, [-1, 1])])
         targets, rows = np.unique(following).tolist(), spread_over(len(following), _MOST_SAMPLES)
         fitted, points = targets[: 1 if len(targets) == 2 else None], in_unit_box(arguments[rows], frame)
-        trees = [grown(points, following[rows] == target, risk / len(fitted)) for target in fitted]
-        unseen = constant(np.zeros(len(following), bool), risk) if len(targets) < modes else None
+        share = risk / (len(fitted) + (len(targets) < modes))
+        trees = [grown(points, following[rows] == target, share) for target in fitted]
+        unseen = constant(np.zeros(len(following), bool), share) if len(targets) < modes else None
         return cls(frame, targets, trees, unseen)
 
     def switches(self, inputs: Inputs, steps: Mapping[int, int]) -> Iterator[Switch]:

@@ -128,10 +128,10 @@ class _Band(Leaf):
 
 
 def constant(events: Mask, risk: float) -> Leaf:
-    """The exact binomial interval."""
+    """The exact binomial interval, which misses with that `risk`."""
     if not len(events):
         return Leaf(0.5, 0.0, 1.0)
-    least, most = clopper_pearson(np.array(events.sum()), np.array(len(events)), risk)
+    least, most = clopper_pearson(np.array(events.sum()), np.array(len(events)), risk / 2)
     return Leaf(float(events.mean()), float(least), float(most))
 
 

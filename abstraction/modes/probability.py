@@ -144,18 +144,18 @@ def _best_cut(points: Floats, events: Mask, residuals: Floats, smooth_cost: floa
 def _doubt(values: Floats, events: Mask, chances: Floats, risk: float) -> tuple[float, float, float]:
     """The likeliest threshold between the `chances` of the two sides, and the range that the samples allow.
 
-    A likelihood ratio passes 1 / r with a chance of at most r (Ville). Each side has a quarter of the risk.
+    A likelihood ratio passes 1 / r with a chance of at most r (Ville). Each side has half of the risk.
     """
     order, floor = np.argsort(values), 1 / len(values)
     below, above = np.log(np.where(events, chances, 1 - chances).clip(floor))[:, order]
     likelihood, ends = np.append(0, np.cumsum(below - above)), np.concatenate([[-np.inf], values[order], [np.inf]])
     likelihood[ends[:-1] == ends[1:]] = -np.inf
-    allowed, best = np.flatnonzero(likelihood >= likelihood.max() + math.log(risk / 4)), likelihood.argmax()
+    allowed, best = np.flatnonzero(likelihood >= likelihood.max() + math.log(risk / 2)), likelihood.argmax()
     return ends[allowed[0]], float(ends[best : best + 2].clip(values.min(), values.max()).mean()), ends[allowed[-1] + 1]
 
 
 def grown(points: Floats, events: Mask, risk: float, depth: int = 0, is_rough: bool = False) -> Tree:
-    """Each leaf's band may fail with that `risk`. Where the samples `is_rough`, they follow a rule of another shape."""
+    """Some band or threshold may fail with that `risk`. Samples that `is_rough` follow a rule of another shape."""
     if events.all() or not events.any():
         return constant(events, risk)
     smooth, cost = best_fit(points, events)
@@ -173,8 +173,9 @@ def grown(points: Floats, events: Mask, risk: float, depth: int = 0, is_rough: b
             doubted += int(_DOUBTED_PER_ROOT * math.sqrt(len(events)))
         low, high = ranked[np.clip([place - doubted, place + doubted], 0, len(ranked) - 1)]
     is_rough |= is_clustered
+    share = risk / 3  # For each side, and for the threshold.
     below, above = (
-        grown(points[side], events[side], risk, depth + 1, is_rough) for side in (values < low, values > high)
+        grown(points[side], events[side], share, depth + 1, is_rough) for side in (values < low, values > high)
     )
-    first, at, last = _doubt(values, events, np.array([below(points), above(points)]), risk)
+    first, at, last = _doubt(values, events, np.array([below(points), above(points)]), share)
     return Split(cut.score, min(first, low), at, max(last, high), below, above)

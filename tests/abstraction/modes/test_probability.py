@@ -40,3 +40,11 @@ def test_a_chance_is_held_by_a_band_that_falls_with_the_root_of_the_samples(name
     least, most, truth = bounds_and_truth(*CHANCES[name])
     assert (least <= truth).all() and (truth <= most).all()
     assert np.mean(most - least) < 10 / np.sqrt(SAMPLES)
+
+
+def test_the_leaves_of_a_tree_share_its_risk():
+    """A leaf with no event in n samples ends at 1 - r^(1/n), which gives away its risk r."""
+    points = np.linspace(-1, 1, 800)[:, None]
+    stripes = np.arange(800) // 200
+    least, most = grown(points, stripes % 2 == 1, RISK).over(points[100::200, None])
+    assert 0 < np.sum((1 - (most - least)) ** 200) <= RISK / 2
