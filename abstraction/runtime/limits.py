@@ -14,6 +14,8 @@ MAX_EXPRESSION_CHARACTERS = 1_000_000
 MAX_AUTOMATON_STATES = 2000
 # Of a value on a lattice. Beyond this many, the errors of the steps outweigh what more of them gain.
 MAX_SWEEPS = 3000
+# The range of a reward until a goal ends at one of this many values from each power of two to the next.
+CEILINGS_PER_OCTAVE = 8
 MAX_SMALL_FILE_BYTES = 64 * 2**20
 MAX_FILE_BYTES = 64 * 2**30
 

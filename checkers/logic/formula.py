@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 from abstraction.expressions.tree import Expression
 from abstraction.runtime.arrays import Floats, Mask
-from abstraction.runtime.limits import MAX_AUTOMATON_STATES, MAX_SWEEPS
+from abstraction.runtime.limits import CEILINGS_PER_OCTAVE, MAX_AUTOMATON_STATES, MAX_SWEEPS
 from checkers.problem import MAX, MIN, Direction
 
-# A reward until a goal also takes the chance of going on for each number of steps, or a power of two as its cap.
-_FOR_A_CEILING = MAX_SWEEPS + 2100
+# A reward until a goal also takes the chance of going on for each number of steps, and any ceiling that a double holds.
+_FOR_A_CEILING = MAX_SWEEPS + 2100 * CEILINGS_PER_OCTAVE
 
 
 @dataclass(frozen=True)

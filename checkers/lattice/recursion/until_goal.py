@@ -12,6 +12,7 @@ import numpy as np
 from abstraction.lattice.discretisation import Range
 from abstraction.runtime.arrays import Ints
 from abstraction.runtime.errors import NotSharpened
+from abstraction.runtime.limits import CEILINGS_PER_OCTAVE
 from checkers.lattice.recursion import value_iteration
 from checkers.lattice.recursion.backup import Backup
 from checkers.lattice.recursion.objective import Objective
@@ -47,6 +48,11 @@ def _most_steps(
     return sweeps / (1 - max(chance, 0)), sweeps
 
 
+def _ceiling(most: float) -> float:
+    """The next of some values that are fixed beforehand, since a bet on the draws may not take its scale from them."""
+    return float(2 ** (np.ceil(CEILINGS_PER_OCTAVE * np.log2(most * (1 + 1e-12))) / CEILINGS_PER_OCTAVE))
+
+
 def solve(
     backup_of: Callable[[Objective], Backup], objective: Objective, largest: float, effort: Effort, given: Ints | None
 ) -> Solved:
@@ -55,7 +61,7 @@ def solve(
 
     def under(choices: Ints | None, effort: Effort) -> Solved:
         steps, sweeps = (objective.steps, 0) if objective.steps else _most_steps(backup_of, objective, effort, choices)
-        backup = backup_of(replace(objective, within=Range(0.0, (later + steps * largest) * (1 + 1e-12))))
+        backup = backup_of(replace(objective, within=Range(0.0, _ceiling(later + steps * largest))))
         found = value_iteration.solve(backup, effort, None, choices)
         return replace(
             found, passes=found.passes + sweeps / (1 if choices is None else backup.actions), ceiling=backup.top
