@@ -26,33 +26,47 @@ def _differs(first: Floats, second: Floats, domain: Floats) -> Mask:
     return (np.abs(first - second) > 1e-12 * np.abs(domain).max(axis=1)).any(axis=0)
 
 
+def parents_at(system: System, action: int, states: Floats, seed: int) -> Mask:
+    """Which axes depend on which, at those states. Two calls with the same noise differ only where a change acts."""
+    others, axes = states_to_try(system.domain, len(states), stream(seed, "twin states", action, 1)), len(system.axes)
+    before, *after = (
+        system.simulator(action)(np.where(is_changed, others, states), stream(seed, "dependence", 0))
+        for is_changed in (np.zeros(axes, bool), *np.eye(axes, dtype=bool))
+    )
+    return np.column_stack([_differs(before, own, system.domain) for own in after])
+
+
+def noise_at(system: System, action: int, states: Floats, seed: int) -> Floats:
+    """The difference of two steps from each state."""
+    first, second = (system.simulator(action)(states, stream(seed, "dependence", 2 * action + at)) for at in (1, 2))
+    return first - second
+
+
+def _coupled(noises: Sequence[Floats]) -> Mask:
+    """All actions together show a weak link that they share, and each apart one that the others dilute or cancel."""
+    apart = [coupled_in(noise, FALSE_FIND / len(noises)) for noise in noises if len(noises) > 1 and len(noise) > 2]
+    return np.any([coupled_in(np.concatenate(noises)), *apart], axis=0)
+
+
 def by_twins(system: System, seed: int) -> Dependence | None:
-    """Two calls with the same noise differ only where a change acts. None if the noise does not repeat so."""
+    """None if the noise does not repeat with the seed, so that all seems to depend on all."""
     axes, actions, domain = len(system.axes), range(len(system.actions)), system.domain
     parents, noises, count = np.zeros((axes, axes), bool), [], max(_TWINS // len(actions), _FEWEST_TWINS)
-
-    def step(action: int, states: Floats, number: int = 0) -> Floats:
-        return system.simulator(action)(states, stream(seed, "dependence", number))
-
     for action in actions:
-        states, others = (states_to_try(domain, count, stream(seed, "twin states", action, at)) for at in (0, 1))
-        before = step(action, states)
-        for axis in range(axes):
-            parents[:, axis] |= _differs(
-                before, step(action, np.where(np.arange(axes) == axis, others, states)), domain
-            )
-        states = stream(seed, "noise states", action).uniform(
-            domain[:, 0], domain[:, 1], (max(_DRAWS // len(actions), count), axes)
+        parents |= parents_at(
+            system, action, states_to_try(domain, count, stream(seed, "twin states", action, 0)), seed
         )
-        noises.append(step(action, states, 2 * action + 1) - step(action, states, 2 * action + 2))
+        shape = max(_DRAWS // len(actions), count), axes
+        states = stream(seed, "noise states", action).uniform(domain[:, 0], domain[:, 1], shape)
+        noises.append(noise_at(system, action, states, seed))
     if parents.all():
         return None
     states = states_to_try(domain, _TWINS // 4, stream(seed, "twin actions"))
-    outcomes = [step(action, states) for action in actions]
+    outcomes = [system.simulator(action)(states, stream(seed, "dependence", 0)) for action in actions]
     effects = np.array([numbered(own[:, axis].tobytes() for own in outcomes) for axis in range(axes)])
     return Dependence(
         parents=parents,
-        coupled=coupled_in(np.concatenate(noises)),
+        coupled=_coupled(noises),
         effects=effects,
         source="as twin calls of the simulator show",
     )
@@ -103,13 +117,14 @@ def by_regression(system: System, logs: Sequence[Log]) -> Dependence:
         ]
         for axis, (chosen, _) in enumerate(fits):
             acting[axis, chosen] = True
-        noises.append(np.column_stack([residuals for _, residuals in fits]))
+        noise, taken = np.column_stack([residuals for _, residuals in fits]), data.action_indices[rows]
+        noises += [noise[taken == action] for action in np.unique(taken)]
     effects: Ints = np.tile(np.arange(len(system.actions)), (axes, 1))
     if system.inputs:
         effects = np.array([numbered(map(tuple, system.inputs.values[:, own].tolist())) for own in acting[:, axes:]])
     return Dependence(
         parents=acting[:, :axes],
-        coupled=coupled_in(np.concatenate(noises)),
+        coupled=_coupled(noises),
         effects=effects,
         source="as regressions on the samples show",
     )

@@ -22,14 +22,12 @@ _TESTED_STATES = 256
 FALSE_FIND = 0.005  # For each kind of link. One that is found by chance only costs width.
 
 
-def coupled_in(noise: Floats) -> Mask:
+def coupled_in(noise: Floats, risk: float = FALSE_FIND) -> Mask:
     """The pairs of axes on which those draws are seen to depend on each other."""
     noisy, found = np.flatnonzero(np.ptp(noise, axis=0) > 0), np.eye(noise.shape[1], dtype=bool)
     pairs = list(combinations(noisy.tolist(), 2))
-    for first, second in pairs if not look_independent(noise[:, noisy], FALSE_FIND) else ():
-        found[first, second] = found[second, first] = not look_independent(
-            noise[:, [first, second]], FALSE_FIND / len(pairs)
-        )
+    for first, second in pairs if not look_independent(noise[:, noisy], risk) else ():
+        found[first, second] = found[second, first] = not look_independent(noise[:, [first, second]], risk / len(pairs))
     return found
 
 
