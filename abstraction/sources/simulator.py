@@ -18,10 +18,17 @@ from abstraction.runtime.errors import InputError
 Step = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
 
 CHUNK_ROWS = 1 << 16
-_PROBE_ROWS = 64
 # Users' code may keep state between two calls of its own, so in each process one thread at a time enters any of it.
 USER_CODE = threading.RLock()
 _PACKAGE = Path(__file__).parent.parent
+
+
+class Counterexample(Exception):
+    """A step from a `state` to the `following` one passes an end at which steps were guessed to stop or to wrap."""
+
+    def __init__(self, message: str, state: Floats, following: Floats) -> None:
+        super().__init__(message, state, following)
+        self.message, self.state, self.following = message, state, following
 
 
 def chunk_rows(samples: int) -> int:
@@ -70,7 +77,7 @@ def call_on_states(
             returned = function(states.copy())
             # It may return a buffer that its next call overwrites.
             returned = returned.copy() if isinstance(returned, np.ndarray) else returned
-    except InputError:
+    except (InputError, Counterexample):
         raise
     except (Exception, SystemExit) as error:
         raise InputError(f"{what} failed {_culprit(function, states)}{under}: {describe_failure(error)}") from error
@@ -93,12 +100,16 @@ def call_on_states(
 
 @dataclass(frozen=True)
 class Simulator:
-    """`step(x, action, rng)`, for one action. The `edges` then act on what it returns. `axes` are for messages."""
+    """`step(x, action, rng)`, for one action. The `edges` then act on what it returns. `axes` are for messages.
+
+    It is only guessed that no step ends beyond the `limits`, of shape (axes, 2). So every step is checked.
+    """
 
     step: Step
     action: str | None
     edges: Edges | None = None
     axes: tuple[str, ...] = ()
+    limits: Floats | None = None
 
     def __call__(self, states: Floats, rng: np.random.Generator) -> Floats:
         if self.edges is None:
@@ -111,9 +122,13 @@ class Simulator:
         edges = self.edges or Edges.plain(np.empty((0, 2)))
         states = edges.on_values(states)
         following = call_on_states(lambda x: self.step(x, self.action, rng), states, "The simulator", self.action)
+        under = "" if self.action is None else f" with action {self.action!r}"
+        if self.limits is not None:
+            for row, at in np.argwhere((following < self.limits[:, 0]) | (following > self.limits[:, 1]))[:1]:
+                step = f"A step from {states[row].tolist()}{under} ends at {self.axes[at]} = {following[row, at]:g}"
+                raise Counterexample(step, states[row], following[row])
         for at, axis in edges.discrete.items():
             for row in np.flatnonzero(~axis.has(following[:, at]))[:1]:
-                under = "" if self.action is None else f" with action {self.action!r}"
                 raise InputError(
                     f"The simulator returned {self.axes[at]} = {following[row, at]:g} at state {states[row].tolist()}"
                     f"{under}, and that axis takes only {', '.join(f'{value:g}' for value in axis.values)}."
@@ -143,17 +158,3 @@ class Simulator:
                 return self.action, cloudpickle.dumps(self.step)
             except Exception:
                 return self.action, repr(self.step)
-
-    def require_fresh_noise(self, state: Floats) -> bool:
-        """Refuse a simulator whose draws are not independent. Returns whether a seed fixes its output."""
-        batch = np.tile(state, (_PROBE_ROWS, 1))
-        first, again, other = (self(batch, stream(0, "probe", number)) for number in (0, 0, 1))
-        within = np.maximum(np.ptp(first, axis=0), np.ptp(other, axis=0))
-        if (np.abs(first[0] - other[0]) > 1e6 * within).any():
-            raise InputError(
-                "The simulator gives every row of a batch the same noise, and each needs its own. "
-                "Draw it with size=x.shape."
-            )
-        if np.array_equal(first, other) and len(np.unique(first, axis=0)) > _PROBE_ROWS // 2:
-            raise InputError("The simulator repeats the same noise in every call. Draw it from the rng it is given.")
-        return np.array_equal(first, again)

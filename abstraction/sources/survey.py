@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +11,11 @@ from abstraction.edges import CLIP, CLIP_HIGH, CLIP_LOW, LEAVE, WRAP, nearest_tu
 from abstraction.runtime.arrays import Floats, spread_over
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
-from abstraction.sources.simulator import stream
+from abstraction.sources.simulator import Counterexample, stream
 from abstraction.sources.system import System
 
 # Enough to meet an edge that one step in a hundred hits, and few beside the samples of any method.
-_SAMPLES, _TWINS, _MOST_ACTIONS, _MOST_LOGGED = 2048, 128, 8, 100_000
+_SAMPLES, _TWINS, _FEWEST_OF_AN_ACTION, _MOST_LOGGED = 2048, 128, 32, 100_000
 _NEAR_A_FACE = 1e-3  # Of the range. About half the steps from there cross the face.
 # Fewer may be chance, and a rarer tie moves no answer by much.
 _FEWEST_EVENTS, _LEAST_TIE = 5, 2e-4
@@ -27,11 +28,10 @@ _CLIPS = {(True, True): CLIP, (True, False): CLIP_LOW, (False, True): CLIP_HIGH}
 
 def _simulated(system: System, seed: int) -> tuple[Floats, Floats, list[Floats]]:
     """States, many of them near a face; where the user's function takes them; and some noise of each action."""
-    actions, (low, high), drawn = spread_over(len(system.actions), _MOST_ACTIONS), system.domain.T, []
-    noises = []
-    for action in actions.tolist():
+    actions, (low, high), drawn, noises = len(system.actions), system.domain.T, [], []
+    for action in range(actions):
         rng, simulator = stream(seed, "survey", action), system.simulator(action)
-        places = rng.random((_SAMPLES // len(actions), len(low)))
+        places = rng.random((max(_SAMPLES // actions, _FEWEST_OF_AN_ACTION, 2 * len(low)), len(low)))
         places = np.where(rng.random(places.shape) < 0.3, np.round(places) + _NEAR_A_FACE * (0.5 - places), places)
         states = system.edges.on_values(low + (high - low) * places)
         drawn.append((states, simulator.unfolded(states, rng)))
@@ -54,23 +54,32 @@ def _period_shown(states: Floats, following: Floats, axis: int, width: float) ->
     return float(np.ptp(following)) if np.ptp(following) > width else width
 
 
+def _tolerance(ends: Floats, wraps: bool) -> float:
+    """How far beyond an end that wraps or clips a step may lie. A clip may be in single precision."""
+    return float(_PERIOD_TOLERANCE * np.ptp(ends) if wraps else 2e-7 * np.abs(ends).max())
+
+
+def _is_within(following: Floats, ends: Floats, wraps: bool) -> tuple[bool, bool]:
+    tolerance = _tolerance(ends, wraps)
+    return following.min() >= ends[0] - tolerance, following.max() <= ends[1] + tolerance
+
+
 def _ends_that_clip(following: Floats, ends: Floats) -> tuple[bool, bool]:
-    """Those that many steps end on, to single precision, and that none passes."""
-    tolerance, found = 2e-7 * np.abs(ends).max(), []
-    for end, way in zip(ends, (-1, 1), strict=True):
+    """Those that many steps end on, and that none passes."""
+    tolerance, found = _tolerance(ends, False), []
+    for end, way, is_within in zip(ends, (-1, 1), _is_within(following, ends, False), strict=True):
         beyond = way * (following - end)
         values, counts = np.unique(beyond, return_counts=True)
         # Rounded readings end on any round number, but not more often than on the one before it.
         is_heaped = counts[-1] >= _FEWEST_EVENTS and (len(counts) < 2 or counts[-1] > 1.5 * counts[-2])
-        found.append(bool(abs(values[-1]) <= tolerance and is_heaped))
+        found.append(bool(is_within and values[-1] >= -tolerance and is_heaped))
     return found[0], found[1]
 
 
 def _kind_shown(name: str, stated: str, states: Floats, following: Floats, axis: int, ends: Floats) -> str:
     width, column = float(np.ptp(ends)), following[:, axis]
     period, clips = _period_shown(states, column, axis, width), _ends_that_clip(column, ends)
-    is_within = np.abs(column - ends.mean()).max() <= width * (0.5 + _PERIOD_TOLERANCE)
-    wraps = period is not None and is_within
+    wraps = period is not None and all(_is_within(column, ends, True))
     if stated == WRAP and period is not None and period > width * (1 + _PERIOD_TOLERANCE):
         raise InputError(f"state.{name} wraps over a range of {width:g}, but its samples wrap over about {period:.3g}.")
     if (stated == WRAP and any(clips) and not wraps) or (stated == CLIP and wraps):
@@ -115,8 +124,18 @@ def _advice(system: System, states: Floats, following: Floats) -> str:
     return "" if all(found) else " ".join(filter(None, found))
 
 
-def surveyed(system: System, seed: int) -> System:
-    """The system with the edges that its samples show, and its log folded by them."""
+def _limits(stated: System, found: System) -> Floats | None:
+    """At each end that was guessed to wrap or to clip, how far a step may go."""
+    limits = np.tile([-np.inf, np.inf], (len(stated.axes), 1))
+    for axis, end in np.argwhere(stated.edges.is_open & ~found.edges.is_open):
+        ends = stated.domain[axis]
+        if axis not in stated.copies:
+            limits[axis, end] = ends[end] + (-1, 1)[end] * _tolerance(ends, found.kinds[axis] == WRAP)
+    return limits if np.isfinite(limits).any() else None
+
+
+def surveyed(system: System, seed: int, counterexamples: Sequence[Counterexample] = ()) -> System:
+    """The system with the edges that its samples and the `counterexamples` show, and its log folded by them."""
     log = system.sampled_log
     if log is None:
         states, following, noises = _simulated(system, seed)
@@ -128,7 +147,10 @@ def surveyed(system: System, seed: int) -> System:
         system = replace(system, deterministic=tuple(deterministic.tolist()), has_flat_noise=is_flat)
     else:
         rows = spread_over(len(log.states), _MOST_LOGGED)
+        rows = np.union1d(rows, [log.following.argmin(axis=0), log.following.argmax(axis=0)])
         states, following = log.states[rows], log.following[rows]
+    states = np.vstack([states, *(one.state for one in counterexamples)])
+    following = np.vstack([following, *(one.following for one in counterexamples)])
     kinds = list(system.edges.kinds)
     for axis, (name, ends) in enumerate(zip(system.axes, system.domain, strict=True)):
         if axis not in (*system.copies, *system.discrete):
@@ -138,6 +160,7 @@ def surveyed(system: System, seed: int) -> System:
             kinds[axis] = kinds[source]
     ties = {axis: _repeated(following[:, axis]) for axis in system.modes.continuous}
     found = replace(system, kinds=tuple(kinds), ties=ties, advice=_advice(system, states, following))
+    found = replace(found, limits=_limits(system, found))
     if log is None:
         return found
     return replace(

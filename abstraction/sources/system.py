@@ -19,6 +19,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_memory
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
+from abstraction.sources.batches import probe, require_independent
 from abstraction.sources.driving import Controller
 from abstraction.sources.gaussian import GaussianDynamics
 from abstraction.sources.logs.log import Log
@@ -27,6 +28,8 @@ from abstraction.sources.simulator import Simulator, Step, chunk_rows, stream
 from abstraction.structure.dependence import Dependence
 
 _MOST_CORNERS = 16  # Each value that is held costs as much as the system itself.
+# The calls that test a simulator are shared among its actions. Of the samples, that many rows of a call are tested.
+_PROBE_CALLS, _FEWEST_PROBE_CALLS, _PROBE_ROWS, _TESTED_ROWS = 32, 8, 32, 4096
 
 
 def _shares_to_hold(constants: int) -> Floats:
@@ -53,6 +56,7 @@ class System:
 
     With stated `switching`, `dynamics` and `recorded` are about the continuous axes, and go by its steps.
     `advice` says how to state an axis whose samples show it to be discrete. `dependence` was found before.
+    Where an edge was guessed, no step may end beyond the `limits`.
     """
 
     axes: tuple[str, ...]
@@ -76,6 +80,7 @@ class System:
     switching: Switching | None = None
     advice: str = ""
     dependence: Dependence | None = None
+    limits: Floats | None = None
 
     @property
     def why_no_density(self) -> str | None:
@@ -152,7 +157,7 @@ class System:
         assert step is not None
         if self.switching and not self.step:
             step = Switched(step, self.switching, self.actions)
-        return Simulator(step, self.actions[action], self.edges, self.axes)
+        return Simulator(step, self.actions[action], self.edges, self.axes, self.limits)
 
     def without_code(self) -> "System":
         """For workers, who need the inputs and the controller, but neither the simulator nor a copy of the log."""
@@ -166,11 +171,15 @@ class System:
             self.controller.require_repeatable(self.edges.on_values(states))
         if (log := self.sampled_log) is not None:
             self._check_log(log)
-            return
-        inside = self.domain @ np.array([0.45, 0.55])
-        repeatable = [self.simulator(action).require_fresh_noise(inside) for action in range(len(self.actions))]
-        if not all(repeatable):
+        elif not self.require_independent_steps():
             warn("The simulator does not draw all its noise from the rng it is given, so a seed will not repeat a run.")
+
+    def require_independent_steps(self) -> bool:
+        """Whether a seed fixes the simulator's output. It is refused if its steps depend on each other."""
+        inside, actions = self.domain @ np.array([0.45, 0.55]), len(self.actions)
+        shape = max(_PROBE_CALLS // actions, _FEWEST_PROBE_CALLS), _PROBE_ROWS
+        repeats = [probe(self.simulator(action), self.domain, inside, shape, 0, actions) for action in range(actions)]
+        return all(repeats)
 
     def _check_log(self, log: Log) -> None:
         low, high = self.domain.T
@@ -215,6 +224,11 @@ def transitions_by_action(system: System, samples: int, seed: int, workers: Work
     for action in actions:
         states, following = map(np.concatenate, zip(*chunks[action * parts : (action + 1) * parts], strict=True))
         logs.append(Log(states, following, np.full(samples, action), system.actions, np.zeros(samples, bool)))
+        if (calls := samples // rows) > 1:  # What a linear fit leaves shows the noise best.
+            tested = np.arange(calls)[:, None] * rows + np.arange(min(rows, _TESTED_ROWS))
+            features = np.column_stack([np.ones(tested.size), states[tested.ravel()]])
+            slopes = np.linalg.lstsq(features, following[tested.ravel()])[0][1:]
+            require_independent(following[tested] - states[tested] @ slopes, system.domain, len(actions))
     return logs
 
 

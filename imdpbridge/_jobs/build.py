@@ -1,12 +1,15 @@
 """From a study to its abstraction."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from abstraction.assembly import require_room
 from abstraction.built import Abstraction
 from abstraction.discretise.build import discretised
+from abstraction.edges import WRAP
 from abstraction.grid import Grid
 from abstraction.guarantee import in_words
 from abstraction.imdp import IMDP, guarantee_of, with_guarantee
@@ -21,6 +24,7 @@ from abstraction.runtime.errors import InputError, NoDensity, TooLarge, suggest
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, log, warn
+from abstraction.sources.simulator import Counterexample
 from abstraction.sources.survey import surveyed
 from abstraction.sources.system import System
 from abstraction.structure.structure import Structure, structure_of
@@ -36,6 +40,8 @@ from imdpbridge._study.rewards import rewards_of
 from imdpbridge._study.schema import SystemTable
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
+
+Outcome = TypeVar("Outcome")
 
 _SOURCES = {
     "model": "a model with a covariance",
@@ -112,16 +118,39 @@ def _options(spec: Spec, method: str) -> Options:
     )
 
 
-def examined(system: System, method: str, seed: int) -> System:
-    """A method that takes samples goes by the edges that they show."""
+def on_examined(system: System, method: str, seed: int, work: Callable[[System], Outcome]) -> Outcome:
+    """What the `work` gives for the system with the edges that its samples show, if the method takes any.
+
+    One step past such an edge ends that guess, and the work starts again.
+    """
     if METHODS[method].source_in(system) is None:
         others = " or ".join(f'"{name}"' for name, other in METHODS.items() if other.source_in(system))
         needs = " or ".join(_SOURCES[source] for source in METHODS[method].sources)
         raise InputError(f"The method {method!r} needs {needs}. For this study, take method = {others}.")
     if not METHODS[method].samples(system):
-        return system
+        return work(system)
     system.check_source()
-    return surveyed(system, seed)
+    counterexamples: list[Counterexample] = []
+    while True:
+        try:
+            with collect_warnings() as warnings:
+                outcome = work(surveyed(system, seed, counterexamples))
+        except Counterexample as found:
+            counterexamples.append(found)
+            warn(f"{found.message}. So steps can leave by that end, though the first samples showed none that did.")
+        else:
+            for message in warnings:
+                warn(message, again=False)
+            return outcome
+
+
+def _guesses(spec: Spec, system: System) -> list[str]:
+    """As assumptions."""
+    return [
+        f"Every step {'wraps' if kind == WRAP else 'is clipped'} along {name} as the samples do. None went past."
+        for (name, stated), kind in zip(spec.table.state.items(), system.kinds, strict=True)
+        if kind != stated.edge
+    ]
 
 
 def _of_parts_alone(request: Request, structure: Structure) -> Abstraction:
@@ -166,7 +195,7 @@ def _built(spec: Spec, request: Request, method: str) -> Abstraction:
 def abstract(
     spec: Spec, system: System, method: str, seed: int, workers: Workers, needs_model: bool = False
 ) -> Abstraction:
-    """`system` is as `examined` gave it. Unless it `needs_model`, it may have none where sharpening can do without."""
+    """`system` is from `on_examined`. Unless it `needs_model`, it may have none where sharpening can do without."""
     smoothness = Smoothness(spec, system, seed, workers)
     layout = layout_of(spec, system, smoothness)
     constants, continuity = partial(smoothness.constants, layout.grid), partial(smoothness.continuity, layout.grid)
@@ -195,6 +224,10 @@ def abstract(
             f"{cells:,} of {len(built.without_data):,} cells have no data for some action, "
             "so nothing is known of their steps."
         )
+    guesses = _guesses(spec, system)
+    built = replace(
+        built, assumptions=[*built.assumptions, *guesses], lattice_assumptions=[*built.lattice_assumptions, *guesses]
+    )
     if built.model:
         built = replace(built, model=with_guarantee(built.model, own_guarantee(built, method)))
     return replace(built, details=built.details | smoothness.details)
@@ -220,6 +253,13 @@ def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
     if system.log and "tests" in system.log.reading:
         return withdrawn(model, "the log lacks the steps that end its episodes")
     return model
+
+
+def _model(spec: Spec, method: str, seed: int, workers: Workers, system: System) -> IMDP:
+    built = abstract(spec, system, method, seed, workers, needs_model=True)
+    if built.model is None:
+        raise TooLarge(built.why_no_model)
+    return _tested(built.model, spec, system) if METHODS[method].source_in(system) == "log" else built.model
 
 
 def most_file_rewards(spec: Spec) -> int:
@@ -255,12 +295,9 @@ def build(
         outputs_for(Path(output), force).require_free(planned_files(Path(output), most_file_rewards(spec)))
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
         warn_if_width_is_unused(spec, "build")
-        system = examined(spec.system(), method, spec.seed(seed))
-        built = abstract(spec, system, method, spec.seed(seed), pool, needs_model=True)
-        if (model := built.model) is None:
-            raise TooLarge(built.why_no_model)
-        if METHODS[method].source_in(system) == "log":
-            model = _tested(model, spec, system)
+        model = on_examined(
+            spec.system(), method, spec.seed(seed), partial(_model, spec, method, spec.seed(seed), pool)
+        )
         if output is not None:
             save_model(model, output, force=force)
     log.info(f"Guarantee on the real system: {in_words(guarantee_of(model))}.")

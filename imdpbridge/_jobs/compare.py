@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
-from imdpbridge._jobs.build import choose_method, examined, warn_if_width_is_unused
+from imdpbridge._jobs.build import choose_method, on_examined, warn_if_width_is_unused
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
@@ -161,6 +162,48 @@ def _solved(job: Job, system: System, workers: Workers, may_be_flat: bool, has_m
         return solver(replace(job, spec=job.spec.with_abstraction(form="auto")), system, workers)
 
 
+def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, system: System) -> Comparison:
+    spec, settings, held_out = base.spec, base.settings, None
+    findings = assumptions.examined(system)
+    has_memory = is_found(findings, MEMORY)
+    if has_memory and not settings_against_history(replace(base, method="npe")):
+        warn("The log has memory, so of the methods that take samples only npe can keep a guarantee.")
+    else:
+        assumptions.warn_of_failures(system, findings)
+    is_refuted = any(finding.is_clear for finding in findings)
+    if system.log is not None and system.step is None:
+        kept, held_out = trials.split(system.log)
+        system = replace(system, log=kept)
+    asked = _testable(spec, held_out is not None)
+    results, methods, observed, skipped = {}, {}, {}, {}
+    for method in names:
+        job = replace(base, spec=replace(spec, properties=[asked]), method=method)
+        try:
+            solved = _solved(job, system, pool, method != choose_method(spec, None), has_memory)
+        except InputError as error:
+            # The study's own method must work, and so must a model that it states.
+            if not METHODS[method].samples(system) or method == choose_method(spec, None):
+                raise
+            skipped[method] = str(error)
+            continue
+        results[method] = as_result(solved.record)
+        tally = _tally(job, system, held_out, solved, runs, pool)
+        observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
+        checkers = _cross_check(results[method], asked, settings)
+        methods[method] = _measures(results[method], observed[method], results.get("model"), checkers)
+    broken = any(
+        (about["contradictions"] or about["cells_apart_from_imdp"]) and about["guarantee"] != "estimate"
+        for about in methods.values()
+    )
+    agreed = all(checker.get("agrees", True) for about in methods.values() for checker in about["checkers"].values())
+    as_markov = [method for method, result in results.items() if "history" not in result.details]
+    for method in (method for method in as_markov if is_refuted and METHODS[method].samples(system)):
+        results[method], methods[method]["guarantee"] = replace(results[method], guarantee="estimate"), "estimate"
+    results = {method: with_model_no_surer(result) for method, result in results.items()}
+    evidence = "held-out log" if held_out else "simulator" if system.step else "simulated model"
+    return Comparison(asked.text, evidence, results, methods, observed, skipped, agreed and not broken, ())
+
+
 def _write(comparison: Comparison, folder: Folder) -> None:
     from imdpbridge._views.html.comparison import comparison_html
 
@@ -216,51 +259,11 @@ def compare(
         if folder and not folder.is_free("report.html"):
             warn(f"{folder.path / 'report.html'} is not a comparison's, so it stays, and no report is written.")
         warn_if_width_is_unused(spec, "compare")
-        system, held_out = spec.system(), None
+        system = spec.system()
         names = [name for name, method in METHODS.items() if method.source_in(system)]
-        system = examined(system, max(names, key=lambda name: METHODS[name].samples(system)), base.seed)
-        findings = assumptions.examined(system)
-        has_memory = is_found(findings, MEMORY)
-        if has_memory and not settings_against_history(replace(base, method="npe")):
-            warn("The log has memory, so of the methods that take samples only npe can keep a guarantee.")
-        else:
-            assumptions.warn_of_failures(system, findings)
-        is_refuted = any(finding.is_clear for finding in findings)
-        if system.log is not None and system.step is None:
-            kept, held_out = trials.split(system.log)
-            system = replace(system, log=kept)
-        asked = _testable(spec, held_out is not None)
-        results, methods, observed, skipped = {}, {}, {}, {}
-        for method in names:
-            job = replace(base, spec=replace(spec, properties=[asked]), method=method)
-            try:
-                solved = _solved(job, system, pool, method != choose_method(spec, None), has_memory)
-            except InputError as error:
-                # The study's own method must work, and so must a model that it states.
-                if not METHODS[method].samples(system) or method == choose_method(spec, None):
-                    raise
-                skipped[method] = str(error)
-                continue
-            results[method] = as_result(solved.record)
-            tally = _tally(job, system, held_out, solved, runs, pool)
-            observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
-            checkers = _cross_check(results[method], asked, settings)
-            methods[method] = _measures(results[method], observed[method], results.get("model"), checkers)
-        broken = any(
-            (about["contradictions"] or about["cells_apart_from_imdp"]) and about["guarantee"] != "estimate"
-            for about in methods.values()
-        )
-        agreed = all(
-            checker.get("agrees", True) for about in methods.values() for checker in about["checkers"].values()
-        )
-        as_markov = [method for method, result in results.items() if "history" not in result.details]
-        for method in (method for method in as_markov if is_refuted and METHODS[method].samples(system)):
-            results[method], methods[method]["guarantee"] = replace(results[method], guarantee="estimate"), "estimate"
-        results = {method: with_model_no_surer(result) for method, result in results.items()}
-        evidence = "held-out log" if held_out else "simulator" if system.step else "simulated model"
-        comparison = Comparison(
-            asked.text, evidence, results, methods, observed, skipped, agreed and not broken, tuple(warnings)
-        )
+        sampling = max(names, key=lambda name: METHODS[name].samples(system))
+        comparison = on_examined(system, sampling, base.seed, partial(_compared, base, names, runs, pool))
+        comparison = replace(comparison, warnings=tuple(warnings))
         if folder:
             _write(comparison, folder)
     return comparison

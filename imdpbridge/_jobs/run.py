@@ -11,7 +11,7 @@ from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings
 from abstraction.sources.system import System
 from checkers.settings import Settings
-from imdpbridge._jobs.build import choose_method, examined
+from imdpbridge._jobs.build import choose_method, on_examined
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.solving.solve import Job, solve
@@ -60,7 +60,8 @@ def answered(job: Job, system: System, workers: Workers, tested: Collection[int]
         solved = solved_on_log(job, system, workers)
     else:
         solved = (solved_to_width if draws_to_width(job, system) else solve)(job, system, workers)
-    record = _with_more_samples(job, system, simulated(job, system, solved, tested))
+    solved = solved._replace(record=simulated(job, system, solved, tested))
+    record = _with_more_samples(job, system, solved.record)
     warn_if_wider(job, record)
     return with_model_no_surer(_with_other_method(job, system, record))
 
@@ -108,8 +109,8 @@ def run(
     if folder:
         folder.require_free(planned_files(folder, spec.properties))
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        system = examined(spec.system(), job.method, job.seed)
-        record = replace(answered(job, system, pool), warnings=tuple(warnings))
+        record = on_examined(spec.system(), job.method, job.seed, lambda system: answered(job, system, pool))
+        record = replace(record, warnings=tuple(warnings))
         if folder:
             write_result(record, spec.text, folder)
     return as_result(record, spec.text)

@@ -138,7 +138,7 @@ def test_each_command_refuses_before_its_work_and_takes_force(tmp_path, small_st
     save_model(MODEL, model)
     words, module, work = {
         "export": ([model, "-o"], "imdpbridge._jobs.export", "for_model"),
-        "build": ([small_study, "-o"], "imdpbridge._jobs.build", "examined"),
+        "build": ([small_study, "-o"], "imdpbridge._jobs.build", "on_examined"),
         "check": ([model, ASKED[0], "--strategy"], "imdpbridge._jobs.check", "for_model"),
     }[name]
     words = list(map(str, [name, *words, mine]))
@@ -157,7 +157,7 @@ def test_long_jobs_refuse_before_their_work(tmp_path, small_study, monkeypatch):
     small_study.write_text(small_study.read_text() + '[rewards]\ncost = "x"\n')
     no_work(monkeypatch, "imdpbridge._jobs.sweep.sweep", "outcomes_of")
     no_work(monkeypatch, "imdpbridge._jobs.paper", "_methods_figure")
-    no_work(monkeypatch, "imdpbridge._jobs.build", "examined")
+    no_work(monkeypatch, "imdpbridge._jobs.build", "on_examined")
     for job in (
         lambda: sweep(small_study, {"seed": [1, 2]}, out=tmp_path, export=".prism", workers=1),
         lambda: paper_figures(out=tmp_path),

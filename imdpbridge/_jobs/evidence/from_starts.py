@@ -24,7 +24,7 @@ from imdpbridge._records import ResultRecord, Simulated, Start, joined, parts_of
 from imdpbridge._views.text import interval
 
 # So small that no guarantee is withdrawn by chance.
-_RISK = 1e-6
+RISK = 1e-6
 # The most give an interval of about 0.015, which is as narrow as most bounds.
 _FEWEST_RUNS, _MOST_RUNS = 10, 100_000
 # A test beside the result should not take longer than the result.
@@ -94,7 +94,7 @@ class _Runs:
         return count
 
 
-def _cause(job: Job, system: System) -> str:
+def likely_cause(job: Job, system: System) -> str:
     if not METHODS[job.method].samples(system):
         return "Does [system.model] describe the simulator, with its edges?"
     if system.from_log:
@@ -128,17 +128,17 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
         rng = stream(job.seed, "starts", number, place)
         runs = [_Runs(one, monitor, result.strategy, box[:, 0], rng) for one in systems]
         count = job.spec.table.abstraction.start_runs or runs[0].affordable(len(runs))
-        ends = np.array([one(count).bounds(_RISK / 2 / len(runs)) for one in runs])[..., 0]
+        ends = np.array([one(count).bounds(RISK / 2 / len(runs)) for one in runs])[..., 0]
         with suppress(InputError):  # Runs that are only drawn must not cost the test.
             paths += replace(runs[0], system=system).paths() if result.strategy else []
         low, high = _stands_for_all(query, ends).tolist()
-        seen = Simulated(lower=low, upper=high, runs=count, confidence=1 - _RISK)
+        seen = Simulated(lower=low, upper=high, runs=count, confidence=1 - RISK)
         start = starts[name] = {**starts[name], "simulated": seen}
         for low, high in ends[_contradicts(query, ends, start)][:1]:
             warn(
                 f"Simulation contradicts the bounds on {result.property}, so they have no guarantee: from {name!r} it "
                 f"gives {interval(low, high)}, and they are {interval(start['lower'], start['upper'])}. "
-                + _cause(job, system)
+                + likely_cause(job, system)
             )
             result = replace(result, guarantee="estimate")
     return with_paths(replace(result, starts=starts), paths)
@@ -150,7 +150,8 @@ def simulated(job: Job, system: System, solved: Solved, tested: Collection[int] 
     if not (has_simulator and job.spec.starts) or job.spec.table.abstraction.start_runs == 0:
         return solved.record
     try:
-        system.simulator(0).require_fresh_noise(system.domain @ np.array([0.45, 0.55]))
+        if METHODS[job.method].source_in(system) != "simulator":  # Otherwise that was done before sampling.
+            system.require_independent_steps()
         parts = [
             _with_runs(job, system, solved, number) if tested is None or number in tested else part
             for number, part in enumerate(parts_of(solved.record))

@@ -11,7 +11,7 @@ from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back
 from checkers.settings import Settings
-from imdpbridge._jobs.build import examined
+from imdpbridge._jobs.build import on_examined
 from imdpbridge._jobs.run import answered
 from imdpbridge._jobs.solving.solve import Job
 from imdpbridge._jobs.sweep.plan import Combination, Run
@@ -68,7 +68,9 @@ def outcomes_of(members: list[Combination], settings: Settings, keeps_model: boo
     try:
         job = Job(run.spec, run.method, "auto", run.spec.seed(None), settings)
         with held_back() as warnings:
-            record = answered(job, examined(run.spec.system(), run.method, job.seed), workers, run.tested)
+            record = on_examined(
+                run.spec.system(), run.method, job.seed, lambda system: answered(job, system, workers, run.tested)
+            )
     except Exception as error:
         if os.environ.get(DEBUG_SETTING) and not isinstance(error, InputError):
             raise

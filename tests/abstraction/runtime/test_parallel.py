@@ -75,7 +75,7 @@ def test_a_dask_cluster_gives_the_same_and_survives_a_lost_worker(tmp_path):
 
 @pytest.mark.slow
 def test_interrupted_sampling_resumes_but_not_for_another_seed(tmp_path):
-    calls, budget, plain = [], [29], portable()
+    calls, budget, plain = [], [57], portable()
 
     def step(x, action, rng):
         calls.append(len(x))
@@ -94,7 +94,7 @@ def test_interrupted_sampling_resumes_but_not_for_another_seed(tmp_path):
     budget[0] = np.inf
     (whole, all_rows), (resumed, rows) = sampled(), sampled(out=tmp_path / "a")
     assert same(whole, resumed)
-    assert all_rows - rows == 17 * 12_500  # Of 29 calls, 11 were probes, and the first chunk is always drawn again.
+    assert all_rows - rows == 17 * 12_500  # Of 57 calls, 39 were probes, and the first chunk is always drawn again.
     assert not (tmp_path / "a" / ".imdpbridge-resume").exists()
     assert sampled(out=tmp_path / "b", seed=9)[1] == sampled(seed=9)[1]
 
@@ -113,7 +113,7 @@ def raising(x, action, rng):
             r"at state \[1\.[5-9]\d*, 0\.[0-4]\d*\] with action 'a2': ZeroDivisionError: stalled \(test_parallel.py",
         ),
         (lambda x, a, rng: np.where(x > 1.5, np.nan, x), r"nan\] at state \[.*, 1\.[5-9]\d*\] with action 'a1'"),
-        (lambda x, a, rng: x[:, 0], r"shape \(64,\) for 64 states, from \[.*action 'a1'"),
+        (lambda x, a, rng: x[:, 0], r"shape \(32,\) for 32 states, from \[.*action 'a1'"),
         (lambda x, a, rng: None, "no array"),
         (lambda x: x, "takes 1 positional argument"),
         (lambda x, a, rng: x + rng.standard_normal(2), "the same noise"),
