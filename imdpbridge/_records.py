@@ -19,7 +19,7 @@ from checkers.strategy import Strategy
 MODEL_COLUMNS = ("imdp_lower", "imdp_upper", "leave_lower", "leave_upper")
 GUARANTEES = {
     "sound": "the bounds hold, given the stated model",
-    "confidence": "the bounds hold in all cells at once, given the stated Lipschitz bound",
+    "confidence": "the bounds hold in all cells at once, given what they assume",
     "asymptotic": "the bounds rest on an estimated Lipschitz bound or on a bootstrap",
     "estimate": "some error is not included, so the bounds may miss the truth",
 }

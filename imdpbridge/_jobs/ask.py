@@ -59,7 +59,7 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: str, workers: Worke
         model=replace(model, properties=layout.properties),
         guarantee=guarantee.kind,
         assumptions=guarantee.assumptions[:-1],  # The last is about leaving, and each result adds its own.
-        details={key: value for key, value in result.details.items() if key != "staged"},
+        details={key: value for key, value in result.details.items() if key not in ("staged", "simulation")},
         why_unsharpened=missing,
     )
     parts = parts_of(solve(job, system, workers, built).record)

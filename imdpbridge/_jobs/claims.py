@@ -12,7 +12,7 @@ Record = TypeVar("Record", bound=ResultRecord)
 
 _ENCLOSING = {
     "sound": "the model's bounds hold, given the stated dynamics",
-    "confidence": "the model's bounds hold in all cells at once, given the stated Lipschitz bound or variation",
+    "confidence": "the model's bounds hold in all cells at once, given what it assumes",
     "asymptotic": "the model's bounds rest on an estimated Lipschitz bound or variation",
 }
 _NO_SAMPLING_ERROR = (

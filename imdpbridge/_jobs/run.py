@@ -14,6 +14,7 @@ from checkers.settings import Settings
 from imdpbridge._jobs.build import choose_method, on_examined
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.evidence.from_starts import simulated
+from imdpbridge._jobs.evidence.simulator_audit import audited
 from imdpbridge._jobs.solving.solve import Job, solve
 from imdpbridge._jobs.solving.width import for_simulator
 from imdpbridge._jobs.to_width import draws_to_width, solved_to_width, warn_if_wider
@@ -61,7 +62,7 @@ def answered(job: Job, system: System, workers: Workers, tested: Collection[int]
     else:
         solved = (solved_to_width if draws_to_width(job, system) else solve)(job, system, workers)
     solved = solved._replace(record=simulated(job, system, solved, tested))
-    record = _with_more_samples(job, system, solved.record)
+    record = _with_more_samples(job, system, audited(job, system, solved, tested))
     warn_if_wider(job, record)
     return with_model_no_surer(_with_other_method(job, system, record))
 

@@ -121,6 +121,14 @@ def _log_facts(reading: JsonObject | None) -> Facts:
     return [("Log", describe(reading)), ("Tested", tested or "nothing, as the log is too short")]
 
 
+def _simulation_facts(test: JsonObject | None) -> Facts:
+    if not test:
+        return []
+    return [
+        ("Tested", f"{'passed' if test['passed'] else 'failed'}: {test['runs']:,} fresh runs from across the domain")
+    ]
+
+
 def _guarantee_fact(result: ResultRecord) -> tuple[str, str]:
     details, guarantee = result.details, result.guarantee
     level = f" at {details['confidence']:g}" if "confidence" in details and guarantee != "estimate" else ""
@@ -148,6 +156,7 @@ def result_facts(result: ResultRecord) -> Facts:
         *_history_facts(details.get("history")),
         *listed("Assumes", result.assumptions),
         *_log_facts(details.get("log")),
+        *_simulation_facts(details.get("simulation")),
         ("Width", f"mean {width['mean']:.2g}, of which {_shares(width, rest)}; largest {width['largest']:.2g}"),
         *_sample_facts(details.get("sample_sizes")),
         *listed("Outside", [width["leaving"]] if width.get("leaving", width["advice"]) != width["advice"] else []),
@@ -172,6 +181,7 @@ def at_a_glance(result: ResultRecord) -> str:
         facts = [*_start_facts(part, False), *(one for one in answer_facts(part, "cells") if one[0] in wanted)]
         facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
         facts += listed("Warning", result.warnings if part is result else ())
+        facts += listed("Assumes", part.assumptions if part.guarantee == "confidence" and part is result else ())
         facts += [one for one in result_facts(part) if one[0] in ("Samples", "Outside", "Refine", "Model")]
         blocks.append(block(title(part), facts))
     return "\n\n".join(blocks) + "\n--verbose adds the assumptions, and where the width comes from."

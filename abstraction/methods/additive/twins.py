@@ -106,7 +106,8 @@ class Reference:
         return self.readings.ends[:, None] - self.inward[::-1]
 
 
-def _readings(system: System, values: Floats) -> Readings:
+def readings_of(system: System, values: Floats) -> Readings:
+    """From what some calls returned, of shape (calls, rows, axes)."""
     is_single = np.array_equal(values, values.astype(np.float32))
     round_off = 16 * float(np.finfo(np.float32 if is_single else np.float64).eps)
     size = np.maximum(np.abs(system.domain).max(axis=1), np.median(np.abs(values), axis=1).max(axis=0))
@@ -141,7 +142,7 @@ def reference_for(system: System, action: int, seed: int, rows: int) -> Referenc
     values = np.array(
         [simulator.unfolded(np.tile(one, (rows, 1)), stream(seed, "twins")) for one in (*states, states[0])]
     )
-    readings = _readings(system, values)
+    readings = readings_of(system, values)
     if not readings.agree(values[0], values[-1], values[0]).all():
         raise NotAdditive(
             f'The simulator does not draw all its noise from the rng it is given, which "additive" needs. {_INSTEAD}'

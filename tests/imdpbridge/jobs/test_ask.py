@@ -76,7 +76,9 @@ def test_it_agrees_with_a_new_run(tmp_path, system, abstraction):
         for column in ("lower", "upper", "imdp_lower", "imdp_upper"):
             assert getattr(one, column) == pytest.approx(getattr(other, column), abs=1e-9)
         assert np.ravel(one.at([0.1])) == pytest.approx(np.ravel(other.at([0.1])), abs=1e-9)
-    assert answer.details == fresh.details and answer.guarantee == again.guarantee != "estimate"
+    # A result runs no code, so it cannot claim the test on the simulator.
+    assert answer.details == {key: value for key, value in fresh.details.items() if key != "simulation"}
+    assert answer.guarantee == again.guarantee != "estimate"
 
 
 @pytest.mark.parametrize(

@@ -83,4 +83,6 @@ def test_advice_has_a_number_and_is_not_given_to_one_who_followed_it():
 def test_the_short_summary_has_the_answer_its_guarantee_and_the_warnings():
     result = run(width=0.001, samples=5000)
     names = re.findall(r"^  (\w+)", at_a_glance(result), re.MULTILINE)
-    assert names[:3] == ["From", "Guarantee", "Warning"] and "Assumes" not in names and "Assumes" in repr(result)
+    assert (
+        names[:4] == ["From", "Guarantee", "Warning", "Assumes"] and "Tested" not in names and "Tested" in repr(result)
+    )
