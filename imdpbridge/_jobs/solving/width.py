@@ -7,6 +7,7 @@ import numpy as np
 
 from abstraction.built import Abstraction
 from abstraction.grid import Grid, discrete_axes
+from abstraction.lattice.enclosure import Enclosure
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats
 from checkers.logic.formula import Property, Query, Span, queries_in
@@ -156,7 +157,8 @@ def with_leaving(
     cost, width = by_cell[is_open].mean(), shares["mean"] - shares.get("variation", 0)
     if starts:
         widths = np.array([result.starts[name]["upper"] - result.starts[name]["lower"] for name in starts])
-        costs = np.minimum(by_cell[layout.grid.locate(np.mean([*starts.values()], axis=2))], widths)
+        within = Enclosure.constant(layout.grid, by_cell, by_cell)
+        costs = np.minimum([within.over(box)[1] for box in starts.values()], widths)
         cost, width = costs.max(), widths[costs.argmax()]
     scale = 1 if query.reward is None else np.abs([result.lower, result.upper]).mean()
     if cost < max(_LARGE_SHARE * width, _NOTICEABLE * scale):
