@@ -122,7 +122,7 @@ def outputs(folder):
     }
     for suffix in ("umb", "tra", "drn", "prism"):
         call(folder, "export", "run/model.umb", "-o", f"{suffix}/model.{suffix}")
-    (folder / "values.txt").write_text("0.5\n" * 9)
+    (folder / "values.txt").write_text("0.5\n" * imdpbridge.load_model(folder / "run" / "model.umb").states)
     call(folder, "map", "run/model.umb", "values.txt", "--out", "map")
     files = {path.relative_to(folder).as_posix(): path for path in sorted(folder.glob("*/*"))}
     texts = printed | {name: path.read_text() for name, path in files.items() if path.suffix == ".json"}
