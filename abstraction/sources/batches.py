@@ -8,7 +8,7 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.sources.simulator import Simulator, stream
 
-_FALSE_ALARM = 1e-6
+_FALSE_ALARM, _TWIN_ROWS = 1e-6, 32
 # Of an axis's range. Noise of this size breaks ties, and hides how an integrator's error depends on the batch.
 _JITTER = 1e-4
 _ADVICE = "Each row needs noise of its own: draw every term from the rng it is given, with size=x.shape."
@@ -41,6 +41,17 @@ def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
         raise DependentSteps(f"The simulator's noise is correlated between the rows of a batch. {_ADVICE}")
 
 
+def _require_rows_apart(simulator: Simulator, domain: Floats, state: Floats, seed: int) -> None:
+    """The same draws, beside other states. Those may shift the draws, but by chance all rows hardly move one way."""
+    before, after = (
+        simulator(np.repeat([other, state], _TWIN_ROWS, axis=0), stream(seed, "probe twins"))[_TWIN_ROWS:]
+        for other in (state, domain @ np.array([0.9, 0.1]))
+    )
+    moves = (after - before) / np.ptp(domain, axis=1)
+    if (moves.min(axis=0) > _JITTER).any() or (moves.max(axis=0) < -_JITTER).any():
+        raise DependentSteps("The simulator lets one row's state act on another. Does a sum or a norm lack axis=1?")
+
+
 def probe(simulator: Simulator, domain: Floats, state: Floats, shape: tuple[int, int], seed: int, tests: int) -> bool:
     """Whether a seed fixes the simulator's output. Its steps from the `state` must be independent.
 
@@ -55,4 +66,5 @@ def probe(simulator: Simulator, domain: Floats, state: Floats, shape: tuple[int,
 
     values = np.array([call(number) for number in range(calls)])
     require_independent(values, domain, tests)
+    _require_rows_apart(simulator, domain, state, seed)
     return np.array_equal(values[0], call(0))

@@ -75,7 +75,7 @@ def test_a_dask_cluster_gives_the_same_and_survives_a_lost_worker(tmp_path):
 
 @pytest.mark.slow
 def test_interrupted_sampling_resumes_but_not_for_another_seed(tmp_path):
-    calls, budget, plain = [], [57], portable()
+    calls, budget, plain = [], [61], portable()
 
     def step(x, action, rng):
         calls.append(len(x))
@@ -94,7 +94,7 @@ def test_interrupted_sampling_resumes_but_not_for_another_seed(tmp_path):
     budget[0] = np.inf
     (whole, all_rows), (resumed, rows) = sampled(), sampled(out=tmp_path / "a")
     assert same(whole, resumed)
-    assert all_rows - rows == 17 * 12_500  # Of 57 calls, 39 were probes, and the first chunk is always drawn again.
+    assert all_rows - rows == 17 * 12_500  # Of 61 calls, 43 were probes, and the first chunk is always drawn again.
     assert not (tmp_path / "a" / ".imdpbridge-resume").exists()
     assert sampled(out=tmp_path / "b", seed=9)[1] == sampled(seed=9)[1]
 

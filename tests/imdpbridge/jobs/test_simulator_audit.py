@@ -207,6 +207,16 @@ def test_rows_that_depend_on_each_other_are_refused(name, method):
         ran("Pmax=? [ X x>=0.1 ]", step, {"method": method}, system={"actions": ["a", "b"]})
 
 
+def test_a_faint_pull_of_other_rows_is_refused_but_not_draws_that_they_shift():
+    def shifting(x, action, rng):
+        rng.random(np.count_nonzero(x < 0))
+        return plain(x, action, rng)
+
+    assert spec_of(study("P=? [ X x>0 ]", shifting, NPE)).system().require_independent_steps()
+    with pytest.raises(InputError, match="state act on another"):
+        ran("P=? [ X x>0 ]", lambda x, action, rng: plain(x, action, rng) + 0.01 * x.mean(), NPE)
+
+
 def test_a_faint_shared_term_shows_with_the_samples():
     def step(x, action, rng):
         return plain(x, action, rng) + 0.025 * rng.normal()
