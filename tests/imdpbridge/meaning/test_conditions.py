@@ -56,7 +56,7 @@ def test_a_step_that_leaves_has_its_mode(outside, options):
         outside=outside,
         state={"heat": (0, 4), "status": {"values": ["working", "broken"]}},
         grid={"cells": 8},
-        starts={"s": {"heat": 1, "status": "working"}, "any": {"heat": (1, 2), "status": ("working", "broken")}},
+        starts={"s": {"heat": 1, "status": "working"}, "any": {"heat": (1, 2), "status": (0, 1)}},
         system={"model": {"next": {"heat": "4", "status": "broken"}, "covariance": 1}},
         abstraction={"budget": 0.3, "start_runs": 2000} | options,
     )
