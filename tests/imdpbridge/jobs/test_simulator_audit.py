@@ -69,6 +69,13 @@ def test_an_action_that_the_strategy_avoids_is_tested_too(aim, push):
     assert "with action 'b'" in beside_model(f"P{aim}=? [ X x>0 ]", step, **keys).warnings[-1]
 
 
+@pytest.mark.parametrize("asked", ["Pmax=? [ G<=2 x>0 ]", "Pmin=? [ G<=2 x>0 ]", 'R{"r"}min=? [ C<=2 ]'])
+def test_a_poor_action_does_not_count_against_the_end_of_the_strategy(asked):
+    offsets = {"a": 0.3, "b": -0.3}
+    keys = {"actions": list(offsets), "model": MODEL | {"b": offsets}}
+    assert beside_model(asked, lambda x, a, rng: plain(x, a, rng) + offsets[a], **keys).details["simulation"]["passed"]
+
+
 @pytest.mark.slow
 def test_tight_bounds_raise_no_alarm_and_the_seed_fixes_the_runs():
     results = [beside_model("P=? [ F<=3 x>0.3 ]", plain, seed % 20) for seed in range(21)]
