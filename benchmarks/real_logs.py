@@ -112,7 +112,7 @@ def row(name, question):
         str(result.details.get("history", {}).get("lags", "")),
         result.guarantee + f" ({failed})" * bool(failed),
         f"{widths[is_usual].mean():.3f} | {widths.mean():.3f}",
-        held_out(question, study, log),
+        " | " if failed else held_out(question, study, log),
     ]
     return f"| {' | '.join(cells)} |"
 
