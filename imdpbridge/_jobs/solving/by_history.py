@@ -132,7 +132,7 @@ def _found(
     if asked.query:
         by_nodes, sampling, starts = _at_points(asked.query, request, evaluator, checker)
         enclosure = replace(enclosure, sheared=by_nodes) if checker.nodes.is_sheared else enclosure
-        excesses += [np.max(by_nodes.lower - by_nodes.upper), *(least - most for least, most in starts.values())]
+        excesses += [np.max(by_nodes.lower - by_nodes.upper), *(np.subtract(*ends) for ends in starts.values())]
     if (excess := max(excesses, default=0)) > 0:
         reason = (
             f"{asked.text} has no bounds and no guarantee: its lower end came out {excess:.2g} above its upper one. "

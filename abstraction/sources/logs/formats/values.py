@@ -70,9 +70,8 @@ def without_marks(table: Table, positions: Sequence[int], marks: Sequence[str | 
             columns[at] = np.where(np.isin(column, values), np.nan, column)
         elif column.dtype.kind in "OUS":
             codes, cells = distinct_cells(column)
-            columns[at] = np.where(
-                np.array([*(text_of(cell).casefold() in words for cell in cells), False])[codes], None, column
-            )
+            columns[at] = column.astype(object)
+            columns[at][np.array([*(text_of(cell).casefold() in words for cell in cells), False])[codes]] = None
     return replace(table, columns=columns)
 
 
