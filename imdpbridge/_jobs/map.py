@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from abstraction.guarantee import Guarantee
 from abstraction.imdp import IMDP, guarantee_of, own_states
 from abstraction.runtime.arrays import Column
@@ -75,6 +77,7 @@ def map_values(
     mapped = MappedValues(columns, titles, loaded.grid, loaded.regions, _guarantee_for_values(loaded))
     if folder:
         with folder.writing() as staging:
-            folder.add_cells(staging, loaded.grid, columns)
+            stated = {"guarantee": np.full(own_states(loaded), mapped.guarantee)} if mapped.guarantee else {}
+            folder.add_cells(staging, loaded.grid, columns | stated)
             folder.add_figure(staging, "map", mapped.figure())
     return mapped

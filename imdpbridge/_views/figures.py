@@ -9,7 +9,15 @@ import numpy as np
 from abstraction.runtime.arrays import Floats, spread_over, widths
 from abstraction.runtime.errors import InputError, suggest
 from checkers.strategy import numbered_actions, ties_of
-from imdpbridge._records import BoundsRecord, ComparisonRecord, MappedRecord, ResultRecord, enclosure_of, paths_of
+from imdpbridge._records import (
+    BoundsRecord,
+    ComparisonRecord,
+    MappedRecord,
+    ResultRecord,
+    enclosure_of,
+    paths_of,
+    worth_of,
+)
 from imdpbridge._views.outlines import draw_run
 from imdpbridge._views.panels import (
     PALETTE,
@@ -154,7 +162,8 @@ def of_mapped(mapped: MappedRecord, at: At) -> NotebookFigure:
     views = View.slices(mapped.grid, mapped.regions, len(next(iter(mapped.columns.values()))), at, most=1)
     view, columns = views[0], dict(list(mapped.columns.items())[: _MOST_PANELS // len(views)])
     cut = f"The first {len(columns)} of {len(mapped.columns)} columns" if len(columns) < len(mapped.columns) else ""
-    figure, axes = _wrapped(len(columns) * len(views), cut, (3.6, 3.4))
+    stated = f"guarantee: {worth.kind}" if (worth := worth_of(mapped)) else ""
+    figure, axes = _wrapped(len(columns) * len(views), "\n".join(filter(None, [cut, stated])), (3.6, 3.4))
     numbers = [column[: view.grid.size] for column in columns.values() if column.dtype.kind == "f"]
     names = sorted({name for column in columns.values() if column.dtype.kind != "f" for name in column.tolist()} - {""})
     scale, colours = scale_for(np.zeros(0), *numbers), category_colours(names or [""])
