@@ -8,6 +8,7 @@ import numpy as np
 
 from abstraction.methods.request import Request
 from abstraction.modes.estimated import NextMode
+from abstraction.modes.rough import blurred_if_rough
 from abstraction.modes.switching import Switch, Switching
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.sources.logs.log import Log
@@ -36,7 +37,8 @@ def by_mode(system: System, logs: Sequence[Log]) -> list[FromMode]:
 
 
 def _next_mode(domain: Floats, modes: int, risk: float, samples: FromMode) -> NextMode:
-    return NextMode.of(domain, samples.data.regressors, samples.targets, modes, risk)
+    fit = NextMode.of(domain, samples.data.regressors, samples.targets, modes, risk)
+    return replace(fit, trees=[blurred_if_rough(tree, *samples.data.regressors.shape) for tree in fit.trees])
 
 
 def _inputs_at(system: System, action: int, mode: int, points: Floats) -> Floats:
