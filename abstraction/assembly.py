@@ -34,6 +34,7 @@ class RowSource:
     effort: int = 1
     without_data: Mask | None = None
     tells_exits: bool = True
+    has_unknown: bool = False
 
 
 def _unknown_rows(layout: Layout, count: int, dense: bool) -> Rows:
@@ -94,10 +95,11 @@ def labelled(layout: Layout, table: Transitions, own_states: int) -> IMDP:
     return with_inputs(model, layout.inputs) if layout.inputs else model
 
 
-def _model(layout: Layout, chunks: Iterable[Rows]) -> IMDP:
+def model_of(layout: Layout, chunks: Iterable[Rows], has_unknown: bool = False) -> IMDP:
+    """The model with the rows of all cells. It has the state `unknown` if that is asked for or needed."""
     grid, parts = layout.grid, list(chunks)
     leaves_out_mass = any(part.targets.max() >= layout.known_states for part in parts)
-    states = layout.known_states + (leaves_out_mass or layout.goes_on_outside)
+    states = layout.known_states + (has_unknown or leaves_out_mass or layout.goes_on_outside)
     sinks = states - grid.size
     parts.append(Rows(np.ones(sinks, np.int64), sink_targets(layout, states), np.ones(sinks), np.ones(sinks)))
     rows = Rows.joined([replace(p, targets=p.targets[np.repeat(p.lengths != states, p.lengths)]) for p in parts])
@@ -126,4 +128,5 @@ def assemble(layout: Layout, source: RowSource, workers: Workers | None) -> IMDP
     spans = [range(start, min(start + step, size)) for start in range(0, size, step)]
     dense_unknown = source.without_data is None or int(source.without_data.sum()) * size <= DENSE_ENTRIES
     job = partial(_chunk, layout, source, dense_unknown)
-    return _model(layout, map(job, spans) if workers is None else workers.compute(job, spans, "Building"))
+    chunks = map(job, spans) if workers is None else workers.compute(job, spans, "Building")
+    return model_of(layout, chunks, source.has_unknown)

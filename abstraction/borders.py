@@ -119,6 +119,13 @@ class Borders:
             states[left] += self._exit_at(points[left])
         return states
 
+    def landings(self, grid: Grid, points: Floats) -> Ints:
+        """The cell or exit in which a step to each point ends. The points are on the scale that steps are taken on."""
+        rows = self.edges.wrapped(points.reshape(-1, points.shape[-1])).clip(-FAR / 2, FAR / 2)
+        margin = 1e-9 * (np.abs(rows).max(axis=0) + np.ptp(self.domain, axis=1))
+        unrolled = self.unrolled(grid, rows.min(axis=0) - margin, rows.max(axis=0) + margin)
+        return unrolled.states(unrolled.grid.locate(rows)).reshape(points.shape[:-1])
+
     def _exit_at(self, points: Floats) -> Ints:
         within = points.clip(-FAR / 2, FAR / 2)
         places = [np.searchsorted(along, column, "right") for along, column in zip(self.blocks, within.T, strict=True)]

@@ -1,6 +1,6 @@
 """An interval MDP with all that a run needs beside it: what its values are worth, and how to tighten them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from abstraction.continuity.known import Continuity
@@ -33,15 +33,19 @@ class WholeRuns:
 class Bootstrap:
     """`replicate(i)` is the estimate at the cells' centres from resample i, and from the data itself for i = 0.
 
-    `unseen` is the probability, for each cell and action, of what no sample and so no resample shows.
+    `rivals()` are other fits, likewise. By cell and action, `unseen` is the probability of what none of the `samples`
+    shows, and `misfits()` is the probability that they show the fit to misplace.
     """
 
     replicate: Callable[[int], IMDP]
+    rivals: Callable[[], Iterable[IMDP]] = tuple
     count: int
     confidence: float
+    samples: Sequence[Log]
     unseen: Floats
+    misfits: Callable[[], Floats]
 
-    def assumption(self, bias: str = "It does not see the bias of the fit or of smoothing.") -> str:
+    def assumption(self, bias: str) -> str:
         sampling = f"A bootstrap of {self.count} resamples stands for the sampling error"
         return f"{sampling}, at {self.confidence:g} over all cells. {bias}"
 
@@ -58,6 +62,8 @@ class Abstraction:
     without_data: Mask | None = None
     # Whether the intervals hold every error, so that the model's own values are bounds on the system.
     encloses: bool = True
+    # If they hold a bootstrap's, the model without it. A band around its values is far narrower.
+    plain_model: IMDP | None = None
     has_ranges: bool = False
     # The same model as if the samples were infinitely many, to tell the grid's share of the width.
     without_sampling_error: Callable[[], IMDP] | None = None
@@ -81,3 +87,8 @@ class Abstraction:
     # With it, `parts(group, followed, regions, count)` abstracts a group of axes alone, as one of that many.
     dependence: Dependence | None = None
     parts: Callable[[Sequence[int], Sequence[int], Mapping[str, Region], int], "Abstraction"] | None = None
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether a run adds the errors to values that lack them."""
+        return not self.encloses or self.plain_model is not None

@@ -53,6 +53,12 @@ class Rows:
         least, most = np.bincount(entry, lower) * (1 - slack), np.bincount(entry, upper) * (1 + slack)
         return cls(lengths, (keys % width).astype(np.int32), np.minimum(least, 1), np.minimum(most, 1))
 
+    def normalised(self) -> "Rows":
+        """For estimates that bound nothing, and so may miss a sum of 1: scaled until a distribution fits each row."""
+        rows = owners(offsets_of(self.lengths))
+        least, most = (np.bincount(rows, end)[rows] for end in (self.lower, self.upper))
+        return Rows(self.lengths, self.targets, self.lower / np.maximum(least, 1), self.upper / np.minimum(most, 1))
+
     def landed(self, unrolled: Unrolled) -> "Rows":
         """From rows over an unrolled grid to rows over the model's states."""
         if unrolled.grid is unrolled.own:

@@ -1,16 +1,18 @@
 """From a kernel to all that a run solves: an interval MDP, flat or staged, and the ways to sharpen it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
-from abstraction.assembly import RowSource, assemble
+from abstraction.assembly import RowSource, assemble, require_room
 from abstraction.built import Abstraction, Bootstrap
 from abstraction.discretise.by_axis.kernel import AxisKernel
 from abstraction.discretise.by_axis.lattices import ByAxis
 from abstraction.discretise.by_axis.stages import StagesByAxis
+from abstraction.discretise.errors import misfits, with_errors
 from abstraction.discretise.flat import enclosing_source, never_leaves
 from abstraction.discretise.held import WithHeldRanges, side_by_side
 from abstraction.discretise.model_choice import Models
@@ -23,7 +25,7 @@ from abstraction.discretise.staged.form import StagedForm
 from abstraction.discretise.switched.lattices import SwitchedLattices
 from abstraction.discretise.switched.rows import averaged, switched_source
 from abstraction.imdp import IMDP
-from abstraction.kernel.transition import TransitionKernel
+from abstraction.kernel.transition import Branches, TransitionKernel
 from abstraction.lattice.discretisation import Discretisation
 from abstraction.layout import Layout
 from abstraction.methods.request import Request
@@ -33,6 +35,8 @@ from abstraction.runtime.errors import TooLarge
 from abstraction.runtime.parallel import Workers
 
 _MOST_AXES_FOR_PLANES = 3  # With more, a multilinear lattice is seldom fine enough.
+_COPIES_FOR_ERRORS = 3  # Of a model, while its errors are added.
+_BIAS = "Other fits, and a comparison of the fit with its samples, stand for the bias."
 
 
 def _of_whole(layout: Layout, kernel: TransitionKernel, rows: RowSource, at_centres: bool = False) -> RowSource:
@@ -41,10 +45,9 @@ def _of_whole(layout: Layout, kernel: TransitionKernel, rows: RowSource, at_cent
     return rows
 
 
-def _replicate(layout: Layout, kernel: TransitionKernel, width: int, number: int) -> IMDP:
-    assert kernel.resamples
-    rows = centre_source(layout.grid, kernel, kernel.resamples.draw(number), width)
-    return assemble(whole_of(layout), _of_whole(layout, kernel, rows, at_centres=True), None)
+def _at_centres(layout: Layout, kernel: TransitionKernel, width: int, branches: Branches) -> IMDP:
+    source = _of_whole(layout, kernel, centre_source(layout.grid, kernel, branches, width), at_centres=True)
+    return assemble(whole_of(layout), replace(source, rows=lambda *which: source.rows(*which).normalised()), None)
 
 
 def _by_action(layout: Layout, kernel: TransitionKernel, by_step: Floats, unknown: float) -> Floats:
@@ -63,11 +66,15 @@ def _bootstrap(layout: Layout, kernel: TransitionKernel, width: int, model: IMDP
     if (resamples := kernel.resamples) is None:
         return None
     unseen = [resamples.contamination(action, layout.grid.centres) for action in range(len(layout.actions))]
+    at_centres = partial(_at_centres, layout, kernel, width)
     return Bootstrap(
-        replicate=partial(_replicate, layout, kernel, width),
+        replicate=lambda number: at_centres(resamples.draw(number)),
+        rivals=lambda: map(at_centres, resamples.rivals()),
         count=resamples.count(model.entries if model else None),
         confidence=resamples.confidence,
         unseen=_by_action(layout, kernel, np.column_stack(unseen), 0),
+        samples=kernel.samples,
+        misfits=cache(lambda: _by_action(layout, kernel, misfits(layout, kernel), 0)),
     )
 
 
@@ -127,7 +134,7 @@ def discretised(kernel: TransitionKernel, request: Request, axes: Sequence[AxisK
     flat = (pointwise_source if is_smooth_estimate else enclosing_source)(layout.grid, kernel)
     models = Models(
         layout=layout,
-        flat=_of_whole(layout, kernel, flat),
+        flat=replace(_of_whole(layout, kernel, flat), has_unknown=kernel.resamples is not None),
         staged=StagedForm.of(layout.grid, kernel),
         by_axis=StagesByAxis(layout, axes) if axes else None,
         workers=workers,
@@ -139,21 +146,24 @@ def discretised(kernel: TransitionKernel, request: Request, axes: Sequence[AxisK
     except TooLarge as refusal:
         why_no_model = str(refusal)
     bootstrap = _bootstrap(layout, kernel, flat.width, model)
-    on_model = on_lattice = list(kernel.assumptions)
+    plain_model, assumptions = None, list(kernel.assumptions)
+    if bootstrap and model and model.stages == 1:
+        with suppress(TooLarge):
+            require_room(whole, _COPIES_FOR_ERRORS * models.flat.width)
+            model, plain_model = with_errors(whole, model, bootstrap, workers), model
     if bootstrap and not kernel.is_deterministic:
-        measured = ", and a coarser lattice for the error of this one" * is_smooth_estimate
-        bias = f"A more flexible fit and the residuals stand for the bias{measured}."
-        on_model, on_lattice = [*on_model, bootstrap.assumption()], [*on_lattice, bootstrap.assumption(bias)]
+        assumptions.append(bootstrap.assumption(_BIAS))
     by_axis = [ByAxis(layout, axes, request.starts, steps)] * _suits_a_sum_by_axis(axes)
     return Abstraction(
         layout=whole,
         model=model,
         why_no_model=why_no_model,
         guarantee=kernel.guarantee,
-        assumptions=on_model,
+        assumptions=assumptions,
         details=kernel.details,
         without_data=_without_data(layout, kernel),
-        encloses=not kernel.is_estimate,
+        encloses=not kernel.is_estimate or plain_model is not None,
+        plain_model=plain_model,
         has_ranges=kernel.has_ranges or bool(kernel.disturbances),
         without_sampling_error=partial(_without_margins, layout, kernel, model.stages, workers)
         if kernel.sampling and model
@@ -162,7 +172,7 @@ def discretised(kernel: TransitionKernel, request: Request, axes: Sequence[AxisK
         discretisations=[*_on_lattices(layout, kernel, bootstrap.count if bootstrap else 0, steps), *by_axis],
         for_games=partial(_for_games, whole, kernel, steps, by_axis) if kernel.held else None,
         why_unsharpened="no lattice serves this noise",
-        lattice_assumptions=[*on_lattice, *kernel.lattice_assumptions],
+        lattice_assumptions=[*assumptions, *kernel.lattice_assumptions],
         hint=kernel.hint,
         staged=models.staged,
         samples=kernel.samples,

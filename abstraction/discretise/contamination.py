@@ -1,13 +1,14 @@
-"""What an estimated step allows for: places with no data, events too rare to have shown, and a mean that is off."""
+"""What an estimated step allows for: places with no data, events too rare to show, and what its samples refute."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial, reduce
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from abstraction.grid import Grid
+from abstraction.estimation.predictive import Excess, PredictiveCheck
+from abstraction.grid import Grid, usual_widths
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.lattice.boxes import Lattice
 from abstraction.lattice.discretisation import Expectation, Range, Step
@@ -63,5 +64,47 @@ class Contaminated:
         return lambda action: partial(self.by_action[action], under(action), within)
 
 
-def contaminated(step: Step, grid: Grid, kernel: TransitionKernel, on: Lattice) -> Step:
-    return Contaminated(step, contaminations(grid, kernel, on, True)) if kernel.is_estimate else step
+class Checked:
+    """A step that answers to the samples, for each function that it is given."""
+
+    def __init__(self, step: Step, kernel: TransitionKernel, on: Lattice) -> None:
+        assert kernel.resamples
+        self.step, self.allowance, self._resamples, self._boxes = step, step.allowance, kernel.resamples, on.boxes
+        checks = dict.fromkeys(map(kernel.resamples.check, range(len(kernel.branches))))
+        self._landings = {check: kernel.borders.landings(on.boxes, check.points) for check in checks}
+        self._reach = usual_widths(on.boxes) / 2
+
+    def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
+        under, values = self.step(function, beyond, within), np.append(function.mean(axis=1), beyond).clip(*within)
+        lowest = np.append(reduce(np.minimum, function.T), beyond).clip(*within)
+
+        @cache
+        def compared(check: PredictiveCheck) -> tuple[Excess, float]:
+            landings = self._landings[check]
+            return check.excess(values[landings]), lowest[landings[0]].min()
+
+        def checked(action: int) -> Expectation:
+            expectation, (excess, least_seen) = under(action), compared(self._resamples.check(action))
+
+            def with_excess(boxes: Ints) -> Floats:
+                found = expectation(boxes)
+                if excess.tables:
+                    arguments = self._resamples.arguments(action, self._boxes.centres[boxes])
+                    added = excess.near(arguments, self._reach)[:, None]
+                    found += np.minimum(added, (within.most - found.min(axis=1, keepdims=True)).clip(0))
+                # The fit gets no credit for values that no sample reached.
+                return np.maximum(found, least_seen) if least_seen > within.least else found
+
+            return with_excess
+
+        return checked
+
+
+def contaminated(step: Step, grid: Grid, kernel: TransitionKernel, on: Lattice, shifts: Sequence[Floats] = ()) -> Step:
+    """An estimate's step with all its allowances. Under each action, the mean may be off by those `shifts`."""
+    if not kernel.is_estimate:
+        return step
+    by_action = contaminations(grid, kernel, on, True)
+    for action, shift in enumerate(shifts):
+        by_action[action] = replace(by_action[action], shift=shift if shift.any() else None)
+    return Contaminated(Checked(step, kernel, on) if kernel.resamples else step, by_action)

@@ -1,6 +1,5 @@
-"""Checks on residuals: where their mean is not 0, and whether they depend on the state or on each other."""
+"""Checks on residuals: whether they depend on the state or on each other."""
 
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -8,49 +7,37 @@ from scipy.special import chdtri, ndtri
 
 from abstraction.estimation.polynomial import in_unit_box, monomials
 from abstraction.grid import Grid
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Floats, Mask
 
 _FEWEST_PER_BIN = 15  # With fewer, a cell's mean is too far from normal for the test.
 _SAMPLES_PER_FEATURE = 15  # With fewer, the score statistic is too far from chi-squared.
 _MOST_BINS = 2**16  # It caps the time and memory that a very large sample takes.
 _OUTLIER = 5.0  # Standard deviations. Gaussian noise is winsorised less than once in a million.
-_STANDARD_ERRORS = 2.0  # Added to a significant mean, to reach the end of its 95% interval.
 
 
-@dataclass(frozen=True)
-class Misfit:
-    """Grids on which some cells' residuals have a mean that is no accident, and how large it may be in each cell."""
+def stand_out(domain: Floats, states: Floats, values: Floats, risk: float) -> Mask:
+    """The samples around which some column of values has a mean that is no accident.
 
-    found: list[tuple[Grid, Floats]]
-    axes: int
-
-    @classmethod
-    def of(cls, domain: Floats, states: Floats, residuals: Floats, risk: float) -> "Misfit":
-        """It halves the domain again and again, and shares the `risk` of a false find among all the cells."""
-        count, axes = states.shape
-        centred, deviations = residuals - residuals.mean(axis=0), residuals.std(axis=0)
-        winsorised = centred.clip(-_OUTLIER * deviations, _OUTLIER * deviations)
-        winsorised -= winsorised.mean(axis=0)
-        sides = [2**k for k in range(1, 17) if 2 ** (k * axes) <= min(count / _FEWEST_PER_BIN, _MOST_BINS)]
-        found = []
-        for side in sides:
-            grid = Grid({str(axis): np.linspace(low, high, side + 1) for axis, (low, high) in enumerate(domain)})
-            cells = grid.locate(states)
-            sizes = np.maximum(np.bincount(cells, minlength=grid.size + 1), 1)[:-1, None]
-            means, squares = (
-                np.column_stack([np.bincount(cells, column, grid.size + 1)[:-1] for column in values.T]) / sizes
-                for values in (winsorised, winsorised**2)
-            )
-            errors = np.sqrt(np.maximum(squares - means**2, winsorised.var(axis=0)) / sizes)
-            is_significant = np.abs(means) > -ndtri(risk / (2 * len(sides) * means.size)) * errors
-            if is_significant.any():
-                found.append((grid, (np.abs(means) + _STANDARD_ERRORS * errors) * is_significant))
-        return cls(found, residuals.shape[1])
-
-    def __call__(self, points: Floats) -> Floats:
-        """How far the mean may be off at each point, along each axis."""
-        sizes = [sizes[grid.locate(points.clip(*grid.domain.T))] for grid, sizes in self.found]
-        return np.max([np.zeros((len(points), self.axes)), *sizes], axis=0)
+    It halves the domain again and again, and shares the `risk` of a false find among all the cells.
+    """
+    count, axes = states.shape
+    centred, deviations = values - values.mean(axis=0), values.std(axis=0)
+    winsorised = centred.clip(-_OUTLIER * deviations, _OUTLIER * deviations)
+    winsorised -= winsorised.mean(axis=0)
+    sides = [2**k for k in range(1, 17) if 2 ** (k * axes) <= min(count / _FEWEST_PER_BIN, _MOST_BINS)]
+    found = np.zeros(count, dtype=bool)
+    for side in sides:
+        grid = Grid({str(axis): np.linspace(low, high, side + 1) for axis, (low, high) in enumerate(domain)})
+        cells = grid.locate(states)
+        sizes = np.maximum(np.bincount(cells, minlength=grid.size + 1), 1)[:-1, None]
+        means, squares = (
+            np.column_stack([np.bincount(cells, column, grid.size + 1)[:-1] for column in powers.T]) / sizes
+            for powers in (winsorised, winsorised**2)
+        )
+        errors = np.sqrt(np.maximum(squares - means**2, winsorised.var(axis=0)) / sizes)
+        is_significant = np.abs(means) > -ndtri(risk / (2 * len(sides) * means.size)) * errors
+        found |= np.append(is_significant.any(axis=1), False)[cells]
+    return found
 
 
 def _normal_scores(residuals: Floats) -> Floats:
@@ -94,4 +81,4 @@ def shape_varies(domain: Floats, states: Floats, residuals: Floats, risk: float)
     shapes = shapes_of(residuals)
     statistics, freedom = _score_statistics(domain, states, shapes)
     is_smooth_change = statistics.max() > chdtri(freedom, risk / 2 / len(statistics))
-    return bool(is_smooth_change or Misfit.of(domain, states, shapes, risk / 2).found)
+    return bool(is_smooth_change or stand_out(domain, states, shapes, risk / 2).any())

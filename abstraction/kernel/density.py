@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.kernels import Kernel
@@ -101,17 +100,19 @@ class ResidualTable:
     def span(self) -> tuple[Floats, Floats]:
         return self.residuals.origin, self.residuals.origin + self.residuals.step * (self.residuals.shape - 1)
 
-    def means(self, states: Floats) -> Floats:
-        """The mean residual at each state."""
+    def drawn(self, states: Floats, rng: np.random.Generator) -> Floats:
+        """A residual at each state."""
         along, across = self.residuals, self.states
-        cumulative, axes = self.cumulative.reshape(-1, *along.shape), range(len(along.shape))
-        places = ((_within(across, states) - across.origin) / across.step * (across.shape > 1)).T
-        columns = []
-        for axis in axes:
-            below = cumulative[(slice(None), *(slice(None) if other == axis else -1 for other in axes))]
-            means = np.diff(below) @ (along.nodes(axis)[:-1] + along.step[axis] / 2) / np.maximum(below[:, -1], 1e-9)
-            columns.append(map_coordinates(means.reshape(across.shape), places, order=1, mode="nearest"))
-        return np.column_stack(columns)
+        places = (_within(across, states) - across.origin) / across.step + rng.random(states.shape)
+        nodes = np.ravel_multi_index(tuple(places.astype(np.int64).T), across.shape, mode="clip")
+        chances = self.cumulative.reshape(-1, *along.shape)
+        for axis in range(len(along.shape)):
+            chances = np.diff(chances, axis=axis + 1)
+        totals = np.append(0, np.cumsum(chances.clip(0)))
+        first, last = totals[nodes * chances[0].size], totals[(nodes + 1) * chances[0].size]
+        chosen = np.searchsorted(totals, first + (last - first) * rng.random(len(nodes)), "right") - 1
+        bins = np.column_stack(np.unravel_index(chosen % chances[0].size, chances.shape[1:]))
+        return along.origin + along.step * (bins + rng.random(bins.shape))
 
     def masses(self, states: Floats, edges: list[Floats]) -> Floats:
         """For each state, the mass of each box between residual edges. Those have shape (states, edges) an axis."""

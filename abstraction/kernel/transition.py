@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from abstraction.borders import Borders
+from abstraction.estimation.predictive import PredictiveCheck
 from abstraction.kernel.additive import Additive
 from abstraction.kernel.laws import Law
 from abstraction.kernel.mean import Mean
@@ -64,11 +65,14 @@ class Resamples:
 
     `count(entries)` is how many to draw beside a model of that size, or one too large to build.
     `contamination(action, states)` is the probability of a step that no sample, and so no resample, shows.
+    `check(action)` compares the fit with its samples, by their `arguments(action, states)`. Actions may share one.
     """
 
     draw: Callable[[int], Branches]
     rivals: Callable[[], list[Branches]]
     contamination: Callable[[int, Floats], Floats]
+    check: Callable[[int], PredictiveCheck]
+    arguments: Callable[[int, Floats], Floats]
     count: Callable[[int | None], int]
     confidence: float
 

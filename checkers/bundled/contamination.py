@@ -10,15 +10,19 @@ from checkers.problem import Problem
 _MOST_SWEEPS = 200  # Only a cap on time: what further sweeps could add is bounded, and added.
 
 
-def shift(model: IMDP, problem: Problem, values: Floats, shares: Floats, outcome: float) -> Floats:
-    """The change in `values`, the problem's own, if each step ends in `outcome` (0 or 1) with each cell's share."""
+def shift(model: IMDP, problem: Problem, values: Floats, shares: Floats, moved: Floats, outcome: float) -> Floats:
+    """The change in `values`, the problem's own, if each step ends in `outcome` (0 or 1) with each cell's share.
+
+    Beside that, each step may take the probability `moved` from its best targets to that outcome.
+    """
     states = np.flatnonzero(problem.undecided)
-    share, least = np.pad(shares, (0, model.states - len(shares)))[states], shares.min()
+    share, move = (np.pad(own, (0, model.states - len(own)))[states] for own in (shares, moved))
+    least = shares.min()
     bellman = Bellman(model, states, problem.aim, problem.adversary)
     current = values.copy() if problem.steps is None else problem.goal.astype(np.float64)
     remainder = 0.0
     for _ in range(_MOST_SWEEPS if problem.steps is None else problem.steps):
-        stepped = (1 - share) * bellman(current)[0] + share * outcome
+        stepped = ((1 - share) * bellman(current)[0] + share * outcome + move * (2 * outcome - 1)).clip(0, 1)
         change = np.abs(stepped - current[states]).max(initial=0)
         current[states] = stepped
         if problem.steps is None:

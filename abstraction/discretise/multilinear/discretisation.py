@@ -86,11 +86,8 @@ class Multilinear:
             return None
         return levels.level_on(number, self.layout, self.kernel.borders, self.survey, self._prepare)
 
-    def _at_centres(self, on: Lattice, with_shares: bool, branches: Branches) -> Step:
-        by_action = contaminations(self.layout.grid, self.kernel, on, with_shares)
-        return Contaminated(
-            disturbed(partial(CentreStep, on, self.kernel.borders, branches), on, self.kernel.disturbances), by_action
-        )
+    def _at_centres(self, on: Lattice, branches: Branches) -> Step:
+        return disturbed(partial(CentreStep, on, self.kernel.borders, branches), on, self.kernel.disturbances)
 
     def resampling(self, by_cell: bool) -> Resampling | None:
         grid, kernel, resamples, survey = self.layout.grid, self.kernel, self.kernel.resamples, self.survey
@@ -102,12 +99,16 @@ class Multilinear:
         is_wide = len(grid.axes) - len(kernel.disturbances) > 1
         on = levels.lattice_of(self.layout, cells, survey, boxes if is_wide else _BOXES_ON_A_LINE, 0)
         assert on is not None  # It is no finer than the first level.
-        step = partial(self._at_centres, on, False)
+        by_action = contaminations(grid, kernel, on, False)
+
+        def step(branches: Branches) -> Step:
+            return Contaminated(self._at_centres(on, branches), by_action)
+
         return Resampling(
             lattice=on,
             replicate=lambda number: step(resamples.draw(number)),
             rivals=lambda: list(map(step, resamples.rivals())),
-            contaminated=partial(self._at_centres, on, True, kernel.branches),
+            contaminated=lambda: contaminated(self._at_centres(on, kernel.branches), grid, kernel, on),
             count=self.resamples,
             confidence=resamples.confidence,
             has_adversary=bool(kernel.disturbances)

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from abstraction.discretise.contamination import Contaminated, contaminations
+from abstraction.discretise.contamination import Contaminated, contaminated, contaminations
 from abstraction.discretise.flat import cells_to_try
 from abstraction.discretise.polynomial import density_tables as tables
 from abstraction.discretise.polynomial.density_tables import Blur, Means, Next, Operator
@@ -90,6 +90,7 @@ class EstimatedPolynomials:
         self._lengths = np.quantile([law.lengths for law in self._laws], 0.25, axis=0, method="lower")
         independent = "The noise is independent across the axes. A test of the residuals found it so."
         self.assumptions = [independent] * (self._is_separable and self.axes > 1)
+        self.assumptions += ["A coarser lattice stands for the error of this one."] * bool(resamples)
 
     @staticmethod
     def serves(kernel: TransitionKernel) -> bool:
@@ -179,14 +180,13 @@ class EstimatedPolynomials:
         return _Step(extension, found, blur)
 
     def _with_allowances(self, on: Lattice, level: int) -> Step:
-        by_action = contaminations(self.layout.grid, self.kernel, on, True)
-        for action, (branch,) in enumerate(self.kernel.branches if self.kernel.resamples else ()):
-            off, law = branch.mean.error(on.boxes.centres), self._laws[action]
-            if law.depends_on_state:  # Its masses are for one side of a knot alone.
-                off = off + Means(on, branch.mean, on.points(), with_doubts=True).doubts()
-            if off.any():
-                by_action[action] = replace(by_action[action], shift=np.linalg.norm(off / law.lengths, axis=1))
-        return Contaminated(self._step(on, level, self.kernel.branches, bool(self.kernel.resamples)), by_action)
+        kernel, shifts = self.kernel, []
+        for (branch,), law in zip(kernel.branches, self._laws, strict=True) if kernel.resamples else ():
+            # The masses of such a law are for one side of a knot alone.
+            doubts = Means(on, branch.mean, on.points(), True).doubts() if law.depends_on_state else np.zeros((1, 1))
+            shifts.append(np.linalg.norm(doubts / law.lengths, axis=1))
+        step = self._step(on, level, kernel.branches, bool(kernel.resamples))
+        return contaminated(step, self.layout.grid, kernel, on, shifts)
 
     def level(self, number: int, fewest: int) -> Level | None:
         on = self._lattice(self.layout.grid, number, fewest)

@@ -22,6 +22,7 @@ from abstraction.runtime.arrays import Floats, Mask
 from abstraction.sources.logs.log import Log
 
 _REASON = 'mean = "none" runs the paper\'s estimator as it was printed'
+_BIAS = "It does not see the bias of smoothing."
 
 
 def _everywhere(layout: Layout) -> Unrolled:
@@ -65,6 +66,8 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
             replicate=partial(_replicate, layout, logs, fits, without_data, request.seed),
             count=count,
             confidence=options.confidence,
+            samples=logs,
+            misfits=partial(np.zeros, without_data.shape),
             unseen=np.column_stack([support.unseen_chance(grid, fit.states, fit.bandwidths[0]) for fit in fits]),
         )
     pairs = zip(layout.actions, fits, strict=True)
@@ -74,7 +77,7 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
         guarantee="asymptotic" if bootstrap else "estimate",
         assumptions=[
             "The system is Markov in the stated axes, and has a transition density that is smooth.",
-            bootstrap.assumption() if bootstrap else "The estimated density is taken for the true one.",
+            bootstrap.assumption(_BIAS) if bootstrap else "The estimated density is taken for the true one.",
         ],
         details={"estimators": [{"action": action, "mean": "none"} | named(fit.bandwidths) for action, fit in pairs]},
         without_data=without_data,

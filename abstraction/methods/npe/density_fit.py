@@ -8,7 +8,9 @@ import numpy as np
 
 from abstraction.estimation import bandwidths
 from abstraction.estimation.kernels import Kernel
-from abstraction.estimation.misfit import Misfit, shape_varies, size_varies
+from abstraction.estimation.knots import Atom
+from abstraction.estimation.misfit import shape_varies, size_varies
+from abstraction.estimation.predictive import DRAWS
 from abstraction.estimation.regression import NoiseScale, Regression
 from abstraction.grid import Grid
 from abstraction.kernel.density import DensitySettings, KernelDensity, shrunk, table_bins
@@ -30,6 +32,9 @@ _FALSE_FIND, _CLEAR_EVIDENCE = 0.005, 3.5
 _UNEXPLAINED_SHARE = 0.1
 # Bias goes as the bandwidth squared, so a rival has about a third of it.
 _RIVAL_SMOOTHING = 0.6
+# Local averages and knots follow a narrow feature too well for a test to tell. They no longer do with bandwidths that
+# many times as wide, and blurred over that share of each axis.
+_OVERSMOOTHING, _BLUR = 4.0, 0.04
 # However sharp the density, a lattice resolves no more than this part of its spread.
 _SHORTEST_LENGTH = 20
 # The scale's logarithm is quadratic, so that it may be least or greatest inside the domain.
@@ -82,18 +87,32 @@ class DensityFit:
         """There are no inputs."""
         states, following, every = self.data.states, self.data.following, np.ones(len(self.grid.axes), dtype=bool)
         fits = [(every, self.mean.fitted(states[self.rows], following[self.rows]))] if self.mean else []
-        mean = FittedMean(
-            grid=self.grid, edges=self.latent.borders.edges, fits=fits, errors=lambda at: self._misfit(at)
-        )
-        return Branch(1.0, mean, [self.law])
+        return Branch(1.0, FittedMean(grid=self.grid, edges=self.latent.borders.edges, fits=fits), [self.law])
 
-    @cached_property
-    def _misfit(self) -> Misfit:
-        """Of the residuals, less the mean that the estimate gives them at their states."""
-        states, unexplained = self.data.states, self.residuals
-        if self.settings.varies_in_shape:
-            unexplained = unexplained - self.law.scale(states) * self.law.table.means(states)
-        return Misfit.of(self.grid.domain, states, unexplained, 2 * self.settings.risk)
+    def _drawn(self, smoothing: float, rng: np.random.Generator) -> Floats:
+        """Noise for each half of the samples from a fit to the other, with that times the bandwidths of the state."""
+        states, (for_x, for_y) = self.data.states, self.settings.bandwidths
+        whole = replace(self, settings=replace(self.settings, bandwidths=(smoothing * for_x, for_y), keeps_sides=True))
+        is_first, noise = rng.permutation(len(states)) % 2 == 0, np.empty((DRAWS, *states.shape))
+        for held in (is_first, ~is_first):
+            law, at = whole.refitted(np.flatnonzero(~held)).law, np.tile(states[held], (DRAWS, 1))
+            noise[:, held] = (law.scale(at) * law.table.drawn(at, rng)).reshape(DRAWS, -1, states.shape[1])
+        return noise
+
+    def _blur(self) -> Floats:
+        """At each sample, what averaging the mean over its surroundings changes, if it has knots to blur."""
+        states = self.data.states
+        if not (self.mean and any(not isinstance(knot, Atom) for knot in self.mean.knots)):
+            return np.zeros_like(states)
+        mean, steps = self.mean.fitted(states, self.data.following), np.diag(_BLUR * np.ptp(self.grid.domain, axis=1))
+        return np.mean([mean(states + step) for step in (*steps, *-steps)], axis=0) - mean(states)
+
+    def predicted(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """For each sample: its held-out mean, and the draws around it that a `PredictiveCheck` takes."""
+        draws = [self._drawn(1, rng)]
+        if (blur := self._blur()).any() or self.settings.varies_in_shape:
+            draws.append(self._drawn(_OVERSMOOTHING, rng) + blur)
+        return self.data.following - self.residuals, np.concatenate(draws)
 
     @cached_property
     def _unseen(self) -> Floats:

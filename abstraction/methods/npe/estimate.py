@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from abstraction.estimation.kernels import Kernel
+from abstraction.estimation.predictive import PredictiveCheck
 from abstraction.kernel.transition import Branches, Resamples, TransitionKernel
 from abstraction.methods.npe import density_fit, resamples, support
 from abstraction.methods.npe.density_fit import DensityFit
@@ -16,8 +17,10 @@ from abstraction.methods.npe.residual_fit import ResidualFit
 from abstraction.methods.npe.residual_laws import FALSE_FIND
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.lazy import lazy
 from abstraction.runtime.progress import warn
 from abstraction.sources.logs.log import Log
+from abstraction.sources.simulator import stream
 from abstraction.sources.system import System
 
 Fit = DensityFit | ResidualFit
@@ -52,6 +55,18 @@ class _Estimate:
     def rivals(self) -> list[Branches]:
         by_fit = [fit.rivals() for fit in self.fits]
         return [self.branches([own[pick % len(own)] for own in by_fit]) for pick in range(max(map(len, by_fit)))]
+
+    @lazy
+    def _checks(self) -> list[PredictiveCheck]:
+        checks = []
+        for which, (fit, data) in enumerate(zip(self.fits, self.logs, strict=True)):
+            means, noise = fit.predicted(stream(self.seed, "predictions", which))
+            points = np.concatenate([data.following[None], means + noise])
+            checks.append(PredictiveCheck(data.regressors, means, points, FALSE_FIND / len(self.fits)))
+        return checks
+
+    def check(self, action: int) -> PredictiveCheck:
+        return self._checks[action % len(self.fits)]
 
     def contamination(self, action: int, states: Floats) -> Floats:
         which = action % len(self.fits)
@@ -141,6 +156,8 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> TransitionKernel:
         draw=estimate.draw,
         rivals=estimate.rivals,
         contamination=estimate.contamination,
+        check=estimate.check,
+        arguments=estimate.arguments,
         count=partial(resamples.count_for, options, None if None in sizes else sum(filter(None, sizes))),
         confidence=options.confidence,
     )

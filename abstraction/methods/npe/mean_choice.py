@@ -14,6 +14,7 @@ from abstraction.estimation.regression import Form, Regression
 from abstraction.estimation.saturation import saturations
 from abstraction.methods.npe.latent import Latent
 from abstraction.runtime.arrays import Floats, Mask, spread_over
+from abstraction.runtime.lazy import lazy
 from abstraction.sources.logs.log import Log
 
 # As shares of an axis's range: residuals this small are errors of the fit, and noise this narrow needs no density.
@@ -25,6 +26,8 @@ _THINNEST_NOISE = 0.15
 # More samples would cost time, and seldom change these choices.
 _PAIRS, _SAMPLES_FOR_LIMITS = 2000, 8000
 _SAMPLES_WITHOUT_NOISE = 6000
+# In deviations of the noise. Residuals on one atom differ by the error of the fit's slope between their states.
+_TOLERANCES, _WIDER, _FEWEST_TIES = np.array([1e-5, 1e-4, 1e-3]), 30, 10
 
 
 @dataclass(frozen=True)
@@ -43,11 +46,21 @@ class MeanChoice:
     is_optional: bool
     noisy_mean: Regression | None = None
 
-    @property
+    def _has_atoms(self) -> bool:
+        """Under a density, the count of neighbours whose residuals agree falls in step with the tolerance."""
+        arguments, following = self.data.regressors, self.data.following
+        residuals = following - self.mean.fitted(arguments, following)(arguments)
+        changes = np.abs(_changes(self.data, self.form, residuals)) / residuals.std(axis=0)
+        close, near = ((changes < times * _TOLERANCES[:, None, None]).sum(axis=1) for times in (1, _WIDER))
+        return bool((close > _FEWEST_TIES + near / np.sqrt(_WIDER)).any())
+
+    @lazy
     def has_density(self) -> bool:
         """One that is wide enough, in every direction, to be estimated on a lattice."""
-        if self.deterministic.any() or len(self.deterministic) == 1:
-            return not self.deterministic.any()
+        if self.deterministic.any() or self._has_atoms():
+            return False
+        if len(self.deterministic) == 1:
+            return True
         is_narrow = self.residuals.std(axis=0) < _NARROW_NOISE * np.ptp(
             self.form.frame[: len(self.deterministic)], axis=1
         )
@@ -64,12 +77,17 @@ def reachable_span(extent: Floats, residuals: Floats, means: Floats, scales: Flo
     return np.array([residuals.min(axis=0), residuals.max(axis=0)]).clip(least, most)
 
 
+def _changes(data: Log, form: Form, residuals: Floats) -> Floats:
+    """The differences between the residuals of some samples and those of their nearest neighbours."""
+    points, some = in_unit_box(data.regressors, form.frame), spread_over(len(residuals), _PAIRS)
+    nearest = KDTree(points).query(points[some], 2)[1]
+    return residuals[some] - residuals[np.where(nearest[:, 0] == some, nearest[:, 1], nearest[:, 0])]
+
+
 def _deterministic(data: Log, form: Form, residuals: Floats) -> Mask:
     domain = form.frame[: residuals.shape[1]]
     is_tiny = np.abs(residuals).max(axis=0) <= _NO_NOISE * np.ptp(domain, axis=1) + 1e-13 * np.abs(domain).max(axis=1)
-    points, some = in_unit_box(data.regressors, form.frame), spread_over(len(residuals), _PAIRS)
-    nearest = KDTree(points).query(points[some], 2)[1]
-    changes = residuals[some] - residuals[np.where(nearest[:, 0] == some, nearest[:, 1], nearest[:, 0])]
+    changes, some = _changes(data, form, residuals), spread_over(len(residuals), _PAIRS)
     return is_tiny | (np.mean(changes**2, axis=0) < 2 * _SMOOTH_RESIDUALS * np.mean(residuals[some] ** 2, axis=0))
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from abstraction.estimation.misfit import Misfit
+from abstraction.estimation.predictive import DRAWS
 from abstraction.estimation.regression import Regression
 from abstraction.grid import Grid
 from abstraction.kernel.density import shrunk
@@ -16,8 +16,8 @@ from abstraction.kernel.transition import Branch
 from abstraction.methods.npe.latent import Latent
 from abstraction.methods.npe.mean import FittedMean
 from abstraction.methods.npe.mean_choice import MeanChoice, reachable_span
-from abstraction.methods.npe.residual_laws import FALSE_FIND, Noise, fit_noise, law_misfit
-from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.methods.npe.residual_laws import Noise, fit_noise
+from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of
 from abstraction.runtime.files import JsonObject
 
 # A bin and its neighbours hold some dozens of held-out errors, so their largest is near the worst. Half is added for
@@ -112,25 +112,21 @@ class ResidualFit:
         is_fitted = choice.deterministic & ~np.isin(np.arange(len(choice.deterministic)), list(self.copies))
         return _Errors.of(choice.form.frame[: len(is_fitted)], choice.data.states, choice.residuals * is_fitted)
 
-    @cached_property
-    def _misfits(self) -> tuple[Misfit, Misfit]:
-        """Of the residuals' place, and of the rest of their law."""
-        choice, noise = self.choice, self.noise
-        offsets = noise.weights(noise.arguments).T @ [own.mean(axis=0) for own in noise.samples]
-        place = Misfit.of(choice.form.frame, noise.arguments, (choice.residuals - offsets) * noise.noisy, FALSE_FIND)
-        return place, law_misfit(choice.form.frame, noise)
-
     def _off(self, arguments: Floats) -> Floats:
         """How far the mean may be off, along each axis."""
-        return self._errors(arguments[:, : len(self.choice.deterministic)]) + self._misfits[0](arguments)
+        return self._errors(arguments[:, : len(self.choice.deterministic)])
 
     def contamination(self, arguments: Floats) -> Floats:
-        """The chance of a step that the noise lacks: it is too rare to have shown, or the law differs here.
+        """The chance of a step that is too rare to have shown."""
+        return np.minimum([3 / len(own) for own in self.noise.samples] @ self.noise.weights(arguments), 1)
 
-        A number between -1 and 1 changes its mean by twice the chance that is moved, at most.
-        """
-        unseen = [3 / len(own) for own in self.noise.samples] @ self.noise.weights(arguments)
-        return np.minimum(unseen + self._misfits[1](arguments).max(axis=1) / 2, 1)
+    def predicted(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """For each sample: its held-out mean, and draws of the noise. An axis without noise keeps the real value."""
+        data, laws = self.choice.data, self.noise.samples
+        totals, sizes = self.noise.weights(data.regressors).cumsum(axis=0), np.array([len(own) for own in laws])
+        chosen = (totals[:-1, None] <= rng.random((DRAWS, len(data.states)))).sum(axis=0)
+        noise = np.concatenate(laws)[offsets_of(sizes)[chosen] + rng.integers(sizes[chosen])]
+        return data.following - self.choice.residuals * self.noise.noisy, noise
 
     def describe(self) -> JsonObject:
         errors = zip(self.grid.axes, self._errors.sizes.max(axis=0).tolist(), self.choice.deterministic, strict=True)

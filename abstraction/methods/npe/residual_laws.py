@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
-from abstraction.estimation.misfit import Misfit, shapes_of, size_varies
+from abstraction.estimation.misfit import shapes_of, size_varies, stand_out
 from abstraction.estimation.regression import NoiseScale
 from abstraction.runtime.arrays import Floats, Ints, Mask
 
@@ -124,24 +124,15 @@ class Patches:
     def weights(self, arguments: Floats) -> Floats:
         return (self.tree.apply(self._features(arguments, self.arguments)) == self.leaves[:, None]).astype(np.float64)
 
-    def shapes(self) -> Floats:
-        by_patch = [shapes_of(own[:, self.noisy]) for own in self.samples]
-        return np.concatenate(by_patch)[np.argsort(np.argsort(self.own, kind="stable"))]
-
 
 Noise = Scaled | Patches
 
 
-def law_misfit(frame: Floats, noise: Noise) -> Misfit:
-    """Where the samples' law differs from the one that stands for them, in more than its place."""
-    if not noise.noisy.any():
-        return Misfit([], 1)
-    return Misfit.of(frame, noise.arguments, noise.shapes()[:, noise.noisy.sum() :], FALSE_FIND)
-
-
 def fit_noise(frame: Floats, arguments: Floats, residuals: Floats, noisy: Mask) -> Noise:
     scaled = Scaled.of(frame, arguments, residuals, noisy)
-    differs = law_misfit(frame, scaled)(arguments).any(axis=1)
+    if not noisy.any():
+        return scaled
+    differs = stand_out(frame, arguments, scaled.shapes()[:, noisy.sum() :], FALSE_FIND)
     if differs.mean() < _SHARE_WORTH_PATCHES or len(arguments) < 4 * _FEWEST_IN_A_PATCH:
         return scaled
     return Patches.of(arguments, residuals, noisy)

@@ -106,7 +106,7 @@ def _joined(
 ) -> Found:
     grid, asked = built.layout.grid, solver.asked
     states, known = on_model.evaluator.space.states if on_model else built.layout.known_states, None
-    if on_model and built.encloses and asked.query:
+    if on_model and not built.is_estimate and asked.query:
         known = (
             on_model.evaluator.bound(asked.query, False)[: grid.size],
             on_model.evaluator.bound(asked.query, True)[: grid.size],

@@ -32,7 +32,7 @@ class Allowance:
 def by_lattice(
     built: Abstraction, properties: Sequence[Property], on_model: OnModel | None, allowance: Allowance
 ) -> list[Found]:
-    layout, enclosing = built.layout, on_model if built.encloses else None
+    layout, enclosing = built.layout, None if built.is_estimate else on_model
     is_game = any(query.ranges for asked in properties for query in asked.queries)
     discretisations = built.for_games() if is_game and built.for_games else built.discretisations
     task = Task(
@@ -48,7 +48,7 @@ def by_lattice(
         else np.all(built.without_data, axis=1),
         budget=allowance.budget,
         timeout=allowance.timeout,
-        is_uncertain=not built.encloses or built.additive is not None or built.has_ranges,
+        is_uncertain=built.is_estimate or built.additive is not None or built.has_ranges,
         factors=allowance.factors,
     )
     outcome, found = sharpen_by_best(task, discretisations, allowance.workers), []

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from abstraction.built import Abstraction, Bootstrap
+from abstraction.discretise.errors import misplaced
 from abstraction.imdp import IMDP, own_states
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.parallel import Workers
@@ -41,21 +42,25 @@ def _replicate_values(
 
 
 def _unseen_shift(estimate: IMDP, problem: Problem, values: Floats, unseen: Floats, outcome: int) -> Floats:
-    """How far down, or for an `outcome` of 1 up, a value can move if each cell's share of a step may go anywhere."""
+    """How far down, or for an `outcome` of 1 up, a value can move.
+
+    `unseen` has two rows: each cell's share of a step that may go anywhere, and the probability that is misplaced.
+    """
     from checkers.bundled.contamination import shift
     from checkers.bundled.solver import solve
 
     if problem.reward is not None:
         earned, steps = np.append(earned_by_choice(estimate, problem), 0), problem.steps or 0
         return np.full(
-            len(values), min(steps * unseen.max(), 1) * np.ptp(earned) * (1 if problem.at_last_step else steps)
+            len(values),
+            min(steps * unseen.sum(axis=0).max(), 1) * np.ptp(earned) * (1 if problem.at_last_step else steps),
         )
     if problem.memory is None:
-        return shift(estimate, problem, values, unseen, outcome)
+        return shift(estimate, problem, values, unseen[0], unseen[1], outcome)
     product = product_of(estimate, problem)
     (found,) = solve(product.model, [product.problem], _REPLICATE_SETTINGS)
-    shares = np.pad(unseen, (0, estimate.states - len(unseen)), "edge")[product.origins]
-    return shift(product.model, product.problem, found.lower, shares, outcome)[product.entries]
+    shares, moved = (np.pad(own, (0, estimate.states - len(own)), "edge")[product.origins] for own in unseen)
+    return shift(product.model, product.problem, found.lower, shares, moved, outcome)[product.entries]
 
 
 def _bootstrap_margins(
@@ -69,7 +74,7 @@ def _bootstrap_margins(
     job = partial(_replicate_values, bootstrap, problems, lacks_data=bool(built.without_data.any()))
     central = job(0, [solution.lower[: estimate.states] for solution in solutions])
     bands = bootstrap_band(partial(job, guesses=list(central)), central, bootstrap.count, bootstrap.confidence, workers)
-    unseen, margins = bootstrap.unseen.max(axis=1), []
+    unseen, margins = np.max([bootstrap.unseen, misplaced(built.layout, bootstrap, estimate)], axis=2), []
     for problem, values, band in zip(problems, central, bands, strict=True):
         below, above = (band + _unseen_shift(estimate, problem, values, unseen, outcome) for outcome in (0, 1))
         margins.append((np.pad(below, (0, states - len(below))), np.pad(above, (0, states - len(above)))))

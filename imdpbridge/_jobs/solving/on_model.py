@@ -93,6 +93,9 @@ class OnModel:
 
     def bounds(self, properties: Sequence[Property], workers: Workers) -> tuple[list[tuple[Answer, Width]], Evaluator]:
         """On the real system, by cell; and the evaluator that holds what the inner thresholds came to."""
+        if plain := self.built.plain_model:
+            built = replace(self.built, model=plain, encloses=False, plain_model=None)
+            return OnModel(built, plain, properties, self.name, self.checker.settings).bounds(properties, workers)
         evaluator, cells, found = self.evaluator, self.cells, []
         if real := with_margins(self.checker, self.built, self.model, workers):
             evaluator = ModelEvaluator(self.model, real, trust_graph=False)

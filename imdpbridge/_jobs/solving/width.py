@@ -109,7 +109,9 @@ def of_lattice(
     if stopped == "precision":
         refine = f"Little is left to narrow: the width at a point is about {shares.at_a_point:.2g}."
     elif stopped == "stalled":
-        cause = "an inner P operator. Try a finer grid" if built.encloses else "the fit. More samples would help most"
+        cause = (
+            "the fit. More samples would help most" if built.is_estimate else "an inner P operator. Try a finer grid"
+        )
         cause = "the samples. More of them would help most" if built.additive else cause
         cause = "the ranges of the constants. Narrower ones would help most" if built.has_ranges else cause
         refine = (

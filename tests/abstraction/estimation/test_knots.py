@@ -4,7 +4,7 @@ from conftest import slow_except
 from sklearn.linear_model import GammaRegressor
 
 from abstraction.estimation.knots import Knot, Search, _Profile
-from abstraction.estimation.misfit import Misfit, look_independent, shape_varies
+from abstraction.estimation.misfit import look_independent, shape_varies, stand_out
 from abstraction.estimation.polynomial import monomials
 from abstraction.estimation.regression import Form, NoiseScale, best_mean
 
@@ -59,15 +59,15 @@ def test_smooth_means_get_no_knots():
         assert best_mean(*samples(mean, seed, 1500), Form(SQUARE)).knots == ()
 
 
-def test_a_local_misfit_is_found_and_sized():
+def test_a_local_misfit_is_found():
     states, residuals = samples(lambda x: 0.08 * ((x[:, :1] > 0.5) & (x[:, 1:] < -0.5)) * np.array([1, 0]), 0)
-    there, elsewhere = Misfit.of(SQUARE, states, residuals, 0.01)(np.array([[0.7, -0.7], [-0.5, 0.5]]))
-    assert 0.07 < there[0] < 0.2 and not elsewhere.any()
+    found = stand_out(SQUARE, states, residuals, 0.01)
+    assert found[(states[:, 0] > 0.5) & (states[:, 1] < -0.5)].all() and not found[states[:, 0] < 0].any()
 
 
 def test_the_checks_raise_few_false_alarms_and_see_what_correlation_does_not():
     plain = [samples(np.zeros_like, seed, 1000) for seed in range(200)]
-    assert sum(bool(Misfit.of(SQUARE, *pair, 0.01).found) for pair in plain) <= 6
+    assert sum(stand_out(SQUARE, *pair, 0.01).any() for pair in plain) <= 6
     assert sum(shape_varies(SQUARE, *pair, 0.01) for pair in plain) <= 6
     assert sum(not look_independent(residuals, 0.01) for _, residuals in plain) <= 6
     states, residuals = plain[0]

@@ -96,8 +96,7 @@ def test_the_band_holds_the_truth(name, cells, widest, sharpen):
         assert result.width["mean"] <= widest
         assert result.width["sampling"] + result.width["grid"] == pytest.approx(result.width["mean"])
         assert ("boxes" in result.sharpening) == sharpen
-        if not sharpen:
-            assert (result.lower <= result.imdp_lower).all() and (result.imdp_upper <= result.upper).all()
+        assert (result.imdp_lower <= least).all() and (most <= result.imdp_upper).all()
 
 
 @pytest.mark.slow

@@ -31,6 +31,7 @@ REACH, EVER = 'P=? [ F<=2 "goal" ]', 'P=? [ F "goal" ]'
 SUFFIXES = ["umb", "tra", "drn", "prism"]
 STATED = {"A": 0.5, "covariance": 0.25}
 COUNTED = {"method": "empirical", "samples": 4000, "confidence": 0.9}
+FITTED = {"method": "npe", "samples": 1000}
 
 
 def step(x, action, rng):
@@ -63,7 +64,7 @@ def counted():
 
 @pytest.fixture(scope="module")
 def estimated():
-    return build(study(abstraction={"method": "npe", "samples": 1000}))
+    return build(study(abstraction=FITTED | {"bootstrap": 0}))
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,8 @@ def estimated():
         ({"abstraction": COUNTED, "lipschitz": {"samples": 2000, "repeats": 1}}, "asymptotic", "an estimated"),
         ({"abstraction": COUNTED, "lipschitz": {"variation": 1e-6}}, "estimate", "do not bear out"),
         ({"abstraction": COUNTED | {"rule": "chebyshev"}, "lipschitz": {"bound": 0.5}}, "estimate", "one at a time"),
-        ({"abstraction": {"method": "npe", "samples": 1000}}, "estimate", "no sampling error"),
+        ({"abstraction": FITTED}, "asymptotic", "asymptotic at 0.95: "),
+        ({"abstraction": FITTED | {"bootstrap": 0}}, "estimate", "no sampling error"),
     ],
 )
 def test_each_method_gives_its_model_a_guarantee_and_check_tells_it(keys, guarantee, words):
@@ -86,14 +88,14 @@ def test_each_method_gives_its_model_a_guarantee_and_check_tells_it(keys, guaran
 
 
 @pytest.mark.slow
-def test_an_npe_run_has_more_of_a_guarantee_than_its_model(tmp_path, command):
-    result = run(study(abstraction={"method": "npe", "samples": 1000, "bootstrap": 20}), out=tmp_path, sharpen=False)
+def test_an_npe_run_has_more_of_a_guarantee_than_its_staged_model(tmp_path, command):
+    result = run(study(abstraction=FITTED | {"bootstrap": 20, "form": "staged"}), out=tmp_path, sharpen=False)
     assert (result.guarantee, result.model.guarantee) == ("asymptotic", "estimate")
     told = json.loads(command("check", "model.umb", REACH, EVER, "--json").stdout)
     assert told["certified"] and told["guarantee"] == told["further"][0]["guarantee"] == "estimate"
     assert "imdpbridge run" in told["guarantee_reason"]
     assert "estimate: " in command("export", "model.umb", "-o", "other.drn").stderr
-    (tmp_path / "values.txt").write_text("0.5\n" * 5)
+    (tmp_path / "values.txt").write_text("0.5\n" * result.model.states)
     assert "Guarantee  estimate: " in command("map", "model.umb", "values.txt", "--out", "map").stdout
 
 

@@ -1,0 +1,108 @@
+"""The errors of an estimate at the cells of a grid, and the interval MDP that holds them."""
+
+from functools import cache, reduce
+
+import numpy as np
+from scipy import sparse
+from scipy.special import stdtrit
+
+from abstraction.assembly import model_of
+from abstraction.built import Bootstrap
+from abstraction.estimation.predictive import Excess, PredictiveCheck
+from abstraction.grid import usual_widths
+from abstraction.imdp import IMDP, transitions_of
+from abstraction.kernel.transition import TransitionKernel
+from abstraction.layout import Layout
+from abstraction.rows import Rows
+from abstraction.runtime.arrays import Floats, spread_over
+from abstraction.runtime.parallel import Workers
+
+_QUANTILES, _MOST_EDGES = [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98], 8
+# Each is a whole model. Student's quantile allows for a spread that is measured on so few.
+_MOST_RESAMPLES = 20
+
+
+def misfits(layout: Layout, kernel: TransitionKernel) -> Floats:
+    """By cell and action, the probability that the samples show the fit to misplace.
+
+    A model serves any property. So the functions compared are indicators of half-spaces: at the edges of the domain
+    and of the regions, and at the edges of cells next to some quantiles of the step.
+    """
+    grid, resamples = layout.grid, kernel.resamples
+    assert resamples
+
+    @cache
+    def excess(check: PredictiveCheck) -> Excess:
+        cuts = []
+        for axis, (edges, of_regions) in enumerate(zip(grid.edges, layout.region_edges, strict=True)):
+            fixed = np.union1d(edges[[0, -1]], of_regions[spread_over(len(of_regions), _MOST_EDGES)])
+            if warp := kernel.borders.warps.get(axis):
+                edges, fixed = warp(edges), warp(fixed)
+            points, means = check.points[..., axis], check.means[:, axis]
+            places = means + np.quantile(points[0] - means, _QUANTILES)[:, None]
+            cuts += [(points, cut) for cut in (*fixed, *edges.take(np.searchsorted(edges, places), mode="clip"))]
+        found = (check.excess(way * (points < cut), 2 * len(cuts)) for points, cut in cuts for way in (-1.0, 1.0))
+        return Excess([table for one in found for table in one.tables])
+
+    return np.column_stack(
+        [
+            excess(resamples.check(action)).near(resamples.arguments(action, grid.centres), usual_widths(grid) / 2)
+            for action in range(len(kernel.branches))
+        ]
+    )
+
+
+def _bounds(layout: Layout, model: IMDP) -> list[sparse.csr_array]:
+    """The lower and the upper bounds, with a row for each cell and action. The last column is `unknown`."""
+    count = layout.grid.size * len(layout.actions)
+    offsets, targets, *ends = transitions_of(model).rows(np.arange(count))
+    return [sparse.csr_array((end, targets, offsets), shape=(count, layout.known_states + 1)) for end in ends]
+
+
+def _unreached(layout: Layout, bootstrap: Bootstrap, masses: sparse.csr_array) -> Floats:
+    """For each entry, 1 if it leads into a region or an exit that no sample of its action reached."""
+    grid, states = layout.grid, layout.known_states
+    labels, cut = layout.labels_on(grid, states)
+    sets = [own | cut.get(name, False) for name, own in labels.items()] + [~own for own in labels.values()]
+    by_log = np.zeros((len(bootstrap.samples), states + 1))
+    for own, data in zip(by_log, bootstrap.samples, strict=True):
+        landed = layout.borders.states_at(grid, layout.borders.edges.applied(data.following))
+        is_reached = np.bincount(landed, minlength=states) > 0
+        own[grid.size : states] = ~is_reached[grid.size :]
+        own[:states][np.any([one & (not is_reached[one].any()) for one in sets], axis=0)] = 1
+    return by_log[np.repeat(np.arange(masses.shape[0]) % len(by_log), np.diff(masses.indptr)), masses.indices]
+
+
+def _like(pattern: sparse.csr_array, entries: Floats) -> sparse.csr_array:
+    return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def misplaced(layout: Layout, bootstrap: Bootstrap, estimate: IMDP) -> Floats:
+    """By cell and action, the probability that the samples deny: its misfit, and its mass where none of them went."""
+    _, masses = _bounds(layout, estimate)
+    denied = _like(masses, masses.data * _unreached(layout, bootstrap, masses)).sum(axis=1)
+    return bootstrap.misfits() + denied.reshape(layout.grid.size, -1)
+
+
+def with_errors(layout: Layout, model: IMDP, bootstrap: Bootstrap, workers: Workers) -> IMDP:
+    """A flat model of an estimate, widened by its sampling error and its bias. See docs/theory/npe.md."""
+    central, count = _bounds(layout, bootstrap.replicate(0))[1], min(bootstrap.count, _MOST_RESAMPLES)
+
+    def deviations(other: IMDP) -> sparse.csr_array:
+        return abs(_bounds(layout, other)[1] - central)
+
+    squares = workers.compute(lambda at: deviations(bootstrap.replicate(at)).power(2), range(1, count + 1), "Bootstrap")
+    quantile = -stdtrit(count, (1 - bootstrap.confidence) / 2 / central.shape[0])
+    margins = quantile * (reduce(sparse.csr_array.__add__, squares) / count).sqrt()
+    margins += reduce(sparse.csr_array.maximum, map(deviations, bootstrap.rivals()))
+    (lower, upper), unseen, misfit = _bounds(layout, model), bootstrap.unseen.ravel(), bootstrap.misfits().ravel()
+    denied = _like(upper, upper.data * _unreached(layout, bootstrap, upper)).sum(axis=1)
+    unknown = np.full(len(unseen), layout.known_states), np.arange(len(unseen) + 1)
+    upper = upper + margins + sparse.csr_array((unseen + misfit + denied, *unknown), shape=upper.shape)
+    # As real and imaginary parts, both ends get the same entries.
+    both = (lower - margins) + 1j * upper
+    both.sort_indices()
+    lengths = np.diff(both.indptr)
+    least = (both.data.real * np.repeat(1 - unseen, lengths) - np.repeat(misfit, lengths)).clip(0)
+    least *= 1 - _unreached(layout, bootstrap, both)
+    return model_of(layout, [Rows(lengths, both.indices, least, both.data.imag.clip(max=1))])
