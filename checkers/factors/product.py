@@ -24,7 +24,7 @@ def _spread(values: Column, factor: Factor, grid: Grid) -> Column:
     return values[: math.prod(shape)].reshape(shape)
 
 
-def on_cells(values: Column, factor: Factor, grid: Grid) -> Column:
+def _on_cells(values: Column, factor: Factor, grid: Grid) -> Column:
     """A value for each cell of the grid, from one for each cell of a factor's scope."""
     return np.broadcast_to(_spread(values, factor, grid), grid.shape).ravel()
 
@@ -82,11 +82,11 @@ def answer_of(
         (_spread(low, one, grid), _spread(high, one, grid)) for one, (low, high) in zip(factors, ends, strict=True)
     ]
     lower, upper = (np.broadcast_to(end, grid.shape).flatten() for end in jointly(spread, are_disjoint(factors)))
-    staying = [on_cells(answer.lower, factor, grid) for factor, answer in stays.items()]
+    staying = [_on_cells(answer.lower, factor, grid) for factor, answer in stays.items()]
     upper = or_leaving(upper, staying)
     for factor, answer in pairs:
         if factor.counts_above and not factor.path.negated and factor.path.stay is not None:  # There the goal is met.
-            lower[on_cells(answer.lower == 1, factor, grid)] = 1
+            lower[_on_cells(answer.lower == 1, factor, grid)] = 1
     if known and asked.query:
         aim = asked.query.aim if len(layout.actions) > 1 else None
         lower, upper = (

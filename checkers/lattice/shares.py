@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from abstraction.lattice.enclosure import values_at
 from abstraction.runtime.arrays import Floats
 from checkers.lattice.checker import LatticeChecker
 from checkers.lattice.recursion.value_iteration import Solved
@@ -35,11 +37,11 @@ class Shares:
 
 
 class Irreducible(NamedTuple):
-    """The shares that no finer lattice takes away. `leaving` has that of `outside` in each cell."""
+    """The shares that no finer lattice takes away. `leaving` gives that of `outside` at some points."""
 
     actions: float = 0.0
     outside: float = 0.0
-    leaving: Floats | float = 0.0
+    leaving: Callable[[Floats], Floats] | None = None
 
 
 def split(width: float, gap: float, sampling: float, irreducible: Irreducible, lattice: float | None) -> Shares:
@@ -69,11 +71,12 @@ def irreducible(checker: LatticeChecker, ends: list[Problem], mean: Callable[[Fl
     achieved, other = sorted(ends, key=lambda problem: (problem.aim is problem.adversary, problem.adversary is MAX))
     first, second = (checker.ends[problem.key].solved for problem in (achieved, other))
     apart = agreed = by_cell(_distance(first, second))
-    after_leaving = achieved.adversary
+    found, after_leaving = Irreducible(), achieved.adversary
     if solver.objective(other, after_leaving).key != solver.objective(other).key:
-        agreed = by_cell(_distance(first, solver(other, after_leaving=after_leaving)))
-    leaving = (apart - agreed).clip(0)
-    found = Irreducible(0.0, mean(leaving), leaving)
+        alike_beyond = solver(other, after_leaving=after_leaving)
+        agreed, gain = by_cell(_distance(first, alike_beyond)), second.bound.function - alike_beyond.bound.function
+        leaving = partial(values_at, checker.lattice.boxes, checker.lattice.degrees, gain)
+        found = Irreducible(0.0, mean((apart - agreed).clip(0)), leaving)
     # One end's strategy need not fit the other's memory, nor give it a finite reward.
     if achieved.memory and other.memory and achieved.memory.table.shape != other.memory.table.shape:
         return found

@@ -14,7 +14,7 @@ from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.progress import silenced, track
 from abstraction.sources.simulator import stream
 from checkers.factors.plan import Factor
-from checkers.factors.product import answer_of, can_steer, enclosure_of, on_cells
+from checkers.factors.product import answer_of, can_steer, enclosure_of
 from checkers.logic.formula import Property
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.by_lattice import Allowance, by_lattice
@@ -118,9 +118,13 @@ def _joined(
         enclosure_of(factors, [one.enclosure for one in found if one.enclosure], grid, answer),
         stays=[(factor.scope, one.enclosure) for factor, one in stays.items() if one.enclosure],
     )
-    leaving = [on_cells(1 - (one.lower + one.upper) / 2, factor, grid) for factor, one in staying.items()]
-    for factor, one in zip(factors, found, strict=True):
-        leaving += [] if one.leaving is None else [on_cells(one.leaving, factor, grid)]
+
+    def leaving(points: Floats) -> Floats:
+        within = [
+            one.leaving(points[:, factor.scope]) for factor, one in zip(factors, found, strict=True) if one.leaving
+        ]
+        return np.sum([*within, *(1 - own.at(points[:, axes])[1] for axes, own in enclosure.stays)], axis=0)
+
     boxes, widths = list(grid.shape), answer.upper - answer.lower
     for factor, one in zip(factors, found, strict=True):
         for axis in factor.asked:
@@ -144,6 +148,6 @@ def _joined(
         ),
         enclosure=enclosure,
         thresholds={},
-        leaving=sum(leaving, np.zeros(grid.size)),
+        leaving=leaving,
         guarantee=next((kind for kind in ("sound", "estimate") if kind in kinds), "asymptotic"),
     )

@@ -73,7 +73,7 @@ def by_lattice(
                 sharpening=how,
                 enclosure=result.enclosure,
                 thresholds=thresholds,
-                leaving=result.irreducible.leaving + np.zeros(layout.grid.size),
+                leaving=result.irreducible.leaving or (lambda points: np.zeros(len(points))),
             )
         )
     return found

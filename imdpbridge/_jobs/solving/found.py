@@ -1,7 +1,7 @@
 """What is found for one property, by whichever means."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,7 +22,7 @@ class Found:
     """One property's bounds by cell. `thresholds` has where its inner ones hold: by cell, and then by exit.
 
     It `is_refuted` if the samples contradict what it rests on. `starts` has the bounds of those that got runs of
-    their own. `leaving` has the part of each cell's width that leaving the domain costs, if that was measured.
+    their own. `leaving` gives the part of the width at some points that leaving the domain costs, if it was measured.
     """
 
     answer: Answer
@@ -32,7 +32,7 @@ class Found:
     enclosure: Enclosure | None = None
     starts: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     thresholds: Truths
-    leaving: Floats | None = None
+    leaving: Callable[[Floats], Floats] | None = None
     is_refuted: bool = False
     # If it is not that of the abstraction.
     guarantee: str | None = None

@@ -63,8 +63,11 @@ class OnModel:
             self._leaving[steps] = least.lower[: self.cells], most.upper[: self.cells]
         return self._leaving[steps]
 
-    def cost_of_leaving(self, query: Query) -> Floats:
-        """About how much of each cell's width is due to runs that leave the domain."""
+    def cost_of_leaving(self, query: Query, points: Floats) -> Floats:
+        """About how much of the width at each point is due to runs that leave the domain."""
+        return self._cost_by_cell(query)[self.built.layout.grid.locate(points)]
+
+    def _cost_by_cell(self, query: Query) -> Floats:
         outside, built, (least, most) = self.evaluator.outside, self.built, self.leaving(query.path.steps)
         problem = self.evaluator.problem(query, not query.path.negated)
         if query.reward is not None:

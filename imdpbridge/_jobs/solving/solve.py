@@ -3,6 +3,7 @@
 import platform
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import metadata
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -101,7 +102,7 @@ def _record(
     record = checked_ends(replace(record, starts=answers_from(job.spec.starts, found.starts, asked, record)))
     if asked.query is None:
         return record
-    leaving = on_model.cost_of_leaving(asked.query) if found.leaving is None and on_model else found.leaving
+    leaving = found.leaving or (partial(on_model.cost_of_leaving, asked.query) if on_model else None)
     return replace(record, width=width.with_leaving(record, layout, asked.query, leaving, job.spec.starts))
 
 

@@ -1,15 +1,14 @@
 """Where the width of a result comes from, and what would narrow it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from abstraction.built import Abstraction
 from abstraction.grid import Grid, discrete_axes
-from abstraction.lattice.enclosure import Enclosure
 from abstraction.layout import Layout
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Floats, spread_over
 from checkers.logic.formula import Property, Query, Span, queries_in
 from imdpbridge._records import ResultRecord, Width
 from imdpbridge._study.schema import MAX_BUDGET
@@ -25,6 +24,7 @@ _MORE_SAMPLES = "More samples would help most."
 _BUDGET_FOR_A_LEVEL = 8  # About what a finer lattice takes more.
 # Leaving the domain is worth a line from this share of the width, if it shows in the third digit.
 _LARGE_SHARE, _NOTICEABLE = 0.25, 1e-3
+_CELLS_FOR_A_MEAN = 4096
 _USEFUL = 0.05  # A share of sampling below which a longer log would not change what anyone concludes.
 
 
@@ -140,28 +140,45 @@ def of_lattice(
     return {**width, "outside": shares.outside} if built.layout.outside_unknown or shares.outside else width
 
 
+def _unbounded_by_leaving(result: ResultRecord, layout: Layout, query: Query) -> str | None:
+    """Why a reward has an infinite end, and the remedies, if that is for what it may be beyond the domain."""
+    beyond = None if query.reward is None else layout.reward_beyond(query.reward)
+    if beyond is None or np.isfinite([result.lower, result.upper]).all():
+        return None
+    if query.is_total and layout.goes_on_outside:
+        return 'A run may earn without end beyond the domain: set outside = "absorbing" if it stops there.'
+    if isinstance(query.path, Span) and np.isinf(beyond).any():
+        other = 'edge = "clip"' if query.path.at_last_step else 'outside = "absorbing"'
+        return f"The reward is unbounded beyond the domain: cap it by min or max, or set {other}."
+    if query.is_until_goal and layout.goes_on_outside and beyond.least < 0:
+        return "The reward may be negative beyond the domain: write it as max(0, ...) for a lower bound."
+    return None
+
+
 def with_leaving(
-    result: ResultRecord, layout: Layout, query: Query, by_cell: Floats | None, starts: Mapping[str, Floats]
+    result: ResultRecord,
+    layout: Layout,
+    query: Query,
+    cost_at: Callable[[Floats], Floats] | None,
+    starts: Mapping[str, Floats],
 ) -> Width:
     """A result's width, with a sentence on leaving the domain if that is much of it: at a start, if there are any.
 
-    `by_cell` has what leaving costs in each cell.
+    `cost_at` gives what leaving costs at some points.
     """
     shares, at_last_step = result.width, isinstance(query.path, Span) and query.path.at_last_step
-    is_unbounded = (result.lower == -np.inf).any() or (isinstance(query.path, Span) and np.isinf(result.upper).any())
-    if is_unbounded:
-        other = 'edge = "clip"' if at_last_step else 'outside = "absorbing"'
-        sentence = f"The reward is unbounded beyond the domain: cap it by min or max, or set {other}."
+    if sentence := _unbounded_by_leaving(result, layout, query):
         return {**shares, "advice": sentence, "leaving": sentence}
-    is_open = result.upper > result.lower
-    if by_cell is None or not is_open.any() or np.isinf(shares["mean"]):
+    cells = np.flatnonzero(result.upper > result.lower)
+    if cost_at is None or not len(cells) or np.isinf(shares["mean"]):
         return shares
-    cost, width = by_cell[is_open].mean(), shares["mean"] - shares.get("variation", 0)
     if starts:
         widths = np.array([result.starts[name]["upper"] - result.starts[name]["lower"] for name in starts])
-        within = Enclosure.constant(layout.grid, by_cell, by_cell)
-        costs = np.minimum([within.over(box)[1] for box in starts.values()], widths)
+        costs = np.minimum(cost_at(layout.borders.edges.on_values(np.mean([*starts.values()], axis=2))), widths)
         cost, width = costs.max(), widths[costs.argmax()]
+    else:
+        cost = cost_at(layout.grid.centres[cells[spread_over(len(cells), _CELLS_FOR_A_MEAN)]]).mean()
+        width = shares["mean"] - shares.get("variation", 0)
     scale = 1 if query.reward is None else np.abs([result.lower, result.upper]).mean()
     if cost < max(_LARGE_SHARE * width, _NOTICEABLE * scale):
         return shares

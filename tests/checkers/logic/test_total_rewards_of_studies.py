@@ -37,6 +37,7 @@ def test_the_total_until_a_run_stops(aim, form):
 def test_a_run_that_may_earn_beyond_the_domain_has_no_upper_bound():
     result = run(study("Rmin=? [ C ]", "unknown", "x^2"))
     assert result.guarantee == "sound" and np.isinf(result.upper).all() and (result.lower > 0).all()
+    assert 'outside = "absorbing"' in result.width["advice"]
 
 
 def test_a_total_takes_no_reward_below_zero():

@@ -107,6 +107,11 @@ def test_leaving_goes_unmentioned_where_no_start_comes_near_the_edge():
     assert result.width["outside"] > 0.01 and "absorbing" not in at_a_glance(result)
 
 
+def test_the_cost_of_leaving_is_that_at_the_start_and_not_over_its_cell():
+    result = run(Study(**RETURNING | {"grid": {"cells": 4}}, property='P=? [ F<=2 "goal" ]', abstraction=QUICK))
+    assert f"costs {by_quadrature(2, 1, 1) - by_quadrature(2, 1, 0):.2g}:" in result.width["leaving"]
+
+
 def test_a_strategy_that_gains_by_leaving_is_not_blamed_on_the_grid():
     keys = RETURNING | {"system": {"model": {"A": 1, "b": {"left": -0.3, "right": 0.05}, "covariance": 0.01}}}
     result = run(Study(**keys, property='Pmax=? [ F<=8 "goal" ]', abstraction=QUICK))
