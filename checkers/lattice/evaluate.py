@@ -8,7 +8,7 @@ from abstraction.lattice.enclosure import Enclosure
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Floats, Mask
 from checkers.lattice.checker import End, LatticeChecker
-from checkers.lattice.on_boxes import OnBoxes
+from checkers.lattice.on_boxes import BoxEvaluator
 from checkers.lattice.sampled import Pilot
 from checkers.lattice.shares import Irreducible, Shares, irreducible, split
 from checkers.logic.evaluate import Answer, Truths
@@ -40,7 +40,7 @@ class Sharpened:
     scale: float
 
 
-class LatticeEvaluator(OnBoxes):
+class LatticeEvaluator(BoxEvaluator):
     def __init__(self, layout: Layout, checker: LatticeChecker, known: Truths, states: int) -> None:
         super().__init__(layout, checker.lattice, checker, known, states)
         self._boxes, solver = checker, checker.solver

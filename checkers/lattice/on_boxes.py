@@ -31,7 +31,7 @@ class _Boxes:
         return cls(states, *layout.labels_on(lattice.boxes, states), nowhere, ~nowhere)
 
 
-class OnBoxes(Evaluator):
+class BoxEvaluator(Evaluator):
     """`known` are thresholds as the interval MDP decides them, by state. `states` is how many a strategy covers.
 
     Its checker must allow for what follows an exit, if runs go on there.
@@ -86,7 +86,7 @@ class OnBoxes(Evaluator):
         return replace(answer, lower=lower, upper=upper, verdict=verdict)
 
 
-class BoxEvaluator(OnBoxes):
+class RunEvaluator(BoxEvaluator):
     """For a checker of next and until whose runs all end in the exits."""
 
     def problem(self, query: Query, upper: bool) -> Problem:

@@ -10,14 +10,14 @@ from abstraction.lattice.discretisation import Level
 from abstraction.layout import Layout
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from checkers.lattice.checker import LatticeChecker
-from checkers.lattice.on_boxes import OnBoxes
+from checkers.lattice.on_boxes import BoxEvaluator
 from checkers.lattice.recursion.objective import Objective
 from checkers.lattice.recursion.solver import Context, Solver
 from checkers.lattice.recursion.value_iteration import Solved
 from checkers.logic.formula import Query
 
 
-class Pilot(OnBoxes):
+class Pilot(BoxEvaluator):
     """It must see nothing of the samples that bound its strategies: neither their interval MDP nor their thresholds."""
 
     def __init__(self, layout: Layout, level: Level, context: Context) -> None:

@@ -18,7 +18,7 @@ from abstraction.runtime.progress import warn
 from abstraction.sources.system import System
 from checkers.history.checker import HistoryChecker, Request
 from checkers.history.runs import MOST_STEPS
-from checkers.lattice.on_boxes import BoxEvaluator
+from checkers.lattice.on_boxes import RunEvaluator
 from checkers.logic.evaluate import Answer, verdicts
 from checkers.logic.formula import Property, Query, Threshold, longest_horizon, queries_in, walk
 from imdpbridge._jobs.solving import width
@@ -64,7 +64,7 @@ class _AtPoints(NamedTuple):
     starts: dict[str, tuple[float, float]]
 
 
-def _at_points(query: Query, request: Request, evaluator: BoxEvaluator, checker: HistoryChecker) -> _AtPoints:
+def _at_points(query: Query, request: Request, evaluator: RunEvaluator, checker: HistoryChecker) -> _AtPoints:
     problems = [evaluator.problem(query, upper) for upper in (False, True)]
     # A negated path takes each end from the other end of its problem.
     values, ends = [checker.values(problem) for problem in problems], (1, 0) if query.path.negated else (0, 1)
@@ -120,7 +120,7 @@ def _unknown(layout: Layout, asked: Property, reason: str) -> Found:
 
 
 def _found(
-    request: Request, asked: Property, by_box: Answer, evaluator: BoxEvaluator, checker: HistoryChecker
+    request: Request, asked: Property, by_box: Answer, evaluator: RunEvaluator, checker: HistoryChecker
 ) -> Found:
     boxes = checker.lattice.boxes
     enclosure = Enclosure.constant(boxes, by_box.lower[evaluator.within], by_box.upper[evaluator.within])
@@ -219,7 +219,7 @@ def by_history(
         seed=seed,
     )
     checker = HistoryChecker(request, workers)
-    evaluator = BoxEvaluator(layout, checker.lattice, checker, {}, states)
+    evaluator = RunEvaluator(layout, checker.lattice, checker, {}, states)
     answers = dict(zip(wanted, evaluator.answers(wanted), strict=True))
     for asked in wanted:
         warn_if_leaving_succeeds(asked, evaluator)

@@ -9,7 +9,7 @@ from abstraction.lattice.enclosure import Enclosure
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import silenced, warn
-from checkers.lattice.on_boxes import BoxEvaluator
+from checkers.lattice.on_boxes import RunEvaluator
 from checkers.logic.evaluate import Answer
 from checkers.logic.formula import Property, queries_in
 from checkers.problem import Problem
@@ -37,7 +37,7 @@ def _likely_problems(runner: Runner, properties: list[Property], on_model: OnMod
     return likely
 
 
-def _found(built: Abstraction, asked: Property, by_box: Answer, evaluator: BoxEvaluator, checker: RunChecker) -> Found:
+def _found(built: Abstraction, asked: Property, by_box: Answer, evaluator: RunEvaluator, checker: RunChecker) -> Found:
     lattice, query, lower, upper = evaluator.lattice, asked.query, by_box.lower, by_box.upper
     answer, sampling = evaluator.by_cell(by_box), np.zeros(len(lower))
     for is_upper in (False, True) if query else ():
@@ -68,7 +68,7 @@ def by_runs(
     runner = Runner(layout, source, Synthesis(on_model.model, on_model.certifier(), frequencies, settings))
     likely = _likely_problems(runner, properties, on_model)
     checker = RunChecker(runner, lattice_for(runner, likely), len(likely), workers)
-    evaluator = BoxEvaluator(layout, checker.lattice, checker, on_model.evaluator.thresholds, on_model.model.states)
+    evaluator = RunEvaluator(layout, checker.lattice, checker, on_model.evaluator.thresholds, on_model.model.states)
     answers = evaluator.answers(properties)
     for clash in checker.clashes[:1]:
         warn(f"Whole runs contradict {source.continuity.name}, so the result has no guarantee: {clash}.")
