@@ -53,6 +53,8 @@ class Strategy:
     _first_choices: Ints | None = None
     _tracker: Tracker | None = None
     _ties: Mask | None = None
+    # The axes that wrap. Their high end is their low end, and has its action.
+    _wraps: tuple[int, ...] = ()
 
     def _numbers(self, steps: int | slice) -> Ints:
         if self._first_choices is None:
@@ -87,6 +89,8 @@ class Strategy:
                 raise InputError(f"This strategy has no grid, and takes numbers of states below {len(self.decided)}.")
             return numbers, numbers
         states = points_on(self.grid, states, "The state")
+        low, high = self.grid.domain.T
+        states = np.where(np.isin(np.arange(len(low)), self._wraps) & (states == high), low, states)
         cells = self.grid.locate(states)
         if (cells == self.grid.size).any():
             raise InputError(f"State {np.argmax(cells == self.grid.size)} of those given is outside the domain.")
@@ -188,6 +192,7 @@ class Strategy:
             ties = [np.isin(np.arange(states), row) for row in content.get("ties", ())]
             return cls(
                 _ties=np.array(ties) if ties and len(ties) == len(choices) else None,
+                _wraps=tuple(map(int, content.get("wraps", ()))),
                 choices=choices,
                 stationary=bool(content["stationary"]),
                 decided=np.isin(np.arange(states if grid or len(actions) else 0), content["decided"]),
@@ -243,6 +248,10 @@ def with_ties(strategy: Strategy, ties: Mask | None) -> Strategy:
     if ties is None or len(ties) != len(strategy.choices):
         return strategy
     return replace(strategy, _ties=np.pad(ties, ((0, 0), (0, len(strategy.decided) - ties.shape[1]))))
+
+
+def with_wraps(strategy: Strategy, wraps: Mask) -> Strategy:
+    return replace(strategy, _wraps=tuple(np.flatnonzero(wraps).tolist()))
 
 
 def tracker_of(strategy: Strategy) -> Tracker | None:
@@ -302,6 +311,7 @@ def stored_form(strategy: Strategy) -> JsonObject:
         "axes": describe_geometry(strategy.grid, {})["axes"],
         "names": strategy._names,
         **describe_inputs(strategy._inputs),
+        **({"wraps": strategy._wraps} if strategy._wraps else {}),
         **({"memory": strategy._tracker.described()} if strategy._tracker else {}),
         "decided": np.flatnonzero(strategy.decided).tolist(),
         "states": len(strategy.decided),

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from abstraction.built import Abstraction
+from abstraction.edges import WRAP
 from abstraction.layout import Layout
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, TooLarge
@@ -20,6 +21,7 @@ from checkers import selection
 from checkers.logic.evaluate import Truths
 from checkers.logic.formula import horizon
 from checkers.settings import Settings
+from checkers.strategy import with_wraps
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
 from imdpbridge._jobs.solving import staging, width
@@ -80,6 +82,7 @@ def _record(
         answer = replace(
             answer, certified=answer.certified and plain.certified, converged=answer.converged and plain.converged
         )
+    answer = replace(answer, strategy=answer.strategy and with_wraps(answer.strategy, layout.borders.edges.that(WRAP)))
     record = ResultRecord(
         **vars(as_record(layout.grid, layout.outlines, asked, answer, checker, reason)),
         imdp_lower=columns[0],

@@ -7,7 +7,7 @@ import pytest
 from conftest import slow_except
 from scipy.stats import ncx2, norm
 
-from imdpbridge import Result, Study, build, check, run
+from imdpbridge import Result, Strategy, Study, build, check, run
 
 HIGH = norm.sf(-0.5)
 FORMS = [{}, {"sharpen": False}, {"sharpen": False, "form": "staged"}]
@@ -145,3 +145,15 @@ def test_a_region_of_a_result_from_an_earlier_release_keeps_its_meaning(tmp_path
     (tmp_path / "result.json").write_text(json.dumps(stored))
     answer = Result.load(tmp_path).ask('P=? [ X "hot" ]')
     assert np.vstack([ends(answer), ends(answer.ask(answer.property))]) == pytest.approx(0.4319, abs=1e-4)
+
+
+def test_a_strategy_acts_at_the_top_of_an_axis_that_wraps_as_at_its_bottom(tmp_path):
+    study = Study(
+        property="Pmax=? [ X h>=6 & h<12 ]",
+        state={"h": {"range": (0, 24), "edge": "wrap"}},
+        grid={"cells": 24},
+        system={"model": {"next": {"h": {"early": "h < 12 ? 8 : 0", "late": "h < 12 ? 0 : 8"}}, "covariance": 0}},
+        abstraction={"sharpen": False},
+    )
+    run(study).strategy.save(tmp_path / "strategy.json")
+    assert Strategy.load(tmp_path / "strategy.json").control([[0], [23.5], [24]]).tolist() == ["early", "late", "early"]
