@@ -247,11 +247,16 @@ def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
     assumptions.warn_of_one_action(system, spec.properties, findings)
     assumptions.warn_of_failures(system, findings)
     if is_found(findings, MEMORY):
+        if spec.table.abstraction.history != 0:
+            raise InputError(
+                "The log has memory, which a model on this grid cannot hold. Add a previous axis, or use 'imdpbridge "
+                "run'. With abstraction.history = 0 the model takes the log for a Markov chain, and has no guarantee."
+            )
         return without_memory(model)
     if any(finding.is_clear for finding in findings):
         return withdrawn(model, "the log fails a test for drift or an ignored input")
     if system.log and "tests" in system.log.reading:
-        return withdrawn(model, "the log lacks the steps that end its episodes")
+        return withdrawn(model, "the steps that the log lacks depend on the state")
     return model
 
 

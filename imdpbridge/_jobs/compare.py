@@ -70,7 +70,7 @@ def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[st
     found: dict[str, CheckerAgreement] = {}
     for name in selection.installed(settings)[1:]:
         if result.model is None:
-            found[name] = {"skipped": "no model of this grid fits in memory"}
+            found[name] = {"skipped": "no model of this grid was built"}
             continue
         if result.model.entries > CHECKERS[name].most_entries:
             found[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
@@ -248,6 +248,8 @@ def compare(
         cluster: A Dask client, cluster or address to sample and build on.
     """
     spec, settings = spec_of(study), Settings(timeout=timeout, prism=prism)
+    # Cells are compared, and most methods could only ignore a past.
+    spec = replace(spec, starts={name: box for name, box in spec.starts.items() if name not in spec.pasts}, pasts={})
     base = Job(spec, choose_method(spec, "npe"), "bundled", spec.seed(seed), settings)
     if runs is not None and runs < 1:
         raise InputError(f"The runs for each cell must be at least 1, and are {runs}.")

@@ -30,7 +30,7 @@ _TESTS = {
     "memory": "no memory",
     "drift": "no drift",
     "input": "no ignored input",
-    "last steps": "episodes have their last steps",
+    "last steps": "no steps dropped by the state",
     "frequencies": "the log's frequencies",
     "held-out frequencies": "held-out frequencies",
 }
@@ -62,7 +62,7 @@ def _history_facts(history: JsonObject | None) -> Facts:
     if not history:
         return []
     meaning = "the bounds are given the present reading, averaged over the pasts that the log shows"
-    return [("Memory", f"{meaning}. The imdp_ columns and exports of the model do not hold the memory")]
+    return [("Memory", f"{meaning}. No interval MDP of these axes holds the memory")]
 
 
 def _shares(width: Width, rest: str) -> str:

@@ -37,7 +37,7 @@ def model_of(name):
         return build(study)
     study = Study.load(example(name))
     if name == "frost":
-        return build(study)
+        return build(study.updated(abstraction={"history": 0}))
     return build(study.updated(grid={"cells": [5, 7]}, abstraction={"samples": 3500}), method="empirical")
 
 

@@ -206,7 +206,7 @@ def test_whole_runs_that_contradict_the_variation_withdraw_it():
 @pytest.mark.parametrize(("coefficients", "guarantee"), [([1, -0.5], "confidence"), ([1, -0.2, -0.6], "estimate")])
 def test_a_log_with_memory_withdraws_it(coefficients, guarantee, tmp_path):
     readings = lfilter([0.5], coefficients, np.random.default_rng(0).standard_normal(3000))
-    keys = {"method": "empirical", "bootstrap": 20, "sharpen": False}
+    keys = {"method": "empirical", "bootstrap": 20, "sharpen": False, "history": 0}
     logged = study(system={"data": {"x": readings}}, abstraction=keys, lipschitz={"bound": 2})
     build(logged, output=tmp_path / "model.umb")
     models = [load_model(tmp_path / "model.umb"), run(logged).model, compare(logged).results["empirical"].model]

@@ -229,7 +229,8 @@ def test_advice_on_memory_was_tried_and_is_not_what_the_study_has(caplog):
     assert 'With history = "auto", a trial run keeps its guarantee.' in told and 'previous = "x"' in told
     caplog.clear()
     state = {"x": [-4, 4], "before": {"range": [-4, 4], "previous": "x"}}
-    build(study_of(memories.NOISY_SENSOR.log(0), state=state, grid={"cells": 6}))
+    with pytest.raises(InputError, match=r"cannot hold.*previous axis.*history = 0"):
+        build(study_of(memories.NOISY_SENSOR.log(0), state=state, grid={"cells": 6}))
     assert "One more previous axis does not make it Markov" in caplog.text and "previous =" not in caplog.text
 
 
