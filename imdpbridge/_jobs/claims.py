@@ -15,6 +15,7 @@ _ENCLOSING = {
     "confidence": "the model's bounds hold in all cells at once, given what it assumes",
     "asymptotic": "the model's bounds rest on an estimated Lipschitz bound or variation",
 }
+_BOOTSTRAP = "the model's bounds rest on a bootstrap, and on allowances for the bias of the fit"
 _NO_SAMPLING_ERROR = (
     "the model's intervals hold no sampling error, so its values may miss the truth. 'imdpbridge run' allows for that "
     "error: use its lower and upper"
@@ -37,9 +38,8 @@ def own_guarantee(built: Abstraction, method: str) -> Guarantee:
     if built.guarantee == ESTIMATE:
         return Guarantee(ESTIMATE, _REFUTED)
     confidence = built.details.get("confidence")
-    return Guarantee(
-        built.guarantee, _ENCLOSING[built.guarantee], confidence, (*built.assumptions, built.layout.on_leaving)
-    )
+    reason = _BOOTSTRAP if built.bootstrap else _ENCLOSING[built.guarantee]
+    return Guarantee(built.guarantee, reason, confidence, (*built.assumptions, built.layout.on_leaving))
 
 
 def withdrawn(model: IMDP, cause: str) -> IMDP:

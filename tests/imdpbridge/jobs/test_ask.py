@@ -107,9 +107,15 @@ def test_a_result_in_memory_or_in_a_pickle_answers_too():
     assert np.array_equal(pickle.loads(pickle.dumps(result)).ask(result.property).upper, result.upper)
 
 
+def test_a_fit_that_needs_code_answers_from_its_model():
+    answer = small(mean=Ridge()).ask("P=? [ X x<0 ]")
+    assert answer.guarantee == "asymptotic" and any("saved interval MDP" in text for text in answer.warnings)
+    assert answer.lower[2] <= 0.3085 and answer.upper[2] >= 0.5  # From x = 1 and x = 0.
+
+
 def test_an_estimate_that_needs_code_or_has_no_kernel_is_refused():
     with pytest.raises(InputError, match=r"needs the code of abstraction\.mean"):
-        small(mean=Ridge()).ask("P=? [ X x<0 ]")
+        small(mean=Ridge(), bootstrap=0).ask("P=? [ X x<0 ]")
     with pytest.raises(InputError, match=r"no kernel\.npz"):
         Result.load(DATA / "version-1" / "run").ask('P=? [ X "goal" ]')
 
@@ -127,8 +133,7 @@ def test_an_edited_result_runs_no_code_and_a_damaged_kernel_is_named(tmp_path):
     content = json.loads((tmp_path / "result.json").read_text())
     content["settings"]["abstraction"]["mean"] = f"{tmp_path / 'trap.py'}:mean"
     (tmp_path / "result.json").write_text(json.dumps(content))
-    with pytest.raises(InputError, match="never runs code"):
-        Result.load(tmp_path).ask("P=? [ X x<0 ]")
+    assert any("never runs code" in text for text in Result.load(tmp_path).ask("P=? [ X x<0 ]").warnings)
     assert not (tmp_path / "ran").exists()
     (tmp_path / "kernel.npz").write_bytes((tmp_path / "kernel.npz").read_bytes()[:-100])
     with pytest.raises(InputError, match=r"kernel\.npz"):
