@@ -55,9 +55,10 @@ class OnModel:
         if steps not in self._leaving:
             model, own = self.model, self.evaluator.space
             outside, anywhere = own.labels[OUTSIDE], np.ones(own.states, dtype=bool)
+            may_have_left = outside | (own.unknown & bool(len(self.evaluator.outside.exits)))
             ends = [
                 Problem(anywhere, outside, steps, MIN, MIN),
-                Problem(anywhere, outside | own.unknown, steps, MAX, MAX),
+                Problem(anywhere, may_have_left, steps, MAX, MAX),
             ]
             least, most = selection.NamedChecker("bundled", model, _ROUGH)(ends)
             self._leaving[steps] = least.lower[: self.cells], most.upper[: self.cells]
