@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from abstraction.continuity.known import Continuity
 from abstraction.discretise.staged.form import StagedForm
@@ -34,7 +35,7 @@ class Bootstrap:
     """`replicate(i)` is the estimate at the cells' centres from resample i, and from the data itself for i = 0.
 
     `rivals()` are other fits, likewise. By cell and action, `unseen` is the probability of what none of the `samples`
-    shows, and `misfits()` is the probability that they show the fit to misplace.
+    shows, and `misfits` is the probability that they show the fit to misplace.
     """
 
     replicate: Callable[[int], IMDP]
@@ -43,7 +44,11 @@ class Bootstrap:
     confidence: float
     samples: Sequence[Log]
     unseen: Floats
-    misfits: Callable[[], Floats]
+    find_misfits: Callable[[], Floats]
+
+    @cached_property
+    def misfits(self) -> Floats:
+        return self.find_misfits()
 
     def assumption(self, bias: str) -> str:
         sampling = f"A bootstrap of {self.count} resamples stands for the sampling error"

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -74,7 +74,7 @@ def _bootstrap(layout: Layout, kernel: TransitionKernel, width: int, model: IMDP
         confidence=resamples.confidence,
         unseen=_by_action(layout, kernel, np.column_stack(unseen), 0),
         samples=kernel.samples,
-        misfits=cache(lambda: _by_action(layout, kernel, misfits(layout, kernel), 0)),
+        find_misfits=lambda: _by_action(layout, kernel, misfits(layout, kernel), 0),
     )
 
 

@@ -81,7 +81,7 @@ def misplaced(layout: Layout, bootstrap: Bootstrap, estimate: IMDP) -> Floats:
     """By cell and action, the probability that the samples deny: its misfit, and its mass where none of them went."""
     _, masses = _bounds(layout, estimate)
     denied = _like(masses, masses.data * _unreached(layout, bootstrap, masses)).sum(axis=1)
-    return bootstrap.misfits() + denied.reshape(layout.grid.size, -1)
+    return bootstrap.misfits + denied.reshape(layout.grid.size, -1)
 
 
 def with_errors(layout: Layout, model: IMDP, bootstrap: Bootstrap, workers: Workers) -> IMDP:
@@ -95,7 +95,7 @@ def with_errors(layout: Layout, model: IMDP, bootstrap: Bootstrap, workers: Work
     quantile = -stdtrit(count, (1 - bootstrap.confidence) / 2 / central.shape[0])
     margins = quantile * (reduce(sparse.csr_array.__add__, squares) / count).sqrt()
     margins += reduce(sparse.csr_array.maximum, map(deviations, bootstrap.rivals()))
-    (lower, upper), unseen, misfit = _bounds(layout, model), bootstrap.unseen.ravel(), bootstrap.misfits().ravel()
+    (lower, upper), unseen, misfit = _bounds(layout, model), bootstrap.unseen.ravel(), bootstrap.misfits.ravel()
     denied = _like(upper, upper.data * _unreached(layout, bootstrap, upper)).sum(axis=1)
     unknown = np.full(len(unseen), layout.known_states), np.arange(len(unseen) + 1)
     upper = upper + margins + sparse.csr_array((unseen + misfit + denied, *unknown), shape=upper.shape)

@@ -67,7 +67,7 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
             count=count,
             confidence=options.confidence,
             samples=logs,
-            misfits=partial(np.zeros, without_data.shape),
+            find_misfits=partial(np.zeros, without_data.shape),
             unseen=np.column_stack([support.unseen_chance(grid, fit.states, fit.bandwidths[0]) for fit in fits]),
         )
     pairs = zip(layout.actions, fits, strict=True)
