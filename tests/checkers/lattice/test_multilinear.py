@@ -47,15 +47,17 @@ def random_system(seed, axes, rank):
 
 def assert_strategy_stays_within(result, step, goal, seed):
     rng, axes = np.random.default_rng(seed), len(goal)
+    wraps = [isinstance(axis, dict) and axis["edge"] == "wrap" for axis in result.settings["state"].values()]
     for start in np.vstack([rng.uniform(0, 2, (5, axes)), rng.choice([0.0, 2.0], (1, axes))]):
-        states, reached = np.tile(start, (RUNS, 1)), 0
+        same = np.where(wraps, start % 2, start)  # The top of an axis that wraps is its bottom.
+        states, reached = np.tile(same, (RUNS, 1)), 0
         for number in range(5):
             in_goal = ((goal[:, 0] <= states) & (states <= goal[:, 1])).all(axis=1)
             states, reached = states[~in_goal & (np.abs(states - 1) <= 1).all(axis=1)], reached + in_goal.sum()
             if number < 4 and len(states):
                 states = step(states, result.strategy.control(states, number), rng)
         (lower,), (upper,) = result.at(start)
-        (cell,) = result.grid.locate(start)
+        (cell,) = result.grid.locate(same)
         assert binom.ppf(1e-7, RUNS, lower) <= reached <= binom.isf(1e-7, RUNS, upper)
         assert result.imdp_lower[cell] - 1e-6 <= lower and upper <= result.imdp_upper[cell] + 1e-6
 
