@@ -22,7 +22,9 @@ def abstraction(form):
     keys = {"state": {"x": (0, 2)}, "grid": {"cells": 4}, "regions": {"far": {"x": [1.4, 2]}}}
     system = {"model": {"A": 0.8, "b": {"rest": 0, "push": 0.5}, "covariance": 0.25}}
     rewards = {"fuel": {"rest": "x", "push": "1 + x"}}
-    return build(Study(property=ON_GRID, **keys, system=system, rewards=rewards, abstraction={"form": form}))
+    return build(
+        Study(property=ON_GRID, outside="absorbing", **keys, system=system, rewards=rewards, abstraction={"form": form})
+    )
 
 
 def ends_of(model, asked, checker="bundled"):
