@@ -73,15 +73,16 @@ def _unreached(layout: Layout, bootstrap: Bootstrap, masses: sparse.csr_array) -
     return by_log[np.repeat(np.arange(masses.shape[0]) % len(by_log), np.diff(masses.indptr)), masses.indices]
 
 
-def _like(pattern: sparse.csr_array, entries: Floats) -> sparse.csr_array:
-    return sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+def _unreached_mass(layout: Layout, bootstrap: Bootstrap, masses: sparse.csr_array) -> Floats:
+    """For each row, its mass on those entries."""
+    entries = masses.data * _unreached(layout, bootstrap, masses)
+    return sparse.csr_array((entries, masses.indices, masses.indptr), shape=masses.shape).sum(axis=1)
 
 
 def misplaced(layout: Layout, bootstrap: Bootstrap, estimate: IMDP) -> Floats:
     """By cell and action, the probability that the samples deny: its misfit, and its mass where none of them went."""
     _, masses = _bounds(layout, estimate)
-    denied = _like(masses, masses.data * _unreached(layout, bootstrap, masses)).sum(axis=1)
-    return bootstrap.misfits + denied.reshape(layout.grid.size, -1)
+    return bootstrap.misfits + _unreached_mass(layout, bootstrap, masses).reshape(layout.grid.size, -1)
 
 
 def with_errors(layout: Layout, model: IMDP, bootstrap: Bootstrap, workers: Workers) -> IMDP:
@@ -96,7 +97,7 @@ def with_errors(layout: Layout, model: IMDP, bootstrap: Bootstrap, workers: Work
     margins = quantile * (reduce(sparse.csr_array.__add__, squares) / count).sqrt()
     margins += reduce(sparse.csr_array.maximum, map(deviations, bootstrap.rivals()))
     (lower, upper), unseen, misfit = _bounds(layout, model), bootstrap.unseen.ravel(), bootstrap.misfits.ravel()
-    denied = _like(upper, upper.data * _unreached(layout, bootstrap, upper)).sum(axis=1)
+    denied = _unreached_mass(layout, bootstrap, upper)
     unknown = np.full(len(unseen), layout.known_states), np.arange(len(unseen) + 1)
     upper = upper + margins + sparse.csr_array((unseen + misfit + denied, *unknown), shape=upper.shape)
     # As real and imaginary parts, both ends get the same entries.
