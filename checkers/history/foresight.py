@@ -39,9 +39,8 @@ def _responses(task: Task, fit: Autoregression, windows: Floats, clock: Floats, 
     sizes = _NUDGE * (fit.terms.usual + _NUDGE * task.estimate.readings.std(axis=0))
     paths = np.array([path(action, np.zeros(axes)) for action in range(task.without_data.shape[1])])
     by_noise = [np.median(path(0, nudge) - paths[0], axis=1) / nudge.sum() for nudge in np.diag(sizes)]
-    return (nearest_turn(paths, paths[0], periods) - paths[0]).mean(axis=2)[:, 1:].swapaxes(0, 1), np.stack(
-        by_noise, axis=1
-    )
+    by_action = (nearest_turn(paths, paths[0], periods) - paths[0]).mean(axis=2)[:, 1:]
+    return by_action.swapaxes(0, 1), np.stack(by_noise, axis=1)
 
 
 class _Reach:
@@ -68,9 +67,9 @@ class _Reach:
             for own, weights in ((self._middles, carried), (self._halves, np.abs(carried)))
         )
         latest = ends[-1] + middle + self._effects[0, order, None] + noise
-        return latest.min(axis=0) + earlier.min(axis=1).sum(axis=0) - half, latest.max(axis=0) + earlier.max(
-            axis=1
-        ).sum(axis=0) + half
+        lows = latest.min(axis=0) + earlier.min(axis=1).sum(axis=0) - half
+        highs = latest.max(axis=0) + earlier.max(axis=1).sum(axis=0) + half
+        return lows, highs
 
 
 class Foresight:
