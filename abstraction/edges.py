@@ -27,9 +27,6 @@ class Edges:
     kinds: tuple[str, ...]
     discrete: Mapping[int, DiscreteAxis] = field(default_factory=dict)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"discrete": {}} | state)  # Released pickles lack it.
-
     @classmethod
     def plain(cls, domain: Floats) -> "Edges":
         return cls(domain, (LEAVE,) * len(domain))

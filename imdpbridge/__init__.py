@@ -108,19 +108,3 @@ if not TYPE_CHECKING:  # Type checkers then still flag a misspelt name.
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
-
-
-if not hidden_package():
-    from abstraction.runtime.moved import keep_old_modules
-
-    keep_old_modules(
-        {
-            "imdpbridge._check": ["imdpbridge._results.bounds"],
-            "imdpbridge._compare": ["imdpbridge._results.comparison"],
-            "imdpbridge._functions": ["imdpbridge._study.functions"],
-            "imdpbridge._lipschitz": ["imdpbridge._results.lipschitz"],
-            "imdpbridge._map": ["imdpbridge._results.mapped"],
-            "imdpbridge._result": ["imdpbridge._results.result"],
-            "imdpbridge._schema": ["imdpbridge._study.schema"],
-        }
-    )

@@ -141,15 +141,12 @@ class ResultRecord(BoundsRecord):
     versions: dict[str, str]
     timings: dict[str, float]
     model: IMDP | None
-    # Results of the first release, and their pickles, lack these.
+    # Results of the first release lack these.
     starts: dict[str, Start] = field(default_factory=dict)
     sharpening: Sharpening | None = None
     _enclosure: Enclosure | None = None
     _samples: Samples | None = None
     _paths: tuple[Floats, ...] = ()
-
-    def __setstate__(self, state: JsonObject) -> None:
-        vars(self).update({"starts": {}} | state)
 
 
 def enclosure_of(result: ResultRecord) -> Enclosure:

@@ -98,10 +98,6 @@ class System:
         """In some direction."""
         return bool(self.deterministic or self.copies or self.has_flat_noise)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        # Released pickles lack these fields, or have them under another name.
-        vars(self).update({"copies": {}, "ties": {}, "discrete": {}, "deterministic": state.pop("silent", ())} | state)
-
     @property
     def edges(self) -> Edges:
         return Edges(self.domain, self.kinds, self.discrete) if self.kinds else Edges.plain(self.domain)

@@ -108,9 +108,6 @@ class Query:
         """Whether it is a reward that ends with a goal, and so is infinite if that may be missed."""
         return self.reward is not None and not (self.is_total or isinstance(self.path, Span))
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"adversary": state.pop("nature", None)} | state)  # Its name in released pickles.
-
     def directions(self, upper: bool) -> tuple[Direction, Direction]:
         """Those of the strategy and of the adversary for one end of the answer. What is left open goes outward."""
         outward = MAX if upper else MIN

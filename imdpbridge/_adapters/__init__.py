@@ -1,7 +1,4 @@
-"""Simulators as people have them, in the form that a study takes.
-
-Users' pickles name the classes here, so they keep their names and fields.
-"""
+"""Simulators as people have them, in the form that a study takes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

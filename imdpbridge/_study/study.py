@@ -10,7 +10,7 @@ from abstraction.runtime.files import JsonObject, PathLike
 from imdpbridge._study.spec import Spec, read_file, read_keys
 
 _MERGED_TABLES = ("system", "abstraction", "lipschitz")
-# A pickle holds these alone, so that a later release reads the keys with its own schema.
+# A pickle holds these alone, since the code that a study has loaded may not pickle.
 _PICKLED = ("keys", "file", "folder", "properties", "text", "warnings")
 
 

@@ -1,9 +1,6 @@
-import pickle
-
 import gymnasium
 import numpy as np
 import pytest
-from conftest import DATA
 
 from imdpbridge import InputError, Study, build, gymnasium_simulator, one_at_a_time, run
 
@@ -74,10 +71,3 @@ class Forgetful(gymnasium.Env):
 def test_an_environment_that_does_not_fit_is_refused(simulator, states, action, message):
     with pytest.raises(InputError, match=message):
         simulator(np.zeros((2, states)), action, np.random.default_rng(0))
-
-
-def test_simulators_that_a_release_pickled_still_run():
-    pendulum, magnitude = pickle.loads((DATA / "adapters.pickle").read_bytes())
-    now, states, torques = gymnasium_simulator("Pendulum-v1", noise=[0, 0.05]), -np.ones((3, 2)), np.ones((3, 1))
-    assert np.array_equal(*(step(states, torques, np.random.default_rng(0)) for step in (pendulum, now)))
-    assert np.array_equal(magnitude(states), -states)

@@ -79,7 +79,3 @@ def checked(model):
     """The values of the model's own properties."""
     first = imdpbridge.check(model, model.properties, checker="bundled")
     return [[bounds.lower.tolist(), bounds.upper.tolist()] for bounds in (first, *first.further)]
-
-
-def steps_of(simulator, states, action):
-    return np.asarray(simulator(np.array(states), action, np.random.default_rng(0))).tolist()

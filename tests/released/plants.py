@@ -1,4 +1,4 @@
-"""Functions that the recorded studies use. Stored pickles name this module, so nothing in it may move or change."""
+"""Functions that the recorded studies use. Stored results name them, so none may move or change."""
 
 import numpy as np
 

@@ -77,20 +77,6 @@ RESULTS = {
     "npe": {"property": REACH, **LINE, "system": SIMULATED, "abstraction": {"samples": 1000, "bootstrap": 20}},
 }
 
-# A Lipschitz estimate holds its system, in each of these forms.
-_FEW = {"samples": 300, "repeats": 1}
-_PUSHED = {"simulator": "plants.py:push", "inputs": {"u": [0, 1]}}
-LIPSCHITZ = {
-    "a model": {**LINE, "system": {"model": STEERED}, "lipschitz": _FEW},
-    "a stated mean": {
-        **LINE,
-        "system": {"model": {"mean": "plants.py:sway", "slope": 0.5, "covariance": 0.09}},
-        "lipschitz": _FEW,
-    },
-    "an angle": {"state": {"x": {"range": [-1, 1], "edge": "wrap"}}, "system": _PUSHED, "lipschitz": _FEW},
-    "a closed loop": {**LINE, "system": _PUSHED | {"controller": "plants.py:brake"}, "lipschitz": _FEW},
-}
-
 
 def _with(**tables):
     return {"property": REACH, **LINE, "system": SIMULATED} | tables

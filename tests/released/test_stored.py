@@ -2,7 +2,6 @@
 
 import csv
 import json
-import pickle
 import shutil
 
 import numpy as np
@@ -10,7 +9,6 @@ import pytest
 from conftest import DATA, needs_storm
 from contents import holds_all_of
 
-import imdpbridge
 from imdpbridge import Result, Strategy, check, load_model, run
 
 
@@ -54,32 +52,3 @@ def test_an_export_loads_with_its_grid_names_and_values(stored, written, suffix)
     for bounds, old, tolerance in ((first, written, 1e-12), (first.further[0], written["further"][0], 1e-6)):
         assert bounds.lower[:8] == pytest.approx(old["imdp_lower"], abs=tolerance)
         assert bounds.upper[:8] == pytest.approx(old["imdp_upper"], abs=tolerance)
-
-
-@pytest.fixture(params=["as released", "pickled again"])
-def objects(stored, request):
-    loaded = pickle.loads((stored / "objects.pickle").read_bytes())
-    return loaded if request.param == "as released" else pickle.loads(pickle.dumps(loaded))
-
-
-@pytest.mark.slow
-def test_pickled_results_and_models_work(objects, written, tmp_path):
-    result = objects["result"]
-    assert type(result) is Result
-    assert holds_all_of(result.to_dict(), written | {"timings": result.timings})
-    result.save(tmp_path)
-    assert check(objects["model"], result.property).lower[:8] == pytest.approx(written["imdp_lower"], abs=1e-12)
-    assert objects["strategy"].control(objects["grid"].centres).tolist() == written["strategy"]["actions"][0][:8]
-    assert objects["bounds"].to_grid().shape == objects["mapped"].to_grid().shape == (4, 2)
-    assert objects["comparison"].figure().axes and "npe" in repr(objects["comparison"])
-    assert [type(error) for error in objects["errors"]] == [imdpbridge.InputError, imdpbridge.ToolError]
-
-
-def test_pickled_studies_and_estimates_work(objects, stored):
-    again, fresh = (run(study, method="model") for study in (objects["study"], stored / "run" / "study.toml"))
-    assert again.to_dict() | {"timings": None} == fresh.to_dict() | {"timings": None}
-    for source in ("log", "simulator"):
-        constant = objects[f"lipschitz from a {source}"]
-        assert constant.to_dict()["estimate"] == constant.factors[0]["per_axis"][0]
-        assert constant.figure("range").axes and constant.figure("density").axes
-    assert objects["density"].density([0.5], [0.25]) == pytest.approx(1.36, abs=0.1)

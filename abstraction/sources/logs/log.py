@@ -32,9 +32,6 @@ class Log:
     origins: Ints | None = None
     sources: tuple[str, ...] = ()
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"ignored": {}, "reading": {}} | state)  # Pickles of the first release lack these.
-
     @property
     def regressors(self) -> Floats:
         """All that the next state depends on, for one action or for all levels of the inputs."""
