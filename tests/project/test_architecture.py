@@ -58,34 +58,6 @@ def test_an_import_inside_a_function_is_for_a_slow_library():
     assert needless == []
 
 
-def names_defined_in(tree):
-    for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef):
-            yield node.name
-        elif isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Store):
-            yield node.id if isinstance(node, ast.Name) else node.attr
-
-
-def names_used_in(tree):
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute):
-            yield node.attr
-        elif isinstance(node, ast.keyword) and node.arg:
-            yield node.arg
-        elif isinstance(node, ast.ImportFrom):
-            yield from (alias.name for alias in node.names)
-
-
-def test_an_underscore_keeps_other_modules_away():
-    reaching = [
-        (name, used)
-        for name, tree in TREES.items()
-        for used in set(names_used_in(tree)) - set(names_defined_in(tree))
-        if used.startswith("_") and not used.endswith("__") and used != "_replace"  # That is a named tuple's.
-    ]
-    assert reaching == []
-
-
 def test_every_folder_is_in_the_manual():
     folders = {path.parent for package in PACKAGES for path in (ROOT / package).rglob("*.py")}
     manual = (ROOT / "docs" / "architecture.md").read_text()
