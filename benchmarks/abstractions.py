@@ -7,11 +7,10 @@ from common import in_new_process, report, timed
 from scipy.special import ndtr
 
 import imdpbridge
-from abstraction.estimation import bandwidths
-from abstraction.estimation.kernels import Kernel
-from abstraction.methods.npe.plain import PlainEstimate, nodes_along
+from abstraction.estimation.smoothing import Kernel, choose_bandwidths
+from abstraction.methods.npe.as_printed import PlainEstimate, nodes_along
 from abstraction.runtime.arrays import lattice
-from abstraction.sources.simulator import CHUNK_ROWS
+from abstraction.runtime.calls import CHUNK_ROWS
 from imdpbridge._study.study import spec_of
 
 LINEAR = imdpbridge.Study.load(imdpbridge.example("linear"))
@@ -31,7 +30,7 @@ def building(data, mean):
 
 def direct(grid, x, y):
     """The estimate's mass in every target, at the points that the enclosure uses, with no remainder."""
-    hx, hy = bandwidths.choose("scott", x, y)
+    hx, hy = choose_bandwidths("scott", x, y)
     counts = PlainEstimate(grid, x, y, (hx, hy), Kernel(), grid).nodes_per_cell()
     points = lattice([nodes_along(edges, count) for edges, count in zip(grid.edges, counts, strict=True)]) / hx
     first, second = (np.diff(ndtr((grid.edges[k] - y[:, [k]]) / hy[k]), axis=1) for k in range(2))

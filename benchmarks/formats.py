@@ -8,7 +8,7 @@ from common import report, timed
 from model_kinds import dense
 
 import imdpbridge
-from exporters.storm_bridge import import_stormpy
+from exporters.storm import import_stormpy
 
 
 def main():

@@ -10,9 +10,9 @@ from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 import imdpbridge
 from abstraction.lipschitz.error_bound import PADDING
 from abstraction.lipschitz.estimate import plan
-from abstraction.lipschitz.lattice import Lattice
+from abstraction.lipschitz.slopes import Lattice
+from abstraction.runtime.calls import CHUNK_ROWS
 from abstraction.runtime.parallel import Workers
-from abstraction.sources.simulator import CHUNK_ROWS
 from imdpbridge._jobs.lipschitz import constant_of
 from imdpbridge._study.study import spec_of
 

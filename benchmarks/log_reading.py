@@ -15,7 +15,7 @@ from pyarrow import csv
 from scipy.signal import lfilter
 
 import imdpbridge
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 
 
 def written(folder, rows):

@@ -3,8 +3,8 @@
 import numpy as np
 
 import imdpbridge
-from abstraction.imdp import model_from
-from abstraction.transitions import Transitions
+from abstraction.imdp.model import model_from
+from abstraction.imdp.transitions import Transitions
 
 
 def _with_two_actions(targets, centre, slack, goal, obstacle):

@@ -16,10 +16,10 @@ from common import in_new_process, report, timed
 from model_kinds import KINDS, acyclic, dense
 
 import imdpbridge
-from abstraction.imdp import transitions_of
+from abstraction.imdp.model import transitions_of
 from checkers.prism import find_prism, heap_argument
 from checkers.settings import Settings
-from exporters.storm_bridge import import_stormpy
+from exporters.storm import import_stormpy
 
 PRISM, PRISM_SECONDS = find_prism(Settings()), 60
 # Ten steps hardly leave the goal in these two.

@@ -13,9 +13,9 @@ from coverage_rates.truth_coverage import ABRUPT, CASES, UNTIDY, truth
 from joblib import Parallel, delayed
 
 import imdpbridge
-from abstraction.continuity import variation
+from abstraction.lipschitz import variation
 from abstraction.runtime.parallel import Workers
-from checkers.runs import checker, experiment
+from checkers.verifiers.runs import checker, experiment
 from imdpbridge._study.study import spec_of
 
 

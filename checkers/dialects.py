@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.guarantee import in_words
-from abstraction.imdp import DEADLOCK, IMDP, UNKNOWN, guarantee_of, own_states, transitions_of
+from abstraction.imdp.guarantee import in_words
+from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, guarantee_of, own_states, transitions_of
 from abstraction.runtime.errors import Unsupported
-from checkers import worth
 from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import (
@@ -35,11 +34,11 @@ from checkers.logic.formula import (
 from checkers.logic.ltl import PrismText, as_ltl, path_of
 from checkers.prism import cumulative_text
 from checkers.problem import MAX, Problem, next_text
-from checkers.product import product_of
-from checkers.stages import in_stages, with_own_rewards
+from checkers.reductions import in_stages, product_of, with_own_rewards
+from checkers.selection import guarantee_of_answer
 from checkers.storm import resolution_mode
 from checkers.table import CHECKERS
-from exporters import header
+from exporters.formats.writing import as_comment, one_line
 from exporters.names import FileNames, safe_names
 
 _MARK = "// Written by imdpbridge."
@@ -247,13 +246,13 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
     model, names = evaluator.model, FileNames.of(evaluator.model)
     writer = _Writer(model, names, tool == "storm", keeps_initial, evaluator)
     lines, modes, notes, products, has_unbounded, needs_epsilon = [_MARK], {}, [], {}, False, False
-    lines += header.comment(model, "//").splitlines()
+    lines += as_comment(model, "//").splitlines()
     if names.between:
         lines.append(
             f'// A step of the system is {model.stages} of the model. Ignore the values in "{names.between}" states.'
         )
     for number, asked in enumerate(properties, 1):
-        lines.append(f"\n// {header.one_line(asked.text)}")
+        lines.append(f"\n// {one_line(asked.text)}")
         try:
             _require_bounded_rewards(evaluator, asked)
             ends = _ends(writer, asked)
@@ -266,7 +265,7 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
         if not writer.storm and any(_has_several_nexts(query, model.stages) for query in asked.queries):
             lines.append(f"// Needs {EPSILON}, or PRISM may stop before the last step.")
             needs_epsilon = True
-        if (kept := worth.of_answer(guarantee_of(model), asked, certified=not is_unbounded)) != guarantee_of(model):
+        if (kept := guarantee_of_answer(guarantee_of(model), asked, certified=not is_unbounded)) != guarantee_of(model):
             lines.append(f"// Guarantee of this property: {in_words(kept)}.")
         for end, (formula, mode, product) in ends.items():
             wanted = end if len(properties) == 1 else f"{end}_{number}"

@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from abstraction.imdp import IMDP, OUTSIDE, choice_actions, choice_states, transitions_of, with_rows
+from abstraction.imdp.model import IMDP, OUTSIDE, choice_actions, choice_states, transitions_of, with_rows
 from abstraction.runtime.arrays import Ints, Mask, owners
 from abstraction.runtime.errors import InputError
-from checkers.leaving import Outside
 from checkers.problem import MIN, Problem, earned_by_choice
-from exporters.zeros import LIFT
+from checkers.reductions import Outside
+from exporters.raw_rows import LIFT
 
 WHY_UNSAFE = (
     "the model has lower bounds of 0 on which a run can linger for ever. Storm and PRISM refuse a 0 there, "
@@ -40,7 +40,7 @@ def leaves_out_mass(model: IMDP, problem: Problem) -> bool:
 
 def _takes_zero_times_infinity(model: IMDP, choices: Ints, finite: Mask) -> bool:
     """Whether PRISM gets NaN for one of those choices. It multiplies an infinite value by the room in its interval."""
-    from checkers.bundled.unbounded.end_components import Rows
+    from checkers.bundled.unbounded.components import Rows
 
     rows = Rows.of(model, choices)
     has_no_room = np.add.reduceat(rows.lower, rows.offsets[:-1]) > 1 - _ROOM
@@ -50,7 +50,7 @@ def _takes_zero_times_infinity(model: IMDP, choices: Ints, finite: Mask) -> bool
 
 def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | None:
     from checkers.bundled.qualitative import qualitative_analysis
-    from checkers.bundled.unbounded.end_components import Rows, maximal_components
+    from checkers.bundled.unbounded.components import Rows, maximal_components
 
     reach = Problem(problem.stay, problem.goal, None, problem.aim.opposite, problem.adversary.opposite)
     table, finite = transitions_of(model), qualitative_analysis(model, reach).certain
@@ -79,7 +79,7 @@ def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str 
         return None
     if problem.reward is not None:
         return _why_reward_fails(model, problem, for_prism)
-    from checkers.bundled.unbounded.end_components import lifting_is_safe
+    from checkers.bundled.unbounded.components import lifting_is_safe
 
     return None if lifting_is_safe(model, problem.undecided, LIFT) else WHY_UNSAFE
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import psutil
 
-from abstraction.imdp import IMDP
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import InputError, ToolError
 from abstraction.runtime.files import Staging
@@ -19,9 +19,9 @@ from abstraction.runtime.limits import available_memory, require_memory
 from checkers.lifting import require_safe_lifting
 from checkers.logic.ltl import MOST_NEXTS
 from checkers.problem import Problem, Solution, earned_by_choice, enclose
+from checkers.reductions import with_own_rewards
 from checkers.settings import Settings
-from checkers.stages import with_own_rewards
-from exporters.formats import umb_writer
+from exporters.formats.umb import write
 from exporters.values import prism_vectors
 
 SETTING = "IMDPBRIDGE_PRISM"
@@ -124,7 +124,7 @@ def _vectors(program: str, model: IMDP, problems: Sequence[Problem], epsilon: fl
     with tempfile.TemporaryDirectory() as folder:
         with Staging() as staging:
             labelled = replace(with_own_rewards(model, problems), labels=labels, cut={})
-            umb_writer.write(labelled, Path(folder, "model.umb"), staging, lift=True)
+            write(labelled, Path(folder, "model.umb"), staging, lift=True)
             staging.write_text(Path(folder, "model.props"), "".join(queries))
         # Names are relative, because a colon anywhere in a path breaks -importmodel.
         command = [program, "-javamaxmem", heap_argument(model), "-importmodel", "model.umb", "model.props"]

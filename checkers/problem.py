@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from abstraction.imdp import IMDP, choice_states, own_states, reward_of, round_off_width, transitions_of
-from abstraction.rewards.table import Reward, capped
+from abstraction.imdp.automaton import Memory
+from abstraction.imdp.model import IMDP, choice_states, own_states, reward_of, round_off_width, transitions_of
+from abstraction.imdp.rewards import Reward, capped
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from checkers.memory import Memory
 from checkers.settings import Settings
 
 

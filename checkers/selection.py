@@ -1,17 +1,23 @@
-"""Which checker answers, and why."""
+"""Which checker answers a property, what keeps all from it, and what the answer keeps of the model's guarantee."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from abstraction.imdp import IMDP
-from abstraction.runtime.errors import InputError, suggest
-from checkers.lifting import WHY_INFINITE, leaves_out_mass
-from checkers.logic.formula import LtlPath, Property, Span
-from checkers.problem import Problem, Solution
-from checkers.product import product_of
+import numpy as np
+
+from abstraction.imdp.guarantee import Guarantee
+from abstraction.imdp.model import IMDP, reward_of
+from abstraction.imdp.rewards import STEPS
+from abstraction.runtime.errors import InputError, Unsupported, suggest
+from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
+from checkers.logic.evaluate import ModelEvaluator
+from checkers.logic.formula import LtlPath, Property, Query, Span, nesting
+from checkers.problem import Problem, Solution, earned_by_choice
+from checkers.reductions import in_stages, on_own_states, product_of
 from checkers.settings import Settings
-from checkers.stages import in_stages, on_own_states
 from checkers.table import CHECKERS
+
+_GENERAL = "its LTL is neither co-safe nor safety, and only PRISM takes that"
 
 
 def require_available(name: str, settings: Settings) -> None:
@@ -100,3 +106,54 @@ class NamedChecker:
                 (steered,) = CHECKERS["bundled"].solve(self.model, [problem], self.settings)
                 self._known[problem.key] = replace(known, choices=steered.choices)
         return [self._known[problem.key] for problem in problems]
+
+
+def guarantee_of_answer(guarantee: Guarantee | None, asked: Property, certified: bool) -> Guarantee | None:
+    if guarantee is None:
+        return None
+    if any(query.adversary for query in asked.queries):
+        return guarantee.lost(
+            "with both directions named, a value is one end of the system's range, and does not enclose its "
+            "probability. P, Pmax and Pmin give both ends"
+        )
+    if not certified:
+        return guarantee.lost(
+            "unbounded values from Storm or PRISM come with no proof. The bundled checker's keep the model's guarantee"
+        )
+    return guarantee
+
+
+def _require_reward(evaluator: ModelEvaluator, query: Query) -> None:
+    assert query.reward is not None
+    model, name = evaluator.model, query.reward or STEPS
+    if not reward_of(model, query.reward).is_known:
+        raise Unsupported.since(f"the reward {name!r} could not be read, as a warning said when the model was loaded.")
+    for problem in (
+        evaluator.problem(query, upper) for upper in (False, True) if query.is_until_goal or query.is_total
+    ):
+        if (least := np.min(earned_by_choice(model, problem))) < 0:
+            raise Unsupported.since(
+                f"the reward {name!r} may be as low as {least:.3g}. Only C<=k and I=k take one below 0."
+            )
+
+
+def require_rewards(evaluator: ModelEvaluator, asked: Property) -> None:
+    """Raises Unsupported."""
+    for query in (query for query in sorted(asked.queries, key=nesting) if query.reward is not None):
+        _require_reward(evaluator, query)
+
+
+def require_answerable(evaluator: ModelEvaluator, asked: Property, checker: str, settings: Settings) -> None:
+    """Raises Unsupported. `checker` is as the user named it."""
+    for query in sorted(asked.queries, key=nesting):
+        if query.reward is not None:
+            _require_reward(evaluator, query)
+        if not isinstance(query.path, LtlPath):
+            continue
+        problem, _ = (evaluator.problem(query, upper) for upper in (False, True))
+        if problem.ltl and checker not in ("auto", "prism"):
+            raise Unsupported.since(f"{_GENERAL}. The checker {checker!r} was asked for.")
+        if problem.ltl and (reason := why_they_fail(evaluator.model, problem)):
+            raise Unsupported.since(f"{reason}.")
+        if problem.ltl and (reason := CHECKERS["prism"].missing(settings)):
+            raise Unsupported.since(f"{_GENERAL}. {reason}")

@@ -1,7 +1,12 @@
 """How precisely and for how long a checker works, and where PRISM is."""
 
+import math
 from dataclasses import dataclass
 from os import PathLike
+from time import monotonic
+
+# A timeout of 0 is for iterating, and must not cut short what takes a moment.
+_GRACE = 0.5
 
 
 @dataclass(frozen=True)
@@ -9,3 +14,28 @@ class Settings:
     precision: float = 1e-6
     timeout: float = 600.0
     prism: str | PathLike[str] | None = None
+
+
+@dataclass(frozen=True)
+class Deadline:
+    at: float = math.inf
+
+    @classmethod
+    def after(cls, seconds: float) -> "Deadline":
+        return cls(monotonic() + seconds)
+
+    @property
+    def left(self) -> float:
+        return self.at - monotonic()
+
+    @property
+    def has_passed(self) -> bool:
+        return self.left < 0
+
+    @property
+    def graced(self) -> "Deadline":
+        return Deadline(self.at + _GRACE)
+
+    def check(self) -> None:
+        if self.has_passed:
+            raise TimeoutError

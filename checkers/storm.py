@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.stoppable import run_apart
 from checkers.lifting import require_safe_lifting
 from checkers.problem import Direction, Problem, Solution, enclose
+from checkers.reductions import with_own_rewards
 from checkers.settings import Settings
-from checkers.stages import with_own_rewards
-from exporters.storm_bridge import handed_over, import_stormpy
+from exporters.storm import handed_over, import_stormpy
 
 # A timeout of 0 is for unbounded values, and must not stop a small bounded one.
 _LEAST_SECONDS = 1.0

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from checkers.settings import Settings
 
 if TYPE_CHECKING:
-    from abstraction.imdp import IMDP
+    from abstraction.imdp.model import IMDP
     from checkers.problem import Problem, Solution
 
 

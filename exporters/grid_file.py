@@ -1,23 +1,33 @@
 """MODEL.grid.json: what the model formats cannot hold. That is the grid, the regions, names and the guarantee."""
 
 import math
-from collections.abc import Collection
+import re
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
-from abstraction.grid import Grid, discrete_axes, grid_of
-from abstraction.guarantee import KINDS, Guarantee
-from abstraction.imdp import (
+from abstraction.imdp.geometry import (
+    describe_geometry,
+    describe_inputs,
+    has_modes,
+    parse_geometry,
+    parse_inputs,
+    version_for,
+)
+from abstraction.imdp.guarantee import KINDS, Guarantee
+from abstraction.imdp.model import (
     IMDP,
     OUTSIDE,
+    choice_states,
     guarantee_of,
     inputs_of,
     open_exits,
     own_states,
     rewards_of,
     stage_offsets,
+    transitions_of,
     valuations_of,
     with_guarantee,
     with_inputs,
@@ -27,16 +37,18 @@ from abstraction.imdp import (
     with_stored_names,
     with_valuations,
 )
-from abstraction.inputs import Inputs
-from abstraction.modes.axis import DiscreteAxis
-from abstraction.regions import Regions
-from abstraction.rewards.table import STEPS, Reward
-from abstraction.runtime.arrays import Mask
+from abstraction.imdp.rewards import STEPS, Reward
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, blaming, finite_json, json_text, parse_json, read_stored
+from abstraction.runtime.ownership import head_of
 from abstraction.runtime.progress import warn
-from exporters import checksum
 from exporters.names import FileNames
+
+_MOST_ENTRIES = 100_000  # Summed in milliseconds.
+# Readers may widen an interval by round-off, so a hash would not do.
+_TOLERANCE = 1e-10
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread most evenly modulo 1, so near states get unlike weights.
 
 FORMAT = "imdpbridge-grid"
 # Version 2 may have more than two states after the cells, or inputs, version 3 stages, and version 4 rewards or
@@ -44,55 +56,43 @@ FORMAT = "imdpbridge-grid"
 # A guarantee and the open exits need no version: a reader that skips them only claims less.
 VERSION = 5
 
-
-def version_for(grid: Grid | None, states: int, inputs: Inputs | None) -> int:
-    """The oldest version of a stored format that can hold these."""
-    return 1 if inputs is None and (grid is None or states <= grid.size + 2) else 2
-
-
-def has_modes(grid: Grid | None) -> bool:
-    return bool(grid and discrete_axes(grid))
-
-
-def describe_inputs(inputs: Inputs | None) -> JsonObject:
-    if inputs is None:
-        return {}
-    return {"inputs": {name: levels.tolist() for name, levels in zip(inputs.names, inputs.levels, strict=True)}}
-
-
-def parse_inputs(content: JsonObject, actions: Collection[str]) -> Inputs | None:
-    if "inputs" not in content:
-        return None
-    levels = [np.array(values, dtype=np.float64).reshape(-1) for values in content["inputs"].values()]
-    inputs = Inputs(tuple(content["inputs"]), levels)
-    if math.prod(map(len, levels)) > len(actions) or set(inputs.actions) != set(actions) - {""}:
-        raise InputError("its inputs do not fit its actions.")
-    return inputs
+_PROGRAM = rb"// An interval MDP of \d+ states, written by imdpbridge\."
+# Users add their own properties to ours, so each line counts.
+_PROPERTIES = (
+    rb'// Written by imdpbridge\.\n(?:(?://.*|"(?:one_minus_)?(?:lower|upper|surely|possibly)\w*": .*;)?\n)*+\Z'
+)
+_BY_ENDING = {
+    ".umb": rb'(?s)index\.json.*?"file-data": \{\s*"tool": "imdpbridge"',
+    ".grid.json": rb'\{\s*"format": "imdpbridge-grid"',
+    ".storm.json": rb'\{"format": "imdpbridge-storm-values"',
+    ".storm.py": rb"# Written by imdpbridge\.",
+    ".props": _PROPERTIES,
+    **dict.fromkeys((".srew", ".trew"), rb"(?:#.*\n)*# Written by imdpbridge\."),
+}
+# Without its grid file, one of these is a copy that a user made.
+_BESIDE_A_GRID_FILE = {".drn": rb"// Written by imdpbridge", **dict.fromkeys((".prism", ".nm", ".pm"), _PROGRAM)}
 
 
-def _described_axes(grid: Grid) -> list[JsonObject]:
-    axes: list[JsonObject] = [
-        {"name": name, "edges": e.tolist()} for name, e in zip(grid.axes, grid.edges, strict=True)
-    ]
-    for at, axis in discrete_axes(grid).items():
-        axes[at]["values"] = list(axis.names or axis.values)
-    return axes
+def _weights(numbers: Ints) -> Floats:
+    return 1 + numbers * _GOLDEN % 1
 
 
-def describe_geometry(grid: Grid | None, regions: Regions) -> JsonObject:
-    return {
-        "axes": grid and _described_axes(grid),
-        "regions": {name: boxes.tolist() for name, boxes in regions.items()},
-    }
+def stride_for(model: IMDP) -> int:
+    """Only one state in this many counts, so that the sum takes milliseconds on a model of any size."""
+    return model.entries // _MOST_ENTRIES + 1
 
 
-def parse_geometry(content: JsonObject) -> tuple[Grid | None, Regions]:
-    if content["axes"] is None:
-        return None, {}
-    discrete = {at: DiscreteAxis.of(axis["values"]) for at, axis in enumerate(content["axes"]) if "values" in axis}
-    grid = grid_of({str(axis["name"]): axis["edges"] for axis in content["axes"]}, discrete)
-    regions = content["regions"].items()
-    return grid, {name: np.array(boxes, np.float64).reshape(-1, len(grid.axes), 2) for name, boxes in regions}
+def checksum(model: IMDP, stride: int) -> float:
+    states = choice_states(model)
+    choices = np.flatnonzero(states % stride == 0)
+    offsets, targets, lower, upper = transitions_of(model).rows(choices)
+    weights = np.repeat(_weights(states[choices]), np.diff(offsets)) * _weights(targets) ** 2
+    # The ends weigh differently, so that narrowing an interval about its middle shows.
+    return float(np.sum(weights * (lower + 2 * upper)))
+
+
+def matches(model: IMDP, stride: int, recorded: float) -> bool:
+    return math.isclose(checksum(model, stride), recorded, rel_tol=_TOLERANCE)
 
 
 def describe_guarantee(guarantee: Guarantee | None) -> JsonObject:
@@ -110,8 +110,8 @@ def _stored_guarantee(model: IMDP) -> JsonObject:
     """Models of one stem share a grid file, so the checksum says which of them the guarantee is for."""
     if (guarantee := guarantee_of(model)) is None:
         return {}
-    stride = checksum.stride_for(model)
-    return describe_guarantee(guarantee) | {"checksum": {"stride": stride, "sum": checksum.checksum(model, stride)}}
+    stride = stride_for(model)
+    return describe_guarantee(guarantee) | {"checksum": {"stride": stride, "sum": checksum(model, stride)}}
 
 
 def _parse_guarantee(content: JsonObject, model: IMDP, path: Path) -> Guarantee | None:
@@ -124,7 +124,7 @@ def _parse_guarantee(content: JsonObject, model: IMDP, path: Path) -> Guarantee 
         raise InputError("its confidence must be a number between 0 and 1.")
     if type(stride) is not int or stride < 1:
         raise InputError("the stride of its checksum must be a whole number from 1 up.")
-    if not checksum.matches(model, stride, content["checksum"]["sum"]):
+    if not matches(model, stride, content["checksum"]["sum"]):
         warn(f"{path} was written for other intervals than this model has, so its guarantee does not apply.")
         return None
     return Guarantee(kind, str(content["guarantee_reason"]), confidence, tuple(map(str, content["assumptions"])))
@@ -236,3 +236,22 @@ def restore(model: IMDP, path: Path) -> IMDP:
             regions=regions,
             properties=tuple(map(str, content["properties"])),
         )
+
+
+def _is_explicit_file(path: Path) -> bool:
+    """These can hold no comment. So they are ours if they have our form, and the grid file's states and labels."""
+    with suppress(InputError, KeyError, TypeError):
+        grid = read_stored(path.with_suffix(".grid.json"), FORMAT, VERSION)
+        labels = " ".join(f'{at}="{name}"' for at, name in enumerate(["init", "deadlock", *grid["label_sizes"]]))
+        starts = {".tra": rb"%d \d+ \d+\n0 0 \d+ \[" % grid["states"], ".sta": rb"\(s\)\n0:\(0\)\n"}
+        is_ours = head_of(path.with_suffix(".lab")).startswith(f"{labels}\n".encode())
+        return is_ours and bool(re.match(starts.get(path.suffix.lower(), b""), head_of(path)))
+    return False
+
+
+def is_marked(path: Path) -> bool:
+    name = path.name.lower()
+    if name.endswith((".tra", ".lab", ".sta")):
+        return _is_explicit_file(path)
+    marks = _BY_ENDING | (_BESIDE_A_GRID_FILE if path.with_suffix(".grid.json").exists() else {})
+    return any(name.endswith(ending) and re.match(mark, head_of(path)) for ending, mark in marks.items())

@@ -3,17 +3,17 @@
 from dataclasses import replace
 from pathlib import Path
 
-from abstraction.expressions.valuations import Constants
-from abstraction.imdp import BETWEEN, DEADLOCK, IMDP, OUTSIDE, valuations_of, with_valuations
+from abstraction.imdp.model import BETWEEN, DEADLOCK, IMDP, OUTSIDE, valuations_of, with_valuations
+from abstraction.imdp.valuations import Constants
 from abstraction.runtime.files import PathLike, Staging, read_text, unicode_encoding
+from abstraction.runtime.ownership import Outputs, head_of
 from abstraction.runtime.progress import warn
 from exporters import grid_file
-from exporters.formats import reward_files
+from exporters.formats.explicit import planned_reward_files
+from exporters.formats.reading import uncompressed
 from exporters.formats.table import FORMATS, format_of
-from exporters.formats.unpacking import uncompressed
-from exporters.marks import is_marked
+from exporters.grid_file import is_marked
 from exporters.names import MODULE
-from exporters.ownership import Outputs, head_of
 
 
 def grid_path(path: Path) -> Path:
@@ -53,7 +53,7 @@ def outputs_for(path: Path, force: bool = False) -> Outputs:
 def planned_files(path: Path, most_rewards: int = 0) -> list[Path]:
     """Those that storing a model with up to that many rewards may replace or remove."""
     companions = format_of(path).companions
-    rewards = reward_files.planned(path, most_rewards) if companions else []
+    rewards = planned_reward_files(path, most_rewards) if companions else []
     return [path, *map(path.with_suffix, companions), grid_path(path), *rewards]
 
 

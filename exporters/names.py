@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from abstraction.imdp import BETWEEN, IMDP, UNKNOWN, goes_on_outside, own_states, rewards_of, stored_names
-from abstraction.rewards.table import STEPS, Reward
+from abstraction.imdp.model import BETWEEN, IMDP, UNKNOWN, goes_on_outside, own_states, rewards_of, stored_names
+from abstraction.imdp.rewards import STEPS, Reward
 from abstraction.runtime.arrays import Mask
 
 STATE_VARIABLE = "s"

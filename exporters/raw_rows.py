@@ -1,20 +1,53 @@
-"""Rows as a file has them, and the model that PRISM makes of them."""
+"""Rows as a file has them, with their lower bounds of 0 lifted or restored, and the model that PRISM makes of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from abstraction.imdp import DEADLOCK, IMDP, model_from, with_rewards
-from abstraction.rewards.table import Reward
+from abstraction.imdp.model import DEADLOCK, IMDP, model_from, transitions_of, with_rewards
+from abstraction.imdp.rewards import Reward
+from abstraction.imdp.transitions import BOUND_ROUND_OFF, RowError, Transitions
 from abstraction.runtime.arrays import Column, Floats, Ints, Mask, offsets_of, owners
-from abstraction.transitions import BOUND_ROUND_OFF, RowError, Transitions
-from exporters.zeros import unlift
+
+LIFT = 1e-300  # Near the least normal double, so it moves no sum, and still parses as positive.
+
+
+def write_bounds(pairs: Floats, lower: Floats, upper: Floats, lift: bool) -> None:
+    """Fill `pairs`, of shape (entries, 2), with the bounds as a file is to hold them."""
+    pairs[:, 0], pairs[:, 1] = lower, upper
+    if lift and lower.min() < LIFT:
+        np.maximum(pairs, LIFT, out=pairs)
+
+
+def _outward(ends: Floats) -> Floats:
+    lower, upper = ends
+    is_tiny = np.abs(ends) < LIFT
+    return np.where(is_tiny, [np.where(lower < 0, -LIFT, 0), np.where(upper > 0, LIFT, 0)], ends)
+
+
+def widened(reward: Reward) -> Reward:
+    """With each end that is nearer to 0 than `LIFT` rounded outward, since Storm cannot parse it in a program."""
+    return Reward(_outward(reward.by_state), _outward(reward.by_choice), reward.beyond)
+
+
+def unlift(lower: Floats) -> None:
+    """This only widens, so it is safe on any file. Storm's parser may have moved the last digits."""
+    lower[(lower > 0) & (lower <= LIFT * (1 + 1e-9))] = 0
+
+
+def lifted_entries(model: IMDP) -> int:
+    return int(np.count_nonzero(transitions_of(model).lower < LIFT))
+
+
+def effect_per_step(model: IMDP) -> float:
+    """Lifting moves at most this much mass in a row, so k steps change a probability by at most k times it."""
+    return 2 * LIFT * float(np.diff(transitions_of(model).entry_offsets).max())
 
 
 def _sums(rows: Ints, targets: Ints, lower: Floats, upper: Floats, is_first: Mask) -> tuple[Floats, Floats]:
     """Of each run of entries with one row and one target."""
-    from exporters.sum_kernels import sums_towards  # Most files repeat no target, and so need no Numba.
+    from exporters.raw_rows_jit import sums_towards
 
     is_interval = (lower >= 0) & (lower <= upper + BOUND_ROUND_OFF) & (upper <= 1 + BOUND_ROUND_OFF)
     if not is_interval.all():  # The sum could hide it.

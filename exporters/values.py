@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.imdp import IMDP, transitions_of
+from abstraction.imdp.geometry import has_modes
+from abstraction.imdp.model import IMDP, transitions_of
 from abstraction.runtime.arrays import Column, Floats
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, blaming, parse_json
 from abstraction.runtime.limits import MAX_HORIZON, require_memory
-from exporters import storm_script
-from exporters.grid_file import has_modes
 from exporters.names import STATE_VARIABLE, FileNames
+from exporters.storm import VALUES_FORMAT
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|true|false|NaN|nan|-?Infinity|-?inf"
 _INDEXED = re.compile(rf"(\d+)(?::\(.*\))?\s*[=:]\s*({_NUMBER})")
@@ -137,7 +137,7 @@ def _storm_json(entries: list[JsonObject], model: IMDP, name: object) -> ToolOut
 
 def _script_values(content: JsonObject, model: IMDP, name: object) -> ToolOutput:
     with blaming(name):
-        if (content.get("format"), content.get("version")) != (storm_script.FORMAT, 1) or not content["values"]:
+        if (content.get("format"), content.get("version")) != (VALUES_FORMAT, 1) or not content["values"]:
             raise InputError("this is not what the stormpy script of an export writes.")
         vectors = content["values"].items()
         return ToolOutput([(title, checked_vector(values, model.states, str(name))) for title, values in vectors])

@@ -11,10 +11,10 @@ from imdpbridge._version import VERSION
 
 if TYPE_CHECKING:
     from abstraction.estimation.density import ConditionalDensity
-    from abstraction.grid import Grid
-    from abstraction.imdp import IMDP
+    from abstraction.imdp.model import IMDP
+    from abstraction.imdp.strategy import Strategy
     from abstraction.runtime.errors import InputError, ToolError
-    from checkers.strategy import Strategy
+    from abstraction.space.grid import Grid
     from imdpbridge._adapters import gymnasium_simulator, one_at_a_time
     from imdpbridge._jobs.build import build
     from imdpbridge._jobs.check import check
@@ -24,12 +24,10 @@ if TYPE_CHECKING:
     from imdpbridge._jobs.map import map_values
     from imdpbridge._jobs.paper import paper_figures, paper_tables
     from imdpbridge._jobs.run import run
-    from imdpbridge._jobs.sweep.sweep import sweep
-    from imdpbridge._results.bounds import Bounds
-    from imdpbridge._results.comparison import Comparison
+    from imdpbridge._jobs.sweep import sweep
+    from imdpbridge._results.bounds import Bounds, MappedValues
     from imdpbridge._results.lipschitz import LipschitzResult
-    from imdpbridge._results.mapped import MappedValues
-    from imdpbridge._results.result import Result
+    from imdpbridge._results.result import Comparison, Result
     from imdpbridge._study.examples import example, examples
     from imdpbridge._study.study import Study
 
@@ -70,25 +68,23 @@ __all__ = [
 _HOMES = {
     "abstraction.estimation.density": ["ConditionalDensity"],
     "abstraction.runtime.errors": ["InputError", "ToolError"],
-    "abstraction.grid": ["Grid"],
-    "abstraction.imdp": ["IMDP"],
-    "checkers.strategy": ["Strategy"],
+    "abstraction.space.grid": ["Grid"],
+    "abstraction.imdp.model": ["IMDP"],
+    "abstraction.imdp.strategy": ["Strategy"],
     "imdpbridge._adapters": ["gymnasium_simulator", "one_at_a_time"],
     "imdpbridge._jobs.build": ["build"],
     "imdpbridge._jobs.check": ["check"],
-    "imdpbridge._results.bounds": ["Bounds"],
+    "imdpbridge._results.bounds": ["Bounds", "MappedValues"],
     "imdpbridge._jobs.compare": ["compare"],
-    "imdpbridge._results.comparison": ["Comparison"],
     "imdpbridge._study.examples": ["example", "examples"],
     "imdpbridge._jobs.export": ["export", "load_model", "save_model", "to_stormpy"],
     "imdpbridge._jobs.lipschitz": ["lipschitz"],
     "imdpbridge._results.lipschitz": ["LipschitzResult"],
     "imdpbridge._jobs.map": ["map_values"],
-    "imdpbridge._results.mapped": ["MappedValues"],
     "imdpbridge._jobs.paper": ["paper_figures", "paper_tables"],
-    "imdpbridge._results.result": ["Result"],
+    "imdpbridge._results.result": ["Comparison", "Result"],
     "imdpbridge._jobs.run": ["run"],
-    "imdpbridge._jobs.sweep.sweep": ["sweep"],
+    "imdpbridge._jobs.sweep": ["sweep"],
     "imdpbridge._study.study": ["Study"],
 }
 

@@ -4,17 +4,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NotRequired, Self, TypedDict, TypeVar, cast
 
-from abstraction.grid import Grid
-from abstraction.guarantee import Guarantee
-from abstraction.imdp import IMDP
-from abstraction.kernel.additive import Additive
-from abstraction.lattice.enclosure import Enclosure
-from abstraction.regions import Regions
+from abstraction.imdp.guarantee import Guarantee
+from abstraction.imdp.model import IMDP
+from abstraction.imdp.strategy import Strategy
+from abstraction.kernel.sampled import Additive
+from abstraction.logs.log import Log
 from abstraction.runtime.arrays import Column, Floats, Texts
 from abstraction.runtime.files import JsonObject
-from abstraction.sources.logs.log import Log
-from abstraction.structure.dependence import Dependence
-from checkers.strategy import Strategy
+from abstraction.space.dependence import Dependence
+from abstraction.space.enclosure import Enclosure
+from abstraction.space.grid import Grid
+from abstraction.space.regions import Regions
 
 MODEL_COLUMNS = ("imdp_lower", "imdp_upper", "leave_lower", "leave_upper")
 GUARANTEES = {

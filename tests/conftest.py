@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from checkers.prism import find_prism
 from checkers.settings import Settings
-from exporters.storm_bridge import has_stormpy
+from exporters.storm import has_stormpy
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)

@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp.model import IMDP
 
 PAIRINGS = [(aim, adversary) for aim in ("min", "max") for adversary in ("min", "max")]
 

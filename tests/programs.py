@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 
-from abstraction.imdp import valuations_of
+from abstraction.imdp.model import valuations_of
 from imdpbridge import load_model
 
 

@@ -1,1 +1,1 @@
-"""From any transition kernel to an interval MDP, or to steps on a lattice. Nothing here knows a method."""
+"""From any transition kernel to an interval MDP. Nothing here knows a method."""

@@ -1,42 +1,105 @@
 """From a kernel to all that a run solves: an interval MDP, flat or staged, and the ways to sharpen it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from abstraction.assembly import RowSource, assemble, require_room
-from abstraction.built import Abstraction, Bootstrap
-from abstraction.discretise.by_axis.kernel import AxisKernel
-from abstraction.discretise.by_axis.lattices import ByAxis
-from abstraction.discretise.by_axis.stages import StagesByAxis
+from abstraction.discretise.abstraction import Abstraction, Bootstrap, ModelRequest
 from abstraction.discretise.errors import misfits, with_errors
-from abstraction.discretise.flat import enclosing_source, never_leaves
-from abstraction.discretise.held import WithHeldRanges, side_by_side
-from abstraction.discretise.model_choice import Models
-from abstraction.discretise.multilinear.discretisation import Multilinear
-from abstraction.discretise.multilinear.sampled import SampledMultilinear
-from abstraction.discretise.pointwise import centre_source, pointwise_source
-from abstraction.discretise.polynomial.bounded import BoundedPolynomials
-from abstraction.discretise.polynomial.estimated import EstimatedPolynomials
-from abstraction.discretise.staged.form import StagedForm
-from abstraction.discretise.switched.lattices import SwitchedLattices
-from abstraction.discretise.switched.rows import averaged, switched_source
-from abstraction.imdp import IMDP
+from abstraction.discretise.flat import centre_source, enclosing_source, never_leaves, pointwise_source
+from abstraction.discretise.staged.build import assemble_in_stages
+from abstraction.discretise.staged.by_axis import StagesByAxis
+from abstraction.discretise.staged.form import STATE_DEPENDENT, StagedForm
+from abstraction.discretise.switched import averaged, switched_source
+from abstraction.imdp.model import IMDP
+from abstraction.imdp.partition import ContinuousLayout, Layout, whole_of
+from abstraction.imdp.rows import RowSource, assemble, require_room
 from abstraction.kernel.transition import Branches, TransitionKernel
-from abstraction.lattice.discretisation import Discretisation
-from abstraction.layout import Layout
-from abstraction.methods.request import Request
-from abstraction.modes.continuous import ContinuousLayout, whole_of
-from abstraction.runtime.arrays import Floats, Mask
-from abstraction.runtime.errors import TooLarge
+from abstraction.operators.by_axis import AxisKernel, ByAxis
+from abstraction.operators.estimated import EstimatedPolynomials
+from abstraction.operators.gaussian import BoundedPolynomials
+from abstraction.operators.held import WithHeldRanges, side_by_side
+from abstraction.operators.multilinear.discretisation import Multilinear
+from abstraction.operators.multilinear.sampled import SampledMultilinear
+from abstraction.operators.operator import Discretisation
+from abstraction.operators.switched import SwitchedLattices
+from abstraction.runtime.arrays import Floats, Mask, spread_over
+from abstraction.runtime.errors import NotStaged, TooLarge
 from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import log
+
+# A model with more entries takes a gigabyte, and longer than sharpening. Beyond the second, no row is even tried.
+_LARGE, _HUGE = 12_000_000, 50_000_000
+# Rows whose lower bounds sum to less leave most of each step to the adversary, so that a few steps give [0, 1].
+_TELLING_MASS, _ROWS_TRIED = 0.25, 5
+_FEWEST_AXES_TO_SKIP, _MANY_AXES = 3, 4
 
 _MOST_AXES_FOR_PLANES = 3  # With more, a multilinear lattice is seldom fine enough.
 _COPIES_FOR_ERRORS = 3  # Of a model, while its errors are added.
 _BIAS = "Other fits, and a comparison of the fit with its samples, stand for the bias."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Models:
+    """`layout` is that of the kernel's steps, and `flat` has the rows of the whole."""
+
+    layout: Layout
+    flat: RowSource
+    staged: StagedForm | None
+    by_axis: StagesByAxis | None
+    workers: Workers
+
+    def _in_stages(self) -> tuple[float, Callable[[], IMDP]]:
+        """About how many entries it has. In many axes, the nodes around a mean lie too far apart."""
+        if self.staged is None:
+            raise NotStaged(STATE_DEPENDENT)
+        (entries,) = self.staged.forecasts([1])
+        is_many = len(self.layout.grid.axes) >= _MANY_AXES or entries > _LARGE / 4
+        if self.by_axis and is_many and self.by_axis.entries < max(entries, _LARGE / 4):
+            return self.by_axis.entries, self.by_axis.assembled
+        return entries, partial(assemble_in_stages, self.layout, self.staged)
+
+    def _is_wasteful(self) -> bool:
+        whole = whole_of(self.layout)
+        entries = whole.grid.size * len(whole.actions) * self.flat.width
+        if entries <= _LARGE or len(self.layout.grid.axes) < _FEWEST_AXES_TO_SKIP:
+            return False
+        if entries > _HUGE:
+            return True
+        cells = (
+            np.arange(whole.grid.size)
+            if self.flat.without_data is None
+            else np.flatnonzero(~self.flat.without_data[:, 0])
+        )
+        cells = cells[spread_over(len(cells), _ROWS_TRIED)]
+        return not len(cells) or bool(self.flat.rows(0, cells).lower.sum() < _TELLING_MASS * len(cells))
+
+    def worthwhile(self, form: str) -> IMDP:
+        """For a run that can do without one. Raises TooLarge if none is worth its cost."""
+        if form != "auto" or not self._is_wasteful():
+            return self.of_form(form)
+        if self.staged and (staged := self._in_stages())[0] <= _LARGE:
+            log.info("A flat model would be large and say next to nothing, so this one is staged.")
+            return staged[1]()
+        raise TooLarge("A model of this grid would be large, and say next to nothing. abstraction.form asks for one.")
+
+    def of_form(self, form: str) -> IMDP:
+        if form == "staged":
+            return self._in_stages()[1]()
+        try:
+            return assemble(whole_of(self.layout), self.flat, self.workers)
+        except TooLarge as refusal:
+            if form == "auto" and self.staged is None:
+                raise TooLarge(f"{refusal} It cannot be staged, since {STATE_DEPENDENT}.") from None
+            if form == "auto":
+                with suppress(TooLarge):
+                    model = self._in_stages()[1]()
+                    log.info("A flat model would not fit in memory, so this one is staged.")
+                    return model
+            raise
 
 
 def _of_whole(layout: Layout, kernel: TransitionKernel, rows: RowSource, at_centres: bool = False) -> RowSource:
@@ -123,13 +186,15 @@ def _suits_a_sum_by_axis(axes: Sequence[AxisKernel]) -> bool:
     return bool(axes) and (is_noisy or len(axes) > _MOST_AXES_FOR_PLANES)
 
 
-def discretised(kernel: TransitionKernel, request: Request, axes: Sequence[AxisKernel] = ()) -> Abstraction:
+def discretised(
+    kernel: TransitionKernel, request: ModelRequest, form: str, axes: Sequence[AxisKernel] = ()
+) -> Abstraction:
     """A run can go on without a model that is too large. `axes` are the kernel's, if they step independently."""
-    whole, steps, workers, form = request.layout, request.steps, request.workers, request.options.form
+    whole, steps, workers = request.layout, request.steps, request.workers
     layout = ContinuousLayout.of(whole).for_steps(kernel.switching) if kernel.switching else whole
     if len(whole.borders.open_exits) and never_leaves(layout.grid, kernel):  # Then nothing beyond the domain counts.
         closed = replace(whole, borders=replace(whole.borders, open_exits=whole.borders.open_exits[:0]))
-        return discretised(kernel, replace(request, layout=closed), axes)
+        return discretised(kernel, replace(request, layout=closed), form, axes)
     is_smooth_estimate = EstimatedPolynomials.serves(kernel)
     flat = (pointwise_source if is_smooth_estimate else enclosing_source)(layout.grid, kernel)
     models = Models(

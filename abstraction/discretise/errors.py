@@ -6,16 +6,15 @@ import numpy as np
 from scipy import sparse
 from scipy.special import stdtrit
 
-from abstraction.assembly import model_of
-from abstraction.built import Bootstrap
+from abstraction.discretise.abstraction import Bootstrap
 from abstraction.estimation.predictive import Excess, PredictiveCheck
-from abstraction.grid import usual_widths
-from abstraction.imdp import IMDP, transitions_of
+from abstraction.imdp.model import IMDP, transitions_of
+from abstraction.imdp.partition import Layout
+from abstraction.imdp.rows import Rows, model_of
 from abstraction.kernel.transition import TransitionKernel
-from abstraction.layout import Layout
-from abstraction.rows import Rows
 from abstraction.runtime.arrays import Floats, spread_over
 from abstraction.runtime.parallel import Workers
+from abstraction.space.grid import usual_widths
 
 _QUANTILES, _MOST_EDGES = [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98], 8
 # Each is a whole model. Student's quantile allows for a spread that is measured on so few.

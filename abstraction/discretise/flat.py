@@ -1,19 +1,23 @@
-"""The rows of a flat interval MDP, from bounds on the mean over each cell and on the mass of each target."""
+"""The rows of a flat interval MDP: enclosed over each cell, or from a smooth estimate at some points of it."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.assembly import DENSE_ENTRIES, RowSource
-from abstraction.borders import Borders
-from abstraction.discretise.scaled import within_scales
-from abstraction.grid import Grid, half_open
-from abstraction.kernel.laws import MASS_ERROR, Hull, Law, span_of
-from abstraction.kernel.transition import TransitionKernel
-from abstraction.rows import Rows, Window
-from abstraction.runtime.arrays import Bounds, Floats, Ints, next_above, next_below, spread_over
+from abstraction.imdp.rows import DENSE_ENTRIES, Rows, RowSource, Window
+from abstraction.kernel.estimated import KernelDensity
+from abstraction.kernel.laws import MASS_ERROR, AxisLaw, Hull, Independent, Law, span_of
+from abstraction.kernel.mean import extremes
+from abstraction.kernel.transition import Branch, Branches, Scale, TransitionKernel, cells_to_try
+from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, next_above, next_below
+from abstraction.space.borders import Borders
+from abstraction.space.grid import Grid, half_open
+
+_NO_NOISE = 1e-300  # It stands for a scale of 0, from which it differs by far less than the means are widened.
 
 # The tail along each axis that a sparse row leaves to `unknown`: a Gaussian's beyond 7.5 deviations.
 _SPARSE_TAIL = 6.4e-14
@@ -25,9 +29,49 @@ _NEGLIGIBLE, _TINY = 1e-14, 1e-300
 _ROUND_OFF = 1e-12
 # Rows that reach this share of the cells are no larger if dense, since those need no list of targets.
 _DENSE_SHARE = 0.7
-# Enough cells, spread over the grid, to tell about how long the rows are.
-_CELLS_FOR_A_FORECAST = 100
 _CELLS_AT_ONCE = 10_000
+
+_ROUND_OFF = 1e-12
+# Nine to a side in a plane. Each point costs as much as a row.
+_MOST_POINTS_PER_CELL = 81
+
+
+@dataclass(frozen=True, eq=False)
+class _WithinScales(AxisLaw):
+    """`least` and `most` have shape (rows, 1)."""
+
+    law: AxisLaw
+    least: Floats
+    most: Floats
+
+    def __post_init__(self) -> None:
+        vars(self).update(length=self.law.length, is_bounded=self.law.is_bounded, error=self.law.error)
+
+    def _below(self, offsets: Floats) -> Floats:
+        """At both ends of the scales, between which it is monotone."""
+        with np.errstate(over="ignore"):
+            return self.law.below(offsets / np.array([self.least, self.most]).clip(_NO_NOISE))
+
+    def below(self, offsets: Floats) -> Floats:
+        return self._below(offsets).mean(axis=0)
+
+    def reach(self, tail: float) -> tuple[float, float]:
+        low, high = self.law.reach(tail)
+        return min(low, 0) * float(self.most.max()), max(high, 0) * float(self.most.max())
+
+    def masses(self, starts: Floats, stops: Floats, lows: Floats, highs: Floats) -> Bounds:
+        blur = 8 * np.spacing(np.maximum(np.abs(lows), np.abs(highs)) + np.abs(self.law.span).max())
+        lows, highs = lows - blur, highs + blur
+        least = self._below(stops - highs).min(axis=0) - self._below(starts - lows).max(axis=0)
+        most = self._below(stops - lows).max(axis=0) - self._below(starts - highs).min(axis=0)
+        return (least - self.error).clip(0), np.minimum(most + self.error, 1)
+
+
+def within_scales(law: Law, scale: Scale, lows: Floats, highs: Floats) -> Law:
+    """Its rows are those closed boxes."""
+    assert law.marginals is not None
+    along = zip(law.marginals, scale.varies, *(ends.T[..., None] for ends in scale.over(lows, highs)), strict=True)
+    return Independent(tuple(_WithinScales(own, *ends) if varies else own for own, varies, *ends in along))
 
 
 class Term(NamedTuple):
@@ -108,13 +152,6 @@ def never_leaves(grid: Grid, kernel: TransitionKernel) -> bool:
     return True
 
 
-def cells_to_try(grid: Grid, kernel: TransitionKernel, most: int = _CELLS_FOR_A_FORECAST) -> list[tuple[int, Ints]]:
-    """For each action that has data, a few cells where it does."""
-    known = np.ones((1, len(kernel.branches)), bool) if kernel.without_data is None else ~kernel.without_data
-    by_action = [np.flatnonzero(np.broadcast_to(column, grid.size)) for column in known.T]
-    return [(at, cells[spread_over(len(cells), most)]) for at, cells in enumerate(by_action) if len(cells)]
-
-
 def enclosing_source(grid: Grid, kernel: TransitionKernel) -> RowSource:
     reached = (_reached(_terms(grid, kernel, *pair), _SPARSE_TAIL) for pair in cells_to_try(grid, kernel))
     width = max(Window.covering(grid, *box).size for box in reached)
@@ -122,3 +159,86 @@ def enclosing_source(grid: Grid, kernel: TransitionKernel) -> RowSource:
     dense = reaches_all and (grid.size**2 * len(kernel.branches) <= DENSE_ENTRIES or width > _DENSE_SHARE * grid.size)
     effort = max(law.effort for law in kernel.laws)
     return RowSource(partial(_rows, grid, kernel, dense), grid.size if dense else width, effort, kernel.without_data)
+
+
+def _ranges(branch: Branch, points: Floats, means: Floats, edges: list[Floats], shape: list[int]) -> Floats:
+    """Over each cell's points, a lattice of that shape: the least and the most of each mass, and last of leaving."""
+    cells, per_cell, dimension = points.shape
+    states, means = points.reshape(-1, dimension), means.reshape(-1, dimension)
+    edges, (first, *others) = [np.repeat(along, per_cell, axis=0) for along in edges], branch.mixture(states)
+    masses = first[0].masses_at(states, edges, means)
+    if others:
+        masses *= np.reshape(first[1], (-1, 1))
+        masses += sum(np.reshape(weight, (-1, 1)) * law.masses_at(states, edges, means) for law, weight in others)
+    masses = masses.reshape(cells, *shape, -1)
+    return np.concatenate([extremes(masses), extremes(1 - masses.sum(axis=-1, keepdims=True))], axis=2)
+
+
+def _reached_from_points(branch: Branch, points: Floats, least: Floats, most: Floats) -> Bounds:
+    """For each cell, the box that holds all steps from its points, given the range of the mean at each."""
+    spans = [law.span_at(points.reshape(-1, points.shape[2])) for law in branch.laws]
+    low, high = (np.reshape(end, (-1, points.shape[2])) for end in (least, most))
+    low, high = np.min([low + span[0] for span in spans], axis=0), np.max([high + span[1] for span in spans], axis=0)
+    return low.reshape(points.shape).min(axis=1), high.reshape(points.shape).max(axis=1)
+
+
+def _pointwise_rows(
+    grid: Grid, borders: Borders, branches: Branches, pieces: list[int] | None, action: int, cells: Ints
+) -> Rows:
+    """The extremes on a lattice in each cell, widened by its second differences. With no pieces, at the centre.
+
+    The mean is not smooth across a knot. A cell that one may cross holds the extremes of each side's mean.
+    """
+    (branch,), lows, highs = branches[action], grid.lows[cells], grid.highs[cells]
+    fractions = [np.linspace(0, 1, count + 1) for count in pieces] if pieces else [np.array([0.5])] * len(grid.axes)
+    points = lows[:, None] + (highs - lows)[:, None] * lattice(fractions)
+    means = branch.mean(points.reshape(-1, len(grid.axes))).reshape(points.shape)
+    crossed, sides = branch.mean.sides(*(ends[: len(cells) * bool(pieces)] for ends in (lows, highs, points)))
+    if not pieces:  # Then a wild fit unrolls no more than a few turns.
+        means = borders.edges.wrapped(means)
+    least, most = means.copy(), means.copy()
+    least[crossed], most[crossed] = sides.min(axis=0), sides.max(axis=0)
+    (low, high), margin = _reached_from_points(branch, points, least, most), 1e-9 * np.ptp(grid.domain, axis=1)
+    unrolled = borders.unrolled(grid, low.min(axis=0) - margin, high.max(axis=0) + margin)
+    window, shape = Window.covering(unrolled.grid, low, high), [len(along) for along in fractions]
+    lower, upper = _ranges(branch, points, means, window.edges, shape)
+    if len(crossed):
+        near = [along[crossed] for along in window.edges]
+        by_side = np.array([_ranges(branch, points[crossed], side, near, shape) for side in sides])
+        lower[crossed], upper[crossed] = by_side[:, 0].min(axis=0), by_side[:, 1].max(axis=0)
+    outside = lower[:, -1] - _ROUND_OFF, upper[:, -1] + _ROUND_OFF
+    return Rows.of(unrolled.grid, window.targets, (lower[:, :-1], upper[:, :-1]), outside).landed(unrolled)
+
+
+def _pieces(grid: Grid, branch: Branch, cells: Ints) -> list[int]:
+    """Into how many pieces each axis of a cell is cut, so that the estimate is smooth across each."""
+    (law,), centres, counts = branch.laws, grid.centres[cells], []
+    assert isinstance(law, KernelDensity)
+    for_state, for_noise = law.settings.bandwidths
+    most = max(int(_MOST_POINTS_PER_CELL ** (1 / len(grid.axes)) + 1e-9) - 1, 2)
+    for step in np.eye(len(grid.axes)):
+        half = step * (grid.highs - grid.lows)[cells] / 2
+        shift = np.abs(branch.mean(centres + half) - branch.mean(centres - half))
+        needed = max((shift / law.scale(centres) / (2 * for_noise)).max(), (2 * half / for_state).max())
+        counts.append(int(np.clip(np.ceil(needed), 2, most)))
+    return counts
+
+
+def _width(grid: Grid, branches: Sequence[Branch], cells: Ints) -> int:
+    (branch,), points = branches, grid.centres[cells]
+    means = branch.mean(points)
+    return Window.covering(grid, *_reached_from_points(branch, points[:, None], means, means)).size
+
+
+def pointwise_source(grid: Grid, kernel: TransitionKernel) -> RowSource:
+    """For one branch to an action, whose noise has a kernel estimate."""
+    tried = cells_to_try(grid, kernel)
+    pieces = np.max([_pieces(grid, kernel.branches[action][0], cells) for action, cells in tried], axis=0).tolist()
+    width = max(_width(grid, kernel.branches[action], cells) for action, cells in tried)
+    rows = partial(_pointwise_rows, grid, kernel.borders, kernel.branches, pieces)
+    return RowSource(rows, width, math.prod(count + 1 for count in pieces) // 2, kernel.without_data)
+
+
+def centre_source(grid: Grid, kernel: TransitionKernel, branches: Branches, width: int) -> RowSource:
+    """No bounds: the steps from the centres of the cells, by the branches of one resample."""
+    return RowSource(partial(_pointwise_rows, grid, kernel.borders, branches, None), width, 1, kernel.without_data)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.estimation import binning_kernels
+from abstraction.estimation import binning_jit
 from abstraction.runtime.arrays import Floats, Ints
 
 
@@ -43,7 +43,7 @@ class Bins:
         return totals.reshape(self.shape)
 
     def add(self, totals: Floats, points: Floats) -> None:
-        binning_kernels.add_to_bins(totals, np.ascontiguousarray(points), self.origin, self.step, self.shape)
+        binning_jit.add_to_bins(totals, np.ascontiguousarray(points), self.origin, self.step, self.shape)
 
 
 def apply_along_axes(table: Floats, matrices: Sequence[Floats | None], first_axis: int = 0) -> Floats:

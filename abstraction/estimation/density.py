@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from abstraction.estimation import bandwidths
-from abstraction.estimation.kernels import Kernel
+from abstraction.estimation.smoothing import Kernel, Rule, choose_bandwidths
 from abstraction.runtime.arrays import Floats, as_points
 from abstraction.runtime.errors import InputError
 
@@ -37,7 +36,7 @@ class ConditionalDensity(BaseEstimator):
         bandwidth_y_: After `fit`, the bandwidths hy, shape (outputs,).
     """
 
-    def __init__(self, bandwidth: bandwidths.Rule = "scott", kernel: str = "gaussian") -> None:
+    def __init__(self, bandwidth: Rule = "scott", kernel: str = "gaussian") -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
 
@@ -54,7 +53,7 @@ class ConditionalDensity(BaseEstimator):
                 f"X and y need the same number of rows, at least 2, and have {len(inputs)} and {len(outputs)}."
             )
         self.kernel_ = Kernel(self.kernel)
-        self.bandwidth_x_, self.bandwidth_y_ = bandwidths.choose(self.bandwidth, inputs, outputs)
+        self.bandwidth_x_, self.bandwidth_y_ = choose_bandwidths(self.bandwidth, inputs, outputs)
         self.X_, self.y_, self.n_features_in_ = inputs.copy(), outputs.copy(), inputs.shape[1]
         return self
 

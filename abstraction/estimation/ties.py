@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of
-from abstraction.warp import Warp
+from abstraction.space.edges import Warp
 
 # A smooth density does not triple from one reading to the next, and Poisson noise seldom reaches 4 errors.
 _TALLER, _TALLER_AT_AN_END, _STANDARD_ERRORS = 3, 1.5, 4

@@ -1,19 +1,225 @@
-"""Noise of which nothing is known but independent draws. Its masses hold the true ones, with a stated confidence."""
+"""Noise of which nothing is known but independent draws, and an estimate of a system that adds it last."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.kernel.counts import Counts
-from abstraction.kernel.histogram import Histogram
-from abstraction.kernel.laws import Hull, Law, Part
-from abstraction.runtime.arrays import Bounds, Floats, lattice
-from abstraction.runtime.lazy import lazy
+from abstraction.kernel.laws import Hull, Law, Part, products
+from abstraction.kernel.mean import MeanTable, Resets
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice
+from abstraction.runtime.parallel import lazy
+
+# A table of counts this large still fits the cache, and its bins are far narrower than a cell.
+_MOST_BINS, _MOST_ALONG = 2**17, 2048
+# Differences of cumulative shares below this are round-off: one residual in a billion is a thousand times more.
+_SHARE_ERROR = 1e-12
 
 # Of the sums in a histogram, as a share of all draws.
-_ROUND_OFF = 1e-10
+_MASS_ERROR = 1e-10
+
+
+@dataclass(frozen=True)
+class Counts:
+    """`below` has the share of the residuals in all bins before each corner. An axis with no noise has one thin bin."""
+
+    edges: list[Floats]
+    below: Floats
+
+    @classmethod
+    def of(cls, residuals: Floats) -> "Counts":
+        span = residuals.min(axis=0), residuals.max(axis=0)
+        is_noisy = span[1] > span[0]
+        side = min(int(_MOST_BINS ** (1 / max(is_noisy.sum(), 1))), _MOST_ALONG)
+        edges = [
+            np.linspace(low, high, side + 1 if noisy else 2) for low, high, noisy in zip(*span, is_noisy, strict=True)
+        ]
+        places = [
+            np.searchsorted(along[1:-1], column, "right") for along, column in zip(edges, residuals.T, strict=True)
+        ]
+        shape = [len(along) - 1 for along in edges]
+        counts = np.bincount(np.ravel_multi_index(tuple(places), shape), minlength=np.prod(shape))
+        return cls.from_bins(edges, counts, len(residuals))
+
+    @classmethod
+    def from_bins(cls, edges: list[Floats], counts: Ints, draws: int) -> "Counts":
+        below = np.pad(counts.reshape([len(along) - 1 for along in edges]), (1, 0))
+        for axis in range(len(edges)):
+            below = below.cumsum(axis)
+        return cls(edges, below / draws)
+
+    def _between(self, ends: Sequence[tuple[Ints, Ints]], sign: float) -> Floats:
+        """Each axis has two arrays of corners, of shape (rows, pieces, targets). The sign picks the most or least."""
+        from abstraction.kernel.cumulative_jit import extreme_shares
+
+        rows, (pieces, targets) = len(ends[0][0]), np.array([starts.shape[1:] for starts, _ in ends]).T.copy()
+        offsets = np.zeros((rows, len(ends), pieces.max(), targets.max(), 2), np.int64)
+        for axis, (starts, stops) in enumerate(ends):
+            corners = np.stack([starts, np.maximum(starts, stops)], axis=-1)
+            offsets[:, axis, : pieces[axis], : targets[axis]] = corners * math.prod(self.below.shape[axis + 1 :])
+        out = np.full((rows, targets.prod()), -np.inf)
+        extreme_shares(self.below.ravel(), offsets, pieces, targets, sign, out)
+        out *= sign
+        return np.where(out > _SHARE_ERROR, out, 0)
+
+    def masses(self, edges: Sequence[Floats], cuts: Iterable[Floats]) -> Bounds:
+        """The share that must land in each target between `edges`, and that may.
+
+        Along each axis the means lie between the first and the last of the `cuts`, of shape (rows, pieces + 1).
+        """
+        must, may = [], []
+        for own, targets, means in zip(self.edges, edges, cuts, strict=True):
+            offsets = targets[:, None] - means[..., None]
+            by_start, by_stop = np.searchsorted(own[:-1], offsets), np.searchsorted(own[1:], offsets)
+            must.append((by_start[:, :-1, :-1], by_stop[:, 1:, 1:]))
+            may.append((by_stop[:, 1:, :-1], by_start[:, :-1, 1:]))
+        return self._between(must, -1.0) * (1 - _SHARE_ERROR), self._between(may, 1.0) * (1 + _SHARE_ERROR)
+
+    def masses_from(self, edges: Sequence[Floats], means: Floats) -> Floats:
+        """No bounds: each bin goes by its middle."""
+        places = [
+            np.searchsorted((own[:-1] + own[1:]) / 2, targets - means[:, axis, None])[:, None]
+            for axis, (own, targets) in enumerate(zip(self.edges, edges, strict=True))
+        ]
+        return self._between([(along[..., :-1], along[..., 1:]) for along in places], 1.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Histogram:
+    """Bin i along an axis starts at (`first` + i) times its `step`. An axis whose step is 0 has no noise, and no bins.
+
+    Each draw is shared among its bin's corners by multilinear `weights`, of shape (2, ..., 2, *bins). For each axis,
+    `strips` counts the draws in even parts of each bin: shape (axes, *bins, parts). Some `draws` may be in no bin.
+    """
+
+    step: Floats
+    first: Ints
+    weights: Floats
+    strips: Ints
+    draws: int
+
+    @property
+    def axes(self) -> list[int]:
+        return np.flatnonzero(self.step).tolist()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.strips.shape[1:-1]
+
+    @property
+    def counts(self) -> Ints:
+        return self.strips[0].sum(axis=-1, dtype=np.int64)
+
+    @property
+    def edges(self) -> list[Floats]:
+        """For every axis. One with no noise has a single bin, of no width."""
+        found = [np.zeros(2)] * len(self.step)
+        for axis, first, count in zip(self.axes, self.first, self.shape, strict=True):
+            found[axis] = (first + np.arange(count + 1)) * self.step[axis]
+        return found
+
+    def within(self, starts: Ints, stops: Ints) -> "Histogram":
+        """The draws of all other bins are then in none."""
+        part = list(map(slice, starts, stops))
+        weights, strips = self.weights[(*[slice(None)] * len(part), *part)].copy(), self.strips[:, *part].copy()
+        return replace(self, first=self.first + starts, weights=weights, strips=strips)
+
+    def trimmed(self) -> "Histogram":
+        used = np.argwhere(self.counts)
+        used = used if len(used) else np.zeros((1, len(self.shape)), np.int64)
+        return self.within(used.min(axis=0), used.max(axis=0) + 1)
+
+    def merged_weights(self, factors: Ints) -> Floats:
+        """Those of bins that many times as wide, of which the first starts at `first // factors`."""
+        weights, count = self.weights, len(factors)
+        for axis, (first, factor) in enumerate(zip(self.first, factors, strict=True)):
+            low, high = np.moveaxis(weights, (axis, count + axis), (0, -1))
+            places = first + np.arange(low.shape[-1])
+            upper = (places % factor * (low + high) + high) / factor
+            merged = np.add.reduceat(np.array([low + high - upper, upper]), _starts(places, factor), axis=-1)
+            weights = np.moveaxis(merged, (0, -1), (axis, count + axis))
+        return weights
+
+    def unevenness(self, factors: Ints, axis: int) -> Floats:
+        """For each merged bin: the most by which its count below a place along that axis can be from an even share.
+
+        It is the Kolmogorov distance from the uniform law, in draws. Those in the place's own strip count either way.
+        """
+        strips, factor = self.strips[axis], int(factors[axis])
+        for other in (other for other in range(len(factors)) if other != axis and factors[other] > 1):
+            places = self.first[other] + np.arange(strips.shape[other])
+            strips = np.add.reduceat(strips, _starts(places, factors[other]), axis=other)
+        strips, before = np.moveaxis(strips, axis, -2), self.first[axis] % factor
+        padding = [*[(0, 0)] * (strips.ndim - 2), (before, -(before + strips.shape[-2]) % factor), (0, 0)]
+        strips = np.pad(strips, padding).reshape(*strips.shape[:-2], -1, factor * strips.shape[-1])
+        excess = strips.cumsum(axis=-1, dtype=np.float64)
+        even = excess[..., -1:] / strips.shape[-1]
+        excess -= even * np.arange(strips.shape[-1])
+        return np.moveaxis(np.maximum(excess.max(axis=-1), (even + strips - excess).max(axis=-1)), -1, axis)
+
+
+def _starts(places: Ints, factor: int) -> Ints:
+    return np.union1d([0], np.flatnonzero(places % factor == 0))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binning:
+    """The bins hold all noise within the `limits`, of shape (2, axes). One more at each end takes what lies beyond.
+
+    A draw is known only to within `blur`. If that leaves its strip in doubt, it goes in no bin.
+    """
+
+    step: Floats
+    limits: Floats
+    parts: int
+    blur: Floats
+
+    @property
+    def _is_noisy(self) -> Mask:
+        return self.step > 0
+
+    @property
+    def _ends(self) -> Ints:
+        """The first bin and the last, along each axis that has noise."""
+        inner = np.floor(self.limits[:, self._is_noisy] / self.step[self._is_noisy]).astype(np.int64)
+        return inner + np.array([[-1], [1]])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple((np.ptp(self._ends, axis=0) + 1).tolist())
+
+    def empty(self, most_draws: int) -> Histogram:
+        axes, shape = len(self.shape), self.shape
+        strips = np.zeros((axes, *shape, self.parts), np.int32 if most_draws < 2**31 else np.int64)
+        return Histogram(
+            step=self.step, first=self._ends[0], weights=np.zeros((2,) * axes + shape), strips=strips, draws=0
+        )
+
+    def _places(self, noise: Floats) -> Floats:
+        """In bins from the first, for the draws that go in one. NaN is a draw that is not known."""
+        is_noisy, (first, last) = self._is_noisy, self._ends
+        is_quiet = (np.abs(noise[:, ~is_noisy]) <= self.blur[~is_noisy]).all(axis=1)
+        own, step, (low, high) = noise[:, is_noisy], self.step[is_noisy], self.limits[:, is_noisy]
+        middle = (self.parts // 2 + 0.5) / self.parts
+        places = np.where(own < low, first + middle, np.where(own > high, last + middle, own / step)) - first
+        strips = places * self.parts
+        is_clear = np.abs(strips - np.round(strips)) > self.blur[is_noisy] * self.parts / step
+        return places[is_quiet & is_clear.all(axis=1)]
+
+    def added(self, noise: Floats, to: Histogram) -> Histogram:
+        """The arrays of the old histogram are changed, and are those of the new."""
+        places, size = self._places(noise), math.prod(to.shape)
+        along = places.astype(np.int64)
+        bins, within = np.ravel_multi_index(tuple(along.T), to.shape), places - along
+        if len(bins):
+            shares = products([np.column_stack([1 - own, own]) for own in within.T])
+            for total, share in zip(to.weights.reshape(-1, size), shares.T, strict=True):
+                total += np.bincount(bins, share, size)
+        for strips, own in zip(to.strips, within.T, strict=True):
+            np.add.at(strips.reshape(-1), bins * self.parts + (own * self.parts).astype(np.int64), strips.dtype.type(1))
+        return replace(to, draws=to.draws + len(noise))
 
 
 def chernoff_bounds(least: Floats | float, most: Floats | float, rate: float) -> Bounds:
@@ -51,7 +257,7 @@ class Sampled(Law):
 
     @property
     def missed(self) -> float:
-        return _ROUND_OFF
+        return _MASS_ERROR
 
     @property
     def effort(self) -> int:
@@ -64,7 +270,7 @@ class Sampled(Law):
 
     @property
     def unplaced(self) -> float:
-        return float(chernoff_bounds(0.0, self.share_in_no_bin, self.log_tests / self.draws)[1]) + _ROUND_OFF
+        return float(chernoff_bounds(0.0, self.share_in_no_bin, self.log_tests / self.draws)[1]) + _MASS_ERROR
 
     @lazy
     def _counts(self) -> Counts:
@@ -90,3 +296,39 @@ class Sampled(Law):
             chances[tuple(map(slice, corner, np.add(corner, histogram.shape)))] += histogram.weights[corner]
         edges = [along if width else along[:1] for along, width in zip(histogram.edges, histogram.step, strict=True)]
         return [Part(lattice(edges), chances.ravel() / max(histogram.draws, 1))]
+
+
+class Noise(NamedTuple):
+    """The `pilot` has other draws, which gave the `scales` and the `limits`.
+
+    The outermost bins of both histograms have the draws beyond those limits.
+    """
+
+    histogram: Histogram
+    pilot: Histogram
+    scales: Floats
+    limits: Floats
+
+
+class Mode(NamedTuple):
+    """`noise` is a position in the list of noises. A `weight` of None is that noise's share of the action's draws.
+
+    The `mean` is shifted against the noise, so the axes that a step sets to one exact value are kept as its `resets`.
+    """
+
+    weight: float | None
+    mean: MeanTable
+    noise: int
+    resets: Resets = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Additive:
+    """`modes` are those of each action. `hint` is a sentence on what would tighten it."""
+
+    modes: Sequence[Sequence[Mode]]
+    noises: Sequence[Noise]
+    source: str
+    guarantee: str
+    assumptions: Sequence[str]
+    hint: str

@@ -6,18 +6,21 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from abstraction.borders import Borders
 from abstraction.estimation.predictive import PredictiveCheck
-from abstraction.kernel.additive import Additive
 from abstraction.kernel.laws import Law
 from abstraction.kernel.mean import Mean
-from abstraction.modes.switching import Switching
-from abstraction.runtime.arrays import Bounds, Floats, Mask
+from abstraction.kernel.sampled import Additive
+from abstraction.logs.log import Log
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, spread_over
 from abstraction.runtime.files import JsonObject
-from abstraction.sources.logs.log import Log
+from abstraction.space.borders import Borders
+from abstraction.space.grid import Grid
+from abstraction.space.modes import Switching
 
 Mixture = Sequence[tuple[Law, Floats | float]]
 """Laws of noise, each with its weight: a number, or one for each of some states."""
+# Enough cells, spread over the grid, to tell about how long the rows are.
+_CELLS_FOR_A_FORECAST = 100
 
 
 class Scale(Protocol):
@@ -141,3 +144,10 @@ class TransitionKernel:
         """For each axis, the edges of the zones."""
         axes = len(self.borders.domain)
         return [np.array([zone[axis] for zone in self.zones]).ravel() for axis in range(axes)]
+
+
+def cells_to_try(grid: Grid, kernel: TransitionKernel, most: int = _CELLS_FOR_A_FORECAST) -> list[tuple[int, Ints]]:
+    """For each action that has data, a few cells where it does."""
+    known = np.ones((1, len(kernel.branches)), bool) if kernel.without_data is None else ~kernel.without_data
+    by_action = [np.flatnonzero(np.broadcast_to(column, grid.size)) for column in known.T]
+    return [(at, cells[spread_over(len(cells), most)]) for at, cells in enumerate(by_action) if len(cells)]

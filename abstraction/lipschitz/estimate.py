@@ -1,29 +1,30 @@
-"""The Lipschitz constant of a system: each action and factor, put together, with what it rests on."""
+"""The Lipschitz constant of a system, with what it rests on, and a section through its density to draw."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.estimation.bandwidths import ROUNDING_BANDWIDTH
-from abstraction.grid import Grid
+from abstraction.estimation.density import ConditionalDensity
+from abstraction.estimation.smoothing import ROUNDING_BANDWIDTH, resolution
 from abstraction.lipschitz import factor as factors
-from abstraction.lipschitz import pilot
-from abstraction.lipschitz.constants import Constants
-from abstraction.lipschitz.error_bound import ErrorBound
+from abstraction.lipschitz.constants import Constants, Options
+from abstraction.lipschitz.error_bound import PILOT_SAMPLES, ErrorBound, fit_pilot
 from abstraction.lipschitz.factor import Factor, FactorResult
-from abstraction.lipschitz.options import Options
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Floats, lattice
+from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
-from abstraction.sources.logs.log import resolution
-from abstraction.sources.simulator import stream
-from abstraction.sources.system import System
+from abstraction.space.grid import Grid
+from abstraction.system.system import System
 
 _FEWEST_SAMPLES = 100  # As many as the pilot fit asks for one component.
 _ATOM_SHARE = 0.02  # A simulator with a density has no ties at all, so this leaves room for rounded output.
 _MOST_PAIRS = 30_000_000  # A table by pair of cells then takes at most 240 MB.
 _CURVE_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)  # Evenly spaced on a log axis, and together cheaper than the full run.
+
+_MOST_SAMPLES = 30_000  # The exact estimate costs samples times points, and this is only a picture.
+_POINTS = 36
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def _pilot_sample(system: System, action: int, seed: int) -> tuple[Floats, Float
     """States, next states, and the step that each axis is rounded to."""
     rng = stream(seed, "pilot", action)
     if system.sampled_log is None:
-        return *system.simulator(action).draw(system.domain, pilot.PILOT_SAMPLES, rng), np.zeros(len(system.axes))
+        return *system.simulator(action).draw(system.domain, PILOT_SAMPLES, rng), np.zeros(len(system.axes))
     data = system.sampled_log.near(system.domain, action)
     if len(data.states) < _FEWEST_SAMPLES:
         raise InputError(
@@ -81,7 +82,7 @@ def _pilot_sample(system: System, action: int, seed: int) -> tuple[Floats, Float
     if (np.ptp(data.states, axis=0) == 0).any():
         axis = system.axes[np.argmin(np.ptp(data.states, axis=0))]
         raise InputError(f"{axis!r} is constant in the log, so it has no density. Take that axis out of the state.")
-    rows = rng.permutation(len(data.states))[: pilot.PILOT_SAMPLES]
+    rows = rng.permutation(len(data.states))[:PILOT_SAMPLES]
     return data.states[rows], data.following[rows], resolution(data.following)
 
 
@@ -123,7 +124,7 @@ def plan(system: System, options: Options, seed: int) -> list[Plan]:
         if system.from_log:  # Those of a uniform law with the log's spread.
             widths = np.minimum(spans, np.sqrt(12) * states.std(axis=0))
         for number, (inputs, outputs) in enumerate(structure):
-            fitted = pilot.fit(states[:, inputs], following[:, outputs], spans[inputs])
+            fitted = fit_pilot(states[:, inputs], following[:, outputs], spans[inputs])
             flaw = next((flaws[axis] for axis in outputs if axis in flaws), None)
             smoothness = replace(fitted, peak=options.density_bound or fitted.peak)
             if (third := options.third_derivative_bound) is not None:
@@ -224,3 +225,50 @@ def from_fewer_samples(system: System, full: Estimate, options: Options, seed: i
         fewer = replace(options, samples=int(share * samples))
         curve[fewer.samples] = estimate(replace(system, log=log), plans, fewer, seed, Workers(), quiet=True)
     return curve | {samples: full}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Section:
+    """`density[i, j]` is at `states[i]` on `state_axis`, and at `following[j]` on `next_axis`."""
+
+    action: str | None
+    state_axis: str
+    next_axis: str
+    states: Floats
+    following: Floats
+    density: Floats
+
+
+def steepest_section(system: System, estimate: Estimate, seed: int) -> Section:
+    """A section of the steepest factor, along its steepest input. Other axes are at the middle of their ranges."""
+    plan, result = max(estimate.parts, key=lambda part: part[1].maximum.estimate.max())
+    factor, inputs = plan.factor, len(plan.factor.inputs)
+    across = int(np.argmax(result.maximum.estimate))
+    along = inputs + (factor.outputs.index(factor.inputs[across]) if factor.inputs[across] in factor.outputs else 0)
+    if result.slope_map and result.density is not None and min(result.density.shape[k] for k in (across, along)) > 1:
+        points = list(result.slope_map.points)
+        index = tuple(slice(None) if k in (across, along) else len(p) // 2 for k, p in enumerate(points))
+        section = result.density[index]
+    else:
+        if system.sampled_log is None:
+            count = min(result.samples, _MOST_SAMPLES)
+            states, following = system.simulator(plan.action).draw(system.domain, count, stream(seed, "figure"))
+        else:
+            data = system.sampled_log.near(system.domain, plan.action)
+            states, following = data.states[:_MOST_SAMPLES], data.following[:_MOST_SAMPLES]
+        samples = factor.columns(states, following)
+        points = [np.median(column, keepdims=True) for column in samples.T]
+        for k in (across, along):
+            points[k] = np.linspace(np.quantile(samples[:, k], 0.002), np.quantile(samples[:, k], 0.998), _POINTS)
+        bandwidths = np.split(factor.bound.bandwidths(len(samples)), [inputs])
+        fitted = ConditionalDensity(bandwidths).fit(*np.hsplit(samples, [inputs]))
+        section = fitted.density(*np.hsplit(lattice(points), [inputs])).reshape(_POINTS, _POINTS)
+    names = [system.axes[k] for k in factor.inputs + factor.outputs]
+    return Section(
+        action=system.actions[plan.action],
+        state_axis=names[across],
+        next_axis=names[along],
+        states=points[across],
+        following=points[along],
+        density=section,
+    )

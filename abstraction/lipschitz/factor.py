@@ -7,20 +7,41 @@ from itertools import islice
 
 import numpy as np
 
-from abstraction.lipschitz import search
 from abstraction.lipschitz.constants import SlopeMap
-from abstraction.lipschitz.diagnostics import diagnose
 from abstraction.lipschitz.error_bound import PADDING, ErrorBound
-from abstraction.lipschitz.lattice import Lattice
-from abstraction.lipschitz.slopes import Maximum
+from abstraction.lipschitz.slopes import Lattice, Maximum, searched_maximum
 from abstraction.runtime.arrays import Floats
-from abstraction.runtime.checkpoints import Chunk
+from abstraction.runtime.calls import CHUNK_ROWS, stream
 from abstraction.runtime.limits import require_memory
-from abstraction.runtime.parallel import Workers
-from abstraction.sources.simulator import CHUNK_ROWS, Simulator, stream
+from abstraction.runtime.parallel import Chunk, Workers
+from abstraction.system.simulator import Simulator
+
+_BIAS_SAFETY = 2.5  # The bias at a peak grows more slowly than h^2, so the measured difference understates it.
+_SUSPECT_GROWTH = 1.25  # Room over a Gaussian's growth, and still below the doubling that a jump gives.
 
 _SAMPLES_PER_TASK = 1 << 22  # Enough to outweigh sending back a table of counts. The seeds depend on it.
 _LATTICE_REPEATS, _SEARCH_REPEATS = 20, 4  # A search passes over its samples many times, so it gets fewer repeats.
+
+
+def diagnose(
+    lattice: Lattice, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int
+) -> tuple[Floats, bool]:
+    """For each input, the bias beyond what a fitted bound allows; and whether the estimate keeps growing."""
+    corrected = replace(bound, edges="correct")  # The padding is too thin for a wider kernel.
+    own = lattice.surface(counts, bandwidths, corrected, samples)
+    excess_bias = np.zeros(lattice.inputs)
+    if bound.smoothness.third_is_fitted:
+        # The bias goes as h^2, so doubling h^2 adds as much again. What noise adds is no bias.
+        wide = lattice.surface(counts, np.sqrt(2) * bandwidths, corrected, samples)
+        usable = own.design.supported
+        measured = own.steepest(usable, less_deviations=0.75) - wide.steepest(usable)
+        excess_bias = np.maximum(_BIAS_SAFETY * measured - bound.bias(bandwidths), 0)
+    narrow = lattice.surface(counts, bandwidths / 2, corrected, samples)
+    usable = own.design.supported & narrow.design.supported
+    blur = ((bandwidths / bound.smoothness.lengths) ** 2).mean()
+    if_gaussian = ((1 + 2 * blur) / (1 + blur / 2)) ** ((len(bandwidths) - lattice.inputs + 1) / 2)
+    growing = bool((narrow.steepest(usable, 1.5) > _SUSPECT_GROWTH * if_gaussian * own.steepest(usable)).any())
+    return excess_bias, growing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,7 +152,7 @@ def _result(
     require_memory(64 * samples * len(bandwidths), f"Searching {samples:,} samples", "Declare lipschitz.depends_on.")
     rng = stream(seed, "search", *factor.key)
     maxima = [
-        search.maximum(np.concatenate([chunk[0] for chunk in chunks]), factor.read, bandwidths, factor.bound, rng)
+        searched_maximum(np.concatenate([chunk[0] for chunk in chunks]), factor.read, bandwidths, factor.bound, rng)
         for chunks in repeats
     ]
     return FactorResult(maximum=_mean(maxima), bandwidths=bandwidths, samples=samples, repeats=len(maxima))

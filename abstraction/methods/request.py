@@ -4,15 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from abstraction.continuity.known import Continuity
-from abstraction.estimation.bandwidths import Rule
-from abstraction.layout import Layout
+from abstraction.discretise.abstraction import ModelRequest
+from abstraction.estimation.smoothing import Rule
+from abstraction.imdp.partition import ContinuousLayout
 from abstraction.lipschitz.constants import Constants
-from abstraction.modes.continuous import ContinuousLayout
+from abstraction.lipschitz.variation import Continuity
 from abstraction.runtime.arrays import Floats
-from abstraction.runtime.parallel import Workers
-from abstraction.sources.continuous import ContinuousSystem
-from abstraction.sources.system import System
+from abstraction.system.system import ContinuousSystem, System
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
@@ -39,26 +37,20 @@ class Options:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
-    """`steps` is the longest horizon asked about, if all have one. `constants()` and `continuity()` may sample.
+class Request(ModelRequest):
+    """What a method is given. `constants()` and `continuity()` may sample.
 
     The properties need that many `value_functions` bounded. `mean_bounds(action)` are the stated slope and curvature
-    of the simulator's mean. `starts` are boxes. Unless it `needs_model`, a large one that says nothing is left out.
+    of the simulator's mean.
     """
 
-    layout: Layout
     system: System
     options: Options
-    steps: int | None
     value_functions: int
     mean_bounds: Callable[[int], tuple[Floats | None, Floats | None]]
     constants: Callable[[], Constants]
     continuity: Callable[[], Continuity]
     seed: int
-    workers: Workers
-    starts: Sequence[Floats] = ()
-    wants_model: bool = True
-    needs_model: bool = True
 
     def for_steps(self, names: Sequence[str], origins: Sequence[tuple[int, int]] = ()) -> "Request":
         """Along the continuous axes alone, with steps of those names, each from an action and a mode."""

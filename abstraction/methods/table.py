@@ -5,10 +5,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from abstraction.built import Abstraction
+    from abstraction.discretise.abstraction import Abstraction
     from abstraction.kernel.transition import TransitionKernel
     from abstraction.methods.request import Request
-    from abstraction.sources.system import System
+    from abstraction.system.system import System
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class Method:
 
 # `compare` writes their columns in this order, so a new one goes last.
 METHODS = {
-    "model": Method("abstraction.methods.model.build", ("model",)),
-    "empirical": Method("abstraction.methods.empirical.build", ("log", "simulator"), has_kernel=False),
+    "model": Method("abstraction.methods.model", ("model",)),
+    "empirical": Method("abstraction.methods.empirical", ("log", "simulator"), has_kernel=False),
     "npe": Method("abstraction.methods.npe.build", ("log", "simulator"), fits_transitions=True),
     "additive": Method("abstraction.methods.additive.build", ("recorded noise", "simulator")),
 }

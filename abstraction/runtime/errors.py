@@ -1,4 +1,4 @@
-"""The two kinds of failure that users are meant to see."""
+"""The kinds of failure that users are meant to see."""
 
 import difflib
 from collections.abc import Iterable
@@ -69,3 +69,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def clipped(text: str, length: int = 60) -> str:
     """Users' text, quoted and short enough for a one-line message."""
     return repr(text if len(text) <= length else text[:length] + "...")
+
+
+class NotStaged(InputError):
+    def __str__(self) -> str:
+        return f'The model cannot be staged, since {self.args[0]}. Set abstraction.form to "auto" or "flat".'

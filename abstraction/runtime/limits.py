@@ -1,7 +1,15 @@
 """Stated limits, and refusals that come before the work starts."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
 from abstraction.runtime.errors import InputError, TooLarge
-from abstraction.runtime.memory import available_memory
+
+# By version: the file with the limit, and the lines of memory.stat that count what cannot be reclaimed.
+_FILES = {2: ("memory.max", ("anon", "shmem")), 1: ("memory.limit_in_bytes", ("total_rss", "total_shmem"))}
 
 # Round numbers above any real study, so that a slip or a hostile file gets a message. States must fit in 32 bits.
 MAX_AXES = 16
@@ -23,6 +31,42 @@ MAX_FILE_BYTES = 64 * 2**30
 BUILD_BYTES_PER_ENTRY = 40
 # Finding out what is free takes longer than using this many bytes.
 _NOT_WORTH_ASKING = 4_000_000
+
+
+def _under_ulimit() -> Iterator[int]:
+    process = psutil.Process()
+    for name, used in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        if hasattr(psutil, name):
+            limit = process.rlimit(getattr(psutil, name))[0]
+            if limit != psutil.RLIM_INFINITY:
+                yield limit - getattr(process.memory_info(), used)
+
+
+def _groups(membership: Path, root: Path) -> Iterator[tuple[int, Path]]:
+    """The folder of each group that the process is in, and of those above it, with its version."""
+    yield 2, root
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                for group in (own, *own.parents):
+                    yield (1, root / "memory" / group) if controllers else (2, root / group)
+
+
+def in_groups(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
+    for version, folder in dict.fromkeys(_groups(membership, root)):
+        name, counted = _FILES[version]
+        with suppress(OSError, ValueError):  # A group with no limit says "max".
+            limit, used = int((folder / name).read_text()), 0
+            with suppress(OSError, ValueError):
+                figures = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                used = sum(int(figures.get(key, 0)) for key in counted)
+            yield limit - used
+
+
+def available_memory() -> int:
+    return max(min([psutil.virtual_memory().available, *_under_ulimit(), *in_groups()]), 0)
 
 
 def readable_size(count: float) -> str:

@@ -13,20 +13,25 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import numpy as np
 
 from abstraction.runtime.arrays import Column
-from abstraction.runtime.checkpoints import Checkpoints, Chunk, discard
 from abstraction.runtime.cluster import DaskCluster, connect, on_cluster
 from abstraction.runtime.errors import InputError, ToolError
-from abstraction.runtime.files import PathLike
+from abstraction.runtime.files import NUMPY_FILE_FAULTS, PathLike, Staging
 from abstraction.runtime.progress import log, track, warn
 
 if TYPE_CHECKING:
     from distributed import Client
     from threadpoolctl import ThreadpoolController
+
+
+Value = TypeVar("Value")
+
+Chunk = tuple[Column, ...]
+_SECONDS_BETWEEN_SAVES = 2.0  # An interruption loses little, and fast chunks do not each cost a file.
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -38,6 +43,67 @@ _LOST_WORKERS_TOLERATED = 3  # One loss may be an accident. Several mean that th
 # Another machine may round differently. This is well above that, even for a simulator in single precision.
 _RELATIVE_ROUNDING = 1e-5
 _RESUME_FOLDER = ".imdpbridge-resume"
+
+
+class lazy(Generic[Value]):
+    """Python 3.11's own has one lock for all instances, so that resamples would be fitted one at a time."""
+
+    def __init__(self, function: Callable[[Any], Value]) -> None:
+        self.function = function
+
+    def __get__(self, instance: object, owner: object = None) -> Value:
+        if instance is None:
+            return cast(Value, self)
+        return vars(instance).setdefault(self.function.__name__, self.function(instance))
+
+
+class Checkpoints:
+    """The chunks of the job named `key`, in order. With no folder nothing is kept."""
+
+    def __init__(self, folder: Path | None, key: str) -> None:
+        self.folder, self.key = folder, key
+        self._saved = 0
+        self._waiting: list[Chunk] = []
+        self._last_save = time.monotonic()
+
+    def _path(self) -> Path | None:
+        return self.folder and self.folder / f"samples-{self.key}-{self._saved}.npz"
+
+    def next_batch(self) -> list[Chunk]:
+        """The next stored chunks. A missing or damaged file ends them, and the rest is sampled again."""
+        path = self._path()
+        if path is None or not path.exists():
+            return []
+        try:
+            with np.load(path, allow_pickle=False) as stored:
+                chunks = [tuple(stored[f"{i}_{j}"] for j in range(size)) for i, size in enumerate(stored["sizes"])]
+        except NUMPY_FILE_FAULTS:
+            return []
+        self._saved += len(chunks)
+        return chunks
+
+    def add(self, chunk: Chunk) -> None:
+        if self.folder is not None:
+            self._waiting.append(chunk)
+            if time.monotonic() - self._last_save > _SECONDS_BETWEEN_SAVES:
+                self.save()
+
+    def save(self) -> None:
+        path = self._path()
+        if path is not None and self._waiting:
+            arrays: Any = {f"{i}_{j}": array for i, chunk in enumerate(self._waiting) for j, array in enumerate(chunk)}
+            with Staging() as staging:
+                np.savez(staging.draft(path), sizes=[len(chunk) for chunk in self._waiting], **arrays)
+            self._saved += len(self._waiting)
+        self._waiting, self._last_save = [], time.monotonic()
+
+
+def discard(folder: Path) -> None:
+    if folder.is_dir():
+        for path in folder.glob("samples-*-*.npz"):
+            path.unlink()
+        if not any(folder.iterdir()):
+            folder.rmdir()
 
 
 @cache

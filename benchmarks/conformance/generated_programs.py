@@ -15,7 +15,7 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.stoppable import run_apart
 from checkers.prism import find_prism
 from checkers.settings import Settings
-from exporters.storm_bridge import has_stormpy, import_stormpy
+from exporters.storm import has_stormpy, import_stormpy
 from imdpbridge import InputError, ToolError, load_model
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))

@@ -16,9 +16,9 @@ from closed_forms import BELOW
 from scipy import stats
 from scipy.stats._distr_params import distcont
 
+from abstraction.kernel.distribution import Distribution
 from abstraction.kernel.laws import MASS_ERROR
 from abstraction.runtime.errors import InputError
-from abstraction.sources.distribution import Distribution
 
 FACTORS = (1e-3, 0.05, 0.4, 7, 60, 1e3)
 TAILS = (2e-9, 6.4e-14)

@@ -16,8 +16,8 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.expressions.valuations import checked_constants
-from abstraction.imdp import IMDP, valuations_of
+from abstraction.imdp.model import IMDP, valuations_of
+from abstraction.imdp.valuations import checked_constants
 from checkers.logic.arithmetic import Arithmetic
 from exporters.model_files import read_model
 from imdpbridge import Bounds, InputError, check

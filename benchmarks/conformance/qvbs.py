@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 import imdpbridge
-from abstraction.imdp import transitions_of
-from exporters.storm_bridge import import_stormpy
+from abstraction.imdp.model import transitions_of
+from exporters.storm import import_stormpy
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import report, timed

@@ -8,11 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from abstraction.imdp import IMDP, round_off_width, transitions_of
+from abstraction.imdp.model import IMDP, round_off_width, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, offsets_of
-from checkers.bundled import bellman_kernels, column_kernels
-from checkers.bundled.column_kernels import Columns
-from checkers.bundled.row_kernels import Lanes, Spare
+from checkers.bundled import bellman_jit
+from checkers.bundled.bellman_jit import Columns
+from checkers.bundled.row_jit import Lanes, Spare
 from checkers.problem import MAX, Direction
 
 Directions = tuple[Direction, Direction]
@@ -101,7 +101,7 @@ class Pass:
             spare = Spare.for_rows_of(lanes)
             raised = np.empty((len(values), _REMEMBERED_CHOICES), np.int64)
             for block in waiting:
-                bellman_kernels.step(
+                bellman_jit.step(
                     self.table, self.states, block, values, lanes, (order, rank), spare, raised, best, chosen
                 )
 
@@ -128,20 +128,20 @@ class ColumnPass(Pass):
         super().__init__(model, states, lanes)
         first_choices = self.table.choice_offsets[states]
         offsets = offsets_of(self.table.choice_offsets[states + 1] - first_choices)
-        shape = column_kernels.WIDTH, int(offsets[-1])
+        shape = bellman_jit.WIDTH, int(offsets[-1])
         self._columns = Columns(offsets, first_choices, np.empty(shape, np.int32), np.empty(shape), np.empty(shape))
-        column_kernels.fill(self._columns, self.table)
+        bellman_jit.fill_columns(self._columns, self.table)
 
     @staticmethod
     def suits(model: IMDP, lanes: Lanes) -> bool:
-        return lanes.longest <= column_kernels.WIDTH and model.choices in _ROWS_FOR_COLUMNS and not len(lanes.costs)
+        return lanes.longest <= bellman_jit.WIDTH and model.choices in _ROWS_FOR_COLUMNS and not len(lanes.costs)
 
     def __call__(self, values: Floats) -> tuple[Floats, Ints]:
         best, chosen = np.empty((len(values), len(self.states))), np.empty((len(values), len(self.states)), np.int64)
 
         def run(waiting: Iterator[Block]) -> None:
             for block in waiting:
-                column_kernels.step(self._columns, block, values, self.lanes, best, chosen)
+                bellman_jit.step_columns(self._columns, block, values, self.lanes, best, chosen)
 
         self.share_out(run)
         return best, chosen
@@ -168,7 +168,7 @@ class Bellman:
         """That many steps in place, each with a `shift`. Nothing is rounded, so the outcome is only a proposal."""
         if has_short_rows(self.model):
             table, lanes = self._pass.table, self._pass.lanes
-            bellman_kernels.relax(table, self.states, values, lanes, Spare.for_rows_of(lanes), shift, sweeps)
+            bellman_jit.relax(table, self.states, values, lanes, Spare.for_rows_of(lanes), shift, sweeps)
         else:
             for _ in range(sweeps):
                 values[self.states] = self(values)[0] + shift

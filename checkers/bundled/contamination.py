@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abstraction.imdp import IMDP
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats
 from checkers.bundled.bellman import Bellman
 from checkers.problem import Problem

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from abstraction.imdp import IMDP, round_off_width, transitions_of
+from abstraction.imdp.model import IMDP, round_off_width, transitions_of
 from abstraction.runtime.arrays import Ints, Mask
-from checkers.bundled import graph_kernels
+from checkers.bundled import graph_jit
 from checkers.bundled.bellman import has_short_rows
-from checkers.bundled.deadline import Deadline
-from checkers.bundled.spread_kernels import sources_of
+from checkers.bundled.bellman_jit import sources_of
 from checkers.problem import MAX, MIN, Direction, Problem
+from checkers.settings import Deadline
 
 _SWEEPS_BEFORE_SOURCES = 12  # Listing what leads to each state, and following that, takes about as many full ones.
 
@@ -21,7 +21,7 @@ def choices_hitting(model: IMDP, inside: Mask, adversary: Direction) -> Mask:
     alone = np.arange(model.choices + 1)  # As if each choice were a state of its own.
     found, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
     rows = transitions_of(model)._replace(choice_offsets=alone)
-    graph_kernels.attract(rows, alone[:-1], enabled, False, adversary is MIN, inside, found, alone.copy())
+    graph_jit.attract(rows, alone[:-1], enabled, False, adversary is MIN, inside, found, alone.copy())
     return found
 
 
@@ -33,7 +33,7 @@ class Search:
 
     @classmethod
     def among(cls, model: IMDP, states: Mask) -> "Search":
-        return cls(model, graph_kernels.components(transitions_of(model), states)[0])
+        return cls(model, graph_jit.components(transitions_of(model), states)[0])
 
     @cached_property
     def _sources(self) -> tuple[Ints, Ints]:
@@ -56,7 +56,7 @@ class Search:
         witness = np.empty(model.states, np.int64) if witness is None else witness
         table, sides = transitions_of(model), (aim is MIN, adversary is MIN)
         waiting, swept = self.order[(through & ~found)[self.order]], 0
-        while graph_kernels.attract(table, waiting, enabled, *sides, found, found, witness):
+        while graph_jit.attract(table, waiting, enabled, *sides, found, found, witness):
             self.deadline.check()
             swept += len(waiting)
             is_slow = swept > _SWEEPS_BEFORE_SOURCES * len(self.order) or "_sources" in vars(self)
@@ -64,7 +64,7 @@ class Search:
                 fresh = waiting[found[waiting]]
                 while len(fresh):
                     self.deadline.check()
-                    fresh = graph_kernels.attract_sources(
+                    fresh = graph_jit.attract_sources(
                         table, self._sources, fresh, through, enabled, sides, found, witness
                     )
                 break

@@ -1,26 +1,114 @@
 """The bundled solver."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp import IMDP, round_off_width
-from abstraction.runtime.arrays import Floats
+from abstraction.imdp.model import IMDP, choice_states, open_exits, own_states, round_off_width, transitions_of
+from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Directions
-from checkers.bundled.bounded.exact import ExactPass
-from checkers.bundled.bounded.solve import solve_bounded, spreads
-from checkers.bundled.deadline import Deadline
-from checkers.bundled.rewards import solve_rewards
+from checkers.bundled.bounded import ExactPass, Stepper, room_for_choices, solve_bounded, spreads, steps_back
+from checkers.bundled.qualitative import choices_hitting
 from checkers.bundled.unbounded.components import Renumbering
+from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
 from checkers.bundled.unbounded.solve import solve_unbounded
-from checkers.bundled.with_memory import solve_with_memory
-from checkers.problem import MIN, Problem, Solution, reward_for
-from checkers.settings import Settings
-from checkers.stages import in_stages, on_own_states
+from checkers.lifting import left_out_states
+from checkers.problem import MAX, MIN, Problem, Solution, earned_by_choice, reward_for, step_error
+from checkers.reductions import in_stages, on_own_states, product_of
+from checkers.settings import Deadline, Settings
 
 _MOST_LANES = 4  # Both ends of two probabilities. Each lane adds a vector that the cache must hold.
 _LEAST_OVERLAP = 0.7  # A shared pass steps the union of the states in every lane, so they must be mostly the same.
+
+
+def _bounded(model: IMDP, problem: Problem, deadline: Deadline) -> Solution:
+    assert problem.steps is not None
+    final: Floats = np.zeros(own_states(model))
+    if problem.at_last_step:
+        final = reward_for(model, problem).by_state[int(problem.adversary is MAX), : len(final)]
+    earned = np.zeros(1) if problem.at_last_step else earned_by_choice(model, problem)
+    least, most = final.min() + problem.steps * earned.min(), final.max() + problem.steps * earned.max()
+    # The solver's round-off is known for values of up to 1.
+    scale = 2.0 ** math.ceil(math.log2(max(-least, most) or 1.0))
+    values, choices = (final / scale)[None], room_for_choices(model, problem)
+    costs = None if problem.at_last_step else -earned / scale
+    undone = steps_back(model, [problem], values, problem.steps, [choices], deadline, costs)
+    margin = np.inf if undone else 3 * problem.steps * step_error(model)
+    least, most = least - 1e-15 * abs(least), most + 1e-15 * abs(most)
+    lower, upper = ((scale * (values[0] + way * margin)).clip(least, most) for way in (-1, 1))
+    return Solution(lower, upper, choices[: problem.steps] if problem.wants_strategy else None, converged=not undone)
+
+
+def _anywhere(model: IMDP, problem: Problem) -> Anywhere | None:
+    """The state `unknown` of an abstraction stands for some cell or exit. For a lower bound it is a goal already."""
+    if not (lost := left_out_states(model, problem)).any() or model.grid is None:
+        return None
+    states = np.arange(model.states)
+    for _ in range(model.stages - 1):  # Between two steps, a state that leads nowhere else is as lost.
+        leads_elsewhere = np.isin(states, choice_states(model)[choices_hitting(model, ~lost, MAX)])
+        lost = lost | ((states >= own_states(model)) & ~leads_elsewhere)
+    return Anywhere(lost, (states < model.grid.size) | np.isin(states - model.grid.size, open_exits(model)))
+
+
+def solve_rewards(
+    model: IMDP, problem: Problem, precision: float, deadline: Deadline, renumbering: Renumbering
+) -> Solution:
+    if problem.steps is not None:
+        return _bounded(model, problem, deadline.graced)
+    anywhere = _anywhere(model, problem)
+    if problem.memory is None:
+        earned = earned_by_choice(model, problem)
+        found = solve_reward(model, in_stages(model, problem), earned, precision, deadline, anywhere, renumbering)
+        return on_own_states(model, found)
+    product = product_of(model, problem)
+    anywhere = anywhere and Anywhere(*(mask[product.origins] for mask in anywhere))
+    earned = earned_by_choice(product.model, problem)
+    found = solve_reward(product.model, product.problem, earned, precision, deadline, anywhere, renumbering)
+    return product.back(found)
+
+
+def solve_with_memory(model: IMDP, problem: Problem, precision: float, deadline: Deadline) -> Solution:
+    """One state of the memory after another, on the model itself. Only a longer cycle of them needs the product."""
+    memory, own = problem.memory, own_states(model)
+    assert memory is not None
+    if any(len(part) > 1 for part in memory.components):
+        product = product_of(model, problem)
+        return product.back(solve_unbounded(product.model, product.problem, precision, deadline))
+    ends: dict[int, Floats] = {memory.accepting: np.ones((2, own)), memory.accepting + 1: np.zeros((2, own))}
+    stepper = Stepper(model, np.arange(own), [(problem.aim, problem.adversary)] * 2)
+    choices, loops = np.zeros((memory.live, own), np.int32), sum(map(memory.is_cyclic, memory.components))
+    outward, has_converged = np.array([[-1.0], [1.0]]) * step_error(model), True
+
+    def onward(after: Ints) -> Floats:
+        found = np.zeros((2, own))
+        for following in ends.keys() & np.unique(after).tolist():
+            np.copyto(found, ends[following], where=after == following)
+        return found
+
+    for (now,) in memory.components:
+        stays = (after := memory.after(now)) == now
+        values = onward(after)
+        if stays.any():
+            loop = replace(problem, stay=stays, goal=np.zeros(own, bool), memory=None)
+            finals = np.pad(values, ((0, 0), (0, model.states - own)))
+            found = solve_unbounded(model, in_stages(model, loop), precision / loops, deadline, finals=finals)
+            found, has_converged = on_own_states(model, found), has_converged and found.converged
+            assert found.choices is not None
+            values, choices[now] = np.array([found.lower, found.upper]), found.choices[0]
+        ends[now] = values
+        if deadline.graced.has_passed:
+            ends[now], has_converged = np.where(stays, values, [[0.0], [1.0]]), False
+        elif (memory.entered[now, memory.letters] & ~stays).any():
+            stepped, best = stepper(values)
+            positions = best[int(problem.aim is MIN)] - transitions_of(model).choice_offsets[:own]
+            ends[now], choices[now] = (
+                np.where(stays, values, (stepped + outward).clip(0, 1)),
+                np.where(stays, choices[now], positions),
+            )
+    lower, upper = onward(memory.after(0))
+    return Solution(lower, upper, choices, converged=has_converged)
 
 
 def missing(settings: Settings) -> None:

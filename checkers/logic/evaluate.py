@@ -7,12 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from abstraction.imdp import DEADLOCK, IMDP, UNKNOWN, reward_of
-from abstraction.runtime.arrays import Floats, Mask, Texts, widths
-from abstraction.runtime.errors import InputError
-from checkers.leaving import Outside
-from checkers.logic.automaton import atoms_of, memory_for
-from checkers.logic.filters import reduced
+from abstraction.imdp.automaton import Memory
+from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, reward_of
+from abstraction.imdp.strategy import Strategy, strategy_for, with_memory
+from abstraction.runtime.arrays import Bounds, Floats, Mask, Texts, widths
+from abstraction.runtime.errors import InputError, clipped
 from checkers.logic.formula import (
     Constant,
     Junction,
@@ -26,15 +25,34 @@ from checkers.logic.formula import (
     Threshold,
     nesting,
 )
-from checkers.logic.ltl import numbered_text
-from checkers.memory import Memory
+from checkers.logic.ltl import atoms_of, memory_for, numbered_text
 from checkers.problem import MIN, Checker, GeneralLtl, Problem, Solution
-from checkers.product import product_of
-from checkers.stages import OwnStates, in_stages
-from checkers.strategy import Strategy, strategy_for, with_memory
+from checkers.reductions import Outside, OwnStates, in_stages, product_of
 
 Truths = Mapping[Threshold, tuple[Mask, Mask]]
 """Where each threshold surely holds, and where it possibly does."""
+
+
+def reduced(text: str, operator: str, among: tuple[Mask, Mask], ends: Bounds) -> Bounds:
+    """`among` is where the filter surely and possibly holds. A truth has ends of 0 and 1.
+
+    As in PRISM, every state gets the answer.
+    """
+    (sure, possible), (lower, upper) = among, ends
+    if not possible.any():
+        raise InputError(f"{clipped(text, 200)}: no state satisfies its filter.")
+    if operator == "state" and possible.sum() > 1:
+        raise InputError(
+            f"{clipped(text, 200)}: its filter must hold in one state, and may hold in {possible.sum():,}."
+        )
+    # If no state is surely among them, any one of them may be alone. For forall and exists there may be none.
+    if operator in ("max", "exists"):
+        least = lower[sure].max(initial=0.0 if operator == "exists" else lower[possible].min())
+        most = upper[possible].max()
+    else:
+        least = lower[possible].min()
+        most = upper[sure].min(initial=1 if operator == "forall" else upper[possible].max())
+    return np.full(len(lower), least), np.full(len(upper), most)
 
 
 def known_labels(model: IMDP) -> list[str]:
@@ -269,13 +287,13 @@ class ModelEvaluator(Evaluator):
         return positive if threshold.strict else certain
 
     def delayed(self, problem: Problem, solution: Solution, delay: int) -> Solution:
-        from checkers.bundled.bounded.solve import after_delay
+        from checkers.bundled.bounded import after_delay
 
         return after_delay(self.model, problem, solution, delay)
 
     def ties(self, query: Query) -> Mask | None:
         """Of a query that has a strategy."""
-        from checkers.bundled.ties import ties_in
+        from checkers.bundled.bounded import ties_in
 
         problem, solution = self._solved[query][query.aim is MIN]
         return ties_in(self.model, problem, solution.lower)

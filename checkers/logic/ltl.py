@@ -1,13 +1,42 @@
-"""LTL over state formulas, with negation pushed down to those."""
+"""LTL over state formulas, and the minimal automaton of a co-safe formula by progression (Bacchus and Kabanza, 2000).
 
-from collections.abc import Callable, Iterator, Sequence
+The formula's state formulas are its atoms, and a letter tells which hold. An atom and its negation are two atoms, so
+that a letter can have neither or both where it is not known which holds. The formula is monotone in them.
 
+As in PRISM, each X takes its step, even where the formula holds whatever comes: (X a) | (X !a) is met after one.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, lru_cache, reduce
+
+import numpy as np
+
+from abstraction.imdp.automaton import Memory
+from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.errors import Unsupported
+from abstraction.runtime.limits import MAX_AUTOMATON_STATES
 from checkers.logic.formula import Constant, Ltl, LtlPath, PathFormula, State, Temporal, negation
 
 _DUALS = {"X": "X", "U": "R", "R": "U", "&": "|", "|": "&"}
 # With more than these in a formula, PRISM takes minutes to make its automaton.
 MOST_NEXTS, _MOST_CHARACTERS = 100, 20_000
+
+Letter = tuple[bool, ...]
+# A part of the formula by its number, and the first and the last step that count for it.
+Obligation = tuple[int, int, float]
+Clause = frozenset[Obligation]
+# It holds if all obligations of any one clause do.
+Residual = frozenset[Clause]
+TRUE: Residual = frozenset([frozenset()])
+FALSE: Residual = frozenset()
+
+# Comparing clauses takes their number squared. Over all states that is a few seconds' worth at most.
+_MOST_CLAUSES, _MOST_COMPARISONS = 500, 1_000_000
+
+# Before it is minimised it may be this many times as large, and have that many transitions: a second or two.
+_BEFORE_MINIMISING, _MOST_TRANSITIONS = 2, 100_000
+ACCEPTS, REJECTS, START = 0, 1, 2
 
 
 def negated(formula: Ltl) -> Ltl:
@@ -107,3 +136,190 @@ def numbered_text(formula: Ltl, atoms: Sequence[State]) -> str:
         )
 
     return PrismText(field)(formula)
+
+
+def too_large() -> Unsupported:
+    return Unsupported.since(
+        f"its automaton would have over {MAX_AUTOMATON_STATES:,} states, or states with too many cases. "
+        "Shorten its step bounds, or nest fewer of them."
+    )
+
+
+class Progression:
+    def __init__(self, formula: Ltl) -> None:
+        self.atoms: list[State] = []
+        # For each part: its operator, and its operands or else its atom's number.
+        self._parts: list[tuple[str, tuple[Obligation, ...], int]] = []
+        self._numbers: dict[object, int] = {}
+        self._comparisons, self._read = 0, cache(self._after)
+        self.start: Residual = frozenset([frozenset([self._obligation(formula)])])
+
+    def _obligation(self, formula: Ltl, is_left: bool = False) -> Obligation:
+        """The constant of F and G is no atom. Any other is one, so that `X X true` takes its two steps."""
+        part: tuple[str, tuple[Obligation, ...], int]
+        first, last = 0, math.inf
+        if isinstance(formula, Temporal):
+            has_left = formula.operator in "UR"
+            operands = tuple(self._obligation(one, has_left and not at) for at, one in enumerate(formula.operands))
+            part, first, last = (
+                (formula.operator, operands, 0),
+                formula.first,
+                math.inf if formula.last is None else formula.last,
+            )
+        elif is_left and isinstance(formula, Constant):
+            part = "constant", (), formula.value
+        else:
+            self.atoms += [formula] * (formula not in self.atoms)
+            part = "atom", (), self.atoms.index(formula)
+        if part not in self._numbers:
+            self._numbers[part] = len(self._parts)
+            self._parts.append(part)
+        return self._numbers[part], first, last
+
+    def _implies(self, one: Obligation, other: Obligation) -> bool:
+        if one[0] != other[0]:
+            return False
+        inner, outer = (one, other) if self._parts[one[0]][0] == "U" else (other, one)
+        return outer[1] <= inner[1] and inner[2] <= outer[2]
+
+    def _simplest(self, clauses: Iterable[Clause]) -> Residual:
+        """Without the obligations and the clauses that others make needless."""
+        found = {
+            frozenset(one for one in clause if not any(other != one and self._implies(other, one) for other in clause))
+            for clause in clauses
+        }
+        self._comparisons += len(found) ** 2
+        if len(found) > _MOST_CLAUSES or self._comparisons > _MOST_COMPARISONS:
+            raise too_large()
+
+        def implies(clause: Clause, other: Clause) -> bool:
+            return all(any(self._implies(one, wanted) for one in clause) for wanted in other)
+
+        return frozenset(one for one in found if not any(other != one and implies(one, other) for other in found))
+
+    def _either(self, first: Residual, second: Residual) -> Residual:
+        return self._simplest(first | second) if first and second else first or second
+
+    def _both(self, first: Residual, second: Residual) -> Residual:
+        if TRUE in (first, second):
+            return second if first == TRUE else first
+        return self._simplest(one | other for one in first for other in second)
+
+    def _after(self, obligation: Obligation, letter: Letter) -> Residual:
+        number, first, last = obligation
+        operator, operands, atom = self._parts[number]
+        if operator in ("atom", "constant"):
+            return TRUE if (letter[atom] if operator == "atom" else atom) else FALSE
+        if operator == "X":
+            return frozenset([frozenset(operands)])
+        now = [self._read(operand, letter) for operand in operands]
+        if operator in "&|":
+            return reduce(self._both if operator == "&" else self._either, now)
+        either, both, never = (self._either, self._both, FALSE) if operator == "U" else (self._both, self._either, TRUE)
+        later = frozenset([frozenset([(number, max(first - 1, 0), last - 1)])]) if last else never
+        return either(never if first else now[1], both(now[0], later))
+
+    def after(self, residual: Residual, letter: Letter) -> Residual:
+        clauses = (reduce(self._both, (self._read(one, letter) for one in clause), TRUE) for clause in residual)
+        return reduce(self._either, clauses, FALSE)
+
+
+def _explored(progression: Progression, letters: Sequence[Letter]) -> Ints:
+    states = [TRUE, FALSE, progression.start]
+    numbers = {state: number for number, state in enumerate(states)}
+    rows: list[list[int]] = []
+    for state in states:
+        rows.append([])
+        for letter in letters:
+            following = progression.after(state, letter)
+            rows[-1].append(numbers.setdefault(following, len(states)))
+            states += [following] * (len(numbers) > len(states))
+        if len(states) > _BEFORE_MINIMISING * MAX_AUTOMATON_STATES or len(states) * len(letters) > _MOST_TRANSITIONS:
+            raise too_large()
+    return np.array(rows)
+
+
+def _minimal(table: Ints) -> Ints:
+    """By Moore's refinement. It is numbered as a `Memory` is."""
+    classes, count = (np.arange(len(table)) == ACCEPTS).astype(np.int64), 0
+    weights = np.random.default_rng(0).integers(2**62, size=table.shape[1] + 1)
+    while count < (count := int(classes.max()) + 1) or not _is_stable(classes, table):
+        # Sorting whole rows is slow, so they are told apart by a hash. What that gives is checked.
+        classes = np.unique(np.column_stack([classes, classes[table]]) @ weights, return_inverse=True)[1]
+        weights = weights * 6364136223846793005 + 1
+    first, numbers = np.unique(classes, return_index=True)[1], {classes[ACCEPTS]: -2, classes[REJECTS]: -1}
+    rows = [classes[table[START]].tolist()]
+    numbers.setdefault(classes[START], 0)
+    for row in rows:
+        for following in row:
+            if following not in numbers:
+                numbers[following] = len(rows)
+                rows.append(classes[table[first[following]]].tolist())
+    if len(rows) > MAX_AUTOMATON_STATES:
+        raise too_large()
+    live = np.array([[numbers[following] for following in row] for row in rows]) % (len(rows) + 2)
+    return np.vstack([live, np.full((2, live.shape[1]), [[len(rows)], [len(rows) + 1]])])
+
+
+def _is_stable(classes: Ints, table: Ints) -> bool:
+    following = classes[table]
+    return np.array_equal(following, following[np.unique(classes, return_index=True)[1][classes]])
+
+
+@lru_cache(32)
+def _table(formula: Ltl, letters: tuple[Letter, ...]) -> Ints:
+    return _minimal(_explored(Progression(formula), letters))
+
+
+def atoms_of(formula: Ltl) -> list[State]:
+    return Progression(formula).atoms
+
+
+def _distinct(truths: Mask, first: Ints) -> tuple[Ints, Ints]:
+    """Of the columns, each with a number before it: one of each kind, and the kind of each."""
+    keys = first.astype(np.int64)
+    for at, row in enumerate(truths, 1):
+        keys = 2 * (keys if at % 32 else np.unique(keys, return_inverse=True)[1]) + row
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
+
+def memory_for(formula: Ltl, truths: Mask) -> Memory:
+    """`truths` has a row for each of its `atoms_of`, and a column for each state. Only letters that occur are tried."""
+    examples, letters = _distinct(truths, np.zeros(truths.shape[1], np.int64))
+    return Memory(_table(formula, tuple(map(tuple, truths[:, examples].T.tolist()))), letters)
+
+
+class LazyAutomaton:
+    """For runs whose letters are not known beforehand. It is not minimised."""
+
+    def __init__(self, formula: Ltl) -> None:
+        self._progression = Progression(formula)
+        self.atoms, self._states = self._progression.atoms, [TRUE, FALSE, self._progression.start]
+        self._numbers = {state: number for number, state in enumerate(self._states)}
+        self._step = cache(self._following)
+
+    def _following(self, number: int, letter: Letter) -> int:
+        state = self._progression.after(self._states[number], letter)
+        if state not in self._numbers:
+            self._numbers[state] = len(self._states)
+            self._states.append(state)
+        return self._numbers[state]
+
+    def _at_last(self, number: int, letter: Letter) -> int:
+        seen = set()
+        while number not in seen:
+            seen.add(number)
+            number = self._step(number, letter)
+        return ACCEPTS if number == ACCEPTS else REJECTS
+
+    def _for_each(self, step: Callable[[int, Letter], int], numbers: Ints, truths: Mask) -> Ints:
+        examples, kinds = _distinct(truths, numbers)
+        return np.array([step(int(numbers[at]), tuple(truths[:, at].tolist())) for at in examples], np.int64)[kinds]
+
+    def after(self, numbers: Ints, truths: Mask) -> Ints:
+        """For each run, from its state and a column that tells which `atoms` hold."""
+        return self._for_each(self._step, numbers, truths)
+
+    def at_last(self, numbers: Ints, truths: Mask) -> Ints:
+        """Whether each accepts or rejects, if it reads that letter for ever."""
+        return self._for_each(self._at_last, numbers, truths)

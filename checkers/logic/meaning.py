@@ -8,11 +8,10 @@ from itertools import pairwise
 from lark import Token, Tree
 
 from abstraction.expressions.tree import Expression, Value, text_of
-from abstraction.rewards.table import STEPS, TIME
+from abstraction.imdp.rewards import STEPS, TIME
 from abstraction.runtime.errors import clipped, suggest
 from abstraction.runtime.limits import MAX_FORMULA_DEPTH, MAX_HORIZON
-from checkers.logic.arithmetic import Arithmetic
-from checkers.logic.conditions import with_whole_conditions
+from checkers.logic.arithmetic import Arithmetic, with_whole_conditions
 from checkers.logic.formula import (
     Constant,
     Filter,

@@ -7,8 +7,8 @@ from functools import partial
 from itertools import pairwise
 
 from abstraction.expressions.tree import Expression, Value, parts_of, text_of
-from abstraction.expressions.valuations import Constants, Valuations
-from abstraction.imdp import DEADLOCK
+from abstraction.imdp.model import DEADLOCK
+from abstraction.imdp.valuations import Constants, Valuations
 from abstraction.runtime.errors import InputError, Unsupported
 from abstraction.runtime.limits import MAX_EXPRESSION_CHARACTERS, require_at_most
 from checkers.logic.arithmetic import Arithmetic

@@ -7,15 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.expressions.valuations import Valuations
-from abstraction.imdp import IMDP, with_valuations
-from abstraction.rewards.table import Reward
+from abstraction.imdp.model import IMDP, with_valuations
+from abstraction.imdp.rewards import Reward
+from abstraction.imdp.valuations import Valuations
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import clipped
 from abstraction.runtime.files import Staging
 from exporters.formats.reading import Lines, RowCollector, parse_number, read_lines, require_room
-from exporters.formats.text_rows import interleave, text_rows
-from exporters.header import comment
+from exporters.formats.writing import as_comment, interleave, text_rows
 from exporters.names import FileNames
 
 _NO_ACTION = "__NOLABEL__"
@@ -37,7 +36,7 @@ def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
     )
     with staging.draft(path).open("wb") as file:
         file.write(
-            f"// Written by imdpbridge\n{comment(model, '//')}{_COUNT_COMMENT} {model.entries}\n@type: MDP\n"
+            f"// Written by imdpbridge\n{as_comment(model, '//')}{_COUNT_COMMENT} {model.entries}\n@type: MDP\n"
             f"@value_type: double-interval\n@parameters\n\n@reward_models\n{' '.join(rewards)}\n"
             f"@nr_states\n{model.states}\n@nr_choices\n{model.choices}\n@model\n".encode()
         )

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from abstraction.runtime.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from abstraction.expressions.valuations import Constants
-    from abstraction.imdp import IMDP
+    from abstraction.imdp.model import IMDP
+    from abstraction.imdp.valuations import Constants
     from abstraction.runtime.files import Staging
 
 

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
-from imdpbridge._adapters.actions import actions_for
-from imdpbridge._adapters.shipping import pack_attributes, unpack_attributes
-from imdpbridge._adapters.steps import checked_steps
+from imdpbridge._adapters.environment import pack_attributes, unpack_attributes
+from imdpbridge._adapters.steps import actions_for, checked_steps
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,12 @@
 Each batch begins with a reset, so its outcome does not depend on which batches the same process had before.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,10 +16,7 @@ import numpy as np
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
-from imdpbridge._adapters.actions import own_copy
-from imdpbridge._adapters.settings import Setting, settings_of
-from imdpbridge._adapters.states import numbers_in, shaped_like
-from imdpbridge._adapters.wrappers import acting_layers
+from imdpbridge._adapters.environment import Setting, acting_layers, settings_of
 
 # One step in so many is repeated. A fault that touches 100 steps of a run then escapes about once in 600 runs.
 _STEPS_PER_REPEAT = 16
@@ -24,6 +24,81 @@ _STEPS_PER_REPEAT = 16
 _FEWEST_REPEATS = 16
 # More would not fit a message of a few lines.
 _MOST_NAMES = 4
+
+
+def numbers_in(state: Any) -> list[Any]:
+    """Those of a number, an array, or tuples and lists of them."""
+    if isinstance(state, tuple | list):
+        return [number for part in state for number in ([part] if isinstance(part, float) else numbers_in(part))]
+    return list(np.asarray(state).ravel().tolist())
+
+
+def shaped_like(example: Any, numbers: Iterator[float]) -> Any:
+    """The next numbers, in the form of that state. None is rounded, so an integer stays one only if it is whole."""
+    if isinstance(example, tuple | list):
+        parts = [shaped_like(part, numbers) for part in example]
+        return getattr(example, "_make", type(example))(parts)
+    own = np.asarray(example)
+    values = np.fromiter(islice(numbers, own.size), np.float64).reshape(own.shape)
+    if own.dtype.kind in "iub" and np.array_equal(whole := values.astype(own.dtype), values):
+        values = whole
+    if isinstance(example, np.generic):
+        return values[()]
+    return values.item() if isinstance(example, int | float) else values
+
+
+def _is_tuple(space: Any) -> bool:
+    return any(kind.__name__ == "Tuple" for kind in type(space).__mro__)
+
+
+def _size(space: Any) -> int:
+    if _is_tuple(space):
+        return sum(map(_size, space.spaces))
+    # Gymnasium sorts the keys of a Dict, so inputs that were matched with them by order could swap in silence.
+    if space.shape is None:
+        raise InputError(
+            f"Inputs cannot be matched with the action space {space}. "
+            "Give the environment a Box for actions, with gymnasium.wrappers.TransformAction."
+        )
+    return math.prod(space.shape)
+
+
+def _cast(space: Any, numbers: Floats) -> Any:
+    """Raises ValueError if a number would change by more than the rounding of a float."""
+    if _is_tuple(space):
+        ends = np.cumsum([_size(part) for part in space.spaces])
+        return tuple(map(_cast, space.spaces, np.split(numbers, ends[:-1])))
+    with np.errstate(over="ignore", invalid="ignore"):
+        cast = numbers.astype(space.dtype)
+    if not (np.isfinite(cast) if cast.dtype.kind == "f" else cast == numbers).all():
+        raise ValueError
+    is_discrete = space.shape == () and hasattr(space, "n")
+    return int(cast[0]) if is_discrete else cast.reshape(space.shape)
+
+
+def _member(space: Any, size: int, action: Any) -> Any:
+    with suppress(ValueError):
+        member = _cast(space, np.asarray(action, dtype=np.float64).reshape(size))
+        if space.contains(member):
+            return member
+    raise InputError(f"The environment takes {space}, and got {action}. State that under system.inputs.")
+
+
+def actions_for(space: Any, action: Any, count: int) -> list[Any]:
+    """An action for each of `count` states. `action` is a name, or has a row of inputs for each state."""
+    size = _size(space)
+    if not isinstance(action, np.ndarray):
+        return [_member(space, size, action)] * count
+    distinct, places = np.unique(action, axis=0, return_inverse=True)
+    members = [_member(space, size, row) for row in distinct]
+    return [members[place] for place in places.ravel()]
+
+
+def own_copy(action: Any) -> Any:
+    """States share their actions, and an environment may scale or clip one in place."""
+    if isinstance(action, tuple):
+        return tuple(map(own_copy, action))
+    return action.copy() if isinstance(action, np.ndarray) else action
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,7 @@ import typer
 from typer import Argument, Option
 
 import imdpbridge
-from abstraction.runtime.shell import command_line
 from checkers.settings import Settings
-from imdpbridge._cli import paper
 from imdpbridge._cli.console import working
 from imdpbridge._cli.options import (
     Changes,
@@ -33,10 +31,11 @@ from imdpbridge._cli.options import (
     Timeout,
     Verbose,
     constants_of,
+    one_value_each,
+    several_values_each,
 )
-from imdpbridge._cli.values import one_value_each, several_values_each
-from imdpbridge._study.names import study_name
-from imdpbridge._views.text import table
+from imdpbridge._study.examples import study_name
+from imdpbridge._views.text import command_line, interval, table
 
 app = typer.Typer(
     help="PCTL bounds for a stochastic system that is known only by a simulator or a log.",
@@ -165,7 +164,7 @@ def sweep(
 ) -> None:
     """Run every combination of some values: a table and plots. Results go to results/NAME-sweep by default."""
     with working():
-        from imdpbridge._views.sweep import tables
+        from imdpbridge._views.sweep_table import as_text, table_json
 
         out, wanted = out or Path("results", f"{study_name(study)}-sweep"), several_values_each(values)
         frame = imdpbridge.sweep(
@@ -179,9 +178,9 @@ def sweep(
             cluster=cluster,
         )
     if as_json:
-        print(json.dumps(tables.as_json(frame), allow_nan=False))
+        print(json.dumps(table_json(frame), allow_nan=False))
     else:
-        print(tables.as_text(frame), f"Results are in {out}: open report.html", sep="\n")
+        print(as_text(frame), f"Results are in {out}: open report.html", sep="\n")
 
 
 @app.command()
@@ -274,7 +273,7 @@ def check(
     """Check PCTL on a model, and say what the values are worth. Status 2 if a line of a file is left unanswered."""
     with working():
         if strategy:
-            from checkers.strategy import strategy_outputs
+            from abstraction.imdp.strategy import strategy_outputs
 
             strategy_outputs(strategy, force).require_free([strategy])
         bounds = imdpbridge.check(
@@ -363,5 +362,39 @@ def example(
         print(table(list(imdpbridge.examples().items())))
 
 
-app.command("paper-tables")(paper.tables)
-app.command("paper-figures")(paper.figures)
+@app.command("paper-tables")
+def paper_tables(
+    full: Annotated[bool, Option("--full", help="The rows of 5e7 and 1e8 samples too.")] = False,
+    seed: Seed = None,
+    as_json: Json = False,
+) -> None:
+    """Make the paper's Lipschitz estimates again. The printed figures stand beside them."""
+    with working():
+        rows = imdpbridge.paper_tables(full=full, seed=seed)
+    lines = [
+        [
+            row["study"],
+            f"{row['samples']:.2g}",
+            row["truth"],
+            f"{row['estimate']:.3g}",
+            interval(*row["range"]),
+            "yes" if row["holds"] else "NO",
+            row["printed"],
+        ]
+        for row in rows
+    ]
+    header = ["study", "samples", "true L", "estimate", "range", "holds", "the paper"]
+    print(json.dumps({"rows": rows}) if as_json else table([header, *lines]))
+
+
+@app.command("paper-figures")
+def paper_figures(
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the figures.")],
+    printed: Annotated[bool, Option("--printed", help="With the paper's own variants of the methods.")] = False,
+    seed: Seed = None,
+    formats: Formats = None,
+) -> None:
+    """Draw the paper's figures again. They show three methods at two widths, and the strategies."""
+    with working():
+        imdpbridge.paper_figures(out=out, printed=printed, seed=seed, formats=formats or ())
+    print(f"Results are in {out}")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from abstraction.built import Abstraction
-from abstraction.guarantee import ESTIMATE
-from abstraction.imdp import guarantee_of, own_states, with_rewards
+from abstraction.discretise.abstraction import Abstraction
+from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.imdp.model import guarantee_of, own_states, with_rewards
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, blaming
@@ -21,9 +21,9 @@ from imdpbridge._jobs.run import answered
 from imdpbridge._jobs.solving.solve import Job, solve
 from imdpbridge._jobs.to_width import at_stated_confidence
 from imdpbridge._records import ResultRecord, joined, parts_of, samples_of
+from imdpbridge._results.files import planned_files, write_result
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
-from imdpbridge._results.result_files import planned_files, write_result
 from imdpbridge._study.properties import Properties, labelled_by_cell
 from imdpbridge._study.recorded import code_needed, recorded_keys, recorded_system
 from imdpbridge._study.spec import read_keys

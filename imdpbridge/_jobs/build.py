@@ -1,45 +1,53 @@
 """From a study to its abstraction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from abstraction.assembly import require_room
-from abstraction.built import Abstraction
+import numpy as np
+
+from abstraction.discretise.abstraction import Abstraction
 from abstraction.discretise.build import discretised
-from abstraction.edges import WRAP
-from abstraction.grid import Grid
-from abstraction.guarantee import in_words
-from abstraction.imdp import IMDP, guarantee_of, with_guarantee
+from abstraction.imdp.guarantee import in_words
+from abstraction.imdp.model import IMDP, guarantee_of, with_guarantee
+from abstraction.imdp.partition import Layout
+from abstraction.imdp.rows import require_room
 from abstraction.kernel.transition import TransitionKernel
-from abstraction.layout import Layout
-from abstraction.lipschitz.planning import grid_for_error
-from abstraction.methods.additive.simulated import DEFAULT_SAMPLES
+from abstraction.lipschitz.constants import grid_for_error
+from abstraction.methods.additive.estimate import DEFAULT_SAMPLES
+from abstraction.methods.parts import Structure, structure_of
 from abstraction.methods.request import Options, Request
 from abstraction.methods.table import METHODS
-from abstraction.regions import Regions
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.calls import Counterexample
+from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.errors import InputError, NoDensity, TooLarge, suggest
 from abstraction.runtime.files import PathLike
-from abstraction.runtime.parallel import DaskCluster, Workers
+from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings, log, warn
-from abstraction.sources.simulator import Counterexample
-from abstraction.sources.survey import surveyed
-from abstraction.sources.system import System
-from abstraction.structure.structure import Structure, structure_of
-from checkers.factors.plan import factors_of
+from abstraction.space.borders import Borders
+from abstraction.space.edges import WRAP
+from abstraction.space.grid import Grid, snapped, with_edges
+from abstraction.space.regions import Region, Regions
+from abstraction.space.shapes import Shape
+from abstraction.system.survey import surveyed
+from abstraction.system.system import System
 from checkers.logic.formula import longest_horizon, value_functions
+from checkers.verifiers.product import factors_of
 from exporters.model_files import outputs_for, planned_files
 from imdpbridge._jobs.claims import own_guarantee, withdrawn, without_memory
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.export import save_model
-from imdpbridge._jobs.places import fitted_to, places_of
 from imdpbridge._study.model.dynamics import has_records
 from imdpbridge._study.rewards import rewards_of
 from imdpbridge._study.schema import SystemTable
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
+
+# A smaller share of the steps on a box's upper edge moves no answer by much.
+_TELLING_TIE = 0.005
 
 Outcome = TypeVar("Outcome")
 
@@ -49,6 +57,53 @@ _SOURCES = {
     "log": "a log",
     "simulator": "a simulator",
 }
+
+
+def _warn_of_ties(name: str, boxes: Floats, system: System) -> None:
+    for axis, ties in system.ties.items():
+        for edge in set(boxes[:, axis, 1].tolist()) - {*boxes[:, axis, 0].tolist(), system.domain[axis, 1]}:
+            if ties.get(edge, 0) >= _TELLING_TIE:
+                along = system.axes[axis]
+                warn(
+                    f"{ties[edge]:.1%} of the next values of {along} are exactly {edge:g}. A box leaves out its upper "
+                    f'edge, so they are not in {name!r}. To count them, write the region as in "{along} <= {edge:g}".'
+                )
+
+
+def _unlimited(spec: Spec, name: str, system: System) -> Floats:
+    """A region's boxes, without end along the axes that they leave out. The study does not say where they stop."""
+    is_left_out = [[axis not in box for axis in system.axes] for box in spec.table.regions[name]]
+    is_free = np.reshape(is_left_out, (-1, len(system.axes), 1)).astype(bool) & system.edges.is_open
+    return np.where(is_free, [-np.inf, np.inf], spec.regions[name])
+
+
+def places_of(spec: Spec, system: System) -> tuple[dict[str, Region], Borders]:
+    found: dict[str, Region] = {}
+    for name, boxes in spec.regions.items():
+        _warn_of_ties(name, boxes, system)
+        stated, unlimited = system.edges.region(boxes), _unlimited(spec, name, system)
+        is_doubtful = spec.table.outside == "unknown" and not np.array_equal(unlimited, boxes)
+        found[name] = replace(stated, doubtful=system.edges.region(unlimited).boxes) if is_doubtful else stated
+    found |= {name: Shape(condition, system.axes, system.edges) for name, condition in spec.conditions.items()}
+    regions = {name: found[name] for name in (*spec.table.regions, *found)}
+    borders = Borders.of(system.edges, regions)
+    for name, region in regions.items():
+        is_curved = region.boxes is None
+        is_within = len(region.outline()) if is_curved else np.any(region.cover(list(system.edges.inside)))
+        if not is_within and not borders.labels[name].any():
+            warn(f"The region {name!r} covers no part of the domain{', or next to none' * is_curved}.")
+    return regions, borders
+
+
+def fitted_to(grid: Grid, spec: Spec, regions: Mapping[str, Region]) -> Grid:
+    """Where round-off keeps a cell's edge from a region's, the cell's gives way, unless the study states it."""
+    assert spec.table.grid is not None
+    boxes = np.concatenate([grid.domain[None], *(one.boxes for one in regions.values() if one.boxes is not None)])
+    stated = spec.table.grid.edges or {}
+    along = enumerate(zip(grid.axes, grid.edges, strict=True))
+    return with_edges(
+        grid, [own if name in stated else snapped(own, boxes[:, at].ravel()) for at, (name, own) in along]
+    )
 
 
 def _default_method(given: SystemTable) -> str:
@@ -182,7 +237,7 @@ def _built(spec: Spec, request: Request, method: str) -> Abstraction:
     else:
         found = METHODS[method].build(request)
         built = (
-            discretised(found, request, structure.axes() if structure else ())
+            discretised(found, request, request.options.form, structure.axes() if structure else ())
             if isinstance(found, TransitionKernel)
             else found
         )
@@ -240,7 +295,7 @@ def warn_if_width_is_unused(spec: Spec, command: str) -> None:
 
 def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
     """With no more of a guarantee than the direct tests of its log allow."""
-    from abstraction.diagnosis.suspects import MEMORY, is_found
+    from abstraction.logs.diagnosis import MEMORY, is_found
     from imdpbridge._jobs.evidence import assumptions
 
     findings = assumptions.examined(system)

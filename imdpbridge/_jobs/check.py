@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 
-from abstraction.grid import Grid
-from abstraction.imdp import IMDP, guarantee_of, own_states
-from abstraction.regions import Regions
-from abstraction.rewards.table import STEPS
+from abstraction.imdp.model import IMDP, guarantee_of, own_states
+from abstraction.imdp.rewards import STEPS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
 from abstraction.runtime.progress import collect_warnings, warn
-from checkers import selection, worth
+from abstraction.space.grid import Grid
+from abstraction.space.regions import Regions
+from checkers import selection
 from checkers.logic.evaluate import Answer, ModelEvaluator
 from checkers.logic.formula import Property
+from checkers.selection import guarantee_of_answer, require_answerable
 from checkers.settings import Settings
-from imdpbridge._jobs.solving.answerable import require_answerable
 from imdpbridge._records import (
     BoundsRecord,
     with_worth,
@@ -45,7 +45,7 @@ def as_record(
 
 
 def _as_bounds(model: IMDP, asked: Property, answer: Answer, checker: str, reason: str) -> Bounds:
-    guarantee = worth.of_answer(guarantee_of(model), asked, answer.certified)
+    guarantee = guarantee_of_answer(guarantee_of(model), asked, answer.certified)
     record = with_worth(as_record(model.grid, model.regions, asked, answer, checker, reason), guarantee)
     initial = tuple(model.initial[: own_states(model)].nonzero()[0].tolist())
     return Bounds(**vars(replace(record, initial=initial)), guarantee=guarantee.kind if guarantee else None)

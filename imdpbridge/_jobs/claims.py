@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import TypeVar
 
-from abstraction.built import Abstraction
-from abstraction.guarantee import ESTIMATE, Guarantee
-from abstraction.imdp import IMDP, guarantee_of, with_guarantee
+from abstraction.discretise.abstraction import Abstraction
+from abstraction.imdp.guarantee import ESTIMATE, Guarantee
+from abstraction.imdp.model import IMDP, guarantee_of, with_guarantee
 from imdpbridge._records import ResultRecord, joined, parts_of
 
 Record = TypeVar("Record", bound=ResultRecord)

@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.diagnosis.suspects import MEMORY, is_found
-from abstraction.discretise.staged.refusal import NotStaged
+from abstraction.logs.diagnosis import MEMORY, is_found
+from abstraction.logs.log import Log
 from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Floats, widths
-from abstraction.runtime.errors import InputError, ToolError
+from abstraction.runtime.cluster import DaskCluster
+from abstraction.runtime.errors import InputError, NotStaged, ToolError
 from abstraction.runtime.files import PathLike
-from abstraction.runtime.parallel import DaskCluster, Workers
+from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings, warn
-from abstraction.sources.logs.log import Log
-from abstraction.sources.system import System
+from abstraction.system.system import System
 from checkers import selection
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, queries_in
@@ -26,16 +26,15 @@ from imdpbridge._jobs.build import choose_method, on_examined, warn_if_width_is_
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
-from imdpbridge._jobs.evidence.monitor import Monitor
+from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._jobs.on_log import settings_against_history, solved_on_log
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import (
     CheckerAgreement,
     Measures,
 )
-from imdpbridge._results.comparison import Comparison
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.result import Result, as_result
+from imdpbridge._results.result import Comparison, Result, as_result
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
 
@@ -205,7 +204,7 @@ def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, 
 
 
 def _write(comparison: Comparison, folder: Folder) -> None:
-    from imdpbridge._views.html.comparison import comparison_html
+    from imdpbridge._views.html.pages import comparison_html
 
     columns: dict[str, Floats] = {}
     for method, result in comparison.results.items():

@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abstraction.continuity import variation
-from abstraction.continuity.known import Continuity
-from abstraction.continuity.variation import Variation
-from abstraction.grid import Grid
+from abstraction.lipschitz import variation
 from abstraction.lipschitz.constants import Constants
+from abstraction.lipschitz.variation import Continuity, Variation
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, NoDensity
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import Workers
-from abstraction.sources.system import System
+from abstraction.space.grid import Grid
+from abstraction.system.system import System
 from imdpbridge._study.spec import Spec
 
 if TYPE_CHECKING:

@@ -6,22 +6,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from abstraction.expressions.valuations import checked_constants, require_used
-from abstraction.guarantee import ESTIMATE, in_words
-from abstraction.imdp import IMDP, guarantee_of, reward_of, rewards_of, valuations_of, with_rewards
-from abstraction.rewards.table import TIME
+from abstraction.imdp.guarantee import ESTIMATE, in_words
+from abstraction.imdp.model import IMDP, guarantee_of, reward_of, rewards_of, valuations_of, with_rewards
+from abstraction.imdp.rewards import TIME
+from abstraction.imdp.valuations import checked_constants, require_used
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, Staging
+from abstraction.runtime.ownership import Outputs
 from abstraction.runtime.progress import log, warn
-from abstraction.runtime.shell import command_line
 from checkers import dialects
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.prism import heap_argument, heap_environment
-from checkers.selection import NamedChecker
+from checkers.selection import NamedChecker, require_rewards
 from checkers.settings import Settings
-from exporters import header, storm_bridge, storm_script, zeros
-from exporters.formats import reward_files, umb_writer
+from exporters.formats.explicit import REWARD_SUFFIXES, reward_stems
 from exporters.formats.table import FORMATS, Target, format_of
+from exporters.formats.umb import write
+from exporters.formats.writing import as_comment
 from exporters.model_files import (
     as_model,
     outputs_for,
@@ -32,9 +33,10 @@ from exporters.model_files import (
     write_model,
 )
 from exporters.names import FileNames
-from exporters.ownership import Outputs
-from imdpbridge._jobs.solving.answerable import require_rewards
+from exporters.raw_rows import LIFT, effect_per_step, lifted_entries, widened
+from exporters.storm import handed_over, import_stormpy, script_text
 from imdpbridge._study.properties import Properties, for_model
+from imdpbridge._views.text import command_line
 
 _PROPERTY_SUFFIXES = {"prism": ".props", "storm": ".storm.props"}
 _DEFAULT_HEAP_ENTRIES = 300_000  # About 0.2 GB in PRISM, which its default heap holds with room to spare.
@@ -77,8 +79,8 @@ def to_stormpy(model: IMDP | PathLike) -> Any:
     Returns:
         A stormpy interval MDP: exact, state for state, with the labels that its files have.
     """
-    loaded, stormpy = as_model(model), storm_bridge.import_stormpy("Handing a model to Storm")
-    with storm_bridge.handed_over(loaded, lift=False) as path:
+    loaded, stormpy = as_model(model), import_stormpy("Handing a model to Storm")
+    with handed_over(loaded, lift=False) as path:
         return stormpy.build_model_from_umb(path)
 
 
@@ -106,11 +108,11 @@ def _prism_command(model: IMDP, target: Target, path: Path, properties: Path, tr
     heap = ["-javamaxmem", heap_argument(model)] if model.entries > _DEFAULT_HEAP_ENTRIES else []
     checking = [_argument(properties), "-exportvector", "stdout"] if translation.modes else []
     checking += dialects.EPSILON.split() if translation.needs_epsilon else []
-    stems = reward_files.stems_for(path, len(FileNames.of(model).file_rewards(model)) * (path.suffix.lower() == ".tra"))
+    stems = reward_stems(path, len(FileNames.of(model).file_rewards(model)) * (path.suffix.lower() == ".tra"))
     rewards = [
         word
         for stem in stems
-        for flag, suffix in zip(("-importstaterewards", "-importtransrewards"), reward_files.SUFFIXES, strict=True)
+        for flag, suffix in zip(("-importstaterewards", "-importtransrewards"), REWARD_SUFFIXES, strict=True)
         for word in (flag, _argument(stem.with_suffix(suffix)))
     ]
     words = ["prism", *_loading(target, path), *rewards, *heap, *checking]
@@ -134,9 +136,9 @@ def _storm_commands(
     values = _beside(path, ".storm.json", outputs)
     products = {name: _beside(path, f".{name}.product.umb", outputs) for name in translation.products}
     for name, file in products.items():
-        umb_writer.write(translation.products[name], file, staging, lift=True)
-    comment = header.comment(model, "#")
-    staging.write_text(script, storm_script.text(path, properties, values, modes, products, comment))
+        write(translation.products[name], file, staging, lift=True)
+    comment = as_comment(model, "#")
+    staging.write_text(script, script_text(path, properties, values, modes, products, comment))
     loads = {name: ["storm", *_loading(FORMATS[".umb"].targets["storm"], file)] for name, file in products.items()}
     runs = [
         [*loads.get(name, load), "--prop", _argument(properties), name, "--uncertainty-resolution", mode]
@@ -190,7 +192,7 @@ def export(
     loaded = given.model
     if any(query.reward == TIME for asked in given.properties for query in asked.queries):
         loaded = with_rewards(loaded, {**rewards_of(loaded), TIME: reward_of(loaded, TIME)})
-    loaded = with_rewards(loaded, {name: zeros.widened(reward) for name, reward in rewards_of(loaded).items()})
+    loaded = with_rewards(loaded, {name: widened(reward) for name, reward in rewards_of(loaded).items()})
     outputs.require_free(planned_files(path, len(FileNames.of(loaded).file_rewards(loaded))))
     loaded, clash = sharing_grid_file(loaded, path)
     if clash and not force:
@@ -224,10 +226,10 @@ def export(
         warn("The model has no initial state, and PRISM and Storm need one.")
     if renamed := FileNames.of(loaded).renamed:
         log.info(f"Renamed for PRISM and Storm: {', '.join(f'{name!r} to {safe}' for name, safe in renamed.items())}.")
-    if lift and (count := zeros.lifted_entries(loaded)):
+    if lift and (count := lifted_entries(loaded)):
         warn(
-            f"{count:,} lower bounds of 0 are written as {zeros.LIFT}. That moves a k-step probability by at most "
-            f"k * {zeros.effect_per_step(loaded):.0e}. An unbounded one, or a threshold of 0 or 1, can change by any "
+            f"{count:,} lower bounds of 0 are written as {LIFT}. That moves a k-step probability by at most "
+            f"k * {effect_per_step(loaded):.0e}. An unbounded one, or a threshold of 0 or 1, can change by any "
             "amount: trust only those in the exported properties."
         )
     return commands

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.continuity import variation
+from abstraction.lipschitz import variation
 from abstraction.lipschitz.estimate import estimate_for
 from abstraction.runtime.arrays import Floats
+from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.files import PathLike
-from abstraction.runtime.parallel import DaskCluster, Workers
+from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from imdpbridge._jobs.continuity import require_continuous
 from imdpbridge._results.folder import Folder

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from abstraction.guarantee import Guarantee
-from abstraction.imdp import IMDP, guarantee_of, own_states
+from abstraction.imdp.guarantee import Guarantee
+from abstraction.imdp.model import IMDP, guarantee_of, own_states
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, read_text
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from exporters.model_files import as_model
 from exporters.values import ToolOutput, checked_vector, read_output
+from imdpbridge._results.bounds import MappedValues
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.mapped import MappedValues
 
 
 def _output(values: Any, model: IMDP) -> ToolOutput:

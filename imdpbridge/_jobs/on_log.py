@@ -7,19 +7,19 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.built import Abstraction
-from abstraction.diagnosis.residuals import examine_residuals
-from abstraction.diagnosis.suspects import DRIFT, INPUT, MEMORY, Finding, is_found
+from abstraction.discretise.abstraction import Abstraction
+from abstraction.logs.diagnosis import DRIFT, INPUT, MEMORY, Finding, is_found
+from abstraction.methods.history.estimate import examine_residuals
 from abstraction.runtime.arrays import Floats, spread_over, widths
 from abstraction.runtime.errors import InputError, NotSharpened
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back, silenced, warn
-from abstraction.sources.system import System
+from abstraction.system.system import System
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.claims import without_memory
 from imdpbridge._jobs.evidence import assumptions
 from imdpbridge._jobs.evidence.audit import FREQUENCIES, HELD_OUT, Audit, audit
-from imdpbridge._jobs.evidence.observed import observed
+from imdpbridge._jobs.evidence.frequencies import observed
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.by_history import history_of, most_lags, reach, refusal_of
 from imdpbridge._jobs.solving.solve import Job, Solved, solve

@@ -14,7 +14,7 @@ from imdpbridge._jobs.run import run
 from imdpbridge._results.folder import Folder
 from imdpbridge._study.examples import example
 from imdpbridge._study.study import Study, spec_of
-from imdpbridge._views import paper_figures as views
+from imdpbridge._views.figures import of_methods, of_strategies
 
 _METHODS = ("model", "empirical", "npe")
 _WIDTHS = (0.4, 0.1)  # Those of the paper's figures.
@@ -86,13 +86,13 @@ def paper_tables(*, full: bool = False, seed: int | None = None) -> list[JsonObj
 def _methods_figure(study: Study, seed: int | None) -> Figure:
     grids = {width: study.updated(grid={"width": width}) for width in _WIDTHS}
     results = {(method, width): run(grids[width], method=method, seed=seed) for method in _METHODS for width in _WIDTHS}
-    return views.methods(results)
+    return of_methods(results)
 
 
 def _strategies_figure(study: Study, width: float, seed: int | None) -> Figure:
     path = spec_of(study).properties[0].text.partition("=?")[2]
     both = study.updated(grid={"width": width}, property=[f"Pmin=?{path}", f"Pmax=?{path}"])
-    return views.strategies(run(both, method="npe", seed=seed), f"Strategies from npe for{path}, width {width}")
+    return of_strategies(run(both, method="npe", seed=seed), f"Strategies from npe for{path}, width {width}")
 
 
 def paper_figures(

@@ -4,12 +4,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from abstraction.methods.additive.additivity import looks_additive
+from abstraction.methods.additive.twins import looks_additive
 from abstraction.methods.table import METHODS
+from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.files import PathLike
-from abstraction.runtime.parallel import DaskCluster, Workers
+from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings
-from abstraction.sources.system import System
+from abstraction.system.system import System
 from checkers.settings import Settings
 from imdpbridge._jobs.build import choose_method, on_examined
 from imdpbridge._jobs.claims import with_model_no_surer
@@ -19,9 +20,9 @@ from imdpbridge._jobs.solving.solve import Job, solve
 from imdpbridge._jobs.solving.width import for_simulator
 from imdpbridge._jobs.to_width import draws_to_width, solved_to_width, warn_if_wider
 from imdpbridge._records import ResultRecord, joined, parts_of
+from imdpbridge._results.files import planned_files, write_result
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
-from imdpbridge._results.result_files import planned_files, write_result
 from imdpbridge._study.study import Study, spec_of
 
 _ADDITIVE = (

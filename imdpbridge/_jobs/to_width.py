@@ -7,13 +7,13 @@ hold together at the study's confidence, and it does not matter by what rule one
 import math
 from dataclasses import replace
 
-from abstraction.imdp import guarantee_of, with_guarantee
+from abstraction.imdp.model import guarantee_of, with_guarantee
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back, log, warn
-from abstraction.sources.system import System
+from abstraction.system.system import System
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import ResultRecord, joined, parts_of

@@ -1,20 +1,27 @@
-"""What `check` gives."""
+"""What `check` and `map_values` give."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from abstraction.runtime.arrays import Column, require_ordered, widths
+from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import JsonObject
-from imdpbridge._records import (
-    BoundsRecord,
-    columns_of,
-)
-from imdpbridge._results.columns import on_grid
-from imdpbridge._results.stored import bounds_json
-from imdpbridge._views import check_summary
+from abstraction.space.grid import Grid
+from imdpbridge._records import BoundsRecord, MappedRecord, columns_of, worth_of
+from imdpbridge._results.files import bounds_json
+from imdpbridge._views import summaries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def on_grid(grid: Grid | None, columns: Mapping[str, Column], name: str) -> Column:
+    if grid is None:
+        raise InputError("This model has no grid, so its values go by state.")
+    if name not in columns:
+        raise InputError(f"There is no column {name!r}. {suggest(name, columns)}")
+    return columns[name][: grid.size].reshape(grid.shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,4 +83,46 @@ class Bounds(BoundsRecord):
         return bounds_json(self) | {"initial": list(self.initial), "left": list(self.left)}
 
     def __repr__(self) -> str:
-        return check_summary.of_bounds(self)
+        return summaries.of_bounds(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MappedValues(MappedRecord):
+    """Values from your own run of PRISM or Storm, on the grid.
+
+    Attributes:
+        columns: Arrays of shape (states,): "value", "value_2", ... by property, and "action", "action_1", ... by step.
+        titles: The property of each value column, where the source named it.
+        grid: The model's `Grid`, or None.
+        regions: The boxes of each region, by name, shape (boxes, axes, 2).
+    """
+
+    @property
+    def guarantee(self) -> str | None:
+        """What the values are worth on the real system: "estimate", since how they were found is not known.
+
+        None if the model has no guarantee.
+        """
+        worth = worth_of(self)
+        return worth.kind if worth else None
+
+    def to_grid(self, column: str = "value") -> Column:
+        """One column as an array of shape `grid.shape`.
+
+        Args:
+            column: A key of `columns`.
+        """
+        return on_grid(self.grid, self.columns, column)
+
+    def figure(self, at: dict[str, float | str] | None = None) -> "Figure":
+        """A matplotlib figure with a panel for each column.
+
+        Args:
+            at: Values of some axes, by name, at which to slice the grid.
+        """
+        from imdpbridge._views.figures import of_mapped
+
+        return of_mapped(self, at)
+
+    def __repr__(self) -> str:
+        return summaries.of_mapped(self)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.guarantee import ESTIMATE
+from abstraction.imdp.guarantee import ESTIMATE
 from abstraction.runtime.arrays import Bounds, Floats, require_ordered
 from abstraction.runtime.progress import warn
 from imdpbridge._records import ResultRecord, enclosure_of

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abstraction.grid import Grid, lows_and_highs
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import Staging, digest_of, json_text
-from exporters.ownership import read_manifest, stage_manifest
+from abstraction.runtime.ownership import read_manifest, stage_manifest
+from abstraction.space.grid import Grid, lows_and_highs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

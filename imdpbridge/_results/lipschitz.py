@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abstraction.continuity.variation import described, json_ranges
-from abstraction.grid import Grid
-from abstraction.lipschitz.estimate import Estimate, from_fewer_samples
-from abstraction.lipschitz.options import Options
-from abstraction.lipschitz.section import steepest_section
+from abstraction.lipschitz.constants import Options
+from abstraction.lipschitz.estimate import Estimate, from_fewer_samples, steepest_section
+from abstraction.lipschitz.variation import described, json_ranges
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject
-from abstraction.sources.system import System
+from abstraction.space.grid import Grid
+from abstraction.system.system import System
 from imdpbridge._records import FactorRecord
 from imdpbridge._views import summaries
 

@@ -1,27 +1,30 @@
-"""What `run` gives."""
+"""What `run` and `compare` give."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.edges import WRAP
-from abstraction.grid import points_on
-from abstraction.guarantee import ESTIMATE
+from abstraction.imdp.guarantee import ESTIMATE
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.files import JsonObject, PathLike
+from abstraction.runtime.files import JsonObject, PathLike, finite_json
+from abstraction.space.edges import WRAP
+from abstraction.space.grid import points_on
 from checkers.settings import Settings
-from imdpbridge._records import ResultRecord
+from imdpbridge._records import ComparisonRecord, ResultRecord
 from imdpbridge._results.bounds import Bounds
 from imdpbridge._results.crossing import checked_at
+from imdpbridge._results.files import read_result, result_json, write_result
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.result_files import read_result, write_result
-from imdpbridge._results.stored import result_json
 from imdpbridge._views import summaries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -133,10 +136,49 @@ class Result(Bounds, ResultRecord):
         return summaries.of_result(self)
 
     def _repr_html_(self) -> str:
-        from imdpbridge._views.html.report import notebook_html
+        from imdpbridge._views.html.pages import notebook_html
 
         return notebook_html(self)
 
 
 def as_result(record: ResultRecord, study_text: str | None = None) -> Result:
     return replace(Result(**vars(record), _study_text=study_text), further=tuple(map(as_result, record.further)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(ComparisonRecord):
+    """Methods, checkers and the real system, side by side.
+
+    Attributes:
+        property: The probability that was compared.
+        evidence: What the bounds were tested on: "simulator", "simulated model" or "held-out log".
+        results: Each method's `Result`.
+        methods: For each method: its guarantee, widths, contradicted cells, and how well the checkers agree.
+        observed: For each method, arrays of shape (cells,): `runs`, `frequency`, and the `low` and `high` end of its
+            binomial interval.
+        skipped: For each method that did not run, why.
+        ok: False if a guarantee is contradicted, if checkers disagree, or if sharpened bounds miss their model's.
+        warnings: The warnings of the call.
+    """
+
+    results: Mapping[str, Result]
+
+    def to_dict(self) -> JsonObject:
+        """What `compare --json` prints."""
+        keys = ("property", "ok", "evidence", "methods", "skipped", "warnings")
+        return {"format": "imdpbridge-comparison", "version": 1} | finite_json(
+            {key: getattr(self, key) for key in keys}
+        )
+
+    def figure(self, at: dict[str, float | str] | None = None) -> "Figure":
+        """A matplotlib figure: each method's bounds beside what was observed.
+
+        Args:
+            at: Values of some axes, by name, at which to slice the grid.
+        """
+        from imdpbridge._views.figures import of_comparison
+
+        return of_comparison(self, at)
+
+    def __repr__(self) -> str:
+        return summaries.of_comparison(self)

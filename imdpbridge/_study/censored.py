@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from abstraction.expressions.shapes import Shape
 from abstraction.expressions.tree import Expression
-from abstraction.imdp import OUTSIDE
-from abstraction.regions import Boxes, Region, Regions
+from abstraction.imdp.model import OUTSIDE
 from abstraction.runtime.arrays import Floats, next_above, next_below, spread_over
 from abstraction.runtime.errors import InputError
-from abstraction.sources.system import System
+from abstraction.space.regions import Boxes, Region, Regions
+from abstraction.space.shapes import Shape
+from abstraction.system.system import System
 from checkers.logic.formula import Label, Property, walk
 
 _SIDES = {"below": -1, "above": 1}

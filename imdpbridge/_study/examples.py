@@ -1,10 +1,18 @@
-"""The case studies that ship with the package."""
+"""What a study is called, and the case studies that ship with the package."""
 
 from pathlib import Path
 
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import PathLike, Staging
-from imdpbridge._study.names import STUDY_FILE
+
+STUDY_FILE = "study.toml"
+
+
+def study_name(path: Path) -> str:
+    """That of the file, or of its folder if the file is a study.toml."""
+    if path.is_dir():
+        return path.resolve().name
+    return path.parent.resolve().name if path.name == STUDY_FILE else path.stem
 
 
 def _home() -> Path:

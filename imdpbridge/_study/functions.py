@@ -13,9 +13,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from abstraction.runtime.calls import describe_failure
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import PathLike, read_text
-from abstraction.sources.simulator import describe_failure
 from imdpbridge._shadowing import PACKAGES
 
 

@@ -9,27 +9,54 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.edges import Edges
-from abstraction.grid import even_edges
-from abstraction.inputs import Inputs
-from abstraction.modes.continuous import edges_along
-from abstraction.modes.modes import Modes
+from abstraction.imdp.partition import edges_along
+from abstraction.logs.log import Log, with_previous
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.limits import require_at_most
-from abstraction.sources.driving import AtLevels, ClosedLoop, Controller
-from abstraction.sources.logs.log import Log
-from abstraction.sources.logs.read import read_log
-from abstraction.sources.previous import with_previous
-from abstraction.sources.recorded import read_record
-from abstraction.sources.system import System
+from abstraction.space.edges import Edges
+from abstraction.space.grid import even_edges, named_values
+from abstraction.space.inputs import Inputs
+from abstraction.space.modes import Modes
+from abstraction.system.recorded import read_record
+from abstraction.system.simulator import AtLevels, ClosedLoop, Controller
+from abstraction.system.system import System
 from imdpbridge._study import geometry
 from imdpbridge._study.functions import resolve_function
-from imdpbridge._study.model import dynamics, equations
-from imdpbridge._study.model.setting import Setting
+from imdpbridge._study.model import dynamics
+from imdpbridge._study.model.setting import RESERVED, Setting, check_equations, names_in, names_in_properties
 from imdpbridge._study.schema import InputTable, StudyTable
 
+_MOST_MODES = 2000  # Each has its own step, and so its own fit or equations.
+
 _MOST_ACTIONS = 10_000
+
+
+def check_discrete(table: StudyTable) -> None:
+    discrete, axes = table.discrete(), list(table.state)
+    if not table.continuous():
+        raise InputError("state needs a continuous axis. With none it is a finite model, which check takes as a file.")
+    if not discrete:
+        return
+    require_at_most(
+        math.prod(len(axis.values) for axis in discrete.values()), _MOST_MODES, "state: the number of modes"
+    )
+    taken = {*axes, *table.constants, *(table.system.inputs or ())}
+    models = [[mode.next, mode.weight, mode.noise] for mode in table.system.model or []]
+    used = names_in([table.regions, table.rewards, models]) | names_in_properties(table)
+    known = named_values(discrete.values())
+    for at, axis in discrete.items():
+        for name in axis.names:
+            if name in taken:
+                raise InputError(
+                    f"state.{axes[at]} has a value {name!r}, and an axis, input or constant has that name."
+                )
+            if name in RESERVED or (name in used and name not in known):
+                other = "stands for another position on another axis" if name not in RESERVED else "has a meaning"
+                raise InputError(f"state.{axes[at]} has a value {name!r}, and that name {other}. Choose another.")
+    for name, source in ((name, own.previous) for name, own in table.state.items()):
+        if source in table.state and table.state[source].values:
+            raise InputError(f"state.{name}.previous must be a continuous axis, and {source} is discrete.")
 
 
 def _levels(name: str, given: InputTable) -> Floats:
@@ -81,7 +108,7 @@ def check_keys(table: StudyTable) -> None:
     _inputs(table)
     if system.model:
         dynamics.check_model(system.model)
-        equations.check_equations(table)
+        check_equations(table)
     if _copies(table) and not (system.simulator is system.model is None):
         raise InputError("A previous axis is for a log alone. A simulator or a model can copy an axis by itself.")
     if system.skip and system.data is None:
@@ -106,6 +133,8 @@ def _without(log: Log, ignored: Sequence[str]) -> Log:
 
 
 def _log(table: StudyTable, actions: Sequence[str], inputs: Inputs | None, folder: Path) -> Log:
+    from abstraction.logs.read import read_log
+
     given, copies = table.system, _copies(table)
     logged = [name for name, axis in table.state.items() if axis.previous is None]
     names, discrete = list(given.inputs or {}), {[*table.state][at]: axis for at, axis in table.discrete().items()}

@@ -9,18 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.borders import Borders
-from abstraction.edges import Edges
-from abstraction.expressions.shapes import Shape
 from abstraction.expressions.tree import Apply, Expression, text_of
-from abstraction.expressions.valuations import checked_constants, require_used
-from abstraction.grid import Grid, discrete_axes, half_open
-from abstraction.imdp import IMDP, own_states, valuations_of, with_labels
-from abstraction.modes.axis import named_values
+from abstraction.imdp.model import IMDP, own_states, valuations_of, with_labels
+from abstraction.imdp.valuations import checked_constants, require_used
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, Unsupported
 from abstraction.runtime.files import PathLike, read_text
 from abstraction.runtime.progress import warn
+from abstraction.space.borders import Borders
+from abstraction.space.edges import Edges
+from abstraction.space.grid import Grid, discrete_axes, half_open, named_values
+from abstraction.space.shapes import Shape
 from checkers.logic.evaluate import known_labels
 from checkers.logic.formula import Property
 from checkers.logic.parser import Left, ModelContext, parse_properties

@@ -3,15 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
-from abstraction.grid import Grid
 from abstraction.methods.table import METHODS
 from abstraction.runtime.files import JsonObject
-from abstraction.sources.system import System
+from abstraction.space.grid import Grid
+from abstraction.system.system import System
 from imdpbridge._records import Samples
 from imdpbridge._study import loading
 from imdpbridge._study.censored import check_thresholds
 from imdpbridge._study.model.dynamics import has_records
-from imdpbridge._study.model.equations import names_in
+from imdpbridge._study.model.setting import names_in
 from imdpbridge._study.spec import MEANS, Spec
 
 _CONDITIONS_STOPPED_AT_THE_DOMAIN = "0.1.0"

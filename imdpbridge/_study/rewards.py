@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from abstraction.expressions.tree import variables_in
-from abstraction.grid import Grid
-from abstraction.rewards.function import RewardFunction
+from abstraction.imdp.rewards import RewardFunction
 from abstraction.runtime.errors import InputError, suggest
-from abstraction.sources.system import System
+from abstraction.space.grid import Grid
+from abstraction.system.system import System
 from checkers.logic.formula import Property, Span
-from imdpbridge._study.model.equations import parsed
+from imdpbridge._study.model.setting import parsed
 from imdpbridge._study.schema import StudyTable
 
 

@@ -18,9 +18,9 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from abstraction.methods.table import METHODS
-from abstraction.modes.axis import DiscreteAxis, named_values
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_SAMPLES
+from abstraction.space.grid import DiscreteAxis, named_values
 
 VERSION = 1
 MAX_BUDGET = 1e6

@@ -13,31 +13,28 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from abstraction.estimation import bandwidths
-from abstraction.estimation.kernels import Kernel
+from abstraction.estimation.smoothing import Kernel, validate_bandwidths
 from abstraction.expressions.tree import Expression
-from abstraction.grid import Grid
-from abstraction.history.past import Past
-from abstraction.imdp import OUTSIDE
-from abstraction.lipschitz.options import Options as LipschitzOptions
-from abstraction.modes.axis import named_values
-from abstraction.regions import Regions
+from abstraction.imdp.model import OUTSIDE
+from abstraction.lipschitz.constants import Options as LipschitzOptions
+from abstraction.logs.log import Past
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.files import JsonObject, read_text
 from abstraction.runtime.limits import MAX_AXES, require_at_most
 from abstraction.runtime.progress import collect_warnings, warn
-from abstraction.sources.system import System
+from abstraction.space.grid import Grid, named_values
+from abstraction.space.regions import Regions
+from abstraction.system.system import System
 from checkers.logic.formula import Property
 from checkers.logic.parser import parse_condition, parse_properties
 from imdpbridge._study import geometry, loading
 from imdpbridge._study.censored import check_thresholds
-from imdpbridge._study.discrete import check_discrete
+from imdpbridge._study.examples import STUDY_FILE, study_name
 from imdpbridge._study.functions import from_file, resolve_path
-from imdpbridge._study.model import equations
-from imdpbridge._study.model.setting import mean_bounds
-from imdpbridge._study.names import STUDY_FILE, study_name
-from imdpbridge._study.pasts import pasts
+from imdpbridge._study.geometry import pasts
+from imdpbridge._study.loading import check_discrete
+from imdpbridge._study.model.setting import check_constants, mean_bounds
 from imdpbridge._study.rewards import check_rewards
 from imdpbridge._study.schema import StudyTable, plain, validate
 
@@ -270,7 +267,7 @@ def _check_choices(table: StudyTable) -> None:
     if isinstance(mean, str) and ":" not in mean and mean not in MEANS:
         raise InputError(f"abstraction.mean cannot be {mean!r}. {suggest(mean, MEANS)}")
     if rule is not None:
-        bandwidths.validate(rule, len(table.state), len(table.state))
+        validate_bandwidths(rule, len(table.state), len(table.state))
     Kernel(abstraction.kernel)
 
 
@@ -283,7 +280,7 @@ def read_keys(
         table = validate(given)
         require_at_most(len(table.state), MAX_AXES, "state: the number of axes")
         check_discrete(table)
-        equations.check_constants(table)
+        check_constants(table)
         regions, starts, grid = geometry.regions(table), geometry.starts(table), geometry.fixed_grid(table)
         stated = pasts(table)
         properties = properties or _read_properties(table, folder)

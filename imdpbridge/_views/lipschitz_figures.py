@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from abstraction.lipschitz.estimate import Estimate
-from abstraction.lipschitz.section import Section
+from abstraction.lipschitz.estimate import Estimate, Section
 from imdpbridge._views.panels import PALETTE, new_figure
 from imdpbridge._views.text import literal
 

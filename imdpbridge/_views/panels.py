@@ -7,23 +7,26 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from abstraction.grid import Grid, discrete_axes
-from abstraction.regions import Regions
 from abstraction.runtime.arrays import Column, Floats, Mask, spread_over
 from abstraction.runtime.errors import InputError, suggest
-from imdpbridge._views.facts import span_in_words
-from imdpbridge._views.outlines import draw_region, draw_start
+from abstraction.space.grid import Grid, discrete_axes
+from abstraction.space.regions import Regions, in_boxes
+from imdpbridge._views.summaries import span_in_words
 from imdpbridge._views.text import literal
+
+_MOST_NAMES = 6  # A region in more pieces would cover the map with its name.
 
 Panels = NDArray[Any]  # Of Axes, which NumPy's types cannot say.
 
@@ -35,6 +38,61 @@ _LEGEND_ENTRIES = 12  # Two rows of six. More names get a colour bar.
 _MOST_TITLE_LINES = 3
 _POINTS_A_SIDE, _POINTS_ON_A_LINE = 240, 800  # About the pixels of a panel.
 _MOST_MODES = 12  # About a page. The others are reached by name.
+
+
+def outline_of(boxes: Floats) -> tuple[Floats, Floats]:
+    """For boxes in a plane: the segments around their union, shape (segments, 2, 2), and a point in each piece."""
+    across, up = (np.unique(boxes[:, axis]) for axis in (0, 1))
+    held = in_boxes([(edges[:-1] + edges[1:]) / 2 for edges in (across, up)], boxes)
+    i, j = np.nonzero(np.diff(held, axis=0, prepend=False, append=False))
+    upright = np.array([[across[i], up[j]], [across[i], up[j + 1]]])
+    i, j = np.nonzero(np.diff(held, axis=1, prepend=False, append=False))
+    level = np.array([[across[i], up[j]], [across[i + 1], up[j]]])
+    pieces, count = ndimage.label(held)
+    places = []
+    for i, j in (np.nonzero(pieces == piece) for piece in range(1, min(count, _MOST_NAMES) + 1)):
+        centres = np.column_stack([across[i] + across[i + 1], up[j] + up[j + 1]]) / 2
+        distances = np.linalg.norm((centres - centres.mean(axis=0)) / [np.ptp(across), np.ptp(up)], axis=1)
+        places.append(centres[np.argmin(distances)])
+    return np.concatenate([upright, level], axis=2).transpose(2, 0, 1), np.array(places)
+
+
+def draw_region(axes: Axes, name: str, boxes: Floats) -> None:
+    """`boxes` are over the figure's own one or two axes. Over one, a region is as tall as the figure."""
+    if not len(boxes):
+        return
+    frame, halo = axes.transData, [patheffects.withStroke(linewidth=2.5, foreground="white")]
+    if boxes.shape[1] == 1:
+        frame, boxes = axes.get_xaxis_transform(), np.concatenate([boxes, np.tile([0, 1], (len(boxes), 1, 1))], axis=1)
+    segments, places = outline_of(boxes)
+    for colour, width in (("white", 2.5), ("black", 1)):
+        lines = LineCollection(list(segments), colors=colour, linewidths=width, transform=frame, capstyle="projecting")
+        axes.add_collection(lines, autolim=False)
+    for across, up in places:
+        axes.text(across, up, literal(name), transform=frame, ha="center", va="center", fontsize=8, path_effects=halo)
+
+
+def draw_start(axes: Axes, name: str, box: Floats) -> None:
+    """A dot at its middle, within a dashed outline if it is a box. Over one axis it lies at the bottom."""
+    frame, halo = axes.transData, [patheffects.withStroke(linewidth=2.5, foreground="white")]
+    if len(box) == 1:
+        frame, box = axes.get_xaxis_transform(), np.array([box[0], [0.03, 0.03]])
+    shared: dict[str, Any] = {"transform": frame, "color": "black", "scalex": False, "scaley": False}
+    if np.ptp(box, axis=1).any():
+        axes.plot(box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]], "--", linewidth=1, path_effects=halo, **shared)
+    middle = tuple(box.mean(axis=1))
+    axes.plot(*middle, "o", markersize=5, markerfacecolor="white", clip_on=False, zorder=4, **shared)
+    axes.annotate(
+        literal(name), middle, (0, 5), frame, "offset points", ha="center", fontsize=8, path_effects=halo, zorder=4
+    )
+
+
+def draw_run(axes: Axes, points: Floats, extent: Floats) -> None:
+    """A jump over half the `extent` of an axis is left out, since that axis may wrap around."""
+    jumps = np.flatnonzero((np.abs(np.diff(points, axis=0)) > extent / 2).any(axis=1)) + 1
+    halo = [patheffects.withStroke(linewidth=2, foreground="white")]
+    line = np.insert(points, jumps, np.nan, axis=0).T
+    axes.plot(*line, ".-", color="black", linewidth=0.7, markersize=2.5, path_effects=halo, scalex=False, scaley=False)
 
 
 class NotebookFigure(Figure):

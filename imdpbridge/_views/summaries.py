@@ -1,23 +1,38 @@
 """Results as short texts."""
 
 import math
-from collections.abc import Sequence
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from abstraction.imdp.guarantee import Guarantee, in_words
+from abstraction.logs.log import describe
 from abstraction.runtime.files import JsonObject
-from abstraction.sources.logs.reading import describe
+from abstraction.space.grid import Grid, discrete_axes
 from imdpbridge._records import (
     GUARANTEES,
+    BoundsRecord,
     ComparisonRecord,
     FactorRecord,
+    MappedRecord,
     ResultRecord,
     Sharpening,
     Width,
+    columns_of,
     parts_of,
+    worth_of,
 )
-from imdpbridge._views.facts import LISTED_STATES, Facts, answer_facts, block, checker_fact, listed, title
 from imdpbridge._views.text import interval, table
+
+LISTED_STATES = 12  # A summary with its table still fits one screen.
+_LINE = 110  # Characters, for a terminal 120 wide.
+
+Facts = list[tuple[str, str]]
+
+_DIGITS = 8  # Enough to show the gap that the default precision leaves.
+_LISTED_INITIAL = 3  # More would push the other facts out of sight.
 
 _TELLING_WIDTH = 0.25
 _WIDE_AT_A_START = 0.25  # Beyond this, simulated runs say more than the bounds.
@@ -34,6 +49,124 @@ _TESTS = {
     "frequencies": "the log's frequencies",
     "held-out frequencies": "held-out frequencies",
 }
+
+
+def block(heading: str, facts: Iterable[tuple[str, str]]) -> str:
+    lines = (
+        textwrap.fill(text, _LINE, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13) for name, text in facts
+    )
+    return "\n".join([heading, *lines])
+
+
+def listed(name: str, texts: Iterable[str]) -> Facts:
+    return [("" if number else name, text) for number, text in enumerate(texts)]
+
+
+def answer_facts(bounds: BoundsRecord, unit: str) -> Facts:
+    facts: Facts = []
+    if bounds.verdict is not None:
+        counts = ", ".join(f"{(bounds.verdict == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
+        facts.append(("Verdict", f"{counts}, of {len(bounds.verdict):,} {unit}"))
+    undecided = bounds.upper > bounds.lower
+    if undecided.any():
+        rest = "" if undecided.all() else f"; the rest are {'exact' if bounds.reward else 'settled at 0 or 1'}"
+        ranked = np.flatnonzero(undecided)[np.argsort(bounds.lower[undecided], kind="stable")]
+        middle, lowest = ranked[len(ranked) // 2], ranked[np.argmin(bounds.upper[ranked])]
+        typical = interval(bounds.lower[middle], bounds.upper[middle])
+        facts.append(("Bounds", f"{typical} in the median one of {len(ranked):,} {unit}{rest}"))
+        highest = np.flatnonzero(undecided)[np.argmax(bounds.lower[undecided])]
+        for name, state in (("Highest", highest), ("Lowest", lowest)):
+            if (bounds.lower[state], bounds.upper[state]) != (0, 1):
+                facts.append((name, f"{interval(bounds.lower[state], bounds.upper[state])}, {_place(bounds, state)}"))
+    elif bounds.reward:
+        facts.append(("Bounds", f"exact, within {interval(bounds.lower.min(), bounds.upper.max())}"))
+    else:
+        facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
+    if (may := np.isinf(bounds.upper)).any():
+        must = np.isposinf(bounds.lower).sum()
+        facts.append(
+            (
+                "Infinite",
+                f"in {must:,} of {len(may):,} {unit}"
+                + f", and perhaps in {may.sum() - must:,} more" * bool(may.sum() - must),
+            )
+        )
+    if (strategy := bounds.strategy) is not None:
+        kind = "stationary" if strategy.stationary else f"for each of {strategy.steps} steps"
+        facts.append(("Strategy", f"with a memory of {strategy.memories} states" if strategy.memories > 1 else kind))
+    return facts
+
+
+def span_in_words(grid: Grid, axis: int, place: int) -> str:
+    """Of one cell along one axis."""
+    if discrete := discrete_axes(grid).get(axis):
+        return f"{grid.axes[axis]} = {discrete.labels[place]}"
+    return f"{grid.axes[axis]} in [{grid.edges[axis][place]:g}, {grid.edges[axis][place + 1]:g}]"
+
+
+def _place(bounds: BoundsRecord, state: int) -> str:
+    grid = bounds.grid
+    if grid is None or state >= grid.size:
+        return f"in state {state}"
+    places = enumerate(np.unravel_index(state, grid.shape))
+    return "from " + ", ".join(span_in_words(grid, axis, int(place)) for axis, place in places)
+
+
+def guarantee_facts(guarantee: Guarantee | None) -> Facts:
+    return [("Guarantee", in_words(guarantee)), *listed("Assumes", guarantee.assumptions if guarantee else ())]
+
+
+def checker_fact(bounds: BoundsRecord) -> tuple[str, str]:
+    status = "" if bounds.certified else ", uncertified"
+    return "Checker", f"{bounds.checker}{status} ({bounds.checker_reason})"
+
+
+def title(bounds: BoundsRecord) -> str:
+    return f"{bounds.name}: {bounds.property}" if bounds.name else bounds.property
+
+
+def _value(bounds: BoundsRecord, state: int) -> str:
+    ends = interval(bounds.lower[state], bounds.upper[state], _DIGITS)
+    if bounds.verdict is None:
+        return ends
+    is_truth = {bounds.lower[state], bounds.upper[state]} <= {0, 1} and not bounds.reward
+    return str(bounds.verdict[state]) + ("" if is_truth else f", with {ends}")
+
+
+def _initial_facts(bounds: BoundsRecord) -> Facts:
+    states = list(bounds.initial)
+    if len(states) <= _LISTED_INITIAL:
+        return listed("Initial", (f"{_value(bounds, state)}, in state {state}" for state in states))
+    if bounds.verdict is not None:
+        counts = (f"{(bounds.verdict[states] == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
+        return [("Initial", f"{', '.join(counts)}, of {len(states):,} initial states")]
+    hull = interval(bounds.lower[states].min(), bounds.upper[states].max(), _DIGITS)
+    return [("Initial", f"within {hull} in all {len(states):,} initial states")]
+
+
+def _answer(bounds: BoundsRecord) -> str:
+    closing = [*(guarantee_facts(worth_of(bounds)) if bounds.grid else []), checker_fact(bounds)]
+    if re.match(r"filter\s*\(", bounds.property):  # Every state has the same value.
+        return block(title(bounds), [("Filter", _value(bounds, 0)), *closing])
+    facts = block(title(bounds), [*_initial_facts(bounds), *answer_facts(bounds, "states"), *closing])
+    if len(bounds.lower) > LISTED_STATES:
+        return facts
+    words = {name: column for name, column in columns_of(bounds).items() if name in ("action", "verdict")}
+    rows = [
+        [state, interval(low, high, _DIGITS), *(column[state] for column in words.values())]
+        for state, (low, high) in enumerate(zip(bounds.lower, bounds.upper, strict=True))
+    ]
+    return facts + "\n" + table([["state", "bounds", *words], *rows])
+
+
+def of_bounds(bounds: BoundsRecord) -> str:
+    left = [block(str(one["text"]), [("Left", f"{one['reason']} ({one['place']})")]) for one in bounds.left]
+    return "\n\n".join([*map(_answer, parts_of(bounds)), *left])
+
+
+def of_mapped(mapped: MappedRecord) -> str:
+    columns = table([[name, mapped.titles.get(name, "")] for name in mapped.columns])
+    return block(columns, guarantee_facts(worth_of(mapped)) if mapped.grid else [])
 
 
 def _start_facts(result: ResultRecord, with_evidence: bool = True) -> Facts:

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from abstraction.grid import even_edges, half_open, snapped
-from abstraction.regions import Boxes, cover
+from abstraction.space.grid import even_edges, half_open, snapped
+from abstraction.space.regions import Boxes, cover
 from imdpbridge import IMDP, Grid, InputError
 
 edges = st.lists(st.integers(-20, 20), min_size=2, max_size=6, unique=True).map(sorted)

@@ -6,8 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from abstraction.expressions.intervals import range_of
-from abstraction.expressions.slopes import derivative
+from abstraction.expressions.intervals import derivative, range_of
 from abstraction.expressions.tree import evaluate
 from checkers.logic.grammar import Text
 from checkers.logic.parser import parse_expression

@@ -5,7 +5,7 @@ import pytest
 from conftest import slow_except
 
 from abstraction.runtime.errors import InputError
-from abstraction.sources.equations import EquationMean
+from abstraction.system.equations import EquationMean
 from checkers.logic.parser import parse_expression
 
 FORMS = [

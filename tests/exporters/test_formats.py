@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import MODEL
 
-from abstraction.imdp import valuations_of
+from abstraction.imdp.model import valuations_of
 from imdpbridge import IMDP, InputError, check, export, load_model, save_model
 
 SUFFIXES = [".umb", ".tra", ".drn", ".prism"]

@@ -155,7 +155,7 @@ def test_long_jobs_refuse_before_their_work(tmp_path, small_study, monkeypatch):
     for name in ("models/model_2.prism", "switched.png", "m2.srew"):
         (tmp_path / name).write_text("mine")
     small_study.write_text(small_study.read_text() + '[rewards]\ncost = "x"\n')
-    no_work(monkeypatch, "imdpbridge._jobs.sweep.sweep", "outcomes_of")
+    no_work(monkeypatch, "imdpbridge._jobs.sweep", "outcomes_of")
     no_work(monkeypatch, "imdpbridge._jobs.paper", "_methods_figure")
     no_work(monkeypatch, "imdpbridge._jobs.build", "on_examined")
     for job in (

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from programs import read_by_prism
 
-from abstraction.imdp import valuations_of
+from abstraction.imdp.model import valuations_of
 from imdpbridge import InputError, check, load_model
 
 LABELS = '0="init" 1="deadlock" 2="g"\n0: 0\n1: 2\n'

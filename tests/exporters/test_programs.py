@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from programs import Expressions, differences, labelled, random_program, read_by_prism
 
-from abstraction.imdp import valuations_of
+from abstraction.imdp.model import valuations_of
 from imdpbridge import InputError, check, export, load_model
 
 COIN = "module m\n n : [0..2] init 0;\n [] n=0 -> [lo,0.5]:(n'=1) + [0.5,1-lo]:(n'=2);\nendmodule\nlabel \"g\" = n=1;\n"

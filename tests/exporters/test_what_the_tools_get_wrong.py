@@ -9,8 +9,7 @@ import pytest
 from conftest import needs_prism, needs_storm
 from support import run_prism
 
-from abstraction.imdp import rewards_of
-from abstraction.runtime import shell
+from abstraction.imdp.model import rewards_of
 from checkers import prism
 from imdpbridge import IMDP, InputError, Study, build, check, export, load_model, map_values
 from imdpbridge._jobs import export as exporting
@@ -162,7 +161,7 @@ def test_java_obeys_that_variable_over_its_command_line(tmp_path):
     ],
 )
 def test_the_printed_command_sizes_the_heap_in_each_shell(tmp_path, monkeypatch, name, start):
-    monkeypatch.setattr(shell, "current_shell", lambda: name)
+    monkeypatch.setattr("imdpbridge._views.text.current_shell", lambda: name)
     monkeypatch.setattr(exporting, "_DEFAULT_HEAP_ENTRIES", 0)
     monkeypatch.setattr(prism, "available_memory", lambda: 10.5 * 2**20)
     line = export(HALVING, tmp_path / "m.umb")[0]

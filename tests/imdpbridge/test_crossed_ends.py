@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from conftest import DATA
 
-from abstraction.discretise.staged.entries import Entries
+from abstraction.discretise.staged.build import Entries
 from abstraction.kernel.gaussian import GaussianAxis
-from abstraction.lattice.enclosure import Enclosure
 from abstraction.runtime.errors import CrossedBounds, explained
+from abstraction.space.enclosure import Enclosure
 from checkers.logic.evaluate import Evaluator
 from imdpbridge import IMDP, Result, build, check, run
 from imdpbridge._records import enclosure_of, with_enclosure

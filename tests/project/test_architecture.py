@@ -43,7 +43,7 @@ def is_slow(name, for_help=False):
 def test_no_files_import_each_other_in_a_circle():
     graph = {name: imported_by(ast.walk(tree)) & TREES.keys() for name, tree in TREES.items()}
     order = list(TopologicalSorter(graph).static_order())  # It names the circle if there is one.
-    assert order.index("abstraction.imdp") < order.index("imdpbridge._jobs.run")
+    assert order.index("abstraction.imdp.model") < order.index("imdpbridge._jobs.run")
 
 
 def test_an_import_inside_a_function_is_for_a_slow_library():
@@ -71,12 +71,12 @@ def test_compiled_kernels_have_files_of_their_own():
         for function in tree.body
         if isinstance(function, ast.FunctionDef) and "njit" in "".join(map(ast.unparse, function.decorator_list))
     }
-    assert homes and all(name.endswith("_kernels") for name in homes)
+    assert homes and all(name.endswith("_jit") for name in homes)
 
 
 NEW_METHOD = """
 from abstraction.methods.table import METHODS, Method
-METHODS["twin"] = Method("abstraction.methods.model.build", ("model",))
+METHODS["twin"] = Method("abstraction.methods.model", ("model",))
 """
 
 

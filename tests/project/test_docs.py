@@ -12,7 +12,7 @@ import reference
 from conftest import PRISM, ROOT, slow_except
 
 import imdpbridge
-from exporters.storm_bridge import has_stormpy
+from exporters.storm import has_stormpy
 from imdpbridge._study.schema import TABLES as _TABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -10,7 +10,7 @@ import pytest
 from conftest import DATA, SMALL_STUDY, slow_except
 from support import AXES, CLEAN, MODEL, RECORDED
 
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 from imdpbridge import InputError, Result, Study, build, check, export, load_model, map_values, run, save_model
 
 ROUNDS = int(os.environ.get("IMDPBRIDGE_FUZZ", "300"))

@@ -18,7 +18,7 @@ import numpy as np
 import plants
 
 import imdpbridge
-from imdpbridge._jobs.sweep.finished import Finished
+from imdpbridge._jobs.sweep_plan import Finished
 
 # Runs leave this domain often, and no study states `outside`.
 LINE = {

@@ -6,20 +6,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.estimation.binomial import clopper_pearson
-from abstraction.grid import usual_widths
-from abstraction.kernel.additive import Additive, Mode
-from abstraction.kernel.histogram import Histogram
-from abstraction.kernel.sampled import Sampled
-from abstraction.kernel.tabulated import TabulatedMean
+from abstraction.estimation.confidence import clopper_pearson
+from abstraction.imdp.partition import Layout
+from abstraction.kernel.mean import TabulatedMean
+from abstraction.kernel.sampled import Additive, Histogram, Mode, Sampled
 from abstraction.kernel.transition import Branch, Sampling, TransitionKernel
-from abstraction.layout import Layout
+from abstraction.logs.log import Log
+from abstraction.methods.additive.estimate import RECORDED, from_records, from_simulator
 from abstraction.methods.additive.noise import needless_beyond
-from abstraction.methods.additive.recorded import RECORDED, from_records
-from abstraction.methods.additive.simulated import from_simulator
 from abstraction.methods.request import Request
+from abstraction.methods.switching import by_mode, estimated_switching
 from abstraction.runtime.arrays import Mask
+from abstraction.runtime.calls import stream
+from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
+from abstraction.space.grid import usual_widths
+from abstraction.space.modes import Switching
+from abstraction.system.system import transitions_by_action
+
+_SAMPLES_PER_MODE = 100_000  # A rule that they never show then has a chance of about 5e-5.
 
 # Shares of the risk: for the sharpened values, the intervals of the model, and the weights of the modes.
 _FOR_VALUES, _FOR_MASSES, _FOR_WEIGHTS = 0.8, 0.1, 0.1
@@ -27,6 +32,37 @@ _FOR_VALUES, _FOR_MASSES, _FOR_WEIGHTS = 0.8, 0.1, 0.1
 _MOST_WORK, _MOST_PIECES = 1e8, 64
 # A share of the draws. It is lost again in every step, so less than this already shows.
 _MANY_UNPLACED = 0.005
+
+
+def _require_rule(request: Request, logs: Sequence[Log]) -> None:
+    """By chance, the next mode could depend on the noise, which twin calls cannot tell apart."""
+    system, modes = request.system, request.system.modes
+    for action, data in enumerate(logs):
+        again = system.simulator(action)(data.states, stream(request.seed, "next mode", action))
+        for state in data.states[modes.of(again) != modes.of(data.following)][:1]:
+            raise InputError(
+                f"At state {state.tolist()} the next mode is drawn by chance, and additive takes only a rule of the "
+                'state. Take method = "npe".'
+            )
+
+
+def with_modes(request: Request) -> tuple[Request, Switching, list[Log]]:
+    """The request for the continuous steps, the switching, and the samples that it was found from."""
+    system, modes = request.system, request.system.modes
+    if not (logs := list(system.drawn)):
+        logs = transitions_by_action(system, _SAMPLES_PER_MODE * modes.count, request.seed, request.workers)
+        _require_rule(request, logs)
+    origins = [(action, mode) for action in range(len(system.actions)) for mode in range(modes.count)]
+    names = [", ".join(filter(None, [system.actions[action], modes.label(mode)])) for action, mode in origins]
+
+    def steps_of(action: int, mode: int) -> dict[int, int]:
+        return dict.fromkeys(range(modes.count), action * modes.count + mode)
+
+    return (
+        request.for_steps(names, origins),
+        estimated_switching(request, by_mode(system, logs), steps_of, len(origins)),
+        logs,
+    )
 
 
 def _placed(histogram: Histogram, is_needless: Mask) -> Histogram:
@@ -123,8 +159,7 @@ def build(request: Request) -> TransitionKernel:
         return replace(_kernel(request.for_steps(system.switching.step_names)), switching=system.switching)
     if not system.discrete:
         return _kernel(request)
-    from abstraction.methods.additive.with_modes import with_modes
-    from abstraction.modes.estimated import ASSUMPTION
+    from abstraction.methods.switching import ASSUMPTION
 
     along, switching, logs = with_modes(request)
     kernel = _kernel(along)

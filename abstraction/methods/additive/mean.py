@@ -4,14 +4,17 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.edges import Edges, nearest_turn
-from abstraction.kernel.tabulated import MeanTable, mesh_of
-from abstraction.methods.additive import slack
+from abstraction.kernel.mean import MeanTable, mesh_of
 from abstraction.runtime.arrays import Floats, lattice
-from abstraction.sources.gaussian import BoundBroken
+from abstraction.space.edges import Edges, nearest_turn
+from abstraction.system.dynamics import BoundBroken
+
+# A second difference is at least the height of a jump or a corner beside it, and two thirds of that of a cusp.
+_SAFETY = 1.5
 
 _ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
 # The first mesh is where a bend or a broken bound must show. A stored table is no larger than the last.
@@ -19,6 +22,69 @@ _FEWEST_NODES, _MOST_FIRST_NODES, _MOST_NODES, _MOST_STORED = 2**10, 2**14, 2**2
 # A coarser table is taken if its slack is greater by no more than this share of its own, and of the tolerance.
 _SMALL_SHARE = 0.1
 Cells = tuple[int, ...]
+
+
+class Broken(NamedTuple):
+    """A stated bound, what was `seen` along that `axis`, and the `node` where."""
+
+    name: str
+    axis: int
+    stated: float
+    seen: float
+    node: tuple[int, ...]
+
+
+def over_corners(extreme: np.ufunc, table: Floats, but: int | None = None) -> Floats:
+    """From the nodes to the cells, along all axes `but` one."""
+    for axis in (axis for axis in range(table.ndim) if axis != but):
+        along = np.moveaxis(table, axis, 0)
+        table = np.moveaxis(extreme(along[:-1], along[1:]), 0, axis)
+    return table
+
+
+def measured(values: Floats) -> list[Floats]:
+    parts = []
+    for axis in range(values.ndim):
+        ends = [(int(other == axis),) * 2 for other in range(values.ndim)]
+        parts.append(_SAFETY * over_corners(np.maximum, np.pad(np.abs(np.diff(values, 2, axis)), ends, "edge")))
+    return parts
+
+
+def broken(
+    values: Floats, widths: Floats, slope: Floats | None, curvature: Floats | None, error: float
+) -> Broken | None:
+    """The values may be off by the `error`. NaN is one that is not known."""
+    for order, name, stated in ((1, "slope", slope), (2, "curvature", curvature)):
+        for axis, bound in enumerate(() if stated is None else stated):
+            seen = np.nan_to_num(np.abs(np.diff(values, order, axis)) - 2**order * error) / widths[axis] ** order
+            if seen.max(initial=0) > bound:
+                node = tuple(map(int, np.unravel_index(seen.argmax(), seen.shape)))
+                return Broken(name, axis, float(bound), float(seen.max()), node)
+    return None
+
+
+def proven(
+    values: Floats, widths: Floats, slope: Floats | None, curvature: Floats | None, error: float
+) -> list[Floats]:
+    """A function that rises by r where its slope allows R is within (R² - r²) / 2R of its chord.
+
+    Off the mesh's lines, r may be less by twice the parts of the axes before. So the steepest axis goes first.
+    """
+    cells = tuple(np.subtract(values.shape, 1))
+    by_curvature = np.full(len(widths), np.inf) if curvature is None else curvature * widths**2 / 8
+    if slope is None:
+        return [np.full(cells, part) for part in by_curvature]
+    rises = []
+    for axis in range(values.ndim):
+        least, most = (over_corners(extreme, np.diff(values, axis=axis), axis) for extreme in (np.minimum, np.maximum))
+        rises.append(np.maximum(least, -most).clip(0))
+    allowed, parts, before = slope * widths, [np.zeros(cells)] * len(widths), np.full(cells, error)
+    for axis in np.argsort([most - np.nan_to_num(rise).mean() for most, rise in zip(allowed, rises, strict=True)]):
+        if allowed[axis]:
+            rise = (rises[axis] - 2 * before).clip(0, allowed[axis])
+            parts[axis] = np.minimum((allowed[axis] ** 2 - rise**2) / (2 * allowed[axis]), by_curvature[axis])
+            before = before + parts[axis]
+    return parts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,13 +138,13 @@ class _Component:
 
     def _parts(self, known: Floats, widths: Floats, error: float) -> list[Floats]:
         if not self.mean.is_stated:
-            return slack.measured(known)
+            return measured(known)
         if self.period and self.slope is not None and (is_lost := self.slope * widths >= self.period / 2).any():
             return [np.full(np.subtract(known.shape, 1), self.period * lost) for lost in is_lost]
-        if found := slack.broken(known, widths, self.slope, self.curvature, error):
+        if found := broken(known, widths, self.slope, self.curvature, error):
             what = f"has {found.name} {found.seen:.4g} along axis {found.axis + 1}, above the stated {found.stated:g},"
             raise self._broken(what, self.domain[:, 0] + widths * found.node)
-        return slack.proven(known, widths, self.slope, self.curvature, error)
+        return proven(known, widths, self.slope, self.curvature, error)
 
     def _with_hidden(self, values: Floats, own: Floats, widths: Floats) -> MeanTable:
         """A hidden value is put in the middle of its range. The cells around it hold all of that, and a rise more."""
@@ -88,8 +154,8 @@ class _Component:
             known = np.where(is_hidden, np.nan, values)
             rises = [np.nan_to_num(np.abs(np.diff(known, axis=axis))).max() for axis in range(values.ndim)]
             rise = 2 * sum(rises) if self.slope is None else self.slope @ widths
-            spread = slack.over_corners(np.maximum, values) - slack.over_corners(np.minimum, values)
-            is_near = np.isnan(own) | slack.over_corners(np.logical_or, is_hidden)
+            spread = over_corners(np.maximum, values) - over_corners(np.minimum, values)
+            is_near = np.isnan(own) | over_corners(np.logical_or, is_hidden)
             own = np.where(is_near, spread + np.nanmax(np.ptp(ranges, axis=1)) / 2 + rise + np.nan_to_num(own), own)
         return MeanTable(self.domain, values[None], own[None])
 

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.edges import nearest_turn
-from abstraction.estimation.bandwidths import robust_scale
-from abstraction.grid import usual_widths
-from abstraction.kernel.additive import Mode, Noise
-from abstraction.kernel.histogram import Binning, Histogram
-from abstraction.kernel.tabulated import MeanTable
-from abstraction.layout import Layout
+from abstraction.estimation.smoothing import robust_scale
+from abstraction.imdp.partition import Layout
+from abstraction.kernel.mean import MeanTable
+from abstraction.kernel.sampled import Binning, Histogram, Mode, Noise
 from abstraction.runtime.arrays import Floats
+from abstraction.space.edges import nearest_turn
+from abstraction.space.grid import usual_widths
 
 # A strategy loses about one over the pilot's size, and the margins the root of that of the rest. These balance the two.
 _PILOT_SHARE, _PILOT_PER_ROOT, _MOST_IN_A_PILOT = 0.1, 40, 2**18

@@ -1,17 +1,20 @@
-"""Calls of a simulator with generators in the same state. If it adds its noise last, the noise cancels between them."""
+"""Calls of a simulator with common random numbers, and the test that it adds its noise last."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.edges import nearest_turn
+from abstraction.kernel.sampled import Additive
 from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.calls import CHUNK_ROWS, stream
 from abstraction.runtime.errors import InputError
-from abstraction.sources.simulator import CHUNK_ROWS, Simulator, stream
-from abstraction.sources.system import System
+from abstraction.space.edges import nearest_turn
+from abstraction.system.simulator import Simulator
+from abstraction.system.system import ContinuousSystem, System
 
 Rng = Callable[[], np.random.Generator]
 """It gives a new generator in the same state each time."""
@@ -22,6 +25,12 @@ _TOLERANCE = 1e-7
 # A mean beyond an end that clips is looked for with this share of the draws, those that lead furthest back.
 _INWARD_SHARE = 1 / 32
 _INSTEAD = 'Take method = "npe", or "empirical" for a guarantee at the sample size in hand.'
+
+SEEDS = 3
+_FEWEST_STATES, _ON_A_FACE = 128, 0.1
+# An action is tried with the noise of that many actions before it, and otherwise gets its own.
+_MOST_TRIES = 8
+_PROBE_ROWS, _QUICK_ROWS, _QUICK_STATES = 1024, 128, 256
 
 
 class NotAdditive(InputError):
@@ -215,3 +224,86 @@ class Twins:
                 again = self._seen(simulator, states[rows], (int(axis), side))[..., axis]
                 means[:, rows, axis] = np.where(is_hidden[:, rows], again, means[:, rows, axis])
         return means
+
+
+class Tested(NamedTuple):
+    """One action: its `means` at the `states`, and the most that they differed between seeds along each axis."""
+
+    twins: Twins
+    states: Floats
+    means: Floats
+    discrepancy: Floats
+
+
+def states_to_try(domain: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Uniform, but for some on the faces, where simulators most often do something else."""
+    places = rng.random((count, len(domain)))
+    places = np.where(rng.random(places.shape) < _ON_A_FACE, places.round(), places)
+    return (domain[:, 0] + np.ptp(domain, axis=1) * places).clip(*domain.T)
+
+
+def _tested(by_seed: list[Twins], simulator: Simulator, states: Floats) -> Tested:
+    reference, means = by_seed[0].reference, np.array([twins.means(simulator, states) for twins in by_seed])
+    low, high = reference.visible[:, :, None]
+    seen = np.where(np.isinf(means).any(axis=0), np.fmax(np.fmin(means, high), low), means)
+    agrees = reference.readings.agree(seen[1:], seen[0], seen[0]).all(axis=(0, 1))
+    if not agrees.all():
+        raise NotAdditive.at(states[np.argmin(agrees)], simulator.action)
+    return Tested(by_seed[0], states, means[0], reference.readings.distance(seen[1:], seen[0]).max(axis=(0, 1, 2)))
+
+
+def tested(system: System, states: int, seed: int, rows: int = _PROBE_ROWS) -> list[Tested]:
+    """About that many states are shared among the actions. Actions with the same noise get the same twins."""
+    noises: list[list[Twins]] = []
+    found = []
+    for action in range(len(system.actions)):
+        count, simulator = max(states // len(system.actions), _FEWEST_STATES), system.simulator(action)
+        own = states_to_try(system.domain, count, stream(seed, "additivity", action))
+        for by_seed in noises[-_MOST_TRIES:]:
+            try:
+                found.append(_tested(by_seed, simulator, own))
+                break
+            except NotAdditive:
+                continue
+        else:
+            reference = reference_for(system, action, seed, rows)
+            noises.append([Twins(reference, partial(stream, seed, "twins", number)) for number in range(SEEDS)])
+            found.append(_tested(noises[-1], simulator, own))
+    return found
+
+
+def looks_additive(system: System, seed: int) -> bool:
+    """By a short test, of a few thousand steps."""
+    try:
+        return bool(tested(system, _QUICK_STATES, seed, _QUICK_ROWS))
+    except InputError:
+        return False
+
+
+def _strays(system: System, estimate: Additive, action: int, states: Floats, key: tuple[int, ...]) -> Mask:
+    """Each step is taken again from a uniform state. The two must differ as the means of one part of a mixture do."""
+    (seed, *indices), (low, high) = key, system.domain.T
+    pair = states, stream(seed, "retest states", *indices).uniform(low, high, states.shape)
+    values = np.array([system.simulator(action).unfolded(own, stream(seed, "retest", *indices)) for own in pair])
+    readings, strays = readings_of(system, values), np.ones(len(states), bool)
+    (own, other), error = readings.unclipped(values), readings.tolerance + readings.round_off * np.abs(values)
+    for mode in estimate.modes[action]:
+        means, slacks = np.swapaxes([mode.mean.at(points) for points in pair], 0, 1)
+        # Beyond an end that clips, a table need only lead to the same steps as the mean.
+        is_hidden = ((means < readings.ends[0]) | (means > readings.ends[1])).any(axis=0)
+        is_apart = readings.distance(own - other, means[0] - means[1]) > (slacks + error).sum(axis=0)
+        strays &= (is_apart & ~is_hidden).any(axis=1)
+    return strays
+
+
+def stray_states(system: System, estimate: Additive, action: int, states: Floats, seed: int) -> Floats:
+    """Those of the states from which a step was not the tabulated mean plus the noise that others have."""
+    modes, strays = system.modes, np.zeros(len(states), bool)
+    origins = list(product(range(len(system.actions)), range(modes.count)))
+    along = ContinuousSystem.of(system, list(map(str, origins)), origins)
+    for mode in range(modes.count):
+        step, own = origins.index((action, mode)), np.flatnonzero(modes.of(states) == mode)
+        for first in range(0, len(own), CHUNK_ROWS):
+            rows = own[first : first + CHUNK_ROWS]
+            strays[rows] = _strays(along, estimate, step, states[rows][:, modes.continuous], (seed, step, first))
+    return states[strays]

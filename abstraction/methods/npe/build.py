@@ -1,21 +1,48 @@
 """The method `npe`: non-parametric estimation of the transition kernel from samples."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from abstraction.assembly import require_room
-from abstraction.built import Abstraction
+import numpy as np
+
+from abstraction.discretise.abstraction import Abstraction
+from abstraction.imdp.rows import require_room
 from abstraction.kernel.transition import TransitionKernel
-from abstraction.methods.npe import resamples, support
+from abstraction.logs.log import Log
 from abstraction.methods.npe.as_printed import as_printed
 from abstraction.methods.npe.estimate import estimated_kernel
-from abstraction.methods.npe.with_modes import kernel_with_modes
+from abstraction.methods.npe.samples import FEWEST_SAMPLES, require_usable, resample_count
 from abstraction.methods.request import Request
+from abstraction.methods.switching import ASSUMPTION, by_mode, estimated_switching
 from abstraction.runtime.errors import InputError
-from abstraction.sources.logs.log import Log
-from abstraction.sources.system import transitions_by_action, transitions_with_inputs
+from abstraction.system.system import transitions_by_action, transitions_with_inputs
 
 # They give a band of a few percent within seconds. One fit over the inputs too has more terms to carry.
 _SAMPLES_PER_ACTION, _SAMPLES_WITH_INPUTS = 20_000, 60_000
+
+
+def kernel_with_modes(request: Request, logs: Sequence[Log]) -> TransitionKernel:
+    """There is a log for each action, or one for all levels of the inputs. A switch with few samples has no step."""
+    system, modes, samples = request.system, request.system.modes, by_mode(request.system, logs)
+    fitted = [(own, int(to)) for own in samples for to in np.flatnonzero(np.bincount(own.targets) >= FEWEST_SAMPLES)]
+    if not fitted:
+        raise InputError(
+            f"npe needs {FEWEST_SAMPLES} transitions from one mode to one mode, and no pair has that many."
+        )
+    # Level by level, so that a step's fit is its number modulo that of the fits.
+    levels = range(len(system.actions) // len(logs))
+    steps = [(level + own.log, own.mode, target) for level in levels for own, target in fitted]
+    by_origin: dict[tuple[int, int], dict[int, int]] = {}
+    for step, (action, mode, target) in enumerate(steps):
+        by_origin.setdefault((action, mode), {})[target] = step
+    names = [
+        ", ".join(filter(None, [system.actions[action], f"from {modes.label(mode)} to {modes.label(target)}"]))
+        for action, mode, target in steps
+    ]
+    along = request.for_steps(names, [(action, mode) for action, mode, _ in steps])
+    kernel = estimated_kernel(along, [own.data.select(own.targets == target) for own, target in fitted])
+    switching = estimated_switching(request, samples, lambda *origin: by_origin.get(origin, {}), len(steps))
+    return replace(kernel, switching=switching, assumptions=[*kernel.assumptions, ASSUMPTION])
 
 
 def samples_for(request: Request, is_printed: bool = False) -> list[Log]:
@@ -30,9 +57,7 @@ def samples_for(request: Request, is_printed: bool = False) -> list[Log]:
     if system.discrete:  # In one mode an axis may well rest.
         return logs
     for data, action in zip(logs, system.actions if len(logs) == len(system.actions) else [None], strict=True):
-        support.require_usable(
-            request.layout.grid, data, action, not is_printed, [*system.deterministic, *system.copies]
-        )
+        require_usable(request.layout.grid, data, action, not is_printed, [*system.deterministic, *system.copies])
     return logs
 
 
@@ -40,7 +65,7 @@ def build(request: Request) -> TransitionKernel | Abstraction:
     layout, system, mean = request.layout, request.system, request.options.mean()
     is_printed = isinstance(mean, str) and mean == "none"
     require_room(layout, 2 * layout.grid.size if is_printed else 1)
-    resamples.count_for(request.options, 0, 0)
+    resample_count(request.options, 0, 0)
     if is_printed and (quiet := [*system.deterministic, *system.copies, *system.discrete]):
         axis = system.axes[min(quiet)]
         raise InputError(

@@ -6,23 +6,29 @@ from functools import cached_property
 
 import numpy as np
 
-from abstraction.estimation import bandwidths
-from abstraction.estimation.kernels import Kernel
 from abstraction.estimation.knots import Atom
-from abstraction.estimation.misfit import shape_varies, size_varies
-from abstraction.estimation.predictive import DRAWS
+from abstraction.estimation.predictive import DRAWS, shape_varies, size_varies
 from abstraction.estimation.regression import NoiseScale, Regression
-from abstraction.grid import Grid
-from abstraction.kernel.density import DensitySettings, KernelDensity, shrunk, table_bins
+from abstraction.estimation.smoothing import (
+    CrossValidation,
+    Kernel,
+    Rule,
+    choose_bandwidths,
+    clearly_better,
+    cross_validate,
+    robust_scale,
+    rounding_floors,
+)
+from abstraction.kernel.estimated import DensitySettings, KernelDensity, shrunk, table_bins
 from abstraction.kernel.transition import Branch
-from abstraction.methods.npe import support
+from abstraction.logs.log import Log
 from abstraction.methods.npe.latent import Latent
-from abstraction.methods.npe.mean import FittedMean
-from abstraction.methods.npe.mean_choice import MeanChoice, reachable_span
+from abstraction.methods.npe.mean import FittedMean, MeanChoice, reachable_span
+from abstraction.methods.npe.samples import unseen_chance
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.files import JsonObject
-from abstraction.runtime.lazy import lazy
-from abstraction.sources.logs.log import Log
+from abstraction.runtime.parallel import lazy
+from abstraction.space.grid import Grid
 
 # Likelihood balances bias and noise in the density. Masses average the noise away and keep the bias, so smooth less.
 _UNDERSMOOTHING = 0.7
@@ -116,7 +122,7 @@ class DensityFit:
 
     @cached_property
     def _unseen(self) -> Floats:
-        return support.unseen_chance(self.grid, self.data.states, self.settings.bandwidths[0])
+        return unseen_chance(self.grid, self.data.states, self.settings.bandwidths[0])
 
     def contamination(self, states: Floats) -> Floats:
         return self._unseen[self.grid.locate(states)]
@@ -149,24 +155,24 @@ def _lengths(residuals: Floats, widths: Bounds) -> Floats:
     """Separate modes or a sharp edge make a density change faster than it spreads, which shows in the bandwidth."""
     count, axes = residuals.shape
     implied = widths[1] / _UNDERSMOOTHING * count ** (1 / (4 + axes * (1 + np.isfinite(widths[0]).any())))
-    spread = bandwidths.robust_scale(residuals)
+    spread = robust_scale(residuals)
     return implied.clip(spread / _SHORTEST_LENGTH, spread)
 
 
 def _floors(data: Log, latent: Latent) -> Bounds:
     """The least bandwidths, which blur the rounding."""
-    for_x, for_y = bandwidths.rounding_floors(data.states, data.following)
+    for_x, for_y = rounding_floors(data.states, data.following)
     return np.maximum(for_x, 0.6 * latent.steps), np.maximum(for_y, 0.4 * latent.steps)
 
 
-def _cross_validate(domain: Floats, states: Floats, values: Floats, floors: Bounds) -> bandwidths.CrossValidation:
+def _cross_validate(domain: Floats, states: Floats, values: Floats, floors: Bounds) -> CrossValidation:
     """Likelihood alone finds a dependence on the state in one case of ten where there is none, and that costs dear."""
     evidence = 1 if shape_varies(domain, states, values, _FALSE_FIND) else _CLEAR_EVIDENCE
-    return bandwidths.cross_validate(states, values, floors, evidence)
+    return cross_validate(states, values, floors, evidence)
 
 
 def choose(
-    grid: Grid, latent: Latent, choice: MeanChoice, rule: bandwidths.Rule | None, kernel: Kernel, risk: float
+    grid: Grid, latent: Latent, choice: MeanChoice, rule: Rule | None, kernel: Kernel, risk: float
 ) -> DensityFit:
     """Held-out likelihood decides what the choice of the mean leaves open."""
     data, curve, residuals, domain = choice.data, choice.mean, choice.residuals, grid.domain
@@ -185,7 +191,7 @@ def choose(
     ]
     best = 0
     for number, (fitted, _, _) in enumerate(options):
-        if bandwidths.clearly_better(scores[number], scores[best], 0 if fitted else 2):
+        if clearly_better(scores[number], scores[best], 0 if fitted else 2):
             best = number
     chosen, values, scales = options[best]
     if rule is None or (isinstance(rule, str) and rule == "cv"):
@@ -194,7 +200,7 @@ def choose(
             np.maximum(_UNDERSMOOTHING * trials[best].outputs, floors[1]),
         )
     else:
-        widths = bandwidths.choose(rule, states, values / scales)
+        widths = choose_bandwidths(rule, states, values / scales)
     span = reachable_span(latent.borders.extent, values / scales, following - values, scales)
     settings = DensitySettings(
         domain=domain,

@@ -6,22 +6,22 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.estimation.kernels import Kernel
 from abstraction.estimation.predictive import PredictiveCheck
+from abstraction.estimation.smoothing import Kernel
 from abstraction.kernel.transition import Branches, Resamples, TransitionKernel
-from abstraction.methods.npe import density_fit, resamples, support
+from abstraction.logs.log import Log
+from abstraction.methods.npe import density_fit
 from abstraction.methods.npe.density_fit import DensityFit
 from abstraction.methods.npe.latent import Latent, to_latent
-from abstraction.methods.npe.mean_choice import MeanChoice, choose_mean
-from abstraction.methods.npe.residual_fit import ResidualFit
-from abstraction.methods.npe.residual_laws import FALSE_FIND
+from abstraction.methods.npe.mean import MeanChoice, choose_mean
+from abstraction.methods.npe.residual_fit import FALSE_FIND, ResidualFit
+from abstraction.methods.npe.samples import Neighbours, resample_count, resampled_rows, with_some_data
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Floats, Mask
-from abstraction.runtime.lazy import lazy
+from abstraction.runtime.calls import stream
+from abstraction.runtime.parallel import lazy
 from abstraction.runtime.progress import warn
-from abstraction.sources.logs.log import Log
-from abstraction.sources.simulator import stream
-from abstraction.sources.system import System
+from abstraction.system.system import System
 
 Fit = DensityFit | ResidualFit
 
@@ -47,7 +47,7 @@ class _Estimate:
         by_log = enumerate(zip(self.fits, self.logs, self.latent.seen, strict=True))
         return self.branches(
             [
-                fit.refitted(resamples.rows_of(data, seen, self.seed, number, which)) if number else fit
+                fit.refitted(resampled_rows(data, seen, self.seed, number, which)) if number else fit
                 for which, (fit, data, seen) in by_log
             ]
         )
@@ -77,7 +77,7 @@ def _without_data(request: Request, estimate: _Estimate) -> Mask:
     """A simulator was sampled at every level. In a log, a level is known only where inputs near it were tried."""
     grid, actions, from_log = request.layout.grid, request.layout.actions, request.system.from_log
     samples = (data.regressors if from_log else data.states for data in estimate.logs)
-    nearby = [support.Neighbours.for_cells(grid, own, estimate.latent.steps) for own in samples]
+    nearby = [Neighbours.for_cells(grid, own, estimate.latent.steps) for own in samples]
     columns = [
         nearby[action % len(nearby)].are_too_few(estimate.arguments(action, grid.centres) if from_log else grid.centres)
         for action in range(len(actions))
@@ -85,7 +85,7 @@ def _without_data(request: Request, estimate: _Estimate) -> Mask:
     untried = [action for action, column in zip(actions, columns, strict=True) if column.all()]
     if request.system.is_driven and 0 < len(untried) < len(columns):
         warn(f"The log has no inputs near {'; '.join(map(str, untried[:5]))}, so nothing is known of those levels.")
-    return support.with_some_data(np.column_stack(columns))
+    return with_some_data(np.column_stack(columns))
 
 
 def _density_fit(request: Request, latent: Latent, risk: float) -> "partial[DensityFit]":
@@ -158,7 +158,7 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> TransitionKernel:
         contamination=estimate.contamination,
         check=estimate.check,
         arguments=estimate.arguments,
-        count=partial(resamples.count_for, options, None if None in sizes else sum(filter(None, sizes))),
+        count=partial(resample_count, options, None if None in sizes else sum(filter(None, sizes))),
         confidence=options.confidence,
     )
     assumptions = _assumptions(system, choices, isinstance(fits[0], DensityFit)) + latent.assumptions(system.axes)

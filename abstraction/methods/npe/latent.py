@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammaincinv
 
-from abstraction.borders import Borders
-from abstraction.edges import nearest_turn
-from abstraction.estimation.censoring import uncensored
 from abstraction.estimation.knots import ATOM_RADIUS, Atom
 from abstraction.estimation.regression import Form
+from abstraction.estimation.saturation import uncensored
 from abstraction.estimation.ties import Ties, rare_atoms, spread_out
+from abstraction.logs.log import Log
 from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.calls import stream
 from abstraction.runtime.files import JsonObject
-from abstraction.sources.logs.log import Log
-from abstraction.sources.simulator import stream
-from abstraction.warp import Warp
+from abstraction.space.borders import Borders
+from abstraction.space.edges import Warp, nearest_turn
 
 # Rounding to less than this share of the noise moves no probability by more than about 0.004.
 _FINEST_STEP = 0.02

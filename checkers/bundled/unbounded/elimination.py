@@ -11,7 +11,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from abstraction.imdp import IMDP, transitions_of
+from abstraction.imdp.model import IMDP, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, ranges
 from checkers.problem import MAX, Direction
 

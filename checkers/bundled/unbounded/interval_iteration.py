@@ -10,18 +10,17 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from abstraction.imdp import IMDP, choice_states, transitions_of
+from abstraction.imdp.model import IMDP, choice_states, transitions_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.bellman import Bellman, lane_of
-from checkers.bundled.deadline import Deadline
 from checkers.bundled.qualitative import Search, can_stay_forever, is_unaided
-from checkers.bundled.row_kernels import Lanes
-from checkers.bundled.unbounded.bound import Bound
+from checkers.bundled.row_jit import Lanes
+from checkers.bundled.unbounded.bound import Bound, Sweeps
+from checkers.bundled.unbounded.components import Rows, maximal_components
 from checkers.bundled.unbounded.elimination import eliminate
-from checkers.bundled.unbounded.end_components import Rows, maximal_components
-from checkers.bundled.unbounded.settle_kernels import FAR_FROM_DONE, gaps_of
-from checkers.bundled.unbounded.sweeps import Sweeps
+from checkers.bundled.unbounded.sweeps_jit import FAR_FROM_DONE, gaps_of
 from checkers.problem import MAX, MIN, Problem, step_error
+from checkers.settings import Deadline
 
 if TYPE_CHECKING:
     from checkers.bundled.unbounded.newton import Equations

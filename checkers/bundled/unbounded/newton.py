@@ -8,13 +8,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from abstraction.imdp import transitions_of
+from abstraction.imdp.model import transitions_of
 from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Bellman
-from checkers.bundled.deadline import Deadline
-from checkers.bundled.unbounded import linear_kernels
-from checkers.bundled.unbounded.end_components import Exits
+from checkers.bundled.unbounded import newton_jit
+from checkers.bundled.unbounded.components import Exits
 from checkers.problem import MAX
+from checkers.settings import Deadline
 
 Map = Callable[[Floats], Floats]
 
@@ -37,7 +37,7 @@ def distributions(bellman: Bellman, values: Floats, choices: Ints, places: Ints)
     `places` gives each state another number, or -1 to leave it out. A choice of -1 has an empty row.
     """
     sign = 1.0 if bellman.adversary is MAX else -1.0
-    return linear_kernels.best_responses(transitions_of(bellman.model), choices, values, sign, bellman.pivots, places)
+    return newton_jit.best_responses(transitions_of(bellman.model), choices, values, sign, bellman.pivots, places)
 
 
 def jacobian(bellman: Bellman, values: Floats, choices: Ints, members: Ints, exits: Exits | None) -> sparse.csr_array:
@@ -77,9 +77,9 @@ def _with_factors(transitions: sparse.csr_array, damping: float, factors: Map) -
 def _gauss_seidel(transitions: sparse.csr_array, damping: float) -> tuple[Map, Map]:
     """A sweep as a right preconditioner, and the preconditioned matrix. Each reads one triangle."""
     offsets = transitions.indptr
-    middles, *entries, diagonal = linear_kernels.triangles(offsets, transitions.indices, transitions.data)
-    sweep = partial(linear_kernels.solve_upper, middles, offsets[1:], *entries, 1 + damping - diagonal)
-    return sweep, lambda vector: vector - linear_kernels.product(offsets[:-1], middles, *entries, sweep(vector))
+    middles, *entries, diagonal = newton_jit.triangles(offsets, transitions.indices, transitions.data)
+    sweep = partial(newton_jit.solve_upper, middles, offsets[1:], *entries, 1 + damping - diagonal)
+    return sweep, lambda vector: vector - newton_jit.product(offsets[:-1], middles, *entries, sweep(vector))
 
 
 class Equations:
@@ -132,7 +132,7 @@ class Equations:
         """
         if len(right) <= _FEW_STATES or transitions.nnz > _ENTRIES_TO_SUBSTITUTE * len(right):
             return self._solved(transitions, right, damping)
-        passed = linear_kernels.before_cycles(transitions.indptr, transitions.indices)
+        passed = newton_jit.before_cycles(transitions.indptr, transitions.indices)
         if len(passed) < _WORTH_PASSING * len(right):
             return self._solved(transitions, right, damping)
         is_kept, solution = np.ones(len(right), bool), right.copy()
@@ -142,14 +142,14 @@ class Equations:
             places = np.cumsum(is_kept, dtype=rows.indices.dtype) - 1
             among = sparse.csr_array((rows.data, places[rows.indices], rows.indptr), (len(kept), len(kept)))
             solution[kept] = Equations(self._deadline)._solved(among, right[kept], damping)
-        linear_kernels.fill_in(transitions.indptr, transitions.indices, transitions.data, 1 + damping, passed, solution)
+        newton_jit.fill_in(transitions.indptr, transitions.indices, transitions.data, 1 + damping, passed, solution)
         self.sweeps_between = _SWEEPS_BETWEEN_SUBSTITUTIONS
         return solution
 
     def _solved(self, transitions: sparse.csr_array, right: Floats, damping: float) -> Floats:
         if len(right) > _FEW_STATES and not self._fills_in and transitions.nnz <= _ENTRIES_TO_SUBSTITUTE * len(right):
             rows = transitions.indptr, transitions.indices, transitions.data
-            if len(solution := linear_kernels.substituted(*rows, 1 + damping, right)):
+            if len(solution := newton_jit.substituted(*rows, 1 + damping, right)):
                 self.sweeps_between = _SWEEPS_BETWEEN_SUBSTITUTIONS
                 return solution
             self._fills_in = True

@@ -6,14 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.diagnosis.suspects import BY_TIME, DRIFT, INPUT, MEMORY, Finding, examine, input_like, is_found
-from abstraction.history.series import drivers_of
-from abstraction.modes.modes import Modes
+from abstraction.logs.diagnosis import BY_TIME, DRIFT, INPUT, MEMORY, Finding, examine, input_like, is_found
+from abstraction.logs.log import Log, drivers_of, with_previous
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
-from abstraction.sources.logs.log import Log
-from abstraction.sources.previous import with_previous
-from abstraction.sources.system import System
+from abstraction.space.modes import Modes
+from abstraction.system.system import System
 from checkers.logic.formula import Property, queries_in
 
 Tests = Callable[[System], Sequence[Finding]]

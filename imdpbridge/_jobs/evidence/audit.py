@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.diagnosis.residuals import examine_residuals
-from abstraction.diagnosis.suspects import INPUT, MEMORY, Finding
-from abstraction.lattice.enclosure import Enclosure
+from abstraction.logs.diagnosis import INPUT, MEMORY, Finding
+from abstraction.logs.log import Log
+from abstraction.methods.history.estimate import examine_residuals
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, NotSharpened
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import silenced
-from abstraction.sources.logs.log import Log
-from abstraction.sources.system import System
+from abstraction.space.enclosure import Enclosure
+from abstraction.system.system import System
 from checkers.logic.evaluate import Truths
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.frequencies import Claim, clashes
-from imdpbridge._jobs.evidence.monitor import Monitor
+from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._jobs.solving.by_history import by_history, history_of, reach
 from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import enclosure_of, parts_of

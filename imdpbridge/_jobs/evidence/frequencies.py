@@ -1,8 +1,8 @@
-"""How often the runs in a log met a property, and whether that contradicts its bounds."""
+"""How often the runs in a log met a property, by cell and near each start, and whether that contradicts its bounds."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,14 +10,18 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 from scipy.stats import binom
 
-from abstraction.history.series import BLOCKS, blocks_of, missing_after
-from abstraction.lattice.enclosure import Enclosure
+from abstraction.estimation.confidence import clopper_pearson
+from abstraction.estimation.smoothing import resolution
+from abstraction.logs.log import BLOCKS, Log, blocks_of, missing_after
+from abstraction.methods.history.estimate import Neighbours
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.sources.logs.log import Log
+from abstraction.space.enclosure import Enclosure
 from checkers.logic.formula import Property
 from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
-from imdpbridge._jobs.evidence.monitor import Monitor
+from imdpbridge._jobs.evidence.trials import Monitor
+from imdpbridge._jobs.solving.solve import Job, Solved
+from imdpbridge._records import Observed, ResultRecord, joined, parts_of
 
 # Starts are pooled between these values, which lie closer where a binomial count is more telling.
 _BANDS = (0.003, 0.02, 0.1, 0.3, 0.7, 0.9, 0.98, 0.997)
@@ -136,3 +140,53 @@ def clashes(log: Log, rows: Ints, claims: Sequence[Claim], risk: float) -> dict[
         return None
     found = {claim.asked.text: _clash(log, rows, claim, risk / len(claims)) for claim in claims}
     return {text: clash for text, clash in found.items() if clash}
+
+
+def _near(job: Job, log: Log, name: str) -> Ints:
+    """The rows in a start that is a box, or nearest to it. If it states the reading before it, that is near too."""
+    box, keys, rows = job.spec.starts[name], log.states, np.arange(len(log.states))
+    if np.ptp(box, axis=1).all():
+        return np.flatnonzero(((box[:, 0] <= keys) & (keys <= box[:, 1])).all(axis=1))
+    is_point, past = ~np.ptp(box, axis=1).astype(bool), job.spec.pasts.get(name)
+    rows = rows[(is_point | ((box[:, 0] <= keys) & (keys <= box[:, 1]))).all(axis=1)]
+    keys, point = keys[:, is_point], box[is_point, 0]
+    if past is not None and len(past.values):
+        before: Floats = past.values[-1, : len(box)]
+        rows, stated = rows[log.depths[rows] > 0], np.isfinite(before)
+        keys, point = np.hstack([keys, np.roll(log.states, 1, axis=0)[:, stated]]), np.append(point, before[stated])
+    if len(rows) < 2:
+        return rows[:0]
+    return np.sort(rows[Neighbours.of(keys[rows], point[None], resolution(keys[rows]) / 2).rows])
+
+
+def _with_observed(job: Job, log: Log, solved: Solved, number: int, near: dict[str, Ints]) -> ResultRecord:
+    result, query = parts_of(solved.record)[number], job.spec.properties[number].query
+    if query is None or query.adversary or query.reward is not None:
+        return result
+    monitor, starts = Monitor(query, solved.layout, solved.thresholds[number]), dict(result.starts)
+    runs, confidence = LoggedRuns(log, monitor), job.spec.table.abstraction.confidence
+    for name, rows in near.items():
+        box = job.spec.starts[name]
+        if not np.ptp(box, axis=1).any():  # A neighbour across the edge of a region is settled, where the start is not.
+            rows = rows[(monitor.at_first(log.states[rows]) == monitor.at_first(box.T[:1])).all(axis=0)]
+        count = runs.overlapping(rows, (1 - confidence) / 2)
+        lows, highs = clopper_pearson(
+            np.array([count.sure, count.possible]), np.array(count.runs), (1 - confidence) / 2
+        )
+        seen = Observed(
+            lower=float(lows[0]),
+            upper=float(highs[1]),
+            frequency=count.share if count.runs else None,
+            runs=len(count.places),
+            independent_runs=count.runs,
+            confidence=confidence,
+        )
+        starts[name] = {**starts[name], "observed": seen}
+    return replace(result, starts=starts)
+
+
+def observed(job: Job, log: Log, solved: Solved) -> Solved:
+    """The runs follow whatever actions the log took."""
+    near = {name: _near(job, log, name) for name in job.spec.starts}
+    record = joined(_with_observed(job, log, solved, number, near) for number in range(len(job.spec.properties)))
+    return solved._replace(record=record)

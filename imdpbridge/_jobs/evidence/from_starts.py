@@ -8,17 +8,17 @@ from functools import reduce
 
 import numpy as np
 
+from abstraction.imdp.strategy import Strategy
 from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.calls import CHUNK_ROWS, stream
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import log, warn
-from abstraction.sources.simulator import CHUNK_ROWS, stream
-from abstraction.sources.system import System
+from abstraction.system.system import System
 from checkers.logic.formula import Query
 from checkers.problem import MAX, MIN
-from checkers.strategy import Strategy
 from imdpbridge._jobs.evidence import trials
-from imdpbridge._jobs.evidence.monitor import ClosedLoop, Monitor
+from imdpbridge._jobs.evidence.trials import ClosedLoop, Monitor
 from imdpbridge._jobs.solving.solve import Job, Solved
 from imdpbridge._records import ResultRecord, Simulated, Start, joined, parts_of, with_paths
 from imdpbridge._views.text import interval

@@ -1,33 +1,182 @@
 """What every run with a simulator checks: its own bounds, and then its assumptions where the runs dwell."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import rel_entr
 
-from abstraction.guarantee import ESTIMATE
-from abstraction.methods.additive.retest import stray_states
+from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.imdp.rewards import capped
+from abstraction.imdp.strategy import Strategy
+from abstraction.methods.additive.twins import stray_states
 from abstraction.methods.table import METHODS
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Column, Floats, Ints, Mask
+from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
-from abstraction.sources.batches import DependentSteps, probe
-from abstraction.sources.simulator import stream
-from abstraction.sources.system import System
-from imdpbridge._jobs.evidence.across_domain import Trial
+from abstraction.space.enclosure import Enclosure
+from abstraction.system.simulator import DependentSteps, probe
+from abstraction.system.system import System
+from checkers.logic.formula import Span
+from checkers.problem import MAX, MIN
+from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.from_starts import RISK, likely_cause
-from imdpbridge._jobs.evidence.monitor import Monitor
+from imdpbridge._jobs.evidence.trials import ClosedLoop, Monitor
 from imdpbridge._jobs.solving.solve import Job, Solved
 from imdpbridge._records import ResultRecord, enclosure_of, joined, parts_of, samples_of
+
+_FEWEST_RUNS, _MOST_RUNS, _UNBOUNDED_STEPS = 16, 4096, 100
+# Evidence is minus the logarithm of a chance. With less than this, a pool of runs is not looked into.
+_SUSPICIOUS = 2.0
+# Each further round has so many times the runs, and is the last unless it gives that much evidence.
+_FURTHER_ROUNDS = ((1, 0.5), (4, 2.0), (16, math.inf))
+# Starts are pooled by their bound between these values, and along each axis in these numbers of slices.
+_BANDS, _SLICES = (0.003, 0.02, 0.1, 0.3, 0.7, 0.9, 0.98, 0.997), (4, 16)
+_ROUND_OFF = 1e-9
+_FREE = -1
 
 # One step for this many samples keeps the cost in proportion however slow the simulator is, with no clock.
 _SAMPLES_PER_STEP, _FEWEST_STEPS, _MOST_STEPS, _STEPS_WITHOUT_SAMPLES = 10, 1000, 1_000_000, 20_000
 _CALLS, _FEWEST_ROWS = 16, 16
 
 
+def _evidence(runs: Ints | int, seen: Column, allowed: Column) -> Floats:
+    """By Hoeffding's bound, for sums of independent values in [0, 1] whose expectations sum to at most `allowed`."""
+    seen = np.maximum(seen, allowed)
+    return rel_entr(seen, allowed) + rel_entr(np.maximum(runs - seen, 0), np.maximum(runs - allowed, 0))
+
+
+class _Round(NamedTuple):
+    """A run takes the action that is `held` throughout, unless that is _FREE.
+
+    `seen` and `allowed` have a row for each end. Both are scaled to [0, 1], and reversed for the lower end, so that a
+    bound holds if the first is at most the second on average.
+    """
+
+    starts: Floats
+    held: Ints
+    seen: Floats
+    allowed: Floats
+
+    def joined(self, other: "_Round") -> "_Round":
+        seen, allowed = np.hstack([self.seen, other.seen]), np.hstack([self.allowed, other.allowed])
+        return _Round(np.vstack([self.starts, other.starts]), np.append(self.held, other.held), seen, allowed)
+
+
+@dataclass
+class Trial:
+    """It keeps the states that its first runs `visited`, each with the action taken, and counts all `runs`."""
+
+    system: System
+    monitor: Monitor
+    enclosure: Enclosure
+    strategy: Strategy | None
+    rng: np.random.Generator
+    visited: list[tuple[Floats, int]] = field(default_factory=list)
+    runs: int = 0
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        """Of what one run comes to. A reward with no step bound has no greatest value, and is cut off."""
+        query, layout = self.monitor.query, self.monitor.layout
+        if query.reward is None:
+            return 0.0, 1.0
+        if isinstance(query.path, Span):
+            within = layout.reward(query.reward).range_on(layout.grid)
+            ends = [*within, *capped(layout.reward_beyond(query.reward) or within, within), 0]
+            least, most = np.multiply([min(ends), max(ends)], 1 if query.path.at_last_step else query.path.steps)
+        else:
+            least, most = 0, 4 * self.enclosure.most.max(initial=0, where=np.isfinite(self.enclosure.most))
+        return least, most if most > least else least + 1
+
+    def _is_claimed(self, held: Ints) -> Mask:
+        """A row for each end. That of a strategy is about its own runs, and a game's other end about no one system."""
+        query = self.monitor.query
+        follows = (held == _FREE) & (self.strategy is not None or len(self.system.actions) == 1)
+        is_cut_off = query.reward is not None and not isinstance(query.path, Span)
+        lower = (follows | (query.aim is not MAX)) & (query.ranges is not MAX and not is_cut_off)
+        return np.array([lower, (follows | (query.aim is not MIN)) & (query.ranges is not MIN)])
+
+    def _round(self, starts: Floats, held: Ints, keeps_states: bool = False) -> _Round:
+        loop, (least, most) = trials.closed_loop(self.system, self.strategy, self.rng), self._range
+
+        def choose(step: int, runs: Ints, points: Floats, cells: Ints) -> Ints:
+            return np.where(held[runs] == _FREE, loop.choose(step, runs, points, cells), held[runs])
+
+        def move(step: int, action: int, runs: Ints, points: Floats) -> Floats:
+            self.visited += [(points.copy(), action)] if keeps_states else []
+            return loop.move(step, action, runs, points)
+
+        def scaled(against_lower: Floats, against_upper: Floats) -> Floats:
+            return (np.array([most - against_lower, against_upper - least]) / (most - least)).clip(0, 1)
+
+        sure, possible = self.monitor.outcomes(starts.copy(), ClosedLoop(loop.actions, choose, move), _UNBOUNDED_STEPS)
+        allowed = np.where(self._is_claimed(held), scaled(*self.enclosure.at(starts)) + _ROUND_OFF, 1).clip(max=1)
+        self.runs += len(starts)
+        return _Round(starts, held, scaled(possible, sure), allowed)
+
+    def _most_suspicious(self, found: _Round) -> tuple[float, int, Ints]:
+        """Of all pools of runs, the greatest evidence against a bound, with its end and its runs."""
+        (low, high), best = self.system.domain.T, (0.0, 0, np.zeros(0, np.int64))
+        slices = [
+            (count * column).astype(np.int64) for column in ((found.starts - low) / (high - low)).T for count in _SLICES
+        ]
+        places = [0 * found.held, found.held, self.monitor.grid.locate(found.starts), *slices]
+        for end, (seen, allowed) in enumerate(zip(found.seen, found.allowed, strict=True)):
+            rows = np.flatnonzero(allowed < 1)
+            for labels in [*places, np.digitize(allowed, _BANDS)] if len(rows) else []:
+                pools = np.unique((2 * labels + (found.held == _FREE))[rows], return_inverse=True)[1]
+                evidence = _evidence(np.bincount(pools), *(np.bincount(pools, own[rows]) for own in (seen, allowed)))
+                if evidence.max() > best[0]:
+                    best = evidence.max(), end, rows[pools == evidence.argmax()]
+        return best
+
+    def _told(self, found: _Round, end: int) -> str:
+        least, most = self._range
+        seen, allowed = (
+            np.interp(own[end].mean(), [0, 1], [least, most] if end else [most, least]) for own in found[2:]
+        )
+        place = ", ".join(f"{value:.3g}" for value in found.starts[0])
+        is_held = found.held[0] != _FREE and not np.ptp(found.held)
+        under = f" with action {self.system.actions[found.held[0]]!r}" if is_held else ""
+        return (
+            f"{len(found.starts):,} runs from states such as [{place}]{under} give {('at most', 'at least')[end]} "
+            f"{seen:.3g}, where the {('lower', 'upper')[end]} bound averages {allowed:.3g}"
+        )
+
+    def clash(self, boxes: Floats, steps: int, risk: float) -> str | None:
+        """How runs of about that many `steps` in all contradict the bounds. Right bounds fail with that `risk`.
+
+        The first half start in the `boxes`, and the second where those went. They only pick the starts of further
+        runs, and those alone count. So the number of pools costs no risk, and bounds that hold cost few runs.
+        """
+        actions, length = len(self.system.actions), self.monitor.query.path.steps
+        count = steps // 2 // max(_UNBOUNDED_STEPS if length is None else length, 1)
+        count = max(min(count, _MOST_RUNS), _FEWEST_RUNS, 2 * actions)
+        held = np.where((np.arange(count) % 2 == 1) & (actions > 1), np.arange(count) // 2 % actions, _FREE)
+        chosen = self.rng.choice(boxes, count)
+        starts = self.rng.uniform(chosen[..., 0], chosen[..., 1])
+        first = self._round(self.system.edges.on_values(starts), held, keeps_states=True)
+        states = np.concatenate([own for own, _ in self.visited] or [first.starts])
+        second = self._round(self.rng.choice(states, count), held, keeps_states=True)
+        both = first.joined(second)
+        evidence, end, pool = self._most_suspicious(both)
+        for times, needed in _FURTHER_ROUNDS if evidence > _SUSPICIOUS else ():
+            rows = self.rng.choice(pool, times * count)
+            found = self._round(both.starts[rows], both.held[rows])
+            evidence = float(_evidence(len(rows), found.seen[end].sum(), found.allowed[end].sum()))
+            if evidence > math.log(len(_FURTHER_ROUNDS) / risk):
+                return self._told(found, end)
+            if evidence < needed:
+                break
+        return None
+
+
 def _links_not_assumed(record: ResultRecord, system: System, action: int, states: Floats, seed: int) -> Iterator[str]:
-    from abstraction.structure.sampled import noise_at, parents_at
-    from abstraction.structure.stated import coupled_in
+    from abstraction.methods.dependence import coupled_in, noise_at, parents_at
 
     axes, samples, states = system.axes, samples_of(record), states[:: len(system.axes)]
     parents = parents_at(system, action, states, seed)

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.built import Abstraction
+from abstraction.discretise.abstraction import Abstraction
 from abstraction.runtime.errors import NotSharpened, TooLarge
 from abstraction.runtime.parallel import Workers
-from checkers.factors.plan import factors_of
 from checkers.logic.formula import LtlPath, Property, nesting
 from checkers.settings import Settings
+from checkers.verifiers.product import factors_of
 from imdpbridge._jobs.solving.found import (
     NARROW_ENOUGH,
     Found,

@@ -7,15 +7,14 @@ from functools import cache, partial
 
 import numpy as np
 
-from abstraction.built import Abstraction
-from abstraction.lattice.enclosure import Enclosure
+from abstraction.discretise.abstraction import Abstraction
 from abstraction.runtime.arrays import Floats
+from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.progress import silenced, track
-from abstraction.sources.simulator import stream
-from checkers.factors.plan import Factor
-from checkers.factors.product import answer_of, can_steer, enclosure_of
+from abstraction.space.enclosure import Enclosure
 from checkers.logic.formula import Property
+from checkers.verifiers.product import Factor, answer_of, can_steer, enclosure_of
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.by_lattice import Allowance, by_lattice
 from imdpbridge._jobs.solving.found import NARROW_ENOUGH, Found, at_points

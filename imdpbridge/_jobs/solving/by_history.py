@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.history.estimate import HistoryEstimate, estimated
-from abstraction.lattice.enclosure import Enclosure, Sheared
-from abstraction.layout import Layout
+from abstraction.imdp.partition import Layout
+from abstraction.methods.history.estimate import HistoryEstimate, estimated
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
-from abstraction.sources.system import System
-from checkers.history.checker import HistoryChecker, Request
-from checkers.history.runs import MOST_STEPS
-from checkers.lattice.on_boxes import RunEvaluator
+from abstraction.space.enclosure import Enclosure, Sheared
+from abstraction.system.system import System
 from checkers.logic.evaluate import Answer, verdicts
 from checkers.logic.formula import Property, Query, Threshold, longest_horizon, queries_in, walk
+from checkers.verifiers.history.checker import HistoryChecker, Request
+from checkers.verifiers.history.runs import MOST_STEPS
+from checkers.verifiers.on_boxes import RunEvaluator
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.found import Found, warn_if_leaving_succeeds
 from imdpbridge._records import Sharpening, Width

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.built import Abstraction
+from abstraction.discretise.abstraction import Abstraction
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.parallel import Workers
-from checkers.lattice.recursion.guide import Guide
-from checkers.lattice.refine import Task, sharpen_by_best
 from checkers.logic.formula import Property
+from checkers.verifiers.guide import Guide
+from checkers.verifiers.lattice.refine import Task, sharpen_by_best
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.found import Found, warn_if_leaving_succeeds
 from imdpbridge._jobs.solving.on_model import OnModel

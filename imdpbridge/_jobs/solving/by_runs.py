@@ -4,19 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.built import Abstraction
-from abstraction.lattice.enclosure import Enclosure
+from abstraction.discretise.abstraction import Abstraction
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import silenced, warn
-from checkers.lattice.on_boxes import RunEvaluator
+from abstraction.space.enclosure import Enclosure
 from checkers.logic.evaluate import Answer
 from checkers.logic.formula import Property, queries_in
 from checkers.problem import Problem
-from checkers.runs.checker import RunChecker, Runner
-from checkers.runs.plan import lattice_for
-from checkers.runs.synthesis import Synthesis
 from checkers.settings import Settings
+from checkers.verifiers.on_boxes import RunEvaluator
+from checkers.verifiers.runs.checker import RunChecker, Runner, lattice_for
+from checkers.verifiers.runs.experiment import Synthesis
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.found import Found, warn_if_leaving_succeeds
 from imdpbridge._jobs.solving.on_model import OnModel

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from abstraction.imdp import OUTSIDE
-from abstraction.lattice.enclosure import Enclosure
+from abstraction.imdp.model import OUTSIDE
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.progress import warn
+from abstraction.space.enclosure import Enclosure
 from checkers.logic.evaluate import Answer, Evaluator, Truths
 from checkers.logic.formula import Label, PathFormula, Property, queries_in, walk
 from imdpbridge._records import Sharpening, Width

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.built import Abstraction, Bootstrap
+from abstraction.discretise.abstraction import Abstraction, Bootstrap
 from abstraction.discretise.errors import misplaced
-from abstraction.imdp import IMDP, own_states
+from abstraction.estimation.confidence import bootstrap_band
+from abstraction.imdp.model import IMDP, own_states
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.parallel import Workers
 from checkers.problem import Checker, Problem, Solution, earned_by_choice, widened
-from checkers.product import product_of
-from checkers.resampling import bootstrap_band
+from checkers.reductions import product_of
 from checkers.settings import Settings
 
 # A resample's value need only be far more precise than the band.

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.built import Abstraction
-from abstraction.imdp import IMDP, OUTSIDE, own_states, reward_of
+from abstraction.discretise.abstraction import Abstraction
+from abstraction.imdp.model import IMDP, OUTSIDE, own_states, reward_of
+from abstraction.imdp.strategy import with_ties
 from abstraction.runtime.arrays import Bounds, Floats, widths
 from abstraction.runtime.errors import InputError, Unsupported
 from abstraction.runtime.parallel import Workers
@@ -14,10 +15,9 @@ from checkers import selection
 from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
 from checkers.logic.formula import Property, Query
 from checkers.problem import MAX, MIN, Problem
+from checkers.selection import require_answerable
 from checkers.settings import Settings
-from checkers.strategy import with_ties
 from imdpbridge._jobs.solving import width
-from imdpbridge._jobs.solving.answerable import require_answerable
 from imdpbridge._jobs.solving.margins import with_margins
 from imdpbridge._records import (
     Width,

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from abstraction.built import Abstraction
-from abstraction.edges import WRAP
-from abstraction.layout import Layout
+from abstraction.discretise.abstraction import Abstraction
+from abstraction.imdp.partition import Layout
+from abstraction.imdp.strategy import with_wraps
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, TooLarge
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
-from abstraction.sources.system import System
+from abstraction.space.edges import WRAP
+from abstraction.system.system import System
 from checkers import selection
 from checkers.logic.evaluate import Truths
 from checkers.logic.formula import horizon
 from checkers.settings import Settings
-from checkers.strategy import with_wraps
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
 from imdpbridge._jobs.solving import staging, width
@@ -41,7 +41,7 @@ from imdpbridge._study.spec import Spec
 from imdpbridge._version import VERSION
 
 if TYPE_CHECKING:
-    from abstraction.history.estimate import HistoryEstimate
+    from abstraction.methods.history.estimate import HistoryEstimate
 
 
 @dataclass(frozen=True)

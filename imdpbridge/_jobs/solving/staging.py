@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from abstraction.built import Abstraction
+from abstraction.discretise.abstraction import Abstraction
 from abstraction.runtime.files import JsonObject
 from imdpbridge._records import ResultRecord
 

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from abstraction.built import Abstraction
-from abstraction.grid import Grid, discrete_axes
-from abstraction.layout import Layout
+from abstraction.discretise.abstraction import Abstraction
+from abstraction.imdp.partition import Layout
 from abstraction.runtime.arrays import Floats, spread_over
+from abstraction.space.grid import Grid, discrete_axes
 from checkers.logic.formula import Property, Query, Span, queries_in
 from imdpbridge._records import ResultRecord, Width
 from imdpbridge._study.schema import MAX_BUDGET
 from imdpbridge._study.spec import Spec
 
 if TYPE_CHECKING:
-    from checkers.lattice.evaluate import Sharpened
+    from checkers.verifiers.lattice.evaluate import Sharpened
 
 
 _NEGLIGIBLE = 1e-9  # A width of round-off alone.

@@ -1,21 +1,140 @@
-"""[system.model] as dynamics."""
+"""[system.model] as dynamics: a mean plus noise, and mixtures of those."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
-from abstraction.modes.switching import Switching
-from abstraction.runtime.errors import InputError
-from abstraction.sources.gaussian import GaussianDynamics, Mode
-from abstraction.sources.recorded import Record, RecordedDynamics, RecordedMode
+import numpy as np
+
+from abstraction.expressions.tree import Expression, Value, simplified
+from abstraction.kernel.distribution import Distribution
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.files import blaming
+from abstraction.space.modes import Switching
+from abstraction.system.dynamics import GaussianDynamics, Mode, StatedScale
+from abstraction.system.recorded import Record, RecordedDynamics, RecordedMode
 from imdpbridge._study.model.means import equations_of, mean_of
-from imdpbridge._study.model.noise import noise_of, tables_in
-from imdpbridge._study.model.setting import Setting
+from imdpbridge._study.model.setting import Setting, parsed
 from imdpbridge._study.model.switching import Case, in_cases, needs_switching
 from imdpbridge._study.schema import ModelTable
 
+_MOST_TURNS = 1000  # A row of the interval MDP has the cells of each turn before they are added up.
+_ZERO, _ONE = Value(0.0), Value(1.0)
+
 Mixtures = dict[str | None, list[tuple[float, Case]]]
 """For each action, or each step of the switching: its parts, with their weights."""
+
+
+class Noise(NamedTuple):
+    """As a `Mode` has it. The `shifts` are the locations that belong to the mean."""
+
+    covariance: Floats | None
+    distributions: tuple[Distribution, ...]
+    scale: StatedScale | None
+    shifts: dict[str, Expression]
+
+
+def tables_in(value: object) -> list[dict[str, object]]:
+    return [value, *(one for one in value.values() if isinstance(one, dict))] if isinstance(value, dict) else []
+
+
+def _arguments(given: object, key: str, setting: Setting) -> tuple[str, dict[str, Expression]]:
+    """The name of the distribution, and its arguments."""
+    from scipy import stats
+
+    if not isinstance(given, dict) or not isinstance(name := given.get("distribution"), str):
+        raise InputError(
+            f'{key}: expected a table such as {{ distribution = "laplace", scale = 0.2 }}. Found {repr(given)[:60]}.'
+        )
+    families = {one: family for one, family in vars(stats).items() if isinstance(family, stats.rv_continuous)}
+    if name not in families:
+        raise InputError(f"{key}: scipy.stats has no continuous distribution {name!r}. {suggest(name, families)}")
+    if name == "vonmises":
+        raise InputError(
+            f"{key}: SciPy's vonmises repeats on every turn, and so is no law on a line. Take vonmises_line."
+        )
+    shapes, constants = (families[name].shapes or "").replace(",", " ").split(), setting.constants
+    for one in given.keys() - {"distribution", "loc", "scale", *shapes}:
+        raise InputError(f"{key}.{one} is no argument of {name}. {suggest(one, [*shapes, 'loc', 'scale'])}")
+    stated = {one: own for one, own in given.items() if one != "distribution"}
+    found = {one: simplified(parsed(own, f"{key}.{one}", setting.axes, constants), {}) for one, own in stated.items()}
+    for one in shapes:
+        if one not in found:
+            raise InputError(f"{key}.{one} is missing: {name} needs {', '.join(shapes)}.")
+        if not isinstance(found[one], Value):
+            raise InputError(f"{key}.{one} depends on a continuous axis, which only loc and scale may.")
+    return name, found
+
+
+def _of_axis(given: object, key: str, setting: Setting) -> tuple[Distribution, Expression, Expression]:
+    """A fixed law, and the scale and the shift that it lacks."""
+    from scipy import stats
+
+    name, arguments = _arguments(given, key, setting)
+    scale, shift = arguments.get("scale", _ONE), arguments.get("loc", _ZERO)
+    if scale == _ZERO and isinstance(given, dict) and isinstance(given["scale"], str):  # As it may be in one mode.
+        return Distribution(), _ONE, shift
+    fixed = {one: own.value for one, own in arguments.items() if isinstance(own, Value)}
+    if not isinstance(scale, Value):
+        fixed.pop("loc", None)
+    stated = ", ".join(f"{one} = {value:g}" for one, value in fixed.items())
+    with np.errstate(all="ignore"), blaming(key):
+        if np.isnan(getattr(stats, name).support(**fixed)).any():
+            raise InputError(f"{name} does not take {stated}. For no noise, leave the axis out.")
+        found = Distribution(name, tuple(sorted(fixed.items())))
+    if not 0 < found.length < 1e100:
+        raise InputError(f"{key}: {name} with {stated} is too {'wide' if found.length else 'narrow'} to compute with.")
+    return found, _ONE if "scale" in fixed else scale, _ZERO if "loc" in fixed else shift
+
+
+def _require_few_turns(law: Distribution, scale: StatedScale, axis: int, setting: Setting, key: str) -> None:
+    if period := setting.edges.periods[axis]:
+        low, high = setting.edges.domain.T
+        largest = scale(np.linspace(low, high, 65))[:, axis].max()
+        if np.ptp(law.reach(1e-12)) * largest > _MOST_TURNS * period:
+            raise InputError(
+                f"{key}: its tails are too heavy for an axis that wraps, where every turn must be followed."
+            )
+
+
+def _covariance(table: ModelTable, setting: Setting) -> Floats:
+    """Over the continuous axes. It may have the discrete ones too, with no noise."""
+    every, axes = list(setting.study.state), setting.axes
+    given, key = setting.own(table.covariance, "system.model.covariance")
+    if len(axes) == len(every) or not isinstance(given, list) or len(given) != len(every):
+        return setting.array(table, "covariance", len(axes), len(axes))
+    whole, is_kept = setting.array(table, "covariance", len(every), len(every)), np.isin(every, axes)
+    if whole[~is_kept].any() or whole[:, ~is_kept].any():
+        raise InputError(f"{key} puts noise on a discrete axis. To switch by chance, give a mixture with weights.")
+    return whole[np.ix_(is_kept, is_kept)]
+
+
+def noise_of(table: ModelTable, setting: Setting) -> Noise:
+    if table.noise is None:
+        return Noise(_covariance(table, setting), (), None, {})
+    axes, found = setting.axes, {}
+    for axis, own in table.noise.items():
+        key = f"system.model.noise.{axis}"
+        if axis in setting.mode:
+            raise InputError(f"{key}: that axis is discrete. To switch by chance, give a mixture with weights.")
+        if axis not in axes:
+            raise InputError(f"{key}: there is no such axis. {suggest(axis, axes)}")
+        found[axis] = _of_axis(*(setting.own(own, key) if len(tables_in(own)) > 1 else (own, key)), setting)
+    laws, scales, shifts = zip(*(found.get(axis, (Distribution(), _ONE, _ZERO)) for axis in axes), strict=True)
+    scale, moved = (
+        StatedScale(axes, scales),
+        {axis: one for axis, one in zip(axes, shifts, strict=True) if one != _ZERO},
+    )
+    for at, law in enumerate(laws):
+        _require_few_turns(law, scale, at, setting, f"system.model.noise.{axes[at]}")
+    if not scale.varies.any() and all(
+        law.name in ("norm", None) and not dict(law.arguments).get("loc") for law in laws
+    ):
+        deviations = [dict(law.arguments).get("scale", 1.0) if law.name else 0.0 for law in laws]
+        return Noise(np.diag(np.square(deviations)), (), None, moved)
+    return Noise(None, laws, scale if scale.varies.any() else None, moved)
 
 
 def _is_recorded(noise: object) -> bool:

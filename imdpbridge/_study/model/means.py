@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 from abstraction.expressions.tree import Apply, Expression, Value, Variable, simplified, variables_in
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
-from abstraction.sources.driving import AtLevels, ClosedLoop
-from abstraction.sources.equations import EquationMean
-from abstraction.sources.gaussian import AffineMean, NonlinearMean
+from abstraction.system.dynamics import AffineMean, NonlinearMean
+from abstraction.system.equations import EquationMean
+from abstraction.system.simulator import AtLevels, ClosedLoop
 from imdpbridge._study.functions import resolve_function
-from imdpbridge._study.model.equations import parsed
-from imdpbridge._study.model.setting import Setting, mean_bounds
+from imdpbridge._study.model.setting import Setting, mean_bounds, parsed
 from imdpbridge._study.schema import ModelTable
 
 StatedMean = AffineMean | NonlinearMean | EquationMean

@@ -8,16 +8,14 @@ import numpy as np
 
 from abstraction.expressions.intervals import range_over
 from abstraction.expressions.tree import Apply, Expression, Value, parts_of, simplified
-from abstraction.modes.axis import DiscreteAxis
-from abstraction.modes.modes import Modes
-from abstraction.modes.stated import StatedWeight
-from abstraction.modes.switching import Switch, Switching
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_at_most
-from imdpbridge._study.model.equations import names_in, parsed
+from abstraction.space.grid import DiscreteAxis
+from abstraction.space.modes import Modes, Switch, Switching
+from abstraction.system.dynamics import StatedWeight
 from imdpbridge._study.model.means import equations_of, uncertain_in
-from imdpbridge._study.model.setting import Setting
+from imdpbridge._study.model.setting import Setting, names_in, parsed
 from imdpbridge._study.schema import ModelTable
 
 _MOST_CASES = 256  # Of one part of a mixture, in one mode. Each is read in every step.

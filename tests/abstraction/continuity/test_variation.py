@@ -6,10 +6,9 @@ import truth
 from scipy.stats import chi2, norm
 from support import trajectory
 
-from abstraction.continuity.distance import distance
-from abstraction.continuity.variation import estimated
-from abstraction.grid import Grid
+from abstraction.lipschitz.variation import distance, estimated
 from abstraction.runtime.parallel import Workers
+from abstraction.space.grid import Grid
 from imdpbridge import Study, example, examples, lipschitz
 from imdpbridge._study.study import spec_of
 

@@ -5,7 +5,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 
-from abstraction.estimation.kernels import NAMES, Kernel
+from abstraction.estimation.smoothing import NAMES, Kernel
 from imdpbridge import ConditionalDensity, InputError
 
 RNG = np.random.default_rng(0)

@@ -4,9 +4,8 @@ from conftest import slow_except
 from sklearn.linear_model import GammaRegressor
 
 from abstraction.estimation.knots import Knot, Search, _Profile
-from abstraction.estimation.misfit import look_independent, shape_varies, stand_out
-from abstraction.estimation.polynomial import monomials
-from abstraction.estimation.regression import Form, NoiseScale, best_mean
+from abstraction.estimation.predictive import look_independent, shape_varies, stand_out
+from abstraction.estimation.regression import Form, NoiseScale, best_mean, monomials
 
 SQUARE = np.array([[-1.0, 1], [-1, 1]])
 

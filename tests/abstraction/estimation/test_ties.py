@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import kstest
 
-from abstraction.estimation.censoring import uncensored
 from abstraction.estimation.regression import Form
+from abstraction.estimation.saturation import uncensored
 from abstraction.estimation.ties import Ties, spread_out
 from imdpbridge import Study, run
 

@@ -6,12 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from abstraction.history.estimate import estimated
-from abstraction.history.least_squares import Design
-from abstraction.history.pasts import Neighbours
-from abstraction.history.series import Series
+from abstraction.logs.log import Series
+from abstraction.logs.read import read_log
+from abstraction.methods.history.estimate import Neighbours, estimated
+from abstraction.methods.history.selection import Design
 from abstraction.runtime.errors import NotSharpened
-from abstraction.sources.logs.read import read_log
 from imdpbridge import Study
 from imdpbridge._study.study import spec_of
 

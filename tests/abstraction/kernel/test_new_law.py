@@ -6,7 +6,7 @@ import truth
 from scipy import stats
 
 from abstraction.kernel.laws import AxisLaw, Independent
-from abstraction.sources.gaussian import Mode
+from abstraction.system.dynamics import Mode
 from imdpbridge import Study, run
 
 

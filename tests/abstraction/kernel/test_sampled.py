@@ -6,18 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from abstraction.borders import Borders
-from abstraction.discretise.multilinear.concentration import Concentration, bets, margin
-from abstraction.discretise.multilinear.table import Nodes
-from abstraction.edges import Edges
-from abstraction.grid import Grid
-from abstraction.kernel.histogram import Binning
 from abstraction.kernel.laws import Hull
-from abstraction.kernel.sampled import Sampled, chernoff_bounds
-from abstraction.kernel.tabulated import MeanTable, mesh_of
-from abstraction.lattice.boxes import Lattice
-from abstraction.lattice.discretisation import Range
-from abstraction.lattice.enclosure import values_at
+from abstraction.kernel.mean import MeanTable, mesh_of
+from abstraction.kernel.sampled import Binning, Sampled, chernoff_bounds
+from abstraction.operators.multilinear.sampled import Concentration, bets, margin
+from abstraction.operators.multilinear.table import Nodes
+from abstraction.space.borders import Borders
+from abstraction.space.edges import Edges
+from abstraction.space.enclosure import values_at
+from abstraction.space.grid import Grid
+from abstraction.space.lattice import Lattice, Range
 
 SEEDS = st.integers(0, 10**6)
 

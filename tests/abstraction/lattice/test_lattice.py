@@ -6,16 +6,16 @@ from scipy.integrate import quad
 from scipy.special import eval_hermitenorm
 from scipy.stats import multivariate_normal, norm
 
-from abstraction.discretise.polynomial.gaussian_tables import GaussianSmoother, TablePlan, derivative_bound
 from abstraction.estimation.binning import Bins
 from abstraction.kernel.gaussian import Gaussian
-from abstraction.lattice import bernstein
-from abstraction.lattice.boxes import Lattice, breaks, divided
-from abstraction.lattice.enclosure import Enclosure, values_at
-from abstraction.lattice.smoothing import Table
-from abstraction.regions import cover
+from abstraction.operators.gaussian import GaussianSmoother, TablePlan, derivative_bound
+from abstraction.operators.smoothing import Table
 from abstraction.runtime.arrays import lattice
-from checkers.lattice.recursion.backup_kernels import limit
+from abstraction.space import bernstein
+from abstraction.space.enclosure import Enclosure, values_at
+from abstraction.space.lattice import Lattice, breaks, divided
+from abstraction.space.regions import cover
+from checkers.verifiers.lattice.bellman_jit import limit
 from imdpbridge import Grid
 
 seeds = st.integers(0, 10**6)

@@ -6,10 +6,9 @@ from scipy.stats import norm
 from support import trajectory
 from truth import NO_HELP, PAPER_CONSTANTS
 
-from abstraction.lipschitz import lattice as lattices
-from abstraction.lipschitz.error_bound import ErrorBound
-from abstraction.lipschitz.pilot import Smoothness
-from abstraction.lipschitz.planning import error_per_step
+from abstraction.lipschitz.constants import error_per_step
+from abstraction.lipschitz.error_bound import ErrorBound, Smoothness
+from abstraction.lipschitz.slopes import Lattice
 from abstraction.runtime.parallel import Workers
 from imdpbridge import ConditionalDensity, Grid, InputError, Study, build, example, lipschitz
 from imdpbridge._jobs.lipschitz import constant_of
@@ -89,7 +88,7 @@ def test_the_binned_slope_is_the_exact_one():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, (3000, 2))
     y, bandwidths = x @ [[0.5], [-0.3]] + rng.standard_normal((3000, 1)), np.array([0.4, 0.55, 0.35])
-    lattice = lattices.Lattice.plan(np.array([[-2.0, 2]] * 2), np.array([[-1.0, 1]] * 3), bandwidths)
+    lattice = Lattice.plan(np.array([[-2.0, 2]] * 2), np.array([[-1.0, 1]] * 3), bandwidths)
     counts = lattice.empty_counts()
     lattice.add(counts, np.hstack([x, y]))
     bound = ErrorBound(
@@ -118,7 +117,7 @@ def test_the_half_width_is_the_lemmas():
 def test_the_search_finds_what_the_lattice_finds(monkeypatch):
     study = shipped("linear-paper", repeats=1, samples=20_000, **NO_HELP)
     on_lattice = lipschitz(study)
-    monkeypatch.setattr(lattices, "_FINENESS", ())
+    monkeypatch.setattr("abstraction.lipschitz.slopes._FINENESS", ())
     searched = lipschitz(study)
     assert "search" in searched.assumptions[-1] and "search" not in on_lattice.assumptions[-1]
     assert searched.per_axis == pytest.approx(on_lattice.per_axis, rel=0.1)

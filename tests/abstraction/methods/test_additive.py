@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import imdpbridge
-from abstraction.discretise.multilinear.sampled import SampledMultilinear
+from abstraction.operators.multilinear.sampled import SampledMultilinear
 from imdpbridge import InputError, Study
 
 

@@ -4,8 +4,8 @@ import truth
 from scipy.stats import binomtest, norm
 from support import trajectory
 
-from abstraction.estimation.binomial import clopper_pearson, unseen_mass
-from abstraction.methods.empirical.counting import VISIT_MARKS
+from abstraction.estimation.confidence import clopper_pearson, unseen_mass
+from abstraction.methods.empirical import VISIT_MARKS
 from imdpbridge import InputError, Study, build, example, run
 
 

@@ -5,8 +5,8 @@ import pytest
 from conftest import slow_except
 from scipy import stats
 
+from abstraction.kernel.distribution import Distribution
 from abstraction.kernel.laws import Independent
-from abstraction.sources.distribution import Distribution
 from imdpbridge import InputError, Result, Study, check, run, save_model
 
 BINS = 4000

@@ -8,16 +8,16 @@ from conftest import slow_except
 from scipy.stats import norm
 from sklearn.ensemble import ExtraTreesRegressor
 
-from abstraction.borders import Borders
-from abstraction.discretise.pointwise import pointwise_source
-from abstraction.edges import Edges
-from abstraction.estimation.kernels import NAMES, Kernel
+from abstraction.discretise.flat import pointwise_source
+from abstraction.estimation.smoothing import NAMES, Kernel
 from abstraction.kernel.transition import TransitionKernel
+from abstraction.logs.read import read_log
 from abstraction.methods.npe import density_fit
 from abstraction.methods.npe.latent import to_latent
-from abstraction.methods.npe.mean_choice import choose_mean
-from abstraction.methods.npe.resamples import resample
-from abstraction.sources.logs.read import read_log
+from abstraction.methods.npe.mean import choose_mean
+from abstraction.methods.npe.samples import resample
+from abstraction.space.borders import Borders
+from abstraction.space.edges import Edges
 from imdpbridge import Grid, InputError, Study, build, example, run
 
 

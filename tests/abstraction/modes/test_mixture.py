@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from abstraction.lattice.mixture import Component, greatest_mixture
+from abstraction.operators.smoothing import Component, greatest_mixture
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5))

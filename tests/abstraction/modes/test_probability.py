@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from abstraction.modes.probability import grown
+from abstraction.estimation.logistic import grown
 
 RISK, SAMPLES = 1e-3, 10_000
 RULES = {

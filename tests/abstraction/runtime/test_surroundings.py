@@ -1,4 +1,4 @@
-"""Limits on memory, folders that cannot be written, shells, and a cluster that fails."""
+"""Limits on limits, folders that cannot be written, shells, and a cluster that fails."""
 
 import os
 import re
@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 from conftest import ROOT
 
-from abstraction.runtime import cluster, memory, shell
+from abstraction.runtime import cluster, limits
 from abstraction.runtime.parallel import Workers
 from imdpbridge import ToolError
+from imdpbridge._views.text import command_line
 
 AWKWARD = ["a b", "it's", 'q"', "$HOME", "`x`", "back\\", "a!b", "*", "m.tra,lab", "%PATH%", "é;", ""]
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="these limits are Linux's")
@@ -46,7 +47,7 @@ def test_the_limit_of_any_group_above_the_process_counts(tmp_path, membership, f
     for name, text in {"cgroup": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert list(memory.in_groups(tmp_path / "cgroup", tmp_path)) == [700]
+    assert list(limits.in_groups(tmp_path / "cgroup", tmp_path)) == [700]
 
 
 def test_a_kernel_runs_where_its_cache_cannot_be_written(tmp_path):
@@ -84,7 +85,9 @@ def test_a_cache_outlives_neither_a_changed_callee_nor_a_moved_class(tmp_path):
 
 
 def test_every_kernel_has_that_decorator():
-    kernels = [path for package in ("abstraction", "checkers") for path in (ROOT / package).rglob("*_kernels.py")]
+    kernels = [
+        path for package in ("abstraction", "exporters", "checkers") for path in (ROOT / package).rglob("*_jit.py")
+    ]
     assert kernels
     for path in kernels:
         text = path.read_text()
@@ -96,11 +99,11 @@ def test_every_kernel_has_that_decorator():
 def test_a_printed_command_reaches_its_program_word_for_word(name, tmp_path, monkeypatch):
     if not shutil.which(name):
         pytest.skip(f"{name} is not installed")
-    monkeypatch.setattr(shell, "current_shell", lambda: name)
+    monkeypatch.setattr("imdpbridge._views.text.current_shell", lambda: name)
     folder = tmp_path / "it's [here]"
     folder.mkdir()
     (folder / "echo.py").write_text("import sys; print(ascii(sys.argv[1:]))")
-    line = shell.command_line([sys.executable, "echo.py", *AWKWARD], str(folder))
+    line = command_line([sys.executable, "echo.py", *AWKWARD], str(folder))
     assert subprocess.run([name, "-c", line], capture_output=True, text=True).stdout.strip() == ascii(AWKWARD)
 
 
@@ -112,8 +115,8 @@ def test_a_printed_command_reaches_its_program_word_for_word(name, tmp_path, mon
     ],
 )
 def test_windows_shells_get_their_own_quotes(name, line, monkeypatch):
-    monkeypatch.setattr(shell, "current_shell", lambda: name)
-    assert shell.command_line([r"C:\a b\p.exe", "m.tra,lab", "it's", "5%\\", "-x"], "my files") == line
+    monkeypatch.setattr("imdpbridge._views.text.current_shell", lambda: name)
+    assert command_line([r"C:\a b\p.exe", "m.tra,lab", "it's", "5%\\", "-x"], "my files") == line
 
 
 def test_a_cluster_with_no_workers_says_so_and_one_that_goes_away_keeps_the_chunks(tmp_path, caplog, monkeypatch):

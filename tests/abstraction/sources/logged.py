@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 
 
 def read_frame(folder, frame, columns=None, **saving):

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+from abstraction.kernel.distribution import Distribution, standard_law
 from abstraction.kernel.laws import Independent
-from abstraction.sources.distribution import Distribution
-from abstraction.sources.standard_law import standard_law
 from imdpbridge import InputError, Study, build, check, run
 
 

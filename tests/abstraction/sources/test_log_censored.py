@@ -4,7 +4,7 @@ import pytest
 from conftest import slow_except
 
 import imdpbridge
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 from imdpbridge import InputError, Study
 from imdpbridge._study.study import spec_of
 

@@ -10,7 +10,7 @@ from logged import chain, pairs, read_frame
 from scipy.stats import multivariate_normal
 
 import imdpbridge
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 from imdpbridge import InputError
 
 X = np.arange(12)

@@ -13,9 +13,9 @@ import pytest
 import scipy.io
 from logged import chain, pairs, panel
 
+from abstraction.logs.read import read_log
 from abstraction.runtime import limits
 from abstraction.runtime.errors import TooLarge
-from abstraction.sources.logs.read import read_log
 from imdpbridge import InputError
 
 FRAME, EXPECTED = panel()
@@ -158,9 +158,7 @@ def test_memory_is_checked_before_a_small_file_unpacks_into_a_large_one(tmp_path
 
 
 def test_pandas_is_loaded_only_when_a_log_is_read():
-    program = (
-        "import sys, abstraction.sources.logs.read, abstraction.sources.logs.reading; print('pandas' in sys.modules)"
-    )
+    program = "import sys, imdpbridge._study.study; print('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "False\n"
 
 

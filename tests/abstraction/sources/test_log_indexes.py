@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 from logged import chain, pairs
 
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 
 X = np.delete(np.arange(21), 9)
 STEPS = chain(21, [8, 9])

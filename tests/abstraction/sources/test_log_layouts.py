@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from logged import chain, pairs, panel
 
-from abstraction.sources.logs.read import read_log
-from abstraction.sources.logs.reading import describe
+from abstraction.logs.log import describe
+from abstraction.logs.read import read_log
 from imdpbridge import InputError
 
 TABLE = np.column_stack([np.delete(np.arange(7.0), 3) / 2, np.full(6, 0.25), np.arange(6)])

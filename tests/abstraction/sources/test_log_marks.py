@@ -8,7 +8,7 @@ import pytest
 from memories import filtered
 from scipy.stats import norm
 
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 from imdpbridge import InputError, Result, Study, run
 
 LEVELS = np.round(5 + filtered(0.5 * np.random.default_rng(0).standard_normal(1000), 0.8), 2)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from logged import chain, pairs, panel, read_frame, read_times, wandering
 
-from abstraction.sources.logs.read import read_log
-from abstraction.sources.logs.reading import describe
+from abstraction.logs.log import describe
+from abstraction.logs.read import read_log
 from imdpbridge import InputError
 
 

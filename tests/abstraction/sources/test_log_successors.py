@@ -6,7 +6,7 @@ import scipy.io
 from logged import wandering
 from scipy.signal import lfilter
 
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 from imdpbridge import InputError
 
 ROWS = 1200

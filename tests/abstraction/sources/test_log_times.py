@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from logged import chain, pairs, read_frame, read_times, wandering
 
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 from imdpbridge import InputError
 
 PROPERTY = settings(max_examples=40, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))

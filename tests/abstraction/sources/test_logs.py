@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from support import ACTIONS, AXES, CLEAN
 
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 from imdpbridge import InputError
 
 VALUES = np.array([[1.5, -2.25], [1000.5, 3], [0.125, 0.004], [7, 8.5]])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from sparse import Sparse
 
+from abstraction.methods.dependence import by_regression, by_twins
 from abstraction.runtime.parallel import Workers
-from abstraction.sources.system import transitions_by_action
-from abstraction.structure.sampled import by_regression, by_twins
+from abstraction.system.system import transitions_by_action
 from imdpbridge import InputError, Study, run
 from imdpbridge._study.study import spec_of
 

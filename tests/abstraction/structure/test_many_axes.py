@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from sparse import Sparse
 
-from abstraction.discretise.by_axis.stages import StagesByAxis
-from abstraction.lattice.discretisation import Range
+from abstraction.discretise.staged.by_axis import StagesByAxis
 from abstraction.runtime.parallel import Workers
+from abstraction.space.lattice import Range
 from imdpbridge import Result, Study, check, run
 from imdpbridge._jobs.build import abstract
 from imdpbridge._study.study import spec_of

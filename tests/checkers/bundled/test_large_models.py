@@ -12,17 +12,15 @@ from oracles import PAIRINGS, random_model, row_value
 from scipy import sparse
 from scipy.stats import nbinom
 
-from abstraction.imdp import model_from, transitions_of
-from abstraction.transitions import Transitions
-from checkers.bundled import deadline
+from abstraction.imdp.model import model_from, transitions_of
+from abstraction.imdp.transitions import Transitions
+from checkers.bundled import bounded
 from checkers.bundled.bellman import ColumnPass, Pass, lanes_for
-from checkers.bundled.bounded import solve as bounded
-from checkers.bundled.deadline import Deadline
-from checkers.bundled.graph_kernels import components
+from checkers.bundled.graph_jit import components
 from checkers.bundled.solver import solve
 from checkers.bundled.unbounded.newton import Equations
 from checkers.problem import MAX, MIN, Direction, Problem, step_error
-from checkers.settings import Settings
+from checkers.settings import Deadline, Settings
 from imdpbridge import Study, build, check, example, load_model
 
 
@@ -159,7 +157,7 @@ def test_wherever_the_time_runs_out_the_enclosure_holds(shape, steps, monkeypatc
     for looks in (0, 2, 5, 12, 30, 10**6):
         # The clock goes on by a second each time that it is read.
         clock = itertools.count()
-        monkeypatch.setattr(deadline, "monotonic", clock.__next__)
+        monkeypatch.setattr("checkers.settings.monotonic", clock.__next__)
         (found,) = solve(model, [replace(problem, wants_strategy=True)], Settings(timeout=looks))
         assert (found.lower <= truth + 1e-12).all() and (truth <= found.upper + 1e-12).all()
         assert (plain(model, "max", "min", steps, found.choices) >= found.lower - 1e-9).all()

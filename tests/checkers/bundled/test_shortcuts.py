@@ -7,16 +7,15 @@ from hypothesis import strategies as st
 from oracles import PAIRINGS, brute_force_until, random_model, row_value, vertices
 from scipy import sparse
 
-from abstraction.imdp import model_from, transitions_of
-from abstraction.transitions import Transitions
-from checkers.bundled import qualitative
+from abstraction.imdp.model import model_from, transitions_of
+from abstraction.imdp.transitions import Transitions
+from checkers.bundled import bounded, qualitative
 from checkers.bundled.bellman import Pass
-from checkers.bundled.bounded import solve as bounded
-from checkers.bundled.bounded.exact import ExactPass
-from checkers.bundled.deadline import Deadline
-from checkers.bundled.unbounded import components, elimination, newton, solve, sweeps
-from checkers.bundled.unbounded.linear_kernels import before_cycles, substituted
+from checkers.bundled.bounded import ExactPass
+from checkers.bundled.unbounded import bound, components, elimination, newton, solve
+from checkers.bundled.unbounded.newton_jit import before_cycles, substituted
 from checkers.problem import MAX
+from checkers.settings import Deadline
 from imdpbridge import IMDP, check
 
 
@@ -180,7 +179,7 @@ def test_extrapolation_and_dropped_choices_leave_true_bounds(aim, adversary, are
     model, passes, step = dense_model(np.random.default_rng(2)), [], Pass.__call__
     monkeypatch.setattr(Pass, "__call__", lambda own, ends: passes.append(own.lanes) or step(own, ends))
     if are_proposals_wrong:
-        monkeypatch.setattr(sweeps.Sweeps, "_extrapolated", lambda own, before, after: after[::-1].copy())
+        monkeypatch.setattr(bound.Sweeps, "_extrapolated", lambda own, before, after: after[::-1].copy())
     found = check(model, f'P{aim}{adversary}=? [ !"bad" U "goal" ]')
     # Every row can be left, so there is one fixed point. A vector that a step moves towards it lies on that side.
     assert found.converged

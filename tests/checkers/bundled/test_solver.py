@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from oracles import PAIRINGS, bounded_until, brute_force_until, random_model, random_row
 from scipy.optimize import linprog
 
-from abstraction.imdp import transitions_of
+from abstraction.imdp.model import transitions_of
 from checkers.bundled.bellman import Bellman, Pass
 from checkers.problem import MAX, MIN
 from imdpbridge import IMDP, check

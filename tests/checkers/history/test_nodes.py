@@ -4,9 +4,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from abstraction.grid import Grid, closed_cells
-from checkers.history.band import band
-from checkers.history.nodes import Nodes, RangeQuery
+from abstraction.estimation.confidence import band
+from abstraction.space.grid import Grid, closed_cells
+from checkers.verifiers.history.checker import Nodes
+from checkers.verifiers.history.runs import RangeQuery
 
 SEEDS = st.integers(0, 2**32 - 1)
 CELLS = Grid({"x": np.linspace(-4, 4, 9), "y": np.linspace(-4, 4, 7)})

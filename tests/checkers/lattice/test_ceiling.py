@@ -3,7 +3,7 @@
 import numpy as np
 
 from abstraction.runtime.limits import CEILINGS_PER_OCTAVE
-from checkers.lattice.recursion import value_iteration
+from checkers.verifiers.lattice import value_iteration
 from imdpbridge import Study, run
 
 

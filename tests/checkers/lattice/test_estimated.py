@@ -7,7 +7,7 @@ import pytest
 import truth
 from conftest import slow_except
 
-from abstraction.estimation.bootstrap import simultaneous_band
+from abstraction.estimation.confidence import simultaneous_band
 from imdpbridge import Study, run
 
 

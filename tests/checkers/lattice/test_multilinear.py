@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import binom, norm
 
-from abstraction.discretise.polynomial.bounded import BoundedPolynomials
+from abstraction.operators.gaussian import BoundedPolynomials
 from imdpbridge import Study, run
 
 seeds = st.integers(0, 10**6)

@@ -6,16 +6,15 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from abstraction.lattice.boxes import Lattice
-from abstraction.lattice.discretisation import Range
-from abstraction.rewards.function import RewardFunction
+from abstraction.imdp.rewards import RewardFunction
 from abstraction.runtime.parallel import Workers, in_turn
-from checkers.lattice.recursion import value_iteration
-from checkers.lattice.recursion.backup import Backup
-from checkers.lattice.recursion.model_step import ModelStep
-from checkers.lattice.recursion.objective import Objective
+from abstraction.space.lattice import Lattice, Range
 from checkers.logic.parser import parse_expression
 from checkers.problem import MAX, MIN
+from checkers.verifiers.guide import ModelStep
+from checkers.verifiers.lattice import value_iteration
+from checkers.verifiers.lattice.bellman import Backup
+from checkers.verifiers.lattice.objective import Objective
 from imdpbridge import Study
 from imdpbridge._jobs.build import abstract
 from imdpbridge._study.study import spec_of

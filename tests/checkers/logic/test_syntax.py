@@ -7,7 +7,7 @@ import pytest
 from conftest import ROOT, needs_storm
 from scipy.stats import norm
 
-from abstraction.expressions.valuations import Valuations
+from abstraction.imdp.valuations import Valuations
 from checkers.logic.parser import ModelContext, parse_properties
 from imdpbridge import IMDP, InputError, Study, check, run
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 from support import trajectory
 
-from abstraction.sources.simulator import stream
-from checkers.runs import experiment
+from abstraction.runtime.calls import stream
+from checkers.verifiers.runs import experiment
 from imdpbridge import Result, Study, run
 
 FORMULAS = [

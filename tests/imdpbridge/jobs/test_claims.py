@@ -11,7 +11,7 @@ import pytest
 from conftest import needs_storm
 from scipy.signal import lfilter
 
-from exporters import checksum
+from exporters import grid_file
 from imdpbridge import (
     IMDP,
     InputError,
@@ -142,7 +142,7 @@ def test_an_edited_interval_costs_the_guarantee(sound, tmp_path):
 
 
 def test_a_large_model_is_told_apart_by_some_of_its_states(sound, estimated, tmp_path, monkeypatch):
-    monkeypatch.setattr(checksum, "_MOST_ENTRIES", 10)
+    monkeypatch.setattr(grid_file, "_MOST_ENTRIES", 10)
     save_model(estimated, tmp_path / "model.drn")
     save_model(sound, tmp_path / "model.umb")
     monkeypatch.undo()

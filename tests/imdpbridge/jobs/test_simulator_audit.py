@@ -7,10 +7,10 @@ import pytest
 from conftest import slow_except
 from scipy.stats import norm
 
-from abstraction.sources.batches import DependentSteps, require_independent
-from abstraction.sources.logs.log import Log
-from abstraction.sources.survey import surveyed
-from abstraction.structure.sampled import by_regression, by_twins
+from abstraction.logs.log import Log
+from abstraction.methods.dependence import by_regression, by_twins
+from abstraction.system.simulator import DependentSteps, require_independent
+from abstraction.system.survey import surveyed
 from imdpbridge import InputError, Result, Study, build, compare, run
 from imdpbridge._jobs.solving import solve
 from imdpbridge._study.study import spec_of

@@ -11,11 +11,10 @@ from conftest import SMALL_STUDY
 from scipy.stats import norm
 
 import imdpbridge
-from checkers.lattice.recursion.backup import Backup
+from checkers.verifiers.lattice.bellman import Backup
 from imdpbridge import InputError, Study, sweep
-from imdpbridge._cli.values import one_value_each, several_values_each
-from imdpbridge._jobs.sweep import outcome
-from imdpbridge._jobs.sweep import sweep as sweeping
+from imdpbridge._cli.options import one_value_each, several_values_each
+from imdpbridge._jobs import sweep as sweeping
 
 STEERED = {
     "property": 'Pmax=? [ F<=k "goal" ]',
@@ -129,8 +128,8 @@ def test_horizons_share_one_run_and_agree_with_runs_of_their_own(method, monkeyp
     ],
 )
 def test_only_what_has_one_abstraction_is_run_together(keys, values, runs, monkeypatch):
-    made, answered = [], outcome.answered
-    monkeypatch.setattr(outcome, "answered", lambda *given: made.append(1) or answered(*given))
+    made, answered = [], sweeping.answered
+    monkeypatch.setattr(sweeping, "answered", lambda *given: made.append(1) or answered(*given))
     frame = sweep(Study(**STEERED | keys), values, workers=1)
     assert len(made) == runs and frame["upper"].nunique() == 2
 
@@ -182,7 +181,7 @@ def test_a_sweep_starts_again_if_code_that_it_runs_has_changed(study_file, tmp_p
         made.append(group[0].values["seed"])
         if made[-1] == 2:
             raise KeyboardInterrupt
-        return [outcome.Outcome({1: [{"lower": 0.0, "upper": 1.0}]})]
+        return [sweeping.Outcome({1: [{"lower": 0.0, "upper": 1.0}]})]
 
     monkeypatch.setattr(sweeping, "outcomes_of", interrupted)
     for _ in range(2):

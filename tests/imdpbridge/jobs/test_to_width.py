@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import imdpbridge
-from abstraction.imdp import guarantee_of
+from abstraction.imdp.model import guarantee_of
 from imdpbridge import InputError, Result, Study
 from imdpbridge._jobs.to_width import sizes_for
 from imdpbridge._views.summaries import at_a_glance

@@ -6,7 +6,7 @@ import pytest
 from conftest import EVERY_CHECKER, slow_except
 from scipy.stats import norm
 
-from abstraction.imdp import transitions_of
+from abstraction.imdp.model import transitions_of
 from imdpbridge import Result, Study, build, check, export, run
 from imdpbridge._views.summaries import at_a_glance
 

@@ -7,9 +7,9 @@ import truth
 from conftest import slow_except
 from scipy.signal import lfilter
 
-from abstraction.diagnosis.suspects import examine
-from abstraction.modes.modes import Modes
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.diagnosis import examine
+from abstraction.logs.read import read_log
+from abstraction.space.modes import Modes
 from imdpbridge import Study, build, run
 
 STEPS = 4000

@@ -7,9 +7,8 @@ import pytest
 from memories import filtered
 from scipy.stats import norm
 
-from abstraction.diagnosis.draws import faults_in
-from abstraction.diagnosis.drift import latest_change
-from checkers.history.foresight import Foresight
+from abstraction.estimation.independence import faults_in, latest_change
+from checkers.verifiers.history.experiment import Foresight
 from imdpbridge import InputError, Result, Study, run
 
 LTL = "F<=5 (x>=1.5 & (F<=6 x<-1))"

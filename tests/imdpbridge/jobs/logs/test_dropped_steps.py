@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from memories import filtered
 
-from abstraction.sources.logs.read import read_log
+from abstraction.logs.read import read_log
 from imdpbridge import Result, Study, run
 
 

@@ -12,8 +12,8 @@ from conftest import slow_except
 from memories import filtered
 from scipy.stats import norm
 
-from abstraction.estimation.binomial import clopper_pearson
-from abstraction.sources.logs.read import read_log
+from abstraction.estimation.confidence import clopper_pearson
+from abstraction.logs.read import read_log
 from imdpbridge import InputError, Result, Study, build, compare, run
 from imdpbridge._jobs.build import layout_of
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns

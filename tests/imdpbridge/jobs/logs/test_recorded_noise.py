@@ -9,7 +9,7 @@ from scipy import stats
 from support import trajectory
 
 import imdpbridge
-from abstraction.diagnosis.draws import faults_in
+from abstraction.estimation.independence import faults_in
 from imdpbridge import InputError, Result, Study
 
 GUSTS = stats.gumbel_r(0.4, 0.3)

@@ -7,8 +7,7 @@ from importlib import import_module
 import pytest
 
 from imdpbridge import Study, sweep
-from imdpbridge._jobs.sweep import outcome
-from imdpbridge._jobs.sweep import sweep as sweeping
+from imdpbridge._jobs import sweep as sweeping
 
 NESTED = "log/year=2024/unit=1/part.parquet"
 FILES = {
@@ -33,7 +32,7 @@ def resumes(small_study, tmp_path, monkeypatch):
         made.append(group[0].values["seed"])
         if made[-1] == 2:
             raise KeyboardInterrupt
-        return [outcome.Outcome({1: [{"lower": 0.0, "upper": 1.0}]})]
+        return [sweeping.Outcome({1: [{"lower": 0.0, "upper": 1.0}]})]
 
     def after(system, change):
         made.clear()

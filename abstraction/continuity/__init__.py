@@ -1,1 +1,0 @@
-"""How much the law of a step changes with its start."""

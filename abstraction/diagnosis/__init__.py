@@ -1,1 +1,0 @@
-"""Tests of what every method assumes of a log."""

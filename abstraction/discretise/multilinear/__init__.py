@@ -1,1 +1,0 @@
-"""Steps on piecewise-multilinear bounds, for any additive noise or none. Results call them planes."""

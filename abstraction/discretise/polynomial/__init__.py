@@ -1,1 +1,0 @@
-"""Steps on piecewise polynomials, for noise with a smooth density."""

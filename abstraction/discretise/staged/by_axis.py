@@ -1,0 +1,160 @@
+"""A staged model with a stage for each axis. A state between two holds only what the later ones depend on.
+
+As in any staged model, each later stage starts with a state for each exit and for `unknown`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from abstraction.discretise.staged.build import Entries
+from abstraction.imdp.model import IMDP, with_stages
+from abstraction.imdp.partition import Layout
+from abstraction.imdp.rows import labelled, sink_targets
+from abstraction.imdp.transitions import Transitions
+from abstraction.kernel.laws import AXIS_TAIL
+from abstraction.operators.by_axis import AxisKernel, effects_from, held_before, in_order
+from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of
+from abstraction.runtime.limits import require_memory
+from abstraction.space.borders import FAR, Strip
+
+_BYTES_PER_ENTRY = 120  # An entry is held several times while the stages are joined.
+_NEGLIGIBLE, _ROUND_OFF = 1e-12, 1e-13
+_MOST_IN_AN_AXIS = 20_000_000  # Entries, which are all worked out before any is dropped.
+# In a row of one axis, the first targets are these. Its intervals follow.
+_OUTSIDE, _UNKNOWN, _FIRST_INTERVAL = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class _AxisRows:
+    """A row for each effect and each cell of the scope. Its intervals stand for those `sources` and `blocks`."""
+
+    rows: Entries
+    sources: Ints
+    blocks: Ints
+
+
+def _ranges(one: AxisKernel, layout: Layout) -> Floats:
+    """Of the means, shape (2, effects, cells of the scope)."""
+    cells, place = np.arange(one.part_of(layout.grid).size), one.scope.index(one.axis)
+    ends = np.array([[end[:, place] for end in mean.hull(cells)[:2]] for mean in one.means]).transpose(1, 0, 2)
+    if period := layout.borders.edges.periods[one.axis]:
+        blur = 16 * np.spacing(np.abs(ends).max() + np.abs(layout.grid.domain[one.axis]).max())
+        turns = period * np.floor((ends[0] - layout.grid.domain[one.axis, 0]) / period)
+        return np.array([ends[0] - blur, np.minimum(ends[1], ends[0] + period) + blur]) - turns
+    return ends
+
+
+def _axis_rows(one: AxisKernel, means: Floats, strip: Strip, leads_outside: Mask) -> _AxisRows:
+    """Past each end of the strip lies `outside`, or else only a far tail."""
+    kinds, kind_of = np.unique([strip.sources, strip.blocks], axis=1, return_inverse=True)
+    edges, parts = strip.edges, []
+    for law, lows, highs in zip(one.laws, *means[..., None], strict=True):
+        lower, upper = law.masses(edges[:-1], edges[1:], lows, highs)
+        least, most = law.masses(edges[:1], edges[-1:], lows, highs)
+        leaving = (1 - most - _ROUND_OFF).clip(0), np.minimum(1 - least + _ROUND_OFF * bool(law.length), 1)
+        dropped = np.sum(upper * (upper < _NEGLIGIBLE), axis=1, keepdims=True)
+        lower, upper = np.where(upper < _NEGLIGIBLE, 0, [lower, upper])
+        tails = 2 * AXIS_TAIL * (not leads_outside.all())
+        outside = (np.array([leaving[0] - tails, leaving[1]]) * leads_outside.any()).clip(0)
+        first = [outside[0], 0 * dropped], [outside[1], dropped + tails]
+        parts.append([np.hstack([*own, ends]) for own, ends in zip(first, (lower, upper), strict=True)])
+    lower, upper = np.concatenate(parts, axis=1)
+    rows, targets = np.meshgrid(
+        np.arange(len(lower)), [_OUTSIDE, _UNKNOWN, *(_FIRST_INTERVAL + kind_of.ravel())], indexing="ij"
+    )
+    return _AxisRows(Entries.gathered(len(lower), rows.ravel(), targets.ravel(), lower.ravel(), upper.ravel()), *kinds)
+
+
+@dataclass(frozen=True)
+class StagesByAxis:
+    layout: Layout
+    axes: Sequence[AxisKernel]
+
+    @cached_property
+    def order(self) -> list[AxisKernel]:
+        return in_order(self.axes, self.layout.grid.shape)
+
+    @cached_property
+    def _by_axis(self) -> list[_AxisRows]:
+        layout, means = self.layout, [_ranges(one, self.layout) for one in self.axes]
+        spans = [np.array([law.reach(AXIS_TAIL) for law in one.laws]) for one in self.axes]
+        low, high = np.array(
+            [[own.min() + span.min(), own.max() + span.max()] for own, span in zip(means, spans, strict=True)]
+        ).T
+        margin, borders = 1e-9 * np.ptp(layout.grid.domain, axis=1), layout.borders
+        strips = borders.unrolled(layout.grid, low - margin, high + margin).strips
+        leads_outside = borders.edges.is_open & (np.abs([along[[0, -1]] for along in borders.blocks]) < FAR)
+        return [_axis_rows(*given) for given in zip(self.axes, means, strips, leads_outside, strict=True)]
+
+    def _shape_before(self, stage: int) -> list[int]:
+        """Of a stage's states: the effect of the action, the intervals that were drawn, and the cells that are kept."""
+        drawn, kept = held_before(self.order, stage)
+        effects = len(self.layout.actions) if stage == 0 else int(effects_from(self.order, stage).max()) + 1
+        return [
+            effects,
+            *(len(self._by_axis[at].sources) for at in drawn),
+            *(self.layout.grid.shape[at] for at in kept),
+        ]
+
+    @cached_property
+    def entries(self) -> float:
+        """About how many there are, or infinity if the rows of one axis are too many to tell."""
+        grid = self.layout.grid
+        if any(len(one.means) * one.part_of(grid).size * grid.shape[one.axis] > _MOST_IN_AN_AXIS for one in self.axes):
+            return math.inf
+        lengths = [np.diff(self._by_axis[one.axis].rows.offsets).mean() for one in self.order]
+        return float(sum(math.prod(self._shape_before(stage)) * length for stage, length in enumerate(lengths)))
+
+    def _landing(self, intervals: dict[int, Ints]) -> Ints:
+        """The cell or exit, from an interval of each axis."""
+        grid, every = self.layout.grid, [(self._by_axis[at], intervals[at]) for at in range(len(self.axes))]
+        sources = [own.sources[at] for own, at in every]
+        exits = grid.size + self.layout.borders.exit_of[tuple(own.blocks[at] for own, at in every)]
+        return np.where(reduce(np.minimum, sources) >= 0, np.ravel_multi_index(sources, grid.shape, mode="clip"), exits)
+
+    def _stage(self, stage: int, states: Ints, sinks: Ints, start: int) -> tuple[Entries, Ints]:
+        """The rows of some states, and those of the next stage that they reach, which are numbered from `start`."""
+        one, (drawn, kept), grid = self.order[stage], held_before(self.order, stage), self.layout.grid
+        effect, *places = np.unravel_index(states, self._shape_before(stage))
+        actions = effect if stage == 0 else np.unique(effects_from(self.order, stage), return_index=True)[1][effect]
+        cells = dict(zip(kept, places[len(drawn) :], strict=True))
+        own = np.ravel_multi_index(
+            [one.effects[actions], *(cells[at] for at in one.scope)], [len(one.means), *one.part_of(grid).shape]
+        )
+        rows = self._by_axis[one.axis].rows.taken(own)
+        is_interval, targets = rows.targets >= _FIRST_INTERVAL, sinks[np.minimum(rows.targets, _UNKNOWN)]
+        owner = np.repeat(np.arange(len(states)), np.diff(rows.offsets))[is_interval]
+        intervals = [*(place[owner] for place in places[: len(drawn)]), rows.targets[is_interval] - _FIRST_INTERVAL]
+        if stage + 1 == len(self.order):
+            targets[is_interval] = self._landing(dict(zip([*drawn, one.axis], intervals, strict=True)))
+            every = np.repeat(np.arange(len(states)), np.diff(rows.offsets))
+            return Entries.gathered(len(states), every, targets, rows.lower, rows.upper), states[:0]
+        later = [
+            effects_from(self.order, stage + 1)[actions[owner]],
+            *intervals,
+            *(cells[at][owner] for at in held_before(self.order, stage + 1)[1]),
+        ]
+        reached, positions = np.unique(np.ravel_multi_index(later, self._shape_before(stage + 1)), return_inverse=True)
+        targets[is_interval] = start + positions
+        return rows.leading_to(targets), reached
+
+    def assembled(self) -> IMDP:
+        layout, cells, count = self.layout, self.layout.grid.size, self.layout.borders.exits + 1
+        what = f"A staged model of {cells:,} cells and about {min(self.entries, 1e18):,.0f} entries"
+        require_memory(_BYTES_PER_ENTRY * min(self.entries, 1e18), what, "Use fewer cells.")
+        states: Ints = (np.arange(cells)[:, None] + cells * np.arange(len(layout.actions))).ravel()
+        parts, begins = [], [cells + count]
+        for stage in range(len(self.order)):
+            is_last, begin = stage + 1 == len(self.order), begins[-1]
+            sinks = cells + np.arange(count) if is_last else begin + np.arange(count)
+            rows, states = self._stage(stage, states, sinks[[0, -1]], begin + count)
+            passing = Entries.certain(sink_targets(layout, cells + count) if is_last else sinks)
+            parts += [passing, rows] if stage else [rows, passing]
+            begins += [] if is_last else [begin + count + len(states)]
+        choice_offsets = offsets_of(np.repeat([len(layout.actions), 1], [cells, begins[-1] - cells]))
+        table = Transitions.pack(choice_offsets, *Entries.joined(parts))
+        return with_stages(labelled(layout, table, cells + count), begins[:-1])

@@ -1,1 +1,0 @@
-"""Any discretisation of the continuous steps, joined by the switching among them."""

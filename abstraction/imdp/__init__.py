@@ -1,0 +1,1 @@
+"""The interval MDP, with its guarantee, its rewards and its strategies."""

@@ -1,0 +1,130 @@
+"""A deterministic automaton that reads the states of a run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from graphlib import TopologicalSorter
+
+import numpy as np
+
+from abstraction.runtime.arrays import Ints, Mask
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject
+from abstraction.space.grid import Grid
+from abstraction.space.regions import joined_layers
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """It starts in 0. In q, on a state x, it goes to `table[q, letters[x]]`.
+
+    Its last two states accept and reject for good, and those before them are `live`.
+    """
+
+    table: Ints
+    letters: Ints
+
+    @property
+    def live(self) -> int:
+        return len(self.table) - 2
+
+    @property
+    def accepting(self) -> int:
+        return self.live
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        return self.table.shape, self.table.tobytes(), self.letters.tobytes()
+
+    def after(self, memory: int | Ints) -> Ints:
+        """For each state, or for each of some memories and each state."""
+        return self.table[memory][..., self.letters]
+
+    @cached_property
+    def entered(self) -> Mask:
+        """For each of its states and each letter: whether it can be there just after that letter."""
+        found, letters = np.zeros(self.table.shape, bool), np.arange(self.table.shape[1])
+        found[self.table[: self.live], letters] = True
+        return found
+
+    @cached_property
+    def components(self) -> list[Ints]:
+        """The strongly connected sets of live states that it can be in after a letter, each after those it leads to."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        sources, targets = np.indices(self.table.shape)[0].ravel(), self.table.ravel()
+        graph = csr_array((np.ones(len(sources)), (sources, targets)), (len(self.table),) * 2)
+        labels = connected_components(graph, connection="strong")[1]
+        onward: dict[int, set[int]] = {label: set() for label in labels.tolist()}
+        for source, target in zip(labels[sources].tolist(), labels[targets].tolist(), strict=True):
+            onward[source] |= {target} - {source}
+        ordered = (np.flatnonzero(labels == label) for label in TopologicalSorter(onward).static_order())
+        return [part for part in ordered if part[0] < self.live and self.entered[part].any()]
+
+    def is_cyclic(self, component: Ints) -> bool:
+        return bool(np.isin(self.table[component], component).any())
+
+    def by_step(self) -> list[int] | None:
+        """If all that it does is count, the live state that it is in at each step. Otherwise None."""
+        found = [0]
+        while len(following := np.setdiff1d(self.table[found[-1]], [self.live, self.live + 1])):
+            if len(following) > 1 or len(found) > self.live:
+                return None
+            found.append(int(following[0]))
+        return found[1:]
+
+    def _ending(self, states: Ints, accepts: Mask) -> "Memory":
+        """With a letter for each of those states, on which each memory `accepts` or else rejects."""
+        letters = self.letters.copy()
+        letters[states] = self.table.shape[1] + np.arange(len(states))
+        return Memory(np.hstack([self.table, np.where(accepts, self.accepting, self.accepting + 1)]), letters)
+
+    def stopping_in(self, states: Ints) -> "Memory":
+        """For runs that stop in those states, and so read their letters for ever."""
+        jump, columns = self.table[:, self.letters[states]], np.arange(len(states))
+        for _ in range(len(self.table).bit_length()):
+            jump = jump[jump, columns]
+        return self._ending(states, jump == self.accepting)
+
+    def lost_after(self, states: Ints, accepts: bool) -> "Memory":
+        """For runs of which nothing is known after those states. One that is undecided there `accepts`, or rejects."""
+        after = self.table[:, self.letters[states]]
+        return self._ending(states, (after == self.accepting) | (accepts & (after < self.live)))
+
+
+@dataclass(frozen=True, eq=False)
+class Tracker:
+    """A memory as a strategy keeps it. Its letters go by the `boxes`, or if there are none by the model's states."""
+
+    memory: Memory
+    boxes: Grid | None
+
+    @classmethod
+    def of(cls, memory: Memory, boxes: Grid | None) -> "Tracker":
+        """Neighbouring layers of boxes with the same letters become one."""
+        if boxes is None:
+            return cls(memory, None)
+        edges, letters = joined_layers(boxes.edges, memory.letters[: boxes.size].reshape(boxes.shape))
+        return cls(Memory(memory.table, letters.ravel()), Grid(dict(zip(boxes.axes, edges, strict=True))))
+
+    def after(self, memories: Ints | int, places: Ints) -> Ints:
+        return self.memory.table[memories, self.memory.letters[places]]
+
+    def row(self, memories: Ints | int) -> Ints:
+        """Of the strategy's choices. Once the property is decided, any will do."""
+        return np.where(np.asarray(memories) < self.memory.live, memories, 0)
+
+    def described(self) -> JsonObject:
+        edges = self.boxes and [along.tolist() for along in self.boxes.edges]
+        return {"next": self.memory.table.tolist(), "edges": edges, "letters": self.memory.letters.tolist()}
+
+    @classmethod
+    def parsed(cls, content: JsonObject, grid: Grid | None, shape: tuple[int, ...]) -> "Tracker":
+        """For choices of that shape."""
+        boxes = grid and Grid(dict(zip(grid.axes, content["edges"], strict=True)))
+        table = np.array(content["next"], np.int64).reshape(shape[0] + 2, -1)
+        letters = np.array(content["letters"], np.int64).reshape(boxes.size if boxes else shape[1])
+        fits = min(table.min(), letters.min()) >= 0 and table.max() < len(table) and letters.max() < table.shape[1]
+        if not fits or (boxes and grid and not np.array_equal(boxes.domain, grid.domain)):
+            raise InputError("its memory does not fit its choices or its grid.")
+        return cls(Memory(table, letters), boxes)

@@ -1,0 +1,175 @@
+"""The cells, exits and labels of a model, and the same along the continuous axes alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from abstraction.imdp.model import OUTSIDE
+from abstraction.imdp.rewards import TIME, Reward, RewardFunction, capped
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, next_above, next_below
+from abstraction.space.borders import Borders
+from abstraction.space.edges import Edges
+from abstraction.space.grid import Grid, closed_cells, half_open
+from abstraction.space.inputs import Inputs
+from abstraction.space.lattice import Range
+from abstraction.space.modes import Modes, Switching
+from abstraction.space.regions import Region, Regions, clipped
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    grid: Grid
+    regions: Mapping[str, Region]
+    borders: Borders
+    actions: tuple[str | None, ...]
+    outside_unknown: bool = False
+    properties: tuple[str, ...] = ()
+    inputs: Inputs | None = None
+    rewards: Mapping[str, RewardFunction] = field(default_factory=dict)
+
+    def reward(self, name: str) -> RewardFunction:
+        return RewardFunction.of_steps(self.grid.axes, len(self.actions)) if name == TIME else self.rewards[name]
+
+    @property
+    def goes_on_outside(self) -> bool:
+        """Whether a run can leave the domain, and nothing is known of its later steps."""
+        return self.outside_unknown and len(self.borders.open_exits) > 0
+
+    def reward_beyond(self, name: str) -> Range | None:
+        """The range of a reward over all states that there are. None if no run can leave the domain."""
+        return self.reward(name).range_anywhere(self.borders.edges) if len(self.borders.open_exits) else None
+
+    def rewards_on(self, unknown: Mask, own_states: int) -> dict[str, Reward]:
+        """The rewards of a model with those `unknown` states, from which a step may earn as much as any."""
+        found, rest = {}, len(unknown) - self.grid.size
+        for name, function in self.rewards.items():
+            ends, by_action = function.over_cells(self.grid), function.depends_on_action
+            within, beyond = function.range_on(self.grid), self.reward_beyond(name)
+            by_state = np.pad(ends[..., 0] * (not by_action), ((0, 0), (0, rest)))
+            if beyond and self.outside_unknown:
+                by_state[:, self.grid.size : own_states] = np.array(capped(beyond, within))[:, None]
+            else:
+                by_state[:, unknown] = [[min(within.least, 0)], [max(within.most, 0)]]
+            by_choice = np.pad(ends.reshape(2, -1) * by_action, ((0, 0), (0, rest)))
+            found[name] = Reward(by_state + 0.0, by_choice + 0.0, beyond)
+        return found
+
+    @cached_property
+    def outlines(self) -> Regions:
+        """The regions as results have them."""
+        return {name: region.outline() for name, region in self.regions.items()}
+
+    @cached_property
+    def closed_cells(self) -> Bounds:
+        return closed_cells(self.grid)
+
+    @property
+    def on_leaving(self) -> str:
+        """As an assumption of every result."""
+        if self.outside_unknown:
+            return "Nothing is assumed of a run once it has left the domain."
+        return "A run stops when it leaves the domain."
+
+    @property
+    def has_curves(self) -> bool:
+        return any(region.boxes is None for region in self.regions.values())
+
+    @cached_property
+    def region_edges(self) -> list[Floats]:
+        """For each axis, the edges that a lattice needs so that no region of boxes cuts it.
+
+        A curved region is decided box by box, so an end that clips gets a box of its own.
+        """
+        edges, found = self.borders.edges, []
+        stated = [region.boxes for region in self.regions.values() if region.boxes is not None]
+        boxes = clipped(np.concatenate([edges.inside[None], *stated]), edges.inside)
+        for axis, (low, high) in enumerate(edges.domain):
+            at_stops = np.array([next_above(low), high])[edges.stops[axis] & self.has_curves]
+            cuts = np.union1d(boxes[:, axis], at_stops)
+            # A grid holds its upper end in the last box, which is then one double wide.
+            found.append(np.where(cuts == high, next_below(high), cuts).clip(low, high))
+        return found
+
+    @property
+    def known_states(self) -> int:
+        """The cells and the exits. Only `unknown` may come after them."""
+        return self.grid.size + self.borders.exits
+
+    def labels_on(self, grid: Grid, states: int) -> tuple[dict[str, Mask], dict[str, Mask]]:
+        """Where each name holds wholly, and where in part: on that grid, the exits, and any later state."""
+        exits = np.ones(self.borders.exits, dtype=bool)
+
+        def padded(on_cells: Mask, on_exits: Mask) -> Mask:
+            return np.pad(np.append(on_cells, on_exits), (0, states - grid.size - len(on_exits)))
+
+        covered = {name: region.cover(half_open(grid)) for name, region in self.regions.items()}
+        labels = {name: padded(wholly, self.borders.labels[name]) for name, (wholly, _) in covered.items()}
+        cut = {name: padded(partly, self.borders.cut[name]) for name, (_, partly) in covered.items()}
+        cut = {name: mask for name, mask in cut.items() if mask.any()}
+        return labels | {OUTSIDE: padded(np.zeros(grid.size, dtype=bool), exits)}, cut
+
+    @property
+    def action_names(self) -> tuple[str, ...]:
+        """As a model has them: with "" for the choice that has no action."""
+        return tuple(dict.fromkeys([*(action or "" for action in self.actions), ""]))
+
+
+def edges_along(edges: Edges, modes: Modes) -> Edges:
+    return Edges(edges.domain[modes.continuous], tuple(edges.kinds[at] for at in modes.continuous))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContinuousLayout(Layout):
+    """Its regions are those of the `whole`, and so it has only their edges, and the `jumps` of the weights.
+
+    `exits` has for each mode the exit of the whole that each of its own is.
+    """
+
+    whole: Layout
+    modes: Modes
+    exits: Ints
+    jumps: tuple[Floats, ...] = ()
+
+    @classmethod
+    def of(cls, whole: Layout) -> "ContinuousLayout":
+        """Its actions are yet to be given."""
+        borders, modes = whole.borders, Modes(whole.grid.axes, whole.borders.edges.discrete)
+        table = borders.exit_of
+        for at, axis in modes.discrete.items():
+            table = table.take(np.searchsorted(borders.blocks[at], axis.values, "right") - 1, at)
+        table = table.transpose([*modes.discrete, *modes.continuous])
+        by_mode = np.pad(table.reshape(modes.count, -1), ((0, 0), (1, 0)))
+        exits, own = np.unique(by_mode, axis=1, return_inverse=True)
+        part = Borders(
+            edges=edges_along(borders.edges, modes),
+            blocks=[borders.blocks[at] for at in modes.continuous],
+            exit_of=own.ravel()[1:].reshape(table.shape[len(modes.discrete) :]),
+            open_exits=np.flatnonzero(np.isin(exits, borders.open_exits).all(axis=0)),
+            labels={},
+            cut={},
+        )
+        grid = modes.part_of(whole.grid)
+        return cls(grid=grid, regions={}, borders=part, actions=(), whole=whole, modes=modes, exits=exits)
+
+    def for_steps(self, switching: Switching) -> "ContinuousLayout":
+        jumps = tuple(map(switching.jumps, range(len(self.grid.axes))))
+        return replace(self, actions=switching.step_names, jumps=jumps)
+
+    @cached_property
+    def region_edges(self) -> list[Floats]:
+        own = [self.whole.region_edges[at] for at in self.modes.continuous]
+        for axis, (jumps, (low, high)) in enumerate(zip(self.jumps, self.grid.domain, strict=False)):
+            own[axis] = np.union1d(own[axis], jumps[(low < jumps) & (jumps < high)])
+        return own
+
+    @cached_property
+    def states(self) -> Ints:
+        """For each mode: the state of the whole for each cell, for each exit, and last for `unknown`."""
+        unknown = np.full((self.modes.count, 1), self.whole.known_states)
+        return np.hstack([self.modes.cells(self.whole.grid), self.whole.grid.size + self.exits, unknown])
+
+
+def whole_of(layout: Layout) -> Layout:
+    return layout.whole if isinstance(layout, ContinuousLayout) else layout

@@ -1,0 +1,143 @@
+"""Rewards: as numbers on a model's states and choices, and as a study's functions of the state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.expressions.intervals import derivative, range_over
+from abstraction.expressions.tree import Expression, Value, evaluate, variables_in
+from abstraction.runtime.arrays import Floats, Ints, lattice
+from abstraction.space.edges import Edges
+from abstraction.space.grid import Grid, closed_cells
+from abstraction.space.lattice import Lattice, Range
+
+# The name of the reward that counts steps. No file can give one this name.
+TIME = ""
+STEPS = "steps"
+
+_ROUND_OFF = 16 * float(np.finfo(np.float64).eps)
+_MOST_AXES_TO_CUT = 7  # Each has up to four pieces.
+
+
+def capped(beyond: tuple[float, float], within: tuple[float, float]) -> tuple[float, float]:
+    """A reward's range beyond the domain, with its range `within` in place of an infinite end.
+
+    A value that is worked out with a cap still gives a strategy, but is no bound on that side.
+    """
+    least, most = np.where(np.isinf(beyond), within, beyond).tolist()
+    return least, most
+
+
+@dataclass(frozen=True, eq=False)
+class Reward:
+    """A step earns its state's reward and its choice's. Each has two rows, for the least and the most that it can be.
+
+    It is NaN if its file has it in a form that we cannot take. If runs can leave a domain, `beyond` is its range over
+    all states that there are. Where that has no end, the states beyond the domain have a `capped` reward.
+    """
+
+    by_state: Floats
+    by_choice: Floats
+    beyond: tuple[float, float] | None = None
+
+    @classmethod
+    def exact(cls, by_state: Floats, by_choice: Floats) -> "Reward":
+        return cls(np.broadcast_to(by_state, (2, len(by_state))), np.broadcast_to(by_choice, (2, len(by_choice))))
+
+    @classmethod
+    def unknown(cls, states: int, choices: int) -> "Reward":
+        return cls.exact(np.full(states, np.nan), np.zeros(choices))
+
+    @property
+    def is_known(self) -> bool:
+        return bool(np.isfinite(self.by_state).all() and np.isfinite(self.by_choice).all())
+
+    @property
+    def is_exact(self) -> bool:
+        return np.array_equal(*self.by_state) and np.array_equal(*self.by_choice)
+
+    def end(self, upper: bool) -> "Reward":
+        return Reward.exact(self.by_state[int(upper)], self.by_choice[int(upper)])
+
+
+@dataclass(frozen=True)
+class RewardFunction:
+    axes: tuple[str, ...]
+    by_action: tuple[Expression, ...]
+
+    @classmethod
+    def of_steps(cls, axes: tuple[str, ...], actions: int) -> "RewardFunction":
+        return cls(axes, (Value(1.0),) * actions)
+
+    @property
+    def depends_on_state(self) -> bool:
+        return any(map(variables_in, self.by_action))
+
+    @property
+    def depends_on_action(self) -> bool:
+        return len(set(self.by_action)) > 1
+
+    def at(self, points: Floats, actions: Ints) -> Floats:
+        earned = np.empty(len(points))
+        for action in np.unique(actions):
+            own = actions == action
+            earned[own] = evaluate(self.by_action[action], dict(zip(self.axes, points[own].T, strict=True)))
+        return earned
+
+    def _range(self, expression: Expression, lows: Floats, highs: Floats) -> Floats:
+        return range_over(expression, self.axes, lows, highs)
+
+    def over_cells(self, grid: Grid) -> Floats:
+        """Shape (2, cells, actions)."""
+        corners = closed_cells(grid)
+        found = {one: np.broadcast_to(self._range(one, *corners), (2, grid.size)) for one in set(self.by_action)}
+        return np.stack([found[one] for one in self.by_action], axis=-1)
+
+    def _range_over_boxes(self, lows: Floats, highs: Floats) -> Range:
+        """An end is infinite if the reward may have no value somewhere."""
+        ends = np.hstack([self._range(one, lows, highs) for one in set(self.by_action)])
+        return Range(-np.inf, np.inf) if np.isnan(ends).any() else Range(float(ends.min()), float(ends.max()))
+
+    def range_on(self, grid: Grid) -> Range:
+        return self._range_over_boxes(*closed_cells(grid))
+
+    def range_anywhere(self, edges: Edges) -> Range:
+        """The range over all states that a step can end in, within the domain or beyond it."""
+        named = [at for at, axis in enumerate(self.axes) if any(axis in variables_in(one) for one in self.by_action)]
+        cuts = list(np.where(edges.is_open, [-np.inf, np.inf], edges.domain))
+        # Between these cuts a factor such as x or x - 20 mostly keeps its sign, which interval arithmetic needs.
+        for at in named if len(named) <= _MOST_AXES_TO_CUT else ():
+            cuts[at] = np.unique([*cuts[at], *edges.domain[at], np.clip(0, *cuts[at])])
+        return self._range_over_boxes(lattice([along[:-1] for along in cuts]), lattice([along[1:] for along in cuts]))
+
+    def _above(self, expression: Expression, on: Lattice, sign: float) -> Floats:
+        """Above the expression times the sign: a plane by the mean value theorem, or a constant where that is lower."""
+        lows, highs = closed_cells(on.boxes)
+        most = (sign * self._range(expression, lows, highs)).max(axis=0)[:, None]
+        if not variables_in(expression):
+            return most
+        centres, halves = on.boxes.centres, (on.boxes.highs - on.boxes.lows) / 2
+        heights = (sign * self._range(expression, centres, centres)).max(axis=0)
+        places = lattice([np.linspace(-1, 1, degree + 1) for degree in on.degrees])
+        plane = np.zeros((len(centres), on.terms))
+        for axis, name in enumerate(self.axes):
+            least, greatest = (sign * self._range(derivative(expression, name), lows, highs))[:: int(sign)]
+            slope = (least + greatest) / 2 * (on.degrees[axis] > 0)
+            plane += np.outer(slope * halves[:, axis], places[:, axis])
+            off = np.maximum(greatest - slope, slope - least) * halves[:, axis]
+            heights = (
+                heights
+                + off
+                + _ROUND_OFF * (np.abs(heights) + np.abs(slope) * (np.abs(centres[:, axis]) + halves[:, axis]))
+            )
+        return np.where(heights[:, None] < most, plane + heights[:, None], most)
+
+    def above(self, on: Lattice, sign: float) -> Sequence[Floats]:
+        """For each action, a function on the lattice that is nowhere below the reward times the sign.
+
+        One that is the same in all boxes, or all over a box, has a single row or column.
+        """
+        with np.errstate(invalid="ignore"):
+            found = {one: self._above(one, on, sign) for one in set(self.by_action)}
+        return [found[one] for one in self.by_action]

@@ -1,0 +1,240 @@
+"""The rows that a method makes, and the model that is assembled from them."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from abstraction.imdp.model import IMDP, with_inputs, with_open_exits, with_rewards
+from abstraction.imdp.partition import Layout
+from abstraction.imdp.transitions import RowError, Transitions
+from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, ranges, require_ordered
+from abstraction.runtime.errors import CrossedBounds
+from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, require_memory
+from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import warn
+from abstraction.space.borders import Borders, Unrolled
+from abstraction.space.grid import Grid, half_open
+
+_EPSILON = float(np.finfo(np.float64).eps)
+
+# Up to this size rows stay dense, and the model needs no `unknown` state for the mass that sparse rows leave out.
+DENSE_ENTRIES = 8_000_000
+_ELEMENTS_PER_CHUNK = 500_000  # A few MB for each array, so that workers share the rows evenly.
+
+
+@dataclass(frozen=True)
+class Rows:
+    lengths: Ints
+    targets: Ints
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        targets: Ints,
+        bounds: tuple[Floats, Floats],
+        outside: tuple[Floats, Floats],
+        rest: Floats | float = 0.0,
+    ) -> "Rows":
+        """From arrays of shape (rows, window). `rest` bounds the mass of all cells beyond a row's window."""
+        count, window = bounds[0].shape
+        lower, upper = np.zeros((2, count, window + 2))
+        every = np.empty((count, window + 2), dtype=np.int32)
+        every[:, :-2], every[:, -2:] = targets, (grid.size, grid.size + 1)
+        (lower[:, :-2], upper[:, :-2]), (lower[:, -2], upper[:, -2]), upper[:, -1] = bounds, outside, rest
+        require_ordered(lower, upper, "A transition")
+        kept = upper > 0
+        return cls(kept.sum(axis=1), every[kept], lower[kept].clip(0, 1), np.minimum(upper[kept], 1))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in cls.__dataclass_fields__))
+
+    @classmethod
+    def gathered(cls, count: int, rows: Ints, states: Ints, lower: Floats, upper: Floats) -> "Rows":
+        """From entries in any order. Those of one row with the same state add up."""
+        width = int(states.max(initial=0)) + 1
+        keys, entry, counts = np.unique(rows * width + states, return_inverse=True, return_counts=True)
+        slack = (counts - 1) * _EPSILON
+        lengths = np.bincount(keys // width, minlength=count)
+        least, most = np.bincount(entry, lower) * (1 - slack), np.bincount(entry, upper) * (1 + slack)
+        return cls(lengths, (keys % width).astype(np.int32), np.minimum(least, 1), np.minimum(most, 1))
+
+    def normalised(self) -> "Rows":
+        """For estimates that bound nothing, and so may miss a sum of 1: scaled until a distribution fits each row."""
+        rows = owners(offsets_of(self.lengths))
+        least, most = (np.bincount(rows, end)[rows] for end in (self.lower, self.upper))
+        return Rows(self.lengths, self.targets, self.lower / np.maximum(least, 1), self.upper / np.minimum(most, 1))
+
+    def landed(self, unrolled: Unrolled) -> "Rows":
+        """From rows over an unrolled grid to rows over the model's states."""
+        if unrolled.grid is unrolled.own:
+            return self
+        states, borders = unrolled.states(self.targets), unrolled.borders
+        # Where no step can leave, all that `outside` has is an allowance for round-off.
+        kept = (states != unrolled.own.size) | (0 in borders.open_exits)
+        return self.gathered(
+            len(self.lengths), owners(offsets_of(self.lengths))[kept], states[kept], self.lower[kept], self.upper[kept]
+        )
+
+    def through_any_exit(self, cells: int, borders: Borders) -> "Rows":
+        """From rows that know only the chance of leaving, and not the way."""
+        if borders.exits == 1 == len(borders.open_exits):
+            return self
+        exits, leaving = borders.open_exits, self.targets == cells
+        copies = np.where(leaving, len(exits), 1)
+        states = np.repeat(np.where(self.targets > cells, cells + borders.exits, self.targets), copies)
+        states[np.repeat(leaving, copies)] += np.tile(exits, leaving.sum()).astype(states.dtype)
+        rows, lower, upper = owners(offsets_of(self.lengths)), self.lower * (copies == 1), self.upper
+        return self.gathered(
+            len(self.lengths), np.repeat(rows, copies), states, np.repeat(lower, copies), np.repeat(upper, copies)
+        )
+
+
+@dataclass(frozen=True)
+class Window:
+    """For each row, a block of target cells of one shape, from `starts` of shape (rows, axes)."""
+
+    grid: Grid
+    starts: Ints
+    shape: tuple[int, ...]
+
+    @classmethod
+    def covering(cls, grid: Grid, lows: Floats, highs: Floats) -> "Window":
+        starts, shape = np.empty(lows.shape, dtype=np.int64), []
+        for axis, (edges, cells) in enumerate(zip(grid.edges, grid.shape, strict=True)):
+            first, last = ((np.searchsorted(edges, e[:, axis], "right") - 1).clip(0, cells - 1) for e in (lows, highs))
+            shape.append(int((last - first).max()) + 1)
+            starts[:, axis] = np.minimum(first, cells - shape[-1])
+        return cls(grid, starts, tuple(shape))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def edges(self) -> list[Floats]:
+        """For each axis, those of each row's targets. They are half-open."""
+        along = zip(half_open(self.grid), self.starts.T, self.shape, strict=True)
+        return [edges[starts[:, None] + np.arange(count + 1)] for edges, starts, count in along]
+
+    @property
+    def targets(self) -> Ints:
+        within = np.ravel_multi_index(tuple(np.indices(self.shape).reshape(len(self.shape), -1)), self.grid.shape)
+        return np.ravel_multi_index(tuple(self.starts.T), self.grid.shape)[:, None] + within
+
+
+@dataclass(frozen=True)
+class RowSource:
+    """`rows(action, cells)` gives about `width` entries a row, and works on `effort` times as many numbers.
+
+    Rows `without_data`, a mask of shape (cells, actions), may lead anywhere. Unless it `tells_exits`,
+    its rows have all that leaves the domain under `outside`.
+    """
+
+    rows: Callable[[int, Ints], Rows]
+    width: int
+    effort: int = 1
+    without_data: Mask | None = None
+    tells_exits: bool = True
+    has_unknown: bool = False
+
+
+def _unknown_rows(layout: Layout, count: int, dense: bool) -> Rows:
+    grid = layout.grid
+    width = grid.size if dense else 0
+    bounds = np.zeros((count, width)), np.ones((count, width))
+    rows = Rows.of(grid, np.arange(width), bounds, (np.zeros(count), np.full(count, float(dense))), float(not dense))
+    return rows.through_any_exit(grid.size, layout.borders) if count else rows
+
+
+def _chunk(layout: Layout, source: RowSource, dense_unknown: bool, span: range) -> Rows:
+    """The rows of some cells, cell by cell and action by action."""
+    cells, count = np.arange(span.start, span.stop), len(layout.actions)
+    parts, keys = [], []
+    for action in range(count):
+        without_data = np.zeros(len(cells), bool) if source.without_data is None else source.without_data[cells, action]
+        if not without_data.all():
+            known = source.rows(action, cells[~without_data])
+            parts.append(known if source.tells_exits else known.through_any_exit(layout.grid.size, layout.borders))
+        parts.append(_unknown_rows(layout, int(without_data.sum()), dense_unknown and bool(without_data.any())))
+        keys += [cells[~without_data] * count + action, cells[without_data] * count + action]
+    rows, order = Rows.joined(parts), np.argsort(np.concatenate(keys))
+    if (np.diff(order) > 0).all():
+        return rows
+    entries = ranges(offsets_of(rows.lengths)[order], rows.lengths[order])
+    return Rows(rows.lengths[order], rows.targets[entries], rows.lower[entries], rows.upper[entries])
+
+
+def sink_targets(layout: Layout, states: int) -> Ints:
+    """Where each state after the cells leads: to itself, or to `unknown` if runs go on beyond the domain."""
+    targets = np.arange(layout.grid.size, states)
+    return np.full_like(targets, layout.known_states) if layout.goes_on_outside else targets
+
+
+def labelled(layout: Layout, table: Transitions, own_states: int) -> IMDP:
+    """The model with those rows. Any states after the system's own lie between two steps."""
+    grid, states, actions = layout.grid, len(table.choice_offsets) - 1, layout.action_names
+    unknown = np.zeros(states, dtype=bool)
+    unknown[layout.known_states : own_states] = True
+    of_cells = np.tile(np.arange(len(layout.actions)), grid.size)
+    labels, cut = layout.labels_on(grid, states)
+    try:
+        model = IMDP(
+            table,
+            np.append(of_cells, np.full(states - grid.size, actions.index(""))),
+            actions,
+            labels=labels,
+            initial=np.ones(states, dtype=bool),
+            unknown=unknown,
+            cut=cut,
+            grid=grid,
+            regions=layout.outlines,
+            properties=layout.properties,
+        )
+    except RowError as error:  # These rows are ours, and no input of the user's.
+        raise CrossedBounds(str(error).rstrip(".")) from error
+    model = with_open_exits(with_rewards(model, layout.rewards_on(unknown, own_states)), layout.borders.open_exits)
+    return with_inputs(model, layout.inputs) if layout.inputs else model
+
+
+def model_of(layout: Layout, chunks: Iterable[Rows], has_unknown: bool = False) -> IMDP:
+    """The model with the rows of all cells. It has the state `unknown` if that is asked for or needed."""
+    grid, parts = layout.grid, list(chunks)
+    leaves_out_mass = any(part.targets.max() >= layout.known_states for part in parts)
+    states = layout.known_states + (has_unknown or leaves_out_mass or layout.goes_on_outside)
+    sinks = states - grid.size
+    parts.append(Rows(np.ones(sinks, np.int64), sink_targets(layout, states), np.ones(sinks), np.ones(sinks)))
+    rows = Rows.joined([replace(p, targets=p.targets[np.repeat(p.lengths != states, p.lengths)]) for p in parts])
+    del parts
+    choice_offsets = offsets_of([len(layout.actions)] * grid.size + [1] * sinks)
+    table = Transitions.pack(choice_offsets, offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
+    return labelled(layout, table, states)
+
+
+def require_room(layout: Layout, width: int) -> None:
+    entries = layout.grid.size * len(layout.actions) * (width + 1)
+    what = f"A model of {layout.grid.size:,} cells and about {entries:,} entries"
+    require_memory(BUILD_BYTES_PER_ENTRY * entries, what, "Use fewer cells.")
+
+
+def assemble(layout: Layout, source: RowSource, workers: Workers | None) -> IMDP:
+    """With no `workers` it runs on the calling thread."""
+    require_room(layout, source.width)
+    if not source.tells_exits and len(layout.borders.open_exits) > 1:
+        warn(
+            "This method bounds the chance of leaving the domain, but not of landing in a region beyond it, so such a "
+            "step counts both ways. A wider domain would narrow the bounds."
+        )
+    size = layout.grid.size
+    step = max(_ELEMENTS_PER_CHUNK // (source.width * max(source.effort, len(layout.actions) // 8)), 1)
+    spans = [range(start, min(start + step, size)) for start in range(0, size, step)]
+    dense_unknown = source.without_data is None or int(source.without_data.sum()) * size <= DENSE_ENTRIES
+    job = partial(_chunk, layout, source, dense_unknown)
+    chunks = map(job, spans) if workers is None else workers.compute(job, spans, "Building")
+    return model_of(layout, chunks, source.has_unknown)

@@ -1,0 +1,227 @@
+"""Direct tests of a log for memory, for drift over time, and for a column that acts on the system.
+
+A test for memory goes by ranks, so it would find errors of rounding, or of its own fit, however small they are.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from abstraction.estimation.independence import (
+    MOST_LAGS,
+    TOLERATED,
+    Conditioning,
+    Correlation,
+    Residuals,
+    lagged,
+    latest_change,
+    link,
+    normal_scores,
+    scores_and_sizes,
+)
+from abstraction.estimation.ties import Ties, spread_out
+from abstraction.logs.log import Log, drivers_of, offsets_in_time
+from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
+from abstraction.runtime.calls import stream
+from abstraction.space.modes import Modes
+
+_STRETCHES = 40  # Each step is predicted from other stretches, since its own path would always seem to explain it.
+_NEIGHBOURS_PER_TERM, _STEPS = 3, 500  # Enough for a plane, and for a quantile.
+# Nearly all steps must be predicted to this share of their size. The rest may lie where the log is sparse.
+_PRECISION, _NEARLY_ALL = 0.01, 0.85
+_DIGITS = 2  # Rounding both ends of a step, and the neighbours, can be off by this many of the last digit.
+_FINE = 0.02  # A last digit above this share of the usual step could hide how the state moves.
+
+MEMORY, DRIFT, INPUT = "memory", "drift", "input"
+BY_ROW, BY_TIME = "row", "time"
+# The stretches that are tried for drift overlap so much that its true rate is well below this.
+_FALSE_ALARMS = {MEMORY: 0.002, DRIFT: 0.005, INPUT: 0.002}
+# Fewer leave under 30 for each term of a line. More only resolve correlations that are tolerated anyway.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 60, 90_000
+LATEST = 10_000  # Beside those, these last ones all count, so that a late change shows in a log of any length.
+_SELDOM = 0.2  # A column that changes more seldom stays for five rows on average, as the name of a run would.
+_MOST_LEVELS = 6  # Each one is another test that shares the false alarm, so they are few.
+_INPUT_NAME = re.compile(r"^(u|a|in)[\W_]*\d*$|input|act|control|ctrl|cmd|command|setpoint|mode|torque|force", re.I)
+_OUTCOME_NAME = re.compile(r"reward|cost|^return|^done$|terminal|terminated|truncated", re.I)
+
+
+Outcomes = Mapping[str, tuple[Residuals, Residuals]]
+"""By axis, the location and the scale of what a fit leaves of the next state."""
+
+
+def _last_digit(readings: Floats) -> float:
+    steps = 10.0 ** -np.arange(9)
+    return next((step for step in steps if np.abs(readings / step - np.round(readings / step)).max() < 1e-4), 0.0)
+
+
+def noiseless_axes(known: Floats, states: Floats, following: Floats) -> Mask:
+    """By a local linear fit on what is `known` of each step. A repeated state counts once: rest proves nothing."""
+    rows = np.sort(np.unique(known, axis=0, return_index=True)[1])
+    is_asked = rows * _STRETCHES // len(known) % 2 == 1
+    asked, others, count = rows[is_asked], rows[~is_asked], _NEIGHBOURS_PER_TERM * (known.shape[1] + 1)
+    if min(len(asked), len(others)) < 10 * count:
+        return np.zeros(states.shape[1], dtype=bool)
+    asked, scaled, changes = (
+        asked[spread_over(len(asked), _STEPS)],
+        known / (known.std(axis=0) + 1e-300),
+        following - states,
+    )
+    near = others[KDTree(scaled[others]).query(scaled[asked], count)[1]]
+    terms = np.pad(scaled[near] - scaled[asked, None], ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    errors = np.abs((np.linalg.pinv(terms, 1e-10) @ changes[near])[:, 0] - changes[asked])
+    usual, digits = changes[rows].std(axis=0), np.array([_last_digit(column) for column in following.T])
+    allowed = (
+        _PRECISION * np.abs(changes[asked]) + np.where(digits <= _FINE * usual, _DIGITS * digits, 0) + 1e-9 * usual
+    )
+    return (errors <= allowed).mean(axis=0) >= _NEARLY_ALL
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A link of the next `axis` to the axis or column called `name`. It gets that `share` of its test's risk.
+
+    Memory lies at some `lags`. A drift sets in at the transition `start`, in the order that `name` tells.
+    """
+
+    cause: str
+    name: str
+    axis: str
+    link: Correlation
+    share: float = 1.0
+    lags: range = range(0)
+    start: int = 0
+    is_set: bool = False
+    is_clear: bool = False
+
+
+class Covariate(NamedTuple):
+    """Something known at the start of each step. It `is_set` if it looks chosen by somebody, and not measured."""
+
+    cause: str
+    name: str
+    values: Floats
+    share: float = 1.0
+    lags: range = range(0)
+    is_set: bool = False
+
+    def finding(self, axis: str, found: Correlation) -> Finding:
+        return Finding(self.cause, self.name, axis, found, self.share, self.lags, is_set=self.is_set)
+
+
+def _drivers(log: Log) -> Floats:
+    return drivers_of(log) if log.inputs is not None or len(log.actions) <= _MOST_LEVELS else log.states[:, :0]
+
+
+def earlier_steps(
+    log: Log, axes: Sequence[str], rows: Ints, outcomes: Outcomes, lags: int = MOST_LAGS
+) -> Iterator[Covariate]:
+    """For those `rows`: earlier inputs, and earlier innovations, which are the residuals of a linear fit."""
+    known = log.regressors
+    features = np.column_stack([np.ones(len(known)), known - known.mean(axis=0)])
+    innovations = log.following - features @ np.linalg.lstsq(features, log.following)[0]
+    later, places = [one.values for both in outcomes.values() for one in both], offsets_in_time(log)[:-1]
+    columns = [
+        (axis, own) for at, axis in enumerate(axes) for own in scores_and_sizes([axis], innovations[:, [at]]).values()
+    ]
+    columns += [("the action" if log.inputs is None else "an input", own) for own in _drivers(log).T]
+    for one in lagged(later, rows, columns, places, lags if log.continues.any() else 0):
+        yield Covariate(MEMORY, one.name, one.values, one.share, one.lags)
+
+
+def drifts(log: Log, rows: Ints, outcomes: Outcomes, rounding: float = 0.0) -> Iterator[Finding]:
+    """In the location, the scale and the slopes of the steps: by the order of the rows, and by time if that is another.
+
+    Rounding that comes and goes changes the size of the steps, but not their location.
+    """
+    orders = {BY_ROW: np.arange(len(rows))}
+    if log.times is not None and (np.diff(log.times) < 0).any():
+        orders[BY_TIME] = np.argsort(log.times[rows], kind="stable")
+    regressors = [normal_scores(column) for column in np.hstack([log.states[rows], _drivers(log)[rows]]).T]
+    for axis, (location, scale) in outcomes.items():
+        slopes = ((location.values * regressor, rounding) for regressor in regressors)
+        for values, by_rounding in chain([(location.values, 0), (scale.values, rounding)], slopes):
+            for name, order in orders.items():
+                # A shift halfway has a correlation of half its size.
+                start, found, share = latest_change(values[order], 2 * (TOLERATED + by_rounding))
+                yield Finding(DRIFT, name, axis, found, share, start=int(rows[order[start]]))
+
+
+def ignored_columns(log: Log, rows: Ints) -> Iterator[Covariate]:
+    for name, column in log.ignored.items():
+        if _OUTCOME_NAME.search(name):  # It follows from the next state, and does not act on it.
+            continue
+        changes = (column != np.roll(column, -1)) & log.continues & np.isfinite(column + np.roll(column, -1))
+        levels, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+        # A measurement that mostly rests at one value, as rain does, changes seldom too.
+        is_held = 0 < changes.sum() < _SELDOM * counts.sum() and counts.max() <= counts.sum() / 2
+        is_set = len(levels) <= _MOST_LEVELS or is_held or bool(_INPUT_NAME.search(name))
+        if 0 < changes.mean() < _SELDOM:  # It may tell runs apart that were taken for one.
+            yield Covariate(INPUT, name, changes[rows].astype(np.float64), is_set=is_set)
+        if 2 < len(levels) <= _MOST_LEVELS:
+            for level in levels:
+                yield Covariate(INPUT, name, np.where(np.isnan(column), np.nan, column == level)[rows], is_set=is_set)
+        else:
+            yield Covariate(INPUT, name, column[rows], is_set=is_set)
+
+
+def _rounding_correlation(readings: Floats, residuals: Floats, rng: np.random.Generator) -> float:
+    """An error of rounding ends one step and starts the next. That correlates them by its share of their variance."""
+    step = Ties.of(readings).step
+    if not step or not np.isfinite(residuals).any():
+        return 0.0
+    return 1.25 * float(np.var(spread_out(readings, step, {}, rng)[0] - readings) / np.nanvar(residuals))
+
+
+def examine(log: Log, modes: Modes, domain: Floats) -> list[Finding]:
+    """The most telling first. A Markov process gives a clear one of each cause with its `_FALSE_ALARMS` at most."""
+    inside = np.flatnonzero(((domain[:, 0] <= log.states) & (log.states <= domain[:, 1])).all(axis=1))
+    if len(inside) < _FEWEST_SAMPLES:
+        return []
+    rows, rng = np.union1d(inside[spread_over(len(inside), _MOST_SAMPLES)], inside[-LATEST:]), stream(0, "diagnosis")
+    axes, actions = (
+        modes.axes,
+        log.action_indices[rows] * (log.inputs is None) * modes.count + modes.of(log.states[rows]),
+    )
+    given, following = Conditioning(log.regressors[rows], actions, rng), log.following[rows].T
+    is_noiseless = noiseless_axes(np.column_stack([log.regressors[rows], actions]), log.states[rows], following.T)
+    noisy = {axis: column for axis, column, skipped in zip(axes, following, is_noiseless, strict=True) if not skipped}
+    outcomes = {axis: given.location_and_scale(column) for axis, column in noisy.items()}
+    rounding = max(
+        _rounding_correlation(column, given.residuals(column), rng) for column in following[modes.continuous]
+    )
+    links = list(drifts(log, rows, outcomes, rounding))
+    for covariate in chain(earlier_steps(log, axes, rows, outcomes), ignored_columns(log, rows)):
+        location, size = given.location_and_scale(covariate.values)
+        # Rounding links a step to the one before it, and to earlier ones by the square of that.
+        tolerated = TOLERATED + (rounding ** min(covariate.lags[0], 2) if covariate.lags else 0)
+        for axis, (next_location, next_size) in outcomes.items():
+            pairs = [(next_location, location), (next_size, location), (next_size, size)]
+            pairs += [(next_location, size)] * (covariate.cause == INPUT)
+            links += [covariate.finding(axis, link(*pair, tolerated)) for pair in pairs]
+    return strongest(links)
+
+
+def strongest(links: Sequence[Finding]) -> list[Finding]:
+    """One for each cause, or for each ignored column. The tests of one cause share its false alarm."""
+    findings: dict[object, Finding] = {}
+    for cause, risk in _FALSE_ALARMS.items():
+        tested = [one for one in links if one.cause == cause and np.isfinite(one.link.errors)]
+        judged = [replace(one, is_clear=one.link.is_clear(risk * one.share / len(tested))) for one in tested]
+        for one in sorted(judged, key=lambda one: (not one.is_clear, -one.link.errors)):
+            findings.setdefault((cause, one.name if cause == INPUT else ""), one)
+    return sorted(findings.values(), key=lambda finding: -finding.link.errors)
+
+
+def is_found(findings: Sequence[Finding], cause: str) -> bool:
+    return any(finding.is_clear and finding.cause == cause for finding in findings)
+
+
+def input_like(log: Log, findings: Sequence[Finding]) -> list[str]:
+    """The ignored columns that act on the next state, or have the name of an input."""
+    acting = [finding.name for finding in findings if finding.cause == INPUT and finding.is_clear]
+    return list(dict.fromkeys([*acting, *(name for name in log.ignored if _INPUT_NAME.search(name))]))

@@ -1,0 +1,217 @@
+"""The mean and the noise of `additive`: from a stated mean and recorded draws, or from a simulator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from abstraction.estimation.independence import faults_in
+from abstraction.kernel.mean import MeanTable
+from abstraction.kernel.sampled import Additive, Histogram, Mode
+from abstraction.methods.additive.mean import MeanToTabulate, tabulated
+from abstraction.methods.additive.noise import Pilot, Plan, centred, pilot_size, plans
+from abstraction.methods.additive.twins import SEEDS, Reference, Tested, states_to_try, tested
+from abstraction.methods.request import Request
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.calls import CHUNK_ROWS, stream
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.parallel import Chunk
+from abstraction.runtime.progress import track, warn
+from abstraction.system.dynamics import AffineMean, NonlinearMean
+from abstraction.system.equations import EquationMean
+
+RECORDED = "recorded noise"
+_TESTED_STATES, _MESH_STATES = 1024, 2**24
+
+DEFAULT_SAMPLES = 1_000_000
+_FEWEST_TESTED, _MOST_TESTED = 1024, 2**14
+# The meshes of all means may take this many steps for each sample.
+_MESH_PER_SAMPLE = 4
+# Each chunk comes back as a histogram, so they are few.
+_FEWEST_CHUNKS, _MOST_CHUNKS, _FEWEST_ROWS, _ROWS_PER_CHUNK = 16, 256, 256, 2**20
+_MEASURED = "Between the points of its mesh, the mean bends no more than its second differences there suggest."
+
+
+def _table(
+    mean: AffineMean | NonlinearMean | EquationMean, tolerances: Floats, budget: float, request: Request
+) -> MeanTable:
+    domain = request.system.domain
+    if isinstance(mean, AffineMean):
+        return MeanTable.of_affine(mean, domain, mean.magnitude(domain, domain) * mean.matrix.any(axis=1))
+    if isinstance(mean, EquationMean):
+        slope, curvature = (mean.steepest(*request.layout.closed_cells, order) for order in (1, 2))
+        if slope is None:
+            raise InputError("With recorded noise, the equations need a bounded slope, and these may jump.")
+    else:
+        slope, curvature = mean.slope, mean.curvature
+    states = states_to_try(domain, _TESTED_STATES, stream(request.seed, "additivity"))
+    to_tabulate = MeanToTabulate(
+        function=lambda states: mean(states)[None],
+        edges=request.system.edges,
+        states=states,
+        means=mean(states)[None],
+        blur=np.zeros(len(domain)),
+        slope=slope,
+        curvature=curvature,
+        whose="" if mean.action is None else f", with action {mean.action!r}",
+    )
+    return tabulated(to_tabulate, tolerances, budget)[0]
+
+
+def from_records(request: Request) -> Additive:
+    system, layout = request.system, request.layout
+    assert system.recorded is not None
+    stated = [system.recorded.modes[action] for action in layout.actions]
+    every, blur = [mode for own in stated for mode in own], np.zeros(len(system.axes))
+    records = list(dict.fromkeys(mode.record for mode in every))
+    faults = [f"{record.name}: {fault}" for record in records for fault in faults_in(record.draws, system.axes)]
+    for fault in faults:
+        warn(f"{fault}, so its rows are not independent draws of one noise. The result has no guarantee.")
+    sizes, samples = [pilot_size(len(record.draws)) for record in records], max(len(one.draws) for one in records)
+    centres = [np.median(record.draws[:size], axis=0) for record, size in zip(records, sizes, strict=True)]
+    draws = [centred(record.draws, centre, layout) for record, centre in zip(records, centres, strict=True)]
+    pilots = [Pilot.of(own[:size], blur, layout) for own, size in zip(draws, sizes, strict=True)]
+    modes: list[list[Mode]] = []
+    for own in stated:
+        modes.append([])
+        for mode in own:
+            at = records.index(mode.record)
+            table = _table(mode.mean, pilots[at].tolerances(layout, samples), _MESH_STATES / len(every), request)
+            modes[-1].append(Mode(mode.weight, table.plus(centres[at]), at))
+    means_of = [[mode.mean for own in modes for mode in own if mode.noise == at] for at in range(len(records))]
+    planned = plans(pilots, means_of, blur, samples, layout)
+    curvatures = {mode.mean.curvature is not None for mode in every if isinstance(mode.mean, NonlinearMean)}
+    quiet = [axis for at, axis in enumerate(system.axes) if not any(record.draws[:, at].any() for record in records)]
+    names = ["slope"] * bool(curvatures) + ["curvature"] * (True in curvatures)
+    return Additive(
+        modes=[[planned[mode.noise].shifted(mode) for mode in own] for own in modes],
+        noises=[
+            plan.noise(plan.added(own[size:], plan.binning.empty(len(own))))
+            for plan, own, size in zip(planned, draws, sizes, strict=True)
+        ],
+        source=RECORDED,
+        guarantee="estimate" if faults else "confidence",
+        assumptions=[
+            "A step is exactly the stated mean plus noise, of which the recorded rows are independent draws."
+            + f" There is no noise on {', '.join(quiet)}." * bool(quiet),
+            *(f"The stated bound on the {name} of the mean holds everywhere in the domain." for name in names),
+        ],
+        hint="Stating system.model.curvature would do more." * (False in curvatures),
+    )
+
+
+def _pilots(reference: Reference, number: int, blur: Floats, samples: int, request: Request) -> list[Pilot]:
+    count = pilot_size(samples)
+    sizes = np.diff([*range(0, count, CHUNK_ROWS), count])
+    drawn = [reference.draws(size, partial(stream, request.seed, "pilot", number, at)) for at, size in enumerate(sizes)]
+    modes, noise = map(np.concatenate, zip(*drawn, strict=True))
+    return [Pilot.of(noise[modes == mode], blur, request.layout) for mode in range(len(reference.shares))]
+
+
+def _means(
+    request: Request, action: int, test: Tested, pilots: Sequence[Pilot], blur: Floats, samples: int
+) -> list[MeanTable]:
+    system, reference, (slope, curvature) = request.system, test.twins.reference, request.mean_bounds(action)
+    # From beyond these, even the furthest noise that is binned leaves a step on the end.
+    furthest = reference.readings.ends[:, None] - np.stack([pilot.limits for pilot in pilots], axis=1)[::-1]
+    under = "" if system.actions[action] is None else f", with action {system.actions[action]!r}"
+    mean = MeanToTabulate(
+        function=partial(test.twins.means, system.simulator(action)),
+        edges=system.edges,
+        states=test.states,
+        means=test.means,
+        blur=blur,
+        slope=slope,
+        curvature=curvature,
+        whose=f"{under}. Those bounds are under [lipschitz]",
+        hidden=np.stack([reference.visible, furthest], axis=1),
+    )
+    tolerances = np.min([pilot.tolerances(request.layout, samples) for pilot in pilots], axis=0)
+    return tabulated(mean, tolerances, _MESH_PER_SAMPLE * samples * reference.shares.min() / len(system.actions))
+
+
+def _chunk(
+    reference: Reference, own: Sequence[Plan], samples: int, rows: int, key: tuple[int, int], index: int
+) -> Chunk:
+    """For each mode: its draws, its weights, and the strips that have any with their counts."""
+    count, histograms = min(rows, samples - index * rows), [plan.binning.empty(rows) for plan in own]
+    for at, size in enumerate(np.diff([*range(0, count, CHUNK_ROWS), count])):
+        modes, noise = reference.draws(size, partial(stream, key[0], "noise", key[1], index, at))
+        histograms = [plan.added(noise[modes == mode], histograms[mode]) for mode, plan in enumerate(own)]
+    found: Chunk = ()
+    for histogram in histograms:
+        used = np.flatnonzero(histogram.strips != 0).astype(np.int32)
+        found += (np.array(histogram.draws), histogram.weights, used, histogram.strips.take(used))
+    return found
+
+
+def _histograms(
+    reference: Reference, number: int, own: Sequence[Plan], samples: int, request: Request
+) -> list[Histogram]:
+    rows = max(-(-samples // int(np.clip(samples / _ROWS_PER_CHUNK, _FEWEST_CHUNKS, _MOST_CHUNKS))), _FEWEST_ROWS)
+    # The pilot's draws need not travel to the workers.
+    light = [replace(plan, pilot=replace(plan.pilot, draws=plan.pilot.draws[:0])) for plan in own]
+    job, histograms = (
+        partial(_chunk, reference, light, samples, rows, (request.seed, number)),
+        [plan.binning.empty(samples) for plan in own],
+    )
+    identity = (
+        reference.simulator.identity,
+        reference.state,
+        [vars(plan.binning) for plan in own],
+        samples,
+        request.seed,
+        number,
+    )
+    for chunk in request.workers.sample(job, -(-samples // rows), "Sampling the noise", identity):
+        for mode, total in enumerate(histograms):
+            draws, weights, used, counts = chunk[4 * mode : 4 * mode + 4]
+            total.weights[...] += weights
+            total.strips.reshape(-1)[used] += counts
+            histograms[mode] = replace(total, draws=total.draws + int(draws))
+    return histograms
+
+
+def _assumptions(tests: Sequence[Tested], stated: Sequence[str]) -> list[str]:
+    modes, states = max(len(test.means) for test in tests), sum(len(test.states) for test in tests)
+    step = (
+        "A step is a mean plus noise" if modes == 1 else f"A step picks one of {modes} means and adds that one's noise"
+    )
+    additive = f"{step}, by draws that are independent of each other and of the state."
+    shown = f"That was tested at {states:,} states with {SEEDS} seeds, and on every draw at two states."
+    bounds = [f"The stated bound on the {name} of the mean holds everywhere in the domain." for name in stated]
+    return [f"{additive} {shown}", *(bounds or [_MEASURED])]
+
+
+def from_simulator(request: Request) -> Additive:
+    system, samples = request.system, max(request.options.samples or DEFAULT_SAMPLES, 2)
+    stated = [
+        name for name, bound in zip(("slope", "curvature"), request.mean_bounds(0), strict=True) if bound is not None
+    ]
+    tests = tested(system, int(np.clip(samples / 16, _FEWEST_TESTED, _MOST_TESTED)), request.seed)
+    blur = 4 * np.max([test.discrepancy for test in tests], axis=0)
+    references = list(dict.fromkeys(test.twins.reference for test in tests))
+    pilots = {one: _pilots(one, number, blur, samples, request) for number, one in enumerate(references)}
+    noises = [(one, mode) for one in references for mode in range(len(one.shares))]
+    modes = []
+    with track("Tabulating the means", len(tests)) as advance:
+        for action, test in enumerate(tests):
+            one = test.twins.reference
+            means = _means(request, action, test, pilots[one], blur, samples)
+            modes.append([Mode(None, mean, noises.index((one, mode))) for mode, mean in enumerate(means)])
+            advance()
+    means_of = [[mode.mean for own in modes for mode in own if mode.noise == at] for at in range(len(noises))]
+    planned = plans([pilots[one][mode] for one, mode in noises], means_of, blur, samples, request.layout)
+    histograms: list[Histogram] = []
+    for number, one in enumerate(references):
+        own = planned[len(histograms) : len(histograms) + len(one.shares)]
+        histograms += _histograms(one, number, own, samples - pilot_size(samples), request)
+    return Additive(
+        modes=[[planned[mode.noise].shifted(mode) for mode in own] for own in modes],
+        noises=[plan.noise(histogram) for plan, histogram in zip(planned, histograms, strict=True)],
+        source=system.source,
+        guarantee="confidence" if stated else "asymptotic",
+        assumptions=_assumptions(tests, stated),
+        hint="Stating lipschitz.curvature would do more." * (stated == ["slope"]),
+    )

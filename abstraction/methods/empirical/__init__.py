@@ -1,1 +1,0 @@
-"""The `empirical` abstraction: intervals from counted frequencies."""

@@ -1,0 +1,163 @@
+"""The method `model`: stated dynamics as a transition kernel."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from abstraction.imdp.partition import Layout
+from abstraction.kernel.laws import Hull, Law
+from abstraction.kernel.mean import Image, Mean
+from abstraction.kernel.transition import Branch, TransitionKernel
+from abstraction.methods.request import Request
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.errors import InputError, NotSharpened
+from abstraction.space.lattice import Lattice
+from abstraction.system.dynamics import AffineMean, BoundBroken, NonlinearMean
+from abstraction.system.equations import EquationMean
+
+# With no stated curvature the error falls only as the spacing, so a box gets many points: a few seconds' worth in all.
+_MOST_POINTS_PER_BOX, _MOST_POINTS = 300, 30_000_000
+_ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
+
+
+@contextmanager
+def _on_edges() -> Iterator[None]:
+    """A mean that fails on an edge, as x log x does, still has its interval MDP, which looks only inside the cells."""
+    try:
+        yield
+    except BoundBroken:
+        raise
+    except InputError as error:
+        raise NotSharpened(f"the mean is needed on the edges of cells too. {str(error).rstrip('.')}") from error
+
+
+def _bending(mean: NonlinearMean, on: Lattice, corners: Floats, means: int) -> Floats:
+    """How far the mean strays within each box from the multilinear one through its corners, shape (boxes, axes).
+
+    It is measured at the ends of even pieces. Between those, the stated curvature or slope limits what is missed.
+    """
+    axes, (lows, highs) = len(on.degrees), (on.boxes.lows, on.boxes.highs)
+    points = min(_MOST_POINTS_PER_BOX, _MOST_POINTS / means / on.boxes.size) if mean.curvature is None else 0
+    pieces = max(int(points ** (1 / axes)) - 1, 2, mean.pieces_to_follow(highs - lows))
+    weights = on.between_corners([np.linspace(0, 1, pieces + 1)] * axes)
+    spacing, bounds = (highs - lows) / pieces, np.empty((on.boxes.size, axes))
+    for boxes, cubes, error in mean.checked(lows, highs, pieces):
+        strays = np.abs(cubes.reshape(axes, len(weights), -1) - weights @ corners[boxes].T)
+        bounds[boxes] = strays.max(axis=1).T + error
+    missed = spacing / 2 @ mean.slope.T
+    if mean.curvature is not None:
+        missed = np.minimum(missed, spacing**2 / 8 @ mean.curvature.T)
+    return bounds + missed
+
+
+@dataclass(frozen=True, eq=False)
+class _Stated(Mean):
+    function: AffineMean | NonlinearMean | EquationMean
+    layout: Layout
+
+    def __call__(self, states: Floats) -> Floats:
+        return self.function(states)
+
+    def hull(self, cells: Ints) -> Hull:
+        lows, highs = self.layout.closed_cells
+        mixed = partial(self.function.hull, lows[cells], highs[cells])
+        return Hull(*mixed(np.eye(lows.shape[1])), mixed)
+
+
+class StatedMean(_Stated):
+    function: AffineMean | NonlinearMean
+
+    def _at_corners(self, on: Lattice) -> Image:
+        mean, corners = self.function, np.array(self.function(on.corner_points()))
+        round_off, periods = _ROUND_OFF * mean.magnitude(on.boxes.domain, corners), self.layout.borders.edges.periods
+        if isinstance(mean, NonlinearMean):
+            return Image(corners=corners, round_off=round_off, periods=periods)
+        constants = tuple((int(axis), float(mean.offset[axis])) for axis in np.flatnonzero(~mean.matrix.any(axis=1)))
+        return Image(corners=corners, round_off=round_off, periods=0 * periods, constants=constants)
+
+    @_on_edges()
+    def image(self, on: Lattice, means: int) -> Image:
+        image = self._at_corners(on)
+        if isinstance(self.function, AffineMean):
+            return image
+        return replace(image, slack=_bending(self.function, on, image.by_box(on), means))
+
+    @_on_edges()
+    def outline(self, on: Lattice) -> tuple[Floats, Floats]:
+        mean, (lows, highs), axes = self.function, (on.boxes.lows, on.boxes.highs), len(on.degrees)
+        if isinstance(mean, AffineMean):
+            return self._at_corners(on).by_box(on), np.zeros(axes)
+        margin = mean.slope @ (highs - lows).max(axis=0) / 2
+        if (pieces := mean.pieces_to_follow(highs - lows)) == 1:
+            return self._at_corners(on).by_box(on), margin
+        ends = (slice(None), *[slice(None, None, pieces)] * axes)
+        found = [cubes[ends].reshape(axes, 2**axes, -1).T for _, cubes, _ in mean.checked(lows, highs, pieces)]
+        return np.concatenate(found), margin
+
+
+class EnclosedMean(_Stated):
+    function: EquationMean
+
+    def error(self, states: Floats) -> Floats:
+        return self.function.bending(states, states)
+
+    @_on_edges()
+    def image(self, on: Lattice, means: int) -> Image:
+        mean, points = self.function, on.corner_points()
+        corners = mean(points)
+        return Image(
+            corners=corners,
+            round_off=_ROUND_OFF * np.abs(corners).max(axis=0),
+            periods=np.zeros(len(mean.axes)),
+            slack=mean.bending(on.boxes.lows, on.boxes.highs) + mean.round_off(points)[on.corners_of].max(axis=1),
+            constants=mean.constants,
+        )
+
+
+def enclosed(function: AffineMean | NonlinearMean | EquationMean, layout: Layout) -> Mean:
+    return EnclosedMean(function, layout) if isinstance(function, EquationMean) else StatedMean(function, layout)
+
+
+def build(request: Request) -> TransitionKernel:
+    laws: dict[object, Law] = {}
+    kernel = _kernel(request, laws)
+
+    def held() -> list[TransitionKernel]:
+        return [_kernel(replace(request, system=system), laws) for system in request.system.held()]
+
+    return replace(kernel, held=held) if kernel.has_ranges else kernel
+
+
+def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
+    """Modes with the same noise share one of the `laws`, and so the work on it."""
+    switching, uncertain = request.system.switching, request.system.uncertain
+    request = request.for_steps(switching.step_names) if switching else request
+    layout, dynamics = request.layout, request.system.dynamics
+    assert dynamics is not None
+    modes = [[mode.with_scale_as_share(*layout.closed_cells) for mode in dynamics.modes[one]] for one in layout.actions]
+    laws |= {mode.noise_key: mode.noise for own in modes for mode in own if mode.noise_key not in laws}
+    has_curvature = {
+        mode.mean.curvature is not None for own in modes for mode in own if isinstance(mode.mean, NonlinearMean)
+    }
+    stated = "The stated bound on the {} of the mean holds everywhere in the domain."
+    whatever = f", with any value of {', '.join(uncertain)} at each step" * bool(uncertain)
+    return TransitionKernel(
+        branches=[
+            [Branch(mode.weight, enclosed(mode.mean, layout), [laws[mode.noise_key]], scale=mode.scale) for mode in own]
+            for own in modes
+        ],
+        borders=layout.borders,
+        switching=switching,
+        has_ranges=bool(uncertain),
+        guarantee="sound",
+        assumptions=[
+            f"The system is exactly the stated model{whatever}.",
+            *[stated.format("slope")] * bool(has_curvature),
+        ],
+        details={"source": "model"},
+        lattice_assumptions=[stated.format("curvature")] * (True in has_curvature),
+        hint="Stating system.model.curvature would do more." * (False in has_curvature),
+    )

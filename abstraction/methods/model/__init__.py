@@ -1,1 +1,0 @@
-"""The `model` abstraction: bounds from known dynamics."""

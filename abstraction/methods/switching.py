@@ -1,0 +1,146 @@
+"""Switching from samples: the probability of each next mode, and the samples of each continuous step."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from abstraction.estimation.logistic import Leaf, Split, Tree, blurred_if_rough, constant, grown
+from abstraction.estimation.regression import in_unit_box
+from abstraction.logs.log import Log
+from abstraction.methods.request import Request
+from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, spread_over
+from abstraction.space.modes import Switch, Switching, Weight
+from abstraction.system.system import System
+
+_MOST_SAMPLES = 100_000  # For one fit. Its band is then about 0.01 wide, and it takes a few seconds.
+_BOXES_PER_BLOCK = 8192
+_ROUND_OFF = 1e-12  # Of the frame. A box whose edge is the end of a doubt does not reach into it.
+ASSUMPTION = (
+    "The probability of the next mode is smooth but for the thresholds that were found. Its intervals are exact "
+    "binomial ones, or the bands of logistic fits."
+)
+
+Inputs = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class FittedWeight(Weight):
+    """The `tree` takes a point and its `inputs`, within their `frame`. It may be of the opposite event."""
+
+    tree: Tree
+    frame: Floats
+    inputs: Inputs
+    is_opposite: bool = False
+
+    def _arguments(self, points: Floats) -> Floats:
+        return in_unit_box(np.hstack([points, self.inputs(points)]), self.frame)
+
+    def __call__(self, points: Floats) -> Floats:
+        chances = self.tree(self._arguments(points))
+        return 1 - chances if self.is_opposite else chances
+
+    def over(self, lows: Floats, highs: Floats) -> Bounds:
+        """By the corners and the centre of each box."""
+        axes, found = lows.shape[1], np.empty((2, len(lows)))
+        fractions = np.vstack([lattice([[0, 1]] * axes), np.full(axes, 0.5)])
+        for block in (slice(start, start + _BOXES_PER_BLOCK) for start in range(0, len(lows), _BOXES_PER_BLOCK)):
+            corners = lows[block, None] + (highs - lows)[block, None] * fractions
+            found[:, block] = self.tree.over(self._arguments(corners.reshape(-1, axes)).reshape(*corners.shape[:2], -1))
+        least, most = 1 - found[::-1] if self.is_opposite else found
+        return least, most
+
+    def jumps(self, axis: int) -> Floats:
+        """Just outside each doubt."""
+        ends = self.tree.thresholds() if isinstance(self.tree, Split) else ()
+        places = np.array(
+            [end + _ROUND_OFF * (-1, 1)[number % 2] for number, (own, end) in enumerate(ends) if own == axis]
+        )
+        return self.frame[axis].mean() + places * np.ptp(self.frame[axis]) / 2
+
+
+@dataclass(frozen=True)
+class NextMode:
+    """From one mode: a tree for each of the `targets` that were seen, or one for two, and the chance of any other."""
+
+    frame: Floats
+    targets: list[int]
+    trees: list[Tree]
+    unseen: Leaf | None
+
+    @classmethod
+    def of(cls, domain: Floats, arguments: Floats, following: Ints, modes: int, risk: float) -> "NextMode":
+        """The `arguments` are the continuous axes, and then any inputs. `following` are the next modes."""
+        if not len(following):
+            return cls(domain, [], [], None)
+        ends = np.column_stack([arguments.min(axis=0), arguments.max(axis=0)])[len(domain) :]
+        frame = np.vstack([domain, ends + np.outer(np.ptp(ends, axis=1) == 0, [-1, 1])])
+        targets, rows = np.unique(following).tolist(), spread_over(len(following), _MOST_SAMPLES)
+        fitted, points = targets[: 1 if len(targets) == 2 else None], in_unit_box(arguments[rows], frame)
+        share = risk / (len(fitted) + (len(targets) < modes))
+        trees = [grown(points, following[rows] == target, share) for target in fitted]
+        unseen = constant(np.zeros(len(following), bool), share) if len(targets) < modes else None
+        return cls(frame, targets, trees, unseen)
+
+    def switches(self, inputs: Inputs, steps: Mapping[int, int]) -> Iterator[Switch]:
+        """`steps` has the continuous step to each target that has one."""
+        weight = partial(FittedWeight, frame=self.frame, inputs=inputs)
+        for number, target in enumerate(self.targets):
+            own = weight(self.trees[number % len(self.trees)], is_opposite=number >= len(self.trees))
+            yield Switch(own, target, steps.get(target))
+        if self.unseen:
+            yield Switch(weight(self.unseen), 0, None)
+
+
+@dataclass(frozen=True)
+class FromMode:
+    """The transitions of one log that leave one mode, along the continuous axes, and the mode that each enters."""
+
+    log: int
+    mode: int
+    data: Log
+    targets: Ints
+
+
+def by_mode(system: System, logs: Sequence[Log]) -> list[FromMode]:
+    modes, found = system.modes, []
+    for number, whole in enumerate(logs):
+        origins = modes.of(whole.states)
+        for mode in range(modes.count):
+            own = whole.select(origins == mode)
+            data = replace(own, states=own.states[:, modes.continuous], following=own.following[:, modes.continuous])
+            found.append(FromMode(number, mode, data, modes.of(own.following)))
+    return found
+
+
+def _next_mode(domain: Floats, modes: int, risk: float, samples: FromMode) -> NextMode:
+    fit = NextMode.of(domain, samples.data.regressors, samples.targets, modes, risk)
+    return replace(fit, trees=[blurred_if_rough(tree, *samples.data.regressors.shape) for tree in fit.trees])
+
+
+def _inputs_at(system: System, action: int, mode: int, points: Floats) -> Floats:
+    return system.inputs_at(action, system.modes.states(points, mode))
+
+
+def _no_inputs(points: Floats) -> Floats:
+    return np.empty((len(points), 0))
+
+
+def estimated_switching(
+    request: Request, samples: Sequence[FromMode], steps_of: Callable[[int, int], Mapping[int, int]], steps: int
+) -> Switching:
+    """There is a log for each action, or one for all. `steps_of(action, mode)` has the step to each next mode."""
+    system, modes = request.system.without_code(), request.system.modes
+    risk, logs = (1 - request.options.confidence) / 2 / len(samples), len(samples) // modes.count
+    job = partial(_next_mode, system.domain[modes.continuous], modes.count, risk)
+    fits = list(request.workers.compute(job, samples, "Fitting the next mode"))
+
+    def switches(action: int, mode: int) -> list[Switch]:
+        at = action % logs * modes.count + mode
+        inputs = _no_inputs if samples[at].data.inputs is None else partial(_inputs_at, system, action, mode)
+        return list(fits[at].switches(inputs, steps_of(action, mode)))
+
+    return Switching(
+        modes, [[switches(action, mode) for mode in range(modes.count)] for action in range(len(system.actions))], steps
+    )

@@ -1,1 +1,0 @@
-"""Discrete axes, and steps that switch among continuous ones by rule or by chance."""

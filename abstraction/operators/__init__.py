@@ -1,0 +1,1 @@
+"""Operators: for a kernel, a bound on the expectation of a function on a lattice after one step."""

@@ -1,0 +1,353 @@
+"""Steps on polynomials for Gaussian noise, with every error bounded. docs/theory/sharpening.md has the argument.
+
+Every error here is relative to the range of the function, and lengths are in standard deviations.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+
+import numpy as np
+from numpy.polynomial.hermite_e import HermiteE
+
+from abstraction.estimation.binning import Bins
+from abstraction.imdp.partition import Layout
+from abstraction.kernel.gaussian import TAIL, Gaussian, correlation_of
+from abstraction.kernel.transition import Branch, TransitionKernel
+from abstraction.operators.contamination import contaminated
+from abstraction.operators.operator import Expectation, Extension, Level, Step
+from abstraction.operators.smoothing import (
+    AxisNoise,
+    Frame,
+    Smoother,
+    Table,
+    reading_work,
+    smoothing_work,
+    table_over,
+    table_work,
+)
+from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice
+from abstraction.space.bernstein import amplification, interpolation_error
+from abstraction.space.borders import Borders, Unrolled
+from abstraction.space.grid import Grid
+from abstraction.space.lattice import Lattice, Range, breaks, divided, fits
+
+# Cubic interpolation strays by 3/128 of the fourth derivative, and magnifies errors at its nodes by 5/4.
+_CUBIC_ERROR, _CUBIC_AMPLIFICATION = 3 / 128, 5 / 4
+# A table of this many nodes takes 67 MB, and a step holds a few.
+_MOST_NODES = 2**23
+# At this step a reading is already off by half a percent.
+_WIDEST_STEP = 0.6
+_EPSILON = float(np.finfo(np.float64).eps)
+# For each axis: cut tails (8e-11 each time), quadrature (1e-12) and, by FFT, the sum in place of an integral (6e-9).
+_FLOOR, _FLOOR_BY_FFT = 1e-9, 1e-8
+
+# How far the mean may move across a box of the first level, in standard deviations, and the degree that it takes.
+_FIRST_MOVE, _HIGHEST_DEGREE = 1.5, 3
+# The slope of the smoothed function is measured this many standard deviations to either side.
+_SLOPE_STEP = 0.125
+# With more readings of one table than this, a finer one costs little beside them.
+_READINGS_PER_TABLE = 12
+# A cubic on more axes than this has over 16,000 terms a box.
+_MOST_AXES = 6
+
+
+@cache
+def derivative_bound(order: int) -> float:
+    """No derivative of that order of a smoothed function is above this: half the integral of the Gaussian's own."""
+    turns = HermiteE.basis(order).roots().real
+    heights = HermiteE.basis(order - 1)(turns) * np.exp(-(turns**2) / 2) / math.sqrt(2 * math.pi)
+    return float(np.abs(np.diff(heights, prepend=0, append=0)).sum() / 2 * (1 + 1e-9))
+
+
+def _reading_error(axes: int) -> float:
+    """Of a table whose nodes are one standard deviation apart."""
+    return _CUBIC_ERROR * derivative_bound(4) * sum(_CUBIC_AMPLIFICATION**axis for axis in range(axes))
+
+
+def table_span(noise: Gaussian) -> Floats:
+    """The range that it all but never leaves, shape (2, axes)."""
+    return TAIL * np.array([-noise.lengths, noise.lengths])
+
+
+def _independent_part(noise: Gaussian) -> Floats:
+    """The deviations of independent noise that can be split off, leaving at least as much in every direction."""
+    if not noise.is_correlated:
+        return noise.lengths
+    return noise.lengths * np.sqrt(np.linalg.eigvalsh(correlation_of(noise.covariance))[0] / 2)
+
+
+def _length(noise: Gaussian, moves: Floats) -> Floats:
+    """Of each move of the mean, along the last axis."""
+    return np.sqrt(((moves @ noise.whitening.T) ** 2).sum(axis=-1))
+
+
+@dataclass(frozen=True, eq=False)
+class TablePlan:
+    """Where a table has its nodes. With correlated noise, `bins` are those before the rest of it is added."""
+
+    noise: Gaussian
+    bins: Bins
+    step: float
+
+    @classmethod
+    def within(cls, noise: Gaussian, domain: Floats, means: Bounds, error: float) -> "TablePlan | None":
+        """For means in a box: one that is read within `error`, or as nearly as memory allows."""
+        unit = 1 / _length(noise, np.eye(len(domain)))
+        reach = TAIL * _independent_part(noise)
+        low, high = domain[:, 0] - reach, domain[:, 1] + reach
+        widest = _WIDEST_STEP
+        if noise.is_correlated:  # Closer nodes than this make their sum as good as the integral.
+            widest = min(widest, float((_independent_part(noise) / math.sqrt(2) / unit).min()))
+        else:
+            low, high = means[0].clip(low, high), means[1].clip(low, high)
+        step = min((error / _reading_error(len(domain))) ** 0.25, widest)
+        while step <= widest:
+            plan = cls(noise, table_over(low, high, step * unit), step)
+            if plan.nodes <= _MOST_NODES:
+                return plan
+            step *= 1.05
+        return None
+
+    @property
+    def rest(self) -> Floats:
+        return self.noise.covariance - np.diag(_independent_part(self.noise) ** 2)
+
+    @property
+    def reach(self) -> list[int]:
+        """How many steps the rest of the noise reaches along each axis."""
+        deviations = np.sqrt(np.diag(self.rest)) if self.noise.is_correlated else 0
+        return [math.ceil(steps) for steps in TAIL * deviations / self.bins.step]
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(int(count) + 2 * steps for count, steps in zip(self.bins.shape, self.reach, strict=True))
+
+    def work(self, on: Lattice) -> float:
+        return smoothing_work(on, self.bins, TAIL * _independent_part(self.noise)) + table_work(
+            self.nodes, self.noise.is_correlated
+        )
+
+
+class GaussianSmoother:
+    """Makes the table of a plan. Wherever it is read for a planned mean, it is right within `error`."""
+
+    def __init__(self, on: Lattice, plan: TablePlan) -> None:
+        noise, bins, axes = plan.noise, plan.bins, len(on.degrees)
+        self.noise = noise
+        self._independent = Smoother(
+            on, bins, [AxisNoise.gaussian(deviation) for deviation in _independent_part(noise)]
+        )
+        self._rest = None
+        if noise.is_correlated:
+            reach, rest = np.array(plan.reach), Gaussian(plan.rest)
+            moves = lattice([np.arange(-steps, steps + 1) for steps in reach]) * bins.step
+            heights = np.exp(-0.5 * np.minimum(_length(rest, moves) ** 2, 200))
+            weights = heights * (bins.step / np.diag(rest.factor) / math.sqrt(2 * math.pi)).prod()
+            self._frame = Frame(bins, -reach, reach)
+            self._rest = self._frame.shifts(weights.reshape(2 * reach + 1))
+        # Far from 0, a position is itself rounded by a part of the noise. Long sums add a rounding for each term.
+        far = (np.abs(on.boxes.domain).max(axis=1) / _independent_part(noise)).sum()
+        longest = sum(count * (degree + 1) for count, degree in zip(on.boxes.shape, on.degrees, strict=True))
+        at_nodes = axes * (_FLOOR_BY_FFT if noise.is_correlated else _FLOOR) + _EPSILON * (64 * far + longest)
+        self.error: float = _reading_error(axes) * plan.step**4 + _CUBIC_AMPLIFICATION**axes * at_nodes
+
+    def __call__(self, tensor: Floats) -> Table:
+        table = self._independent(tensor)
+        return table if self._rest is None else self._frame.table(self._frame.spectrum(table) * self._rest)
+
+
+def _polynomial_error(degree: int, move: Floats | float) -> Floats | float:
+    """Along one axis, if the mean moves that far across the box."""
+    return interpolation_error(degree) * derivative_bound(degree + 1) * move ** (degree + 1)
+
+
+def _amplification(degrees: Sequence[int]) -> float:
+    return math.prod(map(amplification, degrees))
+
+
+def _noise_of(branch: Branch) -> Gaussian:
+    (law,) = branch.laws
+    assert isinstance(law, Gaussian)
+    return law
+
+
+def _moves(noise: Gaussian, corners: Floats) -> Floats:
+    """The longest move of the mean along an edge of each box, shape (boxes, axes)."""
+    boxes, _, axes = corners.shape
+    # With the boxes last, each operation runs along a long axis.
+    cube = (noise.whitening @ corners.T.reshape(axes, -1)).reshape(axes, *[2] * axes, boxes)
+    squares = ((np.diff(cube, axis=1 + axis) ** 2).sum(axis=0).reshape(-1, boxes) for axis in range(axes))
+    return np.sqrt(np.column_stack([along.max(axis=0) for along in squares]))
+
+
+@dataclass(frozen=True)
+class _Bend:
+    """For each box of a nonlinear mean: how far it strays, and what bounds the slope of the table where it lands."""
+
+    distance: Floats
+    ahead: Floats
+    behind: Floats
+    slope_margin: Floats
+
+    def effect(self, table: Table, boxes: Ints, spread: float) -> Floats:
+        gradient = np.zeros((len(boxes), self.ahead.shape[1]))
+        table.add_readings(self.ahead, boxes, 0.5 / _SLOPE_STEP, gradient)
+        table.add_readings(self.behind, boxes, -0.5 / _SLOPE_STEP, gradient)
+        slope = np.sqrt(np.einsum("bj,bj->b", gradient, gradient)) + spread * self.slope_margin[boxes]
+        return self.distance[boxes] * np.minimum(slope, spread * derivative_bound(1))
+
+
+class _BranchOnLattice:
+    """The mean at each node, and for each box the error of the polynomial through the readings there."""
+
+    def __init__(self, branch: Branch, smoother: GaussianSmoother, on: Lattice, borders: Borders, count: int) -> None:
+        self.weight, self.smoother, axes, noise = branch.weight, smoother, len(on.degrees), smoother.noise
+        folded, image = partial(borders.folded, noise=table_span(noise)), branch.mean.image(on, count)
+        corners = image.by_box(on)
+        self.means, moves = folded(on.between_corners() @ corners), _moves(noise, corners)
+        in_deviations = np.abs(noise.whitening).T
+        rounded = np.linalg.norm(image.round_off @ in_deviations)
+        self.error = np.full(on.boxes.size, _amplification(on.degrees) * (smoother.error + rounded))
+        for axis, degree in enumerate(on.degrees):
+            self.error += _amplification(on.degrees[:axis]) * _polynomial_error(degree, moves[:, axis])
+        self.bend = None
+        if image.slack is not None:
+            distance = np.linalg.norm(image.slack @ in_deviations, axis=1)
+            if derivative_bound(1) * distance.mean() < self.error.mean() / 4:  # Not worth measuring the slope.
+                self.error += derivative_bound(1) * distance
+                return
+            centres = on.between_corners([np.array([0.5])] * axes) @ corners
+            ahead, behind = (
+                np.ascontiguousarray(folded(centres + way * _SLOPE_STEP * noise.factor.T)) for way in (1, -1)
+            )
+            measuring = derivative_bound(3) * _SLOPE_STEP**2 / 6 + (smoother.error + rounded) / _SLOPE_STEP
+            margin = math.sqrt(axes) * measuring + derivative_bound(2) * (moves.sum(axis=1) / 2 + distance)
+            self.bend = _Bend(distance, ahead, behind, margin)
+
+    @property
+    def allowance(self) -> float:
+        bent = (self.bend.distance * self.bend.slope_margin).mean() if self.bend else 0
+        return self.weight * float(self.error.mean() + bent)
+
+
+class _Step:
+    def __init__(self, extension: Extension, branches: list[list[_BranchOnLattice]]) -> None:
+        self.extension, self.lattice, self.branches = extension, extension.own, branches
+        self.allowance = max(sum(branch.allowance for branch in of_action) for of_action in branches)
+
+    def _expectation(self, action: int, tables: list[Table], outside: float, spread: float, boxes: Ints) -> Floats:
+        branches, added = list(zip(self.branches[action], tables, strict=True)), np.full(len(boxes), outside)
+        for branch, table in branches:
+            added += branch.weight * spread * branch.error[boxes]
+            if branch.bend:
+                added += branch.weight * branch.bend.effect(table, boxes, spread)
+        values = np.repeat(added, self.lattice.terms).reshape(len(boxes), -1)
+        for branch, table in branches:
+            table.add_readings(branch.means, boxes, branch.weight, values)
+        return values @ self.lattice.from_values
+
+    def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
+        tensor = self.extension.lattice.as_tensor(self.extension.function(function, beyond))
+        # A range of 0 would leave nothing for the round-off of the last sum.
+        spread = max(float(max(function.max(), *beyond) - min(function.min(), *beyond)), 1e-3 * within.width)
+        held: dict[GaussianSmoother, Table] = {}
+
+        def under(action: int) -> Expectation:
+            nonlocal held
+            smoothers = [branch.smoother for branch in self.branches[action]]
+            held = {one: held.get(one) or one(tensor) for one in dict.fromkeys(smoothers)}
+            return partial(self._expectation, action, [held[one] for one in smoothers], beyond[0], spread)
+
+        return under
+
+
+class BoundedPolynomials:
+    name = "polynomials"
+    is_proven = True
+
+    def __init__(self, layout: Layout, kernel: TransitionKernel) -> None:
+        self.layout, self.kernel, self._every = layout, kernel, kernel.every_branch
+        self.assumptions: list[str] = []
+
+    @staticmethod
+    def serves(kernel: TransitionKernel) -> bool:
+        """The errors are bounded by the derivatives of a Gaussian. Resamples would need a cheaper step.
+
+        A range would cost its whole width times the steepest slope, however fine the lattice.
+        """
+        is_gaussian = all(isinstance(law, Gaussian) and law.has_density for law in kernel.laws)
+        return (
+            is_gaussian
+            and not (kernel.resamples or kernel.has_ranges)
+            and not any(b.noise_depends_on_state for b in kernel.every_branch)
+        )
+
+    @cached_property
+    def _survey(self) -> tuple[Floats, dict[Gaussian, Bounds]]:
+        """How fast the means move along each axis at most, and for each noise a box that holds all its means."""
+        grid = self.layout.grid
+        coarse = Lattice(grid, grid, (0,) * len(grid.axes))
+        widths, speeds = grid.highs - grid.lows, np.zeros(len(grid.axes))
+        hulls: dict[Gaussian, Bounds] = {}
+        for branch in self._every:
+            noise, (corners, margin) = _noise_of(branch), branch.mean.outline(coarse)
+            speeds = np.maximum(speeds, (_moves(noise, corners) / widths).max(axis=0))
+            means, margin = corners.reshape(-1, len(speeds)), margin + _SLOPE_STEP * noise.lengths
+            box = np.array([means.min(axis=0) - margin, means.max(axis=0) + margin])
+            ends, (low, high) = (
+                self.kernel.borders.folded_box(box, table_span(noise)),
+                hulls.get(noise, (np.inf, -np.inf)),
+            )
+            hulls[noise] = np.minimum(low, ends[0]), np.maximum(high, ends[1])
+        return speeds, hulls
+
+    def _unrolled(self, boxes: Grid) -> Unrolled:
+        widest = np.max([table_span(_noise_of(branch))[1] for branch in self._every], axis=0)
+        return self.kernel.borders.around(boxes, np.array([-widest, widest]))
+
+    def _prepare(self, on: Lattice, plans: list[TablePlan]) -> Step:
+        extension = Extension(on, self._unrolled(on.boxes))
+        smoothers = {plan.noise: GaussianSmoother(extension.lattice, plan) for plan in plans}
+
+        def placed(branch: Branch) -> _BranchOnLattice:
+            return _BranchOnLattice(branch, smoothers[_noise_of(branch)], on, self.kernel.borders, len(self._every))
+
+        step = _Step(extension, [list(map(placed, of_action)) for of_action in self.kernel.branches])
+        return contaminated(step, self.layout.grid, self.kernel, on)
+
+    def level(self, number: int, fewest: int) -> Level | None:
+        grid, move = self.layout.grid, _FIRST_MOVE / 2**number
+        if len(grid.axes) > _MOST_AXES or not fits(Lattice(grid, grid, (0,) * len(grid.axes)), len(self._every), 1):
+            return None
+        speeds, hulls = self._survey
+        boxes = divided(grid, breaks(grid, self.layout.region_edges, self.kernel.breaks), speeds / move, fewest)
+        if boxes is None:
+            return None
+        error = float(_polynomial_error(_HIGHEST_DEGREE, move))
+        degrees = tuple(
+            next((p for p in range(_HIGHEST_DEGREE) if _polynomial_error(p, longest) <= error), _HIGHEST_DEGREE)
+            for longest in speeds * [np.diff(edges).max() for edges in boxes.edges]
+        )
+        on, axes = Lattice(grid, boxes, degrees), len(degrees)
+        # Errors of lower order soon outweigh the tables', so those are refined more slowly.
+        reading = error / _amplification(degrees) * 2 ** max(number - 1, 0)
+        reading /= max(len(self._every) / len(hulls) / _READINGS_PER_TABLE, 1)
+        reached = self._unrolled(grid).grid.domain
+        wanted = [TablePlan.within(noise, reached, hull, reading) for noise, hull in hulls.items()]
+        plans = [plan for plan in wanted if plan]
+        if len(plans) < len(wanted) or not fits(on, len(self._every), max(plan.bins.shape.max() for plan in plans)):
+            return None
+        table_work = sum(plan.work(on) for plan in plans)
+        work = on.size * len(self._every) * reading_work(axes) + table_work
+        return Level(
+            lattice=on,
+            work=work,
+            table_work=table_work,
+            prepare=partial(self._prepare, on, plans),
+            error=error * _amplification(degrees),
+        )
+
+    def resampling(self, by_cell: bool) -> None:
+        """Nothing was sampled."""

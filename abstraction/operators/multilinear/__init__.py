@@ -1,0 +1,1 @@
+"""Operators on piecewise-multilinear bounds, for any additive noise or none."""

@@ -1,0 +1,156 @@
+"""Steps on a lattice with modes. Each mode's function takes the continuous steps, and the switches mix those."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.imdp.partition import ContinuousLayout
+from abstraction.operators.operator import Discretisation, Expectation, Level, Resampling, Step
+from abstraction.operators.smoothing import Component, greatest_mixture
+from abstraction.runtime import limits
+from abstraction.runtime.arrays import Bounds, Floats, Ints
+from abstraction.space.grid import closed_cells
+from abstraction.space.lattice import Lattice, Range, fits
+from abstraction.space.modes import Switch, Switching, Weight
+
+# Nanoseconds: to mix one coefficient, and what Python spends on each switch however small the lattice.
+_WORK_PER_TERM, _WORK_PER_SWITCH = 15, 1e5
+
+
+class _Placement:
+    """The `whole` lattice, which has a `continuous` one in each mode, and the weights in the boxes of that."""
+
+    def __init__(self, part: ContinuousLayout, switching: Switching, continuous: Lattice) -> None:
+        modes, degrees = part.modes, dict(zip(part.modes.continuous, continuous.degrees, strict=True))
+        self.part, self.switching, self.continuous = part, switching, continuous
+        self.whole = Lattice(
+            modes.whole(continuous.cells),
+            modes.whole(continuous.boxes),
+            tuple(degrees.get(at, 0) for at in range(len(modes.axes))),
+        )
+
+    @cached_property
+    def boxes(self) -> Ints:
+        """Of the whole, shape (modes, continuous boxes)."""
+        return self.part.modes.cells(self.whole.boxes)
+
+    @cached_property
+    def places(self) -> tuple[Ints, Ints]:
+        """The mode and the continuous box of each box."""
+        return np.divmod(np.argsort(self.boxes.ravel()), self.continuous.boxes.size)
+
+    @property
+    def _weights(self) -> set[Weight]:
+        return {switch.weight for *_, switch in self.switching}
+
+    @cached_property
+    def bounds(self) -> dict[Weight, Bounds]:
+        corners = closed_cells(self.continuous.boxes)
+        return {weight: weight.over(*corners) for weight in self._weights}
+
+    @cached_property
+    def estimates(self) -> dict[Weight, Bounds]:
+        return {weight: (weight(self.continuous.boxes.centres),) * 2 for weight in self._weights}
+
+
+class _Taken(NamedTuple):
+    """A switch with a known step, and its weights in each continuous box."""
+
+    least: Floats
+    most: Floats
+    expectation: Expectation | None
+
+
+@dataclass(frozen=True)
+class _Step:
+    on: _Placement
+    continuous: Step
+    weights: dict[Weight, Bounds]
+
+    @property
+    def allowance(self) -> float:
+        return self.continuous.allowance
+
+    def _expectation(self, by_mode: list[list[_Taken]], top: float, boxes: Ints) -> Floats:
+        (modes, own), terms, components = (one[boxes] for one in self.on.places), self.on.whole.terms, []
+        order = np.argsort(modes, kind="stable")
+        for taken, rows in zip(
+            by_mode, np.split(order, np.searchsorted(modes[order], range(1, len(by_mode)))), strict=True
+        ):
+            for least, most, expectation in taken:
+                if len(chosen := rows[most[own[rows]] > 0]):
+                    function = expectation(own[chosen]) if expectation else np.full((len(chosen), terms), top)
+                    components.append(Component(chosen, least[own[chosen]], most[own[chosen]], function))
+        return greatest_mixture(components, (len(boxes), terms), top)
+
+    def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
+        on = self.on
+        into = cache(lambda mode: self.continuous(function[on.boxes[mode]], beyond[on.part.exits[mode]], within))
+
+        def under(action: int) -> Expectation:
+            expectation = cache(lambda target, step: None if step is None else into(target)(step))
+
+            def taken(switch: Switch) -> _Taken:
+                return _Taken(*self.weights[switch.weight], expectation(switch.target, switch.step))
+
+            return partial(
+                self._expectation, [list(map(taken, own)) for own in on.switching.switches[action]], within.most
+            )
+
+        return under
+
+
+class SwitchedLattices:
+    def __init__(self, part: ContinuousLayout, switching: Switching, continuous: Discretisation) -> None:
+        self.part, self.switching, self.continuous = part, switching, continuous
+        self.name, self.is_proven, self.assumptions = continuous.name, continuous.is_proven, continuous.assumptions
+
+    @cached_property
+    def _shares(self) -> Floats:
+        """For each switch, the share of the cells in which it may be taken."""
+        return np.array([np.mean(one.weight.over(*self.part.closed_cells)[1] > 0) for *_, one in self.switching])
+
+    def _work(self, level: Level) -> float:
+        """The level's own is for one function, and each step in all boxes."""
+        by_step = max(level.work - level.table_work, 0) / self.switching.steps
+        mixing = level.lattice.size * _WORK_PER_TERM
+        by_switch = float(np.sum(self._shares * (by_step + mixing) + _WORK_PER_SWITCH))
+        return self.part.modes.count * level.table_work + by_switch
+
+    def level(self, number: int, fewest: int) -> Level | None:
+        level = self.continuous.level(number, fewest)
+        if level is None or level.lattice.boxes.size * self.part.modes.count > limits.MAX_CELLS:
+            return None
+        on = _Placement(self.part, self.switching, level.lattice)
+        if not fits(on.whole, 1, 1):
+            return None
+        pilot, pair = level.pilot, level.with_and_without_margins
+        return replace(
+            level,
+            lattice=on.whole,
+            work=self._work(level),
+            prepare=lambda: _Step(on, level.prepare(), on.bounds),
+            pilot=pilot and (lambda: _Step(on, pilot(), on.bounds)),
+            with_and_without_margins=pair and partial(_with_and_without_margins, on, pair),
+        )
+
+    def resampling(self, by_cell: bool) -> Resampling | None:
+        """The weights have margins of their own, which only the `contaminated` step takes."""
+        if (own := self.continuous.resampling(by_cell)) is None:
+            return None
+        on = _Placement(self.part, self.switching, own.lattice)
+        return replace(
+            own,
+            lattice=on.whole,
+            replicate=lambda number: _Step(on, own.replicate(number), on.estimates),
+            rivals=lambda: [_Step(on, rival, on.estimates) for rival in own.rivals()],
+            contaminated=lambda: _Step(on, own.contaminated(), on.bounds),
+        )
+
+
+def _with_and_without_margins(on: _Placement, pair: Callable[[], tuple[Step, Step]]) -> tuple[Step, Step]:
+    first, second = pair()
+    return _Step(on, first, on.bounds), _Step(on, second, on.estimates)

@@ -1,1 +1,0 @@
-"""Reading a log into transitions."""

@@ -1,1 +1,0 @@
-"""Where the episodes of a log end."""

@@ -1,0 +1,60 @@
+"""What the next value of each axis depends on."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from abstraction.runtime.arrays import Ints, Mask
+from abstraction.space.edges import CLIP, WRAP, Edges
+
+
+def numbered(keys: Iterable[object]) -> Ints:
+    """Equal keys get the same number, in the order in which they first come."""
+    numbers: dict[object, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64)
+
+
+def kinds_on(edges: Edges, group: Sequence[int], scope: Sequence[int], followed: Sequence[int]) -> tuple[str, ...]:
+    """Of the edges of a scope. Only the group can leave, and of that not the axes that are merely `followed`."""
+    is_kept = [at in group and (at not in followed or edges.kinds[at] == WRAP) for at in scope]
+    return tuple(edges.kinds[at] if kept else CLIP for at, kept in zip(scope, is_kept, strict=True))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dependence:
+    """Axis i depends on j if `parents[i, j]`, and their noises on each other if `coupled[i, j]`.
+
+    Actions with the same number in `effects[i]` do the same to axis i. `source` says how all this is known.
+    """
+
+    parents: Mask
+    coupled: Mask
+    effects: Ints
+    source: str
+
+    def scope_of(self, group: Sequence[int]) -> list[int]:
+        """The group, and all that it depends on."""
+        return sorted({*group, *np.flatnonzero(self.parents[list(group)].any(axis=0)).tolist()})
+
+    def effects_on(self, group: Sequence[int]) -> Ints:
+        return numbered(map(tuple, self.effects[list(group)].T.tolist()))
+
+    def groups(self, together: Iterable[Sequence[int]] = ()) -> list[list[int]]:
+        """The finest groups with independent noise, that keep each set of axes `together`."""
+        labels = np.arange(len(self.coupled))
+        for axes in [*(np.flatnonzero(row).tolist() for row in self.coupled), *map(list, together)]:
+            labels[np.isin(labels, labels[axes])] = labels[axes].min(initial=len(labels))
+        return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+
+    def described(self, axes: Sequence[str]) -> dict[str, list[str]]:
+        return {
+            name: [axes[at] for at in np.flatnonzero(own).tolist()]
+            for name, own in zip(axes, self.parents, strict=True)
+        }
+
+    def assumption(self, axes: Sequence[str]) -> str:
+        listed = "; ".join(f"{name} on {', '.join(own) or 'none'}" for name, own in self.described(axes).items())
+        joined = [" and ".join(axes[at] for at in group) for group in self.groups() if len(group) > 1]
+        noise = f", but for that of {'; '.join(joined)}" * bool(joined)
+        return f"Each axis depends only on these, {self.source}: {listed}. The noise is independent across axes{noise}."

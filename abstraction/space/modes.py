@@ -1,0 +1,127 @@
+"""The modes of a system, one for each combination of its discrete values, and the switching between them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice
+from abstraction.space.grid import DiscreteAxis, Grid, grid_of
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """They are numbered in C order. With no `discrete` axis there is one."""
+
+    axes: tuple[str, ...]
+    discrete: Mapping[int, DiscreteAxis]
+
+    @property
+    def count(self) -> int:
+        return math.prod(len(axis.values) for axis in self.discrete.values())
+
+    @cached_property
+    def continuous(self) -> list[int]:
+        return [at for at in range(len(self.axes)) if at not in self.discrete]
+
+    @property
+    def continuous_axes(self) -> tuple[str, ...]:
+        return tuple(self.axes[at] for at in self.continuous)
+
+    @cached_property
+    def values(self) -> Floats:
+        """Shape (modes, discrete axes)."""
+        return (
+            lattice([np.array(axis.values) for axis in self.discrete.values()]) if self.discrete else np.empty((1, 0))
+        )
+
+    def named(self, mode: int) -> dict[str, float]:
+        return {self.axes[at]: float(value) for at, value in zip(self.discrete, self.values[mode], strict=True)}
+
+    def label(self, mode: int) -> str:
+        pairs = zip(self.discrete.items(), self.values[mode], strict=True)
+        return ", ".join(f"{self.axes[at]} = {axis.labels[axis.positions(value)]}" for (at, axis), value in pairs)
+
+    def of(self, states: Floats) -> Ints:
+        modes = np.zeros(len(states), dtype=np.int64)
+        for at, axis in self.discrete.items():
+            modes = modes * len(axis.values) + axis.positions(states[:, at])
+        return modes
+
+    def states(self, points: Floats, modes: Ints | int) -> Floats:
+        """From points along the continuous axes."""
+        states = np.empty((len(points), len(self.axes)))
+        states[:, self.continuous], states[:, list(self.discrete)] = points, self.values[modes]
+        return states
+
+    def part_of(self, grid: Grid) -> Grid:
+        """Along the continuous axes."""
+        return Grid({grid.axes[at]: grid.edges[at] for at in self.continuous})
+
+    def whole(self, part: Grid) -> Grid:
+        """That grid in each mode."""
+        edges = dict(zip(part.axes, part.edges, strict=True))
+        return grid_of({name: edges.get(name, ()) for name in self.axes}, self.discrete)
+
+    def cells(self, whole: Grid) -> Ints:
+        """Its cells, shape (modes, cells of its continuous part)."""
+        cells = np.arange(whole.size).reshape(whole.shape)
+        return np.ascontiguousarray(cells.transpose([*self.discrete, *self.continuous]).reshape(self.count, -1))
+
+
+class Weight(ABC):
+    """A probability that depends on the continuous axes."""
+
+    @abstractmethod
+    def __call__(self, points: Floats) -> Floats:
+        """An estimate of it, if it is not known."""
+
+    @abstractmethod
+    def over(self, lows: Floats, highs: Floats) -> Bounds:
+        """The least and the most that it may be in each closed box."""
+
+    @abstractmethod
+    def jumps(self, axis: int) -> Floats:
+        """Places along an axis at which it jumps, each the first double of its side."""
+
+
+class Switch(NamedTuple):
+    """With the probability `weight`, the next mode is `target`, and the continuous axes take that `step`.
+
+    A step of None may lead anywhere. So may what the greatest weights of a state leave of 1.
+    """
+
+    weight: Weight
+    target: int
+    step: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Switching:
+    """`switches` go by action and then by mode. There are that many continuous `steps`."""
+
+    modes: Modes
+    switches: Sequence[Sequence[Sequence[Switch]]]
+    steps: int
+
+    @property
+    def step_names(self) -> tuple[str, ...]:
+        """They stand for actions in what deals with the continuous axes alone."""
+        return tuple(map(str, range(self.steps)))
+
+    def __iter__(self) -> Iterator[tuple[int, int, Switch]]:
+        """Each switch with its action and mode."""
+        for action, by_mode in enumerate(self.switches):
+            yield from ((action, mode, switch) for mode, own in enumerate(by_mode) for switch in own)
+
+    def jumps(self, axis: int) -> Floats:
+        return np.unique(np.concatenate([np.empty(0), *(switch.weight.jumps(axis) for *_, switch in self)]))
+
+    def drawn(self, action: int, mode: int, points: Floats, rng: np.random.Generator) -> Ints:
+        """The position of the switch that each point takes."""
+        totals = np.cumsum([switch.weight(points) for switch in self.switches[action][mode]], axis=0)
+        return (totals[:-1] <= rng.random(len(points)) * totals[-1]).sum(axis=0)

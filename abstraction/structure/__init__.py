@@ -1,1 +1,0 @@
-"""Which axes each axis depends on, and the small systems that follow from that."""

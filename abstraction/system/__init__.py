@@ -1,0 +1,1 @@
+"""What is known of the system: a simulator, stated dynamics, recorded noise, or a log."""

@@ -1,0 +1,340 @@
+"""Stated dynamics: a mean plus noise, a mixture of those, and the switching between modes."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abstraction.expressions.intervals import range_over
+from abstraction.expressions.tree import Expression, Value, evaluate
+from abstraction.kernel.distribution import Distribution
+from abstraction.kernel.gaussian import Gaussian, correlation_of
+from abstraction.kernel.laws import Independent
+from abstraction.runtime.arrays import Bounds, Floats, Mask, lattice
+from abstraction.runtime.calls import call_on_states
+from abstraction.runtime.errors import InputError
+from abstraction.space.modes import Switching, Weight
+from abstraction.space.shapes import changes_along
+from abstraction.system.equations import EquationMean
+from abstraction.system.simulator import Step
+
+_SCALE_ERROR = 4 * float(np.finfo(np.float64).eps)
+
+# A cell is cut into about this many pieces. What the slope allows within one is then small beside the cell's image.
+_PIECES_PER_CELL = 64
+# Enough to be worth a call of the user's function, and few enough to stay in the cache.
+_POINTS_PER_CALL = 1 << 16
+# To follow a mean that wraps, a box is cut into up to this many pieces.
+_MOST_PIECES = 300
+# A mean that fails on the face of a cell, as x log x does at 0, is tried this share of the cell inside it.
+_INSIDE_A_FACE = 1e-9
+_MEAN_RELATIVE_ERROR = 64 * np.finfo(np.float64).eps
+
+
+@dataclass(frozen=True, eq=False)
+class StatedScale:
+    """One expression for each axis, over its `unit`."""
+
+    axes: tuple[str, ...]
+    expressions: tuple[Expression, ...]
+    unit: Floats | float = 1.0
+
+    @property
+    def varies(self) -> Mask:
+        return np.array([not isinstance(one, Value) for one in self.expressions])
+
+    def _require(self, is_right: Mask, places: Floats, problem: str) -> None:
+        for place, axis in np.argwhere(~is_right)[:1]:
+            at = ", ".join(f"{name} = {value:g}" for name, value in zip(self.axes, places[place], strict=True))
+            raise InputError(f"system.model.noise.{self.axes[axis]}.scale {problem} {at}. abs and max can limit it.")
+
+    def __call__(self, states: Floats) -> Floats:
+        variables = dict(zip(self.axes, states.T, strict=True))
+        scales = np.column_stack([np.broadcast_to(evaluate(one, variables), len(states)) for one in self.expressions])
+        self._require((scales >= 0) & (scales < np.inf), states, "is negative, or has no value, at")
+        return scales / self.unit
+
+    def over(self, lows: Floats, highs: Floats) -> Bounds:
+        """Over closed boxes."""
+        ends = np.empty((2, *lows.shape))
+        for axis, expression in enumerate(self.expressions):
+            ends[:, :, axis] = range_over(expression, self.axes, lows, highs)
+        self._require(np.isfinite(ends[0]) & np.isfinite(ends[1]), lows, "may have no finite value near")
+        for corners in (lows, highs):
+            self(corners)
+        blur = _SCALE_ERROR * self.varies
+        return ends[0].clip(0) / self.unit * (1 - blur), ends[1] / self.unit * (1 + blur)
+
+    def as_share(self, lows: Floats, highs: Floats) -> "StatedScale":
+        """In units of the most that it is over all those boxes, to two digits, so that similar ones share a law."""
+        most = self.over(lows, highs)[1].max(axis=0).clip(1e-100)
+        digit = 10 ** (np.floor(np.log10(most)) - 1)
+        return replace(self, unit=np.where(self.varies, (np.floor(most / digit) + 1) * digit, 1))
+
+
+class BoundBroken(InputError):
+    """The mean was seen to break a bound that the study states."""
+
+
+@dataclass(frozen=True)
+class AffineMean:
+    matrix: Floats
+    offset: Floats
+
+    def __call__(self, states: Floats) -> Floats:
+        return states @ self.matrix.T + self.offset
+
+    def magnitude(self, domain: Floats, means: Floats) -> Floats:
+        """For each component, the size of the numbers that its round-off is relative to."""
+        return np.abs(self.matrix) @ np.abs(domain).max(axis=1) + np.abs(self.offset)
+
+    def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> tuple[Floats, Floats]:
+        """Bounds on `mixing @ mean(x)` over each box."""
+        centre = self((lows + highs) / 2) @ mixing.T
+        size = np.maximum(np.abs(lows), np.abs(highs)) @ np.abs(self.matrix).T + np.abs(self.offset)
+        is_rounded = self.matrix.any(axis=1) | (np.count_nonzero(mixing, axis=1) > 1)
+        radius = (highs - lows) / 2 @ np.abs(mixing @ self.matrix).T + _MEAN_RELATIVE_ERROR * size @ np.abs(
+            mixing
+        ).T * is_rounded
+        return centre - radius, centre + radius
+
+
+@dataclass(frozen=True)
+class NonlinearMean:
+    """On the domain, `slope[i, j]` bounds |d mean_i / d x_j|, and `curvature[i, j]` bounds |d2 mean_i / d x_j^2|.
+
+    Where an axis has a period, the function may wrap the mean itself, and that is no jump.
+    """
+
+    function: Callable[[Floats, str | None], ArrayLike]
+    action: str | None
+    slope: Floats
+    curvature: Floats | None = None
+    periods: Floats | None = None
+
+    def __call__(self, states: Floats) -> Floats:
+        return call_on_states(lambda x: self.function(x, self.action), states, "The mean", self.action)
+
+    def pieces_to_follow(self, widths: Floats) -> int:
+        """Along each axis of boxes that wide, so that across a piece the mean moves by under half a period."""
+        if self.periods is None:
+            return 1
+        turns = (self.slope * widths.max(axis=0))[self.periods > 0] / self.periods[self.periods > 0, None]
+        return int(min(2 * turns.max() + 1, max(_MOST_PIECES ** (1 / len(self.slope)), 1)))
+
+    def magnitude(self, domain: Floats, means: Floats) -> Floats:
+        """For each component, the size of the numbers that its round-off is relative to."""
+        return np.abs(means).reshape(-1, len(domain)).max(axis=0) + self.slope @ np.abs(domain).max(axis=1)
+
+    def checked(self, lows: Floats, highs: Floats, pieces: int) -> Iterator[tuple[slice, Floats, Floats]]:
+        """The means at the corners of even pieces of each closed box. It refuses a stated bound that they break.
+
+        For some boxes at a time it gives which they are, the means with any wrapping undone, of shape
+        (axes, pieces + 1, ..., boxes), and how far those may be off, of shape (boxes, axes).
+        """
+        dimension, spacing = lows.shape[1], (highs - lows) / pieces
+        fractions = lattice([np.linspace(0, 1, pieces + 1)] * dimension)[:, None]
+        step = max(_POINTS_PER_CALL // len(fractions), 1)
+        for boxes in (slice(start, start + step) for start in range(0, len(lows), step)):
+            low, high = lows[boxes], highs[boxes]
+            points = np.where(fractions < 1, np.minimum(low + (high - low) * fractions, high), high)
+            # With the boxes last, each operation runs along a long axis.
+            means = np.ascontiguousarray(self(points.reshape(-1, dimension)).T)
+            cubes = means.reshape(dimension, *[pieces + 1] * dimension, len(low))
+            largest = np.abs(means).reshape(dimension, -1, len(low)).max(axis=1).T
+            error = _MEAN_RELATIVE_ERROR * (largest + np.maximum(np.abs(low), np.abs(high)) @ self.slope.T)
+            if self.periods is not None:
+                _unwrap(cubes, self.periods)
+                # Where a piece is too wide to tell how often the mean went round, it may be anywhere.
+                is_lost = (spacing[boxes, None] * self.slope).max(axis=2) >= self.periods / 2
+                error += self.periods / 2 * is_lost
+            self._require_bounds(cubes, spacing[boxes], error, low)
+            yield boxes, cubes, error
+
+    def _require_bounds(self, cubes: Floats, spacing: Floats, error: Floats, places: Floats) -> None:
+        boxes, dimension = places.shape
+        for order, name, stated in ((1, "slope", self.slope), (2, "curvature", self.curvature)):
+            for axis in range(dimension) if stated is not None else ():
+                assert stated is not None
+                changes = np.abs(np.diff(cubes, order, 1 + axis)).reshape(dimension, -1, boxes)
+                beyond_error = np.maximum(changes.max(axis=1, initial=0).T - order * error, 0)
+                seen = beyond_error / np.maximum(spacing[:, axis, None], 1e-100) ** order
+                _require_within(name, seen, stated[:, axis], axis, places)
+
+    def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
+        """Bounds on `mixing @ mean(x)` over each closed box. The slope is tested over all of it, faces too."""
+        try:
+            return self._hull(lows, highs, mixing)
+        except BoundBroken:
+            raise
+        except InputError:
+            margin = _INSIDE_A_FACE * (highs - lows)
+            least, most = self._hull(lows + margin, highs - margin, mixing)
+            radius = 2 * margin @ self.slope.T @ np.abs(mixing).T
+            return least - radius, most + radius
+
+    def _hull(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
+        """Within a piece the mean is as near the average of its corners as the slope allows over half the piece."""
+        dimension, (least, most) = lows.shape[1], np.empty((2, *lows.shape))
+        pieces = max(int(_PIECES_PER_CELL ** (1 / dimension) + 1e-9), self.pieces_to_follow(highs - lows))
+        for boxes, cubes, error in self.checked(lows, highs, pieces):
+            for axis in range(1, dimension + 1):
+                along = np.moveaxis(cubes, axis, 0)
+                cubes = np.moveaxis((along[:-1] + along[1:]) / 2, 0, axis)
+            mixed = np.tensordot(mixing, cubes, 1).reshape(dimension, -1, len(error))
+            radius = ((highs - lows)[boxes] / pieces / 2 @ self.slope.T + error) @ np.abs(mixing).T
+            least[boxes], most[boxes] = mixed.min(axis=1).T - radius, mixed.max(axis=1).T + radius
+        return least, most
+
+
+def _unwrap(cubes: Floats, periods: Floats) -> None:
+    """In place, from each point to the next, so that the first keeps its value."""
+    for component in np.flatnonzero(periods):
+        values, period = cubes[component], periods[component]
+        for axis in range(len(periods)):
+            along = np.moveaxis(values, axis, 0)
+            along[1:] -= period * np.cumsum(np.round(np.diff(along, axis=0) / period), axis=0)
+
+
+def _require_within(name: str, seen: Floats, stated: Floats, axis: int, places: Floats) -> None:
+    if (seen > stated).any():
+        box, output = np.unravel_index(np.argmax(seen - stated), seen.shape)
+        raise BoundBroken(
+            f"The mean's component {output + 1} has {name} {seen[box, output]:.4g} along axis {axis + 1} near "
+            f"{places[box].tolist()}, above the stated bound {stated[output]:g}."
+        )
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Its noise is Gaussian with that `covariance`, or else has the `distributions`, times any `scale`."""
+
+    weight: float
+    mean: AffineMean | NonlinearMean | EquationMean
+    covariance: Floats | None = None
+    distributions: tuple[Distribution, ...] = ()
+    scale: StatedScale | None = None
+
+    def __post_init__(self) -> None:
+        if self.covariance is None:
+            return
+        correlation = correlation_of(self.covariance)
+        if (
+            not np.allclose(correlation, correlation.T, rtol=0, atol=1e-12)
+            or self.covariance[np.diag(self.covariance) <= 0].any()
+            or np.linalg.eigvalsh(correlation)[0] < -1e-12
+        ):
+            raise InputError(f"The covariance {self.covariance.tolist()} must be symmetric and positive semidefinite.")
+
+    @cached_property
+    def noise(self) -> Gaussian | Independent:
+        return Independent(self.distributions) if self.covariance is None else Gaussian(self.covariance)
+
+    @property
+    def noise_key(self) -> object:
+        return self.distributions if self.covariance is None else self.covariance.tobytes()
+
+    def noise_at(self, states: Floats, normal: Floats) -> Floats:
+        """From independent standard normal draws."""
+        if isinstance(self.noise, Gaussian):
+            return normal @ self.noise.factor.T
+        draws = np.column_stack([one.like(own) for one, own in zip(self.distributions, normal.T, strict=True)])
+        return draws * self.scale(states) if self.scale else draws
+
+    def with_scale_as_share(self, lows: Floats, highs: Floats) -> "Mode":
+        """The same, with a scale of at most 1 over those boxes."""
+        if self.scale is None:
+            return self
+        scale = self.scale.as_share(lows, highs)
+        units = np.broadcast_to(scale.unit, len(self.distributions)).tolist()
+        return replace(self, scale=scale, distributions=tuple(map(Distribution.times, self.distributions, units)))
+
+
+@dataclass(frozen=True)
+class GaussianDynamics:
+    """The modes of each action. It is a simulator too."""
+
+    modes: Mapping[str | None, tuple[Mode, ...]]
+
+    @property
+    def uncertain(self) -> dict[str, tuple[float, float]]:
+        """The constants that are known only within a range. As a simulator it takes the middle of each."""
+        means = [mode.mean for own in self.modes.values() for mode in own if isinstance(mode.mean, EquationMean)]
+        return {name: ends for mean in means for name, ends in mean.uncertain.items()}
+
+    def within(self, ranges: Mapping[str, tuple[float, float]]) -> "GaussianDynamics":
+        """The same dynamics with other ranges for those constants."""
+
+        def narrowed(mode: Mode) -> Mode:
+            if not isinstance(mean := mode.mean, EquationMean):
+                return mode
+            return replace(mode, mean=replace(mean, uncertain={name: ranges[name] for name in mean.uncertain}))
+
+        return GaussianDynamics({action: tuple(map(narrowed, own)) for action, own in self.modes.items()})
+
+    def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
+        modes, noise = self.modes[action], rng.standard_normal(states.shape)
+        outcomes = [mode.mean(states) + mode.noise_at(states, noise) for mode in modes]
+        if len(modes) == 1:
+            return outcomes[0]
+        chosen = rng.choice(len(modes), len(states), p=[mode.weight for mode in modes])
+        return np.stack(outcomes)[chosen, np.arange(len(states))]
+
+
+@dataclass(frozen=True, eq=False)
+class StatedWeight(Weight):
+    """At a point, each of the `uncertain` constants is in the middle of its range."""
+
+    axes: tuple[str, ...]
+    expression: Expression
+    uncertain: Mapping[str, tuple[float, float]]
+
+    def __call__(self, points: Floats) -> Floats:
+        middles = {name: np.asarray(np.mean(ends)) for name, ends in self.uncertain.items()}
+        values = evaluate(self.expression, dict(zip(self.axes, points.T, strict=True)) | middles)
+        return np.broadcast_to(values, len(points)).astype(np.float64)
+
+    def over(self, lows: Floats, highs: Floats) -> Bounds:
+        ends = range_over(self.expression, self.axes, lows, highs, self.uncertain)
+        least, most = np.broadcast_to(np.where(np.isnan(ends), [[0], [1]], ends.clip(0, 1)), (2, len(lows)))
+        return least, most
+
+    def jumps(self, axis: int) -> Floats:
+        return changes_along(self.expression, self.axes[axis])
+
+
+def within(switching: Switching, ranges: Mapping[str, tuple[float, float]]) -> Switching:
+    """The same switching with other ranges for the uncertain constants of its weights."""
+    weights: dict[Weight, Weight] = {
+        weight: replace(weight, uncertain={name: ranges[name] for name in weight.uncertain})
+        for weight in {switch.weight for *_, switch in switching}
+        if isinstance(weight, StatedWeight)
+    }
+    switches = [
+        [[switch._replace(weight=weights.get(switch.weight, switch.weight)) for switch in own] for own in by_mode]
+        for by_mode in switching.switches
+    ]
+    return replace(switching, switches=switches)
+
+
+@dataclass(frozen=True)
+class Switched:
+    """A simulator of all axes, from one whose actions are the continuous steps."""
+
+    continuous: Step
+    switching: Switching
+    actions: Sequence[str | None]
+
+    def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
+        switching, modes, following = self.switching, self.switching.modes, np.empty_like(states)
+        points, own, number = states[:, modes.continuous], modes.of(states), self.actions.index(action)
+        for mode in np.unique(own).tolist():
+            rows = np.flatnonzero(own == mode)
+            chosen = switching.drawn(number, mode, points[rows], rng)
+            for at in np.unique(chosen).tolist():
+                switch, taking = switching.switches[number][mode][at], rows[chosen == at]
+                moved = np.asarray(self.continuous(points[taking], str(switch.step), rng))
+                following[taking] = modes.states(moved, switch.target)
+        return following

@@ -1,0 +1,206 @@
+"""A user's simulator: its steps under each action, and the test that they are independent of each other."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft
+from scipy.special import chdtri, ndtri
+
+from abstraction.runtime.arrays import Floats
+from abstraction.runtime.calls import Counterexample, call_on_states, stream
+from abstraction.runtime.errors import InputError, clipped, suggest
+from abstraction.space.edges import Edges
+from abstraction.space.inputs import Inputs
+
+Step = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
+
+_FALSE_ALARM, _TWIN_ROWS = 1e-6, 32
+# Of an axis's range. Noise of this size breaks ties, and hides how an integrator's error depends on the batch.
+_JITTER = 1e-4
+_ADVICE = "Each row needs noise of its own: draw every term from the rng it is given, with size=x.shape."
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """`step(x, action, rng)`, for one action. The `edges` then act on what it returns. `axes` are for messages.
+
+    It is only guessed that no step ends beyond the `limits`, of shape (axes, 2). So every step is checked.
+    """
+
+    step: Step
+    action: str | None
+    edges: Edges | None = None
+    axes: tuple[str, ...] = ()
+    limits: Floats | None = None
+
+    def __call__(self, states: Floats, rng: np.random.Generator) -> Floats:
+        if self.edges is None:
+            return self.unfolded(states, rng)
+        # At the last cell's upper face, a step is to be the limit of those from within that cell.
+        return self.edges.applied(self.unfolded(self.edges.wrapped(states, keeps_top=True), rng))
+
+    def unfolded(self, states: Floats, rng: np.random.Generator) -> Floats:
+        """As the user's function gives them, before any edge wraps or clips."""
+        edges = self.edges or Edges.plain(np.empty((0, 2)))
+        states = edges.on_values(states)
+        following = call_on_states(lambda x: self.step(x, self.action, rng), states, "The simulator", self.action)
+        under = "" if self.action is None else f" with action {self.action!r}"
+        if self.limits is not None:
+            for row, at in np.argwhere((following < self.limits[:, 0]) | (following > self.limits[:, 1]))[:1]:
+                step = f"A step from {states[row].tolist()}{under} ends at {self.axes[at]} = {following[row, at]:g}"
+                raise Counterexample(step, states[row], following[row])
+        for at, axis in edges.discrete.items():
+            for row in np.flatnonzero(~axis.has(following[:, at]))[:1]:
+                raise InputError(
+                    f"The simulator returned {self.axes[at]} = {following[row, at]:g} at state {states[row].tolist()}"
+                    f"{under}, and that axis takes only {', '.join(f'{value:g}' for value in axis.values)}."
+                )
+        return edges.on_values(following)
+
+    def draw(self, box: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Uniform states in a box of shape (axes, 2), and their successors."""
+        states = rng.random((count, len(box)))
+        for axis, (low, high) in enumerate(box):
+            if self.edges and axis in self.edges.discrete:
+                values = self.edges.discrete[axis].values
+                states[:, axis] = np.take(values, (states[:, axis] * len(values)).astype(np.int64))
+            else:
+                states[:, axis] = low + (high - low) * states[:, axis]
+        return states, self(states, rng)
+
+    @property
+    def identity(self) -> object:
+        """What can be known of the code, so that samples of an older version are not resumed."""
+        import cloudpickle
+
+        try:
+            return self.action, getattr(self.step, "source", None) or inspect.getsource(self.step)
+        except (OSError, TypeError):
+            try:
+                return self.action, cloudpickle.dumps(self.step)
+            except Exception:
+                return self.action, repr(self.step)
+
+
+@dataclass(frozen=True)
+class AtLevels:
+    """Each action hands `function` its levels, once for each state."""
+
+    function: Callable[..., ArrayLike]
+    inputs: Inputs
+
+    def __call__(self, states: Floats, action: str | None, *rest: object) -> ArrayLike:
+        return self.function(states, np.tile(self.inputs.of(action), (len(states), 1)), *rest)
+
+
+@dataclass(frozen=True)
+class Controller:
+    """`policy(states)` gives values for the inputs with those `names`, or if there are none, one of the `actions`."""
+
+    policy: Callable[[Floats], Any]
+    names: tuple[str, ...]
+    actions: tuple[str, ...]
+
+    def inputs_at(self, states: Floats) -> Floats:
+        """Shape (states, inputs)."""
+        if not self.names:
+            return np.empty((len(states), 0))
+        return call_on_states(self.policy, states, "The controller", None, len(self.names))
+
+    def _numbered(self, states: Floats) -> ArrayLike:
+        chosen = np.asarray(self.policy(states)).astype(str)
+        for name in set(chosen.ravel().tolist()) - set(self.actions):
+            raise InputError(
+                f"The controller returned {clipped(name)}, which is no action. {suggest(name, self.actions)}"
+            )
+        return (chosen[..., None] == np.array(self.actions)).argmax(axis=-1)
+
+    def _choices_at(self, states: Floats) -> Floats:
+        return (
+            self.inputs_at(states) if self.names else call_on_states(self._numbered, states, "The controller", None, 1)
+        )
+
+    def drive(self, function: Callable[..., ArrayLike], states: Floats, *rest: object) -> ArrayLike:
+        chosen, results = self._choices_at(states), np.empty_like(states)
+        if self.names:
+            return function(states, chosen, *rest)
+        for number in np.unique(chosen):
+            rows = chosen[:, 0] == number
+            results[rows] = np.reshape(function(states[rows], self.actions[int(number)], *rest), states[rows].shape)
+        return results
+
+    def require_repeatable(self, states: Floats) -> None:
+        first, again = self._choices_at(states), self._choices_at(states[::-1])[::-1]
+        if np.abs(first - again).max() > 1e-5 * np.abs(first).max():
+            raise InputError("The controller gives two answers for one state. It must depend on the state alone.")
+
+
+@dataclass(frozen=True)
+class ClosedLoop:
+    """`function` under a controller. There is then a single action, which it ignores."""
+
+    function: Callable[..., ArrayLike]
+    controller: Controller
+
+    def __call__(self, states: Floats, action: str | None, *rest: object) -> ArrayLike:
+        return self.controller.drive(self.function, states, *rest)
+
+
+class DependentSteps(InputError):
+    """All bounds from samples, and all tests by runs, take steps to be independent."""
+
+
+def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
+    """Refuse values of shape (calls, rows, axes) that are not independent and alike. It is one of that many `tests`.
+
+    It goes by ranks and by their distance from the middle, so it fails by chance as seldom for any law of noise.
+    """
+    calls, rows, axes = values.shape
+    jittered = values + _JITTER * np.ptp(domain, axis=1) * stream(0, "ties").standard_normal(values.shape)
+    ranks = jittered.reshape(-1, axes).argsort(axis=0).argsort(axis=0).reshape(values.shape)
+    scores = np.concatenate([ranks, np.abs(ranks - ranks.mean())], axis=2)
+    scores = (scores - scores.mean(axis=(0, 1))) / scores.std(axis=(0, 1))
+    risk = _FALSE_ALARM / tests / 3 / scores.shape[2]
+    if rows * np.sum(scores.mean(axis=1) ** 2, axis=0).max() > chdtri(calls - 1, risk):
+        raise DependentSteps(
+            f"The simulator gives the rows of a batch some of the same noise, or lets one row's state act on another. "
+            f"{_ADVICE}"
+        )
+    if calls * np.sum(scores.mean(axis=0) ** 2, axis=0).max() > chdtri(rows - 1, risk):
+        raise DependentSteps(f"The simulator repeats the same noise, or some of it, in every call. {_ADVICE}")
+    by_lag = fft.irfft(np.sum(np.abs(fft.rfft(scores, 2 * rows, axis=1)) ** 2, axis=0), axis=0)[1:rows]
+    if np.abs(by_lag).max() > -ndtri(risk / 2 / rows) * np.sqrt(calls * rows):
+        raise DependentSteps(f"The simulator's noise is correlated between the rows of a batch. {_ADVICE}")
+
+
+def _require_rows_apart(simulator: Simulator, domain: Floats, state: Floats, seed: int) -> None:
+    """The same draws, beside other states. Those may shift the draws, but by chance all rows hardly move one way."""
+    before, after = (
+        simulator(np.repeat([other, state], _TWIN_ROWS, axis=0), stream(seed, "probe twins"))[_TWIN_ROWS:]
+        for other in (state, domain @ np.array([0.9, 0.1]))
+    )
+    moves = (after - before) / np.ptp(domain, axis=1)
+    if (moves.min(axis=0) > _JITTER).any() or (moves.max(axis=0) < -_JITTER).any():
+        raise DependentSteps("The simulator lets one row's state act on another. Does a sum or a norm lack axis=1?")
+
+
+def probe(simulator: Simulator, domain: Floats, state: Floats, shape: tuple[int, int], seed: int, tests: int) -> bool:
+    """Whether a seed fixes the simulator's output. Its steps from the `state` must be independent.
+
+    `shape` has the calls and the rows of each. A quarter of the rows are at another state, which changes with the call.
+    """
+    (calls, rows), batch = shape, np.tile(state, (shape[1], 1))
+
+    def call(number: int) -> Floats:
+        rng = stream(seed, "probe", number)
+        batch[: rows // 4] = rng.uniform(*domain.T)
+        return simulator(batch, rng)[rows // 4 :]
+
+    values = np.array([call(number) for number in range(calls)])
+    require_independent(values, domain, tests)
+    _require_rows_apart(simulator, domain, state, seed)
+    return np.array_equal(values[0], call(0))

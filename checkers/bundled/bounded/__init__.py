@@ -1,1 +1,0 @@
-"""Properties with a step bound."""

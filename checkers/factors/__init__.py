@@ -1,1 +1,0 @@
-"""A property as a product of small problems, each on a few axes."""

@@ -1,1 +1,0 @@
-"""Value iteration on a lattice, for one end of any objective."""

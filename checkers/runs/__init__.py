@@ -1,1 +1,0 @@
-"""Sharpening by whole runs of a simulator, from the centres of small boxes."""

@@ -1,0 +1,1 @@
+"""The ways to bound a property on the real system."""

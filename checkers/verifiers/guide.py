@@ -1,0 +1,76 @@
+"""What the interval MDP knows of a problem on the lattice. With it, sharpened bounds are never the wider ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.imdp.model import IMDP, own_states, transitions_of
+from abstraction.operators.operator import Expectation
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.space.lattice import Lattice, Range
+from checkers.bundled.bounded import Stepper
+from checkers.problem import MAX, Checker, Problem, step_error
+from checkers.verifiers.lattice.bellman import Backup
+
+
+class ModelStep:
+    """Only those `cells` are stepped."""
+
+    def __init__(self, model: IMDP, cells: Ints) -> None:
+        self._stepper, self.allowance = Stepper(model, cells, [(MAX, MAX)]), step_error(model)
+        self._states, self._first_choices = own_states(model), transitions_of(model).choice_offsets
+
+    def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
+        """After the cells come the exits and, in some models, `unknown`. The solver's round-off is known on [0, 1]."""
+        values = np.append(function, [*beyond, within.most])[: self._states]
+        self._stepper(((values - within.least) / within.width).clip(0, 1)[None])
+        found = np.minimum(within.least + within.width * (self._stepper.choice_values[0] + self.allowance), within.most)
+        return lambda action: lambda cells: found[self._first_choices[cells] + action, None]
+
+
+def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
+    """A problem on boxes as one on a model's states. A partly settled cell counts as the adversary would have it."""
+    boxes, is_generous = lattice.boxes.size, problem.adversary is MAX
+
+    def by_state(mask: Mask) -> Mask:
+        by_cell = lattice.by_cell(np.logical_or if is_generous else np.logical_and, mask[:boxes])
+        return np.append(by_cell, [*mask[boxes:], is_generous])[: own_states(model)]
+
+    stay = None if problem.stay is None else by_state(problem.stay | problem.goal)
+    return replace(problem, stay=stay, goal=by_state(problem.goal), holds_ranges=False)
+
+
+@dataclass(frozen=True)
+class Known:
+    """For each cell, in the signs of a `Backup`: the model's value is from `least` to `most` under `choices`."""
+
+    least: Floats
+    most: Floats
+    choices: Ints
+
+
+@dataclass(frozen=True)
+class Guide:
+    """For one `problem`. `model` encloses the system, and `checker` certifies its values."""
+
+    model: IMDP
+    checker: Checker
+    problem: Problem
+
+    def limits(self, backup: Backup) -> Callable[[Floats], Floats]:
+        """From a bound for each box to one for each cell and action, a step earlier."""
+        step, cells = ModelStep(self.model, backup.cells), np.arange(backup.lattice.cells.size)
+
+        def limits(most: Floats) -> Floats:
+            under = step(backup.lattice.by_cell(np.maximum, most)[:, None], backup.beyond, backup.within)
+            return np.hstack([under(action)(cells) for action in range(backup.actions)])
+
+        return limits
+
+    def unbounded(self, backup: Backup) -> Known:
+        lattice = backup.lattice
+        (solution,) = self.checker([replace(on_cells(self.problem, lattice, self.model), wants_strategy=True)])
+        assert solution.choices is not None
+        least, most = (backup.sign * np.array([solution.lower, solution.upper]))[:: int(backup.sign)]
+        return Known(*(values[: lattice.cells.size] for values in (least, most, solution.choices[0])))

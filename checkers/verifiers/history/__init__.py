@@ -1,0 +1,1 @@
+"""Bounds on a log with memory, by simulating its fit."""

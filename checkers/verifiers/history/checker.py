@@ -1,0 +1,299 @@
+"""A checker with the boxes of a lattice for states, whose values come from runs of a fit with memory."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from abstraction.imdp.partition import Layout
+from abstraction.logs.log import Past
+from abstraction.methods.history.estimate import HistoryEstimate, whitening
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
+from abstraction.runtime.calls import stream
+from abstraction.runtime.parallel import Workers
+from abstraction.space.grid import Grid, closed_cells, half_open, usual_widths
+from abstraction.space.lattice import Lattice, breaks, divided
+from checkers.problem import Problem, Solution
+from checkers.verifiers.history.experiment import Estimates, Experiment, Group, Origins
+from checkers.verifiers.history.runs import RangeQuery, Runs, Task, outcomes, strategy
+
+# Readings are thin if some axis has less than this share of its spread left, given those before it. Boxes along the
+# axes would then have most of their corners far from the log.
+_THIN = 0.3
+_MOST_BOXES = 250_000  # Of the lattice. It needs no runs, only memory.
+_MOST_TOUCHED = 3  # A box of the lattice that spans more nodes along an axis would have useless bounds anyway.
+
+# Simulated steps for each problem at a budget of 1. They grow as its cube root, as the log soon limits the gain.
+_STEPS = 4e6
+_USUAL_STEPS = 20  # Of a run with no step bound, to choose the nodes by.
+# Along each axis, by the number of axes: fewer nodes would miss whole features. In more axes only starts get runs.
+_FEWEST_NODES, _MOST_NODES = {1: 48, 2: 16, 3: 8, 4: 5}, 256
+# For each origin and resample. With the most, the runs' own noise is well below that of any log.
+_FEWEST_RUNS, _USUAL_RUNS, _MOST_RUNS = 20, 150, 1500
+_PILOT_RUNS = 300
+
+
+def _image(lows: Floats, highs: Floats, matrix: Floats) -> Bounds:
+    """Boxes that hold the images of others."""
+    rising, falling = matrix.clip(0), matrix.clip(None, 0)
+    return lows @ rising + highs @ falling, highs @ rising + lows @ falling
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The corners of some `boxes`, in the coordinates x @ `frame`. They cover the readings of a log."""
+
+    frame: Floats
+    boxes: Grid
+
+    @classmethod
+    def covering(cls, readings: Floats, cells: Grid, side: int) -> "Nodes":
+        """With about that many along each axis. Unless the readings are thin, they lie on the edges of cells."""
+        white = whitening(readings)
+        if (np.diag(white) * readings.std(axis=0) > 1 / _THIN).any():
+            frame = white / np.diag(white)
+            ends = zip((readings @ frame).min(axis=0), (readings @ frame).max(axis=0), strict=True)
+            slack = 1e-9 * np.abs(readings).max() + 1e-300
+            return cls(
+                frame,
+                Grid(
+                    {
+                        a: np.linspace(low - slack, high + slack, side)
+                        for a, (low, high) in zip(cells.axes, ends, strict=True)
+                    }
+                ),
+            )
+        edges = {}
+        for axis, column, (low, high), width in zip(
+            cells.axes, readings.T, cells.domain, usual_widths(cells), strict=True
+        ):
+            first, last = np.clip([column.min(), column.max()], low, high)
+            spacing = width * 2.0 ** round(math.log2(max(last - first, width) / side / width))
+            along = np.arange(math.floor((first - low) / spacing) - 1, math.ceil((last - low) / spacing) + 2)
+            edges[axis] = np.unique((low + spacing * along).clip(low, high))
+        return cls(np.eye(len(cells.axes)), Grid(edges))
+
+    @property
+    def is_sheared(self) -> bool:
+        return not np.array_equal(self.frame, np.eye(len(self.frame)))
+
+    @cached_property
+    def own(self) -> Lattice:
+        return Lattice(self.boxes, self.boxes, (0,) * len(self.frame))
+
+    @cached_property
+    def points(self) -> Floats:
+        """The nodes, in the study's coordinates."""
+        return self.own.corner_points() @ np.linalg.inv(self.frame)
+
+    @cached_property
+    def extents(self) -> Bounds:
+        """Of each box, in the study's coordinates."""
+        return _image(*closed_cells(self.boxes), np.linalg.inv(self.frame).astype(np.float64))
+
+    def lattice(self, layout: Layout) -> Lattice:
+        """Boxes along the study's axes, as fine as these, that no region of boxes cuts."""
+        cells, degrees = layout.grid, (0,) * len(self.frame)
+        edges = breaks(cells, layout.region_edges, None if self.is_sheared else self.boxes.edges)
+        boxes = Grid(dict(zip(cells.axes, edges, strict=True)))
+        if self.is_sheared or layout.has_curves:
+            per_unit = 2 * (np.abs(self.frame) / usual_widths(self.boxes)).max(axis=1)
+            finer = (divided(cells, edges, per_unit / 2**halvings, 1) for halvings in range(40))
+            boxes = next((one for one in finer if one and one.size <= _MOST_BOXES), boxes)
+        return Lattice(cells, boxes, degrees)
+
+    def between(self, values: Floats) -> Floats:
+        """For each box, how far a function may go beyond its values at the corners. NaN is a node without one.
+
+        That is where the values turn: twice what a parabola through three of them would allow.
+        """
+        table, total = values.reshape(np.add(self.boxes.shape, 1)), np.zeros(self.boxes.size)
+        for axis in range(table.ndim):
+            rises = np.diff(table, axis=axis, prepend=np.nan, append=np.nan)
+            before, after = np.delete(rises, -1, axis), np.delete(rises, 0, axis)
+            turns = np.where(before * after < 0, np.abs(after - before) / 4, 0)
+            total += turns.ravel()[self.own.corners_of].max(axis=1)
+        return total
+
+    def on_boxes(self, lower: Floats, upper: Floats, boxes: Grid) -> Bounds:
+        """From bounds on these boxes to bounds on others, along the study's axes."""
+        lows, highs = _image(*closed_cells(boxes), self.frame)
+        # Round-off alone must not make a box reach into the next.
+        slack = np.minimum(1e-9 * usual_widths(self.boxes), (highs - lows) / 2)
+        firsts, lasts = (
+            np.array(
+                [
+                    np.searchsorted(edges, column, "right")
+                    for edges, column in zip(half_open(self.boxes), ends.T, strict=True)
+                ]
+            )
+            for ends in (lows + slack, highs - slack)
+        )
+        tables = [
+            np.pad(end.reshape(self.boxes.shape), 1, constant_values=beyond)
+            for beyond, end in enumerate((lower, upper))
+        ]
+        is_small = (lasts - firsts < _MOST_TOUCHED).all(axis=0)
+        least, most = is_small.astype(np.float64), (~is_small).astype(np.float64)
+        for offsets in np.ndindex(*np.minimum((lasts - firsts).max(axis=1) + 1, _MOST_TOUCHED)):
+            places = tuple(np.minimum(firsts + np.array(offsets)[:, None], lasts))
+            least, most = np.minimum(least, tables[0][places]), np.maximum(most, tables[1][places])
+        return least, most
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """`starts` are points, some with their own `pasts`. `steps` is the longest horizon, if all have one."""
+
+    estimate: HistoryEstimate
+    layout: Layout
+    starts: Mapping[str, Floats]
+    pasts: Mapping[str, Past]
+    steps: int | None
+    budget: float
+    resamples: int
+    confidence: float
+    seed: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Values:
+    """One problem's `solution` on the lattice. The rest holds where it is undecided: bounds on the nodes' boxes, and at
+    the starts. `sampling` is the part of the former's width that the band makes.
+    """
+
+    solution: Solution
+    by_nodes: Bounds
+    starts: Mapping[str, tuple[float, float]]
+    sampling: Floats
+
+
+class HistoryChecker:
+    def __init__(self, request: Request, workers: Workers) -> None:
+        self._request, self._workers, self._work = request, workers, _STEPS * math.cbrt(request.budget)
+        estimate, cells = request.estimate, request.layout.grid
+        affordable = self._work / (request.resamples * _USUAL_RUNS * max(request.steps or _USUAL_STEPS, 1))
+        side = min(max(round(affordable ** (1 / len(cells.axes))), _FEWEST_NODES.get(len(cells.axes), 2)), _MOST_NODES)
+        self.nodes = Nodes.covering(estimate.readings, cells, side)
+        self.lattice = self.nodes.lattice(request.layout)
+        self._without_data = estimate.without_data(self.lattice.boxes)
+        self._found: dict[object, Values] = {}
+        self.runs = 0
+
+    def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
+        found = [self.values(problem).solution for problem in problems]
+        return [
+            one if asked.wants_strategy else replace(one, choices=None)
+            for asked, one in zip(problems, found, strict=True)
+        ]
+
+    def _has_foresight(self, problem: Problem) -> bool:
+        """The end of a range that lies on the side of the aim must hold for any controller."""
+        return self._without_data.shape[1] > 1 and problem.aim is problem.adversary
+
+    def values(self, problem: Problem) -> Values:
+        key = *problem.key[:3], problem.aim if self._without_data.shape[1] > 1 else None, self._has_foresight(problem)
+        if key not in self._found:
+            self._found[key] = self._solved(problem)
+        return self._found[key]
+
+    def _steps_per_run(self, task: Task, choices: Ints, rng: np.random.Generator) -> float:
+        estimate = task.estimate
+        is_open = np.append(task.problem.undecided[: self.lattice.boxes.size], False)
+        rows = np.flatnonzero(is_open[self.lattice.boxes.locate(estimate.readings)])
+        if not len(rows):
+            return task.steps
+        picks = rng.choice(rows, _PILOT_RUNS)
+        points = estimate.readings[picks]
+        runs = Runs(estimate, estimate.fit, *estimate.pasts.moved(picks, points), int(rng.integers(2**63)))
+        return outcomes(task, runs, points, choices[task.layout.grid.locate(points)], choices)[1] / _PILOT_RUNS
+
+    def _start_groups(self, choices: Ints, runs: int) -> list[Group]:
+        estimate, groups = self._request.estimate, []
+        for name, point in self._request.starts.items():
+            origins = Origins.at(estimate, point[None], np.zeros(len(point)))
+            if name in self._request.pasts and not estimate.is_markov:
+                origins = Origins.after(estimate, point, self._request.pasts[name])
+            groups.append(Group(origins, choices[self._request.layout.grid.locate(point)], runs))
+        return groups
+
+    def _on_node_boxes(self, needed: Ints, corners: Ints, found: Estimates) -> Floats:
+        """Each of the `needed` boxes has its `corners` among the origins, once for each first action in it.
+
+        Returns three rows: the lower and the upper bounds, and the band's part of their distance.
+        """
+        size, middles = self.nodes.boxes.size, np.full(len(self.nodes.points), np.nan)
+        middles[self.nodes.own.corners_of[needed]] = found.middle[corners]
+        lower, upper, sampling = np.where(
+            np.isin(np.arange(size), needed), [[1.0], [0.0], [0.0]], [[0.0], [1.0], [1.0]]
+        )
+        np.minimum.at(lower, needed, found.lower[corners].min(axis=1))
+        np.maximum.at(upper, needed, found.upper[corners].max(axis=1))
+        np.maximum.at(sampling, needed, (found.upper - found.lower)[corners].max(axis=1))
+        between = self.nodes.between(middles)
+        return np.array([lower - between, upper + between, sampling]).clip(0, 1)
+
+    def _groups(self, task: Task, choices: Ints, nodes: Ints, first: Ints, rng: np.random.Generator) -> list[Group]:
+        """Those nodes with their first actions, and then each start. The starts get half as much work again."""
+        request, spacing = self._request, usual_widths(self.nodes.boxes) * (not self.nodes.is_sheared)
+        origins = Origins.at(request.estimate, self.nodes.points[nodes], spacing)
+        # With foresight a run tries every action, and is seldom decided early.
+        tries = self._without_data.shape[1] * task.steps
+        steps = tries if self._has_foresight(task.problem) else self._steps_per_run(task, choices, rng)
+        per_resample = self._work / request.resamples / max(steps, 1)
+        node_runs, start_runs = (
+            int(np.clip(per_resample / max(count, 1), _FEWEST_RUNS, _MOST_RUNS))
+            for count in (origins.are_supported.sum(), 2 * len(request.starts))
+        )
+        return [Group(origins, first, node_runs), *self._start_groups(choices, start_runs)]
+
+    def _estimates(
+        self, task: Task, choices: Ints, is_wanted: Mask, rng: np.random.Generator
+    ) -> tuple[Floats, list[Estimates]]:
+        """The rows of `_on_node_boxes` for the nodes' boxes that meet a wanted one, and what each start gets."""
+        request, boxes, nodes = self._request, self.lattice.boxes, self.nodes
+        first, count = choices[self.lattice.cell_of], len(nodes.points)
+        actions = np.unique(first)
+        meets = [RangeQuery(boxes, is_wanted & (first == action))(*nodes.extents) for action in actions]
+        taken, needed = np.nonzero(meets)
+        pairs, corners = np.unique(actions[taken, None] * count + nodes.own.corners_of[needed], return_inverse=True)
+        groups = self._groups(task, choices, pairs % count, pairs // count, rng)
+        self.runs += request.resamples * sum(int(group.origins.are_supported.sum()) * group.runs for group in groups)
+        at_nodes, *at_starts = Experiment(
+            task=task,
+            groups=groups,
+            choices=None if self._has_foresight(task.problem) else choices,
+            seed=request.seed,
+            key=len(self._found),
+        ).estimates(request.resamples, request.confidence, self._workers)
+        return self._on_node_boxes(needed, corners.reshape(len(needed), 2 ** len(boxes.axes)), at_nodes), at_starts
+
+    def _solved(self, problem: Problem) -> Values:
+        request, boxes, without_data = self._request, self.lattice.boxes, self._without_data
+        task = Task(
+            estimate=request.estimate,
+            layout=request.layout,
+            lattice=self.lattice,
+            without_data=without_data,
+            problem=problem,
+        )
+        rng = stream(request.seed, "history strategy", len(self._found))
+        choices: Ints = np.zeros(request.layout.grid.size, dtype=np.int64)
+        lacks_data, is_open = np.asarray(without_data.any(axis=1)), problem.undecided[: boxes.size]
+        if without_data.shape[1] > 1 and not self._has_foresight(problem) and task.steps:
+            choices = strategy(task, self._work / 2, rng)
+            lacks_data = without_data[np.arange(boxes.size), choices[self.lattice.cell_of]]
+        is_wanted = is_open & ~lacks_data & (len(boxes.axes) in _FEWEST_NODES)
+        (lower, upper, sampling), at_starts = self._estimates(task, choices, is_wanted, rng)
+        ends = np.tile(problem.goal.astype(np.float64), (2, 1))
+        on_boxes = np.where(lacks_data, [[0.0], [1.0]], self.nodes.on_boxes(lower, upper, boxes))
+        ends[:, np.flatnonzero(is_open)] = on_boxes[:, is_open]
+        starts = {
+            name: (0.0, 1.0) if lacks_data[boxes.locate(point)[0]] else (float(own.lower[0]), float(own.upper[0]))
+            for (name, point), own in zip(request.starts.items(), at_starts, strict=True)
+        }
+        by_step = np.tile(choices, (1 if problem.steps is None else problem.steps, 1))
+        solution = Solution(ends[0], ends[1], by_step)
+        return Values(solution=solution, by_nodes=(lower, upper), starts=starts, sampling=sampling)

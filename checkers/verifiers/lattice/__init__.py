@@ -1,0 +1,1 @@
+"""Bounds by value iteration on lattices that are finer than the grid."""

@@ -1,0 +1,229 @@
+"""One Bellman step on a lattice. All its values have the sign of their objective, so that its bounds are upper ones."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.imdp.strategy import are_tied
+from abstraction.operators.operator import Expectation, Step
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.parallel import Spread
+from abstraction.space.enclosure import weights_at
+from abstraction.space.lattice import Lattice, Range
+from checkers.verifiers.lattice.bellman_jit import limit
+from checkers.verifiers.lattice.objective import Objective, ProductStep, with_memory
+
+# A chunk then fits the cache, and is still worth a call.
+_NODES_PER_CHUNK = 40_000
+# A polynomial that passes the range by this part of it would inflate the errors of the next step.
+_OVERSHOOT = 0.25
+# As a share of its cell. A face that is all that is undecided there still picks the cell's action.
+_LEAST_VOLUME = 1e-12
+
+
+class Bound(NamedTuple):
+    """For each of some boxes, two upper bounds: a polynomial, which has that mean, and a plain number."""
+
+    function: Floats
+    means: Floats
+    most: Floats
+
+    def put(self, rows: Ints | slice, other: "Bound") -> None:
+        for own, theirs in zip(self, other, strict=True):
+            own[rows] = theirs
+
+    def part(self, rows: Ints | slice) -> "Bound":
+        return Bound(*(values[rows] for values in self))
+
+    @classmethod
+    def constant(cls, values: Floats, terms: int) -> "Bound":
+        return cls(np.repeat(values, terms).reshape(-1, terms), values.copy(), values.copy())
+
+
+class Backup:
+    """A step for the boxes where an objective is open. They are listed cell by cell, in `boxes`.
+
+    `limits`, of shape (cells, actions), are bounds that are known by other means. The better of the two is kept.
+    `starts` are points that the user asks about. With several memories, `lattice` is the product, and they lie on it.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        step: Step,
+        actions: int,
+        objective: Objective,
+        spread: Spread,
+        starts: Floats | None = None,
+    ) -> None:
+        size, memories, self.sign = lattice.boxes.size, len(objective.final), objective.sign
+        earned = objective.reward.above(lattice, self.sign) if objective.reward else None
+        self._last = earned if objective.at_last_step else None
+        self._reward = None if objective.at_last_step else earned
+        if objective.update is not None:
+            step = ProductStep(step, objective.update, objective.onward)
+        lattice = with_memory(lattice, memories) if memories > 1 else lattice
+        points = np.empty((0, len(lattice.degrees))) if starts is None else starts
+        self.lattice, self.step, self.actions, self.objective, self._spread = lattice, step, actions, objective, spread
+        self.within = Range(*sorted(self.sign * end + 0.0 for end in objective.within))
+        self.top, signed = self.within.most, self.sign * objective.final + 0.0
+        self._highest = self.top + _OVERSHOOT * self.within.width
+        self._final, self._final_beyond = signed[:, :size].ravel(), signed[:, size:].ravel()
+        self.beyond = self._final_beyond
+        # Whether this end rests on a strategy. The other kind holds whatever action is taken at each point.
+        self.is_steered = objective.aim is not objective.adversary and actions > 1
+        is_open = objective.is_open[:, :size].ravel()
+        undecided = np.flatnonzero(is_open)
+        self.boxes = undecided[np.argsort(lattice.cell_of[undecided], kind="stable")]
+        self.cell_of = lattice.cell_of[self.boxes]
+        self.cells, self._firsts, self._owner = np.unique(self.cell_of, return_index=True, return_inverse=True)
+        holders, weights = weights_at(lattice.boxes, lattice.degrees, points)
+        inside = is_open[holders]
+        self._focus = np.array([np.argmax(self.boxes == box) for box in holders[inside]], dtype=np.int64)
+        self._focus_weights = weights[inside]
+
+    def start(self) -> Bound:
+        """The value with no step to go, on all boxes."""
+        if self._last is None:
+            return Bound.constant(self._final, self.lattice.terms)
+        function = np.broadcast_to(self._last[0], (len(self._final), self.lattice.terms)).copy()
+        return Bound(function, function.mean(axis=1), function.max(axis=1))
+
+    def set_steps_left(self, steps: int) -> None:
+        """Say how many steps follow the next one. The value of an exit may depend on that."""
+        self.beyond = self._final_beyond + self.sign * self.objective.gained_beyond(steps)
+
+    def worst_by_cell(self, most: Floats) -> Floats:
+        """For each of `cells`, from a value for each of `boxes`."""
+        return np.maximum.reduceat(most, self._firsts)
+
+    def _empty(self) -> Bound:
+        return Bound(np.empty((len(self.boxes), self.lattice.terms)), *np.empty((2, len(self.boxes))))
+
+    def _limited(self, expectation: Expectation, limits: Floats | None, rows: Ints | slice) -> Bound:
+        function = expectation(self.boxes[rows])
+        own = np.full(len(function), self.top) if limits is None else limits[self.cell_of[rows]]
+        return Bound(function, *limit(function, own, self._highest))
+
+    def _in_chunks(self, work: Callable[[slice], None], count: int) -> None:
+        size = max(_NODES_PER_CHUNK // self.lattice.terms, 1)
+        self._spread(work, [slice(start, start + size) for start in range(0, count, size)])
+
+    def _fill(self, into: Bound, bound_on: Callable[[Ints | slice], Bound], rows: Ints | None = None) -> None:
+        def work(chunk: slice) -> None:
+            chosen = chunk if rows is None else rows[chunk]
+            into.put(chosen, bound_on(chosen))
+
+        self._in_chunks(work, len(self.boxes if rows is None else rows))
+
+    def _stepped(self, function: Floats) -> Callable[[int], Expectation]:
+        under, reward = self.step(function, self.beyond, self.within), self._reward
+        least = self.within.least if self.sign < 0 else -np.inf  # A lower bound may be on a value that is capped.
+
+        def earning(action: int) -> Expectation:
+            expectation = under(action)
+            if reward is None:
+                return expectation
+            own = reward[action]
+            return lambda boxes: np.maximum(expectation(boxes) + own[boxes % len(own)], least)
+
+        return earning
+
+    def _under(self, function: Floats, limits: Floats | None) -> Callable[[int], Callable[[Ints | slice], Bound]]:
+        under = self._stepped(function)
+        return lambda action: partial(self._limited, under(action), None if limits is None else limits[:, action])
+
+    def envelope(self, function: Floats, limits: Floats | None = None) -> Bound:
+        """A bound for whatever action is taken at each point."""
+        under, result = self._under(function, limits), self._empty()
+
+        def merge(bound_on: Callable[[Ints | slice], Bound], chunk: slice) -> None:
+            # Where one action may reach the top, no other can add to that.
+            is_open = result.means[chunk] < self.top
+            if not is_open.any():
+                return
+            rows = chunk if is_open.all() else chunk.start + np.flatnonzero(is_open)
+            bound = bound_on(rows)
+            result.function[rows] = np.maximum(result.function[rows], bound.function)
+            result.means[rows] = np.maximum(result.means[rows], bound.means)
+            result.most[rows] = np.maximum(result.most[rows], bound.most)
+
+        self._fill(result, under(0))
+        if self.actions == 1:
+            return result
+        for action in range(1, self.actions):
+            self._in_chunks(partial(merge, under(action)), len(self.boxes))
+        at_top = np.flatnonzero(result.means >= self.top)
+        result.function[at_top], result.most[at_top] = self.top, self.top
+        result.means[:] = result.function @ np.full(self.lattice.terms, 1 / self.lattice.terms)
+        return result
+
+    def envelope_from(self, function: Floats, by_action: Floats) -> tuple[Bound, float]:
+        """As `envelope`, where `by_action` has an earlier bound for each action, which it renews where that matters.
+
+        Each bounds the true value after that action, so one below the best need not be worked out. It also returns
+        the share of them that were.
+        """
+        under, result, renewed = self._under(function, None), self._empty(), 0
+        leading = by_action.sum(axis=2).argmax(axis=0)
+        result.function[:] = -np.inf
+
+        def renew(action: int, bound_on: Callable[[Ints | slice], Bound], rows: Ints, chunk: slice) -> None:
+            by_action[action, rows[chunk]] = own = bound_on(rows[chunk]).function
+            result.function[rows[chunk]] = np.maximum(result.function[rows[chunk]], own)
+
+        for is_leading in (True, False):
+            for action in range(self.actions):
+                may_be_best = is_leading or (by_action[action] > result.function).any(axis=1)
+                if len(rows := np.flatnonzero(((leading == action) == is_leading) & may_be_best)):
+                    self._in_chunks(partial(renew, action, under(action), rows), len(rows))
+                    renewed += len(rows)
+        means, most = limit(result.function, np.full(len(self.boxes), self.top), self._highest)
+        return Bound(result.function, means, most), renewed / by_action[..., 0].size
+
+    def estimate(self, function: Floats) -> Floats:
+        """No bound: the polynomials through the values at the nodes, each with the action that the strategy wants."""
+        under, lattice = self._stepped(function), self.lattice
+        extreme = np.maximum if self.objective.aim is self.objective.adversary else np.minimum
+        by_action = (under(action)(self.boxes) @ lattice.to_values for action in range(self.actions))
+        return reduce(extreme, by_action).clip(*self.within) @ lattice.from_values
+
+    def following(self, function: Floats, choices: Ints, limits: Floats | None = None) -> Bound:
+        """With a given action for each cell of the grid."""
+        under, result, chosen = self._under(function, limits), self._empty(), choices[self.cell_of]
+        for action in np.unique(choices[self.cells]):
+            self._fill(result, under(action), np.flatnonzero(chosen == action))
+        return result
+
+    def steered(self, function: Floats, limits: Floats | None = None, first: bool = False) -> tuple[Bound, Ints, Mask]:
+        """With the best action for each cell. It also returns those, and the cells where another is as good.
+
+        Best means on average over the cell. On the `first` step of a run it means at the cell's starts, if it has
+        some, and otherwise its worst point counts too, since that is what a result reports.
+        An action is taken only if its worst point is as good as the best of the limits, so that those hold too.
+        """
+        under, best, trial = self._under(function, limits), self._empty(), self._empty()
+        choices, best_scores = np.zeros(self.lattice.cells.size, dtype=np.int32), np.full(len(self.cells), np.inf)
+        (least, second), ties = np.full((2, len(self.cells)), np.inf), np.zeros(len(choices), bool)
+        required = self.top if limits is None else limits[self.cells].min(axis=1)
+        volumes = self.lattice.boxes.volumes[self.boxes] / self.lattice.cells.volumes[self.cell_of]
+        volumes = np.maximum(volumes, _LEAST_VOLUME)
+        for action in range(self.actions):
+            self._fill(trial, under(action))
+            worst = self.worst_by_cell(trial.most)
+            mean = np.add.reduceat(trial.means * volumes, self._firsts)
+            scores = (worst + mean) / 2 if first else mean
+            if first and len(self._focus):
+                at_starts = np.einsum("sk,sk->s", trial.function[self._focus], self._focus_weights)
+                scores[self._owner[self._focus]] = 0
+                np.add.at(scores, self._owner[self._focus], at_starts)
+            least, second = np.minimum(least, scores), np.minimum(second, np.maximum(least, scores))
+            scores[worst > required] = np.inf
+            better = scores < best_scores
+            choices[self.cells[better]], best_scores[better] = action, scores[better]
+            rows = np.flatnonzero(better[self._owner])
+            best.put(rows, trial.part(rows))
+        ties[self.cells] = are_tied(least, second)
+        return best, choices, ties

@@ -1,0 +1,266 @@
+"""A checker whose states are the boxes of one lattice, with the sampling error of an estimated system."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from abstraction.estimation.confidence import bootstrap_band
+from abstraction.imdp.partition import Layout
+from abstraction.operators.operator import Level, Resampling, Step
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
+from abstraction.runtime.errors import NotSharpened
+from abstraction.runtime.limits import MAX_SWEEPS
+from abstraction.runtime.parallel import Workers, in_turn
+from abstraction.space.enclosure import values_at
+from abstraction.space.lattice import Lattice
+from checkers.logic.formula import Query
+from checkers.problem import MAX, Problem, Solution
+from checkers.verifiers.lattice.bellman import Backup, Bound
+from checkers.verifiers.lattice.objective import Objective
+from checkers.verifiers.lattice.solver import Context, Solver, by_parts
+from checkers.verifiers.lattice.value_iteration import Solved
+from checkers.verifiers.on_boxes import BoxEvaluator
+
+_SETTLED = 1e-4  # Of the range, in one step. What is still to come is then far below any sampling error.
+_Begun = dict[object, tuple[int, Bound]]
+
+
+def at_nodes(function: Floats, source: Lattice, target: Lattice) -> Floats:
+    """The values of a function on one lattice at the nodes of another, shape (boxes, terms)."""
+    points = target.points().reshape(target.size, -1)
+    return values_at(source.boxes, source.degrees, function, points).reshape(-1, target.terms)
+
+
+@dataclass(frozen=True)
+class _Question:
+    """An objective on the resamples' lattice, to be answered by that many steps from `start`, a function on it.
+
+    With no step bound, `start` is nearly the answer, and the steps are enough for a change of the fit to take effect.
+    With a memory there is no start, and each part takes steps until it settles.
+    """
+
+    objective: Objective
+    start: Floats | None
+    steps: int
+
+    def estimate(self, lattice: Lattice, step: Step, actions: int, begun: _Begun | None = None) -> Floats:
+        """The value at each node, with the action free at each point. It may go on from a smaller step bound."""
+
+        def solve(part: Objective, memories: Ints | None = None) -> Bound:
+            backup, key = Backup(lattice, step, actions, part, in_turn), replace(part, steps=0).key
+            bound, is_cold, done = backup.start(), part.steps is None and self.start is None, 0
+            if self.start is not None:
+                bound.function[backup.boxes] = backup.sign * self.start[backup.boxes]
+            if begun is not None and part.is_plain and part.steps is not None:
+                if key in begun and begun[key][0] <= part.steps:
+                    done, bound = begun[key]
+                begun[key] = part.steps, bound
+            for left in range(done, self.steps if part.steps is None else part.steps) if len(backup.boxes) else ():
+                backup.set_steps_left(left)
+                stepped = backup.estimate(bound.function)
+                is_settled = (
+                    is_cold and np.abs(stepped - bound.function[backup.boxes]).max() < _SETTLED * part.within.width
+                )
+                bound.function[backup.boxes] = stepped
+                if is_settled:
+                    break
+            return bound
+
+        bound = by_parts(self.objective, lattice, solve) if self.objective.memory else solve(self.objective)
+        return self.objective.sign * bound.function @ lattice.to_values
+
+
+def _under(step: Step, lattice: Lattice, actions: int, questions: Sequence[_Question]) -> Floats:
+    begun: _Begun = {}
+    return np.array([question.estimate(lattice, step, actions, begun) for question in questions])
+
+
+def _estimates(resampling: Resampling, actions: int, questions: Sequence[_Question], number: int) -> Floats:
+    return _under(resampling.replicate(number), resampling.lattice, actions, questions)
+
+
+@dataclass(frozen=True)
+class _Measured:
+    question: _Question
+    central: Floats
+    half_widths: Floats
+
+
+class Band:
+    """The sampling error and the bias of the fit, on the lattice of the resamples. It measures no objective twice."""
+
+    def __init__(self, resampling: Resampling, actions: int, workers: Workers) -> None:
+        self.resampling, self.lattice, self.actions, self.workers = resampling, resampling.lattice, actions, workers
+        self._known: dict[object, _Measured] = {}
+        self._by_contamination: dict[object, Floats] = {}
+
+    @cached_property
+    def _contaminated(self) -> Step:
+        return self.resampling.contaminated()
+
+    def _shared(self, objective: Objective) -> Objective:
+        """Where the adversary has no choice, both ends are one objective."""
+        return replace(objective, adversary=objective.adversary if self.resampling.has_adversary else objective.aim)
+
+    def _question(self, fine: Lattice, objective: Objective, ends: Sequence[tuple[float, Solved]]) -> _Question:
+        """Each end comes with its sign."""
+        if objective.steps is not None:
+            return _Question(objective, None, objective.steps)
+        if objective.memory:
+            return _Question(objective, None, MAX_SWEEPS)
+        start = at_nodes(np.mean([sign * end.bound.function for sign, end in ends], axis=0), fine, self.lattice)
+        return _Question(objective, start @ self.lattice.from_values, max(end.sweeps for _, end in ends) // 2 + 1)
+
+    def _measure(self, questions: Sequence[_Question]) -> None:
+        resampling = self.resampling
+        job = partial(_estimates, resampling, self.actions, questions)
+        # The form of the fit was chosen on the same samples, which no resample repeats. Half the risk is for that.
+        rivals, confidence, central = resampling.rivals(), (1 + resampling.confidence) / 2, job(0)
+        fronts = self.lattice.boxes.shape if resampling.has_fronts else None
+        spreads = bootstrap_band(job, central, resampling.count, confidence, self.workers, fronts)
+        biases = np.max([abs(_under(rival, self.lattice, self.actions, questions) - central) for rival in rivals], 0)
+        for question, values, spread, bias in zip(questions, central, spreads, biases, strict=True):
+            self._known[question.objective.key] = _Measured(question, values, spread + bias)
+
+    def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
+        """For each objective and fine box: the margin to add, and about how much contamination has added."""
+        lattice, coarse = self.lattice, [objective.moved(fine, self.lattice) for objective in objectives]
+        fresh: dict[object, tuple[Objective, list[tuple[float, Solved]]]] = {}
+        for objective, end in zip(coarse, ends, strict=True):
+            if (shared := self._shared(objective)).key not in self._known:
+                fresh.setdefault(shared.key, (shared, []))[1].append((objective.sign, end))
+        if fresh:
+            self._measure([self._question(fine, *pair) for pair in fresh.values()])
+        holder, found, begun = lattice.boxes.locate(fine.boxes.centres), [], _Begun()
+        for objective in coarse:
+            measured = self._known[self._shared(objective).key]
+            margin = at_nodes(measured.half_widths @ lattice.from_values, lattice, fine).max(axis=1).clip(0)
+            if objective.key not in self._by_contamination:
+                contaminated = replace(measured.question, objective=objective).estimate(
+                    lattice, self._contaminated, self.actions, begun
+                )
+                self._by_contamination[objective.key] = np.abs(contaminated - measured.central).mean(axis=1)
+            added = self._by_contamination[objective.key]
+            found.append((np.where(objective.is_open[0, holder], margin, measured.half_widths.max()), added[holder]))
+        return found
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of a value: a function on the lattice, and a plain `bound` for each box.
+
+    Of its distance from the estimate, `sampling` is for the samples and `lattice` is the measured error of the lattice.
+    """
+
+    function: Floats
+    bound: Floats
+    sampling: Floats
+    lattice: Floats
+    solved: Solved
+
+
+class LatticeChecker:
+    """Each solution is one-sided: it has the end towards the problem's `adversary` as both `lower` and `upper`.
+
+    If the steps are estimates, `coarser` is the solver whose distance from this one stands for the lattice's error.
+    """
+
+    def __init__(self, solver: Solver, coarser: Solver | None) -> None:
+        self.solver, self.coarser, self.lattice = solver, coarser, solver.lattice
+        self.ends: dict[object, End] = {}
+
+    def _lattice_error(self, problem: Problem, solved: Solved) -> Floats:
+        if self.coarser is None:
+            return np.zeros(self.lattice.boxes.size)
+        if not solved.settled:
+            raise NotSharpened("runs last too long for an estimate to settle on a lattice")
+        coarse, fine = self.coarser.lattice, self.lattice
+        objective = self.solver.objective(problem).moved(fine, coarse)
+        rough = at_nodes(self.coarser.solve(objective, solved.choices).bound.function, coarse, fine)
+        distance = np.abs(rough - solved.bound.function @ fine.to_values).max(axis=1)
+        return distance * objective.is_open[0, coarse.boxes.locate(fine.boxes.centres)]
+
+    def _solve(self, problems: Sequence[Problem]) -> None:
+        # A reward's upper end comes first, since it gives the lower one its range. A step bound goes on from a smaller.
+        in_order = sorted(problems, key=lambda problem: (problem.steps or 0, problem.adversary is not MAX))
+        solved_as = {problem: self.solver(problem) for problem in in_order}
+        solutions = [solved_as[problem] for problem in problems]
+        objectives = list(map(self.solver.objective, problems))
+        errors = [self._lattice_error(*pair) for pair in zip(problems, solutions, strict=True)]
+        band, none = self.solver.context.band, np.zeros(self.lattice.boxes.size)
+        margins = [(none, none)] * len(problems)
+        if band:
+            margins = band.margins(self.lattice, list(map(self.solver.capped, objectives)), solutions)
+        for problem, objective, solved, error, (margin, contamination) in zip(
+            problems, objectives, solutions, errors, margins, strict=True
+        ):
+            undecided = problem.undecided[: self.lattice.boxes.size]
+            added = (margin + error) * undecided
+            bound = (objective.sign * (solved.bound.most + added)).clip(*objective.within) + 0.0
+            function = objective.sign * (solved.bound.function + added[:, None])
+            self.ends[problem.key] = End(
+                function, bound, (margin + contamination) * undecided, error * undecided, solved
+            )
+
+    def _solution(self, problem: Problem) -> Solution:
+        end = self.ends[problem.key]
+        values, choices = (
+            np.append(end.bound, self.solver.objective(problem).final[0, len(end.bound) :]),
+            end.solved.choices,
+        )
+        if problem.reward is not None and problem.steps is None:
+            values[len(end.bound) :] = np.where(problem.goal[len(end.bound) :], 0, np.inf)
+        if choices is None:
+            rows = problem.memory.live if problem.memory else 1 if problem.steps is None else problem.steps
+            choices = np.zeros((rows * problem.wants_strategy, self.lattice.cells.size), dtype=np.int32)
+        return Solution(values, values, choices if problem.wants_strategy else None)
+
+    def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
+        fresh = {problem.key: replace(problem, wants_strategy=False) for problem in problems}
+        self._solve([problem for key, problem in fresh.items() if key not in self.ends])
+        return [self._solution(problem) for problem in problems]
+
+
+class Pilot(BoxEvaluator):
+    """It must see nothing of the samples that bound its strategies: neither their interval MDP nor their thresholds."""
+
+    def __init__(self, layout: Layout, level: Level, context: Context) -> None:
+        assert level.pilot is not None
+        solver = Solver(
+            replace(level, prepare=level.pilot), replace(context, guide=None, band=None, evaluates_strategy=False)
+        )
+        self._boxes = LatticeChecker(solver, None)
+        super().__init__(layout, level.lattice, self._boxes, {}, 0)
+        self.ties: dict[int, Mask | None] = {}  # By the identity of the choices.
+        self._choices: dict[tuple[Query, bool], Ints | None] = {}
+
+    def choices(self, query: Query, upper: bool) -> Ints | None:
+        """Always the same array for one end of a query."""
+        if (query, upper) not in self._choices:
+            problem = self.problem(query, upper)
+            (solution,) = self.checker([replace(problem, wants_strategy=True)])
+            self._choices[query, upper] = solution.choices
+            self.ties[id(solution.choices)] = self._boxes.ends[problem.key].solved.ties
+        return self._choices[query, upper]
+
+
+class MarginShare:
+    """It is measured on one coarse level, and once for each objective, since it informs and bounds nothing."""
+
+    def __init__(self, level: Level, context: Context) -> None:
+        assert level.with_and_without_margins is not None
+        self._solvers = [Solver(level, context), Solver(level, context)]
+        self._solvers[0].step, self._solvers[1].step = level.with_and_without_margins()
+        self._lattice, self._known = level.lattice, dict[object, Floats]()
+
+    def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
+        holder, found = self._lattice.boxes.locate(fine.boxes.centres), []
+        for objective, end in zip(objectives, ends, strict=True):
+            coarse = objective.moved(fine, self._lattice)
+            if coarse.key not in self._known:
+                wide, plain = (solver.solve(coarse, end.choices).bound.means for solver in self._solvers)
+                self._known[coarse.key] = (wide - plain).clip(0)
+            found.append((np.zeros(len(holder)), self._known[coarse.key][holder]))
+        return found

@@ -1,0 +1,275 @@
+"""Sharpening as a whole: finer and finer lattices, until their share of the width is small or the budget is spent."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.imdp.partition import Layout
+from abstraction.operators.operator import MOST_LEVELS, Discretisation, Level
+from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.errors import NotSharpened
+from abstraction.runtime.parallel import Workers
+from checkers.logic.evaluate import Truths
+from checkers.logic.formula import Property, longest_of_each, nesting, without_horizon
+from checkers.problem import Problem
+from checkers.verifiers.guide import Guide
+from checkers.verifiers.lattice.checker import Band, LatticeChecker, MarginShare
+from checkers.verifiers.lattice.evaluate import LatticeEvaluator, Sharpened
+from checkers.verifiers.lattice.solver import Context, Solver
+
+PRECISION, STALLED, BUDGET = "precision", "stalled", "budget"
+# Work is counted in operations of about a nanosecond, so that the result does not depend on the machine.
+WORK_PER_BUDGET = 1e9
+# Without a first level there is no sharpening at all, so that may take this many budgets.
+_FIRST_LEVEL_FACTOR = 10
+# An unbounded value is planned for as this many steps, until a level has counted its own.
+_ASSUMED_SWEEPS = 60
+_FEWEST_PASSES = 0.1  # As a part of those that were planned for.
+# Preparing a level costs about as much as this many steps.
+_PREPARATION = 8
+# What Python spends on each action of a step, however small the lattice.
+_WORK_PER_CALL = 1e5
+# The lattice's share is small if it is below this part of a point's width; or of a cell's, kept between these two.
+_SMALL_PART, _ALWAYS_SMALL, _NEVER_SMALL = 0.05, 1e-4, 2e-3
+# Levels that take less than this part of the budget go on below that floor, for the sake of small probabilities.
+_CHEAP_PART, _CHEAP_FLOOR = 0.01, 1e-7
+# Beside the sampling error it may be larger, since that is itself known only to about this part.
+_SMALL_PART_OF_SAMPLING = 0.15
+# Where the steps have margins, more of what seems left to gain is the unevenness of the draws, which stays.
+_SMALL_PART_OF_MARGINS = 0.25
+# A start's bounds are quoted to three digits.
+_SMALL_GAIN_AT_START = 1e-3
+# A level that takes more of the budget than this keeps the last one's irreducible shares, which saves a few passes.
+_PART_FOR_MEASURING = 0.25
+# Errors that sum to the first call for a finer lattice, and to the second for another discretisation first.
+_PILED_UP, _FAR_TOO_MUCH = 0.01, 0.25
+# A second try doubles the time, which only this much width is worth. In more axes only a sum by axis can do better.
+_WORTH_ANOTHER_WAY, _MOST_AXES_FOR_ANOTHER_WAY = 0.05, 3
+_WORTH_A_SUM_BY_AXIS = 0.3  # Its errors are of first order, so it gains only where the others say little.
+# Work is only estimated. While a start is wider than the first, a level that seems to take up to the second will do.
+_WIDE_AT_START, _STRETCHED_BUDGET = 0.1, 1.5
+_MANY_HORIZONS = 5  # With fewer, each is refined for its own sake.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """`guide` and `known` are from an interval MDP that encloses the system. A strategy covers `states` states.
+
+    The `without_data` cells have no data for any action. In a product, the widths of that many `factors` add up.
+    """
+
+    discretisation: Discretisation
+    layout: Layout
+    properties: Sequence[Property]
+    starts: Floats
+    guide: Callable[[Problem], Guide] | None
+    known: Truths
+    states: int
+    without_data: Mask
+    budget: float
+    timeout: float
+    is_uncertain: bool
+    factors: int = 1
+
+    @property
+    def is_nested(self) -> bool:
+        return any(nesting(asked.formula) > (asked.query is not None) for asked in self.properties)
+
+    @property
+    def has_several_horizons(self) -> bool:
+        return len(longest_of_each(self.properties)) < len({query for one in self.properties for query in one.queries})
+
+    @property
+    def may_stall(self) -> bool:
+        """Whether the lattice's share may hold what no lattice removes: sampling, ranges, or an inner operator."""
+        return self.is_uncertain or (self.is_nested and (len(self.layout.actions) > 1 or self.layout.goes_on_outside))
+
+    @property
+    def has_rough_sets(self) -> bool:
+        """Whether a set is decided box by box: an inner threshold, or a curved region. So is a reward."""
+        names = {query.reward for asked in self.properties for query in asked.queries if query.reward is not None}
+        return (
+            self.layout.has_curves or self.is_nested or any(self.layout.reward(one).depends_on_state for one in names)
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """For each property its result, and why this level may be the last. `evaluator` is this level's."""
+
+    results: list[Sharpened]
+    stops: list[str]
+    evaluator: LatticeEvaluator
+    discretisation: Discretisation
+
+
+def _is_small(share: float, result: Sharpened, floor: float = _ALWAYS_SMALL) -> bool:
+    """No lattice narrows a cell that has no data, so this goes by the others."""
+    known, shares = max(1 - result.without_data, 1e-9), result.shares
+    width, gap, sampling = (
+        (part / result.scale - result.without_data) / known
+        for part in (shares.total, shares.at_a_point, shares.sampling)
+    )
+    small = min(max(_SMALL_PART * width, floor), _NEVER_SMALL)
+    return share / result.scale / known <= max(small, _SMALL_PART * gap, _SMALL_PART_OF_SAMPLING * sampling)
+
+
+def _left_to_gain(now: Sharpened, before: Sharpened | None, is_proven: bool) -> float:
+    """Errors fall to about a third with each level. So half of what the last one gained is left to gain."""
+    left = now.shares.at_a_point - now.shares.sampling
+    if before is None:
+        return left if is_proven else min(now.allowance, left)
+    return min(max(now.allowance, (before.shares.at_a_point - before.shares.sampling - left) / 2), left)
+
+
+def _stop(task: Task, now: Sharpened, before: Sharpened | None, level: Level) -> str:
+    """PRECISION or STALLED if no further level is called for."""
+    is_proven, at_starts = task.discretisation.is_proven, task.factors * _gain_at(task.starts, now, before)
+    left = _left_to_gain(now, before, is_proven)
+    is_enough = _is_small(left, now) and not (is_proven and at_starts > _SMALL_GAIN_AT_START * now.scale)
+    if level.with_and_without_margins:
+        is_enough |= max(left, at_starts / 2) <= _SMALL_PART_OF_MARGINS * now.shares.sampling
+    if not (now.settled and is_enough):
+        return BUDGET
+    return PRECISION if _is_small(now.shares.lattice, now) else STALLED if task.may_stall else BUDGET
+
+
+def _gain_at(points: Floats, now: Sharpened, before: Sharpened | None) -> float:
+    """The most that the last level took off the width at a point, but no more than is left of it."""
+    new = np.ptp(now.capped.at(points), axis=0)
+    old = np.ptp(before.capped.at(points), axis=0) if before else np.inf
+    return float(np.minimum(old - new, new).max(initial=0))
+
+
+def _first_passes(properties: Sequence[Property]) -> float:
+    return sum(2 * (_ASSUMED_SWEEPS if steps is None else steps) for steps in longest_of_each(properties).values())
+
+
+def _level(task: Task, number: int, passes: float, work: float) -> Level | None:
+    """Where a set is decided box by box, the boxes shrink on every axis, whatever the dynamics."""
+    level = task.discretisation.level(number, 2**number if task.has_rough_sets else 1)
+    if level is None:
+        return None
+    level = replace(level, work=level.work + _WORK_PER_CALL * (1 + len(task.layout.actions)))
+    return level if level.work * (passes + _PREPARATION) <= work else None
+
+
+def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcome | None) -> Outcome:
+    evaluator = LatticeEvaluator(task.layout, LatticeChecker(solver, coarser), task.known, task.states)
+    work = solver.level.work * sum(result.passes for result in before.results) if before else 0
+    is_costly = work > _PART_FOR_MEASURING * task.budget * WORK_PER_BUDGET
+    results, stops = [], []
+    for number, (asked, answer) in enumerate(zip(task.properties, evaluator.answers(task.properties), strict=True)):
+        earlier = before.results[number] if before else None
+        known = earlier.irreducible if earlier and earlier.settled and is_costly else None
+        results.append(evaluator.sharpened(asked, answer, task.without_data, known))
+        stops.append(_stop(task, results[-1], None if solver.level.is_rough else earlier, solver.level))
+    return Outcome(results, stops, evaluator, task.discretisation)
+
+
+def _leading(task: Task, outcome: Outcome) -> Outcome:
+    """Of many horizons the longest decides, since a finer level for any of them takes all its steps again."""
+    longest = longest_of_each(task.properties)
+    kept = [
+        at
+        for at, asked in enumerate(task.properties)
+        if any(query.path.steps == longest[without_horizon(query)] for query in asked.queries) or not asked.queries
+    ]
+    if len(task.properties) - len(kept) < _MANY_HORIZONS:
+        return outcome
+    return replace(outcome, results=[outcome.results[at] for at in kept], stops=[outcome.stops[at] for at in kept])
+
+
+def _part_worth_spending(outcome: Outcome, starts: Floats) -> float:
+    """Of the budget, on one more level."""
+    # An unsettled value lacks sweeps, and not a finer lattice, unless its errors pile up.
+    if not all(result.settled for result in outcome.results):
+        return float(any(result.piled_up > _PILED_UP for result in outcome.results))
+    if BUDGET in outcome.stops:
+        widest = max(np.ptp(one.capped.at(starts), axis=0).max(initial=0) / one.scale for one in outcome.results)
+        return _STRETCHED_BUDGET if widest > _WIDE_AT_START else 1.0
+    is_finest = (_is_small(result.shares.lattice, result, _CHEAP_FLOOR) for result in outcome.results)
+    return 0.0 if all(is_finest) else _CHEAP_PART
+
+
+def sharpen(task: Task, workers: Workers) -> Outcome:
+    """Raises NotSharpened if not even the coarsest lattice will do."""
+    discretisation, work, passes = task.discretisation, task.budget * WORK_PER_BUDGET, _first_passes(task.properties)
+    # An estimate's error on one lattice is measured against the one before.
+    first = [
+        _level(task, number, passes, _FIRST_LEVEL_FACTOR * work)
+        for number in range(1 if discretisation.is_proven else 2)
+    ]
+    levels = [level for level in first if level]
+    if len(levels) < len(first):
+        raise NotSharpened("a lattice that resolves the noise would not fit the memory, or abstraction.budget")
+    resampling, actions = discretisation.resampling(task.has_rough_sets), len(task.layout.actions)
+    if resampling and resampling.count * passes / 2 * _WORK_PER_CALL * (1 + actions) > _FIRST_LEVEL_FACTOR * work:
+        raise NotSharpened("that many steps for each resample would not fit abstraction.budget")
+    with workers.threads() as spread:
+        context = Context(
+            layout=task.layout,
+            guide=task.guide,
+            band=Band(resampling, actions, workers) if resampling else None,
+            starts=task.starts,
+            spread=spread,
+            work=_FIRST_LEVEL_FACTOR * work,
+            timeout=task.timeout,
+            has_several_horizons=task.has_several_horizons,
+        )
+        if levels[0].with_and_without_margins:
+            context = replace(context, band=MarginShare(levels[0], context))
+        solver = Solver(levels[-1], context)
+        outcome = _on_level(task, solver, None if discretisation.is_proven else Solver(levels[0], context), None)
+        for number in range(len(levels), MOST_LEVELS):
+            # A lattice that gains nothing on the model stops at once, and the next may not.
+            passes = max(
+                sum(result.passes for result in outcome.results), _first_passes(task.properties) * _FEWEST_PASSES
+            )
+            if not (
+                level := _level(task, number, passes, work * _part_worth_spending(_leading(task, outcome), task.starts))
+            ):
+                break
+            coarser, solver = None if discretisation.is_proven else solver, Solver(level, context)
+            try:
+                outcome = _on_level(task, solver, coarser, outcome)
+            except NotSharpened:
+                break
+    return outcome
+
+
+def _piles_up(task: Task) -> bool:
+    """Whether the errors of all steps would sum to much, on the finest lattice that the budget allows."""
+    passes, work, error = _first_passes(task.properties), task.budget * WORK_PER_BUDGET, 1.0
+    for number in range(MOST_LEVELS):
+        level = _level(task, number, passes, work * (1 if number else _FIRST_LEVEL_FACTOR))
+        error = level.error if level else error
+        if level is None or error * passes / 2 < _FAR_TOO_MUCH:
+            break
+    return error * passes / 2 >= _FAR_TOO_MUCH
+
+
+def _left_to_lattice(outcome: Outcome) -> float:
+    return max(result.shares.lattice / result.scale for result in outcome.results)
+
+
+def sharpen_by_best(task: Task, discretisations: Sequence[Discretisation], workers: Workers) -> Outcome:
+    """The next way is tried only while the lattice leaves much of the width, and the narrowest outcome is kept."""
+    outcomes: list[Outcome] = []
+    refusals, axes = [], len(task.layout.grid.axes)
+    tasks = [replace(task, discretisation=one) for one in discretisations]
+    for own in sorted(tasks, key=_piles_up) if len(tasks) > 1 and axes < _MOST_AXES_FOR_ANOTHER_WAY else tasks:
+        left = min((_left_to_lattice(outcome) for outcome in outcomes), default=np.inf)
+        is_by_axis = own.discretisation.name == "axes"
+        if left < (_WORTH_A_SUM_BY_AXIS if is_by_axis else _WORTH_ANOTHER_WAY):
+            break
+        if outcomes and axes > _MOST_AXES_FOR_ANOTHER_WAY and not is_by_axis:
+            continue
+        try:
+            outcomes.append(sharpen(own, workers))
+        except NotSharpened as refusal:
+            refusals.append(refusal)
+    if not outcomes:
+        raise refusals[0]
+    return min(outcomes, key=lambda outcome: sum(result.shares.at_a_point / result.scale for result in outcome.results))

@@ -1,0 +1,233 @@
+"""One end of any objective, on one level.
+
+If from everywhere a run goes on for k more steps with a chance of at most p, it takes at most k / (1 - p) on average.
+"""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from abstraction.imdp.partition import Layout
+from abstraction.imdp.rewards import RewardFunction
+from abstraction.operators.operator import Level, Step
+from abstraction.runtime.arrays import Bounds, Floats, Ints
+from abstraction.runtime.errors import NotSharpened
+from abstraction.runtime.limits import CEILINGS_PER_OCTAVE, MAX_SWEEPS
+from abstraction.runtime.parallel import Spread
+from abstraction.space.lattice import Lattice, Range
+from checkers.problem import MAX, MIN, Direction, Problem
+from checkers.verifiers.guide import Guide
+from checkers.verifiers.lattice import value_iteration
+from checkers.verifiers.lattice.bellman import Backup, Bound
+from checkers.verifiers.lattice.objective import Objective
+from checkers.verifiers.lattice.value_iteration import Effort, Solved
+
+# Going on to a smaller chance would take more sweeps than the lower start saves.
+_SMALL_CHANCE, _STALLED = 0.5, 1e-9
+
+
+def _gathered(known: dict[int, Bound], after: Ints, terms: int) -> Bound:
+    """In each box, the bound of the memory that follows it. It is 0 where that is not known yet."""
+    found = Bound.constant(np.zeros(len(after)), terms)
+    for memory in known.keys() & np.unique(after).tolist():
+        rows = np.flatnonzero(after == memory)
+        found.put(rows, known[memory].part(rows))
+    return found
+
+
+def by_parts(objective: Objective, on: Lattice, solve: Callable[[Objective, Ints], Bound]) -> Bound:
+    """For a run that starts in each box. `solve(part, memories)` gives a bound on all boxes of each of those."""
+    memory, boxes = objective.memory, on.boxes.size
+    assert memory is not None
+    success = float(objective.reward is None)
+    known = {memory.accepting: Bound.constant(np.full(boxes, objective.sign * success), on.terms)}
+    last_use = {int(following): at for at, own in enumerate(memory.components) for following in memory.table[own].flat}
+    for at, own in enumerate(memory.components):
+        after, places = memory.after(own), np.full(len(memory.table), -1)
+        places[own], is_box = np.arange(len(own)), np.arange(len(memory.letters)) < boxes
+        part = replace(
+            objective,
+            memory=None,
+            final=success * (after == memory.accepting) * ~is_box,
+            is_open=memory.entered[own][:, memory.letters] & is_box,
+            update=np.where(is_box, places[after], places[own, None]),
+            onward=np.array([_gathered(known, row[:boxes], on.terms).function for row in after]),
+            steps=None if memory.is_cyclic(own) else 1,
+        )
+        bound = solve(part, own)
+        known |= {int(one): bound.part(slice(place * boxes, (place + 1) * boxes)) for place, one in enumerate(own)}
+        known = {one: kept for one, kept in known.items() if last_use.get(int(one), 0) > at or one in memory.table[0]}
+    return _gathered(known, memory.after(0)[:boxes], on.terms)
+
+
+def _most_steps(
+    backup_of: Callable[[Objective], Backup], objective: Objective, effort: Effort, given: Ints | None
+) -> tuple[float, int]:
+    """On average from anywhere, and the sweeps that it took to tell."""
+    onward = None if objective.onward is None else np.zeros_like(objective.onward)
+    backup = backup_of(
+        replace(
+            objective, final=objective.is_open.astype(np.float64), reward=None, onward=onward, within=Range(0.0, 1.0)
+        )
+    )
+    current, chance, sweeps = backup.start(), 1.0, 0
+    while chance > _SMALL_CHANCE and sweeps < effort.sweeps and time.monotonic() < effort.deadline:
+        if given is not None:
+            stepped = backup.following(current.function, given[0])
+        else:
+            stepped = backup.steered(current.function)[0] if backup.is_steered else backup.envelope(current.function)
+        gain = (current.means[backup.boxes] - stepped.means).max(initial=0)
+        current.put(backup.boxes, stepped)
+        chance, sweeps = float(stepped.most.max(initial=0)), sweeps + 1
+        if gain < _STALLED:
+            break
+    if chance >= 1 - _STALLED:
+        raise NotSharpened("from somewhere the goal may be missed, or take too long for a lattice to bound")
+    return sweeps / (1 - max(chance, 0)), sweeps
+
+
+def _ceiling(most: float) -> float:
+    """The next of some values that are fixed beforehand, since a bet on the draws may not take its scale from them."""
+    return float(2 ** (np.ceil(CEILINGS_PER_OCTAVE * np.log2(most * (1 + 1e-12))) / CEILINGS_PER_OCTAVE))
+
+
+def solve(
+    backup_of: Callable[[Objective], Backup], objective: Objective, largest: float, effort: Effort, given: Ints | None
+) -> Solved:
+    """No step earns more than `largest`."""
+    later = 0.0 if objective.onward is None else max(float(objective.onward.max()), 0)
+
+    def under(choices: Ints | None, effort: Effort) -> Solved:
+        steps, sweeps = (objective.steps, 0) if objective.steps else _most_steps(backup_of, objective, effort, choices)
+        backup = backup_of(replace(objective, within=Range(0.0, _ceiling(later + steps * largest))))
+        found = value_iteration.solve(backup, effort, None, choices)
+        return replace(
+            found, passes=found.passes + sweeps / (1 if choices is None else backup.actions), ceiling=backup.top
+        )
+
+    # That ceiling holds for the best strategy, and need not for the one that is found. So this one gets its own.
+    found = under(given, replace(effort, evaluates_strategy=False))
+    if objective.steps or given is not None or found.choices is None or not effort.evaluates_strategy:
+        return found
+    evaluated = under(found.choices, effort)
+    return replace(evaluated, passes=found.passes + evaluated.passes)
+
+
+class SamplingError(Protocol):
+    def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
+        """For each objective and box: the margin to add, and about how much the steps have added already."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What the checkers of all levels share. `work` is the most nanoseconds for one unbounded value."""
+
+    layout: Layout
+    guide: Callable[[Problem], Guide] | None
+    band: SamplingError | None
+    starts: Floats
+    spread: Spread
+    work: float
+    timeout: float
+    evaluates_strategy: bool = True
+    has_several_horizons: bool = False
+
+    @property
+    def actions(self) -> int:
+        return len(self.layout.actions)
+
+
+class Solver:
+    """The bounds of one level, with no margins."""
+
+    def __init__(self, level: Level, context: Context) -> None:
+        self.level, self.lattice, self.context = level, level.lattice, context
+        self._ceilings: dict[RewardFunction, float] = {}
+        self._begun: dict[object, value_iteration.Begun] = {}
+
+    @cached_property
+    def step(self) -> Step:
+        return self.level.prepare()
+
+    def objective(self, problem: Problem, after_leaving: Direction | None = None) -> Objective:
+        return Objective.of(problem, self.context.layout, self.lattice.boxes.size, after_leaving)
+
+    def _part(self, objective: Objective, given: Ints | None, guide: Guide | None, starts: Floats) -> Solved:
+        context, sweeps = self.context, min(int(self.context.work / self.level.work), MAX_SWEEPS)
+        step = self.level.held(self.step) if objective.holds_ranges and self.level.held else self.step
+        backup_of = partial(Backup, self.lattice, step, context.actions, spread=context.spread, starts=starts)
+        level, is_pruned = self.level, context.actions >= value_iteration.MANY_ACTIONS
+        effort = Effort(
+            sweeps=sweeps,
+            deadline=time.monotonic() + context.timeout,
+            tolerance=level.tolerance,
+            evaluates_strategy=context.evaluates_strategy,
+            least_share=1.0 if level.steps_all_boxes else level.table_work / level.work * is_pruned,
+        )
+        if objective.reward is None or objective.within.most < math.inf:
+            begun = self._begun if context.has_several_horizons and objective.is_plain else None
+            return value_iteration.solve(backup_of(objective), effort, guide, given, begun)
+        largest = objective.reward.range_on(self.lattice.cells).most
+        return solve(backup_of, objective, largest or 1.0, effort, given)
+
+    def _with_memory(self, objective: Objective, given: Ints | None) -> Solved:
+        assert objective.memory is not None
+        starts, choices = self.context.starts, np.zeros((objective.memory.live, self.lattice.cells.size), np.int32)
+        first, parts = objective.memory.after(0)[self.lattice.boxes.locate(starts)], []
+
+        def solve(part: Objective, memories: Ints) -> Bound:
+            points = np.column_stack([np.searchsorted(memories, first), starts])[np.isin(first, memories)]
+            own = None if given is None else given[memories].reshape(1, -1)
+            found = self._part(part, own, None, points if len(memories) > 1 else points[:, 1:])
+            if found.choices is not None:
+                choices[memories] = found.choices.reshape(len(memories), -1)
+            parts.append(replace(found, bound=found.bound.part(np.arange(0)), passes=found.passes * len(memories)))
+            return found.bound
+
+        return Solved(
+            bound=by_parts(objective, self.lattice, solve),
+            choices=choices if any(part.choices is not None for part in parts) else None,
+            sweeps=sum(part.sweeps for part in parts),
+            passes=sum(part.passes for part in parts),
+            duration=sum(part.duration for part in parts),
+            settled=all(part.settled for part in parts),
+            ceiling=max((part.ceiling for part in parts), default=0.0),
+        )
+
+    def capped(self, objective: Objective) -> Objective:
+        """A reward until a goal, with a range that holds its upper bounds. A capped value is a lower bound."""
+        if objective.reward is None or objective.within.most < math.inf:
+            return objective
+        if objective.reward not in self._ceilings:
+            self.solve(replace(objective, adversary=MAX))
+        return replace(objective, within=Range(0.0, 2.0 ** math.ceil(math.log2(self._ceilings[objective.reward] or 1))))
+
+    def solve(self, objective: Objective, given: Ints | None = None, guide: Guide | None = None) -> Solved:
+        """It follows the `given` strategy, if there is one."""
+        own = self.capped(objective) if objective.adversary is MIN else objective
+        found = self._with_memory(own, given) if own.memory else self._part(own, given, guide, self.context.starts)
+        if own.reward and own.within.most == math.inf:
+            self._ceilings[own.reward] = max(self._ceilings.get(own.reward, 0), found.ceiling)
+        return found
+
+    def _require_finite(self, problem: Problem) -> None:
+        boxes, memory = self.lattice.boxes.size, self.objective(problem).memory
+        states = np.append(np.arange(boxes), boxes + self.context.layout.borders.open_exits)
+        fails = ~problem.goal[states] & (((states >= boxes) & (memory is None)) | ~problem.undecided[states])
+        if fails.any() or (
+            memory and (memory.table[: memory.live, np.unique(memory.letters[states])] > memory.accepting).any()
+        ):
+            raise NotSharpened(
+                "a run can miss the goal for good, and only the interval MDP tells where that makes the value infinite"
+            )
+
+    def __call__(self, problem: Problem, given: Solved | None = None, after_leaving: Direction | None = None) -> Solved:
+        if problem.reward is not None and problem.steps is None and problem.adversary is MAX:
+            self._require_finite(problem)
+        guide = self.context.guide(problem) if self.context.guide and problem.is_pctl else None
+        return self.solve(self.objective(problem, after_leaving), given.choices if given else problem.given, guide)

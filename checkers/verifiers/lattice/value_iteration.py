@@ -1,0 +1,246 @@
+"""Value iteration on a lattice, for one end of any objective: the end towards its `adversary`."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.progress import track
+from checkers.verifiers.guide import Guide, Known
+from checkers.verifiers.lattice.bellman import Backup, Bound
+
+# The rate of convergence is taken over this many sweeps, so that a short cycle averages out.
+_RATE_WINDOW = 4
+# As parts of the range: the solver's default precision, and enough to tell good actions from bad.
+_FINEST_TOLERANCE, _SEARCH_TOLERANCE = 1e-6, 2e-3
+# Each repair is a whole evaluation, and after a few the model's own strategy is the cheaper way.
+_STRATEGY_REPAIRS = 3
+_LAGGING = 0.05  # A strategy is slow if it lacks this much of another's probability, in twice the steps.
+# From this many actions on, sweeps leave out those that cannot be best. That keeps a bound for each, of up to 400 MB.
+MANY_ACTIONS, _MOST_KEPT, _COST_OF_COMPARING = 12, 50_000_000, 0.05
+_SWEEPS_PER_CHOICE = _RATE_WINDOW  # So that no search seems settled for want of a choice.
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`bound` is on all boxes. `choices` has a row for each step, or one, and is None where no strategy is needed.
+
+    It took `sweeps` steps, or `passes` in steps over all actions. Errors add up over about `duration` steps.
+    `settled` is False if the work stopped while the bound was still improving. A reward until a goal stays below
+    the `ceiling`, with every memory. `ties` says where another choice is as good.
+    """
+
+    bound: Bound
+    choices: Ints | None
+    sweeps: int
+    passes: float
+    duration: float
+    settled: bool = True
+    ceiling: float = 0.0
+    ties: Mask | None = None
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The most sweeps for an unbounded value, the time at which they stop, and a tolerance that will do."""
+
+    sweeps: int
+    deadline: float
+    tolerance: float = 0.0
+    evaluates_strategy: bool = True
+    # The part of a pass that a sweep costs, however few of the actions it takes.
+    least_share: float = 0.0
+
+    def share(self, of_actions: float) -> float:
+        return self.least_share + (1 - self.least_share) * of_actions
+
+
+class Begun(NamedTuple):
+    """The last steps of a run, which every greater step bound shares: the `bound` before them, and their choices."""
+
+    steps: int
+    bound: Bound
+    choices: list[Ints]
+    ties: list[Mask]
+
+
+def _bounded(
+    backup: Backup, steps: int, guide: Guide | None, given: Ints | None, begun: dict[object, Begun] | None
+) -> Solved:
+    """With `begun`, it goes on from a smaller step bound, and leaves its own steps for a greater one."""
+    key = replace(backup.objective, steps=0).key, guide is None, given is None
+    earlier = begun.pop(key, None) if begun else None
+    if (
+        not earlier
+        or earlier.steps >= steps
+        or not (given is None or np.array_equal(given[::-1][: earlier.steps], earlier.choices))
+    ):
+        earlier = Begun(0, backup.start(), [], [])
+    current, rows, ties = earlier.bound, earlier.choices, earlier.ties
+    limits_from = guide.limits(backup) if guide else lambda _: None
+    # A strategy's first step is chosen in a way of its own.
+    last_shared = int(backup.is_steered or given is not None)
+    with track("Sharpening, steps", steps - earlier.steps) as advance:
+        for step in reversed(range(steps - earlier.steps)):
+            backup.set_steps_left(steps - 1 - step)
+            limits = limits_from(current.most)
+            if given is not None:
+                stepped = backup.following(current.function, given[step], limits)
+                rows.append(given[step])
+            elif backup.is_steered:
+                stepped, choices, are_tied = backup.steered(current.function, limits, first=step == 0)
+                rows.append(choices)
+                ties.append(are_tied)
+            else:
+                stepped = backup.envelope(current.function, limits)
+            current.put(backup.boxes, stepped)
+            if begun is not None and step == last_shared:
+                begun[key] = Begun(steps - step, Bound(*map(np.copy, current)), [*rows], [*ties])
+            advance()
+    chosen = np.array(rows[::-1]) if rows and given is None else given
+    # The horizons count as their longest, so that the budget buys the lattice that it would get alone.
+    passes = steps - earlier.steps - (last_shared if earlier.steps else 0)
+    return Solved(current, chosen, steps, passes, steps, ties=np.array(ties[::-1]) if ties else None)
+
+
+def _descend(
+    backup: Backup, start: Floats | float, sweep: Callable[[Floats], Bound], tolerance: float, effort: Effort
+) -> Solved:
+    """From a bound, `start`, towards the value. Each sweep gives a bound again, so it may stop at any time."""
+    current, boxes, settled = backup.start(), backup.boxes, False
+    current.put(boxes, Bound.constant(np.full(len(boxes), start), backup.lattice.terms))
+    changes: list[float] = []
+    with track("Sharpening, sweeps", effort.sweeps) as advance:
+        while len(changes) < effort.sweeps and time.monotonic() < effort.deadline and not settled:
+            stepped = sweep(current.function)
+            gains = current.means[boxes] - stepped.means
+            np.minimum(stepped.most, current.most[boxes], out=stepped.most)
+            worse = np.flatnonzero(gains <= 0)
+            stepped.function[worse], stepped.means[worse] = current.part(boxes[worse])[:2]
+            current.put(boxes, stepped)
+            changes.append(float(gains.max(initial=0)) / backup.within.width)
+            settled = _still_to_come(changes) <= tolerance and changes[-1] <= tolerance / 4
+            if changes[-1] * (effort.sweeps - len(changes)) <= tolerance / 4:
+                break
+            advance()
+    duration = len(changes) / np.log(1 / tolerance)
+    return Solved(
+        current, None, len(changes), len(changes), duration, settled or (bool(changes) and changes[-1] < 1e-12)
+    )
+
+
+def _still_to_come(changes: list[float]) -> float:
+    """If the changes go on shrinking at their recent rate."""
+    if len(changes) <= _RATE_WINDOW or changes[-1] >= changes[-1 - _RATE_WINDOW]:
+        return np.inf
+    rate = (changes[-1] / changes[-1 - _RATE_WINDOW]) ** (1 / _RATE_WINDOW)
+    return changes[-1] * rate / (1 - rate)
+
+
+def _tolerance(backup: Backup, effort: Effort) -> float:
+    return min(max(2 * backup.step.allowance, effort.tolerance, _FINEST_TOLERANCE), _SEARCH_TOLERANCE)
+
+
+def _evaluated(backup: Backup, choices: Ints, start: Floats | float, effort: Effort) -> Solved:
+    found = _descend(
+        backup, start, lambda function: backup.following(function, choices), _tolerance(backup, effort), effort
+    )
+    return replace(found, choices=choices[None], passes=found.passes * effort.share(1 / backup.actions))
+
+
+def _outdone(backup: Backup, bound: Bound, choices: Ints, known: Known) -> Ints:
+    """The cells that depart from the model's strategy, and are not shown to do as well as it does."""
+    cells = backup.cells
+    worse = backup.worst_by_cell(bound.most[backup.boxes]) > known.least[cells]
+    return cells[worse & (choices[cells] != known.choices[cells])]
+
+
+def _is_as_good_and_quicker(backup: Backup, own: Solved, known: Known, effort: Effort) -> bool:
+    """Whether the model's strategy beats one that was found on the lattice only by a little, and by waiting long.
+
+    The model's solver sees no cost in time, so it may wait thousands of steps for the noise to spare it a tiny risk.
+    """
+    cells, by_cell = backup.cells, backup.worst_by_cell(own.bound.most[backup.boxes])
+    # What this lattice's own errors cost, a finer one will win back.
+    margin = _SEARCH_TOLERANCE + min(backup.step.allowance * own.sweeps, _LAGGING)
+    if not own.settled or (by_cell > known.least[cells] + margin).any():
+        return False
+    soon = _evaluated(backup, known.choices, backup.top, replace(effort, sweeps=min(2 * own.sweeps, effort.sweeps)))
+    return bool((backup.worst_by_cell(soon.bound.most[backup.boxes]) > by_cell + _LAGGING).any())
+
+
+def _with_strategy(backup: Backup, known: Known | None, effort: Effort) -> Solved:
+    """Search for a stationary strategy, and then bound that one alone, afresh.
+
+    Where it departs from the model's, it must do at least as well, so that the model's bound holds for it everywhere.
+    One that is as good and quicker is kept all the same, with its own bound.
+    """
+    choices, ties = np.zeros(backup.lattice.cells.size, dtype=np.int32), np.zeros(backup.lattice.cells.size, bool)
+    shares: list[float] = []
+
+    def improve(function: Floats) -> Bound:
+        """With many actions, most sweeps keep those that were best in the last."""
+        if backup.actions >= MANY_ACTIONS and len(shares) % _SWEEPS_PER_CHOICE:
+            shares.append(effort.share(1 / backup.actions))
+            return backup.following(function, choices)
+        shares.append(1)
+        stepped, choices[:], ties[:] = backup.steered(function)
+        return stepped
+
+    start = known.most[backup.cell_of] if known else backup.top
+    # From nothing, each sweep looks one step further ahead, so that what gets there sooner is ahead.
+    search = replace(_descend(backup, backup.top, improve, _SEARCH_TOLERANCE, effort), passes=sum(shares))
+    if not effort.evaluates_strategy:
+        return replace(search, choices=choices[None], ties=ties[None])
+    for repairs in range(_STRATEGY_REPAIRS):
+        found = _evaluated(backup, choices, backup.top, effort)
+        if known is None or not len(outdone := _outdone(backup, found.bound, choices, known)):
+            break
+        if not repairs and _is_as_good_and_quicker(backup, found, known, effort):
+            return replace(found, passes=search.passes + 3 * found.passes, ties=ties[None])
+        choices[outdone] = known.choices[outdone]
+    else:
+        assert known is not None
+        found = _evaluated(backup, known.choices, start, effort)
+    found.bound.most[backup.boxes] = np.minimum(found.bound.most[backup.boxes], start)
+    return replace(found, passes=search.passes + found.passes, ties=ties[None])
+
+
+def _over_all_actions(backup: Backup, start: Floats | float, effort: Effort) -> Solved:
+    shape = backup.actions, len(backup.boxes), backup.lattice.terms
+    if backup.actions < MANY_ACTIONS or math.prod(shape) > _MOST_KEPT:
+        return _descend(backup, start, backup.envelope, _tolerance(backup, effort), effort)
+    by_action, shares = np.full(shape, np.inf), []
+
+    def sweep(function: Floats) -> Bound:
+        stepped, share = backup.envelope_from(function, by_action)
+        shares.append(effort.share(min(share + _COST_OF_COMPARING, 1)))
+        return stepped
+
+    return replace(_descend(backup, start, sweep, _tolerance(backup, effort), effort), passes=sum(shares))
+
+
+def solve(
+    backup: Backup,
+    effort: Effort,
+    guide: Guide | None = None,
+    given: Ints | None = None,
+    begun: dict[object, Begun] | None = None,
+) -> Solved:
+    """`given` is a strategy to follow, as `Solved.choices` has it."""
+    steps = backup.objective.steps
+    if not len(backup.boxes):
+        return Solved(backup.start(), None, 0, 0, 0)
+    if steps is not None:
+        return _bounded(backup, steps, guide, given, begun)
+    if given is not None:
+        return _evaluated(backup, given[0], backup.top, effort)
+    known = guide.unbounded(backup) if guide else None
+    if backup.is_steered:
+        return _with_strategy(backup, known, effort)
+    start = known.most[backup.cell_of] if known else backup.top
+    return _over_all_actions(backup, start, effort)

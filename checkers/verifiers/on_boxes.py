@@ -1,0 +1,99 @@
+"""Every property with the boxes of a lattice for states, and its answers by cell."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from abstraction.imdp.automaton import Memory
+from abstraction.imdp.partition import Layout
+from abstraction.imdp.strategy import Strategy, strategy_by_cell, with_memory
+from abstraction.runtime.arrays import Mask
+from abstraction.space.lattice import Lattice
+from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
+from checkers.logic.formula import Query, Threshold
+from checkers.problem import MAX, Checker, Problem, Solution
+from checkers.reductions import Outside
+
+
+@dataclass(frozen=True)
+class _Boxes:
+    states: int
+    labels: Mapping[str, Mask]
+    cut: Mapping[str, Mask]
+    unknown: Mask
+    initial: Mask
+
+    @classmethod
+    def of(cls, lattice: Lattice, layout: Layout) -> "_Boxes":
+        states = lattice.boxes.size + layout.borders.exits
+        nowhere = np.zeros(states, bool)
+        return cls(states, *layout.labels_on(lattice.boxes, states), nowhere, ~nowhere)
+
+
+class BoxEvaluator(Evaluator):
+    """`known` are thresholds as the interval MDP decides them, by state. `states` is how many a strategy covers.
+
+    Its checker must allow for what follows an exit, if runs go on there.
+    """
+
+    def __init__(self, layout: Layout, lattice: Lattice, checker: Checker, known: Truths, states: int) -> None:
+        outside = Outside(lattice.boxes.size, lattice.boxes.size + layout.borders.open_exits, layout.goes_on_outside)
+        super().__init__(_Boxes.of(lattice, layout), checker, outside)
+        self.layout, self.lattice = layout, lattice
+        self._known, self._states = known, states
+        self.within, self._beyond = slice(self.lattice.boxes.size), slice(self.lattice.boxes.size, None)
+
+    def stopping(self, memory: Memory) -> Memory:
+        exits = np.arange(self.lattice.boxes.size, self.space.states)
+        return memory if self.layout.goes_on_outside else memory.stopping_in(exits)
+
+    def reward_beyond(self, name: str) -> tuple[float, float] | None:
+        return self.layout.reward_beyond(name)
+
+    def passes(self, threshold: Threshold, upper: bool) -> Mask:
+        own = super().passes(threshold, upper)
+        if self.layout.goes_on_outside:
+            own[self._beyond] = upper
+        if threshold not in self._known:
+            return own
+        exits = np.arange(self.layout.grid.size, self.layout.known_states)
+        known = self._known[threshold][upper][np.append(self.lattice.cell_of, exits)]
+        return own & known if upper else own | known
+
+    def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
+        assert solution.choices is not None
+        decided = ~self.lattice.by_cell(np.logical_or, problem.undecided[self.within])
+        strategy = strategy_by_cell(self.layout, self._states, solution.choices, decided, problem.steps is None)
+        return with_memory(strategy, problem.memory, self.lattice.boxes) if problem.memory else strategy
+
+    def thresholds_by_cell(self) -> Truths:
+        """Where each holds surely, and possibly, in all of a cell; and last in each exit."""
+        return {
+            threshold: (
+                np.append(self.lattice.by_cell(np.logical_and, sure[self.within]), sure[self._beyond]),
+                np.append(self.lattice.by_cell(np.logical_or, possible[self.within]), possible[self._beyond]),
+            )
+            for threshold, (sure, possible) in self.thresholds.items()
+        }
+
+    def by_cell(self, answer: Answer) -> Answer:
+        by_cell, verdict = self.lattice.by_cell, None
+        if answer.verdict is not None:
+            sure, possible = answer.verdict[self.within] == "yes", answer.verdict[self.within] != "no"
+            verdict = verdicts(by_cell(np.logical_and, sure), by_cell(np.logical_or, possible))
+        lower, upper = by_cell(np.minimum, answer.lower[self.within]), by_cell(np.maximum, answer.upper[self.within])
+        return replace(answer, lower=lower, upper=upper, verdict=verdict)
+
+
+class RunEvaluator(BoxEvaluator):
+    """For a checker of next and until whose runs all end in the exits."""
+
+    def problem(self, query: Query, upper: bool) -> Problem:
+        """Where a run would go on undecided, it ends as the adversary would have it."""
+        problem = super().problem(query, upper)
+        if not self.layout.goes_on_outside or problem.stay is None or problem.adversary is not MAX:
+            return problem
+        goal = problem.goal.copy()
+        goal[self._beyond] |= problem.undecided[self._beyond]
+        return replace(problem, goal=goal)

@@ -1,0 +1,1 @@
+"""Bounds by whole runs of a simulator."""

@@ -1,0 +1,51 @@
+"""Runs of a system, many at a time, until each is decided: for whole runs, starts, `compare` and logs."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.system.system import System
+from checkers.verifiers.simulation_jit import settle
+
+Move = Callable[[int, int, Ints, Floats], Floats]
+"""From the step, an action, and the owners and states of the runs that take it, to their next states."""
+
+
+class Fates(NamedTuple):
+    """Each run is in one of the `states`. `fates` has for each FAILED, MET, or the entry of `choices` that it takes."""
+
+    states: Ints
+    fates: Ints
+    choices: Ints
+
+
+class Outcome(NamedTuple):
+    """For each owner, the runs that were `met` and those `left` undecided. `going` has how many took each step."""
+
+    met: Ints
+    left: Ints
+    going: list[int]
+
+
+def moves_of(system: System, rng: np.random.Generator) -> Move:
+    simulators = [system.simulator(action) for action in range(len(system.actions))]
+    return lambda step, action, owners, points: simulators[action](points, rng)
+
+
+def simulate(
+    points: Floats, owners: Ints, actions: int, steps: int, move: Move, decide: Callable[[int, Ints, Floats], Fates]
+) -> Outcome:
+    """`decide(step, owners, points)` is asked before the first step, and after each."""
+    met, going = np.zeros(owners.max(initial=0) + 1, np.int64), []
+    for step in range(steps + 1):
+        points, owners, offsets = settle(points, owners, *decide(step, owners, points), actions, met)
+        if step == steps or not len(points):
+            break
+        going.append(len(points))
+        for action, (first, last) in enumerate(pairwise(offsets.tolist())):
+            if last > first:
+                points[first:last] = move(step, action, owners[first:last], points[first:last])
+    return Outcome(met, np.bincount(owners, minlength=len(met)), going)

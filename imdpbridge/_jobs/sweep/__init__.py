@@ -1,1 +1,0 @@
-"""A study over every combination of some values."""

@@ -1,0 +1,269 @@
+"""The versioned .npz files of a result: sharpened.npz has the bounds at every point, and kernel.npz the estimate.
+
+The fit is made again from them and the result's seed. An additive estimate is stored in their place. A stated kernel
+needs no file: it is in the result's settings.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from abstraction.kernel.mean import MeanTable
+from abstraction.kernel.sampled import Additive, Histogram, Mode, Noise
+from abstraction.logs.log import Log
+from abstraction.runtime.arrays import Column
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import NUMPY_FILE_FAULTS, JsonObject, Staging, blaming, size_of
+from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
+from abstraction.space.dependence import Dependence
+from abstraction.space.enclosure import Enclosure, Sheared
+from abstraction.space.grid import Grid, with_edges
+from imdpbridge._records import Samples
+
+# Version 2 may have infinite bounds, or the probabilities of staying in the domain. The oldest that will do is written.
+POINTS_VERSION = 2
+_BOUNDS = ("lower", "upper", "least", "most")
+
+KERNEL_FILE = "kernel.npz"
+KERNEL_VERSION = 1
+_COLUMNS = ("states", "following", "action_indices", "continues", "times", "inputs")
+
+
+@contextmanager
+def stored_arrays(path: Path, newest_version: int) -> Iterator[dict[str, Column]]:
+    """Within it, any fault in the arrays is an error that names the file."""
+    size_of(path, MAX_FILE_BYTES)
+    try:
+        with blaming(path), np.load(path, allow_pickle=False) as stored:
+            require_memory(2 * sum(member.file_size for member in stored.zip.infolist()), "Unpacking it")
+            if stored["version"] > newest_version:
+                raise InputError(f"it has format version {stored['version']}. Upgrade imdpbridge.")
+            yield dict(stored)
+    except InputError:
+        raise
+    except NUMPY_FILE_FAULTS as error:
+        raise InputError(f"{path}: the file is cut short or damaged ({error}).") from None
+
+
+def _arrays_of(enclosure: Enclosure, prefix: str = "") -> dict[str, Column]:
+    arrays = {name: getattr(enclosure, name) for name in _BOUNDS} | {"degrees": np.array(enclosure.degrees)}
+    arrays |= {f"edges_{axis}": edges for axis, edges in enumerate(enclosure.boxes.edges)}
+    return {prefix + name: values for name, values in arrays.items()}
+
+
+def write_points(enclosure: Enclosure, path: Path, staging: Staging) -> None:
+    """A reader may skip the factors and the sheared bounds, since they only tighten the rest."""
+    arrays = _arrays_of(enclosure)
+    for kind, parts in (("factor", enclosure.factors), ("stay", enclosure.stays)):
+        for number, (axes, part) in enumerate(parts):
+            arrays |= _arrays_of(part, f"{kind}_{number}_") | {f"{kind}_{number}_axes": np.array(axes)}
+            arrays["are_independent"] = np.array(enclosure.are_independent)
+    if sheared := enclosure.sheared:
+        arrays |= {f"sheared_{name}": getattr(sheared, name) for name in ("frame", "lower", "upper", "applies")}
+        arrays |= {f"sheared_edges_{axis}": edges for axis, edges in enumerate(sheared.boxes.edges)}
+    version = POINTS_VERSION if enclosure.stays or np.isinf([enclosure.least, enclosure.most]).any() else 1
+    np.savez(staging.draft(path), version=version, **arrays)  # type: ignore[arg-type]
+
+
+def _sheared(stored: dict[str, Column], lattice: Grid) -> Sheared:
+    boxes, axes = (
+        Grid({name: stored[f"sheared_edges_{axis}"] for axis, name in enumerate(lattice.axes)}),
+        len(lattice.axes),
+    )
+    return Sheared(
+        frame=stored["sheared_frame"].astype(np.float64).reshape(axes, axes),
+        boxes=boxes,
+        lower=stored["sheared_lower"].astype(np.float64).reshape(boxes.size),
+        upper=stored["sheared_upper"].astype(np.float64).reshape(boxes.size),
+        applies=stored["sheared_applies"].astype(bool).reshape(lattice.size),
+    )
+
+
+def _enclosure(stored: dict[str, Column], grid: Grid, prefix: str = "") -> Enclosure:
+    boxes = with_edges(grid, [stored[f"{prefix}edges_{axis}"] for axis in range(len(grid.axes))])
+    degrees = tuple(int(degree) for degree in stored[f"{prefix}degrees"].reshape(len(grid.axes)))
+    lower, upper, least, most = (stored[prefix + name].astype(np.float64) for name in _BOUNDS)
+    fits = lower.shape == upper.shape == (boxes.size, np.prod(np.add(degrees, 1)))
+    if not (fits and least.shape == most.shape == (boxes.size,) and np.array_equal(boxes.domain, grid.domain)):
+        raise InputError("its values do not fit its lattice, or the result beside it.")
+    return Enclosure(boxes, degrees, lower, upper, least, most)
+
+
+def _parts(stored: dict[str, Column], grid: Grid, kind: str) -> list[tuple[list[int], Enclosure]]:
+    parts: list[tuple[list[int], Enclosure]] = []
+    while f"{(prefix := f'{kind}_{len(parts)}_')}axes" in stored:
+        axes = stored[f"{prefix}axes"].astype(np.int64).tolist()
+        parts.append((axes, _enclosure(stored, Grid({grid.axes[at]: grid.edges[at] for at in axes}), prefix)))
+    return parts
+
+
+def read_points(path: Path, grid: Grid) -> Enclosure:
+    with stored_arrays(path, POINTS_VERSION) as stored:
+        enclosure = _enclosure(stored, grid)
+        return replace(
+            enclosure,
+            sheared=_sheared(stored, enclosure.boxes) if "sheared_frame" in stored else None,
+            factors=_parts(stored, grid, "factor"),
+            are_independent=bool(stored.get("are_independent", False)),
+            stays=_parts(stored, grid, "stay"),
+        )
+
+
+def described(estimate: Additive, arrays: dict[str, Column]) -> JsonObject:
+    """Its large parts are put among the `arrays`, and the description has their names."""
+
+    def kept(array: Column) -> str:
+        arrays[name := f"additive_{len(arrays)}"] = array
+        return name
+
+    def histogram(one: Histogram) -> JsonObject:
+        sums = {"weights": kept(one.weights), "strips": kept(one.strips)}
+        return {"step": one.step.tolist(), "first": one.first.tolist(), "draws": one.draws} | sums
+
+    def mode(one: Mode) -> JsonObject:
+        return {
+            "weight": one.weight,
+            "noise": one.noise,
+            "values": kept(one.mean.values),
+            "slack": kept(one.mean.slack),
+            "resets": one.resets,
+        }
+
+    def noise(one: Noise) -> JsonObject:
+        histograms = {"histogram": histogram(one.histogram), "pilot": histogram(one.pilot)}
+        return histograms | {"scales": one.scales.tolist(), "limits": one.limits.tolist()}
+
+    return vars(estimate) | {
+        "domain": estimate.modes[0][0].mean.domain.tolist(),
+        "modes": [list(map(mode, own)) for own in estimate.modes],
+        "noises": list(map(noise, estimate.noises)),
+    }
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise InputError("its tables do not fit each other, or the result beside it.")
+
+
+def _histogram(about: JsonObject, arrays: dict[str, Column], axes: int) -> Histogram:
+    found = Histogram(
+        step=np.array(about["step"], np.float64).reshape(axes),
+        first=np.array(about["first"], np.int64),
+        weights=arrays[about["weights"]].astype(np.float64),
+        strips=arrays[about["strips"]],
+        draws=int(about["draws"]),
+    )
+    count = len(found.axes)
+    _require(count == len(found.first) == len(found.strips) and found.weights.shape == (2,) * count + found.shape)
+    _require(found.counts.sum() <= found.draws and np.allclose(found.weights.sum(axis=(*range(count),)), found.counts))
+    return found
+
+
+def restored(about: JsonObject, arrays: dict[str, Column], axes: int, actions: int | None) -> Additive:
+    domain = np.array(about["domain"], np.float64).reshape(axes, 2)
+
+    def noise(own: JsonObject) -> Noise:
+        histogram, pilot = (_histogram(own[name], arrays, axes) for name in ("histogram", "pilot"))
+        scales, limits = (np.array(own[name], np.float64) for name in ("scales", "limits"))
+        return Noise(histogram, pilot, scales.reshape(axes), limits.reshape(2, axes))
+
+    def mode(own: JsonObject) -> Mode:
+        values, slack = (arrays[own[name]].astype(np.float64) for name in ("values", "slack"))
+        _require(slack.ndim == axes + 1 and values.shape == (axes, *np.add(slack.shape[1:], 1)) and len(slack) == axes)
+        _require(np.isfinite(values).all() and (slack >= 0).all() and own["noise"] in range(len(about["noises"])))
+        mean, has_no_bins = MeanTable(domain, values, slack), noises[own["noise"]].histogram.step == 0
+        # Older files lack the resets. Along an axis with no bins the mean is not shifted, and so tells them.
+        resets = tuple((int(axis), float(value)) for axis, value in own.get("resets", mean.resets(has_no_bins)))
+        _require(all(axis in range(axes) and np.isfinite(value) for axis, value in resets))
+        return Mode(own["weight"] and float(own["weight"]), mean, own["noise"], resets)
+
+    _require(actions in (None, len(about["modes"])) and all(about["modes"]))
+    noises = list(map(noise, about["noises"]))
+    return Additive(
+        modes=[list(map(mode, own)) for own in about["modes"]],
+        noises=noises,
+        source=str(about["source"]),
+        guarantee=str(about["guarantee"]),
+        assumptions=list(map(str, about["assumptions"])),
+        hint=str(about["hint"]),
+    )
+
+
+def write_kernel(samples: Samples, path: Path, staging: Staging) -> None:
+    arrays: dict[str, Column] = {}
+    for number, log in enumerate(samples.logs):
+        arrays |= {f"{name}_{number}": getattr(log, name) for name in _COLUMNS if getattr(log, name) is not None}
+        arrays |= {f"ignored_{number}_{at}": column for at, column in enumerate(log.ignored.values())}
+    about = {
+        "actions": samples.actions,
+        "additive": samples.additive and described(samples.additive, arrays),
+        "from_log": samples.from_log,
+        "edges": samples.kinds,
+        "deterministic_axes": samples.deterministic,
+        "singular_noise": samples.has_flat_noise,
+        "ties": [[axis, list(own.items())] for axis, own in samples.ties.items()],
+        "dependence": samples.dependence
+        and {key: np.asarray(own).tolist() for key, own in vars(samples.dependence).items()},
+        "logs": [
+            {
+                "actions": log.actions,
+                "dropped_rows": log.dropped_rows,
+                "ignored": [*log.ignored],
+                "reading": log.reading,
+            }
+            for log in samples.logs
+        ],
+    }
+    save = np.savez_compressed if samples.additive else np.savez  # Most of a histogram's strips are empty.
+    save(staging.draft(path), version=KERNEL_VERSION, about=json.dumps(about), **arrays)  # type: ignore[arg-type]
+
+
+def _log(stored: dict[str, Column], number: int, about: JsonObject, axes: int) -> Log:
+    columns = {name: stored.get(f"{name}_{number}") for name in _COLUMNS}
+    ignored = {str(name): stored[f"ignored_{number}_{at}"] for at, name in enumerate(about["ignored"])}
+    states, following = (stored[f"{name}_{number}"].astype(np.float64) for name in ("states", "following"))
+    lengths = {len(column) for column in (*columns.values(), *ignored.values()) if column is not None}
+    if len(lengths) > 1 or states.shape[1:] != (axes,) or not np.isfinite([states, following]).all():
+        raise InputError("its transitions do not fit each other, or the result beside it.")
+    return Log(
+        states=states,
+        following=following,
+        action_indices=stored[f"action_indices_{number}"].astype(np.int64),
+        actions=tuple(about["actions"]),
+        continues=stored[f"continues_{number}"].astype(bool),
+        dropped_rows=int(about["dropped_rows"]),
+        ignored=ignored,
+        times=columns["times"],
+        reading=dict(about["reading"]),
+        inputs=columns["inputs"],
+    )
+
+
+def _dependence(about: JsonObject, axes: int, actions: int) -> Dependence:
+    parents, coupled = (np.array(about[key], bool).reshape(axes, axes) for key in ("parents", "coupled"))
+    effects = np.array(about["effects"], np.int64).reshape(axes, actions)
+    return Dependence(parents=parents, coupled=coupled, effects=effects, source=str(about["source"]))
+
+
+def read_kernel(path: Path, axes: int, discrete: int) -> Samples:
+    """That many of the axes are `discrete`. An additive estimate then goes by continuous steps, and not by actions."""
+    with stored_arrays(path, KERNEL_VERSION) as stored:
+        about = json.loads(str(stored["about"]))
+        if len(about["edges"]) != axes or not (about["logs"] or about["additive"]):
+            raise InputError("it does not fit the result beside it.")
+        return Samples(
+            logs=tuple(_log(stored, number, own, axes) for number, own in enumerate(about["logs"])),
+            additive=about["additive"]
+            and restored(about["additive"], stored, axes - discrete, None if discrete else len(about["actions"])),
+            actions=tuple(about["actions"]),
+            from_log=bool(about["from_log"]),
+            kinds=tuple(map(str, about["edges"])),
+            deterministic=tuple(map(int, about["deterministic_axes"])),
+            has_flat_noise=bool(about["singular_noise"]),
+            ties={int(axis): dict(own) for axis, own in about["ties"]},
+            dependence=about.get("dependence") and _dependence(about["dependence"], axes, len(about["actions"])),
+        )

@@ -1,0 +1,202 @@
+"""A result as JSON and as a folder of files, and back."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from abstraction.imdp.geometry import describe_geometry, has_modes, parse_geometry
+from abstraction.imdp.model import IMDP
+from abstraction.imdp.strategy import Strategy, numbered_actions, stored_form, tracker_of
+from abstraction.runtime.arrays import Column
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject, blaming, finite_json, read_stored
+from abstraction.runtime.limits import MAX_FILE_BYTES
+from abstraction.runtime.progress import warn
+from checkers.logic.formula import Property, Query
+from exporters.grid_file import describe_guarantee
+from exporters.model_files import read_model, stage_model
+from imdpbridge._records import (
+    GUARANTEES,
+    MODEL_COLUMNS,
+    BoundsRecord,
+    ResultRecord,
+    columns_of,
+    enclosure_of,
+    joined,
+    parts_of,
+    paths_of,
+    samples_of,
+    with_enclosure,
+    with_paths,
+    with_samples,
+    worth_of,
+)
+from imdpbridge._results.arrays import KERNEL_FILE, read_kernel, read_points, write_kernel, write_points
+from imdpbridge._results.crossing import no_surer_than_its_ends
+from imdpbridge._results.folder import Folder
+
+FORMAT = "imdpbridge-result"
+# Version 2 may have no model, or a staged one. Version 3 may have rewards, discrete axes, or a strategy with a
+# memory. The oldest version that can hold a result is written.
+VERSION = 3
+_RUN_FIELDS = ("method", "seed", "details", "settings", "versions", "timings")
+
+_FIGURE_STEMS = {"bounds": "map", "verdict": "verdict", "strategy": "strategy"}
+
+
+def _listed(column: Column) -> list[object]:
+    """JSON has null for a number that is missing, and "inf" for an infinite one."""
+    if column.dtype.kind == "f" and np.isnan(column).any():
+        return [None] * len(column)
+    return list(
+        finite_json(column.tolist()) if column.dtype.kind == "f" and np.isinf(column).any() else column.tolist()
+    )
+
+
+def _with_infinities(content: JsonObject) -> Any:
+    return {
+        key: _with_infinities(one) if isinstance(one, dict) else float(one) if one in ("inf", "-inf") else one
+        for key, one in content.items()
+    }
+
+
+def _answer(bounds: BoundsRecord) -> JsonObject:
+    answer: JsonObject = {}
+    if isinstance(bounds, ResultRecord):
+        answer |= {
+            "guarantee": bounds.guarantee,
+            "assumptions": list(bounds.assumptions),
+            "width": finite_json(bounds.width),
+        }
+        answer["leaving"] = _listed(np.array([bounds.leave_lower.min(), bounds.leave_upper.max()]))
+        answer |= {"starts": finite_json(bounds.starts), "sharpening": bounds.sharpening}
+        answer |= {"runs": finite_json([path.tolist() for path in paths])} if (paths := paths_of(bounds)) else {}
+    elif bounds.grid is not None:
+        answer |= describe_guarantee(worth_of(bounds))
+    answer |= {key: getattr(bounds, key) for key in ("property", "name", "certified", "converged")}
+    answer |= {"reward": bounds.reward} if bounds.reward else {}
+    answer |= {key: _listed(column) for key, column in columns_of(bounds).items() if key != "action"}
+    if (strategy := bounds.strategy) is not None:
+        names, numbers = numbered_actions(strategy)
+        answer["strategy"] = {
+            "stationary": strategy.stationary,
+            "actions": np.array(names)[numbers].tolist(),
+            "choices": strategy.choices.tolist(),
+        } | ({"memory": tracker.described()} if (tracker := tracker_of(strategy)) else {})
+    return answer
+
+
+def _answers(bounds: BoundsRecord) -> JsonObject:
+    further = {"further": [_answer(other) for other in bounds.further]} if bounds.further else {}
+    return _answer(bounds) | further
+
+
+def _checking(bounds: BoundsRecord) -> JsonObject:
+    return {"checker": bounds.checker, "checker_reason": bounds.checker_reason, "warnings": list(bounds.warnings)}
+
+
+def bounds_json(bounds: BoundsRecord) -> JsonObject:
+    return _checking(bounds) | _answers(bounds)
+
+
+def result_json(result: ResultRecord, study_text: str | None) -> JsonObject:
+    is_newest = any(part.reward or (part.strategy and tracker_of(part.strategy)) for part in parts_of(result))
+    version = VERSION if is_newest or has_modes(result.grid) else 1 if result.model and result.model.stages == 1 else 2
+    content = {"format": FORMAT, "version": version} | _checking(result)
+    content |= {key: getattr(result, key) for key in _RUN_FIELDS}
+    return content | describe_geometry(result.grid, result.regions) | {"study": study_text} | _answers(result)
+
+
+def result_part(shared: JsonObject, own: JsonObject, model: IMDP | None, strategy_file: Path) -> ResultRecord:
+    """One property's result. `shared` is the whole file, and `own` the part of it that is about this property."""
+    grid, regions = parse_geometry(shared)
+    columns: JsonObject = {key: np.array(own[key], dtype=np.float64) for key in ("lower", "upper", *MODEL_COLUMNS)}
+    if (
+        grid is None
+        or any(column.shape != (grid.size,) for column in columns.values())
+        or own["guarantee"] not in GUARANTEES
+    ):
+        raise InputError("its values do not fit its grid, or its guarantee is unknown.")
+    part = ResultRecord(
+        **columns,
+        **{key: own[key] for key in ("property", "name", "certified", "converged", "guarantee")},
+        width=_with_infinities(own["width"]),
+        reward=own.get("reward"),
+        **{key: shared[key] for key in ("checker", "checker_reason", *_RUN_FIELDS)},
+        verdict=np.array(own["verdict"], dtype=str).reshape(grid.size) if "verdict" in own else None,
+        strategy=Strategy.load(strategy_file) if "strategy" in own else None,
+        assumptions=tuple(own["assumptions"]),
+        grid=grid,
+        regions=regions,
+        model=model,
+        starts=_with_infinities(own.get("starts", {})),
+        sharpening=own.get("sharpening"),
+    )
+    return with_paths(part, (np.array(path, np.float64).reshape(-1, len(grid.axes)) for path in own.get("runs", ())))
+
+
+def _numbered(stem: str, number: int) -> str:
+    """The first property's files and columns have plain names."""
+    return stem if number == 1 else f"{stem}_{number}"
+
+
+def _is_sharpened(result: ResultRecord) -> bool:
+    return "boxes" in (result.sharpening or {})
+
+
+def planned_files(folder: Folder, properties: Sequence[Property]) -> list[str]:
+    names = ["cells.csv", "result.json", "model.umb", "model.grid.json", KERNEL_FILE, "report.html"]
+    for number, asked in enumerate(properties, 1):
+        names += [f"{_numbered('sharpened', number)}.npz", *folder.figure_names(_numbered("map", number))]
+        if not isinstance(asked.formula, Query):
+            names += folder.figure_names(_numbered("verdict", number))
+        if asked.query and asked.query.aim:
+            names += [f"{_numbered('strategy', number)}.json", *folder.figure_names(_numbered("strategy", number))]
+    return names
+
+
+def write_result(result: ResultRecord, study_text: str | None, folder: Folder) -> None:
+    from imdpbridge._views.figures import kinds_for, of_bounds
+    from imdpbridge._views.html.pages import report_html
+
+    columns: dict[str, Column] = {}
+    with folder.writing() as staging:
+        for number, part in enumerate(parts_of(result), 1):
+            columns |= {_numbered(name, number): column for name, column in columns_of(part).items()}
+            for kind in kinds_for(part):
+                folder.add_figure(staging, _numbered(_FIGURE_STEMS[kind], number), of_bounds(part, kind, None))
+            if _is_sharpened(part):
+                write_points(enclosure_of(part), folder.path / f"{_numbered('sharpened', number)}.npz", staging)
+            if part.strategy:
+                folder.add_json(staging, f"{_numbered('strategy', number)}.json", stored_form(part.strategy))
+        folder.add_cells(staging, result.grid, columns)
+        if result.model:
+            stage_model(result.model, folder.path / "model.umb", staging)
+        if samples := samples_of(result):
+            write_kernel(samples, folder.path / KERNEL_FILE, staging)
+        staging.write_text(folder.path / "report.html", report_html(result, study_text))
+        folder.add_json(staging, "result.json", result_json(result, study_text))
+
+
+def read_result(path: Path) -> tuple[ResultRecord, str | None]:
+    """The result, and the text of its study."""
+    file = path if path.suffix == ".json" and not path.is_dir() else path / "result.json"
+    content = read_stored(file, FORMAT, VERSION, MAX_FILE_BYTES)
+    has_model = content["version"] == 1 or content.get("checker") != "none"
+    model, parts = read_model(file.with_name("model.umb")) if has_model else None, []
+    kernel = file.with_name(KERNEL_FILE)
+    with blaming(file):
+        discrete = sum("values" in axis for axis in content["axes"])
+        samples = read_kernel(kernel, len(content["axes"]), discrete) if kernel.exists() else None
+        for number, own in enumerate([content, *content.get("further", [])], 1):
+            part = result_part(content, own, model, file.with_name(f"{_numbered('strategy', number)}.json"))
+            points = file.with_name(f"{_numbered('sharpened', number)}.npz")
+            if _is_sharpened(part) and part.grid and points.exists():
+                part = with_enclosure(part, read_points(points, part.grid))
+            elif _is_sharpened(part):
+                warn(f"{points} is missing, so the bounds at a point are those of its cell.")
+            parts.append(with_samples(no_surer_than_its_ends(part), samples))
+        return replace(joined(parts), warnings=tuple(content["warnings"])), content["study"]
