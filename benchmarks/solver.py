@@ -16,7 +16,6 @@ from common import in_new_process, report, timed
 from model_kinds import KINDS, acyclic, dense
 
 import imdpbridge
-from abstraction.imdp.model import transitions_of
 from checkers.prism import find_prism, heap_argument
 from checkers.settings import Settings
 from exporters.storm import import_stormpy
@@ -108,7 +107,7 @@ def on_dense():
     ours(model, 10, "Pmax", 1)
     working = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    held = sum(array.nbytes for array in transitions_of(model))
+    held = sum(array.nbytes for array in model._transitions)
     report("Bytes an entry, model and solver together", (held + working) / model.entries, at_most=24)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.imdp.guarantee import in_words
-from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, guarantee_of, own_states, transitions_of
+from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states
 from abstraction.runtime.errors import Unsupported
 from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
@@ -118,7 +118,7 @@ class _Writer:
                 if self.storm:
                     raise _inexpressible("Storm takes no nested P or R on an interval model")
                 sees_lifting = (bound, strict) == (0, True) or (query.reward, bound, strict) == (None, 1, False)
-                if sees_lifting and transitions_of(self.model).lower.min() == 0:
+                if sees_lifting and self.model._transitions.lower.min() == 0:
                     raise _inexpressible("a threshold of 0 or 1 would see the lifted lower bounds")
                 return f"(({self.query(query, generous)}){'>' if strict else '>='}{bound!r})"
 
@@ -143,7 +143,7 @@ class _Writer:
 
     def reward(self, query: Query, upper: bool) -> str:
         assert query.reward is not None
-        (aim, adversary), path = query.directions(upper), query.path
+        (direction, adversary), path = query.directions(upper), query.path
         if isinstance(path, Span):
             if not CHECKERS["storm" if self.storm else "prism"].takes(self.model, self.evaluator.problem(query, upper)):
                 raise _inexpressible("it takes no I=k on an interval model" if path.at_last_step else _NO_LONG_SPANS)
@@ -155,18 +155,18 @@ class _Writer:
             goal, between = self.operand(path.goal, not upper), self.names.between
             text = "F " + (_joined(True, [goal, f'!"{between}"']) if between else goal)
         name = self.names.rewards[query.reward][-1 if adversary is MAX else 0]
-        return f'R{{"{name}"}}{aim.value}{"" if self.storm else adversary.value}=? [ {text} ]'
+        return f'R{{"{name}"}}{direction.value}{"" if self.storm else adversary.value}=? [ {text} ]'
 
     def query(self, query: Query, upper: bool) -> str:
         if query.reward is not None:
             return self.reward(query, upper)
-        path, (aim, adversary) = _undelayed(query).path, query.directions(upper)
+        path, (direction, adversary) = _undelayed(query).path, query.directions(upper)
         assert not isinstance(path, Span)
         generous = upper != path.negated
         text = self.ltl(path, generous) if isinstance(path, LtlPath) else self.until(path, generous)
         if self.storm:
-            return f"P{(aim.opposite if path.negated else aim).value}=? [ {text} ]"
-        return f"P{aim.value}{adversary.value}=? [ {f'!({text})' if path.negated else text} ]"
+            return f"P{(direction.opposite if path.negated else direction).value}=? [ {text} ]"
+        return f"P{direction.value}{adversary.value}=? [ {f'!({text})' if path.negated else text} ]"
 
     def on_product(self, query: Query, upper: bool) -> tuple[str, IMDP]:
         if (problem := self.evaluator.problem(query, upper)).memory is None:
@@ -175,7 +175,7 @@ class _Writer:
         model = replace(with_own_rewards(product.model, [problem]), labels={"accepts": product.problem.goal})
         operator = "P" if query.reward is None else 'R{"r0"}'
         bound = "" if _is_unbounded(query) else f"<={(query.path.steps or 0) * self.model.stages}"
-        return f'{operator}{problem.aim.value}=? [ F{bound} "accepts" ]', model
+        return f'{operator}{problem.direction.value}=? [ F{bound} "accepts" ]', model
 
 
 def _undelayed(query: Query) -> Query:
@@ -265,7 +265,7 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
         if not writer.storm and any(_has_several_nexts(query, model.stages) for query in asked.queries):
             lines.append(f"// Needs {EPSILON}, or PRISM may stop before the last step.")
             needs_epsilon = True
-        if (kept := guarantee_of_answer(guarantee_of(model), asked, certified=not is_unbounded)) != guarantee_of(model):
+        if (kept := guarantee_of_answer(model._guarantee, asked, certified=not is_unbounded)) != model._guarantee:
             lines.append(f"// Guarantee of this property: {in_words(kept)}.")
         for end, (formula, mode, product) in ends.items():
             wanted = end if len(properties) == 1 else f"{end}_{number}"

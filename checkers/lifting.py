@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, OUTSIDE, choice_actions, choice_states, transitions_of, with_rows
+from abstraction.imdp.model import IMDP, OUTSIDE, with_rows
 from abstraction.runtime.arrays import Ints, Mask, owners
 from abstraction.runtime.errors import InputError
 from checkers.problem import MIN, Problem, earned_by_choice
@@ -35,7 +35,7 @@ def leaves_out_mass(model: IMDP, problem: Problem) -> bool:
     from checkers.bundled.qualitative import choices_hitting
 
     can_lose = ~(lost | model.labels[OUTSIDE])
-    return bool(choices_hitting(model, lost, problem.adversary)[can_lose[choice_states(model)]].any())
+    return bool(choices_hitting(model, lost, problem.adversary)[can_lose[model._choice_states]].any())
 
 
 def _takes_zero_times_infinity(model: IMDP, choices: Ints, finite: Mask) -> bool:
@@ -52,11 +52,11 @@ def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | N
     from checkers.bundled.qualitative import qualitative_analysis
     from checkers.bundled.unbounded.components import Rows, maximal_components
 
-    reach = Problem(problem.stay, problem.goal, None, problem.aim.opposite, problem.adversary.opposite)
-    table, finite = transitions_of(model), qualitative_analysis(model, reach).certain
-    is_open = (finite & problem.undecided)[choice_states(model)]
+    reach = Problem(problem.stay, problem.goal, None, problem.direction.opposite, problem.adversary.opposite)
+    table, finite = model._transitions, qualitative_analysis(model, reach).certain
+    is_open = (finite & problem.undecided)[model._choice_states]
     if table.lower.min() < LIFT:
-        lifted = with_rows(model, table._replace(lower=np.maximum(table.lower, LIFT)), choice_actions(model))
+        lifted = with_rows(model, table._replace(lower=np.maximum(table.lower, LIFT)), model._choice_actions)
         rows = Rows.of(model, np.flatnonzero(is_open))
         may_avoid = problem.adversary is MIN and ((rows.lower < LIFT) & ~finite[rows.targets]).any()
         if may_avoid or not np.array_equal(finite, qualitative_analysis(lifted, reach).certain):
@@ -74,7 +74,7 @@ def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str 
     if problem.is_total:
         return "Storm and PRISM take no total reward on an interval model"
     if problem.ltl:
-        return _NEEDS_THE_GRAPH if transitions_of(model).lower.min() < LIFT or model.stages > 1 else None
+        return _NEEDS_THE_GRAPH if model._transitions.lower.min() < LIFT or model.stages > 1 else None
     if problem.steps is not None:
         return None
     if problem.reward is not None:

@@ -120,7 +120,7 @@ def _vectors(program: str, model: IMDP, problems: Sequence[Problem], epsilon: fl
                 f'R{{"r{number}"}}',
                 f'F "goal{number}"' if problem.steps is None else cumulative_text(problem.steps),
             )
-        queries.append(f"{operator}{problem.aim.value}{problem.adversary.value}=? [ {path} ]\n")
+        queries.append(f"{operator}{problem.direction.value}{problem.adversary.value}=? [ {path} ]\n")
     with tempfile.TemporaryDirectory() as folder:
         with Staging() as staging:
             labelled = replace(with_own_rewards(model, problems), labels=labels, cut={})

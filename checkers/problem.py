@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from abstraction.imdp.automaton import Memory
-from abstraction.imdp.model import IMDP, choice_states, own_states, reward_of, round_off_width, transitions_of
+from abstraction.imdp.automaton import Automaton
+from abstraction.imdp.model import IMDP, own_states, reward_of
 from abstraction.imdp.rewards import Reward, capped
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.settings import Settings
@@ -46,7 +46,7 @@ class GeneralLtl(NamedTuple):
 class Problem:
     """`stay U<=steps goal`, unbounded if `steps` is None; or if `stay` is None, `X` that many times and `goal`.
 
-    The strategy pushes the probability towards `aim`, and the choice within the intervals towards `adversary`.
+    The strategy pushes the probability towards `direction`, and the choice within the intervals towards `adversary`.
     On a lattice the strategy may be `given`, as a `Solution` has its choices. If it `holds_ranges`, the constants take
     the best of a few values against the adversary, and not the worst of all.
 
@@ -59,11 +59,11 @@ class Problem:
     stay: Mask | None
     goal: Mask
     steps: int | None
-    aim: Direction
+    direction: Direction
     adversary: Direction
     wants_strategy: bool = False
     given: Ints | None = None
-    memory: Memory | None = None
+    memory: Automaton | None = None
     reward: str | None = None
     at_last_step: bool = False
     ltl: GeneralLtl | None = None
@@ -98,12 +98,12 @@ class Problem:
             self.holds_ranges,
             self.ltl and self.ltl.key,
         )
-        return stay, self.goal.tobytes(), self.steps, self.aim, self.adversary, *others
+        return stay, self.goal.tobytes(), self.steps, self.direction, self.adversary, *others
 
     def on_first(self, states: int) -> "Problem":
         """For a model of the same system that may lack the last state, `unknown`."""
         stay, memory = None if self.stay is None else self.stay[:states], self.memory
-        memory = memory and Memory(memory.table, memory.letters[:states])
+        memory = memory and Automaton(memory.table, memory.letters[:states])
         return replace(self, stay=stay, goal=self.goal[:states], memory=memory)
 
     def waiting(self, steps: int) -> "Problem":
@@ -139,9 +139,9 @@ def step_error(model: IMDP, longest: int | None = None) -> float:
     and n products. A sparse row takes 4n operations in all, on sums near 1. The constant covers full rows' tolerance.
     Intervals that are only round-off count too, so that a bound against one adversary holds against any.
     """
-    longest = longest or int(np.diff(transitions_of(model).entry_offsets).max())
+    longest = longest or int(np.diff(model._transitions.entry_offsets).max())
     own = ((7 if longest >= model.states - 1 else 2) * longest + 10) * float(np.finfo(np.float64).eps)
-    return model.stages * (own + (round_off_width(model) or 0))
+    return model.stages * (own + (model._round_off_width or 0))
 
 
 def reward_for(model: IMDP, problem: Problem) -> Reward:
@@ -162,7 +162,7 @@ def reward_for(model: IMDP, problem: Problem) -> Reward:
 def earned_by_choice(model: IMDP, problem: Problem) -> Floats:
     """The adversary picks the end of a reward that is an interval."""
     reward, end = reward_for(model, problem), int(problem.adversary is MAX)
-    return reward.by_state[end][choice_states(model)] + reward.by_choice[end]
+    return reward.by_state[end][model._choice_states] + reward.by_choice[end]
 
 
 def widened(problem: Problem, solution: Solution, below: Floats | float, above: Floats | float) -> Solution:

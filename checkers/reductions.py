@@ -9,11 +9,9 @@ import numpy as np
 from abstraction.imdp.model import (
     IMDP,
     OUTSIDE,
-    choice_actions,
     goes_on_outside,
     open_exits,
     own_states,
-    transitions_of,
     with_rewards,
 )
 from abstraction.imdp.rewards import Reward
@@ -49,7 +47,7 @@ class Product:
 
 def _rows(model: IMDP, origins: Ints, memories: Ints, is_live: Mask, following: Ints) -> tuple[Transitions, Ints, Mask]:
     """With the model's choice behind each row, and whether it is live. A state that is not absorbs."""
-    table = transitions_of(model)
+    table = model._transitions
     counts = np.where(is_live, np.diff(table.choice_offsets)[origins], 1)
     choices, is_live = ranges(table.choice_offsets[origins], counts), np.repeat(is_live, counts)
     lengths = np.where(is_live, np.diff(table.entry_offsets)[choices], 1)
@@ -78,7 +76,7 @@ def product_of(model: IMDP, problem: Problem) -> Product:
     following, is_live = numbers[update, np.arange(model.states)], memories < memory.live
     table, choices, is_live_choice = _rows(model, origins, memories, is_live, following)
     initial, nowhere = np.isin(np.arange(len(origins)), following[0, :own]), np.zeros(len(origins), bool)
-    product = IMDP(table, choice_actions(model)[choices], model.actions, labels={}, initial=initial, unknown=nowhere)
+    product = IMDP(table, model._choice_actions[choices], model.actions, labels={}, initial=initial, unknown=nowhere)
     if problem.reward is not None:
         reward = reward_for(model, problem)
         own_reward = Reward(reward.by_state[:, origins] * is_live, reward.by_choice[:, choices] * is_live_choice)

@@ -41,7 +41,7 @@ def choose(name: str, properties: Sequence[Property]) -> tuple[str, str]:
         return "bundled", "it is the fastest, and certifies every result"
     queries = [query for asked in properties for query in asked.queries]
     helps = {
-        "the strategy is": any(asked.query and asked.query.aim for asked in properties),
+        "the strategy is": any(asked.query and asked.query.direction for asked in properties),
         "the steps before a lower bound are": any(query.path.delay for query in queries),
         "any reward over steps that it does not take is": any(isinstance(query.path, Span) for query in queries),
     }

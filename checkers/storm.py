@@ -19,8 +19,8 @@ from exporters.storm import handed_over, import_stormpy
 _LEAST_SECONDS = 1.0
 
 
-def resolution_mode(aim: Direction, adversary: Direction) -> str:
-    return "cooperative" if aim is adversary else "robust"
+def resolution_mode(direction: Direction, adversary: Direction) -> str:
+    return "cooperative" if direction is adversary else "robust"
 
 
 def missing(settings: Settings) -> str | None:
@@ -44,11 +44,11 @@ def _values(file: str, problems: Sequence[Problem], precision: float) -> Floats:
             if not built.labeling.contains_label(name):
                 built.labeling.add_label(name)
             built.labeling.set_states(name, stormpy.datastructures.BitVector(len(mask), np.flatnonzero(mask).tolist()))
-        formula = f"P{problem.aim.value}=? [ {problem.path_text('_stay', '_goal', for_storm=True)} ]"
+        formula = f"P{problem.direction.value}=? [ {problem.path_text('_stay', '_goal', for_storm=True)} ]"
         if problem.reward is not None:
             path = 'F "_goal"' if problem.steps is None else f"C<={problem.steps}"
-            formula = f'R{{"r{number}"}}{problem.aim.value}=? [ {path} ]'
-        mode = getattr(stormpy.UncertaintyResolutionMode, resolution_mode(problem.aim, problem.adversary).upper())
+            formula = f'R{{"r{number}"}}{problem.direction.value}=? [ {path} ]'
+        mode = getattr(stormpy.UncertaintyResolutionMode, resolution_mode(problem.direction, problem.adversary).upper())
         result = stormpy.model_checking(
             built, stormpy.parse_property(formula), environment=environment, uncertainty_resolution_mode=mode
         )

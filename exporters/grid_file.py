@@ -20,22 +20,14 @@ from abstraction.imdp.guarantee import KINDS, Guarantee
 from abstraction.imdp.model import (
     IMDP,
     OUTSIDE,
-    choice_states,
-    guarantee_of,
-    inputs_of,
     open_exits,
     own_states,
-    rewards_of,
     stage_offsets,
-    transitions_of,
-    valuations_of,
     with_guarantee,
-    with_inputs,
     with_open_exits,
     with_rewards,
     with_stages,
     with_stored_names,
-    with_valuations,
 )
 from abstraction.imdp.rewards import STEPS, Reward
 from abstraction.runtime.arrays import Floats, Ints, Mask
@@ -83,9 +75,9 @@ def stride_for(model: IMDP) -> int:
 
 
 def checksum(model: IMDP, stride: int) -> float:
-    states = choice_states(model)
+    states = model._choice_states
     choices = np.flatnonzero(states % stride == 0)
-    offsets, targets, lower, upper = transitions_of(model).rows(choices)
+    offsets, targets, lower, upper = model._transitions.rows(choices)
     weights = np.repeat(_weights(states[choices]), np.diff(offsets)) * _weights(targets) ** 2
     # The ends weigh differently, so that narrowing an interval about its middle shows.
     return float(np.sum(weights * (lower + 2 * upper)))
@@ -108,7 +100,7 @@ def describe_guarantee(guarantee: Guarantee | None) -> JsonObject:
 
 def _stored_guarantee(model: IMDP) -> JsonObject:
     """Models of one stem share a grid file, so the checksum says which of them the guarantee is for."""
-    if (guarantee := guarantee_of(model)) is None:
+    if (guarantee := model._guarantee) is None:
         return {}
     stride = stride_for(model)
     return describe_guarantee(guarantee) | {"checksum": {"stride": stride, "sum": checksum(model, stride)}}
@@ -132,20 +124,20 @@ def _parse_guarantee(content: JsonObject, model: IMDP, path: Path) -> Guarantee 
 
 def text(model: IMDP) -> str:
     names = FileNames.of(model)
-    beyond = {name: list(reward.beyond) for name, reward in rewards_of(model).items() if reward.beyond}
+    beyond = {name: list(reward.beyond) for name, reward in model._rewards.items() if reward.beyond}
     needs = {5: beyond, 4: names.rewards or has_modes(model.grid), 3: names.between}
     content = {
         "format": FORMAT,
-        "version": max([version_for(model.grid, model.states, inputs_of(model)), *filter(needs.get, needs)]),
+        "version": max([version_for(model.grid, model.states, model._inputs), *filter(needs.get, needs)]),
         **_stored_guarantee(model),
         "states": model.states,
         **describe_geometry(model.grid, model.regions),
-        **describe_inputs(inputs_of(model)),
+        **describe_inputs(model._inputs),
         **({"stages": stage_offsets(model)[1:-1]} if names.between else {}),
         **({"open_exits": open_exits(model)} if model.grid and OUTSIDE in model.labels else {}),
         **({"rewards_beyond": finite_json(beyond)} if beyond else {}),
         "names": {key: value for key, value in asdict(names).items() if value or key not in ("between", "rewards")},
-        **({} if valuations_of(model).has_reward_order else {"reward_order": False}),
+        **({} if model._valuations.has_reward_order else {"reward_order": False}),
         "label_sizes": {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()},
         "properties": model.properties,
     }
@@ -174,7 +166,7 @@ def _parse_range(ends: list[float | str]) -> tuple[float, float]:
 
 
 def _rewards(model: IMDP, names: FileNames, beyond: JsonObject) -> dict[str, Reward]:
-    listed, found = dict(rewards_of(model)), {}
+    listed, found = dict(model._rewards), {}
     for name, ends in names.rewards.items():
         if not all(safe in listed for safe in ends):
             warn(f"The model's files lack the reward {name or STEPS!r}, which its grid file lists.")
@@ -224,10 +216,10 @@ def restore(model: IMDP, path: Path) -> IMDP:
             with_rewards(model, _rewards(model, names, content.get("rewards_beyond", {}))), names.labels, names.actions
         )
         if content.get("reward_order") is False:
-            model = with_valuations(model, replace(valuations_of(model), has_reward_order=False))
+            model = replace(model, _valuations=replace(model._valuations, has_reward_order=False))
         model = with_open_exits(model, content["open_exits"]) if "open_exits" in content else model
         return replace(
-            with_inputs(model, parse_inputs(content, names.actions)),
+            replace(model, _inputs=parse_inputs(content, names.actions)),
             labels=listed | labels,
             cut=cut,
             unknown=unknown,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from abstraction.imdp.model import BETWEEN, DEADLOCK, IMDP, OUTSIDE, valuations_of, with_valuations
+from abstraction.imdp.model import BETWEEN, DEADLOCK, IMDP, OUTSIDE
 from abstraction.imdp.valuations import Constants
 from abstraction.runtime.files import PathLike, Staging, read_text, unicode_encoding
 from abstraction.runtime.ownership import Outputs, head_of
@@ -41,8 +41,8 @@ def read_model(path: Path, constants: Constants | None = None) -> IMDP:
             )
         return model
     # The one variable of our own files is the number of the state, and could be taken for a user's of that name.
-    valuations = replace(valuations_of(model), variables={}, formulas={})
-    return grid_file.restore(with_valuations(model, valuations), grid_path(path))
+    valuations = replace(model._valuations, variables={}, formulas={})
+    return grid_file.restore(replace(model, _valuations=valuations), grid_path(path))
 
 
 def outputs_for(path: Path, force: bool = False) -> Outputs:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from abstraction.imdp.model import BETWEEN, IMDP, UNKNOWN, goes_on_outside, own_states, rewards_of, stored_names
+from abstraction.imdp.model import BETWEEN, IMDP, UNKNOWN, goes_on_outside, own_states, stored_names
 from abstraction.imdp.rewards import STEPS, Reward
 from abstraction.runtime.arrays import Mask
 
@@ -85,7 +85,7 @@ class FileNames:
         unknown = safe_names([UNKNOWN], [*labels.values(), *cut.values()])[UNKNOWN]
         wanted = {
             name: _ends_named(name or STEPS, reward, goes_on_outside(model))
-            for name, reward in rewards_of(model).items()
+            for name, reward in model._rewards.items()
             if reward.is_known
         }
         # Spaces set equal names apart.
@@ -109,7 +109,7 @@ class FileNames:
         return labels | ({self.unknown: model.unknown} if self.unknown else {})
 
     def file_rewards(self, model: IMDP) -> dict[str, Reward]:
-        rewards = rewards_of(model)
+        rewards = model._rewards
         return {safe: rewards[name].end(bool(at)) for name, own in self.rewards.items() for at, safe in enumerate(own)}
 
     def file_actions(self, model: IMDP) -> list[str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from abstraction.imdp.model import DEADLOCK, IMDP, model_from, transitions_of, with_rewards
+from abstraction.imdp.model import DEADLOCK, IMDP, model_from, with_rewards
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.transitions import BOUND_ROUND_OFF, RowError, Transitions
 from abstraction.runtime.arrays import Column, Floats, Ints, Mask, offsets_of, owners
@@ -37,12 +37,12 @@ def unlift(lower: Floats) -> None:
 
 
 def lifted_entries(model: IMDP) -> int:
-    return int(np.count_nonzero(transitions_of(model).lower < LIFT))
+    return int(np.count_nonzero(model._transitions.lower < LIFT))
 
 
 def effect_per_step(model: IMDP) -> float:
     """Lifting moves at most this much mass in a row, so k steps change a probability by at most k times it."""
-    return 2 * LIFT * float(np.diff(transitions_of(model).entry_offsets).max())
+    return 2 * LIFT * float(np.diff(model._transitions.entry_offsets).max())
 
 
 def _sums(rows: Ints, targets: Ints, lower: Floats, upper: Floats, is_first: Mask) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from abstraction.imdp.geometry import has_modes
-from abstraction.imdp.model import IMDP, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Column, Floats
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, blaming, parse_json
@@ -130,7 +130,7 @@ def _storm_json(entries: list[JsonObject], model: IMDP, name: object) -> ToolOut
                 (choice,) = entry["c"]
                 own = [safe.get(action) for action in model.actions_of(state)]
                 label = next(iter(choice.get("labels", [])), "")
-                first = int(transitions_of(model).choice_offsets[state])
+                first = int(model._transitions.choice_offsets[state])
                 positions[state] = own.index(label) if own.count(label) == 1 else choice["index"] - first
         return ToolOutput(actions=_storm_strategy(positions, model, name))
 

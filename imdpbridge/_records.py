@@ -44,12 +44,7 @@ class BoundsRecord:
     initial: tuple[int, ...] = ()
     left: tuple[dict[str, str | None], ...] = ()
     reward: str | None = None
-    _worth: Guarantee | None = None
-
-
-def worth_of(values: "BoundsRecord | MappedRecord") -> Guarantee | None:
-    """The guarantee of what `check` or `map` gave, with its reason."""
-    return values._worth
+    _guarantee: Guarantee | None = None
 
 
 class Width(TypedDict):
@@ -155,10 +150,6 @@ def enclosure_of(result: ResultRecord) -> Enclosure:
     return result._enclosure or Enclosure.constant(result.grid, result.lower, result.upper)
 
 
-def with_enclosure(result: ResultRecord, enclosure: Enclosure | None) -> ResultRecord:
-    return replace(result, _enclosure=enclosure)
-
-
 def paths_of(bounds: BoundsRecord) -> tuple[Floats, ...]:
     """A few simulated runs under the strategy, each of shape (steps + 1, axes)."""
     return bounds._paths if isinstance(bounds, ResultRecord) else ()
@@ -168,19 +159,7 @@ def with_paths(result: ResultRecord, paths: Iterable[Floats]) -> ResultRecord:
     return replace(result, _paths=tuple(paths))
 
 
-def samples_of(result: ResultRecord) -> Samples | None:
-    return result._samples
-
-
-def with_samples(result: ResultRecord, samples: Samples | None) -> ResultRecord:
-    return replace(result, _samples=samples)
-
-
 Record = TypeVar("Record", bound=BoundsRecord)
-
-
-def with_worth(bounds: Record, worth: Guarantee | None) -> Record:
-    return replace(bounds, _worth=worth)
 
 
 def parts_of(first: Record) -> list[Record]:
@@ -247,7 +226,7 @@ class MappedRecord:
     titles: dict[str, str]
     grid: Grid | None
     regions: Regions
-    _worth: Guarantee | None = None
+    _guarantee: Guarantee | None = None
 
 
 class FactorRecord(TypedDict):

@@ -115,7 +115,7 @@ def until(stay, goal):
 
 def question(plant, rng):
     """The keys of a property, the steps that decide it, and the value of each of some paths."""
-    regions, k, aim = {}, int(rng.integers(1, 7)), rng.choice(["max", "min", ""]) if plant.pushes else ""
+    regions, k, direction = {}, int(rng.integers(1, 7)), rng.choice(["max", "min", ""]) if plant.pushes else ""
     (a, first), (b, second) = (atom(plant, regions, rng) for _ in range(2))
     cost = rng.choice(list(REWARDS))
     operator, path, steps, value = [
@@ -135,7 +135,11 @@ def question(plant, rng):
         ("R", f"C<={k}", k, lambda paths: REWARDS[cost](paths[:-1, :, 0]).sum(axis=0)),
         ("R", f"I={k}", k, lambda paths: REWARDS[cost](paths[k, :, 0])),
     ][rng.integers(10)]
-    return {"property": f"{operator}{aim}=? [ {path} ]", "regions": regions, "rewards": {"cost": cost}}, steps, value
+    return (
+        {"property": f"{operator}{direction}=? [ {path} ]", "regions": regions, "rewards": {"cost": cost}},
+        steps,
+        value,
+    )
 
 
 def trial(seed):

@@ -7,7 +7,7 @@ import numpy as np
 
 from abstraction.imdp.model import IMDP
 
-PAIRINGS = [(aim, adversary) for aim in ("min", "max") for adversary in ("min", "max")]
+PAIRINGS = [(direction, adversary) for direction in ("min", "max") for adversary in ("min", "max")]
 
 
 def random_row(rng, states, successors=3):
@@ -83,13 +83,13 @@ def row_value(lower, upper, values, adversary):
     return min(expectation(lower, upper, values, adversary), 1)
 
 
-def bounded_until(model, stay, goal, steps, aim, adversary, strategy=None):
+def bounded_until(model, stay, goal, steps, direction, adversary, strategy=None):
     values = goal.astype(float)
     for step in reversed(range(steps)):
         stepped = values.copy()
         for state in np.flatnonzero(stay & ~goal):
             choices = range(len(model.actions_of(state))) if strategy is None else [strategy[step, state]]
             options = [row_value(*model.row(state, choice), values, adversary) for choice in choices]
-            stepped[state] = min(options) if aim == "min" else max(options)
+            stepped[state] = min(options) if direction == "min" else max(options)
         values = stepped
     return values

@@ -4,7 +4,6 @@ import subprocess
 
 import numpy as np
 
-from abstraction.imdp.model import valuations_of
 from imdpbridge import load_model
 
 
@@ -102,6 +101,6 @@ def choices_of(model, state):
 def differences(ours, theirs):
     if ours.states != theirs.states:
         return [f"{ours.states} states against {theirs.states}"]
-    columns = [{"init": model.initial, **model.labels, **valuations_of(model).variables} for model in (ours, theirs)]
+    columns = [{"init": model.initial, **model.labels, **model._valuations.variables} for model in (ours, theirs)]
     found = [name for name in columns[0] | columns[1] if not np.array_equal(*(one.get(name) for one in columns))]
     return found + [f"state {s}" for s in range(ours.states) if choices_of(ours, s) != choices_of(theirs, s)]

@@ -26,7 +26,7 @@ def gaussian(y, mean, covariance):
 
 @dataclass(frozen=True)
 class Case:
-    """`!"obstacle" U<=steps "goal"` under the strategy that is best for `aim`. Boxes are lists of [low, high].
+    """`!"obstacle" U<=steps "goal"` under the strategy that is best for `direction`. Boxes are lists of [low, high].
 
     `steps` may be None. `breaks` are places on the first axis where the dynamics are not smooth.
     """
@@ -39,13 +39,13 @@ class Case:
     step: object
     actions: tuple = (None,)
     panel: float = 0.5
-    aim: str = "max"
+    direction: str = "max"
     breaks: tuple = ()
 
     def keys(self, cells):
         """The keys of a study of this case."""
         axes = [f"x{k + 1}" for k in range(len(self.domain))]
-        query = "P" if self.actions == (None,) else f"P{self.aim}"
+        query = "P" if self.actions == (None,) else f"P{self.direction}"
         bound = "" if self.steps is None else f"<={self.steps}"
         return {
             "property": f'{query}=? [ !"obstacle" U{bound} "goal" ]',
@@ -87,7 +87,7 @@ class Case:
             def backed_up(values, step):
                 options = [matrix @ values for matrix in masses]
                 if strategy is None:
-                    return goal + undecided * getattr(np, self.aim)(options, axis=0)
+                    return goal + undecided * getattr(np, self.direction)(options, axis=0)
                 chosen = strategy.control(x, step)
                 return goal + undecided * sum(
                     option * (chosen == a) for option, a in zip(options, self.actions, strict=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from abstraction.discretise.staged.form import StagedForm
 from abstraction.imdp.model import IMDP
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.kernel.sampled import Additive
 from abstraction.lipschitz.variation import Continuity
 from abstraction.logs.log import Log
@@ -26,7 +26,7 @@ class ModelRequest:
     Unless it `needs_model`, a large one that says nothing is left out.
     """
 
-    layout: Layout
+    partition: Partition
     steps: int | None
     workers: Workers
     starts: Sequence[Floats] = ()
@@ -50,12 +50,12 @@ class WholeRuns:
 class Bootstrap:
     """`replicate(i)` is the estimate at the cells' centres from resample i, and from the data itself for i = 0.
 
-    `rivals()` are other fits, likewise. By cell and action, `unseen` is the probability of what none of the `samples`
+    `alternative_fits()` are likewise. By cell and action, `unseen` is the probability of what none of the `samples`
     shows, and `misfits` is the probability that they show the fit to misplace.
     """
 
     replicate: Callable[[int], IMDP]
-    rivals: Callable[[], Iterable[IMDP]] = tuple
+    alternative_fits: Callable[[], Iterable[IMDP]] = tuple
     count: int
     confidence: float
     samples: Sequence[Log]
@@ -73,7 +73,7 @@ class Bootstrap:
 
 @dataclass(frozen=True, kw_only=True)
 class Abstraction:
-    layout: Layout
+    partition: Partition
     # One that can be sharpened may be too large to build.
     model: IMDP | None
     why_no_model: str = ""

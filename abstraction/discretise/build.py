@@ -15,7 +15,7 @@ from abstraction.discretise.staged.by_axis import StagesByAxis
 from abstraction.discretise.staged.form import STATE_DEPENDENT, StagedForm
 from abstraction.discretise.switched import averaged, switched_source
 from abstraction.imdp.model import IMDP
-from abstraction.imdp.partition import ContinuousLayout, Layout, whole_of
+from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
 from abstraction.imdp.rows import RowSource, assemble, require_room
 from abstraction.kernel.transition import Branches, TransitionKernel
 from abstraction.operators.by_axis import AxisKernel, ByAxis
@@ -44,9 +44,9 @@ _BIAS = "Other fits, and a comparison of the fit with its samples, stand for the
 
 @dataclass(frozen=True, kw_only=True)
 class Models:
-    """`layout` is that of the kernel's steps, and `flat` has the rows of the whole."""
+    """`partition` is that of the kernel's steps, and `flat` has the rows of the whole."""
 
-    layout: Layout
+    partition: Partition
     flat: RowSource
     staged: StagedForm | None
     by_axis: StagesByAxis | None
@@ -57,15 +57,15 @@ class Models:
         if self.staged is None:
             raise NotStaged(STATE_DEPENDENT)
         (entries,) = self.staged.forecasts([1])
-        is_many = len(self.layout.grid.axes) >= _MANY_AXES or entries > _LARGE / 4
+        is_many = len(self.partition.grid.axes) >= _MANY_AXES or entries > _LARGE / 4
         if self.by_axis and is_many and self.by_axis.entries < max(entries, _LARGE / 4):
             return self.by_axis.entries, self.by_axis.assembled
-        return entries, partial(assemble_in_stages, self.layout, self.staged)
+        return entries, partial(assemble_in_stages, self.partition, self.staged)
 
     def _is_wasteful(self) -> bool:
-        whole = whole_of(self.layout)
+        whole = whole_of(self.partition)
         entries = whole.grid.size * len(whole.actions) * self.flat.width
-        if entries <= _LARGE or len(self.layout.grid.axes) < _FEWEST_AXES_TO_SKIP:
+        if entries <= _LARGE or len(self.partition.grid.axes) < _FEWEST_AXES_TO_SKIP:
             return False
         if entries > _HUGE:
             return True
@@ -90,7 +90,7 @@ class Models:
         if form == "staged":
             return self._in_stages()[1]()
         try:
-            return assemble(whole_of(self.layout), self.flat, self.workers)
+            return assemble(whole_of(self.partition), self.flat, self.workers)
         except TooLarge as refusal:
             if form == "auto" and self.staged is None:
                 raise TooLarge(f"{refusal} It cannot be staged, since {STATE_DEPENDENT}.") from None
@@ -102,81 +102,88 @@ class Models:
             raise
 
 
-def _of_whole(layout: Layout, kernel: TransitionKernel, rows: RowSource, at_centres: bool = False) -> RowSource:
-    if kernel.switching and isinstance(layout, ContinuousLayout):
-        return switched_source(layout, kernel.switching, rows, at_centres)
+def _of_whole(partition: Partition, kernel: TransitionKernel, rows: RowSource, at_centres: bool = False) -> RowSource:
+    if kernel.switching and isinstance(partition, ContinuousPartition):
+        return switched_source(partition, kernel.switching, rows, at_centres)
     return rows
 
 
-def _at_centres(layout: Layout, kernel: TransitionKernel, width: int, branches: Branches) -> IMDP:
-    source = _of_whole(layout, kernel, centre_source(layout.grid, kernel, branches, width), at_centres=True)
-    return assemble(whole_of(layout), replace(source, rows=lambda *which: source.rows(*which).normalised()), None)
+def _at_centres(partition: Partition, kernel: TransitionKernel, width: int, branches: Branches) -> IMDP:
+    source = _of_whole(partition, kernel, centre_source(partition.grid, kernel, branches, width), at_centres=True)
+    return assemble(whole_of(partition), replace(source, rows=lambda *which: source.rows(*which).normalised()), None)
 
 
-def _by_action(layout: Layout, kernel: TransitionKernel, by_step: Floats, unknown: float) -> Floats:
-    if kernel.switching and isinstance(layout, ContinuousLayout):
-        return averaged(layout, kernel.switching, by_step, kernel.without_data, unknown)
+def _by_action(partition: Partition, kernel: TransitionKernel, by_step: Floats, unknown: float) -> Floats:
+    if kernel.switching and isinstance(partition, ContinuousPartition):
+        return averaged(partition, kernel.switching, by_step, kernel.without_data, unknown)
     return by_step
 
 
-def _without_data(layout: Layout, kernel: TransitionKernel) -> Mask | None:
+def _without_data(partition: Partition, kernel: TransitionKernel) -> Mask | None:
     """With switching, where most of a step is not known."""
     lacking = kernel.without_data
-    return None if lacking is None else _by_action(layout, kernel, lacking.astype(np.float64), 1) > 0.5
+    return None if lacking is None else _by_action(partition, kernel, lacking.astype(np.float64), 1) > 0.5
 
 
-def _bootstrap(layout: Layout, kernel: TransitionKernel, width: int, model: IMDP | None) -> Bootstrap | None:
+def _bootstrap(partition: Partition, kernel: TransitionKernel, width: int, model: IMDP | None) -> Bootstrap | None:
     if (resamples := kernel.resamples) is None:
         return None
-    unseen = [resamples.contamination(action, layout.grid.centres) for action in range(len(layout.actions))]
-    at_centres = partial(_at_centres, layout, kernel, width)
+    unseen = [resamples.contamination(action, partition.grid.centres) for action in range(len(partition.actions))]
+    at_centres = partial(_at_centres, partition, kernel, width)
     return Bootstrap(
         replicate=lambda number: at_centres(resamples.draw(number)),
-        rivals=lambda: map(at_centres, resamples.rivals()),
+        alternative_fits=lambda: map(at_centres, resamples.alternative_fits()),
         count=resamples.count(model.entries if model else None),
         confidence=resamples.confidence,
-        unseen=_by_action(layout, kernel, np.column_stack(unseen), 0),
+        unseen=_by_action(partition, kernel, np.column_stack(unseen), 0),
         samples=kernel.samples,
-        find_misfits=lambda: _by_action(layout, kernel, misfits(layout, kernel), 0),
+        find_misfits=lambda: _by_action(partition, kernel, misfits(partition, kernel), 0),
     )
 
 
-def _without_margins(layout: Layout, kernel: TransitionKernel, stages: int, workers: Workers) -> IMDP:
+def _without_margins(partition: Partition, kernel: TransitionKernel, stages: int, workers: Workers) -> IMDP:
     assert kernel.sampling
     plain = replace(kernel, branches=kernel.sampling.plain)
-    flat, staged = _of_whole(layout, plain, enclosing_source(layout.grid, plain)), StagedForm.of(layout.grid, plain)
-    models = Models(layout=layout, flat=flat, staged=staged, by_axis=None, workers=workers)
+    flat, staged = (
+        _of_whole(partition, plain, enclosing_source(partition.grid, plain)),
+        StagedForm.of(partition.grid, plain),
+    )
+    models = Models(partition=partition, flat=flat, staged=staged, by_axis=None, workers=workers)
     return models.of_form("staged" if stages > 1 else "flat")
 
 
-def _for_steps(layout: Layout, kernel: TransitionKernel, resamples: int, steps: int | None) -> list[Discretisation]:
+def _for_steps(
+    partition: Partition, kernel: TransitionKernel, resamples: int, steps: int | None
+) -> list[Discretisation]:
     if kernel.sampling:
-        return [SampledMultilinear(layout, kernel, resamples, steps)]
+        return [SampledMultilinear(partition, kernel, resamples, steps)]
     if kernel.disturbances or kernel.followed:
-        return [Multilinear(layout, kernel, resamples, steps)] * Multilinear.serves(kernel)
+        return [Multilinear(partition, kernel, resamples, steps)] * Multilinear.serves(kernel)
     if EstimatedPolynomials.serves(kernel):
-        return [EstimatedPolynomials(layout, kernel, resamples)]
-    found: list[Discretisation] = [BoundedPolynomials(layout, kernel)] if BoundedPolynomials.serves(kernel) else []
-    return [*found, Multilinear(layout, kernel, resamples, steps)] if Multilinear.serves(kernel) else found
+        return [EstimatedPolynomials(partition, kernel, resamples)]
+    found: list[Discretisation] = [BoundedPolynomials(partition, kernel)] if BoundedPolynomials.serves(kernel) else []
+    return [*found, Multilinear(partition, kernel, resamples, steps)] if Multilinear.serves(kernel) else found
 
 
-def _on_lattices(layout: Layout, kernel: TransitionKernel, resamples: int, steps: int | None) -> list[Discretisation]:
+def _on_lattices(
+    partition: Partition, kernel: TransitionKernel, resamples: int, steps: int | None
+) -> list[Discretisation]:
     """Those that serve, the best first."""
-    found = _for_steps(layout, kernel, resamples, steps)
-    if kernel.switching and isinstance(layout, ContinuousLayout):
-        return [SwitchedLattices(layout, kernel.switching, one) for one in found]
+    found = _for_steps(partition, kernel, resamples, steps)
+    if kernel.switching and isinstance(partition, ContinuousPartition):
+        return [SwitchedLattices(partition, kernel.switching, one) for one in found]
     return found
 
 
 def _for_games(
-    whole: Layout, kernel: TransitionKernel, steps: int | None, others: Sequence[Discretisation]
+    whole: Partition, kernel: TransitionKernel, steps: int | None, others: Sequence[Discretisation]
 ) -> list[Discretisation]:
     assert kernel.held
     held = kernel.held()
     joined = side_by_side([kernel, *held])
-    layout = replace(whole, actions=whole.actions * (1 + len(held)))
-    layout = ContinuousLayout.of(layout).for_steps(joined.switching) if joined.switching else layout
-    found = _on_lattices(layout, joined, 0, steps)
+    partition = replace(whole, actions=whole.actions * (1 + len(held)))
+    partition = ContinuousPartition.of(partition).for_steps(joined.switching) if joined.switching else partition
+    found = _on_lattices(partition, joined, 0, steps)
     return [*(WithHeldRanges(one, len(whole.actions), len(held)) for one in found), *others]
 
 
@@ -190,18 +197,18 @@ def discretised(
     kernel: TransitionKernel, request: ModelRequest, form: str, axes: Sequence[AxisKernel] = ()
 ) -> Abstraction:
     """A run can go on without a model that is too large. `axes` are the kernel's, if they step independently."""
-    whole, steps, workers = request.layout, request.steps, request.workers
-    layout = ContinuousLayout.of(whole).for_steps(kernel.switching) if kernel.switching else whole
-    if len(whole.borders.open_exits) and never_leaves(layout.grid, kernel):  # Then nothing beyond the domain counts.
+    whole, steps, workers = request.partition, request.steps, request.workers
+    partition = ContinuousPartition.of(whole).for_steps(kernel.switching) if kernel.switching else whole
+    if len(whole.borders.open_exits) and never_leaves(partition.grid, kernel):  # Then nothing beyond the domain counts.
         closed = replace(whole, borders=replace(whole.borders, open_exits=whole.borders.open_exits[:0]))
-        return discretised(kernel, replace(request, layout=closed), form, axes)
+        return discretised(kernel, replace(request, partition=closed), form, axes)
     is_smooth_estimate = EstimatedPolynomials.serves(kernel)
-    flat = (pointwise_source if is_smooth_estimate else enclosing_source)(layout.grid, kernel)
+    flat = (pointwise_source if is_smooth_estimate else enclosing_source)(partition.grid, kernel)
     models = Models(
-        layout=layout,
-        flat=replace(_of_whole(layout, kernel, flat), has_unknown=kernel.resamples is not None),
-        staged=StagedForm.of(layout.grid, kernel),
-        by_axis=StagesByAxis(layout, axes) if axes else None,
+        partition=partition,
+        flat=replace(_of_whole(partition, kernel, flat), has_unknown=kernel.resamples is not None),
+        staged=StagedForm.of(partition.grid, kernel),
+        by_axis=StagesByAxis(partition, axes) if axes else None,
         workers=workers,
     )
     model, why_no_model = None, ""
@@ -210,7 +217,7 @@ def discretised(
             model = models.of_form(form) if request.needs_model else models.worthwhile(form)
     except TooLarge as refusal:
         why_no_model = str(refusal)
-    bootstrap = _bootstrap(layout, kernel, flat.width, model)
+    bootstrap = _bootstrap(partition, kernel, flat.width, model)
     plain_model, assumptions = None, list(kernel.assumptions)
     if bootstrap and model and model.stages == 1:
         with suppress(TooLarge):
@@ -218,23 +225,23 @@ def discretised(
             model, plain_model = with_errors(whole, model, bootstrap, workers), model
     if bootstrap and not kernel.is_deterministic:
         assumptions.append(bootstrap.assumption(_BIAS))
-    by_axis = [ByAxis(layout, axes, request.starts, steps)] * _suits_a_sum_by_axis(axes)
+    by_axis = [ByAxis(partition, axes, request.starts, steps)] * _suits_a_sum_by_axis(axes)
     return Abstraction(
-        layout=whole,
+        partition=whole,
         model=model,
         why_no_model=why_no_model,
         guarantee=kernel.guarantee,
         assumptions=assumptions,
         details=kernel.details,
-        without_data=_without_data(layout, kernel),
+        without_data=_without_data(partition, kernel),
         encloses=not kernel.is_estimate or plain_model is not None,
         plain_model=plain_model,
         has_ranges=kernel.has_ranges or bool(kernel.disturbances),
-        without_sampling_error=partial(_without_margins, layout, kernel, model.stages, workers)
+        without_sampling_error=partial(_without_margins, partition, kernel, model.stages, workers)
         if kernel.sampling and model
         else None,
         bootstrap=bootstrap,
-        discretisations=[*_on_lattices(layout, kernel, bootstrap.count if bootstrap else 0, steps), *by_axis],
+        discretisations=[*_on_lattices(partition, kernel, bootstrap.count if bootstrap else 0, steps), *by_axis],
         for_games=partial(_for_games, whole, kernel, steps, by_axis) if kernel.held else None,
         why_unsharpened="no lattice serves this noise",
         lattice_assumptions=[*assumptions, *kernel.lattice_assumptions],

@@ -10,7 +10,7 @@ import numpy as np
 
 from abstraction.imdp.rows import DENSE_ENTRIES, Rows, RowSource, Window
 from abstraction.kernel.estimated import KernelDensity
-from abstraction.kernel.laws import MASS_ERROR, AxisLaw, Hull, Independent, Law, span_of
+from abstraction.kernel.laws import MASS_ERROR, AxisLaw, Independent, IntervalEnclosure, Law, span_of
 from abstraction.kernel.mean import extremes
 from abstraction.kernel.transition import Branch, Branches, Scale, TransitionKernel, cells_to_try
 from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, next_above, next_below
@@ -81,7 +81,7 @@ class Term(NamedTuple):
     """
 
     weight: Floats | float
-    hull: Hull
+    hull: IntervalEnclosure
     law: Law
     spare: float = 0.0
 
@@ -127,7 +127,7 @@ def _terms(grid: Grid, kernel: TransitionKernel, action: int, cells: Ints) -> li
     terms = []
     for branch in kernel.branches[action]:
         low, high, mixed = branch.mean.hull(cells)
-        hull = Hull(*kernel.borders.edges.with_round_off(low, high, span_of(branch.laws)), mixed)
+        hull = IntervalEnclosure(*kernel.borders.edges.with_round_off(low, high, span_of(branch.laws)), mixed)
         for law, weight in branch.mixture(grid.centres[cells]):
             own = within_scales(law, branch.scale, grid.lows[cells], grid.highs[cells]) if branch.scale else law
             terms.append(Term(weight, hull, own, branch.spare))

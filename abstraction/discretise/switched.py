@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.partition import ContinuousLayout, Layout, whole_of
+from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
 from abstraction.imdp.rows import Rows, RowSource
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, offsets_of, owners
 from abstraction.space.modes import Switching, Weight
@@ -31,35 +31,35 @@ class Taken(NamedTuple):
         return Taken(self.rows[kept], self.cells[kept], self.least[kept], self.most[kept], self.target, self.step)
 
 
-def _weights(layout: Layout, weight: Weight, cells: Ints, at_centres: bool) -> Bounds:
+def _weights(partition: Partition, weight: Weight, cells: Ints, at_centres: bool) -> Bounds:
     if at_centres:
-        return (weight(layout.grid.centres[cells]),) * 2
-    lows, highs = layout.closed_cells
+        return (weight(partition.grid.centres[cells]),) * 2
+    lows, highs = partition.closed_cells
     least, most = weight.over(lows[cells], highs[cells])
     return least * (1 - _ROUND_OFF * (least < 1)), np.minimum(most * (1 + _ROUND_OFF), 1)
 
 
 def _switches(
-    layout: Layout, switching: Switching | None, action: int, cells: Ints, at_centres: bool
+    partition: Partition, switching: Switching | None, action: int, cells: Ints, at_centres: bool
 ) -> Iterator[Taken]:
     """The rows are positions among the `cells`, which are those of the whole."""
     if switching is None:
         yield Taken(np.arange(len(cells)), cells, np.ones(len(cells)), np.ones(len(cells)), 0, action)
         return
-    centres = whole_of(layout).grid.centres[cells]
-    modes, own = switching.modes.of(centres), layout.grid.locate(centres[:, switching.modes.continuous])
+    centres = whole_of(partition).grid.centres[cells]
+    modes, own = switching.modes.of(centres), partition.grid.locate(centres[:, switching.modes.continuous])
     for mode in np.unique(modes).tolist():
         rows = np.flatnonzero(modes == mode)
         left = np.ones(len(rows))
         for weight, target, step in switching.switches[action][mode]:
-            least, most = _weights(layout, weight, own[rows], at_centres)
+            least, most = _weights(partition, weight, own[rows], at_centres)
             left -= most
             yield Taken(rows, own[rows], least, most, target, step)
         yield Taken(rows, own[rows], 0 * left, np.where(left > _ROUND_OFF, left, 0), 0, None)
 
 
 def steps_taken(
-    layout: Layout,
+    partition: Partition,
     switching: Switching | None,
     without_data: Mask | None,
     cells: Ints,
@@ -70,9 +70,9 @@ def steps_taken(
 
     Weights `at_centres` bound nothing.
     """
-    actions = range(len(whole_of(layout).actions)) if actions is None else actions
+    actions = range(len(whole_of(partition).actions)) if actions is None else actions
     for place, action in enumerate(actions):
-        for one in _switches(layout, switching, action, cells, at_centres):
+        for one in _switches(partition, switching, action, cells, at_centres):
             one = one._replace(rows=one.rows * len(actions) + place).where(one.most > 0)
             is_lacking = np.zeros(len(one.rows), bool)
             if without_data is not None and one.step is not None:
@@ -82,7 +82,7 @@ def steps_taken(
 
 
 def averaged(
-    part: ContinuousLayout, switching: Switching, values: Floats, without_data: Mask | None, unknown: float
+    part: ContinuousPartition, switching: Switching, values: Floats, without_data: Mask | None, unknown: float
 ) -> Floats:
     """From `values` by continuous cell and step, and one for an `unknown` step, to values by cell and action."""
     whole = part.whole
@@ -93,7 +93,7 @@ def averaged(
 
 
 def _rows(
-    part: ContinuousLayout, switching: Switching, steps: RowSource, at_centres: bool, action: int, cells: Ints
+    part: ContinuousPartition, switching: Switching, steps: RowSource, at_centres: bool, action: int, cells: Ints
 ) -> Rows:
     entries: list[tuple[Ints, Ints, Floats, Floats]] = []
     for rows, own, least, most, target, step in steps_taken(
@@ -108,7 +108,7 @@ def _rows(
     return Rows.gathered(len(cells), *map(np.concatenate, zip(*entries, strict=True)))
 
 
-def switched_source(part: ContinuousLayout, switching: Switching, steps: RowSource, at_centres: bool) -> RowSource:
+def switched_source(part: ContinuousPartition, switching: Switching, steps: RowSource, at_centres: bool) -> RowSource:
     """`steps` has the rows of the continuous steps."""
     targets = max(len({switch.target for switch in own}) for by_mode in switching.switches for own in by_mode)
     return RowSource(partial(_rows, part, switching, steps, at_centres), steps.width * max(targets, 1), steps.effort)

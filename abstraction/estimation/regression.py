@@ -209,7 +209,7 @@ class Regression:
         crossed, means = self.regressor.alternatives(*((values - centre) / radius for values in (lows, highs, points)))
         return crossed, means + self.offset
 
-    def rivals(self, samples: int) -> list["Regression"]:
+    def alternative_fits(self, samples: int) -> list["Regression"]:
         """For one of our polynomials: the next degree, if the samples can carry that, and the runner-up."""
         if not isinstance(self.regressor, Polynomial) or self.frame is None:
             return [self]

@@ -14,7 +14,7 @@ from abstraction.space.regions import joined_layers
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class Automaton:
     """It starts in 0. In q, on a state x, it goes to `table[q, letters[x]]`.
 
     Its last two states accept and reject for good, and those before them are `live`.
@@ -73,20 +73,20 @@ class Memory:
             found.append(int(following[0]))
         return found[1:]
 
-    def _ending(self, states: Ints, accepts: Mask) -> "Memory":
+    def _ending(self, states: Ints, accepts: Mask) -> "Automaton":
         """With a letter for each of those states, on which each memory `accepts` or else rejects."""
         letters = self.letters.copy()
         letters[states] = self.table.shape[1] + np.arange(len(states))
-        return Memory(np.hstack([self.table, np.where(accepts, self.accepting, self.accepting + 1)]), letters)
+        return Automaton(np.hstack([self.table, np.where(accepts, self.accepting, self.accepting + 1)]), letters)
 
-    def stopping_in(self, states: Ints) -> "Memory":
+    def stopping_in(self, states: Ints) -> "Automaton":
         """For runs that stop in those states, and so read their letters for ever."""
         jump, columns = self.table[:, self.letters[states]], np.arange(len(states))
         for _ in range(len(self.table).bit_length()):
             jump = jump[jump, columns]
         return self._ending(states, jump == self.accepting)
 
-    def lost_after(self, states: Ints, accepts: bool) -> "Memory":
+    def lost_after(self, states: Ints, accepts: bool) -> "Automaton":
         """For runs of which nothing is known after those states. One that is undecided there `accepts`, or rejects."""
         after = self.table[:, self.letters[states]]
         return self._ending(states, (after == self.accepting) | (accepts & (after < self.live)))
@@ -96,16 +96,16 @@ class Memory:
 class Tracker:
     """A memory as a strategy keeps it. Its letters go by the `boxes`, or if there are none by the model's states."""
 
-    memory: Memory
+    memory: Automaton
     boxes: Grid | None
 
     @classmethod
-    def of(cls, memory: Memory, boxes: Grid | None) -> "Tracker":
+    def of(cls, memory: Automaton, boxes: Grid | None) -> "Tracker":
         """Neighbouring layers of boxes with the same letters become one."""
         if boxes is None:
             return cls(memory, None)
         edges, letters = joined_layers(boxes.edges, memory.letters[: boxes.size].reshape(boxes.shape))
-        return cls(Memory(memory.table, letters.ravel()), Grid(dict(zip(boxes.axes, edges, strict=True))))
+        return cls(Automaton(memory.table, letters.ravel()), Grid(dict(zip(boxes.axes, edges, strict=True))))
 
     def after(self, memories: Ints | int, places: Ints) -> Ints:
         return self.memory.table[memories, self.memory.letters[places]]
@@ -127,4 +127,4 @@ class Tracker:
         fits = min(table.min(), letters.min()) >= 0 and table.max() < len(table) and letters.max() < table.shape[1]
         if not fits or (boxes and grid and not np.array_equal(boxes.domain, grid.domain)):
             raise InputError("its memory does not fit its choices or its grid.")
-        return cls(Memory(table, letters), boxes)
+        return cls(Automaton(table, letters), boxes)

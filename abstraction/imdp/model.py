@@ -54,6 +54,7 @@ class IMDP:
     """
 
     _transitions: Transitions
+    # For each choice, the position of its action in `actions`.
     _choice_actions: Ints
     actions: tuple[str, ...]
     labels: Mapping[str, Mask]
@@ -63,11 +64,12 @@ class IMDP:
     grid: Grid | None = None
     regions: Regions = field(default_factory=dict)
     properties: tuple[str, ...] = ()
+    # Those whose levels are its actions, and the variables of the file that it was read from.
     _inputs: Inputs | None = None
-    _valuations: Valuations | None = None
+    _valuations: Valuations = field(default_factory=Valuations)
     _later_stages: tuple[int, ...] = ()
     _guarantee: Guarantee | None = None
-    _rewards: Mapping[str, Reward] | None = None
+    _rewards: Mapping[str, Reward] = field(default_factory=dict)
     _open_exits: tuple[int, ...] | None = None
     _stored_names: Mapping[str, Mapping[str, str]] | None = None
 
@@ -157,7 +159,7 @@ class IMDP:
     @property
     def rewards(self) -> tuple[str, ...]:
         """The names of its rewards. One that its file does not name is called by its position, from "1"."""
-        return tuple(self._rewards or ())
+        return tuple(self._rewards)
 
     def with_reward(self, name: str, states: ArrayLike = 0.0, choices: ArrayLike = 0.0) -> "IMDP":
         """The same model with one more reward. A step earns that of its state and that of its choice.
@@ -176,7 +178,7 @@ class IMDP:
             raise InputError(
                 f"A reward needs a name, and finite numbers for {self.states} states and {self.choices} choices."
             )
-        return with_rewards(self, {**rewards_of(self), name: reward})
+        return with_rewards(self, {**self._rewards, name: reward})
 
     @cached_property
     def _choice_states(self) -> Ints:
@@ -184,6 +186,7 @@ class IMDP:
 
     @cached_property
     def _round_off_width(self) -> float | None:
+        """None if the model has real intervals."""
         return self._transitions.round_off_width()
 
     def actions_of(self, state: int) -> list[str]:
@@ -245,28 +248,6 @@ def model_from(
     )
 
 
-# IMDP is public, and how it stores its rows is not. The pipeline reaches them through these.
-
-
-def transitions_of(model: IMDP) -> Transitions:
-    return model._transitions
-
-
-def choice_actions(model: IMDP) -> Ints:
-    """For each choice, the position of its action in `model.actions`."""
-    return model._choice_actions
-
-
-def choice_states(model: IMDP) -> Ints:
-    """For each choice, the state that has it."""
-    return model._choice_states
-
-
-def round_off_width(model: IMDP) -> float | None:
-    """None if the model has real intervals."""
-    return model._round_off_width
-
-
 def _copied(model: IMDP, **fields: object) -> IMDP:
     """Unlike `replace`, it does not validate every row again."""
     changed = copy(model)
@@ -280,30 +261,13 @@ def with_labels(model: IMDP, labels: Mapping[str, Mask], cut: Mapping[str, Mask]
 
 def with_rows_alone(model: IMDP, table: Transitions) -> IMDP:
     """For the solver: the same rows in another order. Nothing else of it holds, and they are not validated again."""
-    changed = _copied(model, _transitions=table, labels={}, _round_off_width=round_off_width(model))
+    changed = _copied(model, _transitions=table, labels={}, _round_off_width=model._round_off_width)
     vars(changed).pop("_choice_states", None)
     return changed
 
 
-def inputs_of(model: IMDP) -> Inputs | None:
-    """Those whose levels are its actions, if there are any."""
-    return model._inputs
-
-
-def with_inputs(model: IMDP, inputs: Inputs | None) -> IMDP:
-    return replace(model, _inputs=inputs)
-
-
-def guarantee_of(model: IMDP) -> Guarantee | None:
-    return model._guarantee
-
-
 def with_guarantee(model: IMDP, guarantee: Guarantee | None) -> IMDP:
     return _copied(model, _guarantee=guarantee)
-
-
-def rewards_of(model: IMDP) -> Mapping[str, Reward]:
-    return model._rewards or {}
 
 
 def with_rewards(model: IMDP, rewards: Mapping[str, Reward]) -> IMDP:
@@ -312,8 +276,8 @@ def with_rewards(model: IMDP, rewards: Mapping[str, Reward]) -> IMDP:
 
 def reward_of(model: IMDP, name: str) -> Reward:
     """`TIME` counts the steps of the system, until a run stops beyond its domain."""
-    if name != TIME or name in rewards_of(model):
-        return rewards_of(model)[name]
+    if name != TIME or name in model._rewards:
+        return model._rewards[name]
     cells = model.grid.size if model.grid and not goes_on_outside(model) else own_states(model)
     counts, can_leave = np.arange(model.states) < cells, model.grid and OUTSIDE in model.labels and open_exits(model)
     ends = [counts, counts] if goes_on_outside(model) else [counts & ~model.unknown, counts | model.unknown]
@@ -348,17 +312,8 @@ def with_stored_names(model: IMDP, labels: Mapping[str, str], actions: Mapping[s
     return _copied(model, _stored_names={"labels": labels, "actions": actions})
 
 
-def valuations_of(model: IMDP) -> Valuations:
-    """The variables, formulas and constants of the file that it was read from."""
-    return model._valuations or Valuations()
-
-
-def with_valuations(model: IMDP, valuations: Valuations | None) -> IMDP:
-    return replace(model, _valuations=valuations)
-
-
 def with_rows(model: IMDP, transitions: Transitions, actions: Ints) -> IMDP:
-    return replace(model, _transitions=transitions, _choice_actions=actions, _guarantee=None, _rewards=None)
+    return replace(model, _transitions=transitions, _choice_actions=actions, _guarantee=None, _rewards={})
 
 
 def stage_offsets(model: IMDP) -> list[int]:

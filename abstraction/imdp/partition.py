@@ -19,7 +19,7 @@ from abstraction.space.regions import Region, Regions, clipped
 
 
 @dataclass(frozen=True, kw_only=True)
-class Layout:
+class Partition:
     grid: Grid
     regions: Mapping[str, Region]
     borders: Borders
@@ -121,19 +121,19 @@ def edges_along(edges: Edges, modes: Modes) -> Edges:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ContinuousLayout(Layout):
+class ContinuousPartition(Partition):
     """Its regions are those of the `whole`, and so it has only their edges, and the `jumps` of the weights.
 
     `exits` has for each mode the exit of the whole that each of its own is.
     """
 
-    whole: Layout
+    whole: Partition
     modes: Modes
     exits: Ints
     jumps: tuple[Floats, ...] = ()
 
     @classmethod
-    def of(cls, whole: Layout) -> "ContinuousLayout":
+    def of(cls, whole: Partition) -> "ContinuousPartition":
         """Its actions are yet to be given."""
         borders, modes = whole.borders, Modes(whole.grid.axes, whole.borders.edges.discrete)
         table = borders.exit_of
@@ -153,7 +153,7 @@ class ContinuousLayout(Layout):
         grid = modes.part_of(whole.grid)
         return cls(grid=grid, regions={}, borders=part, actions=(), whole=whole, modes=modes, exits=exits)
 
-    def for_steps(self, switching: Switching) -> "ContinuousLayout":
+    def for_steps(self, switching: Switching) -> "ContinuousPartition":
         jumps = tuple(map(switching.jumps, range(len(self.grid.axes))))
         return replace(self, actions=switching.step_names, jumps=jumps)
 
@@ -171,5 +171,5 @@ class ContinuousLayout(Layout):
         return np.hstack([self.modes.cells(self.whole.grid), self.whole.grid.size + self.exits, unknown])
 
 
-def whole_of(layout: Layout) -> Layout:
-    return layout.whole if isinstance(layout, ContinuousLayout) else layout
+def whole_of(partition: Partition) -> Partition:
+    return partition.whole if isinstance(partition, ContinuousPartition) else partition

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, with_inputs, with_open_exits, with_rewards
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.model import IMDP, with_open_exits, with_rewards
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.transitions import RowError, Transitions
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, ranges, require_ordered
 from abstraction.runtime.errors import CrossedBounds
@@ -145,24 +145,26 @@ class RowSource:
     has_unknown: bool = False
 
 
-def _unknown_rows(layout: Layout, count: int, dense: bool) -> Rows:
-    grid = layout.grid
+def _unknown_rows(partition: Partition, count: int, dense: bool) -> Rows:
+    grid = partition.grid
     width = grid.size if dense else 0
     bounds = np.zeros((count, width)), np.ones((count, width))
     rows = Rows.of(grid, np.arange(width), bounds, (np.zeros(count), np.full(count, float(dense))), float(not dense))
-    return rows.through_any_exit(grid.size, layout.borders) if count else rows
+    return rows.through_any_exit(grid.size, partition.borders) if count else rows
 
 
-def _chunk(layout: Layout, source: RowSource, dense_unknown: bool, span: range) -> Rows:
+def _chunk(partition: Partition, source: RowSource, dense_unknown: bool, span: range) -> Rows:
     """The rows of some cells, cell by cell and action by action."""
-    cells, count = np.arange(span.start, span.stop), len(layout.actions)
+    cells, count = np.arange(span.start, span.stop), len(partition.actions)
     parts, keys = [], []
     for action in range(count):
         without_data = np.zeros(len(cells), bool) if source.without_data is None else source.without_data[cells, action]
         if not without_data.all():
             known = source.rows(action, cells[~without_data])
-            parts.append(known if source.tells_exits else known.through_any_exit(layout.grid.size, layout.borders))
-        parts.append(_unknown_rows(layout, int(without_data.sum()), dense_unknown and bool(without_data.any())))
+            parts.append(
+                known if source.tells_exits else known.through_any_exit(partition.grid.size, partition.borders)
+            )
+        parts.append(_unknown_rows(partition, int(without_data.sum()), dense_unknown and bool(without_data.any())))
         keys += [cells[~without_data] * count + action, cells[without_data] * count + action]
     rows, order = Rows.joined(parts), np.argsort(np.concatenate(keys))
     if (np.diff(order) > 0).all():
@@ -171,19 +173,19 @@ def _chunk(layout: Layout, source: RowSource, dense_unknown: bool, span: range) 
     return Rows(rows.lengths[order], rows.targets[entries], rows.lower[entries], rows.upper[entries])
 
 
-def sink_targets(layout: Layout, states: int) -> Ints:
+def sink_targets(partition: Partition, states: int) -> Ints:
     """Where each state after the cells leads: to itself, or to `unknown` if runs go on beyond the domain."""
-    targets = np.arange(layout.grid.size, states)
-    return np.full_like(targets, layout.known_states) if layout.goes_on_outside else targets
+    targets = np.arange(partition.grid.size, states)
+    return np.full_like(targets, partition.known_states) if partition.goes_on_outside else targets
 
 
-def labelled(layout: Layout, table: Transitions, own_states: int) -> IMDP:
+def labelled(partition: Partition, table: Transitions, own_states: int) -> IMDP:
     """The model with those rows. Any states after the system's own lie between two steps."""
-    grid, states, actions = layout.grid, len(table.choice_offsets) - 1, layout.action_names
+    grid, states, actions = partition.grid, len(table.choice_offsets) - 1, partition.action_names
     unknown = np.zeros(states, dtype=bool)
-    unknown[layout.known_states : own_states] = True
-    of_cells = np.tile(np.arange(len(layout.actions)), grid.size)
-    labels, cut = layout.labels_on(grid, states)
+    unknown[partition.known_states : own_states] = True
+    of_cells = np.tile(np.arange(len(partition.actions)), grid.size)
+    labels, cut = partition.labels_on(grid, states)
     try:
         model = IMDP(
             table,
@@ -194,47 +196,49 @@ def labelled(layout: Layout, table: Transitions, own_states: int) -> IMDP:
             unknown=unknown,
             cut=cut,
             grid=grid,
-            regions=layout.outlines,
-            properties=layout.properties,
+            regions=partition.outlines,
+            properties=partition.properties,
         )
     except RowError as error:  # These rows are ours, and no input of the user's.
         raise CrossedBounds(str(error).rstrip(".")) from error
-    model = with_open_exits(with_rewards(model, layout.rewards_on(unknown, own_states)), layout.borders.open_exits)
-    return with_inputs(model, layout.inputs) if layout.inputs else model
+    model = with_open_exits(
+        with_rewards(model, partition.rewards_on(unknown, own_states)), partition.borders.open_exits
+    )
+    return replace(model, _inputs=partition.inputs) if partition.inputs else model
 
 
-def model_of(layout: Layout, chunks: Iterable[Rows], has_unknown: bool = False) -> IMDP:
+def model_of(partition: Partition, chunks: Iterable[Rows], has_unknown: bool = False) -> IMDP:
     """The model with the rows of all cells. It has the state `unknown` if that is asked for or needed."""
-    grid, parts = layout.grid, list(chunks)
-    leaves_out_mass = any(part.targets.max() >= layout.known_states for part in parts)
-    states = layout.known_states + (has_unknown or leaves_out_mass or layout.goes_on_outside)
+    grid, parts = partition.grid, list(chunks)
+    leaves_out_mass = any(part.targets.max() >= partition.known_states for part in parts)
+    states = partition.known_states + (has_unknown or leaves_out_mass or partition.goes_on_outside)
     sinks = states - grid.size
-    parts.append(Rows(np.ones(sinks, np.int64), sink_targets(layout, states), np.ones(sinks), np.ones(sinks)))
+    parts.append(Rows(np.ones(sinks, np.int64), sink_targets(partition, states), np.ones(sinks), np.ones(sinks)))
     rows = Rows.joined([replace(p, targets=p.targets[np.repeat(p.lengths != states, p.lengths)]) for p in parts])
     del parts
-    choice_offsets = offsets_of([len(layout.actions)] * grid.size + [1] * sinks)
+    choice_offsets = offsets_of([len(partition.actions)] * grid.size + [1] * sinks)
     table = Transitions.pack(choice_offsets, offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
-    return labelled(layout, table, states)
+    return labelled(partition, table, states)
 
 
-def require_room(layout: Layout, width: int) -> None:
-    entries = layout.grid.size * len(layout.actions) * (width + 1)
-    what = f"A model of {layout.grid.size:,} cells and about {entries:,} entries"
+def require_room(partition: Partition, width: int) -> None:
+    entries = partition.grid.size * len(partition.actions) * (width + 1)
+    what = f"A model of {partition.grid.size:,} cells and about {entries:,} entries"
     require_memory(BUILD_BYTES_PER_ENTRY * entries, what, "Use fewer cells.")
 
 
-def assemble(layout: Layout, source: RowSource, workers: Workers | None) -> IMDP:
+def assemble(partition: Partition, source: RowSource, workers: Workers | None) -> IMDP:
     """With no `workers` it runs on the calling thread."""
-    require_room(layout, source.width)
-    if not source.tells_exits and len(layout.borders.open_exits) > 1:
+    require_room(partition, source.width)
+    if not source.tells_exits and len(partition.borders.open_exits) > 1:
         warn(
             "This method bounds the chance of leaving the domain, but not of landing in a region beyond it, so such a "
             "step counts both ways. A wider domain would narrow the bounds."
         )
-    size = layout.grid.size
-    step = max(_ELEMENTS_PER_CHUNK // (source.width * max(source.effort, len(layout.actions) // 8)), 1)
+    size = partition.grid.size
+    step = max(_ELEMENTS_PER_CHUNK // (source.width * max(source.effort, len(partition.actions) // 8)), 1)
     spans = [range(start, min(start + step, size)) for start in range(0, size, step)]
     dense_unknown = source.without_data is None or int(source.without_data.sum()) * size <= DENSE_ENTRIES
-    job = partial(_chunk, layout, source, dense_unknown)
+    job = partial(_chunk, partition, source, dense_unknown)
     chunks = map(job, spans) if workers is None else workers.compute(job, spans, "Building")
-    return model_of(layout, chunks, source.has_unknown)
+    return model_of(partition, chunks, source.has_unknown)

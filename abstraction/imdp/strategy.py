@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.imdp.automaton import Memory, Tracker
+from abstraction.imdp.automaton import Automaton, Tracker
 from abstraction.imdp.geometry import (
     describe_geometry,
     describe_inputs,
@@ -18,8 +18,8 @@ from abstraction.imdp.geometry import (
     parse_inputs,
     version_for,
 )
-from abstraction.imdp.model import IMDP, choice_actions, inputs_of, transitions_of
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.model import IMDP
+from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, Ints, Mask, Texts
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike, blaming, read_stored
@@ -261,11 +261,7 @@ def with_wraps(strategy: Strategy, wraps: Mask) -> Strategy:
     return replace(strategy, _wraps=tuple(np.flatnonzero(wraps).tolist()))
 
 
-def tracker_of(strategy: Strategy) -> Tracker | None:
-    return strategy._tracker
-
-
-def with_memory(strategy: Strategy, memory: Memory, boxes: Grid | None) -> Strategy:
+def with_memory(strategy: Strategy, memory: Automaton, boxes: Grid | None) -> Strategy:
     """From one with a row for each live memory. The letters go by those `boxes`. One that only counts goes by step."""
     decided = strategy.decided & (not memory.entered[: memory.live].any())
     if memory.live == 1 and memory.is_cyclic(np.array([0])):
@@ -283,23 +279,23 @@ def strategy_for(model: IMDP, choices: Ints, decided: Mask, stationary: bool) ->
         decided=decided,
         grid=model.grid,
         _names=model.actions,
-        _actions=choice_actions(model),
-        _inputs=inputs_of(model),
-        _first_choices=transitions_of(model).choice_offsets[: len(decided)],
+        _actions=model._choice_actions,
+        _inputs=model._inputs,
+        _first_choices=model._transitions.choice_offsets[: len(decided)],
     )
 
 
-def strategy_by_cell(layout: Layout, states: int, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
+def strategy_by_cell(partition: Partition, states: int, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
     """From an action for each step and cell. The states after the cells have one choice, with no action."""
-    names, rest = layout.action_names, states - layout.grid.size
+    names, rest = partition.action_names, states - partition.grid.size
     return Strategy(
         choices=np.pad(choices, ((0, 0), (0, rest))),
         stationary=stationary,
         decided=np.pad(decided, (0, rest), constant_values=True),
-        grid=layout.grid,
+        grid=partition.grid,
         _names=names,
         _actions=np.pad(choices, ((0, 0), (0, rest)), constant_values=names.index("")),
-        _inputs=layout.inputs,
+        _inputs=partition.inputs,
     )
 
 

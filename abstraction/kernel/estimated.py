@@ -12,7 +12,7 @@ from abstraction.estimation.regression import NoiseScale
 from abstraction.estimation.smoothing import Kernel, robust_scale
 from abstraction.kernel.cumulative_jit import box_masses
 from abstraction.kernel.gaussian import GaussianAxis
-from abstraction.kernel.laws import AxisLaw, Hull, Law, Part, SmoothAxisLaw
+from abstraction.kernel.laws import AxisLaw, IntervalEnclosure, Law, Part, SmoothAxisLaw
 from abstraction.kernel.sampled import Counts
 from abstraction.runtime.arrays import Bounds, Floats, lattice
 from abstraction.runtime.parallel import lazy
@@ -95,7 +95,7 @@ class Residuals(Law):
     def reach(self, tail: float) -> Floats:
         return self.span
 
-    def masses(self, edges: Sequence[Floats], means: Hull) -> Bounds:
+    def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
         return self.counts.masses(edges, means.ends)
 
     def masses_at(self, states: Floats, edges: Sequence[Floats], means: Floats) -> Floats:
@@ -297,7 +297,7 @@ class KernelDensity(Law):
     def span_at(self, states: Floats) -> Floats:
         return self.scale(states) * self.span[:, None]
 
-    def masses(self, edges: Sequence[Floats], means: Hull) -> Bounds:
+    def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
         return self._counts.masses(edges, means.ends)
 
     def masses_at(self, states: Floats, edges: Sequence[Floats], means: Floats) -> Floats:

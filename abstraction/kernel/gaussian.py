@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from abstraction.kernel.laws import Hull, Law, Part, SmoothAxisLaw
+from abstraction.kernel.laws import IntervalEnclosure, Law, Part, SmoothAxisLaw
 from abstraction.runtime.arrays import Bounds, Floats
 
 # Beyond this many deviations lies 8e-11, which is far below every other error of a step on a lattice.
@@ -141,7 +141,7 @@ class Gaussian(Law):
     def effort(self) -> int:
         return math.prod(self._slices)
 
-    def masses(self, edges: Sequence[Floats], means: Hull) -> Bounds:
+    def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
         """The mass of a box is a product of masses, each axis given the earlier ones.
 
         Within a slice of the target those earlier values lie in known intervals, and so each conditional mean does.
@@ -170,7 +170,7 @@ class Gaussian(Law):
         within = tuple(range(2, 2 * dimension + 1, 2))
         return lower.reshape(split).sum(within).reshape(rows, -1), upper.reshape(split).sum(within).reshape(rows, -1)
 
-    def mass_within(self, box: Floats, means: Hull) -> Bounds:
+    def mass_within(self, box: Floats, means: IntervalEnclosure) -> Bounds:
         """From the margins alone: exact for independent noise, and Frechet's bounds otherwise."""
         by_axis = zip(self.lengths, box, means.low.T, means.high.T, strict=True)
         least, most = np.stack([GaussianAxis(length).masses(*ends, *hull) for length, ends, *hull in by_axis], axis=1)

@@ -27,7 +27,7 @@ _QUADRATURE = 1e-6
 _MOST_PANELS = 1e6  # Each may misplace the error of its mass, and as much again by that of its mean.
 
 
-class Hull(NamedTuple):
+class IntervalEnclosure(NamedTuple):
     """A box that holds the means, for each of some rows. `mixed(M)`, if given, bounds M @ mean better than it does."""
 
     low: Floats
@@ -145,7 +145,7 @@ class Law(ABC):
         """Shape (2, axes). Along each axis it goes beyond with a probability of at most `tail`, or 0 if bounded."""
 
     @abstractmethod
-    def masses(self, edges: Sequence[Floats], means: Hull) -> Bounds:
+    def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
         """The least and the greatest mass of each box between the edges, shape (rows, boxes)."""
 
     @property
@@ -177,14 +177,14 @@ class Law(ABC):
         """About how many numbers go into one of its `masses`."""
         return 1
 
-    def mass_within(self, box: Floats, means: Hull) -> Bounds:
+    def mass_within(self, box: Floats, means: IntervalEnclosure) -> Bounds:
         """Of one large box, of shape (axes, 2)."""
         least, most = self.masses([np.tile(ends, (len(means.low), 1)) for ends in box], means)
         return least[:, 0], most[:, 0]
 
     def masses_at(self, states: Floats, edges: Sequence[Floats], means: Floats) -> Floats:
         """An estimate, and no bound, for a step from each of the states."""
-        return np.mean(self.masses(edges, Hull(means, means)), axis=0)
+        return np.mean(self.masses(edges, IntervalEnclosure(means, means)), axis=0)
 
     def span_at(self, states: Floats) -> Floats:
         """Shape (2, states or 1, axes)."""
@@ -219,7 +219,7 @@ class Independent(Law):
     def reach(self, tail: float) -> Floats:
         return np.array([law.reach(tail) for law in self.axes]).T
 
-    def masses(self, edges: Sequence[Floats], means: Hull) -> Bounds:
+    def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
         least, most = zip(
             *(
                 law.masses(along[:, :-1], along[:, 1:], low[:, None], high[:, None])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.kernel.laws import Hull
+from abstraction.kernel.laws import IntervalEnclosure
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice
 from abstraction.runtime.parallel import lazy
 from abstraction.space.edges import nearest_turn
@@ -32,7 +32,7 @@ def extremes(values: Floats) -> Bounds:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Image:
+class Interpolant:
     """Where a mean takes a lattice's boxes: nearly multilinear between its values at their `corners`.
 
     It strays from that by `round_off` along each axis, and by the `slack` of each box if it bends. The values may have
@@ -61,20 +61,20 @@ class Mean(ABC):
     def __call__(self, states: Floats) -> Floats: ...
 
     @abstractmethod
-    def hull(self, cells: Ints) -> Hull:
+    def hull(self, cells: Ints) -> IntervalEnclosure:
         """Over some cells of the study's grid."""
 
     @abstractmethod
-    def image(self, on: Lattice, means: int) -> Image:
+    def interpolant(self, on: Lattice, means: int) -> Interpolant:
         """That many `means` share the effort."""
 
     def outline(self, on: Lattice) -> tuple[Floats, Floats]:
         """Quickly, for planning: the values at each box's corners, and how far it may go beyond their range."""
-        image = self.image(on, 1)
-        return image.by_box(on), image.radius.max(axis=0)
+        interpolant = self.interpolant(on, 1)
+        return interpolant.by_box(on), interpolant.radius.max(axis=0)
 
     def error(self, states: Floats) -> Floats:
-        """How far an estimate, or the middle of a range, may be off. Its `hull` and its `image` include that."""
+        """How far an estimate, or the middle of a range, may be off. Its `hull` and its `interpolant` include that."""
         return np.zeros_like(states)
 
     def sides(self, lows: Floats, highs: Floats, points: Floats) -> tuple[Ints, Floats]:
@@ -200,11 +200,13 @@ class TabulatedMean(Mean):
         least, most = (_rows(over_boxes(extreme, values, both, edges)) for extreme in (np.minimum, np.maximum))
         return least - radius, most + radius
 
-    def hull(self, cells: Ints) -> Hull:
-        return Hull(self._hulls[0][cells], self._hulls[1][cells])
+    def hull(self, cells: Ints) -> IntervalEnclosure:
+        return IntervalEnclosure(self._hulls[0][cells], self._hulls[1][cells])
 
-    def image(self, on: Lattice, means: int) -> Image:
+    def interpolant(self, on: Lattice, means: int) -> Interpolant:
         table = self.table
         corners, slack = map(_rows, table.on(on.boxes.edges))
         periods = np.zeros(len(table.domain))
-        return Image(corners=corners, round_off=table.round_off, periods=periods, slack=slack, constants=self.resets)
+        return Interpolant(
+            corners=corners, round_off=table.round_off, periods=periods, slack=slack, constants=self.resets
+        )

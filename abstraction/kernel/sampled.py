@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.kernel.laws import Hull, Law, Part, products
+from abstraction.kernel.laws import IntervalEnclosure, Law, Part, products
 from abstraction.kernel.mean import MeanTable, Resets
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice
 from abstraction.runtime.parallel import lazy
@@ -279,14 +279,14 @@ class Sampled(Law):
     def reach(self, tail: float) -> Floats:
         return self.span
 
-    def _cuts(self, means: Hull) -> list[Floats]:
+    def _cuts(self, means: IntervalEnclosure) -> list[Floats]:
         """For each axis, the ends of the pieces of each row's hull. A piece narrower than a bin would gain little."""
         counts, axes = np.ones(len(self.scales), np.int64), self.histogram.axes
         in_bins = (means.high - means.low).max(axis=0)[axes] / self.histogram.step[axes]
         counts[axes] = np.ceil(in_bins).clip(1, math.floor(self.pieces ** (1 / len(axes)) + 1e-9))
         return [cuts.T for cuts in map(np.linspace, means.low.T, means.high.T, counts + 1)]
 
-    def masses(self, edges: Sequence[Floats], means: Hull) -> Bounds:
+    def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
         return chernoff_bounds(*self._counts.masses(edges, self._cuts(means)), self.log_tests / self.draws)
 
     def parts(self, step: Floats) -> Sequence[Part]:

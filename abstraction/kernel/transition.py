@@ -64,7 +64,7 @@ Branches = Sequence[Sequence[Branch]]
 
 @dataclass(frozen=True, kw_only=True)
 class Resamples:
-    """`draw(i)` is the estimate from resample i, and for 0 from the data. `rivals()` are other fits that it allows.
+    """`draw(i)` is the estimate from resample i, and for 0 from the data. It allows the `alternative_fits()` too.
 
     `count(entries)` is how many to draw beside a model of that size, or one too large to build.
     `contamination(action, states)` is the probability of a step that no sample, and so no resample, shows.
@@ -72,7 +72,7 @@ class Resamples:
     """
 
     draw: Callable[[int], Branches]
-    rivals: Callable[[], list[Branches]]
+    alternative_fits: Callable[[], list[Branches]]
     contamination: Callable[[int, Floats], Floats]
     check: Callable[[int], PredictiveCheck]
     arguments: Callable[[int, Floats], Floats]

@@ -17,7 +17,7 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import InputError
 from abstraction.space.dependence import Dependence, numbered
-from abstraction.system.dynamics import AffineMean, Mode, NonlinearMean
+from abstraction.system.dynamics import AffineMean, Component, NonlinearMean
 from abstraction.system.equations import EquationMean
 from abstraction.system.recorded import Record, RecordedMode
 from abstraction.system.system import System
@@ -61,8 +61,8 @@ def _require_zero_slopes(mean: NonlinearMean, domain: Floats) -> None:
             )
 
 
-def _parents(mode: Mode | RecordedMode, axes: Sequence[str], domain: Floats) -> Mask:
-    mean, scale = mode.mean, mode.scale if isinstance(mode, Mode) else None
+def _parents(mode: Component | RecordedMode, axes: Sequence[str], domain: Floats) -> Mask:
+    mean, scale = mode.mean, mode.scale if isinstance(mode, Component) else None
     if isinstance(mean, NonlinearMean):
         _require_zero_slopes(mean, domain)
     found = (
@@ -73,7 +73,7 @@ def _parents(mode: Mode | RecordedMode, axes: Sequence[str], domain: Floats) -> 
     return found | _named(scale.expressions, axes) if scale else found
 
 
-def _effect(mode: Mode | RecordedMode, axis: int) -> object:
+def _effect(mode: Component | RecordedMode, axis: int) -> object:
     """Equal for two actions only if they do the same to that axis."""
     mean, noise = mode.mean, mode.record if isinstance(mode, RecordedMode) else _noise_on(mode, axis)
     if isinstance(mean, AffineMean):
@@ -81,16 +81,16 @@ def _effect(mode: Mode | RecordedMode, axis: int) -> object:
     return mean.expressions[axis] if isinstance(mean, EquationMean) else mean.action, noise
 
 
-def _noise_on(mode: Mode, axis: int) -> object:
+def _noise_on(mode: Component, axis: int) -> object:
     if mode.covariance is not None:
         return mode.covariance[axis].tobytes()
     return mode.distributions[axis], mode.scale and mode.scale.expressions[axis]
 
 
-def dependence_of(modes: Sequence[Mode | RecordedMode], axes: Sequence[str], domain: Floats) -> Dependence:
+def dependence_of(modes: Sequence[Component | RecordedMode], axes: Sequence[str], domain: Floats) -> Dependence:
     """From the one part of each action."""
     coupled = [np.eye(len(axes), dtype=bool)]
-    coupled += [one.covariance != 0 for one in modes if isinstance(one, Mode) and one.covariance is not None]
+    coupled += [one.covariance != 0 for one in modes if isinstance(one, Component) and one.covariance is not None]
     coupled += [coupled_in(one.draws) for one in {one.record for one in modes if isinstance(one, RecordedMode)}]
     return Dependence(
         parents=np.any([_parents(mode, axes, domain) for mode in modes], axis=0),
@@ -150,15 +150,15 @@ def _mean_on(mean: StatedMean, part: Part) -> StatedMean:
     return NonlinearMean(_OnPart(mean, part), mean.action, part.square(mean.slope, 1), curvature, periods)
 
 
-def mode_on(mode: Mode, part: Part) -> Mode:
+def mode_on(mode: Component, part: Part) -> Component:
     mean, scale = _mean_on(mode.mean, part), mode.scale
     if mode.covariance is not None:
-        return Mode(1.0, mean, part.square(mode.covariance, 0) * part.moves)
+        return Component(1.0, mean, part.square(mode.covariance, 0) * part.moves)
     if scale:
         expressions = part.expressions(scale.expressions, [Value(1.0)] * len(scale.axes))
         scale = replace(scale, axes=tuple(scale.axes[at] for at in part.scope), expressions=expressions)
     distributions = tuple(mode.distributions[at] if at in part.group else Distribution() for at in part.scope)
-    return Mode(1.0, mean, None, distributions, scale if scale and scale.varies.any() else None)
+    return Component(1.0, mean, None, distributions, scale if scale and scale.varies.any() else None)
 
 
 def recorded_on(modes: Sequence[RecordedMode], part: Part) -> list[RecordedMode]:

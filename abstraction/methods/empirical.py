@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from abstraction.discretise.abstraction import Abstraction, WholeRuns
 from abstraction.estimation.confidence import clopper_pearson, unseen_mass
 from abstraction.estimation.smoothing import resolution
-from abstraction.imdp.model import IMDP, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.imdp.rows import DENSE_ENTRIES, Rows, RowSource, assemble, require_room
 from abstraction.lipschitz.constants import error_per_step
 from abstraction.lipschitz.variation import Continuity
@@ -122,7 +122,7 @@ def in_rows(model: IMDP, grid: Grid, actions: int) -> str | None:
         stride = math.prod(grid.shape[axis + 1 :])
         for cell in some[(index + 1 < grid.shape[axis]) & (axis not in discrete_axes(grid))]:
             action = cell % actions
-            first, second = (transitions_of(model).row(state * actions + action) for state in (cell, cell + stride))
+            first, second = (model._transitions.row(state * actions + action) for state in (cell, cell + stride))
             shared, here, there = np.intersect1d(first[0], second[0], assume_unique=True, return_indices=True)
             apart = (first[1][here] > second[2][there]) | (second[1][there] > first[2][here])
             if apart.any():
@@ -191,23 +191,23 @@ def _rows(grid: Grid, counts: csr_array, half_width: float, action: int, cells: 
 
 
 def _by_chebyshev(request: Request) -> Abstraction:
-    layout, system, options, workers = request.layout, request.system, request.options, request.workers
-    grid, confidence, samples = layout.grid, options.confidence, options.samples
+    partition, system, options, workers = request.partition, request.system, request.options, request.workers
+    grid, confidence, samples = partition.grid, options.confidence, options.samples
     if system.from_log:
         raise InputError('abstraction.rule = "chebyshev" needs a simulator: it samples from the centres of cells.')
     if options.error:
         samples = _samples_for(system, grid, options.error, request.steps, confidence)
     constants = request.constants()
-    require_room(layout, grid.size)
+    require_room(partition, grid.size)
     per_cell = samples_per_cell(samples, grid)
     counts = from_simulator(system, grid, per_cell, request.seed, workers)
 
     def model(half_width: float) -> IMDP:
         source = RowSource(partial(_rows, grid, counts, half_width), grid.size, tells_exits=False)
-        return assemble(layout, source, workers)
+        return assemble(partition, source, workers)
 
     return Abstraction(
-        layout=layout,
+        partition=partition,
         model=model(1 / math.sqrt(4 * (1 - confidence) * per_cell)),
         guarantee="estimate",
         assumptions=[
@@ -303,11 +303,11 @@ def build(request: Request) -> Abstraction:
         raise NotStaged("empirical counts each cell's steps on their own, and knows no noise that they share")
     if request.options.rule == "chebyshev":
         return _by_chebyshev(request)
-    layout, system, workers, continuity = request.layout, request.system, request.workers, request.continuity()
-    grid, logged, confidence = layout.grid, system.sampled_log, request.options.confidence
+    partition, system, workers, continuity = request.partition, request.system, request.workers, request.continuity()
+    grid, logged, confidence = partition.grid, system.sampled_log, request.options.confidence
     if logged is None:
         per_cell = samples_per_cell(request.options.samples, grid)
-        require_room(layout, typical_targets(system, grid, per_cell, request.seed))
+        require_room(partition, typical_targets(system, grid, per_cell, request.seed))
         counts = from_simulator(system, grid, per_cell, request.seed, workers)
     else:
         counts = from_log(logged, grid)
@@ -319,22 +319,22 @@ def build(request: Request) -> Abstraction:
     risk = (1 - confidence) / (2 if has_runs else 1)
     rows = _CountedRows(grid, counts, continuity, 0.5 if logged is None else 1.0, risk / statements, sparse)
     source = RowSource(rows, int(distinct.max()) if sparse else grid.size, 4, without_data, tells_exits=False)
-    model, samples = assemble(layout, source, workers), int(counts.sum())
+    model, samples = assemble(partition, source, workers), int(counts.sum())
 
     def frequencies() -> IMDP:
         bare = replace(rows, reach=0, risk=None, sparse=True)
-        return assemble(layout, replace(source, rows=bare, width=int(distinct.max())), workers)
+        return assemble(partition, replace(source, rows=bare, width=int(distinct.max())), workers)
 
     steps, seed = request.options.run_steps or samples, request.seed
     runs = WholeRuns(system=system, continuity=continuity, frequencies=frequencies, steps=steps, risk=risk, seed=seed)
     return Abstraction(
-        layout=layout,
+        partition=partition,
         model=model,
         guarantee=_guarantee(system, continuity, model, counts),
         assumptions=[*_assumptions(logged), *continuity.assumptions],
         details={"source": system.source, "samples": samples, "confidence": confidence},
         without_data=without_data,
-        without_sampling_error=lambda: assemble(layout, replace(source, rows=replace(rows, risk=None)), workers),
+        without_sampling_error=lambda: assemble(partition, replace(source, rows=replace(rows, risk=None)), workers),
         whole_runs=runs if has_runs else None,
         why_unsharpened="whole runs need a simulator, with noise in every direction",
     )

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.imdp.partition import Layout
-from abstraction.kernel.laws import Hull, Law
-from abstraction.kernel.mean import Image, Mean
+from abstraction.imdp.partition import Partition
+from abstraction.kernel.laws import IntervalEnclosure, Law
+from abstraction.kernel.mean import Interpolant, Mean
 from abstraction.kernel.transition import Branch, TransitionKernel
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Floats, Ints
@@ -56,34 +56,34 @@ def _bending(mean: NonlinearMean, on: Lattice, corners: Floats, means: int) -> F
 @dataclass(frozen=True, eq=False)
 class _Stated(Mean):
     function: AffineMean | NonlinearMean | EquationMean
-    layout: Layout
+    partition: Partition
 
     def __call__(self, states: Floats) -> Floats:
         return self.function(states)
 
-    def hull(self, cells: Ints) -> Hull:
-        lows, highs = self.layout.closed_cells
+    def hull(self, cells: Ints) -> IntervalEnclosure:
+        lows, highs = self.partition.closed_cells
         mixed = partial(self.function.hull, lows[cells], highs[cells])
-        return Hull(*mixed(np.eye(lows.shape[1])), mixed)
+        return IntervalEnclosure(*mixed(np.eye(lows.shape[1])), mixed)
 
 
 class StatedMean(_Stated):
     function: AffineMean | NonlinearMean
 
-    def _at_corners(self, on: Lattice) -> Image:
+    def _at_corners(self, on: Lattice) -> Interpolant:
         mean, corners = self.function, np.array(self.function(on.corner_points()))
-        round_off, periods = _ROUND_OFF * mean.magnitude(on.boxes.domain, corners), self.layout.borders.edges.periods
+        round_off, periods = _ROUND_OFF * mean.magnitude(on.boxes.domain, corners), self.partition.borders.edges.periods
         if isinstance(mean, NonlinearMean):
-            return Image(corners=corners, round_off=round_off, periods=periods)
+            return Interpolant(corners=corners, round_off=round_off, periods=periods)
         constants = tuple((int(axis), float(mean.offset[axis])) for axis in np.flatnonzero(~mean.matrix.any(axis=1)))
-        return Image(corners=corners, round_off=round_off, periods=0 * periods, constants=constants)
+        return Interpolant(corners=corners, round_off=round_off, periods=0 * periods, constants=constants)
 
     @_on_edges()
-    def image(self, on: Lattice, means: int) -> Image:
-        image = self._at_corners(on)
+    def interpolant(self, on: Lattice, means: int) -> Interpolant:
+        interpolant = self._at_corners(on)
         if isinstance(self.function, AffineMean):
-            return image
-        return replace(image, slack=_bending(self.function, on, image.by_box(on), means))
+            return interpolant
+        return replace(interpolant, slack=_bending(self.function, on, interpolant.by_box(on), means))
 
     @_on_edges()
     def outline(self, on: Lattice) -> tuple[Floats, Floats]:
@@ -105,10 +105,10 @@ class EnclosedMean(_Stated):
         return self.function.bending(states, states)
 
     @_on_edges()
-    def image(self, on: Lattice, means: int) -> Image:
+    def interpolant(self, on: Lattice, means: int) -> Interpolant:
         mean, points = self.function, on.corner_points()
         corners = mean(points)
-        return Image(
+        return Interpolant(
             corners=corners,
             round_off=_ROUND_OFF * np.abs(corners).max(axis=0),
             periods=np.zeros(len(mean.axes)),
@@ -117,8 +117,8 @@ class EnclosedMean(_Stated):
         )
 
 
-def enclosed(function: AffineMean | NonlinearMean | EquationMean, layout: Layout) -> Mean:
-    return EnclosedMean(function, layout) if isinstance(function, EquationMean) else StatedMean(function, layout)
+def enclosed(function: AffineMean | NonlinearMean | EquationMean, partition: Partition) -> Mean:
+    return EnclosedMean(function, partition) if isinstance(function, EquationMean) else StatedMean(function, partition)
 
 
 def build(request: Request) -> TransitionKernel:
@@ -135,9 +135,11 @@ def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
     """Modes with the same noise share one of the `laws`, and so the work on it."""
     switching, uncertain = request.system.switching, request.system.uncertain
     request = request.for_steps(switching.step_names) if switching else request
-    layout, dynamics = request.layout, request.system.dynamics
+    partition, dynamics = request.partition, request.system.dynamics
     assert dynamics is not None
-    modes = [[mode.with_scale_as_share(*layout.closed_cells) for mode in dynamics.modes[one]] for one in layout.actions]
+    modes = [
+        [mode.with_scale_as_share(*partition.closed_cells) for mode in dynamics.modes[one]] for one in partition.actions
+    ]
     laws |= {mode.noise_key: mode.noise for own in modes for mode in own if mode.noise_key not in laws}
     has_curvature = {
         mode.mean.curvature is not None for own in modes for mode in own if isinstance(mode.mean, NonlinearMean)
@@ -146,10 +148,13 @@ def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
     whatever = f", with any value of {', '.join(uncertain)} at each step" * bool(uncertain)
     return TransitionKernel(
         branches=[
-            [Branch(mode.weight, enclosed(mode.mean, layout), [laws[mode.noise_key]], scale=mode.scale) for mode in own]
+            [
+                Branch(mode.weight, enclosed(mode.mean, partition), [laws[mode.noise_key]], scale=mode.scale)
+                for mode in own
+            ]
             for own in modes
         ],
-        borders=layout.borders,
+        borders=partition.borders,
         switching=switching,
         has_ranges=bool(uncertain),
         guarantee="sound",

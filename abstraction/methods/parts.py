@@ -7,7 +7,7 @@ import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
 from abstraction.discretise.build import discretised
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.logs.log import Log
 from abstraction.methods.dependence import Part, dependence_of, mode_on, recorded_on
@@ -21,7 +21,7 @@ from abstraction.space.borders import Borders
 from abstraction.space.dependence import Dependence, kinds_on
 from abstraction.space.grid import Grid
 from abstraction.space.regions import Region
-from abstraction.system.dynamics import GaussianDynamics
+from abstraction.system.dynamics import StatedDynamics
 from abstraction.system.recorded import RecordedDynamics
 from abstraction.system.simulator import Simulator
 from abstraction.system.system import System
@@ -61,7 +61,7 @@ class PartSystem(System):
         """Neither the axes that rest nor the `followed` ones leave the domain. A stated model must be no mixture."""
         actions, scope, dynamics, recorded = tuple(whole.actions[at] for at in origins), list(part.scope), None, None
         if whole.dynamics and not whole.recorded:
-            dynamics = GaussianDynamics({one: (mode_on(whole.dynamics.modes[one][0], part),) for one in actions})
+            dynamics = StatedDynamics({one: (mode_on(whole.dynamics.modes[one][0], part),) for one in actions})
         if whole.recorded:
             modes = recorded_on([whole.recorded.modes[one][0] for one in actions], part)
             recorded = RecordedDynamics({one: (mode,) for one, mode in zip(actions, modes, strict=True)})
@@ -105,7 +105,7 @@ def part_of(request: Request, dependence: Dependence, group: Sequence[int], foll
 
 def request_for(request: Request, system: PartSystem, regions: Mapping[str, Region]) -> Request:
     """The `regions` are over the axes of that part."""
-    grid, part = request.layout.grid, system.part
+    grid, part = request.partition.grid, system.part
 
     def mean_bounds(action: int) -> tuple[Floats | None, Floats | None]:
         slope, curvature = request.mean_bounds(system.origins[action])
@@ -113,14 +113,14 @@ def request_for(request: Request, system: PartSystem, regions: Mapping[str, Regi
             curvature, 0
         )
 
-    layout = Layout(
+    partition = Partition(
         grid=Grid({grid.axes[at]: grid.edges[at] for at in part.scope}),
         regions=regions,
         borders=Borders.of(system.edges, regions),
         actions=system.actions,
-        outside_unknown=request.layout.outside_unknown,
+        outside_unknown=request.partition.outside_unknown,
     )
-    return replace(request, layout=layout, system=system, mean_bounds=mean_bounds)
+    return replace(request, partition=partition, system=system, mean_bounds=mean_bounds)
 
 
 @dataclass(frozen=True)

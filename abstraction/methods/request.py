@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from abstraction.discretise.abstraction import ModelRequest
 from abstraction.estimation.smoothing import Rule
-from abstraction.imdp.partition import ContinuousLayout
+from abstraction.imdp.partition import ContinuousPartition
 from abstraction.lipschitz.constants import Constants
 from abstraction.lipschitz.variation import Continuity
 from abstraction.runtime.arrays import Floats
@@ -56,7 +56,7 @@ class Request(ModelRequest):
         """Along the continuous axes alone, with steps of those names, each from an action and a mode."""
         return replace(
             self,
-            layout=replace(ContinuousLayout.of(self.layout), actions=tuple(names)),
+            partition=replace(ContinuousPartition.of(self.partition), actions=tuple(names)),
             system=ContinuousSystem.of(self.system, names, origins),
             value_functions=self.value_functions * self.system.modes.count,
             mean_bounds=lambda step: self.mean_bounds(origins[step][0]),

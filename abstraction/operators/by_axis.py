@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.kernel.laws import AXIS_TAIL, AxisLaw
 from abstraction.kernel.mean import Mean
 from abstraction.operators.operator import Expectation, Extension, Level
@@ -49,9 +49,12 @@ class AxisKernel:
         """The least and the greatest mean from each box of the scope, shape (2, boxes)."""
         part = self.part_of(boxes)
         on, place = Lattice(part, part, (1,) * len(self.scope)), self.scope.index(self.axis)
-        image = self.means[effect].image(on, len(self.means))
-        corners = image.corners[on.corners_of, place]
-        corners, radius = nearest_turn(corners, corners[:, :1], image.periods[place]), image.radius[:, place]
+        interpolant = self.means[effect].interpolant(on, len(self.means))
+        corners = interpolant.corners[on.corners_of, place]
+        corners, radius = (
+            nearest_turn(corners, corners[:, :1], interpolant.periods[place]),
+            interpolant.radius[:, place],
+        )
         return np.array([corners.min(axis=1) - radius, corners.max(axis=1) + radius])
 
     def at_centres(self, boxes: Grid, effect: int) -> Floats:
@@ -190,7 +193,7 @@ class ByAxisStep:
 class ByAxis:
     """`starts` are boxes, and `steps` is the horizon if there is one."""
 
-    layout: Layout
+    partition: Partition
     axes: Sequence[AxisKernel]
     starts: Sequence[Floats]
     steps: int | None
@@ -201,7 +204,7 @@ class ByAxis:
     @cached_property
     def _reached(self) -> list[Mask]:
         """For each axis, the cells along it that the starts can get to. With no starts, all."""
-        grid, wraps = self.layout.grid, self.layout.borders.edges.periods > 0
+        grid, wraps = self.partition.grid, self.partition.borders.edges.periods > 0
         if not self.starts:
             return [np.ones(count, bool) for count in grid.shape]
 
@@ -232,9 +235,9 @@ class ByAxis:
 
     def _boxes(self, number: int, fewest: int) -> Grid | None:
         """Each level cuts in two or more the axes whose boxes are widest beside their noise."""
-        grid, parts = self.layout.grid, np.ones(len(self.axes), np.int64)
+        grid, parts = self.partition.grid, np.ones(len(self.axes), np.int64)
         edges, lengths = (
-            breaks(grid, self.layout.region_edges),
+            breaks(grid, self.partition.region_edges),
             [min(law.length for law in one.laws) for one in self.axes],
         )
         widths = np.array([np.diff(own).max() for own in grid.edges]) / np.maximum(
@@ -257,7 +260,7 @@ class ByAxis:
 
     def _work(self, boxes: Grid, order: Sequence[AxisKernel]) -> float | None:
         """None if it would not fit in memory. Beyond the edges of the domain there may be a few more boxes."""
-        shape = [count + 2 * (not self.layout.borders.is_plain) for count in boxes.shape]
+        shape = [count + 2 * (not self.partition.borders.is_plain) for count in boxes.shape]
         sizes, work = [size_before(order, stage, shape) for stage in range(len(order) + 1)], 0.0
         for stage, one in enumerate(order):
             each = _PER_NUMBER * sizes[stage + 1] + sizes[stage] * (1 + _PER_PRODUCT * 2 * shape[one.axis])
@@ -267,16 +270,16 @@ class ByAxis:
         numbers = _WORKING_COPIES * boxes.size + _TABLE_COPIES * max(sizes) + 2 * weights
         if corners > _MOST_CORNERS or 8 * numbers > min(_MOST_BYTES, limits.available_memory()):
             return None
-        return float(work + _PER_BOX * boxes.size * len(self.layout.actions))
+        return float(work + _PER_BOX * boxes.size * len(self.partition.actions))
 
     def level(self, number: int, fewest: int) -> Level | None:
-        grid = self.layout.grid
+        grid = self.partition.grid
         if self._work(grid, in_order(self.axes, grid.shape)) is None or (boxes := self._boxes(number, fewest)) is None:
             return None
         on, order = Lattice(grid, boxes, (0,) * len(grid.axes)), in_order(self.axes, boxes.shape)
         if (work := self._work(boxes, order)) is None:
             return None
-        step = partial(ByAxisStep, on, self.layout.borders, order)
+        step = partial(ByAxisStep, on, self.partition.borders, order)
         # Its bounds may be too wide to tell actions apart, so its estimates choose them.
         return Level(
             lattice=on,

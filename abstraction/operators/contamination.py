@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from abstraction.estimation.predictive import Excess, PredictiveCheck
 from abstraction.kernel.transition import TransitionKernel
-from abstraction.operators.operator import Expectation, Step
+from abstraction.operators.operator import Expectation, Operator
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.grid import Grid, usual_widths
 from abstraction.space.lattice import Lattice, Range
@@ -52,7 +52,7 @@ def contaminations(grid: Grid, kernel: TransitionKernel, on: Lattice, with_share
 
 @dataclass(frozen=True)
 class Contaminated:
-    step: Step
+    step: Operator
     by_action: Sequence[Contamination]
 
     @property
@@ -67,7 +67,7 @@ class Contaminated:
 class Checked:
     """A step that answers to the samples, for each function that it is given."""
 
-    def __init__(self, step: Step, kernel: TransitionKernel, on: Lattice) -> None:
+    def __init__(self, step: Operator, kernel: TransitionKernel, on: Lattice) -> None:
         assert kernel.resamples
         self.step, self.allowance, self._resamples, self._boxes = step, step.allowance, kernel.resamples, on.boxes
         checks = dict.fromkeys(map(kernel.resamples.check, range(len(kernel.branches))))
@@ -100,7 +100,9 @@ class Checked:
         return checked
 
 
-def contaminated(step: Step, grid: Grid, kernel: TransitionKernel, on: Lattice, shifts: Sequence[Floats] = ()) -> Step:
+def contaminated(
+    step: Operator, grid: Grid, kernel: TransitionKernel, on: Lattice, shifts: Sequence[Floats] = ()
+) -> Operator:
     """An estimate's step with all its allowances. Under each action, the mean may be off by those `shifts`."""
     if not kernel.is_estimate:
         return step

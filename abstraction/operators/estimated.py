@@ -11,13 +11,13 @@ from scipy.ndimage import gaussian_filter1d
 
 from abstraction.estimation.binning import Bins
 from abstraction.estimation.predictive import look_independent
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import Window
 from abstraction.kernel.estimated import KernelDensity, shrunk
 from abstraction.kernel.mean import Mean
 from abstraction.kernel.transition import Branches, TransitionKernel, cells_to_try
 from abstraction.operators.contamination import Contaminated, contaminated, contaminations
-from abstraction.operators.operator import Expectation, Extension, Level, Resampling, Step
+from abstraction.operators.operator import Expectation, Extension, Level, Operator, Resampling
 from abstraction.operators.smoothing import (
     AxisNoise,
     Frame,
@@ -70,7 +70,7 @@ class Next:
         self.spectrum: Spectrum = blur.frame.spectrum(blur.smoother(self.tensor)) if blur else np.empty(0, complex)
 
 
-Operator = Callable[[Next], Expectation]
+_Averaging = Callable[[Next], Expectation]
 
 
 class Means:
@@ -131,7 +131,7 @@ def _kernel_estimate(residuals: Floats, span: Floats, bandwidth: float) -> AxisN
 
 def by_axis(
     extension: Extension, means: Means, residuals: Floats, span: Floats, bandwidths: Floats, step: Floats
-) -> Operator:
+) -> _Averaging:
     """For residuals that depend neither on the state nor, across the axes, on each other."""
     noises = list(map(_kernel_estimate, residuals.T, span.T, bandwidths))
     reached = extension.lattice.boxes.domain - [[noise.high, noise.low] for noise in noises]
@@ -153,7 +153,7 @@ class Blur:
         self.added_variance = bandwidths**2 + step**2 / 6
 
 
-def jointly(means: Means, residuals: Floats, blur: Blur) -> Operator:
+def jointly(means: Means, residuals: Floats, blur: Blur) -> _Averaging:
     """For residuals that do not depend on the state."""
     shifts = blur.frame.shifts(blur.shifts.count(shrunk(residuals, blur.added_variance)) / len(residuals))
     return lambda following: partial(means.read, blur.frame.table(following.spectrum * shifts))
@@ -172,7 +172,7 @@ def _masses_from(points: Floats, means: Floats, law: KernelDensity, targets: Gri
     return sparse.vstack(blocks, format="csr")
 
 
-def by_state(extension: Extension, means: Floats, noise: KernelDensity) -> Operator:
+def by_state(extension: Extension, means: Floats, noise: KernelDensity) -> _Averaging:
     """For any residuals: the mass of each box from each corner, with those `means`, and multilinear between."""
     lattice = extension.own
     masses = _masses_from(lattice.corner_points(), means, noise, extension.lattice.boxes)
@@ -188,7 +188,7 @@ def by_state(extension: Extension, means: Floats, noise: KernelDensity) -> Opera
 @dataclass(frozen=True)
 class _Step:
     extension: Extension
-    operators: list[Operator]
+    operators: list[_Averaging]
     blur: Blur | None
     allowance: float = _ITERATION_ERROR
 
@@ -220,9 +220,9 @@ class EstimatedPolynomials:
     name = "polynomials"
     is_proven = False
 
-    def __init__(self, layout: Layout, kernel: TransitionKernel, resamples: int) -> None:
-        self.layout, self.kernel, self.resamples, self._borders = layout, kernel, resamples, kernel.borders
-        self.axes, self._laws = len(layout.grid.axes), _laws_of(kernel.branches)
+    def __init__(self, partition: Partition, kernel: TransitionKernel, resamples: int) -> None:
+        self.partition, self.kernel, self.resamples, self._borders = partition, kernel, resamples, kernel.borders
+        self.axes, self._laws = len(partition.grid.axes), _laws_of(kernel.branches)
         self._is_flat, risk = any(law.depends_on_state for law in self._laws), _FALSE_FIND / len(self._laws)
         # In a plane the joint density is cheap, and so nothing is assumed of it.
         self._is_separable = self.axes == 1 or (
@@ -240,7 +240,7 @@ class EstimatedPolynomials:
     @cached_property
     def _speeds(self) -> Floats:
         """How fast the estimate changes along each axis, in lengths of the noise. A few steep cells hold a jump."""
-        grid, speeds = self.layout.grid, []
+        grid, speeds = self.partition.grid, []
         for action, cells in cells_to_try(grid, self.kernel, _CELLS_FOR_SPEEDS):
             (branch,), law = self.kernel.branches[action], self._laws[action]
             centres, widths = grid.centres[cells], (grid.highs - grid.lows)[cells]
@@ -272,7 +272,7 @@ class EstimatedPolynomials:
         return np.maximum(least, _LEAST_BLUR * self._table_step(level))
 
     def _lattice(self, cells: Grid, level: int, fewest: int) -> Lattice | None:
-        edges, per_unit = breaks(cells, self.layout.region_edges, self.kernel.breaks), self._speeds / _FIRST_MOVE
+        edges, per_unit = breaks(cells, self.partition.region_edges, self.kernel.breaks), self._speeds / _FIRST_MOVE
         if self._is_flat:
             width = _FIRST_WIDTH_ON_A_LINE if self.axes == 1 else _FIRST_WIDTH
             per_unit = np.maximum(_FIRST_MOVE * per_unit, 1 / self._lengths) / width
@@ -320,22 +320,22 @@ class EstimatedPolynomials:
                 found.append(by_axis(extension, means, law.scaled, law.settings.span, bandwidths, step))
         return _Step(extension, found, blur)
 
-    def _with_allowances(self, on: Lattice, level: int) -> Step:
+    def _with_allowances(self, on: Lattice, level: int) -> Operator:
         kernel, shifts = self.kernel, []
         for (branch,), law in zip(kernel.branches, self._laws, strict=True) if kernel.resamples else ():
             # The masses of such a law are for one side of a knot alone.
             doubts = Means(on, branch.mean, on.points(), True).doubts() if law.depends_on_state else np.zeros((1, 1))
             shifts.append(np.linalg.norm(doubts / law.lengths, axis=1))
         step = self._step(on, level, kernel.branches, bool(kernel.resamples))
-        return contaminated(step, self.layout.grid, kernel, on, shifts)
+        return contaminated(step, self.partition.grid, kernel, on, shifts)
 
     def level(self, number: int, fewest: int) -> Level | None:
-        on = self._lattice(self.layout.grid, number, fewest)
+        on = self._lattice(self.partition.grid, number, fewest)
         work = self._work(on, number) if on else None
         return Level(lattice=on, work=work, prepare=partial(self._with_allowances, on, number)) if on and work else None
 
     def resampling(self, by_cell: bool) -> Resampling | None:
-        grid, resamples, lacking = self.layout.grid, self.kernel.resamples, self.kernel.without_data
+        grid, resamples, lacking = self.partition.grid, self.kernel.resamples, self.kernel.without_data
         if resamples is None:
             return None
         lacks_data = lacking is not None and bool(lacking.any())
@@ -345,13 +345,13 @@ class EstimatedPolynomials:
         assert on is not None  # It is no finer than the first level.
         by_action = contaminations(grid, self.kernel, on, False)
 
-        def step(branches: Branches) -> Step:
+        def step(branches: Branches) -> Operator:
             return Contaminated(self._step(on, 0, branches, False), by_action)
 
         return Resampling(
             lattice=on,
             replicate=lambda number: step(resamples.draw(number)),
-            rivals=lambda: list(map(step, resamples.rivals())),
+            alternative_fits=lambda: list(map(step, resamples.alternative_fits())),
             contaminated=partial(self._with_allowances, on, 0),
             count=self.resamples,
             confidence=resamples.confidence,

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.polynomial.hermite_e import HermiteE
 
 from abstraction.estimation.binning import Bins
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.kernel.gaussian import TAIL, Gaussian, correlation_of
 from abstraction.kernel.transition import Branch, TransitionKernel
 from abstraction.operators.contamination import contaminated
-from abstraction.operators.operator import Expectation, Extension, Level, Step
+from abstraction.operators.operator import Expectation, Extension, Level, Operator
 from abstraction.operators.smoothing import (
     AxisNoise,
     Frame,
@@ -204,17 +204,17 @@ class _BranchOnLattice:
 
     def __init__(self, branch: Branch, smoother: GaussianSmoother, on: Lattice, borders: Borders, count: int) -> None:
         self.weight, self.smoother, axes, noise = branch.weight, smoother, len(on.degrees), smoother.noise
-        folded, image = partial(borders.folded, noise=table_span(noise)), branch.mean.image(on, count)
-        corners = image.by_box(on)
+        folded, interpolant = partial(borders.folded, noise=table_span(noise)), branch.mean.interpolant(on, count)
+        corners = interpolant.by_box(on)
         self.means, moves = folded(on.between_corners() @ corners), _moves(noise, corners)
         in_deviations = np.abs(noise.whitening).T
-        rounded = np.linalg.norm(image.round_off @ in_deviations)
+        rounded = np.linalg.norm(interpolant.round_off @ in_deviations)
         self.error = np.full(on.boxes.size, _amplification(on.degrees) * (smoother.error + rounded))
         for axis, degree in enumerate(on.degrees):
             self.error += _amplification(on.degrees[:axis]) * _polynomial_error(degree, moves[:, axis])
         self.bend = None
-        if image.slack is not None:
-            distance = np.linalg.norm(image.slack @ in_deviations, axis=1)
+        if interpolant.slack is not None:
+            distance = np.linalg.norm(interpolant.slack @ in_deviations, axis=1)
             if derivative_bound(1) * distance.mean() < self.error.mean() / 4:  # Not worth measuring the slope.
                 self.error += derivative_bound(1) * distance
                 return
@@ -267,8 +267,8 @@ class BoundedPolynomials:
     name = "polynomials"
     is_proven = True
 
-    def __init__(self, layout: Layout, kernel: TransitionKernel) -> None:
-        self.layout, self.kernel, self._every = layout, kernel, kernel.every_branch
+    def __init__(self, partition: Partition, kernel: TransitionKernel) -> None:
+        self.partition, self.kernel, self._every = partition, kernel, kernel.every_branch
         self.assumptions: list[str] = []
 
     @staticmethod
@@ -287,7 +287,7 @@ class BoundedPolynomials:
     @cached_property
     def _survey(self) -> tuple[Floats, dict[Gaussian, Bounds]]:
         """How fast the means move along each axis at most, and for each noise a box that holds all its means."""
-        grid = self.layout.grid
+        grid = self.partition.grid
         coarse = Lattice(grid, grid, (0,) * len(grid.axes))
         widths, speeds = grid.highs - grid.lows, np.zeros(len(grid.axes))
         hulls: dict[Gaussian, Bounds] = {}
@@ -307,7 +307,7 @@ class BoundedPolynomials:
         widest = np.max([table_span(_noise_of(branch))[1] for branch in self._every], axis=0)
         return self.kernel.borders.around(boxes, np.array([-widest, widest]))
 
-    def _prepare(self, on: Lattice, plans: list[TablePlan]) -> Step:
+    def _prepare(self, on: Lattice, plans: list[TablePlan]) -> Operator:
         extension = Extension(on, self._unrolled(on.boxes))
         smoothers = {plan.noise: GaussianSmoother(extension.lattice, plan) for plan in plans}
 
@@ -315,14 +315,14 @@ class BoundedPolynomials:
             return _BranchOnLattice(branch, smoothers[_noise_of(branch)], on, self.kernel.borders, len(self._every))
 
         step = _Step(extension, [list(map(placed, of_action)) for of_action in self.kernel.branches])
-        return contaminated(step, self.layout.grid, self.kernel, on)
+        return contaminated(step, self.partition.grid, self.kernel, on)
 
     def level(self, number: int, fewest: int) -> Level | None:
-        grid, move = self.layout.grid, _FIRST_MOVE / 2**number
+        grid, move = self.partition.grid, _FIRST_MOVE / 2**number
         if len(grid.axes) > _MOST_AXES or not fits(Lattice(grid, grid, (0,) * len(grid.axes)), len(self._every), 1):
             return None
         speeds, hulls = self._survey
-        boxes = divided(grid, breaks(grid, self.layout.region_edges, self.kernel.breaks), speeds / move, fewest)
+        boxes = divided(grid, breaks(grid, self.partition.region_edges, self.kernel.breaks), speeds / move, fewest)
         if boxes is None:
             return None
         error = float(_polynomial_error(_HIGHEST_DEGREE, move))

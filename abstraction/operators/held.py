@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abstraction.kernel.transition import TransitionKernel
-from abstraction.operators.operator import Discretisation, Expectation, Level, Step
+from abstraction.operators.operator import Discretisation, Expectation, Level, Operator
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.space.lattice import Range
 from abstraction.space.modes import Switch, Switching
@@ -39,7 +39,7 @@ def side_by_side(kernels: Sequence[TransitionKernel]) -> TransitionKernel:
 class _HeldStep:
     """In each box, the value of the constants whose bound is the least on average."""
 
-    step: Step
+    step: Operator
     actions: int
     values: int
 

@@ -18,7 +18,7 @@ Expectation = Callable[[Ints], Floats]
 """For some boxes, the coefficients of an upper bound on the function's mean after one step. Threads may share it."""
 
 
-class Step(Protocol):
+class Operator(Protocol):
     """One step of the system, on one lattice. Its bounds add about `allowance` times the range to the true mean."""
 
     @property
@@ -43,7 +43,7 @@ class Level:
 
     lattice: Lattice
     work: float
-    prepare: Callable[[], Step]
+    prepare: Callable[[], Operator]
     error: float = 0.0
     # The part of the work that goes into the function's tables, however many actions read them.
     table_work: float = 0.0
@@ -52,25 +52,25 @@ class Level:
     is_rough: bool = False
     # As a part of the range. Beside the margins of its steps, a smaller change of a value is not worth a sweep.
     tolerance: float = 0.0
-    pilot: Callable[[], Step] | None = None
+    pilot: Callable[[], Operator] | None = None
     # Two quick steps that bound nothing, and differ by those margins.
-    with_and_without_margins: Callable[[], tuple[Step, Step]] | None = None
+    with_and_without_margins: Callable[[], tuple[Operator, Operator]] | None = None
     # From its step, which takes the ranges of the constants at their worst, one that takes the best of a few values.
-    held: Callable[[Step], Step] | None = None
+    held: Callable[[Operator], Operator] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resampling:
     """For an estimated system, on one coarse lattice. `replicate(i)` is from resample i, and for 0 from the data.
 
-    `rivals()` are other fits that the data allows. `contaminated()` is the fit with its allowances for what it cannot
+    The data allows the `alternative_fits()` too. `contaminated()` is the fit with its allowances for what it cannot
     see. It `has_fronts` if a value may jump where no region's edge is, as it may without noise.
     """
 
     lattice: Lattice
-    replicate: Callable[[int], Step]
-    rivals: Callable[[], list[Step]]
-    contaminated: Callable[[], Step]
+    replicate: Callable[[int], Operator]
+    alternative_fits: Callable[[], list[Operator]]
+    contaminated: Callable[[], Operator]
     count: int
     confidence: float
     # Whether the two ends differ even for one fit, as they do where data is lacking.

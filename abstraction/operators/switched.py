@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.partition import ContinuousLayout
-from abstraction.operators.operator import Discretisation, Expectation, Level, Resampling, Step
+from abstraction.imdp.partition import ContinuousPartition
+from abstraction.operators.operator import Discretisation, Expectation, Level, Operator, Resampling
 from abstraction.operators.smoothing import Component, greatest_mixture
 from abstraction.runtime import limits
 from abstraction.runtime.arrays import Bounds, Floats, Ints
@@ -23,7 +23,7 @@ _WORK_PER_TERM, _WORK_PER_SWITCH = 15, 1e5
 class _Placement:
     """The `whole` lattice, which has a `continuous` one in each mode, and the weights in the boxes of that."""
 
-    def __init__(self, part: ContinuousLayout, switching: Switching, continuous: Lattice) -> None:
+    def __init__(self, part: ContinuousPartition, switching: Switching, continuous: Lattice) -> None:
         modes, degrees = part.modes, dict(zip(part.modes.continuous, continuous.degrees, strict=True))
         self.part, self.switching, self.continuous = part, switching, continuous
         self.whole = Lattice(
@@ -67,7 +67,7 @@ class _Taken(NamedTuple):
 @dataclass(frozen=True)
 class _Step:
     on: _Placement
-    continuous: Step
+    continuous: Operator
     weights: dict[Weight, Bounds]
 
     @property
@@ -104,7 +104,7 @@ class _Step:
 
 
 class SwitchedLattices:
-    def __init__(self, part: ContinuousLayout, switching: Switching, continuous: Discretisation) -> None:
+    def __init__(self, part: ContinuousPartition, switching: Switching, continuous: Discretisation) -> None:
         self.part, self.switching, self.continuous = part, switching, continuous
         self.name, self.is_proven, self.assumptions = continuous.name, continuous.is_proven, continuous.assumptions
 
@@ -146,11 +146,13 @@ class SwitchedLattices:
             own,
             lattice=on.whole,
             replicate=lambda number: _Step(on, own.replicate(number), on.estimates),
-            rivals=lambda: [_Step(on, rival, on.estimates) for rival in own.rivals()],
+            alternative_fits=lambda: [_Step(on, rival, on.estimates) for rival in own.alternative_fits()],
             contaminated=lambda: _Step(on, own.contaminated(), on.bounds),
         )
 
 
-def _with_and_without_margins(on: _Placement, pair: Callable[[], tuple[Step, Step]]) -> tuple[Step, Step]:
+def _with_and_without_margins(
+    on: _Placement, pair: Callable[[], tuple[Operator, Operator]]
+) -> tuple[Operator, Operator]:
     first, second = pair()
     return _Step(on, first, on.bounds), _Step(on, second, on.estimates)

@@ -43,12 +43,14 @@ class Warp:
         def mean(values: Floats) -> Floats:
             return np.bincount(interval, weights * values, count) / np.maximum(totals, 1)
 
-        readings, images = self.readings[used], self.lowest[used] + spans / 2
-        reading, image = mean(readings), mean(images)
-        variance = mean((images - image[interval]) ** 2 + spans**2 / 12)
+        readings, interpolants = self.readings[used], self.lowest[used] + spans / 2
+        reading, interpolant = mean(readings), mean(interpolants)
+        variance = mean((interpolants - interpolant[interval]) ** 2 + spans**2 / 12)
         is_known = (variance > 0) & np.isfinite(ends[:-1]) & np.isfinite(ends[1:])
-        slope = mean((images - image[interval]) * (readings - reading[interval]))[is_known] / variance[is_known]
-        places = reading[is_known] + slope * (np.array([ends[:-1], ends[1:]])[:, is_known] - image[is_known])
+        slope = (
+            mean((interpolants - interpolant[interval]) * (readings - reading[interval]))[is_known] / variance[is_known]
+        )
+        places = reading[is_known] + slope * (np.array([ends[:-1], ends[1:]])[:, is_known] - interpolant[is_known])
         parts = np.tile([0.0, 1.0], (count, 1))
         widths = np.diff(edges)[is_known]
         parts[is_known] = ((places - edges[:-1][is_known]).clip(-0.5 * widths, 1.5 * widths) / widths).T

@@ -208,7 +208,7 @@ def _require_within(name: str, seen: Floats, stated: Floats, axis: int, places: 
 
 
 @dataclass(frozen=True)
-class Mode:
+class Component:
     """Its noise is Gaussian with that `covariance`, or else has the `distributions`, times any `scale`."""
 
     weight: float
@@ -243,7 +243,7 @@ class Mode:
         draws = np.column_stack([one.like(own) for one, own in zip(self.distributions, normal.T, strict=True)])
         return draws * self.scale(states) if self.scale else draws
 
-    def with_scale_as_share(self, lows: Floats, highs: Floats) -> "Mode":
+    def with_scale_as_share(self, lows: Floats, highs: Floats) -> "Component":
         """The same, with a scale of at most 1 over those boxes."""
         if self.scale is None:
             return self
@@ -253,10 +253,10 @@ class Mode:
 
 
 @dataclass(frozen=True)
-class GaussianDynamics:
+class StatedDynamics:
     """The modes of each action. It is a simulator too."""
 
-    modes: Mapping[str | None, tuple[Mode, ...]]
+    modes: Mapping[str | None, tuple[Component, ...]]
 
     @property
     def uncertain(self) -> dict[str, tuple[float, float]]:
@@ -264,15 +264,15 @@ class GaussianDynamics:
         means = [mode.mean for own in self.modes.values() for mode in own if isinstance(mode.mean, EquationMean)]
         return {name: ends for mean in means for name, ends in mean.uncertain.items()}
 
-    def within(self, ranges: Mapping[str, tuple[float, float]]) -> "GaussianDynamics":
+    def within(self, ranges: Mapping[str, tuple[float, float]]) -> "StatedDynamics":
         """The same dynamics with other ranges for those constants."""
 
-        def narrowed(mode: Mode) -> Mode:
+        def narrowed(mode: Component) -> Component:
             if not isinstance(mean := mode.mean, EquationMean):
                 return mode
             return replace(mode, mean=replace(mean, uncertain={name: ranges[name] for name in mean.uncertain}))
 
-        return GaussianDynamics({action: tuple(map(narrowed, own)) for action, own in self.modes.items()})
+        return StatedDynamics({action: tuple(map(narrowed, own)) for action, own in self.modes.items()})
 
     def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
         modes, noise = self.modes[action], rng.standard_normal(states.shape)

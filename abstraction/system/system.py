@@ -20,7 +20,7 @@ from abstraction.space.edges import WRAP, Edges
 from abstraction.space.grid import DiscreteAxis
 from abstraction.space.inputs import Inputs
 from abstraction.space.modes import Modes, Switching
-from abstraction.system.dynamics import GaussianDynamics, StatedWeight, Switched, within
+from abstraction.system.dynamics import StatedDynamics, StatedWeight, Switched, within
 from abstraction.system.recorded import RecordedDynamics
 from abstraction.system.simulator import Controller, Simulator, Step, probe, require_independent
 
@@ -61,7 +61,7 @@ class System:
     actions: tuple[str | None, ...]
     step: Step | None = None
     log: Log | None = None
-    dynamics: GaussianDynamics | None = None
+    dynamics: StatedDynamics | None = None
     from_log: bool = False
     kinds: tuple[str, ...] = ()
     copies: Mapping[int, int] = field(default_factory=dict)

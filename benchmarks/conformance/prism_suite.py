@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, valuations_of
+from abstraction.imdp.model import IMDP
 from abstraction.imdp.valuations import checked_constants
 from checkers.logic.arithmetic import Arithmetic
 from exporters.model_files import read_model
@@ -83,7 +83,7 @@ def outcome(bounds: Bounds, result: str, constants: dict[str, object], model: IM
 
 def check_file(model: IMDP, properties: Path, setting: dict[str, str]) -> Iterator[tuple[int, str]]:
     """The outcome of each line that is left, or has a RESULT under this setting."""
-    own = valuations_of(model).constants
+    own = model._valuations.constants
     constants, lines = {**checked_constants(setting), **own}, list(lines_of(properties.read_text()))
     try:
         first = check(model, properties, precision=1e-11, constants={k: v for k, v in setting.items() if k not in own})

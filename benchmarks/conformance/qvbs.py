@@ -22,7 +22,6 @@ from typing import NamedTuple
 import numpy as np
 
 import imdpbridge
-from abstraction.imdp.model import transitions_of
 from exporters.storm import import_stormpy
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -144,21 +143,21 @@ def as_it_is(instance):
 def with_intervals(instance):
     stormpy, solving = import_stormpy("This benchmark"), []
     model = imdpbridge.load_model(instance.program, constants=instance.constants)
-    table = transitions_of(model)
+    table = model._transitions
     lower = np.where(table.lower < 1, table.lower * (1 - WIDENED_BY), 1)
     table = table._replace(lower=lower, upper=np.minimum(table.upper * (1 + WIDENED_BY), 1))
     for name, (formula, _) in instance.properties.items():
         if not (parts := UNTIL.fullmatch(without_filter(formula).strip())):
             continue
-        operator, aim, stay, goal = parts[1], parts[2] or "max", parts[3] or "true", parts[4]
+        operator, direction, stay, goal = parts[1], parts[2] or "max", parts[3] or "true", parts[4]
         sets = {key: imdpbridge.check(model, text).verdict == "yes" for key, text in (("stay", stay), ("goal", goal))}
         widened = replace(model, _transitions=table, labels=sets, cut={}, _valuations=None)
         path = '[ "stay" U "goal" ]' if operator == "P" else '[ F "goal" ]'
-        seconds, bounds = checked(widened, f"{operator}{aim}{'min' if aim == 'max' else 'max'}=? {path}")
+        seconds, bounds = checked(widened, f"{operator}{direction}{'min' if direction == 'max' else 'max'}=? {path}")
         with tempfile.TemporaryDirectory() as folder:
             imdpbridge.export(widened, Path(folder, "model.umb"), [])
             built = stormpy.build_model_from_umb(Path(folder, "model.umb"))
-        its, mode = stormpy.parse_property(f"{operator}{aim}=? {path}"), stormpy.UncertaintyResolutionMode.ROBUST
+        its, mode = stormpy.parse_property(f"{operator}{direction}=? {path}"), stormpy.UncertaintyResolutionMode.ROBUST
         storms = by_storm(partial(stormpy.model_checking, built, its, uncertainty_resolution_mode=mode))
         solving += line(instance, model, name, seconds, storms, "" if bounds.converged else "stops short")
     return {"Solving with intervals": solving}

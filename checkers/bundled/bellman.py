@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, round_off_width, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, offsets_of
 from checkers.bundled import bellman_jit
 from checkers.bundled.bellman_jit import Columns
@@ -52,16 +52,16 @@ def side_by_side(work: Callable[[int], bool], lanes: Sequence[int], states: int)
 
 
 def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | None = None) -> Lanes:
-    aims, adversaries = ([1.0 if way is MAX else -1.0 for way in ways] for ways in zip(*directions, strict=True))
-    table, shape = transitions_of(model), (len(directions), model.choices)
+    strategies, adversaries = ([1.0 if way is MAX else -1.0 for way in ways] for ways in zip(*directions, strict=True))
+    table, shape = model._transitions, (len(directions), model.choices)
     return Lanes(
-        np.array(aims),
+        np.array(strategies),
         np.array(adversaries),
         np.zeros(shape, dtype=np.int32),
         np.zeros(shape),
         int(np.diff(table.entry_offsets).max()),
         np.empty(0) if costs is None else costs,
-        round_off_width(model) is not None,
+        model._round_off_width is not None,
         np.zeros(model.choices if table.has_dense_rows and costs is None else 0, bool),
     )
 
@@ -69,7 +69,7 @@ def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | Non
 def lane_of(lanes: Lanes, lane: int) -> Lanes:
     """One of them alone, with the same memory."""
     own = slice(lane, lane + 1)
-    return Lanes(lanes.aims[own], lanes.adversaries[own], lanes.pivots[own], lanes.choice_values[own], *lanes[4:])
+    return Lanes(lanes.directions[own], lanes.adversaries[own], lanes.pivots[own], lanes.choice_values[own], *lanes[4:])
 
 
 class Pass:
@@ -78,7 +78,7 @@ class Pass:
     entries_per_block = 100_000  # Enough work to repay handing it to a thread.
 
     def __init__(self, model: IMDP, states: Ints, lanes: Lanes) -> None:
-        self.table, self.states, self.lanes = transitions_of(model), states, lanes
+        self.table, self.states, self.lanes = model._transitions, states, lanes
         first, last = (self.table.entry_offsets[self.table.choice_offsets[states + end]] for end in (0, 1))
         work = np.cumsum(last - first + _ENTRIES_FOR_A_STATE)
         total = int(work[-1]) if len(work) else 0
@@ -151,10 +151,10 @@ class Bellman:
     """One step for some states in one lane. After a call, `choice_values` holds the value of each of their choices."""
 
     def __init__(
-        self, model: IMDP, states: Ints, aim: Direction, adversary: Direction, lanes: Lanes | None = None
+        self, model: IMDP, states: Ints, direction: Direction, adversary: Direction, lanes: Lanes | None = None
     ) -> None:
-        self.model, self.states, self.aim, self.adversary = model, states, aim, adversary
-        self._pass = Pass(model, states, lanes or lanes_for(model, [(aim, adversary)]))
+        self.model, self.states, self.direction, self.adversary = model, states, direction, adversary
+        self._pass = Pass(model, states, lanes or lanes_for(model, [(direction, adversary)]))
         self.choice_values, self.pivots = self._pass.lanes.choice_values[0], self._pass.lanes.pivots[0]
         costs = self._pass.lanes.costs
         self.is_free = costs == 0 if len(costs) else np.ones(model.choices, bool)

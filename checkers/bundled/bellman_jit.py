@@ -37,7 +37,7 @@ def _best_of_dense(
         if len(lanes.costs):
             found[choice] -= lanes.costs[choice]
         lanes.pivots[lane, choice] = order[raised[slot]]
-        if chosen < 0 or lanes.aims[lane] * (found[choice] - found[chosen]) > 0:
+        if chosen < 0 or lanes.directions[lane] * (found[choice] - found[chosen]) > 0:
             chosen = choice
     return found[chosen], chosen
 
@@ -70,14 +70,14 @@ def step(
     raised[:] = 0
     for begin in range(stretch[0], stretch[1], together):
         for lane in range(len(values)):
-            own, aim, adversary = values[lane], lanes.aims[lane], lanes.adversaries[lane]
+            own, direction, adversary = values[lane], lanes.directions[lane], lanes.adversaries[lane]
             pivots, found = lanes.pivots[lane], lanes.choice_values[lane]
             for at in range(np.uint64(begin), np.uint64(min(begin + together, stretch[1]))):
                 if order.size and _is_dense(rows, states[at], lanes.longest):
                     outcome = _best_of_dense(rows, states[at], own, lanes, lane, order[lane], rank[lane], raised[lane])
                 else:
                     outcome = best_of(
-                        rows, states[at], own, aim, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
+                        rows, states[at], own, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
                     )
                 best[lane, at], chosen[lane, at] = outcome
 
@@ -103,11 +103,16 @@ def relax(
     rows: Transitions, states: Ints, values: Floats, lanes: Lanes, spare: Spare, shift: float, sweeps: int
 ) -> None:
     """Gauss-Seidel sweeps in one lane, from the last state to the first, with that `shift` added to each step."""
-    aim, adversary, pivots, found = lanes.aims[0], lanes.adversaries[0], lanes.pivots[0], lanes.choice_values[0]
+    direction, adversary, pivots, found = (
+        lanes.directions[0],
+        lanes.adversaries[0],
+        lanes.pivots[0],
+        lanes.choice_values[0],
+    )
     for _ in range(sweeps):
         for at in range(len(states) - 1, -1, -1):
             value, _ = best_of(
-                rows, states[at], values, aim, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
+                rows, states[at], values, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
             )
             values[np.uint64(states[at])] = value + shift
 
@@ -167,17 +172,23 @@ def _greatest_values(columns: Columns, begin: int, values: Floats, sign: float, 
 
 @njit(**PLAIN, fastmath=_FINITE)
 def _choose(
-    offsets: Ints, first_choices: Ints, found: Floats, aim: float, choice_values: Floats, best: Floats, chosen: Ints
+    offsets: Ints,
+    first_choices: Ints,
+    found: Floats,
+    direction: float,
+    choice_values: Floats,
+    best: Floats,
+    chosen: Ints,
 ) -> None:
     row, one = np.uint64(0), np.uint64(1)
     for state in range(len(offsets) - 1):
         end, choice = np.uint64(offsets[state + 1] - offsets[0]), np.uint64(first_choices[state])
-        top, top_choice = aim * found[row], choice
+        top, top_choice = direction * found[row], choice
         while row < end:
-            choice_values[choice], gain = found[row], aim * found[row] - top
+            choice_values[choice], gain = found[row], direction * found[row] - top
             top_choice += (choice - top_choice) * np.uint64(gain > 0)
-            top, row, choice = max(top, aim * found[row]), row + one, choice + one
-        best[state], chosen[state] = aim * top, top_choice
+            top, row, choice = max(top, direction * found[row]), row + one, choice + one
+        best[state], chosen[state] = direction * top, top_choice
 
 
 @njit(cache=True, nogil=True)
@@ -191,8 +202,10 @@ def step_columns(
         for begin in range(0, len(found), _ROWS_IN_CACHE):
             part = found[begin : begin + _ROWS_IN_CACHE]
             _greatest_values(columns, offsets[0] + begin, values[lane], lanes.adversaries[lane], ahead, part)
-        aim, choice_values = lanes.aims[lane], lanes.choice_values[lane]
-        _choose(offsets, columns.first_choices[own], found, aim, choice_values, best[lane][own], chosen[lane][own])
+        direction, choice_values = lanes.directions[lane], lanes.choice_values[lane]
+        _choose(
+            offsets, columns.first_choices[own], found, direction, choice_values, best[lane][own], chosen[lane][own]
+        )
 
 
 @njit(cache=True, nogil=True)
@@ -234,10 +247,15 @@ def _step_in_place(
     rows: Transitions, active: Ints, values: Floats, lanes: Lanes, spare: Spare, stepped: Floats, choices: Ints
 ) -> int:
     """It moves the states whose value changed to the front of `active`, and returns how many there are."""
-    aim, adversary, pivots, found = lanes.aims[0], lanes.adversaries[0], lanes.pivots[0], lanes.choice_values[0]
+    direction, adversary, pivots, found = (
+        lanes.directions[0],
+        lanes.adversaries[0],
+        lanes.pivots[0],
+        lanes.choice_values[0],
+    )
     for at, state in enumerate(active):
         stepped[at], choice = best_of(
-            rows, state, values, aim, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
+            rows, state, values, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
         )
         if len(choices):
             choices[state] = choice - rows.choice_offsets[state]
@@ -308,7 +326,7 @@ def fill_exact_rows(copy: ExactRows, rows: Transitions, choices: Ints) -> None:
 
 @njit(**PLAIN, fastmath=_FINITE)
 def step_exact_rows(
-    rows: ExactRows, stretch: tuple[int, int], aim: float, values: Floats, stepped: Floats, positions: Ints
+    rows: ExactRows, stretch: tuple[int, int], direction: float, values: Floats, stepped: Floats, positions: Ints
 ) -> bool:
     """One step for a stretch of the states, into `stepped` and any `positions`. Returns whether a value changed."""
     row = np.uint64(rows.row_offsets[stretch[0]])
@@ -321,10 +339,10 @@ def step_exact_rows(
             while entry < np.uint32(rows.entry_offsets[row + _ONE]):
                 total += rows.probabilities[entry] * (values[np.uint32(rows.targets[entry])] - pivot)
                 entry += _ONE
-            value = aim * (pivot + total - (rows.costs[row] if len(rows.costs) else 0.0))
+            value = direction * (pivot + total - (rows.costs[row] if len(rows.costs) else 0.0))
             chosen, best, row = row if value > best else chosen, max(best, value), row + _ONE
-        stepped[state] = aim * best
-        has_changed |= aim * best != values[state]
+        stepped[state] = direction * best
+        has_changed |= direction * best != values[state]
         if len(positions):
             positions[state] = chosen - first
     return has_changed

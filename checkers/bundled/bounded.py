@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, own_states, round_off_width, stage_offsets, transitions_of
+from abstraction.imdp.model import IMDP, own_states, stage_offsets
 from abstraction.imdp.strategy import are_tied
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
 from abstraction.runtime.limits import require_memory
@@ -62,7 +62,7 @@ class ExactPass(Pass):
 
     def __init__(self, model: IMDP, problem: Problem, costs: Floats | None) -> None:
         states = np.flatnonzero(problem.undecided)
-        super().__init__(model, states, lanes_for(model, [(problem.aim, problem.adversary)]))
+        super().__init__(model, states, lanes_for(model, [(problem.direction, problem.adversary)]))
         self._problem, counts = problem, np.diff(self.table.choice_offsets)[states]
         choices = ranges(self.table.choice_offsets[states], counts)
         entry_offsets = offsets_of(np.diff(self.table.entry_offsets)[choices] - 1).astype(np.int32)
@@ -79,16 +79,16 @@ class ExactPass(Pass):
 
     @staticmethod
     def suits(model: IMDP) -> bool:
-        is_exact = round_off_width(model) is not None
+        is_exact = model._round_off_width is not None
         return is_exact and model.stages == 1 and has_short_rows(model) and model.entries in _ENTRIES
 
     def into(self, values: Floats, stepped: Floats, positions: Ints) -> bool:
         """Only the undecided states are written. Returns whether any of them changed."""
-        aim, changes = 1.0 if self._problem.aim is MAX else -1.0, []
+        direction, changes = 1.0 if self._problem.direction is MAX else -1.0, []
 
         def run(waiting: Iterator[Block]) -> None:
             changes.extend(
-                [bellman_jit.step_exact_rows(self._rows, own, aim, values, stepped, positions) for own in waiting]
+                [bellman_jit.step_exact_rows(self._rows, own, direction, values, stepped, positions) for own in waiting]
             )
 
         self.share_out(run)
@@ -99,7 +99,7 @@ def room_for_choices(model: IMDP, problem: Problem) -> Ints:
     """It has no rows if no strategy is wanted. Else as many again follow, which take no memory until they are used."""
     steps, states, kind = (problem.steps or 0) * problem.wants_strategy, len(problem.goal), np.dtype(np.int32)
     if steps * states > _LARGE_STRATEGY:
-        kind = np.min_scalar_type(-int(np.diff(transitions_of(model).choice_offsets).max()))
+        kind = np.min_scalar_type(-int(np.diff(model._transitions.choice_offsets).max()))
     require_memory(kind.itemsize * steps * states, f"A strategy for {steps:,} steps", "Leave out the step bound.")
     return np.zeros((2 * steps, states), dtype=kind)
 
@@ -108,8 +108,8 @@ def room_for_choices(model: IMDP, problem: Problem) -> Ints:
 def _steps(model: IMDP, problems: Sequence[Problem], values: Floats, costs: Floats | None) -> Iterator[Step]:
     is_open, goals = np.array([problem.undecided for problem in problems]), np.array([p.goal for p in problems])
     states = np.flatnonzero(is_open.any(axis=0))
-    stepper = Stepper(model, states, [(problem.aim, problem.adversary) for problem in problems], costs)
-    first_choices = transitions_of(model).choice_offsets
+    stepper = Stepper(model, states, [(problem.direction, problem.adversary) for problem in problems], costs)
+    first_choices = model._transitions.choice_offsets
 
     def take(is_first: bool, positions: list[Ints]) -> bool:
         stepped, best = stepper(values)
@@ -174,8 +174,8 @@ def spreads(model: IMDP, problem: Problem) -> bool:
 
 def _spread(model: IMDP, problem: Problem, values: Floats, choices: Ints, deadline: Deadline) -> int:
     """In place, for as long as few states change. Returns the steps that are left."""
-    table, steps, is_open = transitions_of(model), problem.steps or 0, problem.undecided
-    sources, lanes = bellman_jit.sources_of(table, is_open), lanes_for(model, [(problem.aim, problem.adversary)])
+    table, steps, is_open = model._transitions, problem.steps or 0, problem.undecided
+    sources, lanes = bellman_jit.sources_of(table, is_open), lanes_for(model, [(problem.direction, problem.adversary)])
     changed, spare = np.flatnonzero(problem.goal), Spare.for_rows_of(lanes)
     share = _EXACT_ACTIVE_SHARE if ExactPass.suits(model) else _ACTIVE_SHARE
     limits = int(share * np.count_nonzero(is_open)), _STATES_BETWEEN_CHECKS
@@ -216,7 +216,10 @@ def after_delay(model: IMDP, problem: Problem, solution: Solution, delay: int) -
     An unbounded one gets no strategy, since it would be neither stationary nor finite.
     """
     is_steered = problem.wants_strategy and problem.steps is not None
-    ends = [replace(problem.waiting(delay), wants_strategy=is_steered and problem.aim is aim) for aim in (MAX, MIN)]
+    ends = [
+        replace(problem.waiting(delay), wants_strategy=is_steered and problem.direction is direction)
+        for direction in (MAX, MIN)
+    ]
     values, early = np.array([solution.lower, solution.upper]), [room_for_choices(model, end) for end in ends]
     steps_back(model, ends, values, delay, early, Deadline())
     choices = None
@@ -231,10 +234,13 @@ def ties_in(model: IMDP, problem: Problem, unbounded: Floats) -> Mask | None:
     states, steps = np.flatnonzero(problem.undecided), 1 if problem.steps is None else problem.steps
     if not problem.is_pctl or not len(states) or model.entries * steps > _MOST_ENTRY_STEPS:
         return None
-    stepper, sign = Stepper(model, states, [(problem.aim, problem.adversary)]), 1 if problem.aim is MAX else -1
+    stepper, sign = (
+        Stepper(model, states, [(problem.direction, problem.adversary)]),
+        1 if problem.direction is MAX else -1,
+    )
     values, offsets = (
         unbounded.copy() if problem.steps is None else problem.goal.astype(np.float64),
-        transitions_of(model).choice_offsets,
+        model._transitions.choice_offsets,
     )
     ties = np.zeros((steps, own_states(model)), bool)
     for row in ties[::-1]:

@@ -18,7 +18,7 @@ def shift(model: IMDP, problem: Problem, values: Floats, shares: Floats, moved: 
     states = np.flatnonzero(problem.undecided)
     share, move = (np.pad(own, (0, model.states - len(own)))[states] for own in (shares, moved))
     least = shares.min()
-    bellman = Bellman(model, states, problem.aim, problem.adversary)
+    bellman = Bellman(model, states, problem.direction, problem.adversary)
     current = values.copy() if problem.steps is None else problem.goal.astype(np.float64)
     remainder = 0.0
     for _ in range(_MOST_SWEEPS if problem.steps is None else problem.steps):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, round_off_width, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Ints, Mask
 from checkers.bundled import graph_jit
 from checkers.bundled.bellman import has_short_rows
@@ -20,7 +20,7 @@ def choices_hitting(model: IMDP, inside: Mask, adversary: Direction) -> Mask:
     """The choices that give `inside` a positive mass, when the adversary wants that or wants to prevent it."""
     alone = np.arange(model.choices + 1)  # As if each choice were a state of its own.
     found, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
-    rows = transitions_of(model)._replace(choice_offsets=alone)
+    rows = model._transitions._replace(choice_offsets=alone)
     graph_jit.attract(rows, alone[:-1], enabled, False, adversary is MIN, inside, found, alone.copy())
     return found
 
@@ -33,19 +33,19 @@ class Search:
 
     @classmethod
     def among(cls, model: IMDP, states: Mask) -> "Search":
-        return cls(model, graph_jit.components(transitions_of(model), states)[0])
+        return cls(model, graph_jit.components(model._transitions, states)[0])
 
     @cached_property
     def _sources(self) -> tuple[Ints, Ints]:
         among = np.zeros(self.model.states, bool)
         among[self.order] = True
-        return sources_of(transitions_of(self.model), among)
+        return sources_of(self.model._transitions, among)
 
     def attractor(
         self,
         seeds: Mask,
         through: Mask,
-        aim: Direction,
+        direction: Direction,
         adversary: Direction,
         enabled: Mask | None = None,
         witness: Ints | None = None,
@@ -54,7 +54,7 @@ class Search:
         model, found = self.model, seeds.copy()
         enabled = np.ones(model.choices, bool) if enabled is None else enabled
         witness = np.empty(model.states, np.int64) if witness is None else witness
-        table, sides = transitions_of(model), (aim is MIN, adversary is MIN)
+        table, sides = model._transitions, (direction is MIN, adversary is MIN)
         waiting, swept = self.order[(through & ~found)[self.order]], 0
         while graph_jit.attract(table, waiting, enabled, *sides, found, found, witness):
             self.deadline.check()
@@ -86,23 +86,23 @@ class Qualitative:
 
 def is_unaided(model: IMDP, problem: Problem) -> bool:
     """Whether no choice is made in favour of the goal. Then a run that can stay away from it for ever does so."""
-    has_no_choices, has_no_intervals = model.choices == model.states, round_off_width(model) is not None
-    return (problem.aim is MIN or has_no_choices) and (problem.adversary is MIN or has_no_intervals)
+    has_no_choices, has_no_intervals = model.choices == model.states, model._round_off_width is not None
+    return (problem.direction is MIN or has_no_choices) and (problem.adversary is MIN or has_no_intervals)
 
 
 def qualitative_analysis(model: IMDP, problem: Problem, search: Search | None = None) -> Qualitative:
     attractor = (search or Search.among(model, problem.undecided)).attractor
-    goal, undecided, aim, adversary = problem.goal, problem.undecided, problem.aim, problem.adversary
-    choices = transitions_of(model).choice_offsets[:-1].copy()
-    positive = reaching = attractor(goal, undecided, aim, adversary, witness=choices)
+    goal, undecided, direction, adversary = problem.goal, problem.undecided, problem.direction, problem.adversary
+    choices = model._transitions.choice_offsets[:-1].copy()
+    positive = reaching = attractor(goal, undecided, direction, adversary, witness=choices)
     while True:
         certain = ~attractor(
-            ~reaching, undecided, aim.opposite, adversary.opposite, witness=None if aim is MAX else choices
+            ~reaching, undecided, direction.opposite, adversary.opposite, witness=None if direction is MAX else choices
         )
         if is_unaided(model, problem) or not (certain & undecided).any():
             return Qualitative(positive, certain, choices)
         safe = ~choices_hitting(model, ~certain, adversary.opposite)
-        reaching = attractor(goal, undecided & certain, aim, adversary, safe, choices)
+        reaching = attractor(goal, undecided & certain, direction, adversary, safe, choices)
         if np.array_equal(reaching, certain):
             return Qualitative(positive, certain, choices)
 
@@ -112,11 +112,13 @@ def _within_steps(model: IMDP, problem: Problem, start: Mask, otherwise: Mask, o
 
     A decided state counts as `otherwise` says. With `opposed`, both directions of the problem are reversed.
     """
-    aim, adversary = (problem.aim.opposite, problem.adversary.opposite) if opposed else (problem.aim, problem.adversary)
-    reduce = np.logical_or if aim is MAX else np.logical_and
+    direction, adversary = (
+        (problem.direction.opposite, problem.adversary.opposite) if opposed else (problem.direction, problem.adversary)
+    )
+    reduce = np.logical_or if direction is MAX else np.logical_and
     current, undecided = start, problem.undecided
     for _ in range(problem.steps or 0):
-        hits = reduce.reduceat(choices_hitting(model, current, adversary), transitions_of(model).choice_offsets[:-1])
+        hits = reduce.reduceat(choices_hitting(model, current, adversary), model._transitions.choice_offsets[:-1])
         previous, current = current, np.where(undecided, hits, otherwise)
         if np.array_equal(previous, current):
             break

@@ -19,14 +19,14 @@ _SHORT_ROW = 8  # Too few entries to repay gathering them for a vectorised pass.
 
 
 class Lanes(NamedTuple):
-    """A lane is one vector of values that is stepped. `aims` and `adversaries` are 1 to maximise and -1 to minimise.
+    """A lane is one vector of values that is stepped. `directions` and `adversaries` are 1 for max and -1 for min.
 
     `pivots` and `choice_values` have a row for each lane and a column for each choice. A pivot is the guess for the
     next step. `longest` is the length of the longest row. Any `costs` are taken off the value of each choice.
     If the model `is_exact`, its intervals are only round-off. A dense row that `is_ruled_out` is not read.
     """
 
-    aims: Floats
+    directions: Floats
     adversaries: Floats
     pivots: Ints
     choice_values: Floats
@@ -168,7 +168,7 @@ def best_of(
     rows: Transitions,
     state: int,
     values: Floats,
-    aim: float,
+    direction: float,
     adversary: float,
     pivots: Ints,
     found: Floats,
@@ -189,6 +189,6 @@ def best_of(
         if len(costs):
             value -= adversary * costs[at]
         found[at] = adversary * value
-        if aim * adversary * value > best:
-            best, chosen = aim * adversary * value, choice
-    return aim * best, chosen
+        if direction * adversary * value > best:
+            best, chosen = direction * adversary * value, choice
+    return direction * best, chosen

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, choice_states, open_exits, own_states, round_off_width, transitions_of
+from abstraction.imdp.model import IMDP, open_exits, own_states
 from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Directions
 from checkers.bundled.bounded import ExactPass, Stepper, room_for_choices, solve_bounded, spreads, steps_back
@@ -47,7 +47,7 @@ def _anywhere(model: IMDP, problem: Problem) -> Anywhere | None:
         return None
     states = np.arange(model.states)
     for _ in range(model.stages - 1):  # Between two steps, a state that leads nowhere else is as lost.
-        leads_elsewhere = np.isin(states, choice_states(model)[choices_hitting(model, ~lost, MAX)])
+        leads_elsewhere = np.isin(states, model._choice_states[choices_hitting(model, ~lost, MAX)])
         lost = lost | ((states >= own_states(model)) & ~leads_elsewhere)
     return Anywhere(lost, (states < model.grid.size) | np.isin(states - model.grid.size, open_exits(model)))
 
@@ -77,7 +77,7 @@ def solve_with_memory(model: IMDP, problem: Problem, precision: float, deadline:
         product = product_of(model, problem)
         return product.back(solve_unbounded(product.model, product.problem, precision, deadline))
     ends: dict[int, Floats] = {memory.accepting: np.ones((2, own)), memory.accepting + 1: np.zeros((2, own))}
-    stepper = Stepper(model, np.arange(own), [(problem.aim, problem.adversary)] * 2)
+    stepper = Stepper(model, np.arange(own), [(problem.direction, problem.adversary)] * 2)
     choices, loops = np.zeros((memory.live, own), np.int32), sum(map(memory.is_cyclic, memory.components))
     outward, has_converged = np.array([[-1.0], [1.0]]) * step_error(model), True
 
@@ -102,7 +102,7 @@ def solve_with_memory(model: IMDP, problem: Problem, precision: float, deadline:
             ends[now], has_converged = np.where(stays, values, [[0.0], [1.0]]), False
         elif (memory.entered[now, memory.letters] & ~stays).any():
             stepped, best = stepper(values)
-            positions = best[int(problem.aim is MIN)] - transitions_of(model).choice_offsets[:own]
+            positions = best[int(problem.direction is MIN)] - model._transitions.choice_offsets[:own]
             ends[now], choices[now] = (
                 np.where(stays, values, (stepped + outward).clip(0, 1)),
                 np.where(stays, choices[now], positions),
@@ -142,12 +142,12 @@ def _groups(model: IMDP, problems: Sequence[Problem]) -> list[list[Problem]]:
 
 def _simplest(model: IMDP, problem: Problem) -> Problem:
     """With no intervals the adversary has no say, and in a chain the strategy has none. So ends coincide."""
-    if problem.memory or round_off_width(model) is None:
+    if problem.memory or model._round_off_width is None:
         return problem
     if problem.reward is not None and (model.unknown.any() or not reward_for(model, problem).is_exact):
         return problem
-    aim = MIN if model.choices == model.states else problem.aim
-    return replace(problem, aim=aim, adversary=aim)
+    direction = MIN if model.choices == model.states else problem.direction
+    return replace(problem, direction=direction, adversary=direction)
 
 
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
@@ -167,9 +167,9 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
             found = [solve_with_memory(model, first, settings.precision, deadline)]
         elif first.steps is None:
             # The two ends of a probability often differ in a few states' labels alone.
-            guess, staged = guesses.get((first.aim, first.adversary)), in_stages(model, first)
+            guess, staged = guesses.get((first.direction, first.adversary)), in_stages(model, first)
             solution = solve_unbounded(model, staged, settings.precision, deadline, guess, renumbering=renumbering)
-            guesses[first.aim, first.adversary] = solution.lower
+            guesses[first.direction, first.adversary] = solution.lower
             found = [on_own_states(model, solution)]
         else:
             found = solve_bounded(model, group, settings, deadline.graced)

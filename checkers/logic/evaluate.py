@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from abstraction.imdp.automaton import Memory
+from abstraction.imdp.automaton import Automaton
 from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, reward_of
 from abstraction.imdp.strategy import Strategy, strategy_for, with_memory
 from abstraction.runtime.arrays import Bounds, Floats, Mask, Texts, widths
@@ -133,19 +133,19 @@ class Evaluator(ABC):
 
         It leaves out the steps of a delay, which `delayed` puts before its solution.
         """
-        path, (aim, adversary) = query.path, query.directions(upper)
+        path, (direction, adversary) = query.path, query.directions(upper)
         if path.negated:
-            aim, adversary = aim.opposite, adversary.opposite
+            direction, adversary = direction.opposite, adversary.opposite
         # The sooner a goal is met, the less is earned.
         generous, everywhere = upper != (path.negated or query.reward is not None), np.ones(self.space.states, bool)
         if query.is_total:
-            return Problem(everywhere, ~everywhere, None, aim, adversary, reward=query.reward, is_total=True)
+            return Problem(everywhere, ~everywhere, None, direction, adversary, reward=query.reward, is_total=True)
         if isinstance(path, Span):
-            span = Problem(everywhere, ~everywhere, path.steps, aim, adversary)
+            span = Problem(everywhere, ~everywhere, path.steps, direction, adversary)
             return replace(span, reward=query.reward, at_last_step=path.at_last_step)
         if isinstance(path, PathFormula):
             stay = None if path.stay is None else self.truth(path.stay)[generous]
-            return Problem(stay, self.truth(path.goal)[generous], path.steps, aim, adversary, reward=query.reward)
+            return Problem(stay, self.truth(path.goal)[generous], path.steps, direction, adversary, reward=query.reward)
         atoms = atoms_of(path.formula)
         truths = np.array([self.truth(atom)[generous] for atom in atoms])
         if not path.is_cosafe:
@@ -153,17 +153,23 @@ class Evaluator(ABC):
                 everywhere,
                 ~everywhere,
                 None,
-                aim,
+                direction,
                 adversary,
                 ltl=GeneralLtl(numbered_text(path.formula, atoms), truths),
             )
         memory = self.stopping(memory_for(path.formula, truths))
         first = memory.after(0)
         return Problem(
-            first < memory.live, first == memory.accepting, None, aim, adversary, memory=memory, reward=query.reward
+            first < memory.live,
+            first == memory.accepting,
+            None,
+            direction,
+            adversary,
+            memory=memory,
+            reward=query.reward,
         )
 
-    def stopping(self, memory: Memory) -> Memory:
+    def stopping(self, memory: Automaton) -> Automaton:
         """For states in which a run stops, where the checker does not follow it further."""
         return memory
 
@@ -190,7 +196,7 @@ class Evaluator(ABC):
 
     def _solve(self, queries: Sequence[Query], steered: set[Query]) -> None:
         problems = [
-            replace(self.problem(query, upper), wants_strategy=query in steered and upper == (query.aim is MIN))
+            replace(self.problem(query, upper), wants_strategy=query in steered and upper == (query.direction is MIN))
             for query in queries
             for upper in (False, True)
         ]
@@ -203,7 +209,7 @@ class Evaluator(ABC):
             self._solved[query] = [(one, self.delayed(one, found, delay) if delay else found) for one, found in ends]
 
     def _strategy(self, query: Query) -> Strategy | None:
-        problem, solution = self._solved[query][query.aim is MIN]
+        problem, solution = self._solved[query][query.direction is MIN]
         if solution.choices is None:
             return None
         if query.path.delay:  # Reaching the goal too early settles nothing.
@@ -231,7 +237,7 @@ class Evaluator(ABC):
             lower,
             upper,
             verdict,
-            self._strategy(query) if query and query.aim and not asked.filter else None,
+            self._strategy(query) if query and query.direction and not asked.filter else None,
             all(solution.certified for solution in solutions),
             all(solution.converged for solution in solutions),
             max((widths(one.lower, one.upper).max() for one in solutions if not one.converged), default=0.0),
@@ -239,7 +245,7 @@ class Evaluator(ABC):
 
     def answers(self, properties: Sequence[Property], strategies: bool = True) -> list[Answer]:
         """The checker gets one batch for each depth of nesting."""
-        steered = {asked.query for asked in properties if strategies and asked.query and asked.query.aim}
+        steered = {asked.query for asked in properties if strategies and asked.query and asked.query.direction}
         depths = {query: nesting(query) for asked in properties for query in asked.queries}
         for depth in sorted(set(depths.values())):
             self._solve([query for query in depths if depths[query] == depth], steered)
@@ -295,7 +301,7 @@ class ModelEvaluator(Evaluator):
         """Of a query that has a strategy."""
         from checkers.bundled.bounded import ties_in
 
-        problem, solution = self._solved[query][query.aim is MIN]
+        problem, solution = self._solved[query][query.direction is MIN]
         return ties_in(self.model, problem, solution.lower)
 
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:

@@ -92,7 +92,7 @@ class Query:
     On a model the second direction is the `adversary`'s. In a study it is that of the `ranges` of the constants.
     """
 
-    aim: Direction | None
+    direction: Direction | None
     adversary: Direction | None
     path: PathFormula | LtlPath | Span
     reward: str | None = None
@@ -111,7 +111,7 @@ class Query:
     def directions(self, upper: bool) -> tuple[Direction, Direction]:
         """Those of the strategy and of the adversary for one end of the answer. What is left open goes outward."""
         outward = MAX if upper else MIN
-        return self.aim or outward, self.adversary or outward
+        return self.direction or outward, self.adversary or outward
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from functools import cache, lru_cache, reduce
 
 import numpy as np
 
-from abstraction.imdp.automaton import Memory
+from abstraction.imdp.automaton import Automaton
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.errors import Unsupported
 from abstraction.runtime.limits import MAX_AUTOMATON_STATES
@@ -283,10 +283,10 @@ def _distinct(truths: Mask, first: Ints) -> tuple[Ints, Ints]:
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
-def memory_for(formula: Ltl, truths: Mask) -> Memory:
+def memory_for(formula: Ltl, truths: Mask) -> Automaton:
     """`truths` has a row for each of its `atoms_of`, and a column for each state. Only letters that occur are tried."""
     examples, letters = _distinct(truths, np.zeros(truths.shape[1], np.int64))
-    return Memory(_table(formula, tuple(map(tuple, truths[:, examples].T.tolist()))), letters)
+    return Automaton(_table(formula, tuple(map(tuple, truths[:, examples].T.tolist()))), letters)
 
 
 class LazyAutomaton:

@@ -195,10 +195,10 @@ class Reader(Arithmetic):
         words = re.findall("min|max", re.sub(r"\{.*\}", "", operator, flags=re.DOTALL))
         if len(words) > 2:
             raise self.error(operator, "an operator takes at most two directions.")
-        aim, adversary = (Direction(word) if word else None for word in [*words, "", ""][:2])
+        direction, adversary = (Direction(word) if word else None for word in [*words, "", ""][:2])
         reward = self.reward(operator) if operator.type == "REWARD" else None
         path = self.path(node, part.meaning, reward is not None) if isinstance(part, Part) else part
-        query = Query(aim, None, path, reward, is_total=part is _WHOLE_RUN)
+        query = Query(direction, None, path, reward, is_total=part is _WHOLE_RUN)
         return replace(query, adversary=adversary) if self.for_model else replace(query, ranges=adversary)
 
     def compare(self, query: Query, relation: Token, number: Node) -> State:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.imdp.automaton import Memory
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.automaton import Automaton
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import Strategy, strategy_by_cell, with_memory
 from abstraction.runtime.arrays import Mask
 from abstraction.space.lattice import Lattice
@@ -25,10 +25,10 @@ class _Boxes:
     initial: Mask
 
     @classmethod
-    def of(cls, lattice: Lattice, layout: Layout) -> "_Boxes":
-        states = lattice.boxes.size + layout.borders.exits
+    def of(cls, lattice: Lattice, partition: Partition) -> "_Boxes":
+        states = lattice.boxes.size + partition.borders.exits
         nowhere = np.zeros(states, bool)
-        return cls(states, *layout.labels_on(lattice.boxes, states), nowhere, ~nowhere)
+        return cls(states, *partition.labels_on(lattice.boxes, states), nowhere, ~nowhere)
 
 
 class BoxEvaluator(Evaluator):
@@ -37,34 +37,36 @@ class BoxEvaluator(Evaluator):
     Its checker must allow for what follows an exit, if runs go on there.
     """
 
-    def __init__(self, layout: Layout, lattice: Lattice, checker: Checker, known: Truths, states: int) -> None:
-        outside = Outside(lattice.boxes.size, lattice.boxes.size + layout.borders.open_exits, layout.goes_on_outside)
-        super().__init__(_Boxes.of(lattice, layout), checker, outside)
-        self.layout, self.lattice = layout, lattice
+    def __init__(self, partition: Partition, lattice: Lattice, checker: Checker, known: Truths, states: int) -> None:
+        outside = Outside(
+            lattice.boxes.size, lattice.boxes.size + partition.borders.open_exits, partition.goes_on_outside
+        )
+        super().__init__(_Boxes.of(lattice, partition), checker, outside)
+        self.partition, self.lattice = partition, lattice
         self._known, self._states = known, states
         self.within, self._beyond = slice(self.lattice.boxes.size), slice(self.lattice.boxes.size, None)
 
-    def stopping(self, memory: Memory) -> Memory:
+    def stopping(self, memory: Automaton) -> Automaton:
         exits = np.arange(self.lattice.boxes.size, self.space.states)
-        return memory if self.layout.goes_on_outside else memory.stopping_in(exits)
+        return memory if self.partition.goes_on_outside else memory.stopping_in(exits)
 
     def reward_beyond(self, name: str) -> tuple[float, float] | None:
-        return self.layout.reward_beyond(name)
+        return self.partition.reward_beyond(name)
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
         own = super().passes(threshold, upper)
-        if self.layout.goes_on_outside:
+        if self.partition.goes_on_outside:
             own[self._beyond] = upper
         if threshold not in self._known:
             return own
-        exits = np.arange(self.layout.grid.size, self.layout.known_states)
+        exits = np.arange(self.partition.grid.size, self.partition.known_states)
         known = self._known[threshold][upper][np.append(self.lattice.cell_of, exits)]
         return own & known if upper else own | known
 
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
         assert solution.choices is not None
         decided = ~self.lattice.by_cell(np.logical_or, problem.undecided[self.within])
-        strategy = strategy_by_cell(self.layout, self._states, solution.choices, decided, problem.steps is None)
+        strategy = strategy_by_cell(self.partition, self._states, solution.choices, decided, problem.steps is None)
         return with_memory(strategy, problem.memory, self.lattice.boxes) if problem.memory else strategy
 
     def thresholds_by_cell(self) -> Truths:
@@ -92,7 +94,7 @@ class RunEvaluator(BoxEvaluator):
     def problem(self, query: Query, upper: bool) -> Problem:
         """Where a run would go on undecided, it ends as the adversary would have it."""
         problem = super().problem(query, upper)
-        if not self.layout.goes_on_outside or problem.stay is None or problem.adversary is not MAX:
+        if not self.partition.goes_on_outside or problem.stay is None or problem.adversary is not MAX:
             return problem
         goal = problem.goal.copy()
         goal[self._beyond] |= problem.undecided[self._beyond]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abstraction.imdp.model import OUTSIDE
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import Strategy, strategy_by_cell
 from abstraction.runtime.arrays import Bounds, Column, Floats, Mask
 from abstraction.space.dependence import Dependence, kinds_on
@@ -56,13 +56,13 @@ class Factor:
     def group(self) -> list[int]:
         return sorted([*self.asked, *self.followed])
 
-    def regions(self, layout: Layout) -> dict[str, Region]:
+    def regions(self, partition: Partition) -> dict[str, Region]:
         """Over the scope: what each asks of this factor's axes."""
-        whole, found = layout.borders.edges, dict[str, Region]()
+        whole, found = partition.borders.edges, dict[str, Region]()
         edges = Edges(whole.domain[self.scope], kinds_on(whole, self.group, self.scope, self.followed))
         is_asked = np.isin(np.arange(len(whole.kinds)), self.asked)[:, None]
         for name in _names_in(self.path.stay, self.path.goal):
-            region = layout.regions[name]
+            region = partition.regions[name]
             if region.boxes is not None and region.possible_boxes is not None:
                 own, possible = (
                     np.where(is_asked, boxes, whole.inside)[:, self.scope]
@@ -70,7 +70,7 @@ class Factor:
                 )
                 found[name] = Boxes(own, edges.domain, None if len(possible) == len(own) else possible)
             elif isinstance(region, Shape):
-                found[name] = Shape(region.condition, tuple(layout.grid.axes[at] for at in self.scope), edges)
+                found[name] = Shape(region.condition, tuple(partition.grid.axes[at] for at in self.scope), edges)
         return found
 
     def following_parents(self, dependence: Dependence) -> "Factor | None":
@@ -79,14 +79,14 @@ class Factor:
         is_small = len(self.scope) <= _LARGEST_GROUP and len(scope) < _LARGEST_SCOPE
         return replace(self, followed=followed, scope=scope) if followed != self.followed and is_small else None
 
-    def property_from(self, asked: Property, is_steered: bool) -> Property:
-        """Unless it `is_steered`, its bounds hold whatever the strategy does.
+    def property_from(self, asked: Property, is_greedy: bool) -> Property:
+        """Unless it `is_greedy`, its bounds hold whatever the strategy does.
 
         They hold for any values of the constants, since the factors of a game could not each pick their own.
         """
         assert asked.query is not None
-        aim = asked.query.aim if is_steered else None
-        return replace(asked, formula=replace(asked.query, path=self.path, aim=aim, ranges=None))
+        direction = asked.query.direction if is_greedy else None
+        return replace(asked, formula=replace(asked.query, path=self.path, direction=direction, ranges=None))
 
 
 def _felt_by(region: Region, edges: Edges) -> Mask:
@@ -102,8 +102,8 @@ def _names_in(*formulas: State | None) -> list[str]:
     return [name for name in dict.fromkeys(names) if name != OUTSIDE]
 
 
-def _felt(layout: Layout, *formulas: State | None) -> list[int]:
-    felt = [_felt_by(layout.regions[name], layout.borders.edges) for name in _names_in(*formulas)]
+def _felt(partition: Partition, *formulas: State | None) -> list[int]:
+    felt = [_felt_by(partition.regions[name], partition.borders.edges) for name in _names_in(*formulas)]
     return np.flatnonzero(np.any(felt, axis=0)).tolist() if felt else []
 
 
@@ -132,31 +132,31 @@ def _truth_in(region: Region, box: Floats) -> _Truth:
     return bool(holds_all.all(axis=1).any()), len(clipped(region.possible_boxes, box)) > 0
 
 
-def _fails_beyond(formula: State, layout: Layout) -> bool:
+def _fails_beyond(formula: State, partition: Partition) -> bool:
     """Whether it is false wherever a step can leave to."""
-    edges = layout.borders.edges
+    edges = partition.borders.edges
 
     def may_hold_past(axis: int, end: int) -> bool:
         box = edges.reach
         box[axis, 1 - end] = edges.inside[axis, end]
-        return _beyond(formula, lambda name: _truth_in(layout.regions[name], box))[1]
+        return _beyond(formula, lambda name: _truth_in(partition.regions[name], box))[1]
 
     return not any(may_hold_past(axis, end) for axis, end in np.argwhere(edges.is_open))
 
 
-def _may_succeed_by_leaving(path: PathFormula, layout: Layout) -> bool:
+def _may_succeed_by_leaving(path: PathFormula, partition: Partition) -> bool:
     """Whether leaving along an axis that a path does not feel can turn its failure into a success."""
     formulas = [one for one in (path.stay, path.goal) if one]
-    conditions = {name for name, region in layout.regions.items() if isinstance(region, Shape)}
+    conditions = {name for name, region in partition.regions.items() if isinstance(region, Shape)}
 
     def may_hold(formula: State) -> bool:
-        return _beyond(formula, lambda name: (False, layout.outside_unknown or name in conditions))[1]
+        return _beyond(formula, lambda name: (False, partition.outside_unknown or name in conditions))[1]
 
     if path.negated:
         return may_hold(negation(path.goal))
     # A condition is judged in the same way there, and other labels are not.
     changes = any(isinstance(part, Label) and part.name not in conditions for one in formulas for part in walk(one))
-    goes_on = layout.outside_unknown and path.stay is not None and may_hold(path.stay)
+    goes_on = partition.outside_unknown and path.stay is not None and may_hold(path.stay)
     return goes_on or (changes and may_hold(path.goal))
 
 
@@ -174,17 +174,19 @@ def _always(parts: Sequence[State], steps: int | None) -> PathFormula:
     return PathFormula(Constant(True), Not(Junction(True, (*parts, _INSIDE))), steps, negated=True)
 
 
-def _is_one_box(part: State, layout: Layout) -> bool:
-    boxes = layout.regions[part.name].boxes if isinstance(part, Label) and part.name != OUTSIDE else None
+def _is_one_box(part: State, partition: Partition) -> bool:
+    boxes = partition.regions[part.name].boxes if isinstance(part, Label) and part.name != OUTSIDE else None
     return boxes is not None and len(boxes) == 1
 
 
-def _paths(path: PathFormula, layout: Layout, dependence: Dependence) -> list[tuple[list[int], PathFormula, bool]]:
+def _paths(
+    path: PathFormula, partition: Partition, dependence: Dependence
+) -> list[tuple[list[int], PathFormula, bool]]:
     """For each group, its path and whether that counts above. Empty if the path is no product."""
     succeeds = negation(path.goal) if path.negated else path.goal
-    if path.negated and path.stay == Constant(True) and _fails_beyond(succeeds, layout):
-        parts = [(part, _felt(layout, part)) for part in _conjuncts(succeeds)]
-        groups = dependence.groups(felt for part, felt in parts if not _is_one_box(part, layout))
+    if path.negated and path.stay == Constant(True) and _fails_beyond(succeeds, partition):
+        parts = [(part, _felt(partition, part)) for part in _conjuncts(succeeds)]
+        groups = dependence.groups(felt for part, felt in parts if not _is_one_box(part, partition))
         return [
             (
                 group,
@@ -195,7 +197,7 @@ def _paths(path: PathFormula, layout: Layout, dependence: Dependence) -> list[tu
             )
             for group in groups
         ]
-    if not (felt := _felt(layout, path.stay, path.goal)):
+    if not (felt := _felt(partition, path.stay, path.goal)):
         return []
     return [
         (group, path, True) if felt[0] in group else (group, _always([], 1 if path.stay is None else path.steps), False)
@@ -203,23 +205,23 @@ def _paths(path: PathFormula, layout: Layout, dependence: Dependence) -> list[tu
     ]
 
 
-def factors_of(asked: Property, layout: Layout, dependence: Dependence) -> list[Factor]:
+def factors_of(asked: Property, partition: Partition, dependence: Dependence) -> list[Factor]:
     """Empty if there are none. A group that nothing is asked of, and that cannot leave the domain, is left out."""
     query = asked.query
     if query is None or not isinstance(query.path, PathFormula) or query.reward is not None or query.path.delay:
         return []
     if nesting(asked.formula) > 1 or asked.filter or query.path.steps == 0:
         return []
-    if not set(_names_in(query.path.stay, query.path.goal)) <= layout.regions.keys():
+    if not set(_names_in(query.path.stay, query.path.goal)) <= partition.regions.keys():
         return []
-    paths, factors = _paths(query.path, layout, dependence), []
+    paths, factors = _paths(query.path, partition, dependence), []
     for group, path, counts_above in paths:
         scope = dependence.scope_of(group)
-        if path == _always([], path.steps) and not layout.borders.edges.is_open[group].any():
+        if path == _always([], path.steps) and not partition.borders.edges.is_open[group].any():
             continue
         if len(group) > _LARGEST_GROUP or len(scope) > _LARGEST_SCOPE or (path.steps is None and not counts_above):
             return []
-        may_succeed = not counts_above and _may_succeed_by_leaving(query.path, layout)
+        may_succeed = not counts_above and _may_succeed_by_leaving(query.path, partition)
         factors.append(Factor(group, [], scope, path, counts_above, may_succeed))
     return factors if len(paths) > 1 else []
 
@@ -247,16 +249,16 @@ def can_steer(factors: Sequence[Factor], dependence: Dependence) -> bool:
 
 
 def _strategy(
-    own: Mapping[Factor, Strategy], layout: Layout, dependence: Dependence, states: int, decided: Mask
+    own: Mapping[Factor, Strategy], partition: Partition, dependence: Dependence, states: int, decided: Mask
 ) -> Strategy:
     """In each cell, the first action that has on each group the effect that its own strategy picks."""
     effects, first = np.array([dependence.effects_on(factor.group) for factor in own]), next(iter(own.values()))
     actions, rows = np.zeros(effects.max(axis=1) + 1, np.int32), []
-    actions[tuple(effects[:, ::-1])] = np.arange(len(layout.actions))[::-1]
+    actions[tuple(effects[:, ::-1])] = np.arange(len(partition.actions))[::-1]
     for step in range(len(first.choices)):
-        picked = [_spread(one.choices[step], factor, layout.grid) for factor, one in own.items()]
-        rows.append(np.broadcast_to(actions[tuple(picked)], layout.grid.shape).ravel())
-    return strategy_by_cell(layout, states, np.array(rows), decided, first.stationary)
+        picked = [_spread(one.choices[step], factor, partition.grid) for factor, one in own.items()]
+        rows.append(np.broadcast_to(actions[tuple(picked)], partition.grid.shape).ravel())
+    return strategy_by_cell(partition, states, np.array(rows), decided, first.stationary)
 
 
 def _verdicts(asked: Property, lower: Floats, upper: Floats) -> Column | None:
@@ -272,7 +274,7 @@ def answer_of(
     asked: Property,
     factors: Sequence[Factor],
     answers: Sequence[Answer],
-    layout: Layout,
+    partition: Partition,
     dependence: Dependence,
     states: int,
     known: Bounds | None,
@@ -282,7 +284,7 @@ def answer_of(
 
     `stays` has the answers, over all strategies, of the factors by whose axes a run may leave and succeed.
     """
-    grid, pairs = layout.grid, list(zip(factors, answers, strict=True))
+    grid, pairs = partition.grid, list(zip(factors, answers, strict=True))
     ends = [(answer.lower, answer.upper if one.counts_above else np.ones_like(answer.upper)) for one, answer in pairs]
     spread = [
         (_spread(low, one, grid), _spread(high, one, grid)) for one, (low, high) in zip(factors, ends, strict=True)
@@ -294,17 +296,17 @@ def answer_of(
         if factor.counts_above and not factor.path.negated and factor.path.stay is not None:  # There the goal is met.
             lower[_on_cells(answer.lower == 1, factor, grid)] = 1
     if known and asked.query:
-        aim = asked.query.aim if len(layout.actions) > 1 else None
+        direction = asked.query.direction if len(partition.actions) > 1 else None
         lower, upper = (
-            lower if aim is MAX else np.maximum(lower, known[0]),
-            upper if aim is MIN else np.minimum(upper, known[1]),
+            lower if direction is MAX else np.maximum(lower, known[0]),
+            upper if direction is MIN else np.minimum(upper, known[1]),
         )
     own = {factor: answer.strategy for factor, answer in pairs if answer.strategy}
     return Answer(
         lower=lower,
         upper=upper,
         verdict=_verdicts(asked, lower, upper),
-        strategy=_strategy(own, layout, dependence, states, lower == upper) if own else None,
+        strategy=_strategy(own, partition, dependence, states, lower == upper) if own else None,
         certified=all(answer.certified for answer in answers),
         converged=all(answer.converged for answer in answers),
     )

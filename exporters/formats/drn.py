@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, pairwise, repeat
 from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, with_valuations
+from abstraction.imdp.model import IMDP
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.valuations import Valuations
 from abstraction.runtime.arrays import Floats
@@ -160,4 +161,4 @@ def read(path: Path) -> IMDP:
         rows.actions = [""] * len(rows.actions)
     model = rows.model(labels, rewards.by_name())
     is_shuffled = header.get("exporter") == ["storm"] and len(model.rewards) > 1
-    return with_valuations(model, Valuations(has_reward_order=False)) if is_shuffled else model
+    return replace(model, _valuations=Valuations(has_reward_order=False)) if is_shuffled else model

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import count, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, choice_states, transitions_of, with_rewards, with_valuations
+from abstraction.imdp.model import IMDP, with_rewards
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.valuations import Valuations
 from abstraction.runtime.arrays import Column, Floats, Ints
@@ -143,8 +144,8 @@ def planned_reward_files(path: Path, most_rewards: int) -> list[Path]:
 
 def _transition_lines(model: IMDP, choices: Ints, values: Floats) -> Iterator[str]:
     """PRISM wants a line for every target of a choice that earns."""
-    table = transitions_of(model)
-    for choice, state in zip(choices, choice_states(model)[choices], strict=True):
+    table = model._transitions
+    for choice, state in zip(choices, model._choice_states[choices], strict=True):
         first, size = table.target_starts[choice], table.entry_offsets[choice + 1] - table.entry_offsets[choice]
         before, after = f"{state} {choice - table.choice_offsets[state]}", repr(float(values[choice]))
         yield from (f"{before} {target} {after}\n" for target in table.target_pool[first : first + size].tolist())
@@ -217,13 +218,13 @@ def _of_a_chain(lines: Lines, promised: int, model: IMDP, raw: RawRows) -> Float
     if np.isnan(earned := choice_rewards(raw.entry_offsets, raw.lower, raw.upper, by_entry)).any():
         raise lines.error("a reward depends on the target of a row that has intervals.")
     states = np.flatnonzero(np.diff(raw.choice_offsets))
-    by_choice[transitions_of(model).choice_offsets[states]] = earned[raw.choice_offsets[states]]
+    by_choice[model._transitions.choice_offsets[states]] = earned[raw.choice_offsets[states]]
     return by_choice
 
 
 def _of_choices(path: Path, model: IMDP, raw: RawRows) -> tuple[str | None, Floats]:
     """In an MDP one line sets its whole choice."""
-    offsets, by_choice = transitions_of(model).choice_offsets, np.full(model.choices, np.nan)
+    offsets, by_choice = model._transitions.choice_offsets, np.full(model.choices, np.nan)
     with read_lines(path, "a .trew file") as lines:
         name, counts = _header(lines, model)
         if len(counts) == 2:
@@ -355,4 +356,4 @@ def read(path: Path) -> IMDP:
     if label_file is None:
         warn(f"{path} has no .lab file beside it. So it has no labels, and state 0 is initial, as in PRISM.")
     model = with_rewards(model, _read_rewards(path, model, rows.raw()))
-    return with_valuations(model, Valuations(read_variables(state_file, states))) if state_file else model
+    return replace(model, _valuations=Valuations(read_variables(state_file, states))) if state_file else model

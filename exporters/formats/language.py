@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, OUTSIDE, choice_actions, choice_states, stage_offsets
+from abstraction.imdp.model import IMDP, OUTSIDE, stage_offsets
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.valuations import Constants
 from abstraction.runtime.arrays import Floats, Ints, Mask
@@ -159,8 +159,8 @@ def _items(prefix: str, states: Ints, values: Floats) -> list[str]:
 def _reward_block(model: IMDP, names: FileNames, name: str, reward: Reward) -> str:
     items = _items("", np.arange(model.states), reward.by_state[0])
     for number, action in enumerate(names.file_actions(model) if reward.by_choice.any() else ()):
-        own = np.flatnonzero(choice_actions(model) == number)
-        states, first, places = np.unique(choice_states(model)[own], return_index=True, return_inverse=True)
+        own = np.flatnonzero(model._choice_actions == number)
+        states, first, places = np.unique(model._choice_states[own], return_index=True, return_inverse=True)
         if not np.array_equal((values := reward.by_choice[0, own])[first][places], values):
             warn(f"The reward {name} is left out: a program cannot tell apart choices with one action.")
             return ""

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from abstraction.imdp.model import IMDP, choice_actions, transitions_of, with_valuations
+from abstraction.imdp.model import IMDP
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.transitions import Transitions
 from abstraction.imdp.valuations import Valuations
@@ -279,7 +279,7 @@ def read(path: Path) -> IMDP:
         rows = replace(rows, rewards=_rewards(archive, rows))
         is_shuffled = (archive.index.get("file-data") or {}).get("tool") == "Storm" and len(rows.rewards) > 1
         valuations = Valuations(_variables(archive, states), has_reward_order=not is_shuffled)
-        return with_valuations(rows.model(labels, initial), valuations)
+        return replace(rows.model(labels, initial), _valuations=valuations)
 
 
 def _member(file: BinaryIO, name: str, size: int, blocks: Iterable[bytes | memoryview]) -> None:
@@ -348,14 +348,14 @@ def _index(model: IMDP, labels: Iterable[str], rewards: Iterable[str]) -> bytes:
 
 
 def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
-    table, names = transitions_of(model), FileNames.of(model)
+    table, names = model._transitions, FileNames.of(model)
     labels, actions, rewards = names.file_labels(model), names.file_actions(model), names.file_rewards(model)
     small = {
         "index.json": _index(model, labels, rewards),
         "state-to-choices.bin": table.choice_offsets.astype("<u8").tobytes(),
         "choice-to-branches.bin": table.entry_offsets.astype("<u8").tobytes(),
         "state-is-initial.bin": _bits(model.initial),
-        "actions/choices/values.bin": choice_actions(model).astype("<u4").tobytes(),
+        "actions/choices/values.bin": model._choice_actions.astype("<u4").tobytes(),
         "actions/choices/string-mapping.bin": offsets_of(list(map(len, actions))).astype("<u8").tobytes(),
         "actions/choices/strings.bin": "".join(actions).encode(),
         **{f"annotations/aps/label_{n}/states/values.bin": _bits(mask) for n, mask in enumerate(labels.values())},

@@ -7,7 +7,7 @@ import numpy as np
 import orjson
 
 from abstraction.imdp.guarantee import ESTIMATE, in_words
-from abstraction.imdp.model import IMDP, choice_actions, choice_states, guarantee_of, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.progress import track
 from exporters.names import FileNames
 from exporters.raw_rows import write_bounds
@@ -26,7 +26,7 @@ def header_lines(model: IMDP) -> list[str]:
     """Each begins with words of our own, since some comments mean something to a reader."""
     if model.grid is None:
         return []
-    guarantee = guarantee_of(model)
+    guarantee = model._guarantee
     found = [f"Guarantee on the real system: {one_line(in_words(guarantee))}."]
     if guarantee and guarantee.kind != ESTIMATE:
         found += [f"Assumes: {one_line(assumption)}" for assumption in guarantee.assumptions]
@@ -43,7 +43,7 @@ def as_comment(model: IMDP, mark: str) -> str:
 
 def text_rows(model: IMDP, names: FileNames, lift: bool, comma: bytes = b",") -> Iterator[TextRow]:
     """For each choice: its state, its position there, its action, its targets, and its b"lower,upper"."""
-    table = transitions_of(model)
+    table = model._transitions
     actions = [name.encode() for name in names.file_actions(model)]
     blocks = list(table.blocks(_BLOCK_ENTRIES))
     with track("Writing", len(blocks)) as advance:
@@ -56,8 +56,8 @@ def text_rows(model: IMDP, names: FileNames, lift: bool, comma: bytes = b",") ->
             bounds = orjson.dumps(pairs, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2]
             intervals = bounds.replace(b",", comma).split(b"]" + comma + b"[")
             numbers = orjson.dumps(targets, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
-            states = choice_states(model)[choices]
-            columns = states, choices - table.choice_offsets[states], choice_actions(model)[choices]
+            states = model._choice_states[choices]
+            columns = states, choices - table.choice_offsets[states], model._choice_actions[choices]
             for state, position, action, start, stop in np.column_stack([*columns, offsets[:-1], offsets[1:]]).tolist():
                 yield state, position, actions[action], numbers[start:stop], intervals[start:stop]
             advance()

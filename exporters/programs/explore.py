@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from lark import Token
 
-from abstraction.imdp.model import IMDP, with_valuations
+from abstraction.imdp.model import IMDP
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.valuations import Constants, Derived, Valuations
 from abstraction.runtime.arrays import Column, Floats, Ints, offsets_of, owners, ranges
@@ -334,4 +335,4 @@ def model_of(text: str, path: Path, constants: Constants) -> IMDP:
     }
     with blaming(path):
         model = rows.model(labels, order < len(starts))
-    return with_valuations(model, Valuations(variables, formulas, known))
+    return replace(model, _valuations=Valuations(variables, formulas, known))

@@ -7,20 +7,20 @@ from pathlib import Path
 
 from abstraction.discretise.abstraction import Abstraction
 from abstraction.imdp.guarantee import ESTIMATE
-from abstraction.imdp.model import guarantee_of, own_states, with_rewards
+from abstraction.imdp.model import own_states, with_rewards
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, blaming
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from checkers.settings import Settings
-from imdpbridge._jobs.build import layout_of
+from imdpbridge._jobs.build import partition_of
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.run import answered
 from imdpbridge._jobs.solving.solve import Job, solve
 from imdpbridge._jobs.to_width import at_stated_confidence
-from imdpbridge._records import ResultRecord, joined, parts_of, samples_of
+from imdpbridge._records import ResultRecord, joined, parts_of
 from imdpbridge._results.files import planned_files, write_result
 from imdpbridge._results.folder import Folder
 from imdpbridge._results.result import Result, as_result
@@ -35,7 +35,7 @@ def _what_is_missing(result: ResultRecord) -> str | None:
     takes_samples = METHODS[result.method].takes_samples
     if key := code_needed(result.settings, result.method):
         return f"its kernel needs the code of {key}, and a result never runs code"
-    if takes_samples and samples_of(result) is None:
+    if takes_samples and result._samples is None:
         return (
             "whole runs need fresh steps of the simulator" if result.method == "empirical" else "it has no kernel.npz"
         )
@@ -44,19 +44,19 @@ def _what_is_missing(result: ResultRecord) -> str | None:
 
 def _on_saved_model(job: Job, result: ResultRecord, missing: str, workers: Workers) -> ResultRecord:
     """An interval MDP that encloses the system bounds any property, though less tightly."""
-    guarantee = guarantee_of(result.model) if result.model else None
+    guarantee = result.model._guarantee if result.model else None
     if result.model is None or result.grid is None or guarantee is None or guarantee.kind == ESTIMATE:
         raise InputError(f"This result cannot answer another property, since {missing}. {_AGAIN}")
     warn(f"The bounds are those of the saved interval MDP, and are not sharpened, since {missing}. {_AGAIN}")
     spec, system = replace(job.spec, grid=result.grid), recorded_system(job.spec, None, with_model=False)
     system = replace(system, actions=tuple(action or None for action in result.model.actions_of(0)))
-    layout = replace(layout_of(spec, system, Smoothness(spec, system, job.seed, workers)), grid=result.grid)
+    partition = replace(partition_of(spec, system, Smoothness(spec, system, job.seed, workers)), grid=result.grid)
     atoms = {name: atom for asked in spec.properties for name, atom in asked.atoms}
     model = labelled_by_cell(result.model, result.grid, atoms)
-    model = with_rewards(model, layout.rewards_on(model.unknown, own_states(model)))
+    model = with_rewards(model, partition.rewards_on(model.unknown, own_states(model)))
     built = Abstraction(
-        layout=replace(layout, actions=tuple(result.model.actions_of(0))),
-        model=replace(model, properties=layout.properties),
+        partition=replace(partition, actions=tuple(result.model.actions_of(0))),
+        model=replace(model, properties=partition.properties),
         guarantee=guarantee.kind,
         assumptions=guarantee.assumptions[:-1],  # The last is about leaving, and each result adds its own.
         details={key: value for key, value in result.details.items() if key not in ("staged", "simulation")},
@@ -101,7 +101,7 @@ def ask(
         if missing:
             record = _on_saved_model(job, result, missing, pool)
         else:
-            samples = samples_of(result) if METHODS[result.method].takes_samples else None
+            samples = result._samples if METHODS[result.method].takes_samples else None
             record = answered(job, recorded_system(spec, samples, with_model=samples is None), pool)
         record = at_stated_confidence(record, search) if search else record
         record = replace(_no_surer_than(result, record), warnings=tuple(warnings))

@@ -11,8 +11,8 @@ import numpy as np
 from abstraction.discretise.abstraction import Abstraction
 from abstraction.discretise.build import discretised
 from abstraction.imdp.guarantee import in_words
-from abstraction.imdp.model import IMDP, guarantee_of, with_guarantee
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.model import IMDP, with_guarantee
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import require_room
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.lipschitz.constants import grid_for_error
@@ -135,14 +135,14 @@ def _grid_for_error(spec: Spec, system: System, regions: Regions, smoothness: Sm
     return grid_for_error(system.axes, system.domain, regions, lipschitz, spec.table.grid.error, steps, actions)
 
 
-def layout_of(spec: Spec, system: System, smoothness: Smoothness) -> Layout:
+def partition_of(spec: Spec, system: System, smoothness: Smoothness) -> Partition:
     regions, borders = places_of(spec, system)
     outlines = {name: region.outline() for name, region in regions.items() if region.boxes is not None}
     grid = fitted_to(spec.grid, spec, regions) if spec.grid else _grid_for_error(spec, system, outlines, smoothness)
     texts, outside_unknown = tuple(asked.source for asked in spec.properties), spec.table.outside == "unknown"
     with spec.blamed():
         rewards = rewards_of(spec.table, system, grid, spec.properties)
-    layout = Layout(
+    partition = Partition(
         rewards=rewards,
         grid=grid,
         regions=regions,
@@ -152,8 +152,8 @@ def layout_of(spec: Spec, system: System, smoothness: Smoothness) -> Layout:
         properties=texts,
         inputs=system.inputs,
     )
-    require_room(layout, 4)
-    return layout
+    require_room(partition, 4)
+    return partition
 
 
 def _options(spec: Spec, method: str) -> Options:
@@ -213,7 +213,7 @@ def _of_parts_alone(request: Request, structure: Structure) -> Abstraction:
     system, options = structure.request.system, request.options
     samples = sum(len(data.states) for data in system.drawn) or options.samples or DEFAULT_SAMPLES
     return Abstraction(
-        layout=request.layout,
+        partition=request.partition,
         model=None,
         why_no_model="Only small groups of axes were estimated. abstraction.form asks for a model of all.",
         guarantee="asymptotic",
@@ -226,12 +226,12 @@ def _of_parts_alone(request: Request, structure: Structure) -> Abstraction:
 
 def _built(spec: Spec, request: Request, method: str) -> Abstraction:
     request, structure = structure_of(request, METHODS[method], spec.parents())
-    layout, may_go_without = request.layout, not request.needs_model and request.options.form == "auto"
+    partition, may_go_without = request.partition, not request.needs_model and request.options.form == "auto"
     if (
         structure
         and structure.is_sampled
         and may_go_without
-        and all(factors_of(asked, layout, structure.dependence) for asked in spec.properties)
+        and all(factors_of(asked, partition, structure.dependence) for asked in spec.properties)
     ):
         built = _of_parts_alone(request, structure)
     else:
@@ -243,7 +243,7 @@ def _built(spec: Spec, request: Request, method: str) -> Abstraction:
         )
     if structure is None:
         return built
-    details = built.details | {"depends_on": structure.dependence.described(layout.grid.axes)}
+    details = built.details | {"depends_on": structure.dependence.described(partition.grid.axes)}
     return replace(built, details=details, dependence=structure.dependence, parts=structure.abstraction_of)
 
 
@@ -252,10 +252,13 @@ def abstract(
 ) -> Abstraction:
     """`system` is from `on_examined`. Unless it `needs_model`, it may have none where sharpening can do without."""
     smoothness = Smoothness(spec, system, seed, workers)
-    layout = layout_of(spec, system, smoothness)
-    constants, continuity = partial(smoothness.constants, layout.grid), partial(smoothness.continuity, layout.grid)
+    partition = partition_of(spec, system, smoothness)
+    constants, continuity = (
+        partial(smoothness.constants, partition.grid),
+        partial(smoothness.continuity, partition.grid),
+    )
     request = Request(
-        layout=layout,
+        partition=partition,
         system=system,
         options=_options(spec, method),
         steps=longest_horizon(spec.properties),
@@ -360,5 +363,5 @@ def build(
         )
         if output is not None:
             save_model(model, output, force=force)
-    log.info(f"Guarantee on the real system: {in_words(guarantee_of(model))}.")
+    log.info(f"Guarantee on the real system: {in_words(model._guarantee)}.")
     return model

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 
-from abstraction.imdp.model import IMDP, guarantee_of, own_states
+from abstraction.imdp.model import IMDP, own_states
 from abstraction.imdp.rewards import STEPS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
@@ -17,7 +17,6 @@ from checkers.selection import guarantee_of_answer, require_answerable
 from checkers.settings import Settings
 from imdpbridge._records import (
     BoundsRecord,
-    with_worth,
 )
 from imdpbridge._results.bounds import Bounds
 from imdpbridge._study.properties import Properties, for_model
@@ -45,8 +44,8 @@ def as_record(
 
 
 def _as_bounds(model: IMDP, asked: Property, answer: Answer, checker: str, reason: str) -> Bounds:
-    guarantee = guarantee_of_answer(guarantee_of(model), asked, answer.certified)
-    record = with_worth(as_record(model.grid, model.regions, asked, answer, checker, reason), guarantee)
+    guarantee = guarantee_of_answer(model._guarantee, asked, answer.certified)
+    record = replace(as_record(model.grid, model.regions, asked, answer, checker, reason), _guarantee=guarantee)
     initial = tuple(model.initial[: own_states(model)].nonzero()[0].tolist())
     return Bounds(**vars(replace(record, initial=initial)), guarantee=guarantee.kind if guarantee else None)
 

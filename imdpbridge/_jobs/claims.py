@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from abstraction.discretise.abstraction import Abstraction
 from abstraction.imdp.guarantee import ESTIMATE, Guarantee
-from abstraction.imdp.model import IMDP, guarantee_of, with_guarantee
+from abstraction.imdp.model import IMDP, with_guarantee
 from imdpbridge._records import ResultRecord, joined, parts_of
 
 Record = TypeVar("Record", bound=ResultRecord)
@@ -39,11 +39,11 @@ def own_guarantee(built: Abstraction, method: str) -> Guarantee:
         return Guarantee(ESTIMATE, _REFUTED)
     confidence = built.details.get("confidence")
     reason = _BOOTSTRAP if built.bootstrap else _ENCLOSING[built.guarantee]
-    return Guarantee(built.guarantee, reason, confidence, (*built.assumptions, built.layout.on_leaving))
+    return Guarantee(built.guarantee, reason, confidence, (*built.assumptions, built.partition.on_leaving))
 
 
 def withdrawn(model: IMDP, cause: str) -> IMDP:
-    guarantee = guarantee_of(model)
+    guarantee = model._guarantee
     return with_guarantee(model, guarantee and guarantee.lost(f"{cause}, so the values may miss the truth"))
 
 

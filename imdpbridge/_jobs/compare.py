@@ -55,8 +55,8 @@ def _testable(spec: Spec, from_log: bool) -> Property:
             f"compare needs a probability or a reward, such as P=? [ ... ] or P>=0.9 [ ... ], and has {asked.text}."
         )
     # A log follows whatever strategy was in use, which need not be the best.
-    query = replace(asked.query, aim=None if from_log else asked.query.aim, ranges=None)
-    label = f"{'P' if query.reward is None else 'R'}{query.aim.value if query.aim else ''}=?"
+    query = replace(asked.query, direction=None if from_log else asked.query.direction, ranges=None)
+    label = f"{'P' if query.reward is None else 'R'}{query.direction.value if query.direction else ''}=?"
     return (
         asked if query == asked.formula else replace(asked, formula=query, text=f"{label} of the path in {asked.text}")
     )
@@ -139,9 +139,9 @@ def _tally(
     runs: int | None,
     workers: Workers,
 ) -> trials.Tally:
-    query, grid = job.spec.properties[0].query, solved.layout.grid
+    query, grid = job.spec.properties[0].query, solved.partition.grid
     assert query is not None
-    monitor = Monitor(query, solved.layout, solved.thresholds[0])
+    monitor = Monitor(query, solved.partition, solved.thresholds[0])
     if held_out is not None and solved.estimate and solved.has_memory:
         runs_of = LoggedRuns(trials.at_levels(held_out), monitor)
         return runs_of.by_cell(solved.estimate.window, FALSE_ALARM / grid.size)

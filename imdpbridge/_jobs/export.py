@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from abstraction.imdp.guarantee import ESTIMATE, in_words
-from abstraction.imdp.model import IMDP, guarantee_of, reward_of, rewards_of, valuations_of, with_rewards
+from abstraction.imdp.model import IMDP, reward_of, with_rewards
 from abstraction.imdp.rewards import TIME
 from abstraction.imdp.valuations import checked_constants, require_used
 from abstraction.runtime.errors import InputError
@@ -51,7 +51,7 @@ def load_model(path: PathLike, *, constants: Mapping[str, bool | float | str] | 
     """
     given = checked_constants(constants)
     model = read_model(Path(path), given)
-    require_used(given, valuations_of(model).constants)
+    require_used(given, model._valuations.constants)
     return model
 
 
@@ -159,7 +159,7 @@ def _warn_of_size(model: IMDP, path: Path, tool: str, target: Target) -> None:
 def _tell_guarantee(model: IMDP) -> None:
     if model.grid is not None:
         tell = warn if model.guarantee in (None, ESTIMATE) else log.info
-        tell(f"Guarantee on the real system: {in_words(guarantee_of(model))}.")
+        tell(f"Guarantee on the real system: {in_words(model._guarantee)}.")
 
 
 def export(
@@ -191,8 +191,8 @@ def export(
     given = for_model(model, property, constants)
     loaded = given.model
     if any(query.reward == TIME for asked in given.properties for query in asked.queries):
-        loaded = with_rewards(loaded, {**rewards_of(loaded), TIME: reward_of(loaded, TIME)})
-    loaded = with_rewards(loaded, {name: widened(reward) for name, reward in rewards_of(loaded).items()})
+        loaded = with_rewards(loaded, {**loaded._rewards, TIME: reward_of(loaded, TIME)})
+    loaded = with_rewards(loaded, {name: widened(reward) for name, reward in loaded._rewards.items()})
     outputs.require_free(planned_files(path, len(FileNames.of(loaded).file_rewards(loaded))))
     loaded, clash = sharing_grid_file(loaded, path)
     if clash and not force:

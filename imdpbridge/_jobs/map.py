@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from abstraction.imdp.guarantee import Guarantee
-from abstraction.imdp.model import IMDP, guarantee_of, own_states
+from abstraction.imdp.model import IMDP, own_states
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, read_text
@@ -38,7 +38,7 @@ def _of_the_system(found: ToolOutput, model: IMDP) -> ToolOutput:
 
 def _guarantee_for_values(model: IMDP) -> Guarantee | None:
     """A file of values does not show which formula, checker or model gave them."""
-    if (guarantee := guarantee_of(model)) is None:
+    if (guarantee := model._guarantee) is None:
         return None
     return guarantee.lost(
         f"values from your own run are not checked. The model's guarantee, {guarantee.title}, holds for them if they "

@@ -54,7 +54,7 @@ def settings_against_history(job: Job) -> list[str]:
 def _widths_at_readings(system: System, solved: Solved) -> Floats:
     """Those that are not settled, for all properties."""
     assert system.log is not None
-    points, grid = system.log.states[spread_over(len(system.log.states), _READINGS)], solved.layout.grid
+    points, grid = system.log.states[spread_over(len(system.log.states), _READINGS)], solved.partition.grid
     bounds = [enclosure_of(part).at(points[grid.locate(points) < grid.size]) for part in parts_of(solved.record)]
     found = np.concatenate([widths(*ends) for ends in bounds])
     return found[found > 0] if found.any() else np.zeros(1)

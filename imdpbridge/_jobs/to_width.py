@@ -7,7 +7,7 @@ hold together at the study's confidence, and it does not matter by what rule one
 import math
 from dataclasses import replace
 
-from abstraction.imdp.model import guarantee_of, with_guarantee
+from abstraction.imdp.model import with_guarantee
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject
@@ -36,7 +36,7 @@ def _widest(record: ResultRecord) -> float:
 def at_stated_confidence(record: ResultRecord, search: JsonObject) -> ResultRecord:
     """A size that was picked by its outcome holds only at the confidence of all sizes together."""
     stated, model = search["confidence"], record.model
-    if model and (own := guarantee_of(model)) and own.confidence is not None:
+    if model and (own := model._guarantee) and own.confidence is not None:
         model = with_guarantee(model, replace(own, confidence=stated))
     details = (
         record.details | {"sample_sizes": search} | ({"confidence": stated} if "confidence" in record.details else {})

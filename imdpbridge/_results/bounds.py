@@ -8,7 +8,7 @@ from abstraction.runtime.arrays import Column, require_ordered, widths
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import JsonObject
 from abstraction.space.grid import Grid
-from imdpbridge._records import BoundsRecord, MappedRecord, columns_of, worth_of
+from imdpbridge._records import BoundsRecord, MappedRecord, columns_of
 from imdpbridge._results.files import bounds_json
 from imdpbridge._views import summaries
 
@@ -103,7 +103,7 @@ class MappedValues(MappedRecord):
 
         None if the model has no guarantee.
         """
-        worth = worth_of(self)
+        worth = self._guarantee
         return worth.kind if worth else None
 
     def to_grid(self, column: str = "value") -> Column:

@@ -9,7 +9,7 @@ import numpy as np
 
 from abstraction.imdp.geometry import describe_geometry, has_modes, parse_geometry
 from abstraction.imdp.model import IMDP
-from abstraction.imdp.strategy import Strategy, numbered_actions, stored_form, tracker_of
+from abstraction.imdp.strategy import Strategy, numbered_actions, stored_form
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, blaming, finite_json, read_stored
@@ -28,11 +28,7 @@ from imdpbridge._records import (
     joined,
     parts_of,
     paths_of,
-    samples_of,
-    with_enclosure,
     with_paths,
-    with_samples,
-    worth_of,
 )
 from imdpbridge._results.arrays import KERNEL_FILE, read_kernel, read_points, write_kernel, write_points
 from imdpbridge._results.crossing import no_surer_than_its_ends
@@ -75,7 +71,7 @@ def _answer(bounds: BoundsRecord) -> JsonObject:
         answer |= {"starts": finite_json(bounds.starts), "sharpening": bounds.sharpening}
         answer |= {"runs": finite_json([path.tolist() for path in paths])} if (paths := paths_of(bounds)) else {}
     elif bounds.grid is not None:
-        answer |= describe_guarantee(worth_of(bounds))
+        answer |= describe_guarantee(bounds._guarantee)
     answer |= {key: getattr(bounds, key) for key in ("property", "name", "certified", "converged")}
     answer |= {"reward": bounds.reward} if bounds.reward else {}
     answer |= {key: _listed(column) for key, column in columns_of(bounds).items() if key != "action"}
@@ -85,7 +81,7 @@ def _answer(bounds: BoundsRecord) -> JsonObject:
             "stationary": strategy.stationary,
             "actions": np.array(names)[numbers].tolist(),
             "choices": strategy.choices.tolist(),
-        } | ({"memory": tracker.described()} if (tracker := tracker_of(strategy)) else {})
+        } | ({"memory": tracker.described()} if (tracker := strategy._tracker) else {})
     return answer
 
 
@@ -103,7 +99,7 @@ def bounds_json(bounds: BoundsRecord) -> JsonObject:
 
 
 def result_json(result: ResultRecord, study_text: str | None) -> JsonObject:
-    is_newest = any(part.reward or (part.strategy and tracker_of(part.strategy)) for part in parts_of(result))
+    is_newest = any(part.reward or (part.strategy and part.strategy._tracker) for part in parts_of(result))
     version = VERSION if is_newest or has_modes(result.grid) else 1 if result.model and result.model.stages == 1 else 2
     content = {"format": FORMAT, "version": version} | _checking(result)
     content |= {key: getattr(result, key) for key in _RUN_FIELDS}
@@ -153,7 +149,7 @@ def planned_files(folder: Folder, properties: Sequence[Property]) -> list[str]:
         names += [f"{_numbered('sharpened', number)}.npz", *folder.figure_names(_numbered("map", number))]
         if not isinstance(asked.formula, Query):
             names += folder.figure_names(_numbered("verdict", number))
-        if asked.query and asked.query.aim:
+        if asked.query and asked.query.direction:
             names += [f"{_numbered('strategy', number)}.json", *folder.figure_names(_numbered("strategy", number))]
     return names
 
@@ -175,7 +171,7 @@ def write_result(result: ResultRecord, study_text: str | None, folder: Folder) -
         folder.add_cells(staging, result.grid, columns)
         if result.model:
             stage_model(result.model, folder.path / "model.umb", staging)
-        if samples := samples_of(result):
+        if samples := result._samples:
             write_kernel(samples, folder.path / KERNEL_FILE, staging)
         staging.write_text(folder.path / "report.html", report_html(result, study_text))
         folder.add_json(staging, "result.json", result_json(result, study_text))
@@ -195,8 +191,8 @@ def read_result(path: Path) -> tuple[ResultRecord, str | None]:
             part = result_part(content, own, model, file.with_name(f"{_numbered('strategy', number)}.json"))
             points = file.with_name(f"{_numbered('sharpened', number)}.npz")
             if _is_sharpened(part) and part.grid and points.exists():
-                part = with_enclosure(part, read_points(points, part.grid))
+                part = replace(part, _enclosure=read_points(points, part.grid))
             elif _is_sharpened(part):
                 warn(f"{points} is missing, so the bounds at a point are those of its cell.")
-            parts.append(with_samples(no_surer_than_its_ends(part), samples))
+            parts.append(replace(no_surer_than_its_ends(part), _samples=samples))
         return replace(joined(parts), warnings=tuple(content["warnings"])), content["study"]

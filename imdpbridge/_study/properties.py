@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.expressions.tree import Apply, Expression, text_of
-from abstraction.imdp.model import IMDP, own_states, valuations_of, with_labels
+from abstraction.imdp.model import IMDP, own_states, with_labels
 from abstraction.imdp.valuations import checked_constants, require_used
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, Unsupported
@@ -82,7 +82,7 @@ def for_model(
     """With no `properties`, those of its study. Each of the `constants` is its program's, or else the properties'."""
     given = checked_constants(constants)
     loaded = model if isinstance(model, IMDP) else read_model(Path(model), given)
-    grid, valuations = loaded.grid, valuations_of(loaded)
+    grid, valuations = loaded.grid, loaded._valuations
     if isinstance(model, IMDP) and (fixed := given.keys() & valuations.constants.keys()):
         raise InputError(f"The constant {min(fixed)} got its value when the model was read. Set it in load_model.")
     context = ModelContext(

@@ -17,7 +17,6 @@ from imdpbridge._records import (
     ResultRecord,
     enclosure_of,
     paths_of,
-    worth_of,
 )
 from imdpbridge._views.panels import (
     PALETTE,
@@ -163,7 +162,7 @@ def of_mapped(mapped: MappedRecord, at: At) -> NotebookFigure:
     views = View.slices(mapped.grid, mapped.regions, len(next(iter(mapped.columns.values()))), at, most=1)
     view, columns = views[0], dict(list(mapped.columns.items())[: _MOST_PANELS // len(views)])
     cut = f"The first {len(columns)} of {len(mapped.columns)} columns" if len(columns) < len(mapped.columns) else ""
-    stated = f"guarantee: {worth.kind}" if (worth := worth_of(mapped)) else ""
+    stated = f"guarantee: {worth.kind}" if (worth := mapped._guarantee) else ""
     figure, axes = _wrapped(len(columns) * len(views), "\n".join(filter(None, [cut, stated])), (3.6, 3.4))
     numbers = [column[: view.grid.size] for column in columns.values() if column.dtype.kind == "f"]
     names = sorted({name for column in columns.values() if column.dtype.kind != "f" for name in column.tolist()} - {""})

@@ -22,7 +22,6 @@ from imdpbridge._records import (
     Width,
     columns_of,
     parts_of,
-    worth_of,
 )
 from imdpbridge._views.text import interval, table
 
@@ -145,7 +144,7 @@ def _initial_facts(bounds: BoundsRecord) -> Facts:
 
 
 def _answer(bounds: BoundsRecord) -> str:
-    closing = [*(guarantee_facts(worth_of(bounds)) if bounds.grid else []), checker_fact(bounds)]
+    closing = [*(guarantee_facts(bounds._guarantee) if bounds.grid else []), checker_fact(bounds)]
     if re.match(r"filter\s*\(", bounds.property):  # Every state has the same value.
         return block(title(bounds), [("Filter", _value(bounds, 0)), *closing])
     facts = block(title(bounds), [*_initial_facts(bounds), *answer_facts(bounds, "states"), *closing])
@@ -166,7 +165,7 @@ def of_bounds(bounds: BoundsRecord) -> str:
 
 def of_mapped(mapped: MappedRecord) -> str:
     columns = table([[name, mapped.titles.get(name, "")] for name in mapped.columns])
-    return block(columns, guarantee_facts(worth_of(mapped)) if mapped.grid else [])
+    return block(columns, guarantee_facts(mapped._guarantee) if mapped.grid else [])
 
 
 def _start_facts(result: ResultRecord, with_evidence: bool = True) -> Facts:

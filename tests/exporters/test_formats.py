@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import MODEL
 
-from abstraction.imdp.model import valuations_of
 from imdpbridge import IMDP, InputError, check, export, load_model, save_model
 
 SUFFIXES = [".umb", ".tra", ".drn", ".prism"]
@@ -196,7 +195,7 @@ def test_variables_of_renamed_modules_keep_their_originals_order(tmp_path):
     module n = m [ a=c, b=d ] endmodule
     global g : [0..1];"""
     (tmp_path / "m.nm").write_text(program)
-    assert valuations_of(load_model(tmp_path / "m.nm")).names == ["g", "b", "a", "d", "c"]
+    assert load_model(tmp_path / "m.nm")._valuations.names == ["g", "b", "a", "d", "c"]
 
 
 def repacked(path, change):

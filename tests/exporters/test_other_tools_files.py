@@ -14,7 +14,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from programs import read_by_prism
 
-from abstraction.imdp.model import valuations_of
 from imdpbridge import InputError, check, load_model
 
 LABELS = '0="init" 1="deadlock" 2="g"\n0: 0\n1: 2\n'
@@ -145,7 +144,7 @@ def test_absent_arrays_have_their_defaults_but_not_in_an_archive_that_is_cut_sho
 
 
 def valuations(model):
-    return sorted(zip(*(valuations_of(model).variables[name].tolist() for name in "xby"), strict=True))
+    return sorted(zip(*(model._valuations.variables[name].tolist() for name in "xby"), strict=True))
 
 
 @needs_storm

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from programs import Expressions, differences, labelled, random_program, read_by_prism
 
-from abstraction.imdp.model import valuations_of
 from imdpbridge import InputError, check, export, load_model
 
 COIN = "module m\n n : [0..2] init 0;\n [] n=0 -> [lo,0.5]:(n'=1) + [0.5,1-lo]:(n'=2);\nendmodule\nlabel \"g\" = n=1;\n"
@@ -146,7 +145,7 @@ def test_initial_states_are_found_without_listing_all_states(written):
     variables = "".join(f"v{number} : [0..9];" for number in range(30))
     start = " & ".join(f"v{number} = 3" for number in range(29))
     model = load_model(written(f"module m {variables} endmodule init {start} & v29 > 7 endinit"))
-    assert valuations_of(model).variables["v29"].tolist() == [8, 9] and model.initial.all()
+    assert model._valuations.variables["v29"].tolist() == [8, 9] and model.initial.all()
 
 
 def test_the_number_of_a_state_in_an_export_is_not_taken_for_a_users_variable(written, tmp_path):

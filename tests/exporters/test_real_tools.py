@@ -130,7 +130,7 @@ def test_what_storm_writes_from_our_live_model_loads(suffix, tmp_path):
 def test_checkers_agree_in_all_pairings_on_a_grid_that_is_not_square(checker, method):
     model = build(Study.load(example("switched")).updated(grid={"cells": [7, 4]}), method=method)
     paths = ['X "goal"', *(f'!"obstacle" U<={steps} "goal"' for steps in (0, 1, 2, 5))]
-    formulas = [f"P{aim}{adversary}=? [ {path} ]" for aim, adversary in PAIRINGS for path in paths]
+    formulas = [f"P{direction}{adversary}=? [ {path} ]" for direction, adversary in PAIRINGS for path in paths]
     ours, theirs = (check(model, formulas, checker=name) for name in ("bundled", checker))
     for one, other in zip((ours, *ours.further), (theirs, *theirs.further), strict=True):
         assert np.abs([one.lower - other.lower, one.upper - other.upper]).max() < 1e-9, one.property

@@ -9,7 +9,6 @@ import pytest
 from conftest import needs_prism, needs_storm
 from support import run_prism
 
-from abstraction.imdp.model import rewards_of
 from checkers import prism
 from imdpbridge import IMDP, InputError, Study, build, check, export, load_model, map_values
 from imdpbridge._jobs import export as exporting
@@ -124,7 +123,7 @@ def test_a_tiny_reward_is_rounded_outward(tmp_path):
     tiny = [5e-324, -5e-324, 0]
     export(MAY_MISS.with_reward("c", tiny), tmp_path / "m.prism", [])
     assert "e-324" not in (tmp_path / "m.prism").read_text()
-    lower, upper = rewards_of(load_model(tmp_path / "m.prism"))["c"].by_state
+    lower, upper = load_model(tmp_path / "m.prism")._rewards["c"].by_state
     assert (lower <= tiny).all() and (tiny <= upper).all() and (upper - lower <= 1e-300).all()
 
 

@@ -14,7 +14,7 @@ from abstraction.runtime.errors import CrossedBounds, explained
 from abstraction.space.enclosure import Enclosure
 from checkers.logic.evaluate import Evaluator
 from imdpbridge import IMDP, Result, build, check, run
-from imdpbridge._records import enclosure_of, with_enclosure
+from imdpbridge._records import enclosure_of
 
 
 @pytest.fixture
@@ -68,7 +68,7 @@ def test_a_point_s_bound_that_contradicts_its_box_is_not_clipped():
     own = enclosure_of(result)
     faulty = Enclosure(own.boxes, own.degrees, own.lower + 1, own.upper + 1, own.least, own.most)
     with pytest.raises(CrossedBounds):
-        with_enclosure(result, faulty).at([1])
+        replace(result, _enclosure=faulty).at([1])
 
 
 def test_a_row_that_no_distribution_fits_is_our_fault(small_study, monkeypatch):

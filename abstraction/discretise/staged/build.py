@@ -21,10 +21,10 @@ from abstraction.discretise.flat import Term, enclosed_rows
 from abstraction.discretise.staged.form import Nodes, StagedForm, cell_widths, spacings, span_of
 from abstraction.discretise.switched import Taken, steps_taken
 from abstraction.imdp.model import IMDP, with_stages
-from abstraction.imdp.partition import ContinuousLayout, Layout, whole_of
+from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
 from abstraction.imdp.rows import Rows, labelled, sink_targets
 from abstraction.imdp.transitions import Transitions
-from abstraction.kernel.laws import AxisLaw, Hull, Law, SmoothAxisLaw, products
+from abstraction.kernel.laws import AxisLaw, IntervalEnclosure, Law, SmoothAxisLaw, products
 from abstraction.kernel.transition import Branch
 from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, offsets_of, owners, ranges, require_ordered
 from abstraction.runtime.limits import require_memory
@@ -247,7 +247,7 @@ class LawStages:
             for side in (0, 1)
         )
         chunks = (slice(start, start + _BOXES_PER_CHUNK) for start in range(0, len(used), _BOXES_PER_CHUNK))
-        terms = (Term(1.0, Hull(lows[chunk], highs[chunk]), self.law) for chunk in chunks)
+        terms = (Term(1.0, IntervalEnclosure(lows[chunk], highs[chunk]), self.law) for chunk in chunks)
         rows = Rows.joined([enclosed_rows(self.form.grid, self.form.kernel.borders, [term]) for term in terms])
         return Entries(offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
 
@@ -278,23 +278,23 @@ def _branches(form: StagedForm, taken: Taken, law: Law) -> list[Branch]:
     return [] if taken.step is None else [one for one in form.kernel.branches[taken.step] if one.laws[0] is law]
 
 
-def _into_mode(stages: list[Entries], layout: Layout, mode: int) -> list[Entries]:
+def _into_mode(stages: list[Entries], partition: Partition, mode: int) -> list[Entries]:
     """From the states of the continuous axes to those of the system."""
-    if not isinstance(layout, ContinuousLayout):
+    if not isinstance(partition, ContinuousPartition):
         return stages
     *inner, last = stages
-    outside = -layout.whole.borders.exits - 1
+    outside = -partition.whole.borders.exits - 1
     inner = [rows.leading_to(np.where(rows.targets < -1, outside, rows.targets)) for rows in inner]
     return [
         *inner,
-        Entries.gathered(len(last.offsets) - 1, owners(last.offsets), layout.states[mode, last.targets], *last[2:]),
+        Entries.gathered(len(last.offsets) - 1, owners(last.offsets), partition.states[mode, last.targets], *last[2:]),
     ]
 
 
-def _first_stage(layout: Layout, form: StagedForm, sinks: int) -> tuple[Entries, list[list[Entries]]]:
+def _first_stage(partition: Partition, form: StagedForm, sinks: int) -> tuple[Entries, list[list[Entries]]]:
     """The rows of the cells, with positions in the second stage for targets; and the later stages, by law and mode."""
-    whole, by_law, count = whole_of(layout), [], sinks
-    every = list(steps_taken(layout, form.kernel.switching, form.kernel.without_data, np.arange(whole.grid.size)))
+    whole, by_law, count = whole_of(partition), [], sinks
+    every = list(steps_taken(partition, form.kernel.switching, form.kernel.without_data, np.arange(whole.grid.size)))
     unknown = [one for one in every if one.step is None]
     columns = [(one.rows, np.full(len(one.rows), sinks - 1), one.least, one.most) for one in unknown]
     for law, mode in product(form.laws, sorted({one.target for one in every})):
@@ -302,18 +302,18 @@ def _first_stage(layout: Layout, form: StagedForm, sinks: int) -> tuple[Entries,
             own, rows, entries = _entrance(form, law, taken)
             used, positions = in_use(entries.targets, math.prod(own.shape))
             columns.append((rows, count + positions, entries.lower, entries.upper))
-            by_law.append(_into_mode(own.stages(used), layout, mode))
+            by_law.append(_into_mode(own.stages(used), partition, mode))
             count += len(used)
     rows_in_all = whole.grid.size * len(whole.actions)
     return Entries.gathered(rows_in_all, *map(np.concatenate, zip(*columns, strict=True))), by_law
 
 
-def assemble_in_stages(own: Layout, form: StagedForm) -> IMDP:
+def assemble_in_stages(own: Partition, form: StagedForm) -> IMDP:
     """`own` is the layout of the kernel's steps."""
-    (entries,), layout = form.forecasts([1]), whole_of(own)
-    what = f"A staged model of {layout.grid.size:,} cells and about {entries:,} entries"
+    (entries,), partition = form.forecasts([1]), whole_of(own)
+    what = f"A staged model of {partition.grid.size:,} cells and about {entries:,} entries"
     require_memory(_BYTES_PER_ENTRY * entries, what, "Use fewer cells.")
-    cells, sinks = layout.grid.size, layout.borders.exits + 1
+    cells, sinks = partition.grid.size, partition.borders.exits + 1
     first, by_law = _first_stage(own, form, sinks)
     # For each later stage: where its states start, then those of each law, and then the next stage's.
     sizes = [[sinks, *(len(rows.offsets) - 1 for rows in stage)] for stage in zip(*by_law, strict=True)]
@@ -324,7 +324,7 @@ def assemble_in_stages(own: Layout, form: StagedForm) -> IMDP:
         parts.append(Entries.certain(ahead[0] + np.arange(sinks)))
         for begin, rows in zip(ahead[1:], stage, strict=True):
             parts.append(rows.leading_to(rows.targets + np.where(rows.targets < 0, ahead[1], begin)))
-    parts += [Entries.certain(sink_targets(layout, cells + sinks)), *(stages[-1] for stages in by_law)]
-    choice_offsets = offsets_of(np.repeat([len(layout.actions), 1], [cells, states - cells]))
+    parts += [Entries.certain(sink_targets(partition, cells + sinks)), *(stages[-1] for stages in by_law)]
+    choice_offsets = offsets_of(np.repeat([len(partition.actions), 1], [cells, states - cells]))
     table = Transitions.pack(choice_offsets, *Entries.joined(parts))
-    return with_stages(labelled(layout, table, cells + sinks), begins[:, 0].tolist())
+    return with_stages(labelled(partition, table, cells + sinks), begins[:, 0].tolist())

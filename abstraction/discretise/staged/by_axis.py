@@ -12,7 +12,7 @@ import numpy as np
 
 from abstraction.discretise.staged.build import Entries
 from abstraction.imdp.model import IMDP, with_stages
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import labelled, sink_targets
 from abstraction.imdp.transitions import Transitions
 from abstraction.kernel.laws import AXIS_TAIL
@@ -37,13 +37,13 @@ class _AxisRows:
     blocks: Ints
 
 
-def _ranges(one: AxisKernel, layout: Layout) -> Floats:
+def _ranges(one: AxisKernel, partition: Partition) -> Floats:
     """Of the means, shape (2, effects, cells of the scope)."""
-    cells, place = np.arange(one.part_of(layout.grid).size), one.scope.index(one.axis)
+    cells, place = np.arange(one.part_of(partition.grid).size), one.scope.index(one.axis)
     ends = np.array([[end[:, place] for end in mean.hull(cells)[:2]] for mean in one.means]).transpose(1, 0, 2)
-    if period := layout.borders.edges.periods[one.axis]:
-        blur = 16 * np.spacing(np.abs(ends).max() + np.abs(layout.grid.domain[one.axis]).max())
-        turns = period * np.floor((ends[0] - layout.grid.domain[one.axis, 0]) / period)
+    if period := partition.borders.edges.periods[one.axis]:
+        blur = 16 * np.spacing(np.abs(ends).max() + np.abs(partition.grid.domain[one.axis]).max())
+        turns = period * np.floor((ends[0] - partition.grid.domain[one.axis, 0]) / period)
         return np.array([ends[0] - blur, np.minimum(ends[1], ends[0] + period) + blur]) - turns
     return ends
 
@@ -71,39 +71,39 @@ def _axis_rows(one: AxisKernel, means: Floats, strip: Strip, leads_outside: Mask
 
 @dataclass(frozen=True)
 class StagesByAxis:
-    layout: Layout
+    partition: Partition
     axes: Sequence[AxisKernel]
 
     @cached_property
     def order(self) -> list[AxisKernel]:
-        return in_order(self.axes, self.layout.grid.shape)
+        return in_order(self.axes, self.partition.grid.shape)
 
     @cached_property
     def _by_axis(self) -> list[_AxisRows]:
-        layout, means = self.layout, [_ranges(one, self.layout) for one in self.axes]
+        partition, means = self.partition, [_ranges(one, self.partition) for one in self.axes]
         spans = [np.array([law.reach(AXIS_TAIL) for law in one.laws]) for one in self.axes]
         low, high = np.array(
             [[own.min() + span.min(), own.max() + span.max()] for own, span in zip(means, spans, strict=True)]
         ).T
-        margin, borders = 1e-9 * np.ptp(layout.grid.domain, axis=1), layout.borders
-        strips = borders.unrolled(layout.grid, low - margin, high + margin).strips
+        margin, borders = 1e-9 * np.ptp(partition.grid.domain, axis=1), partition.borders
+        strips = borders.unrolled(partition.grid, low - margin, high + margin).strips
         leads_outside = borders.edges.is_open & (np.abs([along[[0, -1]] for along in borders.blocks]) < FAR)
         return [_axis_rows(*given) for given in zip(self.axes, means, strips, leads_outside, strict=True)]
 
     def _shape_before(self, stage: int) -> list[int]:
         """Of a stage's states: the effect of the action, the intervals that were drawn, and the cells that are kept."""
         drawn, kept = held_before(self.order, stage)
-        effects = len(self.layout.actions) if stage == 0 else int(effects_from(self.order, stage).max()) + 1
+        effects = len(self.partition.actions) if stage == 0 else int(effects_from(self.order, stage).max()) + 1
         return [
             effects,
             *(len(self._by_axis[at].sources) for at in drawn),
-            *(self.layout.grid.shape[at] for at in kept),
+            *(self.partition.grid.shape[at] for at in kept),
         ]
 
     @cached_property
     def entries(self) -> float:
         """About how many there are, or infinity if the rows of one axis are too many to tell."""
-        grid = self.layout.grid
+        grid = self.partition.grid
         if any(len(one.means) * one.part_of(grid).size * grid.shape[one.axis] > _MOST_IN_AN_AXIS for one in self.axes):
             return math.inf
         lengths = [np.diff(self._by_axis[one.axis].rows.offsets).mean() for one in self.order]
@@ -111,14 +111,14 @@ class StagesByAxis:
 
     def _landing(self, intervals: dict[int, Ints]) -> Ints:
         """The cell or exit, from an interval of each axis."""
-        grid, every = self.layout.grid, [(self._by_axis[at], intervals[at]) for at in range(len(self.axes))]
+        grid, every = self.partition.grid, [(self._by_axis[at], intervals[at]) for at in range(len(self.axes))]
         sources = [own.sources[at] for own, at in every]
-        exits = grid.size + self.layout.borders.exit_of[tuple(own.blocks[at] for own, at in every)]
+        exits = grid.size + self.partition.borders.exit_of[tuple(own.blocks[at] for own, at in every)]
         return np.where(reduce(np.minimum, sources) >= 0, np.ravel_multi_index(sources, grid.shape, mode="clip"), exits)
 
     def _stage(self, stage: int, states: Ints, sinks: Ints, start: int) -> tuple[Entries, Ints]:
         """The rows of some states, and those of the next stage that they reach, which are numbered from `start`."""
-        one, (drawn, kept), grid = self.order[stage], held_before(self.order, stage), self.layout.grid
+        one, (drawn, kept), grid = self.order[stage], held_before(self.order, stage), self.partition.grid
         effect, *places = np.unravel_index(states, self._shape_before(stage))
         actions = effect if stage == 0 else np.unique(effects_from(self.order, stage), return_index=True)[1][effect]
         cells = dict(zip(kept, places[len(drawn) :], strict=True))
@@ -143,18 +143,18 @@ class StagesByAxis:
         return rows.leading_to(targets), reached
 
     def assembled(self) -> IMDP:
-        layout, cells, count = self.layout, self.layout.grid.size, self.layout.borders.exits + 1
+        partition, cells, count = self.partition, self.partition.grid.size, self.partition.borders.exits + 1
         what = f"A staged model of {cells:,} cells and about {min(self.entries, 1e18):,.0f} entries"
         require_memory(_BYTES_PER_ENTRY * min(self.entries, 1e18), what, "Use fewer cells.")
-        states: Ints = (np.arange(cells)[:, None] + cells * np.arange(len(layout.actions))).ravel()
+        states: Ints = (np.arange(cells)[:, None] + cells * np.arange(len(partition.actions))).ravel()
         parts, begins = [], [cells + count]
         for stage in range(len(self.order)):
             is_last, begin = stage + 1 == len(self.order), begins[-1]
             sinks = cells + np.arange(count) if is_last else begin + np.arange(count)
             rows, states = self._stage(stage, states, sinks[[0, -1]], begin + count)
-            passing = Entries.certain(sink_targets(layout, cells + count) if is_last else sinks)
+            passing = Entries.certain(sink_targets(partition, cells + count) if is_last else sinks)
             parts += [passing, rows] if stage else [rows, passing]
             begins += [] if is_last else [begin + count + len(states)]
-        choice_offsets = offsets_of(np.repeat([len(layout.actions), 1], [cells, begins[-1] - cells]))
+        choice_offsets = offsets_of(np.repeat([len(partition.actions), 1], [cells, begins[-1] - cells]))
         table = Transitions.pack(choice_offsets, *Entries.joined(parts))
-        return with_stages(labelled(layout, table, cells + count), begins[:-1])
+        return with_stages(labelled(partition, table, cells + count), begins[:-1])

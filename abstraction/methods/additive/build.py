@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from abstraction.estimation.confidence import clopper_pearson
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.kernel.mean import TabulatedMean
 from abstraction.kernel.sampled import Additive, Histogram, Mode, Sampled
 from abstraction.kernel.transition import Branch, Sampling, TransitionKernel
@@ -71,13 +71,13 @@ def _placed(histogram: Histogram, is_needless: Mask) -> Histogram:
     return histogram.within(low.astype(np.int64), np.subtract(histogram.shape, high)).trimmed()
 
 
-def _laws(estimate: Additive, number: int, layout: Layout, risk: float) -> tuple[Sampled, Sampled, Sampled]:
+def _laws(estimate: Additive, number: int, partition: Partition, risk: float) -> tuple[Sampled, Sampled, Sampled]:
     """With its margins, with none, and from the pilot with margins like the first."""
     noise, means = (
         estimate.noises[number],
         [mode.mean for own in estimate.modes for mode in own if mode.noise == number],
     )
-    low, high = needless_beyond(means, layout)
+    low, high = needless_beyond(means, partition)
     is_needless = np.array([noise.limits[0] <= low, noise.limits[1] >= high])
     # Both ends for each box of bins, and for what lies outside it.
     tests = 4 * math.prod((count + 1.0) ** 2 for count in noise.histogram.shape) * len(estimate.noises)
@@ -87,9 +87,11 @@ def _laws(estimate: Additive, number: int, layout: Layout, risk: float) -> tuple
         draws=max(noise.histogram.draws, 1),
         log_tests=math.log(tests / risk),
     )
-    reached = np.minimum(np.ptp(law.span, axis=0) / usual_widths(layout.grid) + 2, np.add(layout.grid.shape, 2)).prod()
+    reached = np.minimum(
+        np.ptp(law.span, axis=0) / usual_widths(partition.grid) + 2, np.add(partition.grid.shape, 2)
+    ).prod()
     law = replace(
-        law, pieces=int(np.clip(_MOST_WORK / reached / layout.grid.size / len(layout.actions), 1, _MOST_PIECES))
+        law, pieces=int(np.clip(_MOST_WORK / reached / partition.grid.size / len(partition.actions), 1, _MOST_PIECES))
     )
     planned = max(noise.pilot.draws, 1) * sum(one.histogram.draws for one in estimate.noises)
     pilot_draws = planned / sum(one.pilot.draws for one in estimate.noises)
@@ -130,12 +132,14 @@ def _warn_of_unplaced(laws: Sequence[Sampled]) -> None:
 
 
 def _kernel(request: Request) -> TransitionKernel:
-    system, layout, risk = request.system, request.layout, 1 - request.options.confidence
+    system, partition, risk = request.system, request.partition, 1 - request.options.confidence
     estimate = system.additive or (from_records if system.recorded else from_simulator)(request)
     noises = len(estimate.noises)
-    laws, plain, pilots = zip(*(_laws(estimate, at, layout, _FOR_MASSES * risk) for at in range(noises)), strict=True)
+    laws, plain, pilots = zip(
+        *(_laws(estimate, at, partition, _FOR_MASSES * risk) for at in range(noises)), strict=True
+    )
     _warn_of_unplaced(laws)
-    means = [[TabulatedMean(mode.mean, layout.grid, mode.resets) for mode in own] for own in estimate.modes]
+    means = [[TabulatedMean(mode.mean, partition.grid, mode.resets) for mode in own] for own in estimate.modes]
     samples = sum(noise.histogram.draws + noise.pilot.draws for noise in estimate.noises)
     return TransitionKernel(
         branches=_branches(estimate, means, laws, _FOR_WEIGHTS * risk / noises),
@@ -144,7 +148,7 @@ def _kernel(request: Request) -> TransitionKernel:
             pilot=_branches(estimate, means, pilots, None),
             log_tests=math.log(max(request.value_functions, 1) * noises / (_FOR_VALUES * risk)),
         ),
-        borders=layout.borders,
+        borders=partition.borders,
         guarantee=estimate.guarantee,
         assumptions=estimate.assumptions,
         details={"source": estimate.source, "samples": samples, "confidence": request.options.confidence},

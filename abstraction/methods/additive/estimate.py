@@ -40,7 +40,7 @@ def _table(
     if isinstance(mean, AffineMean):
         return MeanTable.of_affine(mean, domain, mean.magnitude(domain, domain) * mean.matrix.any(axis=1))
     if isinstance(mean, EquationMean):
-        slope, curvature = (mean.steepest(*request.layout.closed_cells, order) for order in (1, 2))
+        slope, curvature = (mean.steepest(*request.partition.closed_cells, order) for order in (1, 2))
         if slope is None:
             raise InputError("With recorded noise, the equations need a bounded slope, and these may jump.")
     else:
@@ -60,9 +60,9 @@ def _table(
 
 
 def from_records(request: Request) -> Additive:
-    system, layout = request.system, request.layout
+    system, partition = request.system, request.partition
     assert system.recorded is not None
-    stated = [system.recorded.modes[action] for action in layout.actions]
+    stated = [system.recorded.modes[action] for action in partition.actions]
     every, blur = [mode for own in stated for mode in own], np.zeros(len(system.axes))
     records = list(dict.fromkeys(mode.record for mode in every))
     faults = [f"{record.name}: {fault}" for record in records for fault in faults_in(record.draws, system.axes)]
@@ -70,17 +70,17 @@ def from_records(request: Request) -> Additive:
         warn(f"{fault}, so its rows are not independent draws of one noise. The result has no guarantee.")
     sizes, samples = [pilot_size(len(record.draws)) for record in records], max(len(one.draws) for one in records)
     centres = [np.median(record.draws[:size], axis=0) for record, size in zip(records, sizes, strict=True)]
-    draws = [centred(record.draws, centre, layout) for record, centre in zip(records, centres, strict=True)]
-    pilots = [Pilot.of(own[:size], blur, layout) for own, size in zip(draws, sizes, strict=True)]
+    draws = [centred(record.draws, centre, partition) for record, centre in zip(records, centres, strict=True)]
+    pilots = [Pilot.of(own[:size], blur, partition) for own, size in zip(draws, sizes, strict=True)]
     modes: list[list[Mode]] = []
     for own in stated:
         modes.append([])
         for mode in own:
             at = records.index(mode.record)
-            table = _table(mode.mean, pilots[at].tolerances(layout, samples), _MESH_STATES / len(every), request)
+            table = _table(mode.mean, pilots[at].tolerances(partition, samples), _MESH_STATES / len(every), request)
             modes[-1].append(Mode(mode.weight, table.plus(centres[at]), at))
     means_of = [[mode.mean for own in modes for mode in own if mode.noise == at] for at in range(len(records))]
-    planned = plans(pilots, means_of, blur, samples, layout)
+    planned = plans(pilots, means_of, blur, samples, partition)
     curvatures = {mode.mean.curvature is not None for mode in every if isinstance(mode.mean, NonlinearMean)}
     quiet = [axis for at, axis in enumerate(system.axes) if not any(record.draws[:, at].any() for record in records)]
     names = ["slope"] * bool(curvatures) + ["curvature"] * (True in curvatures)
@@ -106,7 +106,7 @@ def _pilots(reference: Reference, number: int, blur: Floats, samples: int, reque
     sizes = np.diff([*range(0, count, CHUNK_ROWS), count])
     drawn = [reference.draws(size, partial(stream, request.seed, "pilot", number, at)) for at, size in enumerate(sizes)]
     modes, noise = map(np.concatenate, zip(*drawn, strict=True))
-    return [Pilot.of(noise[modes == mode], blur, request.layout) for mode in range(len(reference.shares))]
+    return [Pilot.of(noise[modes == mode], blur, request.partition) for mode in range(len(reference.shares))]
 
 
 def _means(
@@ -127,7 +127,7 @@ def _means(
         whose=f"{under}. Those bounds are under [lipschitz]",
         hidden=np.stack([reference.visible, furthest], axis=1),
     )
-    tolerances = np.min([pilot.tolerances(request.layout, samples) for pilot in pilots], axis=0)
+    tolerances = np.min([pilot.tolerances(request.partition, samples) for pilot in pilots], axis=0)
     return tabulated(mean, tolerances, _MESH_PER_SAMPLE * samples * reference.shares.min() / len(system.actions))
 
 
@@ -202,7 +202,7 @@ def from_simulator(request: Request) -> Additive:
             modes.append([Mode(None, mean, noises.index((one, mode))) for mode, mean in enumerate(means)])
             advance()
     means_of = [[mode.mean for own in modes for mode in own if mode.noise == at] for at in range(len(noises))]
-    planned = plans([pilots[one][mode] for one, mode in noises], means_of, blur, samples, request.layout)
+    planned = plans([pilots[one][mode] for one, mode in noises], means_of, blur, samples, request.partition)
     histograms: list[Histogram] = []
     for number, one in enumerate(references):
         own = planned[len(histograms) : len(histograms) + len(one.shares)]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abstraction.estimation.smoothing import robust_scale
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.kernel.mean import MeanTable
 from abstraction.kernel.sampled import Binning, Histogram, Mode, Noise
 from abstraction.runtime.arrays import Floats
@@ -44,22 +44,24 @@ class Pilot:
     limits: Floats
 
     @classmethod
-    def of(cls, draws: Floats, blur: Floats, layout: Layout) -> "Pilot":
+    def of(cls, draws: Floats, blur: Floats, partition: Partition) -> "Pilot":
         known = np.vstack([draws[~np.isnan(draws[:, 0])], np.zeros(len(blur))])
         scales = robust_scale(known) * (np.abs(known).max(axis=0) > blur)
-        furthest = np.maximum(_FURTHEST_IN_RANGES * np.ptp(layout.borders.extent, axis=1), _FURTHEST_IN_SCALES * scales)
-        furthest = np.where(layout.borders.edges.periods > 0, layout.borders.edges.periods / 2, furthest)
+        furthest = np.maximum(
+            _FURTHEST_IN_RANGES * np.ptp(partition.borders.extent, axis=1), _FURTHEST_IN_SCALES * scales
+        )
+        furthest = np.where(partition.borders.edges.periods > 0, partition.borders.edges.periods / 2, furthest)
         limits = _BEYOND_THE_PILOT * np.array([known.min(axis=0) - scales / 2, known.max(axis=0) + scales / 2])
         return cls(draws, scales, limits.clip(-furthest, furthest) * (scales > 0))
 
-    def tolerances(self, layout: Layout, samples: int) -> Floats:
+    def tolerances(self, partition: Partition, samples: int) -> Floats:
         """For the slack of a mean."""
-        scales = np.where(self.scales > 0, self.scales, _QUIET_SCALE * usual_widths(layout.grid))
+        scales = np.where(self.scales > 0, self.scales, _QUIET_SCALE * usual_widths(partition.grid))
         return _SMALL_SLACK * scales / math.sqrt(samples)
 
 
-def centred(draws: Floats, centre: Floats, layout: Layout) -> Floats:
-    return nearest_turn(draws - centre, np.zeros(1), layout.borders.edges.periods)
+def centred(draws: Floats, centre: Floats, partition: Partition) -> Floats:
+    return nearest_turn(draws - centre, np.zeros(1), partition.borders.edges.periods)
 
 
 def range_of(means: Sequence[MeanTable]) -> Floats:
@@ -67,9 +69,9 @@ def range_of(means: Sequence[MeanTable]) -> Floats:
     return np.array([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)])
 
 
-def needless_beyond(means: Sequence[MeanTable], layout: Layout) -> Floats:
+def needless_beyond(means: Sequence[MeanTable], partition: Partition) -> Floats:
     """Shape (2, axes). From each of those means, all noise beyond this leads to where nothing changes any more."""
-    borders = layout.borders
+    borders = partition.borders
     ends = borders.extent.T - range_of(means)[::-1] + 1e-6 * np.outer([-1, 1], np.ptp(borders.extent, axis=1))
     return np.where(borders.edges.periods > 0, [[-np.inf], [np.inf]], ends)
 
@@ -100,8 +102,8 @@ class Plan:
         return mode._replace(mean=mode.mean.plus(-self.shift), resets=mode.mean.resets(self.pilot.scales == 0))
 
 
-def _limits(pilot: Pilot, means: Sequence[MeanTable], layout: Layout) -> Floats:
-    low, high = 1.01 * needless_beyond(means, layout)
+def _limits(pilot: Pilot, means: Sequence[MeanTable], partition: Partition) -> Floats:
+    low, high = 1.01 * needless_beyond(means, partition)
     return np.array([np.maximum(pilot.limits[0], np.minimum(low, 0)), np.minimum(pilot.limits[1], np.maximum(high, 0))])
 
 
@@ -113,24 +115,26 @@ def _aligned(edges: Floats, ends: Floats, cell: float, narrowest: float) -> floa
 
 
 def plans(
-    pilots: Sequence[Pilot], means: Sequence[Sequence[MeanTable]], round_off: Floats, samples: int, layout: Layout
+    pilots: Sequence[Pilot], means: Sequence[Sequence[MeanTable]], round_off: Floats, samples: int, partition: Partition
 ) -> list[Plan]:
     """For each noise, from the means that it is added to. All get the same bins, on the regions' edges if they can."""
-    cells, scales = usual_widths(layout.grid), np.array([pilot.scales for pilot in pilots])
+    cells, scales = usual_widths(partition.grid), np.array([pilot.scales for pilot in pilots])
     is_noisy = scales.any(axis=0) if scales.any() else np.arange(len(cells)) == 0  # Rare noise may not have shown.
     axes, scale = (
         int(is_noisy.sum()),
         np.where(scales.any(axis=0), np.where(scales > 0, scales, np.inf).min(axis=0), cells),
     )
-    widest = np.minimum(scale, np.ptp(layout.grid.domain, axis=1) / _SCALES_IN_A_RANGE) / _BINS_PER_SCALE.get(axes, 2)
+    widest = np.minimum(scale, np.ptp(partition.grid.domain, axis=1) / _SCALES_IN_A_RANGE) / _BINS_PER_SCALE.get(
+        axes, 2
+    )
     widest = np.clip(widest, cells / 2 ** _MOST_HALVINGS.get(axes, 4), cells)
-    units = np.array(list(map(_aligned, layout.region_edges, layout.grid.domain, cells, widest / 2)))
-    limits = [_limits(*pair, layout) for pair in zip(pilots, means, strict=True)]
+    units = np.array(list(map(_aligned, partition.region_edges, partition.grid.domain, cells, widest / 2)))
+    limits = [_limits(*pair, partition) for pair in zip(pilots, means, strict=True)]
     # A place on a table is rounded too.
     size = (
-        np.abs(layout.borders.extent).max(axis=1)
+        np.abs(partition.borders.extent).max(axis=1)
         + 4 * np.abs(limits).max(axis=(0, 1))
-        + 2 * np.ptp(layout.grid.domain, axis=1)
+        + 2 * np.ptp(partition.grid.domain, axis=1)
     )
     blur = round_off + is_noisy * (1e-9 * cells + 512 * np.spacing(size))
     step = units / 2 ** np.ceil(np.log2(units / widest) - 1e-9).clip(0) * is_noisy

@@ -240,8 +240,8 @@ def chosen_terms(
     more = np.unique([*chosen.lags, *lags[: count + 2], *range(1, min(stated, most, affordable_lags) + 1)]).astype(
         np.int64
     )
-    rivals = _at_each_level(sample, replace(chosen, lags=more, cycles=richer, bends=None))
+    alternative_fits = _at_each_level(sample, replace(chosen, lags=more, cycles=richer, bends=None))
     affordable = (
-        rival for rival in rivals[level : level + 1 + may_bend] if sample.affords(rival, _ROWS_PER_RIVAL_TERM)
+        rival for rival in alternative_fits[level : level + 1 + may_bend] if sample.affords(rival, _ROWS_PER_RIVAL_TERM)
     )
     return chosen, [chosen, *affordable][-1]

@@ -15,7 +15,7 @@ from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.binning_jit import add_rows_to_bins
 from abstraction.estimation.smoothing import Kernel, choose_bandwidths
 from abstraction.imdp.model import IMDP
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import Rows, RowSource, assemble
 from abstraction.logs.log import Log
 from abstraction.methods.npe.density_fit import named
@@ -182,54 +182,56 @@ def rows_of(unrolled: Unrolled, bounds_by_action: list[Floats], action: int, cel
     return rows.landed(unrolled)
 
 
-def _everywhere(layout: Layout) -> Unrolled:
-    periods = layout.borders.edges.periods
+def _everywhere(partition: Partition) -> Unrolled:
+    periods = partition.borders.edges.periods
     reach = np.where(periods > 0, periods, FAR)
-    return layout.borders.unrolled(layout.grid, layout.grid.domain[:, 0] - reach, layout.grid.domain[:, 1] + reach)
+    return partition.borders.unrolled(
+        partition.grid, partition.grid.domain[:, 0] - reach, partition.grid.domain[:, 1] + reach
+    )
 
 
-def _source(layout: Layout, bounds: list[Floats], without_data: Mask) -> RowSource:
-    return RowSource(partial(rows_of, _everywhere(layout), bounds), layout.grid.size, 1, without_data)
+def _source(partition: Partition, bounds: list[Floats], without_data: Mask) -> RowSource:
+    return RowSource(partial(rows_of, _everywhere(partition), bounds), partition.grid.size, 1, without_data)
 
 
 def _replicate(
-    layout: Layout, logs: Sequence[Log], fits: Sequence[PlainEstimate], without_data: Mask, seed: int, number: int
+    partition: Partition, logs: Sequence[Log], fits: Sequence[PlainEstimate], without_data: Mask, seed: int, number: int
 ) -> IMDP:
     masses = []
     for action, fit in enumerate(fits):
         rows = resampled_rows(logs[action], 1.0, seed, number, action)
         masses.append(replace(fit, states=fit.states[rows], following=fit.following[rows]).at_centres())
-    return assemble(layout, _source(layout, masses, without_data), None)
+    return assemble(partition, _source(partition, masses, without_data), None)
 
 
 def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
-    layout, grid, options = request.layout, request.layout.grid, request.options
+    partition, grid, options = request.partition, request.partition.grid, request.options
     if options.form == "staged":
         raise NotStaged(_REASON)
     rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, Kernel(options.kernel)
     nearby = (Neighbours.for_cells(grid, data.states, np.zeros(len(grid.axes))) for data in logs)
     without_data = with_some_data(np.column_stack([one.are_too_few(grid.centres) for one in nearby]))
-    targets = _everywhere(layout).grid
+    targets = _everywhere(partition).grid
     fits = [
         PlainEstimate(grid, d.states, d.following, choose_bandwidths(rule, d.states, d.following), kernel, targets)
         for d in logs
     ]
     model = assemble(
-        layout, _source(layout, [fit.enclosure(request.workers) for fit in fits], without_data), request.workers
+        partition, _source(partition, [fit.enclosure(request.workers) for fit in fits], without_data), request.workers
     )
     bootstrap = None
     if count := resample_count(options, 0, model.entries):
         bootstrap = Bootstrap(
-            replicate=partial(_replicate, layout, logs, fits, without_data, request.seed),
+            replicate=partial(_replicate, partition, logs, fits, without_data, request.seed),
             count=count,
             confidence=options.confidence,
             samples=logs,
             find_misfits=partial(np.zeros, without_data.shape),
             unseen=np.column_stack([unseen_chance(grid, fit.states, fit.bandwidths[0]) for fit in fits]),
         )
-    pairs = zip(layout.actions, fits, strict=True)
+    pairs = zip(partition.actions, fits, strict=True)
     return Abstraction(
-        layout=layout,
+        partition=partition,
         model=model,
         guarantee="asymptotic" if bootstrap else "estimate",
         assumptions=[

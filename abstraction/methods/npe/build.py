@@ -57,14 +57,14 @@ def samples_for(request: Request, is_printed: bool = False) -> list[Log]:
     if system.discrete:  # In one mode an axis may well rest.
         return logs
     for data, action in zip(logs, system.actions if len(logs) == len(system.actions) else [None], strict=True):
-        require_usable(request.layout.grid, data, action, not is_printed, [*system.deterministic, *system.copies])
+        require_usable(request.partition.grid, data, action, not is_printed, [*system.deterministic, *system.copies])
     return logs
 
 
 def build(request: Request) -> TransitionKernel | Abstraction:
-    layout, system, mean = request.layout, request.system, request.options.mean()
+    partition, system, mean = request.partition, request.system, request.options.mean()
     is_printed = isinstance(mean, str) and mean == "none"
-    require_room(layout, 2 * layout.grid.size if is_printed else 1)
+    require_room(partition, 2 * partition.grid.size if is_printed else 1)
     resample_count(request.options, 0, 0)
     if is_printed and (quiet := [*system.deterministic, *system.copies, *system.discrete]):
         axis = system.axes[min(quiet)]

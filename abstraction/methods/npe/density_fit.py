@@ -66,7 +66,7 @@ class DensityFit:
     def refitted(self, rows: Ints) -> "DensityFit":
         return replace(self, rows=rows)
 
-    def rivals(self) -> list["DensityFit"]:
+    def alternative_fits(self) -> list["DensityFit"]:
         """Other ways to fit, more flexible or nearly as good. What they change is a measure of this one's bias."""
         own, floors = self.settings, _floors(self.data, self.latent)
         for_x, for_y = (
@@ -78,7 +78,7 @@ class DensityFit:
         unrounded = [replace(self, hidden=share) for share in (0, 1) if self.latent.variances.any()]
         if self.mean is None or own.varies_in_shape:  # Such residuals make up for the mean's bias themselves.
             return [finer, *unrounded]
-        return [*(replace(finer, mean=mean) for mean in self.mean.rivals(len(self.residuals))), *unrounded]
+        return [*(replace(finer, mean=mean) for mean in self.mean.alternative_fits(len(self.residuals))), *unrounded]
 
     @lazy
     def law(self) -> KernelDensity:

@@ -52,8 +52,8 @@ class _Estimate:
             ]
         )
 
-    def rivals(self) -> list[Branches]:
-        by_fit = [fit.rivals() for fit in self.fits]
+    def alternative_fits(self) -> list[Branches]:
+        by_fit = [fit.alternative_fits() for fit in self.fits]
         return [self.branches([own[pick % len(own)] for own in by_fit]) for pick in range(max(map(len, by_fit)))]
 
     @lazy
@@ -75,7 +75,7 @@ class _Estimate:
 
 def _without_data(request: Request, estimate: _Estimate) -> Mask:
     """A simulator was sampled at every level. In a log, a level is known only where inputs near it were tried."""
-    grid, actions, from_log = request.layout.grid, request.layout.actions, request.system.from_log
+    grid, actions, from_log = request.partition.grid, request.partition.actions, request.system.from_log
     samples = (data.regressors if from_log else data.states for data in estimate.logs)
     nearby = [Neighbours.for_cells(grid, own, estimate.latent.steps) for own in samples]
     columns = [
@@ -92,7 +92,7 @@ def _density_fit(request: Request, latent: Latent, risk: float) -> "partial[Dens
     options = request.options
     return partial(
         density_fit.choose,
-        request.layout.grid,
+        request.partition.grid,
         latent,
         rule=options.bandwidth,
         kernel=Kernel(options.kernel),
@@ -109,7 +109,7 @@ def _with_table(choose: "partial[DensityFit]", choice: MeanChoice) -> DensityFit
 def _fits(request: Request, choices: Sequence[MeanChoice], latent: Latent) -> Sequence[Fit]:
     system, risk = request.system, FALSE_FIND / len(choices)
     if system.is_driven or not all(choice.has_density for choice in choices):
-        return [ResidualFit.of(request.layout.grid, latent, choice, system.copies, risk) for choice in choices]
+        return [ResidualFit.of(request.partition.grid, latent, choice, system.copies, risk) for choice in choices]
     job = partial(_with_table, _density_fit(request, latent, risk))
     fits = list(request.workers.compute(job, choices, "Fitting the noise"))
     if any(fit.is_coarse for fit in fits):
@@ -138,9 +138,9 @@ def _assumptions(system: System, choices: Sequence[MeanChoice], has_density: boo
 
 
 def estimated_kernel(request: Request, logs: Sequence[Log]) -> TransitionKernel:
-    layout, options, seed = request.layout, request.options, request.seed
+    partition, options, seed = request.partition, request.options, request.seed
     system = request.system.without_code()
-    logs, latent = to_latent(logs, layout.borders, system.copies, seed)
+    logs, latent = to_latent(logs, partition.borders, system.copies, seed)
     job = partial(
         choose_mean,
         latent=latent,
@@ -154,7 +154,7 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> TransitionKernel:
     estimate, sizes = _Estimate(system, fits, logs, latent, seed), [fit.table_size for fit in fits]
     drawn = Resamples(
         draw=estimate.draw,
-        rivals=estimate.rivals,
+        alternative_fits=estimate.alternative_fits,
         contamination=estimate.contamination,
         check=estimate.check,
         arguments=estimate.arguments,
@@ -170,7 +170,7 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> TransitionKernel:
             "Log more digits, or take longer steps."
         )
     actions, ties = (
-        layout.actions if len(fits) == len(layout.actions) else [None] * len(fits),
+        partition.actions if len(fits) == len(partition.actions) else [None] * len(fits),
         latent.describe(system.axes),
     )
     estimators = [{"action": action} | fit.describe() for action, fit in zip(actions, fits, strict=True)]

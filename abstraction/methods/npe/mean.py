@@ -11,8 +11,8 @@ from abstraction.estimation import regression
 from abstraction.estimation.regression import Form, Regression, in_unit_box, sides_of
 from abstraction.estimation.saturation import saturations
 from abstraction.estimation.smoothing import robust_scale
-from abstraction.kernel.laws import Hull
-from abstraction.kernel.mean import Image, Mean, extremes
+from abstraction.kernel.laws import IntervalEnclosure
+from abstraction.kernel.mean import Interpolant, Mean, extremes
 from abstraction.logs.log import Log
 from abstraction.methods.npe.latent import Latent
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice, spread_over
@@ -209,7 +209,7 @@ class FittedMean(Mean):
         return len(self.fits) == 1 and self.inputs is None
 
     def sides(self, lows: Floats, highs: Floats, points: Floats) -> tuple[Ints, Floats]:
-        """For one fit of the state alone. Otherwise the `image` allows for knots."""
+        """For one fit of the state alone. Otherwise the `interpolant` allows for knots."""
         return sides_of(self.fits[0][1] if self._has_sides and len(lows) else None, lows, highs, points)
 
     def _doubts(self, on: Lattice, at_corners: Floats) -> Floats:
@@ -222,13 +222,15 @@ class FittedMean(Mean):
                 doubts[np.ix_(crossed, axes)] = np.ptp(sides, axis=0)[:, 0]
         return doubts
 
-    def image(self, on: Lattice, means: int) -> Image:
+    def interpolant(self, on: Lattice, means: int) -> Interpolant:
         at_corners = self.arguments(on.corner_points())
         corners = self._at(at_corners)
         slack = _bends(on, corners) + self._doubts(on, at_corners) + self.error(on.boxes.centres)
         is_fitted = ~np.isin(np.arange(len(on.degrees)), list(self.copies))
         round_off = _ROUND_OFF * np.abs(corners).max(axis=0) * is_fitted
-        return Image(corners=corners, round_off=round_off, periods=np.zeros(len(on.degrees)), slack=slack * is_fitted)
+        return Interpolant(
+            corners=corners, round_off=round_off, periods=np.zeros(len(on.degrees)), slack=slack * is_fitted
+        )
 
     @lazy
     def _hulls(self) -> Bounds:
@@ -236,9 +238,11 @@ class FittedMean(Mean):
         grid, periods, ends = self.grid, self.edges.periods, []
         pieces = max(int((_BOXES_FOR_HULLS / grid.size) ** (1 / len(grid.axes))), 2)
         on = Lattice(grid, divided(grid, grid.edges, np.zeros(len(grid.axes)), pieces) or grid, (1,) * len(grid.axes))
-        image = self.image(on, 1)
+        interpolant = self.interpolant(on, 1)
         for extreme, way in ((np.minimum, -1), (np.maximum, 1)):
-            by_box = extreme.reduce([image.corners[corner] for corner in on.corners_of.T]) + way * image.radius
+            by_box = (
+                extreme.reduce([interpolant.corners[corner] for corner in on.corners_of.T]) + way * interpolant.radius
+            )
             ends.append(np.column_stack([on.by_cell(extreme, column) for column in by_box.T]))
         (low, high), turned = ends, self.edges.wrapped(ends[0])
         for axis, source in self.copies.items():
@@ -246,10 +250,10 @@ class FittedMean(Mean):
             high[is_inner, axis] = np.nextafter(high[is_inner, axis], -np.inf)
         return turned, np.where(periods > 0, turned + np.minimum(high - low, periods), high)
 
-    def hull(self, cells: Ints) -> Hull:
+    def hull(self, cells: Ints) -> IntervalEnclosure:
         """Where each side of a knot is smooth on its own, three points along each axis tell its range."""
         if not self._has_sides:
-            return Hull(self._hulls[0][cells], self._hulls[1][cells])
+            return IntervalEnclosure(self._hulls[0][cells], self._hulls[1][cells])
         lows, highs, shape = self.grid.lows[cells], self.grid.highs[cells], [3] * len(self.grid.axes)
         points = lows[:, None] + (highs - lows)[:, None] * lattice([[0, 0.5, 1]] * len(shape))
         low, high = extremes(self(points.reshape(-1, len(shape))).reshape(len(cells), *shape, -1))
@@ -258,4 +262,4 @@ class FittedMean(Mean):
             ends = np.array([extremes(means.reshape(len(crossed), *shape, -1)) for means in sides])
             low[crossed], high[crossed] = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
         error = self.error(self.grid.centres[cells])
-        return Hull(low - error, high + error)
+        return IntervalEnclosure(low - error, high + error)

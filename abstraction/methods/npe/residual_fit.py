@@ -214,9 +214,9 @@ class ResidualFit:
         fit = (rival or own).fitted(data.regressors[rows], data.following[rows][:, axes])
         return replace(self, fits=[*self.fits[:-1], (axes, fit)], noise=self.noise.refitted(rows, rival is not None))
 
-    def rivals(self) -> list["ResidualFit"]:
+    def alternative_fits(self) -> list["ResidualFit"]:
         rows = np.arange(len(self.choice.residuals))
-        return [self.refitted(rows, rival) for rival in self.fits[-1][1].rivals(len(rows))]
+        return [self.refitted(rows, rival) for rival in self.fits[-1][1].alternative_fits(len(rows))]
 
     @cached_property
     def _laws(self) -> list[Residuals]:

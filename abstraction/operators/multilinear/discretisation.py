@@ -9,14 +9,14 @@ from itertools import islice
 import numpy as np
 
 from abstraction.estimation.binning import apply_along_axes
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.kernel.laws import Law, span_of
 from abstraction.kernel.transition import Branches, TransitionKernel
 from abstraction.operators.contamination import Contaminated, contaminated, contaminations
 from abstraction.operators.multilinear.step import MultilinearStep, most_laws
 from abstraction.operators.multilinear.table import Nodes, Smoothing
 from abstraction.operators.multilinear.table_jit import MOST_NODES
-from abstraction.operators.operator import Expectation, Extension, Level, Resampling, Step
+from abstraction.operators.operator import Expectation, Extension, Level, Operator, Resampling
 from abstraction.operators.smoothing import Table, reading_work
 from abstraction.runtime import limits
 from abstraction.runtime.arrays import Floats, Ints
@@ -58,7 +58,7 @@ def collapsed(on: Lattice, axes: Sequence[int]) -> Lattice:
 class Disturbed:
     """`step` takes functions on the lattice that is collapsed along the `axes`."""
 
-    step: Step
+    step: Operator
     on: Lattice
     axes: Sequence[int]
 
@@ -76,7 +76,7 @@ class Disturbed:
         )
 
 
-def disturbed(make: Callable[[Lattice], Step], on: Lattice, axes: Sequence[int]) -> Step:
+def disturbed(make: Callable[[Lattice], Operator], on: Lattice, axes: Sequence[int]) -> Operator:
     """`make` takes the lattice of the functions that it steps."""
     return Disturbed(make(collapsed(on, axes)), on, axes) if axes else make(on)
 
@@ -85,8 +85,8 @@ def disturbed(make: Callable[[Lattice], Step], on: Lattice, axes: Sequence[int])
 class Survey:
     """A rough picture of a system. `slopes[i, j]` is a usual large |d mean_i / d x_j|.
 
-    `means` and `noise` are ranges, of shape (2, axes). A step has that many `images`, `readings` of a table for each
-    box, and `transforms` of a table along one axis. `breaks` are edges that the lattice should have.
+    `means` and `noise` are ranges, of shape (2, axes). A step has that many `interpolants`, `readings` of a table for
+    each box, and `transforms` of a table along one axis. `breaks` are edges that the lattice should have.
     If the noise has `bins`, a step holds that many more `tables`. `scaled` has each law whose scale depends on the
     state, with the least scale along each axis. A mean may be anywhere within about `ranges`, however small its box.
     """
@@ -95,7 +95,7 @@ class Survey:
     deviations: Floats
     means: Floats
     noise: Floats
-    images: int
+    interpolants: int
     readings: int
     transforms: int
     breaks: list[Floats]
@@ -120,7 +120,7 @@ class Survey:
         )
 
 
-def lattice_of(layout: Layout, cells: Grid, survey: Survey, boxes: float, degree: int) -> Lattice | None:
+def lattice_of(partition: Partition, cells: Grid, survey: Survey, boxes: float, degree: int) -> Lattice | None:
     """With about that many boxes. They divide the cells evenly, and are then cut at the edges of regions."""
     domain, densities = cells.domain, survey.densities(cells.domain)
     factor = (boxes / math.prod(densities * np.ptp(domain, axis=1))) ** (1 / len(domain))
@@ -133,7 +133,7 @@ def lattice_of(layout: Layout, cells: Grid, survey: Survey, boxes: float, degree
     if even is None:
         return None
     wanted = list(map(np.append, even.edges, survey.breaks))
-    edges = breaks(cells, layout.region_edges, wanted)
+    edges = breaks(cells, partition.region_edges, wanted)
     if math.prod(map(len, edges)) > limits.MAX_CELLS:
         return None
     return Lattice(cells, Grid(dict(zip(cells.axes, edges, strict=True))), (degree,) * len(domain))
@@ -157,7 +157,7 @@ def _work_on(on: Lattice, borders: Borders, survey: Survey) -> tuple[float, floa
     widths = usual_widths(onto)
     nodes = Nodes.serving(onto, borders, survey.means, survey.noise, bins=survey.bins).bins.size
     at_scales = [most_laws(law, least, widths) for law, least in survey.scaled]
-    numbers = on.size * _WORKING_COPIES + on.boxes.size * axes * (2 * survey.images + 4)
+    numbers = on.size * _WORKING_COPIES + on.boxes.size * axes * (2 * survey.interpolants + 4)
     numbers += nodes * (_TABLE_COPIES + survey.tables + 2 * max(at_scales, default=0))
     read = float(np.prod(3 + 2 * survey.ranges / widths))
     if 8 * numbers > min(_MOST_BYTES, limits.available_memory()) or read > max(MOST_NODES / 2, 3**axes):
@@ -166,11 +166,11 @@ def _work_on(on: Lattice, borders: Borders, survey: Survey) -> tuple[float, floa
     return on.boxes.size * survey.readings * (20 + 10 * read) + tables, tables
 
 
-def _growing(layout: Layout, survey: Survey) -> Iterator[Lattice]:
+def _growing(partition: Partition, survey: Survey) -> Iterator[Lattice]:
     """Boxes divide the cells, so asking for more need not give more. Such a lattice's gain would say nothing."""
-    grid, last = layout.grid, 0.0
+    grid, last = partition.grid, 0.0
     boxes = max(grid.size, _FIRST_BOXES if len(grid.axes) > 1 else _FIRST_ON_A_LINE)
-    while on := lattice_of(layout, grid, survey, boxes, 1):
+    while on := lattice_of(partition, grid, survey, boxes, 1):
         if on.size >= _LEAST_GROWTH * last:
             yield on
             last = on.size
@@ -178,9 +178,9 @@ def _growing(layout: Layout, survey: Survey) -> Iterator[Lattice]:
 
 
 def level_on(
-    number: int, layout: Layout, borders: Borders, survey: Survey, prepare: Callable[[Lattice], Step]
+    number: int, partition: Partition, borders: Borders, survey: Survey, prepare: Callable[[Lattice], Operator]
 ) -> Level | None:
-    grid, on = layout.grid, next(islice(_growing(layout, survey), number, None), None)
+    grid, on = partition.grid, next(islice(_growing(partition, survey), number, None), None)
     work = _work_on(on, borders, survey) if on else None
     if on is None or work is None:
         return None
@@ -236,7 +236,7 @@ class CentreStep:
 class Multilinear:
     """That many `resamples` are drawn. `steps` is the horizon, if there is one."""
 
-    layout: Layout
+    partition: Partition
     kernel: TransitionKernel
     resamples: int
     steps: int | None
@@ -252,12 +252,12 @@ class Multilinear:
         """Of a table along one axis, in one step. An action reuses the tables of the one before."""
         by_action = [{law for branch in own for law in branch.laws} for own in self.kernel.branches]
         made = [law for own, before in zip(by_action, [set(), *by_action], strict=False) for law in own - before]
-        widths = np.ptp(self.layout.grid.domain, axis=1)
+        widths = np.ptp(self.partition.grid.domain, axis=1)
         return sum(int(part.values.any(axis=0).sum()) for law in made for part in law.parts(widths))
 
     @cached_property
     def survey(self) -> Survey:
-        grid, kernel, every = self.layout.grid, self.kernel, self.kernel.every_branch
+        grid, kernel, every = self.partition.grid, self.kernel, self.kernel.every_branch
         coarse, slopes, ends = Lattice(grid, grid, (0,) * len(grid.axes)), [], []
         for action, branches in enumerate(kernel.branches):
             lacking = np.zeros(grid.size, bool) if kernel.without_data is None else kernel.without_data[:, action]
@@ -270,7 +270,7 @@ class Multilinear:
             deviations=np.min([np.mean([law.lengths for law in branch.laws], axis=0) for branch in every], axis=0),
             means=np.array([np.min(ends, axis=0), np.max(ends, axis=0)]),
             noise=span_of(kernel.laws),
-            images=len(every),
+            interpolants=len(every),
             readings=sum(min(len(branch.laws), 2) * (3 if branch.scale else 1) for branch in every),
             transforms=self._transforms(),
             breaks=kernel.breaks,
@@ -280,39 +280,39 @@ class Multilinear:
             scaled=[(one.laws[0], one.scale.over(grid.lows, grid.highs)[0].min(axis=0)) for one in every if one.scale],
         )
 
-    def _prepare(self, on: Lattice) -> Step:
+    def _prepare(self, on: Lattice) -> Operator:
         step = disturbed(
             partial(MultilinearStep, on, self.kernel.borders, self.kernel.branches), on, self.kernel.disturbances
         )
-        return contaminated(step, self.layout.grid, self.kernel, on)
+        return contaminated(step, self.partition.grid, self.kernel, on)
 
     def level(self, number: int, fewest: int) -> Level | None:
-        if not can_survey(self.layout.grid, 1):
+        if not can_survey(self.partition.grid, 1):
             return None
-        return level_on(number, self.layout, self.kernel.borders, self.survey, self._prepare)
+        return level_on(number, self.partition, self.kernel.borders, self.survey, self._prepare)
 
-    def _at_centres(self, on: Lattice, branches: Branches) -> Step:
+    def _at_centres(self, on: Lattice, branches: Branches) -> Operator:
         return disturbed(partial(CentreStep, on, self.kernel.borders, branches), on, self.kernel.disturbances)
 
     def resampling(self, by_cell: bool) -> Resampling | None:
-        grid, kernel, resamples, survey = self.layout.grid, self.kernel, self.kernel.resamples, self.survey
+        grid, kernel, resamples, survey = self.partition.grid, self.kernel, self.kernel.resamples, self.survey
         if resamples is None or kernel.is_deterministic:
             return None
         readings = self.resamples * (self.steps or _ASSUMED_STEPS) * (survey.readings + 3 * survey.transforms)
         boxes = np.clip(_RESAMPLING_WORK / (readings * 2 * reading_work(len(grid.axes))), _FEWEST_BOXES, _MOST_BOXES)
         cells = grid if by_cell else Grid(dict(zip(grid.axes, grid.domain, strict=True)))
         is_wide = len(grid.axes) - len(kernel.disturbances) > 1
-        on = lattice_of(self.layout, cells, survey, boxes if is_wide else _BOXES_ON_A_LINE, 0)
+        on = lattice_of(self.partition, cells, survey, boxes if is_wide else _BOXES_ON_A_LINE, 0)
         assert on is not None  # It is no finer than the first level.
         by_action = contaminations(grid, kernel, on, False)
 
-        def step(branches: Branches) -> Step:
+        def step(branches: Branches) -> Operator:
             return Contaminated(self._at_centres(on, branches), by_action)
 
         return Resampling(
             lattice=on,
             replicate=lambda number: step(resamples.draw(number)),
-            rivals=lambda: list(map(step, resamples.rivals())),
+            alternative_fits=lambda: list(map(step, resamples.alternative_fits())),
             contaminated=lambda: contaminated(self._at_centres(on, kernel.branches), grid, kernel, on),
             count=self.resamples,
             confidence=resamples.confidence,

@@ -14,7 +14,7 @@ from abstraction.kernel.transition import Branches
 from abstraction.operators.multilinear.discretisation import Multilinear, Survey, disturbed
 from abstraction.operators.multilinear.step import MultilinearStep
 from abstraction.operators.multilinear.table import Interpolant, Nodes, Smoothed, fft_round_off
-from abstraction.operators.operator import MOST_LEVELS, Level, Step
+from abstraction.operators.operator import MOST_LEVELS, Level, Operator
 from abstraction.runtime.arrays import Bounds, Column, Floats
 from abstraction.space.grid import Grid, usual_widths
 from abstraction.space.lattice import Lattice, Range
@@ -201,7 +201,7 @@ class SampledMultilinear(Multilinear):
         tables = (2**axes + axes + 1) * (3 + 2 * len(self.kernel.laws)) + 4 * 2**axes
         return replace(super().survey, bins=self._bins, tables=int(tables))
 
-    def _step(self, on: Lattice, branches: Branches, as_bound: bool) -> Step:
+    def _step(self, on: Lattice, branches: Branches, as_bound: bool) -> Operator:
         assert self.kernel.sampling is not None
         # Each level has strategies of its own.
         log_tests = self.kernel.sampling.log_tests + math.log(MOST_LEVELS)
@@ -209,7 +209,7 @@ class SampledMultilinear(Multilinear):
         make = partial(MultilinearStep, on, self.kernel.borders, branches, tables=tables, bins=self._bins)
         return disturbed(make, on, self.kernel.disturbances)
 
-    def _prepare(self, on: Lattice) -> Step:
+    def _prepare(self, on: Lattice) -> Operator:
         return self._step(on, self.kernel.branches, True)
 
     def level(self, number: int, fewest: int) -> Level | None:

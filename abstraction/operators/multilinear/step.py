@@ -201,17 +201,19 @@ class _Placed:
     @classmethod
     def of(cls, branch: Branch, on: Lattice, means: int, borders: Borders) -> "_Placed":
         """A function is read at a reset's very value, and not at the table's nodes. So that mean may be anywhere."""
-        image, mixture = branch.mean.image(on, means), branch.mixture(on.boxes.centres)
+        interpolant, mixture = branch.mean.interpolant(on, means), branch.mixture(on.boxes.centres)
         shares = shares_of(branch.laws[0], branch.scale, on.boxes) if branch.scale else []
-        point, (low, high), radius = borders.domain.mean(axis=1), borders.domain.T, image.radius
-        exact = [(axis, value) for axis, value in image.constants if not any(law.lengths[axis] for law, _ in mixture)]
+        point, (low, high), radius = borders.domain.mean(axis=1), borders.domain.T, interpolant.radius
+        exact = [
+            (axis, value) for axis, value in interpolant.constants if not any(law.lengths[axis] for law, _ in mixture)
+        ]
         for axis, value in exact:
             point[axis] = value
         point = borders.edges.applied(point)
         resets = tuple((axis, point[axis]) for axis, _ in exact if low[axis] <= point[axis] <= high[axis])
         for axis, _ in resets:
-            image.corners[:, axis], radius[:, axis] = (low[axis] + high[axis]) / 2, 0
-        return cls(image.corners, radius, image.periods, resets, mixture, shares)
+            interpolant.corners[:, axis], radius[:, axis] = (low[axis] + high[axis]) / 2, 0
+        return cls(interpolant.corners, radius, interpolant.periods, resets, mixture, shares)
 
     @property
     def laws(self) -> list[Law]:

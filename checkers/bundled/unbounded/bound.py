@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, choice_states, stage_offsets, transitions_of
+from abstraction.imdp.model import IMDP, stage_offsets
 from abstraction.runtime.arrays import Floats, Ints, ranges
 from checkers.bundled.bellman import Bellman, Pass, has_short_rows, side_by_side
 from checkers.bundled.row_jit import Lanes, Spare
@@ -46,7 +46,7 @@ class Bound:
         own = self.bellman
         self.members = np.flatnonzero(component[own.states] >= 0)
         self.deflation = (
-            Deflation(own.model, component, own.aim, own.adversary, own.is_free) if len(self.members) else None
+            Deflation(own.model, component, own.direction, own.adversary, own.is_free) if len(self.members) else None
         )
 
     def adopt(self, states: Ints, stepped: Floats, choices: Ints, error: float | None = None) -> bool:
@@ -93,7 +93,7 @@ class Bound:
                     return stepped
             # Players that both move at once can cycle. If they seem to, the strategy waits for the best response.
             rises += np.abs(gain).max() > 0.9 * np.abs(previous).max()
-            if held is not None and bellman.aim is not bellman.adversary and rises >= _RISES_BEFORE_WAITING:
+            if held is not None and bellman.direction is not bellman.adversary and rises >= _RISES_BEFORE_WAITING:
                 held_stepped, held_exits = self._linearised(values, held)
                 held_gain = self.inward * (held_stepped - values[bellman.states])
                 if np.abs(held_gain - penalty).max() > penalty / 4:
@@ -131,7 +131,7 @@ class Sweeps:
         return self.ends.take(self.states, axis=1)
 
     def _in_place(self, lane: int) -> bool:
-        table, spare = transitions_of(self.model), Spare.for_rows_of(self.lanes)
+        table, spare = self.model._transitions, Spare.for_rows_of(self.lanes)
         return bool(sweep(table, self._backwards, self.ends, self.choices, self.lanes, lane, spare, self.error))
 
     def plain(self) -> bool:
@@ -159,14 +159,16 @@ class Sweeps:
 
     @cached_property
     def _own_choices(self) -> Ints:
-        offsets = transitions_of(self.model).choice_offsets
+        offsets = self.model._transitions.choice_offsets
         return ranges(offsets[self.states], offsets[self.states + 1] - offsets[self.states])
 
     def _rule_out_choices(self) -> None:
         """A choice whose best case is worse than its state's worst case is never taken."""
-        aim, own = self.lanes.aims[0], self._own_choices
-        hopeful = int(aim > 0)
-        loss = aim * (self.ends[1 - hopeful][choice_states(self.model)[own]] - self.lanes.choice_values[hopeful][own])
+        direction, own = self.lanes.directions[0], self._own_choices
+        hopeful = int(direction > 0)
+        loss = direction * (
+            self.ends[1 - hopeful][self.model._choice_states[own]] - self.lanes.choice_values[hopeful][own]
+        )
         self.lanes.is_ruled_out[own[loss > 2 * self.error]] = True
 
     def _from(self, proposal: Floats) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, choice_states, transitions_of, with_rows_alone
+from abstraction.imdp.model import IMDP, with_rows_alone
 from abstraction.imdp.transitions import FULL_MASS_TOLERANCE, Transitions
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, ranges
 from checkers.bundled import graph_jit
@@ -28,7 +28,7 @@ class Components(NamedTuple):
 
     @classmethod
     def among(cls, model: IMDP, states: Mask) -> "Components":
-        return cls(*graph_jit.components(transitions_of(model), states))
+        return cls(*graph_jit.components(model._transitions, states))
 
     def within(self, model: IMDP, kept: Mask) -> "Components":
         """Those among some of the states. It takes a new search only if that cuts one of them."""
@@ -42,7 +42,7 @@ class Components(NamedTuple):
         return self.states[ranges(self.offsets[components], self.offsets[components + 1] - self.offsets[components])]
 
     def entries(self, model: IMDP) -> Ints:
-        table = transitions_of(model)
+        table = model._transitions
         return np.add.reduceat(np.diff(table.entry_offsets[table.choice_offsets])[self.states], self.offsets[:-1])
 
     def stretches(self, entries: Ints) -> list[tuple[int, int]]:
@@ -69,7 +69,7 @@ class Renumbered:
 
     @classmethod
     def of(cls, model: IMDP, undecided: Mask) -> "Renumbered":
-        table, parts = transitions_of(model), Components.among(model, undecided)
+        table, parts = model._transitions, Components.among(model, undecided)
         is_worthwhile = len(parts.states) >= _FEWEST_TO_RENUMBER and model.entries <= _MOST_ENTRIES_TO_COPY
         if not (is_worthwhile and has_short_rows(model) and model.stages == 1) or table.has_dense_rows:
             return cls(model, undecided, parts, slice(None), slice(None), slice(None))
@@ -119,8 +119,8 @@ class Rows:
 
     @classmethod
     def of(cls, model: IMDP, choices: Ints) -> "Rows":
-        offsets, targets, lower, upper = transitions_of(model).rows(choices)
-        return cls(sources=choice_states(model)[choices], offsets=offsets, targets=targets, lower=lower, upper=upper)
+        offsets, targets, lower, upper = model._transitions.rows(choices)
+        return cls(sources=model._choice_states[choices], offsets=offsets, targets=targets, lower=lower, upper=upper)
 
     def sums(self, entries: Floats) -> Floats:
         return np.add.reduceat(entries, self.offsets[:-1])
@@ -169,9 +169,9 @@ def lifting_is_safe(model: IMDP, undecided: Mask, lift: float) -> bool:
 
     They cannot if a run could stay for ever on a row that has one: lifted, that row would leak at last.
     """
-    if transitions_of(model).lower.min() >= lift:
+    if model._transitions.lower.min() >= lift:
         return True
-    choices = np.flatnonzero(can_stay_forever(model, undecided)[choice_states(model)])
+    choices = np.flatnonzero(can_stay_forever(model, undecided)[model._choice_states])
     if not len(choices):
         return True
     rows = Rows.of(model, choices)
@@ -209,10 +209,10 @@ class Deflation:
     That holds for any such set, so a poor guess at the components costs time but never soundness.
     """
 
-    def __init__(self, model: IMDP, component: Ints, aim: Direction, adversary: Direction, is_free: Mask) -> None:
+    def __init__(self, model: IMDP, component: Ints, direction: Direction, adversary: Direction, is_free: Mask) -> None:
         """A choice that costs something counts as a way out, at its own value."""
-        self.aim = aim
-        self._choices = np.flatnonzero(component[choice_states(model)] >= 0)
+        self.direction = direction
+        self._choices = np.flatnonzero(component[model._choice_states] >= 0)
         rows = Rows.of(model, self._choices)
         self._state_offsets = _group_offsets(rows.sources)
         stays, within = rows.staying(component)
@@ -234,7 +234,7 @@ class Deflation:
             best = self._leak_targets[_first_best(values[self._leak_targets], self._leak_offsets, MAX)]
             to_state[self._leaking], exit_values[self._leaking] = best, values[best]
         own = (
-            _first_best(exit_values, self._state_offsets, self.aim)
+            _first_best(exit_values, self._state_offsets, self.direction)
             if held is None
             else np.searchsorted(self._choices, held)
         )

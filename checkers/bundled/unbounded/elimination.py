@@ -11,7 +11,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, ranges
 from checkers.problem import MAX, Direction
 
@@ -60,7 +60,7 @@ class _Graph:
     """The rows of each state. `users` has, for each target, the state and the position of the rows that lead to it."""
 
     def __init__(self, model: IMDP, states: Ints, rewards: Floats | None) -> None:
-        table = transitions_of(model)
+        table = model._transitions
         counts = np.diff(table.choice_offsets)[states]
         choices = ranges(table.choice_offsets[states], counts)
         if np.diff(table.entry_offsets)[choices].sum() > _MOST_ENTRIES or (counts > 1).sum() > _MOST_WITH_CHOICES:
@@ -121,7 +121,7 @@ def _value(row: Row, ends: Floats, of_a_loop: float) -> Interval:
 
 
 def eliminate(
-    model: IMDP, states: Ints, aim: Direction, ends: Floats, choices: Ints, rewards: Floats | None = None
+    model: IMDP, states: Ints, direction: Direction, ends: Floats, choices: Ints, rewards: Floats | None = None
 ) -> None:
     """Narrows the lower and upper `ends` of some states in place, and sets the `choices` that achieve them.
 
@@ -136,7 +136,7 @@ def eliminate(
         }
     except _Unsuited:
         return
-    offsets, pick = transitions_of(model).choice_offsets, max if aim is MAX else min
+    offsets, pick = model._transitions.choice_offsets, max if direction is MAX else min
 
     def narrow(state: int, rows: list[Row]) -> bool:
         values, has_moved = [_value(row, ends, 0.0 if rewards is None else math.inf) for row in rows], False

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, choice_states, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.bellman import Bellman, lane_of
 from checkers.bundled.qualitative import Search, can_stay_forever, is_unaided
@@ -71,7 +71,7 @@ class IntervalIteration:
     ) -> None:
         self.model, self.problem, self.ends, self.choices, self.deadline = model, problem, ends, choices, deadline
         self.costs, self.lanes = costs, lanes
-        table = transitions_of(model)
+        table = model._transitions
         lengths = np.diff(table.entry_offsets[table.choice_offsets[states + np.array([[0], [1]])]], axis=0)
         self._error = step_error(model, min(int(lengths.max()), lanes.longest))
         self._work_on(np.sort(states))
@@ -82,7 +82,9 @@ class IntervalIteration:
             vars(self).pop(name, None)
 
     def _bound(self, lane: int) -> Bound:
-        bellman = Bellman(self.model, self.states, self.problem.aim, self.problem.adversary, lane_of(self.lanes, lane))
+        bellman = Bellman(
+            self.model, self.states, self.problem.direction, self.problem.adversary, lane_of(self.lanes, lane)
+        )
         return Bound(bellman, self.ends[lane], self.choices[lane], 1 - 2 * lane, self._error)
 
     @cached_property
@@ -119,8 +121,8 @@ class IntervalIteration:
         """Those that remain when whoever minimises plays what is best against the lower bound."""
         bellman, model, values = self.below.bellman, self.model, self.below.values
         best = bellman(values)[1]
-        choices = best if bellman.aim is MIN else np.arange(model.choices)
-        choices = choices[self._may_stay[choice_states(model)[choices]] & bellman.is_free[choices]]
+        choices = best if bellman.direction is MIN else np.arange(model.choices)
+        choices = choices[self._may_stay[model._choice_states[choices]] & bellman.is_free[choices]]
         if not len(choices):
             return np.full(model.states, -1)
         if bellman.adversary is MAX:
@@ -129,7 +131,7 @@ class IntervalIteration:
 
         unchanged = np.arange(model.states, dtype=np.int32)
         offsets, targets, probabilities = distributions(bellman, values, choices, unchanged)
-        sources = choice_states(model)[choices]
+        sources = model._choice_states[choices]
         rows = Rows(sources=sources, offsets=offsets, targets=targets, lower=probabilities, upper=probabilities)
         return maximal_components(rows, model.states, self.deadline)
 
@@ -137,7 +139,7 @@ class IntervalIteration:
         return self._sweeps.plain() | self.above.deflate() if self._deflates else self._sweeps.accelerated()
 
     def _find_end_components(self) -> None:
-        if self._may_stay.any() and self.below.bellman.is_free[np.isin(choice_states(self.model), self.states)].any():
+        if self._may_stay.any() and self.below.bellman.is_free[np.isin(self.model._choice_states, self.states)].any():
             self.above.deflate_on(self._end_components())
 
     def _newton(self, penalty: float, target: float, guess: Floats | None) -> bool:
@@ -187,7 +189,7 @@ class IntervalIteration:
                 failures = 0 if has_converged else failures + 1
                 gives_up = not is_patient and (failures or is_idle or gaps.max() > target + FAR_FROM_DONE)
                 if may_eliminate and (failures or is_idle or gives_up):
-                    eliminate(self.model, self.states, self.problem.aim, self.ends, self.choices)
+                    eliminate(self.model, self.states, self.problem.direction, self.ends, self.choices)
                     gaps, may_eliminate = self.gaps, False
                 if gives_up or (failures > 1 and gaps.max() < _NEARLY * target):
                     return

@@ -8,7 +8,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from abstraction.imdp.model import transitions_of
 from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Bellman
 from checkers.bundled.unbounded import newton_jit
@@ -37,7 +36,7 @@ def distributions(bellman: Bellman, values: Floats, choices: Ints, places: Ints)
     `places` gives each state another number, or -1 to leave it out. A choice of -1 has an empty row.
     """
     sign = 1.0 if bellman.adversary is MAX else -1.0
-    return newton_jit.best_responses(transitions_of(bellman.model), choices, values, sign, bellman.pivots, places)
+    return newton_jit.best_responses(bellman.model._transitions, choices, values, sign, bellman.pivots, places)
 
 
 def jacobian(bellman: Bellman, values: Floats, choices: Ints, members: Ints, exits: Exits | None) -> sparse.csr_array:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, choice_states, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask, next_above, next_below
 from checkers.bundled.qualitative import Search, can_stay_forever, choices_hitting, qualitative_analysis
 from checkers.bundled.unbounded.components import Components, Renumbering, Rows, maximal_components
@@ -36,31 +36,31 @@ _NEGLIGIBLE = 1e-11
 
 @dataclass(frozen=True)
 class Totals:
-    """Searches for a strategy with that `aim`. They write into `choices` those that achieve 0 or infinity."""
+    """Searches for a strategy with that `direction`. They write into `choices` those that achieve 0 or infinity."""
 
     search: Search
-    aim: Direction
+    direction: Direction
     adversary: Direction
     choices: Ints
 
     def _with_one_of(self, some: Mask, among: Mask) -> Mask:
         """The states `among` those given that have one of `some` choices, which they then take."""
-        states, found = choice_states(self.search.model), np.zeros_like(among)
+        states, found = self.search.model._choice_states, np.zeros_like(among)
         taken = np.flatnonzero(some & among[states])
         found[states[taken]], self.choices[states[taken]] = True, taken
         return found
 
     def earning(self, earns: Mask, seeds: Mask, through: Mask, allowed: Mask | bool = True) -> Mask:
         """The states that may come to the `seeds`, or to a choice that `earns`, by `allowed` choices alone."""
-        if self.aim is MAX:
+        if self.direction is MAX:
             seeds = seeds | self._with_one_of(earns & allowed, through)
-        return self.search.attractor(seeds, through, self.aim, self.adversary, ~earns & allowed, self.choices)
+        return self.search.attractor(seeds, through, self.direction, self.adversary, ~earns & allowed, self.choices)
 
     def _repeatable(self, earns: Mask) -> Mask:
         """Only a choice of an end component can be taken without end."""
         model, found = self.search.model, np.zeros_like(earns)
-        sources, is_sink = choice_states(model), np.diff(transitions_of(model).entry_offsets) == 1
-        is_sink &= transitions_of(model).target_pool[transitions_of(model).target_starts] == sources
+        sources, is_sink = model._choice_states, np.diff(model._transitions.entry_offsets) == 1
+        is_sink &= model._transitions.target_pool[model._transitions.target_starts] == sources
         goes_on = np.bincount(sources, ~is_sink) > 0
         if len(own := np.flatnonzero(can_stay_forever(model, goes_on, self.search)[sources])):
             rows = Rows.of(model, own)
@@ -73,7 +73,11 @@ class Totals:
         That is the almost-sure winning region of a co-Büchi game. `ends` grows by the states that earn nothing unless
         they have a chance to come to it. From the rest a run may earn without end, as may any that can be led there.
         """
-        model, (aim, adversary), earns = self.search.model, (self.aim, self.adversary), self._repeatable(earns)
+        model, (direction, adversary), earns = (
+            self.search.model,
+            (self.direction, self.adversary),
+            self._repeatable(earns),
+        )
         finite = np.ones(model.states, bool)
         while True:
             safe, ends = ~choices_hitting(model, ~finite, adversary), np.zeros_like(finite)
@@ -82,10 +86,10 @@ class Totals:
                 free = ~self.earning(earns, ~finite, finite & ~ends, allowed)
                 if np.array_equal(free, ends):
                     break
-                ends = self.search.attractor(free, finite, aim.opposite, adversary.opposite, safe)
+                ends = self.search.attractor(free, finite, direction.opposite, adversary.opposite, safe)
             if np.array_equal(ends, finite):
                 return finite
-            finite = ~self.search.attractor(~ends, ends, aim, adversary, witness=self.choices)
+            finite = ~self.search.attractor(~ends, ends, direction, adversary, witness=self.choices)
 
 
 def may_idle(search: Search, among: Mask, earns: Mask) -> bool:
@@ -124,7 +128,7 @@ class _Finite:
         """None if the ceiling proves too low. Values below the `unit` are enclosed to the precision times that."""
         paid, sign = np.where(self.is_forbidden, _FORBIDDEN, self.rewards / ceiling), -1 if self.gains else 1
         costs = Costs(sign * paid, sign * precision / 2, may_stop)
-        at_goal, offsets = self.reach.goal & ~self.lost, transitions_of(self.model).choice_offsets[:-1]
+        at_goal, offsets = self.reach.goal & ~self.lost, self.model._transitions.choice_offsets[:-1]
         assert self.first.choices is not None
         ends, choices = (
             np.array([at_goal, at_goal | self.is_open], np.float64),
@@ -154,7 +158,7 @@ class _Finite:
         lower = np.where(self.is_open, least, self.first.lower)
         upper = np.where(self.is_open, most if is_bounded else np.inf, self.first.upper)
         is_narrow = ((most - least <= precision * np.maximum(least, unit)) | ~self.is_open).all()
-        positions = choices[int(self.reach.aim is MIN)] - offsets
+        positions = choices[int(self.reach.direction is MIN)] - offsets
         return Solution(lower, upper, positions[None], converged=bool(is_bounded and is_narrow))
 
     def _eliminated(self, precision: float, unit: float) -> Solution | None:
@@ -162,17 +166,17 @@ class _Finite:
         if self.lost.any() or self.gains:
             return None
         assert self.first.choices is not None
-        offsets, states = transitions_of(self.model).choice_offsets[:-1], np.flatnonzero(self.is_open)
+        offsets, states = self.model._transitions.choice_offsets[:-1], np.flatnonzero(self.is_open)
         ends = np.array([self.first.lower, np.where(self.is_open, np.inf, self.first.upper)])
         choices = np.tile(self.first.choices + offsets, (2, 1))
-        eliminate(self.model, states, self.reach.aim.opposite, ends, choices, self.rewards)
+        eliminate(self.model, states, self.reach.direction.opposite, ends, choices, self.rewards)
         least, most = ends[:, states]
         if not (np.isfinite(most).all() and (most - least <= precision * np.maximum(least, unit)).all()):
             return None
-        return Solution(ends[0], ends[1], (choices[int(self.reach.aim is MAX)] - offsets)[None])
+        return Solution(ends[0], ends[1], (choices[int(self.reach.direction is MAX)] - offsets)[None])
 
     def solved(self, precision: float, deadline: Deadline) -> Solution:
-        largest = float(self.rewards[self.is_open[choice_states(self.model)] & ~self.is_forbidden].max()) or 1.0
+        largest = float(self.rewards[self.is_open[self.model._choice_states] & ~self.is_forbidden].max()) or 1.0
         ceiling, unit = _FIRST_CEILING * _power_of_two(largest), min(largest, 1.0)
         for left in reversed(range(_MOST_CEILINGS)):
             if found := self.under(ceiling, precision, unit, deadline, may_stop=left > 0):
@@ -194,7 +198,7 @@ class _Finite:
         return found
 
     def _is_often_lost(self) -> bool:
-        table = transitions_of(self.model)
+        table = self.model._transitions
         last = table.target_pool[table.target_starts + np.diff(table.entry_offsets) - 1]
         return bool(self.lost.any()) and bool(
             (table.upper[table.entry_offsets[1:] - 1][self.lost[last]] > _NEGLIGIBLE).any()
@@ -203,13 +207,13 @@ class _Finite:
 
 def _on_graph(problem: Problem, search: Search, rewards: Floats, lost: Mask) -> tuple[Mask, Mask, Ints]:
     """Where nothing more is earned, where the value is finite, and choices that achieve 0 or infinity."""
-    model, aim, adversary = search.model, problem.aim, problem.adversary
+    model, direction, adversary = search.model, problem.direction, problem.adversary
     if not problem.is_total:
-        reach = Problem(problem.stay, problem.goal | lost, None, aim.opposite, adversary.opposite)
+        reach = Problem(problem.stay, problem.goal | lost, None, direction.opposite, adversary.opposite)
         qualitative = qualitative_analysis(model, reach, search)
         return reach.goal, qualitative.certain, qualitative.choices
-    firsts, earns = transitions_of(model).choice_offsets[:-1], (rewards > 0) & ~lost[choice_states(model)]
-    some, endless = (Totals(search, aim, adversary, firsts.copy()) for _ in range(2))
+    firsts, earns = model._transitions.choice_offsets[:-1], (rewards > 0) & ~lost[model._choice_states]
+    some, endless = (Totals(search, direction, adversary, firsts.copy()) for _ in range(2))
     done, finite = ~some.earning(earns, lost & earns.any(), ~lost), endless.finite(earns)
     return done | lost, finite, np.where(finite, some.choices, endless.choices)
 
@@ -224,7 +228,7 @@ def _solved(
     anywhere: Anywhere | None,
 ) -> Solution | None:
     """None if a step to `anywhere` may earn without end."""
-    table, lost = transitions_of(model), anywhere.lost if anywhere else np.zeros(model.states, bool)
+    table, lost = model._transitions, anywhere.lost if anywhere else np.zeros(model.states, bool)
     search = Search(model, parts.states, deadline.graced)
     try:
         done, finite, choices = _on_graph(problem, search, rewards, lost)
@@ -242,8 +246,8 @@ def _solved(
     is_forbidden = np.zeros(model.choices, bool) if finite.all() else choices_hitting(model, ~finite, problem.adversary)
     if not np.array_equal(is_open, problem.undecided & ~lost):
         parts = parts.within(model, is_open)
-    aim, adversary = (way if gains else way.opposite for way in (problem.aim, problem.adversary))
-    reach = Problem(problem.stay, done, None, aim, adversary)
+    direction, adversary = (way if gains else way.opposite for way in (problem.direction, problem.adversary))
+    reach = Problem(problem.stay, done, None, direction, adversary)
     found = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, first, gains).solved(precision, deadline)
     if anywhere and np.isinf(found.upper[is_open]).any() and not deadline.has_passed:
         return None

@@ -17,7 +17,7 @@ from itertools import count
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, choice_states, transitions_of
+from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
 from checkers.bundled.bellman import Bellman, Pass, lanes_for
@@ -65,7 +65,7 @@ def arriving_soon(model: IMDP, problem: Problem, qualitative: Qualitative, searc
     if not is_open.any() or model.choices == model.states or (sweeps < _FEWEST_SWEEPS and not model.grid):
         return qualitative.choices
     safe = ~choices_hitting(model, ~qualitative.certain, problem.adversary.opposite)
-    if np.count_nonzero(safe & is_open[choice_states(model)]) == np.count_nonzero(is_open):
+    if np.count_nonzero(safe & is_open[model._choice_states]) == np.count_nonzero(is_open):
         return qualitative.choices
     quick = np.zeros(model.choices, bool)
     quick[_discounted_choices(search, problem, np.flatnonzero(is_open), goal, safe, max(sweeps, _FEWEST_SWEEPS))] = True
@@ -89,10 +89,10 @@ def narrow(
     inherited: float = 0.0,
 ) -> None:
     """In place, to within the precision of the gap that it has `inherited`. Raises TimeoutError."""
-    lanes = lanes_for(model, [(problem.aim, problem.adversary)] * 2, costs.by_choice if costs else None)
+    lanes = lanes_for(model, [(problem.direction, problem.adversary)] * 2, costs.by_choice if costs else None)
     entries, cyclic = parts.entries(model), int(parts.is_cyclic.sum())
     share, widest = precision / 2 / max(cyclic, 1), inherited
-    table, spare, error = transitions_of(model), Spare.for_rows_of(lanes), step_error(model)
+    table, spare, error = model._transitions, Spare.for_rows_of(lanes), step_error(model)
     relative = costs.relative if costs else 0.0
     is_done, stretches, margins = np.zeros(len(entries), bool), parts.stretches(entries), (error, share, relative)
 
@@ -153,14 +153,14 @@ def solve_unbounded(
     """`finals`, of shape (2, states), enclose the values of the decided states, in place of the goal's 1 and 0."""
     own = (renumbering or Renumbering())(model, problem)
     model, problem, parts = own.posed(problem)
-    table, undecided, guess = transitions_of(model), problem.undecided, None if guess is None else guess[own.states]
+    table, undecided, guess = model._transitions, problem.undecided, None if guess is None else guess[own.states]
     finals = np.where(undecided, 0.0, np.tile(problem.goal, (2, 1)) if finals is None else finals[:, own.states])
     inherited = float(np.ptp(finals, axis=0).max())
     search = Search(model, parts.states, deadline.graced)
     qualitative = Qualitative(undecided, np.zeros_like(undecided), table.choice_offsets[:-1])
     with suppress(TimeoutError):
         qualitative = _qualitative(model, problem, search, finals)
-        if problem.wants_strategy and problem.aim is MAX:
+        if problem.wants_strategy and problem.direction is MAX:
             qualitative = replace(qualitative, choices=arriving_soon(model, problem, qualitative, search))
     between = qualitative.positive & ~qualitative.certain & undecided
     ends = np.where(undecided, [qualitative.certain, qualitative.positive], finals).astype(np.float64)
@@ -170,7 +170,7 @@ def solve_unbounded(
             parts = parts.within(model, between)
         with suppress(TimeoutError):
             narrow(model, problem, parts, ends, choices, precision, deadline, guess, inherited=inherited)
-    positions = choices[0 if problem.aim is MAX else 1] - table.choice_offsets[:-1]
+    positions = choices[0 if problem.direction is MAX else 1] - table.choice_offsets[:-1]
     has_converged = bool((ends[1] - ends[0]).max() <= inherited + precision)
     return own.back(Solution(ends[0], ends[1], positions[None], converged=has_converged))
 
@@ -182,7 +182,7 @@ def value_near(model: IMDP, problem: Problem, guess: Floats, settings: Settings)
     qualitative, deadline = qualitative_analysis(model, problem), Deadline.after(settings.timeout)
     states = np.flatnonzero(qualitative.positive & ~qualitative.certain)
     if 0 < len(states) <= _STATES_FOR_CHEAP_NEWTON:
-        bellman = Bellman(model, states, problem.aim, problem.adversary)
+        bellman = Bellman(model, states, problem.direction, problem.adversary)
         below = Bound(bellman, qualitative.certain.astype(np.float64), qualitative.choices, 1, step_error(model))
         with suppress(TimeoutError):
             if below.newton(guess[states], 1.5e-11, Equations(deadline), deadline) is not None:

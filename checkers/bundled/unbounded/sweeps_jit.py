@@ -20,10 +20,12 @@ def sweep(
     rows: Transitions, states: Ints, ends: Floats, choices: Ints, lanes: Lanes, lane: int, spare: Spare, error: float
 ) -> bool:
     """One Gauss-Seidel sweep of the lower end, which is lane 0, or of the upper. Returns whether it moved."""
-    inward, aim, adversary = 1.0 - 2.0 * lane, lanes.aims[lane], lanes.adversaries[lane]
+    inward, direction, adversary = 1.0 - 2.0 * lane, lanes.directions[lane], lanes.adversaries[lane]
     values, pivots, found, has_moved = ends[lane], lanes.pivots[lane], lanes.choice_values[lane], False
     for state in states:
-        value, choice = best_of(rows, state, values, aim, adversary, pivots, found, spare, lanes.costs, lanes.is_exact)
+        value, choice = best_of(
+            rows, state, values, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
+        )
         value -= inward * error
         # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
         if inward * (value - values[np.uint64(state)]) > 0:

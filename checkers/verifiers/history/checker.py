@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.logs.log import Past
 from abstraction.methods.history.estimate import HistoryEstimate, whitening
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
@@ -93,12 +93,12 @@ class Nodes:
         """Of each box, in the study's coordinates."""
         return _image(*closed_cells(self.boxes), np.linalg.inv(self.frame).astype(np.float64))
 
-    def lattice(self, layout: Layout) -> Lattice:
+    def lattice(self, partition: Partition) -> Lattice:
         """Boxes along the study's axes, as fine as these, that no region of boxes cuts."""
-        cells, degrees = layout.grid, (0,) * len(self.frame)
-        edges = breaks(cells, layout.region_edges, None if self.is_sheared else self.boxes.edges)
+        cells, degrees = partition.grid, (0,) * len(self.frame)
+        edges = breaks(cells, partition.region_edges, None if self.is_sheared else self.boxes.edges)
         boxes = Grid(dict(zip(cells.axes, edges, strict=True)))
-        if self.is_sheared or layout.has_curves:
+        if self.is_sheared or partition.has_curves:
             per_unit = 2 * (np.abs(self.frame) / usual_widths(self.boxes)).max(axis=1)
             finer = (divided(cells, edges, per_unit / 2**halvings, 1) for halvings in range(40))
             boxes = next((one for one in finer if one and one.size <= _MOST_BOXES), boxes)
@@ -148,7 +148,7 @@ class Request:
     """`starts` are points, some with their own `pasts`. `steps` is the longest horizon, if all have one."""
 
     estimate: HistoryEstimate
-    layout: Layout
+    partition: Partition
     starts: Mapping[str, Floats]
     pasts: Mapping[str, Past]
     steps: int | None
@@ -173,11 +173,11 @@ class Values:
 class HistoryChecker:
     def __init__(self, request: Request, workers: Workers) -> None:
         self._request, self._workers, self._work = request, workers, _STEPS * math.cbrt(request.budget)
-        estimate, cells = request.estimate, request.layout.grid
+        estimate, cells = request.estimate, request.partition.grid
         affordable = self._work / (request.resamples * _USUAL_RUNS * max(request.steps or _USUAL_STEPS, 1))
         side = min(max(round(affordable ** (1 / len(cells.axes))), _FEWEST_NODES.get(len(cells.axes), 2)), _MOST_NODES)
         self.nodes = Nodes.covering(estimate.readings, cells, side)
-        self.lattice = self.nodes.lattice(request.layout)
+        self.lattice = self.nodes.lattice(request.partition)
         self._without_data = estimate.without_data(self.lattice.boxes)
         self._found: dict[object, Values] = {}
         self.runs = 0
@@ -191,10 +191,14 @@ class HistoryChecker:
 
     def _has_foresight(self, problem: Problem) -> bool:
         """The end of a range that lies on the side of the aim must hold for any controller."""
-        return self._without_data.shape[1] > 1 and problem.aim is problem.adversary
+        return self._without_data.shape[1] > 1 and problem.direction is problem.adversary
 
     def values(self, problem: Problem) -> Values:
-        key = *problem.key[:3], problem.aim if self._without_data.shape[1] > 1 else None, self._has_foresight(problem)
+        key = (
+            *problem.key[:3],
+            problem.direction if self._without_data.shape[1] > 1 else None,
+            self._has_foresight(problem),
+        )
         if key not in self._found:
             self._found[key] = self._solved(problem)
         return self._found[key]
@@ -208,7 +212,7 @@ class HistoryChecker:
         picks = rng.choice(rows, _PILOT_RUNS)
         points = estimate.readings[picks]
         runs = Runs(estimate, estimate.fit, *estimate.pasts.moved(picks, points), int(rng.integers(2**63)))
-        return outcomes(task, runs, points, choices[task.layout.grid.locate(points)], choices)[1] / _PILOT_RUNS
+        return outcomes(task, runs, points, choices[task.partition.grid.locate(points)], choices)[1] / _PILOT_RUNS
 
     def _start_groups(self, choices: Ints, runs: int) -> list[Group]:
         estimate, groups = self._request.estimate, []
@@ -216,7 +220,7 @@ class HistoryChecker:
             origins = Origins.at(estimate, point[None], np.zeros(len(point)))
             if name in self._request.pasts and not estimate.is_markov:
                 origins = Origins.after(estimate, point, self._request.pasts[name])
-            groups.append(Group(origins, choices[self._request.layout.grid.locate(point)], runs))
+            groups.append(Group(origins, choices[self._request.partition.grid.locate(point)], runs))
         return groups
 
     def _on_node_boxes(self, needed: Ints, corners: Ints, found: Estimates) -> Floats:
@@ -274,13 +278,13 @@ class HistoryChecker:
         request, boxes, without_data = self._request, self.lattice.boxes, self._without_data
         task = Task(
             estimate=request.estimate,
-            layout=request.layout,
+            partition=request.partition,
             lattice=self.lattice,
             without_data=without_data,
             problem=problem,
         )
         rng = stream(request.seed, "history strategy", len(self._found))
-        choices: Ints = np.zeros(request.layout.grid.size, dtype=np.int64)
+        choices: Ints = np.zeros(request.partition.grid.size, dtype=np.int64)
         lacks_data, is_open = np.asarray(without_data.any(axis=1)), problem.undecided[: boxes.size]
         if without_data.shape[1] > 1 and not self._has_foresight(problem) and task.steps:
             choices = strategy(task, self._work / 2, rng)

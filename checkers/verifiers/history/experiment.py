@@ -122,7 +122,7 @@ def _responses(task: Task, fit: Autoregression, windows: Floats, clock: Floats, 
 
     And what a unit of noise in each axis adds, from its own step on: (steps, axes, axes).
     """
-    some, axes = spread_over(len(windows), _PROBES), len(task.layout.grid.axes)
+    some, axes = spread_over(len(windows), _PROBES), len(task.partition.grid.axes)
 
     def path(action: int, nudge: Floats) -> Floats:
         nudged = windows[some]
@@ -170,7 +170,7 @@ class _Reach:
 
 
 class Foresight:
-    """The `aim` of the task's problem says which way the actions push.
+    """The `direction` of the task's problem says which way the actions push.
 
     A run is won once its box meets a state that the aim wants, or one without data, and lost once it meets none from
     which it could go on. At the horizon it has failed, which a minimum wants.
@@ -178,16 +178,16 @@ class Foresight:
 
     def __init__(self, task: Task) -> None:
         self._task, boxes, problem = task, task.lattice.boxes, task.problem
-        self._exits, self._wants_goal = task.layout.borders.open_exits + boxes.size, problem.aim is MAX
-        goes_on = np.pad(task.goes_on, (0, task.layout.borders.exits))
-        lost = goes_on & np.pad(task.without_data.any(axis=1), (0, task.layout.borders.exits))
+        self._exits, self._wants_goal = task.partition.borders.open_exits + boxes.size, problem.direction is MAX
+        goes_on = np.pad(task.goes_on, (0, task.partition.borders.exits))
+        lost = goes_on & np.pad(task.without_data.any(axis=1), (0, task.partition.borders.exits))
         wanted = (problem.goal if self._wants_goal else ~problem.goal & ~goes_on) | lost
         self._wanted, self._goes_on = (
             (RangeQuery(boxes, one[: boxes.size]), one[self._exits].any()) for one in (wanted, goes_on)
         )
 
     def _meets(self, states: tuple[RangeQuery, np.bool_], lows: Floats, highs: Floats) -> Mask:
-        (within, in_an_exit), edges = states, self._task.layout.borders.edges
+        (within, in_an_exit), edges = states, self._task.partition.borders.edges
         low, high = edges.domain.T
         is_beyond = np.stack([lows < low, highs > high], axis=-1)
         # A box that passes the seam of an axis that wraps may be anywhere along it.
@@ -198,7 +198,7 @@ class Foresight:
 
     def outcomes(self, fit: Autoregression, windows: Floats, clock: Floats, seed: int) -> Floats:
         """Shape (2, runs): the bound that each run gives, on the side of the aim, twice."""
-        task, axes = self._task, len(self._task.layout.grid.axes)
+        task, axes = self._task, len(self._task.partition.grid.axes)
         (by_action, by_noise), periods = _responses(task, fit, windows, clock, seed), task.estimate.sensor.edges.periods
         paths = [
             _Reach(

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.methods.history.autoregression import Autoregression
 from abstraction.methods.history.estimate import HistoryEstimate
 from abstraction.runtime.arrays import Floats, Ints, Mask
@@ -87,7 +87,7 @@ class Task:
     """A `problem` on the boxes of a lattice and the exits. `without_data` goes by box and action."""
 
     estimate: HistoryEstimate
-    layout: Layout
+    partition: Partition
     lattice: Lattice
     without_data: Mask
     problem: Problem
@@ -113,12 +113,12 @@ def outcomes(task: Task, runs: Runs, points: Floats, first: Ints, choices: Ints,
     `choices` of the cells. It is lost, and counts both ways, where the log has no data.
     """
     boxes, problem, actions = task.lattice.boxes, task.problem, task.without_data.shape[1]
-    ends, goes_on = np.tile([[0.0], [1.0]], len(points)), np.pad(task.goes_on, (0, task.layout.borders.exits))
+    ends, goes_on = np.tile([[0.0], [1.0]], len(points)), np.pad(task.goes_on, (0, task.partition.borders.exits))
 
     def decide(step: int, owners: Ints, at: Floats) -> Fates:
         fates = first[owners]
         if step:
-            states = task.layout.borders.states_at(boxes, task.estimate.sensor.shown(at))
+            states = task.partition.borders.states_at(boxes, task.estimate.sensor.shown(at))
             is_met, is_open = problem.goal[states], goes_on[states] & (step != problem.steps)
             ends[0, owners[is_met]] = task.surely_as_fitted(step)
             ends[1, owners[~is_met & ~is_open]] = 1 - task.surely_as_fitted(step)
@@ -133,7 +133,7 @@ def outcomes(task: Task, runs: Runs, points: Floats, first: Ints, choices: Ints,
 
 def strategy(task: Task, work: float, rng: np.random.Generator) -> Ints:
     """It takes about that many simulated steps."""
-    estimate, cells, actions = task.estimate, task.layout.grid, task.without_data.shape[1]
+    estimate, cells, actions = task.estimate, task.partition.grid, task.without_data.shape[1]
     boxes = task.lattice.boxes.locate(estimate.readings)
     starts = np.flatnonzero(np.append(task.problem.undecided[: task.lattice.boxes.size], False)[boxes])
     if not len(starts):
@@ -150,7 +150,7 @@ def strategy(task: Task, work: float, rng: np.random.Generator) -> Ints:
 
     def gains(first: Ints, choices: Ints, held: int = 1) -> Floats:
         ends = outcomes(task, Runs(estimate, estimate.fit, windows, clock, seed), points, first, choices, held)[0]
-        return ends[0] if task.problem.aim is MAX else -ends[1]
+        return ends[0] if task.problem.direction is MAX else -ends[1]
 
     candidates: dict[float, Ints] = {}
     choices = np.zeros(cells.size, dtype=np.int64)

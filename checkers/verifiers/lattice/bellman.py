@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.imdp.strategy import are_tied
-from abstraction.operators.operator import Expectation, Step
+from abstraction.operators.operator import Expectation, Operator
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.parallel import Spread
 from abstraction.space.enclosure import weights_at
@@ -42,7 +42,7 @@ class Bound(NamedTuple):
         return cls(np.repeat(values, terms).reshape(-1, terms), values.copy(), values.copy())
 
 
-class Backup:
+class BellmanOperator:
     """A step for the boxes where an objective is open. They are listed cell by cell, in `boxes`.
 
     `limits`, of shape (cells, actions), are bounds that are known by other means. The better of the two is kept.
@@ -52,7 +52,7 @@ class Backup:
     def __init__(
         self,
         lattice: Lattice,
-        step: Step,
+        step: Operator,
         actions: int,
         objective: Objective,
         spread: Spread,
@@ -73,7 +73,7 @@ class Backup:
         self._final, self._final_beyond = signed[:, :size].ravel(), signed[:, size:].ravel()
         self.beyond = self._final_beyond
         # Whether this end rests on a strategy. The other kind holds whatever action is taken at each point.
-        self.is_steered = objective.aim is not objective.adversary and actions > 1
+        self.is_greedy = objective.direction is not objective.adversary and actions > 1
         is_open = objective.is_open[:, :size].ravel()
         undecided = np.flatnonzero(is_open)
         self.boxes = undecided[np.argsort(lattice.cell_of[undecided], kind="stable")]
@@ -186,7 +186,7 @@ class Backup:
     def estimate(self, function: Floats) -> Floats:
         """No bound: the polynomials through the values at the nodes, each with the action that the strategy wants."""
         under, lattice = self._stepped(function), self.lattice
-        extreme = np.maximum if self.objective.aim is self.objective.adversary else np.minimum
+        extreme = np.maximum if self.objective.direction is self.objective.adversary else np.minimum
         by_action = (under(action)(self.boxes) @ lattice.to_values for action in range(self.actions))
         return reduce(extreme, by_action).clip(*self.within) @ lattice.from_values
 
@@ -197,7 +197,7 @@ class Backup:
             self._fill(result, under(action), np.flatnonzero(chosen == action))
         return result
 
-    def steered(self, function: Floats, limits: Floats | None = None, first: bool = False) -> tuple[Bound, Ints, Mask]:
+    def greedy(self, function: Floats, limits: Floats | None = None, first: bool = False) -> tuple[Bound, Ints, Mask]:
         """With the best action for each cell. It also returns those, and the cells where another is as good.
 
         Best means on average over the cell. On the `first` step of a run it means at the cell's starts, if it has

@@ -7,8 +7,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from abstraction.estimation.confidence import bootstrap_band
-from abstraction.imdp.partition import Layout
-from abstraction.operators.operator import Level, Resampling, Step
+from abstraction.imdp.partition import Partition
+from abstraction.operators.operator import Level, Operator, Resampling
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.limits import MAX_SWEEPS
@@ -17,7 +17,7 @@ from abstraction.space.enclosure import values_at
 from abstraction.space.lattice import Lattice
 from checkers.logic.formula import Query
 from checkers.problem import MAX, Problem, Solution
-from checkers.verifiers.lattice.bellman import Backup, Bound
+from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
 from checkers.verifiers.lattice.objective import Objective
 from checkers.verifiers.lattice.solver import Context, Solver, by_parts
 from checkers.verifiers.lattice.value_iteration import Solved
@@ -45,25 +45,25 @@ class _Question:
     start: Floats | None
     steps: int
 
-    def estimate(self, lattice: Lattice, step: Step, actions: int, begun: _Begun | None = None) -> Floats:
+    def estimate(self, lattice: Lattice, step: Operator, actions: int, begun: _Begun | None = None) -> Floats:
         """The value at each node, with the action free at each point. It may go on from a smaller step bound."""
 
         def solve(part: Objective, memories: Ints | None = None) -> Bound:
-            backup, key = Backup(lattice, step, actions, part, in_turn), replace(part, steps=0).key
-            bound, is_cold, done = backup.start(), part.steps is None and self.start is None, 0
+            bellman, key = BellmanOperator(lattice, step, actions, part, in_turn), replace(part, steps=0).key
+            bound, is_cold, done = bellman.start(), part.steps is None and self.start is None, 0
             if self.start is not None:
-                bound.function[backup.boxes] = backup.sign * self.start[backup.boxes]
+                bound.function[bellman.boxes] = bellman.sign * self.start[bellman.boxes]
             if begun is not None and part.is_plain and part.steps is not None:
                 if key in begun and begun[key][0] <= part.steps:
                     done, bound = begun[key]
                 begun[key] = part.steps, bound
-            for left in range(done, self.steps if part.steps is None else part.steps) if len(backup.boxes) else ():
-                backup.set_steps_left(left)
-                stepped = backup.estimate(bound.function)
+            for left in range(done, self.steps if part.steps is None else part.steps) if len(bellman.boxes) else ():
+                bellman.set_steps_left(left)
+                stepped = bellman.estimate(bound.function)
                 is_settled = (
-                    is_cold and np.abs(stepped - bound.function[backup.boxes]).max() < _SETTLED * part.within.width
+                    is_cold and np.abs(stepped - bound.function[bellman.boxes]).max() < _SETTLED * part.within.width
                 )
-                bound.function[backup.boxes] = stepped
+                bound.function[bellman.boxes] = stepped
                 if is_settled:
                     break
             return bound
@@ -72,7 +72,7 @@ class _Question:
         return self.objective.sign * bound.function @ lattice.to_values
 
 
-def _under(step: Step, lattice: Lattice, actions: int, questions: Sequence[_Question]) -> Floats:
+def _under(step: Operator, lattice: Lattice, actions: int, questions: Sequence[_Question]) -> Floats:
     begun: _Begun = {}
     return np.array([question.estimate(lattice, step, actions, begun) for question in questions])
 
@@ -97,12 +97,14 @@ class Band:
         self._by_contamination: dict[object, Floats] = {}
 
     @cached_property
-    def _contaminated(self) -> Step:
+    def _contaminated(self) -> Operator:
         return self.resampling.contaminated()
 
     def _shared(self, objective: Objective) -> Objective:
         """Where the adversary has no choice, both ends are one objective."""
-        return replace(objective, adversary=objective.adversary if self.resampling.has_adversary else objective.aim)
+        return replace(
+            objective, adversary=objective.adversary if self.resampling.has_adversary else objective.direction
+        )
 
     def _question(self, fine: Lattice, objective: Objective, ends: Sequence[tuple[float, Solved]]) -> _Question:
         """Each end comes with its sign."""
@@ -117,10 +119,12 @@ class Band:
         resampling = self.resampling
         job = partial(_estimates, resampling, self.actions, questions)
         # The form of the fit was chosen on the same samples, which no resample repeats. Half the risk is for that.
-        rivals, confidence, central = resampling.rivals(), (1 + resampling.confidence) / 2, job(0)
+        alternative_fits, confidence, central = resampling.alternative_fits(), (1 + resampling.confidence) / 2, job(0)
         fronts = self.lattice.boxes.shape if resampling.has_fronts else None
         spreads = bootstrap_band(job, central, resampling.count, confidence, self.workers, fronts)
-        biases = np.max([abs(_under(rival, self.lattice, self.actions, questions) - central) for rival in rivals], 0)
+        biases = np.max(
+            [abs(_under(rival, self.lattice, self.actions, questions) - central) for rival in alternative_fits], 0
+        )
         for question, values, spread, bias in zip(questions, central, spreads, biases, strict=True):
             self._known[question.objective.key] = _Measured(question, values, spread + bias)
 
@@ -226,13 +230,13 @@ class LatticeChecker:
 class Pilot(BoxEvaluator):
     """It must see nothing of the samples that bound its strategies: neither their interval MDP nor their thresholds."""
 
-    def __init__(self, layout: Layout, level: Level, context: Context) -> None:
+    def __init__(self, partition: Partition, level: Level, context: Context) -> None:
         assert level.pilot is not None
         solver = Solver(
-            replace(level, prepare=level.pilot), replace(context, guide=None, band=None, evaluates_strategy=False)
+            replace(level, prepare=level.pilot), replace(context, imdp_bounds=None, band=None, evaluates_strategy=False)
         )
         self._boxes = LatticeChecker(solver, None)
-        super().__init__(layout, level.lattice, self._boxes, {}, 0)
+        super().__init__(partition, level.lattice, self._boxes, {}, 0)
         self.ties: dict[int, Mask | None] = {}  # By the identity of the choices.
         self._choices: dict[tuple[Query, bool], Ints | None] = {}
 

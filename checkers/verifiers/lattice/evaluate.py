@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import Strategy, with_ties
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.space.enclosure import Enclosure, values_at
@@ -73,7 +73,9 @@ def irreducible(checker: LatticeChecker, ends: list[Problem], mean: Callable[[Fl
     `mean` takes a value for each cell.
     """
     solver, by_cell = checker.solver, checker.lattice.mean_by_cell
-    achieved, other = sorted(ends, key=lambda problem: (problem.aim is problem.adversary, problem.adversary is MAX))
+    achieved, other = sorted(
+        ends, key=lambda problem: (problem.direction is problem.adversary, problem.adversary is MAX)
+    )
     first, second = (checker.ends[problem.key].solved for problem in (achieved, other))
     apart = agreed = by_cell(_distance(first, second))
     found, after_leaving = Irreducible(), achieved.adversary
@@ -87,8 +89,8 @@ def irreducible(checker: LatticeChecker, ends: list[Problem], mean: Callable[[Fl
         return found
     if solver.context.actions == 1 or (other.reward is not None and other.steps is None and other.adversary is MAX):
         return found
-    if achieved.aim is achieved.adversary:  # Over all strategies neither end has one, so that of Pmax stands in.
-        first = solver(replace(achieved, aim=MAX))
+    if achieved.direction is achieved.adversary:  # Over all strategies neither end has one, so that of Pmax stands in.
+        first = solver(replace(achieved, direction=MAX))
     if first.choices is None:
         return found
     alike = by_cell(_distance(first, solver(other, first, after_leaving)))
@@ -119,17 +121,19 @@ class Sharpened:
 
 
 class LatticeEvaluator(BoxEvaluator):
-    def __init__(self, layout: Layout, checker: LatticeChecker, known: Truths, states: int) -> None:
-        super().__init__(layout, checker.lattice, checker, known, states)
+    def __init__(self, partition: Partition, checker: LatticeChecker, known: Truths, states: int) -> None:
+        super().__init__(partition, checker.lattice, checker, known, states)
         self._boxes, solver = checker, checker.solver
         self._pilot = (
-            Pilot(layout, solver.level, solver.context) if solver.level.pilot and len(layout.actions) > 1 else None
+            Pilot(partition, solver.level, solver.context)
+            if solver.level.pilot and len(partition.actions) > 1
+            else None
         )
 
     def problem(self, query: Query, upper: bool) -> Problem:
         holds_ranges = query.ranges is (MIN if upper else MAX) and self._boxes.solver.level.held is not None
         problem = replace(super().problem(query, upper), holds_ranges=holds_ranges)
-        if self._pilot is None or problem.aim is problem.adversary:
+        if self._pilot is None or problem.direction is problem.adversary:
             return problem
         return replace(problem, given=self._pilot.choices(query, upper))
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.imdp.automaton import Memory
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.automaton import Automaton
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.rewards import RewardFunction, capped
-from abstraction.operators.operator import Expectation, Step
+from abstraction.operators.operator import Expectation, Operator
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.grid import Grid, discrete_axes, grid_of
 from abstraction.space.lattice import Lattice, Range
@@ -32,39 +32,44 @@ class Objective:
     is_open: Mask
     within: Range
     steps: int | None
-    aim: Direction
+    direction: Direction
     adversary: Direction
     reward: RewardFunction | None = None
     at_last_step: bool = False
-    memory: Memory | None = None
+    memory: Automaton | None = None
     update: Ints | None = None
     onward: Floats | None = None
     gain_beyond: tuple[float, ...] = ()
     holds_ranges: bool = False
 
     @classmethod
-    def of(cls, problem: Problem, layout: Layout, boxes: int, after_leaving: Direction | None = None) -> "Objective":
+    def of(
+        cls, problem: Problem, partition: Partition, boxes: int, after_leaving: Direction | None = None
+    ) -> "Objective":
         """What is not known of a run that has left moves the value as the adversary would, or `after_leaving`."""
         is_most, exits = (after_leaving or problem.adversary) is MAX, np.arange(boxes, len(problem.goal))
-        reward = None if problem.reward is None else layout.reward(problem.reward)
+        reward = None if problem.reward is None else partition.reward(problem.reward)
         final, within = problem.goal * float(reward is None), Range(*problem.within)
         gain, memory = np.zeros(len(exits)), problem.memory
         if problem.reward is not None and problem.steps is not None:
-            ends, beyond = layout.reward(problem.reward).range_on(layout.grid), layout.reward_beyond(problem.reward)
-            after = capped(beyond, ends) if beyond and (layout.goes_on_outside or problem.at_last_step) else (0, 0)
+            ends, beyond = (
+                partition.reward(problem.reward).range_on(partition.grid),
+                partition.reward_beyond(problem.reward),
+            )
+            after = capped(beyond, ends) if beyond and (partition.goes_on_outside or problem.at_last_step) else (0, 0)
             final[exits], gain[:] = (after[is_most], 0) if problem.at_last_step else (0, after[is_most])
             span = np.array([*ends, *after, 0]) * (1 if problem.at_last_step else problem.steps) * (1 + 1e-15)
             within = Range(span.min(), span.max() if np.ptp(span) else 1.0)
-        elif layout.goes_on_outside and memory:
+        elif partition.goes_on_outside and memory:
             memory = memory.lost_after(exits, accepts=is_most == (reward is None))  # Who accepts stops earning.
-        elif layout.goes_on_outside and reward is None and problem.stay is not None and is_most:
+        elif partition.goes_on_outside and reward is None and problem.stay is not None and is_most:
             (final[boxes:] if problem.steps is None else gain)[problem.undecided[exits]] = 1
         return cls(
             final=final[None].astype(np.float64),
             is_open=problem.undecided[None],
             within=within,
             steps=problem.steps,
-            aim=problem.aim,
+            direction=problem.direction,
             adversary=problem.adversary,
             reward=reward,
             at_last_step=problem.at_last_step,
@@ -91,14 +96,14 @@ class Objective:
     @property
     def key(self) -> tuple[object, ...]:
         earned = self.reward, self.at_last_step, self.gain_beyond, self.memory and self.memory.key
-        directions = self.aim, self.adversary, self.holds_ranges
+        directions = self.direction, self.adversary, self.holds_ranges
         return self.final.tobytes(), self.is_open.tobytes(), *earned, self.within, self.steps, *directions
 
     def moved(self, source: Lattice, target: Lattice) -> "Objective":
         """On another lattice, where each box goes by its centre."""
         boxes = source.boxes.locate(target.boxes.centres)
         states = np.append(boxes, np.arange(source.boxes.size, self.final.shape[1]))
-        memory = self.memory and Memory(self.memory.table, self.memory.letters[states])
+        memory = self.memory and Automaton(self.memory.table, self.memory.letters[states])
         return replace(self, final=self.final[:, states], is_open=self.is_open[:, states], memory=memory)
 
 
@@ -119,7 +124,7 @@ class ProductStep:
     Where that is -1, the function is the `onward` one of the memory before.
     """
 
-    step: Step
+    step: Operator
     update: Ints
     onward: Floats | None
 

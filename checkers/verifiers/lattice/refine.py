@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.operators.operator import MOST_LEVELS, Discretisation, Level
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import NotSharpened
@@ -13,7 +13,7 @@ from abstraction.runtime.parallel import Workers
 from checkers.logic.evaluate import Truths
 from checkers.logic.formula import Property, longest_of_each, nesting, without_horizon
 from checkers.problem import Problem
-from checkers.verifiers.guide import Guide
+from checkers.verifiers.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice.checker import Band, LatticeChecker, MarginShare
 from checkers.verifiers.lattice.evaluate import LatticeEvaluator, Sharpened
 from checkers.verifiers.lattice.solver import Context, Solver
@@ -54,16 +54,16 @@ _MANY_HORIZONS = 5  # With fewer, each is refined for its own sake.
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """`guide` and `known` are from an interval MDP that encloses the system. A strategy covers `states` states.
+    """`imdp_bounds` and `known` are from an interval MDP that encloses the system. A strategy covers `states` states.
 
     The `without_data` cells have no data for any action. In a product, the widths of that many `factors` add up.
     """
 
     discretisation: Discretisation
-    layout: Layout
+    partition: Partition
     properties: Sequence[Property]
     starts: Floats
-    guide: Callable[[Problem], Guide] | None
+    imdp_bounds: Callable[[Problem], ImdpBounds] | None
     known: Truths
     states: int
     without_data: Mask
@@ -83,14 +83,18 @@ class Task:
     @property
     def may_stall(self) -> bool:
         """Whether the lattice's share may hold what no lattice removes: sampling, ranges, or an inner operator."""
-        return self.is_uncertain or (self.is_nested and (len(self.layout.actions) > 1 or self.layout.goes_on_outside))
+        return self.is_uncertain or (
+            self.is_nested and (len(self.partition.actions) > 1 or self.partition.goes_on_outside)
+        )
 
     @property
     def has_rough_sets(self) -> bool:
         """Whether a set is decided box by box: an inner threshold, or a curved region. So is a reward."""
         names = {query.reward for asked in self.properties for query in asked.queries if query.reward is not None}
         return (
-            self.layout.has_curves or self.is_nested or any(self.layout.reward(one).depends_on_state for one in names)
+            self.partition.has_curves
+            or self.is_nested
+            or any(self.partition.reward(one).depends_on_state for one in names)
         )
 
 
@@ -151,12 +155,12 @@ def _level(task: Task, number: int, passes: float, work: float) -> Level | None:
     level = task.discretisation.level(number, 2**number if task.has_rough_sets else 1)
     if level is None:
         return None
-    level = replace(level, work=level.work + _WORK_PER_CALL * (1 + len(task.layout.actions)))
+    level = replace(level, work=level.work + _WORK_PER_CALL * (1 + len(task.partition.actions)))
     return level if level.work * (passes + _PREPARATION) <= work else None
 
 
 def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcome | None) -> Outcome:
-    evaluator = LatticeEvaluator(task.layout, LatticeChecker(solver, coarser), task.known, task.states)
+    evaluator = LatticeEvaluator(task.partition, LatticeChecker(solver, coarser), task.known, task.states)
     work = solver.level.work * sum(result.passes for result in before.results) if before else 0
     is_costly = work > _PART_FOR_MEASURING * task.budget * WORK_PER_BUDGET
     results, stops = [], []
@@ -204,13 +208,13 @@ def sharpen(task: Task, workers: Workers) -> Outcome:
     levels = [level for level in first if level]
     if len(levels) < len(first):
         raise NotSharpened("a lattice that resolves the noise would not fit the memory, or abstraction.budget")
-    resampling, actions = discretisation.resampling(task.has_rough_sets), len(task.layout.actions)
+    resampling, actions = discretisation.resampling(task.has_rough_sets), len(task.partition.actions)
     if resampling and resampling.count * passes / 2 * _WORK_PER_CALL * (1 + actions) > _FIRST_LEVEL_FACTOR * work:
         raise NotSharpened("that many steps for each resample would not fit abstraction.budget")
     with workers.threads() as spread:
         context = Context(
-            layout=task.layout,
-            guide=task.guide,
+            partition=task.partition,
+            imdp_bounds=task.imdp_bounds,
             band=Band(resampling, actions, workers) if resampling else None,
             starts=task.starts,
             spread=spread,
@@ -257,7 +261,7 @@ def _left_to_lattice(outcome: Outcome) -> float:
 def sharpen_by_best(task: Task, discretisations: Sequence[Discretisation], workers: Workers) -> Outcome:
     """The next way is tried only while the lattice leaves much of the width, and the narrowest outcome is kept."""
     outcomes: list[Outcome] = []
-    refusals, axes = [], len(task.layout.grid.axes)
+    refusals, axes = [], len(task.partition.grid.axes)
     tasks = [replace(task, discretisation=one) for one in discretisations]
     for own in sorted(tasks, key=_piles_up) if len(tasks) > 1 and axes < _MOST_AXES_FOR_ANOTHER_WAY else tasks:
         left = min((_left_to_lattice(outcome) for outcome in outcomes), default=np.inf)

@@ -12,18 +12,18 @@ from typing import Protocol
 
 import numpy as np
 
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.rewards import RewardFunction
-from abstraction.operators.operator import Level, Step
+from abstraction.operators.operator import Level, Operator
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.limits import CEILINGS_PER_OCTAVE, MAX_SWEEPS
 from abstraction.runtime.parallel import Spread
 from abstraction.space.lattice import Lattice, Range
 from checkers.problem import MAX, MIN, Direction, Problem
-from checkers.verifiers.guide import Guide
+from checkers.verifiers.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice import value_iteration
-from checkers.verifiers.lattice.bellman import Backup, Bound
+from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
 from checkers.verifiers.lattice.objective import Objective
 from checkers.verifiers.lattice.value_iteration import Effort, Solved
 
@@ -66,23 +66,23 @@ def by_parts(objective: Objective, on: Lattice, solve: Callable[[Objective, Ints
 
 
 def _most_steps(
-    backup_of: Callable[[Objective], Backup], objective: Objective, effort: Effort, given: Ints | None
+    bellman_of: Callable[[Objective], BellmanOperator], objective: Objective, effort: Effort, given: Ints | None
 ) -> tuple[float, int]:
     """On average from anywhere, and the sweeps that it took to tell."""
     onward = None if objective.onward is None else np.zeros_like(objective.onward)
-    backup = backup_of(
+    bellman = bellman_of(
         replace(
             objective, final=objective.is_open.astype(np.float64), reward=None, onward=onward, within=Range(0.0, 1.0)
         )
     )
-    current, chance, sweeps = backup.start(), 1.0, 0
+    current, chance, sweeps = bellman.start(), 1.0, 0
     while chance > _SMALL_CHANCE and sweeps < effort.sweeps and time.monotonic() < effort.deadline:
         if given is not None:
-            stepped = backup.following(current.function, given[0])
+            stepped = bellman.following(current.function, given[0])
         else:
-            stepped = backup.steered(current.function)[0] if backup.is_steered else backup.envelope(current.function)
-        gain = (current.means[backup.boxes] - stepped.means).max(initial=0)
-        current.put(backup.boxes, stepped)
+            stepped = bellman.greedy(current.function)[0] if bellman.is_greedy else bellman.envelope(current.function)
+        gain = (current.means[bellman.boxes] - stepped.means).max(initial=0)
+        current.put(bellman.boxes, stepped)
         chance, sweeps = float(stepped.most.max(initial=0)), sweeps + 1
         if gain < _STALLED:
             break
@@ -97,17 +97,21 @@ def _ceiling(most: float) -> float:
 
 
 def solve(
-    backup_of: Callable[[Objective], Backup], objective: Objective, largest: float, effort: Effort, given: Ints | None
+    bellman_of: Callable[[Objective], BellmanOperator],
+    objective: Objective,
+    largest: float,
+    effort: Effort,
+    given: Ints | None,
 ) -> Solved:
     """No step earns more than `largest`."""
     later = 0.0 if objective.onward is None else max(float(objective.onward.max()), 0)
 
     def under(choices: Ints | None, effort: Effort) -> Solved:
-        steps, sweeps = (objective.steps, 0) if objective.steps else _most_steps(backup_of, objective, effort, choices)
-        backup = backup_of(replace(objective, within=Range(0.0, _ceiling(later + steps * largest))))
-        found = value_iteration.solve(backup, effort, None, choices)
+        steps, sweeps = (objective.steps, 0) if objective.steps else _most_steps(bellman_of, objective, effort, choices)
+        bellman = bellman_of(replace(objective, within=Range(0.0, _ceiling(later + steps * largest))))
+        found = value_iteration.solve(bellman, effort, None, choices)
         return replace(
-            found, passes=found.passes + sweeps / (1 if choices is None else backup.actions), ceiling=backup.top
+            found, passes=found.passes + sweeps / (1 if choices is None else bellman.actions), ceiling=bellman.top
         )
 
     # That ceiling holds for the best strategy, and need not for the one that is found. So this one gets its own.
@@ -127,8 +131,8 @@ class SamplingError(Protocol):
 class Context:
     """What the checkers of all levels share. `work` is the most nanoseconds for one unbounded value."""
 
-    layout: Layout
-    guide: Callable[[Problem], Guide] | None
+    partition: Partition
+    imdp_bounds: Callable[[Problem], ImdpBounds] | None
     band: SamplingError | None
     starts: Floats
     spread: Spread
@@ -139,7 +143,7 @@ class Context:
 
     @property
     def actions(self) -> int:
-        return len(self.layout.actions)
+        return len(self.partition.actions)
 
 
 class Solver:
@@ -151,16 +155,16 @@ class Solver:
         self._begun: dict[object, value_iteration.Begun] = {}
 
     @cached_property
-    def step(self) -> Step:
+    def step(self) -> Operator:
         return self.level.prepare()
 
     def objective(self, problem: Problem, after_leaving: Direction | None = None) -> Objective:
-        return Objective.of(problem, self.context.layout, self.lattice.boxes.size, after_leaving)
+        return Objective.of(problem, self.context.partition, self.lattice.boxes.size, after_leaving)
 
-    def _part(self, objective: Objective, given: Ints | None, guide: Guide | None, starts: Floats) -> Solved:
+    def _part(self, objective: Objective, given: Ints | None, imdp_bounds: ImdpBounds | None, starts: Floats) -> Solved:
         context, sweeps = self.context, min(int(self.context.work / self.level.work), MAX_SWEEPS)
         step = self.level.held(self.step) if objective.holds_ranges and self.level.held else self.step
-        backup_of = partial(Backup, self.lattice, step, context.actions, spread=context.spread, starts=starts)
+        bellman_of = partial(BellmanOperator, self.lattice, step, context.actions, spread=context.spread, starts=starts)
         level, is_pruned = self.level, context.actions >= value_iteration.MANY_ACTIONS
         effort = Effort(
             sweeps=sweeps,
@@ -171,9 +175,9 @@ class Solver:
         )
         if objective.reward is None or objective.within.most < math.inf:
             begun = self._begun if context.has_several_horizons and objective.is_plain else None
-            return value_iteration.solve(backup_of(objective), effort, guide, given, begun)
+            return value_iteration.solve(bellman_of(objective), effort, imdp_bounds, given, begun)
         largest = objective.reward.range_on(self.lattice.cells).most
-        return solve(backup_of, objective, largest or 1.0, effort, given)
+        return solve(bellman_of, objective, largest or 1.0, effort, given)
 
     def _with_memory(self, objective: Objective, given: Ints | None) -> Solved:
         assert objective.memory is not None
@@ -207,17 +211,19 @@ class Solver:
             self.solve(replace(objective, adversary=MAX))
         return replace(objective, within=Range(0.0, 2.0 ** math.ceil(math.log2(self._ceilings[objective.reward] or 1))))
 
-    def solve(self, objective: Objective, given: Ints | None = None, guide: Guide | None = None) -> Solved:
+    def solve(self, objective: Objective, given: Ints | None = None, imdp_bounds: ImdpBounds | None = None) -> Solved:
         """It follows the `given` strategy, if there is one."""
         own = self.capped(objective) if objective.adversary is MIN else objective
-        found = self._with_memory(own, given) if own.memory else self._part(own, given, guide, self.context.starts)
+        found = (
+            self._with_memory(own, given) if own.memory else self._part(own, given, imdp_bounds, self.context.starts)
+        )
         if own.reward and own.within.most == math.inf:
             self._ceilings[own.reward] = max(self._ceilings.get(own.reward, 0), found.ceiling)
         return found
 
     def _require_finite(self, problem: Problem) -> None:
         boxes, memory = self.lattice.boxes.size, self.objective(problem).memory
-        states = np.append(np.arange(boxes), boxes + self.context.layout.borders.open_exits)
+        states = np.append(np.arange(boxes), boxes + self.context.partition.borders.open_exits)
         fails = ~problem.goal[states] & (((states >= boxes) & (memory is None)) | ~problem.undecided[states])
         if fails.any() or (
             memory and (memory.table[: memory.live, np.unique(memory.letters[states])] > memory.accepting).any()
@@ -229,5 +235,7 @@ class Solver:
     def __call__(self, problem: Problem, given: Solved | None = None, after_leaving: Direction | None = None) -> Solved:
         if problem.reward is not None and problem.steps is None and problem.adversary is MAX:
             self._require_finite(problem)
-        guide = self.context.guide(problem) if self.context.guide and problem.is_pctl else None
-        return self.solve(self.objective(problem, after_leaving), given.choices if given else problem.given, guide)
+        imdp_bounds = self.context.imdp_bounds(problem) if self.context.imdp_bounds and problem.is_pctl else None
+        return self.solve(
+            self.objective(problem, after_leaving), given.choices if given else problem.given, imdp_bounds
+        )

@@ -10,8 +10,8 @@ import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
-from checkers.verifiers.guide import Guide, Known
-from checkers.verifiers.lattice.bellman import Backup, Bound
+from checkers.verifiers.imdp_bounds import ImdpBounds, Known
+from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
 
 # The rate of convergence is taken over this many sweeps, so that a short cycle averages out.
 _RATE_WINDOW = 4
@@ -69,35 +69,39 @@ class Begun(NamedTuple):
 
 
 def _bounded(
-    backup: Backup, steps: int, guide: Guide | None, given: Ints | None, begun: dict[object, Begun] | None
+    bellman: BellmanOperator,
+    steps: int,
+    imdp_bounds: ImdpBounds | None,
+    given: Ints | None,
+    begun: dict[object, Begun] | None,
 ) -> Solved:
     """With `begun`, it goes on from a smaller step bound, and leaves its own steps for a greater one."""
-    key = replace(backup.objective, steps=0).key, guide is None, given is None
+    key = replace(bellman.objective, steps=0).key, imdp_bounds is None, given is None
     earlier = begun.pop(key, None) if begun else None
     if (
         not earlier
         or earlier.steps >= steps
         or not (given is None or np.array_equal(given[::-1][: earlier.steps], earlier.choices))
     ):
-        earlier = Begun(0, backup.start(), [], [])
+        earlier = Begun(0, bellman.start(), [], [])
     current, rows, ties = earlier.bound, earlier.choices, earlier.ties
-    limits_from = guide.limits(backup) if guide else lambda _: None
+    limits_from = imdp_bounds.limits(bellman) if imdp_bounds else lambda _: None
     # A strategy's first step is chosen in a way of its own.
-    last_shared = int(backup.is_steered or given is not None)
+    last_shared = int(bellman.is_greedy or given is not None)
     with track("Sharpening, steps", steps - earlier.steps) as advance:
         for step in reversed(range(steps - earlier.steps)):
-            backup.set_steps_left(steps - 1 - step)
+            bellman.set_steps_left(steps - 1 - step)
             limits = limits_from(current.most)
             if given is not None:
-                stepped = backup.following(current.function, given[step], limits)
+                stepped = bellman.following(current.function, given[step], limits)
                 rows.append(given[step])
-            elif backup.is_steered:
-                stepped, choices, are_tied = backup.steered(current.function, limits, first=step == 0)
+            elif bellman.is_greedy:
+                stepped, choices, are_tied = bellman.greedy(current.function, limits, first=step == 0)
                 rows.append(choices)
                 ties.append(are_tied)
             else:
-                stepped = backup.envelope(current.function, limits)
-            current.put(backup.boxes, stepped)
+                stepped = bellman.envelope(current.function, limits)
+            current.put(bellman.boxes, stepped)
             if begun is not None and step == last_shared:
                 begun[key] = Begun(steps - step, Bound(*map(np.copy, current)), [*rows], [*ties])
             advance()
@@ -108,11 +112,11 @@ def _bounded(
 
 
 def _descend(
-    backup: Backup, start: Floats | float, sweep: Callable[[Floats], Bound], tolerance: float, effort: Effort
+    bellman: BellmanOperator, start: Floats | float, sweep: Callable[[Floats], Bound], tolerance: float, effort: Effort
 ) -> Solved:
     """From a bound, `start`, towards the value. Each sweep gives a bound again, so it may stop at any time."""
-    current, boxes, settled = backup.start(), backup.boxes, False
-    current.put(boxes, Bound.constant(np.full(len(boxes), start), backup.lattice.terms))
+    current, boxes, settled = bellman.start(), bellman.boxes, False
+    current.put(boxes, Bound.constant(np.full(len(boxes), start), bellman.lattice.terms))
     changes: list[float] = []
     with track("Sharpening, sweeps", effort.sweeps) as advance:
         while len(changes) < effort.sweeps and time.monotonic() < effort.deadline and not settled:
@@ -122,7 +126,7 @@ def _descend(
             worse = np.flatnonzero(gains <= 0)
             stepped.function[worse], stepped.means[worse] = current.part(boxes[worse])[:2]
             current.put(boxes, stepped)
-            changes.append(float(gains.max(initial=0)) / backup.within.width)
+            changes.append(float(gains.max(initial=0)) / bellman.within.width)
             settled = _still_to_come(changes) <= tolerance and changes[-1] <= tolerance / 4
             if changes[-1] * (effort.sweeps - len(changes)) <= tolerance / 4:
                 break
@@ -141,106 +145,106 @@ def _still_to_come(changes: list[float]) -> float:
     return changes[-1] * rate / (1 - rate)
 
 
-def _tolerance(backup: Backup, effort: Effort) -> float:
-    return min(max(2 * backup.step.allowance, effort.tolerance, _FINEST_TOLERANCE), _SEARCH_TOLERANCE)
+def _tolerance(bellman: BellmanOperator, effort: Effort) -> float:
+    return min(max(2 * bellman.step.allowance, effort.tolerance, _FINEST_TOLERANCE), _SEARCH_TOLERANCE)
 
 
-def _evaluated(backup: Backup, choices: Ints, start: Floats | float, effort: Effort) -> Solved:
+def _evaluated(bellman: BellmanOperator, choices: Ints, start: Floats | float, effort: Effort) -> Solved:
     found = _descend(
-        backup, start, lambda function: backup.following(function, choices), _tolerance(backup, effort), effort
+        bellman, start, lambda function: bellman.following(function, choices), _tolerance(bellman, effort), effort
     )
-    return replace(found, choices=choices[None], passes=found.passes * effort.share(1 / backup.actions))
+    return replace(found, choices=choices[None], passes=found.passes * effort.share(1 / bellman.actions))
 
 
-def _outdone(backup: Backup, bound: Bound, choices: Ints, known: Known) -> Ints:
+def _outdone(bellman: BellmanOperator, bound: Bound, choices: Ints, known: Known) -> Ints:
     """The cells that depart from the model's strategy, and are not shown to do as well as it does."""
-    cells = backup.cells
-    worse = backup.worst_by_cell(bound.most[backup.boxes]) > known.least[cells]
+    cells = bellman.cells
+    worse = bellman.worst_by_cell(bound.most[bellman.boxes]) > known.least[cells]
     return cells[worse & (choices[cells] != known.choices[cells])]
 
 
-def _is_as_good_and_quicker(backup: Backup, own: Solved, known: Known, effort: Effort) -> bool:
+def _is_as_good_and_quicker(bellman: BellmanOperator, own: Solved, known: Known, effort: Effort) -> bool:
     """Whether the model's strategy beats one that was found on the lattice only by a little, and by waiting long.
 
     The model's solver sees no cost in time, so it may wait thousands of steps for the noise to spare it a tiny risk.
     """
-    cells, by_cell = backup.cells, backup.worst_by_cell(own.bound.most[backup.boxes])
+    cells, by_cell = bellman.cells, bellman.worst_by_cell(own.bound.most[bellman.boxes])
     # What this lattice's own errors cost, a finer one will win back.
-    margin = _SEARCH_TOLERANCE + min(backup.step.allowance * own.sweeps, _LAGGING)
+    margin = _SEARCH_TOLERANCE + min(bellman.step.allowance * own.sweeps, _LAGGING)
     if not own.settled or (by_cell > known.least[cells] + margin).any():
         return False
-    soon = _evaluated(backup, known.choices, backup.top, replace(effort, sweeps=min(2 * own.sweeps, effort.sweeps)))
-    return bool((backup.worst_by_cell(soon.bound.most[backup.boxes]) > by_cell + _LAGGING).any())
+    soon = _evaluated(bellman, known.choices, bellman.top, replace(effort, sweeps=min(2 * own.sweeps, effort.sweeps)))
+    return bool((bellman.worst_by_cell(soon.bound.most[bellman.boxes]) > by_cell + _LAGGING).any())
 
 
-def _with_strategy(backup: Backup, known: Known | None, effort: Effort) -> Solved:
+def _with_strategy(bellman: BellmanOperator, known: Known | None, effort: Effort) -> Solved:
     """Search for a stationary strategy, and then bound that one alone, afresh.
 
     Where it departs from the model's, it must do at least as well, so that the model's bound holds for it everywhere.
     One that is as good and quicker is kept all the same, with its own bound.
     """
-    choices, ties = np.zeros(backup.lattice.cells.size, dtype=np.int32), np.zeros(backup.lattice.cells.size, bool)
+    choices, ties = np.zeros(bellman.lattice.cells.size, dtype=np.int32), np.zeros(bellman.lattice.cells.size, bool)
     shares: list[float] = []
 
     def improve(function: Floats) -> Bound:
         """With many actions, most sweeps keep those that were best in the last."""
-        if backup.actions >= MANY_ACTIONS and len(shares) % _SWEEPS_PER_CHOICE:
-            shares.append(effort.share(1 / backup.actions))
-            return backup.following(function, choices)
+        if bellman.actions >= MANY_ACTIONS and len(shares) % _SWEEPS_PER_CHOICE:
+            shares.append(effort.share(1 / bellman.actions))
+            return bellman.following(function, choices)
         shares.append(1)
-        stepped, choices[:], ties[:] = backup.steered(function)
+        stepped, choices[:], ties[:] = bellman.greedy(function)
         return stepped
 
-    start = known.most[backup.cell_of] if known else backup.top
+    start = known.most[bellman.cell_of] if known else bellman.top
     # From nothing, each sweep looks one step further ahead, so that what gets there sooner is ahead.
-    search = replace(_descend(backup, backup.top, improve, _SEARCH_TOLERANCE, effort), passes=sum(shares))
+    search = replace(_descend(bellman, bellman.top, improve, _SEARCH_TOLERANCE, effort), passes=sum(shares))
     if not effort.evaluates_strategy:
         return replace(search, choices=choices[None], ties=ties[None])
     for repairs in range(_STRATEGY_REPAIRS):
-        found = _evaluated(backup, choices, backup.top, effort)
-        if known is None or not len(outdone := _outdone(backup, found.bound, choices, known)):
+        found = _evaluated(bellman, choices, bellman.top, effort)
+        if known is None or not len(outdone := _outdone(bellman, found.bound, choices, known)):
             break
-        if not repairs and _is_as_good_and_quicker(backup, found, known, effort):
+        if not repairs and _is_as_good_and_quicker(bellman, found, known, effort):
             return replace(found, passes=search.passes + 3 * found.passes, ties=ties[None])
         choices[outdone] = known.choices[outdone]
     else:
         assert known is not None
-        found = _evaluated(backup, known.choices, start, effort)
-    found.bound.most[backup.boxes] = np.minimum(found.bound.most[backup.boxes], start)
+        found = _evaluated(bellman, known.choices, start, effort)
+    found.bound.most[bellman.boxes] = np.minimum(found.bound.most[bellman.boxes], start)
     return replace(found, passes=search.passes + found.passes, ties=ties[None])
 
 
-def _over_all_actions(backup: Backup, start: Floats | float, effort: Effort) -> Solved:
-    shape = backup.actions, len(backup.boxes), backup.lattice.terms
-    if backup.actions < MANY_ACTIONS or math.prod(shape) > _MOST_KEPT:
-        return _descend(backup, start, backup.envelope, _tolerance(backup, effort), effort)
+def _over_all_actions(bellman: BellmanOperator, start: Floats | float, effort: Effort) -> Solved:
+    shape = bellman.actions, len(bellman.boxes), bellman.lattice.terms
+    if bellman.actions < MANY_ACTIONS or math.prod(shape) > _MOST_KEPT:
+        return _descend(bellman, start, bellman.envelope, _tolerance(bellman, effort), effort)
     by_action, shares = np.full(shape, np.inf), []
 
     def sweep(function: Floats) -> Bound:
-        stepped, share = backup.envelope_from(function, by_action)
+        stepped, share = bellman.envelope_from(function, by_action)
         shares.append(effort.share(min(share + _COST_OF_COMPARING, 1)))
         return stepped
 
-    return replace(_descend(backup, start, sweep, _tolerance(backup, effort), effort), passes=sum(shares))
+    return replace(_descend(bellman, start, sweep, _tolerance(bellman, effort), effort), passes=sum(shares))
 
 
 def solve(
-    backup: Backup,
+    bellman: BellmanOperator,
     effort: Effort,
-    guide: Guide | None = None,
+    imdp_bounds: ImdpBounds | None = None,
     given: Ints | None = None,
     begun: dict[object, Begun] | None = None,
 ) -> Solved:
     """`given` is a strategy to follow, as `Solved.choices` has it."""
-    steps = backup.objective.steps
-    if not len(backup.boxes):
-        return Solved(backup.start(), None, 0, 0, 0)
+    steps = bellman.objective.steps
+    if not len(bellman.boxes):
+        return Solved(bellman.start(), None, 0, 0, 0)
     if steps is not None:
-        return _bounded(backup, steps, guide, given, begun)
+        return _bounded(bellman, steps, imdp_bounds, given, begun)
     if given is not None:
-        return _evaluated(backup, given[0], backup.top, effort)
-    known = guide.unbounded(backup) if guide else None
-    if backup.is_steered:
-        return _with_strategy(backup, known, effort)
-    start = known.most[backup.cell_of] if known else backup.top
-    return _over_all_actions(backup, start, effort)
+        return _evaluated(bellman, given[0], bellman.top, effort)
+    known = imdp_bounds.unbounded(bellman) if imdp_bounds else None
+    if bellman.is_greedy:
+        return _with_strategy(bellman, known, effort)
+    start = known.most[bellman.cell_of] if known else bellman.top
+    return _over_all_actions(bellman, start, effort)

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from abstraction.discretise.abstraction import WholeRuns
 from abstraction.estimation.confidence import clopper_pearson
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import NotSharpened
@@ -21,7 +21,7 @@ from abstraction.runtime.parallel import Workers
 from abstraction.space.grid import Grid, discrete_axes
 from abstraction.space.lattice import Lattice, breaks, divided
 from checkers.problem import MAX, MIN, Problem, Solution
-from checkers.verifiers.guide import on_cells
+from checkers.verifiers.imdp_bounds import on_cells
 from checkers.verifiers.runs.experiment import Experiment, Synthesis, counted
 
 _ROUND_OFF = 1e-9
@@ -81,27 +81,27 @@ class Prepared(NamedTuple):
 class Runner:
     """What stays the same from one lattice to the next."""
 
-    layout: Layout
+    partition: Partition
     source: WholeRuns
     synthesis: Synthesis
 
     def can_bound(self, problem: Problem, boxes: Grid) -> bool:
         """Runs follow one strategy, so they say nothing of the end that holds for all."""
-        has_strategy = len(self.layout.actions) == 1 or problem.aim is not problem.adversary
+        has_strategy = len(self.partition.actions) == 1 or problem.direction is not problem.adversary
         return has_strategy and bool(problem.undecided[: boxes.size].any())
 
     def _weights(self, problem: Problem, lattice: Lattice) -> Floats | None:
         """The Lipschitz bound says nothing beyond the domain, so it serves only where all exits count alike."""
-        beyond = problem.goal[lattice.boxes.size :][self.layout.borders.open_exits]
+        beyond = problem.goal[lattice.boxes.size :][self.partition.borders.open_exits]
         if self.source.continuity.slopes is None or beyond.any() != (beyond.all() and len(beyond) > 0):
             return None
         away = on_cells(replace(problem, adversary=MIN if beyond.any() else MAX), lattice, self.synthesis.model)
-        cells = self.layout.grid
+        cells = self.partition.grid
         return np.abs(self.synthesis.after_one_step(away)[: cells.size] - beyond.any()) * cells.volumes
 
     def prepared(self, problem: Problem, lattice: Lattice, choices: Ints, budget: float, key: int) -> Prepared:
-        by_cell = np.ascontiguousarray(choices[:, : self.layout.grid.size])
-        experiment = Experiment.of(self.source.system, lattice, self.layout.borders, problem, by_cell)
+        by_cell = np.ascontiguousarray(choices[:, : self.partition.grid.size])
+        experiment = Experiment.of(self.source.system, lattice, self.partition.borders, problem, by_cell)
         experiment, steps_per_run = experiment.piloted(budget, stream(self.source.seed, "trial runs", key))
         first, weights = by_cell[0][experiment.start_cells], self._weights(problem, lattice)
         rates = np.empty((len(experiment.starts), len(lattice.degrees)))
@@ -157,7 +157,7 @@ class RunChecker:
         return Measured(experiment.starts, low, high, across.sum(axis=1) / 2)
 
     def _on_boxes(self, problem: Problem, by_state: Solution) -> Solution:
-        cells, exits = self.runner.layout.grid.size, self.runner.layout.borders.exits
+        cells, exits = self.runner.partition.grid.size, self.runner.partition.borders.exits
         states, is_open = np.append(self.lattice.cell_of, cells + np.arange(exits)), problem.undecided
         lower, upper = (np.where(is_open, end[states], problem.goal) for end in (by_state.lower, by_state.upper))
         choices = by_state.choices[:, :cells] if problem.wants_strategy and by_state.choices is not None else None
@@ -185,11 +185,11 @@ class RunChecker:
             lifted = on_cells(problem, self.lattice, synthesis.model)
             own = self._on_boxes(problem, synthesis.checker([lifted])[0])
             if runner.can_bound(problem, self.lattice.boxes):
-                steered, path = synthesis.strategy_for(lifted), problem.key[:3]
-                assert steered.choices is not None
+                greedy, path = synthesis.strategy_for(lifted), problem.key[:3]
+                assert greedy.choices is not None
                 if path not in measured:
-                    measured[path] = self._measure(problem, steered.choices, 1 / (self.queries * len(paths)))
-                found = self._tightened(problem, self._on_boxes(problem, steered), measured[path])
+                    measured[path] = self._measure(problem, greedy.choices, 1 / (self.queries * len(paths)))
+                found = self._tightened(problem, self._on_boxes(problem, greedy), measured[path])
                 gain = (own.upper - found.upper if problem.adversary is MAX else found.lower - own.lower).sum()
                 own = found if gain > 0 else own
             solutions.append(own)
@@ -217,7 +217,7 @@ class _Prospect(NamedTuple):
 
 def _prospect(runner: Runner, problem: Problem, budget: float) -> _Prospect | None:
     """`problem` is on the model's states."""
-    cells, known = runner.layout.grid, runner.layout.known_states
+    cells, known = runner.partition.grid, runner.partition.known_states
     lattice, choices = Lattice(cells, cells, (0,) * len(cells.axes)), runner.synthesis.strategy_for(problem).choices
     assert choices is not None
     experiment, steps_per_run, rates = runner.prepared(problem.on_first(known), lattice, choices, budget, 0)
@@ -231,14 +231,14 @@ def _prospect(runner: Runner, problem: Problem, budget: float) -> _Prospect | No
 
 def lattice_for(runner: Runner, problems: Sequence[Problem]) -> Lattice:
     """For one problem of each query, with all that may be undecided. Raises NotSharpened if runs would not help."""
-    cells, source = runner.layout.grid, runner.source
+    cells, source = runner.partition.grid, runner.source
     prospects = [found for problem in problems if (found := _prospect(runner, problem, source.steps / len(problems)))]
     has_variation = source.continuity.variations is not None
     hint = "Raise abstraction.run_steps" if has_variation else "State lipschitz.variation"
     if not prospects:
         beyond = "the Lipschitz bound says nothing of regions beyond the domain"
         raise NotSharpened("no cell has a finite variation" if has_variation else f"{beyond}. {hint}")
-    edges, rates = breaks(cells, runner.layout.region_edges), np.mean([one.rates for one in prospects], axis=0)
+    edges, rates = breaks(cells, runner.partition.region_edges), np.mean([one.rates for one in prospects], axis=0)
     finer = [divided(cells, edges, rates / change, 1) for change in _CHANGES_ACROSS_A_BOX]
     choices = [cells, *(boxes for boxes in finer if boxes and boxes.size <= _MOST_BOXES)]
 

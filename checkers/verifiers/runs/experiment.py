@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, choice_actions, transitions_of, with_rows
+from abstraction.imdp.model import IMDP, with_rows
 from abstraction.imdp.transitions import Transitions
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.calls import stream
@@ -37,14 +37,14 @@ _PILOT_SHARE, _PILOT_RUNS = 0.02, (16, 4096)
 
 def following(model: IMDP, problem: Problem, choices: Ints, settings: Settings) -> Solution:
     """The model's values under a given choice for each step and state."""
-    table = transitions_of(model)
+    table = model._transitions
     if problem.steps is None:
         taken = table.choice_offsets[:-1] + choices[0]
         rows = Transitions.from_sparse(np.arange(model.states + 1), *table.rows(taken))
-        (solution,) = solver.solve(with_rows(model, rows, choice_actions(model)[taken]), [problem], settings)
+        (solution,) = solver.solve(with_rows(model, rows, model._choice_actions[taken]), [problem], settings)
         return replace(solution, choices=choices)
     states, values = np.flatnonzero(problem.undecided), problem.goal.astype(np.float64)
-    bellman = Bellman(model, states, problem.aim, problem.adversary)
+    bellman = Bellman(model, states, problem.direction, problem.adversary)
     for step in reversed(range(problem.steps)):
         bellman(values)
         values[states] = bellman.choice_values[table.choice_offsets[states] + choices[step, states]]

@@ -113,8 +113,8 @@ def warn_of_tolerated(findings: Sequence[Finding]) -> None:
 
 
 def warn_of_one_action(system: System, properties: Sequence[Property], findings: Sequence[Finding]) -> None:
-    aims = [query.aim for asked in properties for query in queries_in(asked.formula) if query.aim]
-    if aims and (log := system.sampled_log) and len(log.actions) == 1 and log.inputs is None:
+    directions = [query.direction for asked in properties for query in queries_in(asked.formula) if query.direction]
+    if directions and (log := system.sampled_log) and len(log.actions) == 1 and log.inputs is None:
         columns = input_like(log, findings)
         hint = f"These columns look like inputs: {_listed(columns)}." if columns else "No column looks like an input."
-        warn(f"P{aims[0].value} has nothing to choose from, since the log has a single action. {hint}")
+        warn(f"P{directions[0].value} has nothing to choose from, since the log has a single action. {hint}")

@@ -51,7 +51,7 @@ def _claims(job: Job, solved: Solved, bounds: Sequence[tuple[Enclosure, Truths]]
     """Those of the result, or other `bounds` on the same properties."""
     own = bounds or zip(map(enclosure_of, parts_of(solved.record)), solved.thresholds, strict=True)
     return [
-        Claim(asked, Monitor(asked.query, solved.layout, thresholds), enclosure, solved.has_memory)
+        Claim(asked, Monitor(asked.query, solved.partition, thresholds), enclosure, solved.has_memory)
         for asked, (enclosure, thresholds) in zip(job.spec.properties, own, strict=True)
         if asked.query and not asked.query.adversary and asked.query.reward is None
     ]
@@ -65,7 +65,7 @@ def _refitted(job: Job, system: System, solved: Solved, workers: Workers) -> lis
             if job.lags is None:
                 return _claims(job, solve(replace(job, spec=spec, checker="bundled"), system, workers))
             estimate, spec = history_of(spec, system, job.lags), replace(spec, starts={}, pasts={})
-            found = by_history(spec, solved.layout, solved.layout.known_states, estimate, job.seed, workers)
+            found = by_history(spec, solved.partition, solved.partition.known_states, estimate, job.seed, workers)
     except (InputError, NotSharpened):
         return []
     return _claims(job, solved, [(one.enclosure, one.thresholds) for one in found if one.enclosure])

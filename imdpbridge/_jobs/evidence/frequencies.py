@@ -116,7 +116,7 @@ def _clash(log: Log, rows: Ints, claim: Claim, risk: float) -> str | None:
     lower, upper = claim.enclosure.at(log.states[rows])
     bands = np.where((upper > lower) & (upper - lower < 1), np.digitize((lower + upper) / 2, _BANDS), -1)
     pools = [bands >= 0, *(bands == band for band in np.unique(bands[bands >= 0]))]
-    aim, each = query.aim if len(log.actions) > 1 else None, risk / 2 / len(pools)
+    direction, each = query.direction if len(log.actions) > 1 else None, risk / 2 / len(pools)
     rarest, told = each, None
     for pool in pools:
         count = runs.overlapping(rows[pool], each) if claim.has_memory else runs.apart(rows[pool])
@@ -124,8 +124,8 @@ def _clash(log: Log, rows: Ints, claim: Claim, risk: float) -> str | None:
             continue
         least, most = lower[pool][count.places].mean(), upper[pool][count.places].mean()
         # The log follows some strategy, which need not be the best.
-        too_often = binom.sf(count.sure - 1, count.runs, most) if aim is not MIN else 1
-        too_seldom = binom.cdf(count.possible, count.runs, least) if aim is not MAX else 1
+        too_often = binom.sf(count.sure - 1, count.runs, most) if direction is not MIN else 1
+        too_seldom = binom.cdf(count.possible, count.runs, least) if direction is not MAX else 1
         if min(too_often, too_seldom) < rarest:
             seen = (count.sure if too_often < too_seldom else count.possible) / count.runs
             bounds = f"from starts with mean bounds [{least:.3g}, {most:.3g}]"
@@ -163,7 +163,7 @@ def _with_observed(job: Job, log: Log, solved: Solved, number: int, near: dict[s
     result, query = parts_of(solved.record)[number], job.spec.properties[number].query
     if query is None or query.adversary or query.reward is not None:
         return result
-    monitor, starts = Monitor(query, solved.layout, solved.thresholds[number]), dict(result.starts)
+    monitor, starts = Monitor(query, solved.partition, solved.thresholds[number]), dict(result.starts)
     runs, confidence = LoggedRuns(log, monitor), job.spec.table.abstraction.confidence
     for name, rows in near.items():
         box = job.spec.starts[name]

@@ -120,7 +120,7 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
     result, query = parts_of(solved.record)[number], job.spec.properties[number].query
     if query is None or (result.strategy is None and len(system.actions) > 1):
         return result
-    monitor, starts = Monitor(query, solved.layout, solved.thresholds[number]), dict(result.starts)
+    monitor, starts = Monitor(query, solved.partition, solved.thresholds[number]), dict(result.starts)
     systems, paths = system.held() if system.uncertain and not system.step else [system], list[Floats]()
     for place, (name, box) in enumerate(job.spec.starts.items()):
         if np.ptp(box, axis=1).any():

@@ -26,7 +26,7 @@ from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.from_starts import RISK, likely_cause
 from imdpbridge._jobs.evidence.trials import ClosedLoop, Monitor
 from imdpbridge._jobs.solving.solve import Job, Solved
-from imdpbridge._records import ResultRecord, enclosure_of, joined, parts_of, samples_of
+from imdpbridge._records import ResultRecord, enclosure_of, joined, parts_of
 
 _FEWEST_RUNS, _MOST_RUNS, _UNBOUNDED_STEPS = 16, 4096, 100
 # Evidence is minus the logarithm of a chance. With less than this, a pool of runs is not looked into.
@@ -81,12 +81,12 @@ class Trial:
     @property
     def _range(self) -> tuple[float, float]:
         """Of what one run comes to. A reward with no step bound has no greatest value, and is cut off."""
-        query, layout = self.monitor.query, self.monitor.layout
+        query, partition = self.monitor.query, self.monitor.partition
         if query.reward is None:
             return 0.0, 1.0
         if isinstance(query.path, Span):
-            within = layout.reward(query.reward).range_on(layout.grid)
-            ends = [*within, *capped(layout.reward_beyond(query.reward) or within, within), 0]
+            within = partition.reward(query.reward).range_on(partition.grid)
+            ends = [*within, *capped(partition.reward_beyond(query.reward) or within, within), 0]
             least, most = np.multiply([min(ends), max(ends)], 1 if query.path.at_last_step else query.path.steps)
         else:
             least, most = 0, 4 * self.enclosure.most.max(initial=0, where=np.isfinite(self.enclosure.most))
@@ -97,8 +97,8 @@ class Trial:
         query = self.monitor.query
         follows = (held == _FREE) & (self.strategy is not None or len(self.system.actions) == 1)
         is_cut_off = query.reward is not None and not isinstance(query.path, Span)
-        lower = (follows | (query.aim is not MAX)) & (query.ranges is not MAX and not is_cut_off)
-        return np.array([lower, (follows | (query.aim is not MIN)) & (query.ranges is not MIN)])
+        lower = (follows | (query.direction is not MAX)) & (query.ranges is not MAX and not is_cut_off)
+        return np.array([lower, (follows | (query.direction is not MIN)) & (query.ranges is not MIN)])
 
     def _round(self, starts: Floats, held: Ints, keeps_states: bool = False) -> _Round:
         loop, (least, most) = trials.closed_loop(self.system, self.strategy, self.rng), self._range
@@ -178,7 +178,7 @@ class Trial:
 def _links_not_assumed(record: ResultRecord, system: System, action: int, states: Floats, seed: int) -> Iterator[str]:
     from abstraction.methods.dependence import coupled_in, noise_at, parents_at
 
-    axes, samples, states = system.axes, samples_of(record), states[:: len(system.axes)]
+    axes, samples, states = system.axes, record._samples, states[:: len(system.axes)]
     parents = parents_at(system, action, states, seed)
     for axis, parent in np.argwhere(parents) if not parents.all() else ():
         if axes[parent] not in record.details["depends_on"][axes[axis]]:
@@ -197,7 +197,7 @@ def _failed_assumptions(
     job: Job, system: System, record: ResultRecord, visited: Sequence[tuple[Floats, int]], steps: int
 ) -> Iterator[str]:
     """Each action is tried where the runs took it, and in equal measure wherever they went."""
-    rng, actions, samples = stream(job.seed, "dwelling"), len(system.actions), samples_of(record)
+    rng, actions, samples = stream(job.seed, "dwelling"), len(system.actions), record._samples
     states = np.concatenate([own for own, _ in visited])
     taken = np.repeat([action for _, action in visited], [len(own) for own, _ in visited])
     rows = rng.integers(len(states), size=max(steps, 2 * actions))
@@ -242,7 +242,7 @@ def audited(job: Job, system: System, solved: Solved, tested: Collection[int] | 
     trials = {
         part.property: Trial(
             system,
-            Monitor(asked.query, solved.layout, solved.thresholds[number]),
+            Monitor(asked.query, solved.partition, solved.thresholds[number]),
             enclosure_of(part),
             part.strategy,
             stream(job.seed, "across the domain", number),

@@ -9,8 +9,8 @@ import numpy as np
 
 from abstraction.estimation.confidence import clopper_pearson
 from abstraction.imdp.model import OUTSIDE
-from abstraction.imdp.partition import Layout
-from abstraction.imdp.strategy import Strategy, tracker_of
+from abstraction.imdp.partition import Partition
+from abstraction.imdp.strategy import Strategy
 from abstraction.logs.log import Log
 from abstraction.runtime.arrays import Bounds, Column, Floats, Ints, Mask, widths
 from abstraction.runtime.calls import CHUNK_ROWS, stream
@@ -49,12 +49,12 @@ class Monitor:
     """A label is evaluated as it was written. An inner threshold goes by the cell's verdict, which may be unknown."""
 
     query: Query
-    layout: Layout
+    partition: Partition
     thresholds: Mapping[Threshold, tuple[Mask, Mask]]
 
     @property
     def grid(self) -> Grid:
-        return self.layout.grid
+        return self.partition.grid
 
     @cached_property
     def _automaton(self) -> LazyAutomaton:
@@ -66,7 +66,7 @@ class Monitor:
         return {key: value for key, value in vars(self).items() if key != "_automaton"}
 
     def _in_region(self, name: str, points: Floats, cells: Ints) -> Mask:
-        return cells >= self.grid.size if name == OUTSIDE else self.layout.regions[name].contains(points)
+        return cells >= self.grid.size if name == OUTSIDE else self.partition.regions[name].contains(points)
 
     def _holds(self, formula: State, points: Floats, cells: Ints) -> Mask:
         """Two rows: surely, and possibly."""
@@ -89,7 +89,7 @@ class Monitor:
 
     def _is_lost(self, points: Floats, cells: Ints) -> Mask:
         """Whether nothing is known of what follows."""
-        return np.isnan(points[:, 0]) | (self.layout.outside_unknown & (cells >= self.grid.size))
+        return np.isnan(points[:, 0]) | (self.partition.outside_unknown & (cells >= self.grid.size))
 
     def _read(self, memories: Ints, points: Floats, cells: Ints) -> Ints:
         """Two rows, by what surely holds and by what possibly does. A run that stops is followed to its end."""
@@ -104,7 +104,7 @@ class Monitor:
 
     def at_first(self, points: Floats) -> Column:
         """What the operands come to at the start of a run, in some rows. X does not look there."""
-        cells, path = self.layout.borders.states_at(self.grid, points), self.query.path
+        cells, path = self.partition.borders.states_at(self.grid, points), self.query.path
         if not isinstance(path, PathFormula):
             return self._read(np.full((2, len(points)), START), points, cells)
         operands = [Constant(True)] if path.stay is None else [path.stay, path.goal]
@@ -114,11 +114,11 @@ class Monitor:
         met, going = np.zeros((2, len(starts)), dtype=bool), np.ones((2, len(starts)), dtype=bool)
 
         def decide(step: int, runs: Ints, points: Floats) -> Fates:
-            cells, own = self.layout.borders.states_at(self.grid, points), going[:, runs]
+            cells, own = self.partition.borders.states_at(self.grid, points), going[:, runs]
             if path.stay is not None or step:  # X looks at nothing before its step.
                 met[:, runs] |= own & self._operand(path.goal, points, cells)
                 own &= self._operand(path.stay or Constant(False), points, cells) & ~met[:, runs]
-            if self.layout.outside_unknown and step < steps:
+            if self.partition.outside_unknown and step < steps:
                 met[1, runs] |= own[1] & (cells >= self.grid.size)
             going[:, runs] = own = own & (cells < self.grid.size)
             return loop.fates(
@@ -131,10 +131,10 @@ class Monitor:
 
     def _by_automaton(self, starts: Floats, loop: ClosedLoop, steps: int) -> Column:
         memories, earned = np.full((2, len(starts)), START), np.zeros((2, len(starts)))
-        reward = None if self.query.reward is None else self.layout.reward(self.query.reward)
+        reward = None if self.query.reward is None else self.partition.reward(self.query.reward)
 
         def decide(step: int, runs: Ints, points: Floats) -> Fates:
-            cells = self.layout.borders.states_at(self.grid, points)
+            cells = self.partition.borders.states_at(self.grid, points)
             memories[:, runs] = own = self._read(memories[:, runs], points, cells)
             is_live, actions = own >= START, loop.choose(step, runs, points, cells) if step < steps else 0
             if reward and step < steps:
@@ -144,18 +144,18 @@ class Monitor:
         simulate(starts, np.arange(len(starts)), loop.actions, steps, loop.move, decide)
         sure, possible = memories[0] == ACCEPTS, memories[1] != REJECTS
         if self.query.is_total:  # Only a run that has stopped is known to earn no more.
-            return np.array([earned[0], np.where(possible | self.layout.outside_unknown, np.inf, earned[0])])
+            return np.array([earned[0], np.where(possible | self.partition.outside_unknown, np.inf, earned[0])])
         return np.where([possible, sure], earned[::-1], np.inf) if reward else np.array([sure, possible])
 
     def _over_span(self, span: Span, starts: Floats, loop: ClosedLoop) -> Floats:
         assert self.query.reward is not None
-        reward, earned = self.layout.reward(self.query.reward), np.zeros((2, len(starts)))
-        unknown = np.array(self.layout.reward_beyond(self.query.reward) or reward.range_on(self.grid))
-        if not (span.at_last_step or self.layout.outside_unknown):  # A run that the log cuts short may yet stop.
+        reward, earned = self.partition.reward(self.query.reward), np.zeros((2, len(starts)))
+        unknown = np.array(self.partition.reward_beyond(self.query.reward) or reward.range_on(self.grid))
+        if not (span.at_last_step or self.partition.outside_unknown):  # A run that the log cuts short may yet stop.
             unknown = np.sort([*reward.range_on(self.grid), 0])[[0, -1]]
 
         def decide(step: int, runs: Ints, points: Floats) -> Fates:
-            cells = self.layout.borders.states_at(self.grid, points)
+            cells = self.partition.borders.states_at(self.grid, points)
             inside = cells < self.grid.size
             actions = loop.choose(step, runs, points, cells) if step < span.steps else np.zeros(len(runs), np.int64)
             if (step == span.steps) == span.at_last_step:
@@ -235,7 +235,7 @@ class Tally(NamedTuple):
 
 
 def closed_loop(system: System, strategy: Strategy | None, rng: np.random.Generator) -> ClosedLoop:
-    tracker, memories = strategy and tracker_of(strategy), np.zeros(0, np.int64)
+    tracker, memories = strategy and strategy._tracker, np.zeros(0, np.int64)
 
     def choose(step: int, runs: Ints, points: Floats, cells: Ints) -> Ints:
         nonlocal memories

@@ -58,8 +58,8 @@ def _sharpened(
     from imdpbridge._jobs.solving.by_factors import by_factors
     from imdpbridge._jobs.solving.by_lattice import Allowance, by_lattice
 
-    layout, points = built.layout, [box[:, 0] for box in spec.starts.values() if not np.ptp(box, axis=1).any()]
-    starts = np.reshape(points, (-1, len(layout.grid.axes)))
+    partition, points = built.partition, [box[:, 0] for box in spec.starts.values() if not np.ptp(box, axis=1).any()]
+    starts = np.reshape(points, (-1, len(partition.grid.axes)))
     allowance = Allowance(
         starts=starts, budget=spec.table.abstraction.budget, timeout=settings.timeout, workers=workers
     )
@@ -68,14 +68,14 @@ def _sharpened(
 
     def as_products(wanted: list[Property]) -> Iterator[tuple[Property, Found]]:
         for asked in wanted:
-            if built.dependence and (factors := factors_of(asked, layout, built.dependence)):
+            if built.dependence and (factors := factors_of(asked, partition, built.dependence)):
                 yield asked, by_factors(built, asked, factors, on_model, allowance)
 
     def on_lattices(wanted: list[Property]) -> Iterator[tuple[Property, Found]]:
         if wanted and built.discretisations:
             yield from zip(wanted, by_lattice(built, wanted, on_model, allowance), strict=True)
 
-    is_small = len(layout.grid.axes) <= _MOST_AXES_FOR_A_LATTICE_FIRST
+    is_small = len(partition.grid.axes) <= _MOST_AXES_FOR_A_LATTICE_FIRST
     for way in (on_lattices, as_products) if is_small else (as_products, on_lattices):
         wanted = [one for one in properties if one not in found or at_points(found[one], starts) > NARROW_ENOUGH]
         try:

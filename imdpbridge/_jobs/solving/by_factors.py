@@ -39,13 +39,18 @@ class _Solver:
 
     def __init__(self, built: Abstraction, asked: Property, count: int, allowance: Allowance) -> None:
         assert built.parts and built.dependence
-        self.layout, self.dependence, self.asked, self.allowance = built.layout, built.dependence, asked, allowance
+        self.partition, self.dependence, self.asked, self.allowance = (
+            built.partition,
+            built.dependence,
+            asked,
+            allowance,
+        )
         self._abstract, self._count = built.parts, count
         self.part, self._found = cache(self._part), cache(self._solved)
 
     def _part(self, factor: Factor) -> Abstraction:
         # Each may be solved in two forms, and both with and without a strategy.
-        return self._abstract(factor.group, factor.followed, factor.regions(self.layout), 4 * self._count)
+        return self._abstract(factor.group, factor.followed, factor.regions(self.partition), 4 * self._count)
 
     def _solved(self, factor: Factor, is_steered: bool) -> Found:
         share = 1 if len(factor.group) > 1 or factor.group == factor.scope else 1 / self._count
@@ -58,7 +63,7 @@ class _Solver:
 
     def steered(self, factors: Sequence[Factor]) -> list[Factor]:
         """One action serves all. So if their effects do not go together, those that gain most by it choose."""
-        if not (self.asked.query and self.asked.query.aim) or can_steer(factors, self.dependence):
+        if not (self.asked.query and self.asked.query.direction) or can_steer(factors, self.dependence):
             return list(factors)
         chosen: list[Factor] = []
         for factor in sorted(factors, key=lambda one: -self._found(one, False).width.get("actions", 0)):
@@ -103,8 +108,8 @@ def by_factors(
 def _joined(
     built: Abstraction, solver: _Solver, factors: Sequence[Factor], found: Sequence[Found], on_model: OnModel | None
 ) -> Found:
-    grid, asked = built.layout.grid, solver.asked
-    states, known = on_model.evaluator.space.states if on_model else built.layout.known_states, None
+    grid, asked = built.partition.grid, solver.asked
+    states, known = on_model.evaluator.space.states if on_model else built.partition.known_states, None
     if on_model and not built.is_estimate and asked.query:
         known = (
             on_model.evaluator.bound(asked.query, False)[: grid.size],
@@ -112,7 +117,7 @@ def _joined(
         )
     stays = {factor: solver([factor], ())[0] for factor in factors if factor.may_succeed}
     answers, staying = [one.answer for one in found], {factor: one.answer for factor, one in stays.items()}
-    answer = answer_of(asked, factors, answers, built.layout, solver.dependence, states, known, staying)
+    answer = answer_of(asked, factors, answers, built.partition, solver.dependence, states, known, staying)
     enclosure = replace(
         enclosure_of(factors, [one.enclosure for one in found if one.enclosure], grid, answer),
         stays=[(factor.scope, one.enclosure) for factor, one in stays.items() if one.enclosure],

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.methods.history.estimate import HistoryEstimate, estimated
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import NotSharpened
@@ -53,7 +53,7 @@ def _assumptions(request: Request) -> list[str]:
         f"sampling error, at {request.confidence:g} over all cells, and a more flexible fit for the bias.",
     ]
     has_past = bool(request.pasts) and not estimate.is_markov
-    return sentences + [_OWN_PAST] * has_past + [_FORESIGHT] * (len(request.layout.actions) > 1)
+    return sentences + [_OWN_PAST] * has_past + [_FORESIGHT] * (len(request.partition.actions) > 1)
 
 
 class _AtPoints(NamedTuple):
@@ -92,7 +92,7 @@ def _width(
     widths = np.diff(enclosure.at(readings), axis=0)[0]
     shares = np.minimum(np.append(sampling, 1)[nodes.boxes.locate(readings @ nodes.frame)], widths)
     return width.of_history(
-        request.layout,
+        request.partition,
         asked,
         by_cell,
         np.minimum(lattice.mean_by_cell(nodes.on_boxes(sampling, sampling, lattice.boxes)[1]), by_cell),
@@ -102,11 +102,14 @@ def _width(
     )
 
 
-def _unknown(layout: Layout, asked: Property, reason: str) -> Found:
+def _unknown(partition: Partition, asked: Property, reason: str) -> Found:
     """With no bounds at all."""
-    cells, ends = layout.grid.size, (-np.inf, np.inf) if asked.query and asked.query.reward is not None else (0.0, 1.0)
+    cells, ends = (
+        partition.grid.size,
+        (-np.inf, np.inf) if asked.query and asked.query.reward is not None else (0.0, 1.0),
+    )
     lower, upper, span = np.full(cells, ends[0]), np.full(cells, ends[1]), ends[1] - ends[0]
-    sure = np.zeros(layout.known_states, dtype=bool)
+    sure = np.zeros(partition.known_states, dtype=bool)
     verdict = None if isinstance(asked.formula, Query) else verdicts(sure[:cells], ~sure[:cells])
     warn(reason)
     return Found(
@@ -114,7 +117,7 @@ def _unknown(layout: Layout, asked: Property, reason: str) -> Found:
         width=Width(mean=span, largest=span, sampling=0.0, grid=span, spans_strategies=False, advice=reason),
         assumptions=[],
         sharpening=Sharpening(reason="it was not answered"),
-        enclosure=Enclosure.constant(layout.grid, lower, upper),
+        enclosure=Enclosure.constant(partition.grid, lower, upper),
         thresholds={part: (sure, ~sure) for part in walk(asked.formula) if isinstance(part, Threshold)},
     )
 
@@ -138,7 +141,7 @@ def _found(
             f"{asked.text} has no bounds and no guarantee: its lower end came out {excess:.2g} above its upper one. "
             "So the actions of the log's fit do not add up, as the end for any controller takes them to."
         )
-        return replace(_unknown(request.layout, asked, reason), is_refuted=True)
+        return replace(_unknown(request.partition, asked, reason), is_refuted=True)
     for name in () if request.estimate.is_markov else request.pasts.keys() - starts.keys():
         # Its box says nothing of one past, unless no step is needed to tell.
         least, most = (float(end[0]) for end in enclosure.at(request.starts[name][None]))
@@ -203,13 +206,13 @@ def history_of(spec: Spec, system: System, lags: int) -> HistoryEstimate:
 
 
 def by_history(
-    spec: Spec, layout: Layout, states: int, estimate: HistoryEstimate, seed: int, workers: Workers
+    spec: Spec, partition: Partition, states: int, estimate: HistoryEstimate, seed: int, workers: Workers
 ) -> list[Found]:
     """For each of the study's properties. A strategy covers that many `states`."""
     given, wanted = spec.table.abstraction, _answerable(spec)
     request = Request(
         estimate=estimate,
-        layout=layout,
+        partition=partition,
         starts={name: box[:, 0] for name, box in spec.starts.items() if not np.ptp(box, axis=1).any()},
         pasts=spec.pasts,
         steps=longest_horizon(wanted),
@@ -219,13 +222,13 @@ def by_history(
         seed=seed,
     )
     checker = HistoryChecker(request, workers)
-    evaluator = RunEvaluator(layout, checker.lattice, checker, {}, states)
+    evaluator = RunEvaluator(partition, checker.lattice, checker, {}, states)
     answers = dict(zip(wanted, evaluator.answers(wanted), strict=True))
     for asked in wanted:
         warn_if_leaving_succeeds(asked, evaluator)
     return [
         _found(request, asked, answers[asked], evaluator, checker)
         if asked in answers
-        else _unknown(layout, asked, refusal_of(asked))
+        else _unknown(partition, asked, refusal_of(asked))
         for asked in spec.properties
     ]

@@ -10,7 +10,7 @@ from abstraction.discretise.abstraction import Abstraction
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.parallel import Workers
 from checkers.logic.formula import Property
-from checkers.verifiers.guide import Guide
+from checkers.verifiers.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice.refine import Task, sharpen_by_best
 from imdpbridge._jobs.solving import width
 from imdpbridge._jobs.solving.found import Found, warn_if_leaving_succeeds
@@ -32,18 +32,18 @@ class Allowance:
 def by_lattice(
     built: Abstraction, properties: Sequence[Property], on_model: OnModel | None, allowance: Allowance
 ) -> list[Found]:
-    layout, enclosing = built.layout, None if built.is_estimate else on_model
+    partition, enclosing = built.partition, None if built.is_estimate else on_model
     is_game = any(query.ranges for asked in properties for query in asked.queries)
     discretisations = built.for_games() if is_game and built.for_games else built.discretisations
     task = Task(
         discretisation=discretisations[0],
-        layout=layout,
+        partition=partition,
         properties=properties,
         starts=allowance.starts,
-        guide=partial(Guide, enclosing.model, enclosing.certifier()) if enclosing else None,
+        imdp_bounds=partial(ImdpBounds, enclosing.model, enclosing.certifier()) if enclosing else None,
         known=enclosing.evaluator.thresholds if enclosing else {},
-        states=on_model.evaluator.space.states if on_model else layout.known_states,
-        without_data=np.zeros(layout.grid.size, dtype=bool)
+        states=on_model.evaluator.space.states if on_model else partition.known_states,
+        without_data=np.zeros(partition.grid.size, dtype=bool)
         if built.without_data is None
         else np.all(built.without_data, axis=1),
         budget=allowance.budget,
@@ -64,7 +64,7 @@ def by_lattice(
         shares = width.of_lattice(built, asked, result, stopped, allowance.budget, bool(len(allowance.starts)))
         assumptions = [*built.lattice_assumptions, *outcome.discretisation.assumptions]
         if built.dependence and outcome.discretisation.name == "axes":
-            assumptions.append(built.dependence.assumption(layout.grid.axes))
+            assumptions.append(built.dependence.assumption(partition.grid.axes))
         found.append(
             Found(
                 answer=result.answer,

@@ -29,9 +29,9 @@ def _likely_problems(runner: Runner, properties: list[Property], on_model: OnMod
         ends = [on_model.evaluator.problem(query, upper) for upper in (False, True)]
         stay = None if ends[0].stay is None or ends[1].stay is None else ends[0].stay | ends[1].stay
         widest = (replace(end, stay=stay, goal=ends[0].goal & ends[1].goal) for end in ends)
-        likely += [end for end in widest if runner.can_bound(end, runner.layout.grid)][:1]
+        likely += [end for end in widest if runner.can_bound(end, runner.partition.grid)][:1]
     if not likely:
-        several = len(runner.layout.actions) > 1
+        several = len(runner.partition.actions) > 1
         raise NotSharpened("whole runs follow one strategy, so they need Pmax or Pmin" if several else "all is settled")
     return likely
 
@@ -60,14 +60,14 @@ def _found(built: Abstraction, asked: Property, by_box: Answer, evaluator: RunEv
 def by_runs(
     built: Abstraction, properties: list[Property], on_model: OnModel, settings: Settings, workers: Workers
 ) -> list[Found]:
-    layout, source = built.layout, built.whole_runs
+    partition, source = built.partition, built.whole_runs
     assert source is not None
     with silenced():
-        frequencies = source.frequencies() if len(layout.actions) > 1 else None
-    runner = Runner(layout, source, Synthesis(on_model.model, on_model.certifier(), frequencies, settings))
+        frequencies = source.frequencies() if len(partition.actions) > 1 else None
+    runner = Runner(partition, source, Synthesis(on_model.model, on_model.certifier(), frequencies, settings))
     likely = _likely_problems(runner, properties, on_model)
     checker = RunChecker(runner, lattice_for(runner, likely), len(likely), workers)
-    evaluator = RunEvaluator(layout, checker.lattice, checker, on_model.evaluator.thresholds, on_model.model.states)
+    evaluator = RunEvaluator(partition, checker.lattice, checker, on_model.evaluator.thresholds, on_model.model.states)
     answers = evaluator.answers(properties)
     for clash in checker.clashes[:1]:
         warn(f"Whole runs contradict {source.continuity.name}, so the result has no guarantee: {clash}.")

@@ -30,7 +30,7 @@ def _replicate_values(
     model, values = bootstrap.replicate(number), {}
     # Where every row is a single distribution, the adversary has no choice and both ends are one problem.
     asked = [
-        replace(p, adversary=p.adversary if lacks_data or p.reward is not None else p.aim, wants_strategy=False)
+        replace(p, adversary=p.adversary if lacks_data or p.reward is not None else p.direction, wants_strategy=False)
         for p in problems
     ]
     for key, (problem, guess) in {p.key: (p, guess) for p, guess in zip(asked, guesses, strict=True)}.items():
@@ -74,7 +74,7 @@ def _bootstrap_margins(
     job = partial(_replicate_values, bootstrap, problems, lacks_data=bool(built.without_data.any()))
     central = job(0, [solution.lower[: estimate.states] for solution in solutions])
     bands = bootstrap_band(partial(job, guesses=list(central)), central, bootstrap.count, bootstrap.confidence, workers)
-    unseen, margins = np.max([bootstrap.unseen, misplaced(built.layout, bootstrap, estimate)], axis=2), []
+    unseen, margins = np.max([bootstrap.unseen, misplaced(built.partition, bootstrap, estimate)], axis=2), []
     for problem, values, band in zip(problems, central, bands, strict=True):
         below, above = (band + _unseen_shift(estimate, problem, values, unseen, outcome) for outcome in (0, 1))
         margins.append((np.pad(below, (0, states - len(below))), np.pad(above, (0, states - len(above)))))
@@ -93,7 +93,7 @@ def with_margins(checker: Checker, built: Abstraction, model: IMDP, workers: Wor
     """A checker for the real system, or None if the model's own values are bounds on it."""
     if built.bootstrap is None and not built.error_per_step:
         return None
-    is_cell = np.arange(own_states(model)) < built.layout.grid.size
+    is_cell = np.arange(own_states(model)) < built.partition.grid.size
 
     def solve(problems: Sequence[Problem]) -> list[Solution]:
         solutions = dict(zip(problems, checker(problems), strict=True))

@@ -33,7 +33,7 @@ class OnModel:
     def __init__(
         self, built: Abstraction, model: IMDP, properties: Sequence[Property], checker: str, settings: Settings
     ) -> None:
-        self.built, self.model, self.cells = built, model, built.layout.grid.size
+        self.built, self.model, self.cells = built, model, built.partition.grid.size
         self.name, self.reason = selection.choose(checker, properties)
         self.checker = selection.NamedChecker(self.name, model, settings)
         self.evaluator = ModelEvaluator(model, self.checker)
@@ -66,7 +66,7 @@ class OnModel:
 
     def cost_of_leaving(self, query: Query, points: Floats) -> Floats:
         """About how much of the width at each point is due to runs that leave the domain."""
-        return self._cost_by_cell(query)[self.built.layout.grid.locate(points)]
+        return self._cost_by_cell(query)[self.built.partition.grid.locate(points)]
 
     def _cost_by_cell(self, query: Query) -> Floats:
         outside, built, (least, most) = self.evaluator.outside, self.built, self.leaving(query.path.steps)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import with_wraps
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, TooLarge
@@ -33,8 +33,6 @@ from imdpbridge._records import (
     ResultRecord,
     Samples,
     joined,
-    with_enclosure,
-    with_samples,
 )
 from imdpbridge._results.crossing import checked_ends
 from imdpbridge._study.spec import Spec
@@ -73,24 +71,26 @@ def _versions(checker: str) -> dict[str, str]:
 def _record(
     job: Job, built: Abstraction, on_model: OnModel | None, number: int, found: Found, timings: dict[str, float]
 ) -> ResultRecord:
-    asked, layout, answer = job.spec.properties[number], built.layout, found.answer
-    checker, reason, columns = "none", "no model of this grid was built", np.full((4, layout.grid.size), np.nan)
+    asked, partition, answer = job.spec.properties[number], built.partition, found.answer
+    checker, reason, columns = "none", "no model of this grid was built", np.full((4, partition.grid.size), np.nan)
     if on_model:
         checker, reason, plain = on_model.name, on_model.reason, on_model.answers[number]
-        own = [end[: layout.grid.size] for end in (plain.lower, plain.upper)]
+        own = [end[: partition.grid.size] for end in (plain.lower, plain.upper)]
         columns = np.array([*own, *on_model.leaving(horizon(asked.formula))])
         answer = replace(
             answer, certified=answer.certified and plain.certified, converged=answer.converged and plain.converged
         )
-    answer = replace(answer, strategy=answer.strategy and with_wraps(answer.strategy, layout.borders.edges.that(WRAP)))
+    answer = replace(
+        answer, strategy=answer.strategy and with_wraps(answer.strategy, partition.borders.edges.that(WRAP))
+    )
     record = ResultRecord(
-        **vars(as_record(layout.grid, layout.outlines, asked, answer, checker, reason)),
+        **vars(as_record(partition.grid, partition.outlines, asked, answer, checker, reason)),
         imdp_lower=columns[0],
         imdp_upper=columns[1],
         leave_lower=columns[2],
         leave_upper=columns[3],
         guarantee=(found.guarantee or built.guarantee) if answer.certified and not found.is_refuted else "estimate",
-        assumptions=(*found.assumptions, layout.on_leaving),
+        assumptions=(*found.assumptions, partition.on_leaving),
         width=found.width,
         method=job.method,
         seed=job.seed,
@@ -101,19 +101,19 @@ def _record(
         model=on_model.model if on_model else None,
         sharpening=found.sharpening,
     )
-    record = with_enclosure(record, found.enclosure)
+    record = replace(record, _enclosure=found.enclosure)
     record = checked_ends(replace(record, starts=answers_from(job.spec.starts, found.starts, asked, record)))
     if asked.query is None:
         return record
     leaving = found.leaving or (partial(on_model.cost_of_leaving, asked.query) if on_model else None)
-    return replace(record, width=width.with_leaving(record, layout, asked.query, leaving, job.spec.starts))
+    return replace(record, width=width.with_leaving(record, partition, asked.query, leaving, job.spec.starts))
 
 
 class Solved(NamedTuple):
     """`thresholds` has, for each property, what its inner ones came to. `estimate` is a fit that was simulated."""
 
     record: ResultRecord
-    layout: Layout
+    partition: Partition
     thresholds: list[Truths]
     estimate: "HistoryEstimate | None" = None
 
@@ -161,8 +161,8 @@ def solve(job: Job, system: System, workers: Workers, built: Abstraction | None 
         from imdpbridge._jobs.solving.by_history import by_history, history_of
 
         estimate = history_of(job.spec, system, job.lags)
-        states = on_model.evaluator.space.states if on_model else built.layout.known_states
-        found = by_history(job.spec, built.layout, states, estimate, job.seed, workers)
+        states = on_model.evaluator.space.states if on_model else built.partition.known_states
+        found = by_history(job.spec, built.partition, states, estimate, job.seed, workers)
         history = {} if estimate.is_markov else {"history": estimate.describe() | {"in_model": False}}
     if on_model is None:
         warn(
@@ -172,6 +172,6 @@ def solve(job: Job, system: System, workers: Workers, built: Abstraction | None 
     records = [_record(job, built, on_model, number, one, timings) for number, one in enumerate(found)]
     details = built.details | (history or staging.advice(built, records[0]))
     samples = _samples(job, system, built)
-    record = joined(with_samples(replace(part, details=details), samples) for part in records)
+    record = joined(replace(replace(part, details=details), _samples=samples) for part in records)
     timings["total"] = time.perf_counter() - start
-    return Solved(record, built.layout, [one.thresholds for one in found], estimate)
+    return Solved(record, built.partition, [one.thresholds for one in found], estimate)

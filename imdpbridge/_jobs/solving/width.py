@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.imdp.partition import Layout
+from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, spread_over
 from abstraction.space.grid import Grid, discrete_axes
 from checkers.logic.formula import Property, Query, Span, queries_in
@@ -28,8 +28,8 @@ _CELLS_FOR_A_MEAN = 4096
 _USEFUL = 0.05  # A share of sampling below which a longer log would not change what anyone concludes.
 
 
-def _spans_strategies(layout: Layout, asked: Property) -> bool:
-    return len(layout.actions) > 1 and any(query.aim is None for query in queries_in(asked.formula))
+def _spans_strategies(partition: Partition, asked: Property) -> bool:
+    return len(partition.actions) > 1 and any(query.direction is None for query in queries_in(asked.formula))
 
 
 def _finer_grid(grid: Grid, share: float) -> str:
@@ -65,7 +65,7 @@ def _first_advice(built: Abstraction, widths: Floats) -> str | None:
 
 def of_model(built: Abstraction, asked: Property, widths: Floats, without_sampling: Floats) -> Width:
     """From each cell's width, and what it would be with no sampling error."""
-    undecided, spans = widths > 0, _spans_strategies(built.layout, asked)
+    undecided, spans = widths > 0, _spans_strategies(built.partition, asked)
     if np.isinf(widths).any():
         advice = (
             "An upper bound is infinite where the goal may be missed. Ask for a goal that every run meets, or C<=k."
@@ -73,7 +73,7 @@ def of_model(built: Abstraction, asked: Property, widths: Floats, without_sampli
         return Width(mean=np.inf, largest=np.inf, sampling=0.0, grid=np.inf, spans_strategies=spans, advice=advice)
     mean = float(widths[undecided].mean()) if undecided.any() else 0.0
     grid = min(float(without_sampling[undecided].mean()), mean) if undecided.any() else 0.0
-    finer = f"A finer grid would help most. {_finer_grid(built.layout.grid, grid)}"
+    finer = f"A finer grid would help most. {_finer_grid(built.partition.grid, grid)}"
     advice = _first_advice(built, widths) or (_MORE_SAMPLES if mean - grid > grid else finer)
     if spans:
         advice += " Pmax or Pmin would take out the spread between strategies."
@@ -89,7 +89,7 @@ def of_runs(built: Abstraction, asked: Property, widths: Floats, sampling: Float
     advice = f"More whole runs would help most: raise abstraction.run_steps from {steps:,} to {4 * steps:,}."
     if built.whole_runs.continuity.variations is None:
         advice += " Stating lipschitz.variation may help more."
-    if len(built.layout.actions) > 1:
+    if len(built.partition.actions) > 1:
         advice += " They bound the strategy's own end. The other is the interval MDP's, which a finer grid narrows."
     shares = of_model(built, asked, widths, np.maximum(widths - sampling, 0))
     return {**shares, "advice": _first_advice(built, widths) or advice}
@@ -100,7 +100,7 @@ def of_lattice(
 ) -> Width:
     widths, spans, shares = (
         found.answer.upper - found.answer.lower,
-        _spans_strategies(built.layout, asked),
+        _spans_strategies(built.partition, asked),
         found.shares,
     )
     if np.isinf(widths).any():
@@ -124,7 +124,7 @@ def of_lattice(
         f"Pmax or Pmin would take out the spread between strategies, which is {shares.actions:.2g}."
         if spans
         else "A finer grid would help most, as the strategy has one action for each cell. "
-        + _finer_grid(built.layout.grid, shares.actions): shares.actions,
+        + _finer_grid(built.partition.grid, shares.actions): shares.actions,
     }
     width = Width(
         mean=shares.total,
@@ -137,27 +137,27 @@ def of_lattice(
         variation=shares.variation,
         actions=shares.actions,
     )
-    return {**width, "outside": shares.outside} if built.layout.outside_unknown or shares.outside else width
+    return {**width, "outside": shares.outside} if built.partition.outside_unknown or shares.outside else width
 
 
-def _unbounded_by_leaving(result: ResultRecord, layout: Layout, query: Query) -> str | None:
+def _unbounded_by_leaving(result: ResultRecord, partition: Partition, query: Query) -> str | None:
     """Why a reward has an infinite end, and the remedies, if that is for what it may be beyond the domain."""
-    beyond = None if query.reward is None else layout.reward_beyond(query.reward)
+    beyond = None if query.reward is None else partition.reward_beyond(query.reward)
     if beyond is None or np.isfinite([result.lower, result.upper]).all():
         return None
-    if query.is_total and layout.goes_on_outside:
+    if query.is_total and partition.goes_on_outside:
         return 'A run may earn without end beyond the domain: set outside = "absorbing" if it stops there.'
     if isinstance(query.path, Span) and np.isinf(beyond).any():
         other = 'edge = "clip"' if query.path.at_last_step else 'outside = "absorbing"'
         return f"The reward is unbounded beyond the domain: cap it by min or max, or set {other}."
-    if query.is_until_goal and layout.goes_on_outside and beyond.least < 0:
+    if query.is_until_goal and partition.goes_on_outside and beyond.least < 0:
         return "The reward may be negative beyond the domain: write it as max(0, ...) for a lower bound."
     return None
 
 
 def with_leaving(
     result: ResultRecord,
-    layout: Layout,
+    partition: Partition,
     query: Query,
     cost_at: Callable[[Floats], Floats] | None,
     starts: Mapping[str, Floats],
@@ -167,22 +167,22 @@ def with_leaving(
     `cost_at` gives what leaving costs at some points.
     """
     shares, at_last_step = result.width, isinstance(query.path, Span) and query.path.at_last_step
-    if sentence := _unbounded_by_leaving(result, layout, query):
+    if sentence := _unbounded_by_leaving(result, partition, query):
         return {**shares, "advice": sentence, "leaving": sentence}
     cells = np.flatnonzero(result.upper > result.lower)
     if cost_at is None or not len(cells) or np.isinf(shares["mean"]):
         return shares
     if starts:
         widths = np.array([result.starts[name]["upper"] - result.starts[name]["lower"] for name in starts])
-        costs = np.minimum(cost_at(layout.borders.edges.on_values(np.mean([*starts.values()], axis=2))), widths)
+        costs = np.minimum(cost_at(partition.borders.edges.on_values(np.mean([*starts.values()], axis=2))), widths)
         cost, width = costs.max(), widths[costs.argmax()]
     else:
-        cost = cost_at(layout.grid.centres[cells[spread_over(len(cells), _CELLS_FOR_A_MEAN)]]).mean()
+        cost = cost_at(partition.grid.centres[cells[spread_over(len(cells), _CELLS_FOR_A_MEAN)]]).mean()
         width = shares["mean"] - shares.get("variation", 0)
     scale = 1 if query.reward is None else np.abs([result.lower, result.upper]).mean()
     if cost < max(_LARGE_SHARE * width, _NOTICEABLE * scale):
         return shares
-    other = 'outside = "absorbing" if runs stop' if layout.goes_on_outside else 'add & !"outside"'
+    other = 'outside = "absorbing" if runs stop' if partition.goes_on_outside else 'add & !"outside"'
     other = 'edge = "clip" if runs cannot leave' if at_last_step else other
     sentence = f"Leaving the domain costs {min(cost, width):.2g}: use a wider domain, or {other}."
     return {**shares, "advice": sentence if cost > width / 2 else shares["advice"], "leaving": sentence}
@@ -250,7 +250,7 @@ def beyond_sampling(spec: Spec, result: ResultRecord) -> str:
 
 
 def of_history(
-    layout: Layout,
+    partition: Partition,
     asked: Property,
     widths: Floats,
     sampling: Floats,
@@ -259,7 +259,7 @@ def of_history(
     has_starts: bool,
 ) -> Width:
     """From each cell's width and the band's share of it. The advice goes by the same two rows at the log's readings."""
-    is_open, spans, advice = widths > 0, _spans_strategies(layout, asked), _NOTHING_LEFT
+    is_open, spans, advice = widths > 0, _spans_strategies(partition, asked), _NOTHING_LEFT
     mean, share = (float(own[is_open].mean()) if is_open.any() else 0.0 for own in (widths, sampling))
     if at_readings.size:
         usual, by_sampling = at_readings.mean(axis=1)
@@ -268,7 +268,7 @@ def of_history(
             advice += f"There sampling is most of it. {_longer_log(by_sampling, transitions)}"
         elif spans:
             advice += "Pmax or Pmin would take out the spread between strategies."
-        elif len(layout.actions) > 1:
+        elif len(partition.actions) > 1:
             advice += "Much of it may be what a controller could gain by knowing more than the present cell."
         elif not has_starts:
             advice += "Points named under [starts] get runs of their own, and so narrower bounds."

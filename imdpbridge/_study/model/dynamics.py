@@ -13,7 +13,7 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import blaming
 from abstraction.space.modes import Switching
-from abstraction.system.dynamics import GaussianDynamics, Mode, StatedScale
+from abstraction.system.dynamics import Component, StatedDynamics, StatedScale
 from abstraction.system.recorded import Record, RecordedDynamics, RecordedMode
 from imdpbridge._study.model.means import equations_of, mean_of
 from imdpbridge._study.model.setting import Setting, parsed
@@ -212,9 +212,9 @@ def recorded_dynamics(mixtures: Mixtures, read: Callable[[object], Record]) -> R
     return RecordedDynamics({name: tuple(mode(*part) for part in parts) for name, parts in mixtures.items()})
 
 
-def dynamics(mixtures: Mixtures) -> GaussianDynamics:
-    def mode(weight: float, case: Case) -> Mode:
+def dynamics(mixtures: Mixtures) -> StatedDynamics:
+    def mode(weight: float, case: Case) -> Component:
         covariance, distributions, scale, shifts = noise_of(case.table, case.setting)
-        return Mode(weight, mean_of(*case, shifts), covariance, distributions, scale)
+        return Component(weight, mean_of(*case, shifts), covariance, distributions, scale)
 
-    return GaussianDynamics({name: tuple(mode(*part) for part in parts) for name, parts in mixtures.items()})
+    return StatedDynamics({name: tuple(mode(*part) for part in parts) for name, parts in mixtures.items()})

@@ -40,9 +40,9 @@ def test_an_edge_keeps_every_reading_on_its_side(seed, step):
     column = np.where(rng.random(300) < 0.3, 1.0, rng.normal(0, 2, 300).round(rng.integers(3)))
     values, warp = spread_out(column, step + 1e-3, {1.0: rng.uniform(0.1, 3)}, rng)
     edges = np.sort(np.append(rng.uniform(-9, 9, 30), column[:10]))
-    below, images = column[:, None] < edges, warp(edges)
-    assert (values[:, None] <= images)[below].all() and (values[:, None] >= images)[~below].all()
-    assert (np.diff(images) >= 0).all()
+    below, interpolants = column[:, None] < edges, warp(edges)
+    assert (values[:, None] <= interpolants)[below].all() and (values[:, None] >= interpolants)[~below].all()
+    assert (np.diff(interpolants) >= 0).all()
 
 
 def test_a_box_with_one_reading_stands_for_that_point():

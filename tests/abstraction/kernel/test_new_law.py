@@ -6,7 +6,7 @@ import truth
 from scipy import stats
 
 from abstraction.kernel.laws import AxisLaw, Independent
-from abstraction.system.dynamics import Mode
+from abstraction.system.dynamics import Component
 from imdpbridge import Study, run
 
 
@@ -30,7 +30,7 @@ POINTS = np.linspace(-1.45, 0.95, 25)[:, None]
 @pytest.mark.parametrize("form", ["flat", "staged"])
 def test_it_is_enclosed_by_the_model_and_by_sharpening(form, monkeypatch):
     law = Independent((Laplace(0.3),))
-    monkeypatch.setattr(Mode, "noise", property(lambda mode: law))
+    monkeypatch.setattr(Component, "noise", property(lambda mode: law))
     keys = CASE.keys(800) | {"system": {"model": {"A": 0.8, "b": 0.1, "covariance": 1}}}
     result = run(Study(**keys, abstraction={"form": form, "budget": 1}), checker="bundled")
     right, cells, (lower, upper) = CASE.probability(POINTS), result.grid.locate(POINTS), result.at(POINTS)

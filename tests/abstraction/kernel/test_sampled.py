@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from abstraction.kernel.laws import Hull
+from abstraction.kernel.laws import IntervalEnclosure
 from abstraction.kernel.mean import MeanTable, mesh_of
 from abstraction.kernel.sampled import Binning, Sampled, chernoff_bounds
 from abstraction.operators.multilinear.sampled import Concentration, bets, margin
@@ -79,7 +79,7 @@ def test_masses_hold_the_share_of_the_draws_from_every_mean(seed, is_noisy):
     rng, axes = np.random.default_rng(seed), len(is_noisy)
     noise, low = lumpy_noise(rng, 400, axes) * is_noisy, rng.uniform(-0.3, 0.3, (1, axes))
     edges, high = [np.sort(rng.uniform(-1, 1, (1, 5))) for _ in range(axes)], low + 0.3 * rng.random((1, axes))
-    least, most = law_of(noise, np.multiply(is_noisy, 0.03), np.inf).masses(edges, Hull(low, high))
+    least, most = law_of(noise, np.multiply(is_noisy, 0.03), np.inf).masses(edges, IntervalEnclosure(low, high))
     for mean in [low, high, *rng.uniform(low, high, (20, axes))]:
         shares = np.histogramdd(mean + noise, [along[0] for along in edges])[0].ravel() / len(noise)
         assert (least[0] <= shares).all() and (shares <= most[0]).all()

@@ -40,9 +40,11 @@ def assert_holds(result, system, path, steps=3):
         assert result.lower[cell] <= lower <= high and low <= upper <= result.upper[cell]
 
 
-def _drawn_system_is_enclosed(seed, axes, inputs, clips, path, aim):
+def _drawn_system_is_enclosed(seed, axes, inputs, clips, path, direction):
     system = Sparse.drawn(axes, inputs, clips, np.random.default_rng(seed))
-    study = Study(**system.keys(f"P{aim}=? [ {path} ]"), regions=BOX, abstraction={"budget": 0.3, "start_runs": 0})
+    study = Study(
+        **system.keys(f"P{direction}=? [ {path} ]"), regions=BOX, abstraction={"budget": 0.3, "start_runs": 0}
+    )
     result = run(study, checker="bundled")
     assert result.guarantee == "sound"
     assert_holds(result, system, path)
@@ -89,18 +91,18 @@ def test_a_sum_by_axis_and_its_staged_model_hold_a_step_in_closed_form(clips, in
     system = Sparse.drawn(4, inputs, clips, np.random.default_rng(3))
     spec = spec_of(Study(**system.keys('P=? [ X "box" ]', 4), regions={"box": {"x1": [0, np.inf], "x4": [-0.5, 1]}}))
     built = abstract(spec, spec.system(), "model", 0, Workers(1))
-    by_axis, layout = built.discretisations[-1], built.layout
+    by_axis, partition = built.discretisations[-1], built.partition
     level, points = by_axis.level(1, 1), np.random.default_rng(0).uniform(-1, 1, (500, 4))
     boxes, held = (
         level.lattice.boxes,
-        layout.labels_on(level.lattice.boxes, level.lattice.boxes.size + layout.borders.exits)[0]["box"],
+        partition.labels_on(level.lattice.boxes, level.lattice.boxes.size + partition.borders.exits)[0]["box"],
     )
-    staged = check(StagesByAxis(layout, by_axis.axes).assembled(), 'P=? [ X "box" ]', checker=checker)
-    step, cells = level.prepare(), layout.grid.locate(points)
+    staged = check(StagesByAxis(partition, by_axis.axes).assembled(), 'P=? [ X "box" ]', checker=checker)
+    step, cells = level.prepare(), partition.grid.locate(points)
     above, below = (
         step(way * held[: boxes.size, None], way * held[boxes.size :], Range(*sorted([0, way]))) for way in (1.0, -1.0)
     )
-    for action, values in enumerate(layout.inputs.values):
+    for action, values in enumerate(partition.inputs.values):
         law = stats.norm(points @ system.A.T + system.B @ values, system.deviations)
         right = (law.cdf([np.inf, 1, 1, np.inf if clips else 1]) - law.cdf([0, -1, -1, -0.5])).prod(axis=1)
         lower, upper = -below(action)(boxes.locate(points))[:, 0], above(action)(boxes.locate(points))[:, 0]

@@ -12,7 +12,7 @@ from oracles import PAIRINGS, random_model, row_value
 from scipy import sparse
 from scipy.stats import nbinom
 
-from abstraction.imdp.model import model_from, transitions_of
+from abstraction.imdp.model import model_from
 from abstraction.imdp.transitions import Transitions
 from checkers.bundled import bounded
 from checkers.bundled.bellman import ColumnPass, Pass, lanes_for
@@ -46,9 +46,9 @@ def enough_steps(count):
     return count + int(nbinom.isf(1e-14, count, 0.8 * 0.3))
 
 
-def plain(model, aim, adversary, steps, choices=None):
+def plain(model, direction, adversary, steps, choices=None):
     """Value iteration with every row sorted. `choices` has a row for each step."""
-    table, values = transitions_of(model), 1.0 * model.labels["goal"]
+    table, values = model._transitions, 1.0 * model.labels["goal"]
     _, *rows = table.rows(np.arange(model.choices - 2))
     targets, lower, upper = (column.reshape(model.choices - 2, -1) for column in rows)
     for step in reversed(range(steps)):
@@ -56,7 +56,9 @@ def plain(model, aim, adversary, steps, choices=None):
         worth, low, room = (np.take_along_axis(own, order, axis=1) for own in (values[targets], lower, upper - lower))
         added = np.clip(1 - low.sum(axis=1, keepdims=True) - (room.cumsum(axis=1) - room), 0, room)
         both = ((low + added) * worth).sum(axis=1).reshape(-1, 2)
-        picked = getattr(both, "arg" + aim)(axis=1) if choices is None else choices[min(step, len(choices) - 1), :-2]
+        picked = (
+            getattr(both, "arg" + direction)(axis=1) if choices is None else choices[min(step, len(choices) - 1), :-2]
+        )
         values[:-2] = both[np.arange(len(both)), picked]
     return values
 
@@ -92,17 +94,17 @@ def test_stepping_only_what_a_change_has_reached_changes_nothing(seed, pair, ste
 def test_short_rows_in_columns_have_the_values_of_sorted_rows(seed, levels):
     rng = np.random.default_rng(seed)
     model = random_model(rng, inner=200, successors=4, actions=3)
-    table, states = transitions_of(model), np.flatnonzero(rng.random(model.states) < 0.9)
+    table, states = model._transitions, np.flatnonzero(rng.random(model.states) < 0.9)
     values = rng.integers(levels + 1, size=(len(PAIRINGS), model.states)) / levels
-    lanes = lanes_for(model, [(Direction(aim), Direction(adversary)) for aim, adversary in PAIRINGS])
+    lanes = lanes_for(model, [(Direction(direction), Direction(adversary)) for direction, adversary in PAIRINGS])
     best, chosen = ColumnPass(model, states, lanes)(values)
-    for lane, (aim, adversary) in enumerate(PAIRINGS):
+    for lane, (direction, adversary) in enumerate(PAIRINGS):
         for at, state in enumerate(states):
             choices = np.arange(*table.choice_offsets[state : state + 2])
             rows = [table.rows(np.array([choice]))[1:] for choice in choices]
             truth = np.array([row_value(low, high, values[lane, targets], adversary) for targets, low, high in rows])
             found = [*lanes.choice_values[lane, choices], best[lane, at], truth[chosen[lane, at] - choices[0]]]
-            assert np.abs(np.append(truth, [getattr(truth, aim)()] * 2) - found).max() <= step_error(model)
+            assert np.abs(np.append(truth, [getattr(truth, direction)()] * 2) - found).max() <= step_error(model)
 
 
 @given(seed=st.integers(0, 10**6))
@@ -132,7 +134,7 @@ def passes_for(model, formulas, monkeypatch):
 
 def test_both_ends_of_two_properties_share_their_passes(monkeypatch):
     model = build(Study.load(example("switched")), method="model")
-    formulas = [f'P{aim}=? [ !"obstacle" U<=5 "goal" ]' for aim in ("max", "min")]
+    formulas = [f'P{direction}=? [ !"obstacle" U<=5 "goal" ]' for direction in ("max", "min")]
     found, made = passes_for(model, formulas, monkeypatch)
     assert [lanes for lanes, _ in made] == [4] * 5
     for formula, shared in zip(formulas, (found, *found.further), strict=True):
@@ -175,9 +177,9 @@ def test_a_linear_solve_stops_at_the_deadline():
         Equations(Deadline.after(-1))(ring, right, 0)
 
 
-@pytest.mark.parametrize(("aim", "chance"), [("max", 0.51), ("min", 0.49)])
+@pytest.mark.parametrize(("direction", "chance"), [("max", 0.51), ("min", 0.49)])
 @pytest.mark.parametrize("width", [0, 0.001])
-def test_a_long_walk_with_a_choice_of_coins_is_the_gamblers_ruin(tmp_path, aim, chance, width):
+def test_a_long_walk_with_a_choice_of_coins_is_the_gamblers_ruin(tmp_path, direction, chance, width):
     """The adversary opposes the strategy. Two stages follow each other, so one slow component leads to another."""
     steps = "".join(
         f"[] x>0 & x<400 -> [{up - width},{up + width}]:(x'=x+1) + [{1 - up - width},{1 - up + width}]:(x'=x-1);\n"
@@ -185,7 +187,7 @@ def test_a_long_walk_with_a_choice_of_coins_is_the_gamblers_ruin(tmp_path, aim, 
     )
     text = f"mdp module m x : [0..400] init 200; y : bool; {steps} [] x=400 & !y -> (y'=true) & (x'=200); endmodule"
     (tmp_path / "walk.prism").write_text(text)
-    adversary, up = ("min", chance - width) if aim == "max" else ("max", chance + width)
-    bounds = check(load_model(tmp_path / "walk.prism"), f"P{aim}{adversary}=? [ F x=400 & y ]")
+    adversary, up = ("min", chance - width) if direction == "max" else ("max", chance + width)
+    bounds = check(load_model(tmp_path / "walk.prism"), f"P{direction}{adversary}=? [ F x=400 & y ]")
     right, (start,) = (1 + ((1 - up) / up) ** 200) ** -2, bounds.initial
     assert bounds.converged and bounds.lower[start] <= right <= bounds.upper[start]

@@ -32,9 +32,9 @@ def ladders(folder, height):
 
 
 @pytest.mark.parametrize("height", [30, 60, 400])
-@pytest.mark.parametrize(("aim", "right", "action"), [("max", 0.6, 0), ("min", 0.1, 1)])
-def test_the_first_step_alone_decides_which_ladder_is_climbed(tmp_path, height, aim, right, action):
-    bounds = check(ladders(tmp_path, height), f"P{aim}=? [ F side=1 & rung=H ]")
+@pytest.mark.parametrize(("direction", "right", "action"), [("max", 0.6, 0), ("min", 0.1, 1)])
+def test_the_first_step_alone_decides_which_ladder_is_climbed(tmp_path, height, direction, right, action):
+    bounds = check(ladders(tmp_path, height), f"P{direction}=? [ F side=1 & rung=H ]")
     assert bounds.converged and bounds.lower[0] <= right <= bounds.upper[0] <= bounds.lower[0] + 1e-6
     assert bounds.strategy.choices[0, 0] == action
 
@@ -64,8 +64,8 @@ def exactly(rows):
 
 
 @settings(max_examples=40)
-@given(seed=st.integers(0, 10**6), size=st.integers(2, 7), aim=st.sampled_from([MAX, MIN]))
-def test_elimination_encloses_the_exact_value_of_the_best_choice(seed, size, aim):
+@given(seed=st.integers(0, 10**6), size=st.integers(2, 7), direction=st.sampled_from([MAX, MIN]))
+def test_elimination_encloses_the_exact_value_of_the_best_choice(seed, size, direction):
     rng = np.random.default_rng(seed)
     rows = rng.uniform(0.1, 1, (size + 1, size + 2)) * 10.0 ** -rng.integers(0, 12, (size + 1, size + 2))
     rows[:, size:] *= 1e-30
@@ -75,7 +75,7 @@ def test_elimination_encloses_the_exact_value_of_the_best_choice(seed, size, aim
     entries = [[{to: (value, value) for to, value in enumerate(row) if value} for row in own] for own in by_state]
     model = IMDP.from_rows([dict(zip("ab", own, strict=False)) for own in entries])
     ends = np.array([[0.0] * (size + 1) + [1], [1.0] * size + [0, 1]])
-    eliminate(model, np.arange(size), aim, ends, np.zeros((2, size + 2), np.int64))
-    right = list(map(max if aim is MAX else min, *map(exactly, chances)))
+    eliminate(model, np.arange(size), direction, ends, np.zeros((2, size + 2), np.int64))
+    right = list(map(max if direction is MAX else min, *map(exactly, chances)))
     for low, high, value in zip(*ends[:, :size], right, strict=True):
         assert low <= value <= high <= low * (1 + 1e-9)

@@ -68,10 +68,10 @@ def test_rewards_until_a_goal_agree_with_brute_force(seed):
         paid = np.array([own[at] for own, at in zip(earned, strategy, strict=True)])
         chains = product(*(own[at] for own, at in zip(corners, strategy, strict=True)))
         table[strategy] = [chain_reward(np.array(chain), paid, goal) for chain in chains]
-    for aim, adversary in PAIRINGS:
+    for direction, adversary in PAIRINGS:
         by_strategy = {strategy: BEST[adversary](values, axis=0) for strategy, values in table.items()}
-        value = BEST[aim](list(by_strategy.values()), axis=0)
-        bounds = check(model, f'R{{"r"}}{aim}{adversary}=? [ F "goal" ]')
+        value = BEST[direction](list(by_strategy.values()), axis=0)
+        bounds = check(model, f'R{{"r"}}{direction}{adversary}=? [ F "goal" ]')
         assert (bounds.lower <= value + 1e-12).all() and (value - 1e-12 <= bounds.upper).all()
         np.testing.assert_allclose([bounds.lower, bounds.upper], [value] * 2, rtol=1e-5, atol=1e-5)
         achieved = by_strategy[tuple(bounds.strategy.choices[0])]
@@ -84,16 +84,16 @@ def test_rewards_of_a_number_of_steps_agree_with_the_recursion(seed):
     model, earned = with_rewards(rng, [-3.0, 0.0, 1.0, 2.5])
     last = rng.choice([-1.0, 0.0, 4.0], model.states)
     model, steps = model.with_reward("last", last), seed % 5
-    for (aim, adversary), is_sum in product(PAIRINGS, (True, False)):
+    for (direction, adversary), is_sum in product(PAIRINGS, (True, False)):
         values = 0 * last if is_sum else last
         for _ in range(steps):
             options = [
                 [is_sum * paid + expectation(*model.row(state, at), values, adversary) for at, paid in enumerate(own)]
                 for state, own in enumerate(earned)
             ]
-            values = np.array([BEST[aim](own) for own in options])
+            values = np.array([BEST[direction](own) for own in options])
         name, path = ("r", f"C<={steps}") if is_sum else ("last", f"I={steps}")
-        bounds = check(model, f'R{{"{name}"}}{aim}{adversary}=? [ {path} ]')
+        bounds = check(model, f'R{{"{name}"}}{direction}{adversary}=? [ {path} ]')
         np.testing.assert_allclose([bounds.lower, bounds.upper], [values] * 2, atol=1e-9)
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from oracles import PAIRINGS, brute_force_until, random_model, row_value, vertices
 from scipy import sparse
 
-from abstraction.imdp.model import model_from, transitions_of
+from abstraction.imdp.model import model_from
 from abstraction.imdp.transitions import Transitions
 from checkers.bundled import bounded, qualitative
 from checkers.bundled.bellman import Pass
@@ -30,10 +30,10 @@ def exact_model(rng, states, successors=3):
     return model_from(table, ["a", "b"] * states, labels), matrix
 
 
-def iterated(matrix, aim, steps, values, is_open, earned=0, choices=None):
+def iterated(matrix, direction, steps, values, is_open, earned=0, choices=None):
     for step in reversed(range(steps)):
         both = (earned + matrix @ values).reshape(-1, 2)
-        picked = getattr(both, "arg" + aim)(axis=1) if choices is None else choices[min(step, len(choices) - 1)]
+        picked = getattr(both, "arg" + direction)(axis=1) if choices is None else choices[min(step, len(choices) - 1)]
         values = np.where(is_open, both[np.arange(len(both)), picked], values)
     return values
 
@@ -42,37 +42,37 @@ def holds(bounds, truth):
     return bool(((bounds.lower <= truth + 1e-11) & (truth - 1e-11 <= bounds.upper)).all())
 
 
-@pytest.mark.parametrize("aim", ["max", "min"])
+@pytest.mark.parametrize("direction", ["max", "min"])
 @pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.slow
-def test_a_compact_copy_gives_the_values_of_a_matrix_product(aim, is_large, monkeypatch):
+def test_a_compact_copy_gives_the_values_of_a_matrix_product(direction, is_large, monkeypatch):
     model, matrix = exact_model(np.random.default_rng(0), 4000)
     monkeypatch.setattr(bounded, "_LARGE_STRATEGY", 0 if is_large else 2**26)
     goal, safe = model.labels["goal"], ~model.labels["bad"]
     assert ExactPass.suits(model)
-    formulas = [f'P{aim}=? [ !"bad" U{steps} "goal" ]' for steps in ("<=7", "[2,9]")]
+    formulas = [f'P{direction}=? [ !"bad" U{steps} "goal" ]' for steps in ("<=7", "[2,9]")]
     until, delayed = (check(model, formula, checker="bundled") for formula in formulas)
-    truth = iterated(matrix, aim, 7, 1.0 * goal, safe & ~goal)
+    truth = iterated(matrix, direction, 7, 1.0 * goal, safe & ~goal)
     assert holds(until, truth) and (until.upper - until.lower).max() < 1e-12
     assert until.strategy.choices.itemsize == (1 if is_large else 4)
-    assert iterated(matrix, aim, 7, 1.0 * goal, safe & ~goal, 0, until.strategy.choices) == pytest.approx(truth)
+    assert iterated(matrix, direction, 7, 1.0 * goal, safe & ~goal, 0, until.strategy.choices) == pytest.approx(truth)
     for _ in range(2):
-        truth = safe * iterated(matrix, aim, 1, truth, safe)
+        truth = safe * iterated(matrix, direction, 1, truth, safe)
     assert holds(delayed, truth) and (delayed.upper - delayed.lower).max() < 1e-12
 
 
-@pytest.mark.parametrize("aim", ["max", "min"])
+@pytest.mark.parametrize("direction", ["max", "min"])
 @pytest.mark.slow
-def test_renumbered_states_get_their_own_values_and_choices(aim):
+def test_renumbered_states_get_their_own_values_and_choices(direction):
     model, matrix = exact_model(np.random.default_rng(1), 15_000, 6)
     goal, is_open = model.labels["goal"], ~model.labels["goal"]
     for formula, start, earned, among in (
-        (f'P{aim}=? [ !"bad" U "goal" ]', 1.0 * goal, 0, is_open & ~model.labels["bad"]),
-        (f'T{aim}=? [ F "goal" ]', 0.0 * goal, 1, is_open),
+        (f'P{direction}=? [ !"bad" U "goal" ]', 1.0 * goal, 0, is_open & ~model.labels["bad"]),
+        (f'T{direction}=? [ F "goal" ]', 0.0 * goal, 1, is_open),
     ):
-        found, truth = check(model, formula), iterated(matrix, aim, 1500, start, among, earned)
+        found, truth = check(model, formula), iterated(matrix, direction, 1500, start, among, earned)
         assert found.converged and holds(found, truth)
-        achieved = iterated(matrix, aim, 1500, start, among, earned, found.strategy.choices)
+        achieved = iterated(matrix, direction, 1500, start, among, earned, found.strategy.choices)
         assert achieved == pytest.approx(truth, rel=2e-6, abs=2e-6)
 
 
@@ -167,24 +167,26 @@ def dense_model(rng, states=160):
     return IMDP.from_dense(0.9 * centre, np.minimum(1.1 * centre + 1e-9, 1), labels)
 
 
-def one_step(model, values, aim, adversary):
-    rows = map(transitions_of(model).row, range(model.choices))
+def one_step(model, values, direction, adversary):
+    rows = map(model._transitions.row, range(model.choices))
     stepped = np.array([row_value(lower, upper, values[targets], adversary) for targets, lower, upper in rows])
-    return np.where(model.labels["goal"] | model.labels["bad"], values, getattr(stepped.reshape(-1, 3), aim)(axis=1))
+    return np.where(
+        model.labels["goal"] | model.labels["bad"], values, getattr(stepped.reshape(-1, 3), direction)(axis=1)
+    )
 
 
-@pytest.mark.parametrize(("aim", "adversary"), PAIRINGS)
+@pytest.mark.parametrize(("direction", "adversary"), PAIRINGS)
 @pytest.mark.parametrize("are_proposals_wrong", [False, True])
-def test_extrapolation_and_dropped_choices_leave_true_bounds(aim, adversary, are_proposals_wrong, monkeypatch):
+def test_extrapolation_and_dropped_choices_leave_true_bounds(direction, adversary, are_proposals_wrong, monkeypatch):
     model, passes, step = dense_model(np.random.default_rng(2)), [], Pass.__call__
     monkeypatch.setattr(Pass, "__call__", lambda own, ends: passes.append(own.lanes) or step(own, ends))
     if are_proposals_wrong:
         monkeypatch.setattr(bound.Sweeps, "_extrapolated", lambda own, before, after: after[::-1].copy())
-    found = check(model, f'P{aim}{adversary}=? [ !"bad" U "goal" ]')
+    found = check(model, f'P{direction}{adversary}=? [ !"bad" U "goal" ]')
     # Every row can be left, so there is one fixed point. A vector that a step moves towards it lies on that side.
     assert found.converged
-    assert (one_step(model, found.lower, aim, adversary) >= found.lower - 1e-12).all()
-    assert (one_step(model, found.upper, aim, adversary) <= found.upper + 1e-12).all()
+    assert (one_step(model, found.lower, direction, adversary) >= found.lower - 1e-12).all()
+    assert (one_step(model, found.upper, direction, adversary) <= found.upper + 1e-12).all()
     assert are_proposals_wrong or passes[0].is_ruled_out.any()
 
 

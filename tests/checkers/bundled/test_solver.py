@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from oracles import PAIRINGS, bounded_until, brute_force_until, random_model, random_row
 from scipy.optimize import linprog
 
-from abstraction.imdp.model import transitions_of
 from checkers.bundled.bellman import Bellman, Pass
 from checkers.problem import MAX, MIN
 from imdpbridge import IMDP, check
@@ -49,18 +48,18 @@ def test_values_and_strategies_match_brute_force(block):
         model = random_model(np.random.default_rng(seed))
         stay, goal = ~model.labels["bad"], model.labels["goal"]
         by_strategy = brute_force_until(model, stay, goal)
-        for aim, adversary in PAIRINGS:
-            unbounded = check(model, [f'P{aim}{adversary}=? [ !"bad" U{bound} "goal" ]' for bound in ("", "<=4")])
+        for direction, adversary in PAIRINGS:
+            unbounded = check(model, [f'P{direction}{adversary}=? [ !"bad" U{bound} "goal" ]' for bound in ("", "<=4")])
             (bounded,) = unbounded.further
-            assert encloses(unbounded, getattr(np, aim)([ends[adversary] for ends in by_strategy.values()], axis=0)), (
-                seed
-            )
+            assert encloses(
+                unbounded, getattr(np, direction)([ends[adversary] for ends in by_strategy.values()], axis=0)
+            ), seed
             assert (unbounded.upper - unbounded.lower).max() <= 1e-6, seed
             assert encloses(unbounded, by_strategy[tuple(unbounded.strategy.choices[0])][adversary]), seed
-            assert encloses(bounded, bounded_until(model, stay, goal, 4, aim, adversary)), seed
-            assert encloses(bounded, bounded_until(model, stay, goal, 4, aim, adversary, bounded.strategy.choices)), (
-                seed
-            )
+            assert encloses(bounded, bounded_until(model, stay, goal, 4, direction, adversary)), seed
+            assert encloses(
+                bounded, bounded_until(model, stay, goal, 4, direction, adversary, bounded.strategy.choices)
+            ), seed
             assert (bounded.upper - bounded.lower).max() < 1e-12
 
 
@@ -81,14 +80,14 @@ def test_a_full_row_leaves_no_room_whatever_the_round_off():
 
 
 @pytest.mark.parametrize("length", [1, 2, 50])
-@pytest.mark.parametrize(("aim", "adversary"), PAIRINGS)
-def test_a_slow_loop_needs_no_million_sweeps(length, aim, adversary, monkeypatch):
+@pytest.mark.parametrize(("direction", "adversary"), PAIRINGS)
+def test_a_slow_loop_needs_no_million_sweeps(length, direction, adversary, monkeypatch):
     calls, step = [], Pass.__call__
     monkeypatch.setattr(Pass, "__call__", lambda self, values: calls.append(1) or step(self, values))
     rows = [
         {"a": {(s + 1) % length: (1 - 1e-6,) * 2, length: (6e-7,) * 2, length + 1: (4e-7,) * 2}} for s in range(length)
     ]
-    bounds = check(with_sinks(*rows), f'P{aim}{adversary}=? [ F "goal" ]')
+    bounds = check(with_sinks(*rows), f'P{direction}{adversary}=? [ F "goal" ]')
     assert bounds.converged
     assert bounds.lower[0] <= 0.6 <= bounds.upper[0] <= bounds.lower[0] + 1e-6
     assert len(calls) < 1000
@@ -125,8 +124,8 @@ def slow_model(rng):
 def test_slow_games_converge_and_their_strategies_achieve_the_bound():
     for seed in range(25):
         rows = slow_model(np.random.default_rng(seed))
-        for aim, adversary in PAIRINGS:
-            formula = f'P{aim}{adversary}=? [ F "goal" ]'
+        for direction, adversary in PAIRINGS:
+            formula = f'P{direction}{adversary}=? [ F "goal" ]'
             bounds = check(with_sinks(*rows), formula)
             fixed = [{action: row[action]} for row, action in zip(rows, bounds.strategy.actions(), strict=False)]
             again = check(with_sinks(*fixed), formula)
@@ -151,12 +150,12 @@ def test_threads_give_what_plain_numpy_gives():
     assert encloses(bounds, bounded_until(model, np.ones(states, bool), model.labels["goal"], 1, "max", "min"))
 
 
-@pytest.mark.parametrize(("aim", "adversary"), [(MAX, MIN), (MIN, MAX)])
-def test_rows_that_all_lack_the_last_state_are_dense_and_solved_alike(aim, adversary):
+@pytest.mark.parametrize(("direction", "adversary"), [(MAX, MIN), (MIN, MAX)])
+def test_rows_that_all_lack_the_last_state_are_dense_and_solved_alike(direction, adversary):
     centres = np.pad(np.random.default_rng(0).dirichlet(np.ones(7), (8, 2)), ((0, 0), (0, 0), (0, 1)))
     centres[6:] = np.eye(8)[7]
     model = IMDP.from_dense(0.8 * centres, (1.2 * centres).clip(0, 1), {"goal": [0, 7]})
-    assert transitions_of(model).has_dense_rows
-    bounds = check(model, f'P{aim.value}{adversary.value}=? [ F<=4 "goal" ]')
-    values = bounded_until(model, np.ones(8, bool), model.labels["goal"], 4, aim.value, adversary.value)
+    assert model._transitions.has_dense_rows
+    bounds = check(model, f'P{direction.value}{adversary.value}=? [ F<=4 "goal" ]')
+    values = bounded_until(model, np.ones(8, bool), model.labels["goal"], 4, direction.value, adversary.value)
     assert encloses(bounds, values)

@@ -46,10 +46,10 @@ def test_totals_and_their_strategies_agree_with_brute_force(seed):
         paid = np.array([own[at] for own, at in zip(earned, strategy, strict=True)])
         chains = product(*(own[at] for own, at in zip(corners, strategy, strict=True)))
         table[strategy] = [chain_total(np.array(chain), paid) for chain in chains]
-    for aim, adversary in PAIRINGS:
+    for direction, adversary in PAIRINGS:
         by_strategy = {strategy: BEST[adversary](values, axis=0) for strategy, values in table.items()}
-        value = BEST[aim](list(by_strategy.values()), axis=0)
-        bounds = check(model, f"R{aim}{adversary}=? [ C ]")
+        value = BEST[direction](list(by_strategy.values()), axis=0)
+        bounds = check(model, f"R{direction}{adversary}=? [ C ]")
         assert bounds.certified and bounds.converged
         assert (bounds.lower <= value + 1e-12).all() and (value - 1e-12 <= bounds.upper).all()
         np.testing.assert_allclose([bounds.lower, bounds.upper], [value] * 2, rtol=1e-5, atol=1e-5)

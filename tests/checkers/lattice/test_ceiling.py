@@ -9,7 +9,7 @@ from imdpbridge import Study, run
 
 def test_the_draws_only_pick_among_fixed_ceilings(monkeypatch):
     tops, solve = set(), value_iteration.solve
-    monkeypatch.setattr(value_iteration, "solve", lambda backup, *rest: tops.add(backup.top) or solve(backup, *rest))
+    monkeypatch.setattr(value_iteration, "solve", lambda bellman, *rest: tops.add(bellman.top) or solve(bellman, *rest))
     study = Study(
         property='R{"steps"}=? [ F x>=0.5 ]',
         state={"x": {"range": [-1, 1], "edge": "clip"}},

@@ -73,12 +73,12 @@ def test_in_three_axes_independence_is_used_only_where_the_residuals_show_it(cor
 
 @pytest.mark.slow
 @pytest.mark.parametrize("steps", [6, None])
-@pytest.mark.parametrize("aim", ["min", "max"])
-def test_the_strategy_achieves_its_end(steps, aim):
+@pytest.mark.parametrize("direction", ["min", "max"])
+def test_the_strategy_achieves_its_end(steps, direction):
     case = truth.additive(
         [[0, 4]], [[3, 3.55]], [[0, 0.33]], steps, lambda x, a: 0.8 * x + 0.4 * int(a), 0.16, tuple("012"), 0.1
     )
-    case, points = replace(case, aim=aim), np.linspace(0.01, 3.99, 80)[:, None]
+    case, points = replace(case, direction=direction), np.linspace(0.01, 3.99, 80)[:, None]
     result = estimated(case, [40], 3000, bootstrap=40)
     (lower, upper), best, achieved = (
         result.at(points),

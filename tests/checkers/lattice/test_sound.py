@@ -51,8 +51,10 @@ def random_system(seed, axes, deviations, most_panel):
     goal, obstacle = (
         (rng.uniform(0, 1.4, (axes, 1)) + np.array([0, rng.uniform(0.2, 0.6)])).tolist() for _ in range(2)
     )
-    steps, aim = rng.choice([1, 3, 8, None] if deviation > 0.2 else [1, 3, 8]), rng.choice(["min", "max"])
-    case = truth.Case([[0, 2]] * axes, goal, obstacle, steps, density, step, actions, min(deviation, most_panel), aim)
+    steps, direction = rng.choice([1, 3, 8, None] if deviation > 0.2 else [1, 3, 8]), rng.choice(["min", "max"])
+    case = truth.Case(
+        [[0, 2]] * axes, goal, obstacle, steps, density, step, actions, min(deviation, most_panel), direction
+    )
     edges = {f"x{k + 1}": [0, *np.sort(rng.uniform(0, 2, rng.integers(1, 24 // axes**3 + 1))), 2] for k in range(axes)}
     model = [keys | {"weight": weight} for weight, (keys, _, _) in zip(weights, modes, strict=True)]
     keys = case.keys(None) | {"grid": {"edges": edges}, "system": {"model": model, "actions": actions}}
@@ -66,7 +68,7 @@ def assert_encloses(case, result, tolerance):
     assert (lower <= best + tolerance).all() and (best - tolerance <= upper).all()
     assert (result.lower[cells] <= lower).all() and (upper <= result.upper[cells]).all()
     achieved = case.probability(points, result.strategy)
-    assert (lower <= achieved + tolerance).all() if case.aim == "max" else (achieved - tolerance <= upper).all()
+    assert (lower <= achieved + tolerance).all() if case.direction == "max" else (achieved - tolerance <= upper).all()
     assert (result.imdp_lower - 1e-6 <= result.lower).all() and (result.upper <= result.imdp_upper + 1e-6).all()
     assert result.guarantee == "sound" and "boxes" in result.sharpening
 
@@ -126,7 +128,7 @@ def holds(result, least, most=None, width=0.02):
 
 
 def test_each_kind_of_query_is_sharpened():
-    most, least = (replace(LINE, aim=aim).probability(POINTS) for aim in ("max", "min"))
+    most, least = (replace(LINE, direction=direction).probability(POINTS) for direction in ("max", "min"))
     assert holds(on_line('P=? [ !"obstacle" U<=6 "goal" ]'), least, most, 1e-3)
     assert holds(on_line('Pmin=? [ "obstacle" R<=6 !"goal" ]'), 1 - most)
     assert holds(on_line('Pmax=? [ !"obstacle" U "goal" ]'), replace(LINE, steps=None).probability(POINTS))

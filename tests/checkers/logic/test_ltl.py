@@ -120,23 +120,23 @@ def test_a_bounded_formula_has_the_value_of_the_game_on_histories_and_its_strate
     letters = ["".join(name for name in "ab" if model.labels[name][state]) for state in range(model.states)]
 
     @cache
-    def value(run, aim, adversary, strategy=None):
+    def value(run, direction, adversary, strategy=None):
         if len(run) > horizon(formula):
             return float(holds(formula, [letters[state] for state in run]))
         names, options = list(model.actions_of(run[-1])), []
         taken = [*map(strategy.start(), run)][-1:] if strategy and len(run) <= (strategy.steps or np.inf) else names
         for lower, upper in (model.row(run[-1], names.index(name)) for name in taken):
-            onward = [value((*run, to), aim, adversary, strategy) if most else 0 for to, most in enumerate(upper)]
+            onward = [value((*run, to), direction, adversary, strategy) if most else 0 for to, most in enumerate(upper)]
             options.append(expectation(lower, upper, np.array(onward), adversary))
-        return min(options) if aim == "min" else max(options)
+        return min(options) if direction == "min" else max(options)
 
-    for aim, adversary in PAIRINGS:
-        bounds = check(model, f"P{aim}{adversary}=? [ {written(formula)} ]")
-        values = [value((state,), aim, adversary) for state in range(model.states)]
+    for direction, adversary in PAIRINGS:
+        bounds = check(model, f"P{direction}{adversary}=? [ {written(formula)} ]")
+        values = [value((state,), direction, adversary) for state in range(model.states)]
         np.testing.assert_allclose([bounds.lower, bounds.upper], [values] * 2, atol=1e-6, err_msg=written(formula))
         bounds.strategy.save(tmp_path / "strategy.json")
         stored = Strategy.load(tmp_path / "strategy.json")
-        assert [value((state,), aim, adversary, stored) for state in range(model.states)] == pytest.approx(values)
+        assert [value((state,), direction, adversary, stored) for state in range(model.states)] == pytest.approx(values)
 
 
 def test_the_adversary_sees_the_memory():

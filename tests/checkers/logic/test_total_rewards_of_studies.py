@@ -23,13 +23,13 @@ def study(formula, outside, cost="1 + x", **abstraction):
     )
 
 
-@pytest.mark.parametrize(("aim", "form"), [("min", "flat"), ("max", "flat"), ("max", "staged")])
-def test_the_total_until_a_run_stops(aim, form):
+@pytest.mark.parametrize(("direction", "form"), [("min", "flat"), ("max", "flat"), ("max", "staged")])
+def test_the_total_until_a_run_stops(direction, form):
     means, values = POINTS + np.array(list(PUSHES.values()))[:, None], 0 * POINTS
     matrices = np.diff(norm.cdf(EDGES, means[..., None], 0.5))
     for _ in range(200):
-        values = getattr(np, aim)(1 + POINTS + matrices @ values, axis=0)
-    result = run(study(f"R{aim}=? [ C ]", "absorbing", form=form))
+        values = getattr(np, direction)(1 + POINTS + matrices @ values, axis=0)
+    result = run(study(f"R{direction}=? [ C ]", "absorbing", form=form))
     start, value = result.starts["middle"], values[200]
     assert result.guarantee == "sound" and value / 2 < start["lower"] <= value <= start["upper"] < 2 * value
 

@@ -88,15 +88,15 @@ def test_random_systems_hold_the_sound_bounds(formula, seed):
     assert (lower <= most + 1e-9).all() and (least <= upper + 1e-9).all()
 
 
-@pytest.mark.parametrize(("aim", "steps"), [("max", 5), ("min", 5), ("max", None)])
-def test_the_strategy_is_good_and_achieves_its_end(aim, steps):
+@pytest.mark.parametrize(("direction", "steps"), [("max", 5), ("min", 5), ("max", None)])
+def test_the_strategy_is_good_and_achieves_its_end(direction, steps):
     room = [[-2, 2]], [[1, 2]], [[-2, -1]], steps
     case = truth.additive(*room, lambda x, a: 0.8 * x + 0.2 * int(a), 0.16, ("-1", "0", "1"), 0.1)
-    case = replace(case, aim=aim)
+    case = replace(case, direction=direction)
     result, points = empirical(case, [20], {"variation": 0.8}), np.linspace(-0.99, 0.99, 100)[:, None]
     (lower, upper), achieved = result.at(points), case.probability(points, result.strategy)
     assert (lower <= achieved).all() and (achieved <= upper).all() and holds(result, case)
-    assert np.abs((lower if aim == "max" else upper) - case.probability(points)).mean() < 0.1
+    assert np.abs((lower if direction == "max" else upper) - case.probability(points)).mean() < 0.1
 
 
 @pytest.mark.slow

@@ -56,17 +56,17 @@ def test_a_model_that_is_wrong_in_a_corner_loses_its_guarantee_without_a_start(a
     assert "Simulation contradicts" in wrong.warnings[-1] and "[system.model]" in wrong.warnings[-1]
 
 
-@pytest.mark.parametrize(("aim", "push"), [("max", 0.6), ("min", -0.6), ("", 0.6)])
-def test_an_action_that_the_strategy_avoids_is_tested_too(aim, push):
+@pytest.mark.parametrize(("direction", "push"), [("max", 0.6), ("min", -0.6), ("", 0.6)])
+def test_an_action_that_the_strategy_avoids_is_tested_too(direction, push):
     offsets = {"a": 0.1, "b": 0, "c": -0.1}
 
     def step(x, action, rng):
         return plain(x, action, rng) + offsets[action] + push * (action == "b")
 
     keys = {"actions": list(offsets), "model": MODEL | {"b": offsets}}
-    right = beside_model(f"P{aim}=? [ X x>0 ]", lambda x, a, rng: plain(x, a, rng) + offsets[a], **keys)
+    right = beside_model(f"P{direction}=? [ X x>0 ]", lambda x, a, rng: plain(x, a, rng) + offsets[a], **keys)
     assert right.guarantee == "sound"
-    assert "with action 'b'" in beside_model(f"P{aim}=? [ X x>0 ]", step, **keys).warnings[-1]
+    assert "with action 'b'" in beside_model(f"P{direction}=? [ X x>0 ]", step, **keys).warnings[-1]
 
 
 @pytest.mark.parametrize("asked", ["Pmax=? [ G<=2 x>0 ]", "Pmin=? [ G<=2 x>0 ]", 'R{"r"}min=? [ C<=2 ]'])

@@ -11,7 +11,7 @@ from conftest import SMALL_STUDY
 from scipy.stats import norm
 
 import imdpbridge
-from checkers.verifiers.lattice.bellman import Backup
+from checkers.verifiers.lattice.bellman import BellmanOperator
 from imdpbridge import InputError, Study, sweep
 from imdpbridge._cli.options import one_value_each, several_values_each
 from imdpbridge._jobs import sweep as sweeping
@@ -103,8 +103,8 @@ def test_each_row_holds_the_closed_form_and_a_failure_is_a_row(study_file, tmp_p
 )
 def test_horizons_share_one_run_and_agree_with_runs_of_their_own(method, monkeypatch):
     study = Study(**STEERED).updated(abstraction={"method": method, "samples": 3000, "bootstrap": 40, "budget": 1})
-    steps, stepped = [], Backup._stepped
-    monkeypatch.setattr(Backup, "_stepped", lambda own, function: steps.append(1) or stepped(own, function))
+    steps, stepped = [], BellmanOperator._stepped
+    monkeypatch.setattr(BellmanOperator, "_stepped", lambda own, function: steps.append(1) or stepped(own, function))
     frame = sweep(study, {"constants.k": range(12, 0, -1)}, workers=1)
     together = len(steps)
     for horizon in (1, 5, 12):

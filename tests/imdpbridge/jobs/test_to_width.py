@@ -6,7 +6,6 @@ import pytest
 from scipy.stats import norm
 
 import imdpbridge
-from abstraction.imdp.model import guarantee_of
 from imdpbridge import InputError, Result, Study
 from imdpbridge._jobs.to_width import sizes_for
 from imdpbridge._views.summaries import at_a_glance
@@ -38,7 +37,7 @@ def test_it_stops_at_the_width_and_each_size_has_its_part_of_the_risk(tmp_path):
     *earlier, last = search["tried"]
     assert width_of(result) == last["width"] <= 0.03 < min(one["width"] for one in earlier)
     assert last["samples"] < 10**6 and result.starts["a"]["lower"] <= TRUTH <= result.starts["a"]["upper"]
-    assert result.details["confidence"] == guarantee_of(result.model).confidence == 0.95
+    assert result.details["confidence"] == result.model._guarantee.confidence == 0.95
     plain = run(samples=last["samples"], confidence=1 - 0.05 / len(search["sizes"]))
     assert plain.starts["a"] == pytest.approx(result.starts["a"], abs=1e-12)
     again = Result.load(tmp_path).ask(KEYS["property"])

@@ -6,7 +6,6 @@ import pytest
 from conftest import EVERY_CHECKER, slow_except
 from scipy.stats import norm
 
-from abstraction.imdp.model import transitions_of
 from imdpbridge import Result, Study, build, check, export, run
 from imdpbridge._views.summaries import at_a_glance
 
@@ -73,7 +72,7 @@ def test_other_checkers_follow_a_run_that_has_left(checker, path):
 
 def test_rows_stay_dense_though_none_leads_to_unknown():
     model = build(Study(**RETURNING, property='P=? [ F "goal" ]'))
-    assert model.unknown.tolist() == [False] * 21 + [True] and transitions_of(model).has_dense_rows
+    assert model.unknown.tolist() == [False] * 21 + [True] and model._transitions.has_dense_rows
 
 
 @pytest.mark.parametrize(

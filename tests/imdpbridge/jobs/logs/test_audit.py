@@ -80,7 +80,7 @@ def test_episodes_that_end_in_the_goal_contradict_nothing():
 @pytest.mark.slow
 def test_the_best_strategy_may_beat_the_one_that_was_logged():
     data = {"x": driven(noise() + COIN - 0.5, 0.6), "action": COIN}
-    best, worst = (run_on(data, f'P{aim}=? [ F<=3 "high" ]') for aim in ("max", "min"))
+    best, worst = (run_on(data, f'P{direction}=? [ F<=3 "high" ]') for direction in ("max", "min"))
     assert best.guarantee == worst.guarantee == "asymptotic"
     x = data["x"]
     starts = np.flatnonzero(np.abs(x[:-3]) < 0.2)

@@ -15,7 +15,7 @@ from scipy.stats import norm
 from abstraction.estimation.confidence import clopper_pearson
 from abstraction.logs.read import read_log
 from imdpbridge import InputError, Result, Study, build, compare, run
-from imdpbridge._jobs.build import layout_of
+from imdpbridge._jobs.build import partition_of
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
 from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._study.study import spec_of
@@ -102,7 +102,7 @@ def test_the_interval_of_what_was_observed_allows_for_overlapping_runs():
     long = case.runs(200, 5000, np.random.default_rng(1))
     truth = case.outcomes(long)[np.abs(long[: -case.steps] - 0.5) < 0.25].mean()
     spec = spec_of(Study(**case.keys(long[:, 0])))
-    monitor = Monitor(spec.properties[0].query, layout_of(spec, spec.system(), None), {})
+    monitor = Monitor(spec.properties[0].query, partition_of(spec, spec.system(), None), {})
     for data in long.T[:100]:
         rows = np.flatnonzero(np.abs(data[:-1] - 0.5) < 0.25)
         count = LoggedRuns(read_log(data, ["x"], None), monitor).overlapping(rows, 0.025)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, own_states, transitions_of
+from abstraction.imdp.model import IMDP, own_states
 from abstraction.operators.operator import Expectation
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.lattice import Lattice, Range
 from checkers.bundled.bounded import Stepper
 from checkers.problem import MAX, Checker, Problem, step_error
-from checkers.verifiers.lattice.bellman import Backup
+from checkers.verifiers.lattice.bellman import BellmanOperator
 
 
 class ModelStep:
@@ -19,7 +19,7 @@ class ModelStep:
 
     def __init__(self, model: IMDP, cells: Ints) -> None:
         self._stepper, self.allowance = Stepper(model, cells, [(MAX, MAX)]), step_error(model)
-        self._states, self._first_choices = own_states(model), transitions_of(model).choice_offsets
+        self._states, self._first_choices = own_states(model), model._transitions.choice_offsets
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         """After the cells come the exits and, in some models, `unknown`. The solver's round-off is known on [0, 1]."""
@@ -51,26 +51,26 @@ class Known:
 
 
 @dataclass(frozen=True)
-class Guide:
+class ImdpBounds:
     """For one `problem`. `model` encloses the system, and `checker` certifies its values."""
 
     model: IMDP
     checker: Checker
     problem: Problem
 
-    def limits(self, backup: Backup) -> Callable[[Floats], Floats]:
+    def limits(self, bellman: BellmanOperator) -> Callable[[Floats], Floats]:
         """From a bound for each box to one for each cell and action, a step earlier."""
-        step, cells = ModelStep(self.model, backup.cells), np.arange(backup.lattice.cells.size)
+        step, cells = ModelStep(self.model, bellman.cells), np.arange(bellman.lattice.cells.size)
 
         def limits(most: Floats) -> Floats:
-            under = step(backup.lattice.by_cell(np.maximum, most)[:, None], backup.beyond, backup.within)
-            return np.hstack([under(action)(cells) for action in range(backup.actions)])
+            under = step(bellman.lattice.by_cell(np.maximum, most)[:, None], bellman.beyond, bellman.within)
+            return np.hstack([under(action)(cells) for action in range(bellman.actions)])
 
         return limits
 
-    def unbounded(self, backup: Backup) -> Known:
-        lattice = backup.lattice
+    def unbounded(self, bellman: BellmanOperator) -> Known:
+        lattice = bellman.lattice
         (solution,) = self.checker([replace(on_cells(self.problem, lattice, self.model), wants_strategy=True)])
         assert solution.choices is not None
-        least, most = (backup.sign * np.array([solution.lower, solution.upper]))[:: int(backup.sign)]
+        least, most = (bellman.sign * np.array([solution.lower, solution.upper]))[:: int(bellman.sign)]
         return Known(*(values[: lattice.cells.size] for values in (least, most, solution.choices[0])))
