@@ -1,4 +1,8 @@
-"""Numba's decorator, with a cache that outlives neither an edit nor an upgrade, and that may be missing or damaged."""
+"""Numba's decorator, with a cache that outlives neither an edit nor an upgrade, and that may be missing or damaged.
+
+Numba's own cache runs whatever machine code it finds, even that for other argument types, and then returns wrong
+numbers. The checks need its internals, so pyproject.toml caps its version.
+"""
 
 import hashlib
 import inspect
@@ -22,26 +26,27 @@ PLAIN = {"cache": True, "nogil": True, "_nrt": False}
 
 @cache
 def _fingerprint(module_name: str) -> str:
-    """Of a module's source, and of those whose kernels and named tuples it imports."""
+    """A digest of what a module compiles in: its source, its constants, and the functions and tuples it imports."""
     module = sys.modules[module_name]
     sources = {
         value.__module__
         for value in vars(module).values()
         if is_jitted(value) or (isinstance(value, type) and issubclass(value, tuple))
     }
-    digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes())
+    constants = [value for value in vars(module).values() if isinstance(value, int | float)]
+    digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes() + repr(constants).encode())
     for source in sorted(sources - {module_name}):
         digest.update(_fingerprint(source).encode())
     return digest.hexdigest()[:8]
 
 
 def _checksum(code: bytes, codegen: Any) -> bytes:
-    """It covers what the code was made for, since a write that failed can leave an older file under a new index."""
+    """A digest of the code and its target, since a write that failed can leave an older file under a new index."""
     return hashlib.sha256(repr((numba.__version__, codegen.magic_tuple())).encode() + code).digest()
 
 
 class _CheckedEntries(CompileResultCacheImpl):
-    """Numba would run machine code with a damaged byte in it, which may crash or give wrong numbers."""
+    """Machine code with a checksum, since a damaged byte may crash or give wrong numbers."""
 
     def get_filename_base(self, fullname: str, abiflags: str) -> str:
         # Numba's own cache cannot read these files, so it must not find them.
@@ -57,7 +62,7 @@ class _CheckedEntries(CompileResultCacheImpl):
 
 
 class _ForgivingCache(FunctionCache):
-    """Whatever cannot be read is compiled again, and whatever cannot be written is kept for this process alone."""
+    """A cache that compiles again what it cannot read, and keeps for this process alone what it cannot write."""
 
     _impl_class = _CheckedEntries
 
@@ -78,18 +83,18 @@ class _ForgivingCache(FunctionCache):
 
 
 def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Numba names a cache after its function, so the fingerprint goes into that name.
+    """Numba's decorator, with the module's fingerprint in the function's name, after which the cache is named.
 
-    By itself it would keep old code after a callee in another file changed, and fail on a cache whose argument types
-    have moved. It also refuses a function outright if it finds no folder for a cache. Then each process compiles anew.
+    Numba alone would keep old code after a callee or a constant in another file changed. It also refuses a function
+    outright if it finds no folder for a cache. Here each process then compiles anew.
     """
 
     def compiled(function: Callable[..., Any]) -> Any:
-        kernel = numba.njit(**options | {"cache": False})(function)
-        if options.get("cache") and is_jitted(kernel):
+        dispatcher = numba.njit(**options | {"cache": False})(function)
+        if options.get("cache") and is_jitted(dispatcher):
             with suppress(RuntimeError, OSError):
                 function.__qualname__ += f"_{_fingerprint(function.__module__)}"
-                kernel._cache = _ForgivingCache(function)
-        return kernel
+                dispatcher._cache = _ForgivingCache(function)
+        return dispatcher
 
     return compiled

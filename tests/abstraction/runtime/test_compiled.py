@@ -4,10 +4,13 @@ import errno
 import shutil
 import sys
 from importlib.util import module_from_spec, spec_from_file_location
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
+
+from abstraction.runtime import compiled
 
 SOURCE = "from abstraction.runtime.compiled import njit\n@njit(cache=True)\ndef shifted(x): return x + 0x1234567\n"
 SHIFT = 0x1234567
@@ -69,6 +72,14 @@ def test_a_damaged_file_is_replaced(imported, cache, suffix, damage):
     (path,) = cache.rglob(f"*.{suffix}")
     path.write_bytes(damage(path.read_bytes()))
     assert [was_cached(imported()), was_cached(imported())] == [False, True]
+
+
+def test_a_cache_does_not_outlive_a_constant_from_another_file(imported, tmp_path, monkeypatch):
+    (tmp_path / "a_kernel.py").write_text("from settings import SHIFT\n" + SOURCE.replace("0x1234567", "SHIFT"))
+    for shift in (1, 2):
+        monkeypatch.setitem(sys.modules, "settings", SimpleNamespace(SHIFT=shift))
+        compiled._fingerprint.cache_clear()
+        assert imported()(10) == 10 + shift
 
 
 def test_code_for_other_argument_types_is_not_run(imported, cache):
