@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from abstraction.imdp.guarantee import in_words
 from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states
 from abstraction.runtime.errors import Unsupported
@@ -33,7 +31,7 @@ from checkers.logic.formula import (
 )
 from checkers.logic.ltl import PrismText, as_ltl, path_of
 from checkers.prism import cumulative_text
-from checkers.problem import MAX, Problem, next_text
+from checkers.problem import MAX, Problem, Until, next_text
 from checkers.reductions import in_stages, product_of, with_own_rewards
 from checkers.selection import guarantee_of_answer
 from checkers.storm import resolution_mode
@@ -169,7 +167,7 @@ class _Writer:
         return f"P{direction.value}{adversary.value}=? [ {f'!({text})' if path.negated else text} ]"
 
     def on_product(self, query: Query, upper: bool) -> tuple[str, IMDP]:
-        if (problem := self.evaluator.problem(query, upper)).memory is None:
+        if (problem := self.evaluator.problem(query, upper)).automaton is None:
             raise _inexpressible("its LTL is neither co-safe nor safety")
         product = product_of(self.model, problem)
         model = replace(with_own_rewards(product.model, [problem]), labels={"accepts": product.problem.goal})
@@ -202,12 +200,12 @@ def _require_safe_lifting(evaluator: ModelEvaluator, asked: Property, for_prism:
     model, unbounded = evaluator.model, list(filter(_is_unbounded, queries_in(asked.formula)))
     for query in map(_undelayed, unbounded):
         # An inner threshold is not known without solving, so there any state may be undecided.
-        anywhere = Problem(np.ones(own_states(model), bool), np.zeros(own_states(model), bool), None, MAX, MAX)
+        anywhere = Problem(Until.never(own_states(model)), MAX, MAX)
         is_open = nesting(query) > 1 and query.is_pctl
         for problem in [anywhere] if is_open else [evaluator.problem(query, upper) for upper in (False, True)]:
             if leaves_out_mass(model, problem):
                 raise _inexpressible(WHY_INFINITE)
-            product = problem.memory and product_of(model, problem)
+            product = problem.automaton and product_of(model, problem)
             solved = (product.model, product.problem) if product else (model, in_stages(model, problem))
             if reason := why_they_fail(*solved, for_prism):
                 raise _inexpressible(reason)

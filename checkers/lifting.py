@@ -7,7 +7,7 @@ import numpy as np
 from abstraction.imdp.model import IMDP, OUTSIDE, with_rows
 from abstraction.runtime.arrays import Ints, Mask, owners
 from abstraction.runtime.errors import InputError
-from checkers.problem import MIN, Problem, earned_by_choice
+from checkers.problem import MIN, Accrual, GeneralLtl, Problem, earned_by_choice
 from checkers.reductions import Outside
 from exporters.raw_rows import LIFT
 
@@ -52,7 +52,7 @@ def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | N
     from checkers.bundled.qualitative import qualitative_analysis
     from checkers.bundled.unbounded.components import Rows, maximal_components
 
-    reach = Problem(problem.stay, problem.goal, None, problem.direction.opposite, problem.adversary.opposite)
+    reach = Problem(problem.path, problem.direction.opposite, problem.adversary.opposite)
     table, finite = model._transitions, qualitative_analysis(model, reach).certain
     is_open = (finite & problem.undecided)[model._choice_states]
     if table.lower.min() < LIFT:
@@ -71,9 +71,9 @@ def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | N
 
 def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str | None:
     """For a problem with no memory, over all stages of the model."""
-    if problem.is_total:
+    if problem.accrual is Accrual.TOTAL:
         return "Storm and PRISM take no total reward on an interval model"
-    if problem.ltl:
+    if isinstance(problem.path, GeneralLtl):
         return _NEEDS_THE_GRAPH if model._transitions.lower.min() < LIFT or model.stages > 1 else None
     if problem.steps is not None:
         return None

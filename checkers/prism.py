@@ -18,7 +18,7 @@ from abstraction.runtime.files import Staging
 from abstraction.runtime.limits import available_memory, require_memory
 from checkers.lifting import require_safe_lifting
 from checkers.logic.ltl import MOST_NEXTS
-from checkers.problem import Problem, Solution, earned_by_choice, enclose
+from checkers.problem import GeneralLtl, Next, Problem, Solution, earned_by_choice, enclose
 from checkers.reductions import with_own_rewards
 from checkers.settings import Settings
 from exporters.formats.umb import write
@@ -112,9 +112,9 @@ def _vectors(program: str, model: IMDP, problems: Sequence[Problem], epsilon: fl
     for number, problem in enumerate(problems):
         labels |= {f"stay{number}": problem.undecided, f"goal{number}": problem.goal}
         operator, path = "P", problem.path_text(f"stay{number}", f"goal{number}", for_storm=False)
-        if problem.ltl:
-            atoms = {f"atom{number}_{at}": mask for at, mask in enumerate(problem.ltl.atoms)}
-            labels, path = labels | atoms, problem.ltl.text.format(*(f'"{name}"' for name in atoms))
+        if isinstance(problem.path, GeneralLtl):
+            atoms = {f"atom{number}_{at}": mask for at, mask in enumerate(problem.path.atoms)}
+            labels, path = labels | atoms, problem.path.text.format(*(f'"{name}"' for name in atoms))
         if problem.reward is not None:
             operator, path = (
                 f'R{{"r{number}"}}',
@@ -135,7 +135,9 @@ def _vectors(program: str, model: IMDP, problems: Sequence[Problem], epsilon: fl
 
 def _is_written_with_nexts(problem: Problem) -> bool:
     """PRISM takes that for LTL, and iterates it only until the values change by less than its epsilon."""
-    return problem.steps is not None and (problem.reward is not None or (problem.stay is None and problem.steps > 1))
+    return problem.steps is not None and (
+        problem.reward is not None or (isinstance(problem.path, Next) and problem.steps > 1)
+    )
 
 
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:

@@ -1,15 +1,16 @@
 """What a checker is asked, and what it answers. Every property reduces to these."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
+from abstraction.imdp import rewards
 from abstraction.imdp.automaton import Automaton
 from abstraction.imdp.model import IMDP, own_states, reward_of
-from abstraction.imdp.rewards import Reward, capped
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.settings import Settings
 
@@ -31,48 +32,174 @@ def next_text(goal: str, times: int, for_storm: bool) -> str:
     return f"F[{times},{times}] {goal}" if for_storm and times > 1 else "X " * times + goal
 
 
-class GeneralLtl(NamedTuple):
-    """In PRISM's syntax, with a field {0}, {1}, ... for each of the `atoms`."""
+@dataclass(frozen=True, eq=False)
+class Next:
+    """`X goal`, with X that many times."""
+
+    goal: Mask
+    steps: int = 1
+
+    @property
+    def undecided(self) -> Mask:
+        return np.ones_like(self.goal)
+
+    @property
+    def key(self) -> Hashable:
+        return self.goal.tobytes(), self.steps
+
+    def on_first(self, states: int) -> "Next":
+        return replace(self, goal=self.goal[:states])
+
+
+@dataclass(frozen=True, eq=False)
+class Until:
+    """`stay U<=steps goal`, unbounded if `steps` is None."""
+
+    stay: Mask
+    goal: Mask
+    steps: int | None = None
+
+    @classmethod
+    def never(cls, states: int, steps: int | None = None) -> "Until":
+        """`F<=steps false`, which no run ends early."""
+        return cls(np.ones(states, bool), np.zeros(states, bool), steps)
+
+    @property
+    def undecided(self) -> Mask:
+        return np.zeros_like(self.goal) if self.steps == 0 else self.stay & ~self.goal
+
+    @property
+    def key(self) -> Hashable:
+        return self.undecided.tobytes(), self.goal.tobytes(), self.steps
+
+    def on_first(self, states: int) -> "Until":
+        return replace(self, stay=self.stay[:states], goal=self.goal[:states])
+
+
+@dataclass(frozen=True, eq=False)
+class Accepts:
+    """The `automaton` accepts the run. `goal` is where it does so at once."""
+
+    automaton: Automaton
+    steps = None
+
+    @cached_property
+    def goal(self) -> Mask:
+        return self.automaton.after(0) == self.automaton.acceptance.accepting
+
+    @cached_property
+    def undecided(self) -> Mask:
+        return self.automaton.after(0) < self.automaton.live
+
+    @property
+    def key(self) -> Hashable:
+        return self.automaton.key
+
+    def on_first(self, states: int) -> "Accepts":
+        return Accepts(self.automaton.on_states(slice(states)))
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralLtl:
+    """LTL that only PRISM takes: in its syntax, with a field {0}, {1}, ... for each row of `atoms`."""
 
     text: str
     atoms: Mask
+    steps = None
 
     @property
-    def key(self) -> tuple[str, bytes]:
+    def goal(self) -> Mask:
+        return np.zeros(self.atoms.shape[1], bool)
+
+    @property
+    def undecided(self) -> Mask:
+        return ~self.goal
+
+    @property
+    def key(self) -> Hashable:
         return self.text, self.atoms.tobytes()
+
+    def on_first(self, states: int) -> "GeneralLtl":
+        return replace(self, atoms=self.atoms[:, :states])
+
+
+Path = Next | Until | Accepts | GeneralLtl
+
+
+class Accrual(Enum):
+    """PRISM's reward operators. A TOTAL, unlike a reward UNTIL_GOAL, is finite for a run that stops earning."""
+
+    UNTIL_GOAL = "F"
+    CUMULATIVE = "C<=k"
+    INSTANTANEOUS = "I=k"
+    TOTAL = "C"
+
+
+@dataclass(frozen=True, eq=False)
+class Reward:
+    """What a run earns of the reward with that `name`, for as long as the `path` is undecided."""
+
+    name: str
+    path: Path
+    accrual: Accrual = Accrual.UNTIL_GOAL
+
+    @property
+    def key(self) -> Hashable:
+        return self.name, self.accrual, self.path.key
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`stay U<=steps goal`, unbounded if `steps` is None; or if `stay` is None, `X` that many times and `goal`.
+    """The probability of a path, or an expected reward.
 
-    The strategy pushes the probability towards `direction`, and the choice within the intervals towards `adversary`.
+    The strategy pushes that `quantity` towards `direction`, and the choice within the intervals towards `adversary`.
     On a lattice the strategy may be `given`, as a `Solution` has its choices. If it `holds_ranges`, the constants take
     the best of a few values against the adversary, and not the worst of all.
-
-    With a `memory`, it asks whether that accepts. `goal` is then where it does at once, and `stay` where it goes on.
-    With a `reward`, it asks what a run earns: until the goal, or else in that many steps, or `at_last_step`.
-    If it `is_total`, there is no goal and no last step, and a run that stops earning has a finite sum.
-    With `ltl`, it asks for that formula, which only PRISM takes.
     """
 
-    stay: Mask | None
-    goal: Mask
-    steps: int | None
+    quantity: Path | Reward
     direction: Direction
     adversary: Direction
     wants_strategy: bool = False
     given: Ints | None = None
-    memory: Automaton | None = None
-    reward: str | None = None
-    at_last_step: bool = False
-    ltl: GeneralLtl | None = None
-    is_total: bool = False
     holds_ranges: bool = False
 
     @property
+    def path(self) -> Path:
+        return self.quantity.path if isinstance(self.quantity, Reward) else self.quantity
+
+    @property
+    def goal(self) -> Mask:
+        return self.path.goal
+
+    @property
+    def undecided(self) -> Mask:
+        """The states whose value depends on their transitions."""
+        return self.path.undecided
+
+    @property
+    def steps(self) -> int | None:
+        return self.path.steps
+
+    @property
+    def automaton(self) -> Automaton | None:
+        return self.path.automaton if isinstance(self.path, Accepts) else None
+
+    @property
+    def reward(self) -> str | None:
+        return self.quantity.name if isinstance(self.quantity, Reward) else None
+
+    @property
+    def accrual(self) -> Accrual | None:
+        return self.quantity.accrual if isinstance(self.quantity, Reward) else None
+
+    @property
+    def at_last_step(self) -> bool:
+        return self.accrual is Accrual.INSTANTANEOUS
+
+    @property
     def is_pctl(self) -> bool:
-        return self.memory is self.reward is self.ltl is None
+        return isinstance(self.quantity, Next | Until)
 
     @property
     def within(self) -> tuple[float, float]:
@@ -80,40 +207,27 @@ class Problem:
         return (0.0, 1.0) if self.reward is None else (0.0 if self.steps is None else -np.inf, np.inf)
 
     @property
-    def undecided(self) -> Mask:
-        """The states whose value depends on their transitions."""
-        if self.stay is None:
-            return np.ones_like(self.goal)
-        return np.zeros_like(self.goal) if self.steps == 0 else self.stay & ~self.goal
+    def key(self) -> Hashable:
+        """A value that problems with the same solution share."""
+        return self.quantity.key, self.direction, self.adversary, id(self.given), self.holds_ranges
 
-    @property
-    def key(self) -> tuple[object, ...]:
-        stay = None if self.stay is None else self.undecided.tobytes()
-        others = (
-            id(self.given),
-            self.memory and self.memory.key,
-            self.reward,
-            self.at_last_step,
-            self.is_total,
-            self.holds_ranges,
-            self.ltl and self.ltl.key,
-        )
-        return stay, self.goal.tobytes(), self.steps, self.direction, self.adversary, *others
+    def with_path(self, path: Path) -> "Problem":
+        """The same probability or reward, of another path."""
+        return replace(self, quantity=replace(self.quantity, path=path) if isinstance(self.quantity, Reward) else path)
 
     def on_first(self, states: int) -> "Problem":
-        """For a model of the same system that may lack the last state, `unknown`."""
-        stay, memory = None if self.stay is None else self.stay[:states], self.memory
-        memory = memory and Automaton(memory.table, memory.letters[:states])
-        return replace(self, stay=stay, goal=self.goal[:states], memory=memory)
+        """The problem on a model of the same system that may lack the last state, `unknown`."""
+        return self.with_path(self.path.on_first(states))
 
     def waiting(self, steps: int) -> "Problem":
-        """That many steps within `stay`, during which the goal does not count."""
-        return replace(self, goal=np.zeros_like(self.goal), steps=steps)
+        """The problem of that many steps before an until, during which its goal does not count."""
+        assert isinstance(self.path, Next | Until)
+        return self.with_path(replace(self.path, goal=np.zeros_like(self.goal), steps=steps))
 
     def path_text(self, stay: str, goal: str, for_storm: bool) -> str:
         """The path formula over two labels."""
-        if self.stay is None:
-            return next_text(f'"{goal}"', self.steps or 1, for_storm)
+        if isinstance(self.path, Next):
+            return next_text(f'"{goal}"', self.path.steps, for_storm)
         return f'"{stay}" U{"" if self.steps is None else f"<={self.steps}"} "{goal}"'
 
 
@@ -144,7 +258,7 @@ def step_error(model: IMDP, longest: int | None = None) -> float:
     return model.stages * (own + (model._round_off_width or 0))
 
 
-def reward_for(model: IMDP, problem: Problem) -> Reward:
+def reward_for(model: IMDP, problem: Problem) -> rewards.Reward:
     """A model's reward as a problem counts it beyond the domain. `Outside.uncapped` allows for what this leaves out."""
     assert problem.reward is not None
     reward = reward_of(model, problem.reward)
@@ -153,7 +267,7 @@ def reward_for(model: IMDP, problem: Problem) -> Reward:
     by_state, cells, own = reward.by_state.copy(), model.grid.size, own_states(model)
     if problem.at_last_step:  # A run that has stopped has no state at that step, so it may have any.
         within = by_state[0, :cells].min(), by_state[1, :cells].max()
-        by_state[:, cells:own] = np.array(capped(reward.beyond, within))[:, None]
+        by_state[:, cells:own] = np.array(rewards.capped(reward.beyond, within))[:, None]
     elif problem.steps is None:
         by_state[:, cells:own] = by_state[:, cells:own].clip(0)
     return replace(reward, by_state=by_state)

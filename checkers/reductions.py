@@ -18,7 +18,7 @@ from abstraction.imdp.rewards import Reward
 from abstraction.imdp.transitions import Transitions
 from abstraction.runtime.arrays import Ints, Mask, offsets_of, ranges
 from abstraction.runtime.limits import require_memory
-from checkers.problem import MAX, Problem, Solution, reward_for
+from checkers.problem import MAX, Accepts, Next, Problem, Solution, Until, reward_for
 
 _BYTES_PER_ENTRY = 60  # An entry, and the indices that gather it.
 
@@ -63,7 +63,7 @@ def _rows(model: IMDP, origins: Ints, memories: Ints, is_live: Mask, following: 
 
 def product_of(model: IMDP, problem: Problem) -> Product:
     """It has no stages. Between two steps of the system, the memory reads nothing."""
-    memory, own = problem.memory, own_states(model)
+    memory, own = problem.automaton, own_states(model)
     assert memory is not None
     every = np.arange(len(memory.table))
     require_memory(20 * len(every) * model.states, f"The product with an automaton of {len(every)} states")
@@ -81,7 +81,7 @@ def product_of(model: IMDP, problem: Problem) -> Product:
         reward = reward_for(model, problem)
         own_reward = Reward(reward.by_state[:, origins] * is_live, reward.by_choice[:, choices] * is_live_choice)
         product = with_rewards(product, {problem.reward: own_reward})
-    plain = replace(problem, stay=is_live, goal=memories == memory.accepting, memory=None)
+    plain = problem.with_path(Until(is_live, memories == memory.acceptance.accepting))
     return Product(product, plain, numbers, origins, following[0, :own])
 
 
@@ -107,12 +107,13 @@ def in_stages(model: IMDP, problem: Problem) -> Problem:
     if model.stages == 1:
         return problem
     between = 0, model.states - own_states(model)
-    return replace(
-        problem,
-        stay=None if problem.stay is None else np.pad(problem.stay, between, constant_values=True),
-        goal=np.pad(problem.goal, between),
-        steps=None if problem.steps is None else problem.steps * model.stages,
-    )
+    goal, steps = np.pad(problem.goal, between), problem.steps and problem.steps * model.stages
+    match problem.path:
+        case Next(_, times):
+            return problem.with_path(Next(goal, times * model.stages))
+        case Until(stay):
+            return problem.with_path(Until(np.pad(stay, between, constant_values=True), goal, steps))
+    return problem  # An automaton goes by its product, and PRISM takes no general LTL in stages.
 
 
 def with_own_rewards(model: IMDP, problems: Sequence[Problem]) -> IMDP:
@@ -150,9 +151,9 @@ class Outside(NamedTuple):
 
     def loses_runs(self, problem: Problem) -> bool:
         """Whether a run can leave the domain undecided, and go on."""
-        if not self.goes_on or problem.stay is None:
+        if not self.goes_on or isinstance(problem.path, Next):
             return False
-        if memory := problem.memory:
+        if memory := problem.automaton:
             return bool((memory.table[: memory.live, memory.letters[self.exits]] < memory.live).any())
         return bool(problem.undecided[self.exits].any())
 
@@ -176,7 +177,8 @@ class Outside(NamedTuple):
 
     def without_later_steps(self, problem: Problem) -> Problem:
         """The problem of a probability in which a run fails if it leaves the domain undecided."""
-        assert problem.stay is not None
-        stay = problem.stay.copy()
+        if problem.automaton:
+            return problem.with_path(Accepts(problem.automaton.lost_after(self.exits, False)))
+        stay = problem.undecided.copy()
         stay[self.exits] = False
-        return replace(problem, stay=stay, memory=problem.memory and problem.memory.lost_after(self.exits, False))
+        return problem.with_path(Until(stay, problem.goal, problem.steps))

@@ -12,7 +12,7 @@ from abstraction.runtime.errors import InputError, Unsupported, suggest
 from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import LtlPath, Property, Query, Span, nesting
-from checkers.problem import Problem, Solution, earned_by_choice
+from checkers.problem import GeneralLtl, Problem, Solution, earned_by_choice
 from checkers.reductions import in_stages, on_own_states, product_of
 from checkers.settings import Settings
 from checkers.table import CHECKERS
@@ -73,11 +73,11 @@ class NamedChecker:
             return tool.solve(model, problems, self.settings)
         if any(leaves_out_mass(model, problem) for problem in problems):
             raise InputError(f"{name} cannot answer this: {WHY_INFINITE}. Use the bundled checker.")
-        found, plain = {}, [problem for problem in problems if problem.memory is None]
+        found, plain = {}, [problem for problem in problems if problem.automaton is None]
         if plain:
             solutions = tool.solve(model, [in_stages(model, problem) for problem in plain], self.settings)
             found = {problem: on_own_states(model, one) for problem, one in zip(plain, solutions, strict=True)}
-        for problem in (problem for problem in problems if problem.memory):
+        for problem in (problem for problem in problems if problem.automaton):
             product = product_of(model, problem)
             found[problem] = product.back(*tool.solve(product.model, [product.problem], self.settings))
         return [found[problem] for problem in problems]
@@ -102,7 +102,7 @@ class NamedChecker:
             self._known |= zip(fresh, self._solved(list(fresh.values())), strict=True)
         for problem in problems:
             known = self._known[problem.key]
-            if problem.wants_strategy and known.choices is None and not problem.ltl:
+            if problem.wants_strategy and known.choices is None and not isinstance(problem.path, GeneralLtl):
                 (steered,) = CHECKERS["bundled"].solve(self.model, [problem], self.settings)
                 self._known[problem.key] = replace(known, choices=steered.choices)
         return [self._known[problem.key] for problem in problems]
@@ -151,9 +151,11 @@ def require_answerable(evaluator: ModelEvaluator, asked: Property, checker: str,
         if not isinstance(query.path, LtlPath):
             continue
         problem, _ = (evaluator.problem(query, upper) for upper in (False, True))
-        if problem.ltl and checker not in ("auto", "prism"):
+        if not isinstance(problem.path, GeneralLtl):
+            continue
+        if checker not in ("auto", "prism"):
             raise Unsupported.since(f"{_GENERAL}. The checker {checker!r} was asked for.")
-        if problem.ltl and (reason := why_they_fail(evaluator.model, problem)):
+        if reason := why_they_fail(evaluator.model, problem):
             raise Unsupported.since(f"{reason}.")
-        if problem.ltl and (reason := CHECKERS["prism"].missing(settings)):
+        if reason := CHECKERS["prism"].missing(settings):
             raise Unsupported.since(f"{_GENERAL}. {reason}")

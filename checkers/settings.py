@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from os import PathLike
 from time import monotonic
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from abstraction.runtime.arrays import Floats
 
 # A timeout of 0 is for iterating, and must not cut short what takes a moment.
 _GRACE = 0.5
@@ -14,6 +18,18 @@ class Settings:
     precision: float = 1e-6
     timeout: float = 600.0
     prism: str | PathLike[str] | None = None
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How far apart two bounds may end: by `absolute`, or by the part `relative` of the lower one if that is more."""
+
+    absolute: float
+    relative: float = 0.0
+
+    def is_met(self, lower: "Floats", upper: "Floats") -> bool:
+        """Whether the bounds are that close in every state."""
+        return bool((upper - lower <= (self.relative * lower).clip(self.absolute)).all())
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.stoppable import run_apart
 from checkers.lifting import require_safe_lifting
-from checkers.problem import Direction, Problem, Solution, enclose
+from checkers.problem import Direction, GeneralLtl, Problem, Solution, enclose
 from checkers.reductions import with_own_rewards
 from checkers.settings import Settings
 from exporters.storm import handed_over, import_stormpy
@@ -32,7 +32,7 @@ def missing(settings: Settings) -> str | None:
 
 
 def takes(model: IMDP, problem: Problem) -> bool:
-    return not (problem.at_last_step or problem.ltl)
+    return not (problem.at_last_step or isinstance(problem.path, GeneralLtl))
 
 
 def _values(file: str, problems: Sequence[Problem], precision: float) -> Floats:

@@ -1,8 +1,9 @@
 """A deterministic automaton that reads the states of a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import TopologicalSorter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,27 +14,38 @@ from abstraction.space.grid import Grid
 from abstraction.space.regions import joined_layers
 
 
+class Reachability(NamedTuple):
+    """The acceptance of a co-safe formula: a run is decided once it enters one of two sinks, which come last."""
+
+    accepting: int
+    rejecting: int
+
+
 @dataclass(frozen=True, eq=False)
 class Automaton:
-    """It starts in 0. In q, on a state x, it goes to `table[q, letters[x]]`.
-
-    Its last two states accept and reject for good, and those before them are `live`.
-    """
+    """A deterministic automaton that starts in 0, and in q, on a state x, goes to `table[q, letters[x]]`."""
 
     table: Ints
     letters: Ints
+    acceptance: Reachability
+
+    @classmethod
+    def cosafe(cls, table: Ints, letters: Ints) -> "Automaton":
+        """The automaton whose last two states accept and reject for good."""
+        return cls(table, letters, Reachability(len(table) - 2, len(table) - 1))
 
     @property
     def live(self) -> int:
-        return len(self.table) - 2
-
-    @property
-    def accepting(self) -> int:
-        return self.live
+        """The number of states in which a run is undecided. They come first."""
+        return min(self.acceptance)
 
     @property
     def key(self) -> tuple[object, ...]:
-        return self.table.shape, self.table.tobytes(), self.letters.tobytes()
+        return self.table.shape, self.table.tobytes(), self.letters.tobytes(), self.acceptance
+
+    def on_states(self, states: Ints | slice) -> "Automaton":
+        """The automaton that reads a selection of the states."""
+        return replace(self, letters=self.letters[states])
 
     def after(self, memory: int | Ints) -> Ints:
         """For each state, or for each of some memories and each state."""
@@ -67,7 +79,7 @@ class Automaton:
     def by_step(self) -> list[int] | None:
         """If all that it does is count, the live state that it is in at each step. Otherwise None."""
         found = [0]
-        while len(following := np.setdiff1d(self.table[found[-1]], [self.live, self.live + 1])):
+        while len(following := np.setdiff1d(self.table[found[-1]], self.acceptance)):
             if len(following) > 1 or len(found) > self.live:
                 return None
             found.append(int(following[0]))
@@ -77,19 +89,19 @@ class Automaton:
         """With a letter for each of those states, on which each memory `accepts` or else rejects."""
         letters = self.letters.copy()
         letters[states] = self.table.shape[1] + np.arange(len(states))
-        return Automaton(np.hstack([self.table, np.where(accepts, self.accepting, self.accepting + 1)]), letters)
+        return replace(self, table=np.hstack([self.table, np.where(accepts, *self.acceptance)]), letters=letters)
 
     def stopping_in(self, states: Ints) -> "Automaton":
         """For runs that stop in those states, and so read their letters for ever."""
         jump, columns = self.table[:, self.letters[states]], np.arange(len(states))
         for _ in range(len(self.table).bit_length()):
             jump = jump[jump, columns]
-        return self._ending(states, jump == self.accepting)
+        return self._ending(states, jump == self.acceptance.accepting)
 
     def lost_after(self, states: Ints, accepts: bool) -> "Automaton":
         """For runs of which nothing is known after those states. One that is undecided there `accepts`, or rejects."""
         after = self.table[:, self.letters[states]]
-        return self._ending(states, (after == self.accepting) | (accepts & (after < self.live)))
+        return self._ending(states, (after == self.acceptance.accepting) | (accepts & (after < self.live)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +117,7 @@ class Tracker:
         if boxes is None:
             return cls(memory, None)
         edges, letters = joined_layers(boxes.edges, memory.letters[: boxes.size].reshape(boxes.shape))
-        return cls(Automaton(memory.table, letters.ravel()), Grid(dict(zip(boxes.axes, edges, strict=True))))
+        return cls(replace(memory, letters=letters.ravel()), Grid(dict(zip(boxes.axes, edges, strict=True))))
 
     def after(self, memories: Ints | int, places: Ints) -> Ints:
         return self.memory.table[memories, self.memory.letters[places]]
@@ -127,4 +139,4 @@ class Tracker:
         fits = min(table.min(), letters.min()) >= 0 and table.max() < len(table) and letters.max() < table.shape[1]
         if not fits or (boxes and grid and not np.array_equal(boxes.domain, grid.domain)):
             raise InputError("its memory does not fit its choices or its grid.")
-        return cls(Automaton(table, letters), boxes)
+        return cls(Automaton.cosafe(table, letters), boxes)

@@ -16,7 +16,7 @@ from checkers.bundled import bellman_jit
 from checkers.bundled.bellman import Block, ColumnPass, Directions, Pass, has_short_rows, lanes_for
 from checkers.bundled.bellman_jit import ExactRows, store
 from checkers.bundled.row_jit import Spare
-from checkers.problem import MAX, MIN, Problem, Solution, enclose, step_error, widened
+from checkers.problem import MAX, MIN, Problem, Solution, Until, enclose, step_error, widened
 from checkers.settings import Deadline, Settings
 
 # Fewer would not repay compiling, and more would overflow an offset.
@@ -168,7 +168,7 @@ def steps_back(
 def spreads(model: IMDP, problem: Problem) -> bool:
     """Whether it pays to step only the states that a change has reached. With long rows, it soon reaches all."""
     is_sparse = has_short_rows(model) and model.states >= _FEWEST_STATES_TO_SPREAD
-    is_long_until = problem.stay is not None and (problem.steps or 0) >= _FEWEST_STEPS_TO_SPREAD
+    is_long_until = isinstance(problem.path, Until) and (problem.steps or 0) >= _FEWEST_STEPS_TO_SPREAD
     return is_sparse and is_long_until and model.stages == 1
 
 

@@ -15,7 +15,7 @@ from checkers.bundled.unbounded.components import Renumbering
 from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
 from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.lifting import left_out_states
-from checkers.problem import MAX, MIN, Problem, Solution, earned_by_choice, reward_for, step_error
+from checkers.problem import MAX, MIN, GeneralLtl, Problem, Solution, Until, earned_by_choice, reward_for, step_error
 from checkers.reductions import in_stages, on_own_states, product_of
 from checkers.settings import Deadline, Settings
 
@@ -58,7 +58,7 @@ def solve_rewards(
     if problem.steps is not None:
         return _bounded(model, problem, deadline.graced)
     anywhere = _anywhere(model, problem)
-    if problem.memory is None:
+    if problem.automaton is None:
         earned = earned_by_choice(model, problem)
         found = solve_reward(model, in_stages(model, problem), earned, precision, deadline, anywhere, renumbering)
         return on_own_states(model, found)
@@ -71,12 +71,15 @@ def solve_rewards(
 
 def solve_with_memory(model: IMDP, problem: Problem, precision: float, deadline: Deadline) -> Solution:
     """One state of the memory after another, on the model itself. Only a longer cycle of them needs the product."""
-    memory, own = problem.memory, own_states(model)
+    memory, own = problem.automaton, own_states(model)
     assert memory is not None
     if any(len(part) > 1 for part in memory.components):
         product = product_of(model, problem)
         return product.back(solve_unbounded(product.model, product.problem, precision, deadline))
-    ends: dict[int, Floats] = {memory.accepting: np.ones((2, own)), memory.accepting + 1: np.zeros((2, own))}
+    ends: dict[int, Floats] = {
+        memory.acceptance.accepting: np.ones((2, own)),
+        memory.acceptance.rejecting: np.zeros((2, own)),
+    }
     stepper = Stepper(model, np.arange(own), [(problem.direction, problem.adversary)] * 2)
     choices, loops = np.zeros((memory.live, own), np.int32), sum(map(memory.is_cyclic, memory.components))
     outward, has_converged = np.array([[-1.0], [1.0]]) * step_error(model), True
@@ -91,7 +94,7 @@ def solve_with_memory(model: IMDP, problem: Problem, precision: float, deadline:
         stays = (after := memory.after(now)) == now
         values = onward(after)
         if stays.any():
-            loop = replace(problem, stay=stays, goal=np.zeros(own, bool), memory=None)
+            loop = problem.with_path(Until(stays, np.zeros(own, bool)))
             finals = np.pad(values, ((0, 0), (0, model.states - own)))
             found = solve_unbounded(model, in_stages(model, loop), precision / loops, deadline, finals=finals)
             found, has_converged = on_own_states(model, found), has_converged and found.converged
@@ -116,7 +119,7 @@ def missing(settings: Settings) -> None:
 
 
 def takes(model: IMDP, problem: Problem) -> bool:
-    return problem.ltl is None
+    return not isinstance(problem.path, GeneralLtl)
 
 
 def _can_share(model: IMDP, first: Problem, second: Problem) -> bool:
@@ -142,7 +145,7 @@ def _groups(model: IMDP, problems: Sequence[Problem]) -> list[list[Problem]]:
 
 def _simplest(model: IMDP, problem: Problem) -> Problem:
     """With no intervals the adversary has no say, and in a chain the strategy has none. So ends coincide."""
-    if problem.memory or model._round_off_width is None:
+    if problem.automaton or model._round_off_width is None:
         return problem
     if problem.reward is not None and (model.unknown.any() or not reward_for(model, problem).is_exact):
         return problem
@@ -163,7 +166,7 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
         deadline, first = Deadline.after(end.left * len(group) / waiting), group[0]
         if first.reward is not None:
             found = [solve_rewards(model, first, settings.precision, deadline, renumbering)]
-        elif first.memory:
+        elif first.automaton:
             found = [solve_with_memory(model, first, settings.precision, deadline)]
         elif first.steps is None:
             # The two ends of a probability often differ in a few states' labels alone.

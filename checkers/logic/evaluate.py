@@ -26,7 +26,7 @@ from checkers.logic.formula import (
     nesting,
 )
 from checkers.logic.ltl import atoms_of, memory_for, numbered_text
-from checkers.problem import MIN, Checker, GeneralLtl, Problem, Solution
+from checkers.problem import MIN, Accepts, Accrual, Checker, GeneralLtl, Next, Path, Problem, Reward, Solution, Until
 from checkers.reductions import Outside, OwnStates, in_stages, product_of
 
 Truths = Mapping[Threshold, tuple[Mask, Mask]]
@@ -137,37 +137,29 @@ class Evaluator(ABC):
         if path.negated:
             direction, adversary = direction.opposite, adversary.opposite
         # The sooner a goal is met, the less is earned.
-        generous, everywhere = upper != (path.negated or query.reward is not None), np.ones(self.space.states, bool)
-        if query.is_total:
-            return Problem(everywhere, ~everywhere, None, direction, adversary, reward=query.reward, is_total=True)
+        generous = upper != (path.negated or query.reward is not None)
+        on_states = self._path(query, generous)
+        if query.reward is None:
+            return Problem(on_states, direction, adversary)
+        accrual = Accrual.TOTAL if query.is_total else Accrual.UNTIL_GOAL
         if isinstance(path, Span):
-            span = Problem(everywhere, ~everywhere, path.steps, direction, adversary)
-            return replace(span, reward=query.reward, at_last_step=path.at_last_step)
+            accrual = Accrual.INSTANTANEOUS if path.at_last_step else Accrual.CUMULATIVE
+        return Problem(Reward(query.reward, on_states, accrual), direction, adversary)
+
+    def _path(self, query: Query, generous: bool) -> Path:
+        """A query's path over the sets where its operands surely hold, or if `generous` possibly."""
+        path = query.path
+        if query.is_total or isinstance(path, Span):
+            return Until.never(self.space.states, path.steps)
         if isinstance(path, PathFormula):
-            stay = None if path.stay is None else self.truth(path.stay)[generous]
-            return Problem(stay, self.truth(path.goal)[generous], path.steps, direction, adversary, reward=query.reward)
+            if path.stay is None:
+                return Next(self.truth(path.goal)[generous])
+            return Until(self.truth(path.stay)[generous], self.truth(path.goal)[generous], path.steps)
         atoms = atoms_of(path.formula)
         truths = np.array([self.truth(atom)[generous] for atom in atoms])
-        if not path.is_cosafe:
-            return Problem(
-                everywhere,
-                ~everywhere,
-                None,
-                direction,
-                adversary,
-                ltl=GeneralLtl(numbered_text(path.formula, atoms), truths),
-            )
-        memory = self.stopping(memory_for(path.formula, truths))
-        first = memory.after(0)
-        return Problem(
-            first < memory.live,
-            first == memory.accepting,
-            None,
-            direction,
-            adversary,
-            memory=memory,
-            reward=query.reward,
-        )
+        if path.is_cosafe:
+            return Accepts(self.stopping(memory_for(path.formula, truths)))
+        return GeneralLtl(numbered_text(path.formula, atoms), truths)
 
     def stopping(self, memory: Automaton) -> Automaton:
         """For states in which a run stops, where the checker does not follow it further."""
@@ -276,12 +268,12 @@ class ModelEvaluator(Evaluator):
             not is_qualitative
             or threshold.query.reward is not None
             or self._is_settled(threshold, upper)
-            or (problem := self.problem(threshold.query, upper)).ltl
+            or isinstance((problem := self.problem(threshold.query, upper)).path, GeneralLtl)
         ):
             return super().passes(threshold, upper)
         from checkers.bundled.qualitative import positive_and_certain
 
-        if problem.memory:
+        if problem.automaton:
             product = product_of(self.model, problem)
             positive, certain = (end[product.entries] for end in positive_and_certain(product.model, product.problem))
         else:
@@ -307,4 +299,4 @@ class ModelEvaluator(Evaluator):
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
         assert solution.choices is not None
         strategy = strategy_for(self.model, solution.choices, ~problem.undecided, stationary=problem.steps is None)
-        return with_memory(strategy, problem.memory, self.model.grid) if problem.memory else strategy
+        return with_memory(strategy, problem.automaton, self.model.grid) if problem.automaton else strategy

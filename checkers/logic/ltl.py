@@ -286,7 +286,7 @@ def _distinct(truths: Mask, first: Ints) -> tuple[Ints, Ints]:
 def memory_for(formula: Ltl, truths: Mask) -> Automaton:
     """`truths` has a row for each of its `atoms_of`, and a column for each state. Only letters that occur are tried."""
     examples, letters = _distinct(truths, np.zeros(truths.shape[1], np.int64))
-    return Automaton(_table(formula, tuple(map(tuple, truths[:, examples].T.tolist()))), letters)
+    return Automaton.cosafe(_table(formula, tuple(map(tuple, truths[:, examples].T.tolist()))), letters)
 
 
 class LazyAutomaton:

@@ -10,7 +10,7 @@ from abstraction.operators.operator import Expectation
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.lattice import Lattice, Range
 from checkers.bundled.bounded import Stepper
-from checkers.problem import MAX, Checker, Problem, step_error
+from checkers.problem import MAX, Checker, Next, Problem, Until, step_error
 from checkers.verifiers.lattice.bellman import BellmanOperator
 
 
@@ -37,8 +37,9 @@ def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
         by_cell = lattice.by_cell(np.logical_or if is_generous else np.logical_and, mask[:boxes])
         return np.append(by_cell, [*mask[boxes:], is_generous])[: own_states(model)]
 
-    stay = None if problem.stay is None else by_state(problem.stay | problem.goal)
-    return replace(problem, stay=stay, goal=by_state(problem.goal), holds_ranges=False)
+    path, goal = problem.path, by_state(problem.goal)
+    lifted = Until(by_state(path.stay | path.goal), goal, path.steps) if isinstance(path, Until) else Next(goal)
+    return replace(problem, quantity=lifted, holds_ranges=False)
 
 
 @dataclass(frozen=True)

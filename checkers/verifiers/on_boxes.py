@@ -12,7 +12,7 @@ from abstraction.runtime.arrays import Mask
 from abstraction.space.lattice import Lattice
 from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
 from checkers.logic.formula import Query, Threshold
-from checkers.problem import MAX, Checker, Problem, Solution
+from checkers.problem import MAX, Checker, Problem, Solution, Until
 from checkers.reductions import Outside
 
 
@@ -67,7 +67,7 @@ class BoxEvaluator(Evaluator):
         assert solution.choices is not None
         decided = ~self.lattice.by_cell(np.logical_or, problem.undecided[self.within])
         strategy = strategy_by_cell(self.partition, self._states, solution.choices, decided, problem.steps is None)
-        return with_memory(strategy, problem.memory, self.lattice.boxes) if problem.memory else strategy
+        return with_memory(strategy, problem.automaton, self.lattice.boxes) if problem.automaton else strategy
 
     def thresholds_by_cell(self) -> Truths:
         """Where each holds surely, and possibly, in all of a cell; and last in each exit."""
@@ -94,8 +94,8 @@ class RunEvaluator(BoxEvaluator):
     def problem(self, query: Query, upper: bool) -> Problem:
         """Where a run would go on undecided, it ends as the adversary would have it."""
         problem = super().problem(query, upper)
-        if not self.partition.goes_on_outside or problem.stay is None or problem.adversary is not MAX:
+        if not self.partition.goes_on_outside or not isinstance(problem.path, Until) or problem.adversary is not MAX:
             return problem
         goal = problem.goal.copy()
         goal[self._beyond] |= problem.undecided[self._beyond]
-        return replace(problem, goal=goal)
+        return problem.with_path(replace(problem.path, goal=goal))

@@ -12,7 +12,7 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, r
 from checkers.bundled import graph_jit
 from checkers.bundled.bellman import has_short_rows
 from checkers.bundled.qualitative import can_stay_forever
-from checkers.problem import MAX, Direction, Problem, Solution
+from checkers.problem import MAX, Direction, Problem, Solution, Until
 from checkers.settings import Deadline
 
 # A fraction of a second between looks at the clock. A cyclic component counts as half its most sweeps.
@@ -86,7 +86,7 @@ class Renumbered:
     def posed(self, problem: Problem) -> tuple[IMDP, Problem, Components]:
         """For any problem with these undecided states. The solver may reorder the states of the components it gets."""
         parts = self._parts._replace(states=self._parts.states.copy())
-        return self.model, replace(problem, stay=self.undecided, goal=problem.goal[self.states]), parts
+        return self.model, problem.with_path(Until(self.undecided, problem.goal[self.states])), parts
 
     def back(self, solution: Solution) -> Solution:
         assert solution.choices is not None

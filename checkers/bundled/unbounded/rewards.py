@@ -22,8 +22,8 @@ from checkers.bundled.unbounded.components import Components, Renumbering, Rows,
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.interval_iteration import Costs, TooCostly
 from checkers.bundled.unbounded.solve import FAR_BELOW_CEILING, narrow
-from checkers.problem import MAX, MIN, Direction, Problem, Solution
-from checkers.settings import Deadline
+from checkers.problem import MAX, MIN, Accrual, Direction, Problem, Solution, Until
+from checkers.settings import Deadline, Precision
 
 # In greatest rewards of a step. A ceiling that is a thousand times too high costs little, and one too low a new start.
 _FIRST_CEILING, _GROWTH, _MOST_CEILINGS = 2.0**12, 2.0**10, 5
@@ -157,7 +157,7 @@ class _Finite:
         least, most = next_below(ceiling * shares[0]).clip(0, ceiling), next_above(ceiling * shares[1])
         lower = np.where(self.is_open, least, self.first.lower)
         upper = np.where(self.is_open, most if is_bounded else np.inf, self.first.upper)
-        is_narrow = ((most - least <= precision * np.maximum(least, unit)) | ~self.is_open).all()
+        is_narrow = Precision(precision * unit, precision).is_met(least[self.is_open], most[self.is_open])
         positions = choices[int(self.reach.direction is MIN)] - offsets
         return Solution(lower, upper, positions[None], converged=bool(is_bounded and is_narrow))
 
@@ -171,7 +171,7 @@ class _Finite:
         choices = np.tile(self.first.choices + offsets, (2, 1))
         eliminate(self.model, states, self.reach.direction.opposite, ends, choices, self.rewards)
         least, most = ends[:, states]
-        if not (np.isfinite(most).all() and (most - least <= precision * np.maximum(least, unit)).all()):
+        if not (np.isfinite(most).all() and Precision(precision * unit, precision).is_met(least, most)):
             return None
         return Solution(ends[0], ends[1], (choices[int(self.reach.direction is MAX)] - offsets)[None])
 
@@ -208,8 +208,8 @@ class _Finite:
 def _on_graph(problem: Problem, search: Search, rewards: Floats, lost: Mask) -> tuple[Mask, Mask, Ints]:
     """Where nothing more is earned, where the value is finite, and choices that achieve 0 or infinity."""
     model, direction, adversary = search.model, problem.direction, problem.adversary
-    if not problem.is_total:
-        reach = Problem(problem.stay, problem.goal | lost, None, direction.opposite, adversary.opposite)
+    if problem.accrual is not Accrual.TOTAL:
+        reach = Problem(Until(problem.undecided, problem.goal | lost), direction.opposite, adversary.opposite)
         qualitative = qualitative_analysis(model, reach, search)
         return reach.goal, qualitative.certain, qualitative.choices
     firsts, earns = model._transitions.choice_offsets[:-1], (rewards > 0) & ~lost[model._choice_states]
@@ -233,7 +233,7 @@ def _solved(
     try:
         done, finite, choices = _on_graph(problem, search, rewards, lost)
         is_open = finite & problem.undecided & ~done
-        gains = problem.is_total and may_idle(search, is_open, rewards > 0)
+        gains = problem.accrual is Accrual.TOTAL and may_idle(search, is_open, rewards > 0)
     except TimeoutError:
         choices = np.zeros((1, model.states), np.int32)
         return Solution(np.zeros(model.states), np.where(problem.goal, 0, np.inf), choices, converged=False)
@@ -247,7 +247,7 @@ def _solved(
     if not np.array_equal(is_open, problem.undecided & ~lost):
         parts = parts.within(model, is_open)
     direction, adversary = (way if gains else way.opposite for way in (problem.direction, problem.adversary))
-    reach = Problem(problem.stay, done, None, direction, adversary)
+    reach = Problem(Until(problem.undecided, done), direction, adversary)
     found = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, first, gains).solved(precision, deadline)
     if anywhere and np.isinf(found.upper[is_open]).any() and not deadline.has_passed:
         return None

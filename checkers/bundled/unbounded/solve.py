@@ -3,12 +3,6 @@
 A pass sweeps the small ones. It leaves those that are large or slow to one interval iteration, and what leads to them
 to the next pass. A component can be no narrower than those that it leads to. So each cyclic one may add its share of
 half the precision, and the whole model stays within that. Whatever is then still too wide is closed together.
-
-Any step towards the goal will do for the graph, however unlikely. A discount on each step tells those choices apart.
-
-A pass sweeps the small ones. It leaves those that are large or slow to one interval iteration, and what leads to them
-to the next pass. A component can be no narrower than those that it leads to. So each cyclic one may add its share of
-half the precision, and the whole model stays within that. Whatever is then still too wide is closed together.
 """
 
 from contextlib import suppress
@@ -27,8 +21,8 @@ from checkers.bundled.unbounded.bound import Bound
 from checkers.bundled.unbounded.components import Components, Renumbering
 from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration
 from checkers.bundled.unbounded.sweeps_jit import FAR_FROM_DONE, Marks, gaps_of, settle
-from checkers.problem import MAX, Problem, Solution, step_error
-from checkers.settings import Deadline, Settings
+from checkers.problem import MAX, Problem, Solution, Until, step_error
+from checkers.settings import Deadline, Precision, Settings
 
 _DISCOUNT, _SETTLED = 0.999, 0.01
 # Below this, a discounted value is mostly round-off, and says nothing of which choice is quicker.
@@ -59,7 +53,10 @@ def _discounted_choices(search: Search, problem: Problem, states: Ints, goal: Ma
 
 
 def arriving_soon(model: IMDP, problem: Problem, qualitative: Qualitative, search: Search) -> Ints:
-    """The choices of `qualitative`, with quicker ones where the probability is 1. They keep it at 1."""
+    """The choices of `qualitative`, with quicker ones where the probability is 1. They keep it at 1.
+
+    Any step towards the goal will do for the graph, however unlikely. A discount on each step tells those apart.
+    """
     is_open, goal = qualitative.certain & problem.undecided, qualitative.certain & ~problem.undecided
     sweeps = int((_WORK_WITH_A_GRID if model.grid else _WORK) / (model.entries + _WORK_PER_SWEEP))
     if not is_open.any() or model.choices == model.states or (sweeps < _FEWEST_SWEEPS and not model.grid):
@@ -133,7 +130,7 @@ def narrow(
 
 
 def _qualitative(model: IMDP, problem: Problem, search: Search, finals: Floats) -> Qualitative:
-    may, must = (replace(problem, stay=problem.undecided, goal=goal) for goal in (finals[1] > 0, finals[0] == 1))
+    may, must = (problem.with_path(Until(problem.undecided, goal)) for goal in (finals[1] > 0, finals[0] == 1))
     positive = qualitative_analysis(model, may, search)
     if np.array_equal(may.goal, must.goal):
         return positive
@@ -171,7 +168,7 @@ def solve_unbounded(
         with suppress(TimeoutError):
             narrow(model, problem, parts, ends, choices, precision, deadline, guess, inherited=inherited)
     positions = choices[0 if problem.direction is MAX else 1] - table.choice_offsets[:-1]
-    has_converged = bool((ends[1] - ends[0]).max() <= inherited + precision)
+    has_converged = Precision(inherited + precision).is_met(*ends)
     return own.back(Solution(ends[0], ends[1], positions[None], converged=has_converged))
 
 

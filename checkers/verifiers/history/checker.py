@@ -195,7 +195,7 @@ class HistoryChecker:
 
     def values(self, problem: Problem) -> Values:
         key = (
-            *problem.key[:3],
+            problem.path.key,
             problem.direction if self._without_data.shape[1] > 1 else None,
             self._has_foresight(problem),
         )

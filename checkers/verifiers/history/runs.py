@@ -13,7 +13,7 @@ from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.edges import nearest_turn
 from abstraction.space.grid import Grid, half_open
 from abstraction.space.lattice import Lattice
-from checkers.problem import MAX, Problem
+from checkers.problem import MAX, Problem, Until
 from checkers.verifiers.simulation import Fates, simulate
 from checkers.verifiers.simulation_jit import FAILED
 
@@ -99,7 +99,7 @@ class Task:
     @property
     def goes_on(self) -> Mask:
         """The boxes from which a run takes another step, after its first."""
-        return self.problem.undecided[: self.lattice.boxes.size] & (self.problem.stay is not None)
+        return self.problem.undecided[: self.lattice.boxes.size] & isinstance(self.problem.path, Until)
 
     def surely_as_fitted(self, step: int) -> float:
         """The chance that none of that many steps is unlike all logged ones."""

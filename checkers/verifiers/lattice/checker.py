@@ -217,7 +217,7 @@ class LatticeChecker:
         if problem.reward is not None and problem.steps is None:
             values[len(end.bound) :] = np.where(problem.goal[len(end.bound) :], 0, np.inf)
         if choices is None:
-            rows = problem.memory.live if problem.memory else 1 if problem.steps is None else problem.steps
+            rows = problem.automaton.live if problem.automaton else 1 if problem.steps is None else problem.steps
             choices = np.zeros((rows * problem.wants_strategy, self.lattice.cells.size), dtype=np.int32)
         return Solution(values, values, choices if problem.wants_strategy else None)
 

@@ -85,7 +85,7 @@ def irreducible(checker: LatticeChecker, ends: list[Problem], mean: Callable[[Fl
         leaving = partial(values_at, checker.lattice.boxes, checker.lattice.degrees, gain)
         found = Irreducible(0.0, mean((apart - agreed).clip(0)), leaving)
     # One end's strategy need not fit the other's memory, nor give it a finite reward.
-    if achieved.memory and other.memory and achieved.memory.table.shape != other.memory.table.shape:
+    if achieved.automaton and other.automaton and achieved.automaton.table.shape != other.automaton.table.shape:
         return found
     if solver.context.actions == 1 or (other.reward is not None and other.steps is None and other.adversary is MAX):
         return found

@@ -12,7 +12,7 @@ from abstraction.operators.operator import Expectation, Operator
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.grid import Grid, discrete_axes, grid_of
 from abstraction.space.lattice import Lattice, Range
-from checkers.problem import MAX, Direction, Problem
+from checkers.problem import MAX, Direction, Next, Problem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +50,7 @@ class Objective:
         is_most, exits = (after_leaving or problem.adversary) is MAX, np.arange(boxes, len(problem.goal))
         reward = None if problem.reward is None else partition.reward(problem.reward)
         final, within = problem.goal * float(reward is None), Range(*problem.within)
-        gain, memory = np.zeros(len(exits)), problem.memory
+        gain, memory = np.zeros(len(exits)), problem.automaton
         if problem.reward is not None and problem.steps is not None:
             ends, beyond = (
                 partition.reward(problem.reward).range_on(partition.grid),
@@ -62,7 +62,7 @@ class Objective:
             within = Range(span.min(), span.max() if np.ptp(span) else 1.0)
         elif partition.goes_on_outside and memory:
             memory = memory.lost_after(exits, accepts=is_most == (reward is None))  # Who accepts stops earning.
-        elif partition.goes_on_outside and reward is None and problem.stay is not None and is_most:
+        elif partition.goes_on_outside and reward is None and not isinstance(problem.path, Next) and is_most:
             (final[boxes:] if problem.steps is None else gain)[problem.undecided[exits]] = 1
         return cls(
             final=final[None].astype(np.float64),
@@ -103,7 +103,7 @@ class Objective:
         """On another lattice, where each box goes by its centre."""
         boxes = source.boxes.locate(target.boxes.centres)
         states = np.append(boxes, np.arange(source.boxes.size, self.final.shape[1]))
-        memory = self.memory and Automaton(self.memory.table, self.memory.letters[states])
+        memory = self.memory and self.memory.on_states(states)
         return replace(self, final=self.final[:, states], is_open=self.is_open[:, states], memory=memory)
 
 

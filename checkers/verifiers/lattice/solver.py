@@ -45,7 +45,7 @@ def by_parts(objective: Objective, on: Lattice, solve: Callable[[Objective, Ints
     memory, boxes = objective.memory, on.boxes.size
     assert memory is not None
     success = float(objective.reward is None)
-    known = {memory.accepting: Bound.constant(np.full(boxes, objective.sign * success), on.terms)}
+    known = {memory.acceptance.accepting: Bound.constant(np.full(boxes, objective.sign * success), on.terms)}
     last_use = {int(following): at for at, own in enumerate(memory.components) for following in memory.table[own].flat}
     for at, own in enumerate(memory.components):
         after, places = memory.after(own), np.full(len(memory.table), -1)
@@ -53,7 +53,7 @@ def by_parts(objective: Objective, on: Lattice, solve: Callable[[Objective, Ints
         part = replace(
             objective,
             memory=None,
-            final=success * (after == memory.accepting) * ~is_box,
+            final=success * (after == memory.acceptance.accepting) * ~is_box,
             is_open=memory.entered[own][:, memory.letters] & is_box,
             update=np.where(is_box, places[after], places[own, None]),
             onward=np.array([_gathered(known, row[:boxes], on.terms).function for row in after]),
@@ -226,7 +226,8 @@ class Solver:
         states = np.append(np.arange(boxes), boxes + self.context.partition.borders.open_exits)
         fails = ~problem.goal[states] & (((states >= boxes) & (memory is None)) | ~problem.undecided[states])
         if fails.any() or (
-            memory and (memory.table[: memory.live, np.unique(memory.letters[states])] > memory.accepting).any()
+            memory
+            and (memory.table[: memory.live, np.unique(memory.letters[states])] > memory.acceptance.accepting).any()
         ):
             raise NotSharpened(
                 "a run can miss the goal for good, and only the interval MDP tells where that makes the value infinite"

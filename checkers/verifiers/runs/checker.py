@@ -179,13 +179,13 @@ class RunChecker:
     def _pair(self, problems: Sequence[Problem]) -> list[Solution]:
         """The two ends of a query. They share their runs if they agree on where each label holds."""
         runner, synthesis, solutions = self.runner, self.runner.synthesis, []
-        paths = {problem.key[:3] for problem in problems if runner.can_bound(problem, self.lattice.boxes)}
+        paths = {problem.path.key for problem in problems if runner.can_bound(problem, self.lattice.boxes)}
         measured: dict[object, Measured] = {}
         for problem in problems:
             lifted = on_cells(problem, self.lattice, synthesis.model)
             own = self._on_boxes(problem, synthesis.checker([lifted])[0])
             if runner.can_bound(problem, self.lattice.boxes):
-                greedy, path = synthesis.strategy_for(lifted), problem.key[:3]
+                greedy, path = synthesis.strategy_for(lifted), problem.path.key
                 assert greedy.choices is not None
                 if path not in measured:
                     measured[path] = self._measure(problem, greedy.choices, 1 / (self.queries * len(paths)))

@@ -18,7 +18,7 @@ from abstraction.space.lattice import Lattice
 from abstraction.system.system import System
 from checkers.bundled import solver
 from checkers.bundled.bellman import Bellman
-from checkers.problem import MAX, Checker, Problem, Solution, enclose
+from checkers.problem import MAX, Checker, Problem, Solution, Until, enclose
 from checkers.settings import Settings
 from checkers.verifiers.simulation import Fates, moves_of, simulate
 from checkers.verifiers.simulation_jit import FAILED, MET
@@ -79,10 +79,10 @@ class Synthesis:
 
     def after_one_step(self, problem: Problem) -> Floats:
         """For each state, a bound towards the adversary on the value of any strategy, with one step less to go."""
-        if problem.stay is None:
+        if not isinstance(problem.path, Until):
             return problem.goal.astype(np.float64)
         steps = None if problem.steps is None else problem.steps - 1
-        (solution,) = self.checker([Problem(problem.stay, problem.goal, steps, problem.adversary, problem.adversary)])
+        (solution,) = self.checker([Problem(replace(problem.path, steps=steps), problem.adversary, problem.adversary)])
         return solution.upper if problem.adversary is MAX else solution.lower
 
 
@@ -117,7 +117,7 @@ class Experiment:
         size, cell_of = lattice.boxes.size, lattice.cell_of.astype(np.int32)
         starts = np.flatnonzero(problem.undecided[:size]).astype(np.int32)
         fates = np.where(problem.goal, MET, FAILED).astype(np.int32)
-        if problem.stay is not None:
+        if isinstance(problem.path, Until):
             fates[starts] = cell_of[starts]
         # A grid that has not yet worked out its corners is small to send to a worker.
         boxes = with_edges(lattice.boxes, lattice.boxes.edges)

@@ -1,7 +1,5 @@
 """The bounds of `empirical`, sharpened by whole runs."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
@@ -11,7 +9,7 @@ from abstraction.runtime.progress import silenced, warn
 from abstraction.space.enclosure import Enclosure
 from checkers.logic.evaluate import Answer
 from checkers.logic.formula import Property, queries_in
-from checkers.problem import Problem
+from checkers.problem import Next, Problem, Until
 from checkers.settings import Settings
 from checkers.verifiers.on_boxes import RunEvaluator
 from checkers.verifiers.runs.checker import RunChecker, Runner, lattice_for
@@ -27,8 +25,10 @@ def _likely_problems(runner: Runner, properties: list[Property], on_model: OnMod
     likely = []
     for query in dict.fromkeys(query for asked in properties for query in queries_in(asked.formula)):
         ends = [on_model.evaluator.problem(query, upper) for upper in (False, True)]
-        stay = None if ends[0].stay is None or ends[1].stay is None else ends[0].stay | ends[1].stay
-        widest = (replace(end, stay=stay, goal=ends[0].goal & ends[1].goal) for end in ends)
+        paths, goal = [end.path for end in ends], ends[0].goal & ends[1].goal
+        stays = [path.stay for path in paths if isinstance(path, Until)]
+        path = Until(stays[0] | stays[1], goal, query.path.steps) if stays else Next(goal)
+        widest = (end.with_path(path) for end in ends)
         likely += [end for end in widest if runner.can_bound(end, runner.partition.grid)][:1]
     if not likely:
         several = len(runner.partition.actions) > 1

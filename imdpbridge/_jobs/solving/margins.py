@@ -55,7 +55,7 @@ def _unseen_shift(estimate: IMDP, problem: Problem, values: Floats, unseen: Floa
             len(values),
             min(steps * unseen.sum(axis=0).max(), 1) * np.ptp(earned) * (1 if problem.at_last_step else steps),
         )
-    if problem.memory is None:
+    if problem.automaton is None:
         return shift(estimate, problem, values, unseen[0], unseen[1], outcome)
     product = product_of(estimate, problem)
     (found,) = solve(product.model, [product.problem], _REPLICATE_SETTINGS)

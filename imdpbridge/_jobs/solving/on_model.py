@@ -14,7 +14,7 @@ from abstraction.runtime.parallel import Workers
 from checkers import selection
 from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
 from checkers.logic.formula import Property, Query
-from checkers.problem import MAX, MIN, Problem
+from checkers.problem import MAX, MIN, Problem, Until
 from checkers.selection import require_answerable
 from checkers.settings import Settings
 from imdpbridge._jobs.solving import width
@@ -57,8 +57,8 @@ class OnModel:
             outside, anywhere = own.labels[OUTSIDE], np.ones(own.states, dtype=bool)
             may_have_left = outside | (own.unknown & bool(len(self.evaluator.outside.exits)))
             ends = [
-                Problem(anywhere, outside, steps, MIN, MIN),
-                Problem(anywhere, may_have_left, steps, MAX, MAX),
+                Problem(Until(anywhere, outside, steps), MIN, MIN),
+                Problem(Until(anywhere, may_have_left, steps), MAX, MAX),
             ]
             least, most = selection.NamedChecker("bundled", model, _ROUGH)(ends)
             self._leaving[steps] = least.lower[: self.cells], most.upper[: self.cells]

@@ -19,7 +19,7 @@ from checkers.bundled.bellman import ColumnPass, Pass, lanes_for
 from checkers.bundled.graph_jit import components
 from checkers.bundled.solver import solve
 from checkers.bundled.unbounded.newton import Equations
-from checkers.problem import MAX, MIN, Direction, Problem, step_error
+from checkers.problem import MAX, MIN, Direction, Problem, Until, step_error
 from checkers.settings import Deadline, Settings
 from imdpbridge import Study, build, check, example, load_model
 
@@ -83,7 +83,7 @@ def test_components_in_turn_keep_the_precision_of_the_whole(seed, pair, shape):
 @given(st.integers(0, 10**6), st.sampled_from(PAIRINGS), st.integers(4, 70))
 def test_stepping_only_what_a_change_has_reached_changes_nothing(seed, pair, steps):
     model = rooms(np.random.default_rng(seed), 60, 20)
-    assert bounded.spreads(model, Problem(np.ones(model.states, bool), model.labels["goal"], steps, MAX, MIN))
+    assert bounded.spreads(model, Problem(Until(np.ones(model.states, bool), model.labels["goal"], steps), MAX, MIN))
     found = check(model, f'P{pair[0]}{pair[1]}=? [ F<={steps} "goal" ]', checker="bundled")
     for values in (plain(model, *pair, steps), plain(model, *pair, steps, found.strategy.choices)):
         assert np.abs([found.lower - values, found.upper - values]).max() < 1e-11
@@ -153,7 +153,7 @@ def test_a_staged_model_steps_each_state_once_for_a_step_of_the_system(monkeypat
 @pytest.mark.parametrize("shape", [(60, 20), (3, 1500)])
 def test_wherever_the_time_runs_out_the_enclosure_holds(shape, steps, monkeypatch):
     model = rooms(np.random.default_rng(0), *shape)
-    problem = Problem(np.ones(model.states, bool), model.labels["goal"], steps, MAX, MIN)
+    problem = Problem(Until(np.ones(model.states, bool), model.labels["goal"], steps), MAX, MIN)
     steps = steps or enough_steps(shape[0])
     truth, widths = plain(model, "max", "min", steps), []
     for looks in (0, 2, 5, 12, 30, 10**6):
