@@ -18,7 +18,7 @@ from imdpbridge._jobs.build import partition_of
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.run import answered
-from imdpbridge._jobs.solving.solve import Job, solve
+from imdpbridge._jobs.solve import Job, solve
 from imdpbridge._jobs.to_width import at_stated_confidence
 from imdpbridge._records import ResultRecord, joined, parts_of
 from imdpbridge._results.files import planned_files, write_result

@@ -28,7 +28,7 @@ from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
 from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._jobs.on_log import settings_against_history, solved_on_log
-from imdpbridge._jobs.solving.solve import Job, Solved, solve
+from imdpbridge._jobs.solve import Job, Solved, solve
 from imdpbridge._records import (
     CheckerAgreement,
     Measures,

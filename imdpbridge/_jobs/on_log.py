@@ -20,9 +20,9 @@ from imdpbridge._jobs.claims import without_memory
 from imdpbridge._jobs.evidence import assumptions
 from imdpbridge._jobs.evidence.audit import FREQUENCIES, HELD_OUT, Audit, audit
 from imdpbridge._jobs.evidence.frequencies import observed
+from imdpbridge._jobs.history import history_of, most_lags, reach, refusal_of
+from imdpbridge._jobs.solve import Job, Solved, solve
 from imdpbridge._jobs.solving import width
-from imdpbridge._jobs.solving.by_history import history_of, most_lags, reach, refusal_of
-from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import enclosure_of, joined, parts_of
 
 _CAUSES = {MEMORY: "memory", DRIFT: "drift over time", INPUT: "an ignored input"}

@@ -16,7 +16,7 @@ from imdpbridge._jobs.build import choose_method, on_examined
 from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.evidence.simulator_audit import audited
-from imdpbridge._jobs.solving.solve import Job, solve
+from imdpbridge._jobs.solve import Job, solve
 from imdpbridge._jobs.solving.width import for_simulator
 from imdpbridge._jobs.to_width import draws_to_width, solved_to_width, warn_if_wider
 from imdpbridge._records import ResultRecord, joined, parts_of

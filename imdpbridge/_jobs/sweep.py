@@ -23,7 +23,7 @@ from exporters.model_files import outputs_for, planned_files
 from imdpbridge._jobs.build import most_file_rewards, on_examined
 from imdpbridge._jobs.export import export as export_model
 from imdpbridge._jobs.run import answered
-from imdpbridge._jobs.solving.solve import Job
+from imdpbridge._jobs.solve import Job
 from imdpbridge._jobs.sweep_plan import Combination, Finished, Run, combinations, grouped, leaves
 from imdpbridge._records import ResultRecord, parts_of
 from imdpbridge._results.folder import Folder, csv_text

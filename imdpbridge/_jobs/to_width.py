@@ -14,8 +14,8 @@ from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back, log, warn
 from abstraction.system.system import System
+from imdpbridge._jobs.solve import Job, Solved, solve
 from imdpbridge._jobs.solving import width
-from imdpbridge._jobs.solving.solve import Job, Solved, solve
 from imdpbridge._records import ResultRecord, joined, parts_of
 
 _GROWTH, _MOST_SIZES = 3, 8

@@ -18,8 +18,8 @@ from checkers.logic.evaluate import Truths
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.frequencies import Claim, clashes
 from imdpbridge._jobs.evidence.trials import Monitor
-from imdpbridge._jobs.solving.by_history import by_history, history_of, reach
-from imdpbridge._jobs.solving.solve import Job, Solved, solve
+from imdpbridge._jobs.history import outcomes_without_starts, reach
+from imdpbridge._jobs.solve import Job, Solved, solve
 from imdpbridge._records import enclosure_of, parts_of
 
 FREQUENCIES, HELD_OUT = "frequencies", "held-out frequencies"
@@ -64,8 +64,7 @@ def _refitted(job: Job, system: System, solved: Solved, workers: Workers) -> lis
         with silenced():
             if job.lags is None:
                 return _claims(job, solve(replace(job, spec=spec, checker="bundled"), system, workers))
-            estimate, spec = history_of(spec, system, job.lags), replace(spec, starts={}, pasts={})
-            found = by_history(spec, solved.partition, solved.partition.known_states, estimate, job.seed, workers)
+            found = outcomes_without_starts(spec, system, solved.partition, job.lags, job.seed, workers)
     except (InputError, NotSharpened):
         return []
     return _claims(job, solved, [(one.enclosure, one.thresholds) for one in found if one.enclosure])

@@ -20,7 +20,7 @@ from checkers.logic.formula import Property
 from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.trials import Monitor
-from imdpbridge._jobs.solving.solve import Job, Solved
+from imdpbridge._jobs.solve import Job, Solved
 from imdpbridge._records import Observed, ResultRecord, joined, parts_of
 
 # Starts are pooled between these values, which lie closer where a binomial count is more telling.

@@ -19,7 +19,7 @@ from checkers.logic.formula import Query
 from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.trials import ClosedLoop, Monitor
-from imdpbridge._jobs.solving.solve import Job, Solved
+from imdpbridge._jobs.solve import Job, Solved
 from imdpbridge._records import ResultRecord, Simulated, Start, joined, parts_of, with_paths
 from imdpbridge._views.text import interval
 

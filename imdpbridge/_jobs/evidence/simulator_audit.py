@@ -25,7 +25,7 @@ from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.from_starts import RISK, likely_cause
 from imdpbridge._jobs.evidence.trials import ClosedLoop, Monitor
-from imdpbridge._jobs.solving.solve import Job, Solved
+from imdpbridge._jobs.solve import Job, Solved
 from imdpbridge._records import ResultRecord, enclosure_of, joined, parts_of
 
 _FEWEST_RUNS, _MOST_RUNS, _UNBOUNDED_STEPS = 16, 4096, 100

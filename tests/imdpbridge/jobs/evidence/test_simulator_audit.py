@@ -12,7 +12,7 @@ from abstraction.methods.dependence import by_regression, by_twins
 from abstraction.system.simulator import DependentSteps, require_independent
 from abstraction.system.survey import surveyed
 from imdpbridge import InputError, Result, Study, build, compare, run
-from imdpbridge._jobs.solving import solve
+from imdpbridge._jobs import solve
 from imdpbridge._study.study import spec_of
 from imdpbridge._views.summaries import at_a_glance
 

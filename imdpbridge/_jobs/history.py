@@ -232,3 +232,11 @@ def by_history(
         else _unknown(partition, asked, refusal_of(asked))
         for asked in spec.properties
     ]
+
+
+def outcomes_without_starts(
+    spec: Spec, system: System, partition: Partition, lags: int, seed: int, workers: Workers
+) -> list[Found]:
+    """The bounds by cell on each of the study's properties, from a fit on at most that many earlier readings."""
+    estimate, spec = history_of(spec, system, lags), replace(spec, starts={}, pasts={})
+    return by_history(spec, partition, partition.known_states, estimate, seed, workers)

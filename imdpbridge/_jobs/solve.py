@@ -158,7 +158,7 @@ def solve(job: Job, system: System, workers: Workers, built: Abstraction | None 
                 raise
             return solve(job, system, workers, built)
     else:
-        from imdpbridge._jobs.solving.by_history import by_history, history_of
+        from imdpbridge._jobs.history import by_history, history_of
 
         estimate = history_of(job.spec, system, job.lags)
         states = on_model.evaluator.space.states if on_model else built.partition.known_states
