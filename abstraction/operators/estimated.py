@@ -1,4 +1,4 @@
-"""Steps on polynomials for noise with a kernel estimate. Their error is measured against a coarser lattice."""
+"""Operators on polynomials for a kernel density estimate. Their error is measured against a coarser lattice."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ from abstraction.operators.contamination import Contaminated, contaminated, cont
 from abstraction.operators.operator import Expectation, Extension, Level, Operator, Resampling
 from abstraction.operators.smoothing import (
     AxisNoise,
-    Frame,
+    FourierFrame,
     Smoother,
     Spectrum,
     Table,
@@ -55,26 +55,26 @@ _MOST_TABLE_NODES, _MOST_MASSES = 2**23, 50_000_000
 # Each resample integrates its own density at every node along an axis, which is slow.
 _LONGEST_TABLE = 10_000
 # Finding independent axes dependent costs time and no guarantee, so that risk need not be tiny.
-_FALSE_FIND = 0.01
+_INDEPENDENCE_TEST_RISK = 0.01
 _CELLS_FOR_SPEEDS = 2000  # Enough for a quantile.
 # Sweeps stop at about twice this, which is far below any sampling error.
 _ITERATION_ERROR = 5e-5
 
 
-class Next:
-    """The function after the step, less its value outside, in the forms that the operators need."""
+class _NextValues:
+    """The function after the step, less its value outside, in each form that an averaging needs."""
 
-    def __init__(self, extension: Extension, function: Floats, beyond: Floats, blur: "Blur | None") -> None:
+    def __init__(self, extension: Extension, function: Floats, beyond: Floats, blur: "_KernelBlur | None") -> None:
         landed, lattice = extension.function(function, beyond), extension.lattice
         self.tensor, self.means = lattice.as_tensor(landed), landed @ np.full(lattice.terms, 1 / lattice.terms)
         self.spectrum: Spectrum = blur.frame.spectrum(blur.smoother(self.tensor)) if blur else np.empty(0, complex)
 
 
-_Averaging = Callable[[Next], Expectation]
+_Averaging = Callable[[_NextValues], Expectation]
 
 
-class Means:
-    """A fitted mean at the nodes. `with_doubts`, a box that a knot may cross also has those of either side of it."""
+class _NodeMeans:
+    """A fitted mean at a lattice's nodes. `with_doubts`, a box that a knot may cross has the means of both sides."""
 
     def __init__(self, lattice: Lattice, mean: Mean, points: Floats, with_doubts: bool) -> None:
         self.lattice = lattice
@@ -85,7 +85,7 @@ class Means:
     def fold(self, borders: Borders, noise: Floats) -> None:
         self.at_nodes, self.sides = (borders.folded(means, noise) for means in (self.at_nodes, self.sides))
 
-    def hull(self) -> Bounds:
+    def enclosure(self) -> Bounds:
         every = np.concatenate([self.at_nodes, *self.sides]).reshape(-1, len(self.lattice.degrees))
         return every.min(axis=0), every.max(axis=0)
 
@@ -111,8 +111,8 @@ class Means:
         return function
 
 
-def noise_range(span: Floats, bandwidths: Floats) -> Floats:
-    """That of residuals within `span`, once they are smoothed."""
+def _smoothed_span(span: Floats, bandwidths: Floats) -> Floats:
+    """The range of residuals within `span`, once they are smoothed."""
     return span + _BLUR_REACH * np.array([-bandwidths, bandwidths])
 
 
@@ -129,19 +129,19 @@ def _kernel_estimate(residuals: Floats, span: Floats, bandwidth: float) -> AxisN
     return AxisNoise(density, span[0] - reach, span[1] + reach, bandwidth)
 
 
-def by_axis(
-    extension: Extension, means: Means, residuals: Floats, span: Floats, bandwidths: Floats, step: Floats
+def _averaging_by_axis(
+    extension: Extension, means: _NodeMeans, residuals: Floats, span: Floats, bandwidths: Floats, step: Floats
 ) -> _Averaging:
-    """For residuals that depend neither on the state nor, across the axes, on each other."""
+    """The averaging over residuals that depend neither on the state nor, across the axes, on each other."""
     noises = list(map(_kernel_estimate, residuals.T, span.T, bandwidths))
     reached = extension.lattice.boxes.domain - [[noise.high, noise.low] for noise in noises]
-    low, high = (end.clip(*reached.T) for end in means.hull())
+    low, high = (end.clip(*reached.T) for end in means.enclosure())
     smoother = Smoother(extension.lattice, table_over(low, high, step), noises)
     return lambda following: partial(means.read, smoother(following.tensor))
 
 
-class Blur:
-    """The kernel's share of the noise, which all actions have in common. `span` holds all their residuals."""
+class _KernelBlur:
+    """The smoothing kernel's part of the noise, which all actions share. `span` holds all their residuals."""
 
     def __init__(self, lattice: Lattice, span: Floats, bandwidths: Floats, step: Floats) -> None:
         low, high = lattice.boxes.domain.T
@@ -149,12 +149,12 @@ class Blur:
         self.smoother = Smoother(lattice, bins, [AxisNoise.gaussian(bandwidth) for bandwidth in bandwidths])
         first, last = np.floor(span[0] / step).astype(np.int64) - 1, np.ceil(span[1] / step).astype(np.int64) + 1
         self.shifts = Bins(first * step, step, last - first + 1)
-        self.frame = Frame(bins, first, last)
+        self.frame = FourierFrame(bins, first, last)
         self.added_variance = bandwidths**2 + step**2 / 6
 
 
-def jointly(means: Means, residuals: Floats, blur: Blur) -> _Averaging:
-    """For residuals that do not depend on the state."""
+def _averaging_jointly(means: _NodeMeans, residuals: Floats, blur: _KernelBlur) -> _Averaging:
+    """The averaging, by FFT, over residuals that do not depend on the state."""
     shifts = blur.frame.shifts(blur.shifts.count(shrunk(residuals, blur.added_variance)) / len(residuals))
     return lambda following: partial(means.read, blur.frame.table(following.spectrum * shifts))
 
@@ -172,42 +172,44 @@ def _masses_from(points: Floats, means: Floats, law: KernelDensity, targets: Gri
     return sparse.vstack(blocks, format="csr")
 
 
-def by_state(extension: Extension, means: Floats, noise: KernelDensity) -> _Averaging:
-    """For any residuals: the mass of each box from each corner, with those `means`, and multilinear between."""
-    lattice = extension.own
+def _averaging_by_state(extension: Extension, means: Floats, noise: KernelDensity) -> _Averaging:
+    """The averaging over any residuals: by the mass of each box from each corner, and multilinear between."""
+    lattice = extension.inner
     masses = _masses_from(lattice.corner_points(), means, noise, extension.lattice.boxes)
     from_corners = lattice.between_corners().T @ lattice.from_values
 
-    def operator(following: Next) -> Expectation:
+    def averaging(following: _NextValues) -> Expectation:
         at_corners = masses @ following.means
         return lambda boxes: at_corners[lattice.corners_of[boxes]] @ from_corners
 
-    return operator
+    return averaging
 
 
 @dataclass(frozen=True)
-class _Step:
+class _EstimatedOperator:
     extension: Extension
-    operators: list[_Averaging]
-    blur: Blur | None
+    averagings: list[_Averaging]
+    blur: _KernelBlur | None
     allowance: float = _ITERATION_ERROR
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
-        following = Next(self.extension, function, beyond, self.blur)
+        following = _NextValues(self.extension, function, beyond, self.blur)
 
         def under(action: int) -> Expectation:
-            expectation = self.operators[action](following)
+            expectation = self.averagings[action](following)
             return (lambda boxes: expectation(boxes) + beyond[0]) if beyond[0] else expectation
 
         return under
 
 
 def _laws_of(branches: Branches) -> list[KernelDensity]:
-    return [law for own in branches for branch in own for law in branch.laws if isinstance(law, KernelDensity)]
+    return [
+        law for of_action in branches for branch in of_action for law in branch.laws if isinstance(law, KernelDensity)
+    ]
 
 
 def _onto_corners(law: KernelDensity, boxes: Grid) -> KernelDensity:
-    """If even boxes have fewer corners than the table has nodes, fitting onto them saves time."""
+    """The law with its table on the boxes' corners, if those are even and fewer than its nodes, which saves time."""
     steps, shape = np.ptp(boxes.domain, axis=1) / boxes.shape, np.add(boxes.shape, 1)
     is_even = all(np.allclose(np.diff(edges), step, atol=0) for edges, step in zip(boxes.edges, steps, strict=True))
     is_fewer = (shape < law.settings.bins.shape[: len(shape)]).all()
@@ -215,7 +217,7 @@ def _onto_corners(law: KernelDensity, boxes: Grid) -> KernelDensity:
 
 
 class EstimatedPolynomials:
-    """That many `resamples` are drawn."""
+    """The discretisation of a kernel density estimate by polynomials, with a bootstrap of that many `resamples`."""
 
     name = "polynomials"
     is_proven = False
@@ -223,7 +225,7 @@ class EstimatedPolynomials:
     def __init__(self, partition: Partition, kernel: TransitionKernel, resamples: int) -> None:
         self.partition, self.kernel, self.resamples, self._borders = partition, kernel, resamples, kernel.borders
         self.axes, self._laws = len(partition.grid.axes), _laws_of(kernel.branches)
-        self._is_flat, risk = any(law.depends_on_state for law in self._laws), _FALSE_FIND / len(self._laws)
+        self._is_flat, risk = any(law.depends_on_state for law in self._laws), _INDEPENDENCE_TEST_RISK / len(self._laws)
         # In a plane the joint density is cheap, and so nothing is assumed of it.
         self._is_separable = self.axes == 1 or (
             self.axes > 2 and all(look_independent(law.residuals, risk) for law in self._laws)
@@ -258,9 +260,9 @@ class EstimatedPolynomials:
 
     @cached_property
     def _noise(self) -> Floats:
-        """A range that holds it on every level."""
+        """A range that holds the noise on every level."""
         widest = np.max([law.settings.gaussian_bandwidths for law in self._laws], axis=0)
-        unscaled = noise_range(self._span, np.maximum(widest, self._table_step(0)))
+        unscaled = _smoothed_span(self._span, np.maximum(widest, self._table_step(0)))
         scaled = unscaled * np.max([law.scale(law.states).max(axis=0) for law in self._laws], axis=0)
         return np.array([np.minimum(unscaled, scaled)[0], np.maximum(unscaled, scaled)[1]])
 
@@ -283,76 +285,88 @@ class EstimatedPolynomials:
         degrees = tuple(1 if self._is_flat or move < _LINEAR_BELOW / 2**level else 2 for move in moves)
         return Lattice(cells, boxes, degrees)
 
-    def _work(self, on: Lattice, level: int) -> float | None:
-        """None if the tables or the masses would not fit."""
-        sizes, step = np.ptp(self._borders.around(on.cells, self._noise).grid.domain, axis=1), self._table_step(level)
+    def _work(self, lattice: Lattice, level: int) -> float | None:
+        """The nanoseconds of a step, or None if the tables or the masses would not fit."""
+        sizes, step = (
+            np.ptp(self._borders.around(lattice.cells, self._noise).grid.domain, axis=1),
+            self._table_step(level),
+        )
         beyond = 0 if self._is_separable else np.ptp(self._span, axis=0) + 10 * self._blur(self._laws, level)
         nodes, work, masses = math.prod((sizes + beyond) / step + 4), 0.0, 0.0
         for law in self._laws:
             if law.depends_on_state:
                 shares = np.minimum((np.ptp(law.settings.span, axis=0) + 7 * law.settings.bandwidths[1]) / sizes, 1)
-                masses += on.boxes.size**2 * shares.prod()
+                masses += lattice.boxes.size**2 * shares.prod()
             elif nodes > _MOST_TABLE_NODES or (sizes / step).max() > _LONGEST_TABLE:
                 return None
             else:
                 work += table_work(nodes, not self._is_separable)
-        if masses > _MOST_MASSES or not fits(on, len(self._laws), int((sizes / step).max())):
+        if masses > _MOST_MASSES or not fits(lattice, len(self._laws), int((sizes / step).max())):
             return None
-        return work + 2 * masses + on.size * len(self._laws) * reading_work(self.axes)
+        return work + 2 * masses + lattice.size * len(self._laws) * reading_work(self.axes)
 
-    def _step(self, on: Lattice, level: int, branches: Branches, doubts_knots: bool) -> _Step:
-        points, step, laws = on.points(), self._table_step(level), _laws_of(branches)
+    def _operator(self, lattice: Lattice, level: int, branches: Branches, doubts_knots: bool) -> _EstimatedOperator:
+        points, step, laws = lattice.points(), self._table_step(level), _laws_of(branches)
         is_joint = not self._is_separable and not all(law.depends_on_state for law in laws)
-        extension = Extension(on, self._borders.around(on.boxes, self._noise))
-        blur, found = Blur(extension.lattice, self._span, self._blur(laws, level), step) if is_joint else None, []
+        extension = Extension(lattice, self._borders.around(lattice.boxes, self._noise))
+        blur = _KernelBlur(extension.lattice, self._span, self._blur(laws, level), step) if is_joint else None
+        averagings = []
         for (branch,), law in zip(branches, laws, strict=True):
             if law.depends_on_state:
-                at_corners = self._borders.folded(branch.mean(on.corner_points()), self._noise)
-                own = law if branches is self.kernel.branches else _onto_corners(law, on.boxes)
-                found.append(by_state(extension, at_corners, own))
+                at_corners = self._borders.folded(branch.mean(lattice.corner_points()), self._noise)
+                density = law if branches is self.kernel.branches else _onto_corners(law, lattice.boxes)
+                averagings.append(_averaging_by_state(extension, at_corners, density))
                 continue
-            means = Means(on, branch.mean, points, doubts_knots)
+            means = _NodeMeans(lattice, branch.mean, points, doubts_knots)
             means.fold(self._borders, self._noise)
             if blur:
-                found.append(jointly(means, law.scaled, blur))
+                averagings.append(_averaging_jointly(means, law.scaled, blur))
             else:
                 bandwidths = np.maximum(law.settings.gaussian_bandwidths, _LEAST_BLUR / 2 * step)
-                found.append(by_axis(extension, means, law.scaled, law.settings.span, bandwidths, step))
-        return _Step(extension, found, blur)
+                averagings.append(_averaging_by_axis(extension, means, law.scaled, law.settings.span, bandwidths, step))
+        return _EstimatedOperator(extension, averagings, blur)
 
-    def _with_allowances(self, on: Lattice, level: int) -> Operator:
+    def _contaminated(self, lattice: Lattice, level: int) -> Operator:
         kernel, shifts = self.kernel, []
         for (branch,), law in zip(kernel.branches, self._laws, strict=True) if kernel.resamples else ():
             # The masses of such a law are for one side of a knot alone.
-            doubts = Means(on, branch.mean, on.points(), True).doubts() if law.depends_on_state else np.zeros((1, 1))
+            doubts = (
+                _NodeMeans(lattice, branch.mean, lattice.points(), True).doubts()
+                if law.depends_on_state
+                else np.zeros((1, 1))
+            )
             shifts.append(np.linalg.norm(doubts / law.lengths, axis=1))
-        step = self._step(on, level, kernel.branches, bool(kernel.resamples))
-        return contaminated(step, self.partition.grid, kernel, on, shifts)
+        operator = self._operator(lattice, level, kernel.branches, bool(kernel.resamples))
+        return contaminated(operator, self.partition.grid, kernel, lattice, shifts)
 
     def level(self, number: int, fewest: int) -> Level | None:
-        on = self._lattice(self.partition.grid, number, fewest)
-        work = self._work(on, number) if on else None
-        return Level(lattice=on, work=work, prepare=partial(self._with_allowances, on, number)) if on and work else None
+        lattice = self._lattice(self.partition.grid, number, fewest)
+        work = self._work(lattice, number) if lattice else None
+        return (
+            Level(lattice=lattice, work=work, prepare=partial(self._contaminated, lattice, number))
+            if lattice and work
+            else None
+        )
 
     def resampling(self, by_cell: bool) -> Resampling | None:
         grid, resamples, lacking = self.partition.grid, self.kernel.resamples, self.kernel.without_data
         if resamples is None:
             return None
         lacks_data = lacking is not None and bool(lacking.any())
-        on = self._lattice(
+        lattice = self._lattice(
             grid if by_cell or lacks_data else Grid(dict(zip(grid.axes, grid.domain, strict=True))), 0, 1
         )
-        assert on is not None  # It is no finer than the first level.
-        by_action = contaminations(grid, self.kernel, on, False)
+        assert lattice is not None  # It is no finer than the first level.
+        by_action = contaminations(grid, self.kernel, lattice, False)
 
-        def step(branches: Branches) -> Operator:
-            return Contaminated(self._step(on, 0, branches, False), by_action)
+        def operator_of(branches: Branches) -> Operator:
+            return Contaminated(self._operator(lattice, 0, branches, False), by_action)
 
         return Resampling(
-            lattice=on,
-            replicate=lambda number: step(resamples.draw(number)),
-            alternative_fits=lambda: list(map(step, resamples.alternative_fits())),
-            contaminated=partial(self._with_allowances, on, 0),
+            lattice=lattice,
+            replicate=lambda number: operator_of(resamples.draw(number)),
+            alternative_fits=lambda: list(map(operator_of, resamples.alternative_fits())),
+            contaminated=partial(self._contaminated, lattice, 0),
             count=self.resamples,
             confidence=resamples.confidence,
             has_adversary=lacks_data,

@@ -1,4 +1,4 @@
-"""Steps on polynomials for Gaussian noise, with every error bounded. docs/theory/sharpening.md has the argument.
+"""Operators on polynomials for Gaussian noise, with every error bounded. docs/theory/sharpening.md has the proof.
 
 Every error here is relative to the range of the function, and lengths are in standard deviations.
 """
@@ -19,7 +19,7 @@ from abstraction.operators.contamination import contaminated
 from abstraction.operators.operator import Expectation, Extension, Level, Operator
 from abstraction.operators.smoothing import (
     AxisNoise,
-    Frame,
+    FourierFrame,
     Smoother,
     Table,
     reading_work,
@@ -27,7 +27,8 @@ from abstraction.operators.smoothing import (
     table_over,
     table_work,
 )
-from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice
+from abstraction.runtime.arrays import Bounds, Floats, Ints
+from abstraction.runtime.arrays import lattice as cartesian_product
 from abstraction.space.bernstein import amplification, interpolation_error
 from abstraction.space.borders import Borders, Unrolled
 from abstraction.space.grid import Grid
@@ -41,7 +42,7 @@ _MOST_NODES = 2**23
 _WIDEST_STEP = 0.6
 _EPSILON = float(np.finfo(np.float64).eps)
 # For each axis: cut tails (8e-11 each time), quadrature (1e-12) and, by FFT, the sum in place of an integral (6e-9).
-_FLOOR, _FLOOR_BY_FFT = 1e-9, 1e-8
+_NODE_ERROR, _NODE_ERROR_BY_FFT = 1e-9, 1e-8
 
 # How far the mean may move across a box of the first level, in standard deviations, and the degree that it takes.
 _FIRST_MOVE, _HIGHEST_DEGREE = 1.5, 3
@@ -55,19 +56,19 @@ _MOST_AXES = 6
 
 @cache
 def derivative_bound(order: int) -> float:
-    """No derivative of that order of a smoothed function is above this: half the integral of the Gaussian's own."""
+    """A bound on that derivative of any smoothed function: half the integral of the Gaussian's |derivative|."""
     turns = HermiteE.basis(order).roots().real
     heights = HermiteE.basis(order - 1)(turns) * np.exp(-(turns**2) / 2) / math.sqrt(2 * math.pi)
     return float(np.abs(np.diff(heights, prepend=0, append=0)).sum() / 2 * (1 + 1e-9))
 
 
 def _reading_error(axes: int) -> float:
-    """Of a table whose nodes are one standard deviation apart."""
+    """The error of cubic interpolation in a table whose nodes are one standard deviation apart."""
     return _CUBIC_ERROR * derivative_bound(4) * sum(_CUBIC_AMPLIFICATION**axis for axis in range(axes))
 
 
-def table_span(noise: Gaussian) -> Floats:
-    """The range that it all but never leaves, shape (2, axes)."""
+def _table_span(noise: Gaussian) -> Floats:
+    """The range that the noise all but never leaves, shape (2, axes)."""
     return TAIL * np.array([-noise.lengths, noise.lengths])
 
 
@@ -78,14 +79,14 @@ def _independent_part(noise: Gaussian) -> Floats:
     return noise.lengths * np.sqrt(np.linalg.eigvalsh(correlation_of(noise.covariance))[0] / 2)
 
 
-def _length(noise: Gaussian, moves: Floats) -> Floats:
-    """Of each move of the mean, along the last axis."""
+def _mahalanobis_length(noise: Gaussian, moves: Floats) -> Floats:
+    """The length of each move along the last axis, in standard deviations of the noise."""
     return np.sqrt(((moves @ noise.whitening.T) ** 2).sum(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
 class TablePlan:
-    """Where a table has its nodes. With correlated noise, `bins` are those before the rest of it is added."""
+    """The nodes of a table. With correlated noise, `bins` are those before the `rest` of the noise is added."""
 
     noise: Gaussian
     bins: Bins
@@ -93,8 +94,8 @@ class TablePlan:
 
     @classmethod
     def within(cls, noise: Gaussian, domain: Floats, means: Bounds, error: float) -> "TablePlan | None":
-        """For means in a box: one that is read within `error`, or as nearly as memory allows."""
-        unit = 1 / _length(noise, np.eye(len(domain)))
+        """A plan that is read within `error` at means in that box, or as nearly as memory allows. None if none fits."""
+        unit = 1 / _mahalanobis_length(noise, np.eye(len(domain)))
         reach = TAIL * _independent_part(noise)
         low, high = domain[:, 0] - reach, domain[:, 1] + reach
         widest = _WIDEST_STEP
@@ -112,6 +113,7 @@ class TablePlan:
 
     @property
     def rest(self) -> Floats:
+        """The covariance that is left once the independent part is split off."""
         return self.noise.covariance - np.diag(_independent_part(self.noise) ** 2)
 
     @property
@@ -124,33 +126,33 @@ class TablePlan:
     def nodes(self) -> int:
         return math.prod(int(count) + 2 * steps for count, steps in zip(self.bins.shape, self.reach, strict=True))
 
-    def work(self, on: Lattice) -> float:
-        return smoothing_work(on, self.bins, TAIL * _independent_part(self.noise)) + table_work(
+    def work(self, lattice: Lattice) -> float:
+        return smoothing_work(lattice, self.bins, TAIL * _independent_part(self.noise)) + table_work(
             self.nodes, self.noise.is_correlated
         )
 
 
 class GaussianSmoother:
-    """Makes the table of a plan. Wherever it is read for a planned mean, it is right within `error`."""
+    """The convolution of a function with the noise, as a table that is within `error` at every planned mean."""
 
-    def __init__(self, on: Lattice, plan: TablePlan) -> None:
-        noise, bins, axes = plan.noise, plan.bins, len(on.degrees)
+    def __init__(self, lattice: Lattice, plan: TablePlan) -> None:
+        noise, bins, axes = plan.noise, plan.bins, len(lattice.degrees)
         self.noise = noise
         self._independent = Smoother(
-            on, bins, [AxisNoise.gaussian(deviation) for deviation in _independent_part(noise)]
+            lattice, bins, [AxisNoise.gaussian(deviation) for deviation in _independent_part(noise)]
         )
         self._rest = None
         if noise.is_correlated:
             reach, rest = np.array(plan.reach), Gaussian(plan.rest)
-            moves = lattice([np.arange(-steps, steps + 1) for steps in reach]) * bins.step
-            heights = np.exp(-0.5 * np.minimum(_length(rest, moves) ** 2, 200))
+            moves = cartesian_product([np.arange(-steps, steps + 1) for steps in reach]) * bins.step
+            heights = np.exp(-0.5 * np.minimum(_mahalanobis_length(rest, moves) ** 2, 200))
             weights = heights * (bins.step / np.diag(rest.factor) / math.sqrt(2 * math.pi)).prod()
-            self._frame = Frame(bins, -reach, reach)
+            self._frame = FourierFrame(bins, -reach, reach)
             self._rest = self._frame.shifts(weights.reshape(2 * reach + 1))
         # Far from 0, a position is itself rounded by a part of the noise. Long sums add a rounding for each term.
-        far = (np.abs(on.boxes.domain).max(axis=1) / _independent_part(noise)).sum()
-        longest = sum(count * (degree + 1) for count, degree in zip(on.boxes.shape, on.degrees, strict=True))
-        at_nodes = axes * (_FLOOR_BY_FFT if noise.is_correlated else _FLOOR) + _EPSILON * (64 * far + longest)
+        far = (np.abs(lattice.boxes.domain).max(axis=1) / _independent_part(noise)).sum()
+        longest = sum(count * (degree + 1) for count, degree in zip(lattice.boxes.shape, lattice.degrees, strict=True))
+        at_nodes = axes * (_NODE_ERROR_BY_FFT if noise.is_correlated else _NODE_ERROR) + _EPSILON * (64 * far + longest)
         self.error: float = _reading_error(axes) * plan.step**4 + _CUBIC_AMPLIFICATION**axes * at_nodes
 
     def __call__(self, tensor: Floats) -> Table:
@@ -159,7 +161,7 @@ class GaussianSmoother:
 
 
 def _polynomial_error(degree: int, move: Floats | float) -> Floats | float:
-    """Along one axis, if the mean moves that far across the box."""
+    """The error of Chebyshev interpolation along one axis, if the mean moves that far across the box."""
     return interpolation_error(degree) * derivative_bound(degree + 1) * move ** (degree + 1)
 
 
@@ -183,8 +185,8 @@ def _moves(noise: Gaussian, corners: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Bend:
-    """For each box of a nonlinear mean: how far it strays, and what bounds the slope of the table where it lands."""
+class _Remainder:
+    """A nonlinear mean's `distance` from its interpolant in each box, and where to measure the table's slope."""
 
     distance: Floats
     ahead: Floats
@@ -192,6 +194,7 @@ class _Bend:
     slope_margin: Floats
 
     def effect(self, table: Table, boxes: Ints, spread: float) -> Floats:
+        """The most that this distance adds to the expectation in each box: distance times slope."""
         gradient = np.zeros((len(boxes), self.ahead.shape[1]))
         table.add_readings(self.ahead, boxes, 0.5 / _SLOPE_STEP, gradient)
         table.add_readings(self.behind, boxes, -0.5 / _SLOPE_STEP, gradient)
@@ -202,47 +205,49 @@ class _Bend:
 class _BranchOnLattice:
     """The mean at each node, and for each box the error of the polynomial through the readings there."""
 
-    def __init__(self, branch: Branch, smoother: GaussianSmoother, on: Lattice, borders: Borders, count: int) -> None:
-        self.weight, self.smoother, axes, noise = branch.weight, smoother, len(on.degrees), smoother.noise
-        folded, interpolant = partial(borders.folded, noise=table_span(noise)), branch.mean.interpolant(on, count)
-        corners = interpolant.by_box(on)
-        self.means, moves = folded(on.between_corners() @ corners), _moves(noise, corners)
+    def __init__(
+        self, branch: Branch, smoother: GaussianSmoother, lattice: Lattice, borders: Borders, count: int
+    ) -> None:
+        self.weight, self.smoother, axes, noise = branch.weight, smoother, len(lattice.degrees), smoother.noise
+        folded, interpolant = partial(borders.folded, noise=_table_span(noise)), branch.mean.interpolant(lattice, count)
+        corners = interpolant.by_box(lattice)
+        self.means, moves = folded(lattice.between_corners() @ corners), _moves(noise, corners)
         in_deviations = np.abs(noise.whitening).T
         rounded = np.linalg.norm(interpolant.round_off @ in_deviations)
-        self.error = np.full(on.boxes.size, _amplification(on.degrees) * (smoother.error + rounded))
-        for axis, degree in enumerate(on.degrees):
-            self.error += _amplification(on.degrees[:axis]) * _polynomial_error(degree, moves[:, axis])
-        self.bend = None
+        self.error = np.full(lattice.boxes.size, _amplification(lattice.degrees) * (smoother.error + rounded))
+        for axis, degree in enumerate(lattice.degrees):
+            self.error += _amplification(lattice.degrees[:axis]) * _polynomial_error(degree, moves[:, axis])
+        self.remainder = None
         if interpolant.slack is not None:
             distance = np.linalg.norm(interpolant.slack @ in_deviations, axis=1)
             if derivative_bound(1) * distance.mean() < self.error.mean() / 4:  # Not worth measuring the slope.
                 self.error += derivative_bound(1) * distance
                 return
-            centres = on.between_corners([np.array([0.5])] * axes) @ corners
+            centres = lattice.between_corners([np.array([0.5])] * axes) @ corners
             ahead, behind = (
                 np.ascontiguousarray(folded(centres + way * _SLOPE_STEP * noise.factor.T)) for way in (1, -1)
             )
             measuring = derivative_bound(3) * _SLOPE_STEP**2 / 6 + (smoother.error + rounded) / _SLOPE_STEP
             margin = math.sqrt(axes) * measuring + derivative_bound(2) * (moves.sum(axis=1) / 2 + distance)
-            self.bend = _Bend(distance, ahead, behind, margin)
+            self.remainder = _Remainder(distance, ahead, behind, margin)
 
     @property
     def allowance(self) -> float:
-        bent = (self.bend.distance * self.bend.slope_margin).mean() if self.bend else 0
+        bent = (self.remainder.distance * self.remainder.slope_margin).mean() if self.remainder else 0
         return self.weight * float(self.error.mean() + bent)
 
 
-class _Step:
+class _GaussianOperator:
     def __init__(self, extension: Extension, branches: list[list[_BranchOnLattice]]) -> None:
-        self.extension, self.lattice, self.branches = extension, extension.own, branches
+        self.extension, self.lattice, self.branches = extension, extension.inner, branches
         self.allowance = max(sum(branch.allowance for branch in of_action) for of_action in branches)
 
     def _expectation(self, action: int, tables: list[Table], outside: float, spread: float, boxes: Ints) -> Floats:
         branches, added = list(zip(self.branches[action], tables, strict=True)), np.full(len(boxes), outside)
         for branch, table in branches:
             added += branch.weight * spread * branch.error[boxes]
-            if branch.bend:
-                added += branch.weight * branch.bend.effect(table, boxes, spread)
+            if branch.remainder:
+                added += branch.weight * branch.remainder.effect(table, boxes, spread)
         values = np.repeat(added, self.lattice.terms).reshape(len(boxes), -1)
         for branch, table in branches:
             table.add_readings(branch.means, boxes, branch.weight, values)
@@ -252,18 +257,20 @@ class _Step:
         tensor = self.extension.lattice.as_tensor(self.extension.function(function, beyond))
         # A range of 0 would leave nothing for the round-off of the last sum.
         spread = max(float(max(function.max(), *beyond) - min(function.min(), *beyond)), 1e-3 * within.width)
-        held: dict[GaussianSmoother, Table] = {}
+        tables: dict[GaussianSmoother, Table] = {}
 
         def under(action: int) -> Expectation:
-            nonlocal held
+            nonlocal tables
             smoothers = [branch.smoother for branch in self.branches[action]]
-            held = {one: held.get(one) or one(tensor) for one in dict.fromkeys(smoothers)}
-            return partial(self._expectation, action, [held[one] for one in smoothers], beyond[0], spread)
+            tables = {smoother: tables.get(smoother) or smoother(tensor) for smoother in dict.fromkeys(smoothers)}
+            return partial(self._expectation, action, [tables[smoother] for smoother in smoothers], beyond[0], spread)
 
         return under
 
 
 class BoundedPolynomials:
+    """The discretisation of a stated kernel with Gaussian noise, by polynomials of degree up to 3 on each box."""
+
     name = "polynomials"
     is_proven = True
 
@@ -273,7 +280,9 @@ class BoundedPolynomials:
 
     @staticmethod
     def serves(kernel: TransitionKernel) -> bool:
-        """The errors are bounded by the derivatives of a Gaussian. Resamples would need a cheaper step.
+        """Whether all noise is Gaussian with a density and does not depend on the state, and the kernel is exact.
+
+        The errors are bounded by the derivatives of a Gaussian. Resamples would need a cheaper operator.
 
         A range would cost its whole width times the steepest slope, however fine the lattice.
         """
@@ -290,38 +299,38 @@ class BoundedPolynomials:
         grid = self.partition.grid
         coarse = Lattice(grid, grid, (0,) * len(grid.axes))
         widths, speeds = grid.highs - grid.lows, np.zeros(len(grid.axes))
-        hulls: dict[Gaussian, Bounds] = {}
+        enclosures: dict[Gaussian, Bounds] = {}
         for branch in self._every:
             noise, (corners, margin) = _noise_of(branch), branch.mean.outline(coarse)
             speeds = np.maximum(speeds, (_moves(noise, corners) / widths).max(axis=0))
             means, margin = corners.reshape(-1, len(speeds)), margin + _SLOPE_STEP * noise.lengths
             box = np.array([means.min(axis=0) - margin, means.max(axis=0) + margin])
-            ends, (low, high) = (
-                self.kernel.borders.folded_box(box, table_span(noise)),
-                hulls.get(noise, (np.inf, -np.inf)),
-            )
-            hulls[noise] = np.minimum(low, ends[0]), np.maximum(high, ends[1])
-        return speeds, hulls
+            ends = self.kernel.borders.folded_box(box, _table_span(noise))
+            low, high = enclosures.get(noise, (np.inf, -np.inf))
+            enclosures[noise] = np.minimum(low, ends[0]), np.maximum(high, ends[1])
+        return speeds, enclosures
 
     def _unrolled(self, boxes: Grid) -> Unrolled:
-        widest = np.max([table_span(_noise_of(branch))[1] for branch in self._every], axis=0)
+        widest = np.max([_table_span(_noise_of(branch))[1] for branch in self._every], axis=0)
         return self.kernel.borders.around(boxes, np.array([-widest, widest]))
 
-    def _prepare(self, on: Lattice, plans: list[TablePlan]) -> Operator:
-        extension = Extension(on, self._unrolled(on.boxes))
+    def _prepare(self, lattice: Lattice, plans: list[TablePlan]) -> Operator:
+        extension = Extension(lattice, self._unrolled(lattice.boxes))
         smoothers = {plan.noise: GaussianSmoother(extension.lattice, plan) for plan in plans}
 
         def placed(branch: Branch) -> _BranchOnLattice:
-            return _BranchOnLattice(branch, smoothers[_noise_of(branch)], on, self.kernel.borders, len(self._every))
+            return _BranchOnLattice(
+                branch, smoothers[_noise_of(branch)], lattice, self.kernel.borders, len(self._every)
+            )
 
-        step = _Step(extension, [list(map(placed, of_action)) for of_action in self.kernel.branches])
-        return contaminated(step, self.partition.grid, self.kernel, on)
+        operator = _GaussianOperator(extension, [list(map(placed, of_action)) for of_action in self.kernel.branches])
+        return contaminated(operator, self.partition.grid, self.kernel, lattice)
 
     def level(self, number: int, fewest: int) -> Level | None:
         grid, move = self.partition.grid, _FIRST_MOVE / 2**number
         if len(grid.axes) > _MOST_AXES or not fits(Lattice(grid, grid, (0,) * len(grid.axes)), len(self._every), 1):
             return None
-        speeds, hulls = self._survey
+        speeds, enclosures = self._survey
         boxes = divided(grid, breaks(grid, self.partition.region_edges, self.kernel.breaks), speeds / move, fewest)
         if boxes is None:
             return None
@@ -330,24 +339,26 @@ class BoundedPolynomials:
             next((p for p in range(_HIGHEST_DEGREE) if _polynomial_error(p, longest) <= error), _HIGHEST_DEGREE)
             for longest in speeds * [np.diff(edges).max() for edges in boxes.edges]
         )
-        on, axes = Lattice(grid, boxes, degrees), len(degrees)
+        lattice, axes = Lattice(grid, boxes, degrees), len(degrees)
         # Errors of lower order soon outweigh the tables', so those are refined more slowly.
         reading = error / _amplification(degrees) * 2 ** max(number - 1, 0)
-        reading /= max(len(self._every) / len(hulls) / _READINGS_PER_TABLE, 1)
+        reading /= max(len(self._every) / len(enclosures) / _READINGS_PER_TABLE, 1)
         reached = self._unrolled(grid).grid.domain
-        wanted = [TablePlan.within(noise, reached, hull, reading) for noise, hull in hulls.items()]
+        wanted = [TablePlan.within(noise, reached, means, reading) for noise, means in enclosures.items()]
         plans = [plan for plan in wanted if plan]
-        if len(plans) < len(wanted) or not fits(on, len(self._every), max(plan.bins.shape.max() for plan in plans)):
+        if len(plans) < len(wanted) or not fits(
+            lattice, len(self._every), max(plan.bins.shape.max() for plan in plans)
+        ):
             return None
-        table_work = sum(plan.work(on) for plan in plans)
-        work = on.size * len(self._every) * reading_work(axes) + table_work
+        table_work = sum(plan.work(lattice) for plan in plans)
+        work = lattice.size * len(self._every) * reading_work(axes) + table_work
         return Level(
-            lattice=on,
+            lattice=lattice,
             work=work,
             table_work=table_work,
-            prepare=partial(self._prepare, on, plans),
+            prepare=partial(self._prepare, lattice, plans),
             error=error * _amplification(degrees),
         )
 
     def resampling(self, by_cell: bool) -> None:
-        """Nothing was sampled."""
+        """None, since nothing was sampled."""

@@ -1,6 +1,7 @@
-"""Steps in which the ranges of the constants are held to a few values.
+"""Operators for a game, in which each uncertain constant is held at a few values of its range.
 
-A step over the whole ranges bounds what the worst value does. These bound what the best does, since any will show it.
+An operator over the whole ranges bounds what the worst value achieves. These bound what the best value achieves, since
+that is at least as good as any one that is tried.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +28,7 @@ def side_by_side(kernels: Sequence[TransitionKernel]) -> TransitionKernel:
         return switch if switch.step is None else switch._replace(step=switch.step + number * steps)
 
     switches = [
-        [[moved(switch, number) for switch in own] for own in by_mode]
+        [[moved(switch, number) for switch in of_mode] for of_mode in by_mode]
         for number, kernel in enumerate(kernels)
         if kernel.switching
         for by_mode in kernel.switching.switches
@@ -36,19 +37,19 @@ def side_by_side(kernels: Sequence[TransitionKernel]) -> TransitionKernel:
 
 
 @dataclass(frozen=True)
-class _HeldStep:
-    """In each box, the value of the constants whose bound is the least on average."""
+class _BestValueOperator:
+    """An operator that takes, in each box, the value of the constants whose bound is least on average."""
 
-    step: Operator
+    operator: Operator
     actions: int
     values: int
 
     @property
     def allowance(self) -> float:
-        return self.step.allowance
+        return self.operator.allowance
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
-        under = self.step(function, beyond, within)
+        under = self.operator(function, beyond, within)
 
         def held(action: int) -> Expectation:
             expectations = [under(action + self.actions * (1 + value)) for value in range(self.values)]
@@ -63,7 +64,7 @@ class _HeldStep:
 
 
 class WithHeldRanges:
-    """From a discretisation of kernels `side_by_side`: that with the ranges, and one for each of that many `values`."""
+    """A discretisation of kernels `side_by_side`: the one with the ranges, then one for each of the held `values`."""
 
     def __init__(self, joined: Discretisation, actions: int, values: int) -> None:
         self.joined, self.actions, self.values = joined, actions, values
@@ -72,9 +73,9 @@ class WithHeldRanges:
     def level(self, number: int, fewest: int) -> Level | None:
         if (level := self.joined.level(number, fewest)) is None:
             return None
-        # Of the two ends of a game, one steps the first kernel and the other the rest.
+        # Of the two bounds of a game, one takes the first kernel and the other the rest.
         work = (level.work + level.table_work) / 2
-        return replace(level, work=work, held=lambda step: _HeldStep(step, self.actions, self.values))
+        return replace(level, work=work, held=lambda operator: _BestValueOperator(operator, self.actions, self.values))
 
     def resampling(self, by_cell: bool) -> None:
-        """Only stated dynamics have ranges."""
+        """None, since only stated dynamics have ranges."""

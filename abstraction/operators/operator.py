@@ -15,17 +15,20 @@ from abstraction.space.lattice import Lattice, Range
 MOST_LEVELS = 10
 
 Expectation = Callable[[Ints], Floats]
-"""For some boxes, the coefficients of an upper bound on the function's mean after one step. Threads may share it."""
+"""Gives the coefficients of an upper bound on E V(x') in some boxes. Threads may share it."""
 
 
 class Operator(Protocol):
-    """One step of the system, on one lattice. Its bounds add about `allowance` times the range to the true mean."""
+    """A bound on V -> E V(x') on one lattice.
+
+    Its bounds exceed the true expectation by about `allowance` times the range of V.
+    """
 
     @property
     def allowance(self) -> float: ...
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
-        """For each action, the expectation of a function that is `beyond` in the exits.
+        """For each action, an upper bound on the expectation of a function whose values in the exits are `beyond`.
 
         A lower bound is the upper bound of the negative. Nothing is assumed of the function but its range.
         """
@@ -33,12 +36,11 @@ class Operator(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Level:
-    """A lattice, about the nanoseconds that one step on it takes for all actions, and how to prepare that step.
+    """One level of refinement: a lattice, how to `prepare` its operator, and the `work` of a step in nanoseconds.
 
-    `error` is about what each step adds everywhere, even where the function is flat. On a lattice that `is_rough`,
-    a small gain over the last level says nothing of the next.
-
-    If the step's margins hold only for strategies that its samples did not choose, the `pilot` step chooses them.
+    `error` is about what each step adds everywhere, even where the function is flat. On a lattice that `is_rough`, a
+    small gain over the last level says nothing of the next. If the operator's margins hold only for strategies that its
+    samples did not choose, the `pilot` operator chooses them.
     """
 
     lattice: Lattice
@@ -53,18 +55,19 @@ class Level:
     # As a part of the range. Beside the margins of its steps, a smaller change of a value is not worth a sweep.
     tolerance: float = 0.0
     pilot: Callable[[], Operator] | None = None
-    # Two quick steps that bound nothing, and differ by those margins.
+    # Two quick operators that bound nothing, and differ by those margins.
     with_and_without_margins: Callable[[], tuple[Operator, Operator]] | None = None
-    # From its step, which takes the ranges of the constants at their worst, one that takes the best of a few values.
+    # Turns its operator, which takes uncertain constants at their worst, into one that takes the best of a few values.
     held: Callable[[Operator], Operator] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resampling:
-    """For an estimated system, on one coarse lattice. `replicate(i)` is from resample i, and for 0 from the data.
+    """The operators of a bootstrap, all on one coarse lattice.
 
-    The data allows the `alternative_fits()` too. `contaminated()` is the fit with its allowances for what it cannot
-    see. It `has_fronts` if a value may jump where no region's edge is, as it may without noise.
+    `replicate(i)` is from resample i, and for 0 from the data. The data allows the `alternative_fits()` too.
+    `contaminated()` is the fit with margins for what its samples cannot show. It `has_fronts` if a value may jump where
+    no region's edge is, as it may without noise.
     """
 
     lattice: Lattice
@@ -73,13 +76,16 @@ class Resampling:
     contaminated: Callable[[], Operator]
     count: int
     confidence: float
-    # Whether the two ends differ even for one fit, as they do where data is lacking.
+    # Whether the two bounds differ even for one fit, as they do where data is lacking.
     has_adversary: bool
     has_fronts: bool = False
 
 
 class Discretisation(Protocol):
-    """If `is_proven`, its steps bound the kernel's. If not they are estimates, whose errors must be measured.
+    """A sequence of ever finer lattices for one kernel, each with an operator.
+
+    If `is_proven`, the operators bound the kernel's expectations. If not they are estimates, whose errors must be
+    measured.
 
     `assumptions` are those that it adds to the kernel's.
     """
@@ -89,26 +95,32 @@ class Discretisation(Protocol):
     assumptions: list[str]
 
     def level(self, number: int, fewest: int) -> Level | None:
-        """Each about halves the boxes, with at least `fewest` along a cell. None if that is too large to hold."""
+        """The level with that number, or None if it is too large to hold.
+
+        Each level about halves the boxes, and has at least `fewest` along a cell.
+        """
 
     def resampling(self, by_cell: bool) -> Resampling | None:
-        """None if there is no bootstrap. Unless `by_cell`, its lattice may be coarser than the grid."""
+        """The bootstrap, or None if there is none. Unless `by_cell`, its lattice may be coarser than the grid."""
 
 
 class Extension:
-    """`lattice` has the unrolled boxes. Beyond even those lies `outside`, whose value is taken off all others."""
+    """The extension of functions from the `inner` lattice to the unrolled `lattice`, which goes past the domain.
 
-    def __init__(self, on: Lattice, unrolled: Unrolled) -> None:
-        self.own, self.is_plain = on, unrolled.grid is on.boxes
-        self.lattice = on if self.is_plain else Lattice(unrolled.grid, unrolled.grid, on.degrees)
+    Beyond even that lies `outside`. Its value is subtracted everywhere, so that the extension is 0 there.
+    """
+
+    def __init__(self, inner: Lattice, unrolled: Unrolled) -> None:
+        self.inner, self.is_plain = inner, unrolled.grid is inner.boxes
+        self.lattice = inner if self.is_plain else Lattice(unrolled.grid, unrolled.grid, inner.degrees)
         self._states = unrolled.states(np.arange(0 if self.is_plain else unrolled.grid.size))
-        self._shell, self._restrictions = np.flatnonzero(self._states >= on.boxes.size), []
+        self._shell, self._restrictions = np.flatnonzero(self._states >= inner.boxes.size), []
         for axis, strip in enumerate(unrolled.strips):
             if len(changed := np.flatnonzero((strip.parts != [0, 1]).any(axis=1))):
-                self._restrictions.append((axis, changed, restriction(on.degrees[axis], *strip.parts[changed].T)))
+                self._restrictions.append((axis, changed, restriction(inner.degrees[axis], *strip.parts[changed].T)))
 
     def function(self, function: Floats, beyond: Floats) -> Floats:
-        """On the unrolled boxes, given a value for each exit."""
+        """The coefficients on the unrolled boxes, given the values `beyond` in the exits."""
         if self.is_plain:
             return function - beyond[0]
         landed = function.take(self._states, axis=0, mode="clip")
@@ -116,7 +128,7 @@ class Extension:
         if beyond[0]:
             landed -= beyond[0]
         shape = self.lattice.boxes.shape
-        table = landed.reshape(*shape, *np.add(self.own.degrees, 1))
+        table = landed.reshape(*shape, *np.add(self.inner.degrees, 1))
         for axis, changed, matrices in self._restrictions:
             moved = np.moveaxis(table, (axis, len(shape) + axis), (0, 1))
             moved[changed] = np.einsum("bij,bj...->bi...", matrices, moved[changed])

@@ -23,12 +23,12 @@ Spectrum = NDArray[np.complex128]
 
 # A block of a banded matrix is then large enough for BLAS, and has few zeros.
 _ROWS_PER_BLOCK = 128
-_ROOTS, _SHARES = np.polynomial.legendre.leggauss(8)
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 @dataclass(frozen=True)
 class AxisNoise:
-    """A density that is nothing beyond `low` and `high`, and that a polynomial follows closely over a `panel`."""
+    """A density on a line that is 0 beyond `low` and `high`, and close to a polynomial over any `panel`'s length."""
 
     density: Callable[[Floats], Floats]
     low: float
@@ -49,16 +49,16 @@ def table_over(low: Floats, high: Floats, step: Floats) -> Bins:
 
 
 def _integrals(edges: Floats, degree: int, means: Floats, noise: AxisNoise) -> tuple[slice, Floats]:
-    """For each mean, the integral of its density against each basis function within reach, and which those are."""
+    """The basis functions within reach of the means, and their integrals against the density around each mean."""
     low, high = np.clip([means[0] + noise.low, means[-1] + noise.high], edges[0], edges[-1])
     panels = np.linspace(low, high, int((high - low) / noise.panel) + 2)
     cuts = np.union1d(edges[np.searchsorted(edges, low) : np.searchsorted(edges, high)], panels)
     if len(cuts) < 2:
         return slice(0, 1), np.zeros((len(means), 1))
     box, halves = np.searchsorted(edges, cuts[:-1], "right") - 1, np.diff(cuts)[:, None] / 2
-    points = cuts[:-1, None] + halves * (1 + _ROOTS)
+    points = cuts[:-1, None] + halves * (1 + _GAUSS_POINTS)
     functions = basis(degree, (points - edges[box, None]) / np.diff(edges)[box, None])
-    by_panel = noise.density(points[:, None] - means[:, None]) @ ((halves * _SHARES)[..., None] * functions)
+    by_panel = noise.density(points[:, None] - means[:, None]) @ ((halves * _GAUSS_WEIGHTS)[..., None] * functions)
     by_box = np.add.reduceat(by_panel, np.flatnonzero(np.diff(box, prepend=-1)))
     columns = slice(box[0] * (degree + 1), (box[-1] + 1) * (degree + 1))
     return columns, by_box.transpose(1, 0, 2).reshape(len(means), -1)
@@ -66,17 +66,19 @@ def _integrals(edges: Floats, degree: int, means: Floats, noise: AxisNoise) -> t
 
 @dataclass(frozen=True)
 class Table:
+    """A function's values at even nodes, which is read between them by cubic interpolation."""
+
     bins: Bins
     values: Floats
 
     def add_readings(self, points: Floats, chosen: Ints, weight: float, out: Floats) -> None:
         """Add `weight` times the value at `points[chosen]`, of shape (groups, points, axes), to `out`."""
-        bins, kernel = self.bins, add_readings_in_plane if points.shape[2] == 2 else add_readings
-        kernel(self.values.reshape(-1), bins.origin, bins.step, bins.shape, points, chosen, weight, out)
+        bins, loop = self.bins, add_readings_in_plane if points.shape[2] == 2 else add_readings
+        loop(self.values.reshape(-1), bins.origin, bins.step, bins.shape, points, chosen, weight, out)
 
 
 class Smoother:
-    """For noise that is independent across the axes. The function is taken as 0 beyond the domain."""
+    """The convolution of a function with noise that is independent across the axes. Beyond its lattice it is 0."""
 
     def __init__(self, lattice: Lattice, bins: Bins, noises: Sequence[AxisNoise]) -> None:
         self.bins = bins
@@ -93,8 +95,8 @@ class Smoother:
         return Table(self.bins, np.ascontiguousarray(tensor))
 
 
-class Frame:
-    """For adding noise of whole steps, from `first` to `last` along each axis, to a table on `bins`.
+class FourierFrame:
+    """The padded nodes on which a table is convolved, by FFT, with shifts of `first` to `last` nodes on each axis.
 
     The result is the `table` of the product of the old table's `spectrum` and the `shifts` of the steps' chances.
     """
@@ -119,18 +121,19 @@ def reading_work(axes: int) -> float:
 
 
 def table_work(nodes: float, by_fft: bool) -> float:
+    """About the nanoseconds that it takes to make a table of that many nodes."""
     return (30 if by_fft else 8) * nodes
 
 
 def smoothing_work(lattice: Lattice, bins: Bins, reach: Floats) -> float:
-    """Of a Smoother's products, for noise that reaches that far."""
+    """About the nanoseconds of a `Smoother`'s matrix products, for noise that reaches that far."""
     shares = np.minimum((_ROWS_PER_BLOCK * bins.step + 2 * reach) / np.ptp(lattice.boxes.domain, axis=1), 1)
     columns = np.multiply(lattice.boxes.shape, np.add(lattice.degrees, 1), dtype=np.float64)
     return 0.025 * float(shares @ (np.cumprod(bins.shape, dtype=np.float64) * np.cumprod(columns[::-1])[::-1]))
 
 
 class Component(NamedTuple):
-    """In each of some `rows` it has a weight from `least` to `most`, and lies below a polynomial of `function`."""
+    """A component of a mixture: in each of the `rows`, a weight from `least` to `most` and an upper `function`."""
 
     rows: Ints
     least: Floats
@@ -139,7 +142,7 @@ class Component(NamedTuple):
 
 
 def greatest_mixture(components: Sequence[Component], shape: tuple[int, int], top: float) -> Floats:
-    """Weight that no component can have counts as `top`.
+    """An upper bound on the mixture over all weights in their intervals. Weight that is left over counts as `top`.
 
     The greatest mixture is convex in the components, so that of their Bernstein coefficients lies above it.
     """

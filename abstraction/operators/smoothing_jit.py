@@ -5,13 +5,13 @@ import numpy as np
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.compiled import njit
 
-Weights = tuple[float, float, float, float]
+_Weights = tuple[float, float, float, float]
 
-_FAST = {"contract", "nsz", "nnan", "ninf"}
+_FASTMATH = {"contract", "nsz", "nnan", "ninf"}
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
-def _stencil(position: float, count: int) -> tuple[int, Weights]:
+@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+def _stencil(position: float, count: int) -> tuple[int, _Weights]:
     """The first of the four nodes around a position, and Lagrange's weight of each. Positions are clamped."""
     position = min(max(position, 1.0), count - 2.0)
     below = min(int(position), count - 3)
@@ -20,21 +20,21 @@ def _stencil(position: float, count: int) -> tuple[int, Weights]:
     return below - 1, (left * (2 - t), right * (t - 1), -right * t, left * (t + 1))
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
-def _row(table: Floats, first: int, weights: Weights) -> float:
+@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+def _row(table: Floats, first: int, weights: _Weights) -> float:
     at, (a, b, c, d) = np.uint64(first), weights
     return a * table[at] + b * table[at + np.uint64(1)] + c * table[at + np.uint64(2)] + d * table[at + np.uint64(3)]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
-def _patch(table: Floats, first: int, length: int, rows: Weights, columns: Weights) -> float:
+@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+def _patch(table: Floats, first: int, length: int, rows: _Weights, columns: _Weights) -> float:
     near = rows[0] * _row(table, first, columns) + rows[1] * _row(table, first + length, columns)
     return (
         near + rows[2] * _row(table, first + 2 * length, columns) + rows[3] * _row(table, first + 3 * length, columns)
     )
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@njit(cache=True, nogil=True, fastmath=_FASTMATH)
 def add_readings_in_plane(
     table: Floats, origin: Floats, step: Floats, shape: Ints, points: Floats, chosen: Ints, weight: float, out: Floats
 ) -> None:
@@ -48,7 +48,7 @@ def add_readings_in_plane(
             out[row, k] += weight * _patch(table, first * length + column, length, rows, columns)
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@njit(cache=True, nogil=True, fastmath=_FASTMATH)
 def add_readings(
     table: Floats, origin: Floats, step: Floats, shape: Ints, points: Floats, chosen: Ints, weight: float, out: Floats
 ) -> None:
@@ -84,7 +84,10 @@ def add_readings(
 
 @njit(cache=True, nogil=True)
 def mix(order: Ints, rows: Ints, least: Floats, most: Floats, functions: Floats, top: float, out: Floats) -> None:
-    """`order` lists the functions row by row. For each coefficient, the spare weight goes to the greatest first."""
+    """Write the greatest mixture of each row to `out`. `order` lists the functions row by row.
+
+    For each coefficient, the spare weight goes to the greatest function first.
+    """
     room, start = np.empty(len(order)), 0
     while start < len(order):
         row, stop = rows[order[start]], start + 1

@@ -1,4 +1,4 @@
-"""Steps on a lattice with modes. Each mode's function takes the continuous steps, and the switches mix those."""
+"""Operators on a lattice with modes: a continuous operator acts on each mode's function, and the switches mix them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,8 +20,8 @@ from abstraction.space.modes import Switch, Switching, Weight
 _WORK_PER_TERM, _WORK_PER_SWITCH = 15, 1e5
 
 
-class _Placement:
-    """The `whole` lattice, which has a `continuous` one in each mode, and the weights in the boxes of that."""
+class _ModeLattices:
+    """The `whole` lattice, with one `continuous` lattice in each mode, and the switches' weights in each box."""
 
     def __init__(self, part: ContinuousPartition, switching: Switching, continuous: Lattice) -> None:
         modes, degrees = part.modes, dict(zip(part.modes.continuous, continuous.degrees, strict=True))
@@ -34,7 +34,7 @@ class _Placement:
 
     @cached_property
     def boxes(self) -> Ints:
-        """Of the whole, shape (modes, continuous boxes)."""
+        """The boxes of the whole lattice, shape (modes, continuous boxes)."""
         return self.part.modes.cells(self.whole.boxes)
 
     @cached_property
@@ -56,8 +56,8 @@ class _Placement:
         return {weight: (weight(self.continuous.boxes.centres),) * 2 for weight in self._weights}
 
 
-class _Taken(NamedTuple):
-    """A switch with a known step, and its weights in each continuous box."""
+class _SwitchTerm(NamedTuple):
+    """One switch of a mixture: its weights in each continuous box, and its expectation if its step is known."""
 
     least: Floats
     most: Floats
@@ -65,8 +65,8 @@ class _Taken(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Step:
-    on: _Placement
+class _SwitchedOperator:
+    lattices: _ModeLattices
     continuous: Operator
     weights: dict[Weight, Bounds]
 
@@ -74,36 +74,43 @@ class _Step:
     def allowance(self) -> float:
         return self.continuous.allowance
 
-    def _expectation(self, by_mode: list[list[_Taken]], top: float, boxes: Ints) -> Floats:
-        (modes, own), terms, components = (one[boxes] for one in self.on.places), self.on.whole.terms, []
+    def _expectation(self, by_mode: list[list[_SwitchTerm]], top: float, boxes: Ints) -> Floats:
+        modes, continuous = (place[boxes] for place in self.lattices.places)
+        terms, components = self.lattices.whole.terms, []
         order = np.argsort(modes, kind="stable")
-        for taken, rows in zip(
+        for switches, rows in zip(
             by_mode, np.split(order, np.searchsorted(modes[order], range(1, len(by_mode)))), strict=True
         ):
-            for least, most, expectation in taken:
-                if len(chosen := rows[most[own[rows]] > 0]):
-                    function = expectation(own[chosen]) if expectation else np.full((len(chosen), terms), top)
-                    components.append(Component(chosen, least[own[chosen]], most[own[chosen]], function))
+            for least, most, expectation in switches:
+                if len(chosen := rows[most[continuous[rows]] > 0]):
+                    function = expectation(continuous[chosen]) if expectation else np.full((len(chosen), terms), top)
+                    components.append(Component(chosen, least[continuous[chosen]], most[continuous[chosen]], function))
         return greatest_mixture(components, (len(boxes), terms), top)
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
-        on = self.on
-        into = cache(lambda mode: self.continuous(function[on.boxes[mode]], beyond[on.part.exits[mode]], within))
+        lattices = self.lattices
+        into = cache(
+            lambda mode: self.continuous(function[lattices.boxes[mode]], beyond[lattices.part.exits[mode]], within)
+        )
 
         def under(action: int) -> Expectation:
             expectation = cache(lambda target, step: None if step is None else into(target)(step))
 
-            def taken(switch: Switch) -> _Taken:
-                return _Taken(*self.weights[switch.weight], expectation(switch.target, switch.step))
+            def term(switch: Switch) -> _SwitchTerm:
+                return _SwitchTerm(*self.weights[switch.weight], expectation(switch.target, switch.step))
 
             return partial(
-                self._expectation, [list(map(taken, own)) for own in on.switching.switches[action]], within.most
+                self._expectation,
+                [list(map(term, of_mode)) for of_mode in lattices.switching.switches[action]],
+                within.most,
             )
 
         return under
 
 
 class SwitchedLattices:
+    """A discretisation with modes, made from one of the continuous axes."""
+
     def __init__(self, part: ContinuousPartition, switching: Switching, continuous: Discretisation) -> None:
         self.part, self.switching, self.continuous = part, switching, continuous
         self.name, self.is_proven, self.assumptions = continuous.name, continuous.is_proven, continuous.assumptions
@@ -111,10 +118,10 @@ class SwitchedLattices:
     @cached_property
     def _shares(self) -> Floats:
         """For each switch, the share of the cells in which it may be taken."""
-        return np.array([np.mean(one.weight.over(*self.part.closed_cells)[1] > 0) for *_, one in self.switching])
+        return np.array([np.mean(switch.weight.over(*self.part.closed_cells)[1] > 0) for *_, switch in self.switching])
 
     def _work(self, level: Level) -> float:
-        """The level's own is for one function, and each step in all boxes."""
+        """The nanoseconds of a step. The continuous level's work is for one function, and every step in all boxes."""
         by_step = max(level.work - level.table_work, 0) / self.switching.steps
         mixing = level.lattice.size * _WORK_PER_TERM
         by_switch = float(np.sum(self._shares * (by_step + mixing) + _WORK_PER_SWITCH))
@@ -124,35 +131,37 @@ class SwitchedLattices:
         level = self.continuous.level(number, fewest)
         if level is None or level.lattice.boxes.size * self.part.modes.count > limits.MAX_CELLS:
             return None
-        on = _Placement(self.part, self.switching, level.lattice)
-        if not fits(on.whole, 1, 1):
+        lattices = _ModeLattices(self.part, self.switching, level.lattice)
+        if not fits(lattices.whole, 1, 1):
             return None
         pilot, pair = level.pilot, level.with_and_without_margins
         return replace(
             level,
-            lattice=on.whole,
+            lattice=lattices.whole,
             work=self._work(level),
-            prepare=lambda: _Step(on, level.prepare(), on.bounds),
-            pilot=pilot and (lambda: _Step(on, pilot(), on.bounds)),
-            with_and_without_margins=pair and partial(_with_and_without_margins, on, pair),
+            prepare=lambda: _SwitchedOperator(lattices, level.prepare(), lattices.bounds),
+            pilot=pilot and (lambda: _SwitchedOperator(lattices, pilot(), lattices.bounds)),
+            with_and_without_margins=pair and partial(_with_and_without_margins, lattices, pair),
         )
 
     def resampling(self, by_cell: bool) -> Resampling | None:
-        """The weights have margins of their own, which only the `contaminated` step takes."""
-        if (own := self.continuous.resampling(by_cell)) is None:
+        """The bootstrap in all modes. The weights have margins of their own, which only `contaminated` takes."""
+        if (continuous := self.continuous.resampling(by_cell)) is None:
             return None
-        on = _Placement(self.part, self.switching, own.lattice)
+        lattices = _ModeLattices(self.part, self.switching, continuous.lattice)
         return replace(
-            own,
-            lattice=on.whole,
-            replicate=lambda number: _Step(on, own.replicate(number), on.estimates),
-            alternative_fits=lambda: [_Step(on, rival, on.estimates) for rival in own.alternative_fits()],
-            contaminated=lambda: _Step(on, own.contaminated(), on.bounds),
+            continuous,
+            lattice=lattices.whole,
+            replicate=lambda number: _SwitchedOperator(lattices, continuous.replicate(number), lattices.estimates),
+            alternative_fits=lambda: [
+                _SwitchedOperator(lattices, fit, lattices.estimates) for fit in continuous.alternative_fits()
+            ],
+            contaminated=lambda: _SwitchedOperator(lattices, continuous.contaminated(), lattices.bounds),
         )
 
 
 def _with_and_without_margins(
-    on: _Placement, pair: Callable[[], tuple[Operator, Operator]]
+    lattices: _ModeLattices, pair: Callable[[], tuple[Operator, Operator]]
 ) -> tuple[Operator, Operator]:
     first, second = pair()
-    return _Step(on, first, on.bounds), _Step(on, second, on.estimates)
+    return _SwitchedOperator(lattices, first, lattices.bounds), _SwitchedOperator(lattices, second, lattices.estimates)

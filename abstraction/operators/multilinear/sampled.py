@@ -1,4 +1,4 @@
-"""A kernel with sampled noise on lattices of multilinear functions. docs/theory/additive.md has the proof."""
+"""The multilinear discretisation of sampled noise, with concentration bounds. docs/theory/additive.md has the proof."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from abstraction.kernel.sampled import Sampled
 from abstraction.kernel.transition import Branches
 from abstraction.operators.multilinear.discretisation import Multilinear, Survey, disturbed
 from abstraction.operators.multilinear.step import MultilinearStep
-from abstraction.operators.multilinear.table import Interpolant, Nodes, Smoothed, fft_round_off
+from abstraction.operators.multilinear.table import Majorant, Nodes, Smoothed, fft_round_off
 from abstraction.operators.operator import MOST_LEVELS, Level, Operator
 from abstraction.runtime.arrays import Bounds, Column, Floats
 from abstraction.space.grid import Grid, usual_widths
@@ -23,22 +23,22 @@ from abstraction.space.lattice import Lattice, Range
 _BET_RATIO = 1.2
 _GRID_LOSS = (_BET_RATIO + 1) / (2 * math.sqrt(_BET_RATIO))
 # The net of means has this many boxes to a strip of the histogram, or to a step of the table where there is no noise.
-NET_PER_STRIP, _NET_PER_STEP = 8, 1e6
+_NET_PER_STRIP, _NET_PER_STEP = 8, 1e6
 
 # The table is no finer than the bins, so boxes narrower than this share of one gain nothing.
 _NARROWEST_BOX = 0.75
-# Over the root of the draws. It is about a quarter of the greatest margin of one step.
-_TOLERANCE = 1.0
+# Divided by the root of the number of draws, it is about a quarter of the greatest margin of one step.
+_SWEEP_TOLERANCE = 1.0
 
 
-def bets(draws: float) -> float:
+def bet_count(draws: float) -> float:
     return math.log(draws) / math.log(_BET_RATIO) + 3
 
 
-def margin(deviations: Floats, rate: float, width: float) -> Floats:
+def concentration_margin(deviations: Floats, rate: float, width: float) -> Floats:
     """How far a true mean can be above that of n draws with such a deviation, if the values have that `width`.
 
-    It fails with probability at most `bets(n)` exp(-n rate), if n rate is at least 1. It is convex in the deviation.
+    It fails with probability at most `bet_count(n)` exp(-n rate), if n rate >= 1. It is convex in the deviation.
     """
     square, least = 2 * _GRID_LOSS**2 * rate, rate * width
     if square > 0.9:
@@ -47,7 +47,7 @@ def margin(deviations: Floats, rate: float, width: float) -> Floats:
 
 
 def _with_next(extreme: np.ufunc, table: Floats, axes: Sequence[int], way: int = 1) -> Floats:
-    """Of each entry and its neighbours that way along those axes, which go round."""
+    """The extreme of each entry and its next neighbours, that `way` along those axes. The axes wrap around."""
     for axis in axes:
         along, table = np.moveaxis(table, axis, 0)[::way], np.empty_like(table)
         out = np.moveaxis(table, axis, 0)[::way]
@@ -57,7 +57,10 @@ def _with_next(extreme: np.ufunc, table: Floats, axes: Sequence[int], way: int =
 
 
 def _bends(corners: Floats, axes: Sequence[int], net: float) -> list[Floats]:
-    """Between two nodes, the average over the draws leaves the line through its values there by at most a sum.
+    """For each cell of the table, the factors of a bound on the average's distance from multilinear.
+
+    That bound is a sum over the bins: the first factor times a bin's share of the draws, and one more for each axis
+    times the bin's unevenness on that axis.
 
     These are its factors for each cell of the table: of a bin's share of the draws, and of its unevenness on each axis.
     """
@@ -76,7 +79,7 @@ def _bends(corners: Floats, axes: Sequence[int], net: float) -> list[Floats]:
 
 @dataclass(frozen=True)
 class _Spectra:
-    """Of the shares of the draws at each corner of a bin, and in all; and of a bin's unevenness on each axis."""
+    """The Fourier transforms of the draws' shares at each corner of a bin, and of the terms that `_bends` weighs."""
 
     corners: list[Column]
     bends: list[Column]
@@ -84,23 +87,25 @@ class _Spectra:
 
 
 class Concentration:
-    """The `nodes` are a whole number of bins apart. `log_tests` is the logarithm of the tests over the risk.
+    """Tables of the average of a function over the draws, plus a margin for their sampling error.
 
-    The means lie in the `hull`. Unless `as_bound`, what happens between the nodes is left out.
+    The `nodes` are a whole number of bins apart. `log_tests` is log(tests / risk).
+
+    The means lie in `mean_range`. Unless `as_bound`, what happens between the nodes is left out.
     """
 
     def __init__(
-        self, boxes: Grid, nodes: Nodes, laws: Sequence[Law], hull: Floats, *, log_tests: float, as_bound: bool
+        self, boxes: Grid, nodes: Nodes, laws: Sequence[Law], mean_range: Floats, *, log_tests: float, as_bound: bool
     ) -> None:
         sampled = [law for law in laws if isinstance(law, Sampled)]
         histogram, step = sampled[0].histogram, nodes.bins.step
         self._axes, self._shape, self._as_bound = histogram.axes, nodes.bins.shape, as_bound
-        self._interpolant = Interpolant(boxes, nodes, apart=self._axes)
+        self._majorant = Majorant(boxes, nodes, apart=self._axes)
         self._factors = np.round(step[self._axes] / histogram.step[self._axes]).astype(np.int64)
         sides = np.where(
-            histogram.step > 0, histogram.step / histogram.strips.shape[-1] / NET_PER_STRIP, step / _NET_PER_STEP
+            histogram.step > 0, histogram.step / histogram.strips.shape[-1] / _NET_PER_STRIP, step / _NET_PER_STEP
         )
-        lengths = np.maximum(np.ptp(hull, axis=0), np.ptp(nodes.window, axis=0))
+        lengths = np.maximum(np.ptp(mean_range, axis=0), np.ptp(nodes.window, axis=0))
         log_tests += float(np.log(lengths / sides + 2).sum())
         self._net = 1.5 * float((sides / step)[self._axes].max())  # With a draw's own blur, which is less than a third.
         self._spectra = {law: self._spectra_of(law, log_tests) for law in sampled}
@@ -124,15 +129,13 @@ class Concentration:
             weights.sum(axis=0),
             *(law.histogram.unevenness(self._factors, at) for at in range(count) if self._as_bound),
         ]
-        corners, by_bend = ([self._spectrum(law, shares) for shares in own] for own in (weights, bends))
-        return _Spectra(corners, by_bend, (log_tests + math.log(bets(max(law.histogram.draws, 1)))) / law.draws)
+        corners, by_bend = ([self._spectrum(law, shares) for shares in parts] for parts in (weights, bends))
+        return _Spectra(corners, by_bend, (log_tests + math.log(bet_count(max(law.histogram.draws, 1)))) / law.draws)
 
     def _corners(self, tensor: Floats) -> Floats:
-        """Shape (2, ..., 2, *nodes): the function at the corners of the cell that follows each node."""
+        """The function at the corners of the cell that follows each node, shape (2, ..., 2, *nodes)."""
         split = [side for axis, count in enumerate(self._shape) for side in (count, 1 + (axis in self._axes))]
-        corners = np.moveaxis(
-            self._interpolant(tensor).reshape(split), range(1, len(split), 2), range(len(self._shape))
-        )
+        corners = np.moveaxis(self._majorant(tensor).reshape(split), range(1, len(split), 2), range(len(self._shape)))
         return np.ascontiguousarray(corners).reshape((2,) * len(self._axes) + tuple(self._shape))
 
     def _convolved(self, tables: Sequence[Column], spectra: Sequence[Column]) -> Floats:
@@ -143,7 +146,7 @@ class Concentration:
         """The average over the draws at each node, and how far it may be from multilinear on the way to the next."""
         tables = [fft.rfftn(table, axes=self._axes) for table in corners.reshape(-1, *self._shape)]
         bends = (
-            [fft.rfftn(own, axes=self._axes) for own in _bends(corners, self._axes, self._net)]
+            [fft.rfftn(bend, axes=self._axes) for bend in _bends(corners, self._axes, self._net)]
             if self._as_bound
             else []
         )
@@ -156,7 +159,7 @@ class Concentration:
         return averaged
 
     def _deviations(self, means: Floats, squares: Floats, strays: Floats, squares_stray: Floats) -> Floats:
-        """At the nodes, such that the multilinear function between them is nowhere below the draws' deviation."""
+        """Values at the nodes whose multilinear interpolant is nowhere below the draws' standard deviation."""
         variances, axes = (squares - means**2).clip(0), self._axes
         if not self._as_bound:
             return np.sqrt(variances)
@@ -174,7 +177,9 @@ class Concentration:
             spectra, lost = self._spectra[law], law.share_in_no_bin
             (means, strays), (squares, squares_stray) = of_values(spectra), of_squares(spectra)
             means, squares = means + lost * within.most, squares + lost * within.most**2
-            added = margin(self._deviations(means, squares, strays, squares_stray), spectra.rate, within.width)
+            added = concentration_margin(
+                self._deviations(means, squares, strays, squares_stray), spectra.rate, within.width
+            )
             return np.ascontiguousarray(means + _with_next(np.maximum, strays, self._axes, -1) + added)
 
         return Smoothed(smoothed, float(np.ptp(corners)))
@@ -182,6 +187,8 @@ class Concentration:
 
 @dataclass
 class SampledMultilinear(Multilinear):
+    """The multilinear discretisation of a kernel whose laws are `Sampled`."""
+
     @property
     def _laws(self) -> list[Sampled]:
         return [law for law in self.kernel.laws if isinstance(law, Sampled)]
@@ -191,7 +198,7 @@ class SampledMultilinear(Multilinear):
         return self._laws[0].histogram.step
 
     def _transforms(self) -> int:
-        """A function and its square each have a table for each corner of a bin, and for each way to bend."""
+        """The number of FFTs: a function and its square have a table for each corner of a bin, and for each bend."""
         axes = np.count_nonzero(self._bins)
         return int(2 * axes * (2**axes + axes + 1 + 2 * len(self.kernel.laws)))
 
@@ -201,16 +208,16 @@ class SampledMultilinear(Multilinear):
         tables = (2**axes + axes + 1) * (3 + 2 * len(self.kernel.laws)) + 4 * 2**axes
         return replace(super().survey, bins=self._bins, tables=int(tables))
 
-    def _step(self, on: Lattice, branches: Branches, as_bound: bool) -> Operator:
+    def _operator(self, lattice: Lattice, branches: Branches, as_bound: bool) -> Operator:
         assert self.kernel.sampling is not None
         # Each level has strategies of its own.
         log_tests = self.kernel.sampling.log_tests + math.log(MOST_LEVELS)
         tables = partial(Concentration, log_tests=log_tests, as_bound=as_bound)
-        make = partial(MultilinearStep, on, self.kernel.borders, branches, tables=tables, bins=self._bins)
-        return disturbed(make, on, self.kernel.disturbances)
+        make = partial(MultilinearStep, lattice, self.kernel.borders, branches, tables=tables, bins=self._bins)
+        return disturbed(make, lattice, self.kernel.disturbances)
 
-    def _prepare(self, on: Lattice) -> Operator:
-        return self._step(on, self.kernel.branches, True)
+    def _prepare(self, lattice: Lattice) -> Operator:
+        return self._operator(lattice, self.kernel.branches, True)
 
     def level(self, number: int, fewest: int) -> Level | None:
         level, sampling, branches = super().level(number, fewest), self.kernel.sampling, self.kernel.branches
@@ -219,10 +226,10 @@ class SampledMultilinear(Multilinear):
         ):
             return None
         assert sampling is not None
-        quick = partial(self._step, level.lattice, as_bound=False)
+        quick = partial(self._operator, level.lattice, as_bound=False)
         return replace(
             level,
-            tolerance=_TOLERANCE / math.sqrt(min(law.draws for law in self._laws)),
+            tolerance=_SWEEP_TOLERANCE / math.sqrt(min(law.draws for law in self._laws)),
             pilot=partial(quick, sampling.pilot),
             with_and_without_margins=lambda: (quick(branches), quick(sampling.plain)),
         )

@@ -1,4 +1,4 @@
-"""One step on a lattice of multilinear functions, for any additive noise or none. See docs/theory/sharpening.md."""
+"""The operator on multilinear functions, for any additive noise or none. See docs/theory/sharpening.md."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ from abstraction.space.lattice import Lattice, Range
 # The error between two scales falls with the square of their distance, and that of a box with its width.
 _DISTANCE_PER_ROOT_WIDTH, _GREATEST_DISTANCE = 0.5, 0.5
 # The distribution function is read this often between two scales, in four blocks. The gaps add 0.1% of that distance.
-_READINGS, _BLOCKS = 512, 4
+_READINGS, _READING_BLOCKS = 512, 4
 _NEAR_ZERO = 1e-4  # In lengths of the noise. All nearer offsets share one bound.
 
 
@@ -37,11 +37,14 @@ def _deviations(law: AxisLaw, distance: float, side: int) -> tuple[Floats, Float
     spread of the slopes, and by the rise between two readings, twice.
     """
     first, last = math.log(_NEAR_ZERO * law.length) - 2 * distance, math.log(np.abs(law.span).max()) + 4 * distance
-    blocks, size = math.ceil((last - first) / distance * _BLOCKS), _READINGS // _BLOCKS
+    blocks, size = math.ceil((last - first) / distance * _READING_BLOCKS), _READINGS // _READING_BLOCKS
     offsets = np.exp(first + np.arange(blocks * size + 1) * distance / _READINGS)
     rises = np.abs(np.diff(below := law.below(side * offsets))).reshape(blocks, size)
-    most, least = maximum_filter1d(rises.max(axis=1), _BLOCKS + 1), minimum_filter1d(rises.min(axis=1), _BLOCKS + 1)
-    errors = maximum_filter1d(_READINGS / 4 * (most - least) + 2 * most, _BLOCKS + 1)[2 * _BLOCKS :]
+    most, least = (
+        maximum_filter1d(rises.max(axis=1), _READING_BLOCKS + 1),
+        minimum_filter1d(rises.min(axis=1), _READING_BLOCKS + 1),
+    )
+    errors = maximum_filter1d(_READINGS / 4 * (most - least) + 2 * most, _READING_BLOCKS + 1)[2 * _READING_BLOCKS :]
     near_zero = abs(below[3 * _READINGS] - law.below(np.zeros(1))[0])
     return np.append(0, offsets[2 * _READINGS :: size]), np.concatenate([[near_zero], errors, [0]])
 
@@ -77,11 +80,11 @@ class _AtScale(AxisLaw):
 
     @property
     def missed(self) -> float:
-        """Its own tails, and in the `doubt` those of the mixture and of the true law."""
+        """The probability of its own tails, and in the `doubt` that of the mixture's and the true law's."""
         return 3 * self.law.missed
 
     def _doubts_on(self, side: int, nodes: Floats) -> Floats:
-        """For the gap after each node but the last. They go outward from 0."""
+        """A bound on the distribution function's error in each gap between the nodes, which go outward from 0."""
         offsets, errors = _deviations(self.law, self.distance, side)
         holders = np.searchsorted(offsets, nodes / self.factor, "right") - 1
         doubts = np.maximum(np.maximum.reduceat(errors, holders)[:-1], errors[holders[1:]])
@@ -100,13 +103,13 @@ class _AtScale(AxisLaw):
 
 @dataclass(frozen=True)
 class _AtScales(Independent):
-    """`whole` is the law at a scale of 1."""
+    """A law with each axis at one scale of its ladder. `whole` is the law at a scale of 1."""
 
     whole: Law
 
     @property
     def span(self) -> Floats:
-        """It has room for the doubts, which pass it by two nodes at most."""
+        """The range of the whole law and of 0. The doubts pass it by two nodes at most."""
         return np.array([self.whole.span[0].clip(max=0), self.whole.span[1].clip(0)])
 
     def parts(self, step: Floats) -> Sequence[Part]:
@@ -118,8 +121,8 @@ class _AtScales(Independent):
         return parts
 
 
-class Share(NamedTuple):
-    """In each of those `boxes`, the `law` has a weight from `least` to `most`."""
+class _ScaleShare(NamedTuple):
+    """A law at fixed scales, with a weight from `least` to `most` in each of the `boxes`."""
 
     law: Law
     boxes: Ints
@@ -128,7 +131,7 @@ class Share(NamedTuple):
 
 
 class _Ladder(NamedTuple):
-    """Along one axis, the scales are exp(-k `distance`) for k up to `last`."""
+    """The fixed scales of one axis: exp(-k `distance`) for k up to `last`."""
 
     distance: float
     last: int
@@ -136,7 +139,7 @@ class _Ladder(NamedTuple):
 
 
 def _ladder(law: AxisLaw, width: float, least: float) -> _Ladder:
-    """For boxes that wide, and scales down to `least`. Noise that is far narrower than a box needs no scale."""
+    """The ladder for boxes that wide and scales down to `least`. Noise far narrower than a box needs no rung."""
     off_centre = law.length / (law.length + abs(float(law.quantiles(np.array([0.5]))[0])))
     distance = min(_DISTANCE_PER_ROOT_WIDTH * math.sqrt(width / law.length * off_centre), _GREATEST_DISTANCE)
     floor = min(width / law.length / 2, 1)
@@ -144,31 +147,37 @@ def _ladder(law: AxisLaw, width: float, least: float) -> _Ladder:
 
 
 def most_laws(law: Law, least: Floats, widths: Floats) -> int:
-    """About how many there are for boxes that wide, if the scales go down to the `least`."""
+    """About how many laws at fixed scales there are for boxes that wide, if the scales go down to `least`."""
     along = zip(law.marginals or (), widths, least, strict=True)
-    return math.prod(_ladder(own, width, end).last + 1 for own, width, end in along if end < 1)
+    return math.prod(_ladder(marginal, width, end).last + 1 for marginal, width, end in along if end < 1)
 
 
-def shares_of(law: Law, scale: Scale, boxes: Grid) -> list[Share]:
-    """Each scale shares its weight between the two around it, by its logarithm."""
+def _scale_shares(law: Law, scale: Scale, boxes: Grid) -> list[_ScaleShare]:
+    """The laws at fixed scales whose mixture stands for a scale that depends on the state.
+
+    Each scale shares its weight between the two rungs around it, by its logarithm.
+    """
     assert law.marginals is not None
     (least, most), widths = scale.over(boxes.lows, boxes.highs), usual_widths(boxes)
     by_axis: list[Sequence[tuple[AxisLaw, Ints, Floats, Floats]]] = []
-    for axis, own in enumerate(law.marginals):
+    for axis, marginal in enumerate(law.marginals):
         if not scale.varies[axis]:
-            by_axis.append([(own, np.arange(boxes.size), np.ones(boxes.size), np.ones(boxes.size))])
+            by_axis.append([(marginal, np.arange(boxes.size), np.ones(boxes.size), np.ones(boxes.size))])
             continue
-        ladder, rungs = _ladder(own, widths[axis], least[:, axis].min()), []
+        ladder, rungs = _ladder(marginal, widths[axis], least[:, axis].min()), []
         first, last = (
             (-np.log(end[:, axis].clip(1e-300)) / ladder.distance).clip(0, ladder.last) for end in (most, least)
         )
         for rung in range(ladder.last + 1):
-            held = np.flatnonzero((first < rung + 1) & (last > rung - 1))
-            low, high = first[held] - rung, last[held] - rung
+            near = np.flatnonzero((first < rung + 1) & (last > rung - 1))
+            low, high = first[near] - rung, last[near] - rung
             at_scale = _AtScale(
-                own, math.exp(-rung * ladder.distance), ladder.distance, ladder.is_cut_short and rung == ladder.last
+                marginal,
+                math.exp(-rung * ladder.distance),
+                ladder.distance,
+                ladder.is_cut_short and rung == ladder.last,
             )
-            rungs.append((at_scale, held, (1 - np.maximum(-low, high)).clip(0), 1 - np.abs(np.clip(0, low, high))))
+            rungs.append((at_scale, near, (1 - np.maximum(-low, high)).clip(0), 1 - np.abs(np.clip(0, low, high))))
         by_axis.append(rungs)
     shares = []
     for chosen in product(*by_axis):
@@ -177,12 +186,12 @@ def shares_of(law: Law, scale: Scale, boxes: Grid) -> list[Share]:
             _, here, there = np.intersect1d(kept, others, assume_unique=True, return_indices=True)
             kept, lower, upper = kept[here], lower[here] * low[there], upper[here] * high[there]
         if len(kept):
-            shares.append(Share(_AtScales(tuple(one[0] for one in chosen), law), kept, lower, upper))
+            shares.append(_ScaleShare(_AtScales(tuple(part[0] for part in chosen), law), kept, lower, upper))
     return shares
 
 
 @dataclass(frozen=True)
-class _Placed:
+class _BranchOnTable:
     """A branch on the table: its mean at the lattice's `corners`, and how far it may be off in each box.
 
     `resets` are the axes that it sets to one exact value, with no noise, each with that value.
@@ -195,14 +204,17 @@ class _Placed:
     periods: Floats
     resets: Resets
     mixture: Mixture
-    shares: Sequence[Share]
+    shares: Sequence[_ScaleShare]
     dilation: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, branch: Branch, on: Lattice, means: int, borders: Borders) -> "_Placed":
-        """A function is read at a reset's very value, and not at the table's nodes. So that mean may be anywhere."""
-        interpolant, mixture = branch.mean.interpolant(on, means), branch.mixture(on.boxes.centres)
-        shares = shares_of(branch.laws[0], branch.scale, on.boxes) if branch.scale else []
+    def of(cls, branch: Branch, lattice: Lattice, mean_count: int, borders: Borders) -> "_BranchOnTable":
+        """The branch, still in the units of the state.
+
+        A function is read at a reset's very value, and not at the table's nodes. So that mean may be anywhere.
+        """
+        interpolant, mixture = branch.mean.interpolant(lattice, mean_count), branch.mixture(lattice.boxes.centres)
+        shares = _scale_shares(branch.laws[0], branch.scale, lattice.boxes) if branch.scale else []
         point, (low, high), radius = borders.domain.mean(axis=1), borders.domain.T, interpolant.radius
         exact = [
             (axis, value) for axis, value in interpolant.constants if not any(law.lengths[axis] for law, _ in mixture)
@@ -222,15 +234,15 @@ class _Placed:
     def table_of(self, law: Law) -> "_TableKey":
         return law, self.resets, self.dilation
 
-    def on_table(self, nodes: Nodes) -> "_Placed":
-        """In its steps."""
+    def on_table(self, nodes: Nodes) -> "_BranchOnTable":
+        """The same branch, in units of the table's steps."""
         radius = self.radius / nodes.bins.step
         dilation = np.floor(radius.min(axis=0)).clip(max=nodes.bins.shape).astype(np.int64)
-        own = tuple(dilation.tolist()) if dilation.any() else ()
-        return replace(self, corners=nodes.places(self.corners), radius=radius - dilation, dilation=own)
+        counts = tuple(dilation.tolist()) if dilation.any() else ()
+        return replace(self, corners=nodes.places(self.corners), radius=radius - dilation, dilation=counts)
 
     @property
-    def hull(self) -> Floats:
+    def enclosure(self) -> Floats:
         radius = self.radius.max(axis=0)
         return np.array([self.corners.min(axis=0) - radius, self.corners.max(axis=0) + radius])
 
@@ -239,14 +251,12 @@ _TableKey = tuple[Law, Resets, tuple[int, ...]]
 
 
 def _dilated(table: Floats, nodes: Nodes, dilation: tuple[int, ...]) -> Floats:
-    """Between two nodes, it lies above the table at every shift by up to that many. Only the window is read."""
+    """A table that lies above this one at every shift by up to `dilation` nodes, within the window."""
     if not dilation:
         return table
     first, last = nodes.places(nodes.window)
-    window, table = (
-        tuple(slice(int(start), int(np.ceil(stop)) + 1) for start, stop in zip(first, last, strict=True)),
-        table.copy(),
-    )
+    window = tuple(slice(int(start), int(np.ceil(stop)) + 1) for start, stop in zip(first, last, strict=True))
+    table = table.copy()
     table[window] = maximum_filter(table[window], [2 * count + 1 for count in dilation], mode="nearest")
     return table
 
@@ -261,52 +271,55 @@ def _at_resets(tensor: Floats, boxes: Grid, resets: Resets) -> Floats:
 
 
 class MultilinearStep:
-    """From functions on the lattice `onto`, to their expectations `on` that or another.
+    """An operator that takes functions on `onto`, and bounds their expectations on `lattice` by planes.
 
-    `tables` are made for some boxes, nodes, laws and a hull of means. `bins` are those of sampled noise.
+    `tables` are made for some boxes, nodes, laws and a range of means. `bins` are those of sampled noise.
     """
 
     def __init__(
         self,
-        on: Lattice,
+        lattice: Lattice,
         borders: Borders,
         given: Branches,
         onto: Lattice,
         tables: Callable[[Grid, Nodes, Sequence[Law], Floats], Tables] = Convolutions,
         bins: Floats | None = None,
     ) -> None:
-        branches = [[_Placed.of(one, on, sum(map(len, given)), borders) for one in own] for own in given]
+        count = sum(map(len, given))
+        branches = [[_BranchOnTable.of(branch, lattice, count, borders) for branch in of_action] for of_action in given]
         every = [branch for of_action in branches for branch in of_action]
         laws = list(dict.fromkeys(law for branch in every for law in branch.laws))
-        hulls = np.array([branch.hull for branch in every])
-        hull = np.array([hulls[:, 0].min(axis=0), hulls[:, 1].max(axis=0)])
+        enclosures = np.array([branch.enclosure for branch in every])
+        mean_range = np.array([enclosures[:, 0].min(axis=0), enclosures[:, 1].max(axis=0)])
         common = np.max([branch.radius.min(axis=0) for branch in every], axis=0)
         noise = span_of(laws) + np.outer([-1, 1], common * (common >= usual_widths(onto.boxes)))
-        self.nodes = nodes = Nodes.serving(onto.boxes, borders, hull, noise, bins=bins)
-        self.lattice, self._periods = on, borders.edges.periods
+        self.nodes = nodes = Nodes.serving(onto.boxes, borders, mean_range, noise, bins=bins)
+        self.lattice, self._periods = lattice, borders.edges.periods
         self._extension = Extension(onto, borders.unrolled(onto.boxes, *nodes.ends))
-        self._tables = tables(self._extension.lattice.boxes, nodes, laws, hull)
+        self._tables = tables(self._extension.lattice.boxes, nodes, laws, mean_range)
         del every
-        self._spares = [max(one.spare for one in own) for own in given]
-        for own in branches:
-            for at, branch in enumerate(own):  # One at a time, as each is large.
-                own[at] = branch.on_table(nodes)
+        self._spares = [max(branch.spare for branch in of_action) for of_action in given]
+        for of_action in branches:
+            for at, branch in enumerate(of_action):  # One at a time, as each is large.
+                of_action[at] = branch.on_table(nodes)
         self.branches = branches
         self.allowance = self._tables.allowance + 4 * float(nodes.round_off.sum())
 
-    def _add(self, branch: _Placed, table: Floats, weights: Floats, top: float, boxes: Ints, out: Floats) -> None:
+    def _add(
+        self, branch: _BranchOnTable, table: Floats, weights: Floats, top: float, boxes: Ints, out: Floats
+    ) -> None:
         bins, window = self.nodes.bins, self.nodes.places(self.nodes.window)
         on_table = table.reshape(-1), bins.shape, window, np.array([self._periods, branch.periods]) / bins.step
         add_planes(*on_table, branch.corners, self.lattice.corners_of, branch.radius, boxes, weights, top, out)
 
-    def _at_scales(self, branch: _Placed, tables: dict[_TableKey, Floats], top: float, boxes: Ints) -> Floats:
+    def _at_scales(self, branch: _BranchOnTable, tables: dict[_TableKey, Floats], top: float, boxes: Ints) -> Floats:
         row_of, components = np.full(self.lattice.boxes.size, -1), []
         row_of[boxes] = np.arange(len(boxes))
         for law, held, least, most in branch.shares:
-            if (asked := row_of[held] >= 0).any():
-                planes = np.zeros((asked.sum(), self.lattice.terms))
-                self._add(branch, tables[branch.table_of(law)], np.ones(len(planes)), top, held[asked], planes)
-                components.append(Component(row_of[held[asked]], least[asked], most[asked], planes))
+            if (is_wanted := row_of[held] >= 0).any():
+                planes = np.zeros((is_wanted.sum(), self.lattice.terms))
+                self._add(branch, tables[branch.table_of(law)], np.ones(len(planes)), top, held[is_wanted], planes)
+                components.append(Component(row_of[held[is_wanted]], least[is_wanted], most[is_wanted], planes))
         return greatest_mixture(components, (len(boxes), self.lattice.terms), top)
 
     def _expectation(

@@ -24,7 +24,7 @@ _SPARE_NODES = 3
 
 @dataclass(frozen=True)
 class Nodes:
-    """`window` has the means that the table serves, shape (2, axes)."""
+    """The even nodes of a table, and the `window` of means that it serves, shape (2, axes)."""
 
     bins: Bins
     window: Floats
@@ -33,7 +33,9 @@ class Nodes:
     def serving(
         cls, boxes: Grid, borders: Borders, means: Floats, noise: Floats, turns: int = 2, bins: Floats | None = None
     ) -> "Nodes":
-        """On the edges of the boxes, if those are even. On an axis that wraps, the window holds that many turns.
+        """Nodes for those ranges of the means and the noise, which lie on the boxes' edges if those are even.
+
+        On an axis that wraps, the window holds that many `turns`.
 
         If the noise is one part, in `bins` of those widths, the nodes are 1, 2, 4 or more bins apart.
         """
@@ -68,7 +70,7 @@ class Nodes:
         return (points - self.bins.origin) / self.bins.step
 
     def edges_of(self, boxes: Grid, axis: int) -> Floats:
-        """As places. An edge that only round-off keeps from a node is on it."""
+        """The boxes' edges along an axis, in steps. An edge that only round-off keeps from a node is on it."""
         edges = (boxes.edges[axis] - self.bins.origin[axis]) / self.bins.step[axis]
         return np.where(np.abs(edges - np.round(edges)) <= self.round_off[axis], np.round(edges), edges)
 
@@ -94,19 +96,17 @@ def _on_nodes(edges: Floats, nodes: int) -> list[tuple[int, int]]:
     return [(int(box), int(places[box])) for box in boxes]
 
 
-def _hold_slivers(out: Floats, lines: Floats, slivers: Sequence[tuple[int, int]], apart: bool) -> None:
-    """A box of no width lifts its node. Where that has two sides, it lifts the one that is nearer to it already."""
+def _lift_to_slivers(out: Floats, lines: Floats, slivers: Sequence[tuple[int, int]], apart: bool) -> None:
+    """Raise each node to the value of a box of no width on it. Of two sides, the one that is nearer already rises."""
     for box, node in slivers:
-        sliver, sides = (
-            lines[:, 2 * box : 2 * box + 2].max(axis=1),
-            [max(2 * node - 1, 0), 2 * node] if apart else [node],
-        )
+        sliver = lines[:, 2 * box : 2 * box + 2].max(axis=1)
+        sides = [max(2 * node - 1, 0), 2 * node] if apart else [node]
         side = sides[np.argmin([(sliver - out[:, side]).clip(0).sum() for side in sides])]
         out[:, side] = np.maximum(out[:, side], sliver)
 
 
-class Interpolant:
-    """From multilinear functions on boxes, and 0 beyond them, to one function on the nodes that is nowhere below.
+class Majorant:
+    """A map from multilinear functions on boxes, and 0 beyond them, to one on the nodes that is nowhere below.
 
     It is continuous, but along the axes that are `apart`. There each node has the two ends of the gap after it.
     """
@@ -122,7 +122,7 @@ class Interpolant:
             out = np.empty((math.prod(before), self._shape[axis] * (1 + apart), math.prod(after)))
             lines, out[:, -2:] = np.ascontiguousarray(tensor).reshape(len(out), -1, out.shape[2]), 0
             raise_onto_nodes(lines, *self._pieces[axis], apart, out)
-            _hold_slivers(out, lines, self._on_nodes[axis], apart)
+            _lift_to_slivers(out, lines, self._on_nodes[axis], apart)
             tensor = out.reshape(*before, -1, *after)
         return tensor
 
@@ -140,7 +140,7 @@ def _fattened(table: Floats, axes: Sequence[int]) -> Floats:
 
 
 def fft_round_off(nodes: int, chances: int) -> float:
-    """Of a convolution by FFT with that many chances, relative to the table's largest value.
+    """A bound on the error of a convolution by FFT with that many chances, relative to the table's largest value.
 
     Each of the three transforms is off by 8 eps log2(nodes) in the 2-norm (Higham, Accuracy and Stability of Numerical
     Algorithms, theorem 24.2), and that norm of a table is at most sqrt(nodes) times its largest value.
@@ -149,7 +149,7 @@ def fft_round_off(nodes: int, chances: int) -> float:
 
 
 class Smoothing:
-    """Adds one law of noise to a table. With `as_bound`, the result lies above the true one between the nodes too."""
+    """The convolution of a table with one law. With `as_bound`, it lies above the true one between the nodes too."""
 
     def __init__(self, bins: Bins, law: Law, as_bound: bool) -> None:
         self._parts, self._as_bound = [], as_bound
@@ -164,16 +164,16 @@ class Smoothing:
 
     @staticmethod
     def _spectrum(bins: Bins, axes: Ints, values: Floats, chances: Floats) -> Floats:
-        """The chances are shared among the nodes around each value, which is exact for a multilinear function."""
+        """The FFT of the chances, shared among the nodes around each value, as is exact for a multilinear function."""
         places, shape = np.ascontiguousarray(values / bins.step[axes]), bins.shape[axes]
         first = np.floor(places.min(axis=0)) - 1
-        own = (np.ceil(places.max(axis=0)) - first + 2).astype(np.int64)
-        binned, around = np.zeros((math.prod(own), 1)), np.zeros(shape)
-        add_rows_to_bins(binned, places, np.ascontiguousarray(chances[:, None]), first, np.ones(len(axes)), own)
+        extent = (np.ceil(places.max(axis=0)) - first + 2).astype(np.int64)
+        binned, around = np.zeros((math.prod(extent), 1)), np.zeros(shape)
+        add_rows_to_bins(binned, places, np.ascontiguousarray(chances[:, None]), first, np.ones(len(axes)), extent)
         shifts = [
-            -(int(start) + np.arange(count)) % length for start, count, length in zip(first, own, shape, strict=True)
+            -(int(start) + np.arange(count)) % length for start, count, length in zip(first, extent, shape, strict=True)
         ]
-        np.add.at(around, np.ix_(*shifts), binned.reshape(own))
+        np.add.at(around, np.ix_(*shifts), binned.reshape(extent))
         return np.expand_dims(fft.rfftn(around), np.setdiff1d(np.arange(len(bins.shape)), axes).tolist())
 
     def __call__(self, table: Floats) -> Floats:
@@ -189,14 +189,14 @@ class Smoothing:
 
 
 class Smoothed(NamedTuple):
-    """For one function: its table `under` each law, and the `width` of its own values."""
+    """One function's table `under` each law, and the `width` of the range of its own values."""
 
     under: Callable[[Law], Floats]
     width: float
 
 
 class Tables(Protocol):
-    """From a function on boxes to tables above its expectations. They may fall short by `allowance` times its width."""
+    """A map from a function on boxes to tables above its expectations, up to `allowance` times its width."""
 
     allowance: float
 
@@ -204,13 +204,13 @@ class Tables(Protocol):
 
 
 class Convolutions:
-    """The tables of laws that are known. They serve any `hull` of means."""
+    """The `Tables` of laws that are known exactly. They serve any range of means."""
 
-    def __init__(self, boxes: Grid, nodes: Nodes, laws: Sequence[Law], hull: Floats) -> None:
-        self._interpolant = Interpolant(boxes, nodes)
+    def __init__(self, boxes: Grid, nodes: Nodes, laws: Sequence[Law], mean_range: Floats) -> None:
+        self._majorant = Majorant(boxes, nodes)
         self._smoothings = {law: Smoothing(nodes.bins, law, as_bound=True) for law in laws}
         self.allowance = max(law.missed for law in laws)
 
     def __call__(self, tensor: Floats, within: Range) -> Smoothed:
-        raised = self._interpolant(tensor)
+        raised = self._majorant(tensor)
         return Smoothed(lambda law: self._smoothings[law](raised), float(np.ptp(raised)))

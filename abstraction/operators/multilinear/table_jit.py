@@ -5,18 +5,18 @@ import numpy as np
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.compiled import njit
 
-_FAST = {"contract", "nsz", "nnan", "ninf"}
+_FASTMATH = {"contract", "nsz", "nnan", "ninf"}
 # An image that meets more nodes than this gets the greatest possible value: no plane would lie close over it.
 MOST_NODES = 4096
 # Over a block that varies by less, a plane would only fit round-off.
-_FLAT = 1e-10
+_FLAT_BLOCK_RANGE = 1e-10
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@njit(cache=True, nogil=True, fastmath=_FASTMATH)
 def raise_onto_nodes(
     lines: Floats, offsets: Ints, boxes: Ints, in_box: Floats, in_gap: Floats, apart: bool, out: Floats
 ) -> None:
-    """Along the middle axis: values at nodes, such that the line between each two is above the function there.
+    """Write values at the nodes of the middle axis to `out`, such that each chord lies above the function.
 
     `lines` has the two ends of each box. The gap after node k is made of the pieces from `offsets[k]` on. Each has
     its box, or -1 where the function is 0, and its two ends as fractions of that box and of the gap.
@@ -50,13 +50,13 @@ def raise_onto_nodes(
                     out[outer, gap, k], out[outer, gap + 1, k] = max(out[outer, gap, k], left[k]), right[k]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
+@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
 def _read(lines: Floats, box: int, fraction: float, out: Floats) -> None:
     for k in range(len(out)):
         out[k] = 0.0 if box < 0 else lines[2 * box, k] + fraction * (lines[2 * box + 1, k] - lines[2 * box, k])
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
+@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
 def _gather(table: Floats, shape: Ints, firsts: Ints, counts: Ints, indices: Ints, block: Floats) -> int:
     """Copy a block of the table, with its first axis running fastest. Returns its size."""
     indices[0], size, stride = 0, 1, len(table)
@@ -71,9 +71,9 @@ def _gather(table: Floats, shape: Ints, firsts: Ints, counts: Ints, indices: Int
     return size
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
+@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
 def _trim(block: Floats, size: int, stride: int, count: int, start: float, stop: float) -> float:
-    """Along one axis, move the first and last nodes in to those places. Returns the mean rise between them."""
+    """Move the first and last nodes of one axis in to those places. Returns the mean rise between them."""
     rise, last = 0.0, (count - 1) * stride
     for outer in range(0, size, count * stride):
         for k in range(outer, outer + stride):
@@ -84,7 +84,7 @@ def _trim(block: Floats, size: int, stride: int, count: int, start: float, stop:
     return rise * count / size
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath=_FASTMATH, error_model="numpy")
 def add_planes(
     table: Floats,
     shape: Ints,
@@ -92,7 +92,7 @@ def add_planes(
     periods: Floats,
     corners: Floats,
     corners_of: Ints,
-    slack: Floats,
+    remainder: Floats,
     boxes: Ints,
     weights: Floats,
     top: float,
@@ -100,7 +100,7 @@ def add_planes(
 ) -> None:
     """Add to each row of `out` its weight times a bound on the flat table, at the means of that row's box.
 
-    All is in units of the table's steps. The means are within `slack` of multilinear between the `corners`. Beyond
+    All is in units of the table's steps. The means are within `remainder` of multilinear between the `corners`. Beyond
     the `window` the table is constant along an axis, or else has the first of the `periods`. The means themselves may
     wrap with the second.
     """
@@ -112,7 +112,7 @@ def add_planes(
         if weights[row] == 0:
             continue
         box, nodes = boxes[row], 1.0
-        strays = min(box, len(slack) - 1)
+        strays = min(box, len(remainder) - 1)
         for axis in range(axes):
             low, high, shift = 1e300, -1e300, 0.0
             for k in range(terms):
@@ -126,7 +126,7 @@ def add_planes(
                 )
                 for k in range(terms):
                     means[k, axis] -= shift
-            low, high = low - shift - slack[strays, axis], high - shift + slack[strays, axis]
+            low, high = low - shift - remainder[strays, axis], high - shift + remainder[strays, axis]
             is_free[axis] = window[0, axis] <= low and high <= window[1, axis] and high > low + 1e-9
             lows[axis] = min(max(low, window[0, axis]), window[1, axis])
             highs[axis] = min(max(high, window[0, axis]), window[1, axis])
@@ -139,10 +139,10 @@ def add_planes(
             least = most = block[0]
             for k in range(size):
                 least, most = min(least, block[k]), max(most, block[k])
-        if most - least > _FLAT:
+        if most - least > _FLAT_BLOCK_RANGE:
             most, height = _fit(block, size, firsts, counts, lows, highs, is_free, slopes)
             for axis in range(axes):
-                height += abs(slopes[axis]) * slack[strays, axis]
+                height += abs(slopes[axis]) * remainder[strays, axis]
             total = 0.0
             for k in range(terms):
                 block[k] = height
@@ -157,11 +157,11 @@ def add_planes(
             out[row, k] += weights[row] * min(most, top)
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, inline="always")
+@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
 def _fit(
     block: Floats, size: int, firsts: Ints, counts: Ints, lows: Floats, highs: Floats, is_free: Mask, slopes: Floats
 ) -> tuple[float, float]:
-    """From `lows` to `highs`: the block's greatest value, and the height at its first node of a plane above it."""
+    """The block's greatest value from `lows` to `highs`, and the height at its first node of a plane above it."""
     stride = 1
     for axis in range(len(counts)):
         rise = _trim(block, size, stride, counts[axis], lows[axis] - firsts[axis], highs[axis] - firsts[axis])

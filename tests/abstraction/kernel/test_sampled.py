@@ -9,7 +9,7 @@ from scipy import stats
 from abstraction.kernel.laws import IntervalEnclosure
 from abstraction.kernel.mean import MeanTable, mesh_of
 from abstraction.kernel.sampled import Binning, Sampled, chernoff_bounds
-from abstraction.operators.multilinear.sampled import Concentration, bets, margin
+from abstraction.operators.multilinear.sampled import Concentration, bet_count, concentration_margin
 from abstraction.operators.multilinear.table import Nodes
 from abstraction.space.borders import Borders
 from abstraction.space.edges import Edges
@@ -39,7 +39,9 @@ def lumpy_noise(rng, count, axes):
 def test_the_margins_keep_their_risk_on_a_coin(count, chance):
     shares, risk = np.arange(count + 1) / count, 0.05
     weights = stats.binom.pmf(np.arange(count + 1), count, chance)
-    by_betting = shares + margin(np.sqrt(shares * (1 - shares)), np.log(bets(count) / risk) / count, 1.0)
+    by_betting = shares + concentration_margin(
+        np.sqrt(shares * (1 - shares)), np.log(bet_count(count) / risk) / count, 1.0
+    )
     lower, upper = chernoff_bounds(shares, shares, np.log(1 / risk) / count)
     assert max(weights @ (by_betting < chance), weights @ (upper < chance), weights @ (lower > chance)) <= risk
 
@@ -61,7 +63,9 @@ def test_the_table_lies_above_the_average_and_its_margin_at_every_mean(seed, is_
     values = (is_inside * values_at(boxes, on.degrees, function, landed.clip(0, 1))).reshape(len(means), -1)
     rate = tables._spectra[law].rate
     mesh = MeanTable(nodes.ends.T, table[None], np.zeros((1, *np.subtract(table.shape, 1))))
-    assert (mesh.at(means)[0][:, 0] >= values.mean(axis=1) + margin(values.std(axis=1), rate, 1.0) - 1e-9).all()
+    assert (
+        mesh.at(means)[0][:, 0] >= values.mean(axis=1) + concentration_margin(values.std(axis=1), rate, 1.0) - 1e-9
+    ).all()
 
 
 def test_at_a_jump_the_table_is_far_closer_than_one_step():
