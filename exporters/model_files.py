@@ -5,7 +5,7 @@ from pathlib import Path
 
 from abstraction.imdp.model import BETWEEN, DEADLOCK, IMDP, OUTSIDE
 from abstraction.imdp.valuations import Constants
-from abstraction.runtime.files import PathLike, Staging, read_text, unicode_encoding
+from abstraction.runtime.files import PathLike, Staging, encoding_of, read_text
 from abstraction.runtime.ownership import Outputs, head_of
 from abstraction.runtime.progress import warn
 from exporters import grid_file
@@ -25,7 +25,7 @@ def _has_grid_file(path: Path) -> bool:
     if not grid_path(path).exists() or not format_of(uncompressed(path)).has_constants:
         return grid_path(path).exists()
     head = head_of(path)
-    return f"module {MODULE}" in head.decode(unicode_encoding(head), "replace")
+    return f"module {MODULE}" in head.decode(encoding_of(head), "replace")
 
 
 def read_model(path: Path, constants: Constants | None = None) -> IMDP:

@@ -35,8 +35,7 @@ NUMPY_FILE_FAULTS = (
     zlib.error,
 )
 
-# UTF-32 comes first: its little-endian mark starts with UTF-16's.
-_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
 def size_of(path: Path, limit: int) -> int:
@@ -55,15 +54,28 @@ def digest_of(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def unicode_encoding(head: bytes) -> str:
-    """The Unicode encoding that the first bytes of a file point to."""
-    for encoding, marks in _MARKS.items():
-        if head.startswith(marks):
-            return encoding
-    even, odd = head[0:200:2].count(0), head[1:200:2].count(0)
-    if max(even, odd) > len(head[:200]) // 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8-sig"
+@contextmanager
+def open_unpacked(path: Path) -> Iterator[Any]:
+    """A binary stream of the file, decompressed if its content says so."""
+    from xopen import xopen
+
+    # Opened by its number, it has no suffix for xopen to trust. Browsers unpack a download and keep the name.
+    with (
+        path.open("rb") as named,
+        open(named.fileno(), "rb", closefd=False) as numbered,
+        xopen(numbered, "rb", threads=0) as stream,
+    ):
+        yield stream
+
+
+def encoding_of(raw: bytes, otherwise: str = "utf-8") -> str:
+    """The Unicode encoding that the bytes have, or the other one. Code pages cannot be told apart among numbers."""
+    if raw.isascii() and b"\0" not in raw:
+        return "utf-8"
+    from chardet import detect
+
+    guess = detect(raw, max_bytes=len(raw), include_encodings=[*_UNICODE, otherwise], no_match_encoding=otherwise)
+    return codecs.lookup(guess["encoding"] or otherwise).name
 
 
 def read_text(path: Path, limit: int = MAX_SMALL_FILE_BYTES, encoding: str | None = None) -> str:
@@ -73,20 +85,21 @@ def read_text(path: Path, limit: int = MAX_SMALL_FILE_BYTES, encoding: str | Non
 
 
 def decoded(raw: bytes, path: object, encoding: str | None = None) -> str:
-    """The same for bytes that were read already. `path` names them in messages."""
-    chosen = encoding or unicode_encoding(raw)
+    """The text of a file's bytes, with every kind of line end as a newline. `path` names the file in messages."""
+    codec = encoding or encoding_of(raw, "cp1252")
+    is_guessed = codec == "cp1252" and not encoding
     try:
-        text = raw.decode(chosen)
+        text = raw.decode(codec, "replace" if is_guessed else "strict")
     except LookupError:
-        raise InputError(f"{path}: {chosen!r} is not a known text encoding.") from None
+        raise InputError(f"{path}: {codec!r} is not a known text encoding.") from None
     except UnicodeError as error:
         line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        if chosen != "utf-8-sig":
-            raise InputError(f"{path}:{line}: this is not valid {chosen} text.") from None
-        warn(f"{path}:{line}: this is not UTF-8, so the file was read as Windows-1252.")
-        text = raw.decode("cp1252", errors="replace")
+        raise InputError(f"{path}:{line}: this is not valid {codec} text.") from None
     if "\0" in text:
         raise InputError(f"{path}: this is a binary file, and text was expected.")
+    if is_guessed:
+        line = raw.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        warn(f"{path}:{line}: this is not UTF-8, so the file was read as Windows-1252.")
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -1,14 +1,10 @@
 """What the readers share: bytes from under their compression, numbered lines, and rows that remember their line."""
 
-import bz2
-import gzip
 import io
-import lzma
 import tarfile
-import zlib
 from array import array
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +14,12 @@ from abstraction.imdp.model import IMDP
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.transitions import RowError
 from abstraction.runtime.errors import InputError, clipped
-from abstraction.runtime.files import blaming, size_of, unicode_encoding
+from abstraction.runtime.files import blaming, encoding_of, open_unpacked, size_of
 from abstraction.runtime.limits import MAX_FILE_BYTES, MAX_STATES, require_at_most, require_memory
 from exporters.raw_rows import RawRows
 
-Unpacked = io.BufferedReader | gzip.GzipFile | lzma.LZMAFile | bz2.BZ2File
-
-COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2")
+COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2", ".zst")
 _MAX_HEADER_BYTES = 1 << 16  # Room for any path in an extended header, and for the padding of a tar.
-_DECOMPRESSORS: dict[bytes, Callable[[io.BufferedReader], Unpacked]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ": lzma.open,
-    b"BZh": bz2.open,
-}
-
 READ_BYTES_PER_ENTRY = 64  # Two bounds, a target and a line number, held twice while the model is made.
 _MAX_LINE = 1 << 20  # Far above any real line. It keeps a file with no line ends from being read whole.
 _MAX_TEXT_EXPANSION = 500  # Half of what gzip reaches on one repeated byte, and far above what numbers reach.
@@ -42,16 +30,16 @@ def uncompressed(path: Path) -> Path:
 
 
 @contextmanager
-def open_unpacked(path: Path) -> Iterator[Unpacked]:
-    """The bytes of a file, decompressed if its first bytes say so."""
+def open_model(path: Path) -> Iterator[io.BufferedReader]:
+    """The unpacked bytes of a model's file. Each decompressor has errors of its own, so any counts as damage."""
     size_of(path, MAX_FILE_BYTES)
-    with path.open("rb") as raw:
-        opener = next((opener for magic, opener in _DECOMPRESSORS.items() if raw.peek(8).startswith(magic)), None)
-        try:
-            with opener(raw) if opener else nullcontext(raw) as unpacked:
-                yield unpacked
-        except (EOFError, OSError, zlib.error, lzma.LZMAError, tarfile.TarError) as error:
-            raise InputError(f"{path}: the file is cut short or damaged ({error}).") from None
+    try:
+        with open_unpacked(path) as stream:
+            yield stream
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path}: the file is cut short or damaged ({error}).") from None
 
 
 class _HeadersOnly:
@@ -93,9 +81,9 @@ class _Member(io.RawIOBase):
 
 
 @contextmanager
-def open_text_bytes(path: Path) -> Iterator[Unpacked]:
+def open_text_bytes(path: Path) -> Iterator[io.BufferedReader]:
     """Storm compresses a text model as a tar with that one member."""
-    with open_unpacked(path) as stream:
+    with open_model(path) as stream:
         is_tar = stream.read(tarfile.BLOCKSIZE)[257:263] in (b"ustar\0", b"ustar ")
         stream.seek(0)
         if not is_tar:
@@ -145,7 +133,7 @@ class Lines:
 @contextmanager
 def read_lines(path: Path, form: str) -> Iterator[Lines]:
     with open_text_bytes(path) as stream:
-        lines = Lines(path, io.TextIOWrapper(stream, unicode_encoding(stream.peek(200)), errors="replace"))
+        lines = Lines(path, io.TextIOWrapper(stream, encoding_of(stream.peek(200)), errors="replace"))
         try:
             yield lines
         except InputError:

@@ -23,7 +23,7 @@ from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, Staging, blaming, parse_json
 from abstraction.runtime.limits import MAX_SMALL_FILE_BYTES, readable_size, require_at_most
 from abstraction.runtime.progress import warn
-from exporters.formats.reading import open_unpacked, require_room, tar_headers
+from exporters.formats.reading import open_model, require_room, tar_headers
 from exporters.formats.writing import header_lines
 from exporters.names import FileNames
 from exporters.raw_rows import RawRows, choice_rewards, write_bounds
@@ -256,7 +256,7 @@ def _variables(archive: _Archive, states: int) -> dict[str, Column]:
 
 
 def read(path: Path) -> IMDP:
-    with blaming(path), open_unpacked(path) as stream:
+    with open_model(path) as stream, blaming(path):
         archive = _Archive(stream)
         states, choices, entries = _counts(archive.index)
         choice_offsets = archive.offsets("state-to-choices.bin", states, choices)

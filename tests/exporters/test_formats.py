@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import MODEL
+from xopen import xopen
 
 from imdpbridge import IMDP, InputError, check, export, load_model, save_model
 
@@ -107,6 +108,16 @@ def test_compressed_files_load_and_damaged_ones_do_not(tmp_path, suffix, packer,
     path.write_bytes(packed[:-9])
     with pytest.raises(InputError, match="cut short"):
         load_model(path)
+    path.write_bytes(packed[:40] + bytes(20 * [255]) + packed[60:])
+    with pytest.raises(InputError, match=path.name):
+        load_model(path)
+
+
+@pytest.mark.parametrize("suffix", [".umb", ".drn"])
+def test_a_model_may_be_compressed_with_zstandard(tmp_path, suffix):
+    with xopen(path := tmp_path / f"m{suffix}.zst", "wb", threads=0) as packed:
+        packed.write(saved(tmp_path, suffix).read_bytes())
+    assert np.array_equal(load_model(path).row(0), MODEL.row(0))
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES[1:])

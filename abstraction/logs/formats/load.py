@@ -1,15 +1,12 @@
 """From what a study gives as `data` to a table for each run."""
 
-import bz2
 import glob
-import gzip
-import lzma
 import os
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from io import BufferedIOBase
 from pathlib import Path
 from typing import IO
 
@@ -19,7 +16,7 @@ from abstraction.logs.formats.objects import object_table
 from abstraction.logs.formats.table import Table, read_as
 from abstraction.logs.formats.text import text_table
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.files import decoded, size_of
+from abstraction.runtime.files import decoded, open_unpacked, size_of
 from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
 
 _BYTES_PER_CHARACTER = 12  # An allowance for the text, its decoded copies and the parsed columns together.
@@ -29,16 +26,8 @@ _ADVICE = "Save it as Parquet or .npz."
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 
 
-def _drained(stream: IO[bytes] | BufferedIOBase, name: str) -> bytes:
-    """A stream does not tell its size truthfully, so memory is checked block by block."""
-    blocks: list[bytes] = []
-    while block := stream.read(_BLOCK):
-        blocks.append(block)
-        require_memory(_BYTES_PER_CHARACTER * sum(map(len, blocks)), f"Unpacking {name}", _ADVICE)
-    return b"".join(blocks)
-
-
-def _only_member(path: Path, name: str) -> bytes:
+@contextmanager
+def _open_only_member(path: Path, name: str) -> Iterator[IO[bytes]]:
     with zipfile.ZipFile(path) as archive:
         hidden = re.compile(r"(^|/)(__MACOSX/|\.[^./])")
         members = [each for each in archive.infolist() if not each.is_dir() and not hidden.search(each.filename)]
@@ -47,26 +36,21 @@ def _only_member(path: Path, name: str) -> bytes:
                 f"{name}: the archive holds {len(members)} files, and one was expected. "
                 'Unpack it, and name the logs by a pattern such as "runs/*.csv".'
             )
-        require_memory(_BYTES_PER_CHARACTER * members[0].file_size, f"Unpacking {name}", _ADVICE)
         with archive.open(members[0]) as stream:
-            return _drained(stream, name)
+            yield stream
 
 
-def _unpacked(path: Path, name: str, head: bytes) -> bytes:
-    with read_as("compressed", name):
-        if head.startswith(b"PK\x03\x04"):
-            return _only_member(path, name)
-        for start, opened in ((rb"\x1f\x8b", gzip.open), (rb"BZh\d1AY", bz2.open), (rb"\xfd7zXZ", lzma.open)):
-            if re.match(start, head):
-                with opened(path, "rb") as stream:
-                    return _drained(stream, name)
+def _utf8_lines(path: Path, name: str, is_zip: bool, encoding: str | None) -> bytes:
+    """The file's text, unpacked, as UTF-8 in which every line ends with a newline."""
     require_memory(_BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {name}", _ADVICE)
-    return path.read_bytes()
-
-
-def utf8_lines(path: Path, name: str, head: bytes, encoding: str | None) -> bytes:
-    """The text as UTF-8, in which every line ends with a newline. `head` is the start of the file."""
-    raw = _unpacked(path, name, head)
+    blocks: list[bytes] = []
+    with read_as("compressed", name), _open_only_member(path, name) if is_zip else open_unpacked(path) as stream:
+        # A stream does not tell its size truthfully, so memory is checked block by block.
+        while block := stream.read(_BLOCK):
+            blocks.append(block)
+            require_memory(_BYTES_PER_CHARACTER * sum(map(len, blocks)), f"Unpacking {name}", _ADVICE)
+    raw = b"".join(blocks)
+    del blocks
     if encoding or not raw.isascii() or b"\0" in raw or b"\r" in raw:
         raw = decoded(raw, name, encoding).encode(errors="replace")
     return raw if raw.endswith(b"\n") else raw + b"\n"
@@ -160,4 +144,4 @@ def tables_of(source: Source, wanted: Wanted, decimal: str | None, encoding: str
     elif suffix in _SPREADSHEETS and (suffix != ".xls" or head.startswith((b"\xd0\xcf", b"PK"))):
         yield from sheet_tables(path, name, wanted)
     else:
-        yield text_table(utf8_lines(path, name, head, encoding), name, wanted, decimal)
+        yield text_table(_utf8_lines(path, name, head.startswith(b"PK\x03\x04"), encoding), name, wanted, decimal)

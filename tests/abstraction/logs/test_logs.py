@@ -6,6 +6,7 @@ import pytest
 from support import ACTIONS, AXES, CLEAN
 
 from abstraction.logs.read import read_log
+from abstraction.runtime.files import decoded
 from imdpbridge import InputError
 
 VALUES = np.array([[1.5, -2.25], [1000.5, 3], [0.125, 0.004], [7, 8.5]])
@@ -61,6 +62,24 @@ def test_one_column_with_decimal_commas(tmp_path):
 
 def test_another_code_page_can_be_named(tmp_path):
     assert read(tmp_path, "ток\n1\n2\n".encode("cp1251"), ["ток"], encoding="cp1251").states.tolist() == [[1]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("axes", [["°C", "µs"], ["½", "€"], ["kühl", "m²"]])
+def test_a_few_letters_among_numbers_keep_their_encoding(axes, encoding, tmp_path, caplog):
+    log = read(tmp_path, ("# Hall 3\n" + ",".join(axes) + "\n1,2\n3,4\n").encode(encoding), axes)
+    assert log.following.tolist() == [[3, 4]]
+    assert ("log.csv:2: this is not UTF-8" in caplog.text) == (encoding == "cp1252")
+
+
+def test_the_encoding_goes_by_the_whole_file():
+    text = "1\n" * 200_000 + "kühl\n"
+    assert [decoded(text.encode(encoding), "log.csv") for encoding in ("utf-8", "cp1252")] == [text, text]
+
+
+def test_a_file_that_a_browser_unpacked_may_keep_its_suffix(tmp_path):
+    (tmp_path / "log.csv.gz").write_text(CLEAN, encoding="utf-8")
+    assert is_clean(read_log(tmp_path / "log.csv.gz", AXES, None))
 
 
 def test_an_ambiguous_comma_is_refused_until_the_study_says(tmp_path):
