@@ -1,12 +1,15 @@
-"""An expression as a tree, and its value. Nothing in it is ever run as code."""
+"""Expressions as trees of functions, with their values, enclosures and derivatives. None is ever run as code."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, partial, reduce
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from abstraction.runtime.arrays import Column
+from abstraction.expressions import intervals
+from abstraction.expressions.intervals import Elementwise, Interval
+from abstraction.runtime.arrays import Column, Floats
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Apply:
-    """An operator or a function, by the name that it has in `OPERATIONS`."""
+    """An operator or a function, by the name that it has in `_OPERATIONS`."""
 
     operation: str
     operands: tuple["Expression", ...]
@@ -30,50 +33,154 @@ class Apply:
 Expression = Value | Variable | Apply
 
 COMPARISONS = ("<", "<=", ">", ">=", "=", "!=")
-# For each function that may be called: the fewest and most operands. PRISM has those up to `log`.
-FUNCTIONS = {
-    **dict.fromkeys(["min", "max"], (2, 100)),
-    **dict.fromkeys(["floor", "ceil", "round"], (1, 1)),
-    **dict.fromkeys(["pow", "mod", "log"], (2, 2)),
-    **dict.fromkeys(["abs", "sqrt", "exp", "ln", "sin", "cos", "tan", "atan", "tanh"], (1, 1)),
+ZERO, ONE, UNDEFINED = Value(0.0), Value(1.0), Value(float("nan"))
+
+
+@dataclass(frozen=True)
+class Function:
+    """Its `value` at points, its `enclosure` over intervals, and its `derivative`.
+
+    The last is the chain rule: it takes the whole expression, and the derivative of each operand.
+    A function that is called by name has an `arity`, which is its fewest and most operands.
+    """
+
+    value: Elementwise
+    enclosure: Callable[..., Interval]
+    derivative: Callable[..., Expression]
+    arity: tuple[int, int] | None = None
+
+
+def applied(operation: str, *operands: Expression) -> Expression:
+    return Apply(operation, operands)
+
+
+def times(first: Expression, second: Expression) -> Expression:
+    if ZERO in (first, second):
+        return ZERO
+    return second if first == ONE else first if second == ONE else applied("*", first, second)
+
+
+def plus(first: Expression, second: Expression) -> Expression:
+    return second if first == ZERO else first if second == ZERO else applied("+", first, second)
+
+
+def _minus(first: Expression, second: Expression) -> Expression:
+    return first if second == ZERO else applied("-", first, second)
+
+
+def _over(first: Expression, second: Expression) -> Expression:
+    return ZERO if first == ZERO else applied("/", first, second)
+
+
+def _square(operand: Expression) -> Expression:
+    return applied("pow", operand, Value(2.0))
+
+
+def _unless_it_jumps(piecewise_constant: Expression, slope: Expression) -> Expression:
+    """The slope, but undefined over a box where the first has several values, and so may differ from itself."""
+    return applied("?", applied("=", piecewise_constant, piecewise_constant), slope, UNDEFINED)
+
+
+def _step_rule(whole: Apply, *_: Expression) -> Expression:
+    return _unless_it_jumps(whole, ZERO)
+
+
+def _product_rule(whole: Apply, first: Expression, second: Expression) -> Expression:
+    return plus(times(first, whole.operands[1]), times(whole.operands[0], second))
+
+
+def _quotient_rule(whole: Apply, of_numerator: Expression, of_divisor: Expression) -> Expression:
+    numerator, divisor = whole.operands
+    return _minus(_over(of_numerator, divisor), _over(times(numerator, of_divisor), _square(divisor)))
+
+
+def _power_rule(whole: Apply, of_base: Expression, of_exponent: Expression) -> Expression:
+    base, exponent = whole.operands
+    less = Value(exponent.value - 1.0) if isinstance(exponent, Value) else applied("-", exponent, ONE)
+    by_base = times(times(exponent, applied("pow", base, less)), of_base)
+    return plus(by_base, times(times(whole, applied("ln", base)), of_exponent))
+
+
+def _logarithm_rule(whole: Apply, of_number: Expression, of_base: Expression) -> Expression:
+    number, base = whole.operands
+    return _over(_minus(_over(of_number, number), times(whole, _over(of_base, base))), applied("ln", base))
+
+
+def _modulo_rule(whole: Apply, of_number: Expression, of_divisor: Expression) -> Expression:
+    turns = applied("floor", applied("/", *whole.operands))
+    return _minus(of_number, plus(times(of_divisor, turns), times(whole.operands[1], _unless_it_jumps(turns, ZERO))))
+
+
+def _extreme_rule(whole: Apply, *slopes: Expression) -> Expression:
+    first, *others = whole.operands
+    if len(others) == 1:
+        rest, of_rest = others[0], slopes[1]
+    else:
+        rest = Apply(whole.operation, tuple(others))
+        of_rest = ZERO if set(slopes[1:]) == {ZERO} else _extreme_rule(rest, *slopes[1:])
+    return applied("?", applied("<" if whole.operation == "min" else ">", first, rest), slopes[0], of_rest)
+
+
+def _conditional_rule(whole: Apply, of_condition: Expression, *slopes: Expression) -> Expression:
+    slope = applied("?", whole.operands[0], *slopes)
+    return slope if of_condition == ZERO else _unless_it_jumps(whole.operands[0], slope)
+
+
+def _unary(
+    value: Elementwise, enclosure: Callable[[Interval], Interval], slope: Callable[[Expression], Expression]
+) -> Function:
+    return Function(value, enclosure, lambda whole, inner: times(slope(*whole.operands), inner), (1, 1))
+
+
+def _increasing(value: Elementwise, slope: Callable[[Expression], Expression], least: float = -np.inf) -> Function:
+    return _unary(value, partial(intervals.increasing, value, least=least), slope)
+
+
+def _exact(value: Elementwise, rule: Callable[..., Expression], arity: tuple[int, int] | None = None) -> Function:
+    """A function that has no round-off, and increases with each operand."""
+    return Function(value, partial(intervals.end_by_end, value), rule, arity)
+
+
+_OPERATIONS = {
+    "+": Function(np.add, partial(intervals.monotone, np.add), lambda _, *slopes: plus(*slopes)),
+    "-": Function(np.subtract, partial(intervals.monotone, np.subtract), lambda _, *slopes: _minus(*slopes)),
+    "*": Function(np.multiply, partial(intervals.monotone, np.multiply), _product_rule),
+    "/": Function(np.true_divide, intervals.quotient, _quotient_rule),
+    "min": _exact(lambda *values: reduce(np.minimum, values), _extreme_rule, (2, 100)),
+    "max": _exact(lambda *values: reduce(np.maximum, values), _extreme_rule, (2, 100)),
+    "floor": _exact(np.floor, _step_rule, (1, 1)),
+    "ceil": _exact(np.ceil, _step_rule, (1, 1)),
+    "round": _exact(lambda value: np.floor(value + 0.5), _step_rule, (1, 1)),
+    "pow": Function(np.float_power, intervals.power, _power_rule, (2, 2)),
+    "mod": Function(np.mod, intervals.modulo, _modulo_rule, (2, 2)),
+    "log": Function(lambda value, base: np.log(value) / np.log(base), intervals.logarithm, _logarithm_rule, (2, 2)),
+    # PRISM has none of these functions.
+    "abs": _unary(np.abs, intervals.absolute, lambda x: applied("?", applied("<", x, ZERO), Value(-1.0), ONE)),
+    "sqrt": _increasing(np.sqrt, lambda x: _over(Value(0.5), applied("sqrt", x)), least=0),
+    "exp": _increasing(np.exp, lambda x: applied("exp", x)),
+    "ln": _increasing(np.log, lambda x: _over(ONE, x), least=0),
+    "sin": _unary(np.sin, partial(intervals.sinusoid, np.sin, np.pi / 2), lambda x: applied("cos", x)),
+    "cos": _unary(np.cos, partial(intervals.sinusoid, np.cos, 0), lambda x: _minus(ZERO, applied("sin", x))),
+    "tan": _unary(np.tan, intervals.tangent, lambda x: plus(ONE, _square(applied("tan", x)))),
+    "atan": _increasing(np.arctan, lambda x: _over(ONE, plus(ONE, _square(x)))),
+    "tanh": _increasing(np.tanh, lambda x: _minus(ONE, _square(applied("tanh", x)))),
+    "<": Function(np.less, intervals.less, _step_rule),
+    "<=": Function(np.less_equal, intervals.less_or_equal, _step_rule),
+    ">": Function(np.greater, lambda a, b: intervals.less(b, a), _step_rule),
+    ">=": Function(np.greater_equal, lambda a, b: intervals.less_or_equal(b, a), _step_rule),
+    "=": Function(np.equal, intervals.equal, _step_rule),
+    "!=": Function(np.not_equal, lambda a, b: intervals.negation(intervals.equal(a, b)), _step_rule),
+    "!": Function(np.logical_not, intervals.negation, _step_rule),
+    "&": _exact(lambda *values: reduce(np.logical_and, values), _step_rule),
+    "|": _exact(lambda *values: reduce(np.logical_or, values), _step_rule),
+    "?": Function(np.where, intervals.conditional, _conditional_rule),
 }
-OPERATIONS: dict[str, Callable[..., Column]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.true_divide,
-    "pow": np.float_power,
-    "mod": np.mod,
-    "log": lambda value, base: np.log(value) / np.log(base),
-    "min": lambda *values: reduce(np.minimum, values),
-    "max": lambda *values: reduce(np.maximum, values),
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "round": lambda value: np.floor(value + 0.5),
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "sin": np.sin,
-    "cos": np.cos,
-    "ln": np.log,
-    "tan": np.tan,
-    "atan": np.arctan,
-    "tanh": np.tanh,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "=": np.equal,
-    "!=": np.not_equal,
-    "!": np.logical_not,
-    "&": lambda *values: reduce(np.logical_and, values),
-    "|": lambda *values: reduce(np.logical_or, values),
-    "?": np.where,
-}
+# The arity of each function that is called by name.
+FUNCTIONS = {name: function.arity for name, function in _OPERATIONS.items() if function.arity}
 
 
 def evaluate(expression: Expression, variables: Mapping[str, Column]) -> Column:
-    """As in PRISM, a comparison with a value that is undefined is false."""
+    """The expression's values at points. As in PRISM, a comparison with a value that is undefined is false."""
     match expression:
         case Value(value):
             return np.asarray(value)
@@ -81,11 +188,46 @@ def evaluate(expression: Expression, variables: Mapping[str, Column]) -> Column:
             return variables[name]
     operands = [evaluate(part, variables) for part in expression.operands]
     with np.errstate(all="ignore"):
-        return np.asarray(OPERATIONS[expression.operation](*operands))
+        return np.asarray(_OPERATIONS[expression.operation].value(*operands))
+
+
+def range_of(expression: Expression, variables: Mapping[str, Interval]) -> Interval:
+    """An enclosure of the expression's values, for variables within those intervals."""
+    match expression:
+        case Value(value):
+            return np.asarray(value), np.asarray(value)
+        case Variable(name):
+            return variables[name]
+    with np.errstate(all="ignore"):
+        return _OPERATIONS[expression.operation].enclosure(*(range_of(part, variables) for part in expression.operands))
+
+
+def range_over(
+    expression: Expression,
+    axes: Sequence[str],
+    lows: Floats,
+    highs: Floats,
+    others: Mapping[str, ArrayLike] | None = None,
+) -> Floats:
+    """An enclosure over closed boxes, of shape (2, boxes), or (2, 1) if all are alike. `others` have fixed ranges."""
+    variables: dict[str, Interval] = dict(zip(axes, zip(lows.T, highs.T, strict=True), strict=True))
+    variables |= {name: (np.min(ends), np.max(ends)) for name, ends in (others or {}).items()}
+    return np.array(np.broadcast_arrays(*range_of(expression, variables)), np.float64).reshape(2, -1)
+
+
+@cache
+def derivative(expression: Expression, name: str) -> Expression:
+    """An expression whose range over a box holds every slope along that variable there, at kinks too."""
+    if name not in variables_in(expression):
+        return ZERO
+    if not isinstance(expression, Apply):
+        return ONE
+    slopes = (derivative(part, name) for part in expression.operands)
+    return _OPERATIONS[expression.operation].derivative(expression, *slopes)
 
 
 def simplified(expression: Expression, known: Mapping[Expression, Value]) -> Expression:
-    """With the `known` parts put in, and all that they decide worked out."""
+    """The expression with the `known` parts put in, and all that they decide worked out."""
     if expression in known or not isinstance(expression, Apply):
         return known.get(expression, expression)
     operation, operands = expression.operation, tuple(simplified(part, known) for part in expression.operands)
@@ -102,7 +244,7 @@ def simplified(expression: Expression, known: Mapping[Expression, Value]) -> Exp
 
 
 def is_condition(expression: Expression) -> bool:
-    """Whether it is true or false, and not a number."""
+    """Whether the expression is true or false, and not a number."""
     match expression:
         case Apply("?", operands):
             return is_condition(operands[1])
@@ -122,7 +264,7 @@ def variables_in(expression: Expression) -> set[str]:
 
 
 def text_of(expression: Expression, is_inner: bool = False) -> str:
-    """One spelling for each expression, whatever spaces and constants it was written with."""
+    """The expression in one fixed spelling, whatever spaces and constants it was written with."""
     match expression:
         case Value(value):
             return str(value).lower().removesuffix(".0")

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.expressions.intervals import derivative, range_over
-from abstraction.expressions.tree import Expression, Value, evaluate, variables_in
+from abstraction.expressions.tree import Expression, Value, derivative, evaluate, range_over, variables_in
 from abstraction.runtime.arrays import Floats, Ints, lattice
 from abstraction.space.edges import Edges
 from abstraction.space.grid import Grid, closed_cells

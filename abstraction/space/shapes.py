@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from abstraction.expressions.intervals import range_of
 from abstraction.expressions.tree import (
     COMPARISONS,
     Apply,
@@ -15,6 +14,7 @@ from abstraction.expressions.tree import (
     Variable,
     evaluate,
     parts_of,
+    range_of,
     variables_in,
 )
 from abstraction.runtime.arrays import Floats, Mask, next_above, next_below

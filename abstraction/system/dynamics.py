@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.expressions.intervals import range_over
-from abstraction.expressions.tree import Expression, Value, evaluate
+from abstraction.expressions.tree import Expression, Value, evaluate, range_over
 from abstraction.kernel.distribution import Distribution
 from abstraction.kernel.gaussian import Gaussian, correlation_of
 from abstraction.kernel.laws import Independent

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.expressions.intervals import derivative, range_over
-from abstraction.expressions.tree import Expression, Value, evaluate
+from abstraction.expressions.tree import Expression, Value, derivative, evaluate, range_over
 from abstraction.runtime.arrays import Bounds, Floats, lattice
 from abstraction.runtime.errors import InputError
 

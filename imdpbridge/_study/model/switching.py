@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.expressions.intervals import range_over
-from abstraction.expressions.tree import Apply, Expression, Value, parts_of, simplified
+from abstraction.expressions.tree import Apply, Expression, Value, parts_of, range_over, simplified
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_at_most

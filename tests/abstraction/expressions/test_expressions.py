@@ -5,8 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import ncx2, norm
 
-from abstraction.expressions.intervals import range_of
-from abstraction.expressions.tree import evaluate
+from abstraction.expressions.tree import evaluate, range_of
 from checkers.logic.parser import parse_condition, parse_expression
 from imdpbridge import InputError, Study, build, check, export, load_model, run
 

@@ -6,8 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
-from abstraction.expressions.intervals import derivative, range_of
-from abstraction.expressions.tree import evaluate
+from abstraction.expressions.tree import derivative, evaluate, range_of
 from checkers.logic.grammar import Text
 from checkers.logic.parser import parse_expression
 from imdpbridge import InputError, Study, run
