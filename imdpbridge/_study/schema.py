@@ -33,7 +33,7 @@ else:
 
 
 def _whole(value: object) -> object:
-    """TOML reads 1e7 as a float."""
+    """A whole float as an integer, since TOML reads 1e7 as a float."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -59,12 +59,12 @@ def _for_each_method(value: object) -> object:
 
 
 def _or_text(value: object, validate: ValidatorFunctionWrapHandler) -> object:
-    """A text is let through. Unlike a union of types, this keeps the messages about the other kind plain."""
+    """A text as it is, or else the validated value. A union of types would give less plain messages."""
     return value if isinstance(value, str) else validate(value)
 
 
 def _or_table(value: object, validate: ValidatorFunctionWrapHandler) -> object:
-    """A table is let through, to be checked against the axes, the inputs or the actions."""
+    """A table as it is, to be checked against the axes, the inputs or the actions, or else the validated value."""
     return value if isinstance(value, dict) else validate(value)
 
 
@@ -130,7 +130,7 @@ class InputTable(_Table):
 
 
 def _under(key: str) -> BeforeValidator:
-    """A table may be written as the value of that key alone."""
+    """A validator that lets a table be written as the value of that key alone."""
     return BeforeValidator(lambda value: value if isinstance(value, dict | BaseModel) else {key: value})
 
 
@@ -237,7 +237,7 @@ class StudyTable(_Table):
         return [name for name, axis in self.state.items() if not axis.values]
 
     def known(self) -> dict[str, float]:
-        """All that stands for one number in an expression."""
+        """The fixed constants and the named values of discrete axes, which stand for numbers in an expression."""
         return named_values(self.discrete().values()) | self.fixed_constants()
 
 
@@ -307,8 +307,8 @@ def _as_numbers(place: object, axes: Mapping[str, DiscreteAxis], key: str, as_ce
 
 
 def _with_numbers(content: Mapping[str, Any]) -> Mapping[str, object]:
-    """Starts and regions may name the values of a discrete axis. What is wrong with an axis is reported later."""
-    axes, found = {}, {}
+    """The keys with numbers for the discrete values that starts and regions name. A bad axis is reported later."""
+    axes, numbered = {}, {}
     for name, given in content["state"].items() if isinstance(content.get("state"), dict) else ():
         if isinstance(given, dict) and "values" in given:
             try:
@@ -317,10 +317,10 @@ def _with_numbers(content: Mapping[str, Any]) -> Mapping[str, object]:
                 return {key: value for key, value in content.items() if key not in ("starts", "regions")}
     axes = {name: axis for name, axis in axes.items() if axis}
     for key in (key for key in ("starts", "regions") if axes and isinstance(content.get(key), dict)):
-        found[key] = {
+        numbered[key] = {
             name: _as_numbers(own, axes, f"{key}.{name}", key == "regions") for name, own in content[key].items()
         }
-    return {**content, **found}
+    return {**content, **numbered}
 
 
 def validate(content: Mapping[str, object]) -> StudyTable:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.expressions.tree import Expression, Value, simplified
+from abstraction.expressions.tree import ONE, ZERO, Expression, Value, simplified
 from abstraction.kernel.distribution import Distribution
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
@@ -21,14 +21,13 @@ from imdpbridge._study.model.switching import Case, in_cases, needs_switching
 from imdpbridge._study.schema import ModelTable
 
 _MOST_TURNS = 1000  # A row of the interval MDP has the cells of each turn before they are added up.
-_ZERO, _ONE = Value(0.0), Value(1.0)
 
 Mixtures = dict[str | None, list[tuple[float, Case]]]
-"""For each action, or each step of the switching: its parts, with their weights."""
+"""The weighted components of the mixture, for each action or each step of the switching."""
 
 
 class Noise(NamedTuple):
-    """As a `Mode` has it. The `shifts` are the locations that belong to the mean."""
+    """The noise of a mixture component. The `shifts` are the locations that belong to the mean."""
 
     covariance: Floats | None
     distributions: tuple[Distribution, ...]
@@ -59,23 +58,25 @@ def _arguments(given: object, key: str, setting: Setting) -> tuple[str, dict[str
     for one in given.keys() - {"distribution", "loc", "scale", *shapes}:
         raise InputError(f"{key}.{one} is no argument of {name}. {suggest(one, [*shapes, 'loc', 'scale'])}")
     stated = {one: own for one, own in given.items() if one != "distribution"}
-    found = {one: simplified(parsed(own, f"{key}.{one}", setting.axes, constants), {}) for one, own in stated.items()}
+    arguments = {
+        one: simplified(parsed(text, f"{key}.{one}", setting.axes, constants), {}) for one, text in stated.items()
+    }
     for one in shapes:
-        if one not in found:
+        if one not in arguments:
             raise InputError(f"{key}.{one} is missing: {name} needs {', '.join(shapes)}.")
-        if not isinstance(found[one], Value):
+        if not isinstance(arguments[one], Value):
             raise InputError(f"{key}.{one} depends on a continuous axis, which only loc and scale may.")
-    return name, found
+    return name, arguments
 
 
-def _of_axis(given: object, key: str, setting: Setting) -> tuple[Distribution, Expression, Expression]:
-    """A fixed law, and the scale and the shift that it lacks."""
+def _noise_of_axis(given: object, key: str, setting: Setting) -> tuple[Distribution, Expression, Expression]:
+    """The noise of one axis as a fixed law, and the scale and the shift that depend on the state."""
     from scipy import stats
 
     name, arguments = _arguments(given, key, setting)
-    scale, shift = arguments.get("scale", _ONE), arguments.get("loc", _ZERO)
-    if scale == _ZERO and isinstance(given, dict) and isinstance(given["scale"], str):  # As it may be in one mode.
-        return Distribution(), _ONE, shift
+    scale, shift = arguments.get("scale", ONE), arguments.get("loc", ZERO)
+    if scale == ZERO and isinstance(given, dict) and isinstance(given["scale"], str):  # As it may be in one mode.
+        return Distribution(), ONE, shift
     fixed = {one: own.value for one, own in arguments.items() if isinstance(own, Value)}
     if not isinstance(scale, Value):
         fixed.pop("loc", None)
@@ -83,10 +84,10 @@ def _of_axis(given: object, key: str, setting: Setting) -> tuple[Distribution, E
     with np.errstate(all="ignore"), blaming(key):
         if np.isnan(getattr(stats, name).support(**fixed)).any():
             raise InputError(f"{name} does not take {stated}. For no noise, leave the axis out.")
-        found = Distribution(name, tuple(sorted(fixed.items())))
-    if not 0 < found.length < 1e100:
-        raise InputError(f"{key}: {name} with {stated} is too {'wide' if found.length else 'narrow'} to compute with.")
-    return found, _ONE if "scale" in fixed else scale, _ZERO if "loc" in fixed else shift
+        law = Distribution(name, tuple(sorted(fixed.items())))
+    if not 0 < law.length < 1e100:
+        raise InputError(f"{key}: {name} with {stated} is too {'wide' if law.length else 'narrow'} to compute with.")
+    return law, ONE if "scale" in fixed else scale, ZERO if "loc" in fixed else shift
 
 
 def _require_few_turns(law: Distribution, scale: StatedScale, axis: int, setting: Setting, key: str) -> None:
@@ -100,7 +101,7 @@ def _require_few_turns(law: Distribution, scale: StatedScale, axis: int, setting
 
 
 def _covariance(table: ModelTable, setting: Setting) -> Floats:
-    """Over the continuous axes. It may have the discrete ones too, with no noise."""
+    """The covariance over the continuous axes. The study's may have the discrete ones too, with no noise."""
     every, axes = list(setting.study.state), setting.axes
     given, key = setting.own(table.covariance, "system.model.covariance")
     if len(axes) == len(every) or not isinstance(given, list) or len(given) != len(every):
@@ -114,18 +115,18 @@ def _covariance(table: ModelTable, setting: Setting) -> Floats:
 def noise_of(table: ModelTable, setting: Setting) -> Noise:
     if table.noise is None:
         return Noise(_covariance(table, setting), (), None, {})
-    axes, found = setting.axes, {}
+    axes, by_axis = setting.axes, {}
     for axis, own in table.noise.items():
         key = f"system.model.noise.{axis}"
         if axis in setting.mode:
             raise InputError(f"{key}: that axis is discrete. To switch by chance, give a mixture with weights.")
         if axis not in axes:
             raise InputError(f"{key}: there is no such axis. {suggest(axis, axes)}")
-        found[axis] = _of_axis(*(setting.own(own, key) if len(tables_in(own)) > 1 else (own, key)), setting)
-    laws, scales, shifts = zip(*(found.get(axis, (Distribution(), _ONE, _ZERO)) for axis in axes), strict=True)
+        by_axis[axis] = _noise_of_axis(*(setting.own(own, key) if len(tables_in(own)) > 1 else (own, key)), setting)
+    laws, scales, shifts = zip(*(by_axis.get(axis, (Distribution(), ONE, ZERO)) for axis in axes), strict=True)
     scale, moved = (
         StatedScale(axes, scales),
-        {axis: one for axis, one in zip(axes, shifts, strict=True) if one != _ZERO},
+        {axis: one for axis, one in zip(axes, shifts, strict=True) if one != ZERO},
     )
     for at, law in enumerate(laws):
         _require_few_turns(law, scale, at, setting, f"system.model.noise.{axes[at]}")
@@ -138,14 +139,14 @@ def noise_of(table: ModelTable, setting: Setting) -> Noise:
 
 
 def _is_recorded(noise: object) -> bool:
-    """Anything that is no table of distributions is taken for it, and gets its error."""
+    """Whether the noise is recorded. Anything that is no table of distributions counts, and gets that error."""
     if not isinstance(noise, dict):
         return noise is not None
     return not any("distribution" in one for own in noise.values() for one in tables_in(own))
 
 
-def _named_in(noise: object) -> list[object]:
-    """Noise goes by action as noise.ACTION.data, or as noise.AXIS.ACTION.distribution."""
+def _actions_in(noise: object) -> list[object]:
+    """The actions that the noise names, as noise.ACTION.data or as noise.AXIS.ACTION.distribution."""
     if not isinstance(noise, dict):
         return []
     if _is_recorded(noise):
@@ -158,7 +159,7 @@ def named_actions(tables: Sequence[ModelTable]) -> list[str]:
     values = [value for table in tables for value in (table.A, table.b, table.covariance, table.slope, table.curvature)]
     values += [value for table in tables for value in (table.weight, *(table.next or {}).values())]
     named = [action for value in values if isinstance(value, dict) for action in value]
-    return list(dict.fromkeys(map(str, named + [action for table in tables for action in _named_in(table.noise)])))
+    return list(dict.fromkeys(map(str, named + [action for table in tables for action in _actions_in(table.noise)])))
 
 
 def check_model(tables: Sequence[ModelTable]) -> None:
@@ -190,7 +191,7 @@ def mixtures_of(tables: Sequence[ModelTable], setting: Setting) -> tuple[Switchi
 
 def _noise_data(table: ModelTable, setting: Setting) -> object:
     noise, key = table.noise, "system.model.noise"
-    if _named_in(noise):
+    if _actions_in(noise):
         noise, key = setting.own(noise, key)
     if not isinstance(noise, dict) or [*noise] != ["data"] or noise["data"] is None:
         raise InputError(f'{key}: expected a table such as {{ data = "gusts.csv" }}. Found {repr(noise)[:60]}.')
@@ -198,10 +199,10 @@ def _noise_data(table: ModelTable, setting: Setting) -> object:
 
 
 def recorded_dynamics(mixtures: Mixtures, read: Callable[[object], Record]) -> RecordedDynamics:
-    """Parts with the same data share its record, and so its draws."""
+    """The dynamics with recorded noise. Components with the same data share its record, and so its draws."""
     records: dict[object, Record] = {}
 
-    def mode(weight: float, case: Case) -> RecordedMode:
+    def component(weight: float, case: Case) -> RecordedMode:
         for name in case.setting.study.uncertain_constants():
             raise InputError(f"constants.{name} has a range, which recorded noise does not go with.")
         data = _noise_data(case.table, case.setting)
@@ -209,12 +210,12 @@ def recorded_dynamics(mixtures: Mixtures, read: Callable[[object], Record]) -> R
         records[key] = records.get(key) or read(data)
         return RecordedMode(weight, mean_of(*case, {}), records[key])
 
-    return RecordedDynamics({name: tuple(mode(*part) for part in parts) for name, parts in mixtures.items()})
+    return RecordedDynamics({name: tuple(component(*part) for part in parts) for name, parts in mixtures.items()})
 
 
 def dynamics(mixtures: Mixtures) -> StatedDynamics:
-    def mode(weight: float, case: Case) -> Component:
+    def component(weight: float, case: Case) -> Component:
         covariance, distributions, scale, shifts = noise_of(case.table, case.setting)
         return Component(weight, mean_of(*case, shifts), covariance, distributions, scale)
 
-    return StatedDynamics({name: tuple(mode(*part) for part in parts) for name, parts in mixtures.items()})
+    return StatedDynamics({name: tuple(component(*part) for part in parts) for name, parts in mixtures.items()})

@@ -50,13 +50,13 @@ def _nonlinear(table: ModelTable, function: Callable[..., ArrayLike], setting: S
     return NonlinearMean(function, setting.action, slope, curvature, periods if periods.any() else None)
 
 
-def _given(table: ModelTable) -> set[str]:
+def _stated_keys(table: ModelTable) -> set[str]:
     return {name for name in ("A", "B", "b", "mean", "slope", "curvature") if getattr(table, name) is not None}
 
 
 def _without_equations(table: ModelTable, setting: Setting) -> AffineMean | NonlinearMean:
-    """An affine one has the discrete axes too."""
-    axes, inputs, controller, given = len(setting.study.state), setting.inputs, setting.controller, _given(table)
+    """The mean that is stated as a matrix or as code. An affine one has the discrete axes too."""
+    axes, inputs, controller, given = len(setting.study.state), setting.inputs, setting.controller, _stated_keys(table)
     if given - {"curvature"} == {"mean", "slope"}:
         return _nonlinear(table, resolve_function(table.mean, setting.folder, "system.model.mean"), setting)
     if given - {"B", "b"} - ({"slope", "curvature"} if controller else set()) != {"A"}:
@@ -85,24 +85,24 @@ def _plus(first: Expression, second: Expression) -> Expression:
     return first if second == Value(0.0) else Apply("+", (first, second))
 
 
-def _written_out(mean: AffineMean, setting: Setting) -> dict[str, Expression]:
-    axes, found = list(setting.study.state), {}
+def _as_equations(mean: AffineMean, setting: Setting) -> dict[str, Expression]:
+    axes, equations = list(setting.study.state), {}
     known: dict[Expression, Value] = {Variable(name): Value(value) for name, value in setting.mode.items()}
     for axis, row, offset in zip(axes, mean.matrix.tolist(), mean.offset.tolist(), strict=True):
         terms = [Apply("*", (Value(factor), Variable(name))) for factor, name in zip(row, axes, strict=True) if factor]
         every: list[Expression] = [*terms, Value(offset)]
-        found[axis] = simplified(reduce(_plus, every), known)
-    return found
+        equations[axis] = simplified(reduce(_plus, every), known)
+    return equations
 
 
 def equations_of(table: ModelTable, setting: Setting) -> dict[str, Expression] | None:
-    """For every axis, over the continuous ones: as stated, or from a matrix if there are modes. It runs no code."""
+    """The equation of each axis, as stated or, if there are modes, from a matrix. It runs no code."""
     if table.next is None:
         if setting.mode and (table.mean is not None or setting.controller):
             raise InputError("Code cannot be bounded across modes. With a discrete axis, write system.model.next.")
         mean = _without_equations(table, setting) if setting.mode else None
-        return _written_out(mean, setting) if isinstance(mean, AffineMean) else None
-    if given := _given(table):
+        return _as_equations(mean, setting) if isinstance(mean, AffineMean) else None
+    if given := _stated_keys(table):
         raise InputError(f"system.model has equations, so it needs no {', '.join(sorted(given))}.")
     variables, constants = [*setting.axes, *setting.study.uncertain_constants()], setting.constants
     return {
@@ -132,12 +132,12 @@ def _shifted(mean: NonlinearMean, shift: EquationMean, domain: Floats) -> Nonlin
 def mean_of(
     table: ModelTable, setting: Setting, equations: Mapping[str, Expression] | None, shifts: Mapping[str, Expression]
 ) -> StatedMean:
-    """Along the continuous axes, from its `equations` if it has any, and with the `shifts` added."""
+    """The mean along the continuous axes, from its `equations` if it has any, and with the `shifts` added."""
     if equations is None:
         mean = _without_equations(table, setting)
         if not shifts:
             return mean
         if isinstance(mean, NonlinearMean):
             return _shifted(mean, equation_mean(shifts, setting), setting.edges.domain)
-        equations = _written_out(mean, setting)
+        equations = _as_equations(mean, setting)
     return equation_mean({axis: _plus(one, shifts.get(axis, Value(0.0))) for axis, one in equations.items()}, setting)

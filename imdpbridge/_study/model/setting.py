@@ -58,7 +58,7 @@ def check_constants(table: StudyTable) -> None:
 
 
 def check_equations(table: StudyTable) -> None:
-    """All that can be told before the actions are known."""
+    """Refuses the faults of system.model.next that show before the actions are known."""
     variables = [*table.state, *(table.system.inputs or ()), *table.constants, *table.known()]
     for equations in (mode.next for mode in table.system.model or [] if mode.next is not None):
         for axis, given in equations.items():
@@ -94,12 +94,12 @@ class Setting:
 
     @property
     def constants(self) -> dict[str, float]:
-        """The study's, the inputs of the action, and the discrete axes."""
+        """The values of the study's constants, of the action's inputs, and of the discrete axes."""
         inputs = zip(self.inputs.names, self.inputs.of(self.action).tolist(), strict=True) if self.inputs else ()
         return self.study.known() | dict(inputs) | dict(self.mode)
 
     def own(self, value: object, key: str) -> tuple[Any, str]:
-        """What a key that may go by action has for this one, and its full name."""
+        """This action's value of a key that may go by action, and the full name of that key."""
         return of_action(value, key, self.action, self.actions) if isinstance(value, dict) else (value, key)
 
     def array(self, table: ModelTable, name: str, *shape: int) -> Floats:
@@ -107,7 +107,7 @@ class Setting:
 
 
 def of_action(value: Any, key: str, action: str | None, actions: Sequence[str | None]) -> tuple[Any, str]:
-    """From a table by action: the value, if it has one, and its key."""
+    """An action's value in a table by action, if it has one, and its key."""
     for given in value.keys() - set(actions):
         raise InputError(f"{key}.{given}: there is no such action. {suggest(str(given), map(str, actions))}")
     if action not in value and key != "system.model.b":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.expressions.tree import Apply, Expression, Value, parts_of, range_over, simplified
+from abstraction.expressions.tree import ZERO, Apply, Expression, Value, parts_of, range_over, simplified
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_at_most
@@ -17,23 +17,23 @@ from imdpbridge._study.model.means import equations_of, uncertain_in
 from imdpbridge._study.model.setting import Setting, names_in, parsed
 from imdpbridge._study.schema import ModelTable
 
-_MOST_CASES = 256  # Of one part of a mixture, in one mode. Each is read in every step.
-_TESTED_POINTS, _ROUND_OFF = 4096, 1e-12
-_ZERO, _TRUE = Value(0.0), Value(True)
+_MOST_CASES = 256  # Of one component of a mixture, in one mode. Each is read in every step.
+_TESTED_POINTS, _WEIGHT_TOLERANCE = 4096, 1e-12
+_TRUE = Value(True)
 _ROUNDINGS, _WHOLE_FROM_WHOLE = ("floor", "ceil", "round"), ("+", "-", "*", "min", "max", "abs", "mod")
 
 Equations = Mapping[str, Expression]
 
 
 class Case(NamedTuple):
-    """A continuous step: a part of the mixture in a setting, with its `equations` if it has any."""
+    """A continuous step: a component of the mixture in a setting, with its `equations` if it has any."""
 
     table: ModelTable
     setting: Setting
     equations: Equations | None
 
 
-class _Outcome(NamedTuple):
+class _NextMode(NamedTuple):
     """Where the `guard` holds, the discrete axes take those `values`. The parts that are `known` there decided that."""
 
     guard: Expression
@@ -67,13 +67,13 @@ def _alternatives(axis: str, equation: Expression, setting: Setting) -> list[tup
     return [(equation, Value(float(number))) for number in range(int(np.ceil(low)), int(np.floor(high)) + 1)]
 
 
-def _outcomes(
+def _next_modes(
     equations: Equations, setting: Setting, guard: Expression, known: Mapping[Expression, Value]
-) -> Iterator[_Outcome]:
-    """From the `equations` of the discrete axes."""
+) -> Iterator[_NextMode]:
+    """Each next mode that the `equations` of the discrete axes can give, with its guard."""
     left = {axis: one for axis, one in equations.items() if not isinstance(one, Value)}
     if not left:
-        yield _Outcome(guard, known, {axis: one.value for axis, one in equations.items() if isinstance(one, Value)})
+        yield _NextMode(guard, known, {axis: one.value for axis, one in equations.items() if isinstance(one, Value)})
         return
     for part, value in _alternatives(*next(iter(left.items())), setting):
         holds = (
@@ -81,11 +81,11 @@ def _outcomes(
         )
         decided = {axis: simplified(one, {part: value}) for axis, one in equations.items()}
         both = holds if guard == _TRUE else Apply("&", (guard, holds))
-        yield from _outcomes(decided, setting, both, {**known, part: value})
+        yield from _next_modes(decided, setting, both, {**known, part: value})
 
 
 def _smooth(equations: Equations, known: Mapping[Expression, Value], setting: Setting) -> Equations:
-    """What decided the mode is put in, so that no jump is left there, unless that leaves it undefined elsewhere."""
+    """The equations with what decided the mode put in, which removes that jump, if they then stay defined."""
     decided = {axis: simplified(equations[axis], known) for axis in setting.axes}
     return {
         axis: one if np.isfinite(_over_domain(one, setting)).all() else equations[axis] for axis, one in decided.items()
@@ -114,7 +114,7 @@ class _Splitter:
         return self._weights.setdefault(expression, own)
 
     def _require_distribution(self, weights: Sequence[Expression], setting: Setting) -> None:
-        """At many points, and at both ends of each range."""
+        """Refuses weights that are no distribution at one of many points, or at an end of a constant's range."""
         for ends in (
             {},
             *({name: (end, end)} for name, pair in uncertain_in(weights, setting).items() for end in pair),
@@ -123,18 +123,17 @@ class _Splitter:
                 replace(one, uncertain={**one.uncertain, **ends}) for one in (self._weight(w, setting) for w in weights)
             ]
             values = np.array([one(self._points) for one in own])
-            for at in np.flatnonzero(
-                ~((values >= -_ROUND_OFF).all(axis=0) & (np.abs(values.sum(axis=0) - 1) <= _ROUND_OFF))
-            )[:1]:
+            sums_to_one = np.abs(values.sum(axis=0) - 1) <= _WEIGHT_TOLERANCE
+            for at in np.flatnonzero(~((values >= -_WEIGHT_TOLERANCE).all(axis=0) & sums_to_one))[:1]:
                 raise InputError(
                     f"The weights of system.model are {', '.join(f'{value:.6g}' for value in values[:, at])} "
                     f"{_where(setting, self._points[at])}. They must be from 0 to 1, and sum to 1."
                 )
 
     def _step(self, number: int, setting: Setting, equations: Equations | None) -> int:
-        """Cases that cannot differ share their step."""
+        """The number of a case's continuous step. Cases that cannot differ share one."""
         table = self.tables[number]
-        by_action = setting.action if equations is None or _has_own_noise(table, setting) else None
+        by_action = setting.action if equations is None or _has_noise_by_action(table, setting) else None
         by_mode = [value for axis, value in setting.mode.items() if axis in names_in(table.noise)]
         key = repr((table.covariance, table.noise)) if equations and not _has_arrays(table) else number
         step = self._steps.setdefault((key, by_action, *by_mode, *(equations or {}).values()), len(self.cases))
@@ -142,10 +141,10 @@ class _Splitter:
             self.cases.append(Case(table, setting, equations))
         return step
 
-    def _target(self, outcome: _Outcome, weight: StatedWeight, setting: Setting) -> int | None:
-        """None for a value that the axis lacks, where no tested point leads to it."""
+    def _target(self, next_mode: _NextMode, weight: StatedWeight, setting: Setting) -> int | None:
+        """The next mode, or None for a value that its axis lacks and that no tested point leads to."""
         axes: Mapping[str, DiscreteAxis] = {self.modes.axes[at]: axis for at, axis in self.modes.discrete.items()}
-        for name, value in outcome.values.items():
+        for name, value in next_mode.values.items():
             if not axes[name].has(np.array(value)):
                 if not (taken := weight(self._points) > 0).any():
                     return None
@@ -154,39 +153,39 @@ class _Splitter:
                     f"system.model.next.{name} gives {value:g} {_where(setting, self._points[taken.argmax()])}, "
                     f"and that axis takes only {listed}. min and max can limit it."
                 )
-        return int(self.modes.of(np.array([[outcome.values.get(axis, 0.0) for axis in self.modes.axes]]))[0])
+        return int(self.modes.of(np.array([[next_mode.values.get(axis, 0.0) for axis in self.modes.axes]]))[0])
 
     def switches(self, setting: Setting) -> list[Switch]:
-        variables, found = [*setting.axes, *setting.study.uncertain_constants()], []
+        variables, switches = [*setting.axes, *setting.study.uncertain_constants()], []
         stated = [setting.own(table.weight, "system.model.weight") for table in self.tables]
         weights = [simplified(parsed(*own, variables, setting.constants), {}) for own in stated]
         self._require_distribution(weights, setting)
         for number, (table, weight) in enumerate(zip(self.tables, weights, strict=True)):
             equations = equations_of(table, setting)
             discrete = {axis: one for axis, one in (equations or {}).items() if axis in setting.mode}
-            for count, outcome in enumerate(_outcomes(discrete, setting, _TRUE, {}) if weight != _ZERO else ()):
+            for count, next_mode in enumerate(_next_modes(discrete, setting, _TRUE, {}) if weight != ZERO else ()):
                 require_at_most(count + 1, _MOST_CASES, "system.model.next: the number of ways to the next mode")
-                own = self._weight(simplified(Apply("?", (outcome.guard, weight, _ZERO)), {}), setting)
-                if (target := self._target(outcome, own, setting)) is None:
-                    found.append(Switch(own, 0, None))
+                own = self._weight(simplified(Apply("?", (next_mode.guard, weight, ZERO)), {}), setting)
+                if (target := self._target(next_mode, own, setting)) is None:
+                    switches.append(Switch(own, 0, None))
                     continue
-                found.append(
+                switches.append(
                     Switch(
                         own,
                         target,
-                        self._step(number, setting, equations and _smooth(equations, outcome.known, setting)),
+                        self._step(number, setting, equations and _smooth(equations, next_mode.known, setting)),
                     )
                 )
-        return found
+        return switches
 
 
 def _has_arrays(table: ModelTable) -> bool:
-    """Recorded noise, which its text does not tell apart."""
+    """Whether the noise is recorded, so that its text does not tell it from another."""
     return "data" in repr(table.noise)
 
 
-def _has_own_noise(table: ModelTable, setting: Setting) -> bool:
-    """Whether it may differ by action."""
+def _has_noise_by_action(table: ModelTable, setting: Setting) -> bool:
+    """Whether the noise may differ by action."""
     noise, inputs = table.noise if isinstance(table.noise, dict) else {}, setting.inputs.names if setting.inputs else ()
     keys = {*noise, *(key for own in noise.values() if isinstance(own, dict) for key in own)}
     return isinstance(table.covariance, dict) or setting.action in keys or bool(names_in(noise) & set(inputs))
@@ -197,7 +196,7 @@ def needs_switching(tables: Sequence[ModelTable], setting: Setting) -> bool:
 
 
 def in_cases(tables: Sequence[ModelTable], setting: Setting) -> tuple[Switching, list[Case]]:
-    """The cases are the steps of the switching."""
+    """The switching between modes, and the case behind each of its continuous steps."""
     modes = Modes(tuple(setting.study.state), setting.study.discrete())
     splitter = _Splitter(tables, modes, setting.edges.domain)
     switches = [
