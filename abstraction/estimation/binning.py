@@ -20,7 +20,7 @@ class Bins:
 
     @classmethod
     def spanning(cls, low: Floats, high: Floats, step: Floats) -> "Bins":
-        """Centred on the box, and reaching just past it. An infinite step gives a single node."""
+        """Nodes that are centred on a box, and reach just past it. An infinite step gives a single node."""
         finite = np.isfinite(step)
         step = np.where(finite, step, 1.0)
         gaps = np.where(finite, np.floor(np.minimum((high - low) / step, 1e9) + 1.001), 0)
@@ -37,7 +37,7 @@ class Bins:
         return Bins(self.origin[axes], self.step[axes], self.shape[axes])
 
     def count(self, points: Floats) -> Floats:
-        """Each point is shared linearly among the nodes around it, which adds step^2 / 6 to its variance."""
+        """Counts by linear binning: each point is shared among the nodes around it, adding a variance of step^2 / 6."""
         totals = np.zeros(self.size)
         self.add(totals, points)
         return totals.reshape(self.shape)

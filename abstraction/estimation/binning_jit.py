@@ -5,7 +5,7 @@ import numpy as np
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.compiled import njit
 
-_BLOCK = 256  # Points: enough to vectorise, with 2 kB of shares for each corner.
+_POINTS_PER_BLOCK = 256  # Points: enough to vectorise, with 2 kB of shares for each corner.
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -36,10 +36,10 @@ def add_to_bins(totals: Floats, points: Floats, origin: Floats, step: Floats, sh
 
     This is `corners` turned inside out, a block of points at a time, so that all but the last loop vectorise.
     """
-    offsets, shares = np.zeros(1 << len(shape), np.uint64), np.empty((1 << len(shape), _BLOCK))
-    first, fraction = np.empty(_BLOCK, np.uint64), np.empty(_BLOCK)
-    for start in range(0, len(points), _BLOCK):
-        size, count = min(_BLOCK, len(points) - start), 1
+    offsets, shares = np.zeros(1 << len(shape), np.uint64), np.empty((1 << len(shape), _POINTS_PER_BLOCK))
+    first, fraction = np.empty(_POINTS_PER_BLOCK, np.uint64), np.empty(_POINTS_PER_BLOCK)
+    for start in range(0, len(points), _POINTS_PER_BLOCK):
+        size, count = min(_POINTS_PER_BLOCK, len(points) - start), 1
         first[:], shares[0] = 0, 1.0
         for axis in range(len(shape)):
             nodes, low, per_unit, column = shape[axis], origin[axis], 1 / step[axis], points[start:, axis]

@@ -10,7 +10,7 @@ from scipy.special import betainccinv, betaincinv, gammaln, ndtri, stdtrit
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.parallel import Workers
 
-_ROUND_OFF = 1e-9  # Relative, and far above the error of SciPy's special functions.
+_SPECIAL_FUNCTION_ERROR = 1e-9  # Relative, and far above the error of SciPy's special functions.
 
 # A spread measured as nearly 0 should not make one cell set the band of all.
 _SPREAD_FLOOR = 0.25
@@ -20,7 +20,7 @@ _OUTLIER_RATIO, _LEAST_OUTLIER = 5.0, 0.02
 # The runs' own noise is taken out of the spread, but this share stays: twice the error with which a variance is known.
 _LEAST_KEPT = 1 / 3
 _MIXTURES = 1000  # They give a quantile of 0.95 to about 2%.
-_TAIL = 0.995  # About where a band over dozens of origins ends, to compare Student's law with the Gaussian.
+_BAND_QUANTILE = 0.995  # About where a band over dozens of origins ends, to compare Student's law with the Gaussian.
 
 
 def clopper_pearson(hits: Ints, trials: Ints, risk: float) -> tuple[Floats, Floats]:
@@ -28,8 +28,8 @@ def clopper_pearson(hits: Ints, trials: Ints, risk: float) -> tuple[Floats, Floa
     hits, trials = np.broadcast_arrays(hits, trials)
     pairs, inverse = np.unique(hits + 1j * trials, return_inverse=True)  # Few distinct pairs; the inverse is slow.
     k, n = pairs.real, pairs.imag
-    lower = np.where(k > 0, betaincinv(np.maximum(k, 1), n - k + 1, risk), 0) * (1 - _ROUND_OFF)
-    upper = np.where(k < n, betainccinv(k + 1, np.maximum(n - k, 1), risk), 1) * (1 + _ROUND_OFF)
+    lower = np.where(k > 0, betaincinv(np.maximum(k, 1), n - k + 1, risk), 0) * (1 - _SPECIAL_FUNCTION_ERROR)
+    upper = np.where(k < n, betainccinv(k + 1, np.maximum(n - k, 1), risk), 1) * (1 + _SPECIAL_FUNCTION_ERROR)
     return lower[inverse].reshape(hits.shape), np.minimum(upper, 1)[inverse].reshape(hits.shape)
 
 
@@ -39,7 +39,7 @@ def unseen_mass(distinct: Ints, cells: int, trials: Ints, risk: float) -> Floats
     The data chose that set, so the risk is shared among all sets that it could have chosen.
     """
     sets = gammaln(cells + 1) - gammaln(distinct + 1) - gammaln(cells - distinct + 1) + np.log(cells + 1)
-    return -np.expm1((np.log(risk) - sets) / trials) * (1 + _ROUND_OFF)
+    return -np.expm1((np.log(risk) - sets) / trials) * (1 + _SPECIAL_FUNCTION_ERROR)
 
 
 def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
@@ -56,8 +56,8 @@ def simultaneous_band(deviations: Floats, confidence: float) -> Floats:
     return largest[min(math.ceil(confidence * (count + 1) - 1e-9), count) - 1] * (spread + floor)
 
 
-def band_with_fronts(deviations: Floats, confidence: float, shape: tuple[int, ...]) -> Floats:
-    """For a value function that may jump, on boxes of that shape.
+def _band_with_fronts(deviations: Floats, confidence: float, shape: tuple[int, ...]) -> Floats:
+    """The half-widths of a simultaneous band for a value function that may jump, on boxes of that shape.
 
     A resample can shift a jump across a box, and that one deviation would set the whole band. So a box with an outlying
     deviation d gets the half-width 2 |d|, as do its neighbours, and the band of the rest is found without it.
@@ -88,8 +88,8 @@ def bootstrap_band(
     replicates = np.array(list(workers.compute(values_of, range(1, count + 1), "Bootstrap")))
     by_problem = (replicates - central).reshape(count, len(central), -1).transpose(1, 0, 2)
     bands = [
-        band_with_fronts(own, confidence, fronts) if fronts else simultaneous_band(own, confidence)
-        for own in by_problem
+        _band_with_fronts(deviations, confidence, fronts) if fronts else simultaneous_band(deviations, confidence)
+        for deviations in by_problem
     ]
     return np.reshape(bands, central.shape)
 
@@ -111,7 +111,9 @@ def _own_outliers(deviations: Floats, runs: Ints) -> Floats:
 def band(
     shares: Floats, variants: Ints, runs: Ints, blocks: Floats, confidence: float, rng: np.random.Generator
 ) -> Bounds:
-    """`shares` has shape (resamples, 2, origins): a lower and an upper one. Each resample is of one of the `variants`
+    """A simultaneous confidence band for probabilities that were simulated from resampled fits.
+
+    `shares` has shape (resamples, 2, origins): a lower and an upper one. Each resample is of one of the `variants`
     of the fit, and the band holds them all. An origin whose pasts come from few `blocks` gets Student's wider tails.
     """
     angles, kinds = _angles(shares, runs), variants.max() + 1
@@ -125,5 +127,5 @@ def band(
     half = np.maximum(
         simultaneous_band(mixtures, confidence).reshape(kept.shape) * np.sqrt(kept), _own_outliers(deviations, runs)
     )
-    half *= stdtrit(np.maximum(blocks - 1, 1), _TAIL) / ndtri(_TAIL) * np.sqrt(1 + 1 / blocks)
+    half *= stdtrit(np.maximum(blocks - 1, 1), _BAND_QUANTILE) / ndtri(_BAND_QUANTILE) * np.sqrt(1 + 1 / blocks)
     return _shares(centres[:, 0].min(axis=0) - half[0], runs), _shares(centres[:, 1].max(axis=0) + half[1], runs)

@@ -58,7 +58,7 @@ class ConditionalDensity(BaseEstimator):
         return self
 
     def _terms(self, X: ArrayLike, y: ArrayLike) -> Iterator[tuple[Floats, Floats, Floats]]:
-        """For each block of points: the scaled offsets X_i - x, the weights, and the kernels in y."""
+        """The scaled offsets X_i - x, the weights and the kernels in y, for one block of points at a time."""
         check_is_fitted(self)
         x, y = _finite_points(X, self.X_.shape[1], "X"), _finite_points(y, self.y_.shape[1], "y")
         if len(x) != len(y) or not len(x):

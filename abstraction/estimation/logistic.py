@@ -19,13 +19,13 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, lattice
 # Each term needs that many of the rarer outcome. More terms than that take long, and seldom fit better.
 _EVENTS_PER_TERM, _MOST_TERMS, _HIGHEST_DEGREE = 4, 36, 7
 # Ridges. With the first, a sharp rule costs more than a split. The second only keeps the weights finite.
-_TO_CHOOSE, _TO_FIT = 1e-2, 1e-6
-_ITERATIONS, _SETTLED = 60, 1e-3
+_RIDGE_TO_CHOOSE, _RIDGE_TO_FIT = 1e-2, 1e-6
+_NEWTON_STEPS, _SETTLED_LOSS = 60, 1e-3
 # Far out in a tail a logit's error is large, though the samples there leave little doubt of the probability.
 _WIDEST_LOGIT_ERROR = 2.0
 
 # A side of a split has at least this many samples, and no more than that many splits lie above a leaf.
-_FEWEST, _DEEPEST = 8, 8
+_FEWEST_ON_A_SIDE, _GREATEST_DEPTH = 8, 8
 # A rule that is no threshold on one axis is placed less well. This many samples for each of its terms are in doubt.
 # If chance plays a part too, its direction errs as the root of the samples, and so many times that are added.
 _DOUBTED_PER_TERM, _DOUBTED_PER_ROOT = 10, 3
@@ -33,7 +33,7 @@ _DOUBTED_PER_TERM, _DOUBTED_PER_ROOT = 10, 3
 _LOG_CHANCE_OF_A_RULE = -25
 _NEARLY_PERFECT = 0.02  # The share of the loss that an oblique rule may leave, as its fit is not exact.
 # In standard errors: neighbouring residuals that agree more than this show a rule that the fit lacks.
-_CLUSTERED = 4.5
+_CLUSTERED_ERRORS = 4.5
 # Below such a fit, a leaf with both outcomes and fewer samples is taken to know nothing, as that test would miss it.
 _FEWEST_TO_TRUST = 400
 
@@ -48,22 +48,22 @@ def _loss(logits: Floats, events: Mask) -> float:
 def _newton(features: Floats, events: Mask, ridge: float) -> tuple[Floats, Floats, float]:
     """The weights, their information matrix, and the penalised loss."""
     weights, loss = np.zeros(features.shape[1]), len(events) * math.log(2)
-    for _ in range(_ITERATIONS):
+    for _ in range(_NEWTON_STEPS):
         chances = expit(features @ weights)
         information = features.T @ (features * (chances * (1 - chances))[:, None]) + ridge * np.eye(len(weights))
         move, before = np.linalg.lstsq(information, features.T @ (events - chances) - ridge * weights)[0], loss
         for trial in (weights + move / 2**halvings for halvings in range(20)):
-            if (own := _loss(features @ trial, events) + ridge * float(trial @ trial) / 2) < loss:
-                weights, loss = trial, own
+            if (trial_loss := _loss(features @ trial, events) + ridge * float(trial @ trial) / 2) < loss:
+                weights, loss = trial, trial_loss
                 break
-        if before - loss < _SETTLED:
+        if before - loss < _SETTLED_LOSS:
             break
     return weights, information, loss
 
 
 @dataclass(frozen=True, eq=False)
-class Logistic:
-    """A polynomial in the points less `centre`, over `size`. If it is one coordinate as it is, that is its `axis`."""
+class _Logistic:
+    """A logistic model whose logit is a polynomial in (x - `centre`) / `size`, or else the coordinate `axis`."""
 
     degree: int
     weights: Floats
@@ -74,15 +74,15 @@ class Logistic:
     axis: int | None = None
 
     @classmethod
-    def along(cls, axis: int, axes: int) -> "Logistic":
+    def along(cls, axis: int, axes: int) -> "_Logistic":
         return cls(1, np.eye(axes + 1)[axis + 1], axis=axis)
 
     @classmethod
-    def fitted(cls, points: Floats, events: Mask, degree: int, is_sharp: bool = False) -> "Logistic":
+    def fitted(cls, points: Floats, events: Mask, degree: int, is_sharp: bool = False) -> "_Logistic":
         centre, size = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0) / 2
         size[size == 0] = np.inf
         weights, information, loss = _newton(
-            monomials((points - centre) / size, degree), events, _TO_FIT if is_sharp else _TO_CHOOSE
+            monomials((points - centre) / size, degree), events, _RIDGE_TO_FIT if is_sharp else _RIDGE_TO_CHOOSE
         )
         return cls(degree, weights, centre, size, information, loss)
 
@@ -101,11 +101,11 @@ def _can_fit(points: Floats, events: Mask, degree: int) -> bool:
     return degree <= _HIGHEST_DEGREE and terms <= min(rarer / _EVENTS_PER_TERM, _MOST_TERMS)
 
 
-def best_fit(points: Floats, events: Mask) -> tuple[Logistic, float]:
-    """By Schwarz's criterion, which comes with it. The search ends two degrees after the last gain."""
+def _best_fit(points: Floats, events: Mask) -> tuple[_Logistic, float]:
+    """The fit with the least Bayesian information criterion, and that value. Two degrees past it are tried."""
 
-    def scored(degree: int) -> tuple[Logistic, float]:
-        fit = Logistic.fitted(points, events, degree)
+    def scored(degree: int) -> tuple[_Logistic, float]:
+        fit = _Logistic.fitted(points, events, degree)
         return fit, fit.loss + len(fit.weights) * math.log(len(events)) / 2
 
     best, degree = scored(0), 1
@@ -126,15 +126,18 @@ class Leaf:
         return np.full(len(points), self.share)
 
     def over(self, corners: Floats) -> Floats:
-        """From points that span each box, of shape (boxes, points, axes), to bounds of shape (2, boxes)."""
+        """Bounds of shape (2, boxes), from points that span each box, of shape (boxes, points, axes)."""
         return np.repeat([[self.least], [self.most]], len(corners), axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class _Band(Leaf):
-    """`spread` turns the features of a point into the error of its logit. `unseen` is allowed beside that."""
+    """A logistic `fit` with a confidence band. `spread` turns a point's features into the error of its logit.
 
-    fit: Logistic
+    The probability `unseen` is allowed beside that.
+    """
+
+    fit: _Logistic
     spread: Floats
     unseen: float
 
@@ -150,14 +153,14 @@ class _Band(Leaf):
 
 
 def constant(events: Mask, risk: float) -> Leaf:
-    """The exact binomial interval, which misses with that `risk`."""
+    """A constant leaf with the exact binomial interval, which misses with that `risk`."""
     if not len(events):
         return Leaf(0.5, 0.0, 1.0)
     least, most = clopper_pearson(np.array(events.sum()), np.array(len(events)), risk / 2)
     return Leaf(float(events.mean()), float(least), float(most))
 
 
-def with_band(chosen: Logistic, points: Floats, events: Mask, risk: float) -> Leaf:
+def _leaf_with_band(chosen: _Logistic, points: Floats, events: Mask, risk: float) -> Leaf:
     """Scheffé's band around a fit of a higher degree, which stands for the bias of the `chosen` one.
 
     One that is curved already is no true logistic, so it gets two degrees more.
@@ -167,18 +170,18 @@ def with_band(chosen: Logistic, points: Floats, events: Mask, risk: float) -> Le
     )
     if degree == 0:
         return constant(events, risk)
-    fit = Logistic.fitted(points, events, degree, is_sharp=True)
+    fit = _Logistic.fitted(points, events, degree, is_sharp=True)
     assert fit.information is not None
     sizes, directions = np.linalg.eigh(fit.information)
-    spread = directions * np.sqrt(chdtri(len(sizes), risk) / sizes.clip(_TO_FIT))
+    spread = directions * np.sqrt(chdtri(len(sizes), risk) / sizes.clip(_RIDGE_TO_FIT))
     return _Band(float(events.mean()), 0.0, 1.0, fit, spread, -math.log(risk) / len(events))
 
 
 @dataclass(frozen=True)
 class Split:
-    """By whether the `score` is below `at`. The true threshold is from `low` to `high`."""
+    """A split by whether the `score` is below `at`. The true threshold is from `low` to `high`."""
 
-    score: Logistic
+    score: _Logistic
     low: float
     at: float
     high: float
@@ -186,12 +189,12 @@ class Split:
     above: "Tree"
 
     def __call__(self, points: Floats) -> Floats:
-        is_below, found = self.score.logits(points) < self.at, np.empty(len(points))
-        found[is_below], found[~is_below] = self.below(points[is_below]), self.above(points[~is_below])
-        return found
+        is_below, chances = self.score.logits(points) < self.at, np.empty(len(points))
+        chances[is_below], chances[~is_below] = self.below(points[is_below]), self.above(points[~is_below])
+        return chances
 
     def over(self, corners: Floats) -> Floats:
-        """From points that span each box, of shape (boxes, points, axes), to bounds of shape (2, boxes)."""
+        """Bounds of shape (2, boxes), from points that span each box, of shape (boxes, points, axes)."""
         scores = self.score.logits(corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
         least, most = np.ones(len(corners)), np.zeros(len(corners))
         for side, may_hold in (
@@ -203,7 +206,7 @@ class Split:
         return np.array([least, most])
 
     def thresholds(self) -> Iterator[tuple[int, float]]:
-        """The ends of each doubt that lies across one axis, with that axis."""
+        """The ends of the range of each threshold that lies across one axis, with that axis."""
         if (axis := self.score.axis) is not None:
             yield from ((axis, self.low), (axis, self.high))
         for side in (self.below, self.above):
@@ -214,9 +217,12 @@ Tree = Leaf | Split
 
 
 class _Cut(NamedTuple):
-    """Where the `score` passes `at`. `loss` is that of a constant on each side. `pure` counts a side of one outcome."""
+    """A candidate split where the `score` passes `at`.
 
-    score: Logistic
+    `loss` is that of a constant on each side. `pure` counts the samples of a side that has one outcome.
+    """
+
+    score: _Logistic
     at: float
     loss: float
     pure: int
@@ -227,13 +233,13 @@ def _entropy(hits: Ints, trials: Ints) -> Floats:
     return xlogy(trials, trials) - xlogy(hits, hits) - xlogy(trials - hits, trials - hits)
 
 
-def _cuts(score: Logistic, points: Floats, events: Mask, residuals: Floats) -> list[_Cut]:
-    """The best for two constants, that with the largest side of one outcome, and where a smooth fit errs most."""
+def _cuts(score: _Logistic, points: Floats, events: Mask, residuals: Floats) -> list[_Cut]:
+    """Three cuts: the best for two constants, that with the largest pure side, and where a smooth fit errs most."""
     values = score.logits(points)
     order = np.argsort(values)
     values, count = values[order], len(values)
     before = np.flatnonzero(np.diff(values) > 0) + 1
-    if not len(before := before[(before >= _FEWEST) & (before <= count - _FEWEST)]):
+    if not len(before := before[(before >= _FEWEST_ON_A_SIDE) & (before <= count - _FEWEST_ON_A_SIDE)]):
         return []
     hits, total = np.cumsum(events[order], dtype=np.int64)[before - 1], events.sum()
     losses = _entropy(hits, before) + _entropy(total - hits, count - before)
@@ -253,23 +259,23 @@ def _is_nearly_perfect(cut: _Cut, events: Mask) -> bool:
 def _is_clustered(points: Floats, residuals: Floats) -> bool:
     nearest = KDTree(points).query(points, 2)[1]
     products = residuals * residuals[np.where(nearest[:, 0] == np.arange(len(points)), nearest[:, 1], nearest[:, 0])]
-    return bool(products.sum() > _CLUSTERED * math.sqrt(2 * np.sum(products**2)))
+    return bool(products.sum() > _CLUSTERED_ERRORS * math.sqrt(2 * np.sum(products**2)))
 
 
 def _cost(cut: _Cut, points: Floats, events: Mask) -> float:
-    """Schwarz's criterion, with a smooth fit on each side. A threshold counts as two terms."""
+    """The information criterion of a cut, with a smooth fit on each side. A threshold counts as two terms."""
     is_below, terms = cut.score.logits(points) < cut.at, 2 if cut.score.axis is not None else 2 + len(cut.score.weights)
-    sides = sum(best_fit(points[side], events[side])[1] for side in (is_below, ~is_below))
+    sides = sum(_best_fit(points[side], events[side])[1] for side in (is_below, ~is_below))
     return sides + terms * math.log(len(points)) / 2
 
 
 def _best_cut(points: Floats, events: Mask, residuals: Floats, smooth_cost: float, must_split: bool) -> _Cut | None:
     axes = points.shape[1]
-    cuts = [cut for axis in range(axes) for cut in _cuts(Logistic.along(axis, axes), points, events, residuals)]
+    cuts = [cut for axis in range(axes) for cut in _cuts(_Logistic.along(axis, axes), points, events, residuals)]
     if perfect := [cut for cut in cuts if cut.is_perfect]:
         return perfect[0]
     for degree in (1, 2) if axes > 1 else ():
-        oblique = _cuts(Logistic.fitted(points, events, degree, is_sharp=True), points, events, residuals)[:1]
+        oblique = _cuts(_Logistic.fitted(points, events, degree, is_sharp=True), points, events, residuals)[:1]
         if oblique and _is_nearly_perfect(oblique[0], events):
             return oblique[0]
         cuts += oblique
@@ -286,7 +292,7 @@ def _best_cut(points: Floats, events: Mask, residuals: Floats, smooth_cost: floa
     return best if cost < smooth_cost else None
 
 
-def _doubt(values: Floats, events: Mask, chances: Floats, risk: float) -> tuple[float, float, float]:
+def _threshold_range(values: Floats, events: Mask, chances: Floats, risk: float) -> tuple[float, float, float]:
     """The likeliest threshold between the `chances` of the two sides, and the range that the samples allow.
 
     A likelihood ratio passes 1 / r with a chance of at most r (Ville). Each side has half of the risk.
@@ -300,16 +306,19 @@ def _doubt(values: Floats, events: Mask, chances: Floats, risk: float) -> tuple[
 
 
 def grown(points: Floats, events: Mask, risk: float, depth: int = 0, is_rough: bool = False) -> Tree:
-    """Some band or threshold may fail with that `risk`. Samples that `is_rough` follow a rule of another shape."""
+    """The tree for some samples, in which a band or threshold fails with that `risk`.
+
+    With `is_rough`, a split above found that they follow a rule of another shape.
+    """
     if events.all() or not events.any():
         return constant(events, risk)
-    smooth, cost = best_fit(points, events)
+    smooth, cost = _best_fit(points, events)
     residuals = events - smooth(points)
     is_clustered = _is_clustered(points, residuals)
-    cut = _best_cut(points, events, residuals, cost, is_clustered) if depth < _DEEPEST else None
+    cut = _best_cut(points, events, residuals, cost, is_clustered) if depth < _GREATEST_DEPTH else None
     if cut is None:
         is_unknown = is_clustered or (is_rough and len(events) < _FEWEST_TO_TRUST)
-        return Leaf(events.mean(), 0.0, 1.0) if is_unknown else with_band(smooth, points, events, risk)
+        return Leaf(events.mean(), 0.0, 1.0) if is_unknown else _leaf_with_band(smooth, points, events, risk)
     values, low, high = cut.score.logits(points), cut.at, cut.at
     if cut.score.axis is None:
         ranked = np.sort(values)
@@ -322,13 +331,13 @@ def grown(points: Floats, events: Mask, risk: float, depth: int = 0, is_rough: b
     below, above = (
         grown(points[side], events[side], share, depth + 1, is_rough) for side in (values < low, values > high)
     )
-    first, at, last = _doubt(values, events, np.array([below(points), above(points)]), share)
+    first, at, last = _threshold_range(values, events, np.array([below(points), above(points)]), share)
     return Split(cut.score, min(first, low), at, max(last, high), below, above)
 
 
 @dataclass(frozen=True, eq=False)
 class _Blurred(Leaf):
-    """At each point it allows all that the `tree` allows within that `reach`."""
+    """A leaf that allows, at each point, all that the `tree` allows within that `reach`."""
 
     tree: Tree
     reach: float

@@ -20,14 +20,14 @@ _FEWEST_TO_DRAW_FROM = 5  # From fewer residuals, the draws would pile up on the
 _FEWEST_ROUNDS, _ROUNDS_IF_ALL_CENSORED = 3, 25  # EM converges more slowly the more values are missing.
 
 _FIRST_SHARES = (0.02, 0.15)  # The fit finds a local optimum, so it starts from a rare limit and a common one.
-_ROUNDS = 10  # Only a cap: it stops once the same samples lie beyond the limits.
+_MOST_CLIPPING_ROUNDS = 10  # Only a cap: it stops once the same samples lie beyond the limits.
 _FEWEST_BEYOND = 10  # Fewer could be outliers.
 # A limit must gain this much in the Bayesian information criterion: a wide margin, as the best of many fits is taken.
 _CLEAR_GAIN = 25.0
 
 
 def _truncated_draws(least: Floats, residuals: Floats, from_residuals: bool, rng: np.random.Generator) -> Floats:
-    """Residuals above those: from a Gaussian of their size, or else from themselves where enough are."""
+    """Draws above `least`: from a Gaussian of the residuals' size, or from the residuals where enough are above."""
     deviation = residuals.std() + 1e-12 * np.abs(least).max() + 1e-300
     drawn = deviation * truncnorm.rvs((least / deviation).clip(-30, 30), np.inf, size=len(least), random_state=rng)
     if from_residuals:
@@ -41,7 +41,7 @@ def _truncated_draws(least: Floats, residuals: Floats, from_residuals: bool, rng
 def _imputed(
     mean: Regression, states: Floats, values: Floats, limits: Floats, sides: Ints, rng: np.random.Generator
 ) -> Floats:
-    """Stochastic expectation-maximisation: draw the missing values given the fit, and fit again."""
+    """The values with the censored ones drawn, by stochastic EM: draw them given the fit, and fit again."""
     rounds, values = _FEWEST_ROUNDS + int(_ROUNDS_IF_ALL_CENSORED * np.mean(sides != 0)), values.copy()
     for number in range(rounds):
         means = mean(states)[:, 0]
@@ -55,7 +55,10 @@ def _imputed(
 
 
 def uncensored(states: Floats, readings: Floats, sides: Ints, form: Form, rng: np.random.Generator) -> Floats:
-    """For one axis. `sides` is -1 where a value is known only to be below its reading, 1 where above, and else 0."""
+    """One axis's readings, with the censored ones imputed.
+
+    `sides` is -1 where a value is known only to be below its reading, 1 where above, and else 0.
+    """
     if not sides.any():
         return readings
     values = readings
@@ -72,8 +75,8 @@ def uncensored(states: Floats, readings: Floats, sides: Ints, form: Form, rng: n
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Saturation(Knot):
-    """How far a polynomial, with those `coefficients`, goes past `place`: upward if `side` is 1, downward if -1."""
+class _Saturation(Knot):
+    """A knot for how far a polynomial goes past the limit `place`: upward if `side` is 1, and downward if -1."""
 
     form: Form
     degree: int
@@ -95,7 +98,7 @@ class Saturation(Knot):
         return self.terms(states)
 
     def may_cross(self, lows: Floats, highs: Floats) -> Mask:
-        """The mean is continuous here, so no box is in doubt about its side."""
+        """False for every box: the mean is continuous here, so no box is in doubt about its side."""
         return np.zeros(len(lows), dtype=bool)
 
 
@@ -114,9 +117,9 @@ def _criterion(errors: Floats, values: Floats, terms: int) -> float:
 
 
 def _clipped(features: Floats, degree: int, values: Floats, guess: Floats, limits: Floats) -> _Clipped:
-    """Fit the samples within the limits, set each limit to the mean of those beyond it, and repeat."""
+    """A clipped fit, by turns: fit the samples within the limits, and set each limit to the mean of those beyond."""
     limits, coefficients = limits.copy(), np.zeros(features.shape[1])
-    for _ in range(_ROUNDS):
+    for _ in range(_MOST_CLIPPING_ROUNDS):
         beyond = np.array([guess <= limits[0], guess >= limits[1]])
         for end, rows in enumerate(beyond):
             limits[end] = values[rows].mean() if rows.sum() >= _FEWEST_BEYOND else (-np.inf, np.inf)[end]
@@ -129,8 +132,11 @@ def _clipped(features: Floats, degree: int, values: Floats, guess: Floats, limit
     return _Clipped(_criterion(values - guess.clip(*limits), values, terms), degree, coefficients, limits)
 
 
-def saturations(states: Floats, values: Floats, axis: int, form: Form, limits: Floats) -> list[Saturation]:
-    """For the next `values` of one axis. Where `limits` are known, the values go on beyond them, and need no search."""
+def saturations(states: Floats, values: Floats, axis: int, form: Form, limits: Floats) -> list[_Saturation]:
+    """The knots at which the next `values` of one axis saturate.
+
+    Where `limits` are known, the values go on beyond them, and need no search.
+    """
     scaled, centre, is_known = in_unit_box(states, form.frame), values.mean(), np.isfinite(limits).any()
     values, plain = values - centre, []
     clipped: list[_Clipped] = []
@@ -149,7 +155,7 @@ def saturations(states: Floats, values: Floats, axis: int, form: Form, limits: F
     if not is_known and best.criterion > min(fit.criterion for fit in plain) - _CLEAR_GAIN:
         return []
     normal = tuple(np.eye(len(form.frame))[axis])
-    knot = partial(Saturation, normal=normal, is_jump=False, low=0.0, high=0.0, form=form)
+    knot = partial(_Saturation, normal=normal, is_jump=False, low=0.0, high=0.0, form=form)
     return [
         knot(place=limit, side=side, degree=best.degree, coefficients=best.coefficients)
         for limit, side in zip(limits - centre if is_known else best.limits, (-1, 1), strict=True)

@@ -13,7 +13,7 @@ from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError, suggest
 
 # Canonical bandwidths, (R(K) / mu_2(K)^2)^(1/5). The paper has 1.8890 for the triangle, where 24^(1/5) is 1.8882.
-_CANONICAL = {
+_CANONICAL_BANDWIDTHS = {
     "gaussian": 0.7764,
     "uniform": 1.3510,
     "triangle": 1.8882,
@@ -23,14 +23,14 @@ _CANONICAL = {
 }
 # These are c * (1 - u^2)^power on [-1, 1].
 _POLYNOMIAL = {"uniform": (0, 1 / 2), "epanechnikov": (1, 3 / 4), "quartic": (2, 15 / 16), "triweight": (3, 35 / 32)}
-NAMES = tuple(_CANONICAL)
+NAMES = tuple(_CANONICAL_BANDWIDTHS)
 
 Rule = str | float | Sequence[ArrayLike]
 """The name of a rule, one bandwidth, or a pair (for x, for y)."""
 
-RULES = ("scott", "rate-optimal", "cv")
+_RULES = ("scott", "rate-optimal", "cv")
 ROUNDING_BANDWIDTH = 0.6  # In steps of the rounding. A Gaussian kernel this wide leaves a ripple under 0.2%.
-_LEVELS = 13  # At a ratio of sqrt 2 they span a factor of 64.
+_LADDER_LEVELS = 13  # At a ratio of sqrt 2 they span a factor of 64.
 _HELD_OUT, _MOST_PAIRS = 2000, 16_000_000  # The work is quadratic, so larger samples are thinned and rescaled.
 _BLOCK_PAIRS = 20_000  # Both ladders of a block then take about 2 MB, and can stay in the cache.
 
@@ -47,6 +47,8 @@ def resolution(values: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Kernel:
+    """A smoothing kernel, stretched so that its bandwidths are those of the equivalent Gaussian."""
+
     name: str = "gaussian"
 
     def __post_init__(self) -> None:
@@ -59,7 +61,7 @@ class Kernel:
 
     @property
     def stretch(self) -> float:
-        return _CANONICAL[self.name] / _CANONICAL["gaussian"]
+        return _CANONICAL_BANDWIDTHS[self.name] / _CANONICAL_BANDWIDTHS["gaussian"]
 
     @property
     def variance(self) -> float:
@@ -118,7 +120,7 @@ def _kernel_ladder(first: NDArray[np.float32], others: NDArray[np.float32], out:
 
 
 def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats], evidence: float = 1) -> CrossValidation:
-    """Try every pair from two ladders of bandwidths at once, none below its floor.
+    """The best pair from two ladders of bandwidths, by leave-one-out likelihood. None is below its floor.
 
     x is ignored unless it helps by `evidence` standard errors.
     """
@@ -127,7 +129,7 @@ def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats], evidence
     kept = np.linspace(0, total - 1, min(total, _MOST_PAIRS // tests)).astype(np.int64)
     positions = np.linspace(0, len(kept) - 1, tests).astype(np.int64)
     widest = [np.maximum(2 * robust_scale(x), floors[0]), np.maximum(robust_scale(y), floors[1])]
-    ladders = [top * 2.0 ** (-np.arange(_LEVELS)[:, None] / 2) for top in widest]
+    ladders = [top * 2.0 ** (-np.arange(_LADDER_LEVELS)[:, None] / 2) for top in widest]
     ladders = [ladder[(ladder >= floor).all(axis=1)] for ladder, floor in zip(ladders, floors, strict=True)]
     scaled = [
         ((v[kept] - np.median(v, axis=0)) / top).clip(-1e15, 1e15).astype(np.float32)
@@ -139,12 +141,12 @@ def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats], evidence
     # The extra level stays 1: for x it ignores the state, and for y it sums the weights.
     across, along = (np.ones((levels, rows, len(kept)), dtype=np.float32) for levels in joint.shape[1:])
     for start in range(0, tests, rows):
-        own = positions[start : start + rows]
-        _kernel_ladder(scaled[0][own], columns[0], across[:-1, : len(own)])
-        _kernel_ladder(scaled[1][own], columns[1], along[:-1, : len(own)])
-        across[:, np.arange(len(own)), own] = 0
-        joint[start : start + rows] = (across.transpose(1, 0, 2) @ along.transpose(1, 2, 0))[: len(own)]
-        across[-1, np.arange(len(own)), own] = 1
+        tested = positions[start : start + rows]
+        _kernel_ladder(scaled[0][tested], columns[0], across[:-1, : len(tested)])
+        _kernel_ladder(scaled[1][tested], columns[1], along[:-1, : len(tested)])
+        across[:, np.arange(len(tested)), tested] = 0
+        joint[start : start + rows] = (across.transpose(1, 0, 2) @ along.transpose(1, 2, 0))[: len(tested)]
+        across[-1, np.arange(len(tested)), tested] = 1
     density = joint[..., :-1] / joint[..., -1:] / ((2 * np.pi) ** (outputs / 2) * ladders[1].prod(axis=1))
     scores = np.log(density + 1 / (total * (8 * widest[1]).prod()))  # Else one outlier would set the bandwidth.
     means = scores.mean(axis=0)
@@ -159,18 +161,18 @@ def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats], evidence
 
 
 def rounding_floors(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Below these a kernel would resolve the rounding of the readings, and likelihood would reward it."""
+    """The least bandwidths. A narrower kernel would resolve the rounding, and likelihood would reward that."""
     return ROUNDING_BANDWIDTH * resolution(x), ROUNDING_BANDWIDTH * resolution(y)
 
 
 def validate_bandwidths(rule: Rule, inputs: int, outputs: int) -> tuple[Floats, Floats] | None:
-    """`rule` is a name, one number, or a pair (for x, for y) of numbers or of one number for each column.
+    """The bandwidths for x and for y if the `rule` gives numbers, or None if it names a rule.
 
-    Returns the bandwidths if they are given, and None for a name.
+    The numbers are one for all, or a pair (for x, for y) of numbers or of one number for each column.
     """
     if isinstance(rule, str):
-        if rule not in RULES:
-            raise InputError(f"No bandwidth rule is called {rule!r}. {suggest(rule, RULES)}")
+        if rule not in _RULES:
+            raise InputError(f"No bandwidth rule is called {rule!r}. {suggest(rule, _RULES)}")
         return None
     with suppress(TypeError, ValueError):
         for_x, for_y = (rule, rule) if isinstance(rule, Real | float) else rule

@@ -16,7 +16,7 @@ _LEAST_ATOM, _LEAST_HEAPS = 0.002, 0.05  # Shares of the readings. Rarer ones ar
 
 @dataclass(frozen=True)
 class Ties:
-    """Of one axis. An *atom* is a value that readings hit far more often than those around it, as rain does 0.
+    """The ties of one axis. An *atom* is a value that readings hit far more often than its neighbours, as rain does 0.
 
     `step` is the coarsest that the other readings are rounded to, all or many of them, and 0 if there is none.
     """
@@ -41,17 +41,20 @@ class Ties:
         return cls(values[atoms], step)
 
 
-def rare_atoms(column: Floats, found: Ties) -> Floats:
+def rare_atoms(column: Floats, ties: Ties) -> Floats:
     """Atoms whose probability is too small to fit. Among readings that do not repeat, a pair is one."""
-    values, counts = np.unique(column[~np.isin(column, found.atoms)], return_counts=True)
-    if found.step or not len(values):
+    values, counts = np.unique(column[~np.isin(column, ties.atoms)], return_counts=True)
+    if ties.step or not len(values):
         return np.empty(0)
     is_unrounded = np.count_nonzero(counts > 1) <= _MOST_ATOMS
     return values[counts > 1 if is_unrounded else _stand_out(counts)]
 
 
 def _stand_out(counts: Ints, at_an_end: float = _TALLER_AT_AN_END) -> Mask:
-    """A density can rise to the end of its range, but there a rounded reading has only half a step to itself."""
+    """Whether each count is far above its neighbours'.
+
+    A density can rise to the end of its range, but there a rounded reading has only half a step to itself.
+    """
     neighbours = maximum_filter(counts, footprint=[1, 0, 1], mode="constant")
     factors = np.full(len(counts), float(_TALLER))
     factors[[0, -1]] = at_an_end

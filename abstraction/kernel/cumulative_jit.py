@@ -43,7 +43,7 @@ def extreme_shares(below: Floats, ends: Ints, pieces: Ints, targets: Ints, sign:
 def _difference(
     source: Floats, target: Floats, outer: int, length: int, inner: int, positions: Floats, share: float
 ) -> None:
-    """Along the middle axis of (outer, length, inner): add differences of the values interpolated at `positions`."""
+    """Add to `target` the differences of `source` between `positions`, along the middle of (outer, length, inner)."""
     count = len(positions) - 1
     for interval in range(count):
         start, stop = min(int(positions[interval]), length - 2), min(int(positions[interval + 1]), length - 2)

@@ -1,4 +1,4 @@
-"""A continuous distribution of scipy.stats, as the noise of one axis."""
+"""A continuous distribution of scipy.stats as the noise of one axis, once quadrature has confirmed its accuracy."""
 
 import warnings
 from dataclasses import dataclass
@@ -15,15 +15,15 @@ from abstraction.runtime.errors import InputError
 _UNTESTABLE = {
     "gausshyper", "genhyperbolic", "geninvgauss", "ksone", "kstwo", "levy_stable", "norminvgauss", "studentized_range",
 }  # fmt: skip
-_LARGEST_ERROR = 1e-10
-_SAFETY = 10  # A mass has two ends, and the error between the tested points may be larger than at them.
-_DRAWS_ERROR = 1e-7
+_LARGEST_CDF_ERROR = 1e-10
+_MASS_ERROR_SAFETY = 10  # A mass has two ends, and the error between the tested points may be larger than at them.
+_LARGEST_QUANTILE_ERROR = 1e-7
 _TESTED_CHANCES = np.concatenate([0.1 ** np.arange(6, 1, -1), np.linspace(0.05, 0.95, 19), 1 - 0.1 ** np.arange(2, 7)])
 
-_ROOTS, _SHARES = np.polynomial.legendre.leggauss(12)
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(12)
 # Panels grow by 1.9 and are split at 0.47, since round-off would not show at round numbers.
-_DISTANCES, _SPLIT = 1.9 ** np.arange(-360, 360), 0.47
-_LARGEST_MASS, _MOST_PANELS, _MOST_ROUNDS = 1 / 512, 10_000, 70
+_DISTANCES, _SPLIT_FRACTION = 1.9 ** np.arange(-360, 360), 0.47
+_LARGEST_PANEL_MASS, _MOST_PANELS, _MOST_ROUNDS = 1 / 512, 10_000, 70
 # Tails are followed down to the first. Past the second a distribution function is taken for 0 or 1, and not asked.
 _LEAST_TAIL, _LEAST_ASKED = 1e-21, 1e-17
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -31,7 +31,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 # Their densities are symmetric, and fall away from the middle. A name that is missing here only costs tightness.
 _PEAKED_IN_THE_MIDDLE = {"norm", "laplace", "t", "cauchy", "logistic", "uniform", "gennorm", "hypsecant", "cosine"}
 # Tables end this many lengths from the median. Student's t with 3 degrees has 1e-5 beyond, which counts as missed.
-_FARTHEST = 60
+_FARTHEST_IN_LENGTHS = 60
 _QUARTILES_OF_A_GAUSSIAN = 1.349
 
 
@@ -58,22 +58,22 @@ class _Panels:
         return np.array([np.append(0, self.masses.cumsum()), np.append(self.masses[::-1].cumsum()[::-1], 0)])
 
     def split(self, wanted: Mask) -> "_Panels":
-        """With those panels split in two, where there is room. If there is none, it is this same object."""
+        """The panels, with the `wanted` ones split in two. If none has room for that, it is this same object."""
         widths = np.diff(self.cuts)
         at = np.flatnonzero(wanted & (widths > 2 * _blur(self.cuts[1:])))
         if not len(at) or len(widths) > _MOST_PANELS:
             return self
-        middles, masses = self.cuts[at] + _SPLIT * widths[at], self.masses.copy()
+        middles, masses = self.cuts[at] + _SPLIT_FRACTION * widths[at], self.masses.copy()
         masses[at] = _integrals(self.law, self.cuts[at], middles)
         masses = np.insert(masses, at + 1, _integrals(self.law, middles, self.cuts[at + 1]))
         return _Panels(self.law, np.insert(self.cuts, at + 1, middles), masses)
 
 
 def _integrals(law: Any, starts: Floats, stops: Floats) -> Floats:
-    """A density that overflows counts as 0. If mass is lost by that, the total shows it."""
+    """The integral of the density over each interval. Overflow counts as 0, and the total shows any mass so lost."""
     halves = (stops - starts) / 2
-    densities = law.pdf(starts[:, None] + halves[:, None] * (1 + _ROOTS))
-    return np.nan_to_num(densities, posinf=0, neginf=0) @ _SHARES * halves
+    densities = law.pdf(starts[:, None] + halves[:, None] * (1 + _GAUSS_POINTS))
+    return np.nan_to_num(densities, posinf=0, neginf=0) @ _GAUSS_WEIGHTS * halves
 
 
 def _resolved(law: Any, median: float) -> _Panels:
@@ -83,7 +83,7 @@ def _resolved(law: Any, median: float) -> _Panels:
     panels = _Panels.between(law, np.unique(cuts.clip(*law.support())))
     for _ in range(_MOST_ROUNDS):
         before, after = panels.tails
-        finer = panels.split(panels.masses > np.minimum(before[:-1], after[1:]).clip(_LEAST_TAIL, _LARGEST_MASS))
+        finer = panels.split(panels.masses > np.minimum(before[:-1], after[1:]).clip(_LEAST_TAIL, _LARGEST_PANEL_MASS))
         if finer is panels:
             break
         panels = finer
@@ -95,7 +95,8 @@ def _counts_up_to(tail: float, tails: Floats) -> list[int]:
     return [max(int((side <= tail).sum()), 1) for side in tails]
 
 
-def _below(law: Any, ends: tuple[float, float], places: Floats) -> Floats:
+def _cdf(law: Any, ends: tuple[float, float], places: Floats) -> Floats:
+    """The distribution function, which is taken for 0 and 1 beyond the `ends`."""
     values, is_asked = np.array(places >= ends[1], np.float64), ~((places <= ends[0]) | (places >= ends[1]))
     # SciPy integrates that law's thin tail point by point, and has a formula for the complement.
     by_complement = law.dist.name == "skewnorm" and law.kwds["a"] > 0
@@ -105,26 +106,26 @@ def _below(law: Any, ends: tuple[float, float], places: Floats) -> Floats:
 
 def _compared(panels: _Panels, ends: tuple[float, float]) -> tuple[_Panels, Floats]:
     """Panels that are split where they disagree with the distribution function, and its values at their cuts."""
-    values = _below(panels.law, ends, panels.cuts)
+    values = _cdf(panels.law, ends, panels.cuts)
     for _ in range(_MOST_ROUNDS):
         round_off = 2 * _EPSILON + 2 * _blur(panels.cuts[1:]) * panels.masses / np.diff(panels.cuts)
         finer = panels.split(np.abs(np.diff(values) - panels.masses) > round_off)
         if finer is panels:
             break
         added = np.setdiff1d(finer.cuts, panels.cuts, assume_unique=True)
-        values = np.insert(values, np.searchsorted(panels.cuts, added), _below(panels.law, ends, added))
+        values = np.insert(values, np.searchsorted(panels.cuts, added), _cdf(panels.law, ends, added))
         panels = finer
     return panels, values
 
 
-def _error(panels: _Panels, values: Floats, median: float) -> float:
+def _cdf_error(panels: _Panels, values: Floats, median: float) -> float:
     """The furthest that those values of the distribution function are from the integral of the density."""
     cuts, apart, middle = panels.cuts, panels.masses - np.diff(values), np.searchsorted(panels.cuts, median)
     # Outward from the median, so that what a pole at an end hides from the quadrature stays there.
     integrals = values + np.concatenate([-apart[:middle][::-1].cumsum()[::-1], [0], apart[middle:].cumsum()])
     least, most = (np.interp(cuts + side * _blur(cuts), cuts, values) for side in (-1, 1))
     gaps = np.maximum(least - integrals, integrals - most)
-    if len(wrong := cuts[~(gaps <= _LARGEST_ERROR)]):
+    if len(wrong := cuts[~(gaps <= _LARGEST_CDF_ERROR)]):
         fault = "has no value" if np.isnan(gaps).any() else f"is {gaps.max():.0e} off the integral of the density"
         nearest = wrong[np.abs(wrong - median).argmin()]
         raise InputError(f"has a distribution function that {fault}, first near {nearest:.3g}")
@@ -133,14 +134,18 @@ def _error(panels: _Panels, values: Floats, median: float) -> float:
 
 def _require_quantiles(law: Any, ends: tuple[float, float]) -> None:
     draws = law.ppf(_TESTED_CHANCES)
-    least, most = (_below(law, ends, draws + side * 4 * _blur(draws)) for side in (-1, 1))
-    for chance in _TESTED_CHANCES[~(np.maximum(least - _TESTED_CHANCES, _TESTED_CHANCES - most) <= _DRAWS_ERROR)]:
+    least, most = (_cdf(law, ends, draws + side * 4 * _blur(draws)) for side in (-1, 1))
+    for chance in _TESTED_CHANCES[
+        ~(np.maximum(least - _TESTED_CHANCES, _TESTED_CHANCES - most) <= _LARGEST_QUANTILE_ERROR)
+    ]:
         raise InputError(f"has a wrong quantile at {chance:g}")
 
 
 @dataclass(frozen=True, eq=False)
-class StandardLaw:
-    """Its distribution function is asked only between the `ends`. A mass from it is right to within the `error`.
+class _StandardLaw:
+    """A tested distribution with no location or scale. A mass from it is right to within the `error`.
+
+    Its distribution function is asked only between the `ends`.
 
     `tails` has the probability before each of the `cuts`, and after it.
     """
@@ -153,7 +158,7 @@ class StandardLaw:
 
     def below(self, places: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            values = _below(self.frozen, self.ends, np.asarray(places))
+            values = _cdf(self.frozen, self.ends, np.asarray(places))
         if not (np.abs(values - 0.5) <= 0.5 + self.error).all():
             raise InputError(f"SciPy's distribution function of {self.frozen.dist.name} gave what is no probability.")
         return values
@@ -164,28 +169,28 @@ class StandardLaw:
         return float(self.cuts[before - 1]), float(self.cuts[-after])
 
     def quantiles(self, chances: Floats) -> Floats:
-        """Roughly."""
+        """Approximate quantiles."""
         return np.interp(chances, self.tails[0], self.cuts)
 
 
-def _tested(law: Any) -> StandardLaw:
+def _tested(law: Any) -> _StandardLaw:
     if not np.isfinite(median := float(law.median())):
         raise InputError("finds no median")
     panels = _resolved(law, median)
     before, after = _counts_up_to(_LEAST_ASKED, panels.tails)
     ends = float(panels.cuts[before - 1]), float(panels.cuts[-after])
     panels, values = _compared(panels, ends)
-    error = _error(panels, values, median)
+    error = _cdf_error(panels, values, median)
     _require_quantiles(law, ends)
     # A tail counts if either function shows it.
     before, after = np.maximum(panels.tails, np.array([values, 1 - values]) - MASS_ERROR)
     tails = np.array([np.maximum.accumulate(before), np.maximum.accumulate(after[::-1])[::-1]])
-    return StandardLaw(law, ends, panels.cuts, tails, max(_SAFETY * error, MASS_ERROR))
+    return _StandardLaw(law, ends, panels.cuts, tails, max(_MASS_ERROR_SAFETY * error, MASS_ERROR))
 
 
 @lru_cache(maxsize=256)
-def standard_law(name: str, shapes: tuple[tuple[str, float], ...]) -> StandardLaw:
-    """That distribution, or a refusal if SciPy does not compute it accurately enough."""
+def standard_law(name: str, shapes: tuple[tuple[str, float], ...]) -> _StandardLaw:
+    """The tested distribution of that name. It is refused if SciPy does not compute it accurately enough."""
     from scipy import stats
 
     if (name, shapes) == ("t", (("df", 1),)):  # The same law. SciPy's t is off by 2e-9 near its middle.
@@ -197,7 +202,7 @@ def standard_law(name: str, shapes: tuple[tuple[str, float], ...]) -> StandardLa
             return _tested(getattr(stats, name)(**dict(shapes)))
     except (ArithmeticError, RuntimeError, ValueError) as error:
         fault = str(error) if isinstance(error, InputError) else f"fails ({str(error).rstrip('.')})"
-        stated = f"({', '.join(f'{one} = {value:g}' for one, value in shapes)})" * bool(shapes)
+        stated = f"({', '.join(f'{shape} = {value:g}' for shape, value in shapes)})" * bool(shapes)
         raise InputError(
             f"{name}{stated} cannot carry a bound, since SciPy {fault}. Take another distribution, or give draws of "
             "this one as recorded noise."
@@ -206,7 +211,7 @@ def standard_law(name: str, shapes: tuple[tuple[str, float], ...]) -> StandardLa
 
 @dataclass(frozen=True)
 class Distribution(AxisLaw):
-    """With no `name` there is no noise."""
+    """The distribution of scipy.stats with that `name` and those `arguments`. With no name there is no noise."""
 
     name: str | None = None
     arguments: tuple[tuple[str, float], ...] = ()
@@ -226,8 +231,8 @@ class Distribution(AxisLaw):
         )
 
     @cached_property
-    def _standard(self) -> StandardLaw:
-        return standard_law(str(self.name), tuple(one for one in self.arguments if one[0] not in ("loc", "scale")))
+    def _standard(self) -> _StandardLaw:
+        return standard_law(str(self.name), tuple(pair for pair in self.arguments if pair[0] not in ("loc", "scale")))
 
     @property
     def _loc(self) -> float:
@@ -263,7 +268,9 @@ class Distribution(AxisLaw):
         if self.is_bounded:
             return low, high
         middle = float(self.quantiles(np.array(0.5)))
-        return max(low, middle - _FARTHEST * self.length), min(high, middle + _FARTHEST * self.length)
+        return max(low, middle - _FARTHEST_IN_LENGTHS * self.length), min(
+            high, middle + _FARTHEST_IN_LENGTHS * self.length
+        )
 
     @cached_property
     def missed(self) -> float:
@@ -273,7 +280,7 @@ class Distribution(AxisLaw):
         return self._placed(self._standard.quantiles(chances))
 
     def times(self, factor: float) -> "Distribution":
-        """For one with no `loc` or `scale` yet, unless the factor is 1."""
+        """The distribution scaled by that factor. Unless that is 1, it must have no `loc` or `scale` yet."""
         return self if factor == 1 else Distribution(self.name, (*self.arguments, ("scale", factor)))
 
     def like(self, normal: Floats) -> Floats:

@@ -29,8 +29,8 @@ _MOST_NODES, _CACHED_NODES, _MOST_NODES_ALONG = 2**24, 2**18, 2048
 
 
 @dataclass(frozen=True, eq=False)
-class TabulatedAxis(SmoothAxisLaw):
-    """The probability below each of the `nodes`, and linear between them."""
+class _TabulatedAxis(SmoothAxisLaw):
+    """A law on a line whose distribution function is `cumulative` at the `nodes`, and linear between them."""
 
     nodes: Floats
     cumulative: Floats
@@ -56,14 +56,14 @@ def _histogram(residuals: Floats) -> AxisLaw:
         return GaussianAxis(0.0)
     length = max(float(robust_scale(residuals[:, None])[0]), width * _BINS_PER_LENGTH / _MOST_BINS_OF_AN_AXIS)
     counts, edges = np.histogram(residuals, int(width / length * _BINS_PER_LENGTH) + 1)
-    return TabulatedAxis(edges, np.append(0, np.cumsum(counts)) / len(residuals), length)
+    return _TabulatedAxis(edges, np.append(0, np.cumsum(counts)) / len(residuals), length)
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals(Law):
-    """A test takes its axes for independent. `risk` is that of finding them dependent when they are not.
+    """The empirical law of some residuals. It `has_density` if the noise that they sample has one.
 
-    It `has_density` if the noise that they sample has one.
+    A test tells whether its axes are independent. `risk` is that of finding them dependent when they are not.
     """
 
     residuals: Floats
@@ -126,14 +126,14 @@ def table_bins(domain: Floats, span: Floats, bandwidths: tuple[Floats, Floats]) 
 
 
 def shrunk(residuals: Floats, added: Floats) -> Floats:
-    """Smoothing adds variance. Shrinking the residuals first takes it out again, and most of the bias with it."""
+    """The residuals, shrunk toward their mean to cancel the variance `added` by smoothing, and most of its bias."""
     columns = np.ascontiguousarray(residuals.T)
     centre, variance = columns.mean(axis=1), np.maximum(columns.var(axis=1), 1e-300)
     return centre + np.sqrt(np.maximum(1 - added / variance, 0.25)) * (residuals - centre)
 
 
 @dataclass(frozen=True)
-class ResidualTable:
+class _ResidualTable:
     """For each node over the state, the cumulative distribution of the residual at each of its nodes."""
 
     states: Bins
@@ -149,8 +149,8 @@ class ResidualTable:
         bandwidths: tuple[Floats, Floats],
         kernel: Kernel,
         onto: Bins | None = None,
-    ) -> "ResidualTable":
-        """Residuals beyond the lattice cannot land in the domain, and count for `outside`.
+    ) -> "_ResidualTable":
+        """The kernel estimate on those `bins`. Residuals beyond them leave the domain, and count for `outside`.
 
         `onto` are the nodes over the state that the table is wanted at, if not those of `bins`.
         """
@@ -213,7 +213,9 @@ def _within(bins: Bins, points: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class DensitySettings:
-    """`bandwidths` are for the state, infinite where it does not matter, and for the scaled residual.
+    """The settings of a `KernelDensity`.
+
+    `bandwidths` are for the state, infinite where it does not matter, and for the scaled residual.
 
     Only scaled residuals within `span`, of shape (2, axes), can lead into the domain. The others are lost to `outside`,
     or if it `keeps_sides`, are moved to its ends. The scale's logarithm is a polynomial of `scale_degree`, if any.
@@ -232,7 +234,7 @@ class DensitySettings:
 
     @property
     def gaussian_bandwidths(self) -> Floats:
-        """For the residuals: those at which a Gaussian kernel adds as much variance as this one."""
+        """The residuals' bandwidths at which a Gaussian kernel adds as much variance as this one."""
         return self.bandwidths[1] * math.sqrt(self.kernel.variance)
 
     @property
@@ -242,7 +244,10 @@ class DensitySettings:
 
 @dataclass(frozen=True, eq=False)
 class KernelDensity(Law):
-    """From the `residuals` at the `states`. Its table has its nodes over the state `onto` those, if they are given."""
+    """A kernel estimate of the density of the `residuals`, given the `states`.
+
+    `onto` are the nodes over the state at which it is tabulated, if not those of its settings.
+    """
 
     settings: DensitySettings
     states: Floats
@@ -265,9 +270,11 @@ class KernelDensity(Law):
         return scaled.clip(*self.settings.span) if self.settings.keeps_sides else scaled
 
     @lazy
-    def table(self) -> ResidualTable:
-        own = self.settings
-        return ResidualTable.fit(self.states, self.scaled, own.bins, own.bandwidths, own.kernel, self.onto)
+    def table(self) -> _ResidualTable:
+        settings = self.settings
+        return _ResidualTable.fit(
+            self.states, self.scaled, settings.bins, settings.bandwidths, settings.kernel, self.onto
+        )
 
     @lazy
     def _counts(self) -> Counts:
@@ -289,7 +296,7 @@ class KernelDensity(Law):
             return None
         margins = (below[tuple(slice(None) if other == axis else -1 for other in axes)] for axis in axes)
         cumulative = (np.maximum.accumulate(margin / margin[-1]).clip(0, 1) for margin in margins)
-        return tuple(map(TabulatedAxis, self._counts.edges, cumulative, self.lengths.tolist()))
+        return tuple(map(_TabulatedAxis, self._counts.edges, cumulative, self.lengths.tolist()))
 
     def reach(self, tail: float) -> Floats:
         return np.array(self.table.span)
@@ -305,7 +312,7 @@ class KernelDensity(Law):
         return self.table.masses(states, [(along - mean[:, None]) / scale[:, None] for along, mean, scale in offsets])
 
     def parts(self, step: Floats) -> Sequence[Part]:
-        """The middles of the table's bins."""
+        """One part, with the mass of each bin of the table at its middle."""
         chances = self._counts.below
         for axis in range(len(step)):
             chances = np.diff(chances, axis=axis)

@@ -15,22 +15,22 @@ from abstraction.runtime.arrays import Bounds, Floats
 # Beyond this many deviations lies 8e-11, which is far below every other error of a step on a lattice.
 TAIL = 6.5
 # SciPy's distribution function is right to about 1e-13 of its value, however far out.
-_RELATIVE_ROUND_OFF = 1e-12
+_CDF_RELATIVE_ERROR = 1e-12
 # A target of correlated noise is cut into about this many slices. More cost as much again, and gain little.
 _SLICES = 12
 # Eight Gauss-Legendre points on panels of half a deviation integrate the density to within 1e-12.
-_ROOTS, _SHARES = np.polynomial.legendre.leggauss(8)
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
 _PANELS, _QUADRATURE_ERROR = 26, 1e-12
 # With less than this share of the variance in some direction, whitening would lose half of the digits.
 _LEAST_EIGENVALUE = 1e-8
 
 
 def _deviations_for(tail: float) -> float:
-    return -float(ndtri(tail / 2)) * (1 + _RELATIVE_ROUND_OFF)
+    return -float(ndtri(tail / 2)) * (1 + _CDF_RELATIVE_ERROR)
 
 
 def _range_of(function: Callable[[Floats], Floats], turns: list[float], low: Floats, high: Floats) -> Bounds:
-    """Over each interval, for a function that is monotone between its `turns`."""
+    """The range over each interval of a function that is monotone between its `turns`."""
     values = [function(low), function(high), *(function(np.clip(turn, low, high)) for turn in turns)]
     return np.minimum.reduce(values), np.maximum.reduce(values)
 
@@ -50,7 +50,7 @@ class GaussianAxis(SmoothAxisLaw):
         return -_deviations_for(tail) * self.length, _deviations_for(tail) * self.length
 
     def masses(self, starts: Floats, stops: Floats, lows: Floats, highs: Floats) -> Bounds:
-        """The mass of an interval falls with the mean's distance from its middle, so its extremes are known."""
+        """The extreme masses of each interval, which fall with the mean's distance from the interval's middle."""
         if self.length == 0:
             return super().masses(starts, stops, lows, highs)
         middle, half = (starts + stops) / 2, (stops - starts) / 2
@@ -58,13 +58,13 @@ class GaussianAxis(SmoothAxisLaw):
         nearest = np.maximum(np.maximum(lows - middle, middle - highs) - blur, 0)
         farthest = np.maximum(middle - lows, highs - middle) + blur
         least, most = (
-            self.below(half - distance) * (1 + sign * _RELATIVE_ROUND_OFF) - self.below(-half - distance)
+            self.below(half - distance) * (1 + sign * _CDF_RELATIVE_ERROR) - self.below(-half - distance)
             for distance, sign in ((farthest, -1), (nearest, 1))
         )
         return np.maximum(least, 0), np.minimum(most, 1)
 
     def interpolation_error(self, starts: Floats, stops: Floats, move: float) -> Bounds:
-        """An eighth of the move squared times a second derivative, whose range has two closed forms."""
+        """Bounds of the form -move^2 / 8 times a second derivative, whose range has two closed forms."""
         a, b, h = (np.clip(values / self.length, -40, 40) for values in (starts, stops, move))
         at_start, at_stop = (_range_of(lambda z: -z * _density(z), [-1, 1], edge - h, edge) for edge in (a, b))
         within = _range_of(lambda z: (z * z - 1) * _density(z), [-math.sqrt(3), 0, math.sqrt(3)], a - h, b)
@@ -107,7 +107,7 @@ class Gaussian(Law):
 
     @cached_property
     def factor(self) -> Floats:
-        """Cholesky's, with a column of zeros for each axis that has no noise of its own."""
+        """The Cholesky factor, with a column of zeros for each axis that has no noise of its own."""
         if self.has_density:
             return np.linalg.cholesky(self.covariance).astype(np.float64)
         return self._decomposition[0] * self._decomposition[2]
@@ -142,24 +142,26 @@ class Gaussian(Law):
         return math.prod(self._slices)
 
     def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
-        """The mass of a box is a product of masses, each axis given the earlier ones.
+        """Bounds on the mass of each box, as a product of the masses of each axis given the earlier ones.
 
         Within a slice of the target those earlier values lie in known intervals, and so each conditional mean does.
         """
         (_, mixing, deviations), (rows, dimension) = self._decomposition, means.low.shape
-        hull = np.array([means.low, means.high])
-        if self.is_correlated:  # An axis with no noise is not mixed, and its own hull allows for an edge that wraps.
-            hull = np.where(self.lengths > 0, means.after(mixing), hull)
+        enclosure = np.array([means.low, means.high])
+        if (
+            self.is_correlated
+        ):  # An axis with no noise is not mixed, and its own enclosure allows for an edge that wraps.
+            enclosure = np.where(self.lengths > 0, means.after(mixing), enclosure)
         spans: list[Bounds] = []
         lower = upper = np.ones([rows] + [1] * dimension)
         for axis, count in enumerate(self._slices):
             cuts = np.linspace(edges[axis][:, :-1], edges[axis][:, 1:], count + 1, axis=-1)
             shape = [rows] + [-1 if other == axis else 1 for other in range(dimension)]
             spans.append((cuts[..., :-1].reshape(shape), cuts[..., 1:].reshape(shape)))
-            low, high = (end[:, axis].reshape([rows] + [1] * dimension) for end in hull)
+            low, high = (end[:, axis].reshape([rows] + [1] * dimension) for end in enclosure)
             for earlier in np.flatnonzero(mixing[axis, :axis]):
                 shifts = [-mixing[axis, earlier] * end for end in spans[earlier]]
-                blur = _RELATIVE_ROUND_OFF * np.abs(shifts).max(axis=0)
+                blur = _CDF_RELATIVE_ERROR * np.abs(shifts).max(axis=0)
                 low, high = low + np.minimum(*shifts) - blur, high + np.maximum(*shifts) + blur
             least, most = GaussianAxis(deviations[axis]).masses(*spans[axis], low, high)
             lower, upper = lower * least, upper * most
@@ -171,9 +173,11 @@ class Gaussian(Law):
         return lower.reshape(split).sum(within).reshape(rows, -1), upper.reshape(split).sum(within).reshape(rows, -1)
 
     def mass_within(self, box: Floats, means: IntervalEnclosure) -> Bounds:
-        """From the margins alone: exact for independent noise, and Frechet's bounds otherwise."""
+        """Bounds on one box from the marginals alone: exact for independent noise, and otherwise Fréchet's."""
         by_axis = zip(self.lengths, box, means.low.T, means.high.T, strict=True)
-        least, most = np.stack([GaussianAxis(length).masses(*ends, *hull) for length, ends, *hull in by_axis], axis=1)
+        least, most = np.stack(
+            [GaussianAxis(length).masses(*ends, *enclosure) for length, ends, *enclosure in by_axis], axis=1
+        )
         if self.is_correlated:
             return 1 - (1 - least).sum(axis=0), most.min(axis=0)
         return least.prod(axis=0), most.prod(axis=0)
@@ -187,13 +191,13 @@ class Gaussian(Law):
         return len(self.factor) * (2 * ndtr(-TAIL) + _QUADRATURE_ERROR)
 
     def parts(self, step: Floats) -> Sequence[Part]:
-        """One for each column of the factor. Along it, a multilinear function is a polynomial from node to node."""
+        """A quadrature rule for each column of the factor, along which the function is piecewise polynomial."""
         parts = []
         for direction in self.factor.T[self.factor.any(axis=0)]:
             rates = np.abs(direction / step)[direction != 0]
             crossings = [np.arange(-int(TAIL * rate), int(TAIL * rate) + 1) / rate for rate in rates]
             cuts = np.unique(np.concatenate([np.linspace(-TAIL, TAIL, _PANELS + 1), *crossings]))
             halves = np.diff(cuts)[:, None] / 2
-            places = (cuts[:-1, None] + halves * (1 + _ROOTS)).ravel()
-            parts.append(Part(np.outer(places, direction), (halves * _SHARES).ravel() * _density(places)))
+            places = (cuts[:-1, None] + halves * (1 + _GAUSS_POINTS)).ravel()
+            parts.append(Part(np.outer(places, direction), (halves * _GAUSS_WEIGHTS).ravel() * _density(places)))
         return parts

@@ -1,4 +1,4 @@
-"""What a law of additive noise must tell. Positions are offsets from the mean.
+"""Laws of additive noise: the interface, and the product of independent axes. Positions are offsets from the mean.
 
 A law that is independent across the axes needs only an `AxisLaw`: `Independent` derives the rest.
 """
@@ -18,12 +18,12 @@ from abstraction.runtime.arrays import Bounds, Floats
 AXIS_TAIL = 2e-9
 # A distribution function is right to a few digits less than a double has.
 MASS_ERROR = 1e-14
-_ROUND_OFF = 1e-14
+_SUM_RELATIVE_ERROR = 1e-14
 # Quadrature cuts at these quantiles too, so that a corner or a pole of the density lies in a panel with little mass.
-_CUTS = np.concatenate([np.linspace(0, 1, 1025)[1:-1], 0.5 ** np.arange(11, 40), 1 - 0.5 ** np.arange(11, 40)])
-_ROOTS, _SHARES = np.polynomial.legendre.leggauss(5)
+_CUT_QUANTILES = np.concatenate([np.linspace(0, 1, 1025)[1:-1], 0.5 ** np.arange(11, 40), 1 - 0.5 ** np.arange(11, 40)])
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(5)
 # What that quadrature may misplace. Against closed forms it is below 1e-8, also at a pole.
-_QUADRATURE = 1e-6
+_QUADRATURE_ERROR = 1e-6
 _MOST_PANELS = 1e6  # Each may misplace the error of its mass, and as much again by that of its mean.
 
 
@@ -36,15 +36,16 @@ class IntervalEnclosure(NamedTuple):
 
     @property
     def ends(self) -> Floats:
-        """Shape (axes, rows, 2)."""
+        """The low and the high ends, shape (axes, rows, 2)."""
         return np.stack([self.low.T, self.high.T], axis=-1)
 
     def after(self, mixing: Floats) -> Bounds:
+        """Bounds on `mixing` @ mean for each row."""
         if self.mixed:
             return self.mixed(mixing)
         size = np.maximum(np.abs(self.low), np.abs(self.high))
         centre = (self.low + self.high) / 2 @ mixing.T
-        radius = ((self.high - self.low) / 2 + _ROUND_OFF * size) @ np.abs(mixing).T
+        radius = ((self.high - self.low) / 2 + _SUM_RELATIVE_ERROR * size) @ np.abs(mixing).T
         return centre - radius, centre + radius
 
 
@@ -85,7 +86,7 @@ class AxisLaw(ABC):
         """
 
     def quantiles(self, chances: Floats) -> Floats:
-        """Roughly."""
+        """Approximate quantiles."""
         places = np.linspace(*self.span, 4097)
         return np.interp(chances, self.below(places), places)
 
@@ -99,7 +100,7 @@ class AxisLaw(ABC):
         return 0.0 if self.is_bounded else AXIS_TAIL
 
     def masses(self, starts: Floats, stops: Floats, lows: Floats, highs: Floats) -> Bounds:
-        """For means from `lows` to `highs`: what must land in [start, stop), and what may."""
+        """The least and the greatest mass of each [start, stop), over the means from `lows` to `highs`."""
         if self.length == 0:
             must, may = (starts <= lows) & (highs < stops), (starts <= highs) & (lows < stops)
             return must.astype(np.float64), may.astype(np.float64)
@@ -119,13 +120,13 @@ class AxisLaw(ABC):
 
 
 class SmoothAxisLaw(AxisLaw):
-    """One that also bounds how its masses bend as the mean moves. Unless it `is_proven`, that is measured."""
+    """A law that also bounds how its masses bend as the mean moves. Unless it `is_proven`, that is measured."""
 
     is_proven = True
 
     @abstractmethod
     def interpolation_error(self, starts: Floats, stops: Floats, move: float) -> Bounds:
-        """As the mean goes from 0 to `move`, how far each interval's mass is from the line between its two ends."""
+        """Bounds on the distance of each interval's mass from its chord, as the mean goes from 0 to `move`."""
 
 
 class Law(ABC):
@@ -138,11 +139,11 @@ class Law(ABC):
     @property
     @abstractmethod
     def lengths(self) -> Floats:
-        """Along each axis, about the distance over which it changes: for a Gaussian, the standard deviation."""
+        """The distance over which the density changes along each axis: for a Gaussian, the standard deviation."""
 
     @abstractmethod
     def reach(self, tail: float) -> Floats:
-        """Shape (2, axes). Along each axis it goes beyond with a probability of at most `tail`, or 0 if bounded."""
+        """A range of shape (2, axes), which each axis leaves with a probability of at most `tail`, or 0 if bounded."""
 
     @abstractmethod
     def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
@@ -151,7 +152,7 @@ class Law(ABC):
     @property
     @abstractmethod
     def marginals(self) -> tuple[AxisLaw, ...] | None:
-        """Those of the axes, if they are independent."""
+        """The laws of the axes if they are independent, and otherwise None."""
 
     @abstractmethod
     def parts(self, step: Floats) -> Sequence[Part]:
@@ -165,7 +166,7 @@ class Law(ABC):
     @property
     def missed(self) -> float:
         """The probability that its `parts` leave out or misplace."""
-        return len(self.lengths) * (_ROUND_OFF if self.is_bounded else 2 * AXIS_TAIL)
+        return len(self.lengths) * (_SUM_RELATIVE_ERROR if self.is_bounded else 2 * AXIS_TAIL)
 
     @property
     def unplaced(self) -> float:
@@ -178,21 +179,21 @@ class Law(ABC):
         return 1
 
     def mass_within(self, box: Floats, means: IntervalEnclosure) -> Bounds:
-        """Of one large box, of shape (axes, 2)."""
+        """The least and the greatest mass of one large box, of shape (axes, 2)."""
         least, most = self.masses([np.tile(ends, (len(means.low), 1)) for ends in box], means)
         return least[:, 0], most[:, 0]
 
     def masses_at(self, states: Floats, edges: Sequence[Floats], means: Floats) -> Floats:
-        """An estimate, and no bound, for a step from each of the states."""
+        """An estimate, and no bound, of the mass of each box in a step from each of the states."""
         return np.mean(self.masses(edges, IntervalEnclosure(means, means)), axis=0)
 
     def span_at(self, states: Floats) -> Floats:
-        """Shape (2, states or 1, axes)."""
+        """The range of the noise at each state, shape (2, states or 1, axes)."""
         return self.span[:, None]
 
 
 def products(factors: Sequence[Floats]) -> Floats:
-    """From one array of shape (rows, intervals) for each axis, those of all boxes, in C order."""
+    """The product over the axes for each box, in C order, from an array of shape (rows, intervals) for each axis."""
     return reduce(lambda first, second: (first[:, :, None] * second[:, None]).reshape(len(first), -1), factors)
 
 
@@ -203,6 +204,8 @@ def span_of(laws: Sequence[Law]) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Independent(Law):
+    """Noise whose `axes` are independent."""
+
     axes: tuple[AxisLaw, ...]
 
     def __post_init__(self) -> None:
@@ -235,17 +238,17 @@ class Independent(Law):
 
     @property
     def missed(self) -> float:
-        return sum(law.missed + max(_QUADRATURE, 2 * _MOST_PANELS * law.error) for law in self.axes)
+        return sum(law.missed + max(_QUADRATURE_ERROR, 2 * _MOST_PANELS * law.error) for law in self.axes)
 
     def parts(self, step: Floats) -> Sequence[Part]:
-        """Between two nodes a function is linear, so the mass of a panel there may stand at its own mean."""
+        """A part for each axis, with each panel's mass at its own mean, as is exact for a function linear there."""
         parts = []
         for axis in np.flatnonzero(self.lengths):
             law, (low, high) = self.axes[axis], self.axes[axis].span
             nodes = np.arange(math.floor(low / step[axis]), math.ceil(high / step[axis]) + 1) * step[axis]
-            cuts = np.unique(np.concatenate([nodes, law.quantiles(_CUTS), [low, high]]).clip(low, high))
+            cuts = np.unique(np.concatenate([nodes, law.quantiles(_CUT_QUANTILES), [low, high]]).clip(low, high))
             below, widths = law.below(cuts), np.diff(cuts)
-            average = law.below(cuts[:-1, None] + widths[:, None] * (1 + _ROOTS) / 2) @ _SHARES / 2
+            average = law.below(cuts[:-1, None] + widths[:, None] * (1 + _GAUSS_POINTS) / 2) @ _GAUSS_WEIGHTS / 2
             masses = np.diff(below).clip(0)
             means = cuts[:-1] + widths * ((below[1:] - average) / np.maximum(masses, 1e-300)).clip(0, 1)
             parts.append(Part(np.outer(means, np.eye(len(step))[axis]), masses))

@@ -1,4 +1,4 @@
-"""What the mean of a step must tell, and a mean that is known from its values on a mesh."""
+"""The mean of a step: its interface, and a mean that is known from its values on a mesh."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from abstraction.kernel.laws import IntervalEnclosure
-from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
+from abstraction.runtime.arrays import lattice as cartesian_product
 from abstraction.runtime.parallel import lazy
 from abstraction.space.edges import nearest_turn
 from abstraction.space.grid import Grid
@@ -18,11 +19,14 @@ _REMAINDER_SAFETY = 1.5
 
 Resets = tuple[tuple[int, float], ...]
 
-_ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
+_VALUE_RELATIVE_ERROR = 64 * float(np.finfo(np.float64).eps)
 
 
 def extremes(values: Floats) -> Bounds:
-    """Over the middle axes. Between lattice points a smooth function strays by an eighth of its second difference."""
+    """The range of a smooth function, from its values on a mesh along the middle axes.
+
+    Between the points it strays by an eighth of its second difference.
+    """
     flat = len(values), -1, values.shape[-1]
     if values.shape[1] == 1:
         return values.reshape(flat)[:, 0], values.reshape(flat)[:, 0]
@@ -33,9 +37,9 @@ def extremes(values: Floats) -> Bounds:
 
 @dataclass(frozen=True, kw_only=True)
 class Interpolant:
-    """Where a mean takes a lattice's boxes: nearly multilinear between its values at their `corners`.
+    """A mean's multilinear interpolant on a lattice, by its values at the boxes' `corners`, with its error.
 
-    It strays from that by `round_off` along each axis, and by the `slack` of each box if it bends. The values may have
+    The mean is off by `round_off` along each axis, and by the `slack` of each box if it bends. The values may have
     been wrapped with the `periods` that are not 0. `constants` are the axes on which it has one exact value.
     """
 
@@ -45,33 +49,38 @@ class Interpolant:
     slack: Floats | None = None
     constants: Resets = ()
 
-    def by_box(self, on: Lattice) -> Floats:
-        """Shape (boxes, corners, axes), with any wrapping within a box undone."""
-        corners = self.corners[on.corners_of]
+    def by_box(self, lattice: Lattice) -> Floats:
+        """The values at each box's corners, with any wrapping within it undone. Shape (boxes, corners, axes)."""
+        corners = self.corners[lattice.corners_of]
         return nearest_turn(corners, corners[:, :1], self.periods)
 
     @property
     def radius(self) -> Floats:
-        """It has a row for each box, or one for all."""
+        """A bound on the mean's distance from the interpolant, with a row for each box or one for all."""
         return self.round_off[None] if self.slack is None else self.slack + self.round_off
 
 
 class Mean(ABC):
+    """The function m in x' = m(x) + noise."""
+
     @abstractmethod
     def __call__(self, states: Floats) -> Floats: ...
 
     @abstractmethod
     def hull(self, cells: Ints) -> IntervalEnclosure:
-        """Over some cells of the study's grid."""
+        """An interval enclosure of the mean over each of those cells of the study's grid."""
 
     @abstractmethod
-    def interpolant(self, on: Lattice, means: int) -> Interpolant:
-        """That many `means` share the effort."""
+    def interpolant(self, lattice: Lattice, means: int) -> Interpolant:
+        """The multilinear interpolant p of the mean m on each box, and a bound on |m - p|.
 
-    def outline(self, on: Lattice) -> tuple[Floats, Floats]:
-        """Quickly, for planning: the values at each box's corners, and how far it may go beyond their range."""
-        interpolant = self.interpolant(on, 1)
-        return interpolant.by_box(on), interpolant.radius.max(axis=0)
+        The effort is shared among that many `means`.
+        """
+
+    def outline(self, lattice: Lattice) -> tuple[Floats, Floats]:
+        """A quick sketch for planning: the values at each box's corners, and how far the mean may pass their range."""
+        interpolant = self.interpolant(lattice, 1)
+        return interpolant.by_box(lattice), interpolant.radius.max(axis=0)
 
     def error(self, states: Floats) -> Floats:
         """How far an estimate, or the middle of a range, may be off. Its `hull` and its `interpolant` include that."""
@@ -90,20 +99,20 @@ def _gaps(nodes: Floats, places: Floats) -> Ints:
     return (np.searchsorted(nodes, places, "right") - 1).clip(0, len(nodes) - 2)
 
 
-def interpolated(values: Floats, nodes: Sequence[Floats], onto: Sequence[Floats]) -> Floats:
-    """A multilinear function on another mesh. Its components run along the first axis."""
-    for axis, (own, places) in enumerate(zip(nodes, onto, strict=True), 1):
-        gaps = _gaps(own, places)
-        shares = ((places - own[gaps]) / np.diff(own)[gaps]).reshape(-1, *[1] * (values.ndim - axis - 1))
+def _interpolated(values: Floats, nodes: Sequence[Floats], onto: Sequence[Floats]) -> Floats:
+    """A multilinear function's values on another mesh. Its components run along the first axis."""
+    for axis, (mesh, places) in enumerate(zip(nodes, onto, strict=True), 1):
+        gaps = _gaps(mesh, places)
+        shares = ((places - mesh[gaps]) / np.diff(mesh)[gaps]).reshape(-1, *[1] * (values.ndim - axis - 1))
         low = values.take(gaps, axis)
         values = low + shares * (values.take(gaps + 1, axis) - low)
     return values
 
 
-def over_boxes(extreme: np.ufunc, values: Floats, nodes: Sequence[Floats], edges: Sequence[Floats]) -> Floats:
-    """Of the values at the nodes in each closed box. The edges are among the nodes."""
-    for axis, (own, along) in enumerate(zip(nodes, edges, strict=True), 1):
-        places = np.searchsorted(own, along)
+def _over_boxes(extreme: np.ufunc, values: Floats, nodes: Sequence[Floats], edges: Sequence[Floats]) -> Floats:
+    """The extreme of the values at the nodes in each closed box. The edges are among the nodes."""
+    for axis, (mesh, along) in enumerate(zip(nodes, edges, strict=True), 1):
+        places = np.searchsorted(mesh, along)
         values = extreme(extreme.reduceat(values, places[:-1], axis), values.take(places[1:], axis))
     return values
 
@@ -114,7 +123,7 @@ def _rows(table: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class MeanTable:
-    """In each cell of a mesh on the domain, the mean is within the `slack` of multilinear between the `values`.
+    """A mean on a mesh: in each cell, it is within the `slack` of the multilinear interpolant of the `values`.
 
     Their shapes are (axes, *cells) and (axes, *nodes).
     """
@@ -125,15 +134,15 @@ class MeanTable:
 
     @classmethod
     def of_affine(cls, mean: Callable[[Floats], Floats], domain: Floats, size: Floats) -> "MeanTable":
-        """Each component is computed from numbers of that `size`."""
+        """The table of an affine mean, each of whose components is computed from numbers of that `size`."""
         axes = len(domain)
-        values = mean(lattice(list(domain))).T.reshape(axes, *[2] * axes)
-        return cls(domain, values, (_ROUND_OFF * size).reshape(axes, *[1] * axes))
+        values = mean(cartesian_product(list(domain))).T.reshape(axes, *[2] * axes)
+        return cls(domain, values, (_VALUE_RELATIVE_ERROR * size).reshape(axes, *[1] * axes))
 
     def plus(self, shift: Floats) -> "MeanTable":
         column = (-1, *[1] * len(self.domain))
         # The sum may be far smaller than its terms, whose round-off it keeps.
-        kept = (self.round_off + _ROUND_OFF * np.abs(shift) * ~self.is_constant).reshape(column)
+        kept = (self.round_off + _VALUE_RELATIVE_ERROR * np.abs(shift) * ~self.is_constant).reshape(column)
         return MeanTable(self.domain, self.values + shift.reshape(column), self.slack + kept)
 
     @property
@@ -145,17 +154,17 @@ class MeanTable:
         return (np.ptp(_rows(self.values), axis=0) == 0) & ~_rows(self.slack).any(axis=0)
 
     def resets(self, is_noiseless: Mask) -> Resets:
-        """Those of the axes with no noise on which it has one exact value, each with that value."""
+        """The noiseless axes on which the mean has one exact value, each with that value."""
         axes = np.flatnonzero(self.is_constant & is_noiseless)
         return tuple((int(axis), float(self.values[axis].flat[0])) for axis in axes)
 
     @property
     def round_off(self) -> Floats:
-        return _ROUND_OFF * np.abs(_rows(self.values)).max(axis=0) * ~self.is_constant
+        return _VALUE_RELATIVE_ERROR * np.abs(_rows(self.values)).max(axis=0) * ~self.is_constant
 
     @property
     def range(self) -> Floats:
-        """Shape (2, axes)."""
+        """The least and the greatest mean, shape (2, axes)."""
         values, radius = _rows(self.values), _rows(self.slack).max(axis=0) + self.round_off
         return np.array([values.min(axis=0) - radius, values.max(axis=0) + radius])
 
@@ -169,18 +178,20 @@ class MeanTable:
 
     def slack_over(self, edges: Sequence[Floats]) -> Floats:
         slack = self.slack
-        for axis, (own, along) in enumerate(zip(self.nodes, edges, strict=True), 1):
-            starts = np.union1d(own, along)[:-1]
-            slack = np.maximum.reduceat(slack.take(_gaps(own, starts), axis), np.searchsorted(starts, along[:-1]), axis)
+        for axis, (mesh, along) in enumerate(zip(self.nodes, edges, strict=True), 1):
+            starts = np.union1d(mesh, along)[:-1]
+            slack = np.maximum.reduceat(
+                slack.take(_gaps(mesh, starts), axis), np.searchsorted(starts, along[:-1]), axis
+            )
         return slack
 
     def on(self, edges: Sequence[Floats]) -> Bounds:
         """The values and the slack of the same mean on another mesh of the domain."""
-        corners, both = interpolated(self.values, self.nodes, edges), list(map(np.union1d, self.nodes, edges))
+        corners, both = _interpolated(self.values, self.nodes, edges), list(map(np.union1d, self.nodes, edges))
         if self.slack[0].size == 1:
             return corners, self.slack_over(edges)
-        apart = np.abs(interpolated(self.values, self.nodes, both) - interpolated(corners, edges, both))
-        return corners, over_boxes(np.maximum, apart, both, edges) + self.slack_over(edges)
+        apart = np.abs(_interpolated(self.values, self.nodes, both) - _interpolated(corners, edges, both))
+        return corners, _over_boxes(np.maximum, apart, both, edges) + self.slack_over(edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,16 +207,17 @@ class TabulatedMean(Mean):
     def _hulls(self) -> Bounds:
         table, edges = self.table, self.grid.edges
         both = list(map(np.union1d, table.nodes, edges))
-        values, radius = interpolated(table.values, table.nodes, both), _rows(table.slack_over(edges)) + table.round_off
-        least, most = (_rows(over_boxes(extreme, values, both, edges)) for extreme in (np.minimum, np.maximum))
+        values = _interpolated(table.values, table.nodes, both)
+        radius = _rows(table.slack_over(edges)) + table.round_off
+        least, most = (_rows(_over_boxes(extreme, values, both, edges)) for extreme in (np.minimum, np.maximum))
         return least - radius, most + radius
 
     def hull(self, cells: Ints) -> IntervalEnclosure:
         return IntervalEnclosure(self._hulls[0][cells], self._hulls[1][cells])
 
-    def interpolant(self, on: Lattice, means: int) -> Interpolant:
+    def interpolant(self, lattice: Lattice, means: int) -> Interpolant:
         table = self.table
-        corners, slack = map(_rows, table.on(on.boxes.edges))
+        corners, slack = map(_rows, table.on(lattice.boxes.edges))
         periods = np.zeros(len(table.domain))
         return Interpolant(
             corners=corners, round_off=table.round_off, periods=periods, slack=slack, constants=self.resets

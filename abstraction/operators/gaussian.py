@@ -29,7 +29,7 @@ from abstraction.operators.smoothing import (
 )
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.arrays import lattice as cartesian_product
-from abstraction.space.bernstein import amplification, interpolation_error
+from abstraction.space.bernstein import interpolation_error, lebesgue_constant
 from abstraction.space.borders import Borders, Unrolled
 from abstraction.space.grid import Grid
 from abstraction.space.lattice import Lattice, Range, breaks, divided, fits
@@ -166,7 +166,7 @@ def _polynomial_error(degree: int, move: Floats | float) -> Floats | float:
 
 
 def _amplification(degrees: Sequence[int]) -> float:
-    return math.prod(map(amplification, degrees))
+    return math.prod(map(lebesgue_constant, degrees))
 
 
 def _noise_of(branch: Branch) -> Gaussian:

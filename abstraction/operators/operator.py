@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.space.bernstein import restriction
+from abstraction.space.bernstein import restriction_matrices
 from abstraction.space.borders import Unrolled
 from abstraction.space.lattice import Lattice, Range
 
@@ -117,7 +117,9 @@ class Extension:
         self._shell, self._restrictions = np.flatnonzero(self._states >= inner.boxes.size), []
         for axis, strip in enumerate(unrolled.strips):
             if len(changed := np.flatnonzero((strip.parts != [0, 1]).any(axis=1))):
-                self._restrictions.append((axis, changed, restriction(inner.degrees[axis], *strip.parts[changed].T)))
+                self._restrictions.append(
+                    (axis, changed, restriction_matrices(inner.degrees[axis], *strip.parts[changed].T))
+                )
 
     def function(self, function: Floats, beyond: Floats) -> Floats:
         """The coefficients on the unrolled boxes, given the values `beyond` in the exits."""

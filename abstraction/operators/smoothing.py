@@ -16,7 +16,7 @@ from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.kernel.gaussian import TAIL
 from abstraction.operators.smoothing_jit import add_readings, add_readings_in_plane, mix
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.space.bernstein import basis
+from abstraction.space.bernstein import bernstein_basis
 from abstraction.space.lattice import Lattice
 
 Spectrum = NDArray[np.complex128]
@@ -57,7 +57,7 @@ def _integrals(edges: Floats, degree: int, means: Floats, noise: AxisNoise) -> t
         return slice(0, 1), np.zeros((len(means), 1))
     box, halves = np.searchsorted(edges, cuts[:-1], "right") - 1, np.diff(cuts)[:, None] / 2
     points = cuts[:-1, None] + halves * (1 + _GAUSS_POINTS)
-    functions = basis(degree, (points - edges[box, None]) / np.diff(edges)[box, None])
+    functions = bernstein_basis(degree, (points - edges[box, None]) / np.diff(edges)[box, None])
     by_panel = noise.density(points[:, None] - means[:, None]) @ ((halves * _GAUSS_WEIGHTS)[..., None] * functions)
     by_box = np.add.reduceat(by_panel, np.flatnonzero(np.diff(box, prepend=-1)))
     columns = slice(box[0] * (degree + 1), (box[-1] + 1) * (degree + 1))

@@ -8,33 +8,35 @@ import numpy as np
 from abstraction.runtime.arrays import Floats
 
 
-def basis(degree: int, places: Floats) -> Floats:
+def bernstein_basis(degree: int, places: Floats) -> Floats:
     """The value of each basis function, along a new last axis."""
     terms = [math.comb(degree, k) * places**k * (1 - places) ** (degree - k) for k in range(degree + 1)]
     return np.stack(terms, axis=-1)
 
 
-def nodes(degree: int) -> Floats:
+def chebyshev_nodes(degree: int) -> Floats:
     """Chebyshev's points, through which a polynomial strays least from the function that it interpolates."""
     return (1 - np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))) / 2
 
 
 @cache
-def from_values(degree: int) -> Floats:
+def interpolation_matrix(degree: int) -> Floats:
     """The matrix that takes the values at the nodes to the coefficients."""
-    return np.linalg.inv(basis(degree, nodes(degree))).astype(np.float64)
+    return np.linalg.inv(bernstein_basis(degree, chebyshev_nodes(degree))).astype(np.float64)
 
 
-def amplification(degree: int) -> float:
-    """Errors in the values at the nodes move the polynomial by at most this many times as much (Rivlin's bound)."""
+def lebesgue_constant(degree: int) -> float:
+    """Rivlin's bound on the factor by which errors in the values at the nodes can move the polynomial."""
     return 1 + 2 / math.pi * math.log(degree + 1)
 
 
 def interpolation_error(degree: int) -> float:
-    """The polynomial is within this many times the function's greatest derivative of order `degree + 1`."""
+    """The constant c in |f - p| <= c max |f^(degree + 1)|, where p interpolates f at the Chebyshev nodes."""
     return 2 / 4 ** (degree + 1) / math.factorial(degree + 1)
 
 
-def restriction(degree: int, starts: Floats, stops: Floats) -> Floats:
+def restriction_matrices(degree: int, starts: Floats, stops: Floats) -> Floats:
     """For each part [start, stop] of [0, 1], the matrix that gives a polynomial's coefficients on that part."""
-    return from_values(degree) @ basis(degree, starts[:, None] + (stops - starts)[:, None] * nodes(degree))
+    return interpolation_matrix(degree) @ bernstein_basis(
+        degree, starts[:, None] + (stops - starts)[:, None] * chebyshev_nodes(degree)
+    )

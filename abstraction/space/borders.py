@@ -1,4 +1,4 @@
-"""Where a step lands when it goes past the domain's edge.
+"""The borders of the domain: where a step lands when it goes past an edge.
 
 An *exit* is the part of the outside that lies in one set of regions. Exit 0 lies in none, and is the state `outside`.
 Where there are too many axes to tell the exits apart, it is the only one, and may lie in any region that goes beyond.
@@ -26,9 +26,10 @@ FAR = 1e101  # Beyond any number in a study.
 
 
 class Strip(NamedTuple):
-    """One axis of an `Unrolled`. Each interval has its place among the grid's own, or -1, and among the blocks.
+    """One axis of an unrolled grid.
 
-    `parts` has the stretch of its own interval that each stands for, as two fractions.
+    `sources` has each interval's position in the original grid, or -1, and `blocks` that among the blocks.
+    `parts` has the stretch of the original interval that each stands for, as two fractions.
     """
 
     edges: Floats
@@ -39,7 +40,7 @@ class Strip(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Unrolled:
-    """A grid that goes on past the edges of `own`, so that a step is simply a mean plus noise on it."""
+    """A `grid` that continues the `own` one past its edges, so that on it a step is simply a mean plus noise."""
 
     own: Grid
     grid: Grid
@@ -47,7 +48,7 @@ class Unrolled:
     borders: "Borders"
 
     def states(self, targets: Ints) -> Ints:
-        """The state that each cell stands for. As in a row, `outside` and `unknown` may follow the cells."""
+        """The model's state for each cell. As in a row, `outside` and `unknown` may follow the cells."""
         places = np.unravel_index(np.minimum(targets, self.grid.size - 1), self.grid.shape)
         sources = np.array([strip.sources[at] for strip, at in zip(self.strips, places, strict=True)])
         exits = self.borders.exit_of[tuple(strip.blocks[at] for strip, at in zip(self.strips, places, strict=True))]
@@ -59,7 +60,9 @@ class Unrolled:
 
 @dataclass(frozen=True, eq=False)
 class Borders:
-    """Half-open `blocks` cut the domain and the regions that pass it. Each has its `exit_of`. Past them is exit 0.
+    """The domain's edges, and the exits beyond them.
+
+    Half-open `blocks` cut the domain and the regions that pass it. `exit_of` has each one's exit. Past them is exit 0.
 
     `labels` has, for each region, the exits that lie in it, and `cut` those that may in part. A step could land in
     the `open_exits`. Along an axis in `warps`, steps are taken on another scale than the grid's.
@@ -78,7 +81,7 @@ class Borders:
         cuts = {name: _cuts_for(region, edges) for name, region in regions.items()}
         blocks = [np.unique(np.concatenate(along)) for along in zip(edges.inside, *cuts.values(), strict=True)]
         if math.prod(len(along) - 1 for along in blocks) > _MOST_BLOCKS:
-            passes = {name: np.array([_passes(own, edges)]) for name, own in cuts.items()}
+            passes = {name: np.array([_passes(of_region, edges)]) for name, of_region in cuts.items()}
             return replace(cls.of(edges, {}), labels=dict.fromkeys(regions, np.zeros(1, bool)), cut=passes)
         is_beyond = ~cover(blocks, edges.inside[None])[0]
         nowhere = np.zeros_like(is_beyond)
@@ -130,38 +133,41 @@ class Borders:
         places = [np.searchsorted(along, column, "right") for along, column in zip(self.blocks, within.T, strict=True)]
         return np.pad(self.exit_of, 1)[tuple(places)]
 
-    def _strip(self, axis: int, own: Floats, low: float, high: float) -> Strip:
-        """`own` are half-open edges."""
+    def _strip(self, axis: int, original: Floats, low: float, high: float) -> Strip:
+        """One axis of the unrolled grid, from `low` to `high`. `original` are the grid's half-open edges."""
         cuts, kind, warp = self.blocks[axis], self.edges.kinds[axis], self.warps.get(axis)
-        edges = np.union1d(own, np.append(cuts, np.array([-FAR, FAR])[self.edges.stops[axis]]))
-        sources = np.where(edges[:-1] < own[-1], np.searchsorted(own, edges[:-1], "right") - 1, -1)
+        edges = np.union1d(original, np.append(cuts, np.array([-FAR, FAR])[self.edges.stops[axis]]))
+        sources = np.where(edges[:-1] < original[-1], np.searchsorted(original, edges[:-1], "right") - 1, -1)
         blocks = np.searchsorted(cuts, edges[:-1], "right").clip(1, len(cuts) - 1) - 1
         within, ends = sources >= 0, np.column_stack([edges[:-1], edges[1:]])
         parts = np.tile([0.0, 1.0], (len(sources), 1))
-        parts[within] = (ends[within] - own[sources[within], None]) / np.diff(own)[sources[within], None]
+        parts[within] = (ends[within] - original[sources[within], None]) / np.diff(original)[sources[within], None]
         if kind == WRAP:
             return _repeated(Strip(edges, sources, blocks, parts), self.edges.periods[axis], low, high)
         if warp:
             edges, parts = warp(edges), parts[:, :1] + np.diff(parts) * warp.parts(edges)
         for end in np.flatnonzero(self.edges.stops[axis]):  # What lies beyond stands for the end of the nearest cell.
-            sources[-end], parts[-end] = end * (len(own) - 2), end
-        first, last = self.extent[axis] + np.diff(own).max() * np.array([-1, 1])
+            sources[-end], parts[-end] = end * (len(original) - 2), end
+        first, last = self.extent[axis] + np.diff(original).max() * np.array([-1, 1])
         edges = edges.clip(min(low, first), max(high, last))
         kept = np.diff(edges) > 0
         return Strip(np.append(edges[:-1][kept], edges[-1]), sources[kept], blocks[kept], parts[kept])
 
     def unrolled(self, grid: Grid, low: Floats, high: Floats) -> Unrolled:
-        """It tells where every step lands that stays between `low` and `high`."""
-        strips = [self._strip(axis, own, low[axis], high[axis]) for axis, own in enumerate(half_open(grid))]
+        """The grid, continued far enough to tell where every step between `low` and `high` lands."""
+        strips = [self._strip(axis, along, low[axis], high[axis]) for axis, along in enumerate(half_open(grid))]
         edges = {axis: strip.edges for axis, strip in zip(grid.axes, strips, strict=True)}
         return Unrolled(grid, grid if self.is_plain else HalfOpenGrid(edges), strips, self)
 
     def window(self, noise: Floats) -> Floats:
-        """Every mean fares as one in this box does. `noise` has the range of the noise, shape (2, axes)."""
+        """The box that means can be folded into without changing where they lead, shape (axes, 2).
+
+        `noise` is the range of the noise, shape (2, axes).
+        """
         return self.extent - noise[::-1].T * ~self.edges.that(WRAP)[:, None]
 
     def folded(self, means: Floats, noise: Floats) -> Floats:
-        """Means within the `window` that fare as these do."""
+        """Means within the `window` whose steps land as those of these means do."""
         return means if self.is_plain else self.edges.wrapped(means).clip(*self.window(noise).T)
 
     def folded_box(self, box: Floats, noise: Floats) -> Floats:
@@ -169,12 +175,12 @@ class Borders:
         return np.where(self.edges.that(WRAP), self.domain.T, self.folded(box, noise))
 
     def around(self, grid: Grid, noise: Floats) -> Unrolled:
-        """For all steps from a mean in the `window`."""
+        """The grid, unrolled for all steps from a mean in the `window`."""
         return self.unrolled(grid, *(self.window(noise).T + noise))
 
 
 def _repeated(strip: Strip, period: float, low: float, high: float) -> Strip:
-    """Turn after turn, for as far as is needed."""
+    """The strip of an axis that wraps, repeated for as many periods as cover `low` to `high`."""
     first, last = np.floor((np.array([low, high]) - strip.edges[0]) / period)
     turns = np.arange(first, last + 1)
     edges = np.append(strip.edges[:-1] + period * turns[:, None], strip.edges[0] + period * (last + 1))
@@ -186,8 +192,8 @@ def _repeated(strip: Strip, period: float, low: float, high: float) -> Strip:
         below, above = crowded[crowded < own_start], crowded[crowded >= own_start]
         edges[below], edges[above + 1] = next_below(edges[below + 1]), next_above(edges[above])
     start, stop = (np.searchsorted(edges, [low, high], "right") - 1).clip(0, len(edges) - 2)
-    own = np.arange(start, stop + 1) % len(strip.sources)
-    return Strip(edges[start : stop + 2], strip.sources[own], strip.blocks[own], strip.parts[own])
+    intervals = np.arange(start, stop + 1) % len(strip.sources)
+    return Strip(edges[start : stop + 2], strip.sources[intervals], strip.blocks[intervals], strip.parts[intervals])
 
 
 def _passes(cuts: Sequence[Floats], edges: Edges) -> bool:
@@ -206,9 +212,9 @@ def _cuts_for(region: Region, edges: Edges) -> list[Floats]:
 
 
 def _cuts_for_curve(shape: Shape, edges: Edges) -> list[Floats]:
-    """Even cuts within the domain, and layers that grow thicker beyond."""
+    """Cuts for a curved region: even ones within the domain, and layers that grow thicker beyond it."""
     inside, is_free = edges.inside, edges.is_open & shape.is_named[:, None]
-    around = [np.unique([*own, *np.array([-FAR, FAR])[free]]) for own, free in zip(inside, is_free, strict=True)]
+    around = [np.unique([*ends, *np.array([-FAR, FAR])[free]]) for ends, free in zip(inside, is_free, strict=True)]
     passes = (np.any(shape.cover(around), axis=0) & ~cover(around, inside[None])[0]).any()
     if not passes and np.array_equal(is_free, edges.is_open):
         return list(inside)
@@ -222,4 +228,5 @@ def _cuts_for_curve(shape: Shape, edges: Edges) -> list[Floats]:
     wholly, partly = shape.cover(cuts)
     cuts, _ = joined_layers(cuts, (wholly + 2 * partly).reshape([len(along) - 1 for along in cuts]))
     # Along the axes that it leaves out, a condition goes on as far as a step can.
-    return [np.append(own, np.array([-FAR, FAR])[far]) for own, far in zip(cuts, edges.is_open & ~is_free, strict=True)]
+    goes_on = edges.is_open & ~is_free
+    return [np.append(along, np.array([-FAR, FAR])[far]) for along, far in zip(cuts, goes_on, strict=True)]

@@ -17,7 +17,7 @@ CLIP_LOW, CLIP_HIGH = "clip at the low end", "clip at the high end"
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """Each distinct reading stands for the values from `lowest` to `highest` on that scale. They keep their order."""
+    """A monotone change of scale that spreads out tied readings: each covers the values from `lowest` to `highest`."""
 
     readings: Floats
     counts: Ints
@@ -25,7 +25,7 @@ class Warp:
     highest: Floats
 
     def __call__(self, edges: Floats) -> Floats:
-        """Where edges lie on that scale. A reading on an edge counts as above it, as it does in a grid."""
+        """The edges on the new scale. A reading on an edge counts as above it, as it does in a grid."""
         below = np.searchsorted(self.readings, edges)
         return edges.clip(np.append(-np.inf, self.highest)[below], np.append(self.lowest, np.inf)[below])
 
@@ -43,14 +43,12 @@ class Warp:
         def mean(values: Floats) -> Floats:
             return np.bincount(interval, weights * values, count) / np.maximum(totals, 1)
 
-        readings, interpolants = self.readings[used], self.lowest[used] + spans / 2
-        reading, interpolant = mean(readings), mean(interpolants)
-        variance = mean((interpolants - interpolant[interval]) ** 2 + spans**2 / 12)
+        readings, images = self.readings[used], self.lowest[used] + spans / 2
+        reading, image = mean(readings), mean(images)
+        variance = mean((images - image[interval]) ** 2 + spans**2 / 12)
         is_known = (variance > 0) & np.isfinite(ends[:-1]) & np.isfinite(ends[1:])
-        slope = (
-            mean((interpolants - interpolant[interval]) * (readings - reading[interval]))[is_known] / variance[is_known]
-        )
-        places = reading[is_known] + slope * (np.array([ends[:-1], ends[1:]])[:, is_known] - interpolant[is_known])
+        slope = mean((images - image[interval]) * (readings - reading[interval]))[is_known] / variance[is_known]
+        places = reading[is_known] + slope * (np.array([ends[:-1], ends[1:]])[:, is_known] - image[is_known])
         parts = np.tile([0.0, 1.0], (count, 1))
         widths = np.diff(edges)[is_known]
         parts[is_known] = ((places - edges[:-1][is_known]).clip(-0.5 * widths, 1.5 * widths) / widths).T
@@ -65,7 +63,7 @@ class Warp:
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """For each axis of the domain: a step leaves it, comes in at its other end, or stops at the end.
+    """What each axis of the domain does to a step past its end: it leaves, wraps around, or is clipped.
 
     No step passes the ends of a `discrete` axis.
     """
@@ -80,7 +78,7 @@ class Edges:
 
     @classmethod
     def of(cls, grid: Grid) -> "Edges":
-        """As far as a grid tells."""
+        """The edges of a grid alone: a step leaves by every continuous axis."""
         return cls(grid.domain, (LEAVE,) * len(grid.axes), discrete_axes(grid))
 
     @property
@@ -102,7 +100,7 @@ class Edges:
 
     @property
     def periods(self) -> Floats:
-        """0 for an axis that does not wrap."""
+        """The period of each axis, or 0 if it does not wrap."""
         return np.ptp(self.domain, axis=1) * self.that(WRAP)
 
     @property
@@ -116,7 +114,7 @@ class Edges:
         return np.where(self.is_open, [-np.inf, np.inf], self.inside)
 
     def wrapped(self, points: Floats, keeps_top: bool = False) -> Floats:
-        """The high end of an axis that wraps is its low end, unless it `keeps_top`."""
+        """The points, wrapped into the domain along periodic axes. The high end wraps too, unless it `keeps_top`."""
         if WRAP not in self.kinds:
             return points
         low, high = self.domain.T
@@ -134,13 +132,15 @@ class Edges:
         return np.where(is_exact, landed, lows - blur), np.where(is_exact, landed, highs + blur)
 
     def applied(self, points: Floats) -> Floats:
-        """Where steps to these points end."""
+        """The points at which steps to these end, once the edges have wrapped or clipped them."""
         if not self.stops.any():
             return self.wrapped(points)
         return self.wrapped(points).clip(*np.where(self.stops, self.domain, [-np.inf, np.inf]).T)
 
     def region(self, boxes: Floats) -> Boxes:
-        """From boxes as a study states them. Like a cell, each lacks its upper faces, but not from the domain's end on.
+        """The region of some boxes as a study states them.
+
+        Like a cell, each box lacks its upper faces, except from the domain's end on.
 
         They are carried around the edges that wrap, and cut off at those that clip.
         """
@@ -172,7 +172,7 @@ class Edges:
 
 
 def nearest_turn(values: Floats, to: Floats, periods: Floats) -> Floats:
-    """The values, moved by whole periods to lie as near as they can to others. A period of 0 moves nothing."""
+    """The values, moved by whole periods to lie as near `to` the others as they can. A period of 0 moves nothing."""
     if not np.any(periods):
         return values
     return values - periods * np.round((values - to) / np.where(periods > 0, periods, np.inf))

@@ -7,16 +7,16 @@ from functools import reduce
 import numpy as np
 
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
-from abstraction.space.bernstein import basis, restriction
+from abstraction.space.bernstein import bernstein_basis, restriction_matrices
 from abstraction.space.grid import Grid, half_open
 
-_ROUND_OFF = 1e-12  # A sum of a few hundred terms loses less of the greatest, or of 1.
-_JOINT_ROUND_OFF = 1e-14  # Of a product or a sum over all axes.
+_EVALUATION_ERROR = 1e-12  # A sum of a few hundred terms loses less of the greatest, or of 1.
+_JOINT_ERROR = 1e-14  # Of a product or a sum over all axes.
 _POINTS_PER_BLOCK = 20_000  # Their weights then take a few MB.
 
 
 def _widths(boxes: Grid, chosen: Ints) -> Floats:
-    """A discrete axis has none, and a function is constant along it, so any will do."""
+    """The widths of the chosen boxes. A function is constant along a discrete axis, so there 1 stands in for 0."""
     widths = boxes.highs[chosen] - boxes.lows[chosen]
     return np.where(widths > 0, widths, 1)
 
@@ -28,7 +28,7 @@ def _on_parts(boxes: Grid, degrees: tuple[int, ...], function: Floats, chosen: I
     terms = function[chosen]
     for axis, degree in enumerate(degrees):
         # Each axis in turn comes first, is restricted, and goes last.
-        matrices = restriction(degree, starts[:, axis], stops[:, axis])
+        matrices = restriction_matrices(degree, starts[:, axis], stops[:, axis])
         terms = (matrices @ terms.reshape(len(chosen), degree + 1, -1)).transpose(0, 2, 1).reshape(len(chosen), -1)
     return terms
 
@@ -38,7 +38,7 @@ def weights_at(boxes: Grid, degrees: tuple[int, ...], points: Floats) -> tuple[I
     chosen, weights = boxes.locate(points), np.ones((len(points), 1))
     places = (points - boxes.lows[chosen]) / _widths(boxes, chosen)
     for axis, degree in enumerate(degrees):
-        product = weights[:, :, None] * basis(degree, places[:, axis])[:, None]
+        product = weights[:, :, None] * bernstein_basis(degree, places[:, axis])[:, None]
         weights = product.reshape(len(points), weights.shape[1] * (degree + 1))
     return chosen, weights
 
@@ -54,23 +54,23 @@ def values_at(boxes: Grid, degrees: tuple[int, ...], function: Floats, points: F
 
 
 def jointly(events: Sequence[Bounds], are_independent: bool) -> Bounds:
-    """From bounds on each of some events, to bounds on all of them together: their product, or those of Fréchet."""
+    """Bounds on the probability that all events occur: the product of their own, or the Fréchet bounds."""
     lowers, uppers = zip(*events, strict=True)
     if are_independent:
         lower, upper = (reduce(np.multiply, ends) for ends in (lowers, uppers))
-        return lower * (1 - _JOINT_ROUND_OFF * (lower < 1)), np.minimum(upper * (1 + _JOINT_ROUND_OFF), 1)
+        return lower * (1 - _JOINT_ERROR * (lower < 1)), np.minimum(upper * (1 + _JOINT_ERROR), 1)
     failing = reduce(np.add, [1 - lower for lower in lowers])
-    return (1 - failing - _JOINT_ROUND_OFF * (failing > 0)).clip(0), reduce(np.minimum, uppers)
+    return (1 - failing - _JOINT_ERROR * (failing > 0)).clip(0), reduce(np.minimum, uppers)
 
 
 def or_leaving(upper: Floats, stays: Sequence[Floats | float]) -> Floats:
     """An upper bound on an event or on leaving the domain, from lower bounds on staying along some groups of axes."""
-    return np.minimum(upper + sum(1 - lower + _JOINT_ROUND_OFF for lower in stays), 1)
+    return np.minimum(upper + sum(1 - lower + _JOINT_ERROR for lower in stays), 1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sheared:
-    """Plain bounds on `boxes` in the coordinates x @ `frame`, which follow a thin set as others cannot.
+    """Constant bounds on `boxes` in the coordinates x @ `frame`, which can follow a thin, slanted set.
 
     They hold within those boxes of a lattice to which it `applies`.
     """
@@ -82,16 +82,16 @@ class Sheared:
     applies: Mask
 
     def at(self, points: Floats, chosen: Ints) -> Bounds:
-        """For points in those boxes of the lattice."""
-        own = np.where(self.applies[chosen], self.boxes.locate(points @ self.frame), self.boxes.size)
-        return np.append(self.lower, 0)[own], np.append(self.upper, 1)[own]
+        """The bounds at points that lie in the `chosen` boxes of the lattice."""
+        cells = np.where(self.applies[chosen], self.boxes.locate(points @ self.frame), self.boxes.size)
+        return np.append(self.lower, 0)[cells], np.append(self.upper, 1)[cells]
 
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """`lower` and `upper` are functions on a lattice. `least` and `most` are plain bounds for each box.
+    """Bounds at every point: polynomials `lower` and `upper`, and constants `least` and `most`, on each box.
 
-    Where a plain bound is infinite, the function on that side is no bound.
+    Where a constant bound is infinite, the function on that side is no bound.
 
     If there are `factors`, each over some of the axes, they bound events that must all occur. That is so but for runs
     that leave the domain along the axes of one of the `stays`, each of which bounds the probability of not doing so.
@@ -115,7 +115,7 @@ class Enclosure:
     def _rounded(self, chosen: Ints, lower: Floats, upper: Floats) -> Bounds:
         least, most = self.least[chosen], self.most[chosen]
         lower, upper = np.where(np.isinf(least), least, lower), np.where(np.isinf(most), most, upper)
-        below, above = (_ROUND_OFF * np.abs(end).clip(1, 1e300) for end in (lower, upper))
+        below, above = (_EVALUATION_ERROR * np.abs(end).clip(1, 1e300) for end in (lower, upper))
         return np.maximum(lower - below, least), np.minimum(upper + above, most)
 
     def at(self, points: Floats) -> Bounds:
@@ -126,8 +126,8 @@ class Enclosure:
             least, most = self.sheared.at(points, chosen)
             lower, upper = np.maximum(lower, least), np.minimum(upper, most)
         if self.factors:
-            lower, upper = jointly([own.at(points[:, axes]) for axes, own in self.factors], self.are_independent)
-            upper = or_leaving(upper, [own.at(points[:, axes])[0] for axes, own in self.stays])
+            lower, upper = jointly([part.at(points[:, axes]) for axes, part in self.factors], self.are_independent)
+            upper = or_leaving(upper, [part.at(points[:, axes])[0] for axes, part in self.stays])
         return self._rounded(chosen, lower, upper)
 
     def touched_by(self, box: Floats) -> Ints:
@@ -144,9 +144,9 @@ class Enclosure:
         lower, upper = (_on_parts(self.boxes, self.degrees, end, chosen, parts) for end in (self.lower, self.upper))
         ends = lower.min(axis=1), upper.max(axis=1)
         if self.factors:
-            by_factor = [np.array(own.over(box[axes])) for axes, own in self.factors]
-            lower, upper = jointly([(own[:1], own[1:]) for own in by_factor], self.are_independent)
-            ends = lower, or_leaving(upper, [own.over(box[axes])[0] for axes, own in self.stays])
+            by_factor = [np.array(part.over(box[axes])) for axes, part in self.factors]
+            lower, upper = jointly([(part[:1], part[1:]) for part in by_factor], self.are_independent)
+            ends = lower, or_leaving(upper, [part.over(box[axes])[0] for axes, part in self.stays])
         least, most = self._rounded(chosen, *ends)
         return float(least.min()), float(most.max())
 

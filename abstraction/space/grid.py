@@ -15,29 +15,29 @@ from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_AXES, MAX_CELLS, require_at_most
 
 # Of the gap to the next value. It allows for single precision, and for sums such as 0.1 + 0.2.
-_ROUND_OFF = 1e-5
+_DISCRETE_VALUE_TOLERANCE = 1e-5
 
 # An edge that is rounded to 15 digits moves by up to this many doubles.
-_ROUNDINGS = 32
+_EDGE_TOLERANCE_IN_ULPS = 32
 
 
 @dataclass(frozen=True)
 class DiscreteAxis:
-    """The `values` increase. If they have `names`, they are the positions of those."""
+    """An axis with a few increasing `values`. If they have `names`, they are the positions of those names."""
 
     values: tuple[float, ...]
     names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, given: Sequence[Any]) -> "DiscreteAxis":
-        """From names, or from numbers."""
+        """The axis with those names, or with those numbers."""
         if isinstance(given[0], str):
             return cls(tuple(map(float, range(len(given)))), tuple(map(str, given)))
         return cls(tuple(sorted(map(float, given))))
 
     @cached_property
     def edges(self) -> Floats:
-        """On a grid each value has one cell, which reaches half way to the next."""
+        """The edges of its cells. Each value has one cell, which reaches half way to the next value."""
         values = np.array(self.values)
         gaps = np.diff(values) if len(values) > 1 else np.array([max(abs(values[0]), 1)])
         return np.concatenate([values[:1] - gaps[0] / 2, (values[:-1] + values[1:]) / 2, values[-1:] + gaps[-1] / 2])
@@ -47,14 +47,14 @@ class DiscreteAxis:
         return self.names or tuple(f"{value:.12g}" for value in self.values)
 
     def positions(self, numbers: Floats) -> Ints:
-        """Of the nearest value to each."""
+        """The position of the value that is nearest to each number."""
         return np.searchsorted(self.edges[1:-1], numbers, "right")
 
     def nearest(self, numbers: Floats) -> Floats:
         return np.take(self.values, self.positions(numbers))
 
     def has(self, numbers: Floats) -> Mask:
-        return np.abs(numbers - self.nearest(numbers)) <= _ROUND_OFF * np.diff(self.edges).min()
+        return np.abs(numbers - self.nearest(numbers)) <= _DISCRETE_VALUE_TOLERANCE * np.diff(self.edges).min()
 
     def within(self, edges: Floats) -> Bounds:
         """The first and the last value in each half-open interval between the edges."""
@@ -62,7 +62,7 @@ class DiscreteAxis:
         return np.take(self.values, counts[:-1], mode="clip"), np.take(self.values, counts[1:] - 1, mode="clip")
 
     def number_of(self, given: str | float, key: str) -> float:
-        """Of a value as a user gives it."""
+        """The value that a user means by a name or a number. `key` is for the error if there is none."""
         if isinstance(given, str) and given in self.labels:
             return self.values[self.labels.index(given)]
         if isinstance(given, str) or not self.has(np.array(given)):
@@ -93,8 +93,8 @@ def _nearest(values: Floats, edges: Floats) -> Floats:
 
 
 def are_near(values: Floats, edges: Floats) -> Mask:
-    """Which values are one of the increasing edges, but for round-off."""
-    return np.abs(values - _nearest(values, edges)) <= _ROUNDINGS * np.spacing(np.abs(edges).max())
+    """Whether each value is one of the increasing edges, but for round-off."""
+    return np.abs(values - _nearest(values, edges)) <= _EDGE_TOLERANCE_IN_ULPS * np.spacing(np.abs(edges).max())
 
 
 def snapped(edges: Floats, to: Floats) -> Floats:
@@ -151,7 +151,7 @@ class Grid:
         """The middle of each cell, shape (cells, axes)."""
         middles = [(along[:-1] + along[1:]) / 2 for along in self.edges]
         ends = ends_of(half_open(self))
-        return _points_of(self, [middle.clip(*own) for middle, own in zip(middles, ends, strict=True)])
+        return _points_of(self, [middle.clip(*end) for middle, end in zip(middles, ends, strict=True)])
 
     @cached_property
     def volumes(self) -> Floats:
@@ -181,16 +181,16 @@ class Grid:
     def _firsts(self) -> Floats:
         """The first value of each cell along an axis and then the domain's upper end, joined over the axes."""
         return np.concatenate(
-            [np.minimum(own, high) for own, (_, high) in zip(half_open(self), self.domain, strict=True)]
+            [np.minimum(along, high) for along, (_, high) in zip(half_open(self), self.domain, strict=True)]
         )
 
 
 class HalfOpenGrid(Grid):
-    """Its last cells lack their upper edges, as the others do."""
+    """A grid whose last cells lack their upper edges, as the others do."""
 
 
-class HybridGrid(Grid):
-    """Some of its axes are `discrete`, by their positions."""
+class _HybridGrid(Grid):
+    """A grid with some `discrete` axes, by their positions."""
 
     def __init__(self, edges: Mapping[str, ArrayLike], discrete: Mapping[int, DiscreteAxis]) -> None:
         super().__init__({name: discrete[at].edges if at in discrete else edges[name] for at, name in enumerate(edges)})
@@ -198,12 +198,12 @@ class HybridGrid(Grid):
 
 
 def discrete_axes(grid: Grid) -> Mapping[int, DiscreteAxis]:
-    return grid.discrete if isinstance(grid, HybridGrid) else {}
+    return grid.discrete if isinstance(grid, _HybridGrid) else {}
 
 
 def grid_of(edges: Mapping[str, ArrayLike], discrete: Mapping[int, DiscreteAxis]) -> Grid:
-    """The `discrete` axes have their own edges, whatever is given for them."""
-    return HybridGrid(edges, discrete) if discrete else Grid(edges)
+    """The grid with those edges. The `discrete` axes have their own, whatever is given for them."""
+    return _HybridGrid(edges, discrete) if discrete else Grid(edges)
 
 
 def with_edges(grid: Grid, edges: Sequence[ArrayLike]) -> Grid:
@@ -212,24 +212,24 @@ def with_edges(grid: Grid, edges: Sequence[ArrayLike]) -> Grid:
 
 
 def lows_and_highs(grid: Grid) -> list[Bounds]:
-    """For each axis, those of the cells along it."""
+    """For each axis, the low ends and the high ends of the cells along it."""
     values = {at: np.array(axis.values) for at, axis in discrete_axes(grid).items()}
-    return [(values.get(at, own[:-1]), values.get(at, own[1:])) for at, own in enumerate(grid.edges)]
+    return [(values.get(at, along[:-1]), values.get(at, along[1:])) for at, along in enumerate(grid.edges)]
 
 
 def _points_of(grid: Grid, coordinates: Sequence[Floats]) -> Floats:
     discrete = discrete_axes(grid)
-    return lattice([np.array(discrete[at].values) if at in discrete else own for at, own in enumerate(coordinates)])
+    return lattice([np.array(discrete[at].values) if at in discrete else along for at, along in enumerate(coordinates)])
 
 
 def points_on(grid: Grid, given: ArrayLike, what: str) -> Floats:
-    """Shape (n, axes). Along a discrete axis each must have one of its values, or the name of one."""
+    """A user's points as an array of shape (n, axes). Along a discrete axis each has a value of it, or its name."""
     discrete = discrete_axes(grid)
     if discrete and not (isinstance(given, np.ndarray) and given.dtype.kind in "fiub"):
         given = np.array(given, dtype=object)
         for at, axis in discrete.items() if given.shape[-1:] == (len(grid.axes),) else ():
             column = given.reshape(-1, len(grid.axes))[:, at]
-            column[:] = [axis.number_of(one, grid.axes[at]) if isinstance(one, str) else one for one in column]
+            column[:] = [axis.number_of(value, grid.axes[at]) if isinstance(value, str) else value for value in column]
     points = as_points(given, len(grid.axes), what)
     for at, axis in discrete.items():
         for number in points[~axis.has(points[:, at]) & ~np.isnan(points[:, at]), at][:1]:
@@ -250,13 +250,13 @@ def half_open(grid: Grid) -> list[Floats]:
     """
     if isinstance(grid, HalfOpenGrid):
         return list(grid.edges)
-    found = []
+    by_axis = []
     for along in grid.edges:
         edges = np.append(along[:-1], next_above(along[-1]))
         if len(along) > 2 and next_above(along[-2]) == along[-1]:
             edges[-2] = along[-1]
-        found.append(edges)
-    return found
+        by_axis.append(edges)
+    return by_axis
 
 
 def ends_of(edges: Sequence[Floats]) -> list[Bounds]:

@@ -11,14 +11,14 @@ from abstraction.runtime.arrays import Floats, Ints, lattice
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The actions are all combinations of the `levels` of each input, in NumPy's C order."""
+    """Named inputs, each with some `levels`. The actions are all their combinations, in NumPy's C order."""
 
     names: tuple[str, ...]
     levels: Sequence[Floats]
 
     @cached_property
     def values(self) -> Floats:
-        """Shape (actions, inputs)."""
+        """The inputs of each action, shape (actions, inputs)."""
         return lattice(self.levels)
 
     @cached_property
@@ -36,7 +36,7 @@ class Inputs:
         return self.values[self._numbers[action]]
 
     def actions_at(self, values: Floats) -> Ints:
-        """The action that each row is, to the digits that a log may keep, or -1."""
+        """The action of each row of input values, to the digits that a log may keep, or -1 if it has none."""
         places, is_level = [], np.ones(len(values), dtype=bool)
         for levels, column in zip(self.levels, values.T, strict=True):
             order = np.argsort(levels)

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.runtime import limits
-from abstraction.runtime.arrays import Column, Floats, Ints, lattice, offsets_of, owners
-from abstraction.space.bernstein import basis, from_values, nodes
+from abstraction.runtime.arrays import Column, Floats, Ints, offsets_of, owners
+from abstraction.runtime.arrays import lattice as cartesian_product
+from abstraction.space.bernstein import bernstein_basis, chebyshev_nodes, interpolation_matrix
 from abstraction.space.grid import Grid, are_near, closed_cells, discrete_axes, with_edges
 
 # A lattice then fits a laptop beside the model.
@@ -23,6 +24,17 @@ _MOST_BYTES = 3e9
 _FEW_TERMS = 8
 # How many arrays of each size a step holds at its peak, to tell whether a lattice fits.
 _WORKING_COPIES, _QUADRATURE_COPIES, _BAND_ROWS = 12, 24, 128
+
+
+class Range(NamedTuple):
+    """An interval that holds all values of a function."""
+
+    least: float
+    most: float
+
+    @property
+    def width(self) -> float:
+        return self.most - self.least
 
 
 def _product(matrices: Iterable[Floats]) -> Floats:
@@ -35,8 +47,9 @@ def _product(matrices: Iterable[Floats]) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """A function on it is an array of shape (boxes, terms): Bernstein coefficients, in C order over the axes.
+    """The `cells` of a grid cut into `boxes`, with a polynomial of those `degrees` on each box.
 
+    A function on it is an array of shape (boxes, terms): Bernstein coefficients, in C order over the axes.
     Each box has its own polynomial, so a function may jump between boxes, as it does at the edge of a region.
     """
 
@@ -70,18 +83,18 @@ class Lattice:
         return self.by_cell(np.add, values * self.boxes.volumes) / self.cells.volumes
 
     def points(self, boxes: Ints | slice = slice(None), fractions: Floats | None = None) -> Floats:
-        """Shape (boxes, points, axes): the same fractions of each box, by default those of its nodes."""
+        """The points at the same `fractions` of each box, by default its nodes. Shape (boxes, points, axes)."""
         lows, highs = self.boxes.lows[boxes, None], self.boxes.highs[boxes, None]
         if fractions is not None:
             return np.minimum(lows + (highs - lows) * fractions, highs)
-        points = lows + (highs - lows) * lattice([nodes(degree) for degree in self.degrees])
+        points = lows + (highs - lows) * cartesian_product([chebyshev_nodes(degree) for degree in self.degrees])
         # In a box that is one double wide, they would round into the next.
         return points.clip(*(end[boxes, None] for end in closed_cells(self.boxes)))
 
     @cached_property
     def from_values(self) -> Floats:
-        """Values at the nodes, times this, are coefficients."""
-        return np.ascontiguousarray(_product(map(from_values, self.degrees)).T)
+        """The matrix M for which values at the nodes @ M are coefficients."""
+        return np.ascontiguousarray(_product(map(interpolation_matrix, self.degrees)).T)
 
     @cached_property
     def to_values(self) -> Floats:
@@ -89,7 +102,7 @@ class Lattice:
 
     def corner_points(self) -> Floats:
         """The corners of all boxes, each once, shape (corners, axes)."""
-        return lattice(self.boxes.edges)
+        return cartesian_product(self.boxes.edges)
 
     @cached_property
     def corners_of(self) -> Ints:
@@ -100,8 +113,8 @@ class Lattice:
 
     def between_corners(self, fractions: Sequence[Floats] | None = None) -> Floats:
         """Multilinear weights of shape (points, 2^axes), for fractions along each axis: by default the nodes."""
-        fractions = fractions or [nodes(degree) for degree in self.degrees]
-        return _product(basis(1, along) for along in fractions)
+        fractions = fractions or [chebyshev_nodes(degree) for degree in self.degrees]
+        return _product(bernstein_basis(1, along) for along in fractions)
 
     def as_tensor(self, function: Floats) -> Floats:
         """The coefficients with one array axis for each axis, which runs over boxes and, within each, over terms."""
@@ -118,16 +131,16 @@ class Lattice:
 
 def breaks(cells: Grid, needed: Sequence[Floats], wanted: Sequence[Floats] | None = None) -> list[Floats]:
     """For each axis: the edges of the cells, those `needed`, and those `wanted` that are not next to one of them."""
-    found = []
+    by_axis = []
     for axis, edges in enumerate(cells.edges):
         along = np.union1d(edges, needed[axis])
         others = np.empty(0) if wanted is None else np.ravel(wanted[axis]).clip(edges[0], edges[-1])
-        found.append(np.union1d(along, others[~are_near(others, along)]))
-    return found
+        by_axis.append(np.union1d(along, others[~are_near(others, along)]))
+    return by_axis
 
 
 def divided(cells: Grid, edges: Sequence[Floats], per_unit: Floats, fewest: int) -> Grid | None:
-    """Each gap between `edges` in even parts: at least `per_unit` times its length, and `fewest` to a cell.
+    """The grid that cuts the gaps between `edges` evenly, into at least `per_unit` boxes a unit and `fewest` a cell.
 
     None if that would be more boxes than a grid can have.
     """
@@ -148,21 +161,10 @@ def divided(cells: Grid, edges: Sequence[Floats], per_unit: Floats, fewest: int)
     return with_edges(cells, finer)
 
 
-def fits(on: Lattice, means: int, table_length: int) -> bool:
+def fits(lattice: Lattice, means: int, table_length: int) -> bool:
     """Whether there is memory for that many means at each node, and for the matrices that lead to a table."""
-    axes = len(on.degrees)
-    at_nodes = on.size * (means * axes + _WORKING_COPIES)
-    at_boxes = on.boxes.size * (means * (2 * axes * axes + 3) + 3 * axes * 2**axes)
-    matrices = _QUADRATURE_COPIES * min(table_length, _BAND_ROWS) * sum(on.boxes.shape)
+    axes = len(lattice.degrees)
+    at_nodes = lattice.size * (means * axes + _WORKING_COPIES)
+    at_boxes = lattice.boxes.size * (means * (2 * axes * axes + 3) + 3 * axes * 2**axes)
+    matrices = _QUADRATURE_COPIES * min(table_length, _BAND_ROWS) * sum(lattice.boxes.shape)
     return 8 * (at_nodes + at_boxes + matrices) <= min(_MOST_BYTES, limits.available_memory())
-
-
-class Range(NamedTuple):
-    """It holds all values of a function."""
-
-    least: float
-    most: float
-
-    @property
-    def width(self) -> float:
-        return self.most - self.least

@@ -15,7 +15,7 @@ from abstraction.space.grid import DiscreteAxis, Grid, grid_of
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """They are numbered in C order. With no `discrete` axis there is one."""
+    """The combinations of the values of the `discrete` axes, numbered in C order. With no such axis there is one."""
 
     axes: tuple[str, ...]
     discrete: Mapping[int, DiscreteAxis]
@@ -34,7 +34,7 @@ class Modes:
 
     @cached_property
     def values(self) -> Floats:
-        """Shape (modes, discrete axes)."""
+        """The discrete values of each mode, shape (modes, discrete axes)."""
         return (
             lattice([np.array(axis.values) for axis in self.discrete.values()]) if self.discrete else np.empty((1, 0))
         )
@@ -47,28 +47,29 @@ class Modes:
         return ", ".join(f"{self.axes[at]} = {axis.labels[axis.positions(value)]}" for (at, axis), value in pairs)
 
     def of(self, states: Floats) -> Ints:
+        """The mode of each state."""
         modes = np.zeros(len(states), dtype=np.int64)
         for at, axis in self.discrete.items():
             modes = modes * len(axis.values) + axis.positions(states[:, at])
         return modes
 
     def states(self, points: Floats, modes: Ints | int) -> Floats:
-        """From points along the continuous axes."""
+        """The states that have those modes, and those points along the continuous axes."""
         states = np.empty((len(points), len(self.axes)))
         states[:, self.continuous], states[:, list(self.discrete)] = points, self.values[modes]
         return states
 
     def part_of(self, grid: Grid) -> Grid:
-        """Along the continuous axes."""
+        """The grid along the continuous axes alone."""
         return Grid({grid.axes[at]: grid.edges[at] for at in self.continuous})
 
     def whole(self, part: Grid) -> Grid:
-        """That grid in each mode."""
+        """The grid over all axes that has that continuous `part` in each mode."""
         edges = dict(zip(part.axes, part.edges, strict=True))
         return grid_of({name: edges.get(name, ()) for name in self.axes}, self.discrete)
 
     def cells(self, whole: Grid) -> Ints:
-        """Its cells, shape (modes, cells of its continuous part)."""
+        """The cells of a grid over all axes, shape (modes, cells of its continuous part)."""
         cells = np.arange(whole.size).reshape(whole.shape)
         return np.ascontiguousarray(cells.transpose([*self.discrete, *self.continuous]).reshape(self.count, -1))
 
@@ -78,7 +79,7 @@ class Weight(ABC):
 
     @abstractmethod
     def __call__(self, points: Floats) -> Floats:
-        """An estimate of it, if it is not known."""
+        """The probability at each point, or an estimate of it."""
 
     @abstractmethod
     def over(self, lows: Floats, highs: Floats) -> Bounds:
@@ -86,11 +87,11 @@ class Weight(ABC):
 
     @abstractmethod
     def jumps(self, axis: int) -> Floats:
-        """Places along an axis at which it jumps, each the first double of its side."""
+        """The places along an axis at which it jumps, each the first double of its side."""
 
 
 class Switch(NamedTuple):
-    """With the probability `weight`, the next mode is `target`, and the continuous axes take that `step`.
+    """A transition with the probability `weight`: to the mode `target`, while the continuous axes take that `step`.
 
     A step of None may lead anywhere. So may what the greatest weights of a state leave of 1.
     """
@@ -102,7 +103,7 @@ class Switch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Switching:
-    """`switches` go by action and then by mode. There are that many continuous `steps`."""
+    """The `switches` of each action and each mode. Together they use that many continuous `steps`."""
 
     modes: Modes
     switches: Sequence[Sequence[Sequence[Switch]]]
@@ -110,13 +111,13 @@ class Switching:
 
     @property
     def step_names(self) -> tuple[str, ...]:
-        """They stand for actions in what deals with the continuous axes alone."""
+        """The names of the continuous steps, which are the actions of the continuous axes alone."""
         return tuple(map(str, range(self.steps)))
 
     def __iter__(self) -> Iterator[tuple[int, int, Switch]]:
         """Each switch with its action and mode."""
         for action, by_mode in enumerate(self.switches):
-            yield from ((action, mode, switch) for mode, own in enumerate(by_mode) for switch in own)
+            yield from ((action, mode, switch) for mode, of_mode in enumerate(by_mode) for switch in of_mode)
 
     def jumps(self, axis: int) -> Floats:
         return np.unique(np.concatenate([np.empty(0), *(switch.weight.jumps(axis) for *_, switch in self)]))

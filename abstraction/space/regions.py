@@ -25,10 +25,10 @@ class Region(Protocol):
 
     @property
     def possible_boxes(self) -> Floats | None:
-        """Likewise, the boxes in which it may hold. Within the domain they cover no more."""
+        """The boxes in which it may hold, or None if it is curved. Within the domain they cover only the `boxes`."""
 
     def contains(self, points: Floats) -> Mask:
-        """As it was written, at any points."""
+        """Whether each point lies in the region as it was written."""
 
     def cover(self, edges: Sequence[Floats]) -> tuple[Mask, Mask]:
         """The cells that lie wholly in it, and the others that may have a point in it."""
@@ -37,8 +37,8 @@ class Region(Protocol):
         """Boxes that look like it within the domain, for results and figures."""
 
 
-def in_boxes(coordinates: Sequence[Floats], boxes: Floats) -> Mask:
-    """For each combination of the coordinates."""
+def _in_boxes(coordinates: Sequence[Floats], boxes: Floats) -> Mask:
+    """Whether each combination of the coordinates lies in one of the boxes."""
     inside = np.zeros([len(along) for along in coordinates], dtype=bool)
     for box in boxes:
         spans = [(low <= along) & (along < high) for along, (low, high) in zip(coordinates, box, strict=True)]
@@ -51,7 +51,7 @@ def cover(edges: Sequence[Floats], boxes: Floats) -> tuple[Mask, Mask]:
     # Split at every box edge, so that each piece is wholly in or out even where boxes share a cell.
     pieces = [np.union1d(along, boxes[:, axis].clip(along[0], along[-1])) for axis, along in enumerate(edges)]
     require_at_most(math.prod(map(len, pieces)), 100 * MAX_CELLS, "The number of pieces that a region cuts")
-    wholly = partly = in_boxes([along[:-1] for along in pieces], boxes)
+    wholly = partly = _in_boxes([along[:-1] for along in pieces], boxes)
     for axis, (coarse, fine) in enumerate(zip(edges, pieces, strict=True)):
         starts = np.searchsorted(fine, coarse[:-1])
         wholly = np.logical_and.reduceat(wholly, starts, axis=axis)
@@ -71,7 +71,7 @@ def joined_layers(edges: Sequence[Floats], values: Column) -> tuple[list[Floats]
 
 
 def clipped(boxes: Floats, to: Floats) -> Floats:
-    """What half-open boxes have of another, of shape (axes, 2)."""
+    """The parts of half-open boxes that lie in the box `to`, of shape (axes, 2). Empty ones are dropped."""
     boxes = boxes.clip(*to.T[..., None])
     return boxes[(boxes[..., 0] < boxes[..., 1]).all(axis=1)]
 

@@ -22,7 +22,7 @@ from scipy import ndimage
 from abstraction.runtime.arrays import Column, Floats, Mask, spread_over
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.grid import Grid, discrete_axes
-from abstraction.space.regions import Regions, in_boxes
+from abstraction.space.regions import Regions, _in_boxes
 from imdpbridge._views.summaries import span_in_words
 from imdpbridge._views.text import literal
 
@@ -43,7 +43,7 @@ _MOST_MODES = 12  # About a page. The others are reached by name.
 def outline_of(boxes: Floats) -> tuple[Floats, Floats]:
     """For boxes in a plane: the segments around their union, shape (segments, 2, 2), and a point in each piece."""
     across, up = (np.unique(boxes[:, axis]) for axis in (0, 1))
-    held = in_boxes([(edges[:-1] + edges[1:]) / 2 for edges in (across, up)], boxes)
+    held = _in_boxes([(edges[:-1] + edges[1:]) / 2 for edges in (across, up)], boxes)
     i, j = np.nonzero(np.diff(held, axis=0, prepend=False, append=False))
     upright = np.array([[across[i], up[j]], [across[i], up[j + 1]]])
     i, j = np.nonzero(np.diff(held, axis=1, prepend=False, append=False))

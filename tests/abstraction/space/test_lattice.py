@@ -36,10 +36,12 @@ def read(table, points):
 
 @pytest.mark.parametrize("degree", range(5))
 def test_the_constants_of_interpolation_hold_and_are_close(degree):
-    places, nodes = np.linspace(0, 1, 2001), bernstein.nodes(degree)
-    cardinal = bernstein.basis(degree, places) @ bernstein.from_values(degree)
+    places, nodes = np.linspace(0, 1, 2001), bernstein.chebyshev_nodes(degree)
+    cardinal = bernstein.bernstein_basis(degree, places) @ bernstein.interpolation_matrix(degree)
     assert (
-        0.97 * bernstein.amplification(degree) < np.abs(cardinal).sum(axis=1).max() <= bernstein.amplification(degree)
+        0.97 * bernstein.lebesgue_constant(degree)
+        < np.abs(cardinal).sum(axis=1).max()
+        <= bernstein.lebesgue_constant(degree)
     )
     # This function's next derivative is 1 everywhere, so it is the worst case.
     power = np.polynomial.Polynomial.basis(degree + 1) / np.prod(np.arange(1.0, degree + 2))
