@@ -25,12 +25,12 @@ def next_below(values: ArrayLike) -> Floats:
 
 
 def widths(lower: Floats, upper: Floats) -> Floats:
-    """It is 0 where both are infinite."""
+    """Upper less lower, and 0 where both are infinite."""
     return np.subtract(upper, lower, out=np.zeros(np.shape(lower)), where=lower != upper)
 
 
 def require_ordered(lower: Floats, upper: Floats, what: str) -> None:
-    """NaN is in no order."""
+    """Raise unless each lower bound is at most its upper one. NaN is in no order."""
     if not (is_ordered := lower <= upper).all():
         low, high = (float(end.flat[is_ordered.argmin()]) for end in (lower, upper))
         raise CrossedBounds(f"{what} came out with the lower bound {low} and the upper bound {high}")
@@ -41,7 +41,7 @@ def offsets_of(lengths: ArrayLike) -> Ints:
 
 
 def owners(offsets: Ints) -> Ints:
-    """For each item of a ragged array, the index of its group."""
+    """The index of the group of each item of a ragged array."""
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
@@ -57,7 +57,7 @@ def lattice(coordinates: Sequence[ArrayLike]) -> Floats:
 
 
 def as_points(values: ArrayLike, dimension: int, what: str) -> Floats:
-    """Shape (n, dimension), from that, from its transpose, or from a flat array."""
+    """Points of shape (n, dimension), from that shape, from its transpose, or from a flat array."""
     try:
         if np.iscomplexobj(values):
             raise TypeError

@@ -27,7 +27,7 @@ class Counterexample(Exception):
 
 
 def chunk_rows(samples: int) -> int:
-    """Enough chunks that a slow simulator spreads over the workers, and none too small to be worth a call."""
+    """The rows in a chunk: few enough to spread a slow simulator over the workers, and enough to be worth a call."""
     return min(max(samples // 16, 256), CHUNK_ROWS)
 
 
@@ -37,9 +37,10 @@ def stream(seed: int, purpose: str, *indices: int) -> np.random.Generator:
 
 
 def describe_failure(error: BaseException) -> str:
+    """The error's type and text, with the last place in users' own code that it passed."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
-    own = [f for f in frames if "site-packages" not in f.filename and _PACKAGE not in Path(f.filename).parents]
-    where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    users = [f for f in frames if "site-packages" not in f.filename and _PACKAGE not in Path(f.filename).parents]
+    where = f" ({Path(users[-1].filename).name}, line {users[-1].lineno})" if users else ""
     return f"{type(error).__name__}: {error}{where}"
 
 
@@ -53,7 +54,7 @@ def _raises(function: Callable[[Floats], ArrayLike], states: Floats) -> bool:
 
 
 def _culprit(function: Callable[[Floats], ArrayLike], states: Floats) -> str:
-    """Halve a failing batch down to one state. A fault that needs the whole batch cannot be pinned on one."""
+    """Where a batch fails, in words: at one state, found by halving, unless the fault needs the whole batch."""
     while len(states) > 1:
         failing = next((half for half in np.array_split(states, 2) if _raises(function, half)), None)
         if failing is None:

@@ -39,7 +39,7 @@ def connect(cluster: DaskCluster) -> "Client":
 
 
 def _is_not_about_reconnecting(record: logging.LogRecord) -> bool:
-    """A client that is closed while it tries to reconnect logs the cancelled attempt, with its traceback."""
+    """Whether a record is other than the traceback that a client logs if it is closed while it reconnects."""
     return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
@@ -61,7 +61,7 @@ def _lacking(who: str, reason: str) -> ToolError:
 
 
 class _Monitor:
-    """`threads` is how many the cluster had at the last look."""
+    """A watch on the scheduler and its workers. `threads` is how many the cluster had at the last look."""
 
     def __init__(self, client: "Client") -> None:
         self.client, self.threads = client, -1
@@ -81,12 +81,12 @@ class _Monitor:
         )
 
     def check_scheduler(self) -> None:
-        """Dask asks for the same packages on the scheduler as on the client, since it unpickles what passes."""
+        """Raise if the scheduler cannot import our code, which it needs to unpickle what passes."""
         if reason := self.client.run_on_scheduler(_import_probe()):
             raise _lacking(f"The Dask scheduler {self.address}", reason)
 
     def check_workers(self, addresses: Iterable[str]) -> None:
-        """One that is lost in the meantime gives no answer, and is asked again if it is still listed."""
+        """Raise if a new worker cannot import our code. One that gives no answer is tried again next time."""
         if new := sorted(set(addresses) - self._equipped):
             for address, reason in self.client.run(_import_probe(), workers=new, on_error="ignore").items():
                 if reason:
@@ -116,7 +116,7 @@ class _Monitor:
 
 
 def _in_order(monitor: _Monitor, submit: Callable[[Task], "Future"], tasks: Sequence[Task]) -> Iterator["Future"]:
-    """Finished futures. More are in flight as more workers join."""
+    """The finished future of each task, in order. More are in flight as more workers join."""
     running: deque[Future] = deque()
     submitted = 0
     try:

@@ -113,7 +113,7 @@ def parse_json(text: str | bytes, place: object) -> Any:
 
 
 def finite_json(content: Any) -> Any:
-    """With "inf" in place of an infinite number, which JSON cannot hold."""
+    """The content with "inf" in place of each infinite number, which JSON cannot hold."""
     if isinstance(content, Mapping):
         return {key: finite_json(value) for key, value in content.items()}
     if isinstance(content, list):
@@ -122,13 +122,13 @@ def finite_json(content: Any) -> Any:
 
 
 def json_text(content: Mapping[str, object]) -> str:
-    """A line for each key, so that long arrays do not bury the rest."""
+    """JSON with a line for each key, so that long arrays do not bury the rest."""
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in content.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def read_stored(path: Path, kind: str, newest: int, limit: int = MAX_SMALL_FILE_BYTES) -> JsonObject:
-    """One of our own JSON files, after a check of its kind and format version."""
+    """The content of one of our own JSON files, after a check of its kind and format version."""
     content = parse_json(read_text(path, limit), path)
     if not isinstance(content, dict) or content.get("format") != kind:
         raise InputError(f'{path}: this is not an {kind} file: it lacks "format": "{kind}".')

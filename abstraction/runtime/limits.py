@@ -8,9 +8,6 @@ import psutil
 
 from abstraction.runtime.errors import InputError, TooLarge
 
-# By version: the file with the limit, and the lines of memory.stat that count what cannot be reclaimed.
-_FILES = {2: ("memory.max", ("anon", "shmem")), 1: ("memory.limit_in_bytes", ("total_rss", "total_shmem"))}
-
 # Round numbers above any real study, so that a slip or a hostile file gets a message. States must fit in 32 bits.
 MAX_AXES = 16
 MAX_STATES = 100_000_000
@@ -30,10 +27,14 @@ MAX_FILE_BYTES = 64 * 2**30
 # Two bounds and a target, held twice while the rows are joined.
 BUILD_BYTES_PER_ENTRY = 40
 # Finding out what is free takes longer than using this many bytes.
-_NOT_WORTH_ASKING = 4_000_000
+_MOST_UNCHECKED_BYTES = 4_000_000
 
 
-def _under_ulimit() -> Iterator[int]:
+# By version of cgroups: the file with the limit, and the lines of memory.stat that count what cannot be reclaimed.
+_CGROUP_FILES = {2: ("memory.max", ("anon", "shmem")), 1: ("memory.limit_in_bytes", ("total_rss", "total_shmem"))}
+
+
+def _free_under_ulimit() -> Iterator[int]:
     process = psutil.Process()
     for name, used in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
         if hasattr(psutil, name):
@@ -42,21 +43,21 @@ def _under_ulimit() -> Iterator[int]:
                 yield limit - getattr(process.memory_info(), used)
 
 
-def _groups(membership: Path, root: Path) -> Iterator[tuple[int, Path]]:
+def _cgroups(listing: Path, root: Path) -> Iterator[tuple[int, Path]]:
     """The folder of each group that the process is in, and of those above it, with its version."""
     yield 2, root
     with suppress(OSError, ValueError):
-        for line in membership.read_text().splitlines():
+        for line in listing.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                own = Path(name.lstrip("/"))
-                for group in (own, *own.parents):
+                innermost = Path(name.lstrip("/"))
+                for group in (innermost, *innermost.parents):
                     yield (1, root / "memory" / group) if controllers else (2, root / group)
 
 
-def in_groups(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
-    for version, folder in dict.fromkeys(_groups(membership, root)):
-        name, counted = _FILES[version]
+def free_in_cgroups(listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
+    for version, folder in dict.fromkeys(_cgroups(listing, root)):
+        name, counted = _CGROUP_FILES[version]
         with suppress(OSError, ValueError):  # A group with no limit says "max".
             limit, used = int((folder / name).read_text()), 0
             with suppress(OSError, ValueError):
@@ -66,7 +67,7 @@ def in_groups(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/
 
 
 def available_memory() -> int:
-    return max(min([psutil.virtual_memory().available, *_under_ulimit(), *in_groups()]), 0)
+    return max(min([psutil.virtual_memory().available, *_free_under_ulimit(), *free_in_cgroups()]), 0)
 
 
 def readable_size(count: float) -> str:
@@ -78,7 +79,7 @@ def readable_size(count: float) -> str:
 
 
 def require_memory(needed: float, what: str, advice: str = "") -> None:
-    if needed > _NOT_WORTH_ASKING and needed > (available := available_memory()):
+    if needed > _MOST_UNCHECKED_BYTES and needed > (available := available_memory()):
         raise TooLarge(
             f"{what} needs about {readable_size(needed)} of memory, "
             f"and {readable_size(available)} is free. {advice}".strip()

@@ -6,9 +6,8 @@ on who ran them.
 
 import time
 import warnings
-from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -29,15 +28,13 @@ if TYPE_CHECKING:
 
 
 Value = TypeVar("Value")
-
-Chunk = tuple[Column, ...]
-_SECONDS_BETWEEN_SAVES = 2.0  # An interruption loses little, and fast chunks do not each cost a file.
-
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+Chunk = tuple[Column, ...]
 Spread = Callable[[Callable[[slice], None], Sequence[slice]], None]
 """Calls a function on each chunk, in any order, and returns when all are done."""
 
+_SECONDS_BETWEEN_SAVES = 2.0  # An interruption loses little, and fast chunks do not each cost a file.
 _SECONDS_WORTH_PROCESSES = 4.0  # New processes must import NumPy and the user's code before they save any time.
 _LOST_WORKERS_TOLERATED = 3  # One loss may be an accident. Several mean that the simulator crashes.
 # Another machine may round differently. This is well above that, even for a simulator in single precision.
@@ -46,7 +43,7 @@ _RESUME_FOLDER = ".imdpbridge-resume"
 
 
 class lazy(Generic[Value]):
-    """Python 3.11's own has one lock for all instances, so that resamples would be fitted one at a time."""
+    """A cached property. Python 3.11's has one lock for all instances, so resamples would be fitted one at a time."""
 
     def __init__(self, function: Callable[[Any], Value]) -> None:
         self.function = function
@@ -57,7 +54,7 @@ class lazy(Generic[Value]):
         return vars(instance).setdefault(self.function.__name__, self.function(instance))
 
 
-class Checkpoints:
+class _Checkpoints:
     """The chunks of the job named `key`, in order. With no folder nothing is kept."""
 
     def __init__(self, folder: Path | None, key: str) -> None:
@@ -118,21 +115,6 @@ def in_turn(work: Callable[[slice], None], chunks: Sequence[slice]) -> None:
     """The `Spread` that stays on the calling thread."""
     for chunk in chunks:
         work(chunk)
-
-
-def _in_order(submit: Callable[[Task], Future[Outcome]], tasks: Sequence[Task], ahead: int) -> Iterator[Outcome]:
-    """Results in order, with a bounded number of them in flight."""
-    running: deque[Future[Outcome]] = deque()
-    try:
-        for task in tasks:
-            running.append(submit(task))
-            if len(running) > ahead:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        for future in running:
-            future.cancel()
 
 
 def _call(job: Callable[[Task], Outcome], task: Task) -> Outcome:
@@ -203,7 +185,7 @@ def _is_faithful(job: Callable[[int], Chunk], first: Chunk, from_worker: Chunk) 
 
 @dataclass(frozen=True)
 class Workers:
-    """`count` cores of this machine (None for all), or a Dask client. `checkpoints` is where sampling resumes from."""
+    """Where work runs: on `count` cores (None for all), or a Dask client. Sampling resumes from `checkpoints`."""
 
     count: int | None = None
     cluster: "Client | None" = None
@@ -216,7 +198,7 @@ class Workers:
     @classmethod
     @contextmanager
     def opened(cls, count: int | None, cluster: "DaskCluster | None", folder: PathLike | None) -> Iterator["Workers"]:
-        """`cluster` is a Dask client, cluster or address. Sampling resumes from `folder` until the work succeeds."""
+        """Workers on a Dask client, cluster or address, if any. They resume from `folder` until the work succeeds."""
         resume = None if folder is None else Path(folder, _RESUME_FOLDER)
         with ExitStack() as stack:
             if cluster is not None and not hasattr(cluster, "submit"):
@@ -233,7 +215,7 @@ class Workers:
 
     @contextmanager
     def threads(self) -> Iterator[Spread]:
-        """For short chunks of our own numerical code that share memory, and so stay on this machine."""
+        """A `Spread` over this machine's cores, for short chunks of our own numerical code that share memory."""
         cores = self.cores
 
         def spread(work: Callable[[slice], None], chunks: Sequence[slice]) -> None:
@@ -251,17 +233,17 @@ class Workers:
             yield from on_cluster(self.cluster, _call, packed, tasks)
             return
         with _thread_pools().limit(limits=1), ThreadPoolExecutor(self.cores) as threads:
-            yield from _in_order(lambda task: threads.submit(job, task), tasks, 2 * self.cores)
+            yield from threads.map(job, tasks)
 
     def compute(self, job: Callable[[Task], Outcome], tasks: Sequence[Task], title: str) -> Iterator[Outcome]:
-        """For our own numerical code, which is safe on threads and releases the interpreter lock."""
+        """The outcome of each task, in order, for our own code, which is safe on threads and releases the GIL."""
         with track(title, len(tasks)) as advance:
             for outcome in self._computed(job, tasks):
                 advance()
                 yield outcome
 
     def apart(self, job: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Generator[Outcome, None, None]:
-        """For long tasks that hold the interpreter lock. Each gets one core, in a process of its own."""
+        """The outcome of each task, in order, for long ones that hold the GIL. Each gets a process and one core."""
         if self.cluster is not None and (packed := _pickled(job)):
             return on_cluster(self.cluster, _call, packed, tasks)
         return _in_processes(job, tasks, min(self.cores, len(tasks)))
@@ -291,7 +273,7 @@ class Workers:
     def sample(
         self, job: Callable[[int], Chunk], chunks: int, title: str, identity: object
     ) -> Generator[Chunk, None, None]:
-        """For users' simulators, which get processes of their own once the work proves long enough to pay.
+        """The chunks of a user's simulator, in order. They get processes once the work proves long enough to pay.
 
         `identity` is all that the chunks depend on. Stored chunks are used only if it and the first chunk match.
         """
@@ -301,7 +283,7 @@ class Workers:
             first = _call(job, 0)
             advance()
             yield first
-            store = Checkpoints(self.checkpoints, digest((identity, chunks, first)) if self.checkpoints else "")
+            store = _Checkpoints(self.checkpoints, digest((identity, chunks, first)) if self.checkpoints else "")
             done = 1
             while batch := store.next_batch():
                 for chunk in batch:

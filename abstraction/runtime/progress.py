@@ -4,7 +4,9 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from typing import Any, TypeVar
 
+_Value = TypeVar("_Value")
 Advance = Callable[[], None]
 Display = Callable[[str, int], AbstractContextManager[Advance]]
 
@@ -24,7 +26,7 @@ def track(title: str, total: int) -> Iterator[Advance]:
 
 
 def warn(message: str, again: bool = True) -> None:
-    """Without `again`, a message that was shown before is only added to the result at hand."""
+    """Tell the user, and the result at hand. Without `again`, the message was shown before and is only kept."""
     if _is_silenced.get():
         return
     collected = _collected.get()
@@ -37,32 +39,26 @@ def warn(message: str, again: bool = True) -> None:
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
-    """Yield the list that gathers the warnings of the enclosed work, for a result to keep."""
-    collected: list[str] = []
-    token = _collected.set(collected)
+def _set_to(variable: ContextVar[Any], value: _Value) -> Iterator[_Value]:
+    token = variable.set(value)
     try:
-        yield collected
+        yield value
     finally:
-        _collected.reset(token)
+        variable.reset(token)
 
 
-@contextmanager
-def silenced() -> Iterator[None]:
-    """For work on the side, whose warnings are not about the user's result."""
-    token = _is_silenced.set(True)
-    try:
-        yield
-    finally:
-        _is_silenced.reset(token)
+def collect_warnings() -> AbstractContextManager[list[str]]:
+    """A context whose value gathers the warnings of the enclosed work, for a result to keep."""
+    return _set_to(_collected, [])
+
+
+def silenced() -> AbstractContextManager[bool]:
+    """A context for work on the side, whose warnings are not about the user's result."""
+    return _set_to(_is_silenced, True)
 
 
 @contextmanager
 def held_back() -> Iterator[list[str]]:
     """Yield the warnings of the enclosed work, and show none. The caller decides whether they count."""
-    token = _is_held_back.set(True)
-    try:
-        with collect_warnings() as warnings:
-            yield warnings
-    finally:
-        _is_held_back.reset(token)
+    with _set_to(_is_held_back, True), collect_warnings() as warnings:
+        yield warnings

@@ -1,4 +1,7 @@
-"""Running a library's call in a process of its own, where it can be stopped and its crash is not ours."""
+"""Running a library's call in a process of its own, where it can be stopped and its crash is not ours.
+
+Libraries on top of multiprocessing will not do: it starts no child within a daemon, which a Dask worker is.
+"""
 
 import ctypes
 import faulthandler
@@ -22,7 +25,7 @@ _SECONDS_OF_GRACE = 5  # So that the parent's timeout, which has a message, come
 
 
 def _as_child(work: Callable[[], Floats], folder: Path, timeout: float) -> None:
-    """It ends by killing its process, since all cleanup belongs to the parent."""
+    """Do the work and leave its outcome in the folder. Then kill the process, since cleanup is the parent's."""
     try:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGALRM):
             signal.signal(number, signal.SIG_DFL)
@@ -31,9 +34,9 @@ def _as_child(work: Callable[[], Floats], folder: Path, timeout: float) -> None:
         if sys.platform == "linux":
             ctypes.CDLL(None).prctl(_SET_SIGNAL_AT_PARENTS_DEATH, signal.SIGKILL)
         faulthandler.disable()
-        said = os.open(folder / "said", os.O_WRONLY | os.O_APPEND)
-        os.dup2(said, 1)
-        os.dup2(said, 2)
+        output = os.open(folder / "said", os.O_WRONLY | os.O_APPEND)
+        os.dup2(output, 1)
+        os.dup2(output, 2)
         try:
             np.save(folder / "draft.npy", work())
             (folder / "draft.npy").rename(folder / "values.npy")
@@ -44,16 +47,16 @@ def _as_child(work: Callable[[], Floats], folder: Path, timeout: float) -> None:
 
 
 def run_apart(work: Callable[[], Floats], tool: str, timeout: float) -> Floats:
-    """The process is a fork, so it starts in milliseconds with all that is loaded here."""
+    """The values of `work()`, from a fork, which starts in milliseconds with all that is loaded here."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "said").touch()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # The child shares no lock with our threads.
-            number = os.fork()
-        if not number:
+            child_id = os.fork()
+        if not child_id:
             _as_child(work, folder, timeout)
-        child = psutil.Process(number)
+        child = psutil.Process(child_id)
         try:
             status = child.wait(timeout)
         except psutil.TimeoutExpired:
@@ -65,8 +68,8 @@ def run_apart(work: Callable[[], Floats], tool: str, timeout: float) -> Floats:
         if (folder / "values.npy").exists():
             return np.load(folder / "values.npy")
         has_failed = (folder / "failure").exists()
-        said = " ".join((folder / ("failure" if has_failed else "said")).read_text("utf-8", "replace").split())[:500]
+        output = " ".join((folder / ("failure" if has_failed else "said")).read_text("utf-8", "replace").split())[:500]
     if has_failed:
-        raise ToolError(f"{tool} failed: {said}")
+        raise ToolError(f"{tool} failed: {output}")
     cause = signal.strsignal(-status) if status and status < 0 else f"status {status}"
-    raise ToolError(f"{tool} crashed ({cause}). {said}".strip())
+    raise ToolError(f"{tool} crashed ({cause}). {output}".strip())

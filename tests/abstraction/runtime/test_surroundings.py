@@ -47,7 +47,7 @@ def test_the_limit_of_any_group_above_the_process_counts(tmp_path, membership, f
     for name, text in {"cgroup": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert list(limits.in_groups(tmp_path / "cgroup", tmp_path)) == [700]
+    assert list(limits.free_in_cgroups(tmp_path / "cgroup", tmp_path)) == [700]
 
 
 def test_a_kernel_runs_where_its_cache_cannot_be_written(tmp_path):
