@@ -26,7 +26,8 @@ from abstraction.runtime.arrays import Column, Floats, Ints, Mask, spread_over
 from abstraction.runtime.errors import InputError
 
 _MONTH = 365.25 / 12 * DAY
-_STRETCH, _STRETCHES = 12, 50  # Enough rows to average out jitter, and stretches to place a change within 2%.
+_FEWEST_ROWS_IN_A_STRETCH = 12  # Enough to average out jitter.
+_MOST_STRETCHES = 50  # Enough to place a change of step within 2%.
 _UNITS = {"week": 7 * DAY, "day": DAY, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 # Days off, with Monday as 0, and how many weeks it takes to show that their rows are not just missing.
 _WEEKENDS = {(5, 6): 2, (4, 5): 4, (6,): 8}
@@ -34,7 +35,7 @@ _WEEKENDS = {(5, 6): 2, (4, 5): 4, (6,): 8}
 
 @dataclass(frozen=True)
 class Step:
-    """Rows are one step apart within `tolerance`. That and `error`, the doubt about `size`, are shares of it."""
+    """The time from row to row, within `tolerance`. That and `error`, the doubt about `size`, are shares of it."""
 
     size: float
     tolerance: float
@@ -115,10 +116,10 @@ def find_step(differences: Floats) -> Step | None:
 
 
 def change_of_step(differences: Floats) -> tuple[int, float, float] | None:
-    """Among differences that all passed for one step: where a stretch keeps to another, and the two steps."""
-    if len(differences) < 4 * _STRETCH:
+    """Where a stretch keeps to another step, and the two steps, among differences that all passed for one."""
+    if len(differences) < 4 * _FEWEST_ROWS_IN_A_STRETCH:
         return None
-    size = max(len(differences) // _STRETCHES, _STRETCH)
+    size = max(len(differences) // _MOST_STRETCHES, _FEWEST_ROWS_IN_A_STRETCH)
     stretches = differences[: len(differences) // size * size].reshape(-1, size)
     means, jitter = stretches.mean(axis=1), np.median(stretches.std(axis=1))
     apart = np.abs(means - means[0]) > 0.05 * means[0] + 8 * jitter / np.sqrt(size)
@@ -230,7 +231,7 @@ class ClockFinder:
         return [replace(start, values=start.values + DAY * (known.get("doy", known.get("day", one)) - 1))]
 
     def _added(self, readings: list[Times], at: int, unit: float | None) -> list[Times]:
-        """With a clock time or a finer unit from another column."""
+        """The readings with a clock time or a finer unit from another column."""
         if (values := self.numbers(at)) is not None:
             seconds = _time_of_day(values, unit)
         else:
@@ -295,7 +296,7 @@ class ClockFinder:
         yield from [clock] if finer is clock else [finer, clock]
 
     def candidates(self) -> Iterator[Clock]:
-        """The most trustworthy first. Each is parsed only when it is asked for."""
+        """Every clock that the table may have, the most trustworthy first. Each is parsed only when it is needed."""
         spare = self.table.spare()
         trust = {at: trust_in_name(self.header[at]) for at in spare}
         parts = {part: at for at in reversed(spare) if (part := calendar_part(self.header[at]))}

@@ -26,7 +26,7 @@ def folded(name: object) -> str:
 
 
 def _spelling(name: str) -> str:
-    """As `folded`, but a prime stays."""
+    """A name as `folded` gives it, but with any prime."""
     text = _squeezed(name).strip('#%"')
     return text[1:].removesuffix("'") if text.startswith("'") else text
 
@@ -37,7 +37,9 @@ def numbered_titles(count: int) -> list[str]:
 
 @dataclass(frozen=True)
 class Wanted:
-    """`given` has the file's names for each of ours that the study maps. No names switch that part off.
+    """The columns that a study looks for in a log.
+
+    `given` has the file's names for each of ours that the study maps. No names switch that part off.
 
     A column that it gives by number has a name such as "column 3" there, and its place, from 0, in `positions`.
     `missing` has the study's marks for no reading, if it states any, and `skip` the lines to leave out, from 1.
@@ -80,7 +82,7 @@ class Wanted:
         return (self.given.get(role) or (role,))[0]
 
     def _fitting(self, header: Sequence[str], role: str, name: str) -> list[int]:
-        """An exact name wins over a loose one, and that over another spelling."""
+        """The positions that may hold a part. An exact name wins over a loose one, and that over another spelling."""
         if name in self.positions:
             return [at for at in [self.positions[name]] if at < len(header)]
         header = ["" if at in self.positions.values() else title for at, title in enumerate(header)]
@@ -95,12 +97,12 @@ class Wanted:
             spelling = _NOW if role in self.axes else _NEXT
             patterns.append(spelling.format(re.escape(_spelling(self.file_name(stem)))))
         for pattern in patterns:
-            found = [at for at, title in free.items() if re.fullmatch(pattern, title)]
+            matching = [at for at, title in free.items() if re.fullmatch(pattern, title)]
             # "xt" and "x_k" may be anything, unless the next state stands beside them.
             if pattern != patterns[0] and role in self.axes and not any("+1" in title for title in free.values()):
-                found = [at for at in found if free[at][-1] in ")]"]
-            if found:
-                return found
+                matching = [at for at in matching if free[at][-1] in ")]"]
+            if matching:
+                return matching
         return []
 
     def axes_in(self, header: Sequence[str]) -> int:
@@ -131,7 +133,7 @@ class Wanted:
 
     def find(self, header: Sequence[str], place: str) -> dict[str, tuple[int, ...]]:
         """The positions of each part that has columns. A time that the study does not name is looked for later."""
-        found: dict[str, tuple[int, ...]] = {}
+        positions: dict[str, tuple[int, ...]] = {}
         for role in dict.fromkeys([*self.named, *self.given]):
             for name in self.given.get(role, (role,)):
                 fitting = self._fitting(header, role, name)
@@ -140,15 +142,15 @@ class Wanted:
                 if not fitting and (role in self.given or role in (*self.axes, *self.inputs)):
                     raise self._absent(header, role, name, place)
                 if fitting:
-                    found[role] = (*found.get(role, ()), fitting[0])
-        present = [role for role in self.ahead if role in found]
+                    positions[role] = (*positions.get(role, ()), fitting[0])
+        present = [role for role in self.ahead if role in positions]
         if present and present != self.ahead:
-            absent = next(role for role in self.ahead if role not in found)
+            absent = next(role for role in self.ahead if role not in positions)
             raise InputError(
-                f"{place}: there is a column {header[found[present[0]][0]]!r}, so {absent!r} is needed too. "
+                f"{place}: there is a column {header[positions[present[0]][0]]!r}, so {absent!r} is needed too. "
                 f"If it is no next state, set columns = {{ {present[0]} = false }}."
             )
-        return found
+        return positions
 
 
 def _names(role: str, value: object, axes: Sequence[str], positions: dict[str, int]) -> tuple[str, ...]:

@@ -17,15 +17,15 @@ from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
 
 # A jump is further from a linear fit than all but this share of the ordinary steps.
-_RARE = 0.05
+_JUMP_SHARE = 0.05
 # Fewer steps do not show that share, and more do not show it better.
 _FEWEST_STEPS, _MOST_STEPS = 40, 20_000
 # Steps into a terminal state are a little larger than others, since noise took them there. Resets stand out more.
-_LEAST_SHARE = 0.25
+_LEAST_SHARE_AT_RESETS = 0.25
 # Jumps may lead to a refusal, so chance must all but never explain them. Four jumps in four pairs are enough.
-_SIGNIFICANT = 1e-4
+_MOST_P_OF_JUMPS = 1e-4
 # Pairs pass for steps only if their jumps are well within chance.
-_PLAUSIBLE = 0.01
+_LEAST_P_OF_STEPS = 0.01
 
 _FLOAT = re.compile(r"-?\d([.,]\d+)?[eE]\+\d\d|-?\d+[.,]0+")
 _SPREADSHEET = re.compile(r"-?\d[.,]\d{5}E\+(\d\d)")
@@ -33,43 +33,12 @@ _SPREADSHEET = re.compile(r"-?\d[.,]\d{5}E\+(\d\d)")
 _NO, _YES, _BLANK, _OTHER = range(4)
 # Spreadsheets write truth values in their own language.
 _WORDS = dict.fromkeys(("false", "f", "no", "n", "off", "falsch", "nein", "faux", "falso"), _NO)
+_WORDS |= dict.fromkeys(("true", "t", "yes", "y", "on", "x", "wahr", "ja", "vrai", "verdadero", "vero"), _YES)
 
 # A pattern at the flags is a convention of the log if it has no more exceptions than stray missing rows would cause.
-_NEARLY_ALL = 0.9
+_LEAST_SHARE_OF_ENDS = 0.9
 # With fewer ends, a pattern at all of them may be chance.
 _FEWEST_ENDS = 3
-
-
-class Jumps:
-    """Of the pairs (states[i], following[i]), judged by those that are `ordinary` steps."""
-
-    def __init__(self, states: Floats, following: Floats, ordinary: Mask) -> None:
-        self.states, self.following = states, following
-        rows = np.flatnonzero(ordinary)
-        self.can_tell = len(rows) >= _FEWEST_STEPS
-        if self.can_tell:
-            rows = rows[spread_over(len(rows), _MOST_STEPS)]
-            self.centres = states[rows].mean(axis=0), following[rows].mean(axis=0)
-            before, after = states[rows] - self.centres[0], following[rows] - self.centres[1]
-            self.slopes = np.linalg.lstsq(before, after)[0]
-            errors = np.abs(after - before @ self.slopes)
-            # On an axis with no noise, round-off is no jump.
-            self.limits = np.quantile(errors, 1 - _RARE / states.shape[1], axis=0) + 1e-9 * np.abs(after).max(axis=0)
-
-    def _count(self, pairs: Mask) -> tuple[int, float]:
-        """How many of these pairs jump, and the p-value of that count if they are ordinary steps."""
-        before, after = self.states[pairs] - self.centres[0], self.following[pairs] - self.centres[1]
-        count = int((np.abs(after - before @ self.slopes) > self.limits).any(axis=1).sum())
-        return count, float(bdtrc(count - 1, len(before), _RARE)) if count else 1.0
-
-    def are_at(self, pairs: Mask) -> bool:
-        if not self.can_tell:
-            return False
-        count, p_value = self._count(pairs)
-        return bool(p_value < _SIGNIFICANT and count > _LEAST_SHARE * pairs.sum())
-
-    def are_not_at(self, pairs: Mask) -> bool:
-        return bool(self.can_tell and pairs.any() and self._count(pairs)[1] > _PLAUSIBLE)
 
 
 def _rounded(cell: object) -> tuple[float, float] | None:
@@ -87,7 +56,7 @@ def _rounded(cell: object) -> tuple[float, float] | None:
 
 
 def check_ids(columns: Sequence[tuple[Table, int]], series: int, is_sure: bool) -> None:
-    """`columns` have one title, each in its table. The log was parted into that many series, by whatever means."""
+    """Report ids that floats have rounded, in `columns` of one title. The log was parted into that many `series`."""
     grains: dict[float, float] = {}
     for table, at in columns:
         if table.columns[at].dtype.kind not in "iub":
@@ -110,12 +79,9 @@ def check_ids(columns: Sequence[tuple[Table, int]], series: int, is_sure: bool) 
     warn(f"{fault}. Such episodes would be taken for one. {fix}")
 
 
-_WORDS |= dict.fromkeys(("true", "t", "yes", "y", "on", "x", "wahr", "ja", "vrai", "verdadero", "vero"), _YES)
-
-
 @dataclass(frozen=True)
 class Flag:
-    """Column `at`. It `marks` the "last" row of an episode, the "first", or the one "before last".
+    """A column that `marks` the "last" row of an episode, the "first", or the one "before last".
 
     One that is not `sure` needs the states to bear it out.
     """
@@ -179,7 +145,7 @@ def _flag(table: Table, at: int, name: FlagName, wanted: Wanted, is_given: bool)
 
 
 def find_flags(table: Table, wanted: Wanted) -> list[Flag]:
-    """Those that the study names, and those that their own names give away."""
+    """The flags that the study names, and those that their own names give away."""
     if wanted.flag_names == ():
         return []
     given = table.roles["done"] if wanted.flag_names else ()
@@ -192,7 +158,7 @@ def find_flags(table: Table, wanted: Wanted) -> list[Flag]:
 
 
 def flagged_rows(flags: Sequence[Flag], rows: int) -> tuple[Mask, Mask]:
-    """Those that are surely flagged as the last of an episode, and as the first."""
+    """The rows that are surely flagged as the last of an episode, and as the first."""
     flagged = {"last": np.zeros(rows, dtype=bool), "first": np.zeros(rows, dtype=bool)}
     for flag in flags:
         if flag.is_sure and flag.marks in flagged:
@@ -202,7 +168,7 @@ def flagged_rows(flags: Sequence[Flag], rows: int) -> tuple[Mask, Mask]:
 
 @dataclass(frozen=True)
 class Ends:
-    """`after` says of each row but the last that it ends an episode. `columns` are the flags that were used.
+    """The rows, but for the last, `after` which an episode ends, and the `columns` of the flags that were used.
 
     `resets` are the rows of a log of transitions that hold a reset, and no step.
     """
@@ -232,14 +198,48 @@ def _setting(table: Table, flags: Sequence[Flag], marks: str) -> str:
     return f'columns = {{ done = {{ column = {column}, marks = "{marks}" }} }}'
 
 
+class _Jumps:
+    """A test for jumps among the pairs (states[i], following[i]), judged by those that are `ordinary` steps."""
+
+    def __init__(self, states: Floats, following: Floats, ordinary: Mask) -> None:
+        self.states, self.following = states, following
+        rows = np.flatnonzero(ordinary)
+        self.can_tell = len(rows) >= _FEWEST_STEPS
+        if self.can_tell:
+            rows = rows[spread_over(len(rows), _MOST_STEPS)]
+            self.centres = states[rows].mean(axis=0), following[rows].mean(axis=0)
+            before, after = states[rows] - self.centres[0], following[rows] - self.centres[1]
+            self.slopes = np.linalg.lstsq(before, after)[0]
+            errors = np.abs(after - before @ self.slopes)
+            # On an axis with no noise, round-off is no jump.
+            self.limits = np.quantile(errors, 1 - _JUMP_SHARE / states.shape[1], axis=0) + 1e-9 * np.abs(after).max(
+                axis=0
+            )
+
+    def _count(self, pairs: Mask) -> tuple[int, float]:
+        """How many of these pairs jump, and the p-value of that count if they are ordinary steps."""
+        before, after = self.states[pairs] - self.centres[0], self.following[pairs] - self.centres[1]
+        count = int((np.abs(after - before @ self.slopes) > self.limits).any(axis=1).sum())
+        return count, float(bdtrc(count - 1, len(before), _JUMP_SHARE)) if count else 1.0
+
+    def are_at(self, pairs: Mask) -> bool:
+        if not self.can_tell:
+            return False
+        count, p_value = self._count(pairs)
+        return bool(p_value < _MOST_P_OF_JUMPS and count > _LEAST_SHARE_AT_RESETS * pairs.sum())
+
+    def are_not_at(self, pairs: Mask) -> bool:
+        return bool(self.can_tell and pairs.any() and self._count(pairs)[1] > _LEAST_P_OF_STEPS)
+
+
 class _Trajectory:
-    """`states` are those of `rows`, which are in order. `linked` has the pairs that nothing but a flag may part."""
+    """The `states` of some `rows` in order. `linked` has the pairs that nothing but a flag may part."""
 
     def __init__(self, table: Table, flags: Sequence[Flag], rows: Ints, states: Floats, linked: Mask) -> None:
         self.table, self.rows, self.states, self.linked = table, rows, states, linked
         flagged = _union(flags, rows)
         near_flag = np.any([_pairs_at(flagged, marks) for marks in MARKS], axis=0)
-        self.jumps = Jumps(states[:-1], states[1:], linked & ~near_flag)
+        self.jumps = _Jumps(states[:-1], states[1:], linked & ~near_flag)
 
     def place(self, marked: Mask) -> str:
         return self.table.place(int(self.rows[np.argmax(marked)]))
@@ -251,11 +251,11 @@ class _Trajectory:
         return ((self.states < low) | (self.states > high)).any(axis=1)
 
     def marks_by_breaks(self, flagged: Mask, marks: str) -> str:
-        """Ids or times may show that the flag stands a row away from the end. Then the step beside it is a real one."""
+        """The row that a flag marks, where ids or times show that it stands a row away from the end."""
         count = flagged.sum()
         breaks = {each: count - (_pairs_at(flagged, each) & self.linked).sum() for each in MARKS}
         best = max(MARKS, key=lambda each: (breaks[each], each == marks))
-        return best if breaks[best] > _NEARLY_ALL * count else marks
+        return best if breaks[best] > _LEAST_SHARE_OF_ENDS * count else marks
 
     def check_marks(self, flags: Sequence[Flag], marks: str, ended: Mask) -> None:
         flagged = _union(flags, self.rows)
@@ -317,7 +317,7 @@ class _Trajectory:
 def trajectory_ends(
     table: Table, wanted: Wanted, flags: Sequence[Flag], rows: Ints, states: Floats, linked: Mask
 ) -> Ends:
-    """Whether the last row holds the last state or the start of the last step, the row after it is no successor."""
+    """The ends in a log of states. The row after a last row is no successor, whatever that last row holds."""
     ended, used = np.zeros_like(linked), []
     if not flags or not len(rows):
         return Ends(ended, (), np.zeros(len(rows), dtype=bool))
@@ -345,14 +345,14 @@ def trajectory_ends(
 
 
 def _resets(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats, ended: Mask) -> Mask:
-    """An environment that resets itself gives the reset as the next state, of the last step or of one more."""
+    """The rows whose next state is a reset, as an environment that resets itself gives in its last step or one more."""
     states, following = np.hsplit(values, 2)
     whole, resets = np.isfinite(values).all(axis=1), np.zeros(len(rows), dtype=bool)
     chained = ended & (following[:-1] == states[1:]).all(axis=1)
-    if chained.sum() < max(_FEWEST_ENDS, _NEARLY_ALL * ended.sum()):
+    if chained.sum() < max(_FEWEST_ENDS, _LEAST_SHARE_OF_ENDS * ended.sum()):
         return resets
     last, first = np.append(chained, False) & whole, np.append(False, chained) & whole
-    jumps = Jumps(states, following, whole & ~last & ~first)
+    jumps = _Jumps(states, following, whole & ~last & ~first)
     seen = (
         f"{table.place(int(rows[np.argmax(chained)]))}: where {_titles(table, flags)} ends an episode, the next one "
         "starts in the state in which it ended"
@@ -371,7 +371,7 @@ def _resets(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats, end
 
 
 def transition_ends(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats) -> Ends:
-    """`values` are the states and next states of `rows`. A flagged row is a step too, but no run goes on from it."""
+    """The ends in a log of states and next states. A flagged row is a step too, but no run goes on from it."""
     flags = [flag for flag in flags if flag.is_sure]
     ended, unknown = np.zeros((2, len(rows[1:])), dtype=bool)
     for flag in flags:

@@ -11,9 +11,9 @@ from abstraction.runtime.files import JsonObject
 from abstraction.space.edges import nearest_turn
 
 # A past goes on across a gap of this many missing readings. A longer one would be filled in with little but a guess.
-_LONGEST_GAP = 3
+_MOST_READINGS_IN_A_GAP = 3
 # Times this large count from an epoch, so equal ones are the same moment. Smaller ones may start anew in each series.
-_EPOCH = 1e8
+_LEAST_EPOCH_TIME = 1e8
 # Whole stretches of the log are resampled. This many give a variance to about 20%, and each is as long as can be.
 BLOCKS = 40
 
@@ -76,7 +76,7 @@ class Log:
 
     @property
     def regressors(self) -> Floats:
-        """All that the next state depends on, for one action or for all levels of the inputs."""
+        """What the next state depends on: the states, and the inputs if there are any."""
         return self.states if self.inputs is None else np.hstack([self.states, self.inputs])
 
     @property
@@ -86,7 +86,7 @@ class Log:
         return rows - np.maximum.accumulate(np.where(np.append(False, self.continues[:-1]), 0, rows))
 
     def place(self, transition: int) -> str:
-        """Of the row that it starts in. A saved result no longer knows that."""
+        """The file and row in which a transition starts, or its number, since a saved result no longer knows that."""
         if self.origins is None:
             return f"transition {transition + 1:,}"
         return f"{self.sources[self.origins[transition, 0]]}{self.origins[transition, 1]}"
@@ -112,7 +112,7 @@ class Log:
 
 
 def with_previous(log: Log, copies: Mapping[int, int]) -> Log:
-    """`copies` has the source of each such axis, and the log has all the other axes. A series loses its first steps."""
+    """The log with previous axes added, each a copy of its source in `copies`. A series loses its first steps."""
     count = log.states.shape[1] + len(copies)
     logged = [axis for axis in range(count) if axis not in copies]
     states, following, deepest = np.empty((len(log.states), count)), np.empty((len(log.states), count)), 0
@@ -129,7 +129,7 @@ def with_previous(log: Log, copies: Mapping[int, int]) -> Log:
 
 
 def time_step(log: Log) -> float | None:
-    """In the unit of the log's times, if it has regular ones."""
+    """The step in the unit of the log's times, if it has regular ones."""
     if log.times is None or not log.reading.get("step") or not log.continues[:-1].any():
         return None
     step = float(np.nanmedian(np.diff(log.times)[log.continues[:-1]]))
@@ -137,12 +137,12 @@ def time_step(log: Log) -> float | None:
 
 
 def missing_after(log: Log) -> Ints:
-    """For each transition, how many readings a short gap after its end leaves out. 0 is no such gap."""
+    """The number of readings that a short gap after each transition leaves out. 0 is no such gap."""
     missing, step = np.zeros(len(log.states), dtype=np.int64), time_step(log)
     if step is None or log.times is None:
         return missing
     skipped = np.nan_to_num(np.round(np.diff(log.times) / step)) - 2
-    is_gap = ~log.continues[:-1] & (skipped >= 1) & (skipped <= _LONGEST_GAP)
+    is_gap = ~log.continues[:-1] & (skipped >= 1) & (skipped <= _MOST_READINGS_IN_A_GAP)
     # More of them than the reader found are the ends of episodes on a clock that runs on.
     if is_gap.sum() <= log.reading.get("gaps", 0) + log.dropped_rows:
         missing[:-1][is_gap] = skipped[is_gap]
@@ -157,7 +157,7 @@ def offsets_in_time(log: Log) -> Ints:
 def blocks_of(log: Log) -> Ints:
     """The stretch of the log that each transition is in. Series that were logged side by side share their stretches."""
     places = np.arange(len(log.states))
-    if log.times is not None and np.abs(log.times).min() > _EPOCH:
+    if log.times is not None and np.abs(log.times).min() > _LEAST_EPOCH_TIME:
         places = np.argsort(np.argsort(log.times, kind="stable"))
     return places * min(BLOCKS, len(places)) // len(places)
 
@@ -169,7 +169,9 @@ def drivers_of(log: Log) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Series:
-    """`values` has a row for each reading: the axes, never wrapped, and then the drivers of the step that starts there.
+    """A log's readings in order of time, for a fit with memory.
+
+    `values` has a row for each reading: the axes, never wrapped, and then the drivers of the step that starts there.
 
     The rest goes by transition. It starts at its row of `places`, after `depths` earlier readings, at the `clock`'s
     time in steps. Short gaps are filled in along a straight line.

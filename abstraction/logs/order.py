@@ -6,21 +6,20 @@ import numpy as np
 import pandas as pd
 
 from abstraction.logs.clock import Step, change_of_step, find_step, unlike_series, working_days
-from abstraction.logs.doubts import unused_note
 from abstraction.logs.formats.table import Table
 from abstraction.logs.formats.times import DAY, Times, past_midnight
 from abstraction.logs.formats.titles import is_series_name
 from abstraction.logs.formats.values import distinct_cells
 from abstraction.logs.log import counted, listed
-from abstraction.logs.series import Series, SeriesColumns
+from abstraction.logs.series import Series, SeriesColumns, unused_note
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import InputError
 
 IN_FILE_ORDER = "To take the rows as they stand, set columns = { time = false } under [system]."
-_FEW = 0.05  # The share of repeated times that slips may explain. Two series would repeat half of them.
+_MOST_REPEATED_SHARE = 0.05  # Of times, that slips may explain. Two series would repeat half of them.
 
 
-def copies(table: Table, series: Series, times: Floats) -> Mask:
+def _copied_rows(table: Table, series: Series, times: Floats) -> Mask:
     """The rows that repeat an earlier one of their series in every column but a row label.
 
     Runs that start alike, or a coarse clock, give equal rows too. Those count only among times that repeat otherwise.
@@ -41,7 +40,7 @@ def copies(table: Table, series: Series, times: Floats) -> Mask:
     return pd.Series(keys).duplicated().to_numpy()
 
 
-def restarts(series: Series, times: Times) -> Mask | None:
+def _restarts(series: Series, times: Times) -> Mask | None:
     """Where the time goes back because another run begins. None if the rows are merely out of order."""
     differences = series.differences(times.values)
     back, forward = differences < 0, differences[differences > 0]
@@ -67,7 +66,7 @@ def restarts(series: Series, times: Times) -> Mask | None:
     return back if is_crowded or (meeting < 0.2 * size).sum() > 1 else None
 
 
-def at_clock_change(times: Times, values: Floats) -> Mask:
+def _at_clock_change(times: Times, values: Floats) -> Mask:
     """Which of these times lie in a weekend night of a season in which some country puts its clocks back."""
     if times.kind != "date":
         return np.zeros(len(values), dtype=bool)
@@ -76,15 +75,15 @@ def at_clock_change(times: Times, values: Floats) -> Mask:
     return ((days + 3) % 7 == 6) & (seconds <= 5 * 3600) & np.isin(months, (2, 3, 4, 9, 10, 11))
 
 
-def is_summer_time(times: Times, repeated: Floats) -> bool:
+def _is_summer_time(times: Times, repeated: Floats) -> bool:
     """Whether these repeated times are the one hour that comes twice in a year."""
-    if not len(repeated) or not at_clock_change(times, repeated).all():
+    if not len(repeated) or not _at_clock_change(times, repeated).all():
         return False
     nights = pd.Series(repeated).groupby((times.origin + repeated + 3600) // DAY)
     return bool((nights.max() - nights.min() <= 3600).all())
 
 
-def coarse_links(series: Series, times: Floats, states: Floats) -> Mask | None:
+def _coarse_links(series: Series, times: Floats, states: Floats) -> Mask | None:
     """Which rows follow each other, if many share a time and yet the states show that they are one series."""
     differences = series.differences(times)
     stamps = series.cut(differences != 0)
@@ -114,8 +113,9 @@ class UnlikeSteps(InputError):
 
 @dataclass(frozen=True)
 class Order:
-    """`linked` says of each row of `series` but the last that the next one follows it. `notes` are warnings, which
-    also tell of the rows that were `dropped`.
+    """The rows of a table in order. `linked` says of each row of `series` but the last that the next one follows it.
+
+    `notes` are warnings, which also tell of the rows that were `dropped`.
     """
 
     series: Series
@@ -131,7 +131,7 @@ class Order:
 
 
 class _Ordering:
-    """Each stage parts or trims `series`, and says what it did."""
+    """An order in the making. Each stage parts or trims `series`, and says what it did."""
 
     def __init__(self, columns: SeriesColumns, series: Series, times: Times, positions: tuple[int, ...]) -> None:
         self.columns, self.table, self.series, self.positions = columns, columns.table, series, positions
@@ -143,7 +143,7 @@ class _Ordering:
         self.is_reversed = False
 
     def place(self, marked: Mask) -> str:
-        """Of the first marked row, or of the second row of the first marked pair."""
+        """The place of the first marked row, or of the second row of the first marked pair."""
         return self.table.place(int(self.series.rows[len(self.series.rows) - len(marked) :][marked].min()))
 
     def note(self, marked: Mask, text: str) -> None:
@@ -172,12 +172,12 @@ class _Ordering:
             self.face_forward()
 
     def part_runs(self) -> None:
-        back = restarts(self.series, self.times)
+        back = _restarts(self.series, self.times)
         if back is None:
             return
         differences = self.series.differences(self.values)
         autumn = back & (differences >= -3600)
-        autumn[autumn] = at_clock_change(self.times, self.values[self.series.rows[1:][autumn]])
+        autumn[autumn] = _at_clock_change(self.times, self.values[self.series.rows[1:][autumn]])
         self.note(autumn, "the clock goes back, as when summer time ends. No transition spans that.")
         if (back & ~autumn).any() and (split := self.columns.at_restarts(self.series, back & ~autumn)):
             self.use(split)
@@ -188,7 +188,7 @@ class _Ordering:
         self.series = self.series.cut(back)
 
     def part_at_resets(self) -> None:
-        """A reset may take no time. Then the rows on both sides of it share a time, and neither is in doubt."""
+        """Cut where a reset takes no time. The rows on both sides of it share a time, and neither is in doubt."""
         (last, first), rows = self.columns.flagged, self.series.rows
         tied = self.series.differences(self.values) == 0
         resets = tied & (last[rows[:-1]] | first[rows[1:]])
@@ -200,10 +200,10 @@ class _Ordering:
         """Whether more times repeat than a slip or the end of summer time explains."""
         ordered = self.series.sorted(self.values)
         repeated = self.values[ordered.rows[1:][ordered.differences(self.values) == 0]]
-        return len(repeated) > _FEW * len(ordered.rows) and not is_summer_time(self.times, repeated)
+        return len(repeated) > _MOST_REPEATED_SHARE * len(ordered.rows) and not _is_summer_time(self.times, repeated)
 
     def drop_copies(self) -> None:
-        self.drop(copies(self.table, self.series, self.values), "this row repeats an earlier one exactly")
+        self.drop(_copied_rows(self.table, self.series, self.values), "this row repeats an earlier one exactly")
 
     def find_series(self) -> None:
         self.drop(np.isnan(self.values[self.series.rows]), f"the time in {self.title} is missing or cannot be read")
@@ -241,7 +241,7 @@ class _Ordering:
         )
 
     def coarse(self) -> Order:
-        linked = coarse_links(self.series, self.values, self.columns.states)
+        linked = _coarse_links(self.series, self.values, self.columns.states)
         if linked is None:
             self.series = self.series.sorted(self.values)
             raise self.several_series(self.series.differences(self.values) == 0, "the same time")

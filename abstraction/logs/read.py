@@ -10,13 +10,13 @@ import pandas as pd
 from scipy.ndimage import label
 
 from abstraction.logs.columns import Wanted, folded, wanted_columns
-from abstraction.logs.doubts import check_heaps
 from abstraction.logs.dropped import Readings, bias_in_dropping
 from abstraction.logs.episodes import check_ids
 from abstraction.logs.formats.load import sources_of, tables_of
 from abstraction.logs.formats.table import Table
 from abstraction.logs.formats.titles import is_series_name, trust_in_name
 from abstraction.logs.formats.values import (
+    check_heaps,
     distinct_cells,
     is_missing,
     labels,
@@ -35,7 +35,7 @@ from abstraction.runtime.progress import warn
 from abstraction.space.grid import DiscreteAxis
 
 _MAX_ACTIONS = 10_000
-_MOST_IGNORED = 30
+_MOST_IGNORED_COLUMNS = 30
 _SHORTEST_OVERLAP = 10
 _MOST_CATEGORIES = 50
 _ROW_LABEL = re.compile(r"unnamed: 0|index|level_0|row_?(names?)?", re.I)
@@ -104,7 +104,7 @@ def _check_copies(runs: Sequence[Run]) -> None:
 
 
 def _check_ids(runs: Sequence[Run], wanted: Wanted) -> None:
-    """Rounded ids harm trajectories alone. Where all became one, the column has parted no series."""
+    """Report ids of series that were rounded. They harm trajectories alone, and if all became one it parted none."""
     titles: dict[str, list[tuple[Table, int]]] = {}
     for run in runs:
         table = run.table
@@ -118,14 +118,14 @@ def _check_ids(runs: Sequence[Run], wanted: Wanted) -> None:
 
 
 def _check_heaps(tables: Sequence[Table], readings: Sequence[tuple[Floats, Ints]], wanted: Wanted) -> None:
-    """Censored readings heap at their limit, and say so."""
-    found: dict[str, list[tuple[Table, Floats]]] = {}
+    """Refuse a heap in any continuous column. Censored readings are left out: they heap at their limit, and say so."""
+    by_role: dict[str, list[tuple[Table, Floats]]] = {}
     for table, (values, sides) in zip(tables, readings, strict=True):
         for at, role in enumerate(role for role in wanted.numeric if role in table.roles):
             if role.removesuffix("_next") not in wanted.discrete:
                 column = np.where(sides[:, at], np.nan, values[:, at]) if at < sides.shape[1] else values[:, at]
-                found.setdefault(role, []).append((table, column))
-    for role, columns in found.items():
+                by_role.setdefault(role, []).append((table, column))
+    for role, columns in by_role.items():
         check_heaps(columns, role, wanted.missing)
 
 
@@ -158,7 +158,7 @@ def _is_counter(title: str, values: Floats) -> bool:
 
 
 def _as_numbers(title: str, column: Column, decimal: str | None, categories: dict[str, int]) -> Floats | None:
-    """None for times, row labels and free text. `categories` has the codes that other runs gave."""
+    """The column as numbers, or None for times, row labels and free text. `categories` has other runs' codes."""
     if column.dtype.kind in "cmM" or trust_in_name(title) == "sure" or _ROW_LABEL.fullmatch(title):
         return None
     values = loose_numbers(column, decimal)
@@ -166,15 +166,15 @@ def _as_numbers(title: str, column: Column, decimal: str | None, categories: dic
         return None if _is_counter(title, values) else values
     if len(distinct_cells(column[:10_000])[1]) > 2 * _MOST_CATEGORIES:
         return None
-    found = labels(column)
-    if len(found.names) > min(_MOST_CATEGORIES, max(2, len(column) // 2)):
+    named = labels(column)
+    if len(named.names) > min(_MOST_CATEGORIES, max(2, len(column) // 2)):
         return None
-    is_blank = [is_missing(name) and name.casefold() != "none" for name in found.names]
+    is_blank = [is_missing(name) and name.casefold() != "none" for name in named.names]
     codes = [
         np.nan if blank else categories.setdefault(name, len(categories))
-        for name, blank in zip(found.names, is_blank, strict=True)
+        for name, blank in zip(named.names, is_blank, strict=True)
     ]
-    return np.array([*codes, np.nan])[found.codes]
+    return np.array([*codes, np.nan])[named.codes]
 
 
 def _ignored(runs: Sequence[Run], decimal: str | None) -> dict[str, Floats]:
@@ -188,7 +188,7 @@ def _ignored(runs: Sequence[Run], decimal: str | None) -> dict[str, Floats]:
             parts.append(np.full(len(run.starts), np.nan) if values is None else values[run.starts])
         if any(np.isfinite(part).any() for part in parts):
             ignored[title] = np.concatenate(parts)
-        if len(ignored) == _MOST_IGNORED:
+        if len(ignored) == _MOST_IGNORED_COLUMNS:
             break
     return ignored
 
@@ -196,10 +196,10 @@ def _ignored(runs: Sequence[Run], decimal: str | None) -> dict[str, Floats]:
 def _columns_used(runs: Sequence[Run], wanted: Wanted) -> JsonObject:
     used: dict[str, dict[str, None]] = {}
     for run in runs:
-        found = {"episode": run.order.series.columns, "time": run.order.time_columns}
+        inferred = {"episode": run.order.series.columns, "time": run.order.time_columns}
         if "done" not in wanted.numeric:
-            found["done"] = run.flags
-        for role, positions in (found | dict(run.table.roles) | {k: v for k, v in found.items() if v}).items():
+            inferred["done"] = run.flags
+        for role, positions in (inferred | dict(run.table.roles) | {k: v for k, v in inferred.items() if v}).items():
             if positions:
                 used.setdefault(role, {}).update(dict.fromkeys(run.table.header[at] for at in positions))
     ordered = sorted(used, key=lambda role: role in ("episode", "time", "done"))
@@ -207,7 +207,7 @@ def _columns_used(runs: Sequence[Run], wanted: Wanted) -> JsonObject:
 
 
 def _without_overlap(log: Log) -> Log:
-    """Files that were saved from one recording may overlap. Other series share times too, but not their readings."""
+    """The log without transitions that two files of one recording share. Other series share times, not readings."""
     frame = pd.DataFrame(np.column_stack([np.asarray(log.times), log.states, log.following]))
     # Coarse readings of two series agree now and then, but not for long while they change.
     stretches, count = label(frame.duplicated().to_numpy())
@@ -219,10 +219,27 @@ def _without_overlap(log: Log) -> Log:
     return replace(log.select(~again), reading=log.reading | {"transitions": int((~again).sum())})
 
 
-def pooled_log(
-    data: object, wanted: Wanted, listed: Sequence[str] | None, decimal: str | None, encoding: str | None, folder: Path
+def read_log(
+    data: object,
+    axes: Sequence[str],
+    actions: Sequence[str] | None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    columns: Mapping[str, object] | None = None,
+    folder: PathLike | None = None,
+    inputs: Sequence[str] = (),
+    discrete: Mapping[str, DiscreteAxis] | None = None,
+    missing: Sequence[str | float] | None = None,
+    skip: Sequence[int] = (),
 ) -> Log:
-    sources = sources_of(data, len(wanted.axes), folder)
+    """The transitions in `data`, pooled over all its runs.
+
+    `data` is a path or a pattern relative to `folder`, a data frame, a mapping of columns, an array, a tuple
+    (states, next states[, actions or inputs]), or a list of these with one for each run.
+    `columns` maps our names to the log's.
+    """
+    wanted = replace(wanted_columns(axes, columns, inputs), discrete=discrete or {}, missing=missing, skip=set(skip))
+    sources = sources_of(data, len(wanted.axes), Path(folder or ""))
     tables = [table for source in sources for table in tables_of(source, wanted, decimal, encoding)]
     for table in (table for table in tables if wanted.skip and table.lines is None):
         raise InputError(f"{table.name}: system.skip counts the lines of text or of a sheet, and this has none.")
@@ -235,17 +252,17 @@ def pooled_log(
     _check_heaps(tables, readings, wanted)
     censored = put_at_limits(readings, wanted)
     runs = [read_run(table, values, wanted, decimal) for table, (values, _) in zip(tables, readings, strict=True)]
-    actions = _actions(runs, listed)
-    indices = np.concatenate([_action_indices(run, actions) for run in runs])
+    known = _actions(runs, actions)
+    indices = np.concatenate([_action_indices(run, known) for run in runs])
     rows, name = sum(len(run.table) for run in runs), runs[0].table.name if len(runs) == 1 else "The data"
     if not len(indices):
         raise InputError(f"{name}: its {rows} rows hold no whole transition.")
     for run in runs:
         if not len(run.starts):
             warn(f"{run.table.name}: its {len(run.table)} rows hold no whole transition.")
-    for action, count in zip(actions, np.bincount(indices, minlength=len(actions)), strict=True):
+    for action, count in zip(known, np.bincount(indices, minlength=len(known)), strict=True):
         if not count:
-            hint = " If actions are amounts, name them under system.inputs." * (not listed)
+            hint = " If actions are amounts, name them under system.inputs." * (not actions)
             raise InputError(f"{name}: there is no transition for action {action!r}. Log it, or leave it out.{hint}")
     _check_copies(runs)
     _check_ids(runs, wanted)
@@ -263,51 +280,24 @@ def pooled_log(
         "dropped_rows": dropped,
     }
     units = {title: unit for table in tables for title, unit in table.units.items()}
-    reading |= {key: found for key, found in (("units", units), ("censored", censored)) if found}
+    reading |= {key: facts for key, facts in (("units", units), ("censored", censored)) if facts}
     if _drops_by_state(runs, wanted, name):
         reading["tests"] = {"last steps": False}
     times = [run.order.times.absolute[run.starts] for run in runs if run.order.times]
+    origins = [np.c_[np.full(len(run.starts), at), run.table.number(run.starts)] for at, run in enumerate(runs)]
     log = Log(
         states=np.concatenate([run.states for run in runs]),
         following=np.concatenate([run.following for run in runs]),
         action_indices=indices,
-        actions=actions,
+        actions=known,
         continues=np.concatenate([run.continues for run in runs]),
         dropped_rows=dropped,
         ignored=_ignored(runs, decimal),
         times=np.concatenate(times) if len(times) == len(runs) else None,
         reading=reading,
         inputs=np.concatenate([run.inputs for run in runs]) if wanted.inputs else None,
-        origins=np.vstack(
-            [
-                np.column_stack([np.full(len(run.starts), at), run.table.number(run.starts)])
-                for at, run in enumerate(runs)
-            ]
-        ),
+        origins=np.vstack(origins),
         sources=tuple(run.table.prefix for run in runs),
     )
     is_dated = len(runs) > 1 and all(run.order.times and run.order.times.kind == "date" for run in runs)
     return _without_overlap(log) if is_dated else log
-
-
-def read_log(
-    data: object,
-    axes: Sequence[str],
-    actions: Sequence[str] | None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    columns: Mapping[str, object] | None = None,
-    folder: PathLike | None = None,
-    inputs: Sequence[str] = (),
-    discrete: Mapping[str, DiscreteAxis] | None = None,
-    missing: Sequence[str | float] | None = None,
-    skip: Sequence[int] = (),
-) -> Log:
-    """The transitions in `data`, as docs/logs.md describes it.
-
-    `data` is a path or a pattern relative to `folder`, a data frame, a mapping of columns, an array, a tuple
-    (states, next states[, actions or inputs]), or a list of these with one for each run.
-    `columns` maps our names to the log's.
-    """
-    wanted = replace(wanted_columns(axes, columns, inputs), discrete=discrete or {}, missing=missing, skip=set(skip))
-    return pooled_log(data, wanted, actions, decimal, encoding, Path(folder or ""))

@@ -7,23 +7,25 @@ import numpy as np
 
 from abstraction.logs.clock import Clock, ClockFinder
 from abstraction.logs.columns import Wanted
-from abstraction.logs.doubts import check_primes, doubts, unused_note
 from abstraction.logs.dropped import Readings
 from abstraction.logs.episodes import Flag, find_flags, flagged_rows, trajectory_ends, transition_ends
 from abstraction.logs.formats.table import Table
 from abstraction.logs.formats.times import past_midnight
-from abstraction.logs.formats.values import Labels, labels, text_of
+from abstraction.logs.formats.titles import trust_in_name
+from abstraction.logs.formats.values import Labels, distinct_cells, labels, text_of
 from abstraction.logs.log import counted, listed
 from abstraction.logs.order import IN_FILE_ORDER, Order, UnlikeSteps, order_by_time
-from abstraction.logs.series import Series, SeriesColumns, apart, episode_codes
+from abstraction.logs.series import Series, SeriesColumns, apart, episode_codes, unused_note
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
 
+_MOST_ROWS_TRIED = 2000  # Series that take turns show it from the start, and every spare column is tried.
+
 
 @dataclass(frozen=True)
 class Run:
-    """Transition i starts in row `starts[i]` of the table. `flags` are the columns that end its episodes."""
+    """A table's transitions. The i-th starts in row `starts[i]`, and `flags` are the columns that end episodes."""
 
     table: Table
     order: Order
@@ -39,7 +41,7 @@ class Run:
 
 
 def _looks_like_time(clock: Clock, series: Series) -> bool:
-    """A column called t or step may be a measurement. A time moves one way, starts again, or has each value alike."""
+    """Whether a column moves one way, starts again, or has each value alike. One called t may be a measurement."""
     values = past_midnight(clock.readings[0]).values
     series = series.only(np.isfinite(values[series.rows]))
     differences = series.differences(values)
@@ -106,7 +108,7 @@ def _order_by(clock: Clock, finder: ClockFinder, columns: SeriesColumns, series:
 
 
 def _overrules(clock: Clock, order: Order, earlier: Order | InputError) -> bool:
-    """A counter may just number the rows. Then it must not hide that they repeat, miss some, or run backwards."""
+    """Whether a later clock wins. A counter of rows must not hide that they repeat, miss some, or run backwards."""
     is_date = clock.readings[0].kind == "date"
     if isinstance(earlier, InputError):
         return is_date or clock.trust == "sure"
@@ -116,8 +118,8 @@ def _overrules(clock: Clock, order: Order, earlier: Order | InputError) -> bool:
     return bool((moves < 0).sum() <= len(moves) / 2)
 
 
-def _found_order(finder: ClockFinder, columns: SeriesColumns, series: Series) -> Order | list[str]:
-    """By the first time that has a regular step, or else by the first at all. Without any, what is to be said."""
+def _inferred_order(finder: ClockFinder, columns: SeriesColumns, series: Series) -> Order | list[str]:
+    """The order by the first time that has a regular step, or else by the first at all. With no time, the warnings."""
     table, notes = finder.table, []
     fallback: Order | InputError | None = None
     named: Series | None = None
@@ -160,24 +162,24 @@ def _trajectory_order(
     finder = ClockFinder(table, decimal)
     columns = SeriesColumns(table, states, "episode" not in wanted.given, flagged_rows(flags, len(table)))
     series = everything.split(episodes, *positions) if positions else everything
-    found: Order | list[str] = []
+    timed: Order | list[str] = []
     if "time" in wanted.given and "time" not in wanted.axes:
         if wanted.given["time"]:
-            found = _order_by(finder.given(table.roles["time"], wanted.time_format), finder, columns, series)
+            timed = _order_by(finder.given(table.roles["time"], wanted.time_format), finder, columns, series)
     elif len(table) > 1:
-        found = _found_order(finder, columns, series)
-    if isinstance(found, Order):
-        return found
+        timed = _inferred_order(finder, columns, series)
+    if isinstance(timed, Order):
+        return timed
     series = apart(everything, episodes, *positions) if positions else everything
     labelled = episodes[episodes >= 0]
     if positions and series.count > np.count_nonzero(np.bincount(labelled)) and len(labelled) == len(episodes):
-        found.append(f"{table.name}: an episode comes again further down. With no time, its blocks were not joined.")
+        timed.append(f"{table.name}: an episode comes again further down. With no time, its blocks were not joined.")
     series, unused = columns.by_name(series, None)
-    return Order(series, series.same, found + unused_note(table, unused))
+    return Order(series, series.same, timed + unused_note(table, unused))
 
 
 def _transition_order(table: Table, wanted: Wanted, episodes: Ints, decimal: str | None) -> Order:
-    """Rows that are whole transitions stay as they are. Their time only tells when each was."""
+    """The order of rows that are whole transitions. They stay as they are, and their time only tells when each was."""
     series = Series(np.arange(len(table)), np.zeros(len(table), dtype=np.int64), table.roles.get("episode", ()))
     series = series.cut(series.changes(episodes)).only(episodes >= 0)
     finder, order = ClockFinder(table, decimal), Order(series, series.same)
@@ -193,6 +195,42 @@ def _transition_order(table: Table, wanted: Wanted, episodes: Ints, decimal: str
                 series = series.reversed()
             return Order(series, series.same, times=times, time_columns=clock.positions, by_time=is_reversed)
     return order
+
+
+def _taking_turns(table: Table, series: Series, states: Floats) -> list[int]:
+    """Columns that change on every row, and along whose values the states run far more smoothly than along the rows."""
+    rows, turning = series.rows[:_MOST_ROWS_TRIED], []
+    sample, states = Series(np.arange(len(rows)), series.numbers[:_MOST_ROWS_TRIED]), states[rows]
+    for at in table.spare():
+        if at not in series.columns and not trust_in_name(table.header[at]):
+            codes, cells = distinct_cells(table.columns[at][rows])
+            is_cycle = 1 < len(cells) <= len(rows) / 10 and (codes[len(cells) :] == codes[: -len(cells)]).mean() > 0.7
+            if is_cycle and sample.changes(codes).mean() > 0.8:
+                turning += [at] * bool(sample.split(codes).roughness(states) < 0.7 * sample.roughness(states))
+    return turning
+
+
+def _doubts(table: Table, series: Series, states: Floats) -> list[str]:
+    notes = unused_note(table, _taking_turns(table, series, states))
+    lone = series.rows[np.append(True, ~series.same) & np.append(~series.same, True)]
+    if series.columns and len(lone):
+        notes.append(
+            f"{table.place(int(lone.min()))}: this row is a series of its own by "
+            f"{listed([table.header[at] for at in series.columns])}, so it is in no transition ({len(lone):,} in all)."
+        )
+    return notes
+
+
+def _check_primes(table: Table, wanted: Wanted, states: Floats, following: Floats, linked: Mask) -> None:
+    title = table.header[table.roles[wanted.ahead[0]][0]]
+    if title[-1] in "'\u2032\u2019" and wanted.ahead[0] not in wanted.given and len(states) > 20 and not linked.any():
+        with np.errstate(all="ignore"):
+            is_path = np.nanmean(np.abs(np.diff(states[:, 0]))) < np.nanmean(np.abs(following - states)[:, 0])
+        if is_path:
+            warn(
+                f"{table.name}: {title!r} was taken for the next state, but no row starts where the one before ended. "
+                f"If it is a derivative, set columns = {{ {wanted.ahead[0]} = false }}."
+            )
 
 
 def _across_breaks(order: Order, rows: int) -> Mask:
@@ -218,7 +256,7 @@ def _readings(order: Order, states: Floats, usable: Mask, has_next: bool) -> Rea
 
 
 def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) -> Run:
-    """`values` has the axes, any next states, and the inputs."""
+    """The transitions of a table, whose `values` are the axes, any next states, and the inputs."""
     values, inputs = np.hsplit(values, [values.shape[1] - len(wanted.inputs)])
     has_action = "action" in table.roles and "action" not in wanted.numeric
     actions = labels(table.columns[table.roles["action"][0]]) if has_action else None
@@ -226,9 +264,8 @@ def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) 
     whole = ~np.any(np.isnan(values), axis=1)
     if not (whole & (episodes >= 0)).any():
         none, empty = np.zeros(0, dtype=np.int64), np.zeros((0, len(wanted.axes)))
-        return Run(
-            table, Order(Series(none, none), none > 0), none, empty, empty, none > 0, actions, len(table), inputs[:0]
-        )
+        order = Order(Series(none, none), none > 0)
+        return Run(table, order, none, empty, empty, none > 0, actions, len(table), inputs[:0])
     has_next = wanted.ahead[0] in table.roles
     flags = find_flags(table, wanted)
     # A flag such as time_out must not be tried as a time, or as the name of a series.
@@ -248,7 +285,7 @@ def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) 
     if has_next:
         states, following = np.hsplit(values[rows], 2)
         linked &= (following[:-1] == states[1:]).all(axis=1)
-        check_primes(table, wanted, states, following, linked)
+        _check_primes(table, wanted, states, following, linked)
         ends = transition_ends(table, flags, rows, values[rows])
         usable = whole[rows] & ~ends.resets
     else:
@@ -260,7 +297,7 @@ def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) 
     is_undriven = np.any(np.isnan(inputs), axis=1) if actions is None else actions.codes < 0
     lost[rows] = ~whole[rows] | (usable & is_undriven[rows])
     usable &= ~lost[rows]
-    for note in order.notes + ([] if has_next else doubts(flagless, order.series, values)):
+    for note in order.notes + ([] if has_next else _doubts(flagless, order.series, values)):
         warn(note)
     missing = lost.copy()
     missing[order.dropped] = False

@@ -16,7 +16,7 @@ from abstraction.logs.formats.values import Labels, distinct_cells, labels
 from abstraction.runtime.arrays import Floats, Ints, Mask
 
 _SWITCH = {"0", "1", "on", "off", "true", "false", "yes", "no"}
-_LONG_PIECE = 5  # Rows. Series that take turns change their label more often than that.
+_FEWEST_ROWS_IN_A_BLOCK = 5  # Series that take turns change their label more often than that.
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Series:
 
     @cached_property
     def same(self) -> Mask:
-        """For each row but the last, whether the next is of its series."""
+        """Whether the next row is of the same series, for each row but the last."""
         return self.numbers[:-1] == self.numbers[1:]
 
     def differences(self, values: Floats) -> Floats:
@@ -43,7 +43,7 @@ class Series:
         return self if kept.all() else replace(self, rows=self.rows[kept], numbers=pd.factorize(self.numbers[kept])[0])
 
     def split(self, codes: Ints, *columns: int) -> "Series":
-        """Series come in order of appearance. Rows with no code are left out."""
+        """The series parted by the codes, in order of appearance. Rows with no code are left out."""
         part = self.only(codes[self.rows] >= 0)
         numbers = pd.factorize(part.numbers * (codes.max(initial=0) + 1) + codes[part.rows])[0]
         order = np.argsort(numbers, kind="stable")
@@ -74,7 +74,7 @@ class Series:
     def in_blocks(self, codes: Ints) -> bool:
         """Whether a label stays for a good while, each time that it comes."""
         pieces = np.bincount(self.cut(self.changes(codes)).numbers)
-        return bool(len(pieces) and np.median(pieces) >= _LONG_PIECE)
+        return bool(len(pieces) and np.median(pieces) >= _FEWEST_ROWS_IN_A_BLOCK)
 
     def roughness(self, states: Floats, lag: int = 1, among: Mask | None = None) -> float:
         """How much the states change from a row to the one `lag` later, in units of their spread."""
@@ -103,44 +103,44 @@ class SeriesColumns:
         if at not in self._labels:
             column = self.table.columns[at]
             repeats = len(distinct_cells(column)[1]) <= len(column) / 2
-            found = labels(column) if repeats else None
-            self._labels[at] = found if found and len(found.names) > 1 and (found.codes < 0).mean() < 0.1 else None
+            ids = labels(column) if repeats else None
+            self._labels[at] = ids if ids and len(ids.names) > 1 and (ids.codes < 0).mean() < 0.1 else None
         return self._labels[at]
 
-    def _found(self, series: Series, named: bool) -> dict[int, Labels]:
+    def _candidates(self, series: Series, named: bool) -> dict[int, Labels]:
         header = self.table.header
         free = [at for at in self.spare if at not in series.columns and not trust_in_name(header[at])]
-        return {at: found for at in free if (is_series_name(header[at]) or not named) and (found := self.labels(at))}
+        return {at: ids for at in free if (is_series_name(header[at]) or not named) and (ids := self.labels(at))}
 
     def by_name(self, series: Series, times: Floats | None) -> tuple[Series, list[int]]:
-        """Split by columns such as run or sensor. Also gives those that are so named, but may be measurements."""
+        """The series split by columns such as run or sensor, and the columns so named that may be measurements."""
         unused = []
         beat = np.arange(len(self.table), dtype=float) if times is None else times
-        for at, found in self._found(series, named=True).items():
-            split = series.split(found.codes, at)
+        for at, ids in self._candidates(series, named=True).items():
+            split = series.split(ids.codes, at)
             if split.count == series.count:
                 continue
             is_text = not self._is_numeric(at)
-            in_file = series.changes(found.codes).sum() + series.count == split.count
-            in_time = series.sorted(beat).changes(found.codes).sum() + series.count == split.count
+            in_file = series.changes(ids.codes).sum() + series.count == split.count
+            in_time = series.sorted(beat).changes(ids.codes).sum() + series.count == split.count
             is_long = len(split.rows) >= 2 * split.count
             may_be_switch = is_text or name_words(self.table.header[at]) in (["run"], ["machine"])
-            is_switch = may_be_switch and {*map(str.lower, found.names)} <= _SWITCH
+            is_switch = may_be_switch and {*map(str.lower, ids.names)} <= _SWITCH
             if is_long and (in_file or in_time):
                 series = split
             elif is_switch and not series.repeats(beat):
                 continue
             elif is_long and (is_text or split.regular_pairs(beat) > 0.7 * series.regular_pairs(beat)):
-                series = split if times is not None else apart(series, found.codes, at)
-            elif is_long and all(name.isdigit() for name in found.names):
+                series = split if times is not None else apart(series, ids.codes, at)
+            elif is_long and all(name.isdigit() for name in ids.names):
                 unused.append(at)
         return series, unused
 
     def at_restarts(self, series: Series, restarts: Mask) -> Series | None:
-        """Split by the column that changes wherever the time starts again, and nowhere or seldom else."""
+        """The series split by the column that changes wherever the time starts again, and nowhere or seldom else."""
         best = None
-        for at, found in self._found(series, named=False).items():
-            changes, split = series.changes(found.codes), series.split(found.codes, at)
+        for at, ids in self._candidates(series, named=False).items():
+            changes, split = series.changes(ids.codes), series.split(ids.codes, at)
             is_whole = split.count == series.count + changes.sum() and len(split.rows) == len(series.rows)
             most = restarts.sum() * (1 if self._is_numeric(at) else 2)
             fits = is_whole and changes[restarts].all() and changes.sum() <= most
@@ -149,7 +149,7 @@ class SeriesColumns:
         return best
 
     def _is_series(self, series: Series, split: Series, times: Floats, repeats: int) -> bool:
-        """A measurement that happens to differ gives many short series, or ones that hop from time to time."""
+        """Whether a split shows series. A measurement gives many short ones, or ones that hop from time to time."""
         added = split.columns[len(series.columns) :]
         if split.repeats(times) > 0.05 * repeats or len(split.rows) < 2 * split.count:
             return False
@@ -167,19 +167,19 @@ class SeriesColumns:
         return is_text or not ordered.roughness(self.states) < 0.7 * split.sorted(times).roughness(self.states)
 
     def _is_numeric(self, at: int) -> bool:
-        found = self.labels(at)
-        return found is not None and all(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", name) for name in found.names[:20])
+        ids = self.labels(at)
+        return ids is not None and all(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", name) for name in ids.names[:20])
 
     def by_repeats(self, series: Series, times: Floats) -> Series | None:
-        """Split by the column, or else the pair, that tells rows of one time apart. None if that is not clear."""
-        found, repeats = self._found(series, named=False), series.repeats(times)
-        fewest = sorted(found, key=lambda at: len(found[at].names))
-        for choices in ([(at,) for at in found], list(combinations(sorted(fewest[:8]), 2))):
+        """The series split by the column, or else the pair, that tells rows of one time apart, if that is clear."""
+        candidates, repeats = self._candidates(series, named=False), series.repeats(times)
+        fewest = sorted(candidates, key=lambda at: len(candidates[at].names))
+        for choices in ([(at,) for at in candidates], list(combinations(sorted(fewest[:8]), 2))):
             fitting = []
             for choice in choices:
                 split = series
                 for at in choice:
-                    split = split.split(found[at].codes, at)
+                    split = split.split(candidates[at].codes, at)
                 if self._is_series(series, split, times, repeats):
                     fitting.append((choice, split))
             plain = [split for choice, split in fitting if not any(map(self._is_numeric, choice))]
@@ -189,17 +189,25 @@ class SeriesColumns:
         return None
 
     def by_turns(self, series: Series, times: Floats) -> Series | None:
-        """Split by a column of names under which times that are not regular become so."""
-        for at, found in self._found(series, named=False).items():
-            split = series.split(found.codes, at)
+        """The series split by a column of names under which times that are not regular become so."""
+        for at, ids in self._candidates(series, named=False).items():
+            split = series.split(ids.codes, at)
             is_long = len(split.rows) >= 10 * split.count
             if is_long and not self._is_numeric(at) and split.regular_pairs(times) >= 0.9 * split.same.sum():
                 return split
         return None
 
 
+def unused_note(table: Table, unused: list[int]) -> list[str]:
+    return [
+        f"{table.name}: {table.header[at]!r} was not taken to tell series apart. If it does, set "
+        f'columns = {{ episode = "{table.header[at]}" }}.'
+        for at in unused
+    ]
+
+
 def apart(series: Series, codes: Ints, *columns: int) -> Series:
-    """Without times, rows that take turns are gathered. A label that returns after a long block may be used again."""
+    """The series parted with no time to go by. Rows that take turns are gathered, and long blocks stay apart."""
     if not series.in_blocks(codes):
         return series.split(codes, *columns)
     pieces = series.cut(series.changes(codes))
@@ -209,7 +217,7 @@ def apart(series: Series, codes: Ints, *columns: int) -> Series:
 def episode_codes(table: Table, positions: Sequence[int]) -> Ints:
     codes = np.zeros(len(table), dtype=np.int64)
     for at in positions:
-        found = labels(table.columns[at])
-        known = (codes >= 0) & (found.codes >= 0)
-        codes = np.where(known, pd.factorize(codes * len(found.names) + found.codes)[0], -1)
+        ids = labels(table.columns[at])
+        known = (codes >= 0) & (ids.codes >= 0)
+        codes = np.where(known, pd.factorize(codes * len(ids.names) + ids.codes)[0], -1)
     return codes

@@ -56,9 +56,8 @@ def _draws_in(
     encoding: str | None,
     missing: Sequence[str | float] | None,
 ) -> Floats:
-    from abstraction.logs.doubts import check_heaps
     from abstraction.logs.formats.load import tables_of
-    from abstraction.logs.formats.values import numbers, without_marks
+    from abstraction.logs.formats.values import check_heaps, numbers, without_marks
 
     def tables(names: Sequence[str]) -> list[Table]:
         return list(tables_of(source, replace(wanted_columns(names, None), missing=missing), decimal, encoding))

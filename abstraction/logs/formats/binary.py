@@ -26,10 +26,9 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_memory
 from abstraction.runtime.progress import warn
 
-Variables = dict[str, Any]
-_COMPRESSED = 15  # The format's miCOMPRESSED.
-
-Rows = list[list[object]]
+_Variables = dict[str, Any]
+_Rows = list[list[object]]
+_MI_COMPRESSED = 15  # MATLAB's tag for a compressed variable.
 
 
 def numpy_table(path: Path, name: str, wanted: Wanted) -> Table:
@@ -74,7 +73,7 @@ def parquet_frame(path: Path, name: str) -> pd.DataFrame:
 
 def partitioned_table(folder: Path, files: list[str], name: str, wanted: Wanted) -> Table:
     """One table from Parquet files within a folder. Each folder key=value on the way to a file adds a column."""
-    frames = []
+    frames = []  # pyarrow.dataset would drop or round whatever does not fit the first file's columns.
     for file in files:
         pairs = (part.split("=", 1) for part in Path(file).parent.parts if "=" in part)
         keys = {key: None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
@@ -85,21 +84,23 @@ def partitioned_table(folder: Path, files: list[str], name: str, wanted: Wanted)
         return replace(object_table(pd.concat(frames), name, wanted), parts=parts)
 
 
-def _unpacked_size(path: Path) -> int:
-    """Each variable of a version 5 file starts with its size, and SciPy reads no further than that."""
+def _matlab_size(path: Path) -> int:
+    """The unpacked bytes of a version 5 file. Each variable starts with its size, and SciPy reads no further."""
     total = 0
     with path.open("rb") as file:
         tag = struct.Struct("<II" if file.read(128).endswith(b"IM") else ">II")
         while len(head := file.read(8)) == 8:
             kind, size = tag.unpack(head)
             end = file.tell() + size
-            total += tag.unpack(zlib.decompressobj().decompress(file.read(1024), 8))[1] if kind == _COMPRESSED else size
+            total += (
+                tag.unpack(zlib.decompressobj().decompress(file.read(1024), 8))[1] if kind == _MI_COMPRESSED else size
+            )
             file.seek(end)
     return total
 
 
 def _hdf5_value(item: Any, h5py: Any, name: str) -> Any:
-    """As SciPy gives older files, and None for objects. Links, which may lead to other files, are not followed."""
+    """A version 7.3 item as SciPy gives older ones, or None for an object. Links to other files are not followed."""
     if isinstance(item, h5py.Group):
         keys = [key for key in item if key[0] != "#" and isinstance(item.get(key, getlink=True), h5py.HardLink)]
         fields = {key: _hdf5_value(item[key], h5py, name) for key in keys}
@@ -118,14 +119,14 @@ def _hdf5_value(item: Any, h5py: Any, name: str) -> Any:
     return np.squeeze(item[()].T)[()] if item.dtype.kind in "fiub" else None
 
 
-def _variables(path: Path, name: str) -> Variables:
+def _matlab_variables(path: Path, name: str) -> _Variables:
     with read_as("MATLAB", name), path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         version, _ = scipy.io.matlab.matfile_version(file)
         if version == 2:
             h5py = optional_library("h5py", name)
             with h5py.File(path, "r") as stored:
                 return _hdf5_value(stored, h5py, name)
-        require_memory(16 * (_unpacked_size(path) if version else path.stat().st_size), f"Unpacking {name}")
+        require_memory(16 * (_matlab_size(path) if version else path.stat().st_size), f"Unpacking {name}")
         loaded = scipy.io.loadmat(file, simplify_cells=True)
     if any(isinstance(value, scipy.io.matlab.MatlabOpaque) for value in loaded.values()):
         warn(f"{name}: its tables, datetimes and other objects cannot be read. Save them as plain arrays.")
@@ -136,7 +137,7 @@ def _is_structs(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(item, dict) for item in value)
 
 
-def _scopes(variables: Variables, place: str, outer: Variables) -> Iterator[tuple[str, Variables, Variables]]:
+def _scopes(variables: _Variables, place: str, outer: _Variables) -> Iterator[tuple[str, _Variables, _Variables]]:
     """The file and each struct in it, with the arrays that stand outside it."""
     arrays = {key: value for key, value in variables.items() if not isinstance(value, dict) and not _is_structs(value)}
     yield place, arrays, outer
@@ -155,12 +156,12 @@ def _cell(value: Any) -> Any:
 
 
 def matlab_tables(path: Path, name: str, wanted: Wanted) -> list[Table]:
-    """Every struct that has the axes is a run. A lone matrix is read as an array."""
-    variables = _variables(path, name)
+    """A table for each struct that has the axes. A lone matrix is read as an array."""
+    variables = _matlab_variables(path, name)
     with read_as("MATLAB", name):
         scopes = list(_scopes(variables, name, {}))
     if wanted.positions:
-        matrices = [each for _, own, _ in scopes for each in own.values() if len(getattr(each, "shape", ())) == 2]
+        matrices = [each for scope in scopes for each in scope[1].values() if len(getattr(each, "shape", ())) == 2]
         if len(matrices) != 1:
             raise InputError(f"{name}: `columns` has numbers, so one matrix was expected, and it has {len(matrices)}.")
         return [object_table(matrices[0], name, wanted)]
@@ -177,7 +178,7 @@ def matlab_tables(path: Path, name: str, wanted: Wanted) -> list[Table]:
     raise wanted.absent_axis(list(arrays), place) if arrays else InputError(f"{name}: the file holds no arrays.")
 
 
-def _sheets(path: Path, name: str) -> dict[str, Rows]:
+def _sheets(path: Path, name: str) -> dict[str, _Rows]:
     calamine = optional_library("python_calamine", name)
     with read_as("spreadsheet", name):
         size = path.stat().st_size
@@ -200,7 +201,7 @@ def _titles(row: list[object]) -> list[str]:
     return [text_of(cell).removesuffix(".0") if isinstance(cell, float) else text_of(cell) for cell in row]
 
 
-def _table(rows: Rows, start: int, header: list[str], name: str, wanted: Wanted) -> Table:
+def _sheet_table(rows: _Rows, start: int, header: list[str], name: str, wanted: Wanted) -> Table:
     roles = wanted.find(header, f"{name}:{max(start, 1)}")
     cells = np.array(rows[start:], dtype=object).reshape(-1, len(header))
     # As in text, an empty row is a missing reading if the table holds nothing else, and a second header is a break.
@@ -216,7 +217,7 @@ def _table(rows: Rows, start: int, header: list[str], name: str, wanted: Wanted)
 
 
 def sheet_tables(path: Path, name: str, wanted: Wanted) -> list[Table]:
-    """Every sheet that has the axes is a run."""
+    """A table for each sheet that has the axes."""
     sheets = {title: rows for title, rows in _sheets(path, name).items() if rows}
     tables: dict[str, Table] = {}
     nearest: tuple[tuple[int, int], str, list[str]] = ((-1, 0), name, [])
@@ -225,11 +226,11 @@ def sheet_tables(path: Path, name: str, wanted: Wanted) -> list[Table]:
         rows[:] = [[""] * len(row) if number in wanted.skip else row for number, row in enumerate(rows, 1)]
         first = [_titles(row) for row in rows[:HEADER_WITHIN_LINES]]
         for number, header in [header_by_cells(first, place)] if wanted.is_by_number else enumerate(first, 1):
-            found = wanted.axes_in(header)
-            if found == len(wanted.axes):
-                tables[title] = _table(rows, number, header, place, wanted)
+            named = wanted.axes_in(header)
+            if named == len(wanted.axes):
+                tables[title] = _sheet_table(rows, number, header, place, wanted)
                 break
-            score = (found, min(sum(map(bool, header)), 2))
+            score = (named, min(sum(map(bool, header)), 2))
             nearest = max(nearest, (score, f"{place}:{max(number, 1)}", header), key=lambda entry: entry[0])
     if not tables:
         raise wanted.absent_axis(nearest[2], nearest[1]) if sheets else InputError(f"{name}: the file is empty.")

@@ -20,40 +20,9 @@ from abstraction.runtime.files import decoded, open_unpacked, size_of
 from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
 
 _BYTES_PER_CHARACTER = 12  # An allowance for the text, its decoded copies and the parsed columns together.
-_BLOCK = 2**24  # An archive can unpack only 16 MB past the last check of memory.
+_BLOCK_BYTES = 2**24  # An archive can unpack only 16 MB past the last check of memory.
 _ADVICE = "Save it as Parquet or .npz."
-
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-
-
-@contextmanager
-def _open_only_member(path: Path, name: str) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive:
-        hidden = re.compile(r"(^|/)(__MACOSX/|\.[^./])")
-        members = [each for each in archive.infolist() if not each.is_dir() and not hidden.search(each.filename)]
-        if len(members) != 1:
-            raise InputError(
-                f"{name}: the archive holds {len(members)} files, and one was expected. "
-                'Unpack it, and name the logs by a pattern such as "runs/*.csv".'
-            )
-        with archive.open(members[0]) as stream:
-            yield stream
-
-
-def _utf8_lines(path: Path, name: str, is_zip: bool, encoding: str | None) -> bytes:
-    """The file's text, unpacked, as UTF-8 in which every line ends with a newline."""
-    require_memory(_BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {name}", _ADVICE)
-    blocks: list[bytes] = []
-    with read_as("compressed", name), _open_only_member(path, name) if is_zip else open_unpacked(path) as stream:
-        # A stream does not tell its size truthfully, so memory is checked block by block.
-        while block := stream.read(_BLOCK):
-            blocks.append(block)
-            require_memory(_BYTES_PER_CHARACTER * sum(map(len, blocks)), f"Unpacking {name}", _ADVICE)
-    raw = b"".join(blocks)
-    del blocks
-    if encoding or not raw.isascii() or b"\0" in raw or b"\r" in raw:
-        raw = decoded(raw, name, encoding).encode(errors="replace")
-    return raw if raw.endswith(b"\n") else raw + b"\n"
 
 
 @dataclass(frozen=True)
@@ -115,6 +84,36 @@ def sources_of(data: object, axes: int, folder: Path) -> list[Source]:
             for source in _files(str(item).strip(), folder):
                 sources.setdefault(os.path.realpath(source.name), source)
     return list(sources.values())
+
+
+@contextmanager
+def _open_only_member(path: Path, name: str) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive:
+        hidden = re.compile(r"(^|/)(__MACOSX/|\.[^./])")
+        members = [each for each in archive.infolist() if not each.is_dir() and not hidden.search(each.filename)]
+        if len(members) != 1:
+            raise InputError(
+                f"{name}: the archive holds {len(members)} files, and one was expected. "
+                'Unpack it, and name the logs by a pattern such as "runs/*.csv".'
+            )
+        with archive.open(members[0]) as stream:
+            yield stream
+
+
+def _utf8_lines(path: Path, name: str, is_zip: bool, encoding: str | None) -> bytes:
+    """The file's text, unpacked, as UTF-8 in which every line ends with a newline."""
+    require_memory(_BYTES_PER_CHARACTER * path.stat().st_size, f"Reading {name}", _ADVICE)
+    blocks: list[bytes] = []
+    with read_as("compressed", name), _open_only_member(path, name) if is_zip else open_unpacked(path) as stream:
+        # A stream does not tell its size truthfully, so memory is checked block by block.
+        while block := stream.read(_BLOCK_BYTES):
+            blocks.append(block)
+            require_memory(_BYTES_PER_CHARACTER * sum(map(len, blocks)), f"Unpacking {name}", _ADVICE)
+    raw = b"".join(blocks)
+    del blocks
+    if encoding or not raw.isascii() or b"\0" in raw or b"\r" in raw:
+        raw = decoded(raw, name, encoding).encode(errors="replace")
+    return raw if raw.endswith(b"\n") else raw + b"\n"
 
 
 def tables_of(source: Source, wanted: Wanted, decimal: str | None, encoding: str | None) -> Iterator[Table]:

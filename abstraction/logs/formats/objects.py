@@ -20,18 +20,18 @@ from abstraction.runtime.progress import warn
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000
 # As many environments as commonly take turns in one log.
 _MOST_TURNS = 64
-# Standard errors. Chance goes beyond them about once in 15,000 correlations.
-_ERRORS = 4
-# A correlation below this may be left by the fit.
-_TOLERATED = 0.05
+# Chance goes beyond this about once in 15,000 correlations.
+_MOST_STANDARD_ERRORS = 4
+# So much may be left by the fit.
+_MOST_CORRELATION = 0.05
 # Enough to follow a smooth mean, and few enough terms for the fewest rows.
 _DEGREE = 5
 
-Named = list[tuple[str, Any]]
+_Columns = list[tuple[str, Any]]
 
 
 def _chained(states: Floats, following: Floats, lag: int) -> float:
-    """Among the rows that move, the share whose next state is the state `lag` rows on."""
+    """The share of the rows that move whose next state is the state `lag` rows on."""
     tolerance = 1e-6 * np.ptp(states, axis=0)  # One of the two may have passed through single precision.
     moves = (np.abs(following - states) > tolerance).any(axis=1)[:-lag]
     meets = (np.abs(following[:-lag] - states[lag:]) <= tolerance).all(axis=1)
@@ -39,7 +39,7 @@ def _chained(states: Floats, following: Floats, lag: int) -> float:
 
 
 def _is_chain(states: Floats, following: Floats) -> bool:
-    """Episodes of two steps meet in half of their rows. Coarse signals meet by chance, but as often backwards."""
+    """Whether rows start where earlier ones ended, as half do in episodes of two steps. Chance goes both ways."""
     for lag in range(1, min(_MOST_TURNS, max(len(states) // _FEWEST_ROWS, 1)) + 1):
         forward = _chained(states, following, lag)
         if forward > 0.9 or forward > max(0.4, 3 * _chained(following, states, lag)):
@@ -57,17 +57,17 @@ def _scores(values: Floats) -> Floats:
 def _is_autocorrelated(values: Floats) -> bool:
     """Whether some column is correlated with one in the row before."""
     correlations = _scores(values[:-1]).T @ _scores(values[1:]) / (len(values) - 1)
-    return bool(np.abs(correlations).max() > max(_TOLERATED, _ERRORS / np.sqrt(len(values))))
+    return bool(np.abs(correlations).max() > max(_MOST_CORRELATION, _MOST_STANDARD_ERRORS / np.sqrt(len(values))))
 
 
 def _is_sweep(states: Floats) -> bool:
-    """Starts that were sorted, or laid on a grid, move one way in nearly all rows."""
+    """Whether the states move one way in nearly all rows, as starts do that were sorted or laid on a grid."""
     moves = np.diff(states, axis=0)
     return bool((np.maximum((moves >= 0).mean(axis=0), (moves <= 0).mean(axis=0)) > 0.8).all())
 
 
 def _why_not_samples(states: Floats, following: Floats) -> str | None:
-    """Steps from starts that were chosen one by one: the successor depends on its start, and on no other row."""
+    """Why these are no independent steps, in which a successor depends on its start and on no other row; or None."""
     if len(states) < _FEWEST_ROWS:
         return "the rows are too few to show more"
     moves = np.diff(states[:, 0])
@@ -84,13 +84,13 @@ def _why_not_samples(states: Floats, following: Floats) -> str | None:
         return "each row depends on the one before, as an input and an output do"
     # Without dependence, this sum of squares is chi-squared.
     explained = ((features @ fit) ** 2).sum(axis=0).max()
-    if explained <= rank - 1 + _ERRORS * np.sqrt(2 * rank):
+    if explained <= rank - 1 + _MOST_STANDARD_ERRORS * np.sqrt(2 * rank):
         return "the second half does not depend on the first"
     return None
 
 
-def check_successors(states: Floats, following: Floats, name: str) -> None:
-    """Says on what evidence the halves are taken for transitions, or refuses them."""
+def _check_successors(states: Floats, following: Floats, name: str) -> None:
+    """Say on what evidence the halves are taken for transitions, or refuse them."""
     whole = np.flatnonzero(np.isfinite(states).all(axis=1) & np.isfinite(following).all(axis=1))[:_MOST_ROWS]
     states, following, columns = states[whole], following[whole], 2 * states.shape[1]
     reading = f"{name}: its {columns} columns were read as the states, then the next states"
@@ -107,7 +107,7 @@ def check_successors(states: Floats, following: Floats, name: str) -> None:
 
 
 def arrow_frame(table: Any) -> pd.DataFrame:
-    """With the index that the table was saved with, and integers that stay so beside a missing value."""
+    """A data frame with the index that the table was saved with, and integers that stay so beside a missing value."""
     return table.to_pandas(date_as_object=False, integer_object_nulls=True)
 
 
@@ -126,7 +126,7 @@ def _unwrapped(cells: pd.Index) -> pd.Index:
     return cells
 
 
-def frame_column(column: pd.Series | pd.Index) -> Column:
+def _frame_column(column: pd.Series | pd.Index) -> Column:
     is_wrapped = isinstance(column.dtype, pd.CategoricalDtype | pd.IntervalDtype | pd.ArrowDtype)
     cells = _unwrapped(pd.Index(column, dtype=column.dtype, tupleize_cols=False)) if is_wrapped else column
     if isinstance(cells.dtype, pd.PeriodDtype):
@@ -143,15 +143,15 @@ def frame_column(column: pd.Series | pd.Index) -> Column:
     return array
 
 
-def holds_times(level: pd.Index) -> bool:
-    cells = frame_column(level)
+def _holds_times(level: pd.Index) -> bool:
+    cells = _frame_column(level)
     return cells.dtype.kind in "mM" or (cells.dtype.kind in "OU" and len(cells) > 0 and bool(parsed_times(cells)))
 
 
-def index_columns(index: pd.Index, columns: Named) -> Named:
+def _index_columns(index: pd.Index, columns: _Columns) -> _Columns:
     """The levels that have a name. If one holds times, then all: the others may tell series apart."""
     levels = [index.get_level_values(number) for number in range(index.nlevels)]
-    are_times = [holds_times(level) for level in levels]
+    are_times = [_holds_times(level) for level in levels]
     taken, named = dict(columns), []
     for number, (level, is_time) in enumerate(zip(levels, are_times, strict=True)):
         if level.name is None and not any(are_times):
@@ -168,7 +168,7 @@ def index_columns(index: pd.Index, columns: Named) -> Named:
 
 def _array(cells: Any) -> Column:
     if isinstance(cells, pd.Series | pd.Index):
-        return frame_column(cells)
+        return _frame_column(cells)
     # Beside a missing value, Arrow and Polars make floats of integers, and large ids do not survive that.
     as_list = getattr(cells, "to_pylist", getattr(cells, "to_list", None))
     if as_list and (array := np.asarray(cells)).dtype.kind == "f" and (np.abs(array) >= EXACT_INTEGERS).any():
@@ -199,7 +199,7 @@ def is_needed_flag(title: str, wanted: Wanted) -> bool:
 
 
 def _check_flag(place: str, title: str, cells: Any, column: Column | None, rows: int) -> None:
-    """A flag with no value for each row cannot be placed. It does no harm if it can end nothing but the whole run."""
+    """Refuse a flag that has no value for each row, unless it can end nothing but the whole run."""
     if column is not None and (len(column) in (0, 1, rows) or not any(map(bool, column[:-1].tolist()))):
         return
     shape = getattr(cells, "shape", None) if column is None else column.shape
@@ -210,7 +210,7 @@ def _check_flag(place: str, title: str, cells: Any, column: Column | None, rows:
         )
 
 
-def _table(name: str, named: Named, wanted: Wanted) -> Table:
+def _table(name: str, named: _Columns, wanted: Wanted) -> Table:
     header = [title.strip() for title, _ in named]
     roles = wanted.find(header, name)
     columns = [_column(cells) for _, cells in named]
@@ -232,7 +232,7 @@ def _table(name: str, named: Named, wanted: Wanted) -> Table:
     return Table(name=name, header=header, columns=whole, roles=roles)
 
 
-def _input_columns(values: ArrayLike, wanted: Wanted, name: str) -> Named:
+def _input_columns(values: ArrayLike, wanted: Wanted, name: str) -> _Columns:
     return list(zip(map(wanted.file_name, wanted.inputs), as_points(values, len(wanted.inputs), name).T, strict=True))
 
 
@@ -240,17 +240,17 @@ def _points(array: ArrayLike, axes: int, name: str) -> Floats:
     return as_points(np.ma.filled(array * 1.0, np.nan) if isinstance(array, np.ma.MaskedArray) else array, axes, name)
 
 
-def _from_arrays(arrays: Sequence[ArrayLike], wanted: Wanted, name: str) -> Named:
-    """States alone, or states and next states, or those and actions or inputs."""
+def _from_arrays(arrays: Sequence[ArrayLike], wanted: Wanted, name: str) -> _Columns:
+    """The columns of states alone, or of states and next states, or of those and actions or inputs."""
     if not 1 <= len(arrays) <= 3:
         raise InputError(f"{name}: expected (states, next_states) or (states, next_states, actions).")
     axes = len(wanted.axes)
     shape: tuple[int, ...] = getattr(arrays[0], "shape", ())
     if len(arrays) == 1 and len(shape) == 2 and axes not in shape and shape[1] == 2 * axes:
         states, following = np.hsplit(_points(arrays[0], 2 * axes, name), 2)
-        check_successors(states, following, name)
+        _check_successors(states, following, name)
         arrays = [states, following]
-    named: Named = []
+    named: _Columns = []
     for roles, array in zip((wanted.axes, wanted.ahead), arrays, strict=False):
         named += zip(map(wanted.file_name, roles), _points(array, axes, name).T, strict=True)
     if wanted.inputs and len(arrays) == 3:
@@ -258,8 +258,8 @@ def _from_arrays(arrays: Sequence[ArrayLike], wanted: Wanted, name: str) -> Name
     return named + [(wanted.file_name("action"), actions) for actions in arrays[2:]]
 
 
-def _from_parts(parts: dict[str, Any], wanted: Wanted, name: str) -> Named:
-    """Arrays that hold all axes, or all inputs, at once."""
+def _from_parts(parts: dict[str, Any], wanted: Wanted, name: str) -> _Columns:
+    """The columns of arrays that hold all axes, or all inputs, at once."""
     keys = array_names(parts)
     named = _from_arrays([parts.pop(keys[part]) for part in ("states", "next") if part in keys], wanted, name)
     key, are_named = keys.get("inputs", keys.get("action")), {*map(wanted.file_name, wanted.inputs)} <= parts.keys()
@@ -271,7 +271,7 @@ def _from_parts(parts: dict[str, Any], wanted: Wanted, name: str) -> Named:
     return named + [(title, cells) for title, cells in parts.items() if title not in dict(named)]
 
 
-def _numbered(array: Any, name: str) -> Named:
+def _numbered(array: Any, name: str) -> _Columns:
     if isinstance(array, tuple | Mapping) or (cells := _array(array)).ndim not in (1, 2):
         raise InputError(f"{name}: `columns` has numbers, so one table of rows and columns was expected.")
     columns = np.atleast_2d(cells.T)
@@ -279,7 +279,7 @@ def _numbered(array: Any, name: str) -> Named:
 
 
 def _index(data: Any) -> pd.Index | None:
-    """That of a frame or a series, or the times that the columns of a mapping carry."""
+    """The index of a frame or a series, or the times that the columns of a mapping carry."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return data.index
     if isinstance(data, tuple):
@@ -288,11 +288,11 @@ def _index(data: Any) -> pd.Index | None:
     indexes = [part.index for part in parts if isinstance(part, pd.DataFrame | pd.Series)]
     if isinstance(coordinates := getattr(data, "indexes", None), Mapping):  # Those of xarray.
         indexes += coordinates.values()
-    timed = (index for index in indexes if any(holds_times(index.get_level_values(at)) for at in range(index.nlevels)))
+    timed = (index for index in indexes if any(_holds_times(index.get_level_values(at)) for at in range(index.nlevels)))
     return next(timed, None)
 
 
-def _named_columns(data: Any) -> Named | None:
+def _named_columns(data: Any) -> _Columns | None:
     if isinstance(data, pd.DataFrame):
         return [(str(title), data.iloc[:, at]) for at, title in enumerate(data.columns)]
     header = getattr(data, "column_names", getattr(data, "columns", None))
@@ -314,5 +314,5 @@ def object_table(data: Any, name: str, wanted: Wanted) -> Table:
     elif has_states and wanted.axes_in(list(parts)) < len(wanted.axes):
         named = _from_parts(parts, wanted, name)
     if (index := _index(data)) is not None:
-        named += index_columns(index, named)
+        named += _index_columns(index, named)
     return _table(name, named, wanted)

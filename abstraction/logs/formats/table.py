@@ -31,7 +31,7 @@ class Table:
 
     @property
     def prefix(self) -> str:
-        """Of a row's number in a message."""
+        """What stands before a row's number in a message."""
         return f"{self.name}, row " if self.lines is None else f"{self.name}:"
 
     def place(self, row: int) -> str:
@@ -59,7 +59,7 @@ def optional_library(module: str, path: object) -> ModuleType:
 
 @contextmanager
 def read_as(kind: str, path: object) -> Iterator[None]:
-    """Libraries raise all sorts of things on a damaged file, and one in Rust may panic, which is no Exception."""
+    """Report any failure as an unreadable file of that kind. A library in Rust may panic, which is no Exception."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit):

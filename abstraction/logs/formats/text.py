@@ -23,14 +23,13 @@ from abstraction.runtime.progress import warn
 WORDS_WITHIN_ROWS = 16  # Room for a few rows of words under the header, and for the numbers that show them to be so.
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(e.*)?|nan?", re.I)
-
 _MOST_LINES_IN_A_ROW = 20  # A quoted note may span lines. One longer than this is taken for an open quote.
 _BLOCK_LINES = 100_000  # It bounds the temporary arrays of a count.
 
 
 @dataclass(frozen=True)
-class Header:
-    """With `has_labels`, every row starts with a label that the header has no field for, as R writes it."""
+class _Header:
+    """A table's titles. If it `has_labels`, each row starts with one that the header has no field for, as in R."""
 
     line: int
     delimiter: str
@@ -48,17 +47,17 @@ class Header:
         return max(at for at, title in enumerate(self.titles) if title) + 1
 
 
-def fields_of(line: str, delimiter: str) -> list[str]:
+def _fields(line: str, delimiter: str) -> list[str]:
     line = " ".join(line.split()) if delimiter == " " or not line.strip(" \n") else line
     return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def _cells(lines: list[str], delimiter: str) -> list[list[str]]:
-    return [[cell.strip() for cell in fields_of(line, delimiter)] for line in lines]
+    return [[cell.strip() for cell in _fields(line, delimiter)] for line in lines]
 
 
 def _is_reading(cell: str) -> bool:
-    """A number, a date or the like, but no unit such as 1/s."""
+    """Whether a cell is a number, a date or the like, but no unit such as 1/s."""
     return bool(re.match(r"[-+\u2212]?[.,]?\d(?!/[^\W\d])|[-+]?inf$", cell, re.I) or CENSORED.fullmatch(cell))
 
 
@@ -86,7 +85,7 @@ def words_under(below: list[list[str]], titles: list[str], wanted: Wanted) -> tu
 
 
 def header_by_cells(rows: list[list[str]], name: str) -> tuple[int, list[str]]:
-    """Where no name shows the header: how many rows reach to its end, and its titles, or numbers if there is none."""
+    """How many rows reach to the end of a header that no name shows, and its titles, or numbers if there is none."""
     filled = [at for at, row in enumerate(rows) if any(row)]
     later = [rows[at] for at in filled[len(filled) // 2 :]]
     if not later:
@@ -106,21 +105,21 @@ def header_by_cells(rows: list[list[str]], name: str) -> tuple[int, list[str]]:
 
 
 def _delimiter(lines: list[str], name: str, decimal: str | None) -> str:
-    """The first that most of the later lines have. Commas that may all be decimal ones need the study's word."""
+    """The first delimiter that most of the later lines have. If all commas may be decimal ones, the study must say."""
     later = [line.strip() for line in lines[len(lines) // 2 :] if line.strip()]
-    found = next((each for each in ";\t|," if sum(each in line for line in later) > len(later) / 2), " ")
+    delimiter = next((each for each in ";\t|," if sum(each in line for line in later) > len(later) / 2), " ")
     words = [word for line in later for word in line.split() if "," in word]
-    if found != "," or decimal == "." or not all(re.fullmatch(r"[-+]?\d+,\d+", word) for word in words):
-        return found
+    if delimiter != "," or decimal == "." or not all(re.fullmatch(r"[-+]?\d+,\d+", word) for word in words):
+        return delimiter
     if decimal is None:
         raise InputError(f'{name}: its commas may mark decimals or part columns. Set decimal = "," or decimal = ".".')
     return " "
 
 
 def _opens_table(below: list[str], width: int, wanted: Wanted) -> bool:
-    """A title may name the axes too, but the line below it does not have as many words, some of them numbers."""
+    """Whether the line below has as many words, some of them numbers. A title may name the axes too, but has none."""
     below = below[words_under(_cells(below[:WORDS_WITHIN_ROWS], " "), numbered_titles(width), wanted)[0] :]
-    fields = fields_of(below[0], " ") if below else []
+    fields = _fields(below[0], " ") if below else []
     is_labelled = len(fields) == width + 1 and below[0].startswith('"')
     has_number = any(
         _NUMBER.fullmatch(field) or CENSORED.fullmatch(field) or field in (wanted.missing or ()) for field in fields
@@ -129,7 +128,7 @@ def _opens_table(below: list[str], width: int, wanted: Wanted) -> bool:
 
 
 def _has_labels(below: list[str], delimiter: str, width: int, place: str) -> bool:
-    rows = [fields_of(line, delimiter) for line in below]
+    rows = [_fields(line, delimiter) for line in below]
     if not rows or any(len(row) != width + 1 for row in rows) or not any(row[-1].strip() for row in rows):
         return False
     if len({row[0] for row in rows}) < len(rows):
@@ -147,33 +146,33 @@ def _has_labels(below: list[str], delimiter: str, width: int, place: str) -> boo
     return True
 
 
-def _header(number: int, delimiter: str, fields: list[str], below: list[str], name: str) -> Header:
+def _header(number: int, delimiter: str, fields: list[str], below: list[str], name: str) -> _Header:
     if len(fields) == 1:
         # With one column nothing is delimited but a row label, and a comma is a decimal one.
         label = re.match(r'"[^"]*"([,;\t ])\S', below[0]) if below else None
         delimiter = label[1] if label else ";"
-    return Header(number, delimiter, fields, _has_labels(below, delimiter, len(fields), f"{name}:{number}"))
+    return _Header(number, delimiter, fields, _has_labels(below, delimiter, len(fields), f"{name}:{number}"))
 
 
-def _header_by_names(lines: list[str], wanted: Wanted, name: str) -> Header:
+def _header_by_names(lines: list[str], wanted: Wanted, name: str) -> _Header:
     """The first line that names every axis. Lines above it are a title."""
     nearest: tuple[tuple[int, int], int, list[str]] = ((-1, 0), 1, [])
     for number, line in enumerate(lines[:HEADER_WITHIN_LINES], 1):
         below = [row for row in lines[number:] if row.strip()]
         for delimiter in _DELIMITERS:
-            fields = fields_of(line.lstrip("#% "), delimiter)
+            fields = _fields(line.lstrip("#% "), delimiter)
             if delimiter == " " and not _opens_table(below, len(fields), wanted):
                 continue
-            found = wanted.axes_in(fields)
-            if found == len(wanted.axes):
+            named = wanted.axes_in(fields)
+            if named == len(wanted.axes):
                 return _header(number, delimiter, fields, [row for row in below if row[0] != "#"], name)
-            nearest = max(nearest, ((found, min(len(fields), 2)), number, fields), key=lambda entry: entry[0])
+            nearest = max(nearest, ((named, min(len(fields), 2)), number, fields), key=lambda entry: entry[0])
     if not nearest[2]:
         raise InputError(f"{name}: the file is empty.")
     raise wanted.absent_axis(nearest[2], f"{name}:{nearest[1]}")
 
 
-def find_header(text: bytes, wanted: Wanted, name: str, decimal: str | None) -> Header:
+def _find_header(text: bytes, wanted: Wanted, name: str, decimal: str | None) -> _Header:
     lines = [line.decode() for line in islice(io.BytesIO(text), 2 * HEADER_WITHIN_LINES)]
     lines = ["\n" if number in wanted.skip else line for number, line in enumerate(lines, 1)]
     if wanted.is_by_number:
@@ -181,7 +180,7 @@ def find_header(text: bytes, wanted: Wanted, name: str, decimal: str | None) -> 
         bare = ["" if re.match(r"[#%].*(?<!\w)\d", line) else line.lstrip("#%") for line in lines]
         delimiter = _delimiter(bare, name, decimal)
         line, titles = header_by_cells(_cells(bare, delimiter), name)
-        header = Header(line, delimiter, titles)
+        header = _Header(line, delimiter, titles)
     else:
         header = _header_by_names(lines, wanted, name)
     below = [at for at in range(header.line, len(lines)) if lines[at].strip(f"\n {header.delimiter}")[:1] not in "#"]
@@ -191,7 +190,7 @@ def find_header(text: bytes, wanted: Wanted, name: str, decimal: str | None) -> 
 
 
 class _Lines:
-    """Line i, counted from 0, is text[starts[i] : starts[i + 1]]."""
+    """The lines of a text. Line i, counted from 0, is text[starts[i] : starts[i + 1]]."""
 
     def __init__(self, text: bytes) -> None:
         self.text, self.codes = text, np.frombuffer(text, np.uint8)
@@ -205,8 +204,8 @@ class _Lines:
         if character.encode() in self.text:
             for first in range(0, len(self), _BLOCK_LINES):
                 starts = self.starts[first : first + _BLOCK_LINES + 1]
-                found = np.flatnonzero(self.codes[starts[0] : starts[-1]] == ord(character))
-                counts[first : first + _BLOCK_LINES] = np.diff(np.searchsorted(found, starts - starts[0]))
+                hits = np.flatnonzero(self.codes[starts[0] : starts[-1]] == ord(character))
+                counts[first : first + _BLOCK_LINES] = np.diff(np.searchsorted(hits, starts - starts[0]))
         return counts
 
     def onward(self, first: int) -> Iterator[str]:
@@ -224,7 +223,7 @@ class _Lines:
         return self.codes[wanted].tobytes()
 
 
-def _suspects(lines: _Lines, header: Header) -> list[int]:
+def _suspects(lines: _Lines, header: _Header) -> list[int]:
     """The lines that may be comments, blank, a second header, too long, or the start of a field of several lines."""
     fields = lines.count(header.delimiter) + 1
     odd = (fields > len(header.titles)) | (lines.count('"') % 2 == 1)
@@ -238,7 +237,7 @@ def _suspects(lines: _Lines, header: Header) -> list[int]:
 
 
 def _row_at(lines: _Lines, line: int, delimiter: str, name: str) -> tuple[list[str], int]:
-    """Its fields, and how many lines it takes."""
+    """The fields of the row that starts in a line, and how many lines it takes."""
     reader = csv.reader(lines.onward(line), delimiter=delimiter, skipinitialspace=True)
     try:
         row = next(reader)
@@ -252,7 +251,9 @@ def _row_at(lines: _Lines, line: int, delimiter: str, name: str) -> tuple[list[s
     return (row if next(lines.onward(line)).strip(" \n") else []), reader.line_num
 
 
-def _plain_rows(text: bytes, header: Header, only_states: bool, skip: Collection[int], name: str) -> tuple[bytes, Ints]:
+def _plain_rows(
+    text: bytes, header: _Header, only_states: bool, skip: Collection[int], name: str
+) -> tuple[bytes, Ints]:
     """The rows alone, with an empty line for each break in the recording, and their line numbers."""
     lines, width = _Lines(text), header.width
     kept = np.arange(len(lines)) >= header.line
@@ -291,7 +292,7 @@ def _plain_rows(text: bytes, header: Header, only_states: bool, skip: Collection
     return lines.only(kept, is_break), numbers
 
 
-def _parsed(body: bytes, header: Header, as_text: Collection[int], **options: Any) -> dict[int, Column]:
+def _parsed(body: bytes, header: _Header, as_text: Collection[int], **options: Any) -> dict[int, Column]:
     everything = range(len(header.titles))
     with warnings.catch_warnings(action="ignore"):
         frame = pd.read_csv(
@@ -311,11 +312,11 @@ def _parsed(body: bytes, header: Header, as_text: Collection[int], **options: An
 
 
 def _is_plain(column: Column) -> bool:
-    """One empty cell makes floats of a column of integers, and large ids do not survive that."""
+    """Whether a column holds its numbers exactly. One empty cell makes floats of integers, which rounds large ids."""
     return column.dtype.kind == "i" or (column.dtype.kind == "f" and not (np.abs(column) >= EXACT_INTEGERS).any())
 
 
-def _columns(body: bytes, header: Header, as_text: set[int]) -> list[Column]:
+def _columns(body: bytes, header: _Header, as_text: set[int]) -> list[Column]:
     """Numbers where a whole column is plainly that, and else the text as it stands."""
     body = header.delimiter.join(map(str, range(len(header.titles)))).encode() + b"\n" + body
     sample = _parsed(body, header, as_text, nrows=1000)
@@ -327,7 +328,7 @@ def _columns(body: bytes, header: Header, as_text: set[int]) -> list[Column]:
 
 
 def text_table(text: bytes, name: str, wanted: Wanted, decimal: str | None) -> Table:
-    header = find_header(text, wanted, name, decimal)
+    header = _find_header(text, wanted, name, decimal)
     roles = wanted.find(header.titles, f"{name}:{max(header.named_in, 1)}")
     if header.delimiter == " ":
         text = re.sub(rb"(?m)^ | $", b"", re.sub(rb"(?:[ \t]|\xc2\xa0)+", b" ", text))

@@ -39,6 +39,9 @@ _MONTH_NUMBERS = {
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|t|at|of|de|um|uhr|mo|di|mi|do|fr|sa|so")
 # Hours east of Greenwich. Some of these names have two meanings, but only a change within one log matters.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+_ZONES |= {"eet": 2, "eest": 3, "msk": 3, "ist": 1, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "hst": -10}
+_ZONES |= {"ast": -4, "adt": -3, "akst": -9, "akdt": -8, "awst": 8, "sgt": 8, "hkt": 8, "sast": 2}
 _CLOCK = re.compile(
     r"(?<!\d)(?P<hour>\d{1,2}|^\d+)"
     r"(?:[:h](?P<minute>\d\d?)(?:[:m](?P<second>\d\d?))?(?P<fraction>[.,:]\d+)?|(?=\s*[ap]\.?m\b))"
@@ -48,13 +51,28 @@ _CLOCK = re.compile(
 )
 _DOTTED_CLOCK = re.compile(r"(\d{1,4}[-./]\d\d?[-./]\d{1,4}[ T_]+)(\d\d?)[-.](\d\d)(?:[-.](\d\d))?$")
 _COMPACT = re.compile(r"(\d{8})[ T_-]?(\d\d)(\d\d)?(\d\d(?:\.\d+)?)?(Z|[-+]\d\d:?\d\d)?$")
-ORDERS = ("dmy", "mdy", "ymd", "my", "ym", "md", "dm")
-
+_ORDERS = ("dmy", "mdy", "ymd", "my", "ym", "md", "dm")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?")
-_BLOCK = 500_000  # Rows for one call of pandas, which bounds its temporary memory.
-_ZONES |= {"eet": 2, "eest": 3, "msk": 3, "ist": 1, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
-_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "hst": -10}
-_ZONES |= {"ast": -4, "adt": -3, "akst": -9, "akdt": -8, "awst": 8, "sgt": 8, "hkt": 8, "sast": 2}
+_BLOCK_ROWS = 500_000  # For one call of pandas, which bounds its temporary memory.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Times:
+    """A column's times. `values` count from `origin`, so that floats hold them well, and are NaN where there is none.
+
+    `kind` is "date" for seconds since 1970, "clock" for seconds since midnight, "seconds", or "number" if the unit is
+    unknown. Times that `wrap` start again, as days without a year do. `order` is that of day, month and year.
+    """
+
+    values: Floats
+    kind: str
+    origin: float = 0
+    wrap: bool = False
+    order: str = ""
+
+    @property
+    def absolute(self) -> Floats:
+        return self.origin + self.values
 
 
 def _words(text: str) -> list[str]:
@@ -66,7 +84,7 @@ def month_number(text: str) -> float:
     return _MONTH_NUMBERS.get("".join(_words(text)), np.nan)
 
 
-def split_clock(text: str) -> tuple[str, str]:
+def _split_clock(text: str) -> tuple[str, str]:
     """The date and the clock time of a cell. Either may be empty."""
     if ":" not in text and (match := _DOTTED_CLOCK.match(text) or _COMPACT.match(text)):
         day, hour, minute, second, *zone = match.groups("")
@@ -75,7 +93,7 @@ def split_clock(text: str) -> tuple[str, str]:
     return (f"{text[: match.start()]} {text[match.end() :]}".strip(), match[0]) if match else (text, "")
 
 
-def clock_seconds(text: str) -> tuple[float, float]:
+def _clock_seconds(text: str) -> tuple[float, float]:
     """The time of day, and how far that clock is ahead of UTC. Either is NaN if the text does not tell."""
     match = _CLOCK.match(text)
     if not match or len(match["hour"]) > 6:
@@ -122,46 +140,27 @@ def _date(words: list[str], order: str, usual_year: int) -> date | None:
     return date(parts["y"], parts["m"], parts["d"])
 
 
-def day_numbers(texts: list[str]) -> dict[str, Floats]:
+def _day_numbers(texts: list[str]) -> dict[str, Floats]:
     """Days since 1970 under each order of day, month and year, with NaN where a text is no date under it."""
-    days = {order: np.full(len(texts), np.nan) for order in ORDERS}
+    days = {order: np.full(len(texts), np.nan) for order in _ORDERS}
     split = [
         [word for word in _words(text[:80]) if word in _MONTH_NUMBERS or not _FILLER.fullmatch(word)] for text in texts
     ]
     # Without a year, the weekdays are unknown, and February is as long as the log shows.
     has_leap_day = any(len(words) == 2 and "29" in words and {"2", "02", "feb"} & set(words) for words in split)
     for at, words in enumerate(split):
-        for order in ORDERS:
+        for order in _ORDERS:
             with suppress(ValueError):
                 # A spelling that shows its own order fits whichever order the other cells have.
-                own = "ymd" if len(words) == 3 and len(words[0]) == 4 and words[0].isdigit() else order
+                spelling = "ymd" if len(words) == 3 and len(words[0]) == 4 and words[0].isdigit() else order
                 if len(words) == 3 and words[0] in _MONTH_NUMBERS:
-                    own = "mdy"
-                if found := _date(words, own, 2000 if has_leap_day else 2001) or _period(words):
-                    days[order][at] = found.toordinal() - date(1970, 1, 1).toordinal()
+                    spelling = "mdy"
+                if day := _date(words, spelling, 2000 if has_leap_day else 2001) or _period(words):
+                    days[order][at] = day.toordinal() - date(1970, 1, 1).toordinal()
     return days
 
 
-@dataclass(frozen=True, kw_only=True)
-class Times:
-    """`values` count from `origin`, so that floats hold them well, and are NaN where a row has no time.
-
-    `kind` is "date" for seconds since 1970, "clock" for seconds since midnight, "seconds", or "number" if the unit is
-    unknown. Times that `wrap` start again, as days without a year do. `order` is that of day, month and year.
-    """
-
-    values: Floats
-    kind: str
-    origin: float = 0
-    wrap: bool = False
-    order: str = ""
-
-    @property
-    def absolute(self) -> Floats:
-        return self.origin + self.values
-
-
-def from_datetimes(column: Column) -> Times:
+def _from_datetimes(column: Column) -> Times:
     known = ~np.isnat(column)
     if np.datetime_data(column.dtype)[0] in ("Y", "M", "generic"):
         column = column.astype(f"{column.dtype.kind}8[s]")
@@ -173,14 +172,14 @@ def from_datetimes(column: Column) -> Times:
 
 
 def _by_pandas(column: Column, spelling: str) -> Times:
-    """On the clock of the first row throughout: that keeps the weekdays, and has no summer time."""
+    """The times on the clock of the first row throughout: that keeps the weekdays, and has no summer time."""
     with warnings.catch_warnings(action="ignore"):
         blocks = [
-            pd.to_datetime(column[at : at + _BLOCK], format=spelling, utc=True, errors="coerce").tz_convert(None)
-            for at in range(0, len(column), _BLOCK)
+            pd.to_datetime(column[at : at + _BLOCK_ROWS], format=spelling, utc=True, errors="coerce").tz_convert(None)
+            for at in range(0, len(column), _BLOCK_ROWS)
         ]
-    times = from_datetimes(np.concatenate([block.to_numpy() for block in blocks]))
-    ahead = clock_seconds(split_clock(text_of(column[np.argmax(np.isfinite(times.values))]))[1])[1]
+    times = _from_datetimes(np.concatenate([block.to_numpy() for block in blocks]))
+    ahead = _clock_seconds(_split_clock(text_of(column[np.argmax(np.isfinite(times.values))]))[1])[1]
     return replace(times, origin=times.origin + np.nan_to_num(ahead))
 
 
@@ -190,7 +189,7 @@ def plain_text(cell: object) -> str:
 
 def with_format(column: Column, spelling: str) -> Times:
     if column.dtype.kind == "M":
-        return from_datetimes(column)
+        return _from_datetimes(column)
     texts = np.array([plain_text(cell) for cell in column], dtype=object)
     try:
         if "%" not in spelling:
@@ -237,10 +236,10 @@ def _parsed(column: Column) -> list[Times]:
     date_of, clock_of = np.full((2, len(cells) + 1), -1)
     for at, text in enumerate(map(text_of, cells)):
         if not is_missing(text):
-            day, clock = split_clock(text[:100])
+            day, clock = _split_clock(text[:100])
             date_of[at], clock_of[at] = dates.setdefault(day, len(dates)), clocks.setdefault(clock, len(clocks))
     date_of, clock_of = date_of[codes], clock_of[codes]
-    seconds, ahead = np.array([*map(clock_seconds, clocks), (np.nan, np.nan)]).T
+    seconds, ahead = np.array([*map(_clock_seconds, clocks), (np.nan, np.nan)]).T
     if np.isfinite(ahead).any():
         seconds -= np.nan_to_num(ahead - ahead[np.isfinite(ahead)][0])
     seconds = seconds[clock_of]
@@ -249,7 +248,7 @@ def _parsed(column: Column) -> list[Times]:
     if np.isfinite(elapsed).sum() > (date_of >= 0).sum() / 2:
         values = DAY * elapsed + seconds
         return [Times(values=values, kind="seconds" if (values > DAY).any() else "clock")]
-    days = day_numbers(list(dates))
+    days = _day_numbers(list(dates))
     if len(clocks) > 1:  # A month has no time of day.
         del days["my"], days["ym"]
     likely = _likely_orders(days)
@@ -272,7 +271,7 @@ def _readable(times: Times) -> float:
 def parsed_times(column: Column) -> list[Times]:
     """Each way in which a column of dates or clock times can be read: none, one, or more if it is ambiguous."""
     if column.dtype.kind in "mM":
-        return [from_datetimes(column)]
+        return [_from_datetimes(column)]
     sample = column[spread_over(len(column), 200)]
     texts = [text for text in map(text_of, sample) if not is_missing(text)]
     if not any(_readable(times) > 0.3 for times in _parsed(np.array([*texts, ""], dtype=object))):
@@ -295,7 +294,7 @@ def from_parts(year: Floats, month: Floats, day: Floats) -> Times:
 
 
 def compact_dates(values: Floats) -> Times | None:
-    """Numbers such as 195803, 19580329 or 19580329235959."""
+    """The dates in numbers such as 195803, 19580329 or 19580329235959, if nearly all are such."""
     known = values[np.isfinite(values)]
     digits = len(f"{np.median(known):.0f}") if len(known) else 0
     if digits not in (6, 8, 10, 12, 14) or (known % 1).any():
@@ -311,7 +310,7 @@ def compact_dates(values: Floats) -> Times | None:
 
 
 def from_numbers(column: Column, values: Floats, unit: float | None, is_date: bool) -> Times:
-    """`unit` is in seconds. Its size shows what an epoch counts in; a day number must be called a date."""
+    """Times from numbers. `unit` is in seconds. An epoch's size shows its unit; a day number must be called a date."""
     known = np.isfinite(values)
     first, middle = values[np.argmax(known)], np.median(values[known])
     if unit in (None, DAY) and (dates := compact_dates(values)):

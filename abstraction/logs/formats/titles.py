@@ -69,7 +69,7 @@ def unit_of(title: str) -> float | None:
 
 
 def is_unit(title: str) -> bool:
-    """A lone letter such as h or s is more often a measurement."""
+    """Whether a title is a unit of time. A lone letter such as h or s is more often a measurement."""
     return len(name_words(title)) == 1 and len(name_words(title)[0]) > 1 and unit_of(title) is not None
 
 
@@ -87,7 +87,7 @@ def calendar_part(title: str) -> str | None:
 
 
 def trust_in_name(title: str) -> str | None:
-    """As a time: "sure" if it means nothing else, "likely" for a name such as t, "doubtful" for one such as T."""
+    """How surely a title names a time: "sure", "likely" for one such as t, "doubtful" for one such as T, or None."""
     words = name_words(re.sub(r"[(\[].*", "", title))
     stem = "".join(word for word in words if word != "in" and not (len(words) > 1 and unit_of(word)))
     if re.fullmatch(_TIME, stem):
@@ -126,4 +126,4 @@ def array_names(titles: Collection[str]) -> dict[str, str]:
     following = [form.format(name) for name in states for form in ("next_{}", "{}_next", "new_{}")]
     names = {"states": states, "next": following, "action": ["action", "acts", "act", "actions"]}
     names |= {"inputs": ["inputs"], "episode": ["episodes"]}
-    return {part: name for part, own in names.items() for name in own if name in titles}
+    return {part: name for part, spellings in names.items() for name in spellings if name in titles}

@@ -17,6 +17,8 @@ from abstraction.runtime.files import JsonObject
 from abstraction.runtime.progress import warn
 from abstraction.space.grid import DiscreteAxis
 
+_FEWEST_IN_A_HEAP, _FEWEST_VALUES = 3, 6
+_FEW_LEVELS, _FAR_AMONG_LEVELS = 20, 4  # The levels of an input may well double from one to the next.
 _MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "--", "?", "."])
 _NOT_A_NAME = frozenset(["", "n/a", "#n/a", "<na>", "nan", "na"])
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": None, "\u202f": None, "\u2009": None, "'": None, "\u2019": None})
@@ -34,7 +36,7 @@ _PLAIN = {mark: str.maketrans({",": None, ".": None, " ": None, mark: "."}) for 
 
 @dataclass(frozen=True)
 class Labels:
-    """For each row, the index of its name, or -1 where it has none."""
+    """A column of names. `codes` has the index of each row's name, or -1 where it has none."""
 
     codes: Ints
     names: list[str]
@@ -57,17 +59,16 @@ def distinct_cells(column: Column) -> tuple[Ints, Column]:
 
 
 def _marked_numbers(marks: Sequence[str | float]) -> Floats:
-    """Also as single precision has them, where -999.9 is another number."""
+    """The marks as numbers, also as single precision has them, where -999.9 is another number."""
     values = pd.to_numeric(np.array(marks, dtype=object), errors="coerce").astype(np.float64)
     return np.append(values, values[np.abs(values) < np.finfo(np.float32).max].astype(np.float32))
 
 
 def without_marks(table: Table, positions: Sequence[int], marks: Sequence[str | float]) -> Table:
-    """With nothing in the cells of those columns that are one of the `marks` for no reading."""
+    """The table with nothing in those cells of some columns that are one of the `marks` for no reading."""
     columns, values = list(table.columns), _marked_numbers(marks)
-    words = {text_of(mark).casefold() for mark in marks} | {
-        f"{value:{form}}" for value in values for form in ("", ".17g")
-    }
+    words = {text_of(mark).casefold() for mark in marks}
+    words |= {f"{value:{form}}" for value in values for form in ("", ".17g")}
     for at in positions if marks else ():
         if (column := columns[at]).dtype.kind in "fiu":
             columns[at] = np.where(np.isin(column, values), np.nan, column)
@@ -78,8 +79,30 @@ def without_marks(table: Table, positions: Sequence[int], marks: Sequence[str | 
     return replace(table, columns=columns)
 
 
+def check_heaps(columns: Sequence[tuple[Table, Floats]], name: str, marks: Sequence[str | float] | None) -> None:
+    """Refuse a value that repeats far from all others in one column of some tables, since it may mark no reading.
+
+    A study that lists its `marks` vouches for the rest, but may have overlooked a row of nines unless it lists none.
+    """
+    pooled = np.concatenate([column for _, column in columns])
+    values, counts = np.unique(pooled[~np.isnan(pooled)], return_counts=True)
+    if len(values) < _FEWEST_VALUES or (marks is not None and not marks):
+        return
+    gaps, spread = np.diff(values, prepend=-np.inf, append=np.inf), np.ptp(np.quantile(values, [0.25, 0.75]))
+    far = spread * (_FAR_AMONG_LEVELS if len(values) < _FEW_LEVELS else 1)
+    for at in np.flatnonzero((counts >= _FEWEST_IN_A_HEAP) & (np.minimum(gaps[:-1], gaps[1:]) > far)):
+        text = f"{values[at]:.7g}" if np.float32(f"{values[at]:.7g}") == values[at] else str(values[at])
+        if marks is None or re.fullmatch(r"-?9[9.]+", text):
+            table, column = next(pair for pair in columns if values[at] in pair[1])
+            raise InputError(
+                f"{table.place(int(np.argmax(column == values[at])))}: {name} is {text} in {counts[at]:,} rows, far "
+                f"from all its other values. If that marks no reading, list it under [system], as in "
+                f"missing = [{text}]. If every value is a reading, set missing = []."
+            )
+
+
 def labels(column: Column) -> Labels:
-    """The number 1.0 is the name "1", and two encodings of one letter are the same."""
+    """A column as names. The number 1.0 is the name "1", and two encodings of one letter are the same."""
     codes, cells = distinct_cells(column)
     index: dict[str, int] = {}
     names: list[str] = []
@@ -125,14 +148,14 @@ class _TextColumn:
 
 
 def _evidence(column: _TextColumn) -> dict[str, tuple[int, str]]:
-    """For each mark, the first cell that is a number under it alone."""
-    found: dict[str, tuple[int, str]] = {}
+    """The row and text of the first cell that is a number under one decimal mark alone, by that mark."""
+    cells: dict[str, tuple[int, str]] = {}
     for mark, other in (".,", ",."):
         for at, text in column.texts.items():
             if not _SPELLINGS[other].fullmatch(text) and _SPELLINGS[mark].fullmatch(text):
-                found[mark] = (column.row(at), text)
+                cells[mark] = (column.row(at), text)
                 break
-    return found
+    return cells
 
 
 def _decimal_mark(table: Table, columns: Sequence[_TextColumn]) -> str:
@@ -164,7 +187,7 @@ def _plain(column: Column, decimal: str | None) -> Floats | None:
 
 
 def numbers(table: Table, positions: Sequence[int], decimal: str | None, marks: Sequence[str | float]) -> Floats:
-    """Shape (rows, columns), with NaN where a value is missing, or is one of the `marks` in any spelling."""
+    """Some columns as numbers, with NaN where a value is missing, or is one of the `marks` in any spelling."""
     plain = {at: _plain(table.columns[at], decimal) for at in positions}
     if any(column is None for column in plain.values()):
         texts = {at: _TextColumn(table.columns[at]) for at in positions if table.columns[at].dtype.kind not in "fiub"}
@@ -173,12 +196,9 @@ def numbers(table: Table, positions: Sequence[int], decimal: str | None, marks: 
             plain[at], wrong = column.parsed(mark)
             if wrong:
                 row, text = column.row(wrong[0]), clipped(column.texts[wrong[0]])
-                place, remedy = (
-                    table.place(row),
-                    f"If it marks no reading, list it under [system], as in missing = [{text}].",
-                )
+                remedy = f"If it marks no reading, list it under [system], as in missing = [{text}]."
                 remedy += f" skip = [{table.number(row)}] leaves out the line." * (table.lines is not None)
-                raise InputError(f"{place}: {text} in column {table.header[at]!r} is not a number. {remedy}")
+                raise InputError(f"{table.place(row)}: {text} in column {table.header[at]!r} is not a number. {remedy}")
     values = np.array([plain[at] for at in positions]).T
     values = np.where(np.isin(values, _marked_numbers(marks)), np.nan, values) if marks else values
     if np.isinf(values).any():
@@ -188,7 +208,7 @@ def numbers(table: Table, positions: Sequence[int], decimal: str | None, marks: 
     return values
 
 
-def discrete_values(table: Table, at: int, axis: DiscreteAxis, decimal: str | None) -> Floats:
+def _discrete_values(table: Table, at: int, axis: DiscreteAxis, decimal: str | None) -> Floats:
     """A column of a discrete axis, with NaN where it has none. It may have names in any letter case, or numbers."""
     codes, cells = distinct_cells(table.columns[at])
     exact, values = dict(zip(axis.names, axis.values, strict=False)), np.full(len(cells) + 1, np.nan)
@@ -211,7 +231,7 @@ def discrete_values(table: Table, at: int, axis: DiscreteAxis, decimal: str | No
 
 
 def loose_numbers(column: Column, decimal: str | None) -> Floats | None:
-    """With NaN for junk, or None if most of the column is no numbers. It never refuses."""
+    """A column as numbers with NaN for junk, or None if most of it is no numbers. It never refuses."""
     values = _plain(column, decimal)
     if values is None:
         if column.dtype.kind in "cmM":
@@ -234,7 +254,7 @@ def _sides(column: Column) -> tuple[Ints, Column]:
 
 
 def _limit(values: Floats, sides: Ints, side: int) -> float:
-    """The innermost that is written, or else the outermost reading. Every censored one is at least that far out."""
+    """A sensor's limit: the innermost that is written, or else the outermost reading."""
     written = values[(sides == side) & np.isfinite(values)]
     return float(side * (np.min(side * written) if len(written) else np.nanmax(side * values, initial=-np.inf)))
 
@@ -245,14 +265,14 @@ def parse_readings(table: Table, wanted: Wanted, decimal: str | None) -> tuple[F
     columns, sides = list(table.columns), np.zeros((len(table), len(places) - len(wanted.inputs)), dtype=np.int8)
     for number, at in enumerate(places[: sides.shape[1]]):
         if axis := wanted.discrete.get(wanted.axes[number % len(wanted.axes)]):
-            columns[at] = discrete_values(table, at, axis, decimal)
+            columns[at] = _discrete_values(table, at, axis, decimal)
         elif columns[at].dtype.kind in "OUS":
             sides[:, number], columns[at] = _sides(columns[at])
     return numbers(replace(table, columns=columns), places, decimal, wanted.missing or ()), sides
 
 
 def put_at_limits(readings: list[tuple[Floats, Ints]], wanted: Wanted) -> JsonObject:
-    """In place, and alike in all runs. For each censored axis and side: the limit, and how many were put there."""
+    """Put censored readings at their limit, in place and alike in all runs. Return each side's limit and count."""
     censored: JsonObject = {}
     for number, axis in enumerate(wanted.axes):
         columns = [(v[:, at], s[:, at]) for v, s in readings for at in range(number, s.shape[1], len(wanted.axes))]
@@ -267,6 +287,6 @@ def put_at_limits(readings: list[tuple[Floats, Ints]], wanted: Wanted) -> JsonOb
                     f"{axis} is censored {word} {limits[side]:g}, and was put at that limit in {count:,} of its "
                     "readings. The bounds are about the readings, and cannot tell how far beyond it the state goes."
                 )
-                for column, own in columns:
-                    column[(own == side) | (side * column > side * limits[side])] = limits[side]
+                for column, column_sides in columns:
+                    column[(column_sides == side) | (side * column > side * limits[side])] = limits[side]
     return censored

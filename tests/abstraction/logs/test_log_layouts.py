@@ -248,6 +248,13 @@ def test_a_partitioned_parquet_folder_is_one_table(keys, tmp_path):
         assert [log.actions[at] for at in log.action_indices] == frame["action"][log.states[:, 0]].tolist()
 
 
+def test_a_later_file_of_a_folder_keeps_its_precision_and_its_columns(tmp_path):
+    pd.DataFrame({"x": np.float32([0, 1])}).to_parquet(tmp_path / "part-0.parquet")
+    pd.DataFrame({"x": [2.1, 3.1, 4.1, 5.1], "done": [None, 1, None, None]}).to_parquet(tmp_path / "part-1.parquet")
+    log = read(tmp_path)
+    assert (log.states[:, 0].tolist(), log.following[:, 0].tolist()) == ([0, 2.1, 4.1], [1, 3.1, 5.1])
+
+
 def test_with_no_time_nothing_joins_the_files_of_a_folder(tmp_path, caplog):
     frame = pd.DataFrame({"x": range(24), "episode": np.arange(24) // 2})
     frame.to_parquet(tmp_path / "keyed", partition_cols=["episode"])
