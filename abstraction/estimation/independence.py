@@ -172,6 +172,13 @@ def lagged(
             )
 
 
+def is_autocorrelated(values: Floats, risk: float) -> bool:
+    """Whether values with mean 0 are correlated at some single lag. For independent ones it is so with that `risk`."""
+    rows = np.arange(len(values))
+    tried = [earlier for earlier in lagged([values], rows, [("", values)], rows) if len(earlier.lags) == 1]
+    return any(link(Residuals(values, 0), Residuals(one.values, 0), 0).is_clear(risk * one.share / 2) for one in tried)
+
+
 class Change(NamedTuple):
     """The stretch from `start` on differs most. It gets that `share` of a test's risk, for the stretches it beat."""
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri
 
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.calls import Counterexample, call_on_states, stream
@@ -159,6 +158,8 @@ def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
 
     It goes by ranks and by their distance from the middle, so it fails by chance as seldom for any law of noise.
     """
+    from abstraction.estimation.independence import is_autocorrelated
+
     calls, rows, axes = values.shape
     jittered = values + _JITTER * np.ptp(domain, axis=1) * stream(0, "ties").standard_normal(values.shape)
     ranks = jittered.reshape(-1, axes).argsort(axis=0).argsort(axis=0).reshape(values.shape)
@@ -172,8 +173,7 @@ def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
         )
     if calls * np.sum(scores.mean(axis=0) ** 2, axis=0).max() > chdtri(rows - 1, risk):
         raise DependentSteps(f"The simulator repeats the same noise, or some of it, in every call. {_ADVICE}")
-    by_lag = fft.irfft(np.sum(np.abs(fft.rfft(scores, 2 * rows, axis=1)) ** 2, axis=0), axis=0)[1:rows]
-    if np.abs(by_lag).max() > -ndtri(risk / 2 / rows) * np.sqrt(calls * rows):
+    if any(is_autocorrelated(column, risk) for column in scores.reshape(calls * rows, -1).T):
         raise DependentSteps(f"The simulator's noise is correlated between the rows of a batch. {_ADVICE}")
 
 

@@ -200,6 +200,7 @@ DEPENDENT = {
     "a shared size": lambda x, rng: 0.1 * np.exp(rng.normal()) * rng.standard_normal(x.shape),
     "a repeated term": lambda x, rng: 0.1 * (np.random.default_rng(0).random(x.shape) + rng.random(x.shape)),
     "neighbours": lambda x, rng: 0.1 * neighbours(x, rng),
+    "antithetic rows": lambda x, rng: 0.1 * np.resize(np.outer([1, -1], rng.standard_normal(9)), x.shape),
     "other states": lambda x, rng: 0.1 * (np.linalg.norm(x) + rng.standard_normal(x.shape)),
 }
 
