@@ -10,10 +10,13 @@ import numpy as np
 
 from abstraction.estimation.independence import TOLERATED, Correlation, scores_and_sizes
 from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.calls import stream
 
 _FALSE_ALARM = 0.002
 _FEWEST_DROPPED, _LEAST_GROUP, _BATCHES = 3, 16, 100
 _LONGEST_SPAN = 4  # Steps. A longer gap may be the pause between two runs.
+# The hull of fewer ends could be empty by chance. The slabs hold a little more than the hull, and so a few steps.
+_FEWEST_ENDS_PER_AXIS, _SLABS, _MOST_STEPS_PER_END = 10, 64, 0.05
 
 
 class Readings(NamedTuple):
@@ -53,15 +56,33 @@ def _of_like_age(ages: Ints) -> Ints:
     return ((np.cumsum(counts) - counts) // _LEAST_GROUP)[ages]
 
 
+def _ends_in_target(readings: Readings) -> Mask:
+    """The last states of series, if they lie in a convex set that next to no step starts from. Otherwise none.
+
+    Series of the greatest length met a limit on time. The set is the hull of the others, cut out by some slabs.
+    """
+    states, is_first, is_dropped, _ = readings
+    ages, axes = _ages(is_first), states.shape[1]
+    is_end = is_dropped & np.roll(is_first, -1) & (ages < ages.max())
+    ends, inside = states[is_end], states[~is_dropped & ~is_first]
+    if len(ends) < _FEWEST_ENDS_PER_AXIS * axes:
+        return np.zeros_like(is_end)
+    slanted = stream(0, "slabs").standard_normal((_SLABS, axes)) / (states.std(axis=0) + 1e-100)
+    for normal in (*np.eye(axes), *slanted):
+        heights, of_ends = inside @ normal, ends @ normal
+        inside = inside[(of_ends.min() <= heights) & (heights <= of_ends.max())]
+    return is_end & (len(inside) < _MOST_STEPS_PER_END * len(ends))
+
+
 def _by_state(readings: Readings, axes: Sequence[str]) -> Iterator[tuple[Correlation, str]]:
     """Late states differ from early ones, so each is set against those of its age: in its series, and since a break.
 
-    A state beyond all that runs pass through is terminal, and no step from it is wanted.
+    A state in a target, or beyond all that runs pass through, is terminal, and no step from it is wanted.
     """
     states, is_first, is_dropped, _ = readings
     clocks, passed = [_ages(is_first), _ages(is_first | np.roll(is_dropped, 1))], states[~is_dropped & ~is_first]
     low, high = passed.min(axis=0, initial=np.inf), passed.max(axis=0, initial=-np.inf)
-    kept = ~is_dropped | ((low <= states) & (states <= high)).all(axis=1)
+    kept = (~is_dropped | ((low <= states) & (states <= high)).all(axis=1)) & ~_ends_in_target(readings)
     groupings = [_of_like_age(ages[kept]) for ages in clocks]
     for name, scores in scores_and_sizes(axes, states[kept]).items():
         yield min((_excess(scores, is_dropped[kept], groups) for groups in groupings), key=lambda one: one.errors), name

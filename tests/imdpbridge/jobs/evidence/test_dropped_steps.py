@@ -56,6 +56,20 @@ def test_steps_may_be_dropped_by_chance_but_not_by_the_state(name):
     assert reading.get("tests") == ({"last steps": False} if name in BY_STATE else None)
 
 
+@pytest.mark.parametrize("keeps_last", [True, False])
+@pytest.mark.parametrize(("axes", "order", "radius"), [(1, 2, 0.3), (2, 2, 0.6), (2, np.inf, 0.5), (3, 2, 0.8)])
+def test_episodes_may_end_in_an_inner_target_if_their_last_state_is_logged(axes, order, radius, keeps_last):
+    """A step that is dropped for where it starts biases no fit. One that is dropped for where it ends does."""
+    pushes = 0.5 * normal((20, 300, axes))
+    pushes[0] += 3 * np.sign(pushes[0])
+    paths = np.stack([filtered(pushes[..., axis], 0.8).T for axis in range(axes)], axis=-1)
+    ends = np.pad(np.linalg.norm(paths, order, axis=2) < radius, ((0, 0), (0, 1)), constant_values=True).argmax(axis=1)
+    runs = [run[: end + keeps_last] for run, end in zip(paths, ends, strict=True)]
+    columns = dict(zip("xyz", np.concatenate(runs).T, strict=False))
+    log = read_log(columns | {"episode": np.repeat(np.arange(300), [*map(len, runs)])}, list(columns), None)
+    assert log.reading.get("tests") == (None if keeps_last else {"last steps": False})
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["episode ids", "missing when high", "a row at each jump"])
 def test_steps_that_are_dropped_by_the_state_cost_the_guarantee(name, tmp_path):
