@@ -19,25 +19,25 @@ from abstraction.runtime.arrays import Floats, Ints, offsets_of
 TOLERATED = 0.02
 _NEIGHBOURS = 16  # Few enough to lie close, while centring on them costs only one degree of freedom in 16.
 _SAMPLES_PER_FEATURE, _MOST_FEATURES = 30, 60  # The fit then absorbs little noise. 60 terms hold a cubic in 5 axes.
-_ROUND_OFF = 1e-7  # The normal equations may lose half the digits of a double.
-_BATCHES = 100  # Their sums give the variance to about 14%.
+_LEAST_RESIDUAL = 1e-7  # The normal equations may lose half the digits of a double.
+_VARIANCE_BATCHES = 100  # Their sums give the variance to about 14%.
 
 MOST_LAGS, _ROWS_PER_LAG = 10_000, 4
-_SPANS = (1, 4, 16, 64)  # A long memory may be too faint to show at any one lag.
+_AVERAGED_LAGS = (1, 4, 16, 64)  # A long memory may be too faint to show at any one lag.
 
 # The lengths of the stretches grow by this factor, which costs a shift between two of them 8% of its standard errors.
-_SHORTEST, _GROWTH = 16, 1.4
-_EARLIEST = 0.05  # A start-up that is a smaller share of the series hardly moves a fit.
-_WINDOWS = 40  # Sums over so many give a variance to about 20%.
+_SHORTEST_STRETCH, _STRETCH_RATIO = 16, 1.4
+_LEAST_START_UP_SHARE = 0.05  # A shorter start-up hardly moves a fit.
+_VARIANCE_WINDOWS = 40  # Sums over so many give a variance to about 20%.
 # A window shows only part of a dependence that lasts for a good share of it. So a variance beyond what chance gives
 # independent values counts this many times.
-_BY_CHANCE, _UNSEEN_DEPENDENCE = 1.4, 2.5
+_VARIANCE_BY_CHANCE, _UNSEEN_DEPENDENCE = 1.4, 2.5
 
 _FALSE_ALARM = 5e-4  # For each of the two tests.
 
 
 def _neighbourhoods(states: Floats, actions: Ints, rng: np.random.Generator) -> Ints:
-    """Groups of samples with one action and nearly one state, by halving along each axis in turn."""
+    """For each sample, the number of its group: those with one action and nearly one state, as in a k-d tree."""
     groups, tie_breaks = np.unique(actions, return_inverse=True)[1], rng.random(len(actions))
     ranks = [np.lexsort((tie_breaks, column)).argsort() for column in states.T]
     for level in range(int(math.log2(max(len(groups) / _NEIGHBOURS, 1)))):
@@ -50,7 +50,7 @@ def _neighbourhoods(states: Floats, actions: Ints, rng: np.random.Generator) -> 
 
 
 def normal_scores(values: Floats) -> Floats:
-    """By rank, so that no outlier decides a test."""
+    """The normal quantile of each value's mid-rank, so that no outlier decides a test."""
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     return ndtri((np.cumsum(counts) - (counts - 1) / 2) / (len(values) + 1))[places]
 
@@ -63,7 +63,7 @@ class Residuals(NamedTuple):
 
 
 class Conditioning:
-    """On the states and actions of some samples. In what it is given and returns, NaN is a value that is missing."""
+    """Takes out of a column what the samples' states and actions explain. NaN is a value that is missing."""
 
     def __init__(self, states: Floats, actions: Ints, rng: np.random.Generator) -> None:
         self._actions, self._groups = actions, _neighbourhoods(states, actions, rng)
@@ -72,13 +72,13 @@ class Conditioning:
         self._features = monomials((states - states.mean(axis=0)) / (states.std(axis=0) + 1e-300), degree)
 
     def residuals(self, values: Floats) -> Floats:
-        """Less a polynomial in the state. All are missing if that is the whole of them."""
+        """The values less a polynomial in the state for each action. All are NaN if that leaves nothing."""
         known, left = np.isfinite(values), np.full(len(values), np.nan)
         for action in np.unique(self._actions[known]):
             rows = np.flatnonzero(known & (self._actions == action))
             features, centred = self._features[rows], values[rows] - values[rows].mean()
             left[rows] = centred - features @ least_squares(features, centred)
-        is_explained = not known.any() or left[known].std() <= _ROUND_OFF * values[known].std()
+        is_explained = not known.any() or left[known].std() <= _LEAST_RESIDUAL * values[known].std()
         return np.full(len(values), np.nan) if is_explained else left
 
     def _centred(self, values: Floats) -> Residuals:
@@ -111,14 +111,19 @@ class Correlation(NamedTuple):
 
 
 def link(first: Residuals, second: Residuals, tolerated: float) -> Correlation:
-    """Where both vary with the state, some of that is left within a neighbourhood, and it is tolerated too."""
+    """The correlation of two columns of residuals, tested against a `tolerated` size.
+
+    Where both vary with the state, some of that is left within a neighbourhood, and it is tolerated too.
+    """
     known = np.isfinite(first.values * second.values)
     ones, others = first.values[known], second.values[known]
     products = ones * others
-    if len(products) < 2 * _NEIGHBOURS or products.std() < _ROUND_OFF:
+    if len(products) < 2 * _NEIGHBOURS or products.std() < _LEAST_RESIDUAL:
         return Correlation(0.0, -np.inf)
     # In a Markov process the products are uncorrelated. Batch means keep memory from passing for another cause.
-    sums = np.add.reduceat(products - products.mean(), np.arange(0, len(products), len(products) // _BATCHES + 1))
+    sums = np.add.reduceat(
+        products - products.mean(), np.arange(0, len(products), len(products) // _VARIANCE_BATCHES + 1)
+    )
     scale, tolerated = np.sqrt((ones @ ones) * (others @ others)), tolerated + first.explained * second.explained / 2
     # Rare values that never meet would show next to no variance by their products alone.
     variance = max(np.sum(products**2) / (1 - 1 / _NEIGHBOURS), np.sum(sums**2), scale**2 / len(products))
@@ -147,8 +152,9 @@ def scores_and_sizes(names: Sequence[str], table: Floats) -> dict[str, Floats]:
 def lagged(
     later: Sequence[Floats], rows: Ints, earlier: Iterable[tuple[str, Floats]], places: Ints, most: int = MOST_LAGS
 ) -> Iterator[Lagged]:
-    """For each named `earlier` column, whose rows lie at those `places` in time. `later` ones have only some `rows`.
+    """The lags to test of each `earlier` column: a few moving averages, and the lag that best predicts a `later` one.
 
+    The earlier columns' rows lie at those `places` in time, and the later columns have only some `rows`.
     Lag k gets a share of the risk in proportion to 1 / k, so that the short ones lose little to the many long ones.
     """
     lags = np.arange(1, min(most, MOST_LAGS, len(places) // _ROWS_PER_LAG) + 1)
@@ -163,7 +169,7 @@ def lagged(
         reverse, totals = rfft(in_time).conj(), np.append(0, np.cumsum(in_time))
         errors = np.max([np.abs(irfft(spectrum * reverse, length)[lags]) for spectrum in spectra], axis=0)
         best = int(np.argmax(errors**2 / 2 + np.log(shares)))
-        means = [(1, span, 1.0) for span in _SPANS if span <= len(lags)]
+        means = [(1, span, 1.0) for span in _AVERAGED_LAGS if span <= len(lags)]
         for first, last, share in means + [(best + 1, best + 1, shares[best])] * bool(best):
             start, stop = (at - last).clip(0), (at - first + 1).clip(0)
             count = counts[stop] - counts[start]
@@ -180,44 +186,48 @@ def is_autocorrelated(values: Floats, risk: float) -> bool:
 
 
 class Change(NamedTuple):
-    """The stretch from `start` on differs most. It gets that `share` of a test's risk, for the stretches it beat."""
+    """A change point at `start`. It gets that `share` of a test's risk, for the other candidates that it beat."""
 
     start: int
-    link: Correlation
+    shift: Correlation
     share: float
 
 
 def _long_run_variance(totals: Floats, window: int) -> float:
-    """From running totals of values with variance 1. Allan's variance, which a trend hardly moves."""
+    """Allan's variance, which a trend hardly moves, from the running totals of values with variance 1."""
     sums = totals[window:] - totals[:-window]
     variance = float(np.mean((sums[window:] - sums[:-window]) ** 2) / (2 * window))
-    return max(variance, _BY_CHANCE + _UNSEEN_DEPENDENCE * (variance - _BY_CHANCE))
+    return max(variance, _VARIANCE_BY_CHANCE + _UNSEEN_DEPENDENCE * (variance - _VARIANCE_BY_CHANCE))
 
 
 def latest_change(values: Floats, tolerated: float) -> Change:
-    """NaN is a value that is missing. A shift of up to `tolerated` standard deviations is none."""
+    """The change point at which the mean of the later values differs most from that of the earlier ones.
+
+    NaN is a value that is missing. A shift of up to `tolerated` standard deviations is none.
+    """
     rows = np.flatnonzero(np.isfinite(values))
     count, found = len(rows), [(-np.inf, 0, 0.0)]
-    if count < 3 * _SHORTEST or not values[rows].std():
+    if count < 3 * _SHORTEST_STRETCH or not values[rows].std():
         return Change(0, Correlation(0.0, -np.inf), 1.0)
     scores = (values[rows] - values[rows].mean()) / values[rows].std()
     totals = np.append(0, np.cumsum(scores))
-    lengths = (count / 2 / _GROWTH ** np.arange(np.log(count / 2 / _SHORTEST) / np.log(_GROWTH))).astype(int)
-    for start in (*(count - lengths), *lengths[1:][lengths[1:] >= _EARLIEST * count]):
+    lengths = count / 2 / _STRETCH_RATIO ** np.arange(np.log(count / 2 / _SHORTEST_STRETCH) / np.log(_STRETCH_RATIO))
+    lengths = lengths.astype(int)
+    for start in (*(count - lengths), *lengths[1:][lengths[1:] >= _LEAST_START_UP_SHARE * count]):
         weight, is_late = start * (count - start) / count, 2 * start >= count - 1
         shorter, longer = (scores[start:], totals[: start + 1]) if is_late else (scores[:start], totals[start:])
-        variance = max(1, shorter.var(), _long_run_variance(longer, min(len(shorter), count // _WINDOWS)))
+        variance = max(1, shorter.var(), _long_run_variance(longer, min(len(shorter), count // _VARIANCE_WINDOWS)))
         errors = abs(totals[start]) / np.sqrt(weight * variance) * (abs(totals[start]) > tolerated * weight)
         found.append((errors, start, -totals[start] / np.sqrt(weight * count)))
     errors, start, correlation = max(found)
     return Change(int(rows[start]), Correlation(float(correlation), float(errors)), 1 / (len(found) - 1))
 
 
-Suspicion = tuple[Correlation, float, str]
-"""A link, its share of the risk, and what it would mean."""
+_Statistic = tuple[Correlation, float, str]
+"""A correlation, its share of the risk, and the fault that it would show."""
 
 
-def _dependence(columns: Mapping[str, Floats]) -> Iterator[Suspicion]:
+def _dependence(columns: Mapping[str, Floats]) -> Iterator[_Statistic]:
     rows = np.arange(len(next(iter(columns.values()))))
     for earlier in lagged(list(columns.values()), rows, columns.items(), rows):
         last = earlier.lags[-1]
@@ -228,7 +238,7 @@ def _dependence(columns: Mapping[str, Floats]) -> Iterator[Suspicion]:
             yield found, earlier.share, clause
 
 
-def _drift(columns: Mapping[str, Floats]) -> Iterator[Suspicion]:
+def _drift(columns: Mapping[str, Floats]) -> Iterator[_Statistic]:
     for name, column in columns.items():
         start, found, share = latest_change(column, 0)
         yield found, share, f"{name} drifts: it differs between the first {start:,} rows and the rest"

@@ -31,11 +31,13 @@ from abstraction.runtime.calls import stream
 from abstraction.space.modes import Modes
 
 _STRETCHES = 40  # Each step is predicted from other stretches, since its own path would always seem to explain it.
-_NEIGHBOURS_PER_TERM, _STEPS = 3, 500  # Enough for a plane, and for a quantile.
+_NEIGHBOURS_PER_TERM, _PREDICTED_STEPS = 3, 500  # Enough for a plane, and for a quantile.
 # Nearly all steps must be predicted to this share of their size. The rest may lie where the log is sparse.
-_PRECISION, _NEARLY_ALL = 0.01, 0.85
-_DIGITS = 2  # Rounding both ends of a step, and the neighbours, can be off by this many of the last digit.
-_FINE = 0.02  # A last digit above this share of the usual step could hide how the state moves.
+_MOST_RELATIVE_ERROR, _LEAST_PREDICTED_SHARE = 0.01, 0.85
+_MOST_ERROR_IN_DIGITS = (
+    2  # Rounding both ends of a step, and the neighbours, can be off by this many of the last digit.
+)
+_COARSEST_DIGIT = 0.02  # A last digit above this share of the usual step could hide how the state moves.
 
 MEMORY, DRIFT, INPUT = "memory", "drift", "input"
 BY_ROW, BY_TIME = "row", "time"
@@ -44,7 +46,9 @@ _FALSE_ALARMS = {MEMORY: 0.002, DRIFT: 0.005, INPUT: 0.002}
 # Fewer leave under 30 for each term of a line. More only resolve correlations that are tolerated anyway.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 60, 90_000
 LATEST = 10_000  # Beside those, these last ones all count, so that a late change shows in a log of any length.
-_SELDOM = 0.2  # A column that changes more seldom stays for five rows on average, as the name of a run would.
+_MOST_CHANGES_IF_HELD = (
+    0.2  # A column that changes more seldom stays for five rows on average, as the name of a run would.
+)
 _MOST_LEVELS = 6  # Each one is another test that shares the false alarm, so they are few.
 _INPUT_NAME = re.compile(r"^(u|a|in)[\W_]*\d*$|input|act|control|ctrl|cmd|command|setpoint|mode|torque|force", re.I)
 _OUTCOME_NAME = re.compile(r"reward|cost|^return|^done$|terminal|terminated|truncated", re.I)
@@ -59,15 +63,18 @@ def _last_digit(readings: Floats) -> float:
     return next((step for step in steps if np.abs(readings / step - np.round(readings / step)).max() < 1e-4), 0.0)
 
 
-def noiseless_axes(known: Floats, states: Floats, following: Floats) -> Mask:
-    """By a local linear fit on what is `known` of each step. A repeated state counts once: rest proves nothing."""
+def _noiseless_axes(known: Floats, states: Floats, following: Floats) -> Mask:
+    """The axes that a local linear fit on what is `known` of each step predicts to their last digits.
+
+    A repeated state counts once, since rest proves nothing.
+    """
     rows = np.sort(np.unique(known, axis=0, return_index=True)[1])
     is_asked = rows * _STRETCHES // len(known) % 2 == 1
     asked, others, count = rows[is_asked], rows[~is_asked], _NEIGHBOURS_PER_TERM * (known.shape[1] + 1)
     if min(len(asked), len(others)) < 10 * count:
         return np.zeros(states.shape[1], dtype=bool)
     asked, scaled, changes = (
-        asked[spread_over(len(asked), _STEPS)],
+        asked[spread_over(len(asked), _PREDICTED_STEPS)],
         known / (known.std(axis=0) + 1e-300),
         following - states,
     )
@@ -76,14 +83,16 @@ def noiseless_axes(known: Floats, states: Floats, following: Floats) -> Mask:
     errors = np.abs((np.linalg.pinv(terms, 1e-10) @ changes[near])[:, 0] - changes[asked])
     usual, digits = changes[rows].std(axis=0), np.array([_last_digit(column) for column in following.T])
     allowed = (
-        _PRECISION * np.abs(changes[asked]) + np.where(digits <= _FINE * usual, _DIGITS * digits, 0) + 1e-9 * usual
+        _MOST_RELATIVE_ERROR * np.abs(changes[asked])
+        + np.where(digits <= _COARSEST_DIGIT * usual, _MOST_ERROR_IN_DIGITS * digits, 0)
+        + 1e-9 * usual
     )
-    return (errors <= allowed).mean(axis=0) >= _NEARLY_ALL
+    return (errors <= allowed).mean(axis=0) >= _LEAST_PREDICTED_SHARE
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A link of the next `axis` to the axis or column called `name`. It gets that `share` of its test's risk.
+    """A correlation of the next `axis` with the axis or column called `name`, and its `share` of a test's risk.
 
     Memory lies at some `lags`. A drift sets in at the transition `start`, in the order that `name` tells.
     """
@@ -120,7 +129,7 @@ def _drivers(log: Log) -> Floats:
 def earlier_steps(
     log: Log, axes: Sequence[str], rows: Ints, outcomes: Outcomes, lags: int = MOST_LAGS
 ) -> Iterator[Covariate]:
-    """For those `rows`: earlier inputs, and earlier innovations, which are the residuals of a linear fit."""
+    """The covariates that test those `rows` for memory: earlier inputs, and earlier residuals of a linear fit."""
     known = log.regressors
     features = np.column_stack([np.ones(len(known)), known - known.mean(axis=0)])
     innovations = log.following - features @ np.linalg.lstsq(features, log.following)[0]
@@ -134,7 +143,7 @@ def earlier_steps(
 
 
 def drifts(log: Log, rows: Ints, outcomes: Outcomes, rounding: float = 0.0) -> Iterator[Finding]:
-    """In the location, the scale and the slopes of the steps: by the order of the rows, and by time if that is another.
+    """The change points in the location, the scale and the slopes of the steps, by row and by time if that differs.
 
     Rounding that comes and goes changes the size of the steps, but not their location.
     """
@@ -152,15 +161,16 @@ def drifts(log: Log, rows: Ints, outcomes: Outcomes, rounding: float = 0.0) -> I
 
 
 def ignored_columns(log: Log, rows: Ints) -> Iterator[Covariate]:
+    """The covariates that test those `rows` for an input among the columns that the study does not use."""
     for name, column in log.ignored.items():
         if _OUTCOME_NAME.search(name):  # It follows from the next state, and does not act on it.
             continue
         changes = (column != np.roll(column, -1)) & log.continues & np.isfinite(column + np.roll(column, -1))
         levels, counts = np.unique(column[np.isfinite(column)], return_counts=True)
         # A measurement that mostly rests at one value, as rain does, changes seldom too.
-        is_held = 0 < changes.sum() < _SELDOM * counts.sum() and counts.max() <= counts.sum() / 2
+        is_held = 0 < changes.sum() < _MOST_CHANGES_IF_HELD * counts.sum() and counts.max() <= counts.sum() / 2
         is_set = len(levels) <= _MOST_LEVELS or is_held or bool(_INPUT_NAME.search(name))
-        if 0 < changes.mean() < _SELDOM:  # It may tell runs apart that were taken for one.
+        if 0 < changes.mean() < _MOST_CHANGES_IF_HELD:  # It may tell runs apart that were taken for one.
             yield Covariate(INPUT, name, changes[rows].astype(np.float64), is_set=is_set)
         if 2 < len(levels) <= _MOST_LEVELS:
             for level in levels:
@@ -170,7 +180,7 @@ def ignored_columns(log: Log, rows: Ints) -> Iterator[Covariate]:
 
 
 def _rounding_correlation(readings: Floats, residuals: Floats, rng: np.random.Generator) -> float:
-    """An error of rounding ends one step and starts the next. That correlates them by its share of their variance."""
+    """The correlation of two steps in a row that rounding can cause, since its error ends one and starts the next."""
     step = Ties.of(readings).step
     if not step or not np.isfinite(residuals).any():
         return 0.0
@@ -178,7 +188,7 @@ def _rounding_correlation(readings: Floats, residuals: Floats, rng: np.random.Ge
 
 
 def examine(log: Log, modes: Modes, domain: Floats) -> list[Finding]:
-    """The most telling first. A Markov process gives a clear one of each cause with its `_FALSE_ALARMS` at most."""
+    """The `strongest` findings on a log that is taken for Markov. A right one fails with `_FALSE_ALARMS` at most."""
     inside = np.flatnonzero(((domain[:, 0] <= log.states) & (log.states <= domain[:, 1])).all(axis=1))
     if len(inside) < _FEWEST_SAMPLES:
         return []
@@ -188,7 +198,7 @@ def examine(log: Log, modes: Modes, domain: Floats) -> list[Finding]:
         log.action_indices[rows] * (log.inputs is None) * modes.count + modes.of(log.states[rows]),
     )
     given, following = Conditioning(log.regressors[rows], actions, rng), log.following[rows].T
-    is_noiseless = noiseless_axes(np.column_stack([log.regressors[rows], actions]), log.states[rows], following.T)
+    is_noiseless = _noiseless_axes(np.column_stack([log.regressors[rows], actions]), log.states[rows], following.T)
     noisy = {axis: column for axis, column, skipped in zip(axes, following, is_noiseless, strict=True) if not skipped}
     outcomes = {axis: given.location_and_scale(column) for axis, column in noisy.items()}
     rounding = max(
@@ -207,7 +217,7 @@ def examine(log: Log, modes: Modes, domain: Floats) -> list[Finding]:
 
 
 def strongest(links: Sequence[Finding]) -> list[Finding]:
-    """One for each cause, or for each ignored column. The tests of one cause share its false alarm."""
+    """A finding for each cause and each ignored column, the clearest first. Those of a cause share its risk."""
     findings: dict[object, Finding] = {}
     for cause, risk in _FALSE_ALARMS.items():
         tested = [one for one in links if one.cause == cause and np.isfinite(one.link.errors)]

@@ -13,7 +13,7 @@ from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.calls import stream
 
 _FALSE_ALARM = 0.002
-_FEWEST_DROPPED, _LEAST_GROUP, _BATCHES = 3, 16, 100
+_FEWEST_DROPPED, _FEWEST_IN_A_GROUP, _VARIANCE_BATCHES = 3, 16, 100
 _LONGEST_SPAN = 4  # Steps. A longer gap may be the pause between two runs.
 # The hull of fewer ends could be empty by chance. The slabs hold a little more than the hull, and so a few steps.
 _FEWEST_ENDS_PER_AXIS, _SLABS, _MOST_STEPS_PER_END = 10, 64, 0.05
@@ -31,8 +31,8 @@ class Readings(NamedTuple):
     spans: Floats
 
 
-def _excess(scores: Floats, is_dropped: Mask, groups: Ints) -> Correlation:
-    """Of the dropped rows' scores over those of their group, as in a log-rank test. Outages may come in clusters."""
+def _log_rank(scores: Floats, is_dropped: Mask, groups: Ints) -> Correlation:
+    """The correlation of the scores with being dropped, within groups as in a log-rank test. Outages may cluster."""
     sizes = np.bincount(groups).clip(1)
     centred = scores - (np.bincount(groups, scores) / sizes)[groups]
     shares, spreads = np.bincount(groups, is_dropped) / sizes, np.bincount(groups, centred**2)
@@ -41,19 +41,20 @@ def _excess(scores: Floats, is_dropped: Mask, groups: Ints) -> Correlation:
     if len(rows) < _FEWEST_DROPPED or variance < 1e-12:
         return Correlation(0.0, -np.inf)
     own, scale = centred[rows], np.sqrt(weights.sum() * spreads.sum())
-    variance = max(variance, np.sum(np.bincount(rows * _BATCHES // len(scores), own - own.mean()) ** 2))
+    variance = max(variance, np.sum(np.bincount(rows * _VARIANCE_BATCHES // len(scores), own - own.mean()) ** 2))
     return Correlation(float(own.sum() / scale), float((abs(own.sum()) - TOLERATED * scale) / np.sqrt(variance)))
 
 
 def _ages(is_start: Mask) -> Ints:
+    """For each row, how many rows ago the latest start was."""
     rows = np.arange(len(is_start))
     return rows - np.maximum.accumulate(rows * is_start)
 
 
-def _of_like_age(ages: Ints) -> Ints:
+def _strata_by_age(ages: Ints) -> Ints:
     """A group for each age, or for neighbouring ones that have few rows."""
     counts = np.bincount(ages)
-    return ((np.cumsum(counts) - counts) // _LEAST_GROUP)[ages]
+    return ((np.cumsum(counts) - counts) // _FEWEST_IN_A_GROUP)[ages]
 
 
 def _ends_in_target(readings: Readings) -> Mask:
@@ -75,21 +76,25 @@ def _ends_in_target(readings: Readings) -> Mask:
 
 
 def _by_state(readings: Readings, axes: Sequence[str]) -> Iterator[tuple[Correlation, str]]:
-    """Late states differ from early ones, so each is set against those of its age: in its series, and since a break.
+    """How the dropping of a step correlates with the state that it starts from, for each axis and its size.
 
+    Late states differ from early ones, so each is set against those of its age: in its series, and since a break.
     A state in a target, or beyond all that runs pass through, is terminal, and no step from it is wanted.
     """
     states, is_first, is_dropped, _ = readings
     clocks, passed = [_ages(is_first), _ages(is_first | np.roll(is_dropped, 1))], states[~is_dropped & ~is_first]
     low, high = passed.min(axis=0, initial=np.inf), passed.max(axis=0, initial=-np.inf)
     kept = (~is_dropped | ((low <= states) & (states <= high)).all(axis=1)) & ~_ends_in_target(readings)
-    groupings = [_of_like_age(ages[kept]) for ages in clocks]
+    groupings = [_strata_by_age(ages[kept]) for ages in clocks]
     for name, scores in scores_and_sizes(axes, states[kept]).items():
-        yield min((_excess(scores, is_dropped[kept], groups) for groups in groupings), key=lambda one: one.errors), name
+        yield (
+            min((_log_rank(scores, is_dropped[kept], groups) for groups in groupings), key=lambda one: one.errors),
+            name,
+        )
 
 
 def _by_change(readings: Readings, axes: Sequence[str]) -> Iterator[tuple[Correlation, str]]:
-    """The change across a break, against that over as many whole steps. One that comes too soon may well be less."""
+    """How the change across a break differs from that over as many whole steps. One that comes early may be less."""
     states, _, is_dropped, spans = readings
     breaks, names = np.append(0, np.cumsum(is_dropped)), [f"the change in {axis}" for axis in axes]
     for span in range(_LONGEST_SPAN + 1):
@@ -99,7 +104,7 @@ def _by_change(readings: Readings, axes: Sequence[str]) -> Iterator[tuple[Correl
         rows = np.union1d(np.flatnonzero(breaks[steps:] == breaks[:-steps]), np.flatnonzero(is_across))
         changes = np.abs(states[rows + np.where(is_across[rows], 1, steps)] - states[rows])
         for name, scores in scores_and_sizes(names, changes).items():
-            found = _excess(scores, is_across[rows], np.zeros_like(rows))
+            found = _log_rank(scores, is_across[rows], np.zeros_like(rows))
             if span or (name in names and found.correlation > 0):
                 yield found, name
 

@@ -17,7 +17,7 @@ from abstraction.space.inputs import Inputs
 
 Step = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
 
-_FALSE_ALARM, _TWIN_ROWS = 1e-6, 32
+_FALSE_ALARM, _COMPARED_ROWS = 1e-6, 32
 # Of an axis's range. Noise of this size breaks ties, and hides how an integrator's error depends on the batch.
 _JITTER = 1e-4
 _ADVICE = "Each row needs noise of its own: draw every term from the rng it is given, with size=x.shape."
@@ -43,7 +43,7 @@ class Simulator:
         return self.edges.applied(self.unfolded(self.edges.wrapped(states, keeps_top=True), rng))
 
     def unfolded(self, states: Floats, rng: np.random.Generator) -> Floats:
-        """As the user's function gives them, before any edge wraps or clips."""
+        """The next states as the user's function gives them, before any edge wraps or clips."""
         edges = self.edges or Edges.plain(np.empty((0, 2)))
         states = edges.on_values(states)
         following = call_on_states(lambda x: self.step(x, self.action, rng), states, "The simulator", self.action)
@@ -87,7 +87,7 @@ class Simulator:
 
 @dataclass(frozen=True)
 class AtLevels:
-    """Each action hands `function` its levels, once for each state."""
+    """A step that hands `function` the levels of the inputs that an action has, once for each state."""
 
     function: Callable[..., ArrayLike]
     inputs: Inputs
@@ -105,7 +105,7 @@ class Controller:
     actions: tuple[str, ...]
 
     def inputs_at(self, states: Floats) -> Floats:
-        """Shape (states, inputs)."""
+        """The inputs that the policy gives, shape (states, inputs)."""
         if not self.names:
             return np.empty((len(states), 0))
         return call_on_states(self.policy, states, "The controller", None, len(self.names))
@@ -150,7 +150,7 @@ class ClosedLoop:
 
 
 class DependentSteps(InputError):
-    """All bounds from samples, and all tests by runs, take steps to be independent."""
+    """A simulator's steps depend on each other, which no bound from samples and no test by runs allows."""
 
 
 def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
@@ -178,9 +178,12 @@ def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
 
 
 def _require_rows_apart(simulator: Simulator, domain: Floats, state: Floats, seed: int) -> None:
-    """The same draws, beside other states. Those may shift the draws, but by chance all rows hardly move one way."""
+    """Refuse a simulator whose rows all move one way when, with the same random numbers, other rows' states change.
+
+    Those states may shift which numbers a row gets, but that hardly moves all rows one way.
+    """
     before, after = (
-        simulator(np.repeat([other, state], _TWIN_ROWS, axis=0), stream(seed, "probe twins"))[_TWIN_ROWS:]
+        simulator(np.repeat([other, state], _COMPARED_ROWS, axis=0), stream(seed, "probe twins"))[_COMPARED_ROWS:]
         for other in (state, domain @ np.array([0.9, 0.1]))
     )
     moves = (after - before) / np.ptp(domain, axis=1)

@@ -15,14 +15,14 @@ from abstraction.space.edges import CLIP, CLIP_HIGH, CLIP_LOW, LEAVE, WRAP, near
 from abstraction.system.system import System
 
 # Enough to meet an edge that one step in a hundred hits, and few beside the samples of any method.
-_SAMPLES, _TWINS, _FEWEST_OF_AN_ACTION, _MOST_LOGGED = 2048, 128, 32, 100_000
+_SAMPLES, _REPEATED_STATES, _FEWEST_PER_ACTION, _MOST_LOGGED = 2048, 128, 32, 100_000
 _NEAR_A_FACE = 1e-3  # Of the range. About half the steps from there cross the face.
 # Fewer may be chance, and a rarer tie moves no answer by much.
-_FEWEST_EVENTS, _LEAST_TIE = 5, 2e-4
+_FEWEST_EVENTS, _LEAST_TIED_SHARE = 5, 2e-4
 # Users write 3.14 for pi.
 _PERIOD_TOLERANCE = 2e-3
 # An axis with more values than this may well be a coarse reading.
-_FEW_VALUES = 8
+_MOST_LEVELS = 8
 _CLIPS = {(True, True): CLIP, (True, False): CLIP_LOW, (False, True): CLIP_HIGH}
 
 
@@ -31,17 +31,19 @@ def _simulated(system: System, seed: int) -> tuple[Floats, Floats, list[Floats]]
     actions, (low, high), drawn, noises = len(system.actions), system.domain.T, [], []
     for action in range(actions):
         rng, simulator = stream(seed, "survey", action), system.simulator(action)
-        places = rng.random((max(_SAMPLES // actions, _FEWEST_OF_AN_ACTION, 2 * len(low)), len(low)))
+        places = rng.random((max(_SAMPLES // actions, _FEWEST_PER_ACTION, 2 * len(low)), len(low)))
         places = np.where(rng.random(places.shape) < 0.3, np.round(places) + _NEAR_A_FACE * (0.5 - places), places)
         states = system.edges.on_values(low + (high - low) * places)
         drawn.append((states, simulator.unfolded(states, rng)))
-        noises.append((simulator.unfolded(states[:_TWINS], rng) - drawn[-1][1][:_TWINS]) / (high - low))
+        noises.append(
+            (simulator.unfolded(states[:_REPEATED_STATES], rng) - drawn[-1][1][:_REPEATED_STATES]) / (high - low)
+        )
     states, following = map(np.concatenate, zip(*drawn, strict=True))
     return states, following, noises
 
 
 def _period_shown(states: Floats, following: Floats, axis: int, width: float) -> float | None:
-    """If steps jump by about that width, and are far simpler without those jumps: by how much they jump."""
+    """The period of an axis whose steps jump by about that width, and are far simpler without those jumps."""
     turns = np.round((following - states[:, axis]) / width)
     if np.count_nonzero(turns) < _FEWEST_EVENTS:
         return None
@@ -65,7 +67,7 @@ def _is_within(following: Floats, ends: Floats, wraps: bool) -> tuple[bool, bool
 
 
 def _ends_that_clip(following: Floats, ends: Floats) -> tuple[bool, bool]:
-    """Those that many steps end on, and that none passes."""
+    """For the low end and the high one, whether many steps stop on it and none passes it."""
     tolerance, found = _tolerance(ends, False), []
     for end, way, is_within in zip(ends, (-1, 1), _is_within(following, ends, False), strict=True):
         beyond = way * (following - end)
@@ -77,6 +79,7 @@ def _ends_that_clip(following: Floats, ends: Floats) -> tuple[bool, bool]:
 
 
 def _kind_shown(name: str, stated: str, states: Floats, following: Floats, axis: int, ends: Floats) -> str:
+    """The kind of an axis's edge: the `stated` one, or for an open edge the one that the samples show."""
     width, column = float(np.ptp(ends)), following[:, axis]
     period, clips = _period_shown(states, column, axis, width), _ends_that_clip(column, ends)
     wraps = period is not None and all(_is_within(column, ends, True))
@@ -95,21 +98,22 @@ def _kind_shown(name: str, stated: str, states: Floats, following: Floats, axis:
 
 
 def _repeated(column: Floats) -> dict[float, float]:
+    """The share of the samples on each value that they repeat."""
     values, counts = np.unique(column, return_counts=True)
-    is_tied = counts >= max(_FEWEST_EVENTS, _LEAST_TIE * len(column))
+    is_tied = counts >= max(_FEWEST_EVENTS, _LEAST_TIED_SHARE * len(column))
     return dict(zip(values[is_tied].tolist(), (counts[is_tied] / len(column)).tolist(), strict=True))
 
 
 def _as_discrete(system: System, axis: int, before: Floats, after: Floats) -> str:
-    """The line to write, if it takes few values or never changes. A simulator may hand back what it was given."""
+    """Advice on an axis that takes few values or never changes. A simulator may hand back what it was given."""
     name, changes = system.axes[axis], after != before
     values = np.unique(np.append(before, after) if system.from_log else after[changes])
-    if changes.any() and (len(values) > _FEW_VALUES or len(after) < _FEWEST_EVENTS * _FEW_VALUES):
+    if changes.any() and (len(values) > _MOST_LEVELS or len(after) < _FEWEST_EVENTS * _MOST_LEVELS):
         return ""
     if not system.from_log and not changes.all() and len(values) < 2:
         low, high = system.domain[axis]
         values = np.union1d(values, [np.ceil(low), np.floor(high)] if np.ceil(low) < np.floor(high) else [low, high])
-    listed = ", ".join(f"{value + 0.0:.12g}" for value in (values if len(values) <= _FEW_VALUES else values[[0, -1]]))
+    listed = ", ".join(f"{value + 0.0:.12g}" for value in (values if len(values) <= _MOST_LEVELS else values[[0, -1]]))
     key = name if re.fullmatch("[A-Za-z0-9_-]+", name) else json.dumps(name)
     line = f"write {key} = {{ values = [{listed}] }} under [state]"
     if changes.any():
@@ -118,14 +122,14 @@ def _as_discrete(system: System, axis: int, before: Floats, after: Floats) -> st
 
 
 def _advice(system: System, states: Floats, following: Floats) -> str:
-    """A study needs one continuous axis."""
+    """Advice on all axes that look discrete. There is none if all do, since a study needs a continuous one."""
     axes = [axis for axis in system.modes.continuous if axis not in system.copies]
     found = [_as_discrete(system, axis, states[:, axis], following[:, axis]) for axis in axes]
     return "" if all(found) else " ".join(filter(None, found))
 
 
 def _limits(stated: System, found: System) -> Floats | None:
-    """At each end that was guessed to wrap or to clip, how far a step may go."""
+    """How far a step may go at each end that was guessed to wrap or to clip, or None if there is no guess."""
     limits = np.tile([-np.inf, np.inf], (len(stated.axes), 1))
     for axis, end in np.argwhere(stated.edges.is_open & ~found.edges.is_open):
         ends = stated.domain[axis]
