@@ -10,7 +10,7 @@ from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 import imdpbridge
 from abstraction.lipschitz.error_bound import PADDING
 from abstraction.lipschitz.estimate import plan
-from abstraction.lipschitz.slopes import Lattice
+from abstraction.lipschitz.slopes import SlopeMesh
 from abstraction.runtime.calls import CHUNK_ROWS
 from abstraction.runtime.parallel import Workers
 from imdpbridge._jobs.lipschitz import constant_of
@@ -37,7 +37,7 @@ def example_one(count=60_000):
     bandwidths = factor.bound.bandwidths(count)
     box = system.domain + PADDING * bandwidths[0] * np.array([-1, 1])
     samples = np.hstack(system.simulator(0).draw(box, count, np.random.default_rng(0)))
-    lattice = Lattice.plan(box, factor.read, bandwidths)
+    lattice = SlopeMesh.plan(box, factor.read, bandwidths)
 
     def binned():
         counts = lattice.empty_counts()

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from abstraction.expressions.tree import Expression, Value, derivative, evaluate, range_over, variables_in
-from abstraction.runtime.arrays import Floats, Ints, lattice
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import lattice as cartesian_product
 from abstraction.space.edges import Edges
 from abstraction.space.grid import Grid, closed_cells
 from abstraction.space.lattice import Lattice, Range
@@ -15,7 +16,7 @@ from abstraction.space.lattice import Lattice, Range
 TIME = ""
 STEPS = "steps"
 
-_ROUND_OFF = 16 * float(np.finfo(np.float64).eps)
+_PLANE_RELATIVE_ERROR = 16 * float(np.finfo(np.float64).eps)
 _MOST_AXES_TO_CUT = 7  # Each has up to four pieces.
 
 
@@ -30,7 +31,7 @@ def capped(beyond: tuple[float, float], within: tuple[float, float]) -> tuple[fl
 
 @dataclass(frozen=True, eq=False)
 class Reward:
-    """A step earns its state's reward and its choice's. Each has two rows, for the least and the most that it can be.
+    """Interval rewards of states and of choices, of which a step earns both. Each has rows for least and most.
 
     It is NaN if its file has it in a form that we cannot take. If runs can leave a domain, `beyond` is its range over
     all states that there are. Where that has no end, the states beyond the domain have a `capped` reward.
@@ -62,6 +63,8 @@ class Reward:
 
 @dataclass(frozen=True)
 class RewardFunction:
+    """A study's reward: an expression over the `axes` for each action."""
+
     axes: tuple[str, ...]
     by_action: tuple[Expression, ...]
 
@@ -80,22 +83,22 @@ class RewardFunction:
     def at(self, points: Floats, actions: Ints) -> Floats:
         earned = np.empty(len(points))
         for action in np.unique(actions):
-            own = actions == action
-            earned[own] = evaluate(self.by_action[action], dict(zip(self.axes, points[own].T, strict=True)))
+            taking = actions == action
+            earned[taking] = evaluate(self.by_action[action], dict(zip(self.axes, points[taking].T, strict=True)))
         return earned
 
     def _range(self, expression: Expression, lows: Floats, highs: Floats) -> Floats:
         return range_over(expression, self.axes, lows, highs)
 
     def over_cells(self, grid: Grid) -> Floats:
-        """Shape (2, cells, actions)."""
+        """The least and the greatest reward in each cell, shape (2, cells, actions)."""
         corners = closed_cells(grid)
-        found = {one: np.broadcast_to(self._range(one, *corners), (2, grid.size)) for one in set(self.by_action)}
-        return np.stack([found[one] for one in self.by_action], axis=-1)
+        bounds = {term: np.broadcast_to(self._range(term, *corners), (2, grid.size)) for term in set(self.by_action)}
+        return np.stack([bounds[term] for term in self.by_action], axis=-1)
 
     def _range_over_boxes(self, lows: Floats, highs: Floats) -> Range:
-        """An end is infinite if the reward may have no value somewhere."""
-        ends = np.hstack([self._range(one, lows, highs) for one in set(self.by_action)])
+        """The range over all those boxes. It is infinite if the reward may have no value somewhere."""
+        ends = np.hstack([self._range(term, lows, highs) for term in set(self.by_action)])
         return Range(-np.inf, np.inf) if np.isnan(ends).any() else Range(float(ends.min()), float(ends.max()))
 
     def range_on(self, grid: Grid) -> Range:
@@ -103,40 +106,38 @@ class RewardFunction:
 
     def range_anywhere(self, edges: Edges) -> Range:
         """The range over all states that a step can end in, within the domain or beyond it."""
-        named = [at for at, axis in enumerate(self.axes) if any(axis in variables_in(one) for one in self.by_action)]
+        named = [at for at, axis in enumerate(self.axes) if any(axis in variables_in(term) for term in self.by_action)]
         cuts = list(np.where(edges.is_open, [-np.inf, np.inf], edges.domain))
         # Between these cuts a factor such as x or x - 20 mostly keeps its sign, which interval arithmetic needs.
         for at in named if len(named) <= _MOST_AXES_TO_CUT else ():
             cuts[at] = np.unique([*cuts[at], *edges.domain[at], np.clip(0, *cuts[at])])
-        return self._range_over_boxes(lattice([along[:-1] for along in cuts]), lattice([along[1:] for along in cuts]))
+        lows = cartesian_product([along[:-1] for along in cuts])
+        return self._range_over_boxes(lows, cartesian_product([along[1:] for along in cuts]))
 
-    def _above(self, expression: Expression, on: Lattice, sign: float) -> Floats:
-        """Above the expression times the sign: a plane by the mean value theorem, or a constant where that is lower."""
-        lows, highs = closed_cells(on.boxes)
+    def _above(self, expression: Expression, lattice: Lattice, sign: float) -> Floats:
+        """An upper bound on sign * expression: a plane by the mean value theorem, or a constant where that is lower."""
+        lows, highs = closed_cells(lattice.boxes)
         most = (sign * self._range(expression, lows, highs)).max(axis=0)[:, None]
         if not variables_in(expression):
             return most
-        centres, halves = on.boxes.centres, (on.boxes.highs - on.boxes.lows) / 2
+        centres, halves = lattice.boxes.centres, (lattice.boxes.highs - lattice.boxes.lows) / 2
         heights = (sign * self._range(expression, centres, centres)).max(axis=0)
-        places = lattice([np.linspace(-1, 1, degree + 1) for degree in on.degrees])
-        plane = np.zeros((len(centres), on.terms))
+        places = cartesian_product([np.linspace(-1, 1, degree + 1) for degree in lattice.degrees])
+        plane = np.zeros((len(centres), lattice.terms))
         for axis, name in enumerate(self.axes):
             least, greatest = (sign * self._range(derivative(expression, name), lows, highs))[:: int(sign)]
-            slope = (least + greatest) / 2 * (on.degrees[axis] > 0)
+            slope = (least + greatest) / 2 * (lattice.degrees[axis] > 0)
             plane += np.outer(slope * halves[:, axis], places[:, axis])
             off = np.maximum(greatest - slope, slope - least) * halves[:, axis]
-            heights = (
-                heights
-                + off
-                + _ROUND_OFF * (np.abs(heights) + np.abs(slope) * (np.abs(centres[:, axis]) + halves[:, axis]))
-            )
+            size = np.abs(heights) + np.abs(slope) * (np.abs(centres[:, axis]) + halves[:, axis])
+            heights = heights + off + _PLANE_RELATIVE_ERROR * size
         return np.where(heights[:, None] < most, plane + heights[:, None], most)
 
-    def above(self, on: Lattice, sign: float) -> Sequence[Floats]:
+    def above(self, lattice: Lattice, sign: float) -> Sequence[Floats]:
         """For each action, a function on the lattice that is nowhere below the reward times the sign.
 
         One that is the same in all boxes, or all over a box, has a single row or column.
         """
         with np.errstate(invalid="ignore"):
-            found = {one: self._above(one, on, sign) for one in set(self.by_action)}
-        return [found[one] for one in self.by_action]
+            bounds = {term: self._above(term, lattice, sign) for term in set(self.by_action)}
+        return [bounds[term] for term in self.by_action]

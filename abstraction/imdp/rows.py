@@ -27,6 +27,8 @@ _ELEMENTS_PER_CHUNK = 500_000  # A few MB for each array, so that workers share 
 
 @dataclass(frozen=True)
 class Rows:
+    """Sparse rows of intervals: the number of entries in each, and their targets and bounds end to end."""
+
     lengths: Ints
     targets: Ints
     lower: Floats
@@ -41,7 +43,7 @@ class Rows:
         outside: tuple[Floats, Floats],
         rest: Floats | float = 0.0,
     ) -> "Rows":
-        """From arrays of shape (rows, window). `rest` bounds the mass of all cells beyond a row's window."""
+        """The rows in arrays of shape (rows, window). `rest` bounds the mass of all cells beyond a row's window."""
         count, window = bounds[0].shape
         lower, upper = np.zeros((2, count, window + 2))
         every = np.empty((count, window + 2), dtype=np.int32)
@@ -57,22 +59,22 @@ class Rows:
 
     @classmethod
     def gathered(cls, count: int, rows: Ints, states: Ints, lower: Floats, upper: Floats) -> "Rows":
-        """From entries in any order. Those of one row with the same state add up."""
+        """The rows of entries in any order. Entries of one row with the same state add up."""
         width = int(states.max(initial=0)) + 1
         keys, entry, counts = np.unique(rows * width + states, return_inverse=True, return_counts=True)
-        slack = (counts - 1) * _EPSILON
+        round_off = (counts - 1) * _EPSILON
         lengths = np.bincount(keys // width, minlength=count)
-        least, most = np.bincount(entry, lower) * (1 - slack), np.bincount(entry, upper) * (1 + slack)
+        least, most = np.bincount(entry, lower) * (1 - round_off), np.bincount(entry, upper) * (1 + round_off)
         return cls(lengths, (keys % width).astype(np.int32), np.minimum(least, 1), np.minimum(most, 1))
 
     def normalised(self) -> "Rows":
-        """For estimates that bound nothing, and so may miss a sum of 1: scaled until a distribution fits each row."""
+        """The rows, scaled until a distribution fits each. Estimates that bound nothing may miss a sum of 1."""
         rows = owners(offsets_of(self.lengths))
         least, most = (np.bincount(rows, end)[rows] for end in (self.lower, self.upper))
         return Rows(self.lengths, self.targets, self.lower / np.maximum(least, 1), self.upper / np.minimum(most, 1))
 
     def landed(self, unrolled: Unrolled) -> "Rows":
-        """From rows over an unrolled grid to rows over the model's states."""
+        """The rows over the model's states, from these over an unrolled grid."""
         if unrolled.grid is unrolled.own:
             return self
         states, borders = unrolled.states(self.targets), unrolled.borders
@@ -83,7 +85,7 @@ class Rows:
         )
 
     def through_any_exit(self, cells: int, borders: Borders) -> "Rows":
-        """From rows that know only the chance of leaving, and not the way."""
+        """The rows with their mass of `outside` free to go to any exit, as they know only the chance of leaving."""
         if borders.exits == 1 == len(borders.open_exits):
             return self
         exits, leaving = borders.open_exits, self.targets == cells
@@ -98,7 +100,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Window:
-    """For each row, a block of target cells of one shape, from `starts` of shape (rows, axes)."""
+    """A block of target cells for each row. All have one `shape`, and `starts` has shape (rows, axes)."""
 
     grid: Grid
     starts: Ints
@@ -119,7 +121,7 @@ class Window:
 
     @property
     def edges(self) -> list[Floats]:
-        """For each axis, those of each row's targets. They are half-open."""
+        """The half-open edges of each row's targets, for each axis."""
         along = zip(half_open(self.grid), self.starts.T, self.shape, strict=True)
         return [edges[starts[:, None] + np.arange(count + 1)] for edges, starts, count in along]
 
@@ -131,7 +133,7 @@ class Window:
 
 @dataclass(frozen=True)
 class RowSource:
-    """`rows(action, cells)` gives about `width` entries a row, and works on `effort` times as many numbers.
+    """A maker of rows: `rows(action, cells)` gives about `width` entries each, from `effort` times as many numbers.
 
     Rows `without_data`, a mask of shape (cells, actions), may lead anywhere. Unless it `tells_exits`,
     its rows have all that leaves the domain under `outside`.
@@ -174,7 +176,7 @@ def _chunk(partition: Partition, source: RowSource, dense_unknown: bool, span: r
 
 
 def sink_targets(partition: Partition, states: int) -> Ints:
-    """Where each state after the cells leads: to itself, or to `unknown` if runs go on beyond the domain."""
+    """The target of each state after the cells: itself, or `unknown` if runs go on beyond the domain."""
     targets = np.arange(partition.grid.size, states)
     return np.full_like(targets, partition.known_states) if partition.goes_on_outside else targets
 
@@ -228,7 +230,7 @@ def require_room(partition: Partition, width: int) -> None:
 
 
 def assemble(partition: Partition, source: RowSource, workers: Workers | None) -> IMDP:
-    """With no `workers` it runs on the calling thread."""
+    """The model of all the source's rows. With no `workers` it is built on the calling thread."""
     require_room(partition, source.width)
     if not source.tells_exits and len(partition.borders.open_exits) > 1:
         warn(

@@ -28,10 +28,10 @@ from abstraction.runtime.ownership import Outputs, head_of
 from abstraction.space.grid import Grid, points_on
 from abstraction.space.inputs import Inputs
 
-FORMAT = "imdpbridge-strategy"
+_FORMAT = "imdpbridge-strategy"
 # Version 3 may have a memory, or discrete axes. The oldest version that can hold a strategy is written.
-VERSION = 3
-_TIED = 1e-4  # Below what a figure of the values could show.
+_VERSION = 3
+_TIE_TOLERANCE = 1e-4  # Below what a figure of the values could show.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,10 +86,10 @@ class Strategy:
             grid the state's number. It gives the action, as calling the strategy does. To follow many runs side by
             side, give it shape (n, axes) or (n,) each time, and it gives what `control` does.
         """
-        return Controller(self)
+        return _RunController(self)
 
     def _places(self, states: ArrayLike) -> tuple[Ints, Ints]:
-        """The state of the model for each point or number, and its place for the memory."""
+        """The model's state for each point or number, and its position among the automaton's letters."""
         if self.grid is None:
             numbers = np.atleast_1d(states)
             if numbers.dtype.kind not in "iu" or not ((numbers >= 0) & (numbers < len(self.decided))).all():
@@ -188,7 +188,7 @@ class Strategy:
         Args:
             path: A file that `save` or a run wrote.
         """
-        content = read_stored(Path(path), FORMAT, VERSION, MAX_FILE_BYTES)
+        content = read_stored(Path(path), _FORMAT, _VERSION, MAX_FILE_BYTES)
         with blaming(path):
             grid, states = parse_geometry(content | {"regions": {}})[0], content["states"]
             choices, actions = (np.array(content[key], np.int32).reshape(-1, states) for key in ("choices", "actions"))
@@ -213,11 +213,13 @@ class Strategy:
 
 def strategy_outputs(path: Path, force: bool) -> Outputs:
     """The guard of a strategy's file."""
-    return Outputs(path.parent, "strategy", lambda file: f'"format": "{FORMAT}"'.encode() in head_of(file)[:100], force)
+    return Outputs(
+        path.parent, "strategy", lambda file: f'"format": "{_FORMAT}"'.encode() in head_of(file)[:100], force
+    )
 
 
-class Controller:
-    """It follows a strategy through one run, or through many side by side."""
+class _RunController:
+    """A controller that follows a strategy through one run, or through many side by side."""
 
     def __init__(self, strategy: Strategy) -> None:
         self.strategy, self.step = strategy, 0
@@ -240,18 +242,18 @@ class Controller:
 
 
 def are_tied(best: Floats, second: Floats) -> Mask:
-    """From the values of the two best actions in each state. Their distance is judged beside the largest value."""
+    """Whether the values of the two best actions are equal in each state, up to a share of the largest value."""
     with np.errstate(invalid="ignore"):
-        return np.abs(second - best) <= _TIED * np.abs(best).max(initial=0, where=np.isfinite(best))
+        return np.abs(second - best) <= _TIE_TOLERANCE * np.abs(best).max(initial=0, where=np.isfinite(best))
 
 
 def ties_of(strategy: Strategy) -> Mask:
-    """For each step and state: whether another action is known to be as good."""
+    """Whether another action is known to be as good, for each step and state."""
     return np.zeros(strategy.choices.shape, bool) if strategy._ties is None else strategy._ties
 
 
 def with_ties(strategy: Strategy, ties: Mask | None) -> Strategy:
-    """`ties` may leave out the last states."""
+    """The strategy with those `ties`, which may leave out the last states."""
     if ties is None or len(ties) != len(strategy.choices):
         return strategy
     return replace(strategy, _ties=np.pad(ties, ((0, 0), (0, len(strategy.decided) - ties.shape[1]))))
@@ -262,7 +264,10 @@ def with_wraps(strategy: Strategy, wraps: Mask) -> Strategy:
 
 
 def with_memory(strategy: Strategy, memory: Automaton, boxes: Grid | None) -> Strategy:
-    """From one with a row for each live memory. The letters go by those `boxes`. One that only counts goes by step."""
+    """The strategy with an automaton, whose letters go by those `boxes`. It must have a row for each live state.
+
+    An automaton that only counts gives a strategy that goes by step.
+    """
     decided = strategy.decided & (not memory.entered[: memory.live].any())
     if memory.live == 1 and memory.is_cyclic(np.array([0])):
         return strategy
@@ -286,7 +291,7 @@ def strategy_for(model: IMDP, choices: Ints, decided: Mask, stationary: bool) ->
 
 
 def strategy_by_cell(partition: Partition, states: int, choices: Ints, decided: Mask, stationary: bool) -> Strategy:
-    """From an action for each step and cell. The states after the cells have one choice, with no action."""
+    """The strategy with those actions by step and cell. The states after the cells have one choice, with no action."""
     names, rest = partition.action_names, states - partition.grid.size
     return Strategy(
         choices=np.pad(choices, ((0, 0), (0, rest))),
@@ -306,8 +311,8 @@ def numbered_actions(strategy: Strategy) -> tuple[tuple[str, ...], Ints]:
 
 def stored_form(strategy: Strategy) -> JsonObject:
     return {
-        "format": FORMAT,
-        "version": VERSION
+        "format": _FORMAT,
+        "version": _VERSION
         if strategy._tracker or has_modes(strategy.grid)
         else version_for(strategy.grid, len(strategy.decided), strategy._inputs),
         "stationary": strategy.stationary,

@@ -11,7 +11,7 @@ from abstraction.runtime.progress import warn
 
 # Bounds that sum to within this of 1 sum to 1: 0.1 + 0.2 + 0.7 leaves no room for another target.
 FULL_MASS_TOLERANCE = 1e-15
-SUM_TOLERANCE = 1e-13  # Room for the round-off of summing a long row.
+_SUM_TOLERANCE = 1e-13  # Room for the round-off of summing a long row.
 # Misses up to these are taken for digits that another tool left out, and the intervals are widened to fit.
 BOUND_ROUND_OFF, SUM_ROUND_OFF = 1e-12, 1e-9
 _ROUND_OFF_WIDTH = 1e-14  # What a few products leave, when each is rounded outward.
@@ -44,7 +44,7 @@ class Transitions(NamedTuple):
     def pack(
         cls, choice_offsets: Ints, entry_offsets: Ints, sparse_targets: Ints, lower: Floats, upper: Floats
     ) -> "Transitions":
-        """`sparse_targets` holds the increasing targets of those rows alone that leave out some state."""
+        """The table of those rows. `sparse_targets` has the increasing targets of the rows that lack some state."""
         states = len(choice_offsets) - 1
         lengths = np.diff(entry_offsets)
         sparse, lacks_one = lengths != states, lengths == states - 1
@@ -63,7 +63,7 @@ class Transitions(NamedTuple):
     def from_sparse(
         cls, choice_offsets: Ints, entry_offsets: Ints, targets: Ints, lower: Floats, upper: Floats
     ) -> "Transitions":
-        """From compressed sparse rows, with the targets of a row in any order."""
+        """The table of compressed sparse rows, whose targets may be in any order."""
         states = len(choice_offsets) - 1
 
         def fail(entry: int, problem: str) -> RowError:
@@ -116,7 +116,7 @@ class Transitions(NamedTuple):
         return widest if widest <= _ROUND_OFF_WIDTH else None
 
     def without_impossible_entries(self) -> "Transitions":
-        """Entries of [0, 0] mean nothing, and lifting would turn them into edges."""
+        """The table without its entries of [0, 0], which mean nothing, and which lifting would turn into edges."""
         kept = (self.lower != 0) | (self.upper != 0)
         if kept.all():
             return self
@@ -147,7 +147,7 @@ class Transitions(NamedTuple):
             entries = ranges(self.entry_offsets[rows], lengths)
             scaled = bounds[entries] / np.repeat(sums[rows], lengths)
             bounds[entries] = np.where(bounds[entries] <= 1, np.minimum(scaled, 1), bounds[entries])
-            if (excess[rows] > SUM_TOLERANCE).any():
+            if (excess[rows] > _SUM_TOLERANCE).any():
                 warn(f"Some rows miss a sum of 1 by up to {excess[rows].max():.1e}. They were widened to fit.")
 
     def validate(self) -> None:
@@ -168,7 +168,7 @@ class Transitions(NamedTuple):
             raise RowError(f"{_place(self.choice_offsets, choice)}, target {target}: {problem}", choice, int(target))
         for name, bounds, sign in (("lower", self.lower, 1), ("upper", self.upper, -1)):
             sums = np.add.reduceat(bounds, self.entry_offsets[:-1])
-            wrong = sign * (sums - 1) > SUM_TOLERANCE
+            wrong = sign * (sums - 1) > _SUM_TOLERANCE
             if wrong.any():
                 choice = int(np.argmax(wrong))
                 problem = f"the {name} bounds sum to {sums[choice]:.12g}, so no distribution fits them."

@@ -25,7 +25,10 @@ class Derived(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Valuations:
-    """Unless it `has_reward_order`, its writer shuffled the rewards, so that they go by name alone."""
+    """The variables, formulas and constants of a model file.
+
+    Unless it `has_reward_order`, the file's writer shuffled the rewards, so that they go by name alone.
+    """
 
     variables: Mapping[str, Column] = field(default_factory=dict)
     formulas: Mapping[str, Derived] = field(default_factory=dict)
@@ -46,7 +49,7 @@ class Valuations:
         return (self.variables[name] if name in self.variables else self.formulas[name].values()).astype(np.float64)
 
     def where(self, conditions: Mapping[str, Expression]) -> dict[str, Mask]:
-        """The states in which each holds."""
+        """The mask of the states in which each condition holds."""
         columns = {name: self._column(name) for name in set().union(*map(variables_in, conditions.values()))}
         for text, condition in conditions.items():
             if (failing := _has_no_value(condition, columns)).any():
@@ -58,7 +61,7 @@ class Valuations:
 
 
 def _has_no_value(expression: Expression, columns: Mapping[str, Column]) -> Mask:
-    """Where PRISM stops with an error. It skips a part that the ones before it make needless."""
+    """Whether PRISM stops with an error in each state. It skips a part that the ones before it make needless."""
     if not isinstance(expression, Apply):
         return np.array(False)
     operation, operands = expression.operation, expression.operands

@@ -2,10 +2,9 @@
 
 e_j = Vol * G^(p+q-1) * C_f / (n * hx_j^2 * prod(h)) + (B_j / 2)^2,    B_j = sum_k h_k^2 * C3[j, k]
 
-One component is a linear mean with Gaussian noise. More are used only where they predict held-out data better,
-which covers curved means, noise that varies, and several modes.
-
-e_j = Vol * G^(p+q-1) * C_f / (n * hx_j^2 * prod(h)) + (B_j / 2)^2,    B_j = sum_k h_k^2 * C3[j, k]
+The bounds C_f and C3 come from a Gaussian mixture, fitted to a pilot sample. One component is a linear mean with
+Gaussian noise. More are used only where they predict held-out data better, which covers curved means, noise that
+varies, and several modes.
 """
 
 import warnings
@@ -23,7 +22,7 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.limits import MAX_SAMPLES
 
 PILOT_SAMPLES = 6000  # Two thirds are fitted, which leaves 200 for each component of the largest mixture.
-_COMPONENTS = (1, 2, 3, 5, 8, 12, 20)  # Each about 1.6 times the last, so that few fits cover the range.
+_COMPONENT_COUNTS = (1, 2, 3, 5, 8, 12, 20)  # Each about 1.6 times the last, so that few fits cover the range.
 _THIRD_DERIVATIVE = 1.3802  # The greatest |phi'''| / phi(0).
 _SAMPLES_PER_COMPONENT = 100  # With fewer, a component can collapse, and its derivatives blow up.
 # Each component averages over a stretch of states, and so is smoother than the worst point of it.
@@ -34,7 +33,7 @@ PADDING = 3.0  # Bandwidths. The kernel has 0.13% of its mass beyond that on eac
 # The lemma's variance is this many times what its proof gives. The room also covers taking a maximum.
 LEMMA_OVER_PROOF = 2 / G
 _CORNER_VARIANCE_PER_AXIS = 4.0  # An edge multiplies a slope's variance by 7 along its own axis, and 2 along another.
-_MULTIPLES = np.geomspace(1e-3, 0.6, 400)  # 1.6% apart. A wider kernel would blur the density itself.
+_BANDWIDTH_MULTIPLES = np.geomspace(1e-3, 0.6, 400)  # 1.6% apart. A wider kernel would blur the density itself.
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def _best_mixture(points: Floats, inputs: int) -> GaussianMixture:
     x, y = np.hsplit(points, [inputs])
     # Likelihood is slow to prefer a mixture for noise that varies, so that is tested for directly.
     varies = size_varies(np.column_stack([x.min(0), x.max(0)]), x, y - x @ np.linalg.lstsq(x, y)[0])
-    for components in _COMPONENTS[2 if varies else 0 :]:
+    for components in _COMPONENT_COUNTS[2 if varies else 0 :]:
         if best and (failures == 2 or components * _SAMPLES_PER_COMPONENT > len(points)):
             break
         with warnings.catch_warnings():
@@ -81,7 +80,10 @@ def _best_mixture(points: Floats, inputs: int) -> GaussianMixture:
 
 
 def fit_pilot(x: Floats, y: Floats, widths: Floats) -> Smoothness:
-    """`widths` are those of the inputs' ranges. No input is taken to be flat over more than twice its width."""
+    """The smoothness of a Gaussian mixture that is fitted to the samples.
+
+    `widths` are those of the inputs' ranges. No input is taken to be flat over more than twice its width.
+    """
     points, inputs = np.hstack([x, y]), x.shape[1]
     scale = np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 1.0)
     standard = (points - points.mean(axis=0)) / scale
@@ -109,7 +111,7 @@ def fit_pilot(x: Floats, y: Floats, widths: Floats) -> Smoothness:
 
 @dataclass(frozen=True)
 class ErrorBound:
-    """`widths` are those of the box of inputs. `edges` is "pad", "correct" or "printed"."""
+    """The slope's error, for inputs in a box of those `widths`. `edges` is "pad", "correct" or "printed"."""
 
     smoothness: Smoothness
     widths: Floats
@@ -126,7 +128,10 @@ class ErrorBound:
         return volume * G ** (len(bandwidths) - 1) * self.smoothness.peak / (samples * inputs**2 * bandwidths.prod())
 
     def half_width(self, bandwidths: Floats, samples: float) -> Floats:
-        """For a corrected edge it is a forecast: the estimate itself uses the weights that the data gives."""
+        """The root mean square error of each slope.
+
+        For a corrected edge it is a forecast: the estimate itself uses the weights that the data gives.
+        """
         variance, bias = self.variance(bandwidths, samples), self.bias(bandwidths)
         if self.edges == "correct":
             inputs = bandwidths[: len(self.widths)]
@@ -140,7 +145,7 @@ class ErrorBound:
         if self.given_scale is not None:
             return self.given_scale * samples ** (-1 / (6 + len(self.given_scale)))
         lengths = self.smoothness.lengths
-        candidates = np.maximum(_MULTIPLES[:, None] * lengths, self.floor)
+        candidates = np.maximum(_BANDWIDTH_MULTIPLES[:, None] * lengths, self.floor)
         errors = [self.half_width(candidate, samples) @ lengths[: len(self.widths)] for candidate in candidates]
         return candidates[np.argmin(errors)]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from abstraction.lipschitz.constants import SlopeMap
 from abstraction.lipschitz.error_bound import PADDING, ErrorBound
-from abstraction.lipschitz.slopes import Lattice, Maximum, searched_maximum
+from abstraction.lipschitz.slopes import Maximum, SlopeMesh, searched_maximum
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.calls import CHUNK_ROWS, stream
 from abstraction.runtime.limits import require_memory
@@ -20,33 +20,15 @@ _BIAS_SAFETY = 2.5  # The bias at a peak grows more slowly than h^2, so the meas
 _SUSPECT_GROWTH = 1.25  # Room over a Gaussian's growth, and still below the doubling that a jump gives.
 
 _SAMPLES_PER_TASK = 1 << 22  # Enough to outweigh sending back a table of counts. The seeds depend on it.
-_LATTICE_REPEATS, _SEARCH_REPEATS = 20, 4  # A search passes over its samples many times, so it gets fewer repeats.
-
-
-def diagnose(
-    lattice: Lattice, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int
-) -> tuple[Floats, bool]:
-    """For each input, the bias beyond what a fitted bound allows; and whether the estimate keeps growing."""
-    corrected = replace(bound, edges="correct")  # The padding is too thin for a wider kernel.
-    own = lattice.surface(counts, bandwidths, corrected, samples)
-    excess_bias = np.zeros(lattice.inputs)
-    if bound.smoothness.third_is_fitted:
-        # The bias goes as h^2, so doubling h^2 adds as much again. What noise adds is no bias.
-        wide = lattice.surface(counts, np.sqrt(2) * bandwidths, corrected, samples)
-        usable = own.design.supported
-        measured = own.steepest(usable, less_deviations=0.75) - wide.steepest(usable)
-        excess_bias = np.maximum(_BIAS_SAFETY * measured - bound.bias(bandwidths), 0)
-    narrow = lattice.surface(counts, bandwidths / 2, corrected, samples)
-    usable = own.design.supported & narrow.design.supported
-    blur = ((bandwidths / bound.smoothness.lengths) ** 2).mean()
-    if_gaussian = ((1 + 2 * blur) / (1 + blur / 2)) ** ((len(bandwidths) - lattice.inputs + 1) / 2)
-    growing = bool((narrow.steepest(usable, 1.5) > _SUSPECT_GROWTH * if_gaussian * own.steepest(usable)).any())
-    return excess_bias, growing
+_MESH_REPEATS, _SEARCH_REPEATS = 20, 4  # A search passes over its samples many times, so it gets fewer repeats.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Factor:
-    """`states` and `next_states` are boxes over all axes: the maximum is taken there. `key` seeds the sampling."""
+    """The density of some `outputs` given some `inputs`. `key` seeds its sampling.
+
+    The maximum is taken over `states` and `next_states`, which are boxes over all axes.
+    """
 
     inputs: list[int]
     outputs: list[int]
@@ -74,12 +56,33 @@ class FactorResult:
     repeats: int
     keeps_growing: bool = False
     slope_map: SlopeMap | None = None
-    # The density on the lattice of `slope_map`.
+    # The density on the mesh of `slope_map`.
     density: Floats | None = None
 
 
+def _diagnose(
+    mesh: SlopeMesh, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int
+) -> tuple[Floats, bool]:
+    """The bias along each input beyond what a fitted bound allows, and whether the estimate keeps growing."""
+    corrected = replace(bound, edges="correct")  # The padding is too thin for a wider kernel.
+    plain = mesh.surface(counts, bandwidths, corrected, samples)
+    excess_bias = np.zeros(mesh.inputs)
+    if bound.smoothness.third_is_fitted:
+        # The bias goes as h^2, so doubling h^2 adds as much again. What noise adds is no bias.
+        wide = mesh.surface(counts, np.sqrt(2) * bandwidths, corrected, samples)
+        usable = plain.design.supported
+        measured = plain.steepest(usable, less_deviations=0.75) - wide.steepest(usable)
+        excess_bias = np.maximum(_BIAS_SAFETY * measured - bound.bias(bandwidths), 0)
+    narrow = mesh.surface(counts, bandwidths / 2, corrected, samples)
+    usable = plain.design.supported & narrow.design.supported
+    blur = ((bandwidths / bound.smoothness.lengths) ** 2).mean()
+    if_gaussian = ((1 + 2 * blur) / (1 + blur / 2)) ** ((len(bandwidths) - mesh.inputs + 1) / 2)
+    growing = bool((narrow.steepest(usable, 1.5) > _SUSPECT_GROWTH * if_gaussian * plain.steepest(usable)).any())
+    return excess_bias, growing
+
+
 def _draw(
-    simulator: Simulator, factor: Factor, box: Floats, lattice: Lattice | None, samples: int, seed: int, index: int
+    simulator: Simulator, factor: Factor, box: Floats, mesh: SlopeMesh | None, samples: int, seed: int, index: int
 ) -> Chunk:
     """One part of one repeat: its samples, or their counts where those are smaller."""
     repeat, part = divmod(index, -(-samples // _SAMPLES_PER_TASK))
@@ -87,19 +90,19 @@ def _draw(
     rng = stream(seed, "lipschitz", *factor.key, repeat, part)
     sizes = np.diff([*range(0, count, CHUNK_ROWS), count])
     batches = (factor.columns(*simulator.draw(box, size, rng)) for size in sizes)
-    if lattice is None or count * len(factor.read) <= lattice.bins.size:
+    if mesh is None or count * len(factor.read) <= mesh.bins.size:
         return (np.concatenate(list(batches)),)
-    counts = lattice.empty_counts()
+    counts = mesh.empty_counts()
     for batch in batches:
-        lattice.add(counts, batch)
+        mesh.add(counts, batch)
     return counts
 
 
-def _counted(lattice: Lattice, chunks: Iterator[Chunk]) -> tuple[Floats, Floats]:
-    joint, marginal = counts = lattice.empty_counts()
+def _counted(mesh: SlopeMesh, chunks: Iterator[Chunk]) -> tuple[Floats, Floats]:
+    joint, marginal = counts = mesh.empty_counts()
     for chunk in chunks:
         if len(chunk) == 1:
-            lattice.add(counts, chunk[0])
+            mesh.add(counts, chunk[0])
         else:
             joint += chunk[0]
             marginal += chunk[1]
@@ -107,27 +110,29 @@ def _counted(lattice: Lattice, chunks: Iterator[Chunk]) -> tuple[Floats, Floats]
 
 
 def _mean(maxima: list[Maximum]) -> Maximum:
-    return Maximum(*(np.mean([getattr(one, name) for one in maxima], axis=0) for name in Maximum.__dataclass_fields__))
+    return Maximum(
+        *(np.mean([getattr(maximum, name) for maximum in maxima], axis=0) for name in Maximum.__dataclass_fields__)
+    )
 
 
-def _on_lattice(
-    factor: Factor, lattice: Lattice, repeats: Iterator[Iterator[Chunk]], bandwidths: Floats, samples: int
+def _on_mesh(
+    factor: Factor, mesh: SlopeMesh, repeats: Iterator[Iterator[Chunk]], bandwidths: Floats, samples: int
 ) -> FactorResult:
-    maxima, pooled = [], lattice.empty_counts()
+    maxima, pooled = [], mesh.empty_counts()
     upper: Floats = np.zeros(())
     density: Floats = np.zeros(())
     for chunks in repeats:
-        counts = _counted(lattice, chunks)
-        surface = lattice.surface(counts, bandwidths, factor.bound, samples)
+        counts = _counted(mesh, chunks)
+        surface = mesh.surface(counts, bandwidths, factor.bound, samples)
         maxima.append(Maximum.of(surface.steepness.max(axis=2), surface.design.half_width, surface.design.supported))
         margin = np.where(surface.design.supported[:, None], surface.design.half_width, np.inf)
         upper, density = upper + surface.steepness + margin[:, :, None], density + surface.density
         pooled = pooled[0] + counts[0], pooled[1] + counts[1]
-    maximum, shape = _mean(maxima), tuple(map(len, lattice.points))
-    excess_bias, growing = diagnose(lattice, pooled, bandwidths, factor.bound, samples * len(maxima))
+    maximum, shape = _mean(maxima), tuple(map(len, mesh.points))
+    excess_bias, growing = _diagnose(mesh, pooled, bandwidths, factor.bound, samples * len(maxima))
     local = np.minimum(upper / len(maxima), maximum.high[:, None]) + excess_bias[:, None]
     maximum = replace(maximum, high=maximum.high + excess_bias)
-    slope_map = SlopeMap(lattice.points, local.transpose(1, 0, 2).reshape(-1, *shape))
+    slope_map = SlopeMap(mesh.points, local.transpose(1, 0, 2).reshape(-1, *shape))
     return FactorResult(
         maximum=maximum,
         bandwidths=bandwidths,
@@ -141,14 +146,14 @@ def _on_lattice(
 
 def _result(
     factor: Factor,
-    lattice: Lattice | None,
+    mesh: SlopeMesh | None,
     repeats: Iterator[Iterator[Chunk]],
     bandwidths: Floats,
     samples: int,
     seed: int,
 ) -> FactorResult:
-    if lattice is not None:
-        return _on_lattice(factor, lattice, repeats, bandwidths, samples)
+    if mesh is not None:
+        return _on_mesh(factor, mesh, repeats, bandwidths, samples)
     require_memory(64 * samples * len(bandwidths), f"Searching {samples:,} samples", "Declare lipschitz.depends_on.")
     rng = stream(seed, "search", *factor.key)
     maxima = [
@@ -164,14 +169,14 @@ def from_simulator(
     bandwidths, box = factor.bound.bandwidths(samples), factor.states.copy()
     if factor.bound.edges == "pad":
         box[factor.inputs] += PADDING * bandwidths[: len(factor.inputs), None] * np.array([-1, 1])
-    lattice = Lattice.plan(box[factor.inputs], factor.read, bandwidths)
-    repeats = repeats or (_LATTICE_REPEATS if lattice else _SEARCH_REPEATS)
+    mesh = SlopeMesh.plan(box[factor.inputs], factor.read, bandwidths)
+    repeats = repeats or (_MESH_REPEATS if mesh else _SEARCH_REPEATS)
     parts = -(-samples // _SAMPLES_PER_TASK)
     identity = simulator.identity, box, factor.read, bandwidths, samples, factor.key, seed
-    job = partial(_draw, simulator, factor, box, lattice, samples, seed)
+    job = partial(_draw, simulator, factor, box, mesh, samples, seed)
     chunks = workers.sample(job, repeats * parts, "Sampling for the Lipschitz constant", identity)
     try:
-        return _result(factor, lattice, (islice(chunks, parts) for _ in range(repeats)), bandwidths, samples, seed)
+        return _result(factor, mesh, (islice(chunks, parts) for _ in range(repeats)), bandwidths, samples, seed)
     finally:
         chunks.close()
 
@@ -179,5 +184,5 @@ def from_simulator(
 def from_samples(factor: Factor, states: Floats, following: Floats, seed: int) -> FactorResult:
     samples, bandwidths = factor.columns(states, following), factor.bound.bandwidths(len(states))
     inputs = samples[:, : len(factor.inputs)]
-    lattice = Lattice.plan(np.column_stack([inputs.min(axis=0), inputs.max(axis=0)]), factor.read, bandwidths)
-    return _result(factor, lattice, iter([iter([(samples,)])]), bandwidths, len(states), seed)
+    mesh = SlopeMesh.plan(np.column_stack([inputs.min(axis=0), inputs.max(axis=0)]), factor.read, bandwidths)
+    return _result(factor, mesh, iter([iter([(samples,)])]), bandwidths, len(states), seed)

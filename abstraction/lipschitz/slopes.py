@@ -1,4 +1,4 @@
-"""The slope of the density estimate in x: at points, on a lattice, and at its greatest by compass search."""
+"""The slope of the density estimate in x: at points, on a mesh, and at its greatest by compass search."""
 
 import math
 from dataclasses import dataclass
@@ -19,12 +19,12 @@ _FINENESS = ((8, 2**17), (5, 2**18), (3, 2**22), (2, 2**23), (1.5, 2**24))
 
 # Each state that is tried costs a pass over all samples. So many are screened once, and only the best few are followed.
 _CANDIDATE_STATES, _CANDIDATES_PER_STATE = 96, 48
-_STARTS, _MOVES = 3, 60
+_SEARCH_STARTS, _SEARCH_MOVES = 3, 60
 _REACH_SQUARED = 30.0  # A sample further off has under 1e-6 of the nearest one's weight.
 
 
 @dataclass(frozen=True)
-class Moments:
+class _Moments:
     """At each of some states, sums over the samples of w, w u and w u u', where u = X_i - x in bandwidths."""
 
     total: Floats
@@ -38,7 +38,7 @@ class Moments:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design:
+class _Design:
     """How the samples lie around some states, and so how far the slope there can be off. Rows are states."""
 
     total: Floats
@@ -50,9 +50,9 @@ class Design:
 
     @classmethod
     def of(
-        cls, weights: Moments, squares: Moments, bound: ErrorBound, bandwidths: Floats, samples: int, inputs: Floats
-    ) -> "Design":
-        """`inputs` are the bandwidths that the moments were taken with.
+        cls, weights: _Moments, squares: _Moments, bound: ErrorBound, bandwidths: Floats, samples: int, inputs: Floats
+    ) -> "_Design":
+        """The design from the moments of the weights and of their squares, taken with the bandwidths `inputs`.
 
         Under "correct" the slope is that of a local linear fit, which stays right where the samples end.
         """
@@ -80,14 +80,14 @@ class Design:
         )
 
     def slopes(self, heights: Floats, moments: Floats) -> Floats:
-        """Shape (states, inputs, next states), from sums of w K_y and of w u K_y in that shape."""
+        """The slopes, of shape (states, inputs, next states), from sums of w K_y and of w u K_y."""
         covariance = (moments - self.centre[:, :, None] * heights[:, None]) / self.total[:, None, None]
         return self.to_slope @ covariance
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """For each input: the greatest |slope|, and the greatest that it is at least and at most."""
+    """The greatest |slope| along each input: its `estimate`, and a range from `low` to `high`."""
 
     estimate: Floats
     low: Floats
@@ -96,7 +96,7 @@ class Maximum:
 
     @classmethod
     def of(cls, steepest: Floats, half_width: Floats, supported: Mask) -> "Maximum":
-        """From the greatest |slope| at each state. With no supported state nothing is known."""
+        """The maximum, from the greatest |slope| at each state. With no supported state nothing is known."""
         if not supported.any():
             nothing = np.zeros(steepest.shape[1])
             return cls(nothing, nothing, nothing + np.inf, 0.0)
@@ -106,10 +106,10 @@ class Maximum:
 
 
 @dataclass(frozen=True)
-class Surface:
-    """On the lattice, with a row for each state: the density, and |slope| of shape (states, inputs, next states)."""
+class _Surface:
+    """The estimate on a mesh, a row for each state: the density, and |slope| of shape (states, inputs, next states)."""
 
-    design: Design
+    design: _Design
     density: Floats
     steepness: Floats
 
@@ -119,16 +119,16 @@ class Surface:
 
 
 @dataclass(frozen=True)
-class Lattice:
-    """`bins` collect samples of (x, y), and `points` are where the estimate is read."""
+class SlopeMesh:
+    """The `bins` that collect samples of (x, y), and the `points` at which the estimate is read."""
 
     bins: Bins
     points: list[Floats]
     inputs: int
 
     @classmethod
-    def plan(cls, sampled: Floats, read: Floats, bandwidths: Floats) -> "Lattice | None":
-        """For inputs in the box `sampled`, and the box `read` over inputs and outputs. None if it is too large."""
+    def plan(cls, sampled: Floats, read: Floats, bandwidths: Floats) -> "SlopeMesh | None":
+        """The mesh for inputs in the box `sampled`, to be `read` in a box over (x, y). None if it is too large."""
         inputs = len(sampled)
         tails = _TAIL_BANDWIDTHS * bandwidths[inputs:, None] * np.array([-1, 1])
         low, high = np.vstack([sampled, read[inputs:] + tails]).T
@@ -140,7 +140,7 @@ class Lattice:
         return None
 
     def empty_counts(self) -> tuple[Floats, Floats]:
-        """Flat counts of (x, y), and of x alone, which also has the samples whose y is off the lattice."""
+        """Flat counts of (x, y), and of x alone, which also has the samples whose y is off the mesh."""
         return np.zeros(self.bins.size), np.zeros(self.bins.part(slice(self.inputs)).size)
 
     def add(self, counts: tuple[Floats, Floats], samples: Floats) -> None:
@@ -152,13 +152,13 @@ class Lattice:
         matrices = [kernels[k] * offsets[k] ** along.count(k) for k in range(self.inputs)]
         return apply_along_axes(table, matrices).reshape(math.prod(map(len, self.points[: self.inputs])), -1)
 
-    def _moments(self, marginal: Floats, kernels: list[Floats], offsets: list[Floats]) -> Moments:
+    def _moments(self, marginal: Floats, kernels: list[Floats], offsets: list[Floats]) -> _Moments:
         axes, weighted = range(self.inputs), partial(self._weighted, marginal, kernels, offsets)
         first = np.hstack([weighted(j) for j in axes])
         second = np.stack([np.hstack([weighted(j, k) for k in axes]) for j in axes], 1)
-        return Moments(weighted()[:, 0], first, second)
+        return _Moments(weighted()[:, 0], first, second)
 
-    def surface(self, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int) -> Surface:
+    def surface(self, counts: tuple[Floats, Floats], bandwidths: Floats, bound: ErrorBound, samples: int) -> _Surface:
         inputs = self.inputs
         narrowed = np.sqrt(bandwidths**2 - self.bins.step**2 / 6)  # Binning has done that much of the smoothing.
         offsets = [(self.bins.nodes(k) - points[:, None]) / narrowed[k] for k, points in enumerate(self.points)]
@@ -169,15 +169,15 @@ class Lattice:
         kernels, offsets = kernels[:inputs], offsets[:inputs]
         weights = self._moments(marginal, kernels, offsets)
         squares = self._moments(marginal, [kernel**2 for kernel in kernels], offsets)
-        design = Design.of(weights, squares, bound, bandwidths, samples, narrowed[:inputs])
+        design = _Design.of(weights, squares, bound, bandwidths, samples, narrowed[:inputs])
         sums = self._weighted(joint, kernels, offsets)
         moments = np.stack([self._weighted(joint, kernels, offsets, j) for j in range(inputs)], axis=1)
-        return Surface(design, sums / design.total[:, None], np.abs(design.slopes(sums, moments)))
+        return _Surface(design, sums / design.total[:, None], np.abs(design.slopes(sums, moments)))
 
 
 @dataclass(frozen=True)
 class _SlopeEstimator:
-    """Samples in units of the bandwidths, a row for each axis."""
+    """The exact estimate from samples in units of the bandwidths, with a row for each axis."""
 
     x: Floats
     y: Floats
@@ -191,16 +191,16 @@ class _SlopeEstimator:
         count = min(_CANDIDATES_PER_STATE, self.x.shape[1] - 1)
         return self.y[:, np.argpartition(self._squared_distances(state), count)[:count]].T
 
-    def at(self, state: Floats, following: Floats) -> tuple[Design, Floats]:
+    def at(self, state: Floats, following: Floats) -> tuple[_Design, Floats]:
         """|slope| at one state, of shape (inputs, next states)."""
         inputs, squared = len(state), self._squared_distances(state)
         near = np.flatnonzero(squared < _REACH_SQUARED + squared.min())
         offsets, weights = self.x[:, near] - state[:, None], np.exp(-0.5 * squared[near])
         plain, squares = (
-            Moments(w.sum()[None], (offsets @ w)[None], ((offsets * w) @ offsets.T)[None])
+            _Moments(w.sum()[None], (offsets @ w)[None], ((offsets * w) @ offsets.T)[None])
             for w in (weights, weights**2)
         )
-        design = Design.of(plain, squares, self.bound, self.bandwidths, self.x.shape[1], self.bandwidths[:inputs])
+        design = _Design.of(plain, squares, self.bound, self.bandwidths, self.x.shape[1], self.bandwidths[:inputs])
         distances = sum((row[near, None] - values) ** 2 for row, values in zip(self.y, following.T, strict=True))
         normaliser = (np.sqrt(2 * np.pi) * self.bandwidths[inputs:]).prod()
         heights = weights[:, None] * np.exp(-0.5 * np.minimum(distances, 200)) / normaliser
@@ -208,11 +208,11 @@ class _SlopeEstimator:
         return design, slopes * design.supported[0]
 
     def compass_search(self, start: Floats, axis: int, box: Floats) -> Floats:
-        """Moves of the next state share their weights, and so come cheap."""
+        """A local maximum of |slope| along that axis. Moves of the next state share their weights, and so are cheap."""
         inputs, point, step = len(self.x), start, 1.0
         directions = np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
         keeps_state = ~directions[:, :inputs].any(axis=1)
-        for _ in range(_MOVES):
+        for _ in range(_SEARCH_MOVES):
             trials = (point + step * directions).clip(*box.T)
             values = np.zeros(len(trials))
             values[keeps_state] = self.at(point[:inputs], trials[keeps_state, inputs:])[1][axis]
@@ -228,7 +228,7 @@ class _SlopeEstimator:
 def searched_maximum(
     samples: Floats, read: Floats, bandwidths: Floats, bound: ErrorBound, rng: np.random.Generator
 ) -> Maximum:
-    """`samples` has inputs and then outputs as columns, and `read` is the box to search."""
+    """The maximum within the box `read`, by compass search. `samples` has inputs and then outputs as columns."""
     inputs, origin = len(bound.widths), read.mean(axis=1)
     scaled = np.ascontiguousarray(((samples - origin) / bandwidths).T)
     box = (read - origin[:, None]) / bandwidths[:, None]
@@ -242,7 +242,7 @@ def searched_maximum(
         candidates.append([np.concatenate([state, following[best]]) for best in slopes.argmax(axis=1)])
         values.append(slopes.max(axis=1))
         supported.append(design.supported[0])
-    order = np.argsort(-np.array(values), axis=0)[:_STARTS]
+    order = np.argsort(-np.array(values), axis=0)[:_SEARCH_STARTS]
     maxima = [
         estimator.compass_search(candidates[start][axis], axis, box)
         for axis in range(inputs)
@@ -250,5 +250,5 @@ def searched_maximum(
     ]
     designs, slopes_found = zip(*(estimator.at(point[:inputs], point[None, inputs:]) for point in maxima), strict=True)
     margins = np.vstack([design.half_width for design in designs])
-    found = Maximum.of(np.hstack(slopes_found).T, margins, np.concatenate([design.supported for design in designs]))
-    return Maximum(found.estimate, found.low, found.high, float(np.mean(supported)))
+    maximum = Maximum.of(np.hstack(slopes_found).T, margins, np.concatenate([design.supported for design in designs]))
+    return Maximum(maximum.estimate, maximum.low, maximum.high, float(np.mean(supported)))

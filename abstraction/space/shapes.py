@@ -24,10 +24,10 @@ from abstraction.space.grid import ends_of
 from abstraction.space.regions import clipped, cover, joined_layers
 
 # The outline of a curved region is about as fine as a figure can show.
-_OUTLINE_CELLS, _MOST_ALONG = 16_000, 120
+_OUTLINE_CELLS, _MOST_OUTLINE_CELLS_ALONG = 16_000, 120
 
 
-def boxes_of(edges: Sequence[Floats], held: Mask) -> Floats:
+def _boxes_of(edges: Sequence[Floats], held: Mask) -> Floats:
     """The marked cells between those edges, joined along the last axis. Shape (boxes, axes, 2)."""
     steps = np.diff(held.astype(np.int8), prepend=0, append=0)
     starts, stops = np.argwhere(steps == 1), np.argwhere(steps == -1)
@@ -49,23 +49,23 @@ def _threshold_of(part: Expression) -> tuple[str, float] | None:
 def is_rectangular(condition: Expression) -> bool:
     """Whether a condition does nothing with its axes but compare them with numbers, and so is a union of boxes."""
     parts = (part for part in parts_of(condition) if isinstance(part, Apply))
-    return all(_threshold_of(part) for part in parts if any(isinstance(one, Variable) for one in part.operands))
+    return all(_threshold_of(part) for part in parts if any(isinstance(operand, Variable) for operand in part.operands))
 
 
 def changes_along(expression: Expression, axis: str) -> Floats:
     """The doubles at which some comparison of that axis with a number is not what it is just below them."""
-    found: list[float] = []
+    changes: list[float] = []
     for part in parts_of(expression):
         if (threshold := _threshold_of(part)) and threshold[0] == axis:
             around = np.array([next_below(threshold[1]), threshold[1], next_above(threshold[1])])
             holds = evaluate(part, {axis: around})
-            found += around[1:][holds[1:] != holds[:-1]].tolist()
-    return np.array(found)
+            changes += around[1:][holds[1:] != holds[:-1]].tolist()
+    return np.array(changes)
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """Where `condition` holds, within the domain or beyond it."""
+    """The region in which a `condition` holds, within the domain or beyond it."""
 
     condition: Expression
     axes: tuple[str, ...]
@@ -95,7 +95,9 @@ class Shape:
         if self.boxes is not None:
             return cover(edges, self.boxes)
         discrete = self.edges.discrete
-        ranges = [discrete[k].within(edges[k]) if k in discrete else own for k, own in enumerate(ends_of(edges))]
+        ranges = [
+            discrete[k].within(edges[k]) if k in discrete else ends_along for k, ends_along in enumerate(ends_of(edges))
+        ]
         ends = [(self._spread(first, k), self._spread(last, k)) for k, (first, last) in enumerate(ranges)]
         sure, possible = range_of(self.condition, dict(zip(self.axes, ends, strict=True)))
         for (first, last), (low, high) in zip(ends, self.edges.reach, strict=True):
@@ -108,13 +110,13 @@ class Shape:
             numbers = [part.value for part in parts_of(self.condition) if isinstance(part, Value)]
             is_past = np.isin(self.boxes, next_above(numbers)) & ~np.isin(self.boxes, numbers)
             return np.where(is_past, next_below(self.boxes), self.boxes).clip(*domain.T[..., None])
-        side = min(round(_OUTLINE_CELLS ** (1 / max(self.is_named.sum(), 1))), _MOST_ALONG)
+        side = min(round(_OUTLINE_CELLS ** (1 / max(self.is_named.sum(), 1))), _MOST_OUTLINE_CELLS_ALONG)
         counts = np.where(self.is_named, side + 1, 2)
         edges = [np.linspace(low, high, count) for (low, high), count in zip(domain, counts, strict=True)]
         places = [(along[:-1] + along[1:]) / 2 for along in edges]
         for at, axis in self.edges.discrete.items():
             edges[at], places[at] = axis.edges, np.array(axis.values)
-        return boxes_of(edges, self._holds_at(places))
+        return _boxes_of(edges, self._holds_at(places))
 
     @cached_property
     def boxes(self) -> Floats | None:
@@ -124,5 +126,5 @@ class Shape:
         pieces = int(np.prod([len(along) - 1 for along in edges], dtype=float))
         require_at_most(pieces, MAX_CELLS, "The number of pieces of a region")
         # Equal conditions get the same boxes, whatever thresholds they were written with.
-        boxes = boxes_of(*joined_layers(edges, self._holds_at([last for _, last in ends_of(edges)])))
+        boxes = _boxes_of(*joined_layers(edges, self._holds_at([last for _, last in ends_of(edges)])))
         return self.edges.over_whole_values(clipped(boxes, self.edges.reach))

@@ -34,7 +34,7 @@ _MEAN_RELATIVE_ERROR = 64 * np.finfo(np.float64).eps
 
 @dataclass(frozen=True, eq=False)
 class StatedScale:
-    """One expression for each axis, over its `unit`."""
+    """A scale of the noise that depends on the state: one expression for each axis, over its `unit`."""
 
     axes: tuple[str, ...]
     expressions: tuple[Expression, ...]
@@ -42,7 +42,7 @@ class StatedScale:
 
     @property
     def varies(self) -> Mask:
-        return np.array([not isinstance(one, Value) for one in self.expressions])
+        return np.array([not isinstance(part, Value) for part in self.expressions])
 
     def _require(self, is_right: Mask, places: Floats, problem: str) -> None:
         for place, axis in np.argwhere(~is_right)[:1]:
@@ -51,12 +51,12 @@ class StatedScale:
 
     def __call__(self, states: Floats) -> Floats:
         variables = dict(zip(self.axes, states.T, strict=True))
-        scales = np.column_stack([np.broadcast_to(evaluate(one, variables), len(states)) for one in self.expressions])
+        scales = np.column_stack([np.broadcast_to(evaluate(part, variables), len(states)) for part in self.expressions])
         self._require((scales >= 0) & (scales < np.inf), states, "is negative, or has no value, at")
         return scales / self.unit
 
     def over(self, lows: Floats, highs: Floats) -> Bounds:
-        """Over closed boxes."""
+        """The least and the greatest scale in each closed box."""
         ends = np.empty((2, *lows.shape))
         for axis, expression in enumerate(self.expressions):
             ends[:, :, axis] = range_over(expression, self.axes, lows, highs)
@@ -67,7 +67,7 @@ class StatedScale:
         return ends[0].clip(0) / self.unit * (1 - blur), ends[1] / self.unit * (1 + blur)
 
     def as_share(self, lows: Floats, highs: Floats) -> "StatedScale":
-        """In units of the most that it is over all those boxes, to two digits, so that similar ones share a law."""
+        """The scale in units of its maximum over those boxes, to two digits, so that similar scales share a law."""
         most = self.over(lows, highs)[1].max(axis=0).clip(1e-100)
         digit = 10 ** (np.floor(np.log10(most)) - 1)
         return replace(self, unit=np.where(self.varies, (np.floor(most / digit) + 1) * digit, 1))
@@ -102,7 +102,7 @@ class AffineMean:
 
 @dataclass(frozen=True)
 class NonlinearMean:
-    """On the domain, `slope[i, j]` bounds |d mean_i / d x_j|, and `curvature[i, j]` bounds |d2 mean_i / d x_j^2|.
+    """A user's mean m, with bounds `slope[i, j]` on |d m_i / d x_j| and `curvature[i, j]` on |d2 m_i / d x_j^2|.
 
     Where an axis has a period, the function may wrap the mean itself, and that is no jump.
     """
@@ -117,7 +117,7 @@ class NonlinearMean:
         return call_on_states(lambda x: self.function(x, self.action), states, "The mean", self.action)
 
     def pieces_to_follow(self, widths: Floats) -> int:
-        """Along each axis of boxes that wide, so that across a piece the mean moves by under half a period."""
+        """The number of pieces along each axis of such boxes, so that across one the mean moves under half a period."""
         if self.periods is None:
             return 1
         turns = (self.slope * widths.max(axis=0))[self.periods > 0] / self.periods[self.periods > 0, None]
@@ -175,7 +175,7 @@ class NonlinearMean:
             return least - radius, most + radius
 
     def _hull(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
-        """Within a piece the mean is as near the average of its corners as the slope allows over half the piece."""
+        """The bounds from the corners of pieces. The slope limits the mean's distance from their average."""
         dimension, (least, most) = lows.shape[1], np.empty((2, *lows.shape))
         pieces = max(int(_PIECES_PER_CELL ** (1 / dimension) + 1e-9), self.pieces_to_follow(highs - lows))
         for boxes, cubes, error in self.checked(lows, highs, pieces):
@@ -189,7 +189,7 @@ class NonlinearMean:
 
 
 def _unwrap(cubes: Floats, periods: Floats) -> None:
-    """In place, from each point to the next, so that the first keeps its value."""
+    """Undo the wrapping in place, from each point to the next, so that the first keeps its value."""
     for component in np.flatnonzero(periods):
         values, period = cubes[component], periods[component]
         for axis in range(len(periods)):
@@ -208,7 +208,7 @@ def _require_within(name: str, seen: Floats, stated: Floats, axis: int, places: 
 
 @dataclass(frozen=True)
 class Component:
-    """Its noise is Gaussian with that `covariance`, or else has the `distributions`, times any `scale`."""
+    """A mixture component: a `mean` plus noise with a Gaussian `covariance`, or `distributions` times any `scale`."""
 
     weight: float
     mean: AffineMean | NonlinearMean | EquationMean
@@ -236,14 +236,14 @@ class Component:
         return self.distributions if self.covariance is None else self.covariance.tobytes()
 
     def noise_at(self, states: Floats, normal: Floats) -> Floats:
-        """From independent standard normal draws."""
+        """The noise at each state, made from independent standard normal draws."""
         if isinstance(self.noise, Gaussian):
             return normal @ self.noise.factor.T
-        draws = np.column_stack([one.like(own) for one, own in zip(self.distributions, normal.T, strict=True)])
+        draws = np.column_stack([law.like(z) for law, z in zip(self.distributions, normal.T, strict=True)])
         return draws * self.scale(states) if self.scale else draws
 
     def with_scale_as_share(self, lows: Floats, highs: Floats) -> "Component":
-        """The same, with a scale of at most 1 over those boxes."""
+        """The same component, with a scale of at most 1 over those boxes."""
         if self.scale is None:
             return self
         scale = self.scale.as_share(lows, highs)
@@ -253,14 +253,16 @@ class Component:
 
 @dataclass(frozen=True)
 class StatedDynamics:
-    """The modes of each action. It is a simulator too."""
+    """The mixture components of each action. It is a simulator too."""
 
     modes: Mapping[str | None, tuple[Component, ...]]
 
     @property
     def uncertain(self) -> dict[str, tuple[float, float]]:
         """The constants that are known only within a range. As a simulator it takes the middle of each."""
-        means = [mode.mean for own in self.modes.values() for mode in own if isinstance(mode.mean, EquationMean)]
+        means = [
+            mode.mean for of_action in self.modes.values() for mode in of_action if isinstance(mode.mean, EquationMean)
+        ]
         return {name: ends for mean in means for name, ends in mean.uncertain.items()}
 
     def within(self, ranges: Mapping[str, tuple[float, float]]) -> "StatedDynamics":
@@ -271,7 +273,7 @@ class StatedDynamics:
                 return mode
             return replace(mode, mean=replace(mean, uncertain={name: ranges[name] for name in mean.uncertain}))
 
-        return StatedDynamics({action: tuple(map(narrowed, own)) for action, own in self.modes.items()})
+        return StatedDynamics({action: tuple(map(narrowed, of_action)) for action, of_action in self.modes.items()})
 
     def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
         modes, noise = self.modes[action], rng.standard_normal(states.shape)
@@ -284,7 +286,7 @@ class StatedDynamics:
 
 @dataclass(frozen=True, eq=False)
 class StatedWeight(Weight):
-    """At a point, each of the `uncertain` constants is in the middle of its range."""
+    """A probability that is stated as an expression. At a point, each `uncertain` constant is at its middle."""
 
     axes: tuple[str, ...]
     expression: Expression
@@ -312,7 +314,10 @@ def within(switching: Switching, ranges: Mapping[str, tuple[float, float]]) -> S
         if isinstance(weight, StatedWeight)
     }
     switches = [
-        [[switch._replace(weight=weights.get(switch.weight, switch.weight)) for switch in own] for own in by_mode]
+        [
+            [switch._replace(weight=weights.get(switch.weight, switch.weight)) for switch in of_mode]
+            for of_mode in by_mode
+        ]
         for by_mode in switching.switches
     ]
     return replace(switching, switches=switches)
@@ -328,9 +333,9 @@ class Switched:
 
     def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
         switching, modes, following = self.switching, self.switching.modes, np.empty_like(states)
-        points, own, number = states[:, modes.continuous], modes.of(states), self.actions.index(action)
-        for mode in np.unique(own).tolist():
-            rows = np.flatnonzero(own == mode)
+        points, present, number = states[:, modes.continuous], modes.of(states), self.actions.index(action)
+        for mode in np.unique(present).tolist():
+            rows = np.flatnonzero(present == mode)
             chosen = switching.drawn(number, mode, points[rows], rng)
             for at in np.unique(chosen).tolist():
                 switch, taking = switching.switches[number][mode][at], rows[chosen == at]

@@ -24,7 +24,7 @@ from abstraction.system.dynamics import StatedDynamics, StatedWeight, Switched, 
 from abstraction.system.recorded import RecordedDynamics
 from abstraction.system.simulator import Controller, Simulator, Step, probe, require_independent
 
-_MOST_CORNERS = 16  # Each value that is held costs as much as the system itself.
+_MOST_HELD_CORNERS = 16  # Each value that is held costs as much as the system itself.
 # The calls that test a simulator are shared among its actions. Of the samples, that many rows of a call are tested.
 _PROBE_CALLS, _FEWEST_PROBE_CALLS, _PROBE_ROWS, _TESTED_ROWS = 32, 8, 32, 4096
 
@@ -33,17 +33,19 @@ def _shares_to_hold(constants: int) -> Floats:
     """A few points of the unit box with that many axes, a row each."""
     if constants <= 2:
         return lattice([np.linspace(0, 1, 5 if constants == 1 else 3)] * constants)
-    if 2**constants <= _MOST_CORNERS:
+    if 2**constants <= _MOST_HELD_CORNERS:
         corners = lattice([[0.0, 1.0]] * constants)
     else:  # With its opposite, each corner has every constant at both ends.
-        some = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS // 2 - 1, constants))
+        some = np.random.default_rng(0).integers(2, size=(_MOST_HELD_CORNERS // 2 - 1, constants))
         corners = np.vstack([np.zeros(constants), np.ones(constants), some, 1 - some])
     return np.vstack([np.full(constants, 0.5), corners])
 
 
 @dataclass(frozen=True, kw_only=True)
 class System:
-    """Samples come from the log if `from_log`; otherwise from `step`, or else from the simulated model.
+    """All that is known of a system: its axes and actions, its sources of samples, and what samples have shown.
+
+    Samples come from the log if `from_log`; otherwise from `step`, or else from the simulated model.
 
     `kinds` are those of the edges, and `copies` has the source of each previous axis. `step` and `dynamics` already
     apply the `inputs` or the `controller`. The rest is what samples have shown: the `deterministic` axes have no
@@ -81,7 +83,7 @@ class System:
 
     @property
     def why_no_density(self) -> str | None:
-        """As far as is known without fitting anything."""
+        """The reason why a step has no density, as far as is known without a fit, or None."""
         if quiet := [*self.deterministic, *self.copies]:
             return f"{self.axes[min(quiet)]} has no noise"
         if self.discrete:
@@ -92,7 +94,7 @@ class System:
 
     @property
     def lacks_noise(self) -> bool:
-        """In some direction."""
+        """Whether there is no noise in some direction."""
         return bool(self.deterministic or self.copies or self.has_flat_noise)
 
     @property
@@ -106,25 +108,25 @@ class System:
     @property
     def uncertain(self) -> dict[str, tuple[float, float]]:
         """The constants of a stated model that are known only within a range."""
-        weights = [one.weight for *_, one in self.switching or () if isinstance(one.weight, StatedWeight)]
+        weights = [switch.weight for *_, switch in self.switching or () if isinstance(switch.weight, StatedWeight)]
         in_weights = {name: ends for weight in weights for name, ends in weight.uncertain.items()}
         return dict(sorted((in_weights | (self.dynamics.uncertain if self.dynamics else {})).items()))
 
     def held(self) -> list["System"]:
         """The stated model with its uncertain constants held at a few values: their ends, and some between."""
-        ranges, found = self.uncertain, []
+        ranges, systems = self.uncertain, []
         for shares in _shares_to_hold(len(ranges)):
             values = [np.interp(share, [0, 1], ends) for share, ends in zip(shares, ranges.values(), strict=True)]
             points = {name: (float(value),) * 2 for name, value in zip(ranges, values, strict=True)}
             dynamics, switching = self.dynamics, self.switching
-            found.append(
+            systems.append(
                 replace(
                     self,
                     dynamics=dynamics and dynamics.within(points),
                     switching=switching and within(switching, points),
                 )
             )
-        return found
+        return systems
 
     @property
     def is_driven(self) -> bool:
@@ -132,7 +134,7 @@ class System:
         return self.inputs is not None or bool(self.controller and self.controller.names)
 
     def inputs_at(self, action: int, states: Floats) -> Floats:
-        """Shape (states, inputs)."""
+        """The inputs under an action at each state, shape (states, inputs)."""
         if self.controller:
             return self.controller.inputs_at(states)
         return np.tile(self.inputs.values[action] if self.inputs else [], (len(states), 1))
@@ -153,7 +155,7 @@ class System:
         return Simulator(step, self.actions[action], self.edges, self.axes, self.limits)
 
     def without_code(self) -> "System":
-        """For workers, who need the inputs and the controller, but neither the simulator nor a copy of the log."""
+        """A copy for workers: with the inputs and the controller, but neither the simulator nor the log."""
         return replace(self, step=None, log=None, dynamics=None, switching=None, drawn=())
 
     def check_source(self) -> None:
@@ -246,8 +248,8 @@ def transitions_with_inputs(system: System, samples: int, seed: int, workers: Wo
 
 
 @dataclass(frozen=True)
-class InMode:
-    """The steps from points of the continuous axes in one mode. It gives the `kept` axes."""
+class _StepInMode:
+    """The step function from points of the continuous axes in one mode. It returns the `kept` axes."""
 
     simulator: Simulator
     modes: Modes
@@ -264,7 +266,7 @@ class InMode:
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousSystem(System):
-    """`origins` has the action and the mode of the `whole` from which each step is taken."""
+    """The continuous axes of a `whole` system. `origins` has the action and the mode that each step is taken from."""
 
     whole: System
     origins: Sequence[tuple[int, int]]
@@ -273,7 +275,7 @@ class ContinuousSystem(System):
     def of(cls, whole: System, names: Sequence[str], origins: Sequence[tuple[int, int]] = ()) -> "ContinuousSystem":
         modes, edges = whole.modes, edges_along(whole.edges, whole.modes)
         place = modes.continuous.index
-        own = replace(
+        continuous = replace(
             whole,
             axes=modes.continuous_axes,
             domain=edges.domain,
@@ -287,17 +289,16 @@ class ContinuousSystem(System):
             log=None,
             drawn=(),
         )
-        return cls(**vars(own), whole=replace(whole, log=None, drawn=()), origins=origins)
+        return cls(**vars(continuous), whole=replace(whole, log=None, drawn=()), origins=origins)
 
     def inputs_at(self, action: int, states: Floats) -> Floats:
-        own, mode = self.origins[action]
-        return self.whole.inputs_at(own, self.whole.modes.states(states, mode))
+        whole_action, mode = self.origins[action]
+        return self.whole.inputs_at(whole_action, self.whole.modes.states(states, mode))
 
     def simulator(self, action: int) -> Simulator:
-        (own, mode), modes = self.origins[action], self.whole.modes
-        return Simulator(
-            InMode(self.whole.simulator(own), modes, mode, modes.continuous), self.actions[action], self.edges
-        )
+        (whole_action, mode), modes = self.origins[action], self.whole.modes
+        step = _StepInMode(self.whole.simulator(whole_action), modes, mode, modes.continuous)
+        return Simulator(step, self.actions[action], self.edges)
 
     def without_code(self) -> System:
         return replace(super().without_code(), whole=self.whole.without_code())  # type: ignore[call-arg]

@@ -14,18 +14,18 @@ from abstraction.space.edges import Edges, nearest_turn
 from abstraction.system.dynamics import BoundBroken
 
 # A second difference is at least the height of a jump or a corner beside it, and two thirds of that of a cusp.
-_SAFETY = 1.5
+_SECOND_DIFFERENCE_SAFETY = 1.5
 
-_ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
+_VALUE_RELATIVE_ERROR = 64 * float(np.finfo(np.float64).eps)
 # The first mesh is where a bend or a broken bound must show. A stored table is no larger than the last.
 _FEWEST_NODES, _MOST_FIRST_NODES, _MOST_NODES, _MOST_STORED = 2**10, 2**14, 2**21, 2**18
 # A coarser table is taken if its slack is greater by no more than this share of its own, and of the tolerance.
-_SMALL_SHARE = 0.1
-Cells = tuple[int, ...]
+_COARSENING_SHARE = 0.1
+_Cells = tuple[int, ...]
 
 
-class Broken(NamedTuple):
-    """A stated bound, what was `seen` along that `axis`, and the `node` where."""
+class _Violation(NamedTuple):
+    """A stated bound that is broken, with what was `seen` along that `axis`, and the `node` where."""
 
     name: str
     axis: int
@@ -34,39 +34,45 @@ class Broken(NamedTuple):
     node: tuple[int, ...]
 
 
-def over_corners(extreme: np.ufunc, table: Floats, but: int | None = None) -> Floats:
-    """From the nodes to the cells, along all axes `but` one."""
+def _over_corners(extreme: np.ufunc, table: Floats, but: int | None = None) -> Floats:
+    """The extreme over each cell's corners, along all axes `but` one."""
     for axis in (axis for axis in range(table.ndim) if axis != but):
         along = np.moveaxis(table, axis, 0)
         table = np.moveaxis(extreme(along[:-1], along[1:]), 0, axis)
     return table
 
 
-def measured(values: Floats) -> list[Floats]:
+def _measured_remainders(values: Floats) -> list[Floats]:
+    """Each axis's part of the interpolation error in each cell, as second differences suggest it."""
     parts = []
     for axis in range(values.ndim):
         ends = [(int(other == axis),) * 2 for other in range(values.ndim)]
-        parts.append(_SAFETY * over_corners(np.maximum, np.pad(np.abs(np.diff(values, 2, axis)), ends, "edge")))
+        parts.append(
+            _SECOND_DIFFERENCE_SAFETY
+            * _over_corners(np.maximum, np.pad(np.abs(np.diff(values, 2, axis)), ends, "edge"))
+        )
     return parts
 
 
-def broken(
+def _violation(
     values: Floats, widths: Floats, slope: Floats | None, curvature: Floats | None, error: float
-) -> Broken | None:
-    """The values may be off by the `error`. NaN is one that is not known."""
+) -> _Violation | None:
+    """A stated bound that the values break by more than their `error`, or None. NaN is a value that is not known."""
     for order, name, stated in ((1, "slope", slope), (2, "curvature", curvature)):
         for axis, bound in enumerate(() if stated is None else stated):
             seen = np.nan_to_num(np.abs(np.diff(values, order, axis)) - 2**order * error) / widths[axis] ** order
             if seen.max(initial=0) > bound:
                 node = tuple(map(int, np.unravel_index(seen.argmax(), seen.shape)))
-                return Broken(name, axis, float(bound), float(seen.max()), node)
+                return _Violation(name, axis, float(bound), float(seen.max()), node)
     return None
 
 
-def proven(
+def _proven_remainders(
     values: Floats, widths: Floats, slope: Floats | None, curvature: Floats | None, error: float
 ) -> list[Floats]:
-    """A function that rises by r where its slope allows R is within (R² - r²) / 2R of its chord.
+    """Each axis's part of the interpolation error in each cell, as the stated slope and curvature bound it.
+
+    A function that rises by r where its slope allows R is within (R² - r²) / 2R of its chord.
 
     Off the mesh's lines, r may be less by twice the parts of the axes before. So the steepest axis goes first.
     """
@@ -76,7 +82,7 @@ def proven(
         return [np.full(cells, part) for part in by_curvature]
     rises = []
     for axis in range(values.ndim):
-        least, most = (over_corners(extreme, np.diff(values, axis=axis), axis) for extreme in (np.minimum, np.maximum))
+        least, most = (_over_corners(extreme, np.diff(values, axis=axis), axis) for extreme in (np.minimum, np.maximum))
         rises.append(np.maximum(least, -most).clip(0))
     allowed, parts, before = slope * widths, [np.zeros(cells)] * len(widths), np.full(cells, error)
     for axis in np.argsort([most - np.nan_to_num(rise).mean() for most, rise in zip(allowed, rises, strict=True)]):
@@ -89,7 +95,9 @@ def proven(
 
 @dataclass(frozen=True, kw_only=True)
 class MeanToTabulate:
-    """`function(states)` has shape (modes, states, axes), and may be off by `blur`. It gave `means` at `states`.
+    """A mean `function(states)` of shape (components, states, axes), right to within `blur`.
+
+    It gave `means` at `states`.
 
     A value of -inf or inf lies somewhere in the lower or upper `hidden` range, of shape (2, 2, modes, axes).
     `slope` and `curvature` are as stated, each of shape (axes, axes). `whose` ends a sentence on them.
@@ -113,24 +121,24 @@ class MeanToTabulate:
 class _Component:
     """One axis of one mode's mean. `values_on(cells)` are those of all."""
 
-    def __init__(self, mean: MeanToTabulate, values_on: Callable[[Cells], Floats], mode: int, axis: int) -> None:
+    def __init__(self, mean: MeanToTabulate, values_on: Callable[[_Cells], Floats], mode: int, axis: int) -> None:
         self.mean, self.mode, self.axis, self._values_on = mean, mode, axis, values_on
         self.domain, self.period = mean.edges.domain, mean.edges.periods[axis]
-        self.slope, self.curvature = (None if own is None else own[axis] for own in (mean.slope, mean.curvature))
+        self.slope, self.curvature = (None if bound is None else bound[axis] for bound in (mean.slope, mean.curvature))
 
-    def _values(self, cells: Cells) -> Floats:
+    def _values(self, cells: _Cells) -> Floats:
         values = self._values_on(cells)[self.mode, :, self.axis].reshape(np.add(cells, 1))
         for axis in range(values.ndim if self.period else 0):
             values = np.unwrap(values, period=self.period, axis=axis)
         return values
 
     def _error(self, known: Floats, widths: Floats) -> float:
-        """Of a value. A constant has no round-off, so that a reset stays exact."""
+        """The error of one value. A constant has no round-off, so that a reset stays exact."""
         finite, blur = known[~np.isnan(known)], float(self.mean.blur[self.axis])
         if not len(finite) or not np.ptp(finite):
             return blur
         steepest = [np.nan_to_num(np.abs(np.diff(known, axis=axis))).max() for axis in range(known.ndim)] / widths
-        return blur + _ROUND_OFF * float(np.abs(finite).max() + steepest @ np.abs(self.domain).max(axis=1))
+        return blur + _VALUE_RELATIVE_ERROR * float(np.abs(finite).max() + steepest @ np.abs(self.domain).max(axis=1))
 
     def _broken(self, what: str, state: Sequence[float] | Floats) -> BoundBroken:
         place = ", ".join(f"{value:.6g}" for value in state)
@@ -138,26 +146,28 @@ class _Component:
 
     def _parts(self, known: Floats, widths: Floats, error: float) -> list[Floats]:
         if not self.mean.is_stated:
-            return measured(known)
+            return _measured_remainders(known)
         if self.period and self.slope is not None and (is_lost := self.slope * widths >= self.period / 2).any():
             return [np.full(np.subtract(known.shape, 1), self.period * lost) for lost in is_lost]
-        if found := broken(known, widths, self.slope, self.curvature, error):
-            what = f"has {found.name} {found.seen:.4g} along axis {found.axis + 1}, above the stated {found.stated:g},"
-            raise self._broken(what, self.domain[:, 0] + widths * found.node)
-        return proven(known, widths, self.slope, self.curvature, error)
+        if breach := _violation(known, widths, self.slope, self.curvature, error):
+            name, axis, stated, seen, node = breach
+            what = f"has {name} {seen:.4g} along axis {axis + 1}, above the stated {stated:g},"
+            raise self._broken(what, self.domain[:, 0] + widths * node)
+        return _proven_remainders(known, widths, self.slope, self.curvature, error)
 
-    def _with_hidden(self, values: Floats, own: Floats, widths: Floats) -> MeanTable:
-        """A hidden value is put in the middle of its range. The cells around it hold all of that, and a rise more."""
+    def _with_hidden(self, values: Floats, remainder: Floats, widths: Floats) -> MeanTable:
+        """The table, with each hidden value in the middle of its range. Nearby cells hold that range and a rise."""
         if self.mean.hidden is not None and (is_hidden := np.isinf(values)).any():
             ranges = self.mean.hidden[..., self.mode, self.axis]
             values = np.where(is_hidden, ranges.mean(axis=1)[(values > 0).astype(int)], values)
             known = np.where(is_hidden, np.nan, values)
             rises = [np.nan_to_num(np.abs(np.diff(known, axis=axis))).max() for axis in range(values.ndim)]
             rise = 2 * sum(rises) if self.slope is None else self.slope @ widths
-            spread = over_corners(np.maximum, values) - over_corners(np.minimum, values)
-            is_near = np.isnan(own) | over_corners(np.logical_or, is_hidden)
-            own = np.where(is_near, spread + np.nanmax(np.ptp(ranges, axis=1)) / 2 + rise + np.nan_to_num(own), own)
-        return MeanTable(self.domain, values[None], own[None])
+            spread = _over_corners(np.maximum, values) - _over_corners(np.minimum, values)
+            is_near = np.isnan(remainder) | _over_corners(np.logical_or, is_hidden)
+            widened = spread + np.nanmax(np.ptp(ranges, axis=1)) / 2 + rise + np.nan_to_num(remainder)
+            remainder = np.where(is_near, widened, remainder)
+        return MeanTable(self.domain, values[None], remainder[None])
 
     def _miss(self, table: MeanTable) -> float:
         """The most by which the mean lies beyond the table, at states that are not on its mesh."""
@@ -165,12 +175,12 @@ class _Component:
         states, seen = self.mean.states[np.isfinite(seen)], seen[np.isfinite(seen), None]
         values, allowed = table.at(states)
         misses = np.abs(nearest_turn(seen, values, self.period) - values) - allowed
-        misses -= self.mean.blur[self.axis] + _ROUND_OFF * np.abs(table.values).max()
+        misses -= self.mean.blur[self.axis] + _VALUE_RELATIVE_ERROR * np.abs(table.values).max()
         if self.mean.is_stated and misses.max(initial=0) > 0:
             raise self._broken("changes faster than the stated bounds allow", states[misses.argmax()])
         return float(misses.max(initial=0))
 
-    def on(self, cells: Cells) -> tuple[MeanTable, Floats]:
+    def on(self, cells: _Cells) -> tuple[MeanTable, Floats]:
         """The table, and the mean slack that each axis adds."""
         values, widths = self._values(cells), np.ptp(self.domain, axis=1) / cells
         known = np.where(np.isinf(values), np.nan, values)
@@ -180,7 +190,7 @@ class _Component:
         miss = 2 * self._miss(table)
         return replace(table, slack=table.slack + miss), np.array([np.nan_to_num(part).mean() + miss for part in parts])
 
-    def refined(self, first: Cells, tolerance: float, most_nodes: float) -> MeanTable:
+    def refined(self, first: _Cells, tolerance: float, most_nodes: float) -> MeanTable:
         table, errors = self.on(first)
         cells, gain = first, 2 if self.curvature is None and self.slope is not None else 4
         if self.mean.is_stated and np.isfinite(self._values(first)).all():  # A proof needs few nodes on some axes.
@@ -198,15 +208,13 @@ class _Component:
 
 
 def _on_mesh(table: MeanTable, cells: Sequence[int]) -> MeanTable:
-    return (
-        table
-        if tuple(cells) == table.slack.shape[1:]
-        else MeanTable(table.domain, *table.on(mesh_of(table.domain, cells)))
-    )
+    if tuple(cells) == table.slack.shape[1:]:
+        return table
+    return MeanTable(table.domain, *table.on(mesh_of(table.domain, cells)))
 
 
 def _coarsened(table: MeanTable, tolerance: float) -> MeanTable:
-    most, axes = table.slack.mean() * (1 + _SMALL_SHARE) + _SMALL_SHARE * tolerance, len(table.domain)
+    most, axes = table.slack.mean() * (1 + _COARSENING_SHARE) + _COARSENING_SHARE * tolerance, len(table.domain)
     if (whole := _on_mesh(table, [1] * axes)).slack.mean() <= most:
         return whole
     for axis in np.argsort(table.slack.shape[1:])[::-1]:
@@ -223,12 +231,12 @@ def _joined(components: Sequence[MeanTable]) -> MeanTable:
     while math.prod(cells + 1) > 2 * _MOST_STORED and cells.max() > 1:
         cells[cells.argmax()] //= 2
     tables = [_on_mesh(table, cells.tolist()) for table in components]
-    values, slacks = np.concatenate([one.values for one in tables]), np.concatenate([one.slack for one in tables])
+    values, slacks = np.concatenate([part.values for part in tables]), np.concatenate([part.slack for part in tables])
     return MeanTable(tables[0].domain, values, slacks)
 
 
 def tabulated(mean: MeanToTabulate, tolerances: Floats, budget: float) -> list[MeanTable]:
-    """For each mode. A slack within the `tolerances` is small enough, and `budget` is about the most states to take."""
+    """A table for each mixture component, with a slack within the `tolerances` if about `budget` states allow it."""
     domain, (modes, _, axes) = mean.edges.domain, mean.means.shape
     values_on = cache(lambda cells: mean.function(lattice(mesh_of(domain, cells))))
     nodes = np.clip(budget / 16, _FEWEST_NODES, _MOST_FIRST_NODES)

@@ -26,7 +26,7 @@ _MOST_BINS, _MOST_STRIPS = 2**18, 2**23
 # The limits lie this many times as far out as the pilot's draws, but no further than the greater of those below.
 _BEYOND_THE_PILOT, _FURTHEST_IN_RANGES, _FURTHEST_IN_SCALES = 1.2, 3, 10
 # Of a strip. The noise is moved by it, and the mean back, so that no round value of the noise lies on a strip's edge.
-_SHIFT = (3 - math.sqrt(5)) / 2
+_SHIFT_IN_STRIPS = (3 - math.sqrt(5)) / 2
 # A mean's slack is small beside the sampling error if it is this many scales of the noise, over the root of the draws.
 _SMALL_SLACK, _QUIET_SCALE = 0.3, 0.25
 
@@ -55,7 +55,7 @@ class Pilot:
         return cls(draws, scales, limits.clip(-furthest, furthest) * (scales > 0))
 
     def tolerances(self, partition: Partition, samples: int) -> Floats:
-        """For the slack of a mean."""
+        """The slack of a mean that is small beside the sampling error, along each axis."""
         scales = np.where(self.scales > 0, self.scales, _QUIET_SCALE * usual_widths(partition.grid))
         return _SMALL_SLACK * scales / math.sqrt(samples)
 
@@ -64,21 +64,21 @@ def centred(draws: Floats, centre: Floats, partition: Partition) -> Floats:
     return nearest_turn(draws - centre, np.zeros(1), partition.borders.edges.periods)
 
 
-def range_of(means: Sequence[MeanTable]) -> Floats:
+def _range_of(means: Sequence[MeanTable]) -> Floats:
     ranges = np.array([mean.range for mean in means])
     return np.array([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)])
 
 
 def needless_beyond(means: Sequence[MeanTable], partition: Partition) -> Floats:
-    """Shape (2, axes). From each of those means, all noise beyond this leads to where nothing changes any more."""
+    """The range of noise, shape (2, axes), beyond which a step from any of those means lands in the same state."""
     borders = partition.borders
-    ends = borders.extent.T - range_of(means)[::-1] + 1e-6 * np.outer([-1, 1], np.ptp(borders.extent, axis=1))
+    ends = borders.extent.T - _range_of(means)[::-1] + 1e-6 * np.outer([-1, 1], np.ptp(borders.extent, axis=1))
     return np.where(borders.edges.periods > 0, [[-np.inf], [np.inf]], ends)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """For one noise. `shift` is added to its draws before they are binned.
+    """The binning of one noise. `shift` is added to its draws before they are binned.
 
     Along an axis where the pilot has no noise, a draw beyond the `round_off` counts as not known.
     """
@@ -117,25 +117,17 @@ def _aligned(edges: Floats, ends: Floats, cell: float, narrowest: float) -> floa
 def plans(
     pilots: Sequence[Pilot], means: Sequence[Sequence[MeanTable]], round_off: Floats, samples: int, partition: Partition
 ) -> list[Plan]:
-    """For each noise, from the means that it is added to. All get the same bins, on the regions' edges if they can."""
+    """A plan for each noise, given its means. All get the same bins, on the regions' edges if they can."""
     cells, scales = usual_widths(partition.grid), np.array([pilot.scales for pilot in pilots])
     is_noisy = scales.any(axis=0) if scales.any() else np.arange(len(cells)) == 0  # Rare noise may not have shown.
-    axes, scale = (
-        int(is_noisy.sum()),
-        np.where(scales.any(axis=0), np.where(scales > 0, scales, np.inf).min(axis=0), cells),
-    )
-    widest = np.minimum(scale, np.ptp(partition.grid.domain, axis=1) / _SCALES_IN_A_RANGE) / _BINS_PER_SCALE.get(
-        axes, 2
-    )
+    axes, ranges = int(is_noisy.sum()), np.ptp(partition.grid.domain, axis=1)
+    scale = np.where(scales.any(axis=0), np.where(scales > 0, scales, np.inf).min(axis=0), cells)
+    widest = np.minimum(scale, ranges / _SCALES_IN_A_RANGE) / _BINS_PER_SCALE.get(axes, 2)
     widest = np.clip(widest, cells / 2 ** _MOST_HALVINGS.get(axes, 4), cells)
     units = np.array(list(map(_aligned, partition.region_edges, partition.grid.domain, cells, widest / 2)))
     limits = [_limits(*pair, partition) for pair in zip(pilots, means, strict=True)]
     # A place on a table is rounded too.
-    size = (
-        np.abs(partition.borders.extent).max(axis=1)
-        + 4 * np.abs(limits).max(axis=(0, 1))
-        + 2 * np.ptp(partition.grid.domain, axis=1)
-    )
+    size = np.abs(partition.borders.extent).max(axis=1) + 4 * np.abs(limits).max(axis=(0, 1)) + 2 * ranges
     blur = round_off + is_noisy * (1e-9 * cells + 512 * np.spacing(size))
     step = units / 2 ** np.ceil(np.log2(units / widest) - 1e-9).clip(0) * is_noisy
     while (is_thin := is_noisy & (step < 24 * blur)).any():
@@ -150,8 +142,8 @@ def plans(
     thinnest = np.maximum(3 * np.sqrt(blur * scale), 24 * blur)[is_noisy]
     parts = min((step / scale).max() * 2 * math.sqrt(samples), (step[is_noisy] / thinnest).min())
     parts = max(int(min(parts, _MOST_STRIPS / axes / bins().prod(axis=1).sum())), 1)
-    shift = _SHIFT * step / parts
+    shift = _SHIFT_IN_STRIPS * step / parts
     binnings = (
-        Binning(step=step, limits=own + shift + np.outer([-1, 1], blur), parts=parts, blur=blur) for own in limits
+        Binning(step=step, limits=ends + shift + np.outer([-1, 1], blur), parts=parts, blur=blur) for ends in limits
     )
     return [Plan(binning, shift, pilot, round_off) for binning, pilot in zip(binnings, pilots, strict=True)]

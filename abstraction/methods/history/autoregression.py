@@ -21,7 +21,7 @@ _TAILS = (0.05, 0.25, 0.75, 0.95)  # A split may change the share of the residua
 # At this weight, a few hundred steps are parted if their sizes differ by a factor of two.
 _SIZE_WEIGHT = 1.5
 
-_FINE = 0.01  # Rounding to this share of a usual step moves no probability.
+_NEGLIGIBLE_ROUNDING = 0.01  # Rounding to this share of a usual step moves no probability.
 
 _SCORING_STEPS = 8  # Each gains about a digit.
 # The noise is never taken for less than this share of its mean size, since steps with none would pull without end.
@@ -32,8 +32,10 @@ _ROWS_FOR_A_SIZE = 300  # Fewer cannot tell how the size changes.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Donors:
-    """`residuals` are in units of the noise's size. `atoms` has the atom that each transition ended on, or NaN.
+class _Donors:
+    """The logged residuals that a run draws its noise from, sorted into groups of like transitions.
+
+    `residuals` are in units of the noise's size. `atoms` has the atom that each transition ended on, or NaN.
 
     A regression `tree` on features, less their `centre` and over their `spread`, sorts transitions into `leaves`. The
     `pool` lists the transitions to draw from, leaf by leaf, as `offsets` says.
@@ -49,8 +51,8 @@ class Donors:
     offsets: Ints
 
     @classmethod
-    def of(cls, features: Floats, residuals: Floats, atoms: Floats, price: float) -> "Donors":
-        """The last features are the logarithms of the sizes. A split must gain that `price`, where chance gains 1."""
+    def of(cls, features: Floats, residuals: Floats, atoms: Floats, price: float) -> "_Donors":
+        """The donors, grouped by features that end in the log sizes. A split must gain `price`; chance gains 1."""
         below = [residuals < level for level in np.quantile(residuals, _TAILS, axis=0)]
         targets = np.hstack([*below, np.isfinite(atoms)]).astype(np.float64)
         targets = targets[:, targets.std(axis=0) > 0]
@@ -74,18 +76,19 @@ class Donors:
             offsets=offsets_of(np.bincount(leaves)),
         )
 
-    def reweighted(self, weights: Floats, rng: np.random.Generator) -> "Donors":
-        """Each transition is drawn in proportion to its weight. The residuals keep their mean and their size, whose
-        errors are those of the fit's coefficients.
+    def reweighted(self, weights: Floats, rng: np.random.Generator) -> "_Donors":
+        """A resample, in which each transition is drawn in proportion to its weight.
+
+        The residuals keep their mean and their size, whose errors are those of the fit's coefficients.
         """
         ends, counts = np.append(0, np.cumsum(weights[self.pool])), np.diff(self.offsets)
         leaf = self.leaves[self.pool]
         shares = (np.arange(len(leaf)) - self.offsets[leaf] + rng.random()) / counts[leaf]
         first, last = ends[self.offsets[leaf]], ends[self.offsets[leaf + 1]]
         pool = self.pool[np.searchsorted(ends, first + shares * (last - first), "right").clip(1, len(leaf)) - 1]
-        own = self.residuals
-        moved = own - own[pool].mean(axis=0) + own.mean(axis=0)
-        sizes = [(relative_sizes(one, np.ones(1)) + 1).mean(axis=0) + 1e-300 for one in (own, moved[pool])]
+        original = self.residuals
+        moved = original - original[pool].mean(axis=0) + original.mean(axis=0)
+        sizes = [(relative_sizes(part, np.ones(1)) + 1).mean(axis=0) + 1e-300 for part in (original, moved[pool])]
         return replace(self, residuals=moved * sizes[0] / sizes[1], pool=pool)
 
     def drawn(self, features: Floats, uniform: Floats) -> Ints:
@@ -99,7 +102,7 @@ class Donors:
 
 @dataclass(frozen=True)
 class _Rounding:
-    """Values between two of the `cuts` are read as one of the `readings`, if that is within a `step`."""
+    """A sensor's rounding: a value between two `cuts` is read as one of the `readings`, if that is within a `step`."""
 
     readings: Floats
     cuts: Floats
@@ -107,7 +110,7 @@ class _Rounding:
 
     @classmethod
     def of(cls, column: Floats, step: float) -> "_Rounding":
-        """A reading that many are heaped on takes a wider share."""
+        """The rounding that a column shows. A reading that many are heaped on takes a wider share."""
         warp = spread_out(column, step, {}, stream(0, "rounding"))[1]
         return cls(warp.readings, (warp.highest[:-1] + warp.lowest[1:]) / 2, step)
 
@@ -118,7 +121,10 @@ class _Rounding:
 
 @dataclass(frozen=True, kw_only=True)
 class Sensor:
-    """No reading passes the `limits`, shape (2, axes). Each axis in `copies` repeats another, one step later."""
+    """The limits, atoms and rounding of a log's readings.
+
+    No reading passes the `limits`, shape (2, axes). Each axis in `copies` repeats another, one step later.
+    """
 
     edges: Edges
     copies: Mapping[int, int]
@@ -130,20 +136,20 @@ class Sensor:
     def of(cls, states: Floats, following: Floats, edges: Edges, copies: Mapping[int, int]) -> "Sensor":
         ties, limits = [Ties.of(column) for column in following.T], np.tile([[-np.inf], [np.inf]], following.shape[1])
         roundings = {}
-        for axis, (own, column) in enumerate(zip(ties, following.T, strict=True)):
+        for axis, (tied, column) in enumerate(zip(ties, following.T, strict=True)):
             ends = np.array([column.min(), column.max()])
-            limits[:, axis] = np.where(np.isin(ends, own.atoms), ends, limits[:, axis])
-            if own.step > _FINE * np.abs(column - states[:, axis]).mean():
-                roundings[axis] = _Rounding.of(column[~np.isin(column, own.atoms)], own.step)
+            limits[:, axis] = np.where(np.isin(ends, tied.atoms), ends, limits[:, axis])
+            if tied.step > _NEGLIGIBLE_ROUNDING * np.abs(column - states[:, axis]).mean():
+                roundings[axis] = _Rounding.of(column[~np.isin(column, tied.atoms)], tied.step)
         return cls(edges=edges, copies=copies, ties=ties, limits=limits, roundings=roundings)
 
     @property
     def steps(self) -> Floats:
-        return np.array([own.step for own in self.ties])
+        return np.array([tied.step for tied in self.ties])
 
     def atoms_among(self, readings: Floats) -> Floats:
-        """NaN where a reading is none."""
-        is_atom = [np.isin(column, own.atoms) for column, own in zip(readings.T, self.ties, strict=True)]
+        """The readings that are atoms, with NaN for the others."""
+        is_atom = [np.isin(column, tied.atoms) for column, tied in zip(readings.T, self.ties, strict=True)]
         return np.where(np.column_stack(is_atom), readings, np.nan)
 
     def within_limits(self, present: Floats, following: Floats) -> Floats:
@@ -153,7 +159,7 @@ class Sensor:
         return following
 
     def shown(self, values: Floats) -> Floats:
-        """As the log would have them. A run goes on unrounded, since its residuals already hold the rounding."""
+        """The values as the log would show them. A run goes on unrounded, as its residuals hold the rounding."""
         shown = values.copy() if self.roundings else values
         for axis, rounding in self.roundings.items():
             column = values[:, axis]
@@ -162,21 +168,21 @@ class Sensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Coefficients:
-    """Shape (terms, axes). `changes` has what each block of the log does to them, shape (blocks, terms, axes)."""
+class _Coefficients:
+    """Fitted `values`, of shape (terms, axes), and the jackknife `changes` that each block of the log makes to them."""
 
     values: Floats
     changes: Floats
 
     @classmethod
-    def of(cls, design: Design, values: Floats, residuals: Floats, blocks: Ints) -> "Coefficients":
+    def of(cls, design: Design, values: Floats, residuals: Floats, blocks: Ints) -> "_Coefficients":
         return cls(values=values, changes=design.jackknife(residuals, blocks, BLOCKS))
 
-    def reweighted(self, weights: Floats) -> "Coefficients":
+    def reweighted(self, weights: Floats) -> "_Coefficients":
         return replace(self, values=self.values + np.tensordot(weights - 1, self.changes, 1))
 
 
-def _fitted_size(terms: Floats, residuals: Floats, blocks: Ints) -> tuple[Coefficients, Floats]:
+def _fitted_size(terms: Floats, residuals: Floats, blocks: Ints) -> tuple[_Coefficients, Floats]:
     """A gamma regression of the residuals' sizes with a logarithmic link; and the range of that logarithm."""
     is_used = (np.arange(terms.shape[1]) == 0) | (len(terms) >= _ROWS_FOR_A_SIZE)
     design, values = Design.of(terms * is_used), np.zeros((terms.shape[1], residuals.shape[1]))
@@ -189,38 +195,40 @@ def _fitted_size(terms: Floats, residuals: Floats, blocks: Ints) -> tuple[Coeffi
         values = values + design.coefficients(scores)
     logs = np.maximum(terms @ values, least)
     size_range = np.array([logs.min(axis=0), logs.max(axis=0)])
-    return Coefficients.of(design, values, design.residuals(scores), blocks), size_range
+    return _Coefficients.of(design, values, design.residuals(scores), blocks), size_range
 
 
 @dataclass(frozen=True, kw_only=True)
 class Autoregression:
-    """The logarithm of the noise's size stays within its `size_range`, and the noise within the `largest`.
+    """A fit x' = x + mean + size * residual, in which the mean and the size are regressions on a window.
+
+    The logarithm of the size stays within its `size_range`, and the noise within the `largest`.
 
     Each transition lies in one of the `blocks`.
     """
 
     terms: Terms
-    mean: Coefficients
-    size: Coefficients
+    mean: _Coefficients
+    size: _Coefficients
     size_range: Floats
     largest: Floats
-    donors: Donors
+    donors: _Donors
     blocks: Ints
 
     @classmethod
     def of(
         cls, terms: Terms, summary: Summary, changes: Floats, atoms: Floats, blocks: Ints, price: float
     ) -> "Autoregression":
-        """`price` is that of a split among the donors."""
+        """The fit to those `changes`. `price` is that of a split among the donors."""
         # All transitions weigh the same. Weights by the noise's size would fit calm ones, and let wild ones diverge.
         design, of_size = Design.of(terms.of_mean(summary)), terms.of_size(summary)
         residuals = design.residuals(changes)
-        mean = Coefficients.of(design, design.coefficients(changes), residuals, blocks)
+        mean = _Coefficients.of(design, design.coefficients(changes), residuals, blocks)
         size, size_range = _fitted_size(of_size, residuals, blocks)
         logs = (of_size @ size.values).clip(*size_range)
         # A fit lies closer to its own data than to new data.
         scaled = residuals / np.exp(logs) / np.sqrt(1 - design.rank / len(changes))
-        donors = Donors.of(np.hstack([summary.present, changes - residuals, logs]), scaled, atoms, price)
+        donors = _Donors.of(np.hstack([summary.present, changes - residuals, logs]), scaled, atoms, price)
         largest = _BEYOND_THE_LARGEST * np.abs(residuals).max(axis=0)
         return cls(
             terms=terms, mean=mean, size=size, size_range=size_range, largest=largest, donors=donors, blocks=blocks

@@ -21,14 +21,14 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.space.edges import Edges
 
 # Directions that the terms span more weakly than this, as a share of the strongest, are round-off.
-_RANK = 1e-13
+_RANK_TOLERANCE = 1e-13
 # Where one stretch alone settles a coefficient, leaving it out could do anything. This caps that at ten times its pull.
 _LEAST_LEFT = 0.1
 
 # A window may be so long that this share of the transitions lacks one. The first steps of short episodes are often
 # the only ones that visit much of the domain.
 _MOST_LEFT_OUT = 0.25
-_ROWS_PER_TERM, _ROWS_PER_RIVAL_TERM = 15, 10  # With fewer, a fit follows the noise.
+_ROWS_PER_TERM, _ROWS_PER_ALTERNATIVE_TERM = 15, 10  # With fewer, a fit follows the noise.
 _MOST_TERMS = 200  # Every step of every run has to work them out.
 _ROWS_TO_CHOOSE = 20_000  # More would seldom change a choice.
 # What a term must gain in twice the log-likelihood. A lag too few is a bias, so lags pay Akaike's price. The others
@@ -39,25 +39,27 @@ _MOST_HARMONICS, _MOST_CYCLES = 6, 3  # Enough for the shape of a working day; a
 _SHORT_LAGS = 2  # A cycle is sought beside so few, since a long window would pass for it.
 # A long lag costs every series its first steps, so it must be as clear as the test for memory asks.
 _LAG_BY_CHANCE, _MOST_SINGLE_LAGS = 0.002, 12
-_OUTLIER = 5.0  # A residual counts as at most this many of its usual size, in the choice and the fit of that size.
+_LARGEST_RELATIVE_SIZE = (
+    5.0  # A residual counts as at most this many of its usual size, in the choice and the fit of that size.
+)
 
 
 @dataclass(frozen=True)
 class Design:
-    """`basis` is the terms times `mixing`, and has orthonormal columns."""
+    """A least-squares design, as an orthonormal `basis` that is the terms times `mixing`."""
 
     basis: Floats
     mixing: Floats
 
     @classmethod
     def of(cls, terms: Floats) -> "Design":
-        """By the normal equations, which are fast. A second pass wins back the digits that they lose."""
+        """The design of those terms, by the normal equations. A second pass wins back the digits that they lose."""
         norms = np.linalg.norm(terms, axis=0)
         mixing = np.diag(np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0))
         basis = terms @ mixing
         for _ in range(2):
             strengths, directions = np.linalg.eigh(basis.T @ basis)
-            kept = strengths > _RANK * strengths[-1]
+            kept = strengths > _RANK_TOLERANCE * strengths[-1]
             turn = directions[:, kept] / np.sqrt(strengths[kept])
             basis, mixing = basis @ turn, mixing @ turn
         return cls(basis, mixing)
@@ -73,12 +75,12 @@ class Design:
         return values - self.basis @ (self.basis.T @ values)
 
     def jackknife(self, residuals: Floats, blocks: Ints, count: int) -> Floats:
-        """For each of that many blocks: the coefficients, less those from the rest. Shape (blocks, terms, axes)."""
+        """The coefficients less those without each block, shape (blocks, terms, axes)."""
         changes = np.zeros((count, self.rank, residuals.shape[1]))
         for block in np.unique(blocks):
-            own = self.basis[blocks == block]
-            shares, directions = np.linalg.eigh(own.T @ own)
-            pull = directions.T @ (own.T @ residuals[blocks == block])
+            of_block = self.basis[blocks == block]
+            shares, directions = np.linalg.eigh(of_block.T @ of_block)
+            pull = directions.T @ (of_block.T @ residuals[blocks == block])
             changes[block] = directions @ (pull / np.maximum(1 - shares, _LEAST_LEFT)[:, None])
         return self.mixing @ changes
 
@@ -99,16 +101,16 @@ class _Sample:
         return self.series.changes[self.rows]
 
     def residuals(self, terms: Terms) -> tuple[Floats, int]:
-        """And how many terms there are."""
+        """The residuals of the fitted axes, and the rank of the design."""
         design = Design.of(terms.of_mean(self.summary(terms)))
         return design.residuals(self.changes)[:, self.fitted], design.rank
 
     def affords(self, terms: Terms, rows_per_term: int) -> bool:
-        one = replace(self, rows=self.rows[:1])
-        return terms.of_mean(one.summary(terms)).shape[1] <= min(len(self.rows) / rows_per_term, _MOST_TERMS)
+        first = replace(self, rows=self.rows[:1])
+        return terms.of_mean(first.summary(terms)).shape[1] <= min(len(self.rows) / rows_per_term, _MOST_TERMS)
 
     def best(self, choices: Sequence[Terms], price: float) -> int:
-        """The first is always allowed."""
+        """The position of the best choice by an information criterion. The first is always allowed."""
 
         def criterion(terms: Terms) -> float:
             residuals, rank = self.residuals(terms)
@@ -121,12 +123,12 @@ class _Sample:
 
 
 def relative_sizes(residuals: Floats, sizes: Floats) -> Floats:
-    """What the fit of the noise's size takes for its residuals."""
-    return np.minimum(np.abs(residuals) / sizes, _OUTLIER) - 1
+    """|residual| / size - 1, with outliers capped: the scores of the regression of the noise's size."""
+    return np.minimum(np.abs(residuals) / sizes, _LARGEST_RELATIVE_SIZE) - 1
 
 
 def _plain_terms(series: Series, edges: Edges) -> Terms:
-    """With the present alone."""
+    """The terms of the present reading alone."""
     places, readings = series.places[series.depths >= 1], series.values[:, : series.axes]
     pilot, usual = np.tile([0.0, 1.0, 0.0], (series.axes, 1)), np.ones(series.axes)
     for axis, column in enumerate(readings.T if len(places) else ()):
@@ -174,7 +176,7 @@ def _with_cycles(sample: _Sample, terms: Terms, step: float | None) -> Terms:
 
 
 def _with_single_lags(sample: _Sample, terms: Terms, most: int) -> Terms:
-    """By forward selection: a reading or a driver that tells more than its block does gets a block to itself."""
+    """The terms, with a block of its own for each reading or driver that tells more than its block does."""
     earlier, axes = sample.series.windows(sample.rows, most)[:, ::-1], sample.series.axes
     earlier[:, 1:, :axes] -= earlier[:, :1, :axes]
     columns, earlier = earlier.shape[2], earlier[:, 1:].reshape(len(earlier), -1)
@@ -193,13 +195,13 @@ def _with_single_lags(sample: _Sample, terms: Terms, most: int) -> Terms:
 
 
 def _spans(sample: _Sample, terms: Terms, most: int) -> Ints:
-    """By the score test of each further span, given the state and the shorter ones."""
+    """The spans of innovations that set the noise's size, by the score test of each given the shorter ones."""
     residuals, spans = sample.residuals(terms)[0], _SPANS[most > _SPANS]
     sizes = relative_sizes(residuals, np.abs(residuals).mean(axis=0) + 1e-300)
 
     def criterion(count: int) -> float:
-        own = replace(terms, spans=spans[:count])
-        design = Design.of(own.of_size(sample.summary(own)))
+        tried = replace(terms, spans=spans[:count])
+        design = Design.of(tried.of_size(sample.summary(tried)))
         return float(
             (len(sizes) * np.log(design.residuals(sizes).var(axis=0) + 1e-300) + _SIZE_PRICE * design.rank).sum()
         )
@@ -216,7 +218,7 @@ def _at_each_level(sample: _Sample, terms: Terms) -> list[Terms]:
 def chosen_terms(
     series: Series, usable: Ints, edges: Edges, fitted: Mask, most: int, stated: int, step: float | None, may_bend: bool
 ) -> tuple[Terms, Terms]:
-    """Those that the `usable` transitions bear out, with at `most` that many earlier readings; and more flexible ones.
+    """The terms that the `usable` transitions bear out, with at `most` that many lags; and more flexible ones.
 
     The latter take each of the last `stated` readings by itself, since a faint echo of one may have escaped the choice.
     Without earlier readings there are no cycles either, so the fit is Markov.
@@ -236,12 +238,14 @@ def chosen_terms(
     level = sample.best(levels, _BEND_PRICE) if may_bend else 0
     chosen = replace(levels[level], spans=_spans(sample, levels[level], most))
     richer = [Cycle(period, min(harmonics + 2, int(period / 2 + 0.01))) for period, harmonics in chosen.cycles]
-    affordable_lags = int(min(len(sample.rows) / _ROWS_PER_RIVAL_TERM, _MOST_TERMS) / 2 / series.values.shape[1])
+    affordable_lags = int(min(len(sample.rows) / _ROWS_PER_ALTERNATIVE_TERM, _MOST_TERMS) / 2 / series.values.shape[1])
     more = np.unique([*chosen.lags, *lags[: count + 2], *range(1, min(stated, most, affordable_lags) + 1)]).astype(
         np.int64
     )
     alternative_fits = _at_each_level(sample, replace(chosen, lags=more, cycles=richer, bends=None))
     affordable = (
-        rival for rival in alternative_fits[level : level + 1 + may_bend] if sample.affords(rival, _ROWS_PER_RIVAL_TERM)
+        other
+        for other in alternative_fits[level : level + 1 + may_bend]
+        if sample.affords(other, _ROWS_PER_ALTERNATIVE_TERM)
     )
     return chosen, [chosen, *affordable][-1]

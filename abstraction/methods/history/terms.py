@@ -17,8 +17,11 @@ _CALENDAR = (86_400, 7 * 86_400, 365.25 * 86_400)
 # A cycle that was seen fewer times cannot be told from a drift. One of unknown length needs more turns to be measured.
 _FEWEST_TURNS, _FEWEST_UNKNOWN_TURNS = 2.5, 6
 _LONGEST_CLOCK = 2_000_000  # In steps. Its transform takes about a second.
-_PADDING, _BACKGROUND = 4, 64  # Frequencies for each that can be resolved; and how many of those a peak is set against.
-_FALSE_PEAK = 1e-3
+_FFT_PADDING, _BACKGROUND = (
+    4,
+    64,
+)  # Frequencies for each that can be resolved; and how many of those a peak is set against.
+_FALSE_PEAK_RISK = 1e-3
 
 # For each level of flexibility: the quantiles at which a spline bends, and the degree of the products.
 LEVELS = (
@@ -31,14 +34,14 @@ _CALM = 0.3  # Of the usual innovation. It is added under the logarithm, so that
 
 
 class Cycle(NamedTuple):
-    """Its `period` is in steps."""
+    """A periodic term with that many `harmonics`. Its `period` is in steps."""
 
     period: float
     harmonics: int
 
 
 def cycle_terms(cycles: Sequence[Cycle], clock: Floats) -> Floats:
-    """Shape (times, terms)."""
+    """The cosine and sine of each harmonic, shape (times, terms)."""
     columns = []
     for cycle in cycles:
         turn = wave = np.exp(2j * np.pi * (clock / cycle.period % 1))
@@ -59,12 +62,12 @@ def periodogram_peak(clock: Floats, residuals: Floats) -> float | None:
     ticks = np.round(clock - clock.min()).astype(np.int64)
     if not _BACKGROUND < ticks.max() < _LONGEST_CLOCK or not residuals.any():
         return None
-    size = _PADDING * (int(ticks.max()) + 1)
+    size = _FFT_PADDING * (int(ticks.max()) + 1)
     power = np.abs(np.fft.rfft(np.bincount(ticks, residuals), size)) ** 2
-    ratios = power / (uniform_filter1d(power, _PADDING * _BACKGROUND) + 1e-300)
-    ratios[: _PADDING * _FEWEST_UNKNOWN_TURNS] = 0
+    ratios = power / (uniform_filter1d(power, _FFT_PADDING * _BACKGROUND) + 1e-300)
+    ratios[: _FFT_PADDING * _FEWEST_UNKNOWN_TURNS] = 0
     peak = int(np.argmax(ratios))
-    if ratios[peak] < np.log(ticks.max() / _FALSE_PEAK):
+    if ratios[peak] < np.log(ticks.max() / _FALSE_PEAK_RISK):
         return None
     best = minimize_scalar(
         lambda at: -abs(residuals @ np.exp(2j * np.pi * at / size * ticks)), bounds=(peak - 1, peak + 1)
@@ -73,13 +76,13 @@ def periodogram_peak(clock: Floats, residuals: Floats) -> float | None:
 
 
 def lag_edges(most: int) -> Ints:
-    """Where the blocks of earlier readings end. Eight stand alone, and older ones are averaged in growing blocks."""
+    """The lags at which blocks of earlier readings end. Eight stand alone, and older ones go in growing blocks."""
     edges = np.array([*range(1, 9), 10, 12, 16, 20, 24, *(size * 2**power for power in range(6) for size in (32, 48))])
     return np.unique(np.minimum(edges, most))[: None if most else 0]
 
 
 def _side_by_side(*parts: Floats) -> Floats:
-    """As `hstack`, but each column is contiguous, which is several times quicker for many rows of few numbers."""
+    """`np.hstack` with contiguous columns, which is several times quicker for many rows of few numbers."""
     return np.concatenate([part.T for part in parts]).T
 
 
@@ -88,7 +91,7 @@ def _hinges(variables: Floats, knots: Floats) -> Floats:
 
 
 class Summary(NamedTuple):
-    """Of some windows, as `summarise` has it. `present` has the reading and the drivers."""
+    """The statistics of some windows, as `summarise` gives them. `present` has the reading and the drivers."""
 
     present: Floats
     means: Floats
@@ -97,7 +100,7 @@ class Summary(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bends:
+class _Bends:
     """Splines in single variables, and products of them. Beyond the range of the log, the products stay as they are.
 
     The variables are the present reading and drivers, the next reading by the linear fit `change`, and the last one.
@@ -110,7 +113,7 @@ class Bends:
 
     @staticmethod
     def _variables(change: Floats, summary: Summary, linear: Floats) -> tuple[Floats, Floats]:
-        """Those of the splines, and those of the products."""
+        """The variables of the splines, and those of the products."""
         present, axes = summary.present, change.shape[1]
         if not summary.means.shape[1]:
             return present, present
@@ -119,7 +122,7 @@ class Bends:
         return splines, _side_by_side(present, predicted)
 
     @classmethod
-    def of(cls, level: int, change: Floats, summary: Summary, linear: Floats) -> "Bends":
+    def of(cls, level: int, change: Floats, summary: Summary, linear: Floats) -> "_Bends":
         (quantiles, degree), (splines, products) = LEVELS[level], cls._variables(change, summary, linear)
         ends = np.array([products.min(axis=0), products.max(axis=0)])
         return cls(change=change, knots=np.quantile(splines, quantiles, axis=0), degree=degree, ends=ends)
@@ -132,17 +135,17 @@ class Bends:
 
 @dataclass(frozen=True, kw_only=True)
 class Terms:
-    """The mean takes blocks of readings up to each of the `lags`, and the noise's size the last `spans` innovations.
+    """The regressors of a fit: blocks of readings up to each of the `lags`, and the last `spans` innovations.
 
-    Those are what the `pilot` leaves, and have the `usual` size. `middle` is a typical reading with its drivers, and
-    the size may bend at the `size_knots` of the reading.
+    The mean takes the former, and the noise's size the latter. Innovations are what the `pilot` leaves, and have the
+    `usual` size. `middle` is a typical reading with its drivers, and the size may bend at the `size_knots`.
     """
 
     edges: Edges
     lags: Ints
     spans: Ints
     cycles: Sequence[Cycle] = ()
-    bends: Bends | None = None
+    bends: _Bends | None = None
     pilot: Floats
     usual: Floats
     middle: Floats
@@ -150,11 +153,11 @@ class Terms:
 
     @property
     def window(self) -> int:
-        """How many earlier readings they take."""
+        """The number of earlier readings that they take."""
         return int(max(self.lags.max(initial=0), self.spans.max(initial=-1) + 1))
 
     def summary(self, values: Floats, places: Ints, clock: Floats) -> Summary:
-        """Of the windows that end in those rows of `values`."""
+        """The summary of the windows that end in those rows of `values`."""
         present, axes = values[places], len(self.pilot)
         present[:, :axes] = self.edges.wrapped(present[:, :axes])
         means, sizes = summarise(values, places, self.lags, self.spans, self.pilot)
@@ -173,11 +176,11 @@ class Terms:
         return _side_by_side(linear, self.bends(summary, linear)) if self.bends else linear
 
     def of_size(self, summary: Summary) -> Floats:
-        """Those of its logarithm. The innovations come last, from the shortest span on."""
+        """The regressors of the logarithm of the noise's size. The innovations come last, from the shortest span on."""
         count, hinges = len(summary.present), _hinges(summary.present[:, : len(self.pilot)], self.size_knots)
         waves = cycle_terms([Cycle(cycle.period, min(cycle.harmonics, 2)) for cycle in self.cycles], summary.clock)
         recent = np.log(summary.sizes / self.usual + _CALM).reshape(count, -1)
         return _side_by_side(np.ones((count, 1)), summary.present - self.middle, hinges, waves, recent)
 
     def bent(self, level: int, change: Floats, summary: Summary) -> "Terms":
-        return replace(self, bends=Bends.of(level, change, summary, self.linear(summary)) if level else None)
+        return replace(self, bends=_Bends.of(level, change, summary, self.linear(summary)) if level else None)

@@ -8,7 +8,9 @@ from abstraction.runtime.compiled import njit
 
 @njit(cache=True, nogil=True, fastmath=True)
 def summarise(values: Floats, places: Ints, lags: Ints, spans: Ints, pilot: Floats) -> tuple[Floats, Floats]:
-    """`values` has a column for each axis and driver, and each window ends at its row of `places`.
+    """The block means and the mean sizes of recent innovations, for each window.
+
+    `values` has a column for each axis and driver, and each window ends at its row of `places`.
 
     Returns the mean of each column between one of the `lags` and the next, shape (windows, lags, columns); for an axis,
     less its present value. And the mean size of each axis's last `spans` innovations, shape (windows, spans, axes).

@@ -8,7 +8,7 @@ from truth import NO_HELP, PAPER_CONSTANTS
 
 from abstraction.lipschitz.constants import error_per_step
 from abstraction.lipschitz.error_bound import ErrorBound, Smoothness
-from abstraction.lipschitz.slopes import Lattice
+from abstraction.lipschitz.slopes import SlopeMesh
 from abstraction.runtime.parallel import Workers
 from imdpbridge import ConditionalDensity, Grid, InputError, Study, build, example, lipschitz
 from imdpbridge._jobs.lipschitz import constant_of
@@ -88,7 +88,7 @@ def test_the_binned_slope_is_the_exact_one():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, (3000, 2))
     y, bandwidths = x @ [[0.5], [-0.3]] + rng.standard_normal((3000, 1)), np.array([0.4, 0.55, 0.35])
-    lattice = Lattice.plan(np.array([[-2.0, 2]] * 2), np.array([[-1.0, 1]] * 3), bandwidths)
+    lattice = SlopeMesh.plan(np.array([[-2.0, 2]] * 2), np.array([[-1.0, 1]] * 3), bandwidths)
     counts = lattice.empty_counts()
     lattice.add(counts, np.hstack([x, y]))
     bound = ErrorBound(
