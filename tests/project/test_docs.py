@@ -72,7 +72,7 @@ def test_the_gallery_has_every_case_study_with_its_question():
         assert about in page and asked in page and f"(gallery/{name}.png)" in page
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name_of)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", re.sub(r"`[^`]*`", "", page.read_text())):
         path = page.parent / target if target else page
