@@ -36,7 +36,7 @@ _BLOCK_PAIRS = 20_000  # Both ladders of a block then take about 2 MB, and can s
 
 
 def resolution(values: Floats) -> Floats:
-    """For each column, the step that its readings are rounded to, or 0 if ties are rare."""
+    """The step that each column's readings are rounded to, or 0 if ties are rare."""
     steps = np.zeros(values.shape[1])
     for axis, column in enumerate(values.T):
         distinct = np.unique(column)

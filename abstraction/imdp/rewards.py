@@ -134,7 +134,7 @@ class RewardFunction:
         return np.where(heights[:, None] < most, plane + heights[:, None], most)
 
     def above(self, lattice: Lattice, sign: float) -> Sequence[Floats]:
-        """For each action, a function on the lattice that is nowhere below the reward times the sign.
+        """An upper bound on sign * reward under each action, as a function on the lattice.
 
         One that is the same in all boxes, or all over a box, has a single row or column.
         """

@@ -25,6 +25,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike, blaming, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from abstraction.runtime.ownership import Outputs, head_of
+from abstraction.space.edges import with_tops_wrapped
 from abstraction.space.grid import Grid, points_on
 from abstraction.space.inputs import Inputs
 
@@ -96,8 +97,7 @@ class Strategy:
                 raise InputError(f"This strategy has no grid, and takes numbers of states below {len(self.decided)}.")
             return numbers, numbers
         states = points_on(self.grid, states, "The state")
-        low, high = self.grid.domain.T
-        states = np.where(np.isin(np.arange(len(low)), self._wraps) & (states == high), low, states)
+        states = with_tops_wrapped(states, self.grid.domain, np.isin(np.arange(len(self.grid.axes)), self._wraps))
         cells = self.grid.locate(states)
         if (cells == self.grid.size).any():
             raise InputError(f"State {np.argmax(cells == self.grid.size)} of those given is outside the domain.")

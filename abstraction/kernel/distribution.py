@@ -91,7 +91,7 @@ def _resolved(law: Any, median: float) -> _Panels:
 
 
 def _counts_up_to(tail: float, tails: Floats) -> list[int]:
-    """For each side, how many cuts have at most that tail beyond them. The outermost always counts."""
+    """The number of cuts on each side with at most that tail beyond them. The outermost always counts."""
     return [max(int((side <= tail).sum()), 1) for side in tails]
 
 

@@ -134,7 +134,7 @@ def shrunk(residuals: Floats, added: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class _ResidualTable:
-    """For each node over the state, the cumulative distribution of the residual at each of its nodes."""
+    """A table of the residual's distribution function, at each node over the state."""
 
     states: Bins
     residuals: Bins
@@ -197,7 +197,7 @@ class _ResidualTable:
         return along.origin + along.step * (bins + rng.random(bins.shape))
 
     def masses(self, states: Floats, edges: list[Floats]) -> Floats:
-        """For each state, the mass of each box between residual edges. Those have shape (states, edges) an axis."""
+        """The mass of each box of residuals at each state. The `edges` of each axis have shape (states, edges)."""
         along, across = self.residuals, self.states
         positions = [((e - along.origin[k]) / along.step[k]).clip(0, along.shape[k] - 1) for k, e in enumerate(edges)]
         window = np.array([e.shape[1] - 1 for e in edges])

@@ -25,7 +25,7 @@ _REACH_SQUARED = 30.0  # A sample further off has under 1e-6 of the nearest one'
 
 @dataclass(frozen=True)
 class _Moments:
-    """At each of some states, sums over the samples of w, w u and w u u', where u = X_i - x in bandwidths."""
+    """Sums over the samples of w, w u and w u u' at each of some states, where u = X_i - x in bandwidths."""
 
     total: Floats
     first: Floats

@@ -19,7 +19,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.space.dependence import Dependence, numbered
 from abstraction.system.dynamics import AffineMean, Component, NonlinearMean
 from abstraction.system.equations import EquationMean
-from abstraction.system.recorded import Record, RecordedMode
+from abstraction.system.recorded import Record, RecordedComponent
 from abstraction.system.system import System
 
 StatedMean = AffineMean | NonlinearMean | EquationMean
@@ -61,7 +61,7 @@ def _require_zero_slopes(mean: NonlinearMean, domain: Floats) -> None:
             )
 
 
-def _parents(mode: Component | RecordedMode, axes: Sequence[str], domain: Floats) -> Mask:
+def _parents(mode: Component | RecordedComponent, axes: Sequence[str], domain: Floats) -> Mask:
     mean, scale = mode.mean, mode.scale if isinstance(mode, Component) else None
     if isinstance(mean, NonlinearMean):
         _require_zero_slopes(mean, domain)
@@ -73,9 +73,9 @@ def _parents(mode: Component | RecordedMode, axes: Sequence[str], domain: Floats
     return found | _named(scale.expressions, axes) if scale else found
 
 
-def _effect(mode: Component | RecordedMode, axis: int) -> object:
+def _effect(mode: Component | RecordedComponent, axis: int) -> object:
     """Equal for two actions only if they do the same to that axis."""
-    mean, noise = mode.mean, mode.record if isinstance(mode, RecordedMode) else _noise_on(mode, axis)
+    mean, noise = mode.mean, mode.record if isinstance(mode, RecordedComponent) else _noise_on(mode, axis)
     if isinstance(mean, AffineMean):
         return mean.matrix[axis].tobytes(), float(mean.offset[axis]), noise
     return mean.expressions[axis] if isinstance(mean, EquationMean) else mean.action, noise
@@ -87,11 +87,11 @@ def _noise_on(mode: Component, axis: int) -> object:
     return mode.distributions[axis], mode.scale and mode.scale.expressions[axis]
 
 
-def dependence_of(modes: Sequence[Component | RecordedMode], axes: Sequence[str], domain: Floats) -> Dependence:
+def dependence_of(modes: Sequence[Component | RecordedComponent], axes: Sequence[str], domain: Floats) -> Dependence:
     """From the one part of each action."""
     coupled = [np.eye(len(axes), dtype=bool)]
     coupled += [one.covariance != 0 for one in modes if isinstance(one, Component) and one.covariance is not None]
-    coupled += [coupled_in(one.draws) for one in {one.record for one in modes if isinstance(one, RecordedMode)}]
+    coupled += [coupled_in(one.draws) for one in {one.record for one in modes if isinstance(one, RecordedComponent)}]
     return Dependence(
         parents=np.any([_parents(mode, axes, domain) for mode in modes], axis=0),
         coupled=np.any(coupled, axis=0),
@@ -161,9 +161,9 @@ def mode_on(mode: Component, part: Part) -> Component:
     return Component(1.0, mean, None, distributions, scale if scale and scale.varies.any() else None)
 
 
-def recorded_on(modes: Sequence[RecordedMode], part: Part) -> list[RecordedMode]:
+def recorded_on(modes: Sequence[RecordedComponent], part: Part) -> list[RecordedComponent]:
     records = {one.record: Record(one.record.name, one.record.draws[:, part.scope] * part.moves) for one in modes}
-    return [RecordedMode(1.0, _mean_on(one.mean, part), records[one.record]) for one in modes]
+    return [RecordedComponent(1.0, _mean_on(one.mean, part), records[one.record]) for one in modes]
 
 
 def _differs(first: Floats, second: Floats, domain: Floats) -> Mask:

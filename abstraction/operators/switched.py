@@ -117,7 +117,7 @@ class SwitchedLattices:
 
     @cached_property
     def _shares(self) -> Floats:
-        """For each switch, the share of the cells in which it may be taken."""
+        """The share of the cells in which each switch may be taken."""
         return np.array([np.mean(switch.weight.over(*self.part.closed_cells)[1] > 0) for *_, switch in self.switching])
 
     def _work(self, level: Level) -> float:

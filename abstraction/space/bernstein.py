@@ -36,7 +36,7 @@ def interpolation_error(degree: int) -> float:
 
 
 def restriction_matrices(degree: int, starts: Floats, stops: Floats) -> Floats:
-    """For each part [start, stop] of [0, 1], the matrix that gives a polynomial's coefficients on that part."""
+    """The matrices that give a polynomial's coefficients on each part [start, stop] of [0, 1]."""
     return interpolation_matrix(degree) @ bernstein_basis(
         degree, starts[:, None] + (stops - starts)[:, None] * chebyshev_nodes(degree)
     )

@@ -111,7 +111,7 @@ class Borders:
         """The box beyond which nothing changes any more, shape (axes, 2)."""
         extent = np.array([along[np.abs(along) < FAR][[0, -1]] for along in self.blocks])
         for axis, warp in self.warps.items():
-            extent[axis] += -warp.slack, warp.slack
+            extent[axis] += -warp.greatest_shift, warp.greatest_shift
         return extent
 
     def states_at(self, grid: Grid, points: Floats) -> Ints:
@@ -202,7 +202,7 @@ def _passes(cuts: Sequence[Floats], edges: Edges) -> bool:
 
 
 def _cuts_for(region: Region, edges: Edges) -> list[Floats]:
-    """For each axis, the edges of the blocks that tell where a region lies beyond the domain."""
+    """The edges, along each axis, of the blocks that tell where a region lies beyond the domain."""
     inside, boxes = edges.inside, region.possible_boxes
     if boxes is None:
         assert isinstance(region, Shape)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, next_above, next_below
 from abstraction.space.grid import DiscreteAxis, Grid, discrete_axes
@@ -30,7 +31,7 @@ class Warp:
         return edges.clip(np.append(-np.inf, self.highest)[below], np.append(self.lowest, np.inf)[below])
 
     def parts(self, edges: Floats) -> Floats:
-        """For each interval, the stretch of it that its image stands for, as two fractions of its width.
+        """The stretch of each interval that its image stands for, as two fractions of its width.
 
         That is a straight line through its readings, so with one reading it is that point.
         """
@@ -55,7 +56,7 @@ class Warp:
         return parts
 
     @property
-    def slack(self) -> float:
+    def greatest_shift(self) -> float:
         """The farthest that it moves an edge which stays finite."""
         moves = np.abs(np.array([self.lowest, self.highest]) - self.readings)
         return float(moves[np.isfinite(moves)].max())
@@ -169,6 +170,11 @@ class Edges:
         for at, axis in self.discrete.items():
             points[..., at] = axis.nearest(points[..., at])
         return points
+
+
+def with_tops_wrapped(points: Floats, domain: Floats, wraps: ArrayLike) -> Floats:
+    """The points, with the high end of each axis that `wraps` as its low end. Points beyond the domain stay there."""
+    return np.where((points == domain[:, 1]) & np.asarray(wraps), domain[:, 0], points)
 
 
 def nearest_turn(values: Floats, to: Floats, periods: Floats) -> Floats:

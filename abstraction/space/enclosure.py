@@ -34,7 +34,7 @@ def _on_parts(boxes: Grid, degrees: tuple[int, ...], function: Floats, chosen: I
 
 
 def weights_at(boxes: Grid, degrees: tuple[int, ...], points: Floats) -> tuple[Ints, Floats]:
-    """For each point of the domain: its box, and the weight of each of that box's coefficients there."""
+    """The box of each point of the domain, and the weight there of each of that box's coefficients."""
     chosen, weights = boxes.locate(points), np.ones((len(points), 1))
     places = (points - boxes.lows[chosen]) / _widths(boxes, chosen)
     for axis, degree in enumerate(degrees):
@@ -151,6 +151,6 @@ class Enclosure:
         return float(least.min()), float(most.max())
 
     def gaps(self) -> Floats:
-        """For each box, about the mean distance between the two bounds at one point."""
+        """About the mean distance between the two bounds in each box."""
         lower, upper = (end.mean(axis=1).clip(self.least, self.most) for end in (self.lower, self.upper))
         return np.maximum(upper - lower, 0)

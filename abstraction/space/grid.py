@@ -212,7 +212,7 @@ def with_edges(grid: Grid, edges: Sequence[ArrayLike]) -> Grid:
 
 
 def lows_and_highs(grid: Grid) -> list[Bounds]:
-    """For each axis, the low ends and the high ends of the cells along it."""
+    """The low ends and the high ends of the cells along each axis."""
     values = {at: np.array(axis.values) for at, axis in discrete_axes(grid).items()}
     return [(values.get(at, along[:-1]), values.get(at, along[1:])) for at, along in enumerate(grid.edges)]
 
@@ -238,13 +238,13 @@ def points_on(grid: Grid, given: ArrayLike, what: str) -> Floats:
 
 
 def usual_widths(grid: Grid) -> Floats:
-    """For each axis, the width of the cell that holds a typical point. Thin cells do not count, however many."""
+    """The width, along each axis, of the cell that holds a typical point. Thin cells do not count, however many."""
     widths = [np.diff(along) for along in grid.edges]
     return np.array([np.quantile(along, 0.5, weights=along, method="inverted_cdf") for along in widths])
 
 
 def half_open(grid: Grid) -> list[Floats]:
-    """For each axis, edges such that every cell has exactly the doubles in [low, high), the last one too.
+    """Edges for each axis such that every cell has exactly the doubles in [low, high), the last one too.
 
     A last cell that is one double wide has the domain's upper end alone, so that a condition can tell that end apart.
     """
@@ -260,7 +260,7 @@ def half_open(grid: Grid) -> list[Floats]:
 
 
 def ends_of(edges: Sequence[Floats]) -> list[Bounds]:
-    """For each axis, the first and the last double of each half-open interval."""
+    """The first and the last double of each half-open interval, along each axis."""
     return [(along[:-1], next_below(along[1:])) for along in edges]
 
 

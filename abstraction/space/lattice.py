@@ -106,7 +106,7 @@ class Lattice:
 
     @cached_property
     def corners_of(self) -> Ints:
-        """For each box, the rows of `corner_points` that are its own, shape (boxes, 2^axes)."""
+        """The rows of `corner_points` that belong to each box, shape (boxes, 2^axes)."""
         shape, axes = np.add(self.boxes.shape, 1), len(self.degrees)
         first = np.ravel_multi_index(np.ix_(*map(np.arange, self.boxes.shape)), shape).ravel()
         return first[:, None] + np.ravel_multi_index(np.ix_(*[np.arange(2)] * axes), shape).ravel()
@@ -130,7 +130,7 @@ class Lattice:
 
 
 def breaks(cells: Grid, needed: Sequence[Floats], wanted: Sequence[Floats] | None = None) -> list[Floats]:
-    """For each axis: the edges of the cells, those `needed`, and those `wanted` that are not next to one of them."""
+    """The edges along each axis: the cells', those `needed`, and those `wanted` that are not next to one of these."""
     by_axis = []
     for axis, edges in enumerate(cells.edges):
         along = np.union1d(edges, needed[axis])

@@ -17,7 +17,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.space.modes import Switching, Weight
 from abstraction.space.shapes import changes_along
 from abstraction.system.equations import EquationMean
-from abstraction.system.simulator import Step
+from abstraction.system.simulator import StepFunction
 
 _SCALE_ERROR = 4 * float(np.finfo(np.float64).eps)
 
@@ -86,7 +86,7 @@ class AffineMean:
         return states @ self.matrix.T + self.offset
 
     def magnitude(self, domain: Floats, means: Floats) -> Floats:
-        """For each component, the size of the numbers that its round-off is relative to."""
+        """The size of the numbers that each component's round-off is relative to."""
         return np.abs(self.matrix) @ np.abs(domain).max(axis=1) + np.abs(self.offset)
 
     def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> tuple[Floats, Floats]:
@@ -124,7 +124,7 @@ class NonlinearMean:
         return int(min(2 * turns.max() + 1, max(_MOST_PIECES ** (1 / len(self.slope)), 1)))
 
     def magnitude(self, domain: Floats, means: Floats) -> Floats:
-        """For each component, the size of the numbers that its round-off is relative to."""
+        """The size of the numbers that each component's round-off is relative to."""
         return np.abs(means).reshape(-1, len(domain)).max(axis=0) + self.slope @ np.abs(domain).max(axis=1)
 
     def checked(self, lows: Floats, highs: Floats, pieces: int) -> Iterator[tuple[slice, Floats, Floats]]:
@@ -327,7 +327,7 @@ def within(switching: Switching, ranges: Mapping[str, tuple[float, float]]) -> S
 class Switched:
     """A simulator of all axes, from one whose actions are the continuous steps."""
 
-    continuous: Step
+    continuous: StepFunction
     switching: Switching
     actions: Sequence[str | None]
 

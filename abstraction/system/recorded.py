@@ -24,13 +24,13 @@ _FEWEST_ROWS = 20
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`draws` has a column for each axis, which is 0 where there is no noise."""
+    """Recorded noise: `draws` has a column for each axis, which is 0 where there is no noise."""
 
     name: str
     draws: Floats
 
 
-class RecordedMode(NamedTuple):
+class RecordedComponent(NamedTuple):
     weight: float
     mean: AffineMean | NonlinearMean | EquationMean
     record: Record
@@ -38,9 +38,9 @@ class RecordedMode(NamedTuple):
 
 @dataclass(frozen=True)
 class RecordedDynamics:
-    """The modes of each action. As a simulator it takes the recorded rows for all that the noise can be."""
+    """The mixture components of each action. As a simulator, it draws its noise from the recorded rows."""
 
-    modes: Mapping[str | None, tuple[RecordedMode, ...]]
+    modes: Mapping[str | None, tuple[RecordedComponent, ...]]
 
     def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
         modes = self.modes[action]
@@ -69,13 +69,13 @@ def _draws_in(
             return False
 
     try:
-        noisy, found = axes, tables(axes)
+        noisy, loaded = axes, tables(axes)
     except InputError as error:
         if not (noisy := list(filter(has, axes))):
             raise InputError(str(error).partition(" To use another,")[0]) from None
-        found = tables(noisy)
+        loaded = tables(noisy)
     parts = []
-    for table in found:
+    for table in loaded:
         # A misspelt name would otherwise leave its axis with no noise.
         for at in table.spare() if len(noisy) < len(axes) else ():
             quiet = next(axis for axis in axes if axis not in noisy)
@@ -89,7 +89,7 @@ def _draws_in(
             without_marks(table, places, marks), places, decimal, marks
         )
     for at, axis in enumerate(axes):
-        check_heaps([(table, part[:, at]) for table, part in zip(found, parts, strict=True)], axis, missing)
+        check_heaps([(table, part[:, at]) for table, part in zip(loaded, parts, strict=True)], axis, missing)
     return np.concatenate(parts)
 
 
@@ -101,7 +101,7 @@ def read_record(
     encoding: str | None,
     missing: Sequence[str | float] | None,
 ) -> Record:
-    """`data` is of any kind that a log may be."""
+    """The recorded noise in `data`, which is of any kind that a log may be."""
     from abstraction.logs.formats.load import sources_of
 
     sources = sources_of(data, len(axes), folder)

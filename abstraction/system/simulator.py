@@ -15,9 +15,9 @@ from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.space.edges import Edges
 from abstraction.space.inputs import Inputs
 
-Step = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
+StepFunction = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
 
-_FALSE_ALARM, _COMPARED_ROWS = 1e-6, 32
+_FALSE_ALARM_RISK, _COMPARED_ROWS = 1e-6, 32
 # Of an axis's range. Noise of this size breaks ties, and hides how an integrator's error depends on the batch.
 _JITTER = 1e-4
 _ADVICE = "Each row needs noise of its own: draw every term from the rng it is given, with size=x.shape."
@@ -25,12 +25,12 @@ _ADVICE = "Each row needs noise of its own: draw every term from the rng it is g
 
 @dataclass(frozen=True)
 class Simulator:
-    """`step(x, action, rng)`, for one action. The `edges` then act on what it returns. `axes` are for messages.
+    """A user's `step(x, action, rng)` under one action, followed by the `edges`. `axes` are for messages.
 
     It is only guessed that no step ends beyond the `limits`, of shape (axes, 2). So every step is checked.
     """
 
-    step: Step
+    step: StepFunction
     action: str | None
     edges: Edges | None = None
     axes: tuple[str, ...] = ()
@@ -73,7 +73,7 @@ class Simulator:
 
     @property
     def identity(self) -> object:
-        """What can be known of the code, so that samples of an older version are not resumed."""
+        """A fingerprint of the code, so that samples of an older version are not resumed."""
         import cloudpickle
 
         try:
@@ -87,7 +87,7 @@ class Simulator:
 
 @dataclass(frozen=True)
 class AtLevels:
-    """A step that hands `function` the levels of the inputs that an action has, once for each state."""
+    """A step function by action, which hands `function` that action's input levels, once for each state."""
 
     function: Callable[..., ArrayLike]
     inputs: Inputs
@@ -98,14 +98,14 @@ class AtLevels:
 
 @dataclass(frozen=True)
 class Controller:
-    """`policy(states)` gives values for the inputs with those `names`, or if there are none, one of the `actions`."""
+    """A user's `policy(states)`. It gives the inputs with those `names`, or if there are none, one of the `actions`."""
 
     policy: Callable[[Floats], Any]
     names: tuple[str, ...]
     actions: tuple[str, ...]
 
     def inputs_at(self, states: Floats) -> Floats:
-        """The inputs that the policy gives, shape (states, inputs)."""
+        """The inputs at each state, shape (states, inputs)."""
         if not self.names:
             return np.empty((len(states), 0))
         return call_on_states(self.policy, states, "The controller", None, len(self.names))
@@ -140,7 +140,7 @@ class Controller:
 
 @dataclass(frozen=True)
 class ClosedLoop:
-    """`function` under a controller. There is then a single action, which it ignores."""
+    """A `function` under a controller. There is then a single action, which it ignores."""
 
     function: Callable[..., ArrayLike]
     controller: Controller
@@ -150,7 +150,7 @@ class ClosedLoop:
 
 
 class DependentSteps(InputError):
-    """A simulator's steps depend on each other, which no bound from samples and no test by runs allows."""
+    """A simulator's steps depend on each other, which all bounds from samples and all tests by runs rule out."""
 
 
 def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
@@ -165,7 +165,7 @@ def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
     ranks = jittered.reshape(-1, axes).argsort(axis=0).argsort(axis=0).reshape(values.shape)
     scores = np.concatenate([ranks, np.abs(ranks - ranks.mean())], axis=2)
     scores = (scores - scores.mean(axis=(0, 1))) / scores.std(axis=(0, 1))
-    risk = _FALSE_ALARM / tests / 3 / scores.shape[2]
+    risk = _FALSE_ALARM_RISK / tests / 3 / scores.shape[2]
     if rows * np.sum(scores.mean(axis=1) ** 2, axis=0).max() > chdtri(calls - 1, risk):
         raise DependentSteps(
             f"The simulator gives the rows of a batch some of the same noise, or lets one row's state act on another. "
@@ -178,7 +178,9 @@ def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
 
 
 def _require_rows_apart(simulator: Simulator, domain: Floats, state: Floats, seed: int) -> None:
-    """Refuse a simulator whose rows all move one way when, with the same random numbers, other rows' states change.
+    """Refuse a simulator whose rows move when, with the same random numbers, other rows start elsewhere.
+
+    Those may shift the draws, but by chance all rows hardly move one way.
 
     Those states may shift which numbers a row gets, but that hardly moves all rows one way.
     """

@@ -15,7 +15,7 @@ from abstraction.space.edges import CLIP, CLIP_HIGH, CLIP_LOW, LEAVE, WRAP, near
 from abstraction.system.system import System
 
 # Enough to meet an edge that one step in a hundred hits, and few beside the samples of any method.
-_SAMPLES, _REPEATED_STATES, _FEWEST_PER_ACTION, _MOST_LOGGED = 2048, 128, 32, 100_000
+_SURVEY_SAMPLES, _REPEATED_STATES, _FEWEST_PER_ACTION, _MOST_LOGGED = 2048, 128, 32, 100_000
 _NEAR_A_FACE = 1e-3  # Of the range. About half the steps from there cross the face.
 # Fewer may be chance, and a rarer tie moves no answer by much.
 _FEWEST_EVENTS, _LEAST_TIED_SHARE = 5, 2e-4
@@ -31,7 +31,7 @@ def _simulated(system: System, seed: int) -> tuple[Floats, Floats, list[Floats]]
     actions, (low, high), drawn, noises = len(system.actions), system.domain.T, [], []
     for action in range(actions):
         rng, simulator = stream(seed, "survey", action), system.simulator(action)
-        places = rng.random((max(_SAMPLES // actions, _FEWEST_PER_ACTION, 2 * len(low)), len(low)))
+        places = rng.random((max(_SURVEY_SAMPLES // actions, _FEWEST_PER_ACTION, 2 * len(low)), len(low)))
         places = np.where(rng.random(places.shape) < 0.3, np.round(places) + _NEAR_A_FACE * (0.5 - places), places)
         states = system.edges.on_values(low + (high - low) * places)
         drawn.append((states, simulator.unfolded(states, rng)))
@@ -43,7 +43,7 @@ def _simulated(system: System, seed: int) -> tuple[Floats, Floats, list[Floats]]
 
 
 def _period_shown(states: Floats, following: Floats, axis: int, width: float) -> float | None:
-    """The period of an axis whose steps jump by about that width, and are far simpler without those jumps."""
+    """The period of the axis, if steps jump by about that width and are far simpler without the jumps. Else None."""
     turns = np.round((following - states[:, axis]) / width)
     if np.count_nonzero(turns) < _FEWEST_EVENTS:
         return None
@@ -67,15 +67,15 @@ def _is_within(following: Floats, ends: Floats, wraps: bool) -> tuple[bool, bool
 
 
 def _ends_that_clip(following: Floats, ends: Floats) -> tuple[bool, bool]:
-    """For the low end and the high one, whether many steps stop on it and none passes it."""
-    tolerance, found = _tolerance(ends, False), []
+    """Whether each end clips: many steps end on it, and none passes it."""
+    tolerance, clips = _tolerance(ends, False), []
     for end, way, is_within in zip(ends, (-1, 1), _is_within(following, ends, False), strict=True):
         beyond = way * (following - end)
         values, counts = np.unique(beyond, return_counts=True)
         # Rounded readings end on any round number, but not more often than on the one before it.
         is_heaped = counts[-1] >= _FEWEST_EVENTS and (len(counts) < 2 or counts[-1] > 1.5 * counts[-2])
-        found.append(bool(is_within and values[-1] >= -tolerance and is_heaped))
-    return found[0], found[1]
+        clips.append(bool(is_within and values[-1] >= -tolerance and is_heaped))
+    return clips[0], clips[1]
 
 
 def _kind_shown(name: str, stated: str, states: Floats, following: Floats, axis: int, ends: Floats) -> str:
@@ -105,7 +105,10 @@ def _repeated(column: Floats) -> dict[float, float]:
 
 
 def _as_discrete(system: System, axis: int, before: Floats, after: Floats) -> str:
-    """Advice on an axis that takes few values or never changes. A simulator may hand back what it was given."""
+    """Advice to make the axis discrete, if it takes few values or never changes, and otherwise "".
+
+    A simulator may hand back what it was given.
+    """
     name, changes = system.axes[axis], after != before
     values = np.unique(np.append(before, after) if system.from_log else after[changes])
     if changes.any() and (len(values) > _MOST_LEVELS or len(after) < _FEWEST_EVENTS * _MOST_LEVELS):
@@ -122,19 +125,19 @@ def _as_discrete(system: System, axis: int, before: Floats, after: Floats) -> st
 
 
 def _advice(system: System, states: Floats, following: Floats) -> str:
-    """Advice on all axes that look discrete. There is none if all do, since a study needs a continuous one."""
+    """Advice on the axes that look discrete. There is none if all do, since a study needs one continuous axis."""
     axes = [axis for axis in system.modes.continuous if axis not in system.copies]
-    found = [_as_discrete(system, axis, states[:, axis], following[:, axis]) for axis in axes]
-    return "" if all(found) else " ".join(filter(None, found))
+    sentences = [_as_discrete(system, axis, states[:, axis], following[:, axis]) for axis in axes]
+    return "" if all(sentences) else " ".join(filter(None, sentences))
 
 
-def _limits(stated: System, found: System) -> Floats | None:
-    """How far a step may go at each end that was guessed to wrap or to clip, or None if there is no guess."""
+def _limits(stated: System, guessed: System) -> Floats | None:
+    """The farthest that a step may go at each end that was guessed to wrap or to clip, or None if none was."""
     limits = np.tile([-np.inf, np.inf], (len(stated.axes), 1))
-    for axis, end in np.argwhere(stated.edges.is_open & ~found.edges.is_open):
+    for axis, end in np.argwhere(stated.edges.is_open & ~guessed.edges.is_open):
         ends = stated.domain[axis]
         if axis not in stated.copies:
-            limits[axis, end] = ends[end] + (-1, 1)[end] * _tolerance(ends, found.kinds[axis] == WRAP)
+            limits[axis, end] = ends[end] + (-1, 1)[end] * _tolerance(ends, guessed.kinds[axis] == WRAP)
     return limits if np.isfinite(limits).any() else None
 
 
@@ -153,8 +156,8 @@ def surveyed(system: System, seed: int, counterexamples: Sequence[Counterexample
         rows = spread_over(len(log.states), _MOST_LOGGED)
         rows = np.union1d(rows, [log.following.argmin(axis=0), log.following.argmax(axis=0)])
         states, following = log.states[rows], log.following[rows]
-    states = np.vstack([states, *(one.state for one in counterexamples)])
-    following = np.vstack([following, *(one.following for one in counterexamples)])
+    states = np.vstack([states, *(example.state for example in counterexamples)])
+    following = np.vstack([following, *(example.following for example in counterexamples)])
     kinds = list(system.edges.kinds)
     for axis, (name, ends) in enumerate(zip(system.axes, system.domain, strict=True)):
         if axis not in (*system.copies, *system.discrete):
@@ -163,10 +166,11 @@ def surveyed(system: System, seed: int, counterexamples: Sequence[Counterexample
         if np.array_equal(system.domain[axis], system.domain[source]) and kinds[axis] == LEAVE:
             kinds[axis] = kinds[source]
     ties = {axis: _repeated(following[:, axis]) for axis in system.modes.continuous}
-    found = replace(system, kinds=tuple(kinds), ties=ties, advice=_advice(system, states, following))
-    found = replace(found, limits=_limits(system, found))
+    guessed = replace(system, kinds=tuple(kinds), ties=ties, advice=_advice(system, states, following))
+    guessed = replace(guessed, limits=_limits(system, guessed))
     if log is None:
-        return found
+        return guessed
     return replace(
-        found, log=replace(log, states=found.edges.applied(log.states), following=found.edges.applied(log.following))
+        guessed,
+        log=replace(log, states=guessed.edges.applied(log.states), following=guessed.edges.applied(log.following)),
     )

@@ -22,7 +22,7 @@ from abstraction.space.inputs import Inputs
 from abstraction.space.modes import Modes, Switching
 from abstraction.system.dynamics import StatedDynamics, StatedWeight, Switched, within
 from abstraction.system.recorded import RecordedDynamics
-from abstraction.system.simulator import Controller, Simulator, Step, probe, require_independent
+from abstraction.system.simulator import Controller, Simulator, StepFunction, probe, require_independent
 
 _MOST_HELD_CORNERS = 16  # Each value that is held costs as much as the system itself.
 # The calls that test a simulator are shared among its actions. Of the samples, that many rows of a call are tested.
@@ -61,7 +61,7 @@ class System:
     axes: tuple[str, ...]
     domain: Floats
     actions: tuple[str | None, ...]
-    step: Step | None = None
+    step: StepFunction | None = None
     log: Log | None = None
     dynamics: StatedDynamics | None = None
     from_log: bool = False

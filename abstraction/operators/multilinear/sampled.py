@@ -57,7 +57,7 @@ def _with_next(extreme: np.ufunc, table: Floats, axes: Sequence[int], way: int =
 
 
 def _bends(corners: Floats, axes: Sequence[int], net: float) -> list[Floats]:
-    """For each cell of the table, the factors of a bound on the average's distance from multilinear.
+    """The factors of a bound on the average's distance from multilinear, in each cell of the table.
 
     That bound is a sum over the bins: the first factor times a bin's share of the draws, and one more for each axis
     times the bin's unevenness on that axis.

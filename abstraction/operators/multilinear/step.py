@@ -51,7 +51,7 @@ def _deviations(law: AxisLaw, distance: float, side: int) -> tuple[Floats, Float
 
 @dataclass(frozen=True)
 class _AtScale(AxisLaw):
-    """`law` times `factor`. In a mixture it serves for scales up to `distance` away in their logarithm.
+    """A `law` times a `factor`. In a mixture it serves for scales up to `distance` away in their logarithm.
 
     If it `is_least`, it serves for all smaller ones too.
     """

@@ -14,7 +14,7 @@ from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import blaming
 from abstraction.space.modes import Switching
 from abstraction.system.dynamics import Component, StatedDynamics, StatedScale
-from abstraction.system.recorded import Record, RecordedDynamics, RecordedMode
+from abstraction.system.recorded import Record, RecordedComponent, RecordedDynamics
 from imdpbridge._study.model.means import equations_of, mean_of
 from imdpbridge._study.model.setting import Setting, parsed
 from imdpbridge._study.model.switching import Case, in_cases, needs_switching
@@ -202,13 +202,13 @@ def recorded_dynamics(mixtures: Mixtures, read: Callable[[object], Record]) -> R
     """The dynamics with recorded noise. Components with the same data share its record, and so its draws."""
     records: dict[object, Record] = {}
 
-    def component(weight: float, case: Case) -> RecordedMode:
+    def component(weight: float, case: Case) -> RecordedComponent:
         for name in case.setting.study.uncertain_constants():
             raise InputError(f"constants.{name} has a range, which recorded noise does not go with.")
         data = _noise_data(case.table, case.setting)
         key = data if isinstance(data, str | Path) else id(data)
         records[key] = records.get(key) or read(data)
-        return RecordedMode(weight, mean_of(*case, {}), records[key])
+        return RecordedComponent(weight, mean_of(*case, {}), records[key])
 
     return RecordedDynamics({name: tuple(component(*part) for part in parts) for name, parts in mixtures.items()})
 
