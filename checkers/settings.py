@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from abstraction.runtime.arrays import Floats
 
+MAX_BUDGET = 1e6  # Of abstraction.budget.
 # A timeout of 0 is for iterating, and must not cut short what takes a moment.
 _GRACE = 0.5
 

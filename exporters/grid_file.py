@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.geometry import (
     describe_geometry,
     describe_inputs,
@@ -16,7 +17,7 @@ from abstraction.imdp.geometry import (
     parse_inputs,
     version_for,
 )
-from abstraction.imdp.guarantee import KINDS, Guarantee
+from abstraction.imdp.guarantee import KINDS, Guarantee, Kind
 from abstraction.imdp.model import (
     IMDP,
     OUTSIDE,
@@ -91,10 +92,10 @@ def describe_guarantee(guarantee: Guarantee | None) -> JsonObject:
     if guarantee is None:
         return {"guarantee": None}
     return {
-        "guarantee": guarantee.kind,
+        "guarantee": guarantee.kind.value,
         "guarantee_reason": guarantee.reason,
         "confidence": guarantee.confidence,
-        "assumptions": list(guarantee.assumptions),
+        "assumptions": list(map(str, guarantee.assumptions)),
     }
 
 
@@ -119,7 +120,8 @@ def _parse_guarantee(content: JsonObject, model: IMDP, path: Path) -> Guarantee 
     if not matches(model, stride, content["checksum"]["sum"]):
         warn(f"{path} was written for other intervals than this model has, so its guarantee does not apply.")
         return None
-    return Guarantee(kind, str(content["guarantee_reason"]), confidence, tuple(map(str, content["assumptions"])))
+    assumptions = tuple(Assumption(Assumes.TEXT, str(sentence)) for sentence in content["assumptions"])
+    return Guarantee(Kind(kind), str(content["guarantee_reason"]), confidence, assumptions)
 
 
 def text(model: IMDP) -> str:

@@ -18,16 +18,15 @@ if TYPE_CHECKING:
     from imdpbridge._adapters import gymnasium_simulator, one_at_a_time
     from imdpbridge._jobs.build import build
     from imdpbridge._jobs.check import check
-    from imdpbridge._jobs.compare import compare
+    from imdpbridge._jobs.compare import Comparison, compare
     from imdpbridge._jobs.export import export, load_model, save_model, to_stormpy
     from imdpbridge._jobs.lipschitz import lipschitz
     from imdpbridge._jobs.map import map_values
     from imdpbridge._jobs.paper import paper_figures, paper_tables
-    from imdpbridge._jobs.run import run
+    from imdpbridge._jobs.run import Result, run
     from imdpbridge._jobs.sweep import sweep
     from imdpbridge._results.bounds import Bounds, MappedValues
     from imdpbridge._results.lipschitz import LipschitzResult
-    from imdpbridge._results.result import Comparison, Result
     from imdpbridge._study.examples import example, examples
     from imdpbridge._study.study import Study
 
@@ -75,15 +74,14 @@ _HOMES = {
     "imdpbridge._jobs.build": ["build"],
     "imdpbridge._jobs.check": ["check"],
     "imdpbridge._results.bounds": ["Bounds", "MappedValues"],
-    "imdpbridge._jobs.compare": ["compare"],
+    "imdpbridge._jobs.compare": ["Comparison", "compare"],
     "imdpbridge._study.examples": ["example", "examples"],
     "imdpbridge._jobs.export": ["export", "load_model", "save_model", "to_stormpy"],
     "imdpbridge._jobs.lipschitz": ["lipschitz"],
     "imdpbridge._results.lipschitz": ["LipschitzResult"],
     "imdpbridge._jobs.map": ["map_values"],
     "imdpbridge._jobs.paper": ["paper_figures", "paper_tables"],
-    "imdpbridge._results.result": ["Comparison", "Result"],
-    "imdpbridge._jobs.run": ["run"],
+    "imdpbridge._jobs.run": ["Result", "run"],
     "imdpbridge._jobs.sweep": ["sweep"],
     "imdpbridge._study.study": ["Study"],
 }

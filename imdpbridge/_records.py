@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NotRequired, Self, TypedDict, TypeVar, cast
 
+from abstraction.facts import Advice, Sharpening
 from abstraction.imdp.guarantee import Guarantee
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.strategy import Strategy
@@ -17,12 +18,6 @@ from abstraction.space.grid import Grid
 from abstraction.space.regions import Regions
 
 MODEL_COLUMNS = ("imdp_lower", "imdp_upper", "leave_lower", "leave_upper")
-GUARANTEES = {
-    "sound": "the bounds hold, given the stated model",
-    "confidence": "the bounds hold in all cells at once, given what they assume",
-    "asymptotic": "the bounds rest on an estimated Lipschitz bound or on a bootstrap",
-    "estimate": "some error is not included, so the bounds may miss the truth",
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -92,19 +87,6 @@ class Start(TypedDict):
     observed: NotRequired[Observed]
 
 
-class Sharpening(TypedDict):
-    """Either the `reason` that there was none, or the last lattice and why it was the last."""
-
-    reason: NotRequired[str]
-    boxes: NotRequired[list[int]]
-    degrees: NotRequired[list[int]]
-    stopped: NotRequired[str]
-    by: NotRequired[str]
-    factors: NotRequired[list[list[str]]]
-    runs: NotRequired[int]
-    steps: NotRequired[int]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Samples:
     """The whole log, what was drawn from a simulator, or an `additive` estimate. The rest is as a `System` has it."""
@@ -142,6 +124,14 @@ class ResultRecord(BoundsRecord):
     _enclosure: Enclosure | None = None
     _samples: Samples | None = None
     _paths: tuple[Floats, ...] = ()
+    _advice: tuple[Advice, ...] = ()  # The sentences of `width["advice"]`, while the run lasts.
+
+    def __post_init__(self) -> None:
+        vars(self)["guarantee"] = str(self.guarantee)  # Users get a plain string, and no `Kind`.
+
+
+def with_advice(result: ResultRecord, *advice: Advice) -> ResultRecord:
+    return replace(result, width={**result.width, "advice": " ".join(map(str, advice))}, _advice=advice)
 
 
 def enclosure_of(result: ResultRecord) -> Enclosure:

@@ -1,4 +1,4 @@
-"""From a kernel to all that a run solves: an interval MDP, flat or staged, and the ways to sharpen it."""
+"""From a kernel to an interval MDP, flat or staged."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -7,25 +7,21 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.discretise.abstraction import Abstraction, Bootstrap, ModelRequest
+from abstraction.discretise.abstraction import Abstraction, Bootstrap, Errors, KernelSource, ModelRequest
 from abstraction.discretise.errors import misfits, with_errors
 from abstraction.discretise.flat import centre_source, enclosing_source, never_leaves, pointwise_source
 from abstraction.discretise.staged.build import assemble_in_stages
 from abstraction.discretise.staged.by_axis import StagesByAxis
 from abstraction.discretise.staged.form import STATE_DEPENDENT, StagedForm
 from abstraction.discretise.switched import averaged, switched_source
+from abstraction.facts import Assumes
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
 from abstraction.imdp.rows import RowSource, assemble, require_room
 from abstraction.kernel.transition import Branches, TransitionKernel
-from abstraction.operators.by_axis import AxisKernel, ByAxis
+from abstraction.logs.log import Log
+from abstraction.operators.by_axis import AxisKernel
 from abstraction.operators.estimated import EstimatedPolynomials
-from abstraction.operators.gaussian import BoundedPolynomials
-from abstraction.operators.held import WithHeldRanges, side_by_side
-from abstraction.operators.multilinear.discretisation import Multilinear
-from abstraction.operators.multilinear.sampled import SampledMultilinear
-from abstraction.operators.operator import Discretisation
-from abstraction.operators.switched import SwitchedLattices
 from abstraction.runtime.arrays import Floats, Mask, spread_over
 from abstraction.runtime.errors import NotStaged, TooLarge
 from abstraction.runtime.parallel import Workers
@@ -37,9 +33,7 @@ _LARGE, _HUGE = 12_000_000, 50_000_000
 _TELLING_MASS, _ROWS_TRIED = 0.25, 5
 _FEWEST_AXES_TO_SKIP, _MANY_AXES = 3, 4
 
-_MOST_AXES_FOR_PLANES = 3  # With more, a multilinear lattice is seldom fine enough.
 _COPIES_FOR_ERRORS = 3  # Of a model, while its errors are added.
-_BIAS = "Other fits, and a comparison of the fit with its samples, stand for the bias."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +119,9 @@ def _without_data(partition: Partition, kernel: TransitionKernel) -> Mask | None
     return None if lacking is None else _by_action(partition, kernel, lacking.astype(np.float64), 1) > 0.5
 
 
-def _bootstrap(partition: Partition, kernel: TransitionKernel, width: int, model: IMDP | None) -> Bootstrap | None:
+def _bootstrap(
+    partition: Partition, kernel: TransitionKernel, samples: Sequence[Log], width: int, model: IMDP | None
+) -> Bootstrap | None:
     if (resamples := kernel.resamples) is None:
         return None
     unseen = [resamples.contamination(action, partition.grid.centres) for action in range(len(partition.actions))]
@@ -136,7 +132,7 @@ def _bootstrap(partition: Partition, kernel: TransitionKernel, width: int, model
         count=resamples.count(model.entries if model else None),
         confidence=resamples.confidence,
         unseen=_by_action(partition, kernel, np.column_stack(unseen), 0),
-        samples=kernel.samples,
+        samples=samples,
         find_misfits=lambda: _by_action(partition, kernel, misfits(partition, kernel), 0),
     )
 
@@ -152,58 +148,25 @@ def _without_margins(partition: Partition, kernel: TransitionKernel, stages: int
     return models.of_form("staged" if stages > 1 else "flat")
 
 
-def _for_steps(
-    partition: Partition, kernel: TransitionKernel, resamples: int, steps: int | None
-) -> list[Discretisation]:
-    if kernel.sampling:
-        return [SampledMultilinear(partition, kernel, resamples, steps)]
-    if kernel.disturbances or kernel.followed:
-        return [Multilinear(partition, kernel, resamples, steps)] * Multilinear.serves(kernel)
-    if EstimatedPolynomials.serves(kernel):
-        return [EstimatedPolynomials(partition, kernel, resamples)]
-    found: list[Discretisation] = [BoundedPolynomials(partition, kernel)] if BoundedPolynomials.serves(kernel) else []
-    return [*found, Multilinear(partition, kernel, resamples, steps)] if Multilinear.serves(kernel) else found
-
-
-def _on_lattices(
-    partition: Partition, kernel: TransitionKernel, resamples: int, steps: int | None
-) -> list[Discretisation]:
-    """Those that serve, the best first."""
-    found = _for_steps(partition, kernel, resamples, steps)
-    if kernel.switching and isinstance(partition, ContinuousPartition):
-        return [SwitchedLattices(partition, kernel.switching, one) for one in found]
-    return found
-
-
-def _for_games(
-    whole: Partition, kernel: TransitionKernel, steps: int | None, others: Sequence[Discretisation]
-) -> list[Discretisation]:
-    assert kernel.held
-    held = kernel.held()
-    joined = side_by_side([kernel, *held])
-    partition = replace(whole, actions=whole.actions * (1 + len(held)))
-    partition = ContinuousPartition.of(partition).for_steps(joined.switching) if joined.switching else partition
-    found = _on_lattices(partition, joined, 0, steps)
-    return [*(WithHeldRanges(one, len(whole.actions), len(held)) for one in found), *others]
-
-
-def _suits_a_sum_by_axis(axes: Sequence[AxisKernel]) -> bool:
-    """Its boxes should be as narrow as the noise. So with a noiseless axis it is a last resort."""
-    is_noisy = all(law.length > 0 for one in axes for law in one.laws)
-    return bool(axes) and (is_noisy or len(axes) > _MOST_AXES_FOR_PLANES)
+def partition_of_steps(whole: Partition, kernel: TransitionKernel) -> Partition:
+    """The partition that the kernel's branches are over: with switching, that of the continuous axes and steps."""
+    return ContinuousPartition.of(whole).for_steps(kernel.switching) if kernel.switching else whole
 
 
 def discretised(
-    kernel: TransitionKernel, request: ModelRequest, form: str, axes: Sequence[AxisKernel] = ()
+    abstraction: Abstraction, request: ModelRequest, form: str, axes: Sequence[AxisKernel] = ()
 ) -> Abstraction:
-    """A run can go on without a model that is too large. `axes` are the kernel's, if they step independently."""
-    whole, steps, workers = request.partition, request.steps, request.workers
-    partition = ContinuousPartition.of(whole).for_steps(kernel.switching) if kernel.switching else whole
+    """The abstraction with a model of its kernel, unless that is too large.
+
+    `axes` are the kernel's, if they step independently.
+    """
+    source, whole, workers = abstraction.source, request.partition, request.workers
+    assert isinstance(source, KernelSource)
+    kernel, partition = source.kernel, partition_of_steps(whole, source.kernel)
     if len(whole.borders.open_exits) and never_leaves(partition.grid, kernel):  # Then nothing beyond the domain counts.
-        closed = replace(whole, borders=replace(whole.borders, open_exits=whole.borders.open_exits[:0]))
-        return discretised(kernel, replace(request, partition=closed), form, axes)
-    is_smooth_estimate = EstimatedPolynomials.serves(kernel)
-    flat = (pointwise_source if is_smooth_estimate else enclosing_source)(partition.grid, kernel)
+        whole = replace(whole, borders=replace(whole.borders, open_exits=whole.borders.open_exits[:0]))
+        partition = partition_of_steps(whole, kernel)
+    flat = (pointwise_source if EstimatedPolynomials.serves(kernel) else enclosing_source)(partition.grid, kernel)
     models = Models(
         partition=partition,
         flat=replace(_of_whole(partition, kernel, flat), has_unknown=kernel.resamples is not None),
@@ -217,36 +180,26 @@ def discretised(
             model = models.of_form(form) if request.needs_model else models.worthwhile(form)
     except TooLarge as refusal:
         why_no_model = str(refusal)
-    bootstrap = _bootstrap(partition, kernel, flat.width, model)
-    plain_model, assumptions = None, list(kernel.assumptions)
+    bootstrap = _bootstrap(partition, kernel, abstraction.samples, flat.width, model)
+    errors, guarantee = Errors(are_enclosed=not kernel.is_estimate, bootstrap=bootstrap), abstraction.guarantee
     if bootstrap and model and model.stages == 1:
         with suppress(TooLarge):
             require_room(whole, _COPIES_FOR_ERRORS * models.flat.width)
-            model, plain_model = with_errors(whole, model, bootstrap, workers), model
+            model, errors = (
+                with_errors(whole, model, bootstrap, workers),
+                Errors(bootstrap=bootstrap, plain_model=model),
+            )
+    if kernel.sampling and model:
+        errors = replace(errors, without_sampling=partial(_without_margins, partition, kernel, model.stages, workers))
     if bootstrap and not kernel.is_deterministic:
-        assumptions.append(bootstrap.assumption(_BIAS))
-    by_axis = [ByAxis(partition, axes, request.starts, steps)] * _suits_a_sum_by_axis(axes)
-    return Abstraction(
+        guarantee = guarantee.assuming(bootstrap.assumption(Assumes.BOOTSTRAP_AND_BIAS))
+    return replace(
+        abstraction,
         partition=whole,
+        guarantee=guarantee,
+        source=replace(source, request=request, axes=axes, staged=models.staged),
         model=model,
         why_no_model=why_no_model,
-        guarantee=kernel.guarantee,
-        assumptions=assumptions,
-        details=kernel.details,
+        errors=errors,
         without_data=_without_data(partition, kernel),
-        encloses=not kernel.is_estimate or plain_model is not None,
-        plain_model=plain_model,
-        has_ranges=kernel.has_ranges or bool(kernel.disturbances),
-        without_sampling_error=partial(_without_margins, partition, kernel, model.stages, workers)
-        if kernel.sampling and model
-        else None,
-        bootstrap=bootstrap,
-        discretisations=[*_on_lattices(partition, kernel, bootstrap.count if bootstrap else 0, steps), *by_axis],
-        for_games=partial(_for_games, whole, kernel, steps, by_axis) if kernel.held else None,
-        why_unsharpened="no lattice serves this noise",
-        lattice_assumptions=[*assumptions, *kernel.lattice_assumptions],
-        hint=kernel.hint,
-        staged=models.staged,
-        samples=kernel.samples,
-        additive=kernel.additive,
     )

@@ -154,7 +154,7 @@ class IMDP:
 
         None if it stands for no system, or if its grid file records no guarantee for it.
         """
-        return self._guarantee.kind if self._guarantee else None
+        return self._guarantee.kind.value if self._guarantee else None
 
     @property
     def rewards(self) -> tuple[str, ...]:
@@ -268,6 +268,12 @@ def with_rows_alone(model: IMDP, table: Transitions) -> IMDP:
 
 def with_guarantee(model: IMDP, guarantee: Guarantee | None) -> IMDP:
     return _copied(model, _guarantee=guarantee)
+
+
+def guarantee_withdrawn(model: IMDP, cause: str) -> IMDP:
+    """The model with no more than an estimate's guarantee, for that `cause`."""
+    guarantee = model._guarantee
+    return with_guarantee(model, guarantee and guarantee.lost(f"{cause}, so the values may miss the truth"))
 
 
 def with_rewards(model: IMDP, rewards: Mapping[str, Reward]) -> IMDP:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.model import OUTSIDE
 from abstraction.imdp.rewards import TIME, Reward, RewardFunction, capped
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, next_above, next_below
@@ -66,11 +67,9 @@ class Partition:
         return closed_cells(self.grid)
 
     @property
-    def on_leaving(self) -> str:
-        """As an assumption of every result."""
-        if self.outside_unknown:
-            return "Nothing is assumed of a run once it has left the domain."
-        return "A run stops when it leaves the domain."
+    def on_leaving(self) -> Assumption:
+        """What every result assumes of a run that leaves the domain."""
+        return Assumption(Assumes.UNKNOWN_OUTSIDE if self.outside_unknown else Assumes.STOPS_OUTSIDE)
 
     @property
     def has_curves(self) -> bool:

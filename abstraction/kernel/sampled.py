@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abstraction.facts import Advice
+from abstraction.imdp.guarantee import Guarantee
 from abstraction.kernel.laws import IntervalEnclosure, Law, Part, products
 from abstraction.kernel.mean import MeanTable, Resets
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice
@@ -329,6 +331,5 @@ class Additive:
     modes: Sequence[Sequence[Mode]]
     noises: Sequence[Noise]
     source: str
-    guarantee: str
-    assumptions: Sequence[str]
-    hint: str
+    guarantee: Guarantee
+    hint: Advice | None

@@ -9,10 +9,7 @@ import numpy as np
 from abstraction.estimation.predictive import PredictiveCheck
 from abstraction.kernel.laws import Law
 from abstraction.kernel.mean import Mean
-from abstraction.kernel.sampled import Additive
-from abstraction.logs.log import Log
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, spread_over
-from abstraction.runtime.files import JsonObject
 from abstraction.space.borders import Borders
 from abstraction.space.grid import Grid
 from abstraction.space.modes import Switching
@@ -103,9 +100,6 @@ class TransitionKernel:
 
     branches: Branches
     borders: Borders
-    guarantee: str
-    assumptions: Sequence[str]
-    details: JsonObject
     switching: Switching | None = None
     is_estimate: bool = False
     # Whether it stands for many kernels, of which any may apply at each step.
@@ -120,12 +114,6 @@ class TransitionKernel:
     sampling: Sampling | None = None
     without_data: Mask | None = None
     zones: Sequence[Floats] = ()
-    # What an estimate was fitted to. They are its stored form, since its resamples need them all.
-    samples: Sequence[Log] = ()
-    additive: Additive | None = None
-    # What sharpening assumes besides, and a sentence on what the study could state to tighten it.
-    lattice_assumptions: Sequence[str] = ()
-    hint: str = ""
 
     @property
     def every_branch(self) -> list[Branch]:

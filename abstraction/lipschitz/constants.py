@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from abstraction.imdp.guarantee import Guarantee
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, MAX_CELLS, available_memory, readable_size
@@ -73,8 +74,7 @@ class Constants:
     """`upper`, of shape (actions, axes), bounds |dt/dx_j|. `local` has one array an action, by cell or by pair."""
 
     upper: Floats
-    guarantee: str
-    assumptions: list[str]
+    guarantee: Guarantee
     local: list[Floats] | None = None
 
     def change(self, grid: Grid, action: int, cells: Ints, targets: Ints) -> tuple[Floats, Floats]:

@@ -6,6 +6,8 @@ import numpy as np
 
 from abstraction.estimation.density import ConditionalDensity
 from abstraction.estimation.smoothing import ROUNDING_BANDWIDTH, resolution
+from abstraction.facts import Assumes, Assumption
+from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
 from abstraction.lipschitz import factor as factors
 from abstraction.lipschitz.constants import Constants, Options
 from abstraction.lipschitz.error_bound import PILOT_SAMPLES, ErrorBound, fit_pilot
@@ -45,7 +47,7 @@ class Estimate:
     low: Floats
     high: Floats
     parts: list[tuple[Plan, FactorResult]]
-    assumptions: list[str]
+    assumptions: list[Assumption]
     is_doubtful: bool
 
     def local(self, grid: Grid, by_pair: bool) -> list[Floats] | None:
@@ -57,7 +59,9 @@ class Estimate:
 
     def constants(self, grid: Grid | None) -> Constants:
         local = self.local(grid, by_pair=grid.size**2 * self.high.size <= _MOST_PAIRS) if grid else None
-        return Constants(self.high, "estimate" if self.is_doubtful else "asymptotic", self.assumptions, local)
+        return Constants(
+            self.high, Guarantee.given(ESTIMATE if self.is_doubtful else ASYMPTOTIC, self.assumptions), local
+        )
 
 
 def _edges(system: System, options: Options) -> str:
@@ -161,22 +165,22 @@ def _run(system: System, planned: Plan, options: Options, seed: int, workers: Wo
         ) from error
 
 
-def _assumptions(options: Options, parts: list[tuple[Plan, FactorResult]]) -> list[str]:
+def _assumptions(options: Options, parts: list[tuple[Plan, FactorResult]]) -> list[Assumption]:
     given = {"the density": options.density_bound, "its third derivatives": options.third_derivative_bound}
-    assumptions = ["The Lipschitz bound is estimated, and its range holds only as the samples grow many."]
+    assumptions = [Assumption(Assumes.ESTIMATED_LIPSCHITZ)]
     assumptions += [
-        f"The bound on {what} is that of a Gaussian mixture fitted to the data."
+        Assumption(Assumes.FITTED_DENSITY_BOUND, what)
         if value is None
-        else f"The stated bound on {what}, {value:g}, holds."
+        else Assumption(Assumes.STATED_DENSITY_BOUND, what, value)
         for what, value in given.items()
     ]
     if options.depends_on:
-        assumptions.append("The axes have independent noise, and each depends only on the axes declared for it.")
+        assumptions.append(Assumption(Assumes.DECLARED_DEPENDENCE))
     if any(result.slope_map is None for _, result in parts):
-        assumptions.append("A search from several starts found the steepest point.")
+        assumptions.append(Assumption(Assumes.STEEPEST_POINT))
     share = min(result.maximum.supported_share for _, result in parts)
     if share < 1:
-        assumptions.append(f"The constant, measured on the {share:.0%} of the domain that has data, holds on the rest.")
+        assumptions.append(Assumption(Assumes.EXTRAPOLATED_CONSTANT, share))
     return assumptions
 
 

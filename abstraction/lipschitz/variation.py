@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from abstraction.imdp.guarantee import Guarantee
 from abstraction.lipschitz.constants import Constants
 from abstraction.runtime.arrays import Floats, Ints, Mask, lattice
 from abstraction.runtime.calls import stream
@@ -28,7 +29,6 @@ from abstraction.system.system import System
 _BITS, _MOST_JOINT_BITS = 5, 8  # 32 bins on an axis and 256 in all, so that a few thousand samples fill them.
 _ROWS_FOR_QUANTILES = 1000  # About 30 to a bin. Uneven bins add no bias, so rough cuts will do.
 
-ASSUMPTION = "The variation is estimated along lines through the domain, and is no greater between them."
 _LINES_ACROSS, _SCATTERED_LINES = {2: 5, 3: 4}, 12  # Lines on a grid grow exponentially in number with the axes.
 _FIRST_SEGMENTS, _MOST_SEGMENTS_IN_ALL = 4, 1024  # The lines of an axis share the latter, which caps the cost.
 _PILOT_SAMPLES = 2000  # A standard error of 0.016, which is enough to decide on a split.
@@ -293,8 +293,7 @@ class Continuity:
     grid: Grid
     slopes: Constants | None
     variations: Sequence[Variation] | None
-    guarantee: str
-    assumptions: list[str]
+    guarantee: Guarantee
 
     @property
     def name(self) -> str:

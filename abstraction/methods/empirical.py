@@ -9,9 +9,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from abstraction.discretise.abstraction import Abstraction, WholeRuns
+from abstraction.discretise.abstraction import Abstraction, Errors, SimulatorSource
 from abstraction.estimation.confidence import clopper_pearson, unseen_mass
 from abstraction.estimation.smoothing import resolution
+from abstraction.facts import Assumes, Assumption, Obstacle, Refusal
+from abstraction.imdp.guarantee import ESTIMATE, Guarantee, Kind
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.rows import DENSE_ENTRIES, Rows, RowSource, assemble, require_room
 from abstraction.lipschitz.constants import error_per_step
@@ -209,15 +211,15 @@ def _by_chebyshev(request: Request) -> Abstraction:
     return Abstraction(
         partition=partition,
         model=model(1 / math.sqrt(4 * (1 - confidence) * per_cell)),
-        guarantee="estimate",
-        assumptions=[
-            f"By the paper's rule each interval holds with confidence {confidence:g} on its own, not all at once.",
-            *constants.assumptions,
-        ],
+        guarantee=Guarantee.given(
+            ESTIMATE, [Assumption(Assumes.PAPERS_RULE, confidence), *constants.guarantee.assumptions]
+        ),
         details={"source": system.source, "samples": int(counts.sum())},
-        encloses=False,
-        without_sampling_error=lambda: model(0.0),
-        error_per_step=error_per_step(grid, constants.upper.max(axis=0)),
+        errors=Errors(
+            are_enclosed=False,
+            without_sampling=lambda: model(0.0),
+            per_step=error_per_step(grid, constants.upper.max(axis=0)),
+        ),
     )
 
 
@@ -269,7 +271,7 @@ def _is_sparse(counts: csr_array, grid: Grid) -> bool:
     return bool(np.count_nonzero(hits == 1) < hits.sum() / 5 or counts.shape[0] * grid.size > DENSE_ENTRIES)
 
 
-def _guarantee(system: System, continuity: Continuity, model: IMDP, counts: csr_array) -> str:
+def _guarantee(system: System, continuity: Continuity, model: IMDP, counts: csr_array) -> Kind:
     """The variation needs no density, as long as the noise goes in every direction."""
     if system.why_no_density and (continuity.slopes or system.lacks_noise):
         other = "" if system.lacks_noise else " state lipschitz.variation, or"
@@ -282,17 +284,15 @@ def _guarantee(system: System, continuity: Continuity, model: IMDP, counts: csr_
     elif clash := in_rows(model, continuity.grid, len(system.actions)):
         warn(f"The samples contradict {continuity.name}, so the result has no guarantee: {clash}. Raise the bound.")
     else:
-        return continuity.guarantee
-    return "estimate"
+        return continuity.guarantee.kind
+    return ESTIMATE
 
 
-def _assumptions(logged: Log | None) -> list[str]:
+def _assumptions(logged: Log | None) -> list[Assumption]:
     if logged is None:
-        return ["The simulator's draws are independent, and are those of the real system."]
-    return [
-        "The log is of a Markov process in the stated axes, and readings are not missing because of their value.",
-        *["The readings are rounded, and are taken for the true states."] * bool(resolution(logged.following).any()),
-    ]
+        return [Assumption(Assumes.INDEPENDENT_DRAWS)]
+    is_rounded = bool(resolution(logged.following).any())
+    return [Assumption(Assumes.MARKOV_LOG), *[Assumption(Assumes.ROUNDED_STATES)] * is_rounded]
 
 
 def build(request: Request) -> Abstraction:
@@ -326,15 +326,19 @@ def build(request: Request) -> Abstraction:
         return assemble(partition, replace(source, rows=bare, width=int(distinct.max())), workers)
 
     steps, seed = request.options.run_steps or samples, request.seed
-    runs = WholeRuns(system=system, continuity=continuity, frequencies=frequencies, steps=steps, risk=risk, seed=seed)
+    runs = SimulatorSource(
+        system=system, continuity=continuity, frequencies=frequencies, steps=steps, risk=risk, seed=seed
+    )
     return Abstraction(
         partition=partition,
         model=model,
-        guarantee=_guarantee(system, continuity, model, counts),
-        assumptions=[*_assumptions(logged), *continuity.assumptions],
+        guarantee=Guarantee.given(
+            _guarantee(system, continuity, model, counts), [*_assumptions(logged), *continuity.guarantee.assumptions]
+        ),
         details={"source": system.source, "samples": samples, "confidence": confidence},
         without_data=without_data,
-        without_sampling_error=lambda: assemble(partition, replace(source, rows=replace(rows, risk=None)), workers),
-        whole_runs=runs if has_runs else None,
-        why_unsharpened="whole runs need a simulator, with noise in every direction",
+        errors=Errors(
+            without_sampling=lambda: assemble(partition, replace(source, rows=replace(rows, risk=None)), workers)
+        ),
+        source=runs if has_runs else Refusal(Obstacle.NO_SIMULATOR),
     )

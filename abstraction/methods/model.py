@@ -7,6 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from abstraction.discretise.abstraction import Abstraction, KernelSource
+from abstraction.facts import Advice, Assumes, Assumption, Obstacle, Refusal, Remedy
+from abstraction.imdp.guarantee import SOUND, Guarantee
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.laws import IntervalEnclosure, Law
 from abstraction.kernel.mean import Interpolant, Mean
@@ -31,7 +34,7 @@ def _on_edges() -> Iterator[None]:
     except BoundBroken:
         raise
     except InputError as error:
-        raise NotSharpened(f"the mean is needed on the edges of cells too. {str(error).rstrip('.')}") from error
+        raise NotSharpened(Refusal(Obstacle.MEAN_ON_EDGES, str(error).rstrip("."))) from error
 
 
 def _bending(mean: NonlinearMean, on: Lattice, corners: Floats, means: int) -> Floats:
@@ -121,48 +124,43 @@ def enclosed(function: AffineMean | NonlinearMean | EquationMean, partition: Par
     return EnclosedMean(function, partition) if isinstance(function, EquationMean) else StatedMean(function, partition)
 
 
-def build(request: Request) -> TransitionKernel:
+def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
+    """The kernel of the request's system. Modes with the same noise share one of the `laws`, and so the work on it."""
+    switching, has_ranges = request.system.switching, bool(request.system.uncertain)
+    request = request.for_steps(switching.step_names) if switching else request
+    partition, dynamics = request.partition, request.system.dynamics
+    assert dynamics is not None
+    by_action = [
+        [mode.with_scale_as_share(*partition.closed_cells) for mode in dynamics.modes[one]] for one in partition.actions
+    ]
+    laws |= {mode.noise_key: mode.noise for modes in by_action for mode in modes if mode.noise_key not in laws}
+    branches = [
+        [
+            Branch(mode.weight, enclosed(mode.mean, partition), [laws[mode.noise_key]], scale=mode.scale)
+            for mode in modes
+        ]
+        for modes in by_action
+    ]
+    return TransitionKernel(branches=branches, borders=partition.borders, switching=switching, has_ranges=has_ranges)
+
+
+def build(request: Request) -> Abstraction:
     laws: dict[object, Law] = {}
-    kernel = _kernel(request, laws)
+    kernel, uncertain = _kernel(request, laws), ", ".join(request.system.uncertain)
 
     def held() -> list[TransitionKernel]:
         return [_kernel(replace(request, system=system), laws) for system in request.system.held()]
 
-    return replace(kernel, held=held) if kernel.has_ranges else kernel
-
-
-def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
-    """Modes with the same noise share one of the `laws`, and so the work on it."""
-    switching, uncertain = request.system.switching, request.system.uncertain
-    request = request.for_steps(switching.step_names) if switching else request
-    partition, dynamics = request.partition, request.system.dynamics
-    assert dynamics is not None
-    modes = [
-        [mode.with_scale_as_share(*partition.closed_cells) for mode in dynamics.modes[one]] for one in partition.actions
-    ]
-    laws |= {mode.noise_key: mode.noise for own in modes for mode in own if mode.noise_key not in laws}
-    has_curvature = {
-        mode.mean.curvature is not None for own in modes for mode in own if isinstance(mode.mean, NonlinearMean)
-    }
-    stated = "The stated bound on the {} of the mean holds everywhere in the domain."
-    whatever = f", with any value of {', '.join(uncertain)} at each step" * bool(uncertain)
-    return TransitionKernel(
-        branches=[
-            [
-                Branch(mode.weight, enclosed(mode.mean, partition), [laws[mode.noise_key]], scale=mode.scale)
-                for mode in own
-            ]
-            for own in modes
-        ],
-        borders=partition.borders,
-        switching=switching,
-        has_ranges=bool(uncertain),
-        guarantee="sound",
-        assumptions=[
-            f"The system is exactly the stated model{whatever}.",
-            *[stated.format("slope")] * bool(has_curvature),
-        ],
+    means = [branch.mean.function for branch in kernel.every_branch if isinstance(branch.mean, StatedMean)]
+    has_curvature = {mean.curvature is not None for mean in means if isinstance(mean, NonlinearMean)}
+    stated = Assumption(Assumes.STATED_RANGES, uncertain) if uncertain else Assumption(Assumes.STATED_MODEL)
+    return Abstraction(
+        partition=request.partition,
+        source=KernelSource(
+            kernel=replace(kernel, held=held) if kernel.has_ranges else kernel,
+            assumptions=[Assumption(Assumes.MEAN_BOUND, "curvature")] * (True in has_curvature),
+            hint=Advice(Remedy.STATE_CURVATURE, "system.model.curvature") if False in has_curvature else None,
+        ),
+        guarantee=Guarantee.given(SOUND, [stated, *[Assumption(Assumes.MEAN_BOUND, "slope")] * bool(has_curvature)]),
         details={"source": "model"},
-        lattice_assumptions=[stated.format("curvature")] * (True in has_curvature),
-        hint="Stating system.model.curvature would do more." * (False in has_curvature),
     )

@@ -8,7 +8,6 @@ import numpy as np
 from abstraction.discretise.abstraction import Abstraction
 from abstraction.discretise.build import discretised
 from abstraction.imdp.partition import Partition
-from abstraction.kernel.transition import TransitionKernel
 from abstraction.logs.log import Log
 from abstraction.methods.dependence import Part, dependence_of, mode_on, recorded_on
 from abstraction.methods.request import Request
@@ -144,18 +143,17 @@ class Structure:
         """
         system = part_of(self.request, self.dependence, group, followed)
         request = replace(request_for(self.request, system, regions), wants_model=False)
-        kernel = self.method.build(replace(request, value_functions=request.value_functions * parts))
-        assert isinstance(kernel, TransitionKernel)
+        whole = self.method.build(replace(request, value_functions=request.value_functions * parts))
         resting, unasked = np.flatnonzero(~system.part.moves).tolist(), list(map(system.part.scope.index, followed))
-        return discretised(replace(kernel, disturbances=resting, followed=unasked), request, request.options.form)
+        return discretised(whole.with_kernel(disturbances=resting, followed=unasked), request, request.options.form)
 
     def axes(self) -> list[AxisKernel]:
         """Those of a stated model whose noise is independent across them, and of a fixed scale."""
         found, count = [], len(self.dependence.parents)
         for axis in range(count) if not self.is_sampled and len(self.dependence.groups()) == count else ():
             system = part_of(self.request, self.dependence, [axis])
-            kernel, scope = self.method.build(request_for(self.request, system, {})), list(system.part.scope)
-            assert isinstance(kernel, TransitionKernel)
+            kernel, scope = self.method.build(request_for(self.request, system, {})).kernel, list(system.part.scope)
+            assert kernel is not None
             if any(branch.scale for branch in kernel.every_branch):
                 return []
             laws = [(branch.laws[0].marginals or ())[scope.index(axis)] for branch in kernel.every_branch]

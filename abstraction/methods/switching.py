@@ -17,10 +17,6 @@ from abstraction.system.system import System
 _MOST_SAMPLES = 100_000  # For one fit. Its band is then about 0.01 wide, and it takes a few seconds.
 _BOXES_PER_BLOCK = 8192
 _ROUND_OFF = 1e-12  # Of the frame. A box whose edge is the end of a doubt does not reach into it.
-ASSUMPTION = (
-    "The probability of the next mode is smooth but for the thresholds that were found. Its intervals are exact "
-    "binomial ones, or the bands of logistic fits."
-)
 
 Inputs = Callable[[Floats], Floats]
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from abstraction.discretise.abstraction import Abstraction
-    from abstraction.kernel.transition import TransitionKernel
     from abstraction.methods.request import Request
     from abstraction.system.system import System
 
@@ -42,8 +41,8 @@ class Method:
         """Whether it goes by the steps of this system, and not by a stated mean."""
         return self.source_in(system) in ("log", "simulator")
 
-    def build(self, request: "Request") -> "TransitionKernel | Abstraction":
-        """A kernel, or if its estimate has no such form, a finished model."""
+    def build(self, request: "Request") -> "Abstraction":
+        """An abstraction with a kernel that is yet to be discretised, or else with a finished model."""
         return import_module(self.module).build(request)
 
 

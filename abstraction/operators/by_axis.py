@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from abstraction.facts import Assumption
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.laws import AXIS_TAIL, AxisLaw
 from abstraction.kernel.mean import Mean
@@ -197,7 +198,7 @@ class ByAxis:
     axes: Sequence[AxisKernel]
     starts: Sequence[Floats]
     steps: int | None
-    assumptions: list[str] = field(default_factory=list)
+    assumptions: list[Assumption] = field(default_factory=list)
     name: str = "axes"
     is_proven: bool = True
 

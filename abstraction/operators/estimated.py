@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from abstraction.estimation.binning import Bins
 from abstraction.estimation.predictive import look_independent
+from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import Window
 from abstraction.kernel.estimated import KernelDensity, shrunk
@@ -231,9 +232,9 @@ class EstimatedPolynomials:
             self.axes > 2 and all(look_independent(law.residuals, risk) for law in self._laws)
         )
         self._lengths = np.quantile([law.lengths for law in self._laws], 0.25, axis=0, method="lower")
-        independent = "The noise is independent across the axes. A test of the residuals found it so."
+        independent = Assumption(Assumes.INDEPENDENT_RESIDUALS)
         self.assumptions = [independent] * (self._is_separable and self.axes > 1)
-        self.assumptions += ["A coarser lattice stands for the error of this one."] * bool(resamples)
+        self.assumptions += [Assumption(Assumes.COARSER_LATTICE)] * bool(resamples)
 
     @staticmethod
     def serves(kernel: TransitionKernel) -> bool:

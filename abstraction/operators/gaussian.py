@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import HermiteE
 
 from abstraction.estimation.binning import Bins
+from abstraction.facts import Assumption
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.gaussian import TAIL, Gaussian, correlation_of
 from abstraction.kernel.transition import Branch, TransitionKernel
@@ -276,7 +277,7 @@ class BoundedPolynomials:
 
     def __init__(self, partition: Partition, kernel: TransitionKernel) -> None:
         self.partition, self.kernel, self._every = partition, kernel, kernel.every_branch
-        self.assumptions: list[str] = []
+        self.assumptions: list[Assumption] = []
 
     @staticmethod
     def serves(kernel: TransitionKernel) -> bool:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from abstraction.facts import Assumption
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.space.bernstein import restriction_matrices
 from abstraction.space.borders import Unrolled
@@ -92,7 +93,7 @@ class Discretisation(Protocol):
 
     name: str
     is_proven: bool
-    assumptions: list[str]
+    assumptions: list[Assumption]
 
     def level(self, number: int, fewest: int) -> Level | None:
         """The level with that number, or None if it is too large to hold.

@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+from abstraction.facts import Refusal
+
 DEBUG_SETTING = "IMDPBRIDGE_DEBUG"
 
 
@@ -39,7 +41,11 @@ class CrossedBounds(ArithmeticError):
 
 
 class NotSharpened(Exception):
-    """Users do not see this one. Its text says why a result is left as the interval MDP gives it."""
+    """Users do not see this one. Its `refusal` says why a result is left as the interval MDP gives it."""
+
+    def __init__(self, refusal: Refusal) -> None:
+        super().__init__(refusal)
+        self.refusal = refusal
 
 
 def explained(error: Exception) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from abstraction.facts import Assumes, Assumption
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.space.edges import CLIP, WRAP, Edges
 
@@ -53,8 +54,9 @@ class Dependence:
             for name, own in zip(axes, self.parents, strict=True)
         }
 
-    def assumption(self, axes: Sequence[str]) -> str:
+    def assumption(self, axes: Sequence[str]) -> Assumption:
         listed = "; ".join(f"{name} on {', '.join(own) or 'none'}" for name, own in self.described(axes).items())
         joined = [" and ".join(axes[at] for at in group) for group in self.groups() if len(group) > 1]
-        noise = f", but for that of {'; '.join(joined)}" * bool(joined)
-        return f"Each axis depends only on these, {self.source}: {listed}. The noise is independent across axes{noise}."
+        if joined:
+            return Assumption(Assumes.DEPENDENCE_IN_GROUPS, self.source, listed, "; ".join(joined))
+        return Assumption(Assumes.DEPENDENCE, self.source, listed)

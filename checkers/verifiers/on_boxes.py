@@ -6,14 +6,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abstraction.imdp.automaton import Automaton
+from abstraction.imdp.model import IMDP, own_states
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import Strategy, strategy_by_cell, with_memory
 from abstraction.runtime.arrays import Mask
 from abstraction.space.lattice import Lattice
 from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
 from checkers.logic.formula import Query, Threshold
-from checkers.problem import MAX, Checker, Problem, Solution, Until
+from checkers.problem import MAX, Checker, Next, Problem, Solution, Until
 from checkers.reductions import Outside
+
+
+def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
+    """A problem on boxes as one on a model's states. A partly settled cell counts as the adversary would have it."""
+    boxes, is_generous = lattice.boxes.size, problem.adversary is MAX
+
+    def by_state(mask: Mask) -> Mask:
+        by_cell = lattice.by_cell(np.logical_or if is_generous else np.logical_and, mask[:boxes])
+        return np.append(by_cell, [*mask[boxes:], is_generous])[: own_states(model)]
+
+    path, goal = problem.path, by_state(problem.goal)
+    lifted = Until(by_state(path.stay | path.goal), goal, path.steps) if isinstance(path, Until) else Next(goal)
+    return replace(problem, quantity=lifted, holds_ranges=False)
 
 
 @dataclass(frozen=True)

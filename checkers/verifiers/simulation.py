@@ -22,7 +22,7 @@ class Fates(NamedTuple):
     choices: Ints
 
 
-class Outcome(NamedTuple):
+class RunCounts(NamedTuple):
     """For each owner, the runs that were `met` and those `left` undecided. `going` has how many took each step."""
 
     met: Ints
@@ -37,7 +37,7 @@ def moves_of(system: System, rng: np.random.Generator) -> Move:
 
 def simulate(
     points: Floats, owners: Ints, actions: int, steps: int, move: Move, decide: Callable[[int, Ints, Floats], Fates]
-) -> Outcome:
+) -> RunCounts:
     """`decide(step, owners, points)` is asked before the first step, and after each."""
     met, going = np.zeros(owners.max(initial=0) + 1, np.int64), []
     for step in range(steps + 1):
@@ -48,4 +48,4 @@ def simulate(
         for action, (first, last) in enumerate(pairwise(offsets.tolist())):
             if last > first:
                 points[first:last] = move(step, action, owners[first:last], points[first:last])
-    return Outcome(met, np.bincount(owners, minlength=len(met)), going)
+    return RunCounts(met, np.bincount(owners, minlength=len(met)), going)

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.facts import Advice, Obstacle, Refusal, Remedy
+from abstraction.imdp.guarantee import ESTIMATE, Guarantee
 from abstraction.imdp.model import own_states, with_rewards
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
@@ -14,35 +15,31 @@ from abstraction.runtime.files import PathLike, blaming
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from checkers.settings import Settings
+from imdpbridge._jobs.answer import answered, with_model_no_surer
 from imdpbridge._jobs.build import partition_of
-from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.continuity import Smoothness
-from imdpbridge._jobs.run import answered
 from imdpbridge._jobs.solve import Job, solve
 from imdpbridge._jobs.to_width import at_stated_confidence
-from imdpbridge._records import ResultRecord, joined, parts_of
+from imdpbridge._records import ResultRecord, joined, parts_of, with_advice
 from imdpbridge._results.files import planned_files, write_result
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.result import Result, as_result
 from imdpbridge._study.properties import Properties, labelled_by_cell
 from imdpbridge._study.recorded import code_needed, recorded_keys, recorded_system
 from imdpbridge._study.spec import read_keys
 
-_AGAIN = "Run the study again, with the new property."
+_AGAIN = Advice(Remedy.RUN_AGAIN)
 
 
-def _what_is_missing(result: ResultRecord) -> str | None:
+def _what_is_missing(result: ResultRecord) -> Refusal | None:
     takes_samples = METHODS[result.method].takes_samples
     if key := code_needed(result.settings, result.method):
-        return f"its kernel needs the code of {key}, and a result never runs code"
+        return Refusal(Obstacle.NEEDS_CODE, key)
     if takes_samples and result._samples is None:
-        return (
-            "whole runs need fresh steps of the simulator" if result.method == "empirical" else "it has no kernel.npz"
-        )
+        return Refusal(Obstacle.NO_KERNEL_FILE if METHODS[result.method].has_kernel else Obstacle.NEEDS_FRESH_STEPS)
     return None
 
 
-def _on_saved_model(job: Job, result: ResultRecord, missing: str, workers: Workers) -> ResultRecord:
+def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: Workers) -> ResultRecord:
     """An interval MDP that encloses the system bounds any property, though less tightly."""
     guarantee = result.model._guarantee if result.model else None
     if result.model is None or result.grid is None or guarantee is None or guarantee.kind == ESTIMATE:
@@ -57,13 +54,13 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: str, workers: Worke
     built = Abstraction(
         partition=replace(partition, actions=tuple(result.model.actions_of(0))),
         model=replace(model, properties=partition.properties),
-        guarantee=guarantee.kind,
-        assumptions=guarantee.assumptions[:-1],  # The last is about leaving, and each result adds its own.
+        # The last assumption is about leaving, and each result adds its own.
+        guarantee=Guarantee.given(guarantee.kind, guarantee.assumptions[:-1]),
         details={key: value for key, value in result.details.items() if key not in ("staged", "simulation")},
-        why_unsharpened=missing,
+        source=missing,
     )
     parts = parts_of(solve(job, system, workers, built).record)
-    return joined(replace(part, width={**part.width, "advice": _AGAIN}) for part in parts)
+    return joined(with_advice(part, _AGAIN) for part in parts)
 
 
 def _no_surer_than(saved: ResultRecord, record: ResultRecord) -> ResultRecord:
@@ -82,7 +79,7 @@ def ask(
     formats: Sequence[str],
     timeout: float,
     workers: int | None,
-) -> Result:
+) -> ResultRecord:
     assert result.grid is not None
     texts = [os.fspath(property)] if isinstance(property, str | os.PathLike) else list(property)
     if not texts:
@@ -107,4 +104,4 @@ def ask(
         record = replace(_no_surer_than(result, record), warnings=tuple(warnings))
         if folder:
             write_result(record, None, folder)
-    return as_result(record)
+    return record

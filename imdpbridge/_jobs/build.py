@@ -8,13 +8,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from abstraction.discretise.abstraction import Abstraction
+from abstraction.discretise.abstraction import Abstraction, Errors, Parts
 from abstraction.discretise.build import discretised
-from abstraction.imdp.guarantee import in_words
-from abstraction.imdp.model import IMDP, with_guarantee
+from abstraction.facts import Assumes, Assumption
+from abstraction.imdp.guarantee import ASYMPTOTIC, MEMORY_IGNORED, Guarantee, in_words
+from abstraction.imdp.model import IMDP, guarantee_withdrawn, with_guarantee
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import require_room
-from abstraction.kernel.transition import TransitionKernel
 from abstraction.lipschitz.constants import grid_for_error
 from abstraction.methods.additive.estimate import DEFAULT_SAMPLES
 from abstraction.methods.parts import Structure, structure_of
@@ -35,9 +35,8 @@ from abstraction.space.shapes import Shape
 from abstraction.system.survey import surveyed
 from abstraction.system.system import System
 from checkers.logic.formula import longest_horizon, value_functions
-from checkers.verifiers.product import factors_of
+from checkers.verifiers.product.factors import factors_of
 from exporters.model_files import outputs_for, planned_files
-from imdpbridge._jobs.claims import own_guarantee, withdrawn, without_memory
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.export import save_model
 from imdpbridge._study.model.dynamics import has_records
@@ -49,7 +48,7 @@ from imdpbridge._study.study import Study, spec_of
 # A smaller share of the steps on a box's upper edge moves no answer by much.
 _TELLING_TIE = 0.005
 
-Outcome = TypeVar("Outcome")
+Made = TypeVar("Made")
 
 _SOURCES = {
     "model": "a model with a covariance",
@@ -173,7 +172,7 @@ def _options(spec: Spec, method: str) -> Options:
     )
 
 
-def on_examined(system: System, method: str, seed: int, work: Callable[[System], Outcome]) -> Outcome:
+def on_examined(system: System, method: str, seed: int, work: Callable[[System], Made]) -> Made:
     """What the `work` gives for the system with the edges that its samples show, if the method takes any.
 
     One step past such an edge ends that guess, and the work starts again.
@@ -189,20 +188,20 @@ def on_examined(system: System, method: str, seed: int, work: Callable[[System],
     while True:
         try:
             with collect_warnings() as warnings:
-                outcome = work(surveyed(system, seed, counterexamples))
+                made = work(surveyed(system, seed, counterexamples))
         except Counterexample as found:
             counterexamples.append(found)
             warn(f"{found.message}. So steps can leave by that end, though the first samples showed none that did.")
         else:
             for message in warnings:
                 warn(message, again=False)
-            return outcome
+            return made
 
 
-def _guesses(spec: Spec, system: System) -> list[str]:
-    """As assumptions."""
+def _guesses(spec: Spec, system: System) -> list[Assumption]:
+    """The assumptions on edges that the samples suggest, and the study does not state."""
     return [
-        f"Every step {'wraps' if kind == WRAP else 'is clipped'} along {name} as the samples do. None went past."
+        Assumption(Assumes.EDGE_WRAPS if kind == WRAP else Assumes.EDGE_CLIPS, name)
         for (name, stated), kind in zip(spec.table.state.items(), system.kinds, strict=True)
         if kind != stated.edge
     ]
@@ -214,12 +213,10 @@ def _of_parts_alone(request: Request, structure: Structure) -> Abstraction:
     samples = sum(len(data.states) for data in system.drawn) or options.samples or DEFAULT_SAMPLES
     return Abstraction(
         partition=request.partition,
-        model=None,
         why_no_model="Only small groups of axes were estimated. abstraction.form asks for a model of all.",
-        guarantee="asymptotic",
-        assumptions=[],
+        guarantee=Guarantee(ASYMPTOTIC),
         details={"source": request.system.source, "samples": samples, "confidence": options.confidence},
-        encloses=False,
+        errors=Errors(are_enclosed=False),
         samples=system.drawn,
     )
 
@@ -235,16 +232,13 @@ def _built(spec: Spec, request: Request, method: str) -> Abstraction:
     ):
         built = _of_parts_alone(request, structure)
     else:
-        found = METHODS[method].build(request)
-        built = (
-            discretised(found, request, request.options.form, structure.axes() if structure else ())
-            if isinstance(found, TransitionKernel)
-            else found
-        )
+        built = METHODS[method].build(request)
+        if built.kernel:
+            built = discretised(built, request, request.options.form, structure.axes() if structure else ())
     if structure is None:
         return built
     details = built.details | {"depends_on": structure.dependence.described(partition.grid.axes)}
-    return replace(built, details=details, dependence=structure.dependence, parts=structure.abstraction_of)
+    return replace(built, details=details, parts=Parts(structure.dependence, structure.abstraction_of))
 
 
 def abstract(
@@ -282,12 +276,9 @@ def abstract(
             f"{cells:,} of {len(built.without_data):,} cells have no data for some action, "
             "so nothing is known of their steps."
         )
-    guesses = _guesses(spec, system)
-    built = replace(
-        built, assumptions=[*built.assumptions, *guesses], lattice_assumptions=[*built.lattice_assumptions, *guesses]
-    )
+    built = replace(built, guarantee=built.guarantee.assuming(*_guesses(spec, system)))
     if built.model:
-        built = replace(built, model=with_guarantee(built.model, own_guarantee(built, method)))
+        built = replace(built, model=with_guarantee(built.model, built.model_guarantee()))
     return replace(built, details=built.details | smoothness.details)
 
 
@@ -310,11 +301,11 @@ def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
                 "The log has memory, which a model on this grid cannot hold. Add a previous axis, or use 'imdpbridge "
                 "run'. With abstraction.history = 0 the model takes the log for a Markov chain, and has no guarantee."
             )
-        return without_memory(model)
+        return with_guarantee(model, MEMORY_IGNORED)
     if any(finding.is_clear for finding in findings):
-        return withdrawn(model, "the log fails a test for drift or an ignored input")
+        return guarantee_withdrawn(model, "the log fails a test for drift or an ignored input")
     if system.log and "tests" in system.log.reading:
-        return withdrawn(model, "the steps that the log lacks depend on the state")
+        return guarantee_withdrawn(model, "the steps that the log lacks depend on the state")
     return model
 
 

@@ -47,7 +47,7 @@ def _as_bounds(model: IMDP, asked: Property, answer: Answer, checker: str, reaso
     guarantee = guarantee_of_answer(model._guarantee, asked, answer.certified)
     record = replace(as_record(model.grid, model.regions, asked, answer, checker, reason), _guarantee=guarantee)
     initial = tuple(model.initial[: own_states(model)].nonzero()[0].tolist())
-    return Bounds(**vars(replace(record, initial=initial)), guarantee=guarantee.kind if guarantee else None)
+    return Bounds(**vars(replace(record, initial=initial)), guarantee=guarantee.kind.value if guarantee else None)
 
 
 def check(

@@ -1,9 +1,10 @@
 """Methods, checkers and the real system, side by side."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Floats, widths
 from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.errors import InputError, NotStaged, ToolError
-from abstraction.runtime.files import PathLike
+from abstraction.runtime.files import JsonObject, PathLike, finite_json
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.system.system import System
@@ -22,27 +23,71 @@ from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
+from imdpbridge._jobs.answer import with_model_no_surer
 from imdpbridge._jobs.build import choose_method, on_examined, warn_if_width_is_unused
-from imdpbridge._jobs.claims import with_model_no_surer
 from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
 from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._jobs.on_log import settings_against_history, solved_on_log
+from imdpbridge._jobs.run import Result, as_result
 from imdpbridge._jobs.solve import Job, Solved, solve
 from imdpbridge._records import (
     CheckerAgreement,
+    ComparisonRecord,
     Measures,
 )
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.result import Comparison, Result, as_result
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
+from imdpbridge._views import summaries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FALSE_ALARM = 1e-3
 # They show an error of about 0.04 in a cell, within seconds.
 _RUNS_PER_CELL, _MOST_RUNS = 4000, 2_000_000
 # Bounded steps differ by round-off alone. Without a bound, Storm and PRISM stop short of their precision.
 _BOUNDED_TOLERANCE, _UNBOUNDED_TOLERANCE = 1e-9, 1e-4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(ComparisonRecord):
+    """Methods, checkers and the real system, side by side.
+
+    Attributes:
+        property: The probability that was compared.
+        evidence: What the bounds were tested on: "simulator", "simulated model" or "held-out log".
+        results: Each method's `Result`.
+        methods: For each method: its guarantee, widths, contradicted cells, and how well the checkers agree.
+        observed: For each method, arrays of shape (cells,): `runs`, `frequency`, and the `low` and `high` end of its
+            binomial interval.
+        skipped: For each method that did not run, why.
+        ok: False if a guarantee is contradicted, if checkers disagree, or if sharpened bounds miss their model's.
+        warnings: The warnings of the call.
+    """
+
+    results: Mapping[str, Result]
+
+    def to_dict(self) -> JsonObject:
+        """What `compare --json` prints."""
+        keys = ("property", "ok", "evidence", "methods", "skipped", "warnings")
+        return {"format": "imdpbridge-comparison", "version": 1} | finite_json(
+            {key: getattr(self, key) for key in keys}
+        )
+
+    def figure(self, at: dict[str, float | str] | None = None) -> "Figure":
+        """A matplotlib figure: each method's bounds beside what was observed.
+
+        Args:
+            at: Values of some axes, by name, at which to slice the grid.
+        """
+        from imdpbridge._views.figures import of_comparison
+
+        return of_comparison(self, at)
+
+    def __repr__(self) -> str:
+        return summaries.of_comparison(self)
 
 
 def _testable(spec: Spec, from_log: bool) -> Property:

@@ -1,11 +1,14 @@
 """The Lipschitz bound and the variation that a run goes by: as the study states them, or estimated."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from abstraction.facts import Assumes, Assumption
+from abstraction.imdp.guarantee import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Guarantee
 from abstraction.lipschitz import variation
 from abstraction.lipschitz.constants import Constants
 from abstraction.lipschitz.variation import Continuity, Variation
@@ -63,8 +66,8 @@ class Smoothness:
         stated = self.spec.stated("bound")
         require_continuous(self.system)
         if stated is not None:
-            claim = f"|d density / d x_j| is at most {_listed(stated)} all over the domain."
-            return Constants(np.tile(stated, (len(self.system.actions), 1)), "confidence", [claim])
+            claim = Assumption(Assumes.STATED_LIPSCHITZ, _listed(stated))
+            return Constants(np.tile(stated, (len(self.system.actions), 1)), Guarantee.given(CONFIDENCE, [claim]))
         if not np.isfinite(self._estimate.high).all():
             raise NoDensity(
                 "No finite Lipschitz bound could be estimated: the data is too thin, or has no density. "
@@ -75,10 +78,10 @@ class Smoothness:
     def _stated(self, grid: Grid, rates: Floats) -> Continuity:
         has_slopes = self.spec.stated("bound") is not None and not self.system.why_no_density
         slopes = self.constants(grid) if has_slopes else None
-        claim = f"The variation, half the integral of |d density / d x_j|, is at most {_listed(rates)} on the domain."
         variations = [Variation.stated(self.system.domain, rates)] * len(self.system.actions)
-        claims = [*(slopes.assumptions if slopes else ()), claim]
-        return Continuity(grid=grid, slopes=slopes, variations=variations, guarantee="confidence", assumptions=claims)
+        guarantee = slopes.guarantee if slopes else Guarantee(CONFIDENCE)
+        guarantee = guarantee.assuming(Assumption(Assumes.STATED_VARIATION, _listed(rates)))
+        return Continuity(grid=grid, slopes=slopes, variations=variations, guarantee=guarantee)
 
     def _estimated(self, grid: Grid) -> Continuity:
         """A clipped edge or a jump leaves no Lipschitz bound. The variation is then still finite in most places."""
@@ -95,9 +98,11 @@ class Smoothness:
             with suppress(InputError):
                 slopes = None if self._estimate.is_doubtful else self.constants(grid)
         has_jumps = slopes is not None and any(len(one.jumps) for one in found)
-        guarantee = "estimate" if has_jumps else slopes.guarantee if slopes else "asymptotic"
-        assumptions = [*(slopes.assumptions if slopes else ()), variation.ASSUMPTION]
-        return Continuity(grid=grid, slopes=slopes, variations=found, guarantee=guarantee, assumptions=assumptions)
+        guarantee = (slopes.guarantee if slopes else Guarantee(ASYMPTOTIC)).assuming(
+            Assumption(Assumes.ESTIMATED_VARIATION)
+        )
+        guarantee = replace(guarantee, kind=ESTIMATE) if has_jumps else guarantee
+        return Continuity(grid=grid, slopes=slopes, variations=found, guarantee=guarantee)
 
     def continuity(self, grid: Grid) -> Continuity:
         """Nothing is estimated if either is stated, since that would weaken the guarantee."""
@@ -106,6 +111,4 @@ class Smoothness:
         if self.spec.stated("bound") is None and not self.system.from_log:
             return self._estimated(grid)
         slopes = self.constants(grid)
-        return Continuity(
-            grid=grid, slopes=slopes, variations=None, guarantee=slopes.guarantee, assumptions=slopes.assumptions
-        )
+        return Continuity(grid=grid, slopes=slopes, variations=None, guarantee=slopes.guarantee)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from abstraction.facts import Assumes, Assumption
 from abstraction.lipschitz import variation
 from abstraction.lipschitz.estimate import estimate_for
 from abstraction.runtime.arrays import Floats
@@ -33,7 +34,7 @@ def _with_variation(result: LipschitzResult, spec: Spec, seed: int, workers: Wor
     if system.from_log or not np.ptp(options.states, axis=1).all():
         return result
     ranges = variation.ranges(variation.estimated(system, options.states, options.samples, seed, workers))
-    assumptions = (variation.ASSUMPTION, *result.assumptions)
+    assumptions = (str(Assumption(Assumes.ESTIMATED_VARIATION)), *result.assumptions)
     return replace(result, variation=ranges[:, 1], variation_range=ranges[:, ::2], assumptions=assumptions)
 
 

@@ -8,6 +8,9 @@ from functools import partial
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
+from abstraction.facts import Advice, Remedy
+from abstraction.imdp.guarantee import ESTIMATE, MEMORY_IGNORED
+from abstraction.imdp.model import with_guarantee
 from abstraction.logs.diagnosis import DRIFT, INPUT, MEMORY, Finding, is_found
 from abstraction.methods.history.estimate import examine_residuals
 from abstraction.runtime.arrays import Floats, spread_over, widths
@@ -15,14 +18,15 @@ from abstraction.runtime.errors import InputError, NotSharpened
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back, silenced, warn
 from abstraction.system.system import System
+from checkers.verifiers.history.verifier import is_answerable
+from checkers.verifiers.width import longer_log
+from imdpbridge._jobs.advice import on_sample_size
 from imdpbridge._jobs.build import abstract
-from imdpbridge._jobs.claims import without_memory
 from imdpbridge._jobs.evidence import assumptions
 from imdpbridge._jobs.evidence.audit import FREQUENCIES, HELD_OUT, Audit, audit
 from imdpbridge._jobs.evidence.frequencies import observed
-from imdpbridge._jobs.history import history_of, most_lags, reach, refusal_of
+from imdpbridge._jobs.history import history_of, most_lags, reach
 from imdpbridge._jobs.solve import Job, Solved, solve
-from imdpbridge._jobs.solving import width
 from imdpbridge._records import enclosure_of, joined, parts_of
 
 _CAUSES = {MEMORY: "memory", DRIFT: "drift over time", INPUT: "an ignored input"}
@@ -101,10 +105,10 @@ class _Attempts:
     def best(self) -> Audit:
         job, obstacles, pasts = self.job, settings_against_history(self.job), self.job.spec.pasts
         with_history, has_memory = replace(job, lags=most_lags(job.spec)), is_found(self.findings, MEMORY)
-        refusals = [refusal_of(asked) for asked in job.spec.properties]
+        answerable = list(map(is_answerable, job.spec.properties))
         if (has_memory or pasts) and not obstacles:
-            if all(refusals):
-                raise InputError(refusals[0])
+            if not any(answerable):
+                raise InputError(str(Advice(Remedy.UNANSWERED, job.spec.properties[0].text)))
             if found := self.simulated(with_history, lambda one: one.solved.has_memory or not pasts, has_memory):
                 return found
         for name in pasts:
@@ -114,12 +118,12 @@ class _Attempts:
             )
         on_grid = solve(job, self.system, self.workers, self.built)
         is_markov = not any(finding.is_clear for finding in self.findings)
-        if is_markov and set(obstacles) <= {_AUTO} and not any(refusals) and (found := self._along_thin_set(on_grid)):
+        if is_markov and set(obstacles) <= {_AUTO} and all(answerable) and (found := self._along_thin_set(on_grid)):
             return found
         plain = self._audited(job, on_grid)
         # A cycle or a slow state can slip past the test for memory, and then shows in these.
         may_be_memory = not all(plain.tests.get(test, True) for test in (DRIFT, FREQUENCIES, HELD_OUT))
-        if may_be_memory and not has_memory and not obstacles and not all(refusals):
+        if may_be_memory and not has_memory and not obstacles and any(answerable):
             return self.simulated(with_history, lambda one: one.has_guarantee and one.solved.has_memory) or plain
         return plain
 
@@ -176,14 +180,13 @@ def solved_on_log(job: Job, system: System, workers: Workers) -> Solved:
     solved = observed(job, log, best.solved)
     model, details = solved.record.model, solved.record.details | {"log": log.reading | {"tests": best.tests}}
     if model and is_found(findings, MEMORY):
-        model = without_memory(model)
+        model = with_guarantee(model, MEMORY_IGNORED)
     timings = solved.record.timings | timings | {"total": time.perf_counter() - start}
     record = joined(
         replace(
-            part,
+            on_sample_size(part, partial(longer_log, transitions=len(log.states))),
             details=details,
-            guarantee=part.guarantee if all(best.tests.values()) else "estimate",
-            width=width.for_log(part.width, len(log.states)),
+            guarantee=part.guarantee if all(best.tests.values()) else ESTIMATE,
             model=model,
             timings=timings,
         )

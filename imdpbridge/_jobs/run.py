@@ -1,71 +1,150 @@
 """The main job: from a study to bounds on the real system, cell by cell."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from abstraction.methods.additive.twins import looks_additive
-from abstraction.methods.table import METHODS
+import numpy as np
+from numpy.typing import ArrayLike
+
+from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.runtime.arrays import Floats
 from abstraction.runtime.cluster import DaskCluster
-from abstraction.runtime.files import PathLike
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject, PathLike
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings
-from abstraction.system.system import System
+from abstraction.space.edges import WRAP
+from abstraction.space.grid import points_on
 from checkers.settings import Settings
+from imdpbridge._jobs.answer import answered
+from imdpbridge._jobs.ask import ask
 from imdpbridge._jobs.build import choose_method, on_examined
-from imdpbridge._jobs.claims import with_model_no_surer
-from imdpbridge._jobs.evidence.from_starts import simulated
-from imdpbridge._jobs.evidence.simulator_audit import audited
-from imdpbridge._jobs.solve import Job, solve
-from imdpbridge._jobs.solving.width import for_simulator
-from imdpbridge._jobs.to_width import draws_to_width, solved_to_width, warn_if_wider
-from imdpbridge._records import ResultRecord, joined, parts_of
-from imdpbridge._results.files import planned_files, write_result
+from imdpbridge._jobs.solve import Job
+from imdpbridge._records import ResultRecord
+from imdpbridge._results.bounds import Bounds
+from imdpbridge._results.crossing import checked_at
+from imdpbridge._results.files import planned_files, read_result, result_json, write_result
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.result import Result, as_result
 from imdpbridge._study.study import Study, spec_of
-
-_ADDITIVE = (
-    'In a short test the simulator added its noise last, so method = "additive" should give narrow bounds that hold '
-    "at the sample size in hand."
-)
+from imdpbridge._views import summaries
 
 
-def _with_other_method(job: Job, system: System, record: ResultRecord) -> ResultRecord:
-    if (
-        job.method not in ("npe", "empirical")
-        or not system.step
-        or system.from_log
-        or system.discrete
-        or not looks_additive(system, job.seed)
-    ):
-        return record
-    return joined(
-        replace(part, width={**part.width, "advice": f"{part.width['advice']} {_ADDITIVE}"})
-        for part in parts_of(record)
-    )
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Bounds, ResultRecord):
+    """Bounds on the real system, from any point of each cell.
+
+    It has all that `Bounds` has, with an entry for each cell in place of each state.
+
+    Attributes:
+        imdp_lower: The checker's lower value on `model` itself, shape (cells,).
+        imdp_upper: Its upper value, shape (cells,).
+        leave_lower: The model's least chance of leaving the domain within the horizon, shape (cells,).
+        leave_upper: Its greatest chance, shape (cells,).
+        guarantee: What `lower` and `upper` are worth: "sound", "confidence", "asymptotic" or "estimate".
+        assumptions: What the guarantee rests on, a sentence each.
+        starts: For each of the study's starts, its `lower` and `upper` bound, and its `verdict` where that applies.
+            A point may have `simulated`: the `lower` and `upper` end of an exact interval from that many `runs`, and
+            its `confidence`. On a log each has `observed`: the `frequency` among the log's own `runs` from near there,
+            and the `lower` and `upper` end of its interval at that `confidence`, for so many `independent_runs`.
+        width: The `mean` and the `largest` width, the shares of `sampling` and of the `grid` in the mean, and `advice`.
+            In a sharpened result the grid's share is split into `lattice`, `variation`, `actions` and any `outside`.
+            Where leaving the domain is much of the width, `leaving` has a sentence with the remedies.
+        sharpening: The last lattice's `boxes` and `degrees` along each axis, why refining `stopped` ("precision",
+            "stalled" or "budget"), and whether it went `by` "polynomials", "planes", "simulation" of a log's fit, or
+            whole "runs"; for the last two the number of `runs`, and for the last their `steps`. Or the `reason` that
+            there was none. None in a stored result that lacks it.
+        method: The method that built the model.
+        seed: The seed in force.
+        details: What the method found, such as the number of samples and the fitted estimators. It has `history` if the
+            bounds are averages over the pasts of a log with memory.
+        settings: Every key of the study, with the value in force.
+        versions: The versions of imdpbridge and of the libraries that it used.
+        timings: Seconds, by phase.
+        model: The `IMDP`. None if the grid is too fine for one, and then the `imdp_` and `leave_` arrays are NaN.
+    """
+
+    guarantee: str
+    _study_text: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.guarantee != ESTIMATE:
+            super().__post_init__()
+
+    def at(self, points: ArrayLike) -> tuple[Floats, Floats]:
+        """The bounds from single points. In a sharpened result they are tighter than those of the points' cells.
+
+        Args:
+            points: Points of the domain, shape (n, axes), or (axes,) for one.
+
+        Returns:
+            The lower and the upper bounds, each of shape (n,).
+        """
+        assert self.grid is not None
+        rows = points_on(self.grid, points, "The points")
+        beyond = self.grid.locate(rows) == self.grid.size
+        if beyond.any():
+            raise InputError(f"The point {rows[np.argmax(beyond)].tolist()} is outside the domain.")
+        wraps = [isinstance(axis, dict) and axis.get("edge") == WRAP for axis in self.settings["state"].values()]
+        low, high = self.grid.domain.T
+        return checked_at(self, np.where((rows == high) & wraps, low, rows))
+
+    def ask(
+        self,
+        property: str | PathLike | Sequence[str],
+        *,
+        out: PathLike | None = None,
+        formats: Sequence[str] = (),
+        timeout: float = Settings.timeout,
+        workers: int | None = None,
+    ) -> "Result":
+        """Answer another property from the same kernel: sharpened, under the same guarantee, and with no new samples.
+
+        It never runs the study's code. Where the kernel would need that, or fresh runs, it warns and gives the bounds
+        of the interval MDP, or refuses if those have no guarantee.
+
+        Args:
+            property: A formula, a list of formulas, or a `.props` file.
+            out: A folder to save the new result in.
+            formats: "pdf" or "svg", for figures in those formats as well as PNG.
+            timeout: Seconds allowed for each probability.
+            workers: How many cores to use. By default, all.
+        """
+        return as_result(ask(self, property, out, formats, timeout, workers))
+
+    def to_dict(self) -> JsonObject:
+        """What `run --json` prints, and `result.json` holds."""
+        return result_json(self, self._study_text)
+
+    def save(self, folder: PathLike, formats: Sequence[str] = ()) -> None:
+        """Write all that `imdpbridge run` writes.
+
+        Args:
+            folder: Where to write. Only files that an earlier run wrote are replaced.
+            formats: "pdf" or "svg", for figures in those formats as well as PNG.
+        """
+        write_result(self, self._study_text, Folder(Path(folder), "run", formats))
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "Result":
+        """Read a saved result. That runs no code.
+
+        Args:
+            folder: The folder, or its `result.json`.
+        """
+        return as_result(*read_result(Path(folder)))
+
+    def __repr__(self) -> str:
+        return summaries.of_result(self)
+
+    def _repr_html_(self) -> str:
+        from imdpbridge._views.html.pages import notebook_html
+
+        return notebook_html(self)
 
 
-def _with_more_samples(job: Job, system: System, record: ResultRecord) -> ResultRecord:
-    if METHODS[job.method].source_in(system) != "simulator" or "samples" not in record.details:
-        return record
-    given, tried = job.spec.table.abstraction, record.details.get("sample_sizes", {}).get("tried")
-    samples = tried[-1]["samples"] if tried else given.samples.get(job.method)
-    return joined(replace(part, width=for_simulator(part.width, samples)) for part in parts_of(record))
-
-
-def answered(job: Job, system: System, workers: Workers, tested: Collection[int] | None = None) -> ResultRecord:
-    """Solved, and then tested on the log or by simulation. The latter takes all properties, or those `tested`."""
-    if METHODS[job.method].source_in(system) == "log":
-        from imdpbridge._jobs.on_log import solved_on_log
-
-        solved = solved_on_log(job, system, workers)
-    else:
-        solved = (solved_to_width if draws_to_width(job, system) else solve)(job, system, workers)
-    solved = solved._replace(record=simulated(job, system, solved, tested))
-    record = _with_more_samples(job, system, audited(job, system, solved, tested))
-    warn_if_wider(job, record)
-    return with_model_no_surer(_with_other_method(job, system, record))
+def as_result(record: ResultRecord, study_text: str | None = None) -> Result:
+    return replace(Result(**vars(record), _study_text=study_text), further=tuple(map(as_result, record.further)))
 
 
 def run(

@@ -2,44 +2,49 @@
 
 import platform
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import metadata
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
+from abstraction.imdp.guarantee import ESTIMATE
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import with_wraps
+from abstraction.methods.history.estimate import HistoryEstimate
 from abstraction.methods.table import METHODS
+from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, TooLarge
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from abstraction.space.edges import WRAP
 from abstraction.system.system import System
 from checkers import selection
-from checkers.logic.evaluate import Truths
-from checkers.logic.formula import horizon
+from checkers.logic.evaluate import Truths, verdicts
+from checkers.logic.formula import Not, Property, Threshold, horizon
 from checkers.settings import Settings
+from checkers.verifiers.checked_model import CheckedModel
+from checkers.verifiers.plan import verify
+from checkers.verifiers.verifier import Budget, Outcome
+from imdpbridge._jobs.advice import on_leaving, on_staging
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
-from imdpbridge._jobs.solving import staging, width
-from imdpbridge._jobs.solving.bounds import on_system
-from imdpbridge._jobs.solving.found import Found
-from imdpbridge._jobs.solving.on_model import OnModel
-from imdpbridge._jobs.solving.starts import answers_from
+from imdpbridge._jobs.history import history_source, point_starts
 from imdpbridge._records import (
     ResultRecord,
     Samples,
+    Start,
+    Width,
+    enclosure_of,
     joined,
+    with_advice,
 )
 from imdpbridge._results.crossing import checked_ends
 from imdpbridge._study.spec import Spec
 from imdpbridge._version import VERSION
-
-if TYPE_CHECKING:
-    from abstraction.methods.history.estimate import HistoryEstimate
 
 
 @dataclass(frozen=True)
@@ -68,45 +73,83 @@ def _versions(checker: str) -> dict[str, str]:
     return {"imdpbridge": VERSION, "python": platform.python_version()} | {p: metadata.version(p) for p in packages}
 
 
+def _verdict(asked: Property, lower: float, upper: float, by_cell: set[str]) -> str:
+    """The cells' own verdict stands if they agree on one, since the model's graph may have decided it."""
+    if by_cell in ({"yes"}, {"no"}):
+        return by_cell.pop()
+    formula, ends = asked.formula, np.array([lower, upper])
+    threshold = formula.operand if isinstance(formula, Not) else formula
+    met = threshold.is_met_by(ends) if isinstance(threshold, Threshold) else ends > 0
+    sure, possible = ~met[::-1] if asked.query and isinstance(formula, Not) else met
+    return str(verdicts(sure, possible))
+
+
+def _at_starts(
+    starts: Mapping[str, Floats], known: Mapping[str, tuple[float, float]], asked: Property, result: ResultRecord
+) -> dict[str, Start]:
+    """The answer from each start. Bounds that are `known` stand alone, since they may be for a stated past."""
+    assert result.grid is not None
+    enclosure, answers = enclosure_of(result), {}
+    for name, box in starts.items():
+        lower, upper = known.get(name) or enclosure.over(box)
+        answers[name] = Start(lower=lower, upper=upper)
+        if result.verdict is not None:
+            cells = result.grid.locate(enclosure.boxes.centres[enclosure.touched_by(box)])
+            by_cell = set() if name in known else set(result.verdict[cells].tolist())
+            answers[name]["verdict"] = _verdict(asked, lower, upper, by_cell)
+    return answers
+
+
 def _record(
-    job: Job, built: Abstraction, on_model: OnModel | None, number: int, found: Found, timings: dict[str, float]
+    job: Job,
+    abstraction: Abstraction,
+    imdp: CheckedModel | None,
+    number: int,
+    outcome: Outcome,
+    timings: dict[str, float],
 ) -> ResultRecord:
-    asked, partition, answer = job.spec.properties[number], built.partition, found.answer
+    formula, partition, answer, width = (
+        job.spec.properties[number],
+        abstraction.partition,
+        outcome.answer,
+        outcome.width,
+    )
     checker, reason, columns = "none", "no model of this grid was built", np.full((4, partition.grid.size), np.nan)
-    if on_model:
-        checker, reason, plain = on_model.name, on_model.reason, on_model.answers[number]
-        own = [end[: partition.grid.size] for end in (plain.lower, plain.upper)]
-        columns = np.array([*own, *on_model.leaving(horizon(asked.formula))])
+    if imdp:
+        checker, reason, plain = imdp.name, imdp.reason, imdp.by_cell(imdp.answers[number])
+        columns = np.array([plain.lower, plain.upper, *imdp.leaving(horizon(formula.formula))])
         answer = replace(
             answer, certified=answer.certified and plain.certified, converged=answer.converged and plain.converged
         )
     answer = replace(
         answer, strategy=answer.strategy and with_wraps(answer.strategy, partition.borders.edges.that(WRAP))
     )
+    shares = {key: value for key, value in vars(width).items() if key != "parts"}
     record = ResultRecord(
-        **vars(as_record(partition.grid, partition.outlines, asked, answer, checker, reason)),
+        **vars(as_record(partition.grid, partition.outlines, formula, answer, checker, reason)),
         imdp_lower=columns[0],
         imdp_upper=columns[1],
         leave_lower=columns[2],
         leave_upper=columns[3],
-        guarantee=(found.guarantee or built.guarantee) if answer.certified and not found.is_refuted else "estimate",
-        assumptions=(*found.assumptions, partition.on_leaving),
-        width=found.width,
+        guarantee=outcome.guarantee.kind if answer.certified else ESTIMATE,
+        assumptions=tuple(map(str, (*outcome.guarantee.assumptions, partition.on_leaving))),
+        width=cast(Width, {**shares, **width.parts}),
         method=job.method,
         seed=job.seed,
-        details=built.details,
+        details=abstraction.details,
         settings=job.spec.settings() | {"precision": job.settings.precision},
         versions=_versions(checker),
         timings=timings,
-        model=on_model.model if on_model else None,
-        sharpening=found.sharpening,
+        model=imdp.model if imdp else None,
+        sharpening=outcome.sharpening,
+        _enclosure=outcome.enclosure,
     )
-    record = replace(record, _enclosure=found.enclosure)
-    record = checked_ends(replace(record, starts=answers_from(job.spec.starts, found.starts, asked, record)))
-    if asked.query is None:
+    record = with_advice(record, *width.advice)
+    record = checked_ends(replace(record, starts=_at_starts(job.spec.starts, outcome.starts, formula, record)))
+    if formula.query is None:
         return record
-    leaving = found.leaving or (partial(on_model.cost_of_leaving, asked.query) if on_model else None)
-    return replace(record, width=width.with_leaving(record, partition, asked.query, leaving, job.spec.starts))
+    leaving = outcome.leaving or (partial(imdp.cost_of_leaving, formula.query) if imdp else None)
+    return on_leaving(record, partition, formula.query, leaving, job.spec.starts)
 
 
 class Solved(NamedTuple):
@@ -115,7 +158,7 @@ class Solved(NamedTuple):
     record: ResultRecord
     partition: Partition
     thresholds: list[Truths]
-    estimate: "HistoryEstimate | None" = None
+    estimate: HistoryEstimate | None = None
 
     @property
     def has_memory(self) -> bool:
@@ -137,41 +180,45 @@ def _samples(job: Job, system: System, built: Abstraction) -> Samples | None:
         deterministic=system.deterministic,
         has_flat_noise=system.has_flat_noise,
         ties=system.ties,
-        dependence=built.dependence,
+        dependence=built.parts.dependence if built.parts else None,
     )
 
 
-def solve(job: Job, system: System, workers: Workers, built: Abstraction | None = None) -> Solved:
-    """Unless an abstraction was `built` before, the method builds one."""
-    start = time.perf_counter()
-    built = built or abstract(job.spec, system, job.method, job.seed, workers)
-    was_built, on_model = time.perf_counter(), None
-    if built.model:
-        on_model = OnModel(built, built.model, job.spec.properties, job.checker, job.settings)
+def solve(job: Job, system: System, workers: Workers, abstraction: Abstraction | None = None) -> Solved:
+    """The result of a job, before any evidence has tested it. The method makes the abstraction, unless it is given."""
+    start, spec = time.perf_counter(), job.spec
+    abstraction = abstraction or abstract(spec, system, job.method, job.seed, workers)
+    was_built, samples = time.perf_counter(), _samples(job, system, abstraction)
+    imdp = CheckedModel(abstraction, spec.properties, job.checker, job.settings) if abstraction.model else None
     timings = {"build": was_built - start, "check": time.perf_counter() - was_built}
-    estimate, history = None, {}
-    if job.lags is None:
-        try:
-            found = on_system(job.spec, built, on_model, job.settings, workers)
-        except TooLarge:  # A model that would say little may still be all that there is.
-            if built.model or (built := abstract(job.spec, system, job.method, job.seed, workers, True)).model is None:
-                raise
-            return solve(job, system, workers, built)
-    else:
-        from imdpbridge._jobs.history import by_history, history_of
-
-        estimate = history_of(job.spec, system, job.lags)
-        states = on_model.evaluator.space.states if on_model else built.partition.known_states
-        found = by_history(job.spec, built.partition, states, estimate, job.seed, workers)
-        history = {} if estimate.is_markov else {"history": estimate.describe() | {"in_model": False}}
-    if on_model is None:
+    history = None if job.lags is None else history_source(spec, system, job.lags, job.seed)
+    budget = Budget(
+        work=spec.table.abstraction.budget,
+        settings=job.settings,
+        workers=workers,
+        starts=np.reshape([*point_starts(spec).values()], (-1, len(abstraction.partition.grid.axes))),
+        imdp=imdp,
+        may_sharpen=spec.table.abstraction.sharpen,
+    )
+    try:
+        outcomes = verify(
+            replace(abstraction, source=history, parts=None) if history else abstraction, spec.properties, budget
+        )
+    except TooLarge:  # A model that would say little may still be all that there is.
+        if imdp or history or not (abstraction := abstract(spec, system, job.method, job.seed, workers, True)).model:
+            raise
+        return solve(job, system, workers, abstraction)
+    if imdp is None:
         warn(
-            f"{built.why_no_model} So there is no model to check or export, and the columns imdp_ and leave_ are "
+            f"{abstraction.why_no_model} So there is no model to check or export, and the columns imdp_ and leave_ are "
             "empty. The bounds come from sharpening alone."
         )
-    records = [_record(job, built, on_model, number, one, timings) for number, one in enumerate(found)]
-    details = built.details | (history or staging.advice(built, records[0]))
-    samples = _samples(job, system, built)
-    record = joined(replace(replace(part, details=details), _samples=samples) for part in records)
+    records = [_record(job, abstraction, imdp, number, one, timings) for number, one in enumerate(outcomes)]
+    estimate = history.estimate if history else None
+    if estimate and not estimate.is_markov:
+        details = abstraction.details | {"history": estimate.describe() | {"in_model": False}}
+    else:
+        details = abstraction.details | on_staging(abstraction, records[0])
+    record = joined(replace(part, details=details, _samples=samples) for part in records)
     timings["total"] = time.perf_counter() - start
-    return Solved(record, built.partition, [one.thresholds for one in found], estimate)
+    return Solved(record, abstraction.partition, [outcome.thresholds for outcome in outcomes], estimate)

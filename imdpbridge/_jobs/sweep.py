@@ -20,9 +20,9 @@ from checkers import selection
 from checkers.settings import Settings
 from exporters.formats.table import format_of
 from exporters.model_files import outputs_for, planned_files
+from imdpbridge._jobs.answer import answered
 from imdpbridge._jobs.build import most_file_rewards, on_examined
 from imdpbridge._jobs.export import export as export_model
-from imdpbridge._jobs.run import answered
 from imdpbridge._jobs.solve import Job
 from imdpbridge._jobs.sweep_plan import Combination, Finished, Run, combinations, grouped, leaves
 from imdpbridge._records import ResultRecord, parts_of
@@ -41,7 +41,7 @@ _FILES = ("sweep.csv", "sweep.tex", "report.html")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Answered:
     """`rows` go by the number of the combination. The `model` is there only if it is to be exported."""
 
     rows: dict[int, list[JsonObject]]
@@ -81,7 +81,7 @@ def _rows(result: ResultRecord, warnings: list[str]) -> list[JsonObject]:
     ]
 
 
-def outcomes_of(members: list[Combination], settings: Settings, keeps_model: bool, workers: Workers) -> list[Outcome]:
+def outcomes_of(members: list[Combination], settings: Settings, keeps_model: bool, workers: Workers) -> list[Answered]:
     """One, unless the run fails. Then each combination is tried alone, so that it does not cost the others."""
     run = Run.of(members)
     try:
@@ -94,11 +94,11 @@ def outcomes_of(members: list[Combination], settings: Settings, keeps_model: boo
         if os.environ.get(DEBUG_SETTING) and not isinstance(error, InputError):
             raise
         if len(members) == 1 or len(run.spec.properties) == len(next(iter(run.answers.values()))):
-            return [Outcome({number: [{"error": explained(error)}] for number in run.answers})]
+            return [Answered({number: [{"error": explained(error)}] for number in run.answers})]
         return [own for member in members for own in outcomes_of([member], settings, keeps_model, workers)]
     parts = [_rows(part, warnings) for part in parts_of(record)]
     rows = {number: [row for at in places for row in parts[at]] for number, places in run.answers.items()}
-    return [Outcome(rows, record.model if keeps_model else None, [asked.source for asked in run.spec.properties])]
+    return [Answered(rows, record.model if keeps_model else None, [asked.source for asked in run.spec.properties])]
 
 
 def _is_plain(group: list[Combination]) -> bool:
@@ -109,7 +109,7 @@ def _is_plain(group: list[Combination]) -> bool:
 
 def _outcomes(
     groups: list[list[Combination]], settings: Settings, keeps_models: bool, workers: Workers
-) -> Generator[list[Outcome], None, None]:
+) -> Generator[list[Answered], None, None]:
     """A run for each core or worker if there are enough of them. Otherwise each in turn has all."""
     job = partial(outcomes_of, settings=settings, keeps_model=keeps_models)
     is_spread = len(groups) > 1 if workers.cluster is not None else 1 < workers.cores <= len(groups)
@@ -135,7 +135,7 @@ def _require_free_models(members: Iterable[Combination], out: Path, suffix: str)
         outputs_for(path).require_free(planned, "Move it, or choose another folder.")
 
 
-def _exported(outcome: Outcome, out: Path, suffix: str) -> JsonObject:
+def _exported(outcome: Answered, out: Path, suffix: str) -> JsonObject:
     """The columns that say where its model is, or why there is none."""
     if outcome.model is None:
         return {"model": None, "warnings": "This run built no model, so there is none to export."}
@@ -148,7 +148,7 @@ def _exported(outcome: Outcome, out: Path, suffix: str) -> JsonObject:
     return {"model": name, "warnings": " ".join(warnings)}
 
 
-def _finish(outcome: Outcome, folder: Folder | None, suffix: str | None) -> dict[int, list[JsonObject]]:
+def _finish(outcome: Answered, folder: Folder | None, suffix: str | None) -> dict[int, list[JsonObject]]:
     if not (folder and suffix) or outcome.has_failed:
         return outcome.rows
     more = _exported(outcome, folder.path, suffix)

@@ -23,10 +23,10 @@ from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, Staging, digest_of
 from checkers.logic.formula import Property, horizon, longest_of_each, without_horizon
+from checkers.settings import MAX_BUDGET
 from imdpbridge._jobs.build import choose_method
 from imdpbridge._shadowing import PACKAGES
 from imdpbridge._study.functions import resolve_path
-from imdpbridge._study.schema import MAX_BUDGET
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import with_values
 from imdpbridge._version import VERSION

@@ -7,6 +7,7 @@ hold together at the study's confidence, and it does not matter by what rule one
 import math
 from dataclasses import replace
 
+from abstraction.imdp.guarantee import ESTIMATE
 from abstraction.imdp.model import with_guarantee
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
@@ -14,8 +15,8 @@ from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back, log, warn
 from abstraction.system.system import System
+from imdpbridge._jobs.advice import beyond_sampling
 from imdpbridge._jobs.solve import Job, Solved, solve
-from imdpbridge._jobs.solving import width
 from imdpbridge._records import ResultRecord, joined, parts_of
 
 _GROWTH, _MOST_SIZES = 3, 8
@@ -65,7 +66,7 @@ def warn_if_wider(job: Job, record: ResultRecord) -> None:
     if needed:
         remedy = f"About {float(f'{needed:.2g}'):,.0f} samples would reach it: raise abstraction.samples."
     elif len(tried) > 1:
-        remedy = f"More samples alone would not reach it. {width.beyond_sampling(job.spec, worst)}"
+        remedy = f"More samples alone would not reach it. {beyond_sampling(job.spec, worst)}"
     else:
         remedy = worst.width["advice"]
     after = f", after {tried[-1]['samples']:,} samples" if tried else ""
@@ -95,7 +96,7 @@ def solved_to_width(job: Job, system: System, workers: Workers) -> Solved:
             continue  # It may have had too few samples. Any other fault comes up again.
         tried.append({"samples": size, "width": _widest(solved.record)})
         log.info(f"{size:,} samples give a width of {tried[-1]['width']:.2g} at the starts.")
-        if tried[-1]["width"] <= given.width and solved.record.guarantee != "estimate":
+        if tried[-1]["width"] <= given.width and solved.record.guarantee != ESTIMATE:
             break
         # A width hardly falls faster than 1 / n.
         worth_trying = min(size * tried[-1]["width"] / given.width, sizes[-1])

@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from abstraction.facts import Advice, Assumes, Assumption, Remedy
+from abstraction.imdp.guarantee import Guarantee, Kind
 from abstraction.kernel.mean import MeanTable
 from abstraction.kernel.sampled import Additive, Histogram, Mode, Noise
 from abstraction.logs.log import Log
@@ -137,10 +139,14 @@ def described(estimate: Additive, arrays: dict[str, Column]) -> JsonObject:
         histograms = {"histogram": histogram(one.histogram), "pilot": histogram(one.pilot)}
         return histograms | {"scales": one.scales.tolist(), "limits": one.limits.tolist()}
 
-    return vars(estimate) | {
-        "domain": estimate.modes[0][0].mean.domain.tolist(),
+    return {
         "modes": [list(map(mode, own)) for own in estimate.modes],
         "noises": list(map(noise, estimate.noises)),
+        "source": estimate.source,
+        "guarantee": estimate.guarantee.kind,
+        "assumptions": estimate.guarantee.assumptions,
+        "hint": estimate.hint or "",
+        "domain": estimate.modes[0][0].mean.domain.tolist(),
     }
 
 
@@ -187,9 +193,10 @@ def restored(about: JsonObject, arrays: dict[str, Column], axes: int, actions: i
         modes=[list(map(mode, own)) for own in about["modes"]],
         noises=noises,
         source=str(about["source"]),
-        guarantee=str(about["guarantee"]),
-        assumptions=list(map(str, about["assumptions"])),
-        hint=str(about["hint"]),
+        guarantee=Guarantee.given(
+            Kind(about["guarantee"]), (Assumption(Assumes.TEXT, one) for one in about["assumptions"])
+        ),
+        hint=Advice(Remedy.TEXT, about["hint"]) if about["hint"] else None,
     )
 
 

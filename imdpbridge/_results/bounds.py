@@ -103,8 +103,7 @@ class MappedValues(MappedRecord):
 
         None if the model has no guarantee.
         """
-        worth = self._guarantee
-        return worth.kind if worth else None
+        return self._guarantee.kind.value if self._guarantee else None
 
     def to_grid(self, column: str = "value") -> Column:
         """One column as an array of shape `grid.shape`.

@@ -4,13 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.imdp.guarantee import ESTIMATE, SOUND
 from abstraction.runtime.arrays import Bounds, Floats, require_ordered
 from abstraction.runtime.progress import warn
 from imdpbridge._records import ResultRecord, enclosure_of
-
-# Any other guarantee rests on samples, and chance can cross its ends.
-_PROVEN = "sound"
 
 
 def _ends(result: ResultRecord) -> Bounds:
@@ -33,7 +30,7 @@ def no_surer_than_its_ends(result: ResultRecord) -> ResultRecord:
 
 def checked_ends(result: ResultRecord) -> ResultRecord:
     """A new result, with no guarantee if chance has crossed its ends. If they are proven, crossing is a fault."""
-    if result.guarantee == _PROVEN:
+    if result.guarantee == SOUND:  # Any other rests on samples, and chance can cross its bounds.
         require_ordered(*_ends(result), result.property)
     return no_surer_than_its_ends(result)
 
@@ -41,7 +38,7 @@ def checked_ends(result: ResultRecord) -> ResultRecord:
 def checked_at(result: ResultRecord, points: Floats) -> Bounds:
     """The bounds at points of the domain, checked in the same way."""
     lower, upper = enclosure_of(result).at(points)
-    if result.guarantee == _PROVEN:
+    if result.guarantee == SOUND:
         require_ordered(lower, upper, result.property)
     for point in points[lower > upper][:1]:
         warn(f"At {point.tolist()} the lower bound is above the upper, so the result has no guarantee.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from abstraction.imdp.geometry import describe_geometry, has_modes, parse_geometry
+from abstraction.imdp.guarantee import GUARANTEES
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.strategy import Strategy, numbered_actions, stored_form
 from abstraction.runtime.arrays import Column
@@ -19,7 +20,6 @@ from checkers.logic.formula import Property, Query
 from exporters.grid_file import describe_guarantee
 from exporters.model_files import read_model, stage_model
 from imdpbridge._records import (
-    GUARANTEES,
     MODEL_COLUMNS,
     BoundsRecord,
     ResultRecord,

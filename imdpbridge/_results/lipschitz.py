@@ -143,7 +143,7 @@ def lipschitz_result(system: System, options: Options, found: Estimate, seed: in
         range=(low, high),
         per_axis=found.estimate.max(axis=0),
         per_axis_range=ends,
-        assumptions=tuple(found.assumptions),
+        assumptions=tuple(map(str, found.assumptions)),
         warnings=(),
         _system=system,
         _options=options,

@@ -21,9 +21,9 @@ from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_SAMPLES
 from abstraction.space.grid import DiscreteAxis, named_values
+from checkers.settings import MAX_BUDGET
 
 VERSION = 1
-MAX_BUDGET = 1e6
 _SAMPLING_METHODS = tuple(name for name, method in METHODS.items() if method.takes_samples)
 if TYPE_CHECKING:
     MethodName = str

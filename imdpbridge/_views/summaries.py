@@ -7,18 +7,17 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from abstraction.imdp.guarantee import Guarantee, in_words
+from abstraction.facts import Sharpening
+from abstraction.imdp.guarantee import GUARANTEES, Guarantee, in_words
 from abstraction.logs.log import describe
 from abstraction.runtime.files import JsonObject
 from abstraction.space.grid import Grid, discrete_axes
 from imdpbridge._records import (
-    GUARANTEES,
     BoundsRecord,
     ComparisonRecord,
     FactorRecord,
     MappedRecord,
     ResultRecord,
-    Sharpening,
     Width,
     columns_of,
     parts_of,

@@ -6,7 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from abstraction.discretise.abstraction import Abstraction, KernelSource
 from abstraction.estimation.confidence import clopper_pearson
+from abstraction.facts import Assumes, Assumption
+from abstraction.imdp.guarantee import ASYMPTOTIC, CONFIDENCE
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.mean import TabulatedMean
 from abstraction.kernel.sampled import Additive, Histogram, Mode, Sampled
@@ -131,7 +134,7 @@ def _warn_of_unplaced(laws: Sequence[Sampled]) -> None:
         )
 
 
-def _kernel(request: Request) -> TransitionKernel:
+def _estimated(request: Request, switching: Switching | None = None) -> Abstraction:
     system, partition, risk = request.system, request.partition, 1 - request.options.confidence
     estimate = system.additive or (from_records if system.recorded else from_simulator)(request)
     noises = len(estimate.noises)
@@ -141,7 +144,7 @@ def _kernel(request: Request) -> TransitionKernel:
     _warn_of_unplaced(laws)
     means = [[TabulatedMean(mode.mean, partition.grid, mode.resets) for mode in own] for own in estimate.modes]
     samples = sum(noise.histogram.draws + noise.pilot.draws for noise in estimate.noises)
-    return TransitionKernel(
+    kernel = TransitionKernel(
         branches=_branches(estimate, means, laws, _FOR_WEIGHTS * risk / noises),
         sampling=Sampling(
             plain=_branches(estimate, means, plain, None),
@@ -149,25 +152,24 @@ def _kernel(request: Request) -> TransitionKernel:
             log_tests=math.log(max(request.value_functions, 1) * noises / (_FOR_VALUES * risk)),
         ),
         borders=partition.borders,
+        switching=switching,
+    )
+    return Abstraction(
+        partition=partition,
+        source=KernelSource(kernel=kernel, additive=estimate, hint=estimate.hint),
         guarantee=estimate.guarantee,
-        assumptions=estimate.assumptions,
         details={"source": estimate.source, "samples": samples, "confidence": request.options.confidence},
-        additive=estimate,
-        hint=estimate.hint,
     )
 
 
-def build(request: Request) -> TransitionKernel:
+def build(request: Request) -> Abstraction:
     system = request.system
     if system.switching and (system.recorded or (system.additive and system.additive.source == RECORDED)):
-        return replace(_kernel(request.for_steps(system.switching.step_names)), switching=system.switching)
+        return _estimated(request.for_steps(system.switching.step_names), system.switching)
     if not system.discrete:
-        return _kernel(request)
-    from abstraction.methods.switching import ASSUMPTION
-
+        return _estimated(request)
     along, switching, logs = with_modes(request)
-    kernel = _kernel(along)
-    guarantee = "asymptotic" if kernel.guarantee == "confidence" else kernel.guarantee
-    return replace(
-        kernel, switching=switching, samples=logs, guarantee=guarantee, assumptions=[*kernel.assumptions, ASSUMPTION]
-    )
+    estimate = _estimated(along, switching)
+    guarantee = estimate.guarantee.assuming(Assumption(Assumes.SMOOTH_SWITCHING))
+    guarantee = replace(guarantee, kind=ASYMPTOTIC) if guarantee.kind is CONFIDENCE else guarantee
+    return replace(estimate, guarantee=guarantee, samples=logs)

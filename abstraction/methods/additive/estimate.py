@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 
 from abstraction.estimation.independence import faults_in
+from abstraction.facts import Advice, Assumes, Assumption, Remedy
+from abstraction.imdp.guarantee import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Guarantee
 from abstraction.kernel.mean import MeanTable
 from abstraction.kernel.sampled import Additive, Histogram, Mode
 from abstraction.methods.additive.mean import MeanToTabulate, tabulated
@@ -30,7 +32,6 @@ _FEWEST_TESTED, _MOST_TESTED = 1024, 2**14
 _MESH_PER_SAMPLE = 4
 # Each chunk comes back as a histogram, so they are few.
 _FEWEST_CHUNKS, _MOST_CHUNKS, _FEWEST_ROWS, _ROWS_PER_CHUNK = 16, 256, 256, 2**20
-_MEASURED = "Between the points of its mesh, the mean bends no more than its second differences there suggest."
 
 
 def _table(
@@ -84,6 +85,8 @@ def from_records(request: Request) -> Additive:
     curvatures = {mode.mean.curvature is not None for mode in every if isinstance(mode.mean, NonlinearMean)}
     quiet = [axis for at, axis in enumerate(system.axes) if not any(record.draws[:, at].any() for record in records)]
     names = ["slope"] * bool(curvatures) + ["curvature"] * (True in curvatures)
+    noise = Assumption(Assumes.PARTLY_RECORDED_NOISE, ", ".join(quiet)) if quiet else Assumption(Assumes.RECORDED_NOISE)
+    bounds = [Assumption(Assumes.MEAN_BOUND, name) for name in names]
     return Additive(
         modes=[[planned[mode.noise].shifted(mode) for mode in own] for own in modes],
         noises=[
@@ -91,13 +94,8 @@ def from_records(request: Request) -> Additive:
             for plan, own, size in zip(planned, draws, sizes, strict=True)
         ],
         source=RECORDED,
-        guarantee="estimate" if faults else "confidence",
-        assumptions=[
-            "A step is exactly the stated mean plus noise, of which the recorded rows are independent draws."
-            + f" There is no noise on {', '.join(quiet)}." * bool(quiet),
-            *(f"The stated bound on the {name} of the mean holds everywhere in the domain." for name in names),
-        ],
-        hint="Stating system.model.curvature would do more." * (False in curvatures),
+        guarantee=Guarantee.given(ESTIMATE if faults else CONFIDENCE, [noise, *bounds]),
+        hint=Advice(Remedy.STATE_CURVATURE, "system.model.curvature") if False in curvatures else None,
     )
 
 
@@ -173,15 +171,15 @@ def _histograms(
     return histograms
 
 
-def _assumptions(tests: Sequence[Tested], stated: Sequence[str]) -> list[str]:
+def _assumptions(tests: Sequence[Tested], stated: Sequence[str]) -> list[Assumption]:
     modes, states = max(len(test.means) for test in tests), sum(len(test.states) for test in tests)
     step = (
-        "A step is a mean plus noise" if modes == 1 else f"A step picks one of {modes} means and adds that one's noise"
+        Assumption(Assumes.ADDITIVE_MIXTURE, modes, states, SEEDS)
+        if modes > 1
+        else Assumption(Assumes.ADDITIVE_NOISE, states, SEEDS)
     )
-    additive = f"{step}, by draws that are independent of each other and of the state."
-    shown = f"That was tested at {states:,} states with {SEEDS} seeds, and on every draw at two states."
-    bounds = [f"The stated bound on the {name} of the mean holds everywhere in the domain." for name in stated]
-    return [f"{additive} {shown}", *(bounds or [_MEASURED])]
+    bounds = [Assumption(Assumes.MEAN_BOUND, name) for name in stated]
+    return [step, *(bounds or [Assumption(Assumes.MEASURED_CURVATURE)])]
 
 
 def from_simulator(request: Request) -> Additive:
@@ -211,7 +209,6 @@ def from_simulator(request: Request) -> Additive:
         modes=[[planned[mode.noise].shifted(mode) for mode in own] for own in modes],
         noises=[plan.noise(histogram) for plan, histogram in zip(planned, histograms, strict=True)],
         source=system.source,
-        guarantee="confidence" if stated else "asymptotic",
-        assumptions=_assumptions(tests, stated),
-        hint="Stating lipschitz.curvature would do more." * (stated == ["slope"]),
+        guarantee=Guarantee.given(CONFIDENCE if stated else ASYMPTOTIC, _assumptions(tests, stated)),
+        hint=Advice(Remedy.STATE_CURVATURE, "lipschitz.curvature") if stated == ["slope"] else None,
     )

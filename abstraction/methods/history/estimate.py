@@ -1,5 +1,6 @@
 """From a log to all that simulates it: two fits, the pasts to start from, and tests of what the fits leave."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -8,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from abstraction.discretise.abstraction import Source
 from abstraction.estimation.independence import TOLERATED, Residuals, link, normal_scores
+from abstraction.facts import Obstacle, Refusal
 from abstraction.logs.diagnosis import LATEST, Finding, drifts, earlier_steps, ignored_columns, strongest
-from abstraction.logs.log import BLOCKS, Log, Series, blocks_of, drivers_of, time_step
+from abstraction.logs.log import BLOCKS, Log, Past, Series, blocks_of, drivers_of, time_step
 from abstraction.methods.history.autoregression import Autoregression, Sensor
 from abstraction.methods.history.selection import Design, chosen_terms
 from abstraction.methods.history.terms import Summary
@@ -20,6 +23,7 @@ from abstraction.runtime.files import JsonObject
 from abstraction.space.grid import Grid, usual_widths
 from abstraction.system.system import System
 
+MOST_STEPS = 1000  # A run of the fit that is still undecided then counts both ways.
 # Neighbours lie within this many bandwidths of Scott's rule. What distance does to a past is taken out to first order.
 _BANDWIDTHS = 1.5
 _MOST_NEIGHBOURS, _FEWEST_NEIGHBOURS = 2000, 5
@@ -210,7 +214,7 @@ def _require_free_drivers(estimate: HistoryEstimate) -> None:
     drivers = summary.present[:, axes:]
     left = Design.of(estimate.fit.terms.linear(without)).residuals(drivers)
     if (left.std(axis=0) < _TIED_TO_THE_PAST * drivers.std(axis=0)).any():
-        raise NotSharpened("the log's inputs follow from its readings, so it does not show what other inputs would do")
+        raise NotSharpened(Refusal(Obstacle.TIED_INPUTS))
 
 
 def estimated(system: System, most_lags: int, may_bend: bool, stated: int = 0) -> HistoryEstimate:
@@ -220,9 +224,7 @@ def estimated(system: System, most_lags: int, may_bend: bool, stated: int = 0) -
     series, (low, high) = Series.of(log, system.edges.periods), system.domain.T
     usable = np.flatnonzero((np.abs(log.states - (low + high) / 2) <= (0.5 + _MARGIN) * (high - low)).all(axis=1))
     if len(usable) < _FEWEST_ROWS:
-        raise NotSharpened(
-            f"it has {len(usable)} transitions in the domain, and a fit with memory needs {_FEWEST_ROWS}"
-        )
+        raise NotSharpened(Refusal(Obstacle.SHORT_LOG, len(usable), _FEWEST_ROWS))
     is_fitted = ~np.isin(np.arange(series.axes), list(system.copies))
     choices = chosen_terms(series, usable, system.edges, is_fitted, most_lags, stated, time_step(log), may_bend)
     usable = usable[series.depths[usable] >= choices[1].window]
@@ -291,3 +293,15 @@ def examine_residuals(estimate: HistoryEstimate, lags: int) -> list[Finding]:
         for axis, own in outcomes.items():
             links += [covariate.finding(axis, link(*pair, TOLERATED)) for pair in zip(own, left, strict=True)]
     return strongest(links)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HistorySource(Source):
+    """The fit of a log, to be simulated under that many `resamples`. `starts` are points, some with their `pasts`."""
+
+    estimate: HistoryEstimate
+    starts: Mapping[str, Floats]
+    pasts: Mapping[str, Past]
+    resamples: int
+    confidence: float
+    seed: int

@@ -10,10 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.discretise.abstraction import Abstraction, Bootstrap
+from abstraction.discretise.abstraction import Abstraction, Bootstrap, Errors
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.binning_jit import add_rows_to_bins
 from abstraction.estimation.smoothing import Kernel, choose_bandwidths
+from abstraction.facts import Assumes, Assumption, Obstacle, Refusal
+from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import Rows, RowSource, assemble
@@ -32,9 +34,6 @@ _MOST_NODES, _MOST_NODES_ALONG = 2**18, 4096
 # A task's arrays then fit the cache too.
 _ELEMENTS_PER_TASK = 400_000
 _ROUND_OFF = 1e-12
-
-_REASON = 'mean = "none" runs the paper\'s estimator as it was printed'
-_BIAS = "It does not see the bias of smoothing."
 
 
 @dataclass(frozen=True)
@@ -207,7 +206,7 @@ def _replicate(
 def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
     partition, grid, options = request.partition, request.partition.grid, request.options
     if options.form == "staged":
-        raise NotStaged(_REASON)
+        raise NotStaged(Refusal(Obstacle.PAPERS_ESTIMATOR))
     rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, Kernel(options.kernel)
     nearby = (Neighbours.for_cells(grid, data.states, np.zeros(len(grid.axes))) for data in logs)
     without_data = with_some_data(np.column_stack([one.are_too_few(grid.centres) for one in nearby]))
@@ -230,17 +229,15 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
             unseen=np.column_stack([unseen_chance(grid, fit.states, fit.bandwidths[0]) for fit in fits]),
         )
     pairs = zip(partition.actions, fits, strict=True)
+    sampling = bootstrap.assumption(Assumes.BOOTSTRAP_WITHOUT_BIAS) if bootstrap else Assumption(Assumes.TRUE_DENSITY)
     return Abstraction(
         partition=partition,
         model=model,
-        guarantee="asymptotic" if bootstrap else "estimate",
-        assumptions=[
-            "The system is Markov in the stated axes, and has a transition density that is smooth.",
-            bootstrap.assumption(_BIAS) if bootstrap else "The estimated density is taken for the true one.",
-        ],
+        guarantee=Guarantee.given(
+            ASYMPTOTIC if bootstrap else ESTIMATE, [Assumption(Assumes.SMOOTH_DENSITY), sampling]
+        ),
         details={"estimators": [{"action": action, "mean": "none"} | named(fit.bandwidths) for action, fit in pairs]},
         without_data=without_data,
-        encloses=False,
-        bootstrap=bootstrap,
-        why_unsharpened=_REASON,
+        errors=Errors(are_enclosed=False, bootstrap=bootstrap),
+        source=Refusal(Obstacle.PAPERS_ESTIMATOR),
     )

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
+from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.rows import require_room
-from abstraction.kernel.transition import TransitionKernel
 from abstraction.logs.log import Log
 from abstraction.methods.npe.as_printed import as_printed
 from abstraction.methods.npe.estimate import estimated_kernel
 from abstraction.methods.npe.samples import FEWEST_SAMPLES, require_usable, resample_count
 from abstraction.methods.request import Request
-from abstraction.methods.switching import ASSUMPTION, by_mode, estimated_switching
+from abstraction.methods.switching import by_mode, estimated_switching
 from abstraction.runtime.errors import InputError
 from abstraction.system.system import transitions_by_action, transitions_with_inputs
 
@@ -21,7 +21,7 @@ from abstraction.system.system import transitions_by_action, transitions_with_in
 _SAMPLES_PER_ACTION, _SAMPLES_WITH_INPUTS = 20_000, 60_000
 
 
-def kernel_with_modes(request: Request, logs: Sequence[Log]) -> TransitionKernel:
+def kernel_with_modes(request: Request, logs: Sequence[Log]) -> Abstraction:
     """There is a log for each action, or one for all levels of the inputs. A switch with few samples has no step."""
     system, modes, samples = request.system, request.system.modes, by_mode(request.system, logs)
     fitted = [(own, int(to)) for own in samples for to in np.flatnonzero(np.bincount(own.targets) >= FEWEST_SAMPLES)]
@@ -40,9 +40,10 @@ def kernel_with_modes(request: Request, logs: Sequence[Log]) -> TransitionKernel
         for action, mode, target in steps
     ]
     along = request.for_steps(names, [(action, mode) for action, mode, _ in steps])
-    kernel = estimated_kernel(along, [own.data.select(own.targets == target) for own, target in fitted])
+    estimate = estimated_kernel(along, [own.data.select(own.targets == target) for own, target in fitted])
     switching = estimated_switching(request, samples, lambda *origin: by_origin.get(origin, {}), len(steps))
-    return replace(kernel, switching=switching, assumptions=[*kernel.assumptions, ASSUMPTION])
+    guarantee = estimate.guarantee.assuming(Assumption(Assumes.SMOOTH_SWITCHING))
+    return replace(estimate.with_kernel(switching=switching), guarantee=guarantee)
 
 
 def samples_for(request: Request, is_printed: bool = False) -> list[Log]:
@@ -61,7 +62,7 @@ def samples_for(request: Request, is_printed: bool = False) -> list[Log]:
     return logs
 
 
-def build(request: Request) -> TransitionKernel | Abstraction:
+def build(request: Request) -> Abstraction:
     partition, system, mean = request.partition, request.system, request.options.mean()
     is_printed = isinstance(mean, str) and mean == "none"
     require_room(partition, 2 * partition.grid.size if is_printed else 1)

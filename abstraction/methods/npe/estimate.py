@@ -6,8 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from abstraction.discretise.abstraction import Abstraction, KernelSource
 from abstraction.estimation.predictive import PredictiveCheck
 from abstraction.estimation.smoothing import Kernel
+from abstraction.facts import Assumes, Assumption
+from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
 from abstraction.kernel.transition import Branches, Resamples, TransitionKernel
 from abstraction.logs.log import Log
 from abstraction.methods.npe import density_fit
@@ -117,27 +120,19 @@ def _fits(request: Request, choices: Sequence[MeanChoice], latent: Latent) -> Se
     return fits
 
 
-def _assumptions(system: System, choices: Sequence[MeanChoice], has_density: bool) -> list[str]:
+def _assumptions(system: System, choices: Sequence[MeanChoice], has_density: bool) -> list[Assumption]:
     if has_density:
-        smooth = "that is smooth but for the jumps and corners that were found"
-        return [f"The system is Markov in the stated axes, and has a transition density {smooth}."]
-    arguments = "the state and the inputs" if system.is_driven else "the state"
-    sentences = [
-        f"The system is Markov in the stated axes. A step is a mean, smooth in {arguments} but for the jumps, corners "
-        "and limits that were found, plus noise whose law changes no more than the samples show."
-    ]
+        return [Assumption(Assumes.PIECEWISE_SMOOTH_DENSITY)]
+    sentences = [Assumption(Assumes.SMOOTH_MEAN, "the state and the inputs" if system.is_driven else "the state")]
     deterministic = np.any([choice.deterministic for choice in choices], axis=0)
     if names := [
         axis for number, axis in enumerate(system.axes) if deterministic[number] and number not in system.copies
     ]:
-        sentences.append(
-            f"There is no noise on {', '.join(names)}. The fit may be off there "
-            "by half as much again as it was seen to be nearby."
-        )
+        sentences.append(Assumption(Assumes.NOISELESS_AXES, ", ".join(names)))
     return sentences
 
 
-def estimated_kernel(request: Request, logs: Sequence[Log]) -> TransitionKernel:
+def estimated_kernel(request: Request, logs: Sequence[Log]) -> Abstraction:
     partition, options, seed = request.partition, request.options, request.seed
     system = request.system.without_code()
     logs, latent = to_latent(logs, partition.borders, system.copies, seed)
@@ -174,14 +169,18 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> TransitionKernel:
         latent.describe(system.axes),
     )
     estimators = [{"action": action} | fit.describe() for action, fit in zip(actions, fits, strict=True)]
-    return TransitionKernel(
+    kernel = TransitionKernel(
         branches=estimate.draw(0),
         borders=latent.borders,
-        guarantee="asymptotic" if has_bootstrap and not is_too_rounded else "estimate",
-        assumptions=assumptions + ["The fit is taken for the true system."] * (not has_bootstrap),
-        details={"estimators": estimators} | ({"ties": ties} if ties else {}),
         is_estimate=True,
         resamples=drawn if has_bootstrap else None,
         without_data=_without_data(request, estimate),
         zones=[*(zone for fit in fits for zone in fit.zones), *latent.zones],
+    )
+    assumptions += [Assumption(Assumes.TRUE_FIT)] * (not has_bootstrap)
+    return Abstraction(
+        partition=partition,
+        source=KernelSource(kernel=kernel),
+        guarantee=Guarantee.given(ASYMPTOTIC if has_bootstrap and not is_too_rounded else ESTIMATE, assumptions),
+        details={"estimators": estimators} | ({"ties": ties} if ties else {}),
     )

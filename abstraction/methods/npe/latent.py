@@ -10,6 +10,7 @@ from abstraction.estimation.knots import ATOM_RADIUS, Atom
 from abstraction.estimation.regression import Form
 from abstraction.estimation.saturation import uncensored
 from abstraction.estimation.ties import Ties, rare_atoms, spread_out
+from abstraction.facts import Assumes, Assumption
 from abstraction.logs.log import Log
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.calls import stream
@@ -96,14 +97,14 @@ class Latent:
         found = zip(axes, self.atoms, self.steps.tolist(), strict=True)
         return {axis: {"atoms": atoms.tolist(), "step": step} for axis, atoms, step in found if len(atoms) or step}
 
-    def assumptions(self, axes: Sequence[str]) -> list[str]:
+    def assumptions(self, axes: Sequence[str]) -> list[Assumption]:
         sentences = []
         for axis, atoms, step in zip(axes, self.atoms, self.steps, strict=True):
             if len(atoms):
                 values = " and ".join(f"{atom:g}" for atom in atoms)
-                sentences.append(f"{axis} is exactly {values} with a chance of its own, as the samples show.")
+                sentences.append(Assumption(Assumes.ATOMS, axis, values))
             if step:
-                sentences.append(f"Readings of {axis} are rounded to {step:.3g}, or many are. Regions go by readings.")
+                sentences.append(Assumption(Assumes.ROUNDED_READINGS, axis, step))
         return sentences
 
 

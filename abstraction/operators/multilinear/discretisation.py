@@ -9,6 +9,7 @@ from itertools import islice
 import numpy as np
 
 from abstraction.estimation.binning import apply_along_axes
+from abstraction.facts import Assumption
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.laws import Law, span_of
 from abstraction.kernel.transition import Branches, TransitionKernel
@@ -240,7 +241,7 @@ class Multilinear:
     kernel: TransitionKernel
     resamples: int
     steps: int | None
-    assumptions: list[str] = field(default_factory=list)
+    assumptions: list[Assumption] = field(default_factory=list)
     name: str = "planes"
     is_proven: bool = True  # For an estimate too. The band covers its distance from the real system.
 

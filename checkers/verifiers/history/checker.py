@@ -8,16 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from abstraction.imdp.partition import Partition
-from abstraction.logs.log import Past
-from abstraction.methods.history.estimate import HistoryEstimate, whitening
+from abstraction.methods.history.estimate import HistorySource, whitening
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from abstraction.runtime.calls import stream
-from abstraction.runtime.parallel import Workers
 from abstraction.space.grid import Grid, closed_cells, half_open, usual_widths
 from abstraction.space.lattice import Lattice, breaks, divided
 from checkers.problem import Problem, Solution
 from checkers.verifiers.history.experiment import Estimates, Experiment, Group, Origins
 from checkers.verifiers.history.runs import RangeQuery, Runs, Task, outcomes, strategy
+from checkers.verifiers.verifier import Budget
 
 # Readings are thin if some axis has less than this share of its spread left, given those before it. Boxes along the
 # axes would then have most of their corners far from the log.
@@ -144,21 +143,6 @@ class Nodes:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
-    """`starts` are points, some with their own `pasts`. `steps` is the longest horizon, if all have one."""
-
-    estimate: HistoryEstimate
-    partition: Partition
-    starts: Mapping[str, Floats]
-    pasts: Mapping[str, Past]
-    steps: int | None
-    budget: float
-    resamples: int
-    confidence: float
-    seed: int
-
-
-@dataclass(frozen=True, kw_only=True)
 class Values:
     """One problem's `solution` on the lattice. The rest holds where it is undecided: bounds on the nodes' boxes, and at
     the starts. `sampling` is the part of the former's width that the band makes.
@@ -171,13 +155,16 @@ class Values:
 
 
 class HistoryChecker:
-    def __init__(self, request: Request, workers: Workers) -> None:
-        self._request, self._workers, self._work = request, workers, _STEPS * math.cbrt(request.budget)
-        estimate, cells = request.estimate, request.partition.grid
-        affordable = self._work / (request.resamples * _USUAL_RUNS * max(request.steps or _USUAL_STEPS, 1))
+    """`steps` is the longest horizon, if all properties have one."""
+
+    def __init__(self, source: HistorySource, partition: Partition, steps: int | None, budget: Budget) -> None:
+        self.source, self.partition = source, partition
+        self._workers, self._work = budget.workers, _STEPS * math.cbrt(budget.work)
+        estimate, cells = source.estimate, self.partition.grid
+        affordable = self._work / (source.resamples * _USUAL_RUNS * max(steps or _USUAL_STEPS, 1))
         side = min(max(round(affordable ** (1 / len(cells.axes))), _FEWEST_NODES.get(len(cells.axes), 2)), _MOST_NODES)
         self.nodes = Nodes.covering(estimate.readings, cells, side)
-        self.lattice = self.nodes.lattice(request.partition)
+        self.lattice = self.nodes.lattice(self.partition)
         self._without_data = estimate.without_data(self.lattice.boxes)
         self._found: dict[object, Values] = {}
         self.runs = 0
@@ -215,12 +202,12 @@ class HistoryChecker:
         return outcomes(task, runs, points, choices[task.partition.grid.locate(points)], choices)[1] / _PILOT_RUNS
 
     def _start_groups(self, choices: Ints, runs: int) -> list[Group]:
-        estimate, groups = self._request.estimate, []
-        for name, point in self._request.starts.items():
+        estimate, groups = self.source.estimate, []
+        for name, point in self.source.starts.items():
             origins = Origins.at(estimate, point[None], np.zeros(len(point)))
-            if name in self._request.pasts and not estimate.is_markov:
-                origins = Origins.after(estimate, point, self._request.pasts[name])
-            groups.append(Group(origins, choices[self._request.partition.grid.locate(point)], runs))
+            if name in self.source.pasts and not estimate.is_markov:
+                origins = Origins.after(estimate, point, self.source.pasts[name])
+            groups.append(Group(origins, choices[self.partition.grid.locate(point)], runs))
         return groups
 
     def _on_node_boxes(self, needed: Ints, corners: Ints, found: Estimates) -> Floats:
@@ -241,15 +228,15 @@ class HistoryChecker:
 
     def _groups(self, task: Task, choices: Ints, nodes: Ints, first: Ints, rng: np.random.Generator) -> list[Group]:
         """Those nodes with their first actions, and then each start. The starts get half as much work again."""
-        request, spacing = self._request, usual_widths(self.nodes.boxes) * (not self.nodes.is_sheared)
-        origins = Origins.at(request.estimate, self.nodes.points[nodes], spacing)
+        source, spacing = self.source, usual_widths(self.nodes.boxes) * (not self.nodes.is_sheared)
+        origins = Origins.at(source.estimate, self.nodes.points[nodes], spacing)
         # With foresight a run tries every action, and is seldom decided early.
         tries = self._without_data.shape[1] * task.steps
         steps = tries if self._has_foresight(task.problem) else self._steps_per_run(task, choices, rng)
-        per_resample = self._work / request.resamples / max(steps, 1)
+        per_resample = self._work / source.resamples / max(steps, 1)
         node_runs, start_runs = (
             int(np.clip(per_resample / max(count, 1), _FEWEST_RUNS, _MOST_RUNS))
-            for count in (origins.are_supported.sum(), 2 * len(request.starts))
+            for count in (origins.are_supported.sum(), 2 * len(source.starts))
         )
         return [Group(origins, first, node_runs), *self._start_groups(choices, start_runs)]
 
@@ -257,34 +244,34 @@ class HistoryChecker:
         self, task: Task, choices: Ints, is_wanted: Mask, rng: np.random.Generator
     ) -> tuple[Floats, list[Estimates]]:
         """The rows of `_on_node_boxes` for the nodes' boxes that meet a wanted one, and what each start gets."""
-        request, boxes, nodes = self._request, self.lattice.boxes, self.nodes
+        source, boxes, nodes = self.source, self.lattice.boxes, self.nodes
         first, count = choices[self.lattice.cell_of], len(nodes.points)
         actions = np.unique(first)
         meets = [RangeQuery(boxes, is_wanted & (first == action))(*nodes.extents) for action in actions]
         taken, needed = np.nonzero(meets)
         pairs, corners = np.unique(actions[taken, None] * count + nodes.own.corners_of[needed], return_inverse=True)
         groups = self._groups(task, choices, pairs % count, pairs // count, rng)
-        self.runs += request.resamples * sum(int(group.origins.are_supported.sum()) * group.runs for group in groups)
+        self.runs += source.resamples * sum(int(group.origins.are_supported.sum()) * group.runs for group in groups)
         at_nodes, *at_starts = Experiment(
             task=task,
             groups=groups,
             choices=None if self._has_foresight(task.problem) else choices,
-            seed=request.seed,
+            seed=source.seed,
             key=len(self._found),
-        ).estimates(request.resamples, request.confidence, self._workers)
+        ).estimates(source.resamples, source.confidence, self._workers)
         return self._on_node_boxes(needed, corners.reshape(len(needed), 2 ** len(boxes.axes)), at_nodes), at_starts
 
     def _solved(self, problem: Problem) -> Values:
-        request, boxes, without_data = self._request, self.lattice.boxes, self._without_data
+        source, boxes, without_data = self.source, self.lattice.boxes, self._without_data
         task = Task(
-            estimate=request.estimate,
-            partition=request.partition,
+            estimate=source.estimate,
+            partition=self.partition,
             lattice=self.lattice,
             without_data=without_data,
             problem=problem,
         )
-        rng = stream(request.seed, "history strategy", len(self._found))
-        choices: Ints = np.zeros(request.partition.grid.size, dtype=np.int64)
+        rng = stream(source.seed, "history strategy", len(self._found))
+        choices: Ints = np.zeros(self.partition.grid.size, dtype=np.int64)
         lacks_data, is_open = np.asarray(without_data.any(axis=1)), problem.undecided[: boxes.size]
         if without_data.shape[1] > 1 and not self._has_foresight(problem) and task.steps:
             choices = strategy(task, self._work / 2, rng)
@@ -296,7 +283,7 @@ class HistoryChecker:
         ends[:, np.flatnonzero(is_open)] = on_boxes[:, is_open]
         starts = {
             name: (0.0, 1.0) if lacks_data[boxes.locate(point)[0]] else (float(own.lower[0]), float(own.upper[0]))
-            for (name, point), own in zip(request.starts.items(), at_starts, strict=True)
+            for (name, point), own in zip(source.starts.items(), at_starts, strict=True)
         }
         by_step = np.tile(choices, (1 if problem.steps is None else problem.steps, 1))
         solution = Solution(ends[0], ends[1], by_step)

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 from abstraction.imdp.partition import Partition
 from abstraction.methods.history.autoregression import Autoregression
-from abstraction.methods.history.estimate import HistoryEstimate
+from abstraction.methods.history.estimate import MOST_STEPS, HistoryEstimate
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.edges import nearest_turn
 from abstraction.space.grid import Grid, half_open
@@ -17,7 +17,6 @@ from checkers.problem import MAX, Problem, Until
 from checkers.verifiers.simulation import Fates, simulate
 from checkers.verifiers.simulation_jit import FAILED
 
-MOST_STEPS = 1000  # A run that is still undecided then counts both ways.
 _ROOM = 32  # Steps that a window can slide before it is copied back.
 _FAR = 1e50  # A fit may diverge far from its data. This keeps its squares finite.
 

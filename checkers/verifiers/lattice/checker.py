@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from abstraction.estimation.confidence import bootstrap_band
+from abstraction.facts import Obstacle, Refusal
 from abstraction.imdp.partition import Partition
 from abstraction.operators.operator import Level, Operator, Resampling
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
@@ -179,7 +180,7 @@ class LatticeChecker:
         if self.coarser is None:
             return np.zeros(self.lattice.boxes.size)
         if not solved.settled:
-            raise NotSharpened("runs last too long for an estimate to settle on a lattice")
+            raise NotSharpened(Refusal(Obstacle.UNSETTLED))
         coarse, fine = self.coarser.lattice, self.lattice
         objective = self.solver.objective(problem).moved(fine, coarse)
         rough = at_nodes(self.coarser.solve(objective, solved.choices).bound.function, coarse, fine)

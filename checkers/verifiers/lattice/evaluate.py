@@ -118,6 +118,7 @@ class Sharpened:
     settled: bool
     without_data: float
     scale: float
+    stopped: str = ""  # Why this level may be the last.
 
 
 class LatticeEvaluator(BoxEvaluator):

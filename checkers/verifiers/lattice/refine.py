@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from abstraction.facts import Obstacle, Refusal
 from abstraction.imdp.partition import Partition
 from abstraction.operators.operator import MOST_LEVELS, Discretisation, Level
 from abstraction.runtime.arrays import Floats, Mask
@@ -13,9 +14,9 @@ from abstraction.runtime.parallel import Workers
 from checkers.logic.evaluate import Truths
 from checkers.logic.formula import Property, longest_of_each, nesting, without_horizon
 from checkers.problem import Problem
-from checkers.verifiers.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice.checker import Band, LatticeChecker, MarginShare
 from checkers.verifiers.lattice.evaluate import LatticeEvaluator, Sharpened
+from checkers.verifiers.lattice.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice.solver import Context, Solver
 
 PRECISION, STALLED, BUDGET = "precision", "stalled", "budget"
@@ -44,9 +45,6 @@ _SMALL_GAIN_AT_START = 1e-3
 _PART_FOR_MEASURING = 0.25
 # Errors that sum to the first call for a finer lattice, and to the second for another discretisation first.
 _PILED_UP, _FAR_TOO_MUCH = 0.01, 0.25
-# A second try doubles the time, which only this much width is worth. In more axes only a sum by axis can do better.
-_WORTH_ANOTHER_WAY, _MOST_AXES_FOR_ANOTHER_WAY = 0.05, 3
-_WORTH_A_SUM_BY_AXIS = 0.3  # Its errors are of first order, so it gains only where the others say little.
 # Work is only estimated. While a start is wider than the first, a level that seems to take up to the second will do.
 _WIDE_AT_START, _STRETCHED_BUDGET = 0.1, 1.5
 _MANY_HORIZONS = 5  # With fewer, each is refined for its own sake.
@@ -96,16 +94,6 @@ class Task:
             or self.is_nested
             or any(self.partition.reward(one).depends_on_state for one in names)
         )
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """For each property its result, and why this level may be the last. `evaluator` is this level's."""
-
-    results: list[Sharpened]
-    stops: list[str]
-    evaluator: LatticeEvaluator
-    discretisation: Discretisation
 
 
 def _is_small(share: float, result: Sharpened, floor: float = _ALWAYS_SMALL) -> bool:
@@ -159,46 +147,45 @@ def _level(task: Task, number: int, passes: float, work: float) -> Level | None:
     return level if level.work * (passes + _PREPARATION) <= work else None
 
 
-def _on_level(task: Task, solver: Solver, coarser: Solver | None, before: Outcome | None) -> Outcome:
+def _on_level(
+    task: Task, solver: Solver, coarser: Solver | None, before: Sequence[Sharpened]
+) -> tuple[LatticeEvaluator, list[Sharpened]]:
     evaluator = LatticeEvaluator(task.partition, LatticeChecker(solver, coarser), task.known, task.states)
-    work = solver.level.work * sum(result.passes for result in before.results) if before else 0
-    is_costly = work > _PART_FOR_MEASURING * task.budget * WORK_PER_BUDGET
-    results, stops = [], []
+    work = solver.level.work * sum(result.passes for result in before)
+    is_costly, results = work > _PART_FOR_MEASURING * task.budget * WORK_PER_BUDGET, []
     for number, (asked, answer) in enumerate(zip(task.properties, evaluator.answers(task.properties), strict=True)):
-        earlier = before.results[number] if before else None
+        earlier = before[number] if before else None
         known = earlier.irreducible if earlier and earlier.settled and is_costly else None
-        results.append(evaluator.sharpened(asked, answer, task.without_data, known))
-        stops.append(_stop(task, results[-1], None if solver.level.is_rough else earlier, solver.level))
-    return Outcome(results, stops, evaluator, task.discretisation)
+        result = evaluator.sharpened(asked, answer, task.without_data, known)
+        stopped = _stop(task, result, None if solver.level.is_rough else earlier, solver.level)
+        results.append(replace(result, stopped=stopped))
+    return evaluator, results
 
 
-def _leading(task: Task, outcome: Outcome) -> Outcome:
-    """Of many horizons the longest decides, since a finer level for any of them takes all its steps again."""
+def _leading(task: Task, results: list[Sharpened]) -> list[Sharpened]:
+    """The results that decide: of many horizons the longest, since a finer level takes all its steps again."""
     longest = longest_of_each(task.properties)
     kept = [
-        at
-        for at, asked in enumerate(task.properties)
+        result
+        for asked, result in zip(task.properties, results, strict=True)
         if any(query.path.steps == longest[without_horizon(query)] for query in asked.queries) or not asked.queries
     ]
-    if len(task.properties) - len(kept) < _MANY_HORIZONS:
-        return outcome
-    return replace(outcome, results=[outcome.results[at] for at in kept], stops=[outcome.stops[at] for at in kept])
+    return results if len(results) - len(kept) < _MANY_HORIZONS else kept
 
 
-def _part_worth_spending(outcome: Outcome, starts: Floats) -> float:
-    """Of the budget, on one more level."""
+def _part_worth_spending(results: Sequence[Sharpened], starts: Floats) -> float:
+    """The part of the budget that one more level may take."""
     # An unsettled value lacks sweeps, and not a finer lattice, unless its errors pile up.
-    if not all(result.settled for result in outcome.results):
-        return float(any(result.piled_up > _PILED_UP for result in outcome.results))
-    if BUDGET in outcome.stops:
-        widest = max(np.ptp(one.capped.at(starts), axis=0).max(initial=0) / one.scale for one in outcome.results)
+    if not all(result.settled for result in results):
+        return float(any(result.piled_up > _PILED_UP for result in results))
+    if any(result.stopped == BUDGET for result in results):
+        widest = max(np.ptp(one.capped.at(starts), axis=0).max(initial=0) / one.scale for one in results)
         return _STRETCHED_BUDGET if widest > _WIDE_AT_START else 1.0
-    is_finest = (_is_small(result.shares.lattice, result, _CHEAP_FLOOR) for result in outcome.results)
-    return 0.0 if all(is_finest) else _CHEAP_PART
+    return 0.0 if all(_is_small(result.shares.lattice, result, _CHEAP_FLOOR) for result in results) else _CHEAP_PART
 
 
-def sharpen(task: Task, workers: Workers) -> Outcome:
-    """Raises NotSharpened if not even the coarsest lattice will do."""
+def sharpen(task: Task, workers: Workers) -> tuple[LatticeEvaluator, list[Sharpened]]:
+    """The last level's evaluator and results. Raises NotSharpened if not even the coarsest lattice will do."""
     discretisation, work, passes = task.discretisation, task.budget * WORK_PER_BUDGET, _first_passes(task.properties)
     # An estimate's error on one lattice is measured against the one before.
     first = [
@@ -207,10 +194,10 @@ def sharpen(task: Task, workers: Workers) -> Outcome:
     ]
     levels = [level for level in first if level]
     if len(levels) < len(first):
-        raise NotSharpened("a lattice that resolves the noise would not fit the memory, or abstraction.budget")
+        raise NotSharpened(Refusal(Obstacle.LATTICE_TOO_LARGE))
     resampling, actions = discretisation.resampling(task.has_rough_sets), len(task.partition.actions)
     if resampling and resampling.count * passes / 2 * _WORK_PER_CALL * (1 + actions) > _FIRST_LEVEL_FACTOR * work:
-        raise NotSharpened("that many steps for each resample would not fit abstraction.budget")
+        raise NotSharpened(Refusal(Obstacle.TOO_MANY_RESAMPLES))
     with workers.threads() as spread:
         context = Context(
             partition=task.partition,
@@ -225,25 +212,24 @@ def sharpen(task: Task, workers: Workers) -> Outcome:
         if levels[0].with_and_without_margins:
             context = replace(context, band=MarginShare(levels[0], context))
         solver = Solver(levels[-1], context)
-        outcome = _on_level(task, solver, None if discretisation.is_proven else Solver(levels[0], context), None)
+        evaluator, results = _on_level(
+            task, solver, None if discretisation.is_proven else Solver(levels[0], context), []
+        )
         for number in range(len(levels), MOST_LEVELS):
             # A lattice that gains nothing on the model stops at once, and the next may not.
-            passes = max(
-                sum(result.passes for result in outcome.results), _first_passes(task.properties) * _FEWEST_PASSES
-            )
-            if not (
-                level := _level(task, number, passes, work * _part_worth_spending(_leading(task, outcome), task.starts))
-            ):
+            passes = max(sum(result.passes for result in results), _first_passes(task.properties) * _FEWEST_PASSES)
+            part = _part_worth_spending(_leading(task, results), task.starts)
+            if not (level := _level(task, number, passes, work * part)):
                 break
             coarser, solver = None if discretisation.is_proven else solver, Solver(level, context)
             try:
-                outcome = _on_level(task, solver, coarser, outcome)
+                evaluator, results = _on_level(task, solver, coarser, results)
             except NotSharpened:
                 break
-    return outcome
+    return evaluator, results
 
 
-def _piles_up(task: Task) -> bool:
+def piles_up(task: Task) -> bool:
     """Whether the errors of all steps would sum to much, on the finest lattice that the budget allows."""
     passes, work, error = _first_passes(task.properties), task.budget * WORK_PER_BUDGET, 1.0
     for number in range(MOST_LEVELS):
@@ -252,28 +238,3 @@ def _piles_up(task: Task) -> bool:
         if level is None or error * passes / 2 < _FAR_TOO_MUCH:
             break
     return error * passes / 2 >= _FAR_TOO_MUCH
-
-
-def _left_to_lattice(outcome: Outcome) -> float:
-    return max(result.shares.lattice / result.scale for result in outcome.results)
-
-
-def sharpen_by_best(task: Task, discretisations: Sequence[Discretisation], workers: Workers) -> Outcome:
-    """The next way is tried only while the lattice leaves much of the width, and the narrowest outcome is kept."""
-    outcomes: list[Outcome] = []
-    refusals, axes = [], len(task.partition.grid.axes)
-    tasks = [replace(task, discretisation=one) for one in discretisations]
-    for own in sorted(tasks, key=_piles_up) if len(tasks) > 1 and axes < _MOST_AXES_FOR_ANOTHER_WAY else tasks:
-        left = min((_left_to_lattice(outcome) for outcome in outcomes), default=np.inf)
-        is_by_axis = own.discretisation.name == "axes"
-        if left < (_WORTH_A_SUM_BY_AXIS if is_by_axis else _WORTH_ANOTHER_WAY):
-            break
-        if outcomes and axes > _MOST_AXES_FOR_ANOTHER_WAY and not is_by_axis:
-            continue
-        try:
-            outcomes.append(sharpen(own, workers))
-        except NotSharpened as refusal:
-            refusals.append(refusal)
-    if not outcomes:
-        raise refusals[0]
-    return min(outcomes, key=lambda outcome: sum(result.shares.at_a_point / result.scale for result in outcome.results))

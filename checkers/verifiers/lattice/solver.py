@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
+from abstraction.facts import Obstacle, Refusal
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rewards import RewardFunction
 from abstraction.operators.operator import Level, Operator
@@ -21,9 +22,9 @@ from abstraction.runtime.limits import CEILINGS_PER_OCTAVE, MAX_SWEEPS
 from abstraction.runtime.parallel import Spread
 from abstraction.space.lattice import Lattice, Range
 from checkers.problem import MAX, MIN, Direction, Problem
-from checkers.verifiers.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice import value_iteration
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
+from checkers.verifiers.lattice.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice.objective import Objective
 from checkers.verifiers.lattice.value_iteration import Effort, Solved
 
@@ -87,7 +88,7 @@ def _most_steps(
         if gain < _STALLED:
             break
     if chance >= 1 - _STALLED:
-        raise NotSharpened("from somewhere the goal may be missed, or take too long for a lattice to bound")
+        raise NotSharpened(Refusal(Obstacle.SLOW_GOAL))
     return sweeps / (1 - max(chance, 0)), sweeps
 
 
@@ -229,9 +230,7 @@ class Solver:
             memory
             and (memory.table[: memory.live, np.unique(memory.letters[states])] > memory.acceptance.accepting).any()
         ):
-            raise NotSharpened(
-                "a run can miss the goal for good, and only the interval MDP tells where that makes the value infinite"
-            )
+            raise NotSharpened(Refusal(Obstacle.MISSED_GOAL))
 
     def __call__(self, problem: Problem, given: Solved | None = None, after_leaving: Direction | None = None) -> Solved:
         if problem.reward is not None and problem.steps is None and problem.adversary is MAX:

@@ -10,8 +10,8 @@ import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
-from checkers.verifiers.imdp_bounds import ImdpBounds, Known
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
+from checkers.verifiers.lattice.imdp_bounds import ImdpBounds, Known
 
 # The rate of convergence is taken over this many sweeps, so that a short cycle averages out.
 _RATE_WINDOW = 4

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from abstraction.discretise.abstraction import WholeRuns
+from abstraction.discretise.abstraction import SimulatorSource
 from abstraction.estimation.confidence import clopper_pearson
+from abstraction.facts import Obstacle, Refusal
 from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.calls import stream
@@ -21,7 +22,7 @@ from abstraction.runtime.parallel import Workers
 from abstraction.space.grid import Grid, discrete_axes
 from abstraction.space.lattice import Lattice, breaks, divided
 from checkers.problem import MAX, MIN, Problem, Solution
-from checkers.verifiers.imdp_bounds import on_cells
+from checkers.verifiers.on_boxes import on_cells
 from checkers.verifiers.runs.experiment import Experiment, Synthesis, counted
 
 _ROUND_OFF = 1e-9
@@ -82,7 +83,7 @@ class Runner:
     """What stays the same from one lattice to the next."""
 
     partition: Partition
-    source: WholeRuns
+    source: SimulatorSource
     synthesis: Synthesis
 
     def can_bound(self, problem: Problem, boxes: Grid) -> bool:
@@ -234,10 +235,8 @@ def lattice_for(runner: Runner, problems: Sequence[Problem]) -> Lattice:
     cells, source = runner.partition.grid, runner.source
     prospects = [found for problem in problems if (found := _prospect(runner, problem, source.steps / len(problems)))]
     has_variation = source.continuity.variations is not None
-    hint = "Raise abstraction.run_steps" if has_variation else "State lipschitz.variation"
     if not prospects:
-        beyond = "the Lipschitz bound says nothing of regions beyond the domain"
-        raise NotSharpened("no cell has a finite variation" if has_variation else f"{beyond}. {hint}")
+        raise NotSharpened(Refusal(Obstacle.INFINITE_VARIATION if has_variation else Obstacle.REGIONS_BEYOND))
     edges, rates = breaks(cells, runner.partition.region_edges), np.mean([one.rates for one in prospects], axis=0)
     finer = [divided(cells, edges, rates / change, 1) for change in _CHANGES_ACROSS_A_BOX]
     choices = [cells, *(boxes for boxes in finer if boxes and boxes.size <= _MOST_BOXES)]
@@ -248,5 +247,5 @@ def lattice_for(runner: Runner, problems: Sequence[Problem]) -> Lattice:
     # The bare cells are the last resort, since regions may cut them.
     boxes = min(choices[1:] or choices, key=margin)
     if margin(boxes) > _USELESS:
-        raise NotSharpened(f"that few whole runs would say nothing. {hint}")
+        raise NotSharpened(Refusal(Obstacle.TOO_FEW_RUNS if has_variation else Obstacle.TOO_FEW_RUNS_FOR_SLOPES))
     return Lattice(cells, boxes, (0,) * len(cells.axes))

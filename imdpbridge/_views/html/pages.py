@@ -15,12 +15,12 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from abstraction.imdp.geometry import describe_geometry
+from abstraction.imdp.guarantee import GUARANTEES
 from abstraction.imdp.strategy import numbered_actions, ties_of
 from abstraction.runtime.arrays import Floats, Ints, widths
 from abstraction.runtime.files import JsonObject, finite_json
 from abstraction.space.grid import Grid, discrete_axes, with_edges
 from imdpbridge._records import (
-    GUARANTEES,
     BoundsRecord,
     CheckerAgreement,
     ComparisonRecord,

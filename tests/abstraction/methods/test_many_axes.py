@@ -13,6 +13,7 @@ from sparse import Sparse
 from abstraction.discretise.staged.by_axis import StagesByAxis
 from abstraction.runtime.parallel import Workers
 from abstraction.space.lattice import Range
+from checkers.verifiers.lattice.verifier import ByAxisVerifier
 from imdpbridge import Result, Study, check, run
 from imdpbridge._jobs.build import abstract
 from imdpbridge._study.study import spec_of
@@ -91,7 +92,7 @@ def test_a_sum_by_axis_and_its_staged_model_hold_a_step_in_closed_form(clips, in
     system = Sparse.drawn(4, inputs, clips, np.random.default_rng(3))
     spec = spec_of(Study(**system.keys('P=? [ X "box" ]', 4), regions={"box": {"x1": [0, np.inf], "x4": [-0.5, 1]}}))
     built = abstract(spec, spec.system(), "model", 0, Workers(1))
-    by_axis, partition = built.discretisations[-1], built.partition
+    by_axis, partition = ByAxisVerifier().discretisation(built), built.partition
     level, points = by_axis.level(1, 1), np.random.default_rng(0).uniform(-1, 1, (500, 4))
     boxes, held = (
         level.lattice.boxes,

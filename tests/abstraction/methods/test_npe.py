@@ -61,7 +61,7 @@ def test_the_fitted_intervals_enclose_their_estimate_within_each_cell(name):
     (data,), latent = to_latent([read_log(samples_of(case, 3000), grid.axes, None)], borders, (), 0)
     fit = density_fit.choose(grid, latent, choose_mean(data, latent, "auto", (), (), 0), None, Kernel(), 0.005)
     branch, cells = fit.branch(None), np.arange(grid.size)
-    kernel = TransitionKernel(branches=[[branch]], borders=borders, guarantee="estimate", assumptions=[], details={})
+    kernel = TransitionKernel(branches=[[branch]], borders=borders)
     rows = pointwise_source(grid, kernel).rows(0, cells)
     lower, upper = np.zeros((2, grid.size, grid.size + 1))
     at = np.repeat(cells, rows.lengths), rows.targets

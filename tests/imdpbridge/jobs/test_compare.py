@@ -7,8 +7,8 @@ import truth
 from conftest import SMALL_STUDY, needs_storm, slow_except
 
 from checkers import storm
+from checkers.verifiers.checked_model import CheckedModel
 from imdpbridge import Study, compare, example
-from imdpbridge._jobs.solving.on_model import OnModel
 
 TWO_ACTIONS = {"A": {"left": 0.3, "right": 0.9}, "b": {"right": 0.3}, "covariance": 0.1}
 QUICK = {"samples": {"npe": 2000, "empirical": 200_000, "additive": 20_000}, "bootstrap": 20}
@@ -82,7 +82,7 @@ def test_checkers_that_disagree_fail_the_comparison(small_study, monkeypatch):
 
 
 def test_sharpened_bounds_that_miss_their_model_fail_the_comparison(small_study, monkeypatch):
-    right = OnModel.__init__
+    right = CheckedModel.__init__
 
     def too_high(on_model, *given):
         right(on_model, *given)
@@ -90,7 +90,7 @@ def test_sharpened_bounds_that_miss_their_model_fail_the_comparison(small_study,
             replace(one, lower=(one.lower + 0.4).clip(0, 1), upper=one.upper * 0 + 1) for one in on_model.answers
         ]
 
-    monkeypatch.setattr(OnModel, "__init__", too_high)
+    monkeypatch.setattr(CheckedModel, "__init__", too_high)
     comparison = compare(Study.load(small_study).updated(abstraction=QUICK, lipschitz={"bound": 0.5}), runs=1)
     assert not comparison.ok
     assert comparison.methods["model"]["cells_apart_from_imdp"] == 3

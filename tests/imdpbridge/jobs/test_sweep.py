@@ -181,7 +181,7 @@ def test_a_sweep_starts_again_if_code_that_it_runs_has_changed(study_file, tmp_p
         made.append(group[0].values["seed"])
         if made[-1] == 2:
             raise KeyboardInterrupt
-        return [sweeping.Outcome({1: [{"lower": 0.0, "upper": 1.0}]})]
+        return [sweeping.Answered({1: [{"lower": 0.0, "upper": 1.0}]})]
 
     monkeypatch.setattr(sweeping, "outcomes_of", interrupted)
     for _ in range(2):

@@ -32,7 +32,7 @@ def resumes(small_study, tmp_path, monkeypatch):
         made.append(group[0].values["seed"])
         if made[-1] == 2:
             raise KeyboardInterrupt
-        return [sweeping.Outcome({1: [{"lower": 0.0, "upper": 1.0}]})]
+        return [sweeping.Answered({1: [{"lower": 0.0, "upper": 1.0}]})]
 
     def after(system, change):
         made.clear()

@@ -11,10 +11,11 @@ from abstraction.runtime.parallel import Workers, in_turn
 from abstraction.space.lattice import Lattice, Range
 from checkers.logic.parser import parse_expression
 from checkers.problem import MAX, MIN
-from checkers.verifiers.imdp_bounds import ModelStep
 from checkers.verifiers.lattice import value_iteration
 from checkers.verifiers.lattice.bellman import BellmanOperator
+from checkers.verifiers.lattice.imdp_bounds import ModelStep
 from checkers.verifiers.lattice.objective import Objective
+from checkers.verifiers.lattice.verifier import MultilinearVerifier, PolynomialVerifier
 from imdpbridge import Study
 from imdpbridge._jobs.build import abstract
 from imdpbridge._study.study import spec_of
@@ -33,8 +34,8 @@ def discretised(request):
     )
     spec = spec_of(study)
     built = abstract(spec, spec.system(), "model", 0, Workers(1))
-    for one in (one for one in built.discretisations if one.name == request.param):
-        level = one.level(3, 1)
+    if verifier := {"polynomials": PolynomialVerifier(), "planes": MultilinearVerifier()}.get(request.param):
+        level = verifier.discretisation(built).level(3, 1)
         return level.lattice, level.prepare()
     grid = built.partition.grid
     return Lattice(grid, grid, (0,)), ModelStep(built.model, np.arange(grid.size))

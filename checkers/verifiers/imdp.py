@@ -1,6 +1,7 @@
-"""Errors that the intervals of a model do not hold. They widen every probability, nested ones too."""
+"""Bounds from the interval MDP alone. Errors that its intervals lack widen every probability, nested ones too."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,12 +11,21 @@ import numpy as np
 from abstraction.discretise.abstraction import Abstraction, Bootstrap
 from abstraction.discretise.errors import misplaced
 from abstraction.estimation.confidence import bootstrap_band
-from abstraction.imdp.model import IMDP, own_states
-from abstraction.runtime.arrays import Floats
+from abstraction.facts import NOT_APPLICABLE, Refusal
+from abstraction.imdp.model import IMDP, OUTSIDE, own_states
+from abstraction.imdp.strategy import with_ties
+from abstraction.runtime.arrays import Floats, widths
 from abstraction.runtime.parallel import Workers
+from abstraction.runtime.progress import warn
+from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
+from checkers.logic.formula import PathFormula, Property
 from checkers.problem import Checker, Problem, Solution, earned_by_choice, widened
 from checkers.reductions import product_of
+from checkers.selection import NamedChecker
 from checkers.settings import Settings
+from checkers.verifiers.checked_model import ROUGH_SETTINGS, CheckedModel
+from checkers.verifiers.verifier import Budget, Outcome, warn_if_leaving_succeeds
+from checkers.verifiers.width import shares_by_cell
 
 # A resample's value need only be far more precise than the band.
 _REPLICATE_SETTINGS = Settings(precision=1e-4, timeout=30)
@@ -67,7 +77,7 @@ def _bootstrap_margins(
     built: Abstraction, problems: Sequence[Problem], solutions: Sequence[Solution], workers: Workers
 ) -> list[tuple[Floats, Floats]]:
     """For each problem, the margins below and above."""
-    bootstrap = built.bootstrap
+    bootstrap = built.errors.bootstrap
     assert bootstrap is not None and built.without_data is not None
     estimate, states = bootstrap.replicate(0), len(solutions[0].lower)
     problems = [problem.on_first(estimate.states) for problem in problems]
@@ -86,12 +96,12 @@ def _error(built: Abstraction, model: IMDP, problem: Problem) -> float:
     if problem.steps is None:
         return 1.0
     span = 1 if problem.reward is None else np.ptp(np.append(earned_by_choice(model, problem), 0)) * problem.steps
-    return float(problem.steps * built.error_per_step * span)
+    return float(problem.steps * built.errors.per_step * span)
 
 
-def with_margins(checker: Checker, built: Abstraction, model: IMDP, workers: Workers) -> Checker | None:
+def _with_margins(checker: Checker, built: Abstraction, model: IMDP, workers: Workers) -> Checker | None:
     """A checker for the real system, or None if the model's own values are bounds on it."""
-    if built.bootstrap is None and not built.error_per_step:
+    if built.errors.bootstrap is None and not built.errors.per_step:
         return None
     is_cell = np.arange(own_states(model)) < built.partition.grid.size
 
@@ -104,12 +114,79 @@ def with_margins(checker: Checker, built: Abstraction, model: IMDP, workers: Wor
             solutions[problem] = replace(
                 solutions[problem], lower=np.where(is_cell & problem.undecided, 0, solutions[problem].lower)
             )
-        if built.bootstrap and bounded:
+        if built.errors.bootstrap and bounded:
             margins |= zip(
                 bounded, _bootstrap_margins(built, bounded, [solutions[one] for one in bounded], workers), strict=True
             )
-        elif not built.bootstrap:
+        elif not built.errors.bootstrap:
             margins |= {one: (np.full(len(is_cell), _error(built, model, one)),) * 2 for one in bounded}
         return [widened(one, solutions[one], *(np.where(is_cell, end, 0) for end in margins[one])) for one in problems]
 
     return solve
+
+
+def _warn_if_leaving_is_infinite(asked: Property, evaluator: Evaluator) -> None:
+    query, outside = asked.query, evaluator.outside
+    if query is None or not query.is_until_goal:
+        return
+    upper = evaluator.bound(query, True)
+    if not (np.isinf(upper[: outside.cells]).any() and np.isinf(upper[outside.exits]).any()):
+        return
+    head, body, tail = re.split(r"\[(.*)\]", asked.text, maxsplit=1, flags=re.DOTALL)
+    if isinstance(query.path, PathFormula) and (goal := re.match(r"\s*F\b(.*)", body, re.DOTALL)):
+        until_either = f'F ({goal[1].strip()}) | "{OUTSIDE}"'
+    else:
+        until_either = f'({body.strip()}) | (F "{OUTSIDE}")'
+    verdict = "has no upper bound" if outside.goes_on else "is infinite"
+    cause = "may never meet" if outside.goes_on else "never meets"
+    warn(
+        f"{asked.text} {verdict} wherever a run can leave the domain, since it then {cause} the goal. For the "
+        f"reward until it does either, ask {head}[ {until_either} ]{tail}. If the system cannot leave, give "
+        'its axes edge = "clip".'
+    )
+
+
+def _without_sampling_error(imdp: CheckedModel, formulas: Sequence[Property], workers: Workers) -> list[Answer]:
+    if (build := imdp.abstraction.errors.without_sampling) is None:
+        return imdp.evaluator.answers(formulas, False)
+    model = build()
+    checker = NamedChecker("bundled", model, ROUGH_SETTINGS)
+    evaluator = ModelEvaluator(model, _with_margins(checker, imdp.abstraction, model, workers) or checker)
+    return evaluator.answers(formulas, False)
+
+
+class ImdpVerifier:
+    """The last resort: it takes every formula, as long as there is a model."""
+
+    def refusal(self, abstraction: Abstraction, formula: Property) -> Refusal | None:
+        return None if abstraction.model else NOT_APPLICABLE
+
+    def verify(self, abstraction: Abstraction, formulas: Sequence[Property], budget: Budget) -> list[Outcome]:
+        imdp, outcomes = budget.imdp, []
+        assert imdp is not None
+        if plain := abstraction.errors.plain_model:
+            errors = replace(abstraction.errors, are_enclosed=False, plain_model=None)
+            abstraction = replace(abstraction, model=plain, errors=errors)
+            imdp = CheckedModel(abstraction, formulas, imdp.name, budget.settings)
+        evaluator = imdp.evaluator
+        if checker := _with_margins(imdp.checker, abstraction, imdp.model, budget.workers):
+            evaluator = ModelEvaluator(imdp.model, checker, trust_graph=False)
+        answers, ideals = evaluator.answers(formulas), _without_sampling_error(imdp, formulas, budget.workers)
+        for formula, answer, ideal in zip(formulas, map(imdp.by_cell, answers), map(imdp.by_cell, ideals), strict=True):
+            if answer.strategy and formula.query:
+                answer = replace(answer, strategy=with_ties(answer.strategy, imdp.evaluator.ties(formula.query)))
+            warn_if_leaving_succeeds(formula, evaluator)
+            _warn_if_leaving_is_infinite(formula, evaluator)
+            width = shares_by_cell(
+                abstraction, formula, widths(answer.lower, answer.upper), widths(ideal.lower, ideal.upper)
+            )
+            outcomes.append(
+                Outcome(
+                    answer=answer,
+                    guarantee=abstraction.guarantee,
+                    width=width,
+                    sharpening={},
+                    thresholds=evaluator.thresholds,
+                )
+            )
+        return outcomes

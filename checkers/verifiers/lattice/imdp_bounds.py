@@ -7,11 +7,12 @@ import numpy as np
 
 from abstraction.imdp.model import IMDP, own_states
 from abstraction.operators.operator import Expectation
-from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.space.lattice import Lattice, Range
+from abstraction.runtime.arrays import Floats, Ints
+from abstraction.space.lattice import Range
 from checkers.bundled.bounded import Stepper
-from checkers.problem import MAX, Checker, Next, Problem, Until, step_error
+from checkers.problem import MAX, Checker, Problem, step_error
 from checkers.verifiers.lattice.bellman import BellmanOperator
+from checkers.verifiers.on_boxes import on_cells
 
 
 class ModelStep:
@@ -27,19 +28,6 @@ class ModelStep:
         self._stepper(((values - within.least) / within.width).clip(0, 1)[None])
         found = np.minimum(within.least + within.width * (self._stepper.choice_values[0] + self.allowance), within.most)
         return lambda action: lambda cells: found[self._first_choices[cells] + action, None]
-
-
-def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
-    """A problem on boxes as one on a model's states. A partly settled cell counts as the adversary would have it."""
-    boxes, is_generous = lattice.boxes.size, problem.adversary is MAX
-
-    def by_state(mask: Mask) -> Mask:
-        by_cell = lattice.by_cell(np.logical_or if is_generous else np.logical_and, mask[:boxes])
-        return np.append(by_cell, [*mask[boxes:], is_generous])[: own_states(model)]
-
-    path, goal = problem.path, by_state(problem.goal)
-    lifted = Until(by_state(path.stay | path.goal), goal, path.steps) if isinstance(path, Until) else Next(goal)
-    return replace(problem, quantity=lifted, holds_ranges=False)
 
 
 @dataclass(frozen=True)

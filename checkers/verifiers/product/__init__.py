@@ -1,0 +1,1 @@
+"""Bounds from a product of problems over few axes."""

@@ -1,1 +1,0 @@
-"""From an abstraction to a result."""
