@@ -17,18 +17,18 @@ from checkers.logic.formula import Property, queries_in
 Tests = Callable[[System], Sequence[Finding]]
 """The direct tests, for a system with another log. There are no findings at all if it is too short."""
 
-_NAMED_COLUMNS, _MOST_CUTS = 5, 6
+_MOST_NAMED_COLUMNS, _MOST_CUTS = 5, 6
 # One fault leaves a trace of the others. A link this much weaker than the strongest is not worth naming.
-_FAINT = 0.5
+_LEAST_NAMED_SHARE = 0.5
 
 
 def examined(system: System) -> list[Finding]:
-    """The tests of a Markov log. Samples from a simulator meet them all."""
+    """The findings on a log that is taken for Markov. Samples from a simulator have none."""
     return [] if (log := system.sampled_log) is None else examine(log, system.modes, system.domain)
 
 
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(clipped, names[:_NAMED_COLUMNS])) + ", ..." * (len(names) > _NAMED_COLUMNS)
+    return ", ".join(map(clipped, names[:_MOST_NAMED_COLUMNS])) + ", ..." * (len(names) > _MOST_NAMED_COLUMNS)
 
 
 def _passes(findings: Sequence[Finding], *causes: str) -> bool:
@@ -46,7 +46,7 @@ def _as_inputs(system: System, log: Log, names: Sequence[str], tests: Tests) -> 
 
 
 def _steady_from(system: System, log: Log, drift: Finding, tests: Tests) -> str:
-    """The log is cut where it changes most, until the rest passes."""
+    """Advice on the row to start from. The log is cut where it changes most, until the rest passes."""
     first = log.place(drift.start)
     for _ in range(_MOST_CUTS):
         order = log.times if drift.name == BY_TIME and log.times is not None else np.arange(len(log.states))
@@ -61,7 +61,7 @@ def _steady_from(system: System, log: Log, drift: Finding, tests: Tests) -> str:
 
 
 def _previous_axis(system: System, log: Log, name: str) -> str:
-    """For one more lag than the study has, if that makes the log Markov."""
+    """Advice on an axis for one more lag than the study has, if that makes the log Markov."""
     if name not in system.modes.continuous_axes:
         return ""
     source, count, sources = system.axes.index(name), len(system.axes), {s: axis for axis, s in system.copies.items()}
@@ -77,7 +77,7 @@ def _previous_axis(system: System, log: Log, name: str) -> str:
 
 
 def _explained(findings: Sequence[Finding], system: System, tests: Tests) -> str:
-    """For findings of one cause."""
+    """The warning for findings of one cause, with its remedy."""
     first, log, names = findings[0], system.sampled_log, [finding.name for finding in findings]
     assert log is not None
     evidence = f"helps to predict the next {first.axis} (correlation {abs(first.link.correlation):.2g})"
@@ -97,7 +97,7 @@ def _explained(findings: Sequence[Finding], system: System, tests: Tests) -> str
 def warn_of_failures(system: System, findings: Sequence[Finding], tests: Tests = examined, on_memory: str = "") -> None:
     """One warning for each assumption that the log refutes. `on_memory` is a further sentence for that one."""
     clear = [finding for finding in findings if finding.is_clear]
-    least = _FAINT * max((abs(finding.link.correlation) for finding in clear), default=0)
+    least = _LEAST_NAMED_SHARE * max((abs(finding.link.correlation) for finding in clear), default=0)
     # A late drift has a faint correlation, whatever it does to the latest steps.
     for cause in dict.fromkeys(one.cause for one in clear if one.cause == DRIFT or abs(one.link.correlation) >= least):
         explained = _explained([one for one in clear if one.cause == cause], system, tests)

@@ -48,17 +48,17 @@ class Audit:
 
 
 def _claims(job: Job, solved: Solved, bounds: Sequence[tuple[Enclosure, Truths]] | None = None) -> list[Claim]:
-    """Those of the result, or other `bounds` on the same properties."""
-    own = bounds or zip(map(enclosure_of, parts_of(solved.record)), solved.thresholds, strict=True)
+    """The result's bounds, or other `bounds` on the same properties, as far as a log can test them."""
+    tested = bounds or zip(map(enclosure_of, parts_of(solved.record)), solved.thresholds, strict=True)
     return [
         Claim(asked, Monitor(asked.query, solved.partition, thresholds), enclosure, solved.has_memory)
-        for asked, (enclosure, thresholds) in zip(job.spec.properties, own, strict=True)
+        for asked, (enclosure, thresholds) in zip(job.spec.properties, tested, strict=True)
         if asked.query and not asked.query.adversary and asked.query.reward is None
     ]
 
 
 def _refitted(job: Job, system: System, solved: Solved, workers: Workers) -> list[Claim]:
-    """From a part of the log, unless that is too little to give any."""
+    """The bounds from a part of the log, unless that is too little to give any."""
     spec = job.spec.with_abstraction(budget=job.spec.table.abstraction.budget * _REFIT_BUDGET)
     try:
         with silenced():
@@ -70,17 +70,17 @@ def _refitted(job: Job, system: System, solved: Solved, workers: Workers) -> lis
     return _claims(job, solved, [(one.enclosure, one.thresholds) for one in found if one.enclosure])
 
 
-def _against(log: Log, rows: Mask, solved: Solved, claims: Sequence[Claim], risk: float) -> dict[str, str] | None:
-    """The runs from the `rows` that are marked. A claim with memory is about those that have a past."""
+def _contradictions(log: Log, rows: Mask, solved: Solved, claims: Sequence[Claim]) -> dict[str, str] | None:
+    """How the runs from the marked `rows` contradict the claims. One with memory is about rows that have a past."""
     if solved.estimate and solved.has_memory:
         rows = rows & (solved.estimate.series.depths >= solved.estimate.window)
     else:
         log, rows = log.select(rows), rows[rows]
-    return clashes(trials.at_levels(log), np.flatnonzero(rows[trials.is_at_levels(log)]), claims, risk)
+    return clashes(trials.at_levels(log), np.flatnonzero(rows[trials.is_at_levels(log)]), claims, _FALSE_ALARM)
 
 
 def audit(job: Job, system: System, solved: Solved, direct: Sequence[Finding], workers: Workers) -> Audit:
-    """`direct` is what the tests of a Markov log found."""
+    """The outcome of all tests of a result on its log. `direct` is what the tests of a Markov log found."""
     log, claims = system.sampled_log, _claims(job, solved)
     assert log is not None
     findings, tolerated = direct, []
@@ -94,13 +94,11 @@ def audit(job: Job, system: System, solved: Solved, direct: Sequence[Finding], w
     # A test whose finding is tolerated was neither passed nor failed.
     passed = {one.cause: True for one in findings if all(one.cause != other.cause for other in tolerated)}
     tests = log.reading.get("tests", {}) | passed | {one.cause: False for one in failed}
-    if (found := _against(log, np.ones(len(log.states), dtype=bool), solved, claims, _FALSE_ALARM)) is not None:
+    if (found := _contradictions(log, np.ones(len(log.states), dtype=bool), solved, claims)) is not None:
         tests[FREQUENCIES] = not found
         if all(tests.values()) and (solved.estimate or solved.record.guarantee != "estimate"):
             held_out = trials.held_out(log)
             rest = replace(system, log=trials.thinned(log.select(~held_out), _MOST_TO_REFIT))
-            if (
-                found := _against(log, held_out, solved, _refitted(job, rest, solved, workers), _FALSE_ALARM)
-            ) is not None:
+            if (found := _contradictions(log, held_out, solved, _refitted(job, rest, solved, workers))) is not None:
                 tests[HELD_OUT] = not found
     return Audit(solved=solved, tests=tests, findings=failed, tolerated=tolerated, clashes=found or {})
