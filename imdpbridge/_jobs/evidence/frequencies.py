@@ -23,14 +23,14 @@ from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._jobs.solve import Job, Solved
 from imdpbridge._records import Observed, ResultRecord, joined, parts_of
 
-# Starts are pooled between these values, which lie closer where a binomial count is more telling.
-_BANDS = (0.003, 0.02, 0.1, 0.3, 0.7, 0.9, 0.98, 0.997)
 _MOST_STARTS = 100_000  # More would resolve less than any band allows.
 
 
 class Count(NamedTuple):
-    """Of so many independent `runs`, how many surely and possibly met the formula. They are the worth of the runs at
-    those `places` among the ones asked about, of which the `share` met it, with half of those in doubt.
+    """How many `runs` surely and possibly met the formula, scaled to the effective sample size.
+
+    They stand for the runs at those `places` among the ones asked about. Of these the `share` met it, counting half of
+    those in doubt.
     """
 
     sure: int
@@ -53,8 +53,9 @@ class LoggedRuns:
 
     @cached_property
     def _until_a_pause(self) -> Floats:
-        """How many steps there are from each row to a break that has nothing to do with the state: a short gap, or the
-        greatest length of any series, which is a limit on time. It is infinite if the next break may be another kind.
+        """How many steps there are from each row to the next break, or infinity if that may depend on the state.
+
+        A short gap does not, nor does the greatest length of any series, which is a limit on time.
         """
         rows, depths = np.arange(len(self.log.states)), self.log.depths
         remaining = trials.remaining(self.log, rows)
@@ -62,16 +63,16 @@ class LoggedRuns:
         return np.where(is_pause[rows + remaining - 1], remaining, np.inf)
 
     def apart(self, rows: Ints) -> Count:
-        """In a Markov log, runs that do not overlap are independent."""
+        """The count of runs that do not overlap. In a Markov log they are independent."""
         places = trials.apart(self.log, self.monitor, rows)
         sure, possible = trials.along(self.log, self.monitor, rows[places]).sum(axis=1).tolist()
         return Count(sure, possible, len(places), (sure + possible) / 2 / max(len(places), 1), places)
 
     def overlapping(self, rows: Ints, risk: float) -> Count:
-        """With memory, no runs are independent, and the first after a pause has an unusual past. So all count, but as
-        no more than do not overlap, nor than the spread between the blocks of the log allows at that `risk`.
+        """The count of all runs, since with memory none are independent, and the first after a pause is unusual.
 
-        A pause says nothing of the outcome, so a run that one cuts short is left out.
+        Their effective number is at most that of runs that do not overlap, and what the spread between the blocks of
+        the log allows at that `risk`. A pause says nothing of the outcome, so a run that one cuts short is left out.
         """
         places = np.flatnonzero(self._until_a_pause[rows] >= trials.length(self.monitor))
         if not len(places):
@@ -80,13 +81,13 @@ class LoggedRuns:
         outcomes, used = met.mean(axis=0), len(np.unique(blocks))
         runs = float(len(trials.apart(self.log, self.monitor, rows[places])))
         if used > 1 and (spread := np.sum(np.bincount(blocks, outcomes - outcomes.mean(), BLOCKS) ** 2)):
-            worth = outcomes.var() * len(places) ** 2 / spread * (used - 1) / used
-            runs = min(runs, worth * (ndtri(risk) / stdtrit(used - 1, risk)) ** 2)
+            effective = outcomes.var() * len(places) ** 2 / spread * (used - 1) / used
+            runs = min(runs, effective * (ndtri(risk) / stdtrit(used - 1, risk)) ** 2)
         count, (sure, possible) = max(int(runs), 1), met.mean(axis=1)
         return Count(math.floor(sure * count), math.ceil(possible * count), count, float(outcomes.mean()), places)
 
     def by_cell(self, window: int, risk: float) -> trials.Tally:
-        """The overlapping runs that have that many readings before them."""
+        """The tally of the overlapping runs that have that many readings before them."""
         grid = self.monitor.grid
         cells, counts = (
             np.where(self.log.depths >= window, grid.locate(self.log.states), grid.size),
@@ -108,16 +109,16 @@ class Claim(NamedTuple):
 
 
 def _clash(log: Log, rows: Ints, claim: Claim, risk: float) -> str | None:
-    """Starts are pooled by their bounds."""
+    """How the runs from those rows contradict the bounds, if they do. They are pooled by their bounds."""
     runs, query = LoggedRuns(log, claim.monitor), claim.asked.query
     assert query is not None
     rows = rows[claim.monitor.grid.locate(log.states[rows]) < claim.monitor.grid.size]
     rows = rows[:: len(rows) // _MOST_STARTS + 1]
     lower, upper = claim.enclosure.at(log.states[rows])
-    bands = np.where((upper > lower) & (upper - lower < 1), np.digitize((lower + upper) / 2, _BANDS), -1)
+    bands = np.where((upper > lower) & (upper - lower < 1), np.digitize((lower + upper) / 2, trials.POOL_EDGES), -1)
     pools = [bands >= 0, *(bands == band for band in np.unique(bands[bands >= 0]))]
     direction, each = query.direction if len(log.actions) > 1 else None, risk / 2 / len(pools)
-    rarest, told = each, None
+    rarest, described = each, None
     for pool in pools:
         count = runs.overlapping(rows[pool], each) if claim.has_memory else runs.apart(rows[pool])
         if not count.runs:
@@ -129,13 +130,13 @@ def _clash(log: Log, rows: Ints, claim: Claim, risk: float) -> str | None:
         if min(too_often, too_seldom) < rarest:
             seen = (count.sure if too_often < too_seldom else count.possible) / count.runs
             bounds = f"from starts with mean bounds [{least:.3g}, {most:.3g}]"
-            told = f"{seen:.3g} of {len(count.places):,} runs met it, {bounds}"
+            described = f"{seen:.3g} of {len(count.places):,} runs met it, {bounds}"
             rarest = min(too_often, too_seldom)
-    return told
+    return described
 
 
 def clashes(log: Log, rows: Ints, claims: Sequence[Claim], risk: float) -> dict[str, str] | None:
-    """By the text of each property that the runs from those rows contradict. None if they cannot tell of any."""
+    """How the runs from those rows contradict each property, by its text. None if there is nothing to test."""
     if not claims or not len(rows):
         return None
     found = {claim.asked.text: _clash(log, rows, claim, risk / len(claims)) for claim in claims}
@@ -186,7 +187,7 @@ def _with_observed(job: Job, log: Log, solved: Solved, number: int, near: dict[s
 
 
 def observed(job: Job, log: Log, solved: Solved) -> Solved:
-    """The runs follow whatever actions the log took."""
+    """The result with the frequency that the log shows near each start, under whatever actions it took."""
     near = {name: _near(job, log, name) for name in job.spec.starts}
     record = joined(_with_observed(job, log, solved, number, near) for number in range(len(job.spec.properties)))
     return solved._replace(record=record)

@@ -18,13 +18,11 @@ from abstraction.system.system import System
 from checkers.logic.formula import Query
 from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
-from imdpbridge._jobs.evidence.trials import ClosedLoop, Monitor
+from imdpbridge._jobs.evidence.trials import FALSE_ALARM, ClosedLoop, Monitor
 from imdpbridge._jobs.solve import Job, Solved
 from imdpbridge._records import ResultRecord, Simulated, Start, joined, parts_of, with_paths
 from imdpbridge._views.text import interval
 
-# So small that no guarantee is withdrawn by chance.
-RISK = 1e-6
 # The most give an interval of about 0.015, which is as narrow as most bounds.
 _FEWEST_RUNS, _MOST_RUNS = 10, 100_000
 # A test beside the result should not take longer than the result.
@@ -34,7 +32,7 @@ _RUNS_DRAWN, _STEPS_DRAWN = 3, 200
 
 @dataclass
 class _Runs:
-    """From one point. `steps` and `seconds` are what the simulator took in the last call."""
+    """Fresh runs from one point. `steps` and `seconds` are what the simulator took in the last call."""
 
     system: System
     monitor: Monitor
@@ -62,10 +60,8 @@ class _Runs:
 
     def paths(self) -> list[Floats]:
         """The points of a few runs, to draw."""
-        loop, found = (
-            trials.closed_loop(self.system, self.strategy, self.rng),
-            [[self.point] for _ in range(_RUNS_DRAWN)],
-        )
+        loop = trials.closed_loop(self.system, self.strategy, self.rng)
+        found = [[self.point] for _ in range(_RUNS_DRAWN)]
 
         def recorded(step: int, action: int, runs: Ints, points: Floats) -> Floats:
             following = loop.move(step, action, runs, points)
@@ -80,7 +76,7 @@ class _Runs:
     def affordable(self, times: int) -> int:
         """How many runs can be had that many `times`.
 
-        Trial runs tell, and are then forgotten, so that the number does not depend on the outcomes that count.
+        Pilot runs tell, and are then forgotten, so that the number does not depend on the outcomes that count.
         """
         count = _FEWEST_RUNS
         while count < _MOST_RUNS:
@@ -110,7 +106,7 @@ def _stands_for_all(query: Query, ends: Floats) -> Floats:
 
 
 def _contradicts(query: Query, ends: Floats, start: Start) -> Mask:
-    """For each value of the constants. One that stays fixed may do less than a game's second player can."""
+    """Whether each row of `ends` misses the bounds. Fixed constants may do less than a game's second player can."""
     is_above = (ends[:, 0] > start["upper"]) & (query.ranges is not MIN or len(ends) == 1)
     is_below = (ends[:, 1] < start["lower"]) & (query.ranges is not MAX or len(ends) == 1)
     return is_above | is_below
@@ -128,11 +124,11 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
         rng = stream(job.seed, "starts", number, place)
         runs = [_Runs(one, monitor, result.strategy, box[:, 0], rng) for one in systems]
         count = job.spec.table.abstraction.start_runs or runs[0].affordable(len(runs))
-        ends = np.array([one(count).bounds(RISK / 2 / len(runs)) for one in runs])[..., 0]
+        ends = np.array([one(count).bounds(FALSE_ALARM / 2 / len(runs)) for one in runs])[..., 0]
         with suppress(InputError):  # Runs that are only drawn must not cost the test.
             paths += replace(runs[0], system=system).paths() if result.strategy else []
         low, high = _stands_for_all(query, ends).tolist()
-        seen = Simulated(lower=low, upper=high, runs=count, confidence=1 - RISK)
+        seen = Simulated(lower=low, upper=high, runs=count, confidence=1 - FALSE_ALARM)
         start = starts[name] = {**starts[name], "simulated": seen}
         for low, high in ends[_contradicts(query, ends, start)][:1]:
             warn(
@@ -145,7 +141,10 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
 
 
 def simulated(job: Job, system: System, solved: Solved, tested: Collection[int] | None = None) -> ResultRecord:
-    """Beside a log, a stated model is no evidence of the system. A simulator that fails costs only this test."""
+    """The result with the interval from fresh runs at each start, and with no guarantee if one misses the bounds.
+
+    Beside a log, a stated model is no evidence of the system. A simulator that fails costs only this test.
+    """
     has_simulator = system.step or (system.dynamics and system.log is None)
     if not (has_simulator and job.spec.starts) or job.spec.table.abstraction.start_runs == 0:
         return solved.record

@@ -22,6 +22,10 @@ from checkers.logic.ltl import ACCEPTS, REJECTS, START, LazyAutomaton, as_ltl
 from checkers.verifiers.simulation import Fates, Move, moves_of, simulate
 from checkers.verifiers.simulation_jit import FAILED
 
+# Of each test on a simulator. It is so small that no guarantee is withdrawn by chance.
+FALSE_ALARM = 1e-6
+# Runs are pooled by their bounds between these values, which lie closer where a binomial count is more telling.
+POOL_EDGES = (0.003, 0.02, 0.1, 0.3, 0.7, 0.9, 0.98, 0.997)
 # A run with no step bound ends here, and then counts both ways. A log's are shorter, so that many fit in it.
 UNBOUNDED_STEPS, _UNBOUNDED_LOG_STEPS = 1000, 50
 # Stretches this long keep most runs whole.
@@ -31,7 +35,7 @@ _STRETCHES, _HELD_OUT = 10, (2, 5, 8)
 
 
 class ClosedLoop(NamedTuple):
-    """`choose(step, runs, points, cells)` gives one of that many `actions` for each run.
+    """A system under a strategy. `choose(step, runs, points, cells)` gives one of that many `actions` for each run.
 
     A `move` to NaN ends a run unseen.
     """
@@ -46,7 +50,10 @@ class ClosedLoop(NamedTuple):
 
 @dataclass(frozen=True)
 class Monitor:
-    """A label is evaluated as it was written. An inner threshold goes by the cell's verdict, which may be unknown."""
+    """Follows runs, and tells what each comes to for one query.
+
+    A label is evaluated as it was written. An inner threshold goes by the cell's verdict, which may be unknown.
+    """
 
     query: Query
     partition: Partition
@@ -69,7 +76,7 @@ class Monitor:
         return cells >= self.grid.size if name == OUTSIDE else self.partition.regions[name].contains(points)
 
     def _holds(self, formula: State, points: Floats, cells: Ints) -> Mask:
-        """Two rows: surely, and possibly."""
+        """Two rows: the points at which the formula surely holds, and those at which it possibly does."""
         match formula:
             case Constant(value):
                 return np.full((2, len(points)), value)
@@ -92,7 +99,7 @@ class Monitor:
         return np.isnan(points[:, 0]) | (self.partition.outside_unknown & (cells >= self.grid.size))
 
     def _read(self, memories: Ints, points: Floats, cells: Ints) -> Ints:
-        """Two rows, by what surely holds and by what possibly does. A run that stops is followed to its end."""
+        """The automaton's next states, by what surely holds and by what possibly does. A run that stops is decided."""
         automaton, stops, is_lost = self._automaton, cells >= self.grid.size, self._is_lost(points, cells)
         truths = np.array([self._operand(atom, points, cells) for atom in automaton.atoms])
         found = np.array([automaton.after(memories[row], truths[:, row]) for row in (0, 1)])
@@ -219,19 +226,16 @@ class Tally(NamedTuple):
         )
 
     def bounds(self, risk: float) -> Bounds:
-        """Each fails with that risk. For a reward that is so if no run can earn far more than all of these did."""
+        """Confidence bounds that each fail with that risk. For a reward, no run may earn far more than these did."""
         if not len(self.squares):
             return clopper_pearson(self.sure, self.runs, risk)[0], clopper_pearson(self.possible, self.runs, risk)[1]
         # The empirical Bernstein bound of Maurer and Pontil.
-        runs, means = np.maximum(self.runs, 2), np.array([self.sure, self.possible]) / np.maximum(self.runs, 1)
-        variances, rate = (
-            widths(means**2, self.squares / np.maximum(self.runs, 1)).clip(0),
-            np.log(2 / risk) / (runs - 1),
-        )
+        runs = np.maximum(self.runs, 2)
+        means, rate = np.array([self.sure, self.possible]) / runs, np.log(2 / risk) / (runs - 1)
+        variances = widths(means**2, self.squares / runs).clip(0)
         margins = np.where(np.isinf(means), 0, np.sqrt(2 * variances * rate) + 7 / 3 * np.ptp(self.span) * rate)
-        return np.where(self.runs > 1, means[0] - margins[0], -np.inf), np.where(
-            self.runs > 1, means[1] + margins[1], np.inf
-        )
+        lower, upper = np.where(self.runs > 1, [means[0] - margins[0], means[1] + margins[1]], [[-np.inf], [np.inf]])
+        return lower, upper
 
 
 def closed_loop(system: System, strategy: Strategy | None, rng: np.random.Generator) -> ClosedLoop:
@@ -260,7 +264,7 @@ def _simulate(system: System, monitor: Monitor, strategy: Strategy | None, runs:
 def simulated(
     system: System, monitor: Monitor, strategy: Strategy | None, runs: int, seed: int, workers: Workers
 ) -> Tally:
-    """That many runs from uniform points of each cell."""
+    """The tally of that many runs from uniform points of each cell."""
     job = partial(_simulate, replace(system, log=None), monitor, strategy, runs, seed)
     chunks = replace(workers, checkpoints=None).sample(
         job, -(-runs * monitor.grid.size // CHUNK_ROWS), "Simulating", None
@@ -269,7 +273,7 @@ def simulated(
 
 
 def held_out(log: Log) -> Mask:
-    """Three stretches in ten, to test on."""
+    """The transitions to test on: three stretches in ten."""
     return np.isin(np.arange(len(log.states)) * _STRETCHES // len(log.states), _HELD_OUT)
 
 
@@ -279,7 +283,7 @@ def split(log: Log) -> tuple[Log, Log]:
 
 
 def is_at_levels(log: Log) -> Mask:
-    """Bounds say nothing of a step with inputs that no action has."""
+    """Whether each step has the inputs of some action. Bounds say nothing of the others."""
     return log.action_indices >= 0
 
 
@@ -329,7 +333,7 @@ def along(log: Log, monitor: Monitor, rows: Ints) -> Column:
 
 
 def logged(log: Log, monitor: Monitor) -> Tally:
-    """Runs from one cell do not overlap, so that each is a fresh trial."""
+    """The tally of the runs in a log. Those from one cell do not overlap, so that they are independent."""
     grid, cells = monitor.grid, monitor.grid.locate(log.states)
     usable = np.flatnonzero(cells < grid.size)
     ends = usable + np.minimum(remaining(log, usable), length(monitor))

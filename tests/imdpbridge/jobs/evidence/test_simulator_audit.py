@@ -19,6 +19,7 @@ from imdpbridge._views.summaries import at_a_glance
 ADDITIVE = {"method": "additive", "samples": 20_000, "budget": 0.02}
 NPE = {"method": "npe", "samples": 2000, "bootstrap": 20, "budget": 0.1}
 MODEL = {"A": 0.5, "covariance": 0.04}
+REWARDS = {"r": "min(1, x * x)", "steps": "1"}
 
 
 def study(asked, step, abstraction, domain=(-1, 1), system=None, **keys):
@@ -36,7 +37,7 @@ def plain(x, action, rng):
 
 def beside_model(asked, step, seed=0, start_runs=None, **system):
     options = {"method": "model", "budget": 0.02} | ({} if start_runs is None else {"start_runs": start_runs})
-    return ran(asked, step, options, system={"model": MODEL} | system, seed=seed, rewards={"r": "min(1, x * x)"})
+    return ran(asked, step, options, system={"model": MODEL} | system, seed=seed, rewards=REWARDS)
 
 
 @pytest.mark.parametrize(
@@ -54,6 +55,21 @@ def test_a_model_that_is_wrong_in_a_corner_loses_its_guarantee_without_a_start(a
     assert (right.guarantee, right.details["simulation"]["passed"]) == ("sound", True)
     assert wrong.guarantee == wrong.model.guarantee == "estimate" and "failed: " in repr(wrong)
     assert "Simulation contradicts" in wrong.warnings[-1] and "[system.model]" in wrong.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    "asked",
+    [
+        'R{"steps"}=? [ F abs(x)>0.2 ]',
+        "P<0.6 [ X abs(x)>0.2 ] & P>0.01 [ X x>0 ]",
+        pytest.param('R{"steps"}>2.5 [ F abs(x)>0.2 ] & P>0.7 [ X abs(x)<0.4 ]', marks=pytest.mark.slow),
+    ],
+)
+def test_a_reward_that_is_too_high_and_joined_verdicts_are_refuted(asked):
+    """From 0, the model passes 0.2 with a probability of 0.32, and so in about 3 steps. The simulator has 0.74."""
+    assert beside_model(asked, plain).details["simulation"]["passed"]
+    wrong = beside_model(asked, lambda x, action, rng: 0.5 * x + 0.6 * rng.standard_normal(x.shape))
+    assert wrong.guarantee == "estimate" and "Simulation contradicts" in wrong.warnings[-1]
 
 
 @pytest.mark.parametrize(("direction", "push"), [("max", 0.6), ("min", -0.6), ("", 0.6)])
