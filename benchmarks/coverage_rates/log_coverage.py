@@ -274,9 +274,13 @@ AWKWARD = [
     markov("First 30% differs", linear(push=late(0.7, 0.2, 0))),
     with_memory("Memory, and calmer in the last 10%", swinging(size=late(0.1, 0.4, 0.28))),
     recorded("Recorded noise, larger in the last 2%", gusts(lambda e, phases: e * late(0.02, 1, 1.3)(phases))),
-    markov("Faint trend", linear(push=lambda phase: 0.1 * phase - 0.05)),
+    markov("Heavy tails, and a faint fall", lambda x, phase, rng: heavy_tailed(x, phase, rng) + 0.05 - 0.1 * phase),
     markov("Noise doubles in the last 2%", linear(size=late(0.02, 0.5, 1))),
     with_memory("Memory, beside an LTL property", swinging(), others=[LTL]),
+    markov("Faint trend", linear(push=lambda phase: 0.1 * phase - 0.05)),
+    markov("Gain grows faintly", linear(gain=lambda phase: 0.72 + 0.11 * phase)),
+    with_memory("Memory, and a faint trend", swinging(push=lambda phase: 0.08 * phase - 0.04)),
+    with_memory("Memory, and noise that fades faintly", swinging(size=lambda phase: 0.45 - 0.05 * phase)),
 ]
 WELL_BEHAVED = [
     markov("Linear"),

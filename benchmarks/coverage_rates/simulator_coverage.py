@@ -114,6 +114,16 @@ def slipping_angle(x, action, rng):
     return np.where(rng.random(x.shape) < 0.002, turned, turned % 6)
 
 
+def slipping_heading(x, action, rng):
+    turned = x - 0.7 + 0.1 * np.sin(np.pi * x / 2) + 0.25 * normal(x, rng)
+    return np.where(rng.random(x.shape) < 0.004, turned, turned % 4)
+
+
+def open_drain(x, action, rng):
+    level = 0.1 + 0.05 * x + 0.4 * normal(x, rng)
+    return level if action == "open" else level.clip(0)
+
+
 def opposite_correlations(x, action, rng):
     noise = normal(x, rng)
     noise[:, 1] = 0.3 * float(action) * noise[:, 0] + np.sqrt(0.91) * noise[:, 1]
@@ -158,13 +168,13 @@ AWKWARD = [
         (0, 4),
     ),
     system(
-        "slipping angle",
-        "P=? [ F<=30 x>6 ]",
-        slipping_angle,
+        "slipping heading",
+        "P=? [ F<=20 x<0 ]",
+        slipping_heading,
         NPE,
-        [0.5, 3, 5.5],
-        by_runs(slipping_angle, 30, lambda x: x > 6),
-        (0, 6),
+        [0.3, 2, 3.5],
+        by_runs(slipping_heading, 20, lambda x: x < 0),
+        (0, 4),
     ),
     system(
         "bypassed valve",
@@ -244,6 +254,25 @@ AWKWARD = [
         LINE,
         exact(lambda x: stats.norm.sf(0.3, 0.5 * x + 0.15 * (np.abs(x - 0.6) < 0.1), 0.2)),
         system=STATED,
+    ),
+    system(
+        "slipping angle",
+        "P=? [ F<=30 x>6 ]",
+        slipping_angle,
+        NPE,
+        [0.5, 3, 5.5],
+        by_runs(slipping_angle, 30, lambda x: x > 6),
+        (0, 6),
+    ),
+    system(
+        "open drain",
+        "Pmin=? [ X x>=0 ]",
+        open_drain,
+        NPE | {"samples": 800},
+        [0.2, 1.5, 2.8],
+        exact(lambda x: stats.norm.sf(0, 0.1 + 0.05 * x, 0.4)),
+        (0, 3),
+        system={"actions": ["a", "b", "open", "c"]},
     ),
 ]
 WELL_BEHAVED = [
