@@ -29,7 +29,7 @@ _SIGN = re.compile(r"[<>!]=|[<>!+]|(?<![^\W_])-|-(?![^\W_])|(?<=\de)-")
 
 
 def _spelled(name: str) -> str:
-    """In letters, digits and underscores. Signs become words, so that u=-1 is not taken for u=1."""
+    """The name in letters, digits and underscores. Signs become words, so that u=-1 is not taken for u=1."""
     worded = _SIGN.sub(lambda sign: f" {_SIGNS[sign[0]]} ", name.replace("\N{MINUS SIGN}", "-")).strip()
     plain = unicodedata.normalize("NFKD", worded).encode("ascii", "ignore").decode()
     return re.sub(r"[^A-Za-z0-9_]+", "_", plain)[:50]
@@ -39,9 +39,9 @@ def safe_names(wanted: Iterable[str], taken: Iterable[str] = (), stored: Mapping
     """A distinct identifier for each name. One that is `stored` stays, as does a name that is fine as it is."""
     names, used, safe = list(wanted), {*_RESERVED, *taken}, {}
     for name in sorted(names, key=lambda name: name not in stored):
-        if _IDENTIFIER.fullmatch(own := str(stored.get(name, name))) and own not in used:
-            safe[name] = own
-            used.add(own)
+        if _IDENTIFIER.fullmatch(identifier := str(stored.get(name, name))) and identifier not in used:
+            safe[name] = identifier
+            used.add(identifier)
     for name in names:
         if name in safe:
             continue
@@ -90,11 +90,11 @@ class FileNames:
         }
         # Spaces set equal names apart.
         distinct: list[str] = []
-        for one in (one for own in wanted.values() for one in own):
+        for one in (one for ends in wanted.values() for one in ends):
             distinct.append(one + " " * sum(other.rstrip() == one for other in distinct))
         safe = iter(safe_names(distinct).values())
         return cls(
-            rewards={name: [next(safe) for _ in own] for name, own in wanted.items()},
+            rewards={name: [next(safe) for _ in ends] for name, ends in wanted.items()},
             labels=labels,
             cut=dict(zip(model.cut, cut.values(), strict=True)),
             unknown=unknown if model.unknown.any() else None,
@@ -110,7 +110,9 @@ class FileNames:
 
     def file_rewards(self, model: IMDP) -> dict[str, Reward]:
         rewards = model._rewards
-        return {safe: rewards[name].end(bool(at)) for name, own in self.rewards.items() for at, safe in enumerate(own)}
+        return {
+            safe: rewards[name].end(bool(at)) for name, ends in self.rewards.items() for at, safe in enumerate(ends)
+        }
 
     def file_actions(self, model: IMDP) -> list[str]:
         return [self.actions.get(name, "") for name in model.actions]

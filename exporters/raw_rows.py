@@ -26,13 +26,13 @@ def _outward(ends: Floats) -> Floats:
     return np.where(is_tiny, [np.where(lower < 0, -LIFT, 0), np.where(upper > 0, LIFT, 0)], ends)
 
 
-def widened(reward: Reward) -> Reward:
-    """With each end that is nearer to 0 than `LIFT` rounded outward, since Storm cannot parse it in a program."""
+def reward_for_storm(reward: Reward) -> Reward:
+    """The reward with each end that is nearer to 0 than `LIFT` rounded outward, since Storm cannot parse it."""
     return Reward(_outward(reward.by_state), _outward(reward.by_choice), reward.beyond)
 
 
-def unlift(lower: Floats) -> None:
-    """This only widens, so it is safe on any file. Storm's parser may have moved the last digits."""
+def _unlift(lower: Floats) -> None:
+    """Set lifted lower bounds to 0. This only widens, and allows for Storm's parser moving the last digits."""
     lower[(lower > 0) & (lower <= LIFT * (1 + 1e-9))] = 0
 
 
@@ -41,12 +41,12 @@ def lifted_entries(model: IMDP) -> int:
 
 
 def effect_per_step(model: IMDP) -> float:
-    """Lifting moves at most this much mass in a row, so k steps change a probability by at most k times it."""
+    """The most mass that lifting moves in a row. So k steps change a probability by at most k times it."""
     return 2 * LIFT * float(np.diff(model._transitions.entry_offsets).max())
 
 
 def _sums(rows: Ints, targets: Ints, lower: Floats, upper: Floats, is_first: Mask) -> tuple[Floats, Floats]:
-    """Of each run of entries with one row and one target."""
+    """The lower and upper sum of each run of entries with one row and one target."""
     from exporters.raw_rows_jit import sums_towards
 
     is_interval = (lower >= 0) & (lower <= upper + BOUND_ROUND_OFF) & (upper <= 1 + BOUND_ROUND_OFF)
@@ -59,19 +59,16 @@ def _sums(rows: Ints, targets: Ints, lower: Floats, upper: Floats, is_first: Mas
 
 
 def choice_rewards(offsets: Ints, lower: Floats, upper: Floats, by_entry: Floats) -> Floats:
-    """From a reward for each entry. It is NaN for a row with intervals in which it depends on the target."""
-    least, most, room = (
-        one.reduceat(own, offsets[:-1])
-        for one, own in ((np.minimum, by_entry), (np.maximum, by_entry), (np.maximum, upper - lower))
-    )
-    return np.where(
-        least == most, least, np.where(room <= 1e-15, np.add.reduceat(lower * by_entry, offsets[:-1]), np.nan)
-    )
+    """Each choice's reward, from one for each entry. NaN where a row has intervals and it depends on the target."""
+    starts = offsets[:-1]
+    least, most = np.minimum.reduceat(by_entry, starts), np.maximum.reduceat(by_entry, starts)
+    is_exact = np.maximum.reduceat(upper - lower, starts) <= 1e-15
+    return np.where(least == most, least, np.where(is_exact, np.add.reduceat(lower * by_entry, starts), np.nan))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class RawRows:
-    """A state may have no choice, and a row may name a target more than once."""
+    """Rows as a file has them. A state may have no choice, and a row may name a target more than once."""
 
     choice_offsets: Ints
     entry_offsets: Ints
@@ -82,7 +79,7 @@ class RawRows:
     rewards: Mapping[str, Reward] = field(default_factory=dict)
 
     def _merged(self) -> "RawRows":
-        """Entries of one row with one target add up."""
+        """The rows with the entries of each target added up."""
         same_row = np.ones(len(self.targets) + 1, dtype=bool)
         same_row[self.entry_offsets] = False
         if not (same_row[1:-1] & (self.targets[1:] <= self.targets[:-1])).any():
@@ -117,8 +114,8 @@ class RawRows:
         )
 
     def model(self, labels: Mapping[str, Column], initial: Column | None) -> IMDP:
-        """A state with no choice absorbs, and is a deadlock. A `RowError` counts the choices that were given."""
-        unlift(self.lower)
+        """The model, in which a state with no choice is an absorbing deadlock. A `RowError` counts given choices."""
+        _unlift(self.lower)
         rows, is_stuck = self._merged(), np.diff(self.choice_offsets) == 0
         stuck = np.flatnonzero(is_stuck)
         if len(stuck):

@@ -11,7 +11,7 @@ from abstraction.imdp.model import IMDP
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import Staging
 from abstraction.runtime.limits import require_memory
-from exporters.formats.umb import write
+from exporters.formats import umb
 
 _BYTES_PER_ENTRY = 125  # An allowance for Storm's matrix, and for the copies that loading and checking make.
 
@@ -106,14 +106,14 @@ def handed_over(model: IMDP, lift: bool) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.umb")
         with Staging() as staging:
-            write(model, path, staging, lift)
+            umb.write(model, path, staging, lift)
         yield str(path)
 
 
 def script_text(
     model: Path, properties: Path, values: Path, modes: Mapping[str, str], products: Mapping[str, Path], header: str
 ) -> str:
-    """The files lie beside the script. Their names go in as literals, whatever they hold.
+    """A stormpy script for the files that lie beside it. Their names go in as literals, whatever they hold.
 
     The `header` is a comment. It stays off the first two lines, where a comment can name the file's encoding.
     """

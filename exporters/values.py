@@ -110,7 +110,7 @@ def _storm_strategy(positions: dict[int, int], model: IMDP, name: object) -> Col
 
 
 def _storm_json(entries: list[JsonObject], model: IMDP, name: object) -> ToolOutput:
-    """What Storm exports for a model without intervals. A state is an index, or the valuation of one."""
+    """The values or strategy that Storm exports for a model without intervals. A state is an index or a valuation."""
     with blaming(name):
         states = [entry["s"] for entry in entries]
         if has_modes(model.grid):  # Their variables follow from the number of the state.
@@ -128,10 +128,10 @@ def _storm_json(entries: list[JsonObject], model: IMDP, name: object) -> ToolOut
         for state, entry in zip(states, entries, strict=True):
             if isinstance(entry["c"], list):
                 (choice,) = entry["c"]
-                own = [safe.get(action) for action in model.actions_of(state)]
+                actions = [safe.get(action) for action in model.actions_of(state)]
                 label = next(iter(choice.get("labels", [])), "")
                 first = int(model._transitions.choice_offsets[state])
-                positions[state] = own.index(label) if own.count(label) == 1 else choice["index"] - first
+                positions[state] = actions.index(label) if actions.count(label) == 1 else choice["index"] - first
         return ToolOutput(actions=_storm_strategy(positions, model, name))
 
 
@@ -144,7 +144,7 @@ def _script_values(content: JsonObject, model: IMDP, name: object) -> ToolOutput
 
 
 def read_output(text: str, model: IMDP, name: Path) -> ToolOutput:
-    """Tell the kind of output by its content."""
+    """The vectors and the strategy in a tool's output, whose kind is told by its content."""
     if re.match(r"\s*\[\s*\{", text):
         return _storm_json(parse_json(text, name), model, name)
     if re.match(r'\s*\{\s*"', text):
@@ -161,7 +161,7 @@ def read_output(text: str, model: IMDP, name: Path) -> ToolOutput:
     for number, line in enumerate(lines, 1):
         if printed := re.search(r"(?:^|: )\{(.*)\}$", line):
             parts = re.sub(r"\[.*?\]", "", printed[1]).split(", ")
-            values = [_value(found[0]) for part in parts if (found := re.match(_NUMBER, part))]
+            values = [_value(leading[0]) for part in parts if (leading := re.match(_NUMBER, part))]
             output.vectors.append(("", checked_vector(values, model.states, f"{name}:{number}")))
     in_logs = [line for line in content if line.startswith("Exporting strategy as actions below")]
     if len(in_logs) > 1:

@@ -75,14 +75,14 @@ def _words(line: str) -> list[str]:
 
 
 def _rewards_in(line: str) -> list[tuple[float, float]]:
-    """Each as its two ends. Storm writes them as intervals, and PRISM as numbers."""
-    bracket = next((found[0] for found in _REWARDS.finditer(line) if not found[1]), "[]") if "[" in line else "[]"
+    """The two ends of each reward in a line. Storm writes them as intervals, and PRISM as numbers."""
+    bracket = next((match[0] for match in _REWARDS.finditer(line) if not match[1]), "[]") if "[" in line else "[]"
     items = (item.strip("[]").split(",") for item in re.findall(r"\[[^\]]*\]|[^,\s]+", bracket[1:-1]))
     return [(parse_number(ends[0]), parse_number(ends[-1])) for ends in items]
 
 
 class _Rewards:
-    """Gathers those of each state and each choice."""
+    """The rewards of each state and each choice, as they are read."""
 
     def __init__(self, lines: Lines, header: dict[str, list[str]]) -> None:
         self._lines, self._listed = lines, " ".join(header.get("reward_models", []))
@@ -91,20 +91,20 @@ class _Rewards:
         self.by_choice: list[list[tuple[float, float]]] = []
 
     def of(self, line: str) -> list[tuple[float, float]]:
-        if (found := _rewards_in(line)) and len(found) != len(self._names):
+        if (ends := _rewards_in(line)) and len(ends) != len(self._names):
             # Both tools write a reward that has no name as an empty word, and a line of those is blank.
-            words = self._listed.split(" ") if self._listed else [""] * len(found)
-            if any(chain(self.by_state, self.by_choice)) or len(words) < len(found) or any(words[len(found) :]):
-                raise self._lines.error(f"there are {len(found)} rewards, and @reward_models names {len(self._names)}.")
-            self._names = words[: len(found)]
-        return found
+            words = self._listed.split(" ") if self._listed else [""] * len(ends)
+            if any(chain(self.by_state, self.by_choice)) or len(words) < len(ends) or any(words[len(ends) :]):
+                raise self._lines.error(f"there are {len(ends)} rewards, and @reward_models names {len(self._names)}.")
+            self._names = words[: len(ends)]
+        return ends
 
     def by_name(self) -> dict[str, Reward]:
-        """In the order of PRISM's program, which it writes backwards. One with no name goes by its number."""
+        """The rewards in the order of PRISM's program, which it writes backwards. A nameless one has its number."""
         count = len(self._names)
         by_state, by_choice = (
-            np.reshape([one or [(0.0, 0.0)] * count for one in own], (len(own), count, 2)).T
-            for own in (self.by_state, self.by_choice)
+            np.reshape([one or [(0.0, 0.0)] * count for one in rows], (len(rows), count, 2)).T
+            for rows in (self.by_state, self.by_choice)
         )
         order = enumerate(range(count)[:: -1 if self._is_reversed else 1], 1)
         return {self._names[at] or str(number): Reward(by_state[:, at], by_choice[:, at]) for number, at in order}
@@ -155,9 +155,7 @@ def read(path: Path) -> IMDP:
         if choices is None and states and not in_choice:
             raise lines.error("the last state has no choice, and there is no @nr_choices. Is the file cut short?")
     counts = (last - first for first, last in pairwise([*rows.choice_offsets, len(rows.actions)]))
-    if rows.actions == [
-        str(at) for count in counts for at in range(count)
-    ]:  # Storm numbers the choices that have no name.
+    if rows.actions == [str(at) for count in counts for at in range(count)]:  # So Storm names choices that have none.
         rows.actions = [""] * len(rows.actions)
     model = rows.model(labels, rewards.by_name())
     is_shuffled = header.get("exporter") == ["storm"] and len(model.rewards) > 1

@@ -22,13 +22,12 @@ from exporters.programs.explore import model_of
 from exporters.raw_rows import LIFT, lifted_entries
 
 _WIDEST_RANGE = 1000  # PRISM tries every value in a variable's range for an initial state.
-
 _PARSER_BYTES_PER_CHARACTER = 50  # An allowance for the parse tree, in which each token is a Python object.
 
 
 @dataclass(frozen=True)
-class ModeVariable:
-    """It has one of the `numbers` in each of the first `cells` states, in turns of `stride`, and `elsewhere` after."""
+class _ModeVariable:
+    """The variable of a discrete axis. It goes through its `numbers` in turns of `stride`, for `cells` states."""
 
     name: str
     axis: str
@@ -52,7 +51,7 @@ class ModeVariable:
 
     @property
     def definition(self) -> str:
-        """From the number of the state. Storm takes no mod here."""
+        """Its value from the number of the state. Storm takes no mod here."""
         count, s = len(self.numbers), STATE_VARIABLE
         position = f"floor({s}/{self.stride}) - {count}*floor({s}/{self.stride * count})"
         if (np.diff(self.numbers) == 1).all():
@@ -66,26 +65,25 @@ class ModeVariable:
         return f")&({self.name}'={number}"
 
 
-def mode_variables(model: IMDP, names: FileNames) -> tuple[list[ModeVariable], dict[str, int]]:
-    """With the constants that name their values."""
+def _mode_variables(model: IMDP, names: FileNames) -> tuple[list[_ModeVariable], dict[str, int]]:
+    """A variable for each discrete axis, and the constants that name their values."""
     if (grid := model.grid) is None:
         return [], {}
     discrete, variables = discrete_axes(grid), []
     safe = safe_names([grid.axes[at] for at in discrete], names.actions.values())
     for at, axis in discrete.items():
-        is_whole = (
-            all(value % 1 == 0 and abs(value) < 2**30 for value in axis.values) and np.ptp(axis.values) < _WIDEST_RANGE
-        )
+        are_integers = all(value % 1 == 0 and abs(value) < 2**30 for value in axis.values)
+        is_whole = are_integers and np.ptp(axis.values) < _WIDEST_RANGE
         numbers = list(map(int, axis.values if is_whole else range(len(axis.values))))
         stride = math.prod(grid.shape[at + 1 :])
-        variables.append(ModeVariable(safe[grid.axes[at]], grid.axes[at], numbers, not is_whole, stride, grid.size))
+        variables.append(_ModeVariable(safe[grid.axes[at]], grid.axes[at], numbers, not is_whole, stride, grid.size))
     named = named_values(discrete.values())
     constants = safe_names(named, safe.values())
     return variables, {name: int(number) for name, number in named.items() if constants[name] == name}
 
 
 def _either(terms: list[str]) -> str:
-    """Long disjunctions are nested in halves, since a flat one overflows PRISM's stack."""
+    """The disjunction of the terms. A long one is nested in halves, since a flat one overflows PRISM's stack."""
     if len(terms) <= 16:
         return " | ".join(terms) or "false"
     return f"({_either(terms[: len(terms) // 2])})\n  | ({_either(terms[len(terms) // 2 :])})"
@@ -110,7 +108,7 @@ def _about_stages(model: IMDP, between: str) -> list[str]:
     ]
 
 
-def _header(model: IMDP, names: FileNames, modes: list[ModeVariable], lift: bool) -> str:
+def _header(model: IMDP, names: FileNames, modes: list[_ModeVariable], lift: bool) -> str:
     # Users' text goes through json.dumps, which keeps it on one line and in ASCII.
     lines = [f"An interval MDP of {model.states} states, written by imdpbridge. Every state is initial."]
     lines += header_lines(model)
@@ -139,42 +137,33 @@ def _header(model: IMDP, names: FileNames, modes: list[ModeVariable], lift: bool
     return "".join(f"// {line}\n" for line in lines)
 
 
-def _items(prefix: str, states: Ints, values: Floats) -> list[str]:
+def _reward_items(prefix: str, states: Ints, values: Floats) -> list[str]:
     """A line for each run of neighbouring states with one value."""
-    s, starts = (
-        STATE_VARIABLE,
-        np.flatnonzero(np.append(True, (np.diff(states) != 1) | (np.diff(values) != 0))[: len(states)]),
-    )
-    runs = zip(
-        states[starts],
-        states[np.append(starts[1:], len(states))[: len(starts)] - 1],
-        values[starts].tolist(),
-        strict=True,
-    )
-    return [
-        f"  {prefix}{f'{s}={a}' if a == b else f'{s}>={a} & {s}<={b}'} : {value!r};\n" for a, b, value in runs if value
-    ]
+    firsts = np.flatnonzero(np.append(True, (np.diff(states) != 1) | (np.diff(values) != 0))[: len(states)])
+    lasts, s = np.append(firsts[1:], len(states))[: len(firsts)] - 1, STATE_VARIABLE
+    runs = zip(states[firsts], states[lasts], values[firsts].tolist(), strict=True)
+    guards = ((f"{s}={a}" if a == b else f"{s}>={a} & {s}<={b}", value) for a, b, value in runs if value)
+    return [f"  {prefix}{guard} : {value!r};\n" for guard, value in guards]
 
 
 def _reward_block(model: IMDP, names: FileNames, name: str, reward: Reward) -> str:
-    items = _items("", np.arange(model.states), reward.by_state[0])
+    items = _reward_items("", np.arange(model.states), reward.by_state[0])
     for number, action in enumerate(names.file_actions(model) if reward.by_choice.any() else ()):
-        own = np.flatnonzero(model._choice_actions == number)
-        states, first, places = np.unique(model._choice_states[own], return_index=True, return_inverse=True)
-        if not np.array_equal((values := reward.by_choice[0, own])[first][places], values):
+        choices = np.flatnonzero(model._choice_actions == number)
+        states, first, places = np.unique(model._choice_states[choices], return_index=True, return_inverse=True)
+        if not np.array_equal((values := reward.by_choice[0, choices])[first][places], values):
             warn(f"The reward {name} is left out: a program cannot tell apart choices with one action.")
             return ""
-        items += _items(f"[{action}] ", states, values[first])
+        items += _reward_items(f"[{action}] ", states, values[first])
     return "".join([f'\nrewards "{name}"\n', *(items or ["  true : 0;\n"]), "endrewards\n"])
 
 
 def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
     names, s = FileNames.of(model), STATE_VARIABLE
-    modes, constants = mode_variables(model, names)
+    modes, constants = _mode_variables(model, names)
     with staging.draft(path).open("wb") as file:
-        named = "".join(f"const int {name} = {number};\n" for name, number in constants.items()) + "\n" * bool(
-            constants
-        )
+        named = "".join(f"const int {name} = {number};\n" for name, number in constants.items())
+        named += "\n" * bool(constants)
         variables = f"  {s} : [0..{max(model.states - 1, 1)}];\n" + "".join(one.declaration for one in modes)
         file.write(f"{_header(model, names, modes, lift)}\nmdp\n\n{named}module {MODULE}\n{variables}\n".encode())
         with_modes = cache(lambda target: target + "".join(one.update(int(target)) for one in modes).encode())

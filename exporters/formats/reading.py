@@ -20,8 +20,8 @@ from exporters.raw_rows import RawRows
 
 COMPRESSED_SUFFIXES = (".gz", ".xz", ".bz2", ".zst")
 _MAX_HEADER_BYTES = 1 << 16  # Room for any path in an extended header, and for the padding of a tar.
-READ_BYTES_PER_ENTRY = 64  # Two bounds, a target and a line number, held twice while the model is made.
-_MAX_LINE = 1 << 20  # Far above any real line. It keeps a file with no line ends from being read whole.
+_BYTES_PER_ENTRY = 64  # Two bounds, a target and a line number, held twice while the model is made.
+_MAX_LINE_LENGTH = 1 << 20  # Far above any real line. A file with no line ends is not read whole.
 _MAX_TEXT_EXPANSION = 500  # Half of what gzip reaches on one repeated byte, and far above what numbers reach.
 
 
@@ -81,8 +81,8 @@ class _Member(io.RawIOBase):
 
 
 @contextmanager
-def open_text_bytes(path: Path) -> Iterator[io.BufferedReader]:
-    """Storm compresses a text model as a tar with that one member."""
+def _open_text_bytes(path: Path) -> Iterator[io.BufferedReader]:
+    """The bytes of a text model, also from within a tar with that one member, which is how Storm compresses it."""
     with open_model(path) as stream:
         is_tar = stream.read(tarfile.BLOCKSIZE)[257:263] in (b"ustar\0", b"ustar ")
         stream.seek(0)
@@ -107,7 +107,7 @@ class Lines:
     def _read(self, text: io.TextIOWrapper, budget: int) -> Iterator[str]:
         tail = ""
         while True:
-            block = text.read(_MAX_LINE)
+            block = text.read(_MAX_LINE_LENGTH)
             budget -= len(block)
             if budget < 0:
                 raise self.error(f"the file unpacks to over {_MAX_TEXT_EXPANSION} times its size. Unpack it first.")
@@ -120,8 +120,8 @@ class Lines:
                     yield stripped
             if not block:
                 return
-            if len(tail) > _MAX_LINE:
-                raise self.error(f"the next line is longer than {_MAX_LINE:,} characters.")
+            if len(tail) > _MAX_LINE_LENGTH:
+                raise self.error(f"the next line is longer than {_MAX_LINE_LENGTH:,} characters.")
 
     def __iter__(self) -> Iterator[str]:
         return self._lines
@@ -132,7 +132,7 @@ class Lines:
 
 @contextmanager
 def read_lines(path: Path, form: str) -> Iterator[Lines]:
-    with open_text_bytes(path) as stream:
+    with _open_text_bytes(path) as stream:
         lines = Lines(path, io.TextIOWrapper(stream, encoding_of(stream.peek(200)), errors="replace"))
         try:
             yield lines
@@ -147,7 +147,7 @@ def require_room(place: str, states: int, choices: int, entries: int) -> None:
         raise InputError(f"{place}: a count is negative.")
     require_at_most(states, MAX_STATES, f"{place}: the number of states")
     require_at_most(max(choices, entries), MAX_FILE_BYTES, f"{place}: the number of choices or transitions")
-    require_memory(READ_BYTES_PER_ENTRY * (states + choices + entries), f"{place}: a model of the stated size")
+    require_memory(_BYTES_PER_ENTRY * (states + choices + entries), f"{place}: a model of the stated size")
 
 
 def parse_number(text: str) -> float:
@@ -172,7 +172,7 @@ class RowCollector:
         self.choice_offsets.append(len(self.actions))
 
     def skip_to(self, state: int) -> None:
-        """The states before it that were not listed have no choice."""
+        """Add the states before this one that were not listed, each with no choice."""
         self.choice_offsets.extend([len(self.actions)] * (state - len(self.choice_offsets)))
 
     def add_choice(self, action: str) -> None:
@@ -183,21 +183,21 @@ class RowCollector:
         self.actions.append(action)
 
     def add_entry(self, target: int, value: str) -> None:
-        """`value` is a number, a fraction, or an interval of those in brackets."""
+        """Add a transition, whose `value` is a number, a fraction, or an interval of those in brackets."""
         low, high = value[1:-1].split(",") if value[0] == "[" and value[-1] == "]" else (value, value)
         self.lower.append(parse_number(low))
         self.upper.append(parse_number(high))
         self.targets.append(target)
         self.entry_lines.append(self.lines.number)
         if not len(self.targets) & 0xFFFFF:
-            require_memory(READ_BYTES_PER_ENTRY // 2 * len(self.targets), f"Reading {self.lines.path} further")
+            require_memory(_BYTES_PER_ENTRY // 2 * len(self.targets), f"Reading {self.lines.path} further")
 
     def expect(self, **stated: int | None) -> None:
-        found = {"states": len(self.choice_offsets), "choices": len(self.actions), "transitions": len(self.targets)}
+        counts = {"states": len(self.choice_offsets), "choices": len(self.actions), "transitions": len(self.targets)}
         for what, count in stated.items():
-            if count is not None and count != found[what]:
+            if count is not None and count != counts[what]:
                 raise self.lines.error(
-                    f"the header promises {count:,} {what}, and the file has {found[what]:,}. "
+                    f"the header promises {count:,} {what}, and the file has {counts[what]:,}. "
                     "It is cut short, or the header is wrong."
                 )
 
@@ -213,7 +213,7 @@ class RowCollector:
         )
 
     def model(self, labels: Mapping[str, list[int]], rewards: Mapping[str, Reward] | None = None) -> IMDP:
-        """With no label "init", every state is initial."""
+        """The model of the rows. If no label is "init", every state is initial."""
         members = {name: np.array(states, dtype=np.int64) for name, states in labels.items()}
         initial = members.pop("init", None)
         try:

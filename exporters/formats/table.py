@@ -28,7 +28,7 @@ class Target:
 
 @dataclass(frozen=True, kw_only=True)
 class Format:
-    """`module` has `read` and `write`, and loads on first use. `companions` are the suffixes of its other files."""
+    """A model format, whose `module` has `read` and `write`. `companions` are the suffixes of its other files."""
 
     module: str
     targets: Mapping[str, Target]

@@ -28,70 +28,12 @@ from exporters.formats.writing import header_lines
 from exporters.names import FileNames
 from exporters.raw_rows import RawRows, choice_rewards, write_bounds
 
-Bytes = NDArray[np.uint8]
+_Bytes = NDArray[np.uint8]
 
 _MAX_MEMBERS = 100_000  # A model has about ten, and one for each label. All are listed in memory.
 _BYTES_ALLOWED_PER_ITEM = 128  # An interval with its target takes 24. The rest is for rationals, rewards and variables.
 _READ_BYTES = 1 << 22  # A decompressor copies what it reads, so large members come in pieces.
-
 _BLOCK_ENTRIES = 1 << 15  # Their bounds take 512 kB, and can stay in the cache until they are written.
-
-__all__ = ["read", "write"]
-
-
-def _enclosed(packed: bytes) -> tuple[float, float]:
-    half = len(packed) // 2
-    numerator = int.from_bytes(packed[:half], "little", signed=True)
-    denominator = int.from_bytes(packed[half:], "little")
-    if not denominator:
-        raise InputError("a probability has the denominator 0.")
-    exact = Fraction(numerator, denominator)
-    nearest = float(exact)
-    lower = nearest if nearest <= exact else math.nextafter(nearest, -math.inf)
-    return lower, nearest if nearest >= exact else math.nextafter(nearest, math.inf)
-
-
-def rationals(packed: Bytes) -> Floats:
-    """For each row of bytes, the doubles just below and above it."""
-    distinct, places = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
-    return np.array([_enclosed(one.tobytes()) for one in distinct]).reshape(-1, 2)[places]
-
-
-def bits_of(field: JsonObject) -> int:
-    size = field["padding"] if "padding" in field else field["type"]["size"] + bool(field.get("is-optional"))
-    if type(size) is not int or size < 0:
-        raise InputError("the size of a variable must be a whole number of bits.")
-    return size
-
-
-def _column(packed: Bytes, start: int, field: JsonObject) -> Column | None:
-    kind, size = field["type"]["type"], field["type"]["size"]
-    if field.get("is-optional") or kind not in ("bool", "int", "uint", "double") or not 0 < size <= 64:
-        return None
-    raw = np.zeros(len(packed), dtype=np.uint64)
-    for bit in range(size):
-        byte, within = divmod(start + bit, 8)
-        raw |= (packed[:, byte] >> within & 1).astype(np.uint64) << np.uint64(bit)
-    if kind == "bool":
-        return raw != 0
-    if kind == "double":
-        return raw.view(np.float64) + field.get("offset", 0) if size == 64 else None
-    spare = 64 - size
-    values = (raw << np.uint64(spare)).view(np.int64) >> spare if kind == "int" else raw
-    offset = field.get("offset", 0)
-    if max(-int(values.min()), int(values.max())) + abs(offset) >= 2**53:
-        return None
-    return values.astype(np.int64) + offset
-
-
-def variables(packed: Bytes, fields: list[JsonObject]) -> dict[str, Column]:
-    """From a row of bytes for each state. A variable that a double cannot hold is left out, and so has no name."""
-    columns, start = {}, 0
-    for field in fields:
-        if "padding" not in field and (column := _column(packed, start, field)) is not None:
-            columns[str(field["name"])] = column
-        start += bits_of(field)
-    return columns
 
 
 def _counts(index: JsonObject) -> tuple[int, int, int]:
@@ -136,13 +78,13 @@ class _Archive:
             raise InputError("this is not a UMB archive: it has no index.json.")
 
     def has(self, name: str) -> bool:
-        """A member may be left out, but only a tar that has its end shows that it was not lost."""
+        """Whether a member is there. Only a tar that has its end shows that one was left out, and not lost."""
         if name not in self.members and not self.is_whole:
             raise InputError(f"the member {name} is missing, and the file is cut short.")
         return name in self.members
 
     def array(self, name: str, dtype: str, count: int, padding: int = 0) -> NDArray[Any]:
-        """One that is left out is all zeros."""
+        """A member as an array, which is all zeros if the member is left out."""
         if not self.has(name):
             return np.zeros(count, dtype)
         member, size = self.members[name], count * np.dtype(dtype).itemsize
@@ -190,8 +132,26 @@ def _choice_names(archive: _Archive, choices: int) -> list[str]:
     return [names[action] for action in actions.tolist()]
 
 
+def _enclosed(packed: bytes) -> tuple[float, float]:
+    half = len(packed) // 2
+    numerator = int.from_bytes(packed[:half], "little", signed=True)
+    denominator = int.from_bytes(packed[half:], "little")
+    if not denominator:
+        raise InputError("a probability has the denominator 0.")
+    exact = Fraction(numerator, denominator)
+    nearest = float(exact)
+    lower = nearest if nearest <= exact else math.nextafter(nearest, -math.inf)
+    return lower, nearest if nearest >= exact else math.nextafter(nearest, math.inf)
+
+
+def _rationals(packed: _Bytes) -> Floats:
+    """The doubles just below and above the rational in each row of bytes."""
+    distinct, places = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
+    return np.array([_enclosed(one.tobytes()) for one in distinct]).reshape(-1, 2)[places]
+
+
 def _numbers(archive: _Archive, name: str, about: JsonObject, count: int) -> tuple[Floats, Floats]:
-    """The lower and the upper end of each."""
+    """The lower and the upper end of each number in a member."""
     kind, _, interval = about["type"].partition("-")
     if kind not in ("double", "rational") or interval not in ("", "interval"):
         raise InputError(f"numbers of type {about['type']!r} are not read, only doubles and rationals.")
@@ -205,7 +165,7 @@ def _numbers(archive: _Archive, name: str, about: JsonObject, count: int) -> tup
     if type(size) is not int or size <= 0 or size % (128 * ends):
         raise InputError(f"a rational takes a multiple of 128 bits, and index.json says {size!r}.")
     packed = archive.array(name, "u1", count * size // 8).reshape(ends * count, size // 8 // ends)
-    bounds = rationals(packed).reshape(count, 2 * ends)
+    bounds = _rationals(packed).reshape(count, 2 * ends)
     return bounds[:, 0].copy(), bounds[:, -1].copy()
 
 
@@ -224,18 +184,18 @@ def _reward(archive: _Archive, key: str, about: JsonObject, rows: RawRows) -> Re
 
 
 def _rewards(archive: _Archive, rows: RawRows) -> dict[str, Reward]:
-    """One that cannot be read costs only the properties that ask for it."""
-    found: dict[str, Reward] = {}
+    """The model's rewards. One that cannot be read costs only the properties that ask for it."""
+    rewards: dict[str, Reward] = {}
     for key, about in ((archive.index.get("annotations") or {}).get("rewards") or {}).items():
-        name = str(about.get("alias") or key or len(found) + 1)
+        name = str(about.get("alias") or key or len(rewards) + 1)
         try:
-            found[name] = _reward(archive, key, about, rows)
+            rewards[name] = _reward(archive, key, about, rows)
         except InputError as error:
             if not archive.is_whole:
                 raise
             warn(f"The reward {clipped(name)} cannot be used: {error}")
-            found[name] = Reward.unknown(len(rows.choice_offsets) - 1, len(rows.actions))
-    return found
+            rewards[name] = Reward.unknown(len(rows.choice_offsets) - 1, len(rows.actions))
+    return rewards
 
 
 def _labels(archive: _Archive, states: int) -> dict[str, Mask]:
@@ -246,13 +206,50 @@ def _labels(archive: _Archive, states: int) -> dict[str, Mask]:
     return labels
 
 
+def _bits_of(field: JsonObject) -> int:
+    size = field["padding"] if "padding" in field else field["type"]["size"] + bool(field.get("is-optional"))
+    if type(size) is not int or size < 0:
+        raise InputError("the size of a variable must be a whole number of bits.")
+    return size
+
+
+def _column(packed: _Bytes, start: int, field: JsonObject) -> Column | None:
+    kind, size = field["type"]["type"], field["type"]["size"]
+    if field.get("is-optional") or kind not in ("bool", "int", "uint", "double") or not 0 < size <= 64:
+        return None
+    raw = np.zeros(len(packed), dtype=np.uint64)
+    for bit in range(size):
+        byte, within = divmod(start + bit, 8)
+        raw |= (packed[:, byte] >> within & 1).astype(np.uint64) << np.uint64(bit)
+    if kind == "bool":
+        return raw != 0
+    if kind == "double":
+        return raw.view(np.float64) + field.get("offset", 0) if size == 64 else None
+    spare = 64 - size
+    values = (raw << np.uint64(spare)).view(np.int64) >> spare if kind == "int" else raw
+    offset = field.get("offset", 0)
+    if max(-int(values.min()), int(values.max())) + abs(offset) >= 2**53:
+        return None
+    return values.astype(np.int64) + offset
+
+
+def _columns(packed: _Bytes, fields: list[JsonObject]) -> dict[str, Column]:
+    """Each variable's values, from a row of bytes for each state. One that a double cannot hold is left out."""
+    columns, start = {}, 0
+    for field in fields:
+        if "padding" not in field and (column := _column(packed, start, field)) is not None:
+            columns[str(field["name"])] = column
+        start += _bits_of(field)
+    return columns
+
+
 def _variables(archive: _Archive, states: int) -> dict[str, Column]:
     name, about = "valuations/states/valuations.bin", (archive.index.get("valuations") or {}).get("states") or {}
     if len(about.get("classes", [])) != 1 or not archive.has(name):
         return {}
     fields = about["classes"][0]["variables"]
-    width = -(-sum(map(bits_of, fields)) // 8)
-    return variables(archive.array(name, "u1", states * width, padding=7).reshape(states, width), fields)
+    width = -(-sum(map(_bits_of, fields)) // 8)
+    return _columns(archive.array(name, "u1", states * width, padding=7).reshape(states, width), fields)
 
 
 def read(path: Path) -> IMDP:
@@ -268,14 +265,7 @@ def read(path: Path) -> IMDP:
         targets = archive.array("branch-to-target.bin", "<i8", entries)
         about = archive.index["transition-system"]["branch-probability-type"]
         lower, upper = _numbers(archive, "branch-to-probability.bin", about, entries)
-        rows = RawRows(
-            choice_offsets=choice_offsets,
-            entry_offsets=entry_offsets,
-            targets=targets,
-            lower=lower,
-            upper=upper,
-            actions=names,
-        )
+        rows = RawRows(choice_offsets, entry_offsets, targets, lower, upper, names)
         rows = replace(rows, rewards=_rewards(archive, rows))
         is_shuffled = (archive.index.get("file-data") or {}).get("tool") == "Storm" and len(rows.rewards) > 1
         valuations = Valuations(_variables(archive, states), has_reward_order=not is_shuffled)
@@ -342,7 +332,7 @@ def _index(model: IMDP, labels: Iterable[str], rewards: Iterable[str]) -> bytes:
             "#observations": 0,
             "branch-probability-type": {"type": "double-interval", "size": 128},
         },
-        "annotations": {kind: own for kind, own in (("aps", aps), ("rewards", earned)) if own},
+        "annotations": {kind: entries for kind, entries in (("aps", aps), ("rewards", earned)) if entries},
     }
     return json.dumps(index, indent=1).encode()
 

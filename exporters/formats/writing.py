@@ -23,18 +23,18 @@ def one_line(text: str) -> str:
 
 
 def header_lines(model: IMDP) -> list[str]:
-    """Each begins with words of our own, since some comments mean something to a reader."""
+    """The guarantee as lines. Each begins with words of our own, since some comments mean something to a reader."""
     if model.grid is None:
         return []
     guarantee = model._guarantee
-    found = [f"Guarantee on the real system: {one_line(in_words(guarantee))}."]
+    lines = [f"Guarantee on the real system: {one_line(in_words(guarantee))}."]
     if guarantee and guarantee.kind != ESTIMATE:
-        found += [f"Assumes: {one_line(assumption)}" for assumption in guarantee.assumptions]
-        found += [
+        lines += [f"Assumes: {one_line(assumption)}" for assumption in guarantee.assumptions]
+        lines += [
             "That is for `imdpbridge check`, and for the lower and upper ends of exported properties with step bounds.",
             "Unbounded values from PRISM or Storm come with no proof, and other formulas need not be bounds.",
         ]
-    return found
+    return lines
 
 
 def as_comment(model: IMDP, mark: str) -> str:
@@ -42,7 +42,7 @@ def as_comment(model: IMDP, mark: str) -> str:
 
 
 def text_rows(model: IMDP, names: FileNames, lift: bool, comma: bytes = b",") -> Iterator[TextRow]:
-    """For each choice: its state, its position there, its action, its targets, and its b"lower,upper"."""
+    """Each choice's state, its position there, its action, its targets, and its b"lower,upper"."""
     table = model._transitions
     actions = [name.encode() for name in names.file_actions(model)]
     blocks = list(table.blocks(_BLOCK_ENTRIES))

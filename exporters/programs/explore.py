@@ -20,7 +20,7 @@ from abstraction.runtime.files import blaming
 from abstraction.runtime.limits import MAX_STATES, require_at_most, require_memory
 from abstraction.runtime.progress import warn
 from exporters.programs import explore_jit
-from exporters.programs.explore_jit import COMMAND, DONE, STATES, Commands, Found, Scratch
+from exporters.programs.explore_jit import COMMAND, DONE, STATES, Commands, Explored, Scratch
 from exporters.programs.grammar import Fault, line_of
 from exporters.programs.machine_jit import Machine
 from exporters.programs.program import Command, Condition, Program, Variable, program_of, shown
@@ -30,11 +30,11 @@ from exporters.raw_rows import RawRows
 _STATES_BETWEEN_CHECKS = 1 << 17  # Asking for the free memory is slow, and so many states take little.
 # Allowances for the copies of a state and of an entry while they are sorted.
 _BYTES_PER_STATE, _BYTES_PER_VALUE, _BYTES_PER_ENTRY = 100, 12, 100
-_FIRST_ROOM = 1 << 10
+_LEAST_CAPACITY = 1 << 10
 
 
-class Moves(NamedTuple):
-    """`table` has a row for each state. Each choice has an action, which is a place in `names`, and a command's line.
+class _Moves(NamedTuple):
+    """The states as rows of `table`, and their choices. Each has an action, a place in `names`, and a command's line.
 
     A chain too has a choice for each way to move.
     """
@@ -50,7 +50,7 @@ class Moves(NamedTuple):
     lines: Ints
 
 
-def require_room(program: Program, states: int, entries: int) -> None:
+def _require_room(program: Program, states: int, entries: int) -> None:
     require_at_most(states, MAX_STATES, "The number of states so far")
     each = _BYTES_PER_STATE + _BYTES_PER_VALUE * len(program.variables)
     require_memory(each * states + _BYTES_PER_ENTRY * entries, f"Exploring the program past {states:,} states")
@@ -101,16 +101,19 @@ def _enlarged(values: np.ndarray, length: int) -> np.ndarray:
     return larger
 
 
-def _with_more_states(found: Found) -> Found:
-    room = max(_FIRST_ROOM, 1 << len(found.table).bit_length())
-    table, slots = _enlarged(found.table, room), np.full(2 * room, -1, np.int32)
-    explore_jit.fill_slots(table, slots, found.counts[STATES])
-    return found._replace(table=table, slots=slots, choice_ends=_enlarged(found.choice_ends, room))
+def _with_more_states(explored: Explored) -> Explored:
+    room = max(_LEAST_CAPACITY, 1 << len(explored.table).bit_length())
+    table, slots = _enlarged(explored.table, room), np.full(2 * room, -1, np.int32)
+    explore_jit.fill_slots(table, slots, explored.counts[STATES])
+    return explored._replace(table=table, slots=slots, choice_ends=_enlarged(explored.choice_ends, room))
 
 
-def _with_more_entries(found: Found) -> Found:
-    room, fields = max(_FIRST_ROOM, 2 * len(found.targets)), ("commands", "entry_ends", "targets", "lower", "upper")
-    return found._replace(**{name: _enlarged(getattr(found, name), room) for name in fields})
+def _with_more_entries(explored: Explored) -> Explored:
+    room, fields = (
+        max(_LEAST_CAPACITY, 2 * len(explored.targets)),
+        ("commands", "entry_ends", "targets", "lower", "upper"),
+    )
+    return explored._replace(**{name: _enlarged(getattr(explored, name), room) for name in fields})
 
 
 def _problem(program: Program, outcome: int, machine: Machine) -> str:
@@ -127,35 +130,37 @@ def _problem(program: Program, outcome: int, machine: Machine) -> str:
     return machine.problem
 
 
-def moves_from(program: Program, starts: Ints) -> Moves:
-    """The table begins with the `starts`. A deadlock has no choice."""
+def _moves_from(program: Program, starts: Ints) -> _Moves:
+    """The moves of all states that the `starts` reach, with those first. A deadlock has no choice."""
     names = list(dict.fromkeys(["", *(command.action for command in program.commands)]))
     actions = {name: number for number, name in enumerate(names)}
     commands = sorted(program.commands, key=lambda command: actions[command.action])
     tables, machine, scratch = _compiled(program, commands, actions)
     counts, none, no_bounds = _ints([0, len(starts), 0, 0, 0]), _ints([]), np.empty(0)
-    found = Found(counts, starts, none, none, none, none, none, no_bounds, no_bounds)
-    found = _with_more_entries(_with_more_states(found))
+    explored = Explored(counts, starts, none, none, none, none, none, no_bounds, no_bounds)
+    explored = _with_more_entries(_with_more_states(explored))
     while counts[DONE] < counts[STATES]:
-        outcome = explore_jit.search(tables, machine, scratch, found, _STATES_BETWEEN_CHECKS)
+        outcome = explore_jit.search(tables, machine, scratch, explored, _STATES_BETWEEN_CHECKS)
         if outcome >= explore_jit.UNDEFINED:
-            state, problem = shown(program.variables, found.table[counts[DONE]]), _problem(program, outcome, machine)
+            state, problem = shown(program.variables, explored.table[counts[DONE]]), _problem(program, outcome, machine)
             raise Fault(commands[counts[COMMAND]].line, f"in the state {state}, {problem}.")
-        entries = len(found.targets) if outcome == explore_jit.ENTRIES_FULL else counts[explore_jit.ENTRIES]
-        require_room(program, int(counts[STATES]), int(entries))
+        entries = len(explored.targets) if outcome == explore_jit.ENTRIES_FULL else counts[explore_jit.ENTRIES]
+        _require_room(program, int(counts[STATES]), int(entries))
         if outcome != explore_jit.GO_ON:
-            found = _with_more_states(found) if outcome == explore_jit.STATES_FULL else _with_more_entries(found)
+            explored = (
+                _with_more_states(explored) if outcome == explore_jit.STATES_FULL else _with_more_entries(explored)
+            )
     _, states, choices, entries, _ = counts
-    return Moves(
-        table=found.table[:states],
-        choice_offsets=np.append(0, found.choice_ends[:states]),
-        entry_offsets=np.append(0, found.entry_ends[:choices]),
-        targets=found.targets[:entries],
-        lower=found.lower[:entries],
-        upper=found.upper[:entries],
-        actions=tables.actions[found.commands[:choices]],
+    return _Moves(
+        table=explored.table[:states],
+        choice_offsets=np.append(0, explored.choice_ends[:states]),
+        entry_offsets=np.append(0, explored.entry_ends[:choices]),
+        targets=explored.targets[:entries],
+        lower=explored.lower[:entries],
+        upper=explored.upper[:entries],
+        actions=tables.actions[explored.commands[:choices]],
         names=names,
-        lines=_ints([command.line for command in commands])[found.commands[:choices]],
+        lines=_ints([command.line for command in commands])[explored.commands[:choices]],
     )
 
 
@@ -171,7 +176,7 @@ def _faults_of(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _uncollected() -> Iterator[None]:
-    """Reading makes millions of objects that all stay in use, and the collector would walk them again and again."""
+    """Pause the garbage collector, which would walk again and again over millions of objects that all stay in use."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -189,12 +194,12 @@ def _values(variables: Sequence[Variable], condition: Condition, table: Ints) ->
 
 
 def _initial_states(program: Program) -> Ints:
-    """A variable at a time, so that each conjunct thins the states out as soon as it can be told."""
+    """The initial states, built a variable at a time, so that each conjunct thins them out as soon as it can."""
     if program.initial is None:
         return np.array([[variable.start for variable in program.variables]], np.int32)
     table = np.empty((1, 0), np.int32)
     for count, variable in enumerate(program.variables, 1):
-        require_room(program, max(len(table), 1) * (variable.high - variable.low + 1), 0)
+        _require_room(program, max(len(table), 1) * (variable.high - variable.low + 1), 0)
         values = np.arange(variable.low, variable.high + 1).astype(np.int32)
         table = np.column_stack([np.repeat(table, len(values), axis=0), np.tile(values, len(table))])
         for condition in program.initial:
@@ -206,7 +211,7 @@ def _initial_states(program: Program) -> Ints:
 
 
 def _lexical_order(table: Ints) -> Ints:
-    """As many variables as fit share one key, since each key costs a sort."""
+    """The order that sorts the states. As many variables as fit share one key, since each key costs a sort."""
     keys, room = [], 0
     for column, least, most in zip(table.T, table.min(axis=0).tolist(), table.max(axis=0).tolist(), strict=True):
         if (bits := (most - least).bit_length()) >= room:
@@ -217,8 +222,8 @@ def _lexical_order(table: Ints) -> Ints:
     return np.lexsort(keys[::-1])
 
 
-def _reordered(moves: Moves, order: Ints) -> Moves:
-    """State i of the result is state order[i]."""
+def _reordered(moves: _Moves, order: Ints) -> _Moves:
+    """The moves with state order[i] as state i."""
     counts, places = np.diff(moves.choice_offsets)[order], np.empty_like(order)
     places[order] = np.arange(len(order))
     choices = ranges(moves.choice_offsets[order], counts)
@@ -236,9 +241,9 @@ def _reordered(moves: Moves, order: Ints) -> Moves:
     )
 
 
-def _rewards(program: Program, moves: Moves) -> dict[str, Reward]:
-    """In a chain, that of the one choice of a state is the mean over its moves."""
-    found, states, counts = {}, owners(moves.choice_offsets), np.diff(moves.choice_offsets)
+def _rewards(program: Program, moves: _Moves) -> dict[str, Reward]:
+    """The program's rewards. In a chain, that of the one choice of a state is the mean over its moves."""
+    rewards, states, counts = {}, owners(moves.choice_offsets), np.diff(moves.choice_offsets)
     for block in program.rewards:
         by_state, by_choice = block(moves.table, np.arange(len(counts))), np.zeros(len(states))
         for number, name in enumerate(moves.names):
@@ -250,12 +255,12 @@ def _rewards(program: Program, moves: Moves) -> dict[str, Reward]:
         reward = Reward.exact(by_state, by_choice)
         if block.is_known and not reward.is_known:
             warn(f"The reward {block.name!r} cannot be used: it is not finite in every state.")
-        found[block.name] = reward if block.is_known else Reward.unknown(len(by_state), len(by_choice))
-    return found
+        rewards[block.name] = reward if block.is_known else Reward.unknown(len(by_state), len(by_choice))
+    return rewards
 
 
-def _as_chain(program: Program, moves: Moves) -> Moves:
-    """A chain takes each of its moves with equal probability."""
+def _as_chain(program: Program, moves: _Moves) -> _Moves:
+    """The moves as one choice for each state, which takes each of them with equal probability."""
     counts = np.diff(moves.choice_offsets)
     if program.has_intervals and (counts > 1).any():
         state = np.argmax(counts > 1)
@@ -281,7 +286,7 @@ def _as_chain(program: Program, moves: Moves) -> Moves:
     )
 
 
-def _rows(program: Program, moves: Moves) -> RawRows:
+def _rows(program: Program, moves: _Moves) -> RawRows:
     rewards = _rewards(program, moves)
     moves = _as_chain(program, moves) if program.is_chain else moves
     return RawRows(
@@ -306,7 +311,7 @@ def _formula_values(path: Path, variables: Sequence[Variable], formula: Conditio
 
 
 def _constants(program: Program) -> Constants:
-    """Those that have a value. One that the model does not use may stay open."""
+    """The constants that have a value. One that the model does not use may stay open."""
     scope, values = program.scope, {}
     for name in scope.constants:
         with suppress(*([] if name in scope.given else [Fault])):
@@ -318,7 +323,7 @@ def model_of(text: str, path: Path, constants: Constants) -> IMDP:
     with _faults_of(path), _uncollected():
         program = program_of(text, constants)
         starts = _initial_states(program)
-        moves = moves_from(program, starts)
+        moves = _moves_from(program, starts)
         order = _lexical_order(moves.table)
         moves = _reordered(moves, order)
         rows, table = _rows(program, moves), moves.table

@@ -12,12 +12,12 @@ from exporters.programs.machine_jit import Machine, evaluate
 
 # Why the search returns. From UNDEFINED on it is a fault of the program.
 GO_ON, STATES_FULL, ENTRIES_FULL, UNDEFINED, NO_PROBABILITY, OUT_OF_RANGE, WRONG_SUM = range(7)
-# The places in `Found.counts`. The last is the command in hand.
+# The places in `Explored.counts`. The last is the command in hand.
 DONE, STATES, CHOICES, ENTRIES, COMMAND = range(5)
 
 
 class Commands(NamedTuple):
-    """Sorted by action, where 0 is none, and then by module. An action needs that many `partners`.
+    """The commands, sorted by action, where 0 is none, and then by module. An action needs that many `partners`.
 
     The machine has the guards, then both ends of each branch's probability, and then the value of each assignment.
     `keys` are sorted, and `keyed` has the command of each. See `key_of`.
@@ -51,8 +51,8 @@ class Scratch(NamedTuple):
     branch_digits: Ints
 
 
-class Found(NamedTuple):
-    """`slots` is a hash table of the rows of `table`. Each choice has the command of its first module."""
+class Explored(NamedTuple):
+    """The states so far as rows of `table`, hashed in `slots`. Each choice has the command of its first module."""
 
     counts: Ints
     table: Ints
@@ -67,7 +67,7 @@ class Found(NamedTuple):
 
 @njit(**PLAIN)
 def key_of(position: int, value: int) -> int:
-    """Of the commands whose guard needs that value of that variable. Those that need none have the position -1."""
+    """The key of the commands whose guard needs that value of that variable. The position -1 is for no need."""
     return (position << 33) + value
 
 
@@ -98,7 +98,7 @@ def fill_slots(table: Ints, slots: Ints, states: int) -> None:
 
 @njit(**PLAIN)
 def _enable(commands: Commands, machine: Machine, state: Ints, enabled: Ints, counts: Ints) -> int:
-    """Lists them in order, and returns how many there are."""
+    """How many commands are enabled. They are listed in order in `enabled`."""
     count, keys = 0, commands.keys
     for position in commands.key_positions:
         key, at, stop = key_of(position, state[position] if position >= 0 else 0), 0, len(keys)
@@ -120,7 +120,7 @@ def _enable(commands: Commands, machine: Machine, state: Ints, enabled: Ints, co
 
 @njit(**PLAIN)
 def _work_out(commands: Commands, machine: Machine, command: int, state: Ints, scratch: Scratch) -> int:
-    """The probabilities and the updates of a command. A fault leaves its two figures in `machine.failure`."""
+    """The outcome of evaluating a command into `scratch`. A fault leaves its two figures in `machine.failure`."""
     first_end, failure, least, most = len(commands.actions), machine.failure, 0.0, 0.0
     first_value, end = first_end + 2 * len(scratch.lower), commands.branch_offsets[command]
     for branch in range(end, commands.branch_offsets[command + 1]):
@@ -149,7 +149,7 @@ def _work_out(commands: Commands, machine: Machine, command: int, state: Ints, s
 
 @njit(**PLAIN, forceinline=True)
 def _advance(digits: Ints, count: int) -> bool:
-    """Each row has a digit, its first value and its end. The first is the fastest. Returns false after the last."""
+    """Whether the digits have a next combination, and step to it. A row has a digit, its first value and its end."""
     for at in range(count):
         digits[at, 0] += 1
         if digits[at, 0] < digits[at, 2]:
@@ -167,9 +167,9 @@ def _scaled(lower: float, upper: float, low: float, high: float) -> tuple[float,
 
 
 @njit(**PLAIN)
-def _add_choice(commands: Commands, state: int, modules: int, scratch: Scratch, found: Found) -> int:
-    """That of the commands which `command_digits` picks."""
-    counts, table, digits = found.counts, found.table, scratch.branch_digits
+def _add_choice(commands: Commands, state: int, modules: int, scratch: Scratch, explored: Explored) -> int:
+    """The outcome of adding the choice of the commands that `command_digits` picks."""
+    counts, table, digits = explored.counts, explored.table, scratch.branch_digits
     for module in range(modules):
         command = scratch.enabled[scratch.command_digits[module, 0]]
         digits[module, 0] = digits[module, 1] = commands.branch_offsets[command]
@@ -177,7 +177,7 @@ def _add_choice(commands: Commands, state: int, modules: int, scratch: Scratch, 
     has_more = True
     while has_more:
         last, entry, lower, upper = counts[STATES], counts[ENTRIES], 1.0, 1.0
-        if last == len(table) or entry == len(found.targets):
+        if last == len(table) or entry == len(explored.targets):
             return STATES_FULL if last == len(table) else ENTRIES_FULL
         for position in range(table.shape[1]):
             table[last, position] = table[state, position]
@@ -186,36 +186,38 @@ def _add_choice(commands: Commands, state: int, modules: int, scratch: Scratch, 
             lower, upper = _scaled(lower, upper, scratch.lower[branch], scratch.upper[branch])
             for at in range(commands.assignment_offsets[branch], commands.assignment_offsets[branch + 1]):
                 table[last, commands.positions[at]] = scratch.assigned[at]
-        target = _number_of_last(table, found.slots, last)
-        found.targets[entry], found.lower[entry], found.upper[entry] = target, lower, upper
+        target = _number_of_last(table, explored.slots, last)
+        explored.targets[entry], explored.lower[entry], explored.upper[entry] = target, lower, upper
         counts[STATES], counts[ENTRIES] = last + (target == last), entry + 1
         has_more = _advance(digits, modules)
-    found.commands[counts[CHOICES]] = scratch.enabled[scratch.command_digits[modules - 1, 0]]
-    found.entry_ends[counts[CHOICES]] = counts[ENTRIES]
+    explored.commands[counts[CHOICES]] = scratch.enabled[scratch.command_digits[modules - 1, 0]]
+    explored.entry_ends[counts[CHOICES]] = counts[ENTRIES]
     counts[CHOICES] += 1
     return GO_ON
 
 
 @njit(**PLAIN)
-def _add_choices(commands: Commands, machine: Machine, state: int, modules: int, scratch: Scratch, found: Found) -> int:
-    """One for each combination of the commands that the modules offer for one action."""
+def _add_choices(
+    commands: Commands, machine: Machine, state: int, modules: int, scratch: Scratch, explored: Explored
+) -> int:
+    """The outcome of adding a choice for each combination of the commands that the modules offer for one action."""
     digits = scratch.command_digits
     for at in range(digits[modules - 1, 2] - 1, digits[0, 1] - 1, -1):
-        found.counts[COMMAND] = scratch.enabled[at]
-        outcome = _work_out(commands, machine, scratch.enabled[at], found.table[state], scratch)
+        explored.counts[COMMAND] = scratch.enabled[at]
+        outcome = _work_out(commands, machine, scratch.enabled[at], explored.table[state], scratch)
         if outcome != GO_ON:
             return outcome
-    outcome = _add_choice(commands, state, modules, scratch, found)
+    outcome = _add_choice(commands, state, modules, scratch, explored)
     while outcome == GO_ON and _advance(digits, modules):
-        outcome = _add_choice(commands, state, modules, scratch, found)
+        outcome = _add_choice(commands, state, modules, scratch, explored)
     return outcome
 
 
 @njit(**PLAIN)
-def _expand(commands: Commands, machine: Machine, state: int, scratch: Scratch, found: Found) -> int:
-    """Its choices, in PRISM's order: those with no action, and then by action."""
-    values, enabled, digits = found.table[state], scratch.enabled, scratch.command_digits
-    count, stop = _enable(commands, machine, values, enabled, found.counts), 0
+def _expand(commands: Commands, machine: Machine, state: int, scratch: Scratch, explored: Explored) -> int:
+    """The outcome of adding a state's choices, in PRISM's order: those with no action, and then by action."""
+    values, enabled, digits = explored.table[state], scratch.enabled, scratch.command_digits
+    count, stop = _enable(commands, machine, values, enabled, explored.counts), 0
     while stop < count:
         start, action, modules = stop, commands.actions[enabled[stop]], 0
         while stop == start or (action and stop < count and commands.actions[enabled[stop]] == action):
@@ -225,23 +227,23 @@ def _expand(commands: Commands, machine: Machine, state: int, scratch: Scratch, 
             stop += 1
             digits[modules - 1, 2] = stop
         if modules >= commands.partners[action]:
-            outcome = _add_choices(commands, machine, state, modules, scratch, found)
+            outcome = _add_choices(commands, machine, state, modules, scratch, explored)
             if outcome != GO_ON:
                 return outcome
     return UNDEFINED if machine.failure[0] else GO_ON
 
 
 @njit(**PLAIN)
-def search(commands: Commands, machine: Machine, scratch: Scratch, found: Found, most: int) -> int:
-    """Breadth first, through at most that many more states. One that it cannot finish leaves no choices behind."""
-    counts = found.counts
+def search(commands: Commands, machine: Machine, scratch: Scratch, explored: Explored, most: int) -> int:
+    """The outcome of searching at most that many more states, breadth first. An unfinished one leaves no choices."""
+    counts = explored.counts
     for state in range(counts[DONE], counts[DONE] + most):
         if state == counts[STATES]:
             break
         choices, entries = counts[CHOICES], counts[ENTRIES]
-        outcome = _expand(commands, machine, state, scratch, found)
+        outcome = _expand(commands, machine, state, scratch, explored)
         if outcome != GO_ON:
             counts[CHOICES], counts[ENTRIES] = choices, entries
             return outcome
-        found.choice_ends[state], counts[DONE] = counts[CHOICES], state + 1
+        explored.choice_ends[state], counts[DONE] = counts[CHOICES], state + 1
     return GO_ON

@@ -1,6 +1,5 @@
 """The syntax of the PRISM language, and faults that know their line."""
 
-import gc
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -113,14 +112,9 @@ def _unexpected(error: UnexpectedToken, text: str) -> Fault:
 
 def parse(text: str) -> list[Node]:
     """The declarations of a program, in order."""
-    collects = gc.isenabled()
-    gc.disable()  # A tree has no cycles, and searching millions of nodes for them takes longer than parsing.
     try:
         return _parser().parse(text).children
     except UnexpectedCharacters as error:
         raise Fault(error.line, f"{error.char!r} in column {error.column} has no meaning here.") from None
     except UnexpectedToken as error:
         raise _unexpected(error, text) from None
-    finally:
-        if collects:
-            gc.enable()

@@ -31,7 +31,7 @@ class Undefined(ArithmeticError):
 
 
 class Machine(NamedTuple):
-    """Expression i runs from `offsets[i]` to the next. `failure` gets an undefined operation, and its operands."""
+    """A stack machine. Expression i starts at `offsets[i]`. `failure` gets an undefined operation and its operands."""
 
     offsets: Ints
     operations: Ints
@@ -60,7 +60,7 @@ class Machine(NamedTuple):
 
 @njit(**PLAIN, error_model="numpy")
 def _rare(operation: int, first: float, second: float) -> tuple[float, bool]:
-    """The value, and whether there is one."""
+    """The value of a rare operation, and whether there is one."""
     if operation == MOD:
         return (float(int(first) % int(second)), True) if second > 0 else (0.0, False)
     if operation == EQUAL:
@@ -75,7 +75,7 @@ def _rare(operation: int, first: float, second: float) -> tuple[float, bool]:
 
 @njit(**PLAIN, error_model="numpy")
 def evaluate(machine: Machine, expression: int, state: Ints) -> float:
-    """It is NaN after a failure."""
+    """The value of an expression in a state, or NaN after a failure."""
     at, stop = np.uint64(machine.offsets[expression]), np.uint64(machine.offsets[expression + 1])
     stack, one, depth, top = machine.stack, np.uint64(1), np.uint64(0), 0.0
     while at < stop:
@@ -141,7 +141,7 @@ def evaluate(machine: Machine, expression: int, state: Ints) -> float:
 
 @njit(**PLAIN)
 def evaluate_all(machine: Machine, table: Ints, rows: Ints, values: Floats) -> int:
-    """The first expression, in some rows of a table of states. Returns how many came before a failure."""
+    """How many of some rows of states the first expression has a value in, up to a failure. Those go to `values`."""
     for at in range(len(rows)):
         values[at] = evaluate(machine, 0, table[rows[at]])
         if machine.failure[0]:

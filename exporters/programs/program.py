@@ -27,8 +27,42 @@ from exporters.programs.terms import (
 )
 
 
-class Item(NamedTuple):
-    """One for states has the `action` None, and one for commands without an action has ""."""
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    name: str
+    kind: type
+    low: int
+    high: int
+    start: int
+
+
+class Branch(NamedTuple):
+    """A branch of a command: its least and greatest probability, and the new value for some positions of a state."""
+
+    lower: Term
+    upper: Term
+    assignments: Sequence[tuple[int, Term]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Command:
+    """A guarded command. `needs` is a position and the value that its guard asks there, to spare trying the guard."""
+
+    line: int
+    module: str
+    action: str
+    guard: Term
+    needs: tuple[int, int] | None
+    branches: Sequence[Branch]
+
+
+class Condition(NamedTuple):
+    line: int
+    term: Term
+
+
+class _RewardItem(NamedTuple):
+    """A line of a reward. Its `action` is None if it is for states, and "" for commands without an action."""
 
     line: int
     action: str | None
@@ -36,17 +70,17 @@ class Item(NamedTuple):
     value: Term
 
 
-class Block:
-    """One whose values cannot be worked out gives NaN, and so costs only the properties that ask for it."""
+class RewardBlock:
+    """A reward structure. One that cannot be evaluated costs only the properties that ask for it."""
 
     def __init__(self, name: str, nodes: Sequence[Node], lookup: Lookup) -> None:
         self.name, self.is_known = name, True
-        self._by_action: dict[str | None, list[Item]] = {}
+        self._by_action: dict[str | None, list[_RewardItem]] = {}
         for node in nodes:
             marked, guard, value = node.children
             action = None if marked is None else str(marked.children[0] or "")
             try:
-                item = Item(line_of(guard), action, typed(guard, bool, lookup), typed(value, float, lookup))
+                item = _RewardItem(line_of(guard), action, typed(guard, bool, lookup), typed(value, float, lookup))
             except OpenConstant as fault:
                 self._give_up(fault.line, str(fault))
                 continue
@@ -62,7 +96,7 @@ class Block:
         self.is_known = False
 
     def __call__(self, table: Ints, states: Ints, action: str | None = None) -> Floats:
-        """For some rows of a table of states."""
+        """The reward in some rows of a table of states, or that of an action there."""
         totals = np.zeros(len(states))
         for item in self._by_action.get(action, ()):
             try:
@@ -74,52 +108,9 @@ class Block:
         return totals
 
 
-def blocks_of(declarations: Sequence[Node], lookup: Lookup) -> list[Block]:
-    blocks: list[Block] = []
-    for position, (quoted, *items) in enumerate((node.children for node in of_kind(declarations, "rewards")), 1):
-        if quoted and quoted[1:-1] in [block.name for block in blocks]:
-            raise Fault(quoted, f"there is a reward {quoted} already.")
-        blocks.append(Block(quoted[1:-1] if quoted else str(position), items, lookup))
-    return blocks
-
-
-@dataclass(frozen=True, kw_only=True)
-class Variable:
-    name: str
-    kind: type
-    low: int
-    high: int
-    start: int
-
-
-class Branch(NamedTuple):
-    """Its least and greatest probability, and the new value for some positions of a state."""
-
-    lower: Term
-    upper: Term
-    assignments: Sequence[tuple[int, Term]]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Command:
-    """`needs` is a position and the value that the guard asks of it, if it does. That spares trying most guards."""
-
-    line: int
-    module: str
-    action: str
-    guard: Term
-    needs: tuple[int, int] | None
-    branches: Sequence[Branch]
-
-
-class Condition(NamedTuple):
-    line: int
-    term: Term
-
-
 @dataclass(frozen=True, kw_only=True)
 class Program:
-    """`initial` has the conjuncts of `init ... endinit`, and is None if each variable has its own start."""
+    """A checked program. `initial` has the conjuncts of `init ... endinit`, or is None if each variable has a start."""
 
     is_chain: bool
     has_intervals: bool
@@ -127,7 +118,7 @@ class Program:
     variables: Sequence[Variable]
     commands: Sequence[Command]
     labels: Mapping[str, Condition]
-    rewards: Sequence[Block]
+    rewards: Sequence[RewardBlock]
     initial: Sequence[Condition] | None
 
 
@@ -231,6 +222,15 @@ def _labels(declarations: Sequence[Node], lookup: Lookup) -> dict[str, Condition
     return labels
 
 
+def _reward_blocks(declarations: Sequence[Node], lookup: Lookup) -> list[RewardBlock]:
+    blocks: list[RewardBlock] = []
+    for position, (quoted, *items) in enumerate((node.children for node in of_kind(declarations, "rewards")), 1):
+        if quoted and quoted[1:-1] in [block.name for block in blocks]:
+            raise Fault(quoted, f"there is a reward {quoted} already.")
+        blocks.append(RewardBlock(quoted[1:-1] if quoted else str(position), items, lookup))
+    return blocks
+
+
 def program_of(text: str, constants: Constants) -> Program:
     declarations = parse(text)
     types, starts = [node for node in declarations if isinstance(node, Token)], of_kind(declarations, "initial")
@@ -258,6 +258,6 @@ def program_of(text: str, constants: Constants) -> Program:
         variables=variables,
         commands=commands,
         labels=_labels(declarations, scope.lookup),
-        rewards=blocks_of(declarations, scope.lookup),
+        rewards=_reward_blocks(declarations, scope.lookup),
         initial=initial or None,
     )

@@ -24,7 +24,6 @@ _ON_WHOLE_NUMBERS = _ON_BOTH | {"pow": op.WHOLE_POWER, "mod": op.MOD}
 _ON_DOUBLES = _ON_BOTH | {"pow": op.POWER, "/": op.DIVIDE, "log": op.LOG}
 _MOST_INSTRUCTIONS = 2_000_000  # Formulas that each name the last one twice double in length.
 _NO_VARIABLES = np.empty((1, 0), np.int32)
-
 _SORTS = {None: int, "int": int, "bool": bool, "double": float, "prob": float, "rate": float}
 
 
@@ -35,7 +34,7 @@ class UndefinedAt(Undefined):
 
 
 class Term(NamedTuple):
-    """`kind` is bool, int or float. `reach` counts the variables up to the last one that it reads."""
+    """An expression of `kind` bool, int or float. `reach` counts the variables up to the last one that it reads."""
 
     kind: type
     code: Instructions
@@ -51,7 +50,7 @@ class Term(NamedTuple):
 
     @property
     def value(self) -> Any:
-        """Of one that reads no variable."""
+        """The value of a term that reads no variable."""
         return self.kind(self.code[0][1]) if len(self.code) == 1 else self.at(_NO_VARIABLES).item()
 
 
@@ -68,12 +67,12 @@ def variable(kind: type, position: int) -> Term:
 
 @lru_cache(maxsize=2**14)
 def _worked_out(term: Term, text: str) -> Term:
-    """Generated programs repeat their constants. The `text` tells -0.0 from 0.0, which equality does not."""
+    """The term as a constant, cached for generated programs. The `text` tells -0.0 from 0.0, which == does not."""
     return fixed(term.value)
 
 
 def _made(kind: type, code: Instructions, parts: Sequence[Term]) -> Term:
-    """What reads no variable is worked out at once. If that fails, it may still lie in a branch that is not taken."""
+    """A term, evaluated at once if it reads no variable. If that fails, it may lie in a branch that is not taken."""
     if len(code) > _MOST_INSTRUCTIONS:
         raise RecursionError
     term = Term(kind, code, max(part.reach for part in parts))
@@ -93,8 +92,8 @@ def as_kind(term: Term, kind: type, node: Node) -> Term:
     if term.kind is int and kind is float:
         return term._replace(kind=float)
     if term.kind is not kind:
-        found = "a double" if term.kind is float else _KINDS[term.kind]
-        raise Fault(node, f"{_KINDS[kind]} is needed here, and this is {found}.")
+        actual = "a double" if term.kind is float else _KINDS[term.kind]
+        raise Fault(node, f"{_KINDS[kind]} is needed here, and this is {actual}.")
     return term
 
 
@@ -116,7 +115,7 @@ def _binary(operation: str, first: Term, second: Term, node: Node) -> Term:
 
 
 def _junction(operation: int, parts: Sequence[Term]) -> Term:
-    """It stops at the first part that decides it, so that one part can guard the next."""
+    """An and or an or that stops at the first part that decides it, so that one part can guard the next."""
     code, length = list(parts[0].code), sum(len(part.code) + 1 for part in parts) - 1
     for part in parts[1:]:
         code += [(operation, length - len(code) - 1), *part.code]
@@ -199,7 +198,7 @@ def constant(node: Node, kind: type, lookup: Lookup) -> Any:
 
 
 class Module(NamedTuple):
-    """`parts` are the variables and commands of its original, whose names `renaming` replaces."""
+    """A module: the variables and commands of its original, whose names `renaming` replaces."""
 
     parts: Sequence[Node]
     renaming: Mapping[str, str]
@@ -227,26 +226,26 @@ def of_kind(declarations: Sequence[Node], *kinds: str) -> list[Node]:
 
 def _modules(declarations: Sequence[Node], formulas: Mapping[str, Node]) -> dict[str, Module]:
     nodes = of_kind(declarations, "module", "copy")
-    found = {node.children[0]: Module(node.children[1:], {}) for node in of_kind(nodes, "module")}
+    defined = {node.children[0]: Module(node.children[1:], {}) for node in of_kind(nodes, "module")}
     for node in of_kind(nodes, "copy"):
         name, base, *pairs = node.children
-        if base not in found:
-            raise Fault(base, f"no module is called {clipped(str(base))}. {suggest(base, map(str, found))}")
+        if base not in defined:
+            raise Fault(base, f"no module is called {clipped(str(base))}. {suggest(base, map(str, defined))}")
         renaming = dict(zip(map(str, pairs[::2]), map(str, pairs[1::2]), strict=True))
         if 2 * len(renaming) < len(pairs) or formulas.keys() & set(pairs):
             raise Fault(name, "a renaming may list a name only once, and no formula.")
-        earlier = {old: renaming.get(new, new) for old, new in found[base].renaming.items()}
-        found[name] = Module(found[base].parts, renaming | earlier)
+        earlier = {old: renaming.get(new, new) for old, new in defined[base].renaming.items()}
+        defined[name] = Module(defined[base].parts, renaming | earlier)
     modules: dict[str, Module] = {}
     for name in (node.children[0] for node in nodes):
         if name in modules:
             raise Fault(name, f"there are two modules called {name}.")
-        modules[str(name)] = found[name]
+        modules[str(name)] = defined[name]
     return modules
 
 
 class Scope:
-    """`given` may hold constants of the properties too, which are passed over here."""
+    """The names of a program. `given` may hold constants of the properties too, which are passed over here."""
 
     def __init__(self, declarations: Sequence[Node], given: Constants) -> None:
         self.given = given
@@ -315,7 +314,7 @@ class Scope:
         return as_kind(fixed(value), kind, node)
 
     def lookup_in(self, renaming: Mapping[str, str]) -> Lookup:
-        """As in PRISM, a formula is written out first, so that the renaming reaches the names within it."""
+        """A module's lookup of names. As in PRISM, a formula is written out first, so the renaming reaches into it."""
         written_out: dict[str, Term] = {}
 
         def lookup(token: Token) -> Term:

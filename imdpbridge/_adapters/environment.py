@@ -34,11 +34,11 @@ _REFUSED = {
 }
 
 # Enough for env.robot.motor.gains["p"]. Deeper objects are mostly those of libraries.
-_DEPTH = 4
+_MOST_DEPTH = 4
 _SCALARS = (Number, str, bytes, Enum, np.generic, type(None))
 
 
-def layers_of(environment: Any) -> list[Any]:
+def _layers_of(environment: Any) -> list[Any]:
     """The wrappers from the outside in, and last the environment itself."""
     layers = [environment]
     while layers[-1] is not environment.unwrapped and "env" in vars(layers[-1]):
@@ -60,7 +60,7 @@ def _does_only(layer: Any, kinds: set[str]) -> bool:
 @contextmanager
 def acting_layers(environment: Any) -> Iterator[list[Any]]:
     """The layers that may bear on the next state. For the time being they are linked past the others."""
-    *wrappers, bare = layers_of(environment)
+    *wrappers, bare = _layers_of(environment)
     for wrapper in wrappers:
         for kind in type(wrapper).__mro__:
             if kind.__module__.startswith("gymnasium.") and kind.__name__ in _REFUSED:
@@ -86,8 +86,8 @@ def _members(value: Any) -> dict[Any, Any]:
     return getattr(value, "__dict__", {})
 
 
-def _is_data(value: Any, depth: int = _DEPTH) -> bool:
-    """Anything else may be a handle that a reset has closed, and must not come back."""
+def _is_data(value: Any, depth: int = _MOST_DEPTH) -> bool:
+    """Whether a value is plain data. Anything else may be a handle that a reset has closed, and must not come back."""
     if isinstance(value, (*_SCALARS, np.ndarray)) or callable(value):
         return True
     parts = value if isinstance(value, list | tuple) else _members(value).values()
@@ -106,7 +106,7 @@ def _is_same(first: Any, second: Any) -> bool:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Setting:
-    """`holder[key]` was `value`. An array or a list can change in place, so `contents` is a copy of it."""
+    """An attribute as it was: `holder[key]` had `value`. That can change in place, so `contents` is a copy of it."""
 
     name: str
     holder: dict[Any, Any]
@@ -147,11 +147,11 @@ def _settings(holder: dict[Any, Any], prefix: str, depth: int, seen: set[int]) -
 def settings_of(layers: Sequence[Any]) -> list[Setting]:
     """What the layers of an environment hold now."""
     seen = set(map(id, layers))
-    return [setting for layer in layers for setting in _settings(vars(layer), "", _DEPTH, seen)]
+    return [setting for layer in layers for setting in _settings(vars(layer), "", _MOST_DEPTH, seen)]
 
 
 def _dumped(value: Any, layers: list[Any]) -> bytes:
-    """A reference to a layer, as in a bound method, is kept as that layer's place."""
+    """A pickle in which a reference to a layer, as in a bound method, is kept as that layer's place."""
     import cloudpickle
 
     places = {id(layer): place for place, layer in enumerate(layers)}
@@ -174,8 +174,8 @@ def _can_travel(value: Any, layers: list[Any]) -> bool:
 
 
 def pack_attributes(environment: Any) -> bytes | None:
-    """None if the environment's own pickle has them all. What cannot be pickled is left to the constructor."""
-    layers = layers_of(environment) if hasattr(environment, "unwrapped") else []
+    """A pickle of the attributes that the environment's own may lack, if any. Some are left to the constructor."""
+    layers = _layers_of(environment) if hasattr(environment, "unwrapped") else []
     attributes = {
         place: {name: value for name, value in vars(layer).items() if _can_travel(value, layers)}
         for place, layer in enumerate(layers)
@@ -185,7 +185,7 @@ def pack_attributes(environment: Any) -> bytes | None:
 
 
 def unpack_attributes(environment: Any, packed: bytes) -> None:
-    layers = layers_of(environment)
+    layers = _layers_of(environment)
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:

@@ -26,21 +26,21 @@ _FEWEST_REPEATS = 16
 _MOST_NAMES = 4
 
 
-def numbers_in(state: Any) -> list[Any]:
-    """Those of a number, an array, or tuples and lists of them."""
+def _numbers_in(state: Any) -> list[Any]:
+    """The numbers in a state: a number, an array, or tuples and lists of them."""
     if isinstance(state, tuple | list):
-        return [number for part in state for number in ([part] if isinstance(part, float) else numbers_in(part))]
+        return [number for part in state for number in ([part] if isinstance(part, float) else _numbers_in(part))]
     return list(np.asarray(state).ravel().tolist())
 
 
-def shaped_like(example: Any, numbers: Iterator[float]) -> Any:
+def _shaped_like(example: Any, numbers: Iterator[float]) -> Any:
     """The next numbers, in the form of that state. None is rounded, so an integer stays one only if it is whole."""
     if isinstance(example, tuple | list):
-        parts = [shaped_like(part, numbers) for part in example]
+        parts = [_shaped_like(part, numbers) for part in example]
         return getattr(example, "_make", type(example))(parts)
-    own = np.asarray(example)
-    values = np.fromiter(islice(numbers, own.size), np.float64).reshape(own.shape)
-    if own.dtype.kind in "iub" and np.array_equal(whole := values.astype(own.dtype), values):
+    array = np.asarray(example)
+    values = np.fromiter(islice(numbers, array.size), np.float64).reshape(array.shape)
+    if array.dtype.kind in "iub" and np.array_equal(whole := values.astype(array.dtype), values):
         values = whole
     if isinstance(example, np.generic):
         return values[()]
@@ -64,7 +64,7 @@ def _size(space: Any) -> int:
 
 
 def _cast(space: Any, numbers: Floats) -> Any:
-    """Raises ValueError if a number would change by more than the rounding of a float."""
+    """The numbers as a member of the space. Raises ValueError if one would change by more than a float's rounding."""
     if _is_tuple(space):
         ends = np.cumsum([_size(part) for part in space.spaces])
         return tuple(map(_cast, space.spaces, np.split(numbers, ends[:-1])))
@@ -94,10 +94,10 @@ def actions_for(space: Any, action: Any, count: int) -> list[Any]:
     return [members[place] for place in places.ravel()]
 
 
-def own_copy(action: Any) -> Any:
-    """States share their actions, and an environment may scale or clip one in place."""
+def _copied(action: Any) -> Any:
+    """A copy of an action, since states share their actions and an environment may scale or clip one in place."""
     if isinstance(action, tuple):
-        return tuple(map(own_copy, action))
+        return tuple(map(_copied, action))
     return action.copy() if isinstance(action, np.ndarray) else action
 
 
@@ -136,18 +136,18 @@ class _Stack:
             raise InputError(
                 f"The environment keeps no {self.attribute!r} that could be set. Name the attribute that is its state."
             )
-        if (count := len(numbers_in(self.state))) != axes:
+        if (count := len(_numbers_in(self.state))) != axes:
             raise InputError(f"The environment's state has {count} numbers. The study needs as many axes.")
         self.example = deepcopy(self.state)
 
     def step(self, state: Floats, action: Any, rng: np.random.Generator) -> tuple[Floats, bool]:
         """The next state, and whether the episode ended there."""
         self.bare.np_random = rng
-        setattr(self.bare, self.attribute, shaped_like(self.example, iter(state.tolist())))
-        outcome = self.outer.step(own_copy(action))
+        setattr(self.bare, self.attribute, _shaped_like(self.example, iter(state.tolist())))
+        outcome = self.outer.step(_copied(action))
         # Between the reward and the info stand `terminated` and `truncated`, or the older `done`.
         has_ended = isinstance(outcome, tuple | list) and any(outcome[2:-1])
-        return np.array(numbers_in(self.state), dtype=np.float64), has_ended
+        return np.array(_numbers_in(self.state), dtype=np.float64), has_ended
 
     def repeat(self, step: _Step) -> tuple[Floats, bool]:
         self.replayed.bit_generator.state = step.noise
@@ -206,7 +206,7 @@ def _hidden_cause(stack: _Stack, step: _Step, seed: int) -> str:
 
 
 def _require_no_other_state(stack: _Stack, steps: Sequence[_Step]) -> None:
-    """Each step must come out the same in another episode, after another state and another action."""
+    """Raise unless each step comes out the same in another episode, after another state and another action."""
     space = deepcopy(stack.outer.action_space)
     space.seed(0)
     for seed, (step, other) in enumerate(zip(steps, reversed(steps), strict=True), start=1):

@@ -64,10 +64,10 @@ def _show_result(result: "imdpbridge.Result", as_json: bool, is_verbose: bool, *
 
 def _changed(study: Path, changes: list[str] | None) -> "imdpbridge.Study":
     """The study with those changes. It is read before a job's slow imports, so that a fault in it is told at once."""
-    from imdpbridge._study.study import Study, changed
+    from imdpbridge._study.study import Study, changed_study
 
     values = one_value_each(changes)
-    return changed(study, values) if values else Study.load(study)
+    return changed_study(study, values) if values else Study.load(study)
 
 
 def _wrote(folder: Path | None) -> list[str]:
@@ -164,7 +164,7 @@ def sweep(
 ) -> None:
     """Run every combination of some values: a table and plots. Results go to results/NAME-sweep by default."""
     with working():
-        from imdpbridge._views.sweep_table import as_text, table_json
+        from imdpbridge._views.sweep_table import table_json, table_text
 
         out, wanted = out or Path("results", f"{study_name(study)}-sweep"), several_values_each(values)
         frame = imdpbridge.sweep(
@@ -180,7 +180,7 @@ def sweep(
     if as_json:
         print(json.dumps(table_json(frame), allow_nan=False))
     else:
-        print(as_text(frame), f"Results are in {out}: open report.html", sep="\n")
+        print(table_text(frame), f"Results are in {out}: open report.html", sep="\n")
 
 
 @app.command()
@@ -198,13 +198,7 @@ def build(
     with working():
         given = _changed(study, changes)
         model = imdpbridge.build(
-            given,
-            output=output,
-            method=method,
-            seed=seed,
-            workers=workers,
-            cluster=cluster,
-            force=force,
+            given, output=output, method=method, seed=seed, workers=workers, cluster=cluster, force=force
         )
     print(f"Wrote {output}: {model.states:,} states, {model.choices:,} choices, {model.entries:,} entries")
 
@@ -235,10 +229,8 @@ def lipschitz(
     elif as_json:
         print(json.dumps(result.to_dict() | {"precision": precision, "samples_needed": needed}))
     else:
-        plan = f"A range of +- {precision:g} " + (
-            f"needs about {needed:.2g} samples." if needed else "is out of reach."
-        )
-        _show(result, False, plan, *_wrote(out))
+        cost = f"needs about {needed:.2g} samples" if needed else "is out of reach"
+        _show(result, False, f"A range of +- {precision:g} {cost}.", *_wrote(out))
 
 
 @app.command()

@@ -26,7 +26,7 @@ class _Messages(logging.Handler):
 
 
 class _Bars:
-    """A bar appears only once its work proves long. A log file gets a line now and then instead."""
+    """Progress bars, each shown once its work proves long. A log file gets a line now and then instead."""
 
     def __init__(self) -> None:
         self._display: Progress | None = None
@@ -74,7 +74,7 @@ class _Bars:
 
 @contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    """At the level of the descriptor too, for compiled simulators and for workers."""
+    """Redirect stdout, at the level of the descriptor too, for compiled simulators and for workers."""
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
@@ -88,7 +88,7 @@ def _stdout_to_stderr() -> Iterator[None]:
 
 @contextmanager
 def working() -> Iterator[None]:
-    """Around the work of a command. What it has to say goes to stdout afterwards."""
+    """The context for the work of a command. What it has to say goes to stdout afterwards."""
     bars, handler = _Bars(), _Messages()
     token = progress.display.set(bars)
     progress.log.addHandler(handler)

@@ -66,7 +66,7 @@ def constants_of(options: list[str] | None) -> dict[str, str]:
 
 
 def _value(text: str) -> object:
-    """As in TOML. What is not valid there is text, so that a name or a formula needs no second pair of quotes."""
+    """A value as in TOML, or else the text, so that a name or a formula needs no second pair of quotes."""
     try:
         read = tomllib.loads(f"value = {text}")
     except (ValueError, RecursionError):
@@ -75,7 +75,7 @@ def _value(text: str) -> object:
 
 
 def _items(text: str) -> list[str]:
-    """A comma within brackets or quotes does not count."""
+    """The text split at commas, but for those within brackets or quotes."""
     items, depth = [""], 0
     for piece in _PIECE.findall(text):
         depth += (piece in "([{") - (piece in ")]}")
@@ -87,10 +87,10 @@ def _items(text: str) -> list[str]:
 
 
 def _spanned(key: str, text: str) -> list[object]:
-    """PRISM's FIRST:LAST and FIRST:STEP:LAST, or else one value."""
-    if not (found := _RANGE.fullmatch(text)):
+    """The values of PRISM's FIRST:LAST or FIRST:STEP:LAST, or else one value."""
+    if not (match := _RANGE.fullmatch(text)):
         return [_value(text)]
-    first, step, last = (Decimal(part.strip()) for part in found.groups("1"))
+    first, step, last = (Decimal(part.strip()) for part in match.groups("1"))
     if not step or not 0 <= (last - first) / step < _MOST_IN_A_RANGE:
         raise InputError(f"--set {key}: the range {clipped(text)} must have 1 to {_MOST_IN_A_RANGE:,} values.")
     kind = int if first == int(first) and step == int(step) else float

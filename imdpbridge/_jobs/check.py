@@ -19,7 +19,7 @@ from imdpbridge._records import (
     BoundsRecord,
 )
 from imdpbridge._results.bounds import Bounds
-from imdpbridge._study.properties import Properties, for_model
+from imdpbridge._study.properties import Properties, read_for_model
 
 
 def as_record(
@@ -74,7 +74,7 @@ def check(
     settings = Settings(precision, timeout, prism)
     selection.require_available(checker, settings)
     with collect_warnings() as warnings:
-        given = for_model(model, property, constants)
+        given = read_for_model(model, property, constants)
         loaded, (name, reason) = given.model, selection.choose(checker, given.properties)
         evaluator = ModelEvaluator(loaded, selection.NamedChecker(name, loaded, settings))
         _, properties, left, _ = given.without_unsupported(

@@ -19,9 +19,9 @@ from checkers.logic.evaluate import ModelEvaluator
 from checkers.prism import heap_argument, heap_environment
 from checkers.selection import NamedChecker, require_rewards
 from checkers.settings import Settings
+from exporters.formats import umb
 from exporters.formats.explicit import REWARD_SUFFIXES, reward_stems
 from exporters.formats.table import FORMATS, Target, format_of
-from exporters.formats.umb import write
 from exporters.formats.writing import as_comment
 from exporters.model_files import (
     as_model,
@@ -33,9 +33,9 @@ from exporters.model_files import (
     write_model,
 )
 from exporters.names import FileNames
-from exporters.raw_rows import LIFT, effect_per_step, lifted_entries, widened
+from exporters.raw_rows import LIFT, effect_per_step, lifted_entries, reward_for_storm
 from exporters.storm import handed_over, import_stormpy, script_text
-from imdpbridge._study.properties import Properties, for_model
+from imdpbridge._study.properties import Properties, read_for_model
 from imdpbridge._views.text import command_line
 
 _PROPERTY_SUFFIXES = {"prism": ".props", "storm": ".storm.props"}
@@ -136,7 +136,7 @@ def _storm_commands(
     values = _beside(path, ".storm.json", outputs)
     products = {name: _beside(path, f".{name}.product.umb", outputs) for name in translation.products}
     for name, file in products.items():
-        write(translation.products[name], file, staging, lift=True)
+        umb.write(translation.products[name], file, staging, lift=True)
     comment = as_comment(model, "#")
     staging.write_text(script, script_text(path, properties, values, modes, products, comment))
     loads = {name: ["storm", *_loading(FORMATS[".umb"].targets["storm"], file)] for name, file in products.items()}
@@ -188,11 +188,11 @@ def export(
         raise InputError(f"{path} is the model itself. Export to another name, so that it stays exact.")
     outputs.require_free(planned_files(path))
     property_files = {tool: _beside(path, _PROPERTY_SUFFIXES[tool], outputs) for tool in chosen.targets}
-    given = for_model(model, property, constants)
+    given = read_for_model(model, property, constants)
     loaded = given.model
     if any(query.reward == TIME for asked in given.properties for query in asked.queries):
         loaded = with_rewards(loaded, {**loaded._rewards, TIME: reward_of(loaded, TIME)})
-    loaded = with_rewards(loaded, {name: widened(reward) for name, reward in loaded._rewards.items()})
+    loaded = with_rewards(loaded, {name: reward_for_storm(reward) for name, reward in loaded._rewards.items()})
     outputs.require_free(planned_files(path, len(FileNames.of(loaded).file_rewards(loaded))))
     loaded, clash = sharing_grid_file(loaded, path)
     if clash and not force:

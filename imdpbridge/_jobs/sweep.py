@@ -28,7 +28,7 @@ from imdpbridge._jobs.sweep_plan import Combination, Finished, Run, combinations
 from imdpbridge._records import ResultRecord, parts_of
 from imdpbridge._results.folder import Folder, csv_text
 from imdpbridge._study.study import Study, spec_of
-from imdpbridge._views.sweep_table import as_cells, as_latex, file_stem, frame_of, remarks
+from imdpbridge._views.sweep_table import file_stem, frame_of, remarks, table_cells, table_latex
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -164,8 +164,8 @@ def _write(frame: "DataFrame", name: str, folder: Folder) -> None:
 
     figures = plots(frame)
     with folder.writing() as staging:
-        staging.write_text(folder.path / "sweep.csv", csv_text(as_cells(frame)))
-        staging.write_text(folder.path / "sweep.tex", as_latex(frame))
+        staging.write_text(folder.path / "sweep.csv", csv_text(table_cells(frame)))
+        staging.write_text(folder.path / "sweep.tex", table_latex(frame))
         for key, figure in figures.items():
             folder.add_figure(staging, file_stem(key), figure)
         staging.write_text(folder.path / "report.html", sweep_html(frame, name, figures))

@@ -14,13 +14,13 @@ from abstraction.system.system import System
 from checkers.logic.formula import Label, Property, walk
 
 _SIDES = {"below": -1, "above": 1}
-_MOST_STATES = 200
+_MOST_STATES_TRIED = 200
 # In widths of the domain: closely within it, and then ever further out. Only a curved region can slip between these.
 _DISTANCES = np.append(np.linspace(0, 1, 257), 2.0 ** np.arange(1, 20))
 
 
 def _open_ended(boxes: Floats, domain: Floats) -> Boxes:
-    """A box that ends where the domain does has no threshold there."""
+    """The boxes, extended without end where they end with the domain, since they have no threshold there."""
     lows = np.where(boxes[..., 0] <= domain[:, 0], -np.inf, boxes[..., 0])
     highs = np.where(boxes[..., 1] >= domain[:, 1], np.inf, boxes[..., 1])
     return Boxes(np.stack([lows, highs], axis=-1), domain)
@@ -41,22 +41,22 @@ def _changes_beyond(region: Region, states: Floats, system: System, axis: int, l
 def check_thresholds(
     system: System, regions: Regions, conditions: Mapping[str, Expression], properties: Sequence[Property]
 ) -> None:
-    """A censored reading stands at its limit. So a region must hold both that and all beyond it, or neither."""
+    """Refuse a region that tells a sensor's limit, where censored readings stand, from anything beyond it."""
     if (log := system.sampled_log) is None or "censored" not in log.reading:
         return
     shapes = {name: Shape(condition, system.axes, system.edges) for name, condition in conditions.items()}
     stated = {name: _open_ended(boxes, system.domain) for name, boxes in regions.items()}
-    asks_of_leaving = any(Label(OUTSIDE) in walk(asked.formula) for asked in properties)
-    states = log.following[spread_over(len(log.following), _MOST_STATES)]
+    asks_of_leaving = any(Label(OUTSIDE) in walk(one.formula) for one in properties)
+    states = log.following[spread_over(len(log.following), _MOST_STATES_TRIED)]
     for axis, name in enumerate(system.axes):
         source, (low, high) = axis, system.domain[axis]
         while source in system.copies:
             source = system.copies[source]
-        for word, found in log.reading["censored"].get(system.axes[source], {}).items():
-            limit, side = found["limit"], _SIDES[word]
-            asked: dict[str, Region] = {key: shape for key, shape in shapes.items() if shape.is_named[axis]}
-            asked |= stated
-            unclear = [key for key, one in asked.items() if _changes_beyond(one, states, system, axis, limit, side)]
+        for word, censoring in log.reading["censored"].get(system.axes[source], {}).items():
+            limit, side = censoring["limit"], _SIDES[word]
+            tested: dict[str, Region] = {key: shape for key, shape in shapes.items() if shape.is_named[axis]}
+            tested |= stated
+            unclear = [key for key, one in tested.items() if _changes_beyond(one, states, system, axis, limit, side)]
             if asks_of_leaving and low <= limit <= high and system.edges.is_open[axis, int(side > 0)]:
                 unclear.append(OUTSIDE)
             if unclear:

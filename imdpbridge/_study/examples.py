@@ -9,14 +9,14 @@ STUDY_FILE = "study.toml"
 
 
 def study_name(path: Path) -> str:
-    """That of the file, or of its folder if the file is a study.toml."""
+    """The stem of the file, or the name of its folder if the file is a study.toml."""
     if path.is_dir():
         return path.resolve().name
     return path.parent.resolve().name if path.name == STUDY_FILE else path.stem
 
 
 def _home() -> Path:
-    """A wheel holds the studies in the package, and a checkout beside it."""
+    """The folder of the case studies: in the package for a wheel, and beside it in a checkout."""
     package = Path(__file__).parent.parent
     return package / "_models" if (package / "_models").is_dir() else package.parent / "models"
 

@@ -37,7 +37,7 @@ def _module(path: str, source: str) -> ModuleType:
 
 @dataclass(frozen=True)
 class FileFunction:
-    """It carries its source, so that a worker needs no copy of the file."""
+    """A function in a user's file. It carries the source, so that a worker needs no copy of the file."""
 
     path: str
     name: str
@@ -61,10 +61,10 @@ def from_file(reference: str, folder: Path, key: str) -> FileFunction:
     path = resolve_path(file, folder)
     source = read_text(path)
     for package in PACKAGES:
-        own = path.with_name(f"{package}.py")
-        if own.exists() and re.search(rf"^\s*(from|import)\s+{package}\b", source, re.MULTILINE):
+        namesake = path.with_name(f"{package}.py")
+        if namesake.exists() and re.search(rf"^\s*(from|import)\s+{package}\b", source, re.MULTILINE):
             raise InputError(
-                f"{own} has the name of imdpbridge's own package '{package}'. Give that file another name."
+                f"{namesake} has the name of imdpbridge's own package '{package}'. Give that file another name."
             )
     return FileFunction(str(path), name.strip(), source)
 
@@ -77,6 +77,6 @@ def resolve_function(value: "str | Callable[..., ArrayLike]", folder: Path, key:
 
 
 def resolve_path(text: PathLike, folder: Path) -> Path:
-    """Relative to the study. A study written on Windows has backslashes."""
+    """A path relative to the study. One that was written on Windows has backslashes."""
     path = folder / Path(str(text).strip()).expanduser()
     return path if path.exists() else folder / Path(str(text).strip().replace("\\", "/")).expanduser()

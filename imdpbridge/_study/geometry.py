@@ -27,7 +27,7 @@ def axis_number(table: StudyTable, axis: str, key: str) -> int:
 
 
 def box(table: StudyTable, ranges: Mapping[str, Sequence[float]], key: str) -> Floats:
-    """Shape (axes, 2). An axis that is left out spans its range."""
+    """A box of shape (axes, 2). An axis that is left out spans its range."""
     result = np.array(list(table.ranges().values()), dtype=np.float64)
     for axis, ends in ranges.items():
         result[axis_number(table, axis, key)] = ends
@@ -35,13 +35,13 @@ def box(table: StudyTable, ranges: Mapping[str, Sequence[float]], key: str) -> F
 
 
 def per_axis(table: StudyTable, values: Sequence[float], key: str) -> Floats:
-    """From values for the continuous axes. A discrete one gets 0."""
-    axes, found = table.continuous(), np.zeros(len(table.state))
+    """A value for each axis, from one for all or for each continuous axis. A discrete one gets 0."""
+    axes, spread = table.continuous(), np.zeros(len(table.state))
     if len(values) not in (1, len(axes)):
         kind = "continuous " * (len(axes) < len(table.state))
         raise InputError(f"{key} has {len(values)} values. Give one, or one for each of the {len(axes)} {kind}axes.")
-    found[np.isin(list(table.state), axes)] = values
-    return found
+    spread[np.isin(list(table.state), axes)] = values
+    return spread
 
 
 def regions(table: StudyTable) -> Regions:
@@ -74,7 +74,7 @@ def starts(table: StudyTable) -> dict[str, Floats]:
 
 
 def _by_width(low: float, high: float, width: float) -> Floats:
-    """Where the width does not divide the range, the last cell is narrower."""
+    """The edges of cells of one width. Where it does not divide the range, the last cell is narrower."""
     cells = (high - low) / width
     if abs(cells - round(cells)) <= 1e-9 * cells:
         return even_edges(low, high, round(cells))
@@ -82,7 +82,7 @@ def _by_width(low: float, high: float, width: float) -> Floats:
 
 
 def fixed_grid(table: StudyTable) -> Grid | None:
-    """None if there is no grid, or if it is to follow from the Lipschitz bound."""
+    """The study's grid, or None if it has none or it is to follow from the Lipschitz bound."""
     given = table.grid
     if given is None:
         return None
@@ -117,7 +117,7 @@ def fixed_grid(table: StudyTable) -> Grid | None:
 
 
 def _seconds(time: object, key: str) -> float:
-    """A date counts by its own clock, as those of a log do."""
+    """A number as it is, or a date in seconds since 1970 by its own clock, as those of a log are."""
     if isinstance(time, int | float) and not isinstance(time, bool) and np.isfinite(time):
         return float(time)
     try:
@@ -151,8 +151,8 @@ def _past(table: StudyTable, stated: PastTable, key: str) -> Past:
 
 
 def pasts(table: StudyTable) -> Mapping[str, Past]:
-    """For each start that has one."""
-    found: dict[str, Past] = {}
+    """The past of each start that states one."""
+    by_start: dict[str, Past] = {}
     for name, start in table.starts.items():
         if isinstance(stated := cast(object, start.get("past")), dict):
             key = f"starts.{name}.past"
@@ -160,5 +160,5 @@ def pasts(table: StudyTable) -> Mapping[str, Past]:
                 raise InputError(f"{key} is for a log with memory, and system.data is missing.")
             if any(isinstance(ends, list) and ends[0] != ends[1] for ends in start.values()):
                 raise InputError(f"{key} needs a start that is a point. Give each axis one value.")
-            found[name] = _past(table, stated, key)
-    return found
+            by_start[name] = _past(table, stated, key)
+    return by_start

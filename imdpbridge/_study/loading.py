@@ -28,7 +28,6 @@ from imdpbridge._study.model.setting import RESERVED, Setting, check_equations, 
 from imdpbridge._study.schema import InputTable, StudyTable
 
 _MOST_MODES = 2000  # Each has its own step, and so its own fit or equations.
-
 _MOST_ACTIONS = 10_000
 
 
@@ -54,7 +53,7 @@ def check_discrete(table: StudyTable) -> None:
             if name in RESERVED or (name in used and name not in known):
                 other = "stands for another position on another axis" if name not in RESERVED else "has a meaning"
                 raise InputError(f"state.{axes[at]} has a value {name!r}, and that name {other}. Choose another.")
-    for name, source in ((name, own.previous) for name, own in table.state.items()):
+    for name, source in ((name, entry.previous) for name, entry in table.state.items()):
         if source in table.state and table.state[source].values:
             raise InputError(f"state.{name}.previous must be a continuous axis, and {source} is discrete.")
 
@@ -77,7 +76,7 @@ def _levels(name: str, given: InputTable) -> Floats:
 
 
 def _inputs(table: StudyTable) -> Inputs | None:
-    """A controller picks its own values, so then there are no levels."""
+    """The inputs with their levels, or None. A controller picks its own values, so then there are no levels."""
     given = table.system.inputs
     if given is None or table.system.controller is not None:
         return None
@@ -103,7 +102,7 @@ def _copies(table: StudyTable) -> dict[int, int]:
 
 
 def check_keys(table: StudyTable) -> None:
-    """All that can be told without running code or reading a log."""
+    """Refuse what is wrong in [system], as far as can be told without running code or reading a log."""
     system = table.system
     _inputs(table)
     if system.model:
@@ -124,7 +123,7 @@ def check_keys(table: StudyTable) -> None:
 
 
 def _without(log: Log, ignored: Sequence[str]) -> Log:
-    """The columns that the study vouches for are not tested."""
+    """The log without the unused columns that the study vouches for, so that they are not tested."""
     flags = log.reading["columns"].get("done", [])  # To list one does no harm: it still ends episodes.
     known = [*log.reading["ignored"], *([flags] if isinstance(flags, str) else flags)]
     for name in (name for name in ignored if name not in known):
@@ -160,7 +159,7 @@ def _log(table: StudyTable, actions: Sequence[str], inputs: Inputs | None, folde
 def load_system(
     table: StudyTable, folder: Path, blamed: Callable[[], AbstractContextManager[None]], with_steps: bool = True
 ) -> System:
-    """Within `blamed`, errors name the study. Those of a log name the log.
+    """The study's system. Within `blamed`, errors name the study, while those of a log name the log.
 
     Unless it is `with_steps`, a stated model gives only its switching, which needs no file and no code.
     """

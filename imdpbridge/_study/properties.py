@@ -28,16 +28,16 @@ from exporters.model_files import read_model
 Properties = str | os.PathLike[str] | Sequence[str]
 
 
-def read_properties(
+def _read_properties(
     properties: Properties,
     labels: Collection[str],
     grid: Grid | None = None,
     context: ModelContext | None = None,
     rewards: Sequence[str] = (),
 ) -> list[Property]:
-    """From a text, from several, or from a file. With a `context`, a file's unsupported lines are noted there."""
+    """The properties in a text, in several, or in a file. A `context` notes a file's unsupported lines."""
     if not isinstance(properties, str | os.PathLike):
-        return [asked for text in properties for asked in read_properties(text, labels, grid, context, rewards)]
+        return [formula for text in properties for formula in _read_properties(text, labels, grid, context, rewards)]
     text, names = os.fspath(properties), named_values(discrete_axes(grid).values() if grid else ())
     parse = partial(
         parse_properties, variables=grid.axes if grid else (), context=context, rewards=rewards, names=names
@@ -48,25 +48,25 @@ def read_properties(
     return parse(text, labels)
 
 
-class Asked(NamedTuple):
-    """The `model` has a label for each atom of the `properties`. `places` has those from a file, by their identity."""
+class ModelProperties(NamedTuple):
+    """Properties, and their `model` with a label for each atom. `places` has those from a file, by identity."""
 
     model: IMDP
     properties: list[Property]
     left: list[Left]
     places: Mapping[int, str]
 
-    def without_unsupported(self, require: Callable[[Property], None]) -> "Asked":
-        """A file's properties that `require` refuses are left too. Each line that is left gets a warning."""
+    def without_unsupported(self, require: Callable[[Property], None]) -> "ModelProperties":
+        """A copy that also leaves a file's properties that `require` refuses. Each line that is left gets a warning."""
         kept, left = [], list(self.left)
-        for asked in self.properties:
+        for formula in self.properties:
             try:
-                require(asked)
-                kept.append(asked)
+                require(formula)
+                kept.append(formula)
             except Unsupported as error:
-                if id(asked) not in self.places:
-                    raise InputError(f"{asked.text}: {error.reason}") from None
-                left.append(Left(self.places[id(asked)], asked.name, asked.text, error.reason))
+                if id(formula) not in self.places:
+                    raise InputError(f"{formula.text}: {error.reason}") from None
+                left.append(Left(self.places[id(formula)], formula.name, formula.text, error.reason))
         left.sort(key=lambda one: int(one.place.rpartition(":")[2]))
         notes = [f"{one.place}: {' '.join(one.text.split())} is left: {one.reason}" for one in left]
         if notes and not kept:
@@ -76,10 +76,10 @@ class Asked(NamedTuple):
         return self._replace(properties=kept, left=left)
 
 
-def for_model(
+def read_for_model(
     model: IMDP | PathLike, properties: Properties | None, constants: Mapping[str, object] | None = None
-) -> Asked:
-    """With no `properties`, those of its study. Each of the `constants` is its program's, or else the properties'."""
+) -> ModelProperties:
+    """A model with those properties, or its study's. Each constant is its program's, or else the properties'."""
     given = checked_constants(constants)
     loaded = model if isinstance(model, IMDP) else read_model(Path(model), given)
     grid, valuations = loaded.grid, loaded._valuations
@@ -89,14 +89,14 @@ def for_model(
         valuations, {name: value for name, value in given.items() if name not in valuations.constants}
     )
     texts = loaded.properties if properties is None else properties
-    asked = read_properties(texts, known_labels(loaded), grid, context, loaded.rewards)
+    formulas = _read_properties(texts, known_labels(loaded), grid, context, loaded.rewards)
     require_used(context.given, [*context.used, *valuations.constants])
-    atoms = {name: atom for one in asked for name, atom in one.atoms}
+    atoms = {name: atom for one in formulas for name, atom in one.atoms}
     if atoms and grid:
         loaded = labelled_by_cell(loaded, grid, atoms)
     elif fresh := {name: atom for name, atom in atoms.items() if name not in loaded.labels}:
         loaded = with_labels(loaded, {**loaded.labels, **valuations.where(fresh)}, loaded.cut)
-    return Asked(loaded, asked, context.left, context.places)
+    return ModelProperties(loaded, formulas, context.left, context.places)
 
 
 def _beyond(model: IMDP, condition: Expression, grid: Grid) -> Mask:
@@ -109,11 +109,9 @@ def _beyond(model: IMDP, condition: Expression, grid: Grid) -> Mask:
         return np.array([model.labels[name], model.labels[name] | model.cut.get(name, False)])[:, beyond]
     if isinstance(condition, Apply) and condition.operation in ("!", "&", "|"):
         parts = np.array([_beyond(model, part, grid) for part in condition.operands])
-        return (
-            ~parts[0, ::-1]
-            if condition.operation == "!"
-            else (np.all if condition.operation == "&" else np.any)(parts, 0)
-        )
+        if condition.operation == "!":
+            return ~parts[0, ::-1]
+        return (np.logical_and if condition.operation == "&" else np.logical_or).reduce(parts)
     borders = Borders.of(Edges.of(grid), {name: Shape(condition, grid.axes, Edges.of(grid))})
     passes = bool((borders.labels[name] | borders.cut[name]).any())
     return np.repeat([[False], [passes]], own_states(model) - grid.size, axis=1)

@@ -18,7 +18,7 @@ _CONDITIONS_STOPPED_AT_THE_DOMAIN = "0.1.0"
 
 
 def _with_infinities(region: Any) -> Any:
-    """JSON has them as text."""
+    """A stored region with numbers for its infinite ends, which JSON has as text."""
     if isinstance(region, str):
         return region
     return [{axis: list(map(float, ends)) for axis, ends in box.items()} for box in region]
@@ -64,7 +64,7 @@ def code_needed(settings: JsonObject, method: str) -> str | None:
 
 
 def recorded_system(spec: Spec, samples: Samples | None, with_model: bool) -> System:
-    """It has the stated model only `with_model`. An estimate from recorded noise needs the model's switching."""
+    """The system of a result. It has the stated model only `with_model`, but keeps its switching for recorded noise."""
     is_needed = with_model or (
         samples and has_records(spec.table.system.model) and spec.table.system.controller is None
     )

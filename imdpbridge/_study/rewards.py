@@ -15,13 +15,12 @@ from imdpbridge._study.schema import StudyTable
 
 
 def check_rewards(table: StudyTable) -> None:
-    """All that can be told before the actions are known."""
+    """Refuse what is wrong in [rewards], as far as can be told before the actions are known."""
     variables = [*table.state, *(table.system.inputs or ())]
     for name, given in table.rewards.items():
-        for key, own in (
-            {f".{action}": own for action, own in given.items()} if isinstance(given, dict) else {"": given}
-        ).items():
-            uses_inputs = variables_in(parsed(own, f"rewards.{name}{key}", variables, table.known())) - set(table.state)
+        texts = {f".{action}": text for action, text in given.items()} if isinstance(given, dict) else {"": given}
+        for key, text in texts.items():
+            uses_inputs = variables_in(parsed(text, f"rewards.{name}{key}", variables, table.known())) - {*table.state}
             if table.system.controller is not None and (uses_inputs or key):
                 raise InputError(
                     f"rewards.{name} depends on what the controller picks, which is code, and cannot be bounded."
@@ -39,14 +38,8 @@ def _function(name: str, given: object, system: System, constants: Mapping[str, 
     by_action = []
     for action in system.actions:
         inputs = dict(zip(system.inputs.names, system.inputs.of(action).tolist(), strict=True)) if system.inputs else {}
-        by_action.append(
-            parsed(
-                given[action] if isinstance(given, dict) else given,
-                f"rewards.{name}",
-                system.axes,
-                {**constants, **inputs},
-            )
-        )
+        text = given[action] if isinstance(given, dict) else given
+        by_action.append(parsed(text, f"rewards.{name}", system.axes, {**constants, **inputs}))
     return RewardFunction(system.axes, tuple(by_action))
 
 
@@ -54,17 +47,17 @@ def rewards_of(
     table: StudyTable, system: System, grid: Grid, properties: Sequence[Property]
 ) -> dict[str, RewardFunction]:
     rewards = {name: _function(name, given, system, table.known()) for name, given in table.rewards.items()}
-    queries = [query for asked in properties for query in asked.queries]
+    queries = [query for formula in properties for query in formula.queries]
     for name, reward in rewards.items():
-        ends, own = reward.over_cells(grid), [query for query in queries if query.reward == name]
+        ends, uses = reward.over_cells(grid), [query for query in queries if query.reward == name]
         is_wrong, problem = ~np.isfinite(ends).all(axis=(0, 2)), "may have no finite value"
-        if not is_wrong.any() and any(query.is_until_goal or query.is_total for query in own):
+        if not is_wrong.any() and any(query.is_until_goal or query.is_total for query in uses):
             is_wrong, problem = (ends[0] < 0).any(axis=1), "may be negative, which only C<=k and I=k allow,"
         if is_wrong.any():
             place = ", ".join(
                 f"{axis} = {at:g}" for axis, at in zip(grid.axes, grid.centres[is_wrong.argmax()], strict=True)
             )
             raise InputError(f"rewards.{name} {problem} in the cell around {place}. min and max can limit it.")
-        if reward.depends_on_action and any(isinstance(one.path, Span) and one.path.at_last_step for one in own):
+        if reward.depends_on_action and any(isinstance(one.path, Span) and one.path.at_last_step for one in uses):
             raise InputError(f"I=k is the reward of a state, and rewards.{name} depends on the action.")
     return rewards

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -32,8 +32,6 @@ from imdpbridge._study import geometry, loading
 from imdpbridge._study.censored import check_thresholds
 from imdpbridge._study.examples import STUDY_FILE, study_name
 from imdpbridge._study.functions import from_file, resolve_path
-from imdpbridge._study.geometry import pasts
-from imdpbridge._study.loading import check_discrete
 from imdpbridge._study.model.setting import check_constants, mean_bounds
 from imdpbridge._study.rewards import check_rewards
 from imdpbridge._study.schema import StudyTable, plain, validate
@@ -42,12 +40,12 @@ if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
 MEANS = ("auto", "linear", "none")
-_AUTO_LAGS = 64  # Real logs took up to this many. A longer memory is hard to tell from a drift.
+_MOST_LAGS_BY_DEFAULT = 64  # Real logs took up to this many. A longer memory is hard to tell from a drift.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Spec:
-    """`keys` are as the user gave them, and `table` has them validated. Paths are relative to `folder`.
+    """A checked study. `keys` are as the user gave them, and `table` has them validated. Paths start at `folder`.
 
     `text` is that of `file`, unless keys were changed since, and `warnings` came from reading it.
     `grid` is None if it is to follow from the Lipschitz bound.
@@ -66,7 +64,7 @@ class Spec:
     warnings: Sequence[str] = ()
 
     def blamed(self) -> AbstractContextManager[None]:
-        """Errors within it name the study."""
+        """A context within which errors name the study."""
         return _blamed(self.file)
 
     @property
@@ -76,13 +74,13 @@ class Spec:
     @cached_property
     def conditions(self) -> dict[str, Expression]:
         """The regions that are written as expressions, and the atoms of the properties."""
-        return _conditions(self.table) | {name: atom for asked in self.properties for name, atom in asked.atoms}
+        return _conditions(self.table) | {name: atom for formula in self.properties for name, atom in formula.atoms}
 
     @property
     def most_lags(self) -> int:
         """How many earlier readings a fit of the log may use."""
         history = self.table.abstraction.history
-        return history if isinstance(history, int) else _AUTO_LAGS
+        return history if isinstance(history, int) else _MOST_LAGS_BY_DEFAULT
 
     def seed(self, instead: int | None) -> int:
         if instead is not None and (not isinstance(instead, Integral) or instead < 0):
@@ -95,9 +93,8 @@ class Spec:
 
     def mean(self) -> "str | BaseEstimator":
         mean = self.table.abstraction.mean
-        return (
-            from_file(mean, self.folder, "abstraction.mean").target() if isinstance(mean, str) and ":" in mean else mean
-        )
+        is_in_file = isinstance(mean, str) and ":" in mean
+        return from_file(mean, self.folder, "abstraction.mean").target() if is_in_file else mean
 
     @cached_property
     def _loaded(self) -> tuple[System, list[str]]:
@@ -105,13 +102,13 @@ class Spec:
             return loading.load_system(self.table, self.folder, self.blamed), warnings
 
     def loaded_as(self, other: "Spec") -> "Spec":
-        """With the system of a study that has the same one, if that has read its files already."""
+        """This study, given the system of another that has the same one, if that has read its files already."""
         if "_loaded" in vars(other):
             vars(self)["_loaded"] = other._loaded
         return self
 
     def system(self) -> System:
-        """The log is read and the code loaded once. Their warnings belong to every result."""
+        """The system, whose log is read and code loaded once. Their warnings belong to every result."""
         system, warnings = self._loaded
         for message in (*self.warnings, *warnings):
             warn(message, again=False)
@@ -129,11 +126,9 @@ class Spec:
                 return [described(item) for item in value]
             if isinstance(value, str | int | float):
                 return str(value) if value in (float("inf"), -float("inf")) else value
-            return (
-                str(value)
-                if isinstance(value, Path | date)
-                else f"<{getattr(value, '__name__', type(value).__name__)}>"
-            )
+            if isinstance(value, Path | date):
+                return str(value)
+            return f"<{getattr(value, '__name__', type(value).__name__)}>"
 
         given = self.table.system
         modes = given.model and [mode.model_copy(update={"noise": _by_name(mode.noise)}) for mode in given.model]
@@ -145,20 +140,22 @@ class Spec:
         settings = {key: value for key, value in settings.items() if value or key not in ("rewards", "constants")}
         return settings | {"state": settings["state"] | plain_axes}
 
+    def _parents_by_axis(self, depends_on: Mapping[str, Sequence[str]], key: str) -> dict[int, list[int]]:
+        """The numbers of the axes that each axis depends on, from the table at that key."""
+        number = partial(geometry.axis_number, self.table)
+        with self.blamed():
+            parents = {
+                number(axis, key): sorted({number(name, f"{key}.{axis}") for name in names})
+                for axis, names in depends_on.items()
+            }
+            for axis in (axis for axis in self.table.state if axis not in depends_on):
+                raise InputError(f"{key}.{axis} is missing: every axis needs its list.")
+        return parents
+
     def lipschitz_options(self) -> LipschitzOptions:
         table, given = self.table, self.table.lipschitz
+        parents = None if given.depends_on is None else self._parents_by_axis(given.depends_on, "lipschitz.depends_on")
         with self.blamed():
-            depends_on = None
-            if given.depends_on is not None:
-                key = "lipschitz.depends_on"
-                depends_on = {
-                    geometry.axis_number(table, axis, key): sorted(
-                        {geometry.axis_number(table, a, f"{key}.{axis}") for a in needs}
-                    )
-                    for axis, needs in given.depends_on.items()
-                }
-                for axis in table.state.keys() - given.depends_on.keys():
-                    raise InputError(f"{key}.{axis} is missing: every axis needs its list.")
             return LipschitzOptions(
                 given.samples,
                 given.repeats,
@@ -170,22 +167,15 @@ class Spec:
                 geometry.per_axis(table, given.bandwidth_scale, "lipschitz.bandwidth_scale")
                 if given.bandwidth_scale
                 else None,
-                depends_on,
+                parents,
             )
 
     def parents(self) -> Mask | None:
         """Whether each axis is stated to depend on each."""
-        table = self.table
-        if (given := table.system.depends_on) is None:
+        if (given := self.table.system.depends_on) is None:
             return None
-        found = np.zeros((len(table.state),) * 2, bool)
-        with self.blamed():
-            for axis, parents in given.items():
-                own = [geometry.axis_number(table, name, f"system.depends_on.{axis}") for name in parents]
-                found[geometry.axis_number(table, axis, "system.depends_on"), own] = True
-            for axis in (axis for axis in table.state if axis not in given):
-                raise InputError(f"system.depends_on.{axis} is missing: every axis needs its list.")
-        return found
+        parents = self._parents_by_axis(given, "system.depends_on")
+        return np.array([np.isin(range(len(parents)), parents[axis]) for axis in range(len(parents))])
 
     def stated(self, key: Literal["bound", "variation"]) -> Floats | None:
         """The Lipschitz bound or the variation, for each axis, if the study states it."""
@@ -199,7 +189,7 @@ class Spec:
 
 
 def _by_name(table: Any) -> Any:
-    """With a word in place of any `data` that is no path."""
+    """The table with a word in place of any `data` that is no path."""
 
     def named(data: object) -> object:
         items = data if isinstance(data, list) else [data]
@@ -274,15 +264,15 @@ def _check_choices(table: StudyTable) -> None:
 def read_keys(
     keys: Mapping[str, object], file: Path | None, folder: Path, properties: list[Property] | None = None
 ) -> Spec:
-    """`properties`, if given, were read from these keys before."""
+    """The checked study of some keys. `properties`, if given, were read from these keys before."""
     with _blamed(file):
         given = plain(keys)
         table = validate(given)
         require_at_most(len(table.state), MAX_AXES, "state: the number of axes")
-        check_discrete(table)
+        loading.check_discrete(table)
         check_constants(table)
         regions, starts, grid = geometry.regions(table), geometry.starts(table), geometry.fixed_grid(table)
-        stated = pasts(table)
+        pasts = geometry.pasts(table)
         properties = properties or _read_properties(table, folder)
         _conditions(table)
         _check_choices(table)
@@ -293,7 +283,7 @@ def read_keys(
         table=table,
         regions=regions,
         starts=starts,
-        pasts=stated,
+        pasts=pasts,
         grid=grid,
         properties=properties,
         file=file,

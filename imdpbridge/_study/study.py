@@ -30,7 +30,7 @@ def _with_value(holder: Any, path: list[str], value: object, key: str) -> Any:
 
 
 def with_values(spec: Spec, values: Mapping[str, object]) -> Spec:
-    """Each key may have dots. The outcome is checked as the study's file is."""
+    """The study with other values at some keys, which may have dots. It is checked as a study's file is."""
     keys = spec.keys
     with spec.blamed():
         for key, value in values.items():
@@ -72,14 +72,16 @@ class Study:
                 A key with dots, as in `**{"abstraction.samples": 1000}`, names one value within a table or a list.
         """
         old = self._spec.keys
-        merged = {key: old.get(key, {}) | dict(own) if key in _MERGED_TABLES else own for key, own in keys.items()}
+        merged = {
+            key: old.get(key, {}) | dict(value) if key in _MERGED_TABLES else value for key, value in keys.items()
+        }
         return self._of(with_values(self._spec, merged))
 
     def __getstate__(self) -> JsonObject:
-        return {f"_{name}": getattr(self._spec, name) for name in _PICKLED}
+        return {name: getattr(self._spec, name) for name in _PICKLED}
 
     def __setstate__(self, state: JsonObject) -> None:
-        keys, file, folder, properties, text, warnings = (state[f"_{name}"] for name in _PICKLED)
+        keys, file, folder, properties, text, warnings = (state[name] for name in _PICKLED)
         self._spec = replace(read_keys(keys, file, folder, properties), text=text, warnings=warnings)
 
     def __repr__(self) -> str:
@@ -90,5 +92,5 @@ def spec_of(study: Study | PathLike) -> Spec:
     return study._spec if isinstance(study, Study) else read_file(Path(study))
 
 
-def changed(study: Study | PathLike, values: Mapping[str, object]) -> Study:
+def changed_study(study: Study | PathLike, values: Mapping[str, object]) -> Study:
     return Study._of(with_values(spec_of(study), values))

@@ -10,14 +10,7 @@ from matplotlib.figure import Figure
 from abstraction.imdp.strategy import numbered_actions, ties_of
 from abstraction.runtime.arrays import Floats, spread_over, widths
 from abstraction.runtime.errors import InputError, suggest
-from imdpbridge._records import (
-    BoundsRecord,
-    ComparisonRecord,
-    MappedRecord,
-    ResultRecord,
-    enclosure_of,
-    paths_of,
-)
+from imdpbridge._records import BoundsRecord, ComparisonRecord, MappedRecord, ResultRecord, enclosure_of, paths_of
 from imdpbridge._views.panels import (
     PALETTE,
     SETTLED,
@@ -39,11 +32,11 @@ At = Mapping[str, float | str] | None
 
 VERDICT_COLOURS = {"yes": PALETTE[0], "no": PALETTE[5], "unknown": "#BBBBBB"}
 _WIDE = (6.5, 3.2)  # Inches: the width of the text on a page.
-_STEPS_SHOWN = 4  # More panels in a row would be too small to read.
-_STEPS_ON_A_LINE = 500
+_MOST_STEPS_SHOWN = 4  # More panels in a row would be too small to read.
+_MOST_STEPS_ON_A_LINE = 500
 _TIE = "(tie)"
 _MOST_PANELS = 12  # Four rows of three, which is about a page.
-_MODES_COMPARED = 4  # Each has the panels of every method.
+_MOST_MODES_COMPARED = 4  # Each has the panels of every method.
 
 
 def kinds_for(bounds: BoundsRecord) -> list[str]:
@@ -51,8 +44,8 @@ def kinds_for(bounds: BoundsRecord) -> list[str]:
     return ["bounds", *["verdict"] * (bounds.verdict is not None), *["strategy"] * has_strategy]
 
 
-def _wrapped(count: int, title: str, size: tuple[float, float]) -> tuple[NotebookFigure, Panels]:
-    """That many panels, three to a row."""
+def _wrapped_panels(count: int, title: str, size: tuple[float, float]) -> tuple[NotebookFigure, Panels]:
+    """A figure with that many panels, three to a row."""
     across = 2 if count == 4 else min(count, 3)
     figure, axes = new_figure(-(-count // across), across, title, size)
     for panel in axes.flat[count:]:
@@ -61,11 +54,11 @@ def _wrapped(count: int, title: str, size: tuple[float, float]) -> tuple[Noteboo
 
 
 def _for_lines(views: list[View], title: str, size: tuple[float, float]) -> tuple[NotebookFigure, Panels]:
-    return _wrapped(len(views), title, size if len(views) == 1 else (3.6, size[1]))
+    return _wrapped_panels(len(views), title, size if len(views) == 1 else (3.6, size[1]))
 
 
 def at_finest(bounds: BoundsRecord, view: View) -> tuple[View, Floats, Floats]:
-    """A sharpened result is drawn point by point, and any other by its cells."""
+    """The view and both bounds on it: point by point for a sharpened result, and by its cells for any other."""
     if not isinstance(bounds, ResultRecord) or "boxes" not in (bounds.sharpening or {}):
         return view, bounds.lower[: view.grid.size], bounds.upper[: view.grid.size]
     finer = view.finer()
@@ -82,20 +75,22 @@ def _bounds(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFigu
         return figure
     figure, axes = new_figure(len(views), 3, title, (3.5, 3.0))
     scale = scale_for(*(end for _, *ends in slices for end in ends), reward=bounds.reward)
-    own_scale = scale_for_widths(np.concatenate([view.take(widths(*ends)).ravel() for view, *ends in slices]))
+    width_scale = scale_for_widths(np.concatenate([view.take(widths(*ends)).ravel() for view, *ends in slices]))
     for (view, lower, upper), row in zip(slices, axes, strict=True):
         view.draw_values(row[0], lower, scale, "lower")
         view.draw_values(row[1], upper, scale, "upper")
-        view.draw_values(row[2], widths(lower, upper), own_scale, "width")
+        view.draw_values(row[2], widths(lower, upper), width_scale, "width")
     has_infinite = any(np.isinf(upper).any() for _, _, upper in slices)
     add_colour_bar(figure, axes[:, :2], scale, quantity(bounds.reward), has_infinite)
-    add_colour_bar(figure, axes[:, 2:], own_scale, "width", has_infinite)
+    add_colour_bar(figure, axes[:, 2:], width_scale, "width", has_infinite)
     return figure
 
 
 def _verdict(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFigure:
     assert bounds.verdict is not None
-    figure, axes = _for_lines(views, title, (6.5, 1.6)) if views[0].is_line else _wrapped(len(views), title, (3.6, 3.6))
+    figure, axes = (
+        _for_lines(views, title, (6.5, 1.6)) if views[0].is_line else _wrapped_panels(len(views), title, (3.6, 3.6))
+    )
     for view, panel in zip(views, axes.flat, strict=False):
         view.draw_categories(panel, [bounds.verdict], VERDICT_COLOURS, "")
     add_legend(figure, axes, VERDICT_COLOURS)
@@ -108,7 +103,7 @@ def _strategy(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFi
     count, settled = len(strategy.choices), strategy.decided
     row_name = "memory" if strategy.memories > 1 else "step"
     names, actions = numbered_actions(strategy)
-    steps = np.arange(min(count, _STEPS_ON_A_LINE)) if views[0].is_line else spread_over(count, _STEPS_SHOWN)
+    steps = np.arange(min(count, _MOST_STEPS_ON_A_LINE)) if views[0].is_line else spread_over(count, _MOST_STEPS_SHOWN)
     ties = ties_of(strategy)[steps, :cells] & ~settled[:cells]
     used = np.unique(actions[steps, :cells][~settled[:cells] & ~ties])
     colours = category_colours([names[action] for action in used]) | ({_TIE: TIED} if ties.any() else {})
@@ -133,7 +128,7 @@ def _strategy(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFi
 
 
 def starts_of(bounds: BoundsRecord) -> dict[str, Floats]:
-    """Each as a box, of shape (axes, 2)."""
+    """Each start as a box, of shape (axes, 2)."""
     starts = bounds.settings.get("starts") if isinstance(bounds, ResultRecord) else None
     if not starts or bounds.grid is None:
         return {}
@@ -141,7 +136,7 @@ def starts_of(bounds: BoundsRecord) -> dict[str, Floats]:
 
 
 def first_start(bounds: BoundsRecord) -> list[int]:
-    """The indices of its cell, if the study has a start."""
+    """The indices of the cell of the first start, if the study has one."""
     if not (starts := starts_of(bounds)) or bounds.grid is None:
         return []
     (cell,) = bounds.grid.locate(next(iter(starts.values()))[:, 0])
@@ -162,8 +157,8 @@ def of_mapped(mapped: MappedRecord, at: At) -> NotebookFigure:
     views = View.slices(mapped.grid, mapped.regions, len(next(iter(mapped.columns.values()))), at, most=1)
     view, columns = views[0], dict(list(mapped.columns.items())[: _MOST_PANELS // len(views)])
     cut = f"The first {len(columns)} of {len(mapped.columns)} columns" if len(columns) < len(mapped.columns) else ""
-    stated = f"guarantee: {worth.kind}" if (worth := mapped._guarantee) else ""
-    figure, axes = _wrapped(len(columns) * len(views), "\n".join(filter(None, [cut, stated])), (3.6, 3.4))
+    stated = f"guarantee: {guarantee.kind}" if (guarantee := mapped._guarantee) else ""
+    figure, axes = _wrapped_panels(len(columns) * len(views), "\n".join(filter(None, [cut, stated])), (3.6, 3.4))
     numbers = [column[: view.grid.size] for column in columns.values() if column.dtype.kind == "f"]
     names = sorted({name for column in columns.values() if column.dtype.kind != "f" for name in column.tolist()} - {""})
     scale, colours = scale_for(np.zeros(0), *numbers), category_colours(names or [""])
@@ -182,7 +177,7 @@ def of_mapped(mapped: MappedRecord, at: At) -> NotebookFigure:
 def of_comparison(comparison: ComparisonRecord, at: At) -> NotebookFigure:
     results = comparison.results
     first = next(iter(results.values()))
-    views = View.slices(first.grid, first.regions, len(first.lower), at, most=1)[:_MODES_COMPARED]
+    views = View.slices(first.grid, first.regions, len(first.lower), at, most=1)[:_MOST_MODES_COMPARED]
     if views[0].is_line:
         figure, axes = new_figure(
             len(results), len(views), comparison.property, _WIDE if len(views) == 1 else (3.6, 3.0)
@@ -237,10 +232,10 @@ def of_strategies(both: ResultRecord, title: str) -> Figure:
     figure, axes = new_figure(2, 3, title, (2.9, 2.8))
     assert both.model is not None
     colours = category_colours(both.model.actions[:-1])
-    for row, aim, result in zip(axes, ("min", "max"), (both, *both.further), strict=True):
+    for row, direction, result in zip(axes, ("min", "max"), (both, *both.further), strict=True):
         assert result.strategy is not None
         for step, panel in enumerate(row):
             actions = [result.strategy.actions(step)]
-            view.draw_categories(panel, actions, colours, f"{aim}, step {step}", result.strategy.decided)
+            view.draw_categories(panel, actions, colours, f"{direction}, step {step}", result.strategy.decided)
     add_legend(figure, axes, colours | {"(settled)": SETTLED})
     return figure

@@ -19,14 +19,12 @@ from matplotlib.typing import ColorType
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from abstraction.runtime.arrays import Column, Floats, Mask, spread_over
+from abstraction.runtime.arrays import Column, Floats, Mask, lattice, spread_over
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.grid import Grid, discrete_axes
 from abstraction.space.regions import Regions, _in_boxes
 from imdpbridge._views.summaries import span_in_words
 from imdpbridge._views.text import literal
-
-_MOST_NAMES = 6  # A region in more pieces would cover the map with its name.
 
 Panels = NDArray[Any]  # Of Axes, which NumPy's types cannot say.
 
@@ -34,65 +32,11 @@ Panels = NDArray[Any]  # Of Axes, which NumPy's types cannot say.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#882255", "#999999")
 SETTLED, TIED = "#E4E4E4", "#FFFFFF"
 WIDTH_COLOURS = "magma"
-_LEGEND_ENTRIES = 12  # Two rows of six. More names get a colour bar.
+_MOST_NAMES_OF_A_REGION = 6  # A region in more pieces would cover the map with its name.
+_MOST_LEGEND_ENTRIES = 12  # Two rows of six. More names get a colour bar.
 _MOST_TITLE_LINES = 3
 _POINTS_A_SIDE, _POINTS_ON_A_LINE = 240, 800  # About the pixels of a panel.
 _MOST_MODES = 12  # About a page. The others are reached by name.
-
-
-def outline_of(boxes: Floats) -> tuple[Floats, Floats]:
-    """For boxes in a plane: the segments around their union, shape (segments, 2, 2), and a point in each piece."""
-    across, up = (np.unique(boxes[:, axis]) for axis in (0, 1))
-    held = _in_boxes([(edges[:-1] + edges[1:]) / 2 for edges in (across, up)], boxes)
-    i, j = np.nonzero(np.diff(held, axis=0, prepend=False, append=False))
-    upright = np.array([[across[i], up[j]], [across[i], up[j + 1]]])
-    i, j = np.nonzero(np.diff(held, axis=1, prepend=False, append=False))
-    level = np.array([[across[i], up[j]], [across[i + 1], up[j]]])
-    pieces, count = ndimage.label(held)
-    places = []
-    for i, j in (np.nonzero(pieces == piece) for piece in range(1, min(count, _MOST_NAMES) + 1)):
-        centres = np.column_stack([across[i] + across[i + 1], up[j] + up[j + 1]]) / 2
-        distances = np.linalg.norm((centres - centres.mean(axis=0)) / [np.ptp(across), np.ptp(up)], axis=1)
-        places.append(centres[np.argmin(distances)])
-    return np.concatenate([upright, level], axis=2).transpose(2, 0, 1), np.array(places)
-
-
-def draw_region(axes: Axes, name: str, boxes: Floats) -> None:
-    """`boxes` are over the figure's own one or two axes. Over one, a region is as tall as the figure."""
-    if not len(boxes):
-        return
-    frame, halo = axes.transData, [patheffects.withStroke(linewidth=2.5, foreground="white")]
-    if boxes.shape[1] == 1:
-        frame, boxes = axes.get_xaxis_transform(), np.concatenate([boxes, np.tile([0, 1], (len(boxes), 1, 1))], axis=1)
-    segments, places = outline_of(boxes)
-    for colour, width in (("white", 2.5), ("black", 1)):
-        lines = LineCollection(list(segments), colors=colour, linewidths=width, transform=frame, capstyle="projecting")
-        axes.add_collection(lines, autolim=False)
-    for across, up in places:
-        axes.text(across, up, literal(name), transform=frame, ha="center", va="center", fontsize=8, path_effects=halo)
-
-
-def draw_start(axes: Axes, name: str, box: Floats) -> None:
-    """A dot at its middle, within a dashed outline if it is a box. Over one axis it lies at the bottom."""
-    frame, halo = axes.transData, [patheffects.withStroke(linewidth=2.5, foreground="white")]
-    if len(box) == 1:
-        frame, box = axes.get_xaxis_transform(), np.array([box[0], [0.03, 0.03]])
-    shared: dict[str, Any] = {"transform": frame, "color": "black", "scalex": False, "scaley": False}
-    if np.ptp(box, axis=1).any():
-        axes.plot(box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]], "--", linewidth=1, path_effects=halo, **shared)
-    middle = tuple(box.mean(axis=1))
-    axes.plot(*middle, "o", markersize=5, markerfacecolor="white", clip_on=False, zorder=4, **shared)
-    axes.annotate(
-        literal(name), middle, (0, 5), frame, "offset points", ha="center", fontsize=8, path_effects=halo, zorder=4
-    )
-
-
-def draw_run(axes: Axes, points: Floats, extent: Floats) -> None:
-    """A jump over half the `extent` of an axis is left out, since that axis may wrap around."""
-    jumps = np.flatnonzero((np.abs(np.diff(points, axis=0)) > extent / 2).any(axis=1)) + 1
-    halo = [patheffects.withStroke(linewidth=2, foreground="white")]
-    line = np.insert(points, jumps, np.nan, axis=0).T
-    axes.plot(*line, ".-", color="black", linewidth=0.7, markersize=2.5, path_effects=halo, scalex=False, scaley=False)
 
 
 class NotebookFigure(Figure):
@@ -115,7 +59,7 @@ def new_figure(
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def round_ticks() -> MaxNLocator:
+def _round_ticks() -> MaxNLocator:
     return MaxNLocator("auto", steps=[1, 2, 5, 10])
 
 
@@ -124,7 +68,7 @@ def quantity(reward: str | None) -> str:
 
 
 def scale_for(*arrays: Floats, reward: str | None = None) -> Normalize:
-    """From 0 to the greatest finite value. A settled probability of 1 does not count, so that small ones show."""
+    """A colour scale from 0 to the greatest finite value. A probability of 1 does not count, so small ones show."""
     values = np.concatenate([array[np.isfinite(array) & ((array != 1) | bool(reward))] for array in arrays])
     top = values.max(initial=0)
     if reward and np.ptp(ends := [values.min(initial=0), top]):
@@ -139,13 +83,11 @@ def scale_for_widths(widths: Floats) -> Normalize:
 def add_colour_bar(
     figure: Figure, axes: Panels, scale: Normalize, label: str = "probability", has_infinite: bool = False
 ) -> None:
-    mappable, is_cut = (
-        ScalarMappable(scale, _colours(label)),
-        has_infinite or (label == "probability" and (scale.vmax or 1) < 1),
-    )
+    mappable = ScalarMappable(scale, _colours(label))
+    is_cut = has_infinite or (label == "probability" and (scale.vmax or 1) < 1)
     label += " (pale: infinite)" * has_infinite
     figure.colorbar(
-        mappable, ax=axes, label=literal(label), extend="max" if is_cut else "neither", shrink=0.9, ticks=round_ticks()
+        mappable, ax=axes, label=literal(label), extend="max" if is_cut else "neither", shrink=0.9, ticks=_round_ticks()
     )
 
 
@@ -161,16 +103,71 @@ def category_colours(names: Sequence[str]) -> dict[str, ColorType]:
 
 def add_legend(figure: Figure, axes: Panels, colours: Mapping[str, ColorType]) -> None:
     names = list(colours)
-    if len(names) <= _LEGEND_ENTRIES:
+    if len(names) <= _MOST_LEGEND_ENTRIES:
         handles = [Patch(facecolor=colour, edgecolor="grey") for colour in colours.values()]
         labels = [literal(name or "(none)") for name in names]
         inches = 0.7 + 0.09 * max(map(len, labels))  # About, for a patch and its label.
         columns = min(len(names), 6, max(int(figure.get_figwidth() / inches), 1))
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
         return
-    ticks = spread_over(len(names), _LEGEND_ENTRIES)
+    ticks = spread_over(len(names), _MOST_LEGEND_ENTRIES)
     mappable = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(list(colours.values())))
     figure.colorbar(mappable, ax=axes).set_ticks(ticks.tolist(), labels=[literal(names[tick]) for tick in ticks])
+
+
+def _outline_of(boxes: Floats) -> tuple[Floats, Floats]:
+    """The segments around the union of boxes in a plane, shape (segments, 2, 2), and a point in each piece."""
+    across, up = (np.unique(boxes[:, axis]) for axis in (0, 1))
+    held = _in_boxes([(edges[:-1] + edges[1:]) / 2 for edges in (across, up)], boxes)
+    i, j = np.nonzero(np.diff(held, axis=0, prepend=False, append=False))
+    upright = np.array([[across[i], up[j]], [across[i], up[j + 1]]])
+    i, j = np.nonzero(np.diff(held, axis=1, prepend=False, append=False))
+    level = np.array([[across[i], up[j]], [across[i + 1], up[j]]])
+    pieces, count = ndimage.label(held)
+    places = []
+    for i, j in (np.nonzero(pieces == piece) for piece in range(1, min(count, _MOST_NAMES_OF_A_REGION) + 1)):
+        centres = np.column_stack([across[i] + across[i + 1], up[j] + up[j + 1]]) / 2
+        distances = np.linalg.norm((centres - centres.mean(axis=0)) / [np.ptp(across), np.ptp(up)], axis=1)
+        places.append(centres[np.argmin(distances)])
+    return np.concatenate([upright, level], axis=2).transpose(2, 0, 1), np.array(places)
+
+
+def _draw_region(axes: Axes, name: str, boxes: Floats) -> None:
+    """Outline and name a region over the figure's one or two axes. Over one, it is as tall as the figure."""
+    if not len(boxes):
+        return
+    frame, halo = axes.transData, [patheffects.withStroke(linewidth=2.5, foreground="white")]
+    if boxes.shape[1] == 1:
+        frame, boxes = axes.get_xaxis_transform(), np.concatenate([boxes, np.tile([0, 1], (len(boxes), 1, 1))], axis=1)
+    segments, places = _outline_of(boxes)
+    for colour, width in (("white", 2.5), ("black", 1)):
+        lines = LineCollection(list(segments), colors=colour, linewidths=width, transform=frame, capstyle="projecting")
+        axes.add_collection(lines, autolim=False)
+    for across, up in places:
+        axes.text(across, up, literal(name), transform=frame, ha="center", va="center", fontsize=8, path_effects=halo)
+
+
+def _draw_start(axes: Axes, name: str, box: Floats) -> None:
+    """A dot at its middle, within a dashed outline if it is a box. Over one axis it lies at the bottom."""
+    frame, halo = axes.transData, [patheffects.withStroke(linewidth=2.5, foreground="white")]
+    if len(box) == 1:
+        frame, box = axes.get_xaxis_transform(), np.array([box[0], [0.03, 0.03]])
+    shared: dict[str, Any] = {"transform": frame, "color": "black", "scalex": False, "scaley": False}
+    if np.ptp(box, axis=1).any():
+        axes.plot(box[0, [0, 1, 1, 0, 0]], box[1, [0, 0, 1, 1, 0]], "--", linewidth=1, path_effects=halo, **shared)
+    middle = tuple(box.mean(axis=1))
+    axes.plot(*middle, "o", markersize=5, markerfacecolor="white", clip_on=False, zorder=4, **shared)
+    axes.annotate(
+        literal(name), middle, (0, 5), frame, "offset points", ha="center", fontsize=8, path_effects=halo, zorder=4
+    )
+
+
+def draw_run(axes: Axes, points: Floats, extent: Floats) -> None:
+    """Draw a run, without any jump over half the `extent` of an axis, since that axis may wrap around."""
+    jumps = np.flatnonzero((np.abs(np.diff(points, axis=0)) > extent / 2).any(axis=1)) + 1
+    halo = [patheffects.withStroke(linewidth=2, foreground="white")]
+    line = np.insert(points, jumps, np.nan, axis=0).T
+    axes.plot(*line, ".-", color="black", linewidth=0.7, markersize=2.5, path_effects=halo, scalex=False, scaley=False)
 
 
 @dataclass(frozen=True)
@@ -242,7 +239,7 @@ class View:
         return values[: self.grid.size].reshape(self.grid.shape)[index]
 
     def finish(self, axes: Axes, title: str) -> None:
-        """Names, limits and the outlines of the regions."""
+        """Add the names, the limits and the outlines of the regions."""
         grid, free = self.grid, self.free
         where = [
             span_in_words(grid, axis, place)
@@ -250,26 +247,23 @@ class View:
             else f"{grid.axes[axis]} = {self.through[axis]:g}"
             for axis, place in sorted(self.fixed.items())
         ]
-        where = (
-            where
-            if len(where) <= _MOST_TITLE_LINES
-            else [*where[: _MOST_TITLE_LINES - 1], f"and {len(where) - _MOST_TITLE_LINES + 1} more axes fixed"]
-        )
+        if len(where) > _MOST_TITLE_LINES:
+            where[_MOST_TITLE_LINES - 1 :] = [f"and {len(where) - _MOST_TITLE_LINES + 1} more axes fixed"]
         axes.set_title("\n".join(literal(line, 42) for line in (title, *where) if line), fontsize=9)
         axes.set(xlabel=literal(grid.axes[free[0]]), xlim=grid.domain[free[0]])
         if not self.is_line:
             axes.set(ylabel=literal(grid.axes[free[1]]), ylim=grid.domain[free[1]])
         for ruler in (axes.xaxis, axes.yaxis)[: len(free)]:
-            ruler.set_major_locator(round_ticks())
+            ruler.set_major_locator(_round_ticks())
         for name, boxes in self.regions.items():
             shown = np.ptp(boxes, axis=2).all(axis=1)
             for axis, place in self.fixed.items():
                 low, high = grid.edges[axis][place : place + 2]
                 shown &= (boxes[:, axis, 0] < high) & (low < boxes[:, axis, 1])
-            draw_region(axes, name, boxes[shown][:, free])
+            _draw_region(axes, name, boxes[shown][:, free])
         for name, box in self.starts.items():
             if self.meets(box):
-                draw_start(axes, name, box[free])
+                _draw_start(axes, name, box[free])
 
     def meets(self, box: Floats) -> bool:
         """Whether a box of shape (axes, 2), which may be flat, has a point in the slice."""
@@ -293,31 +287,28 @@ class View:
     def points(self) -> Floats:
         """The centres of the cells of a `finer` view, in their order."""
         assert self.through is not None
-        centres = np.meshgrid(*((edges[:-1] + edges[1:]) / 2 for edges in self.edges), indexing="ij")
-        points = np.tile(self.through, (centres[0].size, 1))
-        points[:, self.free] = np.stack([own.ravel() for own in centres], axis=1)
+        centres = lattice([(edges[:-1] + edges[1:]) / 2 for edges in self.edges])
+        points = np.tile(self.through, (len(centres), 1))
+        points[:, self.free] = centres
         return points
 
     def draw_values(self, axes: Axes, values: Floats, scale: Normalize, title: str) -> None:
         if self.is_line:
-            axes.stairs(
-                self.take(np.where(np.isinf(values), np.nan, values)), self.edges[0], baseline=None, color=PALETTE[0]
-            )
+            finite = np.where(np.isinf(values), np.nan, values)
+            axes.stairs(self.take(finite), self.edges[0], baseline=None, color=PALETTE[0])
         else:
-            axes.pcolormesh(
-                *self.edges, np.minimum(self.take(values), 1e300).T, cmap=_colours(title), norm=scale, rasterized=True
-            )
+            finite = np.minimum(self.take(values), 1e300)
+            axes.pcolormesh(*self.edges, finite.T, cmap=_colours(title), norm=scale, rasterized=True)
         self.finish(axes, title)
 
     def draw_band(
         self, axes: Axes, lower: Floats, upper: Floats, colour: str, label: str, reward: str | None = None
     ) -> None:
-        """An infinite bound runs off the top."""
+        """Draw both bounds over one axis. An infinite one runs off the top."""
         lower, upper = self.take(lower), self.take(upper)
         scale = scale_for(lower, upper, reward=reward) if reward else Normalize(0, 1)
-        ends = np.array([scale.vmin, scale.vmax], float) + 0.02 * np.ptp([scale.vmin or 0, scale.vmax or 0]) * np.array(
-            [-1, 1]
-        )
+        margin = 0.02 * np.ptp([scale.vmin or 0, scale.vmax or 0])
+        ends = np.array([scale.vmin, scale.vmax], float) + margin * np.array([-1, 1])
         lower, upper = (np.minimum(end, ends[1] + np.ptp(ends)) for end in (lower, upper))
         axes.stairs(upper, self.edges[0], baseline=lower, fill=True, color=colour, alpha=0.3, label=label, linewidth=0)
         for end in (lower, upper):

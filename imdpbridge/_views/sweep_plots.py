@@ -16,45 +16,47 @@ if TYPE_CHECKING:
 
 
 _MOST_ROWS = 6  # About a page.
-_LOGARITHMIC = 10  # Values that span this factor, and are spaced more evenly so, get a logarithmic axis.
+_LEAST_LOGARITHMIC_RATIO = 10  # Such values get a logarithmic axis, if that spaces them more evenly.
 _MARKERS = "osD^v<>PX"
 
 
 def _is_logarithmic(values: Floats) -> bool:
     values = np.unique(values)
-    if len(values) < 2 or values[0] <= 0 or values[-1] < _LOGARITHMIC * values[0]:
+    if len(values) < 2 or values[0] <= 0 or values[-1] < _LEAST_LOGARITHMIC_RATIO * values[0]:
         return False
-    plain, logarithmic = (np.diff(own).max() / np.ptp(own) for own in (values, np.log(values)))
+    plain, logarithmic = (np.diff(places).max() / np.ptp(places) for places in (values, np.log(values)))
     return bool(logarithmic <= plain)
 
 
 def _groups(frame: "DataFrame", columns: list[str]) -> list[tuple[str, "DataFrame"]]:
-    """Each with its name. A text names itself, and a number needs its key."""
+    """The name and the rows of each group by those columns. A text names itself, and a number needs its key."""
     if not columns:
         return [("", frame)]
-    found = []
-    for values, own in frame.groupby(columns, sort=False):
+    groups = []
+    for values, rows in frame.groupby(columns, sort=False):
         names = (one if isinstance(one, str) else f"{key} = {one}" for key, one in zip(columns, values, strict=True))
-        found.append((", ".join(names), own))
-    return found
+        groups.append((", ".join(names), rows))
+    return groups
 
 
 def _draw(bounds: Axes, widths: Axes, lines: list[tuple[str, "DataFrame"]], key: str, names: list[str] | None) -> None:
-    """`names` are the values of a key that is no number."""
-    for number, (name, own) in enumerate(lines):
+    """Draw the bounds and the width of each line. `names` are the values of a key that is no number."""
+    for number, (name, rows) in enumerate(lines):
         colour, marker = PALETTE[number], _MARKERS[number]
-        own = own if names else own.sort_values(key)
-        lower, upper, width = (np.where(np.isfinite(own[end]), own[end], np.nan) for end in ("lower", "upper", "width"))
+        rows = rows if names else rows.sort_values(key)
+        lower, upper, width = (
+            np.where(np.isfinite(rows[end]), rows[end], np.nan) for end in ("lower", "upper", "width")
+        )
         if names:
-            places = own[key].astype(str).map(names.index) + 0.5 * ((number + 0.5) / len(lines) - 0.5)
+            places = rows[key].astype(str).map(names.index) + 0.5 * ((number + 0.5) / len(lines) - 0.5)
             bounds.vlines(places, lower, upper, colour)
         else:
-            places = own[key].to_numpy(float)
+            places = rows[key].to_numpy(float)
             bounds.fill_between(places, lower, upper, color=colour, alpha=0.15, linewidth=0)
         style = "none" if names else "-"
         for end in (lower, upper):
             bounds.plot(places, end, color=colour, marker="_" if names else marker, markersize=4, linestyle=style, lw=1)
-        label = literal(f"{name} ({', '.join(own['guarantee'].unique())})".strip(), 60)
+        label = literal(f"{name} ({', '.join(rows['guarantee'].unique())})".strip(), 60)
         widths.plot(places, width, color=colour, marker=marker, markersize=4, linestyle=style, label=label)
 
 
@@ -66,10 +68,10 @@ def _against(frame: "DataFrame", key: str, keys: list[str]) -> NotebookFigure:
     figure, axes = new_figure(min(len(questions), _MOST_ROWS), 2, "\n".join(title), (3.6, 2.7))
     is_number = not any(isinstance(value, str) for value in frame[key])
     names = None if is_number else list(frame[key].astype(str).unique())
-    for (question, own), (bounds, widths) in zip(questions, axes, strict=False):
-        _draw(bounds, widths, _groups(own, others)[: len(PALETTE)], key, names)
-        finite = own["width"][np.isfinite(own["width"])]
-        if len(finite) and finite.min() > 0 and finite.max() > _LOGARITHMIC * finite.min():
+    for (question, rows), (bounds, widths) in zip(questions, axes, strict=False):
+        _draw(bounds, widths, _groups(rows, others)[: len(PALETTE)], key, names)
+        finite = rows["width"][np.isfinite(rows["width"])]
+        if len(finite) and finite.min() > 0 and finite.max() > _LEAST_LOGARITHMIC_RATIO * finite.min():
             widths.set_yscale("log")
         else:
             widths.set_ylim(bottom=0)
@@ -88,7 +90,7 @@ def _against(frame: "DataFrame", key: str, keys: list[str]) -> NotebookFigure:
 
 
 def plots(frame: "DataFrame") -> dict[str, NotebookFigure]:
-    """For each key that has several values: a row for each start, and a line for each value of the other keys."""
+    """A figure for each key that varies, with a row for each start and a line for each value of the other keys."""
     done = frame[frame["error"] == ""]
     keys = varying(frame, keys_of(frame)) or varying(done, ["property"])
     return {key: _against(done, key, keys) for key in keys}

@@ -29,8 +29,8 @@ _COLUMNS = (
     "warnings",
     "error",
 )
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
 _LARGEST_WHOLE = 2.0**53
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
 _LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}", "[": "{[}", "]": "{]}", "*": "{*}"}
 _LATEX |= {character: f"\\{character}" for character in "&%$#_{}"}
 
@@ -46,14 +46,14 @@ def _plain(value: Any) -> str | float:
 
 
 def frame_of(values: Sequence[Mapping[str, object]], rows: Sequence[Sequence[JsonObject]]) -> "DataFrame":
-    """From the values and the rows of each combination. A swept `property` has no second column."""
+    """The table of the values and the rows of each combination. A swept `property` has no second column."""
     from pandas import DataFrame
 
     keys, records = [key for key in values[0] if key != "property"], []
-    for own, found in zip(values, rows, strict=True):
-        for row in found:
+    for combination, results in zip(values, rows, strict=True):
+        for row in results:
             lower, upper = row.get("lower", math.nan), row.get("upper", math.nan)
-            cells = {key: _plain(value) for key, value in own.items()} | row
+            cells = {key: _plain(value) for key, value in combination.items()} | row
             cells["width"] = 0.0 if lower == upper else upper - lower
             records.append(
                 {name: math.nan if name in _NUMBERS else "" for name in _COLUMNS}
@@ -75,12 +75,12 @@ def file_stem(key: str) -> str:
 
 
 def _records(frame: "DataFrame") -> list[JsonObject]:
-    """With None for a number that is missing."""
+    """The rows as dictionaries, with None for a number that is missing."""
     records = frame.astype(object).where(frame.notna(), None).to_dict("records")
     return [record | {"samples": record["samples"] and int(record["samples"])} for record in records]
 
 
-def as_cells(frame: "DataFrame") -> list[list[Any]]:
+def table_cells(frame: "DataFrame") -> list[list[Any]]:
     return [list(frame.columns), *([*record.values()] for record in _records(frame))]
 
 
@@ -94,13 +94,13 @@ def _setting(record: JsonObject, keys: Sequence[str]) -> str:
 
 def remarks(frame: "DataFrame") -> list[str]:
     """Each failure and each warning once, with the first combination that has it."""
-    keys, found = varying(frame, keys_of(frame)), dict[str, dict[str, None]]()
+    keys, by_message = varying(frame, keys_of(frame)), dict[str, dict[str, None]]()
     for record in _records(frame):
         if message := f"It failed. {record['error']}" if record["error"] else record["warnings"]:
-            found.setdefault(message, {})[_setting(record, keys)] = None
+            by_message.setdefault(message, {})[_setting(record, keys)] = None
     return [
-        f"With {next(iter(own))}{f' and {len(own) - 1} more' * (len(own) > 1)}: {message}"
-        for message, own in found.items()
+        f"With {first}{f' and {len(others)} more' * bool(others)}: {message}"
+        for message, (first, *others) in by_message.items()
     ]
 
 
@@ -122,7 +122,7 @@ def shown(frame: "DataFrame") -> tuple[list[str], list[list[str]]]:
     return shared, [[*names, "bounds", "width", "guarantee", *verdict], *rows]
 
 
-def as_text(frame: "DataFrame") -> str:
+def table_text(frame: "DataFrame") -> str:
     shared, rows = shown(frame)
     return "\n".join([*shared, table(rows)])
 
@@ -131,7 +131,7 @@ def _latex(text: str) -> str:
     return "".join(_LATEX.get(character, character if character.isprintable() else " ") for character in text)
 
 
-def as_latex(frame: "DataFrame") -> str:
+def table_latex(frame: "DataFrame") -> str:
     """A tabular that needs no package."""
     shared, (header, *rows) = shown(frame)
     bounds = header.index("bounds")

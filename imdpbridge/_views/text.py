@@ -67,7 +67,7 @@ def quoted(word: str, shell: str) -> str:
 
 
 def command_line(words: Sequence[str], folder: str | None = None, for_batch_file: Mapping[str, str] = {}) -> str:
-    """With a `folder`, it goes there first. A shell that runs batch files first sets the variables `for_batch_file`."""
+    """A command for the user's shell, run in `folder`. One that runs batch files first sets `for_batch_file`."""
     shell = current_shell()
     line = " ".join(quoted(word, shell) for word in words)
     if shell in _POWERSHELLS:

@@ -137,9 +137,9 @@ def test_each_command_refuses_before_its_work_and_takes_force(tmp_path, small_st
     mine.write_text("mdp")
     save_model(MODEL, model)
     words, module, work = {
-        "export": ([model, "-o"], "imdpbridge._jobs.export", "for_model"),
+        "export": ([model, "-o"], "imdpbridge._jobs.export", "read_for_model"),
         "build": ([small_study, "-o"], "imdpbridge._jobs.build", "on_examined"),
-        "check": ([model, ASKED[0], "--strategy"], "imdpbridge._jobs.check", "for_model"),
+        "check": ([model, ASKED[0], "--strategy"], "imdpbridge._jobs.check", "read_for_model"),
     }[name]
     words = list(map(str, [name, *words, mine]))
     with monkeypatch.context() as patch:
