@@ -15,12 +15,15 @@ class Method:
     """`module` has `build(request)`, and loads on first use. It can work from the `sources` that are listed.
 
     Unless it `has_kernel`, it gives a finished model. If it `fits_transitions`, they are all that it needs.
+    To reach a width it tries from the `fewest_samples` up to the `most_samples`, unless the study names those.
     """
 
     module: str
     sources: tuple[str, ...]
     has_kernel: bool = True
     fits_transitions: bool = False
+    fewest_samples: int = 500
+    most_samples: int = 200_000
 
     @property
     def takes_samples(self) -> bool:
@@ -49,7 +52,18 @@ class Method:
 # `compare` writes their columns in this order, so a new one goes last.
 METHODS = {
     "model": Method("abstraction.methods.model", ("model",)),
-    "empirical": Method("abstraction.methods.empirical", ("log", "simulator"), has_kernel=False),
+    "empirical": Method(
+        "abstraction.methods.empirical",
+        ("log", "simulator"),
+        has_kernel=False,
+        fewest_samples=100_000,
+        most_samples=100_000_000,
+    ),
     "npe": Method("abstraction.methods.npe.build", ("log", "simulator"), fits_transitions=True),
-    "additive": Method("abstraction.methods.additive.build", ("recorded noise", "simulator")),
+    "additive": Method(
+        "abstraction.methods.additive.build",
+        ("recorded noise", "simulator"),
+        fewest_samples=2000,
+        most_samples=10_000_000,
+    ),
 }

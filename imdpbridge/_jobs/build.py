@@ -51,7 +51,7 @@ _TELLING_TIE = 0.005
 Made = TypeVar("Made")
 
 _SOURCES = {
-    "model": "a model with a covariance",
+    "model": "a stated mean with a distribution of noise",
     "recorded noise": "a stated mean with recorded noise",
     "log": "a log",
     "simulator": "a simulator",

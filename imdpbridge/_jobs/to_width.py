@@ -20,12 +20,11 @@ from imdpbridge._jobs.solve import Job, Solved, solve
 from imdpbridge._records import ResultRecord, joined, parts_of
 
 _GROWTH, _MOST_SIZES = 3, 8
-# The fewest samples that are worth a try, and the most if the study names none.
-_SIZES = {"npe": (500, 200_000), "additive": (2000, 10_000_000), "empirical": (100_000, 100_000_000)}
 
 
 def sizes_for(method: str, most: int | None) -> list[int]:
-    fewest, most = _SIZES[method][0], most or _SIZES[method][1]
+    """The sample sizes that may be tried, rising to the `most`."""
+    fewest, most = METHODS[method].fewest_samples, most or METHODS[method].most_samples
     return [size for power in reversed(range(1, _MOST_SIZES)) if (size := most // _GROWTH**power) >= fewest] + [most]
 
 
