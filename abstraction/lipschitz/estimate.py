@@ -14,7 +14,7 @@ from abstraction.lipschitz.error_bound import PILOT_SAMPLES, ErrorBound, fit_pil
 from abstraction.lipschitz.factor import Factor, FactorResult
 from abstraction.runtime.arrays import Floats, lattice
 from abstraction.runtime.calls import stream
-from abstraction.runtime.errors import InputError
+from abstraction.runtime.errors import InputError, SimulatorFailed
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from abstraction.space.grid import Grid
@@ -157,8 +157,8 @@ def _run(system: System, planned: Plan, options: Options, seed: int, workers: Wo
     try:
         simulator = system.simulator(planned.action)
         return factors.from_simulator(planned.factor, simulator, options.samples, options.repeats, seed, workers)
-    except InputError as error:
-        if planned.factor.bound.edges != "pad" or "The simulator" not in str(error):
+    except SimulatorFailed as error:
+        if planned.factor.bound.edges != "pad":
             raise
         raise InputError(
             f'{error} States just beyond the domain are sampled too. To stay inside, set lipschitz.edges = "correct".'

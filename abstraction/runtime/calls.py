@@ -64,7 +64,12 @@ def _culprit(function: Callable[[Floats], ArrayLike], states: Floats) -> str:
 
 
 def call_on_states(
-    function: Callable[[Floats], ArrayLike], states: Floats, what: str, action: str | None, width: int | None = None
+    function: Callable[[Floats], ArrayLike],
+    states: Floats,
+    what: str,
+    action: str | None,
+    width: int | None = None,
+    fault: type[InputError] = InputError,
 ) -> Floats:
     """`function(states)` as finite numbers, `width` to a row or as many as a state has. It gets a copy of its own."""
     under, shape = "" if action is None else f" with action {action!r}", (len(states), width or states.shape[1])
@@ -76,19 +81,19 @@ def call_on_states(
     except (InputError, Counterexample):
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"{what} failed {_culprit(function, states)}{under}: {describe_failure(error)}") from error
+        raise fault(f"{what} failed {_culprit(function, states)}{under}: {describe_failure(error)}") from error
     batch = f"for {len(states)} states, from {states[0].tolist()} on,{under}".rstrip(",")
     try:
         if returned is None or np.iscomplexobj(returned):
             raise TypeError
         following = np.asarray(returned, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InputError(f"{what} returned no array of real numbers {batch}, but {type(returned).__name__}.") from None
+        raise fault(f"{what} returned no array of real numbers {batch}, but {type(returned).__name__}.") from None
     if following.shape == (len(states),) and shape[1] == 1:
         following = following[:, None]
     if following.shape != shape:
-        raise InputError(f"{what} returned shape {following.shape} {batch}. Expected {shape}: a row a state.")
+        raise fault(f"{what} returned shape {following.shape} {batch}. Expected {shape}: a row a state.")
     if not np.isfinite(following).all():
         row = np.argmin(np.isfinite(following).all(axis=1))
-        raise InputError(f"{what} returned {following[row].tolist()} at state {states[row].tolist()}{under}.")
+        raise fault(f"{what} returned {following[row].tolist()} at state {states[row].tolist()}{under}.")
     return following

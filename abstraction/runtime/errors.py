@@ -16,6 +16,10 @@ class NoDensity(InputError):
     """A method needs a density that the samples do not show."""
 
 
+class SimulatorFailed(InputError):
+    """A simulator raised an error, or returned what is no step."""
+
+
 class TooLarge(InputError):
     """The work would need more memory than is free."""
 

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.calls import Counterexample, call_on_states, stream
-from abstraction.runtime.errors import InputError, clipped, suggest
+from abstraction.runtime.errors import InputError, SimulatorFailed, clipped, suggest
 from abstraction.space.edges import Edges
 from abstraction.space.inputs import Inputs
 
@@ -46,7 +46,9 @@ class Simulator:
         """The next states as the user's function gives them, before any edge wraps or clips."""
         edges = self.edges or Edges.plain(np.empty((0, 2)))
         states = edges.on_values(states)
-        following = call_on_states(lambda x: self.step(x, self.action, rng), states, "The simulator", self.action)
+        following = call_on_states(
+            lambda x: self.step(x, self.action, rng), states, "The simulator", self.action, fault=SimulatorFailed
+        )
         under = "" if self.action is None else f" with action {self.action!r}"
         if self.limits is not None:
             for row, at in np.argwhere((following < self.limits[:, 0]) | (following > self.limits[:, 1]))[:1]:
@@ -54,7 +56,7 @@ class Simulator:
                 raise Counterexample(step, states[row], following[row])
         for at, axis in edges.discrete.items():
             for row in np.flatnonzero(~axis.has(following[:, at]))[:1]:
-                raise InputError(
+                raise SimulatorFailed(
                     f"The simulator returned {self.axes[at]} = {following[row, at]:g} at state {states[row].tolist()}"
                     f"{under}, and that axis takes only {', '.join(f'{value:g}' for value in axis.values)}."
                 )
