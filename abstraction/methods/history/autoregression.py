@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from sklearn.tree import DecisionTreeRegressor
 
 from abstraction.estimation.ties import Ties, spread_out
 from abstraction.logs.log import BLOCKS
@@ -13,6 +13,9 @@ from abstraction.methods.history.terms import Summary, Terms
 from abstraction.runtime.arrays import Floats, Ints, offsets_of
 from abstraction.runtime.calls import stream
 from abstraction.space.edges import Edges
+
+if TYPE_CHECKING:
+    from sklearn.tree import DecisionTreeRegressor
 
 # A leaf holds enough residuals to show a tail of 1%, and there are few enough for a tree to be quick.
 _LEAST_LEAF, _MOST_LEAVES = 100, 32
@@ -43,7 +46,7 @@ class _Donors:
 
     residuals: Floats
     atoms: Floats
-    tree: DecisionTreeRegressor
+    tree: "DecisionTreeRegressor"
     centre: Floats
     spread: Floats
     leaves: Ints
@@ -53,6 +56,8 @@ class _Donors:
     @classmethod
     def of(cls, features: Floats, residuals: Floats, atoms: Floats, price: float) -> "_Donors":
         """The donors, grouped by features that end in the log sizes. A split must gain `price`; chance gains 1."""
+        from sklearn.tree import DecisionTreeRegressor
+
         below = [residuals < level for level in np.quantile(residuals, _TAILS, axis=0)]
         targets = np.hstack([*below, np.isfinite(atoms)]).astype(np.float64)
         targets = targets[:, targets.std(axis=0) > 0]
