@@ -42,6 +42,11 @@ class Partition:
         """The range of a reward over all states that there are. None if no run can leave the domain."""
         return self.reward(name).range_anywhere(self.borders.edges) if len(self.borders.open_exits) else None
 
+    def capped_reward_beyond(self, name: str) -> tuple[float, float]:
+        """A finite range for a reward beyond the domain: its range within stands in for any end that is missing."""
+        within = self.reward(name).range_on(self.grid)
+        return capped(self.reward_beyond(name) or within, within)
+
     def rewards_on(self, unknown: Mask, own_states: int) -> dict[str, Reward]:
         """The rewards of a model with those `unknown` states, from which a step may earn as much as any."""
         found, rest = {}, len(unknown) - self.grid.size
@@ -50,7 +55,7 @@ class Partition:
             within, beyond = function.range_on(self.grid), self.reward_beyond(name)
             by_state = np.pad(ends[..., 0] * (not by_action), ((0, 0), (0, rest)))
             if beyond and self.outside_unknown:
-                by_state[:, self.grid.size : own_states] = np.array(capped(beyond, within))[:, None]
+                by_state[:, self.grid.size : own_states] = np.array(self.capped_reward_beyond(name))[:, None]
             else:
                 by_state[:, unknown] = [[min(within.least, 0)], [max(within.most, 0)]]
             by_choice = np.pad(ends.reshape(2, -1) * by_action, ((0, 0), (0, rest)))

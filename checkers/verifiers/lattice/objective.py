@@ -7,7 +7,7 @@ import numpy as np
 
 from abstraction.imdp.automaton import Automaton
 from abstraction.imdp.partition import Partition
-from abstraction.imdp.rewards import RewardFunction, capped
+from abstraction.imdp.rewards import RewardFunction
 from abstraction.operators.operator import Expectation, Operator
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.grid import Grid, discrete_axes, grid_of
@@ -52,11 +52,9 @@ class Objective:
         final, within = problem.goal * float(reward is None), Range(*problem.within)
         gain, memory = np.zeros(len(exits)), problem.automaton
         if problem.reward is not None and problem.steps is not None:
-            ends, beyond = (
-                partition.reward(problem.reward).range_on(partition.grid),
-                partition.reward_beyond(problem.reward),
-            )
-            after = capped(beyond, ends) if beyond and (partition.goes_on_outside or problem.at_last_step) else (0, 0)
+            ends = partition.reward(problem.reward).range_on(partition.grid)
+            counts_beyond = partition.goes_on_outside or (problem.at_last_step and len(partition.borders.open_exits))
+            after = partition.capped_reward_beyond(problem.reward) if counts_beyond else (0, 0)
             final[exits], gain[:] = (after[is_most], 0) if problem.at_last_step else (0, after[is_most])
             span = np.array([*ends, *after, 0]) * (1 if problem.at_last_step else problem.steps) * (1 + 1e-15)
             within = Range(span.min(), span.max() if np.ptp(span) else 1.0)
