@@ -67,19 +67,17 @@ def _narrowest(
     axes, last_failure = len(abstraction.partition.grid.axes), NotSharpened(Refusal(Obstacle.NO_LATTICE))
     for row in plan:
         wide = [one for one in formulas if one not in best or best[one].width_at(budget.starts) > NARROW_ENOUGH]
-        takes = {rival: [one for one in wide if not rival.verifier.refusal(abstraction, one)] for rival in row}
-        rivals, failures = [rival for rival in row if takes[rival]], []
+        takers = [(rival, [one for one in wide if not rival.verifier.refusal(abstraction, one)]) for rival in row]
+        rivals, failures = [(rival, taken) for rival, taken in takers if taken], []
         if len(rivals) > 1 and axes < _MOST_AXES_FOR_CHEAP_LATTICES:
-            rivals.sort(key=lambda rival: rival.piles_up(abstraction, takes[rival], budget))
+            rivals.sort(key=lambda pair: pair[0].piles_up(abstraction, pair[1], budget))
         attempts: list[list[tuple[Property, Outcome]]] = []
-        for rival in rivals:
+        for rival, taken in rivals:
             left = min((max(one.relative_lattice_share for _, one in tried) for tried in attempts), default=math.inf)
             attempt: list[tuple[Property, Outcome]] = []
             try:
                 if rival.is_worth_trying(axes, left):
-                    attempt.extend(
-                        zip(takes[rival], rival.verifier.verify(abstraction, takes[rival], budget), strict=True)
-                    )
+                    attempt.extend(zip(taken, rival.verifier.verify(abstraction, taken, budget), strict=True))
             except NotSharpened as failure:
                 failures.append(failure)
             attempts += [attempt] if attempt else []

@@ -16,7 +16,7 @@ LINE = {"state": {"x": [-1, 1]}, "grid": {"cells": 4}, "property": "P=? [ X x>=0
 
 def recorded():
     noise = np.random.default_rng(0).normal(0, 0.2, (2000, 1))
-    return Study(**LINE, system={"model": {"A": 0.5, "noise": {"samples": noise}}}, abstraction={"sharpen": False})
+    return Study(**LINE, system={"model": {"A": 0.5, "noise": {"data": noise}}}, abstraction={"sharpen": False})
 
 
 def test_recorded_noise_claims_no_lipschitz_bound():
