@@ -1,8 +1,11 @@
 """Expressions as trees of functions, with their values, enclosures and derivatives. None is ever run as code."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce
+from typing import ClassVar, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +13,12 @@ from numpy.typing import ArrayLike
 from abstraction.expressions import intervals
 from abstraction.expressions.intervals import Elementwise, Interval
 from abstraction.runtime.arrays import Column, Floats
+
+# A network takes this variable last. At 0 its arithmetic is exact, and at 1 it has the round-off of float32.
+ROUNDING = "float32 rounding"
+_LONGEST_TEXT = 2000  # Shared parts can make a spelling exponentially long.
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -22,12 +31,34 @@ class Variable:
     name: str
 
 
-@dataclass(frozen=True)
 class Apply:
-    """An operator or a function, by the name that it has in `_OPERATIONS`."""
+    """An operator or a function by its name in `_OPERATIONS`, or else a `function` that the name stands for alone.
 
+    Equal expressions are one object, so that a part that stands in many places is compared and computed once.
+    """
+
+    __match_args__ = ("operation", "operands")
+    _made: ClassVar["WeakValueDictionary[object, Apply]"] = WeakValueDictionary()
     operation: str
     operands: tuple["Expression", ...]
+    function: "Function | None"
+    variables: frozenset[str]
+    depth: int
+
+    def __new__(cls, operation: str, operands: tuple["Expression", ...], function: "Function | None" = None) -> "Apply":
+        self = super().__new__(cls)
+        self.operation, self.operands, self.function = operation, operands, function
+        self.variables = frozenset().union(*map(_all_variables, operands))
+        self.depth = 1 + max(part.depth if isinstance(part, Apply) else 0 for part in operands)
+        # To Python, true equals 1.
+        key = operation, *(repr(part.value) if isinstance(part, Value) else part for part in operands)
+        return cls._made.setdefault(key, self)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Apply, (self.operation, self.operands, self.function)
+
+    def __repr__(self) -> str:
+        return f"<{text_of(self)}>"
 
 
 Expression = Value | Variable | Apply
@@ -179,27 +210,78 @@ _OPERATIONS = {
 FUNCTIONS = {name: function.arity for name, function in _OPERATIONS.items() if function.arity}
 
 
-def evaluate(expression: Expression, variables: Mapping[str, Column]) -> Column:
-    """The expression's values at points. As in PRISM, a comparison with a value that is undefined is false."""
-    match expression:
-        case Value(value):
-            return np.asarray(value)
-        case Variable(name):
-            return variables[name]
-    operands = [evaluate(part, variables) for part in expression.operands]
+def _function_of(whole: Apply) -> Function:
+    return whole.function or _OPERATIONS[whole.operation]
+
+
+def _operands_first(expressions: Sequence[Expression]) -> list[Apply]:
+    """Each distinct part that has operands, after those."""
+    done: dict[Expression, Apply] = {}
+    stack = [(whole, False) for whole in reversed(expressions)]
+    while stack:
+        part, has_operands_done = stack.pop()
+        if isinstance(part, Apply) and has_operands_done:
+            done[part] = part
+        elif isinstance(part, Apply) and part not in done:
+            stack += [(part, True), *((operand, False) for operand in reversed(part.operands))]
+    return list(done.values())
+
+
+def _folded(
+    expressions: Sequence[Expression],
+    of_leaf: Callable[[Value | Variable], Result],
+    of_whole: Callable[[Apply, list[Result]], Result],
+) -> list[Result]:
+    """A result for each expression, from those of its operands. A part's is made once, and kept only while needed."""
+    order, results = _operands_first(expressions), dict[Expression, Result]()
+    last_users = {operand: whole for whole in order for operand in whole.operands} | dict.fromkeys(expressions)
+
+    def result_of(part: Expression) -> Result:
+        return results[part] if isinstance(part, Apply) else of_leaf(part)
+
     with np.errstate(all="ignore"):
-        return np.asarray(_OPERATIONS[expression.operation].value(*operands))
+        for whole in order:
+            results[whole] = of_whole(whole, list(map(result_of, whole.operands)))
+            for operand in (operand for operand in whole.operands if last_users[operand] is whole):
+                results.pop(operand, None)
+    return list(map(result_of, expressions))
+
+
+def values_of(expressions: Sequence[Expression], variables: Mapping[str, Column]) -> list[Column]:
+    """Each expression's values at points. As in PRISM, a comparison with a value that is undefined is false."""
+
+    def of_leaf(leaf: Value | Variable) -> Column:
+        if isinstance(leaf, Value):
+            return np.asarray(leaf.value)
+        return np.zeros(()) if leaf.name == ROUNDING else variables[leaf.name]
+
+    return _folded(expressions, of_leaf, lambda whole, operands: np.asarray(_function_of(whole).value(*operands)))
+
+
+def evaluate(expression: Expression, variables: Mapping[str, Column]) -> Column:
+    return values_of([expression], variables)[0]
+
+
+def ranges_of(expressions: Sequence[Expression], variables: Mapping[str, Interval]) -> list[Interval]:
+    """An enclosure of each expression's values, for variables within those intervals."""
+    every = {ROUNDING: (np.zeros(()), np.ones(())), **variables}
+
+    def of_leaf(leaf: Value | Variable) -> Interval:
+        return (np.asarray(leaf.value),) * 2 if isinstance(leaf, Value) else every[leaf.name]
+
+    return _folded(expressions, of_leaf, lambda whole, operands: _function_of(whole).enclosure(*operands))
 
 
 def range_of(expression: Expression, variables: Mapping[str, Interval]) -> Interval:
-    """An enclosure of the expression's values, for variables within those intervals."""
-    match expression:
-        case Value(value):
-            return np.asarray(value), np.asarray(value)
-        case Variable(name):
-            return variables[name]
-    with np.errstate(all="ignore"):
-        return _OPERATIONS[expression.operation].enclosure(*(range_of(part, variables) for part in expression.operands))
+    return ranges_of([expression], variables)[0]
+
+
+def intervals_of(
+    axes: Sequence[str], lows: Floats, highs: Floats, others: Mapping[str, ArrayLike]
+) -> dict[str, Interval]:
+    """The interval of each axis in each box, and the fixed ranges of the `others`."""
+    variables: dict[str, Interval] = dict(zip(axes, zip(lows.T, highs.T, strict=True), strict=True))
+    return variables | {name: (np.min(ends), np.max(ends)) for name, ends in others.items()}
 
 
 def range_over(
@@ -210,37 +292,37 @@ def range_over(
     others: Mapping[str, ArrayLike] | None = None,
 ) -> Floats:
     """An enclosure over closed boxes, of shape (2, boxes), or (2, 1) if all are alike. `others` have fixed ranges."""
-    variables: dict[str, Interval] = dict(zip(axes, zip(lows.T, highs.T, strict=True), strict=True))
-    variables |= {name: (np.min(ends), np.max(ends)) for name, ends in (others or {}).items()}
-    return np.array(np.broadcast_arrays(*range_of(expression, variables)), np.float64).reshape(2, -1)
+    ends = range_of(expression, intervals_of(axes, lows, highs, others or {}))
+    return np.array(np.broadcast_arrays(*ends), np.float64).reshape(2, -1)
 
 
 @cache
 def derivative(expression: Expression, name: str) -> Expression:
     """An expression whose range over a box holds every slope along that variable there, at kinks too."""
-    if name not in variables_in(expression):
-        return ZERO
-    if not isinstance(expression, Apply):
-        return ONE
-    slopes = (derivative(part, name) for part in expression.operands)
-    return _OPERATIONS[expression.operation].derivative(expression, *slopes)
+
+    def of_whole(whole: Apply, slopes: list[Expression]) -> Expression:
+        return _function_of(whole).derivative(whole, *slopes) if name in whole.variables else ZERO
+
+    return _folded([expression], lambda leaf: ONE if leaf == Variable(name) else ZERO, of_whole)[0]
 
 
 def simplified(expression: Expression, known: Mapping[Expression, Value]) -> Expression:
     """The expression with the `known` parts put in, and all that they decide worked out."""
-    if expression in known or not isinstance(expression, Apply):
-        return known.get(expression, expression)
-    operation, operands = expression.operation, tuple(simplified(part, known) for part in expression.operands)
-    if operation == "?" and isinstance(operands[0], Value):
-        return operands[1 if operands[0].value else 2]
-    if operation == "?" and operands[1] == operands[2]:
-        return operands[1]
-    if operation in "&|" and Value(operation == "|") in operands:
-        return Value(operation == "|")
-    whole = Apply(operation, operands)
-    if all(isinstance(part, Value) for part in operands):
-        return Value(evaluate(whole, {}).item())
-    return known.get(whole, whole)
+
+    def of_whole(before: Apply, operands: list[Expression]) -> Expression:
+        if before in known:
+            return known[before]
+        operation = before.operation
+        if operation == "?" and isinstance(operands[0], Value):
+            return operands[1 if operands[0].value else 2]
+        if operation == "?" and operands[1] == operands[2]:
+            return operands[1]
+        if operation in ("&", "|") and Value(operation == "|") in operands:
+            return Value(operation == "|")
+        whole = Apply(operation, tuple(operands), before.function)
+        return known.get(whole, whole) if whole.variables else Value(evaluate(whole, {}).item())
+
+    return _folded([expression], lambda leaf: known.get(leaf, leaf), of_whole)[0]
 
 
 def is_condition(expression: Expression) -> bool:
@@ -254,24 +336,40 @@ def is_condition(expression: Expression) -> bool:
 
 
 def parts_of(expression: Expression) -> Iterator[Expression]:
-    yield expression
-    for operand in expression.operands if isinstance(expression, Apply) else ():
-        yield from parts_of(operand)
+    """Each distinct part once, from the outside in."""
+    seen, stack = set(), [expression]
+    while stack:
+        if (part := stack.pop()) not in seen:
+            seen.add(part)
+            yield part
+            stack += reversed(part.operands) if isinstance(part, Apply) else ()
+
+
+def _all_variables(expression: Expression) -> frozenset[str]:
+    if isinstance(expression, Apply):
+        return expression.variables
+    return frozenset([expression.name] if isinstance(expression, Variable) else [])
 
 
 def variables_in(expression: Expression) -> set[str]:
-    return {part.name for part in parts_of(expression) if isinstance(part, Variable)}
+    return {*_all_variables(expression)} - {ROUNDING}
 
 
-def text_of(expression: Expression, is_inner: bool = False) -> str:
+def text_of(expression: Expression) -> str:
     """The expression in one fixed spelling, whatever spaces and constants it was written with."""
-    match expression:
-        case Value(value):
-            return str(value).lower().removesuffix(".0")
-        case Variable(name):
-            return name
-    operation, operands = expression.operation, expression.operands
-    if operation in FUNCTIONS or operation in "!?":
-        return f"{operation}({','.join(map(text_of, operands))})"
-    text = operation.join(text_of(part, is_inner=True) for part in operands)
-    return f"({text})" if is_inner else text
+
+    def is_infix(part: Expression) -> bool:
+        return isinstance(part, Apply) and not (part.function or part.operation in (*FUNCTIONS, "!", "?"))
+
+    def of_leaf(leaf: Value | Variable) -> str:
+        return str(leaf.value).lower().removesuffix(".0") if isinstance(leaf, Value) else leaf.name
+
+    def of_whole(whole: Apply, texts: list[str]) -> str:
+        if is_infix(whole):
+            inner = (f"({text})" if is_infix(part) else text for part, text in zip(whole.operands, texts, strict=True))
+            text = whole.operation.join(inner)
+        else:
+            text = f"{whole.operation}({','.join(text for text in texts if text != ROUNDING)})"
+        return text if len(text) <= _LONGEST_TEXT else f"long_{hashlib.sha256(text.encode()).hexdigest()}"
+
+    return _folded([expression], of_leaf, of_whole)[0]

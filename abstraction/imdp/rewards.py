@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from abstraction.expressions.tree import Expression, Value, derivative, evaluate, range_over, variables_in
+from abstraction.expressions.tree import ROUNDING, Expression, Value, derivative, evaluate, range_over, variables_in
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.arrays import lattice as cartesian_product
 from abstraction.space.edges import Edges
@@ -122,6 +122,7 @@ class RewardFunction:
             return most
         centres, halves = lattice.boxes.centres, (lattice.boxes.highs - lattice.boxes.lows) / 2
         heights = (sign * self._range(expression, centres, centres)).max(axis=0)
+        heights = heights + np.abs(self._range(derivative(expression, ROUNDING), lows, highs)).max(axis=0)
         places = cartesian_product([np.linspace(-1, 1, degree + 1) for degree in lattice.degrees])
         plane = np.zeros((len(centres), lattice.terms))
         for axis, name in enumerate(self.axes):

@@ -16,6 +16,8 @@ MAX_SAMPLES = 10**12
 MAX_HORIZON = 1_000_000
 MAX_FORMULA_DEPTH = 100
 MAX_EXPRESSION_CHARACTERS = 1_000_000
+MAX_DEFINITION_DEPTH = 200
+MAX_NETWORK_WEIGHTS = 5_000_000
 MAX_AUTOMATON_STATES = 2000
 # Of a value on a lattice. Beyond this many, the errors of the steps outweigh what more of them gain.
 MAX_SWEEPS = 3000
