@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -183,6 +184,9 @@ def _is_faithful(job: Callable[[int], Chunk], first: Chunk, from_worker: Chunk) 
     return True  # No seed repeats it, so there is nothing to compare.
 
 
+_thread_count: ContextVar[int | None] = ContextVar("thread_count", default=1)
+
+
 @dataclass(frozen=True)
 class Workers:
     """Where work runs: on `count` cores (None for all), or a Dask client. Sampling resumes from `checkpoints`."""
@@ -203,9 +207,15 @@ class Workers:
         with ExitStack() as stack:
             if cluster is not None and not hasattr(cluster, "submit"):
                 cluster = stack.enter_context(connect(cluster))
+            stack.callback(_thread_count.reset, _thread_count.set(count))
             yield cls(count, cluster, resume)
         if resume:
             discard(resume)
+
+    @classmethod
+    def current(cls) -> "Workers":
+        """The cores that this thread has opened, for code that is handed no workers. Any other thread has one."""
+        return cls(_thread_count.get())
 
     @property
     def cores(self) -> int:

@@ -12,7 +12,19 @@ from conftest import ROOT
 PACKAGES = ("abstraction", "exporters", "checkers", "imdpbridge")
 SLOW_LIBRARIES = {
     *("cloudpickle", "distributed", "joblib", "matplotlib", "numba", "rich", "scipy", "sklearn", "stormpy"),
-    *("chardet", "gymnasium", "h5py", "pandas", "pyarrow", "python_calamine", "threadpoolctl", "typer", "xopen"),
+    *(
+        "chardet",
+        "gymnasium",
+        "google",
+        "h5py",
+        "onnx",
+        "pandas",
+        "pyarrow",
+        "python_calamine",
+        "threadpoolctl",
+        "typer",
+        "xopen",
+    ),
 }
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_text())
