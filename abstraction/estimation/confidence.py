@@ -88,8 +88,8 @@ def bootstrap_band(
     replicates = np.array(list(workers.compute(values_of, range(1, count + 1), "Bootstrap")))
     by_problem = (replicates - central).reshape(count, len(central), -1).transpose(1, 0, 2)
     bands = [
-        _band_with_fronts(deviations, confidence, fronts) if fronts else simultaneous_band(deviations, confidence)
-        for deviations in by_problem
+        _band_with_fronts(errors, confidence, fronts) if fronts else simultaneous_band(errors, confidence)
+        for errors in by_problem
     ]
     return np.reshape(bands, central.shape)
 
@@ -124,8 +124,7 @@ def band(
     # covariance and no such outliers, and each origin then takes in its own.
     count = max(_MIXTURES, round(10 / (1 - confidence)))
     mixtures = rng.standard_normal((count, len(angles))) @ deviations.reshape(len(angles), -1) / np.sqrt(len(angles))
-    half = np.maximum(
-        simultaneous_band(mixtures, confidence).reshape(kept.shape) * np.sqrt(kept), _own_outliers(deviations, runs)
-    )
+    outliers = _own_outliers(deviations, runs)
+    half = np.maximum(simultaneous_band(mixtures, confidence).reshape(kept.shape) * np.sqrt(kept), outliers)
     half *= stdtrit(np.maximum(blocks - 1, 1), _BAND_QUANTILE) / ndtri(_BAND_QUANTILE) * np.sqrt(1 + 1 / blocks)
     return _shares(centres[:, 0].min(axis=0) - half[0], runs), _shares(centres[:, 1].max(axis=0) + half[1], runs)

@@ -81,9 +81,8 @@ class _Logistic:
     def fitted(cls, points: Floats, events: Mask, degree: int, is_sharp: bool = False) -> "_Logistic":
         centre, size = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0) / 2
         size[size == 0] = np.inf
-        weights, information, loss = _newton(
-            monomials((points - centre) / size, degree), events, _RIDGE_TO_FIT if is_sharp else _RIDGE_TO_CHOOSE
-        )
+        ridge = _RIDGE_TO_FIT if is_sharp else _RIDGE_TO_CHOOSE
+        weights, information, loss = _newton(monomials((points - centre) / size, degree), events, ridge)
         return cls(degree, weights, centre, size, information, loss)
 
     def features(self, points: Floats) -> Floats:
@@ -165,9 +164,8 @@ def _leaf_with_band(chosen: _Logistic, points: Floats, events: Mask, risk: float
 
     One that is curved already is no true logistic, so it gets two degrees more.
     """
-    degree = chosen.degree + sum(
-        _can_fit(points, events, chosen.degree + more) for more in (1, 2)[: 1 + (chosen.degree > 1)]
-    )
+    extra_degrees = (1, 2)[: 1 + (chosen.degree > 1)]
+    degree = chosen.degree + sum(_can_fit(points, events, chosen.degree + more) for more in extra_degrees)
     if degree == 0:
         return constant(events, risk)
     fit = _Logistic.fitted(points, events, degree, is_sharp=True)
@@ -328,9 +326,8 @@ def grown(points: Floats, events: Mask, risk: float, depth: int = 0, is_rough: b
         low, high = ranked[np.clip([place - doubted, place + doubted], 0, len(ranked) - 1)]
     is_rough |= is_clustered
     share = risk / 3  # For each side, and for the threshold.
-    below, above = (
-        grown(points[side], events[side], share, depth + 1, is_rough) for side in (values < low, values > high)
-    )
+    sides = (values < low, values > high)
+    below, above = (grown(points[side], events[side], share, depth + 1, is_rough) for side in sides)
     first, at, last = _threshold_range(values, events, np.array([below(points), above(points)]), share)
     return Split(cut.score, min(first, low), at, max(last, high), below, above)
 

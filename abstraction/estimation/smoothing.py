@@ -23,7 +23,7 @@ _CANONICAL_BANDWIDTHS = {
 }
 # These are c * (1 - u^2)^power on [-1, 1].
 _POLYNOMIAL = {"uniform": (0, 1 / 2), "epanechnikov": (1, 3 / 4), "quartic": (2, 15 / 16), "triweight": (3, 35 / 32)}
-NAMES = tuple(_CANONICAL_BANDWIDTHS)
+KERNEL_NAMES = tuple(_CANONICAL_BANDWIDTHS)
 
 Rule = str | float | Sequence[ArrayLike]
 """The name of a rule, one bandwidth, or a pair (for x, for y)."""
@@ -52,8 +52,8 @@ class Kernel:
     name: str = "gaussian"
 
     def __post_init__(self) -> None:
-        if self.name not in NAMES:
-            raise InputError(f"No kernel is called {self.name!r}. {suggest(str(self.name), NAMES)}")
+        if self.name not in KERNEL_NAMES:
+            raise InputError(f"No kernel is called {self.name!r}. {suggest(str(self.name), KERNEL_NAMES)}")
 
     @property
     def is_gaussian(self) -> bool:
@@ -131,10 +131,8 @@ def cross_validate(x: Floats, y: Floats, floors: tuple[Floats, Floats], evidence
     widest = [np.maximum(2 * robust_scale(x), floors[0]), np.maximum(robust_scale(y), floors[1])]
     ladders = [top * 2.0 ** (-np.arange(_LADDER_LEVELS)[:, None] / 2) for top in widest]
     ladders = [ladder[(ladder >= floor).all(axis=1)] for ladder, floor in zip(ladders, floors, strict=True)]
-    scaled = [
-        ((v[kept] - np.median(v, axis=0)) / top).clip(-1e15, 1e15).astype(np.float32)
-        for v, top in zip((x, y), widest, strict=True)
-    ]
+    pairs = zip((x, y), widest, strict=True)
+    scaled = [((v[kept] - np.median(v, axis=0)) / top).clip(-1e15, 1e15).astype(np.float32) for v, top in pairs]
     columns = [np.ascontiguousarray(values.T) for values in scaled]
     joint = np.zeros((tests, len(ladders[0]) + 1, len(ladders[1]) + 1))
     rows = max(_BLOCK_PAIRS // len(kept), 1)

@@ -23,7 +23,7 @@ class Reachability(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Automaton:
-    """A deterministic automaton that starts in 0, and in q, on a state x, goes to `table[q, letters[x]]`."""
+    """A deterministic automaton that starts in 0, and from q on a state x goes to `table[q, letters[x]]`."""
 
     table: Ints
     letters: Ints
@@ -48,15 +48,15 @@ class Automaton:
         return replace(self, letters=self.letters[states])
 
     def after(self, memory: int | Ints) -> Ints:
-        """For each state, or for each of some memories and each state."""
+        """The automaton's next state on each state of the system, from one of its states or from each of several."""
         return self.table[memory][..., self.letters]
 
     @cached_property
     def entered(self) -> Mask:
-        """For each of its states and each letter: whether it can be there just after that letter."""
-        found, letters = np.zeros(self.table.shape, bool), np.arange(self.table.shape[1])
-        found[self.table[: self.live], letters] = True
-        return found
+        """Whether the automaton can be in each of its states just after each letter."""
+        entered, letters = np.zeros(self.table.shape, bool), np.arange(self.table.shape[1])
+        entered[self.table[: self.live], letters] = True
+        return entered
 
     @cached_property
     def components(self) -> list[Ints]:
@@ -77,43 +77,43 @@ class Automaton:
         return bool(np.isin(self.table[component], component).any())
 
     def by_step(self) -> list[int] | None:
-        """If all that it does is count, the live state that it is in at each step. Otherwise None."""
-        found = [0]
-        while len(following := np.setdiff1d(self.table[found[-1]], self.acceptance)):
-            if len(following) > 1 or len(found) > self.live:
+        """The live state at each step if all that the automaton does is count, and otherwise None."""
+        visited = [0]
+        while len(following := np.setdiff1d(self.table[visited[-1]], self.acceptance)):
+            if len(following) > 1 or len(visited) > self.live:
                 return None
-            found.append(int(following[0]))
-        return found[1:]
+            visited.append(int(following[0]))
+        return visited[1:]
 
     def _ending(self, states: Ints, accepts: Mask) -> "Automaton":
-        """With a letter for each of those states, on which each memory `accepts` or else rejects."""
+        """The automaton with a new letter for each of those states, on which it `accepts` or else rejects."""
         letters = self.letters.copy()
         letters[states] = self.table.shape[1] + np.arange(len(states))
         return replace(self, table=np.hstack([self.table, np.where(accepts, *self.acceptance)]), letters=letters)
 
     def stopping_in(self, states: Ints) -> "Automaton":
-        """For runs that stop in those states, and so read their letters for ever."""
+        """The automaton for runs that stop in those states, and so read their letters for ever."""
         jump, columns = self.table[:, self.letters[states]], np.arange(len(states))
         for _ in range(len(self.table).bit_length()):
             jump = jump[jump, columns]
         return self._ending(states, jump == self.acceptance.accepting)
 
     def lost_after(self, states: Ints, accepts: bool) -> "Automaton":
-        """For runs of which nothing is known after those states. One that is undecided there `accepts`, or rejects."""
+        """The automaton for runs that are unknown after those states. One still undecided `accepts`, or rejects."""
         after = self.table[:, self.letters[states]]
         return self._ending(states, (after == self.acceptance.accepting) | (accepts & (after < self.live)))
 
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
-    """A memory as a strategy keeps it. Its letters go by the `boxes`, or if there are none by the model's states."""
+    """An automaton as a strategy keeps it. Its letters go by the `boxes`, or else by the model's states."""
 
     memory: Automaton
     boxes: Grid | None
 
     @classmethod
     def of(cls, memory: Automaton, boxes: Grid | None) -> "Tracker":
-        """Neighbouring layers of boxes with the same letters become one."""
+        """The tracker of an automaton, in which neighbouring layers of boxes with the same letters become one."""
         if boxes is None:
             return cls(memory, None)
         edges, letters = joined_layers(boxes.edges, memory.letters[: boxes.size].reshape(boxes.shape))
@@ -123,7 +123,7 @@ class Tracker:
         return self.memory.table[memories, self.memory.letters[places]]
 
     def row(self, memories: Ints | int) -> Ints:
-        """Of the strategy's choices. Once the property is decided, any will do."""
+        """The row of the strategy's choices for each state of the automaton. Once it has decided, any will do."""
         return np.where(np.asarray(memories) < self.memory.live, memories, 0)
 
     def described(self) -> JsonObject:
@@ -132,7 +132,7 @@ class Tracker:
 
     @classmethod
     def parsed(cls, content: JsonObject, grid: Grid | None, shape: tuple[int, ...]) -> "Tracker":
-        """For choices of that shape."""
+        """The tracker that `described` stored, for choices of that shape."""
         boxes = grid and Grid(dict(zip(grid.axes, content["edges"], strict=True)))
         table = np.array(content["next"], np.int64).reshape(shape[0] + 2, -1)
         letters = np.array(content["letters"], np.int64).reshape(boxes.size if boxes else shape[1])

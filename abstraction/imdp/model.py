@@ -171,7 +171,7 @@ class IMDP:
         """
         try:
             given = ((states, self.states), (choices, self.choices))
-            reward = Reward.exact(*(np.broadcast_to(np.array(one, np.float64), count) for one, count in given))
+            reward = Reward.exact(*(np.broadcast_to(np.array(values, np.float64), count) for values, count in given))
         except (TypeError, ValueError):
             reward = Reward.unknown(1, 1)
         if not (reward.is_known and name and isinstance(name, str)):
@@ -186,7 +186,7 @@ class IMDP:
 
     @cached_property
     def _round_off_width(self) -> float | None:
-        """None if the model has real intervals."""
+        """The greatest total width of a row if that is only round-off, and None if the model has real intervals."""
         return self._transitions.round_off_width()
 
     def actions_of(self, state: int) -> list[str]:
@@ -249,7 +249,7 @@ def model_from(
 
 
 def _copied(model: IMDP, **fields: object) -> IMDP:
-    """Unlike `replace`, it does not validate every row again."""
+    """A copy with those fields changed. Unlike `replace`, it does not validate every row again."""
     changed = copy(model)
     vars(changed).update(fields)
     return changed
@@ -260,7 +260,7 @@ def with_labels(model: IMDP, labels: Mapping[str, Mask], cut: Mapping[str, Mask]
 
 
 def with_rows_alone(model: IMDP, table: Transitions) -> IMDP:
-    """For the solver: the same rows in another order. Nothing else of it holds, and they are not validated again."""
+    """The model with its rows in another order, for the solver. Nothing else of it holds, and it is not validated."""
     changed = _copied(model, _transitions=table, labels={}, _round_off_width=model._round_off_width)
     vars(changed).pop("_choice_states", None)
     return changed
@@ -281,7 +281,7 @@ def with_rewards(model: IMDP, rewards: Mapping[str, Reward]) -> IMDP:
 
 
 def reward_of(model: IMDP, name: str) -> Reward:
-    """`TIME` counts the steps of the system, until a run stops beyond its domain."""
+    """The reward of that name. `TIME` counts the steps of the system, until a run stops beyond its domain."""
     if name != TIME or name in model._rewards:
         return model._rewards[name]
     cells = model.grid.size if model.grid and not goes_on_outside(model) else own_states(model)
@@ -301,7 +301,7 @@ def goes_on_outside(model: IMDP) -> bool:
 
 
 def open_exits(model: IMDP) -> tuple[int, ...]:
-    """Of an abstraction: those that a step could land in, counted from `outside`. All, unless it is known."""
+    """The exits of an abstraction that a step could land in, counted from `outside`. All, unless it is known."""
     return tuple(range(np.count_nonzero(model.labels[OUTSIDE]))) if model._open_exits is None else model._open_exits
 
 
@@ -310,7 +310,7 @@ def with_open_exits(model: IMDP, exits: Iterable[int]) -> IMDP:
 
 
 def stored_names(model: IMDP, kind: str) -> Mapping[str, str]:
-    """What its "labels" or its "actions" are called in the files that it came from."""
+    """The names that its "labels" or its "actions" have in the files that it came from."""
     return (model._stored_names or {}).get(kind, {})
 
 
@@ -323,17 +323,17 @@ def with_rows(model: IMDP, transitions: Transitions, actions: Ints) -> IMDP:
 
 
 def stage_offsets(model: IMDP) -> list[int]:
-    """Where the states of each stage begin, and where the last ends. Each leads to the next, and the last back."""
+    """The first state of each stage, and then the number of states. Each stage leads to the next, in a circle."""
     return [0, *model._later_stages, model.states]
 
 
 def own_states(model: IMDP) -> int:
-    """How many are states of the system. The rest lie between two of its steps."""
+    """The number of states that are the system's. The rest lie between two of its steps."""
     return stage_offsets(model)[1]
 
 
 def with_stages(model: IMDP, later: Sequence[int]) -> IMDP:
-    """`later` has the first state of each stage but the first."""
+    """The model as a staged one. `later` has the first state of each stage but the first."""
     offsets, table = np.array([0, *later, model.states]), model._transitions
     fits = (np.diff(offsets) > 0).all() and (model.grid is None or model.grid.size < offsets[1])
     for stage in range(len(later) + 1) if fits and later else ():

@@ -80,9 +80,8 @@ class Rows:
         states, borders = unrolled.states(self.targets), unrolled.borders
         # Where no step can leave, all that `outside` has is an allowance for round-off.
         kept = (states != unrolled.own.size) | (0 in borders.open_exits)
-        return self.gathered(
-            len(self.lengths), owners(offsets_of(self.lengths))[kept], states[kept], self.lower[kept], self.upper[kept]
-        )
+        rows = owners(offsets_of(self.lengths))[kept]
+        return self.gathered(len(self.lengths), rows, states[kept], self.lower[kept], self.upper[kept])
 
     def through_any_exit(self, cells: int, borders: Borders) -> "Rows":
         """The rows with their mass of `outside` free to go to any exit, as they know only the chance of leaving."""
@@ -92,10 +91,9 @@ class Rows:
         copies = np.where(leaving, len(exits), 1)
         states = np.repeat(np.where(self.targets > cells, cells + borders.exits, self.targets), copies)
         states[np.repeat(leaving, copies)] += np.tile(exits, leaving.sum()).astype(states.dtype)
-        rows, lower, upper = owners(offsets_of(self.lengths)), self.lower * (copies == 1), self.upper
-        return self.gathered(
-            len(self.lengths), np.repeat(rows, copies), states, np.repeat(lower, copies), np.repeat(upper, copies)
-        )
+        rows = np.repeat(owners(offsets_of(self.lengths)), copies)
+        lower, upper = np.repeat(self.lower * (copies == 1), copies), np.repeat(self.upper, copies)
+        return self.gathered(len(self.lengths), rows, states, lower, upper)
 
 
 @dataclass(frozen=True)
@@ -203,9 +201,8 @@ def labelled(partition: Partition, table: Transitions, own_states: int) -> IMDP:
         )
     except RowError as error:  # These rows are ours, and no input of the user's.
         raise CrossedBounds(str(error).rstrip(".")) from error
-    model = with_open_exits(
-        with_rewards(model, partition.rewards_on(unknown, own_states)), partition.borders.open_exits
-    )
+    rewards = partition.rewards_on(unknown, own_states)
+    model = with_open_exits(with_rewards(model, rewards), partition.borders.open_exits)
     return replace(model, _inputs=partition.inputs) if partition.inputs else model
 
 

@@ -51,11 +51,9 @@ def _difference(
         if positions[interval] == positions[interval + 1]:
             continue
         for block in range(outer):
-            a, b, to = (
-                (block * length + start) * inner,
-                (block * length + stop) * inner,
-                (block * count + interval) * inner,
-            )
+            a = (block * length + start) * inner
+            b = (block * length + stop) * inner
+            to = (block * count + interval) * inner
             for item in range(inner):
                 i, j, k = np.uint64(a + item), np.uint64(b + item), np.uint64(inner)
                 high = source[j] + past_stop * (source[j + k] - source[j])

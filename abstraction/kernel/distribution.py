@@ -145,9 +145,8 @@ def _require_quantiles(law: Any, ends: tuple[float, float]) -> None:
 class _StandardLaw:
     """A tested distribution with no location or scale. A mass from it is right to within the `error`.
 
-    Its distribution function is asked only between the `ends`.
-
-    `tails` has the probability before each of the `cuts`, and after it.
+    Its distribution function is asked only between the `ends`. `tails` has the probability before each of the `cuts`,
+    and after it.
     """
 
     frozen: Any
@@ -268,9 +267,8 @@ class Distribution(AxisLaw):
         if self.is_bounded:
             return low, high
         middle = float(self.quantiles(np.array(0.5)))
-        return max(low, middle - _FARTHEST_IN_LENGTHS * self.length), min(
-            high, middle + _FARTHEST_IN_LENGTHS * self.length
-        )
+        farthest = _FARTHEST_IN_LENGTHS * self.length
+        return max(low, middle - farthest), min(high, middle + farthest)
 
     @cached_property
     def missed(self) -> float:

@@ -157,10 +157,8 @@ class _ResidualTable:
         dimension = states.shape[1]
         across, along = bins.part(slice(dimension)), bins.part(slice(dimension, None))
         # Binning and interpolation smooth as well, each with a variance of step^2 / 6.
-        for_x, for_y = (
-            np.sqrt(np.maximum(h**2 - b.step**2 / 3, (0.3 * b.step) ** 2))
-            for h, b in zip(bandwidths, (across, along), strict=True)
-        )
+        pairs = zip(bandwidths, (across, along), strict=True)
+        for_x, for_y = (np.sqrt(np.maximum(h**2 - b.step**2 / 3, (0.3 * b.step) ** 2)) for h, b in pairs)
         states = _within(across, states)
         counts = bins.count(np.hstack([states, shrunk(residuals, kernel.variance * for_y**2 + along.step**2 / 3)]))
         onto = onto or across
@@ -206,20 +204,18 @@ class _ResidualTable:
 
 
 def _within(bins: Bins, points: Floats) -> Floats:
-    return np.ascontiguousarray(
-        points.clip(bins.origin + 1e-6 * bins.step, bins.origin + (bins.shape - 1 - 1e-6) * bins.step)
-    )
+    high = bins.origin + (bins.shape - 1 - 1e-6) * bins.step
+    return np.ascontiguousarray(points.clip(bins.origin + 1e-6 * bins.step, high))
 
 
 @dataclass(frozen=True, kw_only=True)
 class DensitySettings:
     """The settings of a `KernelDensity`.
 
-    `bandwidths` are for the state, infinite where it does not matter, and for the scaled residual.
-
-    Only scaled residuals within `span`, of shape (2, axes), can lead into the domain. The others are lost to `outside`,
-    or if it `keeps_sides`, are moved to its ends. The scale's logarithm is a polynomial of `scale_degree`, if any.
-    `risk` is that of finding the axes dependent when they are not.
+    `bandwidths` are for the state, infinite where it does not matter, and for the scaled residual. Only scaled
+    residuals within `span`, of shape (2, axes), can lead into the domain. The others are lost to `outside`, or if it
+    `keeps_sides`, are moved to its ends. The scale's logarithm is a polynomial of `scale_degree`, if any. `risk` is
+    that of finding the axes dependent when they are not.
     """
 
     domain: Floats
@@ -271,18 +267,15 @@ class KernelDensity(Law):
 
     @lazy
     def table(self) -> _ResidualTable:
-        settings = self.settings
-        return _ResidualTable.fit(
-            self.states, self.scaled, settings.bins, settings.bandwidths, settings.kernel, self.onto
-        )
+        bins, bandwidths, kernel = self.settings.bins, self.settings.bandwidths, self.settings.kernel
+        return _ResidualTable.fit(self.states, self.scaled, bins, bandwidths, kernel, self.onto)
 
     @lazy
     def _counts(self) -> Counts:
         assert not self.depends_on_state
         bins = self.table.residuals
-        return Counts(
-            [bins.nodes(axis) for axis in range(len(bins.shape))], self.table.cumulative[0].reshape(bins.shape)
-        )
+        edges = [bins.nodes(axis) for axis in range(len(bins.shape))]
+        return Counts(edges, self.table.cumulative[0].reshape(bins.shape))
 
     @property
     def lengths(self) -> Floats:

@@ -165,19 +165,16 @@ class Gaussian(Law):
                 low, high = low + np.minimum(*shifts) - blur, high + np.maximum(*shifts) + blur
             least, most = GaussianAxis(deviations[axis]).masses(*spans[axis], low, high)
             lower, upper = lower * least, upper * most
-        split = [
-            rows,
-            *(n for along, count in zip(edges, self._slices, strict=True) for n in (along.shape[1] - 1, count)),
-        ]
+        sides = (n for along, count in zip(edges, self._slices, strict=True) for n in (along.shape[1] - 1, count))
+        split = [rows, *sides]
         within = tuple(range(2, 2 * dimension + 1, 2))
         return lower.reshape(split).sum(within).reshape(rows, -1), upper.reshape(split).sum(within).reshape(rows, -1)
 
     def mass_within(self, box: Floats, means: IntervalEnclosure) -> Bounds:
         """Bounds on one box from the marginals alone: exact for independent noise, and otherwise Fréchet's."""
         by_axis = zip(self.lengths, box, means.low.T, means.high.T, strict=True)
-        least, most = np.stack(
-            [GaussianAxis(length).masses(*ends, *enclosure) for length, ends, *enclosure in by_axis], axis=1
-        )
+        masses = [GaussianAxis(length).masses(*ends, *enclosure) for length, ends, *enclosure in by_axis]
+        least, most = np.stack(masses, axis=1)
         if self.is_correlated:
             return 1 - (1 - least).sum(axis=0), most.min(axis=0)
         return least.prod(axis=0), most.prod(axis=0)

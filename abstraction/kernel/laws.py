@@ -106,9 +106,8 @@ class AxisLaw(ABC):
             return must.astype(np.float64), may.astype(np.float64)
         blur = self.blur + 8 * np.spacing(np.maximum(np.abs(lows), np.abs(highs)) + np.abs(self.span).max())
         lows, highs, error = lows - blur, highs + blur, self.error
-        (from_low, to_low), (from_high, to_high) = (
-            [self.below(end - mean) for end in (starts, stops)] for mean in (lows, highs)
-        )
+        from_low, to_low = self.below(starts - lows), self.below(stops - lows)
+        from_high, to_high = self.below(starts - highs), self.below(stops - highs)
         least, most = to_high - from_low, to_low - from_high
         if self.mode is not None:  # Then a mass rises and falls once as the mean moves, and peaks with the mode inside.
             least = np.minimum(to_low - from_low, to_high - from_high)

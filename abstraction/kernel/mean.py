@@ -180,9 +180,8 @@ class MeanTable:
         slack = self.slack
         for axis, (mesh, along) in enumerate(zip(self.nodes, edges, strict=True), 1):
             starts = np.union1d(mesh, along)[:-1]
-            slack = np.maximum.reduceat(
-                slack.take(_gaps(mesh, starts), axis), np.searchsorted(starts, along[:-1]), axis
-            )
+            firsts = np.searchsorted(starts, along[:-1])
+            slack = np.maximum.reduceat(slack.take(_gaps(mesh, starts), axis), firsts, axis)
         return slack
 
     def on(self, edges: Sequence[Floats]) -> Bounds:

@@ -15,17 +15,20 @@ from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice
 from abstraction.runtime.parallel import lazy
 
 # A table of counts this large still fits the cache, and its bins are far narrower than a cell.
-_MOST_BINS, _MOST_ALONG = 2**17, 2048
+_MOST_BINS, _MOST_BINS_ALONG = 2**17, 2048
 # Differences of cumulative shares below this are round-off: one residual in a billion is a thousand times more.
 _SHARE_ERROR = 1e-12
 
 # Of the sums in a histogram, as a share of all draws.
-_MASS_ERROR = 1e-10
+_HISTOGRAM_SUM_ERROR = 1e-10
 
 
 @dataclass(frozen=True)
 class Counts:
-    """`below` has the share of the residuals in all bins before each corner. An axis with no noise has one thin bin."""
+    """A cumulative histogram: `below` has the share of the residuals in all bins before each corner.
+
+    An axis with no noise has one thin bin.
+    """
 
     edges: list[Floats]
     below: Floats
@@ -34,7 +37,7 @@ class Counts:
     def of(cls, residuals: Floats) -> "Counts":
         span = residuals.min(axis=0), residuals.max(axis=0)
         is_noisy = span[1] > span[0]
-        side = min(int(_MOST_BINS ** (1 / max(is_noisy.sum(), 1))), _MOST_ALONG)
+        side = min(int(_MOST_BINS ** (1 / max(is_noisy.sum(), 1))), _MOST_BINS_ALONG)
         edges = [
             np.linspace(low, high, side + 1 if noisy else 2) for low, high, noisy in zip(*span, is_noisy, strict=True)
         ]
@@ -53,7 +56,10 @@ class Counts:
         return cls(edges, below / draws)
 
     def _between(self, ends: Sequence[tuple[Ints, Ints]], sign: float) -> Floats:
-        """Each axis has two arrays of corners, of shape (rows, pieces, targets). The sign picks the most or least."""
+        """The greatest share of each target over the pieces, or with a negative `sign` the least.
+
+        `ends` has two arrays of corners for each axis, of shape (rows, pieces, targets).
+        """
         from abstraction.kernel.cumulative_jit import extreme_shares
 
         rows, (pieces, targets) = len(ends[0][0]), np.array([starts.shape[1:] for starts, _ in ends]).T.copy()
@@ -72,28 +78,29 @@ class Counts:
         Along each axis the means lie between the first and the last of the `cuts`, of shape (rows, pieces + 1).
         """
         must, may = [], []
-        for own, targets, means in zip(self.edges, edges, cuts, strict=True):
+        for bins, targets, means in zip(self.edges, edges, cuts, strict=True):
             offsets = targets[:, None] - means[..., None]
-            by_start, by_stop = np.searchsorted(own[:-1], offsets), np.searchsorted(own[1:], offsets)
+            by_start, by_stop = np.searchsorted(bins[:-1], offsets), np.searchsorted(bins[1:], offsets)
             must.append((by_start[:, :-1, :-1], by_stop[:, 1:, 1:]))
             may.append((by_stop[:, 1:, :-1], by_start[:, :-1, 1:]))
         return self._between(must, -1.0) * (1 - _SHARE_ERROR), self._between(may, 1.0) * (1 + _SHARE_ERROR)
 
     def masses_from(self, edges: Sequence[Floats], means: Floats) -> Floats:
-        """No bounds: each bin goes by its middle."""
+        """An estimate, and no bound, of the share of each target: each bin counts where its middle lands."""
         places = [
-            np.searchsorted((own[:-1] + own[1:]) / 2, targets - means[:, axis, None])[:, None]
-            for axis, (own, targets) in enumerate(zip(self.edges, edges, strict=True))
+            np.searchsorted((bins[:-1] + bins[1:]) / 2, targets - means[:, axis, None])[:, None]
+            for axis, (bins, targets) in enumerate(zip(self.edges, edges, strict=True))
         ]
         return self._between([(along[..., :-1], along[..., 1:]) for along in places], 1.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Histogram:
-    """Bin i along an axis starts at (`first` + i) times its `step`. An axis whose step is 0 has no noise, and no bins.
+    """Draws of noise in even bins. Bin i along an axis starts at (`first` + i) * `step`.
 
-    Each draw is shared among its bin's corners by multilinear `weights`, of shape (2, ..., 2, *bins). For each axis,
-    `strips` counts the draws in even parts of each bin: shape (axes, *bins, parts). Some `draws` may be in no bin.
+    An axis whose step is 0 has no noise, and no bins. Each draw is shared among its bin's corners by multilinear
+    `weights`, of shape (2, ..., 2, *bins). For each axis, `strips` counts the draws in even parts of each bin: shape
+    (axes, *bins, parts). Some `draws` may be in no bin.
     """
 
     step: Floats
@@ -116,14 +123,14 @@ class Histogram:
 
     @property
     def edges(self) -> list[Floats]:
-        """For every axis. One with no noise has a single bin, of no width."""
-        found = [np.zeros(2)] * len(self.step)
+        """The edges of the bins along every axis. One with no noise has a single bin, of no width."""
+        edges = [np.zeros(2)] * len(self.step)
         for axis, first, count in zip(self.axes, self.first, self.shape, strict=True):
-            found[axis] = (first + np.arange(count + 1)) * self.step[axis]
-        return found
+            edges[axis] = (first + np.arange(count + 1)) * self.step[axis]
+        return edges
 
     def within(self, starts: Ints, stops: Ints) -> "Histogram":
-        """The draws of all other bins are then in none."""
+        """The histogram of those bins alone. The draws of all others are then in no bin."""
         part = list(map(slice, starts, stops))
         weights, strips = self.weights[(*[slice(None)] * len(part), *part)].copy(), self.strips[:, *part].copy()
         return replace(self, first=self.first + starts, weights=weights, strips=strips)
@@ -134,7 +141,7 @@ class Histogram:
         return self.within(used.min(axis=0), used.max(axis=0) + 1)
 
     def merged_weights(self, factors: Ints) -> Floats:
-        """Those of bins that many times as wide, of which the first starts at `first // factors`."""
+        """The weights of bins that are `factors` times as wide, of which the first is `first // factors`."""
         weights, count = self.weights, len(factors)
         for axis, (first, factor) in enumerate(zip(self.first, factors, strict=True)):
             low, high = np.moveaxis(weights, (axis, count + axis), (0, -1))
@@ -145,7 +152,7 @@ class Histogram:
         return weights
 
     def unevenness(self, factors: Ints, axis: int) -> Floats:
-        """For each merged bin: the most by which its count below a place along that axis can be from an even share.
+        """The most by which each merged bin's count below a place along that axis can be from an even share.
 
         It is the Kolmogorov distance from the uniform law, in draws. Those in the place's own strip count either way.
         """
@@ -168,7 +175,7 @@ def _starts(places: Ints, factor: int) -> Ints:
 
 @dataclass(frozen=True, kw_only=True)
 class Binning:
-    """The bins hold all noise within the `limits`, of shape (2, axes). One more at each end takes what lies beyond.
+    """The bins of a `Histogram`: they hold the `limits`, of shape (2, axes), with one more at each end for the rest.
 
     A draw is known only to within `blur`. If that leaves its strip in doubt, it goes in no bin.
     """
@@ -195,47 +202,47 @@ class Binning:
     def empty(self, most_draws: int) -> Histogram:
         axes, shape = len(self.shape), self.shape
         strips = np.zeros((axes, *shape, self.parts), np.int32 if most_draws < 2**31 else np.int64)
-        return Histogram(
-            step=self.step, first=self._ends[0], weights=np.zeros((2,) * axes + shape), strips=strips, draws=0
-        )
+        weights = np.zeros((2,) * axes + shape)
+        return Histogram(step=self.step, first=self._ends[0], weights=weights, strips=strips, draws=0)
 
     def _places(self, noise: Floats) -> Floats:
-        """In bins from the first, for the draws that go in one. NaN is a draw that is not known."""
+        """The places of the draws that go in a bin, in bins from the first. NaN is a draw that is not known."""
         is_noisy, (first, last) = self._is_noisy, self._ends
         is_quiet = (np.abs(noise[:, ~is_noisy]) <= self.blur[~is_noisy]).all(axis=1)
-        own, step, (low, high) = noise[:, is_noisy], self.step[is_noisy], self.limits[:, is_noisy]
+        draws, step, (low, high) = noise[:, is_noisy], self.step[is_noisy], self.limits[:, is_noisy]
         middle = (self.parts // 2 + 0.5) / self.parts
-        places = np.where(own < low, first + middle, np.where(own > high, last + middle, own / step)) - first
+        places = np.where(draws < low, first + middle, np.where(draws > high, last + middle, draws / step)) - first
         strips = places * self.parts
         is_clear = np.abs(strips - np.round(strips)) > self.blur[is_noisy] * self.parts / step
         return places[is_quiet & is_clear.all(axis=1)]
 
     def added(self, noise: Floats, to: Histogram) -> Histogram:
-        """The arrays of the old histogram are changed, and are those of the new."""
+        """The histogram with those draws added. It shares the old one's arrays, which are changed."""
         places, size = self._places(noise), math.prod(to.shape)
         along = places.astype(np.int64)
         bins, within = np.ravel_multi_index(tuple(along.T), to.shape), places - along
         if len(bins):
-            shares = products([np.column_stack([1 - own, own]) for own in within.T])
+            shares = products([np.column_stack([1 - fractions, fractions]) for fractions in within.T])
             for total, share in zip(to.weights.reshape(-1, size), shares.T, strict=True):
                 total += np.bincount(bins, share, size)
-        for strips, own in zip(to.strips, within.T, strict=True):
-            np.add.at(strips.reshape(-1), bins * self.parts + (own * self.parts).astype(np.int64), strips.dtype.type(1))
+        for strips, fractions in zip(to.strips, within.T, strict=True):
+            chosen = bins * self.parts + (fractions * self.parts).astype(np.int64)
+            np.add.at(strips.reshape(-1), chosen, strips.dtype.type(1))
         return replace(to, draws=to.draws + len(noise))
 
 
 def chernoff_bounds(least: Floats | float, most: Floats | float, rate: float) -> Bounds:
-    """On a probability, from bounds on its frequency in n draws. Each fails with probability at most exp(-n rate)."""
+    """Bounds on a probability, from bounds on its frequency in n draws. Each has a risk of at most exp(-n rate)."""
     lower, upper = least - np.sqrt(2 * rate * least), most + rate + np.sqrt(rate * (rate + 2 * most))
     return lower.clip(0, 1), upper.clip(0, 1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sampled(Law):
-    """Its margins are those of that many `draws`, and for infinitely many it has none. `scales` are its lengths.
+    """The empirical law of n `draws`. Each mass has a Chernoff interval, of width 0 if n is infinite.
 
-    The masses of all boxes hold at once, if `log_tests` is the logarithm of their number over the risk. A hull of means
-    is searched in up to `pieces`.
+    All intervals hold at once if `log_tests` is log(boxes / risk). An enclosure of means is searched in up to that many
+    `pieces`. `scales` are the law's lengths.
     """
 
     histogram: Histogram
@@ -259,7 +266,7 @@ class Sampled(Law):
 
     @property
     def missed(self) -> float:
-        return _MASS_ERROR
+        return _HISTOGRAM_SUM_ERROR
 
     @property
     def effort(self) -> int:
@@ -272,7 +279,7 @@ class Sampled(Law):
 
     @property
     def unplaced(self) -> float:
-        return float(chernoff_bounds(0.0, self.share_in_no_bin, self.log_tests / self.draws)[1]) + _MASS_ERROR
+        return float(chernoff_bounds(0.0, self.share_in_no_bin, self.log_tests / self.draws)[1]) + _HISTOGRAM_SUM_ERROR
 
     @lazy
     def _counts(self) -> Counts:
@@ -282,7 +289,7 @@ class Sampled(Law):
         return self.span
 
     def _cuts(self, means: IntervalEnclosure) -> list[Floats]:
-        """For each axis, the ends of the pieces of each row's hull. A piece narrower than a bin would gain little."""
+        """The ends of the pieces of each row's enclosure, by axis. A piece narrower than a bin would gain little."""
         counts, axes = np.ones(len(self.scales), np.int64), self.histogram.axes
         in_bins = (means.high - means.low).max(axis=0)[axes] / self.histogram.step[axes]
         counts[axes] = np.ceil(in_bins).clip(1, math.floor(self.pieces ** (1 / len(axes)) + 1e-9))
@@ -301,7 +308,7 @@ class Sampled(Law):
 
 
 class Noise(NamedTuple):
-    """The `pilot` has other draws, which gave the `scales` and the `limits`.
+    """The draws of one noise: a `histogram`, and a `pilot` of other draws, which gave the `scales` and `limits`.
 
     The outermost bins of both histograms have the draws beyond those limits.
     """
@@ -313,9 +320,10 @@ class Noise(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """`noise` is a position in the list of noises. A `weight` of None is that noise's share of the action's draws.
+    """A mixture component of an additive estimate: a `mean`, plus the noise at the position `noise`.
 
-    The `mean` is shifted against the noise, so the axes that a step sets to one exact value are kept as its `resets`.
+    A `weight` of None is that noise's share of the action's draws. The `mean` is shifted against the noise, so the axes
+    that a step sets to one exact value are kept as its `resets`.
     """
 
     weight: float | None
@@ -326,7 +334,10 @@ class Mode(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Additive:
-    """`modes` are those of each action. `hint` is a sentence on what would tighten it."""
+    """An estimate of a system that adds its noise last: mixture components, and the draws of their noises.
+
+    `modes` are those of each action. `hint` is a sentence on what would tighten it.
+    """
 
     modes: Sequence[Sequence[Mode]]
     noises: Sequence[Noise]

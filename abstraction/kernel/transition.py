@@ -27,11 +27,11 @@ class Scale(Protocol):
     def varies(self) -> Mask: ...
 
     def over(self, lows: Floats, highs: Floats) -> Bounds:
-        """The least and the most in each closed box, shape (boxes, axes)."""
+        """The least and the greatest factor in each closed box, shape (boxes, axes)."""
 
 
 class Branch(NamedTuple):
-    """With the probability `weight`, a step is the mean plus noise.
+    """A mixture component of a kernel: with the probability `weight`, a step is the `mean` plus noise.
 
     The noise has one of the `laws`. If there are several, `shares(states)` mixes them: shape (laws, states).
     Where the weights are only lower bounds, any branch may have the `spare` probability that they leave.
@@ -56,16 +56,17 @@ class Branch(NamedTuple):
 
 
 Branches = Sequence[Sequence[Branch]]
-"""Those of each action."""
+"""The branches of each action."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Resamples:
-    """`draw(i)` is the estimate from resample i, and for 0 from the data. It allows the `alternative_fits()` too.
+    """The bootstrap of an estimated kernel. `draw(i)` is the estimate from resample i, and for 0 from the data.
 
-    `count(entries)` is how many to draw beside a model of that size, or one too large to build.
-    `contamination(action, states)` is the probability of a step that no sample, and so no resample, shows.
-    `check(action)` compares the fit with its samples, by their `arguments(action, states)`. Actions may share one.
+    The data allows the `alternative_fits()` too. `count(entries)` is how many to draw beside a model of that size, or
+    one too large to build. `contamination(action, states)` is the probability of a step that no sample, and so no
+    resample, shows. `check(action)` compares the fit with its samples, by their `arguments(action, states)`. Actions
+    may share one.
     """
 
     draw: Callable[[int], Branches]
@@ -79,7 +80,7 @@ class Resamples:
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """For a kernel whose laws are `Sampled`. `plain` has its branches with no margins.
+    """The variants of a kernel whose laws are `Sampled`. `plain` has its branches with no margins.
 
     `pilot` has them from other draws, which choose the strategies. `log_tests` is the logarithm of the number of value
     functions, times that of the laws, over the risk.
@@ -92,10 +93,11 @@ class Sampling:
 
 @dataclass(frozen=True, kw_only=True)
 class TransitionKernel:
-    """Its steps land as the `borders` say. Where an action is `without_data`, by cell and action, they go anywhere.
+    """The law of x' given x: for each action, a mixture of `branches`.
 
-    Unless it `is_estimate`, it is the system's own. The kernel changes abruptly at the edges of the boxes in `zones`.
-    With `switching`, all else is about the continuous axes alone, and has the continuous steps for its actions.
+    Its steps land as the `borders` say. Where an action is `without_data`, by cell and action, they go anywhere. Unless
+    it `is_estimate`, it is the system's own. The kernel changes abruptly at the edges of the boxes in `zones`. With
+    `switching`, all else is about the continuous axes alone, and has the continuous steps for its actions.
     """
 
     branches: Branches
@@ -129,13 +131,13 @@ class TransitionKernel:
 
     @property
     def breaks(self) -> list[Floats]:
-        """For each axis, the edges of the zones."""
+        """The edges of the zones along each axis."""
         axes = len(self.borders.domain)
         return [np.array([zone[axis] for zone in self.zones]).ravel() for axis in range(axes)]
 
 
 def cells_to_try(grid: Grid, kernel: TransitionKernel, most: int = _CELLS_FOR_A_FORECAST) -> list[tuple[int, Ints]]:
-    """For each action that has data, a few cells where it does."""
+    """Each action that has data, with a few cells where it does."""
     known = np.ones((1, len(kernel.branches)), bool) if kernel.without_data is None else ~kernel.without_data
     by_action = [np.flatnonzero(np.broadcast_to(column, grid.size)) for column in known.T]
     return [(at, cells[spread_over(len(cells), most)]) for at, cells in enumerate(by_action) if len(cells)]

@@ -41,7 +41,7 @@ class Options:
 
 
 def _pooled(table: Floats, axis: int, points: Floats, lows: Floats, highs: Floats) -> Floats:
-    """Along one axis, the greatest value at the points in each interval and at the nearest on either side."""
+    """The greatest value along one axis at the points in each interval, and at the nearest on either side."""
     first = np.maximum(np.searchsorted(points, lows, "right") - 1, 0)
     last = np.minimum(np.searchsorted(points, highs, "left"), len(points) - 1)
     pieces = [table.take(range(a, max(a, b) + 1), axis).max(axis) for a, b in zip(first, last, strict=True)]
@@ -61,17 +61,20 @@ class SlopeMap:
         return np.moveaxis(table.reshape(len(table), *[grid.size] * sides), 0, -1)
 
     def by_cell(self, grid: Grid) -> Floats:
-        """Shape (cells, axes)."""
+        """The bounds in each cell, shape (cells, axes)."""
         return self._over(self.upper.reshape(*self.upper.shape[: 1 + len(grid.axes)], -1).max(axis=-1), grid, 1)
 
     def by_pair(self, grid: Grid) -> Floats:
-        """Shape (cells, targets, axes)."""
+        """The bounds for each cell and target, shape (cells, targets, axes)."""
         return self._over(self.upper, grid, 2)
 
 
 @dataclass(frozen=True)
 class Constants:
-    """`upper`, of shape (actions, axes), bounds |dt/dx_j|. `local` has one array an action, by cell or by pair."""
+    """Lipschitz constants: `upper`, of shape (actions, axes), bounds |dt/dx_j|.
+
+    `local` has an array for each action, by cell or by pair of cells.
+    """
 
     upper: Floats
     guarantee: Guarantee
@@ -88,7 +91,7 @@ class Constants:
         return per_volume[:, None] * grid.volumes[targets], per_volume * np.ptp(grid.domain, axis=1).prod()
 
     def weighted(self, action: int, weights: Floats) -> Floats:
-        """For each cell and axis, the sum over the targets of their slopes times their weights."""
+        """The sum over the targets of their slopes times their weights, for each cell and axis."""
         slopes = np.tile(self.upper[action], (len(weights), 1)) if self.local is None else self.local[action]
         return np.einsum("ctj,t->cj", slopes, weights) if slopes.ndim == 3 else slopes * weights.sum()
 
@@ -98,14 +101,14 @@ def error_per_step(grid: Grid, lipschitz: Floats) -> float:
     return float(np.ptp(grid.domain, axis=1).prod() * (lipschitz @ widths) / 2)
 
 
-def _breaks(domain: Floats, regions: Regions) -> list[Floats]:
-    """For each axis, its ends and the regions' edges. Grid lines go there, so that no region cuts a cell."""
+def _region_edges(domain: Floats, regions: Regions) -> list[Floats]:
+    """The ends of each axis and the regions' edges. Grid lines go there, so that no region cuts a cell."""
     boxes = np.concatenate([domain[None], *regions.values()])
     return [np.unique(boxes[:, axis].clip(*domain[axis])) for axis in range(len(domain))]
 
 
 def _counts(breaks: list[Floats], lipschitz: Floats, budget: float) -> list[Floats]:
-    """Cells between each two breaks. An equal share of sum_j L_j w_j for each axis gives the fewest."""
+    """The number of cells between each two breaks. An equal share of sum_j L_j w_j for each axis gives the fewest."""
     density = lipschitz * np.count_nonzero(lipschitz) / budget
     return [np.maximum(np.ceil(np.diff(along) * per_unit), 1) for along, per_unit in zip(breaks, density, strict=True)]
 
@@ -113,7 +116,7 @@ def _counts(breaks: list[Floats], lipschitz: Floats, budget: float) -> list[Floa
 def grid_for_error(
     axes: Sequence[str], domain: Floats, regions: Regions, lipschitz: Floats, error: float, steps: int, actions: int
 ) -> Grid:
-    breaks, scale = _breaks(domain, regions), max(steps, 1) * np.ptp(domain, axis=1).prod() / 2
+    breaks, scale = _region_edges(domain, regions), max(steps, 1) * np.ptp(domain, axis=1).prod() / 2
 
     def plan(wanted: float) -> tuple[list[Floats], bool, str]:
         counts = _counts(breaks, lipschitz, wanted / scale)

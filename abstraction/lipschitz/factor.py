@@ -110,9 +110,8 @@ def _counted(mesh: SlopeMesh, chunks: Iterator[Chunk]) -> tuple[Floats, Floats]:
 
 
 def _mean(maxima: list[Maximum]) -> Maximum:
-    return Maximum(
-        *(np.mean([getattr(maximum, name) for maximum in maxima], axis=0) for name in Maximum.__dataclass_fields__)
-    )
+    names = Maximum.__dataclass_fields__
+    return Maximum(*(np.mean([getattr(maximum, name) for maximum in maxima], axis=0) for name in names))
 
 
 def _on_mesh(
@@ -156,10 +155,8 @@ def _result(
         return _on_mesh(factor, mesh, repeats, bandwidths, samples)
     require_memory(64 * samples * len(bandwidths), f"Searching {samples:,} samples", "Declare lipschitz.depends_on.")
     rng = stream(seed, "search", *factor.key)
-    maxima = [
-        searched_maximum(np.concatenate([chunk[0] for chunk in chunks]), factor.read, bandwidths, factor.bound, rng)
-        for chunks in repeats
-    ]
+    drawn = (np.concatenate([chunk[0] for chunk in chunks]) for chunks in repeats)
+    maxima = [searched_maximum(points, factor.read, bandwidths, factor.bound, rng) for points in drawn]
     return FactorResult(maximum=_mean(maxima), bandwidths=bandwidths, samples=samples, repeats=len(maxima))
 
 

@@ -243,11 +243,8 @@ def searched_maximum(
         values.append(slopes.max(axis=1))
         supported.append(design.supported[0])
     order = np.argsort(-np.array(values), axis=0)[:_SEARCH_STARTS]
-    maxima = [
-        estimator.compass_search(candidates[start][axis], axis, box)
-        for axis in range(inputs)
-        for start in order[:, axis]
-    ]
+    starts = [(candidates[start][axis], axis) for axis in range(inputs) for start in order[:, axis]]
+    maxima = [estimator.compass_search(start, axis, box) for start, axis in starts]
     designs, slopes_found = zip(*(estimator.at(point[:inputs], point[None, inputs:]) for point in maxima), strict=True)
     margins = np.vstack([design.half_width for design in designs])
     maximum = Maximum.of(np.hstack(slopes_found).T, margins, np.concatenate([design.supported for design in designs]))

@@ -26,7 +26,7 @@ from abstraction.space.modes import Modes
 from abstraction.system.simulator import Simulator
 from abstraction.system.system import System
 
-_BITS, _MOST_JOINT_BITS = 5, 8  # 32 bins on an axis and 256 in all, so that a few thousand samples fill them.
+_BITS_PER_AXIS, _MOST_JOINT_BITS = 5, 8  # 32 bins on an axis and 256 in all, so that a few thousand samples fill them.
 _ROWS_FOR_QUANTILES = 1000  # About 30 to a bin. Uneven bins add no bias, so rough cuts will do.
 
 _LINES_ACROSS, _SCATTERED_LINES = {2: 5, 3: 4}, 12  # Lines on a grid grow exponentially in number with the axes.
@@ -37,12 +37,12 @@ _SATURATED = 0.7  # Gaussians are then two standard deviations apart, and the di
 _NOISE_FLOOR = 0.08  # Five standard errors of a pilot distance.
 # Fractions of a line: a segment that is taken for a point, and one that is too short to be anywhere but near a jump.
 _SHORTEST, _SHORTEST_PLAIN = 2.0**-14, 2.0**-10
-_RELATIVE_ERROR, _DEVIATIONS = 0.04, 3  # The margin for sampling is then about 12% of the variation.
+_TARGET_RELATIVE_ERROR, _DEVIATIONS = 0.04, 3  # The margin for sampling is then about 12% of the variation.
 # For what bins, segments and lines are too coarse to show.
-_SAFETY = 1.2
+_VARIATION_SAFETY = 1.2
 
 
-def deviation(count: int) -> float:
+def _distance_error(count: int) -> float:
     """The greatest standard error of `distance`, for that many rows in each sample."""
     return math.sqrt(0.5 / count)
 
@@ -63,19 +63,19 @@ def _coordinates(first: Floats, second: Floats) -> Floats:
 def _partitions(coordinates: Floats) -> Iterator[Ints]:
     """The bin of each sample, in partitions from coarse to fine, with about equal counts along each axis."""
     some = np.sort(coordinates[:, :: max(coordinates.shape[1] // _ROWS_FOR_QUANTILES, 1)], axis=1)
-    cuts = some[:, np.arange(1, 2**_BITS) * some.shape[1] >> _BITS]
-    along, *across, radius = (np.searchsorted(own, row) for own, row in zip(cuts, coordinates, strict=True))
+    cuts = some[:, np.arange(1, 2**_BITS_PER_AXIS) * some.shape[1] >> _BITS_PER_AXIS]
+    along, *across, radius = (np.searchsorted(edges, row) for edges, row in zip(cuts, coordinates, strict=True))
     yield from (along >> 4, along >> 2, along, radius >> 3)
     for bits in (2, 3, 4) if across else ():
         others = min(bits, (_MOST_JOINT_BITS - bits) // len(across))
-        bins = along >> (_BITS - bits)
+        bins = along >> (_BITS_PER_AXIS - bits)
         for row in across:
-            bins = bins << others | row >> (_BITS - others)
+            bins = bins << others | row >> (_BITS_PER_AXIS - others)
         yield bins
 
 
 def _held_out(bins: Ints, groups: Ints) -> float:
-    """Each half of the samples picks the bins that gain, and the other half measures that gain."""
+    """A cross-fitted distance: each half of the samples picks the bins that gain, and the other measures the gain."""
     counts = np.bincount(4 * bins + groups, minlength=4 * (bins.max() + 1)).reshape(-1, 2, 2)
     shares = counts / counts.sum(axis=0)
     gains = shares[:, 1] - shares[:, 0]
@@ -83,7 +83,10 @@ def _held_out(bins: Ints, groups: Ints) -> float:
 
 
 def distance(first: Floats, second: Floats) -> float:
-    """Both have shape (rows, axes). A partition cannot show what lies within its bins, so this errs low."""
+    """An estimate of the total variation distance between two samples, each of shape (rows, axes).
+
+    A partition cannot show what lies within its bins, so it errs low.
+    """
     rows = np.arange(len(first) + len(second))
     groups = 2 * (rows >= len(first)) + rows % 2
     return max(0.0, *(_held_out(bins, groups) for bins in _partitions(_coordinates(first, second))))
@@ -91,7 +94,7 @@ def distance(first: Floats, second: Floats) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class Variation:
-    """For one action. Within each of the `boxes`, shape (n, axes, 2), it may be as much as `upper`, shape (n, axes).
+    """The variation under one action: in each of the `boxes`, shape (n, axes, 2), at most `upper`, shape (n, axes).
 
     `estimate` and `low` are for its greatest value along each axis. At the `jumps`, shape (n, axes), it is infinite.
     """
@@ -120,13 +123,13 @@ class Variation:
 
 
 def _linearised(apart: Floats) -> Floats:
-    """A distance grows ever more slowly with the shift. This undoes that as for a Gaussian."""
+    """The distance as it would be if it kept growing linearly with the shift, which is exact for a Gaussian."""
     return 2 * ndtri((1 + apart.clip(0, _SATURATED)) / 2) / np.sqrt(2 * np.pi)
 
 
 @dataclass(frozen=True)
 class _Line:
-    """Places on it are fractions of the way from `start` to `end`."""
+    """A line of states. Places on it are fractions of the way from `start` to `end`."""
 
     simulator: Simulator
     start: Floats
@@ -138,7 +141,7 @@ class _Line:
         return distance(*(self.simulator(np.tile(state, (count, 1)), self.rng) for state in states))
 
     def _is_not_monotone(self, low: float, high: float, apart: float) -> bool:
-        """Two ends may be alike though the law changes much between them. Off centre, so as to miss any period."""
+        """Whether the law changes more within a segment than between its ends, tried off centre to miss any period."""
         between = low + 0.382 * (high - low)
         return max(self.apart(low, between), self.apart(between, high)) > max(apart + _NOISE_FLOOR / 2, _NOISE_FLOOR)
 
@@ -157,7 +160,7 @@ class _Line:
         return np.array(done)
 
     def jump_in(self, low: float, high: float) -> float | None:
-        """Over a jump the distance does not shrink with the segment."""
+        """The place of a jump in a segment, or None. Over a jump the distance does not shrink with the segment."""
         while high - low > _SHORTEST:
             apart, low, high = max((self.apart(a, b), a, b) for a, b in pairwise([low, (low + high) / 2, high]))
             if apart < _NOISE_FLOOR:
@@ -172,14 +175,14 @@ def _measured(line: _Line, most_segments: int, most_samples: int) -> Chunk:
     is_jump = (lengths <= _SHORTEST) & (pilot > _NOISE_FLOOR)
     plain = np.flatnonzero(lengths >= _SHORTEST_PLAIN)
     steepest = plain[np.argsort(-(pilot / lengths)[plain])[:2]]
-    found = [line.jump_in(lows[at], highs[at]) for at in steepest if _NOISE_FLOOR < pilot[at] < _SATURATED]
-    jumps = np.array([*((lows + highs) / 2)[is_jump], *(place for place in found if place is not None)])
+    searched = [line.jump_in(lows[at], highs[at]) for at in steepest if _NOISE_FLOOR < pilot[at] < _SATURATED]
+    jumps = np.array([*((lows + highs) / 2)[is_jump], *(place for place in searched if place is not None)])
     expected = pilot.sum() * np.maximum(lengths, lengths.mean())
-    counts = 0.5 / (_RELATIVE_ERROR * np.maximum(np.maximum(expected, pilot), 1e-3)) ** 2
+    counts = 0.5 / (_TARGET_RELATIVE_ERROR * np.maximum(np.maximum(expected, pilot), 1e-3)) ** 2
     counts = counts.clip(_PILOT_SAMPLES, max(most_samples, _PILOT_SAMPLES)).astype(np.int64)
     apart = np.array([line.apart(*segment) for segment in zip(lows, highs, counts.tolist(), strict=True)])
-    margins = _DEVIATIONS * np.array(list(map(deviation, counts)))
-    high = np.where(apart + margins < _SATURATED, _SAFETY * _linearised(apart + margins), np.inf)
+    margins = _DEVIATIONS * np.array(list(map(_distance_error, counts)))
+    high = np.where(apart + margins < _SATURATED, _VARIATION_SAFETY * _linearised(apart + margins), np.inf)
     # The greatest of many low ends needs a wider margin to hold.
     rates = np.column_stack([(apart - 1.5 * margins).clip(0), _linearised(apart), high]) / lengths[:, None]
     rates[lengths < _SHORTEST_PLAIN, :2] = 0
@@ -197,7 +200,7 @@ def _lines_across(axes: int) -> tuple[Floats, float]:
 
 
 def _on_line(system: System, box: Floats, samples: int, seed: int, index: int) -> Chunk:
-    """`box` is along the continuous axes."""
+    """The measurements along the line with that `index`. `box` is over the continuous axes."""
     places, modes = _lines_across(len(box))[0], system.modes
     shape = len(system.actions), modes.count, len(box), len(places)
     action, mode, axis, number = map(int, np.unravel_index(index, shape))
@@ -211,7 +214,7 @@ def _of_action(box: Floats, chunks: list[Chunk]) -> Variation:
     axes, spans = len(box), np.ptp(box, axis=1)
     (places, reach), (estimate, low) = _lines_across(axes), np.zeros((2, axes))
     boxes, upper, jumps = [], [], []
-    for (axis, place), (ends, rates, found) in zip(product(range(axes), places), chunks, strict=True):
+    for (axis, place), (ends, rates, jumps_on_line) in zip(product(range(axes), places), chunks, strict=True):
         low[axis] = max(low[axis], rates[:, 0].max() / spans[axis])
         estimate[axis] = max(estimate[axis], rates[:, 1].max() / spans[axis])
         beside = place[:, None] + [-reach, reach]
@@ -219,7 +222,7 @@ def _of_action(box: Floats, chunks: list[Chunk]) -> Variation:
             # A segment shows the mean over its length, so it speaks for its neighbours too.
             boxes.append(np.insert(beside, axis, [2 * first - last, 2 * last - first], axis=0))
             upper.append(np.where(np.arange(axes) == axis, high / spans[axis], 0))
-        for at in found:
+        for at in jumps_on_line:
             # Between two lines a jump may lie anywhere.
             jumps.append(np.insert(place, axis, at))
             boxes.append(jumps[-1][:, None] + max(reach, _SHORTEST) * np.array([-1, 1]))
@@ -229,8 +232,8 @@ def _of_action(box: Floats, chunks: list[Chunk]) -> Variation:
     return Variation(boxes=in_units, upper=np.array(upper), estimate=estimate, low=low, jumps=points)
 
 
-def _over_modes(modes: Modes, found: Sequence[Variation]) -> Variation:
-    """From one along the continuous axes for each mode. A cell is one value along the others, so nothing varies."""
+def _over_modes(modes: Modes, variations: Sequence[Variation]) -> Variation:
+    """The variation over all axes, from each mode's. Along a discrete axis it is 0, as a cell is one value."""
 
     def rates(values: Floats) -> Floats:
         every = np.zeros((*values.shape[:-1], len(modes.axes)))
@@ -238,39 +241,40 @@ def _over_modes(modes: Modes, found: Sequence[Variation]) -> Variation:
         return every
 
     boxes = [
-        np.stack([modes.states(one.boxes[..., end], mode) for end in (0, 1)], axis=-1) for mode, one in enumerate(found)
+        np.stack([modes.states(variation.boxes[..., end], mode) for end in (0, 1)], axis=-1)
+        for mode, variation in enumerate(variations)
     ]
     return Variation(
         boxes=np.concatenate(boxes),
-        upper=rates(np.concatenate([one.upper for one in found])),
-        estimate=rates(np.max([one.estimate for one in found], axis=0)),
-        low=rates(np.max([one.low for one in found], axis=0)),
-        jumps=np.concatenate([modes.states(one.jumps, mode) for mode, one in enumerate(found)]),
+        upper=rates(np.concatenate([variation.upper for variation in variations])),
+        estimate=rates(np.max([variation.estimate for variation in variations], axis=0)),
+        low=rates(np.max([variation.low for variation in variations], axis=0)),
+        jumps=np.concatenate([modes.states(variation.jumps, mode) for mode, variation in enumerate(variations)]),
     )
 
 
 def estimated(system: System, box: Floats, samples: int, seed: int, workers: Workers) -> list[Variation]:
-    """For each action, within a box of states. `samples` is the most that is drawn from one point."""
+    """The variation under each action, within a box of states. At most `samples` are drawn from one point."""
     modes, box = system.modes, box[system.modes.continuous]
     actions, lines = range(len(system.actions)), len(box) * len(_lines_across(len(box))[0])
     identity = [system.simulator(action).identity for action in actions], box, samples, seed
     job = partial(_on_line, system, box, samples, seed)
     chunks = list(workers.sample(job, len(actions) * modes.count * lines, "Sampling for the variation", identity))
     by_mode = [_of_action(box, chunks[start : start + lines]) for start in range(0, len(chunks), lines)]
-    found = [_over_modes(modes, by_mode[action * modes.count : (action + 1) * modes.count]) for action in actions]
-    for jump in np.concatenate([one.jumps for one in found])[:1]:
+    variations = [_over_modes(modes, by_mode[action * modes.count : (action + 1) * modes.count]) for action in actions]
+    for jump in np.concatenate([variation.jumps for variation in variations])[:1]:
         place = ", ".join(f"{axis} = {value:.4g}" for axis, value in zip(system.axes, jump, strict=True))
         warn(f"The law of a step jumps near {place}. There it has no Lipschitz bound and no finite variation.")
-    return found
+    return variations
 
 
-def ranges(found: Sequence[Variation]) -> Floats:
-    """For each axis, over all actions: the low end, the estimate and the high end."""
-    return np.max([np.column_stack([one.low, one.estimate, one.upper.max(axis=0)]) for one in found], axis=0)
+def ranges(variations: Sequence[Variation]) -> Floats:
+    """The low end, the estimate and the high end over all actions, with a row for each axis."""
+    return np.max([np.column_stack([each.low, each.estimate, each.upper.max(axis=0)]) for each in variations], axis=0)
 
 
 def json_ranges(ends: Floats) -> list[list[float | None]]:
-    """JSON has no infinity, so such an end is None."""
+    """The ranges as JSON, which has no infinity, so that such an end is None."""
     return [[end if np.isfinite(end) else None for end in pair] for pair in ends.tolist()]
 
 
@@ -288,7 +292,7 @@ class Change(NamedTuple):
 
 @dataclass(frozen=True)
 class Continuity:
-    """`variations` has one for each action. At least one of it and `slopes` is there."""
+    """Bounds on how a step changes with its start: Lipschitz `slopes`, the `variations` of each action, or both."""
 
     grid: Grid
     slopes: Constants | None
@@ -297,16 +301,16 @@ class Continuity:
 
     @property
     def name(self) -> str:
-        """For messages."""
+        """The bounds in use, as messages call them."""
         return " or ".join(["the Lipschitz bound"] * bool(self.slopes) + ["the variation"] * bool(self.variations))
 
     @cached_property
     def _across_cells(self) -> list[Floats]:
         widths = self.grid.highs - self.grid.lows
-        return [(np.where(widths > 0, one.on(self.grid), 0) * widths).sum(axis=1) for one in self.variations or ()]
+        return [(np.where(widths > 0, each.on(self.grid), 0) * widths).sum(axis=1) for each in self.variations or ()]
 
     def change(self, action: int, cells: Ints, targets: Ints, listed: Mask, reach: float) -> Change:
-        """Between two points of each cell that are `reach` times its widths apart."""
+        """The change between two points of each cell that are `reach` times its widths apart."""
         any_set = np.zeros(len(cells)) + (np.inf if reach else 0)
         if self.variations and reach:
             any_set = np.minimum(reach * self._across_cells[action][cells], 1)

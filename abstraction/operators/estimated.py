@@ -32,7 +32,7 @@ from abstraction.operators.smoothing import (
 from abstraction.runtime.arrays import Bounds, Floats, Ints, offsets_of
 from abstraction.space.borders import Borders
 from abstraction.space.grid import Grid
-from abstraction.space.lattice import Lattice, Range, breaks, divided, fits
+from abstraction.space.lattice import Lattice, Range, breaks, divided, fits_in_memory
 
 # Beyond this many bandwidths a Gaussian kernel has 6e-7, far less than any sample's error.
 _BLUR_REACH = 5.0
@@ -204,9 +204,7 @@ class _EstimatedOperator:
 
 
 def _laws_of(branches: Branches) -> list[KernelDensity]:
-    return [
-        law for of_action in branches for branch in of_action for law in branch.laws if isinstance(law, KernelDensity)
-    ]
+    return [law for parts in branches for branch in parts for law in branch.laws if isinstance(law, KernelDensity)]
 
 
 def _onto_corners(law: KernelDensity, boxes: Grid) -> KernelDensity:
@@ -288,10 +286,8 @@ class EstimatedPolynomials:
 
     def _work(self, lattice: Lattice, level: int) -> float | None:
         """The nanoseconds of a step, or None if the tables or the masses would not fit."""
-        sizes, step = (
-            np.ptp(self._borders.around(lattice.cells, self._noise).grid.domain, axis=1),
-            self._table_step(level),
-        )
+        sizes = np.ptp(self._borders.around(lattice.cells, self._noise).grid.domain, axis=1)
+        step = self._table_step(level)
         beyond = 0 if self._is_separable else np.ptp(self._span, axis=0) + 10 * self._blur(self._laws, level)
         nodes, work, masses = math.prod((sizes + beyond) / step + 4), 0.0, 0.0
         for law in self._laws:
@@ -302,7 +298,7 @@ class EstimatedPolynomials:
                 return None
             else:
                 work += table_work(nodes, not self._is_separable)
-        if masses > _MOST_MASSES or not fits(lattice, len(self._laws), int((sizes / step).max())):
+        if masses > _MOST_MASSES or not fits_in_memory(lattice, len(self._laws), int((sizes / step).max())):
             return None
         return work + 2 * masses + lattice.size * len(self._laws) * reading_work(self.axes)
 
@@ -343,20 +339,16 @@ class EstimatedPolynomials:
     def level(self, number: int, fewest: int) -> Level | None:
         lattice = self._lattice(self.partition.grid, number, fewest)
         work = self._work(lattice, number) if lattice else None
-        return (
-            Level(lattice=lattice, work=work, prepare=partial(self._contaminated, lattice, number))
-            if lattice and work
-            else None
-        )
+        prepare = partial(self._contaminated, lattice, number)
+        return Level(lattice=lattice, work=work, prepare=prepare) if lattice and work else None
 
     def resampling(self, by_cell: bool) -> Resampling | None:
         grid, resamples, lacking = self.partition.grid, self.kernel.resamples, self.kernel.without_data
         if resamples is None:
             return None
         lacks_data = lacking is not None and bool(lacking.any())
-        lattice = self._lattice(
-            grid if by_cell or lacks_data else Grid(dict(zip(grid.axes, grid.domain, strict=True))), 0, 1
-        )
+        cells = grid if by_cell or lacks_data else Grid(dict(zip(grid.axes, grid.domain, strict=True)))
+        lattice = self._lattice(cells, 0, 1)
         assert lattice is not None  # It is no finer than the first level.
         by_action = contaminations(grid, self.kernel, lattice, False)
 

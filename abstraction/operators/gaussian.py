@@ -33,7 +33,7 @@ from abstraction.runtime.arrays import lattice as cartesian_product
 from abstraction.space.bernstein import interpolation_error, lebesgue_constant
 from abstraction.space.borders import Borders, Unrolled
 from abstraction.space.grid import Grid
-from abstraction.space.lattice import Lattice, Range, breaks, divided, fits
+from abstraction.space.lattice import Lattice, Range, breaks, divided, fits_in_memory
 
 # Cubic interpolation strays by 3/128 of the fourth derivative, and magnifies errors at its nodes by 5/4.
 _CUBIC_ERROR, _CUBIC_AMPLIFICATION = 3 / 128, 5 / 4
@@ -128,9 +128,8 @@ class TablePlan:
         return math.prod(int(count) + 2 * steps for count, steps in zip(self.bins.shape, self.reach, strict=True))
 
     def work(self, lattice: Lattice) -> float:
-        return smoothing_work(lattice, self.bins, TAIL * _independent_part(self.noise)) + table_work(
-            self.nodes, self.noise.is_correlated
-        )
+        reach = TAIL * _independent_part(self.noise)
+        return smoothing_work(lattice, self.bins, reach) + table_work(self.nodes, self.noise.is_correlated)
 
 
 class GaussianSmoother:
@@ -139,9 +138,8 @@ class GaussianSmoother:
     def __init__(self, lattice: Lattice, plan: TablePlan) -> None:
         noise, bins, axes = plan.noise, plan.bins, len(lattice.degrees)
         self.noise = noise
-        self._independent = Smoother(
-            lattice, bins, [AxisNoise.gaussian(deviation) for deviation in _independent_part(noise)]
-        )
+        noises = [AxisNoise.gaussian(deviation) for deviation in _independent_part(noise)]
+        self._independent = Smoother(lattice, bins, noises)
         self._rest = None
         if noise.is_correlated:
             reach, rest = np.array(plan.reach), Gaussian(plan.rest)
@@ -283,16 +281,12 @@ class BoundedPolynomials:
     def serves(kernel: TransitionKernel) -> bool:
         """Whether all noise is Gaussian with a density and does not depend on the state, and the kernel is exact.
 
-        The errors are bounded by the derivatives of a Gaussian. Resamples would need a cheaper operator.
-
-        A range would cost its whole width times the steepest slope, however fine the lattice.
+        The errors are bounded by the derivatives of a Gaussian. Resamples would need a cheaper operator. A range would
+        cost its whole width times the steepest slope, however fine the lattice.
         """
         is_gaussian = all(isinstance(law, Gaussian) and law.has_density for law in kernel.laws)
-        return (
-            is_gaussian
-            and not (kernel.resamples or kernel.has_ranges)
-            and not any(b.noise_depends_on_state for b in kernel.every_branch)
-        )
+        is_fixed = not any(b.noise_depends_on_state for b in kernel.every_branch)
+        return is_gaussian and not (kernel.resamples or kernel.has_ranges) and is_fixed
 
     @cached_property
     def _survey(self) -> tuple[Floats, dict[Gaussian, Bounds]]:
@@ -320,16 +314,16 @@ class BoundedPolynomials:
         smoothers = {plan.noise: GaussianSmoother(extension.lattice, plan) for plan in plans}
 
         def placed(branch: Branch) -> _BranchOnLattice:
-            return _BranchOnLattice(
-                branch, smoothers[_noise_of(branch)], lattice, self.kernel.borders, len(self._every)
-            )
+            smoother = smoothers[_noise_of(branch)]
+            return _BranchOnLattice(branch, smoother, lattice, self.kernel.borders, len(self._every))
 
         operator = _GaussianOperator(extension, [list(map(placed, of_action)) for of_action in self.kernel.branches])
         return contaminated(operator, self.partition.grid, self.kernel, lattice)
 
     def level(self, number: int, fewest: int) -> Level | None:
         grid, move = self.partition.grid, _FIRST_MOVE / 2**number
-        if len(grid.axes) > _MOST_AXES or not fits(Lattice(grid, grid, (0,) * len(grid.axes)), len(self._every), 1):
+        coarsest = Lattice(grid, grid, (0,) * len(grid.axes))
+        if len(grid.axes) > _MOST_AXES or not fits_in_memory(coarsest, len(self._every), 1):
             return None
         speeds, enclosures = self._survey
         boxes = divided(grid, breaks(grid, self.partition.region_edges, self.kernel.breaks), speeds / move, fewest)
@@ -347,18 +341,14 @@ class BoundedPolynomials:
         reached = self._unrolled(grid).grid.domain
         wanted = [TablePlan.within(noise, reached, means, reading) for noise, means in enclosures.items()]
         plans = [plan for plan in wanted if plan]
-        if len(plans) < len(wanted) or not fits(
-            lattice, len(self._every), max(plan.bins.shape.max() for plan in plans)
-        ):
+        longest = max((plan.bins.shape.max() for plan in plans), default=0)
+        if len(plans) < len(wanted) or not fits_in_memory(lattice, len(self._every), longest):
             return None
         table_work = sum(plan.work(lattice) for plan in plans)
         work = lattice.size * len(self._every) * reading_work(axes) + table_work
+        prepare = partial(self._prepare, lattice, plans)
         return Level(
-            lattice=lattice,
-            work=work,
-            table_work=table_work,
-            prepare=partial(self._prepare, lattice, plans),
-            error=error * _amplification(degrees),
+            lattice=lattice, work=work, table_work=table_work, prepare=prepare, error=error * _amplification(degrees)
         )
 
     def resampling(self, by_cell: bool) -> None:

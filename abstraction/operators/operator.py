@@ -29,7 +29,7 @@ class Operator(Protocol):
     def allowance(self) -> float: ...
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
-        """For each action, an upper bound on the expectation of a function whose values in the exits are `beyond`.
+        """An upper bound on a function's expectation under each action. Its values in the exits are `beyond`.
 
         A lower bound is the upper bound of the negative. Nothing is assumed of the function but its range.
         """
@@ -86,9 +86,7 @@ class Discretisation(Protocol):
     """A sequence of ever finer lattices for one kernel, each with an operator.
 
     If `is_proven`, the operators bound the kernel's expectations. If not they are estimates, whose errors must be
-    measured.
-
-    `assumptions` are those that it adds to the kernel's.
+    measured. `assumptions` are those that it adds to the kernel's.
     """
 
     name: str
@@ -118,9 +116,8 @@ class Extension:
         self._shell, self._restrictions = np.flatnonzero(self._states >= inner.boxes.size), []
         for axis, strip in enumerate(unrolled.strips):
             if len(changed := np.flatnonzero((strip.parts != [0, 1]).any(axis=1))):
-                self._restrictions.append(
-                    (axis, changed, restriction_matrices(inner.degrees[axis], *strip.parts[changed].T))
-                )
+                matrices = restriction_matrices(inner.degrees[axis], *strip.parts[changed].T)
+                self._restrictions.append((axis, changed, matrices))
 
     def function(self, function: Floats, beyond: Floats) -> Floats:
         """The coefficients on the unrolled boxes, given the values `beyond` in the exits."""

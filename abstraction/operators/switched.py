@@ -13,7 +13,7 @@ from abstraction.operators.smoothing import Component, greatest_mixture
 from abstraction.runtime import limits
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.space.grid import closed_cells
-from abstraction.space.lattice import Lattice, Range, fits
+from abstraction.space.lattice import Lattice, Range, fits_in_memory
 from abstraction.space.modes import Switch, Switching, Weight
 
 # Nanoseconds: to mix one coefficient, and what Python spends on each switch however small the lattice.
@@ -26,11 +26,8 @@ class _ModeLattices:
     def __init__(self, part: ContinuousPartition, switching: Switching, continuous: Lattice) -> None:
         modes, degrees = part.modes, dict(zip(part.modes.continuous, continuous.degrees, strict=True))
         self.part, self.switching, self.continuous = part, switching, continuous
-        self.whole = Lattice(
-            modes.whole(continuous.cells),
-            modes.whole(continuous.boxes),
-            tuple(degrees.get(at, 0) for at in range(len(modes.axes))),
-        )
+        by_axis = tuple(degrees.get(at, 0) for at in range(len(modes.axes)))
+        self.whole = Lattice(modes.whole(continuous.cells), modes.whole(continuous.boxes), by_axis)
 
     @cached_property
     def boxes(self) -> Ints:
@@ -89,9 +86,8 @@ class _SwitchedOperator:
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         lattices = self.lattices
-        into = cache(
-            lambda mode: self.continuous(function[lattices.boxes[mode]], beyond[lattices.part.exits[mode]], within)
-        )
+        exits = lattices.part.exits
+        into = cache(lambda mode: self.continuous(function[lattices.boxes[mode]], beyond[exits[mode]], within))
 
         def under(action: int) -> Expectation:
             expectation = cache(lambda target, step: None if step is None else into(target)(step))
@@ -99,11 +95,8 @@ class _SwitchedOperator:
             def term(switch: Switch) -> _SwitchTerm:
                 return _SwitchTerm(*self.weights[switch.weight], expectation(switch.target, switch.step))
 
-            return partial(
-                self._expectation,
-                [list(map(term, of_mode)) for of_mode in lattices.switching.switches[action]],
-                within.most,
-            )
+            by_mode = [list(map(term, of_mode)) for of_mode in lattices.switching.switches[action]]
+            return partial(self._expectation, by_mode, within.most)
 
         return under
 
@@ -132,7 +125,7 @@ class SwitchedLattices:
         if level is None or level.lattice.boxes.size * self.part.modes.count > limits.MAX_CELLS:
             return None
         lattices = _ModeLattices(self.part, self.switching, level.lattice)
-        if not fits(lattices.whole, 1, 1):
+        if not fits_in_memory(lattices.whole, 1, 1):
             return None
         pilot, pair = level.pilot, level.with_and_without_margins
         return replace(

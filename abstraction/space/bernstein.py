@@ -37,6 +37,5 @@ def interpolation_error(degree: int) -> float:
 
 def restriction_matrices(degree: int, starts: Floats, stops: Floats) -> Floats:
     """The matrices that give a polynomial's coefficients on each part [start, stop] of [0, 1]."""
-    return interpolation_matrix(degree) @ bernstein_basis(
-        degree, starts[:, None] + (stops - starts)[:, None] * chebyshev_nodes(degree)
-    )
+    places = starts[:, None] + (stops - starts)[:, None] * chebyshev_nodes(degree)
+    return interpolation_matrix(degree) @ bernstein_basis(degree, places)

@@ -63,9 +63,8 @@ class Borders:
     """The domain's edges, and the exits beyond them.
 
     Half-open `blocks` cut the domain and the regions that pass it. `exit_of` has each one's exit. Past them is exit 0.
-
-    `labels` has, for each region, the exits that lie in it, and `cut` those that may in part. A step could land in
-    the `open_exits`. Along an axis in `warps`, steps are taken on another scale than the grid's.
+    `labels` has, for each region, the exits that lie in it, and `cut` those that may in part. A step could land in the
+    `open_exits`. Along an axis in `warps`, steps are taken on another scale than the grid's.
     """
 
     edges: Edges

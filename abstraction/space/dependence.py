@@ -11,20 +11,20 @@ from abstraction.space.edges import CLIP, WRAP, Edges
 
 
 def numbered(keys: Iterable[object]) -> Ints:
-    """Equal keys get the same number, in the order in which they first come."""
+    """A number for each key. Equal keys get the same one, in the order in which they first come."""
     numbers: dict[object, int] = {}
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64)
 
 
 def kinds_on(edges: Edges, group: Sequence[int], scope: Sequence[int], followed: Sequence[int]) -> tuple[str, ...]:
-    """Of the edges of a scope. Only the group can leave, and of that not the axes that are merely `followed`."""
+    """The kinds of the edges along a `scope`. Only axes of the `group` that are not merely `followed` can leave."""
     is_kept = [at in group and (at not in followed or edges.kinds[at] == WRAP) for at in scope]
     return tuple(edges.kinds[at] if kept else CLIP for at, kept in zip(scope, is_kept, strict=True))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dependence:
-    """Axis i depends on j if `parents[i, j]`, and their noises on each other if `coupled[i, j]`.
+    """The dependency graph: axis i depends on j if `parents[i, j]`, and their noises are linked if `coupled[i, j]`.
 
     Actions with the same number in `effects[i]` do the same to axis i. `source` says how all this is known.
     """
@@ -49,13 +49,13 @@ class Dependence:
         return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
 
     def described(self, axes: Sequence[str]) -> dict[str, list[str]]:
-        return {
-            name: [axes[at] for at in np.flatnonzero(own).tolist()]
-            for name, own in zip(axes, self.parents, strict=True)
-        }
+        rows = zip(axes, self.parents, strict=True)
+        return {name: [axes[at] for at in np.flatnonzero(parents).tolist()] for name, parents in rows}
 
     def assumption(self, axes: Sequence[str]) -> Assumption:
-        listed = "; ".join(f"{name} on {', '.join(own) or 'none'}" for name, own in self.described(axes).items())
+        listed = "; ".join(
+            f"{name} on {', '.join(parents) or 'none'}" for name, parents in self.described(axes).items()
+        )
         joined = [" and ".join(axes[at] for at in group) for group in self.groups() if len(group) > 1]
         if joined:
             return Assumption(Assumes.DEPENDENCE_IN_GROUPS, self.source, listed, "; ".join(joined))

@@ -141,9 +141,8 @@ class Edges:
     def region(self, boxes: Floats) -> Boxes:
         """The region of some boxes as a study states them.
 
-        Like a cell, each box lacks its upper faces, except from the domain's end on.
-
-        They are carried around the edges that wrap, and cut off at those that clip.
+        Like a cell, each box lacks its upper faces, except from the domain's end on. They are carried around the edges
+        that wrap, and cut off at those that clip.
         """
         for axis in np.flatnonzero(self.periods):
             low, high = self.domain[axis]

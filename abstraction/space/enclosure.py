@@ -91,10 +91,9 @@ class Sheared:
 class Enclosure:
     """Bounds at every point: polynomials `lower` and `upper`, and constants `least` and `most`, on each box.
 
-    Where a constant bound is infinite, the function on that side is no bound.
-
-    If there are `factors`, each over some of the axes, they bound events that must all occur. That is so but for runs
-    that leave the domain along the axes of one of the `stays`, each of which bounds the probability of not doing so.
+    Where a constant bound is infinite, the function on that side is no bound. If there are `factors`, each over some of
+    the axes, they bound events that must all occur. That is so but for runs that leave the domain along the axes of one
+    of the `stays`, each of which bounds the probability of not doing so.
     """
 
     boxes: Grid

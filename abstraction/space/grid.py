@@ -180,9 +180,8 @@ class Grid:
     @cached_property
     def _firsts(self) -> Floats:
         """The first value of each cell along an axis and then the domain's upper end, joined over the axes."""
-        return np.concatenate(
-            [np.minimum(along, high) for along, (_, high) in zip(half_open(self), self.domain, strict=True)]
-        )
+        tops = self.domain[:, 1]
+        return np.concatenate([np.minimum(along, high) for along, high in zip(half_open(self), tops, strict=True)])
 
 
 class HalfOpenGrid(Grid):

@@ -161,7 +161,7 @@ def divided(cells: Grid, edges: Sequence[Floats], per_unit: Floats, fewest: int)
     return with_edges(cells, finer)
 
 
-def fits(lattice: Lattice, means: int, table_length: int) -> bool:
+def fits_in_memory(lattice: Lattice, means: int, table_length: int) -> bool:
     """Whether there is memory for that many means at each node, and for the matrices that lead to a table."""
     axes = len(lattice.degrees)
     at_nodes = lattice.size * (means * axes + _WORKING_COPIES)

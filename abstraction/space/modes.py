@@ -35,9 +35,8 @@ class Modes:
     @cached_property
     def values(self) -> Floats:
         """The discrete values of each mode, shape (modes, discrete axes)."""
-        return (
-            lattice([np.array(axis.values) for axis in self.discrete.values()]) if self.discrete else np.empty((1, 0))
-        )
+        values = [np.array(axis.values) for axis in self.discrete.values()]
+        return lattice(values) if self.discrete else np.empty((1, 0))
 
     def named(self, mode: int) -> dict[str, float]:
         return {self.axes[at]: float(value) for at, value in zip(self.discrete, self.values[mode], strict=True)}

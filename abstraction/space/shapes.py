@@ -95,9 +95,7 @@ class Shape:
         if self.boxes is not None:
             return cover(edges, self.boxes)
         discrete = self.edges.discrete
-        ranges = [
-            discrete[k].within(edges[k]) if k in discrete else ends_along for k, ends_along in enumerate(ends_of(edges))
-        ]
+        ranges = [discrete[k].within(edges[k]) if k in discrete else pair for k, pair in enumerate(ends_of(edges))]
         ends = [(self._spread(first, k), self._spread(last, k)) for k, (first, last) in enumerate(ranges)]
         sure, possible = range_of(self.condition, dict(zip(self.axes, ends, strict=True)))
         for (first, last), (low, high) in zip(ends, self.edges.reach, strict=True):

@@ -85,9 +85,8 @@ def _draws_in(
             )
         parts.append(np.zeros((len(table), len(axes))))
         places, marks = [table.roles[axis][0] for axis in noisy], missing or ()
-        parts[-1][:, [axes.index(axis) for axis in noisy]] = numbers(
-            without_marks(table, places, marks), places, decimal, marks
-        )
+        columns = numbers(without_marks(table, places, marks), places, decimal, marks)
+        parts[-1][:, [axes.index(axis) for axis in noisy]] = columns
     for at, axis in enumerate(axes):
         check_heaps([(table, part[:, at]) for table, part in zip(loaded, parts, strict=True)], axis, missing)
     return np.concatenate(parts)

@@ -35,9 +35,8 @@ def _simulated(system: System, seed: int) -> tuple[Floats, Floats, list[Floats]]
         places = np.where(rng.random(places.shape) < 0.3, np.round(places) + _NEAR_A_FACE * (0.5 - places), places)
         states = system.edges.on_values(low + (high - low) * places)
         drawn.append((states, simulator.unfolded(states, rng)))
-        noises.append(
-            (simulator.unfolded(states[:_REPEATED_STATES], rng) - drawn[-1][1][:_REPEATED_STATES]) / (high - low)
-        )
+        again = simulator.unfolded(states[:_REPEATED_STATES], rng)
+        noises.append((again - drawn[-1][1][:_REPEATED_STATES]) / (high - low))
     states, following = map(np.concatenate, zip(*drawn, strict=True))
     return states, following, noises
 
@@ -170,7 +169,5 @@ def surveyed(system: System, seed: int, counterexamples: Sequence[Counterexample
     guessed = replace(guessed, limits=_limits(system, guessed))
     if log is None:
         return guessed
-    return replace(
-        guessed,
-        log=replace(log, states=guessed.edges.applied(log.states), following=guessed.edges.applied(log.following)),
-    )
+    folded = replace(log, states=guessed.edges.applied(log.states), following=guessed.edges.applied(log.following))
+    return replace(guessed, log=folded)

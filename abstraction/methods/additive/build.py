@@ -31,14 +31,14 @@ _SAMPLES_PER_MODE = 100_000  # A rule that they never show then has a chance of 
 
 # Shares of the risk: for the sharpened values, the intervals of the model, and the weights of the modes.
 _FOR_VALUES, _FOR_MASSES, _FOR_WEIGHTS = 0.8, 0.1, 0.1
-# A hull is searched in as many pieces as keep the entries times the pieces below the first: a second or two.
+# An enclosure is searched in as many pieces as keep the entries times the pieces below the first: a second or two.
 _MOST_WORK, _MOST_PIECES = 1e8, 64
 # A share of the draws. It is lost again in every step, so less than this already shows.
 _MANY_UNPLACED = 0.005
 
 
 def _require_rule(request: Request, logs: Sequence[Log]) -> None:
-    """By chance, the next mode could depend on the noise, which twin calls cannot tell apart."""
+    """Refuse a next mode that is drawn by chance: it could depend on the noise, which the test cannot tell."""
     system, modes = request.system, request.system.modes
     for action, data in enumerate(logs):
         again = system.simulator(action)(data.states, stream(request.seed, "next mode", action))
@@ -49,7 +49,7 @@ def _require_rule(request: Request, logs: Sequence[Log]) -> None:
             )
 
 
-def with_modes(request: Request) -> tuple[Request, Switching, list[Log]]:
+def _with_modes(request: Request) -> tuple[Request, Switching, list[Log]]:
     """The request for the continuous steps, the switching, and the samples that it was found from."""
     system, modes = request.system, request.system.modes
     if not (logs := list(system.drawn)):
@@ -61,25 +61,20 @@ def with_modes(request: Request) -> tuple[Request, Switching, list[Log]]:
     def steps_of(action: int, mode: int) -> dict[int, int]:
         return dict.fromkeys(range(modes.count), action * modes.count + mode)
 
-    return (
-        request.for_steps(names, origins),
-        estimated_switching(request, by_mode(system, logs), steps_of, len(origins)),
-        logs,
-    )
+    switching = estimated_switching(request, by_mode(system, logs), steps_of, len(origins))
+    return (request.for_steps(names, origins), switching, logs)
 
 
 def _placed(histogram: Histogram, is_needless: Mask) -> Histogram:
-    """The draws beyond a limit stay in their bin only where it does not matter how far beyond they were."""
+    """The histogram without the draws beyond a limit, except where it does not matter how far beyond they were."""
     low, high = ~is_needless[:, histogram.axes]
     return histogram.within(low.astype(np.int64), np.subtract(histogram.shape, high)).trimmed()
 
 
 def _laws(estimate: Additive, number: int, partition: Partition, risk: float) -> tuple[Sampled, Sampled, Sampled]:
-    """With its margins, with none, and from the pilot with margins like the first."""
-    noise, means = (
-        estimate.noises[number],
-        [mode.mean for own in estimate.modes for mode in own if mode.noise == number],
-    )
+    """Three laws of one noise: with its margins, with none, and from the pilot with margins like the first."""
+    noise = estimate.noises[number]
+    means = [mode.mean for of_action in estimate.modes for mode in of_action if mode.noise == number]
     low, high = needless_beyond(means, partition)
     is_needless = np.array([noise.limits[0] <= low, noise.limits[1] >= high])
     # Both ends for each box of bins, and for what lies outside it.
@@ -90,23 +85,18 @@ def _laws(estimate: Additive, number: int, partition: Partition, risk: float) ->
         draws=max(noise.histogram.draws, 1),
         log_tests=math.log(tests / risk),
     )
-    reached = np.minimum(
-        np.ptp(law.span, axis=0) / usual_widths(partition.grid) + 2, np.add(partition.grid.shape, 2)
-    ).prod()
-    law = replace(
-        law, pieces=int(np.clip(_MOST_WORK / reached / partition.grid.size / len(partition.actions), 1, _MOST_PIECES))
-    )
-    planned = max(noise.pilot.draws, 1) * sum(one.histogram.draws for one in estimate.noises)
-    pilot_draws = planned / sum(one.pilot.draws for one in estimate.noises)
-    return (
-        law,
-        replace(law, draws=math.inf),
-        replace(law, histogram=_placed(noise.pilot, is_needless), draws=pilot_draws),
-    )
+    cells_spanned = np.ptp(law.span, axis=0) / usual_widths(partition.grid) + 2
+    reached = np.minimum(cells_spanned, np.add(partition.grid.shape, 2)).prod()
+    pieces = int(np.clip(_MOST_WORK / reached / partition.grid.size / len(partition.actions), 1, _MOST_PIECES))
+    law = replace(law, pieces=pieces)
+    planned = max(noise.pilot.draws, 1) * sum(other.histogram.draws for other in estimate.noises)
+    pilot_draws = planned / sum(other.pilot.draws for other in estimate.noises)
+    pilot = replace(law, histogram=_placed(noise.pilot, is_needless), draws=pilot_draws)
+    return (law, replace(law, draws=math.inf), pilot)
 
 
 def _weights(modes: Sequence[Mode], laws: Sequence[Sampled], risk: float | None) -> list[float]:
-    """As stated. If they are not: their lower bounds at that risk, or else their frequencies."""
+    """The components' stated weights, or else their lower bounds at that `risk`, or with no risk their frequencies."""
     if len(modes) == 1 or modes[0].weight is not None:
         return [mode.weight or 1.0 for mode in modes]
     draws = np.array([laws[mode.noise].histogram.draws for mode in modes])
@@ -116,13 +106,13 @@ def _weights(modes: Sequence[Mode], laws: Sequence[Sampled], risk: float | None)
 def _branches(
     estimate: Additive, means: Sequence[Sequence[TabulatedMean]], laws: Sequence[Sampled], risk: float | None
 ) -> list[list[Branch]]:
-    found = []
-    for modes, own in zip(estimate.modes, means, strict=True):
+    branches = []
+    for modes, of_action in zip(estimate.modes, means, strict=True):
         weights = _weights(modes, laws, risk)
         spare = 1 - sum(weights) if risk and modes[0].weight is None else 0.0
-        parts = zip(weights, own, modes, strict=True)
-        found.append([Branch(weight, mean, [laws[mode.noise]], spare=spare) for weight, mean, mode in parts])
-    return found
+        parts = zip(weights, of_action, modes, strict=True)
+        branches.append([Branch(weight, mean, [laws[mode.noise]], spare=spare) for weight, mean, mode in parts])
+    return branches
 
 
 def _warn_of_unplaced(laws: Sequence[Sampled]) -> None:
@@ -138,11 +128,12 @@ def _estimated(request: Request, switching: Switching | None = None) -> Abstract
     system, partition, risk = request.system, request.partition, 1 - request.options.confidence
     estimate = system.additive or (from_records if system.recorded else from_simulator)(request)
     noises = len(estimate.noises)
-    laws, plain, pilots = zip(
-        *(_laws(estimate, at, partition, _FOR_MASSES * risk) for at in range(noises)), strict=True
-    )
+    by_noise = (_laws(estimate, at, partition, _FOR_MASSES * risk) for at in range(noises))
+    laws, plain, pilots = zip(*by_noise, strict=True)
     _warn_of_unplaced(laws)
-    means = [[TabulatedMean(mode.mean, partition.grid, mode.resets) for mode in own] for own in estimate.modes]
+    means = [
+        [TabulatedMean(mode.mean, partition.grid, mode.resets) for mode in of_action] for of_action in estimate.modes
+    ]
     samples = sum(noise.histogram.draws + noise.pilot.draws for noise in estimate.noises)
     kernel = TransitionKernel(
         branches=_branches(estimate, means, laws, _FOR_WEIGHTS * risk / noises),
@@ -168,7 +159,7 @@ def build(request: Request) -> Abstraction:
         return _estimated(request.for_steps(system.switching.step_names), system.switching)
     if not system.discrete:
         return _estimated(request)
-    along, switching, logs = with_modes(request)
+    along, switching, logs = _with_modes(request)
     estimate = _estimated(along, switching)
     guarantee = estimate.guarantee.assuming(Assumption(Assumes.SMOOTH_SWITCHING))
     guarantee = replace(guarantee, kind=ASYMPTOTIC) if guarantee.kind is CONFIDENCE else guarantee

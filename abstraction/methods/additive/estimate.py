@@ -64,23 +64,23 @@ def from_records(request: Request) -> Additive:
     system, partition = request.system, request.partition
     assert system.recorded is not None
     stated = [system.recorded.modes[action] for action in partition.actions]
-    every, blur = [mode for own in stated for mode in own], np.zeros(len(system.axes))
+    every, blur = [mode for part in stated for mode in part], np.zeros(len(system.axes))
     records = list(dict.fromkeys(mode.record for mode in every))
     faults = [f"{record.name}: {fault}" for record in records for fault in faults_in(record.draws, system.axes)]
     for fault in faults:
         warn(f"{fault}, so its rows are not independent draws of one noise. The result has no guarantee.")
-    sizes, samples = [pilot_size(len(record.draws)) for record in records], max(len(one.draws) for one in records)
+    sizes, samples = [pilot_size(len(record.draws)) for record in records], max(len(other.draws) for other in records)
     centres = [np.median(record.draws[:size], axis=0) for record, size in zip(records, sizes, strict=True)]
     draws = [centred(record.draws, centre, partition) for record, centre in zip(records, centres, strict=True)]
-    pilots = [Pilot.of(own[:size], blur, partition) for own, size in zip(draws, sizes, strict=True)]
+    pilots = [Pilot.of(part[:size], blur, partition) for part, size in zip(draws, sizes, strict=True)]
     modes: list[list[Mode]] = []
-    for own in stated:
+    for part in stated:
         modes.append([])
-        for mode in own:
+        for mode in part:
             at = records.index(mode.record)
             table = _table(mode.mean, pilots[at].tolerances(partition, samples), _MESH_STATES / len(every), request)
             modes[-1].append(Mode(mode.weight, table.plus(centres[at]), at))
-    means_of = [[mode.mean for own in modes for mode in own if mode.noise == at] for at in range(len(records))]
+    means_of = [[mode.mean for part in modes for mode in part if mode.noise == at] for at in range(len(records))]
     planned = plans(pilots, means_of, blur, samples, partition)
     curvatures = {mode.mean.curvature is not None for mode in every if isinstance(mode.mean, NonlinearMean)}
     quiet = [axis for at, axis in enumerate(system.axes) if not any(record.draws[:, at].any() for record in records)]
@@ -88,10 +88,10 @@ def from_records(request: Request) -> Additive:
     noise = Assumption(Assumes.PARTLY_RECORDED_NOISE, ", ".join(quiet)) if quiet else Assumption(Assumes.RECORDED_NOISE)
     bounds = [Assumption(Assumes.MEAN_BOUND, name) for name in names]
     return Additive(
-        modes=[[planned[mode.noise].shifted(mode) for mode in own] for own in modes],
+        modes=[[planned[mode.noise].shifted(mode) for mode in part] for part in modes],
         noises=[
-            plan.noise(plan.added(own[size:], plan.binning.empty(len(own))))
-            for plan, own, size in zip(planned, draws, sizes, strict=True)
+            plan.noise(plan.added(part[size:], plan.binning.empty(len(part))))
+            for plan, part, size in zip(planned, draws, sizes, strict=True)
         ],
         source=RECORDED,
         guarantee=Guarantee.given(ESTIMATE if faults else CONFIDENCE, [noise, *bounds]),
@@ -110,12 +110,12 @@ def _pilots(reference: Reference, number: int, blur: Floats, samples: int, reque
 def _means(
     request: Request, action: int, test: Tested, pilots: Sequence[Pilot], blur: Floats, samples: int
 ) -> list[MeanTable]:
-    system, reference, (slope, curvature) = request.system, test.twins.reference, request.mean_bounds(action)
+    system, reference, (slope, curvature) = request.system, test.common_noise.reference, request.mean_bounds(action)
     # From beyond these, even the furthest noise that is binned leaves a step on the end.
     furthest = reference.readings.ends[:, None] - np.stack([pilot.limits for pilot in pilots], axis=1)[::-1]
     under = "" if system.actions[action] is None else f", with action {system.actions[action]!r}"
     mean = MeanToTabulate(
-        function=partial(test.twins.means, system.simulator(action)),
+        function=partial(test.common_noise.means, system.simulator(action)),
         edges=system.edges,
         states=test.states,
         means=test.means,
@@ -130,38 +130,30 @@ def _means(
 
 
 def _chunk(
-    reference: Reference, own: Sequence[Plan], samples: int, rows: int, key: tuple[int, int], index: int
+    reference: Reference, planned: Sequence[Plan], samples: int, rows: int, key: tuple[int, int], index: int
 ) -> Chunk:
-    """For each mode: its draws, its weights, and the strips that have any with their counts."""
-    count, histograms = min(rows, samples - index * rows), [plan.binning.empty(rows) for plan in own]
+    """Each component's number of draws, its weights, and the strips that have any draws with their counts."""
+    count, histograms = min(rows, samples - index * rows), [plan.binning.empty(rows) for plan in planned]
     for at, size in enumerate(np.diff([*range(0, count, CHUNK_ROWS), count])):
         modes, noise = reference.draws(size, partial(stream, key[0], "noise", key[1], index, at))
-        histograms = [plan.added(noise[modes == mode], histograms[mode]) for mode, plan in enumerate(own)]
-    found: Chunk = ()
+        histograms = [plan.added(noise[modes == mode], histograms[mode]) for mode, plan in enumerate(planned)]
+    chunk: Chunk = ()
     for histogram in histograms:
         used = np.flatnonzero(histogram.strips != 0).astype(np.int32)
-        found += (np.array(histogram.draws), histogram.weights, used, histogram.strips.take(used))
-    return found
+        chunk += (np.array(histogram.draws), histogram.weights, used, histogram.strips.take(used))
+    return chunk
 
 
 def _histograms(
-    reference: Reference, number: int, own: Sequence[Plan], samples: int, request: Request
+    reference: Reference, number: int, planned: Sequence[Plan], samples: int, request: Request
 ) -> list[Histogram]:
     rows = max(-(-samples // int(np.clip(samples / _ROWS_PER_CHUNK, _FEWEST_CHUNKS, _MOST_CHUNKS))), _FEWEST_ROWS)
     # The pilot's draws need not travel to the workers.
-    light = [replace(plan, pilot=replace(plan.pilot, draws=plan.pilot.draws[:0])) for plan in own]
-    job, histograms = (
-        partial(_chunk, reference, light, samples, rows, (request.seed, number)),
-        [plan.binning.empty(samples) for plan in own],
-    )
-    identity = (
-        reference.simulator.identity,
-        reference.state,
-        [vars(plan.binning) for plan in own],
-        samples,
-        request.seed,
-        number,
-    )
+    light = [replace(plan, pilot=replace(plan.pilot, draws=plan.pilot.draws[:0])) for plan in planned]
+    job = partial(_chunk, reference, light, samples, rows, (request.seed, number))
+    histograms = [plan.binning.empty(samples) for plan in planned]
+    binnings = [vars(plan.binning) for plan in planned]
+    identity = (reference.simulator.identity, reference.state, binnings, samples, request.seed, number)
     for chunk in request.workers.sample(job, -(-samples // rows), "Sampling the noise", identity):
         for mode, total in enumerate(histograms):
             draws, weights, used, counts = chunk[4 * mode : 4 * mode + 4]
@@ -189,24 +181,25 @@ def from_simulator(request: Request) -> Additive:
     ]
     tests = tested(system, int(np.clip(samples / 16, _FEWEST_TESTED, _MOST_TESTED)), request.seed)
     blur = 4 * np.max([test.discrepancy for test in tests], axis=0)
-    references = list(dict.fromkeys(test.twins.reference for test in tests))
-    pilots = {one: _pilots(one, number, blur, samples, request) for number, one in enumerate(references)}
-    noises = [(one, mode) for one in references for mode in range(len(one.shares))]
+    references = list(dict.fromkeys(test.common_noise.reference for test in tests))
+    numbered = enumerate(references)
+    pilots = {reference: _pilots(reference, number, blur, samples, request) for number, reference in numbered}
+    noises = [(reference, mode) for reference in references for mode in range(len(reference.shares))]
     modes = []
     with track("Tabulating the means", len(tests)) as advance:
         for action, test in enumerate(tests):
-            one = test.twins.reference
-            means = _means(request, action, test, pilots[one], blur, samples)
-            modes.append([Mode(None, mean, noises.index((one, mode))) for mode, mean in enumerate(means)])
+            reference = test.common_noise.reference
+            means = _means(request, action, test, pilots[reference], blur, samples)
+            modes.append([Mode(None, mean, noises.index((reference, mode))) for mode, mean in enumerate(means)])
             advance()
-    means_of = [[mode.mean for own in modes for mode in own if mode.noise == at] for at in range(len(noises))]
-    planned = plans([pilots[one][mode] for one, mode in noises], means_of, blur, samples, request.partition)
+    means_of = [[mode.mean for part in modes for mode in part if mode.noise == at] for at in range(len(noises))]
+    planned = plans([pilots[reference][mode] for reference, mode in noises], means_of, blur, samples, request.partition)
     histograms: list[Histogram] = []
-    for number, one in enumerate(references):
-        own = planned[len(histograms) : len(histograms) + len(one.shares)]
-        histograms += _histograms(one, number, own, samples - pilot_size(samples), request)
+    for number, reference in enumerate(references):
+        part = planned[len(histograms) : len(histograms) + len(reference.shares)]
+        histograms += _histograms(reference, number, part, samples - pilot_size(samples), request)
     return Additive(
-        modes=[[planned[mode.noise].shifted(mode) for mode in own] for own in modes],
+        modes=[[planned[mode.noise].shifted(mode) for mode in part] for part in modes],
         noises=[plan.noise(histogram) for plan, histogram in zip(planned, histograms, strict=True)],
         source=system.source,
         guarantee=Guarantee.given(CONFIDENCE if stated else ASYMPTOTIC, _assumptions(tests, stated)),

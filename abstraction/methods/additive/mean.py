@@ -72,9 +72,8 @@ def _proven_remainders(
 ) -> list[Floats]:
     """Each axis's part of the interpolation error in each cell, as the stated slope and curvature bound it.
 
-    A function that rises by r where its slope allows R is within (R² - r²) / 2R of its chord.
-
-    Off the mesh's lines, r may be less by twice the parts of the axes before. So the steepest axis goes first.
+    A function that rises by r where its slope allows R is within (R² - r²) / 2R of its chord. Off the mesh's lines, r
+    may be less by twice the parts of the axes before. So the steepest axis goes first.
     """
     cells = tuple(np.subtract(values.shape, 1))
     by_curvature = np.full(len(widths), np.inf) if curvature is None else curvature * widths**2 / 8
@@ -97,10 +96,9 @@ def _proven_remainders(
 class MeanToTabulate:
     """A mean `function(states)` of shape (components, states, axes), right to within `blur`.
 
-    It gave `means` at `states`.
-
-    A value of -inf or inf lies somewhere in the lower or upper `hidden` range, of shape (2, 2, modes, axes).
-    `slope` and `curvature` are as stated, each of shape (axes, axes). `whose` ends a sentence on them.
+    It gave `means` at `states`. A value of -inf or inf lies somewhere in the lower or upper `hidden` range, of shape
+    (2, 2, modes, axes). `slope` and `curvature` are as stated, each of shape (axes, axes). `whose` ends a sentence on
+    them.
     """
 
     function: Callable[[Floats], Floats]
@@ -236,7 +234,7 @@ def _joined(components: Sequence[MeanTable]) -> MeanTable:
 
 
 def tabulated(mean: MeanToTabulate, tolerances: Floats, budget: float) -> list[MeanTable]:
-    """A table for each mixture component, with a slack within the `tolerances` if about `budget` states allow it."""
+    """A table for each mixture component, with remainders within the `tolerances` if `budget` states allow it."""
     domain, (modes, _, axes) = mean.edges.domain, mean.means.shape
     values_on = cache(lambda cells: mean.function(lattice(mesh_of(domain, cells))))
     nodes = np.clip(budget / 16, _FEWEST_NODES, _MOST_FIRST_NODES)

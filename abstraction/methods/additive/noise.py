@@ -27,7 +27,7 @@ _MOST_BINS, _MOST_STRIPS = 2**18, 2**23
 _BEYOND_THE_PILOT, _FURTHEST_IN_RANGES, _FURTHEST_IN_SCALES = 1.2, 3, 10
 # Of a strip. The noise is moved by it, and the mean back, so that no round value of the noise lies on a strip's edge.
 _SHIFT_IN_STRIPS = (3 - math.sqrt(5)) / 2
-# A mean's slack is small beside the sampling error if it is this many scales of the noise, over the root of the draws.
+# A mean's slack is small beside the sampling error at this many scales of the noise, over the root of the draws.
 _SMALL_SLACK, _QUIET_SCALE = 0.3, 0.25
 
 
@@ -47,9 +47,8 @@ class Pilot:
     def of(cls, draws: Floats, blur: Floats, partition: Partition) -> "Pilot":
         known = np.vstack([draws[~np.isnan(draws[:, 0])], np.zeros(len(blur))])
         scales = robust_scale(known) * (np.abs(known).max(axis=0) > blur)
-        furthest = np.maximum(
-            _FURTHEST_IN_RANGES * np.ptp(partition.borders.extent, axis=1), _FURTHEST_IN_SCALES * scales
-        )
+        ranges = np.ptp(partition.borders.extent, axis=1)
+        furthest = np.maximum(_FURTHEST_IN_RANGES * ranges, _FURTHEST_IN_SCALES * scales)
         furthest = np.where(partition.borders.edges.periods > 0, partition.borders.edges.periods / 2, furthest)
         limits = _BEYOND_THE_PILOT * np.array([known.min(axis=0) - scales / 2, known.max(axis=0) + scales / 2])
         return cls(draws, scales, limits.clip(-furthest, furthest) * (scales > 0))
@@ -143,7 +142,6 @@ def plans(
     parts = min((step / scale).max() * 2 * math.sqrt(samples), (step[is_noisy] / thinnest).min())
     parts = max(int(min(parts, _MOST_STRIPS / axes / bins().prod(axis=1).sum())), 1)
     shift = _SHIFT_IN_STRIPS * step / parts
-    binnings = (
-        Binning(step=step, limits=ends + shift + np.outer([-1, 1], blur), parts=parts, blur=blur) for ends in limits
-    )
+    margin = np.outer([-1, 1], blur)
+    binnings = (Binning(step=step, limits=ends + shift + margin, parts=parts, blur=blur) for ends in limits)
     return [Plan(binning, shift, pilot, round_off) for binning, pilot in zip(binnings, pilots, strict=True)]

@@ -96,10 +96,8 @@ class Reference:
     inward: Floats
 
     def draws(self, count: int, rng: _Rng) -> _Draws:
-        here, there = (
-            self.readings.unclipped(self.simulator.unfolded(np.tile(state, (count, 1)), rng()))
-            for state in (self.state, self.witness)
-        )
+        batches = (np.tile(state, (count, 1)) for state in (self.state, self.witness))
+        here, there = (self.readings.unclipped(self.simulator.unfolded(batch, rng())) for batch in batches)
         fits = np.array([self.readings.agree(there - here, offset, here) for offset in self.offsets])
         if not fits.any(axis=0).all():
             raise NotAdditive.at(self.witness, self.simulator.action)
@@ -156,9 +154,8 @@ def _reference_for(system: System, action: int, seed: int, rows: int) -> Referen
         raise NotAdditive(
             f'The simulator does not draw all its noise from the rng it is given, which "additive" needs. {_INSTEAD}'
         )
-    off_centre = (
-        np.abs(np.median(values[:-1], axis=1) - (low + high) / 2) / (high - low) @ system.edges.stops.any(axis=1)
-    )
+    medians = np.median(values[:-1], axis=1)
+    off_centre = np.abs(medians - (low + high) / 2) / (high - low) @ system.edges.stops.any(axis=1)
     values = readings.unclipped(values[:-1])
     best, *others = np.lexsort((off_centre, np.isnan(values).sum(axis=(1, 2))))
     witnesses = []
@@ -201,10 +198,8 @@ class _CommonNoise:
         is_usable = ~np.isnan(noise[:, 0])
         if inward:
             axis, side = inward
-            is_usable &= (
-                side * (noise[:, axis] - reference.inward[int(side < 0), modes, axis])
-                <= reference.readings.tolerance[axis]
-            )
+            quantiles = reference.inward[int(side < 0), modes, axis]
+            is_usable &= side * (noise[:, axis] - quantiles) <= reference.readings.tolerance[axis]
         by_mode = [np.flatnonzero(is_usable & (modes == mode)) for mode in range(len(reference.shares))]
         if not (count := min(map(len, by_mode))):
             raise NotAdditive.at(reference.state, simulator.action, "its noise changes from one call to the next")
@@ -233,7 +228,7 @@ class _CommonNoise:
 class Tested(NamedTuple):
     """One action's `means` at the tested `states`, and the most that they differed between seeds along each axis."""
 
-    twins: _CommonNoise
+    common_noise: _CommonNoise
     states: Floats
     means: Floats
     discrepancy: Floats
@@ -247,7 +242,8 @@ def states_to_try(domain: Floats, count: int, rng: np.random.Generator) -> Float
 
 
 def _tested(by_seed: list[_CommonNoise], simulator: Simulator, states: Floats) -> Tested:
-    reference, means = by_seed[0].reference, np.array([twins.means(simulator, states) for twins in by_seed])
+    reference = by_seed[0].reference
+    means = np.array([common_noise.means(simulator, states) for common_noise in by_seed])
     low, high = reference.visible[:, :, None]
     seen = np.where(np.isinf(means).any(axis=0), np.fmax(np.fmin(means, high), low), means)
     agrees = reference.readings.agree(seen[1:], seen[0], seen[0]).all(axis=(0, 1))

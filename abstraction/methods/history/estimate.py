@@ -41,7 +41,7 @@ _EXPLAINED = 1e-6  # Less than this share of a covariate is round-off of the ter
 
 
 def whitening(points: Floats) -> Floats:
-    """The matrix that makes them uncorrelated, with unit variance, and mixes each axis only with those before it."""
+    """The matrix that gives the points unit covariance, and mixes each axis only with those before it."""
     spread = points.std(axis=0) + 1e-300
     scaled = (points - points.mean(axis=0)) / spread
     factor = np.linalg.cholesky(scaled.T @ scaled / len(points) + _FLAT * np.eye(len(spread)))
@@ -49,31 +49,31 @@ def whitening(points: Floats) -> Floats:
 
 
 def bandwidth(points: Floats) -> float:
-    """In standard deviations."""
+    """The radius of a neighbourhood by Scott's rule, in standard deviations."""
     return _BANDWIDTHS * len(points) ** (-1 / (points.shape[1] + 4))
 
 
 class Neighbours(NamedTuple):
-    """For each of some points, its `rows` from the nearest on, as `offsets` says."""
+    """The neighbouring `rows` of each of some points, nearest first, end to end as `offsets` says."""
 
     rows: Ints
     offsets: Ints
 
     @classmethod
     def of(cls, keys: Floats, points: Floats, least_reach: Floats) -> "Neighbours":
-        """Among the rows of `keys`, by the Mahalanobis distance. They reach at least that far along each key."""
+        """The points' neighbours among `keys`, by Mahalanobis distance, to at least `least_reach` along each key."""
         matrix, origin = whitening(keys), keys.mean(axis=0)
-        tree, asked = KDTree((keys - origin) @ matrix), (points - origin) @ matrix
+        tree, whitened = KDTree((keys - origin) @ matrix), (points - origin) @ matrix
         reach = max(bandwidth(keys), float(np.linalg.norm(least_reach / (keys.std(axis=0) + 1e-300))))
         most = min(max(round(len(keys) ** 0.8 / 2), 2 * _FEWEST_NEIGHBOURS), len(keys))
-        radii = np.minimum(tree.query(asked, [most])[0][:, 0] * (1 + 1e-9) + 1e-9, reach)
-        found = []
-        for point, radius in zip(asked, radii, strict=True):
+        radii = np.minimum(tree.query(whitened, [most])[0][:, 0] * (1 + 1e-9) + 1e-9, reach)
+        by_point = []
+        for point, radius in zip(whitened, radii, strict=True):
             rows = np.array(tree.query_ball_point(point, radius, return_sorted=True), dtype=np.int64)
             rows = rows[spread_over(len(rows), _MOST_NEIGHBOURS)] if len(rows) else rows
             # Equal readings come in an order that favours no part of the log.
-            found.append(rows[np.lexsort((rows * 0.618 % 1, np.linalg.norm(tree.data[rows] - point, axis=1)))])
-        return cls(np.concatenate([np.empty(0, np.int64), *found]), offsets_of([len(rows) for rows in found]))
+            by_point.append(rows[np.lexsort((rows * 0.618 % 1, np.linalg.norm(tree.data[rows] - point, axis=1)))])
+        return cls(np.concatenate([np.empty(0, np.int64), *by_point]), offsets_of([len(rows) for rows in by_point]))
 
     @property
     def are_enough(self) -> Mask:
@@ -88,7 +88,7 @@ class Neighbours(NamedTuple):
         return Neighbours(self.rows[np.arange(len(point)) - self.offsets[point] < halves[point]], offsets_of(halves))
 
     def effective_blocks(self, blocks: Ints) -> Floats:
-        """For each point, about how many blocks of the log its neighbours come from, by Kish's formula."""
+        """About how many blocks of the log each point's neighbours come from, by Kish's formula."""
         points = len(self.offsets) - 1
         counts = np.bincount(owners(self.offsets) * BLOCKS + blocks[self.rows], minlength=points * BLOCKS)
         return np.diff(self.offsets) ** 2 / np.maximum((counts.reshape(points, BLOCKS) ** 2).sum(axis=1), 1)
@@ -132,7 +132,7 @@ class Pasts:
 
 
 def _at_reading(windows: Floats, readings: Floats) -> Floats:
-    """Moved by whole turns of the axes that wrap, to end in those readings."""
+    """The windows, moved by whole turns of the axes that wrap, so that they end in those readings."""
     turns = readings - windows[:, -1, : readings.shape[1]]
     if turns.any():
         windows[:, :, : readings.shape[1]] += turns[:, None]
@@ -141,7 +141,7 @@ def _at_reading(windows: Floats, readings: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class HistoryEstimate:
-    """`fit` and its more flexible `rival` are from some `rows` of the `usable` ones, which have a whole window."""
+    """A `fit` and a more flexible `alternative`, from some `rows` of the `usable` ones, which have a whole window."""
 
     system: System
     log: Log
@@ -167,7 +167,7 @@ class HistoryEstimate:
 
     @cached_property
     def pasts(self) -> Pasts:
-        """Given the present reading alone."""
+        """The pasts to start from when only the present reading is known."""
         return Pasts.of(self.series, self.rows, self.window, self.readings)
 
     @cached_property
@@ -185,7 +185,7 @@ class HistoryEstimate:
         return np.tile(np.eye(len(self.log.actions))[action, 1:], (len(readings), 1))
 
     def without_data(self, boxes: Grid) -> Mask:
-        """By box and action: no transition starts within a bandwidth of it, with drivers like the action's."""
+        """Whether no transition starts within a bandwidth of each box, with drivers like each action's."""
         logged, axes = np.hstack([self.readings, drivers_of(self.log)[self.rows]]), len(boxes.axes)
         reach = bandwidth(logged) * logged.std(axis=0) + 1e-9 * np.abs(logged).max(axis=0) + 1e-300
         reach[:axes] = np.maximum(reach[:axes], self.sensor.steps) + usual_widths(boxes) / 2
@@ -208,7 +208,7 @@ class HistoryEstimate:
 
 
 def _require_free_drivers(estimate: HistoryEstimate) -> None:
-    """Under a controller with no randomness, the effect of an input cannot be told from that of what set it."""
+    """Refuse inputs that follow from the readings, whose effect cannot be told from that of what set them."""
     summary, axes = estimate.summary, estimate.series.axes
     without = summary._replace(present=np.hstack([summary.present[:, :axes], 0 * summary.present[:, axes:]]))
     drivers = summary.present[:, axes:]
@@ -218,7 +218,7 @@ def _require_free_drivers(estimate: HistoryEstimate) -> None:
 
 
 def estimated(system: System, most_lags: int, may_bend: bool, stated: int = 0) -> HistoryEstimate:
-    """From the system's log, for pasts of up to `stated` readings. Raises NotSharpened if that cannot carry a fit."""
+    """The estimate from the system's log, for pasts of up to `stated` readings, or else it raises NotSharpened."""
     log = system.sampled_log
     assert log is not None
     series, (low, high) = Series.of(log, system.edges.periods), system.domain.T
@@ -269,11 +269,11 @@ def _outcomes(
     """The location and the scale of the residuals, for each axis that is no copy of another."""
     system = estimate.system
     scores = {axis: normal_scores(residuals[:, at]) for at, axis in enumerate(system.axes) if at not in system.copies}
-    return {axis: (_left_of(of_mean, own), _left_of(of_size, np.abs(own))) for axis, own in scores.items()}
+    return {axis: (_left_of(of_mean, outcome), _left_of(of_size, np.abs(outcome))) for axis, outcome in scores.items()}
 
 
 def _drifts(estimate: HistoryEstimate) -> list[Finding]:
-    """In what the fit leaves without its long averages, which follow a drift so closely that they hide it."""
+    """The drifts in what the fit leaves without its long averages, which would follow a drift and so hide it."""
     series, terms = estimate.series, replace(estimate.fit.terms, spans=estimate.fit.terms.spans[:0])
     rows = np.union1d(estimate.rows, estimate.usable[-LATEST:])
     summary = terms.summary(series.values, series.places[rows], series.clock[rows])
@@ -284,14 +284,14 @@ def _drifts(estimate: HistoryEstimate) -> list[Finding]:
 
 
 def examine_residuals(estimate: HistoryEstimate, lags: int) -> list[Finding]:
-    """As `examine` does given the state, but given all that the fit takes, and for memory up to that many `lags`."""
+    """The findings of `examine`, but given all that the fit takes, and for memory of up to that many `lags`."""
     terms, log, rows, links = estimate.fit.terms, estimate.log, estimate.rows, _drifts(estimate)
     designs = Design.of(terms.of_mean(estimate.summary)), Design.of(terms.of_size(estimate.summary))
     outcomes = _outcomes(estimate, estimate.fit.donors.residuals, *designs)
     for covariate in chain(earlier_steps(log, estimate.system.axes, rows, outcomes, lags), ignored_columns(log, rows)):
         left = [_left_of(design, covariate.values) for design in designs]
-        for axis, own in outcomes.items():
-            links += [covariate.finding(axis, link(*pair, TOLERATED)) for pair in zip(own, left, strict=True)]
+        for axis, outcome in outcomes.items():
+            links += [covariate.finding(axis, link(*pair, TOLERATED)) for pair in zip(outcome, left, strict=True)]
     return strongest(links)
 
 

@@ -142,15 +142,8 @@ def _plain_terms(series: Series, edges: Edges) -> Terms:
     present[:, : series.axes] = edges.wrapped(present[:, : series.axes])
     knots = np.quantile(present[:, : series.axes], LEVELS[1][0], axis=0)
     nothing = np.empty(0, dtype=np.int64)
-    return Terms(
-        edges=edges,
-        lags=nothing,
-        spans=nothing,
-        pilot=pilot,
-        usual=usual,
-        middle=present.mean(axis=0),
-        size_knots=knots,
-    )
+    middle = present.mean(axis=0)
+    return Terms(edges=edges, lags=nothing, spans=nothing, pilot=pilot, usual=usual, middle=middle, size_knots=knots)
 
 
 def _with_cycles(sample: _Sample, terms: Terms, step: float | None) -> Terms:
@@ -202,9 +195,8 @@ def _spans(sample: _Sample, terms: Terms, most: int) -> Ints:
     def criterion(count: int) -> float:
         tried = replace(terms, spans=spans[:count])
         design = Design.of(tried.of_size(sample.summary(tried)))
-        return float(
-            (len(sizes) * np.log(design.residuals(sizes).var(axis=0) + 1e-300) + _SIZE_PRICE * design.rank).sum()
-        )
+        variances = design.residuals(sizes).var(axis=0) + 1e-300
+        return float((len(sizes) * np.log(variances) + _SIZE_PRICE * design.rank).sum())
 
     return spans[: min(range(len(spans) + 1), key=criterion)]
 
@@ -229,9 +221,8 @@ def chosen_terms(
     terms, lags = _plain_terms(series, edges), lag_edges(most)
     if most:
         # A periodogram needs rows that follow each other.
-        terms = _with_cycles(
-            replace(sample, rows=rows[:_ROWS_TO_CHOOSE]), replace(terms, lags=lags[:_SHORT_LAGS]), step
-        )
+        consecutive = replace(sample, rows=rows[:_ROWS_TO_CHOOSE])
+        terms = _with_cycles(consecutive, replace(terms, lags=lags[:_SHORT_LAGS]), step)
     count = sample.best([replace(terms, lags=lags[:count]) for count in range(len(lags) + 1)], _LAG_PRICE)
     terms = replace(terms, lags=lags[:count])
     levels = _at_each_level(sample, _with_single_lags(sample, terms, most) if most else terms)
@@ -239,13 +230,9 @@ def chosen_terms(
     chosen = replace(levels[level], spans=_spans(sample, levels[level], most))
     richer = [Cycle(period, min(harmonics + 2, int(period / 2 + 0.01))) for period, harmonics in chosen.cycles]
     affordable_lags = int(min(len(sample.rows) / _ROWS_PER_ALTERNATIVE_TERM, _MOST_TERMS) / 2 / series.values.shape[1])
-    more = np.unique([*chosen.lags, *lags[: count + 2], *range(1, min(stated, most, affordable_lags) + 1)]).astype(
-        np.int64
-    )
+    single = range(1, min(stated, most, affordable_lags) + 1)
+    more = np.unique([*chosen.lags, *lags[: count + 2], *single]).astype(np.int64)
     alternative_fits = _at_each_level(sample, replace(chosen, lags=more, cycles=richer, bends=None))
-    affordable = (
-        other
-        for other in alternative_fits[level : level + 1 + may_bend]
-        if sample.affords(other, _ROWS_PER_ALTERNATIVE_TERM)
-    )
+    flexible = alternative_fits[level : level + 1 + may_bend]
+    affordable = (other for other in flexible if sample.affords(other, _ROWS_PER_ALTERNATIVE_TERM))
     return chosen, [chosen, *affordable][-1]

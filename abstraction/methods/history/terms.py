@@ -17,10 +17,8 @@ _CALENDAR = (86_400, 7 * 86_400, 365.25 * 86_400)
 # A cycle that was seen fewer times cannot be told from a drift. One of unknown length needs more turns to be measured.
 _FEWEST_TURNS, _FEWEST_UNKNOWN_TURNS = 2.5, 6
 _LONGEST_CLOCK = 2_000_000  # In steps. Its transform takes about a second.
-_FFT_PADDING, _BACKGROUND = (
-    4,
-    64,
-)  # Frequencies for each that can be resolved; and how many of those a peak is set against.
+_FFT_PADDING = 4
+_BACKGROUND = 64
 _FALSE_PEAK_RISK = 1e-3
 
 # For each level of flexibility: the quantiles at which a spline bends, and the degree of the products.
@@ -69,9 +67,8 @@ def periodogram_peak(clock: Floats, residuals: Floats) -> float | None:
     peak = int(np.argmax(ratios))
     if ratios[peak] < np.log(ticks.max() / _FALSE_PEAK_RISK):
         return None
-    best = minimize_scalar(
-        lambda at: -abs(residuals @ np.exp(2j * np.pi * at / size * ticks)), bounds=(peak - 1, peak + 1)
-    )
+    around = (peak - 1, peak + 1)
+    best = minimize_scalar(lambda at: -abs(residuals @ np.exp(2j * np.pi * at / size * ticks)), bounds=around)
     return size / float(best.x)
 
 

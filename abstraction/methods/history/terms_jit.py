@@ -10,11 +10,10 @@ from abstraction.runtime.compiled import njit
 def summarise(values: Floats, places: Ints, lags: Ints, spans: Ints, pilot: Floats) -> tuple[Floats, Floats]:
     """The block means and the mean sizes of recent innovations, for each window.
 
-    `values` has a column for each axis and driver, and each window ends at its row of `places`.
-
-    Returns the mean of each column between one of the `lags` and the next, shape (windows, lags, columns); for an axis,
-    less its present value. And the mean size of each axis's last `spans` innovations, shape (windows, spans, axes).
-    An innovation is what the `pilot` leaves of a reading: it has a constant and two coefficients for each axis.
+    `values` has a column for each axis and driver, and each window ends at its row of `places`. Returns the mean of
+    each column between one of the `lags` and the next, shape (windows, lags, columns); for an axis, less its present
+    value. And the mean size of each axis's last `spans` innovations, shape (windows, spans, axes). An innovation is
+    what the `pilot` leaves of a reading: it has a constant and two coefficients for each axis.
     """
     axes, columns = len(pilot), values.shape[1]
     means, sizes = np.empty((len(places), len(lags), columns)), np.empty((len(places), len(spans), axes))

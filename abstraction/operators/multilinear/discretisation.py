@@ -1,4 +1,4 @@
-"""A kernel on lattices of multilinear functions. Its resamples are compared at the centres of boxes."""
+"""The discretisation of any kernel by multilinear functions on boxes. Resamples are compared at the boxes' centres."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +14,7 @@ from abstraction.imdp.partition import Partition
 from abstraction.kernel.laws import Law, span_of
 from abstraction.kernel.transition import Branches, TransitionKernel
 from abstraction.operators.contamination import Contaminated, contaminated, contaminations
-from abstraction.operators.multilinear.step import MultilinearStep, most_laws
+from abstraction.operators.multilinear.operator import MultilinearOperator, most_laws
 from abstraction.operators.multilinear.table import Nodes, Smoothing
 from abstraction.operators.multilinear.table_jit import MOST_NODES
 from abstraction.operators.operator import Expectation, Extension, Level, Operator, Resampling
@@ -23,10 +23,10 @@ from abstraction.runtime import limits
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.space.borders import Borders
 from abstraction.space.grid import Grid, usual_widths, with_edges
-from abstraction.space.lattice import Lattice, Range, breaks, divided, fits
+from abstraction.space.lattice import Lattice, Range, breaks, divided, fits_in_memory
 
 # The first level takes a few milliseconds a step. Each next has enough more boxes that its gain shows.
-_FIRST_BOXES, _FIRST_ON_A_LINE, _GROWTH, _LEAST_GROWTH = 8000, 500, 3, 1.2
+_FIRST_BOXES, _FIRST_ON_A_LINE, _BOX_GROWTH, _LEAST_BOX_GROWTH = 8000, 500, 3, 1.2
 # A box's image meets 3^axes nodes, so beyond this many axes no useful lattice fits the budget.
 _MOST_AXES = 5
 # Where no noise sets the scale on which a value changes along an axis, this many parts of its range do.
@@ -47,44 +47,43 @@ _ASSUMED_STEPS = 30
 
 
 def _whole_along(grid: Grid, axes: Sequence[int]) -> Grid:
-    return with_edges(grid, [own[[0, -1]] if axis in axes else own for axis, own in enumerate(grid.edges)])
+    return with_edges(grid, [edges[[0, -1]] if axis in axes else edges for axis, edges in enumerate(grid.edges)])
 
 
-def collapsed(on: Lattice, axes: Sequence[int]) -> Lattice:
-    """With one box along each of those."""
-    return Lattice(_whole_along(on.cells, axes), _whole_along(on.boxes, axes), on.degrees) if axes else on
+def _collapsed(lattice: Lattice, axes: Sequence[int]) -> Lattice:
+    """The lattice with a single box along each of those axes."""
+    return Lattice(_whole_along(lattice.cells, axes), _whole_along(lattice.boxes, axes), lattice.degrees)
 
 
 @dataclass(frozen=True)
-class Disturbed:
-    """`step` takes functions on the lattice that is collapsed along the `axes`."""
+class _DisturbedOperator:
+    """An operator that first takes a function's maximum along the disturbances' `axes`."""
 
-    step: Operator
-    on: Lattice
+    operator: Operator
+    lattice: Lattice
     axes: Sequence[int]
 
     @property
     def allowance(self) -> float:
-        return self.step.allowance
+        return self.operator.allowance
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
-        shape, terms = self.on.boxes.shape, np.add(self.on.degrees, 1)
+        shape, terms = self.lattice.boxes.shape, np.add(self.lattice.degrees, 1)
         most = function.reshape(*shape, *terms)
         for axis in (*self.axes, *np.add(self.axes, len(shape))):
             most = most.max(axis=axis, keepdims=True)
-        return self.step(
-            np.broadcast_to(most, (*most.shape[: len(shape)], *terms)).reshape(-1, self.on.terms), beyond, within
-        )
+        flattened = np.broadcast_to(most, (*most.shape[: len(shape)], *terms)).reshape(-1, self.lattice.terms)
+        return self.operator(flattened, beyond, within)
 
 
-def disturbed(make: Callable[[Lattice], Operator], on: Lattice, axes: Sequence[int]) -> Operator:
-    """`make` takes the lattice of the functions that it steps."""
-    return Disturbed(make(collapsed(on, axes)), on, axes) if axes else make(on)
+def disturbed(make: Callable[[Lattice], Operator], lattice: Lattice, axes: Sequence[int]) -> Operator:
+    """The operator that `make` gives for functions on a lattice, with the worst case taken along the `axes`."""
+    return _DisturbedOperator(make(_collapsed(lattice, axes)), lattice, axes) if axes else make(lattice)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Survey:
-    """A rough picture of a system. `slopes[i, j]` is a usual large |d mean_i / d x_j|.
+    """A rough picture of a kernel, to plan lattices by. `slopes[i, j]` is a usual large |d mean_i / d x_j|.
 
     `means` and `noise` are ranges, of shape (2, axes). A step has that many `interpolants`, `readings` of a table for
     each box, and `transforms` of a table along one axis. `breaks` are edges that the lattice should have.
@@ -111,18 +110,18 @@ class Survey:
         """Boxes for each unit of length, up to a factor: the image of a box is then alike in all directions."""
         is_noisy, ranges = self.deviations > 0, np.ptp(domain, axis=1)
         through_noise = np.linalg.norm(self.slopes[is_noisy] / self.deviations[is_noisy, None], axis=0)
-        own = np.maximum(through_noise, _PARTS_OF_RANGE / ranges)
-        own[is_noisy] = 1 / self.deviations[is_noisy]
-        own[[*self.disturbances, *self.followed]] = 0
-        own[list(self.followed)] = _STEPS_FELT * np.linalg.norm(self.slopes * own[:, None], axis=0)[list(self.followed)]
+        per_length = np.maximum(through_noise, _PARTS_OF_RANGE / ranges)
+        per_length[is_noisy] = 1 / self.deviations[is_noisy]
+        per_length[[*self.disturbances, *self.followed]] = 0
+        pushes = np.linalg.norm(self.slopes * per_length[:, None], axis=0)
+        per_length[list(self.followed)] = _STEPS_FELT * pushes[list(self.followed)]
         # The table's nodes are as far apart as the boxes, so those must follow the noise even if the mean is flat.
-        return np.maximum(
-            np.linalg.norm(self.slopes * own[:, None], axis=0), np.maximum(own / 2, _LEAST_DENSITY / ranges)
-        )
+        least = np.maximum(per_length / 2, _LEAST_DENSITY / ranges)
+        return np.maximum(np.linalg.norm(self.slopes * per_length[:, None], axis=0), least)
 
 
-def lattice_of(partition: Partition, cells: Grid, survey: Survey, boxes: float, degree: int) -> Lattice | None:
-    """With about that many boxes. They divide the cells evenly, and are then cut at the edges of regions."""
+def _lattice_of(partition: Partition, cells: Grid, survey: Survey, boxes: float, degree: int) -> Lattice | None:
+    """A lattice of about that many boxes, which divide the cells evenly and are then cut at the regions' edges."""
     domain, densities = cells.domain, survey.densities(cells.domain)
     factor = (boxes / math.prod(densities * np.ptp(domain, axis=1))) ** (1 / len(domain))
     # A lattice has all the cells of an axis that matters little, which leaves fewer boxes for the others.
@@ -140,53 +139,39 @@ def lattice_of(partition: Partition, cells: Grid, survey: Survey, boxes: float, 
     return Lattice(cells, Grid(dict(zip(cells.axes, edges, strict=True))), (degree,) * len(domain))
 
 
-def can_survey(grid: Grid, means: int) -> bool:
-    return len(grid.axes) <= _MOST_AXES and fits(Lattice(grid, grid, (0,) * len(grid.axes)), means, 1)
-
-
-def slopes_of(corners: Floats, widths: Floats) -> Floats:
-    """As a `Survey` has them, from means of shape (boxes, corners, axes). A few steep boxes may hold a jump."""
+def _slopes_of(corners: Floats, widths: Floats) -> Floats:
+    """A `Survey`'s slopes, from means of shape (boxes, corners, axes). A quantile, as a few boxes may hold a jump."""
     boxes, _, axes = corners.shape
     cubes = corners.reshape(boxes, *[2] * axes, axes)
     rises = [np.abs(np.diff(cubes, axis=1 + axis)).reshape(boxes, -1, axes).max(axis=1) for axis in range(axes)]
     return np.quantile(np.stack(rises, axis=2) / widths[:, None], 0.9, axis=0)
 
 
-def _work_on(on: Lattice, borders: Borders, survey: Survey) -> tuple[float, float] | None:
+def _work_on(lattice: Lattice, borders: Borders, survey: Survey) -> tuple[float, float] | None:
     """About the nanoseconds of one step, and those of its tables alone. None if it would not fit in memory."""
-    axes, onto = len(on.degrees), collapsed(on, survey.disturbances).boxes
+    axes, onto = len(lattice.degrees), _collapsed(lattice, survey.disturbances).boxes
     widths = usual_widths(onto)
     nodes = Nodes.serving(onto, borders, survey.means, survey.noise, bins=survey.bins).bins.size
     at_scales = [most_laws(law, least, widths) for law, least in survey.scaled]
-    numbers = on.size * _WORKING_COPIES + on.boxes.size * axes * (2 * survey.interpolants + 4)
+    numbers = lattice.size * _WORKING_COPIES + lattice.boxes.size * axes * (2 * survey.interpolants + 4)
     numbers += nodes * (_TABLE_COPIES + survey.tables + 2 * max(at_scales, default=0))
     read = float(np.prod(3 + 2 * survey.ranges / widths))
     if 8 * numbers > min(_MOST_BYTES, limits.available_memory()) or read > max(MOST_NODES / 2, 3**axes):
         return None
-    tables = 10 * on.size + nodes * (10 + 15 * survey.transforms) + sum(at_scales) * (40 * axes * nodes + _WORK_PER_LAW)
-    return on.boxes.size * survey.readings * (20 + 10 * read) + tables, tables
+    for_scales = sum(at_scales) * (40 * axes * nodes + _WORK_PER_LAW)
+    tables = 10 * lattice.size + nodes * (10 + 15 * survey.transforms) + for_scales
+    return lattice.boxes.size * survey.readings * (20 + 10 * read) + tables, tables
 
 
-def _growing(partition: Partition, survey: Survey) -> Iterator[Lattice]:
-    """Boxes divide the cells, so asking for more need not give more. Such a lattice's gain would say nothing."""
+def _growing_lattices(partition: Partition, survey: Survey) -> Iterator[Lattice]:
+    """The lattices of the levels. One with hardly more boxes than the last is skipped, as its gain says nothing."""
     grid, last = partition.grid, 0.0
     boxes = max(grid.size, _FIRST_BOXES if len(grid.axes) > 1 else _FIRST_ON_A_LINE)
-    while on := lattice_of(partition, grid, survey, boxes, 1):
-        if on.size >= _LEAST_GROWTH * last:
-            yield on
-            last = on.size
-        boxes *= _GROWTH
-
-
-def level_on(
-    number: int, partition: Partition, borders: Borders, survey: Survey, prepare: Callable[[Lattice], Operator]
-) -> Level | None:
-    grid, on = partition.grid, next(islice(_growing(partition, survey), number, None), None)
-    work = _work_on(on, borders, survey) if on else None
-    if on is None or work is None:
-        return None
-    is_rough = on.boxes.size < math.prod(survey.densities(grid.domain) * np.ptp(grid.domain, axis=1))
-    return Level(lattice=on, work=work[0], table_work=work[1], prepare=partial(prepare, on), is_rough=is_rough)
+    while lattice := _lattice_of(partition, grid, survey, boxes, 1):
+        if lattice.size >= _LEAST_BOX_GROWTH * last:
+            yield lattice
+            last = lattice.size
+        boxes *= _BOX_GROWTH
 
 
 def _averaging(edges: Floats, nodes: Floats, step: float) -> Floats:
@@ -194,26 +179,28 @@ def _averaging(edges: Floats, nodes: Floats, step: float) -> Floats:
     return np.diff(((edges - nodes[:, None]) / step).clip(-0.5, 0.5), axis=1)
 
 
-class CentreStep:
-    """It takes the mean at the centre of each box. Each action has one branch. Its functions lie on `onto`."""
+class _CentreOperator:
+    """An estimate, and no bound, that takes the mean at the centre of each box.
+
+    Each action has one branch. It takes functions on `onto`, and gives their expectations on `lattice`.
+    """
 
     allowance = 0.0
 
-    def __init__(self, on: Lattice, borders: Borders, branches: Branches, onto: Lattice) -> None:
-        means = [branch.mean(on.boxes.centres) for (branch,) in branches]
-        mixtures = [branch.mixture(on.boxes.centres) for (branch,) in branches]
+    def __init__(self, lattice: Lattice, borders: Borders, branches: Branches, onto: Lattice) -> None:
+        means = [branch.mean(lattice.boxes.centres) for (branch,) in branches]
+        mixtures = [branch.mixture(lattice.boxes.centres) for (branch,) in branches]
         laws = list(dict.fromkeys(law for mixture in mixtures for law, _ in mixture))
         noise = span_of(laws)
-        folded = [borders.edges.wrapped(own).clip(*borders.window(noise).T) for own in means]
-        hull = np.array([np.min(folded, axis=(0, 1)), np.max(folded, axis=(0, 1))])
-        bins = Nodes.serving(onto.boxes, borders, hull, noise, turns=1).bins
+        folded = [borders.edges.wrapped(of_action).clip(*borders.window(noise).T) for of_action in means]
+        enclosure = np.array([np.min(folded, axis=(0, 1)), np.max(folded, axis=(0, 1))])
+        bins = Nodes.serving(onto.boxes, borders, enclosure, noise, turns=1).bins
         self._bins = bins = replace(bins, origin=bins.origin + bins.step / 2)
-        self._extension = Extension(
-            onto, borders.unrolled(onto.boxes, bins.origin - bins.step, bins.origin + bins.step * bins.shape)
-        )
+        unrolled = borders.unrolled(onto.boxes, bins.origin - bins.step, bins.origin + bins.step * bins.shape)
+        self._extension = Extension(onto, unrolled)
         edges = self._extension.lattice.boxes.edges
         self._averages = [_averaging(along, bins.nodes(axis), bins.step[axis]) for axis, along in enumerate(edges)]
-        self._means, self._mixtures = [np.ascontiguousarray(own[:, None]) for own in folded], mixtures
+        self._means, self._mixtures = [np.ascontiguousarray(of_action[:, None]) for of_action in folded], mixtures
         self._smoothings = {law: Smoothing(bins, law, as_bound=False) for law in laws}
 
     def _expectation(self, action: int, tables: Sequence[Table], outside: float, boxes: Ints) -> Floats:
@@ -235,7 +222,10 @@ class CentreStep:
 
 @dataclass
 class Multilinear:
-    """That many `resamples` are drawn. `steps` is the horizon, if there is one."""
+    """The discretisation of a kernel by multilinear functions, with a bootstrap of that many `resamples`.
+
+    `steps` is the horizon, if there is one.
+    """
 
     partition: Partition
     kernel: TransitionKernel
@@ -250,9 +240,10 @@ class Multilinear:
         return not any(law.depends_on_state for law in kernel.laws)
 
     def _transforms(self) -> int:
-        """Of a table along one axis, in one step. An action reuses the tables of the one before."""
-        by_action = [{law for branch in own for law in branch.laws} for own in self.kernel.branches]
-        made = [law for own, before in zip(by_action, [set(), *by_action], strict=False) for law in own - before]
+        """The number of FFTs along one axis in a step. An action reuses the tables of the one before."""
+        by_action = [{law for branch in of_action for law in branch.laws} for of_action in self.kernel.branches]
+        pairs = zip(by_action, [set(), *by_action], strict=False)
+        made = [law for of_action, before in pairs for law in of_action - before]
         widths = np.ptp(self.partition.grid.domain, axis=1)
         return sum(int(part.values.any(axis=0).sum()) for law in made for part in law.parts(widths))
 
@@ -264,8 +255,9 @@ class Multilinear:
             lacking = np.zeros(grid.size, bool) if kernel.without_data is None else kernel.without_data[:, action]
             known = ~lacking | lacking.all()
             for corners, _ in (branch.mean.outline(coarse) for branch in branches):
-                slopes.append(slopes_of(corners[known], (grid.highs - grid.lows)[known]))
+                slopes.append(_slopes_of(corners[known], (grid.highs - grid.lows)[known]))
                 ends += [corners.min(axis=(0, 1)), corners.max(axis=(0, 1))]
+        errors = [np.ptp(branch.mean.error(grid.centres), axis=0) for branch in every]
         return Survey(
             slopes=np.max(slopes, axis=0),
             deviations=np.min([np.mean([law.lengths for law in branch.laws], axis=0) for branch in every], axis=0),
@@ -277,23 +269,33 @@ class Multilinear:
             breaks=kernel.breaks,
             disturbances=kernel.disturbances,
             followed=kernel.followed,
-            ranges=np.max([np.ptp(one.mean.error(grid.centres), axis=0) for one in every], axis=0) * kernel.has_ranges,
-            scaled=[(one.laws[0], one.scale.over(grid.lows, grid.highs)[0].min(axis=0)) for one in every if one.scale],
+            ranges=np.max(errors, axis=0) * kernel.has_ranges,
+            scaled=[
+                (branch.laws[0], branch.scale.over(grid.lows, grid.highs)[0].min(axis=0))
+                for branch in every
+                if branch.scale
+            ],
         )
 
-    def _prepare(self, on: Lattice) -> Operator:
-        step = disturbed(
-            partial(MultilinearStep, on, self.kernel.borders, self.kernel.branches), on, self.kernel.disturbances
-        )
-        return contaminated(step, self.partition.grid, self.kernel, on)
+    def _prepare(self, lattice: Lattice) -> Operator:
+        make = partial(MultilinearOperator, lattice, self.kernel.borders, self.kernel.branches)
+        operator = disturbed(make, lattice, self.kernel.disturbances)
+        return contaminated(operator, self.partition.grid, self.kernel, lattice)
 
     def level(self, number: int, fewest: int) -> Level | None:
-        if not can_survey(self.partition.grid, 1):
+        grid = self.partition.grid
+        if len(grid.axes) > _MOST_AXES or not fits_in_memory(Lattice(grid, grid, (0,) * len(grid.axes)), 1, 1):
             return None
-        return level_on(number, self.partition, self.kernel.borders, self.survey, self._prepare)
+        lattice = next(islice(_growing_lattices(self.partition, self.survey), number, None), None)
+        if lattice is None or (work := _work_on(lattice, self.kernel.borders, self.survey)) is None:
+            return None
+        is_rough = lattice.boxes.size < math.prod(self.survey.densities(grid.domain) * np.ptp(grid.domain, axis=1))
+        prepare = partial(self._prepare, lattice)
+        return Level(lattice=lattice, work=work[0], table_work=work[1], prepare=prepare, is_rough=is_rough)
 
-    def _at_centres(self, on: Lattice, branches: Branches) -> Operator:
-        return disturbed(partial(CentreStep, on, self.kernel.borders, branches), on, self.kernel.disturbances)
+    def _at_centres(self, lattice: Lattice, branches: Branches) -> Operator:
+        make = partial(_CentreOperator, lattice, self.kernel.borders, branches)
+        return disturbed(make, lattice, self.kernel.disturbances)
 
     def resampling(self, by_cell: bool) -> Resampling | None:
         grid, kernel, resamples, survey = self.partition.grid, self.kernel, self.kernel.resamples, self.survey
@@ -303,18 +305,18 @@ class Multilinear:
         boxes = np.clip(_RESAMPLING_WORK / (readings * 2 * reading_work(len(grid.axes))), _FEWEST_BOXES, _MOST_BOXES)
         cells = grid if by_cell else Grid(dict(zip(grid.axes, grid.domain, strict=True)))
         is_wide = len(grid.axes) - len(kernel.disturbances) > 1
-        on = lattice_of(self.partition, cells, survey, boxes if is_wide else _BOXES_ON_A_LINE, 0)
-        assert on is not None  # It is no finer than the first level.
-        by_action = contaminations(grid, kernel, on, False)
+        lattice = _lattice_of(self.partition, cells, survey, boxes if is_wide else _BOXES_ON_A_LINE, 0)
+        assert lattice is not None  # It is no finer than the first level.
+        by_action = contaminations(grid, kernel, lattice, False)
 
-        def step(branches: Branches) -> Operator:
-            return Contaminated(self._at_centres(on, branches), by_action)
+        def operator_of(branches: Branches) -> Operator:
+            return Contaminated(self._at_centres(lattice, branches), by_action)
 
         return Resampling(
-            lattice=on,
-            replicate=lambda number: step(resamples.draw(number)),
-            alternative_fits=lambda: list(map(step, resamples.alternative_fits())),
-            contaminated=lambda: contaminated(self._at_centres(on, kernel.branches), grid, kernel, on),
+            lattice=lattice,
+            replicate=lambda number: operator_of(resamples.draw(number)),
+            alternative_fits=lambda: list(map(operator_of, resamples.alternative_fits())),
+            contaminated=lambda: contaminated(self._at_centres(lattice, kernel.branches), grid, kernel, lattice),
             count=self.resamples,
             confidence=resamples.confidence,
             has_adversary=bool(kernel.disturbances)

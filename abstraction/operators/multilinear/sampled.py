@@ -12,7 +12,7 @@ from abstraction.kernel.laws import Law
 from abstraction.kernel.sampled import Sampled
 from abstraction.kernel.transition import Branches
 from abstraction.operators.multilinear.discretisation import Multilinear, Survey, disturbed
-from abstraction.operators.multilinear.step import MultilinearStep
+from abstraction.operators.multilinear.operator import MultilinearOperator
 from abstraction.operators.multilinear.table import Majorant, Nodes, Smoothed, fft_round_off
 from abstraction.operators.operator import MOST_LEVELS, Level, Operator
 from abstraction.runtime.arrays import Bounds, Column, Floats
@@ -60,9 +60,8 @@ def _bends(corners: Floats, axes: Sequence[int], net: float) -> list[Floats]:
     """The factors of a bound on the average's distance from multilinear, in each cell of the table.
 
     That bound is a sum over the bins: the first factor times a bin's share of the draws, and one more for each axis
-    times the bin's unevenness on that axis.
-
-    These are its factors for each cell of the table: of a bin's share of the draws, and of its unevenness on each axis.
+    times the bin's unevenness on that axis. These are its factors for each cell of the table: of a bin's share of the
+    draws, and of its unevenness on each axis.
     """
     by_share, by_unevenness = np.zeros(corners.shape[len(axes) :]), []
     for at, axis in enumerate(axes):
@@ -89,9 +88,8 @@ class _Spectra:
 class Concentration:
     """Tables of the average of a function over the draws, plus a margin for their sampling error.
 
-    The `nodes` are a whole number of bins apart. `log_tests` is log(tests / risk).
-
-    The means lie in `mean_range`. Unless `as_bound`, what happens between the nodes is left out.
+    The `nodes` are a whole number of bins apart. `log_tests` is log(tests / risk). The means lie in `mean_range`.
+    Unless `as_bound`, what happens between the nodes is left out.
     """
 
     def __init__(
@@ -102,9 +100,8 @@ class Concentration:
         self._axes, self._shape, self._as_bound = histogram.axes, nodes.bins.shape, as_bound
         self._majorant = Majorant(boxes, nodes, apart=self._axes)
         self._factors = np.round(step[self._axes] / histogram.step[self._axes]).astype(np.int64)
-        sides = np.where(
-            histogram.step > 0, histogram.step / histogram.strips.shape[-1] / _NET_PER_STRIP, step / _NET_PER_STEP
-        )
+        strip = histogram.step / histogram.strips.shape[-1]
+        sides = np.where(histogram.step > 0, strip / _NET_PER_STRIP, step / _NET_PER_STEP)
         lengths = np.maximum(np.ptp(mean_range, axis=0), np.ptp(nodes.window, axis=0))
         log_tests += float(np.log(lengths / sides + 2).sum())
         self._net = 1.5 * float((sides / step)[self._axes].max())  # With a draw's own blur, which is less than a third.
@@ -116,9 +113,8 @@ class Concentration:
     def _spectrum(self, law: Sampled, shares: Floats) -> Column:
         shape, firsts = self._shape[self._axes], law.histogram.first // self._factors
         around = np.zeros(shape)
-        places = [
-            -(first + np.arange(count)) % size for first, count, size in zip(firsts, shares.shape, shape, strict=True)
-        ]
+        by_axis = zip(firsts, shares.shape, shape, strict=True)
+        places = [-(first + np.arange(count)) % size for first, count, size in by_axis]
         np.add.at(around, np.ix_(*places), shares / max(law.histogram.draws, 1))
         return np.expand_dims(fft.rfftn(around), np.setdiff1d(np.arange(len(self._shape)), self._axes).tolist())
 
@@ -145,11 +141,8 @@ class Concentration:
     def _averaging(self, corners: Floats) -> Callable[[_Spectra], Bounds]:
         """The average over the draws at each node, and how far it may be from multilinear on the way to the next."""
         tables = [fft.rfftn(table, axes=self._axes) for table in corners.reshape(-1, *self._shape)]
-        bends = (
-            [fft.rfftn(bend, axes=self._axes) for bend in _bends(corners, self._axes, self._net)]
-            if self._as_bound
-            else []
-        )
+        factors = _bends(corners, self._axes, self._net) if self._as_bound else []
+        bends = [fft.rfftn(factor, axes=self._axes) for factor in factors]
         round_off = self._round_off * max(corners.max(), -corners.min())
 
         def averaged(spectra: _Spectra) -> Bounds:
@@ -177,9 +170,8 @@ class Concentration:
             spectra, lost = self._spectra[law], law.share_in_no_bin
             (means, strays), (squares, squares_stray) = of_values(spectra), of_squares(spectra)
             means, squares = means + lost * within.most, squares + lost * within.most**2
-            added = concentration_margin(
-                self._deviations(means, squares, strays, squares_stray), spectra.rate, within.width
-            )
+            deviations = self._deviations(means, squares, strays, squares_stray)
+            added = concentration_margin(deviations, spectra.rate, within.width)
             return np.ascontiguousarray(means + _with_next(np.maximum, strays, self._axes, -1) + added)
 
         return Smoothed(smoothed, float(np.ptp(corners)))
@@ -213,7 +205,7 @@ class SampledMultilinear(Multilinear):
         # Each level has strategies of its own.
         log_tests = self.kernel.sampling.log_tests + math.log(MOST_LEVELS)
         tables = partial(Concentration, log_tests=log_tests, as_bound=as_bound)
-        make = partial(MultilinearStep, lattice, self.kernel.borders, branches, tables=tables, bins=self._bins)
+        make = partial(MultilinearOperator, lattice, self.kernel.borders, branches, tables=tables, bins=self._bins)
         return disturbed(make, lattice, self.kernel.disturbances)
 
     def _prepare(self, lattice: Lattice) -> Operator:

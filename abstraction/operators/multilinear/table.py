@@ -35,9 +35,8 @@ class Nodes:
     ) -> "Nodes":
         """Nodes for those ranges of the means and the noise, which lie on the boxes' edges if those are even.
 
-        On an axis that wraps, the window holds that many `turns`.
-
-        If the noise is one part, in `bins` of those widths, the nodes are 1, 2, 4 or more bins apart.
+        On an axis that wraps, the window holds that many `turns`. If the noise is one part, in `bins` of those widths,
+        the nodes are 1, 2, 4 or more bins apart.
         """
         step, periods = usual_widths(boxes), borders.edges.periods
         is_flat = np.equal(boxes.shape, 1) & ~noise.any(axis=0)
@@ -170,9 +169,8 @@ class Smoothing:
         extent = (np.ceil(places.max(axis=0)) - first + 2).astype(np.int64)
         binned, around = np.zeros((math.prod(extent), 1)), np.zeros(shape)
         add_rows_to_bins(binned, places, np.ascontiguousarray(chances[:, None]), first, np.ones(len(axes)), extent)
-        shifts = [
-            -(int(start) + np.arange(count)) % length for start, count, length in zip(first, extent, shape, strict=True)
-        ]
+        by_axis = zip(first, extent, shape, strict=True)
+        shifts = [-(int(start) + np.arange(count)) % length for start, count, length in by_axis]
         np.add.at(around, np.ix_(*shifts), binned.reshape(extent))
         return np.expand_dims(fft.rfftn(around), np.setdiff1d(np.arange(len(bins.shape)), axes).tolist())
 

@@ -5,7 +5,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 
-from abstraction.estimation.smoothing import NAMES, Kernel
+from abstraction.estimation.smoothing import KERNEL_NAMES, Kernel
 from imdpbridge import ConditionalDensity, InputError
 
 RNG = np.random.default_rng(0)
@@ -29,7 +29,7 @@ def test_the_gradient_matches_finite_differences():
     assert fitted.gradient(X[:30], Y[:30]) == pytest.approx(np.transpose(differences), abs=1e-8)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", KERNEL_NAMES)
 def test_each_kernel_is_a_density_with_its_cdf_and_variance(name):
     kernel = Kernel(name)
     kinks = [-kernel.stretch, 0, kernel.stretch]

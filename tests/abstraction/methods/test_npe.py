@@ -9,7 +9,7 @@ from scipy.stats import norm
 from sklearn.ensemble import ExtraTreesRegressor
 
 from abstraction.discretise.flat import pointwise_source
-from abstraction.estimation.smoothing import NAMES, Kernel
+from abstraction.estimation.smoothing import KERNEL_NAMES, Kernel
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.logs.read import read_log
 from abstraction.methods.npe import density_fit
@@ -31,7 +31,7 @@ def study_on(case, cells, data, **abstraction):
     return Study(**case.keys(cells) | {"system": {"data": data}}, abstraction=abstraction)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", KERNEL_NAMES)
 def test_the_plain_intervals_enclose_the_exact_estimator(name):
     (x, y), kernel, hx, hy = (
         samples_of(truth.NONLINEAR, 600),

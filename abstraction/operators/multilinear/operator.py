@@ -40,10 +40,8 @@ def _deviations(law: AxisLaw, distance: float, side: int) -> tuple[Floats, Float
     blocks, size = math.ceil((last - first) / distance * _READING_BLOCKS), _READINGS // _READING_BLOCKS
     offsets = np.exp(first + np.arange(blocks * size + 1) * distance / _READINGS)
     rises = np.abs(np.diff(below := law.below(side * offsets))).reshape(blocks, size)
-    most, least = (
-        maximum_filter1d(rises.max(axis=1), _READING_BLOCKS + 1),
-        minimum_filter1d(rises.min(axis=1), _READING_BLOCKS + 1),
-    )
+    most = maximum_filter1d(rises.max(axis=1), _READING_BLOCKS + 1)
+    least = minimum_filter1d(rises.min(axis=1), _READING_BLOCKS + 1)
     errors = maximum_filter1d(_READINGS / 4 * (most - least) + 2 * most, _READING_BLOCKS + 1)[2 * _READING_BLOCKS :]
     near_zero = abs(below[3 * _READINGS] - law.below(np.zeros(1))[0])
     return np.append(0, offsets[2 * _READINGS :: size]), np.concatenate([[near_zero], errors, [0]])
@@ -93,9 +91,8 @@ class _AtScale(AxisLaw):
     def doubt(self, step: float) -> tuple[Floats, Floats]:
         """Nodes, and a bound for the gap after each that holds for a mean up to one step away."""
         widest = min(self.factor * math.exp(self.distance), 1)
-        below, above = (
-            math.ceil(max(side * end, 0) * widest / step) + 1 for side, end in zip((-1, 1), self.law.span, strict=True)
-        )
+        ends = zip((-1, 1), self.law.span, strict=True)
+        below, above = (math.ceil(max(side * end, 0) * widest / step) + 1 for side, end in ends)
         sides = [self._doubts_on(side, step * np.arange(count + 1.0)) for side, count in ((-1, below), (1, above))]
         doubts = maximum_filter1d(np.pad(np.append(sides[0][::-1], sides[1]), 1), 3)
         return step * np.arange(-below - 1.0, above + 1), doubts
@@ -171,12 +168,8 @@ def _scale_shares(law: Law, scale: Scale, boxes: Grid) -> list[_ScaleShare]:
         for rung in range(ladder.last + 1):
             near = np.flatnonzero((first < rung + 1) & (last > rung - 1))
             low, high = first[near] - rung, last[near] - rung
-            at_scale = _AtScale(
-                marginal,
-                math.exp(-rung * ladder.distance),
-                ladder.distance,
-                ladder.is_cut_short and rung == ladder.last,
-            )
+            is_least = ladder.is_cut_short and rung == ladder.last
+            at_scale = _AtScale(marginal, math.exp(-rung * ladder.distance), ladder.distance, is_least)
             rungs.append((at_scale, near, (1 - np.maximum(-low, high)).clip(0), 1 - np.abs(np.clip(0, low, high))))
         by_axis.append(rungs)
     shares = []
@@ -270,7 +263,7 @@ def _at_resets(tensor: Floats, boxes: Grid, resets: Resets) -> Floats:
     return tensor
 
 
-class MultilinearStep:
+class MultilinearOperator:
     """An operator that takes functions on `onto`, and bounds their expectations on `lattice` by planes.
 
     `tables` are made for some boxes, nodes, laws and a range of means. `bins` are those of sampled noise.
