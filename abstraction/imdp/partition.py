@@ -21,6 +21,8 @@ from abstraction.space.regions import Region, Regions, clipped
 
 @dataclass(frozen=True, kw_only=True)
 class Partition:
+    """The cells and exits that the states of a model stand for, with its regions, actions and rewards."""
+
     grid: Grid
     regions: Mapping[str, Region]
     borders: Borders
@@ -49,7 +51,7 @@ class Partition:
 
     def rewards_on(self, unknown: Mask, own_states: int) -> dict[str, Reward]:
         """The rewards of a model with those `unknown` states, from which a step may earn as much as any."""
-        found, rest = {}, len(unknown) - self.grid.size
+        rewards, rest = {}, len(unknown) - self.grid.size
         for name, function in self.rewards.items():
             ends, by_action = function.over_cells(self.grid), function.depends_on_action
             within, beyond = function.range_on(self.grid), self.reward_beyond(name)
@@ -59,8 +61,8 @@ class Partition:
             else:
                 by_state[:, unknown] = [[min(within.least, 0)], [max(within.most, 0)]]
             by_choice = np.pad(ends.reshape(2, -1) * by_action, ((0, 0), (0, rest)))
-            found[name] = Reward(by_state + 0.0, by_choice + 0.0, beyond)
-        return found
+            rewards[name] = Reward(by_state + 0.0, by_choice + 0.0, beyond)
+        return rewards
 
     @cached_property
     def outlines(self) -> Regions:
@@ -82,27 +84,27 @@ class Partition:
 
     @cached_property
     def region_edges(self) -> list[Floats]:
-        """For each axis, the edges that a lattice needs so that no region of boxes cuts it.
+        """The edges along each axis that a lattice needs, so that no region of boxes cuts it.
 
         A curved region is decided box by box, so an end that clips gets a box of its own.
         """
-        edges, found = self.borders.edges, []
+        edges, by_axis = self.borders.edges, []
         stated = [region.boxes for region in self.regions.values() if region.boxes is not None]
         boxes = clipped(np.concatenate([edges.inside[None], *stated]), edges.inside)
         for axis, (low, high) in enumerate(edges.domain):
             at_stops = np.array([next_above(low), high])[edges.stops[axis] & self.has_curves]
             cuts = np.union1d(boxes[:, axis], at_stops)
             # A grid holds its upper end in the last box, which is then one double wide.
-            found.append(np.where(cuts == high, next_below(high), cuts).clip(low, high))
-        return found
+            by_axis.append(np.where(cuts == high, next_below(high), cuts).clip(low, high))
+        return by_axis
 
     @property
     def known_states(self) -> int:
-        """The cells and the exits. Only `unknown` may come after them."""
+        """The number of cells and exits. Only `unknown` may come after them."""
         return self.grid.size + self.borders.exits
 
     def labels_on(self, grid: Grid, states: int) -> tuple[dict[str, Mask], dict[str, Mask]]:
-        """Where each name holds wholly, and where in part: on that grid, the exits, and any later state."""
+        """The masks of the states where each name holds wholly, and in part: cells, then exits, then any others."""
         exits = np.ones(self.borders.exits, dtype=bool)
 
         def padded(on_cells: Mask, on_exits: Mask) -> Mask:
@@ -116,7 +118,7 @@ class Partition:
 
     @property
     def action_names(self) -> tuple[str, ...]:
-        """As a model has them: with "" for the choice that has no action."""
+        """The actions as a model names them, with "" for the choice that has no action."""
         return tuple(dict.fromkeys([*(action or "" for action in self.actions), ""]))
 
 
@@ -126,7 +128,7 @@ def edges_along(edges: Edges, modes: Modes) -> Edges:
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousPartition(Partition):
-    """Its regions are those of the `whole`, and so it has only their edges, and the `jumps` of the weights.
+    """The continuous part of a `whole` partition. Of its regions it has only the edges, and the weights' `jumps`.
 
     `exits` has for each mode the exit of the whole that each of its own is.
     """
@@ -138,18 +140,18 @@ class ContinuousPartition(Partition):
 
     @classmethod
     def of(cls, whole: Partition) -> "ContinuousPartition":
-        """Its actions are yet to be given."""
+        """The continuous part, as yet with no actions."""
         borders, modes = whole.borders, Modes(whole.grid.axes, whole.borders.edges.discrete)
         table = borders.exit_of
         for at, axis in modes.discrete.items():
             table = table.take(np.searchsorted(borders.blocks[at], axis.values, "right") - 1, at)
         table = table.transpose([*modes.discrete, *modes.continuous])
         by_mode = np.pad(table.reshape(modes.count, -1), ((0, 0), (1, 0)))
-        exits, own = np.unique(by_mode, axis=1, return_inverse=True)
+        exits, exit_of = np.unique(by_mode, axis=1, return_inverse=True)
         part = Borders(
             edges=edges_along(borders.edges, modes),
             blocks=[borders.blocks[at] for at in modes.continuous],
-            exit_of=own.ravel()[1:].reshape(table.shape[len(modes.discrete) :]),
+            exit_of=exit_of.ravel()[1:].reshape(table.shape[len(modes.discrete) :]),
             open_exits=np.flatnonzero(np.isin(exits, borders.open_exits).all(axis=0)),
             labels={},
             cut={},
@@ -163,14 +165,14 @@ class ContinuousPartition(Partition):
 
     @cached_property
     def region_edges(self) -> list[Floats]:
-        own = [self.whole.region_edges[at] for at in self.modes.continuous]
+        by_axis = [self.whole.region_edges[at] for at in self.modes.continuous]
         for axis, (jumps, (low, high)) in enumerate(zip(self.jumps, self.grid.domain, strict=False)):
-            own[axis] = np.union1d(own[axis], jumps[(low < jumps) & (jumps < high)])
-        return own
+            by_axis[axis] = np.union1d(by_axis[axis], jumps[(low < jumps) & (jumps < high)])
+        return by_axis
 
     @cached_property
     def states(self) -> Ints:
-        """For each mode: the state of the whole for each cell, for each exit, and last for `unknown`."""
+        """The states of the whole, a row for each mode: those of the cells, those of the exits, and `unknown`."""
         unknown = np.full((self.modes.count, 1), self.whole.known_states)
         return np.hstack([self.modes.cells(self.whole.grid), self.whole.grid.size + self.exits, unknown])
 

@@ -25,12 +25,12 @@ _ATOM_SHARE = 0.02  # A simulator with a density has no ties at all, so this lea
 _MOST_PAIRS = 30_000_000  # A table by pair of cells then takes at most 240 MB.
 _CURVE_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)  # Evenly spaced on a log axis, and together cheaper than the full run.
 
-_MOST_SAMPLES = 30_000  # The exact estimate costs samples times points, and this is only a picture.
-_POINTS = 36
+_MOST_SECTION_SAMPLES = 30_000  # The exact estimate costs samples times points, and this is only a picture.
+_SECTION_POINTS = 36
 
 
 @dataclass(frozen=True)
-class Plan:
+class _FactorPlan:
     """A factor that is ready to be estimated. `flaw` says why it has no density, if the pilot shows that."""
 
     action: int
@@ -41,21 +41,21 @@ class Plan:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """`estimate`, `low` and `high` have shape (actions, axes)."""
+    """An estimate of the Lipschitz constants, with its range from `low` to `high`. Each has shape (actions, axes)."""
 
     estimate: Floats
     low: Floats
     high: Floats
-    parts: list[tuple[Plan, FactorResult]]
+    parts: list[tuple[_FactorPlan, FactorResult]]
     assumptions: list[Assumption]
     is_doubtful: bool
 
     def local(self, grid: Grid, by_pair: bool) -> list[Floats] | None:
-        """For each action, bounds by pair of cells or by cell. None unless one lattice covers each density."""
+        """Each action's bounds by pair of cells or by cell. None unless one mesh covers each density."""
         maps = [result.slope_map for plan, result in self.parts if len(plan.factor.outputs) == len(grid.axes)]
         if len(maps) != len(self.high) or None in maps or not np.isfinite(self.high).all():
             return None
-        return [one.by_pair(grid) if by_pair else one.by_cell(grid) for one in maps if one]
+        return [slopes.by_pair(grid) if by_pair else slopes.by_cell(grid) for slopes in maps if slopes]
 
     def constants(self, grid: Grid | None) -> Constants:
         local = self.local(grid, by_pair=grid.size**2 * self.high.size <= _MOST_PAIRS) if grid else None
@@ -113,8 +113,8 @@ def _flaws(
     return flaws
 
 
-def plan(system: System, options: Options, seed: int) -> list[Plan]:
-    """All that comes before the long sampling."""
+def plan(system: System, options: Options, seed: int) -> list[_FactorPlan]:
+    """The factors of each action's density, with their error bounds from a pilot sample."""
     every, edges, plans = list(range(len(system.axes))), _edges(system, options), []
     structure = [(list(needs), [axis]) for axis, needs in (options.depends_on or {}).items()] or [(every, every)]
     spans = np.ptp(system.domain, axis=1)
@@ -146,11 +146,11 @@ def plan(system: System, options: Options, seed: int) -> list[Plan]:
                 bound=bound,
                 key=(action, number),
             )
-            plans.append(Plan(action, factor, fitted.peak, flaw))
+            plans.append(_FactorPlan(action, factor, fitted.peak, flaw))
     return plans
 
 
-def _run(system: System, planned: Plan, options: Options, seed: int, workers: Workers) -> FactorResult:
+def _run(system: System, planned: _FactorPlan, options: Options, seed: int, workers: Workers) -> FactorResult:
     if system.sampled_log is not None:
         data = system.sampled_log.near(system.domain, planned.action)
         return factors.from_samples(planned.factor, data.states, data.following, seed)
@@ -165,7 +165,7 @@ def _run(system: System, planned: Plan, options: Options, seed: int, workers: Wo
         ) from error
 
 
-def _assumptions(options: Options, parts: list[tuple[Plan, FactorResult]]) -> list[Assumption]:
+def _assumptions(options: Options, parts: list[tuple[_FactorPlan, FactorResult]]) -> list[Assumption]:
     given = {"the density": options.density_bound, "its third derivatives": options.third_derivative_bound}
     assumptions = [Assumption(Assumes.ESTIMATED_LIPSCHITZ)]
     assumptions += [
@@ -184,7 +184,7 @@ def _assumptions(options: Options, parts: list[tuple[Plan, FactorResult]]) -> li
     return assumptions
 
 
-def _doubts(system: System, parts: list[tuple[Plan, FactorResult]]) -> list[str]:
+def _doubts(system: System, parts: list[tuple[_FactorPlan, FactorResult]]) -> list[str]:
     doubts = []
     for planned, result in parts:
         action = system.actions[planned.action]
@@ -198,10 +198,10 @@ def _doubts(system: System, parts: list[tuple[Plan, FactorResult]]) -> list[str]
     return list(dict.fromkeys(doubts))
 
 
-def estimate(
-    system: System, plans: list[Plan], options: Options, seed: int, workers: Workers, quiet: bool = False
+def _estimate(
+    system: System, plans: list[_FactorPlan], options: Options, seed: int, workers: Workers, quiet: bool = False
 ) -> Estimate:
-    """With factors, L_j <= sum_i L_ij * prod over k != i of max t_k. That has no lower end."""
+    """The estimate for the plans. With factors, L_j <= sum_i L_ij * prod over k != i of max t_k, with no lower end."""
     parts = [(planned, _run(system, planned, options, seed, workers)) for planned in plans]
     value, low, high = np.zeros((3, len(system.actions), len(system.axes)))
     for planned, result in parts:
@@ -218,7 +218,7 @@ def estimate(
 
 
 def estimate_for(system: System, options: Options, seed: int, workers: Workers) -> Estimate:
-    return estimate(system, plan(system, options, seed), options, seed, workers)
+    return _estimate(system, plan(system, options, seed), options, seed, workers)
 
 
 def from_fewer_samples(system: System, full: Estimate, options: Options, seed: int) -> dict[int, Estimate]:
@@ -227,13 +227,13 @@ def from_fewer_samples(system: System, full: Estimate, options: Options, seed: i
     for share in (share for share in _CURVE_SHARES if share * samples >= 200):
         log = system.log and system.log.select(stream(seed, "curve").random(len(system.log.states)) < share)
         fewer = replace(options, samples=int(share * samples))
-        curve[fewer.samples] = estimate(replace(system, log=log), plans, fewer, seed, Workers(), quiet=True)
+        curve[fewer.samples] = _estimate(replace(system, log=log), plans, fewer, seed, Workers(), quiet=True)
     return curve | {samples: full}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Section:
-    """`density[i, j]` is at `states[i]` on `state_axis`, and at `following[j]` on `next_axis`."""
+    """A section whose `density[i, j]` is at `states[i]` on `state_axis`, and `following[j]` on `next_axis`."""
 
     action: str | None
     state_axis: str
@@ -255,18 +255,19 @@ def steepest_section(system: System, estimate: Estimate, seed: int) -> Section:
         section = result.density[index]
     else:
         if system.sampled_log is None:
-            count = min(result.samples, _MOST_SAMPLES)
+            count = min(result.samples, _MOST_SECTION_SAMPLES)
             states, following = system.simulator(plan.action).draw(system.domain, count, stream(seed, "figure"))
         else:
             data = system.sampled_log.near(system.domain, plan.action)
-            states, following = data.states[:_MOST_SAMPLES], data.following[:_MOST_SAMPLES]
+            states, following = data.states[:_MOST_SECTION_SAMPLES], data.following[:_MOST_SECTION_SAMPLES]
         samples = factor.columns(states, following)
         points = [np.median(column, keepdims=True) for column in samples.T]
         for k in (across, along):
-            points[k] = np.linspace(np.quantile(samples[:, k], 0.002), np.quantile(samples[:, k], 0.998), _POINTS)
+            low, high = np.quantile(samples[:, k], 0.002), np.quantile(samples[:, k], 0.998)
+            points[k] = np.linspace(low, high, _SECTION_POINTS)
         bandwidths = np.split(factor.bound.bandwidths(len(samples)), [inputs])
         fitted = ConditionalDensity(bandwidths).fit(*np.hsplit(samples, [inputs]))
-        section = fitted.density(*np.hsplit(lattice(points), [inputs])).reshape(_POINTS, _POINTS)
+        section = fitted.density(*np.hsplit(lattice(points), [inputs])).reshape(_SECTION_POINTS, _SECTION_POINTS)
     names = [system.axes[k] for k in factor.inputs + factor.outputs]
     return Section(
         action=system.actions[plan.action],

@@ -94,9 +94,8 @@ class AffineMean:
         centre = self((lows + highs) / 2) @ mixing.T
         size = np.maximum(np.abs(lows), np.abs(highs)) @ np.abs(self.matrix).T + np.abs(self.offset)
         is_rounded = self.matrix.any(axis=1) | (np.count_nonzero(mixing, axis=1) > 1)
-        radius = (highs - lows) / 2 @ np.abs(mixing @ self.matrix).T + _MEAN_RELATIVE_ERROR * size @ np.abs(
-            mixing
-        ).T * is_rounded
+        round_off = _MEAN_RELATIVE_ERROR * size @ np.abs(mixing).T * is_rounded
+        radius = (highs - lows) / 2 @ np.abs(mixing @ self.matrix).T + round_off
         return centre - radius, centre + radius
 
 
@@ -260,9 +259,7 @@ class StatedDynamics:
     @property
     def uncertain(self) -> dict[str, tuple[float, float]]:
         """The constants that are known only within a range. As a simulator it takes the middle of each."""
-        means = [
-            mode.mean for of_action in self.modes.values() for mode in of_action if isinstance(mode.mean, EquationMean)
-        ]
+        means = [mode.mean for modes in self.modes.values() for mode in modes if isinstance(mode.mean, EquationMean)]
         return {name: ends for mean in means for name, ends in mean.uncertain.items()}
 
     def within(self, ranges: Mapping[str, tuple[float, float]]) -> "StatedDynamics":

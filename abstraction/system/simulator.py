@@ -182,8 +182,6 @@ def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
 def _require_rows_apart(simulator: Simulator, domain: Floats, state: Floats, seed: int) -> None:
     """Refuse a simulator whose rows move when, with the same random numbers, other rows start elsewhere.
 
-    Those may shift the draws, but by chance all rows hardly move one way.
-
     Those states may shift which numbers a row gets, but that hardly moves all rows one way.
     """
     before, after = (

@@ -45,17 +45,15 @@ def _shares_to_hold(constants: int) -> Floats:
 class System:
     """All that is known of a system: its axes and actions, its sources of samples, and what samples have shown.
 
-    Samples come from the log if `from_log`; otherwise from `step`, or else from the simulated model.
+    Samples come from the log if `from_log`; otherwise from `step`, or else from the simulated model. `step` and
+    `dynamics` already apply the `inputs` or the `controller`. With stated `switching`, `dynamics` and `recorded` are
+    about the continuous axes, and go by its steps. `kinds` are those of the edges, and `copies` has the source of each
+    previous axis.
 
-    `kinds` are those of the edges, and `copies` has the source of each previous axis. `step` and `dynamics` already
-    apply the `inputs` or the `controller`. The rest is what samples have shown: the `deterministic` axes have no
-    noise, flat noise lacks some direction, and `ties` has for each axis the share of the samples on each value that
-    they repeat. If transitions were `drawn` before, or there is an `additive` estimate, a method takes that
-    and draws no more.
-
-    With stated `switching`, `dynamics` and `recorded` are about the continuous axes, and go by its steps.
-    `advice` says how to state an axis whose samples show it to be discrete. `dependence` was found before.
-    Where an edge was guessed, no step may end beyond the `limits`.
+    The rest is what samples have shown. The `deterministic` axes have no noise, flat noise lacks some direction, and
+    `ties` has each axis's repeated values with their shares. `advice` says how to state an axis that looks discrete.
+    Where an edge was guessed, no step may end beyond the `limits`. If transitions were `drawn` before, or there is an
+    `additive` estimate or a `dependence`, a method takes that and draws no more.
     """
 
     axes: tuple[str, ...]
@@ -119,13 +117,8 @@ class System:
             values = [np.interp(share, [0, 1], ends) for share, ends in zip(shares, ranges.values(), strict=True)]
             points = {name: (float(value),) * 2 for name, value in zip(ranges, values, strict=True)}
             dynamics, switching = self.dynamics, self.switching
-            systems.append(
-                replace(
-                    self,
-                    dynamics=dynamics and dynamics.within(points),
-                    switching=switching and within(switching, points),
-                )
-            )
+            held_dynamics = dynamics and dynamics.within(points)
+            systems.append(replace(self, dynamics=held_dynamics, switching=switching and within(switching, points)))
         return systems
 
     @property
@@ -237,14 +230,8 @@ def transitions_with_inputs(system: System, samples: int, seed: int, workers: Wo
         np.concatenate([getattr(data, name) for data in logs]) for name in ("states", "following", "action_indices")
     )
     mixed = stream(seed, "mixing").permutation(len(states))  # Held-out stretches must not be whole levels.
-    return Log(
-        states[mixed],
-        following[mixed],
-        indices[mixed],
-        system.actions,
-        np.zeros(len(states), bool),
-        inputs=inputs[mixed],
-    )
+    continues = np.zeros(len(states), bool)
+    return Log(states[mixed], following[mixed], indices[mixed], system.actions, continues, inputs=inputs[mixed])
 
 
 @dataclass(frozen=True)
