@@ -152,7 +152,7 @@ class ClosedLoop:
 
 
 class DependentSteps(InputError):
-    """A simulator's steps depend on each other, which all bounds from samples and all tests by runs rule out."""
+    """A simulator's steps depend on each other, which no bound from samples and no test by runs allows."""
 
 
 def require_independent(values: Floats, domain: Floats, tests: int = 1) -> None:
