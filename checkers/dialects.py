@@ -195,9 +195,9 @@ def _has_several_nexts(query: Query, stages: int) -> bool:
     return not _is_unbounded(query) and (not isinstance(path, PathFormula) or (path.stay is None and stages > 1))
 
 
-def _require_safe_lifting(evaluator: ModelEvaluator, asked: Property, for_prism: bool) -> bool:
-    """Returns whether the property has an unbounded part."""
-    model, unbounded = evaluator.model, list(filter(_is_unbounded, queries_in(asked.formula)))
+def _require_safe_lifting(evaluator: ModelEvaluator, formula: Property, for_prism: bool) -> bool:
+    """Whether the property has an unbounded part. Raises Unsupported if the tool would get that wrong."""
+    model, unbounded = evaluator.model, list(filter(_is_unbounded, queries_in(formula.formula)))
     for query in map(_undelayed, unbounded):
         # An inner threshold is not known without solving, so there any state may be undecided.
         anywhere = Problem(Until.never(own_states(model)), MAX, MAX)
@@ -212,8 +212,8 @@ def _require_safe_lifting(evaluator: ModelEvaluator, asked: Property, for_prism:
     return bool(unbounded)
 
 
-def _require_bounded_rewards(evaluator: ModelEvaluator, asked: Property) -> None:
-    for query in queries_in(asked.formula):
+def _require_bounded_rewards(evaluator: ModelEvaluator, formula: Property) -> None:
+    for query in queries_in(formula.formula):
         beyond = None if query.reward is None else evaluator.reward_beyond(query.reward)
         if beyond and any(
             evaluator.outside.unbounded(evaluator.problem(query, upper), beyond).any() for upper in (False, True)
@@ -221,14 +221,14 @@ def _require_bounded_rewards(evaluator: ModelEvaluator, asked: Property) -> None
             raise _inexpressible("its value has no bound, for what a run may earn beyond the domain. A file caps that")
 
 
-def _ends(writer: _Writer, asked: Property) -> dict[str, _End]:
-    if asked.filter:
+def _ends(writer: _Writer, stated: Property) -> dict[str, _End]:
+    if stated.filter:
         raise _inexpressible("a filter has no value by state. Export the property within it")
-    query, ends = asked.query and _undelayed(asked.query), {}
+    query, ends = stated.query and _undelayed(stated.query), {}
     for upper, end in enumerate(("lower", "upper")):
         if query is None:
-            assert not isinstance(asked.formula, Query)
-            ends["possibly" if upper else "surely"] = _End(writer.operand(asked.formula, bool(upper)), "cooperative")
+            assert not isinstance(stated.formula, Query)
+            ends["possibly" if upper else "surely"] = _End(writer.operand(stated.formula, bool(upper)), "cooperative")
             continue
         mode = resolution_mode(*query.directions(bool(upper)))
         name = f"one_minus_{end}" if writer.storm and query.path.negated else end
@@ -249,21 +249,21 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
         lines.append(
             f'// A step of the system is {model.stages} of the model. Ignore the values in "{names.between}" states.'
         )
-    for number, asked in enumerate(properties, 1):
-        lines.append(f"\n// {one_line(asked.text)}")
+    for number, stated in enumerate(properties, 1):
+        lines.append(f"\n// {one_line(stated.text)}")
         try:
-            _require_bounded_rewards(evaluator, asked)
-            ends = _ends(writer, asked)
-            is_unbounded = _require_safe_lifting(evaluator, asked, not writer.storm)
+            _require_bounded_rewards(evaluator, stated)
+            ends = _ends(writer, stated)
+            is_unbounded = _require_safe_lifting(evaluator, stated, not writer.storm)
         except Unsupported as refusal:
             lines.append(f"// Left out: {refusal.reason}")
-            notes.append(f"{asked.text} is left out of the properties for {tool}: {refusal.reason}")
+            notes.append(f"{stated.text} is left out of the properties for {tool}: {refusal.reason}")
             continue
         has_unbounded |= is_unbounded
-        if not writer.storm and any(_has_several_nexts(query, model.stages) for query in asked.queries):
+        if not writer.storm and any(_has_several_nexts(query, model.stages) for query in stated.queries):
             lines.append(f"// Needs {EPSILON}, or PRISM may stop before the last step.")
             needs_epsilon = True
-        if (kept := guarantee_of_answer(model._guarantee, asked, certified=not is_unbounded)) != model._guarantee:
+        if (kept := guarantee_of_answer(model._guarantee, stated, certified=not is_unbounded)) != model._guarantee:
             lines.append(f"// Guarantee of this property: {in_words(kept)}.")
         for end, (formula, mode, product) in ends.items():
             wanted = end if len(properties) == 1 else f"{end}_{number}"

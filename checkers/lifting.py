@@ -70,7 +70,7 @@ def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | N
 
 
 def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str | None:
-    """For a problem with no memory, over all stages of the model."""
+    """Why Storm and PRISM would fail on a problem with no automaton, over all stages of the model, if they would."""
     if problem.accrual is Accrual.TOTAL:
         return "Storm and PRISM take no total reward on an interval model"
     if isinstance(problem.path, GeneralLtl):

@@ -33,10 +33,10 @@ _NOT_FOUND = f"PRISM was not found. Put 'prism' on PATH, or name it with --prism
 
 def find_prism(settings: Settings) -> str | None:
     named = os.fspath(settings.prism or os.environ.get(SETTING, ""))
-    found = shutil.which(named or "prism")
-    if named and not found:
+    program = shutil.which(named or "prism")
+    if named and not program:
         raise InputError(f"PRISM was set to {named!r}, and that is not a program. Name its bin/prism script.")
-    return found and str(Path(found).absolute())
+    return program and str(Path(program).absolute())
 
 
 def missing(settings: Settings) -> str | None:
@@ -44,7 +44,7 @@ def missing(settings: Settings) -> str | None:
 
 
 def cumulative_text(steps: int) -> str:
-    """On an interval model PRISM refuses C<=k, and this means the same."""
+    """A path that means C<=k, which PRISM refuses on an interval model."""
     return "X " * steps + "true" if steps else "F true"
 
 
@@ -61,7 +61,7 @@ def heap_argument(model: IMDP) -> str:
 
 
 def heap_environment(model: IMDP, others: str = "") -> dict[str, str]:
-    """On Windows, prism.bat ignores -javamaxmem. Java itself reads this variable, after its command line."""
+    """The variable that sets Java's heap, since on Windows prism.bat ignores -javamaxmem."""
     return {_JAVA_OPTIONS: f"{others} -Xmx{heap_argument(model)}".lstrip()}
 
 
@@ -151,7 +151,7 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
     batches = [(list(problems), settings.precision / 1000)]
     if any(map(_is_written_with_nexts, bounded)):
         batches = [(bounded, _EXACTLY), (unbounded, settings.precision / 1000)]
-    found: dict[Problem, Floats] = {}
+    vectors: dict[Problem, Floats] = {}
     for batch, epsilon in (pair for pair in batches if pair[0]):
-        found |= zip(batch, _vectors(program, model, batch, epsilon, settings.timeout), strict=True)
-    return [enclose(model, problem, found[problem], settings) for problem in problems]
+        vectors |= zip(batch, _vectors(program, model, batch, epsilon, settings.timeout), strict=True)
+    return [enclose(model, problem, vectors[problem], settings) for problem in problems]

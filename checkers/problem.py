@@ -28,7 +28,7 @@ MIN, MAX = Direction.MIN, Direction.MAX
 
 
 def next_text(goal: str, times: int, for_storm: bool) -> str:
-    """On an interval model Storm takes no repeated X, and PRISM no lower step bound."""
+    """X that many times. On an interval model Storm takes no repeated X, and PRISM no lower step bound."""
     return f"F[{times},{times}] {goal}" if for_storm and times > 1 else "X " * times + goal
 
 
@@ -254,8 +254,8 @@ def step_error(model: IMDP, longest: int | None = None) -> float:
     Intervals that are only round-off count too, so that a bound against one adversary holds against any.
     """
     longest = longest or int(np.diff(model._transitions.entry_offsets).max())
-    own = ((7 if longest >= model.states - 1 else 2) * longest + 10) * float(np.finfo(np.float64).eps)
-    return model.stages * (own + (model._round_off_width or 0))
+    per_stage = ((7 if longest >= model.states - 1 else 2) * longest + 10) * float(np.finfo(np.float64).eps)
+    return model.stages * (per_stage + (model._round_off_width or 0))
 
 
 def reward_for(model: IMDP, problem: Problem) -> rewards.Reward:
@@ -264,12 +264,12 @@ def reward_for(model: IMDP, problem: Problem) -> rewards.Reward:
     reward = reward_of(model, problem.reward)
     if reward.beyond is None or model.grid is None:
         return reward
-    by_state, cells, own = reward.by_state.copy(), model.grid.size, own_states(model)
+    by_state, cells, states = reward.by_state.copy(), model.grid.size, own_states(model)
     if problem.at_last_step:  # A run that has stopped has no state at that step, so it may have any.
         within = by_state[0, :cells].min(), by_state[1, :cells].max()
-        by_state[:, cells:own] = np.array(rewards.capped(reward.beyond, within))[:, None]
+        by_state[:, cells:states] = np.array(rewards.capped(reward.beyond, within))[:, None]
     elif problem.steps is None:
-        by_state[:, cells:own] = by_state[:, cells:own].clip(0)
+        by_state[:, cells:states] = by_state[:, cells:states].clip(0)
     return replace(reward, by_state=by_state)
 
 

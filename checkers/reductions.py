@@ -46,7 +46,7 @@ class Product:
 
 
 def _rows(model: IMDP, origins: Ints, memories: Ints, is_live: Mask, following: Ints) -> tuple[Transitions, Ints, Mask]:
-    """With the model's choice behind each row, and whether it is live. A state that is not absorbs."""
+    """The product's rows, the model's choice behind each, and whether it is live. Other states absorb."""
     table = model._transitions
     counts = np.where(is_live, np.diff(table.choice_offsets)[origins], 1)
     choices, is_live = ranges(table.choice_offsets[origins], counts), np.repeat(is_live, counts)
@@ -62,27 +62,27 @@ def _rows(model: IMDP, origins: Ints, memories: Ints, is_live: Mask, following: 
 
 
 def product_of(model: IMDP, problem: Problem) -> Product:
-    """It has no stages. Between two steps of the system, the memory reads nothing."""
-    memory, own = problem.automaton, own_states(model)
+    """The product with the problem's automaton. It has no stages, and reads nothing between two steps."""
+    memory, states = problem.automaton, own_states(model)
     assert memory is not None
     every = np.arange(len(memory.table))
     require_memory(20 * len(every) * model.states, f"The product with an automaton of {len(every)} states")
-    update = np.hstack([memory.after(every), np.tile(every[:, None], model.states - own)])
+    update = np.hstack([memory.after(every), np.tile(every[:, None], model.states - states)])
     goes_on = memory.entered.any(axis=1) & (every < memory.live)
-    exists = np.hstack([memory.entered[:, memory.letters], np.tile(goes_on[:, None], model.states - own)])
+    exists = np.hstack([memory.entered[:, memory.letters], np.tile(goes_on[:, None], model.states - states)])
     origins, memories = np.nonzero(exists.T)
     numbers = np.full(exists.shape, -1, np.int32)
     numbers[memories, origins] = np.arange(len(origins))
     following, is_live = numbers[update, np.arange(model.states)], memories < memory.live
     table, choices, is_live_choice = _rows(model, origins, memories, is_live, following)
-    initial, nowhere = np.isin(np.arange(len(origins)), following[0, :own]), np.zeros(len(origins), bool)
+    initial, nowhere = np.isin(np.arange(len(origins)), following[0, :states]), np.zeros(len(origins), bool)
     product = IMDP(table, model._choice_actions[choices], model.actions, labels={}, initial=initial, unknown=nowhere)
     if problem.reward is not None:
         reward = reward_for(model, problem)
         own_reward = Reward(reward.by_state[:, origins] * is_live, reward.by_choice[:, choices] * is_live_choice)
         product = with_rewards(product, {problem.reward: own_reward})
     plain = problem.with_path(Until(is_live, memories == memory.acceptance.accepting))
-    return Product(product, plain, numbers, origins, following[0, :own])
+    return Product(product, plain, numbers, origins, following[0, :states])
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,9 @@ class OwnStates:
 
     @classmethod
     def of(cls, model: IMDP) -> "OwnStates":
-        own = own_states(model)
-        labels, cut = ({name: mask[:own] for name, mask in masks.items()} for masks in (model.labels, model.cut))
-        return cls(own, labels, cut, model.unknown[:own], model.initial[:own])
+        states = own_states(model)
+        labels, cut = ({name: mask[:states] for name, mask in masks.items()} for masks in (model.labels, model.cut))
+        return cls(states, labels, cut, model.unknown[:states], model.initial[:states])
 
 
 def in_stages(model: IMDP, problem: Problem) -> Problem:
@@ -117,7 +117,7 @@ def in_stages(model: IMDP, problem: Problem) -> Problem:
 
 
 def with_own_rewards(model: IMDP, problems: Sequence[Problem]) -> IMDP:
-    """For another checker: with just the reward of each problem, as the adversary picks it, named r0, r1, ..."""
+    """The model with just the reward of each problem, as the adversary picks it, named r0, r1, ..."""
     ends = {
         f"r{number}": reward_for(model, problem).end(problem.adversary is MAX)
         for number, problem in enumerate(problems)
@@ -127,9 +127,9 @@ def with_own_rewards(model: IMDP, problems: Sequence[Problem]) -> IMDP:
 
 
 def on_own_states(model: IMDP, solution: Solution) -> Solution:
-    own = own_states(model)
-    choices = None if solution.choices is None else solution.choices[:: model.stages, :own]
-    return replace(solution, lower=solution.lower[:own], upper=solution.upper[:own], choices=choices)
+    states = own_states(model)
+    choices = None if solution.choices is None else solution.choices[:: model.stages, :states]
+    return replace(solution, lower=solution.lower[:states], upper=solution.upper[:states], choices=choices)
 
 
 class Outside(NamedTuple):

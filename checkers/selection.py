@@ -39,9 +39,9 @@ def choose(name: str, properties: Sequence[Property]) -> tuple[str, str]:
     """The checker and the reason for it."""
     if name == "auto":
         return "bundled", "it is the fastest, and certifies every result"
-    queries = [query for asked in properties for query in asked.queries]
+    queries = [query for formula in properties for query in formula.queries]
     helps = {
-        "the strategy is": any(asked.query and asked.query.direction for asked in properties),
+        "the strategy is": any(formula.query and formula.query.direction for formula in properties),
         "the steps before a lower bound are": any(query.path.delay for query in queries),
         "any reward over steps that it does not take is": any(isinstance(query.path, Span) for query in queries),
     }
@@ -49,13 +49,13 @@ def choose(name: str, properties: Sequence[Property]) -> tuple[str, str]:
     return name, "; ".join(["asked for by name", *notes])
 
 
-def has_general_ltl(asked: Property) -> bool:
-    return any(isinstance(query.path, LtlPath) and not query.path.is_cosafe for query in asked.queries)
+def _has_general_ltl(formula: Property) -> bool:
+    return any(isinstance(query.path, LtlPath) and not query.path.is_cosafe for query in formula.queries)
 
 
-def for_property(asked: Property, name: str, reason: str) -> tuple[str, str]:
+def for_property(formula: Property, name: str, reason: str) -> tuple[str, str]:
     """The checker that answers one property, if that one was chosen for all."""
-    if name == "prism" or not has_general_ltl(asked):
+    if name == "prism" or not _has_general_ltl(formula):
         return name, reason
     return "prism", "only it takes LTL that is neither co-safe nor safety"
 
@@ -73,14 +73,14 @@ class NamedChecker:
             return tool.solve(model, problems, self.settings)
         if any(leaves_out_mass(model, problem) for problem in problems):
             raise InputError(f"{name} cannot answer this: {WHY_INFINITE}. Use the bundled checker.")
-        found, plain = {}, [problem for problem in problems if problem.automaton is None]
+        solved, plain = {}, [problem for problem in problems if problem.automaton is None]
         if plain:
             solutions = tool.solve(model, [in_stages(model, problem) for problem in plain], self.settings)
-            found = {problem: on_own_states(model, one) for problem, one in zip(plain, solutions, strict=True)}
+            solved = {problem: on_own_states(model, one) for problem, one in zip(plain, solutions, strict=True)}
         for problem in (problem for problem in problems if problem.automaton):
             product = product_of(model, problem)
-            found[problem] = product.back(*tool.solve(product.model, [product.problem], self.settings))
-        return [found[problem] for problem in problems]
+            solved[problem] = product.back(*tool.solve(product.model, [product.problem], self.settings))
+        return [solved[problem] for problem in problems]
 
     def _solved(self, problems: Sequence[Problem]) -> list[Solution]:
         """What it does not take goes to the one that does, as `choose` and `for_property` say."""
@@ -88,11 +88,11 @@ class NamedChecker:
             problem: next(name for name in (self.name, "bundled", "prism") if CHECKERS[name].takes(self.model, problem))
             for problem in problems
         }
-        found: dict[Problem, Solution] = {}
+        solved: dict[Problem, Solution] = {}
         for name in dict.fromkeys(tools.values()):
-            own = [problem for problem in problems if tools[problem] == name]
-            found |= zip(own, self._by(name, own), strict=True)
-        return [found[problem] for problem in problems]
+            batch = [problem for problem in problems if tools[problem] == name]
+            solved |= zip(batch, self._by(name, batch), strict=True)
+        return [solved[problem] for problem in problems]
 
     def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
         # A problem that wants a strategy comes last, and so stands for its twin that does not.
@@ -108,10 +108,10 @@ class NamedChecker:
         return [self._known[problem.key] for problem in problems]
 
 
-def guarantee_of_answer(guarantee: Guarantee | None, asked: Property, certified: bool) -> Guarantee | None:
+def guarantee_of_answer(guarantee: Guarantee | None, formula: Property, certified: bool) -> Guarantee | None:
     if guarantee is None:
         return None
-    if any(query.adversary for query in asked.queries):
+    if any(query.adversary for query in formula.queries):
         return guarantee.lost(
             "with both directions named, a value is one end of the system's range, and does not enclose its "
             "probability. P, Pmax and Pmin give both ends"
@@ -137,15 +137,15 @@ def _require_reward(evaluator: ModelEvaluator, query: Query) -> None:
             )
 
 
-def require_rewards(evaluator: ModelEvaluator, asked: Property) -> None:
-    """Raises Unsupported."""
-    for query in (query for query in sorted(asked.queries, key=nesting) if query.reward is not None):
+def require_rewards(evaluator: ModelEvaluator, formula: Property) -> None:
+    """Raise Unsupported if a reward is unreadable, or negative where it must not be."""
+    for query in (query for query in sorted(formula.queries, key=nesting) if query.reward is not None):
         _require_reward(evaluator, query)
 
 
-def require_answerable(evaluator: ModelEvaluator, asked: Property, checker: str, settings: Settings) -> None:
-    """Raises Unsupported. `checker` is as the user named it."""
-    for query in sorted(asked.queries, key=nesting):
+def require_answerable(evaluator: ModelEvaluator, formula: Property, checker: str, settings: Settings) -> None:
+    """Raise Unsupported if no checker may answer the property. `checker` is as the user named it."""
+    for query in sorted(formula.queries, key=nesting):
         if query.reward is not None:
             _require_reward(evaluator, query)
         if not isinstance(query.path, LtlPath):

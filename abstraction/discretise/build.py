@@ -72,7 +72,7 @@ class Models:
         return not len(cells) or bool(self.flat.rows(0, cells).lower.sum() < _TELLING_MASS * len(cells))
 
     def worthwhile(self, form: str) -> IMDP:
-        """For a run that can do without one. Raises TooLarge if none is worth its cost."""
+        """A model for a run that can do without one. Raises TooLarge if none repays its cost."""
         if form != "auto" or not self._is_wasteful():
             return self.of_form(form)
         if self.staged and (staged := self._in_stages())[0] <= _LARGE:
@@ -114,7 +114,7 @@ def _by_action(partition: Partition, kernel: TransitionKernel, by_step: Floats, 
 
 
 def _without_data(partition: Partition, kernel: TransitionKernel) -> Mask | None:
-    """With switching, where most of a step is not known."""
+    """By cell and action, whether data is lacking. With switching, that is where most of a step is not known."""
     lacking = kernel.without_data
     return None if lacking is None else _by_action(partition, kernel, lacking.astype(np.float64), 1) > 0.5
 

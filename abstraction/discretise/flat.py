@@ -24,14 +24,12 @@ _SPARSE_TAIL = 6.4e-14
 # An exit with no end is cut off where this much is left, 9 deviations out. A dense row adds that to every entry.
 EXIT_TAIL = 2.3e-19
 # A sparse row leaves entries below the first to `unknown`. Below the second, a double has lost digits.
-_NEGLIGIBLE, _TINY = 1e-14, 1e-300
+_LEAST_SPARSE_ENTRY, _LEAST_EXACT_ENTRY = 1e-14, 1e-300
 # It covers the sum of a row's entries, for rows of up to a few thousand.
-_ROUND_OFF = 1e-12
+_ROW_SUM_ERROR = 1e-12
 # Rows that reach this share of the cells are no larger if dense, since those need no list of targets.
 _DENSE_SHARE = 0.7
 _CELLS_AT_ONCE = 10_000
-
-_ROUND_OFF = 1e-12
 # Nine to a side in a plane. Each point costs as much as a row.
 _MOST_POINTS_PER_CELL = 81
 
@@ -67,28 +65,30 @@ class _WithinScales(AxisLaw):
         return (least - self.error).clip(0), np.minimum(most + self.error, 1)
 
 
-def within_scales(law: Law, scale: Scale, lows: Floats, highs: Floats) -> Law:
-    """Its rows are those closed boxes."""
+def _within_scales(law: Law, scale: Scale, lows: Floats, highs: Floats) -> Law:
+    """The law under any scale in each of those closed boxes, with a row for each."""
     assert law.marginals is not None
     along = zip(law.marginals, scale.varies, *(ends.T[..., None] for ends in scale.over(lows, highs)), strict=True)
-    return Independent(tuple(_WithinScales(own, *ends) if varies else own for own, varies, *ends in along))
+    return Independent(
+        tuple(_WithinScales(marginal, *ends) if varies else marginal for marginal, varies, *ends in along)
+    )
 
 
 class Term(NamedTuple):
-    """With that `weight`, a number or one for each row, a step is a mean in the `hull` plus noise of that `law`.
+    """A step with that `weight`, a number or one for each row: one of the `means` plus noise of that `law`.
 
     The weight may be greater by as much as `spare`.
     """
 
     weight: Floats | float
-    hull: IntervalEnclosure
+    means: IntervalEnclosure
     law: Law
     spare: float = 0.0
 
 
 def _reached(terms: Sequence[Term], tail: float) -> Bounds:
-    """For each row, the box that its steps stay in, but for that tail along each axis."""
-    boxes = np.array([np.array([hull.low, hull.high]) + law.reach(tail)[:, None] for _, hull, law, _ in terms])
+    """The box that each row's steps stay in, but for that tail along each axis."""
+    boxes = np.array([np.array([means.low, means.high]) + law.reach(tail)[:, None] for _, means, law, _ in terms])
     return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
 
 
@@ -101,25 +101,25 @@ def enclosed_rows(grid: Grid, borders: Borders, terms: Sequence[Term], dense: bo
     window = Window.covering(targets, *((-everywhere, everywhere) if dense else _reached(terms, _SPARSE_TAIL)))
     edges, inside = window.edges, np.array([along[[0, -1]] for along in half_open(targets)])
     (lower, upper), staying = np.zeros((2, len(first), window.size)), np.zeros((2, len(first)))
-    slack = _ROUND_OFF * (len(terms) > 1)  # A weight of nearly 1 must leave room for the others.
+    slack = _ROW_SUM_ERROR * (len(terms) > 1)  # A weight of nearly 1 must leave room for the others.
     unplaced = np.zeros(len(first))
-    for weight, hull, law, spare in terms:
-        least, most = law.masses(edges, hull)
+    for weight, means, law, spare in terms:
+        least, most = law.masses(edges, means)
         lower += np.reshape(weight, (-1, 1)) * (1 - slack) * least
         upper += np.reshape(weight + spare, (-1, 1)) * (1 + slack) * most
-        least, most = law.mass_within(inside, hull)
+        least, most = law.mass_within(inside, means)
         staying += [weight * least, (weight + spare) * (most + law.unplaced)]
         unplaced += (weight + spare) * law.unplaced
-    lower[lower < _TINY], rest = 0, unplaced
+    lower[lower < _LEAST_EXACT_ENTRY], rest = 0, unplaced
     if dense:
-        upper = np.maximum(upper, _TINY) + (0 if targets is grid else len(grid.axes) * EXIT_TAIL)
+        upper = np.maximum(upper, _LEAST_EXACT_ENTRY) + (0 if targets is grid else len(grid.axes) * EXIT_TAIL)
     elif not all(term.law.is_bounded for term in terms):
-        dropped = upper < _NEGLIGIBLE
+        dropped = upper < _LEAST_SPARSE_ENTRY
         rest += sum(axis.error - MASS_ERROR for term in terms for axis in term.law.marginals or ())
         rest += len(grid.axes) * _SPARSE_TAIL + (upper * dropped).sum(axis=1)
         upper[dropped] = lower[dropped] = 0
-    least = np.maximum(1 - staying[1], 1 - upper.sum(axis=1) - rest) - _ROUND_OFF
-    most = np.minimum(1 - staying[0], 1 - lower.sum(axis=1)) + _ROUND_OFF
+    least = np.maximum(1 - staying[1], 1 - upper.sum(axis=1) - rest) - _ROW_SUM_ERROR
+    most = np.minimum(1 - staying[0], 1 - lower.sum(axis=1)) + _ROW_SUM_ERROR
     return Rows.of(targets, window.targets, (lower, upper), (least, most), rest).landed(unrolled)
 
 
@@ -127,10 +127,10 @@ def _terms(grid: Grid, kernel: TransitionKernel, action: int, cells: Ints) -> li
     terms = []
     for branch in kernel.branches[action]:
         low, high, mixed = branch.mean.hull(cells)
-        hull = IntervalEnclosure(*kernel.borders.edges.with_round_off(low, high, span_of(branch.laws)), mixed)
+        means = IntervalEnclosure(*kernel.borders.edges.with_round_off(low, high, span_of(branch.laws)), mixed)
         for law, weight in branch.mixture(grid.centres[cells]):
-            own = within_scales(law, branch.scale, grid.lows[cells], grid.highs[cells]) if branch.scale else law
-            terms.append(Term(weight, hull, own, branch.spare))
+            scaled = _within_scales(law, branch.scale, grid.lows[cells], grid.highs[cells]) if branch.scale else law
+            terms.append(Term(weight, means, scaled, branch.spare))
     return terms
 
 
@@ -162,7 +162,7 @@ def enclosing_source(grid: Grid, kernel: TransitionKernel) -> RowSource:
 
 
 def _ranges(branch: Branch, points: Floats, means: Floats, edges: list[Floats], shape: list[int]) -> Floats:
-    """Over each cell's points, a lattice of that shape: the least and the most of each mass, and last of leaving."""
+    """The least and the most of each mass, and last of leaving, over each cell's lattice of points."""
     cells, per_cell, dimension = points.shape
     states, means = points.reshape(-1, dimension), means.reshape(-1, dimension)
     edges, (first, *others) = [np.repeat(along, per_cell, axis=0) for along in edges], branch.mixture(states)
@@ -175,7 +175,7 @@ def _ranges(branch: Branch, points: Floats, means: Floats, edges: list[Floats], 
 
 
 def _reached_from_points(branch: Branch, points: Floats, least: Floats, most: Floats) -> Bounds:
-    """For each cell, the box that holds all steps from its points, given the range of the mean at each."""
+    """The box that holds all steps from each cell's points, given the range of the mean at each."""
     spans = [law.span_at(points.reshape(-1, points.shape[2])) for law in branch.laws]
     low, high = (np.reshape(end, (-1, points.shape[2])) for end in (least, most))
     low, high = np.min([low + span[0] for span in spans], axis=0), np.max([high + span[1] for span in spans], axis=0)
@@ -206,7 +206,7 @@ def _pointwise_rows(
         near = [along[crossed] for along in window.edges]
         by_side = np.array([_ranges(branch, points[crossed], side, near, shape) for side in sides])
         lower[crossed], upper[crossed] = by_side[:, 0].min(axis=0), by_side[:, 1].max(axis=0)
-    outside = lower[:, -1] - _ROUND_OFF, upper[:, -1] + _ROUND_OFF
+    outside = lower[:, -1] - _ROW_SUM_ERROR, upper[:, -1] + _ROW_SUM_ERROR
     return Rows.of(unrolled.grid, window.targets, (lower[:, :-1], upper[:, :-1]), outside).landed(unrolled)
 
 
@@ -231,7 +231,7 @@ def _width(grid: Grid, branches: Sequence[Branch], cells: Ints) -> int:
 
 
 def pointwise_source(grid: Grid, kernel: TransitionKernel) -> RowSource:
-    """For one branch to an action, whose noise has a kernel estimate."""
+    """The rows of a kernel with one branch to an action, whose noise has a kernel estimate."""
     tried = cells_to_try(grid, kernel)
     pieces = np.max([_pieces(grid, kernel.branches[action][0], cells) for action, cells in tried], axis=0).tolist()
     width = max(_width(grid, kernel.branches[action], cells) for action, cells in tried)

@@ -11,11 +11,11 @@ from abstraction.imdp.rows import Rows, RowSource
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, offsets_of, owners
 from abstraction.space.modes import Switching, Weight
 
-_ROUND_OFF = 1e-14  # Of a product with a weight, and of a sum of a few weights.
+_WEIGHT_ERROR = 1e-14  # Of a product with a weight, and of a sum of a few weights.
 
 
 class Taken(NamedTuple):
-    """In some `rows`, a `step` from those continuous `cells` to the mode `target` has a weight from `least` to `most`.
+    """A `step` from those continuous `cells` to the mode `target`, with a weight from `least` to `most` in `rows`.
 
     A step of None may lead anywhere.
     """
@@ -36,7 +36,7 @@ def _weights(partition: Partition, weight: Weight, cells: Ints, at_centres: bool
         return (weight(partition.grid.centres[cells]),) * 2
     lows, highs = partition.closed_cells
     least, most = weight.over(lows[cells], highs[cells])
-    return least * (1 - _ROUND_OFF * (least < 1)), np.minimum(most * (1 + _ROUND_OFF), 1)
+    return least * (1 - _WEIGHT_ERROR * (least < 1)), np.minimum(most * (1 + _WEIGHT_ERROR), 1)
 
 
 def _switches(
@@ -47,15 +47,15 @@ def _switches(
         yield Taken(np.arange(len(cells)), cells, np.ones(len(cells)), np.ones(len(cells)), 0, action)
         return
     centres = whole_of(partition).grid.centres[cells]
-    modes, own = switching.modes.of(centres), partition.grid.locate(centres[:, switching.modes.continuous])
+    modes, continuous = switching.modes.of(centres), partition.grid.locate(centres[:, switching.modes.continuous])
     for mode in np.unique(modes).tolist():
         rows = np.flatnonzero(modes == mode)
         left = np.ones(len(rows))
         for weight, target, step in switching.switches[action][mode]:
-            least, most = _weights(partition, weight, own[rows], at_centres)
+            least, most = _weights(partition, weight, continuous[rows], at_centres)
             left -= most
-            yield Taken(rows, own[rows], least, most, target, step)
-        yield Taken(rows, own[rows], 0 * left, np.where(left > _ROUND_OFF, left, 0), 0, None)
+            yield Taken(rows, continuous[rows], least, most, target, step)
+        yield Taken(rows, continuous[rows], 0 * left, np.where(left > _WEIGHT_ERROR, left, 0), 0, None)
 
 
 def steps_taken(
@@ -84,7 +84,7 @@ def steps_taken(
 def averaged(
     part: ContinuousPartition, switching: Switching, values: Floats, without_data: Mask | None, unknown: float
 ) -> Floats:
-    """From `values` by continuous cell and step, and one for an `unknown` step, to values by cell and action."""
+    """Values by cell and action, from `values` by continuous cell and step, and one for an `unknown` step."""
     whole = part.whole
     total = np.zeros(whole.grid.size * len(whole.actions))
     for one in steps_taken(part, switching, without_data, np.arange(whole.grid.size), at_centres=True):
@@ -96,19 +96,19 @@ def _rows(
     part: ContinuousPartition, switching: Switching, steps: RowSource, at_centres: bool, action: int, cells: Ints
 ) -> Rows:
     entries: list[tuple[Ints, Ints, Floats, Floats]] = []
-    for rows, own, least, most, target, step in steps_taken(
+    for rows, continuous, least, most, target, step in steps_taken(
         part, switching, steps.without_data, cells, [action], at_centres
     ):
         if step is None:
             entries.append((rows, np.full(len(rows), part.whole.known_states), least, most))
             continue
-        found = steps.rows(step, own)
-        owner, targets = owners(offsets_of(found.lengths)), part.states[target, found.targets]
-        entries.append((rows[owner], targets, least[owner] * found.lower, most[owner] * found.upper))
+        stepped = steps.rows(step, continuous)
+        owner, targets = owners(offsets_of(stepped.lengths)), part.states[target, stepped.targets]
+        entries.append((rows[owner], targets, least[owner] * stepped.lower, most[owner] * stepped.upper))
     return Rows.gathered(len(cells), *map(np.concatenate, zip(*entries, strict=True)))
 
 
 def switched_source(part: ContinuousPartition, switching: Switching, steps: RowSource, at_centres: bool) -> RowSource:
     """`steps` has the rows of the continuous steps."""
-    targets = max(len({switch.target for switch in own}) for by_mode in switching.switches for own in by_mode)
+    targets = max(len({switch.target for switch in switches}) for by_mode in switching.switches for switches in by_mode)
     return RowSource(partial(_rows, part, switching, steps, at_centres), steps.width * max(targets, 1), steps.effort)

@@ -36,11 +36,13 @@ _CUBIC_UP_TO = 3  # Parents. With more, the fit so far is quadratic.
 
 def coupled_in(noise: Floats, risk: float = FALSE_FIND) -> Mask:
     """The pairs of axes on which those draws are seen to depend on each other."""
-    noisy, found = np.flatnonzero(np.ptp(noise, axis=0) > 0), np.eye(noise.shape[1], dtype=bool)
+    noisy, coupled = np.flatnonzero(np.ptp(noise, axis=0) > 0), np.eye(noise.shape[1], dtype=bool)
     pairs = list(combinations(noisy.tolist(), 2))
     for first, second in pairs if not look_independent(noise[:, noisy], risk) else ():
-        found[first, second] = found[second, first] = not look_independent(noise[:, [first, second]], risk / len(pairs))
-    return found
+        coupled[first, second] = coupled[second, first] = not look_independent(
+            noise[:, [first, second]], risk / len(pairs)
+        )
+    return coupled
 
 
 def _named(expressions: Sequence[Expression], axes: Sequence[str]) -> Mask:
@@ -65,12 +67,12 @@ def _parents(mode: Component | RecordedComponent, axes: Sequence[str], domain: F
     mean, scale = mode.mean, mode.scale if isinstance(mode, Component) else None
     if isinstance(mean, NonlinearMean):
         _require_zero_slopes(mean, domain)
-    found = (
+    parents = (
         _named(mean.expressions, axes)
         if isinstance(mean, EquationMean)
         else (mean.matrix if isinstance(mean, AffineMean) else mean.slope) != 0
     )
-    return found | _named(scale.expressions, axes) if scale else found
+    return parents | _named(scale.expressions, axes) if scale else parents
 
 
 def _effect(mode: Component | RecordedComponent, axis: int) -> object:
@@ -88,7 +90,7 @@ def _noise_on(mode: Component, axis: int) -> object:
 
 
 def dependence_of(modes: Sequence[Component | RecordedComponent], axes: Sequence[str], domain: Floats) -> Dependence:
-    """From the one part of each action."""
+    """The dependence of a stated model, from the one mixture component of each action."""
     coupled = [np.eye(len(axes), dtype=bool)]
     coupled += [one.covariance != 0 for one in modes if isinstance(one, Component) and one.covariance is not None]
     coupled += [coupled_in(one.draws) for one in {one.record for one in modes if isinstance(one, RecordedComponent)}]
@@ -110,7 +112,7 @@ class Part:
 
     @property
     def moves(self) -> Mask:
-        """For each axis of the scope."""
+        """Whether each axis of the scope takes its step."""
         return np.isin(self.scope, self.group)
 
     def whole(self, points: Floats) -> Floats:
@@ -119,7 +121,7 @@ class Part:
         return states
 
     def following(self, points: Floats, whole: Floats) -> Floats:
-        """From some points of the scope, given the next values of all axes."""
+        """The next states within the scope, from some of its points and the next values of all axes."""
         return np.where(self.moves, whole[:, self.scope], points)
 
     def square(self, matrix: Floats, resting: float) -> Floats:
@@ -177,7 +179,7 @@ def parents_at(system: System, action: int, states: Floats, seed: int) -> Mask:
         system.simulator(action)(np.where(is_changed, others, states), stream(seed, "dependence", 0))
         for is_changed in (np.zeros(axes, bool), *np.eye(axes, dtype=bool))
     )
-    return np.column_stack([_differs(before, own, system.domain) for own in after])
+    return np.column_stack([_differs(before, moved, system.domain) for moved in after])
 
 
 def noise_at(system: System, action: int, states: Floats, seed: int) -> Floats:
@@ -187,13 +189,16 @@ def noise_at(system: System, action: int, states: Floats, seed: int) -> Floats:
 
 
 def _coupled(noises: Sequence[Floats]) -> Mask:
-    """All actions together show a weak link that they share, and each apart one that the others dilute or cancel."""
+    """The pairs of axes whose noise is linked.
+
+    All actions together show a weak link that they share, and each apart one that the others dilute or cancel.
+    """
     apart = [coupled_in(noise, FALSE_FIND / len(noises)) for noise in noises if len(noises) > 1 and len(noise) > 2]
     return np.any([coupled_in(np.concatenate(noises)), *apart], axis=0)
 
 
 def by_twins(system: System, seed: int) -> Dependence | None:
-    """None if the noise does not repeat with the seed, so that all seems to depend on all."""
+    """The dependence that common random numbers show, or None if the noise does not repeat with the seed."""
     axes, actions, domain = len(system.axes), range(len(system.actions)), system.domain
     parents, noises, count = np.zeros((axes, axes), bool), [], max(_TWINS // len(actions), _FEWEST_TWINS)
     for action in actions:
@@ -207,7 +212,7 @@ def by_twins(system: System, seed: int) -> Dependence | None:
         return None
     states = states_to_try(domain, _TWINS // 4, stream(seed, "twin actions"))
     outcomes = [system.simulator(action)(states, stream(seed, "dependence", 0)) for action in actions]
-    effects = np.array([numbered(own[:, axis].tobytes() for own in outcomes) for axis in range(axes)])
+    effects = np.array([numbered(outcome[:, axis].tobytes() for outcome in outcomes) for axis in range(axes)])
     return Dependence(
         parents=parents,
         coupled=_coupled(noises),
@@ -223,14 +228,14 @@ def _left(features: Floats, values: Floats) -> Floats:
 def _evidence(known: Floats, parents: Floats, candidate: Floats, residuals: Floats) -> float:
     """The log of a p-value, by a score test that allows noise of any size: for the mean, and for that size."""
     added = _left(known, np.column_stack([candidate, candidate**2, candidate**3, candidate[:, None] * parents]))
-    found = []
-    for own in (residuals, _left(known, np.abs(residuals))):
-        scores = added * own[:, None]
+    log_p_values = []
+    for target in (residuals, _left(known, np.abs(residuals))):
+        scores = added * target[:, None]
         statistic = scores.sum(axis=0) @ np.linalg.pinv(scores.T @ scores, 1e-10, hermitian=True) @ scores.sum(axis=0)
         # The linear term alone is the likeliest, and tells a weak link best.
         linear = scores[:, 0].sum() ** 2 / max(scores[:, 0] @ scores[:, 0], 1e-300)
-        found += [chi2.logsf(statistic, added.shape[1]), chi2.logsf(linear, 1)]
-    return float(min(found))
+        log_p_values += [chi2.logsf(statistic, added.shape[1]), chi2.logsf(linear, 1)]
+    return float(min(log_p_values))
 
 
 def _regressed(arguments: Floats, values: Floats, first: int, risk: float) -> tuple[list[int], Floats]:
@@ -248,7 +253,10 @@ def _regressed(arguments: Floats, values: Floats, first: int, risk: float) -> tu
 
 
 def by_regression(system: System, logs: Sequence[Log]) -> Dependence:
-    """There is a log for each action, or one for all levels of the inputs. Each axis is taken to depend on itself."""
+    """The dependence that regression shows. Each axis is taken to depend on itself.
+
+    There is a log for each action, or one for all levels of the inputs.
+    """
     axes, noises = len(system.axes), []
     acting = np.zeros((axes, logs[0].regressors.shape[1]), bool)
     for data in logs:
@@ -265,7 +273,7 @@ def by_regression(system: System, logs: Sequence[Log]) -> Dependence:
         noises += [noise[taken == action] for action in np.unique(taken)]
     effects: Ints = np.tile(np.arange(len(system.actions)), (axes, 1))
     if system.inputs:
-        effects = np.array([numbered(map(tuple, system.inputs.values[:, own].tolist())) for own in acting[:, axes:]])
+        effects = np.array([numbered(map(tuple, system.inputs.values[:, acts].tolist())) for acts in acting[:, axes:]])
     return Dependence(
         parents=acting[:, :axes],
         coupled=_coupled(noises),

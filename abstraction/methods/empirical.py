@@ -39,7 +39,7 @@ _SAMPLES_PER_CELL, _MOST_DEFAULT_SAMPLES = 10_000, 100_000_000
 _CELLS_TO_CROSS_CHECK = 500  # Pairs are compared in a Python loop, so only a sample of them is.
 _SLABS, _FALSE_ALARM = 32, 1e-6  # Slabs cap the memory. An alarm withdraws the guarantee, so few may be false.
 
-_ROUND_OFF = 1e-9
+_REACH_ERROR = 1e-9
 # On fewer cells a dense model is tiny anyway, and needs no `unknown`.
 _SMALLEST_SPARSE_GRID = 101
 
@@ -69,7 +69,7 @@ def _matrix(chunks: list[Chunk], grid: Grid, actions: int) -> sparse.csr_array:
     return sparse.csr_array((counts, np.divmod(keys, grid.size + 1)), (actions * grid.size, grid.size + 1))
 
 
-def typical_targets(system: System, grid: Grid, per_cell: int, seed: int) -> int:
+def _typical_targets(system: System, grid: Grid, per_cell: int, seed: int) -> int:
     """At least about how many cells a row will hit, from a few cells, so that a hopeless model is refused first."""
     cells = np.linspace(0, grid.size - 1, 4).astype(np.int64)
     states = np.repeat(grid.centres[cells], min(per_cell, CHUNK_ROWS // 8), axis=0)
@@ -107,7 +107,7 @@ def from_log(log: Log, grid: Grid) -> sparse.csr_array:
     return _matrix([(keys, np.ones(len(keys), dtype=np.int64))], grid, len(log.actions))
 
 
-def samples_per_cell(samples: int | None, grid: Grid) -> int:
+def _samples_per_cell(samples: int | None, grid: Grid) -> int:
     """`samples` counts over all cells. None takes the default."""
     samples = samples or min(_SAMPLES_PER_CELL * grid.size, _MOST_DEFAULT_SAMPLES)
     if samples < grid.size:
@@ -117,7 +117,7 @@ def samples_per_cell(samples: int | None, grid: Grid) -> int:
     return samples // grid.size
 
 
-def in_rows(model: IMDP, grid: Grid, actions: int) -> str | None:
+def _in_rows(model: IMDP, grid: Grid, actions: int) -> str | None:
     """Neighbouring cells share a face, so if the Lipschitz bound holds their intervals overlap."""
     some = spread_over(grid.size, _CELLS_TO_CROSS_CHECK)
     for axis, index in enumerate(np.unravel_index(some, grid.shape)):
@@ -133,7 +133,7 @@ def in_rows(model: IMDP, grid: Grid, actions: int) -> str | None:
 
 
 def _set_frequencies(counts: csr_array, grid: Grid) -> Floats:
-    """For each row, how often it ended in the part of the domain below, or above, each of some cuts along each axis."""
+    """How often each row ended in the part of the domain below, or above, each of some cuts along each axis."""
     frequencies = []
     for count, places in zip(grid.shape, np.unravel_index(np.arange(grid.size), grid.shape), strict=True):
         slabs = min(count, _SLABS)
@@ -143,7 +143,7 @@ def _set_frequencies(counts: csr_array, grid: Grid) -> Floats:
     return np.hstack(frequencies) / counts.sum(axis=1)[:, None]
 
 
-def in_counts(counts: csr_array, continuity: Continuity) -> str | None:
+def _in_counts(counts: csr_array, continuity: Continuity) -> str | None:
     """Between the centres of two cells, no set's probability can differ by more than the variation on the way.
 
     The margin is that of Dvoretzky, Kiefer and Wolfowitz, for two chains of sets along each axis of each row.
@@ -155,10 +155,13 @@ def in_counts(counts: csr_array, continuity: Continuity) -> str | None:
         frequencies = _set_frequencies(rows, grid).reshape(*grid.shape, -1)
         across = np.minimum(variation.on(grid) * (grid.highs - grid.lows).clip(1e-300), 2).reshape(*grid.shape, axes)
         for axis, count in (pair for pair in enumerate(grid.shape) if pair[0] not in discrete_axes(grid)):
-            own, change = np.moveaxis(frequencies, axis, 0), np.moveaxis(across[..., axis], axis, 0)
+            along, change = np.moveaxis(frequencies, axis, 0), np.moveaxis(across[..., axis], axis, 0)
             travelled = np.cumsum(change, axis=0) - change / 2
             for gap in 2 ** np.arange((count - 1).bit_length()):
-                seen, allowed = np.abs(own[gap:] - own[:-gap]).max(axis=-1) - margin, travelled[gap:] - travelled[:-gap]
+                seen, allowed = (
+                    np.abs(along[gap:] - along[:-gap]).max(axis=-1) - margin,
+                    travelled[gap:] - travelled[:-gap],
+                )
                 at = np.argmax(seen - allowed)
                 if seen.flat[at] > allowed.flat[at]:
                     cell = np.moveaxis(np.arange(grid.size).reshape(grid.shape), axis, 0).flat[at]
@@ -201,7 +204,7 @@ def _by_chebyshev(request: Request) -> Abstraction:
         samples = _samples_for(system, grid, options.error, request.steps, confidence)
     constants = request.constants()
     require_room(partition, grid.size)
-    per_cell = samples_per_cell(samples, grid)
+    per_cell = _samples_per_cell(samples, grid)
     counts = from_simulator(system, grid, per_cell, request.seed, workers)
 
     def model(half_width: float) -> IMDP:
@@ -257,7 +260,7 @@ class _CountedRows:
         if self.risk is not None:
             lower, upper = clopper_pearson(every, trials[:, None], self.risk)
             unseen = unseen_mass(listed.sum(axis=1), self.grid.size, trials, self.risk)
-        each, slip, unlisted = self.continuity.change(action, cells, targets, listed, self.reach * (1 + _ROUND_OFF))
+        each, slip, unlisted = self.continuity.change(action, cells, targets, listed, self.reach * (1 + _REACH_ERROR))
         rest = np.where(listed.sum(axis=1) < self.grid.size, unseen + unlisted, 0)
         bounds = (lower[:, :-1] - each) * listed, (upper[:, :-1] + each) * listed
         return Rows.of(self.grid, targets, bounds, (lower[:, -1] - slip, upper[:, -1] + slip), rest)
@@ -279,9 +282,9 @@ def _guarantee(system: System, continuity: Continuity, model: IMDP, counts: csr_
             f"The system has no density, since {system.why_no_density}. So empirical has no guarantee:{other} use npe "
             "or model."
         )
-    elif not system.from_log and (clash := in_counts(counts, continuity)):
+    elif not system.from_log and (clash := _in_counts(counts, continuity)):
         warn(f"The samples contradict the variation, so the result has no guarantee: {clash}. Raise it.")
-    elif clash := in_rows(model, continuity.grid, len(system.actions)):
+    elif clash := _in_rows(model, continuity.grid, len(system.actions)):
         warn(f"The samples contradict {continuity.name}, so the result has no guarantee: {clash}. Raise the bound.")
     else:
         return continuity.guarantee.kind
@@ -306,8 +309,8 @@ def build(request: Request) -> Abstraction:
     partition, system, workers, continuity = request.partition, request.system, request.workers, request.continuity()
     grid, logged, confidence = partition.grid, system.sampled_log, request.options.confidence
     if logged is None:
-        per_cell = samples_per_cell(request.options.samples, grid)
-        require_room(partition, typical_targets(system, grid, per_cell, request.seed))
+        per_cell = _samples_per_cell(request.options.samples, grid)
+        require_room(partition, _typical_targets(system, grid, per_cell, request.seed))
         counts = from_simulator(system, grid, per_cell, request.seed, workers)
     else:
         counts = from_log(logged, grid)

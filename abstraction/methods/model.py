@@ -23,7 +23,7 @@ from abstraction.system.equations import EquationMean
 
 # With no stated curvature the error falls only as the spacing, so a box gets many points: a few seconds' worth in all.
 _MOST_POINTS_PER_BOX, _MOST_POINTS = 300, 30_000_000
-_ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
+_RELATIVE_MEAN_ERROR = 64 * float(np.finfo(np.float64).eps)
 
 
 @contextmanager
@@ -75,7 +75,10 @@ class StatedMean(_Stated):
 
     def _at_corners(self, on: Lattice) -> Interpolant:
         mean, corners = self.function, np.array(self.function(on.corner_points()))
-        round_off, periods = _ROUND_OFF * mean.magnitude(on.boxes.domain, corners), self.partition.borders.edges.periods
+        round_off, periods = (
+            _RELATIVE_MEAN_ERROR * mean.magnitude(on.boxes.domain, corners),
+            self.partition.borders.edges.periods,
+        )
         if isinstance(mean, NonlinearMean):
             return Interpolant(corners=corners, round_off=round_off, periods=periods)
         constants = tuple((int(axis), float(mean.offset[axis])) for axis in np.flatnonzero(~mean.matrix.any(axis=1)))
@@ -97,11 +100,11 @@ class StatedMean(_Stated):
         if (pieces := mean.pieces_to_follow(highs - lows)) == 1:
             return self._at_corners(on).by_box(on), margin
         ends = (slice(None), *[slice(None, None, pieces)] * axes)
-        found = [cubes[ends].reshape(axes, 2**axes, -1).T for _, cubes, _ in mean.checked(lows, highs, pieces)]
-        return np.concatenate(found), margin
+        corners = [cubes[ends].reshape(axes, 2**axes, -1).T for _, cubes, _ in mean.checked(lows, highs, pieces)]
+        return np.concatenate(corners), margin
 
 
-class EnclosedMean(_Stated):
+class _EnclosedMean(_Stated):
     function: EquationMean
 
     def error(self, states: Floats) -> Floats:
@@ -113,7 +116,7 @@ class EnclosedMean(_Stated):
         corners = mean(points)
         return Interpolant(
             corners=corners,
-            round_off=_ROUND_OFF * np.abs(corners).max(axis=0),
+            round_off=_RELATIVE_MEAN_ERROR * np.abs(corners).max(axis=0),
             periods=np.zeros(len(mean.axes)),
             slack=mean.bending(on.boxes.lows, on.boxes.highs) + mean.round_off(points)[on.corners_of].max(axis=1),
             constants=mean.constants,
@@ -121,7 +124,7 @@ class EnclosedMean(_Stated):
 
 
 def enclosed(function: AffineMean | NonlinearMean | EquationMean, partition: Partition) -> Mean:
-    return EnclosedMean(function, partition) if isinstance(function, EquationMean) else StatedMean(function, partition)
+    return _EnclosedMean(function, partition) if isinstance(function, EquationMean) else StatedMean(function, partition)
 
 
 def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:

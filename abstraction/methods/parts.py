@@ -48,15 +48,15 @@ def _log_on(data: Log, part: Part) -> Log:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PartSystem(System):
-    """Its actions are those of the `whole` with the numbers in `origins`."""
+class _PartSystem(System):
+    """A system on a few axes, whose actions are those of the `whole` with the numbers in `origins`."""
 
     whole: System
     part: Part
     origins: Sequence[int]
 
     @classmethod
-    def of(cls, whole: System, part: Part, origins: Sequence[int], followed: Sequence[int]) -> "PartSystem":
+    def of(cls, whole: System, part: Part, origins: Sequence[int], followed: Sequence[int]) -> "_PartSystem":
         """Neither the axes that rest nor the `followed` ones leave the domain. A stated model must be no mixture."""
         actions, scope, dynamics, recorded = tuple(whole.actions[at] for at in origins), list(part.scope), None, None
         if whole.dynamics and not whole.recorded:
@@ -65,7 +65,7 @@ class PartSystem(System):
             modes = recorded_on([whole.recorded.modes[one][0] for one in actions], part)
             recorded = RecordedDynamics({one: (mode,) for one, mode in zip(actions, modes, strict=True)})
         logs = [whole.drawn[at] for at in origins] if len(whole.drawn) > 1 else whole.drawn
-        own = replace(
+        restricted = replace(
             whole,
             axes=tuple(whole.axes[at] for at in scope),
             domain=whole.domain[scope],
@@ -80,7 +80,7 @@ class PartSystem(System):
             log=None,
             ties={},
         )
-        return cls(**vars(own), whole=replace(whole, log=None, drawn=()), part=part, origins=origins)
+        return cls(**vars(restricted), whole=replace(whole, log=None, drawn=()), part=part, origins=origins)
 
     def inputs_at(self, action: int, states: Floats) -> Floats:
         return self.whole.inputs_at(self.origins[action], states)
@@ -94,15 +94,17 @@ class PartSystem(System):
         return replace(super().without_code(), whole=self.whole.without_code())  # type: ignore[call-arg]
 
 
-def part_of(request: Request, dependence: Dependence, group: Sequence[int], followed: Sequence[int] = ()) -> PartSystem:
-    """With the first action for each effect that actions have on the group."""
+def part_of(
+    request: Request, dependence: Dependence, group: Sequence[int], followed: Sequence[int] = ()
+) -> _PartSystem:
+    """The system on a group of axes, with the first action for each effect that actions have on it."""
     part = Part(list(group), dependence.scope_of(group), request.system.domain.mean(axis=1))
-    return PartSystem.of(
+    return _PartSystem.of(
         request.system, part, np.unique(dependence.effects_on(group), return_index=True)[1].tolist(), followed
     )
 
 
-def request_for(request: Request, system: PartSystem, regions: Mapping[str, Region]) -> Request:
+def _request_for(request: Request, system: _PartSystem, regions: Mapping[str, Region]) -> Request:
     """The `regions` are over the axes of that part."""
     grid, part = request.partition.grid, system.part
 
@@ -137,41 +139,41 @@ class Structure:
     def abstraction_of(
         self, group: Sequence[int], followed: Sequence[int], regions: Mapping[str, Region], parts: int
     ) -> Abstraction:
-        """With the other axes of its scope as disturbances, and no model. It is one of that many `parts`.
+        """The abstraction of a group, as one of that many `parts`: with disturbances for parents, and no model.
 
         Nothing is asked of those of its axes that are `followed`.
         """
         system = part_of(self.request, self.dependence, group, followed)
-        request = replace(request_for(self.request, system, regions), wants_model=False)
+        request = replace(_request_for(self.request, system, regions), wants_model=False)
         whole = self.method.build(replace(request, value_functions=request.value_functions * parts))
         resting, unasked = np.flatnonzero(~system.part.moves).tolist(), list(map(system.part.scope.index, followed))
         return discretised(whole.with_kernel(disturbances=resting, followed=unasked), request, request.options.form)
 
     def axes(self) -> list[AxisKernel]:
-        """Those of a stated model whose noise is independent across them, and of a fixed scale."""
-        found, count = [], len(self.dependence.parents)
+        """The kernel of each axis of a stated model, if its noise is independent across them and of a fixed scale."""
+        kernels, count = [], len(self.dependence.parents)
         for axis in range(count) if not self.is_sampled and len(self.dependence.groups()) == count else ():
             system = part_of(self.request, self.dependence, [axis])
-            kernel, scope = self.method.build(request_for(self.request, system, {})).kernel, list(system.part.scope)
+            kernel, scope = self.method.build(_request_for(self.request, system, {})).kernel, list(system.part.scope)
             assert kernel is not None
             if any(branch.scale for branch in kernel.every_branch):
                 return []
             laws = [(branch.laws[0].marginals or ())[scope.index(axis)] for branch in kernel.every_branch]
             means, effects = [branch.mean for branch in kernel.every_branch], self.dependence.effects_on([axis])
-            found.append(AxisKernel(axis=axis, scope=scope, effects=effects, means=means, laws=laws))
-        return found
+            kernels.append(AxisKernel(axis=axis, scope=scope, effects=effects, means=means, laws=laws))
+        return kernels
 
 
-def _with_stated(found: Dependence, stated: Mask | None, axes: Sequence[str], is_exact: bool) -> Dependence:
+def _with_stated(dependence: Dependence, stated: Mask | None, axes: Sequence[str], is_exact: bool) -> Dependence:
     """A statement may name links that are too weak to show."""
     if stated is None:
-        return found
-    for axis, parent in np.argwhere(found.parents & ~stated & (is_exact | ~np.eye(len(axes), dtype=bool))):
-        message = f"system.depends_on.{axes[axis]} lacks {axes[parent]}, on which it depends {found.source}."
+        return dependence
+    for axis, parent in np.argwhere(dependence.parents & ~stated & (is_exact | ~np.eye(len(axes), dtype=bool))):
+        message = f"system.depends_on.{axes[axis]} lacks {axes[parent]}, on which it depends {dependence.source}."
         if is_exact:
             raise InputError(message)
         warn(f"{message} It is added.")
-    return replace(found, parents=found.parents | stated)
+    return replace(dependence, parents=dependence.parents | stated)
 
 
 def _sampled(request: Request, method: Method, stated: Mask | None) -> tuple[Request, Dependence]:
@@ -181,15 +183,15 @@ def _sampled(request: Request, method: Method, stated: Mask | None) -> tuple[Req
     system = request.system
     if system.dependence:
         return request, system.dependence
-    if not system.from_log and not system.drawn and (found := by_twins(system, request.seed)):
-        return request, _with_stated(found, stated, system.axes, True)
+    if not system.from_log and not system.drawn and (dependence := by_twins(system, request.seed)):
+        return request, _with_stated(dependence, stated, system.axes, True)
     logs = samples_for(request)
     request = replace(request, system=replace(system, drawn=tuple(logs))) if method.fits_transitions else request
     return request, _with_stated(by_regression(system, logs), stated, system.axes, False)
 
 
 def structure_of(request: Request, method: Method, stated: Mask | None) -> tuple[Request, Structure | None]:
-    """None if it is of no use. The request comes back with any samples that were drawn. What is `stated` is tested."""
+    """The request with any samples that were drawn, and the structure if it is of use. The `stated` is tested."""
     system, is_sampled = request.system, method.samples(request.system)
     is_wanted = len(system.axes) >= (_FEWEST_SAMPLED_AXES if method.takes_samples else _FEWEST_AXES)
     if system.switching or system.discrete or system.copies or system.controller or system.additive:
@@ -203,15 +205,15 @@ def structure_of(request: Request, method: Method, stated: Mask | None) -> tuple
         assert model is not None
         if any(len(model.modes[action]) > 1 for action in system.actions):  # The choice of a part links all axes.
             return request, None
-        found = dependence_of([model.modes[action][0] for action in system.actions], system.axes, system.domain)
-        dependence = _with_stated(found, stated, system.axes, True)
+        derived = dependence_of([model.modes[action][0] for action in system.actions], system.axes, system.domain)
+        dependence = _with_stated(derived, stated, system.axes, True)
     if not (is_wanted and method.has_kernel) or (method.fits_transitions and request.options.mean() == "none"):
         return request, None
     if method.fits_transitions and not request.system.drawn:
         from abstraction.methods.npe.build import samples_for
 
         request = replace(request, system=replace(request.system, drawn=tuple(samples_for(request))))
-    own = request.system
+    for_parts = request.system
     if is_sampled:  # The parts go by its steps, so a stated model serves only as a simulator.
-        own = replace(own, step=own.step or own.dynamics, dynamics=None, recorded=None)
-    return request, Structure(dependence, replace(request, system=own), method)
+        for_parts = replace(for_parts, step=for_parts.step or for_parts.dynamics, dynamics=None, recorded=None)
+    return request, Structure(dependence, replace(request, system=for_parts), method)

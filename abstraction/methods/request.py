@@ -53,7 +53,7 @@ class Request(ModelRequest):
     seed: int
 
     def for_steps(self, names: Sequence[str], origins: Sequence[tuple[int, int]] = ()) -> "Request":
-        """Along the continuous axes alone, with steps of those names, each from an action and a mode."""
+        """The request along the continuous axes alone, with steps of those names, each from an action and a mode."""
         return replace(
             self,
             partition=replace(ContinuousPartition.of(self.partition), actions=tuple(names)),

@@ -16,13 +16,13 @@ from abstraction.system.system import System
 
 _MOST_SAMPLES = 100_000  # For one fit. Its band is then about 0.01 wide, and it takes a few seconds.
 _BOXES_PER_BLOCK = 8192
-_ROUND_OFF = 1e-12  # Of the frame. A box whose edge is the end of a doubt does not reach into it.
+_EDGE_ERROR = 1e-12  # Of the frame. A box whose edge is the end of a doubt does not reach into it.
 
 Inputs = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class FittedWeight(Weight):
+class _FittedWeight(Weight):
     """The `tree` takes a point and its `inputs`, within their `frame`. It may be of the opposite event."""
 
     tree: Tree
@@ -39,26 +39,28 @@ class FittedWeight(Weight):
 
     def over(self, lows: Floats, highs: Floats) -> Bounds:
         """By the corners and the centre of each box."""
-        axes, found = lows.shape[1], np.empty((2, len(lows)))
+        axes, bounds = lows.shape[1], np.empty((2, len(lows)))
         fractions = np.vstack([lattice([[0, 1]] * axes), np.full(axes, 0.5)])
         for block in (slice(start, start + _BOXES_PER_BLOCK) for start in range(0, len(lows), _BOXES_PER_BLOCK)):
             corners = lows[block, None] + (highs - lows)[block, None] * fractions
-            found[:, block] = self.tree.over(self._arguments(corners.reshape(-1, axes)).reshape(*corners.shape[:2], -1))
-        least, most = 1 - found[::-1] if self.is_opposite else found
+            bounds[:, block] = self.tree.over(
+                self._arguments(corners.reshape(-1, axes)).reshape(*corners.shape[:2], -1)
+            )
+        least, most = 1 - bounds[::-1] if self.is_opposite else bounds
         return least, most
 
     def jumps(self, axis: int) -> Floats:
         """Just outside each doubt."""
         ends = self.tree.thresholds() if isinstance(self.tree, Split) else ()
         places = np.array(
-            [end + _ROUND_OFF * (-1, 1)[number % 2] for number, (own, end) in enumerate(ends) if own == axis]
+            [end + _EDGE_ERROR * (-1, 1)[number % 2] for number, (along, end) in enumerate(ends) if along == axis]
         )
         return self.frame[axis].mean() + places * np.ptp(self.frame[axis]) / 2
 
 
 @dataclass(frozen=True)
-class NextMode:
-    """From one mode: a tree for each of the `targets` that were seen, or one for two, and the chance of any other."""
+class _NextMode:
+    """The switches from one mode: a tree for each of the `targets` seen, or one for two, and the chance of others."""
 
     frame: Floats
     targets: list[int]
@@ -66,7 +68,7 @@ class NextMode:
     unseen: Leaf | None
 
     @classmethod
-    def of(cls, domain: Floats, arguments: Floats, following: Ints, modes: int, risk: float) -> "NextMode":
+    def of(cls, domain: Floats, arguments: Floats, following: Ints, modes: int, risk: float) -> "_NextMode":
         """The `arguments` are the continuous axes, and then any inputs. `following` are the next modes."""
         if not len(following):
             return cls(domain, [], [], None)
@@ -81,16 +83,16 @@ class NextMode:
 
     def switches(self, inputs: Inputs, steps: Mapping[int, int]) -> Iterator[Switch]:
         """`steps` has the continuous step to each target that has one."""
-        weight = partial(FittedWeight, frame=self.frame, inputs=inputs)
+        weight = partial(_FittedWeight, frame=self.frame, inputs=inputs)
         for number, target in enumerate(self.targets):
-            own = weight(self.trees[number % len(self.trees)], is_opposite=number >= len(self.trees))
-            yield Switch(own, target, steps.get(target))
+            fitted = weight(self.trees[number % len(self.trees)], is_opposite=number >= len(self.trees))
+            yield Switch(fitted, target, steps.get(target))
         if self.unseen:
             yield Switch(weight(self.unseen), 0, None)
 
 
 @dataclass(frozen=True)
-class FromMode:
+class _FromMode:
     """The transitions of one log that leave one mode, along the continuous axes, and the mode that each enters."""
 
     log: int
@@ -99,19 +101,23 @@ class FromMode:
     targets: Ints
 
 
-def by_mode(system: System, logs: Sequence[Log]) -> list[FromMode]:
-    modes, found = system.modes, []
+def by_mode(system: System, logs: Sequence[Log]) -> list[_FromMode]:
+    modes, samples = system.modes, []
     for number, whole in enumerate(logs):
         origins = modes.of(whole.states)
         for mode in range(modes.count):
-            own = whole.select(origins == mode)
-            data = replace(own, states=own.states[:, modes.continuous], following=own.following[:, modes.continuous])
-            found.append(FromMode(number, mode, data, modes.of(own.following)))
-    return found
+            from_mode = whole.select(origins == mode)
+            data = replace(
+                from_mode,
+                states=from_mode.states[:, modes.continuous],
+                following=from_mode.following[:, modes.continuous],
+            )
+            samples.append(_FromMode(number, mode, data, modes.of(from_mode.following)))
+    return samples
 
 
-def _next_mode(domain: Floats, modes: int, risk: float, samples: FromMode) -> NextMode:
-    fit = NextMode.of(domain, samples.data.regressors, samples.targets, modes, risk)
+def _next_mode(domain: Floats, modes: int, risk: float, samples: _FromMode) -> _NextMode:
+    fit = _NextMode.of(domain, samples.data.regressors, samples.targets, modes, risk)
     return replace(fit, trees=[blurred_if_rough(tree, *samples.data.regressors.shape) for tree in fit.trees])
 
 
@@ -124,9 +130,12 @@ def _no_inputs(points: Floats) -> Floats:
 
 
 def estimated_switching(
-    request: Request, samples: Sequence[FromMode], steps_of: Callable[[int, int], Mapping[int, int]], steps: int
+    request: Request, samples: Sequence[_FromMode], steps_of: Callable[[int, int], Mapping[int, int]], steps: int
 ) -> Switching:
-    """There is a log for each action, or one for all. `steps_of(action, mode)` has the step to each next mode."""
+    """The switching that the samples show. `steps_of(action, mode)` has the step to each next mode.
+
+    There is a log for each action, or one for all.
+    """
     system, modes = request.system.without_code(), request.system.modes
     risk, logs = (1 - request.options.confidence) / 2 / len(samples), len(samples) // modes.count
     job = partial(_next_mode, system.domain[modes.continuous], modes.count, risk)

@@ -29,7 +29,7 @@ _ROWS_FOR_COLUMNS = range(2000, 5_000_000)
 
 
 def has_short_rows(model: IMDP) -> bool:
-    """Then a value travels few states in a step, and the order of the states matters."""
+    """Whether rows are so short that a value travels few states in a step, and their order matters."""
     return model.entries <= _SHORT_ROWS * model.choices
 
 
@@ -68,8 +68,10 @@ def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | Non
 
 def lane_of(lanes: Lanes, lane: int) -> Lanes:
     """One of them alone, with the same memory."""
-    own = slice(lane, lane + 1)
-    return Lanes(lanes.directions[own], lanes.adversaries[own], lanes.pivots[own], lanes.choice_values[own], *lanes[4:])
+    only = slice(lane, lane + 1)
+    return Lanes(
+        lanes.directions[only], lanes.adversaries[only], lanes.pivots[only], lanes.choice_values[only], *lanes[4:]
+    )
 
 
 class Pass:
@@ -109,7 +111,7 @@ class Pass:
         return best, chosen
 
     def share_out(self, run: Callable[[Iterator[Block]], None]) -> None:
-        """Each thread takes blocks until none is left."""
+        """Let each thread take blocks until none is left."""
         self._blocks.reverse()  # What was read last is still in the cache.
         waiting = iter(self._blocks)
         others = [_threads(os.getpid()).submit(run, waiting) for _ in range(min(_cores(), len(self._blocks)) - 1)]
@@ -165,7 +167,7 @@ class Bellman:
         return best[0], chosen[0]
 
     def relax(self, values: Floats, shift: float, sweeps: int) -> None:
-        """That many steps in place, each with a `shift`. Nothing is rounded, so the outcome is only a proposal."""
+        """Take that many steps in place, each with a `shift`. Nothing is rounded, so this gives only a proposal."""
         if has_short_rows(self.model):
             table, lanes = self._pass.table, self._pass.lanes
             bellman_jit.relax(table, self.states, values, lanes, Spare.for_rows_of(lanes), shift, sweeps)

@@ -36,7 +36,7 @@ _MOST_ENTRY_STEPS = 1e9  # A second or two, for what only a figure shows.
 
 
 class Stepper:
-    """For some of the system's own states, in a lane for each of the `directions`. Each stage has its turn."""
+    """The Bellman operator on some of the system's states, with a lane for each of the `directions`."""
 
     def __init__(
         self, model: IMDP, states: Ints, directions: Sequence[Directions], costs: Floats | None = None
@@ -48,12 +48,12 @@ class Stepper:
         self._values = np.zeros((len(directions), model.states if self._later else 0))
 
     def __call__(self, values: Floats) -> tuple[Floats, Ints]:
-        """From the values of all own states, the new value and the best choice of each of `states`."""
+        """The new value and the best choice of each of `states`, from the values of all the system's states."""
         if not self._later:
             return self._first(values)
         self._values[:, : values.shape[1]] = values
-        for own, stage in reversed(self._later):
-            self._values[:, own] = stage(self._values)[0]
+        for states, stage in reversed(self._later):
+            self._values[:, states] = stage(self._values)[0]
         return self._first(self._values)
 
 
@@ -83,12 +83,15 @@ class ExactPass(Pass):
         return is_exact and model.stages == 1 and has_short_rows(model) and model.entries in _ENTRIES
 
     def into(self, values: Floats, stepped: Floats, positions: Ints) -> bool:
-        """Only the undecided states are written. Returns whether any of them changed."""
+        """Whether a step changes any undecided state. Only those are written."""
         direction, changes = 1.0 if self._problem.direction is MAX else -1.0, []
 
         def run(waiting: Iterator[Block]) -> None:
             changes.extend(
-                [bellman_jit.step_exact_rows(self._rows, own, direction, values, stepped, positions) for own in waiting]
+                [
+                    bellman_jit.step_exact_rows(self._rows, block, direction, values, stepped, positions)
+                    for block in waiting
+                ]
             )
 
         self.share_out(run)
@@ -96,7 +99,10 @@ class ExactPass(Pass):
 
 
 def room_for_choices(model: IMDP, problem: Problem) -> Ints:
-    """It has no rows if no strategy is wanted. Else as many again follow, which take no memory until they are used."""
+    """An array for a strategy, with no rows if none is wanted.
+
+    As many rows again follow, which take no memory until they are used.
+    """
     steps, states, kind = (problem.steps or 0) * problem.wants_strategy, len(problem.goal), np.dtype(np.int32)
     if steps * states > _LARGE_STRATEGY:
         kind = np.min_scalar_type(-int(np.diff(model._transitions.choice_offsets).max()))
@@ -146,7 +152,7 @@ def steps_back(
     deadline: Deadline,
     costs: Floats | None = None,
 ) -> int:
-    """In place, for a row of `values` for each problem. Returns the steps that the deadline left undone."""
+    """The steps that the deadline left undone. `values` has a row for each problem, and changes in place."""
     is_exact = len(problems) == 1 and ExactPass.suits(model)
     stepping = (
         _exact_steps(model, problems[0], values[0], costs) if is_exact else _steps(model, problems, values, costs)
@@ -156,10 +162,10 @@ def steps_back(
             is_first = step == steps - 1
             if not is_first and deadline.has_passed:
                 return step + 1
-            has_changed = take_step(is_first, [own[step : step + 1].ravel() for own in choices]) or is_first
+            has_changed = take_step(is_first, [by_step[step : step + 1].ravel() for by_step in choices]) or is_first
             if not has_changed:
-                for own in choices:
-                    own[:step] = own[step : step + 1]
+                for by_step in choices:
+                    by_step[:step] = by_step[step : step + 1]
                 break
             advance()
     return 0
@@ -173,7 +179,7 @@ def spreads(model: IMDP, problem: Problem) -> bool:
 
 
 def _spread(model: IMDP, problem: Problem, values: Floats, choices: Ints, deadline: Deadline) -> int:
-    """In place, for as long as few states change. Returns the steps that are left."""
+    """The steps that are left, after stepping in place for as long as few states change."""
     table, steps, is_open = model._transitions, problem.steps or 0, problem.undecided
     sources, lanes = bellman_jit.sources_of(table, is_open), lanes_for(model, [(problem.direction, problem.adversary)])
     changed, spare = np.flatnonzero(problem.goal), Spare.for_rows_of(lanes)
@@ -201,17 +207,17 @@ def _solution(
 
 
 def solve_bounded(model: IMDP, problems: Sequence[Problem], settings: Settings, deadline: Deadline) -> list[Solution]:
-    """They have the same step bound, and share each pass over the model. One that `spreads` must come alone."""
+    """The solutions of problems with one step bound, which share each pass. One that `spreads` must come alone."""
     values = np.array([problem.goal for problem in problems], np.float64)
     choices, steps = [room_for_choices(model, problem) for problem in problems], problems[0].steps or 0
     if spreads(model, problems[0]):
         steps = _spread(model, problems[0], values[0], choices[0][:steps], deadline)
     undone = steps and steps_back(model, problems, values, steps, choices, deadline)
-    return [_solution(model, *own, undone, settings) for own in zip(problems, values, choices, strict=True)]
+    return [_solution(model, *lane, undone, settings) for lane in zip(problems, values, choices, strict=True)]
 
 
 def after_delay(model: IMDP, problem: Problem, solution: Solution, delay: int) -> Solution:
-    """From any checker's solution of an until, that of the same with a lower step bound.
+    """The solution of an until with a lower step bound, from any checker's solution of the same without.
 
     An unbounded one gets no strategy, since it would be neither stationary nor finite.
     """
@@ -224,13 +230,13 @@ def after_delay(model: IMDP, problem: Problem, solution: Solution, delay: int) -
     steps_back(model, ends, values, delay, early, Deadline())
     choices = None
     if is_steered and solution.choices is not None:
-        choices = np.concatenate([*(own[:delay] for own in early), solution.choices])
+        choices = np.concatenate([*(by_step[:delay] for by_step in early), solution.choices])
     margin = delay * step_error(model)
     return widened(ends[0], replace(solution, lower=values[0], upper=values[1], choices=choices), margin, margin)
 
 
 def ties_in(model: IMDP, problem: Problem, unbounded: Floats) -> Mask | None:
-    """For each step and state of a next or an until. With no step bound, it goes by the value given."""
+    """Whether another choice is as good, by step and state. With no step bound, it goes by the value given."""
     states, steps = np.flatnonzero(problem.undecided), 1 if problem.steps is None else problem.steps
     if not problem.is_pctl or not len(states) or model.entries * steps > _MOST_ENTRY_STEPS:
         return None

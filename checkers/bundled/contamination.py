@@ -16,7 +16,7 @@ def shift(model: IMDP, problem: Problem, values: Floats, shares: Floats, moved: 
     Beside that, each step may take the probability `moved` from its best targets to that outcome.
     """
     states = np.flatnonzero(problem.undecided)
-    share, move = (np.pad(own, (0, model.states - len(own)))[states] for own in (shares, moved))
+    share, move = (np.pad(by_cell, (0, model.states - len(by_cell)))[states] for by_cell in (shares, moved))
     least = shares.min()
     bellman = Bellman(model, states, problem.direction, problem.adversary)
     current = values.copy() if problem.steps is None else problem.goal.astype(np.float64)

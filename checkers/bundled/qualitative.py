@@ -19,10 +19,10 @@ _SWEEPS_BEFORE_SOURCES = 12  # Listing what leads to each state, and following t
 def choices_hitting(model: IMDP, inside: Mask, adversary: Direction) -> Mask:
     """The choices that give `inside` a positive mass, when the adversary wants that or wants to prevent it."""
     alone = np.arange(model.choices + 1)  # As if each choice were a state of its own.
-    found, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
+    hits, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
     rows = model._transitions._replace(choice_offsets=alone)
-    graph_jit.attract(rows, alone[:-1], enabled, False, adversary is MIN, inside, found, alone.copy())
-    return found
+    graph_jit.attract(rows, alone[:-1], enabled, False, adversary is MIN, inside, hits, alone.copy())
+    return hits
 
 
 class Search:
@@ -51,25 +51,27 @@ class Search:
         witness: Ints | None = None,
     ) -> Mask:
         """The states that reach `seeds` by way of `through` with positive probability."""
-        model, found = self.model, seeds.copy()
+        model, attracted = self.model, seeds.copy()
         enabled = np.ones(model.choices, bool) if enabled is None else enabled
         witness = np.empty(model.states, np.int64) if witness is None else witness
         table, sides = model._transitions, (direction is MIN, adversary is MIN)
-        waiting, swept = self.order[(through & ~found)[self.order]], 0
-        while graph_jit.attract(table, waiting, enabled, *sides, found, found, witness):
+        waiting, swept = self.order[(through & ~attracted)[self.order]], 0
+        while graph_jit.attract(table, waiting, enabled, *sides, attracted, attracted, witness):
             self.deadline.check()
             swept += len(waiting)
             is_slow = swept > _SWEEPS_BEFORE_SOURCES * len(self.order) or "_sources" in vars(self)
             if is_slow and has_short_rows(model):
-                fresh = waiting[found[waiting]]
+                fresh = waiting[attracted[waiting]]
                 while len(fresh):
                     self.deadline.check()
                     fresh = graph_jit.attract_sources(
-                        table, self._sources, fresh, through, enabled, sides, found, witness
+                        table, self._sources, fresh, through, enabled, sides, attracted, witness
                     )
                 break
-            waiting = waiting[~found[waiting]][::-1].copy()  # Within a cycle, sweeping back and forth suits any order.
-        return found
+            waiting = waiting[~attracted[waiting]][
+                ::-1
+            ].copy()  # Within a cycle, sweeping back and forth suits any order.
+        return attracted
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,7 @@ def _stepped_back(model: IMDP, problem: Problem, positive: Mask, certain: Mask) 
 
 
 def positive_and_certain(model: IMDP, problem: Problem, delay: int = 0) -> tuple[Mask, Mask]:
-    """With a `delay`, a run must first keep to the problem's `stay` for that many steps."""
+    """Where the probability is above 0, and where it is 1, after a run has kept to `stay` for a `delay`."""
     if problem.steps is None:
         qualitative = qualitative_analysis(model, problem)
         ends = qualitative.positive, qualitative.certain

@@ -52,7 +52,7 @@ def _anywhere(model: IMDP, problem: Problem) -> Anywhere | None:
     return Anywhere(lost, (states < model.grid.size) | np.isin(states - model.grid.size, open_exits(model)))
 
 
-def solve_rewards(
+def _solve_rewards(
     model: IMDP, problem: Problem, precision: float, deadline: Deadline, renumbering: Renumbering
 ) -> Solution:
     if problem.steps is not None:
@@ -60,52 +60,52 @@ def solve_rewards(
     anywhere = _anywhere(model, problem)
     if problem.automaton is None:
         earned = earned_by_choice(model, problem)
-        found = solve_reward(model, in_stages(model, problem), earned, precision, deadline, anywhere, renumbering)
-        return on_own_states(model, found)
+        solution = solve_reward(model, in_stages(model, problem), earned, precision, deadline, anywhere, renumbering)
+        return on_own_states(model, solution)
     product = product_of(model, problem)
     anywhere = anywhere and Anywhere(*(mask[product.origins] for mask in anywhere))
     earned = earned_by_choice(product.model, problem)
-    found = solve_reward(product.model, product.problem, earned, precision, deadline, anywhere, renumbering)
-    return product.back(found)
+    solution = solve_reward(product.model, product.problem, earned, precision, deadline, anywhere, renumbering)
+    return product.back(solution)
 
 
-def solve_with_memory(model: IMDP, problem: Problem, precision: float, deadline: Deadline) -> Solution:
+def _solve_with_memory(model: IMDP, problem: Problem, precision: float, deadline: Deadline) -> Solution:
     """One state of the memory after another, on the model itself. Only a longer cycle of them needs the product."""
-    memory, own = problem.automaton, own_states(model)
+    memory, states = problem.automaton, own_states(model)
     assert memory is not None
     if any(len(part) > 1 for part in memory.components):
         product = product_of(model, problem)
         return product.back(solve_unbounded(product.model, product.problem, precision, deadline))
     ends: dict[int, Floats] = {
-        memory.acceptance.accepting: np.ones((2, own)),
-        memory.acceptance.rejecting: np.zeros((2, own)),
+        memory.acceptance.accepting: np.ones((2, states)),
+        memory.acceptance.rejecting: np.zeros((2, states)),
     }
-    stepper = Stepper(model, np.arange(own), [(problem.direction, problem.adversary)] * 2)
-    choices, loops = np.zeros((memory.live, own), np.int32), sum(map(memory.is_cyclic, memory.components))
+    stepper = Stepper(model, np.arange(states), [(problem.direction, problem.adversary)] * 2)
+    choices, loops = np.zeros((memory.live, states), np.int32), sum(map(memory.is_cyclic, memory.components))
     outward, has_converged = np.array([[-1.0], [1.0]]) * step_error(model), True
 
     def onward(after: Ints) -> Floats:
-        found = np.zeros((2, own))
+        bounds = np.zeros((2, states))
         for following in ends.keys() & np.unique(after).tolist():
-            np.copyto(found, ends[following], where=after == following)
-        return found
+            np.copyto(bounds, ends[following], where=after == following)
+        return bounds
 
     for (now,) in memory.components:
         stays = (after := memory.after(now)) == now
         values = onward(after)
         if stays.any():
-            loop = problem.with_path(Until(stays, np.zeros(own, bool)))
-            finals = np.pad(values, ((0, 0), (0, model.states - own)))
-            found = solve_unbounded(model, in_stages(model, loop), precision / loops, deadline, finals=finals)
-            found, has_converged = on_own_states(model, found), has_converged and found.converged
-            assert found.choices is not None
-            values, choices[now] = np.array([found.lower, found.upper]), found.choices[0]
+            loop = problem.with_path(Until(stays, np.zeros(states, bool)))
+            finals = np.pad(values, ((0, 0), (0, model.states - states)))
+            bounds = solve_unbounded(model, in_stages(model, loop), precision / loops, deadline, finals=finals)
+            bounds, has_converged = on_own_states(model, bounds), has_converged and bounds.converged
+            assert bounds.choices is not None
+            values, choices[now] = np.array([bounds.lower, bounds.upper]), bounds.choices[0]
         ends[now] = values
         if deadline.graced.has_passed:
             ends[now], has_converged = np.where(stays, values, [[0.0], [1.0]]), False
         elif (memory.entered[now, memory.letters] & ~stays).any():
             stepped, best = stepper(values)
-            positions = best[int(problem.direction is MIN)] - model._transitions.choice_offsets[:own]
+            positions = best[int(problem.direction is MIN)] - model._transitions.choice_offsets[:states]
             ends[now], choices[now] = (
                 np.where(stays, values, (stepped + outward).clip(0, 1)),
                 np.where(stays, choices[now], positions),
@@ -115,7 +115,7 @@ def solve_with_memory(model: IMDP, problem: Problem, precision: float, deadline:
 
 
 def missing(settings: Settings) -> None:
-    """It needs nothing that is optional."""
+    """Nothing, since it needs nothing that is optional."""
 
 
 def takes(model: IMDP, problem: Problem) -> bool:
@@ -132,10 +132,12 @@ def _can_share(model: IMDP, first: Problem, second: Problem) -> bool:
 
 
 def _groups(model: IMDP, problems: Sequence[Problem]) -> list[list[Problem]]:
-    """Those that share their passes over the model. The bounded come first, and leave the others their time."""
+    """The problems in groups that share their passes. The bounded come first, and leave the others their time."""
     groups: list[list[Problem]] = []
     for problem in sorted(problems, key=lambda problem: problem.steps is None):
-        group = next((own for own in groups if len(own) < _MOST_LANES and _can_share(model, own[0], problem)), None)
+        group = next(
+            (other for other in groups if len(other) < _MOST_LANES and _can_share(model, other[0], problem)), None
+        )
         if group is None:
             groups.append([problem])
         else:
@@ -144,7 +146,7 @@ def _groups(model: IMDP, problems: Sequence[Problem]) -> list[list[Problem]]:
 
 
 def _simplest(model: IMDP, problem: Problem) -> Problem:
-    """With no intervals the adversary has no say, and in a chain the strategy has none. So ends coincide."""
+    """The problem with the directions that have no say made alike, so that its two bounds are one problem."""
     if problem.automaton or model._round_off_width is None:
         return problem
     if problem.reward is not None and (model.unknown.any() or not reward_for(model, problem).is_exact):
@@ -165,17 +167,17 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
     for group in _groups(model, list(distinct.values())):
         deadline, first = Deadline.after(end.left * len(group) / waiting), group[0]
         if first.reward is not None:
-            found = [solve_rewards(model, first, settings.precision, deadline, renumbering)]
+            solutions = [_solve_rewards(model, first, settings.precision, deadline, renumbering)]
         elif first.automaton:
-            found = [solve_with_memory(model, first, settings.precision, deadline)]
+            solutions = [_solve_with_memory(model, first, settings.precision, deadline)]
         elif first.steps is None:
             # The two ends of a probability often differ in a few states' labels alone.
             guess, staged = guesses.get((first.direction, first.adversary)), in_stages(model, first)
             solution = solve_unbounded(model, staged, settings.precision, deadline, guess, renumbering=renumbering)
             guesses[first.direction, first.adversary] = solution.lower
-            found = [on_own_states(model, solution)]
+            solutions = [on_own_states(model, solution)]
         else:
-            found = solve_bounded(model, group, settings, deadline.graced)
-        solved |= zip(group, found, strict=True)
+            solutions = solve_bounded(model, group, settings, deadline.graced)
+        solved |= zip(group, solutions, strict=True)
         waiting -= len(group)
     return [solved[distinct[problem.key]] for problem in problems]

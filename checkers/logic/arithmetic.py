@@ -133,12 +133,12 @@ class Arithmetic(Text):
         return _applied(str(name), *(self._of_kind(operand, False, level) for operand in operands))
 
     def _of_kind(self, node: Node, condition: bool, level: int) -> Expression:
-        found = self._expression(node, level + 1)
-        if condition and not is_condition(found):
+        value = self._expression(node, level + 1)
+        if condition and not is_condition(value):
             raise self.error(node, "a condition is needed here, such as x > 0, and this is a number.")
-        if not condition and is_condition(found):
+        if not condition and is_condition(value):
             raise self.error(node, "a number is needed here, and this is a condition. Join comparisons with &.")
-        return found
+        return value
 
     def _chain(self, links: list[tuple[str, Node]], level: int) -> Expression:
         operator, last = links[-1]
@@ -201,13 +201,13 @@ class Arithmetic(Text):
         return is_condition(self._expression(node, 1))
 
     def constant(self, node: Node) -> Value:
-        found = self._expression(node, 1)
-        if not isinstance(found, Value):
+        value = self._expression(node, 1)
+        if not isinstance(value, Value):
             raise self.error(node, "this must be a constant.")
-        return found
+        return value
 
     def number(self, node: Node) -> float:
-        found = self.constant(node)
-        if is_condition(found):
+        value = self.constant(node)
+        if is_condition(value):
             raise self.error(node, "a number is needed here, and this is a condition.")
-        return found.value
+        return value.value

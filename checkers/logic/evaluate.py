@@ -162,7 +162,7 @@ class Evaluator(ABC):
         return GeneralLtl(numbered_text(path.formula, atoms), truths)
 
     def stopping(self, memory: Automaton) -> Automaton:
-        """For states in which a run stops, where the checker does not follow it further."""
+        """The automaton that decides a run where it stops, if the checker does not follow it further."""
         return memory
 
     def bound(self, query: Query, upper: bool) -> Floats:
@@ -193,12 +193,19 @@ class Evaluator(ABC):
             for upper in (False, True)
         ]
         solved = [
-            (one, found if one.reward is None else self.outside.uncapped(one, self.reward_beyond(one.reward), found))
-            for one, found in zip(problems, self.checker(problems), strict=True)
+            (
+                one,
+                solution
+                if one.reward is None
+                else self.outside.uncapped(one, self.reward_beyond(one.reward), solution),
+            )
+            for one, solution in zip(problems, self.checker(problems), strict=True)
         ]
         for at, query in enumerate(queries):
             ends, delay = solved[2 * at : 2 * at + 2], query.path.delay
-            self._solved[query] = [(one, self.delayed(one, found, delay) if delay else found) for one, found in ends]
+            self._solved[query] = [
+                (one, self.delayed(one, solution, delay) if delay else solution) for one, solution in ends
+            ]
 
     def _strategy(self, query: Query) -> Strategy | None:
         problem, solution = self._solved[query][query.direction is MIN]
@@ -208,8 +215,8 @@ class Evaluator(ABC):
             problem = problem.waiting(len(solution.choices))
         return self.strategy_from(problem, solution)
 
-    def _answer(self, asked: Property) -> Answer:
-        formula, query = asked.formula, asked.query
+    def _answer(self, stated: Property) -> Answer:
+        formula, query = stated.formula, stated.query
         verdict = None
         if not isinstance(formula, Query):
             sure, possible = self.truth(formula)
@@ -217,19 +224,19 @@ class Evaluator(ABC):
             lower, upper = sure.astype(np.float64), possible.astype(np.float64)
         if query:
             lower, upper = self.bound(query, False), self.bound(query, True)
-        if asked.filter:
-            operator, among = asked.filter.operator, self.truth(asked.filter.states)
-            lower, upper = reduced(asked.text, operator, among, (lower, upper))
+        if stated.filter:
+            operator, among = stated.filter.operator, self.truth(stated.filter.states)
+            lower, upper = reduced(stated.text, operator, among, (lower, upper))
             if verdict is not None:
-                truth = reduced(asked.text, operator, among, (sure.astype(np.float64), possible.astype(np.float64)))
+                truth = reduced(stated.text, operator, among, (sure.astype(np.float64), possible.astype(np.float64)))
                 verdict = verdicts(truth[0] > 0, truth[1] > 0)
                 lower, upper = (lower, upper) if operator == "state" else truth
-        solutions = [solution for part in asked.queries for _, solution in self._solved[part]]
+        solutions = [solution for part in stated.queries for _, solution in self._solved[part]]
         return Answer(
             lower,
             upper,
             verdict,
-            self._strategy(query) if query and query.direction and not asked.filter else None,
+            self._strategy(query) if query and query.direction and not stated.filter else None,
             all(solution.certified for solution in solutions),
             all(solution.converged for solution in solutions),
             max((widths(one.lower, one.upper).max() for one in solutions if not one.converged), default=0.0),
@@ -237,11 +244,11 @@ class Evaluator(ABC):
 
     def answers(self, properties: Sequence[Property], strategies: bool = True) -> list[Answer]:
         """The checker gets one batch for each depth of nesting."""
-        steered = {asked.query for asked in properties if strategies and asked.query and asked.query.direction}
-        depths = {query: nesting(query) for asked in properties for query in asked.queries}
+        steered = {formula.query for formula in properties if strategies and formula.query and formula.query.direction}
+        depths = {query: nesting(query) for formula in properties for query in formula.queries}
         for depth in sorted(set(depths.values())):
             self._solve([query for query in depths if depths[query] == depth], steered)
-        return [self._answer(asked) for asked in properties]
+        return [self._answer(formula) for formula in properties]
 
 
 class ModelEvaluator(Evaluator):
@@ -290,7 +297,7 @@ class ModelEvaluator(Evaluator):
         return after_delay(self.model, problem, solution, delay)
 
     def ties(self, query: Query) -> Mask | None:
-        """Of a query that has a strategy."""
+        """Whether another choice is as good as a query's strategy, by step and state."""
         from checkers.bundled.bounded import ties_in
 
         problem, solution = self._solved[query][query.direction is MIN]

@@ -29,7 +29,7 @@ class Not:
 
 @dataclass(frozen=True)
 class Junction:
-    """All of the operands if `every`, and otherwise any of them."""
+    """A conjunction of the operands if `every`, and otherwise a disjunction."""
 
     every: bool
     operands: tuple["State", ...]
@@ -109,7 +109,7 @@ class Query:
         return self.reward is not None and not (self.is_total or isinstance(self.path, Span))
 
     def directions(self, upper: bool) -> tuple[Direction, Direction]:
-        """Those of the strategy and of the adversary for one end of the answer. What is left open goes outward."""
+        """The directions of the strategy and of the adversary for one bound. What is left open goes outward."""
         outward = MAX if upper else MIN
         return self.direction or outward, self.adversary or outward
 
@@ -155,7 +155,7 @@ class Property:
 
     @property
     def queries(self) -> list[Query]:
-        """All that must be solved for it."""
+        """The queries that must be solved for it."""
         return queries_in(self.formula) + (queries_in(self.filter.states) if self.filter else [])
 
     @property
@@ -208,11 +208,11 @@ def nesting(formula: Formula) -> int:
 
 def horizon(formula: Formula) -> int | None:
     """How many steps ahead a formula looks, or None if there is no end to it."""
-    own = formula.path.steps if isinstance(formula, Query) else 0
-    if isinstance(formula, Query) and own is not None:
-        own += formula.path.delay
+    count = formula.path.steps if isinstance(formula, Query) else 0
+    if isinstance(formula, Query) and count is not None:
+        count += formula.path.delay
     inner = [horizon(child) for child in children(formula)]
-    return None if own is None or None in inner else own + max((steps or 0 for steps in inner), default=0)
+    return None if count is None or None in inner else count + max((steps or 0 for steps in inner), default=0)
 
 
 def value_functions(properties: Sequence[Property]) -> int:
@@ -220,14 +220,14 @@ def value_functions(properties: Sequence[Property]) -> int:
 
     def count(query: Query) -> int:
         memories = MAX_AUTOMATON_STATES if isinstance(query.path, LtlPath) else 1
-        own = 1 if isinstance(query.path, LtlPath) else query.path.steps or 1
-        return 2 * memories * (_FOR_A_CEILING if query.is_until_goal else own)
+        steps = 1 if isinstance(query.path, LtlPath) else query.path.steps or 1
+        return 2 * memories * (_FOR_A_CEILING if query.is_until_goal else steps)
 
-    return sum(map(count, {query for asked in properties for query in queries_in(asked.formula)}))
+    return sum(map(count, {query for formula in properties for query in queries_in(formula.formula)}))
 
 
 def longest_horizon(properties: Sequence[Property]) -> int | None:
-    horizons = [horizon(asked.formula) for asked in properties]
+    horizons = [horizon(formula.formula) for formula in properties]
     return None if None in horizons or not horizons else max(steps or 0 for steps in horizons)
 
 
@@ -240,5 +240,7 @@ def without_horizon(query: Query) -> Query:
 
 def longest_of_each(properties: Iterable[Property]) -> dict[Query, int | None]:
     """The greatest step bound of each query, taken `without_horizon`."""
-    queries = sorted((query for asked in properties for query in asked.queries), key=lambda one: one.path.steps or 0)
+    queries = sorted(
+        (query for formula in properties for query in formula.queries), key=lambda one: one.path.steps or 0
+    )
     return {without_horizon(query): query.path.steps for query in queries}

@@ -62,7 +62,7 @@ MINUS: "-"
 TIMES: "*"
 OVER: "/"
 PROBABILITY.2: /P(min|max){0,2}\b/
-// Without braces, `Letters` tells a reward from release and from a name.
+// Without braces, `_Letters` tells a reward from release and from a name.
 REWARD.3: /R(min|max){0,2}\s*\{[^{}]*\}(\s*(min|max){1,2}\b)?/
 // Operators that are not supported are taken whole.
 OPERATOR.3: /S\b\s*(=\s*\?|[<>]=?\s*[\w.+*\/()-]+)\s*/ BRACKETS | /(?<![<>=])[EA]\s*/ BRACKETS
@@ -112,7 +112,7 @@ _QUOTED_OR_COMMENT = r'"(?:\\.|[^"\\\n])*"|//[^\n]*'
 _OPENS_A_STATEMENT = re.compile(r'\s*("[^"\n]*"\s*:|(const|label|formula|filter)\b|[PRTS](min|max)*\s*(\{|=\s*\?))')
 
 
-class Ambiguous(Exception):
+class _Ambiguous(Exception):
     """The `token` reads as a name and as an operator."""
 
     def __init__(self, token: Token) -> None:
@@ -128,7 +128,7 @@ def _split(tokens: Iterable[Token], is_name: Callable[[str], bool]) -> Iterator[
             yield token
 
 
-class Letters:
+class _Letters:
     """A letter that `is_name` stays an operator only where what an operator needs follows it."""
 
     def __init__(self, tokens: Iterable[Token], is_name: Callable[[str], bool]) -> None:
@@ -168,17 +168,17 @@ class Letters:
         return bool(self._type(at) and re.fullmatch("[RT](min|max){0,2}", self._tokens[at])) and self._opens_a_query(at)
 
     def _has_an_operand(self, at: int) -> bool:
-        """Of X, F or G. Raises Ambiguous."""
+        """Whether an X, F or G has an operand. Raises _Ambiguous."""
         first = self._past_bound(at + 1)
         if self._type(first) == "MINUS":
             path = (self._type(inner) for inner in range(first, self._past_brackets(at - 1)))
             if self._type(at - 1) != "LSQB" or any(kind in _TEMPORAL for kind in path):
-                raise Ambiguous(self._tokens[at])
+                raise _Ambiguous(self._tokens[at])
             return True  # Nothing else would make a path of it.
         is_turned = False  # Of names such as U in a row, every other one is the operator.
         while self._type(first) == "BINARY" and self._is_name(self._tokens[first]) and not self._is_reward(first):
             if first > at + 1 and self._type(first + 1) == "MINUS":
-                raise Ambiguous(self._tokens[first])
+                raise _Ambiguous(self._tokens[first])
             first, is_turned = self._past_bound(first + 1), not is_turned
         return is_turned != (self._type(first) in _BEGINS_AN_OPERAND or self._is_reward(first))
 
@@ -199,7 +199,7 @@ class Letters:
         return token.type if is_operator else "WORD"
 
     def __iter__(self) -> Iterator[Token]:
-        """The tokens, each of the type that is meant. Raises Ambiguous."""
+        """The tokens, each of the type that is meant. Raises _Ambiguous."""
         depths = accumulate((token.type == "LSQB") - (token.type == "RSQB") for token in self._tokens)
         for at, (token, depth) in enumerate(zip(self._tokens, depths, strict=True)):
             token.type = self._meant(at, depth > 0)
@@ -214,17 +214,17 @@ class BadSyntax(Unsupported):
     start = stop = 0
 
 
-def statement_at(text: str, position: int) -> tuple[int, int]:
+def _statement_at(text: str, position: int) -> tuple[int, int]:
     """A statement ends with a semicolon, or with a line unless that is within brackets or beside an operator."""
-    plain = re.sub(_QUOTED_OR_COMMENT, lambda found: ("x" if found[0][0] == '"' else " ") * len(found[0]), text)
+    plain = re.sub(_QUOTED_OR_COMMENT, lambda matched: ("x" if matched[0][0] == '"' else " ") * len(matched[0]), text)
     start, depth = 0, 0
-    for found in re.finditer(r"[][(){};\n]", plain):
-        depth, at = depth + (found[0] in "[({") - (found[0] in "])}"), found.end()
-        if found[0] == "\n" and (written := plain[start:at].rstrip()):
+    for matched in re.finditer(r"[][(){};\n]", plain):
+        depth, at = depth + (matched[0] in "[({") - (matched[0] in "])}"), matched.end()
+        if matched[0] == "\n" and (written := plain[start:at].rstrip()):
             goes_on = written[-1] in "&|=>:,+*/-![(" or re.match(r"\s*[&|=<>+*/?]", plain[at:])
             if goes_on or (depth > 0 and not _OPENS_A_STATEMENT.match(text, at)):
                 continue
-        elif found[0] not in ";\n":
+        elif matched[0] not in ";\n":
             continue
         if at > min(position, len(plain.rstrip()) - 1) and plain[start:at].strip():
             break
@@ -267,7 +267,7 @@ class Text:
         return Unsupported.since(reason, str(self.error(node, reason)))
 
     def _bad_syntax(self, position: int, problem: str) -> "BadSyntax":
-        start, stop = statement_at(self.text, position)
+        start, stop = _statement_at(self.text, position)
         known = (reason for pattern, reason in _OTHER_DIALECTS.items() if re.search(pattern, self.text[start:stop]))
         problem = next(known, problem)
         error = BadSyntax(str(self.error_at(position, problem)))
@@ -282,10 +282,10 @@ class Text:
         # An expression has no temporal operators.
         is_name = cache(self.is_name) if start == "start" else lambda word: True
         try:
-            for token in Letters(parser.lexer_thread.lex(parser.parser_state), is_name):
+            for token in _Letters(parser.lexer_thread.lex(parser.parser_state), is_name):
                 parser.feed_token(token)
             return parser.feed_eof(token)
-        except Ambiguous as error:
+        except _Ambiguous as error:
             name = error.token
             problem = f"{name} may be the name or the operator here. Write ({name}) - ... or {name} (-...)."
             raise self.error(name, problem) from None

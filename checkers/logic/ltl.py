@@ -49,8 +49,10 @@ def as_ltl(path: PathFormula | Ltl) -> Ltl:
     if not isinstance(path, PathFormula):
         return path
     last = None if path.steps is None else path.delay + path.steps
-    own = Temporal("X", (path.goal,)) if path.stay is None else Temporal("U", (path.stay, path.goal), path.delay, last)
-    return negated(own) if path.negated else own
+    temporal = (
+        Temporal("X", (path.goal,)) if path.stay is None else Temporal("U", (path.stay, path.goal), path.delay, last)
+    )
+    return negated(temporal) if path.negated else temporal
 
 
 def _operators(formula: Ltl) -> Iterator[Temporal]:
@@ -68,16 +70,16 @@ def is_cosafe(formula: Ltl) -> bool:
 def _horizon(formula: Ltl) -> int | None:
     if not isinstance(formula, Temporal):
         return 0
-    own = {"X": 1, "U": formula.last, "R": formula.last}.get(formula.operator, 0)
+    of_operator = {"X": 1, "U": formula.last, "R": formula.last}.get(formula.operator, 0)
     inner = [_horizon(operand) for operand in formula.operands]
-    return None if own is None or None in inner else own + max(steps or 0 for steps in inner)
+    return None if of_operator is None or None in inner else of_operator + max(steps or 0 for steps in inner)
 
 
 def path_of(formula: Ltl) -> LtlPath:
     """A safety formula is taken as the negation of a co-safe one."""
     is_safety = not is_cosafe(formula) and is_cosafe(negated(formula))
-    own = negated(formula) if is_safety else formula
-    return LtlPath(own, _horizon(own), is_safety, is_cosafe(own))
+    cosafe = negated(formula) if is_safety else formula
+    return LtlPath(cosafe, _horizon(cosafe), is_safety, is_cosafe(cosafe))
 
 
 def _too_long() -> Unsupported:
@@ -126,7 +128,7 @@ class PrismText:
 
 
 def numbered_text(formula: Ltl, atoms: Sequence[State]) -> str:
-    """With a field {0}, {1}, ... for each of the atoms."""
+    """The formula in PRISM's syntax, with a field {0}, {1}, ... for each of the atoms."""
 
     def field(state: State) -> str:
         return (
@@ -138,14 +140,14 @@ def numbered_text(formula: Ltl, atoms: Sequence[State]) -> str:
     return PrismText(field)(formula)
 
 
-def too_large() -> Unsupported:
+def _too_large() -> Unsupported:
     return Unsupported.since(
         f"its automaton would have over {MAX_AUTOMATON_STATES:,} states, or states with too many cases. "
         "Shorten its step bounds, or nest fewer of them."
     )
 
 
-class Progression:
+class _Progression:
     def __init__(self, formula: Ltl) -> None:
         self.atoms: list[State] = []
         # For each part: its operator, and its operands or else its atom's number.
@@ -184,18 +186,20 @@ class Progression:
 
     def _simplest(self, clauses: Iterable[Clause]) -> Residual:
         """Without the obligations and the clauses that others make needless."""
-        found = {
+        simplified = {
             frozenset(one for one in clause if not any(other != one and self._implies(other, one) for other in clause))
             for clause in clauses
         }
-        self._comparisons += len(found) ** 2
-        if len(found) > _MOST_CLAUSES or self._comparisons > _MOST_COMPARISONS:
-            raise too_large()
+        self._comparisons += len(simplified) ** 2
+        if len(simplified) > _MOST_CLAUSES or self._comparisons > _MOST_COMPARISONS:
+            raise _too_large()
 
         def implies(clause: Clause, other: Clause) -> bool:
             return all(any(self._implies(one, wanted) for one in clause) for wanted in other)
 
-        return frozenset(one for one in found if not any(other != one and implies(one, other) for other in found))
+        return frozenset(
+            one for one in simplified if not any(other != one and implies(one, other) for other in simplified)
+        )
 
     def _either(self, first: Residual, second: Residual) -> Residual:
         return self._simplest(first | second) if first and second else first or second
@@ -224,7 +228,7 @@ class Progression:
         return reduce(self._either, clauses, FALSE)
 
 
-def _explored(progression: Progression, letters: Sequence[Letter]) -> Ints:
+def _explored(progression: _Progression, letters: Sequence[Letter]) -> Ints:
     states = [TRUE, FALSE, progression.start]
     numbers = {state: number for number, state in enumerate(states)}
     rows: list[list[int]] = []
@@ -235,7 +239,7 @@ def _explored(progression: Progression, letters: Sequence[Letter]) -> Ints:
             rows[-1].append(numbers.setdefault(following, len(states)))
             states += [following] * (len(numbers) > len(states))
         if len(states) > _BEFORE_MINIMISING * MAX_AUTOMATON_STATES or len(states) * len(letters) > _MOST_TRANSITIONS:
-            raise too_large()
+            raise _too_large()
     return np.array(rows)
 
 
@@ -256,7 +260,7 @@ def _minimal(table: Ints) -> Ints:
                 numbers[following] = len(rows)
                 rows.append(classes[table[first[following]]].tolist())
     if len(rows) > MAX_AUTOMATON_STATES:
-        raise too_large()
+        raise _too_large()
     live = np.array([[numbers[following] for following in row] for row in rows]) % (len(rows) + 2)
     return np.vstack([live, np.full((2, live.shape[1]), [[len(rows)], [len(rows) + 1]])])
 
@@ -268,15 +272,15 @@ def _is_stable(classes: Ints, table: Ints) -> bool:
 
 @lru_cache(32)
 def _table(formula: Ltl, letters: tuple[Letter, ...]) -> Ints:
-    return _minimal(_explored(Progression(formula), letters))
+    return _minimal(_explored(_Progression(formula), letters))
 
 
 def atoms_of(formula: Ltl) -> list[State]:
-    return Progression(formula).atoms
+    return _Progression(formula).atoms
 
 
 def _distinct(truths: Mask, first: Ints) -> tuple[Ints, Ints]:
-    """Of the columns, each with a number before it: one of each kind, and the kind of each."""
+    """One of each kind of column, each with a number before it, and the kind of each column."""
     keys = first.astype(np.int64)
     for at, row in enumerate(truths, 1):
         keys = 2 * (keys if at % 32 else np.unique(keys, return_inverse=True)[1]) + row
@@ -290,10 +294,10 @@ def memory_for(formula: Ltl, truths: Mask) -> Automaton:
 
 
 class LazyAutomaton:
-    """For runs whose letters are not known beforehand. It is not minimised."""
+    """An automaton for runs whose letters are not known beforehand. It is not minimised."""
 
     def __init__(self, formula: Ltl) -> None:
-        self._progression = Progression(formula)
+        self._progression = _Progression(formula)
         self.atoms, self._states = self._progression.atoms, [TRUE, FALSE, self._progression.start]
         self._numbers = {state: number for number, state in enumerate(self._states)}
         self._step = cache(self._following)
@@ -317,7 +321,7 @@ class LazyAutomaton:
         return np.array([step(int(numbers[at]), tuple(truths[:, at].tolist())) for at in examples], np.int64)[kinds]
 
     def after(self, numbers: Ints, truths: Mask) -> Ints:
-        """For each run, from its state and a column that tells which `atoms` hold."""
+        """The next state of each run, from its state and a column that tells which `atoms` hold."""
         return self._for_each(self._step, numbers, truths)
 
     def at_last(self, numbers: Ints, truths: Mask) -> Ints:

@@ -63,12 +63,12 @@ def _is_on_variables(node: Node) -> bool:
 
 
 def _may_guard_a_call(node: Node) -> bool:
-    """As in x>0 & mod(6,x)=0, whose second part has no value on its own."""
+    """Whether one part may guard another, as in x>0 & mod(6,x)=0, whose second has no value on its own."""
     return any(node.find_data("call")) and _is_on_variables(node)
 
 
 def _storm_groups_otherwise(left: Node, right: Node) -> bool:
-    """Of two sides of a |. Storm joins conditions on variables first, so x=1 | x=2 & F a is (x=1 | x=2) & F a."""
+    """Whether Storm groups the two sides of a | otherwise: to it, x=1 | x=2 & F a is (x=1 | x=2) & F a."""
     if right.data != "conjunction":
         return False
     before, last = left.children[-1] if left.data == "conjunction" else left, right.children[-1]

@@ -31,18 +31,18 @@ class CheckedModel:
         self.name, self.reason = selection.choose(checker, properties)
         self.checker = selection.NamedChecker(self.name, self.model, settings)
         self.evaluator = ModelEvaluator(self.model, self.checker)
-        for asked in properties:
+        for formula in properties:
             try:
-                require_answerable(self.evaluator, asked, checker, settings)
+                require_answerable(self.evaluator, formula, checker, settings)
             except Unsupported as error:
-                raise InputError(f"{asked.text}: {error.reason}") from None
+                raise InputError(f"{formula.text}: {error.reason}") from None
         self.answers = self.evaluator.answers(properties)
         self._leaving: dict[int | None, Bounds] = {}
 
     def certifier(self) -> selection.NamedChecker:
         """The bundled solver, with what it has solved already if it is the named one."""
-        own = self.checker
-        return own if self.name == "bundled" else selection.NamedChecker("bundled", self.model, own.settings)
+        checker = self.checker
+        return checker if self.name == "bundled" else selection.NamedChecker("bundled", self.model, checker.settings)
 
     def by_cell(self, answer: Answer) -> Answer:
         """The answer for each cell, from that for each state."""
@@ -54,9 +54,9 @@ class CheckedModel:
     def leaving(self, steps: int | None) -> Bounds:
         """The chance of reaching `outside` within the horizon, over all strategies."""
         if steps not in self._leaving:
-            model, own = self.model, self.evaluator.space
-            outside, anywhere = own.labels[OUTSIDE], np.ones(own.states, dtype=bool)
-            may_have_left = outside | (own.unknown & bool(len(self.evaluator.outside.exits)))
+            model, space = self.model, self.evaluator.space
+            outside, anywhere = space.labels[OUTSIDE], np.ones(space.states, dtype=bool)
+            may_have_left = outside | (space.unknown & bool(len(self.evaluator.outside.exits)))
             ends = [
                 Problem(Until(anywhere, outside, steps), MIN, MIN),
                 Problem(Until(anywhere, may_have_left, steps), MAX, MAX),

@@ -39,16 +39,16 @@ def _replicate_values(
 
     model, values = bootstrap.replicate(number), {}
     # Where every row is a single distribution, the adversary has no choice and both ends are one problem.
-    asked = [
+    shared = [
         replace(p, adversary=p.adversary if lacks_data or p.reward is not None else p.direction, wants_strategy=False)
         for p in problems
     ]
-    for key, (problem, guess) in {p.key: (p, guess) for p, guess in zip(asked, guesses, strict=True)}.items():
+    for key, (problem, guess) in {p.key: (p, guess) for p, guess in zip(shared, guesses, strict=True)}.items():
         if problem.steps is None and problem.is_pctl:
             values[key] = value_near(model, problem, guess, _REPLICATE_SETTINGS)
         else:
             values[key] = solve(model, [problem], Settings(_REPLICATE_SETTINGS.precision, math.inf))[0].lower
-    return np.array([values[problem.key] for problem in asked])
+    return np.array([values[problem.key] for problem in shared])
 
 
 def _unseen_shift(estimate: IMDP, problem: Problem, values: Floats, unseen: Floats, outcome: int) -> Floats:
@@ -68,42 +68,44 @@ def _unseen_shift(estimate: IMDP, problem: Problem, values: Floats, unseen: Floa
     if problem.automaton is None:
         return shift(estimate, problem, values, unseen[0], unseen[1], outcome)
     product = product_of(estimate, problem)
-    (found,) = solve(product.model, [product.problem], _REPLICATE_SETTINGS)
-    shares, moved = (np.pad(own, (0, estimate.states - len(own)), "edge")[product.origins] for own in unseen)
-    return shift(product.model, product.problem, found.lower, shares, moved, outcome)[product.entries]
+    (solution,) = solve(product.model, [product.problem], _REPLICATE_SETTINGS)
+    shares, moved = (
+        np.pad(by_cell, (0, estimate.states - len(by_cell)), "edge")[product.origins] for by_cell in unseen
+    )
+    return shift(product.model, product.problem, solution.lower, shares, moved, outcome)[product.entries]
 
 
 def _bootstrap_margins(
-    built: Abstraction, problems: Sequence[Problem], solutions: Sequence[Solution], workers: Workers
+    abstraction: Abstraction, problems: Sequence[Problem], solutions: Sequence[Solution], workers: Workers
 ) -> list[tuple[Floats, Floats]]:
-    """For each problem, the margins below and above."""
-    bootstrap = built.errors.bootstrap
-    assert bootstrap is not None and built.without_data is not None
+    """The margins below and above each problem's values."""
+    bootstrap = abstraction.errors.bootstrap
+    assert bootstrap is not None and abstraction.without_data is not None
     estimate, states = bootstrap.replicate(0), len(solutions[0].lower)
     problems = [problem.on_first(estimate.states) for problem in problems]
-    job = partial(_replicate_values, bootstrap, problems, lacks_data=bool(built.without_data.any()))
+    job = partial(_replicate_values, bootstrap, problems, lacks_data=bool(abstraction.without_data.any()))
     central = job(0, [solution.lower[: estimate.states] for solution in solutions])
     bands = bootstrap_band(partial(job, guesses=list(central)), central, bootstrap.count, bootstrap.confidence, workers)
-    unseen, margins = np.max([bootstrap.unseen, misplaced(built.partition, bootstrap, estimate)], axis=2), []
+    unseen, margins = np.max([bootstrap.unseen, misplaced(abstraction.partition, bootstrap, estimate)], axis=2), []
     for problem, values, band in zip(problems, central, bands, strict=True):
         below, above = (band + _unseen_shift(estimate, problem, values, unseen, outcome) for outcome in (0, 1))
         margins.append((np.pad(below, (0, states - len(below))), np.pad(above, (0, states - len(above)))))
     return margins
 
 
-def _error(built: Abstraction, model: IMDP, problem: Problem) -> float:
-    """Of all steps together."""
+def _error(abstraction: Abstraction, model: IMDP, problem: Problem) -> float:
+    """The error of all steps together."""
     if problem.steps is None:
         return 1.0
     span = 1 if problem.reward is None else np.ptp(np.append(earned_by_choice(model, problem), 0)) * problem.steps
-    return float(problem.steps * built.errors.per_step * span)
+    return float(problem.steps * abstraction.errors.per_step * span)
 
 
-def _with_margins(checker: Checker, built: Abstraction, model: IMDP, workers: Workers) -> Checker | None:
+def _with_margins(checker: Checker, abstraction: Abstraction, model: IMDP, workers: Workers) -> Checker | None:
     """A checker for the real system, or None if the model's own values are bounds on it."""
-    if built.errors.bootstrap is None and not built.errors.per_step:
+    if abstraction.errors.bootstrap is None and not abstraction.errors.per_step:
         return None
-    is_cell = np.arange(own_states(model)) < built.partition.grid.size
+    is_cell = np.arange(own_states(model)) < abstraction.partition.grid.size
 
     def solve(problems: Sequence[Problem]) -> list[Solution]:
         solutions = dict(zip(problems, checker(problems), strict=True))
@@ -114,25 +116,27 @@ def _with_margins(checker: Checker, built: Abstraction, model: IMDP, workers: Wo
             solutions[problem] = replace(
                 solutions[problem], lower=np.where(is_cell & problem.undecided, 0, solutions[problem].lower)
             )
-        if built.errors.bootstrap and bounded:
+        if abstraction.errors.bootstrap and bounded:
             margins |= zip(
-                bounded, _bootstrap_margins(built, bounded, [solutions[one] for one in bounded], workers), strict=True
+                bounded,
+                _bootstrap_margins(abstraction, bounded, [solutions[one] for one in bounded], workers),
+                strict=True,
             )
-        elif not built.errors.bootstrap:
-            margins |= {one: (np.full(len(is_cell), _error(built, model, one)),) * 2 for one in bounded}
+        elif not abstraction.errors.bootstrap:
+            margins |= {one: (np.full(len(is_cell), _error(abstraction, model, one)),) * 2 for one in bounded}
         return [widened(one, solutions[one], *(np.where(is_cell, end, 0) for end in margins[one])) for one in problems]
 
     return solve
 
 
-def _warn_if_leaving_is_infinite(asked: Property, evaluator: Evaluator) -> None:
-    query, outside = asked.query, evaluator.outside
+def _warn_if_leaving_is_infinite(formula: Property, evaluator: Evaluator) -> None:
+    query, outside = formula.query, evaluator.outside
     if query is None or not query.is_until_goal:
         return
     upper = evaluator.bound(query, True)
     if not (np.isinf(upper[: outside.cells]).any() and np.isinf(upper[outside.exits]).any()):
         return
-    head, body, tail = re.split(r"\[(.*)\]", asked.text, maxsplit=1, flags=re.DOTALL)
+    head, body, tail = re.split(r"\[(.*)\]", formula.text, maxsplit=1, flags=re.DOTALL)
     if isinstance(query.path, PathFormula) and (goal := re.match(r"\s*F\b(.*)", body, re.DOTALL)):
         until_either = f'F ({goal[1].strip()}) | "{OUTSIDE}"'
     else:
@@ -140,7 +144,7 @@ def _warn_if_leaving_is_infinite(asked: Property, evaluator: Evaluator) -> None:
     verdict = "has no upper bound" if outside.goes_on else "is infinite"
     cause = "may never meet" if outside.goes_on else "never meets"
     warn(
-        f"{asked.text} {verdict} wherever a run can leave the domain, since it then {cause} the goal. For the "
+        f"{formula.text} {verdict} wherever a run can leave the domain, since it then {cause} the goal. For the "
         f"reward until it does either, ask {head}[ {until_either} ]{tail}. If the system cannot leave, give "
         'its axes edge = "clip".'
     )

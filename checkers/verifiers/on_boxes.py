@@ -68,14 +68,14 @@ class BoxEvaluator(Evaluator):
         return self.partition.reward_beyond(name)
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
-        own = super().passes(threshold, upper)
+        passing = super().passes(threshold, upper)
         if self.partition.goes_on_outside:
-            own[self._beyond] = upper
+            passing[self._beyond] = upper
         if threshold not in self._known:
-            return own
+            return passing
         exits = np.arange(self.partition.grid.size, self.partition.known_states)
         known = self._known[threshold][upper][np.append(self.lattice.cell_of, exits)]
-        return own & known if upper else own | known
+        return passing & known if upper else passing | known
 
     def strategy_from(self, problem: Problem, solution: Solution) -> Strategy:
         assert solution.choices is not None
@@ -103,7 +103,7 @@ class BoxEvaluator(Evaluator):
 
 
 class RunEvaluator(BoxEvaluator):
-    """For a checker of next and until whose runs all end in the exits."""
+    """The evaluator for a checker of next and until whose runs all end in the exits."""
 
     def problem(self, query: Query, upper: bool) -> Problem:
         """Where a run would go on undecided, it ends as the adversary would have it."""

@@ -15,7 +15,7 @@ Move = Callable[[int, int, Ints, Floats], Floats]
 
 
 class Fates(NamedTuple):
-    """Each run is in one of the `states`. `fates` has for each FAILED, MET, or the entry of `choices` that it takes."""
+    """The `states` that runs are in. `fates` has for each FAILED, MET, or the entry of `choices` that it takes."""
 
     states: Ints
     fates: Ints
@@ -23,7 +23,7 @@ class Fates(NamedTuple):
 
 
 class RunCounts(NamedTuple):
-    """For each owner, the runs that were `met` and those `left` undecided. `going` has how many took each step."""
+    """Each owner's runs that were `met` and those `left` undecided. `going` has how many took each step."""
 
     met: Ints
     left: Ints

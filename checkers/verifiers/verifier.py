@@ -83,14 +83,14 @@ class Verifier(Protocol):
         """An outcome for each formula. Raises NotSharpened if it gives up, and those that came before then stand."""
 
 
-def warn_if_leaving_succeeds(asked: Property, evaluator: Evaluator) -> None:
+def warn_if_leaving_succeeds(formula: Property, evaluator: Evaluator) -> None:
     """Warn if runs stop beyond the domain, and succeed by that, unless the goal lies there."""
     outside = evaluator.outside
-    if outside.goes_on or Label(OUTSIDE) in walk(asked.formula):
+    if outside.goes_on or Label(OUTSIDE) in walk(formula.formula):
         return
-    for query in (query for query in queries_in(asked.formula) if query.reward is None):
+    for query in (query for query in queries_in(formula.formula) if query.reward is None):
         exits = outside.exits if query.path.negated else outside.exits[outside.exits == outside.cells]
         if (evaluator.bound(query, False)[exits] > 0.5).any():
             remedies = f'Add & !"{OUTSIDE}", or set outside = "unknown".'
-            warn(f"In {asked.text}, leaving the domain counts as success. {remedies}")
+            warn(f"In {formula.text}, leaving the domain counts as success. {remedies}")
             return

@@ -48,10 +48,10 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: W
     spec, system = replace(job.spec, grid=result.grid), recorded_system(job.spec, None, with_model=False)
     system = replace(system, actions=tuple(action or None for action in result.model.actions_of(0)))
     partition = replace(partition_of(spec, system, Smoothness(spec, system, job.seed, workers)), grid=result.grid)
-    atoms = {name: atom for asked in spec.properties for name, atom in asked.atoms}
+    atoms = {name: atom for formula in spec.properties for name, atom in formula.atoms}
     model = labelled_by_cell(result.model, result.grid, atoms)
     model = with_rewards(model, partition.rewards_on(model.unknown, own_states(model)))
-    built = Abstraction(
+    abstraction = Abstraction(
         partition=replace(partition, actions=tuple(result.model.actions_of(0))),
         model=replace(model, properties=partition.properties),
         # The last assumption is about leaving, and each result adds its own.
@@ -59,7 +59,7 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: W
         details={key: value for key, value in result.details.items() if key not in ("staged", "simulation")},
         source=missing,
     )
-    parts = parts_of(solve(job, system, workers, built).record)
+    parts = parts_of(solve(job, system, workers, abstraction).record)
     return joined(with_advice(part, _AGAIN) for part in parts)
 
 

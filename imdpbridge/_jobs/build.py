@@ -76,15 +76,15 @@ def _unlimited(spec: Spec, name: str, system: System) -> Floats:
     return np.where(is_free, [-np.inf, np.inf], spec.regions[name])
 
 
-def places_of(spec: Spec, system: System) -> tuple[dict[str, Region], Borders]:
-    found: dict[str, Region] = {}
+def _places_of(spec: Spec, system: System) -> tuple[dict[str, Region], Borders]:
+    by_name: dict[str, Region] = {}
     for name, boxes in spec.regions.items():
         _warn_of_ties(name, boxes, system)
         stated, unlimited = system.edges.region(boxes), _unlimited(spec, name, system)
         is_doubtful = spec.table.outside == "unknown" and not np.array_equal(unlimited, boxes)
-        found[name] = replace(stated, doubtful=system.edges.region(unlimited).boxes) if is_doubtful else stated
-    found |= {name: Shape(condition, system.axes, system.edges) for name, condition in spec.conditions.items()}
-    regions = {name: found[name] for name in (*spec.table.regions, *found)}
+        by_name[name] = replace(stated, doubtful=system.edges.region(unlimited).boxes) if is_doubtful else stated
+    by_name |= {name: Shape(condition, system.axes, system.edges) for name, condition in spec.conditions.items()}
+    regions = {name: by_name[name] for name in (*spec.table.regions, *by_name)}
     borders = Borders.of(system.edges, regions)
     for name, region in regions.items():
         is_curved = region.boxes is None
@@ -94,14 +94,14 @@ def places_of(spec: Spec, system: System) -> tuple[dict[str, Region], Borders]:
     return regions, borders
 
 
-def fitted_to(grid: Grid, spec: Spec, regions: Mapping[str, Region]) -> Grid:
+def _fitted_to(grid: Grid, spec: Spec, regions: Mapping[str, Region]) -> Grid:
     """Where round-off keeps a cell's edge from a region's, the cell's gives way, unless the study states it."""
     assert spec.table.grid is not None
     boxes = np.concatenate([grid.domain[None], *(one.boxes for one in regions.values() if one.boxes is not None)])
     stated = spec.table.grid.edges or {}
     along = enumerate(zip(grid.axes, grid.edges, strict=True))
     return with_edges(
-        grid, [own if name in stated else snapped(own, boxes[:, at].ravel()) for at, (name, own) in along]
+        grid, [edges if name in stated else snapped(edges, boxes[:, at].ravel()) for at, (name, edges) in along]
     )
 
 
@@ -135,10 +135,10 @@ def _grid_for_error(spec: Spec, system: System, regions: Regions, smoothness: Sm
 
 
 def partition_of(spec: Spec, system: System, smoothness: Smoothness) -> Partition:
-    regions, borders = places_of(spec, system)
+    regions, borders = _places_of(spec, system)
     outlines = {name: region.outline() for name, region in regions.items() if region.boxes is not None}
-    grid = fitted_to(spec.grid, spec, regions) if spec.grid else _grid_for_error(spec, system, outlines, smoothness)
-    texts, outside_unknown = tuple(asked.source for asked in spec.properties), spec.table.outside == "unknown"
+    grid = _fitted_to(spec.grid, spec, regions) if spec.grid else _grid_for_error(spec, system, outlines, smoothness)
+    texts, outside_unknown = tuple(formula.source for formula in spec.properties), spec.table.outside == "unknown"
     with spec.blamed():
         rewards = rewards_of(spec.table, system, grid, spec.properties)
     partition = Partition(
@@ -208,7 +208,7 @@ def _guesses(spec: Spec, system: System) -> list[Assumption]:
 
 
 def _of_parts_alone(request: Request, structure: Structure) -> Abstraction:
-    """For an estimate whose every property is a product. A fit over all axes would take long, and serve nothing."""
+    """An abstraction with no fit over all axes, which would serve nothing if every property is a product."""
     system, options = structure.request.system, request.options
     samples = sum(len(data.states) for data in system.drawn) or options.samples or DEFAULT_SAMPLES
     return Abstraction(
@@ -228,17 +228,17 @@ def _built(spec: Spec, request: Request, method: str) -> Abstraction:
         structure
         and structure.is_sampled
         and may_go_without
-        and all(factors_of(asked, partition, structure.dependence) for asked in spec.properties)
+        and all(factors_of(formula, partition, structure.dependence) for formula in spec.properties)
     ):
-        built = _of_parts_alone(request, structure)
+        abstraction = _of_parts_alone(request, structure)
     else:
-        built = METHODS[method].build(request)
-        if built.kernel:
-            built = discretised(built, request, request.options.form, structure.axes() if structure else ())
+        abstraction = METHODS[method].build(request)
+        if abstraction.kernel:
+            abstraction = discretised(abstraction, request, request.options.form, structure.axes() if structure else ())
     if structure is None:
-        return built
-    details = built.details | {"depends_on": structure.dependence.described(partition.grid.axes)}
-    return replace(built, details=details, parts=Parts(structure.dependence, structure.abstraction_of))
+        return abstraction
+    details = abstraction.details | {"depends_on": structure.dependence.described(partition.grid.axes)}
+    return replace(abstraction, details=details, parts=Parts(structure.dependence, structure.abstraction_of))
 
 
 def abstract(
@@ -266,20 +266,20 @@ def abstract(
         needs_model=needs_model or not spec.table.abstraction.sharpen,
     )
     try:
-        built = _built(spec, request, method)
+        abstraction = _built(spec, request, method)
     except NoDensity as error:
         raise InputError(system.advice or str(error)) from None
     if system.advice:
         warn(system.advice)
-    if built.without_data is not None and (cells := int(built.without_data.any(axis=1).sum())):
+    if abstraction.without_data is not None and (cells := int(abstraction.without_data.any(axis=1).sum())):
         warn(
-            f"{cells:,} of {len(built.without_data):,} cells have no data for some action, "
+            f"{cells:,} of {len(abstraction.without_data):,} cells have no data for some action, "
             "so nothing is known of their steps."
         )
-    built = replace(built, guarantee=built.guarantee.assuming(*_guesses(spec, system)))
-    if built.model:
-        built = replace(built, model=with_guarantee(built.model, built.model_guarantee()))
-    return replace(built, details=built.details | smoothness.details)
+    abstraction = replace(abstraction, guarantee=abstraction.guarantee.assuming(*_guesses(spec, system)))
+    if abstraction.model:
+        abstraction = replace(abstraction, model=with_guarantee(abstraction.model, abstraction.model_guarantee()))
+    return replace(abstraction, details=abstraction.details | smoothness.details)
 
 
 def warn_if_width_is_unused(spec: Spec, command: str) -> None:
@@ -288,7 +288,7 @@ def warn_if_width_is_unused(spec: Spec, command: str) -> None:
 
 
 def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
-    """With no more of a guarantee than the direct tests of its log allow."""
+    """The model with no more of a guarantee than the direct tests of its log allow."""
     from abstraction.logs.diagnosis import MEMORY, is_found
     from imdpbridge._jobs.evidence import assumptions
 
@@ -310,16 +310,16 @@ def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
 
 
 def _model(spec: Spec, method: str, seed: int, workers: Workers, system: System) -> IMDP:
-    built = abstract(spec, system, method, seed, workers, needs_model=True)
-    if built.model is None:
-        raise TooLarge(built.why_no_model)
-    return _tested(built.model, spec, system) if METHODS[method].source_in(system) == "log" else built.model
+    abstraction = abstract(spec, system, method, seed, workers, needs_model=True)
+    if abstraction.model is None:
+        raise TooLarge(abstraction.why_no_model)
+    return _tested(abstraction.model, spec, system) if METHODS[method].source_in(system) == "log" else abstraction.model
 
 
 def most_file_rewards(spec: Spec) -> int:
     """How many rewards the files of its model may have. One that varies over a cell is written as two."""
-    asked = {query.reward for one in spec.properties for query in one.queries} - {None}
-    return 2 * len({*spec.table.rewards, *asked})
+    names = {query.reward for one in spec.properties for query in one.queries} - {None}
+    return 2 * len({*spec.table.rewards, *names})
 
 
 def build(

@@ -23,29 +23,29 @@ from imdpbridge._study.properties import Properties, read_for_model
 
 
 def as_record(
-    grid: Grid | None, regions: Regions, asked: Property, answer: Answer, checker: str, reason: str
+    grid: Grid | None, regions: Regions, formula: Property, answer: Answer, checker: str, reason: str
 ) -> BoundsRecord:
-    """It warns of an answer that is not all that was asked for."""
+    """An answer as a record, with a warning if it is not certified or has not converged."""
     if not answer.certified:
         warn(f"The unbounded values of {checker} are not certified, and can be far off. The bundled checker's are.")
     if not answer.converged:
         error = f", and the numerical error in each is up to {answer.error:.2g}" if answer.error else ""
-        warn(f"{asked.text}: the solver stopped short of the precision. The bounds hold{error}.")
+        warn(f"{formula.text}: the solver stopped short of the precision. The bounds hold{error}.")
     return BoundsRecord(
         **{key: value for key, value in vars(answer).items() if key != "error"},
-        property=asked.text,
-        name=asked.name,
+        property=formula.text,
+        name=formula.name,
         grid=grid,
         regions=regions,
         checker=checker,
         checker_reason=reason,
-        reward=asked.query.reward or STEPS if asked.query and asked.query.reward is not None else None,
+        reward=formula.query.reward or STEPS if formula.query and formula.query.reward is not None else None,
     )
 
 
-def _as_bounds(model: IMDP, asked: Property, answer: Answer, checker: str, reason: str) -> Bounds:
-    guarantee = guarantee_of_answer(model._guarantee, asked, answer.certified)
-    record = replace(as_record(model.grid, model.regions, asked, answer, checker, reason), _guarantee=guarantee)
+def _as_bounds(model: IMDP, formula: Property, answer: Answer, checker: str, reason: str) -> Bounds:
+    guarantee = guarantee_of_answer(model._guarantee, formula, answer.certified)
+    record = replace(as_record(model.grid, model.regions, formula, answer, checker, reason), _guarantee=guarantee)
     initial = tuple(model.initial[: own_states(model)].nonzero()[0].tolist())
     return Bounds(**vars(replace(record, initial=initial)), guarantee=guarantee.kind.value if guarantee else None)
 
@@ -83,7 +83,7 @@ def check(
         if not properties:
             raise InputError("No property was given.")
         first, *rest = [
-            _as_bounds(loaded, asked, answer, *selection.for_property(asked, name, reason))
-            for asked, answer in zip(properties, evaluator.answers(properties), strict=True)
+            _as_bounds(loaded, formula, answer, *selection.for_property(formula, name, reason))
+            for formula, answer in zip(properties, evaluator.answers(properties), strict=True)
         ]
     return replace(first, warnings=tuple(warnings), further=tuple(rest), left=tuple(map(asdict, left)))

@@ -92,47 +92,49 @@ class Comparison(ComparisonRecord):
 
 def _testable(spec: Spec, from_log: bool) -> Property:
     """The probability behind the first property, in the form that runs of the system can contradict."""
-    asked = spec.properties[0]
+    formula = spec.properties[0]
     if len(spec.properties) > 1:
         warn("The study has several properties, and the first is compared.")
-    if asked.query is None:
+    if formula.query is None:
         raise InputError(
-            f"compare needs a probability or a reward, such as P=? [ ... ] or P>=0.9 [ ... ], and has {asked.text}."
+            f"compare needs a probability or a reward, such as P=? [ ... ] or P>=0.9 [ ... ], and has {formula.text}."
         )
     # A log follows whatever strategy was in use, which need not be the best.
-    query = replace(asked.query, direction=None if from_log else asked.query.direction, ranges=None)
+    query = replace(formula.query, direction=None if from_log else formula.query.direction, ranges=None)
     label = f"{'P' if query.reward is None else 'R'}{query.direction.value if query.direction else ''}=?"
     return (
-        asked if query == asked.formula else replace(asked, formula=query, text=f"{label} of the path in {asked.text}")
+        formula
+        if query == formula.formula
+        else replace(formula, formula=query, text=f"{label} of the path in {formula.text}")
     )
 
 
-def _cross_check(result: Result, asked: Property, settings: Settings) -> dict[str, CheckerAgreement]:
-    """For each other checker, its greatest distance from the bundled solver on the same model."""
-    unbounded = any(query.path.steps is None for query in queries_in(asked.formula))
+def _cross_check(result: Result, formula: Property, settings: Settings) -> dict[str, CheckerAgreement]:
+    """Each other checker's greatest distance from the bundled solver on the same model."""
+    unbounded = any(query.path.steps is None for query in queries_in(formula.formula))
     tolerance, cells = _UNBOUNDED_TOLERANCE if unbounded else _BOUNDED_TOLERANCE, len(result.lower)
-    found: dict[str, CheckerAgreement] = {}
+    agreements: dict[str, CheckerAgreement] = {}
     for name in selection.installed(settings)[1:]:
         if result.model is None:
-            found[name] = {"skipped": "no model of this grid was built"}
+            agreements[name] = {"skipped": "no model of this grid was built"}
             continue
         if result.model.entries > CHECKERS[name].most_entries:
-            found[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
+            agreements[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
             continue
         try:
             checker = selection.NamedChecker(name, result.model, settings)
-            (answer,) = ModelEvaluator(result.model, checker).answers([asked], strategies=False)
+            (answer,) = ModelEvaluator(result.model, checker).answers([formula], strategies=False)
         except (InputError, ToolError) as error:
             warn(f"{name} was not compared on the {result.method} model. {error}")
-            found[name] = {"skipped": str(error)}
+            agreements[name] = {"skipped": str(error)}
             continue
         ours, theirs = (
             np.array([result.imdp_lower, result.imdp_upper]),
             np.array([answer.lower, answer.upper])[:, :cells],
         )
         distance = float((np.abs(widths(ours, theirs)) / np.abs(ours).clip(1, 1e300)).max())
-        found[name] = {"disagreement": distance, "agrees": distance <= tolerance, "certified": answer.certified}
-    return found
+        agreements[name] = {"disagreement": distance, "agrees": distance <= tolerance, "certified": answer.certified}
+    return agreements
 
 
 def _observed(tally: trials.Tally, tests: int) -> dict[str, Floats]:
@@ -218,10 +220,10 @@ def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, 
     if system.log is not None and system.step is None:
         kept, held_out = trials.split(system.log)
         system = replace(system, log=kept)
-    asked = _testable(spec, held_out is not None)
+    formula = _testable(spec, held_out is not None)
     results, methods, observed, skipped = {}, {}, {}, {}
     for method in names:
-        job = replace(base, spec=replace(spec, properties=[asked]), method=method)
+        job = replace(base, spec=replace(spec, properties=[formula]), method=method)
         try:
             solved = _solved(job, system, pool, method != choose_method(spec, None), has_memory)
         except InputError as error:
@@ -233,7 +235,7 @@ def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, 
         results[method] = as_result(solved.record)
         tally = _tally(job, system, held_out, solved, runs, pool)
         observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
-        checkers = _cross_check(results[method], asked, settings)
+        checkers = _cross_check(results[method], formula, settings)
         methods[method] = _measures(results[method], observed[method], results.get("model"), checkers)
     broken = any(
         (about["contradictions"] or about["cells_apart_from_imdp"]) and about["guarantee"] != "estimate"
@@ -245,7 +247,7 @@ def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, 
         results[method], methods[method]["guarantee"] = replace(results[method], guarantee="estimate"), "estimate"
     results = {method: with_model_no_surer(result) for method, result in results.items()}
     evidence = "held-out log" if held_out else "simulator" if system.step else "simulated model"
-    return Comparison(asked.text, evidence, results, methods, observed, skipped, agreed and not broken, ())
+    return Comparison(formula.text, evidence, results, methods, observed, skipped, agreed and not broken, ())
 
 
 def _write(comparison: Comparison, folder: Folder) -> None:
@@ -253,8 +255,8 @@ def _write(comparison: Comparison, folder: Folder) -> None:
 
     columns: dict[str, Floats] = {}
     for method, result in comparison.results.items():
-        own = {"lower": result.lower, "upper": result.upper} | comparison.observed[method]
-        columns |= {f"{method}_{name}": column for name, column in own.items()}
+        of_method = {"lower": result.lower, "upper": result.upper} | comparison.observed[method]
+        columns |= {f"{method}_{name}": column for name, column in of_method.items()}
     with folder.writing() as staging:
         folder.add_json(staging, "compare.json", comparison.to_dict())
         folder.add_cells(staging, next(iter(comparison.results.values())).grid, columns)

@@ -37,7 +37,7 @@ def require_continuous(system: System) -> None:
 
 
 class Smoothness:
-    """Each is estimated at most once, and only if the grid or the method needs it. `details` has what was found."""
+    """The Lipschitz bound and the variation, each estimated at most once and on demand. `details` has them."""
 
     def __init__(self, spec: Spec, system: System, seed: int, workers: Workers) -> None:
         self.spec, self.system, self.seed, self.workers = spec, system, seed, workers
@@ -58,9 +58,9 @@ class Smoothness:
         self._require_noise()
         options = self.spec.lipschitz_options()
         options.require_covering(self.system.domain)
-        found = estimate_for(self.system, options, self.seed, self.workers)
-        self.details["lipschitz"] = lipschitz_result(self.system, options, found, self.seed).to_dict()
-        return found
+        estimate = estimate_for(self.system, options, self.seed, self.workers)
+        self.details["lipschitz"] = lipschitz_result(self.system, options, estimate, self.seed).to_dict()
+        return estimate
 
     def constants(self, grid: Grid | None) -> Constants:
         stated = self.spec.stated("bound")
@@ -88,21 +88,21 @@ class Smoothness:
         self._require_noise()
         system, options, slopes = self.system, self.spec.lipschitz_options(), None
         options.require_covering(system.domain)
-        found = variation.estimated(system, system.domain, options.samples, self.seed, self.workers)
-        ranges = variation.ranges(found)
+        variations = variation.estimated(system, system.domain, options.samples, self.seed, self.workers)
+        ranges = variation.ranges(variations)
         self.details["variation"] = variation.described(ranges[:, 1], ranges[:, ::2])
-        is_finite = all(np.isfinite(one.on(grid)).all(axis=1).mean() > 0.25 for one in found)
+        is_finite = all(np.isfinite(one.on(grid)).all(axis=1).mean() > 0.25 for one in variations)
         if not is_finite and not system.discrete:
             slopes = self.constants(grid)
-        elif not (system.why_no_density or any(len(one.jumps) for one in found)):
+        elif not (system.why_no_density or any(len(one.jumps) for one in variations)):
             with suppress(InputError):
                 slopes = None if self._estimate.is_doubtful else self.constants(grid)
-        has_jumps = slopes is not None and any(len(one.jumps) for one in found)
+        has_jumps = slopes is not None and any(len(one.jumps) for one in variations)
         guarantee = (slopes.guarantee if slopes else Guarantee(ASYMPTOTIC)).assuming(
             Assumption(Assumes.ESTIMATED_VARIATION)
         )
         guarantee = replace(guarantee, kind=ESTIMATE) if has_jumps else guarantee
-        return Continuity(grid=grid, slopes=slopes, variations=found, guarantee=guarantee)
+        return Continuity(grid=grid, slopes=slopes, variations=variations, guarantee=guarantee)
 
     def continuity(self, grid: Grid) -> Continuity:
         """Nothing is estimated if either is stated, since that would weaken the guarantee."""

@@ -190,7 +190,7 @@ def export(
     property_files = {tool: _beside(path, _PROPERTY_SUFFIXES[tool], outputs) for tool in chosen.targets}
     given = read_for_model(model, property, constants)
     loaded = given.model
-    if any(query.reward == TIME for asked in given.properties for query in asked.queries):
+    if any(query.reward == TIME for formula in given.properties for query in formula.queries):
         loaded = with_rewards(loaded, {**loaded._rewards, TIME: reward_of(loaded, TIME)})
     loaded = with_rewards(loaded, {name: reward_for_storm(reward) for name, reward in loaded._rewards.items()})
     outputs.require_free(planned_files(path, len(FileNames.of(loaded).file_rewards(loaded))))

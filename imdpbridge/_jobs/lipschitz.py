@@ -29,7 +29,7 @@ def constant_of(spec: Spec, seed: int, workers: Workers) -> LipschitzResult:
 
 
 def _with_variation(result: LipschitzResult, spec: Spec, seed: int, workers: Workers) -> LipschitzResult:
-    """It needs steps from points of our own choice, along each axis."""
+    """The result with the variation, which needs steps from points of our own choice along each axis."""
     system, options = spec.system(), spec.lipschitz_options()
     if system.from_log or not np.ptp(options.states, axis=1).all():
         return result

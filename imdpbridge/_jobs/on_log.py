@@ -56,49 +56,51 @@ def settings_against_history(job: Job) -> list[str]:
 
 
 def _widths_at_readings(system: System, solved: Solved) -> Floats:
-    """Those that are not settled, for all properties."""
+    """The widths at the log's readings that are not settled, for all properties."""
     assert system.log is not None
     points, grid = system.log.states[spread_over(len(system.log.states), _READINGS)], solved.partition.grid
     bounds = [enclosure_of(part).at(points[grid.locate(points) < grid.size]) for part in parts_of(solved.record)]
-    found = np.concatenate([widths(*ends) for ends in bounds])
-    return found[found > 0] if found.any() else np.zeros(1)
+    gaps = np.concatenate([widths(*ends) for ends in bounds])
+    return gaps[gaps > 0] if gaps.any() else np.zeros(1)
 
 
 class _Attempts:
     """Ways to solve one study. `refusal` says why the last that simulates the log's fit could not."""
 
     def __init__(
-        self, job: Job, system: System, built: Abstraction, findings: Sequence[Finding], workers: Workers
+        self, job: Job, system: System, abstraction: Abstraction, findings: Sequence[Finding], workers: Workers
     ) -> None:
-        self.job, self.system, self.built, self.findings, self.workers = job, system, built, findings, workers
+        self.job, self.system, self.built, self.findings, self.workers = job, system, abstraction, findings, workers
         self.refusal = ""
 
     def _audited(self, job: Job, solved: Solved) -> Audit:
         return audit(job, self.system, solved, self.findings, self.workers)
 
     def simulated(self, job: Job, is_good: Callable[[Audit], bool] = bool, has_memory: bool = True) -> Audit | None:
-        """None unless it `is_good`. Only then do its warnings count."""
-        built = replace(self.built, model=None, why_no_model=_NO_MODEL) if has_memory else self.built
+        """The audit of runs of the log's fit, or None unless it `is_good`. Only then do its warnings count."""
+        abstraction = replace(self.built, model=None, why_no_model=_NO_MODEL) if has_memory else self.built
         try:
             with held_back() as warnings:
-                found = self._audited(job, solve(job, self.system, self.workers, built))
+                audited = self._audited(job, solve(job, self.system, self.workers, abstraction))
         except NotSharpened as refusal:
             self.refusal = str(refusal)
             return None
-        if not is_good(found):
+        if not is_good(audited):
             return None
         for warning in warnings:
             warn(warning)
-        return found
+        return audited
 
     def _along_thin_set(self, on_grid: Solved) -> Audit | None:
-        """On the grid, cells without data may make all their neighbours unknown. Runs keep to where the log is."""
+        """The audit of runs that keep to where the log is, if cells without data leave the grid's bounds vacuous."""
         before = _widths_at_readings(self.system, on_grid)
         if self.built.without_data is None or np.mean(before > _VACUOUS) < _VACUOUS_SHARE:
             return None
 
-        def is_better(found: Audit) -> bool:
-            return found.has_guarantee and bool(_widths_at_readings(self.system, found.solved).mean() < before.mean())
+        def is_better(audited: Audit) -> bool:
+            return audited.has_guarantee and bool(
+                _widths_at_readings(self.system, audited.solved).mean() < before.mean()
+            )
 
         return self.simulated(replace(self.job, lags=0), is_better, has_memory=False)
 
@@ -109,8 +111,8 @@ class _Attempts:
         if (has_memory or pasts) and not obstacles:
             if not any(answerable):
                 raise InputError(str(Advice(Remedy.UNANSWERED, job.spec.properties[0].text)))
-            if found := self.simulated(with_history, lambda one: one.solved.has_memory or not pasts, has_memory):
-                return found
+            if audited := self.simulated(with_history, lambda one: one.solved.has_memory or not pasts, has_memory):
+                return audited
         for name in pasts:
             cause = f"that takes {' and '.join(obstacles)}" if obstacles else self.refusal or "its series are too short"
             raise InputError(
@@ -118,8 +120,8 @@ class _Attempts:
             )
         on_grid = solve(job, self.system, self.workers, self.built)
         is_markov = not any(finding.is_clear for finding in self.findings)
-        if is_markov and set(obstacles) <= {_AUTO} and all(answerable) and (found := self._along_thin_set(on_grid)):
-            return found
+        if is_markov and set(obstacles) <= {_AUTO} and all(answerable) and (audited := self._along_thin_set(on_grid)):
+            return audited
         plain = self._audited(job, on_grid)
         # A cycle or a slow state can slip past the test for memory, and then shows in these.
         may_be_memory = not all(plain.tests.get(test, True) for test in (DRIFT, FREQUENCIES, HELD_OUT))
@@ -128,16 +130,16 @@ class _Attempts:
         return plain
 
     def on_history(self) -> str:
-        """For a log with memory that was taken as Markov: whether other settings would keep its guarantee."""
+        """A sentence on whether other settings would keep the guarantee of a log with memory."""
         if (settings := settings_against_history(self.job)) and not self.refusal:
             budget = self.job.spec.table.abstraction.budget * _TRIAL_BUDGET
             spec = self.job.spec.with_abstraction(**_FOR_HISTORY, budget=budget)
             with silenced():
-                found = self.simulated(
+                audited = self.simulated(
                     replace(self.job, spec=spec, method="npe", checker="bundled", lags=most_lags(spec))
                 )
-            if found:
-                outcome = "keeps its guarantee" if all(found.tests.values()) else "fails other tests"
+            if audited:
+                outcome = "keeps its guarantee" if all(audited.tests.values()) else "fails other tests"
                 return f"With {' and '.join(settings)}, a trial run {outcome}."
         return f"Its history cannot be used, since {self.refusal}."
 
@@ -171,10 +173,10 @@ def solved_on_log(job: Job, system: System, workers: Workers) -> Solved:
     """The result, with no more of a guarantee than its log bears out."""
     start, log = time.perf_counter(), system.sampled_log
     assert log is not None
-    built = abstract(job.spec, system, job.method, job.seed, workers)
+    abstraction = abstract(job.spec, system, job.method, job.seed, workers)
     timings, findings = {"build": time.perf_counter() - start}, assumptions.examined(system)
     assumptions.warn_of_one_action(system, job.spec.properties, findings)
-    attempts = _Attempts(job, system, built, findings, workers)
+    attempts = _Attempts(job, system, abstraction, findings, workers)
     best = attempts.best()
     _warn(attempts, best)
     solved = observed(job, log, best.solved)

@@ -73,19 +73,19 @@ def _versions(checker: str) -> dict[str, str]:
     return {"imdpbridge": VERSION, "python": platform.python_version()} | {p: metadata.version(p) for p in packages}
 
 
-def _verdict(asked: Property, lower: float, upper: float, by_cell: set[str]) -> str:
+def _verdict(stated: Property, lower: float, upper: float, by_cell: set[str]) -> str:
     """The cells' own verdict stands if they agree on one, since the model's graph may have decided it."""
     if by_cell in ({"yes"}, {"no"}):
         return by_cell.pop()
-    formula, ends = asked.formula, np.array([lower, upper])
+    formula, ends = stated.formula, np.array([lower, upper])
     threshold = formula.operand if isinstance(formula, Not) else formula
     met = threshold.is_met_by(ends) if isinstance(threshold, Threshold) else ends > 0
-    sure, possible = ~met[::-1] if asked.query and isinstance(formula, Not) else met
+    sure, possible = ~met[::-1] if stated.query and isinstance(formula, Not) else met
     return str(verdicts(sure, possible))
 
 
 def _at_starts(
-    starts: Mapping[str, Floats], known: Mapping[str, tuple[float, float]], asked: Property, result: ResultRecord
+    starts: Mapping[str, Floats], known: Mapping[str, tuple[float, float]], formula: Property, result: ResultRecord
 ) -> dict[str, Start]:
     """The answer from each start. Bounds that are `known` stand alone, since they may be for a stated past."""
     assert result.grid is not None
@@ -96,7 +96,7 @@ def _at_starts(
         if result.verdict is not None:
             cells = result.grid.locate(enclosure.boxes.centres[enclosure.touched_by(box)])
             by_cell = set() if name in known else set(result.verdict[cells].tolist())
-            answers[name]["verdict"] = _verdict(asked, lower, upper, by_cell)
+            answers[name]["verdict"] = _verdict(formula, lower, upper, by_cell)
     return answers
 
 
@@ -165,22 +165,22 @@ class Solved(NamedTuple):
         return self.estimate is not None and not self.estimate.is_markov
 
 
-def _samples(job: Job, system: System, built: Abstraction) -> Samples | None:
-    """All that it takes to make the same abstraction again, if that is data."""
+def _samples(job: Job, system: System, abstraction: Abstraction) -> Samples | None:
+    """The data that it takes to make the same abstraction again, if any."""
     from_log = METHODS[job.method].source_in(system) == "log"
-    logs = [system.log] if system.log and from_log else built.samples
-    if not (logs or built.additive):
+    logs = [system.log] if system.log and from_log else abstraction.samples
+    if not (logs or abstraction.additive):
         return None
     return Samples(
         logs=tuple(logs),
-        additive=built.additive,
+        additive=abstraction.additive,
         actions=system.actions,
         from_log=from_log,
         kinds=system.kinds,
         deterministic=system.deterministic,
         has_flat_noise=system.has_flat_noise,
         ties=system.ties,
-        dependence=built.parts.dependence if built.parts else None,
+        dependence=abstraction.parts.dependence if abstraction.parts else None,
     )
 
 

@@ -38,7 +38,7 @@ _FOLDER = ".imdpbridge-sweep"
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """It has a `spec` and a `method`, or else the `error` that its values gave."""
+    """One choice of values, with a `spec` and a `method`, or else the `error` that it gave."""
 
     number: int
     values: dict[str, Any]
@@ -58,14 +58,14 @@ class Run:
     @classmethod
     def of(cls, members: list[Combination]) -> "Run":
         specs = [member.spec for member in members if member.spec]
-        wanted = {_identity(asked): asked for spec in specs for asked in spec.properties}
+        wanted = {_identity(formula): formula for spec in specs for formula in spec.properties}
         places = {key: at for at, key in enumerate(sorted(wanted, key=lambda key: horizon(wanted[key].formula) or 0))}
         properties = [wanted[key] for key in places]
         # Each gets as fine a lattice as it would alone.
         factor = max(len(longest_of_each(properties)) / max(len(longest_of_each(specs[0].properties)), 1), 1)
         spec = specs[0].with_abstraction(budget=min(factor * specs[0].table.abstraction.budget, MAX_BUDGET))
         answers = {
-            member.number: [places[_identity(asked)] for asked in own.properties]
+            member.number: [places[_identity(formula)] for formula in own.properties]
             for member, own in zip(members, specs, strict=True)
         }
         return cls(replace(spec, properties=properties).loaded_as(specs[0]), members[0].method, answers)
@@ -74,11 +74,11 @@ class Run:
     def tested(self) -> set[int]:
         """The properties to test by simulation: of those that differ in their horizon alone, the longest."""
         properties = enumerate(self.spec.properties)
-        return {*{asked.query and without_horizon(asked.query): at for at, asked in properties}.values()}
+        return {*{formula.query and without_horizon(formula.query): at for at, formula in properties}.values()}
 
 
-def _identity(asked: Property) -> object:
-    return asked.text, asked.name, asked.formula
+def _identity(formula: Property) -> object:
+    return formula.text, formula.name, formula.formula
 
 
 def _listed(key: object, values: object) -> list[Any]:
@@ -107,7 +107,7 @@ def combinations(spec: Spec, values: Mapping[str, Iterable[object]]) -> list[Com
 
 
 def leaves(value: object) -> Iterator[object]:
-    """All that lies in tables and lists."""
+    """The values that lie in tables and lists."""
     if isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
             yield from leaves(item)
@@ -125,7 +125,7 @@ def _frozen(value: object) -> object:
 
 
 def _shared_by(combination: Combination) -> object:
-    """All that the abstraction depends on. Combinations that agree in it differ only in what they ask."""
+    """A key of all that the abstraction depends on. Combinations that share it differ only in what they ask."""
     spec, method = combination.spec, METHODS[combination.method]
     assert spec is not None and spec.table.grid is not None
     keys, given = dict(spec.keys), spec.table.abstraction
@@ -138,7 +138,7 @@ def _shared_by(combination: Combination) -> object:
         words = {word for text in texts for word in re.findall(r"\w+", text)} | spec.table.uncertain_constants().keys()
         keys["constants"] = {name: value for name, value in constants.items() if name in words}
     # A condition on the axes shapes the grid.
-    return _frozen(keys), frozenset(atom for asked in spec.properties for atom in asked.atoms)
+    return _frozen(keys), frozenset(atom for formula in spec.properties for atom in formula.atoms)
 
 
 def grouped(valid: Iterable[Combination]) -> list[list[Combination]]:
@@ -170,10 +170,10 @@ def _used_by(code: Path, root: Path) -> list[Path]:
     return [file for file in modules + data if os.path.isfile(file)]  # noqa: PTH113  Path's raises on a long name.
 
 
-def named_files(value: object, folder: Path) -> list[Path]:
-    """Those that it may name: logs, by file, pattern or Parquet folder, or the code behind FILE.py:NAME."""
+def _named_files(value: object, folder: Path) -> list[Path]:
+    """The files that it may name: logs, by file, pattern or Parquet folder, or the code behind FILE.py:NAME."""
     if isinstance(value, tuple):
-        return [file for item in value for file in named_files(item, folder)]
+        return [file for item in value for file in _named_files(item, folder)]
     found: list[Path] = []
     if isinstance(value, str | os.PathLike):
         with suppress(InputError, OSError, ValueError, RuntimeError):
@@ -227,7 +227,7 @@ class Finished:
             try:
                 content, code = (b"", []) if isinstance(leaf, str | Path) else pickled(leaf)
                 # The whole path counts, since the folders of a Parquet file hold some of its columns.
-                read = named_files(leaf, spec.folder) + code
+                read = _named_files(leaf, spec.folder) + code
                 files = [(str(file).removeprefix(str(spec.folder)), self._digest(file)) for file in read]
                 digest.update(content + repr(files).encode())
             except Exception:  # What cannot be pickled or read cannot be told from another, so it is never resumed.
@@ -242,7 +242,7 @@ class Finished:
         return None
 
     def add(self, rows: dict[Combination, list[JsonObject]]) -> None:
-        """Those of one run appear together."""
+        """Store the rows of one run, which appear together."""
         if self._folder:
             with Staging() as staging:
                 for combination, own in rows.items():

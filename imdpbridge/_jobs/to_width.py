@@ -36,8 +36,8 @@ def _widest(record: ResultRecord) -> float:
 def at_stated_confidence(record: ResultRecord, search: JsonObject) -> ResultRecord:
     """A size that was picked by its outcome holds only at the confidence of all sizes together."""
     stated, model = search["confidence"], record.model
-    if model and (own := model._guarantee) and own.confidence is not None:
-        model = with_guarantee(model, replace(own, confidence=stated))
+    if model and (guarantee := model._guarantee) and guarantee.confidence is not None:
+        model = with_guarantee(model, replace(guarantee, confidence=stated))
     details = (
         record.details | {"sample_sizes": search} | ({"confidence": stated} if "confidence" in record.details else {})
     )
@@ -55,7 +55,7 @@ def _samples_needed(tried: list[JsonObject], target: float) -> float | None:
 
 
 def warn_if_wider(job: Job, record: ResultRecord) -> None:
-    """With what would reach the width."""
+    """Warn if a start is wider than abstraction.width, with what would reach it."""
     target, widest = job.spec.table.abstraction.width, _widest(record) if record.starts else 0.0
     if target is None or widest <= target:
         return
@@ -85,10 +85,10 @@ def solved_to_width(job: Job, system: System, workers: Workers) -> Solved:
     for size, following in zip(sizes, [*sizes[1:], math.inf], strict=True):
         if following <= worth_trying and following != sizes[-1]:
             continue
-        own = replace(job, spec=job.spec.with_abstraction(samples={job.method: size}, confidence=each))
+        sized = replace(job, spec=job.spec.with_abstraction(samples={job.method: size}, confidence=each))
         try:
             with held_back() as warnings:
-                solved = solve(own, system, workers)
+                solved = solve(sized, system, workers)
         except InputError:
             if size == sizes[-1]:
                 raise

@@ -36,7 +36,7 @@ _COLUMNS = ("states", "following", "action_indices", "continues", "times", "inpu
 
 
 @contextmanager
-def stored_arrays(path: Path, newest_version: int) -> Iterator[dict[str, Column]]:
+def _stored_arrays(path: Path, newest_version: int) -> Iterator[dict[str, Column]]:
     """Within it, any fault in the arrays is an error that names the file."""
     size_of(path, MAX_FILE_BYTES)
     try:
@@ -104,7 +104,7 @@ def _parts(stored: dict[str, Column], grid: Grid, kind: str) -> list[tuple[list[
 
 
 def read_points(path: Path, grid: Grid) -> Enclosure:
-    with stored_arrays(path, POINTS_VERSION) as stored:
+    with _stored_arrays(path, POINTS_VERSION) as stored:
         enclosure = _enclosure(stored, grid)
         return replace(
             enclosure,
@@ -116,7 +116,7 @@ def read_points(path: Path, grid: Grid) -> Enclosure:
 
 
 def described(estimate: Additive, arrays: dict[str, Column]) -> JsonObject:
-    """Its large parts are put among the `arrays`, and the description has their names."""
+    """An additive estimate as JSON. Its large parts are put among the `arrays`, and it has their names."""
 
     def kept(array: Column) -> str:
         arrays[name := f"additive_{len(arrays)}"] = array
@@ -140,7 +140,7 @@ def described(estimate: Additive, arrays: dict[str, Column]) -> JsonObject:
         return histograms | {"scales": one.scales.tolist(), "limits": one.limits.tolist()}
 
     return {
-        "modes": [list(map(mode, own)) for own in estimate.modes],
+        "modes": [list(map(mode, modes)) for modes in estimate.modes],
         "noises": list(map(noise, estimate.noises)),
         "source": estimate.source,
         "guarantee": estimate.guarantee.kind,
@@ -156,41 +156,47 @@ def _require(condition: object) -> None:
 
 
 def _histogram(about: JsonObject, arrays: dict[str, Column], axes: int) -> Histogram:
-    found = Histogram(
+    histogram = Histogram(
         step=np.array(about["step"], np.float64).reshape(axes),
         first=np.array(about["first"], np.int64),
         weights=arrays[about["weights"]].astype(np.float64),
         strips=arrays[about["strips"]],
         draws=int(about["draws"]),
     )
-    count = len(found.axes)
-    _require(count == len(found.first) == len(found.strips) and found.weights.shape == (2,) * count + found.shape)
-    _require(found.counts.sum() <= found.draws and np.allclose(found.weights.sum(axis=(*range(count),)), found.counts))
-    return found
+    count = len(histogram.axes)
+    _require(
+        count == len(histogram.first) == len(histogram.strips)
+        and histogram.weights.shape == (2,) * count + histogram.shape
+    )
+    _require(
+        histogram.counts.sum() <= histogram.draws
+        and np.allclose(histogram.weights.sum(axis=(*range(count),)), histogram.counts)
+    )
+    return histogram
 
 
 def restored(about: JsonObject, arrays: dict[str, Column], axes: int, actions: int | None) -> Additive:
     domain = np.array(about["domain"], np.float64).reshape(axes, 2)
 
-    def noise(own: JsonObject) -> Noise:
-        histogram, pilot = (_histogram(own[name], arrays, axes) for name in ("histogram", "pilot"))
-        scales, limits = (np.array(own[name], np.float64) for name in ("scales", "limits"))
+    def noise(entry: JsonObject) -> Noise:
+        histogram, pilot = (_histogram(entry[name], arrays, axes) for name in ("histogram", "pilot"))
+        scales, limits = (np.array(entry[name], np.float64) for name in ("scales", "limits"))
         return Noise(histogram, pilot, scales.reshape(axes), limits.reshape(2, axes))
 
-    def mode(own: JsonObject) -> Mode:
-        values, slack = (arrays[own[name]].astype(np.float64) for name in ("values", "slack"))
+    def mode(entry: JsonObject) -> Mode:
+        values, slack = (arrays[entry[name]].astype(np.float64) for name in ("values", "slack"))
         _require(slack.ndim == axes + 1 and values.shape == (axes, *np.add(slack.shape[1:], 1)) and len(slack) == axes)
-        _require(np.isfinite(values).all() and (slack >= 0).all() and own["noise"] in range(len(about["noises"])))
-        mean, has_no_bins = MeanTable(domain, values, slack), noises[own["noise"]].histogram.step == 0
+        _require(np.isfinite(values).all() and (slack >= 0).all() and entry["noise"] in range(len(about["noises"])))
+        mean, has_no_bins = MeanTable(domain, values, slack), noises[entry["noise"]].histogram.step == 0
         # Older files lack the resets. Along an axis with no bins the mean is not shifted, and so tells them.
-        resets = tuple((int(axis), float(value)) for axis, value in own.get("resets", mean.resets(has_no_bins)))
+        resets = tuple((int(axis), float(value)) for axis, value in entry.get("resets", mean.resets(has_no_bins)))
         _require(all(axis in range(axes) and np.isfinite(value) for axis, value in resets))
-        return Mode(own["weight"] and float(own["weight"]), mean, own["noise"], resets)
+        return Mode(entry["weight"] and float(entry["weight"]), mean, entry["noise"], resets)
 
     _require(actions in (None, len(about["modes"])) and all(about["modes"]))
     noises = list(map(noise, about["noises"]))
     return Additive(
-        modes=[list(map(mode, own)) for own in about["modes"]],
+        modes=[list(map(mode, entry)) for entry in about["modes"]],
         noises=noises,
         source=str(about["source"]),
         guarantee=Guarantee.given(
@@ -212,9 +218,9 @@ def write_kernel(samples: Samples, path: Path, staging: Staging) -> None:
         "edges": samples.kinds,
         "deterministic_axes": samples.deterministic,
         "singular_noise": samples.has_flat_noise,
-        "ties": [[axis, list(own.items())] for axis, own in samples.ties.items()],
+        "ties": [[axis, list(entry.items())] for axis, entry in samples.ties.items()],
         "dependence": samples.dependence
-        and {key: np.asarray(own).tolist() for key, own in vars(samples.dependence).items()},
+        and {key: np.asarray(entry).tolist() for key, entry in vars(samples.dependence).items()},
         "logs": [
             {
                 "actions": log.actions,
@@ -257,13 +263,13 @@ def _dependence(about: JsonObject, axes: int, actions: int) -> Dependence:
 
 
 def read_kernel(path: Path, axes: int, discrete: int) -> Samples:
-    """That many of the axes are `discrete`. An additive estimate then goes by continuous steps, and not by actions."""
-    with stored_arrays(path, KERNEL_VERSION) as stored:
+    """The stored samples. With `discrete` axes, an additive estimate goes by continuous steps, not by actions."""
+    with _stored_arrays(path, KERNEL_VERSION) as stored:
         about = json.loads(str(stored["about"]))
         if len(about["edges"]) != axes or not (about["logs"] or about["additive"]):
             raise InputError("it does not fit the result beside it.")
         return Samples(
-            logs=tuple(_log(stored, number, own, axes) for number, own in enumerate(about["logs"])),
+            logs=tuple(_log(stored, number, entry, axes) for number, entry in enumerate(about["logs"])),
             additive=about["additive"]
             and restored(about["additive"], stored, axes - discrete, None if discrete else len(about["actions"])),
             actions=tuple(about["actions"]),
@@ -271,6 +277,6 @@ def read_kernel(path: Path, axes: int, discrete: int) -> Samples:
             kinds=tuple(map(str, about["edges"])),
             deterministic=tuple(map(int, about["deterministic_axes"])),
             has_flat_noise=bool(about["singular_noise"]),
-            ties={int(axis): dict(own) for axis, own in about["ties"]},
+            ties={int(axis): dict(entry) for axis, entry in about["ties"]},
             dependence=about.get("dependence") and _dependence(about["dependence"], axes, len(about["actions"])),
         )

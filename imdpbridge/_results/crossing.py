@@ -11,7 +11,7 @@ from imdpbridge._records import ResultRecord, enclosure_of
 
 
 def _ends(result: ResultRecord) -> Bounds:
-    """Those of its cells, its boxes and its starts."""
+    """The lower and the upper bounds of its cells, its boxes and its starts."""
     boxes, starts = enclosure_of(result), result.starts.values()
     return (
         np.concatenate([result.lower, boxes.least, [start["lower"] for start in starts]]),

@@ -106,32 +106,32 @@ def result_json(result: ResultRecord, study_text: str | None) -> JsonObject:
     return content | describe_geometry(result.grid, result.regions) | {"study": study_text} | _answers(result)
 
 
-def result_part(shared: JsonObject, own: JsonObject, model: IMDP | None, strategy_file: Path) -> ResultRecord:
-    """One property's result. `shared` is the whole file, and `own` the part of it that is about this property."""
+def _result_part(shared: JsonObject, answer: JsonObject, model: IMDP | None, strategy_file: Path) -> ResultRecord:
+    """One property's result. `shared` is the whole file, and `answer` the part of it that is about this property."""
     grid, regions = parse_geometry(shared)
-    columns: JsonObject = {key: np.array(own[key], dtype=np.float64) for key in ("lower", "upper", *MODEL_COLUMNS)}
+    columns: JsonObject = {key: np.array(answer[key], dtype=np.float64) for key in ("lower", "upper", *MODEL_COLUMNS)}
     if (
         grid is None
         or any(column.shape != (grid.size,) for column in columns.values())
-        or own["guarantee"] not in GUARANTEES
+        or answer["guarantee"] not in GUARANTEES
     ):
         raise InputError("its values do not fit its grid, or its guarantee is unknown.")
     part = ResultRecord(
         **columns,
-        **{key: own[key] for key in ("property", "name", "certified", "converged", "guarantee")},
-        width=_with_infinities(own["width"]),
-        reward=own.get("reward"),
+        **{key: answer[key] for key in ("property", "name", "certified", "converged", "guarantee")},
+        width=_with_infinities(answer["width"]),
+        reward=answer.get("reward"),
         **{key: shared[key] for key in ("checker", "checker_reason", *_RUN_FIELDS)},
-        verdict=np.array(own["verdict"], dtype=str).reshape(grid.size) if "verdict" in own else None,
-        strategy=Strategy.load(strategy_file) if "strategy" in own else None,
-        assumptions=tuple(own["assumptions"]),
+        verdict=np.array(answer["verdict"], dtype=str).reshape(grid.size) if "verdict" in answer else None,
+        strategy=Strategy.load(strategy_file) if "strategy" in answer else None,
+        assumptions=tuple(answer["assumptions"]),
         grid=grid,
         regions=regions,
         model=model,
-        starts=_with_infinities(own.get("starts", {})),
-        sharpening=own.get("sharpening"),
+        starts=_with_infinities(answer.get("starts", {})),
+        sharpening=answer.get("sharpening"),
     )
-    return with_paths(part, (np.array(path, np.float64).reshape(-1, len(grid.axes)) for path in own.get("runs", ())))
+    return with_paths(part, (np.array(path, np.float64).reshape(-1, len(grid.axes)) for path in answer.get("runs", ())))
 
 
 def _numbered(stem: str, number: int) -> str:
@@ -145,11 +145,11 @@ def _is_sharpened(result: ResultRecord) -> bool:
 
 def planned_files(folder: Folder, properties: Sequence[Property]) -> list[str]:
     names = ["cells.csv", "result.json", "model.umb", "model.grid.json", KERNEL_FILE, "report.html"]
-    for number, asked in enumerate(properties, 1):
+    for number, formula in enumerate(properties, 1):
         names += [f"{_numbered('sharpened', number)}.npz", *folder.figure_names(_numbered("map", number))]
-        if not isinstance(asked.formula, Query):
+        if not isinstance(formula.formula, Query):
             names += folder.figure_names(_numbered("verdict", number))
-        if asked.query and asked.query.direction:
+        if formula.query and formula.query.direction:
             names += [f"{_numbered('strategy', number)}.json", *folder.figure_names(_numbered("strategy", number))]
     return names
 
@@ -187,8 +187,8 @@ def read_result(path: Path) -> tuple[ResultRecord, str | None]:
     with blaming(file):
         discrete = sum("values" in axis for axis in content["axes"])
         samples = read_kernel(kernel, len(content["axes"]), discrete) if kernel.exists() else None
-        for number, own in enumerate([content, *content.get("further", [])], 1):
-            part = result_part(content, own, model, file.with_name(f"{_numbered('strategy', number)}.json"))
+        for number, answer in enumerate([content, *content.get("further", [])], 1):
+            part = _result_part(content, answer, model, file.with_name(f"{_numbered('strategy', number)}.json"))
             points = file.with_name(f"{_numbered('sharpened', number)}.npz")
             if _is_sharpened(part) and part.grid and points.exists():
                 part = replace(part, _enclosure=read_points(points, part.grid))

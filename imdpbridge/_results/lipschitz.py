@@ -135,18 +135,18 @@ class LipschitzResult:
         return summaries.of_lipschitz(self.estimate, self.range, self.factors, variations, self.assumptions)
 
 
-def lipschitz_result(system: System, options: Options, found: Estimate, seed: int) -> LipschitzResult:
-    ends = np.column_stack([found.low.max(axis=0), found.high.max(axis=0)])
+def lipschitz_result(system: System, options: Options, estimate: Estimate, seed: int) -> LipschitzResult:
+    ends = np.column_stack([estimate.low.max(axis=0), estimate.high.max(axis=0)])
     low, high = map(float, ends.max(axis=0))
     return LipschitzResult(
-        estimate=float(found.estimate.max()),
+        estimate=float(estimate.estimate.max()),
         range=(low, high),
-        per_axis=found.estimate.max(axis=0),
+        per_axis=estimate.estimate.max(axis=0),
         per_axis_range=ends,
-        assumptions=tuple(map(str, found.assumptions)),
+        assumptions=tuple(map(str, estimate.assumptions)),
         warnings=(),
         _system=system,
         _options=options,
-        _estimate=found,
+        _estimate=estimate,
         _seed=seed,
     )

@@ -24,7 +24,7 @@ _WIDEST_PROPOSAL = 0.5  # As a part of the gap. A wider one is not worth the swe
 _LEAST_MARGIN = 1e-4  # In the same unit.
 
 
-def adopt(values: Floats, choices: Ints, inward: int, states: Ints, candidate: Floats, chosen: Ints) -> bool:
+def _adopt(values: Floats, choices: Ints, inward: int, states: Ints, candidate: Floats, chosen: Ints) -> bool:
     """Takes the candidate where it lies inward of a bound. Returns whether there is such a state."""
     # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
     better = inward * (candidate - values[states]) > 0
@@ -43,16 +43,18 @@ class Bound:
         self.has_sunk = self.has_soared = False  # Whether Newton's method failed with a value far below 0, or above 1.
 
     def deflate_on(self, component: Ints) -> None:
-        own = self.bellman
-        self.members = np.flatnonzero(component[own.states] >= 0)
+        bellman = self.bellman
+        self.members = np.flatnonzero(component[bellman.states] >= 0)
         self.deflation = (
-            Deflation(own.model, component, own.direction, own.adversary, own.is_free) if len(self.members) else None
+            Deflation(bellman.model, component, bellman.direction, bellman.adversary, bellman.is_free)
+            if len(self.members)
+            else None
         )
 
     def adopt(self, states: Ints, stepped: Floats, choices: Ints, error: float | None = None) -> bool:
         """The outcome of a step in its lane. Returns whether that gained anything."""
         candidate = stepped - self.inward * (error or self.error)
-        return adopt(self.values, self.choices, self.inward, states, candidate, choices)
+        return _adopt(self.values, self.choices, self.inward, states, candidate, choices)
 
     def _exits(self, values: Floats, held: Ints | None = None) -> Exits | None:
         return self.deflation.exits(values, self.bellman.choice_values, held) if self.deflation else None
@@ -122,7 +124,7 @@ class Sweeps:
         self.lanes, self.error = lanes, error
         is_in_place = has_short_rows(model) and model.stages == 1
         by_stage = [] if is_in_place else np.split(states, np.searchsorted(states, stage_offsets(model)[1:-1]))
-        self._passes, self._backwards = [Pass(model, own, lanes) for own in reversed(by_stage)], states[::-1].copy()
+        self._passes, self._backwards = [Pass(model, stage, lanes) for stage in reversed(by_stage)], states[::-1].copy()
         self._proposal: Floats | None = None
         self._pause, self._waits = 1, 0
 
@@ -135,7 +137,7 @@ class Sweeps:
         return bool(sweep(table, self._backwards, self.ends, self.choices, self.lanes, lane, spare, self.error))
 
     def plain(self) -> bool:
-        """Each stage has its turn, from the last to the first. Returns whether that gained anything."""
+        """Whether a sweep gained anything. Each stage has its turn, from the last to the first."""
         if not self._passes:
             return any(side_by_side(self._in_place, (0, 1), len(self.states)))
         has_moved = False
@@ -143,7 +145,7 @@ class Sweeps:
             for lane, (stepped, choices) in enumerate(zip(*step(self.ends), strict=True)):
                 inward = 1 - 2 * lane
                 candidate = stepped - inward * self.error
-                has_moved |= adopt(self.ends[lane], self.choices[lane], inward, step.states, candidate, choices)
+                has_moved |= _adopt(self.ends[lane], self.choices[lane], inward, step.states, candidate, choices)
         return has_moved
 
     def _extrapolated(self, before: Floats, after: Floats) -> Floats | None:
@@ -164,12 +166,12 @@ class Sweeps:
 
     def _rule_out_choices(self) -> None:
         """A choice whose best case is worse than its state's worst case is never taken."""
-        direction, own = self.lanes.directions[0], self._own_choices
+        direction, choices = self.lanes.directions[0], self._own_choices
         hopeful = int(direction > 0)
         loss = direction * (
-            self.ends[1 - hopeful][self.model._choice_states[own]] - self.lanes.choice_values[hopeful][own]
+            self.ends[1 - hopeful][self.model._choice_states[choices]] - self.lanes.choice_values[hopeful][choices]
         )
-        self.lanes.is_ruled_out[own[loss > 2 * self.error]] = True
+        self.lanes.is_ruled_out[choices[loss > 2 * self.error]] = True
 
     def _from(self, proposal: Floats) -> bool:
         """A proposal is a bound if a sweep moves it inward in every state. Returns whether both lanes were."""

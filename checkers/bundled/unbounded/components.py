@@ -31,7 +31,7 @@ class Components(NamedTuple):
         return cls(*graph_jit.components(model._transitions, states))
 
     def within(self, model: IMDP, kept: Mask) -> "Components":
-        """Those among some of the states. It takes a new search only if that cuts one of them."""
+        """The components among some of the states. It takes a new search only if that cuts one of them."""
         is_kept = kept[self.states]
         counts = np.diff(np.append(0, np.cumsum(is_kept))[self.offsets])
         if ((counts > 0) & (counts < np.diff(self.offsets))).any():
@@ -84,7 +84,7 @@ class Renumbered:
         return cls(with_rows_alone(model, copied), undecided[order], parts, order, origins, places)
 
     def posed(self, problem: Problem) -> tuple[IMDP, Problem, Components]:
-        """For any problem with these undecided states. The solver may reorder the states of the components it gets."""
+        """The renumbered model, problem and components. The solver may reorder the states of those components."""
         parts = self._parts._replace(states=self._parts.states.copy())
         return self.model, problem.with_path(Until(self.undecided, problem.goal[self.states])), parts
 
@@ -95,7 +95,7 @@ class Renumbered:
 
 
 class Renumbering:
-    """It keeps the last one, since the two ends of a value mostly have the same undecided states."""
+    """A cache of the last renumbered model, since both bounds mostly have the same undecided states."""
 
     def __init__(self) -> None:
         self._last: dict[tuple[IMDP, bytes], Renumbered] = {}
@@ -132,11 +132,11 @@ class Rows:
 
     def staying(self, component: Ints) -> tuple[Mask, Mask]:
         """The rows that can keep all mass in their source's component, and the entries that lead within it."""
-        own = component[self.sources]
-        within = component[self.targets] == np.repeat(own, np.diff(self.offsets))
+        of_source = component[self.sources]
+        within = component[self.targets] == np.repeat(of_source, np.diff(self.offsets))
         outside_room = self.sums(self.upper * ~within)
         fits = (self.sums(self.upper * within) >= 1 - FULL_MASS_TOLERANCE) | (outside_room == 0)
-        return (own >= 0) & (self.sums(self.lower * ~within) == 0) & fits, within
+        return (of_source >= 0) & (self.sums(self.lower * ~within) == 0) & fits, within
 
 
 def maximal_components(rows: Rows, states: int, deadline: Deadline | None = None) -> Ints:
@@ -180,7 +180,7 @@ def lifting_is_safe(model: IMDP, undecided: Mask, lift: float) -> bool:
 
 
 def _first_best(values: Floats, offsets: Ints, direction: Direction) -> Ints:
-    """For each group, the index of its first best item."""
+    """The index of each group's first best item."""
     best = (np.maximum if direction is MAX else np.minimum).reduceat(values, offsets[:-1])
     positions = np.where(values == np.repeat(best, np.diff(offsets)), np.arange(len(values)), len(values))
     return np.minimum.reduceat(positions, offsets[:-1])
@@ -192,7 +192,7 @@ def _group_offsets(keys: Ints) -> Ints:
 
 @dataclass(frozen=True)
 class Exits:
-    """For each member state: its component's best exit value, and its own best choice.
+    """The best exit value of each member state's component, and the state's own best choice.
 
     That exit is the choice `by_choice`, or else a step straight to `to_state`, or else there is none (both -1).
     """
@@ -227,18 +227,18 @@ class Deflation:
         self._component_offsets = _group_offsets(self._component[self._by_component])
 
     def exits(self, values: Floats, choice_values: Floats, held: Ints | None = None) -> Exits:
-        """With `held`, each member state takes that choice and not its best."""
+        """The best ways out. With `held`, each member state takes that choice and not its best."""
         exit_values = np.where(self._stays, 0.0, choice_values[self._choices])
         to_state = np.full(len(exit_values), -1)
         if len(self._leaking):
             best = self._leak_targets[_first_best(values[self._leak_targets], self._leak_offsets, MAX)]
             to_state[self._leaking], exit_values[self._leaking] = best, values[best]
-        own = (
+        best_exits = (
             _first_best(exit_values, self._state_offsets, self.direction)
             if held is None
             else np.searchsorted(self._choices, held)
         )
-        grouped = own[self._by_component]
+        grouped = best_exits[self._by_component]
         shared = grouped[_first_best(exit_values[grouped], self._component_offsets, MAX)][self._component]
         by_choice = np.where(self._stays[shared], -1, self._choices[shared])
-        return Exits(exit_values[shared], self._choices[own], by_choice, to_state[shared])
+        return Exits(exit_values[shared], self._choices[best_exits], by_choice, to_state[shared])

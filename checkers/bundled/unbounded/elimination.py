@@ -47,13 +47,13 @@ def _without_loop(row: Row, state: int) -> Row:
     if not min(lows) > 0:
         raise _Unsuited
     others = zip(exits.items(), _sums_of_others(lows), _sums_of_others(highs), strict=True)
-    found = {
+    scaled = {
         target: _outward(low / (low + most), high / (high + least), len(exits) + 1)
         for (target, (low, high)), least, most in others
     }
     if _REWARD in row:
-        found[_REWARD] = _outward(row[_REWARD][0] / sum(highs), row[_REWARD][1] / sum(lows), len(exits))
-    return found
+        scaled[_REWARD] = _outward(row[_REWARD][0] / sum(highs), row[_REWARD][1] / sum(lows), len(exits))
+    return scaled
 
 
 class _Graph:
@@ -85,14 +85,14 @@ class _Graph:
     def _eliminate(self, state: int) -> None:
         for target in self.rows[state][0]:
             self.users[target].discard((state, 0))
-        own = self.rows[state][0] = _without_loop(self.rows[state][0], state)
+        leaving = self.rows[state][0] = _without_loop(self.rows[state][0], state)
         self.work += self._cost(state)
-        if not own or self.work > _MOST_WORK:
+        if not leaving or self.work > _MOST_WORK:
             raise _Unsuited
         for user, position in self.users.pop(state):
             row = self.rows[user][position]
             least, most = row.pop(state)
-            for target, (low, high) in own.items():
+            for target, (low, high) in leaving.items():
                 before = row.get(target, (0.0, 0.0))
                 row[target] = _outward(before[0] + least * low, before[1] + most * high, 2)
                 self.users[target].add((user, position))

@@ -36,7 +36,7 @@ _WORTH_LEAVING_OUT = 0.8  # The sweeps are set up anew when this part of their s
 
 
 class Costs(NamedTuple):
-    """Each choice takes that much off the value. That `relative` part of what a run pays does not count as a gap.
+    """What each choice takes off the value. That `relative` part of what a run pays does not count as a gap.
 
     Both are negative for gains. If it `may_stop`, values that seem to fall below 0, or with gains to rise above 1,
     raise TooCostly.
@@ -118,7 +118,7 @@ class IntervalIteration:
         return Equations(self.deadline)
 
     def _end_components(self) -> Ints:
-        """Those that remain when whoever minimises plays what is best against the lower bound."""
+        """The end components that remain when whoever minimises plays what is best against the lower bound."""
         bellman, model, values = self.below.bellman, self.model, self.below.values
         best = bellman(values)[1]
         choices = best if bellman.direction is MIN else np.arange(model.choices)
@@ -143,7 +143,7 @@ class IntervalIteration:
             self.above.deflate_on(self._end_components())
 
     def _newton(self, penalty: float, target: float, guess: Floats | None) -> bool:
-        """Returns whether both bounds converged. End components would hold a start above the lower bound up."""
+        """Whether both bounds converged. End components would hold a start above the lower bound up."""
         self._sweeps.forget()
         lower, upper = self.ends[:, self.states]
         start = (lower + upper) / 2 if guess is None else guess[self.states].clip(lower, upper)
@@ -159,7 +159,7 @@ class IntervalIteration:
         return self.above.newton(start, penalty, self._equations, self.deadline) is not None and solution is not None
 
     def down_to(self, target: float, room: float, guess: Floats | None = None, is_patient: bool = True) -> None:
-        """Until no gap is above `target`, of which `room` is not owed to other states. Raises TimeoutError.
+        """Iterate until no gap is above `target`, of which `room` is not owed to other states. Raises TimeoutError.
 
         It works in rounds of doubling length, and gives up after three that gain nothing. Unless it `is_patient`, it
         does so as soon as Newton's method does not help. A `guess` at the values of all states only saves time.

@@ -103,10 +103,10 @@ class Equations:
         matrix = LinearOperator(transitions.shape, times, dtype=np.float64)
         scale = np.abs(right).max()  # The solver takes tiny right-hand sides for a breakdown.
         with np.errstate(all="ignore"):
-            found, failure = bicgstab(
+            iterate, failure = bicgstab(
                 matrix, right / scale, rtol=_TOLERANCE, maxiter=iterations, callback=lambda _: self._deadline.check()
             )
-            return scale * inverse(found), not failure
+            return scale * inverse(iterate), not failure
 
     def _factorised(self, transitions: sparse.csr_array, damping: float) -> Map | None:
         from scipy.linalg import lu_factor, lu_solve

@@ -31,11 +31,11 @@ _CEILINGS_LEFT_TO_ELIMINATE = 3  # Runs of millions of steps suggest a rare exit
 # A choice that may lead to an infinite value costs this many ceilings, and so is never taken.
 _FORBIDDEN = 2.0
 # With less mass than this on `lost` states, it does not matter how far the ceiling lies above the values.
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE_LOST_MASS = 1e-11
 
 
 @dataclass(frozen=True)
-class Totals:
+class _Totals:
     """Searches for a strategy with that `direction`. They write into `choices` those that achieve 0 or infinity."""
 
     search: Search
@@ -45,10 +45,10 @@ class Totals:
 
     def _with_one_of(self, some: Mask, among: Mask) -> Mask:
         """The states `among` those given that have one of `some` choices, which they then take."""
-        states, found = self.search.model._choice_states, np.zeros_like(among)
+        states, has_one = self.search.model._choice_states, np.zeros_like(among)
         taken = np.flatnonzero(some & among[states])
-        found[states[taken]], self.choices[states[taken]] = True, taken
-        return found
+        has_one[states[taken]], self.choices[states[taken]] = True, taken
+        return has_one
 
     def earning(self, earns: Mask, seeds: Mask, through: Mask, allowed: Mask | bool = True) -> Mask:
         """The states that may come to the `seeds`, or to a choice that `earns`, by `allowed` choices alone."""
@@ -57,15 +57,15 @@ class Totals:
         return self.search.attractor(seeds, through, self.direction, self.adversary, ~earns & allowed, self.choices)
 
     def _repeatable(self, earns: Mask) -> Mask:
-        """Only a choice of an end component can be taken without end."""
-        model, found = self.search.model, np.zeros_like(earns)
+        """The choices that earn and can be taken without end, as only those of an end component can."""
+        model, repeats = self.search.model, np.zeros_like(earns)
         sources, is_sink = model._choice_states, np.diff(model._transitions.entry_offsets) == 1
         is_sink &= model._transitions.target_pool[model._transitions.target_starts] == sources
         goes_on = np.bincount(sources, ~is_sink) > 0
-        if len(own := np.flatnonzero(can_stay_forever(model, goes_on, self.search)[sources])):
-            rows = Rows.of(model, own)
-            found[own] = rows.staying(maximal_components(rows, model.states, self.search.deadline))[0]
-        return earns & (found | is_sink)
+        if len(looping := np.flatnonzero(can_stay_forever(model, goes_on, self.search)[sources])):
+            rows = Rows.of(model, looping)
+            repeats[looping] = rows.staying(maximal_components(rows, model.states, self.search.deadline))[0]
+        return earns & (repeats | is_sink)
 
     def finite(self, earns: Mask) -> Mask:
         """The states from which whoever minimises can see to it that a run almost surely stops earning.
@@ -92,7 +92,7 @@ class Totals:
             finite = ~self.search.attractor(~ends, ends, direction, adversary, witness=self.choices)
 
 
-def may_idle(search: Search, among: Mask, earns: Mask) -> bool:
+def _may_idle(search: Search, among: Mask, earns: Mask) -> bool:
     """Whether strategy and adversary together can keep a run among some states for ever, and earn nothing."""
     return not search.attractor(~among, among, MIN, MIN, ~earns).all()
 
@@ -125,7 +125,7 @@ class _Finite:
     def under(
         self, ceiling: float, precision: float, unit: float, deadline: Deadline, may_stop: bool
     ) -> Solution | None:
-        """None if the ceiling proves too low. Values below the `unit` are enclosed to the precision times that."""
+        """The solution, or None if the ceiling proves too low. Below the `unit`, the precision is absolute."""
         paid, sign = np.where(self.is_forbidden, _FORBIDDEN, self.rewards / ceiling), -1 if self.gains else 1
         costs = Costs(sign * paid, sign * precision / 2, may_stop)
         at_goal, offsets = self.reach.goal & ~self.lost, self.model._transitions.choice_offsets[:-1]
@@ -162,7 +162,7 @@ class _Finite:
         return Solution(lower, upper, positions[None], converged=bool(is_bounded and is_narrow))
 
     def _eliminated(self, precision: float, unit: float) -> Solution | None:
-        """It needs no ceiling. None unless it is narrow."""
+        """The solution by elimination, which needs no ceiling, or None unless it is narrow."""
         if self.lost.any() or self.gains:
             return None
         assert self.first.choices is not None
@@ -179,29 +179,31 @@ class _Finite:
         largest = float(self.rewards[self.is_open[self.model._choice_states] & ~self.is_forbidden].max()) or 1.0
         ceiling, unit = _FIRST_CEILING * _power_of_two(largest), min(largest, 1.0)
         for left in reversed(range(_MOST_CEILINGS)):
-            if found := self.under(ceiling, precision, unit, deadline, may_stop=left > 0):
+            if solution := self.under(ceiling, precision, unit, deadline, may_stop=left > 0):
                 break
             if left == _CEILINGS_LEFT_TO_ELIMINATE and (exact := self._eliminated(precision, unit)):
                 return exact
             ceiling *= _GROWTH
-        assert found is not None
-        if not found.converged and not deadline.has_passed and (exact := self._eliminated(precision, unit)):
+        assert solution is not None
+        if not solution.converged and not deadline.has_passed and (exact := self._eliminated(precision, unit)):
             return exact
-        if (highest := found.upper[self.is_open].max()) < FAR_BELOW_CEILING * ceiling and (
-            not found.converged or self._is_often_lost()
+        if (highest := solution.upper[self.is_open].max()) < FAR_BELOW_CEILING * ceiling and (
+            not solution.converged or self._is_often_lost()
         ):
             again = self.under(_power_of_two(1.5 * highest + unit), precision, unit, deadline, may_stop=True)
-            found = (
-                again if again and np.isfinite(again.upper[self.is_open]).all() and not deadline.has_passed else found
+            solution = (
+                again
+                if again and np.isfinite(again.upper[self.is_open]).all() and not deadline.has_passed
+                else solution
             )
-        found.upper[self.lost] = found.upper[self.is_open].max()
-        return found
+        solution.upper[self.lost] = solution.upper[self.is_open].max()
+        return solution
 
     def _is_often_lost(self) -> bool:
         table = self.model._transitions
         last = table.target_pool[table.target_starts + np.diff(table.entry_offsets) - 1]
         return bool(self.lost.any()) and bool(
-            (table.upper[table.entry_offsets[1:] - 1][self.lost[last]] > _NEGLIGIBLE).any()
+            (table.upper[table.entry_offsets[1:] - 1][self.lost[last]] > _NEGLIGIBLE_LOST_MASS).any()
         )
 
 
@@ -213,7 +215,7 @@ def _on_graph(problem: Problem, search: Search, rewards: Floats, lost: Mask) -> 
         qualitative = qualitative_analysis(model, reach, search)
         return reach.goal, qualitative.certain, qualitative.choices
     firsts, earns = model._transitions.choice_offsets[:-1], (rewards > 0) & ~lost[model._choice_states]
-    some, endless = (Totals(search, direction, adversary, firsts.copy()) for _ in range(2))
+    some, endless = (_Totals(search, direction, adversary, firsts.copy()) for _ in range(2))
     done, finite = ~some.earning(earns, lost & earns.any(), ~lost), endless.finite(earns)
     return done | lost, finite, np.where(finite, some.choices, endless.choices)
 
@@ -227,13 +229,13 @@ def _solved(
     deadline: Deadline,
     anywhere: Anywhere | None,
 ) -> Solution | None:
-    """None if a step to `anywhere` may earn without end."""
+    """The solution, or None if a step to `anywhere` may earn without end."""
     table, lost = model._transitions, anywhere.lost if anywhere else np.zeros(model.states, bool)
     search = Search(model, parts.states, deadline.graced)
     try:
         done, finite, choices = _on_graph(problem, search, rewards, lost)
         is_open = finite & problem.undecided & ~done
-        gains = problem.accrual is Accrual.TOTAL and may_idle(search, is_open, rewards > 0)
+        gains = problem.accrual is Accrual.TOTAL and _may_idle(search, is_open, rewards > 0)
     except TimeoutError:
         choices = np.zeros((1, model.states), np.int32)
         return Solution(np.zeros(model.states), np.where(problem.goal, 0, np.inf), choices, converged=False)
@@ -248,10 +250,12 @@ def _solved(
         parts = parts.within(model, is_open)
     direction, adversary = (way if gains else way.opposite for way in (problem.direction, problem.adversary))
     reach = Problem(Until(problem.undecided, done), direction, adversary)
-    found = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, first, gains).solved(precision, deadline)
-    if anywhere and np.isinf(found.upper[is_open]).any() and not deadline.has_passed:
+    solution = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, first, gains).solved(
+        precision, deadline
+    )
+    if anywhere and np.isinf(solution.upper[is_open]).any() and not deadline.has_passed:
         return None
-    return found
+    return solution
 
 
 def solve_reward(
@@ -266,9 +270,9 @@ def solve_reward(
     """`rewards` are those of the choices, and none is negative. The precision is relative."""
     if anywhere:
         parts = Components.among(model, problem.undecided & ~anywhere.lost)
-        if found := _solved(model, problem, parts, rewards, precision, deadline, anywhere):
-            return found
-    own = renumbering(model, problem)
-    found = _solved(*own.posed(problem), rewards[own.choices], precision, deadline, None)
-    assert found is not None
-    return own.back(found)
+        if solution := _solved(model, problem, parts, rewards, precision, deadline, anywhere):
+            return solution
+    renumbered = renumbering(model, problem)
+    solution = _solved(*renumbered.posed(problem), rewards[renumbered.choices], precision, deadline, None)
+    assert solution is not None
+    return renumbered.back(solution)

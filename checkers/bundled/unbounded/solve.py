@@ -26,7 +26,7 @@ from checkers.settings import Deadline, Precision, Settings
 
 _DISCOUNT, _SETTLED = 0.999, 0.01
 # Below this, a discounted value is mostly round-off, and says nothing of which choice is quicker.
-_NEGLIGIBLE = 1e-9
+_LEAST_TELLING_VALUE = 1e-9
 # In entries: a second or two for a controller of a real system, and milliseconds for a check of any other model.
 _WORK_WITH_A_GRID, _WORK, _WORK_PER_SWEEP = 1e9, 4e6, 1e4
 _FEWEST_SWEEPS = 10
@@ -45,14 +45,14 @@ def _discounted_choices(search: Search, problem: Problem, states: Ints, goal: Ma
     for _ in range(sweeps):
         search.deadline.check()
         best, chosen = step(values)
-        values[:, states], is_stalled = _DISCOUNT * best, best[0] < _NEGLIGIBLE
+        values[:, states], is_stalled = _DISCOUNT * best, best[0] < _LEAST_TELLING_VALUE
         before, merged = merged, np.where(is_stalled, best[1], best[0])
-        if (merged > _NEGLIGIBLE).all() and (np.abs(merged - before) < _SETTLED * merged).all():
+        if (merged > _LEAST_TELLING_VALUE).all() and (np.abs(merged - before) < _SETTLED * merged).all():
             break
     return np.where(is_stalled, chosen[1], chosen[0])
 
 
-def arriving_soon(model: IMDP, problem: Problem, qualitative: Qualitative, search: Search) -> Ints:
+def _arriving_soon(model: IMDP, problem: Problem, qualitative: Qualitative, search: Search) -> Ints:
     """The choices of `qualitative`, with quicker ones where the probability is 1. They keep it at 1.
 
     Any step towards the goal will do for the graph, however unlikely. A discount on each step tells those apart.
@@ -85,7 +85,7 @@ def narrow(
     costs: Costs | None = None,
     inherited: float = 0.0,
 ) -> None:
-    """In place, to within the precision of the gap that it has `inherited`. Raises TimeoutError."""
+    """Close the bounds in place, to within the precision of the `inherited` gap. Raises TimeoutError."""
     lanes = lanes_for(model, [(problem.direction, problem.adversary)] * 2, costs.by_choice if costs else None)
     entries, cyclic = parts.entries(model), int(parts.is_cyclic.sum())
     share, widest = precision / 2 / max(cyclic, 1), inherited
@@ -109,10 +109,12 @@ def narrow(
             leaves_slow = number < _MOST_PASSES
             marks = Marks(is_done, np.zeros_like(is_done), np.zeros(model.states, bool))
             large = _LARGE_ENTRIES if leaves_slow else max(_LARGE_ENTRIES, entries.sum() / _MOST_PASSES)
-            own = *parts, parts.is_cyclic & (entries > large)
+            with_sizes = *parts, parts.is_cyclic & (entries > large)
             for stretch in stretches:
                 (deadline if parts.is_cyclic[slice(*stretch)].any() else deadline.graced).check()
-                widest = settle(table, own, stretch, marks, ends, choices, lanes, spare, margins, widest, leaves_slow)
+                widest = settle(
+                    table, with_sizes, stretch, marks, ends, choices, lanes, spare, margins, widest, leaves_slow
+                )
             if not len(left := np.flatnonzero(marks.is_left)):
                 break
             # After one that stays wide, the others would have to be solved again at the end.
@@ -148,17 +150,17 @@ def solve_unbounded(
     renumbering: Renumbering | None = None,
 ) -> Solution:
     """`finals`, of shape (2, states), enclose the values of the decided states, in place of the goal's 1 and 0."""
-    own = (renumbering or Renumbering())(model, problem)
-    model, problem, parts = own.posed(problem)
-    table, undecided, guess = model._transitions, problem.undecided, None if guess is None else guess[own.states]
-    finals = np.where(undecided, 0.0, np.tile(problem.goal, (2, 1)) if finals is None else finals[:, own.states])
+    renumbered = (renumbering or Renumbering())(model, problem)
+    model, problem, parts = renumbered.posed(problem)
+    table, undecided, guess = model._transitions, problem.undecided, None if guess is None else guess[renumbered.states]
+    finals = np.where(undecided, 0.0, np.tile(problem.goal, (2, 1)) if finals is None else finals[:, renumbered.states])
     inherited = float(np.ptp(finals, axis=0).max())
     search = Search(model, parts.states, deadline.graced)
     qualitative = Qualitative(undecided, np.zeros_like(undecided), table.choice_offsets[:-1])
     with suppress(TimeoutError):
         qualitative = _qualitative(model, problem, search, finals)
         if problem.wants_strategy and problem.direction is MAX:
-            qualitative = replace(qualitative, choices=arriving_soon(model, problem, qualitative, search))
+            qualitative = replace(qualitative, choices=_arriving_soon(model, problem, qualitative, search))
     between = qualitative.positive & ~qualitative.certain & undecided
     ends = np.where(undecided, [qualitative.certain, qualitative.positive], finals).astype(np.float64)
     choices = np.tile(qualitative.choices, (2, 1))
@@ -169,7 +171,7 @@ def solve_unbounded(
             narrow(model, problem, parts, ends, choices, precision, deadline, guess, inherited=inherited)
     positions = choices[0 if problem.direction is MAX else 1] - table.choice_offsets[:-1]
     has_converged = Precision(inherited + precision).is_met(*ends)
-    return own.back(Solution(ends[0], ends[1], positions[None], converged=has_converged))
+    return renumbered.back(Solution(ends[0], ends[1], positions[None], converged=has_converged))
 
 
 def value_near(model: IMDP, problem: Problem, guess: Floats, settings: Settings) -> Floats:

@@ -49,7 +49,7 @@ class Nodes:
 
     @classmethod
     def covering(cls, readings: Floats, cells: Grid, side: int) -> "Nodes":
-        """With about that many along each axis. Unless the readings are thin, they lie on the edges of cells."""
+        """About that many nodes along each axis. Unless the readings are thin, they lie on the edges of cells."""
         white = whitening(readings)
         if (np.diag(white) * readings.std(axis=0) > 1 / _THIN).any():
             frame = white / np.diag(white)
@@ -89,7 +89,7 @@ class Nodes:
 
     @cached_property
     def extents(self) -> Bounds:
-        """Of each box, in the study's coordinates."""
+        """The corners of a box around each of the boxes, in the study's coordinates."""
         return _image(*closed_cells(self.boxes), np.linalg.inv(self.frame).astype(np.float64))
 
     def lattice(self, partition: Partition) -> Lattice:
@@ -104,7 +104,7 @@ class Nodes:
         return Lattice(cells, boxes, degrees)
 
     def between(self, values: Floats) -> Floats:
-        """For each box, how far a function may go beyond its values at the corners. NaN is a node without one.
+        """How far a function may go in each box beyond its values at the corners. NaN is a node without one.
 
         That is where the values turn: twice what a parabola through three of them would allow.
         """
@@ -117,7 +117,7 @@ class Nodes:
         return total
 
     def on_boxes(self, lower: Floats, upper: Floats, boxes: Grid) -> Bounds:
-        """From bounds on these boxes to bounds on others, along the study's axes."""
+        """Bounds on other boxes, along the study's axes, from bounds on these."""
         lows, highs = _image(*closed_cells(boxes), self.frame)
         # Round-off alone must not make a box reach into the next.
         slack = np.minimum(1e-9 * usual_widths(self.boxes), (highs - lows) / 2)
@@ -166,17 +166,17 @@ class HistoryChecker:
         self.nodes = Nodes.covering(estimate.readings, cells, side)
         self.lattice = self.nodes.lattice(self.partition)
         self._without_data = estimate.without_data(self.lattice.boxes)
-        self._found: dict[object, Values] = {}
+        self._solved_values: dict[object, Values] = {}
         self.runs = 0
 
     def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
-        found = [self.values(problem).solution for problem in problems]
+        solutions = [self.values(problem).solution for problem in problems]
         return [
-            one if asked.wants_strategy else replace(one, choices=None)
-            for asked, one in zip(problems, found, strict=True)
+            one if problem.wants_strategy else replace(one, choices=None)
+            for problem, one in zip(problems, solutions, strict=True)
         ]
 
-    def _has_foresight(self, problem: Problem) -> bool:
+    def _has_perfect_information(self, problem: Problem) -> bool:
         """The end of a range that lies on the side of the aim must hold for any controller."""
         return self._without_data.shape[1] > 1 and problem.direction is problem.adversary
 
@@ -184,11 +184,11 @@ class HistoryChecker:
         key = (
             problem.path.key,
             problem.direction if self._without_data.shape[1] > 1 else None,
-            self._has_foresight(problem),
+            self._has_perfect_information(problem),
         )
-        if key not in self._found:
-            self._found[key] = self._solved(problem)
-        return self._found[key]
+        if key not in self._solved_values:
+            self._solved_values[key] = self._solved(problem)
+        return self._solved_values[key]
 
     def _steps_per_run(self, task: Task, choices: Ints, rng: np.random.Generator) -> float:
         estimate = task.estimate
@@ -210,29 +210,29 @@ class HistoryChecker:
             groups.append(Group(origins, choices[self.partition.grid.locate(point)], runs))
         return groups
 
-    def _on_node_boxes(self, needed: Ints, corners: Ints, found: Estimates) -> Floats:
-        """Each of the `needed` boxes has its `corners` among the origins, once for each first action in it.
+    def _on_node_boxes(self, needed: Ints, corners: Ints, estimates: Estimates) -> Floats:
+        """Three rows by box: the lower and the upper bounds, and the band's part of their distance.
 
-        Returns three rows: the lower and the upper bounds, and the band's part of their distance.
+        Each of the `needed` boxes has its `corners` among the origins, once for each first action in it.
         """
         size, middles = self.nodes.boxes.size, np.full(len(self.nodes.points), np.nan)
-        middles[self.nodes.own.corners_of[needed]] = found.middle[corners]
+        middles[self.nodes.own.corners_of[needed]] = estimates.middle[corners]
         lower, upper, sampling = np.where(
             np.isin(np.arange(size), needed), [[1.0], [0.0], [0.0]], [[0.0], [1.0], [1.0]]
         )
-        np.minimum.at(lower, needed, found.lower[corners].min(axis=1))
-        np.maximum.at(upper, needed, found.upper[corners].max(axis=1))
-        np.maximum.at(sampling, needed, (found.upper - found.lower)[corners].max(axis=1))
+        np.minimum.at(lower, needed, estimates.lower[corners].min(axis=1))
+        np.maximum.at(upper, needed, estimates.upper[corners].max(axis=1))
+        np.maximum.at(sampling, needed, (estimates.upper - estimates.lower)[corners].max(axis=1))
         between = self.nodes.between(middles)
         return np.array([lower - between, upper + between, sampling]).clip(0, 1)
 
     def _groups(self, task: Task, choices: Ints, nodes: Ints, first: Ints, rng: np.random.Generator) -> list[Group]:
-        """Those nodes with their first actions, and then each start. The starts get half as much work again."""
+        """The groups of runs: the nodes with their first actions, and then each start. Starts get half as much work."""
         source, spacing = self.source, usual_widths(self.nodes.boxes) * (not self.nodes.is_sheared)
         origins = Origins.at(source.estimate, self.nodes.points[nodes], spacing)
-        # With foresight a run tries every action, and is seldom decided early.
+        # With perfect information a run tries every action, and is seldom decided early.
         tries = self._without_data.shape[1] * task.steps
-        steps = tries if self._has_foresight(task.problem) else self._steps_per_run(task, choices, rng)
+        steps = tries if self._has_perfect_information(task.problem) else self._steps_per_run(task, choices, rng)
         per_resample = self._work / source.resamples / max(steps, 1)
         node_runs, start_runs = (
             int(np.clip(per_resample / max(count, 1), _FEWEST_RUNS, _MOST_RUNS))
@@ -255,9 +255,9 @@ class HistoryChecker:
         at_nodes, *at_starts = Experiment(
             task=task,
             groups=groups,
-            choices=None if self._has_foresight(task.problem) else choices,
+            choices=None if self._has_perfect_information(task.problem) else choices,
             seed=source.seed,
-            key=len(self._found),
+            key=len(self._solved_values),
         ).estimates(source.resamples, source.confidence, self._workers)
         return self._on_node_boxes(needed, corners.reshape(len(needed), 2 ** len(boxes.axes)), at_nodes), at_starts
 
@@ -270,10 +270,10 @@ class HistoryChecker:
             without_data=without_data,
             problem=problem,
         )
-        rng = stream(source.seed, "history strategy", len(self._found))
+        rng = stream(source.seed, "history strategy", len(self._solved_values))
         choices: Ints = np.zeros(self.partition.grid.size, dtype=np.int64)
         lacks_data, is_open = np.asarray(without_data.any(axis=1)), problem.undecided[: boxes.size]
-        if without_data.shape[1] > 1 and not self._has_foresight(problem) and task.steps:
+        if without_data.shape[1] > 1 and not self._has_perfect_information(problem) and task.steps:
             choices = strategy(task, self._work / 2, rng)
             lacks_data = without_data[np.arange(boxes.size), choices[self.lattice.cell_of]]
         is_wanted = is_open & ~lacks_data & (len(boxes.axes) in _FEWEST_NODES)
@@ -282,8 +282,10 @@ class HistoryChecker:
         on_boxes = np.where(lacks_data, [[0.0], [1.0]], self.nodes.on_boxes(lower, upper, boxes))
         ends[:, np.flatnonzero(is_open)] = on_boxes[:, is_open]
         starts = {
-            name: (0.0, 1.0) if lacks_data[boxes.locate(point)[0]] else (float(own.lower[0]), float(own.upper[0]))
-            for (name, point), own in zip(source.starts.items(), at_starts, strict=True)
+            name: (0.0, 1.0)
+            if lacks_data[boxes.locate(point)[0]]
+            else (float(estimates.lower[0]), float(estimates.upper[0]))
+            for (name, point), estimates in zip(source.starts.items(), at_starts, strict=True)
         }
         by_step = np.tile(choices, (1 if problem.steps is None else problem.steps, 1))
         solution = Solution(ends[0], ends[1], by_step)

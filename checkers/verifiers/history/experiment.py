@@ -42,7 +42,7 @@ _RUNS_AT_ONCE = 8192  # Their windows then take a few MB.
 
 @dataclass(frozen=True, kw_only=True)
 class Origins:
-    """Each has a row of what is `known`. `times`, if given, take the place of those of the logged pasts."""
+    """Where runs start, each with a row of what is `known`. Any `times` replace those of the logged pasts."""
 
     pasts: Pasts
     known: Floats
@@ -52,7 +52,7 @@ class Origins:
 
     @classmethod
     def at(cls, estimate: HistoryEstimate, points: Floats, least_reach: Floats) -> "Origins":
-        """Only the present reading is known. A Markov fit needs no more, so any one transition serves."""
+        """Origins of which only the present reading is known. For a Markov fit any one transition serves."""
         neighbours = Neighbours(np.zeros(len(points), np.int64), np.arange(len(points) + 1))
         if not estimate.is_markov:
             neighbours = Neighbours.of(estimate.readings, points, np.maximum(least_reach, estimate.sensor.steps))
@@ -67,8 +67,10 @@ class Origins:
         logged = series.values[series.places[rows, None] + lags - len(stated), columns]
         # As differences from the present reading, they do not depend on the turns of an axis that wraps.
         present = np.pad(series.values[series.places[rows], :axes], ((0, 0), (0, stated.shape[1] - axes)))
-        own = past.unwrapped(point, estimate.sensor.edges.periods)[len(past.values) - len(stated) :][lags, columns]
-        known = np.vstack([np.hstack([estimate.readings, logged - present[:, columns]]), np.append(point, own)])
+        stated_past = past.unwrapped(point, estimate.sensor.edges.periods)[len(past.values) - len(stated) :][
+            lags, columns
+        ]
+        known = np.vstack([np.hstack([estimate.readings, logged - present[:, columns]]), np.append(point, stated_past)])
         times = None if past.time is None or step is None else np.array([past.time / step])
         if times is not None:
             known = np.hstack([known, cycle_terms(estimate.fit.terms.cycles, np.append(series.clock[rows], times))])
@@ -127,9 +129,9 @@ def _responses(task: Task, fit: Autoregression, windows: Floats, clock: Floats, 
     def path(action: int, nudge: Floats) -> Floats:
         nudged = windows[some]
         nudged[:, -1, :axes] += nudge
-        own, points = Runs(task.estimate, fit, nudged, clock[some], seed), [nudged[:, -1, :axes]]
+        runs, points = Runs(task.estimate, fit, nudged, clock[some], seed), [nudged[:, -1, :axes]]
         for step in range(task.steps):
-            points.append(own.move(step, 0 if step else action, np.arange(len(some)), points[-1]))
+            points.append(runs.move(step, 0 if step else action, np.arange(len(some)), points[-1]))
         return np.array(points)
 
     periods = task.estimate.sensor.edges.periods
@@ -160,8 +162,8 @@ class _Reach:
         self._middles[step][:, going], self._halves[step][:, going] = (most + least) / 2, (most - least) / 2
         earlier, carried = self._effects[1 : step + 1], self._by_noise[step:0:-1]
         middle, half = (
-            np.tensordot(own[:step], weights, ((0, 1), (0, 1)))[going]
-            for own, weights in ((self._middles, carried), (self._halves, np.abs(carried)))
+            np.tensordot(table[:step], weights, ((0, 1), (0, 1)))[going]
+            for table, weights in ((self._middles, carried), (self._halves, np.abs(carried)))
         )
         latest = ends[-1] + middle + self._effects[0, order, None] + noise
         lows = latest.min(axis=0) + earlier.min(axis=1).sum(axis=0) - half
@@ -169,7 +171,7 @@ class _Reach:
         return lows, highs
 
 
-class Foresight:
+class PerfectInformation:
     """The `direction` of the task's problem says which way the actions push.
 
     A run is won once its box meets a state that the aim wants, or one without data, and lost once it meets none from
@@ -225,7 +227,7 @@ class Foresight:
 
 
 class Group(NamedTuple):
-    """Each of the `origins` takes its `first` action, in that many `runs` of each resample."""
+    """Some `origins`, each of which takes its `first` action, in that many `runs` of each resample."""
 
     origins: Origins
     first: Ints
@@ -233,7 +235,7 @@ class Group(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """For each origin of a group. NaN is the `middle` of one that the log does not support."""
+    """Bounds for each origin of a group. NaN is the `middle` of one that the log does not support."""
 
     lower: Floats
     upper: Floats
@@ -242,7 +244,7 @@ class Estimates(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """Runs follow the `choices` of the cells, or without any have foresight. `key` sets them apart from others."""
+    """Runs follow the `choices` of the cells, or without any have perfect information. `key` sets them apart."""
 
     task: Task
     groups: Sequence[Group]
@@ -256,7 +258,7 @@ class Experiment:
         rng = stream(self.seed, "history", self.key, number)
         weights, shares = rng.exponential(size=BLOCKS), []
         fit = (estimate.rival if variant == _RIVAL else estimate.fit).reweighted(weights, rng)
-        foresight = Foresight(self.task) if self.choices is None else None
+        bound = PerfectInformation(self.task) if self.choices is None else None
         for origins, first, runs in self.groups:
             if variant == _RIVAL:
                 origins = replace(origins, neighbours=origins.neighbours.nearer_half())
@@ -264,18 +266,18 @@ class Experiment:
             for at in range(0, len(owners), _RUNS_AT_ONCE):
                 which, seed = owners[at : at + _RUNS_AT_ONCE], int(rng.integers(2**63))
                 windows, clock = origins.drawn(which, weights, variant == _WITH_PRIOR, rng)
-                if foresight:
-                    ends.append(foresight.outcomes(fit, windows, clock, seed))
+                if bound:
+                    ends.append(bound.outcomes(fit, windows, clock, seed))
                 elif self.choices is not None:
-                    own = Runs(estimate, fit, windows, clock, seed)
-                    ends.append(outcomes(self.task, own, origins.points[which], first[which], self.choices)[0])
+                    simulated = Runs(estimate, fit, windows, clock, seed)
+                    ends.append(outcomes(self.task, simulated, origins.points[which], first[which], self.choices)[0])
             shares.append(np.hstack(ends).reshape(2, -1, runs).mean(axis=2))
         return np.hstack(shares)
 
     def estimates(self, resamples: int, confidence: float, workers: Workers) -> list[Estimates]:
-        """For each group. The band holds in all of them at once."""
+        """The estimates of each group. The band holds in all of them at once."""
         supported = np.concatenate([group.origins.are_supported for group in self.groups])
-        found = np.tile([[0.0], [1.0], [np.nan]], len(supported))
+        rows = np.tile([[0.0], [1.0], [np.nan]], len(supported))
         if supported.any():
             shares = np.array(list(workers.compute(self.resample, range(resamples), "Simulating the fit")))
             runs = np.concatenate([np.full(len(group.first), group.runs) for group in self.groups])
@@ -284,6 +286,6 @@ class Experiment:
             ends = band(
                 shares, variants, runs[supported], blocks[supported], confidence, stream(self.seed, "band", self.key)
             )
-            found[:, supported] = *ends, shares.mean(axis=(0, 1))
+            rows[:, supported] = *ends, shares.mean(axis=(0, 1))
         cuts = np.cumsum([len(group.first) for group in self.groups])[:-1]
-        return [Estimates(*own) for own in np.split(found, cuts, axis=1)]
+        return [Estimates(*of_group) for of_group in np.split(rows, cuts, axis=1)]

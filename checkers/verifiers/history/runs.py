@@ -42,13 +42,13 @@ class RangeQuery:
         total = np.zeros(len(lows), dtype=np.int64)
         for corner in product((0, 1), repeat=len(ends)):
             total += (-1) ** corner.count(0) * self._sums[
-                tuple(own[end] for own, end in zip(ends, corner, strict=True))
+                tuple(limits[end] for limits, end in zip(ends, corner, strict=True))
             ]
         return total > 0
 
 
 class Runs:
-    """Those with the same `seed` meet the same noise, run by run and step by step."""
+    """Runs of a fit. Under the same `seed` they meet the same noise, run by run and step by step."""
 
     def __init__(self, estimate: HistoryEstimate, fit: Autoregression, windows: Floats, clock: Floats, seed: int):
         self._estimate, self._fit, self._clock = estimate, fit, clock
@@ -64,7 +64,7 @@ class Runs:
             self._present -= _ROOM
 
     def move(self, step: int, action: int, runs: Ints, points: Floats) -> Floats:
-        """As `simulate` takes it."""
+        """The next states of some runs, as `simulate` takes them."""
         if step > self._step:
             self._begin_step()
         estimate, axes = self._estimate, points.shape[1]
@@ -106,7 +106,7 @@ class Task:
 
 
 def outcomes(task: Task, runs: Runs, points: Floats, first: Ints, choices: Ints, held: int = 1) -> tuple[Floats, int]:
-    """For each run, the least and the greatest chance that it stands for, shape (2, runs); and the steps of all.
+    """The least and the greatest chance that each run stands for, shape (2, runs); and the steps of all.
 
     Whatever its start lies in, a run takes its `first` action, and keeps it for `held` steps. Then it takes the
     `choices` of the cells. It is lost, and counts both ways, where the log has no data.
@@ -131,7 +131,7 @@ def outcomes(task: Task, runs: Runs, points: Floats, first: Ints, choices: Ints,
 
 
 def strategy(task: Task, work: float, rng: np.random.Generator) -> Ints:
-    """It takes about that many simulated steps."""
+    """An action for each cell, by policy iteration with about that many simulated steps."""
     estimate, cells, actions = task.estimate, task.partition.grid, task.without_data.shape[1]
     boxes = task.lattice.boxes.locate(estimate.readings)
     starts = np.flatnonzero(np.append(task.problem.undecided[: task.lattice.boxes.size], False)[boxes])
@@ -156,7 +156,7 @@ def strategy(task: Task, work: float, rng: np.random.Generator) -> Ints:
     for held in holds:
         by_action = np.array([gains(np.full(count, action), choices, held) for action in range(actions)])
         totals = np.array(
-            [gaussian_filter(np.bincount(cell, own, cells.size).reshape(cells.shape), _BLUR) for own in by_action]
+            [gaussian_filter(np.bincount(cell, gain, cells.size).reshape(cells.shape), _BLUR) for gain in by_action]
         )
         # Where the runs cannot tell, a cell keeps its action, or takes the one that is best on the whole.
         habit = np.eye(actions)[choices] if candidates else by_action.mean(axis=1)

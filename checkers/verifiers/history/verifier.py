@@ -59,12 +59,12 @@ def _at_points(query: Query, evaluator: RunEvaluator, checker: "HistoryChecker")
     def oriented(bounds: Sequence[ArrayLike]) -> Floats:
         return 1 - np.array(bounds) if query.path.negated else np.array(bounds)
 
-    lower, upper = oriented([own.by_nodes[end] for own, end in zip(values, ends, strict=True)])
+    lower, upper = oriented([value.by_nodes[end] for value, end in zip(values, ends, strict=True)])
     is_open, nodes = (problems[0].undecided & problems[1].undecided)[evaluator.within], checker.nodes
     starts = {}
     for name, point in checker.source.starts.items():
         if is_open[checker.lattice.boxes.locate(point)[0]]:
-            least, most = oriented([own.starts[name][end] for own, end in zip(values, ends, strict=True)])
+            least, most = oriented([value.starts[name][end] for value, end in zip(values, ends, strict=True)])
             starts[name] = float(least), float(most)
     by_nodes = Sheared(frame=nodes.frame, boxes=nodes.boxes, lower=lower, upper=upper, applies=is_open)
     return _AtPoints(by_nodes, (values[0].sampling + values[1].sampling) / 2, starts)

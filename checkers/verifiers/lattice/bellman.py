@@ -24,15 +24,15 @@ _LEAST_VOLUME = 1e-12
 
 
 class Bound(NamedTuple):
-    """For each of some boxes, two upper bounds: a polynomial, which has that mean, and a plain number."""
+    """Two upper bounds on each of some boxes: a polynomial, which has that mean, and a plain number."""
 
     function: Floats
     means: Floats
     most: Floats
 
     def put(self, rows: Ints | slice, other: "Bound") -> None:
-        for own, theirs in zip(self, other, strict=True):
-            own[rows] = theirs
+        for mine, theirs in zip(self, other, strict=True):
+            mine[rows] = theirs
 
     def part(self, rows: Ints | slice) -> "Bound":
         return Bound(*(values[rows] for values in self))
@@ -96,7 +96,7 @@ class BellmanOperator:
         self.beyond = self._final_beyond + self.sign * self.objective.gained_beyond(steps)
 
     def worst_by_cell(self, most: Floats) -> Floats:
-        """For each of `cells`, from a value for each of `boxes`."""
+        """The worst value in each of `cells`, from a value for each of `boxes`."""
         return np.maximum.reduceat(most, self._firsts)
 
     def _empty(self) -> Bound:
@@ -104,8 +104,8 @@ class BellmanOperator:
 
     def _limited(self, expectation: Expectation, limits: Floats | None, rows: Ints | slice) -> Bound:
         function = expectation(self.boxes[rows])
-        own = np.full(len(function), self.top) if limits is None else limits[self.cell_of[rows]]
-        return Bound(function, *limit(function, own, self._highest))
+        ceiling = np.full(len(function), self.top) if limits is None else limits[self.cell_of[rows]]
+        return Bound(function, *limit(function, ceiling, self._highest))
 
     def _in_chunks(self, work: Callable[[slice], None], count: int) -> None:
         size = max(_NODES_PER_CHUNK // self.lattice.terms, 1)
@@ -126,8 +126,8 @@ class BellmanOperator:
             expectation = under(action)
             if reward is None:
                 return expectation
-            own = reward[action]
-            return lambda boxes: np.maximum(expectation(boxes) + own[boxes % len(own)], least)
+            earned = reward[action]
+            return lambda boxes: np.maximum(expectation(boxes) + earned[boxes % len(earned)], least)
 
         return earning
 
@@ -161,7 +161,7 @@ class BellmanOperator:
         return result
 
     def envelope_from(self, function: Floats, by_action: Floats) -> tuple[Bound, float]:
-        """As `envelope`, where `by_action` has an earlier bound for each action, which it renews where that matters.
+        """The `envelope`, from an earlier bound for each action in `by_action`, which it renews where that matters.
 
         Each bounds the true value after that action, so one below the best need not be worked out. It also returns
         the share of them that were.
@@ -191,14 +191,14 @@ class BellmanOperator:
         return reduce(extreme, by_action).clip(*self.within) @ lattice.from_values
 
     def following(self, function: Floats, choices: Ints, limits: Floats | None = None) -> Bound:
-        """With a given action for each cell of the grid."""
+        """The bound after a step with a given action for each cell of the grid."""
         under, result, chosen = self._under(function, limits), self._empty(), choices[self.cell_of]
         for action in np.unique(choices[self.cells]):
             self._fill(result, under(action), np.flatnonzero(chosen == action))
         return result
 
     def greedy(self, function: Floats, limits: Floats | None = None, first: bool = False) -> tuple[Bound, Ints, Mask]:
-        """With the best action for each cell. It also returns those, and the cells where another is as good.
+        """The bound under the best action for each cell, those actions, and the cells where another is as good.
 
         Best means on average over the cell. On the `first` step of a run it means at the cell's starts, if it has
         some, and otherwise its worst point counts too, since that is what a result reports.

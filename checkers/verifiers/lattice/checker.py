@@ -108,7 +108,7 @@ class Band:
         )
 
     def _question(self, fine: Lattice, objective: Objective, ends: Sequence[tuple[float, Solved]]) -> _Question:
-        """Each end comes with its sign."""
+        """The question that the resamples answer. Each solved bound comes with its sign."""
         if objective.steps is not None:
             return _Question(objective, None, objective.steps)
         if objective.memory:
@@ -130,7 +130,7 @@ class Band:
             self._known[question.objective.key] = _Measured(question, values, spread + bias)
 
     def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
-        """For each objective and fine box: the margin to add, and about how much contamination has added."""
+        """The margin to add, and about how much contamination has added, by objective and fine box."""
         lattice, coarse = self.lattice, [objective.moved(fine, self.lattice) for objective in objectives]
         fresh: dict[object, tuple[Objective, list[tuple[float, Solved]]]] = {}
         for objective, end in zip(coarse, ends, strict=True):
@@ -138,7 +138,7 @@ class Band:
                 fresh.setdefault(shared.key, (shared, []))[1].append((objective.sign, end))
         if fresh:
             self._measure([self._question(fine, *pair) for pair in fresh.values()])
-        holder, found, begun = lattice.boxes.locate(fine.boxes.centres), [], _Begun()
+        holder, margins, begun = lattice.boxes.locate(fine.boxes.centres), [], _Begun()
         for objective in coarse:
             measured = self._known[self._shared(objective).key]
             margin = at_nodes(measured.half_widths @ lattice.from_values, lattice, fine).max(axis=1).clip(0)
@@ -148,8 +148,8 @@ class Band:
                 )
                 self._by_contamination[objective.key] = np.abs(contaminated - measured.central).mean(axis=1)
             added = self._by_contamination[objective.key]
-            found.append((np.where(objective.is_open[0, holder], margin, measured.half_widths.max()), added[holder]))
-        return found
+            margins.append((np.where(objective.is_open[0, holder], margin, measured.half_widths.max()), added[holder]))
+        return margins
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ class End:
 
 
 class LatticeChecker:
-    """Each solution is one-sided: it has the end towards the problem's `adversary` as both `lower` and `upper`.
+    """A checker whose solutions have the bound towards the `adversary` as both `lower` and `upper`.
 
     If the steps are estimates, `coarser` is the solver whose distance from this one stands for the lattice's error.
     """
@@ -229,7 +229,7 @@ class LatticeChecker:
 
 
 class Pilot(BoxEvaluator):
-    """It must see nothing of the samples that bound its strategies: neither their interval MDP nor their thresholds."""
+    """The evaluator that chooses strategies. It must see nothing of the samples that then bound them."""
 
     def __init__(self, partition: Partition, level: Level, context: Context) -> None:
         assert level.pilot is not None
@@ -252,7 +252,7 @@ class Pilot(BoxEvaluator):
 
 
 class MarginShare:
-    """It is measured on one coarse level, and once for each objective, since it informs and bounds nothing."""
+    """The share of the steps' margins. It bounds nothing, so it is measured once, on one coarse level."""
 
     def __init__(self, level: Level, context: Context) -> None:
         assert level.with_and_without_margins is not None
@@ -261,11 +261,11 @@ class MarginShare:
         self._lattice, self._known = level.lattice, dict[object, Floats]()
 
     def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
-        holder, found = self._lattice.boxes.locate(fine.boxes.centres), []
+        holder, margins = self._lattice.boxes.locate(fine.boxes.centres), []
         for objective, end in zip(objectives, ends, strict=True):
             coarse = objective.moved(fine, self._lattice)
             if coarse.key not in self._known:
                 wide, plain = (solver.solve(coarse, end.choices).bound.means for solver in self._solvers)
                 self._known[coarse.key] = (wide - plain).clip(0)
-            found.append((np.zeros(len(holder)), self._known[coarse.key][holder]))
-        return found
+            margins.append((np.zeros(len(holder)), self._known[coarse.key][holder]))
+        return margins

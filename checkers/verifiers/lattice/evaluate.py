@@ -21,7 +21,7 @@ from checkers.verifiers.on_boxes import BoxEvaluator
 
 @dataclass(frozen=True, kw_only=True)
 class Shares:
-    """They sum to the width of a cell. All but the `variation` are in the width at a point too.
+    """The shares of a cell's width. All but the `variation` are in the width at a point too.
 
     `outside` is what counts both ways after a run has left the domain.
     """
@@ -50,7 +50,7 @@ class Irreducible(NamedTuple):
 
 
 def split(width: float, gap: float, sampling: float, irreducible: Irreducible, lattice: float | None) -> Shares:
-    """From a cell's `width`, and the `gap` at a point. The lattice has whatever is not shown to come from elsewhere.
+    """The shares of a cell's `width` and of the `gap` at a point. The lattice has what nothing else explains.
 
     If its error was measured and added instead, that is given as `lattice`, and the rest is from the samples.
     """
@@ -58,12 +58,18 @@ def split(width: float, gap: float, sampling: float, irreducible: Irreducible, l
     outside = min(irreducible.outside, gap - sampling)
     actions = min(irreducible.actions, gap - sampling - outside)
     rest = gap - sampling - actions - outside
-    own = rest if lattice is None else min(lattice, rest)
-    return Shares(variation=width - gap, sampling=sampling + rest - own, actions=actions, outside=outside, lattice=own)
+    by_lattice = rest if lattice is None else min(lattice, rest)
+    return Shares(
+        variation=width - gap,
+        sampling=sampling + rest - by_lattice,
+        actions=actions,
+        outside=outside,
+        lattice=by_lattice,
+    )
 
 
 def _distance(first: Solved, second: Solved) -> Floats:
-    """For each box, between a lower and an upper bound. The lower one is held as its negative."""
+    """The distance in each box between a lower and an upper bound. The lower one is held as its negative."""
     return np.add(*(np.minimum(end.bound.means, end.bound.most) for end in (first, second))).clip(0)
 
 
@@ -78,23 +84,23 @@ def irreducible(checker: LatticeChecker, ends: list[Problem], mean: Callable[[Fl
     )
     first, second = (checker.ends[problem.key].solved for problem in (achieved, other))
     apart = agreed = by_cell(_distance(first, second))
-    found, after_leaving = Irreducible(), achieved.adversary
+    shares, after_leaving = Irreducible(), achieved.adversary
     if solver.objective(other, after_leaving).key != solver.objective(other).key:
         alike_beyond = solver(other, after_leaving=after_leaving)
         agreed, gain = by_cell(_distance(first, alike_beyond)), second.bound.function - alike_beyond.bound.function
         leaving = partial(values_at, checker.lattice.boxes, checker.lattice.degrees, gain)
-        found = Irreducible(0.0, mean((apart - agreed).clip(0)), leaving)
+        shares = Irreducible(0.0, mean((apart - agreed).clip(0)), leaving)
     # One end's strategy need not fit the other's memory, nor give it a finite reward.
     if achieved.automaton and other.automaton and achieved.automaton.table.shape != other.automaton.table.shape:
-        return found
+        return shares
     if solver.context.actions == 1 or (other.reward is not None and other.steps is None and other.adversary is MAX):
-        return found
+        return shares
     if achieved.direction is achieved.adversary:  # Over all strategies neither end has one, so that of Pmax stands in.
         first = solver(replace(achieved, direction=MAX))
     if first.choices is None:
-        return found
+        return shares
     alike = by_cell(_distance(first, solver(other, first, after_leaving)))
-    return found._replace(actions=max(mean(agreed - alike), 0))
+    return shares._replace(actions=max(mean(agreed - alike), 0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,56 +151,62 @@ class LatticeEvaluator(BoxEvaluator):
     def _ends(self, query: Query) -> list[End]:
         return [self._boxes.ends[self.problem(query, upper).key] for upper in (False, True)]
 
-    def _enclosure(self, asked: Property, answer: Answer) -> Enclosure:
+    def _enclosure(self, formula: Property, answer: Answer) -> Enclosure:
         boxes, least, most = self.lattice.boxes, answer.lower[self.within], answer.upper[self.within]
-        if asked.query is None:
+        if formula.query is None:
             return Enclosure.constant(boxes, least, most)
         lower, upper = (
-            1 - end.function if asked.query.path.negated else end.function for end in self._ends(asked.query)
+            1 - end.function if formula.query.path.negated else end.function for end in self._ends(formula.query)
         )
         return Enclosure(boxes, self.lattice.degrees, lower, upper, least, most)
 
-    def _without_sampling(self, asked: Property, enclosure: Enclosure) -> Floats:
+    def _without_sampling(self, formula: Property, enclosure: Enclosure) -> Floats:
         """Each cell's width, had there been no margin for the samples."""
         lower, upper = enclosure.least, enclosure.most
-        if asked.query is not None:
-            below, above = (end.sampling for end in self._ends(asked.query))
-            within = self.problem(asked.query, False).within
+        if formula.query is not None:
+            below, above = (end.sampling for end in self._ends(formula.query))
+            within = self.problem(formula.query, False).within
             lower = np.where(below > 0, np.maximum(lower, (enclosure.lower.min(axis=1) + below).clip(*within)), lower)
             upper = np.where(above > 0, np.minimum(upper, (enclosure.upper.max(axis=1) - above).clip(*within)), upper)
         return np.maximum(self.lattice.by_cell(np.maximum, upper) - self.lattice.by_cell(np.minimum, lower), 0)
 
-    def sharpened(self, asked: Property, by_box: Answer, is_without_data: Mask, known: Irreducible | None) -> Sharpened:
+    def sharpened(
+        self, formula: Property, by_box: Answer, is_without_data: Mask, known: Irreducible | None
+    ) -> Sharpened:
         """The irreducible shares take further steps to measure, unless they are `known`."""
         finite = by_box
-        if asked.query and asked.query.reward is not None:
-            lower, upper = (end.bound for end in self._ends(asked.query))
+        if formula.query and formula.query.reward is not None:
+            lower, upper = (end.bound for end in self._ends(formula.query))
             finite = replace(by_box, lower=lower, upper=upper, verdict=None)
-        answer, enclosure = self.by_cell(finite), self._enclosure(asked, finite)
+        answer, enclosure = self.by_cell(finite), self._enclosure(formula, finite)
         widths = answer.upper - answer.lower
 
         def mean(by_cell: Floats) -> float:
             return float(by_cell[widths > 0].mean()) if (widths > 0).any() else 0.0
 
-        ends = [end for query in queries_in(asked.formula) for end in self._ends(query)]
-        own = self._ends(asked.query) if asked.query else []
+        ends = [end for query in queries_in(formula.formula) for end in self._ends(query)]
+        outermost = self._ends(formula.query) if formula.query else []
         settled, allowance = all(end.solved.settled for end in ends), self._boxes.solver.step.allowance
-        if known is None and asked.query and settled:  # What is unsettled says nothing of the actions.
-            problems = [self.problem(asked.query, upper) for upper in (False, True)]
+        if known is None and formula.query and settled:  # What is unsettled says nothing of the actions.
+            problems = [self.problem(formula.query, upper) for upper in (False, True)]
             known = irreducible(self._boxes, problems, mean)
-        measured = sum(mean(self.lattice.mean_by_cell(end.lattice)) for end in own) if self._boxes.coarser else None
+        measured = (
+            sum(mean(self.lattice.mean_by_cell(end.lattice)) for end in outermost) if self._boxes.coarser else None
+        )
         gap = mean(self.lattice.mean_by_cell(enclosure.gaps()))
-        sampling = max(mean(widths - self._without_sampling(asked, enclosure) * ~is_without_data), 0)
-        is_reward = asked.query and asked.query.reward is not None
+        sampling = max(mean(widths - self._without_sampling(formula, enclosure) * ~is_without_data), 0)
+        is_reward = formula.query and formula.query.reward is not None
         scale = (mean(np.maximum(answer.upper, -answer.lower)) or 1.0) if is_reward else 1.0
         return Sharpened(
             scale=scale,
             answer=self.by_cell(by_box),
-            enclosure=self._enclosure(asked, by_box),
+            enclosure=self._enclosure(formula, by_box),
             capped=enclosure,
             irreducible=known or Irreducible(),
             shares=split(mean(widths), gap, sampling, known or Irreducible(), measured),
-            allowance=scale * allowance * sum(end.solved.duration for end in own) if measured is None else measured,
+            allowance=scale * allowance * sum(end.solved.duration for end in outermost)
+            if measured is None
+            else measured,
             passes=sum(end.solved.passes for end in ends),
             piled_up=allowance * max((end.solved.sweeps for end in ends), default=0),
             settled=settled,

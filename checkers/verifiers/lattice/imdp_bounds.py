@@ -16,7 +16,7 @@ from checkers.verifiers.on_boxes import on_cells
 
 
 class ModelStep:
-    """Only those `cells` are stepped."""
+    """An interval MDP as an operator, on those `cells` alone."""
 
     def __init__(self, model: IMDP, cells: Ints) -> None:
         self._stepper, self.allowance = Stepper(model, cells, [(MAX, MAX)]), step_error(model)
@@ -26,13 +26,15 @@ class ModelStep:
         """After the cells come the exits and, in some models, `unknown`. The solver's round-off is known on [0, 1]."""
         values = np.append(function, [*beyond, within.most])[: self._states]
         self._stepper(((values - within.least) / within.width).clip(0, 1)[None])
-        found = np.minimum(within.least + within.width * (self._stepper.choice_values[0] + self.allowance), within.most)
-        return lambda action: lambda cells: found[self._first_choices[cells] + action, None]
+        bounds = np.minimum(
+            within.least + within.width * (self._stepper.choice_values[0] + self.allowance), within.most
+        )
+        return lambda action: lambda cells: bounds[self._first_choices[cells] + action, None]
 
 
 @dataclass(frozen=True)
 class Known:
-    """For each cell, in the signs of a `Backup`: the model's value is from `least` to `most` under `choices`."""
+    """The model's value in each cell, in the signs of a `BellmanOperator`: `least` to `most` under `choices`."""
 
     least: Floats
     most: Floats
@@ -41,14 +43,14 @@ class Known:
 
 @dataclass(frozen=True)
 class ImdpBounds:
-    """For one `problem`. `model` encloses the system, and `checker` certifies its values."""
+    """Bounds on one `problem` from a `model` that encloses the system, and whose values `checker` certifies."""
 
     model: IMDP
     checker: Checker
     problem: Problem
 
     def limits(self, bellman: BellmanOperator) -> Callable[[Floats], Floats]:
-        """From a bound for each box to one for each cell and action, a step earlier."""
+        """A map from a bound for each box to one for each cell and action, a step earlier."""
         step, cells = ModelStep(self.model, bellman.cells), np.arange(bellman.lattice.cells.size)
 
         def limits(most: Floats) -> Floats:

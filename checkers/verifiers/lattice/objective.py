@@ -17,7 +17,7 @@ from checkers.problem import MAX, Direction, Next, Problem
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Objective:
-    """With memory q in state s, V(q, s) = reward(a, s) + E V(update(q, s'), s'), for that many `steps` or for ever.
+    """The recursion V(q, s) = reward(a, s) + E V(update(q, s'), s'), for that many `steps` or for ever.
 
     That holds where it `is_open`. Elsewhere, and with no step to go, V is `final`. It never leaves the range `within`.
     `is_open`, `final` and `update` have shape (memories, states), where the states are the boxes of a lattice and
@@ -83,7 +83,7 @@ class Objective:
 
     @property
     def sign(self) -> float:
-        """Only upper bounds are worked with: a lower bound on a value is an upper bound on its negative."""
+        """1 for an upper bound, and -1 for a lower one, which is worked out as an upper bound on the negative."""
         return 1.0 if self.adversary is MAX else -1.0
 
     @property
@@ -98,7 +98,7 @@ class Objective:
         return self.final.tobytes(), self.is_open.tobytes(), *earned, self.within, self.steps, *directions
 
     def moved(self, source: Lattice, target: Lattice) -> "Objective":
-        """On another lattice, where each box goes by its centre."""
+        """The objective on another lattice, where each box goes by its centre."""
         boxes = source.boxes.locate(target.boxes.centres)
         states = np.append(boxes, np.arange(source.boxes.size, self.final.shape[1]))
         memory = self.memory and self.memory.on_states(states)
@@ -149,9 +149,9 @@ class ProductStep:
             by_memory = [step(action) for step in steps]
 
             def expectation(chosen: Ints) -> Floats:
-                (memories, own), out = np.divmod(chosen, size), np.empty((len(chosen), function.shape[1]))
+                (memories, chosen_boxes), out = np.divmod(chosen, size), np.empty((len(chosen), function.shape[1]))
                 for memory in np.unique(memories):
-                    out[memories == memory] = by_memory[memory](own[memories == memory])
+                    out[memories == memory] = by_memory[memory](chosen_boxes[memories == memory])
                 return out
 
             return expectation

@@ -72,7 +72,7 @@ class Task:
 
     @property
     def is_nested(self) -> bool:
-        return any(nesting(asked.formula) > (asked.query is not None) for asked in self.properties)
+        return any(nesting(formula.formula) > (formula.query is not None) for formula in self.properties)
 
     @property
     def has_several_horizons(self) -> bool:
@@ -88,7 +88,7 @@ class Task:
     @property
     def has_rough_sets(self) -> bool:
         """Whether a set is decided box by box: an inner threshold, or a curved region. So is a reward."""
-        names = {query.reward for asked in self.properties for query in asked.queries if query.reward is not None}
+        names = {query.reward for formula in self.properties for query in formula.queries if query.reward is not None}
         return (
             self.partition.has_curves
             or self.is_nested
@@ -153,10 +153,10 @@ def _on_level(
     evaluator = LatticeEvaluator(task.partition, LatticeChecker(solver, coarser), task.known, task.states)
     work = solver.level.work * sum(result.passes for result in before)
     is_costly, results = work > _PART_FOR_MEASURING * task.budget * WORK_PER_BUDGET, []
-    for number, (asked, answer) in enumerate(zip(task.properties, evaluator.answers(task.properties), strict=True)):
+    for number, (formula, answer) in enumerate(zip(task.properties, evaluator.answers(task.properties), strict=True)):
         earlier = before[number] if before else None
         known = earlier.irreducible if earlier and earlier.settled and is_costly else None
-        result = evaluator.sharpened(asked, answer, task.without_data, known)
+        result = evaluator.sharpened(formula, answer, task.without_data, known)
         stopped = _stop(task, result, None if solver.level.is_rough else earlier, solver.level)
         results.append(replace(result, stopped=stopped))
     return evaluator, results
@@ -167,8 +167,8 @@ def _leading(task: Task, results: list[Sharpened]) -> list[Sharpened]:
     longest = longest_of_each(task.properties)
     kept = [
         result
-        for asked, result in zip(task.properties, results, strict=True)
-        if any(query.path.steps == longest[without_horizon(query)] for query in asked.queries) or not asked.queries
+        for formula, result in zip(task.properties, results, strict=True)
+        if any(query.path.steps == longest[without_horizon(query)] for query in formula.queries) or not formula.queries
     ]
     return results if len(results) - len(kept) < _MANY_HORIZONS else kept
 

@@ -33,35 +33,41 @@ _SMALL_CHANCE, _STALLED = 0.5, 1e-9
 
 
 def _gathered(known: dict[int, Bound], after: Ints, terms: int) -> Bound:
-    """In each box, the bound of the memory that follows it. It is 0 where that is not known yet."""
-    found = Bound.constant(np.zeros(len(after)), terms)
+    """The bound in each box of the automaton's state that follows it, or 0 where that is not known yet."""
+    bound = Bound.constant(np.zeros(len(after)), terms)
     for memory in known.keys() & np.unique(after).tolist():
         rows = np.flatnonzero(after == memory)
-        found.put(rows, known[memory].part(rows))
-    return found
+        bound.put(rows, known[memory].part(rows))
+    return bound
 
 
 def by_parts(objective: Objective, on: Lattice, solve: Callable[[Objective, Ints], Bound]) -> Bound:
-    """For a run that starts in each box. `solve(part, memories)` gives a bound on all boxes of each of those."""
+    """The bound for a run that starts in each box. `solve(part, memories)` bounds all boxes of each of those."""
     memory, boxes = objective.memory, on.boxes.size
     assert memory is not None
     success = float(objective.reward is None)
     known = {memory.acceptance.accepting: Bound.constant(np.full(boxes, objective.sign * success), on.terms)}
-    last_use = {int(following): at for at, own in enumerate(memory.components) for following in memory.table[own].flat}
-    for at, own in enumerate(memory.components):
-        after, places = memory.after(own), np.full(len(memory.table), -1)
-        places[own], is_box = np.arange(len(own)), np.arange(len(memory.letters)) < boxes
+    last_use = {
+        int(following): at
+        for at, component in enumerate(memory.components)
+        for following in memory.table[component].flat
+    }
+    for at, component in enumerate(memory.components):
+        after, places = memory.after(component), np.full(len(memory.table), -1)
+        places[component], is_box = np.arange(len(component)), np.arange(len(memory.letters)) < boxes
         part = replace(
             objective,
             memory=None,
             final=success * (after == memory.acceptance.accepting) * ~is_box,
-            is_open=memory.entered[own][:, memory.letters] & is_box,
-            update=np.where(is_box, places[after], places[own, None]),
+            is_open=memory.entered[component][:, memory.letters] & is_box,
+            update=np.where(is_box, places[after], places[component, None]),
             onward=np.array([_gathered(known, row[:boxes], on.terms).function for row in after]),
-            steps=None if memory.is_cyclic(own) else 1,
+            steps=None if memory.is_cyclic(component) else 1,
         )
-        bound = solve(part, own)
-        known |= {int(one): bound.part(slice(place * boxes, (place + 1) * boxes)) for place, one in enumerate(own)}
+        bound = solve(part, component)
+        known |= {
+            int(one): bound.part(slice(place * boxes, (place + 1) * boxes)) for place, one in enumerate(component)
+        }
         known = {one: kept for one, kept in known.items() if last_use.get(int(one), 0) > at or one in memory.table[0]}
     return _gathered(known, memory.after(0)[:boxes], on.terms)
 
@@ -69,7 +75,7 @@ def by_parts(objective: Objective, on: Lattice, solve: Callable[[Objective, Ints
 def _most_steps(
     bellman_of: Callable[[Objective], BellmanOperator], objective: Objective, effort: Effort, given: Ints | None
 ) -> tuple[float, int]:
-    """On average from anywhere, and the sweeps that it took to tell."""
+    """The most steps that a run takes on average from anywhere, and the sweeps that it took to tell."""
     onward = None if objective.onward is None else np.zeros_like(objective.onward)
     bellman = bellman_of(
         replace(
@@ -110,22 +116,22 @@ def solve(
     def under(choices: Ints | None, effort: Effort) -> Solved:
         steps, sweeps = (objective.steps, 0) if objective.steps else _most_steps(bellman_of, objective, effort, choices)
         bellman = bellman_of(replace(objective, within=Range(0.0, _ceiling(later + steps * largest))))
-        found = value_iteration.solve(bellman, effort, None, choices)
+        solved = value_iteration.solve(bellman, effort, None, choices)
         return replace(
-            found, passes=found.passes + sweeps / (1 if choices is None else bellman.actions), ceiling=bellman.top
+            solved, passes=solved.passes + sweeps / (1 if choices is None else bellman.actions), ceiling=bellman.top
         )
 
     # That ceiling holds for the best strategy, and need not for the one that is found. So this one gets its own.
-    found = under(given, replace(effort, evaluates_strategy=False))
-    if objective.steps or given is not None or found.choices is None or not effort.evaluates_strategy:
-        return found
-    evaluated = under(found.choices, effort)
-    return replace(evaluated, passes=found.passes + evaluated.passes)
+    solved = under(given, replace(effort, evaluates_strategy=False))
+    if objective.steps or given is not None or solved.choices is None or not effort.evaluates_strategy:
+        return solved
+    evaluated = under(solved.choices, effort)
+    return replace(evaluated, passes=solved.passes + evaluated.passes)
 
 
 class SamplingError(Protocol):
     def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
-        """For each objective and box: the margin to add, and about how much the steps have added already."""
+        """The margin to add, and about how much the steps have added already, by objective and box."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -187,12 +193,12 @@ class Solver:
 
         def solve(part: Objective, memories: Ints) -> Bound:
             points = np.column_stack([np.searchsorted(memories, first), starts])[np.isin(first, memories)]
-            own = None if given is None else given[memories].reshape(1, -1)
-            found = self._part(part, own, None, points if len(memories) > 1 else points[:, 1:])
-            if found.choices is not None:
-                choices[memories] = found.choices.reshape(len(memories), -1)
-            parts.append(replace(found, bound=found.bound.part(np.arange(0)), passes=found.passes * len(memories)))
-            return found.bound
+            strategy = None if given is None else given[memories].reshape(1, -1)
+            solved = self._part(part, strategy, None, points if len(memories) > 1 else points[:, 1:])
+            if solved.choices is not None:
+                choices[memories] = solved.choices.reshape(len(memories), -1)
+            parts.append(replace(solved, bound=solved.bound.part(np.arange(0)), passes=solved.passes * len(memories)))
+            return solved.bound
 
         return Solved(
             bound=by_parts(objective, self.lattice, solve),
@@ -214,13 +220,15 @@ class Solver:
 
     def solve(self, objective: Objective, given: Ints | None = None, imdp_bounds: ImdpBounds | None = None) -> Solved:
         """It follows the `given` strategy, if there is one."""
-        own = self.capped(objective) if objective.adversary is MIN else objective
-        found = (
-            self._with_memory(own, given) if own.memory else self._part(own, given, imdp_bounds, self.context.starts)
+        capped = self.capped(objective) if objective.adversary is MIN else objective
+        solved = (
+            self._with_memory(capped, given)
+            if capped.memory
+            else self._part(capped, given, imdp_bounds, self.context.starts)
         )
-        if own.reward and own.within.most == math.inf:
-            self._ceilings[own.reward] = max(self._ceilings.get(own.reward, 0), found.ceiling)
-        return found
+        if capped.reward and capped.within.most == math.inf:
+            self._ceilings[capped.reward] = max(self._ceilings.get(capped.reward, 0), solved.ceiling)
+        return solved
 
     def _require_finite(self, problem: Problem) -> None:
         boxes, memory = self.lattice.boxes.size, self.objective(problem).memory

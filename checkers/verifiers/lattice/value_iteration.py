@@ -75,7 +75,7 @@ def _bounded(
     given: Ints | None,
     begun: dict[object, Begun] | None,
 ) -> Solved:
-    """With `begun`, it goes on from a smaller step bound, and leaves its own steps for a greater one."""
+    """The bound after all steps. With `begun`, it goes on from a smaller step bound, and leaves its own."""
     key = replace(bellman.objective, steps=0).key, imdp_bounds is None, given is None
     earlier = begun.pop(key, None) if begun else None
     if (
@@ -114,7 +114,7 @@ def _bounded(
 def _descend(
     bellman: BellmanOperator, start: Floats | float, sweep: Callable[[Floats], Bound], tolerance: float, effort: Effort
 ) -> Solved:
-    """From a bound, `start`, towards the value. Each sweep gives a bound again, so it may stop at any time."""
+    """A bound nearer the value than `start`. Each sweep gives a bound again, so it may stop at any time."""
     current, boxes, settled = bellman.start(), bellman.boxes, False
     current.put(boxes, Bound.constant(np.full(len(boxes), start), bellman.lattice.terms))
     changes: list[float] = []
@@ -138,7 +138,7 @@ def _descend(
 
 
 def _still_to_come(changes: list[float]) -> float:
-    """If the changes go on shrinking at their recent rate."""
+    """The sum of the changes to come, if they go on shrinking at their recent rate."""
     if len(changes) <= _RATE_WINDOW or changes[-1] >= changes[-1 - _RATE_WINDOW]:
         return np.inf
     rate = (changes[-1] / changes[-1 - _RATE_WINDOW]) ** (1 / _RATE_WINDOW)
@@ -150,10 +150,10 @@ def _tolerance(bellman: BellmanOperator, effort: Effort) -> float:
 
 
 def _evaluated(bellman: BellmanOperator, choices: Ints, start: Floats | float, effort: Effort) -> Solved:
-    found = _descend(
+    solved = _descend(
         bellman, start, lambda function: bellman.following(function, choices), _tolerance(bellman, effort), effort
     )
-    return replace(found, choices=choices[None], passes=found.passes * effort.share(1 / bellman.actions))
+    return replace(solved, choices=choices[None], passes=solved.passes * effort.share(1 / bellman.actions))
 
 
 def _outdone(bellman: BellmanOperator, bound: Bound, choices: Ints, known: Known) -> Ints:
@@ -163,17 +163,19 @@ def _outdone(bellman: BellmanOperator, bound: Bound, choices: Ints, known: Known
     return cells[worse & (choices[cells] != known.choices[cells])]
 
 
-def _is_as_good_and_quicker(bellman: BellmanOperator, own: Solved, known: Known, effort: Effort) -> bool:
+def _is_as_good_and_quicker(bellman: BellmanOperator, solved: Solved, known: Known, effort: Effort) -> bool:
     """Whether the model's strategy beats one that was found on the lattice only by a little, and by waiting long.
 
     The model's solver sees no cost in time, so it may wait thousands of steps for the noise to spare it a tiny risk.
     """
-    cells, by_cell = bellman.cells, bellman.worst_by_cell(own.bound.most[bellman.boxes])
+    cells, by_cell = bellman.cells, bellman.worst_by_cell(solved.bound.most[bellman.boxes])
     # What this lattice's own errors cost, a finer one will win back.
-    margin = _SEARCH_TOLERANCE + min(bellman.step.allowance * own.sweeps, _LAGGING)
-    if not own.settled or (by_cell > known.least[cells] + margin).any():
+    margin = _SEARCH_TOLERANCE + min(bellman.step.allowance * solved.sweeps, _LAGGING)
+    if not solved.settled or (by_cell > known.least[cells] + margin).any():
         return False
-    soon = _evaluated(bellman, known.choices, bellman.top, replace(effort, sweeps=min(2 * own.sweeps, effort.sweeps)))
+    soon = _evaluated(
+        bellman, known.choices, bellman.top, replace(effort, sweeps=min(2 * solved.sweeps, effort.sweeps))
+    )
     return bool((bellman.worst_by_cell(soon.bound.most[bellman.boxes]) > by_cell + _LAGGING).any())
 
 
@@ -187,7 +189,7 @@ def _with_strategy(bellman: BellmanOperator, known: Known | None, effort: Effort
     shares: list[float] = []
 
     def improve(function: Floats) -> Bound:
-        """With many actions, most sweeps keep those that were best in the last."""
+        """The bound after a sweep. With many actions, most sweeps keep those that were best in the last."""
         if bellman.actions >= MANY_ACTIONS and len(shares) % _SWEEPS_PER_CHOICE:
             shares.append(effort.share(1 / bellman.actions))
             return bellman.following(function, choices)
@@ -201,17 +203,17 @@ def _with_strategy(bellman: BellmanOperator, known: Known | None, effort: Effort
     if not effort.evaluates_strategy:
         return replace(search, choices=choices[None], ties=ties[None])
     for repairs in range(_STRATEGY_REPAIRS):
-        found = _evaluated(bellman, choices, bellman.top, effort)
-        if known is None or not len(outdone := _outdone(bellman, found.bound, choices, known)):
+        solved = _evaluated(bellman, choices, bellman.top, effort)
+        if known is None or not len(outdone := _outdone(bellman, solved.bound, choices, known)):
             break
-        if not repairs and _is_as_good_and_quicker(bellman, found, known, effort):
-            return replace(found, passes=search.passes + 3 * found.passes, ties=ties[None])
+        if not repairs and _is_as_good_and_quicker(bellman, solved, known, effort):
+            return replace(solved, passes=search.passes + 3 * solved.passes, ties=ties[None])
         choices[outdone] = known.choices[outdone]
     else:
         assert known is not None
-        found = _evaluated(bellman, known.choices, start, effort)
-    found.bound.most[bellman.boxes] = np.minimum(found.bound.most[bellman.boxes], start)
-    return replace(found, passes=search.passes + found.passes, ties=ties[None])
+        solved = _evaluated(bellman, known.choices, start, effort)
+    solved.bound.most[bellman.boxes] = np.minimum(solved.bound.most[bellman.boxes], start)
+    return replace(solved, passes=search.passes + solved.passes, ties=ties[None])
 
 
 def _over_all_actions(bellman: BellmanOperator, start: Floats | float, effort: Effort) -> Solved:

@@ -81,7 +81,7 @@ def _width(abstraction: Abstraction, formula: Property, result: Sharpened, budge
 
 
 class LatticeVerifier(ABC):
-    """All formulas of one call share their lattices."""
+    """Value iteration with one kind of operator. All formulas of one call share their lattices."""
 
     def __init__(self) -> None:
         # A discretisation has surveyed the kernel, which a later call need not do again.
@@ -161,7 +161,7 @@ class LatticeVerifier(ABC):
 
 
 class _OverAllAxes(LatticeVerifier):
-    """Its operators know nothing of modes or of games, which are wrapped around them here."""
+    """A verifier whose operators know nothing of modes or of games, which are wrapped around them here."""
 
     @abstractmethod
     def _plain(

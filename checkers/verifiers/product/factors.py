@@ -57,36 +57,36 @@ class Factor:
         return sorted([*self.asked, *self.followed])
 
     def regions(self, partition: Partition) -> dict[str, Region]:
-        """Over the scope: what each asks of this factor's axes."""
-        whole, found = partition.borders.edges, dict[str, Region]()
+        """The regions over the scope, with what each asks of this factor's axes."""
+        whole, regions = partition.borders.edges, dict[str, Region]()
         edges = Edges(whole.domain[self.scope], kinds_on(whole, self.group, self.scope, self.followed))
         is_asked = np.isin(np.arange(len(whole.kinds)), self.asked)[:, None]
         for name in _names_in(self.path.stay, self.path.goal):
             region = partition.regions[name]
             if region.boxes is not None and region.possible_boxes is not None:
-                own, possible = (
+                sure, possible = (
                     np.where(is_asked, boxes, whole.inside)[:, self.scope]
                     for boxes in (region.boxes, region.possible_boxes)
                 )
-                found[name] = Boxes(own, edges.domain, None if len(possible) == len(own) else possible)
+                regions[name] = Boxes(sure, edges.domain, None if len(possible) == len(sure) else possible)
             elif isinstance(region, Shape):
-                found[name] = Shape(region.condition, tuple(partition.grid.axes[at] for at in self.scope), edges)
-        return found
+                regions[name] = Shape(region.condition, tuple(partition.grid.axes[at] for at in self.scope), edges)
+        return regions
 
     def following_parents(self, dependence: Dependence) -> "Factor | None":
-        """With its disturbances followed, unless it has none, or would be too large."""
+        """The factor with its disturbances followed, unless it has none, or would be too large."""
         followed, scope = [at for at in self.scope if at not in self.asked], dependence.scope_of(self.scope)
         is_small = len(self.scope) <= _LARGEST_GROUP and len(scope) < _LARGEST_SCOPE
         return replace(self, followed=followed, scope=scope) if followed != self.followed and is_small else None
 
-    def property_from(self, asked: Property, is_greedy: bool) -> Property:
-        """Unless it `is_greedy`, its bounds hold whatever the strategy does.
+    def property_from(self, formula: Property, is_greedy: bool) -> Property:
+        """The factor's own property. Unless it `is_greedy`, its bounds hold whatever the strategy does.
 
         They hold for any values of the constants, since the factors of a game could not each pick their own.
         """
-        assert asked.query is not None
-        direction = asked.query.direction if is_greedy else None
-        return replace(asked, formula=replace(asked.query, path=self.path, direction=direction, ranges=None))
+        assert formula.query is not None
+        direction = formula.query.direction if is_greedy else None
+        return replace(formula, formula=replace(formula.query, path=self.path, direction=direction, ranges=None))
 
 
 def _felt_by(region: Region, edges: Edges) -> Mask:
@@ -182,7 +182,7 @@ def _is_one_box(part: State, partition: Partition) -> bool:
 def _paths(
     path: PathFormula, partition: Partition, dependence: Dependence
 ) -> list[tuple[list[int], PathFormula, bool]]:
-    """For each group, its path and whether that counts above. Empty if the path is no product."""
+    """Each group with its path and whether that counts above, or nothing if the path is no product."""
     succeeds = negation(path.goal) if path.negated else path.goal
     if path.negated and path.stay == Constant(True) and _fails_beyond(succeeds, partition):
         parts = [(part, _felt(partition, part)) for part in _conjuncts(succeeds)]
@@ -205,12 +205,12 @@ def _paths(
     ]
 
 
-def factors_of(asked: Property, partition: Partition, dependence: Dependence) -> list[Factor]:
-    """Empty if there are none. A group that nothing is asked of, and that cannot leave the domain, is left out."""
-    query = asked.query
+def factors_of(formula: Property, partition: Partition, dependence: Dependence) -> list[Factor]:
+    """A property's factors, if any. A group that nothing is asked of, and that cannot leave, is left out."""
+    query = formula.query
     if query is None or not isinstance(query.path, PathFormula) or query.reward is not None or query.path.delay:
         return []
-    if nesting(asked.formula) > 1 or asked.filter or query.path.steps == 0:
+    if nesting(formula.formula) > 1 or formula.filter or query.path.steps == 0:
         return []
     if not set(_names_in(query.path.stay, query.path.goal)) <= partition.regions.keys():
         return []
@@ -227,7 +227,7 @@ def factors_of(asked: Property, partition: Partition, dependence: Dependence) ->
 
 
 def _spread(values: Column, factor: Factor, grid: Grid) -> Column:
-    """From the cells of the scope, in a shape that broadcasts over the grid."""
+    """Values on the cells of the scope, in a shape that broadcasts over the grid."""
     shape = [count if axis in factor.scope else 1 for axis, count in enumerate(grid.shape)]
     return values[: math.prod(shape)].reshape(shape)
 
@@ -237,7 +237,7 @@ def _on_cells(values: Column, factor: Factor, grid: Grid) -> Column:
     return np.broadcast_to(_spread(values, factor, grid), grid.shape).ravel()
 
 
-def are_disjoint(factors: Sequence[Factor]) -> bool:
+def _are_disjoint(factors: Sequence[Factor]) -> bool:
     """Whether no axis steps in two of them, so that their product is a bound."""
     return not any(factor.followed for factor in factors)
 
@@ -249,21 +249,24 @@ def can_steer(factors: Sequence[Factor], dependence: Dependence) -> bool:
 
 
 def _strategy(
-    own: Mapping[Factor, Strategy], partition: Partition, dependence: Dependence, states: int, decided: Mask
+    strategies: Mapping[Factor, Strategy], partition: Partition, dependence: Dependence, states: int, decided: Mask
 ) -> Strategy:
-    """In each cell, the first action that has on each group the effect that its own strategy picks."""
-    effects, first = np.array([dependence.effects_on(factor.group) for factor in own]), next(iter(own.values()))
+    """The strategy with the first action that has on each group the effect that its own strategy picks."""
+    effects, first = (
+        np.array([dependence.effects_on(factor.group) for factor in strategies]),
+        next(iter(strategies.values())),
+    )
     actions, rows = np.zeros(effects.max(axis=1) + 1, np.int32), []
     actions[tuple(effects[:, ::-1])] = np.arange(len(partition.actions))[::-1]
     for step in range(len(first.choices)):
-        picked = [_spread(one.choices[step], factor, partition.grid) for factor, one in own.items()]
+        picked = [_spread(one.choices[step], factor, partition.grid) for factor, one in strategies.items()]
         rows.append(np.broadcast_to(actions[tuple(picked)], partition.grid.shape).ravel())
     return strategy_by_cell(partition, states, np.array(rows), decided, first.stationary)
 
 
-def _verdicts(asked: Property, lower: Floats, upper: Floats) -> Column | None:
-    is_negated = isinstance(asked.formula, Not)
-    threshold = asked.formula.operand if isinstance(asked.formula, Not) else asked.formula
+def _verdicts(formula: Property, lower: Floats, upper: Floats) -> Column | None:
+    is_negated = isinstance(formula.formula, Not)
+    threshold = formula.formula.operand if isinstance(formula.formula, Not) else formula.formula
     if not isinstance(threshold, Threshold):
         return None
     sure, possible = threshold.is_met_by(lower), threshold.is_met_by(upper)
@@ -271,7 +274,7 @@ def _verdicts(asked: Property, lower: Floats, upper: Floats) -> Column | None:
 
 
 def answer_of(
-    asked: Property,
+    formula: Property,
     factors: Sequence[Factor],
     answers: Sequence[Answer],
     partition: Partition,
@@ -289,37 +292,37 @@ def answer_of(
     spread = [
         (_spread(low, one, grid), _spread(high, one, grid)) for one, (low, high) in zip(factors, ends, strict=True)
     ]
-    lower, upper = (np.broadcast_to(end, grid.shape).flatten() for end in jointly(spread, are_disjoint(factors)))
+    lower, upper = (np.broadcast_to(end, grid.shape).flatten() for end in jointly(spread, _are_disjoint(factors)))
     staying = [_on_cells(answer.lower, factor, grid) for factor, answer in stays.items()]
     upper = or_leaving(upper, staying)
     for factor, answer in pairs:
         if factor.counts_above and not factor.path.negated and factor.path.stay is not None:  # There the goal is met.
             lower[_on_cells(answer.lower == 1, factor, grid)] = 1
-    if known and asked.query:
-        direction = asked.query.direction if len(partition.actions) > 1 else None
+    if known and formula.query:
+        direction = formula.query.direction if len(partition.actions) > 1 else None
         lower, upper = (
             lower if direction is MAX else np.maximum(lower, known[0]),
             upper if direction is MIN else np.minimum(upper, known[1]),
         )
-    own = {factor: answer.strategy for factor, answer in pairs if answer.strategy}
+    strategies = {factor: answer.strategy for factor, answer in pairs if answer.strategy}
     return Answer(
         lower=lower,
         upper=upper,
-        verdict=_verdicts(asked, lower, upper),
-        strategy=_strategy(own, partition, dependence, states, lower == upper) if own else None,
+        verdict=_verdicts(formula, lower, upper),
+        strategy=_strategy(strategies, partition, dependence, states, lower == upper) if strategies else None,
         certified=all(answer.certified for answer in answers),
         converged=all(answer.converged for answer in answers),
     )
 
 
-def enclosure_of(factors: Sequence[Factor], own: Sequence[Enclosure], grid: Grid, answer: Answer) -> Enclosure:
+def enclosure_of(factors: Sequence[Factor], enclosures: Sequence[Enclosure], grid: Grid, answer: Answer) -> Enclosure:
     parts = [
         (
             factor.scope,
             one if factor.counts_above else replace(one, upper=np.ones_like(one.upper), most=np.ones_like(one.most)),
         )
-        for factor, one in zip(factors, own, strict=True)
+        for factor, one in zip(factors, enclosures, strict=True)
     ]
     return replace(
-        Enclosure.constant(grid, answer.lower, answer.upper), factors=parts, are_independent=are_disjoint(factors)
+        Enclosure.constant(grid, answer.lower, answer.upper), factors=parts, are_independent=_are_disjoint(factors)
     )

@@ -25,7 +25,7 @@ from checkers.problem import MAX, MIN, Problem, Solution
 from checkers.verifiers.on_boxes import on_cells
 from checkers.verifiers.runs.experiment import Experiment, Synthesis, counted
 
-_ROUND_OFF = 1e-9
+_RELATIVE_RATE_ERROR = 1e-9
 
 _MOST_BOXES = 250_000  # More would leave each box a few dozen runs of the default budget.
 # The candidates: from boxes across which a probability may do anything, to ones finer than any budget pays for.
@@ -39,7 +39,7 @@ def _place_of(boxes: Grid, box: int) -> str:
 
 
 def _contradiction(boxes: Grid, starts: Ints, actions: Ints, low: Floats, high: Floats, across: Floats) -> str | None:
-    """For each box of `starts`: its first action, its interval, and how much the chance may change across each axis.
+    """Where intervals differ by more than the chance may change `across` the boxes of `starts`, if anywhere.
 
     Boxes some way apart are compared too, since too small a rate shows best there. If all the intervals hold and the
     rates are right, nothing clashes.
@@ -70,7 +70,7 @@ def _contradiction(boxes: Grid, starts: Ints, actions: Ints, low: Floats, high: 
     return None
 
 
-class Prepared(NamedTuple):
+class _Prepared(NamedTuple):
     """`rates` bounds how fast the chance changes in the box of each start, shape (starts, axes)."""
 
     experiment: Experiment
@@ -100,20 +100,20 @@ class Runner:
         cells = self.partition.grid
         return np.abs(self.synthesis.after_one_step(away)[: cells.size] - beyond.any()) * cells.volumes
 
-    def prepared(self, problem: Problem, lattice: Lattice, choices: Ints, budget: float, key: int) -> Prepared:
+    def prepared(self, problem: Problem, lattice: Lattice, choices: Ints, budget: float, key: int) -> _Prepared:
         by_cell = np.ascontiguousarray(choices[:, : self.partition.grid.size])
         experiment = Experiment.of(self.source.system, lattice, self.partition.borders, problem, by_cell)
         experiment, steps_per_run = experiment.piloted(budget, stream(self.source.seed, "trial runs", key))
         first, weights = by_cell[0][experiment.start_cells], self._weights(problem, lattice)
         rates = np.empty((len(experiment.starts), len(lattice.degrees)))
         for action in np.unique(first):
-            own = self.source.continuity.rates(action, lattice.boxes, lattice.cell_of, weights)
-            rates[first == action] = own[experiment.starts[first == action]]
-        return Prepared(experiment, steps_per_run, rates * (1 + _ROUND_OFF))
+            by_box = self.source.continuity.rates(action, lattice.boxes, lattice.cell_of, weights)
+            rates[first == action] = by_box[experiment.starts[first == action]]
+        return _Prepared(experiment, steps_per_run, rates * (1 + _RELATIVE_RATE_ERROR))
 
 
-class Measured(NamedTuple):
-    """For each box of `starts`: an interval for the chance from its centre, and how far other points can differ."""
+class _Measured(NamedTuple):
+    """An interval for the chance from the centre of each box of `starts`, and how far other points can differ."""
 
     starts: Ints
     low: Floats
@@ -123,7 +123,7 @@ class Measured(NamedTuple):
 
 @dataclass
 class RunChecker:
-    """Each of that many `queries` gets an equal share of the steps and of the risk.
+    """A checker that gives each of that many `queries` an equal share of the steps and of the risk.
 
     It counts the `runs` and their `steps`, and lists the `clashes` with what was assumed. `sampling` has, for each
     problem, the part of each box's width that the binomial interval adds.
@@ -139,7 +139,7 @@ class RunChecker:
     sampling: dict[object, Floats] = field(default_factory=dict)
     _walks: int = 0
 
-    def _measure(self, problem: Problem, choices: Ints, share: float) -> Measured:
+    def _measure(self, problem: Problem, choices: Ints, share: float) -> _Measured:
         source, boxes, self._walks = self.runner.source, self.lattice.boxes, self._walks + 1
         experiment, steps_per_run, rates = self.runner.prepared(
             problem, self.lattice, choices, share * source.steps, self._walks
@@ -155,7 +155,7 @@ class RunChecker:
             boxes, experiment.starts, experiment.choices[0][experiment.start_cells], low, high, across
         ):
             self.clashes.append(clash)
-        return Measured(experiment.starts, low, high, across.sum(axis=1) / 2)
+        return _Measured(experiment.starts, low, high, across.sum(axis=1) / 2)
 
     def _on_boxes(self, problem: Problem, by_state: Solution) -> Solution:
         cells, exits = self.runner.partition.grid.size, self.runner.partition.borders.exits
@@ -164,16 +164,16 @@ class RunChecker:
         choices = by_state.choices[:, :cells] if problem.wants_strategy and by_state.choices is not None else None
         return replace(by_state, lower=lower, upper=upper, choices=choices)
 
-    def _tightened(self, problem: Problem, known: Solution, found: Measured) -> Solution:
-        """Only the end that the adversary pushes towards is asked for."""
-        is_upper, starts = problem.adversary is MAX, found.starts
+    def _tightened(self, problem: Problem, known: Solution, measured: _Measured) -> Solution:
+        """The solution with the bound towards the adversary tightened by runs. The other is not asked for."""
+        is_upper, starts = problem.adversary is MAX, measured.starts
         bound, sampling = (known.upper if is_upper else known.lower).copy(), np.zeros(len(known.lower))
-        if (apart := found.low > bound[starts] if is_upper else found.high < bound[starts]).any():
+        if (apart := measured.low > bound[starts] if is_upper else measured.high < bound[starts]).any():
             place = _place_of(self.lattice.boxes, starts[np.argmax(apart)])
             self.clashes.append(f"the runs from {place} lie outside the bounds of the interval MDP")
-        own = found.high + found.widening if is_upper else found.low - found.widening
-        is_better = own < bound[starts] if is_upper else own > bound[starts]
-        bound[starts[is_better]], sampling[starts] = own[is_better], is_better * (found.high - found.low) / 2
+        by_runs = measured.high + measured.widening if is_upper else measured.low - measured.widening
+        is_better = by_runs < bound[starts] if is_upper else by_runs > bound[starts]
+        bound[starts[is_better]], sampling[starts] = by_runs[is_better], is_better * (measured.high - measured.low) / 2
         self.sampling[problem.key] = sampling
         return replace(known, lower=bound, upper=bound)
 
@@ -181,19 +181,21 @@ class RunChecker:
         """The two ends of a query. They share their runs if they agree on where each label holds."""
         runner, synthesis, solutions = self.runner, self.runner.synthesis, []
         paths = {problem.path.key for problem in problems if runner.can_bound(problem, self.lattice.boxes)}
-        measured: dict[object, Measured] = {}
+        measured: dict[object, _Measured] = {}
         for problem in problems:
             lifted = on_cells(problem, self.lattice, synthesis.model)
-            own = self._on_boxes(problem, synthesis.checker([lifted])[0])
+            best = self._on_boxes(problem, synthesis.checker([lifted])[0])
             if runner.can_bound(problem, self.lattice.boxes):
                 greedy, path = synthesis.strategy_for(lifted), problem.path.key
                 assert greedy.choices is not None
                 if path not in measured:
                     measured[path] = self._measure(problem, greedy.choices, 1 / (self.queries * len(paths)))
-                found = self._tightened(problem, self._on_boxes(problem, greedy), measured[path])
-                gain = (own.upper - found.upper if problem.adversary is MAX else found.lower - own.lower).sum()
-                own = found if gain > 0 else own
-            solutions.append(own)
+                tightened = self._tightened(problem, self._on_boxes(problem, greedy), measured[path])
+                gain = (
+                    best.upper - tightened.upper if problem.adversary is MAX else tightened.lower - best.lower
+                ).sum()
+                best = tightened if gain > 0 else best
+            solutions.append(best)
         return solutions
 
     def __call__(self, problems: Sequence[Problem]) -> list[Solution]:
@@ -201,7 +203,7 @@ class RunChecker:
 
 
 class _Prospect(NamedTuple):
-    """For one problem: the share of the cells that are undecided, their mean rates, and the runs to be had."""
+    """One problem's share of the cells that are undecided, their mean rates, and the runs to be had."""
 
     share: float
     rates: Floats
@@ -231,9 +233,11 @@ def _prospect(runner: Runner, problem: Problem, budget: float) -> _Prospect | No
 
 
 def lattice_for(runner: Runner, problems: Sequence[Problem]) -> Lattice:
-    """For one problem of each query, with all that may be undecided. Raises NotSharpened if runs would not help."""
+    """The lattice with the least margin, for one problem of each query. Raises NotSharpened if none helps."""
     cells, source = runner.partition.grid, runner.source
-    prospects = [found for problem in problems if (found := _prospect(runner, problem, source.steps / len(problems)))]
+    prospects = [
+        prospect for problem in problems if (prospect := _prospect(runner, problem, source.steps / len(problems)))
+    ]
     has_variation = source.continuity.variations is not None
     if not prospects:
         raise NotSharpened(Refusal(Obstacle.INFINITE_VARIATION if has_variation else Obstacle.REGIONS_BEYOND))

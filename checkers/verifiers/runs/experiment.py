@@ -62,23 +62,23 @@ class Synthesis:
 
     def strategy_for(self, problem: Problem) -> Solution:
         """The model's own strategy, unless the frequencies show a clearly better: wide intervals prefer no action."""
-        (own,) = self.checker([replace(problem, wants_strategy=True)])
-        assert own.choices is not None
+        (robust,) = self.checker([replace(problem, wants_strategy=True)])
+        assert robust.choices is not None
         if self.frequencies is None or not problem.undecided.any():
-            return own
+            return robust
         states = self.frequencies.states
         likely = replace(problem.on_first(states), wants_strategy=True)
         (best,) = solver.solve(self.frequencies, [likely], _ROUGH)
-        loss = np.abs(best.lower - following(self.frequencies, likely, own.choices[:, :states], _ROUGH).lower)
+        loss = np.abs(best.lower - following(self.frequencies, likely, robust.choices[:, :states], _ROUGH).lower)
         if loss[likely.undecided].mean() < _NEGLIGIBLE_LOSS:
-            return own
+            return robust
         assert best.choices is not None
         return following(
             self.model, problem, np.pad(best.choices, ((0, 0), (0, self.model.states - states))), self.settings
         )
 
     def after_one_step(self, problem: Problem) -> Floats:
-        """For each state, a bound towards the adversary on the value of any strategy, with one step less to go."""
+        """A bound towards the adversary on each state's value under any strategy, with one step less to go."""
         if not isinstance(problem.path, Until):
             return problem.goal.astype(np.float64)
         steps = None if problem.steps is None else problem.steps - 1
@@ -87,7 +87,7 @@ class Synthesis:
 
 
 class Counts(NamedTuple):
-    """For each start: the runs that met the formula, and those that were cut off undecided. `steps` is for all."""
+    """The runs from each start that met the formula, and those cut off undecided. `steps` is for all."""
 
     met: Ints
     cut_off: Ints
@@ -139,7 +139,7 @@ class Experiment:
         return np.column_stack([(e[at] + e[at + 1]) / 2 for e, at in zip(self.boxes.edges, places, strict=True)])
 
     def batch(self, starts: Ints, repeats: Ints, rng: np.random.Generator) -> tuple[Ints, Ints, list[int]]:
-        """That many runs from each of some starts: those met and cut off, and how many took each step."""
+        """The runs met and cut off among that many from each of some starts, and how many took each step."""
 
         def decide(step: int, owners: Ints, points: Floats) -> Fates:
             choices = self.choices[min(step, len(self.choices) - 1)]
@@ -156,7 +156,7 @@ class Experiment:
         return met, left * self.is_unbounded, going
 
     def piloted(self, budget: float, rng: np.random.Generator) -> tuple["Experiment", float]:
-        """With a cut-off that few runs reach, and the mean steps of a run. A few runs tell, and are then forgotten."""
+        """The experiment with a cut-off that few runs reach, and the mean steps of a run, as a few runs tell."""
         runs = int(np.clip(_PILOT_SHARE * budget / self.steps, *_PILOT_RUNS))
         _, cut_off, going = self.batch(rng.integers(len(self.starts), size=runs), np.ones(runs, np.int64), rng)
         last_end = 1 + max(np.flatnonzero(np.diff([*going, cut_off.sum()])), default=0)
@@ -178,7 +178,7 @@ def _chunk(experiment: Experiment, runs: int, size: int, seed: int, key: tuple[i
 
 
 def counted(experiment: Experiment, runs: int, seed: int, key: tuple[int, ...], workers: Workers) -> Counts:
-    """That many runs from each start. Walks with different keys are independent."""
+    """The counts of that many runs from each start. Walks with different keys are independent."""
     total = runs * len(experiment.starts)
     size = min(max(total // 16, 256), _MOST_RUNS_IN_A_CHUNK)
     simulators = [experiment.system.simulator(action).identity for action in range(len(experiment.system.actions))]

@@ -24,9 +24,9 @@ from checkers.verifiers.width import Sentences, first_advice, shares_by_cell
 
 
 def _likely_problems(runner: Runner, properties: Sequence[Property], imdp: CheckedModel) -> list[Problem]:
-    """For each query that runs can bound, its problem on the model, undecided wherever the model cannot tell."""
+    """A problem on the model for each query that runs can bound, undecided wherever the model cannot tell."""
     likely = []
-    for query in dict.fromkeys(query for asked in properties for query in queries_in(asked.formula)):
+    for query in dict.fromkeys(query for formula in properties for query in queries_in(formula.formula)):
         ends = [imdp.evaluator.problem(query, upper) for upper in (False, True)]
         paths, goal = [end.path for end in ends], ends[0].goal & ends[1].goal
         stays = [path.stay for path in paths if isinstance(path, Until)]

@@ -8,7 +8,7 @@ from memories import filtered
 from scipy.stats import norm
 
 from abstraction.estimation.independence import faults_in, latest_change
-from checkers.verifiers.history.experiment import Foresight
+from checkers.verifiers.history.experiment import PerfectInformation
 from imdpbridge import InputError, Result, Study, run
 
 LTL = "F<=5 (x>=1.5 & (F<=6 x<-1))"
@@ -99,7 +99,9 @@ def test_the_end_for_any_controller_covers_an_action_that_only_shakes():
 
 @pytest.mark.slow
 def test_ends_that_cross_are_no_bounds(monkeypatch):
-    monkeypatch.setattr(Foresight, "outcomes", lambda self, fit, windows, clock, seed: np.zeros((2, len(windows))))
+    monkeypatch.setattr(
+        PerfectInformation, "outcomes", lambda self, fit, windows, clock, seed: np.zeros((2, len(windows)))
+    )
     result = run_on(shaken(2000), "Pmax=? [ X x>=0.2 ]", {"budget": 0.001}, starts={"a": {"x": 0}})
     assert result.guarantee == "estimate" and "above its upper one" in " ".join(result.warnings)
     assert (
