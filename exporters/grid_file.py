@@ -38,16 +38,16 @@ from abstraction.runtime.ownership import head_of
 from abstraction.runtime.progress import warn
 from exporters.names import FileNames
 
-_MOST_ENTRIES = 100_000  # Summed in milliseconds.
-# Readers may widen an interval by round-off, so a hash would not do.
-_TOLERANCE = 1e-10
-_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread most evenly modulo 1, so near states get unlike weights.
-
 FORMAT = "imdpbridge-grid"
 # Version 2 may have more than two states after the cells, or inputs, version 3 stages, and version 4 rewards or
 # discrete axes. Version 5 has the range of each reward beyond the domain. The oldest that can hold a model is written.
 # A guarantee and the open exits need no version: a reader that skips them only claims less.
 VERSION = 5
+
+_MOST_ENTRIES = 100_000  # Summed in milliseconds.
+# Readers may widen an interval by round-off, so a hash would not do.
+_TOLERANCE = 1e-10
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples spread most evenly modulo 1, so near states get unlike weights.
 
 _PROGRAM = rb"// An interval MDP of \d+ states, written by imdpbridge\."
 # Users add their own properties to ours, so each line counts.
@@ -70,8 +70,8 @@ def _weights(numbers: Ints) -> Floats:
     return 1 + numbers * _GOLDEN % 1
 
 
-def stride_for(model: IMDP) -> int:
-    """Only one state in this many counts, so that the sum takes milliseconds on a model of any size."""
+def _stride_for(model: IMDP) -> int:
+    """The stride of the states in the checksum, such that it takes milliseconds on a model of any size."""
     return model.entries // _MOST_ENTRIES + 1
 
 
@@ -84,7 +84,7 @@ def checksum(model: IMDP, stride: int) -> float:
     return float(np.sum(weights * (lower + 2 * upper)))
 
 
-def matches(model: IMDP, stride: int, recorded: float) -> bool:
+def _matches(model: IMDP, stride: int, recorded: float) -> bool:
     return math.isclose(checksum(model, stride), recorded, rel_tol=_TOLERANCE)
 
 
@@ -100,10 +100,10 @@ def describe_guarantee(guarantee: Guarantee | None) -> JsonObject:
 
 
 def _stored_guarantee(model: IMDP) -> JsonObject:
-    """Models of one stem share a grid file, so the checksum says which of them the guarantee is for."""
+    """The guarantee as JSON. Models of one stem share a grid file, so a checksum says which one it is for."""
     if (guarantee := model._guarantee) is None:
         return {}
-    stride = stride_for(model)
+    stride = _stride_for(model)
     return describe_guarantee(guarantee) | {"checksum": {"stride": stride, "sum": checksum(model, stride)}}
 
 
@@ -117,7 +117,7 @@ def _parse_guarantee(content: JsonObject, model: IMDP, path: Path) -> Guarantee 
         raise InputError("its confidence must be a number between 0 and 1.")
     if type(stride) is not int or stride < 1:
         raise InputError("the stride of its checksum must be a whole number from 1 up.")
-    if not matches(model, stride, content["checksum"]["sum"]):
+    if not _matches(model, stride, content["checksum"]["sum"]):
         warn(f"{path} was written for other intervals than this model has, so its guarantee does not apply.")
         return None
     assumptions = tuple(Assumption(Assumes.TEXT, str(sentence)) for sentence in content["assumptions"])
@@ -168,20 +168,20 @@ def _parse_range(ends: list[float | str]) -> tuple[float, float]:
 
 
 def _rewards(model: IMDP, names: FileNames, beyond: JsonObject) -> dict[str, Reward]:
-    listed, found = dict(model._rewards), {}
+    listed, rewards = dict(model._rewards), {}
     for name, ends in names.rewards.items():
         if not all(safe in listed for safe in ends):
             warn(f"The model's files lack the reward {name or STEPS!r}, which its grid file lists.")
-            found[name] = Reward.unknown(model.states, model.choices)
+            rewards[name] = Reward.unknown(model.states, model.choices)
             continue
         least, most = listed[ends[0]], listed[ends[-1]]
-        found[name] = Reward(
+        rewards[name] = Reward(
             np.array([least.by_state[0], most.by_state[1]]),
             np.array([least.by_choice[0], most.by_choice[1]]),
             _parse_range(beyond[name]) if name in beyond else None,
         )
     written = {safe for ends in names.rewards.values() for safe in ends}
-    return found | {name: reward for name, reward in listed.items() if name not in written}
+    return rewards | {name: reward for name, reward in listed.items() if name not in written}
 
 
 def restore(model: IMDP, path: Path) -> IMDP:
@@ -233,7 +233,7 @@ def restore(model: IMDP, path: Path) -> IMDP:
 
 
 def _is_explicit_file(path: Path) -> bool:
-    """These can hold no comment. So they are ours if they have our form, and the grid file's states and labels."""
+    """Whether a file that can hold no comment has our form, and the grid file's states and labels."""
     with suppress(InputError, KeyError, TypeError):
         grid = read_stored(path.with_suffix(".grid.json"), FORMAT, VERSION)
         labels = " ".join(f'{at}="{name}"' for at, name in enumerate(["init", "deadlock", *grid["label_sizes"]]))

@@ -167,7 +167,7 @@ def flagged_rows(flags: Sequence[Flag], rows: int) -> tuple[Mask, Mask]:
 
 
 @dataclass(frozen=True)
-class Ends:
+class _Ends:
     """The rows, but for the last, `after` which an episode ends, and the `columns` of the flags that were used.
 
     `resets` are the rows of a log of transitions that hold a reset, and no step.
@@ -316,11 +316,11 @@ class _Trajectory:
 
 def trajectory_ends(
     table: Table, wanted: Wanted, flags: Sequence[Flag], rows: Ints, states: Floats, linked: Mask
-) -> Ends:
+) -> _Ends:
     """The ends in a log of states. The row after a last row is no successor, whatever that last row holds."""
     ended, used = np.zeros_like(linked), []
     if not flags or not len(rows):
-        return Ends(ended, (), np.zeros(len(rows), dtype=bool))
+        return _Ends(ended, (), np.zeros(len(rows), dtype=bool))
     trajectory = _Trajectory(table, flags, rows, states, linked)
     for named in MARKS:
         if group := [flag for flag in flags if flag.is_sure and flag.marks == named]:
@@ -341,7 +341,7 @@ def trajectory_ends(
             trajectory.note_stretches(flag)
             unknown |= trajectory.unknown_ends(flag, marks, ended)
     columns = tuple(sorted(flag.at for group, _ in used for flag in group))
-    return Ends(ended | unknown, columns, np.zeros(len(rows), dtype=bool))
+    return _Ends(ended | unknown, columns, np.zeros(len(rows), dtype=bool))
 
 
 def _resets(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats, ended: Mask) -> Mask:
@@ -370,7 +370,7 @@ def _resets(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats, end
     return resets
 
 
-def transition_ends(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats) -> Ends:
+def transition_ends(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats) -> _Ends:
     """The ends in a log of states and next states. A flagged row is a step too, but no run goes on from it."""
     flags = [flag for flag in flags if flag.is_sure]
     ended, unknown = np.zeros((2, len(rows[1:])), dtype=bool)
@@ -379,4 +379,4 @@ def transition_ends(table: Table, flags: Sequence[Flag], rows: Ints, values: Flo
         ended |= _pairs_at(flag.is_set[rows], marks)
         unknown |= _pairs_at(flag.is_unknown[rows], marks)
     resets = _resets(table, flags, rows, values, ended)
-    return Ends(ended | unknown, tuple(flag.at for flag in flags), resets)
+    return _Ends(ended | unknown, tuple(flag.at for flag in flags), resets)

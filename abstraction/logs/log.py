@@ -209,8 +209,9 @@ class Series:
 
 @dataclass(frozen=True)
 class Past:
-    """What a start states of the steps before it. `values` are as a series has them, oldest first, with NaN for what
-    is not stated. `time` is that of the start itself, as the log has its times.
+    """What a start states of the steps before it, and its own `time`, as the log has its times.
+
+    `values` are as a series has them, oldest first, with NaN for what is not stated.
     """
 
     values: Floats

@@ -25,7 +25,7 @@ class TooLarge(InputError):
 
 
 class Unsupported(InputError):
-    """Another checker may take this property, and we do not. `reason` is the message without its place."""
+    """A property that another checker may take, and we do not. `reason` is the message without its place."""
 
     reason = ""
 
@@ -34,6 +34,11 @@ class Unsupported(InputError):
         error = cls(message or reason)
         error.reason = reason
         return error
+
+
+class NotStaged(InputError):
+    def __str__(self) -> str:
+        return f'The model cannot be staged, since {self.args[0]}. Set abstraction.form to "auto" or "flat".'
 
 
 class ToolError(RuntimeError):
@@ -45,7 +50,7 @@ class CrossedBounds(ArithmeticError):
 
 
 class NotSharpened(Exception):
-    """Users do not see this one. Its `refusal` says why a result is left as the interval MDP gives it."""
+    """A result is left as the interval MDP gives it, for the reason in `refusal`. Users do not see this one."""
 
     def __init__(self, refusal: Refusal) -> None:
         super().__init__(refusal)
@@ -79,8 +84,3 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def clipped(text: str, length: int = 60) -> str:
     """Users' text, quoted and short enough for a one-line message."""
     return repr(text if len(text) <= length else text[:length] + "...")
-
-
-class NotStaged(InputError):
-    def __str__(self) -> str:
-        return f'The model cannot be staged, since {self.args[0]}. Set abstraction.form to "auto" or "flat".'

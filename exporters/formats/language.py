@@ -51,7 +51,7 @@ class _ModeVariable:
 
     @property
     def definition(self) -> str:
-        """Its value from the number of the state. Storm takes no mod here."""
+        """An equation that gives the variable from the number of the state. Storm takes no mod here."""
         count, s = len(self.numbers), STATE_VARIABLE
         position = f"floor({s}/{self.stride}) - {count}*floor({s}/{self.stride * count})"
         if (np.diff(self.numbers) == 1).all():

@@ -41,7 +41,7 @@ class Term(NamedTuple):
     reach: int = 0
 
     def at(self, table: Ints, rows: Ints | None = None) -> Column:
-        """Its value in each row of a table of states, or in some."""
+        """The term's value in each row of a table of states, or in some."""
         rows = np.arange(len(table)) if rows is None else rows
         machine, values = Machine.of([self.code]), np.empty(len(rows))
         if (done := evaluate_all(machine, table, rows, values)) < len(rows):

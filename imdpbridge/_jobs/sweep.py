@@ -28,7 +28,7 @@ from imdpbridge._jobs.sweep_plan import Combination, Finished, Run, combinations
 from imdpbridge._records import ResultRecord, parts_of
 from imdpbridge._results.folder import Folder, csv_text
 from imdpbridge._study.study import Study, spec_of
-from imdpbridge._views.sweep_table import file_stem, frame_of, remarks, table_cells, table_latex
+from imdpbridge._views.sweep_table import failures_and_warnings, file_stem, frame_of, table_cells, table_latex
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -232,7 +232,7 @@ def sweep(
     frame = frame_of([one.values for one in every], [rows[one.number] for one in every])
     if frame["error"].all():
         raise InputError(f"Every combination failed. The first: {frame['error'].iloc[0]}")
-    for message in remarks(frame):
+    for message in failures_and_warnings(frame):
         warn(message)
     if folder:
         _write(frame, spec.name, folder)

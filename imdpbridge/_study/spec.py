@@ -102,7 +102,7 @@ class Spec:
             return loading.load_system(self.table, self.folder, self.blamed), warnings
 
     def loaded_as(self, other: "Spec") -> "Spec":
-        """This study, given the system of another that has the same one, if that has read its files already."""
+        """The same study, given the system of another that has the same one, if that has read its files already."""
         if "_loaded" in vars(other):
             vars(self)["_loaded"] = other._loaded
         return self

@@ -10,6 +10,7 @@ import numpy as np
 from abstraction.facts import Sharpening
 from abstraction.imdp.guarantee import GUARANTEES, Guarantee, in_words
 from abstraction.logs.log import describe
+from abstraction.runtime.arrays import Column
 from abstraction.runtime.files import JsonObject
 from abstraction.space.grid import Grid, discrete_axes
 from imdpbridge._records import (
@@ -24,16 +25,14 @@ from imdpbridge._records import (
 )
 from imdpbridge._views.text import interval, table
 
-LISTED_STATES = 12  # A summary with its table still fits one screen.
-_LINE = 110  # Characters, for a terminal 120 wide.
-
-Facts = list[tuple[str, str]]
-
+_Facts = list[tuple[str, str]]
+_MOST_STATES_LISTED = 12  # A summary with its table still fits one screen.
+_LINE_LENGTH = 110  # Characters, for a terminal 120 wide.
 _DIGITS = 8  # Enough to show the gap that the default precision leaves.
-_LISTED_INITIAL = 3  # More would push the other facts out of sight.
+_MOST_INITIAL_LISTED = 3  # More would push the other facts out of sight.
 
-_TELLING_WIDTH = 0.25
-_WIDE_AT_A_START = 0.25  # Beyond this, simulated runs say more than the bounds.
+_WIDEST_CHANCE_OF_LEAVING = 0.25
+_WIDEST_AT_A_START = 0.25  # Beyond this, simulated runs say more than the bounds.
 _STOPS = {
     "precision": "its share of the width was small",
     "stalled": "that no longer narrowed the bounds",
@@ -49,22 +48,26 @@ _TESTS = {
 }
 
 
-def block(heading: str, facts: Iterable[tuple[str, str]]) -> str:
+def _block(heading: str, facts: Iterable[tuple[str, str]]) -> str:
     lines = (
-        textwrap.fill(text, _LINE, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13) for name, text in facts
+        textwrap.fill(text, _LINE_LENGTH, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13)
+        for name, text in facts
     )
     return "\n".join([heading, *lines])
 
 
-def listed(name: str, texts: Iterable[str]) -> Facts:
+def _listed(name: str, texts: Iterable[str]) -> _Facts:
     return [("" if number else name, text) for number, text in enumerate(texts)]
 
 
-def answer_facts(bounds: BoundsRecord, unit: str) -> Facts:
-    facts: Facts = []
+def _tally(verdicts: Column) -> str:
+    return ", ".join(f"{(verdicts == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
+
+
+def _answer_facts(bounds: BoundsRecord, unit: str) -> _Facts:
+    facts: _Facts = []
     if bounds.verdict is not None:
-        counts = ", ".join(f"{(bounds.verdict == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
-        facts.append(("Verdict", f"{counts}, of {len(bounds.verdict):,} {unit}"))
+        facts.append(("Verdict", f"{_tally(bounds.verdict)}, of {len(bounds.verdict):,} {unit}"))
     undecided = bounds.upper > bounds.lower
     if undecided.any():
         rest = "" if undecided.all() else f"; the rest are {'exact' if bounds.reward else 'settled at 0 or 1'}"
@@ -82,13 +85,8 @@ def answer_facts(bounds: BoundsRecord, unit: str) -> Facts:
         facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
     if (may := np.isinf(bounds.upper)).any():
         must = np.isposinf(bounds.lower).sum()
-        facts.append(
-            (
-                "Infinite",
-                f"in {must:,} of {len(may):,} {unit}"
-                + f", and perhaps in {may.sum() - must:,} more" * bool(may.sum() - must),
-            )
-        )
+        perhaps = f", and perhaps in {may.sum() - must:,} more" * bool(may.sum() - must)
+        facts.append(("Infinite", f"in {must:,} of {len(may):,} {unit}{perhaps}"))
     if (strategy := bounds.strategy) is not None:
         kind = "stationary" if strategy.stationary else f"for each of {strategy.steps} steps"
         facts.append(("Strategy", f"with a memory of {strategy.memories} states" if strategy.memories > 1 else kind))
@@ -96,7 +94,7 @@ def answer_facts(bounds: BoundsRecord, unit: str) -> Facts:
 
 
 def span_in_words(grid: Grid, axis: int, place: int) -> str:
-    """Of one cell along one axis."""
+    """The span of one cell along one axis, in words."""
     if discrete := discrete_axes(grid).get(axis):
         return f"{grid.axes[axis]} = {discrete.labels[place]}"
     return f"{grid.axes[axis]} in [{grid.edges[axis][place]:g}, {grid.edges[axis][place + 1]:g}]"
@@ -110,11 +108,11 @@ def _place(bounds: BoundsRecord, state: int) -> str:
     return "from " + ", ".join(span_in_words(grid, axis, int(place)) for axis, place in places)
 
 
-def guarantee_facts(guarantee: Guarantee | None) -> Facts:
-    return [("Guarantee", in_words(guarantee)), *listed("Assumes", guarantee.assumptions if guarantee else ())]
+def _stated_guarantee(guarantee: Guarantee | None) -> _Facts:
+    return [("Guarantee", in_words(guarantee)), *_listed("Assumes", guarantee.assumptions if guarantee else ())]
 
 
-def checker_fact(bounds: BoundsRecord) -> tuple[str, str]:
+def _checker_fact(bounds: BoundsRecord) -> tuple[str, str]:
     status = "" if bounds.certified else ", uncertified"
     return "Checker", f"{bounds.checker}{status} ({bounds.checker_reason})"
 
@@ -131,23 +129,22 @@ def _value(bounds: BoundsRecord, state: int) -> str:
     return str(bounds.verdict[state]) + ("" if is_truth else f", with {ends}")
 
 
-def _initial_facts(bounds: BoundsRecord) -> Facts:
+def _initial_facts(bounds: BoundsRecord) -> _Facts:
     states = list(bounds.initial)
-    if len(states) <= _LISTED_INITIAL:
-        return listed("Initial", (f"{_value(bounds, state)}, in state {state}" for state in states))
+    if len(states) <= _MOST_INITIAL_LISTED:
+        return _listed("Initial", (f"{_value(bounds, state)}, in state {state}" for state in states))
     if bounds.verdict is not None:
-        counts = (f"{(bounds.verdict[states] == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
-        return [("Initial", f"{', '.join(counts)}, of {len(states):,} initial states")]
-    hull = interval(bounds.lower[states].min(), bounds.upper[states].max(), _DIGITS)
-    return [("Initial", f"within {hull} in all {len(states):,} initial states")]
+        return [("Initial", f"{_tally(bounds.verdict[states])}, of {len(states):,} initial states")]
+    enclosure = interval(bounds.lower[states].min(), bounds.upper[states].max(), _DIGITS)
+    return [("Initial", f"within {enclosure} in all {len(states):,} initial states")]
 
 
 def _answer(bounds: BoundsRecord) -> str:
-    closing = [*(guarantee_facts(bounds._guarantee) if bounds.grid else []), checker_fact(bounds)]
+    closing = [*(_stated_guarantee(bounds._guarantee) if bounds.grid else []), _checker_fact(bounds)]
     if re.match(r"filter\s*\(", bounds.property):  # Every state has the same value.
-        return block(title(bounds), [("Filter", _value(bounds, 0)), *closing])
-    facts = block(title(bounds), [*_initial_facts(bounds), *answer_facts(bounds, "states"), *closing])
-    if len(bounds.lower) > LISTED_STATES:
+        return _block(title(bounds), [("Filter", _value(bounds, 0)), *closing])
+    facts = _block(title(bounds), [*_initial_facts(bounds), *_answer_facts(bounds, "states"), *closing])
+    if len(bounds.lower) > _MOST_STATES_LISTED:
         return facts
     words = {name: column for name, column in columns_of(bounds).items() if name in ("action", "verdict")}
     rows = [
@@ -158,38 +155,35 @@ def _answer(bounds: BoundsRecord) -> str:
 
 
 def of_bounds(bounds: BoundsRecord) -> str:
-    left = [block(str(one["text"]), [("Left", f"{one['reason']} ({one['place']})")]) for one in bounds.left]
+    left = [_block(str(one["text"]), [("Left", f"{one['reason']} ({one['place']})")]) for one in bounds.left]
     return "\n\n".join([*map(_answer, parts_of(bounds)), *left])
 
 
 def of_mapped(mapped: MappedRecord) -> str:
     columns = table([[name, mapped.titles.get(name, "")] for name in mapped.columns])
-    return block(columns, guarantee_facts(mapped._guarantee) if mapped.grid else [])
+    return _block(columns, _stated_guarantee(mapped._guarantee) if mapped.grid else [])
 
 
-def _start_facts(result: ResultRecord, with_evidence: bool = True) -> Facts:
+def _start_facts(result: ResultRecord, with_evidence: bool = True) -> _Facts:
     answers = []
     for name, start in result.starts.items():
         verdict = f"{start['verdict']}, with " if "verdict" in start else ""
         bounds, seen = interval(start["lower"], start["upper"], 4), start.get("simulated")
         answers.append(f"{name}: {verdict}{bounds}")
-        if (
-            seen
-            and not result.reward
-            and start["upper"] - start["lower"] > max(_WIDE_AT_A_START, 2 * (seen["upper"] - seen["lower"]))
-        ):
+        width = start["upper"] - start["lower"]
+        if seen and not result.reward and width > max(_WIDEST_AT_A_START, 2 * (seen["upper"] - seen["lower"])):
             whose = "the strategy achieves" if result.strategy else "the probability is in"
             shown = f"{whose} {interval(seen['lower'], seen['upper'], 4)} by simulation alone, in {seen['runs']:,} runs"
             answers[-1] = f"{name}: {verdict}{shown}; the bounds are {bounds}"
         elif seen and with_evidence:
             answers[-1] += f"; {seen['runs']:,} simulated runs give {interval(seen['lower'], seen['upper'], 4)}"
         if with_evidence and (logged := start.get("observed")):
-            found = f"gives {interval(logged['lower'], logged['upper'], 2)} in {logged['runs']:,} runs"
-            answers[-1] += f"; the log {found if logged['runs'] else 'has no run'} from near there"
-    return listed("From", answers)
+            frequency = f"gives {interval(logged['lower'], logged['upper'], 2)} in {logged['runs']:,} runs"
+            answers[-1] += f"; the log {frequency if logged['runs'] else 'has no run'} from near there"
+    return _listed("From", answers)
 
 
-def _history_facts(history: JsonObject | None) -> Facts:
+def _history_facts(history: JsonObject | None) -> _Facts:
     if not history:
         return []
     meaning = "the bounds are given the present reading, averaged over the pasts that the log shows"
@@ -210,15 +204,15 @@ def _shares(width: Width, rest: str) -> str:
     return ", ".join(f"{share:.2g} from {source}" for source, share in shares.items() if share > 1e-12) or "nothing"
 
 
-def _leaving_facts(result: ResultRecord) -> Facts:
-    """Only where the model knows it well enough to say something. With no step bound, every run may leave at last."""
+def _leaving_facts(result: ResultRecord) -> _Facts:
+    """The chance of leaving, if the model knows it well enough. With no step bound, every run may leave at last."""
     low, high = float(np.median(result.leave_lower)), float(np.median(result.leave_upper))
-    if not high - low < _TELLING_WIDTH or result.leave_lower.min() > 0.999:
+    if not high - low < _WIDEST_CHANCE_OF_LEAVING or result.leave_lower.min() > 0.999:
         return []
     return [("Leaving", f"the median chance of leaving the domain within the horizon is in {interval(low, high, 2)}")]
 
 
-def _sharpening_facts(how: Sharpening | None) -> Facts:
+def _sharpening_facts(how: Sharpening | None) -> _Facts:
     if not how or "boxes" not in how:
         return [("Sharpened", f"no: {how['reason']}")] if how else []
     boxes = " x ".join(map(str, how["boxes"]))
@@ -233,7 +227,7 @@ def _sharpening_facts(how: Sharpening | None) -> Facts:
     return [("Sharpened", f"{way}on a lattice of {boxes} boxes, refined until {_STOPS[how['stopped']]}")]
 
 
-def _staging_facts(advice: JsonObject | None) -> Facts:
+def _staging_facts(advice: JsonObject | None) -> _Facts:
     if not advice:
         return []
     cells, entries = " x ".join(map(str, advice["cells"])), float(f"{advice['entries']:.2g}")
@@ -241,7 +235,7 @@ def _staging_facts(advice: JsonObject | None) -> Facts:
     return [("Export", f"Storm and PRISM would confirm much more {how}")]
 
 
-def _log_facts(reading: JsonObject | None) -> Facts:
+def _log_facts(reading: JsonObject | None) -> _Facts:
     if not reading:
         return []
     verdicts = {
@@ -252,12 +246,11 @@ def _log_facts(reading: JsonObject | None) -> Facts:
     return [("Log", describe(reading)), ("Tested", tested or "nothing, as the log is too short")]
 
 
-def _simulation_facts(test: JsonObject | None) -> Facts:
+def _simulation_facts(test: JsonObject | None) -> _Facts:
     if not test:
         return []
-    return [
-        ("Tested", f"{'passed' if test['passed'] else 'failed'}: {test['runs']:,} fresh runs from across the domain")
-    ]
+    outcome = "passed" if test["passed"] else "failed"
+    return [("Tested", f"{outcome}: {test['runs']:,} fresh runs from across the domain")]
 
 
 def _guarantee_fact(result: ResultRecord) -> tuple[str, str]:
@@ -266,14 +259,14 @@ def _guarantee_fact(result: ResultRecord) -> tuple[str, str]:
     return "Guarantee", f"{guarantee}{level}: {GUARANTEES[guarantee]}"
 
 
-def _sample_facts(search: JsonObject | None) -> Facts:
+def _sample_facts(search: JsonObject | None) -> _Facts:
     if not search:
         return []
     tried = ", ".join(f"{one['width']:.2g} from {one['samples']:,}" for one in search["tried"])
     return [("Samples", f"for a width of {search['width']:g} at the starts, it found {tried}")]
 
 
-def result_facts(result: ResultRecord) -> Facts:
+def result_facts(result: ResultRecord) -> _Facts:
     assert result.grid is not None
     width, details = result.width, result.details
     source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
@@ -282,39 +275,39 @@ def result_facts(result: ResultRecord) -> Facts:
     rest = "taking the axes apart" if "factors" in (result.sharpening or {}) else "the lattice"
     return [
         *_start_facts(result),
-        *answer_facts(result, "cells"),
+        *_answer_facts(result, "cells"),
         _guarantee_fact(result),
         *_history_facts(details.get("history")),
-        *listed("Assumes", result.assumptions),
+        *_listed("Assumes", result.assumptions),
         *_log_facts(details.get("log")),
         *_simulation_facts(details.get("simulation")),
         ("Width", f"mean {width['mean']:.2g}, of which {_shares(width, rest)}; largest {width['largest']:.2g}"),
         *_sample_facts(details.get("sample_sizes")),
-        *listed("Outside", [width["leaving"]] if width.get("leaving", width["advice"]) != width["advice"] else []),
+        *_listed("Outside", [width["leaving"]] if width.get("leaving", width["advice"]) != width["advice"] else []),
         ("Refine", width["advice"]),
         *_leaving_facts(result),
         *_sharpening_facts(result.sharpening),
         ("Model", f"method {result.method} on {cells} cells, from {source}{size}"),
         *_staging_facts(details.get("staged")),
-        checker_fact(result),
+        _checker_fact(result),
     ]
 
 
 def of_result(result: ResultRecord) -> str:
-    return "\n\n".join(block(title(part), result_facts(part)) for part in parts_of(result))
+    return "\n\n".join(_block(title(part), result_facts(part)) for part in parts_of(result))
 
 
 def at_a_glance(result: ResultRecord) -> str:
-    """The answer, what it is worth, and any warning."""
+    """The answer, its guarantee, and any warning."""
     blocks = []
     for part in parts_of(result):
         wanted = ("Verdict", "Infinite") if part.starts else ("Verdict", "Bounds", "Highest", "Lowest", "Infinite")
-        facts = [*_start_facts(part, False), *(one for one in answer_facts(part, "cells") if one[0] in wanted)]
+        facts = [*_start_facts(part, False), *(one for one in _answer_facts(part, "cells") if one[0] in wanted)]
         facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
-        facts += listed("Warning", result.warnings if part is result else ())
-        facts += listed("Assumes", part.assumptions if part.guarantee == "confidence" and part is result else ())
+        facts += _listed("Warning", result.warnings if part is result else ())
+        facts += _listed("Assumes", part.assumptions if part.guarantee == "confidence" and part is result else ())
         facts += [one for one in result_facts(part) if one[0] in ("Samples", "Outside", "Refine", "Model")]
-        blocks.append(block(title(part), facts))
+        blocks.append(_block(title(part), facts))
     return "\n\n".join(blocks) + "\n--verbose adds the assumptions, and where the width comes from."
 
 
@@ -325,21 +318,18 @@ def of_lipschitz(
     variations: Sequence[tuple[str, float, float, float]],
     assumptions: Sequence[str],
 ) -> str:
-    """`variations` has for each axis its name, the estimate, and the ends of the range."""
+    """A Lipschitz estimate as text. `variations` has each axis's name, estimate, and ends of the range."""
     rows: list[list[object]] = [["action", "density of", "along", "estimate", "range", "samples"]]
     for factor in factors:
-        for axis, value, (low, high) in zip(
-            factor["inputs"], factor["per_axis"], factor["per_axis_range"], strict=True
-        ):
-            ends, samples = (
-                interval(low or 0, math.inf if high is None else high),
-                f"{factor['samples']:,} x {factor['repeats']}",
-            )
+        samples = f"{factor['samples']:,} x {factor['repeats']}"
+        by_axis = zip(factor["inputs"], factor["per_axis"], factor["per_axis_range"], strict=True)
+        for axis, value, (low, high) in by_axis:
+            ends = interval(low or 0, math.inf if high is None else high)
             rows.append([factor["action"], ", ".join(factor["outputs"]), axis, f"{value:.4g}", ends, samples])
     heading = f"Lipschitz constant {estimate:.4g}, with the asymptotic range {interval(*whole_range)}"
     listing = table([row[rows[1][0] is None :] for row in rows])
     along = (f"along {axis}: {value:.3g}, in {interval(low, high)}" for axis, value, low, high in variations)
-    return block(f"{heading}\n{listing}", [*listed("Variation", along), *listed("Assumes", assumptions)])
+    return _block(f"{heading}\n{listing}", [*_listed("Variation", along), *_listed("Assumes", assumptions)])
 
 
 def comparison_verdict(comparison: ComparisonRecord) -> str:
@@ -370,11 +360,10 @@ def of_comparison(comparison: ComparisonRecord) -> str:
             f"state {c['state']}: {interval(c['lower'], c['upper'])}, observed {interval(c['low'], c['high'])}"
             for c in wrong
         ]
-        more = [f"and {len(cells) - LISTED_STATES} more, which --json and --out list"] * (len(cells) > LISTED_STATES)
+        unlisted = len(cells) - _MOST_STATES_LISTED
+        more = [f"and {unlisted} more, which --json and --out list"] * (unlisted > 0)
         apart = about.get("cells_apart_from_imdp")
         more += [f"in {apart} cells its bounds DISAGREE with those of its interval MDP"] * bool(apart)
-        notes += listed(method, cells[:LISTED_STATES] + more)
-    verdict = comparison_verdict(comparison)
-    return block(
-        f"{comparison.property}\n{table(rows)}", [*notes, ("Result", f"against the {comparison.evidence}: {verdict}")]
-    )
+        notes += _listed(method, cells[:_MOST_STATES_LISTED] + more)
+    notes.append(("Result", f"against the {comparison.evidence}: {comparison_verdict(comparison)}"))
+    return _block(f"{comparison.property}\n{table(rows)}", notes)

@@ -92,7 +92,7 @@ def _setting(record: JsonObject, keys: Sequence[str]) -> str:
     return ", ".join(f"{key} = {record[key]}" for key in keys) or record["property"]
 
 
-def remarks(frame: "DataFrame") -> list[str]:
+def failures_and_warnings(frame: "DataFrame") -> list[str]:
     """Each failure and each warning once, with the first combination that has it."""
     keys, by_message = varying(frame, keys_of(frame)), dict[str, dict[str, None]]()
     for record in _records(frame):
@@ -104,7 +104,7 @@ def remarks(frame: "DataFrame") -> list[str]:
     ]
 
 
-def shown(frame: "DataFrame") -> tuple[list[str], list[list[str]]]:
+def condensed_table(frame: "DataFrame") -> tuple[list[str], list[list[str]]]:
     """What all rows share, and a header and rows with the rest. The bounds are rounded outward."""
     done, keys = frame[frame["error"] == ""], keys_of(frame)
     names = [*varying(frame, keys), *varying(done if keys else frame, ["property"]), "start"]
@@ -123,7 +123,7 @@ def shown(frame: "DataFrame") -> tuple[list[str], list[list[str]]]:
 
 
 def table_text(frame: "DataFrame") -> str:
-    shared, rows = shown(frame)
+    shared, rows = condensed_table(frame)
     return "\n".join([*shared, table(rows)])
 
 
@@ -133,7 +133,7 @@ def _latex(text: str) -> str:
 
 def table_latex(frame: "DataFrame") -> str:
     """A tabular that needs no package."""
-    shared, (header, *rows) = shown(frame)
+    shared, (header, *rows) = condensed_table(frame)
     bounds = header.index("bounds")
 
     def line(cells: Sequence[str]) -> str:

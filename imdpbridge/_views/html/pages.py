@@ -47,7 +47,7 @@ from imdpbridge._views.panels import (
     scale_for_widths,
 )
 from imdpbridge._views.summaries import comparison_verdict, result_facts
-from imdpbridge._views.sweep_table import remarks, shown
+from imdpbridge._views.sweep_table import condensed_table, failures_and_warnings
 from imdpbridge._views.text import interval
 
 if TYPE_CHECKING:
@@ -55,48 +55,47 @@ if TYPE_CHECKING:
 
 
 _MOST_CELLS, _MOST_STRATEGY_VALUES = 120_000, 2_000_000  # A few MB of JSON in the page.
+_MOST_CELLS_LISTED = 12  # For each method. The map shows them all.
 
-_LISTED_CELLS = 12  # For each method. The map shows them all.
 
-
-def ramp(name: str) -> list[str]:
+def _ramp(name: str) -> list[str]:
     return [to_hex(colour) for colour in colormaps[name](np.linspace(0, 1, 256))]
 
 
-def scale_data(reward: str | None, *values: Floats) -> JsonObject:
-    """`bottom` and `top` are the ends of the colours, and `span` those of a line's axis."""
+def _scale_data(reward: str | None, *values: Floats) -> JsonObject:
+    """A map's scale: `bottom` and `top` are the ends of the colours, and `span` those of a line's axis."""
     scale = scale_for(*values, reward=reward)
     ends = [float(scale.vmin or 0), float(scale.vmax or 0)]
     return {"bottom": ends[0], "top": ends[1], "span": ends if reward else [0, 1], "quantity": quantity(reward)}
 
 
-def picture(figure: NotebookFigure, what: str) -> str:
+def _picture(figure: NotebookFigure, what: str) -> str:
     encoded = base64.b64encode(figure.png()).decode()
     return f'<img alt="{escape(what)}" style="max-width:100%" src="data:image/png;base64,{encoded}">'
 
 
-def notes(warnings: Iterable[str]) -> str:
+def _notes(warnings: Iterable[str]) -> str:
     return "".join(f'<p class="warning">{escape(warning)}</p>' for warning in warnings)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def row(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
     return f'<table class="grid">{row("th", header)}{"".join(row("td", cells) for cells in rows)}</table>'
 
 
-def still_page(title: str, body: str, data: str = "{}", script: str = "") -> str:
+def _still_page(title: str, body: str, data: str = "{}", script: str = "") -> str:
     template = Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
     return template.substitute(title=escape(title), body=body, data=data, script=script)
 
 
-def page(title: str, body: str, on: BoundsRecord, data: JsonObject, script: str) -> str:
-    """The file `script` draws the maps from `data`, on the grid and the regions of a result."""
+def _page(title: str, body: str, on: BoundsRecord, data: JsonObject, script: str) -> str:
+    """A page whose `script` file draws the maps from `data`, on the grid and the regions of a result."""
     here, geometry = Path(__file__).parent, describe_geometry(on.grid, on.regions)
-    data = geometry | {"regions": list(geometry["regions"].items()), "ramp": ramp("viridis")} | data
+    data = geometry | {"regions": list(geometry["regions"].items()), "ramp": _ramp("viridis")} | data
     text = json.dumps(finite_json(data), separators=(",", ":")).replace("<", "\\u003c")
-    return still_page(title, body, text, "\n".join((here / name).read_text("utf-8") for name in ("panels.js", script)))
+    return _still_page(title, body, text, "\n".join((here / name).read_text("utf-8") for name in ("panels.js", script)))
 
 
 def _facts(facts: list[tuple[str, str]]) -> str:
@@ -107,14 +106,14 @@ def _facts(facts: list[tuple[str, str]]) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _picture(result: ResultRecord, kind: str) -> str:
-    return picture(of_bounds(result, kind, None), f"{kind} on the grid")
+def _map_picture(result: ResultRecord, kind: str) -> str:
+    return _picture(of_bounds(result, kind, None), f"{kind} on the grid")
 
 
 def notebook_html(result: ResultRecord) -> str:
     return "".join(
         f"<p><code>{escape(part.property)}</code></p>{_facts(result_facts(part))}"
-        + "".join(_picture(part, kind) for kind in kinds_for(part))
+        + "".join(_map_picture(part, kind) for kind in kinds_for(part))
         for part in parts_of(result)
     )
 
@@ -125,9 +124,9 @@ def _shown(result: ResultRecord) -> tuple[Grid, Ints]:
     grid, through = result.grid, first_start(result) or [count // 2 for count in result.grid.shape]
     kept = [slice(0, count) for count in grid.shape]
     for axis in [axis for axis in range(len(kept)) if axis not in discrete_axes(grid)][:1:-1]:
-        if math.prod(own.stop - own.start for own in kept) > _MOST_CELLS:
+        if math.prod(span.stop - span.start for span in kept) > _MOST_CELLS:
             kept[axis] = slice(through[axis], through[axis] + 1)
-    part = with_edges(grid, [edges[own.start : own.stop + 1] for edges, own in zip(grid.edges, kept, strict=True)])
+    part = with_edges(grid, [edges[span.start : span.stop + 1] for edges, span in zip(grid.edges, kept, strict=True)])
     return part, np.arange(grid.size).reshape(grid.shape)[tuple(kept)].ravel()
 
 
@@ -140,7 +139,9 @@ def _finer(result: ResultRecord) -> JsonObject:
     if not view.fine_edges:
         return {}
     named = {"lower": lower, "upper": upper, "width": widths(lower, upper)}
-    finer = {name: [float(f"{value:.3g}") for value in own.clip(-1e300, 1e300).tolist()] for name, own in named.items()}
+    finer = {
+        name: [float(f"{value:.3g}") for value in values.clip(-1e300, 1e300).tolist()] for name, values in named.items()
+    }
     widest = float(scale_for_widths(named["width"]).vmax or 1)
     return {"finer": finer | {"edges": [edges.tolist() for edges in view.edges]}, "widest": widest}
 
@@ -148,7 +149,7 @@ def _finer(result: ResultRecord) -> JsonObject:
 def _result_map_data(result: ResultRecord, cells: Ints) -> JsonObject:
     names = ["lower", "upper", *(["leave_lower", "leave_upper"] if result.model else [])]
     data: JsonObject = {name: getattr(result, name)[cells].tolist() for name in names}
-    data |= scale_data(result.reward, result.lower, result.upper)
+    data |= _scale_data(result.reward, result.lower, result.upper)
     data["widest"] = float(scale_for_widths(widths(result.lower, result.upper)).vmax or 1)
     data |= _finer(result) | {"runs": [path.tolist() for path in paths_of(result)]}
     if result.verdict is not None:
@@ -173,9 +174,9 @@ def _section(result: ResultRecord, number: int, warnings: tuple[str, ...]) -> st
     answer_ends = [name for name, _ in facts].index("Guarantee")
     return (
         f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(facts[:answer_ends])}"
-        f"{notes(warnings)}<h2>Guarantee and assumptions</h2>{_facts(facts[answer_ends:])}"
+        f"{_notes(warnings)}<h2>Guarantee and assumptions</h2>{_facts(facts[answer_ends:])}"
         f'<h2>Maps</h2><div class="maps" data-part="{number}"></div>'
-        f"<noscript>{_picture(result, 'bounds')}</noscript></section>"
+        f"<noscript>{_map_picture(result, 'bounds')}</noscript></section>"
     )
 
 
@@ -202,17 +203,15 @@ def report_html(result: ResultRecord, study_text: str | None) -> str:
     sections = "".join(_section(part, number, () if number else result.warnings) for number, part in enumerate(parts))
     shown, cells = _shown(result)
     data: JsonObject = {"parts": [_result_map_data(part, cells) for part in parts], "verdictColours": VERDICT_COLOURS}
-    data |= {
-        "widthRamp": ramp(WIDTH_COLOURS),
-        "starts": [[name, box.tolist()] for name, box in starts_of(result).items()],
-    }
+    data["widthRamp"] = _ramp(WIDTH_COLOURS)
+    data["starts"] = [[name, box.tolist()] for name, box in starts_of(result).items()]
     if len(cells) < len(result.lower):
         data |= {"axes": describe_geometry(shown, {})["axes"], "states": cells.tolist()}
         sections += f"<p>The maps hold a slice of {len(cells):,} cells. cells.csv has all {len(result.lower):,}.</p>"
     elif through := first_start(result):
         data["through"] = through
     body = f"{sections}<h2>To run it again</h2>{_rerun(result, study_text)}"
-    return page(result.property, body, result, data, "report.js")
+    return _page(result.property, body, result, data, "report.js")
 
 
 def _comparison_map_data(comparison: ComparisonRecord, method: str) -> JsonObject:
@@ -222,9 +221,8 @@ def _comparison_map_data(comparison: ComparisonRecord, method: str) -> JsonObjec
     columns = {"lower": result.lower, "upper": result.upper, "finding": finding}
     columns |= {name: np.where(np.isnan(seen[name]), 0, seen[name]) for name in ("frequency", "low", "high")}
     if model and method != "model":
-        columns["difference"] = np.nan_to_num(
-            widths(model.lower + model.upper, result.lower + result.upper) / 2, posinf=0, neginf=0
-        )
+        difference = widths(model.lower + model.upper, result.lower + result.upper) / 2
+        columns["difference"] = np.nan_to_num(difference, posinf=0, neginf=0)
         columns["apart"] = (result.lower > model.upper) | (result.upper < model.lower)
     return {"name": method} | {name: column.tolist() for name, column in columns.items()}
 
@@ -240,13 +238,13 @@ def _methods(comparison: ComparisonRecord) -> str:
         for method, about in comparison.methods.items()
     ]
     skipped = (f"{method} did not run: {reason}" for method, reason in comparison.skipped.items())
-    listing = table(["Method", "Guarantee", "Mean width", "Largest", "Seconds"], rows)
+    listing = _table(["Method", "Guarantee", "Mean width", "Largest", "Seconds"], rows)
     results = list(comparison.results.values())
     starts = [
         [name, *(interval(one.starts[name]["lower"], one.starts[name]["upper"], 4) for one in results)]
         for name in results[0].starts
     ]
-    return listing + (table(["From", *comparison.results], starts) if starts else "") + notes(skipped)
+    return listing + (_table(["From", *comparison.results], starts) if starts else "") + _notes(skipped)
 
 
 def _differences(comparison: ComparisonRecord, maps: list[JsonObject]) -> str:
@@ -255,7 +253,7 @@ def _differences(comparison: ComparisonRecord, maps: list[JsonObject]) -> str:
     rows = [
         [one["name"], f"{np.abs(one['difference']).max():.2g}", sum(one["apart"])] for one in maps if "apart" in one
     ]
-    listing = table(["Method", "Greatest difference", "Cells where the intervals do not meet"], rows)
+    listing = _table(["Method", "Greatest difference", "Cells where the intervals do not meet"], rows)
     return f"<p>The middle of each cell's bounds, less the middle of those from the stated model.</p>{listing}"
 
 
@@ -265,13 +263,13 @@ def _evidence(comparison: ComparisonRecord) -> str:
     cells = [
         [method, cell["state"], interval(cell["lower"], cell["upper"]), interval(cell["low"], cell["high"])]
         for method, about in methods
-        for cell in about["contradictions"][:_LISTED_CELLS]
+        for cell in about["contradictions"][:_MOST_CELLS_LISTED]
     ]
     return (
         f"<p>How often runs of the {escape(comparison.evidence)} met the property, or what they earned. A cell is "
         "contradicted if the interval of its runs misses its bounds.</p>"
-        + table(["Method", "Cells tested", "Contradicted"], counts)
-        + (table(["Method", "State", "Bounds", "Observed"], cells) if cells else "")
+        + _table(["Method", "Cells tested", "Contradicted"], counts)
+        + (_table(["Method", "State", "Bounds", "Observed"], cells) if cells else "")
     )
 
 
@@ -285,48 +283,50 @@ def _agreement(about: CheckerAgreement) -> list[str]:
 def _checkers(comparison: ComparisonRecord) -> str:
     methods = comparison.methods.items()
     rows = [[method, name, *_agreement(one)] for method, about in methods for name, one in about["checkers"].items()]
-    apart = notes(
+    apart = _notes(
         f"In {about['cells_apart_from_imdp']} cells the bounds of {method} disagree with those of its interval MDP."
         for method, about in methods
         if about["cells_apart_from_imdp"]
     )
     header = ["Model of", "Checker", "Greatest distance from the bundled solver", "Finding"]
-    return (table(header, rows) if rows else "<p>Neither Storm nor PRISM is installed.</p>") + apart
+    return (_table(header, rows) if rows else "<p>Neither Storm nor PRISM is installed.</p>") + apart
 
 
 def comparison_html(comparison: ComparisonRecord) -> str:
-    results, maps = (
-        list(comparison.results.values()),
-        [_comparison_map_data(comparison, name) for name in comparison.results],
-    )
+    results = list(comparison.results.values())
+    maps = [_comparison_map_data(comparison, name) for name in comparison.results]
     verdict = f"Against the {comparison.evidence}: {comparison_verdict(comparison)}."
     body = (
         f"<h1><code>{escape(comparison.property)}</code></h1>"
-        f"<h2>Result</h2>{f'<p>{escape(verdict)}</p>' if comparison.ok else notes([verdict])}"
-        f"{_methods(comparison)}{notes(comparison.warnings)}"
+        f"<h2>Result</h2>{f'<p>{escape(verdict)}</p>' if comparison.ok else _notes([verdict])}"
+        f"{_methods(comparison)}{_notes(comparison.warnings)}"
         '<h2>Bounds</h2><div id="slices"></div><div id="bounds"></div>'
-        f"<noscript>{picture(of_comparison(comparison, None), 'the bounds of each method')}</noscript>"
+        f"<noscript>{_picture(of_comparison(comparison, None), 'the bounds of each method')}</noscript>"
         f'<h2>Difference from the model-based result</h2>{_differences(comparison, maps)}<div id="differences"></div>'
         f'<h2>Runs against the bounds</h2>{_evidence(comparison)}<div id="evidence"></div>'
         f"<h2>Checkers</h2>{_checkers(comparison)}"
     )
     data = {
         "methods": maps,
-        **scale_data(results[0].reward, *(end for result in results for end in (result.lower, result.upper))),
+        **_scale_data(results[0].reward, *(end for result in results for end in (result.lower, result.upper))),
         "greatestDifference": max(1e-12, *(float(np.abs(one.get("difference", 0)).max()) for one in maps)),
-        "twoWayRamp": ramp("RdBu_r"),
+        "twoWayRamp": _ramp("RdBu_r"),
     }
-    return page(comparison.property, body, results[0], data, "comparison.js")
+    return _page(comparison.property, body, results[0], data, "comparison.js")
 
 
 def sweep_html(frame: "DataFrame", name: str, figures: Mapping[str, NotebookFigure]) -> str:
-    shared, (header, *rows) = shown(frame)
+    shared, (header, *rows) = condensed_table(frame)
     title = f"A sweep of {name}"
     lines = "".join(f"<p><code>{escape(line)}</code></p>" for line in shared)
     plots = "".join(
-        f"<h2>Against {escape(key)}</h2>{picture(own, f'bounds against {key}')}" for key, own in figures.items()
+        f"<h2>Against {escape(key)}</h2>{_picture(figure, f'bounds against {key}')}" for key, figure in figures.items()
     )
     meanings = [(kind, meaning) for kind, meaning in GUARANTEES.items() if kind in set(frame["guarantee"])]
-    worth = table(["guarantee", "meaning"], meanings) + "<p>Each holds for a row, and not for all rows at once.</p>"
-    body = f"<h1>{escape(title)}</h1>{lines}{notes(remarks(frame))}{plots}<h2>Table</h2>{table(header, rows)}"
-    return still_page(title, f"{body}<h2>Guarantees</h2>{worth}")
+    guarantees = _table(["guarantee", "meaning"], meanings)
+    body = (
+        f"<h1>{escape(title)}</h1>{lines}{_notes(failures_and_warnings(frame))}{plots}"
+        f"<h2>Table</h2>{_table(header, rows)}"
+        f"<h2>Guarantees</h2>{guarantees}<p>Each holds for a row, and not for all rows at once.</p>"
+    )
+    return _still_page(title, body)
