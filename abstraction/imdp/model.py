@@ -14,7 +14,7 @@ from abstraction.imdp.transitions import Transitions
 from abstraction.imdp.valuations import Valuations
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners
 from abstraction.runtime.errors import InputError, suggest
-from abstraction.space.grid import Grid
+from abstraction.space.grid import Grid, touched_by
 from abstraction.space.inputs import Inputs
 from abstraction.space.regions import Regions
 
@@ -72,6 +72,7 @@ class IMDP:
     _rewards: Mapping[str, Reward] = field(default_factory=dict)
     _open_exits: tuple[int, ...] | None = None
     _stored_names: Mapping[str, Mapping[str, str]] | None = None
+    _starts: Mapping[str, Ints] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._transitions.validate()
@@ -307,6 +308,23 @@ def open_exits(model: IMDP) -> tuple[int, ...]:
 
 def with_open_exits(model: IMDP, exits: Iterable[int]) -> IMDP:
     return _copied(model, _open_exits=tuple(map(int, exits)))
+
+
+def start_states(model: IMDP) -> Mapping[str, Ints]:
+    """The states of each start. Its bounds are the least lower and the greatest upper value among them."""
+    return model._starts
+
+
+def with_start_states(model: IMDP, states: Mapping[str, Ints]) -> IMDP:
+    return _copied(model, _starts=states)
+
+
+def with_starts(model: IMDP, boxes: Mapping[str, Floats]) -> IMDP:
+    """The model in which each start has the cells that its box touches, unless it has states for it already."""
+    assert model.grid is not None
+    return with_start_states(
+        model, {name: touched_by(model.grid, box) for name, box in boxes.items()} | {**model._starts}
+    )
 
 
 def stored_names(model: IMDP, kind: str) -> Mapping[str, str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from abstraction.space.bernstein import bernstein_basis, restriction_matrices
-from abstraction.space.grid import Grid, half_open
+from abstraction.space.grid import Grid, touched_by
 
 _EVALUATION_ERROR = 1e-12  # A sum of a few hundred terms loses less of the greatest, or of 1.
 _JOINT_ERROR = 1e-14  # Of a product or a sum over all axes.
@@ -129,17 +129,9 @@ class Enclosure:
             upper = or_leaving(upper, [part.at(points[:, axes])[0] for axes, part in self.stays])
         return self._rounded(chosen, lower, upper)
 
-    def touched_by(self, box: Floats) -> Ints:
-        """The boxes that meet a box of shape (axes, 2). Like a cell it lacks its upper faces, unless it is flat."""
-        spans = []
-        for edges, (low, high), top in zip(half_open(self.boxes), box, self.boxes.domain[:, 1], strict=True):
-            stop = np.searchsorted(edges, high, "right" if high in (low, top) else "left")
-            spans.append(np.arange(np.searchsorted(edges, low, "right") - 1, stop))
-        return np.ravel_multi_index(np.ix_(*spans), self.boxes.shape).ravel()
-
     def over(self, box: Floats) -> tuple[float, float]:
         """Bounds that hold at every point of a box within the domain."""
-        chosen, parts = self.touched_by(box), (box[:, 0], box[:, 1])
+        chosen, parts = touched_by(self.boxes, box), (box[:, 0], box[:, 1])
         lower, upper = (_on_parts(self.boxes, self.degrees, end, chosen, parts) for end in (self.lower, self.upper))
         ends = lower.min(axis=1), upper.max(axis=1)
         if self.factors:

@@ -258,6 +258,15 @@ def half_open(grid: Grid) -> list[Floats]:
     return by_axis
 
 
+def touched_by(grid: Grid, box: Floats) -> Ints:
+    """The cells that meet a box of shape (axes, 2). Like a cell it lacks its upper faces, unless it is flat."""
+    spans = []
+    for edges, (low, high), top in zip(half_open(grid), box, grid.domain[:, 1], strict=True):
+        stop = np.searchsorted(edges, high, "right" if high in (low, top) else "left")
+        spans.append(np.arange(np.searchsorted(edges, low, "right") - 1, stop))
+    return np.ravel_multi_index(np.ix_(*spans), grid.shape).ravel()
+
+
 def ends_of(edges: Sequence[Floats]) -> list[Bounds]:
     """The first and the last double of each half-open interval, along each axis."""
     return [(along[:-1], next_below(along[1:])) for along in edges]

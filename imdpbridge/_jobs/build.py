@@ -12,7 +12,7 @@ from abstraction.discretise.abstraction import Abstraction, Errors, Parts
 from abstraction.discretise.build import discretised
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.guarantee import ASYMPTOTIC, MEMORY_IGNORED, Guarantee, in_words
-from abstraction.imdp.model import IMDP, guarantee_withdrawn, with_guarantee
+from abstraction.imdp.model import IMDP, guarantee_withdrawn, with_guarantee, with_starts
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import require_room
 from abstraction.lipschitz.constants import grid_for_error
@@ -242,9 +242,19 @@ def _built(spec: Spec, request: Request, method: str) -> Abstraction:
 
 
 def abstract(
-    spec: Spec, system: System, method: str, seed: int, workers: Workers, needs_model: bool = False
+    spec: Spec,
+    system: System,
+    method: str,
+    seed: int,
+    workers: Workers,
+    needs_model: bool = False,
+    wants_model: bool = True,
 ) -> Abstraction:
-    """`system` is from `on_examined`. Unless it `needs_model`, it may have none where sharpening can do without."""
+    """The abstraction of a system from `on_examined`.
+
+    Unless it `needs_model`, it may have none where sharpening can do without. Unless it `wants_model`, its kernel is
+    not discretised.
+    """
     smoothness = Smoothness(spec, system, seed, workers)
     partition = partition_of(spec, system, smoothness)
     constants, continuity = (
@@ -263,6 +273,7 @@ def abstract(
         seed=seed,
         workers=workers,
         starts=list(spec.starts.values()),
+        wants_model=wants_model,
         needs_model=needs_model or not spec.table.abstraction.sharpen,
     )
     try:
@@ -278,7 +289,8 @@ def abstract(
         )
     abstraction = replace(abstraction, guarantee=abstraction.guarantee.assuming(*_guesses(spec, system)))
     if abstraction.model:
-        abstraction = replace(abstraction, model=with_guarantee(abstraction.model, abstraction.model_guarantee()))
+        model = with_guarantee(abstraction.model, abstraction.model_guarantee())
+        abstraction = replace(abstraction, model=with_starts(model, spec.starts))
     return replace(abstraction, details=abstraction.details | smoothness.details)
 
 

@@ -21,6 +21,7 @@ from abstraction.runtime.errors import InputError, TooLarge
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from abstraction.space.edges import WRAP
+from abstraction.space.grid import touched_by
 from abstraction.system.system import System
 from checkers import selection
 from checkers.logic.evaluate import Truths, verdicts
@@ -94,7 +95,7 @@ def _at_starts(
         lower, upper = known.get(name) or enclosure.over(box)
         answers[name] = Start(lower=lower, upper=upper)
         if result.verdict is not None:
-            cells = result.grid.locate(enclosure.boxes.centres[enclosure.touched_by(box)])
+            cells = result.grid.locate(enclosure.boxes.centres[touched_by(enclosure.boxes, box)])
             by_cell = set() if name in known else set(result.verdict[cells].tolist())
             answers[name]["verdict"] = _verdict(formula, lower, upper, by_cell)
     return answers
