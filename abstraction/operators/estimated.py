@@ -338,9 +338,9 @@ class EstimatedPolynomials:
 
     def level(self, number: int, fewest: int) -> Level | None:
         lattice = self._lattice(self.partition.grid, number, fewest)
-        work = self._work(lattice, number) if lattice else None
-        prepare = partial(self._contaminated, lattice, number)
-        return Level(lattice=lattice, work=work, prepare=prepare) if lattice and work else None
+        if lattice is None or not (work := self._work(lattice, number)):
+            return None
+        return Level(lattice=lattice, work=work, prepare=partial(self._contaminated, lattice, number))
 
     def resampling(self, by_cell: bool) -> Resampling | None:
         grid, resamples, lacking = self.partition.grid, self.kernel.resamples, self.kernel.without_data
