@@ -13,8 +13,8 @@ import numpy as np
 
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError, suggest
-from abstraction.runtime.files import Staging, digest_of, json_text
-from abstraction.runtime.ownership import read_manifest, stage_manifest
+from abstraction.runtime.files import Staging, json_text
+from abstraction.runtime.ownership import Outputs
 from abstraction.space.grid import Grid, lows_and_highs
 
 if TYPE_CHECKING:
@@ -24,49 +24,35 @@ FIGURE_FORMATS = ("png", "pdf", "svg")
 _ROWS_PER_BLOCK = 50_000  # Their text takes a few MB.
 
 
-class Folder:
+class Folder(Outputs):
     """Where one command writes. Its manifest records which command wrote each file, and the file's digest."""
 
     def __init__(self, path: Path, command: str, formats: Sequence[str] = ()) -> None:
-        self.path, self.command = path, command
+        super().__init__(path, command, is_marked=lambda _: False)
         self.formats = list(dict.fromkeys(["png", *([formats] if isinstance(formats, str) else formats)]))
         for name in set(self.formats) - set(FIGURE_FORMATS):
             raise InputError(f"Figures cannot be saved as {name!r}. {suggest(name, FIGURE_FORMATS)}")
         nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file, and a folder is needed for the results.")
-        self._listed = read_manifest(path)
+        self._manifest()  # A damaged one is reported before the work.
 
-    def _is_ours(self, name: str) -> bool:
-        file = self.path / name
-        return file.is_file() and not file.is_symlink() and self._listed.get(name) == [self.command, digest_of(file)]
-
-    def figure_names(self, stem: str) -> list[str]:
-        return [f"{stem}.{suffix}" for suffix in self.formats]
-
-    def is_free(self, name: str) -> bool:
-        return not ((self.path / name).exists() or (self.path / name).is_symlink()) or self._is_ours(name)
-
-    def require_free(self, names: Iterable[str]) -> None:
-        for name in names:
-            if not self.is_free(name):
-                raise InputError(
-                    f"{self.path / name} was not written by 'imdpbridge {self.command}', or has been changed since. "
-                    "Move it, or choose another folder."
-                )
+    def _refusal(self, path: Path, advice: str) -> str:
+        return (
+            f"{path} was not written by 'imdpbridge {self._writer}', or has been changed since. "
+            "Move it, or choose another folder."
+        )
 
     @contextmanager
     def writing(self) -> Iterator[Staging]:
-        """Files of the same command's last run that are not written again are removed."""
-        with Staging() as staging:
+        """A staging that also removes the files of the same command's last run that are not written again."""
+        with super().writing() as staging:
             yield staging
-            self._listed = read_manifest(self.path)  # An export may have written here meanwhile.
-            self.require_free(path.name for path in staging.drafts)
-            written = {path.name: [self.command, digest_of(draft)] for path, draft in staging.drafts.items()}
-            stale = [name for name in self._listed if name not in written and self._is_ours(name)]
-            staging.obsolete += [self.path / name for name in stale]
-            files = {name: entry for name, entry in self._listed.items() if name not in stale} | written
-            stage_manifest(staging, self.path, files)
+            earlier = (self.path / name for name, (writer, _) in self._manifest().items() if writer == self._writer)
+            staging.obsolete += [path for path in earlier if path not in staging.drafts and self.is_free(path)]
+
+    def figure_names(self, stem: str) -> list[str]:
+        return [f"{stem}.{suffix}" for suffix in self.formats]
 
     def add_json(self, staging: Staging, name: str, content: Mapping[str, object]) -> None:
         staging.write_text(self.path / name, json_text(content))

@@ -10,6 +10,7 @@ from conftest import DATA
 from support import names_in, rows_of
 
 from imdpbridge import InputError, Result, Strategy, Study, check, map_values, run
+from imdpbridge._results.folder import Folder
 
 
 def snapshot(folder):
@@ -57,6 +58,17 @@ def test_only_our_own_files_are_replaced_or_removed(small_study, tmp_path):
     with pytest.raises(InputError, match=r"cells.csv .* has been changed"):
         run(study, out=out)
     assert [(out / name).read_text() for name in ("notes.txt", "cells.csv")] == ["mine", "edited"]
+
+
+def test_an_emptied_file_goes_to_the_command_that_writes_it_next(tmp_path):
+    def write(command):
+        with Folder(tmp_path, command).writing() as staging:
+            staging.write_text(tmp_path / "cells.csv", command)
+
+    write("map")
+    (tmp_path / "cells.csv").write_text("")
+    write("run")
+    assert [Folder(tmp_path, command).is_free("cells.csv") for command in ("run", "map")] == [True, False]
 
 
 def test_a_manifest_cannot_point_out_of_its_folder(small_study, tmp_path):
