@@ -101,13 +101,13 @@ class LipschitzResult:
         Args:
             kind: "density", or "range" for the range against the sample size, which samples again.
         """
-        from imdpbridge._views.lipschitz_figures import density, range_against_samples
+        from imdpbridge._views.figures import of_density, of_lipschitz_range
 
         if kind not in ("density", "range"):
             raise InputError(f"There is no figure {kind!r}. Known: 'density', 'range'.")
         if kind == "range":
-            return range_against_samples(from_fewer_samples(self._system, self._estimate, self._options, self._seed))
-        return density(steepest_section(self._system, self._estimate, self._seed))
+            return of_lipschitz_range(from_fewer_samples(self._system, self._estimate, self._options, self._seed))
+        return of_density(steepest_section(self._system, self._estimate, self._seed))
 
     def _variation_json(self) -> JsonObject | None:
         if self.variation is None or self.variation_range is None:

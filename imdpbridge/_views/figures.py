@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -27,6 +28,10 @@ from imdpbridge._views.panels import (
     scale_for,
     scale_for_widths,
 )
+from imdpbridge._views.text import literal
+
+if TYPE_CHECKING:
+    from abstraction.lipschitz.estimate import Estimate, Section
 
 At = Mapping[str, float | str] | None
 
@@ -238,4 +243,29 @@ def of_strategies(both: ResultRecord, title: str) -> Figure:
             actions = [result.strategy.actions(step)]
             view.draw_categories(panel, actions, colours, f"{direction}, step {step}", result.strategy.decided)
     add_legend(figure, axes, colours | {"(settled)": SETTLED})
+    return figure
+
+
+def of_density(section: "Section") -> Figure:
+    under = "" if section.action is None else f" under {section.action}"
+    figure, axes = new_figure(1, 1, f"Estimated density{under}", (4.6, 3.6))
+    mesh = axes[0, 0].pcolormesh(
+        section.states, section.following, section.density.T, cmap="viridis", shading="gouraud", rasterized=True
+    )
+    axes[0, 0].set(xlabel=literal(section.state_axis), ylabel=literal(f"next {section.next_axis}"))
+    figure.colorbar(mesh, ax=axes, label="density")
+    return figure
+
+
+def of_lipschitz_range(curve: Mapping[int, "Estimate"]) -> Figure:
+    figure, axes = new_figure(1, 1, "Lipschitz constant against the sample size", (4.6, 3.4))
+    samples = list(curve)
+    low, value, high = np.array([[one.low.max(), one.estimate.max(), one.high.max()] for one in curve.values()]).T
+    panel = axes[0, 0]
+    panel.fill_between(samples, low, high, color=PALETTE[0], alpha=0.25, linewidth=0, label="asymptotic range")
+    panel.plot(samples, value, "o-", color=PALETTE[0], label="estimate")
+    panel.set(xscale="log", xlabel="samples", ylabel="L", ylim=(0, None))
+    panel.set_xticks(samples, [f"{count:,}" for count in samples])
+    panel.minorticks_off()
+    panel.legend(frameon=False)
     return figure
