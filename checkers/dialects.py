@@ -4,13 +4,13 @@ Each property becomes one formula for its lower end and one for its upper, so th
 count as they do here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from abstraction.imdp.guarantee import in_words
-from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states
+from abstraction.imdp.guarantee import Guarantee, in_words
+from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states, start_states, with_start_states
 from abstraction.runtime.errors import Unsupported
 from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
@@ -38,6 +38,8 @@ from checkers.storm import resolution_mode
 from checkers.table import CHECKERS
 from exporters.formats.writing import as_comment, one_line
 from exporters.names import FileNames, safe_names
+from exporters.storm import AtStart
+from exporters.values import AGAIN
 
 _MARK = "// Written by imdpbridge."
 # Near round-off. Unbounded values in the same file then need more iterations than PRISM's 10,000.
@@ -49,17 +51,27 @@ def _inexpressible(reason: str) -> Unsupported:
     return Unsupported.since(f"{reason}.")
 
 
+class Translated(NamedTuple):
+    """A property's `names` for its lower and its upper end, with their `guarantee`, or else why it is `left_out`."""
+
+    names: tuple[str, ...] = ()
+    guarantee: Guarantee | None = None
+    left_out: str | None = None
+
+
 @dataclass(frozen=True)
 class Translation:
-    """A properties file, the names in it with Storm's mode for each, and what had to be left out.
+    """A properties file, the names in it with Storm's mode for each, and what became of each of the `properties`.
 
+    The file ends with the `starts`. Each takes one of those names over the states of a start.
     Storm checks those that have one of the `products` on that, in place of the model.
     PRISM iterates a formula with several X as if it had no step bound, so that it `needs_epsilon` to get to the end.
     """
 
     text: str
     modes: dict[str, str]
-    notes: list[str]
+    starts: dict[str, AtStart]
+    properties: list[Translated]
     has_unbounded: bool
     needs_epsilon: bool
     products: dict[str, IMDP]
@@ -68,6 +80,7 @@ class Translation:
 class _End(NamedTuple):
     formula: str
     mode: str
+    over_states: str  # The filter that keeps it a bound on all of some states.
     product: IMDP | None = None
 
 
@@ -171,6 +184,8 @@ class _Writer:
             raise _inexpressible("its LTL is neither co-safe nor safety")
         product = product_of(self.model, problem)
         model = replace(with_own_rewards(product.model, [problem]), labels={"accepts": product.problem.goal})
+        starts = {name: product.entries[states] for name, states in start_states(self.model).items()}
+        model = with_start_states(model, starts)
         operator = "P" if query.reward is None else 'R{"r0"}'
         bound = "" if _is_unbounded(query) else f"<={(query.path.steps or 0) * self.model.stages}"
         return f'{operator}{problem.direction.value}=? [ F{bound} "accepts" ]', model
@@ -228,22 +243,56 @@ def _ends(writer: _Writer, stated: Property) -> dict[str, _End]:
     for upper, end in enumerate(("lower", "upper")):
         if query is None:
             assert not isinstance(stated.formula, Query)
-            ends["possibly" if upper else "surely"] = _End(writer.operand(stated.formula, bool(upper)), "cooperative")
+            name, over_states = ("possibly", "exists") if upper else ("surely", "forall")
+            ends[name] = _End(writer.operand(stated.formula, bool(upper)), "cooperative", over_states)
             continue
         mode = resolution_mode(*query.directions(bool(upper)))
-        name = f"one_minus_{end}" if writer.storm and query.path.negated else end
+        is_complement = writer.storm and query.path.negated
+        name, over_states = f"one_minus_{end}" if is_complement else end, "max" if upper != is_complement else "min"
         if writer.storm and isinstance(query.path, LtlPath):
             formula, product = writer.on_product(query, bool(upper))
-            ends[name] = _End(formula, mode, product)
+            ends[name] = _End(formula, mode, over_states, product)
         else:
-            ends[name] = _End(writer.query(query, bool(upper)), mode)
+            ends[name] = _End(writer.query(query, bool(upper)), mode, over_states)
     return ends
+
+
+def _entry(name: str, end: _End, formula: str, for_storm: bool) -> list[str]:
+    """The lines that give a name to a `formula` over that end."""
+    return [
+        *["// For its product with an automaton, whose initial states are the model's own, in order."]
+        * bool(end.product),
+        *[f"// Needs --uncertainty-resolution {end.mode}"] * for_storm,
+        f'"{name}": {formula};',
+    ]
+
+
+def _at_starts(writer: _Writer, ends: Mapping[str, _End], taken: Sequence[str]) -> tuple[list[str], dict[str, AtStart]]:
+    """The lines that take each end over the states of each start, and their names."""
+    lines: list[str] = []
+    starts: dict[str, AtStart] = {}
+    for start, label in writer.names.starts.items() if ends else ():
+        lines.append(f"\n// From the start {one_line(start)}.")
+        for name, end in ends.items():
+            (own,) = safe_names([f"{name}_{label}"], [*taken, *ends, *starts]).values()
+            starts[own] = AtStart(
+                name, end.over_states, FileNames.of(end.product).starts[start] if end.product else label
+            )
+            lines += _entry(own, end, f'filter({end.over_states}, {end.formula}, "{starts[own].label}")', writer.storm)
+    if starts and not writer.storm:
+        name, end = [*ends.items()][-1]
+        lines += [
+            "\n// Once more, since -exportvector FILE keeps only the last vector.",
+            f'"{name}{AGAIN}": {end.formula};',
+        ]
+    return lines, starts
 
 
 def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: str, keeps_initial: bool) -> Translation:
     model, names = evaluator.model, FileNames.of(evaluator.model)
     writer = _Writer(model, names, tool == "storm", keeps_initial, evaluator)
-    lines, modes, notes, products, has_unbounded, needs_epsilon = [_MARK], {}, [], {}, False, False
+    lines, written, translated, has_unbounded, needs_epsilon = [_MARK], {}, [], False, False
+    taken = [*names.file_labels(model), *names.actions.values()]
     lines += as_comment(model, "//").splitlines()
     if names.between:
         lines.append(
@@ -257,7 +306,7 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
             is_unbounded = _require_safe_lifting(evaluator, stated, not writer.storm)
         except Unsupported as refusal:
             lines.append(f"// Left out: {refusal.reason}")
-            notes.append(f"{stated.text} is left out of the properties for {tool}: {refusal.reason}")
+            translated.append(Translated(left_out=refusal.reason))
             continue
         has_unbounded |= is_unbounded
         if not writer.storm and any(_has_several_nexts(query, model.stages) for query in stated.queries):
@@ -265,17 +314,21 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
             needs_epsilon = True
         if (kept := guarantee_of_answer(model._guarantee, stated, certified=not is_unbounded)) != model._guarantee:
             lines.append(f"// Guarantee of this property: {in_words(kept)}.")
-        for end, (formula, mode, product) in ends.items():
-            wanted = end if len(properties) == 1 else f"{end}_{number}"
-            name = safe_names([wanted], [*names.file_labels(model), *names.actions.values()])[wanted]
-            modes[name] = mode
-            if product:
-                products[name] = product
-                lines.append(
-                    "// For its product with an automaton, whose initial states are the model's own, in order."
-                )
-            if writer.storm:
-                lines.append(f"// Needs --uncertainty-resolution {mode}")
-                formula = f"filter(values, {formula}, true)"
-            lines.append(f'"{name}": {formula};')
-    return Translation("\n".join(lines) + "\n", modes, notes, has_unbounded, needs_epsilon, products)
+        own = safe_names([end if len(properties) == 1 else f"{end}_{number}" for end in ends], taken).values()
+        translated.append(Translated(tuple(own), kept))
+        for name, end in zip(own, ends.values(), strict=True):
+            written[name] = end
+            lines += _entry(
+                name, end, f"filter(values, {end.formula}, true)" if writer.storm else end.formula, writer.storm
+            )
+    # They come last, since users pick properties by number.
+    at_starts, starts = _at_starts(writer, written, taken)
+    return Translation(
+        text="\n".join([*lines, *at_starts]) + "\n",
+        modes={name: end.mode for name, end in written.items()},
+        starts=starts,
+        properties=translated,
+        has_unbounded=has_unbounded,
+        needs_epsilon=needs_epsilon,
+        products={name: end.product for name, end in written.items() if end.product},
+    )

@@ -28,6 +28,7 @@ from abstraction.imdp.model import (
     with_open_exits,
     with_rewards,
     with_stages,
+    with_start_states,
     with_stored_names,
 )
 from abstraction.imdp.rewards import STEPS, Reward
@@ -41,7 +42,7 @@ from exporters.names import FileNames
 FORMAT = "imdpbridge-grid"
 # Version 2 may have more than two states after the cells, or inputs, version 3 stages, and version 4 rewards or
 # discrete axes. Version 5 has the range of each reward beyond the domain. The oldest that can hold a model is written.
-# A guarantee and the open exits need no version: a reader that skips them only claims less.
+# A guarantee, the open exits and the starts need no version: a reader that skips them only claims less.
 VERSION = 5
 
 _MOST_ENTRIES = 100_000  # Summed in milliseconds.
@@ -128,6 +129,10 @@ def text(model: IMDP) -> str:
     names = FileNames.of(model)
     beyond = {name: list(reward.beyond) for name, reward in model._rewards.items() if reward.beyond}
     needs = {5: beyond, 4: names.rewards or has_modes(model.grid), 3: names.between}
+    renamed = {key: value for key, value in asdict(names).items() if value or key not in ("between", "rewards")}
+    sizes = {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()}
+    # They stand apart, so that a model of the same stem with other starts, or none, can share the file.
+    starts = {name: {"label": safe, "size": sizes.pop(safe)} for name, safe in renamed.pop("starts").items()}
     content = {
         "format": FORMAT,
         "version": max([version_for(model.grid, model.states, model._inputs), *filter(needs.get, needs)]),
@@ -138,9 +143,10 @@ def text(model: IMDP) -> str:
         **({"stages": stage_offsets(model)[1:-1]} if names.between else {}),
         **({"open_exits": open_exits(model)} if model.grid and OUTSIDE in model.labels else {}),
         **({"rewards_beyond": finite_json(beyond)} if beyond else {}),
-        "names": {key: value for key, value in asdict(names).items() if value or key not in ("between", "rewards")},
+        "names": renamed,
         **({} if model._valuations.has_reward_order else {"reward_order": False}),
-        "label_sizes": {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()},
+        "label_sizes": sizes,
+        **({"starts": starts} if starts else {}),
         "properties": model.properties,
     }
     return json_text(content)
@@ -206,6 +212,11 @@ def restore(model: IMDP, path: Path) -> IMDP:
         labels = {name: take(safe) for name, safe in names.labels.items()}
         cut = {name: take(safe) for name, safe in names.cut.items()}
         unknown = take(names.unknown) if names.unknown else nowhere
+        starts = {
+            name: np.flatnonzero(listed.pop(start["label"]))
+            for name, start in content.get("starts", {}).items()
+            if listed.get(start["label"], nowhere).sum() == start["size"]
+        }
         if names.between:
             model = with_stages(replace(model, grid=grid), [int(state) for state in content["stages"]])
             if not np.array_equal(take(names.between), np.arange(model.states) >= own_states(model)):
@@ -213,7 +224,7 @@ def restore(model: IMDP, path: Path) -> IMDP:
         if not cut.keys() <= labels.keys():
             raise InputError("it marks cut cells for a label that it does not list.")
         actions = {safe: name for name, safe in names.actions.items()}
-        model = with_guarantee(model, _parse_guarantee(content, model, path))
+        model = with_guarantee(with_start_states(model, starts), _parse_guarantee(content, model, path))
         model = with_stored_names(
             with_rewards(model, _rewards(model, names, content.get("rewards_beyond", {}))), names.labels, names.actions
         )
@@ -234,9 +245,10 @@ def restore(model: IMDP, path: Path) -> IMDP:
 
 def _is_explicit_file(path: Path) -> bool:
     """Whether a file that can hold no comment has our form, and the grid file's states and labels."""
-    with suppress(InputError, KeyError, TypeError):
+    with suppress(InputError, KeyError, TypeError, AttributeError):
         grid = read_stored(path.with_suffix(".grid.json"), FORMAT, VERSION)
-        labels = " ".join(f'{at}="{name}"' for at, name in enumerate(["init", "deadlock", *grid["label_sizes"]]))
+        names = ["init", "deadlock", *grid["label_sizes"], *(one["label"] for one in grid.get("starts", {}).values())]
+        labels = " ".join(f'{at}="{name}"' for at, name in enumerate(names))
         starts = {".tra": rb"%d \d+ \d+\n0 0 \d+ \[" % grid["states"], ".sta": rb"\(s\)\n0:\(0\)\n"}
         is_ours = head_of(path.with_suffix(".lab")).startswith(f"{labels}\n".encode())
         return is_ours and bool(re.match(starts.get(path.suffix.lower(), b""), head_of(path)))

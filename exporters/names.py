@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from abstraction.imdp.model import BETWEEN, IMDP, UNKNOWN, goes_on_outside, own_states, stored_names
+from abstraction.imdp.model import BETWEEN, IMDP, UNKNOWN, goes_on_outside, own_states, start_states, stored_names
 from abstraction.imdp.rewards import STEPS, Reward
 from abstraction.runtime.arrays import Mask
 
@@ -77,6 +77,7 @@ class FileNames:
     between: str | None = None
     # No format takes an interval for a reward in both tools, so one that has intervals is written as its two ends.
     rewards: dict[str, list[str]] = field(default_factory=dict)
+    starts: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: IMDP) -> "FileNames":
@@ -93,7 +94,9 @@ class FileNames:
         for one in (one for ends in wanted.values() for one in ends):
             distinct.append(one + " " * sum(other.rstrip() == one for other in distinct))
         safe = iter(safe_names(distinct).values())
+        starts = safe_names([f"start_{name}" for name in start_states(model)], [*labels.values(), *cut.values()])
         return cls(
+            starts=dict(zip(start_states(model), starts.values(), strict=True)),
             rewards={name: [next(safe) for _ in ends] for name, ends in wanted.items()},
             labels=labels,
             cut=dict(zip(model.cut, cut.values(), strict=True)),
@@ -106,7 +109,10 @@ class FileNames:
         labels = {safe: model.labels[name] for name, safe in self.labels.items()}
         labels |= {safe: model.cut[name] for name, safe in self.cut.items()}
         labels |= {self.between: np.arange(model.states) >= own_states(model)} if self.between else {}
-        return labels | ({self.unknown: model.unknown} if self.unknown else {})
+        return labels | ({self.unknown: model.unknown} if self.unknown else {}) | self.start_labels(model)
+
+    def start_labels(self, model: IMDP) -> dict[str, Mask]:
+        return {safe: np.isin(np.arange(model.states), start_states(model)[name]) for name, safe in self.starts.items()}
 
     def file_rewards(self, model: IMDP) -> dict[str, Reward]:
         rewards = model._rewards

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from string import Template
 from types import ModuleType
+from typing import NamedTuple
 
 from abstraction.imdp.model import IMDP
 from abstraction.runtime.errors import InputError
@@ -32,6 +33,8 @@ VALUES = HERE / $values
 MODES = $modes
 # Storm has no LTL on interval models, so such a property is checked on the product with its automaton.
 PRODUCTS = $products
+# For each bound at a start, the property that it comes from, and the filter and the label that take it there.
+STARTS = $starts
 
 stormpy.developer.set_log_level(stormpy.developer.LogLevel.OFF)
 if MODEL.suffix.lower() == ".umb":
@@ -54,6 +57,8 @@ environment.solver().min_max().precision = stormpy.Rational(1e-9)
 found = {}
 for asked in stormpy.parse_properties(PROPERTIES.read_text()):
     name = asked.get_name()
+    if name in STARTS:  # It is printed with the property that it comes from, which is then solved only once.
+        continue
     mode = getattr(stormpy.UncertaintyResolutionMode, MODES[name].upper())
     formula = asked.get_raw_formula()
     own = stormpy.build_model_from_umb(str(HERE / PRODUCTS[name])) if name in PRODUCTS else model
@@ -63,6 +68,11 @@ for asked in stormpy.parse_properties(PROPERTIES.read_text()):
     else:
         holding = set(result.get_truth_values_vector())
         values = [float(state in holding) for state in range(model.nr_states)]
+    for start, (source, operator, label) in STARTS.items():
+        if source == name:
+            among = [values[state] for state in own.labeling.get_states(label)]
+            bound = min(among) if operator in ("min", "forall") else max(among)
+            print(start.removeprefix("one_minus_"), "=", 1 - bound if name.startswith("one_minus_") else bound)
     if name in PRODUCTS:  # A state between two steps of a staged model has none.
         values = [values[state] for state in own.initial_states]
         values += [0.0] * (model.nr_states - len(values))
@@ -77,6 +87,14 @@ draft.write_text(json.dumps({"format": "$format", "version": 1, "values": found}
 draft.replace(VALUES)
 print("Wrote", ascii(str(VALUES)), "with", ", ".join(found))
 """)
+
+
+class AtStart(NamedTuple):
+    """A bound at a start: the filter `operator` of the property `source`, over the states with that `label`."""
+
+    source: str
+    operator: str
+    label: str
 
 
 def has_stormpy() -> bool:
@@ -111,7 +129,13 @@ def handed_over(model: IMDP, lift: bool) -> Iterator[str]:
 
 
 def script_text(
-    model: Path, properties: Path, values: Path, modes: Mapping[str, str], products: Mapping[str, Path], header: str
+    model: Path,
+    properties: Path,
+    values: Path,
+    modes: Mapping[str, str],
+    products: Mapping[str, Path],
+    starts: Mapping[str, AtStart],
+    header: str,
 ) -> str:
     """A stormpy script for the files that lie beside it. Their names go in as literals, whatever they hold.
 
@@ -120,4 +144,5 @@ def script_text(
     files = {"model": model, "properties": properties, "values": values}
     literals = {key: ascii(path.name) for key, path in files.items()}
     literals["products"] = ascii({name: path.name for name, path in products.items()})
+    literals["starts"] = ascii({name: tuple(start) for name, start in starts.items()})
     return _SCRIPT.substitute(literals, mark=_MARK, header=header, format=VALUES_FORMAT, modes=ascii(dict(modes)))

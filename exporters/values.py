@@ -21,6 +21,8 @@ _INDEXED = re.compile(rf"(\d+)(?::\(.*\))?\s*[=:]\s*({_NUMBER})")
 _STRATEGY = re.compile(r"(\d+)(?:,(\d+))?[=:](\w*|[-?*])")
 _STORM_ROW = re.compile(r"(\d+)(?::\s*\[.*\])?\s+(\d+)(?:\s+\{.*\})?")
 _PROPERTY = re.compile(r"Model checking(?::| property) (.*)")
+# It ends the name of the last property by state, where an export repeats that after the starts.
+AGAIN = "_again"
 _NON_ZERO = "Results (non-zero only) for filter true"
 
 
@@ -84,6 +86,12 @@ def prism_vectors(lines: list[str], states: int, name: object) -> list[tuple[str
             stated = int(count[1])
         at += 1
     return vectors
+
+
+def _is_by_state(title: str, model: IMDP) -> bool:
+    """Whether a property in PRISM's log is none of those that an export adds for the starts."""
+    labels = FileNames.of(model).starts.values()
+    return not (re.match(rf'"\w+{AGAIN}":', title) or any(title.endswith(f'"{label}")') for label in labels))
 
 
 def _prism_strategy(lines: list[str], model: IMDP, name: object) -> Column:
@@ -157,7 +165,7 @@ def read_output(text: str, model: IMDP, name: Path) -> ToolOutput:
     if any(re.match(r"model state:\s+choice", line) for line in content):
         rows = [row for line in content if (row := _STORM_ROW.fullmatch(line))]
         return ToolOutput(actions=_storm_strategy({int(row[1]): int(row[2]) for row in rows}, model, name))
-    output = ToolOutput(prism_vectors(lines, model.states, name))
+    output = ToolOutput([one for one in prism_vectors(lines, model.states, name) if _is_by_state(one[0], model)])
     for number, line in enumerate(lines, 1):
         if printed := re.search(r"(?:^|: )\{(.*)\}$", line):
             parts = re.sub(r"\[.*?\]", "", printed[1]).split(", ")

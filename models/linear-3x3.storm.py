@@ -17,6 +17,8 @@ VALUES = HERE / 'linear-3x3.storm.json'
 MODES = {'lower': 'cooperative', 'upper': 'cooperative'}
 # Storm has no LTL on interval models, so such a property is checked on the product with its automaton.
 PRODUCTS = {}
+# For each bound at a start, the property that it comes from, and the filter and the label that take it there.
+STARTS = {}
 
 stormpy.developer.set_log_level(stormpy.developer.LogLevel.OFF)
 if MODEL.suffix.lower() == ".umb":
@@ -39,6 +41,8 @@ environment.solver().min_max().precision = stormpy.Rational(1e-9)
 found = {}
 for asked in stormpy.parse_properties(PROPERTIES.read_text()):
     name = asked.get_name()
+    if name in STARTS:  # It is printed with the property that it comes from, which is then solved only once.
+        continue
     mode = getattr(stormpy.UncertaintyResolutionMode, MODES[name].upper())
     formula = asked.get_raw_formula()
     own = stormpy.build_model_from_umb(str(HERE / PRODUCTS[name])) if name in PRODUCTS else model
@@ -48,6 +52,11 @@ for asked in stormpy.parse_properties(PROPERTIES.read_text()):
     else:
         holding = set(result.get_truth_values_vector())
         values = [float(state in holding) for state in range(model.nr_states)]
+    for start, (source, operator, label) in STARTS.items():
+        if source == name:
+            among = [values[state] for state in own.labeling.get_states(label)]
+            bound = min(among) if operator in ("min", "forall") else max(among)
+            print(start.removeprefix("one_minus_"), "=", 1 - bound if name.startswith("one_minus_") else bound)
     if name in PRODUCTS:  # A state between two steps of a staged model has none.
         values = [values[state] for state in own.initial_states]
         values += [0.0] * (model.nr_states - len(values))

@@ -138,11 +138,12 @@ def _storm_commands(
     for name, file in products.items():
         umb.write(translation.products[name], file, staging, lift=True)
     comment = as_comment(model, "#")
-    staging.write_text(script, script_text(path, properties, values, modes, products, comment))
+    staging.write_text(script, script_text(path, properties, values, modes, products, translation.starts, comment))
     loads = {name: ["storm", *_loading(FORMATS[".umb"].targets["storm"], file)] for name, file in products.items()}
+    sources = {name: name for name in modes} | {name: start.source for name, start in translation.starts.items()}
     runs = [
-        [*loads.get(name, load), "--prop", _argument(properties), name, "--uncertainty-resolution", mode]
-        for name, mode in modes.items()
+        [*loads.get(source, load), "--prop", _argument(properties), name, "--uncertainty-resolution", modes[source]]
+        for name, source in sources.items()
     ]
     return [command_line(words) for words in (*runs, [sys.executable or "python", _argument(script)])]
 
@@ -218,8 +219,9 @@ def export(
                 commands.append(_prism_command(loaded, target, path, beside, translation))
             else:
                 commands += _storm_commands(loaded, target, path, beside, translation, outputs, staging)
-            for note in translation.notes:
-                warn(note)
+            for formula, translated in zip(properties, translation.properties, strict=True):
+                if translated.left_out:
+                    warn(f"{formula.text} is left out of the properties for {tool}: {translated.left_out}")
         write_model(loaded, path, staging, lift)
     _tell_guarantee(loaded)
     if chosen.keeps_initial and not loaded.initial.any():

@@ -21,9 +21,10 @@ from abstraction.space.edges import Edges
 from abstraction.space.grid import Grid, discrete_axes, half_open, named_values
 from abstraction.space.shapes import Shape
 from checkers.logic.evaluate import known_labels
-from checkers.logic.formula import Property
+from checkers.logic.formula import Label, Property, walk
 from checkers.logic.parser import Left, ModelContext, parse_properties
 from exporters.model_files import read_model
+from exporters.names import FileNames
 
 Properties = str | os.PathLike[str] | Sequence[str]
 
@@ -88,9 +89,14 @@ def read_for_model(
     context = ModelContext(
         valuations, {name: value for name, value in given.items() if name not in valuations.constants}
     )
+    starts = FileNames.of(loaded).start_labels(loaded)
     texts = loaded.properties if properties is None else properties
-    formulas = _read_properties(texts, known_labels(loaded), grid, context, loaded.rewards)
+    formulas = _read_properties(texts, [*known_labels(loaded), *starts], grid, context, loaded.rewards)
     require_used(context.given, [*context.used, *valuations.constants])
+    # The label of a start becomes one of the model's own only where it is asked for, as exported properties do.
+    roots = [root for one in formulas for root in (one.formula, *([one.filter.states] if one.filter else []))]
+    named = {part.name for root in roots for part in walk(root) if isinstance(part, Label)} & starts.keys()
+    loaded = with_labels(loaded, {**loaded.labels, **{name: starts[name] for name in sorted(named)}}, loaded.cut)
     atoms = {name: atom for one in formulas for name, atom in one.atoms}
     if atoms and grid:
         loaded = labelled_by_cell(loaded, grid, atoms)

@@ -68,7 +68,7 @@ def test_storm_loads_and_agrees(name, suffix, tmp_path):
         built = (stormpy.build_model_from_umb if suffix == ".umb" else stormpy.build_model_from_drn[stormpy.Interval])(
             path
         )
-    for words, ours in zip(lines, our_vectors(model), strict=True):
+    for words, ours in zip([words for words in lines if "_start_" not in words[-3]], our_vectors(model), strict=True):
         file, wanted, _, mode = words[words.index("--prop") + 1 :][:4]
         (asked,) = [one for one in stormpy.parse_properties((tmp_path / file).read_text()) if one.get_name() == wanted]
         result = stormpy.model_checking(
