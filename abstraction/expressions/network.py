@@ -22,7 +22,7 @@ from abstraction.runtime.parallel import Workers
 # Each is 1 - s + s tanh(s z), for this s.
 SIGMOID_SCALES = {"Tanh": 1.0, "Sigmoid": 0.5}
 
-_FLOAT32_UNIT, _FLOAT64_UNIT = 2.0**-24, 2.0**-50  # The second is generous.
+_FLOAT64_ERROR_PER_TERM = 2.0**-50
 _LARGEST = 1e15  # Of a weight or a neuron. No sum of their products then overflows in float32.
 _BOXES_PER_CHUNK, _POINTS_PER_CHUNK = 256, 2048  # A layer's arrays then stay in the cache.
 _OUTWARD, _LIMIT_ERROR = 1 + 1e-9, 2e-6
@@ -126,7 +126,7 @@ class Network:
     def _at_points(self, points: Floats) -> Floats:
         return reduce(lambda values, layer: layer(values), self.layers, points)
 
-    def _over_boxes(self, unit: float, lows: Floats, highs: Floats) -> Floats:
+    def _over_boxes(self, lows: Floats, highs: Floats) -> Floats:
         """Shape (boxes, 2, inputs + 2, outputs): both ends of each slope, of the round-off, and of the value."""
         from abstraction.expressions.network_jit import activate
 
@@ -139,7 +139,7 @@ class Network:
             is_bounded &= radii[:, -1].max(axis=1) <= _LARGEST
             centres, radii = _times(centres, layer.weights), _times(radii, layer.sizes)
             slopes, errors = np.empty((boxes, len(layer.bias))), np.empty_like(centres)
-            activate(centres, radii, halves, terms, unit, layer.for_jit, slopes, errors)
+            activate(centres, radii, halves, terms, layer.for_jit, slopes, errors)
             steps.append((layer, slopes, errors))
         gradients, spreads = np.eye(self.outputs)[None], np.zeros_like(centres)
         for layer, slopes, errors in reversed(steps):
@@ -155,6 +155,20 @@ class Network:
         ends[np.isnan([lows, highs]).any(axis=(0, 2))] = np.nan
         return ends
 
+    def _near_points(self, lows: Floats, highs: Floats) -> Floats:
+        """Both ends of the value in exact arithmetic and in float64, quickly, for boxes that are all but points.
+
+        No activation is steeper than 1, so the product of the weights' sizes bounds slopes and, with biases, all sums.
+        """
+        slopes, size, terms = np.eye(self.inputs), np.zeros(self.inputs), 0
+        for layer in self.layers:
+            at_zero = np.abs(np.clip(0, layer.low, layer.high)) + layer.scale
+            slopes, size = slopes @ layer.sizes, size @ layer.sizes + np.abs(layer.bias) + at_zero
+            terms += len(layer.weights) + 1
+        round_off = _FLOAT64_ERROR_PER_TERM * terms * (np.maximum(np.abs(lows), np.abs(highs)) @ slopes + size)
+        values, reach = self._at_points((lows + highs) / 2), (highs - lows) / 2 @ slopes + round_off
+        return np.stack([values - reach, values + reach], axis=1)[:, :, None]
+
     def _values(self, *operands: Column) -> Column:
         points, shape = _as_rows(operands[:-1])
         return _by_chunk(self._at_points, _POINTS_PER_CHUNK, (self.outputs,), points).reshape(*shape, self.outputs)
@@ -162,9 +176,11 @@ class Network:
     def _enclosures(self, *operands: Interval) -> Interval:
         *arguments, rounding = operands
         ends, shape = _as_rows([end for argument in arguments for end in argument])
-        work = partial(self._over_boxes, _FLOAT32_UNIT if rounding[1] else _FLOAT64_UNIT)
-        each = self.inputs + 2, self.outputs
-        results = _by_chunk(work, _BOXES_PER_CHUNK, (2, *each), ends[:, 0::2], ends[:, 1::2])
+        if rounding[1]:
+            work, chunk, each = self._over_boxes, _BOXES_PER_CHUNK, (self.inputs + 2, self.outputs)
+        else:  # Only values at points are asked for without float32's round-off.
+            work, chunk, each = self._near_points, _POINTS_PER_CHUNK, (1, self.outputs)
+        results = _by_chunk(work, chunk, (2, *each), ends[:, 0::2], ends[:, 1::2])
         return results[:, 0].reshape(*shape, *each), results[:, 1].reshape(*shape, *each)
 
     def output(self, number: int, arguments: Sequence[Expression]) -> Expression:

@@ -5,8 +5,8 @@ import numpy as np
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.compiled import PLAIN, njit
 
-# Runtimes approximate tanh and the sigmoid. onnxruntime is off by up to 5 times the unit round-off.
-_SIGMOID_ERROR_IN_UNITS = 32.0
+_FLOAT32_UNIT = 2.0**-24
+_SIGMOID_ERROR = 32 * _FLOAT32_UNIT  # Runtimes approximate tanh and the sigmoid, to within a few units.
 # A sum is also rounded by its bias, by two factors, and by the conversion of its inputs and of its weights. One unit
 # more is spare, and is far above the round-off of the enclosure's own float64.
 _FURTHER_ROUNDINGS = 6
@@ -25,7 +25,6 @@ def activate(
     radii: Floats,
     halves: Floats,
     terms: Floats,
-    unit: float,
     layer: tuple[Floats, Floats, Floats, Floats, float, float],
     slopes: Floats,
     errors: Floats,
@@ -41,7 +40,7 @@ def activate(
     for box in range(len(halves)):
         active = 0
         for neuron in range(len(bias)):
-            relative = (min(terms[box], weight_counts[neuron]) + _FURTHER_ROUNDINGS) * unit
+            relative = (min(terms[box], weight_counts[neuron]) + _FURTHER_ROUNDINGS) * _FLOAT32_UNIT
             fresh = relative / (1 - relative) * (radii[box, axes + 1, neuron] + abs(bias[neuron])) + _UNDERFLOW
             centre, round_off = centres[box, axes, neuron] + bias[neuron], radii[box, axes, neuron] + fresh
             reach = round_off
@@ -49,7 +48,7 @@ def activate(
                 reach += halves[box, axis] * (abs(centres[box, axis, neuron]) + radii[box, axis, neuron])
             first, last = centre - reach, centre + reach
             if scale:
-                value, error = 1 - scale + scale * np.tanh(scale * centre), _SIGMOID_ERROR_IN_UNITS * unit
+                value, error = 1 - scale + scale * np.tanh(scale * centre), _SIGMOID_ERROR
                 near, far = np.tanh(scale * max(abs(centre) - reach, 0.0)), np.tanh(scale * (abs(centre) + reach))
                 one, other = scale**2 * (1 - near**2), scale**2 * (1 - far**2)
                 size = 1 - scale + scale * far + error
@@ -58,7 +57,7 @@ def activate(
                 one = 1.0 if (last >= below) & (first <= above) else leak
                 other = leak if (first < below) | (last > above) else 1.0
                 size = max(abs(_clipped(first, below, above, leak)), abs(_clipped(last, below, above, leak)))
-                value, error = _clipped(centre, below, above, leak), 2 * unit * size
+                value, error = _clipped(centre, below, above, leak), 2 * _FLOAT32_UNIT * size
             slope, spread = (one + other) / 2, abs(one - other) / 2
             for axis in range(axes):
                 middle, radius = centres[box, axis, neuron], radii[box, axis, neuron]

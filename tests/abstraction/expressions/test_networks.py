@@ -5,6 +5,7 @@ tests/data/networks has untrained exports of PyTorch 2.13 and Stable-Baselines3 
 
 import pickle
 import shutil
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -155,6 +156,18 @@ def test_the_remainder_shrinks_with_the_square_of_the_box(tmp_path, activation):
     lows = np.random.default_rng(0).uniform(-1, 1, (3000, 2))
     at_points, small, large = (mean.bending(lows, lows + width).mean() for width in (0, 0.005, 0.02))
     assert large - at_points > 4**1.75 * (small - at_points)
+
+
+def test_the_round_off_at_points_holds_the_exact_value(tmp_path):
+    network = read_network(dense(tmp_path / "m.onnx", random_layers([2, 12, 12, 2], 3)))
+    axes, expressions = outputs_of(network)
+    mean, points = EquationMean(axes, tuple(expressions), {}, None), np.random.default_rng(0).normal(0, 100, (20, 2))
+    exact = (as_fractions := np.frompyfunc(Fraction, 1, 1))(points)
+    for layer in network.layers:
+        exact = exact @ as_fractions(layer.weights) + as_fractions(layer.bias)
+        exact = exact if layer.is_affine else np.maximum(exact, 0)
+    assert (np.abs(exact - as_fractions(mean(points))) <= mean.round_off(points)).all()
+    assert mean.round_off(points).max() < 1e-8
 
 
 def test_boxes_with_no_end_or_no_value():
