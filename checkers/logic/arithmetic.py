@@ -4,10 +4,11 @@ Two that each cut a cell may hold in all of it together, as x<1 and x>=1 do, whi
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 
 from lark import Tree
 
+from abstraction.expressions.network import Network
 from abstraction.expressions.tree import (
     FUNCTIONS,
     Apply,
@@ -16,6 +17,7 @@ from abstraction.expressions.tree import (
     Variable,
     evaluate,
     is_condition,
+    simplified,
     text_of,
     variables_in,
 )
@@ -98,9 +100,33 @@ class Arithmetic(Text):
         self.variables, self.flags = variables, flags
         self.constants: dict[str, Value] = {}
         self.later: dict[str, Callable[[], Value]] = {}
+        self.defined: Mapping[str, Expression | Network] = {}
 
     def is_name(self, word: str) -> bool:
-        return word in self.variables or word in self.constants or word in self.later or super().is_name(word)
+        return any(word in names for names in (self.variables, self.constants, self.later, self.defined)) or (
+            super().is_name(word)
+        )
+
+    def _definition(self, node: Node, name: str) -> Expression:
+        """A study's definition, with the values that its inputs and discrete axes have here."""
+        if isinstance(expression := self.defined[name], Network):
+            raise self.error(node, f"{name} is a network, and needs its arguments, as in {name}(x).")
+        if fixed := variables_in(expression) & self.constants.keys():
+            expression = simplified(expression, {Variable(one): self.constants[one] for one in fixed})
+        for other in sorted(variables_in(expression).difference(self.variables)):
+            raise self.error(node, f"{name} depends on {other}, which has no value here.")
+        return expression
+
+    def _output(self, node: Node, level: int) -> Expression:
+        name, *operands = node.children
+        number = int(operands.pop()[1:-1]) if node.data == "output" else None
+        if not isinstance(network := self.defined.get(name), Network):
+            raise self.error(node, f"only a network has numbered outputs, and none is called {clipped(str(name))}.")
+        if len(operands) != network.inputs:
+            raise self.error(node, f"{name} takes {network.inputs}, and has {len(operands)} arguments.")
+        if network.outputs > 1 if number is None else number >= network.outputs:
+            raise self.error(node, f"choose an output of {name}, from {name}(...)[0] to [{network.outputs - 1}].")
+        return network.output(number or 0, [self._of_kind(operand, False, level) for operand in operands])
 
     def _word(self, node: Node) -> Expression:
         (name,) = map(str, node.children)
@@ -110,9 +136,11 @@ class Arithmetic(Text):
             return Apply("!=", (Variable(name), Value(0.0))) if name in self.flags else Variable(name)
         if name in self.later:
             return self.later[name]()
+        if name in self.defined:
+            return self._definition(node, name)
         if name == "pi":
             return Value(math.pi)
-        known = [*self.variables, *self.constants, *self.later]
+        known = [*self.variables, *self.constants, *self.later, *self.defined]
         hint = f"{suggest(name, known)} " if known else ""
         kinds, quoted = "variable, formula" if self.by_state else "axis", f'"{name}"'
         raise self.error(
@@ -121,10 +149,13 @@ class Arithmetic(Text):
 
     def _call(self, node: Node, level: int) -> Expression:
         name, *operands = node.children
+        if node.data == "output" or isinstance(self.defined.get(name), Network):
+            return self._output(node, level)
         if name in _OTHER_CALLS:
             raise self.unsupported(node, _OTHER_CALLS[name])
         if name not in FUNCTIONS:
-            raise self.unsupported(node, f"no function is called {clipped(str(name))}. {suggest(name, FUNCTIONS)}")
+            known = [*(one for one, meaning in self.defined.items() if isinstance(meaning, Network)), *FUNCTIONS]
+            raise self.unsupported(node, f"no function is called {clipped(str(name))}. {suggest(name, known)}")
         fewest, most = FUNCTIONS[name]
         if not fewest <= len(operands) <= most:
             raise self.error(
@@ -160,7 +191,7 @@ class Arithmetic(Text):
                 return Value(float(node.children[0]) if node.data == "number" else node.children[0] == "true")
             case "word":
                 return self._word(node)
-            case "call":
+            case "call" | "output":
                 return self._call(node, level)
             case "group":
                 return self._expression(parts[0], level + 1)
@@ -196,6 +227,9 @@ class Arithmetic(Text):
 
     def numeric(self, node: Node) -> Expression:
         return self._of_kind(node, False, 0)
+
+    def expression(self, node: Node) -> Expression:
+        return self._expression(node, 1)
 
     def is_truth(self, node: Node) -> bool:
         return is_condition(self._expression(node, 1))

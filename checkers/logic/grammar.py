@@ -14,7 +14,7 @@ _TEMPORAL = ("UNARY", "BINARY")
 _COMPARISONS = ("RELATION", "EQUAL")
 _ARITHMETIC = ("PLUS", "MINUS", "TIMES", "OVER", "CIRCUMFLEX")
 _LETTERS = (*_TEMPORAL, "PROBABILITY")
-_ENDS_AN_OPERAND = ("LABEL", "TRUTH", "NUMBER", "WORD", "RPAR", "RSQB")
+_ENDS_AN_OPERAND = ("LABEL", "TRUTH", "NUMBER", "WORD", "RPAR", "RSQB", "INDEX")
 _BEGINS_AN_OPERAND = ("LABEL", "TRUTH", "NUMBER", "WORD", "LPAR", "BANG", "UNARY", "PROBABILITY", "REWARD", "OPERATOR")
 
 # One expression grammar for state and path formulas: telling them apart afterwards gives better messages.
@@ -45,6 +45,7 @@ steps: (RELATION | EQUAL) bound | "[" sum "," sum "]" -> window
     | NUMBER -> number
     | WORD -> word
     | WORD "(" choice ("," choice)* ")" -> call
+    | WORD "(" choice ("," choice)* ")" INDEX -> output
     | (PROBABILITY | REWARD) "=" "?" "[" expression "]" -> query
     | (PROBABILITY | REWARD) RELATION sum "[" expression "]" -> threshold
     | (PROBABILITY | REWARD) ("=" "?" | RELATION sum) "[" expression BRACES+ "]" -> old_filter
@@ -67,6 +68,7 @@ REWARD.3: /R(min|max){0,2}\s*\{[^{}]*\}(\s*(min|max){1,2}\b)?/
 // Operators that are not supported are taken whole.
 OPERATOR.3: /S\b\s*(=\s*\?|[<>]=?\s*[\w.+*\/()-]+)\s*/ BRACKETS | /(?<![<>=])[EA]\s*/ BRACKETS
 BRACKETS: /\[(?:[^][]|\[(?:[^][]|\[(?:[^][]|\[[^][]*\])*\])*\])*\]/
+INDEX.2: /(?<=\))\[\s*\d{1,9}\s*\]/
 BRACES: /\{[^{}]*\}/
 UNARY.2: /[XFG]\b/
 BINARY.2: /[UWR]\b/
@@ -93,7 +95,7 @@ _DESCRIPTIONS = {
     **dict.fromkeys(["EQUAL", "UNEQUAL"], "a comparison"),
     **dict.fromkeys(["PLUS", "TIMES", "OVER", "CIRCUMFLEX"], "arithmetic"),
 }
-_UNMENTIONED = {"$END", "WORD", "NAMED", "OPERATOR", "BRACES"}
+_UNMENTIONED = {"$END", "WORD", "NAMED", "OPERATOR", "BRACES", "INDEX"}
 
 
 # What Storm or PRISM takes, and this grammar does not.

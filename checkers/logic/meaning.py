@@ -39,7 +39,7 @@ _OTHER_FILTERS = ("argmin", "argmax", "count", "sum", "avg", "first", "range", "
 _SPANS = ("C", "I", "S", "LRA", "Cdiscount")
 _NEEDS_A_PATH = "P [ ... ] needs a path formula, with X, U, F, G, W or R."
 _NOT_IN_CONDITIONS = ("label", "query", "threshold", "unary", "binary", "old_filter", "other_operator")
-_ARITHMETIC = ("number", "word", "call", "minus", "power", "arithmetic", "choice")
+_ARITHMETIC = ("number", "word", "call", "output", "minus", "power", "arithmetic", "choice")
 _WHOLE_RUN = PathFormula(Constant(True), Constant(False), None)
 
 
@@ -108,9 +108,16 @@ class Reader(Arithmetic):
         self.labels, self.for_model = labels, for_model
         self.definitions: dict[str, Part] = {}
         self.atoms: dict[str, Expression] = {}
+        # A model does not know a study's definitions. This is what stands for each stretch of text that uses one.
+        self.stand_ins: dict[tuple[int, int], str] = {}
 
     def atom(self, node: Node, level: int) -> Part:
         condition = self.condition(node, level)
+        if any(node.scan_values(self.defined.__contains__)):
+            name = text_of(condition)
+            self.stand_ins[node.meta.start_pos, node.meta.end_pos] = (
+                name if isinstance(condition, Value) else f'"{name}"'
+            )
         if isinstance(condition, Value):
             return Part(Constant(bool(condition.value)))
         self.atoms[text_of(condition)] = condition

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 
-from abstraction.expressions.tree import Expression, Value, parts_of, text_of
+from abstraction.expressions.network import Network
+from abstraction.expressions.tree import Expression, Value, is_condition, parts_of, text_of
 from abstraction.imdp.model import DEADLOCK
 from abstraction.imdp.valuations import Constants, Valuations
 from abstraction.runtime.errors import InputError, Unsupported
@@ -15,6 +16,9 @@ from checkers.logic.arithmetic import Arithmetic
 from checkers.logic.formula import Label, Property, walk
 from checkers.logic.grammar import BadSyntax, Node, unquoted
 from checkers.logic.meaning import Reader
+
+Names = Mapping[str, float | Expression | Network]
+"""What names stand for in an expression: constants, definitions and networks."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,14 @@ class _Statements:
     def written(self, node: Node) -> str:
         return self.reader.text[node.meta.start_pos : node.meta.end_pos]
 
+    def _for_a_model(self, node: Node) -> str:
+        """The node's text, with a label in place of each condition that uses a study's definitions."""
+        text, offset = self.written(node), node.meta.start_pos
+        for (start, stop), stand_in in sorted(self.reader.stand_ins.items(), reverse=True):
+            if offset <= start < node.meta.end_pos:
+                text = text[: start - offset] + stand_in + text[stop - offset :]
+        return text
+
     def _given(self, name: str) -> Value:
         if not self.reader.for_model and name not in self.context.used:  # The model will not know the study's.
             self.preamble += f"const double {name} = {self.context.given[name]!r};\n"
@@ -115,7 +127,7 @@ class _Statements:
             if reader.labels is not None and unquoted(name) in set(reader.labels) - {DEADLOCK}:
                 raise reader.error(name, f"the model has a label {name} already.")
             reader.definitions[unquoted(name)] = part
-            self.preamble += self.written(statement) + ";\n"
+            self.preamble += self._for_a_model(statement) + ";\n"
         elif name in self.context.valuations.constants or name in self.context.valuations.names:
             raise reader.error(name, f"the model has the name {name} already.")
         elif body is not None and name in self.context.given:
@@ -131,8 +143,8 @@ class _Statements:
         # Each comparison has a label too where it is judged as a part of a whole.
         inner = (text_of(one) for label in used if label in reader.atoms for one in parts_of(reader.atoms[label]))
         atoms = tuple((label, reader.atoms[label]) for label in dict.fromkeys(inner) if label in reader.atoms)
-        text, name = self.written(body), name and unquoted(name)
-        return Property(text=text, formula=formula, name=name, source=self.preamble + text, atoms=atoms, filter=chosen)
+        text, source, name = self.written(body), self.preamble + self._for_a_model(body), name and unquoted(name)
+        return Property(text=text, formula=formula, name=name, source=source, atoms=atoms, filter=chosen)
 
     def properties(self) -> list[Property]:
         properties = []
@@ -166,18 +178,22 @@ def parse_properties(
     rewards: Sequence[str] = (),
     constants: Constants | None = None,
     names: Mapping[str, float] | None = None,
+    defined: Mapping[str, Expression | Network] | None = None,
 ) -> list[Property]:
     """The properties in a text. If `labels` is given, any other label is an error. Atoms may use the `variables`.
 
-    Without a `context` they are a study's, which may have `constants`. `names` are the values of discrete axes.
-    With `may_leave`, one that is not supported is noted there and passed over.
+    Without a `context` they are a study's, which may have `constants`, and names that it has `defined`.
+    `names` are the values of discrete axes. With `may_leave`, one that is not supported is noted there and passed over.
     """
     if not re.sub(r"//.*", "", text).strip():
         raise InputError(f"{source}: there is no property in it.")
-    known = context or ModelContext(Valuations(), constants or {})
+    defined = defined or {}
+    numbers = {name: one.value for name, one in defined.items() if isinstance(one, Value) and not is_condition(one)}
+    known = context or ModelContext(Valuations(), {**(constants or {}), **numbers})
     every, flags = [*variables, *known.valuations.names], known.valuations.conditions
     reader = Reader(text, source, labels, every, flags, for_model=context is not None)
     reader.later |= {name: partial(Value, number) for name, number in (names or {}).items()}
+    reader.defined = {name: one for name, one in defined.items() if name not in numbers}
     reader.by_state = reader.takes_first_reward = context is not None and not variables
     reader.rewards, reader.has_reward_order = rewards, known.valuations.has_reward_order
     try:
@@ -186,21 +202,23 @@ def parse_properties(
         raise InputError(f"{source}: its constants depend on later ones too deeply. Put them in order.") from None
 
 
-def _reader(text: str, variables: Collection[str], source: str) -> Arithmetic:
+def _parsed(text: str, variables: Collection[str], source: str, names: Names) -> tuple[Arithmetic, Node]:
     require_at_most(len(text), MAX_EXPRESSION_CHARACTERS, f"{source}: the number of characters in the expression")
-    return Arithmetic(text, source, variables)
+    reader = Arithmetic(text, source, variables)
+    reader.defined = {name: one for name, one in names.items() if isinstance(one, Expression | Network)}
+    reader.constants |= {name: _value(one) for name, one in names.items() if isinstance(one, int | float)}
+    return reader, reader.parse("condition").children[0]
 
 
-def parse_expression(text: str, variables: Collection[str], source: str, constants: Mapping[str, float]) -> Expression:
-    """One whose value is a number."""
-    reader = _reader(text, variables, source)
-    reader.constants |= {name: Value(value) for name, value in constants.items()}
-    return reader.numeric(reader.parse("condition").children[0])
+def parse_expression(text: str, variables: Collection[str], source: str, names: Names) -> Expression:
+    """An expression whose value is a number."""
+    return Arithmetic.numeric(*_parsed(text, variables, source, names))
 
 
-def parse_condition(
-    text: str, variables: Collection[str], source: str, constants: Constants | None = None
-) -> Expression:
-    reader = _reader(text, variables, source)
-    reader.constants |= {name: _value(value) for name, value in (constants or {}).items()}
-    return reader.condition(reader.parse("condition").children[0])
+def parse_condition(text: str, variables: Collection[str], source: str, names: Names | None = None) -> Expression:
+    return Arithmetic.condition(*_parsed(text, variables, source, names or {}))
+
+
+def parse_definition(text: str, variables: Collection[str], source: str, names: Names) -> Expression:
+    """An expression that may be a number or a condition."""
+    return Arithmetic.expression(*_parsed(text, variables, source, names))

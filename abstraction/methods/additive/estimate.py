@@ -44,8 +44,9 @@ def _table(
         slope, curvature = (mean.steepest(*request.partition.closed_cells, order) for order in (1, 2))
         if slope is None:
             raise InputError("With recorded noise, the equations need a bounded slope, and these may jump.")
+        rounding = mean.rounding(*request.partition.closed_cells)
     else:
-        slope, curvature = mean.slope, mean.curvature
+        slope, curvature, rounding = mean.slope, mean.curvature, np.zeros(len(domain))
     states = states_to_try(domain, _TESTED_STATES, stream(request.seed, "additivity"))
     to_tabulate = MeanToTabulate(
         function=lambda states: mean(states)[None],
@@ -57,7 +58,8 @@ def _table(
         curvature=curvature,
         whose="" if mean.action is None else f", with action {mean.action!r}",
     )
-    return tabulated(to_tabulate, tolerances, budget)[0]
+    table = tabulated(to_tabulate, tolerances, budget)[0]
+    return replace(table, slack=table.slack + rounding.reshape(-1, *[1] * len(domain)))
 
 
 def from_records(request: Request) -> Additive:
