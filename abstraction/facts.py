@@ -96,6 +96,7 @@ class Assumes(Enum):
     TRUE_FIT = "The fit is taken for the true system."
     TRUE_DENSITY = "The estimated density is taken for the true one."
     INDEPENDENT_RESIDUALS = "The noise is independent across the axes. A test of the residuals found it so."
+    POOLED_RESIDUALS = "The noise is the same under all actions. A test of the residuals found it so."
     COARSER_LATTICE = "A coarser lattice stands for the error of this one."
     # Runs of the fit of a log.
     MARKOV = "The system is Markov in the stated axes."

@@ -10,7 +10,7 @@ import numpy as np
 
 from abstraction.imdp import rewards
 from abstraction.imdp.automaton import Automaton
-from abstraction.imdp.model import IMDP, own_states, reward_of
+from abstraction.imdp.model import IMDP, inner_states, reward_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.settings import Settings
 
@@ -264,7 +264,7 @@ def reward_for(model: IMDP, problem: Problem) -> rewards.Reward:
     reward = reward_of(model, problem.reward)
     if reward.beyond is None or model.grid is None:
         return reward
-    by_state, cells, states = reward.by_state.copy(), model.grid.size, own_states(model)
+    by_state, cells, states = reward.by_state.copy(), model.grid.size, inner_states(model).start
     if problem.at_last_step:  # A run that has stopped has no state at that step, so it may have any.
         within = by_state[0, :cells].min(), by_state[1, :cells].max()
         by_state[:, cells:states] = np.array(rewards.capped(reward.beyond, within))[:, None]

@@ -10,6 +10,7 @@ from abstraction.imdp.model import (
     IMDP,
     OUTSIDE,
     goes_on_outside,
+    inner_states,
     open_exits,
     own_states,
     with_rewards,
@@ -141,13 +142,14 @@ class Outside(NamedTuple):
     cells: int
     exits: Ints
     goes_on: bool
+    inner: slice = slice(0)  # These come later, and lie within the domain.
 
     @classmethod
     def of(cls, model: IMDP) -> "Outside":
         if model.grid is None or OUTSIDE not in model.labels:
             return cls(model.states, np.empty(0, np.int64), False)
         exits = model.grid.size + np.array(open_exits(model), np.int64)
-        return cls(model.grid.size, exits, goes_on_outside(model))
+        return cls(model.grid.size, exits, goes_on_outside(model), inner_states(model))
 
     def loses_runs(self, problem: Problem) -> bool:
         """Whether a run can leave the domain undecided, and go on."""
@@ -160,6 +162,7 @@ class Outside(NamedTuple):
     def unbounded(self, problem: Problem, beyond: tuple[float, float] | None) -> Mask:
         """The states whose value has no bound on the adversary's side, if the reward has that range `beyond`."""
         is_beyond = np.arange(len(problem.goal)) >= self.cells
+        is_beyond[self.inner] = False
         if beyond is None or not (problem.at_last_step or self.loses_runs(problem)):
             return np.zeros_like(is_beyond)
         end = beyond[problem.adversary is MAX]

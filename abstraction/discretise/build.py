@@ -1,6 +1,6 @@
 """From a kernel to an interval MDP, flat or staged."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,14 +10,17 @@ import numpy as np
 from abstraction.discretise.abstraction import Abstraction, Bootstrap, Errors, KernelSource, ModelRequest
 from abstraction.discretise.errors import misfits, with_errors
 from abstraction.discretise.flat import centre_source, enclosing_source, never_leaves, pointwise_source
-from abstraction.discretise.staged.build import assemble_in_stages
+from abstraction.discretise.staged.build import assemble_in_stages, finest_model, require_entries
 from abstraction.discretise.staged.by_axis import StagesByAxis
+from abstraction.discretise.staged.estimate import with_sampling_error
 from abstraction.discretise.staged.form import STATE_DEPENDENT, StagedForm
 from abstraction.discretise.switched import averaged, switched_source
 from abstraction.facts import Assumes
-from abstraction.imdp.model import IMDP
+from abstraction.imdp.closed_loop import Controller, closed_loop
+from abstraction.imdp.model import IMDP, with_guarantee, with_starts
 from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
 from abstraction.imdp.rows import RowSource, assemble, require_room
+from abstraction.imdp.strategy import Strategy
 from abstraction.kernel.transition import Branches, TransitionKernel
 from abstraction.logs.log import Log
 from abstraction.operators.by_axis import AxisKernel
@@ -36,6 +39,15 @@ _FEWEST_AXES_TO_SKIP, _MANY_AXES = 3, 4
 _COPIES_FOR_ERRORS = 3  # Of a model, while its errors are added.
 
 
+def _smaller_by_axis(staged: StagedForm, axes: Sequence[AxisKernel]) -> StagesByAxis | None:
+    """The model with a stage for each axis, if the nodes around a mean would be too many."""
+    if not axes:
+        return None
+    by_axis, entries = StagesByAxis(staged.partition, axes), staged.forecast(staged.first_order())
+    is_many = len(axes) >= _MANY_AXES or entries > _LARGE / 4
+    return by_axis if is_many and by_axis.entries < max(entries, _LARGE / 4) else None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Models:
     """`partition` is that of the kernel's steps, and `flat` has the rows of the whole."""
@@ -43,18 +55,17 @@ class Models:
     partition: Partition
     flat: RowSource
     staged: StagedForm | None
-    by_axis: StagesByAxis | None
+    axes: Sequence[AxisKernel]
     workers: Workers
 
     def _in_stages(self) -> tuple[float, Callable[[], IMDP]]:
-        """About how many entries it has. In many axes, the nodes around a mean lie too far apart."""
+        """About how many entries the staged model of first order has, and a way to build it."""
         if self.staged is None:
             raise NotStaged(STATE_DEPENDENT)
-        (entries,) = self.staged.forecasts([1])
-        is_many = len(self.partition.grid.axes) >= _MANY_AXES or entries > _LARGE / 4
-        if self.by_axis and is_many and self.by_axis.entries < max(entries, _LARGE / 4):
-            return self.by_axis.entries, self.by_axis.assembled
-        return entries, partial(assemble_in_stages, self.partition, self.staged)
+        if by_axis := _smaller_by_axis(self.staged, self.axes):
+            return by_axis.entries, by_axis.assembled
+        plain = self.staged.first_order()
+        return self.staged.forecast(plain), partial(assemble_in_stages, self.staged, plain, {})
 
     def _is_wasteful(self) -> bool:
         whole = whole_of(self.partition)
@@ -142,9 +153,9 @@ def _without_margins(partition: Partition, kernel: TransitionKernel, stages: int
     plain = replace(kernel, branches=kernel.sampling.plain)
     flat, staged = (
         _of_whole(partition, plain, enclosing_source(partition.grid, plain)),
-        StagedForm.of(partition.grid, plain),
+        StagedForm.of(partition, plain),
     )
-    models = Models(partition=partition, flat=flat, staged=staged, by_axis=None, workers=workers)
+    models = Models(partition=partition, flat=flat, staged=staged, axes=(), workers=workers)
     return models.of_form("staged" if stages > 1 else "flat")
 
 
@@ -170,8 +181,8 @@ def discretised(
     models = Models(
         partition=partition,
         flat=replace(_of_whole(partition, kernel, flat), has_unknown=kernel.resamples is not None),
-        staged=StagedForm.of(partition.grid, kernel),
-        by_axis=StagesByAxis(partition, axes) if axes else None,
+        staged=StagedForm.of(partition, kernel),
+        axes=axes,
         workers=workers,
     )
     model, why_no_model = None, ""
@@ -203,3 +214,31 @@ def discretised(
         errors=errors,
         without_data=_without_data(partition, kernel),
     )
+
+
+def staged_model(
+    abstraction: Abstraction, starts: Mapping[str, Floats], entries: float | None, strategy: Strategy | None = None
+) -> IMDP:
+    """The staged model of second order, with its guarantee and states for those starts, or its closed loop.
+
+    It has at most that many `entries`. With no number, it is about as fine as the cells.
+    """
+    source, whole = abstraction.source, abstraction.partition
+    if not isinstance(source, KernelSource):
+        raise NotStaged("the method has no mean and noise")
+    if (form := source.staged) is None:
+        raise NotStaged(STATE_DEPENDENT)
+    errors, guarantee = Errors(are_enclosed=not form.kernel.is_estimate), abstraction.guarantee
+    is_large = form.forecast(form.first_order()) > (entries or _LARGE)
+    if (is_large or len(source.axes) >= _MANY_AXES) and (by_axis := _smaller_by_axis(form, source.axes)):
+        require_entries(by_axis.entries, entries)
+        model = with_starts(by_axis.assembled(), starts)
+        model = closed_loop(model, strategy) if strategy else model
+    else:
+        bootstrap = abstraction.errors.bootstrap
+        if bootstrap and source.request and (found := with_sampling_error(form, bootstrap, source.request.workers)):
+            form, errors, guarantee = found[0], Errors(bootstrap=bootstrap), guarantee.assuming(*found[1])
+        model = finest_model(form, starts, entries, Controller.of(strategy, whole.grid) if strategy else None)
+        guarantee = guarantee.assuming(*source.assumptions) if len(model._supports) else guarantee
+    require_entries(model.entries, entries)
+    return with_guarantee(model, replace(abstraction, errors=errors, guarantee=guarantee).model_guarantee())

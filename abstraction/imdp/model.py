@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from abstraction.imdp.guarantee import Guarantee
 from abstraction.imdp.rewards import TIME, Reward
 from abstraction.imdp.transitions import Transitions
 from abstraction.imdp.valuations import Valuations
-from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners
+from abstraction.runtime.arrays import Column, Floats, Ints, Mask, offsets_of, owners
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.grid import Grid, touched_by
 from abstraction.space.inputs import Inputs
@@ -68,6 +69,8 @@ class IMDP:
     _inputs: Inputs | None = None
     _valuations: Valuations = field(default_factory=Valuations)
     _later_stages: tuple[int, ...] = ()
+    # The first stage may end with inner states, which stand for parts of cells: from a first cell to a last.
+    _supports: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))
     _guarantee: Guarantee | None = None
     _rewards: Mapping[str, Reward] = field(default_factory=dict)
     _open_exits: tuple[int, ...] | None = None
@@ -287,6 +290,7 @@ def reward_of(model: IMDP, name: str) -> Reward:
         return model._rewards[name]
     cells = model.grid.size if model.grid and not goes_on_outside(model) else own_states(model)
     counts, can_leave = np.arange(model.states) < cells, model.grid and OUTSIDE in model.labels and open_exits(model)
+    counts[inner_states(model)] = True
     ends = [counts, counts] if goes_on_outside(model) else [counts & ~model.unknown, counts | model.unknown]
     return Reward(np.array(ends, np.float64), np.zeros((2, model.choices)), (1.0, 1.0) if can_leave else None)
 
@@ -348,6 +352,22 @@ def stage_offsets(model: IMDP) -> list[int]:
 def own_states(model: IMDP) -> int:
     """The number of states that are the system's. The rest lie between two of its steps."""
     return stage_offsets(model)[1]
+
+
+def inner_states(model: IMDP) -> slice:
+    """Those of the first stage that come after the cells, the exits and `unknown`."""
+    return slice(own_states(model) - len(model._supports), own_states(model))
+
+
+def corner_cells(grid: Grid, supports: Ints) -> Ints:
+    """The cells at the corners of the box from each first cell to its last, shape (corners, boxes)."""
+    along = (ends if (ends[0] != ends[1]).any() else ends[:1] for ends in np.unravel_index(supports.T, grid.shape))
+    return np.array([np.ravel_multi_index(corner, grid.shape) for corner in product(*along)])
+
+
+def over_supports(model: IMDP, combine: np.ufunc, by_cell: Column) -> Column:
+    """A value for each inner state, combined from those of its cells."""
+    return combine.reduce(by_cell[corner_cells(model.grid, model._supports)]) if model.grid else by_cell[:0]
 
 
 def with_stages(model: IMDP, later: Sequence[int]) -> IMDP:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from abstraction.facts import Assumes, Assumption
-from abstraction.imdp.model import OUTSIDE
+from abstraction.imdp.model import IMDP, OUTSIDE, inner_states, over_supports
 from abstraction.imdp.rewards import TIME, Reward, RewardFunction, capped
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, next_above, next_below
 from abstraction.space.borders import Borders
@@ -49,20 +49,30 @@ class Partition:
         within = self.reward(name).range_on(self.grid)
         return capped(self.reward_beyond(name) or within, within)
 
-    def rewards_on(self, unknown: Mask, own_states: int) -> dict[str, Reward]:
-        """The rewards of a model with those `unknown` states, from which a step may earn as much as any."""
-        rewards, rest = {}, len(unknown) - self.grid.size
+    def rewards_on(self, model: IMDP) -> dict[str, Reward]:
+        """The rewards of a model on this partition. From an unknown state a step may earn as much as any."""
+        found, inner, offsets = {}, inner_states(model), model._transitions.choice_offsets
+        acting = np.r_[: self.grid.size, inner]
         for name, function in self.rewards.items():
-            ends, by_action = function.over_cells(self.grid), function.depends_on_action
+            least, most = function.over_cells(self.grid)
+            ends = np.array(
+                [
+                    np.vstack([own, over_supports(model, extreme, own)])
+                    for own, extreme in ((least, np.minimum), (most, np.maximum))
+                ]
+            )
             within, beyond = function.range_on(self.grid), self.reward_beyond(name)
-            by_state = np.pad(ends[..., 0] * (not by_action), ((0, 0), (0, rest)))
-            if beyond and self.outside_unknown:
-                by_state[:, self.grid.size : own_states] = np.array(self.capped_reward_beyond(name))[:, None]
+            by_state, by_choice = np.zeros((2, model.states)), np.zeros((2, model.choices))
+            if function.depends_on_action:
+                by_choice[:, offsets[acting, None] + np.arange(len(self.actions))] = ends
             else:
-                by_state[:, unknown] = [[min(within.least, 0)], [max(within.most, 0)]]
-            by_choice = np.pad(ends.reshape(2, -1) * by_action, ((0, 0), (0, rest)))
-            rewards[name] = Reward(by_state + 0.0, by_choice + 0.0, beyond)
-        return rewards
+                by_state[:, acting] = ends[..., 0]
+            if beyond and self.outside_unknown:
+                by_state[:, self.grid.size : inner.start] = np.array(self.capped_reward_beyond(name))[:, None]
+            else:
+                by_state[:, model.unknown] = [[min(within.least, 0)], [max(within.most, 0)]]
+            found[name] = Reward(by_state + 0.0, by_choice + 0.0, beyond)
+        return found
 
     @cached_property
     def outlines(self) -> Regions:

@@ -90,11 +90,13 @@ class RewardFunction:
     def _range(self, expression: Expression, lows: Floats, highs: Floats) -> Floats:
         return range_over(expression, self.axes, lows, highs)
 
-    def over_cells(self, grid: Grid) -> Floats:
-        """The least and the greatest reward in each cell, shape (2, cells, actions)."""
-        corners = closed_cells(grid)
-        bounds = {term: np.broadcast_to(self._range(term, *corners), (2, grid.size)) for term in set(self.by_action)}
+    def over(self, lows: Floats, highs: Floats) -> Floats:
+        """The least and the greatest reward in each closed box, shape (2, boxes, actions)."""
+        bounds = {term: np.broadcast_to(self._range(term, lows, highs), (2, len(lows))) for term in set(self.by_action)}
         return np.stack([bounds[term] for term in self.by_action], axis=-1)
+
+    def over_cells(self, grid: Grid) -> Floats:
+        return self.over(*closed_cells(grid))
 
     def _range_over_boxes(self, lows: Floats, highs: Floats) -> Range:
         """The range over all those boxes. It is infinite if the reward may have no value somewhere."""

@@ -179,31 +179,32 @@ def sink_targets(partition: Partition, states: int) -> Ints:
     return np.full_like(targets, partition.known_states) if partition.goes_on_outside else targets
 
 
-def labelled(partition: Partition, table: Transitions, own_states: int) -> IMDP:
-    """The model with those rows. Any states after the system's own lie between two steps."""
-    grid, states, actions = partition.grid, len(table.choice_offsets) - 1, partition.action_names
-    unknown = np.zeros(states, dtype=bool)
-    unknown[partition.known_states : own_states] = True
-    of_cells = np.tile(np.arange(len(partition.actions)), grid.size)
-    labels, cut = partition.labels_on(grid, states)
+def labelled(partition: Partition, table: Transitions, later: Sequence[int] = (), supports: Ints | None = None) -> IMDP:
+    """The model with those rows, the first states of any `later` stages, and the `supports` of any inner states."""
+    grid, counts, actions = partition.grid, np.diff(table.choice_offsets), partition.action_names
+    numbers, supports = np.arange(len(counts)), np.empty((0, 2), np.int64) if supports is None else supports
+    own = later[0] if later else len(counts)
+    acts = (numbers < grid.size) | ((own - len(supports) <= numbers) & (numbers < own))
+    labels, cut = partition.labels_on(grid, len(counts))
     try:
         model = IMDP(
             table,
-            np.append(of_cells, np.full(states - grid.size, actions.index(""))),
+            np.where(np.repeat(acts, counts), ranges(0 * counts, counts), actions.index("")),
             actions,
             labels=labels,
-            initial=np.ones(states, dtype=bool),
-            unknown=unknown,
+            initial=np.ones(len(counts), dtype=bool),
+            unknown=(partition.known_states <= numbers) & (numbers < own - len(supports)),
             cut=cut,
             grid=grid,
             regions=partition.outlines,
             properties=partition.properties,
+            _inputs=partition.inputs,
+            _later_stages=tuple(later),
+            _supports=supports,
         )
     except RowError as error:  # These rows are ours, and no input of the user's.
         raise CrossedBounds(str(error).rstrip(".")) from error
-    rewards = partition.rewards_on(unknown, own_states)
-    model = with_open_exits(with_rewards(model, rewards), partition.borders.open_exits)
-    return replace(model, _inputs=partition.inputs) if partition.inputs else model
+    return with_open_exits(with_rewards(model, partition.rewards_on(model)), partition.borders.open_exits)
 
 
 def model_of(partition: Partition, chunks: Iterable[Rows], has_unknown: bool = False) -> IMDP:
@@ -217,7 +218,7 @@ def model_of(partition: Partition, chunks: Iterable[Rows], has_unknown: bool = F
     del parts
     choice_offsets = offsets_of([len(partition.actions)] * grid.size + [1] * sinks)
     table = Transitions.pack(choice_offsets, offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
-    return labelled(partition, table, states)
+    return labelled(partition, table)
 
 
 def require_room(partition: Partition, width: int) -> None:

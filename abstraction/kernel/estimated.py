@@ -12,15 +12,13 @@ from abstraction.estimation.regression import NoiseScale
 from abstraction.estimation.smoothing import Kernel, robust_scale
 from abstraction.kernel.cumulative_jit import box_masses
 from abstraction.kernel.gaussian import GaussianAxis
-from abstraction.kernel.laws import AxisLaw, IntervalEnclosure, Law, Part, SmoothAxisLaw
+from abstraction.kernel.laws import AxisLaw, IntervalEnclosure, Law, Part
 from abstraction.kernel.sampled import Counts
 from abstraction.runtime.arrays import Bounds, Floats, lattice
 from abstraction.runtime.parallel import lazy
 
 # A histogram of one axis: fine enough to follow the density, and coarse enough to average some samples.
 _BINS_PER_LENGTH, _MOST_BINS_OF_AN_AXIS = 8, 4096
-# Where a mass is tried between two means. A smooth error peaks at most a quarter higher between those places.
-_PROBES, _PROBE_SAFETY = np.arange(1, 8) / 8, 1.25
 
 # A Gaussian kernel has 2e-4 of its mass beyond this many bandwidths, which the table puts back within them.
 _TAIL_BANDWIDTHS = 3.5
@@ -29,26 +27,19 @@ _MOST_NODES, _CACHED_NODES, _MOST_NODES_ALONG = 2**24, 2**18, 2048
 
 
 @dataclass(frozen=True, eq=False)
-class _TabulatedAxis(SmoothAxisLaw):
+class _TabulatedAxis(AxisLaw):
     """A law on a line whose distribution function is `cumulative` at the `nodes`, and linear between them."""
 
     nodes: Floats
     cumulative: Floats
     length: float
-    is_bounded, is_proven = True, False
+    is_bounded = True
 
     def below(self, offsets: Floats) -> Floats:
         return np.interp(offsets, self.nodes, self.cumulative)
 
     def reach(self, tail: float) -> tuple[float, float]:
         return float(self.nodes[0]), float(self.nodes[-1])
-
-    def interpolation_error(self, starts: Floats, stops: Floats, move: float) -> Bounds:
-        first, last, *between = (
-            self.below(stops - share * move) - self.below(starts - share * move) for share in (0, 1, *_PROBES)
-        )
-        errors = [mass - first - share * (last - first) for share, mass in zip(_PROBES, between, strict=True)]
-        return _PROBE_SAFETY * np.min(errors, axis=0).clip(max=0), _PROBE_SAFETY * np.max(errors, axis=0).clip(0)
 
 
 def _histogram(residuals: Floats) -> AxisLaw:

@@ -7,6 +7,7 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial import HermiteE
 from scipy.special import ndtr, ndtri
 
 from abstraction.kernel.laws import IntervalEnclosure, Law, Part, SmoothAxisLaw
@@ -42,6 +43,7 @@ def _density(z: Floats) -> Floats:
 @dataclass(frozen=True)
 class GaussianAxis(SmoothAxisLaw):
     length: float
+    mode = 0.0
 
     def below(self, offsets: Floats) -> Floats:
         return ndtr(offsets / self.length)
@@ -63,14 +65,10 @@ class GaussianAxis(SmoothAxisLaw):
         )
         return np.maximum(least, 0), np.minimum(most, 1)
 
-    def interpolation_error(self, starts: Floats, stops: Floats, move: float) -> Bounds:
-        """Bounds of the form -move^2 / 8 times a second derivative, whose range has two closed forms."""
-        a, b, h = (np.clip(values / self.length, -40, 40) for values in (starts, stops, move))
-        at_start, at_stop = (_range_of(lambda z: -z * _density(z), [-1, 1], edge - h, edge) for edge in (a, b))
-        within = _range_of(lambda z: (z * z - 1) * _density(z), [-math.sqrt(3), 0, math.sqrt(3)], a - h, b)
-        least = np.maximum(at_stop[0] - at_start[1], (b - a) * within[0])
-        most = np.minimum(at_stop[1] - at_start[0], (b - a) * within[1])
-        return -(h * h / 8) * np.maximum(most, 0), -(h * h / 8) * np.minimum(least, 0)
+    def density_range(self, order: int, lows: Floats, highs: Floats) -> Bounds:
+        polynomial, turns = HermiteE.basis(order), HermiteE.basis(order + 1).roots().real.tolist()
+        ends = _range_of(lambda z: polynomial(-z) * _density(z), turns, lows / self.length, highs / self.length)
+        return ends[0] / self.length ** (order + 1), ends[1] / self.length ** (order + 1)
 
 
 def correlation_of(covariance: Floats) -> Floats:

@@ -99,6 +99,15 @@ class AxisLaw(ABC):
         """The probability beyond the `span`."""
         return 0.0 if self.is_bounded else AXIS_TAIL
 
+    @property
+    def has_floor(self) -> bool:
+        """Whether its density can be bounded from below."""
+        return self.mode is not None
+
+    def band_below(self, offsets: Floats) -> Floats:
+        """For an estimate, the integral up to each offset of how far the true density may be from its own."""
+        return np.zeros_like(offsets)
+
     def masses(self, starts: Floats, stops: Floats, lows: Floats, highs: Floats) -> Bounds:
         """The least and the greatest mass of each [start, stop), over the means from `lows` to `highs`."""
         if self.length == 0:
@@ -119,13 +128,15 @@ class AxisLaw(ABC):
 
 
 class SmoothAxisLaw(AxisLaw):
-    """A law that also bounds how its masses bend as the mean moves. Unless it `is_proven`, that is measured."""
+    """A law that also bounds the derivatives of its density."""
 
-    is_proven = True
+    @property
+    def has_floor(self) -> bool:
+        return True
 
     @abstractmethod
-    def interpolation_error(self, starts: Floats, stops: Floats, move: float) -> Bounds:
-        """Bounds on the distance of each interval's mass from its chord, as the mean goes from 0 to `move`."""
+    def density_range(self, order: int, lows: Floats, highs: Floats) -> Bounds:
+        """The range over each interval of the density's derivative of that order, from 0 to 2."""
 
 
 class Law(ABC):

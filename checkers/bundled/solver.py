@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, open_exits, own_states
+from abstraction.imdp.model import IMDP, inner_states, open_exits, own_states
 from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Directions
 from checkers.bundled.bounded import ExactPass, Stepper, room_for_choices, solve_bounded, spreads, steps_back
@@ -49,7 +49,8 @@ def _anywhere(model: IMDP, problem: Problem) -> Anywhere | None:
     for _ in range(model.stages - 1):  # Between two steps, a state that leads nowhere else is as lost.
         leads_elsewhere = np.isin(states, model._choice_states[choices_hitting(model, ~lost, MAX)])
         lost = lost | ((states >= own_states(model)) & ~leads_elsewhere)
-    return Anywhere(lost, (states < model.grid.size) | np.isin(states - model.grid.size, open_exits(model)))
+    within = np.r_[: model.grid.size, inner_states(model), model.grid.size + np.array(open_exits(model), int)]
+    return Anywhere(lost, np.isin(states, within))
 
 
 def _solve_rewards(

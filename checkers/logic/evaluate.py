@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from abstraction.imdp.automaton import Automaton
-from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, reward_of
+from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, inner_states, over_supports, reward_of, start_states
 from abstraction.imdp.strategy import Strategy, strategy_for, with_memory
 from abstraction.runtime.arrays import Bounds, Floats, Mask, Texts, widths
 from abstraction.runtime.errors import InputError, clipped
@@ -104,6 +104,7 @@ class Evaluator(ABC):
         self.space, self.checker, self.outside = space, checker, outside
         self._solved: dict[Query, list[tuple[Problem, Solution]]] = {}
         self.thresholds: dict[Threshold, tuple[Mask, Mask]] = {}
+        self.averages = np.zeros(space.states, bool)  # The states whose values may be no bounds at any point.
 
     def truth(self, formula: State) -> tuple[Mask, Mask]:
         """Where a formula surely holds, and where it possibly does."""
@@ -124,7 +125,7 @@ class Evaluator(ABC):
                 possible = sure | space.cut.get(name, sure)
             case Threshold():
                 if formula not in self.thresholds:
-                    self.thresholds[formula] = self.passes(formula, False), self.passes(formula, True)
+                    self.thresholds[formula] = self.decided(formula)
                 sure, possible = self.thresholds[formula]
         return sure & ~space.unknown, possible | space.unknown
 
@@ -176,6 +177,10 @@ class Evaluator(ABC):
         """Where one end of the probability meets the threshold."""
         return threshold.is_met_by(self.bound(threshold.query, upper))
 
+    def decided(self, threshold: Threshold) -> tuple[Mask, Mask]:
+        """Where a threshold is surely met, and where possibly."""
+        return self.passes(threshold, False), self.passes(threshold, True)
+
     @abstractmethod
     def reward_beyond(self, name: str) -> tuple[float, float] | None:
         """The range of a reward beyond the domain, if a run can get there."""
@@ -225,7 +230,9 @@ class Evaluator(ABC):
         if query:
             lower, upper = self.bound(query, False), self.bound(query, True)
         if stated.filter:
-            operator, among = stated.filter.operator, self.truth(stated.filter.states)
+            operator, (surely, possibly) = stated.filter.operator, np.array(self.truth(stated.filter.states))
+            surely[self.averages] = possibly[self.averages] = False
+            among = surely, possibly
             lower, upper = reduced(stated.text, operator, among, (lower, upper))
             if verdict is not None:
                 truth = reduced(stated.text, operator, among, (sure.astype(np.float64), possible.astype(np.float64)))
@@ -257,6 +264,9 @@ class ModelEvaluator(Evaluator):
     def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True) -> None:
         super().__init__(OwnStates.of(model), checker, Outside.of(model))
         self.model, self.trust_graph = model, trust_graph
+        self.averages[inner_states(model)] = True
+        for states in start_states(model).values():
+            self.averages[states] = False
 
     def reward_beyond(self, name: str) -> tuple[float, float] | None:
         return reward_of(self.model, name).beyond
@@ -268,6 +278,18 @@ class ModelEvaluator(Evaluator):
         solution = self._solved[threshold.query][upper][1]
         sure, possible = threshold.is_met_by(solution.lower), threshold.is_met_by(solution.upper)
         return solution.certified and np.array_equal(sure, possible)
+
+    def decided(self, threshold: Threshold) -> tuple[Mask, Mask]:
+        """The value of a hat is an average, and so decides nothing. Its cells do."""
+        (sure, possible), inner = super().decided(threshold), inner_states(self.model)
+        for own, combine in ((sure, np.logical_and), (possible, np.logical_or)):
+            own[inner] = np.where(self.averages[inner], over_supports(self.model, combine, own), own[inner])
+        return sure, possible
+
+    def _strategy(self, query: Query) -> Strategy | None:
+        """None if hats choose too. A strategy by cell would then not have the model's values."""
+        has_hats = len(self.model._supports) and self.model.choices > self.model.states
+        return None if has_hats else super()._strategy(query)
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
         is_qualitative = self.trust_graph and (threshold.bound, threshold.strict) in ((0, True), (1, False))

@@ -117,9 +117,9 @@ def on_staging(abstraction: Abstraction, result: ResultRecord) -> JsonObject:
     width = float((result.imdp_upper - result.imdp_lower)[undecided].mean())
     if width < _WIDE_MODEL or ("boxes" in (result.sharpening or {}) and width < 2 * result.width["mean"]):
         return {}
-    sizes = dict(zip(_REFINEMENTS, staged.forecasts(_REFINEMENTS), strict=True))
+    sizes = {factor: int(staged.forecast(staged.first_order(factor))) for factor in _REFINEMENTS}
     factor = max((factor for factor in sizes if sizes[factor] <= max(_COMFORTABLE_ENTRIES, model.entries)), default=0)
     # Noise that is added in one stage costs about as much width as twice the cells gain.
     if factor < (2 if staged.is_by_axis else 4):
         return {}
-    return {"staged": {"cells": np.multiply(staged.grid.shape, factor).tolist(), "entries": sizes[factor]}}
+    return {"staged": {"cells": np.multiply(staged.partition.grid.shape, factor).tolist(), "entries": sizes[factor]}}

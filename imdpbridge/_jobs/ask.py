@@ -8,7 +8,7 @@ from pathlib import Path
 from abstraction.discretise.abstraction import Abstraction
 from abstraction.facts import Advice, Obstacle, Refusal, Remedy
 from abstraction.imdp.guarantee import ESTIMATE, Guarantee
-from abstraction.imdp.model import own_states, with_rewards
+from abstraction.imdp.model import with_rewards
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, blaming
@@ -50,7 +50,7 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: W
     partition = replace(partition_of(spec, system, Smoothness(spec, system, job.seed, workers)), grid=result.grid)
     atoms = {name: atom for formula in spec.properties for name, atom in formula.atoms}
     model = labelled_by_cell(result.model, result.grid, atoms)
-    model = with_rewards(model, partition.rewards_on(model.unknown, own_states(model)))
+    model = with_rewards(model, partition.rewards_on(model))
     abstraction = Abstraction(
         partition=replace(partition, actions=tuple(result.model.actions_of(0))),
         model=replace(model, properties=partition.properties),

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 
-from abstraction.imdp.model import IMDP, own_states
+from abstraction.imdp.model import IMDP, inner_states
 from abstraction.imdp.rewards import STEPS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike
@@ -46,7 +46,7 @@ def as_record(
 def _as_bounds(model: IMDP, formula: Property, answer: Answer, checker: str, reason: str) -> Bounds:
     guarantee = guarantee_of_answer(model._guarantee, formula, answer.certified)
     record = replace(as_record(model.grid, model.regions, formula, answer, checker, reason), _guarantee=guarantee)
-    initial = tuple(model.initial[: own_states(model)].nonzero()[0].tolist())
+    initial = tuple(model.initial[: inner_states(model).start].nonzero()[0].tolist())
     return Bounds(**vars(replace(record, initial=initial)), guarantee=guarantee.kind.value if guarantee else None)
 
 

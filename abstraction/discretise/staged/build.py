@@ -1,330 +1,329 @@
-"""A staged model: one stage for the mean, and then those that add the noise.
+"""A staged model: one stage to the nodes around the mean, and then those that add the noise.
 
-Column 0 is for leaving all that the strip tells apart, and column 1 for `unknown`. Each later one is a cell's
-interval or none, within one block of the borders.
-
-First come the states of the system, as in a flat model with `unknown`. Each later stage has a state for each exit and
-for `unknown`, which only passes the time, and then those of each law. Every transition leads to the next stage.
+With hats, a last stage settles where the step has ended. If there are also several actions, the adversary chooses
+before that whether the strategy sees only the hat, or the point within it. docs/theory/staged.md has the argument.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import reduce
-from itertools import product
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from abstraction.discretise.flat import Term, enclosed_rows
-from abstraction.discretise.staged.form import Nodes, StagedForm, cell_widths, spacings, span_of
-from abstraction.discretise.switched import Taken, steps_taken
-from abstraction.imdp.model import IMDP, with_stages
-from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
-from abstraction.imdp.rows import Rows, labelled, sink_targets
-from abstraction.imdp.transitions import Transitions
-from abstraction.kernel.laws import AxisLaw, IntervalEnclosure, Law, SmoothAxisLaw, products
+from abstraction.discretise.staged.form import Resolution, StagedForm, spacings, span_of
+from abstraction.discretise.staged.nodes import Means, Nodes, Weights
+from abstraction.discretise.staged.noise import Landings, along, axis_rows, states_of_slots
+from abstraction.discretise.staged.stages import (
+    BYTES_PER_ENTRY,
+    FIRST_KEY,
+    UNKNOWN,
+    Stage,
+    certain,
+    chained,
+    from_windows,
+    moved,
+    scaled,
+    stacked,
+)
+from abstraction.discretise.staged.states import InnerStates
+from abstraction.imdp.closed_loop import Controller, closed_loop
+from abstraction.imdp.model import IMDP, corner_cells, with_start_states
+from abstraction.imdp.partition import whole_of
+from abstraction.imdp.rows import Rows, labelled
+from abstraction.kernel.laws import IntervalEnclosure, Law
 from abstraction.kernel.transition import Branch
-from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, offsets_of, owners, ranges, require_ordered
+from abstraction.runtime.arrays import Floats, Ints, offsets_of
+from abstraction.runtime.errors import NotSharpened, TooLarge
 from abstraction.runtime.limits import require_memory
-from abstraction.space.borders import Strip
+from abstraction.space.grid import Grid, closed_cells
+from abstraction.space.lattice import Lattice
 
-_ENTRY_RELATIVE_ERROR = 1e-13
-
-GONE, UNKNOWN, FIRST_INTERVAL = 0, 1, 2
-_NOISE_MASS_ERROR = 1e-14
-
-# A chunk's rows then fit the cache.
-_BOXES_PER_CHUNK = 256
-
-# An entry is held several times while the stages are joined.
-_BYTES_PER_ENTRY = 120
+_NODES_PER_CHUNK = 256  # A chunk's rows then fit the cache.
+_ROUND_OFF = 1e-14  # Of a sum of a few weights.
+# Where no size is stated, hats and points may take this much.
+_TIMES_THE_FIRST_ORDER, _USUAL_ENTRIES = 8, 1e7
+_FORECAST_MARGIN = 0.93
 
 
-class Entries(NamedTuple):
-    offsets: Ints
-    targets: Ints
-    lower: Floats
-    upper: Floats
+class _BranchMeans(NamedTuple):
+    """Over the cells, the pieces of the starts and any boxes; and if there are hats, over the pieces."""
 
-    @classmethod
-    def gathered(cls, count: int, rows: Ints, targets: Ints, lower: Floats, upper: Floats) -> "Entries":
-        """From entries in any order. Those of one row with the same target add up, and all are rounded outward."""
-        require_ordered(lower, upper, "A transition")
-        kept = upper > 0
-        pairs = (lower + 1j * upper)[kept]  # One matrix for both bounds.
-        matrix = csr_array((pairs, (rows[kept], targets[kept])), (count, int(targets.max(initial=0)) + 1))
-        matrix.sum_duplicates()
-        least, most = matrix.data.real * (1 - _ENTRY_RELATIVE_ERROR), matrix.data.imag * (1 + _ENTRY_RELATIVE_ERROR)
-        return cls(matrix.indptr, matrix.indices, np.minimum(least, 1), np.minimum(most, 1))
-
-    @classmethod
-    def certain(cls, targets: Ints) -> "Entries":
-        """A row for each."""
-        return cls(np.arange(len(targets) + 1), targets, np.ones(len(targets)), np.ones(len(targets)))
-
-    def leading_to(self, targets: Ints) -> "Entries":
-        return Entries(self.offsets, targets, self.lower, self.upper)
-
-    def weighted(self, least: Floats, most: Floats) -> "Entries":
-        """With a weight for each row."""
-        rows = owners(self.offsets)
-        return Entries(self.offsets, self.targets, least[rows] * self.lower, most[rows] * self.upper)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Entries"]) -> "Entries":
-        _, *columns = zip(*parts, strict=True)
-        return cls(offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])), *map(np.concatenate, columns))
-
-    def taken(self, rows: Ints) -> "Entries":
-        lengths = np.diff(self.offsets)[rows]
-        entries = ranges(self.offsets[rows], lengths)
-        return Entries(offsets_of(lengths), self.targets[entries], self.lower[entries], self.upper[entries])
-
-
-class AxisRows(NamedTuple):
-    """`sources` and `blocks` are those of each interval, as a `Strip` has them."""
-
-    rows: Entries
-    sources: Ints
-    blocks: Ints
-
-
-class _Bounds(NamedTuple):
-    """Of shape (nodes, window), and for `unknown` (nodes,)."""
-
-    lower: Floats
-    upper: Floats
-    unknown: Floats
-
-
-def _from_ranges(law: AxisLaw, starts: Floats, stops: Floats, lows: Floats, highs: Floats) -> _Bounds:
-    """What must land in an interval from anywhere in the range of means, and what may."""
-    must, may = AxisLaw.masses(law, starts, stops, lows, highs)  # The plain rule takes intervals with no end too.
-    is_near = (stops - lows > law.span[0]) & (starts - highs < law.span[1])
-    return _Bounds(must * is_near, may * is_near, np.full(len(lows), law.missed))
-
-
-def _between(law: SmoothAxisLaw, starts: Floats, stops: Floats, pair: Floats, own: int, blur: float) -> _Bounds:
-    """What the row of one of two neighbouring nodes must allow, for the means between them.
-
-    The true masses are the blend of the two nodes' plus an error. So both rows may take that error on, and their blend
-    is then the truth. Where that could make a mass negative, the interval goes to `unknown` in both, and the others
-    are scaled down by that much, so that the row still sums to 1.
-    """
-    masses = [law.below(stops - mean) - law.below(starts - mean) for mean in pair]
-    below, above = law.interpolation_error(starts - pair[0], stops - pair[0], float((pair[1] - pair[0]).max()))
-    below, above = below - blur, above + blur
-    is_near = (stops - pair[0] > law.span[0]) & (starts - pair[1] < law.span[1])
-    is_kept = is_near & ((np.minimum(*masses) + below >= 0) | (not law.is_proven))
-    lost = law.missed + ((np.maximum(*masses) + above) * (is_near & ~is_kept)).sum(axis=1)
-    return _Bounds(
-        (masses[own] + below).clip(0) * is_kept * (1 - lost[:, None]), (masses[own] + above) * is_kept, 3 * lost
-    )
-
-
-def _interpolated(law: SmoothAxisLaw, starts: Floats, stops: Floats, places: Floats, blur: float) -> _Bounds:
-    step = places[1] - places[0]
-    around = np.concatenate([[places[0] - step], places, [places[-1] + step]])[:, None]
-    left = _between(law, starts, stops, np.array([around[:-2], around[1:-1]]), 1, blur)
-    right = _between(law, starts, stops, np.array([around[1:-1], around[2:]]), 0, blur)
-    return _Bounds(np.minimum(left[0], right[0]).clip(0), np.maximum(left[1], right[1]), np.maximum(left[2], right[2]))
-
-
-def axis_rows(law: AxisLaw, nodes: Nodes, strip: Strip) -> AxisRows:
-    """With no noise, the ranges of means must be the strip's intervals, and one more at each end."""
-    intervals, interval_of = np.unique(np.array([strip.sources, strip.blocks]), axis=1, return_inverse=True)
-    columns = np.concatenate([[GONE], FIRST_INTERVAL + interval_of.ravel(), [GONE]])
-    if law.length == 0:
-        ones = np.ones(len(columns))
-        return AxisRows(Entries(np.arange(len(columns) + 1), columns, ones, ones), *intervals)
-    places, edges = nodes.places, np.concatenate([[-np.inf], strip.edges, [np.inf]])
-    step, count = places[1] - places[0], len(nodes)
-    first, last = (
-        np.searchsorted(edges, places[:count] + end, "right") - 1
-        for end in np.add(law.span, [-1.01 * step, 1.01 * step])
-    )
-    width = int((last - first).max()) + 1
-    window = np.minimum(first, len(columns) - width)[:, None] + np.arange(width)
-    blur = _NOISE_MASS_ERROR + 8 * float(np.spacing(np.abs(places).max())) / law.length
-    if nodes.interpolates:
-        assert isinstance(law, SmoothAxisLaw)
-        bounds = _interpolated(law, edges[window], edges[window + 1], places, blur)
-    else:
-        bounds = _from_ranges(law, edges[window], edges[window + 1], places[:-1, None], places[1:, None])
-    offsets = offsets_of(np.full(count, width + 1))
-    rows = Entries.gathered(
-        count,
-        owners(offsets),
-        np.column_stack([columns[window], np.full(count, UNKNOWN)]).ravel(),
-        np.column_stack([bounds.lower, np.zeros(count)]).ravel(),
-        np.column_stack([bounds.upper, bounds.unknown]).ravel(),
-    )
-    return AxisRows(rows, *intervals)
-
-
-def in_use(targets: Ints, count: int) -> tuple[Ints, Ints]:
-    """Those of `count` numbers that occur, and the position of each target among them."""
-    require_memory(5 * count, "The nodes of a staged model", "Use fewer cells.")
-    occurs = np.zeros(count, dtype=bool)
-    occurs[targets] = True
-    return np.flatnonzero(occurs), (np.cumsum(occurs, dtype=np.int32) - 1)[targets]
+    anywhere: list[Means]
+    pieces: Means | None
 
 
 @dataclass(frozen=True)
-class LawStages:
-    """Its nodes are numbered in C order over the axes."""
+class _Builder:
+    """The keys of a stage go by *blocks*, which are each a law and the next mode, or in the last stages a mode."""
 
     form: StagedForm
-    law: Law
-    nodes: Sequence[Nodes]
-    strips: Sequence[Strip]
-
-    @classmethod
-    def of(cls, form: StagedForm, law: Law, low: Floats, high: Floats) -> "LawStages":
-        """For means from `low` to `high`."""
-        widths, span, nodes = cell_widths(form.grid), span_of(law), []
-        strips = form.kernel.borders.unrolled(form.grid, low + span[0] - 3 * widths, high + span[1] + 3 * widths).strips
-        for axis, (step, interpolates) in enumerate(spacings(law, widths)):
-            if law.marginals and law.marginals[axis].length == 0:
-                nodes.append(Nodes(np.concatenate([[-np.inf], strips[axis].edges, [np.inf]]), False))
-            else:
-                nodes.append(Nodes.even(low[axis], high[axis], step, interpolates))
-        return cls(form, law, nodes, strips)
+    inner: InnerStates
+    chooses: bool
 
     @property
-    def shape(self) -> list[int]:
-        return [len(along) for along in self.nodes]
+    def _resolution(self) -> Resolution:
+        return self.inner.resolution
 
-    def entered(self, means: Bounds) -> Entries:
-        """For each box of means, its weights on the nodes."""
-        starts, *bounds = zip(
-            *(own.weights(means[0][:, axis], means[1][:, axis]) for axis, own in enumerate(self.nodes)), strict=True
+    @cached_property
+    def _spacings(self) -> dict[Law, list[tuple[float, int]]]:
+        return {law: spacings(law, self._resolution.widths) for law in self.form.laws}
+
+    def _means_of(self, branch: Branch) -> _BranchMeans:
+        form, own, law, cells = self.form, self._resolution, branch.laws[0], self.form.partition.grid
+        by_cell = Means.flat(*branch.mean.hull(np.arange(cells.size))[:2])
+        is_cut = np.array([not degree for _, degree in self._spacings[law]]) & (form.kernel.borders.edges.periods == 0)
+
+        def over(boxes: Grid) -> tuple[Means, Ints]:
+            on = Lattice(cells, boxes, (1,) * len(cells.axes))
+            with suppress(NotSharpened):  # The mean has no value on an edge.
+                return Means.of(branch.mean.interpolant(on, len(form.kernel.every_branch)), on), on.cell_of
+            return Means.flat(by_cell.low[on.cell_of], by_cell.high[on.cell_of]), on.cell_of
+
+        def tightened(means: Means, within: Ints) -> Means:
+            """A cell's own range is exact on its faces, where a mean may jump or have no noise."""
+            low, high = by_cell.low[within], by_cell.high[within]
+            is_better = 2 * (high - low) < means.high - means.low
+            ends = ((low, means.low), (high, means.high))
+            low, high = (np.where(is_better, end, np.where(is_cut, old.clip(low, high), old)) for end, old in ends)
+            return form.folded(means.within(low, high), law)
+
+        anywhere = [form.folded(by_cell, law)]
+        if len(self.inner.source_boxes):
+            (means, within), (boxes, *fractions) = over(own.boxes), self.inner.start_parts()
+            anywhere += [tightened(means.on_parts(boxes, *fractions), within[boxes])] if len(boxes) else []
+            anywhere += [tightened(means, within)] if self.inner.is_refined else []
+        if not own.hat_axes:
+            return _BranchMeans(anywhere, None)
+        low, high, slopes = tightened(*over(own.pieces))
+        return _BranchMeans(anywhere, Means(low, high, slopes * own.has_hats[:, None, None]))
+
+    @cached_property
+    def _means(self) -> list[list[tuple[Branch, _BranchMeans]]]:
+        return [[(branch, self._means_of(branch)) for branch in own] for own in self.form.branches]
+
+    def _means_under(self, law: Law) -> list[_BranchMeans]:
+        return [means for own in self._means for branch, means in own if branch.laws[0] is law]
+
+    @cached_property
+    def _ranges(self) -> dict[Law, Floats]:
+        """The least and the greatest mean under each law, shape (2, axes)."""
+        found = {}
+        for law in self.form.laws:
+            every = [one for anywhere, pieces in self._means_under(law) for one in (*anywhere, pieces) if one]
+            lows, highs = zip(*((one.low.min(axis=0), one.high.max(axis=0)) for one in every), strict=True)
+            found[law] = np.array([np.min(lows, axis=0), np.max(highs, axis=0)])
+        return found
+
+    @cached_property
+    def _landings(self) -> list[Landings]:
+        boxes = self._resolution.boxes
+        reached = np.array([ends + span_of(law) for law, ends in self._ranges.items()])
+        margin = 3 * np.max(
+            [self._resolution.widths, *(np.array(own)[:, 0] for own in self._spacings.values())], axis=0
         )
-        window = [weights.shape[1] for weights in bounds[0]]
-        require_memory(48 * len(means[0]) * math.prod(window), "A staged model", "Use fewer cells.")
-        lower, upper = map(products, bounds)
-        within = np.ravel_multi_index(
-            tuple(lattice([np.arange(count) for count in window]).astype(np.int64).T), self.shape
+        low, high = reached[:, 0].min(axis=0) - margin, reached[:, 1].max(axis=0) + margin
+        strips = self.form.kernel.borders.unrolled(boxes, low, high).strips
+        return [Landings(strip, self.inner.hats_along(axis)) for axis, strip in enumerate(strips)]
+
+    def _nodes_along(self, law: Law, axis: int) -> Nodes:
+        if law.marginals and law.marginals[axis].length == 0:
+            return Nodes(np.concatenate([[-np.inf], self._landings[axis].strip.edges, [np.inf]]), 0)
+        (step, degree), (low, high) = self._spacings[law][axis], self._ranges[law][:, axis]
+        slopes = (means.pieces.slopes[..., axis] for means in self._means_under(law) if means.pieces and degree)
+        spread = max((2 * float(np.abs(own).sum(axis=0).max()) for own in slopes), default=0.0)
+        return Nodes.even(low, high, step, degree, min(spread, step))
+
+    @cached_property
+    def _nodes(self) -> dict[Law, list[Nodes]]:
+        return {law: [self._nodes_along(law, axis) for axis in range(len(law.lengths))] for law in self.form.laws}
+
+    @cached_property
+    def _landed(self) -> int:
+        """How many combinations of slots and hats there are. The boxes, the exits and `unknown` follow them."""
+        return math.prod(map(len, self._landings))
+
+    @cached_property
+    def _block(self) -> int:
+        """Enough keys for a block of any stage."""
+        longest = np.max(
+            [list(map(len, self._landings)), *(list(map(len, own)) for own in self._nodes.values())], axis=0
         )
-        targets, kept = np.ravel_multi_index(starts, self.shape)[:, None] + within, upper > 0
-        return Entries(offsets_of(kept.sum(axis=1)), targets[kept], lower[kept], upper[kept])
+        return 2 * math.prod(longest.tolist()) + len(self.inner.states_in(0))
 
-    def _landings(self, by_axis: Sequence[AxisRows]) -> Ints:
-        """The cell or exit of each combination of intervals."""
-        grid, borders = self.form.grid, self.form.kernel.borders
-        sources = np.ix_(*(rows.sources for rows in by_axis))
-        is_within = reduce(np.logical_and, [along >= 0 for along in sources])
-        exits = grid.size + borders.exit_of[np.ix_(*(rows.blocks for rows in by_axis))]
-        return np.where(is_within, np.ravel_multi_index(sources, grid.shape, mode="clip"), exits).ravel()
+    def _into(self, block: int, rows: csr_array, first_key: int = FIRST_KEY) -> csr_array:
+        """The rows with their keys in that block. Their own keys begin at the column `first_key`."""
+        columns = rows.indices.astype(np.int64)
+        columns += (columns >= first_key) * (block * self._block + FIRST_KEY - first_key)
+        return moved(rows, columns, FIRST_KEY + len(self.form.laws) * self.inner.modes.count * self._block)
 
-    def _by_axis(self, used: Ints) -> list[Entries]:
-        assert self.law.marginals
-        by_axis, shape, stages = list(map(axis_rows, self.law.marginals, self.nodes, self.strips)), self.shape, []
-        cells, exits = self.form.grid.size, self.form.kernel.borders.exits
-        for axis, own in enumerate(by_axis):
-            after = math.prod(shape[axis + 1 :])
-            before, node, behind = np.unravel_index(used, (math.prod(shape[:axis]), shape[axis], after))
-            rows, shape[axis] = own.rows.taken(node), len(own.sources)
-            is_interval = rows.targets >= FIRST_INTERVAL
-            intervals = np.repeat((before * shape[axis] - FIRST_INTERVAL) * after + behind, np.diff(rows.offsets))
-            intervals = (intervals + rows.targets.astype(np.int64) * after)[is_interval]
-            if axis + 1 < len(by_axis):
-                used, following = in_use(intervals, math.prod(shape))
-                targets = np.where(rows.targets == 0, -exits - 1, -1)
-            else:
-                following, targets = self._landings(by_axis)[intervals], cells + exits * rows.targets.astype(np.int64)
-            targets[is_interval] = following
-            stages.append(rows.leading_to(targets))
-        last = stages.pop()
-        return [*stages, Entries.gathered(len(last.offsets) - 1, owners(last.offsets), *last[1:])]
+    def _entered(self, law: Law, means: _BranchMeans) -> csr_array:
+        """For each source, its weights on the nodes of that law."""
+        parts, inner = [Weights(self._nodes[law], one).anywhere() for one in means.anywhere], self.inner
+        if means.pieces:
+            weights = Weights(self._nodes[law], means.pieces)
+            corners = weights.at_corners(self._resolution.hat_axes)
+            parts.append(weights.of_hats(corners, inner.shares))
+            parts += [weights.of_points(corners, inner.point_at, inner.piece_at)] if self._resolution.has_points else []
+        return stacked(parts)
 
-    def _jointly(self, used: Ints) -> Entries:
-        places = np.unravel_index(used, self.shape)
+    @cached_property
+    def _corners(self) -> tuple[Floats, Floats]:
+        """The least and the greatest point of each source."""
+        cells, boxes = closed_cells(self.form.partition.grid), closed_cells(self._resolution.boxes)
+        lows, highs = (np.vstack([cells[end], boxes[end][self.inner.source_boxes[:, end]]]) for end in (0, 1))
+        return lows, highs
+
+    def _anywhere(self, step: int) -> Floats:
+        """For each source, the greatest share of that step that may lead anywhere."""
+        cells, shares = self.form.partition.grid, (self.form.kernel.without_data, self.form.anywhere)
+        by_cell = np.max([np.zeros(cells.size), *(own[:, step] for own in shares if own is not None)], axis=0)
+        supports = Lattice(cells, self._resolution.boxes, ()).cell_of[self.inner.source_boxes]
+        return np.append(by_cell, by_cell[corner_cells(cells, supports)].max(axis=0))
+
+    def _switches(self, action: int, mode: int, sources: Ints) -> Iterator[tuple[Floats, Floats, int, int | None]]:
+        """The least and the most weight at each of the sources, the next mode, and the step. None may lead anywhere."""
+        if (switching := self.form.kernel.switching) is None:
+            yield np.ones(len(sources)), np.ones(len(sources)), 0, action
+            return
+        left = np.ones(len(sources))
+        for weight, target, step in switching.switches[action][mode]:
+            least, most = weight.over(*(end[sources] for end in self._corners))
+            left -= most
+            yield least, most, target, step
+        yield 0 * left, np.where(left > _ROUND_OFF, left + _ROUND_OFF, 0), 0, None
+
+    def _first_rows(self, action: int, mode: int, sources: Ints) -> csr_array:
+        laws, modes, parts, lost = self.form.laws, self.inner.modes.count, [], np.zeros(len(sources), complex)
+        for least, most, target, step in self._switches(action, mode, sources):
+            anywhere = np.ones(len(sources)) if step is None else self._anywhere(step)[sources]
+            lost += (least + 1j * most) * anywhere
+            for branch, means in () if step is None else self._means[step]:
+                law, weights = branch.laws[0], (least * branch.weight, most * (branch.weight + branch.spare))
+                rows = scaled(self._entered(law, means)[sources], *(own * (1 - anywhere) for own in weights))
+                parts.append(self._into(laws.index(law) * modes + target, rows, 0))
+        return sum(parts, self._into(0, from_windows(lost[:, None], np.full((len(lost), 1), UNKNOWN), FIRST_KEY)))
+
+    def _first_stage(self) -> csr_array:
+        (modes, sources), actions = self.inner.choosers, len(whole_of(self.form.partition).actions)
+        groups = [
+            (action, mode, np.flatnonzero(modes == mode)) for action in range(actions) for mode in np.unique(modes)
+        ]
+        rows = stacked([self._first_rows(action, int(mode), sources[own]) for action, mode, own in groups])
+        return rows[np.argsort(np.concatenate([own * actions + action for action, _, own in groups]))]
+
+    def _jointly(self, law: Law, keys: Ints) -> csr_array:
+        """The one stage for noise whose axes depend on each other."""
+        nodes, boxes, borders = self._nodes[law], self._resolution.boxes, self.form.kernel.borders
+        places = np.unravel_index(keys, list(map(len, nodes)))
         lows, highs = (
-            np.column_stack([own.places[at + side] for own, at in zip(self.nodes, places, strict=True)])
-            for side in (0, 1)
+            np.column_stack([own.knots[at + end] for own, at in zip(nodes, places, strict=True)]) for end in (0, 1)
         )
-        chunks = (slice(start, start + _BOXES_PER_CHUNK) for start in range(0, len(used), _BOXES_PER_CHUNK))
-        terms = (Term(1.0, IntervalEnclosure(lows[chunk], highs[chunk]), self.law) for chunk in chunks)
-        rows = Rows.joined([enclosed_rows(self.form.grid, self.form.kernel.borders, [term]) for term in terms])
-        return Entries(offsets_of(rows.lengths), rows.targets, rows.lower, rows.upper)
+        chunks = (slice(start, start + _NODES_PER_CHUNK) for start in range(0, len(keys), _NODES_PER_CHUNK))
+        terms = (Term(1.0, IntervalEnclosure(lows[chunk], highs[chunk]), law) for chunk in chunks)
+        rows = Rows.joined([enclosed_rows(boxes, borders, [term]) for term in terms])
+        columns = FIRST_KEY + self._landed + rows.targets.astype(np.int64)
+        return csr_array(
+            (rows.lower + 1j * rows.upper, columns, offsets_of(rows.lengths)), (len(keys), FIRST_KEY + self._block)
+        )
 
-    def stages(self, used: Ints) -> list[Entries]:
-        """The rows of each stage after the first, from the nodes that are `used`.
+    def _noise_stages(self, law: Law, count: int) -> list[Stage]:
+        if law.marginals is None:
+            waiting = [lambda keys: certain(FIRST_KEY + keys, FIRST_KEY + self._block)] * (count - 1)
+            return [*waiting, partial(self._jointly, law)]
+        nodes, landings = self._nodes[law], self._landings
+        by_axis = enumerate(map(axis_rows, law.marginals, nodes, landings))
+        return [partial(along, at, rows, [*map(len, landings[:at]), *map(len, nodes[at:])]) for at, rows in by_axis]
 
-        The last stage's targets are states of the system. The others' are positions among this law's own states in the
-        next stage, or, if negative, count back from the end of the exits and `unknown`.
-        """
-        if self.law.marginals:
-            return self._by_axis(used)
-        return [*[Entries.certain(np.arange(len(used)))] * (self.form.stages - 2), self._jointly(used)]
+    def _by_block(self, stages: Sequence[Stage], blocks: Sequence[int], keys: Ints) -> csr_array:
+        """The stage that takes each block's own, into that one of the next `blocks`."""
+        own = np.split(keys % self._block, np.searchsorted(keys, self._block * np.arange(1, len(stages))))
+        parts = [self._into(to, stage(some)) for stage, to, some in zip(stages, blocks, own, strict=True) if len(some)]
+        return stacked(parts or [certain(keys, FIRST_KEY)])
+
+    def _choosing(self, keys: Ints) -> csr_array:
+        """The stage in which the adversary may reveal a hat."""
+        plain = self._resolution.boxes.size + self.form.partition.borders.exits + 1
+        hats = np.pad(self.inner.hat_of_landings(self._landings), (0, plain), constant_values=-1)[keys]
+        values = np.where(hats[:, None] < 0, [1 + 1j, 0], 1j)
+        return from_windows(
+            values, FIRST_KEY + np.column_stack([keys, self._landed + plain + hats]), FIRST_KEY + self._block
+        )
+
+    def _to_states(self, rows: csr_array, states: Ints) -> csr_array:
+        """From the keys of each mode's block to the `states` that those are."""
+        modes, keys = np.divmod((rows.indices - FIRST_KEY).clip(0), self._block)
+        columns = np.where(rows.indices < FIRST_KEY, rows.indices, FIRST_KEY + states[modes, keys])
+        rows = moved(rows, columns, FIRST_KEY + int(states.max()) + 1)
+        if (unreached := self.form.unreached) is None:
+            return rows
+        grid = whole_of(self.form.partition).grid
+        of_inner = unreached[corner_cells(grid, self.inner.supports)].any(axis=0)
+        is_denied = np.concatenate([[unreached[grid.size], False], unreached, [False], of_inner])[rows.indices]
+        denied = csr_array((1j * rows.data.imag * is_denied, rows.indices, rows.indptr), rows.shape)
+        rows.data.real[is_denied] = 0
+        return rows + moved(denied, np.full(rows.nnz, UNKNOWN), rows.shape[1])
+
+    def _later_stages(self) -> list[Stage]:
+        laws, own, borders = self.form.laws, self._resolution, self.form.kernel.borders
+        modes, count = list(range(self.inner.modes.count)), max(len(law.marginals or [law]) for law in laws)
+        by_law, stages = [self._noise_stages(law, count) for law in laws], []
+        for at in range(count):
+            blocks = modes * len(laws) if at + 1 == count else range(len(modes) * len(laws))
+            stages.append(partial(self._by_block, [one[at] for one in by_law for _ in modes], blocks))
+        states = np.array(list(map(self.inner.states_in, modes)))
+        if own.hat_axes:
+            settling = self.inner.settling(self._landings)
+            settling = moved(settling, FIRST_KEY + settling.indices, FIRST_KEY + settling.shape[1])
+            last = [*[self._choosing] * self.chooses, settling.__getitem__]
+            stages += [partial(self._by_block, [stage] * len(modes), modes) for stage in last]
+        else:
+            states = np.hstack([states[:, states_of_slots(self._landings, own.boxes.shape, borders.exit_of)], states])
+        return [*stages[:-1], lambda keys: self._to_states(stages[-1](keys), states)]
+
+    def model(self) -> IMDP:
+        whole, inner = whole_of(self.form.partition), self.inner
+        table, later = chained(whole, self._first_stage(), self._later_stages())
+        return with_start_states(inner.described(labelled(whole, table, later, inner.supports)), inner.start_states())
 
 
-def _entrance(form: StagedForm, law: Law, taken: Sequence[Taken]) -> tuple[LawStages, Ints, Entries]:
-    """A law's stages, and the weights that its branches put on the nodes, each with the number of its row."""
-    found = [(one, branch, form.means(branch, one.cells)) for one in taken for branch in _branches(form, one, law)]
-    low = np.min([means[0].min(axis=0) for *_, means in found], axis=0)
-    high = np.max([means[1].max(axis=0) for *_, means in found], axis=0)
-    own = LawStages.of(form, law, low, high)
-    entries = Entries.joined(
-        [own.entered(means).weighted(b.weight * one.least, (b.weight + b.spare) * one.most) for one, b, means in found]
-    )
-    return own, np.concatenate([one.rows for one, *_ in found])[owners(entries.offsets)], entries
+def assemble_in_stages(
+    form: StagedForm, resolution: Resolution, starts: Mapping[str, Floats], controller: Controller | None = None
+) -> IMDP:
+    """The staged model of that resolution, or its closed loop."""
+    whole, entries = whole_of(form.partition), form.forecast(resolution)
+    what = f"A staged model of {whole.grid.size:,} cells and about {entries:,.0f} entries"
+    require_memory(BYTES_PER_ENTRY * entries, what, "Use fewer cells.")
+    inner = InnerStates(form.partition, resolution, starts, controller)
+    model = _Builder(form, inner, chooses=controller is None and len(whole.actions) > 1).model()
+    return closed_loop(model, controller.strategy, inner.points) if controller else model
 
 
-def _branches(form: StagedForm, taken: Taken, law: Law) -> list[Branch]:
-    return [] if taken.step is None else [one for one in form.kernel.branches[taken.step] if one.laws[0] is law]
+def finest_model(
+    form: StagedForm, starts: Mapping[str, Floats], entries: float | None, controller: Controller | None = None
+) -> IMDP:
+    """The best staged model with at most that many entries. With no number, the boxes are about the cells."""
+    if entries is None:
+        plain, copies = form.first_order(), controller.memories if controller else 1
+        most = copies * min(_TIMES_THE_FIRST_ORDER * form.forecast(plain), _USUAL_ENTRIES)
+        found = form.resolution(most, False, controller)
+        return assemble_in_stages(form, found if found and found.hat_axes else plain, starts, controller)
+    aim = entries * _FORECAST_MARGIN
+    while resolution := form.resolution(aim, True, controller):
+        if (model := assemble_in_stages(form, resolution, starts, controller)).entries <= entries:
+            return model
+        aim *= _FORECAST_MARGIN * entries / model.entries
+        del model
+    require_entries(form.forecast(form.first_order()) * _FORECAST_MARGIN, entries)
+    return assemble_in_stages(form, form.first_order(), starts, controller)
 
 
-def _into_mode(stages: list[Entries], partition: Partition, mode: int) -> list[Entries]:
-    """From the states of the continuous axes to those of the system."""
-    if not isinstance(partition, ContinuousPartition):
-        return stages
-    *inner, last = stages
-    outside = -partition.whole.borders.exits - 1
-    inner = [rows.leading_to(np.where(rows.targets < -1, outside, rows.targets)) for rows in inner]
-    return [
-        *inner,
-        Entries.gathered(len(last.offsets) - 1, owners(last.offsets), partition.states[mode, last.targets], *last[2:]),
-    ]
-
-
-def _first_stage(partition: Partition, form: StagedForm, sinks: int) -> tuple[Entries, list[list[Entries]]]:
-    """The rows of the cells, with positions in the second stage for targets; and the later stages, by law and mode."""
-    whole, by_law, count = whole_of(partition), [], sinks
-    every = list(steps_taken(partition, form.kernel.switching, form.kernel.without_data, np.arange(whole.grid.size)))
-    unknown = [one for one in every if one.step is None]
-    columns = [(one.rows, np.full(len(one.rows), sinks - 1), one.least, one.most) for one in unknown]
-    for law, mode in product(form.laws, sorted({one.target for one in every})):
-        if taken := [one for one in every if one.target == mode and _branches(form, one, law)]:
-            own, rows, entries = _entrance(form, law, taken)
-            used, positions = in_use(entries.targets, math.prod(own.shape))
-            columns.append((rows, count + positions, entries.lower, entries.upper))
-            by_law.append(_into_mode(own.stages(used), partition, mode))
-            count += len(used)
-    rows_in_all = whole.grid.size * len(whole.actions)
-    return Entries.gathered(rows_in_all, *map(np.concatenate, zip(*columns, strict=True))), by_law
-
-
-def assemble_in_stages(own: Partition, form: StagedForm) -> IMDP:
-    """`own` is the layout of the kernel's steps."""
-    (entries,), partition = form.forecasts([1]), whole_of(own)
-    what = f"A staged model of {partition.grid.size:,} cells and about {entries:,} entries"
-    require_memory(_BYTES_PER_ENTRY * entries, what, "Use fewer cells.")
-    cells, sinks = partition.grid.size, partition.borders.exits + 1
-    first, by_law = _first_stage(own, form, sinks)
-    # For each later stage: where its states start, then those of each law, and then the next stage's.
-    sizes = [[sinks, *(len(rows.offsets) - 1 for rows in stage)] for stage in zip(*by_law, strict=True)]
-    starts = cells + sinks + offsets_of(np.ravel(sizes))
-    begins, states = starts[:-1].reshape(len(sizes), -1), int(starts[-1])
-    parts = [first.leading_to(first.targets + begins[0, 0]), Entries.certain(begins[0, 0] + np.arange(sinks))]
-    for ahead, stage in zip(begins[1:], zip(*by_law, strict=True), strict=False):
-        parts.append(Entries.certain(ahead[0] + np.arange(sinks)))
-        for begin, rows in zip(ahead[1:], stage, strict=True):
-            parts.append(rows.leading_to(rows.targets + np.where(rows.targets < 0, ahead[1], begin)))
-    parts += [Entries.certain(sink_targets(partition, cells + sinks)), *(stages[-1] for stages in by_law)]
-    choice_offsets = offsets_of(np.repeat([len(partition.actions), 1], [cells, states - cells]))
-    table = Transitions.pack(choice_offsets, *Entries.joined(parts))
-    return with_stages(labelled(partition, table, cells + sinks), begins[:, 0].tolist())
+def require_entries(needed: float, allowed: float | None) -> None:
+    if allowed is not None and needed > allowed:
+        raise TooLarge(
+            f"On these cells a staged model needs about {needed:,.0f} entries, and {allowed:,.0f} are allowed."
+        )

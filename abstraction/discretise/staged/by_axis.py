@@ -1,38 +1,40 @@
-"""A staged model with a stage for each axis. A state between two holds only what the later ones depend on.
-
-As in any staged model, each later stage starts with a state for each exit and for `unknown`.
-"""
+"""A staged model with a stage for each axis. A state between two holds only what the later ones depend on."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from abstraction.discretise.staged.build import Entries
-from abstraction.imdp.model import IMDP, with_stages
+from abstraction.discretise.staged.stages import (
+    BYTES_PER_ENTRY,
+    FIRST_KEY,
+    OUTSIDE,
+    UNKNOWN,
+    chained,
+    from_windows,
+    moved,
+)
+from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import Partition
-from abstraction.imdp.rows import labelled, sink_targets
-from abstraction.imdp.transitions import Transitions
+from abstraction.imdp.rows import labelled
 from abstraction.kernel.laws import AXIS_TAIL
 from abstraction.operators.by_axis import AxisKernel, effects_from, held_before, in_order
-from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of
+from abstraction.runtime.arrays import Floats, Ints, Mask, owners
 from abstraction.runtime.limits import require_memory
 from abstraction.space.borders import FAR, Strip
 
-_BYTES_PER_ENTRY = 120  # An entry is held several times while the stages are joined.
 _NEGLIGIBLE, _ROUND_OFF = 1e-12, 1e-13
 _MOST_IN_AN_AXIS = 20_000_000  # Entries, which are all worked out before any is dropped.
-# In a row of one axis, the first targets are these. Its intervals follow.
-_OUTSIDE, _UNKNOWN, _FIRST_INTERVAL = 0, 1, 2
 
 
 @dataclass(frozen=True)
 class _AxisRows:
     """A row for each effect and each cell of the scope. Its intervals stand for those `sources` and `blocks`."""
 
-    rows: Entries
+    rows: csr_array
     sources: Ints
     blocks: Ints
 
@@ -63,10 +65,8 @@ def _axis_rows(one: AxisKernel, means: Floats, strip: Strip, leads_outside: Mask
         first = [outside[0], 0 * dropped], [outside[1], dropped + tails]
         parts.append([np.hstack([*own, ends]) for own, ends in zip(first, (lower, upper), strict=True)])
     lower, upper = np.concatenate(parts, axis=1)
-    rows, targets = np.meshgrid(
-        np.arange(len(lower)), [_OUTSIDE, _UNKNOWN, *(_FIRST_INTERVAL + kind_of.ravel())], indexing="ij"
-    )
-    return _AxisRows(Entries.gathered(len(lower), rows.ravel(), targets.ravel(), lower.ravel(), upper.ravel()), *kinds)
+    columns = np.broadcast_to([OUTSIDE, UNKNOWN, *(FIRST_KEY + kind_of.ravel())], lower.shape)
+    return _AxisRows(from_windows(lower + 1j * upper, columns, FIRST_KEY + kinds.shape[1]), *kinds)
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class StagesByAxis:
         grid = self.partition.grid
         if any(len(one.means) * one.part_of(grid).size * grid.shape[one.axis] > _MOST_IN_AN_AXIS for one in self.axes):
             return math.inf
-        lengths = [np.diff(self._by_axis[one.axis].rows.offsets).mean() for one in self.order]
+        lengths = [np.diff(self._by_axis[one.axis].rows.indptr).mean() for one in self.order]
         return float(sum(math.prod(self._shape_before(stage)) * length for stage, length in enumerate(lengths)))
 
     def _landing(self, intervals: dict[int, Ints]) -> Ints:
@@ -116,8 +116,7 @@ class StagesByAxis:
         exits = grid.size + self.partition.borders.exit_of[tuple(own.blocks[at] for own, at in every)]
         return np.where(reduce(np.minimum, sources) >= 0, np.ravel_multi_index(sources, grid.shape, mode="clip"), exits)
 
-    def _stage(self, stage: int, states: Ints, sinks: Ints, start: int) -> tuple[Entries, Ints]:
-        """The rows of some states, and those of the next stage that they reach, which are numbered from `start`."""
+    def _stage(self, stage: int, states: Ints) -> csr_array:
         one, (drawn, kept), grid = self.order[stage], held_before(self.order, stage), self.partition.grid
         effect, *places = np.unravel_index(states, self._shape_before(stage))
         actions = effect if stage == 0 else np.unique(effects_from(self.order, stage), return_index=True)[1][effect]
@@ -125,36 +124,25 @@ class StagesByAxis:
         own = np.ravel_multi_index(
             [one.effects[actions], *(cells[at] for at in one.scope)], [len(one.means), *one.part_of(grid).shape]
         )
-        rows = self._by_axis[one.axis].rows.taken(own)
-        is_interval, targets = rows.targets >= _FIRST_INTERVAL, sinks[np.minimum(rows.targets, _UNKNOWN)]
-        owner = np.repeat(np.arange(len(states)), np.diff(rows.offsets))[is_interval]
-        intervals = [*(place[owner] for place in places[: len(drawn)]), rows.targets[is_interval] - _FIRST_INTERVAL]
+        rows = self._by_axis[one.axis].rows[own]
+        is_interval, columns = rows.indices >= FIRST_KEY, rows.indices.astype(np.int64)
+        owner = owners(rows.indptr)[is_interval]
+        intervals = [*(place[owner] for place in places[: len(drawn)]), columns[is_interval] - FIRST_KEY]
         if stage + 1 == len(self.order):
-            targets[is_interval] = self._landing(dict(zip([*drawn, one.axis], intervals, strict=True)))
-            every = np.repeat(np.arange(len(states)), np.diff(rows.offsets))
-            return Entries.gathered(len(states), every, targets, rows.lower, rows.upper), states[:0]
+            columns[is_interval] = FIRST_KEY + self._landing(dict(zip([*drawn, one.axis], intervals, strict=True)))
+            return moved(rows, columns, FIRST_KEY + self.partition.known_states)
         later = [
             effects_from(self.order, stage + 1)[actions[owner]],
             *intervals,
             *(cells[at][owner] for at in held_before(self.order, stage + 1)[1]),
         ]
-        reached, positions = np.unique(np.ravel_multi_index(later, self._shape_before(stage + 1)), return_inverse=True)
-        targets[is_interval] = start + positions
-        return rows.leading_to(targets), reached
+        columns[is_interval] = FIRST_KEY + np.ravel_multi_index(later, self._shape_before(stage + 1))
+        return moved(rows, columns, FIRST_KEY + math.prod(self._shape_before(stage + 1)))
 
     def assembled(self) -> IMDP:
-        partition, cells, count = self.partition, self.partition.grid.size, self.partition.borders.exits + 1
+        partition, cells = self.partition, self.partition.grid.size
         what = f"A staged model of {cells:,} cells and about {min(self.entries, 1e18):,.0f} entries"
-        require_memory(_BYTES_PER_ENTRY * min(self.entries, 1e18), what, "Use fewer cells.")
-        states: Ints = (np.arange(cells)[:, None] + cells * np.arange(len(partition.actions))).ravel()
-        parts, begins = [], [cells + count]
-        for stage in range(len(self.order)):
-            is_last, begin = stage + 1 == len(self.order), begins[-1]
-            sinks = cells + np.arange(count) if is_last else begin + np.arange(count)
-            rows, states = self._stage(stage, states, sinks[[0, -1]], begin + count)
-            passing = Entries.certain(sink_targets(partition, cells + count) if is_last else sinks)
-            parts += [passing, rows] if stage else [rows, passing]
-            begins += [] if is_last else [begin + count + len(states)]
-        choice_offsets = offsets_of(np.repeat([len(partition.actions), 1], [cells, begins[-1] - cells]))
-        table = Transitions.pack(choice_offsets, *Entries.joined(parts))
-        return with_stages(labelled(partition, table, cells + count), begins[:-1])
+        require_memory(BYTES_PER_ENTRY * min(self.entries, 1e18), what, "Use fewer cells.")
+        first = self._stage(0, (np.arange(cells)[:, None] + cells * np.arange(len(partition.actions))).ravel())
+        later = [partial(self._stage, stage) for stage in range(1, len(self.order))]
+        return labelled(partition, *chained(partition, first, later))

@@ -1,138 +1,265 @@
-"""A kernel as a staged model sees it, and how large that model would be.
-
-With linear interpolation, a mean is shared between the two nodes beside it. Otherwise a node is a range of means.
-"""
+"""A kernel as a staged model sees it: how fine the model can be, and how large it then is."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from abstraction.discretise.flat import EXIT_TAIL
+from abstraction.discretise.staged.nodes import CUBIC, Means
+from abstraction.imdp.closed_loop import Controller
+from abstraction.imdp.partition import Partition, whole_of
 from abstraction.kernel.laws import AxisLaw, Law, SmoothAxisLaw
 from abstraction.kernel.transition import Branch, TransitionKernel
-from abstraction.runtime.arrays import Bounds, Floats, Ints, spread_over
-from abstraction.space.grid import Grid
+from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
+from abstraction.space.grid import Grid, usual_widths
+from abstraction.space.lattice import breaks, divided
 
-# In lengths of the noise. Beyond the second, interpolation sends too much of a Gaussian's tails to `unknown`.
-_BEST_SPACING, _WIDEST_TO_INTERPOLATE = 0.25, 0.35
-# By the number of axes, since the nodes of a cell multiply over them.
-_MOST_TO_A_CELL = {1: 16, 2: 6, 3: 3}
-
-# Enough cells, spread over the grid, to tell about how many nodes a row meets.
-_CELLS_FOR_A_FORECAST = 200
 STATE_DEPENDENT = "the noise changes with the state, and stages need one law for all cells"
 
+# In lengths of the noise: the widest boxes that splines serve, and hats under a smooth or another density.
+_WIDEST_FOR_SPLINES, _WIDEST_FOR_HATS, _WIDEST_FOR_FLAT_HATS = 1.5, 0.8, 0.35
+# Likewise the narrowest boxes and pieces that repay their cost, and the step between splines for each such density.
+_NARROWEST_BOX, _NARROWEST_PIECE, _SMOOTH_STEP, _OTHER_STEP = 1 / 32, 1 / 12, 0.45, 0.3
+_MOST_AXES_FOR_SPLINES = 3  # A row has over four nodes along each.
+# A range of means is a quarter of the noise's length, or a share of a box that goes by the number of axes.
+_RANGE, _MOST_RANGES_TO_A_BOX = 0.25, {1: 16, 2: 6, 3: 3}
+_MOST_BOXES_TO_A_CELL, _PIECES_TO_A_BOX = 256, (1, 2, 3, 4, 6, 8)
+_MOST_WEIGHTS = 3e6  # Of all pieces, for one mean. Each is held some twenty times.
+_CELLS_FOR_A_FORECAST = 200
 
-def spacing(law: AxisLaw | None, cell_width: float, axes: int) -> tuple[float, bool]:
-    """The distance between two places, and whether to interpolate. None stands for a joint law."""
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """Boxes along the continuous axes, with their usual `widths`. Along the `hat_axes` each is that many pieces."""
+
+    boxes: Grid
+    widths: Floats
+    hat_axes: tuple[int, ...] = ()
+    pieces_to_a_box: int = 1
+    has_points: bool = False
+
+    @property
+    def has_hats(self) -> Mask:
+        return np.array([axis in self.hat_axes for axis in range(len(self.widths))])
+
+    @property
+    def parts(self) -> Ints:
+        return np.where(self.has_hats, self.pieces_to_a_box, 1)
+
+    @cached_property
+    def pieces(self) -> Grid:
+        return divided(self.boxes, self.boxes.edges, self.has_hats * (self.parts - 0.01) / self.widths, 1) or self.boxes
+
+
+@lru_cache(maxsize=64)
+def _has_jump(law: AxisLaw) -> bool:
+    """Whether the density is far from 0 at an end of its range."""
+    places = np.add.outer(law.span, np.array([-1e-3, 1e-3]) * law.length)
+    return bool(np.diff(law.below(places)).max() > 1e-5)
+
+
+def _spacing(law: AxisLaw | None, width: float, axes: int) -> tuple[float, int]:
     if law is None or law.length == 0:
-        return cell_width, False
-    step = min(cell_width, max(_BEST_SPACING * law.length, cell_width / _MOST_TO_A_CELL.get(axes, 2)))
-    return step, isinstance(law, SmoothAxisLaw) and step <= _WIDEST_TO_INTERPOLATE * law.length
+        return width, 0
+    if (
+        law.has_floor
+        and axes <= _MOST_AXES_FOR_SPLINES
+        and width <= _WIDEST_FOR_SPLINES * law.length
+        and not _has_jump(law)
+    ):
+        step = _SMOOTH_STEP if isinstance(law, SmoothAxisLaw) else _OTHER_STEP
+        return step * law.length * min(4 * width / law.length, 1) ** (1 / 3), CUBIC
+    return min(width, max(_RANGE * law.length, width / _MOST_RANGES_TO_A_BOX.get(axes, 2))), 0
 
 
-@dataclass(frozen=True)
-class Nodes:
-    places: Floats
-    interpolates: bool
-
-    @classmethod
-    def even(cls, low: float, high: float, step: float, interpolates: bool) -> "Nodes":
-        """They hold that range, with a little to spare."""
-        count = int((high - low) / step + 0.01) + 2
-        return cls((low + high) / 2 + step * (np.arange(count) - (count - 1) / 2), interpolates)
-
-    def __len__(self) -> int:
-        return len(self.places) - (not self.interpolates)
-
-    def weights(self, lows: Floats, highs: Floats) -> tuple[Ints, Floats, Floats]:
-        """For means in each range: the first node of a window, and the least and most weight of each node in it."""
-        first, last = (
-            (np.searchsorted(self.places, end, "right") - 1).clip(0, len(self.places) - 2) for end in (lows, highs)
-        )
-        width = int((last - first).max()) + 1 + self.interpolates
-        starts = np.minimum(first, len(self) - width)
-        own = starts[:, None] + np.arange(width)
-        if not self.interpolates:
-            upper = ((first[:, None] <= own) & (own <= last[:, None])).astype(np.float64)
-            return starts, upper * (first == last)[:, None], upper
-        step, places = self.places[1] - self.places[0], self.places[own]
-        blur = 8 * np.spacing(np.abs(self.places).max()) / step
-        nearest = np.maximum(np.maximum(lows[:, None] - places, places - highs[:, None]), 0) / step - blur
-        farthest = np.maximum(places - lows[:, None], highs[:, None] - places) / step + blur
-        return starts, (1 - farthest).clip(0, 1), (1 - nearest).clip(0, 1)
+def spacings(law: Law, widths: Floats) -> list[tuple[float, int]]:
+    """For each axis, the step between two nodes for boxes that wide, and the degree of their splines."""
+    along = law.marginals or [None] * len(widths)
+    return [_spacing(axis, width, len(widths)) for axis, width in zip(along, widths, strict=True)]
 
 
 def span_of(law: Law) -> Floats:
-    """Of the noise that the stages add, shape (2, axes)."""
+    """The range of the noise that the stages add, shape (2, axes)."""
     return law.reach(EXIT_TAIL) if law.marginals is None else np.array([axis.span for axis in law.marginals]).T
 
 
-def cell_widths(grid: Grid) -> Floats:
-    return np.array([np.median(np.diff(edges)) for edges in grid.edges])
+def _takes_hats(law: AxisLaw, width: float) -> bool:
+    widest = _WIDEST_FOR_HATS if isinstance(law, SmoothAxisLaw) else _WIDEST_FOR_FLAT_HATS
+    return law.has_floor and width <= widest * law.length
 
 
-def spacings(law: Law, widths: Floats) -> list[tuple[float, bool]]:
-    along = law.marginals or [None] * len(widths)
-    return [spacing(axis, width, len(widths)) for axis, width in zip(along, widths, strict=True)]
+class _Sample(NamedTuple):
+    """The means of a law over some cells: how wide each is, how wide all are, and the rows that each cell has of it."""
+
+    widths: Floats
+    extent: Floats
+    rows: int
 
 
 @dataclass(frozen=True)
 class StagedForm:
-    grid: Grid
+    """A kernel whose noise is the same at every state, and the partition of its steps.
+
+    For an estimate, a share of each step may lead `anywhere`, by cell and step. So may a step into one of the
+    `unreached` states, which are the cells and exits of the whole.
+    """
+
+    partition: Partition
     kernel: TransitionKernel
+    anywhere: Floats | None = None
+    unreached: Mask | None = None
 
     @classmethod
-    def of(cls, grid: Grid, kernel: TransitionKernel) -> "StagedForm | None":
+    def of(cls, partition: Partition, kernel: TransitionKernel) -> "StagedForm | None":
         """None if the noise depends on the state."""
-        return None if any(branch.noise_depends_on_state for branch in kernel.every_branch) else cls(grid, kernel)
+        return None if any(one.noise_depends_on_state for one in kernel.every_branch) else cls(partition, kernel)
 
-    @property
-    def laws(self) -> list[Law]:
+    @cached_property
+    def branches(self) -> list[Sequence[Branch]]:
+        """Those of each step, or none if it has no data."""
         lacking = self.kernel.without_data
-        known = [own for at, own in enumerate(self.kernel.branches) if lacking is None or not lacking[:, at].all()]
-        return list(dict.fromkeys(branch.laws[0] for own in known for branch in own))
+        return [
+            own if lacking is None or not lacking[:, at].all() else () for at, own in enumerate(self.kernel.branches)
+        ]
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        return list(dict.fromkeys(branch.laws[0] for own in self.branches for branch in own))
 
     @property
     def is_by_axis(self) -> bool:
         return all(law.marginals for law in self.laws)
 
-    @property
-    def stages(self) -> int:
-        return 1 + len(self.grid.axes) if any(law.marginals for law in self.laws) else 2
+    @cached_property
+    def _cell_widths(self) -> Floats:
+        return usual_widths(self.partition.grid)
 
-    def means(self, branch: Branch, cells: Ints) -> Bounds:
-        """The hulls, moved by whole turns, or in to where all that lies further fares the same."""
-        edges, (lows, highs, _) = self.kernel.borders.edges, branch.mean.hull(cells)
-        lows, highs = edges.with_round_off(lows, highs, branch.laws[0].span)
-        turned = edges.wrapped(lows)
-        lengths = np.where(edges.periods > 0, np.minimum(highs - lows, edges.periods), 0)
-        window = self.kernel.borders.window(span_of(branch.laws[0])) + np.outer(2 * cell_widths(self.grid), [-1, 1])
-        return (
-            np.where(edges.periods > 0, turned, lows.clip(*window.T)),
-            np.where(edges.periods > 0, turned + lengths, highs.clip(*window.T)),
+    def folded(self, means: Means, law: Law) -> Means:
+        """The means, moved by whole turns, or in to where all that lies further fares the same."""
+        borders, edges = self.kernel.borders, self.kernel.borders.edges
+        lows, highs = edges.with_round_off(means.low, means.high, law.span)
+        turns = np.trunc((lows - edges.domain.mean(axis=1)) / np.where(edges.periods > 0, edges.periods, np.inf))
+        lows, highs = lows - turns * edges.periods, highs - turns * edges.periods
+        window = borders.window(span_of(law)) + np.outer(2 * self._cell_widths, [-1, 1])
+        return Means(lows, highs, means.slopes).within(
+            np.where(edges.periods > 0, lows, lows.clip(*window.T)),
+            np.where(edges.periods > 0, np.minimum(highs, lows + edges.periods), highs.clip(*window.T)),
         )
 
-    def forecasts(self, refinements: Sequence[float]) -> list[int]:
-        """About how many entries there are with each of those times as many cells along every axis."""
-        some = spread_over(self.grid.size, _CELLS_FOR_A_FORECAST)
-        sampled = [(branch.laws[0], *self.means(branch, some)) for branch in self.kernel.every_branch]
-        modes = self.kernel.switching.modes.count if self.kernel.switching else 1
-        return [int(self._entries(sampled, factor, modes)) for factor in refinements]
-
-    def _entries(self, sampled: list[tuple[Law, Floats, Floats]], factor: float, modes: int) -> float:
-        widths, shape, total = cell_widths(self.grid) / factor, np.multiply(self.grid.shape, factor), 0.0
+    @cached_property
+    def _samples(self) -> dict[Law, _Sample]:
+        some, switching = spread_over(self.partition.grid.size, _CELLS_FOR_A_FORECAST), self.kernel.switching
+        taken, samples = [one.step for *_, one in switching] if switching else list(range(len(self.branches))), {}
         for law in self.laws:
-            steps, interpolates = np.array(spacings(law, widths)).T
-            lows, highs = (np.concatenate([one[end] for one in sampled if one[0] == law]) for end in (1, 2))
-            touched = ((highs - lows) / factor / steps + 1 + interpolates).prod(axis=1).mean()
-            total += shape.prod() * touched * sum(one[0] == law for one in sampled)
-            nodes = (highs.max(axis=0) - lows.min(axis=0)) / steps + 2
-            reached = np.minimum(np.ptp(span_of(law), axis=0) / widths + 2, shape + 2)
+            own = [(step, one) for step, branches in enumerate(self.branches) for one in branches if one.laws[0] is law]
+            ends = np.hstack([self.folded(Means.flat(*one.mean.hull(some)[:2]), law)[:2] for _, one in own])
+            samples[law] = _Sample(
+                ends[1] - ends[0], np.ptp(ends, axis=(0, 1)), sum(taken.count(step) for step, _ in own)
+            )
+        return samples
+
+    def forecast(self, resolution: Resolution, share: float = 1.0) -> float:
+        """About how many entries the model has, if it keeps that `share` of the actions."""
+        cells, boxes, widths = np.array(self.partition.grid.shape), np.array(resolution.boxes.shape), resolution.widths
+        # Each kind of state: how many boxes or pieces lie along each axis, and how many of those one state spans.
+        kinds: list[tuple[Ints, Ints | int]] = [(cells, 1), *[(boxes, 1)] * bool((boxes > cells).any())]
+        kinds += [(boxes, 1 + resolution.has_hats)] * bool(resolution.hat_axes)
+        kinds += [(boxes * resolution.parts, 1)] * resolution.has_points
+        landed, modes = (
+            boxes * (1 + resolution.has_hats),
+            self.kernel.switching.modes.count if self.kernel.switching else 1,
+        )
+        first, later = (
+            0.0,
+            bool(resolution.hat_axes) * (3 * landed.prod() + 4 * resolution.has_points * kinds[-1][0].prod()),
+        )
+        for law, sample in self._samples.items():
+            steps, degrees = np.array(spacings(law, widths)).T
+            for shape, span in kinds:
+                lengths = (sample.widths * (span * cells / shape / steps) + 1 + degrees).prod(axis=1)
+                first += sample.rows * math.prod(shape + span - 1.0) * lengths.mean()
+            nodes, reached = (
+                sample.extent / steps + 1 + degrees,
+                np.minimum(np.ptp(span_of(law), axis=0) / widths, boxes) + 2,
+            )
             if law.marginals is None:
-                total += modes * nodes.prod() * reached.prod()
+                later += nodes.prod() * reached.prod()
             else:
-                total += modes * sum(math.prod([*shape[:k], *nodes[k:]]) * reached[k] for k in range(len(shape)))
-        return total
+                later += (reached * landed / boxes) @ [
+                    math.prod([*landed[:at], *nodes[at:]]) for at in range(len(boxes))
+                ]
+        return float(share * first + modes * later)
+
+    def first_order(self, refinement: int = 1) -> Resolution:
+        """The resolution with no hats, on the cells or on a grid that many times as fine."""
+        cells = self.partition.grid
+        boxes = divided(cells, cells.edges, np.zeros(len(cells.axes)), refinement) if refinement > 1 else cells
+        return Resolution(boxes or cells, self._cell_widths / refinement)
+
+    @cached_property
+    def _units(self) -> Floats:
+        """Boxes are about equally wide in these: the lengths of the noise, or with little or none, the cells' shape."""
+        widths, lengths = self._cell_widths, np.min([law.lengths for law in self.laws], axis=0)
+        typical = widths * np.exp(np.log((lengths / widths)[lengths > 0]).mean() if lengths.any() else 0)
+        return np.where(lengths > 0, lengths.clip(typical / 4), typical)
+
+    def _with_boxes(self, boxes: Grid, chooses: bool) -> Iterator[Resolution]:
+        """The resolutions with those boxes that are worth their work."""
+        widths, by_axis = usual_widths(boxes), [law.marginals for law in self.laws if law.marginals]
+        axes = set(range(len(widths))) - set(self.kernel.borders.warps) if len(widths) <= _MOST_AXES_FOR_SPLINES else ()
+        hat_axes = tuple(at for at in sorted(axes) if any(_takes_hats(own[at], widths[at]) for own in by_axis))
+        is_smooth = len(hat_axes) == len(widths) and all(own[1] for law in self.laws for own in spacings(law, widths))
+        yield Resolution(boxes, widths)
+        for count in _PIECES_TO_A_BOX if hat_axes else ():
+            found = Resolution(boxes, widths, hat_axes, count)
+            if count > 1 and boxes.size * found.parts.prod() * (CUBIC + 2) ** len(widths) > _MOST_WEIGHTS:
+                return
+            yield from (found, replace(found, has_points=True)) if chooses and is_smooth else (found,)
+            if (widths < _NARROWEST_PIECE * count * self._units)[found.has_hats].all():
+                return
+
+    def _error(self, resolution: Resolution, chooses: bool) -> float:
+        """A rough measure of the width that a step adds, to compare resolutions by."""
+        boxes = resolution.widths / self._units
+        with_hats = (
+            1.5 * boxes**4 + 0.4 * (boxes / resolution.parts) ** 2 + boxes * (chooses and not resolution.has_points)
+        )
+        return float(np.where(resolution.has_hats, with_hats, 1.2 * boxes).sum())
+
+    def resolution(self, entries: float, refines: bool, controller: Controller | None = None) -> Resolution | None:
+        """The best one that has about that many entries at most, if there is one. It may be for a closed loop.
+
+        Unless it `refines`, the boxes are the cells, cut only by the regions, the borders' blocks and the controller.
+        """
+        partition, whole, cells = self.partition, whole_of(self.partition), self.partition.grid
+        chooses, copies = controller is None and len(whole.actions) > 1, controller.memories if controller else 1
+        needed = dict(zip(whole.grid.axes, controller.edges if controller else whole.grid.edges, strict=True))
+        cuts = zip(
+            partition.region_edges,
+            partition.borders.blocks,
+            map(needed.__getitem__, cells.axes),
+            cells.domain,
+            strict=True,
+        )
+        edges = breaks(cells, [np.hstack(own).clip(*ends) for *own, ends in cuts])
+
+        def fits(one: Resolution) -> bool:
+            return self.forecast(one) <= entries and (
+                copies == 1 or copies * self.forecast(one, 1 / len(whole.actions)) <= entries
+            )
+
+        finest = np.minimum(1 / (_NARROWEST_BOX * self._units), _MOST_BOXES_TO_A_CELL / self._cell_widths)
+        densities = np.ceil(np.outer(0.9 ** np.arange(60), finest * self._cell_widths) * refines).clip(1)
+        found: list[Resolution] = []
+        for density in np.unique(densities, axis=0):
+            if (boxes := divided(cells, edges, (density - 0.01) / self._cell_widths * (density > 1), 1)) is None:
+                break
+            plain, *others = self._with_boxes(boxes, chooses)
+            if not fits(plain):
+                break
+            found += [plain, *others]
+        return next(filter(fits, sorted(found, key=lambda one: self._error(one, chooses))), None)

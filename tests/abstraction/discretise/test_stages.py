@@ -6,9 +6,7 @@ import truth
 from conftest import slow_except
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import norm
 
-from abstraction.kernel.gaussian import GaussianAxis
 from abstraction.runtime import limits
 from imdpbridge import InputError, Study, build, check, compare, example, run
 
@@ -20,18 +18,6 @@ FORMULAS = [
     'P=? [ G<=3 !"bad" & !"outside" ]',
     'Pmax=? [ F<=2 Pmax>0.3 [ X "goal" ] ]',
 ]
-
-
-@given(st.floats(0.01, 0.35), st.floats(-7, 7), st.floats(0.01, 3))
-def test_the_bound_on_a_gaussians_bend_holds_between_the_nodes(move, start, length):
-    shares = np.linspace(0, 1, 41)
-    masses = norm.cdf(start + length - shares * move) - norm.cdf(start - shares * move)
-    errors = masses - masses[0] - shares * (masses[-1] - masses[0])
-    below, above = GaussianAxis(2.0).interpolation_error(
-        np.array([2 * start]), np.array([2 * (start + length)]), 2 * move
-    )
-    assert below - 1e-15 <= errors.min() and errors.max() <= above + 1e-15
-    assert above - below <= 3 * np.ptp(errors) + move**3 / 10
 
 
 @settings(max_examples=20)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from conftest import DATA
 
-from abstraction.discretise.staged.build import Entries
+from abstraction.discretise.staged import build as staged
 from abstraction.kernel.gaussian import GaussianAxis
 from abstraction.runtime.errors import CrossedBounds, explained
 from abstraction.space.enclosure import Enclosure
@@ -41,8 +41,15 @@ def test_a_crossed_entry_is_not_dropped_for_an_impossible_one(small_study, monke
     monkeypatch.setattr(GaussianAxis, "masses", lambda *given: (least := masses(*given)[0], least * 0 + most))
     with pytest.raises(CrossedBounds):
         build(small_study, workers=1)
+
+
+@pytest.mark.parametrize("most", [0.0, -1e-3, np.nan])
+def test_nor_is_one_of_a_staged_model(small_study, monkeypatch, most):
+    rows = staged.axis_rows
+    monkeypatch.setattr(staged, "axis_rows", lambda *given: (own := rows(*given)).real + 1j * most * (own != 0))
+    small_study.write_text(small_study.read_text() + '[abstraction]\nform = "staged"\n')
     with pytest.raises(CrossedBounds):
-        Entries.gathered(1, np.array([0, 0]), np.array([0, 1]), np.array([0.1, 0.9]), np.array([most, 1]))
+        build(small_study, workers=1)
 
 
 def test_a_stored_result_that_crosses_opens_whole_but_with_no_guarantee(tmp_path):
@@ -72,8 +79,8 @@ def test_a_point_s_bound_that_contradicts_its_box_is_not_clipped():
 
 
 def test_a_row_that_no_distribution_fits_is_our_fault(small_study, monkeypatch):
-    gathered = Entries.gathered
-    monkeypatch.setattr(Entries, "gathered", lambda *given: (rows := gathered(*given))._replace(upper=rows.lower))
+    rows = staged.axis_rows
+    monkeypatch.setattr(staged, "axis_rows", lambda *given: rows(*given).real * (1 + 1j))
     small_study.write_text(small_study.read_text() + '[abstraction]\nform = "staged"\n')
     with pytest.raises(CrossedBounds):
         build(small_study, workers=1)

@@ -1,0 +1,123 @@
+"""An estimated kernel with its sampling error, as a staged model can hold it. See docs/theory/staged.md."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import cycle
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from abstraction.discretise.abstraction import Bootstrap
+from abstraction.discretise.errors import _unreached, misfits
+from abstraction.discretise.staged.form import StagedForm
+from abstraction.estimation.confidence import simultaneous_band
+from abstraction.facts import Assumes, Assumption
+from abstraction.imdp.partition import Partition, whole_of
+from abstraction.kernel.estimated import KernelDensity, Residuals
+from abstraction.kernel.gaussian import GaussianAxis
+from abstraction.kernel.laws import Independent, IntervalEnclosure
+from abstraction.kernel.mean import Interpolant, Mean
+from abstraction.kernel.smoothed import SmoothedAxis
+from abstraction.kernel.transition import Branch, Branches
+from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.parallel import Workers
+from abstraction.space.edges import nearest_turn
+from abstraction.space.lattice import Lattice
+
+_FALSE_FIND = 0.005  # Of the test for equal noise. It costs only width.
+_FEWEST_RESAMPLES = 100
+# The noise's band takes the part of the mean's error that all but this share of the cells have. There it costs less.
+_COMMON_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class _Widened(Mean):
+    """A mean that may be off by a further `radius` in each cell."""
+
+    mean: Mean
+    radius: Floats
+
+    def __call__(self, states: Floats) -> Floats:
+        return self.mean(states)
+
+    def hull(self, cells: Ints) -> IntervalEnclosure:
+        low, high, _ = self.mean.hull(cells)
+        return IntervalEnclosure(low - self.radius[cells], high + self.radius[cells])
+
+    def interpolant(self, lattice: Lattice, means: int) -> Interpolant:
+        found = self.mean.interpolant(lattice, means)
+        return replace(found, slack=self.radius[lattice.cell_of] + (0 if found.slack is None else found.slack))
+
+
+def _look_alike(samples: Sequence[Floats]) -> bool:
+    """Whether Kolmogorov and Smirnov's test finds none of them to differ from the rest, along any axis."""
+    from scipy.stats import ks_2samp
+
+    others = (np.vstack([*samples[:at], *samples[at + 1 :]]) for at in range(len(samples)))
+    chances = (ks_2samp(own, rest, method="asymp").pvalue for own, rest in zip(samples, others, strict=True))
+    return all(one.min() > _FALSE_FIND / len(samples) / len(one) for one in chances)
+
+
+def _radii(form: StagedForm, confidence: float, workers: Workers) -> Floats:
+    """How far the fitted mean may be off, by its bootstrap and by rival fits. Shape (steps, cells, axes)."""
+    grid, resamples, periods = form.partition.grid, form.kernel.resamples, form.kernel.borders.edges.periods
+    assert resamples
+    on, lengths = Lattice(grid, grid, (1,) * len(grid.axes)), np.max([law.lengths for law in form.laws], axis=0)
+    central = np.array([own[0].mean(on.corner_points()) for own in form.kernel.branches])
+
+    def deviations(branches: Branches) -> Floats:
+        """In lengths of the noise. With none, the mean allows for its own error."""
+        means = nearest_turn(np.array([own[0].mean(on.corner_points()) for own in branches]), central, periods)
+        return (means - central) / np.where(lengths > 0, lengths, np.inf)
+
+    numbers = range(1, max(_FEWEST_RESAMPLES, math.ceil(2 / (1 - confidence))) + 1)
+    drawn = workers.compute(lambda at: deviations(resamples.draw(at)).ravel(), numbers, "Bootstrap")
+    band = simultaneous_band(np.array(list(drawn)), confidence).reshape(central.shape)
+    bias = np.abs([0 * central, *map(deviations, resamples.alternative_fits())]).max(axis=0)
+    return ((band + bias) * lengths)[:, on.corners_of].max(axis=2)
+
+
+def _smoothed(residuals: Floats, shifts: Floats, risk: float) -> Independent | None:
+    axes = [
+        SmoothedAxis.of(own, shift, risk / len(shifts)) if np.ptp(own) else GaussianAxis(0.0)
+        for own, shift in zip(residuals.T, shifts, strict=True)
+    ]
+    return Independent(tuple(filter(None, axes))) if all(axes) else None
+
+
+def _unreached_states(partition: Partition, bootstrap: Bootstrap) -> Mask:
+    """The cells and exits in a region that the samples of some action did not reach."""
+    every = csr_array(np.ones((len(bootstrap.samples), partition.known_states)))
+    return _unreached(partition, bootstrap, every).reshape(every.shape).max(axis=0) > 0
+
+
+def with_sampling_error(
+    form: StagedForm, bootstrap: Bootstrap, workers: Workers
+) -> tuple[StagedForm, list[Assumption]] | None:
+    """The form whose model holds the errors of an estimate, and what that assumes besides.
+
+    None unless the noise has a smooth density, and independent axes.
+    """
+    kernel, resamples, grid = form.kernel, form.kernel.resamples, form.partition.grid
+    samples = [law.residuals for law in form.laws if isinstance(law, KernelDensity | Residuals) and law.marginals]
+    if resamples is None or len(samples) < len(form.laws):
+        return None
+    risk = (1 - resamples.confidence) / 2  # For the mean, and as much for the noise.
+    radii, is_pooled = _radii(form, 1 - risk, workers), len(samples) > 1 and _look_alike(samples)
+    shifts, samples = np.quantile(radii, _COMMON_SHARE, axis=(0, 1)), [np.vstack(samples)] if is_pooled else samples
+    smoothed = list(filter(None, (_smoothed(own, shifts, risk / len(samples)) for own in samples)))
+    if len(smoothed) < len(samples):
+        return None
+    laws = dict(zip(form.laws, cycle(smoothed)))
+    branches = [
+        [Branch(one.weight, _Widened(one.mean, (radius - shifts).clip(0)), [laws[one.laws[0]]]) for one in own]
+        for own, radius in zip(form.branches, radii, strict=True)
+    ]
+    unseen = np.column_stack([resamples.contamination(step, grid.centres) for step in range(len(branches))])
+    # A share of a step that leads anywhere cannot stand for a misfit, which may take all of a small probability.
+    anywhere = np.where(misfits(form.partition, kernel) > 0, 1, unseen)
+    unreached = _unreached_states(whole_of(form.partition), bootstrap)
+    assumed = [Assumes.INDEPENDENT_RESIDUALS] * (len(grid.axes) > 1) + [Assumes.POOLED_RESIDUALS] * is_pooled
+    widened = StagedForm(form.partition, replace(kernel, branches=branches), anywhere, unreached)
+    return widened, list(map(Assumption, assumed))
