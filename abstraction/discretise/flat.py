@@ -18,6 +18,8 @@ from abstraction.space.borders import Borders
 from abstraction.space.grid import Grid, half_open
 
 _NO_NOISE = 1e-300  # It stands for a scale of 0, from which it differs by far less than the means are widened.
+_FARTHEST = 1e100  # In units of the scale. An interval beyond it has no end, or no noise.
+_LENGTH_ERROR = 1e-15  # Of a difference and a quotient.
 
 # The tail along each axis that a sparse row leaves to `unknown`: a Gaussian's beyond 7.5 deviations.
 _SPARSE_TAIL = 6.4e-14
@@ -62,7 +64,20 @@ class _WithinScales(AxisLaw):
         lows, highs = lows - blur, highs + blur
         least = self._below(stops - highs).min(axis=0) - self._below(starts - lows).max(axis=0)
         most = self._below(stops - lows).max(axis=0) - self._below(starts - highs).min(axis=0)
-        return (least - self.error).clip(0), np.minimum(most + self.error, 1)
+        # Those take each end at its own mean and scale, so their sum over a row does not shrink with the cells.
+        inner, outer = self._of_moved_intervals(starts, stops, lows, highs)
+        return np.maximum(least - self.error, inner), np.minimum(most + self.error, outer)
+
+    def _of_moved_intervals(self, starts: Floats, stops: Floats, lows: Floats, highs: Floats) -> Bounds:
+        """The masses of the shortest and the longest interval in the law's own units, from any place it may start."""
+        scales = np.array([self.least, self.most]).clip(_NO_NOISE)
+        with np.errstate(over="ignore", invalid="ignore"):
+            ends = np.array([*((lows - starts) / scales), *((highs - starts) / scales), *((stops - starts) / scales)])
+        is_finite = (np.abs(ends) < _FARTHEST).all(axis=0)
+        *means, longest, shortest = np.where(is_finite, ends, 0)
+        lengths = np.array([shortest * (1 - _LENGTH_ERROR), longest * (1 + _LENGTH_ERROR)])
+        least, most = self.law.masses(np.zeros_like(lengths), lengths, np.min(means, axis=0), np.max(means, axis=0))
+        return np.where(is_finite, least[0], 0), np.where(is_finite, most[1], 1)
 
 
 def _within_scales(law: Law, scale: Scale, lows: Floats, highs: Floats) -> Law:
