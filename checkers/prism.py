@@ -2,20 +2,17 @@
 
 import os
 import shutil
-import subprocess
 import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-
-import psutil
 
 from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import InputError, ToolError
 from abstraction.runtime.files import Staging
 from abstraction.runtime.limits import available_memory, require_memory
+from abstraction.runtime.stoppable import run_program
 from checkers.lifting import require_safe_lifting
 from checkers.logic.ltl import MOST_NEXTS
 from checkers.problem import GeneralLtl, Next, Problem, Solution, earned_by_choice, enclose
@@ -83,29 +80,18 @@ def parse_output(output: str, status: int, states: int, expected: int) -> list[F
     return [vector for _, vector in vectors]
 
 
-def _run(command: list[str], folder: str, environment: dict[str, str], timeout: float) -> tuple[str, int]:
-    with psutil.Popen(
-        command,
-        cwd=folder,
-        env=os.environ | environment,
-        text=True,
-        errors="replace",
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-    ) as process:
-        try:
-            return process.communicate(timeout=timeout)[0], process.returncode
-        except subprocess.TimeoutExpired:
-            raise ToolError(f"PRISM gave no answer in {timeout:g} s. Raise the timeout.") from None
-        finally:
-            if process.poll() is None:  # The command is a script, and Java is its child.
-                for running in [*process.children(recursive=True), process]:
-                    with suppress(psutil.NoSuchProcess):
-                        running.kill()
+def vectors_from(
+    arguments: Sequence[str], model: IMDP, folder: Path, expected: int, settings: Settings
+) -> list[Floats]:
+    """The vectors that PRISM prints for a model in that folder. The paths are relative, since a colon breaks one."""
+    if (program := find_prism(settings)) is None:
+        raise InputError(_NOT_FOUND)
+    command = [program, "-javamaxmem", heap_argument(model), *arguments, "-exportvector", "stdout"]
+    environment = heap_environment(model, os.environ.get(_JAVA_OPTIONS, ""))
+    return parse_output(*run_program(command, folder, environment, "PRISM", settings.timeout), model.states, expected)
 
 
-def _vectors(program: str, model: IMDP, problems: Sequence[Problem], epsilon: float, timeout: float) -> list[Floats]:
+def _vectors(model: IMDP, problems: Sequence[Problem], epsilon: float, settings: Settings) -> list[Floats]:
     """The values of each problem, from one start."""
     labels: dict[str, Mask] = {}
     queries = []
@@ -126,11 +112,8 @@ def _vectors(program: str, model: IMDP, problems: Sequence[Problem], epsilon: fl
             labelled = replace(with_own_rewards(model, problems), labels=labels, cut={})
             write(labelled, Path(folder, "model.umb"), staging, lift=True)
             staging.write_text(Path(folder, "model.props"), "".join(queries))
-        # Names are relative, because a colon anywhere in a path breaks -importmodel.
-        command = [program, "-javamaxmem", heap_argument(model), "-importmodel", "model.umb", "model.props"]
-        command += ["-exportvector", "stdout", "-epsilon", f"{epsilon:g}", "-maxiters", "1000000000"]
-        environment = heap_environment(model, os.environ.get(_JAVA_OPTIONS, ""))
-        return parse_output(*_run(command, folder, environment, timeout), model.states, len(problems))
+        arguments = ["-importmodel", "model.umb", "model.props", "-epsilon", f"{epsilon:g}", "-maxiters", "1000000000"]
+        return vectors_from(arguments, model, Path(folder), len(problems), settings)
 
 
 def _is_written_with_nexts(problem: Problem) -> bool:
@@ -141,9 +124,6 @@ def _is_written_with_nexts(problem: Problem) -> bool:
 
 
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
-    program = find_prism(settings)
-    if program is None:
-        raise InputError(_NOT_FOUND)
     require_safe_lifting(model, problems, "PRISM")
     require_memory(BYTES_PER_ENTRY * model.entries, "PRISM", "The bundled checker needs far less.")
     unbounded = [problem for problem in problems if problem.steps is None]
@@ -153,5 +133,5 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
         batches = [(bounded, _EXACTLY), (unbounded, settings.precision / 1000)]
     vectors: dict[Problem, Floats] = {}
     for batch, epsilon in (pair for pair in batches if pair[0]):
-        vectors |= zip(batch, _vectors(program, model, batch, epsilon, settings.timeout), strict=True)
+        vectors |= zip(batch, _vectors(model, batch, epsilon, settings), strict=True)
     return [enclose(model, problem, vectors[problem], settings) for problem in problems]

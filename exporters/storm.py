@@ -14,7 +14,7 @@ from abstraction.runtime.files import Staging
 from abstraction.runtime.limits import require_memory
 from exporters.formats import umb
 
-_BYTES_PER_ENTRY = 125  # An allowance for Storm's matrix, and for the copies that loading and checking make.
+BYTES_PER_ENTRY = 125  # An allowance for Storm's matrix, and for the copies that loading and checking make.
 
 _MARK = "# Written by imdpbridge."
 VALUES_FORMAT = "imdpbridge-storm-values"
@@ -120,7 +120,7 @@ def import_stormpy(purpose: str) -> ModuleType:
 @contextmanager
 def handed_over(model: IMDP, lift: bool) -> Iterator[str]:
     """The name of a file with the model, for Storm to load."""
-    require_memory(_BYTES_PER_ENTRY * model.entries, "Storm", "The bundled solver needs far less.")
+    require_memory(BYTES_PER_ENTRY * model.entries, "Storm", "The bundled solver needs far less.")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.umb")
         with Staging() as staging:

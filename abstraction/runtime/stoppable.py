@@ -1,4 +1,4 @@
-"""Running a library's call in a process of its own, where it can be stopped and its crash is not ours.
+"""Running a program, or a library's call, in a process of its own, where it can be stopped and its crash is not ours.
 
 Libraries on top of multiprocessing will not do: it starts no child within a daemon, which a Dask worker is.
 """
@@ -7,10 +7,11 @@ import ctypes
 import faulthandler
 import os
 import signal
+import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -73,3 +74,28 @@ def run_apart(work: Callable[[], Floats], tool: str, timeout: float) -> Floats:
         raise ToolError(f"{tool} failed: {output}")
     cause = signal.strsignal(-status) if status and status < 0 else f"status {status}"
     raise ToolError(f"{tool} crashed ({cause}). {output}".strip())
+
+
+def run_program(
+    command: Sequence[str], folder: Path, environment: Mapping[str, str], tool: str, timeout: float
+) -> tuple[str, int]:
+    """What a program prints in that folder, and its status. The `environment` is added to ours."""
+    with psutil.Popen(
+        command,
+        cwd=folder,
+        env={**os.environ, **environment},
+        text=True,
+        errors="replace",
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+    ) as process:
+        try:
+            return process.communicate(timeout=timeout)[0], process.returncode
+        except subprocess.TimeoutExpired:
+            raise ToolError(f"{tool} gave no answer in {timeout:g} s. Raise the timeout.") from None
+        finally:
+            if process.poll() is None:  # PRISM's command is a script, and Java is its child.
+                for running in [*process.children(recursive=True), process]:
+                    with suppress(psutil.NoSuchProcess):
+                        running.kill()

@@ -6,10 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.facts import Advice, Obstacle, Refusal, Remedy
+from abstraction.facts import Advice, Refusal, Remedy
 from abstraction.imdp.guarantee import ESTIMATE, Guarantee
 from abstraction.imdp.model import with_rewards
-from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, blaming
 from abstraction.runtime.parallel import Workers
@@ -18,25 +17,16 @@ from checkers.settings import Settings
 from imdpbridge._jobs.answer import answered, with_model_no_surer
 from imdpbridge._jobs.build import partition_of
 from imdpbridge._jobs.continuity import Smoothness
+from imdpbridge._jobs.saved import saved_spec, saved_system, why_no_kernel
 from imdpbridge._jobs.solve import Job, solve
 from imdpbridge._jobs.to_width import at_stated_confidence
 from imdpbridge._records import ResultRecord, joined, parts_of, with_advice
 from imdpbridge._results.files import planned_files, write_result
 from imdpbridge._results.folder import Folder
 from imdpbridge._study.properties import Properties, labelled_by_cell
-from imdpbridge._study.recorded import code_needed, recorded_keys, recorded_system
-from imdpbridge._study.spec import read_keys
+from imdpbridge._study.recorded import recorded_system
 
 _AGAIN = Advice(Remedy.RUN_AGAIN)
-
-
-def _what_is_missing(result: ResultRecord) -> Refusal | None:
-    takes_samples = METHODS[result.method].takes_samples
-    if key := code_needed(result.settings, result.method):
-        return Refusal(Obstacle.NEEDS_CODE, key)
-    if takes_samples and result._samples is None:
-        return Refusal(Obstacle.NO_KERNEL_FILE if METHODS[result.method].has_kernel else Obstacle.NEEDS_FRESH_STEPS)
-    return None
 
 
 def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: Workers) -> ResultRecord:
@@ -80,16 +70,12 @@ def ask(
     timeout: float,
     workers: int | None,
 ) -> ResultRecord:
-    assert result.grid is not None
     texts = [os.fspath(property)] if isinstance(property, str | os.PathLike) else list(property)
     if not texts:
         raise InputError("No property was given.")
+    spec, missing = saved_spec(result, texts).with_abstraction(sharpen=True), why_no_kernel(result)
     with blaming("The saved result"):
-        missing, precision = _what_is_missing(result), result.settings["precision"]
-        keys = recorded_keys(result.settings, result.grid, result.versions["imdpbridge"])
-    spec = read_keys(keys | {"property": texts}, None, Path().absolute()).with_abstraction(sharpen=True, width=None)
-    if search := result.details.get("sample_sizes"):
-        spec = spec.with_abstraction(samples={result.method: search["tried"][-1]["samples"]}, confidence=search["each"])
+        precision, search = result.settings["precision"], result.details.get("sample_sizes")
     job = Job(spec, result.method, "auto", result.seed, Settings(precision, timeout))
     folder = None if out is None else Folder(Path(out), "run", formats)
     if folder:
@@ -98,8 +84,7 @@ def ask(
         if missing:
             record = _on_saved_model(job, result, missing, pool)
         else:
-            samples = result._samples if METHODS[result.method].takes_samples else None
-            record = answered(job, recorded_system(spec, samples, with_model=samples is None), pool)
+            record = answered(job, saved_system(result, spec), pool)
         record = at_stated_confidence(record, search) if search else record
         record = replace(_no_surer_than(result, record), warnings=tuple(warnings))
         if folder:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from abstraction.imdp.guarantee import ESTIMATE, in_words
 from abstraction.imdp.model import IMDP, reward_of, with_rewards
@@ -35,7 +35,7 @@ from exporters.model_files import (
 from exporters.names import FileNames
 from exporters.raw_rows import LIFT, effect_per_step, lifted_entries, reward_for_storm
 from exporters.storm import handed_over, import_stormpy, script_text
-from imdpbridge._study.properties import Properties, read_for_model
+from imdpbridge._study.properties import ModelProperties, Properties, read_for_model
 from imdpbridge._views.text import command_line
 
 _PROPERTY_SUFFIXES = {"prism": ".props", "storm": ".storm.props"}
@@ -163,33 +163,18 @@ def _tell_guarantee(model: IMDP) -> None:
         tell(f"Guarantee on the real system: {in_words(model._guarantee)}.")
 
 
-def export(
-    model: IMDP | PathLike,
-    path: PathLike,
-    property: Properties | None = None,
-    *,
-    constants: Mapping[str, bool | float | str] | None = None,
-    force: bool = False,
-) -> list[str]:
-    """Write a model for PRISM or Storm, with its grid file and its properties beside it. They state its guarantee.
+class Export(NamedTuple):
+    """The `model` as it was written, its properties for each tool, and whether its lower bounds of 0 `are_lifted`."""
 
-    Args:
-        model: An `IMDP`, or a model file.
-        path: The file. Its suffix names the format: `.prism`, `.tra`, `.drn` or `.umb`.
-        property: A formula, a list of formulas, or a `.props` file. By default, the study's.
-        constants: Values for the constants that a program or the properties leave open, by name.
-        force: Replace files that imdpbridge did not write, or that have been changed since.
+    model: IMDP
+    translations: dict[str, dialects.Translation]
+    commands: list[str]
+    are_lifted: bool
 
-    Returns:
-        The commands that check it, quoted for the shell in use. The last for Storm runs a stormpy script.
-    """
-    path = Path(path)
+
+def write_export(given: ModelProperties, path: Path, force: bool) -> Export:
     chosen, outputs = format_of(path), outputs_for(path, force)
-    if not isinstance(model, IMDP) and path.exists() and Path(model).exists() and path.samefile(model):
-        raise InputError(f"{path} is the model itself. Export to another name, so that it stays exact.")
-    outputs.require_free(planned_files(path))
     property_files = {tool: _beside(path, _PROPERTY_SUFFIXES[tool], outputs) for tool in chosen.targets}
-    given = read_for_model(model, property, constants)
     loaded = given.model
     if any(query.reward == TIME for formula in given.properties for query in formula.queries):
         loaded = with_rewards(loaded, {**loaded._rewards, TIME: reward_of(loaded, TIME)})
@@ -223,6 +208,35 @@ def export(
                 if translated.left_out:
                     warn(f"{formula.text} is left out of the properties for {tool}: {translated.left_out}")
         write_model(loaded, path, staging, lift)
+    return Export(loaded, translations, commands, lift)
+
+
+def export(
+    model: IMDP | PathLike,
+    path: PathLike,
+    property: Properties | None = None,
+    *,
+    constants: Mapping[str, bool | float | str] | None = None,
+    force: bool = False,
+) -> list[str]:
+    """Write a model for PRISM or Storm, with its grid file and its properties beside it. They state its guarantee.
+
+    Args:
+        model: An `IMDP`, or a model file.
+        path: The file. Its suffix names the format: `.prism`, `.tra`, `.drn` or `.umb`.
+        property: A formula, a list of formulas, or a `.props` file. By default, the study's.
+        constants: Values for the constants that a program or the properties leave open, by name.
+        force: Replace files that imdpbridge did not write, or that have been changed since.
+
+    Returns:
+        The commands that check it, quoted for the shell in use. The last for Storm runs a stormpy script.
+    """
+    path = Path(path)
+    chosen, outputs = format_of(path), outputs_for(path, force)
+    if not isinstance(model, IMDP) and path.exists() and Path(model).exists() and path.samefile(model):
+        raise InputError(f"{path} is the model itself. Export to another name, so that it stays exact.")
+    outputs.require_free(planned_files(path))
+    loaded, _, commands, lift = write_export(read_for_model(model, property, constants), path, force)
     _tell_guarantee(loaded)
     if chosen.keeps_initial and not loaded.initial.any():
         warn("The model has no initial state, and PRISM and Storm need one.")
