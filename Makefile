@@ -7,6 +7,9 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist 
 
 demo: .venv/product
 	$(BIN)/imdpbridge run models/car-parking --method npe --out results/car-parking
+	@if $(BIN)/python -c 'import stormpy' 2>/dev/null; then set -x; \
+		$(BIN)/imdpbridge confirm results/car-parking --checker storm --out results/car-parking/confirmed; \
+	else echo "stormpy is not installed, so Storm has not confirmed these bounds."; fi
 
 test: .venv/dev
 	$(PYTEST) -m "not slow"

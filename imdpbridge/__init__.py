@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from imdpbridge._jobs.build import build
     from imdpbridge._jobs.check import check
     from imdpbridge._jobs.compare import Comparison, compare
+    from imdpbridge._jobs.confirm import Confirmation
     from imdpbridge._jobs.export import export, load_model, save_model, to_stormpy
     from imdpbridge._jobs.lipschitz import lipschitz
     from imdpbridge._jobs.map import map_values
@@ -37,6 +38,7 @@ __all__ = [
     "Bounds",
     "Comparison",
     "ConditionalDensity",
+    "Confirmation",
     "Grid",
     "InputError",
     "LipschitzResult",
@@ -75,6 +77,7 @@ _HOMES = {
     "imdpbridge._jobs.check": ["check"],
     "imdpbridge._results.bounds": ["Bounds", "MappedValues"],
     "imdpbridge._jobs.compare": ["Comparison", "compare"],
+    "imdpbridge._jobs.confirm": ["Confirmation"],
     "imdpbridge._study.examples": ["example", "examples"],
     "imdpbridge._jobs.export": ["export", "load_model", "save_model", "to_stormpy"],
     "imdpbridge._jobs.lipschitz": ["lipschitz"],

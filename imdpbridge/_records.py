@@ -210,6 +210,17 @@ class ComparisonRecord:
     warnings: tuple[str, ...]
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ConfirmationRecord:
+    checker: str
+    entries: int
+    form: str
+    closed_loop: bool
+    agrees: bool
+    properties: list[JsonObject]
+    left: list[dict[str, str]]
+
+
 @dataclass(frozen=True, eq=False)
 class MappedRecord:
     columns: dict[str, Column]

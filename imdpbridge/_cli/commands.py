@@ -26,6 +26,7 @@ from imdpbridge._cli.options import (
     Output,
     Precision,
     Prism,
+    ResultPath,
     Seed,
     StudyPath,
     Timeout,
@@ -48,7 +49,9 @@ app = typer.Typer(
 
 
 def _show(
-    result: "imdpbridge.Bounds | imdpbridge.Comparison | imdpbridge.LipschitzResult", as_json: bool, *notes: str
+    result: "imdpbridge.Bounds | imdpbridge.Comparison | imdpbridge.Confirmation | imdpbridge.LipschitzResult",
+    as_json: bool,
+    *notes: str,
 ) -> None:
     print(json.dumps(result.to_dict(), allow_nan=False) if as_json else "\n".join([repr(result), *notes]))
 
@@ -131,7 +134,7 @@ def run(
 
 @app.command()
 def ask(
-    result: Annotated[Path, Argument(metavar="RESULT", help="A folder that run or ask wrote.")],
+    result: ResultPath,
     properties: Annotated[list[str], Argument(metavar="PROPERTY...", help="Formulas, or .props files.")],
     out: Out = None,
     as_json: Json = False,
@@ -145,6 +148,33 @@ def ask(
         saved = imdpbridge.Result.load(result)
         answer = saved.ask(properties, out=out, formats=formats or (), timeout=timeout, workers=workers)
     _show_result(answer, as_json, verbose, *_wrote(out))
+
+
+@app.command()
+def confirm(
+    result: ResultPath,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the model, its properties and a README.")],
+    checker: Annotated[str, Option(metavar="C", help="auto, storm or prism.")] = "auto",
+    entries: Annotated[float | None, Option(metavar="N", help="The most that the model may have.")] = None,
+    closed_loop: Annotated[bool, Option("--closed-loop", help="Check the chain under the result's strategy.")] = False,
+    as_json: Json = False,
+    timeout: Timeout = Settings.timeout,
+    prism: Prism = None,
+    workers: Cores = None,
+) -> None:
+    """Have Storm or PRISM bound a saved result's properties. Status 1 if their bounds and ours do not meet."""
+    with working():
+        confirmation = imdpbridge.Result.load(result).confirm(
+            out=out,
+            checker=checker,
+            entries=entries,
+            closed_loop=closed_loop,
+            timeout=timeout,
+            prism=prism,
+            workers=workers,
+        )
+    _show(confirmation, as_json, f"The model is in {out}: read README.md")
+    raise typer.Exit(0 if confirmation.agrees else 1)
 
 
 @app.command()

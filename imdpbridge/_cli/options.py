@@ -26,6 +26,7 @@ def _either(names: Iterable[str]) -> str:
 
 
 StudyPath = Annotated[Path, Argument(metavar="STUDY", help="A study file, or a folder with study.toml.")]
+ResultPath = Annotated[Path, Argument(metavar="RESULT", help="A folder that run or ask wrote.")]
 ModelPath = Annotated[Path, Argument(metavar="MODEL", help=f"A {_either(FORMATS)} file.")]
 Output = Annotated[Path, Option("-o", "--output", metavar="FILE", help="The suffix names the format.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")]

@@ -20,6 +20,7 @@ from checkers.settings import Settings
 from imdpbridge._jobs.answer import answered
 from imdpbridge._jobs.ask import ask
 from imdpbridge._jobs.build import choose_method, on_examined
+from imdpbridge._jobs.confirm import Confirmation, confirm
 from imdpbridge._jobs.solve import Job
 from imdpbridge._records import ResultRecord
 from imdpbridge._results.bounds import Bounds
@@ -111,6 +112,32 @@ class Result(Bounds, ResultRecord):
             workers: How many cores to use. By default, all.
         """
         return as_result(ask(self, property, out, formats, timeout, workers))
+
+    def confirm(
+        self,
+        *,
+        out: PathLike | None = None,
+        checker: str = "auto",
+        entries: float | None = None,
+        closed_loop: bool = False,
+        timeout: float = Settings.timeout,
+        prism: PathLike | None = None,
+        workers: int | None = None,
+    ) -> Confirmation:
+        """Have Storm or PRISM check a staged model of the same kernel, and compare their bounds with these.
+
+        It never runs the study's code. Where the kernel would need that, or fresh runs, the tool gets `model`.
+
+        Args:
+            out: A folder for the model, its properties, a stormpy script and a README. They need no imdpbridge.
+            checker: "storm" or "prism". "auto" is the first of them that is installed.
+            entries: The most that the model may have. By default 10 million for Storm, and 4 million for PRISM.
+            closed_loop: Check the chain under the strategy, for the first property that has one.
+            timeout: Seconds allowed for the tool.
+            prism: The PRISM program, if it is not on PATH.
+            workers: How many cores to use. By default, all.
+        """
+        return confirm(self, out, checker, entries, closed_loop, Settings(timeout=timeout, prism=prism), workers)
 
     def to_dict(self) -> JsonObject:
         """What `run --json` prints, and `result.json` holds."""
