@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from abstraction.imdp.automaton import Automaton, Tracker
+from abstraction.imdp.controllers.files import write_controller
+from abstraction.imdp.controllers.lookup import LookupTable
 from abstraction.imdp.geometry import (
     describe_geometry,
     describe_inputs,
@@ -181,6 +183,16 @@ class Strategy:
         with strategy_outputs(Path(path), force).writing() as staging:
             staging.write_text(Path(path), json.dumps(stored_form(self)) + "\n")
 
+    def export(self, path: PathLike, *, name: str | None = None, force: bool = False) -> None:
+        """Write it as a controller for other programs.
+
+        Args:
+            path: The file: `.c` for one C99 file, or `.csv` for dtControl's table, with `NAME_config.json` beside it.
+            name: The prefix of the names in C. By default, "imdpbridge".
+            force: Replace files that imdpbridge did not write, or that have been changed since.
+        """
+        write_controller(_lookup_table(self), Path(path), name, force)
+
     @classmethod
     def load(cls, path: PathLike) -> "Strategy":
         """Read a stored strategy.
@@ -209,6 +221,28 @@ class Strategy:
                 _inputs=parse_inputs(content, names),
                 _tracker=Tracker.parsed(content["memory"], grid, choices.shape) if "memory" in content else None,
             )
+
+
+def _lookup_table(strategy: Strategy) -> LookupTable:
+    if (grid := strategy.grid) is None:
+        raise InputError("This strategy has no grid, so it is no controller for points. Its JSON goes by state.")
+    if not len(strategy.choices):
+        raise InputError("This strategy covers no step, so there is no action to export.")
+    names, numbers = numbered_actions(strategy)
+    numbers = numbers[:, : grid.size]
+    # As a rule only the states after the cells have the action with no name.
+    kept = np.union1d(np.flatnonzero([bool(name) for name in names]), numbers)
+    if strategy._inputs and not all(names[at] for at in kept):
+        raise InputError("This strategy has a cell with no inputs.")
+    return LookupTable(
+        grid=grid,
+        wraps=np.isin(np.arange(len(grid.axes)), strategy._wraps),
+        steps=strategy.steps,
+        tracker=strategy._tracker,
+        actions=np.searchsorted(kept, numbers),
+        names=tuple(names[at] for at in kept),
+        inputs=strategy._inputs,
+    )
 
 
 def strategy_outputs(path: Path, force: bool) -> Outputs:

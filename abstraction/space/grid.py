@@ -53,8 +53,13 @@ class DiscreteAxis:
     def nearest(self, numbers: Floats) -> Floats:
         return np.take(self.values, self.positions(numbers))
 
+    @property
+    def tolerance(self) -> float:
+        """How far a number may be from the value that it stands for."""
+        return float(_DISCRETE_VALUE_TOLERANCE * np.diff(self.edges).min())
+
     def has(self, numbers: Floats) -> Mask:
-        return np.abs(numbers - self.nearest(numbers)) <= _DISCRETE_VALUE_TOLERANCE * np.diff(self.edges).min()
+        return np.abs(numbers - self.nearest(numbers)) <= self.tolerance
 
     def within(self, edges: Floats) -> Bounds:
         """The first and the last value in each half-open interval between the edges."""

@@ -265,16 +265,32 @@ def lipschitz(
 
 @app.command()
 def export(
-    model: ModelPath,
+    model: Annotated[Path, Argument(metavar="MODEL", help="A model file, or the .json file of a strategy.")],
     output: Output,
     properties: Annotated[
         list[str] | None, Option("--property", metavar="P", help="A formula or .props file. Default: the study's.")
     ] = None,
     constants: Constants = None,
+    name: Annotated[
+        str | None, Option("--name", metavar="PREFIX", help="For the names in a .c file. Default: imdpbridge.")
+    ] = None,
     force: Force = False,
 ) -> None:
-    """Write a model for PRISM or Storm. It prints the commands that check it."""
+    """Write a model for PRISM or Storm, or a strategy as .c or .csv. It prints the commands that check a model."""
+    if model.suffix.lower() == ".json":
+        with working():
+            if properties or constants:
+                raise imdpbridge.InputError("--property and --const are for a model, and not for a strategy.")
+            imdpbridge.Strategy.load(model).export(output, name=name, force=force)
+        print(f"Wrote {output}")
+        return
     with working():
+        from abstraction.imdp.controllers.files import SUFFIXES
+
+        if name is not None or output.suffix.lower() in SUFFIXES:
+            raise imdpbridge.InputError(
+                f".c, .csv and --name are for a strategy, such as RESULT/strategy.json, and {model} is no .json file."
+            )
         commands = imdpbridge.export(model, output, properties or None, constants=constants_of(constants), force=force)
     print(f"Wrote {output}. Check it with:", *(f"  {command}" for command in commands), sep="\n")
 
