@@ -27,6 +27,8 @@ def run_lines(text, command, folder):
     for line in text.splitlines():
         program, *arguments = shlex.split(line, comments=True)
         if program == "imdpbridge":
+            if arguments[0] == "confirm" and not has_stormpy():
+                return
             command(*arguments)
         elif program == "prism":
             if PRISM is None:

@@ -124,6 +124,13 @@ def entry_of_staged(model):
     return f"`{model.guarantee}`"
 
 
+def entry_of_confirmed(row):
+    pytest.importorskip("stormpy")
+    confirmation = run(row).confirm(entries=50_000, workers=1)
+    assert confirmation.agrees
+    return f"`{confirmation.guarantee}`" + ("" if confirmation.form == "staged" else ", not staged")
+
+
 COLUMNS = {
     "PCTL": lambda row: entry_of(run(row)),
     "LTL": lambda row: entry_of(run(row, "P=? [ X (x1>=0 & (X x1<0)) ]")),
@@ -132,6 +139,7 @@ COLUMNS = {
     "Many axes": lambda row: entry_of(run(row, space=Space(axes=5))),
     "Staged model": lambda row: entry_of_staged(run(row, form="staged").model),
     "`ask`": lambda row: entry_of(run(row).ask("P=? [ X x1>=0 ]", workers=1)),
+    "`confirm`": entry_of_confirmed,
 }
 
 
