@@ -4,15 +4,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NotRequired, Self, TypedDict, TypeVar, cast
 
+import numpy as np
+
 from abstraction.facts import Advice, Sharpening
 from abstraction.imdp.guarantee import Guarantee
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.strategy import Strategy
 from abstraction.kernel.sampled import Additive
 from abstraction.logs.log import Log
-from abstraction.runtime.arrays import Column, Floats, Texts
+from abstraction.runtime.arrays import Column, Floats, Mask, Texts
 from abstraction.runtime.files import JsonObject
 from abstraction.space.dependence import Dependence
+from abstraction.space.edges import WRAP, Edges
 from abstraction.space.enclosure import Enclosure
 from abstraction.space.grid import Grid
 from abstraction.space.regions import Regions
@@ -124,6 +127,7 @@ class ResultRecord(BoundsRecord):
     _enclosure: Enclosure | None = None
     _samples: Samples | None = None
     _paths: tuple[Floats, ...] = ()
+    _wraps: tuple[int, ...] = ()
     _advice: tuple[Advice, ...] = ()  # The sentences of `width["advice"]`, while the run lasts.
 
     def __post_init__(self) -> None:
@@ -161,6 +165,18 @@ def joined(parts: Iterable[Record]) -> Record:
     """The inverse of `parts_of`."""
     first, *rest = parts
     return replace(first, further=tuple(rest))
+
+
+def with_edges_of(result: ResultRecord, edges: Edges) -> ResultRecord:
+    """The result, with a note in each part of the axes that wrap."""
+    return joined(replace(part, _wraps=tuple(np.flatnonzero(edges.that(WRAP)).tolist())) for part in parts_of(result))
+
+
+def wraps_of(result: ResultRecord) -> Mask:
+    """Whether each axis wraps. A result of an earlier release has no note of that, but for its study and samples."""
+    stated = [axis.get("edge") if isinstance(axis, dict) else None for axis in result.settings["state"].values()]
+    kinds = result._samples.kinds if result._samples else stated
+    return np.array([kind == WRAP or at in result._wraps for at, kind in enumerate(kinds)])
 
 
 def columns_of(bounds: BoundsRecord) -> dict[str, Column]:

@@ -17,7 +17,8 @@ from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.evidence.simulator_audit import audited
 from imdpbridge._jobs.solve import Job, solve
 from imdpbridge._jobs.to_width import draws_to_width, solved_to_width, warn_if_wider
-from imdpbridge._records import ResultRecord, joined, parts_of, with_advice
+from imdpbridge._records import ResultRecord, joined, parts_of, with_advice, with_edges_of
+from imdpbridge._study.geometry import wrapped_starts
 
 Record = TypeVar("Record", bound=ResultRecord)
 
@@ -30,6 +31,11 @@ def with_model_no_surer(result: Record) -> Record:
     cause = "the run that made the model withdrew its guarantee, with a warning that says why"
     model = guarantee_withdrawn(result.model, cause)
     return joined(replace(part, model=model) for part in parts)
+
+
+def with_starts_wrapped(job: Job, system: System) -> Job:
+    """The job with its starts wrapped by the system's edges, which only samples may have shown."""
+    return replace(job, spec=replace(job.spec, starts=wrapped_starts(job.spec.starts, system.edges)))
 
 
 def _with_other_method(job: Job, system: System, record: ResultRecord) -> ResultRecord:
@@ -49,6 +55,7 @@ def _with_more_samples(job: Job, system: System, record: ResultRecord) -> Result
 
 def answered(job: Job, system: System, workers: Workers, tested: Collection[int] | None = None) -> ResultRecord:
     """The result, tested on the log or by simulation. The latter takes all properties, or those `tested`."""
+    job = with_starts_wrapped(job, system)
     if METHODS[job.method].source_in(system) == "log":
         from imdpbridge._jobs.on_log import solved_on_log
 
@@ -58,4 +65,4 @@ def answered(job: Job, system: System, workers: Workers, tested: Collection[int]
     solved = solved._replace(record=simulated(job, system, solved, tested))
     record = _with_more_samples(job, system, audited(job, system, solved, tested))
     warn_if_wider(job, record)
-    return with_model_no_surer(_with_other_method(job, system, record))
+    return with_model_no_surer(with_edges_of(_with_other_method(job, system, record), system.edges))

@@ -13,14 +13,15 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import PathLike, blaming
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings, warn
+from abstraction.space.edges import WRAP
 from checkers.settings import Settings
-from imdpbridge._jobs.answer import answered, with_model_no_surer
+from imdpbridge._jobs.answer import answered, with_model_no_surer, with_starts_wrapped
 from imdpbridge._jobs.build import partition_of
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.saved import saved_spec, saved_system, why_no_kernel
 from imdpbridge._jobs.solve import Job, solve
 from imdpbridge._jobs.to_width import at_stated_confidence
-from imdpbridge._records import ResultRecord, joined, parts_of, with_advice
+from imdpbridge._records import ResultRecord, joined, parts_of, with_advice, with_edges_of, wraps_of
 from imdpbridge._results.files import planned_files, write_result
 from imdpbridge._results.folder import Folder
 from imdpbridge._study.properties import Properties, labelled_by_cell
@@ -36,7 +37,8 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: W
         raise InputError(f"This result cannot answer another property, since {missing}. {_AGAIN}")
     warn(f"The bounds are those of the saved interval MDP, and are not sharpened, since {missing}. {_AGAIN}")
     spec, system = replace(job.spec, grid=result.grid), recorded_system(job.spec, None, with_model=False)
-    system = replace(system, actions=tuple(action or None for action in result.model.actions_of(0)))
+    kinds = tuple(WRAP if wraps else kind for wraps, kind in zip(wraps_of(result), system.edges.kinds, strict=True))
+    system = replace(system, actions=tuple(action or None for action in result.model.actions_of(0)), kinds=kinds)
     partition = replace(partition_of(spec, system, Smoothness(spec, system, job.seed, workers)), grid=result.grid)
     atoms = {name: atom for formula in spec.properties for name, atom in formula.atoms}
     model = labelled_by_cell(result.model, result.grid, atoms)
@@ -49,7 +51,8 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: W
         details={key: value for key, value in result.details.items() if key not in ("staged", "simulation")},
         source=missing,
     )
-    parts = parts_of(solve(job, system, workers, abstraction).record)
+    record = solve(with_starts_wrapped(job, system), system, workers, abstraction).record
+    parts = parts_of(with_edges_of(record, system.edges))
     return joined(with_advice(part, _AGAIN) for part in parts)
 
 

@@ -14,7 +14,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings
-from abstraction.space.edges import WRAP
+from abstraction.space.edges import with_tops_wrapped
 from abstraction.space.grid import points_on
 from checkers.settings import Settings
 from imdpbridge._jobs.answer import answered
@@ -22,7 +22,7 @@ from imdpbridge._jobs.ask import ask
 from imdpbridge._jobs.build import choose_method, on_examined
 from imdpbridge._jobs.confirm import Confirmation, confirm
 from imdpbridge._jobs.solve import Job
-from imdpbridge._records import ResultRecord
+from imdpbridge._records import ResultRecord, wraps_of
 from imdpbridge._results.bounds import Bounds
 from imdpbridge._results.crossing import checked_at
 from imdpbridge._results.files import planned_files, read_result, result_json, write_result
@@ -86,9 +86,7 @@ class Result(Bounds, ResultRecord):
         beyond = self.grid.locate(rows) == self.grid.size
         if beyond.any():
             raise InputError(f"The point {rows[np.argmax(beyond)].tolist()} is outside the domain.")
-        wraps = [isinstance(axis, dict) and axis.get("edge") == WRAP for axis in self.settings["state"].values()]
-        low, high = self.grid.domain.T
-        return checked_at(self, np.where((rows == high) & wraps, low, rows))
+        return checked_at(self, with_tops_wrapped(rows, self.grid.domain, wraps_of(self)))
 
     def ask(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 from abstraction.imdp.geometry import describe_geometry, has_modes, parse_geometry
 from abstraction.imdp.guarantee import GUARANTEES
 from abstraction.imdp.model import IMDP
-from abstraction.imdp.strategy import Strategy, numbered_actions, stored_form
+from abstraction.imdp.strategy import Strategy, numbered_actions, stored_form, with_wraps
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, blaming, finite_json, read_stored
@@ -29,6 +29,7 @@ from imdpbridge._records import (
     parts_of,
     paths_of,
     with_paths,
+    wraps_of,
 )
 from imdpbridge._results.arrays import KERNEL_FILE, read_kernel, read_points, write_kernel, write_points
 from imdpbridge._results.crossing import no_surer_than_its_ends
@@ -103,6 +104,7 @@ def result_json(result: ResultRecord, study_text: str | None) -> JsonObject:
     version = VERSION if is_newest or has_modes(result.grid) else 1 if result.model and result.model.stages == 1 else 2
     content = {"format": FORMAT, "version": version} | _checking(result)
     content |= {key: getattr(result, key) for key in _RUN_FIELDS}
+    content |= {"wraps": list(result._wraps)} if result._wraps else {}
     return content | describe_geometry(result.grid, result.regions) | {"study": study_text} | _answers(result)
 
 
@@ -194,5 +196,6 @@ def read_result(path: Path) -> tuple[ResultRecord, str | None]:
                 part = replace(part, _enclosure=read_points(points, part.grid))
             elif _is_sharpened(part):
                 warn(f"{points} is missing, so the bounds at a point are those of its cell.")
-            parts.append(replace(no_surer_than_its_ends(part), _samples=samples))
+            part = replace(no_surer_than_its_ends(part), _samples=samples, _wraps=tuple(content.get("wraps", ())))
+            parts.append(replace(part, strategy=part.strategy and with_wraps(part.strategy, wraps_of(part))))
         return replace(joined(parts), warnings=tuple(content["warnings"])), content["study"]

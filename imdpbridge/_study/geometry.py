@@ -12,7 +12,7 @@ from abstraction.logs.log import Past
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_CELLS, require_at_most
-from abstraction.space.edges import WRAP
+from abstraction.space.edges import WRAP, Edges
 from abstraction.space.grid import Grid, even_edges, grid_of
 from abstraction.space.regions import Regions
 from imdpbridge._study.schema import PastTable, StudyTable
@@ -68,9 +68,16 @@ def starts(table: StudyTable) -> dict[str, Floats]:
                 raise InputError(f"starts.{name}.{axis} is missing. Give every axis a value or a range.")
             if low < first or high > last:
                 raise InputError(f"starts.{name}.{axis} goes beyond the range of that axis, [{first:g}, {last:g}].")
-            if low == last and table.state[axis].edge == WRAP:
-                boxes[name][list(table.state).index(axis)] = first
-    return boxes
+    return wrapped_starts(boxes, Edges(domain, tuple(axis.edge for axis in table.state.values())))
+
+
+def wrapped_starts(boxes: Mapping[str, Floats], edges: Edges) -> dict[str, Floats]:
+    """The starts, with each one that lies on the high end of an axis that wraps moved to the low end."""
+    low, high = edges.domain.T
+    return {
+        name: np.where((edges.that(WRAP) & (start[:, 0] == high))[:, None], low[:, None], start)
+        for name, start in boxes.items()
+    }
 
 
 def _by_width(low: float, high: float, width: float) -> Floats:
