@@ -33,7 +33,7 @@ def direct(x, y, points, bandwidths):
 def example_one(count=60_000):
     study = imdpbridge.Study.load(imdpbridge.example("lipschitz-1"))
     system = spec_of(study).system()
-    factor = plan(system, spec_of(study).lipschitz_options(), 0)[0].factor
+    factor = plan(system, spec_of(study).lipschitz_options(), 0)[0]
     bandwidths = factor.bound.bandwidths(count)
     box = system.domain + PADDING * bandwidths[0] * np.array([-1, 1])
     samples = np.hstack(system.simulator(0).draw(box, count, np.random.default_rng(0)))

@@ -29,16 +29,6 @@ _MOST_SECTION_SAMPLES = 30_000  # The exact estimate costs samples times points,
 _SECTION_POINTS = 36
 
 
-@dataclass(frozen=True)
-class _FactorPlan:
-    """A factor that is ready to be estimated. `flaw` says why it has no density, if the pilot shows that."""
-
-    action: int
-    factor: Factor
-    fitted_peak: float
-    flaw: str | None
-
-
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
     """An estimate of the Lipschitz constants, with its range from `low` to `high`. Each has shape (actions, axes)."""
@@ -46,22 +36,20 @@ class Estimate:
     estimate: Floats
     low: Floats
     high: Floats
-    parts: list[tuple[_FactorPlan, FactorResult]]
+    parts: list[FactorResult]
     assumptions: list[Assumption]
-    is_doubtful: bool
+    doubts: list[str]
 
     def local(self, grid: Grid, by_pair: bool) -> list[Floats] | None:
         """Each action's bounds by pair of cells or by cell. None unless one mesh covers each density."""
-        maps = [result.slope_map for plan, result in self.parts if len(plan.factor.outputs) == len(grid.axes)]
+        maps = [result.slope_map for result in self.parts if len(result.factor.outputs) == len(grid.axes)]
         if len(maps) != len(self.high) or None in maps or not np.isfinite(self.high).all():
             return None
         return [slopes.by_pair(grid) if by_pair else slopes.by_cell(grid) for slopes in maps if slopes]
 
     def constants(self, grid: Grid | None) -> Constants:
         local = self.local(grid, by_pair=grid.size**2 * self.high.size <= _MOST_PAIRS) if grid else None
-        return Constants(
-            self.high, Guarantee.given(ESTIMATE if self.is_doubtful else ASYMPTOTIC, self.assumptions), local
-        )
+        return Constants(self.high, Guarantee.given(ESTIMATE if self.doubts else ASYMPTOTIC, self.assumptions), local)
 
 
 def _edges(system: System, options: Options) -> str:
@@ -113,7 +101,7 @@ def _flaws(
     return flaws
 
 
-def plan(system: System, options: Options, seed: int) -> list[_FactorPlan]:
+def plan(system: System, options: Options, seed: int) -> list[Factor]:
     """The factors of each action's density, with their error bounds from a pilot sample."""
     every, edges, plans = list(range(len(system.axes))), _edges(system, options), []
     structure = [(list(needs), [axis]) for axis, needs in (options.depends_on or {}).items()] or [(every, every)]
@@ -129,43 +117,43 @@ def plan(system: System, options: Options, seed: int) -> list[_FactorPlan]:
             widths = np.minimum(spans, np.sqrt(12) * states.std(axis=0))
         for number, (inputs, outputs) in enumerate(structure):
             fitted = fit_pilot(states[:, inputs], following[:, outputs], spans[inputs])
-            flaw = next((flaws[axis] for axis in outputs if axis in flaws), None)
             smoothness = replace(fitted, peak=options.density_bound or fitted.peak)
             if (third := options.third_derivative_bound) is not None:
                 smoothness = replace(smoothness, third=np.full_like(fitted.third, third), third_is_fitted=False)
             scale = None if options.bandwidth_scale is None else options.bandwidth_scale[inputs + outputs]
             floor = ROUNDING_BANDWIDTH * rounding[inputs + outputs]
-            bound = ErrorBound(
-                smoothness=smoothness, widths=widths[inputs], edges=edges, given_scale=scale, floor=floor
+            plans.append(
+                Factor(
+                    action=action,
+                    number=number,
+                    inputs=inputs,
+                    outputs=outputs,
+                    states=options.states,
+                    next_states=options.next_states,
+                    bound=ErrorBound(smoothness, widths[inputs], edges, scale, floor),
+                    fitted_peak=fitted.peak,
+                    flaw=next((flaws[axis] for axis in outputs if axis in flaws), None),
+                )
             )
-            factor = Factor(
-                inputs=inputs,
-                outputs=outputs,
-                states=options.states,
-                next_states=options.next_states,
-                bound=bound,
-                key=(action, number),
-            )
-            plans.append(_FactorPlan(action, factor, fitted.peak, flaw))
     return plans
 
 
-def _run(system: System, planned: _FactorPlan, options: Options, seed: int, workers: Workers) -> FactorResult:
+def _run(system: System, factor: Factor, options: Options, seed: int, workers: Workers) -> FactorResult:
     if system.sampled_log is not None:
-        data = system.sampled_log.near(system.domain, planned.action)
-        return factors.from_samples(planned.factor, data.states, data.following, seed)
+        data = system.sampled_log.near(system.domain, factor.action)
+        return factors.from_samples(factor, data.states, data.following, seed)
     try:
-        simulator = system.simulator(planned.action)
-        return factors.from_simulator(planned.factor, simulator, options.samples, options.repeats, seed, workers)
+        simulator = system.simulator(factor.action)
+        return factors.from_simulator(factor, simulator, options.samples, options.repeats, seed, workers)
     except SimulatorFailed as error:
-        if planned.factor.bound.edges != "pad":
+        if factor.bound.edges != "pad":
             raise
         raise InputError(
             f'{error} States just beyond the domain are sampled too. To stay inside, set lipschitz.edges = "correct".'
         ) from error
 
 
-def _assumptions(options: Options, parts: list[tuple[_FactorPlan, FactorResult]]) -> list[Assumption]:
+def _assumptions(options: Options, parts: list[FactorResult]) -> list[Assumption]:
     given = {"the density": options.density_bound, "its third derivatives": options.third_derivative_bound}
     assumptions = [Assumption(Assumes.ESTIMATED_LIPSCHITZ)]
     assumptions += [
@@ -176,58 +164,56 @@ def _assumptions(options: Options, parts: list[tuple[_FactorPlan, FactorResult]]
     ]
     if options.depends_on:
         assumptions.append(Assumption(Assumes.DECLARED_DEPENDENCE))
-    if any(result.slope_map is None for _, result in parts):
+    if any(result.slope_map is None for result in parts):
         assumptions.append(Assumption(Assumes.STEEPEST_POINT))
-    share = min(result.maximum.supported_share for _, result in parts)
+    share = min(result.maximum.supported_share for result in parts)
     if share < 1:
         assumptions.append(Assumption(Assumes.EXTRAPOLATED_CONSTANT, share))
     return assumptions
 
 
-def _doubts(system: System, parts: list[tuple[_FactorPlan, FactorResult]]) -> list[str]:
+def _doubts(system: System, parts: list[FactorResult]) -> list[str]:
     doubts = []
-    for planned, result in parts:
-        action = system.actions[planned.action]
+    for result in parts:
+        factor, action = result.factor, system.actions[result.factor.action]
         missing = "no Lipschitz density" + ("" if action is None else f" for action {action!r}")
-        if planned.flaw:
-            doubts.append(f"There is {missing}: {planned.flaw}.")
+        if factor.flaw:
+            doubts.append(f"There is {missing}: {factor.flaw}.")
         elif result.keeps_growing:
             doubts.append(f"There may be {missing}: the estimate keeps growing as the bandwidth shrinks.")
-        if planned.factor.bound.edges == "printed":
+        if factor.bound.edges == "printed":
             doubts.append("Algorithm 1 as printed flattens the slope near the edges, so its range can miss the truth.")
     return list(dict.fromkeys(doubts))
 
 
-def _estimate(
-    system: System, plans: list[_FactorPlan], options: Options, seed: int, workers: Workers, quiet: bool = False
-) -> Estimate:
+def _estimate(system: System, plans: list[Factor], options: Options, seed: int, workers: Workers) -> Estimate:
     """The estimate for the plans. With factors, L_j <= sum_i L_ij * prod over k != i of max t_k, with no lower end."""
-    parts = [(planned, _run(system, planned, options, seed, workers)) for planned in plans]
+    parts = [_run(system, factor, options, seed, workers) for factor in plans]
     value, low, high = np.zeros((3, len(system.actions), len(system.axes)))
-    for planned, result in parts:
-        others = [other for other in plans if other.action == planned.action and other is not planned]
-        at, maximum = (planned.action, planned.factor.inputs), result.maximum
+    for factor, result in zip(plans, parts, strict=True):
+        others = [other for other in plans if other.action == factor.action and other is not factor]
+        at, maximum = (factor.action, factor.inputs), result.maximum
         value[at] += maximum.estimate * np.prod([other.fitted_peak for other in others])
         low[at] += 0 if others else maximum.low
-        high[at] += np.inf if planned.flaw else maximum.high * np.prod([o.factor.bound.smoothness.peak for o in others])
-    doubts = _doubts(system, parts)
-    for doubt in () if quiet else doubts:
-        warn(doubt)
-    assumptions = _assumptions(options, parts)
-    return Estimate(estimate=value, low=low, high=high, parts=parts, assumptions=assumptions, is_doubtful=bool(doubts))
+        high[at] += np.inf if factor.flaw else maximum.high * np.prod([o.bound.smoothness.peak for o in others])
+    assumptions, doubts = _assumptions(options, parts), _doubts(system, parts)
+    return Estimate(estimate=value, low=low, high=high, parts=parts, assumptions=assumptions, doubts=doubts)
 
 
 def estimate_for(system: System, options: Options, seed: int, workers: Workers) -> Estimate:
-    return _estimate(system, plan(system, options, seed), options, seed, workers)
+    estimate = _estimate(system, plan(system, options, seed), options, seed, workers)
+    for doubt in estimate.doubts:
+        warn(doubt)
+    return estimate
 
 
 def from_fewer_samples(system: System, full: Estimate, options: Options, seed: int) -> dict[int, Estimate]:
     """The same estimate at several sample sizes, up to the full one."""
-    samples, plans, curve = full.parts[0][1].samples, [planned for planned, _ in full.parts], {}
+    samples, plans, curve = full.parts[0].samples, [result.factor for result in full.parts], {}
     for share in (share for share in _CURVE_SHARES if share * samples >= 200):
         log = system.log and system.log.select(stream(seed, "curve").random(len(system.log.states)) < share)
         fewer = replace(options, samples=int(share * samples))
-        curve[fewer.samples] = _estimate(replace(system, log=log), plans, fewer, seed, Workers(), quiet=True)
+        curve[fewer.samples] = _estimate(replace(system, log=log), plans, fewer, seed, Workers())
     return curve | {samples: full}
 
 
@@ -245,8 +231,8 @@ class Section:
 
 def steepest_section(system: System, estimate: Estimate, seed: int) -> Section:
     """A section of the steepest factor, along its steepest input. Other axes are at the middle of their ranges."""
-    plan, result = max(estimate.parts, key=lambda part: part[1].maximum.estimate.max())
-    factor, inputs = plan.factor, len(plan.factor.inputs)
+    result = max(estimate.parts, key=lambda part: part.maximum.estimate.max())
+    factor, inputs = result.factor, len(result.factor.inputs)
     across = int(np.argmax(result.maximum.estimate))
     along = inputs + (factor.outputs.index(factor.inputs[across]) if factor.inputs[across] in factor.outputs else 0)
     if result.slope_map and result.density is not None and min(result.density.shape[k] for k in (across, along)) > 1:
@@ -256,9 +242,9 @@ def steepest_section(system: System, estimate: Estimate, seed: int) -> Section:
     else:
         if system.sampled_log is None:
             count = min(result.samples, _MOST_SECTION_SAMPLES)
-            states, following = system.simulator(plan.action).draw(system.domain, count, stream(seed, "figure"))
+            states, following = system.simulator(factor.action).draw(system.domain, count, stream(seed, "figure"))
         else:
-            data = system.sampled_log.near(system.domain, plan.action)
+            data = system.sampled_log.near(system.domain, factor.action)
             states, following = data.states[:_MOST_SECTION_SAMPLES], data.following[:_MOST_SECTION_SAMPLES]
         samples = factor.columns(states, following)
         points = [np.median(column, keepdims=True) for column in samples.T]
@@ -270,7 +256,7 @@ def steepest_section(system: System, estimate: Estimate, seed: int) -> Section:
         section = fitted.density(*np.hsplit(lattice(points), [inputs])).reshape(_SECTION_POINTS, _SECTION_POINTS)
     names = [system.axes[k] for k in factor.inputs + factor.outputs]
     return Section(
-        action=system.actions[plan.action],
+        action=system.actions[factor.action],
         state_axis=names[across],
         next_axis=names[along],
         states=points[across],

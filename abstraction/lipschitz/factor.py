@@ -1,6 +1,7 @@
 """Algorithm 1 for one factor of one action's density: some outputs, given some inputs."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -25,17 +26,21 @@ _MESH_REPEATS, _SEARCH_REPEATS = 20, 4  # A search passes over its samples many 
 
 @dataclass(frozen=True, kw_only=True)
 class Factor:
-    """The density of some `outputs` given some `inputs`. `key` seeds its sampling.
+    """The density of some `outputs` given some `inputs`, as the factor with that `number` under an `action`.
 
-    The maximum is taken over `states` and `next_states`, which are boxes over all axes.
+    The maximum is taken over `states` and `next_states`, which are boxes over all axes. `flaw` says why it has no
+    density, if the pilot shows that.
     """
 
+    action: int
+    number: int
     inputs: list[int]
     outputs: list[int]
     states: Floats
     next_states: Floats
     bound: ErrorBound
-    key: tuple[int, ...]
+    fitted_peak: float
+    flaw: str | None
 
     @property
     def read(self) -> Floats:
@@ -48,8 +53,9 @@ class Factor:
         return joined
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class FactorResult:
+    factor: Factor
     maximum: Maximum
     bandwidths: Floats
     samples: int
@@ -87,7 +93,7 @@ def _draw(
     """One part of one repeat: its samples, or their counts where those are smaller."""
     repeat, part = divmod(index, -(-samples // _SAMPLES_PER_TASK))
     count = min(_SAMPLES_PER_TASK, samples - part * _SAMPLES_PER_TASK)
-    rng = stream(seed, "lipschitz", *factor.key, repeat, part)
+    rng = stream(seed, "lipschitz", factor.action, factor.number, repeat, part)
     sizes = np.diff([*range(0, count, CHUNK_ROWS), count])
     batches = (factor.columns(*simulator.draw(box, size, rng)) for size in sizes)
     if mesh is None or count * len(factor.read) <= mesh.bins.size:
@@ -110,8 +116,7 @@ def _counted(mesh: SlopeMesh, chunks: Iterator[Chunk]) -> tuple[Floats, Floats]:
 
 
 def _mean(maxima: list[Maximum]) -> Maximum:
-    names = Maximum.__dataclass_fields__
-    return Maximum(*(np.mean([getattr(maximum, name) for maximum in maxima], axis=0) for name in names))
+    return Maximum(*(np.mean(values, axis=0) for values in zip(*maxima, strict=True)))
 
 
 def _on_mesh(
@@ -130,17 +135,10 @@ def _on_mesh(
     maximum, shape = _mean(maxima), tuple(map(len, mesh.points))
     excess_bias, growing = _diagnose(mesh, pooled, bandwidths, factor.bound, samples * len(maxima))
     local = np.minimum(upper / len(maxima), maximum.high[:, None]) + excess_bias[:, None]
-    maximum = replace(maximum, high=maximum.high + excess_bias)
+    maximum = maximum._replace(high=maximum.high + excess_bias)
     slope_map = SlopeMap(mesh.points, local.transpose(1, 0, 2).reshape(-1, *shape))
-    return FactorResult(
-        maximum=maximum,
-        bandwidths=bandwidths,
-        samples=samples,
-        repeats=len(maxima),
-        keeps_growing=growing,
-        slope_map=slope_map,
-        density=density.reshape(shape) / len(maxima),
-    )
+    density = density.reshape(shape) / len(maxima)
+    return FactorResult(factor, maximum, bandwidths, samples, len(maxima), growing, slope_map, density)
 
 
 def _result(
@@ -154,10 +152,10 @@ def _result(
     if mesh is not None:
         return _on_mesh(factor, mesh, repeats, bandwidths, samples)
     require_memory(64 * samples * len(bandwidths), f"Searching {samples:,} samples", "Declare lipschitz.depends_on.")
-    rng = stream(seed, "search", *factor.key)
+    rng = stream(seed, "search", factor.action, factor.number)
     drawn = (np.concatenate([chunk[0] for chunk in chunks]) for chunks in repeats)
     maxima = [searched_maximum(points, factor.read, bandwidths, factor.bound, rng) for points in drawn]
-    return FactorResult(maximum=_mean(maxima), bandwidths=bandwidths, samples=samples, repeats=len(maxima))
+    return FactorResult(factor, _mean(maxima), bandwidths, samples, len(maxima))
 
 
 def from_simulator(
@@ -169,13 +167,10 @@ def from_simulator(
     mesh = SlopeMesh.plan(box[factor.inputs], factor.read, bandwidths)
     repeats = repeats or (_MESH_REPEATS if mesh else _SEARCH_REPEATS)
     parts = -(-samples // _SAMPLES_PER_TASK)
-    identity = simulator.identity, box, factor.read, bandwidths, samples, factor.key, seed
+    identity = simulator.identity, box, factor.read, bandwidths, samples, (factor.action, factor.number), seed
     job = partial(_draw, simulator, factor, box, mesh, samples, seed)
-    chunks = workers.sample(job, repeats * parts, "Sampling for the Lipschitz constant", identity)
-    try:
+    with closing(workers.sample(job, repeats * parts, "Sampling for the Lipschitz constant", identity)) as chunks:
         return _result(factor, mesh, (islice(chunks, parts) for _ in range(repeats)), bandwidths, samples, seed)
-    finally:
-        chunks.close()
 
 
 def from_samples(factor: Factor, states: Floats, following: Floats, seed: int) -> FactorResult:

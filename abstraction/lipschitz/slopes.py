@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,8 +86,7 @@ class _Design:
         return self.to_slope @ covariance
 
 
-@dataclass(frozen=True)
-class Maximum:
+class Maximum(NamedTuple):
     """The greatest |slope| along each input: its `estimate`, and a range from `low` to `high`."""
 
     estimate: Floats
@@ -248,4 +248,4 @@ def searched_maximum(
     designs, slopes_found = zip(*(estimator.at(point[:inputs], point[None, inputs:]) for point in maxima), strict=True)
     margins = np.vstack([design.half_width for design in designs])
     maximum = Maximum.of(np.hstack(slopes_found).T, margins, np.concatenate([design.supported for design in designs]))
-    return Maximum(maximum.estimate, maximum.low, maximum.high, float(np.mean(supported)))
+    return maximum._replace(supported_share=float(np.mean(supported)))

@@ -96,7 +96,7 @@ class Smoothness:
             slopes = self.constants(grid)
         elif not (system.why_no_density or any(len(one.jumps) for one in variations)):
             with suppress(InputError):
-                slopes = None if self._estimate.is_doubtful else self.constants(grid)
+                slopes = None if self._estimate.doubts else self.constants(grid)
         has_jumps = slopes is not None and any(len(one.jumps) for one in variations)
         guarantee = (slopes.guarantee if slopes else Guarantee(ASYMPTOTIC)).assuming(
             Assumption(Assumes.ESTIMATED_VARIATION)

@@ -7,6 +7,7 @@ import numpy as np
 
 from abstraction.lipschitz.constants import Options
 from abstraction.lipschitz.estimate import Estimate, from_fewer_samples, steepest_section
+from abstraction.lipschitz.factor import FactorResult
 from abstraction.lipschitz.variation import described, json_ranges
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
@@ -18,6 +19,23 @@ from imdpbridge._views import summaries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def _described_factor(system: System, result: FactorResult) -> FactorRecord:
+    factor, maximum = result.factor, result.maximum
+    return {
+        "action": system.actions[factor.action],
+        "inputs": [system.axes[k] for k in factor.inputs],
+        "outputs": [system.axes[k] for k in factor.outputs],
+        "per_axis": maximum.estimate.tolist(),
+        "per_axis_range": json_ranges(np.column_stack([maximum.low, maximum.high + (np.inf if factor.flaw else 0)])),
+        "bandwidths": result.bandwidths.tolist(),
+        "density_bound": factor.bound.smoothness.peak,
+        "third_derivative_bound": float(factor.bound.smoothness.third.max()),
+        "edges": factor.bound.edges,
+        "samples": result.samples,
+        "repeats": result.repeats,
+    }
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,25 +69,7 @@ class LipschitzResult:
     @property
     def factors(self) -> list[FactorRecord]:
         """The details of each action, or of each factor of each action."""
-        axes = self._system.axes
-        return [
-            {
-                "action": self._system.actions[plan.action],
-                "inputs": [axes[k] for k in plan.factor.inputs],
-                "outputs": [axes[k] for k in plan.factor.outputs],
-                "per_axis": result.maximum.estimate.tolist(),
-                "per_axis_range": json_ranges(
-                    np.column_stack([result.maximum.low, result.maximum.high + (np.inf if plan.flaw else 0)])
-                ),
-                "bandwidths": result.bandwidths.tolist(),
-                "density_bound": plan.factor.bound.smoothness.peak,
-                "third_derivative_bound": float(plan.factor.bound.smoothness.third.max()),
-                "edges": plan.factor.bound.edges,
-                "samples": result.samples,
-                "repeats": result.repeats,
-            }
-            for plan, result in self._estimate.parts
-        ]
+        return [_described_factor(self._system, result) for result in self._estimate.parts]
 
     def samples_for(self, precision: float) -> int | None:
         """How many samples give a precision, or None if the limit on samples is too few.
@@ -79,7 +79,7 @@ class LipschitzResult:
         """
         if not precision > 0:
             raise InputError(f"The precision must be positive, and it is {precision}.")
-        needs = [None if plan.flaw else plan.factor.bound.samples_for(precision) for plan, _ in self._estimate.parts]
+        needs = [None if one.factor.flaw else one.factor.bound.samples_for(precision) for one in self._estimate.parts]
         return None if None in needs else max(need or 0 for need in needs)
 
     def local(self, grid: Grid, by_pair: bool = False) -> Floats:
@@ -109,19 +109,15 @@ class LipschitzResult:
             return of_lipschitz_range(from_fewer_samples(self._system, self._estimate, self._options, self._seed))
         return of_density(steepest_section(self._system, self._estimate, self._seed))
 
-    def _variation_json(self) -> JsonObject | None:
-        if self.variation is None or self.variation_range is None:
-            return None
-        return described(self.variation, self.variation_range)
-
     def to_dict(self) -> JsonObject:
         """What `lipschitz --json` prints. An end that is infinite is None."""
+        variation, ends = self.variation, self.variation_range
         return {
             "estimate": self.estimate,
             "range": json_ranges(np.array([self.range]))[0],
             "axes": list(self._system.axes),
             **described(self.per_axis, self.per_axis_range),
-            "variation": self._variation_json(),
+            "variation": None if variation is None or ends is None else described(variation, ends),
             "factors": self.factors,
             "assumptions": list(self.assumptions),
             "warnings": list(self.warnings),
