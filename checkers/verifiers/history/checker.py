@@ -11,7 +11,7 @@ from abstraction.imdp.partition import Partition
 from abstraction.methods.history.estimate import HistorySource, whitening
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from abstraction.runtime.calls import stream
-from abstraction.space.grid import Grid, closed_cells, half_open, usual_widths
+from abstraction.space.grid import Grid, closed_cells, half_open, usual_widths, with_edges
 from abstraction.space.lattice import Lattice, breaks, divided
 from checkers.problem import Problem, Solution
 from checkers.verifiers.history.experiment import Estimates, Experiment, Group, Origins
@@ -55,24 +55,15 @@ class Nodes:
             frame = white / np.diag(white)
             ends = zip((readings @ frame).min(axis=0), (readings @ frame).max(axis=0), strict=True)
             slack = 1e-9 * np.abs(readings).max() + 1e-300
-            return cls(
-                frame,
-                Grid(
-                    {
-                        a: np.linspace(low - slack, high + slack, side)
-                        for a, (low, high) in zip(cells.axes, ends, strict=True)
-                    }
-                ),
-            )
-        edges = {}
-        for axis, column, (low, high), width in zip(
-            cells.axes, readings.T, cells.domain, usual_widths(cells), strict=True
-        ):
+            even = [np.linspace(low - slack, high + slack, side) for low, high in ends]
+            return cls(frame, with_edges(cells, even))
+        edges = []
+        for column, (low, high), width in zip(readings.T, cells.domain, usual_widths(cells), strict=True):
             first, last = np.clip([column.min(), column.max()], low, high)
             spacing = width * 2.0 ** round(math.log2(max(last - first, width) / side / width))
             along = np.arange(math.floor((first - low) / spacing) - 1, math.ceil((last - low) / spacing) + 2)
-            edges[axis] = np.unique((low + spacing * along).clip(low, high))
-        return cls(np.eye(len(cells.axes)), Grid(edges))
+            edges.append(np.unique((low + spacing * along).clip(low, high)))
+        return cls(np.eye(len(cells.axes)), with_edges(cells, edges))
 
     @property
     def is_sheared(self) -> bool:
@@ -96,7 +87,7 @@ class Nodes:
         """Boxes along the study's axes, as fine as these, that no region of boxes cuts."""
         cells, degrees = partition.grid, (0,) * len(self.frame)
         edges = breaks(cells, partition.region_edges, None if self.is_sheared else self.boxes.edges)
-        boxes = Grid(dict(zip(cells.axes, edges, strict=True)))
+        boxes = with_edges(cells, edges)
         if self.is_sheared or partition.has_curves:
             per_unit = 2 * (np.abs(self.frame) / usual_widths(self.boxes)).max(axis=1)
             finer = (divided(cells, edges, per_unit / 2**halvings, 1) for halvings in range(40))
@@ -121,13 +112,9 @@ class Nodes:
         lows, highs = _image(*closed_cells(boxes), self.frame)
         # Round-off alone must not make a box reach into the next.
         slack = np.minimum(1e-9 * usual_widths(self.boxes), (highs - lows) / 2)
+        edges = half_open(self.boxes)
         firsts, lasts = (
-            np.array(
-                [
-                    np.searchsorted(edges, column, "right")
-                    for edges, column in zip(half_open(self.boxes), ends.T, strict=True)
-                ]
-            )
+            np.array([np.searchsorted(along, column, "right") for along, column in zip(edges, ends.T, strict=True)])
             for ends in (lows + slack, highs - slack)
         )
         tables = [
@@ -181,11 +168,8 @@ class HistoryChecker:
         return self._without_data.shape[1] > 1 and problem.direction is problem.adversary
 
     def values(self, problem: Problem) -> Values:
-        key = (
-            problem.path.key,
-            problem.direction if self._without_data.shape[1] > 1 else None,
-            self._has_perfect_information(problem),
-        )
+        direction = problem.direction if self._without_data.shape[1] > 1 else None
+        key = problem.path.key, direction, self._has_perfect_information(problem)
         if key not in self._solved_values:
             self._solved_values[key] = self._solved(problem)
         return self._solved_values[key]
@@ -252,24 +236,14 @@ class HistoryChecker:
         pairs, corners = np.unique(actions[taken, None] * count + nodes.own.corners_of[needed], return_inverse=True)
         groups = self._groups(task, choices, pairs % count, pairs // count, rng)
         self.runs += source.resamples * sum(int(group.origins.are_supported.sum()) * group.runs for group in groups)
-        at_nodes, *at_starts = Experiment(
-            task=task,
-            groups=groups,
-            choices=None if self._has_perfect_information(task.problem) else choices,
-            seed=source.seed,
-            key=len(self._solved_values),
-        ).estimates(source.resamples, source.confidence, self._workers)
+        followed = None if self._has_perfect_information(task.problem) else choices
+        experiment = Experiment(task, groups, followed, source.seed, key=len(self._solved_values))
+        at_nodes, *at_starts = experiment.estimates(source.resamples, source.confidence, self._workers)
         return self._on_node_boxes(needed, corners.reshape(len(needed), 2 ** len(boxes.axes)), at_nodes), at_starts
 
     def _solved(self, problem: Problem) -> Values:
         source, boxes, without_data = self.source, self.lattice.boxes, self._without_data
-        task = Task(
-            estimate=source.estimate,
-            partition=self.partition,
-            lattice=self.lattice,
-            without_data=without_data,
-            problem=problem,
-        )
+        task = Task(source.estimate, self.partition, self.lattice, without_data, problem)
         rng = stream(source.seed, "history strategy", len(self._solved_values))
         choices: Ints = np.zeros(self.partition.grid.size, dtype=np.int64)
         lacks_data, is_open = np.asarray(without_data.any(axis=1)), problem.undecided[: boxes.size]
@@ -282,10 +256,8 @@ class HistoryChecker:
         on_boxes = np.where(lacks_data, [[0.0], [1.0]], self.nodes.on_boxes(lower, upper, boxes))
         ends[:, np.flatnonzero(is_open)] = on_boxes[:, is_open]
         starts = {
-            name: (0.0, 1.0)
-            if lacks_data[boxes.locate(point)[0]]
-            else (float(estimates.lower[0]), float(estimates.upper[0]))
-            for (name, point), estimates in zip(source.starts.items(), at_starts, strict=True)
+            name: (0.0, 1.0) if lacks_data[boxes.locate(point)[0]] else (float(least[0]), float(most[0]))
+            for (name, point), (least, most, _) in zip(source.starts.items(), at_starts, strict=True)
         }
         by_step = np.tile(choices, (1 if problem.steps is None else problem.steps, 1))
         solution = Solution(ends[0], ends[1], by_step)

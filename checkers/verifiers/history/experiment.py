@@ -30,8 +30,6 @@ _PRIOR_BLOCKS = 3
 _READINGS_FOR_A_SIZE = 4  # Fewer say next to nothing of how large the noise has been.
 
 _PROBES = 32  # Runs over which a response is averaged. It is the same in all of them if the fit is linear.
-
-
 _NUDGE = 1e-3  # Of the usual innovation. So little seldom changes which residual a step draws.
 
 # Resamples take turns among three variants, which stand for the bias: the chosen fit; its rival, from the nearer half
@@ -67,9 +65,7 @@ class Origins:
         logged = series.values[series.places[rows, None] + lags - len(stated), columns]
         # As differences from the present reading, they do not depend on the turns of an axis that wraps.
         present = np.pad(series.values[series.places[rows], :axes], ((0, 0), (0, stated.shape[1] - axes)))
-        stated_past = past.unwrapped(point, estimate.sensor.edges.periods)[len(past.values) - len(stated) :][
-            lags, columns
-        ]
+        stated_past = past.unwrapped(point, estimate.sensor.edges.periods)[lags - len(stated), columns]
         known = np.vstack([np.hstack([estimate.readings, logged - present[:, columns]]), np.append(point, stated_past)])
         times = None if past.time is None or step is None else np.array([past.time / step])
         if times is not None:
@@ -101,20 +97,17 @@ class Origins:
     @property
     def effective_blocks(self) -> Floats:
         """How many independent stretches of the log tell the pasts of each."""
-        return (
-            self.neighbours.effective_blocks(self.blocks)
-            if self.pasts.lags
-            else np.full(len(self.known), float(BLOCKS))
-        )
+        if not self.pasts.lags:
+            return np.full(len(self.known), float(BLOCKS))
+        return self.neighbours.effective_blocks(self.blocks)
 
     def drawn(self, which: Ints, weights: Floats, with_prior: bool, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A window and a time for each of `which`, with those `weights` on the blocks of the log."""
         picks = self.neighbours.drawn(weights[self.blocks], which, rng.random(len(which)))
         if with_prior:
             shares = _PRIOR_BLOCKS / (_PRIOR_BLOCKS + self.effective_blocks)
-            picks = np.where(
-                rng.random(len(which)) < shares[which], rng.integers(len(self.blocks), size=len(which)), picks
-            )
+            is_prior = rng.random(len(which)) < shares[which]
+            picks = np.where(is_prior, rng.integers(len(self.blocks), size=len(which)), picks)
         windows, clock = self.pasts.moved(picks, self.known[which])
         return windows, clock if self.times is None else self.times[which]
 
@@ -145,8 +138,7 @@ def _responses(task: Task, fit: Autoregression, windows: Floats, clock: Floats, 
 class _Reach:
     """The boxes around the path of some runs under one `action`."""
 
-    def __init__(self, runs: Runs, points: Floats, periods: Floats, action: int, by_action: Floats, by_noise: Floats):
-        self._periods = periods
+    def __init__(self, runs: Runs, points: Floats, action: int, by_action: Floats, by_noise: Floats):
         self._runs, self._points, self._action, self._by_noise = runs, points.copy(), action, by_noise
         self._effects = by_action - by_action[:, [action]]
         # For each step, axis and run: the middle and half the range of what other actions would add to its noise.
@@ -157,7 +149,7 @@ class _Reach:
         actions, points = np.arange(self._effects.shape[1]), self._points[going]
         order = np.roll(actions, -1 - self._action)  # A run goes on from its last move.
         ends = np.array([self._runs.move(step, action, going, points) for action in order.tolist()])
-        noise = nearest_turn(ends, ends[-1], self._periods) - ends[-1] - self._effects[0, order, None]
+        noise = nearest_turn(ends, ends[-1], self._runs.periods) - ends[-1] - self._effects[0, order, None]
         self._points[going], least, most = ends[-1], noise.min(axis=0).T, noise.max(axis=0).T
         self._middles[step][:, going], self._halves[step][:, going] = (most + least) / 2, (most - least) / 2
         earlier, carried = self._effects[1 : step + 1], self._by_noise[step:0:-1]
@@ -201,17 +193,11 @@ class PerfectInformation:
     def outcomes(self, fit: Autoregression, windows: Floats, clock: Floats, seed: int) -> Floats:
         """Shape (2, runs): the bound that each run gives, on the side of the aim, twice."""
         task, axes = self._task, len(self._task.partition.grid.axes)
-        (by_action, by_noise), periods = _responses(task, fit, windows, clock, seed), task.estimate.sensor.edges.periods
+        by_action, by_noise = _responses(task, fit, windows, clock, seed)
+        extremes = np.unique([by_action.sum(axis=0).argmin(axis=0), by_action.sum(axis=0).argmax(axis=0)])
         paths = [
-            _Reach(
-                Runs(task.estimate, fit, windows, clock, seed),
-                windows[:, -1, :axes],
-                periods,
-                action,
-                by_action,
-                by_noise,
-            )
-            for action in np.unique([by_action.sum(axis=0).argmin(axis=0), by_action.sum(axis=0).argmax(axis=0)])
+            _Reach(Runs(task.estimate, fit, windows, clock, seed), windows[:, -1, :axes], action, by_action, by_noise)
+            for action in extremes
         ]
         going, chances, half_step = np.arange(len(windows)), np.ones(len(windows)), task.estimate.sensor.steps / 2
         for step in range(task.steps):
@@ -242,7 +228,7 @@ class Estimates(NamedTuple):
     middle: Floats
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Experiment:
     """Runs follow the `choices` of the cells, or without any have perfect information. `key` sets them apart."""
 
@@ -282,10 +268,8 @@ class Experiment:
             shares = np.array(list(workers.compute(self.resample, range(resamples), "Simulating the fit")))
             runs = np.concatenate([np.full(len(group.first), group.runs) for group in self.groups])
             blocks = np.concatenate([group.origins.effective_blocks for group in self.groups])
-            variants = np.arange(resamples) % len(_VARIANTS)
-            ends = band(
-                shares, variants, runs[supported], blocks[supported], confidence, stream(self.seed, "band", self.key)
-            )
+            variants, rng = np.arange(resamples) % len(_VARIANTS), stream(self.seed, "band", self.key)
+            ends = band(shares, variants, runs[supported], blocks[supported], confidence, rng)
             rows[:, supported] = *ends, shares.mean(axis=(0, 1))
         cuts = np.cumsum([len(group.first) for group in self.groups])[:-1]
         return [Estimates(*of_group) for of_group in np.split(rows, cuts, axis=1)]

@@ -41,9 +41,8 @@ class RangeQuery:
         ]
         total = np.zeros(len(lows), dtype=np.int64)
         for corner in product((0, 1), repeat=len(ends)):
-            total += (-1) ** corner.count(0) * self._sums[
-                tuple(limits[end] for limits, end in zip(ends, corner, strict=True))
-            ]
+            places = tuple(limits[end] for limits, end in zip(ends, corner, strict=True))
+            total += (-1) ** corner.count(0) * self._sums[places]
         return total > 0
 
 
@@ -51,7 +50,7 @@ class Runs:
     """Runs of a fit. Under the same `seed` they meet the same noise, run by run and step by step."""
 
     def __init__(self, estimate: HistoryEstimate, fit: Autoregression, windows: Floats, clock: Floats, seed: int):
-        self._estimate, self._fit, self._clock = estimate, fit, clock
+        self._estimate, self._fit, self._clock, self.periods = estimate, fit, clock, estimate.sensor.edges.periods
         self._values = np.empty((len(windows), windows.shape[1] + _ROOM, windows.shape[2]))
         self._values[:, : windows.shape[1]] = windows
         self._present, self._step, self._rng = windows.shape[1] - 2, -1, np.random.default_rng(seed)
@@ -74,14 +73,11 @@ class Runs:
         summary = self._fit.terms.summary(values, places, self._clock[runs] + step)
         following = self._fit.following(summary, self._uniform[runs]).clip(-_FAR, _FAR)
         following = estimate.sensor.within_limits(points, following)
-        periods = estimate.sensor.edges.periods
-        values[places + 1, :axes] = (
-            nearest_turn(following, values[places, :axes], periods) if periods.any() else following
-        )
+        values[places + 1, :axes] = nearest_turn(following, values[places, :axes], self.periods)
         return following
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Task:
     """A `problem` on the boxes of a lattice and the exits. `without_data` goes by box and action."""
 

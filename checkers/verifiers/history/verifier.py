@@ -93,9 +93,8 @@ def _width(
     by_sampling = np.minimum(np.append(sampling, 1)[nodes.boxes.locate(readings @ nodes.frame)], gaps)
     advice: Sentences = (Advice(Remedy.NO_READING),) if is_open.any() else NOTHING_LEFT
     if (gaps > 0).any():
-        advice = _advice(
-            checker.source, checker.partition, spans, *np.array([gaps, by_sampling])[:, gaps > 0].mean(axis=1)
-        )
+        usual, of_sampling = np.array([gaps, by_sampling])[:, gaps > 0].mean(axis=1)
+        advice = _advice(checker.source, checker.partition, spans, usual, of_sampling)
     return WidthShares(
         mean=mean, largest=float(widths.max()), sampling=share, grid=mean - share, spans_strategies=spans, advice=advice
     )

@@ -70,14 +70,6 @@ def _contradiction(boxes: Grid, starts: Ints, actions: Ints, low: Floats, high: 
     return None
 
 
-class _Prepared(NamedTuple):
-    """`rates` bounds how fast the chance changes in the box of each start, shape (starts, axes)."""
-
-    experiment: Experiment
-    steps_per_run: float
-    rates: Floats
-
-
 @dataclass(frozen=True)
 class Runner:
     """What stays the same from one lattice to the next."""
@@ -100,7 +92,10 @@ class Runner:
         cells = self.partition.grid
         return np.abs(self.synthesis.after_one_step(away)[: cells.size] - beyond.any()) * cells.volumes
 
-    def prepared(self, problem: Problem, lattice: Lattice, choices: Ints, budget: float, key: int) -> _Prepared:
+    def prepared(
+        self, problem: Problem, lattice: Lattice, choices: Ints, budget: float, key: int
+    ) -> tuple[Experiment, float, Floats]:
+        """The experiment, the mean steps of a run, and how fast the chance may change in each start's box, by axis."""
         by_cell = np.ascontiguousarray(choices[:, : self.partition.grid.size])
         experiment = Experiment.of(self.source.system, lattice, self.partition.borders, problem, by_cell)
         experiment, steps_per_run = experiment.piloted(budget, stream(self.source.seed, "trial runs", key))
@@ -109,7 +104,7 @@ class Runner:
         for action in np.unique(first):
             by_box = self.source.continuity.rates(action, lattice.boxes, lattice.cell_of, weights)
             rates[first == action] = by_box[experiment.starts[first == action]]
-        return _Prepared(experiment, steps_per_run, rates * (1 + _RELATIVE_RATE_ERROR))
+        return experiment, steps_per_run, rates * (1 + _RELATIVE_RATE_ERROR)
 
 
 class _Measured(NamedTuple):
@@ -145,15 +140,13 @@ class RunChecker:
             problem, self.lattice, choices, share * source.steps, self._walks
         )
         runs = max(int(share * source.steps / steps_per_run / len(experiment.starts)), 1)
-        met, cut_off, steps = counted(experiment, runs, source.seed, (self._walks,), self.workers)
+        met, cut_off, steps = counted(experiment, runs, source.seed, self._walks, self.workers)
         self.runs, self.steps = self.runs + runs * len(experiment.starts), self.steps + steps
         trials, risk = np.array(runs), share * source.risk / (2 * len(experiment.starts))
         low, high = clopper_pearson(met, trials, risk)[0], clopper_pearson(met + cut_off, trials, risk)[1]
         widths = (boxes.highs - boxes.lows)[experiment.starts]
-        across = np.where(widths > 0, rates, 0) * widths
-        if clash := _contradiction(
-            boxes, experiment.starts, experiment.choices[0][experiment.start_cells], low, high, across
-        ):
+        across, first_actions = np.where(widths > 0, rates, 0) * widths, experiment.choices[0][experiment.start_cells]
+        if clash := _contradiction(boxes, experiment.starts, first_actions, low, high, across):
             self.clashes.append(clash)
         return _Measured(experiment.starts, low, high, across.sum(axis=1) / 2)
 
@@ -191,10 +184,8 @@ class RunChecker:
                 if path not in measured:
                     measured[path] = self._measure(problem, greedy.choices, 1 / (self.queries * len(paths)))
                 tightened = self._tightened(problem, self._on_boxes(problem, greedy), measured[path])
-                gain = (
-                    best.upper - tightened.upper if problem.adversary is MAX else tightened.lower - best.lower
-                ).sum()
-                best = tightened if gain > 0 else best
+                gains = best.upper - tightened.upper if problem.adversary is MAX else tightened.lower - best.lower
+                best = tightened if gains.sum() > 0 else best
             solutions.append(best)
         return solutions
 
@@ -225,19 +216,15 @@ def _prospect(runner: Runner, problem: Problem, budget: float) -> _Prospect | No
     assert choices is not None
     experiment, steps_per_run, rates = runner.prepared(problem.on_first(known), lattice, choices, budget, 0)
     finite = rates[np.isfinite(rates).all(axis=1)]
-    return (
-        _Prospect(len(experiment.starts) / cells.size, finite.mean(axis=0), budget / steps_per_run)
-        if len(finite)
-        else None
-    )
+    if not len(finite):
+        return None
+    return _Prospect(len(experiment.starts) / cells.size, finite.mean(axis=0), budget / steps_per_run)
 
 
 def lattice_for(runner: Runner, problems: Sequence[Problem]) -> Lattice:
     """The lattice with the least margin, for one problem of each query. Raises NotSharpened if none helps."""
     cells, source = runner.partition.grid, runner.source
-    prospects = [
-        prospect for problem in problems if (prospect := _prospect(runner, problem, source.steps / len(problems)))
-    ]
+    prospects = [one for problem in problems if (one := _prospect(runner, problem, source.steps / len(problems)))]
     has_variation = source.continuity.variations is not None
     if not prospects:
         raise NotSharpened(Refusal(Obstacle.INFINITE_VARIATION if has_variation else Obstacle.REGIONS_BEYOND))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -73,9 +72,8 @@ class Synthesis:
         if loss[likely.undecided].mean() < _NEGLIGIBLE_LOSS:
             return robust
         assert best.choices is not None
-        return following(
-            self.model, problem, np.pad(best.choices, ((0, 0), (0, self.model.states - states))), self.settings
-        )
+        choices = np.pad(best.choices, ((0, 0), (0, self.model.states - states)))
+        return following(self.model, problem, choices, self.settings)
 
     def after_one_step(self, problem: Problem) -> Floats:
         """A bound towards the adversary on each state's value under any strategy, with one step less to go."""
@@ -84,14 +82,6 @@ class Synthesis:
         steps = None if problem.steps is None else problem.steps - 1
         (solution,) = self.checker([Problem(replace(problem.path, steps=steps), problem.adversary, problem.adversary)])
         return solution.upper if problem.adversary is MAX else solution.lower
-
-
-class Counts(NamedTuple):
-    """The runs from each start that met the formula, and those cut off undecided. `steps` is for all."""
-
-    met: Ints
-    cut_off: Ints
-    steps: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,11 +133,9 @@ class Experiment:
 
         def decide(step: int, owners: Ints, points: Floats) -> Fates:
             choices = self.choices[min(step, len(self.choices) - 1)]
-            return (
-                Fates(self.borders.states_at(self.boxes, points), self.fates, choices)
-                if step
-                else Fates(owners, self.start_cells[starts], choices)
-            )
+            if step == 0:
+                return Fates(owners, self.start_cells[starts], choices)
+            return Fates(self.borders.states_at(self.boxes, points), self.fates, choices)
 
         points, owners = np.repeat(self._centres(starts), repeats, axis=0), np.repeat(np.arange(len(starts)), repeats)
         met, left, going = simulate(
@@ -164,10 +152,10 @@ class Experiment:
         return replace(self, steps=steps), sum(going[:steps]) / runs
 
 
-def _chunk(experiment: Experiment, runs: int, size: int, seed: int, key: tuple[int, ...], index: int) -> Chunk:
+def _chunk(experiment: Experiment, runs: int, size: int, seed: int, key: int, index: int) -> Chunk:
     """Run number i is from start i // runs."""
     begin, end = index * size, min((index + 1) * size, runs * len(experiment.starts))
-    rng, first = stream(seed, "whole runs", *key, index), begin // runs
+    rng, first = stream(seed, "whole runs", key, index), begin // runs
     counts, steps = np.zeros((2, (end - 1) // runs + 1 - first), np.int64), 0
     for low, high in pairwise([*range(begin, end, _BATCH_RUNS), end]):
         starts = np.arange(low // runs, (high - 1) // runs + 1)
@@ -177,25 +165,19 @@ def _chunk(experiment: Experiment, runs: int, size: int, seed: int, key: tuple[i
     return counts, np.array([first, steps])
 
 
-def counted(experiment: Experiment, runs: int, seed: int, key: tuple[int, ...], workers: Workers) -> Counts:
-    """The counts of that many runs from each start. Walks with different keys are independent."""
+def counted(experiment: Experiment, runs: int, seed: int, key: int, workers: Workers) -> tuple[Ints, Ints, int]:
+    """Of that many runs from each start, those that met the formula and those cut off; and the steps of all.
+
+    Walks with different keys are independent.
+    """
     total = runs * len(experiment.starts)
     size = min(max(total // 16, 256), _MOST_RUNS_IN_A_CHUNK)
     simulators = [experiment.system.simulator(action).identity for action in range(len(experiment.system.actions))]
-    identity = (
-        simulators,
-        experiment.boxes.edges,
-        experiment.starts,
-        experiment.fates,
-        experiment.choices,
-        experiment.steps,
-        runs,
-        seed,
-        key,
-    )
+    walk = experiment.boxes.edges, experiment.starts, experiment.fates, experiment.choices, experiment.steps
+    identity = simulators, walk, runs, seed, key
     job = partial(_chunk, experiment, runs, size, seed, key)
     totals, steps = np.zeros((2, len(experiment.starts)), np.int64), 0
     for counts, (first, taken) in workers.sample(job, -(-total // size), "Whole runs", identity):
         totals[:, first : first + counts.shape[1]] += counts
         steps += int(taken)
-    return Counts(totals[0], totals[1], steps)
+    return totals[0], totals[1], steps
