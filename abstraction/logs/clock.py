@@ -21,7 +21,6 @@ from abstraction.logs.formats.times import (
 )
 from abstraction.logs.formats.titles import calendar_part, is_date_name, is_unit, trust_in_name, unit_of, with_minutes
 from abstraction.logs.formats.values import distinct_cells, loose_numbers, text_of
-from abstraction.logs.log import listed
 from abstraction.runtime.arrays import Column, Floats, Ints, Mask, spread_over
 from abstraction.runtime.errors import InputError
 
@@ -55,16 +54,16 @@ class Step:
         if kind == "working":
             return "1 working day"
         if kind == "number":
-            return f"{self._rounded(1):.12g}"
+            return f"{self._rounded():.12g}"
         for unit, seconds in _UNITS.items():
             whole = round(self.size / seconds)
             if whole and abs(whole * seconds / self.size - 1) <= self.error:
                 return _amount(whole, unit)
-        return _amount(self._rounded(1), "second")
+        return _amount(self._rounded(), "second")
 
-    def _rounded(self, unit: float) -> float:
-        roundings = (float(f"{self.size / unit:.{digits}g}") for digits in range(1, 17))
-        return next(value for value in roundings if abs(value * unit / self.size - 1) <= self.error)
+    def _rounded(self) -> float:
+        roundings = (float(f"{self.size:.{digits}g}") for digits in range(1, 17))
+        return next(value for value in roundings if abs(value / self.size - 1) <= self.error)
 
 
 def _amount(count: float, unit: str) -> str:
@@ -260,17 +259,14 @@ class ClockFinder:
         for at, usual in zip(rest, (None, 60, 1, *[None] * len(rest)), strict=False):
             readings = self._added(readings, at, unit_of(self.header[at]) or usual)
         if not any(np.isfinite(times.values).mean() > 0.5 for times in readings):
-            title = listed([self.table.header[at] for at in positions])
             raise InputError(
-                f"{self.table.place(0)}: most of {title} cannot be read as times"
+                f"{self.table.place(0)}: most of {self.table.titles(positions)} cannot be read as times"
                 + (f" of the format {spelling!r}." if spelling else f". Give the format: {self.advice(positions)}.")
             )
         return Clock(tuple(positions), readings, "sure")
 
     def advice(self, positions: Sequence[int], spelling: str = "%d/%m/%Y") -> str:
-        names = ", ".join(f'"{self.table.header[at]}"' for at in positions)
-        column = names if len(positions) == 1 else f"[{names}]"
-        return f'columns = {{ time = {{ column = {column}, format = "{spelling}" }} }}'
+        return self.table.setting("time", positions, f'format = "{spelling}"')
 
     def _refined(self, clock: Clock) -> Iterator[Clock]:
         """A coarse time with the columns that make it finer, and then without them."""

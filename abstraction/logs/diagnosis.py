@@ -34,9 +34,8 @@ _STRETCHES = 40  # Each step is predicted from other stretches, since its own pa
 _NEIGHBOURS_PER_TERM, _PREDICTED_STEPS = 3, 500  # Enough for a plane, and for a quantile.
 # Nearly all steps must be predicted to this share of their size. The rest may lie where the log is sparse.
 _MOST_RELATIVE_ERROR, _LEAST_PREDICTED_SHARE = 0.01, 0.85
-_MOST_ERROR_IN_DIGITS = (
-    2  # Rounding both ends of a step, and the neighbours, can be off by this many of the last digit.
-)
+# Rounding both ends of a step, and the neighbours, can be off by this many of the last digit.
+_MOST_ERROR_IN_DIGITS = 2
 _COARSEST_DIGIT = 0.02  # A last digit above this share of the usual step could hide how the state moves.
 
 MEMORY, DRIFT, INPUT = "memory", "drift", "input"
@@ -46,9 +45,8 @@ _FALSE_ALARMS = {MEMORY: 0.002, DRIFT: 0.005, INPUT: 0.002}
 # Fewer leave under 30 for each term of a line. More only resolve correlations that are tolerated anyway.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 60, 90_000
 LATEST = 10_000  # Beside those, these last ones all count, so that a late change shows in a log of any length.
-_MOST_CHANGES_IF_HELD = (
-    0.2  # A column that changes more seldom stays for five rows on average, as the name of a run would.
-)
+# A column that changes more seldom stays for five rows on average, as the name of a run would.
+_MOST_CHANGES_IF_HELD = 0.2
 _MOST_LEVELS = 6  # Each one is another test that shares the false alarm, so they are few.
 _INPUT_NAME = re.compile(r"^(u|a|in)[\W_]*\d*$|input|act|control|ctrl|cmd|command|setpoint|mode|torque|force", re.I)
 _OUTCOME_NAME = re.compile(r"reward|cost|^return|^done$|terminal|terminated|truncated", re.I)
@@ -73,11 +71,8 @@ def _noiseless_axes(known: Floats, states: Floats, following: Floats) -> Mask:
     asked, others, count = rows[is_asked], rows[~is_asked], _NEIGHBOURS_PER_TERM * (known.shape[1] + 1)
     if min(len(asked), len(others)) < 10 * count:
         return np.zeros(states.shape[1], dtype=bool)
-    asked, scaled, changes = (
-        asked[spread_over(len(asked), _PREDICTED_STEPS)],
-        known / (known.std(axis=0) + 1e-300),
-        following - states,
-    )
+    asked = asked[spread_over(len(asked), _PREDICTED_STEPS)]
+    scaled, changes = known / (known.std(axis=0) + 1e-300), following - states
     near = others[KDTree(scaled[others]).query(scaled[asked], count)[1]]
     terms = np.pad(scaled[near] - scaled[asked, None], ((0, 0), (0, 0), (1, 0)), constant_values=1)
     errors = np.abs((np.linalg.pinv(terms, 1e-10) @ changes[near])[:, 0] - changes[asked])
@@ -193,10 +188,8 @@ def examine(log: Log, modes: Modes, domain: Floats) -> list[Finding]:
     if len(inside) < _FEWEST_SAMPLES:
         return []
     rows, rng = np.union1d(inside[spread_over(len(inside), _MOST_SAMPLES)], inside[-LATEST:]), stream(0, "diagnosis")
-    axes, actions = (
-        modes.axes,
-        log.action_indices[rows] * (log.inputs is None) * modes.count + modes.of(log.states[rows]),
-    )
+    axes = modes.axes
+    actions = log.action_indices[rows] * (log.inputs is None) * modes.count + modes.of(log.states[rows])
     given, following = Conditioning(log.regressors[rows], actions, rng), log.following[rows].T
     is_noiseless = _noiseless_axes(np.column_stack([log.regressors[rows], actions]), log.states[rows], following.T)
     noisy = {axis: column for axis, column, skipped in zip(axes, following, is_noiseless, strict=True) if not skipped}

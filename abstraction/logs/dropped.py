@@ -87,10 +87,8 @@ def _by_state(readings: Readings, axes: Sequence[str]) -> Iterator[tuple[Correla
     kept = (~is_dropped | ((low <= states) & (states <= high)).all(axis=1)) & ~_ends_in_target(readings)
     groupings = [_strata_by_age(ages[kept]) for ages in clocks]
     for name, scores in scores_and_sizes(axes, states[kept]).items():
-        yield (
-            min((_log_rank(scores, is_dropped[kept], groups) for groups in groupings), key=lambda one: one.errors),
-            name,
-        )
+        correlations = [_log_rank(scores, is_dropped[kept], groups) for groups in groupings]
+        yield min(correlations, key=lambda one: one.errors), name
 
 
 def _by_change(readings: Readings, axes: Sequence[str]) -> Iterator[tuple[Correlation, str]]:

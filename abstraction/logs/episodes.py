@@ -11,7 +11,7 @@ from abstraction.logs.columns import MARKS, NO_FLAGS, Wanted
 from abstraction.logs.formats.table import Table
 from abstraction.logs.formats.titles import FlagName, flag_name
 from abstraction.logs.formats.values import distinct_cells, is_missing, text_of
-from abstraction.logs.log import counted, listed
+from abstraction.logs.log import counted
 from abstraction.runtime.arrays import Column, Floats, Ints, Mask, spread_over
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
@@ -188,16 +188,6 @@ def _union(flags: Sequence[Flag], rows: Ints) -> Mask:
     return np.any([flag.is_set[rows] for flag in flags], axis=0)
 
 
-def _titles(table: Table, flags: Sequence[Flag]) -> str:
-    return listed([table.header[flag.at] for flag in flags])
-
-
-def _setting(table: Table, flags: Sequence[Flag], marks: str) -> str:
-    names = ", ".join(f'"{table.header[flag.at]}"' for flag in flags)
-    column = names if len(flags) == 1 else f"[{names}]"
-    return f'columns = {{ done = {{ column = {column}, marks = "{marks}" }} }}'
-
-
 class _Jumps:
     """A test for jumps among the pairs (states[i], following[i]), judged by those that are `ordinary` steps."""
 
@@ -212,9 +202,8 @@ class _Jumps:
             self.slopes = np.linalg.lstsq(before, after)[0]
             errors = np.abs(after - before @ self.slopes)
             # On an axis with no noise, round-off is no jump.
-            self.limits = np.quantile(errors, 1 - _JUMP_SHARE / states.shape[1], axis=0) + 1e-9 * np.abs(after).max(
-                axis=0
-            )
+            round_off = 1e-9 * np.abs(after).max(axis=0)
+            self.limits = np.quantile(errors, 1 - _JUMP_SHARE / states.shape[1], axis=0) + round_off
 
     def _count(self, pairs: Mask) -> tuple[int, float]:
         """How many of these pairs jump, and the p-value of that count if they are ordinary steps."""
@@ -263,10 +252,12 @@ class _Trajectory:
             return
         for other in MARKS:
             if self.jumps.are_at(_pairs_at(flagged, other) & self.linked & ~ended):
+                columns = [flag.at for flag in flags]
+                setting = self.table.setting("done", columns, f'marks = "{other}"')
                 doubt = (
-                    f"{self.place(flagged)}: {_titles(self.table, flags)} should mark the {marks} row of an episode, "
+                    f"{self.place(flagged)}: {self.table.titles(columns)} should mark the {marks} row of an episode, "
                     f"but the states jump as if it marked the {other.replace('before', 'second to')} row. "
-                    f'Say which under [system]: {_setting(self.table, flags, other)}, or marks = "{marks}".'
+                    f'Say which under [system]: {setting}, or marks = "{marks}".'
                 )
                 # A large step into a terminal state looks like a reset, but the log does not begin in such a state.
                 beyond = self.beyond_others(flagged)
@@ -354,8 +345,8 @@ def _resets(table: Table, flags: Sequence[Flag], rows: Ints, values: Floats, end
     last, first = np.append(chained, False) & whole, np.append(False, chained) & whole
     jumps = _Jumps(states, following, whole & ~last & ~first)
     seen = (
-        f"{table.place(int(rows[np.argmax(chained)]))}: where {_titles(table, flags)} ends an episode, the next one "
-        "starts in the state in which it ended"
+        f"{table.place(int(rows[np.argmax(chained)]))}: where {table.titles(flag.at for flag in flags)} ends an "
+        "episode, the next one starts in the state in which it ended"
     )
     if jumps.are_at(first):
         warn(f"{seen}, and its first row jumps. Left out {counted(int(first.sum()), 'such row')} as resets.")

@@ -137,7 +137,7 @@ class _Ordering:
         self.columns, self.table, self.series, self.positions = columns, columns.table, series, positions
         self.times = past_midnight(times)
         self.values = self.times.values
-        self.title = listed([self.table.header[at] for at in positions])
+        self.title = self.table.titles(positions)
         self.notes: list[str] = []
         self.dropped: list[int] = []
         self.is_reversed = False

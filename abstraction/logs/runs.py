@@ -13,7 +13,7 @@ from abstraction.logs.formats.table import Table
 from abstraction.logs.formats.times import past_midnight
 from abstraction.logs.formats.titles import trust_in_name
 from abstraction.logs.formats.values import Labels, distinct_cells, labels, text_of
-from abstraction.logs.log import counted, listed
+from abstraction.logs.log import counted
 from abstraction.logs.order import IN_FILE_ORDER, Order, UnlikeSteps, order_by_time
 from abstraction.logs.series import Series, SeriesColumns, apart, episode_codes, unused_note
 from abstraction.runtime.arrays import Floats, Ints, Mask
@@ -124,7 +124,7 @@ def _inferred_order(finder: ClockFinder, columns: SeriesColumns, series: Series)
     fallback: Order | InputError | None = None
     named: Series | None = None
     for clock in finder.candidates():
-        title = listed([table.header[at] for at in clock.positions])
+        title = table.titles(clock.positions)
         if not clock.readings or np.isfinite(clock.readings[0].values).mean() <= 0.5:
             if clock.trust == "sure":
                 notes.append(
@@ -145,7 +145,7 @@ def _inferred_order(finder: ClockFinder, columns: SeriesColumns, series: Series)
             continue
         if (order.step or len(clock.readings) > 1) and (fallback is None or _overrules(clock, order, fallback)):
             if isinstance(fallback, Order):
-                first = listed([table.header[at] for at in fallback.time_columns])
+                first = table.titles(fallback.time_columns)
                 order.notes.append(f"{table.name}: {first} has no regular step, so {title} was taken for the time.")
             return order
         fallback = fallback or (order if clock.trust != "doubtful" else None)
@@ -216,7 +216,7 @@ def _doubts(table: Table, series: Series, states: Floats) -> list[str]:
     if series.columns and len(lone):
         notes.append(
             f"{table.place(int(lone.min()))}: this row is a series of its own by "
-            f"{listed([table.header[at] for at in series.columns])}, so it is in no transition ({len(lone):,} in all)."
+            f"{table.titles(series.columns)}, so it is in no transition ({len(lone):,} in all)."
         )
     return notes
 
@@ -310,7 +310,6 @@ def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) 
     starts = rows[usable]
     following = following[usable] if has_next else states[1:][usable[:-1]]
     order = replace(order, series=order.series.cut(ends.after))
-    dropped = int(lost.sum() + ends.resets.sum())
     return Run(
         table=table,
         order=order,
@@ -319,7 +318,7 @@ def read_run(table: Table, values: Floats, wanted: Wanted, decimal: str | None) 
         following=following,
         continues=continues,
         actions=actions,
-        dropped_rows=dropped,
+        dropped_rows=int(lost.sum() + ends.resets.sum()),
         inputs=inputs[starts],
         flags=ends.columns,
         readings=_readings(order, states, usable, has_next),

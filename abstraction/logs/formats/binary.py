@@ -41,15 +41,8 @@ def numpy_table(path: Path, name: str, wanted: Wanted) -> Table:
             arrays, parts = {}, array_names(stored.files)
             has_axes = wanted.axes_in(stored.files) == len(wanted.axes)
             has_next = bool({*wanted.ahead} & {*stored.files}) or ("next" in parts and not has_axes)
-            needed = [
-                "arr_0",
-                "action",
-                "actions",
-                "episode",
-                "episodes",
-                *wanted.numeric,
-                *([] if has_axes else parts.values()),
-            ]
+            needed = ["arr_0", "action", "actions", "episode", "episodes", *wanted.numeric]
+            needed += [] if has_axes else parts.values()
             for key in stored.files:
                 try:
                     arrays[key] = stored[key]
@@ -92,9 +85,9 @@ def _matlab_size(path: Path) -> int:
         while len(head := file.read(8)) == 8:
             kind, size = tag.unpack(head)
             end = file.tell() + size
-            total += (
-                tag.unpack(zlib.decompressobj().decompress(file.read(1024), 8))[1] if kind == _MI_COMPRESSED else size
-            )
+            if kind == _MI_COMPRESSED:
+                _, size = tag.unpack(zlib.decompressobj().decompress(file.read(1024), 8))
+            total += size
             file.seek(end)
     return total
 

@@ -1,11 +1,12 @@
 """The cells of a log, whatever they came from."""
 
 import importlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from types import ModuleType
 
+from abstraction.logs.log import listed
 from abstraction.runtime.arrays import Column, Ints
 from abstraction.runtime.errors import InputError, clipped
 
@@ -39,6 +40,16 @@ class Table:
 
     def number(self, rows: Ints | int) -> Ints | int:
         return rows if self.lines is None else self.lines[rows]
+
+    def titles(self, positions: Iterable[int]) -> str:
+        """The names of some columns, for a message."""
+        return listed([self.header[at] for at in positions])
+
+    def setting(self, role: str, positions: Sequence[int], option: str) -> str:
+        """The line of a study that gives some columns a part, with an `option`."""
+        names = ", ".join(f'"{self.header[at]}"' for at in positions)
+        column = names if len(positions) == 1 else f"[{names}]"
+        return f"columns = {{ {role} = {{ column = {column}, {option} }} }}"
 
     def spare(self) -> list[int]:
         """The columns that have no part yet, and are not `reserved` for one."""
