@@ -49,13 +49,10 @@ def choose(name: str, properties: Sequence[Property]) -> tuple[str, str]:
     return name, "; ".join(["asked for by name", *notes])
 
 
-def _has_general_ltl(formula: Property) -> bool:
-    return any(isinstance(query.path, LtlPath) and not query.path.is_cosafe for query in formula.queries)
-
-
 def for_property(formula: Property, name: str, reason: str) -> tuple[str, str]:
     """The checker that answers one property, if that one was chosen for all."""
-    if name == "prism" or not _has_general_ltl(formula):
+    has_general_ltl = any(isinstance(query.path, LtlPath) and not query.path.is_cosafe for query in formula.queries)
+    if name == "prism" or not has_general_ltl:
         return name, reason
     return "prism", "only it takes LTL that is neither co-safe nor safety"
 
@@ -128,10 +125,8 @@ def _require_reward(evaluator: ModelEvaluator, query: Query) -> None:
     model, name = evaluator.model, query.reward or STEPS
     if not reward_of(model, query.reward).is_known:
         raise Unsupported.since(f"the reward {name!r} could not be read, as a warning said when the model was loaded.")
-    for problem in (
-        evaluator.problem(query, upper) for upper in (False, True) if query.is_until_goal or query.is_total
-    ):
-        if (least := np.min(earned_by_choice(model, problem))) < 0:
+    for upper in (False, True) if query.is_until_goal or query.is_total else ():
+        if (least := np.min(earned_by_choice(model, evaluator.problem(query, upper)))) < 0:
             raise Unsupported.since(
                 f"the reward {name!r} may be as low as {least:.3g}. Only C<=k and I=k take one below 0."
             )

@@ -39,9 +39,8 @@ def coupled_in(noise: Floats, risk: float = FALSE_FIND) -> Mask:
     noisy, coupled = np.flatnonzero(np.ptp(noise, axis=0) > 0), np.eye(noise.shape[1], dtype=bool)
     pairs = list(combinations(noisy.tolist(), 2))
     for first, second in pairs if not look_independent(noise[:, noisy], risk) else ():
-        coupled[first, second] = coupled[second, first] = not look_independent(
-            noise[:, [first, second]], risk / len(pairs)
-        )
+        is_coupled = not look_independent(noise[:, [first, second]], risk / len(pairs))
+        coupled[first, second] = coupled[second, first] = is_coupled
     return coupled
 
 
@@ -55,9 +54,8 @@ def _require_zero_slopes(mean: NonlinearMean, domain: Floats) -> None:
     before = mean(states)
     for axis in np.flatnonzero((mean.slope == 0).any(axis=0)):
         after = mean(np.where(np.arange(len(domain)) == axis, others, states))
-        for output in np.flatnonzero(
-            ~np.isclose(before, after, rtol=1e-12, atol=1e-13).all(axis=0) & (mean.slope[:, axis] == 0)
-        ):
+        changes = ~np.isclose(before, after, rtol=1e-12, atol=1e-13).all(axis=0)
+        for output in np.flatnonzero(changes & (mean.slope[:, axis] == 0)):
             raise InputError(
                 f"The mean's component {output + 1} changes along axis {axis + 1}, and its stated slope is 0."
             )
@@ -67,11 +65,9 @@ def _parents(mode: Component | RecordedComponent, axes: Sequence[str], domain: F
     mean, scale = mode.mean, mode.scale if isinstance(mode, Component) else None
     if isinstance(mean, NonlinearMean):
         _require_zero_slopes(mean, domain)
-    parents = (
-        _named(mean.expressions, axes)
-        if isinstance(mean, EquationMean)
-        else (mean.matrix if isinstance(mean, AffineMean) else mean.slope) != 0
-    )
+        parents = mean.slope != 0
+    else:
+        parents = _named(mean.expressions, axes) if isinstance(mean, EquationMean) else mean.matrix != 0
     return parents | _named(scale.expressions, axes) if scale else parents
 
 
@@ -132,7 +128,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class _OnPart:
+class _MeanOnPart:
     mean: NonlinearMean
     part: Part
 
@@ -149,7 +145,7 @@ def _mean_on(mean: StatedMean, part: Part) -> StatedMean:
         return EquationMean(tuple(mean.axes[at] for at in part.scope), expressions, used, mean.action)
     curvature = None if mean.curvature is None else part.square(mean.curvature, 0)
     periods = None if mean.periods is None else mean.periods[part.scope] * part.moves
-    return NonlinearMean(_OnPart(mean, part), mean.action, part.square(mean.slope, 1), curvature, periods)
+    return NonlinearMean(_MeanOnPart(mean, part), mean.action, part.square(mean.slope, 1), curvature, periods)
 
 
 def mode_on(mode: Component, part: Part) -> Component:
@@ -202,9 +198,8 @@ def by_twins(system: System, seed: int) -> Dependence | None:
     axes, actions, domain = len(system.axes), range(len(system.actions)), system.domain
     parents, noises, count = np.zeros((axes, axes), bool), [], max(_TWINS // len(actions), _FEWEST_TWINS)
     for action in actions:
-        parents |= parents_at(
-            system, action, states_to_try(domain, count, stream(seed, "twin states", action, 0)), seed
-        )
+        states = states_to_try(domain, count, stream(seed, "twin states", action, 0))
+        parents |= parents_at(system, action, states, seed)
         shape = max(_DRAWS // len(actions), count), axes
         states = stream(seed, "noise states", action).uniform(domain[:, 0], domain[:, 1], shape)
         noises.append(noise_at(system, action, states, seed))
@@ -213,12 +208,8 @@ def by_twins(system: System, seed: int) -> Dependence | None:
     states = states_to_try(domain, _TWINS // 4, stream(seed, "twin actions"))
     outcomes = [system.simulator(action)(states, stream(seed, "dependence", 0)) for action in actions]
     effects = np.array([numbered(outcome[:, axis].tobytes() for outcome in outcomes) for axis in range(axes)])
-    return Dependence(
-        parents=parents,
-        coupled=_coupled(noises),
-        effects=effects,
-        source="as twin calls of the simulator show",
-    )
+    source = "as twin calls of the simulator show"
+    return Dependence(parents=parents, coupled=_coupled(noises), effects=effects, source=source)
 
 
 def _left(features: Floats, values: Floats) -> Floats:
@@ -274,9 +265,5 @@ def by_regression(system: System, logs: Sequence[Log]) -> Dependence:
     effects: Ints = np.tile(np.arange(len(system.actions)), (axes, 1))
     if system.inputs:
         effects = np.array([numbered(map(tuple, system.inputs.values[:, acts].tolist())) for acts in acting[:, axes:]])
-    return Dependence(
-        parents=acting[:, :axes],
-        coupled=_coupled(noises),
-        effects=effects,
-        source="as regressions on the samples show",
-    )
+    source = "as regressions on the samples show"
+    return Dependence(parents=acting[:, :axes], coupled=_coupled(noises), effects=effects, source=source)

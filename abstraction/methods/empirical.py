@@ -158,10 +158,8 @@ def _in_counts(counts: csr_array, continuity: Continuity) -> str | None:
             along, change = np.moveaxis(frequencies, axis, 0), np.moveaxis(across[..., axis], axis, 0)
             travelled = np.cumsum(change, axis=0) - change / 2
             for gap in 2 ** np.arange((count - 1).bit_length()):
-                seen, allowed = (
-                    np.abs(along[gap:] - along[:-gap]).max(axis=-1) - margin,
-                    travelled[gap:] - travelled[:-gap],
-                )
+                seen = np.abs(along[gap:] - along[:-gap]).max(axis=-1) - margin
+                allowed = travelled[gap:] - travelled[:-gap]
                 at = np.argmax(seen - allowed)
                 if seen.flat[at] > allowed.flat[at]:
                     cell = np.moveaxis(np.arange(grid.size).reshape(grid.shape), axis, 0).flat[at]

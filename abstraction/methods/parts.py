@@ -9,7 +9,7 @@ from abstraction.discretise.abstraction import Abstraction
 from abstraction.discretise.build import discretised
 from abstraction.imdp.partition import Partition
 from abstraction.logs.log import Log
-from abstraction.methods.dependence import Part, dependence_of, mode_on, recorded_on
+from abstraction.methods.dependence import Part, by_regression, by_twins, dependence_of, mode_on, recorded_on
 from abstraction.methods.request import Request
 from abstraction.methods.table import Method
 from abstraction.operators.by_axis import AxisKernel
@@ -30,7 +30,7 @@ _FEWEST_AXES, _FEWEST_SAMPLED_AXES = 3, 5
 
 
 @dataclass(frozen=True)
-class _OnPart:
+class _StepOnPart:
     simulator: Simulator
     part: Part
 
@@ -56,8 +56,13 @@ class _PartSystem(System):
     origins: Sequence[int]
 
     @classmethod
-    def of(cls, whole: System, part: Part, origins: Sequence[int], followed: Sequence[int]) -> "_PartSystem":
-        """Neither the axes that rest nor the `followed` ones leave the domain. A stated model must be no mixture."""
+    def of(cls, whole: System, dependence: Dependence, group: Sequence[int], followed: Sequence[int]) -> "_PartSystem":
+        """The system on a group of axes, with the first action for each effect that actions have on it.
+
+        Neither the axes that rest nor the `followed` ones leave the domain. A stated model must be no mixture.
+        """
+        part = Part(list(group), dependence.scope_of(group), whole.domain.mean(axis=1))
+        origins = np.unique(dependence.effects_on(group), return_index=True)[1].tolist()
         actions, scope, dynamics, recorded = tuple(whole.actions[at] for at in origins), list(part.scope), None, None
         if whole.dynamics and not whole.recorded:
             dynamics = StatedDynamics({one: (mode_on(whole.dynamics.modes[one][0], part),) for one in actions})
@@ -86,22 +91,11 @@ class _PartSystem(System):
         return self.whole.inputs_at(self.origins[action], states)
 
     def simulator(self, action: int) -> Simulator:
-        return Simulator(
-            _OnPart(self.whole.simulator(self.origins[action]), self.part), self.actions[action], self.edges
-        )
+        step = _StepOnPart(self.whole.simulator(self.origins[action]), self.part)
+        return Simulator(step, self.actions[action], self.edges)
 
     def without_code(self) -> System:
         return replace(super().without_code(), whole=self.whole.without_code())  # type: ignore[call-arg]
-
-
-def part_of(
-    request: Request, dependence: Dependence, group: Sequence[int], followed: Sequence[int] = ()
-) -> _PartSystem:
-    """The system on a group of axes, with the first action for each effect that actions have on it."""
-    part = Part(list(group), dependence.scope_of(group), request.system.domain.mean(axis=1))
-    return _PartSystem.of(
-        request.system, part, np.unique(dependence.effects_on(group), return_index=True)[1].tolist(), followed
-    )
 
 
 def _request_for(request: Request, system: _PartSystem, regions: Mapping[str, Region]) -> Request:
@@ -110,9 +104,8 @@ def _request_for(request: Request, system: _PartSystem, regions: Mapping[str, Re
 
     def mean_bounds(action: int) -> tuple[Floats | None, Floats | None]:
         slope, curvature = request.mean_bounds(system.origins[action])
-        return None if slope is None else part.square(slope, 1), None if curvature is None else part.square(
-            curvature, 0
-        )
+        slope = None if slope is None else part.square(slope, 1)
+        return slope, None if curvature is None else part.square(curvature, 0)
 
     partition = Partition(
         grid=Grid({grid.axes[at]: grid.edges[at] for at in part.scope}),
@@ -143,7 +136,7 @@ class Structure:
 
         Nothing is asked of those of its axes that are `followed`.
         """
-        system = part_of(self.request, self.dependence, group, followed)
+        system = _PartSystem.of(self.request.system, self.dependence, group, followed)
         request = replace(_request_for(self.request, system, regions), wants_model=False)
         whole = self.method.build(replace(request, value_functions=request.value_functions * parts))
         resting, unasked = np.flatnonzero(~system.part.moves).tolist(), list(map(system.part.scope.index, followed))
@@ -153,7 +146,7 @@ class Structure:
         """The kernel of each axis of a stated model, if its noise is independent across them and of a fixed scale."""
         kernels, count = [], len(self.dependence.parents)
         for axis in range(count) if not self.is_sampled and len(self.dependence.groups()) == count else ():
-            system = part_of(self.request, self.dependence, [axis])
+            system = _PartSystem.of(self.request.system, self.dependence, [axis], ())
             kernel, scope = self.method.build(_request_for(self.request, system, {})).kernel, list(system.part.scope)
             assert kernel is not None
             if any(branch.scale for branch in kernel.every_branch):
@@ -177,7 +170,6 @@ def _with_stated(dependence: Dependence, stated: Mask | None, axes: Sequence[str
 
 
 def _sampled(request: Request, method: Method, stated: Mask | None) -> tuple[Request, Dependence]:
-    from abstraction.methods.dependence import by_regression, by_twins
     from abstraction.methods.npe.build import samples_for
 
     system = request.system

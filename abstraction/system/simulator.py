@@ -108,9 +108,7 @@ class Controller:
 
     def inputs_at(self, states: Floats) -> Floats:
         """The inputs at each state, shape (states, inputs)."""
-        if not self.names:
-            return np.empty((len(states), 0))
-        return call_on_states(self.policy, states, "The controller", None, len(self.names))
+        return self.choices_at(states) if self.names else np.empty((len(states), 0))
 
     def _numbered(self, states: Floats) -> ArrayLike:
         chosen = np.asarray(self.policy(states)).astype(str)
@@ -120,22 +118,12 @@ class Controller:
             )
         return (chosen[..., None] == np.array(self.actions)).argmax(axis=-1)
 
-    def _choices_at(self, states: Floats) -> Floats:
-        return (
-            self.inputs_at(states) if self.names else call_on_states(self._numbered, states, "The controller", None, 1)
-        )
-
-    def drive(self, function: Callable[..., ArrayLike], states: Floats, *rest: object) -> ArrayLike:
-        chosen, results = self._choices_at(states), np.empty_like(states)
-        if self.names:
-            return function(states, chosen, *rest)
-        for number in np.unique(chosen):
-            rows = chosen[:, 0] == number
-            results[rows] = np.reshape(function(states[rows], self.actions[int(number)], *rest), states[rows].shape)
-        return results
+    def choices_at(self, states: Floats) -> Floats:
+        function = self.policy if self.names else self._numbered
+        return call_on_states(function, states, "The controller", None, len(self.names) or 1)
 
     def require_repeatable(self, states: Floats) -> None:
-        first, again = self._choices_at(states), self._choices_at(states[::-1])[::-1]
+        first, again = self.choices_at(states), self.choices_at(states[::-1])[::-1]
         if np.abs(first - again).max() > 1e-5 * np.abs(first).max():
             raise InputError("The controller gives two answers for one state. It must depend on the state alone.")
 
@@ -148,7 +136,14 @@ class ClosedLoop:
     controller: Controller
 
     def __call__(self, states: Floats, action: str | None, *rest: object) -> ArrayLike:
-        return self.controller.drive(self.function, states, *rest)
+        controller = self.controller
+        chosen, results = controller.choices_at(states), np.empty_like(states)
+        if controller.names:
+            return self.function(states, chosen, *rest)
+        for number in np.unique(chosen):
+            rows, name = chosen[:, 0] == number, controller.actions[int(number)]
+            results[rows] = np.reshape(self.function(states[rows], name, *rest), states[rows].shape)
+        return results
 
 
 class DependentSteps(InputError):

@@ -180,11 +180,8 @@ class System:
                 f"No transition of the log starts in the domain. The log has {seen}. Are the units the same?"
             )
         if beyond.any():
-            fate = (
-                "and so in no cell"
-                if self.edges.is_open[self.modes.continuous].all()
-                else "where an edge may clip them"
-            )
+            is_open = self.edges.is_open[self.modes.continuous].all()
+            fate = "and so in no cell" if is_open else "where an edge may clip them"
             warn(f"{beyond.sum():,} of {len(beyond):,} logged transitions start outside the domain, {fate}.")
         far = np.abs(self.edges.wrapped(log.following) - (low + high) / 2) > 20 * (high - low)
         if far.any():

@@ -109,10 +109,8 @@ def _with_more_states(explored: Explored) -> Explored:
 
 
 def _with_more_entries(explored: Explored) -> Explored:
-    room, fields = (
-        max(_LEAST_CAPACITY, 2 * len(explored.targets)),
-        ("commands", "entry_ends", "targets", "lower", "upper"),
-    )
+    room = max(_LEAST_CAPACITY, 2 * len(explored.targets))
+    fields = "commands", "entry_ends", "targets", "lower", "upper"
     return explored._replace(**{name: _enlarged(getattr(explored, name), room) for name in fields})
 
 
@@ -146,10 +144,10 @@ def _moves_from(program: Program, starts: Ints) -> _Moves:
             raise Fault(commands[counts[COMMAND]].line, f"in the state {state}, {problem}.")
         entries = len(explored.targets) if outcome == explore_jit.ENTRIES_FULL else counts[explore_jit.ENTRIES]
         _require_room(program, int(counts[STATES]), int(entries))
-        if outcome != explore_jit.GO_ON:
-            explored = (
-                _with_more_states(explored) if outcome == explore_jit.STATES_FULL else _with_more_entries(explored)
-            )
+        if outcome == explore_jit.STATES_FULL:
+            explored = _with_more_states(explored)
+        elif outcome != explore_jit.GO_ON:
+            explored = _with_more_entries(explored)
     _, states, choices, entries, _ = counts
     return _Moves(
         table=explored.table[:states],
@@ -300,11 +298,6 @@ def _rows(program: Program, moves: _Moves) -> RawRows:
     )
 
 
-def _formula(program: Program, name: str) -> Condition:
-    line = line_of(program.scope.formulas[name])
-    return Condition(line, program.scope.lookup(Token("NAME", name, line=line)))
-
-
 def _formula_values(path: Path, variables: Sequence[Variable], formula: Condition, table: Ints) -> Column:
     with _faults_of(path):
         return _values(variables, formula, table)
@@ -330,7 +323,8 @@ def model_of(text: str, path: Path, constants: Constants) -> IMDP:
         labels = {name: _values(program.variables, condition, table) for name, condition in program.labels.items()}
         formulas = {}
         for name in program.scope.formulas:
-            formula = _formula(program, name)
+            line = line_of(program.scope.formulas[name])
+            formula = Condition(line, program.scope.lookup(Token("NAME", name, line=line)))
             values = partial(_formula_values, path, program.variables, formula, table)
             formulas[name] = Derived(formula.term.kind is bool, values)
         known = _constants(program)

@@ -283,9 +283,6 @@ class Scope:
             raise Fault(place, f"{name} is defined by way of itself.")
         self._unfinished.add(name)
 
-    def has_value(self, name: str) -> bool:
-        return name in self.given or self.constants[name].children[2] is not None
-
     def value_of(self, name: str) -> Term:
         if name in self._values:
             return self._values[name]
@@ -300,8 +297,8 @@ class Scope:
         elif name in self.given:
             term = self._given(name, _SORTS[sort], node)
         else:
-            missing = [other for other in self.constants if not self.has_value(other)]
-            example = ",".join(f"{other}=VALUE" for other in missing)
+            unset = [other for other, declared in self.constants.items() if declared.children[2] is None]
+            example = ",".join(f"{other}=VALUE" for other in unset if other not in self.given)
             raise OpenConstant(node, f"the constant {name} has no value. Set it with --const {example}.")
         self._values[name] = term
         return term

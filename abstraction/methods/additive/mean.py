@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,16 +23,6 @@ _COARSENING_SHARE = 0.1
 _Cells = tuple[int, ...]
 
 
-class _Violation(NamedTuple):
-    """A stated bound that is broken, with what was `seen` along that `axis`, and the `node` where."""
-
-    name: str
-    axis: int
-    stated: float
-    seen: float
-    node: tuple[int, ...]
-
-
 def _over_corners(extreme: np.ufunc, table: Floats, but: int | None = None) -> Floats:
     """The extreme over each cell's corners, along all axes `but` one."""
     for axis in (axis for axis in range(table.ndim) if axis != but):
@@ -47,24 +36,9 @@ def _measured_remainders(values: Floats) -> list[Floats]:
     parts = []
     for axis in range(values.ndim):
         ends = [(int(other == axis),) * 2 for other in range(values.ndim)]
-        parts.append(
-            _SECOND_DIFFERENCE_SAFETY
-            * _over_corners(np.maximum, np.pad(np.abs(np.diff(values, 2, axis)), ends, "edge"))
-        )
+        second_differences = np.pad(np.abs(np.diff(values, 2, axis)), ends, "edge")
+        parts.append(_SECOND_DIFFERENCE_SAFETY * _over_corners(np.maximum, second_differences))
     return parts
-
-
-def _violation(
-    values: Floats, widths: Floats, slope: Floats | None, curvature: Floats | None, error: float
-) -> _Violation | None:
-    """A stated bound that the values break by more than their `error`, or None. NaN is a value that is not known."""
-    for order, name, stated in ((1, "slope", slope), (2, "curvature", curvature)):
-        for axis, bound in enumerate(() if stated is None else stated):
-            seen = np.nan_to_num(np.abs(np.diff(values, order, axis)) - 2**order * error) / widths[axis] ** order
-            if seen.max(initial=0) > bound:
-                node = tuple(map(int, np.unravel_index(seen.argmax(), seen.shape)))
-                return _Violation(name, axis, float(bound), float(seen.max()), node)
-    return None
 
 
 def _proven_remainders(
@@ -142,15 +116,21 @@ class _Component:
         place = ", ".join(f"{value:.6g}" for value in state)
         return BoundBroken(f"The mean's component {self.axis + 1} {what} near [{place}]{self.mean.whose}.")
 
+    def _require_bounds(self, values: Floats, widths: Floats, error: float) -> None:
+        """Refuse a stated bound that the values break by more than their `error`. NaN is a value that is not known."""
+        for order, name, stated in ((1, "slope", self.slope), (2, "curvature", self.curvature)):
+            for axis, bound in enumerate(() if stated is None else stated):
+                seen = np.nan_to_num(np.abs(np.diff(values, order, axis)) - 2**order * error) / widths[axis] ** order
+                if seen.max(initial=0) > bound:
+                    what = f"has {name} {seen.max():.4g} along axis {axis + 1}, above the stated {bound:g},"
+                    raise self._broken(what, self.domain[:, 0] + widths * np.unravel_index(seen.argmax(), seen.shape))
+
     def _parts(self, known: Floats, widths: Floats, error: float) -> list[Floats]:
         if not self.mean.is_stated:
             return _measured_remainders(known)
         if self.period and self.slope is not None and (is_lost := self.slope * widths >= self.period / 2).any():
             return [np.full(np.subtract(known.shape, 1), self.period * lost) for lost in is_lost]
-        if breach := _violation(known, widths, self.slope, self.curvature, error):
-            name, axis, stated, seen, node = breach
-            what = f"has {name} {seen:.4g} along axis {axis + 1}, above the stated {stated:g},"
-            raise self._broken(what, self.domain[:, 0] + widths * node)
+        self._require_bounds(known, widths, error)
         return _proven_remainders(known, widths, self.slope, self.curvature, error)
 
     def _with_hidden(self, values: Floats, remainder: Floats, widths: Floats) -> MeanTable:
@@ -239,12 +219,9 @@ def tabulated(mean: MeanToTabulate, tolerances: Floats, budget: float) -> list[M
     values_on = cache(lambda cells: mean.function(lattice(mesh_of(domain, cells))))
     nodes = np.clip(budget / 16, _FEWEST_NODES, _MOST_FIRST_NODES)
     first, most = (max(2 ** int(math.log2(nodes) / axes), 2),) * axes, np.clip(budget / axes, 4 * nodes, _MOST_NODES)
-    return [
-        _joined(
-            [
-                _coarsened(_Component(mean, values_on, mode, axis).refined(first, tolerance, most), tolerance)
-                for axis, tolerance in enumerate(tolerances)
-            ]
-        )
-        for mode in range(modes)
-    ]
+
+    def table_of(mode: int, axis: int) -> MeanTable:
+        refined = _Component(mean, values_on, mode, axis).refined(first, tolerances[axis], most)
+        return _coarsened(refined, tolerances[axis])
+
+    return [_joined([table_of(mode, axis) for axis in range(axes)]) for mode in range(modes)]

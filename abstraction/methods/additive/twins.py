@@ -1,6 +1,7 @@
 """Calls of a simulator with common random numbers, and the test that it adds its noise last."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import product
@@ -41,13 +42,6 @@ class NotAdditive(InputError):
         under = "" if action is None else f" with action {action!r}"
         place = ", ".join(f"{value:.6g}" for value in state)
         return cls(f"The simulator does not just add noise to a mean: at state [{place}]{under}, {what}. {_INSTEAD}")
-
-
-class _Draws(NamedTuple):
-    """The mixture component and the noise of each row of a call. Where either is not known they are 0 and NaN."""
-
-    modes: Ints
-    noise: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +89,8 @@ class Reference:
     shares: Floats
     inward: Floats
 
-    def draws(self, count: int, rng: _Rng) -> _Draws:
+    def draws(self, count: int, rng: _Rng) -> tuple[Ints, Floats]:
+        """The mixture component and the noise of each row of a call. Where either is not known they are 0 and NaN."""
         batches = (np.tile(state, (count, 1)) for state in (self.state, self.witness))
         here, there = (self.readings.unclipped(self.simulator.unfolded(batch, rng())) for batch in batches)
         fits = np.array([self.readings.agree(there - here, offset, here) for offset in self.offsets])
@@ -105,7 +100,7 @@ class Reference:
         modes = fits.argmax(axis=0) * is_known
         noise = nearest_turn(here - self.centres[modes], np.zeros(1), self.readings.periods)
         noise[~is_known] = np.nan
-        return _Draws(modes, noise)
+        return modes, noise
 
     @property
     def visible(self) -> Floats:
@@ -260,11 +255,9 @@ def tested(system: System, states: int, seed: int, rows: int = _PROBE_ROWS) -> l
         count, simulator = max(states // len(system.actions), _FEWEST_STATES), system.simulator(action)
         points = states_to_try(system.domain, count, stream(seed, "additivity", action))
         for by_seed in noises[-_MOST_TRIES:]:
-            try:
+            with suppress(NotAdditive):
                 tests.append(_tested(by_seed, simulator, points))
                 break
-            except NotAdditive:
-                continue
         else:
             reference = _reference_for(system, action, seed, rows)
             noises.append([_CommonNoise(reference, partial(stream, seed, "twins", number)) for number in range(SEEDS)])

@@ -39,9 +39,8 @@ _MOST_HARMONICS, _MOST_CYCLES = 6, 3  # Enough for the shape of a working day; a
 _SHORT_LAGS = 2  # A cycle is sought beside so few, since a long window would pass for it.
 # A long lag costs every series its first steps, so it must be as clear as the test for memory asks.
 _LAG_BY_CHANCE, _MOST_SINGLE_LAGS = 0.002, 12
-_LARGEST_RELATIVE_SIZE = (
-    5.0  # A residual counts as at most this many of its usual size, in the choice and the fit of that size.
-)
+# A residual counts as at most this many of its usual size, in the choice and the fit of that size.
+_LARGEST_RELATIVE_SIZE = 5.0
 
 
 @dataclass(frozen=True)

@@ -60,8 +60,7 @@ def _bends(corners: Floats, axes: Sequence[int], net: float) -> list[Floats]:
     """The factors of a bound on the average's distance from multilinear, in each cell of the table.
 
     That bound is a sum over the bins: the first factor times a bin's share of the draws, and one more for each axis
-    times the bin's unevenness on that axis. These are its factors for each cell of the table: of a bin's share of the
-    draws, and of its unevenness on each axis.
+    times the bin's unevenness on that axis.
     """
     by_share, by_unevenness = np.zeros(corners.shape[len(axes) :]), []
     for at, axis in enumerate(axes):
@@ -121,10 +120,8 @@ class Concentration:
     def _spectra_of(self, law: Sampled, log_tests: float) -> _Spectra:
         weights, count = law.histogram.merged_weights(self._factors), len(self._axes)
         weights = weights.reshape(2**count, *weights.shape[count:])
-        bends = [
-            weights.sum(axis=0),
-            *(law.histogram.unevenness(self._factors, at) for at in range(count) if self._as_bound),
-        ]
+        bends = [weights.sum(axis=0)]
+        bends += [law.histogram.unevenness(self._factors, at) for at in range(count) if self._as_bound]
         corners, by_bend = ([self._spectrum(law, shares) for shares in parts] for parts in (weights, bends))
         return _Spectra(corners, by_bend, (log_tests + math.log(bet_count(max(law.histogram.draws, 1)))) / law.draws)
 
@@ -213,9 +210,9 @@ class SampledMultilinear(Multilinear):
 
     def level(self, number: int, fewest: int) -> Level | None:
         level, sampling, branches = super().level(number, fewest), self.kernel.sampling, self.kernel.branches
-        if level is None or (
-            number and fewest == 1 and (usual_widths(level.lattice.boxes) < _NARROWEST_BOX * self._bins).all()
-        ):
+        if level is None:
+            return None
+        if number and fewest == 1 and (usual_widths(level.lattice.boxes) < _NARROWEST_BOX * self._bins).all():
             return None
         assert sampling is not None
         quick = partial(self._operator, level.lattice, as_bound=False)
