@@ -1,6 +1,7 @@
 """Tables from NumPy, Parquet and MATLAB files, and from workbooks."""
 
 import math
+import pickle
 import struct
 import warnings
 import zipfile
@@ -8,12 +9,13 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import scipy.io
+from numpy.lib import format as npy
 
 from abstraction.logs.columns import Wanted
 from abstraction.logs.formats.objects import arrow_frame, is_needed_flag, object_table
@@ -31,9 +33,21 @@ _Rows = list[list[object]]
 _MI_COMPRESSED = 15  # MATLAB's tag for a compressed variable.
 
 
+def _refuse_objects(file: IO[bytes], name: str) -> None:
+    """Refuse a pickle, and an array that has objects by its header."""
+    if file.read(1) != pickle.PROTO:
+        file.seek(0)
+        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        if not read_header(file)[2].hasobject:
+            return
+    raise InputError(f"{name}: this is not a readable NumPy file: it holds pickled objects, which could run code.")
+
+
 def numpy_table(path: Path, name: str, wanted: Wanted) -> Table:
     with read_as("NumPy", name):
         if not zipfile.is_zipfile(path):
+            with path.open("rb") as file:
+                _refuse_objects(file, name)
             # Mapped, so that a header that lies about the size allocates nothing.
             return object_table(np.load(path, mmap_mode="r", allow_pickle=False), name, wanted)
         with np.load(path, allow_pickle=False) as stored:
@@ -43,13 +57,14 @@ def numpy_table(path: Path, name: str, wanted: Wanted) -> Table:
             has_next = bool({*wanted.ahead} & {*stored.files}) or ("next" in parts and not has_axes)
             needed = ["arr_0", "action", "actions", "episode", "episodes", *wanted.numeric]
             needed += [] if has_axes else parts.values()
-            for key in stored.files:
+            for key, member in zip(stored.files, stored.zip.namelist(), strict=True):
                 try:
                     arrays[key] = stored[key]
                 except ValueError:
                     # Pickled notes beside the readings do no harm, as long as they stay packed.
                     is_flag = is_needed_flag(key, wanted) and not has_next
                     if key in needed or wanted.axes_in([key]) or is_flag:
+                        _refuse_objects(stored.zip.open(member), name)
                         raise
                     arrays[key] = None
         return object_table(arrays["arr_0"] if list(arrays) == ["arr_0"] else arrays, name, wanted)

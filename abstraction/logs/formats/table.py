@@ -78,6 +78,4 @@ def read_as(kind: str, path: object) -> Iterator[None]:
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
-        is_pickled = "pickle" in str(error)
-        problem = "it holds pickled objects, which could run code" if is_pickled else clipped(str(error), 100)
-        raise InputError(f"{path}: this is not a readable {kind} file: {problem}.") from None
+        raise InputError(f"{path}: this is not a readable {kind} file: {clipped(str(error), 100)}.") from None

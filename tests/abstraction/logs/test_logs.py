@@ -1,3 +1,4 @@
+import pickle
 import zipfile
 
 import numpy as np
@@ -160,6 +161,19 @@ def test_arrays_frames_and_numpy_files(tmp_path):
         assert np.array_equal(read_log(line, ["x"], None).states, VALUES[:-1, :1])
     with pytest.raises(InputError, match=r"shape \(4, 2\), and \(n, 3\)"):
         read_log(VALUES, ["a", "b", "c"], None)
+
+
+def test_only_a_numpy_file_with_objects_is_said_to_have_them(tmp_path):
+    objects = np.array([{}, {}])
+    np.save(tmp_path / "objects.npy", objects)
+    np.savez(tmp_path / "objects.npz", x=objects)
+    (tmp_path / "plain.npy").write_bytes(pickle.dumps([1.0, 2.0]))
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="it holds pickled objects"):
+            read_log(path, ["x"], None)
+    (tmp_path / "text.npy").write_text("x\n1\n2\n3\n4\n")
+    with pytest.raises(InputError, match=r"not a readable NumPy file: (?!.*pickled objects)"):
+        read_log(tmp_path / "text.npy", ["x"], None)
 
 
 def test_numpy_files_run_no_code_and_cannot_lie_about_their_size(tmp_path):
