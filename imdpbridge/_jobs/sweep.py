@@ -24,7 +24,7 @@ from imdpbridge._jobs.answer import answered
 from imdpbridge._jobs.build import most_file_rewards, on_examined
 from imdpbridge._jobs.export import export as export_model
 from imdpbridge._jobs.solve import Job
-from imdpbridge._jobs.sweep_plan import Combination, Finished, Run, combinations, grouped, leaves
+from imdpbridge._jobs.sweep_plan import Combination, Finished, Run, choices_of, combinations, grouped, leaves
 from imdpbridge._records import ResultRecord, parts_of
 from imdpbridge._results.folder import Folder, csv_text
 from imdpbridge._study.study import Study, spec_of
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 UNIFORM = "(uniform)"
-_ROUND_OFF = 1e-12  # Of a weighted mean over at most 1e7 cells, which is summed pairwise.
+_RELATIVE_MEAN_ERROR = 1e-12  # Of a weighted mean over at most 1e7 cells, which is summed pairwise.
 
 _FILES = ("sweep.csv", "sweep.tex", "report.html")
 
@@ -61,7 +61,7 @@ def _from_anywhere(result: ResultRecord) -> JsonObject:
     ends = {}
     for name, end, outward in (("lower", result.lower, -1), ("upper", result.upper, 1)):
         mean = np.average(end, weights=volumes)
-        margin = _ROUND_OFF * np.abs(end).max() if np.isfinite(mean) else 0
+        margin = _RELATIVE_MEAN_ERROR * np.abs(end).max() if np.isfinite(mean) else 0
         ends[name] = float(np.clip(mean + outward * margin, end.min(), end.max()))
     return ends
 
@@ -71,13 +71,13 @@ def _rows(result: ResultRecord, warnings: list[str]) -> list[JsonObject]:
         "property": result.name or result.property,
         "guarantee": result.guarantee,
         "warnings": " ".join(warnings),
+        "samples": result.details.get("samples"),
     }
-    shared["samples"] = result.details.get("samples")
     starts: dict[str, JsonObject] = {name: dict(start) for name, start in result.starts.items()}
     return [
         shared
-        | {"start": name, "lower": float(own["lower"]), "upper": float(own["upper"]), "verdict": own.get("verdict")}
-        for name, own in (starts or {UNIFORM: _from_anywhere(result)}).items()
+        | {"start": name, "lower": float(ends["lower"]), "upper": float(ends["upper"]), "verdict": ends.get("verdict")}
+        for name, ends in (starts or {UNIFORM: _from_anywhere(result)}).items()
     ]
 
 
@@ -95,15 +95,14 @@ def outcomes_of(members: list[Combination], settings: Settings, keeps_model: boo
             raise
         if len(members) == 1 or len(run.spec.properties) == len(next(iter(run.answers.values()))):
             return [Answered({number: [{"error": explained(error)}] for number in run.answers})]
-        return [own for member in members for own in outcomes_of([member], settings, keeps_model, workers)]
+        return [alone for member in members for alone in outcomes_of([member], settings, keeps_model, workers)]
     parts = [_rows(part, warnings) for part in parts_of(record)]
     rows = {number: [row for at in places for row in parts[at]] for number, places in run.answers.items()}
-    return [Answered(rows, record.model if keeps_model else None, [asked.source for asked in run.spec.properties])]
+    return [Answered(rows, record.model if keeps_model else None, [one.source for one in run.spec.properties])]
 
 
 def _is_plain(group: list[Combination]) -> bool:
     """Whether another process reads the same system from its keys. A copy of a live object may lack something."""
-    assert group[0].spec is not None
     return all(isinstance(leaf, str | int | float | Path | None) for leaf in leaves(group[0].spec.keys))
 
 
@@ -118,7 +117,6 @@ def _outcomes(
         return
     for spec in (group[0].spec for group in groups if workers.cluster is not None):
         with held_back(), suppress(InputError):  # It takes its files along, since a worker may not see them.
-            assert spec is not None
             spec.system()
     yield from workers.apart(partial(job, workers=Workers(1)), groups)
 
@@ -129,7 +127,6 @@ def _model_name(number: int, suffix: str) -> str:
 
 def _require_free_models(members: Iterable[Combination], out: Path, suffix: str) -> None:
     for member in members:
-        assert member.spec is not None
         path = out / _model_name(member.number, suffix)
         planned = planned_files(path, most_file_rewards(member.spec))
         outputs_for(path).require_free(planned, "Move it, or choose another folder.")
@@ -203,21 +200,22 @@ def sweep(
         raise InputError('A sweep needs values for some key, as in {"abstraction.samples": [1000, 4000]}.')
     if suffix and (format_of(Path(f"model{suffix}")) and out is None):
         raise InputError("export needs out, the folder for the models.")
-    folder, every = None if out is None else Folder(Path(out), "sweep", formats), combinations(spec, values)
-    rows: dict[int, list[JsonObject]] = {one.number: [{"error": one.error}] for one in every if one.error}
-    if len(rows) == len(every):
-        raise InputError(every[0].error)
+    folder, choices = None if out is None else Folder(Path(out), "sweep", formats), choices_of(values)
+    valid, errors = combinations(spec, choices)
+    if not valid:
+        raise InputError(errors[1])
+    rows: dict[int, list[JsonObject]] = {number: [{"error": error}] for number, error in errors.items()}
     if folder:
         folder.require_free([*_FILES, *(name for key in values for name in folder.figure_names(file_stem(key)))])
     finished, waiting = Finished(folder.path if folder else None, (suffix, timeout)), []
-    for group in grouped(one for one in every if not one.error):
-        known = {one.number: own for one in group if (own := finished.rows_of(one))}
+    for group in grouped(valid.values()):
+        known = {one.number: stored for one in group if (stored := finished.rows_of(one))}
         rows |= known if len(known) == len(group) else {}
         waiting += [group] * (len(known) < len(group))
     if folder and suffix:
         _require_free_models((one for group in waiting for one in group), folder.path, suffix)
-    if resumed := len(rows) - sum(bool(one.error) for one in every):
-        log.info(f"Resumed {resumed:,} of {len(every):,} combinations from {out}.")
+    if resumed := len(rows) - len(errors):
+        log.info(f"Resumed {resumed:,} of {len(choices):,} combinations from {out}.")
     with (
         Workers.opened(workers, cluster, out) as pool,
         track("Sweeping, runs", len(waiting)) as advance,
@@ -225,11 +223,11 @@ def sweep(
     ):
         for of_one_run in outcomes:
             for outcome in of_one_run:
-                rows |= (found := _finish(outcome, folder, suffix))
+                rows |= (answered_rows := _finish(outcome, folder, suffix))
                 if not outcome.has_failed:
-                    finished.add({every[number - 1]: one for number, one in found.items()})
+                    finished.add({valid[number]: one for number, one in answered_rows.items()})
             advance()
-    frame = frame_of([one.values for one in every], [rows[one.number] for one in every])
+    frame = frame_of(choices, [rows[number] for number in sorted(rows)])
     if frame["error"].all():
         raise InputError(f"Every combination failed. The first: {frame['error'].iloc[0]}")
     for message in failures_and_warnings(frame):

@@ -38,13 +38,11 @@ _FOLDER = ".imdpbridge-sweep"
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """One choice of values, with a `spec` and a `method`, or else the `error` that it gave."""
+    """The study under the choice of values with that `number`."""
 
     number: int
-    values: dict[str, Any]
-    spec: Spec | None = None
-    method: str = ""
-    error: str = ""
+    spec: Spec
+    method: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +55,7 @@ class Run:
 
     @classmethod
     def of(cls, members: list[Combination]) -> "Run":
-        specs = [member.spec for member in members if member.spec]
+        specs = [member.spec for member in members]
         wanted = {_identity(formula): formula for spec in specs for formula in spec.properties}
         places = {key: at for at, key in enumerate(sorted(wanted, key=lambda key: horizon(wanted[key].formula) or 0))}
         properties = [wanted[key] for key in places]
@@ -91,19 +89,24 @@ def _listed(key: object, values: object) -> list[Any]:
     return listed
 
 
-def combinations(spec: Spec, values: Mapping[str, Iterable[object]]) -> list[Combination]:
-    """The last key changes fastest."""
-    lists, found = {key: _listed(key, own) for key, own in values.items()}, []
+def choices_of(values: Mapping[str, Iterable[object]]) -> list[dict[str, Any]]:
+    """Each choice of one value for every key. The last key changes fastest."""
+    lists = {key: _listed(key, of_key) for key, of_key in values.items()}
     if (count := math.prod(map(len, lists.values()))) > _MOST_COMBINATIONS:
         raise InputError(f"That is {count:,} combinations, and a sweep takes at most {_MOST_COMBINATIONS:,}.")
-    for number, chosen in enumerate(product(*lists.values()), 1):
-        own = dict(zip(lists, chosen, strict=True))
+    return [dict(zip(lists, chosen, strict=True)) for chosen in product(*lists.values())]
+
+
+def combinations(spec: Spec, choices: Iterable[dict[str, Any]]) -> tuple[dict[int, Combination], dict[int, str]]:
+    """The valid combinations, and the error of each other one, by their numbers from 1."""
+    valid, errors = {}, {}
+    for number, choice in enumerate(choices, 1):
         try:
-            changed = with_values(spec, own)
-            found.append(Combination(number, own, changed, choose_method(changed, None)))
+            changed = with_values(spec, choice)
+            valid[number] = Combination(number, changed, choose_method(changed, None))
         except InputError as error:
-            found.append(Combination(number, own, error=str(error)))
-    return found
+            errors[number] = str(error)
+    return valid, errors
 
 
 def leaves(value: object) -> Iterator[object]:
@@ -127,7 +130,7 @@ def _frozen(value: object) -> object:
 def _shared_by(combination: Combination) -> object:
     """A key of all that the abstraction depends on. Combinations that share it differ only in what they ask."""
     spec, method = combination.spec, METHODS[combination.method]
-    assert spec is not None and spec.table.grid is not None
+    assert spec.table.grid is not None
     keys, given = dict(spec.keys), spec.table.abstraction
     own = {key: value for key, value in keys.get("abstraction", {}).items() if key != "samples"}
     keys["abstraction"] = own | {"samples": given.samples.get(combination.method)}
@@ -220,7 +223,6 @@ class Finished:
         self._name, self._digest = cache(self._name_of), cache(digest_of)
 
     def _name_of(self, combination: Combination) -> str:
-        assert combination.spec is not None
         spec, digest = combination.spec, hashlib.sha256(repr((VERSION, self._options, combination.number)).encode())
         digest.update(json.dumps(spec.settings()).encode())
         for leaf in (leaf for leaf in leaves(spec.keys) if not isinstance(leaf, int | float | None)):

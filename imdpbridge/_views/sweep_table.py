@@ -136,14 +136,13 @@ def table_latex(frame: "DataFrame") -> str:
     shared, (header, *rows) = condensed_table(frame)
     bounds = header.index("bounds")
 
-    def line(cells: Sequence[str]) -> str:
+    def line(cells: Sequence[str], has_numbers: bool = False) -> str:
         texts = [_latex(cell) for cell in cells]
-        if cells[bounds].startswith("["):
-            for at in (bounds, bounds + 1):
-                number = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", cells[at]).replace("inf", r"\infty")
-                texts[at] = f"${number}$"
+        for at in (bounds, bounds + 1) if has_numbers else ():
+            number = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", cells[at]).replace("inf", r"\infty")
+            texts[at] = f"${number}$"
         return " & ".join(texts) + r" \\"
 
-    body = [r"\hline", line(header), r"\hline", *map(line, rows), r"\hline"]
+    body = [r"\hline", line(header), r"\hline", *map(line, rows, frame["error"] == ""), r"\hline"]
     comments = [f"% {line}" for text in shared for line in text.splitlines()]
     return "\n".join([*comments, rf"\begin{{tabular}}{{{'l' * len(header)}}}", *body, r"\end{tabular}", ""])

@@ -152,7 +152,7 @@ def test_an_interrupted_sweep_goes_on_and_gives_the_same_table(study_file, tmp_p
     sweep(study_file, values, out=tmp_path / "whole", workers=1)
 
     def interrupted(group, **options):
-        made.append(group[0].values["grid.cells"])
+        made.append(group[0].spec.keys["grid"]["cells"])
         if len(made) in (3, 6):
             raise KeyboardInterrupt
         return outcomes_of(group, **options)
@@ -178,7 +178,7 @@ def test_a_sweep_starts_again_if_code_that_it_runs_has_changed(study_file, tmp_p
     study, made = Study.load(study_file).updated(system={"simulator": "plant.py:step"}), []
 
     def interrupted(group, **options):
-        made.append(group[0].values["seed"])
+        made.append(group[0].spec.keys["seed"])
         if made[-1] == 2:
             raise KeyboardInterrupt
         return [sweeping.Answered({1: [{"lower": 0.0, "upper": 1.0}]})]

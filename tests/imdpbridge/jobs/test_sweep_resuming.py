@@ -29,7 +29,7 @@ def resumes(small_study, tmp_path, monkeypatch):
     made = []
 
     def interrupted(group, **options):
-        made.append(group[0].values["seed"])
+        made.append(group[0].spec.keys["seed"])
         if made[-1] == 2:
             raise KeyboardInterrupt
         return [sweeping.Answered({1: [{"lower": 0.0, "upper": 1.0}]})]
