@@ -10,7 +10,7 @@ from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 import imdpbridge
 from abstraction.lipschitz.error_bound import PADDING
 from abstraction.lipschitz.estimate import plan
-from abstraction.lipschitz.slopes import SlopeMesh
+from abstraction.lipschitz.factor import SlopeMesh
 from abstraction.runtime.calls import CHUNK_ROWS
 from abstraction.runtime.parallel import Workers
 from imdpbridge._jobs.lipschitz import constant_of

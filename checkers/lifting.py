@@ -40,7 +40,7 @@ def leaves_out_mass(model: IMDP, problem: Problem) -> bool:
 
 def _takes_zero_times_infinity(model: IMDP, choices: Ints, finite: Mask) -> bool:
     """Whether PRISM gets NaN for one of those choices. It multiplies an infinite value by the room in its interval."""
-    from checkers.bundled.unbounded.components import Rows
+    from checkers.bundled.qualitative import Rows
 
     rows = Rows.of(model, choices)
     has_no_room = np.add.reduceat(rows.lower, rows.offsets[:-1]) > 1 - _ROOM
@@ -49,8 +49,7 @@ def _takes_zero_times_infinity(model: IMDP, choices: Ints, finite: Mask) -> bool
 
 
 def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | None:
-    from checkers.bundled.qualitative import qualitative_analysis
-    from checkers.bundled.unbounded.components import Rows, maximal_components
+    from checkers.bundled.qualitative import Rows, maximal_components, qualitative_analysis
 
     reach = Problem(problem.path, problem.direction.opposite, problem.adversary.opposite)
     table, finite = model._transitions, qualitative_analysis(model, reach).certain
@@ -79,7 +78,7 @@ def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str 
         return None
     if problem.reward is not None:
         return _why_reward_fails(model, problem, for_prism)
-    from checkers.bundled.unbounded.components import lifting_is_safe
+    from checkers.bundled.qualitative import lifting_is_safe
 
     return None if lifting_is_safe(model, problem.undecided, LIFT) else WHY_UNSAFE
 

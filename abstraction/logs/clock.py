@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from abstraction.logs.formats.table import Table
+from abstraction.logs.columns import DAY, calendar_part, is_date_name, is_unit, trust_in_name, unit_of, with_minutes
+from abstraction.logs.formats.table import Table, distinct_cells, loose_numbers, text_of
 from abstraction.logs.formats.times import (
-    DAY,
     Times,
     compact_dates,
     from_numbers,
@@ -19,8 +19,6 @@ from abstraction.logs.formats.times import (
     plain_text,
     with_format,
 )
-from abstraction.logs.formats.titles import calendar_part, is_date_name, is_unit, trust_in_name, unit_of, with_minutes
-from abstraction.logs.formats.values import distinct_cells, loose_numbers, text_of
 from abstraction.runtime.arrays import Column, Floats, Ints, Mask, spread_over
 from abstraction.runtime.errors import InputError
 

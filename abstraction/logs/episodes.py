@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtrc
 
-from abstraction.logs.columns import MARKS, NO_FLAGS, Wanted
-from abstraction.logs.formats.table import Table
-from abstraction.logs.formats.titles import FlagName, flag_name
-from abstraction.logs.formats.values import distinct_cells, is_missing, text_of
+from abstraction.logs.columns import MARKS, NO_FLAGS, FlagName, Wanted, flag_name
+from abstraction.logs.formats.table import Table, distinct_cells, is_missing, text_of
 from abstraction.logs.log import counted
 from abstraction.runtime.arrays import Column, Floats, Ints, Mask, spread_over
 from abstraction.runtime.errors import InputError, clipped

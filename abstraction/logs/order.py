@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from abstraction.logs.clock import Step, change_of_step, find_step, unlike_series, working_days
-from abstraction.logs.formats.table import Table
-from abstraction.logs.formats.times import DAY, Times, past_midnight
-from abstraction.logs.formats.titles import is_series_name
-from abstraction.logs.formats.values import distinct_cells
+from abstraction.logs.columns import DAY, is_series_name
+from abstraction.logs.formats.table import Table, distinct_cells
+from abstraction.logs.formats.times import Times, past_midnight
 from abstraction.logs.log import counted, listed
 from abstraction.logs.series import Series, SeriesColumns, unused_note
 from abstraction.runtime.arrays import Floats, Mask

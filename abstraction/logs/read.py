@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import label
 
-from abstraction.logs.columns import Wanted, folded, wanted_columns
-from abstraction.logs.dropped import Readings, bias_in_dropping
+from abstraction.logs.columns import Wanted, folded, is_series_name, trust_in_name, wanted_columns
+from abstraction.logs.diagnosis import Readings, bias_in_dropping
 from abstraction.logs.episodes import check_ids
 from abstraction.logs.formats.load import sources_of, tables_of
-from abstraction.logs.formats.table import Table
-from abstraction.logs.formats.titles import is_series_name, trust_in_name
-from abstraction.logs.formats.values import (
+from abstraction.logs.formats.table import (
+    Table,
     check_heaps,
     distinct_cells,
     is_missing,

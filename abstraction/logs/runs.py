@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from abstraction.logs.clock import Clock, ClockFinder
-from abstraction.logs.columns import Wanted
-from abstraction.logs.dropped import Readings
+from abstraction.logs.columns import Wanted, trust_in_name
+from abstraction.logs.diagnosis import Readings
 from abstraction.logs.episodes import Flag, find_flags, flagged_rows, trajectory_ends, transition_ends
-from abstraction.logs.formats.table import Table
+from abstraction.logs.formats.table import Labels, Table, distinct_cells, labels, text_of
 from abstraction.logs.formats.times import past_midnight
-from abstraction.logs.formats.titles import trust_in_name
-from abstraction.logs.formats.values import Labels, distinct_cells, labels, text_of
 from abstraction.logs.log import counted
 from abstraction.logs.order import IN_FILE_ORDER, Order, UnlikeSteps, order_by_time
 from abstraction.logs.series import Series, SeriesColumns, apart, episode_codes, unused_note

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from abstraction.logs.clock import find_step
-from abstraction.logs.formats.table import Table
-from abstraction.logs.formats.titles import is_series_name, name_words, trust_in_name
-from abstraction.logs.formats.values import Labels, distinct_cells, labels
+from abstraction.logs.columns import is_series_name, name_words, trust_in_name
+from abstraction.logs.formats.table import Labels, Table, distinct_cells, labels
 from abstraction.runtime.arrays import Floats, Ints, Mask
 
 _SWITCH = {"0", "1", "on", "off", "true", "false", "yes", "no"}

@@ -20,8 +20,7 @@ from abstraction.space.edges import WRAP, Edges
 from abstraction.space.grid import DiscreteAxis
 from abstraction.space.inputs import Inputs
 from abstraction.space.modes import Modes, Switching
-from abstraction.system.dynamics import StatedDynamics, StatedWeight, Switched, within
-from abstraction.system.recorded import RecordedDynamics
+from abstraction.system.dynamics import RecordedDynamics, StatedDynamics, StatedWeight, Switched, within
 from abstraction.system.simulator import Controller, Simulator, StepFunction, probe, require_independent
 
 _MOST_HELD_CORNERS = 16  # Each value that is held costs as much as the system itself.

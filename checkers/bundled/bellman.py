@@ -1,4 +1,4 @@
-"""The Bellman operator, spread over threads."""
+"""The Bellman operator, spread over threads, and how far a value moves if a share of each step goes elsewhere."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,7 @@ from abstraction.runtime.arrays import Floats, Ints, offsets_of
 from checkers.bundled import bellman_jit
 from checkers.bundled.bellman_jit import Columns
 from checkers.bundled.row_jit import Lanes, Spare
-from checkers.problem import MAX, Direction
+from checkers.problem import MAX, Direction, Problem
 
 Directions = tuple[Direction, Direction]
 """The strategy's and the adversary's."""
@@ -26,6 +26,8 @@ _MAX_BLOCKS = 32  # Several for each of a few cores, so that threads finish toge
 _REMEMBERED_CHOICES = 256  # More choices in a state share slots, which only makes the guesses worse.
 # Fewer would not repay compiling, and the copy of more would take over 0.4 GB.
 _ROWS_FOR_COLUMNS = range(2000, 5_000_000)
+
+_MOST_SWEEPS = 200  # Only a cap on time: what further sweeps could add is bounded, and added.
 
 
 def has_short_rows(model: IMDP) -> bool:
@@ -174,3 +176,25 @@ class Bellman:
         else:
             for _ in range(sweeps):
                 values[self.states] = self(values)[0] + shift
+
+
+def shift(model: IMDP, problem: Problem, values: Floats, shares: Floats, moved: Floats, outcome: float) -> Floats:
+    """The change in `values`, the problem's own, if each step ends in `outcome` (0 or 1) with each cell's share.
+
+    Beside that, each step may take the probability `moved` from its best targets to that outcome.
+    """
+    states = np.flatnonzero(problem.undecided)
+    share, move = (np.pad(by_cell, (0, model.states - len(by_cell)))[states] for by_cell in (shares, moved))
+    least = shares.min()
+    bellman = Bellman(model, states, problem.direction, problem.adversary)
+    current = values.copy() if problem.steps is None else problem.goal.astype(np.float64)
+    remainder = 0.0
+    for _ in range(_MOST_SWEEPS if problem.steps is None else problem.steps):
+        stepped = ((1 - share) * bellman(current)[0] + share * outcome + move * (2 * outcome - 1)).clip(0, 1)
+        change = np.abs(stepped - current[states]).max(initial=0)
+        current[states] = stepped
+        if problem.steps is None:
+            remainder = change * (1 - least) / least  # The step is a contraction, so this much at most is to come.
+            if remainder <= 0.05 * np.abs(current - values).max() + 1e-6:
+                break
+    return np.abs(current - values) + remainder

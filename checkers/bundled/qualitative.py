@@ -1,19 +1,27 @@
-"""Where a probability is exactly 0 or exactly 1. That depends on the graph alone, so it has no round-off."""
+"""What depends on the graph alone: where a probability is exactly 0 or 1, and strongly connected and end components."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP
-from abstraction.runtime.arrays import Ints, Mask
+from abstraction.imdp.model import IMDP, with_rows_alone
+from abstraction.imdp.transitions import FULL_MASS_TOLERANCE, Transitions
+from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, ranges
 from checkers.bundled import graph_jit
 from checkers.bundled.bellman import has_short_rows
 from checkers.bundled.bellman_jit import sources_of
-from checkers.problem import MAX, MIN, Direction, Problem
+from checkers.problem import MAX, MIN, Direction, Problem, Solution, Until
 from checkers.settings import Deadline
 
 _SWEEPS_BEFORE_SOURCES = 12  # Listing what leads to each state, and following that, takes about as many full ones.
+
+# A fraction of a second between looks at the clock. A cyclic component counts as half its most sweeps.
+_ENTRIES_BETWEEN_CHECKS, _WEIGHT_OF_A_CYCLE = 20_000_000, 100
+# Fewer states are in the cache in any order, and the copy of more entries would take over 1 GB.
+_FEWEST_TO_RENUMBER, _MOST_ENTRIES_TO_COPY = 10_000, 25_000_000
 
 
 def choices_hitting(model: IMDP, inside: Mask, adversary: Direction) -> Mask:
@@ -145,3 +153,226 @@ def positive_and_certain(model: IMDP, problem: Problem, delay: int = 0) -> tuple
 def can_stay_forever(model: IMDP, among: Mask, search: Search | None = None) -> Mask:
     """The states from which strategy and adversary together can keep a run among some states for ever."""
     return ~(search or Search.among(model, among)).attractor(~among, among, MIN, MIN)
+
+
+class Components(NamedTuple):
+    states: Ints
+    offsets: Ints
+    is_cyclic: Mask
+
+    @classmethod
+    def among(cls, model: IMDP, states: Mask) -> "Components":
+        return cls(*graph_jit.components(model._transitions, states))
+
+    def within(self, model: IMDP, kept: Mask) -> "Components":
+        """The components among some of the states. It takes a new search only if that cuts one of them."""
+        is_kept = kept[self.states]
+        counts = np.diff(np.append(0, np.cumsum(is_kept))[self.offsets])
+        if ((counts > 0) & (counts < np.diff(self.offsets))).any():
+            return Components.among(model, kept)
+        return Components(self.states[is_kept], offsets_of(counts[counts > 0]), self.is_cyclic[counts > 0])
+
+    def states_of(self, components: Ints) -> Ints:
+        return self.states[ranges(self.offsets[components], self.offsets[components + 1] - self.offsets[components])]
+
+    def entries(self, model: IMDP) -> Ints:
+        table = model._transitions
+        return np.add.reduceat(np.diff(table.entry_offsets[table.choice_offsets])[self.states], self.offsets[:-1])
+
+    def stretches(self, entries: Ints) -> list[tuple[int, int]]:
+        """Runs of components to work on between two looks at the clock."""
+        work = np.cumsum(np.where(self.is_cyclic, _WEIGHT_OF_A_CYCLE, 1) * entries)
+        firsts = np.searchsorted(work, np.arange(0, work[-1], _ENTRIES_BETWEEN_CHECKS))
+        return list(pairwise(np.unique([0, *firsts, len(entries)]).tolist()))
+
+
+@dataclass(frozen=True)
+class Renumbered:
+    """A model and the components of its `undecided` states, with the first to be solved at the end.
+
+    A sweep then reads memory in one stream, which is several times as fast, and meets a state after its successors.
+    `states` and `choices` give the old number of each. They are slices where nothing was renumbered.
+    """
+
+    model: IMDP
+    undecided: Mask
+    _parts: Components
+    states: Ints | slice
+    choices: Ints | slice
+    _places: Ints | slice
+
+    @classmethod
+    def of(cls, model: IMDP, undecided: Mask) -> "Renumbered":
+        table, parts = model._transitions, Components.among(model, undecided)
+        is_worthwhile = len(parts.states) >= _FEWEST_TO_RENUMBER and model.entries <= _MOST_ENTRIES_TO_COPY
+        if not (is_worthwhile and has_short_rows(model) and model.stages == 1) or table.has_dense_rows:
+            return cls(model, undecided, parts, slice(None), slice(None), slice(None))
+        order = np.concatenate([np.flatnonzero(~undecided), parts.states[::-1]])
+        places, origins = np.empty(model.states, np.int32), np.empty(model.choices, np.int64)
+        places[order] = numbers = np.arange(model.states)
+        copied = Transitions(**{name: np.empty_like(getattr(table, name)) for name in Transitions.__annotations__})
+        copied.choice_offsets[0] = copied.entry_offsets[0] = 0
+        copied.target_pool[: model.states] = numbers
+        graph_jit.copy_rows(table, order, places, copied, origins)
+        parts = parts._replace(states=numbers[::-1][: len(parts.states)])
+        return cls(with_rows_alone(model, copied), undecided[order], parts, order, origins, places)
+
+    def posed(self, problem: Problem) -> tuple[IMDP, Problem, Components]:
+        """The renumbered model, problem and components. The solver may reorder the states of those components."""
+        parts = self._parts._replace(states=self._parts.states.copy())
+        return self.model, problem.with_path(Until(self.undecided, problem.goal[self.states])), parts
+
+    def back(self, solution: Solution) -> Solution:
+        assert solution.choices is not None
+        lower, upper = solution.lower[self._places], solution.upper[self._places]
+        return replace(solution, lower=lower, upper=upper, choices=solution.choices[:, self._places])
+
+
+class Renumbering:
+    """A cache of the last renumbered model, since both bounds mostly have the same undecided states."""
+
+    def __init__(self) -> None:
+        self._last: dict[tuple[IMDP, bytes], Renumbered] = {}
+
+    def __call__(self, model: IMDP, problem: Problem) -> Renumbered:
+        if (key := (model, problem.undecided.tobytes())) not in self._last:
+            self._last.clear()
+            self._last[key] = Renumbered.of(model, problem.undecided)
+        return self._last[key]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rows:
+    """Some choices, with the state that owns each and their entries."""
+
+    sources: Ints
+    offsets: Ints
+    targets: Ints
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(cls, model: IMDP, choices: Ints) -> "Rows":
+        offsets, targets, lower, upper = model._transitions.rows(choices)
+        return cls(sources=model._choice_states[choices], offsets=offsets, targets=targets, lower=lower, upper=upper)
+
+    def sums(self, entries: Floats) -> Floats:
+        return np.add.reduceat(entries, self.offsets[:-1])
+
+    def usable(self) -> Mask:
+        """The entries that some distribution gives a positive mass."""
+        has_room = self.sums(self.lower) < 1 - FULL_MASS_TOLERANCE
+        return (self.lower > 0) | ((self.upper > 0) & has_room[owners(self.offsets)])
+
+    def staying(self, component: Ints) -> tuple[Mask, Mask]:
+        """The rows that can keep all mass in their source's component, and the entries that lead within it."""
+        of_source = component[self.sources]
+        within = component[self.targets] == np.repeat(of_source, np.diff(self.offsets))
+        outside_room = self.sums(self.upper * ~within)
+        fits = (self.sums(self.upper * within) >= 1 - FULL_MASS_TOLERANCE) | (outside_room == 0)
+        return (of_source >= 0) & (self.sums(self.lower * ~within) == 0) & fits, within
+
+
+def maximal_components(rows: Rows, states: int, deadline: Deadline | None = None) -> Ints:
+    """The maximal end component of each state under these rows, numbered from 0, or -1."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    row, usable = owners(rows.offsets), rows.usable()
+    component = np.full(states, -1)
+    component[rows.sources] = 0
+    kept = -1
+    while True:
+        (deadline or Deadline()).check()
+        stays, within = rows.staying(component)
+        edges = usable & within & stays[row]
+        if edges.sum() == kept:
+            break
+        kept = edges.sum()
+        graph = csr_array((np.ones(kept, bool), (rows.sources[row[edges]], rows.targets[edges])), (states, states))
+        labels = connected_components(graph, connection="strong")[1]
+        component = np.full(states, -1)
+        component[rows.sources[stays]] = labels[rows.sources[stays]]
+    member = component >= 0
+    component[member] = np.unique(component[member], return_inverse=True)[1]
+    return component
+
+
+def lifting_is_safe(model: IMDP, undecided: Mask, lift: float) -> bool:
+    """Whether lower bounds below `lift` can be raised to it without changing an unbounded probability.
+
+    They cannot if a run could stay for ever on a row that has one: lifted, that row would leak at last.
+    """
+    if model._transitions.lower.min() >= lift:
+        return True
+    choices = np.flatnonzero(can_stay_forever(model, undecided)[model._choice_states])
+    if not len(choices):
+        return True
+    rows = Rows.of(model, choices)
+    stays, within = rows.staying(maximal_components(rows, model.states))
+    return not ((rows.lower < lift) & ~within & stays[owners(rows.offsets)]).any()
+
+
+def _first_best(values: Floats, offsets: Ints, direction: Direction) -> Ints:
+    """The index of each group's first best item."""
+    best = (np.maximum if direction is MAX else np.minimum).reduceat(values, offsets[:-1])
+    positions = np.where(values == np.repeat(best, np.diff(offsets)), np.arange(len(values)), len(values))
+    return np.minimum.reduceat(positions, offsets[:-1])
+
+
+def _group_offsets(keys: Ints) -> Ints:
+    return np.append(np.flatnonzero(np.diff(keys, prepend=-1)), len(keys))
+
+
+@dataclass(frozen=True)
+class Exits:
+    """The best exit value of each member state's component, and the state's own best choice.
+
+    That exit is the choice `by_choice`, or else a step straight to `to_state`, or else there is none (both -1).
+    """
+
+    values: Floats
+    choices: Ints
+    by_choice: Ints
+    to_state: Ints
+
+
+class Deflation:
+    """No state in a set without goals is worth more than the best way out of the set.
+
+    That holds for any such set, so a poor guess at the components costs time but never soundness.
+    """
+
+    def __init__(self, model: IMDP, component: Ints, direction: Direction, adversary: Direction, is_free: Mask) -> None:
+        """A choice that costs something counts as a way out, at its own value."""
+        self.direction = direction
+        self._choices = np.flatnonzero(component[model._choice_states] >= 0)
+        rows = Rows.of(model, self._choices)
+        self._state_offsets = _group_offsets(rows.sources)
+        stays, within = rows.staying(component)
+        self._stays = stays & is_free[self._choices]
+        # A maximising adversary that can stay is free to wait, and leak only to the best target. Any other stays.
+        leaks = rows.usable() & ~within & self._stays[owners(rows.offsets)] & (adversary is MAX)
+        self._leak_targets, leak_rows = rows.targets[leaks], owners(rows.offsets)[leaks]
+        self._leak_offsets = _group_offsets(leak_rows)
+        self._leaking = leak_rows[self._leak_offsets[:-1]]
+        self._component = component[component >= 0]
+        self._by_component = np.argsort(self._component, kind="stable")
+        self._component_offsets = _group_offsets(self._component[self._by_component])
+
+    def exits(self, values: Floats, choice_values: Floats, held: Ints | None = None) -> Exits:
+        """The best ways out. With `held`, each member state takes that choice and not its best."""
+        exit_values = np.where(self._stays, 0.0, choice_values[self._choices])
+        to_state = np.full(len(exit_values), -1)
+        if len(self._leaking):
+            best = self._leak_targets[_first_best(values[self._leak_targets], self._leak_offsets, MAX)]
+            to_state[self._leaking], exit_values[self._leaking] = best, values[best]
+        best_exits = (
+            _first_best(exit_values, self._state_offsets, self.direction)
+            if held is None
+            else np.searchsorted(self._choices, held)
+        )
+        grouped = best_exits[self._by_component]
+        shared = grouped[_first_best(exit_values[grouped], self._component_offsets, MAX)][self._component]
+        by_choice = np.where(self._stays[shared], -1, self._choices[shared])
+        return Exits(exit_values[shared], self._choices[best_exits], by_choice, to_state[shared])

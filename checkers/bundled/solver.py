@@ -10,8 +10,7 @@ from abstraction.imdp.model import IMDP, inner_states, open_exits, own_states
 from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Directions
 from checkers.bundled.bounded import ExactPass, Stepper, room_for_choices, solve_bounded, spreads, steps_back
-from checkers.bundled.qualitative import choices_hitting
-from checkers.bundled.unbounded.components import Renumbering
+from checkers.bundled.qualitative import Renumbering, choices_hitting
 from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
 from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.lifting import left_out_states

@@ -56,7 +56,7 @@ def _unseen_shift(estimate: IMDP, problem: Problem, values: Floats, unseen: Floa
 
     `unseen` has two rows: each cell's share of a step that may go anywhere, and the probability that is misplaced.
     """
-    from checkers.bundled.contamination import shift
+    from checkers.bundled.bellman import shift
     from checkers.bundled.solver import solve
 
     if problem.reward is not None:

@@ -21,10 +21,9 @@ from abstraction.runtime.limits import MAX_STATES, require_at_most, require_memo
 from abstraction.runtime.progress import warn
 from exporters.programs import explore_jit
 from exporters.programs.explore_jit import COMMAND, DONE, STATES, Commands, Explored, Scratch
-from exporters.programs.grammar import Fault, line_of
 from exporters.programs.machine_jit import Machine
 from exporters.programs.program import Command, Condition, Program, Variable, program_of, shown
-from exporters.programs.terms import UndefinedAt
+from exporters.programs.terms import Fault, UndefinedAt, line_of
 from exporters.raw_rows import RawRows
 
 _STATES_BETWEEN_CHECKS = 1 << 17  # Asking for the free memory is slow, and so many states take little.

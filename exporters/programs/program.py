@@ -10,18 +10,21 @@ from lark import Token
 from abstraction.imdp.valuations import Constants
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.progress import warn
-from exporters.programs.grammar import Fault, Node, line_of, parse
 from exporters.programs.machine_jit import LARGEST, SMALLEST, Undefined
 from exporters.programs.terms import (
     Declared,
+    Fault,
     Lookup,
+    Node,
     OpenConstant,
     Scope,
     Term,
     as_kind,
     constant,
     fixed,
+    line_of,
     of_kind,
+    parse,
     term_of,
     typed,
 )

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
-from imdpbridge._adapters.environment import pack_attributes, unpack_attributes
-from imdpbridge._adapters.steps import actions_for, checked_steps
+from imdpbridge._adapters.environment import actions_for, checked_steps, pack_attributes, unpack_attributes
 
 
 @dataclass(frozen=True)

@@ -156,10 +156,10 @@ def _finish(outcome: Answered, folder: Folder | None, suffix: str | None) -> dic
 
 
 def _write(frame: "DataFrame", name: str, folder: Folder) -> None:
+    from imdpbridge._views.figures import of_sweep
     from imdpbridge._views.html.pages import sweep_html
-    from imdpbridge._views.sweep_plots import plots
 
-    figures = plots(frame)
+    figures = of_sweep(frame)
     with folder.writing() as staging:
         staging.write_text(folder.path / "sweep.csv", csv_text(table_cells(frame)))
         staging.write_text(folder.path / "sweep.tex", table_latex(frame))

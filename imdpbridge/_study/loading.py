@@ -18,7 +18,7 @@ from abstraction.space.edges import Edges
 from abstraction.space.grid import even_edges, named_values
 from abstraction.space.inputs import Inputs
 from abstraction.space.modes import Modes
-from abstraction.system.recorded import read_record
+from abstraction.system.dynamics import read_record
 from abstraction.system.simulator import AtLevels, ClosedLoop, Controller
 from abstraction.system.system import System
 from imdpbridge._study import geometry

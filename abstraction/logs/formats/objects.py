@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from abstraction.logs.columns import NO_FLAGS, Wanted, numbered_titles
+from abstraction.logs.columns import NO_FLAGS, Wanted, array_names, flag_name, numbered_titles
 from abstraction.logs.formats.table import EXACT_INTEGERS, Table
 from abstraction.logs.formats.times import parsed_times
-from abstraction.logs.formats.titles import array_names, flag_name
 from abstraction.runtime.arrays import Column, Floats, as_points
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn

@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from abstraction.logs.columns import Wanted, numbered_titles
-from abstraction.logs.formats.table import EXACT_INTEGERS, HEADER_WITHIN_LINES, Table, read_as
-from abstraction.logs.formats.values import CENSORED, is_missing
+from abstraction.logs.formats.table import CENSORED, EXACT_INTEGERS, HEADER_WITHIN_LINES, Table, is_missing, read_as
 from abstraction.runtime.arrays import Column, Ints, Mask
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_memory

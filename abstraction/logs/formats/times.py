@@ -10,11 +10,11 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from abstraction.logs.formats.values import distinct_cells, is_missing, text_of
+from abstraction.logs.columns import DAY
+from abstraction.logs.formats.table import distinct_cells, is_missing, text_of
 from abstraction.runtime.arrays import Column, Floats, spread_over
 from abstraction.runtime.errors import InputError, clipped
 
-DAY = 86_400
 _MONTHS = (
     "january januar janvier enero gennaio januari janeiro janner",
     "february februar fevrier febrero febbraio februari fevereiro",
@@ -39,9 +39,6 @@ _MONTH_NUMBERS = {
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|t|at|of|de|um|uhr|mo|di|mi|do|fr|sa|so")
 # Hours east of Greenwich. Some of these names have two meanings, but only a change within one log matters.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-_ZONES |= {"eet": 2, "eest": 3, "msk": 3, "ist": 1, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
-_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "hst": -10}
-_ZONES |= {"ast": -4, "adt": -3, "akst": -9, "akdt": -8, "awst": 8, "sgt": 8, "hkt": 8, "sast": 2}
 _CLOCK = re.compile(
     r"(?<!\d)(?P<hour>\d{1,2}|^\d+)"
     r"(?:[:h](?P<minute>\d\d?)(?:[:m](?P<second>\d\d?))?(?P<fraction>[.,:]\d+)?|(?=\s*[ap]\.?m\b))"
@@ -54,6 +51,9 @@ _COMPACT = re.compile(r"(\d{8})[ T_-]?(\d\d)(\d\d)?(\d\d(?:\.\d+)?)?(Z|[-+]\d\d:
 _ORDERS = ("dmy", "mdy", "ymd", "my", "ym", "md", "dm")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?")
 _BLOCK_ROWS = 500_000  # For one call of pandas, which bounds its temporary memory.
+_ZONES |= {"eet": 2, "eest": 3, "msk": 3, "ist": 1, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "hst": -10}
+_ZONES |= {"ast": -4, "adt": -3, "akst": -9, "akdt": -8, "awst": 8, "sgt": 8, "hkt": 8, "sast": 2}
 
 
 @dataclass(frozen=True, kw_only=True)

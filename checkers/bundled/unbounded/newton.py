@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Bellman
+from checkers.bundled.qualitative import Exits
 from checkers.bundled.unbounded import newton_jit
-from checkers.bundled.unbounded.components import Exits
 from checkers.problem import MAX
 from checkers.settings import Deadline
 

@@ -17,8 +17,16 @@ import numpy as np
 
 from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask, next_above, next_below
-from checkers.bundled.qualitative import Search, can_stay_forever, choices_hitting, qualitative_analysis
-from checkers.bundled.unbounded.components import Components, Renumbering, Rows, maximal_components
+from checkers.bundled.qualitative import (
+    Components,
+    Renumbering,
+    Rows,
+    Search,
+    can_stay_forever,
+    choices_hitting,
+    maximal_components,
+    qualitative_analysis,
+)
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.interval_iteration import Costs, TooCostly
 from checkers.bundled.unbounded.solve import FAR_BELOW_CEILING, narrow

@@ -15,11 +15,16 @@ from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
 from checkers.bundled.bellman import Bellman, Pass, lanes_for
-from checkers.bundled.qualitative import Qualitative, Search, choices_hitting, qualitative_analysis
+from checkers.bundled.qualitative import (
+    Components,
+    Qualitative,
+    Renumbering,
+    Search,
+    choices_hitting,
+    qualitative_analysis,
+)
 from checkers.bundled.row_jit import Spare
-from checkers.bundled.unbounded.bound import Bound
-from checkers.bundled.unbounded.components import Components, Renumbering
-from checkers.bundled.unbounded.interval_iteration import Costs, IntervalIteration
+from checkers.bundled.unbounded.interval_iteration import Bound, Costs, IntervalIteration
 from checkers.bundled.unbounded.sweeps_jit import FAR_FROM_DONE, Marks, gaps_of, settle
 from checkers.problem import MAX, Problem, Solution, Until, step_error
 from checkers.settings import Deadline, Precision, Settings

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.facts import NOT_APPLICABLE, Advice, Assumes, Refusal, Remedy
+from abstraction.facts import NOT_APPLICABLE, Advice, Assumes, Refusal, Remedy, Sharpening
 from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, SOUND, Guarantee
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.calls import stream
@@ -17,7 +17,7 @@ from abstraction.runtime.progress import silenced, track
 from abstraction.space.enclosure import Enclosure
 from checkers.logic.formula import Property
 from checkers.verifiers.product.factors import Factor, answer_of, can_steer, enclosure_of, factors_of
-from checkers.verifiers.verifier import NARROW_ENOUGH, Budget, Outcome, Sharpening
+from checkers.verifiers.verifier import NARROW_ENOUGH, Budget, Outcome
 from checkers.verifiers.width import (
     MORE_SAMPLES,
     NOTHING_LEFT,

@@ -13,8 +13,14 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import blaming
 from abstraction.space.modes import Switching
-from abstraction.system.dynamics import Component, StatedDynamics, StatedScale
-from abstraction.system.recorded import Record, RecordedComponent, RecordedDynamics
+from abstraction.system.dynamics import (
+    Component,
+    Record,
+    RecordedComponent,
+    RecordedDynamics,
+    StatedDynamics,
+    StatedScale,
+)
 from imdpbridge._study.model.means import equations_of, mean_of
 from imdpbridge._study.model.setting import Setting, parsed
 from imdpbridge._study.model.switching import Case, in_cases, needs_switching

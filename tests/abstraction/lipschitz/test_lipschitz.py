@@ -8,7 +8,7 @@ from truth import NO_HELP, PAPER_CONSTANTS
 
 from abstraction.lipschitz.constants import error_per_step
 from abstraction.lipschitz.error_bound import ErrorBound, Smoothness
-from abstraction.lipschitz.slopes import SlopeMesh
+from abstraction.lipschitz.factor import SlopeMesh
 from abstraction.runtime.parallel import Workers
 from imdpbridge import ConditionalDensity, Grid, InputError, Study, build, example, lipschitz
 from imdpbridge._jobs.lipschitz import constant_of
@@ -117,7 +117,7 @@ def test_the_half_width_is_the_lemmas():
 def test_the_search_finds_what_the_lattice_finds(monkeypatch):
     study = shipped("linear-paper", repeats=1, samples=20_000, **NO_HELP)
     on_lattice = lipschitz(study)
-    monkeypatch.setattr("abstraction.lipschitz.slopes._FINENESS", ())
+    monkeypatch.setattr("abstraction.lipschitz.factor._FINENESS", ())
     searched = lipschitz(study)
     assert "search" in searched.assumptions[-1] and "search" not in on_lattice.assumptions[-1]
     assert searched.per_axis == pytest.approx(on_lattice.per_axis, rel=0.1)

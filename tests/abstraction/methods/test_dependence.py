@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sparse import Sparse
 
-from abstraction.methods.dependence import by_regression, by_twins
+from abstraction.methods.parts import by_regression, by_twins
 from abstraction.runtime.parallel import Workers
 from abstraction.system.system import transitions_by_action
 from imdpbridge import InputError, Study, run

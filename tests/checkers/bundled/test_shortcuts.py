@@ -12,7 +12,7 @@ from abstraction.imdp.transitions import Transitions
 from checkers.bundled import bounded, qualitative
 from checkers.bundled.bellman import Pass
 from checkers.bundled.bounded import ExactPass
-from checkers.bundled.unbounded import bound, components, elimination, newton, solve
+from checkers.bundled.unbounded import elimination, interval_iteration, newton, solve
 from checkers.bundled.unbounded.newton_jit import before_cycles, substituted
 from checkers.problem import MAX
 from checkers.settings import Deadline
@@ -81,7 +81,7 @@ def test_renumbered_states_get_their_own_values_and_choices(direction):
 def test_the_ways_for_large_models_agree_with_brute_force_on_small_ones(seed, pair):
     model = random_model(np.random.default_rng(seed))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(components, "_FEWEST_TO_RENUMBER", 0)
+        patch.setattr(qualitative, "_FEWEST_TO_RENUMBER", 0)
         patch.setattr(solve, "_LARGE_ENTRIES", 0)
         patch.setattr(qualitative, "_SWEEPS_BEFORE_SOURCES", 0)
         found = check(model, f'P{pair[0]}{pair[1]}=? [ F "goal" ]')
@@ -112,9 +112,9 @@ def test_thresholds_of_0_and_1_agree_with_brute_force(seed, is_exact, actions):
 
 
 def test_problems_with_the_same_undecided_states_share_a_search_and_keep_their_values(monkeypatch):
-    model, searches, among = exact_model(np.random.default_rng(5), 300)[0], [], components.Renumbered.of
-    monkeypatch.setattr(components, "_FEWEST_TO_RENUMBER", 0)
-    monkeypatch.setattr(components.Renumbered, "of", lambda *given: searches.append(1) or among(*given))
+    model, searches, among = exact_model(np.random.default_rng(5), 300)[0], [], qualitative.Renumbered.of
+    monkeypatch.setattr(qualitative, "_FEWEST_TO_RENUMBER", 0)
+    monkeypatch.setattr(qualitative.Renumbered, "of", lambda *given: searches.append(1) or among(*given))
     paths = 'Pmax=? [ F "goal" ]', 'Tmin=? [ F "goal" ]', 'Pmax=? [ !"bad" U "goal" ]', 'Pmin=? [ !"bad" U "goal" ]'
     first = check(model, list(paths))
     assert len(searches) == 2
@@ -181,7 +181,7 @@ def test_extrapolation_and_dropped_choices_leave_true_bounds(direction, adversar
     model, passes, step = dense_model(np.random.default_rng(2)), [], Pass.__call__
     monkeypatch.setattr(Pass, "__call__", lambda own, ends: passes.append(own.lanes) or step(own, ends))
     if are_proposals_wrong:
-        monkeypatch.setattr(bound.Sweeps, "_extrapolated", lambda own, before, after: after[::-1].copy())
+        monkeypatch.setattr(interval_iteration.Sweeps, "_extrapolated", lambda own, before, after: after[::-1].copy())
     found = check(model, f'P{direction}{adversary}=? [ !"bad" U "goal" ]')
     # Every row can be left, so there is one fixed point. A vector that a step moves towards it lies on that side.
     assert found.converged

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from abstraction.estimation.confidence import band
 from abstraction.space.grid import Grid, closed_cells
-from checkers.verifiers.history.checker import Nodes
 from checkers.verifiers.history.runs import RangeQuery
+from checkers.verifiers.history.verifier import Nodes
 
 SEEDS = st.integers(0, 2**32 - 1)
 CELLS = Grid({"x": np.linspace(-4, 4, 9), "y": np.linspace(-4, 4, 7)})

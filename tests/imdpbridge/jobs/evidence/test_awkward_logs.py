@@ -8,7 +8,7 @@ from memories import filtered
 from scipy.stats import norm
 
 from abstraction.estimation.independence import faults_in, latest_change
-from checkers.verifiers.history.experiment import PerfectInformation
+from checkers.verifiers.history.runs import PerfectInformation
 from imdpbridge import InputError, Result, Study, run
 
 LTL = "F<=5 (x>=1.5 & (F<=6 x<-1))"

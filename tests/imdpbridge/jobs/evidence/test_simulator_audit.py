@@ -8,7 +8,7 @@ from conftest import slow_except
 from scipy.stats import norm
 
 from abstraction.logs.log import Log
-from abstraction.methods.dependence import by_regression, by_twins
+from abstraction.methods.parts import by_regression, by_twins
 from abstraction.system.simulator import DependentSteps, require_independent
 from abstraction.system.survey import surveyed
 from imdpbridge import InputError, Result, Study, build, compare, run
