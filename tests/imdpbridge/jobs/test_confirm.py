@@ -262,6 +262,17 @@ def test_a_model_is_no_surer_than_its_result():
     assert replace(result_of(), guarantee="estimate").confirm(entries=SMALL).guarantee == "estimate"
 
 
+@pytest.mark.slow
+def test_a_sample_size_that_was_searched_for_keeps_the_stated_confidence():
+    sampling = {"method": "additive", "width": 0.2, "confidence": 0.9, "budget": 0.01, "start_runs": 0}
+    system = {"simulator": lambda x, action, rng: 0.5 * x + rng.normal(0, 0.4, x.shape)}
+    keys = {"system": system, "abstraction": sampling, "lipschitz": {"slope": 0.5, "curvature": 0}, "seed": 1}
+    result = imdpbridge.run(study(starts={"here": {"x": 0.2}}, **keys), workers=1)
+    printed = result.confirm(entries=SMALL).to_dict()
+    assert (printed["guarantee"], printed["confidence"]) == ("confidence", 0.9) and printed["agrees"]
+    assert result.details["sample_sizes"]["each"] > 0.9 and holds(printed["starts"]["here"], in_goal(0.1))
+
+
 STORED = sorted(
     file.parent.relative_to(DATA).as_posix()
     for file in DATA.glob("version-*/**/result.json")
