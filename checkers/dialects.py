@@ -4,13 +4,16 @@ Each property becomes one formula for its lower end and one for its upper, so th
 count as they do here.
 """
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from abstraction.imdp.guarantee import Guarantee, in_words
-from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states, start_states, with_start_states
+from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states, start_states, with_labels, with_start_states
 from abstraction.runtime.errors import Unsupported
 from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
@@ -28,6 +31,7 @@ from checkers.logic.formula import (
     Threshold,
     nesting,
     queries_in,
+    walk,
 )
 from checkers.logic.ltl import PrismText, as_ltl, path_of
 from checkers.prism import cumulative_text
@@ -100,6 +104,7 @@ class _Writer:
     storm: bool
     keeps_initial: bool
     evaluator: ModelEvaluator
+    decided: Mapping[Threshold, str]
 
     def label(self, name: str, generous: bool) -> str:
         if name == DEADLOCK and name not in self.model.labels:
@@ -125,6 +130,8 @@ class _Writer:
                 return {"true": "false", "false": "true"}.get(text, f"!{text}")
             case Junction(every, operands):
                 return _joined(every, [self.state(part, generous) for part in operands])
+            case Threshold() if formula in self.decided:
+                return self.label(self.decided[formula], generous)
             case Threshold(query, strict, bound):
                 if self.storm:
                     raise _inexpressible("Storm takes no nested P or R on an interval model")
@@ -288,9 +295,27 @@ def _at_starts(writer: _Writer, ends: Mapping[str, _End], taken: Sequence[str]) 
     return lines, starts
 
 
+def _nested_labels(model: IMDP, properties: Sequence[Property]) -> dict[Threshold, str]:
+    """The label of each nested threshold, if the model has inner states. On a hat a tool would decide it wrongly."""
+    queries = [query for one in properties for query in one.queries] if len(model._supports) else []
+    nested = (part for query in queries for part in walk(query) if isinstance(part, Threshold))
+    return {threshold: f"nested_{zlib.crc32(repr(threshold).encode()):08x}" for threshold in nested}
+
+
+def with_nested_labels(evaluator: ModelEvaluator, properties: Sequence[Property]) -> IMDP:
+    """The evaluator's model, with labels for the nested thresholds that the tools cannot decide on it."""
+    model = evaluator.model
+    labels, cut = dict(model.labels), dict(model.cut)
+    for threshold, name in _nested_labels(model, properties).items():
+        sure, possible = (np.pad(own, (0, model.states - len(own))) for own in evaluator.truth(threshold))
+        labels[name] = sure
+        cut |= {name: possible & ~sure} if (possible & ~sure).any() else {}
+    return with_labels(model, labels, cut)
+
+
 def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: str, keeps_initial: bool) -> Translation:
     model, names = evaluator.model, FileNames.of(evaluator.model)
-    writer = _Writer(model, names, tool == "storm", keeps_initial, evaluator)
+    writer = _Writer(model, names, tool == "storm", keeps_initial, evaluator, _nested_labels(model, properties))
     lines, written, translated, has_unbounded, needs_epsilon = [_MARK], {}, [], False, False
     taken = [*names.file_labels(model), *names.actions.values()]
     lines += as_comment(model, "//").splitlines()

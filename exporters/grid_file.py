@@ -1,7 +1,9 @@
 """MODEL.grid.json: what the model formats cannot hold. That is the grid, the regions, names and the guarantee."""
 
+import base64
 import math
 import re
+import zlib
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -41,9 +43,10 @@ from exporters.names import FileNames
 
 FORMAT = "imdpbridge-grid"
 # Version 2 may have more than two states after the cells, or inputs, version 3 stages, and version 4 rewards or
-# discrete axes. Version 5 has the range of each reward beyond the domain. The oldest that can hold a model is written.
+# discrete axes. Version 5 has the range of each reward beyond the domain, and version 6 inner states.
+# The oldest that can hold a model is written.
 # A guarantee, the open exits and the starts need no version: a reader that skips them only claims less.
-VERSION = 5
+VERSION = 6
 
 _MOST_ENTRIES = 100_000  # Summed in milliseconds.
 # Readers may widen an interval by round-off, so a hash would not do.
@@ -125,10 +128,27 @@ def _parse_guarantee(content: JsonObject, model: IMDP, path: Path) -> Guarantee 
     return Guarantee(Kind(kind), str(content["guarantee_reason"]), confidence, assumptions)
 
 
+def _packed(supports: Ints) -> str:
+    """The first and last cell of each inner state, as little-endian 32-bit integers, compressed and in base 64."""
+    return base64.b64encode(zlib.compress(supports.astype("<i4").tobytes())).decode()
+
+
+def _parse_supports(packed: str, model: IMDP) -> Ints:
+    cells = model.grid.size if model.grid else 0
+    try:
+        content = zlib.decompressobj().decompress(base64.b64decode(packed), 8 * model.states)
+    except zlib.error:
+        raise InputError("its supports cannot be read.") from None
+    supports = np.frombuffer(content, "<i4").reshape(-1, 2).astype(np.int64)
+    if len(supports) >= own_states(model) - cells or not ((supports >= 0) & (supports < cells)).all():
+        raise InputError("its supports do not fit its grid or the model's states.")
+    return supports
+
+
 def text(model: IMDP) -> str:
     names = FileNames.of(model)
     beyond = {name: list(reward.beyond) for name, reward in model._rewards.items() if reward.beyond}
-    needs = {5: beyond, 4: names.rewards or has_modes(model.grid), 3: names.between}
+    needs = {6: len(model._supports), 5: beyond, 4: names.rewards or has_modes(model.grid), 3: names.between}
     renamed = {key: value for key, value in asdict(names).items() if value or key not in ("between", "rewards")}
     sizes = {safe: int(mask.sum()) for safe, mask in names.file_labels(model).items()}
     # They stand apart, so that a model of the same stem with other starts, or none, can share the file.
@@ -141,6 +161,7 @@ def text(model: IMDP) -> str:
         **describe_geometry(model.grid, model.regions),
         **describe_inputs(model._inputs),
         **({"stages": stage_offsets(model)[1:-1]} if names.between else {}),
+        **({"supports": _packed(model._supports)} if len(model._supports) else {}),
         **({"open_exits": open_exits(model)} if model.grid and OUTSIDE in model.labels else {}),
         **({"rewards_beyond": finite_json(beyond)} if beyond else {}),
         "names": renamed,
@@ -155,7 +176,7 @@ def text(model: IMDP) -> str:
 def same_meaning(old: str, new: str) -> bool:
     """Whether a model that was written with one grid file reads rightly with the other."""
     first, second = (parse_json(content, "the grid file") for content in (old, new))
-    keys = ("states", "stages", "axes", "regions", "names", "label_sizes", "rewards_beyond")
+    keys = ("states", "stages", "supports", "axes", "regions", "names", "label_sizes", "rewards_beyond")
     return isinstance(first, dict) and all(first.get(key) == second.get(key) for key in keys)
 
 
@@ -221,6 +242,9 @@ def restore(model: IMDP, path: Path) -> IMDP:
             model = with_stages(replace(model, grid=grid), [int(state) for state in content["stages"]])
             if not np.array_equal(take(names.between), np.arange(model.states) >= own_states(model)):
                 raise InputError(f"its stages do not fit the label {names.between!r}.")
+        if "supports" in content:
+            model = replace(model, grid=grid)
+            model = replace(model, _supports=_parse_supports(content["supports"], model))
         if not cut.keys() <= labels.keys():
             raise InputError("it marks cut cells for a label that it does not list.")
         actions = {safe: name for name, safe in names.actions.items()}

@@ -86,6 +86,8 @@ def closed_loop(model: IMDP, strategy: Strategy, points: Floats | None = None) -
     controller, table, inner = Controller.of(strategy, model.grid), model._transitions, inner_states(model)
     grid, numbers = model.grid, np.arange(model.states)
     assert grid is not None
+    if points is None and len(model._supports):
+        raise InputError("This staged model was not built for the strategy, whose action may change within a hat.")
     following, choices = _decisions(model, controller, np.empty((0, len(grid.axes))) if points is None else points)
     # Beyond the domain the memory no longer matters.
     remembers = (numbers < grid.size) | (numbers >= inner.start)

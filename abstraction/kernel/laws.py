@@ -188,6 +188,26 @@ class Law(ABC):
         """About how many numbers go into one of its `masses`."""
         return 1
 
+    @property
+    def grain(self) -> Floats:
+        """Along each axis, the width of which its `blocks` should be a multiple, or 0."""
+        return np.zeros(len(self.lengths))
+
+    def blocks(self, widths: Floats) -> tuple[list[Floats], Floats, Floats]:
+        """The edges of even blocks that hold its reach, and the least and the greatest mass of each, in C order.
+
+        Along an axis on which it is narrower than one of those `widths`, the one block is its reach.
+        """
+        edges = [
+            ends if np.ptp(ends) < width else ends[0] + width * (np.arange(np.ptp(ends) // width + 3) - 0.5)
+            for ends, width in zip(self.reach(AXIS_TAIL).T, widths, strict=True)
+        ]
+        # Masses go by half-open intervals, and the one block must hold its ends.
+        pairs = zip(edges, widths, strict=True)
+        padded = [(own + width * np.array([-1, 1]) if len(own) == 2 else own)[None] for own, width in pairs]
+        lower, upper = self.masses(padded, IntervalEnclosure(*np.zeros((2, 1, len(widths)))))
+        return edges, lower[0], upper[0]
+
     def mass_within(self, box: Floats, means: IntervalEnclosure) -> Bounds:
         """The least and the greatest mass of one large box, of shape (axes, 2)."""
         least, most = self.masses([np.tile(ends, (len(means.low), 1)) for ends in box], means)

@@ -298,6 +298,20 @@ class Sampled(Law):
     def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
         return chernoff_bounds(*self._counts.masses(edges, self._cuts(means)), self.log_tests / self.draws)
 
+    @property
+    def grain(self) -> Floats:
+        return self.histogram.step
+
+    def blocks(self, widths: Floats) -> tuple[list[Floats], Floats, Floats]:
+        """Whole bins, whose frequencies are known exactly."""
+        histogram, counts, edges = self.histogram, self.histogram.counts, self.histogram.edges
+        for at, axis in enumerate(histogram.axes):
+            factor = min(round(widths[axis] / histogram.step[axis]), counts.shape[at])
+            counts = np.add.reduceat(counts, np.arange(0, counts.shape[at], factor), axis=at)
+            edges[axis] = (histogram.first[at] + factor * np.arange(counts.shape[at] + 1)) * histogram.step[axis]
+        shares = counts.ravel() / max(histogram.draws, 1)
+        return edges, *chernoff_bounds(shares, shares, self.log_tests / self.draws)
+
     def parts(self, step: Floats) -> Sequence[Part]:
         histogram, count = self.histogram, len(self.histogram.axes)
         chances = np.zeros(np.add(histogram.shape, 1))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, OUTSIDE, stage_offsets
+from abstraction.imdp.model import IMDP, OUTSIDE, inner_states, stage_offsets
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.valuations import Constants
 from abstraction.runtime.arrays import Floats, Ints, Mask
@@ -97,7 +97,10 @@ def _states(mask: Mask) -> str:
 
 def _about_stages(model: IMDP, between: str) -> list[str]:
     stages, offsets = model.stages, stage_offsets(model)
+    inner = inner_states(model)
+    parts = f"States {inner.start} to {inner.stop - 1} are parts of cells. Only a start's value there is a bound."
     return [
+        *[parts] * (inner.start < inner.stop),
         f"One step of the system takes {stages} stages: to nodes around the mean, and then the noise.",
         *(
             f"  Stage {stage + 1} starts from the states {offsets[stage]} to {offsets[stage + 1] - 1}."

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, Errors, Parts
-from abstraction.discretise.build import discretised
+from abstraction.discretise.build import discretised, staged_model
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.guarantee import ASYMPTOTIC, MEMORY_IGNORED, Guarantee, in_words
 from abstraction.imdp.model import IMDP, guarantee_withdrawn, with_guarantee, with_starts
@@ -322,10 +322,12 @@ def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
 
 
 def _model(spec: Spec, method: str, seed: int, workers: Workers, system: System) -> IMDP:
-    abstraction = abstract(spec, system, method, seed, workers, needs_model=True)
-    if abstraction.model is None:
+    stated = spec.table.abstraction
+    abstraction = abstract(spec, system, method, seed, workers, needs_model=True, wants_model=stated.form != "staged")
+    model = staged_model(abstraction, spec.starts, stated.entries) if stated.form == "staged" else abstraction.model
+    if model is None:
         raise TooLarge(abstraction.why_no_model)
-    return _tested(abstraction.model, spec, system) if METHODS[method].source_in(system) == "log" else abstraction.model
+    return _tested(model, spec, system) if METHODS[method].source_in(system) == "log" else model
 
 
 def most_file_rewards(spec: Spec) -> int:

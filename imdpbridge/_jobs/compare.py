@@ -205,7 +205,7 @@ def _solved(job: Job, system: System, workers: Workers, may_be_flat: bool, has_m
     except NotStaged:
         if not may_be_flat:
             raise
-        return solver(replace(job, spec=job.spec.with_abstraction(form="auto")), system, workers)
+        return solver(replace(job, spec=job.spec.with_abstraction(form="auto", entries=None)), system, workers)
 
 
 def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, system: System) -> Comparison:

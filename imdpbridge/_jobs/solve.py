@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
+from abstraction.discretise.build import staged_model
 from abstraction.imdp.guarantee import ESTIMATE
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import with_wraps
@@ -189,8 +190,14 @@ def solve(job: Job, system: System, workers: Workers, abstraction: Abstraction |
     """The result of a job, before any evidence has tested it. The method makes the abstraction, unless it is given."""
     start, spec = time.perf_counter(), job.spec
     abstraction = abstraction or abstract(spec, system, job.method, job.seed, workers)
+    # The bounds rest on the model of first order, whose strategies go by cell. The result's own is the one asked for.
+    is_staged = spec.table.abstraction.form == "staged" and abstraction.kernel and abstraction.model
+    finer = staged_model(abstraction, spec.starts, spec.table.abstraction.entries) if is_staged else None
     was_built, samples = time.perf_counter(), _samples(job, system, abstraction)
     imdp = CheckedModel(abstraction, spec.properties, job.checker, job.settings) if abstraction.model else None
+    shown = (
+        CheckedModel(replace(abstraction, model=finer), spec.properties, job.checker, job.settings) if finer else imdp
+    )
     timings = {"build": was_built - start, "check": time.perf_counter() - was_built}
     history = None if job.lags is None else history_source(spec, system, job.lags, job.seed)
     budget = Budget(
@@ -214,7 +221,7 @@ def solve(job: Job, system: System, workers: Workers, abstraction: Abstraction |
             f"{abstraction.why_no_model} So there is no model to check or export, and the columns imdp_ and leave_ are "
             "empty. The bounds come from sharpening alone."
         )
-    records = [_record(job, abstraction, imdp, number, one, timings) for number, one in enumerate(outcomes)]
+    records = [_record(job, abstraction, shown, number, one, timings) for number, one in enumerate(outcomes)]
     estimate = history.estimate if history else None
     if estimate and not estimate.is_markov:
         details = abstraction.details | {"history": estimate.describe() | {"in_model": False}}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.expressions.tree import Apply, Expression, text_of
-from abstraction.imdp.model import IMDP, own_states, with_labels
+from abstraction.imdp.model import IMDP, inner_states, over_supports, own_states, with_labels
 from abstraction.imdp.valuations import checked_constants, require_used
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, Unsupported
@@ -120,7 +120,8 @@ def _beyond(model: IMDP, condition: Expression, grid: Grid) -> Mask:
         return (np.logical_and if condition.operation == "&" else np.logical_or).reduce(parts)
     borders = Borders.of(Edges.of(grid), {name: Shape(condition, grid.axes, Edges.of(grid))})
     passes = bool((borders.labels[name] | borders.cut[name]).any())
-    return np.repeat([[False], [passes]], own_states(model) - grid.size, axis=1)
+    may_hold = passes | (np.r_[beyond] >= inner_states(model).start)
+    return np.array([np.zeros_like(may_hold), may_hold])
 
 
 def labelled_by_cell(model: IMDP, grid: Grid, atoms: Mapping[str, Expression]) -> IMDP:
@@ -130,6 +131,9 @@ def labelled_by_cell(model: IMDP, grid: Grid, atoms: Mapping[str, Expression]) -
     for name, atom in atoms.items():
         wholly, partly = Shape(atom, grid.axes, Edges.of(grid)).cover(half_open(grid))
         sure, possible = _beyond(model, atom, grid)
+        inner = slice(inner_states(model).start - grid.size, None)
+        sure[inner] |= over_supports(model, np.logical_and, wholly)
+        possible[inner] &= over_supports(model, np.logical_or, wholly | partly)
         labels[name], partly = np.hstack([wholly, sure, between]), np.hstack([partly, possible & ~sure, between])
         cut |= {name: partly} if partly.any() else {}
     return with_labels(model, labels, cut)

@@ -185,6 +185,7 @@ class AbstractionTable(_Table):
     error: Fraction | None = None
     sharpen: bool = True
     form: Literal["auto", "flat", "staged"] = "auto"
+    entries: Count | None = None
     budget: Annotated[float, Field(gt=0, le=MAX_BUDGET)] = 25.0
     run_steps: Count | None = None
     start_runs: Annotated[Whole, Field(le=MAX_SAMPLES)] | None = None

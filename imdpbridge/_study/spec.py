@@ -241,6 +241,8 @@ def _check_choices(table: StudyTable) -> None:
         raise InputError(f"system.{key} is about a log, and system.data is missing.")
     if abstraction.source and getattr(system, abstraction.source) is None:
         raise InputError(f'abstraction.source is "{abstraction.source}", and system.{abstraction.source} is missing.')
+    if abstraction.entries and abstraction.form != "staged":
+        raise InputError('abstraction.entries is the size of a staged model. Add abstraction.form = "staged".')
     if abstraction.width and not table.starts:
         raise InputError("abstraction.width is the width at the starts, and the study has none. Name one in [starts].")
     if abstraction.width and abstraction.error:

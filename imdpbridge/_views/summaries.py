@@ -230,8 +230,8 @@ def _sharpening_facts(how: Sharpening | None) -> _Facts:
 def _staging_facts(advice: JsonObject | None) -> _Facts:
     if not advice:
         return []
-    cells, entries = " x ".join(map(str, advice["cells"])), float(f"{advice['entries']:.2g}")
-    how = f'with abstraction.form = "staged" on {cells} cells, which has about {entries:,.0f} entries'
+    entries = float(f"{advice['entries']:.2g}")
+    how = f'with abstraction.form = "staged" and abstraction.entries = {entries:.0f}'
     return [("Export", f"Storm and PRISM would confirm much more {how}")]
 
 

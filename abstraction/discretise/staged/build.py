@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from abstraction.discretise.flat import Term, enclosed_rows
-from abstraction.discretise.staged.form import Resolution, StagedForm, spacings, span_of
+from abstraction.discretise.staged.form import SLIVER, Resolution, StagedForm, spacings, span_of
+from abstraction.discretise.staged.joint import joint_stages
 from abstraction.discretise.staged.nodes import Means, Nodes, Weights
 from abstraction.discretise.staged.noise import Landings, along, axis_rows, states_of_slots
 from abstraction.discretise.staged.stages import (
@@ -34,8 +34,8 @@ from abstraction.discretise.staged.states import InnerStates
 from abstraction.imdp.closed_loop import Controller, closed_loop
 from abstraction.imdp.model import IMDP, corner_cells, with_start_states
 from abstraction.imdp.partition import whole_of
-from abstraction.imdp.rows import Rows, labelled
-from abstraction.kernel.laws import IntervalEnclosure, Law
+from abstraction.imdp.rows import labelled
+from abstraction.kernel.laws import Law
 from abstraction.kernel.transition import Branch
 from abstraction.runtime.arrays import Floats, Ints, offsets_of
 from abstraction.runtime.errors import NotSharpened, TooLarge
@@ -43,7 +43,6 @@ from abstraction.runtime.limits import require_memory
 from abstraction.space.grid import Grid, closed_cells
 from abstraction.space.lattice import Lattice
 
-_NODES_PER_CHUNK = 256  # A chunk's rows then fit the cache.
 _ROUND_OFF = 1e-14  # Of a sum of a few weights.
 # Where no size is stated, hats and points may take this much.
 _TIMES_THE_FIRST_ORDER, _USUAL_ENTRIES = 8, 1e7
@@ -71,7 +70,7 @@ class _Builder:
 
     @cached_property
     def _spacings(self) -> dict[Law, list[tuple[float, int]]]:
-        return {law: spacings(law, self._resolution.widths) for law in self.form.laws}
+        return {law: spacings(law, self._resolution) for law in self.form.laws}
 
     def _means_of(self, branch: Branch) -> _BranchMeans:
         form, own, law, cells = self.form, self._resolution, branch.laws[0], self.form.partition.grid
@@ -100,14 +99,16 @@ class _Builder:
         if not own.hat_axes:
             return _BranchMeans(anywhere, None)
         low, high, slopes = tightened(*over(own.pieces))
-        return _BranchMeans(anywhere, Means(low, high, slopes * own.has_hats[:, None, None]))
+        has_slope = own.has_hats & (own.pieces.highs - own.pieces.lows > SLIVER * own.widths)
+        return _BranchMeans(anywhere, Means(low, high, slopes * has_slope.T[..., None]))
 
     @cached_property
-    def _means(self) -> list[list[tuple[Branch, _BranchMeans]]]:
-        return [[(branch, self._means_of(branch)) for branch in own] for own in self.form.branches]
+    def _means(self) -> list[tuple[Branch, _BranchMeans]]:
+        """The branches of all steps in turn."""
+        return [(branch, self._means_of(branch)) for own in self.form.branches for branch in own]
 
     def _means_under(self, law: Law) -> list[_BranchMeans]:
-        return [means for own in self._means for branch, means in own if branch.laws[0] is law]
+        return [means for branch, means in self._means if branch.laws[0] is law]
 
     @cached_property
     def _ranges(self) -> dict[Law, Floats]:
@@ -131,7 +132,7 @@ class _Builder:
         return [Landings(strip, self.inner.hats_along(axis)) for axis, strip in enumerate(strips)]
 
     def _nodes_along(self, law: Law, axis: int) -> Nodes:
-        if law.marginals and law.marginals[axis].length == 0:
+        if not span_of(law)[:, axis].any():
             return Nodes(np.concatenate([[-np.inf], self._landings[axis].strip.edges, [np.inf]]), 0)
         (step, degree), (low, high) = self._spacings[law][axis], self._ranges[law][:, axis]
         slopes = (means.pieces.slopes[..., axis] for means in self._means_under(law) if means.pieces and degree)
@@ -143,17 +144,13 @@ class _Builder:
         return {law: [self._nodes_along(law, axis) for axis in range(len(law.lengths))] for law in self.form.laws}
 
     @cached_property
-    def _landed(self) -> int:
-        """How many combinations of slots and hats there are. The boxes, the exits and `unknown` follow them."""
-        return math.prod(map(len, self._landings))
-
-    @cached_property
     def _block(self) -> int:
-        """Enough keys for a block of any stage."""
-        longest = np.max(
-            [list(map(len, self._landings)), *(list(map(len, own)) for own in self._nodes.values())], axis=0
-        )
-        return 2 * math.prod(longest.tolist()) + len(self.inner.states_in(0))
+        """Enough keys for a block of any stage. Under a joint law they also tell the groups of its noise apart."""
+        counts = [list(map(len, self._landings))]
+        for law, nodes in self._nodes.items():
+            parts = 1 if law.marginals else np.ptp(span_of(law), axis=0) // np.array(self._spacings[law])[:, 0] + 4
+            counts.append(np.multiply(list(map(len, nodes)), parts).astype(int).tolist())
+        return 2 * math.prod(np.max(counts, axis=0).tolist()) + len(self.inner.states_in(0))
 
     def _into(self, block: int, rows: csr_array, first_key: int = FIRST_KEY) -> csr_array:
         """The rows with their keys in that block. Their own keys begin at the column `first_key`."""
@@ -197,16 +194,43 @@ class _Builder:
             yield least, most, target, step
         yield 0 * left, np.where(left > _ROUND_OFF, left + _ROUND_OFF, 0), 0, None
 
+    @cached_property
+    def _mixes(self) -> bool:
+        """Whether a stage of its own picks the branch. In one row, the adversary could move weight between branches."""
+        switching = self.form.kernel.switching
+        several = switching and any(len(own) > 1 for by_mode in switching.switches for own in by_mode)
+        return bool(several) or any(len(own) > 1 for own in self.form.branches)
+
+    def _to_nodes(self, branch: int, mode: int, sources: Ints) -> csr_array:
+        (own, means), modes = self._means[branch], self.inner.modes.count
+        block = self.form.laws.index(own.laws[0]) * modes + mode
+        return self._into(block, self._entered(own.laws[0], means)[sources], 0)
+
+    def _from_branches(self, keys: Ints) -> csr_array:
+        """The stage whose keys are a branch, the next mode and a source."""
+        pairs, sources = np.divmod(keys, len(self._corners[0]))
+        parts = [
+            self._to_nodes(*divmod(one, self.inner.modes.count), sources[pairs == one]) for one in np.unique(pairs)
+        ]
+        return stacked(parts or [certain(keys, FIRST_KEY)])
+
     def _first_rows(self, action: int, mode: int, sources: Ints) -> csr_array:
-        laws, modes, parts, lost = self.form.laws, self.inner.modes.count, [], np.zeros(len(sources), complex)
+        firsts, modes, count = (
+            offsets_of(list(map(len, self.form.branches))),
+            self.inner.modes.count,
+            len(self._corners[0]),
+        )
+        width = FIRST_KEY + modes * (len(self._means) * count if self._mixes else len(self.form.laws) * self._block)
+        parts, lost = [], np.zeros(len(sources), complex)
         for least, most, target, step in self._switches(action, mode, sources):
             anywhere = np.ones(len(sources)) if step is None else self._anywhere(step)[sources]
             lost += (least + 1j * most) * anywhere
-            for branch, means in () if step is None else self._means[step]:
-                law, weights = branch.laws[0], (least * branch.weight, most * (branch.weight + branch.spare))
-                rows = scaled(self._entered(law, means)[sources], *(own * (1 - anywhere) for own in weights))
-                parts.append(self._into(laws.index(law) * modes + target, rows, 0))
-        return sum(parts, self._into(0, from_windows(lost[:, None], np.full((len(lost), 1), UNKNOWN), FIRST_KEY)))
+            for at in () if step is None else range(firsts[step], firsts[step + 1]):
+                keys, branch = FIRST_KEY + (at * modes + target) * count + sources, self._means[at][0]
+                rows = certain(keys, width) if self._mixes else self._to_nodes(at, target, sources)
+                weights = least * branch.weight, most * (branch.weight + branch.spare)
+                parts.append(scaled(rows, *(own * (1 - anywhere) for own in weights)))
+        return sum(parts, from_windows(lost[:, None], np.full((len(lost), 1), UNKNOWN), width))
 
     def _first_stage(self) -> csr_array:
         (modes, sources), actions = self.inner.choosers, len(whole_of(self.form.partition).actions)
@@ -216,28 +240,18 @@ class _Builder:
         rows = stacked([self._first_rows(action, int(mode), sources[own]) for action, mode, own in groups])
         return rows[np.argsort(np.concatenate([own * actions + action for action, _, own in groups]))]
 
-    def _jointly(self, law: Law, keys: Ints) -> csr_array:
-        """The one stage for noise whose axes depend on each other."""
-        nodes, boxes, borders = self._nodes[law], self._resolution.boxes, self.form.kernel.borders
-        places = np.unravel_index(keys, list(map(len, nodes)))
-        lows, highs = (
-            np.column_stack([own.knots[at + end] for own, at in zip(nodes, places, strict=True)]) for end in (0, 1)
-        )
-        chunks = (slice(start, start + _NODES_PER_CHUNK) for start in range(0, len(keys), _NODES_PER_CHUNK))
-        terms = (Term(1.0, IntervalEnclosure(lows[chunk], highs[chunk]), law) for chunk in chunks)
-        rows = Rows.joined([enclosed_rows(boxes, borders, [term]) for term in terms])
-        columns = FIRST_KEY + self._landed + rows.targets.astype(np.int64)
-        return csr_array(
-            (rows.lower + 1j * rows.upper, columns, offsets_of(rows.lengths)), (len(keys), FIRST_KEY + self._block)
-        )
-
-    def _noise_stages(self, law: Law, count: int) -> list[Stage]:
-        if law.marginals is None:
-            waiting = [lambda keys: certain(FIRST_KEY + keys, FIRST_KEY + self._block)] * (count - 1)
-            return [*waiting, partial(self._jointly, law)]
+    def _noise_stages(self, law: Law) -> list[Stage]:
         nodes, landings = self._nodes[law], self._landings
+        if law.marginals is None:
+            return joint_stages(law, nodes, landings, self.form.kernel.borders)
         by_axis = enumerate(map(axis_rows, law.marginals, nodes, landings))
-        return [partial(along, at, rows, [*map(len, landings[:at]), *map(len, nodes[at:])]) for at, rows in by_axis]
+        stages: list[Stage] = [] if self.form.is_by_axis else [self._waiting] * 2
+        for axis, rows in by_axis:
+            stages.append(partial(along, axis, rows, [*map(len, landings[:axis]), *map(len, nodes[axis:])]))
+        return stages
+
+    def _waiting(self, keys: Ints) -> csr_array:
+        return certain(FIRST_KEY + keys, FIRST_KEY + self._block)
 
     def _by_block(self, stages: Sequence[Stage], blocks: Sequence[int], keys: Ints) -> csr_array:
         """The stage that takes each block's own, into that one of the next `blocks`."""
@@ -247,12 +261,9 @@ class _Builder:
 
     def _choosing(self, keys: Ints) -> csr_array:
         """The stage in which the adversary may reveal a hat."""
-        plain = self._resolution.boxes.size + self.form.partition.borders.exits + 1
-        hats = np.pad(self.inner.hat_of_landings(self._landings), (0, plain), constant_values=-1)[keys]
-        values = np.where(hats[:, None] < 0, [1 + 1j, 0], 1j)
-        return from_windows(
-            values, FIRST_KEY + np.column_stack([keys, self._landed + plain + hats]), FIRST_KEY + self._block
-        )
+        hat_of = self.inner.hat_of_landings(self._landings)
+        values, revealed = np.where(hat_of[keys, None] < 0, [1 + 1j, 0], 1j), len(hat_of) + hat_of[keys]
+        return from_windows(values, FIRST_KEY + np.column_stack([keys, revealed]), FIRST_KEY + self._block)
 
     def _to_states(self, rows: csr_array, states: Ints) -> csr_array:
         """From the keys of each mode's block to the `states` that those are."""
@@ -270,11 +281,12 @@ class _Builder:
 
     def _later_stages(self) -> list[Stage]:
         laws, own, borders = self.form.laws, self._resolution, self.form.kernel.borders
-        modes, count = list(range(self.inner.modes.count)), max(len(law.marginals or [law]) for law in laws)
-        by_law, stages = [self._noise_stages(law, count) for law in laws], []
-        for at in range(count):
-            blocks = modes * len(laws) if at + 1 == count else range(len(modes) * len(laws))
-            stages.append(partial(self._by_block, [one[at] for one in by_law for _ in modes], blocks))
+        modes = list(range(self.inner.modes.count))
+        stages: list[Stage] = [self._from_branches] * self._mixes
+        by_stage = list(zip(*map(self._noise_stages, laws), strict=True))
+        for by_law in by_stage:
+            blocks = modes * len(laws) if by_law is by_stage[-1] else range(len(modes) * len(laws))
+            stages.append(partial(self._by_block, [one for one in by_law for _ in modes], blocks))
         states = np.array(list(map(self.inner.states_in, modes)))
         if own.hat_axes:
             settling = self.inner.settling(self._landings)
@@ -282,7 +294,7 @@ class _Builder:
             last = [*[self._choosing] * self.chooses, settling.__getitem__]
             stages += [partial(self._by_block, [stage] * len(modes), modes) for stage in last]
         else:
-            states = np.hstack([states[:, states_of_slots(self._landings, own.boxes.shape, borders.exit_of)], states])
+            states = states[:, states_of_slots(self._landings, own.boxes.shape, borders.exit_of)]
         return [*stages[:-1], lambda keys: self._to_states(stages[-1](keys), states)]
 
     def model(self) -> IMDP:
@@ -310,8 +322,8 @@ def finest_model(
     if entries is None:
         plain, copies = form.first_order(), controller.memories if controller else 1
         most = copies * min(_TIMES_THE_FIRST_ORDER * form.forecast(plain), _USUAL_ENTRIES)
-        found = form.resolution(most, False, controller)
-        return assemble_in_stages(form, found if found and found.hat_axes else plain, starts, controller)
+        found = form.resolution(most, False, controller) or plain
+        return assemble_in_stages(form, found if found.hat_axes or not form.is_by_axis else plain, starts, controller)
     aim = entries * _FORECAST_MARGIN
     while resolution := form.resolution(aim, True, controller):
         if (model := assemble_in_stages(form, resolution, starts, controller)).entries <= entries:

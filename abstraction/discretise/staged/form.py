@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.discretise.flat import EXIT_TAIL
 from abstraction.discretise.staged.nodes import CUBIC, Means
 from abstraction.imdp.closed_loop import Controller
 from abstraction.imdp.partition import Partition, whole_of
-from abstraction.kernel.laws import AxisLaw, Law, SmoothAxisLaw
+from abstraction.kernel.laws import AXIS_TAIL, AxisLaw, Law, SmoothAxisLaw
 from abstraction.kernel.transition import Branch, TransitionKernel
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.space.grid import Grid, usual_widths
 from abstraction.space.lattice import breaks, divided
 
 STATE_DEPENDENT = "the noise changes with the state, and stages need one law for all cells"
+SLIVER = 1e-9  # Of a box's usual width. No hat goes on across a box that is thinner, and no mean slopes over it.
 
 # In lengths of the noise: the widest boxes that splines serve, and hats under a smooth or another density.
 _WIDEST_FOR_SPLINES, _WIDEST_FOR_HATS, _WIDEST_FOR_FLAT_HATS = 1.5, 0.8, 0.35
@@ -27,20 +27,24 @@ _NARROWEST_BOX, _NARROWEST_PIECE, _SMOOTH_STEP, _OTHER_STEP = 1 / 32, 1 / 12, 0.
 _MOST_AXES_FOR_SPLINES = 3  # A row has over four nodes along each.
 # A range of means is a quarter of the noise's length, or a share of a box that goes by the number of axes.
 _RANGE, _MOST_RANGES_TO_A_BOX = 0.25, {1: 16, 2: 6, 3: 3}
-_MOST_BOXES_TO_A_CELL, _PIECES_TO_A_BOX = 256, (1, 2, 3, 4, 6, 8)
+_MOST_BOXES_TO_A_CELL, _PIECES_TO_A_BOX, _JOINT_STEPS = 256, (1, 2, 3, 4, 6, 8), (4, 3, 2, 1, 0.5, 0.25)
 _MOST_WEIGHTS = 3e6  # Of all pieces, for one mean. Each is held some twenty times.
 _CELLS_FOR_A_FORECAST = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Resolution:
-    """Boxes along the continuous axes, with their usual `widths`. Along the `hat_axes` each is that many pieces."""
+    """Boxes along the continuous axes, with their usual `widths`. Along the `hat_axes` each is that many pieces.
+
+    The nodes of noise whose axes depend on each other are `joint_step` boxes apart.
+    """
 
     boxes: Grid
     widths: Floats
     hat_axes: tuple[int, ...] = ()
     pieces_to_a_box: int = 1
     has_points: bool = False
+    joint_step: float = 1.0
 
     @property
     def has_hats(self) -> Mask:
@@ -62,29 +66,26 @@ def _has_jump(law: AxisLaw) -> bool:
     return bool(np.diff(law.below(places)).max() > 1e-5)
 
 
-def _spacing(law: AxisLaw | None, width: float, axes: int) -> tuple[float, int]:
-    if law is None or law.length == 0:
-        return width, 0
-    if (
-        law.has_floor
-        and axes <= _MOST_AXES_FOR_SPLINES
-        and width <= _WIDEST_FOR_SPLINES * law.length
-        and not _has_jump(law)
-    ):
+def _spacing(law: AxisLaw, width: float, axes: int) -> tuple[float, int]:
+    takes_splines = law.has_floor and axes <= _MOST_AXES_FOR_SPLINES and width <= _WIDEST_FOR_SPLINES * law.length
+    if takes_splines and not _has_jump(law):
         step = _SMOOTH_STEP if isinstance(law, SmoothAxisLaw) else _OTHER_STEP
         return step * law.length * min(4 * width / law.length, 1) ** (1 / 3), CUBIC
-    return min(width, max(_RANGE * law.length, width / _MOST_RANGES_TO_A_BOX.get(axes, 2))), 0
+    return min(width, max(_RANGE * law.length, width / _MOST_RANGES_TO_A_BOX.get(axes, 2))) if law.length else width, 0
 
 
-def spacings(law: Law, widths: Floats) -> list[tuple[float, int]]:
-    """For each axis, the step between two nodes for boxes that wide, and the degree of their splines."""
-    along = law.marginals or [None] * len(widths)
-    return [_spacing(axis, width, len(widths)) for axis, width in zip(along, widths, strict=True)]
+def spacings(law: Law, resolution: Resolution) -> list[tuple[float, int]]:
+    """For each axis, the step between two nodes, and the degree of their splines."""
+    widths = resolution.widths
+    if law.marginals:
+        return [_spacing(axis, width, len(widths)) for axis, width in zip(law.marginals, widths, strict=True)]
+    pairs = zip(widths * np.where(law.lengths > 0, resolution.joint_step, 1), law.grain, strict=True)
+    return [(max(round(step / grain), 1) * grain if grain else step, 0) for step, grain in pairs]
 
 
 def span_of(law: Law) -> Floats:
     """The range of the noise that the stages add, shape (2, axes)."""
-    return law.reach(EXIT_TAIL) if law.marginals is None else np.array([axis.span for axis in law.marginals]).T
+    return law.reach(AXIS_TAIL) if law.marginals is None else np.array([axis.span for axis in law.marginals]).T
 
 
 def _takes_hats(law: AxisLaw, width: float) -> bool:
@@ -169,30 +170,24 @@ class StagedForm:
         kinds: list[tuple[Ints, Ints | int]] = [(cells, 1), *[(boxes, 1)] * bool((boxes > cells).any())]
         kinds += [(boxes, 1 + resolution.has_hats)] * bool(resolution.hat_axes)
         kinds += [(boxes * resolution.parts, 1)] * resolution.has_points
-        landed, modes = (
-            boxes * (1 + resolution.has_hats),
-            self.kernel.switching.modes.count if self.kernel.switching else 1,
-        )
-        first, later = (
-            0.0,
-            bool(resolution.hat_axes) * (3 * landed.prod() + 4 * resolution.has_points * kinds[-1][0].prod()),
-        )
+        landed, first = boxes * (1 + resolution.has_hats), 0.0
+        later = bool(resolution.hat_axes) * (3 * landed.prod() + 4 * resolution.has_points * kinds[-1][0].prod())
         for law, sample in self._samples.items():
-            steps, degrees = np.array(spacings(law, widths)).T
+            (steps, degrees), reach = np.array(spacings(law, resolution)).T, np.ptp(span_of(law), axis=0)
             for shape, span in kinds:
                 lengths = (sample.widths * (span * cells / shape / steps) + 1 + degrees).prod(axis=1)
-                first += sample.rows * math.prod(shape + span - 1.0) * lengths.mean()
-            nodes, reached = (
-                sample.extent / steps + 1 + degrees,
-                np.minimum(np.ptp(span_of(law), axis=0) / widths, boxes) + 2,
-            )
+                first += sample.rows * math.prod(shape + span - 1.0) * (lengths.mean() + (len(self.laws) > 1))
+            nodes = sample.extent / steps + 1 + degrees
             if law.marginals is None:
-                later += nodes.prod() * reached.prod()
-            else:
-                later += (reached * landed / boxes) @ [
-                    math.prod([*landed[:at], *nodes[at:]]) for at in range(len(boxes))
-                ]
-        return float(share * first + modes * later)
+                sums = np.minimum(sample.extent + reach, boxes * widths) / steps + 2
+                # Near the domain's ends, the blocks that lead beyond it share an entry.
+                shared = np.minimum(reach / steps / sums, 1) / 5
+                later += (nodes * np.minimum(reach / steps + 1, sums) * (1 - shared)).prod()
+                later += 2 * nodes.prod() * (reach / np.maximum(law.lengths, steps) + 1).prod() * law.grain.any()
+                nodes, reach = sums, 2 * steps
+            reached = (np.minimum(reach / widths, boxes) + 2) * landed / boxes
+            later += reached @ [math.prod([*landed[:at], *nodes[at:]]) for at in range(len(boxes))]
+        return float(share * first + later * (self.kernel.switching.modes.count if self.kernel.switching else 1))
 
     def first_order(self, refinement: int = 1) -> Resolution:
         """The resolution with no hats, on the cells or on a grid that many times as fine."""
@@ -212,8 +207,9 @@ class StagedForm:
         widths, by_axis = usual_widths(boxes), [law.marginals for law in self.laws if law.marginals]
         axes = set(range(len(widths))) - set(self.kernel.borders.warps) if len(widths) <= _MOST_AXES_FOR_SPLINES else ()
         hat_axes = tuple(at for at in sorted(axes) if any(_takes_hats(own[at], widths[at]) for own in by_axis))
-        is_smooth = len(hat_axes) == len(widths) and all(own[1] for law in self.laws for own in spacings(law, widths))
-        yield Resolution(boxes, widths)
+        plain = Resolution(boxes, widths)
+        is_smooth = len(hat_axes) == len(widths) and all(own[1] for law in self.laws for own in spacings(law, plain))
+        yield from [plain] if self.is_by_axis else (replace(plain, joint_step=step) for step in _JOINT_STEPS)
         for count in _PIECES_TO_A_BOX if hat_axes else ():
             found = Resolution(boxes, widths, hat_axes, count)
             if count > 1 and boxes.size * found.parts.prod() * (CUBIC + 2) ** len(widths) > _MOST_WEIGHTS:
@@ -225,27 +221,31 @@ class StagedForm:
     def _error(self, resolution: Resolution, chooses: bool) -> float:
         """A rough measure of the width that a step adds, to compare resolutions by."""
         boxes = resolution.widths / self._units
-        with_hats = (
-            1.5 * boxes**4 + 0.4 * (boxes / resolution.parts) ** 2 + boxes * (chooses and not resolution.has_points)
-        )
-        return float(np.where(resolution.has_hats, with_hats, 1.2 * boxes).sum())
+        is_first_order = chooses and not resolution.has_points
+        with_hats = 1.5 * boxes**4 + 0.4 * (boxes / resolution.parts) ** 2 + boxes * is_first_order
+        joint = 0 if self.is_by_axis else 1.5 * resolution.joint_step * boxes
+        return float((np.where(resolution.has_hats, with_hats, 1.2 * boxes) + joint).sum())
+
+    def _edges(self, controller: Controller | None) -> list[Floats]:
+        """Those of the cells, the regions, the borders' blocks and a controller. An end that clips gets a sliver."""
+        partition, axes, cuts = self.partition, whole_of(self.partition).grid.axes, []
+        for axis, (name, ends) in enumerate(zip(partition.grid.axes, partition.grid.domain, strict=True)):
+            slivers = (ends + 4 * np.spacing(np.abs(ends).max()) * np.array([1, -1]))[
+                self.kernel.borders.edges.stops[axis]
+            ]
+            own = controller.edges[axes.index(name)] if controller else []
+            cuts.append(
+                np.hstack([partition.region_edges[axis], partition.borders.blocks[axis], slivers, own]).clip(*ends)
+            )
+        return breaks(partition.grid, cuts)
 
     def resolution(self, entries: float, refines: bool, controller: Controller | None = None) -> Resolution | None:
         """The best one that has about that many entries at most, if there is one. It may be for a closed loop.
 
-        Unless it `refines`, the boxes are the cells, cut only by the regions, the borders' blocks and the controller.
+        Unless it `refines`, the boxes are the cells, cut only where they must be.
         """
-        partition, whole, cells = self.partition, whole_of(self.partition), self.partition.grid
+        whole, cells, edges = whole_of(self.partition), self.partition.grid, self._edges(controller)
         chooses, copies = controller is None and len(whole.actions) > 1, controller.memories if controller else 1
-        needed = dict(zip(whole.grid.axes, controller.edges if controller else whole.grid.edges, strict=True))
-        cuts = zip(
-            partition.region_edges,
-            partition.borders.blocks,
-            map(needed.__getitem__, cells.axes),
-            cells.domain,
-            strict=True,
-        )
-        edges = breaks(cells, [np.hstack(own).clip(*ends) for *own, ends in cuts])
 
         def fits(one: Resolution) -> bool:
             return self.forecast(one) <= entries and (
@@ -258,8 +258,8 @@ class StagedForm:
         for density in np.unique(densities, axis=0):
             if (boxes := divided(cells, edges, (density - 0.01) / self._cell_widths * (density > 1), 1)) is None:
                 break
-            plain, *others = self._with_boxes(boxes, chooses)
-            if not fits(plain):
+            smallest, *others = self._with_boxes(boxes, chooses)
+            if self.forecast(smallest) > entries and found and (self.is_by_axis or boxes.size > entries):
                 break
-            found += [plain, *others]
+            found += [smallest, *others]
         return next(filter(fits, sorted(found, key=lambda one: self._error(one, chooses))), None)

@@ -47,7 +47,11 @@ class Landings:
     @property
     def columns(self) -> Ints:
         """Of the strip's intervals, and of all that lies before and after them."""
-        return np.concatenate([[OUTSIDE], FIRST_KEY + self._slots[1], [OUTSIDE]])
+        strip, own = self.strip, self._slots[1]
+        if self.hats is not None:  # A step that is clipped ends in a sliver, whose hat is as good as a point.
+            is_clipped = (strip.sources >= 0) & (strip.parts[:, 0] == strip.parts[:, 1])
+            own = np.where(is_clipped, self.slots.shape[1] + self.hats[strip.sources, 0], own)
+        return np.concatenate([[OUTSIDE], FIRST_KEY + own, [OUTSIDE]])
 
     @property
     def hat_columns(self) -> Ints:

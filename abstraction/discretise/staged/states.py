@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
-from abstraction.discretise.staged.form import Resolution
+from abstraction.discretise.staged.form import SLIVER, Resolution
 from abstraction.discretise.staged.noise import Landings, states_of_slots
 from abstraction.discretise.staged.stages import certain, from_windows, moved, stacked
 from abstraction.imdp.closed_loop import Controller
@@ -26,8 +26,6 @@ from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.grid import Grid, closed_cells, touched_by
 from abstraction.space.lattice import Lattice
 from abstraction.space.modes import Modes
-
-_SLIVER = 1e-6  # Of a box's usual width. No hat goes on across a box that is thinner.
 
 
 def _product(matrices: Sequence[csr_array]) -> csr_array:
@@ -71,11 +69,11 @@ class _Axis:
     def of(cls, boxes: Floats, pieces: Floats, is_split: Mask) -> "_Axis":
         hats, box_of = _numbered(is_split), np.searchsorted(boxes, pieces[:-1], "right") - 1
         rising = (np.array([pieces[:-1], pieces[1:]]) - boxes[box_of]) / np.diff(boxes)[box_of]
-        areas = np.bincount(hats.ravel(), np.repeat(np.diff(boxes), 2) / 2)[hats[box_of]]
+        areas = np.bincount(hats.ravel(), np.repeat(np.diff(boxes), 2))[hats[box_of]]
         shares = []
         for near, far in (rising, rising[::-1]):
             mean = (2 * near + far) / 3
-            weights = np.column_stack([1 - mean, mean]) * np.diff(pieces)[:, None] / 2 / areas
+            weights = np.column_stack([1 - mean, mean]) * (np.diff(pieces)[:, None] / areas)
             shares.append(from_windows(weights, hats[box_of], int(hats.max()) + 1).T.tocsr())
         return cls(hats, _numbered(np.isin(pieces[1:-1], boxes[1:-1][is_split])), box_of, shares)
 
@@ -129,7 +127,7 @@ class InnerStates:
 
     def _is_split(self, axis: int) -> Mask:
         boxes, edges, at = self._whole_boxes, self.resolution.boxes.edges[axis], self.modes.continuous[axis]
-        is_thin = np.diff(edges) < _SLIVER * self.resolution.widths[axis]
+        is_thin = np.diff(edges) < SLIVER * self.resolution.widths[axis]
         found = is_thin[:-1] | is_thin[1:] | np.isin(edges[1:-1], self.partition.region_edges[axis])
         decisions = np.concatenate(self.controller.at(boxes.centres)) if self.controller else ()
         for values in (*self._labels[0].values(), *self._labels[1].values(), *decisions):
@@ -270,7 +268,7 @@ class InnerStates:
     def settling(self, landings: Sequence[Landings]) -> csr_array:
         """The last stage, with columns as `states_in` has them.
 
-        Its rows are each combination of slots and hats; each box, exit and `unknown`; and each hat once more, revealed.
+        Its rows are each combination of slots and hats, and then each hat once more, revealed.
         """
         boxes, borders, to_slots = self.resolution.boxes, self.partition.borders, []
         for own, axis in zip(landings, self._axes, strict=True):
@@ -287,11 +285,9 @@ class InnerStates:
             revealed = sum(moved(share, plain + hats + own[share.indices], width) for share, own in by_corner)
         else:
             revealed = _product([axis.areas for axis in self._axes])
-        rows = stacked([spread * (1 + 1j), certain(np.arange(plain + hats), width), revealed * (1 + 1j)])
-        landed = np.where(hat_of < 0, np.arange(len(hat_of)), len(hat_of) + plain + hat_of)
-        return rows[
-            np.concatenate([landed, len(hat_of) + np.arange(plain), len(hat_of) + plain + hats + np.arange(hats)])
-        ]
+        rows = stacked([spread * (1 + 1j), revealed * (1 + 1j), certain(plain + np.arange(hats), width)])
+        landed = np.where(hat_of < 0, np.arange(len(hat_of)), len(hat_of) + hats + hat_of)
+        return rows[np.append(landed, len(hat_of) + np.arange(hats))]
 
     def _rewards(self, function: RewardFunction) -> Floats:
         """The least and the most for each inner state and action. For a hat they bound the average."""

@@ -37,7 +37,7 @@ def test_it_is_enclosed_by_the_model_and_by_sharpening(form, monkeypatch):
     slack = 1e-5  # The quadrature's own, at the corner of the density.
     for low, high in ((lower, upper), (result.imdp_lower[cells], result.imdp_upper[cells])):
         assert (low - slack <= right).all() and (right <= high + slack).all()
-    assert (result.guarantee, result.model.stages) == ("sound", 1 if form == "flat" else 2)
+    assert (result.guarantee, result.model.stages) == ("sound", 1 if form == "flat" else 3)
     # Over a cell and a slab the mean moves by 0.01, which moves a step's mass by 0.02 at each of three edges.
     assert (result.imdp_upper - result.imdp_lower).max() < 3 * 3 * 0.02
     assert result.sharpening["stopped"] == "precision" and (upper - lower).mean() < 0.002
