@@ -26,6 +26,8 @@ _DISTANCES, _SPLIT_FRACTION = 1.9 ** np.arange(-360, 360), 0.47
 _LARGEST_PANEL_MASS, _MOST_PANELS, _MOST_ROUNDS = 1 / 512, 10_000, 70
 # Tails are followed down to the first. Past the second a distribution function is taken for 0 or 1, and not asked.
 _LEAST_TAIL, _LEAST_ASKED = 1e-21, 1e-17
+# A tail counts as accurate to a part of itself if it agrees with quadrature to this part of itself, all the way out.
+_TAIL_ERROR = 1e-12
 _EPSILON = float(np.finfo(np.float64).eps)
 
 # Their densities are symmetric, and fall away from the middle. A name that is missing here only costs tightness.
@@ -162,6 +164,32 @@ class _StandardLaw:
             raise InputError(f"SciPy's distribution function of {self.frozen.dist.name} gave what is no probability.")
         return values
 
+    @cached_property
+    def _has_accurate_tails(self) -> list[bool]:
+        """Whether SciPy gives the left tail to a part of itself, and whether it does the right one."""
+        if self.frozen.dist.name == "skewnorm":  # SciPy integrates its thin tail point by point.
+            return [False, False]
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            panels, sides = _Panels.between(self.frozen, self.cuts), []
+            round_off = 4 * _blur(self.cuts[1:]) * panels.masses / np.diff(self.cuts)
+            for function, tails in zip((self.frozen.cdf, self.frozen.sf), panels.tails, strict=True):
+                nearer = np.minimum(tails[:-1], tails[1:])
+                apart = np.abs(np.abs(np.diff(function(self.cuts))) - panels.masses)
+                is_right = apart <= _TAIL_ERROR * (nearer + panels.masses) + round_off
+                sides.append(bool(is_right[(nearer >= _LEAST_TAIL) & (nearer < 0.5)].all()))
+        return sides
+
+    def both_tails(self, places: Floats) -> tuple[Floats, Floats]:
+        """The probability before each place and after it, and the errors of those. Each has shape (2, places)."""
+        below = self.below(places)
+        tails, errors = np.array([below, 1 - below]), np.full((2, len(places)), self.error)
+        for side in np.flatnonzero(self._has_accurate_tails):
+            is_out = tails[side] < 0.5
+            with np.errstate(all="ignore"):
+                tails[side, is_out] = (self.frozen.sf if side else self.frozen.cdf)(places[is_out])
+            errors[side, is_out] = _MASS_ERROR_SAFETY * _TAIL_ERROR * tails[side, is_out]
+        return tails, errors
+
     def reach(self, tail: float) -> tuple[float, float]:
         """A range that it leaves with a probability of at most `tail`, and any `error` beyond the usual."""
         before, after = _counts_up_to(tail / 3, self.tails)
@@ -261,9 +289,17 @@ class Distribution(AxisLaw):
         low, high = self._placed(np.where(np.isfinite(support), support, self._standard.reach(tail)))
         return float(low - self.blur - 4 * np.spacing(abs(low))), float(high + self.blur + 4 * np.spacing(abs(high)))
 
+    def tails(self, offsets: Floats) -> tuple[Floats, Floats]:
+        """The probability before each offset and after it, and the errors of those. Each has shape (2, offsets)."""
+        return self._standard.both_tails((offsets - self._loc) / self._scale)
+
     @cached_property
     def span(self) -> tuple[float, float]:
-        low, high = self.reach(AXIS_TAIL)
+        return self.far_span(AXIS_TAIL)
+
+    def far_span(self, tail: float) -> tuple[float, float]:
+        """The `reach`, cut short where a heavy tail would make a table too long."""
+        low, high = self.reach(tail)
         if self.is_bounded:
             return low, high
         middle = float(self.quantiles(np.array(0.5)))

@@ -126,6 +126,11 @@ class TransitionKernel:
         return list(dict.fromkeys(law for branch in self.every_branch for law in branch.laws))
 
     @property
+    def is_stated(self) -> bool:
+        """Whether it is the system's own over all its axes, with nothing sampled."""
+        return not (self.is_estimate or self.sampling or self.resamples or self.disturbances or self.followed)
+
+    @property
     def is_deterministic(self) -> bool:
         return not any(law.lengths.any() for law in self.laws)
 

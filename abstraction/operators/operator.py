@@ -119,14 +119,18 @@ class Extension:
                 matrices = restriction_matrices(inner.degrees[axis], *strip.parts[changed].T)
                 self._restrictions.append((axis, changed, matrices))
 
-    def function(self, function: Floats, beyond: Floats) -> Floats:
-        """The coefficients on the unrolled boxes, given the values `beyond` in the exits."""
+    def function(self, function: Floats, beyond: Floats, origin: float | None = None) -> Floats:
+        """The coefficients on the unrolled boxes, given the values `beyond` in the exits.
+
+        An `origin` is subtracted in place of the value of `outside`.
+        """
+        origin = beyond[0] if origin is None else origin
         if self.is_plain:
-            return function - beyond[0]
+            return function - origin
         landed = function.take(self._states, axis=0, mode="clip")
         landed[self._shell] = beyond[self._states[self._shell] - len(function), None]
-        if beyond[0]:
-            landed -= beyond[0]
+        if origin:
+            landed -= origin
         shape = self.lattice.boxes.shape
         table = landed.reshape(*shape, *np.add(self.inner.degrees, 1))
         for axis, changed, matrices in self._restrictions:

@@ -93,7 +93,7 @@ class Enclosure:
 
     Where a constant bound is infinite, the function on that side is no bound. If there are `factors`, each over some of
     the axes, they bound events that must all occur. That is so but for runs that leave the domain along the axes of one
-    of the `stays`, each of which bounds the probability of not doing so.
+    of the `stays`, each of which bounds the probability of not doing so. The bounds that are `sharper` hold too.
     """
 
     boxes: Grid
@@ -106,6 +106,7 @@ class Enclosure:
     factors: Sequence[tuple[list[int], "Enclosure"]] = ()
     are_independent: bool = True
     stays: Sequence[tuple[list[int], "Enclosure"]] = ()
+    sharper: Sequence["Enclosure"] = ()
 
     @classmethod
     def constant(cls, boxes: Grid, least: Floats, most: Floats) -> "Enclosure":
@@ -127,7 +128,10 @@ class Enclosure:
         if self.factors:
             lower, upper = jointly([part.at(points[:, axes]) for axes, part in self.factors], self.are_independent)
             upper = or_leaving(upper, [part.at(points[:, axes])[0] for axes, part in self.stays])
-        return self._rounded(chosen, lower, upper)
+        lowers, uppers = zip(
+            self._rounded(chosen, lower, upper), *(one.at(points) for one in self.sharper), strict=True
+        )
+        return np.max(lowers, axis=0), np.min(uppers, axis=0)
 
     def over(self, box: Floats) -> tuple[float, float]:
         """Bounds that hold at every point of a box within the domain."""
@@ -139,7 +143,8 @@ class Enclosure:
             lower, upper = jointly([(part[:1], part[1:]) for part in by_factor], self.are_independent)
             ends = lower, or_leaving(upper, [part.over(box[axes])[0] for axes, part in self.stays])
         least, most = self._rounded(chosen, *ends)
-        return float(least.min()), float(most.max())
+        lowers, uppers = zip((least.min(), most.max()), *(one.over(box) for one in self.sharper), strict=True)
+        return float(max(lowers)), float(min(uppers))
 
     def gaps(self) -> Floats:
         """About the mean distance between the two bounds in each box."""

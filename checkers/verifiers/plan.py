@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from abstraction.discretise.abstraction import Abstraction
+from abstraction.discretise.abstraction import Abstraction, KernelSource
 from abstraction.facts import NOT_APPLICABLE, Obstacle, Refusal
 from abstraction.runtime.errors import NotSharpened, TooLarge
 from checkers.logic.formula import Property
@@ -13,6 +13,7 @@ from checkers.verifiers.history.verifier import HistoryVerifier
 from checkers.verifiers.imdp import ImdpVerifier
 from checkers.verifiers.lattice.verifier import ByAxisVerifier, LatticeVerifier, MultilinearVerifier, PolynomialVerifier
 from checkers.verifiers.product.verifier import ProductVerifier
+from checkers.verifiers.rare import with_rare_events
 from checkers.verifiers.runs.verifier import RunsVerifier
 from checkers.verifiers.verifier import NARROW_ENOUGH, Budget, Outcome, Verifier
 
@@ -115,6 +116,8 @@ def verify(abstraction: Abstraction, formulas: Sequence[Property], budget: Budge
     """Bounds on the real system for each formula: sharpened where that can be done, or else the interval MDP's."""
     refusals = {formula: refusal for formula in formulas if (refusal := _refusal(abstraction, formula, budget))}
     outcomes: dict[Property, Outcome] = {}
+    if isinstance(source := abstraction.source, KernelSource) and source.request and source.kernel.is_stated:
+        budget = replace(budget, targets=source.request.starts)
     for batch in _batches(abstraction, [formula for formula in formulas if formula not in refusals]):
         if budget.imdp is None and refusals:
             break
@@ -122,6 +125,7 @@ def verify(abstraction: Abstraction, formulas: Sequence[Property], budget: Budge
             outcomes |= zip(batch, _narrowest(PLAN, abstraction, batch, budget), strict=True)
         except NotSharpened as failure:
             refusals |= dict.fromkeys(batch, failure.refusal)
+    outcomes = with_rare_events(abstraction, outcomes, budget)
     for formula, refusal in refusals.items():
         if _LAST_RESORT.refusal(abstraction, formula):
             raise TooLarge(f"{abstraction.why_no_model} Sharpening needs no model, but {refusal}.")

@@ -30,6 +30,7 @@ class Budget:
     """A verifier may spend that much `work`, in units of abstraction.budget, and build on the checked `imdp`.
 
     Bounds matter most at the `starts`, points of shape (starts, axes). In a product, the widths of `factors` add up.
+    With stated dynamics, the `targets` are all starts as boxes, where a probability is wanted to a part of itself.
     """
 
     work: float
@@ -39,6 +40,7 @@ class Budget:
     imdp: CheckedModel | None = None
     may_sharpen: bool = True
     factors: int = 1
+    targets: Sequence[Floats] = ()
 
     def strategy_states(self, partition: Partition) -> int:
         """How many states a strategy must cover."""

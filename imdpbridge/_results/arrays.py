@@ -58,12 +58,14 @@ def _arrays_of(enclosure: Enclosure, prefix: str = "") -> dict[str, Column]:
 
 
 def write_points(enclosure: Enclosure, path: Path, staging: Staging) -> None:
-    """A reader may skip the factors and the sheared bounds, since they only tighten the rest."""
+    """A reader may skip the factors and the sheared and sharper bounds, since they only tighten the rest."""
     arrays = _arrays_of(enclosure)
     for kind, parts in (("factor", enclosure.factors), ("stay", enclosure.stays)):
         for number, (axes, part) in enumerate(parts):
             arrays |= _arrays_of(part, f"{kind}_{number}_") | {f"{kind}_{number}_axes": np.array(axes)}
             arrays["are_independent"] = np.array(enclosure.are_independent)
+    for number, part in enumerate(enclosure.sharper):
+        arrays |= _arrays_of(part, f"sharper_{number}_")
     if sheared := enclosure.sheared:
         arrays |= {f"sheared_{name}": getattr(sheared, name) for name in ("frame", "lower", "upper", "applies")}
         arrays |= {f"sheared_edges_{axis}": edges for axis, edges in enumerate(sheared.boxes.edges)}
@@ -112,6 +114,9 @@ def read_points(path: Path, grid: Grid) -> Enclosure:
             factors=_parts(stored, grid, "factor"),
             are_independent=bool(stored.get("are_independent", False)),
             stays=_parts(stored, grid, "stay"),
+            sharper=[
+                _enclosure(stored, grid, f"sharper_{at}_") for at in range(2) if f"sharper_{at}_degrees" in stored
+            ],
         )
 
 

@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter, maximum_filter1d, minimum_filter1d
 from abstraction.kernel.laws import AxisLaw, Independent, Law, Part, span_of
 from abstraction.kernel.mean import Resets
 from abstraction.kernel.transition import Branch, Branches, Mixture, Scale
-from abstraction.operators.multilinear.table import Convolutions, Nodes, Tables
+from abstraction.operators.multilinear.table import Convolutions, Nodes, Smoothed, Tables
 from abstraction.operators.multilinear.table_jit import add_planes
 from abstraction.operators.operator import Expectation, Extension
 from abstraction.operators.smoothing import Component, greatest_mixture
@@ -27,6 +27,7 @@ _DISTANCE_PER_ROOT_WIDTH, _GREATEST_DISTANCE = 0.5, 0.5
 # The distribution function is read this often between two scales, in four blocks. The gaps add 0.1% of that distance.
 _READINGS, _READING_BLOCKS = 512, 4
 _NEAR_ZERO = 1e-4  # In lengths of the noise. All nearer offsets share one bound.
+_FLAT_BLOCK_RANGE = 1e-10  # Over a block that varies by less, a plane would only fit the round-off of the FFT.
 
 
 @cache
@@ -267,7 +268,10 @@ class MultilinearOperator:
     """An operator that takes functions on `onto`, and bounds their expectations on `lattice` by planes.
 
     `tables` are made for some boxes, nodes, laws and a range of means. `bins` are those of sampled noise.
+    If it `is_relative`, the tables allow for all round-off, and get the function as it is, with its value outside.
     """
+
+    is_relative = False
 
     def __init__(
         self,
@@ -296,14 +300,15 @@ class MultilinearOperator:
             for at, branch in enumerate(of_action):  # One at a time, as each is large.
                 of_action[at] = branch.on_table(nodes)
         self.branches = branches
-        self.allowance = self._tables.allowance + 4 * float(nodes.round_off.sum())
+        self.allowance = self._tables.allowance + 4 * float(nodes.round_off.sum()) * (not self.is_relative)
 
     def _add(
         self, branch: _BranchOnTable, table: Floats, weights: Floats, top: float, boxes: Ints, out: Floats
     ) -> None:
         bins, window = self.nodes.bins, self.nodes.places(self.nodes.window)
         on_table = table.reshape(-1), bins.shape, window, np.array([self._periods, branch.periods]) / bins.step
-        add_planes(*on_table, branch.corners, self.lattice.corners_of, branch.radius, boxes, weights, top, out)
+        flat = 0.0 if self.is_relative else _FLAT_BLOCK_RANGE
+        add_planes(*on_table, branch.corners, self.lattice.corners_of, branch.radius, boxes, weights, top, flat, out)
 
     def _at_scales(self, branch: _BranchOnTable, tables: dict[_TableKey, Floats], top: float, boxes: Ints) -> Floats:
         row_of, components = np.full(self.lattice.boxes.size, -1), []
@@ -334,10 +339,15 @@ class MultilinearOperator:
         return out
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
-        landed, shifted = self._extension.lattice, Range(within.least - beyond[0], within.most - beyond[0])
-        tensor = landed.as_tensor(self._extension.function(function, beyond))
-        smoothed = cache(lambda resets: self._tables(_at_resets(tensor, landed.boxes, resets), shifted))
+        origin = 0.0 if self.is_relative else beyond[0]
+        landed, shifted = self._extension.lattice, Range(within.least - origin, within.most - origin)
+        tensor = landed.as_tensor(self._extension.function(function, beyond, origin))
         held: dict[_TableKey, Floats] = {}
+
+        @cache
+        def smoothed(resets: Resets) -> Smoothed:
+            own = _at_resets(tensor, landed.boxes, resets)
+            return self._tables(np.pad(own, 2, constant_values=beyond[0]) if self.is_relative else own, shifted)
 
         def under(action: int) -> Expectation:
             nonlocal held
@@ -348,5 +358,5 @@ class MultilinearOperator:
             }
             return partial(self._expectation, action, held, added, shifted.most)
 
-        added = beyond[0] + self.allowance * max(smoothed(()).width, within.width)
+        added = origin + self.allowance * max(smoothed(()).width, within.width)
         return under

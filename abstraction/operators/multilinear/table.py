@@ -108,11 +108,14 @@ class Majorant:
     """A map from multilinear functions on boxes, and 0 beyond them, to one on the nodes that is nowhere below.
 
     It is continuous, but along the axes that are `apart`. There each node has the two ends of the gap after it.
+    If a function `is_padded`, it has one more box on each side, for all that lies beyond.
     """
 
-    def __init__(self, boxes: Grid, nodes: Nodes, apart: Sequence[int] = ()) -> None:
+    def __init__(self, boxes: Grid, nodes: Nodes, apart: Sequence[int] = (), is_padded: bool = False) -> None:
         self._shape, self._apart = nodes.bins.shape, apart
         edges = [nodes.edges_of(boxes, axis) for axis in range(len(self._shape))]
+        for axis, along in enumerate(edges if is_padded else ()):
+            edges[axis] = np.array([min(along[0], 0) - 1, *along, max(along[-1], self._shape[axis]) + 1])
         self._pieces, self._on_nodes = list(map(_pieces, edges, self._shape)), list(map(_on_nodes, edges, self._shape))
 
     def __call__(self, tensor: Floats) -> Floats:
@@ -126,7 +129,7 @@ class Majorant:
         return tensor
 
 
-def _fattened(table: Floats, axes: Sequence[int]) -> Floats:
+def fattened(table: Floats, axes: Sequence[int]) -> Floats:
     """A table that still lies above the function when both are shifted by part of a step along those axes.
 
     A shifted line has a corner between two nodes. Half of its downward bend, added at the corner's node, covers it.
@@ -147,6 +150,18 @@ def fft_round_off(nodes: int, chances: int) -> float:
     return float(np.finfo(np.float64).eps) * (24 * math.log2(nodes) * math.sqrt(nodes) + chances)
 
 
+def binned(places: Floats, chances: Floats) -> tuple[Ints, Floats]:
+    """The first node, and from it on the chances, shared among the nodes around each place.
+
+    That is exact for a multilinear function.
+    """
+    first = np.floor(places.min(axis=0)) - 1
+    extent = (np.ceil(places.max(axis=0)) - first + 2).astype(np.int64)
+    shared, rows = np.zeros((math.prod(extent), 1)), map(np.ascontiguousarray, (places, chances[:, None]))
+    add_rows_to_bins(shared, *rows, first, np.ones(len(extent)), extent)
+    return first.astype(np.int64), shared.reshape(extent)
+
+
 class Smoothing:
     """The convolution of a table with one law. With `as_bound`, it lies above the true one between the nodes too."""
 
@@ -163,20 +178,15 @@ class Smoothing:
 
     @staticmethod
     def _spectrum(bins: Bins, axes: Ints, values: Floats, chances: Floats) -> Floats:
-        """The FFT of the chances, shared among the nodes around each value, as is exact for a multilinear function."""
-        places, shape = np.ascontiguousarray(values / bins.step[axes]), bins.shape[axes]
-        first = np.floor(places.min(axis=0)) - 1
-        extent = (np.ceil(places.max(axis=0)) - first + 2).astype(np.int64)
-        binned, around = np.zeros((math.prod(extent), 1)), np.zeros(shape)
-        add_rows_to_bins(binned, places, np.ascontiguousarray(chances[:, None]), first, np.ones(len(axes)), extent)
-        by_axis = zip(first, extent, shape, strict=True)
-        shifts = [-(int(start) + np.arange(count)) % length for start, count, length in by_axis]
-        np.add.at(around, np.ix_(*shifts), binned.reshape(extent))
+        """The FFT of the chances, on the nodes."""
+        (first, shared), around = binned(values / bins.step[axes], chances), np.zeros(bins.shape[axes])
+        by_axis = zip(first, shared.shape, around.shape, strict=True)
+        np.add.at(around, np.ix_(*(-(start + np.arange(count)) % length for start, count, length in by_axis)), shared)
         return np.expand_dims(fft.rfftn(around), np.setdiff1d(np.arange(len(bins.shape)), axes).tolist())
 
     def __call__(self, table: Floats) -> Floats:
         for axes, spectrum, by_doubt, round_off in self._parts:
-            source = _fattened(table, axes) if self._as_bound else table
+            source = fattened(table, axes) if self._as_bound else table
             smoothed = fft.rfftn(source, axes=axes) * spectrum
             if by_doubt is not None:  # By parts, a change of the distribution function meets the table's slope.
                 smoothed += fft.rfftn(np.abs(np.roll(table, -1, axes) - table), axes=axes) * by_doubt

@@ -8,8 +8,7 @@ from abstraction.runtime.compiled import njit
 _FASTMATH = {"contract", "nsz", "nnan", "ninf"}
 # An image that meets more nodes than this gets the greatest possible value: no plane would lie close over it.
 MOST_NODES = 4096
-# Over a block that varies by less, a plane would only fit round-off.
-_FLAT_BLOCK_RANGE = 1e-10
+_PLANE_ERROR = 1e-14  # As a part of the block's largest value.
 
 
 @njit(cache=True, nogil=True, fastmath=_FASTMATH)
@@ -96,13 +95,14 @@ def add_planes(
     boxes: Ints,
     weights: Floats,
     top: float,
+    flat: float,
     out: Floats,
 ) -> None:
     """Add to each row of `out` its weight times a bound on the flat table, at the means of that row's box.
 
     All is in units of the table's steps. The means are within `remainder` of multilinear between the `corners`. Beyond
     the `window` the table is constant along an axis, or else has the first of the `periods`. The means themselves may
-    wrap with the second.
+    wrap with the second. A block that varies by no more than `flat` gets no plane.
     """
     axes, terms = len(shape), corners_of.shape[1]
     means, lows, highs, slopes = np.empty((terms, axes)), np.empty(axes), np.empty(axes), np.empty(axes)
@@ -139,8 +139,10 @@ def add_planes(
             least = most = block[0]
             for k in range(size):
                 least, most = min(least, block[k]), max(most, block[k])
-        if most - least > _FLAT_BLOCK_RANGE:
+        if most - least > flat:
+            error = _PLANE_ERROR * max(most, -least)
             most, height = _fit(block, size, firsts, counts, lows, highs, is_free, slopes)
+            height += error
             for axis in range(axes):
                 height += abs(slopes[axis]) * remainder[strays, axis]
             total = 0.0

@@ -16,6 +16,7 @@ from abstraction.runtime.limits import MAX_SWEEPS
 from abstraction.runtime.parallel import Workers, in_turn
 from abstraction.space.enclosure import values_at
 from abstraction.space.lattice import Lattice
+from checkers.logic.evaluate import _complement
 from checkers.logic.formula import Query
 from checkers.problem import MAX, Problem, Solution
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
@@ -157,13 +158,22 @@ class End:
     """One end of a value: a function on the lattice, and a plain `bound` for each box.
 
     Of its distance from the estimate, `sampling` is for the samples and `lattice` is the measured error of the lattice.
+    The function and the bound are less the `origin`.
     """
 
     function: Floats
     bound: Floats
+    origin: float
     sampling: Floats
     lattice: Floats
     solved: Solved
+
+    def of_path(self, is_negated: bool, is_upper: bool) -> tuple[Floats, Floats]:
+        """The function and the bound, for the value or its complement. The bound is rounded outward."""
+        function, bound, base = (
+            (-self.function, -self.bound, 1 - self.origin) if is_negated else (self.function, self.bound, self.origin)
+        )
+        return (1 + function, _complement(-bound, float(is_upper))) if base else (function, bound + 0.0)
 
 
 class LatticeChecker:
@@ -206,15 +216,13 @@ class LatticeChecker:
             bound = (objective.sign * (solved.bound.most + added)).clip(*objective.within) + 0.0
             function = objective.sign * (solved.bound.function + added[:, None])
             self.ends[problem.key] = End(
-                function, bound, (margin + contamination) * undecided, error * undecided, solved
+                function, bound, objective.origin, (margin + contamination) * undecided, error * undecided, solved
             )
 
     def _solution(self, problem: Problem) -> Solution:
         end = self.ends[problem.key]
-        values, choices = (
-            np.append(end.bound, self.solver.objective(problem).final[0, len(end.bound) :]),
-            end.solved.choices,
-        )
+        beyond, choices = self.solver.objective(problem).final[0, len(end.bound) :] + end.origin, end.solved.choices
+        values = np.append(end.of_path(False, problem.adversary is MAX)[1], beyond)
         if problem.reward is not None and problem.steps is None:
             values[len(end.bound) :] = np.where(problem.goal[len(end.bound) :], 0, np.inf)
         if choices is None:

@@ -151,13 +151,18 @@ class LatticeEvaluator(BoxEvaluator):
     def _ends(self, query: Query) -> list[End]:
         return [self._boxes.ends[self.problem(query, upper).key] for upper in (False, True)]
 
+    def bound(self, query: Query, upper: bool) -> Floats:
+        """A complement keeps the digits that the lattice has of it."""
+        values = super().bound(query, upper)
+        if query.path.negated:
+            values[self.within] = self._ends(query)[upper].of_path(True, upper)[1]
+        return values
+
     def _enclosure(self, formula: Property, answer: Answer) -> Enclosure:
         boxes, least, most = self.lattice.boxes, answer.lower[self.within], answer.upper[self.within]
         if formula.query is None:
             return Enclosure.constant(boxes, least, most)
-        lower, upper = (
-            1 - end.function if formula.query.path.negated else end.function for end in self._ends(formula.query)
-        )
+        lower, upper = (end.of_path(formula.query.path.negated, False)[0] for end in self._ends(formula.query))
         return Enclosure(boxes, self.lattice.degrees, lower, upper, least, most)
 
     def _without_sampling(self, formula: Property, enclosure: Enclosure) -> Floats:

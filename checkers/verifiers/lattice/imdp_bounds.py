@@ -10,6 +10,7 @@ from abstraction.operators.operator import Expectation
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.space.lattice import Range
 from checkers.bundled.bounded import Stepper
+from checkers.logic.evaluate import _complement
 from checkers.problem import MAX, Checker, Problem, step_error
 from checkers.verifiers.lattice.bellman import BellmanOperator
 from checkers.verifiers.on_boxes import on_cells
@@ -63,5 +64,8 @@ class ImdpBounds:
         lattice = bellman.lattice
         (solution,) = self.checker([replace(on_cells(self.problem, lattice, self.model), wants_strategy=True)])
         assert solution.choices is not None
-        least, most = (bellman.sign * np.array([solution.lower, solution.upper]))[:: int(bellman.sign)]
+        ends = np.array([solution.lower, solution.upper])
+        if bellman.objective.origin:
+            ends = -np.array([_complement(solution.lower, 1), _complement(solution.upper, 0)])
+        least, most = (bellman.sign * ends)[:: int(bellman.sign)]
         return Known(*(values[: lattice.cells.size] for values in (least, most, solution.choices[0])))

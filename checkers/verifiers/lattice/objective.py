@@ -26,6 +26,7 @@ class Objective:
 
     Where `update` is -1, the value is known, and `onward` has it times the `sign`: shape (memories, boxes, terms).
     With a `memory` it is solved in such parts, and `is_open` and `final` are those of a run that starts in each state.
+    All its values are less the `origin`, so that a probability near 1 can be held by its complement.
     """
 
     final: Floats
@@ -41,6 +42,7 @@ class Objective:
     onward: Floats | None = None
     gain_beyond: tuple[float, ...] = ()
     holds_ranges: bool = False
+    origin: float = 0.0
 
     @classmethod
     def of(
@@ -75,6 +77,12 @@ class Objective:
             gain_beyond=tuple(gain.tolist()) if gain.any() else (),
             holds_ranges=problem.holds_ranges,
         )
+
+    def less(self, origin: float) -> "Objective":
+        """The same probability less 0 or 1. A reward stays as it is."""
+        if self.reward or not origin:
+            return self
+        return replace(self, final=self.final - origin, within=Range(-origin, 1 - origin), origin=origin)
 
     def gained_beyond(self, steps_left: int) -> Floats | float:
         """What the value of each exit has over the `final` one, with that many steps still to go."""

@@ -18,6 +18,7 @@ from checkers.verifiers.lattice.checker import Band, LatticeChecker, MarginShare
 from checkers.verifiers.lattice.evaluate import LatticeEvaluator, Sharpened
 from checkers.verifiers.lattice.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice.solver import Context, Solver
+from checkers.verifiers.starts import RELATIVE_WIDTH, AtStarts
 
 PRECISION, STALLED, BUDGET = "precision", "stalled", "budget"
 # Work is counted in operations of about a nanosecond, so that the result does not depend on the machine.
@@ -47,6 +48,7 @@ _PART_FOR_MEASURING = 0.25
 _PILED_UP, _FAR_TOO_MUCH = 0.01, 0.25
 # Work is only estimated. While a start is wider than the first, a level that seems to take up to the second will do.
 _WIDE_AT_START, _STRETCHED_BUDGET = 0.1, 1.5
+_PART_BEFORE_RARE = 0.1
 _MANY_HORIZONS = 5  # With fewer, each is refined for its own sake.
 
 
@@ -55,6 +57,7 @@ class Task:
     """`imdp_bounds` and `known` are from an interval MDP that encloses the system. A strategy covers `states` states.
 
     The `without_data` cells have no data for any action. In a product, the widths of that many `factors` add up.
+    At the `targets`, which are boxes, it aims at a relative width. With an `origin`, all errors are relative.
     """
 
     discretisation: Discretisation
@@ -69,6 +72,8 @@ class Task:
     timeout: float
     is_uncertain: bool
     factors: int = 1
+    targets: Sequence[Floats] = ()
+    origin: float | None = None
 
     @property
     def is_nested(self) -> bool:
@@ -115,8 +120,25 @@ def _left_to_gain(now: Sharpened, before: Sharpened | None, is_proven: bool) -> 
     return min(max(now.allowance, (before.shares.at_a_point - before.shares.sampling - left) / 2), left)
 
 
-def _stop(task: Task, now: Sharpened, before: Sharpened | None, level: Level) -> str:
+def _is_wanted_at_starts(task: Task, formula: Property, now: Sharpened, before: Sharpened | None) -> bool:
+    """Whether a finer level may give a start its digits or its verdict. Rare ones are left to relative errors."""
+    starts, earlier = (one and AtStarts.of(formula, one.capped, task.targets) for one in (now, before))
+    assert starts is not None
+    is_open, has_gained = starts.is_open, starts.has_gained_on(earlier)
+    if task.origin is None:
+        is_small = starts.distance < _SMALL_GAIN_AT_START / RELATIVE_WIDTH
+        return bool((is_open & has_gained & (is_small | starts.is_undecided) & ~starts.is_rare).any())
+    # Some start is known to be rare. Until a lattice shows that much, its gain says nothing of the next.
+    return not starts.is_rare.any() or bool((is_open & has_gained & starts.is_rare).any())
+
+
+def _stop(task: Task, formula: Property, now: Sharpened, before: Sharpened | None, level: Level) -> str:
     """PRECISION or STALLED if no further level is called for."""
+    if _is_wanted_at_starts(task, formula, now, before):
+        return BUDGET
+    # Without a strategy, an earlier outcome stands for the other cells.
+    if task.origin is not None and (now.answer.strategy is None or len(task.partition.actions) == 1):
+        return PRECISION
     is_proven, at_starts = task.discretisation.is_proven, task.factors * _gain_at(task.starts, now, before)
     left = _left_to_gain(now, before, is_proven)
     is_enough = _is_small(left, now) and not (is_proven and at_starts > _SMALL_GAIN_AT_START * now.scale)
@@ -157,7 +179,7 @@ def _on_level(
         earlier = before[number] if before else None
         known = earlier.irreducible if earlier and earlier.settled and is_costly else None
         result = evaluator.sharpened(formula, answer, task.without_data, known)
-        stopped = _stop(task, result, None if solver.level.is_rough else earlier, solver.level)
+        stopped = _stop(task, formula, result, None if solver.level.is_rough else earlier, solver.level)
         results.append(replace(result, stopped=stopped))
     return evaluator, results
 
@@ -173,15 +195,24 @@ def _leading(task: Task, results: list[Sharpened]) -> list[Sharpened]:
     return results if len(results) - len(kept) < _MANY_HORIZONS else kept
 
 
-def _part_worth_spending(results: Sequence[Sharpened], starts: Floats) -> float:
+def _part_worth_spending(task: Task, results: Sequence[Sharpened]) -> float:
     """The part of the budget that one more level may take."""
+    if task.origin is not None:
+        return float(any(result.stopped == BUDGET for result in results))
     # An unsettled value lacks sweeps, and not a finer lattice, unless its errors pile up.
     if not all(result.settled for result in results):
         return float(any(result.piled_up > _PILED_UP for result in results))
     if any(result.stopped == BUDGET for result in results):
-        widest = max(np.ptp(one.capped.at(starts), axis=0).max(initial=0) / one.scale for one in results)
+        widest = max(np.ptp(one.capped.at(task.starts), axis=0).max(initial=0) / one.scale for one in results)
         return _STRETCHED_BUDGET if widest > _WIDE_AT_START else 1.0
     return 0.0 if all(_is_small(result.shares.lattice, result, _CHEAP_FLOOR) for result in results) else _CHEAP_PART
+
+
+def _most_part(task: Task, results: Sequence[Sharpened]) -> float:
+    """The most that a level may take of the budget. If all starts are rare events, the rest is left for those."""
+    by_formula = [AtStarts.of(one, now.capped, task.targets) for one, now in zip(task.properties, results, strict=True)]
+    are_rare = all(starts.is_rare.all() and starts.is_open.any() for starts in by_formula)
+    return _PART_BEFORE_RARE if are_rare and task.origin is None and len(task.partition.actions) == 1 else np.inf
 
 
 def sharpen(task: Task, workers: Workers) -> tuple[LatticeEvaluator, list[Sharpened]]:
@@ -205,7 +236,8 @@ def sharpen(task: Task, workers: Workers) -> tuple[LatticeEvaluator, list[Sharpe
             band=Band(resampling, actions, workers) if resampling else None,
             starts=task.starts,
             spread=spread,
-            work=_FIRST_LEVEL_FACTOR * work,
+            work=work * (_FIRST_LEVEL_FACTOR if task.origin is None else 1),
+            origin=task.origin,
             timeout=task.timeout,
             has_several_horizons=task.has_several_horizons,
         )
@@ -218,7 +250,7 @@ def sharpen(task: Task, workers: Workers) -> tuple[LatticeEvaluator, list[Sharpe
         for number in range(len(levels), MOST_LEVELS):
             # A lattice that gains nothing on the model stops at once, and the next may not.
             passes = max(sum(result.passes for result in results), _first_passes(task.properties) * _FEWEST_PASSES)
-            part = _part_worth_spending(_leading(task, results), task.starts)
+            part = min(_part_worth_spending(task, _leading(task, results)), _most_part(task, results))
             if not (level := _level(task, number, passes, work * part)):
                 break
             coarser, solver = None if discretisation.is_proven else solver, Solver(level, context)

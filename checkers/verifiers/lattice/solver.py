@@ -46,7 +46,10 @@ def by_parts(objective: Objective, on: Lattice, solve: Callable[[Objective, Ints
     memory, boxes = objective.memory, on.boxes.size
     assert memory is not None
     success = float(objective.reward is None)
-    known = {memory.acceptance.accepting: Bound.constant(np.full(boxes, objective.sign * success), on.terms)}
+    known = {
+        state: Bound.constant(np.full(boxes, objective.sign * (value - objective.origin)), on.terms)
+        for state, value in ((memory.acceptance.accepting, success), (memory.acceptance.rejecting, 0.0))
+    }
     last_use = {
         int(following): at
         for at, component in enumerate(memory.components)
@@ -58,7 +61,7 @@ def by_parts(objective: Objective, on: Lattice, solve: Callable[[Objective, Ints
         part = replace(
             objective,
             memory=None,
-            final=success * (after == memory.acceptance.accepting) * ~is_box,
+            final=success * (after == memory.acceptance.accepting) * ~is_box - objective.origin,
             is_open=memory.entered[component][:, memory.letters] & is_box,
             update=np.where(is_box, places[after], places[component, None]),
             onward=np.array([_gathered(known, row[:boxes], on.terms).function for row in after]),
@@ -136,7 +139,10 @@ class SamplingError(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Context:
-    """What the checkers of all levels share. `work` is the most nanoseconds for one unbounded value."""
+    """What the checkers of all levels share. `work` is the most nanoseconds for one unbounded value.
+
+    With an `origin`, which is 0 or 1, probabilities are worked out to a part of their distance from it.
+    """
 
     partition: Partition
     imdp_bounds: Callable[[Problem], ImdpBounds] | None
@@ -147,6 +153,7 @@ class Context:
     timeout: float
     evaluates_strategy: bool = True
     has_several_horizons: bool = False
+    origin: float | None = None
 
     @property
     def actions(self) -> int:
@@ -166,7 +173,8 @@ class Solver:
         return self.level.prepare()
 
     def objective(self, problem: Problem, after_leaving: Direction | None = None) -> Objective:
-        return Objective.of(problem, self.context.partition, self.lattice.boxes.size, after_leaving)
+        objective = Objective.of(problem, self.context.partition, self.lattice.boxes.size, after_leaving)
+        return objective.less(self.context.origin or 0.0)
 
     def _part(self, objective: Objective, given: Ints | None, imdp_bounds: ImdpBounds | None, starts: Floats) -> Solved:
         context, sweeps = self.context, min(int(self.context.work / self.level.work), MAX_SWEEPS)
@@ -177,6 +185,7 @@ class Solver:
             sweeps=sweeps,
             deadline=time.monotonic() + context.timeout,
             tolerance=level.tolerance,
+            is_relative=context.origin is not None,
             evaluates_strategy=context.evaluates_strategy,
             least_share=1.0 if level.steps_all_boxes else level.table_work / level.work * is_pruned,
         )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abstraction.kernel.tails import FAR_TAIL
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
@@ -54,6 +55,8 @@ class Effort:
     evaluates_strategy: bool = True
     # The part of a pass that a sweep costs, however few of the actions it takes.
     least_share: float = 0.0
+    # Whether the tolerance is a part of each value, and not of the range.
+    is_relative: bool = False
 
     def share(self, of_actions: float) -> float:
         return self.least_share + (1 - self.least_share) * of_actions
@@ -124,6 +127,8 @@ def _descend(
             gains = current.means[boxes] - stepped.means
             np.minimum(stepped.most, current.most[boxes], out=stepped.most)
             worse = np.flatnonzero(gains <= 0)
+            if effort.is_relative:
+                gains /= np.maximum(np.abs(stepped.means), np.abs(current.means[boxes])) + FAR_TAIL
             stepped.function[worse], stepped.means[worse] = current.part(boxes[worse])[:2]
             current.put(boxes, stepped)
             changes.append(float(gains.max(initial=0)) / bellman.within.width)

@@ -18,6 +18,7 @@ from abstraction.operators.estimated import EstimatedPolynomials
 from abstraction.operators.gaussian import BoundedPolynomials
 from abstraction.operators.held import WithHeldRanges, side_by_side
 from abstraction.operators.multilinear.discretisation import Multilinear
+from abstraction.operators.multilinear.relative import RelativeMultilinear
 from abstraction.operators.multilinear.sampled import SampledMultilinear
 from abstraction.operators.operator import Discretisation
 from abstraction.operators.switched import SwitchedLattices
@@ -130,6 +131,7 @@ class LatticeVerifier(ABC):
             timeout=budget.settings.timeout,
             is_uncertain=abstraction.is_estimate or abstraction.additive is not None or abstraction.has_ranges,
             factors=budget.factors,
+            targets=budget.targets,
         )
 
     def piles_up(self, abstraction: Abstraction, formulas: Sequence[Property], budget: Budget) -> bool:
@@ -212,6 +214,25 @@ class MultilinearVerifier(_OverAllAxes):
         self, partition: Partition, kernel: TransitionKernel, resamples: int, steps: int | None
     ) -> Discretisation:
         return (SampledMultilinear if kernel.sampling else Multilinear)(partition, kernel, resamples, steps)
+
+
+class RareEventVerifier(_OverAllAxes):
+    """Piecewise-multilinear bounds whose errors are in proportion to a probability's distance from `origin`, 0 or 1."""
+
+    def __init__(self, origin: float) -> None:
+        super().__init__()
+        self._origin = origin
+
+    def _serves(self, source: KernelSource) -> bool:
+        return RelativeMultilinear.serves(source.kernel)
+
+    def _plain(
+        self, partition: Partition, kernel: TransitionKernel, resamples: int, steps: int | None
+    ) -> Discretisation:
+        return RelativeMultilinear(partition, kernel, steps)
+
+    def _task(self, abstraction: Abstraction, formulas: Sequence[Property], budget: Budget) -> Task:
+        return replace(super()._task(abstraction, formulas, budget), origin=self._origin)
 
 
 class ByAxisVerifier(LatticeVerifier):

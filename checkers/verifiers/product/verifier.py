@@ -83,7 +83,7 @@ class _Product:
         starts, work = self.budget.starts[:, factor.scope], self.budget.work * share
         # With a disturbance most of the width stays, and a finer lattice would not repay its time.
         factors = len(self.factors) if factor.group == factor.scope else 1
-        budget = replace(self.budget, starts=starts, work=work, factors=factors, imdp=None)
+        budget = replace(self.budget, starts=starts, work=work, factors=factors, imdp=None, targets=())
         with silenced():
             return self._verify(self._part(factor), [factor.property_from(self.formula, is_greedy)], budget)[0]
 
