@@ -161,6 +161,14 @@ class Remedy(Enum):
     )
     SMALLER_START = "The truth varies within a start that is a box, so a smaller one would help."
     SMALLER_DOMAIN = "Taking the other axes at their worst costs {:.2g}, so a smaller domain would help most."
+    # Probabilities near 0 or 1.
+    RARE_AND_WIDE = "From {}, the distance from {} is known only to lie in {}."
+    RARE_LATTICE = "A finer lattice would help: raise abstraction.budget."
+    RARE_ABSOLUTE = "The manual's page on sharpening says when rare events get more digits."
+    LEAST_PROVABLE = (
+        "No method proves a probability within {:.1g} of 0 or 1 from {:,} samples, since they may miss an event that "
+        "rare. Stated dynamics can."
+    )
     # The property.
     DIRECTION = "Pmax or Pmin would take out the spread between strategies."
     DIRECTION_FOR_SHARE = "Pmax or Pmin would take out the spread between strategies, which is {:.2g}."

@@ -11,12 +11,15 @@ from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, spread_over
 from abstraction.runtime.files import JsonObject
 from checkers.logic.formula import Query, Span
+from checkers.verifiers.starts import AtStarts
 from checkers.verifiers.width import finer_grid, finer_lattice
 from imdpbridge._records import ResultRecord, with_advice
 from imdpbridge._study.spec import Spec
+from imdpbridge._views.text import interval
 
 # Leaving the domain deserves a line from this share of the width, if it shows in the third digit.
 _LARGE_SHARE, _NOTICEABLE_COST = 0.25, 1e-3
+_NEAR_AN_END, _USUAL_CONFIDENCE = 0.02, 0.95
 _CELLS_FOR_A_MEAN = 4096
 # Storm checks a model of this size in seconds.
 _COMFORTABLE_ENTRIES = 3_000_000
@@ -80,6 +83,28 @@ def on_sample_size(result: ResultRecord, gain: Callable[[float], Advice]) -> Res
     if first.kind is not Remedy.MORE_SAMPLES or not result.width["sampling"]:
         return result
     return with_advice(result, first, gain(result.width["sampling"]), *rest)
+
+
+def on_rare_events(result: ResultRecord, boxes: Mapping[str, Floats]) -> ResultRecord:
+    """The result with advice by relative width, if a start is near 0 or 1 and lacks its digits."""
+    lower, upper = np.reshape([[one["lower"], one["upper"]] for one in result.starts.values()], (-1, 2)).T
+    is_box = np.array([np.ptp(boxes[name], axis=1).any() for name in result.starts], bool)
+    starts, how, details = AtStarts(lower, upper, is_box, None), result.sharpening or {}, result.details
+    if result.reward or not (is_open := starts.is_wide & (starts.distance <= _NEAR_AN_END)).any():
+        return result
+    if "samples" in details:
+        samples = details["samples"] + how.get("steps", 0)
+        least = -np.log1p(-details.get("confidence", _USUAL_CONFIDENCE)) / samples
+        return with_advice(result, *result._advice, Advice(Remedy.LEAST_PROVABLE, least, samples))
+    for at in np.flatnonzero(is_open & starts.is_rare & ~is_box)[:1]:
+        end = int(lower[at] > 0.5)
+        distance = interval(1 - upper[at], 1 - lower[at], 2) if end else interval(lower[at], upper[at], 2)
+        wide = Advice(Remedy.RARE_AND_WIDE, list(result.starts)[at], end, distance)
+        kept = [one for one in result._advice if one.kind is not Remedy.LITTLE_LEFT]
+        if how.get("by") != "tails":
+            return with_advice(result, *kept, wide, Advice(Remedy.RARE_ABSOLUTE))
+        return with_advice(result, wide, *([Advice(Remedy.RARE_LATTICE)] if how["stopped"] == "budget" else kept))
+    return result
 
 
 def more_draws(sampling: float, samples: int | None) -> Advice:

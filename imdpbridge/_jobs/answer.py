@@ -12,7 +12,7 @@ from abstraction.methods.additive.twins import looks_additive
 from abstraction.methods.table import METHODS
 from abstraction.runtime.parallel import Workers
 from abstraction.system.system import System
-from imdpbridge._jobs.advice import more_draws, on_sample_size
+from imdpbridge._jobs.advice import more_draws, on_rare_events, on_sample_size
 from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.evidence.simulator_audit import audited
 from imdpbridge._jobs.solve import Job, solve
@@ -64,5 +64,6 @@ def answered(job: Job, system: System, workers: Workers, tested: Collection[int]
         solved = (solved_to_width if draws_to_width(job, system) else solve)(job, system, workers)
     solved = solved._replace(record=simulated(job, system, solved, tested))
     record = _with_more_samples(job, system, audited(job, system, solved, tested))
+    record = joined(on_rare_events(part, job.spec.starts) for part in parts_of(record))
     warn_if_wider(job, record)
     return with_model_no_surer(with_edges_of(_with_other_method(job, system, record), system.edges))

@@ -11,9 +11,10 @@ from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Colormap, ListedColormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize, make_norm_from_scale
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.scale import LogitScale
 from matplotlib.ticker import MaxNLocator
 from matplotlib.typing import ColorType
 from numpy.typing import NDArray
@@ -67,10 +68,28 @@ def quantity(reward: str | None) -> str:
     return "probability" if reward is None else f"expected {reward}"
 
 
+_LogitScale = make_norm_from_scale(LogitScale, Normalize)
+_RARE, _DECADES, _BELOW_ONE = 0.01, 100, np.nextafter(1, 0)
+
+
+def _logarithmic(values: Floats) -> Normalize | None:
+    """A scale that is logarithmic toward 0 and 1, if nearly all probabilities lie close to one and span decades."""
+    between = values[(values > 0) & (values < 1)]
+    if not len(between) or values.min() < 0 or values.max() > 1:
+        return None
+    distances = between if np.median(between) < 0.5 else 1 - between
+    least, most = np.quantile(distances, [0.05, 0.9])
+    if most > _RARE or most < _DECADES * least:
+        return None
+    return _LogitScale(vmin=between.min(), vmax=between.max())
+
+
 def scale_for(*arrays: Floats, reward: str | None = None) -> Normalize:
     """A colour scale from 0 to the greatest finite value. A probability of 1 does not count, so small ones show."""
     values = np.concatenate([array[np.isfinite(array) & ((array != 1) | bool(reward))] for array in arrays])
     top = values.max(initial=0)
+    if not reward and (scale := _logarithmic(values)):
+        return scale
     if reward and np.ptp(ends := [values.min(initial=0), top]):
         return Normalize(*ends)
     return Normalize(min(values.min(initial=0), 0), top if 0 < top < 0.5 or top > 1 else 1.0)
@@ -86,8 +105,9 @@ def add_colour_bar(
     mappable = ScalarMappable(scale, _colours(label))
     is_cut = has_infinite or (label == "probability" and (scale.vmax or 1) < 1)
     label += " (pale: infinite)" * has_infinite
+    ticks = None if isinstance(scale, _LogitScale) else _round_ticks()
     figure.colorbar(
-        mappable, ax=axes, label=literal(label), extend="max" if is_cut else "neither", shrink=0.9, ticks=_round_ticks()
+        mappable, ax=axes, label=literal(label), extend="max" if is_cut else "neither", shrink=0.9, ticks=ticks
     )
 
 
@@ -297,7 +317,9 @@ class View:
             finite = np.where(np.isinf(values), np.nan, values)
             axes.stairs(self.take(finite), self.edges[0], baseline=None, color=PALETTE[0])
         else:
-            finite = np.minimum(self.take(values), 1e300)
+            finite = self.take(values).clip(
+                *((scale.vmin, _BELOW_ONE) if isinstance(scale, _LogitScale) else (None, 1e300))
+            )
             axes.pcolormesh(*self.edges, finite.T, cmap=_colours(title), norm=scale, rasterized=True)
         self.finish(axes, title)
 
@@ -306,10 +328,14 @@ class View:
     ) -> None:
         """Draw both bounds over one axis. An infinite one runs off the top."""
         lower, upper = self.take(lower), self.take(upper)
-        scale = scale_for(lower, upper, reward=reward) if reward else Normalize(0, 1)
-        margin = 0.02 * np.ptp([scale.vmin or 0, scale.vmax or 0])
-        ends = np.array([scale.vmin, scale.vmax], float) + margin * np.array([-1, 1])
-        lower, upper = (np.minimum(end, ends[1] + np.ptp(ends)) for end in (lower, upper))
+        scale = scale_for(lower, upper, reward=reward)
+        ends = np.array([scale.vmin, scale.vmax] if reward or isinstance(scale, _LogitScale) else [0, 1], float)
+        if isinstance(scale, _LogitScale):
+            axes.set_yscale("logit")
+            lower, upper = (end.clip(ends[0] / 10, _BELOW_ONE) for end in (lower, upper))
+        else:
+            ends += 0.02 * np.ptp(ends) * np.array([-1, 1])
+            lower, upper = (np.minimum(end, ends[1] + np.ptp(ends)) for end in (lower, upper))
         axes.stairs(upper, self.edges[0], baseline=lower, fill=True, color=colour, alpha=0.3, label=label, linewidth=0)
         for end in (lower, upper):
             axes.stairs(end, self.edges[0], baseline=None, color=colour, linewidth=1)

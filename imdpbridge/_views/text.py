@@ -11,16 +11,22 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 import shellingham
 
 _POWERSHELLS = ("powershell", "pwsh")
+_NEAR_ONE = 1e-4  # Closer than this, a row of nines is hard to count.
+
+
+def _rounded(value: Decimal, digits: int, rounding: str) -> str:
+    return f"{float(Context(digits, rounding).plus(value)):.{digits}g}"
 
 
 def interval(low: float, high: float, digits: int = 3) -> str:
-    ends = (
-        f"{float(Context(digits, rounding).plus(Decimal(repr(float(end))))):.{digits}g}"
-        if math.isfinite(end)
-        else str(end)
-        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
-    )
-    return f"[{', '.join(ends)}]"
+    """The two ends, rounded outward. Just below 1 they are written by their complement."""
+
+    def written(end: float, outward: str, inward: str) -> str:
+        if 1 - _NEAR_ONE < low <= end < 1 and high <= 1:
+            return f"1 - {_rounded(Decimal(1 - end), digits, inward)}"
+        return _rounded(Decimal(repr(end)), digits, outward) if math.isfinite(end) else str(end)
+
+    return f"[{written(float(low), ROUND_FLOOR, ROUND_CEILING)}, {written(float(high), ROUND_CEILING, ROUND_FLOOR)}]"
 
 
 def table(rows: Sequence[Sequence[object]]) -> str:
