@@ -279,6 +279,12 @@ def earned_by_choice(model: IMDP, problem: Problem) -> Floats:
     return reward.by_state[end][model._choice_states] + reward.by_choice[end]
 
 
+def complement_of(values: Floats, towards: float) -> Floats:
+    """1 minus the values, rounded `towards` 0 or 1."""
+    rounded = 1 - values
+    return np.where(1 - rounded == values, rounded, np.nextafter(rounded, towards))
+
+
 def widened(problem: Problem, solution: Solution, below: Floats | float, above: Floats | float) -> Solution:
     """The solution with margins, wherever the value depends on transitions."""
     lower, upper = (

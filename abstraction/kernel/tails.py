@@ -72,5 +72,5 @@ class WithFarTails(Independent):
             is_left, errors = before[1:] < 0.5, errors[:, :-1] + errors[:, 1:]
             values = np.outer((cuts[:-1] + cuts[1:]) / 2, direction)
             masses = np.where(is_left, np.diff(before), -np.diff(after)).clip(0)
-            parts.append(Part(values, masses, Part(values, np.where(is_left, *errors))))
+            parts.append(Part(values, masses, Part(values, np.where(is_left, errors[0], errors[1]))))
         return parts

@@ -26,7 +26,20 @@ from checkers.logic.formula import (
     nesting,
 )
 from checkers.logic.ltl import atoms_of, memory_for, numbered_text
-from checkers.problem import MIN, Accepts, Accrual, Checker, GeneralLtl, Next, Path, Problem, Reward, Solution, Until
+from checkers.problem import (
+    MIN,
+    Accepts,
+    Accrual,
+    Checker,
+    GeneralLtl,
+    Next,
+    Path,
+    Problem,
+    Reward,
+    Solution,
+    Until,
+    complement_of,
+)
 from checkers.reductions import Outside, OwnStates, in_stages, product_of
 
 Truths = Mapping[Threshold, tuple[Mask, Mask]]
@@ -73,11 +86,6 @@ class Answer:
     certified: bool
     converged: bool
     error: float = 0.0
-
-
-def _complement(values: Floats, towards: float) -> Floats:
-    rounded = 1 - values
-    return np.where(1 - rounded == values, rounded, np.nextafter(rounded, towards))
 
 
 def verdicts(sure: Mask, possible: Mask) -> Texts:
@@ -171,7 +179,7 @@ class Evaluator(ABC):
             self._solve([query], set())
         solution = self._solved[query][upper][1]
         values = solution.upper if upper != query.path.negated else solution.lower
-        return _complement(values, float(upper)) if query.path.negated else values
+        return complement_of(values, float(upper)) if query.path.negated else values
 
     def passes(self, threshold: Threshold, upper: bool) -> Mask:
         """Where one end of the probability meets the threshold."""

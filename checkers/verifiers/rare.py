@@ -31,11 +31,13 @@ def _is_wanted(partition: Partition, formula: Property, starts: AtStarts, origin
 
 
 def _intersection(earlier: Outcome, rare: Outcome) -> Outcome:
-    """The tighter of each two bounds. The shares of the width are the earlier ones, in proportion."""
+    """The tighter of each two bounds. The shares of the width are the narrower outcome's, in proportion."""
     assert earlier.enclosure and rare.enclosure
-    first, second, shares = earlier.answer, rare.answer, earlier.width
+    first, second, shares = earlier.answer, rare.answer, min(earlier.width, rare.width, key=lambda width: width.mean)
     lower, upper = np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
-    verdict = None if first.verdict is None else np.where(first.verdict == "unknown", second.verdict, first.verdict)
+    verdict = first.verdict
+    if verdict is not None and second.verdict is not None:
+        verdict = np.where(verdict == "unknown", second.verdict, verdict)
     widths = (upper - lower)[upper > lower]
     factor = float(widths.mean()) / shares.mean if len(widths) else 0.0
     shares = replace(
@@ -45,10 +47,11 @@ def _intersection(earlier: Outcome, rare: Outcome) -> Outcome:
         grid=factor * shares.grid,
         parts={name: factor * share for name, share in shares.parts.items()},
     )
+    further = [one for one in rare.guarantee.assumptions if one not in earlier.guarantee.assumptions]
     return replace(
         earlier,
         answer=replace(first, lower=lower, upper=upper, verdict=verdict),
-        guarantee=earlier.guarantee.assuming(*(set(rare.guarantee.assumptions) - set(earlier.guarantee.assumptions))),
+        guarantee=earlier.guarantee.assuming(*further),
         width=shares,
         sharpening=rare.sharpening,
         enclosure=replace(earlier.enclosure, sharper=[*earlier.enclosure.sharper, rare.enclosure]),

@@ -16,9 +16,8 @@ from abstraction.runtime.limits import MAX_SWEEPS
 from abstraction.runtime.parallel import Workers, in_turn
 from abstraction.space.enclosure import values_at
 from abstraction.space.lattice import Lattice
-from checkers.logic.evaluate import _complement
 from checkers.logic.formula import Query
-from checkers.problem import MAX, Problem, Solution
+from checkers.problem import MAX, Problem, Solution, complement_of
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
 from checkers.verifiers.lattice.objective import Objective
 from checkers.verifiers.lattice.solver import Context, Solver, by_parts
@@ -173,7 +172,7 @@ class End:
         function, bound, base = (
             (-self.function, -self.bound, 1 - self.origin) if is_negated else (self.function, self.bound, self.origin)
         )
-        return (1 + function, _complement(-bound, float(is_upper))) if base else (function, bound + 0.0)
+        return (1 + function, complement_of(-bound, float(is_upper))) if base else (function, bound + 0.0)
 
 
 class LatticeChecker:

@@ -10,8 +10,7 @@ from abstraction.operators.operator import Expectation
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.space.lattice import Range
 from checkers.bundled.bounded import Stepper
-from checkers.logic.evaluate import _complement
-from checkers.problem import MAX, Checker, Problem, step_error
+from checkers.problem import MAX, Checker, Problem, complement_of, step_error
 from checkers.verifiers.lattice.bellman import BellmanOperator
 from checkers.verifiers.on_boxes import on_cells
 
@@ -66,6 +65,6 @@ class ImdpBounds:
         assert solution.choices is not None
         ends = np.array([solution.lower, solution.upper])
         if bellman.objective.origin:
-            ends = -np.array([_complement(solution.lower, 1), _complement(solution.upper, 0)])
+            ends = -np.array([complement_of(solution.lower, 1), complement_of(solution.upper, 0)])
         least, most = (bellman.sign * ends)[:: int(bellman.sign)]
         return Known(*(values[: lattice.cells.size] for values in (least, most, solution.choices[0])))

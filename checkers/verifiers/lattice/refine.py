@@ -122,8 +122,8 @@ def _left_to_gain(now: Sharpened, before: Sharpened | None, is_proven: bool) -> 
 
 def _is_wanted_at_starts(task: Task, formula: Property, now: Sharpened, before: Sharpened | None) -> bool:
     """Whether a finer level may give a start its digits or its verdict. Rare ones are left to relative errors."""
-    starts, earlier = (one and AtStarts.of(formula, one.capped, task.targets) for one in (now, before))
-    assert starts is not None
+    starts = AtStarts.of(formula, now.capped, task.targets)
+    earlier = AtStarts.of(formula, before.capped, task.targets) if before else None
     is_open, has_gained = starts.is_open, starts.has_gained_on(earlier)
     if task.origin is None:
         is_small = starts.distance < _SMALL_GAIN_AT_START / RELATIVE_WIDTH
