@@ -21,13 +21,12 @@ if TYPE_CHECKING:
     from imdpbridge._jobs.compare import Comparison, compare
     from imdpbridge._jobs.confirm import Confirmation
     from imdpbridge._jobs.export import export, load_model, save_model, to_stormpy
-    from imdpbridge._jobs.lipschitz import lipschitz
+    from imdpbridge._jobs.lipschitz import LipschitzResult, lipschitz
     from imdpbridge._jobs.map import map_values
     from imdpbridge._jobs.paper import paper_figures, paper_tables
     from imdpbridge._jobs.run import Result, run
     from imdpbridge._jobs.sweep import sweep
     from imdpbridge._results.bounds import Bounds, MappedValues
-    from imdpbridge._results.lipschitz import LipschitzResult
     from imdpbridge._study.examples import example, examples
     from imdpbridge._study.study import Study
 
@@ -80,8 +79,7 @@ _HOMES = {
     "imdpbridge._jobs.confirm": ["Confirmation"],
     "imdpbridge._study.examples": ["example", "examples"],
     "imdpbridge._jobs.export": ["export", "load_model", "save_model", "to_stormpy"],
-    "imdpbridge._jobs.lipschitz": ["lipschitz"],
-    "imdpbridge._results.lipschitz": ["LipschitzResult"],
+    "imdpbridge._jobs.lipschitz": ["LipschitzResult", "lipschitz"],
     "imdpbridge._jobs.map": ["map_values"],
     "imdpbridge._jobs.paper": ["paper_figures", "paper_tables"],
     "imdpbridge._jobs.run": ["Result", "run"],

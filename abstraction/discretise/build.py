@@ -9,12 +9,18 @@ import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, Bootstrap, Errors, KernelSource, ModelRequest
 from abstraction.discretise.errors import misfits, with_errors
-from abstraction.discretise.flat import centre_source, enclosing_source, never_leaves, pointwise_source
+from abstraction.discretise.flat import (
+    averaged,
+    centre_source,
+    enclosing_source,
+    never_leaves,
+    pointwise_source,
+    switched_source,
+)
 from abstraction.discretise.staged.build import assemble_in_stages, finest_model, require_entries
 from abstraction.discretise.staged.by_axis import StagesByAxis
 from abstraction.discretise.staged.estimate import with_sampling_error
 from abstraction.discretise.staged.form import STATE_DEPENDENT, StagedForm
-from abstraction.discretise.switched import averaged, switched_source
 from abstraction.facts import Assumes
 from abstraction.imdp.closed_loop import Controller, closed_loop
 from abstraction.imdp.model import IMDP, with_guarantee, with_starts

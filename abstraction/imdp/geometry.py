@@ -8,7 +8,7 @@ import numpy as np
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject
 from abstraction.space.grid import DiscreteAxis, Grid, discrete_axes, grid_of
-from abstraction.space.inputs import Inputs
+from abstraction.space.modes import Inputs
 from abstraction.space.regions import Regions
 
 

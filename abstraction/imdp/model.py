@@ -16,7 +16,7 @@ from abstraction.imdp.valuations import Valuations
 from abstraction.runtime.arrays import Column, Floats, Ints, Mask, offsets_of, owners
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.grid import Grid, touched_by
-from abstraction.space.inputs import Inputs
+from abstraction.space.modes import Inputs
 from abstraction.space.regions import Regions
 
 OUTSIDE = "outside"

@@ -13,9 +13,8 @@ from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, next_above, n
 from abstraction.space.borders import Borders
 from abstraction.space.edges import Edges
 from abstraction.space.grid import Grid, closed_cells, half_open
-from abstraction.space.inputs import Inputs
 from abstraction.space.lattice import Range
-from abstraction.space.modes import Modes, Switching
+from abstraction.space.modes import Inputs, Modes, Switching
 from abstraction.space.regions import Region, Regions, clipped
 
 

@@ -29,7 +29,7 @@ from abstraction.runtime.limits import MAX_FILE_BYTES
 from abstraction.runtime.ownership import Outputs, head_of
 from abstraction.space.edges import with_tops_wrapped
 from abstraction.space.grid import Grid, points_on
-from abstraction.space.inputs import Inputs
+from abstraction.space.modes import Inputs
 
 _FORMAT = "imdpbridge-strategy"
 # Version 3 may have a memory, or discrete axes. The oldest version that can hold a strategy is written.

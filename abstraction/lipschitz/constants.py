@@ -18,6 +18,7 @@ from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, MAX_CELLS, availab
 from abstraction.runtime.progress import log
 from abstraction.space.grid import Grid, even_edges
 from abstraction.space.regions import Regions
+from abstraction.system.system import System
 
 
 @dataclass(frozen=True)
@@ -143,3 +144,11 @@ def grid_for_error(
         for along, cells in zip(breaks, counts, strict=True)
     ]
     return Grid(dict(zip(axes, edges, strict=True)))
+
+
+def require_continuous(system: System) -> None:
+    if system.discrete:
+        raise InputError(
+            f"There is no Lipschitz bound of a density, since {system.axes[min(system.discrete)]} is discrete. The "
+            "methods npe and model need none, on a grid of cells or width. For empirical, state lipschitz.variation."
+        )

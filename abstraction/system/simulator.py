@@ -13,7 +13,7 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.calls import Counterexample, call_on_states, stream
 from abstraction.runtime.errors import InputError, SimulatorFailed, clipped, suggest
 from abstraction.space.edges import Edges
-from abstraction.space.inputs import Inputs
+from abstraction.space.modes import Inputs
 
 StepFunction = Callable[[Floats, str | None, np.random.Generator], ArrayLike]
 

@@ -18,8 +18,7 @@ from abstraction.runtime.progress import warn
 from abstraction.space.dependence import Dependence
 from abstraction.space.edges import WRAP, Edges
 from abstraction.space.grid import DiscreteAxis
-from abstraction.space.inputs import Inputs
-from abstraction.space.modes import Modes, Switching
+from abstraction.space.modes import Inputs, Modes, Switching
 from abstraction.system.dynamics import RecordedDynamics, StatedDynamics, StatedWeight, Switched, within
 from abstraction.system.simulator import Controller, Simulator, StepFunction, probe, require_independent
 

@@ -10,8 +10,7 @@ from typer import Argument, Option
 
 import imdpbridge
 from checkers.settings import Settings
-from imdpbridge._cli.console import working
-from imdpbridge._cli.options import (
+from imdpbridge._cli.console import (
     Changes,
     Checker,
     Cluster,
@@ -34,6 +33,7 @@ from imdpbridge._cli.options import (
     constants_of,
     one_value_each,
     several_values_each,
+    working,
 )
 from imdpbridge._study.examples import study_name
 from imdpbridge._views.text import command_line, interval, table

@@ -10,7 +10,7 @@ import numpy as np
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.guarantee import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Guarantee
 from abstraction.lipschitz import variation
-from abstraction.lipschitz.constants import Constants
+from abstraction.lipschitz.constants import Constants, require_continuous
 from abstraction.lipschitz.variation import Continuity, Variation
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, NoDensity
@@ -26,14 +26,6 @@ if TYPE_CHECKING:
 
 def _listed(values: Floats) -> str:
     return ", ".join(f"{value:g}" for value in (values if np.ptp(values) else values[:1]))
-
-
-def require_continuous(system: System) -> None:
-    if system.discrete:
-        raise InputError(
-            f"There is no Lipschitz bound of a density, since {system.axes[min(system.discrete)]} is discrete. The "
-            "methods npe and model need none, on a grid of cells or width. For empirical, state lipschitz.variation."
-        )
 
 
 class Smoothness:
@@ -53,7 +45,7 @@ class Smoothness:
     @cached_property
     def _estimate(self) -> "Estimate":
         from abstraction.lipschitz.estimate import estimate_for
-        from imdpbridge._results.lipschitz import lipschitz_result
+        from imdpbridge._jobs.lipschitz import lipschitz_result
 
         self._require_noise()
         options = self.spec.lipschitz_options()

@@ -1,24 +1,161 @@
 """The Lipschitz constant of a study's system."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from abstraction.facts import Assumes, Assumption
 from abstraction.lipschitz import variation
-from abstraction.lipschitz.estimate import estimate_for
+from abstraction.lipschitz.constants import Options, require_continuous
+from abstraction.lipschitz.estimate import Estimate, estimate_for, from_fewer_samples, steepest_section
+from abstraction.lipschitz.factor import FactorResult
+from abstraction.lipschitz.variation import described, json_ranges
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.cluster import DaskCluster
-from abstraction.runtime.files import PathLike
+from abstraction.runtime.errors import InputError
+from abstraction.runtime.files import JsonObject, PathLike
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import collect_warnings, warn
-from imdpbridge._jobs.continuity import require_continuous
+from abstraction.space.grid import Grid
+from abstraction.system.system import System
+from imdpbridge._records import FactorRecord
 from imdpbridge._results.folder import Folder
-from imdpbridge._results.lipschitz import LipschitzResult, lipschitz_result
 from imdpbridge._study.spec import Spec
 from imdpbridge._study.study import Study, spec_of
+from imdpbridge._views import summaries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _described_factor(system: System, result: FactorResult) -> FactorRecord:
+    factor, maximum = result.factor, result.maximum
+    return {
+        "action": system.actions[factor.action],
+        "inputs": [system.axes[k] for k in factor.inputs],
+        "outputs": [system.axes[k] for k in factor.outputs],
+        "per_axis": maximum.estimate.tolist(),
+        "per_axis_range": json_ranges(np.column_stack([maximum.low, maximum.high + (np.inf if factor.flaw else 0)])),
+        "bandwidths": result.bandwidths.tolist(),
+        "density_bound": factor.bound.smoothness.peak,
+        "third_derivative_bound": float(factor.bound.smoothness.third.max()),
+        "edges": factor.bound.edges,
+        "samples": result.samples,
+        "repeats": result.repeats,
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LipschitzResult:
+    """The Lipschitz constant L of the transition density t: the greatest |dt/dx_j|, over actions and axes j.
+
+    Attributes:
+        estimate: The estimate of L.
+        range: Its asymptotic range, (low, high). Bounds use the upper end alone.
+        per_axis: The estimate along each axis, shape (axes,).
+        per_axis_range: Its range, shape (axes, 2).
+        assumptions: What the range rests on, a sentence each.
+        warnings: The warnings of the call.
+        variation: Half the integral over y of |dt/dx_j|, at its greatest, shape (axes,). None from a log.
+        variation_range: Its range, shape (axes, 2). The upper ends serve as `lipschitz.variation`.
+    """
+
+    estimate: float
+    range: tuple[float, float]
+    per_axis: Floats
+    per_axis_range: Floats
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _system: System
+    _options: Options
+    _estimate: Estimate
+    _seed: int
+    variation: Floats | None = None
+    variation_range: Floats | None = None
+
+    @property
+    def factors(self) -> list[FactorRecord]:
+        """The details of each action, or of each factor of each action."""
+        return [_described_factor(self._system, result) for result in self._estimate.parts]
+
+    def samples_for(self, precision: float) -> int | None:
+        """How many samples give a precision, or None if the limit on samples is too few.
+
+        Args:
+            precision: The half-width that the range of every factor is to have.
+        """
+        if not precision > 0:
+            raise InputError(f"The precision must be positive, and it is {precision}.")
+        needs = [None if one.factor.flaw else one.factor.bound.samples_for(precision) for one in self._estimate.parts]
+        return None if None in needs else max(need or 0 for need in needs)
+
+    def local(self, grid: Grid, by_pair: bool = False) -> Floats:
+        """Upper bounds on |dt/dx_j| within each cell, shape (actions, cells, axes).
+
+        Args:
+            grid: A grid within the domain.
+            by_pair: Give a bound for each target cell too, shape (actions, cells, targets, axes).
+        """
+        self._options.require_covering(grid.domain)
+        bounds = self._estimate.local(grid, by_pair)
+        if bounds is None:
+            raise InputError("Local constants need one lattice over the whole density, and a finite range.")
+        return np.array(bounds)
+
+    def figure(self, kind: str = "density") -> "Figure":
+        """A matplotlib figure.
+
+        Args:
+            kind: "density", or "range" for the range against the sample size, which samples again.
+        """
+        from imdpbridge._views.figures import of_density, of_lipschitz_range
+
+        if kind not in ("density", "range"):
+            raise InputError(f"There is no figure {kind!r}. Known: 'density', 'range'.")
+        if kind == "range":
+            return of_lipschitz_range(from_fewer_samples(self._system, self._estimate, self._options, self._seed))
+        return of_density(steepest_section(self._system, self._estimate, self._seed))
+
+    def to_dict(self) -> JsonObject:
+        """What `lipschitz --json` prints. An end that is infinite is None."""
+        variation, ends = self.variation, self.variation_range
+        return {
+            "estimate": self.estimate,
+            "range": json_ranges(np.array([self.range]))[0],
+            "axes": list(self._system.axes),
+            **described(self.per_axis, self.per_axis_range),
+            "variation": None if variation is None or ends is None else described(variation, ends),
+            "factors": self.factors,
+            "assumptions": list(self.assumptions),
+            "warnings": list(self.warnings),
+            "seed": self._seed,
+        }
+
+    def __repr__(self) -> str:
+        variations = []
+        if self.variation is not None and self.variation_range is not None:
+            variations = list(zip(self._system.axes, self.variation, *self.variation_range.T, strict=True))
+        return summaries.of_lipschitz(self.estimate, self.range, self.factors, variations, self.assumptions)
+
+
+def lipschitz_result(system: System, options: Options, estimate: Estimate, seed: int) -> LipschitzResult:
+    ends = np.column_stack([estimate.low.max(axis=0), estimate.high.max(axis=0)])
+    low, high = map(float, ends.max(axis=0))
+    return LipschitzResult(
+        estimate=float(estimate.estimate.max()),
+        range=(low, high),
+        per_axis=estimate.estimate.max(axis=0),
+        per_axis_range=ends,
+        assumptions=tuple(map(str, estimate.assumptions)),
+        warnings=(),
+        _system=system,
+        _options=options,
+        _estimate=estimate,
+        _seed=seed,
+    )
 
 
 def constant_of(spec: Spec, seed: int, workers: Workers) -> LipschitzResult:

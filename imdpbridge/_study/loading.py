@@ -16,8 +16,7 @@ from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.limits import require_at_most
 from abstraction.space.edges import Edges
 from abstraction.space.grid import even_edges, named_values
-from abstraction.space.inputs import Inputs
-from abstraction.space.modes import Modes
+from abstraction.space.modes import Inputs, Modes
 from abstraction.system.dynamics import read_record
 from abstraction.system.simulator import AtLevels, ClosedLoop, Controller
 from abstraction.system.system import System

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from abstraction.imdp.automaton import Tracker
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.space.grid import Grid
-from abstraction.space.inputs import Inputs
+from abstraction.space.modes import Inputs
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

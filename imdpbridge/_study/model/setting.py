@@ -12,7 +12,7 @@ from abstraction.expressions.tree import Expression
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.edges import Edges
-from abstraction.space.inputs import Inputs
+from abstraction.space.modes import Inputs
 from abstraction.system.simulator import Controller
 from checkers.logic.parser import parse_expression
 from imdpbridge._study.schema import LipschitzTable, ModelTable, StudyTable

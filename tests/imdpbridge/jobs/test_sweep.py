@@ -13,7 +13,7 @@ from scipy.stats import norm
 import imdpbridge
 from checkers.verifiers.lattice.bellman import BellmanOperator
 from imdpbridge import InputError, Study, sweep
-from imdpbridge._cli.options import one_value_each, several_values_each
+from imdpbridge._cli.console import one_value_each, several_values_each
 from imdpbridge._jobs import sweep as sweeping
 
 STEERED = {
