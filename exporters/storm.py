@@ -97,14 +97,6 @@ class AtStart(NamedTuple):
     label: str
 
 
-def has_stormpy() -> bool:
-    try:
-        import_stormpy("")
-    except InputError:
-        return False
-    return True
-
-
 def import_stormpy(purpose: str) -> ModuleType:
     try:
         import stormpy

@@ -42,6 +42,7 @@ class BoundsRecord:
     initial: tuple[int, ...] = ()
     left: tuple[dict[str, str | None], ...] = ()
     reward: str | None = None
+    _paths: tuple[Floats, ...] = ()  # A few simulated runs under the strategy, each of shape (steps + 1, axes).
     _guarantee: Guarantee | None = None
 
 
@@ -126,7 +127,6 @@ class ResultRecord(BoundsRecord):
     sharpening: Sharpening | None = None
     _enclosure: Enclosure | None = None
     _samples: Samples | None = None
-    _paths: tuple[Floats, ...] = ()
     _wraps: tuple[int, ...] = ()
     _advice: tuple[Advice, ...] = ()  # The sentences of `width["advice"]`, while the run lasts.
 
@@ -142,15 +142,6 @@ def enclosure_of(result: ResultRecord) -> Enclosure:
     """The bounds at each point. Without sharpening they are those of its cell."""
     assert result.grid is not None
     return result._enclosure or Enclosure.constant(result.grid, result.lower, result.upper)
-
-
-def paths_of(bounds: BoundsRecord) -> tuple[Floats, ...]:
-    """A few simulated runs under the strategy, each of shape (steps + 1, axes)."""
-    return bounds._paths if isinstance(bounds, ResultRecord) else ()
-
-
-def with_paths(result: ResultRecord, paths: Iterable[Floats]) -> ResultRecord:
-    return replace(result, _paths=tuple(paths))
 
 
 Record = TypeVar("Record", bound=BoundsRecord)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,6 @@ from hypothesis import HealthCheck, settings
 
 from checkers.prism import find_prism
 from checkers.settings import Settings
-from exporters.storm import has_stormpy
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 PRISM = find_prism(Settings())
-needs_storm = pytest.mark.skipif(not has_stormpy(), reason="stormpy is not installed")
+needs_storm = pytest.mark.skipif(not find_spec("stormpy"), reason="stormpy is not installed")
 needs_prism = pytest.mark.skipif(PRISM is None, reason="PRISM was not found")
 EVERY_CHECKER = ["bundled", pytest.param("storm", marks=needs_storm), pytest.param("prism", marks=needs_prism)]
 

@@ -96,14 +96,6 @@ class _Checkpoints:
         self._waiting, self._last_save = [], time.monotonic()
 
 
-def discard(folder: Path) -> None:
-    if folder.is_dir():
-        for path in folder.glob("samples-*-*.npz"):
-            path.unlink()
-        if not any(folder.iterdir()):
-            folder.rmdir()
-
-
 @cache
 def _thread_pools() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  (Its own BLAS must be loaded to be found.)
@@ -209,8 +201,11 @@ class Workers:
                 cluster = stack.enter_context(connect(cluster))
             stack.callback(_thread_count.reset, _thread_count.set(count))
             yield cls(count, cluster, resume)
-        if resume:
-            discard(resume)
+        if resume and resume.is_dir():
+            for path in resume.glob("samples-*-*.npz"):
+                path.unlink()
+            if not any(resume.iterdir()):
+                resume.rmdir()
 
     @classmethod
     def current(cls) -> "Workers":

@@ -137,6 +137,7 @@ class Grid:
         self.shape: tuple[int, ...] = tuple(len(along) - 1 for along in self.edges)
         self.size: int = math.prod(self.shape)
         require_at_most(self.size, MAX_CELLS, "The number of cells")
+        self._discrete: Mapping[int, DiscreteAxis] = {}
 
     def __repr__(self) -> str:
         return f"Grid({' x '.join(map(str, self.shape))} over {', '.join(self.axes)})"
@@ -193,21 +194,15 @@ class HalfOpenGrid(Grid):
     """A grid whose last cells lack their upper edges, as the others do."""
 
 
-class _HybridGrid(Grid):
-    """A grid with some `discrete` axes, by their positions."""
-
-    def __init__(self, edges: Mapping[str, ArrayLike], discrete: Mapping[int, DiscreteAxis]) -> None:
-        super().__init__({name: discrete[at].edges if at in discrete else edges[name] for at, name in enumerate(edges)})
-        self.discrete = discrete
-
-
 def discrete_axes(grid: Grid) -> Mapping[int, DiscreteAxis]:
-    return grid.discrete if isinstance(grid, _HybridGrid) else {}
+    return grid._discrete
 
 
 def grid_of(edges: Mapping[str, ArrayLike], discrete: Mapping[int, DiscreteAxis]) -> Grid:
     """The grid with those edges. The `discrete` axes have their own, whatever is given for them."""
-    return _HybridGrid(edges, discrete) if discrete else Grid(edges)
+    grid = Grid({name: discrete[at].edges if at in discrete else edges[name] for at, name in enumerate(edges)})
+    grid._discrete = discrete
+    return grid
 
 
 def with_edges(grid: Grid, edges: Sequence[ArrayLike]) -> Grid:

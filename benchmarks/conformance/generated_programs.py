@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections import Counter
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.stoppable import run_apart
 from checkers.prism import find_prism
 from checkers.settings import Settings
-from exporters.storm import has_stormpy, import_stormpy
+from exporters.storm import import_stormpy
 from imdpbridge import InputError, ToolError, load_model
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
@@ -66,7 +67,7 @@ def main(programs: int = 60, conditions: int = 1000) -> None:
         path = Path(folder, "model.prism")
         print("Programs:", Counter(against_prism(prism, path, random_program(seed)) for seed in range(programs)))
         print(f"{conditions} conditions, by PRISM:", against_prism(prism, path, labelled(texts)))
-        if has_stormpy():
+        if find_spec("stormpy"):
             outcomes = {text: against_storm(path, text) for text in texts}
             print("The distinct ones, by Storm:", Counter(outcomes.values()))
             for kind in sorted(set(outcomes.values()) - {"same"}):

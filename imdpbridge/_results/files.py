@@ -27,8 +27,6 @@ from imdpbridge._records import (
     enclosure_of,
     joined,
     parts_of,
-    paths_of,
-    with_paths,
     wraps_of,
 )
 from imdpbridge._results.arrays import KERNEL_FILE, read_kernel, read_points, write_kernel, write_points
@@ -70,7 +68,7 @@ def _answer(bounds: BoundsRecord) -> JsonObject:
         }
         answer["leaving"] = _listed(np.array([bounds.leave_lower.min(), bounds.leave_upper.max()]))
         answer |= {"starts": finite_json(bounds.starts), "sharpening": bounds.sharpening}
-        answer |= {"runs": finite_json([path.tolist() for path in paths])} if (paths := paths_of(bounds)) else {}
+        answer |= {"runs": finite_json([path.tolist() for path in bounds._paths])} if bounds._paths else {}
     elif bounds.grid is not None:
         answer |= describe_guarantee(bounds._guarantee)
     answer |= {key: getattr(bounds, key) for key in ("property", "name", "certified", "converged")}
@@ -118,7 +116,7 @@ def _result_part(shared: JsonObject, answer: JsonObject, model: IMDP | None, str
         or answer["guarantee"] not in GUARANTEES
     ):
         raise InputError("its values do not fit its grid, or its guarantee is unknown.")
-    part = ResultRecord(
+    return ResultRecord(
         **columns,
         **{key: answer[key] for key in ("property", "name", "certified", "converged", "guarantee")},
         width=_with_infinities(answer["width"]),
@@ -132,8 +130,8 @@ def _result_part(shared: JsonObject, answer: JsonObject, model: IMDP | None, str
         model=model,
         starts=_with_infinities(answer.get("starts", {})),
         sharpening=answer.get("sharpening"),
+        _paths=tuple(np.array(path, np.float64).reshape(-1, len(grid.axes)) for path in answer.get("runs", ())),
     )
-    return with_paths(part, (np.array(path, np.float64).reshape(-1, len(grid.axes)) for path in answer.get("runs", ())))
 
 
 def _numbered(stem: str, number: int) -> str:

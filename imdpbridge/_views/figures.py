@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from abstraction.imdp.strategy import numbered_actions, ties_of
 from abstraction.runtime.arrays import Floats, spread_over, widths
 from abstraction.runtime.errors import InputError, suggest
-from imdpbridge._records import BoundsRecord, ComparisonRecord, MappedRecord, ResultRecord, enclosure_of, paths_of
+from imdpbridge._records import BoundsRecord, ComparisonRecord, MappedRecord, ResultRecord, enclosure_of
 from imdpbridge._views.panels import (
     PALETTE,
     SETTLED,
@@ -132,7 +132,7 @@ def _strategy(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFi
     else:
         figure, axes = new_figure(len(views), len(steps), title, (3.3, 3.3))
         for view, panels in zip(views, axes, strict=True):
-            runs = [path for path in paths_of(bounds) if view.meets(np.column_stack([path[0], path[0]]))]
+            runs = [path for path in bounds._paths if view.meets(np.column_stack([path[0], path[0]]))]
             for step, row, panel in zip(steps, rows, panels, strict=True):
                 name = "every step" if strategy.stationary and count == 1 else f"{row_name} {step}"
                 name += ", and simulated runs" * bool(runs and step == 0)

@@ -6,13 +6,13 @@ import re
 import shlex
 import subprocess
 import tomllib
+from importlib.util import find_spec
 
 import pytest
 import reference
 from conftest import PRISM, ROOT, slow_except
 
 import imdpbridge
-from exporters.storm import has_stormpy
 from imdpbridge._study.schema import TABLES as _TABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -27,7 +27,7 @@ def run_lines(text, command, folder):
     for line in text.splitlines():
         program, *arguments = shlex.split(line, comments=True)
         if program == "imdpbridge":
-            if arguments[0] == "confirm" and not has_stormpy():
+            if arguments[0] == "confirm" and not find_spec("stormpy"):
                 return
             command(*arguments)
         elif program == "prism":
@@ -51,7 +51,7 @@ def test_the_examples_run(page, command, tmp_path, monkeypatch):
             (tmp_path / file[1]).write_text(text)
         elif language == "sh":
             run_lines(text, command, tmp_path)
-        elif has_stormpy() or "import stormpy" not in text:
+        elif find_spec("stormpy") or "import stormpy" not in text:
             exec(compile(text, page.name, "exec"), names)
 
 

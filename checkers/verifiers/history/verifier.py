@@ -1,10 +1,9 @@
 """Bounds on a log with memory, or on one that lies on a thin set, from runs of its fit."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +51,8 @@ _FEWEST_NODES, _MOST_NODES = {1: 48, 2: 16, 3: 8, 4: 5}, 256
 # For each origin and resample. With the most, the runs' own noise is well below that of any log.
 _FEWEST_RUNS, _USUAL_RUNS, _MOST_RUNS = 20, 150, 1500
 _PILOT_RUNS = 300
+
+_Starts = dict[str, tuple[float, float]]
 
 
 def _image(lows: Floats, highs: Floats, matrix: Floats) -> Bounds:
@@ -157,7 +158,7 @@ class Values:
 
     solution: Solution
     by_nodes: Bounds
-    starts: Mapping[str, tuple[float, float]]
+    starts: _Starts
     sampling: Floats
 
 
@@ -302,15 +303,8 @@ def _assumptions(source: HistorySource, partition: Partition) -> list[Assumption
     ]
 
 
-class _AtPoints(NamedTuple):
+def _at_points(query: Query, evaluator: RunEvaluator, checker: HistoryChecker) -> tuple[Sheared, Floats, _Starts]:
     """A query's bounds on the nodes' boxes, the band's share of their width, and its bounds at the starts."""
-
-    by_nodes: Sheared
-    sampling: Floats
-    starts: dict[str, tuple[float, float]]
-
-
-def _at_points(query: Query, evaluator: RunEvaluator, checker: HistoryChecker) -> _AtPoints:
     problems = [evaluator.problem(query, upper) for upper in (False, True)]
     # A negated path takes each end from the other end of its problem.
     values, ends = [checker.values(problem) for problem in problems], (1, 0) if query.path.negated else (0, 1)
@@ -326,7 +320,7 @@ def _at_points(query: Query, evaluator: RunEvaluator, checker: HistoryChecker) -
             least, most = oriented([value.starts[name][end] for value, end in zip(values, ends, strict=True)])
             starts[name] = float(least), float(most)
     by_nodes = Sheared(frame=nodes.frame, boxes=nodes.boxes, lower=lower, upper=upper, applies=is_open)
-    return _AtPoints(by_nodes, (values[0].sampling + values[1].sampling) / 2, starts)
+    return by_nodes, (values[0].sampling + values[1].sampling) / 2, starts
 
 
 def _advice(source: HistorySource, partition: Partition, spans: bool, usual: float, by_sampling: float) -> Sentences:
@@ -382,7 +376,7 @@ def _outcome(
     source, boxes = checker.source, checker.lattice.boxes
     enclosure = Enclosure.constant(boxes, by_box.lower[evaluator.within], by_box.upper[evaluator.within])
     answer, sampling = evaluator.by_cell(by_box), np.zeros(checker.nodes.boxes.size)
-    starts: dict[str, tuple[float, float]] = {}
+    starts: _Starts = {}
     # With several actions the two bounds come from different runs, so they may cross.
     excesses = [np.max(evaluator.bound(query, False) - evaluator.bound(query, True)) for query in formula.queries]
     if formula.query:

@@ -20,7 +20,7 @@ from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.trials import FALSE_ALARM, ClosedLoop, Monitor
 from imdpbridge._jobs.solve import Job, Solved
-from imdpbridge._records import ResultRecord, Simulated, Start, joined, parts_of, with_paths
+from imdpbridge._records import ResultRecord, Simulated, Start, joined, parts_of
 from imdpbridge._views.text import interval
 
 # The most give an interval of about 0.015, which is as narrow as most bounds.
@@ -137,7 +137,7 @@ def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultR
                 + likely_cause(job, system)
             )
             result = replace(result, guarantee="estimate")
-    return with_paths(replace(result, starts=starts), paths)
+    return replace(result, starts=starts, _paths=tuple(paths))
 
 
 def simulated(job: Job, system: System, solved: Solved, tested: Collection[int] | None = None) -> ResultRecord:

@@ -26,7 +26,6 @@ from imdpbridge._records import (
     ComparisonRecord,
     ResultRecord,
     parts_of,
-    paths_of,
 )
 from imdpbridge._views.figures import (
     VERDICT_COLOURS,
@@ -151,7 +150,7 @@ def _result_map_data(result: ResultRecord, cells: Ints) -> JsonObject:
     data: JsonObject = {name: getattr(result, name)[cells].tolist() for name in names}
     data |= _scale_data(result.reward, result.lower, result.upper)
     data["widest"] = float(scale_for_widths(widths(result.lower, result.upper)).vmax or 1)
-    data |= _finer(result) | {"runs": [path.tolist() for path in paths_of(result)]}
+    data |= _finer(result) | {"runs": [path.tolist() for path in result._paths]}
     if result.verdict is not None:
         data["verdict"] = result.verdict[cells].tolist()
     if (strategy := result.strategy) is not None and strategy.steps != 0:
