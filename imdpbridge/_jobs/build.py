@@ -11,7 +11,7 @@ import numpy as np
 from abstraction.discretise.abstraction import Abstraction, Errors, Parts
 from abstraction.discretise.build import discretised, staged_model
 from abstraction.facts import Assumes, Assumption
-from abstraction.imdp.guarantee import ASYMPTOTIC, MEMORY_IGNORED, Guarantee, in_words
+from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, MEMORY_IGNORED, Guarantee, in_words
 from abstraction.imdp.model import IMDP, guarantee_withdrawn, with_guarantee, with_starts
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import require_room
@@ -38,6 +38,7 @@ from checkers.logic.formula import longest_horizon, value_functions
 from checkers.verifiers.product.factors import factors_of
 from exporters.model_files import outputs_for, planned_files
 from imdpbridge._jobs.continuity import Smoothness
+from imdpbridge._jobs.evidence.simulator_assumptions import failed_assumptions, steps_for_a_test, visits_at_random
 from imdpbridge._jobs.export import save_model
 from imdpbridge._study.model.dynamics import has_records
 from imdpbridge._study.rewards import rewards_of
@@ -299,7 +300,7 @@ def warn_if_width_is_unused(spec: Spec, command: str) -> None:
         warn(f"Only run and sweep sample up to abstraction.width. {command} takes abstraction.samples as it is.")
 
 
-def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
+def _tested_on_log(model: IMDP, spec: Spec, system: System) -> IMDP:
     """The model with no more of a guarantee than the direct tests of its log allow."""
     from abstraction.logs.diagnosis import MEMORY, is_found
     from imdpbridge._jobs.evidence import assumptions
@@ -321,13 +322,30 @@ def _tested(model: IMDP, spec: Spec, system: System) -> IMDP:
     return model
 
 
+def _tested_on_simulator(model: IMDP, abstraction: Abstraction, system: System, seed: int) -> IMDP:
+    """The model, with no guarantee if an assumption fails where runs dwell. Only a staged one rests on the links."""
+    steps, parts = steps_for_a_test(abstraction.details["samples"]), abstraction.parts
+    dependence = parts.dependence if parts and model.stages > 1 else None
+    try:
+        visits = visits_at_random(system, steps, seed)
+        failure = next(failed_assumptions(system, visits, steps, seed, abstraction.additive, dependence), "")
+    except InputError as error:
+        failure = str(error)
+    if not failure:
+        return model
+    warn(f"{failure} The model has no guarantee.")
+    return guarantee_withdrawn(model, "the simulator fails a test where its runs dwell")
+
+
 def _model(spec: Spec, method: str, seed: int, workers: Workers, system: System) -> IMDP:
     stated = spec.table.abstraction
     abstraction = abstract(spec, system, method, seed, workers, needs_model=True, wants_model=stated.form != "staged")
     model = staged_model(abstraction, spec.starts, stated.entries) if stated.form == "staged" else abstraction.model
     if model is None:
         raise TooLarge(abstraction.why_no_model)
-    return _tested(model, spec, system) if METHODS[method].source_in(system) == "log" else model
+    if (source := METHODS[method].source_in(system)) == "simulator" and model.guarantee != ESTIMATE:
+        return _tested_on_simulator(model, abstraction, system, seed)
+    return _tested_on_log(model, spec, system) if source == "log" else model
 
 
 def most_file_rewards(spec: Spec) -> int:

@@ -21,6 +21,7 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, TooLarge
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
+from abstraction.space.dependence import Dependence
 from abstraction.space.edges import WRAP
 from abstraction.space.grid import touched_by
 from abstraction.system.system import System
@@ -161,6 +162,7 @@ class Solved(NamedTuple):
     partition: Partition
     thresholds: list[Truths]
     estimate: HistoryEstimate | None = None
+    dependence: Dependence | None = None
 
     @property
     def has_memory(self) -> bool:
@@ -229,4 +231,5 @@ def solve(job: Job, system: System, workers: Workers, abstraction: Abstraction |
         details = abstraction.details | on_staging(abstraction, records[0])
     record = joined(replace(part, details=details, _samples=samples) for part in records)
     timings["total"] = time.perf_counter() - start
-    return Solved(record, abstraction.partition, [outcome.thresholds for outcome in outcomes], estimate)
+    dependence = abstraction.parts.dependence if abstraction.parts else None
+    return Solved(record, abstraction.partition, [outcome.thresholds for outcome in outcomes], estimate, dependence)

@@ -1,7 +1,7 @@
 """What every run with a simulator checks: its own bounds, and then its assumptions where the runs dwell."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,31 +11,21 @@ from scipy.special import rel_entr
 from abstraction.imdp.guarantee import ESTIMATE
 from abstraction.imdp.rewards import capped
 from abstraction.imdp.strategy import Strategy
-from abstraction.kernel.sampled import Additive
-from abstraction.methods.additive.twins import stray_states
-from abstraction.methods.parts import coupled_in, noise_at, parents_at
 from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Column, Floats, Ints, Mask
 from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
 from abstraction.space.enclosure import Enclosure
-from abstraction.system.simulator import DependentSteps, probe
 from abstraction.system.system import System
 from checkers.logic.formula import PathFormula, Query, Span
 from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.from_starts import likely_cause
+from imdpbridge._jobs.evidence.simulator_assumptions import failed_assumptions, steps_for_a_test
 from imdpbridge._jobs.evidence.trials import FALSE_ALARM, POOL_EDGES, ClosedLoop, Monitor
 from imdpbridge._jobs.solve import Job, Solved
 from imdpbridge._records import ResultRecord, enclosure_of, joined, parts_of
-
-# One step for this many samples keeps the cost in proportion however slow the simulator is, with no clock.
-_SAMPLES_PER_STEP, _FEWEST_STEPS, _MOST_STEPS = 10, 1000, 1_000_000
-_PROBE_CALLS, _FEWEST_ROWS = 16, 16
-
-Visits = Sequence[tuple[Floats, int]]
-"""Batches of states, each with the action that was taken there."""
 
 _FEWEST_RUNS, _MOST_RUNS, _UNBOUNDED_STEPS, _STEPS_WITHOUT_SAMPLES = 16, 4096, 100, 20_000
 # Evidence is minus the logarithm of a p-value. With less than this, a pool of runs gets no further ones.
@@ -46,60 +36,6 @@ _SLICES_PER_AXIS = (4, 16)  # Starts are pooled in these too.
 _REWARD_CAP = 4  # Times the greatest upper bound, for a reward with no step bound.
 _BOUND_ROUND_OFF = 1e-9
 _NO_ACTION = -1
-
-
-class Assumed(NamedTuple):
-    """What bounds may rest on: `additive` noise, the `parents` of each axis, and `groups` with independent noise."""
-
-    additive: Additive | None
-    parents: Mapping[str, Sequence[str]]
-    groups: Sequence[Sequence[int]]
-
-
-def steps_for_a_test(samples: int) -> int:
-    return min(max(samples // _SAMPLES_PER_STEP, _FEWEST_STEPS), _MOST_STEPS)
-
-
-def _links_not_assumed(system: System, assumed: Assumed, action: int, states: Floats, seed: int) -> Iterator[str]:
-    axes, states = system.axes, states[:: len(system.axes)]
-    parents = parents_at(system, action, states, seed)
-    for axis, parent in np.argwhere(parents) if not parents.all() else ():
-        if axes[parent] not in assumed.parents[axes[axis]]:
-            yield f"{axes[axis]} depends on {axes[parent]}"
-    if not assumed.groups:
-        return
-    # At one state, since the states alone could link the sizes of two noises. A little more noise breaks ties.
-    noise = noise_at(system, action, np.tile(states[0], (max(len(states), _FEWEST_ROWS), 1)), seed)
-    noise += 1e-9 * np.ptp(system.domain, axis=1) * stream(seed, "ties").standard_normal(noise.shape)
-    for one, other in np.argwhere(coupled_in(noise, FALSE_ALARM / len(system.actions))):
-        if not any({one, other} <= set(group) for group in assumed.groups):
-            yield f"the noise of {axes[one]} depends on that of {axes[other]}"
-
-
-def _tried(visits: Visits, count: int, actions: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
-    """That many of the states, each with an action: for half that of the run, and for the others each in turn."""
-    states = np.concatenate([batch for batch, _ in visits])
-    taken = np.repeat([action for _, action in visits], [len(batch) for batch, _ in visits])
-    rows, numbers = rng.integers(len(states), size=count), np.arange(count)
-    return states[rows], np.where(numbers % 2, numbers // 2 % actions, taken[rows])
-
-
-def failed_assumptions(system: System, assumed: Assumed, visits: Visits, steps: int, seed: int) -> Iterator[str]:
-    """A sentence for each test that fails: of independent steps, and of what else is `assumed`."""
-    actions = len(system.actions)
-    states, taken = _tried(visits, max(steps, 2 * actions), actions, stream(seed, "dwelling"))
-    shape = _PROBE_CALLS, max(steps // 2 // _PROBE_CALLS, _FEWEST_ROWS)
-    try:
-        probe(system.simulator(taken[0]), system.domain, states[0], shape, seed, 1)
-    except DependentSteps as error:
-        yield str(error)
-    for action, name in enumerate(system.actions):
-        tried, where = states[taken == action], "Where runs dwell" + f", with action {name!r}" * (name is not None)
-        for state in stray_states(system, assumed.additive, action, tried, seed) if assumed.additive else ():
-            place = ", ".join(f"{value:.6g}" for value in state)
-            yield f'{where}, a step from [{place}] is not the tabulated mean plus the usual noise. Try "npe".'
-        for link in _links_not_assumed(system, assumed, action, tried, seed) if assumed.parents else ():
-            yield f"{where}, {link}, which the states across the domain did not show."
 
 
 def _evidence(runs: Ints | int, seen: Column, allowed: Column) -> Floats:
@@ -266,15 +202,9 @@ def _tests(job: Job, system: System, solved: Solved, number: int) -> Iterator[Mo
             yield test(threshold.query, Enclosure.constant(grid, least, most), None)
 
 
-def _assumed(record: ResultRecord) -> Assumed:
-    """Only a product rests on the links between the axes."""
-    samples, is_product = record._samples, any("factors" in (part.sharpening or {}) for part in parts_of(record))
-    groups = samples.dependence.groups() if samples and samples.dependence else []
-    return Assumed(samples.additive if samples else None, record.details["depends_on"] if is_product else {}, groups)
-
-
-def _failure(job: Job, system: System, record: ResultRecord, tests: list[MonteCarloTest], is_sampled: bool) -> str:
-    """The warning, if a test fails."""
+def _failure(job: Job, system: System, solved: Solved, tests: list[MonteCarloTest], is_sampled: bool) -> str:
+    """The warning, if a test fails. Only a product rests on the links between the axes."""
+    record = solved.record
     steps = steps_for_a_test(record.details["samples"]) if is_sampled else _STEPS_WITHOUT_SAMPLES
     if not is_sampled:
         system.require_independent_steps()
@@ -285,7 +215,9 @@ def _failure(job: Job, system: System, record: ResultRecord, tests: list[MonteCa
             contradiction = f"Simulation contradicts the bounds on {test.text}, so they have no guarantee: {clash}."
             break
     if is_sampled and (visits := [batch for test in tests for batch in test.visited]):
-        failed = next(failed_assumptions(system, _assumed(record), visits, steps, job.seed), "")
+        additive = record._samples.additive if record._samples else None
+        dependence = solved.dependence if any("factors" in (one.sharpening or {}) for one in parts_of(record)) else None
+        failed = next(failed_assumptions(system, visits, steps, job.seed, additive, dependence), "")
     if contradiction:
         return f"{contradiction} {failed or likely_cause(job, system)}"
     return failed and f"{failed} The result has no guarantee."
@@ -303,7 +235,7 @@ def audited(job: Job, system: System, solved: Solved, tested: Collection[int] | 
     if not (tests and (system.step or (is_sampled and system.dynamics))):
         return solved.record
     try:
-        failure = _failure(job, system, solved.record, tests, is_sampled)
+        failure = _failure(job, system, solved, tests, is_sampled)
     except InputError as error:
         if not is_sampled:  # The bounds do not rest on the simulator.
             warn(f"The bounds were not tested on fresh runs. {error}")

@@ -115,13 +115,16 @@ def test_the_runs_alone_refute_a_fit_that_leaks_past_a_floor(monkeypatch):
     assert result.guarantee == "estimate" and "the lower bound averages" in result.warnings[-1]
 
 
-def test_a_rare_fault_where_runs_dwell_is_found():
+@pytest.mark.parametrize("job", [run, build])
+def test_a_rare_fault_where_runs_dwell_is_found(job, caplog):
     def step(x, action, rng):
         noise, chance = rng.standard_normal(x.shape), rng.random(x.shape)
         return 0.3 * x + 0.0003 * noise + 0.9 * ((np.abs(x - 0.1 / 0.7) < 0.002) & (chance < 0.005)) + 0.1
 
-    result = ran("P=? [ F<=20 x>=0.5 ]", step, ADDITIVE, lipschitz={"slope": 0.3, "curvature": 0})
-    assert result.guarantee == "estimate" and "Where runs dwell, a step from [0.14" in result.warnings[-1]
+    result = job(
+        study("P=? [ F<=20 x>=0.5 ]", step, ADDITIVE, lipschitz={"slope": 0.3, "curvature": 0}), seed=0, workers=1
+    )
+    assert result.guarantee == "estimate" and "Where runs dwell, a step from [0.14" in caplog.text
 
 
 @pytest.mark.slow
@@ -289,7 +292,7 @@ def test_a_link_that_acts_only_where_runs_dwell_is_found():
     assert result.guarantee == "estimate" and "Where runs dwell, a depends on b" in result.warnings[-1]
 
 
-def test_the_test_takes_under_a_fifth_of_the_steps():
+def test_the_test_takes_under_a_fifth_of_the_steps(monkeypatch):
     """So it costs no more than that of the time, however slow the simulator is."""
     rows = []
 
@@ -297,6 +300,7 @@ def test_the_test_takes_under_a_fifth_of_the_steps():
         rows.append(len(x))
         return plain(x, action, rng)
 
+    monkeypatch.setattr("imdpbridge._jobs.build._tested_on_simulator", lambda model, *rest: model)
     build(study("P=? [ G<=10 abs(x)<0.9 ]", step, ADDITIVE), workers=1)
     to_build = sum(rows)
     assert ran("P=? [ G<=10 abs(x)<0.9 ]", step, ADDITIVE).details["simulation"]["passed"]
