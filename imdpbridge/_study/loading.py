@@ -41,7 +41,7 @@ def check_discrete(table: StudyTable) -> None:
     )
     taken = {*axes, *table.constants, *(table.system.inputs or ())}
     models = [[mode.next, mode.weight, mode.noise] for mode in table.system.model or []]
-    used = names_in([table.regions, table.rewards, models]) | names_in_properties(table)
+    used = names_in([table.regions, table.rewards, table.definitions, models]) | names_in_properties(table)
     known = named_values(discrete.values())
     for at, axis in discrete.items():
         for name in axis.names:

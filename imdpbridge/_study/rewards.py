@@ -1,6 +1,6 @@
 """[rewards] as functions of the state, one for each action."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.grid import Grid
 from abstraction.system.system import System
 from checkers.logic.formula import Property, Span
+from checkers.logic.parser import Names
 from imdpbridge._study.model.setting import parsed
 from imdpbridge._study.schema import StudyTable
 
@@ -27,7 +28,7 @@ def check_rewards(table: StudyTable) -> None:
                 )
 
 
-def _function(name: str, given: object, system: System, constants: Mapping[str, float]) -> RewardFunction:
+def _function(name: str, given: object, system: System, constants: Names) -> RewardFunction:
     if isinstance(given, dict):
         for action in given.keys() - set(system.actions):
             raise InputError(

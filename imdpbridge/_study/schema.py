@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationError,
     ValidatorFunctionWrapHandler,
     WrapValidator,
@@ -17,6 +18,8 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
+from abstraction.expressions.network import Network
+from abstraction.expressions.tree import Expression
 from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_SAMPLES
@@ -134,6 +137,11 @@ def _under(key: str) -> BeforeValidator:
     return BeforeValidator(lambda value: value if isinstance(value, dict | BaseModel) else {key: value})
 
 
+class NetworkTable(_Table):
+    file: Any
+    output: str | None = None
+
+
 class GridTable(_Table):
     cells: Annotated[list[Count], BeforeValidator(_listed)] | None = None
     width: PerAxis | None = None
@@ -213,6 +221,8 @@ class StudyTable(_Table):
     seed: Whole = 0
     outside: Literal["absorbing", "unknown"] = "unknown"
     constants: dict[Name, Annotated[RangeOrValue, BeforeValidator(_as_range)]] = {}
+    networks: dict[Name, Annotated[NetworkTable, _under("file")]] = {}
+    definitions: dict[Name, Any] = {}
     state: Annotated[dict[Name, Annotated[AxisTable, _under("range")]], Field(min_length=1)]
     grid: GridTable | None = None
     regions: dict[Name, Annotated[list[Box], BeforeValidator(_listed), WrapValidator(_or_text)]] = {}
@@ -221,6 +231,10 @@ class StudyTable(_Table):
     system: SystemTable
     abstraction: AbstractionTable = AbstractionTable()
     lipschitz: LipschitzTable = LipschitzTable()
+    _defined: dict[str, Expression | Network] = PrivateAttr(default_factory=dict)  # Once they are read.
+
+    def read_networks(self) -> dict[str, Network]:
+        return {name: one for name, one in self._defined.items() if isinstance(one, Network)}
 
     def fixed_constants(self) -> dict[str, float]:
         return {name: low for name, (low, high) in self.constants.items() if low == high}
@@ -237,9 +251,9 @@ class StudyTable(_Table):
     def continuous(self) -> list[str]:
         return [name for name, axis in self.state.items() if not axis.values]
 
-    def known(self) -> dict[str, float]:
-        """The fixed constants and the named values of discrete axes, which stand for numbers in an expression."""
-        return named_values(self.discrete().values()) | self.fixed_constants()
+    def known(self) -> dict[str, float | Expression | Network]:
+        """What an expression may name besides variables: discrete values, fixed constants, definitions and networks."""
+        return {**named_values(self.discrete().values()), **self.fixed_constants(), **self._defined}
 
 
 TABLES: dict[str, type[BaseModel]] = {
@@ -250,6 +264,8 @@ TABLES: dict[str, type[BaseModel]] = {
     "abstraction": AbstractionTable,
     "lipschitz": LipschitzTable,
 }
+# What each entry is, in the tables whose keys are names.
+_ENTRIES: dict[str, type[BaseModel]] = {"state": AxisTable, "networks": NetworkTable, "system": InputTable}
 
 
 def plain(value: object, path: tuple[object, ...] = ()) -> Any:
@@ -269,7 +285,7 @@ def _explained(problem: ErrorDetails) -> str:
     if tables[:1] == ["state"] and last == "range" and problem["type"] != "missing":
         key = table
     if problem["type"] == "extra_forbidden" and table not in TABLES:
-        keys = (AxisTable if tables[0] == "state" else InputTable).model_fields
+        keys = _ENTRIES[tables[0]].model_fields
         return f"{key} is not a key of a study. {suggest(last, keys)}"
     if problem["type"] == "missing":
         return f"{key} is missing."

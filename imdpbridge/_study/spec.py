@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from abstraction.estimation.smoothing import Kernel, validate_bandwidths
+from abstraction.expressions.network import Network
 from abstraction.expressions.tree import Expression
 from abstraction.imdp.model import OUTSIDE
 from abstraction.lipschitz.constants import Options as LipschitzOptions
@@ -30,6 +31,7 @@ from checkers.logic.formula import Property
 from checkers.logic.parser import parse_condition, parse_properties
 from imdpbridge._study import geometry, loading
 from imdpbridge._study.censored import check_thresholds
+from imdpbridge._study.definitions import define
 from imdpbridge._study.examples import STUDY_FILE, study_name
 from imdpbridge._study.functions import from_file, resolve_path
 from imdpbridge._study.model.setting import check_constants, mean_bounds
@@ -137,7 +139,10 @@ class Spec:
         plain_axes = {
             name: axis["range"] for name, axis in settings["state"].items() if [*axis.values()][1:] == ["leave"]
         }
-        settings = {key: value for key, value in settings.items() if value or key not in ("rewards", "constants")}
+        for name, network in self.table.read_networks().items():
+            settings["networks"][name]["digest"] = network.digest
+        optional = ("rewards", "constants", "networks", "definitions")
+        settings = {key: value for key, value in settings.items() if value or key not in optional}
         return settings | {"state": settings["state"] | plain_axes}
 
     def _parents_by_axis(self, depends_on: Mapping[str, Sequence[str]], key: str) -> dict[int, list[int]]:
@@ -227,6 +232,7 @@ def _read_properties(table: StudyTable, folder: Path) -> list[Property]:
             rewards=[*table.rewards],
             constants=table.fixed_constants(),
             names=named_values(table.discrete().values()),
+            defined=table._defined,
         )
     return properties
 
@@ -264,14 +270,19 @@ def _check_choices(table: StudyTable) -> None:
 
 
 def read_keys(
-    keys: Mapping[str, object], file: Path | None, folder: Path, properties: list[Property] | None = None
+    keys: Mapping[str, object],
+    file: Path | None,
+    folder: Path,
+    properties: list[Property] | None = None,
+    networks: Mapping[str, Network] | None = None,
 ) -> Spec:
-    """The checked study of some keys. `properties`, if given, were read from these keys before."""
+    """The checked study of some keys. `properties` and `networks`, if given, were read from these keys before."""
     with _blamed(file):
         given = plain(keys)
         table = validate(given)
         require_at_most(len(table.state), MAX_AXES, "state: the number of axes")
         loading.check_discrete(table)
+        define(table, folder, networks or {})
         check_constants(table)
         regions, starts, grid = geometry.regions(table), geometry.starts(table), geometry.fixed_grid(table)
         pasts = geometry.pasts(table)

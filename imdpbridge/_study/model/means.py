@@ -125,6 +125,8 @@ def _shifted(mean: NonlinearMean, shift: EquationMean, domain: Floats) -> Nonlin
     slope, curvature = (shift.steepest(domain[None, :, 0], domain[None, :, 1], order) for order in (1, 2))
     if slope is None:
         raise InputError("With a mean that is code, the loc of the noise needs a bounded slope, and this may jump.")
+    if shift.rounding(domain[None, :, 0], domain[None, :, 1]).any():
+        raise InputError("With a mean that is code, the loc of the noise cannot use a network.")
     curvature = None if curvature is None or mean.curvature is None else mean.curvature + curvature
     return replace(mean, function=_Sum(mean, shift), slope=mean.slope + slope, curvature=curvature)
 

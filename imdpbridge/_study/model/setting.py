@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from abstraction.expressions.tree import Expression
+from abstraction.expressions.tree import Expression, variables_in
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.edges import Edges
 from abstraction.space.modes import Inputs
 from abstraction.system.simulator import Controller
-from checkers.logic.parser import parse_expression
+from checkers.logic.parser import Names, parse_expression
 from imdpbridge._study.schema import LipschitzTable, ModelTable, StudyTable
 
 RESERVED = ("pi", "true", "false")
@@ -22,16 +22,22 @@ RESERVED = ("pi", "true", "false")
 _OPERATORS = r"\b([PRT](min|max)*|[XFG]+|[UWCI])\b(?!\s*[-+*/^])"
 
 
-def parsed(given: object, key: str, variables: Collection[str], constants: Mapping[str, float]) -> Expression:
+def parsed(given: object, key: str, variables: Collection[str], names: Names) -> Expression:
     if isinstance(given, bool) or not isinstance(given, str | int | float):
         raise InputError(f'{key}: expected a number, or an expression such as "x^2". Found {repr(given)[:60]}.')
-    return parse_expression(str(given), variables, key, constants)
+    return parse_expression(str(given), variables, key, names)
 
 
 def names_in(given: object) -> set[str]:
     if isinstance(given, dict | list):
         return {name for one in (given.values() if isinstance(given, dict) else given) for name in names_in(one)}
-    return set(re.findall(r"\b[A-Za-z_]\w*", re.sub(r'"[^"]*"', "", given))) if isinstance(given, str) else set()
+    return set(re.findall(r"\b[A-Za-z_]\w*", re.sub(r'"[^"]*"|//.*', "", given))) if isinstance(given, str) else set()
+
+
+def names_behind(given: object, table: StudyTable) -> set[str]:
+    """The names in some texts, and the variables of the definitions among those."""
+    definitions = (table._defined.get(name) for name in names_in(given))
+    return names_in(given).union(*(variables_in(one) for one in definitions if isinstance(one, Expression)))
 
 
 def names_in_properties(table: StudyTable) -> set[str]:
@@ -51,22 +57,22 @@ def check_constants(table: StudyTable) -> None:
         return
     others = {"property": [*names_in_properties(table)], "regions": table.regions, "rewards": table.rewards}
     for key, given in (others | {"system.model.noise": [mode.noise for mode in modes]}).items():
-        for name in uncertain & names_in(given):
+        for name in uncertain & names_behind(given, table):
             raise InputError(f"{key}: the constant {name} has a range, which only equations and weights can take.")
-    for name in uncertain - names_in([[mode.next, mode.weight] for mode in modes]):
+    for name in uncertain - names_behind([[mode.next, mode.weight] for mode in modes], table):
         raise InputError(f"constants.{name} has a range, and no equation of system.model.next uses it.")
 
 
 def check_equations(table: StudyTable) -> None:
     """Refuses the faults of system.model.next that show before the actions are known."""
-    variables = [*table.state, *(table.system.inputs or ()), *table.constants, *table.known()]
+    variables = [*table.state, *(table.system.inputs or ()), *table.uncertain_constants()]
     for equations in (mode.next for mode in table.system.model or [] if mode.next is not None):
         for axis, given in equations.items():
             if axis not in table.state:
                 raise InputError(f"system.model.next.{axis}: there is no such axis. {suggest(axis, table.state)}")
             by_key = {f".{action}": own for action, own in given.items()} if isinstance(given, dict) else {"": given}
             for key, own in by_key.items():
-                parsed(own, f"system.model.next.{axis}{key}", variables, {})
+                parsed(own, f"system.model.next.{axis}{key}", variables, table.known())
         for axis in (axis for axis in table.state if axis not in equations):
             raise InputError(f"system.model.next.{axis} is missing: every axis needs its equation.")
         if table.system.controller is not None:
@@ -93,10 +99,10 @@ class Setting:
         return tuple(self.study.continuous())
 
     @property
-    def constants(self) -> dict[str, float]:
-        """The values of the study's constants, of the action's inputs, and of the discrete axes."""
+    def constants(self) -> Names:
+        """The study's constants and definitions, and the values of the action's inputs and of the discrete axes."""
         inputs = zip(self.inputs.names, self.inputs.of(self.action).tolist(), strict=True) if self.inputs else ()
-        return self.study.known() | dict(inputs) | dict(self.mode)
+        return {**self.study.known(), **dict(inputs), **self.mode}
 
     def own(self, value: object, key: str) -> tuple[Any, str]:
         """This action's value of a key that may go by action, and the full name of that key."""

@@ -14,7 +14,7 @@ from abstraction.space.grid import DiscreteAxis
 from abstraction.space.modes import Modes, Switch, Switching
 from abstraction.system.dynamics import StatedWeight
 from imdpbridge._study.model.means import equations_of, uncertain_in
-from imdpbridge._study.model.setting import Setting, names_in, parsed
+from imdpbridge._study.model.setting import Setting, names_behind, parsed
 from imdpbridge._study.schema import ModelTable
 
 _MOST_CASES = 256  # Of one component of a mixture, in one mode. Each is read in every step.
@@ -134,7 +134,7 @@ class _Splitter:
         """The number of a case's continuous step. Cases that cannot differ share one."""
         table = self.tables[number]
         by_action = setting.action if equations is None or _has_noise_by_action(table, setting) else None
-        by_mode = [value for axis, value in setting.mode.items() if axis in names_in(table.noise)]
+        by_mode = [value for axis, value in setting.mode.items() if axis in names_behind(table.noise, setting.study)]
         key = repr((table.covariance, table.noise)) if equations and not _has_arrays(table) else number
         step = self._steps.setdefault((key, by_action, *by_mode, *(equations or {}).values()), len(self.cases))
         if step == len(self.cases):
@@ -188,7 +188,8 @@ def _has_noise_by_action(table: ModelTable, setting: Setting) -> bool:
     """Whether the noise may differ by action."""
     noise, inputs = table.noise if isinstance(table.noise, dict) else {}, setting.inputs.names if setting.inputs else ()
     keys = {*noise, *(key for own in noise.values() if isinstance(own, dict) for key in own)}
-    return isinstance(table.covariance, dict) or setting.action in keys or bool(names_in(noise) & set(inputs))
+    uses_inputs = bool(names_behind(noise, setting.study) & set(inputs))
+    return isinstance(table.covariance, dict) or setting.action in keys or uses_inputs
 
 
 def needs_switching(tables: Sequence[ModelTable], setting: Setting) -> bool:
