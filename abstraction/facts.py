@@ -46,6 +46,7 @@ class Assumes(Enum):
     # The methods `model` and `additive`.
     STATED_MODEL = "The system is exactly the stated model."
     STATED_RANGES = "The system is exactly the stated model, with any value of {} at each step."
+    STATED_ERROR = "At each step the true mean is within system.model.error of the stated one."
     MEAN_BOUND = "The stated bound on the {} of the mean holds everywhere in the domain."
     RECORDED_NOISE = _RECORDED
     PARTLY_RECORDED_NOISE = f"{_RECORDED} There is no noise on {{}}."
@@ -153,7 +154,7 @@ class Remedy(Enum):
     STATE_CURVATURE = "Stating {} would do more."
     STALLED_BY_FIT = f"{_STALLED} the fit. More samples would help most."
     STALLED_BY_SAMPLES = f"{_STALLED} the samples. More of them would help most."
-    STALLED_BY_RANGES = f"{_STALLED} the ranges of the constants. Narrower ones would help most."
+    STALLED_BY_RANGES = f"{_STALLED} the ranges of constants, or system.model.error. Narrower ones would help most."
     STALLED_BY_NESTING = f"{_STALLED} an inner P operator. Try a finer grid."
     NAME_POINTS = (
         "The truth itself varies by {:.2g} within a cell: name points under [starts], where the width is about "

@@ -15,10 +15,10 @@ from abstraction.kernel.laws import IntervalEnclosure, Law
 from abstraction.kernel.mean import Interpolant, Mean
 from abstraction.kernel.transition import Branch, TransitionKernel
 from abstraction.methods.request import Request
-from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.arrays import Bounds, Floats, Ints, next_above, next_below
 from abstraction.runtime.errors import InputError, NotSharpened
 from abstraction.space.lattice import Lattice
-from abstraction.system.dynamics import AffineMean, BoundBroken, NonlinearMean
+from abstraction.system.dynamics import AffineMean, BoundBroken, Component, NonlinearMean
 from abstraction.system.equations import EquationMean
 
 # With no stated curvature the error falls only as the spacing, so a box gets many points: a few seconds' worth in all.
@@ -123,8 +123,48 @@ class _EnclosedMean(_Stated):
         )
 
 
+def _outward_sum(first: Bounds, second: Bounds) -> Bounds:
+    """The sum of two intervals. One to which nothing is added stays exact."""
+    least, most, is_exact = first[0] + second[0], first[1] + second[1], (second[0] == 0) & (second[1] == 0)
+    return np.where(is_exact, least, next_below(least)), np.where(is_exact, most, next_above(most))
+
+
+@dataclass(frozen=True, eq=False)
+class _MeanInBand(Mean):
+    """Any mean that differs from the `stated` one by a value of the `band`."""
+
+    stated: Mean
+    band: _EnclosedMean
+
+    def __call__(self, states: Floats) -> Floats:
+        return self.stated(states) + self.band(states)
+
+    def error(self, states: Floats) -> Floats:
+        return self.stated.error(states) + self.band.error(states)
+
+    def hull(self, cells: Ints) -> IntervalEnclosure:
+        stated, band = self.stated.hull(cells), self.band.hull(cells)
+        return IntervalEnclosure(
+            *_outward_sum(stated[:2], band[:2]), lambda mixing: _outward_sum(stated.after(mixing), band.after(mixing))
+        )
+
+    def interpolant(self, on: Lattice, means: int) -> Interpolant:
+        stated, band = self.stated.interpolant(on, means), self.band.interpolant(on, means)
+        return replace(
+            stated,
+            corners=stated.corners + band.corners,
+            slack=band.radius if stated.slack is None else stated.slack + band.radius,
+            constants=tuple((axis, value) for axis, value in stated.constants if (axis, 0.0) in band.constants),
+        )
+
+
 def enclosed(function: AffineMean | NonlinearMean | EquationMean, partition: Partition) -> Mean:
     return _EnclosedMean(function, partition) if isinstance(function, EquationMean) else StatedMean(function, partition)
+
+
+def _mean_of(mode: Component, partition: Partition) -> Mean:
+    stated = enclosed(mode.mean, partition)
+    return _MeanInBand(stated, _EnclosedMean(mode.error, partition)) if mode.error else stated
 
 
 def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
@@ -138,10 +178,7 @@ def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
     ]
     laws |= {mode.noise_key: mode.noise for modes in by_action for mode in modes if mode.noise_key not in laws}
     branches = [
-        [
-            Branch(mode.weight, enclosed(mode.mean, partition), [laws[mode.noise_key]], scale=mode.scale)
-            for mode in modes
-        ]
+        [Branch(mode.weight, _mean_of(mode, partition), [laws[mode.noise_key]], scale=mode.scale) for mode in modes]
         for modes in by_action
     ]
     return TransitionKernel(branches=branches, borders=partition.borders, switching=switching, has_ranges=has_ranges)
@@ -149,14 +186,18 @@ def _kernel(request: Request, laws: dict[object, Law]) -> TransitionKernel:
 
 def build(request: Request) -> Abstraction:
     laws: dict[object, Law] = {}
-    kernel, uncertain = _kernel(request, laws), ", ".join(request.system.uncertain)
+    kernel, dynamics = _kernel(request, laws), request.system.dynamics
+    assert dynamics is not None
+    modes = [mode for of_action in dynamics.modes.values() for mode in of_action]
+    errors = {name for mode in modes if mode.error for name in mode.error.uncertain}
+    uncertain = ", ".join(name for name in request.system.uncertain if name not in errors)
 
     def held() -> list[TransitionKernel]:
         return [_kernel(replace(request, system=system), laws) for system in request.system.held()]
 
-    means = [branch.mean.function for branch in kernel.every_branch if isinstance(branch.mean, StatedMean)]
-    has_curvature = {mean.curvature is not None for mean in means if isinstance(mean, NonlinearMean)}
-    stated = Assumption(Assumes.STATED_RANGES, uncertain) if uncertain else Assumption(Assumes.STATED_MODEL)
+    has_curvature = {mode.mean.curvature is not None for mode in modes if isinstance(mode.mean, NonlinearMean)}
+    stated = [Assumption(Assumes.STATED_RANGES, uncertain) if uncertain else Assumption(Assumes.STATED_MODEL)]
+    stated += [Assumption(Assumes.STATED_ERROR)] * bool(errors)
     return Abstraction(
         partition=request.partition,
         source=KernelSource(
@@ -164,6 +205,6 @@ def build(request: Request) -> Abstraction:
             assumptions=[Assumption(Assumes.MEAN_BOUND, "curvature")] * (True in has_curvature),
             hint=Advice(Remedy.STATE_CURVATURE, "system.model.curvature") if False in has_curvature else None,
         ),
-        guarantee=Guarantee.given(SOUND, [stated, *[Assumption(Assumes.MEAN_BOUND, "slope")] * bool(has_curvature)]),
+        guarantee=Guarantee.given(SOUND, [*stated, *[Assumption(Assumes.MEAN_BOUND, "slope")] * bool(has_curvature)]),
         details={"source": "model"},
     )

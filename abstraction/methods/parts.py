@@ -89,6 +89,8 @@ def _parents(mode: Component | RecordedComponent, axes: Sequence[str], domain: F
         parents = mean.slope != 0
     else:
         parents = _named(mean.expressions, axes) if isinstance(mean, EquationMean) else mean.matrix != 0
+    if isinstance(mode, Component) and mode.error:
+        parents = parents | _named(mode.error.expressions, axes)
     return parents | _named(scale.expressions, axes) if scale else parents
 
 
@@ -101,9 +103,10 @@ def _effect(mode: Component | RecordedComponent, axis: int) -> object:
 
 
 def _noise_on(mode: Component, axis: int) -> object:
+    error = mode.error and mode.error.expressions[axis]
     if mode.covariance is not None:
-        return mode.covariance[axis].tobytes()
-    return mode.distributions[axis], mode.scale and mode.scale.expressions[axis]
+        return mode.covariance[axis].tobytes(), error
+    return mode.distributions[axis], mode.scale and mode.scale.expressions[axis], error
 
 
 def dependence_of(modes: Sequence[Component | RecordedComponent], axes: Sequence[str], domain: Floats) -> Dependence:
@@ -157,13 +160,17 @@ class _MeanOnPart:
         return self.part.following(points, self.mean(self.part.whole(points)))
 
 
+def _equations_on(mean: EquationMean, part: Part, resting: Sequence[Expression]) -> EquationMean:
+    expressions = part.expressions(mean.expressions, resting)
+    used = {name: ends for name, ends in mean.uncertain.items() if _named(expressions, [name]).any()}
+    return replace(mean, axes=tuple(mean.axes[at] for at in part.scope), expressions=expressions, uncertain=used)
+
+
 def _mean_on(mean: StatedMean, part: Part) -> StatedMean:
     if isinstance(mean, AffineMean):
         return AffineMean(part.square(mean.matrix, 1), mean.offset[part.scope] * part.moves)
     if isinstance(mean, EquationMean):
-        expressions = part.expressions(mean.expressions, list(map(Variable, mean.axes)))
-        used = {name: ends for name, ends in mean.uncertain.items() if _named(expressions, [name]).any()}
-        return EquationMean(tuple(mean.axes[at] for at in part.scope), expressions, used, mean.action)
+        return _equations_on(mean, part, list(map(Variable, mean.axes)))
     curvature = None if mean.curvature is None else part.square(mean.curvature, 0)
     periods = None if mean.periods is None else mean.periods[part.scope] * part.moves
     return NonlinearMean(_MeanOnPart(mean, part), mean.action, part.square(mean.slope, 1), curvature, periods)
@@ -171,13 +178,14 @@ def _mean_on(mean: StatedMean, part: Part) -> StatedMean:
 
 def mode_on(mode: Component, part: Part) -> Component:
     mean, scale = _mean_on(mode.mean, part), mode.scale
+    error = mode.error and _equations_on(mode.error, part, [Value(0.0)] * len(mode.error.axes))
     if mode.covariance is not None:
-        return Component(1.0, mean, part.square(mode.covariance, 0) * part.moves)
+        return Component(1.0, mean, part.square(mode.covariance, 0) * part.moves, error=error)
     if scale:
         expressions = part.expressions(scale.expressions, [Value(1.0)] * len(scale.axes))
         scale = replace(scale, axes=tuple(scale.axes[at] for at in part.scope), expressions=expressions)
     distributions = tuple(mode.distributions[at] if at in part.group else Distribution() for at in part.scope)
-    return Component(1.0, mean, None, distributions, scale if scale and scale.varies.any() else None)
+    return Component(1.0, mean, None, distributions, scale if scale and scale.varies.any() else None, error)
 
 
 def recorded_on(modes: Sequence[RecordedComponent], part: Part) -> list[RecordedComponent]:

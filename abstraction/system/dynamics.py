@@ -218,13 +218,17 @@ def _require_within(name: str, seen: Floats, stated: Floats, axis: int, places: 
 
 @dataclass(frozen=True)
 class Component:
-    """A mixture component: a `mean` plus noise with a Gaussian `covariance`, or `distributions` times any `scale`."""
+    """A mixture component: a `mean` plus noise with a Gaussian `covariance`, or `distributions` times any `scale`.
+
+    An `error` is added to the mean. Along each axis it is a band's half-width times an uncertain constant in [-1, 1].
+    """
 
     weight: float
     mean: AffineMean | NonlinearMean | EquationMean
     covariance: Floats | None = None
     distributions: tuple[Distribution, ...] = ()
     scale: StatedScale | None = None
+    error: EquationMean | None = None
 
     def __post_init__(self) -> None:
         if self.covariance is None:
@@ -236,6 +240,9 @@ class Component:
             or np.linalg.eigvalsh(correlation)[0] < -1e-12
         ):
             raise InputError(f"The covariance {self.covariance.tolist()} must be symmetric and positive semidefinite.")
+
+    def mean_at(self, states: Floats) -> Floats:
+        return self.mean(states) + self.error(states) if self.error else self.mean(states)
 
     @cached_property
     def noise(self) -> Gaussian | Independent:
@@ -270,22 +277,21 @@ class StatedDynamics:
     @property
     def uncertain(self) -> dict[str, tuple[float, float]]:
         """The constants that are known only within a range. As a simulator it takes the middle of each."""
-        means = [mode.mean for modes in self.modes.values() for mode in modes if isinstance(mode.mean, EquationMean)]
-        return {name: ends for mean in means for name, ends in mean.uncertain.items()}
+        means = [one for modes in self.modes.values() for mode in modes for one in (mode.mean, mode.error)]
+        return {name: ends for one in means if isinstance(one, EquationMean) for name, ends in one.uncertain.items()}
 
     def within(self, ranges: Mapping[str, tuple[float, float]]) -> "StatedDynamics":
         """The same dynamics with other ranges for those constants."""
 
         def narrowed(mode: Component) -> Component:
-            if not isinstance(mean := mode.mean, EquationMean):
-                return mode
-            return replace(mode, mean=replace(mean, uncertain={name: ranges[name] for name in mean.uncertain}))
+            mean = mode.mean.within(ranges) if isinstance(mode.mean, EquationMean) else mode.mean
+            return replace(mode, mean=mean, error=mode.error and mode.error.within(ranges))
 
         return StatedDynamics({action: tuple(map(narrowed, of_action)) for action, of_action in self.modes.items()})
 
     def __call__(self, states: Floats, action: str | None, rng: np.random.Generator) -> Floats:
         modes, noise = self.modes[action], rng.standard_normal(states.shape)
-        outcomes = [mode.mean(states) + mode.noise_at(states, noise) for mode in modes]
+        outcomes = [mode.mean_at(states) + mode.noise_at(states, noise) for mode in modes]
         if len(modes) == 1:
             return outcomes[0]
         chosen = rng.choice(len(modes), len(states), p=[mode.weight for mode in modes])

@@ -1,7 +1,7 @@
 """A mean that is written as equations. Interval arithmetic bounds it, box by box, so nothing is assumed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -38,6 +38,7 @@ class EquationMean:
     expressions: tuple[Expression, ...]
     uncertain: Mapping[str, tuple[float, float]]
     action: str | None
+    key: str = "next"  # Of the table that has the equations.
 
     @property
     def constants(self) -> tuple[tuple[int, float], ...]:
@@ -53,13 +54,17 @@ class EquationMean:
         halves = {name: (high - low) / 2 for name, (low, high) in self.uncertain.items()}
         return halves | ({ROUNDING: 1.0} if any(derivative(one, ROUNDING) != ZERO for one in self.expressions) else {})
 
+    def within(self, ranges: Mapping[str, tuple[float, float]]) -> "EquationMean":
+        """The same mean with other ranges for its uncertain constants."""
+        return replace(self, uncertain={name: ranges[name] for name in self.uncertain})
+
     def _require_finite(self, values: Floats, places: Floats) -> None:
         """Refuses `values`, of shape (..., places, axes), that are not all finite."""
         is_finite = np.isfinite(values).reshape(-1, *places.shape).all(axis=0)
         for place, axis in np.argwhere(~is_finite)[:1]:
             at = ", ".join(f"{name} = {value:g}" for name, value in zip(self.axes, places[place], strict=True))
             whose = "" if self.action is None else f", with action {self.action!r}"
-            raise InputError(f"system.model.next.{self.axes[axis]} may have no finite value near {at}{whose}.")
+            raise InputError(f"system.model.{self.key}.{self.axes[axis]} may have no finite value near {at}{whose}.")
 
     def __call__(self, states: Floats) -> Floats:
         """The mean at each state, with each uncertain constant in the middle of its range."""

@@ -40,7 +40,7 @@ def check_discrete(table: StudyTable) -> None:
         math.prod(len(axis.values) for axis in discrete.values()), _MOST_MODES, "state: the number of modes"
     )
     taken = {*axes, *table.constants, *(table.system.inputs or ())}
-    models = [[mode.next, mode.weight, mode.noise] for mode in table.system.model or []]
+    models = [[mode.next, mode.weight, mode.noise, mode.error] for mode in table.system.model or []]
     used = names_in([table.regions, table.rewards, table.definitions, models]) | names_in_properties(table)
     known = named_values(discrete.values())
     for at, axis in discrete.items():

@@ -155,6 +155,7 @@ class ModelTable(_Table):
     b: Any = None
     mean: Any = None
     next: dict[str, Any] | None = None
+    error: dict[str, Any] | None = None
     slope: Any = None
     curvature: Any = None
     covariance: Any = None

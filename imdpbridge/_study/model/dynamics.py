@@ -21,7 +21,7 @@ from abstraction.system.dynamics import (
     StatedDynamics,
     StatedScale,
 )
-from imdpbridge._study.model.means import equations_of, mean_of
+from imdpbridge._study.model.means import equations_of, error_of, mean_of
 from imdpbridge._study.model.setting import Setting, parsed
 from imdpbridge._study.model.switching import Case, in_cases, needs_switching
 from imdpbridge._study.schema import ModelTable
@@ -164,6 +164,7 @@ def named_actions(tables: Sequence[ModelTable]) -> list[str]:
     """The actions that the model's keys name, for a study that lists none."""
     values = [value for table in tables for value in (table.A, table.b, table.covariance, table.slope, table.curvature)]
     values += [value for table in tables for value in (table.weight, *(table.next or {}).values())]
+    values += [value for table in tables for value in (table.error or {}).values()]
     named = [action for value in values if isinstance(value, dict) for action in value]
     return list(dict.fromkeys(map(str, named + [action for table in tables for action in _actions_in(table.noise)])))
 
@@ -175,6 +176,8 @@ def check_model(tables: Sequence[ModelTable]) -> None:
     for table in tables:
         if table.covariance is table.noise is None:
             raise InputError("system.model.covariance is missing. Other noise goes under system.model.noise.")
+        if table.error and _is_recorded(table.noise):
+            raise InputError("system.model.error does not go with recorded noise.")
         if table.covariance is not None and table.noise is not None:
             raise InputError("system.model has both covariance and noise. Keep one.")
     if len({_is_recorded(table.noise) for table in tables}) > 1:
@@ -222,6 +225,6 @@ def recorded_dynamics(mixtures: Mixtures, read: Callable[[object], Record]) -> R
 def dynamics(mixtures: Mixtures) -> StatedDynamics:
     def component(weight: float, case: Case) -> Component:
         covariance, distributions, scale, shifts = noise_of(case.table, case.setting)
-        return Component(weight, mean_of(*case, shifts), covariance, distributions, scale)
+        return Component(weight, mean_of(*case, shifts), covariance, distributions, scale, error_of(*case[:2]))
 
     return StatedDynamics({name: tuple(component(*part) for part in parts) for name, parts in mixtures.items()})

@@ -6,9 +6,9 @@ from functools import reduce
 
 from numpy.typing import ArrayLike
 
-from abstraction.expressions.tree import Apply, Expression, Value, Variable, simplified, variables_in
+from abstraction.expressions.tree import ZERO, Apply, Expression, Value, Variable, simplified, times, variables_in
 from abstraction.runtime.arrays import Floats
-from abstraction.runtime.errors import InputError
+from abstraction.runtime.errors import InputError, suggest
 from abstraction.system.dynamics import AffineMean, NonlinearMean
 from abstraction.system.equations import EquationMean
 from abstraction.system.simulator import AtLevels, ClosedLoop
@@ -119,6 +119,24 @@ def uncertain_in(expressions: Sequence[Expression], setting: Setting) -> dict[st
 def equation_mean(equations: Mapping[str, Expression], setting: Setting) -> EquationMean:
     expressions = tuple(equations.get(axis, Value(0.0)) for axis in setting.axes)
     return EquationMean(setting.axes, expressions, uncertain_in(expressions, setting), setting.action)
+
+
+def error_of(table: ModelTable, setting: Setting) -> EquationMean | None:
+    """What may be added to the mean: along each axis, the stated error times an uncertain constant in [-1, 1]."""
+    terms: dict[str, Expression] = dict.fromkeys(setting.axes, ZERO)
+    shares = {}
+    for axis, given in (table.error or {}).items():
+        if axis not in setting.axes:
+            raise InputError(
+                f"system.model.error.{axis}: there is no such continuous axis. {suggest(axis, setting.axes)}"
+            )
+        stated, key = setting.own(given, f"system.model.error.{axis}")
+        size = simplified(parsed(stated, key, setting.axes, setting.constants), {})
+        if isinstance(size, Value) and not 0 <= size.value < float("inf"):
+            raise InputError(f"{key} is {size.value:g}, and must be a finite number from 0 up.")
+        if size != ZERO:
+            terms[axis], shares[f"error.{axis}"] = times(Variable(f"error.{axis}"), size), (-1.0, 1.0)
+    return EquationMean(setting.axes, tuple(terms.values()), shares, setting.action, "error") if shares else None
 
 
 def _shifted(mean: NonlinearMean, shift: EquationMean, domain: Floats) -> NonlinearMean:

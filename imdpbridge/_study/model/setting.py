@@ -56,7 +56,8 @@ def check_constants(table: StudyTable) -> None:
     if not uncertain:
         return
     others = {"property": [*names_in_properties(table)], "regions": table.regions, "rewards": table.rewards}
-    for key, given in (others | {"system.model.noise": [mode.noise for mode in modes]}).items():
+    others |= {f"system.model.{key}": [getattr(mode, key) for mode in modes] for key in ("noise", "error")}
+    for key, given in others.items():
         for name in uncertain & names_behind(given, table):
             raise InputError(f"{key}: the constant {name} has a range, which only equations and weights can take.")
     for name in uncertain - names_behind([[mode.next, mode.weight] for mode in modes], table):

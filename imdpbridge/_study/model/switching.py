@@ -13,7 +13,7 @@ from abstraction.runtime.limits import require_at_most
 from abstraction.space.grid import DiscreteAxis
 from abstraction.space.modes import Modes, Switch, Switching
 from abstraction.system.dynamics import StatedWeight
-from imdpbridge._study.model.means import equations_of, uncertain_in
+from imdpbridge._study.model.means import equations_of, error_of, uncertain_in
 from imdpbridge._study.model.setting import Setting, names_behind, parsed
 from imdpbridge._study.schema import ModelTable
 
@@ -136,7 +136,8 @@ class _Splitter:
         by_action = setting.action if equations is None or _has_noise_by_action(table, setting) else None
         by_mode = [value for axis, value in setting.mode.items() if axis in names_behind(table.noise, setting.study)]
         key = repr((table.covariance, table.noise)) if equations and not _has_arrays(table) else number
-        step = self._steps.setdefault((key, by_action, *by_mode, *(equations or {}).values()), len(self.cases))
+        error = (band := error_of(table, setting)) and band.expressions
+        step = self._steps.setdefault((key, by_action, error, *by_mode, *(equations or {}).values()), len(self.cases))
         if step == len(self.cases):
             self.cases.append(Case(table, setting, equations))
         return step
