@@ -6,6 +6,7 @@ from typing import NotRequired, Self, TypedDict, TypeVar, cast
 
 import numpy as np
 
+from abstraction.expressions.network import Network
 from abstraction.facts import Advice, Sharpening
 from abstraction.imdp.guarantee import Guarantee
 from abstraction.imdp.model import IMDP
@@ -42,6 +43,7 @@ class BoundsRecord:
     initial: tuple[int, ...] = ()
     left: tuple[dict[str, str | None], ...] = ()
     reward: str | None = None
+    _networks: Mapping[str, Network] = field(default_factory=dict)
     _paths: tuple[Floats, ...] = ()  # A few simulated runs under the strategy, each of shape (steps + 1, axes).
     _guarantee: Guarantee | None = None
 

@@ -5,9 +5,11 @@ from pathlib import Path
 
 from abstraction.facts import Obstacle, Refusal
 from abstraction.methods.table import METHODS
+from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import blaming
 from abstraction.system.system import System
 from imdpbridge._records import ResultRecord
+from imdpbridge._results.networks import NETWORKS_FILE
 from imdpbridge._study.recorded import code_needed, recorded_keys, recorded_system
 from imdpbridge._study.spec import Spec, read_keys
 
@@ -26,7 +28,10 @@ def saved_spec(result: ResultRecord, properties: Sequence[str]) -> Spec:
     assert result.grid is not None
     with blaming("The saved result"):
         keys = recorded_keys(result.settings, result.grid, result.versions["imdpbridge"])
-    spec = read_keys(keys | {"property": list(properties)}, None, Path().absolute()).with_abstraction(width=None)
+    if keys.get("networks", {}).keys() - result._networks.keys():
+        raise InputError(f"The saved result needs the weights of its networks, and it has no {NETWORKS_FILE}.")
+    keys["property"] = list(properties)
+    spec = read_keys(keys, None, Path().absolute(), networks=result._networks).with_abstraction(width=None)
     if search := result.details.get("sample_sizes"):
         return spec.with_abstraction(samples={result.method: search["tried"][-1]["samples"]}, confidence=search["each"])
     return spec

@@ -229,7 +229,8 @@ def solve(job: Job, system: System, workers: Workers, abstraction: Abstraction |
         details = abstraction.details | {"history": estimate.describe() | {"in_model": False}}
     else:
         details = abstraction.details | on_staging(abstraction, records[0])
-    record = joined(replace(part, details=details, _samples=samples) for part in records)
+    networks = spec.table.read_networks()
+    record = joined(replace(part, details=details, _samples=samples, _networks=networks) for part in records)
     timings["total"] = time.perf_counter() - start
     dependence = abstraction.parts.dependence if abstraction.parts else None
     return Solved(record, abstraction.partition, [outcome.thresholds for outcome in outcomes], estimate, dependence)

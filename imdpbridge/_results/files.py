@@ -32,6 +32,7 @@ from imdpbridge._records import (
 from imdpbridge._results.arrays import KERNEL_FILE, read_kernel, read_points, write_kernel, write_points
 from imdpbridge._results.crossing import no_surer_than_its_ends
 from imdpbridge._results.folder import Folder
+from imdpbridge._results.networks import NETWORKS_FILE, read_networks, write_networks
 
 FORMAT = "imdpbridge-result"
 # Version 2 may have no model, or a staged one. Version 3 may have rewards, discrete axes, or a strategy with a
@@ -144,7 +145,7 @@ def _is_sharpened(result: ResultRecord) -> bool:
 
 
 def planned_files(folder: Folder, properties: Sequence[Property]) -> list[str]:
-    names = ["cells.csv", "result.json", "model.umb", "model.grid.json", KERNEL_FILE, "report.html"]
+    names = ["cells.csv", "result.json", "model.umb", "model.grid.json", KERNEL_FILE, NETWORKS_FILE, "report.html"]
     for number, formula in enumerate(properties, 1):
         names += [f"{_numbered('sharpened', number)}.npz", *folder.figure_names(_numbered("map", number))]
         if not isinstance(formula.formula, Query):
@@ -173,6 +174,8 @@ def write_result(result: ResultRecord, study_text: str | None, folder: Folder) -
             stage_model(result.model, folder.path / "model.umb", staging)
         if samples := result._samples:
             write_kernel(samples, folder.path / KERNEL_FILE, staging)
+        if result._networks:
+            write_networks(result._networks, folder.path / NETWORKS_FILE, staging)
         staging.write_text(folder.path / "report.html", report_html(result, study_text))
         folder.add_json(staging, "result.json", result_json(result, study_text))
 
@@ -183,10 +186,11 @@ def read_result(path: Path) -> tuple[ResultRecord, str | None]:
     content = read_stored(file, FORMAT, VERSION, MAX_FILE_BYTES)
     has_model = content["version"] == 1 or content.get("checker") != "none"
     model, parts = read_model(file.with_name("model.umb")) if has_model else None, []
-    kernel = file.with_name(KERNEL_FILE)
+    kernel, weights = file.with_name(KERNEL_FILE), file.with_name(NETWORKS_FILE)
     with blaming(file):
         discrete = sum("values" in axis for axis in content["axes"])
         samples = read_kernel(kernel, len(content["axes"]), discrete) if kernel.exists() else None
+        networks = read_networks(weights, content["settings"].get("networks", {})) if weights.exists() else {}
         for number, answer in enumerate([content, *content.get("further", [])], 1):
             part = _result_part(content, answer, model, file.with_name(f"{_numbered('strategy', number)}.json"))
             points = file.with_name(f"{_numbered('sharpened', number)}.npz")
@@ -194,6 +198,11 @@ def read_result(path: Path) -> tuple[ResultRecord, str | None]:
                 part = replace(part, _enclosure=read_points(points, part.grid))
             elif _is_sharpened(part):
                 warn(f"{points} is missing, so the bounds at a point are those of its cell.")
-            part = replace(no_surer_than_its_ends(part), _samples=samples, _wraps=tuple(content.get("wraps", ())))
+            part = replace(
+                no_surer_than_its_ends(part),
+                _samples=samples,
+                _networks=networks,
+                _wraps=tuple(content.get("wraps", ())),
+            )
             parts.append(replace(part, strategy=part.strategy and with_wraps(part.strategy, wraps_of(part))))
         return replace(joined(parts), warnings=tuple(content["warnings"])), content["study"]

@@ -41,6 +41,11 @@ def recorded_keys(settings: JsonObject, grid: Grid, release: str) -> JsonObject:
     """
     keys = {key: value for key, value in settings.items() if key != "precision"}
     keys["regions"] = {name: _with_infinities(region) for name, region in keys["regions"].items()}
+    if "networks" in keys:
+        keys["networks"] = {
+            name: {key: value for key, value in about.items() if key != "digest"}
+            for name, about in keys["networks"].items()
+        }
     if release == _CONDITIONS_STOPPED_AT_THE_DOMAIN:
         conditions = {name: region for name, region in keys["regions"].items() if isinstance(region, str)}
         keys["regions"] |= {name: _within_other_axes(text, keys["state"]) for name, text in conditions.items()}
