@@ -74,10 +74,8 @@ def write_points(enclosure: Enclosure, path: Path, staging: Staging) -> None:
 
 
 def _sheared(stored: dict[str, Column], lattice: Grid) -> Sheared:
-    boxes, axes = (
-        Grid({name: stored[f"sheared_edges_{axis}"] for axis, name in enumerate(lattice.axes)}),
-        len(lattice.axes),
-    )
+    axes = len(lattice.axes)
+    boxes = Grid({name: stored[f"sheared_edges_{axis}"] for axis, name in enumerate(lattice.axes)})
     return Sheared(
         frame=stored["sheared_frame"].astype(np.float64).reshape(axes, axes),
         boxes=boxes,
@@ -132,13 +130,8 @@ def described(estimate: Additive, arrays: dict[str, Column]) -> JsonObject:
         return {"step": one.step.tolist(), "first": one.first.tolist(), "draws": one.draws} | sums
 
     def mode(one: Mode) -> JsonObject:
-        return {
-            "weight": one.weight,
-            "noise": one.noise,
-            "values": kept(one.mean.values),
-            "slack": kept(one.mean.slack),
-            "resets": one.resets,
-        }
+        tables = {"values": kept(one.mean.values), "slack": kept(one.mean.slack)}
+        return {"weight": one.weight, "noise": one.noise, **tables, "resets": one.resets}
 
     def noise(one: Noise) -> JsonObject:
         histograms = {"histogram": histogram(one.histogram), "pilot": histogram(one.pilot)}
