@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from abstraction.discretise.abstraction import Abstraction, KernelSource
-from abstraction.facts import NOT_APPLICABLE, Obstacle, Refusal
+from abstraction.facts import NOT_APPLICABLE, Assumes, Obstacle, Refusal
 from abstraction.runtime.errors import NotSharpened, TooLarge
 from checkers.logic.formula import Property
 from checkers.verifiers.history.verifier import HistoryVerifier
@@ -112,6 +112,13 @@ def _batches(abstraction: Abstraction, formulas: Sequence[Property]) -> list[lis
     return [batch for batch in ([one for one in formulas if one not in alone], *([one] for one in alone)) if batch]
 
 
+def _with_guessed_edges(outcome: Outcome, abstraction: Abstraction) -> Outcome:
+    """The outcome, assuming the edges that the samples suggest. Any verifier goes by them, whatever else it assumes."""
+    guesses = [one for one in abstraction.guarantee.assumptions if one.kind in (Assumes.EDGE_WRAPS, Assumes.EDGE_CLIPS)]
+    missing = [one for one in guesses if one not in outcome.guarantee.assumptions]
+    return replace(outcome, guarantee=outcome.guarantee.assuming(*missing))
+
+
 def verify(abstraction: Abstraction, formulas: Sequence[Property], budget: Budget) -> list[Outcome]:
     """Bounds on the real system for each formula: sharpened where that can be done, or else the interval MDP's."""
     refusals = {formula: refusal for formula in formulas if (refusal := _refusal(abstraction, formula, budget))}
@@ -132,4 +139,4 @@ def verify(abstraction: Abstraction, formulas: Sequence[Property], budget: Budge
     if refusals:
         for formula, outcome in zip(refusals, _LAST_RESORT.verify(abstraction, list(refusals), budget), strict=True):
             outcomes[formula] = replace(outcome, sharpening={"reason": str(refusals[formula])})
-    return [outcomes[formula] for formula in formulas]
+    return [_with_guessed_edges(outcomes[formula], abstraction) for formula in formulas]
