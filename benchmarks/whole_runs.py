@@ -15,7 +15,7 @@ from joblib import Parallel, delayed
 import imdpbridge
 from abstraction.lipschitz import variation
 from abstraction.runtime.parallel import Workers
-from checkers.verifiers.runs import checker, experiment
+from checkers.verifiers import runs as whole_runs
 from imdpbridge._study.study import spec_of
 
 
@@ -54,15 +54,17 @@ def _cost_of(name, study):
         inside[0] += time.perf_counter() - start
         return following
 
+    plain = whole_runs.counted
+
     def counted(*arguments):
         inside[0], start = 0.0, time.perf_counter()
-        counts = experiment.counted(*arguments)
+        counts = plain(*arguments)
         ratios.append((time.perf_counter() - start) / inside[0])
         return counts
 
-    checker.counted = counted
+    whole_runs.counted = counted
     empirical(study.updated(system={"simulator": metered}), workers=1)
-    checker.counted = experiment.counted
+    whole_runs.counted = plain
     report(f"{name}: whole runs over the simulator alone", ratios[0], at_most=2)
 
 

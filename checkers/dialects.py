@@ -40,7 +40,7 @@ from checkers.reductions import in_stages, product_of, with_own_rewards
 from checkers.selection import guarantee_of_answer
 from checkers.storm import resolution_mode
 from checkers.table import CHECKERS
-from exporters.formats.writing import as_comment, one_line
+from exporters.formats.common import as_comment, one_line
 from exporters.names import FileNames, safe_names
 from exporters.storm import AtStart
 from exporters.values import AGAIN

@@ -36,8 +36,7 @@ from abstraction.imdp.model import (
 from abstraction.imdp.rewards import STEPS, Reward
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.errors import InputError, clipped
-from abstraction.runtime.files import JsonObject, blaming, finite_json, json_text, parse_json, read_stored
-from abstraction.runtime.ownership import head_of
+from abstraction.runtime.files import JsonObject, blaming, finite_json, head_of, json_text, parse_json, read_stored
 from abstraction.runtime.progress import warn
 from exporters.names import FileNames
 

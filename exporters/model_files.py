@@ -5,12 +5,11 @@ from pathlib import Path
 
 from abstraction.imdp.model import BETWEEN, DEADLOCK, IMDP, OUTSIDE
 from abstraction.imdp.valuations import Constants
-from abstraction.runtime.files import PathLike, Staging, encoding_of, read_text
-from abstraction.runtime.ownership import Outputs, head_of
+from abstraction.runtime.files import Outputs, PathLike, Staging, encoding_of, head_of, read_text
 from abstraction.runtime.progress import warn
 from exporters import grid_file
+from exporters.formats.common import uncompressed
 from exporters.formats.explicit import planned_reward_files
-from exporters.formats.reading import uncompressed
 from exporters.formats.table import FORMATS, format_of
 from exporters.grid_file import is_marked
 from exporters.names import MODULE

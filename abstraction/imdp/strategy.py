@@ -24,9 +24,8 @@ from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, Ints, Mask, Texts
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.files import JsonObject, PathLike, blaming, read_stored
+from abstraction.runtime.files import JsonObject, Outputs, PathLike, blaming, head_of, read_stored
 from abstraction.runtime.limits import MAX_FILE_BYTES
-from abstraction.runtime.ownership import Outputs, head_of
 from abstraction.space.edges import with_tops_wrapped
 from abstraction.space.grid import Grid, points_on
 from abstraction.space.modes import Inputs

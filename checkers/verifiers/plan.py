@@ -14,7 +14,7 @@ from checkers.verifiers.imdp import ImdpVerifier
 from checkers.verifiers.lattice.verifier import ByAxisVerifier, LatticeVerifier, MultilinearVerifier, PolynomialVerifier
 from checkers.verifiers.product.verifier import ProductVerifier
 from checkers.verifiers.rare import with_rare_events
-from checkers.verifiers.runs.verifier import RunsVerifier
+from checkers.verifiers.runs import RunsVerifier
 from checkers.verifiers.verifier import NARROW_ENOUGH, Budget, Outcome, Verifier
 
 # A product is cheap, and a lattice over more axes than these is not: neither as a first try, nor as a second.

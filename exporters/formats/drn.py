@@ -14,8 +14,16 @@ from abstraction.imdp.valuations import Valuations
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import clipped
 from abstraction.runtime.files import Staging
-from exporters.formats.reading import Lines, RowCollector, parse_number, read_lines, require_room
-from exporters.formats.writing import as_comment, interleave, text_rows
+from exporters.formats.common import (
+    Lines,
+    RowCollector,
+    as_comment,
+    interleave,
+    parse_number,
+    read_lines,
+    require_room,
+    text_rows,
+)
 from exporters.names import FileNames
 
 _NO_ACTION = "__NOLABEL__"

@@ -16,8 +16,16 @@ from abstraction.runtime.arrays import Column, Floats, Ints
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import Staging
 from abstraction.runtime.progress import warn
-from exporters.formats.reading import COMPRESSED_SUFFIXES, Lines, RowCollector, read_lines, require_room, uncompressed
-from exporters.formats.writing import interleave, text_rows
+from exporters.formats.common import (
+    COMPRESSED_SUFFIXES,
+    Lines,
+    RowCollector,
+    interleave,
+    read_lines,
+    require_room,
+    text_rows,
+    uncompressed,
+)
 from exporters.grid_file import is_marked
 from exporters.names import STATE_VARIABLE, FileNames
 from exporters.raw_rows import RawRows, choice_rewards

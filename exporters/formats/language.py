@@ -16,7 +16,7 @@ from abstraction.runtime.files import Staging, read_text
 from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
 from abstraction.runtime.progress import warn
 from abstraction.space.grid import discrete_axes, named_values
-from exporters.formats.writing import header_lines, interleave, text_rows
+from exporters.formats.common import header_lines, interleave, text_rows
 from exporters.names import MODULE, STATE_VARIABLE, FileNames, safe_names
 from exporters.programs.explore import model_of
 from exporters.raw_rows import LIFT, lifted_entries

@@ -23,8 +23,7 @@ from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, Staging, blaming, parse_json
 from abstraction.runtime.limits import MAX_SMALL_FILE_BYTES, readable_size, require_at_most
 from abstraction.runtime.progress import warn
-from exporters.formats.reading import open_model, require_room, tar_headers
-from exporters.formats.writing import header_lines
+from exporters.formats.common import header_lines, open_model, require_room, tar_headers
 from exporters.names import FileNames
 from exporters.raw_rows import RawRows, choice_rewards, write_bounds
 

@@ -16,9 +16,8 @@ from abstraction.imdp.model import IMDP, start_states, with_starts
 from abstraction.imdp.strategy import Strategy
 from abstraction.runtime.arrays import Floats, Mask, widths
 from abstraction.runtime.errors import InputError, NotStaged, TooLarge
-from abstraction.runtime.files import JsonObject, PathLike, blaming, finite_json, parse_json, read_text
+from abstraction.runtime.files import JsonObject, Outputs, PathLike, blaming, finite_json, parse_json, read_text
 from abstraction.runtime.limits import MAX_FILE_BYTES
-from abstraction.runtime.ownership import Outputs
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import silenced
 from abstraction.space.grid import Grid, discrete_axes, with_edges
@@ -29,11 +28,10 @@ from checkers.logic.formula import Property, horizon, nesting
 from checkers.settings import Settings
 from checkers.table import CHECKERS
 from exporters.grid_file import describe_guarantee
-from imdpbridge._jobs.answer import with_model_no_surer
+from imdpbridge._jobs.answer import at_stated_confidence, with_model_no_surer
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.export import write_export
 from imdpbridge._jobs.saved import saved_spec, saved_system, why_no_kernel
-from imdpbridge._jobs.to_width import at_stated_confidence
 from imdpbridge._records import ConfirmationRecord, ResultRecord, parts_of
 from imdpbridge._results.folder import Folder
 from imdpbridge._study.properties import ModelProperties, labelled_by_cell

@@ -11,8 +11,7 @@ from abstraction.imdp.model import IMDP, reward_of, with_rewards
 from abstraction.imdp.rewards import TIME
 from abstraction.imdp.valuations import checked_constants, require_used
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.files import PathLike, Staging
-from abstraction.runtime.ownership import Outputs
+from abstraction.runtime.files import Outputs, PathLike, Staging
 from abstraction.runtime.progress import log, warn
 from checkers import dialects
 from checkers.logic.evaluate import ModelEvaluator
@@ -20,9 +19,9 @@ from checkers.prism import heap_argument, heap_environment
 from checkers.selection import NamedChecker, require_rewards
 from checkers.settings import Settings
 from exporters.formats import umb
+from exporters.formats.common import as_comment
 from exporters.formats.explicit import REWARD_SUFFIXES, reward_stems
 from exporters.formats.table import FORMATS, Target, format_of
-from exporters.formats.writing import as_comment
 from exporters.model_files import (
     as_model,
     outputs_for,

@@ -21,13 +21,12 @@ from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.space.edges import WRAP, with_tops_wrapped
 from abstraction.space.grid import points_on
 from checkers.settings import Settings
-from imdpbridge._jobs.answer import answered, with_model_no_surer, with_starts_wrapped
+from imdpbridge._jobs.answer import answered, at_stated_confidence, with_model_no_surer, with_starts_wrapped
 from imdpbridge._jobs.build import choose_method, on_examined, partition_of
 from imdpbridge._jobs.confirm import Confirmation, confirm
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.saved import saved_spec, saved_system, why_no_kernel
 from imdpbridge._jobs.solve import Job, solve
-from imdpbridge._jobs.to_width import at_stated_confidence
 from imdpbridge._records import ResultRecord, joined, parts_of, with_advice, with_edges_of, wraps_of
 from imdpbridge._results.bounds import Bounds
 from imdpbridge._results.crossing import checked_at

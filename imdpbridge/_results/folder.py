@@ -13,8 +13,7 @@ import numpy as np
 
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError, suggest
-from abstraction.runtime.files import Staging, json_text
-from abstraction.runtime.ownership import Outputs
+from abstraction.runtime.files import Outputs, Staging, json_text
 from abstraction.space.grid import Grid, lows_and_highs
 
 if TYPE_CHECKING:

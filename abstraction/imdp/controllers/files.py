@@ -6,7 +6,7 @@ from pathlib import Path
 from abstraction.imdp.controllers import c99, dtcontrol
 from abstraction.imdp.controllers.lookup import LookupTable
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.ownership import Outputs
+from abstraction.runtime.files import Outputs
 
 SUFFIXES = (".c", ".csv")
 

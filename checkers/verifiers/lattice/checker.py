@@ -18,8 +18,7 @@ from abstraction.space.enclosure import values_at
 from abstraction.space.lattice import Lattice
 from checkers.logic.formula import Query
 from checkers.problem import MAX, Problem, Solution, complement_of
-from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
-from checkers.verifiers.lattice.objective import Objective
+from checkers.verifiers.lattice.bellman import BellmanOperator, Bound, Objective
 from checkers.verifiers.lattice.solver import Context, Solver, by_parts
 from checkers.verifiers.lattice.value_iteration import Solved
 from checkers.verifiers.on_boxes import BoxEvaluator

@@ -16,8 +16,8 @@ from checkers.logic.formula import Property, longest_of_each, nesting, without_h
 from checkers.problem import Problem
 from checkers.verifiers.lattice.checker import Band, LatticeChecker, MarginShare
 from checkers.verifiers.lattice.evaluate import LatticeEvaluator, Sharpened
-from checkers.verifiers.lattice.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice.solver import Context, Solver
+from checkers.verifiers.lattice.value_iteration import ImdpBounds
 from checkers.verifiers.starts import RELATIVE_WIDTH, AtStarts
 
 PRECISION, STALLED, BUDGET = "precision", "stalled", "budget"

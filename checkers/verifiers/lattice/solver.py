@@ -23,10 +23,8 @@ from abstraction.runtime.parallel import Spread
 from abstraction.space.lattice import Lattice, Range
 from checkers.problem import MAX, MIN, Direction, Problem
 from checkers.verifiers.lattice import value_iteration
-from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
-from checkers.verifiers.lattice.imdp_bounds import ImdpBounds
-from checkers.verifiers.lattice.objective import Objective
-from checkers.verifiers.lattice.value_iteration import Effort, Solved
+from checkers.verifiers.lattice.bellman import BellmanOperator, Bound, Objective
+from checkers.verifiers.lattice.value_iteration import Effort, ImdpBounds, Solved
 
 # Going on to a smaller chance would take more sweeps than the lower start saves.
 _SMALL_CHANCE, _STALLED = 0.5, 1e-9

@@ -14,18 +14,17 @@ from abstraction.facts import NOT_APPLICABLE, Advice, Assumption, Obstacle, Refu
 from abstraction.imdp.partition import ContinuousPartition, Partition
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.operators.by_axis import ByAxis
+from abstraction.operators.combined import SwitchedLattices, WithHeldRanges, side_by_side
 from abstraction.operators.estimated import EstimatedPolynomials
 from abstraction.operators.gaussian import BoundedPolynomials
-from abstraction.operators.held import WithHeldRanges, side_by_side
 from abstraction.operators.multilinear.discretisation import Multilinear
 from abstraction.operators.multilinear.relative import RelativeMultilinear
 from abstraction.operators.multilinear.sampled import SampledMultilinear
 from abstraction.operators.operator import Discretisation
-from abstraction.operators.switched import SwitchedLattices
 from checkers.logic.formula import LtlPath, Property, nesting
 from checkers.verifiers.lattice.evaluate import Sharpened
-from checkers.verifiers.lattice.imdp_bounds import ImdpBounds
 from checkers.verifiers.lattice.refine import PRECISION, STALLED, Task, piles_up, sharpen
+from checkers.verifiers.lattice.value_iteration import ImdpBounds
 from checkers.verifiers.verifier import Budget, Outcome, sharpening_on, warn_if_leaving_succeeds
 from checkers.verifiers.width import (
     MORE_SAMPLES,

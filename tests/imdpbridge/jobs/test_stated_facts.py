@@ -9,7 +9,7 @@ from abstraction.facts import Advice, Assumes, Assumption, Obstacle, Refusal, Re
 from abstraction.methods.table import METHODS, Method
 from abstraction.runtime.errors import NotSharpened
 from imdpbridge import InputError, Result, Study, run
-from imdpbridge._jobs.to_width import sizes_for
+from imdpbridge._jobs.answer import sizes_for
 
 LINE = {"state": {"x": [-1, 1]}, "grid": {"cells": 4}, "property": "P=? [ X x>=0 ]"}
 

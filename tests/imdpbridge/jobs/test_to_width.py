@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import imdpbridge
 from imdpbridge import InputError, Result, Study
-from imdpbridge._jobs.to_width import sizes_for
+from imdpbridge._jobs.answer import sizes_for
 from imdpbridge._views.summaries import at_a_glance
 
 KEYS = {

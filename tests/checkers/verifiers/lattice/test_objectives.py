@@ -12,9 +12,8 @@ from abstraction.space.lattice import Lattice, Range
 from checkers.logic.parser import parse_expression
 from checkers.problem import MAX, MIN
 from checkers.verifiers.lattice import value_iteration
-from checkers.verifiers.lattice.bellman import BellmanOperator
-from checkers.verifiers.lattice.imdp_bounds import ModelStep
-from checkers.verifiers.lattice.objective import Objective
+from checkers.verifiers.lattice.bellman import BellmanOperator, Objective
+from checkers.verifiers.lattice.value_iteration import ModelStep
 from checkers.verifiers.lattice.verifier import MultilinearVerifier, PolynomialVerifier
 from imdpbridge import Study
 from imdpbridge._jobs.build import abstract

@@ -11,7 +11,7 @@ from scipy.stats import norm
 from support import trajectory
 
 from abstraction.runtime.calls import stream
-from checkers.verifiers.runs import experiment
+from checkers.verifiers import runs as whole_runs
 from imdpbridge import Result, Study, run
 
 FORMULAS = [
@@ -116,13 +116,13 @@ def test_reusing_the_runs_that_chose_the_strategy_would_be_caught(monkeypatch):
         return sum(run(study, seed=seed, checker="bundled").lower[0] > 0.5 for seed in range(10))
 
     assert misses() <= 2
-    fresh = experiment._chunk
+    fresh = whole_runs._chunk
 
     def reused(own, runs, size, seed, key, index):
-        monkeypatch.setattr(experiment, "stream", lambda *_: stream(seed, "counts", int(own.choices[0, 0]), 0))
+        monkeypatch.setattr(whole_runs, "stream", lambda *_: stream(seed, "counts", int(own.choices[0, 0]), 0))
         return fresh(own, runs, size, seed, key, index)
 
-    monkeypatch.setattr(experiment, "_chunk", reused)
+    monkeypatch.setattr(whole_runs, "_chunk", reused)
     assert misses() >= 5
 
 

@@ -1,6 +1,10 @@
-"""Operators on a lattice with modes: a continuous operator acts on each mode's function, and the switches mix them."""
+"""Operators made of others: one for each continuous step between modes, or for each held value of a game's constants.
 
-from collections.abc import Callable
+In a game, an operator over the whole ranges bounds what the worst value achieves. The held ones bound what the best
+value achieves, since that is at least as good as any one that is tried.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import NamedTuple
@@ -8,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.imdp.partition import ContinuousPartition
+from abstraction.kernel.transition import TransitionKernel
 from abstraction.operators.operator import Discretisation, Expectation, Level, Operator, Resampling
 from abstraction.operators.smoothing import Component, greatest_mixture
 from abstraction.runtime import limits
@@ -158,3 +163,68 @@ def _with_and_without_margins(
 ) -> tuple[Operator, Operator]:
     first, second = pair()
     return _SwitchedOperator(lattices, first, lattices.bounds), _SwitchedOperator(lattices, second, lattices.estimates)
+
+
+def side_by_side(kernels: Sequence[TransitionKernel]) -> TransitionKernel:
+    """One kernel with the actions of each in turn, so that they share a lattice and the tables of their noise."""
+    first = kernels[0]
+    joined = replace(first, branches=[branches for kernel in kernels for branches in kernel.branches])
+    if first.switching is None:
+        return joined
+    steps = first.switching.steps
+
+    def moved(switch: Switch, number: int) -> Switch:
+        return switch if switch.step is None else switch._replace(step=switch.step + number * steps)
+
+    switches = [
+        [[moved(switch, number) for switch in of_mode] for of_mode in by_mode]
+        for number, kernel in enumerate(kernels)
+        if kernel.switching
+        for by_mode in kernel.switching.switches
+    ]
+    return replace(joined, switching=Switching(first.switching.modes, switches, steps * len(kernels)))
+
+
+@dataclass(frozen=True)
+class _BestValueOperator:
+    """An operator that takes, in each box, the value of the constants whose bound is least on average."""
+
+    operator: Operator
+    actions: int
+    values: int
+
+    @property
+    def allowance(self) -> float:
+        return self.operator.allowance
+
+    def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
+        under = self.operator(function, beyond, within)
+
+        def held(action: int) -> Expectation:
+            expectations = [under(action + self.actions * (1 + value)) for value in range(self.values)]
+
+            def least(boxes: Ints) -> Floats:
+                by_value = np.array([expectation(boxes) for expectation in expectations])
+                return by_value[by_value.sum(axis=2).argmin(axis=0), np.arange(len(boxes))]
+
+            return least
+
+        return held
+
+
+class WithHeldRanges:
+    """A discretisation of kernels `side_by_side`: the one with the ranges, then one for each of the held `values`."""
+
+    def __init__(self, joined: Discretisation, actions: int, values: int) -> None:
+        self.joined, self.actions, self.values = joined, actions, values
+        self.name, self.is_proven, self.assumptions = joined.name, joined.is_proven, joined.assumptions
+
+    def level(self, number: int, fewest: int) -> Level | None:
+        if (level := self.joined.level(number, fewest)) is None:
+            return None
+        # Of the two bounds of a game, one takes the first kernel and the other the rest.
+        work = (level.work + level.table_work) / 2
+        return replace(level, work=work, held=lambda operator: _BestValueOperator(operator, self.actions, self.values))
+
+    def resampling(self, by_cell: bool) -> None:
+        """None, since only stated dynamics have ranges."""

@@ -1,1 +1,0 @@
-"""Bounds by whole runs of a simulator."""
