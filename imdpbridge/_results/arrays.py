@@ -36,7 +36,7 @@ _COLUMNS = ("states", "following", "action_indices", "continues", "times", "inpu
 
 
 @contextmanager
-def _stored_arrays(path: Path, newest_version: int) -> Iterator[dict[str, Column]]:
+def stored_arrays(path: Path, newest_version: int) -> Iterator[dict[str, Column]]:
     """Within it, any fault in the arrays is an error that names the file."""
     size_of(path, MAX_FILE_BYTES)
     try:
@@ -104,7 +104,7 @@ def _parts(stored: dict[str, Column], grid: Grid, kind: str) -> list[tuple[list[
 
 
 def read_points(path: Path, grid: Grid) -> Enclosure:
-    with _stored_arrays(path, POINTS_VERSION) as stored:
+    with stored_arrays(path, POINTS_VERSION) as stored:
         enclosure = _enclosure(stored, grid)
         return replace(
             enclosure,
@@ -262,7 +262,7 @@ def _dependence(about: JsonObject, axes: int, actions: int) -> Dependence:
 
 def read_kernel(path: Path, axes: int, discrete: int) -> Samples:
     """The stored samples. With `discrete` axes, an additive estimate goes by continuous steps, not by actions."""
-    with _stored_arrays(path, KERNEL_VERSION) as stored:
+    with stored_arrays(path, KERNEL_VERSION) as stored:
         about = json.loads(str(stored["about"]))
         if len(about["edges"]) != axes or not (about["logs"] or about["additive"]):
             raise InputError("it does not fit the result beside it.")

@@ -9,7 +9,7 @@ import numpy as np
 from abstraction.expressions.network import Layer, Network
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, Staging
-from imdpbridge._results.arrays import _stored_arrays
+from imdpbridge._results.arrays import stored_arrays
 
 NETWORKS_FILE = "networks.npz"
 NETWORKS_VERSION = 1
@@ -28,7 +28,7 @@ def write_networks(networks: Mapping[str, Network], path: Path, staging: Staging
 def read_networks(path: Path, listed: JsonObject) -> dict[str, Network]:
     """The networks that are `listed` in a result's settings, each of which must have the digest that it has there."""
     networks = {}
-    with _stored_arrays(path, NETWORKS_VERSION) as stored:
+    with stored_arrays(path, NETWORKS_VERSION) as stored:
         for name, about in listed.items():
             layers: list[Layer] = []
             while f"{(prefix := f'{name}.{len(layers)}')}.weights" in stored:
