@@ -1,5 +1,6 @@
 """The keys of a study, and what each may hold."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
@@ -297,10 +298,14 @@ def _explained(problem: ErrorDetails) -> str:
         hint = f"It belongs under {' or '.join(homes)}." if homes else suggest(last, TABLES[table].model_fields)
         return f"{key} is not a key of a study. {hint}"
     if problem["type"] == "literal_error" and isinstance(problem["input"], str):
-        choices = [choice.strip(" '") for choice in problem["ctx"]["expected"].replace(" or ", ", ").split(", ")]
+        choices = re.findall(r"'(.*?)'", problem["ctx"]["expected"])
         return f"{key} cannot be {clipped(problem['input'])}. {suggest(problem['input'], choices)}"
-    reason = "expected a table" if problem["type"] in ("model_type", "dict_type") else problem["msg"]
-    reason = reason.removeprefix("Value error, ").replace("Input should be", "expected")
+    if problem["type"] == "value_error":
+        reason = problem["ctx"]["error"]
+    elif problem["type"] in ("model_type", "dict_type"):
+        reason = "expected a table"
+    else:
+        reason = problem["msg"].replace("Input should be", "expected")
     return f"{key}: {reason}. Found {repr(problem['input'])[:60]}."
 
 
