@@ -9,14 +9,13 @@ import numpy as np
 from abstraction.imdp.model import OUTSIDE
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import Strategy, strategy_by_cell
-from abstraction.runtime.arrays import Bounds, Column, Floats, Mask
+from abstraction.runtime.arrays import Column, Floats, Mask
 from abstraction.space.dependence import Dependence, kinds_on
 from abstraction.space.edges import Edges
-from abstraction.space.enclosure import Enclosure, jointly, or_leaving
 from abstraction.space.grid import Grid
 from abstraction.space.regions import Boxes, Region, clipped
 from abstraction.space.shapes import Shape
-from checkers.logic.evaluate import Answer, verdicts
+from checkers.logic.evaluate import verdicts
 from checkers.logic.formula import (
     Constant,
     Junction,
@@ -30,7 +29,6 @@ from checkers.logic.formula import (
     nesting,
     walk,
 )
-from checkers.problem import MAX, MIN
 
 # A lattice over more axes than these is too coarse to be worth a product.
 _LARGEST_GROUP, _LARGEST_SCOPE = 3, 5
@@ -116,9 +114,8 @@ def _beyond(formula: State, truth_of: Callable[[str], _Truth]) -> _Truth:
             sure, possible = _beyond(operand, truth_of)
             return not possible, not sure
         case Junction(every, operands):
-            sure, possible = map(
-                all if every else any, zip(*(_beyond(part, truth_of) for part in operands), strict=True)
-            )
+            truths = [_beyond(part, truth_of) for part in operands]
+            sure, possible = map(all if every else any, zip(*truths, strict=True))
             return sure, possible
     return (not isinstance(formula, Constant) or formula.value,) * 2
 
@@ -186,17 +183,11 @@ def _paths(
     succeeds = negation(path.goal) if path.negated else path.goal
     if path.negated and path.stay == Constant(True) and _fails_beyond(succeeds, partition):
         parts = [(part, _felt(partition, part)) for part in _conjuncts(succeeds)]
-        groups = dependence.groups(felt for part, felt in parts if not _is_one_box(part, partition))
-        return [
-            (
-                group,
-                _always(
-                    [part for part, felt in parts if set(felt or group) & set(group) and part != _INSIDE], path.steps
-                ),
-                True,
-            )
-            for group in groups
-        ]
+        paths = []
+        for group in dependence.groups(felt for part, felt in parts if not _is_one_box(part, partition)):
+            asked = [part for part, felt in parts if set(felt or group) & set(group) and part != _INSIDE]
+            paths.append((group, _always(asked, path.steps), True))
+        return paths
     if not (felt := _felt(partition, path.stay, path.goal)):
         return []
     return [
@@ -237,11 +228,6 @@ def _on_cells(values: Column, factor: Factor, grid: Grid) -> Column:
     return np.broadcast_to(_spread(values, factor, grid), grid.shape).ravel()
 
 
-def _are_disjoint(factors: Sequence[Factor]) -> bool:
-    """Whether no axis steps in two of them, so that their product is a bound."""
-    return not any(factor.followed for factor in factors)
-
-
 def can_steer(factors: Sequence[Factor], dependence: Dependence) -> bool:
     """Whether for any effects on these, one action has them all."""
     counts = [int(dependence.effects_on(factor.group).max()) + 1 for factor in factors]
@@ -252,10 +238,8 @@ def _strategy(
     strategies: Mapping[Factor, Strategy], partition: Partition, dependence: Dependence, states: int, decided: Mask
 ) -> Strategy:
     """The strategy with the first action that has on each group the effect that its own strategy picks."""
-    effects, first = (
-        np.array([dependence.effects_on(factor.group) for factor in strategies]),
-        next(iter(strategies.values())),
-    )
+    effects = np.array([dependence.effects_on(factor.group) for factor in strategies])
+    first = next(iter(strategies.values()))
     actions, rows = np.zeros(effects.max(axis=1) + 1, np.int32), []
     actions[tuple(effects[:, ::-1])] = np.arange(len(partition.actions))[::-1]
     for step in range(len(first.choices)):
@@ -271,58 +255,3 @@ def _verdicts(formula: Property, lower: Floats, upper: Floats) -> Column | None:
         return None
     sure, possible = threshold.is_met_by(lower), threshold.is_met_by(upper)
     return verdicts(~possible, ~sure) if is_negated else verdicts(sure, possible)
-
-
-def answer_of(
-    formula: Property,
-    factors: Sequence[Factor],
-    answers: Sequence[Answer],
-    partition: Partition,
-    dependence: Dependence,
-    states: int,
-    known: Bounds | None,
-    stays: Mapping[Factor, Answer],
-) -> Answer:
-    """A strategy covers that many `states`. But for its own end, the bounds are no wider than `known` ones.
-
-    `stays` has the answers, over all strategies, of the factors by whose axes a run may leave and succeed.
-    """
-    grid, pairs = partition.grid, list(zip(factors, answers, strict=True))
-    ends = [(answer.lower, answer.upper if one.counts_above else np.ones_like(answer.upper)) for one, answer in pairs]
-    spread = [
-        (_spread(low, one, grid), _spread(high, one, grid)) for one, (low, high) in zip(factors, ends, strict=True)
-    ]
-    lower, upper = (np.broadcast_to(end, grid.shape).flatten() for end in jointly(spread, _are_disjoint(factors)))
-    staying = [_on_cells(answer.lower, factor, grid) for factor, answer in stays.items()]
-    upper = or_leaving(upper, staying)
-    for factor, answer in pairs:
-        if factor.counts_above and not factor.path.negated and factor.path.stay is not None:  # There the goal is met.
-            lower[_on_cells(answer.lower == 1, factor, grid)] = 1
-    if known and formula.query:
-        direction = formula.query.direction if len(partition.actions) > 1 else None
-        lower, upper = (
-            lower if direction is MAX else np.maximum(lower, known[0]),
-            upper if direction is MIN else np.minimum(upper, known[1]),
-        )
-    strategies = {factor: answer.strategy for factor, answer in pairs if answer.strategy}
-    return Answer(
-        lower=lower,
-        upper=upper,
-        verdict=_verdicts(formula, lower, upper),
-        strategy=_strategy(strategies, partition, dependence, states, lower == upper) if strategies else None,
-        certified=all(answer.certified for answer in answers),
-        converged=all(answer.converged for answer in answers),
-    )
-
-
-def enclosure_of(factors: Sequence[Factor], enclosures: Sequence[Enclosure], grid: Grid, answer: Answer) -> Enclosure:
-    parts = [
-        (
-            factor.scope,
-            one if factor.counts_above else replace(one, upper=np.ones_like(one.upper), most=np.ones_like(one.most)),
-        )
-        for factor, one in zip(factors, enclosures, strict=True)
-    ]
-    return replace(
-        Enclosure.constant(grid, answer.lower, answer.upper), factors=parts, are_independent=_are_disjoint(factors)
-    )

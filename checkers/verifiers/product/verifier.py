@@ -1,6 +1,6 @@
 """Bounds from a product of small problems, each of which is sharpened as any other."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -14,9 +14,11 @@ from abstraction.runtime.arrays import Floats
 from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.progress import silenced, track
-from abstraction.space.enclosure import Enclosure
+from abstraction.space.enclosure import Enclosure, jointly, or_leaving
+from checkers.logic.evaluate import Answer
 from checkers.logic.formula import Property
-from checkers.verifiers.product.factors import Factor, answer_of, can_steer, enclosure_of, factors_of
+from checkers.problem import MAX, MIN
+from checkers.verifiers.product.factors import Factor, _on_cells, _spread, _strategy, _verdicts, can_steer, factors_of
 from checkers.verifiers.verifier import NARROW_ENOUGH, Budget, Outcome
 from checkers.verifiers.width import (
     MORE_SAMPLES,
@@ -30,6 +32,13 @@ from checkers.verifiers.width import (
 
 _POINTS_FOR_A_MEAN = 4096
 _VerifyFactor = Callable[[Abstraction, Sequence[Property], Budget], list[Outcome]]
+
+
+def _as_counted(bounds: Enclosure, factor: Factor) -> Enclosure:
+    """The bounds, with an upper one of 1 unless the factor counts above."""
+    if factor.counts_above:
+        return bounds
+    return replace(bounds, upper=np.ones_like(bounds.upper), most=np.ones_like(bounds.most))
 
 
 def _gap(enclosure: Enclosure, widths: Floats) -> float:
@@ -104,17 +113,48 @@ class _Product:
                 advance()
         return outcomes
 
+    def _answer(self, answers: Mapping[Factor, Answer], stays: Mapping[Factor, Outcome], are_disjoint: bool) -> Answer:
+        """The product of the answers. But for a strategy's own end, it is no wider than the interval MDP's.
+
+        `stays` has the outcomes, over all strategies, of the factors by whose axes a run may leave and succeed.
+        """
+        formula, partition, imdp = self.formula, self.abstraction.partition, self.budget.imdp
+        grid, ends = partition.grid, []
+        for factor, answer in answers.items():
+            most = answer.upper if factor.counts_above else np.ones_like(answer.upper)
+            ends.append((_spread(answer.lower, factor, grid), _spread(most, factor, grid)))
+        lower, upper = (np.broadcast_to(end, grid.shape).flatten() for end in jointly(ends, are_disjoint))
+        upper = or_leaving(upper, [_on_cells(one.answer.lower, factor, grid) for factor, one in stays.items()])
+        for factor, answer in answers.items():
+            if factor.counts_above and not factor.path.negated and factor.path.stay is not None:
+                lower[_on_cells(answer.lower == 1, factor, grid)] = 1  # There the goal is met.
+        if imdp and not self.abstraction.is_estimate and formula.query:
+            known = self.abstraction.by_cell(*(imdp.evaluator.bound(formula.query, end) for end in (False, True)))
+            direction = formula.query.direction if len(partition.actions) > 1 else None
+            lower = lower if direction is MAX else np.maximum(lower, known[0])
+            upper = upper if direction is MIN else np.minimum(upper, known[1])
+        strategies = {factor: answer.strategy for factor, answer in answers.items() if answer.strategy}
+        states = self.budget.strategy_states(partition)
+        return Answer(
+            lower=lower,
+            upper=upper,
+            verdict=_verdicts(formula, lower, upper),
+            strategy=_strategy(strategies, partition, self.dependence, states, lower == upper) if strategies else None,
+            certified=all(answer.certified for answer in answers.values()),
+            converged=all(answer.converged for answer in answers.values()),
+        )
+
     def _joined(self, factors: Sequence[Factor], outcomes: Sequence[Outcome]) -> Outcome:
-        abstraction, formula, imdp = self.abstraction, self.formula, self.budget.imdp
-        partition, grid, known = abstraction.partition, abstraction.partition.grid, None
-        if imdp and not abstraction.is_estimate and formula.query:
-            known = abstraction.by_cell(*(imdp.evaluator.bound(formula.query, upper) for upper in (False, True)))
+        abstraction, formula, grid = self.abstraction, self.formula, self.abstraction.partition.grid
         stays = {factor: self._outcomes([factor], ())[0] for factor in factors if factor.may_succeed}
-        answers, staying = [one.answer for one in outcomes], {factor: one.answer for factor, one in stays.items()}
-        states, pairs = self.budget.strategy_states(partition), list(zip(factors, outcomes, strict=True))
-        answer = answer_of(formula, factors, answers, partition, self.dependence, states, known, staying)
+        pairs = list(zip(factors, outcomes, strict=True))
+        # The product is a bound only if no axis steps in two factors.
+        are_disjoint = not any(factor.followed for factor in factors)
+        answer = self._answer({factor: one.answer for factor, one in pairs}, stays, are_disjoint)
         enclosure = replace(
-            enclosure_of(factors, [one.enclosure for one in outcomes if one.enclosure], grid, answer),
+            Enclosure.constant(grid, answer.lower, answer.upper),
+            factors=[(factor.scope, _as_counted(one.enclosure, factor)) for factor, one in pairs if one.enclosure],
+            are_independent=are_disjoint,
             stays=[(factor.scope, one.enclosure) for factor, one in stays.items() if one.enclosure],
         )
 
@@ -158,9 +198,8 @@ class _Product:
         greedy = [larger, *(one for one in greedy if one is not widest)]
         greedy = greedy if can_steer(greedy, self.dependence) else [larger]
         with suppress(NotSharpened):
-            return min(
-                best, self._joined(factors, self._outcomes(factors, greedy)), key=lambda one: one.width_at(starts)
-            )
+            followed = self._joined(factors, self._outcomes(factors, greedy))
+            return min(best, followed, key=lambda one: one.width_at(starts))
         return best
 
 
