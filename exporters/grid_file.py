@@ -11,14 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from abstraction.facts import Assumes, Assumption
-from abstraction.imdp.geometry import (
-    describe_geometry,
-    describe_inputs,
-    has_modes,
-    parse_geometry,
-    parse_inputs,
-    version_for,
-)
 from abstraction.imdp.guarantee import KINDS, Guarantee, Kind
 from abstraction.imdp.model import (
     IMDP,
@@ -32,6 +24,14 @@ from abstraction.imdp.model import (
     with_stages,
     with_start_states,
     with_stored_names,
+)
+from abstraction.imdp.partition import (
+    describe_geometry,
+    describe_inputs,
+    has_modes,
+    parse_geometry,
+    parse_inputs,
+    version_for,
 )
 from abstraction.imdp.rewards import STEPS, Reward
 from abstraction.runtime.arrays import Floats, Ints, Mask

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.imdp.geometry import has_modes
 from abstraction.imdp.model import IMDP
+from abstraction.imdp.partition import has_modes
 from abstraction.runtime.arrays import Column, Floats
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.files import JsonObject, blaming, parse_json

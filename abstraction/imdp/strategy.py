@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from abstraction.imdp.automaton import Automaton, Tracker
 from abstraction.imdp.controllers.files import write_controller
 from abstraction.imdp.controllers.lookup import LookupTable
-from abstraction.imdp.geometry import (
+from abstraction.imdp.model import IMDP
+from abstraction.imdp.partition import (
+    Partition,
     describe_geometry,
     describe_inputs,
     has_modes,
@@ -20,8 +22,6 @@ from abstraction.imdp.geometry import (
     parse_inputs,
     version_for,
 )
-from abstraction.imdp.model import IMDP
-from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, Ints, Mask, Texts
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, Outputs, PathLike, blaming, head_of, read_stored

@@ -23,9 +23,14 @@ from checkers.problem import Checker, Problem, Solution, earned_by_choice, widen
 from checkers.reductions import product_of
 from checkers.selection import NamedChecker
 from checkers.settings import Settings
-from checkers.verifiers.checked_model import ROUGH_SETTINGS, CheckedModel
-from checkers.verifiers.verifier import Budget, Outcome, warn_if_leaving_succeeds
-from checkers.verifiers.width import shares_by_cell
+from checkers.verifiers.verifier import (
+    ROUGH_SETTINGS,
+    Budget,
+    CheckedModel,
+    Outcome,
+    shares_by_cell,
+    warn_if_leaving_succeeds,
+)
 
 # A resample's value need only be far more precise than the band.
 _REPLICATE_SETTINGS = Settings(precision=1e-4, timeout=30)

@@ -12,7 +12,7 @@ from checkers.logic.formula import Property
 from checkers.verifiers.history.verifier import HistoryVerifier
 from checkers.verifiers.imdp import ImdpVerifier
 from checkers.verifiers.lattice.verifier import ByAxisVerifier, LatticeVerifier, MultilinearVerifier, PolynomialVerifier
-from checkers.verifiers.product.verifier import ProductVerifier
+from checkers.verifiers.product import ProductVerifier
 from checkers.verifiers.rare import with_rare_events
 from checkers.verifiers.runs import RunsVerifier
 from checkers.verifiers.verifier import NARROW_ENOUGH, Budget, Outcome, Verifier

@@ -36,12 +36,19 @@ from checkers.logic.evaluate import Answer
 from checkers.logic.formula import Property, queries_in
 from checkers.problem import MAX, MIN, Checker, Next, Problem, Solution, Until, enclose
 from checkers.settings import Settings
-from checkers.verifiers.checked_model import CheckedModel
 from checkers.verifiers.on_boxes import RunEvaluator, on_cells
 from checkers.verifiers.simulation import Fates, moves_of, simulate
 from checkers.verifiers.simulation_jit import FAILED, MET
-from checkers.verifiers.verifier import Budget, Outcome, sharpening_on, warn_if_leaving_succeeds
-from checkers.verifiers.width import Sentences, first_advice, shares_by_cell
+from checkers.verifiers.verifier import (
+    Budget,
+    CheckedModel,
+    Outcome,
+    Sentences,
+    first_advice,
+    shares_by_cell,
+    sharpening_on,
+    warn_if_leaving_succeeds,
+)
 
 # These values only choose a strategy, which the runs then bound.
 _ROUGH = Settings(precision=1e-4, timeout=20)

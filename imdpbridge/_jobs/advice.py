@@ -12,9 +12,9 @@ from abstraction.runtime.arrays import Floats, spread_over
 from abstraction.runtime.files import JsonObject
 from checkers.logic.formula import Query, Span
 from checkers.verifiers.starts import AtStarts
-from checkers.verifiers.width import finer_grid, finer_lattice
+from checkers.verifiers.verifier import finer_grid, finer_lattice
 from imdpbridge._records import ResultRecord, with_advice
-from imdpbridge._study.spec import Spec
+from imdpbridge._study.study import Spec
 from imdpbridge._views.text import interval
 
 # Leaving the domain deserves a line from this share of the width, if it shows in the third digit.

@@ -16,16 +16,15 @@ from abstraction.imdp.model import IMDP, guarantee_withdrawn, with_guarantee, wi
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import require_room
 from abstraction.lipschitz.constants import grid_for_error
-from abstraction.methods.additive.estimate import DEFAULT_SAMPLES
+from abstraction.methods.additive.build import DEFAULT_SAMPLES
 from abstraction.methods.parts import Structure, structure_of
 from abstraction.methods.request import Options, Request
 from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.calls import Counterexample
-from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.errors import InputError, NoDensity, TooLarge, suggest
 from abstraction.runtime.files import PathLike
-from abstraction.runtime.parallel import Workers
+from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, log, warn
 from abstraction.space.borders import Borders
 from abstraction.space.edges import WRAP
@@ -35,16 +34,15 @@ from abstraction.space.shapes import Shape
 from abstraction.system.survey import surveyed
 from abstraction.system.system import System
 from checkers.logic.formula import longest_horizon, value_functions
-from checkers.verifiers.product.factors import factors_of
+from checkers.verifiers.product import factors_of
 from exporters.model_files import outputs_for, planned_files
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.evidence.simulator_assumptions import failed_assumptions, steps_for_a_test, visits_at_random
 from imdpbridge._jobs.export import save_model
-from imdpbridge._study.model.dynamics import has_records
+from imdpbridge._study.dynamics import has_records
 from imdpbridge._study.rewards import rewards_of
 from imdpbridge._study.schema import SystemTable
-from imdpbridge._study.spec import Spec
-from imdpbridge._study.study import Study, spec_of
+from imdpbridge._study.study import Spec, Study, spec_of
 
 # A smaller share of the steps on a box's upper edge moves no answer by much.
 _TELLING_TIE = 0.005

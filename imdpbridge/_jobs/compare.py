@@ -12,10 +12,9 @@ from abstraction.logs.diagnosis import MEMORY, is_found
 from abstraction.logs.log import Log
 from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Floats, widths
-from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.errors import InputError, NotStaged, ToolError
 from abstraction.runtime.files import JsonObject, PathLike, finite_json
-from abstraction.runtime.parallel import Workers
+from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.system.system import System
 from checkers import selection
@@ -36,9 +35,8 @@ from imdpbridge._records import (
     ComparisonRecord,
     Measures,
 )
-from imdpbridge._results.folder import Folder
-from imdpbridge._study.spec import Spec
-from imdpbridge._study.study import Study, spec_of
+from imdpbridge._results.files import Folder
+from imdpbridge._study.study import Spec, Study, spec_of
 from imdpbridge._views import summaries
 
 if TYPE_CHECKING:

@@ -33,9 +33,9 @@ from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.export import write_export
 from imdpbridge._jobs.saved import saved_spec, saved_system, why_no_kernel
 from imdpbridge._records import ConfirmationRecord, ResultRecord, parts_of
-from imdpbridge._results.folder import Folder
+from imdpbridge._results.files import Folder
 from imdpbridge._study.properties import ModelProperties, labelled_by_cell
-from imdpbridge._study.spec import Spec
+from imdpbridge._study.study import Spec
 from imdpbridge._views.confirmation import of_confirmation, readme_text, with_confirmation
 
 _ROUND_OFF = 1e-12  # Neither tool rounds outward.

@@ -18,7 +18,7 @@ from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import Workers
 from abstraction.space.grid import Grid
 from abstraction.system.system import System
-from imdpbridge._study.spec import Spec
+from imdpbridge._study.study import Spec
 
 if TYPE_CHECKING:
     from abstraction.lipschitz.estimate import Estimate

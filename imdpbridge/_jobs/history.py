@@ -19,7 +19,7 @@ from checkers.settings import Settings
 from checkers.verifiers.history.verifier import is_answerable
 from checkers.verifiers.plan import verify
 from checkers.verifiers.verifier import Budget, Outcome
-from imdpbridge._study.spec import Spec
+from imdpbridge._study.study import Spec
 
 # Twenty for each variant of the fit. More would leave each too few runs.
 _RESAMPLES = 60

@@ -14,17 +14,15 @@ from abstraction.lipschitz.estimate import Estimate, estimate_for, from_fewer_sa
 from abstraction.lipschitz.factor import FactorResult
 from abstraction.lipschitz.variation import described, json_ranges
 from abstraction.runtime.arrays import Floats
-from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike
-from abstraction.runtime.parallel import Workers
+from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.space.grid import Grid
 from abstraction.system.system import System
 from imdpbridge._records import FactorRecord
-from imdpbridge._results.folder import Folder
-from imdpbridge._study.spec import Spec
-from imdpbridge._study.study import Study, spec_of
+from imdpbridge._results.files import Folder
+from imdpbridge._study.study import Spec, Study, spec_of
 from imdpbridge._views import summaries
 
 if TYPE_CHECKING:

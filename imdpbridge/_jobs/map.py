@@ -16,7 +16,7 @@ from abstraction.runtime.limits import MAX_FILE_BYTES
 from exporters.model_files import as_model
 from exporters.values import ToolOutput, checked_vector, read_output
 from imdpbridge._results.bounds import MappedValues
-from imdpbridge._results.folder import Folder
+from imdpbridge._results.files import Folder
 
 
 def _output(values: Any, model: IMDP) -> ToolOutput:

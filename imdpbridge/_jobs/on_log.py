@@ -19,7 +19,7 @@ from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back, silenced, warn
 from abstraction.system.system import System
 from checkers.verifiers.history.verifier import is_answerable
-from checkers.verifiers.width import longer_log
+from checkers.verifiers.verifier import longer_log
 from imdpbridge._jobs.advice import on_sample_size
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.evidence import assumptions

@@ -11,7 +11,7 @@ from abstraction.runtime.files import JsonObject, PathLike
 from abstraction.runtime.parallel import Workers
 from imdpbridge._jobs.lipschitz import constant_of
 from imdpbridge._jobs.run import run
-from imdpbridge._results.folder import Folder
+from imdpbridge._results.files import Folder
 from imdpbridge._study.examples import example
 from imdpbridge._study.study import Study, spec_of
 from imdpbridge._views.figures import of_methods, of_strategies

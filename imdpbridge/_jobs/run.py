@@ -13,10 +13,9 @@ from abstraction.facts import Advice, Refusal, Remedy
 from abstraction.imdp.guarantee import ESTIMATE, Guarantee
 from abstraction.imdp.model import with_rewards
 from abstraction.runtime.arrays import Floats
-from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import JsonObject, PathLike, blaming
-from abstraction.runtime.parallel import Workers
+from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.space.edges import WRAP, with_tops_wrapped
 from abstraction.space.grid import points_on
@@ -30,8 +29,7 @@ from imdpbridge._jobs.solve import Job, solve
 from imdpbridge._records import ResultRecord, joined, parts_of, with_advice, with_edges_of, wraps_of
 from imdpbridge._results.bounds import Bounds
 from imdpbridge._results.crossing import checked_at
-from imdpbridge._results.files import planned_files, read_result, result_json, write_result
-from imdpbridge._results.folder import Folder
+from imdpbridge._results.files import Folder, planned_files, read_result, result_json, write_result
 from imdpbridge._study.properties import labelled_by_cell
 from imdpbridge._study.recorded import recorded_system
 from imdpbridge._study.study import Study, spec_of

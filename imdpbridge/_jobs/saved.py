@@ -11,7 +11,7 @@ from abstraction.system.system import System
 from imdpbridge._records import ResultRecord
 from imdpbridge._results.networks import NETWORKS_FILE
 from imdpbridge._study.recorded import code_needed, recorded_keys, recorded_system
-from imdpbridge._study.spec import Spec, read_keys
+from imdpbridge._study.study import Spec, read_keys
 
 
 def why_no_kernel(result: ResultRecord) -> Refusal | None:

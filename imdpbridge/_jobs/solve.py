@@ -29,9 +29,8 @@ from checkers import selection
 from checkers.logic.evaluate import Truths, verdicts
 from checkers.logic.formula import Not, Property, Threshold, horizon
 from checkers.settings import Settings
-from checkers.verifiers.checked_model import CheckedModel
 from checkers.verifiers.plan import verify
-from checkers.verifiers.verifier import Budget, Outcome
+from checkers.verifiers.verifier import Budget, CheckedModel, Outcome
 from imdpbridge._jobs.advice import on_leaving, on_staging
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
@@ -46,7 +45,7 @@ from imdpbridge._records import (
     with_advice,
 )
 from imdpbridge._results.crossing import checked_ends
-from imdpbridge._study.spec import Spec
+from imdpbridge._study.study import Spec
 from imdpbridge._version import VERSION
 
 

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from abstraction.imdp.model import IMDP
-from abstraction.runtime.cluster import DaskCluster
 from abstraction.runtime.errors import DEBUG_SETTING, InputError, explained
 from abstraction.runtime.files import JsonObject, PathLike
-from abstraction.runtime.parallel import Workers
+from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import held_back, log, track, warn
 from checkers import selection
 from checkers.settings import Settings
@@ -26,7 +25,7 @@ from imdpbridge._jobs.export import export as export_model
 from imdpbridge._jobs.solve import Job
 from imdpbridge._jobs.sweep_plan import Combination, Finished, Run, choices_of, combinations, grouped, leaves
 from imdpbridge._records import ResultRecord, parts_of
-from imdpbridge._results.folder import Folder, csv_text
+from imdpbridge._results.files import Folder, csv_text
 from imdpbridge._study.study import Study, spec_of
 from imdpbridge._views.sweep_table import failures_and_warnings, file_stem, frame_of, table_cells, table_latex
 

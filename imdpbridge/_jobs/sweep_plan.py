@@ -27,8 +27,7 @@ from checkers.settings import MAX_BUDGET
 from imdpbridge._jobs.build import choose_method
 from imdpbridge._shadowing import PACKAGES
 from imdpbridge._study.functions import resolve_path
-from imdpbridge._study.spec import Spec
-from imdpbridge._study.study import with_values
+from imdpbridge._study.study import Spec, with_values
 from imdpbridge._version import VERSION
 
 _MOST_COMBINATIONS = 10_000

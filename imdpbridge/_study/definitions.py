@@ -13,7 +13,7 @@ from abstraction.runtime.limits import MAX_DEFINITION_DEPTH, require_at_most
 from abstraction.space.grid import named_values
 from checkers.logic.parser import parse_definition
 from imdpbridge._study.functions import resolve_path
-from imdpbridge._study.model.setting import RESERVED, names_in
+from imdpbridge._study.means import RESERVED, names_in
 from imdpbridge._study.schema import NetworkTable, StudyTable
 
 

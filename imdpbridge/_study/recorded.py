@@ -9,10 +9,10 @@ from abstraction.space.grid import Grid
 from abstraction.system.system import System
 from imdpbridge._records import Samples
 from imdpbridge._study import loading
-from imdpbridge._study.censored import check_thresholds
-from imdpbridge._study.model.dynamics import has_records
-from imdpbridge._study.model.setting import names_in
-from imdpbridge._study.spec import MEANS, Spec
+from imdpbridge._study.dynamics import has_records
+from imdpbridge._study.loading import check_thresholds
+from imdpbridge._study.means import names_in
+from imdpbridge._study.study import MEANS, Spec
 
 _CONDITIONS_STOPPED_AT_THE_DOMAIN = "0.1.0"
 

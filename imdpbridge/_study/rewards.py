@@ -11,7 +11,7 @@ from abstraction.space.grid import Grid
 from abstraction.system.system import System
 from checkers.logic.formula import Property, Span
 from checkers.logic.parser import Names
-from imdpbridge._study.model.setting import parsed
+from imdpbridge._study.means import parsed
 from imdpbridge._study.schema import StudyTable
 
 

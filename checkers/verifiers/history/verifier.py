@@ -34,8 +34,17 @@ from checkers.verifiers.history.runs import (
     strategy,
 )
 from checkers.verifiers.on_boxes import RunEvaluator
-from checkers.verifiers.verifier import Budget, Outcome, sharpening_on, warn_if_leaving_succeeds
-from checkers.verifiers.width import NOTHING_LEFT, Sentences, WidthShares, longer_log, spans_strategies
+from checkers.verifiers.verifier import (
+    NOTHING_LEFT,
+    Budget,
+    Outcome,
+    Sentences,
+    WidthShares,
+    longer_log,
+    sharpening_on,
+    spans_strategies,
+    warn_if_leaving_succeeds,
+)
 
 # Readings are thin if some axis has less than this share of its spread left, given those before it. Boxes along the
 # axes would then have most of their corners far from the log.

@@ -25,9 +25,10 @@ from checkers.logic.formula import LtlPath, Property, nesting
 from checkers.verifiers.lattice.evaluate import Sharpened
 from checkers.verifiers.lattice.refine import PRECISION, STALLED, Task, piles_up, sharpen
 from checkers.verifiers.lattice.value_iteration import ImdpBounds
-from checkers.verifiers.verifier import Budget, Outcome, sharpening_on, warn_if_leaving_succeeds
-from checkers.verifiers.width import (
+from checkers.verifiers.verifier import (
     MORE_SAMPLES,
+    Budget,
+    Outcome,
     Sentences,
     WidthShares,
     finer_grid,
@@ -35,7 +36,9 @@ from checkers.verifiers.width import (
     first_advice,
     most_helpful,
     shares_by_cell,
+    sharpening_on,
     spans_strategies,
+    warn_if_leaving_succeeds,
     within_cells,
 )
 

@@ -14,8 +14,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from abstraction.imdp.geometry import describe_geometry
 from abstraction.imdp.guarantee import GUARANTEES
+from abstraction.imdp.partition import describe_geometry
 from abstraction.imdp.strategy import numbered_actions, ties_of
 from abstraction.runtime.arrays import Floats, Ints, widths
 from abstraction.runtime.files import JsonObject, finite_json

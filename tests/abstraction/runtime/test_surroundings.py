@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from conftest import ROOT
 
-from abstraction.runtime import cluster, limits
+from abstraction.runtime import limits, parallel
 from abstraction.runtime.parallel import Workers
 from imdpbridge import ToolError
 from imdpbridge._views.text import command_line
@@ -121,8 +121,8 @@ def test_windows_shells_get_their_own_quotes(name, line, monkeypatch):
 
 def test_a_cluster_with_no_workers_says_so_and_one_that_goes_away_keeps_the_chunks(tmp_path, caplog, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(cluster, "_SECONDS_BETWEEN_LOOKS", 0.1)
-    monkeypatch.setattr(cluster, "_SECONDS_TO_ANSWER", 3)
+    monkeypatch.setattr(parallel, "_SECONDS_BETWEEN_LOOKS", 0.1)
+    monkeypatch.setattr(parallel, "_SECONDS_TO_ANSWER", 3)
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path, "silence_logs": 50}
     with distributed.LocalCluster(
         protocol="tcp", n_workers=0, threads_per_worker=1, processes=False, **options

@@ -11,8 +11,7 @@ from abstraction.runtime.errors import NotSharpened
 from checkers.logic.evaluate import Answer
 from checkers.settings import Precision
 from checkers.verifiers import plan
-from checkers.verifiers.verifier import Outcome
-from checkers.verifiers.width import shares_by_cell
+from checkers.verifiers.verifier import Outcome, shares_by_cell
 from imdpbridge import Study, run
 
 NEXT, UNTIL = "P=? [ X x>=0 ]", "P=? [ F<=2 x>=0.5 ]"

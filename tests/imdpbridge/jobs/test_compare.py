@@ -7,7 +7,7 @@ import truth
 from conftest import SMALL_STUDY, needs_storm, slow_except
 
 from checkers import storm
-from checkers.verifiers.checked_model import CheckedModel
+from checkers.verifiers.verifier import CheckedModel
 from imdpbridge import Study, compare, example
 
 TWO_ACTIONS = {"A": {"left": 0.3, "right": 0.9}, "b": {"right": 0.3}, "covariance": 0.1}

@@ -10,7 +10,7 @@ from conftest import DATA
 from support import names_in, rows_of
 
 from imdpbridge import InputError, Result, Strategy, Study, check, map_values, run
-from imdpbridge._results.folder import Folder
+from imdpbridge._results.files import Folder
 
 
 def snapshot(folder):

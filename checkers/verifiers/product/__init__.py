@@ -1,1 +1,0 @@
-"""Bounds from a product of problems over few axes."""

@@ -1,1 +1,0 @@
-"""[system.model]: a stated mean, and its noise."""
