@@ -273,6 +273,15 @@ def test_a_sample_size_that_was_searched_for_keeps_the_stated_confidence():
     assert result.details["sample_sizes"]["each"] > 0.9 and holds(printed["starts"]["here"], in_goal(0.1))
 
 
+@pytest.mark.slow
+def test_a_threshold_that_our_solver_decided_is_not_passed_off_as_the_tools():
+    confirmation = result_of('Pmax=? [ X Pmax>=0.3 [ X "goal" ] ]').confirm(entries=SMALL)
+    assert confirmation.agrees and "our own solver decided" in confirmation.properties[0]["assumptions"][-1]
+    edges = np.linspace(-2, 2, 4001)
+    is_met = np.maximum(in_goal(0.5 * edges[1:] + 0.3), in_goal(0.5 * edges[1:] - 0.3)) >= 0.3
+    assert holds(confirmation.starts["here"], np.diff(norm.cdf(edges, 0.4, 0.4))[is_met].sum())
+
+
 STORED = sorted(
     file.parent.relative_to(DATA).as_posix()
     for file in DATA.glob("version-*/**/result.json")
