@@ -38,9 +38,8 @@ _FALSE_FIND, _CLEAR_EVIDENCE = 0.005, 3.5
 _UNEXPLAINED_SHARE = 0.1
 # Bias goes as the bandwidth squared, so a rival has about a third of it.
 _RIVAL_SMOOTHING = 0.6
-# Local averages and knots follow a narrow feature too well for a test to tell. They no longer do with bandwidths that
-# many times as wide, and blurred over that share of each axis.
-_OVERSMOOTHING, _BLUR = 4.0, 0.04
+# Knots follow a narrow feature too well for a test to tell, but not when blurred over this share of each axis.
+_BLUR = 0.04
 # However sharp the density, a lattice resolves no more than this part of its spread.
 _SHORTEST_LENGTH = 20
 # The scale's logarithm is quadratic, so that it may be least or greatest inside the domain.
@@ -95,10 +94,9 @@ class DensityFit:
         fits = [(every, self.mean.fitted(states[self.rows], following[self.rows]))] if self.mean else []
         return Branch(1.0, FittedMean(grid=self.grid, edges=self.latent.borders.edges, fits=fits), [self.law])
 
-    def _drawn(self, smoothing: float, rng: np.random.Generator) -> Floats:
-        """Noise for each half of the samples from a fit to the other, with that times the bandwidths of the state."""
-        states, (for_x, for_y) = self.data.states, self.settings.bandwidths
-        whole = replace(self, settings=replace(self.settings, bandwidths=(smoothing * for_x, for_y), keeps_sides=True))
+    def _drawn(self, rng: np.random.Generator) -> Floats:
+        """Noise for each half of the samples from a fit to the other half, shape (DRAWS, samples, axes)."""
+        states, whole = self.data.states, replace(self, settings=replace(self.settings, keeps_sides=True))
         is_first, noise = rng.permutation(len(states)) % 2 == 0, np.empty((DRAWS, *states.shape))
         for held in (is_first, ~is_first):
             law, at = whole.refitted(np.flatnonzero(~held)).law, np.tile(states[held], (DRAWS, 1))
@@ -115,10 +113,8 @@ class DensityFit:
 
     def predicted(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """For each sample: its held-out mean, and the draws around it that a `PredictiveCheck` takes."""
-        draws = [self._drawn(1, rng)]
-        if (blur := self._blur()).any() or self.settings.varies_in_shape:
-            draws.append(self._drawn(_OVERSMOOTHING, rng) + blur)
-        return self.data.following - self.residuals, np.concatenate(draws)
+        noise, blur = self._drawn(rng), self._blur()
+        return self.data.following - self.residuals, np.concatenate([noise, noise + blur]) if blur.any() else noise
 
     @cached_property
     def _unseen(self) -> Floats:

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
+from scipy.stats import norm
 
-from abstraction.estimation.predictive import DRAWS, PredictiveCheck
+from abstraction.estimation.predictive import DRAWS, PredictiveCheck, has_fine_structure
 
 
 def excess_of(real, fitted, seed, axes=1):
@@ -10,7 +12,7 @@ def excess_of(real, fitted, seed, axes=1):
     states = rng.random((4000, axes))
     chances = np.array([real(states), *[fitted(states)] * DRAWS])
     points = (rng.random(chances.shape) < chances)[..., None] * 1.0
-    return PredictiveCheck(states, states, points, 0.01).excess(points[..., 0])
+    return PredictiveCheck(states, fitted(states)[:, None], points, 0.01).excess(points[..., 0])
 
 
 @pytest.mark.parametrize("chance", [0.002, 0.5, 0.998])
@@ -32,3 +34,43 @@ def test_a_local_difference_is_covered_and_on_a_line_costs_little_elsewhere(axes
         assert (allowed >= real(points) - 0.1).all()
         # In three axes, 4,000 samples fill only four boxes to a side, and all are next to the feature.
         assert axes > 1 or allowed[points[:, 0] > 0.7].max() < 0.25
+
+
+def allowed_for(states, real, fitted, places, rng):
+    """The excess of y >= 0 and of its negative, for unit noise around the `real` and the `fitted` mean."""
+    means = np.array([real(states), *[fitted(states)] * DRAWS])
+    points = means + rng.standard_normal(means.shape)
+    check = PredictiveCheck(states, np.zeros_like(states), points, 0.005)
+    return [check.excess(way * (points[..., 0] >= 0)).near(places[:, None], np.zeros(1)) for way in (1.0, -1.0)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_jumps_that_a_local_average_follows_in_part_are_covered(seed):
+    def sawtooth(x):
+        return 1.6 * (3 * x % 1) - 1
+
+    rng, places = np.random.default_rng(seed), np.linspace(0, 4, 4000, endpoint=False)
+    averaged = gaussian_filter1d(sawtooth(places), 25)
+    states = rng.uniform(0, 4, (5000, 1))
+    above, below = allowed_for(states, sawtooth, lambda x: np.interp(x, places, averaged), places, rng)
+    bias = norm.cdf(sawtooth(places)) - norm.cdf(averaged)
+    assert (-below <= bias).all() and (bias <= above).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_ripple_is_covered_also_where_the_samples_are_too_few_to_show_it(seed):
+    rng, places = np.random.default_rng(seed), np.linspace(-3, 3, 1000)
+    states = rng.standard_normal((5000, 1))
+    above, below = allowed_for(states, lambda x: 0.5 * np.sin(9 * x), np.zeros_like, places, rng)
+    bias = norm.cdf(0.5 * np.sin(9 * places)) - 0.5
+    assert (-below <= bias).all() and (bias <= above).all()
+
+
+@pytest.mark.parametrize("axes", [1, pytest.param(3, marks=pytest.mark.slow)])
+def test_heavy_tailed_noise_of_a_smoothly_changing_size_has_no_fine_structure(axes):
+    def is_found(seed):
+        rng = np.random.default_rng(seed)
+        states = rng.standard_normal((1500, axes))
+        return has_fine_structure(states, np.exp(0.3 * states[:, :1]) * rng.standard_t(3, (1500, 1)), 0.01)
+
+    assert sum(map(is_found, range(100))) <= 4  # Binomial(100, 0.01) at 99.6%.
