@@ -18,7 +18,7 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 ATOM_RADIUS = 1e-7  # As a share of its axis's range: far above round-off, and far below any cell.
 # A fit that leaves this share of the variance is as good as exact, and no more terms are spent on it.
 EXACT = 1e-10
-_MOST_KNOTS = 6  # A box that all of them may cross has 2^6 alternative means.
+MOST_KNOTS = 6  # A box that all of them may cross has 2^6 alternative means.
 _CUTS = 64  # Tried at each zoom, which then narrows the range about 16 times.
 _WIDEST_SLAB = 0.25  # An eighth of the range. A knot that is placed no better may stand in for a smooth bend.
 _MOST_AXES_FOR_SLANTS = 4  # Each pair of axes adds 10 directions, and each direction a sort of the samples.
@@ -232,7 +232,7 @@ class Search:
     def knots(self, smooth: Floats, to_beat: float) -> list[Knot]:
         """It gives up once more knots like the last could not bring the criterion down to `to_beat`."""
         knots: list[Knot] = []
-        for left in reversed(range(_MOST_KNOTS)):
+        for left in reversed(range(MOST_KNOTS)):
             if not (found := self.next_knot(smooth, knots, self.directions())):
                 break
             knots = self._backfitted(smooth, [*knots, found.knot]) if knots else [found.knot]

@@ -82,3 +82,13 @@ def test_the_scale_of_the_noise_is_scikit_learns_gamma_regression(freedom):
     sizes, features = np.abs(residuals[:, 0]), monomials(states, 2)[:, 1:]
     theirs = GammaRegressor(alpha=0, tol=1e-10, max_iter=1000).fit(features, sizes / sizes.mean()).predict(features)
     assert NoiseScale.fit(states, residuals, SQUARE)(states)[:, 0] == pytest.approx(theirs, rel=1e-3)
+
+
+@pytest.mark.parametrize(("steps", "noise", "knots"), [(9, 0.4, 0), (7, 0.02, 6)])
+def test_a_search_that_ends_at_its_limit_keeps_its_knots_only_if_they_are_plain_to_see(steps, noise, knots):
+    rng = np.random.default_rng(0)
+    states = rng.random((1500, 1))
+    following = steps * states % 1 + noise * rng.standard_normal(states.shape)
+    mean = best_mean(states, following, Form(np.array([[0.0, 1.0]])))
+    assert len(mean.knots) == knots
+    assert knots or len(mean.runner_up.knots) == 6
