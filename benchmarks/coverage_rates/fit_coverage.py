@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 from runner import System, main
+from scipy.interpolate import CubicSpline
 from scipy.stats import norm, t
 
 SAMPLES = 5000
@@ -146,6 +147,28 @@ def steered(x, action, rng):
     return 0.6 * x + (0.3 if action == "a" else 0.6) + 0.3 * rng.standard_normal(x.shape)
 
 
+def recalled(x, before):
+    return 2 + 0.4 * (x - 2) + 0.35 * (before - 2) + 0.2 * np.sin(12 * x + 1)
+
+
+def recalling_study(rng):
+    states = [2.0, 2.0]
+    for noise in 0.45 * rng.standard_normal(SAMPLES):
+        states.append(recalled(states[-1], states[-2]) + noise)
+    return keys({"data": np.array(states)}, "P=? [ X x>=2 & x<=4 ]")
+
+
+def recalling():
+    """At the POINTS, averaged over the stationary law of the reading before."""
+    nodes = np.linspace(-2, 6, 161)
+    densities, joint = norm.pdf(nodes, recalled(nodes, nodes[:, None])[..., None], 0.45), np.ones((161, 161))
+    for _ in range(100):
+        joint = np.einsum("ij,ijk->jk", joint / joint.sum(), densities)
+    before = CubicSpline(nodes, joint / joint.sum(axis=0), axis=1)(POINTS)
+    means = recalled(POINTS, nodes[:, None])
+    return (before * (norm.cdf(4, means, 0.45) - norm.cdf(2, means, 0.45))).sum(axis=0)
+
+
 def leaking():
     return (
         norm.cdf((4 - 0.6 * POINTS) / 0.4)
@@ -168,14 +191,18 @@ AWKWARD = [
     additive("narrow bump", bump),
     additive("rippling size of the noise", lambda x: 1.7 + 0 * x, lambda x: 0.3 * np.exp(0.6 * np.sin(15 * x))),
     mixed("local fault", lambda x: 0.4 * (abs(x - 0.7) < 0.08), norm(3, 0.2), norm(1.2, 0.3), steps=3),
+    additive("staircase", lambda x: 0.9 + 0.22 * np.floor(x / 0.27), lambda x: 0.25, steps=2),
     additive("sawtooth", lambda x: 1.7 + 0.5 * (3 * x % 1), steps=3),
+    additive("narrow notch", lambda x: 1.6 + 0.2 * x - 0.4 * (abs(x - 2.9) < 0.06)),
     reaching(
         "ripple with an input",
         driven,
         [lambda y, x, u=u: norm.cdf((y - ripple(x / 2) - 0.3 * u) / 0.3) for u in (-1, 0, 1)],
         choices={"inputs": {"u": {"range": [-1, 1], "levels": 3}}},
     ),
+    additive("chirp in a log", lambda x: 1.2 + 0.4 * x + 0.2 * np.sin(4 * x**2), lambda x: 0.45, from_log=True),
     additive("ripple in a log", lambda x: 1 + 0.5 * x + 0.25 * np.sin(15 * x), lambda x: 0.5, from_log=True),
+    System("ripple in a log with memory", recalling_study, at_points(recalling, QUADRATURE)),
     additive("ripple, not sharpened", ripple, cells=100, sharpen=False),
     mixed("rippling weights", lambda x: 0.5 + 0.3 * np.sin(25 * x), norm(3, 0.2), norm(1, 0.2)),
     System(
