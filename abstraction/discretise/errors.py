@@ -16,7 +16,7 @@ from abstraction.runtime.arrays import Floats, spread_over
 from abstraction.runtime.parallel import Workers
 from abstraction.space.grid import usual_widths
 
-_QUANTILES, _MOST_EDGES = [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98], 8
+_CUT_QUANTILES, _MOST_REGION_EDGES = [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98], 8
 # Each is a whole model. Student's quantile allows for a spread that is measured on so few.
 _MOST_RESAMPLES = 20
 
@@ -34,11 +34,11 @@ def misfits(partition: Partition, kernel: TransitionKernel) -> Floats:
     def excess(check: PredictiveCheck) -> Excess:
         cuts = []
         for axis, (edges, of_regions) in enumerate(zip(grid.edges, partition.region_edges, strict=True)):
-            fixed = np.union1d(edges[[0, -1]], of_regions[spread_over(len(of_regions), _MOST_EDGES)])
+            fixed = np.union1d(edges[[0, -1]], of_regions[spread_over(len(of_regions), _MOST_REGION_EDGES)])
             if warp := kernel.borders.warps.get(axis):
                 edges, fixed = warp(edges), warp(fixed)
             points, means = check.points[..., axis], check.means[:, axis]
-            places = means + np.quantile(points[0] - means, _QUANTILES)[:, None]
+            places = means + np.quantile(points[0] - means, _CUT_QUANTILES)[:, None]
             cuts += [(points, cut) for cut in (*fixed, *edges.take(np.searchsorted(edges, places), mode="clip"))]
         found = (check.excess(way * (points < cut), 2 * len(cuts)) for points, cut in cuts for way in (-1.0, 1.0))
         return Excess([table for one in found for table in one.tables])
@@ -52,7 +52,7 @@ def misfits(partition: Partition, kernel: TransitionKernel) -> Floats:
 
 
 def _bounds(partition: Partition, model: IMDP) -> list[sparse.csr_array]:
-    """The lower and the upper bounds, with a row for each cell and action. The last column is `unknown`."""
+    """A model's lower and upper bounds, with a row for each cell and action. The last column is `unknown`."""
     count = partition.grid.size * len(partition.actions)
     offsets, targets, *ends = model._transitions.rows(np.arange(count))
     return [sparse.csr_array((end, targets, offsets), shape=(count, partition.known_states + 1)) for end in ends]
@@ -72,16 +72,12 @@ def _unreached(partition: Partition, bootstrap: Bootstrap, masses: sparse.csr_ar
     return by_log[np.repeat(np.arange(masses.shape[0]) % len(by_log), np.diff(masses.indptr)), masses.indices]
 
 
-def _unreached_mass(partition: Partition, bootstrap: Bootstrap, masses: sparse.csr_array) -> Floats:
-    """For each row, its mass on those entries."""
+def misplaced(partition: Partition, bootstrap: Bootstrap, model: IMDP) -> Floats:
+    """By cell and action, the probability that the samples deny: the misfit, and the mass where none of them went."""
+    _, masses = _bounds(partition, model)
     entries = masses.data * _unreached(partition, bootstrap, masses)
-    return sparse.csr_array((entries, masses.indices, masses.indptr), shape=masses.shape).sum(axis=1)
-
-
-def misplaced(partition: Partition, bootstrap: Bootstrap, estimate: IMDP) -> Floats:
-    """By cell and action, the probability that the samples deny: its misfit, and its mass where none of them went."""
-    _, masses = _bounds(partition, estimate)
-    return bootstrap.misfits + _unreached_mass(partition, bootstrap, masses).reshape(partition.grid.size, -1)
+    unreached = sparse.csr_array((entries, masses.indices, masses.indptr), shape=masses.shape).sum(axis=1)
+    return bootstrap.misfits + unreached.reshape(partition.grid.size, -1)
 
 
 def with_errors(partition: Partition, model: IMDP, bootstrap: Bootstrap, workers: Workers) -> IMDP:
@@ -96,9 +92,9 @@ def with_errors(partition: Partition, model: IMDP, bootstrap: Bootstrap, workers
     margins = quantile * (reduce(sparse.csr_array.__add__, squares) / count).sqrt()
     margins += reduce(sparse.csr_array.maximum, map(deviations, bootstrap.alternative_fits()))
     (lower, upper), unseen, misfit = _bounds(partition, model), bootstrap.unseen.ravel(), bootstrap.misfits.ravel()
-    denied = _unreached_mass(partition, bootstrap, upper)
+    denied = misplaced(partition, bootstrap, model).ravel()
     unknown = np.full(len(unseen), partition.known_states), np.arange(len(unseen) + 1)
-    upper = upper + margins + sparse.csr_array((unseen + misfit + denied, *unknown), shape=upper.shape)
+    upper = upper + margins + sparse.csr_array((unseen + denied, *unknown), shape=upper.shape)
     # As real and imaginary parts, both ends get the same entries.
     both = (lower - margins) + 1j * upper
     both.sort_indices()

@@ -64,8 +64,8 @@ class Contaminated:
         return lambda action: partial(self.by_action[action], under(action), within)
 
 
-class Checked:
-    """A step that answers to the samples, for each function that it is given."""
+class BiasAware:
+    """An operator that adds, for each function, an upper confidence limit of the bias that the samples show."""
 
     def __init__(self, step: Operator, kernel: TransitionKernel, on: Lattice) -> None:
         assert kernel.resamples
@@ -83,21 +83,21 @@ class Checked:
             landings = self._landings[check]
             return check.excess(values[landings]), lowest[landings[0]].min()
 
-        def checked(action: int) -> Expectation:
+        def under_action(action: int) -> Expectation:
             expectation, (excess, least_seen) = under(action), compared(self._resamples.check(action))
 
             def with_excess(boxes: Ints) -> Floats:
-                found = expectation(boxes)
+                bound = expectation(boxes)
                 if excess.tables:
                     arguments = self._resamples.arguments(action, self._boxes.centres[boxes])
                     added = excess.near(arguments, self._reach)[:, None]
-                    found += np.minimum(added, (within.most - found.min(axis=1, keepdims=True)).clip(0))
+                    bound += np.minimum(added, (within.most - bound.min(axis=1, keepdims=True)).clip(0))
                 # The fit gets no credit for values that no sample reached.
-                return np.maximum(found, least_seen) if least_seen > within.least else found
+                return np.maximum(bound, least_seen) if least_seen > within.least else bound
 
             return with_excess
 
-        return checked
+        return under_action
 
 
 def contaminated(
@@ -109,4 +109,4 @@ def contaminated(
     by_action = contaminations(grid, kernel, on, True)
     for action, shift in enumerate(shifts):
         by_action[action] = replace(by_action[action], shift=shift if shift.any() else None)
-    return Contaminated(Checked(step, kernel, on) if kernel.resamples else step, by_action)
+    return Contaminated(BiasAware(step, kernel, on) if kernel.resamples else step, by_action)
