@@ -1,6 +1,6 @@
 """The paper's estimator as it was printed. It has no mean, and so no kernel: it goes straight to a flat model.
 
-That mass is N / (N + M), where N and M are kernel-weighted sums of each sample's mass in the target and beyond
+A target's mass is N / (N + M), where N and M are kernel-weighted sums of each sample's mass in the target and beyond
 it. Bounds on the kernel give bounds on both. Samples are binned, so the kernel applies one axis at a time.
 """
 
@@ -20,7 +20,7 @@ from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import Rows, RowSource, assemble
 from abstraction.logs.log import Log
-from abstraction.methods.npe.density_fit import named
+from abstraction.methods.npe.density_fit import described_bandwidths
 from abstraction.methods.npe.samples import Neighbours, resample_count, resampled_rows, unseen_chance, with_some_data
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Floats, Ints, Mask
@@ -33,7 +33,7 @@ from abstraction.space.grid import Grid
 _MOST_NODES, _MOST_NODES_ALONG = 2**18, 4096
 # A task's arrays then fit the cache too.
 _ELEMENTS_PER_TASK = 400_000
-_ROUND_OFF = 1e-12
+_MASS_ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,8 @@ def _enclosing_axis(kernel: Kernel, edges: Floats, per_cell: int, bins: Floats, 
 
 @dataclass(frozen=True)
 class PlainEstimate:
+    """The conditional kernel estimate of the masses of the `targets`, from the cells of the `grid`."""
+
     grid: Grid
     states: Floats
     following: Floats
@@ -110,7 +112,7 @@ class PlainEstimate:
         return masses
 
     def _binned(self, bins: Bins, masses: list[Floats], targets: range) -> Floats:
-        """Shape (*bins, targets). The target after the last cell is all of them together."""
+        """The samples' masses by bin, shape (*bins, targets). The target after the last cell is all together."""
         numbers = np.arange(targets.start, targets.stop)
         indices = np.unravel_index(np.minimum(numbers, self.targets.size - 1), self.targets.shape)
         columns = [np.where(numbers < self.targets.size, index, -1) for index in indices]
@@ -158,7 +160,7 @@ class PlainEstimate:
         bounds = np.concatenate(
             list(workers.compute(job, self._spans(max(bins.size, weights[0].size)), "Building")), axis=2
         )
-        return bounds + np.array([-_ROUND_OFF, _ROUND_OFF])[:, None, None]
+        return bounds + np.array([-_MASS_ROUND_OFF, _MASS_ROUND_OFF])[:, None, None]
 
     def at_centres(self) -> Floats:
         """The estimate itself, in the shape of `enclosure`."""
@@ -175,13 +177,13 @@ class PlainEstimate:
         return np.broadcast_to(values, (2, *values.shape))
 
 
-def rows_of(unrolled: Unrolled, bounds_by_action: list[Floats], action: int, cells: Ints) -> Rows:
+def _rows(unrolled: Unrolled, bounds_by_action: list[Floats], action: int, cells: Ints) -> Rows:
     grid, (lower, upper) = unrolled.grid, bounds_by_action[action][:, cells]
     rows = Rows.of(grid, np.arange(grid.size), (lower[:, :-1], upper[:, :-1]), (1 - upper[:, -1], 1 - lower[:, -1]))
     return rows.landed(unrolled)
 
 
-def _everywhere(partition: Partition) -> Unrolled:
+def _unrolled(partition: Partition) -> Unrolled:
     periods = partition.borders.edges.periods
     reach = np.where(periods > 0, periods, FAR)
     return partition.borders.unrolled(
@@ -190,7 +192,7 @@ def _everywhere(partition: Partition) -> Unrolled:
 
 
 def _source(partition: Partition, bounds: list[Floats], without_data: Mask) -> RowSource:
-    return RowSource(partial(rows_of, _everywhere(partition), bounds), partition.grid.size, 1, without_data)
+    return RowSource(partial(_rows, _unrolled(partition), bounds), partition.grid.size, 1, without_data)
 
 
 def _replicate(
@@ -210,7 +212,7 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
     rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, Kernel(options.kernel)
     nearby = (Neighbours.for_cells(grid, data.states, np.zeros(len(grid.axes))) for data in logs)
     without_data = with_some_data(np.column_stack([one.are_too_few(grid.centres) for one in nearby]))
-    targets = _everywhere(partition).grid
+    targets = _unrolled(partition).grid
     fits = [
         PlainEstimate(grid, d.states, d.following, choose_bandwidths(rule, d.states, d.following), kernel, targets)
         for d in logs
@@ -236,7 +238,11 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
         guarantee=Guarantee.given(
             ASYMPTOTIC if bootstrap else ESTIMATE, [Assumption(Assumes.SMOOTH_DENSITY), sampling]
         ),
-        details={"estimators": [{"action": action, "mean": "none"} | named(fit.bandwidths) for action, fit in pairs]},
+        details={
+            "estimators": [
+                {"action": action, "mean": "none"} | described_bandwidths(fit.bandwidths) for action, fit in pairs
+            ]
+        },
         without_data=without_data,
         errors=Errors(are_enclosed=False, bootstrap=bootstrap),
         source=Refusal(Obstacle.PAPERS_ESTIMATOR),

@@ -22,7 +22,10 @@ _SAMPLES_PER_ACTION, _SAMPLES_WITH_INPUTS = 20_000, 60_000
 
 
 def kernel_with_modes(request: Request, logs: Sequence[Log]) -> Abstraction:
-    """There is a log for each action, or one for all levels of the inputs. A switch with few samples has no step."""
+    """An estimate with a fit for each switch between modes that has enough samples.
+
+    There is a log for each action, or one for all levels of the inputs.
+    """
     system, modes, samples = request.system, request.system.modes, by_mode(request.system, logs)
     fitted = [(own, int(to)) for own in samples for to in np.flatnonzero(np.bincount(own.targets) >= FEWEST_SAMPLES)]
     if not fitted:
@@ -47,7 +50,7 @@ def kernel_with_modes(request: Request, logs: Sequence[Log]) -> Abstraction:
 
 
 def samples_for(request: Request, is_printed: bool = False) -> list[Log]:
-    """One log for each action, or one for all levels of the inputs."""
+    """The samples to fit: one log for each action, or one for all levels of the inputs."""
     system, wanted, drawing = request.system, request.options.samples, (request.seed, request.workers)
     if system.drawn:
         return list(system.drawn)

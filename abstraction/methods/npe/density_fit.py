@@ -24,7 +24,7 @@ from abstraction.kernel.transition import Branch
 from abstraction.logs.log import Log
 from abstraction.methods.npe.latent import Latent
 from abstraction.methods.npe.mean import FittedMean, MeanChoice, reachable_span
-from abstraction.methods.npe.samples import unseen_chance
+from abstraction.methods.npe.samples import FALSE_ALARM, centred_like, unseen_chance
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import lazy
@@ -32,16 +32,16 @@ from abstraction.space.grid import Grid
 
 # Likelihood balances bias and noise in the density. Masses average the noise away and keep the bias, so smooth less.
 _UNDERSMOOTHING = 0.7
-# A dependence on the state needs a direct test at this risk, or else a gain of that many standard errors.
-_FALSE_FIND, _CLEAR_EVIDENCE = 0.005, 3.5
+# A dependence on the state that no direct test finds needs a gain in likelihood of this many standard errors.
+_CLEAR_EVIDENCE = 3.5
 # Doing without a mean is tried only if it leaves this share of the variance.
-_UNEXPLAINED_SHARE = 0.1
-# Bias goes as the bandwidth squared, so a rival has about a third of it.
-_RIVAL_SMOOTHING = 0.6
+_LEAST_UNEXPLAINED_SHARE = 0.1
+# Bias goes as the bandwidth squared, so an alternative fit has about a third of it.
+_ALTERNATIVE_SMOOTHING = 0.6
 # Knots follow a narrow feature too well for a test to tell, but not when blurred over this share of each axis.
-_BLUR = 0.04
-# However sharp the density, a lattice resolves no more than this part of its spread.
-_SHORTEST_LENGTH = 20
+_BLUR_SHARE = 0.04
+# However sharp the density, a lattice resolves no more than this many lengths in its spread.
+_MOST_LENGTHS_PER_SPREAD = 20
 # The scale's logarithm is quadratic, so that it may be least or greatest inside the domain.
 _SCALE_DEGREE = 2
 
@@ -67,15 +67,15 @@ class DensityFit:
 
     def alternative_fits(self) -> list["DensityFit"]:
         """Other ways to fit, more flexible or nearly as good. What they change is a measure of this one's bias."""
-        own, floors = self.settings, _floors(self.data, self.latent)
+        settings, floors = self.settings, _least_bandwidths(self.data, self.latent)
         for_x, for_y = (
-            np.maximum(_RIVAL_SMOOTHING * h, np.minimum(h, least))
-            for h, least in zip(own.bandwidths, floors, strict=True)
+            np.maximum(_ALTERNATIVE_SMOOTHING * h, np.minimum(h, least))
+            for h, least in zip(settings.bandwidths, floors, strict=True)
         )
-        degree = own.scale_degree and own.scale_degree + 1
-        finer = replace(self, settings=replace(own, bandwidths=(for_x, for_y), scale_degree=degree))
+        degree = settings.scale_degree and settings.scale_degree + 1
+        finer = replace(self, settings=replace(settings, bandwidths=(for_x, for_y), scale_degree=degree))
         unrounded = [replace(self, hidden=share) for share in (0, 1) if self.latent.variances.any()]
-        if self.mean is None or own.varies_in_shape:  # Such residuals make up for the mean's bias themselves.
+        if self.mean is None or settings.varies_in_shape:  # Such residuals make up for the mean's bias themselves.
             return [finer, *unrounded]
         return [*(replace(finer, mean=mean) for mean in self.mean.alternative_fits(len(self.residuals))), *unrounded]
 
@@ -84,12 +84,11 @@ class DensityFit:
         residuals = self.residuals[self.rows]
         if self.latent.variances.any():
             residuals = shrunk(residuals, self.latent.excess(self.residuals, self.data.following, self.hidden))
-        if self.mean:  # The new mean has taken up the resample's offset, which would otherwise count twice.
-            residuals = residuals - residuals.mean(axis=0) + self.residuals.mean(axis=0)
+        residuals = centred_like(residuals, self.residuals) if self.mean else residuals
         return KernelDensity(self.settings, self.data.states[self.rows], residuals)
 
     def branch(self, inputs: Callable[[Floats], Floats]) -> Branch:
-        """There are no inputs."""
+        """The fitted mean and noise, as a kernel holds them. A density fit has no inputs."""
         states, following, every = self.data.states, self.data.following, np.ones(len(self.grid.axes), dtype=bool)
         fits = [(every, self.mean.fitted(states[self.rows], following[self.rows]))] if self.mean else []
         return Branch(1.0, FittedMean(grid=self.grid, edges=self.latent.borders.edges, fits=fits), [self.law])
@@ -108,7 +107,10 @@ class DensityFit:
         states = self.data.states
         if not (self.mean and any(not isinstance(knot, Atom) for knot in self.mean.knots)):
             return np.zeros_like(states)
-        mean, steps = self.mean.fitted(states, self.data.following), np.diag(_BLUR * np.ptp(self.grid.domain, axis=1))
+        mean, steps = (
+            self.mean.fitted(states, self.data.following),
+            np.diag(_BLUR_SHARE * np.ptp(self.grid.domain, axis=1)),
+        )
         return np.mean([mean(states + step) for step in (*steps, *-steps)], axis=0) - mean(states)
 
     def predicted(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -138,49 +140,54 @@ class DensityFit:
 
     def describe(self) -> JsonObject:
         scale = "constant" if self.settings.scale_degree is None else "fitted"
-        return {"mean": self.mean.name if self.mean else "none", "noise_scale": scale} | named(self.settings.bandwidths)
+        return {"mean": self.mean.name if self.mean else "none", "noise_scale": scale} | described_bandwidths(
+            self.settings.bandwidths
+        )
 
 
-def named(widths: Bounds) -> JsonObject:
-    """Bandwidths as a result has them."""
+def described_bandwidths(widths: Bounds) -> JsonObject:
+    """The bandwidths under their names in a result, with None for an infinite one."""
     pairs = zip(("bandwidth_x", "bandwidth_y"), widths, strict=True)
     return {name: [h if h < np.inf else None for h in own.tolist()] for name, own in pairs}
 
 
 def _lengths(residuals: Floats, widths: Bounds) -> Floats:
-    """Separate modes or a sharp edge make a density change faster than it spreads, which shows in the bandwidth."""
+    """The distances over which the density changes. Modes or a sharp edge make them short, as the bandwidth shows."""
     count, axes = residuals.shape
     implied = widths[1] / _UNDERSMOOTHING * count ** (1 / (4 + axes * (1 + np.isfinite(widths[0]).any())))
     spread = robust_scale(residuals)
-    return implied.clip(spread / _SHORTEST_LENGTH, spread)
+    return implied.clip(spread / _MOST_LENGTHS_PER_SPREAD, spread)
 
 
-def _floors(data: Log, latent: Latent) -> Bounds:
+def _least_bandwidths(data: Log, latent: Latent) -> Bounds:
     """The least bandwidths, which blur the rounding."""
     for_x, for_y = rounding_floors(data.states, data.following)
     return np.maximum(for_x, 0.6 * latent.steps), np.maximum(for_y, 0.4 * latent.steps)
 
 
 def _cross_validate(domain: Floats, states: Floats, values: Floats, floors: Bounds) -> CrossValidation:
-    """Likelihood alone finds a dependence on the state in one case of ten where there is none, and that costs dear."""
-    evidence = 1 if shape_varies(domain, states, values, _FALSE_FIND) else _CLEAR_EVIDENCE
+    """The best bandwidths, with a dependence on the state only on good evidence.
+
+    Likelihood alone finds one in one case of ten where there is none, and that costs much width.
+    """
+    evidence = 1 if shape_varies(domain, states, values, FALSE_ALARM) else _CLEAR_EVIDENCE
     return cross_validate(states, values, floors, evidence)
 
 
 def choose(
     grid: Grid, latent: Latent, choice: MeanChoice, rule: Rule | None, kernel: Kernel, risk: float
 ) -> DensityFit:
-    """Held-out likelihood decides what the choice of the mean leaves open."""
+    """The fit with the best held-out likelihood: with or without a scale, and with or without a mean."""
     data, curve, residuals, domain = choice.data, choice.mean, choice.residuals, grid.domain
     states, following = data.states, data.following
     ones = np.ones_like(states)
     options: list[tuple[Regression | None, Floats, Floats]] = [(curve, residuals, ones)]
-    if size_varies(domain, states, residuals, _FALSE_FIND):
+    if size_varies(domain, states, residuals, FALSE_ALARM):
         options.append((curve, residuals, NoiseScale.fit(states, residuals, domain)(states)))
     # A mean that explains nearly all of the next state cannot be what misleads.
-    if choice.is_optional and (residuals.var(axis=0) > _UNEXPLAINED_SHARE * following.var(axis=0)).any():
+    if choice.is_optional and (residuals.var(axis=0) > _LEAST_UNEXPLAINED_SHARE * following.var(axis=0)).any():
         options.append((None, following, ones))
-    floors = _floors(data, latent)
+    floors = _least_bandwidths(data, latent)
     trials = [_cross_validate(domain, states, values / scales, floors) for _, values, scales in options]
     scores = [
         t.scores - np.log(scales[t.held_out]).sum(axis=1) for t, (_, _, scales) in zip(trials, options, strict=True)

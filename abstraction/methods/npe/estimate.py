@@ -8,7 +8,7 @@ import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, KernelSource
 from abstraction.estimation.predictive import PredictiveCheck
-from abstraction.estimation.smoothing import Kernel
+from abstraction.estimation.smoothing import Kernel, Rule
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
 from abstraction.kernel.transition import Branches, Resamples, TransitionKernel
@@ -17,13 +17,14 @@ from abstraction.methods.npe import density_fit
 from abstraction.methods.npe.density_fit import DensityFit
 from abstraction.methods.npe.latent import Latent, to_latent
 from abstraction.methods.npe.mean import MeanChoice, choose_mean
-from abstraction.methods.npe.residual_fit import FALSE_FIND, ResidualFit
-from abstraction.methods.npe.samples import Neighbours, resample_count, resampled_rows, with_some_data
+from abstraction.methods.npe.residual_fit import ResidualFit
+from abstraction.methods.npe.samples import FALSE_ALARM, Neighbours, resample_count, resampled_rows, with_some_data
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.calls import stream
 from abstraction.runtime.parallel import lazy
 from abstraction.runtime.progress import warn
+from abstraction.space.grid import Grid
 from abstraction.system.system import System
 
 Fit = DensityFit | ResidualFit
@@ -31,7 +32,7 @@ Fit = DensityFit | ResidualFit
 
 @dataclass(frozen=True)
 class _Estimate:
-    """There is a fit and a log for each action, or one for all."""
+    """What the resamples are resamples from: a fit and a log for each action, or one of each for all."""
 
     system: System
     fits: Sequence[Fit]
@@ -65,7 +66,7 @@ class _Estimate:
         for which, (fit, data) in enumerate(zip(self.fits, self.logs, strict=True)):
             means, noise = fit.predicted(stream(self.seed, "predictions", which))
             points = np.concatenate([data.following[None], means + noise])
-            checks.append(PredictiveCheck(data.regressors, means, points, FALSE_FIND / len(self.fits)))
+            checks.append(PredictiveCheck(data.regressors, means, points, FALSE_ALARM / len(self.fits)))
         return checks
 
     def check(self, action: int) -> PredictiveCheck:
@@ -77,7 +78,10 @@ class _Estimate:
 
 
 def _without_data(request: Request, estimate: _Estimate) -> Mask:
-    """A simulator was sampled at every level. In a log, a level is known only where inputs near it were tried."""
+    """By cell and action, whether too few samples lie near.
+
+    A simulator was sampled at every level of its inputs. A log shows a level only where inputs near it were tried.
+    """
     grid, actions, from_log = request.partition.grid, request.partition.actions, request.system.from_log
     samples = (data.regressors if from_log else data.states for data in estimate.logs)
     nearby = [Neighbours.for_cells(grid, own, estimate.latent.steps) for own in samples]
@@ -91,29 +95,20 @@ def _without_data(request: Request, estimate: _Estimate) -> Mask:
     return with_some_data(np.column_stack(columns))
 
 
-def _density_fit(request: Request, latent: Latent, risk: float) -> "partial[DensityFit]":
-    options = request.options
-    return partial(
-        density_fit.choose,
-        request.partition.grid,
-        latent,
-        rule=options.bandwidth,
-        kernel=Kernel(options.kernel),
-        risk=risk,
-    )
-
-
-def _with_table(choose: "partial[DensityFit]", choice: MeanChoice) -> DensityFit:
-    fit = choose(choice)
+def _density_fit(
+    grid: Grid, latent: Latent, choice: MeanChoice, rule: Rule | None, kernel: Kernel, risk: float
+) -> DensityFit:
+    fit = density_fit.choose(grid, latent, choice, rule, kernel, risk)
     assert fit.law.table  # It is made here, where the actions run side by side.
     return fit
 
 
 def _fits(request: Request, choices: Sequence[MeanChoice], latent: Latent) -> Sequence[Fit]:
-    system, risk = request.system, FALSE_FIND / len(choices)
+    system, risk = request.system, FALSE_ALARM / len(choices)
     if system.is_driven or not all(choice.has_density for choice in choices):
         return [ResidualFit.of(request.partition.grid, latent, choice, system.copies, risk) for choice in choices]
-    job = partial(_with_table, _density_fit(request, latent, risk))
+    rule, kernel = request.options.bandwidth, Kernel(request.options.kernel)
+    job = partial(_density_fit, request.partition.grid, latent, rule=rule, kernel=kernel, risk=risk)
     fits = list(request.workers.compute(job, choices, "Fitting the noise"))
     if any(fit.is_coarse for fit in fits):
         warn("The density has finer detail than its table can hold, so it is smoothed more than the data asks for.")
@@ -123,16 +118,17 @@ def _fits(request: Request, choices: Sequence[MeanChoice], latent: Latent) -> Se
 def _assumptions(system: System, choices: Sequence[MeanChoice], has_density: bool) -> list[Assumption]:
     if has_density:
         return [Assumption(Assumes.PIECEWISE_SMOOTH_DENSITY)]
-    sentences = [Assumption(Assumes.SMOOTH_MEAN, "the state and the inputs" if system.is_driven else "the state")]
+    assumptions = [Assumption(Assumes.SMOOTH_MEAN, "the state and the inputs" if system.is_driven else "the state")]
     deterministic = np.any([choice.deterministic for choice in choices], axis=0)
     if names := [
         axis for number, axis in enumerate(system.axes) if deterministic[number] and number not in system.copies
     ]:
-        sentences.append(Assumption(Assumes.NOISELESS_AXES, ", ".join(names)))
-    return sentences
+        assumptions.append(Assumption(Assumes.NOISELESS_AXES, ", ".join(names)))
+    return assumptions
 
 
 def estimated_kernel(request: Request, logs: Sequence[Log]) -> Abstraction:
+    """An abstraction whose source is the kernel that is fitted to the logs, with its resamples."""
     partition, options, seed = request.partition, request.options, request.seed
     system = request.system.without_code()
     logs, latent = to_latent(logs, partition.borders, system.copies, seed)
@@ -147,7 +143,7 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> Abstraction:
     choices = list(request.workers.compute(job, logs, "Fitting the mean"))
     fits = _fits(request, choices, latent)
     estimate, sizes = _Estimate(system, fits, logs, latent, seed), [fit.table_size for fit in fits]
-    drawn = Resamples(
+    resamples = Resamples(
         draw=estimate.draw,
         alternative_fits=estimate.alternative_fits,
         contamination=estimate.contamination,
@@ -173,7 +169,7 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> Abstraction:
         branches=estimate.draw(0),
         borders=latent.borders,
         is_estimate=True,
-        resamples=drawn if has_bootstrap else None,
+        resamples=resamples if has_bootstrap else None,
         without_data=_without_data(request, estimate),
         zones=[*(zone for fit in fits for zone in fit.zones), *latent.zones],
     )

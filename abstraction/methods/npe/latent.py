@@ -23,7 +23,7 @@ _FINEST_STEP = 0.02
 # An atom among the readings is spread over this many deviations, so that it makes no spike in the density.
 _ATOM_WIDTHS = 3.0
 # Shrinking takes at most this share off the residuals' variance, so rounding that adds more cannot be undone.
-_MOST_EXCESS = 0.75
+_MOST_EXCESS_SHARE = 0.75
 # Fewer steps from an atom could not fit a term of its own.
 _FEWEST_ON_AN_ATOM = 5
 
@@ -35,9 +35,9 @@ def _rare_chance(is_rare: Mask) -> float:
 
 @dataclass(frozen=True)
 class Latent:
-    """For each axis: its `atoms`, the `steps` that it is rounded to, and the `variances` of that rounding.
+    """The ties of each axis: its `atoms`, the `steps` that it is rounded to, and the `variances` of that rounding.
 
-    `seen` has, for each action, the share of its samples that no limit stopped. `rare` has a bound on the chance
+    `seen` has, for each action, the share of its samples that no limit stopped. `rare` has a bound on the probability
     of its atoms that are too rare to fit.
     """
 
@@ -49,7 +49,7 @@ class Latent:
     rare: Sequence[float]
 
     def form_for(self, data: Log) -> Form:
-        """It has a knot for each atom that enough of these steps start from, and enough do not."""
+        """The form of a mean, with a knot for each atom that enough of these steps start from, and enough do not."""
         frame, knots = self.borders.domain, []
         if data.inputs is not None:
             ends = np.column_stack([data.inputs.min(axis=0), data.inputs.max(axis=0)])
@@ -61,7 +61,7 @@ class Latent:
         return Form(frame, tuple(np.flatnonzero(self.borders.edges.periods).tolist()), tuple(knots))
 
     def limits_of(self, axis: int) -> Floats:
-        """Beyond these, the latent values stand for an atom."""
+        """The two latent values beyond which all stand for an atom. An end without one is infinite."""
         warp = self.borders.warps.get(axis)
         if warp is None:
             return np.array([-np.inf, np.inf])
@@ -79,9 +79,11 @@ class Latent:
         return 2 * self.variances * (1 + hidden * explained)
 
     def is_too_rounded(self, residuals: Floats, data: Log, deterministic: Mask) -> bool:
-        """An axis without noise has nothing but rounding for residuals, so its whole steps are the measure."""
+        """Whether rounding is most of the noise, or on an axis without noise, most of the step."""
         variances = np.where(deterministic, (data.following - data.states).var(axis=0), residuals.var(axis=0))
-        return bool((self.excess(residuals, data.following, 1) > _MOST_EXCESS * variances)[~_is_exact(data)].any())
+        return bool(
+            (self.excess(residuals, data.following, 1) > _MOST_EXCESS_SHARE * variances)[~_is_exact(data)].any()
+        )
 
     @property
     def zones(self) -> list[Floats]:
@@ -94,22 +96,22 @@ class Latent:
         return zones
 
     def describe(self, axes: Sequence[str]) -> JsonObject:
-        found = zip(axes, self.atoms, self.steps.tolist(), strict=True)
-        return {axis: {"atoms": atoms.tolist(), "step": step} for axis, atoms, step in found if len(atoms) or step}
+        by_axis = zip(axes, self.atoms, self.steps.tolist(), strict=True)
+        return {axis: {"atoms": atoms.tolist(), "step": step} for axis, atoms, step in by_axis if len(atoms) or step}
 
     def assumptions(self, axes: Sequence[str]) -> list[Assumption]:
-        sentences = []
+        assumptions = []
         for axis, atoms, step in zip(axes, self.atoms, self.steps, strict=True):
             if len(atoms):
                 values = " and ".join(f"{atom:g}" for atom in atoms)
-                sentences.append(Assumption(Assumes.ATOMS, axis, values))
+                assumptions.append(Assumption(Assumes.ATOMS, axis, values))
             if step:
-                sentences.append(Assumption(Assumes.ROUNDED_READINGS, axis, step))
-        return sentences
+                assumptions.append(Assumption(Assumes.ROUNDED_READINGS, axis, step))
+        return assumptions
 
 
 def _noise_sizes(logs: Sequence[Log]) -> Floats:
-    """Roughly: what a linear mean leaves unexplained."""
+    """The rough size of the noise on each axis: what a linear mean leaves unexplained."""
     squares = []
     for data in logs:
         features = np.column_stack([np.ones(len(data.states)), data.regressors - data.regressors.mean(axis=0)])
@@ -135,10 +137,10 @@ def _untied(column: Floats, ties: Ties, noise: float, rng: np.random.Generator) 
 
 
 def _ties(column: Floats, ends: Floats, stops: Mask, noise: float) -> Ties:
-    """Those that matter. An end that clips is an atom, however seldom it was hit."""
-    found = Ties.of(column)
-    atoms = np.union1d(found.atoms, ends[stops & np.isin(ends, column)])
-    return Ties(atoms[(ends[0] <= atoms) & (atoms <= ends[1])], found.step * (found.step > _FINEST_STEP * noise))
+    """The ties that matter. An end that clips is an atom, however seldom it was hit."""
+    ties = Ties.of(column)
+    atoms = np.union1d(ties.atoms, ends[stops & np.isin(ends, column)])
+    return Ties(atoms[(ends[0] <= atoms) & (atoms <= ends[1])], ties.step * (ties.step > _FINEST_STEP * noise))
 
 
 def _is_exact(data: Log) -> Mask:
@@ -175,8 +177,8 @@ def to_latent(logs: Sequence[Log], borders: Borders, copies: Collection[int], se
     seen = [float(np.mean(~own.any(axis=1))) for own in np.split(sides, splits)]
     rare = list(map(_rare_chance, np.split(is_rare, splits)))
     latent = Latent(replace(borders, warps=warps), atoms, steps, variances, seen, rare)
-    for data, own, own_sides in zip(logs, np.split(values, splits), np.split(sides, splits), strict=True):
+    for data, own, censored in zip(logs, np.split(values, splits), np.split(sides, splits), strict=True):
         form = latent.form_for(data)
-        columns = [uncensored(data.regressors, *pair, form, rng) for pair in zip(own.T, own_sides.T, strict=True)]
+        columns = [uncensored(data.regressors, *pair, form, rng) for pair in zip(own.T, censored.T, strict=True)]
         completed.append(replace(data, following=np.column_stack(columns)))
     return completed, latent

@@ -28,21 +28,21 @@ _SMOOTH_RESIDUALS = 0.05
 # Across its thinnest direction, most of the noise must have this share of its size along the axes.
 _THINNEST_NOISE = 0.15
 # More samples would cost time, and seldom change these choices.
-_PAIRS, _SAMPLES_FOR_LIMITS = 2000, 8000
+_MOST_PAIRS, _SAMPLES_FOR_LIMITS = 2000, 8000
 _SAMPLES_WITHOUT_NOISE = 6000
 # In deviations of the noise. Residuals on one atom differ by the error of the fit's slope between their states.
-_TOLERANCES, _WIDER, _FEWEST_TIES = np.array([1e-5, 1e-4, 1e-3]), 30, 10
+_TIE_TOLERANCES, _WIDER_TOLERANCE, _FEWEST_TIES = np.array([1e-5, 1e-4, 1e-3]), 30, 10
 
 # Cells are cut into about this many boxes in all to enclose the mean, and into at least two along each axis.
-_BOXES_FOR_HULLS = 4096
+_BOXES_FOR_ENCLOSURES = 4096
 # Across a box that is thinner than this, relative to its place, a difference of the mean is mostly round-off.
 _THINNEST_BOX = 1e-13
-_ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
+_RELATIVE_ROUND_OFF = 64 * float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True)
 class MeanChoice:
-    """`residuals` are held out. Along the `deterministic` axes they are no noise, but errors of the fit.
+    """The chosen mean and its held-out `residuals`, which along the `deterministic` axes are errors and no noise.
 
     If it `is_optional`, an estimate may do without it. The terms that fit a deterministic axis closely would only add
     to the error on the others, so those may have a `noisy_mean` of their own. Then `mean` is for the rest.
@@ -57,16 +57,18 @@ class MeanChoice:
     noisy_mean: Regression | None = None
 
     def _has_atoms(self) -> bool:
-        """Under a density, the count of neighbours whose residuals agree falls in step with the tolerance."""
+        """Whether neighbours' residuals agree more often than under a density, where that falls with the tolerance."""
         arguments, following = self.data.regressors, self.data.following
         residuals = following - self.mean.fitted(arguments, following)(arguments)
-        changes = np.abs(_changes(self.data, self.form, residuals)) / residuals.std(axis=0)
-        close, near = ((changes < times * _TOLERANCES[:, None, None]).sum(axis=1) for times in (1, _WIDER))
-        return bool((close > _FEWEST_TIES + near / np.sqrt(_WIDER)).any())
+        changes = np.abs(_neighbour_differences(self.data, self.form, residuals)) / residuals.std(axis=0)
+        close, near = (
+            (changes < times * _TIE_TOLERANCES[:, None, None]).sum(axis=1) for times in (1, _WIDER_TOLERANCE)
+        )
+        return bool((close > _FEWEST_TIES + near / np.sqrt(_WIDER_TOLERANCE)).any())
 
     @lazy
     def has_density(self) -> bool:
-        """One that is wide enough, in every direction, to be estimated on a lattice."""
+        """Whether the noise has a density that is wide enough, in every direction, to be estimated on a lattice."""
         if self.deterministic.any() or self._has_atoms():
             return False
         if len(self.deterministic) == 1:
@@ -87,9 +89,9 @@ def reachable_span(extent: Floats, residuals: Floats, means: Floats, scales: Flo
     return np.array([residuals.min(axis=0), residuals.max(axis=0)]).clip(least, most)
 
 
-def _changes(data: Log, form: Form, residuals: Floats) -> Floats:
+def _neighbour_differences(data: Log, form: Form, residuals: Floats) -> Floats:
     """The differences between the residuals of some samples and those of their nearest neighbours."""
-    points, some = in_unit_box(data.regressors, form.frame), spread_over(len(residuals), _PAIRS)
+    points, some = in_unit_box(data.regressors, form.frame), spread_over(len(residuals), _MOST_PAIRS)
     nearest = KDTree(points).query(points[some], 2)[1]
     return residuals[some] - residuals[np.where(nearest[:, 0] == some, nearest[:, 1], nearest[:, 0])]
 
@@ -97,12 +99,12 @@ def _changes(data: Log, form: Form, residuals: Floats) -> Floats:
 def _deterministic(data: Log, form: Form, residuals: Floats) -> Mask:
     domain = form.frame[: residuals.shape[1]]
     is_tiny = np.abs(residuals).max(axis=0) <= _NO_NOISE * np.ptp(domain, axis=1) + 1e-13 * np.abs(domain).max(axis=1)
-    changes, some = _changes(data, form, residuals), spread_over(len(residuals), _PAIRS)
+    changes, some = _neighbour_differences(data, form, residuals), spread_over(len(residuals), _MOST_PAIRS)
     return is_tiny | (np.mean(changes**2, axis=0) < 2 * _SMOOTH_RESIDUALS * np.mean(residuals[some] ** 2, axis=0))
 
 
 def _with_limits(data: Log, form: Form, latent: Latent, copies: Collection[int]) -> Form:
-    """One axis may stop at a limit, and take others with it. On a line, a corner across the axis does as well."""
+    """The form with a knot wherever an axis saturates. On a line, the search for corners finds those."""
     if len(form.frame) == 1:
         return form
     rows, knots = slice(None, None, -(-len(data.states) // _SAMPLES_FOR_LIMITS)), list(form.knots)
@@ -112,7 +114,7 @@ def _with_limits(data: Log, form: Form, latent: Latent, copies: Collection[int])
 
 
 def _automatic(data: Log, form: Form, is_quiet: Mask) -> MeanChoice:
-    """Once the deterministic axes are known, those and the others are each fitted in their own way."""
+    """The best polynomial mean. Deterministic axes and noisy ones are each fitted in their own way."""
     known = data.regressors, data.following
     mean = (
         regression.best_mean(*known, form, _SAMPLES_WITHOUT_NOISE)
@@ -140,7 +142,7 @@ def choose_mean(
     copies: Collection[int],
     seed: int,
 ) -> MeanChoice:
-    """`mean` is "auto", "linear" or a regressor. The `deterministic` axes and the `copies` have no noise."""
+    """The choice for a `mean` of "auto", "linear" or a regressor. `deterministic` axes and `copies` have no noise."""
     form, is_quiet = latent.form_for(data), np.isin(np.arange(data.states.shape[1]), [*deterministic, *copies])
     if isinstance(mean, str) and mean == "auto":
         return _automatic(data, _with_limits(data, form, latent, copies), is_quiet)
@@ -149,7 +151,7 @@ def choose_mean(
     return MeanChoice(data, form, curve, residuals, _deterministic(data, form, residuals) | is_quiet, is_optional=False)
 
 
-def _bends(on: Lattice, corners: Floats) -> Floats:
+def _remainders(on: Lattice, corners: Floats) -> Floats:
     """How far the mean may stray within each box, by how its slope changes at the corners.
 
     A smooth mean strays by an eighth of its second difference, and twice that is allowed. At a corner or a jump, it
@@ -176,7 +178,7 @@ def _bends(on: Lattice, corners: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedMean(Mean):
-    """Each of the `fits` gives some axes from the *arguments*: a state, and then the `inputs` that it gets.
+    """A mean whose `fits` each give some axes from the *arguments*: a state, and then the `inputs` that it gets.
 
     `copies` has the source of each previous axis. Any other axis has the mean 0. `errors` go by the arguments.
     """
@@ -209,34 +211,37 @@ class FittedMean(Mean):
         return len(self.fits) == 1 and self.inputs is None
 
     def sides(self, lows: Floats, highs: Floats, points: Floats) -> tuple[Ints, Floats]:
-        """For one fit of the state alone. Otherwise the `interpolant` allows for knots."""
+        """The boxes that a knot may cross and the means of its sides, if one fit of the state alone has the knots."""
         return sides_of(self.fits[0][1] if self._has_sides and len(lows) else None, lows, highs, points)
 
-    def _doubts(self, on: Lattice, at_corners: Floats) -> Floats:
+    def _gaps_at_knots(self, on: Lattice, at_corners: Floats) -> Floats:
         """In a box that a knot may cross: how far the mean of either side is from the fitted one."""
-        doubts = np.zeros(on.boxes.lows.shape)
+        gaps = np.zeros(on.boxes.lows.shape)
         for axes, fit in self.fits:
             if any(knot.high > knot.low for knot in fit.knots):
                 lows, highs = (extreme(at_corners[on.corners_of.T], axis=0) for extreme in (np.min, np.max))
                 crossed, sides = sides_of(fit, lows, highs, (lows + highs)[:, None] / 2)
-                doubts[np.ix_(crossed, axes)] = np.ptp(sides, axis=0)[:, 0]
-        return doubts
+                gaps[np.ix_(crossed, axes)] = np.ptp(sides, axis=0)[:, 0]
+        return gaps
 
     def interpolant(self, on: Lattice, means: int) -> Interpolant:
         at_corners = self.arguments(on.corner_points())
         corners = self._at(at_corners)
-        slack = _bends(on, corners) + self._doubts(on, at_corners) + self.error(on.boxes.centres)
+        slack = _remainders(on, corners) + self._gaps_at_knots(on, at_corners) + self.error(on.boxes.centres)
         is_fitted = ~np.isin(np.arange(len(on.degrees)), list(self.copies))
-        round_off = _ROUND_OFF * np.abs(corners).max(axis=0) * is_fitted
+        round_off = _RELATIVE_ROUND_OFF * np.abs(corners).max(axis=0) * is_fitted
         return Interpolant(
             corners=corners, round_off=round_off, periods=np.zeros(len(on.degrees)), slack=slack * is_fitted
         )
 
     @lazy
-    def _hulls(self) -> Bounds:
-        """A copied axis leaves out its upper face, as a cell does. Whole turns are taken off, so a wild fit has few."""
+    def _enclosures(self) -> Bounds:
+        """The least and the greatest mean in each cell.
+
+        A copied axis leaves out its upper face, as a cell does. Whole turns are taken off, so a wild fit has few.
+        """
         grid, periods, ends = self.grid, self.edges.periods, []
-        pieces = max(int((_BOXES_FOR_HULLS / grid.size) ** (1 / len(grid.axes))), 2)
+        pieces = max(int((_BOXES_FOR_ENCLOSURES / grid.size) ** (1 / len(grid.axes))), 2)
         on = Lattice(grid, divided(grid, grid.edges, np.zeros(len(grid.axes)), pieces) or grid, (1,) * len(grid.axes))
         interpolant = self.interpolant(on, 1)
         for extreme, way in ((np.minimum, -1), (np.maximum, 1)):
@@ -251,9 +256,9 @@ class FittedMean(Mean):
         return turned, np.where(periods > 0, turned + np.minimum(high - low, periods), high)
 
     def hull(self, cells: Ints) -> IntervalEnclosure:
-        """Where each side of a knot is smooth on its own, three points along each axis tell its range."""
+        """The range of the mean in each cell. Where each side of a knot is smooth, three points an axis tell it."""
         if not self._has_sides:
-            return IntervalEnclosure(self._hulls[0][cells], self._hulls[1][cells])
+            return IntervalEnclosure(self._enclosures[0][cells], self._enclosures[1][cells])
         lows, highs, shape = self.grid.lows[cells], self.grid.highs[cells], [3] * len(self.grid.axes)
         points = lows[:, None] + (highs - lows)[:, None] * lattice([[0, 0.5, 1]] * len(shape))
         low, high = extremes(self(points.reshape(-1, len(shape))).reshape(len(cells), *shape, -1))

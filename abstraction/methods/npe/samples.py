@@ -14,17 +14,19 @@ from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import InputError, NoDensity
 from abstraction.space.grid import Grid
 
+# A false alarm only costs width, so each test of a fit may raise one this often.
+FALSE_ALARM = 0.005
 # Five folds of fewer samples leave too few held out to choose a fit.
 FEWEST_SAMPLES = 30
 # With fewer samples within a bandwidth, a fit only extrapolates.
-_NEIGHBOURS = 5
+_FEWEST_NEIGHBOURS = 5
 # A reading that repeats more often than this is coarser than the step.
-_MOST_UNCHANGED = 0.8
+_MOST_UNCHANGED_SHARE = 0.8
 # A box of this half-width has the Gaussian kernel's effective count, sqrt(pi). A count needs no more samples than that.
 _BANDWIDTHS_AROUND, _MOST_COUNTED = 1.75, 50_000
 
-# Beside a model this large, each resample takes long enough that only twice the fewest are drawn.
-_LARGE_ENTRIES = 1_000_000
+# Beside a larger model, each resample takes long enough that only twice the fewest are drawn.
+_MOST_ENTRIES_OF_A_SMALL_MODEL = 1_000_000
 # As a share of the samples. A smaller one could not carry the fit.
 _SMALLEST_RESAMPLE = 0.25
 
@@ -32,7 +34,7 @@ _SMALLEST_RESAMPLE = 0.25
 def require_usable(
     grid: Grid, data: Log, action: str | None, takes_atoms: bool, deterministic: Collection[int]
 ) -> None:
-    """The `deterministic` axes need no density, and may do what they like."""
+    """Raises unless the samples are enough, and have a density along each axis that is not `deterministic`."""
     which = "" if action is None else f" for action {action!r}"
     if len(data.states) < FEWEST_SAMPLES:
         raise InputError(
@@ -47,7 +49,7 @@ def require_usable(
             free[:] = True
         values, counts = np.unique(after[free], return_counts=True)
         is_one_value = counts.max() > free.sum() / 2
-        if is_one_value or (after == before)[free].mean() > _MOST_UNCHANGED:
+        if is_one_value or (after == before)[free].mean() > _MOST_UNCHANGED_SHARE:
             how = f"equal {values[np.argmax(counts)]:g}" if is_one_value else "equal the value before"
             raise NoDensity(
                 f"Most next values of {axis!r}{which} {how}, so there is no density to estimate. "
@@ -56,7 +58,7 @@ def require_usable(
 
 
 class Neighbours:
-    """Of samples of the state and any inputs. They reach a bandwidth, but at `least` that far, and `slack` more."""
+    """A search for samples near a point: within a bandwidth, or the `least` reach if that is more, plus a `slack`."""
 
     def __init__(self, samples: Floats, least: Floats, slack: Floats) -> None:
         scott = len(samples) ** (-1 / (samples.shape[1] + 4)) * samples.std(axis=0)
@@ -66,14 +68,14 @@ class Neighbours:
 
     @classmethod
     def for_cells(cls, grid: Grid, samples: Floats, steps: Floats) -> "Neighbours":
-        """They reach at least half a step of the rounding, and from all of a cell."""
+        """A search that reaches at least half a step of the rounding, and from all of a cell."""
         halves, inputs = [np.median(np.diff(edges)) / 2 for edges in grid.edges], (0, samples.shape[1] - len(steps))
         return cls(samples, np.pad(steps / 2, inputs), np.pad(halves, inputs))
 
     def are_too_few(self, points: Floats) -> Mask:
-        """There a fit only extrapolates."""
+        """Whether each point has so few samples near it that a fit only extrapolates."""
         scaled = (points - self._origin) / self._reach
-        return np.isinf(self._tree.query(scaled, [_NEIGHBOURS], p=np.inf, distance_upper_bound=1)[0][:, 0])
+        return np.isinf(self._tree.query(scaled, [_FEWEST_NEIGHBOURS], p=np.inf, distance_upper_bound=1)[0][:, 0])
 
 
 def with_some_data(without_data: Mask) -> Mask:
@@ -83,14 +85,19 @@ def with_some_data(without_data: Mask) -> Mask:
 
 
 def unseen_chance(grid: Grid, states: Floats, bandwidths: Floats) -> Floats:
-    """For each cell: an event that never showed in the n samples that its estimate rests on may still have 3 / n."""
+    """For each cell, the probability 3 / n that an event may have if none of its n nearby samples shows it."""
     near = np.full(grid.size, float(len(states)))
     if np.isfinite(bandwidths).any():
         reach = _BANDWIDTHS_AROUND * bandwidths + [np.median(np.diff(edges)) / 2 for edges in grid.edges]
         counted = states[spread_over(len(states), _MOST_COUNTED)]
-        found = KDTree(counted / reach).query_ball_point(grid.centres / reach, 1, p=np.inf, return_length=True)
-        near *= np.maximum(found, 1) / len(counted)
+        counts = KDTree(counted / reach).query_ball_point(grid.centres / reach, 1, p=np.inf, return_length=True)
+        near *= np.maximum(counts, 1) / len(counted)
     return 3 / np.maximum(near, 3)
+
+
+def centred_like(resample: Floats, whole: Floats) -> Floats:
+    """A resample's residuals, moved to the mean of the `whole`. A refitted mean has taken up their offset."""
+    return resample - resample.mean(axis=0) + whole.mean(axis=0)
 
 
 def resample(data: Log, rng: np.random.Generator) -> Ints:
@@ -101,7 +108,7 @@ def resample(data: Log, rng: np.random.Generator) -> Ints:
 
 
 def resampled_rows(data: Log, seen: float, seed: int, number: int, which: int) -> Ints:
-    """Those of one resample of one log. Number 0 is the data itself.
+    """The rows of one resample of one log. Number 0 is the data itself.
 
     Values that were filled in beyond a limit only repeat the fit, so a resample is smaller by their share.
     """
@@ -112,8 +119,10 @@ def resampled_rows(data: Log, seen: float, seed: int, number: int, which: int) -
 
 
 def resample_count(options: Options, table_size: int | None, entries: int | None) -> int:
-    """Beside tables and a model of those sizes, where None is too large to tell."""
-    is_small = table_size is not None and entries is not None and entries + table_size // 2 < _LARGE_ENTRIES
+    """How many resamples to draw beside tables and a model of those sizes. None is a size too large to tell."""
+    is_small = (
+        table_size is not None and entries is not None and entries + table_size // 2 < _MOST_ENTRIES_OF_A_SMALL_MODEL
+    )
     fewest = max(math.ceil(options.confidence / (1 - options.confidence) - 1e-9), 10)
     if options.bootstrap and options.bootstrap < fewest:
         raise InputError(f"A confidence of {options.confidence:g} needs abstraction.bootstrap of at least {fewest}.")
