@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise, product
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.ndimage import maximum_filter
@@ -28,6 +28,8 @@ _WIDESPREAD_SHARE = 1 / 3  # A misfit that shows in this share of the boxes is t
 _STANDARD_ERRORS = 3.0  # Of an upper confidence limit.
 # As a share of the mean variance. Where a function is all but constant, its differences are of no account.
 _LEAST_VARIANCE = 0.01
+
+_Table = TypeVar("_Table", Floats, Mask)
 
 
 def stand_out(domain: Floats, states: Floats, values: Floats, risk: float) -> Mask:
@@ -99,7 +101,7 @@ def shape_varies(domain: Floats, states: Floats, residuals: Floats, risk: float)
     return bool(is_smooth_change or stand_out(domain, states, shapes, risk / 2).any())
 
 
-def _doubled(table: Floats) -> Floats:
+def _doubled(table: _Table) -> _Table:
     for axis in range(table.ndim):
         table = table.repeat(2, axis)
     return table
