@@ -26,9 +26,7 @@ _ROWS_PER_BLOCK = 8192  # The features of a block then take 64 kB for each term.
 _DEGREES = (1, 2, 3, 5, 7, 9, 12, 16, 21)  # Ever wider apart, since high degrees that are close fit alike.
 _DEGREES_WITH_KNOTS = (1, 2, 3, 5)  # Each costs a search, and a higher degree can mimic a knot by itself.
 _NEARLY_AS_GOOD = 25.0  # In twice the log-likelihood. It is generous, since a rival that is kept only widens the band.
-_PLAIN_GAIN = math.log(
-    2
-)  # For each sample: knots that halve the variance of the residuals stand well out of the noise.
+PLAIN_GAIN = math.log(2)  # For each sample: terms that halve the variance of the residuals stand well out of the noise.
 _MOST_SCORING_STEPS = 100  # Only a safeguard: scoring stops when it has converged.
 _FOLDS, _BLOCKS = 5, 50  # Folds are made of blocks of rows, since neighbours in a log are dependent.
 _MOST_FEATURES = 220  # Degree 9 in three axes. The cost of a fit grows with the square of this.
@@ -293,7 +291,7 @@ def best_mean(states: Floats, following: Floats, form: Form, most_samples: int =
     gain = len(states) * (_loss(plain, states, following) - _loss(knotted, states, following))
     # A search that ends at its limit has left features out. Unless they are plain to see, its knots only hide them.
     is_cut_short = len(knotted.knots) - len(form.knots) == MOST_KNOTS
-    if gain <= is_cut_short * _PLAIN_GAIN * len(states):
+    if gain <= is_cut_short * PLAIN_GAIN * len(states):
         return replace(plain, runner_up=knotted)
     # Fewer terms predict better by about their number, even if they are the wrong ones.
     could_be_smooth = gain < _NEARLY_AS_GOOD + smooth(best).shape[1] * following.shape[1]

@@ -43,6 +43,7 @@ _TESTS = {
     "drift": "no drift",
     "input": "no ignored input",
     "last steps": "no steps dropped by the state",
+    "fit": "no detail too fine for the fit",
     "frequencies": "the log's frequencies",
     "held-out frequencies": "held-out frequencies",
 }

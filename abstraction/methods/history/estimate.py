@@ -11,12 +11,14 @@ from scipy.spatial import KDTree
 
 from abstraction.discretise.abstraction import Source
 from abstraction.estimation.independence import TOLERATED, Residuals, link, normal_scores
+from abstraction.estimation.predictive import has_fine_structure
+from abstraction.estimation.regression import PLAIN_GAIN
 from abstraction.facts import Obstacle, Refusal
 from abstraction.logs.diagnosis import LATEST, Finding, drifts, earlier_steps, ignored_columns, strongest
 from abstraction.logs.log import BLOCKS, Log, Past, Series, blocks_of, drivers_of, time_step
 from abstraction.methods.history.autoregression import Autoregression, Sensor
 from abstraction.methods.history.selection import Design, chosen_terms
-from abstraction.methods.history.terms import Summary
+from abstraction.methods.history.terms import LEVELS, Summary
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, spread_over
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.files import JsonObject
@@ -38,6 +40,7 @@ _SPLIT_PRICES = (10.0, 5.0)
 _TIED_TO_THE_PAST = 1e-3  # A driver that the past leaves less than this share of has no effect that could be measured.
 
 _EXPLAINED = 1e-6  # Less than this share of a covariate is round-off of the terms that hold it.
+_LEAST_NOISE = 0.01  # As a share of a usual step. Smaller residuals are errors of the fit, and have a pattern anyway.
 
 
 def whitening(points: Floats) -> Floats:
@@ -173,6 +176,17 @@ class HistoryEstimate:
     @cached_property
     def summary(self) -> Summary:
         return self.fit.terms.summary(self.series.values, self.series.places[self.rows], self.series.clock[self.rows])
+
+    def lacks_fit(self, risk: float) -> bool:
+        """Whether the residuals change with the present reading or input faster than the fit can follow."""
+        terms, changes, residuals = self.fit.terms, self.series.changes[self.rows], self.fit.donors.residuals
+        if terms.bends and len(terms.bends.knots) == len(LEVELS[-1][0]):
+            # The finest splines may follow a part of a faint feature, and so hide it.
+            plain, bent = (Design.of(of(self.summary)).residuals(changes) for of in (terms.linear, terms.of_mean))
+            residuals = np.where(plain.var(axis=0) < np.exp(PLAIN_GAIN) * bent.var(axis=0), plain, residuals)
+        is_noisy = self.fit.largest > _LEAST_NOISE * changes.std(axis=0)
+        is_noisy[list(self.system.copies)] = False
+        return has_fine_structure(self.log.regressors[self.rows], residuals[:, is_noisy], risk)
 
     @property
     def unseen(self) -> float:

@@ -11,7 +11,7 @@ from abstraction.methods.history.estimate import examine_residuals
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, NotSharpened
 from abstraction.runtime.parallel import Workers
-from abstraction.runtime.progress import silenced
+from abstraction.runtime.progress import silenced, warn
 from abstraction.space.enclosure import Enclosure
 from abstraction.system.system import System
 from checkers.logic.evaluate import Truths
@@ -22,11 +22,16 @@ from imdpbridge._jobs.history import outcomes_without_starts, reach
 from imdpbridge._jobs.solve import Job, Solved, solve
 from imdpbridge._records import enclosure_of, parts_of
 
-FREQUENCIES, HELD_OUT = "frequencies", "held-out frequencies"
-# For the whole log, and again for the part that is held out.
+FIT, FREQUENCIES, HELD_OUT = "fit", "frequencies", "held-out frequencies"
+# For each of those tests.
 _FALSE_ALARM = 0.002
 # The second fit is only a test, so it gets this part of the budget and at most that many transitions.
 _REFIT_BUDGET, _MOST_TO_REFIT = 0.1, 100_000
+_LACK_OF_FIT = (
+    "The next step changes with the present reading in finer detail than a fit with memory can follow, so the result "
+    "has no guarantee. Unevenly rounded readings can cause that. If a previous axis makes the log Markov, the bounds "
+    "allow for it."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +99,10 @@ def audit(job: Job, system: System, solved: Solved, direct: Sequence[Finding], w
     # A test whose finding is tolerated was neither passed nor failed.
     passed = {one.cause: True for one in findings if all(one.cause != other.cause for other in tolerated)}
     tests = log.reading.get("tests", {}) | passed | {one.cause: False for one in failed}
+    if solved.estimate:  # On a grid a misfit widens each step. Runs of a fit have no such allowance.
+        tests[FIT] = not solved.estimate.lacks_fit(_FALSE_ALARM)
+        if not tests[FIT]:
+            warn(_LACK_OF_FIT)
     if (found := _contradictions(log, np.ones(len(log.states), dtype=bool), solved, claims)) is not None:
         tests[FREQUENCIES] = not found
         if all(tests.values()) and (solved.estimate or solved.record.guarantee != "estimate"):

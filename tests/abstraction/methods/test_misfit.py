@@ -27,7 +27,7 @@ def ripple(x, action, rng):
 
 
 def study(system, formula, cells=16, samples=5000, **keys):
-    abstraction = {"samples": samples, "bootstrap": 20, "budget": 0.3}
+    abstraction = {"bootstrap": 20, "budget": 0.3} | ({} if "data" in system else {"samples": samples})
     line = {"state": {"x": [0, 4]}, "grid": {"cells": cells}, "outside": "absorbing"}
     return Study(property=formula, system=system, abstraction=abstraction, **line | keys)
 
@@ -73,6 +73,28 @@ def test_a_ripple_under_an_input_is_covered_when_asked_later():
     }
     result = run(study(system, "Pmax=? [ X x>=3 ]", samples=20_000))
     assert_holds(result.ask("Pmax=? [ X x>=2 ]"), HIGH)
+
+
+def rippling_log(recall):
+    states = [2.0, 2.0]
+    for noise in 0.5 * np.random.default_rng(0).standard_normal(5000):
+        states.append(1 + 0.5 * states[-1] + 0.25 * np.sin(15 * states[-1]) + recall * (states[-2] - 2) + noise)
+    return {"data": np.array(states)}
+
+
+@pytest.mark.slow
+def test_wide_bounds_on_a_ripple_in_a_log_do_not_give_way_to_runs_of_a_smooth_fit():
+    result, means = run(study(rippling_log(0), "P=? [ X x>=2 & x<=4 ]")), 1 + 0.5 * POINTS
+    means += 0.25 * np.sin(15 * POINTS)
+    assert_holds(result, norm.cdf(4, means, 0.5) - norm.cdf(2, means, 0.5))
+
+
+@pytest.mark.slow
+def test_a_ripple_in_a_log_with_memory_costs_the_guarantee(caplog):
+    result = run(study(rippling_log(-0.3), "P=? [ X x>=2 & x<=4 ]"))
+    assert result.guarantee == "estimate" and result.details["log"]["tests"]["fit"] is False
+    assert "finer detail than a fit with memory can follow" in caplog.text
+    assert "fit" in str(result)
 
 
 @pytest.mark.slow
