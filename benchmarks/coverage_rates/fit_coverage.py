@@ -147,26 +147,27 @@ def steered(x, action, rng):
     return 0.6 * x + (0.3 if action == "a" else 0.6) + 0.3 * rng.standard_normal(x.shape)
 
 
-def recalled(x, before):
-    return 2 + 0.4 * (x - 2) + 0.35 * (before - 2) + 0.2 * np.sin(12 * x + 1)
+def with_memory(name, wave):
+    """A log of the second order. Its truth is a mean over the stationary law of the reading before."""
 
+    def mean(x, before):
+        return 2 + 0.4 * (x - 2) + 0.35 * (before - 2) + wave(x)
 
-def recalling_study(rng):
-    states = [2.0, 2.0]
-    for noise in 0.45 * rng.standard_normal(SAMPLES):
-        states.append(recalled(states[-1], states[-2]) + noise)
-    return keys({"data": np.array(states)}, "P=? [ X x>=2 & x<=4 ]")
+    def study(rng):
+        states = [2.0, 2.0]
+        for noise in 0.45 * rng.standard_normal(SAMPLES):
+            states.append(mean(states[-1], states[-2]) + noise)
+        return keys({"data": np.array(states)}, "P=? [ X x>=2 & x<=4 ]")
 
+    def truth():
+        nodes = np.linspace(-2, 6, 161)
+        densities, joint = norm.pdf(nodes, mean(nodes, nodes[:, None])[..., None], 0.45), np.ones((161, 161))
+        for _ in range(100):
+            joint = np.einsum("ij,ijk->jk", joint / joint.sum(), densities)
+        before, means = CubicSpline(nodes, joint / joint.sum(axis=0), axis=1)(POINTS), mean(POINTS, nodes[:, None])
+        return (before * (norm.cdf(4, means, 0.45) - norm.cdf(2, means, 0.45))).sum(axis=0)
 
-def recalling():
-    """At the POINTS, averaged over the stationary law of the reading before."""
-    nodes = np.linspace(-2, 6, 161)
-    densities, joint = norm.pdf(nodes, recalled(nodes, nodes[:, None])[..., None], 0.45), np.ones((161, 161))
-    for _ in range(100):
-        joint = np.einsum("ij,ijk->jk", joint / joint.sum(), densities)
-    before = CubicSpline(nodes, joint / joint.sum(axis=0), axis=1)(POINTS)
-    means = recalled(POINTS, nodes[:, None])
-    return (before * (norm.cdf(4, means, 0.45) - norm.cdf(2, means, 0.45))).sum(axis=0)
+    return System(name, study, at_points(truth, QUADRATURE))
 
 
 def leaking():
@@ -202,7 +203,7 @@ AWKWARD = [
     ),
     additive("chirp in a log", lambda x: 1.2 + 0.4 * x + 0.2 * np.sin(4 * x**2), lambda x: 0.45, from_log=True),
     additive("ripple in a log", lambda x: 1 + 0.5 * x + 0.25 * np.sin(15 * x), lambda x: 0.5, from_log=True),
-    System("ripple in a log with memory", recalling_study, at_points(recalling, QUADRATURE)),
+    with_memory("two ripples in a log with memory", lambda x: 0.15 * np.sin(9 * x) + 0.12 * np.sin(21 * x + 2)),
     additive("ripple, not sharpened", ripple, cells=100, sharpen=False),
     mixed("rippling weights", lambda x: 0.5 + 0.3 * np.sin(25 * x), norm(3, 0.2), norm(1, 0.2)),
     System(
@@ -215,6 +216,7 @@ AWKWARD = [
         lambda _: keys({"simulator": bumpy}, "P=? [ X x>=2 ]", 100),
         of_model(lambda x: norm.sf((2 - bump(x)) / 0.3)),
     ),
+    with_memory("ripple in a log with memory", lambda x: 0.2 * np.sin(12 * x + 1)),
 ]
 WELL_BEHAVED = [
     additive("linear", lambda x: 0.6 * x + 0.6, steps=5),
