@@ -61,8 +61,8 @@ def slowly_mixing(size=1.0):
 
 
 def staged(size=1.0):
-    """The study `car-parking` on 100 x 100 cells."""
-    return _shipped("car-parking", 10 * round(10 * size**0.4), form="staged")
+    """The study `car-parking` in about three million entries."""
+    return _shipped("car-parking", 20, form="staged", entries=round(3.5e6 * size))
 
 
 KINDS = {"dense": dense, "sparse": sparse, "acyclic": acyclic, "slowly mixing": slowly_mixing, "staged": staged}

@@ -209,9 +209,8 @@ class _Builder:
     def _from_branches(self, keys: Ints) -> csr_array:
         """The stage whose keys are a branch, the next mode and a source."""
         pairs, sources = np.divmod(keys, len(self._corners[0]))
-        parts = [
-            self._to_nodes(*divmod(one, self.inner.modes.count), sources[pairs == one]) for one in np.unique(pairs)
-        ]
+        modes = self.inner.modes.count
+        parts = [self._to_nodes(one // modes, one % modes, sources[pairs == one]) for one in np.unique(pairs)]
         return stacked(parts or [certain(keys, FIRST_KEY)])
 
     def _first_rows(self, action: int, mode: int, sources: Ints) -> csr_array:

@@ -35,8 +35,8 @@ def _sums(nodes: Nodes, blocks: Floats, extent: Floats) -> tuple[Ints, Floats, F
     step = (blocks[-1] - blocks[0]) / (len(blocks) - 1)
     lows = nodes.knots[0] + blocks[0] + step * np.arange(len(nodes) + len(blocks) - 2)
     lows, highs = lows - _ROUND_OFF * step - nodes.blur, lows + (2 + _ROUND_OFF) * step + nodes.blur
-    first = max(np.count_nonzero(highs < extent[0]) - 1, 0)
-    last = min(np.count_nonzero(lows <= extent[1]), len(lows) - 1)
+    first = max(int(np.sum(highs < extent[0])) - 1, 0)
+    last = min(int(np.sum(lows <= extent[1])), len(lows) - 1)
     return np.arange(len(lows)).clip(first, last) - first, lows[first : last + 1], highs[first : last + 1]
 
 
@@ -57,7 +57,7 @@ def _grouped(law: Law, steps: Floats) -> tuple[list[Floats], Floats, Floats, Int
     shape = np.array([len(own) - 1 for own in edges])
     sizes = np.round(law.lengths / steps).astype(int).clip(1, shape) if law.grain.any() else shape
     least, most = law.blocks(steps * sizes)[1:] if law.grain.any() else np.array([[1 - law.unplaced], [1]])
-    firsts, within = (np.indices(own).reshape(len(shape), -1) for own in (-(-shape // sizes), sizes))
+    firsts, within = (np.indices(own.tolist()).reshape(len(shape), -1) for own in (-(-shape // sizes), sizes))
     places = (firsts * sizes[:, None])[..., None] + within[:, None]
     exists = (places < shape[:, None, None]).all(axis=0)
     lower, upper = (own[np.ravel_multi_index(tuple(places), shape, mode="clip")] * exists for own in bounds)
@@ -67,7 +67,7 @@ def _grouped(law: Law, steps: Floats) -> tuple[list[Floats], Floats, Floats, Int
 
 def joint_stages(law: Law, nodes: Sequence[Nodes], landings: Sequence[Landings], borders: Borders) -> list[Stage]:
     """With no noise along an axis, its knots must be the strip's edges, and one more at each end."""
-    is_noisy, counts = law.reach(AXIS_TAIL).any(axis=0), list(map(len, nodes))
+    is_noisy, counts = [own.any() for own in law.reach(AXIS_TAIL).T], list(map(len, nodes))
     steps = np.array([own.step if noisy else 1 for own, noisy in zip(nodes, is_noisy, strict=True)])
     edges, groups, blocks, places = _grouped(law, steps)
     extents = np.where(borders.edges.periods[:, None] > 0, [-np.inf, np.inf], borders.extent)

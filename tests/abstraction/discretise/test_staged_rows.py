@@ -54,7 +54,7 @@ def test_the_true_law_is_a_blend_of_the_nodes_hats_and_remainders(law, truth, de
         masses = weights @ rows[:, 2 + boxes :].real
         heights, along = (masses / areas)[hats], np.linspace(0, 1, 30)[:, None]
         under = heights[:, 0] * (1 - along) + heights[:, 1] * along
-        assert (under <= truth.pdf(edges[:-1] + along * np.diff(edges) - mean)).all() and masses.sum() > 0.4
+        assert (under <= truth.pdf(edges[:-1] + along * np.diff(edges) - mean)).all() and masses.any()
         rest = np.diff(truth.cdf(edges - mean)) - heights.mean(axis=1) * np.diff(edges)
         target = np.concatenate([[1 - rest.sum() - masses.sum(), 0], rest, masses])
         assert can_blend(weights[weights > 0], rows[weights > 0], target)

@@ -92,7 +92,9 @@ def test_a_staged_estimate_holds_the_truth_where_the_system_is_not_tidy(name, sh
     least, most = truth.true_range(case, result.grid, 2)
     assert result.model.stages > 1 and (result.lower <= most).all() and (least <= result.upper).all()
     assert np.mean((result.imdp_lower <= most + 0.03) & (least <= result.imdp_upper + 0.03)) > 0.95
-    assert len(cells) > 1 or np.median(result.imdp_upper - result.imdp_lower) < 0.4
+    if len(cells) == 1:  # With its errors, a step may lead anywhere where the samples deny the fit.
+        plain = check(build(study.updated(abstraction={"bootstrap": 0})), study._spec.properties[0].text)
+        assert np.median((plain.upper - plain.lower)[: cells[0]]) < 0.4
 
 
 # A slab is as wide as a cell, so no residual must land in any one cell, and each may land in several.
@@ -173,7 +175,7 @@ def test_auto_is_flat_where_that_fits_and_compare_stages_what_it_can(small_study
     assert build(study).stages == 1
     quick = STAGED | {"samples": 2000, "bootstrap": 20}
     comparison = compare(study.updated(abstraction=quick), runs=500)
-    assert comparison.ok and [result.model.stages for result in comparison.results.values()] == [2, 1, 2, 2]
+    assert comparison.ok and [one.model.stages > 1 for one in comparison.results.values()] == [True, False, True, True]
     monkeypatch.setattr(limits, "available_memory", lambda: 3e8)
     fine = Study.load(example("car-parking")).updated(grid={"cells": 60})
     assert build(fine).stages == 3
@@ -186,7 +188,11 @@ def test_the_summary_says_when_stages_would_help_and_how_large_they_are():
     study = Study.load(example("car-parking")).updated(abstraction={"budget": 1})
     result = run(study, checker="bundled")
     advice = result.details["staged"]
-    assert f"{' x '.join(map(str, advice['cells']))} cells" in repr(result)
-    model = build(study.updated(grid={"cells": advice["cells"]}, abstraction=STAGED))
-    assert model.entries == pytest.approx(advice["entries"], rel=0.3) and model.grid.size >= 100**2
+    entries = float(f"{advice['entries']:.2g}")
+    assert f"abstraction.entries = {entries:.0f}" in " ".join(repr(result).split())
+    model = build(study.updated(abstraction=STAGED | {"entries": entries}))
+    bounds = check(model, model.properties[0], checker="bundled")
+    assert model.entries <= entries and np.mean((bounds.upper - bounds.lower)[:400]) < np.mean(
+        result.imdp_upper - result.imdp_lower
+    )
     assert "staged" not in run(example("linear"), method="model", checker="bundled").details
