@@ -233,7 +233,7 @@ class StagedForm:
             slivers = (ends + 4 * np.spacing(np.abs(ends).max()) * np.array([1, -1]))[
                 self.kernel.borders.edges.stops[axis]
             ]
-            own = controller.edges[axes.index(name)] if controller else []
+            own = controller.edges[axes.index(name)] if controller else np.empty(0)
             cuts.append(
                 np.hstack([partition.region_edges[axis], partition.borders.blocks[axis], slivers, own]).clip(*ends)
             )
