@@ -25,6 +25,7 @@ _FEWEST_ON_AVERAGE, _MOST_BOXES = 16, 2**14  # Of the smallest boxes.
 _FEWEST_IN_A_BOX = 6  # A box with fewer samples says nothing.
 _MOST_IN_A_SMALL_BOX = 200  # On average. A fit follows slower changes, and their bias is that of smoothing.
 _WIDESPREAD_SHARE = 1 / 3  # A misfit that shows in this share of the boxes is taken to be in all.
+_BIAS_RISK = 0.3  # That is half a standard error. Taking chance for bias costs little width.
 _STANDARD_ERRORS = 3.0  # Of an upper confidence limit.
 # As a share of the mean variance. Where a function is all but constant, its differences are of no account.
 _LEAST_VARIANCE = 0.01
@@ -219,6 +220,16 @@ def _upper_limits(by_size: Sequence[_Sums], in_doubt: Sequence[Mask]) -> Iterato
         limits, larger = _doubled(limits), _doubled(own)
 
 
+def _overall_bias(by_size: Sequence[_Sums], risk: float) -> Iterator[Floats]:
+    """The mean difference over all samples, shared among some boxes by their variance, unless it is likely chance.
+
+    Smoothing a density across a jump gives a bias of about one standard error, too little for a strict test to find.
+    """
+    whole, boxes = by_size[0], by_size[len(by_size) // 2]
+    if (whole.sums > -ndtri(risk) * np.sqrt(whole.variances)).all():
+        yield whole.sums / whole.variances * boxes.variances / np.maximum(boxes.counts, 1)
+
+
 @dataclass(frozen=True)
 class Excess:
     """By how much the real expectation of a function may lie above the fit's. It has `tables` only where it does."""
@@ -254,6 +265,8 @@ class PredictiveCheck:
         by_fit, tables = values[1:].reshape(-1, DRAWS, values.shape[1]), []
         for boxes, changing in self._fine_structure.items():
             by_size, *blurred = (boxes.differences(values[0], drawn) for drawn in by_fit)
+            if boxes is next(iter(self._fine_structure)):
+                tables += [(boxes, table) for table in _overall_bias(by_size, _BIAS_RISK / functions)]
             least = _LEAST_VARIANCE * by_size[0].variances / by_size[0].counts
             risk = self._risk / (functions * len(self._fine_structure) * len(by_size) * len(by_fit))
             in_doubt = [

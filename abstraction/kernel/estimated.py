@@ -172,7 +172,7 @@ class _ResidualTable:
         return self.residuals.origin, self.residuals.origin + self.residuals.step * (self.residuals.shape - 1)
 
     def drawn(self, states: Floats, rng: np.random.Generator) -> Floats:
-        """A residual at each state."""
+        """A residual at each state. They are stratified, so that their sum adds little noise to a comparison."""
         along, across = self.residuals, self.states
         places = (_within(across, states) - across.origin) / across.step + rng.random(states.shape)
         nodes = np.ravel_multi_index(tuple(places.astype(np.int64).T), across.shape, mode="clip")
@@ -181,7 +181,8 @@ class _ResidualTable:
             chances = np.diff(chances, axis=axis + 1)
         totals = np.append(0, np.cumsum(chances.clip(0)))
         first, last = totals[nodes * chances[0].size], totals[(nodes + 1) * chances[0].size]
-        chosen = np.searchsorted(totals, first + (last - first) * rng.random(len(nodes)), "right") - 1
+        levels = (rng.permutation(len(nodes)) + rng.random(len(nodes))) / len(nodes)
+        chosen = np.searchsorted(totals, first + (last - first) * levels, "right") - 1
         bins = np.column_stack(np.unravel_index(chosen % chances[0].size, chances.shape[1:]))
         return along.origin + along.step * (bins + rng.random(bins.shape))
 

@@ -176,13 +176,16 @@ def test_other_commands_and_workers_end_it_too(job, workers, caplog):
 
 
 @pytest.mark.slow
-def test_a_clip_is_not_guessed_from_some_of_the_actions():
+@pytest.mark.parametrize("seed", [0, 11])
+def test_a_clip_is_not_guessed_from_some_of_the_actions(seed):
+    """With seed 11 the samples fall short by 1.9 standard errors, and smoothing at the atom takes one more."""
+
     def step(x, action, rng):
         raw = 4 + 0.5 * rng.standard_normal(x.shape)
         return raw if action == "bypass" else np.minimum(raw, 4)
 
     system = {"actions": [*"abcdefg", "bypass", "h"]}
-    result = ran("Pmax=? [ X x>4 ]", step, NPE | {"samples": 500}, (0, 4), system=system)
+    result = ran("Pmax=? [ X x>4 ]", step, NPE | {"samples": 500}, (0, 4), system=system, seed=seed)
     assert result.guarantee == "estimate" or (result.lower.max() <= 0.5 <= result.upper.min())
 
 
