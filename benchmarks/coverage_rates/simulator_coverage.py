@@ -124,6 +124,10 @@ def open_drain(x, action, rng):
     return level if action == "open" else level.clip(0)
 
 
+def tilted_modes(x, action, rng):
+    return np.where(rng.random(x.shape) < 0.4 + 0.06 * x, 0.6, -0.6) + 0.05 * normal(x, rng)
+
+
 def opposite_correlations(x, action, rng):
     noise = normal(x, rng)
     noise[:, 1] = 0.3 * float(action) * noise[:, 0] + np.sqrt(0.91) * noise[:, 1]
@@ -263,6 +267,14 @@ AWKWARD = [
         [0.5, 3, 5.5],
         by_runs(slipping_angle, 30, lambda x: x > 6),
         (0, 6),
+    ),
+    system(
+        "faintly tilted modes",
+        "P=? [ X x>=0 ]",
+        tilted_modes,
+        NPE | {"samples": 2000},
+        LINE,
+        exact(lambda x: 0.4 + 0.06 * x),
     ),
     system(
         "open drain",

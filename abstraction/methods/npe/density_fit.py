@@ -36,6 +36,8 @@ _UNDERSMOOTHING = 0.7
 _CLEAR_EVIDENCE = 3.5
 # Doing without a mean is tried only if it leaves this share of the variance.
 _LEAST_UNEXPLAINED_SHARE = 0.1
+# In deviations of the state. Such a fit follows it by its bandwidth alone, and a faint dependence passes any test.
+_WIDEST_WITHOUT_MEAN = 0.5
 # Bias goes as the bandwidth squared, so an alternative fit has about a third of it.
 _ALTERNATIVE_SMOOTHING = 0.6
 # Knots follow a narrow feature too well for a test to tell, but not when blurred over this share of each axis.
@@ -198,8 +200,9 @@ def choose(
             best = number
     chosen, values, scales = options[best]
     if rule is None or (isinstance(rule, str) and rule == "cv"):
+        widest = _WIDEST_WITHOUT_MEAN * states.std(axis=0) if chosen is None else np.inf
         widths = (
-            np.maximum(_UNDERSMOOTHING * trials[best].inputs, floors[0]),
+            np.maximum(np.minimum(_UNDERSMOOTHING * trials[best].inputs, widest), floors[0]),
             np.maximum(_UNDERSMOOTHING * trials[best].outputs, floors[1]),
         )
     else:

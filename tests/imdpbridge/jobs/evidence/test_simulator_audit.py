@@ -189,6 +189,16 @@ def test_a_clip_is_not_guessed_from_some_of_the_actions(seed):
     assert result.guarantee == "estimate" or (result.lower.max() <= 0.5 <= result.upper.min())
 
 
+def test_a_fit_without_a_mean_allows_for_a_faint_dependence_on_the_state():
+    def step(x, action, rng):
+        level = 0.1 + 0.05 * x + 0.4 * rng.standard_normal(x.shape)
+        return level if action == "open" else level.clip(0)
+
+    result = ran("Pmin=? [ X x>=0 ]", step, NPE | {"samples": 800}, (0, 3), system={"actions": ["shut", "open"]})
+    (lower, upper), truth = result.at([[0.1], [2.9]]), norm.cdf([0.105 / 0.4, 0.245 / 0.4])
+    assert result.details["estimators"][1]["mean"] == "none" and (lower <= truth).all() and (truth <= upper).all()
+
+
 @pytest.mark.slow
 def test_a_guess_answers_to_every_row_of_a_long_log():
     readings = np.minimum(np.random.default_rng(0).normal(3.5, 0.5, 300_000), 4)
