@@ -12,6 +12,9 @@ from abstraction.runtime.parallel import Workers
 
 _SPECIAL_FUNCTION_ERROR = 1e-9  # Relative, and far above the error of SciPy's special functions.
 
+# In place of the number of a resample: the estimate at the end of its log, or for a simulator the estimate itself.
+END_OF_LOG = -1
+
 # A spread measured as nearly 0 should not make one cell set the band of all.
 _SPREAD_FLOOR = 0.25
 # A Gaussian all but never strays so far; and a deviation under 0.02 is too small to treat apart.

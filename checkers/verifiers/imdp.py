@@ -10,7 +10,7 @@ import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, Bootstrap
 from abstraction.discretise.errors import misplaced
-from abstraction.estimation.confidence import bootstrap_band
+from abstraction.estimation.confidence import END_OF_LOG, bootstrap_band
 from abstraction.facts import NOT_APPLICABLE, Refusal
 from abstraction.imdp.model import IMDP, OUTSIDE, own_states
 from abstraction.imdp.strategy import with_ties
@@ -92,8 +92,9 @@ def _bootstrap_margins(
     central = job(0, [solution.lower[: estimate.states] for solution in solutions])
     bands = bootstrap_band(partial(job, guesses=list(central)), central, bootstrap.count, bootstrap.confidence, workers)
     unseen, margins = np.max([bootstrap.unseen, misplaced(abstraction.partition, bootstrap, estimate)], axis=2), []
-    for problem, values, band in zip(problems, central, bands, strict=True):
+    for problem, values, latest, band in zip(problems, central, job(END_OF_LOG, list(central)), bands, strict=True):
         below, above = (band + _unseen_shift(estimate, problem, values, unseen, outcome) for outcome in (0, 1))
+        below, above = below + (values - latest).clip(0), above + (latest - values).clip(0)
         margins.append((np.pad(below, (0, states - len(below))), np.pad(above, (0, states - len(above)))))
     return margins
 

@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, KernelSource
+from abstraction.estimation.confidence import END_OF_LOG
 from abstraction.estimation.predictive import PredictiveCheck
+from abstraction.estimation.regression import Trend
 from abstraction.estimation.smoothing import Kernel, Rule
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
 from abstraction.kernel.transition import Branches, Resamples, TransitionKernel
-from abstraction.logs.log import Log
+from abstraction.logs.log import Log, blocks_of
 from abstraction.methods.npe import density_fit
 from abstraction.methods.npe.density_fit import DensityFit
 from abstraction.methods.npe.latent import Latent, to_latent
@@ -30,12 +32,19 @@ from abstraction.system.system import System
 Fit = DensityFit | ResidualFit
 
 
+def _latest(fit: Fit, choice: MeanChoice) -> Fit:
+    """The fit as it is at the end of its log, if it changes along a line in time."""
+    data = choice.data
+    return fit.with_trend(Trend.fit(blocks_of(data), data.regressors, choice.residuals * ~choice.deterministic))
+
+
 @dataclass(frozen=True)
 class _Estimate:
     """What the resamples are resamples from: a fit and a log for each action, or one of each for all."""
 
     system: System
     fits: Sequence[Fit]
+    choices: Sequence[MeanChoice]
     logs: Sequence[Log]
     latent: Latent
     seed: int
@@ -48,6 +57,8 @@ class _Estimate:
         return [[fits[action % len(fits)].branch(partial(self.system.inputs_at, action))] for action in actions]
 
     def draw(self, number: int) -> Branches:
+        if number == END_OF_LOG:
+            return self.branches(list(map(_latest, self.fits, self.choices)) if self.system.from_log else self.fits)
         by_log = enumerate(zip(self.fits, self.logs, self.latent.seen, strict=True))
         return self.branches(
             [
@@ -142,7 +153,7 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> Abstraction:
     )
     choices = list(request.workers.compute(job, logs, "Fitting the mean"))
     fits = _fits(request, choices, latent)
-    estimate, sizes = _Estimate(system, fits, logs, latent, seed), [fit.table_size for fit in fits]
+    estimate, sizes = _Estimate(system, fits, choices, logs, latent, seed), [fit.table_size for fit in fits]
     resamples = Resamples(
         draw=estimate.draw,
         alternative_fits=estimate.alternative_fits,

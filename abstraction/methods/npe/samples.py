@@ -108,11 +108,11 @@ def resample(data: Log, rng: np.random.Generator) -> Ints:
 
 
 def resampled_rows(data: Log, seen: float, seed: int, number: int, which: int) -> Ints:
-    """The rows of one resample of one log. Number 0 is the data itself.
+    """The rows of one resample of one log. Up to number 0 they are the data itself.
 
     Values that were filled in beyond a limit only repeat the fit, so a resample is smaller by their share.
     """
-    if not number:
+    if number <= 0:
         return np.arange(len(data.states))
     rows = resample(data, stream(seed, "bootstrap", number, which))
     return rows[: math.ceil(len(rows) * max(seen, _SMALLEST_RESAMPLE))]

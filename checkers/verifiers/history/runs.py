@@ -41,9 +41,9 @@ _READINGS_FOR_A_SIZE = 4  # Fewer say next to nothing of how large the noise has
 _PROBES = 32  # Runs over which a response is averaged. It is the same in all of them if the fit is linear.
 _NUDGE = 1e-3  # Of the usual innovation. So little seldom changes which residual a step draws.
 
-# Resamples take turns among three variants, which stand for the bias: the chosen fit; its rival, from the nearer half
-# of the pasts; and the chosen fit with some pasts from all the log.
-_CHOSEN, _RIVAL, _WITH_PRIOR = _VARIANTS = range(3)
+# Resamples take turns among four variants, which stand for the bias: the chosen fit; its rival, from the nearer half
+# of the pasts; the chosen fit with some pasts from all the log; and the chosen fit at the end of the log.
+_CHOSEN, _RIVAL, _WITH_PRIOR, _AT_THE_END = _VARIANTS = range(4)
 _RUNS_AT_ONCE = 8192  # Their windows then take a few MB.
 
 
@@ -395,7 +395,8 @@ class Experiment:
         estimate, variant = self.task.estimate, number % len(_VARIANTS)
         rng = stream(self.seed, "history", self.key, number)
         weights, shares = rng.exponential(size=BLOCKS), []
-        fit = (estimate.rival if variant == _RIVAL else estimate.fit).reweighted(weights, rng)
+        fit = estimate.rival if variant == _RIVAL else estimate.latest if variant == _AT_THE_END else estimate.fit
+        fit = fit.reweighted(weights, rng)
         bound = PerfectInformation(self.task) if self.choices is None else None
         for origins, first, runs in self.groups:
             if variant == _RIVAL:

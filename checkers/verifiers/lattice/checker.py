@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from abstraction.estimation.confidence import bootstrap_band
+from abstraction.estimation.confidence import END_OF_LOG, bootstrap_band
 from abstraction.facts import Obstacle, Refusal
 from abstraction.imdp.partition import Partition
 from abstraction.operators.operator import Level, Operator, Resampling
@@ -86,6 +86,7 @@ class _Measured:
     question: _Question
     central: Floats
     half_widths: Floats
+    latest: Floats
 
 
 class Band:
@@ -125,8 +126,8 @@ class Band:
         biases = np.max(
             [abs(_under(rival, self.lattice, self.actions, questions) - central) for rival in alternative_fits], 0
         )
-        for question, values, spread, bias in zip(questions, central, spreads, biases, strict=True):
-            self._known[question.objective.key] = _Measured(question, values, spread + bias)
+        for question, *measured in zip(questions, central, spreads + biases, job(END_OF_LOG), strict=True):
+            self._known[question.objective.key] = _Measured(question, *measured)
 
     def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
         """The margin to add, and about how much contamination has added, by objective and fine box."""
@@ -140,14 +141,15 @@ class Band:
         holder, margins, begun = lattice.boxes.locate(fine.boxes.centres), [], _Begun()
         for objective in coarse:
             measured = self._known[self._shared(objective).key]
-            margin = at_nodes(measured.half_widths @ lattice.from_values, lattice, fine).max(axis=1).clip(0)
+            half_widths = measured.half_widths + (objective.sign * (measured.latest - measured.central)).clip(0)
+            margin = at_nodes(half_widths @ lattice.from_values, lattice, fine).max(axis=1).clip(0)
             if objective.key not in self._by_contamination:
                 contaminated = replace(measured.question, objective=objective).estimate(
                     lattice, self._contaminated, self.actions, begun
                 )
                 self._by_contamination[objective.key] = np.abs(contaminated - measured.central).mean(axis=1)
             added = self._by_contamination[objective.key]
-            margins.append((np.where(objective.is_open[0, holder], margin, measured.half_widths.max()), added[holder]))
+            margins.append((np.where(objective.is_open[0, holder], margin, half_widths.max()), added[holder]))
         return margins
 
 
