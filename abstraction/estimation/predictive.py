@@ -253,10 +253,11 @@ class PredictiveCheck:
     The `points`, shape (rows, samples, axes), are the next states, and then DRAWS rows from the fit. As many more may
     follow from the fit with its knots blurred, since knots hide a narrow feature that they follow only in part.
     Each sample has its `arguments`, and the fit's held-out `means` there. `risk` is that of a false alarm in each test.
+    It `has_jumps` if its density may jump at the same next state from all states, where a threshold may lie too.
     """
 
-    def __init__(self, arguments: Floats, means: Floats, points: Floats, risk: float) -> None:
-        self.means, self.points = means, points
+    def __init__(self, arguments: Floats, means: Floats, points: Floats, risk: float, has_jumps: bool = False) -> None:
+        self.means, self.points, self._has_jumps = means, points, has_jumps
         # The residuals show more than any one function does, and local averages cannot hide it from them.
         self._fine_structure, self._risk = _fine_structure(arguments, points[0] - means, risk), risk
 
@@ -265,7 +266,7 @@ class PredictiveCheck:
         by_fit, tables = values[1:].reshape(-1, DRAWS, values.shape[1]), []
         for boxes, changing in self._fine_structure.items():
             by_size, *blurred = (boxes.differences(values[0], drawn) for drawn in by_fit)
-            if boxes is next(iter(self._fine_structure)):
+            if self._has_jumps and boxes is next(iter(self._fine_structure)):
                 tables += [(boxes, table) for table in _overall_bias(by_size, _BIAS_RISK / functions)]
             least = _LEAST_VARIANCE * by_size[0].variances / by_size[0].counts
             risk = self._risk / (functions * len(self._fine_structure) * len(by_size) * len(by_fit))

@@ -77,7 +77,8 @@ class _Estimate:
         for which, (fit, data) in enumerate(zip(self.fits, self.logs, strict=True)):
             means, noise = fit.predicted(stream(self.seed, "predictions", which))
             points = np.concatenate([data.following[None], means + noise])
-            checks.append(PredictiveCheck(data.regressors, means, points, FALSE_ALARM / len(self.fits)))
+            has_jumps = isinstance(fit, DensityFit) and fit.mean is None
+            checks.append(PredictiveCheck(data.regressors, means, points, FALSE_ALARM / len(self.fits), has_jumps))
         return checks
 
     def check(self, action: int) -> PredictiveCheck:

@@ -81,5 +81,5 @@ def test_a_bias_of_one_standard_error_is_allowed_for_where_it_can_arise(leaked, 
     """Half of the 1,000 samples have an even chance of the value 1. The fit gives it to fewer."""
     states, rng = np.linspace(0, 1, 1000)[:, None], np.random.default_rng(0)
     values = np.array([np.append(rng.permutation(500) < 250 - leaked * bool(row), np.zeros(500)) for row in range(5)])
-    excess = PredictiveCheck(states, 0 * states, rng.standard_normal((5, 1000, 1)), 0.005).excess(values)
+    excess = PredictiveCheck(states, 0 * states, rng.standard_normal((5, 1000, 1)), 0.005, True).excess(values)
     assert excess.near(np.array([[0.25], [0.9]]), np.zeros(1)) == pytest.approx([allowed, 0], rel=0.2)
