@@ -40,6 +40,7 @@ from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.evidence.simulator_assumptions import failed_assumptions, steps_for_a_test, visits_at_random
 from imdpbridge._jobs.export import save_model
 from imdpbridge._study.dynamics import has_records
+from imdpbridge._study.geometry import wrapped_starts
 from imdpbridge._study.rewards import rewards_of
 from imdpbridge._study.schema import SystemTable
 from imdpbridge._study.study import Spec, Study, spec_of
@@ -336,7 +337,7 @@ def _tested_on_simulator(model: IMDP, abstraction: Abstraction, system: System, 
 
 
 def _model(spec: Spec, method: str, seed: int, workers: Workers, system: System) -> IMDP:
-    stated = spec.table.abstraction
+    stated, spec = spec.table.abstraction, replace(spec, starts=wrapped_starts(spec.starts, system.edges))
     abstraction = abstract(spec, system, method, seed, workers, needs_model=True, wants_model=stated.form != "staged")
     model = staged_model(abstraction, spec.starts, stated.entries) if stated.form == "staged" else abstraction.model
     if model is None:

@@ -22,7 +22,7 @@ from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
-from imdpbridge._jobs.answer import with_model_no_surer
+from imdpbridge._jobs.answer import with_model_no_surer, with_starts_wrapped
 from imdpbridge._jobs.build import choose_method, on_examined, warn_if_width_is_unused
 from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.evidence.frequencies import LoggedRuns
@@ -34,6 +34,7 @@ from imdpbridge._records import (
     CheckerAgreement,
     ComparisonRecord,
     Measures,
+    with_edges_of,
 )
 from imdpbridge._results.files import Folder
 from imdpbridge._study.study import Spec, Study, spec_of
@@ -221,7 +222,7 @@ def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, 
     formula = _testable(spec, held_out is not None)
     results, methods, observed, skipped = {}, {}, {}, {}
     for method in names:
-        job = replace(base, spec=replace(spec, properties=[formula]), method=method)
+        job = with_starts_wrapped(replace(base, spec=replace(spec, properties=[formula]), method=method), system)
         try:
             solved = _solved(job, system, pool, method != choose_method(spec, None), has_memory)
         except InputError as error:
@@ -230,7 +231,7 @@ def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, 
                 raise
             skipped[method] = str(error)
             continue
-        results[method] = as_result(solved.record)
+        results[method] = as_result(with_edges_of(solved.record, system.edges))
         tally = _tally(job, system, held_out, solved, runs, pool)
         observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
         checkers = _cross_check(results[method], formula, settings)

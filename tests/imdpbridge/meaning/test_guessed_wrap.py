@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from imdpbridge import Result, Study, run
+from imdpbridge import Result, Study, build, compare, run
 
 ENDS = [[0], [24]]
 
@@ -53,3 +53,9 @@ def test_a_result_that_does_not_list_its_wraps_has_them_from_its_study_or_its_sa
         assert content.pop("wraps") == [0]
         file.write_text(json.dumps(content))
     assert_the_top_is_early(Result.load(tmp_path))
+
+
+@pytest.mark.slow
+def test_a_built_model_and_a_comparison_do_so_too():
+    assert build(study("empirical"))._starts["top"].tolist() == [0]
+    assert_the_top_is_early(compare(study("empirical"), runs=10).results["empirical"])
