@@ -10,8 +10,7 @@ from abstraction.runtime.files import JsonObject
 from checkers.exported import TOOLS
 from imdpbridge._records import ConfirmationRecord
 from imdpbridge._version import VERSION
-from imdpbridge._views.summaries import _block as block
-from imdpbridge._views.summaries import _listed as listed
+from imdpbridge._views.summaries import block, listed
 from imdpbridge._views.text import interval
 
 _AFTER_THE_ANSWER = "<h2>Guarantee and assumptions</h2>"

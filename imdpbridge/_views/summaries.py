@@ -49,7 +49,7 @@ _TESTS = {
 }
 
 
-def _block(heading: str, facts: Iterable[tuple[str, str]]) -> str:
+def block(heading: str, facts: Iterable[tuple[str, str]]) -> str:
     lines = (
         textwrap.fill(text, _LINE_LENGTH, initial_indent=f"  {name:<11}", subsequent_indent=" " * 13)
         for name, text in facts
@@ -57,7 +57,7 @@ def _block(heading: str, facts: Iterable[tuple[str, str]]) -> str:
     return "\n".join([heading, *lines])
 
 
-def _listed(name: str, texts: Iterable[str]) -> _Facts:
+def listed(name: str, texts: Iterable[str]) -> _Facts:
     return [("" if number else name, text) for number, text in enumerate(texts)]
 
 
@@ -110,7 +110,7 @@ def _place(bounds: BoundsRecord, state: int) -> str:
 
 
 def _stated_guarantee(guarantee: Guarantee | None) -> _Facts:
-    return [("Guarantee", in_words(guarantee)), *_listed("Assumes", guarantee.assumptions if guarantee else ())]
+    return [("Guarantee", in_words(guarantee)), *listed("Assumes", guarantee.assumptions if guarantee else ())]
 
 
 def _checker_fact(bounds: BoundsRecord) -> tuple[str, str]:
@@ -133,7 +133,7 @@ def _value(bounds: BoundsRecord, state: int) -> str:
 def _initial_facts(bounds: BoundsRecord) -> _Facts:
     states = list(bounds.initial)
     if len(states) <= _MOST_INITIAL_LISTED:
-        return _listed("Initial", (f"{_value(bounds, state)}, in state {state}" for state in states))
+        return listed("Initial", (f"{_value(bounds, state)}, in state {state}" for state in states))
     if bounds.verdict is not None:
         return [("Initial", f"{_tally(bounds.verdict[states])}, of {len(states):,} initial states")]
     enclosure = interval(bounds.lower[states].min(), bounds.upper[states].max(), _DIGITS)
@@ -143,8 +143,8 @@ def _initial_facts(bounds: BoundsRecord) -> _Facts:
 def _answer(bounds: BoundsRecord) -> str:
     closing = [*(_stated_guarantee(bounds._guarantee) if bounds.grid else []), _checker_fact(bounds)]
     if re.match(r"filter\s*\(", bounds.property):  # Every state has the same value.
-        return _block(title(bounds), [("Filter", _value(bounds, 0)), *closing])
-    facts = _block(title(bounds), [*_initial_facts(bounds), *_answer_facts(bounds, "states"), *closing])
+        return block(title(bounds), [("Filter", _value(bounds, 0)), *closing])
+    facts = block(title(bounds), [*_initial_facts(bounds), *_answer_facts(bounds, "states"), *closing])
     if len(bounds.lower) > _MOST_STATES_LISTED:
         return facts
     words = {name: column for name, column in columns_of(bounds).items() if name in ("action", "verdict")}
@@ -156,13 +156,13 @@ def _answer(bounds: BoundsRecord) -> str:
 
 
 def of_bounds(bounds: BoundsRecord) -> str:
-    left = [_block(str(one["text"]), [("Left", f"{one['reason']} ({one['place']})")]) for one in bounds.left]
+    left = [block(str(one["text"]), [("Left", f"{one['reason']} ({one['place']})")]) for one in bounds.left]
     return "\n\n".join([*map(_answer, parts_of(bounds)), *left])
 
 
 def of_mapped(mapped: MappedRecord) -> str:
     columns = table([[name, mapped.titles.get(name, "")] for name in mapped.columns])
-    return _block(columns, _stated_guarantee(mapped._guarantee) if mapped.grid else [])
+    return block(columns, _stated_guarantee(mapped._guarantee) if mapped.grid else [])
 
 
 def _start_facts(result: ResultRecord, with_evidence: bool = True) -> _Facts:
@@ -181,7 +181,7 @@ def _start_facts(result: ResultRecord, with_evidence: bool = True) -> _Facts:
         if with_evidence and (logged := start.get("observed")):
             frequency = f"gives {interval(logged['lower'], logged['upper'], 2)} in {logged['runs']:,} runs"
             answers[-1] += f"; the log {frequency if logged['runs'] else 'has no run'} from near there"
-    return _listed("From", answers)
+    return listed("From", answers)
 
 
 def _history_facts(history: JsonObject | None) -> _Facts:
@@ -233,7 +233,7 @@ def _staging_facts(advice: JsonObject | None) -> _Facts:
         return []
     entries = float(f"{advice['entries']:.2g}")
     how = f'with abstraction.form = "staged" and abstraction.entries = {entries:.0f}'
-    return [("Export", f"Storm and PRISM would confirm much more {how}")]
+    return [("Export", f"Storm and PRISM would confirm much more by imdpbridge confirm, or {how}")]
 
 
 def _log_facts(reading: JsonObject | None) -> _Facts:
@@ -279,12 +279,12 @@ def result_facts(result: ResultRecord) -> _Facts:
         *_answer_facts(result, "cells"),
         _guarantee_fact(result),
         *_history_facts(details.get("history")),
-        *_listed("Assumes", result.assumptions),
+        *listed("Assumes", result.assumptions),
         *_log_facts(details.get("log")),
         *_simulation_facts(details.get("simulation")),
         ("Width", f"mean {width['mean']:.2g}, of which {_shares(width, rest)}; largest {width['largest']:.2g}"),
         *_sample_facts(details.get("sample_sizes")),
-        *_listed("Outside", [width["leaving"]] if width.get("leaving", width["advice"]) != width["advice"] else []),
+        *listed("Outside", [width["leaving"]] if width.get("leaving", width["advice"]) != width["advice"] else []),
         ("Refine", width["advice"]),
         *_leaving_facts(result),
         *_sharpening_facts(result.sharpening),
@@ -295,7 +295,7 @@ def result_facts(result: ResultRecord) -> _Facts:
 
 
 def of_result(result: ResultRecord) -> str:
-    return "\n\n".join(_block(title(part), result_facts(part)) for part in parts_of(result))
+    return "\n\n".join(block(title(part), result_facts(part)) for part in parts_of(result))
 
 
 def at_a_glance(result: ResultRecord) -> str:
@@ -305,10 +305,10 @@ def at_a_glance(result: ResultRecord) -> str:
         wanted = ("Verdict", "Infinite") if part.starts else ("Verdict", "Bounds", "Highest", "Lowest", "Infinite")
         facts = [*_start_facts(part, False), *(one for one in _answer_facts(part, "cells") if one[0] in wanted)]
         facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
-        facts += _listed("Warning", result.warnings if part is result else ())
-        facts += _listed("Assumes", part.assumptions if part.guarantee == "confidence" and part is result else ())
+        facts += listed("Warning", result.warnings if part is result else ())
+        facts += listed("Assumes", part.assumptions if part.guarantee == "confidence" and part is result else ())
         facts += [one for one in result_facts(part) if one[0] in ("Samples", "Outside", "Refine", "Model")]
-        blocks.append(_block(title(part), facts))
+        blocks.append(block(title(part), facts))
     return "\n\n".join(blocks) + "\n--verbose adds the assumptions, and where the width comes from."
 
 
@@ -330,7 +330,7 @@ def of_lipschitz(
     heading = f"Lipschitz constant {estimate:.4g}, with the asymptotic range {interval(*whole_range)}"
     listing = table([row[rows[1][0] is None :] for row in rows])
     along = (f"along {axis}: {value:.3g}, in {interval(low, high)}" for axis, value, low, high in variations)
-    return _block(f"{heading}\n{listing}", [*_listed("Variation", along), *_listed("Assumes", assumptions)])
+    return block(f"{heading}\n{listing}", [*listed("Variation", along), *listed("Assumes", assumptions)])
 
 
 def comparison_verdict(comparison: ComparisonRecord) -> str:
@@ -365,6 +365,6 @@ def of_comparison(comparison: ComparisonRecord) -> str:
         more = [f"and {unlisted} more, which --json and --out list"] * (unlisted > 0)
         apart = about.get("cells_apart_from_imdp")
         more += [f"in {apart} cells its bounds DISAGREE with those of its interval MDP"] * bool(apart)
-        notes += _listed(method, cells[:_MOST_STATES_LISTED] + more)
+        notes += listed(method, cells[:_MOST_STATES_LISTED] + more)
     notes.append(("Result", f"against the {comparison.evidence}: {comparison_verdict(comparison)}"))
-    return _block(f"{comparison.property}\n{table(rows)}", notes)
+    return block(f"{comparison.property}\n{table(rows)}", notes)
