@@ -233,13 +233,17 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """An enclosure of each state's value, and the position of a choice for each step or memory, and each state."""
+    """An enclosure of each state's value, and the position of a choice for each step or memory, and each state.
+
+    A `complement` has a lower and an upper bound on 1 minus each value, with digits that doubles near 1 lack.
+    """
 
     lower: Floats
     upper: Floats
     choices: Ints | None = None
     certified: bool = True
     converged: bool = True
+    complement: Floats | None = None
 
 
 class Checker(Protocol):
@@ -291,7 +295,7 @@ def widened(problem: Problem, solution: Solution, below: Floats | float, above: 
         solution.lower - np.where(problem.undecided, below, 0),
         solution.upper + np.where(problem.undecided, above, 0),
     )
-    return replace(solution, lower=lower.clip(*problem.within), upper=upper.clip(*problem.within))
+    return replace(solution, lower=lower.clip(*problem.within), upper=upper.clip(*problem.within), complement=None)
 
 
 def enclose(model: IMDP, problem: Problem, values: Floats, settings: Settings) -> Solution:

@@ -7,7 +7,7 @@ from time import monotonic
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from abstraction.runtime.arrays import Floats
+    from abstraction.runtime.arrays import Floats, Mask
 
 MAX_BUDGET = 1e6  # Of abstraction.budget.
 # A timeout of 0 is for iterating, and must not cut short what takes a moment.
@@ -30,7 +30,10 @@ class Precision:
 
     def is_met(self, lower: "Floats", upper: "Floats") -> bool:
         """Whether the bounds are that close in every state."""
-        return bool((upper - lower <= (self.relative * lower).clip(self.absolute)).all())
+        return not self.is_missed(lower, upper).any()
+
+    def is_missed(self, lower: "Floats", upper: "Floats") -> "Mask":
+        return ~(upper - lower <= (self.relative * lower).clip(self.absolute))
 
 
 @dataclass(frozen=True)

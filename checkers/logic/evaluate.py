@@ -178,6 +178,8 @@ class Evaluator(ABC):
         if query not in self._solved:
             self._solve([query], set())
         solution = self._solved[query][upper][1]
+        if query.path.negated and solution.complement is not None:
+            return solution.complement[int(upper)]
         values = solution.upper if upper != query.path.negated else solution.lower
         return complement_of(values, float(upper)) if query.path.negated else values
 

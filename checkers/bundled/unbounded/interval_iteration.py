@@ -311,7 +311,7 @@ class IntervalIteration:
 
         return Equations(self.deadline)
 
-    def _end_components(self) -> Ints:
+    def end_components(self) -> Ints:
         """The end components that remain when whoever minimises plays what is best against the lower bound."""
         bellman, model, values = self.below.bellman, self.model, self.below.values
         best = bellman(values)[1]
@@ -334,7 +334,7 @@ class IntervalIteration:
 
     def _find_end_components(self) -> None:
         if self._may_stay.any() and self.below.bellman.is_free[np.isin(self.model._choice_states, self.states)].any():
-            self.above.deflate_on(self._end_components())
+            self.above.deflate_on(self.end_components())
 
     def _newton(self, penalty: float, target: float, guess: Floats | None) -> bool:
         """Whether both bounds converged. End components would hold a start above the lower bound up."""

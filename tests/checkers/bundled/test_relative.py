@@ -1,0 +1,142 @@
+"""Values near 0 and 1 to a part of their distance from those, against exact fractions."""
+
+import os
+from fractions import Fraction
+from itertools import permutations, product
+
+import numpy as np
+import pytest
+
+from imdpbridge import IMDP, check
+
+STATES, GOAL, TRAP = 5, 5, 6
+PAIRS = [(min, min), (min, max), (max, min), (max, max)]
+
+
+def random_rows(seed, rare):
+    """Rows that reach the state `rare` only by tiny masses. Some can loop for ever."""
+    rng, common = np.random.default_rng(seed), GOAL + TRAP - rare
+
+    def row(state):
+        usual = rng.choice([*range(STATES), common, common], 3).tolist()
+        bounds = {target: (rng.choice([0, 0.1, 0.25]), rng.uniform(0.55, 0.9)) for target in usual}
+        if len(bounds) == 1 or rng.random() < 0.2:
+            return {usual[0]: (1, 1)}
+        mass = 10 ** rng.uniform(-30, -3)
+        return bounds | ({rare: (mass, 3 * mass)} if rng.random() < 0.5 else {})
+
+    rows = [{name: row(state) for name in "ab"} for state in range(STATES)]
+    return [*rows, {"a": {GOAL: (1, 1)}}, {"a": {TRAP: (1, 1)}}]
+
+
+def corner(row, values, adversary):
+    masses = {target: Fraction(low) for target, (low, _) in row.items()}
+    for target in sorted(row, key=values.__getitem__, reverse=adversary is max):
+        masses[target] += min(Fraction(row[target][1]) - masses[target], 1 - sum(masses.values()))
+    return masses
+
+
+def expected(masses, values):
+    return sum(mass * values[target] for target, mass in masses.items())
+
+
+def stepped(rows, values, direction, adversary):
+    return [direction(expected(corner(row, values, adversary), values) for row in own.values()) for own in rows]
+
+
+def of_chain(chain):
+    """The exact probability of reaching the goal, by eliminating one state after another."""
+    chain = [dict(masses) for masses in chain]
+    for state in range(STATES):
+        leaving = 1 - chain[state].pop(state, 0)
+        chain[state] = {target: mass / leaving for target, mass in chain[state].items()} if leaving else {TRAP: 1}
+        for other in chain:
+            mass = other.pop(state, 0)
+            for target, onward in chain[state].items():
+                other[target] = other.get(target, 0) + mass * onward
+    return [Fraction(masses.get(GOAL, 0)) for masses in chain]
+
+
+def unbounded(rows, direction, adversary):
+    """Strategy iteration for whoever maximises, with the other's best response from a start that avoids the goal."""
+
+    def best_response(options):
+        avoiding = set(range(len(rows))) - {GOAL}
+        while avoiding != (kept := {at for at in avoiding if any(avoids(one, avoiding) for one in options[at])}):
+            avoiding = kept
+        chain = [next((one for one in own if avoids(one, avoiding)), own[0]) for own in options]
+        while True:
+            values = of_chain(chain)
+            better = [
+                min([now, *own], key=lambda one: expected(one, values)) for now, own in zip(chain, options, strict=True)
+            ]
+            if better == chain:
+                return values
+            chain = better
+
+    def avoids(masses, states):
+        return all(target in states for target, mass in masses.items() if mass)
+
+    def corners(row):
+        return [corner(row, dict(zip(order, range(len(row)), strict=True)), max) for order in permutations(row)]
+
+    def moves(own):
+        """For each move of the maximiser, the distributions that the minimiser can then pick."""
+        by_action = [corners(row) for row in own.values()]
+        if direction is max:
+            return by_action if adversary is min else [[one] for of_action in by_action for one in of_action]
+        return (
+            [list(one) for one in product(*by_action)]
+            if adversary is max
+            else [[one for corners in by_action for one in corners]]
+        )
+
+    every = list(map(moves, rows))
+    options = [own[0] for own in every]
+    while True:
+        values = best_response(options)
+        better = [
+            max([now, *own], key=lambda move: min(expected(one, values) for one in move))
+            for now, own in zip(options, every, strict=True)
+        ]
+        if better == options:
+            return values
+        options = better
+
+
+def assert_relative(bounds, truths):
+    for lower, upper, truth in zip(bounds.lower, bounds.upper, truths, strict=True):
+        assert lower <= truth <= upper
+        assert upper - lower <= 1e-6 * min(truth, 1 - truth) + 2.3e-16 * (0.5 < truth < 1)
+
+
+@pytest.mark.parametrize("steps", [6, None])
+@pytest.mark.parametrize("rare", [GOAL, TRAP])
+@pytest.mark.parametrize("seed", range(int(os.environ.get("IMDPBRIDGE_FUZZ", 0)) // 100 or 2))
+def test_random_models_against_fractions(seed, rare, steps):
+    rows = random_rows(seed, rare)
+    model, bound = IMDP.from_rows(rows, {"goal": [GOAL]}), f"<={steps}" if steps else ""
+    for direction, adversary in PAIRS:
+        truths = [Fraction(state == GOAL) for state in range(len(rows))]
+        for _ in range(steps or 0):
+            truths = stepped(rows, truths, direction, adversary)
+        truths = truths if steps else unbounded(rows, direction, adversary)
+        assert_relative(check(model, f'P{direction.__name__}{adversary.__name__}=? [ F{bound} "goal" ]'), truths)
+        opposite = "".join("min" if way is max else "max" for way in (direction, adversary))
+        assert_relative(check(model, f'P{opposite}=? [ G{bound} !"goal" ]'), [1 - truth for truth in truths])
+
+
+def test_a_mass_that_round_off_leaves_over_is_not_taken_for_a_lower_bound():
+    row = {1: (0.1, 0.1), 2: (0.2, 0.2), 3: (0.7, 0.7), 4: (0, 0.5)}
+    model = IMDP.from_rows([{"": row}, *({"": {state: (1, 1)}} for state in range(1, 5))], {"goal": [4]})
+    assert check(model, 'Pmaxmax=? [ F<=1 "goal" ]').lower[0] == 0
+
+
+@pytest.mark.parametrize("bound", ["", "<=2"])
+def test_the_strategy_tells_tiny_values_apart(bound):
+    choices = {name: {1: (1, 1), 2: (mass, mass)} for name, mass in (("a", 2e-25), ("b", 1e-25), ("c", 3e-25))}
+    model = IMDP.from_rows([choices, {"a": {1: (1, 1)}}, {"a": {2: (1, 1)}}], {"fail": [2]})
+    assert [check(model, f'P{way}=? [ F{bound} "fail" ]').strategy.actions(0)[0] for way in ("min", "max")] == [
+        "b",
+        "c",
+    ]
