@@ -66,7 +66,7 @@ def check(
         model: An `IMDP`, or a model file.
         property: A formula, a list of formulas, or a `.props` file. A file's unsupported lines go to `left`.
         checker: "auto", "bundled", "storm" or "prism".
-        precision: The width to which the checker encloses unbounded values. For a reward above 1 it is relative.
+        precision: The width to which the checker encloses values. It is relative near 0 or 1, and for a reward above 1.
         timeout: Seconds allowed for each probability, and for each start of Storm or PRISM.
         prism: The PRISM program, if it is not on PATH.
         constants: Values for the constants that a program or the properties leave open, by name.

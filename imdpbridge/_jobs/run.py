@@ -94,9 +94,9 @@ class Result(Bounds, ResultRecord):
             In a sharpened result the grid's share is split into `lattice`, `variation`, `actions` and any `outside`.
             Where leaving the domain is much of the width, `leaving` has a sentence with the remedies.
         sharpening: The last lattice's `boxes` and `degrees` along each axis, why refining `stopped` ("precision",
-            "stalled" or "budget"), and whether it went `by` "polynomials", "planes", "simulation" of a log's fit, or
-            whole "runs"; for the last two the number of `runs`, and for the last their `steps`. Or the `reason` that
-            there was none. None in a stored result that lacks it.
+            "stalled" or "budget"), and whether it went `by` "polynomials", "planes", "tails", "simulation" of a log's
+            fit, or whole "runs"; for the last two the number of `runs`, and for the last their `steps`. Or the `reason`
+            that there was none. None in a stored result that lacks it.
         method: The method that built the model.
         seed: The seed in force.
         details: What the method found, such as the number of samples and the fitted estimators. It has `history` if the
