@@ -7,7 +7,7 @@ before that whether the strategy sees only the hat, or the point within it. docs
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -329,8 +329,9 @@ def finest_model(
             return model
         aim *= _FORECAST_MARGIN * entries / model.entries
         del model
-    require_entries(form.forecast(form.first_order()) * _FORECAST_MARGIN, entries)
-    return assemble_in_stages(form, form.first_order(), starts, controller)
+    plain = replace(form.first_order(), joint_step=1)
+    require_entries(form.forecast(plain) * _FORECAST_MARGIN, entries)
+    return assemble_in_stages(form, plain, starts, controller)
 
 
 def require_entries(needed: float, allowed: float | None) -> None:

@@ -28,8 +28,9 @@ _MOST_AXES_FOR_SPLINES = 3  # A row has over four nodes along each.
 # A range of means is a quarter of the noise's length, or a share of a box that goes by the number of axes.
 _RANGE, _MOST_RANGES_TO_A_BOX = 0.25, {1: 16, 2: 6, 3: 3}
 _MOST_BOXES_TO_A_CELL, _PIECES_TO_A_BOX, _JOINT_STEPS = 256, (1, 2, 3, 4, 6, 8), (4, 3, 2, 1, 0.5, 0.25)
-_MOST_WEIGHTS = 3e6  # Of all pieces, for one mean. Each is held some twenty times.
+_MOST_WEIGHTS = 5.5e6  # Of all pieces, for one mean. Each is held some twenty times.
 _CELLS_FOR_A_FORECAST = 200
+_FEW_ENTRIES = 5e5  # Up to this size, even the plainest model of a joint law has nodes that are finer than its cells.
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +194,9 @@ class StagedForm:
         """The resolution with no hats, on the cells or on a grid that many times as fine."""
         cells = self.partition.grid
         boxes = divided(cells, cells.edges, np.zeros(len(cells.axes)), refinement) if refinement > 1 else cells
-        return Resolution(boxes or cells, self._cell_widths / refinement)
+        plain = Resolution(boxes or cells, self._cell_widths / refinement)
+        finer = (replace(plain, joint_step=step) for step in sorted(_JOINT_STEPS) if step < 1 and not self.is_by_axis)
+        return next((one for one in finer if self.forecast(one) <= _FEW_ENTRIES), plain)
 
     @cached_property
     def _units(self) -> Floats:
