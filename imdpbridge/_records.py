@@ -162,7 +162,9 @@ def joined(parts: Iterable[Record]) -> Record:
 
 def with_edges_of(result: ResultRecord, edges: Edges) -> ResultRecord:
     """The result, with a note in each part of the axes that wrap."""
-    return joined(replace(part, _wraps=tuple(np.flatnonzero(edges.that(WRAP)).tolist())) for part in parts_of(result))
+    return joined(
+        replace(part, _wraps=tuple(np.flatnonzero(edges.of_kind(WRAP)).tolist())) for part in parts_of(result)
+    )
 
 
 def wraps_of(result: ResultRecord) -> Mask:

@@ -111,7 +111,7 @@ def _own_outliers(deviations: Floats, runs: Ints) -> Floats:
     return np.abs(deviations).max(axis=0) - ndtri(1 - 1 / len(deviations)) / np.sqrt(4 * runs)
 
 
-def band(
+def simulation_band(
     shares: Floats, variants: Ints, runs: Ints, blocks: Floats, confidence: float, rng: np.random.Generator
 ) -> Bounds:
     """A simultaneous confidence band for probabilities that were simulated from resampled fits.

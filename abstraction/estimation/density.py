@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from abstraction.estimation.smoothing import Kernel, Rule, choose_bandwidths
+from abstraction.estimation.smoothing import Rule, SmoothingKernel, choose_bandwidths
 from abstraction.runtime.arrays import Floats, as_points
 from abstraction.runtime.errors import InputError
 
@@ -52,7 +52,7 @@ class ConditionalDensity(BaseEstimator):
             raise InputError(
                 f"X and y need the same number of rows, at least 2, and have {len(inputs)} and {len(outputs)}."
             )
-        self.kernel_ = Kernel(self.kernel)
+        self.kernel_ = SmoothingKernel(self.kernel)
         self.bandwidth_x_, self.bandwidth_y_ = choose_bandwidths(self.bandwidth, inputs, outputs)
         self.X_, self.y_, self.n_features_in_ = inputs.copy(), outputs.copy(), inputs.shape[1]
         return self

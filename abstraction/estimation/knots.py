@@ -17,9 +17,9 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 
 ATOM_RADIUS = 1e-7  # As a share of its axis's range: far above round-off, and far below any cell.
 # A fit that leaves this share of the variance is as good as exact, and no more terms are spent on it.
-EXACT = 1e-10
+EXACT_FIT = 1e-10
 MOST_KNOTS = 6  # A box that all of them may cross has 2^6 alternative means.
-_CUTS = 64  # Tried at each zoom, which then narrows the range about 16 times.
+_CUTS_PER_ZOOM = 64  # Tried at each zoom, which then narrows the range about 16 times.
 _WIDEST_SLAB = 0.25  # An eighth of the range. A knot that is placed no better may stand in for a smooth bend.
 _MOST_AXES_FOR_SLANTS = 4  # Each pair of axes adds 10 directions, and each direction a sort of the samples.
 _SLANTS, _FINEST_SLANT = 12, 5e-4  # Steps of 15 degrees, halved until one moves the plane by 1/4000 of the range.
@@ -30,7 +30,7 @@ _DEVIANCE_CUTOFF = 12.0
 
 @dataclass(frozen=True)
 class Knot:
-    """The plane where `normal` times the state is `place`. The data cannot rule out the slab from `low` to `high`."""
+    """A jump or a corner on the plane `normal` . x = `place`. The data allows any place from `low` to `high`."""
 
     normal: tuple[float, ...]
     place: float
@@ -40,7 +40,7 @@ class Knot:
 
     @property
     def axis(self) -> int:
-        """The one that it most nearly lies across."""
+        """The axis that the plane most nearly lies across."""
         return int(np.argmax(np.abs(self.normal)))
 
     @property
@@ -58,7 +58,7 @@ class Knot:
         return f"{'a jump' if self.is_jump else 'a corner'} at {place:.4g} on axis {self.axis + 1}"
 
     def terms(self, states: Floats) -> Floats:
-        """What the mean may add beyond the knot. A corner has a step too, which lets a resample shift it a little."""
+        """The terms that the mean may add beyond the knot. A corner has a step too, so that a resample can shift it."""
         beyond = (states @ self.normal - self.place)[:, None]
         others = np.delete(states, self.axis, axis=1) if self.is_jump else states[:, :0]
         return np.hstack([beyond, np.ones_like(beyond), others])
@@ -67,7 +67,7 @@ class Knot:
         return self.terms(states) * (states @ self.normal > self.place)[:, None]
 
     def may_cross(self, lows: Floats, highs: Floats) -> Mask:
-        """Which boxes meet the slab, in more than a face."""
+        """Whether each box meets the slab in more than a face."""
         middle, radius = (lows + highs) / 2 @ self.normal, 0.999 * (highs - lows) / 2 @ np.abs(self.normal)
         return (middle + radius > self.low) & (middle - radius < self.high)
 
@@ -92,7 +92,7 @@ class Atom(Knot):
         return (np.abs(states[:, [self.axis]] - self.place) <= 1.01 * (self.high - self.place)).astype(np.float64)
 
     def may_cross(self, lows: Floats, highs: Floats) -> Mask:
-        """Boxes as thin as the slab are cut to fit it."""
+        """Whether each box meets the slab, unless it is as thin as the slab: such a box was cut to fit it."""
         low, high = lows[:, self.axis], highs[:, self.axis]
         return (low < self.high) & (high > self.low) & (high - low > 2 * (self.high - self.low))
 
@@ -102,12 +102,12 @@ def _searched_features(knot: Knot, states: Floats) -> Floats:
 
 
 def _penalty(normal: Sequence[float], is_jump: bool, samples: int) -> float:
-    """Each searched number, a place or a slant, counts as two coefficients."""
+    """A knot's penalty in the criterion. Each searched number, a place or a slant, counts as two coefficients."""
     axes = len(normal)
     return float(((axes + 1 if is_jump else 1) * axes + 2 * np.count_nonzero(normal)) * np.log(samples))
 
 
-class Candidate(NamedTuple):
+class _Candidate(NamedTuple):
     """A knot, and by how much it lowers the criterion."""
 
     gain: float
@@ -131,27 +131,27 @@ class _Profile:
         return (self.along[cuts - 1] + self.along[cuts]) / 2
 
     def gains(self, cuts: Ints, is_jump: bool) -> Floats:
-        """From sums over the samples beyond each cut, so that no fit is repeated."""
+        """The gain of a knot at each cut. It comes from sums over the samples beyond, so no fit is repeated."""
         blocks = zip(cuts, [*cuts[1:], len(self.along)], strict=True)
         sums = np.cumsum([self.linear[a:b].T @ self.columns[a:b] for a, b in blocks][::-1], axis=0)[::-1]
         terms = self.linear.shape[1]
         mix = np.tile(np.eye(terms), (len(cuts), 1, 1))
         if not is_jump:
             mix = np.column_stack([-self.place(cuts), np.tile(self.normal, (len(cuts), 1))])[:, None]
-        own, on_basis, on_residuals = np.split(mix @ sums, [terms, sums.shape[2] - len(self.squares)], axis=2)
-        new = own @ mix.transpose(0, 2, 1) - on_basis @ on_basis.transpose(0, 2, 1)
+        on_itself, on_basis, on_residuals = np.split(mix @ sums, [terms, sums.shape[2] - len(self.squares)], axis=2)
+        new = on_itself @ mix.transpose(0, 2, 1) - on_basis @ on_basis.transpose(0, 2, 1)
         new += 1e-10 * len(self.along) * np.eye(new.shape[1])
         explained = (on_residuals * np.linalg.solve(new, on_residuals)).sum(axis=1)
         return -len(self.along) * np.log1p(-(explained / self.squares).clip(0, 1 - 1e-12)).sum(axis=1)
 
-    def best(self, is_jump: bool) -> Candidate:
-        """It zooms in on the best cut, if that looks worth its penalty."""
+    def best(self, is_jump: bool) -> _Candidate:
+        """The best knot along this direction. The search zooms in on a cut only if that looks worth its penalty."""
         normal = tuple(self.normal.tolist())
         worthwhile = _penalty(normal, is_jump, len(self.along))
         tried: dict[int, float] = {}
         first, last = 0, len(self.cuts)
         while last > first:
-            chosen = first + spread_over(last - first, _CUTS)
+            chosen = first + spread_over(last - first, _CUTS_PER_ZOOM)
             gains = self.gains(self.cuts[chosen], is_jump)
             tried |= zip(chosen.tolist(), gains.tolist(), strict=True)
             if len(chosen) == last - first or gains.max() < worthwhile / 2:
@@ -159,12 +159,12 @@ class _Profile:
             at = int(np.argmax(gains))
             first, last = chosen[max(at - 2, 0)], chosen[min(at + 2, len(chosen) - 1)] + 1
         if not tried:
-            return Candidate(-np.inf, Knot(normal=normal, place=0.0, is_jump=is_jump, low=0.0, high=0.0))
+            return _Candidate(-np.inf, Knot(normal=normal, place=0.0, is_jump=is_jump, low=0.0, high=0.0))
         numbers, gains = np.array(sorted(tried)), np.array([tried[number] for number in sorted(tried)])
         places, kept = self.place(self.cuts[numbers]), np.flatnonzero(gains >= gains.max() - _DEVIANCE_CUTOFF)
         low, high = np.concatenate([self.along[:1], places, self.along[-1:]])[[kept[0], kept[-1] + 2]].tolist()
         knot = Knot(normal=normal, place=float(places[np.argmax(gains)]), is_jump=is_jump, low=low, high=high)
-        return Candidate(float(gains.max() - worthwhile), knot)
+        return _Candidate(float(gains.max() - worthwhile), knot)
 
 
 def _slants(axes: int) -> list[Floats]:
@@ -173,26 +173,26 @@ def _slants(axes: int) -> list[Floats]:
     return [np.cos(a) * unit[i] + np.sin(a) * unit[j] for i, j in combinations(range(axes), 2) for a in angles]
 
 
-def _refined_direction(profile: Callable[[Floats], _Profile], start: Candidate) -> Candidate:
+def _refined_direction(profile: Callable[[Floats], _Profile], start: _Candidate) -> _Candidate:
     """The best jump at a nearby slant. Its slab also holds the slants that cannot be ruled out."""
     best, tried, step = start, [start], np.pi / _SLANTS / 2
     while step > _FINEST_SLANT:
         for axis in np.delete(np.eye(len(best.knot.normal)), best.knot.axis, axis=0):
             for normal in (best.knot.normal + way * step * axis for way in (1, -1)):
                 tried.append(profile(normal / np.linalg.norm(normal)).best(True))
-            best = max(tried, key=lambda each: each.gain)
+            best = max(tried, key=lambda candidate: candidate.gain)
         step /= 2
-    allowed = [each.knot for each in tried if each.gain >= best.gain - _DEVIANCE_CUTOFF]
+    allowed = [candidate.knot for candidate in tried if candidate.gain >= best.gain - _DEVIANCE_CUTOFF]
     turn = max(np.abs(np.subtract(knot.normal, best.knot.normal)).sum() for knot in allowed) + _FINEST_SLANT
-    return Candidate(best.gain, replace(best.knot, low=best.knot.low - turn, high=best.knot.high + turn))
+    return _Candidate(best.gain, replace(best.knot, low=best.knot.low - turn, high=best.knot.high + turn))
 
 
-class Search:
-    """In its methods, `smooth` has the features of a polynomial."""
+class KnotSearch:
+    """The search for knots in some samples. In its methods, `smooth` has the features of a polynomial."""
 
     def __init__(self, states: Floats, following: Floats) -> None:
         self.states, self.following = states, following
-        self._round_off = EXACT * (following**2).sum(axis=0) + 1e-300
+        self._round_off = EXACT_FIT * (following**2).sum(axis=0) + 1e-300
 
     def _fit(self, smooth: Floats, knots: Sequence[Knot]) -> tuple[Floats, Floats]:
         """An orthonormal basis of the features, and the residuals."""
@@ -200,8 +200,8 @@ class Search:
         basis = np.linalg.qr(features)[0].astype(np.float64)
         return basis, self.following - basis @ (basis.T @ self.following)
 
-    def next_knot(self, smooth: Floats, knots: Sequence[Knot], normals: Sequence[Floats]) -> Candidate | None:
-        """The one that would help most, from those directions, if any helps."""
+    def next_knot(self, smooth: Floats, knots: Sequence[Knot], normals: Sequence[Floats]) -> _Candidate | None:
+        """The knot across one of those directions that would help most, or None if none helps."""
         basis, residuals = self._fit(smooth, knots)
         columns = np.column_stack([np.ones(len(basis)), self.states, basis, residuals])
         profile = partial(_Profile, columns=columns, squares=(residuals**2).sum(axis=0) + self._round_off)
@@ -211,10 +211,10 @@ class Search:
                 straight += [along.best(False), along.best(True)]
             else:
                 slanted.append(along.best(True))
-        promising = max(slanted, key=lambda each: each.gain, default=None)
+        promising = max(slanted, key=lambda candidate: candidate.gain, default=None)
         if promising and promising.gain > -_DEVIANCE_CUTOFF:
             straight.append(_refined_direction(profile, promising))
-        best = max(straight, key=lambda each: each.gain, default=None)
+        best = max(straight, key=lambda candidate: candidate.gain, default=None)
         return best if best and best.gain > 0 else None
 
     def directions(self, slanted: bool = True) -> list[Floats]:
@@ -230,13 +230,13 @@ class Search:
         return knots
 
     def knots(self, smooth: Floats, to_beat: float) -> list[Knot]:
-        """It gives up once more knots like the last could not bring the criterion down to `to_beat`."""
+        """The knots by forward selection, or none if more like the last could not get the criterion to `to_beat`."""
         knots: list[Knot] = []
         for left in reversed(range(MOST_KNOTS)):
-            if not (found := self.next_knot(smooth, knots, self.directions())):
+            if not (candidate := self.next_knot(smooth, knots, self.directions())):
                 break
-            knots = self._backfitted(smooth, [*knots, found.knot]) if knots else [found.knot]
-            if len(knots) > 1 and self.criterion(smooth, knots) - left * found.gain > to_beat:
+            knots = self._backfitted(smooth, [*knots, candidate.knot]) if knots else [candidate.knot]
+            if len(knots) > 1 and self.criterion(smooth, knots) - left * candidate.gain > to_beat:
                 return []
         knots = self._backfitted(smooth, knots) if len(knots) > 1 else knots
         return sorted(knots, key=lambda knot: (knot.axis, knot.place))

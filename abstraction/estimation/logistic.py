@@ -151,7 +151,7 @@ class _Band(Leaf):
         return np.array([least.min(axis=1) - self.unseen, most.max(axis=1) + self.unseen]).clip(0, 1)
 
 
-def constant(events: Mask, risk: float) -> Leaf:
+def constant_leaf(events: Mask, risk: float) -> Leaf:
     """A constant leaf with the exact binomial interval, which misses with that `risk`."""
     if not len(events):
         return Leaf(0.5, 0.0, 1.0)
@@ -167,7 +167,7 @@ def _leaf_with_band(chosen: _Logistic, points: Floats, events: Mask, risk: float
     extra_degrees = (1, 2)[: 1 + (chosen.degree > 1)]
     degree = chosen.degree + sum(_can_fit(points, events, chosen.degree + more) for more in extra_degrees)
     if degree == 0:
-        return constant(events, risk)
+        return constant_leaf(events, risk)
     fit = _Logistic.fitted(points, events, degree, is_sharp=True)
     assert fit.information is not None
     sizes, directions = np.linalg.eigh(fit.information)
@@ -303,13 +303,13 @@ def _threshold_range(values: Floats, events: Mask, chances: Floats, risk: float)
     return ends[allowed[0]], float(ends[best : best + 2].clip(values.min(), values.max()).mean()), ends[allowed[-1] + 1]
 
 
-def grown(points: Floats, events: Mask, risk: float, depth: int = 0, is_rough: bool = False) -> Tree:
+def grown_tree(points: Floats, events: Mask, risk: float, depth: int = 0, is_rough: bool = False) -> Tree:
     """The tree for some samples, in which a band or threshold fails with that `risk`.
 
     With `is_rough`, a split above found that they follow a rule of another shape.
     """
     if events.all() or not events.any():
-        return constant(events, risk)
+        return constant_leaf(events, risk)
     smooth, cost = _best_fit(points, events)
     residuals = events - smooth(points)
     is_clustered = _is_clustered(points, residuals)
@@ -327,7 +327,7 @@ def grown(points: Floats, events: Mask, risk: float, depth: int = 0, is_rough: b
     is_rough |= is_clustered
     share = risk / 3  # For each side, and for the threshold.
     sides = (values < low, values > high)
-    below, above = (grown(points[side], events[side], share, depth + 1, is_rough) for side in sides)
+    below, above = (grown_tree(points[side], events[side], share, depth + 1, is_rough) for side in sides)
     first, at, last = _threshold_range(values, events, np.array([below(points), above(points)]), share)
     return Split(cut.score, min(first, low), at, max(last, high), below, above)
 

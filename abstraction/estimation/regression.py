@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from abstraction.estimation.knots import EXACT, MOST_KNOTS, Knot, Search
+from abstraction.estimation.knots import EXACT_FIT, MOST_KNOTS, Knot, KnotSearch
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.calls import USER_CODE, describe_failure
 from abstraction.runtime.errors import InputError
@@ -26,10 +26,10 @@ _ROWS_PER_BLOCK = 8192  # The features of a block then take 64 kB for each term.
 
 _DEGREES = (1, 2, 3, 5, 7, 9, 12, 16, 21)  # Ever wider apart, since high degrees that are close fit alike.
 _DEGREES_WITH_KNOTS = (1, 2, 3, 5)  # Each costs a search, and a higher degree can mimic a knot by itself.
-_NEARLY_AS_GOOD = 25.0  # In twice the log-likelihood. It is generous, since a rival that is kept only widens the band.
+_NEARLY_AS_GOOD = 25.0  # In twice the log-likelihood. It is generous, since an alternative fit only widens the band.
 PLAIN_GAIN = math.log(2)  # For each sample: terms that halve the variance of the residuals stand well out of the noise.
 _MOST_SCORING_STEPS = 100  # Only a safeguard: scoring stops when it has converged.
-_FOLDS, _BLOCKS = 5, 50  # Folds are made of blocks of rows, since neighbours in a log are dependent.
+_FOLDS, _FOLD_BLOCKS = 5, 50  # Folds are made of blocks of rows, since neighbours in a log are dependent.
 _MOST_FEATURES = 220  # Degree 9 in three axes. The cost of a fit grows with the square of this.
 _SAMPLES_PER_FEATURE = 15  # A fit then absorbs at most a fifteenth of the noise's variance.
 _SAMPLES_FOR_CHOICE, _SAMPLES_FOR_TRIMMING = 40_000, 10_000  # A choice takes many fits, so it sees a subsample.
@@ -52,14 +52,14 @@ def monomials(states: Floats, degree: int) -> Floats:
 
 
 def least_squares(features: Floats, values: Floats) -> Floats:
-    """By the normal equations, which are far faster for many features. A second pass wins back the digits they lose."""
+    """The coefficients by the normal equations, which are fast. A second pass wins back the digits that they lose."""
     solving = np.linalg.pinv(features.T @ features, 1e-14, hermitian=True)
     first = solving @ (features.T @ values)
     return first + solving @ (features.T @ (values - features @ first))
 
 
-def smooth_features(states: Floats, degree: int, angles: Sequence[int]) -> Floats:
-    """Monomials. An axis that wraps enters them by its cosine and sine, and once more as it is."""
+def _smooth_features(states: Floats, degree: int, angles: Sequence[int]) -> Floats:
+    """Monomials, in which an axis that wraps enters by its cosine and sine, and once more as it is."""
     if not angles:
         return monomials(states, degree)
     turns = np.pi * states[:, angles]
@@ -68,6 +68,8 @@ def smooth_features(states: Floats, degree: int, angles: Sequence[int]) -> Float
 
 
 class Polynomial(BaseEstimator):
+    """A least-squares polynomial with any `knots`, as a scikit-learn regressor. `angles` are the axes that wrap."""
+
     def __init__(self, degree: int, knots: Sequence[Knot] = (), angles: Sequence[int] = ()) -> None:
         self.degree = degree
         self.knots = knots
@@ -77,7 +79,7 @@ class Polynomial(BaseEstimator):
         return type(self)(self.degree, self.knots, self.angles)
 
     def features(self, states: Floats) -> Floats:
-        smooth = smooth_features(states, self.degree, self.angles)
+        smooth = _smooth_features(states, self.degree, self.angles)
         return np.hstack([smooth, *(knot.features(states) for knot in self.knots)]) if self.knots else smooth
 
     def fit(self, states: Floats, following: Floats) -> "Polynomial":
@@ -99,19 +101,19 @@ class Polynomial(BaseEstimator):
         """
         crossings = np.array([knot.may_cross(lows, highs) for knot in self.knots])
         crossed = np.flatnonzero(crossings.any(axis=0))
-        states, found = points[crossed].reshape(-1, points.shape[2]), []
+        states, means = points[crossed].reshape(-1, points.shape[2]), []
         in_doubt = np.repeat(crossings[:, crossed], points.shape[1], axis=1)[..., None]
         for sides in product((False, True), repeat=len(self.knots)):
             pieces = zip(self.knots, in_doubt, sides, strict=True)
             added = (np.where(doubt, side * knot.terms(states), knot.features(states)) for knot, doubt, side in pieces)
-            found.append(np.hstack([smooth_features(states, self.degree, self.angles), *added]) @ self.coefficients_)
-        return crossed, np.reshape(found, (len(found), len(crossed), points.shape[1], self.coefficients_.shape[1]))
+            means.append(np.hstack([_smooth_features(states, self.degree, self.angles), *added]) @ self.coefficients_)
+        return crossed, np.reshape(means, (len(means), len(crossed), points.shape[1], self.coefficients_.shape[1]))
 
 
-class TrimmedPolynomial(Polynomial):
-    """For values with no noise. It follows most of them closely, and leaves its errors where it cannot follow."""
+class _TrimmedPolynomial(Polynomial):
+    """A trimmed least-squares polynomial for values with no noise. It follows most closely, and gives up the rest."""
 
-    def fit(self, states: Floats, following: Floats) -> "TrimmedPolynomial":
+    def fit(self, states: Floats, following: Floats) -> "_TrimmedPolynomial":
         features, columns = self.features(states), []
         for values in following.T:
             kept = np.ones(len(values), dtype=bool)
@@ -196,7 +198,7 @@ class Regression:
 
     @property
     def zones(self) -> list[Floats]:
-        """For each knot across an axis, the box in which it may lie, shape (axes, 2)."""
+        """The box in which each knot across an axis may lie, shape (axes, 2)."""
         centre, radius = self._centre_and_radius()
         zones = []
         for knot in (knot for knot in self.knots if not knot.is_slanted):
@@ -206,13 +208,13 @@ class Regression:
         return zones
 
     def alternatives(self, lows: Floats, highs: Floats, points: Floats) -> tuple[Ints, Floats]:
-        """For a fitted mean with knots: `Polynomial.alternatives`, in the units of the states."""
+        """`Polynomial.alternatives` of a fitted mean with knots, in the units of the states."""
         centre, radius = self._centre_and_radius()
         crossed, means = self.regressor.alternatives(*((values - centre) / radius for values in (lows, highs, points)))
         return crossed, means + self.offset
 
     def alternative_fits(self, samples: int) -> list["Regression"]:
-        """For one of our polynomials: the next degree, if the samples can carry that, and the runner-up."""
+        """The next degree, if the samples can carry it, and any runner-up. A user's regressor has only itself."""
         if not isinstance(self.regressor, Polynomial) or self.frame is None:
             return [self]
         degree = self.regressor.degree + (1 if self.regressor.degree < 3 else 2)
@@ -221,8 +223,8 @@ class Regression:
         return [richer, self.runner_up] if self.runner_up else [richer]
 
     def held_out_residuals(self, states: Floats, following: Floats) -> Floats:
-        """Each from a fit that did not see it, since a flexible regressor would make its own look too small."""
-        folds = np.arange(len(states)) * min(_BLOCKS, len(states)) // len(states) % _FOLDS
+        """Cross-validated residuals, since a flexible regressor would make its own look too small."""
+        folds = np.arange(len(states)) * min(_FOLD_BLOCKS, len(states)) // len(states) % _FOLDS
         residuals = np.empty_like(following)
         for held in (folds == fold for fold in range(_FOLDS)):
             residuals[held] = following[held] - self.fitted(states[~held], following[~held])(states[held])
@@ -239,21 +241,21 @@ def sides_of(
 
 
 def from_user(regressor: BaseEstimator, seed: int) -> Regression:
-    """One copy for each axis, with any randomness of its own tied to the study's seed."""
+    """A regression with one copy of a user's regressor for each axis, seeded by the study unless it has a seed."""
     from sklearn.multioutput import MultiOutputRegressor
 
     try:
-        own = clone(regressor)
-        unseeded = [key for key, value in own.get_params().items() if key.endswith("random_state") and value is None]
+        copied = clone(regressor)
+        unseeded = [key for key, value in copied.get_params().items() if key.endswith("random_state") and value is None]
     except Exception:
         raise InputError(f"abstraction.mean must be a scikit-learn regressor, and it is {regressor!r}.") from None
-    own.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-    return Regression(regressor=MultiOutputRegressor(own), name=type(regressor).__name__)
+    copied.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+    return Regression(regressor=MultiOutputRegressor(copied), name=type(regressor).__name__)
 
 
 def _loss(mean: Regression, states: Floats, following: Floats) -> float:
     errors = (mean.held_out_residuals(states, following) ** 2).mean(axis=0)
-    return float(np.log(errors + EXACT * following.var(axis=0) + 1e-300).sum())
+    return float(np.log(errors + EXACT_FIT * following.var(axis=0) + 1e-300).sum())
 
 
 def best_degree(states: Floats, following: Floats, form: Form, patience: int = 2) -> int:
@@ -272,7 +274,7 @@ def best_mean(states: Floats, following: Floats, form: Form, most_samples: int =
     stride = -(-len(states) // most_samples)
     states, following = states[::stride], following[::stride]
     best, scaled = best_degree(states, following, form), in_unit_box(states, form.frame)
-    search, smooth = Search(scaled, following - following.mean(axis=0)), cache(partial(form.design, scaled))
+    search, smooth = KnotSearch(scaled, following - following.mean(axis=0)), cache(partial(form.design, scaled))
     is_curved = best > 1 and search.criterion(smooth(best), []) < search.criterion(smooth(1), [])
     # A curve can be bending around a knot and so hide it, and then the search starts from lower degrees too.
     if not is_curved and best <= 3 and not search.next_knot(smooth(1), [], search.directions(slanted=best > 1)):
@@ -283,8 +285,8 @@ def best_mean(states: Floats, following: Floats, form: Form, most_samples: int =
     score, knotted = unknotted + _NEARLY_AS_GOOD, None
     for degree in (degree for degree in _DEGREES_WITH_KNOTS if degree <= best):
         knots = search.knots(smooth(degree), score)
-        if knots and (own := search.criterion(smooth(degree), knots)) < score:
-            score, knotted = own, form.polynomial(degree, knots)
+        if knots and (criterion := search.criterion(smooth(degree), knots)) < score:
+            score, knotted = criterion, form.polynomial(degree, knots)
     plain = form.polynomial(best)
     # The criterion favours few terms, so a corner could stand in for a smooth bend. A real one has a clear place.
     if not knotted or score >= unknotted or not all(knot.is_located for knot in knotted.knots):
@@ -302,16 +304,16 @@ def best_mean(states: Floats, following: Floats, form: Form, most_samples: int =
 def _mean_log_error(mean: Regression, states: Floats, following: Floats) -> float:
     """The mean logarithm of the error on every other sample. Unlike a sum of squares, it forgives a few large ones."""
     errors = np.abs(following[1::2] - mean.fitted(states[::2], following[::2])(states[1::2]))
-    return float(np.log(errors + math.sqrt(EXACT) * following.std(axis=0) + 1e-300).mean())
+    return float(np.log(errors + math.sqrt(EXACT_FIT) * following.std(axis=0) + 1e-300).mean())
 
 
 def closest_mean(states: Floats, following: Floats, form: Form, plain: Regression) -> Regression:
-    """For values with no noise: the `plain` fit, unless a trimmed one is clearly closer in most places."""
+    """The `plain` fit of values with no noise, unless a trimmed one is clearly closer in most places."""
     rows = slice(None, None, -(-len(states) // _SAMPLES_FOR_TRIMMING))
     states, following = states[rows], following[rows]
     best, least, last = plain, _mean_log_error(plain, states, following), np.inf
     for degree in form.degrees(len(states) // 2):
-        trimmed = replace(form.polynomial(degree), regressor=TrimmedPolynomial(degree, form.knots, form.angles))
+        trimmed = replace(form.polynomial(degree), regressor=_TrimmedPolynomial(degree, form.knots, form.angles))
         error = _mean_log_error(trimmed, states, following)
         if error < least - _CLEARLY_CLOSER:
             best, least = trimmed, error

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.stats import truncnorm
 
-from abstraction.estimation.knots import EXACT, Knot
+from abstraction.estimation.knots import EXACT_FIT, Knot
 from abstraction.estimation.regression import Form, Regression, best_degree, best_mean, in_unit_box, least_squares
 from abstraction.runtime.arrays import Floats, Ints, Mask
 
@@ -113,7 +113,8 @@ class _Clipped:
 
 
 def _criterion(errors: Floats, values: Floats, terms: int) -> float:
-    return float(len(errors) * np.log(np.mean(errors**2) + EXACT * values.var() + 1e-300) + terms * np.log(len(errors)))
+    variance = np.mean(errors**2) + EXACT_FIT * values.var() + 1e-300
+    return float(len(errors) * np.log(variance) + terms * np.log(len(errors)))
 
 
 def _clipped(features: Floats, degree: int, values: Floats, guess: Floats, limits: Floats) -> _Clipped:

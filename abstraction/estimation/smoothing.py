@@ -46,7 +46,7 @@ def resolution(values: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Kernel:
+class SmoothingKernel:
     """A smoothing kernel, stretched so that its bandwidths are those of the equivalent Gaussian."""
 
     name: str = "gaussian"

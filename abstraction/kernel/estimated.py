@@ -9,7 +9,7 @@ import numpy as np
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.predictive import look_independent
 from abstraction.estimation.regression import NoiseScale
-from abstraction.estimation.smoothing import Kernel, robust_scale
+from abstraction.estimation.smoothing import SmoothingKernel, robust_scale
 from abstraction.kernel.cumulative_jit import box_masses
 from abstraction.kernel.gaussian import GaussianAxis
 from abstraction.kernel.laws import AxisLaw, IntervalEnclosure, Law, Part
@@ -138,7 +138,7 @@ class _ResidualTable:
         residuals: Floats,
         bins: Bins,
         bandwidths: tuple[Floats, Floats],
-        kernel: Kernel,
+        kernel: SmoothingKernel,
         onto: Bins | None = None,
     ) -> "_ResidualTable":
         """The kernel estimate on those `bins`. Residuals beyond them leave the domain, and count for `outside`.
@@ -212,7 +212,7 @@ class DensitySettings:
 
     domain: Floats
     bandwidths: tuple[Floats, Floats]
-    kernel: Kernel
+    kernel: SmoothingKernel
     bins: Bins
     span: Floats
     keeps_sides: bool

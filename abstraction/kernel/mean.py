@@ -39,14 +39,14 @@ def extremes(values: Floats) -> Bounds:
 class Interpolant:
     """A mean's multilinear interpolant on a lattice, by its values at the boxes' `corners`, with its error.
 
-    The mean is off by `round_off` along each axis, and by the `slack` of each box if it bends. The values may have
+    The mean is off by `round_off` along each axis, and by the `remainder` of each box if it bends. The values may have
     been wrapped with the `periods` that are not 0. `constants` are the axes on which it has one exact value.
     """
 
     corners: Floats
     round_off: Floats
     periods: Floats
-    slack: Floats | None = None
+    remainder: Floats | None = None
     constants: Resets = ()
 
     def by_box(self, lattice: Lattice) -> Floats:
@@ -57,7 +57,7 @@ class Interpolant:
     @property
     def radius(self) -> Floats:
         """A bound on the mean's distance from the interpolant, with a row for each box or one for all."""
-        return self.round_off[None] if self.slack is None else self.slack + self.round_off
+        return self.round_off[None] if self.remainder is None else self.remainder + self.round_off
 
 
 class Mean(ABC):
@@ -123,14 +123,14 @@ def _rows(table: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class MeanTable:
-    """A mean on a mesh: in each cell, it is within the `slack` of the multilinear interpolant of the `values`.
+    """A mean on a mesh: in each cell, it is within the `remainder` of the multilinear interpolant of the `values`.
 
     Their shapes are (axes, *cells) and (axes, *nodes).
     """
 
     domain: Floats
     values: Floats
-    slack: Floats
+    remainder: Floats
 
     @classmethod
     def of_affine(cls, mean: Callable[[Floats], Floats], domain: Floats, size: Floats) -> "MeanTable":
@@ -143,15 +143,15 @@ class MeanTable:
         column = (-1, *[1] * len(self.domain))
         # The sum may be far smaller than its terms, whose round-off it keeps.
         kept = (self.round_off + _VALUE_RELATIVE_ERROR * np.abs(shift) * ~self.is_constant).reshape(column)
-        return MeanTable(self.domain, self.values + shift.reshape(column), self.slack + kept)
+        return MeanTable(self.domain, self.values + shift.reshape(column), self.remainder + kept)
 
     @property
     def nodes(self) -> list[Floats]:
-        return mesh_of(self.domain, self.slack.shape[1:])
+        return mesh_of(self.domain, self.remainder.shape[1:])
 
     @property
     def is_constant(self) -> Mask:
-        return (np.ptp(_rows(self.values), axis=0) == 0) & ~_rows(self.slack).any(axis=0)
+        return (np.ptp(_rows(self.values), axis=0) == 0) & ~_rows(self.remainder).any(axis=0)
 
     def resets(self, is_noiseless: Mask) -> Resets:
         """The noiseless axes on which the mean has one exact value, each with that value."""
@@ -165,32 +165,32 @@ class MeanTable:
     @property
     def range(self) -> Floats:
         """The least and the greatest mean, shape (2, axes)."""
-        values, radius = _rows(self.values), _rows(self.slack).max(axis=0) + self.round_off
+        values, radius = _rows(self.values), _rows(self.remainder).max(axis=0) + self.round_off
         return np.array([values.min(axis=0) - radius, values.max(axis=0) + radius])
 
     def at(self, states: Floats) -> Bounds:
-        """The multilinear value at each state, and the slack there."""
+        """The multilinear value at each state, and the remainder there."""
         from scipy.interpolate import interpn
 
         cells = tuple(map(_gaps, self.nodes, states.T))
         values = interpn(self.nodes, np.moveaxis(self.values, 0, -1), states.clip(*self.domain.T))
-        return values, np.moveaxis(self.slack, 0, -1)[cells]
+        return values, np.moveaxis(self.remainder, 0, -1)[cells]
 
-    def slack_over(self, edges: Sequence[Floats]) -> Floats:
-        slack = self.slack
+    def remainder_over(self, edges: Sequence[Floats]) -> Floats:
+        remainder = self.remainder
         for axis, (mesh, along) in enumerate(zip(self.nodes, edges, strict=True), 1):
             starts = np.union1d(mesh, along)[:-1]
             firsts = np.searchsorted(starts, along[:-1])
-            slack = np.maximum.reduceat(slack.take(_gaps(mesh, starts), axis), firsts, axis)
-        return slack
+            remainder = np.maximum.reduceat(remainder.take(_gaps(mesh, starts), axis), firsts, axis)
+        return remainder
 
     def on(self, edges: Sequence[Floats]) -> Bounds:
-        """The values and the slack of the same mean on another mesh of the domain."""
+        """The values and the remainder of the same mean on another mesh of the domain."""
         corners, both = _interpolated(self.values, self.nodes, edges), list(map(np.union1d, self.nodes, edges))
-        if self.slack[0].size == 1:
-            return corners, self.slack_over(edges)
+        if self.remainder[0].size == 1:
+            return corners, self.remainder_over(edges)
         apart = np.abs(_interpolated(self.values, self.nodes, both) - _interpolated(corners, edges, both))
-        return corners, _over_boxes(np.maximum, apart, both, edges) + self.slack_over(edges)
+        return corners, _over_boxes(np.maximum, apart, both, edges) + self.remainder_over(edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +207,7 @@ class TabulatedMean(Mean):
         table, edges = self.table, self.grid.edges
         both = list(map(np.union1d, table.nodes, edges))
         values = _interpolated(table.values, table.nodes, both)
-        radius = _rows(table.slack_over(edges)) + table.round_off
+        radius = _rows(table.remainder_over(edges)) + table.round_off
         least, most = (_rows(_over_boxes(extreme, values, both, edges)) for extreme in (np.minimum, np.maximum))
         return least - radius, most + radius
 
@@ -216,8 +216,8 @@ class TabulatedMean(Mean):
 
     def interpolant(self, lattice: Lattice, means: int) -> Interpolant:
         table = self.table
-        corners, slack = map(_rows, table.on(lattice.boxes.edges))
+        corners, remainder = map(_rows, table.on(lattice.boxes.edges))
         periods = np.zeros(len(table.domain))
         return Interpolant(
-            corners=corners, round_off=table.round_off, periods=periods, slack=slack, constants=self.resets
+            corners=corners, round_off=table.round_off, periods=periods, remainder=remainder, constants=self.resets
         )

@@ -321,7 +321,7 @@ class Sampled(Law):
         return [Part(lattice(edges), chances.ravel() / max(histogram.draws, 1))]
 
 
-class Noise(NamedTuple):
+class NoiseSample(NamedTuple):
     """The draws of one noise: a `histogram`, and a `pilot` of other draws, which gave the `scales` and `limits`.
 
     The outermost bins of both histograms have the draws beyond those limits.
@@ -333,7 +333,7 @@ class Noise(NamedTuple):
     limits: Floats
 
 
-class Mode(NamedTuple):
+class AdditiveComponent(NamedTuple):
     """A mixture component of an additive estimate: a `mean`, plus the noise at the position `noise`.
 
     A `weight` of None is that noise's share of the action's draws. The `mean` is shifted against the noise, so the axes
@@ -353,8 +353,8 @@ class Additive:
     `modes` are those of each action. `hint` is a sentence on what would tighten it.
     """
 
-    modes: Sequence[Sequence[Mode]]
-    noises: Sequence[Noise]
+    modes: Sequence[Sequence[AdditiveComponent]]
+    noises: Sequence[NoiseSample]
     source: str
     guarantee: Guarantee
     hint: Advice | None

@@ -22,7 +22,7 @@ from abstraction.system.system import System
 
 
 @dataclass(frozen=True)
-class Options:
+class LipschitzOptions:
     """The keys of [lipschitz], with boxes of shape (axes, 2) and axes by number."""
 
     samples: int
@@ -71,7 +71,7 @@ class SlopeMap:
 
 
 @dataclass(frozen=True)
-class Constants:
+class LipschitzConstants:
     """Lipschitz constants: `upper`, of shape (actions, axes), bounds |dt/dx_j|.
 
     `local` has an array for each action, by cell or by pair of cells.

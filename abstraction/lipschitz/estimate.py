@@ -9,7 +9,7 @@ from abstraction.estimation.smoothing import ROUNDING_BANDWIDTH, resolution
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
 from abstraction.lipschitz import factor as factors
-from abstraction.lipschitz.constants import Constants, Options
+from abstraction.lipschitz.constants import LipschitzConstants, LipschitzOptions
 from abstraction.lipschitz.error_bound import PILOT_SAMPLES, ErrorBound, fit_pilot
 from abstraction.lipschitz.factor import Factor, FactorResult
 from abstraction.runtime.arrays import Floats, lattice
@@ -47,12 +47,14 @@ class Estimate:
             return None
         return [slopes.by_pair(grid) if by_pair else slopes.by_cell(grid) for slopes in maps if slopes]
 
-    def constants(self, grid: Grid | None) -> Constants:
+    def constants(self, grid: Grid | None) -> LipschitzConstants:
         local = self.local(grid, by_pair=grid.size**2 * self.high.size <= _MOST_PAIRS) if grid else None
-        return Constants(self.high, Guarantee.given(ESTIMATE if self.doubts else ASYMPTOTIC, self.assumptions), local)
+        return LipschitzConstants(
+            self.high, Guarantee.given(ESTIMATE if self.doubts else ASYMPTOTIC, self.assumptions), local
+        )
 
 
-def _edges(system: System, options: Options) -> str:
+def _edges(system: System, options: LipschitzOptions) -> str:
     if system.from_log and options.edges in ("pad", "printed"):
         raise InputError(f'lipschitz.edges = "{options.edges}" needs a simulator. For a log, use "correct".')
     edges = options.edges or ("correct" if system.from_log else "pad")
@@ -79,7 +81,7 @@ def _pilot_sample(system: System, action: int, seed: int) -> tuple[Floats, Float
 
 
 def _flaws(
-    system: System, action: int, states: Floats, following: Floats, options: Options, seed: int
+    system: System, action: int, states: Floats, following: Floats, options: LipschitzOptions, seed: int
 ) -> dict[int, str]:
     """The axes whose next value has no density."""
     if system.from_log:
@@ -101,7 +103,7 @@ def _flaws(
     return flaws
 
 
-def plan(system: System, options: Options, seed: int) -> list[Factor]:
+def plan(system: System, options: LipschitzOptions, seed: int) -> list[Factor]:
     """The factors of each action's density, with their error bounds from a pilot sample."""
     every, edges, plans = list(range(len(system.axes))), _edges(system, options), []
     structure = [(list(needs), [axis]) for axis, needs in (options.depends_on or {}).items()] or [(every, every)]
@@ -138,7 +140,7 @@ def plan(system: System, options: Options, seed: int) -> list[Factor]:
     return plans
 
 
-def _run(system: System, factor: Factor, options: Options, seed: int, workers: Workers) -> FactorResult:
+def _run(system: System, factor: Factor, options: LipschitzOptions, seed: int, workers: Workers) -> FactorResult:
     if system.sampled_log is not None:
         data = system.sampled_log.near(system.domain, factor.action)
         return factors.from_samples(factor, data.states, data.following, seed)
@@ -153,7 +155,7 @@ def _run(system: System, factor: Factor, options: Options, seed: int, workers: W
         ) from error
 
 
-def _assumptions(options: Options, parts: list[FactorResult]) -> list[Assumption]:
+def _assumptions(options: LipschitzOptions, parts: list[FactorResult]) -> list[Assumption]:
     given = {"the density": options.density_bound, "its third derivatives": options.third_derivative_bound}
     assumptions = [Assumption(Assumes.ESTIMATED_LIPSCHITZ)]
     assumptions += [
@@ -186,7 +188,7 @@ def _doubts(system: System, parts: list[FactorResult]) -> list[str]:
     return list(dict.fromkeys(doubts))
 
 
-def _estimate(system: System, plans: list[Factor], options: Options, seed: int, workers: Workers) -> Estimate:
+def _estimate(system: System, plans: list[Factor], options: LipschitzOptions, seed: int, workers: Workers) -> Estimate:
     """The estimate for the plans. With factors, L_j <= sum_i L_ij * prod over k != i of max t_k, with no lower end."""
     parts = [_run(system, factor, options, seed, workers) for factor in plans]
     value, low, high = np.zeros((3, len(system.actions), len(system.axes)))
@@ -200,14 +202,14 @@ def _estimate(system: System, plans: list[Factor], options: Options, seed: int, 
     return Estimate(estimate=value, low=low, high=high, parts=parts, assumptions=assumptions, doubts=doubts)
 
 
-def estimate_for(system: System, options: Options, seed: int, workers: Workers) -> Estimate:
+def estimate_for(system: System, options: LipschitzOptions, seed: int, workers: Workers) -> Estimate:
     estimate = _estimate(system, plan(system, options, seed), options, seed, workers)
     for doubt in estimate.doubts:
         warn(doubt)
     return estimate
 
 
-def from_fewer_samples(system: System, full: Estimate, options: Options, seed: int) -> dict[int, Estimate]:
+def from_fewer_samples(system: System, full: Estimate, options: LipschitzOptions, seed: int) -> dict[int, Estimate]:
     """The same estimate at several sample sizes, up to the full one."""
     samples, plans, curve = full.parts[0].samples, [result.factor for result in full.parts], {}
     for share in (share for share in _CURVE_SHARES if share * samples >= 200):

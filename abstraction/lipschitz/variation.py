@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from abstraction.imdp.guarantee import Guarantee
-from abstraction.lipschitz.constants import Constants
+from abstraction.lipschitz.constants import LipschitzConstants
 from abstraction.runtime.arrays import Floats, Ints, Mask, lattice
 from abstraction.runtime.calls import stream
 from abstraction.runtime.files import JsonObject
@@ -295,7 +295,7 @@ class Continuity:
     """Bounds on how a step changes with its start: Lipschitz `slopes`, the `variations` of each action, or both."""
 
     grid: Grid
-    slopes: Constants | None
+    slopes: LipschitzConstants | None
     variations: Sequence[Variation] | None
     guarantee: Guarantee
 

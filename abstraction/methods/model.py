@@ -89,7 +89,7 @@ class StatedMean(_Stated):
         interpolant = self._at_corners(on)
         if isinstance(self.function, AffineMean):
             return interpolant
-        return replace(interpolant, slack=_bending(self.function, on, interpolant.by_box(on), means))
+        return replace(interpolant, remainder=_bending(self.function, on, interpolant.by_box(on), means))
 
     @_on_edges()
     def outline(self, on: Lattice) -> tuple[Floats, Floats]:
@@ -118,7 +118,7 @@ class _EnclosedMean(_Stated):
             corners=corners,
             round_off=_RELATIVE_MEAN_ERROR * np.abs(corners).max(axis=0),
             periods=np.zeros(len(mean.axes)),
-            slack=mean.bending(on.boxes.lows, on.boxes.highs) + mean.round_off(points)[on.corners_of].max(axis=1),
+            remainder=mean.bending(on.boxes.lows, on.boxes.highs) + mean.round_off(points)[on.corners_of].max(axis=1),
             constants=mean.constants,
         )
 
@@ -153,7 +153,7 @@ class _MeanInBand(Mean):
         return replace(
             stated,
             corners=stated.corners + band.corners,
-            slack=band.radius if stated.slack is None else stated.slack + band.radius,
+            remainder=band.radius if stated.remainder is None else stated.remainder + band.radius,
             constants=tuple((axis, value) for axis, value in stated.constants if (axis, 0.0) in band.constants),
         )
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from abstraction.discretise.abstraction import ModelRequest
 from abstraction.estimation.smoothing import Rule
 from abstraction.imdp.partition import ContinuousPartition
-from abstraction.lipschitz.constants import Constants
+from abstraction.lipschitz.constants import LipschitzConstants
 from abstraction.lipschitz.variation import Continuity
 from abstraction.runtime.arrays import Floats
 from abstraction.system.system import ContinuousSystem, System
@@ -48,7 +48,7 @@ class Request(ModelRequest):
     options: Options
     value_functions: int
     mean_bounds: Callable[[int], tuple[Floats | None, Floats | None]]
-    constants: Callable[[], Constants]
+    constants: Callable[[], LipschitzConstants]
     continuity: Callable[[], Continuity]
     seed: int
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.estimation.logistic import Leaf, Split, Tree, blurred_if_rough, constant, grown
+from abstraction.estimation.logistic import Leaf, Split, Tree, blurred_if_rough, constant_leaf, grown_tree
 from abstraction.estimation.regression import in_unit_box
 from abstraction.logs.log import Log
 from abstraction.methods.request import Request
@@ -77,8 +77,8 @@ class _NextMode:
         targets, rows = np.unique(following).tolist(), spread_over(len(following), _MOST_SAMPLES)
         fitted, points = targets[: 1 if len(targets) == 2 else None], in_unit_box(arguments[rows], frame)
         share = risk / (len(fitted) + (len(targets) < modes))
-        trees = [grown(points, following[rows] == target, share) for target in fitted]
-        unseen = constant(np.zeros(len(following), bool), share) if len(targets) < modes else None
+        trees = [grown_tree(points, following[rows] == target, share) for target in fitted]
+        unseen = constant_leaf(np.zeros(len(following), bool), share) if len(targets) < modes else None
         return cls(frame, targets, trees, unseen)
 
     def switches(self, inputs: Inputs, steps: Mapping[int, int]) -> Iterator[Switch]:

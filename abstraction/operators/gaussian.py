@@ -217,8 +217,8 @@ class _BranchOnLattice:
         for axis, degree in enumerate(lattice.degrees):
             self.error += _amplification(lattice.degrees[:axis]) * _polynomial_error(degree, moves[:, axis])
         self.remainder = None
-        if interpolant.slack is not None:
-            distance = np.linalg.norm(interpolant.slack @ in_deviations, axis=1)
+        if interpolant.remainder is not None:
+            distance = np.linalg.norm(interpolant.remainder @ in_deviations, axis=1)
             if derivative_bound(1) * distance.mean() < self.error.mean() / 4:  # Not worth measuring the slope.
                 self.error += derivative_bound(1) * distance
                 return

@@ -163,7 +163,7 @@ class Borders:
 
         `noise` is the range of the noise, shape (2, axes).
         """
-        return self.extent - noise[::-1].T * ~self.edges.that(WRAP)[:, None]
+        return self.extent - noise[::-1].T * ~self.edges.of_kind(WRAP)[:, None]
 
     def folded(self, means: Floats, noise: Floats) -> Floats:
         """Means within the `window` whose steps land as those of these means do."""
@@ -171,7 +171,7 @@ class Borders:
 
     def folded_box(self, box: Floats, noise: Floats) -> Floats:
         """A box that holds the folded means of another. Both have shape (2, axes)."""
-        return np.where(self.edges.that(WRAP), self.domain.T, self.folded(box, noise))
+        return np.where(self.edges.of_kind(WRAP), self.domain.T, self.folded(box, noise))
 
     def around(self, grid: Grid, noise: Floats) -> Unrolled:
         """The grid, unrolled for all steps from a mean in the `window`."""

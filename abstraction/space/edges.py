@@ -86,23 +86,23 @@ class Edges:
     def is_discrete(self) -> Mask:
         return np.isin(np.arange(len(self.kinds)), list(self.discrete))
 
-    def that(self, kind: str) -> Mask:
+    def of_kind(self, kind: str) -> Mask:
         return np.array(self.kinds) == kind
 
     @cached_property
     def stops(self) -> Mask:
         """The ends that clip, shape (axes, 2)."""
-        return self.that(CLIP)[:, None] | np.column_stack([self.that(CLIP_LOW), self.that(CLIP_HIGH)])
+        return self.of_kind(CLIP)[:, None] | np.column_stack([self.of_kind(CLIP_LOW), self.of_kind(CLIP_HIGH)])
 
     @property
     def is_open(self) -> Mask:
         """The ends that a step can leave by."""
-        return ~self.stops & ~(self.that(WRAP) | self.is_discrete)[:, None]
+        return ~self.stops & ~(self.of_kind(WRAP) | self.is_discrete)[:, None]
 
     @property
     def periods(self) -> Floats:
         """The period of each axis, or 0 if it does not wrap."""
-        return np.ptp(self.domain, axis=1) * self.that(WRAP)
+        return np.ptp(self.domain, axis=1) * self.of_kind(WRAP)
 
     @property
     def inside(self) -> Floats:
@@ -119,7 +119,7 @@ class Edges:
         if WRAP not in self.kinds:
             return points
         low, high = self.domain.T
-        is_beyond = self.that(WRAP) & ((points < low) | (points > high if keeps_top else points >= high))
+        is_beyond = self.of_kind(WRAP) & ((points < low) | (points > high if keeps_top else points >= high))
         return np.where(is_beyond, np.minimum(low + (points - low) % (high - low), next_below(high)), points)
 
     def with_round_off(self, lows: Floats, highs: Floats, noise: Floats) -> Bounds:
@@ -128,7 +128,7 @@ class Edges:
         `noise` has its range, shape (2, axes). One exact value with no noise is put where it lands instead.
         """
         size = np.maximum(np.abs(lows), np.abs(highs)) + np.abs(self.domain).max(axis=1)
-        blur = 8 * np.spacing(size) * self.that(WRAP)
+        blur = 8 * np.spacing(size) * self.of_kind(WRAP)
         is_exact, landed = (lows == highs) & ~noise.any(axis=0), self.wrapped(lows)
         return np.where(is_exact, landed, lows - blur), np.where(is_exact, landed, highs + blur)
 

@@ -53,7 +53,7 @@ def values_at(boxes: Grid, degrees: tuple[int, ...], function: Floats, points: F
     return values
 
 
-def jointly(events: Sequence[Bounds], are_independent: bool) -> Bounds:
+def joint_bounds(events: Sequence[Bounds], are_independent: bool) -> Bounds:
     """Bounds on the probability that all events occur: the product of their own, or the Fréchet bounds."""
     lowers, uppers = zip(*events, strict=True)
     if are_independent:
@@ -126,7 +126,7 @@ class Enclosure:
             least, most = self.sheared.at(points, chosen)
             lower, upper = np.maximum(lower, least), np.minimum(upper, most)
         if self.factors:
-            lower, upper = jointly([part.at(points[:, axes]) for axes, part in self.factors], self.are_independent)
+            lower, upper = joint_bounds([part.at(points[:, axes]) for axes, part in self.factors], self.are_independent)
             upper = or_leaving(upper, [part.at(points[:, axes])[0] for axes, part in self.stays])
         lowers, uppers = zip(
             self._rounded(chosen, lower, upper), *(one.at(points) for one in self.sharper), strict=True
@@ -140,7 +140,7 @@ class Enclosure:
         ends = lower.min(axis=1), upper.max(axis=1)
         if self.factors:
             by_factor = [np.array(part.over(box[axes])) for axes, part in self.factors]
-            lower, upper = jointly([(part[:1], part[1:]) for part in by_factor], self.are_independent)
+            lower, upper = joint_bounds([(part[:1], part[1:]) for part in by_factor], self.are_independent)
             ends = lower, or_leaving(upper, [part.over(box[axes])[0] for axes, part in self.stays])
         least, most = self._rounded(chosen, *ends)
         lowers, uppers = zip((least.min(), most.max()), *(one.over(box) for one in self.sharper), strict=True)

@@ -169,7 +169,7 @@ class System:
 
     def _check_log(self, log: Log) -> None:
         low, high = self.domain.T
-        beyond = ((log.states < low) | (log.states > high))[:, ~self.edges.that(WRAP)].any(axis=1)
+        beyond = ((log.states < low) | (log.states > high))[:, ~self.edges.of_kind(WRAP)].any(axis=1)
         if beyond.all():
             seen = ", ".join(
                 f"{a} from {c.min():g} to {c.max():g}" for a, c in zip(self.axes, log.states.T, strict=True)

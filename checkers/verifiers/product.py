@@ -20,7 +20,7 @@ from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.progress import silenced, track
 from abstraction.space.dependence import Dependence, kinds_on
 from abstraction.space.edges import Edges
-from abstraction.space.enclosure import Enclosure, jointly, or_leaving
+from abstraction.space.enclosure import Enclosure, joint_bounds, or_leaving
 from abstraction.space.grid import Grid
 from abstraction.space.regions import Boxes, Region, clipped
 from abstraction.space.shapes import Shape
@@ -371,7 +371,7 @@ class _Product:
         for factor, answer in answers.items():
             most = answer.upper if factor.counts_above else np.ones_like(answer.upper)
             ends.append((_spread(answer.lower, factor, grid), _spread(most, factor, grid)))
-        lower, upper = (np.broadcast_to(end, grid.shape).flatten() for end in jointly(ends, are_disjoint))
+        lower, upper = (np.broadcast_to(end, grid.shape).flatten() for end in joint_bounds(ends, are_disjoint))
         upper = or_leaving(upper, [_on_cells(one.answer.lower, factor, grid) for factor, one in stays.items()])
         for factor, answer in answers.items():
             if factor.counts_above and not factor.path.negated and factor.path.stay is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.guarantee import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Guarantee
 from abstraction.lipschitz import variation
-from abstraction.lipschitz.constants import Constants, require_continuous
+from abstraction.lipschitz.constants import LipschitzConstants, require_continuous
 from abstraction.lipschitz.variation import Continuity, Variation
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError, NoDensity
@@ -54,12 +54,14 @@ class Smoothness:
         self.details["lipschitz"] = lipschitz_result(self.system, options, estimate, self.seed).to_dict()
         return estimate
 
-    def constants(self, grid: Grid | None) -> Constants:
+    def constants(self, grid: Grid | None) -> LipschitzConstants:
         stated = self.spec.stated("bound")
         require_continuous(self.system)
         if stated is not None:
             claim = Assumption(Assumes.STATED_LIPSCHITZ, _listed(stated))
-            return Constants(np.tile(stated, (len(self.system.actions), 1)), Guarantee.given(CONFIDENCE, [claim]))
+            return LipschitzConstants(
+                np.tile(stated, (len(self.system.actions), 1)), Guarantee.given(CONFIDENCE, [claim])
+            )
         if not np.isfinite(self._estimate.high).all():
             raise NoDensity(
                 "No finite Lipschitz bound could be estimated: the data is too thin, or has no density. "

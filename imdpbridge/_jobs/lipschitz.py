@@ -9,7 +9,7 @@ import numpy as np
 
 from abstraction.facts import Assumes, Assumption
 from abstraction.lipschitz import variation
-from abstraction.lipschitz.constants import Options, require_continuous
+from abstraction.lipschitz.constants import LipschitzOptions, require_continuous
 from abstraction.lipschitz.estimate import Estimate, estimate_for, from_fewer_samples, steepest_section
 from abstraction.lipschitz.factor import FactorResult
 from abstraction.lipschitz.variation import described, json_ranges
@@ -68,7 +68,7 @@ class LipschitzResult:
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
     _system: System
-    _options: Options
+    _options: LipschitzOptions
     _estimate: Estimate
     _seed: int
     variation: Floats | None = None
@@ -139,7 +139,7 @@ class LipschitzResult:
         return summaries.of_lipschitz(self.estimate, self.range, self.factors, variations, self.assumptions)
 
 
-def lipschitz_result(system: System, options: Options, estimate: Estimate, seed: int) -> LipschitzResult:
+def lipschitz_result(system: System, options: LipschitzOptions, estimate: Estimate, seed: int) -> LipschitzResult:
     ends = np.column_stack([estimate.low.max(axis=0), estimate.high.max(axis=0)])
     low, high = map(float, ends.max(axis=0))
     return LipschitzResult(

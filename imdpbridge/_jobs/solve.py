@@ -124,7 +124,7 @@ def _record(
             answer, certified=answer.certified and plain.certified, converged=answer.converged and plain.converged
         )
     answer = replace(
-        answer, strategy=answer.strategy and with_wraps(answer.strategy, partition.borders.edges.that(WRAP))
+        answer, strategy=answer.strategy and with_wraps(answer.strategy, partition.borders.edges.of_kind(WRAP))
     )
     shares = {key: value for key, value in vars(width).items() if key != "parts"}
     record = ResultRecord(

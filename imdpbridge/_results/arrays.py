@@ -15,7 +15,7 @@ import numpy as np
 from abstraction.facts import Advice, Assumes, Assumption, Remedy
 from abstraction.imdp.guarantee import Guarantee, Kind
 from abstraction.kernel.mean import MeanTable
-from abstraction.kernel.sampled import Additive, Histogram, Mode, Noise
+from abstraction.kernel.sampled import Additive, AdditiveComponent, Histogram, NoiseSample
 from abstraction.logs.log import Log
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
@@ -129,11 +129,11 @@ def described(estimate: Additive, arrays: dict[str, Column]) -> JsonObject:
         sums = {"weights": kept(one.weights), "strips": kept(one.strips)}
         return {"step": one.step.tolist(), "first": one.first.tolist(), "draws": one.draws} | sums
 
-    def mode(one: Mode) -> JsonObject:
-        tables = {"values": kept(one.mean.values), "slack": kept(one.mean.slack)}
+    def mode(one: AdditiveComponent) -> JsonObject:
+        tables = {"values": kept(one.mean.values), "slack": kept(one.mean.remainder)}
         return {"weight": one.weight, "noise": one.noise, **tables, "resets": one.resets}
 
-    def noise(one: Noise) -> JsonObject:
+    def noise(one: NoiseSample) -> JsonObject:
         histograms = {"histogram": histogram(one.histogram), "pilot": histogram(one.pilot)}
         return histograms | {"scales": one.scales.tolist(), "limits": one.limits.tolist()}
 
@@ -176,20 +176,24 @@ def _histogram(about: JsonObject, arrays: dict[str, Column], axes: int) -> Histo
 def restored(about: JsonObject, arrays: dict[str, Column], axes: int, actions: int | None) -> Additive:
     domain = np.array(about["domain"], np.float64).reshape(axes, 2)
 
-    def noise(entry: JsonObject) -> Noise:
+    def noise(entry: JsonObject) -> NoiseSample:
         histogram, pilot = (_histogram(entry[name], arrays, axes) for name in ("histogram", "pilot"))
         scales, limits = (np.array(entry[name], np.float64) for name in ("scales", "limits"))
-        return Noise(histogram, pilot, scales.reshape(axes), limits.reshape(2, axes))
+        return NoiseSample(histogram, pilot, scales.reshape(axes), limits.reshape(2, axes))
 
-    def mode(entry: JsonObject) -> Mode:
-        values, slack = (arrays[entry[name]].astype(np.float64) for name in ("values", "slack"))
-        _require(slack.ndim == axes + 1 and values.shape == (axes, *np.add(slack.shape[1:], 1)) and len(slack) == axes)
-        _require(np.isfinite(values).all() and (slack >= 0).all() and entry["noise"] in range(len(about["noises"])))
-        mean, has_no_bins = MeanTable(domain, values, slack), noises[entry["noise"]].histogram.step == 0
+    def mode(entry: JsonObject) -> AdditiveComponent:
+        values, remainder = (arrays[entry[name]].astype(np.float64) for name in ("values", "slack"))
+        _require(
+            remainder.ndim == axes + 1
+            and values.shape == (axes, *np.add(remainder.shape[1:], 1))
+            and len(remainder) == axes
+        )
+        _require(np.isfinite(values).all() and (remainder >= 0).all() and entry["noise"] in range(len(about["noises"])))
+        mean, has_no_bins = MeanTable(domain, values, remainder), noises[entry["noise"]].histogram.step == 0
         # Older files lack the resets. Along an axis with no bins the mean is not shifted, and so tells them.
         resets = tuple((int(axis), float(value)) for axis, value in entry.get("resets", mean.resets(has_no_bins)))
         _require(all(axis in range(axes) and np.isfinite(value) for axis, value in resets))
-        return Mode(entry["weight"] and float(entry["weight"]), mean, entry["noise"], resets)
+        return AdditiveComponent(entry["weight"] and float(entry["weight"]), mean, entry["noise"], resets)
 
     _require(actions in (None, len(about["modes"])) and all(about["modes"]))
     noises = list(map(noise, about["noises"]))

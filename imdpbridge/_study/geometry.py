@@ -75,7 +75,7 @@ def wrapped_starts(boxes: Mapping[str, Floats], edges: Edges) -> dict[str, Float
     """The starts, with each one that lies on the high end of an axis that wraps moved to the low end."""
     low, high = edges.domain.T
     return {
-        name: np.where((edges.that(WRAP) & (start[:, 0] == high))[:, None], low[:, None], start)
+        name: np.where((edges.of_kind(WRAP) & (start[:, 0] == high))[:, None], low[:, None], start)
         for name, start in boxes.items()
     }
 

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from abstraction.estimation.smoothing import Kernel, validate_bandwidths
+from abstraction.estimation.smoothing import SmoothingKernel, validate_bandwidths
 from abstraction.expressions.network import Network
 from abstraction.expressions.tree import Expression
 from abstraction.imdp.model import OUTSIDE
-from abstraction.lipschitz.constants import Options as LipschitzOptions
+from abstraction.lipschitz.constants import LipschitzOptions
 from abstraction.logs.log import Past
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import InputError, clipped, suggest
@@ -271,7 +271,7 @@ def _check_choices(table: StudyTable) -> None:
         raise InputError(f"abstraction.mean cannot be {mean!r}. {suggest(mean, MEANS)}")
     if rule is not None:
         validate_bandwidths(rule, len(table.state), len(table.state))
-    Kernel(abstraction.kernel)
+    SmoothingKernel(abstraction.kernel)
 
 
 def read_keys(

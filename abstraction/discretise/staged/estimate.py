@@ -47,7 +47,9 @@ class _Widened(Mean):
 
     def interpolant(self, lattice: Lattice, means: int) -> Interpolant:
         found = self.mean.interpolant(lattice, means)
-        return replace(found, slack=self.radius[lattice.cell_of] + (0 if found.slack is None else found.slack))
+        return replace(
+            found, remainder=self.radius[lattice.cell_of] + (0 if found.remainder is None else found.remainder)
+        )
 
 
 def _look_alike(samples: Sequence[Floats]) -> bool:

@@ -14,7 +14,7 @@ from abstraction.facts import Advice, Assumes, Assumption, Remedy
 from abstraction.imdp.guarantee import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Guarantee
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.mean import MeanTable, TabulatedMean
-from abstraction.kernel.sampled import Additive, Histogram, Mode, Sampled
+from abstraction.kernel.sampled import Additive, AdditiveComponent, Histogram, Sampled
 from abstraction.kernel.transition import Branch, Sampling, TransitionKernel
 from abstraction.logs.log import Log
 from abstraction.methods.additive.mean import MeanToTabulate, tabulated
@@ -78,7 +78,7 @@ def _table(
         whose="" if mean.action is None else f", with action {mean.action!r}",
     )
     table = tabulated(to_tabulate, tolerances, budget)[0]
-    return replace(table, slack=table.slack + rounding.reshape(-1, *[1] * len(domain)))
+    return replace(table, remainder=table.remainder + rounding.reshape(-1, *[1] * len(domain)))
 
 
 def from_records(request: Request) -> Additive:
@@ -94,13 +94,13 @@ def from_records(request: Request) -> Additive:
     centres = [np.median(record.draws[:size], axis=0) for record, size in zip(records, sizes, strict=True)]
     draws = [centred(record.draws, centre, partition) for record, centre in zip(records, centres, strict=True)]
     pilots = [Pilot.of(part[:size], blur, partition) for part, size in zip(draws, sizes, strict=True)]
-    modes: list[list[Mode]] = []
+    modes: list[list[AdditiveComponent]] = []
     for part in stated:
         modes.append([])
         for mode in part:
             at = records.index(mode.record)
             table = _table(mode.mean, pilots[at].tolerances(partition, samples), _MESH_STATES / len(every), request)
-            modes[-1].append(Mode(mode.weight, table.plus(centres[at]), at))
+            modes[-1].append(AdditiveComponent(mode.weight, table.plus(centres[at]), at))
     means_of = [[mode.mean for part in modes for mode in part if mode.noise == at] for at in range(len(records))]
     planned = plans(pilots, means_of, blur, samples, partition)
     curvatures = {mode.mean.curvature is not None for mode in every if isinstance(mode.mean, NonlinearMean)}
@@ -211,7 +211,9 @@ def from_simulator(request: Request) -> Additive:
         for action, test in enumerate(tests):
             reference = test.common_noise.reference
             means = _means(request, action, test, pilots[reference], blur, samples)
-            modes.append([Mode(None, mean, noises.index((reference, mode))) for mode, mean in enumerate(means)])
+            modes.append(
+                [AdditiveComponent(None, mean, noises.index((reference, mode))) for mode, mean in enumerate(means)]
+            )
             advance()
     means_of = [[mode.mean for part in modes for mode in part if mode.noise == at] for at in range(len(noises))]
     planned = plans([pilots[reference][mode] for reference, mode in noises], means_of, blur, samples, request.partition)
@@ -286,7 +288,7 @@ def _laws(estimate: Additive, number: int, partition: Partition, risk: float) ->
     return (law, replace(law, draws=math.inf), pilot)
 
 
-def _weights(modes: Sequence[Mode], laws: Sequence[Sampled], risk: float | None) -> list[float]:
+def _weights(modes: Sequence[AdditiveComponent], laws: Sequence[Sampled], risk: float | None) -> list[float]:
     """The components' stated weights, or else their lower bounds at that `risk`, or with no risk their frequencies."""
     if len(modes) == 1 or modes[0].weight is not None:
         return [mode.weight or 1.0 for mode in modes]

@@ -18,7 +18,7 @@ _SECOND_DIFFERENCE_SAFETY = 1.5
 _VALUE_RELATIVE_ERROR = 64 * float(np.finfo(np.float64).eps)
 # The first mesh is where a bend or a broken bound must show. A stored table is no larger than the last.
 _FEWEST_NODES, _MOST_FIRST_NODES, _MOST_NODES, _MOST_STORED = 2**10, 2**14, 2**21, 2**18
-# A coarser table is taken if its slack is greater by no more than this share of its own, and of the tolerance.
+# A coarser table is taken if its remainder is greater by no more than this share of its own, and of the tolerance.
 _COARSENING_SHARE = 0.1
 _Cells = tuple[int, ...]
 
@@ -159,14 +159,15 @@ class _Component:
         return float(misses.max(initial=0))
 
     def on(self, cells: _Cells) -> tuple[MeanTable, Floats]:
-        """The table, and the mean slack that each axis adds."""
+        """The table, and the mean remainder that each axis adds."""
         values, widths = self._values(cells), np.ptp(self.domain, axis=1) / cells
         known = np.where(np.isinf(values), np.nan, values)
         error = self._error(known, widths)
         parts = self._parts(known, widths, error)
         table = self._with_hidden(values, np.sum(parts, axis=0) + error, widths)
         miss = 2 * self._miss(table)
-        return replace(table, slack=table.slack + miss), np.array([np.nan_to_num(part).mean() + miss for part in parts])
+        by_axis = np.array([np.nan_to_num(part).mean() + miss for part in parts])
+        return replace(table, remainder=table.remainder + miss), by_axis
 
     def refined(self, first: _Cells, tolerance: float, most_nodes: float) -> MeanTable:
         table, errors = self.on(first)
@@ -186,31 +187,34 @@ class _Component:
 
 
 def _on_mesh(table: MeanTable, cells: Sequence[int]) -> MeanTable:
-    if tuple(cells) == table.slack.shape[1:]:
+    if tuple(cells) == table.remainder.shape[1:]:
         return table
     return MeanTable(table.domain, *table.on(mesh_of(table.domain, cells)))
 
 
 def _coarsened(table: MeanTable, tolerance: float) -> MeanTable:
-    most, axes = table.slack.mean() * (1 + _COARSENING_SHARE) + _COARSENING_SHARE * tolerance, len(table.domain)
-    if (whole := _on_mesh(table, [1] * axes)).slack.mean() <= most:
+    most, axes = table.remainder.mean() * (1 + _COARSENING_SHARE) + _COARSENING_SHARE * tolerance, len(table.domain)
+    if (whole := _on_mesh(table, [1] * axes)).remainder.mean() <= most:
         return whole
-    for axis in np.argsort(table.slack.shape[1:])[::-1]:
-        while table.slack.shape[1 + axis] > 1:
-            halved = _on_mesh(table, np.array(table.slack.shape[1:]) >> (np.arange(axes) == axis))
-            if halved.slack.mean() > most:
+    for axis in np.argsort(table.remainder.shape[1:])[::-1]:
+        while table.remainder.shape[1 + axis] > 1:
+            halved = _on_mesh(table, np.array(table.remainder.shape[1:]) >> (np.arange(axes) == axis))
+            if halved.remainder.mean() > most:
                 break
             table = halved
     return table
 
 
 def _joined(components: Sequence[MeanTable]) -> MeanTable:
-    cells = np.max([table.slack.shape[1:] for table in components], axis=0)
+    cells = np.max([table.remainder.shape[1:] for table in components], axis=0)
     while math.prod(cells + 1) > 2 * _MOST_STORED and cells.max() > 1:
         cells[cells.argmax()] //= 2
     tables = [_on_mesh(table, cells.tolist()) for table in components]
-    values, slacks = np.concatenate([part.values for part in tables]), np.concatenate([part.slack for part in tables])
-    return MeanTable(tables[0].domain, values, slacks)
+    values, remainders = (
+        np.concatenate([part.values for part in tables]),
+        np.concatenate([part.remainder for part in tables]),
+    )
+    return MeanTable(tables[0].domain, values, remainders)
 
 
 def tabulated(mean: MeanToTabulate, tolerances: Floats, budget: float) -> list[MeanTable]:

@@ -9,7 +9,7 @@ import numpy as np
 from abstraction.estimation.smoothing import robust_scale
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.mean import MeanTable
-from abstraction.kernel.sampled import Binning, Histogram, Mode, Noise
+from abstraction.kernel.sampled import AdditiveComponent, Binning, Histogram, NoiseSample
 from abstraction.runtime.arrays import Floats
 from abstraction.space.edges import nearest_turn
 from abstraction.space.grid import usual_widths
@@ -27,7 +27,7 @@ _MOST_BINS, _MOST_STRIPS = 2**18, 2**23
 _BEYOND_THE_PILOT, _FURTHEST_IN_RANGES, _FURTHEST_IN_SCALES = 1.2, 3, 10
 # Of a strip. The noise is moved by it, and the mean back, so that no round value of the noise lies on a strip's edge.
 _SHIFT_IN_STRIPS = (3 - math.sqrt(5)) / 2
-# A mean's slack is small beside the sampling error at this many scales of the noise, over the root of the draws.
+# A mean's remainder is small beside the sampling error at this many scales of the noise, over the root of the draws.
 _SMALL_SLACK, _QUIET_SCALE = 0.3, 0.25
 
 
@@ -54,7 +54,7 @@ class Pilot:
         return cls(draws, scales, limits.clip(-furthest, furthest) * (scales > 0))
 
     def tolerances(self, partition: Partition, samples: int) -> Floats:
-        """The slack of a mean that is small beside the sampling error, along each axis."""
+        """The remainder of a mean that is small beside the sampling error, along each axis."""
         scales = np.where(self.scales > 0, self.scales, _QUIET_SCALE * usual_widths(partition.grid))
         return _SMALL_SLACK * scales / math.sqrt(samples)
 
@@ -92,12 +92,12 @@ class Plan:
             draws = np.where((self.pilot.scales == 0) & (np.abs(draws) > self.round_off), np.nan, draws)
         return self.binning.added(draws + self.shift, to)
 
-    def noise(self, histogram: Histogram) -> Noise:
+    def noise(self, histogram: Histogram) -> NoiseSample:
         rough = replace(self.binning, parts=1)
         pilot = rough.added(self.pilot.draws + self.shift, rough.empty(len(self.pilot.draws)))
-        return Noise(histogram, pilot, self.pilot.scales, self.binning.limits)
+        return NoiseSample(histogram, pilot, self.pilot.scales, self.binning.limits)
 
-    def shifted(self, mode: Mode) -> Mode:
+    def shifted(self, mode: AdditiveComponent) -> AdditiveComponent:
         return mode._replace(mean=mode.mean.plus(-self.shift), resets=mode.mean.resets(self.pilot.scales == 0))
 
 

@@ -281,10 +281,10 @@ def _strays(system: System, estimate: Additive, action: int, states: Floats, key
     readings, strays = _readings_of(system, values), np.ones(len(states), bool)
     (here, there), error = readings.unclipped(values), readings.tolerance + readings.round_off * np.abs(values)
     for mode in estimate.modes[action]:
-        means, slacks = np.swapaxes([mode.mean.at(points) for points in pair], 0, 1)
+        means, remainders = np.swapaxes([mode.mean.at(points) for points in pair], 0, 1)
         # Beyond an end that clips, a table need only lead to the same steps as the mean.
         is_hidden = ((means < readings.ends[0]) | (means > readings.ends[1])).any(axis=0)
-        is_apart = readings.distance(here - there, means[0] - means[1]) > (slacks + error).sum(axis=0)
+        is_apart = readings.distance(here - there, means[0] - means[1]) > (remainders + error).sum(axis=0)
         strays &= (is_apart & ~is_hidden).any(axis=1)
     return strays
 

@@ -153,12 +153,12 @@ class HistoryEstimate:
     rows: Ints
     sensor: Sensor
     fit: Autoregression
-    rival: Autoregression
+    alternative: Autoregression
 
     @property
     def window(self) -> int:
-        """How many earlier readings a run needs. The rival takes no fewer than the fit."""
-        return self.rival.terms.window
+        """How many earlier readings a run needs. The alternative takes no fewer than the fit."""
+        return self.alternative.terms.window
 
     @property
     def is_markov(self) -> bool:
@@ -254,7 +254,7 @@ def estimated(system: System, most_lags: int, may_bend: bool, stated: int = 0) -
     rows = usable[spread_over(len(usable), _MOST_ROWS)]
     sensor = Sensor.of(log.states[rows], log.following[rows], system.edges, system.copies)
     atoms, blocks = sensor.atoms_among(log.following[rows]), blocks_of(log)[rows]
-    fit, rival = (
+    fit, alternative = (
         Autoregression.of(
             terms,
             terms.summary(series.values, series.places[rows], series.clock[rows]),
@@ -273,7 +273,7 @@ def estimated(system: System, most_lags: int, may_bend: bool, stated: int = 0) -
         rows=rows,
         sensor=sensor,
         fit=fit,
-        rival=rival,
+        alternative=alternative,
     )
     _require_free_drivers(estimate)
     return estimate

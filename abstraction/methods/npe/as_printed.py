@@ -13,7 +13,7 @@ import numpy as np
 from abstraction.discretise.abstraction import Abstraction, Bootstrap, Errors
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.binning_jit import add_rows_to_bins
-from abstraction.estimation.smoothing import Kernel, choose_bandwidths
+from abstraction.estimation.smoothing import SmoothingKernel, choose_bandwidths
 from abstraction.facts import Assumes, Assumption, Obstacle, Refusal
 from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
 from abstraction.imdp.model import IMDP
@@ -58,7 +58,7 @@ def nodes_along(edges: Floats, per_cell: int) -> Floats:
     return np.append(np.linspace(edges[:-1], edges[1:], per_cell, endpoint=False, axis=1), edges[-1])
 
 
-def _enclosing_axis(kernel: Kernel, edges: Floats, per_cell: int, bins: Floats, bandwidth: float) -> _Axis:
+def _enclosing_axis(kernel: SmoothingKernel, edges: Floats, per_cell: int, bins: Floats, bandwidth: float) -> _Axis:
     nodes = nodes_along(edges, per_cell)
     gap, step = np.diff(nodes).max() / bandwidth, (bins[1] - bins[0]) / bandwidth
     if not kernel.is_gaussian:  # Each node stands for a whole piece of the cell, and each bin for all it collects.
@@ -82,7 +82,7 @@ class PlainEstimate:
     states: Floats
     following: Floats
     bandwidths: tuple[Floats, Floats]
-    kernel: Kernel
+    kernel: SmoothingKernel
     targets: Grid
 
     @property
@@ -209,7 +209,7 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
     partition, grid, options = request.partition, request.partition.grid, request.options
     if options.form == "staged":
         raise NotStaged(Refusal(Obstacle.PAPERS_ESTIMATOR))
-    rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, Kernel(options.kernel)
+    rule, kernel = "scott" if options.bandwidth is None else options.bandwidth, SmoothingKernel(options.kernel)
     nearby = (Neighbours.for_cells(grid, data.states, np.zeros(len(grid.axes))) for data in logs)
     without_data = with_some_data(np.column_stack([one.are_too_few(grid.centres) for one in nearby]))
     targets = _unrolled(partition).grid

@@ -11,8 +11,8 @@ from abstraction.estimation.predictive import DRAWS, shape_varies, size_varies
 from abstraction.estimation.regression import NoiseScale, Regression, Trend
 from abstraction.estimation.smoothing import (
     CrossValidation,
-    Kernel,
     Rule,
+    SmoothingKernel,
     choose_bandwidths,
     clearly_better,
     cross_validate,
@@ -181,7 +181,7 @@ def _cross_validate(domain: Floats, states: Floats, values: Floats, floors: Boun
 
 
 def choose(
-    grid: Grid, latent: Latent, choice: MeanChoice, rule: Rule | None, kernel: Kernel, risk: float
+    grid: Grid, latent: Latent, choice: MeanChoice, rule: Rule | None, kernel: SmoothingKernel, risk: float
 ) -> DensityFit:
     """The fit with the best held-out likelihood: with or without a scale, and with or without a mean."""
     data, curve, residuals, domain = choice.data, choice.mean, choice.residuals, grid.domain

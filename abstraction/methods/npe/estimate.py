@@ -10,7 +10,7 @@ from abstraction.discretise.abstraction import Abstraction, KernelSource
 from abstraction.estimation.confidence import END_OF_LOG
 from abstraction.estimation.predictive import PredictiveCheck
 from abstraction.estimation.regression import Trend
-from abstraction.estimation.smoothing import Kernel, Rule
+from abstraction.estimation.smoothing import Rule, SmoothingKernel
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
 from abstraction.kernel.transition import Branches, Resamples, TransitionKernel
@@ -108,7 +108,7 @@ def _without_data(request: Request, estimate: _Estimate) -> Mask:
 
 
 def _density_fit(
-    grid: Grid, latent: Latent, choice: MeanChoice, rule: Rule | None, kernel: Kernel, risk: float
+    grid: Grid, latent: Latent, choice: MeanChoice, rule: Rule | None, kernel: SmoothingKernel, risk: float
 ) -> DensityFit:
     fit = density_fit.choose(grid, latent, choice, rule, kernel, risk)
     assert fit.law.table  # It is made here, where the actions run side by side.
@@ -119,7 +119,7 @@ def _fits(request: Request, choices: Sequence[MeanChoice], latent: Latent) -> Se
     system, risk = request.system, FALSE_ALARM / len(choices)
     if system.is_driven or not all(choice.has_density for choice in choices):
         return [ResidualFit.of(request.partition.grid, latent, choice, system.copies, risk) for choice in choices]
-    rule, kernel = request.options.bandwidth, Kernel(request.options.kernel)
+    rule, kernel = request.options.bandwidth, SmoothingKernel(request.options.kernel)
     job = partial(_density_fit, request.partition.grid, latent, rule=rule, kernel=kernel, risk=risk)
     fits = list(request.workers.compute(job, choices, "Fitting the noise"))
     if any(fit.is_coarse for fit in fits):

@@ -227,11 +227,11 @@ class FittedMean(Mean):
     def interpolant(self, on: Lattice, means: int) -> Interpolant:
         at_corners = self.arguments(on.corner_points())
         corners = self._at(at_corners)
-        slack = _remainders(on, corners) + self._gaps_at_knots(on, at_corners) + self.error(on.boxes.centres)
+        remainder = _remainders(on, corners) + self._gaps_at_knots(on, at_corners) + self.error(on.boxes.centres)
         is_fitted = ~np.isin(np.arange(len(on.degrees)), list(self.copies))
         round_off = _RELATIVE_ROUND_OFF * np.abs(corners).max(axis=0) * is_fitted
         return Interpolant(
-            corners=corners, round_off=round_off, periods=np.zeros(len(on.degrees)), slack=slack * is_fitted
+            corners=corners, round_off=round_off, periods=np.zeros(len(on.degrees)), remainder=remainder * is_fitted
         )
 
     @lazy

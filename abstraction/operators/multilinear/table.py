@@ -44,7 +44,7 @@ class Nodes:
         if bins is not None:
             step[bins > 0] = bins[bins > 0] * 2 ** np.floor(np.log2(step[bins > 0] / bins[bins > 0]) + 0.25).clip(0)
         around = borders.domain.T + np.array([-periods, periods]) * (turns - 1) / 2
-        window = np.where(borders.edges.that(WRAP), around, means.clip(*borders.window(noise).T))
+        window = np.where(borders.edges.of_kind(WRAP), around, means.clip(*borders.window(noise).T))
         first, last = (window + noise - boxes.domain[:, 0]) / step
         first = np.floor(np.minimum(first, (window[0] - boxes.domain[:, 0]) / step)) - spare
         last = np.ceil(np.maximum(last, (window[1] - boxes.domain[:, 0]) / step)) + spare

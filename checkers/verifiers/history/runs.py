@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from abstraction.estimation.confidence import band
+from abstraction.estimation.confidence import simulation_band
 from abstraction.imdp.partition import Partition
 from abstraction.logs.log import BLOCKS, Past, time_step
 from abstraction.methods.history.autoregression import Autoregression
@@ -395,7 +395,7 @@ class Experiment:
         estimate, variant = self.task.estimate, number % len(_VARIANTS)
         rng = stream(self.seed, "history", self.key, number)
         weights, shares = rng.exponential(size=BLOCKS), []
-        fit = estimate.rival if variant == _RIVAL else estimate.latest if variant == _AT_THE_END else estimate.fit
+        fit = estimate.alternative if variant == _RIVAL else estimate.latest if variant == _AT_THE_END else estimate.fit
         fit = fit.reweighted(weights, rng)
         bound = PerfectInformation(self.task) if self.choices is None else None
         for origins, first, runs in self.groups:
@@ -422,7 +422,7 @@ class Experiment:
             runs = np.concatenate([np.full(len(group.first), group.runs) for group in self.groups])
             blocks = np.concatenate([group.origins.effective_blocks for group in self.groups])
             variants, rng = np.arange(resamples) % len(_VARIANTS), stream(self.seed, "band", self.key)
-            ends = band(shares, variants, runs[supported], blocks[supported], confidence, rng)
+            ends = simulation_band(shares, variants, runs[supported], blocks[supported], confidence, rng)
             rows[:, supported] = *ends, shares.mean(axis=(0, 1))
         cuts = np.cumsum([len(group.first) for group in self.groups])[:-1]
         return [Estimates(*of_group) for of_group in np.split(rows, cuts, axis=1)]

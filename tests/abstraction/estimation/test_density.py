@@ -5,7 +5,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 from statsmodels.nonparametric.kernel_density import KDEMultivariateConditional
 
-from abstraction.estimation.smoothing import KERNEL_NAMES, Kernel
+from abstraction.estimation.smoothing import KERNEL_NAMES, SmoothingKernel
 from imdpbridge import ConditionalDensity, InputError
 
 RNG = np.random.default_rng(0)
@@ -31,7 +31,7 @@ def test_the_gradient_matches_finite_differences():
 
 @pytest.mark.parametrize("name", KERNEL_NAMES)
 def test_each_kernel_is_a_density_with_its_cdf_and_variance(name):
-    kernel = Kernel(name)
+    kernel = SmoothingKernel(name)
     kinks = [-kernel.stretch, 0, kernel.stretch]
     assert quad(kernel.density, -9, 9, points=kinks)[0] == pytest.approx(1)
     assert quad(kernel.density, -9, 0.7, points=kinks[:2])[0] == pytest.approx(kernel.cdf(0.7))

@@ -3,7 +3,7 @@ import pytest
 from conftest import slow_except
 from sklearn.linear_model import GammaRegressor
 
-from abstraction.estimation.knots import Knot, Search, _Profile
+from abstraction.estimation.knots import Knot, KnotSearch, _Profile
 from abstraction.estimation.predictive import look_independent, shape_varies, stand_out
 from abstraction.estimation.regression import Form, NoiseScale, best_mean, monomials
 
@@ -20,7 +20,7 @@ def samples(mean, seed, count=4000, axes=2):
 def test_the_gain_of_a_knot_is_that_of_fitting_again(is_jump):
     states, following = samples(lambda x: np.abs(x - 0.2), 0, 500)
     smooth = monomials(states, 2)
-    basis, residuals = Search(states, following)._fit(smooth, [])
+    basis, residuals = KnotSearch(states, following)._fit(smooth, [])
     profile = _Profile(
         np.array([1.0, 0]), np.column_stack([np.ones(500), states, basis, residuals]), (residuals**2).sum(0)
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from abstraction.estimation.logistic import grown
+from abstraction.estimation.logistic import grown_tree
 
 RISK, SAMPLES = 1e-3, 10_000
 RULES = {
@@ -25,7 +25,7 @@ CHANCES = {
 def bounds_and_truth(axes, probability):
     rng = np.random.default_rng(0)
     points, asked = rng.uniform(-1, 1, (2, SAMPLES, axes))
-    return *grown(points, rng.random(SAMPLES) < probability(points), RISK).over(asked[:, None]), probability(asked)
+    return *grown_tree(points, rng.random(SAMPLES) < probability(points), RISK).over(asked[:, None]), probability(asked)
 
 
 @pytest.mark.parametrize("name", RULES)
@@ -46,5 +46,5 @@ def test_the_leaves_of_a_tree_share_its_risk():
     """A leaf with no event in n samples ends at 1 - r^(1/n), which gives away its risk r."""
     points = np.linspace(-1, 1, 800)[:, None]
     stripes = np.arange(800) // 200
-    least, most = grown(points, stripes % 2 == 1, RISK).over(points[100::200, None])
+    least, most = grown_tree(points, stripes % 2 == 1, RISK).over(points[100::200, None])
     assert 0 < np.sum((1 - (most - least)) ** 200) <= RISK / 2

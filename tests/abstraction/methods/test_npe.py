@@ -9,7 +9,7 @@ from scipy.stats import norm
 from sklearn.ensemble import ExtraTreesRegressor
 
 from abstraction.discretise.flat import pointwise_source
-from abstraction.estimation.smoothing import KERNEL_NAMES, Kernel
+from abstraction.estimation.smoothing import KERNEL_NAMES, SmoothingKernel
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.logs.read import read_log
 from abstraction.methods.npe import density_fit
@@ -35,7 +35,7 @@ def study_on(case, cells, data, **abstraction):
 def test_the_plain_intervals_enclose_the_exact_estimator(name):
     (x, y), kernel, hx, hy = (
         samples_of(truth.NONLINEAR, 600),
-        Kernel(name),
+        SmoothingKernel(name),
         np.array([0.2, 0.3]),
         np.array([0.25, 0.15]),
     )
@@ -59,7 +59,7 @@ def test_the_fitted_intervals_enclose_their_estimate_within_each_cell(name):
     grid = Grid({f"x{k}": np.linspace(*span, 21) for k, span in enumerate(case.domain)})
     borders = Borders.of(Edges.plain(grid.domain), {})
     (data,), latent = to_latent([read_log(samples_of(case, 3000), grid.axes, None)], borders, (), 0)
-    fit = density_fit.choose(grid, latent, choose_mean(data, latent, "auto", (), (), 0), None, Kernel(), 0.005)
+    fit = density_fit.choose(grid, latent, choose_mean(data, latent, "auto", (), (), 0), None, SmoothingKernel(), 0.005)
     branch, cells = fit.branch(None), np.arange(grid.size)
     kernel = TransitionKernel(branches=[[branch]], borders=borders)
     rows = pointwise_source(grid, kernel).rows(0, cells)

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from abstraction.estimation.confidence import band
+from abstraction.estimation.confidence import simulation_band
 from abstraction.space.grid import Grid, closed_cells
 from checkers.verifiers.history.runs import RangeQuery
 from checkers.verifiers.history.verifier import Nodes
@@ -41,6 +41,6 @@ def test_the_band_holds_all_origins_as_often_as_it_says():
         errors = 0.02 * rng.standard_normal((61, origins))
         shares = rng.binomial(runs, (truth + errors[0] + errors[1:]).clip(0, 1)) / runs
         counts = np.full(origins, runs), np.full(origins, 40.0)
-        lower, upper = band(np.stack([shares, shares], axis=1), np.arange(60) % 3, *counts, 0.95, rng)
+        lower, upper = simulation_band(np.stack([shares, shares], axis=1), np.arange(60) % 3, *counts, 0.95, rng)
         held += ((lower <= truth) & (truth <= upper)).all()
     assert held >= 182  # A rate of 0.95 gives fewer once in a hundred.
