@@ -28,6 +28,7 @@ _DISTANCE_PER_ROOT_WIDTH, _GREATEST_DISTANCE = 0.5, 0.5
 _READINGS, _READING_BLOCKS = 512, 4
 _NEAR_ZERO = 1e-4  # In lengths of the noise. All nearer offsets share one bound.
 _FLAT_BLOCK_RANGE = 1e-10  # Over a block that varies by less, a plane would only fit the round-off of the FFT.
+_WEIGHTS_ERROR = 1e-12  # The weights of a mixture sum to 1 to well within this.
 
 
 @cache
@@ -356,7 +357,9 @@ class MultilinearOperator:
                 key: held[key] if key in held else _dilated(smoothed(key[1]).under(key[0]), self.nodes, key[2])
                 for key in needed
             }
-            return partial(self._expectation, action, held, added, shifted.most)
+            return partial(self._expectation, action, held, added, top)
 
         added = origin + self.allowance * max(smoothed(()).width, within.width)
+        # A relative allowance is too small to make up for weights that fall short of 1, where a value is the top.
+        top = shifted.most + _WEIGHTS_ERROR * abs(shifted.most) * self.is_relative
         return under

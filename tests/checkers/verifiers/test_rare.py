@@ -137,3 +137,15 @@ def test_each_mass_is_within_its_error(name, shapes):
         exact = quad(frozen.pdf, *ends, epsabs=0, epsrel=1e-13, points=[0.3] if ends[0] < 0.3 < ends[1] else None)[0]
         assert abs(masses[at] - exact) <= doubt.chances[at] + 1e-12 * exact
     assert frozen.cdf(law.span[0, 0]) + frozen.sf(law.span[1, 0]) <= law.missed
+
+
+def test_weights_that_fall_short_of_one_leave_a_sure_event_sure(tmp_path):
+    """In doubles they sum to 1 - 1.1e-16. From b, the chance of staying is below the least double."""
+    parts = "".join(
+        f'[[system.model]]\nweight = {weight}\nnext.x = "x > 0.5 ? 9 : 0"\ncovariance = 0.0196\n'
+        for weight in (0.7, 0.2, 0.1)
+    )
+    text = LINE + "starts.b = { x = 0.9 }\nabstraction = { budget = 0.1, start_runs = 0 }\n" + parts
+    leaves, stays = run(tmp_path, ['P=? [ X "outside" ]', 'P=? [ G<=1 !"outside" ]'], text)
+    assert leaves.sharpening["by"] == stays.sharpening["by"] == "tails"
+    assert leaves.starts["b"]["upper"] == 1 and stays.starts["b"]["lower"] == 0
