@@ -274,10 +274,14 @@ class _RunController:
         return actions
 
 
-def are_tied(best: Floats, second: Floats) -> Mask:
-    """Whether the values of the two best actions are equal in each state, up to a share of the largest value."""
+def are_tied(best: Floats, second: Floats, is_relative: bool = False) -> Mask:
+    """Whether the values of the two best actions are equal in each state, up to a share of the largest value.
+
+    If their errors are relative, it is a share of the state's own value.
+    """
+    size = np.abs(best) if is_relative else np.abs(best).max(initial=0, where=np.isfinite(best))
     with np.errstate(invalid="ignore"):
-        return np.abs(second - best) <= _TIE_TOLERANCE * np.abs(best).max(initial=0, where=np.isfinite(best))
+        return np.abs(second - best) <= _TIE_TOLERANCE * size
 
 
 def ties_of(strategy: Strategy) -> Mask:

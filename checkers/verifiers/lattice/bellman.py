@@ -56,6 +56,8 @@ class Objective:
     gain_beyond: tuple[float, ...] = ()
     holds_ranges: bool = False
     origin: float = 0.0
+    # Whether its errors are in proportion to the values.
+    is_relative: bool = False
 
     @classmethod
     def of(
@@ -91,11 +93,12 @@ class Objective:
             holds_ranges=problem.holds_ranges,
         )
 
-    def less(self, origin: float) -> "Objective":
-        """The same probability less 0 or 1. A reward stays as it is."""
-        if self.reward or not origin:
+    def less(self, origin: float | None) -> "Objective":
+        """The same probability less 0 or 1, with relative errors. A reward, or one with no origin, stays as it is."""
+        if self.reward or origin is None:
             return self
-        return replace(self, final=self.final - origin, within=Range(-origin, 1 - origin), origin=origin)
+        within = Range(0 - origin, 1 - origin)
+        return replace(self, final=self.final - origin, within=within, origin=origin, is_relative=True)
 
     def gained_beyond(self, steps_left: int) -> Floats | float:
         """What the value of each exit has over the `final` one, with that many steps still to go."""
@@ -382,5 +385,5 @@ class BellmanOperator:
             choices[self.cells[better]], best_scores[better] = action, scores[better]
             rows = np.flatnonzero(better[self._owner])
             best.put(rows, trial.part(rows))
-        ties[self.cells] = are_tied(least, second)
+        ties[self.cells] = are_tied(least, second, self.objective.is_relative)
         return best, choices, ties

@@ -172,7 +172,7 @@ class Solver:
 
     def objective(self, problem: Problem, after_leaving: Direction | None = None) -> Objective:
         objective = Objective.of(problem, self.context.partition, self.lattice.boxes.size, after_leaving)
-        return objective.less(self.context.origin or 0.0)
+        return objective.less(self.context.origin)
 
     def _part(self, objective: Objective, given: Ints | None, imdp_bounds: ImdpBounds | None, starts: Floats) -> Solved:
         context, sweeps = self.context, min(int(self.context.work / self.level.work), MAX_SWEEPS)

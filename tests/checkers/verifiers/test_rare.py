@@ -10,6 +10,7 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 
 import imdpbridge
+from abstraction.imdp.strategy import ties_of
 from abstraction.kernel.distribution import Distribution
 from abstraction.kernel.laws import Independent
 from abstraction.kernel.tails import WithFarTails
@@ -149,3 +150,12 @@ def test_weights_that_fall_short_of_one_leave_a_sure_event_sure(tmp_path):
     leaves, stays = run(tmp_path, ['P=? [ X "outside" ]', 'P=? [ G<=1 !"outside" ]'], text)
     assert leaves.sharpening["by"] == stays.sharpening["by"] == "tails"
     assert leaves.starts["b"]["upper"] == 1 and stays.starts["b"]["lower"] == 0
+
+
+def test_actions_with_different_tiny_risks_are_not_tied(tmp_path):
+    """Under a the risk is 5.5e-9, and under b 9.1e-13. In the last cell it is 0.5 under both."""
+    text = """system.actions = ["a", "b"]\nabstraction = { budget = 0.1, start_runs = 0 }
+        system.model = { next.x = { a = "x >= 0.9 ? 1 : 0.2", b = "x >= 0.9 ? 1 : 0" }, covariance = 0.0196 }"""
+    (result,) = run(tmp_path, ['Pmin=? [ X "outside" ]'], LINE + text)
+    ties = ties_of(result.strategy)[0, :20]
+    assert ties[19] and not ties[:18].any()
