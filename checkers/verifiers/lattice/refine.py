@@ -129,6 +129,7 @@ def _is_wanted_at_starts(task: Task, formula: Property, now: Sharpened, before: 
         is_small = starts.distance < _SMALL_GAIN_AT_START / RELATIVE_WIDTH
         return bool((is_open & has_gained & (is_small | starts.is_undecided) & ~starts.is_rare).any())
     # Some start is known to be rare. Until a lattice shows that much, its gain says nothing of the next.
+    # One that is not yet seen to be rare counts too, since a coarse lattice may have settled only another.
     return not starts.is_rare.any() or bool((is_open & has_gained).any())
 
 

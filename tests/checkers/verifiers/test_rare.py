@@ -159,3 +159,12 @@ def test_actions_with_different_tiny_risks_are_not_tied(tmp_path):
     (result,) = run(tmp_path, ['Pmin=? [ X "outside" ]'], LINE + text)
     ties = ties_of(result.strategy)[0, :20]
     assert ties[19] and not ties[:18].any()
+
+
+@pytest.mark.slow
+def test_a_settled_start_does_not_end_the_search_for_another(tmp_path):
+    """After two steps the deviation is 0.002, so b ends 7 of those below 0.5. A coarse lattice settles only a."""
+    text = """state.x = [-2.5, 2.5]\ngrid.cells = 20\nstarts = { a = { x = 0 }, b = { x = 1.944 } }
+        system.model = { A = 0.5, covariance = 3.2e-6 }\nabstraction = { budget = 0.3, start_runs = 0 }"""
+    (result,) = run(tmp_path, ["P=? [ X X x>=0.5 ]"], text)
+    assert_known(result.starts["b"], ndtr(-7), within=9)
