@@ -101,6 +101,8 @@ class Arithmetic(Text):
         self.constants: dict[str, Value] = {}
         self.later: dict[str, Callable[[], Value]] = {}
         self.defined: Mapping[str, Expression | Network] = {}
+        # The values of inputs and discrete axes. A constant that the text declares does not reach into a definition.
+        self.fixed: Mapping[str, Value] = {}
 
     def is_name(self, word: str) -> bool:
         return any(word in names for names in (self.variables, self.constants, self.later, self.defined)) or (
@@ -111,8 +113,8 @@ class Arithmetic(Text):
         """A study's definition, with the values that its inputs and discrete axes have here."""
         if isinstance(expression := self.defined[name], Network):
             raise self.error(node, f"{name} is a network, and needs its arguments, as in {name}(x).")
-        if fixed := variables_in(expression) & self.constants.keys():
-            expression = simplified(expression, {Variable(one): self.constants[one] for one in fixed})
+        if fixed := variables_in(expression) & self.fixed.keys():
+            expression = simplified(expression, {Variable(one): self.fixed[one] for one in fixed})
         for other in sorted(variables_in(expression).difference(self.variables)):
             raise self.error(node, f"{name} depends on {other}, which has no value here.")
         return expression

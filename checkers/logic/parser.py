@@ -206,7 +206,8 @@ def _parsed(text: str, variables: Collection[str], source: str, names: Names) ->
     require_at_most(len(text), MAX_EXPRESSION_CHARACTERS, f"{source}: the number of characters in the expression")
     reader = Arithmetic(text, source, variables)
     reader.defined = {name: one for name, one in names.items() if isinstance(one, Expression | Network)}
-    reader.constants |= {name: _value(one) for name, one in names.items() if isinstance(one, int | float)}
+    reader.fixed = {name: _value(one) for name, one in names.items() if isinstance(one, int | float)}
+    reader.constants |= reader.fixed
     return reader, reader.parse("condition").children[0]
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from abstraction.expressions.network import Layer, Network
 from abstraction.expressions.tree import evaluate
+from abstraction.runtime.errors import InputError
 from checkers.logic.parser import parse_definition, parse_expression, parse_properties
 
 
@@ -21,3 +22,13 @@ def test_the_source_of_a_property_needs_no_definition():
     (asked,) = parse_properties(text, variables=["x"], defined=defined)
     (again,) = parse_properties(asked.source, variables=["x"])
     assert again.formula == asked.formula and "size" not in asked.source and "size" in asked.text
+
+
+def test_a_constant_of_a_property_does_not_reach_into_a_definition():
+    defined = {
+        name: parse_definition(text, ["T", "u"], name, {}) for name, text in (("hot", "T > 25"), ("on", "u > 0"))
+    }
+    (asked,) = parse_properties("const int T = 10; P=? [ F<=T hot ]", variables=["T"], defined=defined)
+    assert asked.atoms == (("T>25", defined["hot"]),) and asked.query.path.steps == 10
+    with pytest.raises(InputError, match="on depends on u, which has no value here"):
+        parse_properties("const int u = 10; P=? [ F<=u on ]", variables=["T"], defined=defined)
