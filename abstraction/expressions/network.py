@@ -48,6 +48,10 @@ class Layer:
         return cls(np.ascontiguousarray(weights), zeros + bias, zeros - np.inf, zeros + np.inf)
 
     def __post_init__(self) -> None:
+        if not (
+            self.weights.ndim == 2 and self.weights.shape[1:] == self.bias.shape == self.low.shape == self.high.shape
+        ):
+            raise InputError("the parts of a layer differ in size.")
         if not all((np.abs(part) <= _LARGEST).all() for part in (self.weights, self.bias)):
             raise InputError(f"a weight is not a number, or is above {_LARGEST:g}.")
         if not ((self.low <= self.high).all() and 0 <= self.leak <= 1):

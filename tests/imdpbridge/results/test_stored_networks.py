@@ -2,13 +2,16 @@
 
 import shutil
 import sys
+from dataclasses import asdict
 
 import numpy as np
 import pytest
 from conftest import DATA, needs_storm
 
+from abstraction.expressions.network import Layer, Network
 from imdpbridge import InputError, Result, Study, run
 from imdpbridge._jobs.sweep_plan import Combination, Finished
+from imdpbridge._results.networks import read_networks
 from imdpbridge._study.study import spec_of
 
 pytest.importorskip("onnx")
@@ -69,3 +72,13 @@ def test_a_sweep_starts_again_once_the_weights_change(study, tmp_path):
     data = tmp_path / "torch.onnx.data"
     data.write_bytes(bytes(4) + data.read_bytes()[4:])
     assert Finished.rows_of(*finished()) is None
+
+
+@pytest.mark.parametrize(("part", "shape"), [("weights", (3, 2)), ("bias", (3, 1)), ("low", (1, 3))])
+def test_the_same_numbers_in_another_shape_are_refused(tmp_path, part, shape):
+    layer = Layer.affine(np.arange(6.0).reshape(2, 3))
+    arrays = {f"net.0.{name}": values for name, values in asdict(layer).items()}
+    arrays[f"net.0.{part}"] = arrays[f"net.0.{part}"].reshape(shape)
+    np.savez(tmp_path / "networks.npz", version=1, **arrays)
+    with pytest.raises(InputError, match=r"networks\.npz: the parts of a layer differ in size"):
+        read_networks(tmp_path / "networks.npz", {"net": {"digest": Network((layer,)).digest}})
