@@ -88,7 +88,8 @@ class Survey:
     `means` and `noise` are ranges, of shape (2, axes). A step has that many `interpolants`, `readings` of a table for
     each box, and `transforms` of a table along one axis. `breaks` are edges that the lattice should have.
     If the noise has `bins`, a step holds that many more `tables`. `scaled` has each law whose scale depends on the
-    state, with the least scale along each axis. A mean may be anywhere within about `ranges`, however small its box.
+    state, with the least scale along each axis. A mean's own uncertainty varies by about `ranges` over the domain.
+    Only that part widens what a box reads, since the least of it goes into the tables.
     """
 
     slopes: Floats
