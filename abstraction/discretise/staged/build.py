@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from abstraction.discretise.staged.form import SLIVER, Resolution, StagedForm, spacings, span_of
+from abstraction.discretise.staged.form import Resolution, StagedForm, spacings, span_of
 from abstraction.discretise.staged.joint import joint_stages
 from abstraction.discretise.staged.nodes import Means, Nodes, Weights
 from abstraction.discretise.staged.noise import Landings, along, axis_rows, states_of_slots
@@ -99,7 +99,7 @@ class _Builder:
         if not own.hat_axes:
             return _BranchMeans(anywhere, None)
         low, high, slopes = tightened(*over(own.pieces))
-        has_slope = own.has_hats & (own.pieces.highs - own.pieces.lows > SLIVER * own.widths)
+        has_slope = own.has_hats & (own.pieces.highs - own.pieces.lows > own.slivers)
         return _BranchMeans(anywhere, Means(low, high, slopes * has_slope.T[..., None]))
 
     @cached_property

@@ -18,7 +18,7 @@ from abstraction.space.grid import Grid, usual_widths
 from abstraction.space.lattice import breaks, divided
 
 STATE_DEPENDENT = "the noise changes with the state, and stages need one law for all cells"
-SLIVER = 1e-9  # Of a box's usual width. No hat goes on across a box that is thinner, and no mean slopes over it.
+_SLIVER, _DOUBLES_AT_A_CLIPPED_END = 1e-9, 4  # The first is a share of a box's usual width.
 
 # In lengths of the noise: the widest boxes that splines serve, and hats under a smooth or another density.
 _WIDEST_FOR_SPLINES, _WIDEST_FOR_HATS, _WIDEST_FOR_FLAT_HATS = 1.5, 0.8, 0.35
@@ -31,6 +31,11 @@ _MOST_BOXES_TO_A_CELL, _PIECES_TO_A_BOX, _JOINT_STEPS = 256, (1, 2, 3, 4, 6, 8),
 _MOST_WEIGHTS = 5.5e6  # Of all pieces, for one mean. Each is held some twenty times.
 _CELLS_FOR_A_FORECAST = 200
 _FEW_ENTRIES = 5e5  # Up to this size, even the plainest model of a joint law has nodes that are finer than its cells.
+
+
+def _widths_at_clipped_ends(grid: Grid) -> Floats:
+    """Along each axis, the width of the box that a clipped step ends in."""
+    return _DOUBLES_AT_A_CLIPPED_END * np.spacing(np.abs(grid.domain).max(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +55,11 @@ class Resolution:
     @property
     def has_hats(self) -> Mask:
         return np.array([axis in self.hat_axes for axis in range(len(self.widths))])
+
+    @property
+    def slivers(self) -> Floats:
+        """The width along each axis below which no hat goes on across a box, and no mean slopes over it."""
+        return np.maximum(_SLIVER * self.widths, 2 * _widths_at_clipped_ends(self.boxes))
 
     @property
     def parts(self) -> Ints:
@@ -233,9 +243,8 @@ class StagedForm:
         """Those of the cells, the regions, the borders' blocks and a controller. An end that clips gets a sliver."""
         partition, axes, cuts = self.partition, whole_of(self.partition).grid.axes, []
         for axis, (name, ends) in enumerate(zip(partition.grid.axes, partition.grid.domain, strict=True)):
-            slivers = (ends + 4 * np.spacing(np.abs(ends).max()) * np.array([1, -1]))[
-                self.kernel.borders.edges.stops[axis]
-            ]
+            inward = _widths_at_clipped_ends(partition.grid)[axis] * np.array([1, -1])
+            slivers = (ends + inward)[self.kernel.borders.edges.stops[axis]]
             own = controller.edges[axes.index(name)] if controller else np.empty(0)
             cuts.append(
                 np.hstack([partition.region_edges[axis], partition.borders.blocks[axis], slivers, own]).clip(*ends)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
 
-from abstraction.discretise.staged.form import SLIVER, Resolution
+from abstraction.discretise.staged.form import Resolution
 from abstraction.discretise.staged.noise import Landings, states_of_slots
 from abstraction.discretise.staged.stages import certain, from_windows, moved, stacked
 from abstraction.imdp.closed_loop import Controller
@@ -127,7 +127,7 @@ class InnerStates:
 
     def _is_split(self, axis: int) -> Mask:
         boxes, edges, at = self._whole_boxes, self.resolution.boxes.edges[axis], self.modes.continuous[axis]
-        is_thin = np.diff(edges) < SLIVER * self.resolution.widths[axis]
+        is_thin = np.diff(edges) < self.resolution.slivers[axis]
         found = is_thin[:-1] | is_thin[1:] | np.isin(edges[1:-1], self.partition.region_edges[axis])
         decisions = np.concatenate(self.controller.at(boxes.centres)) if self.controller else ()
         for values in (*self._labels[0].values(), *self._labels[1].values(), *decisions):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from conftest import slow_except
 from quadrature import Solver, System
+from scipy.integrate import quad
 from scipy.stats import norm
 
 from abstraction.discretise.build import staged_model
@@ -265,6 +266,16 @@ def test_one_step_from_a_point_is_the_closed_form():
     study = gaussian_study({"A": 0.5, "covariance": 0.16}, starts={"a": {"x": 0.3}}, regions={"up": {"x": [0.37, 1]}})
     (lower,), (upper,) = at_starts(build(study), 'P=? [ X "up" ]')
     assert lower <= norm.sf(0.37, 0.15, 0.4) <= upper < lower + 1e-3
+
+
+@pytest.mark.parametrize("middle", [0, 1e5])
+def test_a_clipped_step_ends_on_the_edge_however_far_that_is_from_the_origin(middle):
+    keys = {"starts": {"a": {"x": middle + 1}}, "regions": {"up": {"x": [middle + 0.5, middle + 1]}}}
+    state = {"x": {"range": [middle - 1, middle + 1], "edge": "clip"}}
+    model = build(gaussian_study({"A": 1, "covariance": 0.16}, state=state, entries=8000, **keys))
+    within = quad(lambda x: norm.pdf(x, 1, 0.4) * norm.sf(0.5, x, 0.4), -1, 1)[0]
+    (lower,), (upper,) = at_starts(model, 'P=? [ X X "up" ]')
+    assert lower <= within + norm.cdf([-1, 1], 1, 0.4) @ norm.sf(0.5, [-1, 1], 0.4) <= upper < lower + 2e-3
 
 
 def test_too_few_entries_and_entries_for_a_flat_model_are_refused(line):
