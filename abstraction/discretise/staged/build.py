@@ -213,6 +213,16 @@ class _Builder:
         parts = [self._to_nodes(one // modes, one % modes, sources[pairs == one]) for one in np.unique(pairs)]
         return stacked(parts or [certain(keys, FIRST_KEY)])
 
+    def _to_branch(self, first_key: int, width: int, sources: Ints, least: Floats, most: Floats) -> csr_array:
+        """The rows that take a branch with a weight from `least` to `most`. Its keys begin at that column.
+
+        A weight that varies over a hat changes its density. So the hat keeps the least, and its boxes get the rest.
+        """
+        areas = self.inner.hat_areas[sources]
+        own = scaled(certain(first_key + sources, width), least, np.where(np.diff(areas.indptr), least, most))
+        rest = moved(areas * (1 + 1j), first_key + areas.indices.astype(np.int64), width)
+        return own + scaled(rest, 0 * least, most - least)
+
     def _first_rows(self, action: int, mode: int, sources: Ints) -> csr_array:
         firsts, modes, count = (
             offsets_of(list(map(len, self.form.branches))),
@@ -225,10 +235,14 @@ class _Builder:
             anywhere = np.ones(len(sources)) if step is None else self._anywhere(step)[sources]
             lost += (least + 1j * most) * anywhere
             for at in () if step is None else range(firsts[step], firsts[step + 1]):
-                keys, branch = FIRST_KEY + (at * modes + target) * count + sources, self._means[at][0]
-                rows = certain(keys, width) if self._mixes else self._to_nodes(at, target, sources)
-                weights = least * branch.weight, most * (branch.weight + branch.spare)
-                parts.append(scaled(rows, *(own * (1 - anywhere) for own in weights)))
+                first_key, branch = FIRST_KEY + (at * modes + target) * count, self._means[at][0]
+                weights = [
+                    own * (1 - anywhere) for own in (least * branch.weight, most * (branch.weight + branch.spare))
+                ]
+                if self._mixes:
+                    parts.append(self._to_branch(first_key, width, sources, *weights))
+                else:
+                    parts.append(scaled(self._to_nodes(at, target, sources), *weights))
         return sum(parts, from_windows(lost[:, None], np.full((len(lost), 1), UNKNOWN), width))
 
     def _first_stage(self) -> csr_array:

@@ -223,6 +223,17 @@ class InnerStates:
         return np.vstack([np.repeat(self.start_parts()[0][:, None], 2, axis=1), *self._supports])
 
     @cached_property
+    def hat_areas(self) -> csr_array:
+        """From each source that is a hat to those that are its boxes, with its share in each. Other rows are empty."""
+        cells, boxes = self.partition.grid.size, len(self._supports[0])
+        first_hat, count = cells + len(self.start_pieces.boxes) + boxes, cells + len(self.source_boxes)
+        if not self.resolution.hat_axes:
+            return csr_array((count, count))
+        areas = _product([axis.areas for axis in self._axes]).tocoo()
+        first_box = (first_hat - boxes) * self.is_refined
+        return csr_array((areas.data, (first_hat + areas.row, first_box + areas.col)), (count, count))
+
+    @cached_property
     def whole_boxes(self) -> Ints:
         """The first and the last box of the whole that each inner state lies in."""
         modes, sources = (own[whole_of(self.partition).grid.size :] for own in self.choosers)

@@ -268,7 +268,7 @@ def test_one_step_from_a_point_is_the_closed_form():
     assert lower <= norm.sf(0.37, 0.15, 0.4) <= upper < lower + 1e-3
 
 
-@pytest.mark.parametrize("middle", [0, 1e5])
+@pytest.mark.parametrize("middle", slow_except([0, 1e5], 1e5))
 def test_a_clipped_step_ends_on_the_edge_however_far_that_is_from_the_origin(middle):
     keys = {"starts": {"a": {"x": middle + 1}}, "regions": {"up": {"x": [middle + 0.5, middle + 1]}}}
     state = {"x": {"range": [middle - 1, middle + 1], "edge": "clip"}}
@@ -276,6 +276,25 @@ def test_a_clipped_step_ends_on_the_edge_however_far_that_is_from_the_origin(mid
     within = quad(lambda x: norm.pdf(x, 1, 0.4) * norm.sf(0.5, x, 0.4), -1, 1)[0]
     (lower,), (upper,) = at_starts(model, 'P=? [ X X "up" ]')
     assert lower <= within + norm.cdf([-1, 1], 1, 0.4) @ norm.sf(0.5, [-1, 1], 0.4) <= upper < lower + 2e-3
+
+
+def test_a_weight_that_varies_over_a_hat_changes_its_density():
+    """On either side of 0, the weight picks the branch that leads away from the goal."""
+    ramp = "min(1, max(0, 0.5 - 1000 * x))"
+    parts = [
+        {"weight": weight, "next": {"x": mean, "m": mode}, "covariance": 0.16}
+        for weight, mean, mode in ((ramp, "3 * x", "1"), (f"1 - {ramp}", "-3 * x", "0"))
+    ]
+    keys = {"starts": {"a": {"x": 0, "m": 0}}, "regions": {"near": {"x": [-0.05, 0.05]}, "up": {"x": [0.05, 1]}}}
+    study = gaussian_study(parts, state={"m": {"values": [0, 1]}}, entries=None, **keys)
+    (lower,), (upper,) = at_starts(build(study.updated(grid={"cells": 9})), 'P=? [ X ("near" & X "up") ]')
+
+    def onward(x):
+        weight = np.clip(0.5 - 1000 * x, 0, 1)
+        return norm.pdf(x, 0, 0.4) * (norm.sf(0.05, [3 * x, -3 * x], 0.4) @ [weight, 1 - weight])
+
+    assert lower <= quad(onward, -0.05, 0.05, points=[-5e-4, 5e-4])[0] <= upper
+    assert upper - lower < 0.1 * 0.4  # The mass of that box, times more than the chance varies over it.
 
 
 def test_too_few_entries_and_entries_for_a_flat_model_are_refused(line):
