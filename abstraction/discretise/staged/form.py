@@ -156,7 +156,9 @@ class StagedForm:
         lows, highs = edges.with_round_off(means.low, means.high, law.span)
         turns = np.trunc((lows - edges.domain.mean(axis=1)) / np.where(edges.periods > 0, edges.periods, np.inf))
         lows, highs = lows - turns * edges.periods, highs - turns * edges.periods
-        window = borders.window(span_of(law)) + np.outer(2 * self._cell_widths, [-1, 1])
+        # The row of a node reaches one step between nodes further than the noise does.
+        margin = np.maximum(2 * self._cell_widths, 1.1 * _SMOOTH_STEP * law.lengths)
+        window = borders.window(span_of(law)) + np.outer(margin, [-1, 1])
         return Means(lows, highs, means.slopes).within(
             np.where(edges.periods > 0, lows, lows.clip(*window.T)),
             np.where(edges.periods > 0, np.minimum(highs, lows + edges.periods), highs.clip(*window.T)),

@@ -8,7 +8,7 @@ import pytest
 from conftest import slow_except
 from quadrature import Solver, System
 from scipy.integrate import quad
-from scipy.stats import norm
+from scipy.stats import cauchy, norm
 
 from abstraction.discretise.build import staged_model
 from abstraction.discretise.staged.build import assemble_in_stages
@@ -295,6 +295,14 @@ def test_a_weight_that_varies_over_a_hat_changes_its_density():
 
     assert lower <= quad(onward, -0.05, 0.05, points=[-5e-4, 5e-4])[0] <= upper
     assert upper - lower < 0.1 * 0.4  # The mass of that box, times more than the chance varies over it.
+
+
+@pytest.mark.parametrize("law", slow_except([norm, cauchy], norm))
+def test_a_mean_far_beyond_the_domain_is_not_credited_with_the_tail_of_a_nearer_one(law):
+    model = {"A": 0, "b": 1e4, "noise": {"x": {"distribution": law.name, "scale": 1}}}
+    keys = {"starts": {"a": {"x": 0}}, "regions": {"all": {"x": [-0.04, 0.04]}}, "entries": None}
+    (lower,), (upper,) = at_starts(build(gaussian_study(model, state={"x": [-0.04, 0.04]}, **keys)), 'P=? [ X "all" ]')
+    assert lower <= np.ptp(law.cdf([-0.04, 0.04], 1e4)) <= upper
 
 
 def test_too_few_entries_and_entries_for_a_flat_model_are_refused(line):
