@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.guarantee import Guarantee, in_words
+from abstraction.facts import Guarantee, in_words
 from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states, start_states, with_labels, with_start_states
 from abstraction.runtime.errors import Unsupported
 from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp.guarantee import Guarantee
+from abstraction.facts import Guarantee
 from abstraction.imdp.model import IMDP, reward_of
 from abstraction.imdp.rewards import STEPS
 from abstraction.runtime.errors import InputError, Unsupported, suggest

@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.facts import Assumes, Assumption
-from abstraction.imdp.guarantee import KINDS, Guarantee, Kind
+from abstraction.facts import KINDS, Assumes, Assumption, Guarantee, Kind
 from abstraction.imdp.model import (
     IMDP,
     OUTSIDE,

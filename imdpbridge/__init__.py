@@ -17,16 +17,15 @@ if TYPE_CHECKING:
     from abstraction.space.grid import Grid
     from imdpbridge._adapters import gymnasium_simulator, one_at_a_time
     from imdpbridge._jobs.build import build
-    from imdpbridge._jobs.check import check
+    from imdpbridge._jobs.check import Bounds, check
     from imdpbridge._jobs.compare import Comparison, compare
     from imdpbridge._jobs.confirm import Confirmation
     from imdpbridge._jobs.export import export, load_model, save_model, to_stormpy
     from imdpbridge._jobs.lipschitz import LipschitzResult, lipschitz
-    from imdpbridge._jobs.map import map_values
+    from imdpbridge._jobs.map import MappedValues, map_values
     from imdpbridge._jobs.paper import paper_figures, paper_tables
     from imdpbridge._jobs.run import Result, run
     from imdpbridge._jobs.sweep import sweep
-    from imdpbridge._results.bounds import Bounds, MappedValues
     from imdpbridge._study.examples import example, examples
     from imdpbridge._study.study import Study
 
@@ -73,14 +72,13 @@ _HOMES = {
     "abstraction.imdp.strategy": ["Strategy"],
     "imdpbridge._adapters": ["gymnasium_simulator", "one_at_a_time"],
     "imdpbridge._jobs.build": ["build"],
-    "imdpbridge._jobs.check": ["check"],
-    "imdpbridge._results.bounds": ["Bounds", "MappedValues"],
+    "imdpbridge._jobs.check": ["Bounds", "check"],
     "imdpbridge._jobs.compare": ["Comparison", "compare"],
     "imdpbridge._jobs.confirm": ["Confirmation"],
     "imdpbridge._study.examples": ["example", "examples"],
     "imdpbridge._jobs.export": ["export", "load_model", "save_model", "to_stormpy"],
     "imdpbridge._jobs.lipschitz": ["LipschitzResult", "lipschitz"],
-    "imdpbridge._jobs.map": ["map_values"],
+    "imdpbridge._jobs.map": ["MappedValues", "map_values"],
     "imdpbridge._jobs.paper": ["paper_figures", "paper_tables"],
     "imdpbridge._jobs.run": ["Result", "run"],
     "imdpbridge._jobs.sweep": ["sweep"],

@@ -1,4 +1,7 @@
-"""Results as plain data. Views draw these, and the public classes add methods to them and document the fields."""
+"""Results as plain data. Views draw these, and the public classes add methods to them and document the fields.
+
+Bounds that cross are never swapped or clipped, and never carry a guarantee.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,18 +10,19 @@ from typing import NotRequired, Self, TypedDict, TypeVar, cast
 import numpy as np
 
 from abstraction.expressions.network import Network
-from abstraction.facts import Advice, Sharpening
-from abstraction.imdp.guarantee import Guarantee
+from abstraction.facts import ESTIMATE, SOUND, Advice, Guarantee, Sharpening
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.strategy import Strategy
 from abstraction.kernel.sampled import Additive
 from abstraction.logs.log import Log
-from abstraction.runtime.arrays import Column, Floats, Mask, Texts
+from abstraction.runtime.arrays import Bounds, Column, Floats, Mask, Texts, require_ordered
+from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import JsonObject
+from abstraction.runtime.progress import warn
 from abstraction.space.dependence import Dependence
 from abstraction.space.edges import WRAP, Edges
-from abstraction.space.enclosure import Enclosure
 from abstraction.space.grid import Grid
+from abstraction.space.lattice import Enclosure
 from abstraction.space.regions import Regions
 
 MODEL_COLUMNS = ("imdp_lower", "imdp_upper", "leave_lower", "leave_upper")
@@ -255,3 +259,46 @@ class FactorRecord(TypedDict):
     edges: str
     samples: int
     repeats: int
+
+
+def _ends(result: ResultRecord) -> Bounds:
+    """The lower and the upper bounds of its cells, its boxes and its starts."""
+    boxes, starts = enclosure_of(result), result.starts.values()
+    return (
+        np.concatenate([result.lower, boxes.least, [start["lower"] for start in starts]]),
+        np.concatenate([result.upper, boxes.most, [start["upper"] for start in starts]]),
+    )
+
+
+def no_surer_than_its_ends(result: ResultRecord) -> ResultRecord:
+    """The same, but with a warning and no guarantee if its ends cross."""
+    lower, upper = _ends(result)
+    if not (lower > upper).any():
+        return result
+    warn(f"{result.property}: a lower bound is above its upper bound, so the result has no guarantee.")
+    return replace(result, guarantee=ESTIMATE)
+
+
+def checked_ends(result: ResultRecord) -> ResultRecord:
+    """A new result, with no guarantee if chance has crossed its ends. If they are proven, crossing is a fault."""
+    if result.guarantee == SOUND:  # Any other rests on samples, and chance can cross its bounds.
+        require_ordered(*_ends(result), result.property)
+    return no_surer_than_its_ends(result)
+
+
+def checked_at(result: ResultRecord, points: Floats) -> Bounds:
+    """The bounds at points of the domain, checked in the same way."""
+    lower, upper = enclosure_of(result).at(points)
+    if result.guarantee == SOUND:
+        require_ordered(lower, upper, result.property)
+    for point in points[lower > upper][:1]:
+        warn(f"At {point.tolist()} the lower bound is above the upper, so the result has no guarantee.")
+    return lower, upper
+
+
+def on_grid(grid: Grid | None, columns: Mapping[str, Column], name: str) -> Column:
+    if grid is None:
+        raise InputError("This model has no grid, so its values go by state.")
+    if name not in columns:
+        raise InputError(f"There is no column {name!r}. {suggest(name, columns)}")
+    return columns[name][: grid.size].reshape(grid.shape)

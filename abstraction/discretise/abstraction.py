@@ -6,8 +6,19 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from abstraction.discretise.staged.form import StagedForm
-from abstraction.facts import NOT_APPLICABLE, Advice, Assumes, Assumption, Refusal
-from abstraction.imdp.guarantee import BY_BOOTSTRAP, ESTIMATE, MODEL_REASONS, NO_SAMPLING_ERROR, PAPERS_RULE, Guarantee
+from abstraction.facts import (
+    BY_BOOTSTRAP,
+    ESTIMATE,
+    MODEL_REASONS,
+    NO_SAMPLING_ERROR,
+    NOT_APPLICABLE,
+    PAPERS_RULE,
+    Advice,
+    Assumes,
+    Assumption,
+    Guarantee,
+    Refusal,
+)
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.sampled import Additive

@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.imdp.guarantee import Guarantee
+from abstraction.facts import Guarantee
 from abstraction.imdp.rewards import TIME, Reward
 from abstraction.imdp.transitions import Transitions
 from abstraction.imdp.valuations import Valuations

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.facts import Advice
-from abstraction.imdp.guarantee import Guarantee
+from abstraction.facts import Advice, Guarantee
 from abstraction.kernel.laws import IntervalEnclosure, Law, Part, products
 from abstraction.kernel.mean import MeanTable, Resets
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice

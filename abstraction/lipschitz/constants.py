@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from abstraction.imdp.guarantee import Guarantee
+from abstraction.facts import Guarantee
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import BUILD_BYTES_PER_ENTRY, MAX_CELLS, available_memory, readable_size

@@ -6,8 +6,7 @@ import numpy as np
 
 from abstraction.estimation.density import ConditionalDensity
 from abstraction.estimation.smoothing import ROUNDING_BANDWIDTH, resolution
-from abstraction.facts import Assumes, Assumption
-from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
+from abstraction.facts import ASYMPTOTIC, ESTIMATE, Assumes, Assumption, Guarantee
 from abstraction.lipschitz import factor as factors
 from abstraction.lipschitz.constants import LipschitzConstants, LipschitzOptions
 from abstraction.lipschitz.error_bound import PILOT_SAMPLES, ErrorBound, fit_pilot

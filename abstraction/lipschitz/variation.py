@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from abstraction.imdp.guarantee import Guarantee
+from abstraction.facts import Guarantee
 from abstraction.lipschitz.constants import LipschitzConstants
 from abstraction.runtime.arrays import Floats, Ints, Mask, lattice
 from abstraction.runtime.calls import stream

@@ -168,7 +168,7 @@ def drivers_of(log: Log) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Series:
+class TimeSeries:
     """A log's readings in order of time, for a fit with memory.
 
     `values` has a row for each reading: the axes, never wrapped, and then the drivers of the step that starts there.
@@ -185,7 +185,7 @@ class Series:
     changes: Floats
 
     @classmethod
-    def of(cls, log: Log, periods: Floats) -> "Series":
+    def of(cls, log: Log, periods: Floats) -> "TimeSeries":
         axes, missing, step = log.states.shape[1], missing_after(log), time_step(log)
         changes = nearest_turn(log.following, log.states, periods) - log.states
         offsets = offsets_in_time(log)

@@ -12,8 +12,7 @@ from scipy.sparse import csr_array
 from abstraction.discretise.abstraction import Abstraction, Errors, SimulatorSource
 from abstraction.estimation.confidence import clopper_pearson, unseen_mass
 from abstraction.estimation.smoothing import resolution
-from abstraction.facts import Assumes, Assumption, Obstacle, Refusal
-from abstraction.imdp.guarantee import ESTIMATE, Guarantee, Kind
+from abstraction.facts import ESTIMATE, Assumes, Assumption, Guarantee, Kind, Obstacle, Refusal
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.rows import DENSE_ENTRIES, Rows, RowSource, assemble, require_room
 from abstraction.lipschitz.constants import error_per_step

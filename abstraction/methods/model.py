@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, KernelSource
-from abstraction.facts import Advice, Assumes, Assumption, Obstacle, Refusal, Remedy
-from abstraction.imdp.guarantee import SOUND, Guarantee
+from abstraction.facts import SOUND, Advice, Assumes, Assumption, Guarantee, Obstacle, Refusal, Remedy
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.laws import IntervalEnclosure, Law
 from abstraction.kernel.mean import Interpolant, Mean

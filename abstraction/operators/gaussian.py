@@ -30,10 +30,17 @@ from abstraction.operators.smoothing import (
 )
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.arrays import lattice as cartesian_product
-from abstraction.space.bernstein import interpolation_error, lebesgue_constant
 from abstraction.space.borders import Borders, Unrolled
 from abstraction.space.grid import Grid
-from abstraction.space.lattice import Lattice, Range, breaks, divided, fits_in_memory
+from abstraction.space.lattice import (
+    Lattice,
+    Range,
+    breaks,
+    divided,
+    fits_in_memory,
+    interpolation_error,
+    lebesgue_constant,
+)
 
 # Cubic interpolation strays by 3/128 of the fourth derivative, and magnifies errors at its nodes by 5/4.
 _CUBIC_ERROR, _CUBIC_AMPLIFICATION = 3 / 128, 5 / 4

@@ -8,9 +8,8 @@ import numpy as np
 
 from abstraction.facts import Assumption
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.space.bernstein import restriction_matrices
 from abstraction.space.borders import Unrolled
-from abstraction.space.lattice import Lattice, Range
+from abstraction.space.lattice import Lattice, Range, restriction_matrices
 
 # By then the boxes are a thousand times smaller, and round-off is the larger error.
 MOST_LEVELS = 10

@@ -16,8 +16,7 @@ from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.kernel.gaussian import TAIL
 from abstraction.operators.smoothing_jit import add_readings, add_readings_in_plane, mix
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.space.bernstein import bernstein_basis
-from abstraction.space.lattice import Lattice
+from abstraction.space.lattice import Lattice, bernstein_basis
 
 Spectrum = NDArray[np.complex128]
 

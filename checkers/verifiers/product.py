@@ -9,8 +9,18 @@ from functools import cache
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.facts import NOT_APPLICABLE, Advice, Assumes, Refusal, Remedy, Sharpening
-from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, SOUND, Guarantee
+from abstraction.facts import (
+    ASYMPTOTIC,
+    ESTIMATE,
+    NOT_APPLICABLE,
+    SOUND,
+    Advice,
+    Assumes,
+    Guarantee,
+    Refusal,
+    Remedy,
+    Sharpening,
+)
 from abstraction.imdp.model import OUTSIDE
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import Strategy, strategy_by_cell
@@ -20,8 +30,8 @@ from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.progress import silenced, track
 from abstraction.space.dependence import Dependence, kinds_on
 from abstraction.space.edges import Edges
-from abstraction.space.enclosure import Enclosure, joint_bounds, or_leaving
 from abstraction.space.grid import Grid
+from abstraction.space.lattice import Enclosure, joint_bounds, or_leaving
 from abstraction.space.regions import Boxes, Region, clipped
 from abstraction.space.shapes import Shape
 from checkers.logic.evaluate import Answer, verdicts

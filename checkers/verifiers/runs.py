@@ -15,8 +15,7 @@ from scipy.special import ndtri
 
 from abstraction.discretise.abstraction import Abstraction, SimulatorSource
 from abstraction.estimation.confidence import clopper_pearson
-from abstraction.facts import NOT_APPLICABLE, Advice, Obstacle, Refusal, Remedy
-from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.facts import ESTIMATE, NOT_APPLICABLE, Advice, Obstacle, Refusal, Remedy
 from abstraction.imdp.model import IMDP, with_rows
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.transitions import Transitions
@@ -26,9 +25,8 @@ from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.parallel import Chunk, Workers
 from abstraction.runtime.progress import silenced, warn
 from abstraction.space.borders import Borders
-from abstraction.space.enclosure import Enclosure
 from abstraction.space.grid import Grid, discrete_axes, with_edges
-from abstraction.space.lattice import Lattice, breaks, divided
+from abstraction.space.lattice import Enclosure, Lattice, breaks, divided
 from abstraction.system.system import System
 from checkers.bundled import solver
 from checkers.bundled.bellman import Bellman

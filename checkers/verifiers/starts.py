@@ -7,7 +7,7 @@ import numpy as np
 
 from abstraction.kernel.tails import FAR_TAIL
 from abstraction.runtime.arrays import Floats, Mask
-from abstraction.space.enclosure import Enclosure
+from abstraction.space.lattice import Enclosure
 from checkers.logic.formula import Not, Property, Threshold
 
 RELATIVE_WIDTH = 0.05  # The aim, as a part of the distance from the nearer of 0 and 1.

@@ -7,17 +7,15 @@ from typing import Protocol
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, SimulatorSource
-from abstraction.facts import Advice, Refusal, Remedy, Sharpening
-from abstraction.imdp.guarantee import ESTIMATE, Guarantee
+from abstraction.facts import ESTIMATE, Advice, Guarantee, Refusal, Remedy, Sharpening
 from abstraction.imdp.model import OUTSIDE, own_states, reward_of
 from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Bounds, Floats
 from abstraction.runtime.errors import InputError, Unsupported
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
-from abstraction.space.enclosure import Enclosure
 from abstraction.space.grid import Grid, discrete_axes
-from abstraction.space.lattice import Lattice
+from abstraction.space.lattice import Enclosure, Lattice
 from checkers import selection
 from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator, Truths, verdicts
 from checkers.logic.formula import Label, Property, Query, queries_in, walk

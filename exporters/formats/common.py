@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from abstraction.imdp.guarantee import ESTIMATE, in_words
+from abstraction.facts import ESTIMATE, in_words
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.rewards import Reward
 from abstraction.imdp.transitions import RowError

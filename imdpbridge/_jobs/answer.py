@@ -6,8 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
-from abstraction.facts import Advice, Remedy
-from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.facts import ESTIMATE, Advice, Remedy
 from abstraction.imdp.model import guarantee_withdrawn, with_guarantee
 from abstraction.methods.additive.twins import looks_additive
 from abstraction.methods.table import METHODS

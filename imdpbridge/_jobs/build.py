@@ -10,8 +10,7 @@ import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, Errors, Parts
 from abstraction.discretise.build import discretised, staged_model
-from abstraction.facts import Assumes, Assumption
-from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, MEMORY_IGNORED, Guarantee, in_words
+from abstraction.facts import ASYMPTOTIC, ESTIMATE, MEMORY_IGNORED, Assumes, Assumption, Guarantee, in_words
 from abstraction.imdp.model import IMDP, guarantee_withdrawn, with_guarantee, with_starts
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import require_room

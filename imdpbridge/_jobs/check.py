@@ -1,12 +1,14 @@
 """Checking properties on a model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING
 
 from abstraction.imdp.model import IMDP, inner_states
 from abstraction.imdp.rewards import STEPS
+from abstraction.runtime.arrays import Column, require_ordered, widths
 from abstraction.runtime.errors import InputError
-from abstraction.runtime.files import PathLike
+from abstraction.runtime.files import JsonObject, PathLike
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.space.grid import Grid
 from abstraction.space.regions import Regions
@@ -15,11 +17,75 @@ from checkers.logic.evaluate import Answer, ModelEvaluator
 from checkers.logic.formula import Property
 from checkers.selection import guarantee_of_answer, require_answerable
 from checkers.settings import Settings
-from imdpbridge._records import (
-    BoundsRecord,
-)
-from imdpbridge._results.bounds import Bounds
+from imdpbridge._records import BoundsRecord, columns_of, on_grid
+from imdpbridge._results.files import bounds_json
 from imdpbridge._study.properties import Properties, read_for_model
+from imdpbridge._views import summaries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Bounds(BoundsRecord):
+    """A property's value in each state of a model, enclosed.
+
+    Attributes:
+        property: The formula, as it was written.
+        name: Its name in a properties file, or None.
+        lower: The least that the value can be, shape (states,).
+        upper: The most that it can be, shape (states,).
+        verdict: "yes", "no" or "unknown", shape (states,). None if the property asks for a number.
+        strategy: The `Strategy` for `Pmax`, `Pmin`, `Rmax` or `Rmin`, and otherwise None.
+        certified: Whether they are proven to enclose the model's own value. Unbounded ones from Storm or PRISM are not.
+        converged: False if the solver stopped short of the precision. The bounds hold all the same.
+        checker: The checker that answered.
+        checker_reason: Why it was chosen.
+        grid: The model's `Grid`, or None.
+        regions: The boxes of each region within the domain, by name, shape (boxes, axes, 2). For a curved region they
+            are an approximation.
+        warnings: The warnings of the call.
+        further: If several properties were asked, this is the first, and these are the rest.
+        initial: The initial states of the model, by number. Empty in the result of a run.
+        left: The lines of a properties file that are not supported, and so have no answer. Each has its `place`,
+            `name`, `text` and `reason`.
+        reward: The name of the reward whose expectation `lower` and `upper` bound, which may be infinite. None if they
+            bound a probability.
+        guarantee: What `lower` and `upper` are worth on the real system. It is the model's, or "estimate" if they are
+            not certified or a query names both directions. None if the model has none.
+    """
+
+    guarantee: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.certified:  # Other values are no bounds, and have no guarantee.
+            require_ordered(self.lower, self.upper, self.property)
+
+    def to_grid(self, column: str = "lower") -> Column:
+        """One column as an array of shape `grid.shape`.
+
+        Args:
+            column: The name of a column of `cells.csv`, or "width".
+        """
+        return on_grid(self.grid, columns_of(self) | {"width": widths(self.lower, self.upper)}, column)
+
+    def figure(self, kind: str = "bounds", at: dict[str, float | str] | None = None) -> "Figure":
+        """A matplotlib figure.
+
+        Args:
+            kind: "bounds", "verdict" or "strategy".
+            at: Values of some axes, by name, at which to slice the grid.
+        """
+        from imdpbridge._views.figures import of_bounds
+
+        return of_bounds(self, kind, at)
+
+    def to_dict(self) -> JsonObject:
+        """What `check --json` prints."""
+        return bounds_json(self) | {"initial": list(self.initial), "left": list(self.left)}
+
+    def __repr__(self) -> str:
+        return summaries.of_bounds(self)
 
 
 def as_record(

@@ -25,7 +25,7 @@ from checkers.table import CHECKERS
 from imdpbridge._jobs.answer import with_model_no_surer, with_starts_wrapped
 from imdpbridge._jobs.build import choose_method, on_examined, warn_if_width_is_unused
 from imdpbridge._jobs.evidence import assumptions, trials
-from imdpbridge._jobs.evidence.frequencies import LoggedRuns
+from imdpbridge._jobs.evidence.audit import LoggedRuns
 from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._jobs.on_log import settings_against_history, solved_on_log
 from imdpbridge._jobs.run import Result, as_result

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from abstraction.facts import Assumes, Assumption
-from abstraction.imdp.guarantee import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Guarantee
+from abstraction.facts import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Assumes, Assumption, Guarantee
 from abstraction.lipschitz import variation
 from abstraction.lipschitz.constants import LipschitzConstants, require_continuous
 from abstraction.lipschitz.variation import Continuity, Variation

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from abstraction.imdp.guarantee import ESTIMATE, in_words
+from abstraction.facts import ESTIMATE, in_words
 from abstraction.imdp.model import IMDP, reward_of, with_rewards
 from abstraction.imdp.rewards import TIME
 from abstraction.imdp.valuations import checked_constants, require_used

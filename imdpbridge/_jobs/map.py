@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abstraction.imdp.guarantee import Guarantee
+from abstraction.facts import Guarantee
 from abstraction.imdp.model import IMDP, own_states
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.errors import InputError
@@ -15,8 +16,53 @@ from abstraction.runtime.files import PathLike, read_text
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from exporters.model_files import as_model
 from exporters.values import ToolOutput, checked_vector, read_output
-from imdpbridge._results.bounds import MappedValues
+from imdpbridge._records import MappedRecord, on_grid
 from imdpbridge._results.files import Folder
+from imdpbridge._views import summaries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MappedValues(MappedRecord):
+    """Values from your own run of PRISM or Storm, on the grid.
+
+    Attributes:
+        columns: Arrays of shape (states,): "value", "value_2", ... by property, and "action", "action_1", ... by step.
+        titles: The property of each value column, where the source named it.
+        grid: The model's `Grid`, or None.
+        regions: The boxes of each region, by name, shape (boxes, axes, 2).
+    """
+
+    @property
+    def guarantee(self) -> str | None:
+        """What the values are worth on the real system: "estimate", since how they were found is not known.
+
+        None if the model has no guarantee.
+        """
+        return self._guarantee.kind.value if self._guarantee else None
+
+    def to_grid(self, column: str = "value") -> Column:
+        """One column as an array of shape `grid.shape`.
+
+        Args:
+            column: A key of `columns`.
+        """
+        return on_grid(self.grid, self.columns, column)
+
+    def figure(self, at: dict[str, float | str] | None = None) -> "Figure":
+        """A matplotlib figure with a panel for each column.
+
+        Args:
+            at: Values of some axes, by name, at which to slice the grid.
+        """
+        from imdpbridge._views.figures import of_mapped
+
+        return of_mapped(self, at)
+
+    def __repr__(self) -> str:
+        return summaries.of_mapped(self)
 
 
 def _output(values: Any, model: IMDP) -> ToolOutput:

@@ -8,8 +8,7 @@ from functools import partial
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.facts import Advice, Remedy
-from abstraction.imdp.guarantee import ESTIMATE, MEMORY_IGNORED
+from abstraction.facts import ESTIMATE, MEMORY_IGNORED, Advice, Remedy
 from abstraction.imdp.model import with_guarantee
 from abstraction.logs.diagnosis import DRIFT, INPUT, MEMORY, Finding, is_found
 from abstraction.methods.history.estimate import examine_residuals
@@ -23,10 +22,8 @@ from checkers.verifiers.verifier import longer_log
 from imdpbridge._jobs.advice import on_sample_size
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.evidence import assumptions
-from imdpbridge._jobs.evidence.audit import FREQUENCIES, HELD_OUT, Audit, audit
-from imdpbridge._jobs.evidence.frequencies import observed
-from imdpbridge._jobs.history import history_of, most_lags, reach
-from imdpbridge._jobs.solve import Job, Solved, solve
+from imdpbridge._jobs.evidence.audit import FREQUENCIES, HELD_OUT, Audit, audit, observed
+from imdpbridge._jobs.solve import Job, Solved, history_of, most_lags, reach, solve
 from imdpbridge._records import enclosure_of, joined, parts_of
 
 _CAUSES = {MEMORY: "memory", DRIFT: "drift over time", INPUT: "an ignored input"}

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.facts import Advice, Refusal, Remedy
-from abstraction.imdp.guarantee import ESTIMATE, Guarantee
+from abstraction.facts import ESTIMATE, Advice, Guarantee, Refusal, Remedy
 from abstraction.imdp.model import with_rewards
 from abstraction.runtime.arrays import Floats
 from abstraction.runtime.errors import InputError
@@ -22,13 +21,12 @@ from abstraction.space.grid import points_on
 from checkers.settings import Settings
 from imdpbridge._jobs.answer import answered, at_stated_confidence, with_model_no_surer, with_starts_wrapped
 from imdpbridge._jobs.build import choose_method, on_examined, partition_of
+from imdpbridge._jobs.check import Bounds
 from imdpbridge._jobs.confirm import Confirmation, confirm
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.saved import saved_spec, saved_system, why_no_kernel
 from imdpbridge._jobs.solve import Job, solve
-from imdpbridge._records import ResultRecord, joined, parts_of, with_advice, with_edges_of, wraps_of
-from imdpbridge._results.bounds import Bounds
-from imdpbridge._results.crossing import checked_at
+from imdpbridge._records import ResultRecord, checked_at, joined, parts_of, with_advice, with_edges_of, wraps_of
 from imdpbridge._results.files import Folder, planned_files, read_result, result_json, write_result
 from imdpbridge._study.properties import labelled_by_cell
 from imdpbridge._study.recorded import recorded_system

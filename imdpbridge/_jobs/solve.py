@@ -1,5 +1,6 @@
 """One method on one system: the model, the checks on it, and the bounds."""
 
+import math
 import platform
 import time
 from collections.abc import Mapping
@@ -12,13 +13,13 @@ import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
 from abstraction.discretise.build import staged_model
-from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.facts import ASYMPTOTIC, ESTIMATE, Guarantee, Obstacle, Refusal
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import with_wraps
-from abstraction.methods.history.estimate import HistoryEstimate
+from abstraction.methods.history.estimate import MOST_STEPS, HistoryEstimate, HistorySource, estimated
 from abstraction.methods.table import METHODS
 from abstraction.runtime.arrays import Floats
-from abstraction.runtime.errors import InputError, TooLarge
+from abstraction.runtime.errors import InputError, NotSharpened, TooLarge
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from abstraction.space.dependence import Dependence
@@ -27,26 +28,76 @@ from abstraction.space.grid import touched_by
 from abstraction.system.system import System
 from checkers import selection
 from checkers.logic.evaluate import Truths, verdicts
-from checkers.logic.formula import Not, Property, Threshold, horizon
+from checkers.logic.formula import Not, Property, Threshold, horizon, longest_horizon
 from checkers.settings import Settings
+from checkers.verifiers.history.verifier import is_answerable
 from checkers.verifiers.plan import verify
 from checkers.verifiers.verifier import Budget, CheckedModel, Outcome
 from imdpbridge._jobs.advice import on_leaving, on_staging
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.check import as_record
-from imdpbridge._jobs.history import history_source, point_starts
-from imdpbridge._records import (
-    ResultRecord,
-    Samples,
-    Start,
-    Width,
-    enclosure_of,
-    joined,
-    with_advice,
-)
-from imdpbridge._results.crossing import checked_ends
+from imdpbridge._records import ResultRecord, Samples, Start, Width, checked_ends, enclosure_of, joined, with_advice
 from imdpbridge._study.study import Spec
 from imdpbridge._version import VERSION
+
+# Twenty for each variant of the fit. More would leave each too few runs.
+_RESAMPLES = 60
+_MOST_AUTO_LAGS = 256  # Each step of each run goes over them all.
+
+
+def point_starts(spec: Spec) -> dict[str, Floats]:
+    return {name: box[:, 0] for name, box in spec.starts.items() if not np.ptp(box, axis=1).any()}
+
+
+def _longest_past(spec: Spec) -> int:
+    return max((len(past.values) for past in spec.pasts.values()), default=0)
+
+
+def reach(spec: Spec, unbounded: int = MOST_STEPS) -> int:
+    """The longest lag between two readings of a run, or of the past that it states. Longer ones are averaged over."""
+    steps = longest_horizon(list(filter(is_answerable, spec.properties)))
+    return _longest_past(spec) + (unbounded if steps is None else steps)
+
+
+def most_lags(spec: Spec) -> int:
+    """How many earlier readings a fit of the log may use."""
+    is_auto = not isinstance(spec.table.abstraction.history, int)
+    return max(spec.most_lags, is_auto * min(reach(spec, unbounded=0), _MOST_AUTO_LAGS))
+
+
+def history_of(spec: Spec, system: System, lags: int) -> HistoryEstimate:
+    """The fit on at most that many earlier readings. Raises NotSharpened if it could not answer the study."""
+    if not any(map(is_answerable, spec.properties)):
+        raise NotSharpened(Refusal(Obstacle.FIT_NEEDS_PCTL))
+    if system.discrete:
+        raise NotSharpened(Refusal(Obstacle.DISCRETE_AXIS))
+    mean = spec.table.abstraction.mean
+    return estimated(system, lags, not (isinstance(mean, str) and mean == "linear"), _longest_past(spec))
+
+
+def history_source(spec: Spec, system: System, lags: int, seed: int) -> HistorySource:
+    given = spec.table.abstraction
+    return HistorySource(
+        estimate=history_of(spec, system, lags),
+        starts=point_starts(spec),
+        pasts=spec.pasts,
+        resamples=given.bootstrap or max(_RESAMPLES, 2 * math.ceil(given.confidence / (1 - given.confidence))),
+        confidence=given.confidence,
+        seed=seed,
+    )
+
+
+def outcomes_without_starts(
+    spec: Spec, system: System, partition: Partition, lags: int, seed: int, workers: Workers
+) -> list[Outcome]:
+    """The bounds by cell on each of the study's properties, from a fit on at most that many earlier readings."""
+    source = replace(history_source(spec, system, lags, seed), starts={}, pasts={})
+    budget = Budget(
+        work=spec.table.abstraction.budget, settings=Settings(), workers=workers, starts=np.empty((0, len(system.axes)))
+    )
+    return verify(
+        Abstraction(partition=partition, guarantee=Guarantee(ASYMPTOTIC), source=source), spec.properties, budget
+    )
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abstraction.facts import Advice, Assumes, Assumption, Remedy
-from abstraction.imdp.guarantee import Guarantee, Kind
+from abstraction.facts import Advice, Assumes, Assumption, Guarantee, Kind, Remedy
 from abstraction.kernel.mean import MeanTable
 from abstraction.kernel.sampled import Additive, AdditiveComponent, Histogram, NoiseSample
 from abstraction.logs.log import Log
@@ -22,8 +21,8 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import NUMPY_FILE_FAULTS, JsonObject, Staging, blaming, size_of
 from abstraction.runtime.limits import MAX_FILE_BYTES, require_memory
 from abstraction.space.dependence import Dependence
-from abstraction.space.enclosure import Enclosure, Sheared
 from abstraction.space.grid import Grid, with_edges
+from abstraction.space.lattice import Enclosure, Sheared
 from imdpbridge._records import Samples
 
 # Version 2 may have infinite bounds, or the probabilities of staying in the domain. The oldest that will do is written.

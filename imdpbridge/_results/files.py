@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from abstraction.imdp.guarantee import GUARANTEES
+from abstraction.facts import GUARANTEES
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import describe_geometry, has_modes, parse_geometry
 from abstraction.imdp.strategy import Strategy, numbered_actions, stored_form, with_wraps
@@ -32,11 +32,11 @@ from imdpbridge._records import (
     columns_of,
     enclosure_of,
     joined,
+    no_surer_than_its_ends,
     parts_of,
     wraps_of,
 )
 from imdpbridge._results.arrays import KERNEL_FILE, read_kernel, read_points, write_kernel, write_points
-from imdpbridge._results.crossing import no_surer_than_its_ends
 from imdpbridge._results.networks import NETWORKS_FILE, read_networks, write_networks
 
 if TYPE_CHECKING:

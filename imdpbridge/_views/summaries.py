@@ -7,8 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from abstraction.facts import Sharpening
-from abstraction.imdp.guarantee import GUARANTEES, Guarantee, in_words
+from abstraction.facts import GUARANTEES, Guarantee, Sharpening, in_words
 from abstraction.logs.log import describe
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.files import JsonObject
@@ -224,7 +223,8 @@ def _sharpening_facts(how: Sharpening | None) -> _Facts:
         return [("Sharpened", f"by {how.get('runs'):,} simulated runs of the log's fit, onto {boxes} boxes")]
     if factors := how.get("factors"):
         return [("Sharpened", f"by small problems, on {'; '.join(', '.join(axes) for axes in factors)}")]
-    way = {"planes": "by planes, ", "axes": "one axis at a time, "}.get(how.get("by", ""), "")
+    ways = {"planes": "by planes, ", "axes": "one axis at a time, ", "tails": "for rare events, "}
+    way = ways.get(how.get("by", ""), "")
     return [("Sharpened", f"{way}on a lattice of {boxes} boxes, refined until {_STOPS[how['stopped']]}")]
 
 
@@ -267,7 +267,12 @@ def _sample_facts(search: JsonObject | None) -> _Facts:
     return [("Samples", f"for a width of {search['width']:g} at the starts, it found {tried}")]
 
 
-def result_facts(result: ResultRecord) -> _Facts:
+def answer_facts(result: ResultRecord) -> _Facts:
+    return [*_start_facts(result), *_answer_facts(result, "cells")]
+
+
+def supporting_facts(result: ResultRecord) -> _Facts:
+    """The guarantee, what it rests on, and how the bounds were found."""
     assert result.grid is not None
     width, details = result.width, result.details
     source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
@@ -275,8 +280,6 @@ def result_facts(result: ResultRecord) -> _Facts:
     size += f" in {result.model.stages} stages" if result.model and result.model.stages > 1 else ""
     rest = "taking the axes apart" if "factors" in (result.sharpening or {}) else "the lattice"
     return [
-        *_start_facts(result),
-        *_answer_facts(result, "cells"),
         _guarantee_fact(result),
         *_history_facts(details.get("history")),
         *listed("Assumes", result.assumptions),
@@ -295,7 +298,7 @@ def result_facts(result: ResultRecord) -> _Facts:
 
 
 def of_result(result: ResultRecord) -> str:
-    return "\n\n".join(block(title(part), result_facts(part)) for part in parts_of(result))
+    return "\n\n".join(block(title(part), answer_facts(part) + supporting_facts(part)) for part in parts_of(result))
 
 
 def at_a_glance(result: ResultRecord) -> str:
@@ -307,7 +310,7 @@ def at_a_glance(result: ResultRecord) -> str:
         facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
         facts += listed("Warning", result.warnings if part is result else ())
         facts += listed("Assumes", part.assumptions if part.guarantee == "confidence" and part is result else ())
-        facts += [one for one in result_facts(part) if one[0] in ("Samples", "Outside", "Refine", "Model")]
+        facts += [one for one in supporting_facts(part) if one[0] in ("Samples", "Outside", "Refine", "Model")]
         blocks.append(block(title(part), facts))
     return "\n\n".join(blocks) + "\n--verbose adds the assumptions, and where the width comes from."
 

@@ -10,8 +10,7 @@ import numpy as np
 from abstraction.discretise.abstraction import Abstraction, KernelSource
 from abstraction.estimation.confidence import clopper_pearson
 from abstraction.estimation.independence import faults_in
-from abstraction.facts import Advice, Assumes, Assumption, Remedy
-from abstraction.imdp.guarantee import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Guarantee
+from abstraction.facts import ASYMPTOTIC, CONFIDENCE, ESTIMATE, Advice, Assumes, Assumption, Guarantee, Remedy
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.mean import MeanTable, TabulatedMean
 from abstraction.kernel.sampled import Additive, AdditiveComponent, Histogram, Sampled

@@ -8,8 +8,7 @@ import numpy as np
 
 from abstraction.estimation.ties import Ties, spread_out
 from abstraction.logs.log import BLOCKS
-from abstraction.methods.history.selection import Design, relative_sizes
-from abstraction.methods.history.terms import Summary, Terms
+from abstraction.methods.history.terms import Design, Summary, Terms, relative_sizes
 from abstraction.runtime.arrays import Floats, Ints, offsets_of
 from abstraction.runtime.calls import stream
 from abstraction.space.edges import Edges

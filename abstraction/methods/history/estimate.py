@@ -15,10 +15,9 @@ from abstraction.estimation.predictive import has_fine_structure
 from abstraction.estimation.regression import PLAIN_GAIN, Trend
 from abstraction.facts import Obstacle, Refusal
 from abstraction.logs.diagnosis import LATEST, Finding, drifts, earlier_steps, ignored_columns, strongest
-from abstraction.logs.log import BLOCKS, Log, Past, Series, blocks_of, drivers_of, time_step
+from abstraction.logs.log import BLOCKS, Log, Past, TimeSeries, blocks_of, drivers_of, time_step
 from abstraction.methods.history.autoregression import Autoregression, Sensor
-from abstraction.methods.history.selection import Design, chosen_terms
-from abstraction.methods.history.terms import LEVELS, Summary
+from abstraction.methods.history.terms import LEVELS, Design, Summary, chosen_terms
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, spread_over
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.files import JsonObject
@@ -82,9 +81,6 @@ class Neighbours(NamedTuple):
     def are_enough(self) -> Mask:
         return np.diff(self.offsets) >= _FEWEST_NEIGHBOURS
 
-    def of_points(self, kept: Mask) -> "Neighbours":
-        return Neighbours(self.rows[kept[owners(self.offsets)]], offsets_of(np.diff(self.offsets)[kept]))
-
     def nearer_half(self) -> "Neighbours":
         counts, point = np.diff(self.offsets), owners(self.offsets)
         halves = np.minimum(np.maximum(counts // 2, _FEWEST_NEIGHBOURS), counts)
@@ -111,14 +107,14 @@ class Pasts:
     `slopes` says how the rest of a window goes with that, shape (known, lags + 1, columns).
     """
 
-    series: Series
+    series: TimeSeries
     rows: Ints
     lags: int
     known: Floats
     slopes: Floats
 
     @classmethod
-    def of(cls, series: Series, rows: Ints, lags: int, known: Floats) -> "Pasts":
+    def of(cls, series: TimeSeries, rows: Ints, lags: int, known: Floats) -> "Pasts":
         some = spread_over(len(rows), _ROWS_FOR_SLOPES)
         windows = _at_reading(series.windows(rows[some], lags), known[some, : series.axes])
         design = Design.of(np.column_stack([np.ones(len(some)), known[some] - known[some].mean(axis=0)]))
@@ -148,7 +144,7 @@ class HistoryEstimate:
 
     system: System
     log: Log
-    series: Series
+    series: TimeSeries
     usable: Ints
     rows: Ints
     sensor: Sensor
@@ -244,7 +240,7 @@ def estimated(system: System, most_lags: int, may_bend: bool, stated: int = 0) -
     """The estimate from the system's log, for pasts of up to `stated` readings, or else it raises NotSharpened."""
     log = system.sampled_log
     assert log is not None
-    series, (low, high) = Series.of(log, system.edges.periods), system.domain.T
+    series, (low, high) = TimeSeries.of(log, system.edges.periods), system.domain.T
     usable = np.flatnonzero((np.abs(log.states - (low + high) / 2) <= (0.5 + _MARGIN) * (high - low)).all(axis=1))
     if len(usable) < _FEWEST_ROWS:
         raise NotSharpened(Refusal(Obstacle.SHORT_LOG, len(usable), _FEWEST_ROWS))

@@ -14,8 +14,7 @@ from abstraction.discretise.abstraction import Abstraction, Bootstrap, Errors
 from abstraction.estimation.binning import Bins, apply_along_axes
 from abstraction.estimation.binning_jit import add_rows_to_bins
 from abstraction.estimation.smoothing import SmoothingKernel, choose_bandwidths
-from abstraction.facts import Assumes, Assumption, Obstacle, Refusal
-from abstraction.imdp.guarantee import ASYMPTOTIC, ESTIMATE, Guarantee
+from abstraction.facts import ASYMPTOTIC, ESTIMATE, Assumes, Assumption, Guarantee, Obstacle, Refusal
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.rows import Rows, RowSource, assemble

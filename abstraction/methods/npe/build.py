@@ -1,24 +1,212 @@
 """The method `npe`: non-parametric estimation of the transition kernel from samples."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from abstraction.discretise.abstraction import Abstraction
-from abstraction.facts import Assumes, Assumption
+from abstraction.discretise.abstraction import Abstraction, KernelSource
+from abstraction.estimation.confidence import END_OF_LOG
+from abstraction.estimation.predictive import PredictiveCheck
+from abstraction.estimation.regression import Trend
+from abstraction.estimation.smoothing import Rule, SmoothingKernel
+from abstraction.facts import ASYMPTOTIC, ESTIMATE, Assumes, Assumption, Guarantee
 from abstraction.imdp.rows import require_room
-from abstraction.logs.log import Log
+from abstraction.kernel.transition import Branches, Resamples, TransitionKernel
+from abstraction.logs.log import Log, blocks_of
+from abstraction.methods.npe import density_fit
 from abstraction.methods.npe.as_printed import as_printed
-from abstraction.methods.npe.estimate import estimated_kernel
-from abstraction.methods.npe.samples import FEWEST_SAMPLES, require_usable, resample_count
+from abstraction.methods.npe.density_fit import DensityFit
+from abstraction.methods.npe.mean import MeanChoice, choose_mean
+from abstraction.methods.npe.residual_fit import ResidualFit
+from abstraction.methods.npe.samples import (
+    FALSE_ALARM,
+    FEWEST_SAMPLES,
+    Latent,
+    Neighbours,
+    require_usable,
+    resample_count,
+    resampled_rows,
+    to_latent,
+    with_some_data,
+)
 from abstraction.methods.request import Request
 from abstraction.methods.switching import by_mode, estimated_switching
+from abstraction.runtime.arrays import Floats, Mask
+from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import InputError
-from abstraction.system.system import transitions_by_action, transitions_with_inputs
+from abstraction.runtime.parallel import lazy
+from abstraction.runtime.progress import warn
+from abstraction.space.grid import Grid
+from abstraction.system.system import System, transitions_by_action, transitions_with_inputs
+
+Fit = DensityFit | ResidualFit
 
 # They give a band of a few percent within seconds. One fit over the inputs too has more terms to carry.
 _SAMPLES_PER_ACTION, _SAMPLES_WITH_INPUTS = 20_000, 60_000
+
+
+def _latest(fit: Fit, choice: MeanChoice) -> Fit:
+    """The fit as it is at the end of its log, if it changes along a line in time."""
+    data = choice.data
+    return fit.with_trend(Trend.fit(blocks_of(data), data.regressors, choice.residuals * ~choice.deterministic))
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """What the resamples are resamples from: a fit and a log for each action, or one of each for all."""
+
+    system: System
+    fits: Sequence[Fit]
+    choices: Sequence[MeanChoice]
+    logs: Sequence[Log]
+    latent: Latent
+    seed: int
+
+    def arguments(self, action: int, states: Floats) -> Floats:
+        return np.hstack([states, self.system.inputs_at(action, states)])
+
+    def branches(self, fits: Sequence[Fit]) -> Branches:
+        actions = range(len(self.system.actions))
+        return [[fits[action % len(fits)].branch(partial(self.system.inputs_at, action))] for action in actions]
+
+    def draw(self, number: int) -> Branches:
+        if number == END_OF_LOG:
+            return self.branches(list(map(_latest, self.fits, self.choices)) if self.system.from_log else self.fits)
+        by_log = enumerate(zip(self.fits, self.logs, self.latent.seen, strict=True))
+        return self.branches(
+            [
+                fit.refitted(resampled_rows(data, seen, self.seed, number, which)) if number else fit
+                for which, (fit, data, seen) in by_log
+            ]
+        )
+
+    def alternative_fits(self) -> list[Branches]:
+        by_fit = [fit.alternative_fits() for fit in self.fits]
+        return [self.branches([own[pick % len(own)] for own in by_fit]) for pick in range(max(map(len, by_fit)))]
+
+    @lazy
+    def _checks(self) -> list[PredictiveCheck]:
+        checks = []
+        for which, (fit, data) in enumerate(zip(self.fits, self.logs, strict=True)):
+            means, noise = fit.predicted(stream(self.seed, "predictions", which))
+            points = np.concatenate([data.following[None], means + noise])
+            has_jumps = isinstance(fit, DensityFit) and fit.mean is None
+            checks.append(PredictiveCheck(data.regressors, means, points, FALSE_ALARM / len(self.fits), has_jumps))
+        return checks
+
+    def check(self, action: int) -> PredictiveCheck:
+        return self._checks[action % len(self.fits)]
+
+    def contamination(self, action: int, states: Floats) -> Floats:
+        which = action % len(self.fits)
+        return np.minimum(self.fits[which].contamination(self.arguments(action, states)) + self.latent.rare[which], 1)
+
+
+def _without_data(request: Request, estimate: _Estimate) -> Mask:
+    """By cell and action, whether too few samples lie near.
+
+    A simulator was sampled at every level of its inputs. A log shows a level only where inputs near it were tried.
+    """
+    grid, actions, from_log = request.partition.grid, request.partition.actions, request.system.from_log
+    samples = (data.regressors if from_log else data.states for data in estimate.logs)
+    nearby = [Neighbours.for_cells(grid, own, estimate.latent.steps) for own in samples]
+    columns = [
+        nearby[action % len(nearby)].are_too_few(estimate.arguments(action, grid.centres) if from_log else grid.centres)
+        for action in range(len(actions))
+    ]
+    untried = [action for action, column in zip(actions, columns, strict=True) if column.all()]
+    if request.system.is_driven and 0 < len(untried) < len(columns):
+        warn(f"The log has no inputs near {'; '.join(map(str, untried[:5]))}, so nothing is known of those levels.")
+    return with_some_data(np.column_stack(columns))
+
+
+def _density_fit(
+    grid: Grid, latent: Latent, choice: MeanChoice, rule: Rule | None, kernel: SmoothingKernel, risk: float
+) -> DensityFit:
+    fit = density_fit.choose(grid, latent, choice, rule, kernel, risk)
+    assert fit.law.table  # It is made here, where the actions run side by side.
+    return fit
+
+
+def _fits(request: Request, choices: Sequence[MeanChoice], latent: Latent) -> Sequence[Fit]:
+    system, risk = request.system, FALSE_ALARM / len(choices)
+    if system.is_driven or not all(choice.has_density for choice in choices):
+        return [ResidualFit.of(request.partition.grid, latent, choice, system.copies, risk) for choice in choices]
+    rule, kernel = request.options.bandwidth, SmoothingKernel(request.options.kernel)
+    job = partial(_density_fit, request.partition.grid, latent, rule=rule, kernel=kernel, risk=risk)
+    fits = list(request.workers.compute(job, choices, "Fitting the noise"))
+    if any(fit.is_coarse for fit in fits):
+        warn("The density has finer detail than its table can hold, so it is smoothed more than the data asks for.")
+    return fits
+
+
+def _assumptions(system: System, choices: Sequence[MeanChoice], has_density: bool) -> list[Assumption]:
+    if has_density:
+        return [Assumption(Assumes.PIECEWISE_SMOOTH_DENSITY)]
+    assumptions = [Assumption(Assumes.SMOOTH_MEAN, "the state and the inputs" if system.is_driven else "the state")]
+    deterministic = np.any([choice.deterministic for choice in choices], axis=0)
+    if names := [
+        axis for number, axis in enumerate(system.axes) if deterministic[number] and number not in system.copies
+    ]:
+        assumptions.append(Assumption(Assumes.NOISELESS_AXES, ", ".join(names)))
+    return assumptions
+
+
+def estimated_kernel(request: Request, logs: Sequence[Log]) -> Abstraction:
+    """An abstraction whose source is the kernel that is fitted to the logs, with its resamples."""
+    partition, options, seed = request.partition, request.options, request.seed
+    system = request.system.without_code()
+    logs, latent = to_latent(logs, partition.borders, system.copies, seed)
+    job = partial(
+        choose_mean,
+        latent=latent,
+        mean=options.mean(),
+        deterministic=system.deterministic,
+        copies=system.copies,
+        seed=seed,
+    )
+    choices = list(request.workers.compute(job, logs, "Fitting the mean"))
+    fits = _fits(request, choices, latent)
+    estimate, sizes = _Estimate(system, fits, choices, logs, latent, seed), [fit.table_size for fit in fits]
+    resamples = Resamples(
+        draw=estimate.draw,
+        alternative_fits=estimate.alternative_fits,
+        contamination=estimate.contamination,
+        check=estimate.check,
+        arguments=estimate.arguments,
+        count=partial(resample_count, options, None if None in sizes else sum(filter(None, sizes))),
+        confidence=options.confidence,
+    )
+    assumptions = _assumptions(system, choices, isinstance(fits[0], DensityFit)) + latent.assumptions(system.axes)
+    has_bootstrap = options.bootstrap != 0
+    is_too_rounded = any(latent.is_too_rounded(one.residuals, one.data, one.deterministic) for one in choices)
+    if is_too_rounded:
+        warn(
+            "Rounding is most of what changes from one reading to the next, so the result has no guarantee. "
+            "Log more digits, or take longer steps."
+        )
+    actions, ties = (
+        partition.actions if len(fits) == len(partition.actions) else [None] * len(fits),
+        latent.describe(system.axes),
+    )
+    estimators = [{"action": action} | fit.describe() for action, fit in zip(actions, fits, strict=True)]
+    kernel = TransitionKernel(
+        branches=estimate.draw(0),
+        borders=latent.borders,
+        is_estimate=True,
+        resamples=resamples if has_bootstrap else None,
+        without_data=_without_data(request, estimate),
+        zones=[*(zone for fit in fits for zone in fit.zones), *latent.zones],
+    )
+    assumptions += [Assumption(Assumes.TRUE_FIT)] * (not has_bootstrap)
+    return Abstraction(
+        partition=partition,
+        source=KernelSource(kernel=kernel),
+        guarantee=Guarantee.given(ASYMPTOTIC if has_bootstrap and not is_too_rounded else ESTIMATE, assumptions),
+        details={"estimators": estimators} | ({"ties": ties} if ties else {}),
+    )
 
 
 def kernel_with_modes(request: Request, logs: Sequence[Log]) -> Abstraction:

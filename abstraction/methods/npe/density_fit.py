@@ -22,9 +22,8 @@ from abstraction.estimation.smoothing import (
 from abstraction.kernel.estimated import DensitySettings, KernelDensity, shrunk, table_bins
 from abstraction.kernel.transition import Branch
 from abstraction.logs.log import Log
-from abstraction.methods.npe.latent import Latent
 from abstraction.methods.npe.mean import FittedMean, MeanChoice, reachable_span
-from abstraction.methods.npe.samples import FALSE_ALARM, centred_like, unseen_chance
+from abstraction.methods.npe.samples import FALSE_ALARM, Latent, centred_like, unseen_chance
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import lazy

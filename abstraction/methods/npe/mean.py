@@ -9,12 +9,12 @@ from sklearn.base import BaseEstimator
 
 from abstraction.estimation import regression
 from abstraction.estimation.regression import Form, Regression, in_unit_box, sides_of
-from abstraction.estimation.saturation import saturations
 from abstraction.estimation.smoothing import robust_scale
+from abstraction.estimation.ties import saturations
 from abstraction.kernel.laws import IntervalEnclosure
 from abstraction.kernel.mean import Interpolant, Mean, extremes
 from abstraction.logs.log import Log
-from abstraction.methods.npe.latent import Latent
+from abstraction.methods.npe.samples import Latent
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice, spread_over
 from abstraction.runtime.parallel import lazy
 from abstraction.space.edges import Edges

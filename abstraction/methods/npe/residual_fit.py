@@ -13,9 +13,8 @@ from abstraction.estimation.predictive import DRAWS, shapes_of, size_varies, sta
 from abstraction.estimation.regression import NoiseScale, Regression, Trend
 from abstraction.kernel.estimated import Residuals, shrunk
 from abstraction.kernel.transition import Branch
-from abstraction.methods.npe.latent import Latent
 from abstraction.methods.npe.mean import FittedMean, MeanChoice, reachable_span
-from abstraction.methods.npe.samples import FALSE_ALARM, centred_like
+from abstraction.methods.npe.samples import FALSE_ALARM, Latent, centred_like
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of
 from abstraction.runtime.files import JsonObject
 from abstraction.space.grid import Grid

@@ -13,8 +13,7 @@ from abstraction.imdp.partition import Partition
 from abstraction.logs.log import BLOCKS, Past, time_step
 from abstraction.methods.history.autoregression import Autoregression
 from abstraction.methods.history.estimate import MOST_STEPS, HistoryEstimate, Neighbours, Pasts
-from abstraction.methods.history.selection import Design
-from abstraction.methods.history.terms import cycle_terms
+from abstraction.methods.history.terms import Design, cycle_terms
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.runtime.calls import stream
 from abstraction.runtime.parallel import Workers

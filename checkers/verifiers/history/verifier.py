@@ -9,16 +9,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from abstraction.discretise.abstraction import Abstraction
-from abstraction.facts import NOT_APPLICABLE, Advice, Assumes, Assumption, Obstacle, Refusal, Remedy, Sharpening
-from abstraction.imdp.guarantee import ESTIMATE, Guarantee, Kind
+from abstraction.facts import (
+    ESTIMATE,
+    NOT_APPLICABLE,
+    Advice,
+    Assumes,
+    Assumption,
+    Guarantee,
+    Kind,
+    Obstacle,
+    Refusal,
+    Remedy,
+    Sharpening,
+)
 from abstraction.imdp.partition import Partition
 from abstraction.methods.history.estimate import HistorySource, whitening
 from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from abstraction.runtime.calls import stream
 from abstraction.runtime.progress import warn
-from abstraction.space.enclosure import Enclosure, Sheared
 from abstraction.space.grid import Grid, closed_cells, half_open, usual_widths, with_edges
-from abstraction.space.lattice import Lattice, breaks, divided
+from abstraction.space.lattice import Enclosure, Lattice, Sheared, breaks, divided
 from checkers.logic.evaluate import Answer, verdicts
 from checkers.logic.formula import Property, Query, Threshold, longest_horizon, queries_in, walk
 from checkers.problem import Problem, Solution

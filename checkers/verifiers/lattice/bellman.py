@@ -14,9 +14,8 @@ from abstraction.imdp.strategy import are_tied
 from abstraction.operators.operator import Expectation, Operator
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.parallel import Spread
-from abstraction.space.enclosure import weights_at
 from abstraction.space.grid import Grid, discrete_axes, grid_of
-from abstraction.space.lattice import Lattice, Range
+from abstraction.space.lattice import Lattice, Range, weights_at
 from checkers.problem import MAX, Direction, Next, Problem
 from checkers.verifiers.lattice.bellman_jit import limit
 

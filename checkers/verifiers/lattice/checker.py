@@ -14,8 +14,7 @@ from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.limits import MAX_SWEEPS
 from abstraction.runtime.parallel import Workers, in_turn
-from abstraction.space.enclosure import values_at
-from abstraction.space.lattice import Lattice
+from abstraction.space.lattice import Lattice, values_at
 from checkers.logic.formula import Query
 from checkers.problem import MAX, Problem, Solution, complement_of
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound, Objective

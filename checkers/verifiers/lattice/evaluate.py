@@ -10,7 +10,7 @@ import numpy as np
 from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import Strategy, with_ties
 from abstraction.runtime.arrays import Floats, Mask
-from abstraction.space.enclosure import Enclosure, values_at
+from abstraction.space.lattice import Enclosure, values_at
 from checkers.logic.evaluate import Answer, Truths
 from checkers.logic.formula import Property, Query, queries_in
 from checkers.problem import MAX, MIN, Problem, Solution

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import rel_entr
 
-from abstraction.imdp.guarantee import ESTIMATE
+from abstraction.facts import ESTIMATE
 from abstraction.imdp.rewards import capped
 from abstraction.imdp.strategy import Strategy
 from abstraction.methods.table import METHODS
@@ -16,7 +16,7 @@ from abstraction.runtime.arrays import Column, Floats, Ints, Mask
 from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
-from abstraction.space.enclosure import Enclosure
+from abstraction.space.lattice import Enclosure
 from abstraction.system.system import System
 from checkers.logic.formula import PathFormula, Query, Span
 from checkers.problem import MAX, MIN

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from abstraction.imdp.guarantee import GUARANTEES
+from abstraction.facts import GUARANTEES
 from abstraction.imdp.partition import describe_geometry
 from abstraction.imdp.strategy import numbered_actions, ties_of
 from abstraction.runtime.arrays import Floats, Ints, widths
@@ -45,7 +45,7 @@ from imdpbridge._views.panels import (
     scale_for,
     scale_for_widths,
 )
-from imdpbridge._views.summaries import comparison_verdict, result_facts
+from imdpbridge._views.summaries import answer_facts, comparison_verdict, supporting_facts
 from imdpbridge._views.sweep_table import condensed_table, failures_and_warnings
 from imdpbridge._views.text import interval
 
@@ -111,7 +111,7 @@ def _map_picture(result: ResultRecord, kind: str) -> str:
 
 def notebook_html(result: ResultRecord) -> str:
     return "".join(
-        f"<p><code>{escape(part.property)}</code></p>{_facts(result_facts(part))}"
+        f"<p><code>{escape(part.property)}</code></p>{_facts(answer_facts(part) + supporting_facts(part))}"
         + "".join(_map_picture(part, kind) for kind in kinds_for(part))
         for part in parts_of(result)
     )
@@ -169,11 +169,9 @@ def _result_map_data(result: ResultRecord, cells: Ints) -> JsonObject:
 
 
 def _section(result: ResultRecord, number: int, warnings: tuple[str, ...]) -> str:
-    facts = result_facts(result)
-    answer_ends = [name for name, _ in facts].index("Guarantee")
     return (
-        f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(facts[:answer_ends])}"
-        f"{_notes(warnings)}<h2>Guarantee and assumptions</h2>{_facts(facts[answer_ends:])}"
+        f"<section><h1><code>{escape(result.property)}</code></h1><h2>Answer</h2>{_facts(answer_facts(result))}"
+        f"{_notes(warnings)}<h2>Guarantee and assumptions</h2>{_facts(supporting_facts(result))}"
         f'<h2>Maps</h2><div class="maps" data-part="{number}"></div>'
         f"<noscript>{_map_picture(result, 'bounds')}</noscript></section>"
     )

@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from scipy.stats import kstest
 
 from abstraction.estimation.regression import Form
-from abstraction.estimation.saturation import uncensored
-from abstraction.estimation.ties import Ties, spread_out
+from abstraction.estimation.ties import Ties, spread_out, uncensored
 from imdpbridge import Study, run
 
 NORMAL = np.random.default_rng(0).normal(5, 3, 5000)

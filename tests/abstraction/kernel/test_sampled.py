@@ -13,9 +13,8 @@ from abstraction.operators.multilinear.sampled import Concentration, bet_count, 
 from abstraction.operators.multilinear.table import Nodes
 from abstraction.space.borders import Borders
 from abstraction.space.edges import Edges
-from abstraction.space.enclosure import values_at
 from abstraction.space.grid import Grid
-from abstraction.space.lattice import Lattice, Range
+from abstraction.space.lattice import Lattice, Range, values_at
 
 SEEDS = st.integers(0, 10**6)
 

@@ -13,9 +13,8 @@ from abstraction.estimation.smoothing import KERNEL_NAMES, SmoothingKernel
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.logs.read import read_log
 from abstraction.methods.npe import density_fit
-from abstraction.methods.npe.latent import to_latent
 from abstraction.methods.npe.mean import choose_mean
-from abstraction.methods.npe.samples import resample
+from abstraction.methods.npe.samples import resample, to_latent
 from abstraction.space.borders import Borders
 from abstraction.space.edges import Edges
 from imdpbridge import Grid, InputError, Study, build, example, run

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 from abstraction.estimation.regression import Form
-from abstraction.estimation.saturation import saturations
+from abstraction.estimation.ties import saturations
 from imdpbridge import InputError, Strategy, Study, build, check, load_model, run
 
 QUICK = {"samples": 4000, "budget": 0.3, "bootstrap": 20}

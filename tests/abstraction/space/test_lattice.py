@@ -11,9 +11,18 @@ from abstraction.kernel.gaussian import Gaussian
 from abstraction.operators.gaussian import GaussianSmoother, TablePlan, derivative_bound
 from abstraction.operators.smoothing import Table
 from abstraction.runtime.arrays import lattice
-from abstraction.space import bernstein
-from abstraction.space.enclosure import Enclosure, values_at
-from abstraction.space.lattice import Lattice, breaks, divided
+from abstraction.space.lattice import (
+    Enclosure,
+    Lattice,
+    bernstein_basis,
+    breaks,
+    chebyshev_nodes,
+    divided,
+    interpolation_error,
+    interpolation_matrix,
+    lebesgue_constant,
+    values_at,
+)
 from abstraction.space.regions import cover
 from checkers.verifiers.lattice.bellman_jit import limit
 from imdpbridge import Grid
@@ -36,16 +45,12 @@ def read(table, points):
 
 @pytest.mark.parametrize("degree", range(5))
 def test_the_constants_of_interpolation_hold_and_are_close(degree):
-    places, nodes = np.linspace(0, 1, 2001), bernstein.chebyshev_nodes(degree)
-    cardinal = bernstein.bernstein_basis(degree, places) @ bernstein.interpolation_matrix(degree)
-    assert (
-        0.97 * bernstein.lebesgue_constant(degree)
-        < np.abs(cardinal).sum(axis=1).max()
-        <= bernstein.lebesgue_constant(degree)
-    )
+    places, nodes = np.linspace(0, 1, 2001), chebyshev_nodes(degree)
+    cardinal = bernstein_basis(degree, places) @ interpolation_matrix(degree)
+    assert 0.97 * lebesgue_constant(degree) < np.abs(cardinal).sum(axis=1).max() <= lebesgue_constant(degree)
     # This function's next derivative is 1 everywhere, so it is the worst case.
     power = np.polynomial.Polynomial.basis(degree + 1) / np.prod(np.arange(1.0, degree + 2))
-    assert np.abs(cardinal @ power(nodes) - power(places)).max() == pytest.approx(bernstein.interpolation_error(degree))
+    assert np.abs(cardinal @ power(nodes) - power(places)).max() == pytest.approx(interpolation_error(degree))
 
 
 @pytest.mark.parametrize("order", range(1, 6))

@@ -11,7 +11,7 @@ from conftest import DATA
 from abstraction.discretise.staged import build as staged
 from abstraction.kernel.gaussian import GaussianAxis
 from abstraction.runtime.errors import CrossedBounds, explained
-from abstraction.space.enclosure import Enclosure
+from abstraction.space.lattice import Enclosure
 from checkers.logic.evaluate import Evaluator
 from imdpbridge import IMDP, Result, build, check, run
 from imdpbridge._records import enclosure_of

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from abstraction.logs.log import Series
+from abstraction.logs.log import TimeSeries
 from abstraction.logs.read import read_log
 from abstraction.methods.history.estimate import Neighbours, estimated
-from abstraction.methods.history.selection import Design
+from abstraction.methods.history.terms import Design
 from abstraction.runtime.errors import NotSharpened
 from imdpbridge import Study
 from imdpbridge._study.study import spec_of
@@ -52,14 +52,14 @@ def test_the_jackknife_is_what_leaving_out_a_block_does(seed):
 def test_a_past_spans_a_short_gap_but_not_a_long_one_or_an_episode():
     times = np.r_[0:20, 22:40, 50:70, 70:90]
     log = read_log({"time": times, "x": 0.5 * times, "episode": (times >= 70).astype(int)}, ["x"], None)
-    series = Series.of(log, np.zeros(1))
+    series = TimeSeries.of(log, np.zeros(1))
     depths = dict(zip(log.times, series.depths, strict=True))
     assert [depths[time] for time in (18, 22, 38, 50, 68, 70)] == [18, 22, 38, 0, 18, 0]
     assert series.windows(np.flatnonzero(log.times == 23), 5)[0, :, 0] == pytest.approx(0.5 * np.arange(18, 24))
 
 
 def test_the_past_of_an_angle_has_no_jump_at_the_seam():
-    series = Series.of(read_log(0.3 * np.arange(50) % 2, ["x"], None), np.array([2.0]))
+    series = TimeSeries.of(read_log(0.3 * np.arange(50) % 2, ["x"], None), np.array([2.0]))
     assert np.diff(series.values[:, 0]) == pytest.approx(0.3) and series.changes == pytest.approx(0.3)
 
 

@@ -16,7 +16,7 @@ from abstraction.estimation.confidence import clopper_pearson
 from abstraction.logs.read import read_log
 from imdpbridge import InputError, Result, Study, build, compare, run
 from imdpbridge._jobs.build import partition_of
-from imdpbridge._jobs.evidence.frequencies import LoggedRuns
+from imdpbridge._jobs.evidence.audit import LoggedRuns
 from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._study.study import spec_of
 
