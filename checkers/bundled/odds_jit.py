@@ -34,11 +34,11 @@ def _row_odds(rows: Transitions, choice: int, odds: Floats, sign: float, spare: 
             if sign * own > sign * pivot:
                 mass = rows.upper[start + at]
                 if rank > better_rank and not (has_ceiling and sign * own >= ceiling):
-                    better, better_rank = at, rank
+                    better, better_rank = np.int64(at), rank
             else:
                 mass = rows.lower[start + at]
                 if rank > worse_rank and not (has_floor and sign * own <= floor):
-                    worse, worse_rank = at, rank
+                    worse, worse_rank = np.int64(at), rank
             # Knuth's two-sum, since the pivot may be left a mass far below the round-off of 1.
             rest = left - mass
             taken = rest - left
