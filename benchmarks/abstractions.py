@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import imdpbridge
 from abstraction.estimation.smoothing import SmoothingKernel, choose_bandwidths
 from abstraction.methods.npe.as_printed import PlainEstimate, nodes_along
-from abstraction.runtime.arrays import lattice
+from abstraction.runtime.arrays import cartesian_product
 from abstraction.runtime.calls import CHUNK_ROWS
 from imdpbridge._study.study import spec_of
 
@@ -32,7 +32,9 @@ def direct(grid, x, y):
     """The estimate's mass in every target, at the points that the enclosure uses, with no remainder."""
     hx, hy = choose_bandwidths("scott", x, y)
     counts = PlainEstimate(grid, x, y, (hx, hy), SmoothingKernel(), grid).nodes_per_cell()
-    points = lattice([nodes_along(edges, count) for edges, count in zip(grid.edges, counts, strict=True)]) / hx
+    points = (
+        cartesian_product([nodes_along(edges, count) for edges, count in zip(grid.edges, counts, strict=True)]) / hx
+    )
     first, second = (np.diff(ndtr((grid.edges[k] - y[:, [k]]) / hy[k]), axis=1) for k in range(2))
     masses, scaled = (first[:, :, None] * second[:, None]).reshape(len(x), -1), x / hx
     for block in np.array_split(points, len(points) // 500):

@@ -14,7 +14,17 @@ from abstraction.kernel.estimated import KernelDensity
 from abstraction.kernel.laws import MASS_ERROR, AxisLaw, Independent, IntervalEnclosure, Law, span_of
 from abstraction.kernel.mean import extremes
 from abstraction.kernel.transition import Branch, Branches, Scale, TransitionKernel, cells_to_try
-from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice, next_above, next_below, offsets_of, owners
+from abstraction.runtime.arrays import (
+    Bounds,
+    Floats,
+    Ints,
+    Mask,
+    cartesian_product,
+    next_above,
+    next_below,
+    offsets_of,
+    owners,
+)
 from abstraction.space.borders import Borders
 from abstraction.space.grid import Grid, half_open
 from abstraction.space.modes import Switching, Weight
@@ -210,7 +220,7 @@ def _pointwise_rows(
     """
     (branch,), lows, highs = branches[action], grid.lows[cells], grid.highs[cells]
     fractions = [np.linspace(0, 1, count + 1) for count in pieces] if pieces else [np.array([0.5])] * len(grid.axes)
-    points = lows[:, None] + (highs - lows)[:, None] * lattice(fractions)
+    points = lows[:, None] + (highs - lows)[:, None] * cartesian_product(fractions)
     means = branch.mean(points.reshape(-1, len(grid.axes))).reshape(points.shape)
     crossed, sides = branch.mean.sides(*(ends[: len(cells) * bool(pieces)] for ends in (lows, highs, points)))
     if not pieces:  # Then a wild fit unrolls no more than a few turns.

@@ -14,7 +14,7 @@ from scipy.special import chdtri, expit, xlogy
 
 from abstraction.estimation.confidence import clopper_pearson
 from abstraction.estimation.regression import monomials
-from abstraction.runtime.arrays import Floats, Ints, Mask, lattice
+from abstraction.runtime.arrays import Floats, Ints, Mask, cartesian_product
 
 # Each term needs that many of the rarer outcome. More terms than that take long, and seldom fit better.
 _EVENTS_PER_TERM, _MOST_TERMS, _HIGHEST_DEGREE = 4, 36, 7
@@ -344,7 +344,7 @@ class _Blurred(Leaf):
 
     def over(self, corners: Floats) -> Floats:
         lows, highs = corners.min(axis=1, keepdims=True) - self.reach, corners.max(axis=1, keepdims=True) + self.reach
-        fractions = np.vstack([lattice([[0, 1]] * corners.shape[2]), np.full(corners.shape[2], 0.5)])
+        fractions = np.vstack([cartesian_product([[0, 1]] * corners.shape[2]), np.full(corners.shape[2], 0.5)])
         return self.tree.over(lows + (highs - lows) * fractions)
 
 

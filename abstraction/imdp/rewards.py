@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from abstraction.expressions.tree import ROUNDING, Expression, Value, derivative, evaluate, range_over, variables_in
-from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.arrays import lattice as cartesian_product
+from abstraction.runtime.arrays import Floats, Ints, cartesian_product
 from abstraction.space.edges import Edges
 from abstraction.space.grid import Grid, closed_cells
 from abstraction.space.lattice import Lattice, Range

@@ -14,7 +14,7 @@ from abstraction.kernel.cumulative_jit import box_masses
 from abstraction.kernel.gaussian import GaussianAxis
 from abstraction.kernel.laws import AxisLaw, IntervalEnclosure, Law, Part
 from abstraction.kernel.sampled import Counts
-from abstraction.runtime.arrays import Bounds, Floats, lattice
+from abstraction.runtime.arrays import Bounds, Floats, cartesian_product
 from abstraction.runtime.parallel import lazy
 
 # A histogram of one axis: fine enough to follow the density, and coarse enough to average some samples.
@@ -301,4 +301,9 @@ class KernelDensity(Law):
         chances = self._counts.below
         for axis in range(len(step)):
             chances = np.diff(chances, axis=axis)
-        return [Part(lattice([(along[:-1] + along[1:]) / 2 for along in self._counts.edges]), chances.ravel().clip(0))]
+        return [
+            Part(
+                cartesian_product([(along[:-1] + along[1:]) / 2 for along in self._counts.edges]),
+                chances.ravel().clip(0),
+            )
+        ]

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from abstraction.kernel.laws import IntervalEnclosure
-from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
-from abstraction.runtime.arrays import lattice as cartesian_product
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, cartesian_product
 from abstraction.runtime.parallel import lazy
 from abstraction.space.edges import nearest_turn
 from abstraction.space.grid import Grid

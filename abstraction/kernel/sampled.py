@@ -10,7 +10,7 @@ import numpy as np
 from abstraction.facts import Advice, Guarantee
 from abstraction.kernel.laws import IntervalEnclosure, Law, Part, products
 from abstraction.kernel.mean import MeanTable, Resets
-from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, cartesian_product
 from abstraction.runtime.parallel import lazy
 
 # A table of counts this large still fits the cache, and its bins are far narrower than a cell.
@@ -317,7 +317,7 @@ class Sampled(Law):
         for corner in np.ndindex((2,) * count):
             chances[tuple(map(slice, corner, np.add(corner, histogram.shape)))] += histogram.weights[corner]
         edges = [along if width else along[:1] for along, width in zip(histogram.edges, histogram.step, strict=True)]
-        return [Part(lattice(edges), chances.ravel() / max(histogram.draws, 1))]
+        return [Part(cartesian_product(edges), chances.ravel() / max(histogram.draws, 1))]
 
 
 class NoiseSample(NamedTuple):

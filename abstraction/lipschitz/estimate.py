@@ -11,7 +11,7 @@ from abstraction.lipschitz import factor as factors
 from abstraction.lipschitz.constants import LipschitzConstants, LipschitzOptions
 from abstraction.lipschitz.error_bound import PILOT_SAMPLES, ErrorBound, fit_pilot
 from abstraction.lipschitz.factor import Factor, FactorResult
-from abstraction.runtime.arrays import Floats, lattice
+from abstraction.runtime.arrays import Floats, cartesian_product
 from abstraction.runtime.calls import stream
 from abstraction.runtime.errors import InputError, SimulatorFailed
 from abstraction.runtime.parallel import Workers
@@ -254,7 +254,9 @@ def steepest_section(system: System, estimate: Estimate, seed: int) -> Section:
             points[k] = np.linspace(low, high, _SECTION_POINTS)
         bandwidths = np.split(factor.bound.bandwidths(len(samples)), [inputs])
         fitted = ConditionalDensity(bandwidths).fit(*np.hsplit(samples, [inputs]))
-        section = fitted.density(*np.hsplit(lattice(points), [inputs])).reshape(_SECTION_POINTS, _SECTION_POINTS)
+        section = fitted.density(*np.hsplit(cartesian_product(points), [inputs])).reshape(
+            _SECTION_POINTS, _SECTION_POINTS
+        )
     names = [system.axes[k] for k in factor.inputs + factor.outputs]
     return Section(
         action=system.actions[factor.action],

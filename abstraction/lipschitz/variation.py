@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from abstraction.facts import Guarantee
 from abstraction.lipschitz.constants import LipschitzConstants
-from abstraction.runtime.arrays import Floats, Ints, Mask, lattice
+from abstraction.runtime.arrays import Floats, Ints, Mask, cartesian_product
 from abstraction.runtime.calls import stream
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.parallel import Chunk, Workers
@@ -194,7 +194,7 @@ def _lines_across(axes: int) -> tuple[Floats, float]:
     if axes == 1:
         return np.empty((1, 0)), 0.0
     if axes in _LINES_ACROSS:
-        return lattice([np.linspace(0, 1, _LINES_ACROSS[axes])] * (axes - 1)), 1 / (_LINES_ACROSS[axes] - 1)
+        return cartesian_product([np.linspace(0, 1, _LINES_ACROSS[axes])] * (axes - 1)), 1 / (_LINES_ACROSS[axes] - 1)
     # Some are on faces, where the steepest point often is.
     return stream(0, "lines").uniform(-0.2, 1.2, (_SCATTERED_LINES, axes - 1)).clip(0, 1), 1.0
 

@@ -10,7 +10,7 @@ from abstraction.estimation.logistic import Leaf, Split, Tree, blurred_if_rough,
 from abstraction.estimation.regression import in_unit_box
 from abstraction.logs.log import Log
 from abstraction.methods.request import Request
-from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice, spread_over
+from abstraction.runtime.arrays import Bounds, Floats, Ints, cartesian_product, spread_over
 from abstraction.space.modes import Switch, Switching, Weight
 from abstraction.system.system import System
 
@@ -40,7 +40,7 @@ class _FittedWeight(Weight):
     def over(self, lows: Floats, highs: Floats) -> Bounds:
         """By the corners and the centre of each box."""
         axes, bounds = lows.shape[1], np.empty((2, len(lows)))
-        fractions = np.vstack([lattice([[0, 1]] * axes), np.full(axes, 0.5)])
+        fractions = np.vstack([cartesian_product([[0, 1]] * axes), np.full(axes, 0.5)])
         for block in (slice(start, start + _BOXES_PER_BLOCK) for start in range(0, len(lows), _BOXES_PER_BLOCK)):
             corners = lows[block, None] + (highs - lows)[block, None] * fractions
             bounds[:, block] = self.tree.over(

@@ -17,7 +17,7 @@ from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.space.borders import Borders
 from abstraction.space.edges import WRAP, nearest_turn
 from abstraction.space.grid import Grid, half_open
-from abstraction.space.lattice import Lattice, Range, breaks, divided
+from abstraction.space.lattice import Lattice, Range, merged_edges, subdivided
 
 _MOST_KEPT = 30_000_000  # Numbers of one stage, kept for the actions that share it.
 _NUMBERS_PER_BLOCK = 200_000  # They then stay in the cache.
@@ -249,7 +249,7 @@ class ByAxis:
     def _boxes(self, number: int, fewest: int) -> Grid | None:
         """The boxes of a level. Each level cuts further the axes whose boxes are widest beside their noise."""
         grid, parts = self.partition.grid, np.ones(len(self.axes), np.int64)
-        edges = breaks(grid, self.partition.region_edges)
+        edges = merged_edges(grid, self.partition.region_edges)
         lengths = [min(law.length for law in part.laws) for part in self.axes]
         widest = np.array([np.diff(along).max() for along in grid.edges])
         widths = widest / np.maximum(lengths, np.ptp(grid.domain, axis=1) / 200)
@@ -264,8 +264,8 @@ class ByAxis:
                 parts[np.argmax(widths / parts)] += 1
         for axis, (along, reached) in enumerate(zip(grid.edges, self._reached, strict=True)):
             cuts = np.linspace(along[:-1][reached], along[1:][reached], parts[axis] + 1)[1:-1]
-            edges[axis] = breaks(Grid({"": edges[axis]}), [edges[axis]], [cuts])[0]
-        return divided(grid, edges, np.zeros(len(edges)), 1)
+            edges[axis] = merged_edges(Grid({"": edges[axis]}), [edges[axis]], [cuts])[0]
+        return subdivided(grid, edges, np.zeros(len(edges)), 1)
 
     def _work(self, boxes: Grid, order: Sequence[AxisKernel]) -> float | None:
         """The nanoseconds of a step, or None if it would not fit in memory."""

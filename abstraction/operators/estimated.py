@@ -32,7 +32,7 @@ from abstraction.operators.smoothing import (
 from abstraction.runtime.arrays import Bounds, Floats, Ints, offsets_of
 from abstraction.space.borders import Borders
 from abstraction.space.grid import Grid
-from abstraction.space.lattice import Lattice, Range, breaks, divided, fits_in_memory
+from abstraction.space.lattice import Lattice, Range, fits_in_memory, merged_edges, subdivided
 
 # Beyond this many bandwidths a Gaussian kernel has 6e-7, far less than any sample's error.
 _BLUR_REACH = 5.0
@@ -273,11 +273,14 @@ class EstimatedPolynomials:
         return np.maximum(least, _LEAST_BLUR * self._table_step(level))
 
     def _lattice(self, cells: Grid, level: int, fewest: int) -> Lattice | None:
-        edges, per_unit = breaks(cells, self.partition.region_edges, self.kernel.breaks), self._speeds / _FIRST_MOVE
+        edges, per_unit = (
+            merged_edges(cells, self.partition.region_edges, self.kernel.breaks),
+            self._speeds / _FIRST_MOVE,
+        )
         if self._is_flat:
             width = _FIRST_WIDTH_ON_A_LINE if self.axes == 1 else _FIRST_WIDTH
             per_unit = np.maximum(_FIRST_MOVE * per_unit, 1 / self._lengths) / width
-        boxes = divided(cells, edges, per_unit * 2**level, fewest * 2 ** (level * self._is_flat))
+        boxes = subdivided(cells, edges, per_unit * 2**level, fewest * 2 ** (level * self._is_flat))
         if boxes is None:
             return None
         moves = self._speeds * [np.diff(along).max() for along in boxes.edges]

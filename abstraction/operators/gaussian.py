@@ -28,18 +28,17 @@ from abstraction.operators.smoothing import (
     table_over,
     table_work,
 )
-from abstraction.runtime.arrays import Bounds, Floats, Ints
-from abstraction.runtime.arrays import lattice as cartesian_product
+from abstraction.runtime.arrays import Bounds, Floats, Ints, cartesian_product
 from abstraction.space.borders import Borders, Unrolled
 from abstraction.space.grid import Grid
 from abstraction.space.lattice import (
     Lattice,
     Range,
-    breaks,
-    divided,
     fits_in_memory,
     interpolation_error,
     lebesgue_constant,
+    merged_edges,
+    subdivided,
 )
 
 # Cubic interpolation strays by 3/128 of the fourth derivative, and magnifies errors at its nodes by 5/4.
@@ -333,7 +332,9 @@ class BoundedPolynomials:
         if len(grid.axes) > _MOST_AXES or not fits_in_memory(coarsest, len(self._every), 1):
             return None
         speeds, enclosures = self._survey
-        boxes = divided(grid, breaks(grid, self.partition.region_edges, self.kernel.breaks), speeds / move, fewest)
+        boxes = subdivided(
+            grid, merged_edges(grid, self.partition.region_edges, self.kernel.breaks), speeds / move, fewest
+        )
         if boxes is None:
             return None
         error = float(_polynomial_error(_HIGHEST_DEGREE, move))

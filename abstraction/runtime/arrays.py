@@ -51,7 +51,7 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
 
 
-def lattice(coordinates: Sequence[ArrayLike]) -> Floats:
+def cartesian_product(coordinates: Sequence[ArrayLike]) -> Floats:
     """All combinations of the coordinates in C order, a row each."""
     return np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1).reshape(-1, len(coordinates))
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, as_points, lattice, next_above, next_below
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, as_points, cartesian_product, next_above, next_below
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_AXES, MAX_CELLS, require_at_most
 
@@ -218,7 +218,9 @@ def lows_and_highs(grid: Grid) -> list[Bounds]:
 
 def _points_of(grid: Grid, coordinates: Sequence[Floats]) -> Floats:
     discrete = discrete_axes(grid)
-    return lattice([np.array(discrete[at].values) if at in discrete else along for at, along in enumerate(coordinates)])
+    return cartesian_product(
+        [np.array(discrete[at].values) if at in discrete else along for at, along in enumerate(coordinates)]
+    )
 
 
 def points_on(grid: Grid, given: ArrayLike, what: str) -> Floats:

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.runtime import limits
-from abstraction.runtime.arrays import Bounds, Column, Floats, Ints, Mask, offsets_of, owners
-from abstraction.runtime.arrays import lattice as cartesian_product
+from abstraction.runtime.arrays import Bounds, Column, Floats, Ints, Mask, cartesian_product, offsets_of, owners
 from abstraction.space.grid import Grid, are_near, closed_cells, discrete_axes, touched_by, with_edges
 
 # A lattice then fits a laptop beside the model.
@@ -165,7 +164,7 @@ class Lattice:
         return tensor
 
 
-def breaks(cells: Grid, needed: Sequence[Floats], wanted: Sequence[Floats] | None = None) -> list[Floats]:
+def merged_edges(cells: Grid, needed: Sequence[Floats], wanted: Sequence[Floats] | None = None) -> list[Floats]:
     """The edges along each axis: the cells', those `needed`, and those `wanted` that are not next to one of these."""
     by_axis = []
     for axis, edges in enumerate(cells.edges):
@@ -175,7 +174,7 @@ def breaks(cells: Grid, needed: Sequence[Floats], wanted: Sequence[Floats] | Non
     return by_axis
 
 
-def divided(cells: Grid, edges: Sequence[Floats], per_unit: Floats, fewest: int) -> Grid | None:
+def subdivided(cells: Grid, edges: Sequence[Floats], per_unit: Floats, fewest: int) -> Grid | None:
     """The grid that cuts the gaps between `edges` evenly, into at least `per_unit` boxes a unit and `fewest` a cell.
 
     None if that would be more boxes than a grid can have.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.runtime.arrays import Bounds, Floats, Ints, lattice
+from abstraction.runtime.arrays import Bounds, Floats, Ints, cartesian_product
 from abstraction.space.grid import DiscreteAxis, Grid, grid_of
 
 
@@ -23,7 +23,7 @@ class Inputs:
     @cached_property
     def values(self) -> Floats:
         """The inputs of each action, shape (actions, inputs)."""
-        return lattice(self.levels)
+        return cartesian_product(self.levels)
 
     @cached_property
     def actions(self) -> tuple[str, ...]:
@@ -72,7 +72,7 @@ class Modes:
     def values(self) -> Floats:
         """The discrete values of each mode, shape (modes, discrete axes)."""
         values = [np.array(axis.values) for axis in self.discrete.values()]
-        return lattice(values) if self.discrete else np.empty((1, 0))
+        return cartesian_product(values) if self.discrete else np.empty((1, 0))
 
     def named(self, mode: int) -> dict[str, float]:
         return {self.axes[at]: float(value) for at, value in zip(self.discrete, self.values[mode], strict=True)}

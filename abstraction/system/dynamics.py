@@ -14,7 +14,7 @@ from abstraction.kernel.distribution import Distribution
 from abstraction.kernel.gaussian import Gaussian, correlation_of
 from abstraction.kernel.laws import Independent
 from abstraction.logs.columns import wanted_columns
-from abstraction.runtime.arrays import Bounds, Floats, Mask, lattice
+from abstraction.runtime.arrays import Bounds, Floats, Mask, cartesian_product
 from abstraction.runtime.calls import call_on_states
 from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.progress import warn
@@ -144,7 +144,7 @@ class NonlinearMean:
         (axes, pieces + 1, ..., boxes), and how far those may be off, of shape (boxes, axes).
         """
         dimension, spacing = lows.shape[1], (highs - lows) / pieces
-        fractions = lattice([np.linspace(0, 1, pieces + 1)] * dimension)[:, None]
+        fractions = cartesian_product([np.linspace(0, 1, pieces + 1)] * dimension)[:, None]
         step = max(_POINTS_PER_CALL // len(fractions), 1)
         for boxes in (slice(start, start + step) for start in range(0, len(lows), step)):
             low, high = lows[boxes], highs[boxes]

@@ -17,7 +17,7 @@ from abstraction.expressions.tree import (
     ranges_of,
     values_of,
 )
-from abstraction.runtime.arrays import Bounds, Floats, lattice
+from abstraction.runtime.arrays import Bounds, Floats, cartesian_product
 from abstraction.runtime.errors import InputError
 
 # The excess of the mean value form falls with a piece's width squared, so a few pieces for each box will do.
@@ -94,7 +94,7 @@ class EquationMean:
     def _pieces(self, lows: Floats, highs: Floats) -> Bounds:
         """The corners of even pieces, each of shape (pieces * boxes, axes)."""
         count = max(int(_PIECES_PER_BOX ** (1 / len(self.axes)) + 1e-9), 1)
-        starts = lattice([np.arange(count, dtype=np.float64)] * len(self.axes))[:, None]
+        starts = cartesian_product([np.arange(count, dtype=np.float64)] * len(self.axes))[:, None]
         low, high = (
             np.where(ends < count, np.minimum(lows + (highs - lows) * ends / count, highs), highs)
             for ends in (starts, starts + 1)

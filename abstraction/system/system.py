@@ -9,7 +9,7 @@ import numpy as np
 from abstraction.imdp.partition import edges_along
 from abstraction.kernel.sampled import Additive
 from abstraction.logs.log import Log
-from abstraction.runtime.arrays import Floats, lattice
+from abstraction.runtime.arrays import Floats, cartesian_product
 from abstraction.runtime.calls import chunk_rows, stream
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.limits import require_memory
@@ -30,9 +30,9 @@ _PROBE_CALLS, _FEWEST_PROBE_CALLS, _PROBE_ROWS, _TESTED_ROWS = 32, 8, 32, 4096
 def _shares_to_hold(constants: int) -> Floats:
     """A few points of the unit box with that many axes, a row each."""
     if constants <= 2:
-        return lattice([np.linspace(0, 1, 5 if constants == 1 else 3)] * constants)
+        return cartesian_product([np.linspace(0, 1, 5 if constants == 1 else 3)] * constants)
     if 2**constants <= _MOST_HELD_CORNERS:
-        corners = lattice([[0.0, 1.0]] * constants)
+        corners = cartesian_product([[0.0, 1.0]] * constants)
     else:  # With its opposite, each corner has every constant at both ends.
         some = np.random.default_rng(0).integers(2, size=(_MOST_HELD_CORNERS // 2 - 1, constants))
         corners = np.vstack([np.zeros(constants), np.ones(constants), some, 1 - some])

@@ -26,7 +26,7 @@ from abstraction.runtime.parallel import Chunk, Workers
 from abstraction.runtime.progress import silenced, warn
 from abstraction.space.borders import Borders
 from abstraction.space.grid import Grid, discrete_axes, with_edges
-from abstraction.space.lattice import Enclosure, Lattice, breaks, divided
+from abstraction.space.lattice import Enclosure, Lattice, merged_edges, subdivided
 from abstraction.system.system import System
 from checkers.bundled import solver
 from checkers.bundled.bellman import Bellman
@@ -411,8 +411,8 @@ def lattice_for(runner: Runner, problems: Sequence[Problem]) -> Lattice:
     has_variation = source.continuity.variations is not None
     if not prospects:
         raise NotSharpened(Refusal(Obstacle.INFINITE_VARIATION if has_variation else Obstacle.REGIONS_BEYOND))
-    edges, rates = breaks(cells, runner.partition.region_edges), np.mean([one.rates for one in prospects], axis=0)
-    finer = [divided(cells, edges, rates / change, 1) for change in _CHANGES_ACROSS_A_BOX]
+    edges, rates = merged_edges(cells, runner.partition.region_edges), np.mean([one.rates for one in prospects], axis=0)
+    finer = [subdivided(cells, edges, rates / change, 1) for change in _CHANGES_ACROSS_A_BOX]
     choices = [cells, *(boxes for boxes in finer if boxes and boxes.size <= _MOST_BOXES)]
 
     def margin(boxes: Grid) -> float:

@@ -20,7 +20,7 @@ from matplotlib.typing import ColorType
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from abstraction.runtime.arrays import Column, Floats, Mask, lattice, spread_over
+from abstraction.runtime.arrays import Column, Floats, Mask, cartesian_product, spread_over
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.grid import Grid, discrete_axes
 from abstraction.space.regions import Regions, _in_boxes
@@ -307,7 +307,7 @@ class View:
     def points(self) -> Floats:
         """The centres of the cells of a `finer` view, in their order."""
         assert self.through is not None
-        centres = lattice([(edges[:-1] + edges[1:]) / 2 for edges in self.edges])
+        centres = cartesian_product([(edges[:-1] + edges[1:]) / 2 for edges in self.edges])
         points = np.tile(self.through, (len(centres), 1))
         points[:, self.free] = centres
         return points

@@ -15,7 +15,7 @@ from abstraction.kernel.laws import AXIS_TAIL, AxisLaw, Law, SmoothAxisLaw
 from abstraction.kernel.transition import Branch, TransitionKernel
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.space.grid import Grid, usual_widths
-from abstraction.space.lattice import breaks, divided
+from abstraction.space.lattice import merged_edges, subdivided
 
 STATE_DEPENDENT = "the noise changes with the state, and stages need one law for all cells"
 _SLIVER, _DOUBLES_AT_A_CLIPPED_END = 1e-9, 4  # The first is a share of a box's usual width.
@@ -67,7 +67,9 @@ class Resolution:
 
     @cached_property
     def pieces(self) -> Grid:
-        return divided(self.boxes, self.boxes.edges, self.has_hats * (self.parts - 0.01) / self.widths, 1) or self.boxes
+        return (
+            subdivided(self.boxes, self.boxes.edges, self.has_hats * (self.parts - 0.01) / self.widths, 1) or self.boxes
+        )
 
 
 @lru_cache(maxsize=64)
@@ -205,7 +207,7 @@ class StagedForm:
     def first_order(self, refinement: int = 1) -> Resolution:
         """The resolution with no hats, on the cells or on a grid that many times as fine."""
         cells = self.partition.grid
-        boxes = divided(cells, cells.edges, np.zeros(len(cells.axes)), refinement) if refinement > 1 else cells
+        boxes = subdivided(cells, cells.edges, np.zeros(len(cells.axes)), refinement) if refinement > 1 else cells
         plain = Resolution(boxes or cells, self._cell_widths / refinement)
         finer = (replace(plain, joint_step=step) for step in sorted(_JOINT_STEPS) if step < 1 and not self.is_by_axis)
         return next((one for one in finer if self.forecast(one) <= _FEW_ENTRIES), plain)
@@ -251,7 +253,7 @@ class StagedForm:
             cuts.append(
                 np.hstack([partition.region_edges[axis], partition.borders.blocks[axis], slivers, own]).clip(*ends)
             )
-        return breaks(partition.grid, cuts)
+        return merged_edges(partition.grid, cuts)
 
     def resolution(self, entries: float, refines: bool, controller: Controller | None = None) -> Resolution | None:
         """The best one that has about that many entries at most, if there is one. It may be for a closed loop.
@@ -270,7 +272,7 @@ class StagedForm:
         densities = np.ceil(np.outer(0.9 ** np.arange(60), finest * self._cell_widths) * refines).clip(1)
         found: list[Resolution] = []
         for density in np.unique(densities, axis=0):
-            if (boxes := divided(cells, edges, (density - 0.01) / self._cell_widths * (density > 1), 1)) is None:
+            if (boxes := subdivided(cells, edges, (density - 0.01) / self._cell_widths * (density > 1), 1)) is None:
                 break
             smallest, *others = self._with_boxes(boxes, chooses)
             if self.forecast(smallest) > entries and found and (self.is_by_axis or boxes.size > entries):

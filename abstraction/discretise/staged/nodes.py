@@ -14,7 +14,7 @@ from scipy.sparse import csr_array, diags_array
 from abstraction.discretise.staged.stages import from_windows, stacked
 from abstraction.kernel.laws import products
 from abstraction.kernel.mean import Interpolant
-from abstraction.runtime.arrays import Floats, Ints, lattice
+from abstraction.runtime.arrays import Floats, Ints, cartesian_product
 from abstraction.runtime.limits import require_memory
 from abstraction.space.lattice import Lattice
 
@@ -45,7 +45,7 @@ class Means(NamedTuple):
 
     @classmethod
     def of(cls, interpolant: Interpolant, on: Lattice) -> "Means":
-        corners, signs = interpolant.by_box(on), lattice([[-1.0, 1.0]] * len(on.degrees))
+        corners, signs = interpolant.by_box(on), cartesian_product([[-1.0, 1.0]] * len(on.degrees))
         centres, slopes = corners.mean(axis=1), np.einsum("ck,bca->kba", signs, corners) / len(signs)
         twist = np.abs(corners - centres[:, None] - np.einsum("ck,kba->bca", signs, slopes)).max(axis=1)
         radius = np.abs(slopes).sum(axis=0) + twist + interpolant.radius + 16 * np.spacing(np.abs(corners).max(axis=1))

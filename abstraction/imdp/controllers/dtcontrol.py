@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from abstraction.imdp.controllers.lookup import LookupTable
-from abstraction.runtime.arrays import Floats, lattice
+from abstraction.runtime.arrays import Floats, cartesian_product
 from abstraction.runtime.files import JsonObject
 from abstraction.space.grid import discrete_axes
 
@@ -31,7 +31,7 @@ def _points(table: LookupTable) -> Floats:
     """Points in each part of the domain in which neither the cell nor the memory's letter changes."""
     grid, discrete = table.grid, discrete_axes(table.grid)
     boxes = (table.tracker and table.tracker.boxes) or grid
-    return lattice(
+    return cartesian_product(
         [
             np.array(discrete[at].values) if at in discrete else _coordinates(np.union1d(*edges))
             for at, edges in enumerate(zip(grid.edges, boxes.edges, strict=True))

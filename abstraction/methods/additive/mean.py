@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from abstraction.kernel.mean import MeanTable, mesh_of
-from abstraction.runtime.arrays import Floats, lattice
+from abstraction.runtime.arrays import Floats, cartesian_product
 from abstraction.space.edges import Edges, nearest_turn
 from abstraction.system.dynamics import BoundBroken
 
@@ -220,7 +220,7 @@ def _joined(components: Sequence[MeanTable]) -> MeanTable:
 def tabulated(mean: MeanToTabulate, tolerances: Floats, budget: float) -> list[MeanTable]:
     """A table for each mixture component, with remainders within the `tolerances` if `budget` states allow it."""
     domain, (modes, _, axes) = mean.edges.domain, mean.means.shape
-    values_on = cache(lambda cells: mean.function(lattice(mesh_of(domain, cells))))
+    values_on = cache(lambda cells: mean.function(cartesian_product(mesh_of(domain, cells))))
     nodes = np.clip(budget / 16, _FEWEST_NODES, _MOST_FIRST_NODES)
     first, most = (max(2 ** int(math.log2(nodes) / axes), 2),) * axes, np.clip(budget / axes, 4 * nodes, _MOST_NODES)
 

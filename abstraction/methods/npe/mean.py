@@ -15,11 +15,11 @@ from abstraction.kernel.laws import IntervalEnclosure
 from abstraction.kernel.mean import Interpolant, Mean, extremes
 from abstraction.logs.log import Log
 from abstraction.methods.npe.samples import Latent
-from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, lattice, spread_over
+from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask, cartesian_product, spread_over
 from abstraction.runtime.parallel import lazy
 from abstraction.space.edges import Edges
 from abstraction.space.grid import Grid
-from abstraction.space.lattice import Lattice, divided
+from abstraction.space.lattice import Lattice, subdivided
 
 # As shares of an axis's range: residuals this small are errors of the fit, and noise this narrow needs no density.
 _NO_NOISE, _NARROW_NOISE = 1e-4, 1e-3
@@ -242,7 +242,9 @@ class FittedMean(Mean):
         """
         grid, periods, ends = self.grid, self.edges.periods, []
         pieces = max(int((_BOXES_FOR_ENCLOSURES / grid.size) ** (1 / len(grid.axes))), 2)
-        on = Lattice(grid, divided(grid, grid.edges, np.zeros(len(grid.axes)), pieces) or grid, (1,) * len(grid.axes))
+        on = Lattice(
+            grid, subdivided(grid, grid.edges, np.zeros(len(grid.axes)), pieces) or grid, (1,) * len(grid.axes)
+        )
         interpolant = self.interpolant(on, 1)
         for extreme, way in ((np.minimum, -1), (np.maximum, 1)):
             by_box = (
@@ -260,7 +262,7 @@ class FittedMean(Mean):
         if not self._has_sides:
             return IntervalEnclosure(self._enclosures[0][cells], self._enclosures[1][cells])
         lows, highs, shape = self.grid.lows[cells], self.grid.highs[cells], [3] * len(self.grid.axes)
-        points = lows[:, None] + (highs - lows)[:, None] * lattice([[0, 0.5, 1]] * len(shape))
+        points = lows[:, None] + (highs - lows)[:, None] * cartesian_product([[0, 0.5, 1]] * len(shape))
         low, high = extremes(self(points.reshape(-1, len(shape))).reshape(len(cells), *shape, -1))
         crossed, sides = self.sides(lows, highs, points)
         if len(crossed):

@@ -23,7 +23,7 @@ from abstraction.runtime import limits
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.space.borders import Borders
 from abstraction.space.grid import Grid, usual_widths, with_edges
-from abstraction.space.lattice import Lattice, Range, breaks, divided, fits_in_memory
+from abstraction.space.lattice import Lattice, Range, fits_in_memory, merged_edges, subdivided
 
 # The first level takes a few milliseconds a step. Each next has enough more boxes that its gain shows.
 _FIRST_BOXES, _FIRST_ON_A_LINE, _BOX_GROWTH, _LEAST_BOX_GROWTH = 8000, 500, 3, 1.2
@@ -99,7 +99,7 @@ class Survey:
     interpolants: int
     readings: int
     transforms: int
-    breaks: list[Floats]
+    merged_edges: list[Floats]
     bins: Floats | None = None
     tables: int = 0
     disturbances: Sequence[int] = ()
@@ -130,11 +130,11 @@ def _lattice_of(partition: Partition, cells: Grid, survey: Survey, boxes: float,
         counts = np.maximum(factor * densities * np.ptp(domain, axis=1), cells.shape)
         factor *= (boxes / counts.prod()) ** (1 / max(np.sum(counts > cells.shape), 1))
     half_a_box = 0.5 / np.array([np.diff(edges).max() for edges in cells.edges])
-    even = divided(cells, cells.edges, factor * densities - half_a_box, 1)
+    even = subdivided(cells, cells.edges, factor * densities - half_a_box, 1)
     if even is None:
         return None
     wanted = list(map(np.append, even.edges, survey.breaks))
-    edges = breaks(cells, partition.region_edges, wanted)
+    edges = merged_edges(cells, partition.region_edges, wanted)
     if math.prod(map(len, edges)) > limits.MAX_CELLS:
         return None
     return Lattice(cells, Grid(dict(zip(cells.axes, edges, strict=True))), (degree,) * len(domain))

@@ -28,7 +28,7 @@ from abstraction.runtime.arrays import Bounds, Floats, Ints, Mask
 from abstraction.runtime.calls import stream
 from abstraction.runtime.progress import warn
 from abstraction.space.grid import Grid, closed_cells, half_open, usual_widths, with_edges
-from abstraction.space.lattice import Enclosure, Lattice, Sheared, breaks, divided
+from abstraction.space.lattice import Enclosure, Lattice, Sheared, merged_edges, subdivided
 from checkers.logic.evaluate import Answer, verdicts
 from checkers.logic.formula import Property, Query, Threshold, longest_horizon, queries_in, walk
 from checkers.problem import Problem, Solution
@@ -126,11 +126,11 @@ class Nodes:
     def lattice(self, partition: Partition) -> Lattice:
         """Boxes along the study's axes, as fine as these, that no region of boxes cuts."""
         cells, degrees = partition.grid, (0,) * len(self.frame)
-        edges = breaks(cells, partition.region_edges, None if self.is_sheared else self.boxes.edges)
+        edges = merged_edges(cells, partition.region_edges, None if self.is_sheared else self.boxes.edges)
         boxes = with_edges(cells, edges)
         if self.is_sheared or partition.has_curves:
             per_unit = 2 * (np.abs(self.frame) / usual_widths(self.boxes)).max(axis=1)
-            finer = (divided(cells, edges, per_unit / 2**halvings, 1) for halvings in range(40))
+            finer = (subdivided(cells, edges, per_unit / 2**halvings, 1) for halvings in range(40))
             boxes = next((one for one in finer if one and one.size <= _MOST_BOXES), boxes)
         return Lattice(cells, boxes, degrees)
 

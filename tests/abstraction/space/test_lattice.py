@@ -10,17 +10,17 @@ from abstraction.estimation.binning import Bins
 from abstraction.kernel.gaussian import Gaussian
 from abstraction.operators.gaussian import GaussianSmoother, TablePlan, derivative_bound
 from abstraction.operators.smoothing import Table
-from abstraction.runtime.arrays import lattice
+from abstraction.runtime.arrays import cartesian_product
 from abstraction.space.lattice import (
     Enclosure,
     Lattice,
     bernstein_basis,
-    breaks,
     chebyshev_nodes,
-    divided,
     interpolation_error,
     interpolation_matrix,
     lebesgue_constant,
+    merged_edges,
+    subdivided,
     values_at,
 )
 from abstraction.space.regions import cover
@@ -33,7 +33,7 @@ seeds = st.integers(0, 10**6)
 def random_lattice(rng, axes):
     grid = Grid({f"x{k}": np.cumsum(rng.uniform(0.2, 1, 4)) for k in range(axes)})
     return Lattice(
-        grid, divided(grid, grid.edges, rng.uniform(0, 3, axes), 1), tuple(rng.integers(0, 4, axes).tolist())
+        grid, subdivided(grid, grid.edges, rng.uniform(0, 3, axes), 1), tuple(rng.integers(0, 4, axes).tolist())
     )
 
 
@@ -70,7 +70,7 @@ def test_a_table_reads_a_cubic_exactly(seed, axes):
     def cubic(points):
         return np.prod([np.polyval(own, column) for own, column in zip(terms, points.T, strict=True)], axis=0)
 
-    table = Table(bins, cubic(lattice([bins.nodes(axis) for axis in range(axes)])).reshape(bins.shape))
+    table = Table(bins, cubic(cartesian_product([bins.nodes(axis) for axis in range(axes)])).reshape(bins.shape))
     points = bins.origin + bins.step * rng.uniform(1, bins.shape - 2, (50, axes))
     assert read(table, points) == pytest.approx(cubic(points), rel=1e-8, abs=1e-8)
 
@@ -112,8 +112,8 @@ def test_no_region_cuts_a_box_and_each_box_is_in_its_cell(seed):
     rng = np.random.default_rng(seed)
     grid = random_lattice(rng, 2).cells
     region = np.sort(rng.uniform(*grid.domain.T, (2, 2, 2)), axis=1).transpose(0, 2, 1)
-    edges = breaks(grid, [region[:, axis].ravel() for axis in range(2)])
-    on = Lattice(grid, divided(grid, edges, rng.uniform(0, 5, 2), 2), (1, 1))
+    edges = merged_edges(grid, [region[:, axis].ravel() for axis in range(2)])
+    on = Lattice(grid, subdivided(grid, edges, rng.uniform(0, 5, 2), 2), (1, 1))
     assert not cover(on.boxes.edges, region)[1].any()
     assert (on.cell_of == grid.locate(on.boxes.centres)).all()
     assert on.mean_by_cell(on.boxes.centres[:, 1]) == pytest.approx(grid.centres[:, 1])
