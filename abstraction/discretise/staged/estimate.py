@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import cycle
 
 import numpy as np
@@ -23,10 +24,11 @@ from abstraction.kernel.transition import Branch, Branches
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.parallel import Workers
 from abstraction.space.edges import nearest_turn
-from abstraction.space.lattice import Lattice
+from abstraction.space.lattice import Lattice, subdivided
 
 _FALSE_FIND = 0.005  # Of the test for equal noise. It costs only width.
 _FEWEST_RESAMPLES = 100
+_BOXES_FOR_RADII = 400  # A wide cell may have far fewer samples inside than at its corners.
 # The noise's band takes the part of the mean's error that all but this share of the cells have. There it costs less.
 _COMMON_SHARE = 0.1
 
@@ -65,7 +67,9 @@ def _radii(form: StagedForm, confidence: float, workers: Workers) -> Floats:
     """How far the fitted mean may be off, by its bootstrap and by rival fits. Shape (steps, cells, axes)."""
     grid, resamples, periods = form.partition.grid, form.kernel.resamples, form.kernel.borders.edges.periods
     assert resamples
-    on, lengths = Lattice(grid, grid, (1,) * len(grid.axes)), np.max([law.lengths for law in form.laws], axis=0)
+    parts = math.ceil((_BOXES_FOR_RADII / grid.size) ** (1 / len(grid.axes)))
+    on = Lattice(grid, subdivided(grid, grid.edges, np.zeros(len(grid.axes)), parts) or grid, (1,) * len(grid.axes))
+    lengths = np.max([law.lengths for law in form.laws], axis=0)
     central = np.array([own[0].mean(on.corner_points()) for own in form.kernel.branches])
 
     def deviations(branches: Branches) -> Floats:
@@ -77,7 +81,8 @@ def _radii(form: StagedForm, confidence: float, workers: Workers) -> Floats:
     drawn = workers.compute(lambda at: deviations(resamples.draw(at)).ravel(), numbers, "Bootstrap")
     band = simultaneous_band(np.array(list(drawn)), confidence).reshape(central.shape)
     bias = np.abs([0 * central, *map(deviations, resamples.alternative_fits())]).max(axis=0)
-    return ((band + bias) * lengths)[:, on.corners_of].max(axis=2)
+    by_box = ((band + bias) * lengths)[:, on.corners_of].max(axis=2)
+    return np.apply_along_axis(partial(on.by_cell, np.maximum), 1, by_box)
 
 
 def _smoothed(residuals: Floats, shifts: Floats, risk: float) -> Independent | None:

@@ -320,3 +320,23 @@ def test_an_estimate_holds_its_sampling_error(line, seed):
     assert model.guarantee == "asymptotic"
     for direction, best in BEST.items():
         assert_holds(model, UNTIL.format(direction), solver, solver.until(~solver.bad, solver.goal, 3, best), 0.5)
+
+
+@pytest.mark.slow
+def test_the_error_of_a_fitted_mean_is_measured_inside_a_wide_cell():
+    """The log has few steps from the middle of either cell."""
+    rng, places = np.random.default_rng(1), np.array([-0.6, -0.5, -0.4, 0.4, 0.5, 0.6])
+    x = rng.uniform(-1, 1, 30_000)
+    x = x[(np.abs(np.abs(x) - 0.5) > 0.35) | (rng.random(len(x)) < 0.004), None]
+    study = Study(
+        property='P=? [ X "middle" ]',
+        state={"x": [-1, 1]},
+        grid={"cells": 2},
+        regions={"middle": {"x": [-0.55, 0.55]}},
+        starts={f"s{number}": {"x": place} for number, place in enumerate(places.tolist())},
+        system={"data": (x, 0.6 * np.sin(4 * x) + 0.2 * rng.standard_normal(x.shape))},
+        abstraction={"form": "staged", "entries": 20_000},
+    )
+    lower, upper = at_starts(build(study, workers=1), 'P=? [ X "middle" ]')
+    truth = np.ptp(norm.cdf([[-0.55], [0.55]], 0.6 * np.sin(4 * places), 0.2), axis=0)
+    assert (lower <= truth).all() and (truth <= upper).all() and (upper - lower).max() < 0.9
