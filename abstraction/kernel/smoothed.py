@@ -59,9 +59,10 @@ class SmoothedAxis(SmoothAxisLaw):
     is_bounded = True
 
     @classmethod
-    def of(cls, samples: Floats, shift: float, risk: float) -> "SmoothedAxis | None":
+    def of(cls, samples: Floats, latest: Floats, shift: float, risk: float) -> "SmoothedAxis | None":
         """The estimate from independent samples, for noise that may also be moved by up to `shift`.
 
+        The band also reaches to the `latest` samples, which are the same as at the end of their log.
         None if no bandwidth shows a smooth density.
         """
         spread, count = float(robust_scale(samples[:, None])[0]), len(samples)
@@ -84,7 +85,8 @@ class SmoothedAxis(SmoothAxisLaw):
         mesh = np.arange(mesh[0], mesh[-1], finer[0] / _BINS_PER_BANDWIDTH)
         heights = _estimate(samples, mesh, finer[0])
         moved = [np.abs(np.interp(mesh + one, mesh, heights) - heights) for one in np.linspace(-shift, shift, 9)]
-        band = _band(heights, count, finer[1], spread, risk) + np.max(moved, axis=0)
+        trend = np.abs(_estimate(latest.clip(mesh[1], mesh[-2]), mesh, finer[0]) - heights)
+        band = _band(heights, count, finer[1], spread, risk) + np.max(moved, axis=0) + trend
         return cls(mesh, heights, band, min(spread, finer[0] / _BANDWIDTH_PER_LENGTH))
 
     @cached_property

@@ -12,12 +12,12 @@ from scipy.sparse import csr_array
 from abstraction.discretise.abstraction import Bootstrap
 from abstraction.discretise.errors import _unreached, misfits
 from abstraction.discretise.staged.form import StagedForm
-from abstraction.estimation.confidence import simultaneous_band
+from abstraction.estimation.confidence import END_OF_LOG, simultaneous_band
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.partition import Partition, whole_of
 from abstraction.kernel.estimated import KernelDensity, Residuals
 from abstraction.kernel.gaussian import GaussianAxis
-from abstraction.kernel.laws import Independent, IntervalEnclosure
+from abstraction.kernel.laws import Independent, IntervalEnclosure, Law
 from abstraction.kernel.mean import Interpolant, Mean
 from abstraction.kernel.smoothed import SmoothedAxis
 from abstraction.kernel.transition import Branch, Branches
@@ -63,8 +63,8 @@ def _look_alike(samples: Sequence[Floats]) -> bool:
     return all(one.min() > _FALSE_FIND / len(samples) / len(one) for one in chances)
 
 
-def _radii(form: StagedForm, confidence: float, workers: Workers) -> Floats:
-    """How far the fitted mean may be off, by its bootstrap and by rival fits. Shape (steps, cells, axes)."""
+def _radii(form: StagedForm, latest: Branches, confidence: float, workers: Workers) -> Floats:
+    """How far the mean may be off, by its bootstrap, rival fits and the `latest` fit. Shape (steps, cells, axes)."""
     grid, resamples, periods = form.partition.grid, form.kernel.resamples, form.kernel.borders.edges.periods
     assert resamples
     parts = math.ceil((_BOXES_FOR_RADII / grid.size) ** (1 / len(grid.axes)))
@@ -81,16 +81,20 @@ def _radii(form: StagedForm, confidence: float, workers: Workers) -> Floats:
     drawn = workers.compute(lambda at: deviations(resamples.draw(at)).ravel(), numbers, "Bootstrap")
     band = simultaneous_band(np.array(list(drawn)), confidence).reshape(central.shape)
     bias = np.abs([0 * central, *map(deviations, resamples.alternative_fits())]).max(axis=0)
-    by_box = ((band + bias) * lengths)[:, on.corners_of].max(axis=2)
+    by_box = ((band + bias + np.abs(deviations(latest))) * lengths)[:, on.corners_of].max(axis=2)
     return np.apply_along_axis(partial(on.by_cell, np.maximum), 1, by_box)
 
 
-def _smoothed(residuals: Floats, shifts: Floats, risk: float) -> Independent | None:
+def _smoothed(residuals: Floats, latest: Floats, shifts: Floats, risk: float) -> Independent | None:
     axes = [
-        SmoothedAxis.of(own, shift, risk / len(shifts)) if np.ptp(own) else GaussianAxis(0.0)
-        for own, shift in zip(residuals.T, shifts, strict=True)
+        SmoothedAxis.of(own, late, shift, risk / len(shifts)) if np.ptp(own) else GaussianAxis(0.0)
+        for own, late, shift in zip(residuals.T, latest.T, shifts, strict=True)
     ]
     return Independent(tuple(filter(None, axes))) if all(axes) else None
+
+
+def _residuals(laws: Sequence[Law]) -> list[Floats]:
+    return [law.residuals for law in laws if isinstance(law, KernelDensity | Residuals)]
 
 
 def _unreached_states(partition: Partition, bootstrap: Bootstrap) -> Mask:
@@ -107,13 +111,17 @@ def with_sampling_error(
     None unless the noise has a smooth density, and independent axes.
     """
     kernel, resamples, grid = form.kernel, form.kernel.resamples, form.partition.grid
-    samples = [law.residuals for law in form.laws if isinstance(law, KernelDensity | Residuals) and law.marginals]
-    if resamples is None or len(samples) < len(form.laws):
+    samples = _residuals(form.laws)
+    if resamples is None or len(samples) < len(form.laws) or not form.is_by_axis:
         return None
     risk = (1 - resamples.confidence) / 2  # For the mean, and as much for the noise.
-    radii, is_pooled = _radii(form, 1 - risk, workers), len(samples) > 1 and _look_alike(samples)
-    shifts, samples = np.quantile(radii, _COMMON_SHARE, axis=(0, 1)), [np.vstack(samples)] if is_pooled else samples
-    smoothed = list(filter(None, (_smoothed(own, shifts, risk / len(samples)) for own in samples)))
+    latest = resamples.draw(END_OF_LOG)
+    radii, is_pooled = _radii(form, latest, 1 - risk, workers), len(samples) > 1 and _look_alike(samples)
+    latest_laws = {own[0].laws[0]: late[0].laws for own, late in zip(form.branches, latest, strict=True) if own}
+    at_end = [np.vstack(_residuals(latest_laws[law])) for law in form.laws]
+    samples, at_end = ([np.vstack(own)] if is_pooled else own for own in (samples, at_end))
+    shifts, pairs = np.quantile(radii, _COMMON_SHARE, axis=(0, 1)), zip(samples, at_end, strict=True)
+    smoothed = list(filter(None, (_smoothed(*pair, shifts, risk / len(samples)) for pair in pairs)))
     if len(smoothed) < len(samples):
         return None
     laws = dict(zip(form.laws, cycle(smoothed)))

@@ -7,7 +7,8 @@ from memories import filtered
 from scipy.stats import norm
 
 from abstraction.estimation.regression import Trend
-from imdpbridge import Study, run
+from abstraction.imdp.model import start_states
+from imdpbridge import Study, build, check, run
 
 PHASES = np.linspace(-1, 1, 3000)
 SETTINGS = {"sharpened": {}, "not sharpened": {"sharpen": False}, "with an input": {}, "with history": {}}
@@ -46,3 +47,26 @@ def test_a_trend_that_no_test_finds_widens_the_bounds_on_its_side(name, monkeypa
     result = run(study, checker="bundled", workers=1)
     assert 0.4 < result.starts["s"]["lower"] < 0.5 < norm.cdf(0.15 / 0.5) <= result.starts["s"]["upper"]
     assert has_past or result.imdp_upper[len(result.upper) // 2] >= norm.cdf(0.15 / 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shift", "growth"), [(0.15, 0), (0, 0.25)])
+def test_a_staged_model_holds_at_the_end_of_its_log(shift, growth, monkeypatch):
+    monkeypatch.setattr("abstraction.logs.diagnosis.drifts", lambda *given: [])
+    rng, phases = np.random.default_rng(0), np.linspace(-1, 1, 20_000)[:, None]
+    x = rng.uniform(-1.5, 1.5, phases.shape)
+    pushes = 0.5 * (1 + growth * phases) * rng.standard_normal(x.shape) + shift * phases
+    formula, ends = 'P=? [ X "near" ]', [0, 1.5] if shift else [-0.5, 0.5]
+    study = Study(
+        property=formula,
+        state={"x": [-1.5, 1.5]},
+        grid={"cells": 6},
+        regions={"near": {"x": ends}},
+        starts={"s": {"x": 0}},
+        system={"data": (x, 0.3 * x + pushes)},
+        abstraction={"form": "staged", "entries": 20_000, "mean": "linear"},
+    )
+    model = build(study, workers=1)
+    bounds, (state,) = check(model, formula, checker="bundled"), start_states(model)["s"]
+    assert model.guarantee == "asymptotic"
+    assert 0.2 < bounds.lower[state] <= np.ptp(norm.cdf(ends, shift, 0.5 * (1 + growth))) <= bounds.upper[state] < 0.9
