@@ -99,7 +99,7 @@ class Survey:
     interpolants: int
     readings: int
     transforms: int
-    merged_edges: list[Floats]
+    breaks: list[Floats]
     bins: Floats | None = None
     tables: int = 0
     disturbances: Sequence[int] = ()
