@@ -315,7 +315,7 @@ def with_nested_labels(evaluator: ModelEvaluator, properties: Sequence[Property]
 
 def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: str, keeps_initial: bool) -> Translation:
     model, names = evaluator.model, FileNames.of(evaluator.model)
-    writer = _Writer(model, names, tool == "storm", keeps_initial, evaluator, _nested_labels(model, properties))
+    writer = _Writer(model, names, tool == "storm", keeps_initial, evaluator, {})
     lines, written, translated, has_unbounded, needs_epsilon = [_MARK], {}, [], False, False
     taken = [*names.file_labels(model), *names.actions.values()]
     lines += as_comment(model, "//").splitlines()
@@ -327,7 +327,7 @@ def translate(evaluator: ModelEvaluator, properties: Sequence[Property], tool: s
         lines.append(f"\n// {one_line(stated.text)}")
         try:
             _require_bounded_rewards(evaluator, stated)
-            ends = _ends(writer, stated)
+            ends = _ends(replace(writer, decided=_nested_labels(model, [stated])), stated)
             is_unbounded = _require_safe_lifting(evaluator, stated, not writer.storm)
         except Unsupported as refusal:
             lines.append(f"// Left out: {refusal.reason}")

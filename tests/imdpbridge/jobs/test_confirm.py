@@ -282,6 +282,14 @@ def test_a_threshold_that_our_solver_decided_is_not_passed_off_as_the_tools():
     assert holds(confirmation.starts["here"], np.diff(norm.cdf(edges, 0.4, 0.4))[is_met].sum())
 
 
+@pytest.mark.slow
+def test_nor_is_one_that_another_property_nests():
+    threshold = 'Pmax>=0.3 [ X "goal" ]'
+    result = imdpbridge.run(study([f"Pmax=? [ X {threshold} ]", f'{threshold} & !"goal"']), checker="bundled")
+    confirmation = result.confirm(checker="storm", entries=SMALL)
+    assert len(confirmation.properties) == 1 and "Storm takes no nested P" in confirmation.left[0]["reason"]
+
+
 STORED = sorted(
     file.parent.relative_to(DATA).as_posix()
     for file in DATA.glob("version-*/**/result.json")
