@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from conftest import needs_storm
 
 from imdpbridge import Result, Study, build, compare, run
 
@@ -59,3 +60,10 @@ def test_a_result_that_does_not_list_its_wraps_has_them_from_its_study_or_its_sa
 def test_a_built_model_and_a_comparison_do_so_too():
     assert build(study("empirical"))._starts["top"].tolist() == [0]
     assert_the_top_is_early(compare(study("empirical"), runs=10).results["empirical"])
+
+
+@pytest.mark.slow
+@needs_storm
+def test_so_does_a_confirmation():
+    confirmation = run(study("npe")).confirm(entries=10_000)
+    assert confirmation.agrees and confirmation.starts["top"] == confirmation.starts["bottom"]
