@@ -276,7 +276,7 @@ def export(
     ] = None,
     force: Force = False,
 ) -> None:
-    """Write a model for PRISM or Storm, or a strategy as .c or .csv. It prints the commands that check a model."""
+    """Write a model or a strategy for other tools. A strategy is .c or .csv. A model comes with its commands."""
     if model.suffix.lower() == ".json":
         with working():
             if properties or constants:

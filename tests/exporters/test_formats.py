@@ -254,7 +254,7 @@ def test_reading_writes_nothing(tmp_path):
 
 def test_a_grid_file_of_a_later_version_is_refused(tmp_path):
     path, beside = saved(tmp_path, ".umb"), tmp_path / "m.grid.json"
-    beside.write_text(beside.read_text().replace('"version": 1', '"version": 6'))
+    beside.write_text(beside.read_text().replace('"version": 1', '"version": 99'))
     with pytest.raises(InputError, match="Upgrade"):
         load_model(path)
 

@@ -132,7 +132,7 @@ def test_a_change_costs_the_guarantee_and_the_row_to_start_from_is_named(name, t
 @pytest.mark.parametrize("start", [300, 2000, 3500, 3950])
 def test_a_shift_is_placed_within_the_spacing_of_the_stretches(start):
     found = latest_change(normal(4000) + 2.0 * (np.arange(4000) >= start), 0)
-    assert found.link.is_clear(1e-6) and abs(found.start - start) <= 0.4 * min(start, 4000 - start)
+    assert found.shift.is_clear(1e-6) and abs(found.start - start) <= 0.4 * min(start, 4000 - start)
 
 
 SWINGING = filtered(0.4 * normal(4000), 1.2, -0.5)
