@@ -49,7 +49,7 @@ def starts(monkeypatch):
     """The command and the added environment of each start of PRISM, which is not run."""
     seen = []
     monkeypatch.setattr(prism, "find_prism", lambda settings: sys.executable)
-    monkeypatch.setattr(prism, "_run", lambda command, _, added, timeout: seen.append((command, added)) or ("", 0))
+    monkeypatch.setattr(prism, "run_program", lambda command, _, added, *rest: seen.append((command, added)) or ("", 0))
     monkeypatch.setattr(prism, "parse_output", lambda text, status, states, count: [np.zeros(states)] * count)
     return seen
 
