@@ -59,7 +59,7 @@ def _bounds(partition: Partition, model: IMDP) -> list[sparse.csr_array]:
     return [sparse.csr_array((end, targets, offsets), shape=(count, partition.known_states + 1)) for end in ends]
 
 
-def _unreached(partition: Partition, bootstrap: Bootstrap, masses: sparse.csr_array) -> Floats:
+def is_unreached(partition: Partition, bootstrap: Bootstrap, masses: sparse.csr_array) -> Floats:
     """For each entry, 1 if it leads into a region or an exit that no sample of its action reached."""
     grid, states = partition.grid, partition.known_states
     labels, cut = partition.labels_on(grid, states)
@@ -76,7 +76,7 @@ def _unreached(partition: Partition, bootstrap: Bootstrap, masses: sparse.csr_ar
 def misplaced(partition: Partition, bootstrap: Bootstrap, model: IMDP) -> Floats:
     """By cell and action, the probability that the samples deny: the misfit, and the mass where none of them went."""
     _, masses = _bounds(partition, model)
-    entries = masses.data * _unreached(partition, bootstrap, masses)
+    entries = masses.data * is_unreached(partition, bootstrap, masses)
     unreached = sparse.csr_array((entries, masses.indices, masses.indptr), shape=masses.shape).sum(axis=1)
     return bootstrap.misfits + unreached.reshape(partition.grid.size, -1)
 
@@ -102,5 +102,5 @@ def with_errors(partition: Partition, model: IMDP, bootstrap: Bootstrap, workers
     both.sort_indices()
     lengths = np.diff(both.indptr)
     least = (both.data.real * np.repeat(1 - unseen, lengths) - np.repeat(misfit, lengths)).clip(0)
-    least *= 1 - _unreached(partition, bootstrap, both)
+    least *= 1 - is_unreached(partition, bootstrap, both)
     return model_of(partition, [Rows(lengths, both.indices, least, both.data.imag.clip(max=1))])

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from abstraction.imdp.automaton import Automaton, Tracker
-from abstraction.imdp.controllers.files import write_controller
-from abstraction.imdp.controllers.lookup import LookupTable
+from abstraction.imdp.controller import LookupTable, write_controller
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import (
     Partition,

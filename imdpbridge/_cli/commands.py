@@ -285,7 +285,7 @@ def export(
         print(f"Wrote {output}")
         return
     with working():
-        from abstraction.imdp.controllers.files import SUFFIXES
+        from abstraction.imdp.controller import SUFFIXES
 
         if name is not None or output.suffix.lower() in SUFFIXES:
             raise imdpbridge.InputError(

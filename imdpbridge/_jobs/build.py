@@ -36,7 +36,7 @@ from checkers.logic.formula import longest_horizon, value_functions
 from checkers.verifiers.product import factors_of
 from exporters.model_files import outputs_for, planned_files
 from imdpbridge._jobs.continuity import Smoothness
-from imdpbridge._jobs.evidence.simulator_assumptions import failed_assumptions, steps_for_a_test, visits_at_random
+from imdpbridge._jobs.evidence.assumptions import failed_assumptions, steps_for_a_test, visits_at_random
 from imdpbridge._jobs.export import save_model
 from imdpbridge._study.dynamics import has_records
 from imdpbridge._study.geometry import wrapped_starts

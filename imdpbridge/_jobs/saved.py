@@ -9,7 +9,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import blaming
 from abstraction.system.system import System
 from imdpbridge._records import ResultRecord
-from imdpbridge._results.networks import NETWORKS_FILE
+from imdpbridge._results.arrays import NETWORKS_FILE
 from imdpbridge._study.recorded import code_needed, recorded_keys, recorded_system
 from imdpbridge._study.study import Spec, read_keys
 

@@ -1,17 +1,18 @@
-"""The versioned .npz files of a result: sharpened.npz has the bounds at every point, and kernel.npz the estimate.
+"""The versioned .npz files of a result: its bounds at every point, its estimated kernel, and its study's networks.
 
 The fit is made again from them and the result's seed. An additive estimate is stored in their place. A stated kernel
 needs no file: it is in the result's settings.
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
 
+from abstraction.expressions.network import Layer, Network
 from abstraction.facts import Advice, Assumes, Assumption, Guarantee, Kind, Remedy
 from abstraction.kernel.mean import MeanTable
 from abstraction.kernel.sampled import Additive, AdditiveComponent, Histogram, NoiseSample
@@ -32,6 +33,9 @@ _BOUNDS = ("lower", "upper", "least", "most")
 KERNEL_FILE = "kernel.npz"
 KERNEL_VERSION = 1
 _COLUMNS = ("states", "following", "action_indices", "continues", "times", "inputs")
+
+NETWORKS_FILE = "networks.npz"
+NETWORKS_VERSION = 1
 
 
 @contextmanager
@@ -281,3 +285,30 @@ def read_kernel(path: Path, axes: int, discrete: int) -> Samples:
             ties={int(axis): dict(entry) for axis, entry in about["ties"]},
             dependence=about.get("dependence") and _dependence(about["dependence"], axes, len(about["actions"])),
         )
+
+
+def write_networks(networks: Mapping[str, Network], path: Path, staging: Staging) -> None:
+    arrays = {
+        f"{name}.{number}.{part.name}": getattr(layer, part.name)
+        for name, network in networks.items()
+        for number, layer in enumerate(network.layers)
+        for part in fields(Layer)
+    }
+    np.savez_compressed(staging.draft(path), version=NETWORKS_VERSION, **arrays)
+
+
+def read_networks(path: Path, listed: JsonObject) -> dict[str, Network]:
+    """The networks that are `listed` in a result's settings, each of which must have the digest that it has there."""
+    networks = {}
+    with stored_arrays(path, NETWORKS_VERSION) as stored:
+        for name, about in listed.items():
+            layers: list[Layer] = []
+            while f"{(prefix := f'{name}.{len(layers)}')}.weights" in stored:
+                arrays = (stored[f"{prefix}.{part}"].astype(np.float64) for part in ("weights", "bias", "low", "high"))
+                weights, bias, low, high = arrays
+                leak, scale = (float(stored[f"{prefix}.{part}"]) for part in ("leak", "scale"))
+                layers.append(Layer(weights, bias, low, high, leak, scale))
+            networks[name] = Network(tuple(layers))
+            if networks[name].digest != about["digest"]:
+                raise InputError(f"its network {name!r} is not that of the result beside it.")
+    return networks

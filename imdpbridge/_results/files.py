@@ -36,8 +36,16 @@ from imdpbridge._records import (
     parts_of,
     wraps_of,
 )
-from imdpbridge._results.arrays import KERNEL_FILE, read_kernel, read_points, write_kernel, write_points
-from imdpbridge._results.networks import NETWORKS_FILE, read_networks, write_networks
+from imdpbridge._results.arrays import (
+    KERNEL_FILE,
+    NETWORKS_FILE,
+    read_kernel,
+    read_networks,
+    read_points,
+    write_kernel,
+    write_networks,
+    write_points,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,9 +15,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from abstraction.discretise.staged.form import Resolution, StagedForm, spacings, span_of
-from abstraction.discretise.staged.joint import joint_stages
 from abstraction.discretise.staged.nodes import Means, Nodes, Weights
-from abstraction.discretise.staged.noise import Landings, along, axis_rows, states_of_slots
+from abstraction.discretise.staged.noise import Landings, along, axis_rows, joint_stages, states_of_slots
 from abstraction.discretise.staged.stages import (
     BYTES_PER_ENTRY,
     FIRST_KEY,

@@ -21,8 +21,8 @@ from abstraction.system.system import System
 from checkers.logic.formula import PathFormula, Query, Span
 from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
+from imdpbridge._jobs.evidence.assumptions import failed_assumptions, steps_for_a_test
 from imdpbridge._jobs.evidence.from_starts import likely_cause
-from imdpbridge._jobs.evidence.simulator_assumptions import failed_assumptions, steps_for_a_test
 from imdpbridge._jobs.evidence.trials import FALSE_ALARM, POOL_EDGES, ClosedLoop, Monitor
 from imdpbridge._jobs.solve import Job, Solved
 from imdpbridge._records import ResultRecord, enclosure_of, joined, parts_of

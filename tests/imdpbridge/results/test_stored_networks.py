@@ -11,7 +11,7 @@ from conftest import DATA, needs_storm
 from abstraction.expressions.network import Layer, Network
 from imdpbridge import InputError, Result, Study, run
 from imdpbridge._jobs.sweep_plan import Combination, Finished
-from imdpbridge._results.networks import read_networks
+from imdpbridge._results.arrays import read_networks
 from imdpbridge._study.study import spec_of
 
 pytest.importorskip("onnx")

@@ -1,14 +1,20 @@
-"""A lookup table as one C99 file."""
+"""A strategy as a controller to ship: a lookup table, written as one C99 file or as dtControl's CSV."""
 
+import json
 import math
 import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from abstraction.imdp.controllers.lookup import LookupTable
-from abstraction.runtime.arrays import Column
+from abstraction.imdp.automaton import Tracker
+from abstraction.runtime.arrays import Column, Floats, Ints, Mask, cartesian_product
 from abstraction.runtime.errors import InputError, clipped
-from abstraction.space.grid import discrete_axes
+from abstraction.runtime.files import JsonObject, Outputs
+from abstraction.space.grid import Grid, discrete_axes
+from abstraction.space.modes import Inputs
 
 # In all C text here, $ stands before a name that gets the prefix.
 _FILE = """\
@@ -70,6 +76,32 @@ _BY_MEMORY = """\
     if (!memory || *memory < 0 || *memory >= {states}) return -1;
     *memory = (int)$next[*memory][$letters[$locate(x, $box_edges, box_shape)]];
     return (int)$table[*memory < {live} ? *memory : 0][cell];"""
+
+# Of the largest edge. dtControl cannot put a threshold between numbers that only round-off keeps apart.
+_ROUND_OFF = 1e-12
+
+SUFFIXES = (".c", ".csv")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LookupTable:
+    """`actions` has positions among the `names`, shape (rows, cells).
+
+    There is a row for each live state of the `tracker`, or else for each of the `steps`, or else one.
+    """
+
+    grid: Grid
+    wraps: Mask
+    steps: int | None
+    tracker: Tracker | None
+    actions: Ints
+    names: tuple[str, ...]
+    inputs: Inputs | None
+
+    @property
+    def input_values(self) -> list[list[float]]:
+        """The inputs of each action, or nothing if there are none."""
+        return [self.inputs.of(name).tolist() for name in self.names] if self.inputs else []
 
 
 def _quoted(text: str) -> str:
@@ -155,3 +187,81 @@ def source_text(table: LookupTable, prefix: str) -> str:
         dimension=len(grid.axes),
         body=checks + choice,
     ).replace("$", f"{prefix}_")
+
+
+def _coordinates(edges: Floats) -> Floats:
+    """Points in each interval, such that each inner edge is half way between two. That is where a tree splits.
+
+    They are the centres, and beside a narrower interval the mirror image of its centre.
+    """
+    blur = _ROUND_OFF * np.abs(edges).max()
+    edges = edges[np.append(True, np.diff(edges) > blur)]
+    widths = np.diff(edges)
+    growth = np.diff(widths)
+    mirrored = edges[1:-1] + np.sign(growth) * np.minimum(widths[:-1], widths[1:]) / 2
+    return np.union1d(edges[:-1] + widths / 2, mirrored[np.abs(growth) > blur])
+
+
+def _points(table: LookupTable) -> Floats:
+    """Points in each part of the domain in which neither the cell nor the memory's letter changes."""
+    grid, discrete = table.grid, discrete_axes(table.grid)
+    boxes = (table.tracker and table.tracker.boxes) or grid
+    return cartesian_product(
+        [
+            np.array(discrete[at].values) if at in discrete else _coordinates(np.union1d(*edges))
+            for at, edges in enumerate(zip(grid.edges, boxes.edges, strict=True))
+        ]
+    )
+
+
+def _state_columns(table: LookupTable) -> list[str]:
+    return [*table.grid.axes, *(["memory"] if table.tracker else ["step"] if table.steps else [])]
+
+
+def csv_lines(table: LookupTable) -> Iterator[str]:
+    """The state, then the step or the memory; the action's number or its inputs, then the next memory."""
+    points, tracker = _points(table), table.tracker
+    states, cells = [",".join(map(repr, point)) for point in points.tolist()], table.grid.locate(points)
+    # From integers in several action columns, dtControl writes C that does not compile.
+    outputs = table.input_values or [[float(number) if tracker else number] for number in range(len(table.names))]
+    actions = [",".join(map(repr, row)) for row in outputs]
+    yield f"#NON-PERMISSIVE\n#BEGIN {len(_state_columns(table))} {len(outputs[0]) + bool(tracker)}\n"
+    if tracker:
+        places = (tracker.boxes or table.grid).locate(points)
+        for memory in range(len(tracker.memory.table)):
+            following = tracker.after(memory, places)
+            chosen = table.actions[tracker.row(following), cells]
+            for state, action, after in zip(states, chosen, following, strict=True):
+                yield f"{state},{memory},{actions[action]},{after}.0\n"
+    else:
+        for step in range(table.steps or 1):
+            column = f",{step}" if table.steps else ""
+            for state, action in zip(states, table.actions[step, cells], strict=True):
+                yield f"{state}{column},{actions[action]}\n"
+
+
+def configuration_text(table: LookupTable) -> str:
+    """The names of the columns and actions. dtControl shows those of actions only where all outputs are integers."""
+    content: JsonObject = {"x_column_names": _state_columns(table), "action_names": table.names}
+    if not (table.inputs or table.tracker):
+        content |= {"y_column_types": {"categorical": [0]}, "y_category_names": {0: table.names}}
+    return json.dumps(content, indent=1) + "\n"
+
+
+def write_controller(table: LookupTable, path: Path, name: str | None, force: bool) -> None:
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path}: a strategy is exported as .c, for a C compiler, or as .csv, for dtControl.")
+    texts: dict[Path, Iterable[str]]
+    if path.suffix.lower() == ".c":
+        texts = {path: [source_text(table, "imdpbridge" if name is None else name)]}
+    elif name is None:
+        beside = path.with_name(f"{path.stem}_config.json")
+        texts = {path: csv_lines(table), beside: [configuration_text(table)]}
+    else:
+        raise InputError(f"{path}: a name is the prefix in a .c file, and dtControl's table has no use for one.")
+    outputs = Outputs(path.parent, "controller", lambda _: False, force)
+    outputs.require_free(texts)
+    with outputs.writing() as staging:
+        for file, lines in texts.items():
+            with staging.draft(file).open("w", encoding="ascii", newline="") as draft:
+                draft.writelines(lines)
