@@ -155,7 +155,7 @@ def enclosed_rows(grid: Grid, borders: Borders, terms: Sequence[Term], dense: bo
 def _terms(grid: Grid, kernel: TransitionKernel, action: int, cells: Ints) -> list[Term]:
     terms = []
     for branch in kernel.branches[action]:
-        low, high, mixed = branch.mean.hull(cells)
+        low, high, mixed = branch.mean.enclosure(cells)
         means = IntervalEnclosure(*kernel.borders.edges.with_round_off(low, high, span_of(branch.laws)), mixed)
         for law, weight in branch.mixture(grid.centres[cells]):
             scaled = _within_scales(law, branch.scale, grid.lows[cells], grid.highs[cells]) if branch.scale else law

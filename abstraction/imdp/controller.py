@@ -78,7 +78,7 @@ _BY_MEMORY = """\
     return (int)$table[*memory < {live} ? *memory : 0][cell];"""
 
 # Of the largest edge. dtControl cannot put a threshold between numbers that only round-off keeps apart.
-_ROUND_OFF = 1e-12
+_LEAST_GAP = 1e-12
 
 SUFFIXES = (".c", ".csv")
 
@@ -194,7 +194,7 @@ def _coordinates(edges: Floats) -> Floats:
 
     They are the centres, and beside a narrower interval the mirror image of its centre.
     """
-    blur = _ROUND_OFF * np.abs(edges).max()
+    blur = _LEAST_GAP * np.abs(edges).max()
     edges = edges[np.append(True, np.diff(edges) > blur)]
     widths = np.diff(edges)
     growth = np.diff(widths)

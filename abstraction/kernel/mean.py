@@ -66,7 +66,7 @@ class Mean(ABC):
     def __call__(self, states: Floats) -> Floats: ...
 
     @abstractmethod
-    def hull(self, cells: Ints) -> IntervalEnclosure:
+    def enclosure(self, cells: Ints) -> IntervalEnclosure:
         """An interval enclosure of the mean over each of those cells of the study's grid."""
 
     @abstractmethod
@@ -82,7 +82,7 @@ class Mean(ABC):
         return interpolant.by_box(lattice), interpolant.radius.max(axis=0)
 
     def error(self, states: Floats) -> Floats:
-        """How far an estimate, or the middle of a range, may be off. Its `hull` and its `interpolant` include that."""
+        """How far an estimate, or the middle of a range, may be off. Its enclosure and interpolant include that."""
         return np.zeros_like(states)
 
     def sides(self, lows: Floats, highs: Floats, points: Floats) -> tuple[Ints, Floats]:
@@ -202,7 +202,7 @@ class TabulatedMean(Mean):
         return self.table.at(states)[0]
 
     @lazy
-    def _hulls(self) -> Bounds:
+    def _enclosures(self) -> Bounds:
         table, edges = self.table, self.grid.edges
         both = list(map(np.union1d, table.nodes, edges))
         values = _interpolated(table.values, table.nodes, both)
@@ -210,8 +210,8 @@ class TabulatedMean(Mean):
         least, most = (_rows(_over_boxes(extreme, values, both, edges)) for extreme in (np.minimum, np.maximum))
         return least - radius, most + radius
 
-    def hull(self, cells: Ints) -> IntervalEnclosure:
-        return IntervalEnclosure(self._hulls[0][cells], self._hulls[1][cells])
+    def enclosure(self, cells: Ints) -> IntervalEnclosure:
+        return IntervalEnclosure(self._enclosures[0][cells], self._enclosures[1][cells])
 
     def interpolant(self, lattice: Lattice, means: int) -> Interpolant:
         table = self.table

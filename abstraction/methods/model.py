@@ -63,9 +63,9 @@ class _Stated(Mean):
     def __call__(self, states: Floats) -> Floats:
         return self.function(states)
 
-    def hull(self, cells: Ints) -> IntervalEnclosure:
+    def enclosure(self, cells: Ints) -> IntervalEnclosure:
         lows, highs = self.partition.closed_cells
-        mixed = partial(self.function.hull, lows[cells], highs[cells])
+        mixed = partial(self.function.enclosure, lows[cells], highs[cells])
         return IntervalEnclosure(*mixed(np.eye(lows.shape[1])), mixed)
 
 
@@ -141,8 +141,8 @@ class _MeanInBand(Mean):
     def error(self, states: Floats) -> Floats:
         return self.stated.error(states) + self.band.error(states)
 
-    def hull(self, cells: Ints) -> IntervalEnclosure:
-        stated, band = self.stated.hull(cells), self.band.hull(cells)
+    def enclosure(self, cells: Ints) -> IntervalEnclosure:
+        stated, band = self.stated.enclosure(cells), self.band.enclosure(cells)
         return IntervalEnclosure(
             *_outward_sum(stated[:2], band[:2]), lambda mixing: _outward_sum(stated.after(mixing), band.after(mixing))
         )

@@ -147,7 +147,7 @@ class _ByAxisOperator:
         ]
         self._effects = [effects_from(order, stage) for stage in range(len(order))]
         per_edge = _EDGE_TERM_ERROR + max(law.error for part in order for law in part.laws)
-        self.allowance = sum(2 * AXIS_TAIL * (not borders.is_plain) + per_edge * len(along) for along in edges)
+        self.error = sum(2 * AXIS_TAIL * (not borders.is_plain) + per_edge * len(along) for along in edges)
 
     def _means(self, part: AxisKernel, lattice: Lattice, borders: Borders, effect: int) -> Floats:
         ends = part.ranges(lattice.boxes, effect) if self._is_bound else part.at_centres(lattice.boxes, effect)[None]
@@ -188,7 +188,7 @@ class _ByAxisOperator:
         def under(action: int) -> Expectation:
             table = before(0, action)
             values = table.values.transpose(np.argsort([at for _, at in table.dimensions])).reshape(-1, 1)
-            added = beyond[0] + self.allowance * within.width * len(order)
+            added = beyond[0] + self.error * within.width * len(order)
             return lambda boxes: np.minimum(values[boxes] + added, within.most)
 
         return under

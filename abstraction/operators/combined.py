@@ -73,8 +73,8 @@ class _SwitchedOperator:
     weights: dict[Weight, Bounds]
 
     @property
-    def allowance(self) -> float:
-        return self.continuous.allowance
+    def error(self) -> float:
+        return self.continuous.error
 
     def _expectation(self, by_mode: list[list[_SwitchTerm]], top: float, boxes: Ints) -> Floats:
         modes, continuous = (place[boxes] for place in self.lattices.places)
@@ -194,8 +194,8 @@ class _BestValueOperator:
     values: int
 
     @property
-    def allowance(self) -> float:
-        return self.operator.allowance
+    def error(self) -> float:
+        return self.operator.error
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         under = self.operator(function, beyond, within)

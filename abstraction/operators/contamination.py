@@ -56,8 +56,8 @@ class Contaminated:
     by_action: Sequence[Contamination]
 
     @property
-    def allowance(self) -> float:
-        return self.step.allowance
+    def error(self) -> float:
+        return self.step.error
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         under = self.step(function, beyond, within)
@@ -69,7 +69,7 @@ class BiasAware:
 
     def __init__(self, step: Operator, kernel: TransitionKernel, on: Lattice) -> None:
         assert kernel.resamples
-        self.step, self.allowance, self._resamples, self._boxes = step, step.allowance, kernel.resamples, on.boxes
+        self.step, self.error, self._resamples, self._boxes = step, step.error, kernel.resamples, on.boxes
         checks = dict.fromkeys(map(kernel.resamples.check, range(len(kernel.branches))))
         self._landings = {check: kernel.borders.landings(on.boxes, check.points) for check in checks}
         self._reach = usual_widths(on.boxes) / 2

@@ -191,7 +191,7 @@ class _EstimatedOperator:
     extension: Extension
     averagings: list[_Averaging]
     blur: _KernelBlur | None
-    allowance: float = _ITERATION_ERROR
+    error: float = _ITERATION_ERROR
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         following = _NextValues(self.extension, function, beyond, self.blur)

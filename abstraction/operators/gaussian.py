@@ -237,7 +237,7 @@ class _BranchOnLattice:
             self.remainder = _Remainder(distance, ahead, behind, margin)
 
     @property
-    def allowance(self) -> float:
+    def mean_error(self) -> float:
         bent = (self.remainder.distance * self.remainder.slope_margin).mean() if self.remainder else 0
         return self.weight * float(self.error.mean() + bent)
 
@@ -245,7 +245,7 @@ class _BranchOnLattice:
 class _GaussianOperator:
     def __init__(self, extension: Extension, branches: list[list[_BranchOnLattice]]) -> None:
         self.extension, self.lattice, self.branches = extension, extension.inner, branches
-        self.allowance = max(sum(branch.allowance for branch in of_action) for of_action in branches)
+        self.error = max(sum(branch.mean_error for branch in of_action) for of_action in branches)
 
     def _expectation(self, action: int, tables: list[Table], outside: float, spread: float, boxes: Ints) -> Floats:
         branches, added = list(zip(self.branches[action], tables, strict=True)), np.full(len(boxes), outside)

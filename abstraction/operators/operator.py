@@ -21,11 +21,11 @@ Expectation = Callable[[Ints], Floats]
 class Operator(Protocol):
     """A bound on V -> E V(x') on one lattice.
 
-    Its bounds exceed the true expectation by about `allowance` times the range of V.
+    Its bounds exceed the true expectation by about `error` times the range of V.
     """
 
     @property
-    def allowance(self) -> float: ...
+    def error(self) -> float: ...
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         """An upper bound on a function's expectation under each action. Its values in the exits are `beyond`.

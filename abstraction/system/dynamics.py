@@ -100,7 +100,7 @@ class AffineMean:
         """The size of the numbers that each component's round-off is relative to."""
         return np.abs(self.matrix) @ np.abs(domain).max(axis=1) + np.abs(self.offset)
 
-    def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> tuple[Floats, Floats]:
+    def enclosure(self, lows: Floats, highs: Floats, mixing: Floats) -> tuple[Floats, Floats]:
         """Bounds on `mixing @ mean(x)` over each box."""
         centre = self((lows + highs) / 2) @ mixing.T
         size = np.maximum(np.abs(lows), np.abs(highs)) @ np.abs(self.matrix).T + np.abs(self.offset)
@@ -172,19 +172,19 @@ class NonlinearMean:
                 seen = beyond_error / np.maximum(spacing[:, axis, None], 1e-100) ** order
                 _require_within(name, seen, stated[:, axis], axis, places)
 
-    def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
+    def enclosure(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
         """Bounds on `mixing @ mean(x)` over each closed box. The slope is tested over all of it, faces too."""
         try:
-            return self._hull(lows, highs, mixing)
+            return self._enclosure(lows, highs, mixing)
         except BoundBroken:
             raise
         except InputError:
             margin = _INSIDE_A_FACE * (highs - lows)
-            least, most = self._hull(lows + margin, highs - margin, mixing)
+            least, most = self._enclosure(lows + margin, highs - margin, mixing)
             radius = 2 * margin @ self.slope.T @ np.abs(mixing).T
             return least - radius, most + radius
 
-    def _hull(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
+    def _enclosure(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
         """The bounds from the corners of pieces. The slope limits the mean's distance from their average."""
         dimension, (least, most) = lows.shape[1], np.empty((2, *lows.shape))
         pieces = max(int(_PIECES_PER_CELL ** (1 / dimension) + 1e-9), self.pieces_to_follow(highs - lows))

@@ -125,7 +125,7 @@ class EquationMean:
         radius, middle = np.where(is_unbounded @ size > 0, np.inf, radius), at_centre[0] @ mixing.T
         return np.fmax(least, middle - radius), np.fmin(most, middle + radius)
 
-    def hull(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
+    def enclosure(self, lows: Floats, highs: Floats, mixing: Floats) -> Bounds:
         """Bounds on `mixing @ mean(x)` over each closed box."""
         least, most = (end.reshape(-1, *lows.shape) for end in self._enclosure(*self._pieces(lows, highs), mixing))
         return least.min(axis=0), most.max(axis=0)

@@ -40,7 +40,7 @@ from imdpbridge._study.properties import ModelProperties, labelled_by_cell
 from imdpbridge._study.study import Spec
 from imdpbridge._views.confirmation import of_confirmation, readme_text, with_confirmation
 
-_ROUND_OFF = 1e-12  # Neither tool rounds outward.
+_TOOL_ERROR = 1e-12  # Neither tool rounds outward.
 _README = "README.md"
 _NESTED = "The nested thresholds are labels that our own solver decided. The tool checked only the outer operator."
 
@@ -176,7 +176,7 @@ def _compared(
     lower, upper, guarantee = *(values[name] for name in translated.names), translated.guarantee
     if guarantee and nesting(formula.formula) > 1 and len(model._supports):
         guarantee = guarantee.assuming(Assumption(Assumes.TEXT, _NESTED))
-    tolerance, starts = part.settings["precision"] if horizon(formula.formula) is None else _ROUND_OFF, {}
+    tolerance, starts = part.settings["precision"] if horizon(formula.formula) is None else _TOOL_ERROR, {}
     for name, states in start_states(model).items():
         theirs = [float(lower[states].min()), float(upper[states].max())]
         ours = [part.starts[name]["lower"], part.starts[name]["upper"]]

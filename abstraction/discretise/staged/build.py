@@ -42,7 +42,7 @@ from abstraction.runtime.limits import require_memory
 from abstraction.space.grid import Grid, closed_cells
 from abstraction.space.lattice import Lattice
 
-_ROUND_OFF = 1e-14  # Of a sum of a few weights.
+_WEIGHT_SUM_ERROR = 1e-14  # Of a sum of a few weights.
 # Where no size is stated, hats and points may take this much.
 _TIMES_THE_FIRST_ORDER, _USUAL_ENTRIES = 8, 1e7
 _FORECAST_MARGIN = 0.93
@@ -73,7 +73,7 @@ class _Builder:
 
     def _means_of(self, branch: Branch) -> _BranchMeans:
         form, own, law, cells = self.form, self._resolution, branch.laws[0], self.form.partition.grid
-        by_cell = Means.flat(*branch.mean.hull(np.arange(cells.size))[:2])
+        by_cell = Means.flat(*branch.mean.enclosure(np.arange(cells.size))[:2])
         is_cut = np.array([not degree for _, degree in self._spacings[law]]) & (form.kernel.borders.edges.periods == 0)
 
         def over(boxes: Grid) -> tuple[Means, Ints]:
@@ -191,7 +191,7 @@ class _Builder:
             least, most = weight.over(*(end[sources] for end in self._corners))
             left -= most
             yield least, most, target, step
-        yield 0 * left, np.where(left > _ROUND_OFF, left + _ROUND_OFF, 0), 0, None
+        yield 0 * left, np.where(left > _WEIGHT_SUM_ERROR, left + _WEIGHT_SUM_ERROR, 0), 0, None
 
     @cached_property
     def _mixes(self) -> bool:

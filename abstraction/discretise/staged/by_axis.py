@@ -26,7 +26,7 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, owners
 from abstraction.runtime.limits import require_memory
 from abstraction.space.borders import FAR, Strip
 
-_NEGLIGIBLE, _ROUND_OFF = 1e-12, 1e-13
+_NEGLIGIBLE, _MASS_ERROR = 1e-12, 1e-13
 _MOST_IN_AN_AXIS = 20_000_000  # Entries, which are all worked out before any is dropped.
 
 
@@ -42,7 +42,7 @@ class _AxisRows:
 def _ranges(one: AxisKernel, partition: Partition) -> Floats:
     """Of the means, shape (2, effects, cells of the scope)."""
     cells, place = np.arange(one.part_of(partition.grid).size), one.scope.index(one.axis)
-    ends = np.array([[end[:, place] for end in mean.hull(cells)[:2]] for mean in one.means]).transpose(1, 0, 2)
+    ends = np.array([[end[:, place] for end in mean.enclosure(cells)[:2]] for mean in one.means]).transpose(1, 0, 2)
     if period := partition.borders.edges.periods[one.axis]:
         blur = 16 * np.spacing(np.abs(ends).max() + np.abs(partition.grid.domain[one.axis]).max())
         turns = period * np.floor((ends[0] - partition.grid.domain[one.axis, 0]) / period)
@@ -57,7 +57,7 @@ def _axis_rows(one: AxisKernel, means: Floats, strip: Strip, leads_outside: Mask
     for law, lows, highs in zip(one.laws, *means[..., None], strict=True):
         lower, upper = law.masses(edges[:-1], edges[1:], lows, highs)
         least, most = law.masses(edges[:1], edges[-1:], lows, highs)
-        leaving = (1 - most - _ROUND_OFF).clip(0), np.minimum(1 - least + _ROUND_OFF * bool(law.length), 1)
+        leaving = (1 - most - _MASS_ERROR).clip(0), np.minimum(1 - least + _MASS_ERROR * bool(law.length), 1)
         dropped = np.sum(upper * (upper < _NEGLIGIBLE), axis=1, keepdims=True)
         lower, upper = np.where(upper < _NEGLIGIBLE, 0, [lower, upper])
         tails = 2 * AXIS_TAIL * (not leads_outside.all())

@@ -153,8 +153,8 @@ class _Widened(Mean):
     def __call__(self, states: Floats) -> Floats:
         return self.mean(states)
 
-    def hull(self, cells: Ints) -> IntervalEnclosure:
-        low, high, _ = self.mean.hull(cells)
+    def enclosure(self, cells: Ints) -> IntervalEnclosure:
+        low, high, _ = self.mean.enclosure(cells)
         return IntervalEnclosure(low - self.radius[cells], high + self.radius[cells])
 
     def interpolant(self, lattice: Lattice, means: int) -> Interpolant:

@@ -172,7 +172,7 @@ class StagedForm:
         taken, samples = [one.step for *_, one in switching] if switching else list(range(len(self.branches))), {}
         for law in self.laws:
             own = [(step, one) for step, branches in enumerate(self.branches) for one in branches if one.laws[0] is law]
-            ends = np.hstack([self.folded(Means.flat(*one.mean.hull(some)[:2]), law)[:2] for _, one in own])
+            ends = np.hstack([self.folded(Means.flat(*one.mean.enclosure(some)[:2]), law)[:2] for _, one in own])
             samples[law] = _Sample(
                 ends[1] - ends[0], np.ptp(ends, axis=(0, 1)), sum(taken.count(step) for step, _ in own)
             )

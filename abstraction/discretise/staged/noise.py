@@ -28,7 +28,7 @@ _PARTS_OF_A_RANGE, _ROUNDS = 8, 3
 _SHORT, _SLIVER = 1e-3, 1e-9
 
 _NEGLIGIBLE = 1e-12  # A block with less goes to `unknown`.
-_ROUND_OFF = 1e-9  # Of a block's width.
+_BLOCK_EDGE_ERROR = 1e-9  # Of a block's width.
 _SUM_ERROR = 1e-14
 
 
@@ -276,7 +276,7 @@ def _sums(nodes: Nodes, blocks: Floats, extent: Floats) -> tuple[Ints, Floats, F
         return np.arange(len(nodes)), nodes.knots[:-1] + blocks[0] - blur, nodes.knots[1:] + blocks[1] + blur
     step = (blocks[-1] - blocks[0]) / (len(blocks) - 1)
     lows = nodes.knots[0] + blocks[0] + step * np.arange(len(nodes) + len(blocks) - 2)
-    lows, highs = lows - _ROUND_OFF * step - nodes.blur, lows + (2 + _ROUND_OFF) * step + nodes.blur
+    lows, highs = lows - _BLOCK_EDGE_ERROR * step - nodes.blur, lows + (2 + _BLOCK_EDGE_ERROR) * step + nodes.blur
     first = max(int(np.sum(highs < extent[0])) - 1, 0)
     last = min(int(np.sum(lows <= extent[1])), len(lows) - 1)
     return np.arange(len(lows)).clip(first, last) - first, lows[first : last + 1], highs[first : last + 1]

@@ -257,7 +257,7 @@ class FittedMean(Mean):
             high[is_inner, axis] = np.nextafter(high[is_inner, axis], -np.inf)
         return turned, np.where(periods > 0, turned + np.minimum(high - low, periods), high)
 
-    def hull(self, cells: Ints) -> IntervalEnclosure:
+    def enclosure(self, cells: Ints) -> IntervalEnclosure:
         """The range of the mean in each cell. Where each side of a knot is smooth, three points an axis tell it."""
         if not self._has_sides:
             return IntervalEnclosure(self._enclosures[0][cells], self._enclosures[1][cells])

@@ -64,8 +64,8 @@ class _DisturbedOperator:
     axes: Sequence[int]
 
     @property
-    def allowance(self) -> float:
-        return self.operator.allowance
+    def error(self) -> float:
+        return self.operator.error
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         shape, terms = self.lattice.boxes.shape, np.add(self.lattice.degrees, 1)
@@ -186,7 +186,7 @@ class _CentreOperator:
     Each action has one branch. It takes functions on `onto`, and gives their expectations on `lattice`.
     """
 
-    allowance = 0.0
+    error = 0.0
 
     def __init__(self, lattice: Lattice, borders: Borders, branches: Branches, onto: Lattice) -> None:
         means = [branch.mean(lattice.boxes.centres) for (branch,) in branches]

@@ -301,7 +301,7 @@ class MultilinearOperator:
             for at, branch in enumerate(of_action):  # One at a time, as each is large.
                 of_action[at] = branch.on_table(nodes)
         self.branches = branches
-        self.allowance = self._tables.allowance + 4 * float(nodes.round_off.sum()) * (not self.is_relative)
+        self.error = self._tables.error + 4 * float(nodes.round_off.sum()) * (not self.is_relative)
 
     def _add(
         self, branch: _BranchOnTable, table: Floats, weights: Floats, top: float, boxes: Ints, out: Floats
@@ -359,7 +359,7 @@ class MultilinearOperator:
             }
             return partial(self._expectation, action, held, added, top)
 
-        added = origin + self.allowance * max(smoothed(()).width, within.width)
-        # A relative allowance is too small to make up for weights that fall short of 1, where a value is the top.
+        added = origin + self.error * max(smoothed(()).width, within.width)
+        # A relative error is too small to make up for weights that fall short of 1, where a value is the top.
         top = shifted.most + _WEIGHTS_ERROR * abs(shifted.most) * self.is_relative
         return under

@@ -78,7 +78,7 @@ class _DirectConvolutions:
         terms = np.max([np.count_nonzero(law.lengths) for law in laws])
         is_noisy = np.any([law.lengths > 0 for law in laws], axis=0)
         self._shifts = 4 * nodes.round_off + terms * is_noisy / (2 * PANELS_PER_STEP)
-        self.allowance = floor + max(law.missed for law in laws)
+        self.error = floor + max(law.missed for law in laws)
 
     def __call__(self, tensor: Floats, within: Range) -> Smoothed:
         raised = _blurred(self._majorant(tensor), self._shifts)

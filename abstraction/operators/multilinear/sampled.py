@@ -107,7 +107,7 @@ class Concentration:
         self._spectra = {law: self._spectra_of(law, log_tests) for law in sampled}
         terms, size = 2 ** len(self._axes) + 8 * len(self._axes), math.prod(self._shape[self._axes])
         self._round_off = terms * fft_round_off(size, 1) + sampled[0].missed
-        self.allowance = 4 * (len(step) - len(self._axes)) / _NET_PER_STEP
+        self.error = 4 * (len(step) - len(self._axes)) / _NET_PER_STEP
 
     def _spectrum(self, law: Sampled, shares: Floats) -> Column:
         shape, firsts = self._shape[self._axes], law.histogram.first // self._factors

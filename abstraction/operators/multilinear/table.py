@@ -204,9 +204,9 @@ class Smoothed(NamedTuple):
 
 
 class Tables(Protocol):
-    """A map from a function on boxes to tables above its expectations, up to `allowance` times its width."""
+    """A map from a function on boxes to tables above its expectations, up to `error` times its width."""
 
-    allowance: float
+    error: float
 
     def __call__(self, tensor: Floats, within: Range) -> Smoothed: ...
 
@@ -217,7 +217,7 @@ class Convolutions:
     def __init__(self, boxes: Grid, nodes: Nodes, laws: Sequence[Law], mean_range: Floats) -> None:
         self._majorant = Majorant(boxes, nodes)
         self._smoothings = {law: Smoothing(nodes.bins, law, as_bound=True) for law in laws}
-        self.allowance = max(law.missed for law in laws)
+        self.error = max(law.missed for law in laws)
 
     def __call__(self, tensor: Floats, within: Range) -> Smoothed:
         raised = self._majorant(tensor)

@@ -139,7 +139,7 @@ def with_memory(lattice: Lattice, memories: int) -> Lattice:
 
 
 @dataclass(frozen=True)
-class ProductStep:
+class ProductOperator:
     """`update` has the memory after a step into each box and exit, for each memory before it.
 
     Where that is -1, the function is the `onward` one of the memory before.
@@ -150,8 +150,8 @@ class ProductStep:
     onward: Floats | None
 
     @property
-    def allowance(self) -> float:
-        return self.step.allowance
+    def error(self) -> float:
+        return self.step.error
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         by_box, by_exit = (
@@ -222,7 +222,7 @@ class BellmanOperator:
         self._last = earned if objective.at_last_step else None
         self._reward = None if objective.at_last_step else earned
         if objective.update is not None:
-            step = ProductStep(step, objective.update, objective.onward)
+            step = ProductOperator(step, objective.update, objective.onward)
         lattice = with_memory(lattice, memories) if memories > 1 else lattice
         points = np.empty((0, len(lattice.degrees))) if starts is None else starts
         self.lattice, self.step, self.actions, self.objective, self._spread = lattice, step, actions, objective, spread

@@ -191,7 +191,7 @@ class LatticeEvaluator(BoxEvaluator):
 
         ends = [end for query in queries_in(formula.formula) for end in self._ends(query)]
         outermost = self._ends(formula.query) if formula.query else []
-        settled, allowance = all(end.solved.settled for end in ends), self._boxes.solver.step.allowance
+        settled, allowance = all(end.solved.settled for end in ends), self._boxes.solver.step.error
         if known is None and formula.query and settled:  # What is unsettled says nothing of the actions.
             problems = [self.problem(formula.query, upper) for upper in (False, True)]
             known = irreducible(self._boxes, problems, mean)

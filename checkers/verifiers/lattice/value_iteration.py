@@ -31,20 +31,18 @@ MANY_ACTIONS, _MOST_KEPT, _COST_OF_COMPARING = 12, 50_000_000, 0.05
 _SWEEPS_PER_CHOICE = _RATE_WINDOW  # So that no search seems settled for want of a choice.
 
 
-class ModelStep:
+class ModelOperator:
     """An interval MDP as an operator, on those `cells` alone."""
 
     def __init__(self, model: IMDP, cells: Ints) -> None:
-        self._stepper, self.allowance = Stepper(model, cells, [(MAX, MAX)]), step_error(model)
+        self._stepper, self.error = Stepper(model, cells, [(MAX, MAX)]), step_error(model)
         self._states, self._first_choices = own_states(model), model._transitions.choice_offsets
 
     def __call__(self, function: Floats, beyond: Floats, within: Range) -> Callable[[int], Expectation]:
         """After the cells come the exits and, in some models, `unknown`. The solver's round-off is known on [0, 1]."""
         values = np.append(function, [*beyond, within.most])[: self._states]
         self._stepper(((values - within.least) / within.width).clip(0, 1)[None])
-        bounds = np.minimum(
-            within.least + within.width * (self._stepper.choice_values[0] + self.allowance), within.most
-        )
+        bounds = np.minimum(within.least + within.width * (self._stepper.choice_values[0] + self.error), within.most)
         return lambda action: lambda cells: bounds[self._first_choices[cells] + action, None]
 
 
@@ -67,7 +65,7 @@ class ImdpBounds:
 
     def limits(self, bellman: BellmanOperator) -> Callable[[Floats], Floats]:
         """A map from a bound for each box to one for each cell and action, a step earlier."""
-        step, cells = ModelStep(self.model, bellman.cells), np.arange(bellman.lattice.cells.size)
+        step, cells = ModelOperator(self.model, bellman.cells), np.arange(bellman.lattice.cells.size)
 
         def limits(most: Floats) -> Floats:
             under = step(bellman.lattice.by_cell(np.maximum, most)[:, None], bellman.beyond, bellman.within)
@@ -211,7 +209,7 @@ def _still_to_come(changes: list[float]) -> float:
 
 
 def _tolerance(bellman: BellmanOperator, effort: Effort) -> float:
-    return min(max(2 * bellman.step.allowance, effort.tolerance, _FINEST_TOLERANCE), _SEARCH_TOLERANCE)
+    return min(max(2 * bellman.step.error, effort.tolerance, _FINEST_TOLERANCE), _SEARCH_TOLERANCE)
 
 
 def _evaluated(bellman: BellmanOperator, choices: Ints, start: Floats | float, effort: Effort) -> Solved:
@@ -235,7 +233,7 @@ def _is_as_good_and_quicker(bellman: BellmanOperator, solved: Solved, known: Kno
     """
     cells, by_cell = bellman.cells, bellman.worst_by_cell(solved.bound.most[bellman.boxes])
     # What this lattice's own errors cost, a finer one will win back.
-    margin = _SEARCH_TOLERANCE + min(bellman.step.allowance * solved.sweeps, _LAGGING)
+    margin = _SEARCH_TOLERANCE + min(bellman.step.error * solved.sweeps, _LAGGING)
     if not solved.settled or (by_cell > known.least[cells] + margin).any():
         return False
     soon = _evaluated(

@@ -1,4 +1,4 @@
-"""Tests of what a method assumes: of a log, with remedies that were tried on it, and of a simulator where runs dwell."""
+"""Tests of what a method assumes: of a log, with remedies that were tried, and of a simulator where runs dwell."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress

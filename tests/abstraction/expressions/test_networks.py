@@ -142,7 +142,7 @@ def test_a_mean_in_float32_is_within_its_remainder_and_its_enclosure(tmp_path, a
     lows, offsets = rng.uniform(-1, 1, (300, 2)), np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
     corners = [lows + width * offset for offset in offsets]
     remainder = mean.bending(lows, lows + width) + np.max([mean.round_off(one) for one in corners], axis=0)
-    least, most = mean.hull(lows, lows + width, mixing)
+    least, most = mean.enclosure(lows, lows + width, mixing)
     for shares in rng.random((10, 300, 2)):
         weights = np.where(offsets[:, None], shares, 1 - shares).prod(axis=2, keepdims=True)
         true = truth(lows + width * shares)

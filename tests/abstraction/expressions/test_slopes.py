@@ -35,7 +35,7 @@ def test_the_hull_and_the_bending_hold_every_value(seed):
     # Edges at multiples of a quarter lie exactly on the switching surfaces.
     lows = rng.integers(-6, 6, (60, 2)) / 4
     highs = lows + rng.choice([0.25, 1 / 64], (60, 2))
-    (least, most), bending = mean.hull(lows, highs, mixing), mean.bending(lows, highs)
+    (least, most), bending = mean.enclosure(lows, highs, mixing), mean.bending(lows, highs)
     corners = [np.where([right, top], highs, lows) for right in (0, 1) for top in (0, 1)]
     slack = bending + np.max([mean.round_off(corner) for corner in corners], axis=0)
     for u, v in [(0, 0), (1, 1), (0, 1), (1, 0.5), *rng.random((12, 2))]:
@@ -54,4 +54,4 @@ def test_a_smooth_mean_bends_by_its_curvature_and_a_corner_by_its_slopes():
 @pytest.mark.parametrize("text", ["1 / x", "tan(x + 1.5)", "ln(x)", "sqrt(x - 0.1)"])
 def test_an_equation_with_no_value_somewhere_is_refused(text):
     with pytest.raises(InputError, match=r"next.y may have no finite value near x = "):
-        mean_of(["x", text], (0, 0)).hull(np.zeros((1, 2)), np.ones((1, 2)), np.eye(2))
+        mean_of(["x", text], (0, 0)).enclosure(np.zeros((1, 2)), np.ones((1, 2)), np.eye(2))

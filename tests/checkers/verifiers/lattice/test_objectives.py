@@ -13,7 +13,7 @@ from checkers.logic.parser import parse_expression
 from checkers.problem import MAX, MIN
 from checkers.verifiers.lattice import value_iteration
 from checkers.verifiers.lattice.bellman import BellmanOperator, Objective
-from checkers.verifiers.lattice.value_iteration import ModelStep
+from checkers.verifiers.lattice.value_iteration import ModelOperator
 from checkers.verifiers.lattice.verifier import MultilinearVerifier, PolynomialVerifier
 from imdpbridge import Study
 from imdpbridge._jobs.build import abstract
@@ -37,7 +37,7 @@ def discretised(request):
         level = verifier.discretisation(built).level(3, 1)
         return level.lattice, level.prepare()
     grid = built.partition.grid
-    return Lattice(grid, grid, (0,)), ModelStep(built.model, np.arange(grid.size))
+    return Lattice(grid, grid, (0,)), ModelOperator(built.model, np.arange(grid.size))
 
 
 def assert_encloses(discretised, truth, **fields):
