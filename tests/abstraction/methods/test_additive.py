@@ -174,7 +174,7 @@ def test_a_strategy_is_not_bounded_on_the_draws_that_chose_it(monkeypatch):
         return (np.mean(lowers) - 0.5) / (0.5 / np.sqrt(900 * 4))
 
     def without_margins(self, on):
-        return self._step(on, self.kernel.sampling.plain, False)
+        return self._operator(on, self.kernel.sampling.plain, False)
 
     monkeypatch.setattr(SampledMultilinear, "_prepare", without_margins)
     assert excess() < 3
