@@ -113,7 +113,8 @@ def test_the_strategy_avoids_a_rare_failure(tmp_path):
 
 @pytest.mark.slow
 def test_correlated_noise(tmp_path):
-    text = """state = { x = [-1, 1], y = [-1, 1] }\ngrid.cells = [4, 4]\nstarts.a = { x = 0, y = 0 }
+    """The corner cuts a cell, so that the interval MDP cannot give the lower bound."""
+    text = """state = { x = [-1, 1], y = [-1, 1] }\ngrid.cells = [3, 3]\nstarts.a = { x = 0, y = 0 }
         regions.corner = { x = [0.5, 1], y = [0.5, 1] }\nabstraction.budget = 1
         system.model = { A = [[0, 0], [0, 0]], covariance = [[0.01, 0.005], [0.005, 0.01]] }"""
     (result,) = run(tmp_path, ['P=? [ X "corner" ]'], text)
