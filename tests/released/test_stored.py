@@ -22,6 +22,7 @@ def written(stored):
     return json.loads((stored / "run" / "result.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_result_folder_loads_whole_and_can_be_saved_again(stored, written, tmp_path):
     result = Result.load(stored / "run")
     assert holds_all_of(result.to_dict(), written)

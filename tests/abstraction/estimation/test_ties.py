@@ -114,6 +114,7 @@ def test_readings_that_are_mostly_rounding_carry_no_guarantee():
     assert result.guarantee == "estimate" and any("Rounding is most" in text for text in result.warnings)
 
 
+@pytest.mark.slow
 def test_readings_on_the_upper_edge_of_a_box_are_pointed_out_and_a_condition_counts_them():
     keys = recordings.WHOLE.keys(3000, 0) | {"property": 'P=? [ X "goal" ]', "abstraction": {"bootstrap": 20}}
     box, below, up_to = (

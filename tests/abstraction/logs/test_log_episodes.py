@@ -42,6 +42,7 @@ def has_the_steps_of(log, states):
     )
 
 
+@pytest.mark.slow
 def test_resets_do_not_count_as_steps_in_the_bounds(tmp_path):
     states = decaying(500)
     pd.DataFrame({"x": states.ravel(), "done": flag_at(states, -1)}).to_csv(tmp_path / "log.csv", index=False)

@@ -78,6 +78,7 @@ def test_too_few_samples_do_not_add_a_state():
     assert build(empirical(truth.LINEAR, [20, 20], 0.0722, samples=20_000)).states == 401
 
 
+@pytest.mark.slow
 def test_a_dependent_log_is_enclosed_and_unvisited_cells_are_unknown():
     keys = {
         "property": 'P=? [ X "goal" ]',

@@ -114,6 +114,7 @@ def study_of(data, **system):
     return Study(**STEERED.keys([40]) | {"system": system}, abstraction={"bootstrap": 30})
 
 
+@pytest.mark.slow
 def test_a_log_with_any_inputs_gives_one_fit_and_a_strategy_of_values(tmp_path):
     result = run(study_of(logged(np.random.default_rng(0).uniform(-1.1, 1.1, 6000))), checker="bundled", out=tmp_path)
     chance = STEERED.probability(POINTS)

@@ -54,6 +54,7 @@ def test_one_seed_gives_one_result_for_any_number_of_workers(method, eager_proce
     assert not same(alone, run(study, workers=1, seed=5))
 
 
+@pytest.mark.slow
 def test_a_lost_process_is_replaced(eager_processes, tmp_path):
     result = run(study_of(dying_once(tmp_path / "died")), workers=2)
     assert "worker process was lost" in result.warnings[0]
@@ -174,6 +175,7 @@ def test_a_simulator_can_write_to_a_large_array_of_its_own_in_a_worker_process(e
     assert same(run(study_of(partial(step, np.zeros(500_000))), workers=2), run(study_of(plain), workers=1))
 
 
+@pytest.mark.slow
 def test_a_simulator_that_a_worker_would_get_wrong_stays_here(eager_processes, monkeypatch):
     monkeypatch.setattr(np, "shift_set_by_the_user", 0.5, raising=False)
     plain = portable()

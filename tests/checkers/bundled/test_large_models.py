@@ -89,6 +89,7 @@ def test_stepping_only_what_a_change_has_reached_changes_nothing(seed, pair, ste
         assert np.abs([found.lower - values, found.upper - values]).max() < 1e-11
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([10, 10**9]))
 def test_short_rows_in_columns_have_the_values_of_sorted_rows(seed, levels):

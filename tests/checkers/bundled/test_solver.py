@@ -121,6 +121,7 @@ def slow_model(rng):
     return rows
 
 
+@pytest.mark.slow
 def test_slow_games_converge_and_their_strategies_achieve_the_bound():
     for seed in range(25):
         rows = slow_model(np.random.default_rng(seed))

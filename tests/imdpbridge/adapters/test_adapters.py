@@ -37,6 +37,7 @@ def test_a_step_is_that_of_the_real_environment(name, action, own):
     assert stepped[0] == pytest.approx(np.array(environment.unwrapped.state), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_cart_pole_is_verified_though_it_has_no_noise():
     state = {"x": [-1, 1], "v": [-1, 1], "a": [-0.1, 0.1], "w": [-1, 1]}
     system = {"simulator": gymnasium_simulator("CartPole-v1"), "actions": ["1"]}

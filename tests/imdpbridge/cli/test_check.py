@@ -32,6 +32,7 @@ SLOW = IMDP.from_rows(
 )
 
 
+@pytest.mark.slow
 def test_the_initial_state_leads_and_a_line_that_is_left_shows_in_the_status(command, tmp_path):
     (tmp_path / "m.prism").write_text(PROGRAM)
     (tmp_path / "m.props").write_text("Pmaxmin=? [ F<=k n=3 ];\nRminmax=? [ F n=3 ];\n")

@@ -86,6 +86,7 @@ def rare_reset(x, action, rng):
     return np.where(rng.random(x.shape) < 0.001, 0.0, 0.9 * x + 0.5 + 0.5 * rng.standard_normal(x.shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "keys"), [("empirical", {"run_steps": 3e7}), ("npe", {"bootstrap": 20})])
 def test_an_atom_too_rare_for_the_first_samples(method, keys):
     (result,) = parts(
@@ -137,6 +138,7 @@ def test_no_edge_of_a_region_moves(axis, cells, limit):
         assert bool(result.model.cut) == (limit == "0.1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["flat", "staged"])
 def test_the_far_tail_of_an_angle_is_kept(form):
     eventually, never, possibly = parts(

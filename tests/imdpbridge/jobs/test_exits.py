@@ -58,6 +58,7 @@ def test_counts_enclose_it_with_a_lipschitz_constant_alone():
     assert (lower <= landing(1.75, np.inf)).all() and (landing(1.75, np.inf) <= upper).all()
 
 
+@pytest.mark.slow
 def test_what_follows_an_exit_is_as_outside_says():
     asked = ['P=? [ X "near" ]', 'P=? [ !"near" U<=1 "high" ]', 'P=? [ X P>=0.5 [ X "high" & "outside" ] ]']
     near, until, nested = (run(Study(**ON_LINE | {"outside": "unknown"}, property=text)) for text in asked)

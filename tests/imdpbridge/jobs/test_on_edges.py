@@ -120,6 +120,7 @@ def test_noise_beside_a_reset_or_a_counter(edge, own_moves, stay, goal, cells, f
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=EXAMPLES // 3)
 @given(edges, moves, atoms, atoms, grids, forms, halves)
 def test_a_counter_beside_an_axis_with_noise(edge, move, stay, goal, cells, form, start):

@@ -132,6 +132,7 @@ def test_every_method_and_form_encloses_the_value(formula, method, keys):
     assert result.guarantee != "estimate" and (method == "empirical" or np.isfinite(result.upper).all())
 
 
+@pytest.mark.slow
 def test_a_stored_strategy_with_memory_achieves_its_bound(tmp_path):
     line, runs, rng = Line(3, True), 20_000, np.random.default_rng(0)
     run(line.study(FORMULAS[3]), out=tmp_path)

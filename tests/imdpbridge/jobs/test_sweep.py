@@ -147,6 +147,7 @@ def test_with_no_start_the_row_is_for_a_uniform_one(small_study):
     assert row.lower <= np.mean(norm.cdf(0.5, means, 0.5) - norm.cdf(0, means, 0.5)) <= row.upper
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_goes_on_and_gives_the_same_table(study_file, tmp_path, monkeypatch):
     values, made, outcomes_of = {"grid.cells": [2, 4, 8]}, [], sweeping.outcomes_of
     sweep(study_file, values, out=tmp_path / "whole", workers=1)

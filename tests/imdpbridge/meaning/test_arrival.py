@@ -60,6 +60,7 @@ def test_the_strategy_does_what_its_bound_says_within_a_practical_time(name):
     assert lower > 0.9 or name == "empirical"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", ['Pmin=? [ G !"goal" ]', 'Pmax=? [ F ("goal" & (F "home")) ]', 'R{"free"}min=? [ F "goal" ]']
 )

@@ -68,6 +68,7 @@ def test_a_width_that_does_not_divide_leaves_a_narrower_last_cell(small_study):
     assert run(Study.load(small_study).updated(grid={"width": 0.6})).grid.edges[0].tolist() == [0, 0.6, 1.2, 1.8, 2]
 
 
+@pytest.mark.slow
 def test_a_simulator_is_found_beside_the_study_whatever_its_name(small_study):
     small_study.with_name("noise_level.py").write_text("LEVEL = 0.5")
     small_study.with_name("abstraction.py").write_text(
@@ -85,6 +86,7 @@ def test_a_simulator_is_found_beside_the_study_whatever_its_name(small_study):
         run(study.updated(system={"simulator": "plant.py:step"}))
 
 
+@pytest.mark.slow
 def test_too_little_memory_is_refused_before_any_sampling(small_study, monkeypatch):
     calls = []
     study = Study.load(small_study).updated(

@@ -46,6 +46,7 @@ def test_maps_show_the_slice_that_was_asked_for_and_the_width_on_its_own_scale()
         result.figure(at={"x1": 9})
 
 
+@pytest.mark.slow
 def test_sharpened_bounds_are_drawn_point_by_point_through_the_start():
     result = result_in(3)
     figure = result.figure(at={"x1": 0.35})
@@ -71,6 +72,7 @@ def mirrored(**abstraction):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sharpen", [True, False])
 def test_ties_and_runs_are_drawn_and_stored(sharpen, tmp_path):
     run(mirrored(sharpen=sharpen), out=tmp_path)

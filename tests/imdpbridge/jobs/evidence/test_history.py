@@ -58,6 +58,7 @@ def test_bounds_hold_the_frequency_after_each_reading(name):
     assert result.guarantee == "asymptotic" and not len(memories.wrong_cells(case, result, data))
 
 
+@pytest.mark.slow
 def test_a_reading_alone_gets_the_average_over_its_pasts_and_a_stated_past_gets_its_own():
     starts, (first, second) = one_step().starts, SWING
     correlation = first / (1 - second)
@@ -79,6 +80,7 @@ def test_the_result_says_what_it_bounds_and_has_no_model(tmp_path):
     assert result.model is None and np.isnan(result.imdp_upper).all() and "previous axis" in " ".join(result.warnings)
 
 
+@pytest.mark.slow
 def test_a_saved_result_keeps_its_starts_and_answers_again_with_its_history(tmp_path):
     one_step().save(tmp_path)
     loaded = Result.load(tmp_path)

@@ -37,6 +37,7 @@ def test_the_bounds_hold_with_noise_that_is_not_centred(mean):
     assert (result.method, result.guarantee, result.details["samples"]) == ("additive", "confidence", 20_000)
 
 
+@pytest.mark.slow
 def test_an_axis_with_no_column_has_no_noise(tmp_path):
     pd.DataFrame({"y": gusts()}).to_csv(tmp_path / "gusts.csv", index=False)
     keys = {"state": {"x": [-2, 6], "y": [-2, 6]}, "starts": {"here": {"x": 0.1, "y": 0}}, "abstraction": {"budget": 2}}
