@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import truth
-from conftest import slow_except
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -82,8 +81,9 @@ def test_a_fine_grid_is_small_and_tight():
     assert model.entries <= 2_500_000 and widths[widths > 0].mean() <= 0.23
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sharpen", [True, False])
-@pytest.mark.parametrize("name", slow_except(["SKEWED", "JUMP", "RELAY"], "SKEWED"))
+@pytest.mark.parametrize("name", ["SKEWED", "JUMP", "RELAY"])
 def test_a_staged_estimate_holds_the_truth_where_the_system_is_not_tidy(name, sharpen):
     case = getattr(truth, name)
     cells = [200] if len(case.domain) == 1 else [20, 20]

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import slow_except
 
 import imdpbridge
 from abstraction.logs.read import read_log
@@ -103,7 +102,8 @@ def reach_probability(slope, noise, threshold, steps):
     return 1 - (kernel[-1] @ np.linalg.matrix_power(kernel[:-1], steps - 1)).sum()
 
 
-@pytest.mark.parametrize("form", slow_except(["no header", "units", "episodes", "censored"], "censored"))
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["no header", "units", "episodes", "censored"])
 def test_the_bounds_from_an_untidy_log_hold_the_truth(form, tmp_path):
     rng, x, last = np.random.default_rng(0), np.zeros(1500), np.arange(1500) % 50 == 49
     for row in range(1, len(x)):

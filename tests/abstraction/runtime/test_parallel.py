@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pytest
 import truth
-from conftest import slow_except
 
 from abstraction.runtime import parallel
 from imdpbridge import InputError, Study, build, lipschitz, run
@@ -46,7 +45,8 @@ def dying_once(marker):
     return dying
 
 
-@pytest.mark.parametrize("method", slow_except(ABSTRACTIONS, "empirical"))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ABSTRACTIONS)
 def test_one_seed_gives_one_result_for_any_number_of_workers(method, eager_processes):
     study = study_of(portable(), method)
     alone = run(study, workers=1)

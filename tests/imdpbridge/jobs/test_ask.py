@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from conftest import DATA, slow_except
+from conftest import DATA
 from sklearn.linear_model import Ridge
 from support import trajectory
 
@@ -50,18 +50,16 @@ def saved(folder, system, abstraction='form = "auto"'):
     return folder / "saved", fresh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "abstraction"),
-    slow_except(
-        [
-            (SIMULATOR + 'actions = ["up", "stay"]', 'method = "npe"'),
-            (SIMULATOR + "inputs.u = [0, 0.3]", 'form = "staged"'),
-            ('data = "log.csv"', 'method = "npe"'),
-            ('data = "log.csv"', 'method = "empirical"'),
-            (SIMULATOR + "model = { A = 0.5, b = { up = 0.3, stay = 0 }, covariance = 0.25 }", 'method = "model"'),
-        ],
-        'data = "log.csv"',
-    ),
+    [
+        (SIMULATOR + 'actions = ["up", "stay"]', 'method = "npe"'),
+        (SIMULATOR + "inputs.u = [0, 0.3]", 'form = "staged"'),
+        ('data = "log.csv"', 'method = "npe"'),
+        ('data = "log.csv"', 'method = "empirical"'),
+        (SIMULATOR + "model = { A = 0.5, b = { up = 0.3, stay = 0 }, covariance = 0.25 }", 'method = "model"'),
+    ],
 )
 def test_it_agrees_with_a_new_run(tmp_path, system, abstraction):
     folder, fresh = saved(tmp_path, system, abstraction)

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import truth
-from conftest import SMALL_STUDY, needs_storm, slow_except
+from conftest import SMALL_STUDY, needs_storm
 
 from checkers import storm
 from checkers.verifiers.verifier import CheckedModel
@@ -34,19 +34,17 @@ def test_all_methods_agree_with_closed_loop_simulation(tmp_path):
     assert json.loads((tmp_path / "compare.json").read_text())["ok"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
-    slow_except(
-        [
-            'Pmax=? [ F "goal" ]',
-            'Pmin=? [ G<=3 !"goal" ]',
-            'Pmax>=0.5 [ X "goal" ]',
-            'P=? [ !"goal" W<=2 "outside" ]',
-            'Pmax=? [ F<=2 P>0.2 [ X "goal" ] ]',
-            'Pmaxmin=? [ F<=0 "goal" ]',
-        ],
+    [
         'Pmax=? [ F "goal" ]',
-    ),
+        'Pmin=? [ G<=3 !"goal" ]',
+        'Pmax>=0.5 [ X "goal" ]',
+        'P=? [ !"goal" W<=2 "outside" ]',
+        'Pmax=? [ F<=2 P>0.2 [ X "goal" ] ]',
+        'Pmaxmin=? [ F<=0 "goal" ]',
+    ],
 )
 @pytest.mark.parametrize("outside", ["absorbing", "unknown"])
 def test_simulation_reads_each_formula_as_the_checkers_do(small_study, formula, outside):

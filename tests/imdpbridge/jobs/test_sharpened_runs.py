@@ -127,7 +127,8 @@ def too_fine(monkeypatch):
     return study.updated(system={"model": model})
 
 
-@pytest.mark.parametrize("method", slow_except(["model", "npe"], "model"))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["model", "npe"])
 def test_a_grid_too_fine_for_a_model_runs_and_says_so(too_fine, method, tmp_path):
     result = run(too_fine, method=method, out=tmp_path)
     least, most = truth.true_range(truth.SWITCHED, result.grid, 4)

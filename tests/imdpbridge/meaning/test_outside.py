@@ -125,8 +125,9 @@ def test_a_saved_result_keeps_the_meaning_that_it_was_made_with(tmp_path):
         assert ends(answer)[1] == pytest.approx(by_quadrature(5, 1, after), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outside", ["absorbing", "unknown"])
-@pytest.mark.parametrize("path", slow_except(["F<=4 x0>=0.5", "G<=4 x0<0.5", 'F<=4 "box"'], "F<=4 x0>=0.5"))
+@pytest.mark.parametrize("path", ["F<=4 x0>=0.5", "G<=4 x0<0.5", 'F<=4 "box"'])
 def test_a_product_counts_the_runs_that_leave_along_other_axes(outside, path, tmp_path):
     axes, rng = [f"x{at}" for at in range(5)], np.random.default_rng(0)
     study = Study(

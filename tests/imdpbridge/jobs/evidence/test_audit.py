@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import recordings
 import truth
-from conftest import slow_except
 from scipy.signal import lfilter
 
 from abstraction.logs.diagnosis import examine
@@ -37,7 +36,8 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("cause", slow_except(FAULTS, "memory"))
+@pytest.mark.slow
+@pytest.mark.parametrize("cause", FAULTS)
 def test_a_broken_assumption_is_named_and_withdraws_the_guarantee(cause):
     result = run_on(FAULTS[cause], abstraction={"history": 0} if cause == "memory" else {})
     told = " ".join(text for text in result.warnings if text.endswith("The result has no guarantee."))
