@@ -32,7 +32,7 @@ _LEAST_NAMED_SHARE = 0.5
 
 # One step for this many samples keeps the cost in proportion however slow the simulator is, with no clock.
 _SAMPLES_PER_STEP, _FEWEST_STEPS, _MOST_STEPS = 10, 1000, 1_000_000
-_MOST_STATES_TRIED = 500_000  # They are all held at once, and should take less memory than the estimate does.
+_MOST_STATES_TRIED = 400_000  # They are all held at once, and should take less memory than the estimate does.
 _PROBE_CALLS, _FEWEST_ROWS = 16, 16
 _RANDOM_RUN_STEPS = 25  # Enough to settle for most systems, while the fewest steps still make 40 runs.
 
