@@ -89,7 +89,7 @@ def test_each_method_gives_its_model_a_guarantee_and_check_tells_it(keys, guaran
 
 @pytest.mark.slow
 def test_an_npe_run_has_more_of_a_guarantee_than_a_staged_model_with_no_smooth_density(tmp_path, command, monkeypatch):
-    monkeypatch.setattr("abstraction.kernel.smoothed.SmoothedAxis.of", lambda *given: None)
+    monkeypatch.setattr("abstraction.discretise.staged.estimate.SmoothedAxis.of", lambda *given: None)
     result = run(study(abstraction=FITTED | {"bootstrap": 20, "form": "staged"}), out=tmp_path, sharpen=False)
     assert (result.guarantee, result.model.guarantee) == ("asymptotic", "estimate")
     told = json.loads(command("check", "model.umb", REACH, EVER, "--json").stdout)
