@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from abstraction.imdp.automaton import Parity
 from abstraction.imdp.model import (
     IMDP,
     OUTSIDE,
@@ -29,6 +30,7 @@ class Product:
     """`numbers` has its state for each memory and state of the model, or -1. They rise with the model's state.
 
     `origins` are the model's states. A run from each of the system's own begins in `entries`, which are initial.
+    Under parity acceptance each state has one of the `priorities`, and `problem` is only to reach the accepting sink.
     """
 
     model: IMDP
@@ -36,6 +38,7 @@ class Product:
     numbers: Ints
     origins: Ints
     entries: Ints
+    priorities: Ints | None
 
     def back(self, solution: Solution) -> Solution:
         """A strategy gets a row for each live memory."""
@@ -83,7 +86,8 @@ def product_of(model: IMDP, problem: Problem) -> Product:
         own_reward = Reward(reward.by_state[:, origins] * is_live, reward.by_choice[:, choices] * is_live_choice)
         product = with_rewards(product, {problem.reward: own_reward})
     plain = problem.with_path(Until(is_live, memories == memory.acceptance.accepting))
-    return Product(product, plain, numbers, origins, following[0, :states])
+    priorities = memory.priorities[memories] if isinstance(memory.acceptance, Parity) else None
+    return Product(product, plain, numbers, origins, following[0, :states], priorities)
 
 
 @dataclass(frozen=True)

@@ -21,13 +21,31 @@ class Reachability(NamedTuple):
     rejecting: int
 
 
+@dataclass(frozen=True)
+class Parity:
+    """A priority for each state. A run is accepted if the greatest that it sees infinitely often is even.
+
+    The last two states are still sinks: one that accepts, with the priority 0, and one that rejects, with 1.
+    """
+
+    priorities: tuple[int, ...]
+
+    @property
+    def accepting(self) -> int:
+        return len(self.priorities) - 2
+
+    @property
+    def rejecting(self) -> int:
+        return len(self.priorities) - 1
+
+
 @dataclass(frozen=True, eq=False)
 class Automaton:
     """A deterministic automaton that starts in 0, and from q on a state x goes to `table[q, letters[x]]`."""
 
     table: Ints
     letters: Ints
-    acceptance: Reachability
+    acceptance: Reachability | Parity
 
     @classmethod
     def cosafe(cls, table: Ints, letters: Ints) -> "Automaton":
@@ -37,7 +55,14 @@ class Automaton:
     @property
     def live(self) -> int:
         """The number of states in which a run is undecided. They come first."""
-        return min(self.acceptance)
+        return self.acceptance.accepting
+
+    @property
+    def priorities(self) -> Ints:
+        """The priority of each state. Under `Reachability`, a run that stays undecided is rejected."""
+        if isinstance(self.acceptance, Parity):
+            return np.array(self.acceptance.priorities)
+        return (np.arange(len(self.table)) != self.acceptance.accepting).astype(np.int64)
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -79,7 +104,7 @@ class Automaton:
     def by_step(self) -> list[int] | None:
         """The live state at each step if all that the automaton does is count, and otherwise None."""
         visited = [0]
-        while len(following := np.setdiff1d(self.table[visited[-1]], self.acceptance)):
+        while len(following := np.setdiff1d(self.table[visited[-1]], [self.live, self.live + 1])):
             if len(following) > 1 or len(visited) > self.live:
                 return None
             visited.append(int(following[0]))
@@ -89,14 +114,16 @@ class Automaton:
         """The automaton with a new letter for each of those states, on which it `accepts` or else rejects."""
         letters = self.letters.copy()
         letters[states] = self.table.shape[1] + np.arange(len(states))
-        return replace(self, table=np.hstack([self.table, np.where(accepts, *self.acceptance)]), letters=letters)
+        sinks = np.where(accepts, self.acceptance.accepting, self.acceptance.rejecting)
+        return replace(self, table=np.hstack([self.table, sinks]), letters=letters)
 
     def stopping_in(self, states: Ints) -> "Automaton":
         """The automaton for runs that stop in those states, and so read their letters for ever."""
         jump, columns = self.table[:, self.letters[states]], np.arange(len(states))
-        for _ in range(len(self.table).bit_length()):
-            jump = jump[jump, columns]
-        return self._ending(states, jump == self.acceptance.accepting)
+        greatest = self.priorities[jump]
+        for _ in range(len(self.table).bit_length()):  # Then a jump ends on a cycle, and the next goes all round it.
+            jump, greatest = jump[jump, columns], np.maximum(greatest, greatest[jump, columns])
+        return self._ending(states, greatest[jump, columns] % 2 == 0)
 
     def lost_after(self, states: Ints, accepts: bool) -> "Automaton":
         """The automaton for runs that are unknown after those states. One still undecided `accepts`, or rejects."""
