@@ -22,7 +22,7 @@ _NEEDS_THE_GRAPH = "LTL that is neither co-safe nor safety needs a model with no
 
 def left_out_states(model: IMDP, problem: Problem) -> Mask:
     """An abstraction's `unknown`, where the upper bound of a reward until a goal takes it for some cell or exit."""
-    is_upper = problem.reward is not None and problem.steps is None and problem.adversary is not MIN
+    is_upper = problem.may_diverge and problem.adversary is not MIN
     if model.grid is None or not is_upper or OUTSIDE not in model.labels or Outside.of(model).loses_runs(problem):
         return np.zeros(model.states, bool)
     return model.unknown & ~model.labels[OUTSIDE]
@@ -72,6 +72,8 @@ def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str 
     """Why Storm and PRISM would fail on a problem with no automaton, over all stages of the model, if they would."""
     if problem.accrual is Accrual.TOTAL:
         return "Storm and PRISM take no total reward on an interval model"
+    if problem.is_long_run:
+        return "Storm and PRISM take no average or discounted reward on an interval model"
     if isinstance(problem.path, GeneralLtl):
         return _NEEDS_THE_GRAPH if model._transitions.lower.min() < LIFT or model.stages > 1 else None
     if problem.steps is not None:

@@ -49,7 +49,8 @@ def takes(model: IMDP, problem: Problem) -> bool:
     if problem.reward is None:
         return True
     is_short = (problem.steps or 0) * model.stages <= MOST_NEXTS
-    return is_short and not problem.at_last_step and bool(earned_by_choice(model, problem).min() >= 0)
+    is_a_sum = not (problem.at_last_step or problem.is_long_run)
+    return is_short and is_a_sum and bool(earned_by_choice(model, problem).min() >= 0)
 
 
 def heap_argument(model: IMDP) -> str:

@@ -127,25 +127,41 @@ Path = Next | Until | Accepts | GeneralLtl
 
 
 class Accrual(Enum):
-    """PRISM's reward operators. A TOTAL, unlike a reward UNTIL_GOAL, is finite for a run that stops earning."""
+    """The reward operators. A TOTAL, unlike a reward UNTIL_GOAL, is finite for a run that stops earning.
+
+    An AVERAGE is taken, and a reward DISCOUNTED, by steps of the system and not by stages. Both take either sign.
+    """
 
     UNTIL_GOAL = "F"
     CUMULATIVE = "C<=k"
     INSTANTANEOUS = "I=k"
     TOTAL = "C"
+    AVERAGE = "S"
+    DISCOUNTED = "Cdiscount=g"
 
 
 @dataclass(frozen=True, eq=False)
 class Reward:
-    """What a run earns of the reward with that `name`, for as long as the `path` is undecided."""
+    """What a run earns of the reward with that `name`, for as long as the `path` is undecided.
+
+    Step k, from 0, has the weight `discount`^k. For `S [ a ]` a step earns 1 in the states `counted`, and else nothing.
+    """
 
     name: str
     path: Path
     accrual: Accrual = Accrual.UNTIL_GOAL
+    discount: float = 1.0
+    counted: Mask | None = None
+
+    @classmethod
+    def share_of(cls, counted: Mask) -> "Reward":
+        """The long-run share of steps in those states."""
+        return cls(rewards.TIME, Until.never(len(counted)), Accrual.AVERAGE, counted=counted)
 
     @property
     def key(self) -> Hashable:
-        return self.name, self.accrual, self.path.key
+        counted = None if self.counted is None else self.counted.tobytes()
+        return self.name, self.accrual, self.path.key, self.discount, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +210,24 @@ class Problem:
         return self.quantity.accrual if isinstance(self.quantity, Reward) else None
 
     @property
+    def discount(self) -> float:
+        return self.quantity.discount if isinstance(self.quantity, Reward) else 1.0
+
+    @property
+    def counted(self) -> Mask | None:
+        return self.quantity.counted if isinstance(self.quantity, Reward) else None
+
+    @property
+    def is_long_run(self) -> bool:
+        """Whether it is an average or a discounted sum. Its path is `F false`."""
+        return self.accrual in (Accrual.AVERAGE, Accrual.DISCOUNTED)
+
+    @property
+    def may_diverge(self) -> bool:
+        """Whether it is a plain sum with no last step, which takes no negative reward and may be infinite."""
+        return self.accrual in (Accrual.UNTIL_GOAL, Accrual.TOTAL) and self.steps is None
+
+    @property
     def at_last_step(self) -> bool:
         return self.accrual is Accrual.INSTANTANEOUS
 
@@ -204,7 +238,8 @@ class Problem:
     @property
     def within(self) -> tuple[float, float]:
         """A range that holds its value."""
-        return (0.0, 1.0) if self.reward is None else (0.0 if self.steps is None else -np.inf, np.inf)
+        is_share = self.reward is None or self.counted is not None
+        return (0.0, 1.0) if is_share else (0.0 if self.may_diverge else -np.inf, np.inf)
 
     @property
     def key(self) -> Hashable:
@@ -265,6 +300,9 @@ def step_error(model: IMDP, longest: int | None = None) -> float:
 def reward_for(model: IMDP, problem: Problem) -> rewards.Reward:
     """A model's reward as a problem counts it beyond the domain. `Outside.uncapped` allows for what this leaves out."""
     assert problem.reward is not None
+    if problem.counted is not None:
+        by_state = np.pad(problem.counted[: model.states], (0, max(model.states - len(problem.counted), 0)))
+        return rewards.Reward.exact(by_state.astype(np.float64), np.zeros(model.choices))
     reward = reward_of(model, problem.reward)
     if reward.beyond is None or model.grid is None:
         return reward
@@ -272,7 +310,7 @@ def reward_for(model: IMDP, problem: Problem) -> rewards.Reward:
     if problem.at_last_step:  # A run that has stopped has no state at that step, so it may have any.
         within = by_state[0, :cells].min(), by_state[1, :cells].max()
         by_state[:, cells:states] = np.array(rewards.capped(reward.beyond, within))[:, None]
-    elif problem.steps is None:
+    elif problem.may_diverge:
         by_state[:, cells:states] = by_state[:, cells:states].clip(0)
     return replace(reward, by_state=by_state)
 

@@ -171,7 +171,8 @@ class Outside(NamedTuple):
             return np.zeros_like(is_beyond)
         end = beyond[problem.adversary is MAX]
         if problem.steps is None:  # With no last step, the least loss adds up without end.
-            return problem.undecided & bool(np.isinf(end) or (problem.adversary is not MAX and end < 0))
+            loses = problem.may_diverge and problem.adversary is not MAX and end < 0
+            return problem.undecided & bool(np.isinf(end) or loses)
         can_earn_there = problem.steps > (0 if problem.at_last_step else 1)
         return (is_beyond | can_earn_there) & bool(np.isinf(end))
 
