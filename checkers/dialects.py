@@ -21,6 +21,7 @@ from checkers.logic.formula import (
     Constant,
     Junction,
     Label,
+    LongRun,
     LtlPath,
     Not,
     PathFormula,
@@ -170,16 +171,19 @@ class _Writer:
         elif isinstance(path, LtlPath):
             text = self.ltl(path, not upper)
         else:
+            assert isinstance(path, PathFormula)
             goal, between = self.operand(path.goal, not upper), self.names.between
             text = "F " + (_joined(True, [goal, f'!"{between}"']) if between else goal)
         name = self.names.rewards[query.reward][-1 if adversary is MAX else 0]
         return f'R{{"{name}"}}{direction.value}{"" if self.storm else adversary.value}=? [ {text} ]'
 
     def query(self, query: Query, upper: bool) -> str:
+        if query.is_long_run:
+            raise _inexpressible("it takes no average or discounted reward on an interval model")
         if query.reward is not None:
             return self.reward(query, upper)
         path, (direction, adversary) = _undelayed(query).path, query.directions(upper)
-        assert not isinstance(path, Span)
+        assert not isinstance(path, Span | LongRun)
         generous = upper != path.negated
         text = self.ltl(path, generous) if isinstance(path, LtlPath) else self.until(path, generous)
         if self.storm:

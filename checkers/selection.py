@@ -143,6 +143,8 @@ def require_answerable(evaluator: ModelEvaluator, formula: Property, checker: st
     for query in sorted(formula.queries, key=nesting):
         if query.reward is not None:
             _require_reward(evaluator, query)
+        if query.is_long_run and not CHECKERS["bundled"].takes(evaluator.model, evaluator.problem(query, True)):
+            raise Unsupported.since("no checker takes an average or a discounted reward.")
         if not isinstance(query.path, LtlPath):
             continue
         problem, _ = (evaluator.problem(query, upper) for upper in (False, True))

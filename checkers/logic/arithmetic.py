@@ -30,7 +30,6 @@ from checkers.logic.grammar import Node, Text
 _MOST_AXES = 4  # The boxes of a condition multiply with its axes.
 
 _LOGIC = {"negate": "!", "conjunction": "&", "disjunction": "|", "implies": "|", "iff": "="}
-_OTHER_OPERATORS = {"S": "steady-state probabilities", **dict.fromkeys("EA", "CTL's E and A")}
 _OTHER_CALLS = {
     "multi": "multi-objective queries are not supported.",
     "filter": "a filter is supported around a whole property, and not within one.",
@@ -220,7 +219,7 @@ class Arithmetic(Text):
 
     def require_supported(self, node: Node) -> None:
         if node.data == "other_operator":
-            raise self.unsupported(node, f"{_OTHER_OPERATORS[node.children[0][0]]} are not supported.")
+            raise self.unsupported(node, "CTL's E and A are not supported.")
         if node.data == "old_filter":
             raise self.unsupported(node, "a filter in braces is not supported. Write filter(...) around the property.")
 

@@ -16,6 +16,7 @@ from checkers.logic.formula import (
     Constant,
     Junction,
     Label,
+    LongRun,
     Not,
     PathFormula,
     Property,
@@ -145,6 +146,8 @@ class Evaluator(ABC):
         path, (direction, adversary) = query.path, query.directions(upper)
         if path.negated:
             direction, adversary = direction.opposite, adversary.opposite
+        if isinstance(path, LongRun) and path.states is not None:
+            return Problem(Reward.share_of(self.truth(path.states)[upper]), direction, adversary)
         # The sooner a goal is met, the less is earned.
         generous = upper != (path.negated or query.reward is not None)
         on_states = self._path(query, generous)
@@ -153,12 +156,15 @@ class Evaluator(ABC):
         accrual = Accrual.TOTAL if query.is_total else Accrual.UNTIL_GOAL
         if isinstance(path, Span):
             accrual = Accrual.INSTANTANEOUS if path.at_last_step else Accrual.CUMULATIVE
-        return Problem(Reward(query.reward, on_states, accrual), direction, adversary)
+        discount = path.discount if isinstance(path, LongRun) else None
+        if isinstance(path, LongRun):
+            accrual = Accrual.DISCOUNTED if discount else Accrual.AVERAGE
+        return Problem(Reward(query.reward, on_states, accrual, discount or 1.0), direction, adversary)
 
     def _path(self, query: Query, generous: bool) -> Path:
         """A query's path over the sets where its operands surely hold, or if `generous` possibly."""
         path = query.path
-        if query.is_total or isinstance(path, Span):
+        if query.is_total or isinstance(path, Span | LongRun):
             return Until.never(self.space.states, path.steps)
         if isinstance(path, PathFormula):
             if path.stay is None:
@@ -305,7 +311,7 @@ class ModelEvaluator(Evaluator):
         is_qualitative = self.trust_graph and (threshold.bound, threshold.strict) in ((0, True), (1, False))
         if (
             not is_qualitative
-            or threshold.query.reward is not None
+            or not threshold.query.is_probability
             or self._is_settled(threshold, upper)
             or isinstance((problem := self.problem(threshold.query, upper)).path, GeneralLtl)
         ):

@@ -85,8 +85,17 @@ class Span:
 
 
 @dataclass(frozen=True)
+class LongRun:
+    """A reward's long-run average, or its sum with a `discount`. For `S [ a ]`, the share of steps in `states`."""
+
+    states: "State | None" = None
+    discount: float | None = None
+    steps, negated, delay = None, False, 0
+
+
+@dataclass(frozen=True)
 class Query:
-    """P=?, or with a `reward` R=?, with the directions that it names.
+    """P=? or S=?, or with a `reward` R=?, with the directions that it names.
 
     `R=? [ C ]` `is_total`. Its path is `F false`, which no run ends.
     On a model the second direction is the `adversary`'s. In a study it is that of the `ranges` of the constants.
@@ -94,7 +103,7 @@ class Query:
 
     direction: Direction | None
     adversary: Direction | None
-    path: PathFormula | LtlPath | Span
+    path: PathFormula | LtlPath | Span | LongRun
     reward: str | None = None
     is_total: bool = False
     ranges: Direction | None = None
@@ -106,7 +115,15 @@ class Query:
     @property
     def is_until_goal(self) -> bool:
         """Whether it is a reward that ends with a goal, and so is infinite if that may be missed."""
-        return self.reward is not None and not (self.is_total or isinstance(self.path, Span))
+        return self.reward is not None and not (self.is_total or isinstance(self.path, Span | LongRun))
+
+    @property
+    def is_long_run(self) -> bool:
+        return isinstance(self.path, LongRun)
+
+    @property
+    def is_probability(self) -> bool:
+        return self.reward is None and not self.is_long_run
 
     def directions(self, upper: bool) -> tuple[Direction, Direction]:
         """The directions of the strategy and of the adversary for one bound. What is left open goes outward."""
@@ -185,6 +202,8 @@ def children(formula: Formula) -> tuple[Formula, ...]:
             return (goal,) if stay is None else (stay, goal)
         case Query(_, _, LtlPath(ltl)):
             return ltl.states if isinstance(ltl, Temporal) else (ltl,)
+        case Query(_, _, LongRun(states)) if states is not None:
+            return (states,)
     return ()
 
 

@@ -63,10 +63,10 @@ MINUS: "-"
 TIMES: "*"
 OVER: "/"
 PROBABILITY.2: /P(min|max){0,2}\b/
-// Without braces, `_Letters` tells a reward from release and from a name.
+// Without braces, `_Letters` tells a reward from release and from a name. S and LRA are such tokens too.
 REWARD.3: /R(min|max){0,2}\s*\{[^{}]*\}(\s*(min|max){1,2}\b)?/
 // Operators that are not supported are taken whole.
-OPERATOR.3: /S\b\s*(=\s*\?|[<>]=?\s*[\w.+*\/()-]+)\s*/ BRACKETS | /(?<![<>=])[EA]\s*/ BRACKETS
+OPERATOR.3: /(?<![<>=])[EA]\s*/ BRACKETS
 BRACKETS: /\[(?:[^][]|\[(?:[^][]|\[(?:[^][]|\[[^][]*\])*\])*\])*\]/
 INDEX.2: /(?<=\))\[\s*\d{1,9}\s*\]/
 BRACES: /\{[^{}]*\}/
@@ -101,7 +101,6 @@ _UNMENTIONED = {"$END", "WORD", "NAMED", "OPERATOR", "BRACES", "INDEX"}
 # What Storm or PRISM takes, and this grammar does not.
 _OTHER_DIALECTS = {
     r"[FGU]\s*(\^\s*)?\{|C\s*\{": "a bound on a reward within a path formula is not supported.",
-    r"\b(LRA|MP|S)(min|max)*\s*(=\s*\?|[<>][^[]*\[)": "steady-state values are not supported.",
     r"\bquantile\s*\(": "quantiles are not supported.",
     r"\bmulti\s*\(": "multi-objective queries are not supported.",
     r"\[[^]]*\|\|": "conditional values are not supported.",
@@ -111,7 +110,9 @@ _OTHER_DIALECTS = {
     r"\}\s*/\s*\{|\bR\s*[\[(]\s*\w+\s*[\])]": "ratios and measures of rewards other than the mean are not supported.",
 }
 _QUOTED_OR_COMMENT = r'"(?:\\.|[^"\\\n])*"|//[^\n]*'
-_OPENS_A_STATEMENT = re.compile(r'\s*("[^"\n]*"\s*:|(const|label|formula|filter)\b|[PRTS](min|max)*\s*(\{|=\s*\?))')
+_OPENS_A_STATEMENT = re.compile(
+    r'\s*("[^"\n]*"\s*:|(const|label|formula|filter)\b|([PRTS]|LRA)(min|max)*\s*(\{|=\s*\?))'
+)
 
 
 class _Ambiguous(Exception):
@@ -167,7 +168,8 @@ class _Letters:
         return (self._type(at + 1), self._type(at + 2)) == ("EQUAL", "QMARK")
 
     def _is_reward(self, at: int) -> bool:
-        return bool(self._type(at) and re.fullmatch("[RT](min|max){0,2}", self._tokens[at])) and self._opens_a_query(at)
+        is_named_so = self._type(at) and re.fullmatch("([RTS]|LRA)(min|max){0,2}", self._tokens[at])
+        return bool(is_named_so) and self._opens_a_query(at)
 
     def _has_an_operand(self, at: int) -> bool:
         """Whether an X, F or G has an operand. Raises _Ambiguous."""

@@ -18,6 +18,7 @@ from checkers.logic.formula import (
     Formula,
     Junction,
     Label,
+    LongRun,
     Ltl,
     LtlPath,
     Not,
@@ -56,6 +57,10 @@ def _is_query(node: Node) -> bool:
     while node.data == "group":
         (node,) = node.children
     return bool(node.data == "query")
+
+
+def _is_reward(operator: Token) -> bool:
+    return operator[0] in "RT"
 
 
 def _is_on_variables(node: Node) -> bool:
@@ -172,21 +177,29 @@ class Reader(Arithmetic):
             raise self.unsupported(operator, f'R needs the name of a reward, as in R{{"{STEPS}"}} for steps. {known}')
         return self.rewards[int(position or 1) - 1]
 
-    def span(self, node: Node) -> Span | PathFormula | None:
-        """C, C<=k or I=k, if that is what stands there."""
+    def span(self, node: Node) -> Span | LongRun | PathFormula | None:
+        """C, C<=k, I=k, S or Cdiscount=g, if that is what stands there."""
         first = node.children[0] if node.data == "compared" else node
         if first.data != "word" or first.children[0] not in _SPANS:
             return None
         if node is first and first.children[0] == "C":
             return _WHOLE_RUN
+        if node is first and first.children[0] in ("S", "LRA"):
+            return LongRun()
+        if node is not first and (first.children[0], node.children[1]) == ("Cdiscount", "="):
+            if not 0 < (discount := self.number(node.children[2])) < 1:
+                raise self.error(node.children[2], f"a discount lies between 0 and 1, and {discount:g} does not.")
+            return LongRun(discount=discount)
         if node is first or (first.children[0], node.children[1]) not in (("C", "<="), ("C", "<"), ("I", "=")):
-            raise self.unsupported(node, "of the rewards over time, only C, C<=k and I=k are supported.")
+            raise self.unsupported(
+                node, "of the rewards over time, only C, C<=k, I=k, S and Cdiscount=g are supported."
+            )
         return Span(self._count(node.children[2], -(node.children[1] == "<")), first.children[0] == "I")
 
     def path(self, node: Node, meaning: Formula | PathFormula | Temporal, is_reward: bool) -> PathFormula | LtlPath:
         if not isinstance(meaning, PathFormula | Temporal):
-            wanted = "R [ ... ] needs F, C, C<=k, I=k or a co-safe formula." if is_reward else _NEEDS_A_PATH
-            raise self.error(node, wanted)
+            wanted = "R [ ... ] needs F, C, C<=k, I=k, S, Cdiscount=g or a co-safe formula."
+            raise self.error(node, wanted if is_reward else _NEEDS_A_PATH)
         if isinstance(meaning, PathFormula):
             is_plain = meaning == PathFormula(Constant(True), meaning.goal, None)
             if is_plain or not (is_reward or (meaning.delay and not self.for_model)):
@@ -198,12 +211,16 @@ class Reader(Arithmetic):
             raise self.unsupported(node, "a study takes only co-safe and safety LTL. 'check' gives the rest to PRISM.")
         return path
 
-    def query(self, operator: Token, node: Node, part: Part | Span | PathFormula) -> Query:
+    def query(self, operator: Token, node: Node, part: Part | Span | LongRun | PathFormula) -> Query:
         words = re.findall("min|max", re.sub(r"\{.*\}", "", operator, flags=re.DOTALL))
         if len(words) > 2:
             raise self.error(operator, "an operator takes at most two directions.")
         direction, adversary = (Direction(word) if word else None for word in [*words, "", ""][:2])
-        reward = self.reward(operator) if operator.type == "REWARD" else None
+        reward = self.reward(operator) if _is_reward(operator) else None
+        if operator[0] in "SL" and isinstance(part, Part):
+            if isinstance(part.meaning, PathFormula | Temporal):
+                raise self.error(node, "S [ ... ] needs a state formula, with no X, U, F, G, W or R of its own.")
+            part = LongRun(self.operand(node, part.meaning))
         path = self.path(node, part.meaning, reward is not None) if isinstance(part, Part) else part
         query = Query(direction, None, path, reward, is_total=part is _WHOLE_RUN)
         return replace(query, adversary=adversary) if self.for_model else replace(query, ranges=adversary)
@@ -248,7 +265,7 @@ class Reader(Arithmetic):
         length = None if last is None else last - delay
         return PathFormula(stay=stay, goal=goal, steps=length, negated=operator in "GRW", delay=delay)
 
-    def operator(self, node: Node, inner: Node, part: Part | Span | PathFormula) -> Formula:
+    def operator(self, node: Node, inner: Node, part: Part | Span | LongRun | PathFormula) -> Formula:
         query = self.query(node.children[0], inner, part)
         return query if node.data == "query" else self.compare(query, *node.children[1:3])
 
@@ -300,7 +317,7 @@ class Reader(Arithmetic):
         nodes = {"threshold": nodes[1:], "compared": nodes[:1]}.get(node.data, nodes)
         if node.data == "disjunction" and any(_storm_groups_otherwise(*pair) for pair in pairwise(nodes)):
             raise self.unsupported(node, "Storm takes this | before the & after it, and PRISM does not. Add brackets.")
-        is_reward = node.data in ("query", "threshold") and node.children[0].type == "REWARD"
+        is_reward = node.data in ("query", "threshold") and _is_reward(node.children[0])
         if is_reward and (span := self.span(nodes[0])):
             return Part(self.operator(node, nodes[0], span))
         parts = [self.read(child, level + 1) for child in nodes]

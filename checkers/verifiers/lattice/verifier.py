@@ -110,7 +110,7 @@ class LatticeVerifier(ABC):
     def refusal(self, abstraction: Abstraction, formula: Property) -> Refusal | None:
         if any(query.is_total for query in formula.queries):
             return Refusal(Obstacle.TOTAL_REWARD)
-        if not isinstance(abstraction.source, KernelSource):
+        if not isinstance(abstraction.source, KernelSource) or any(query.is_long_run for query in formula.queries):
             return NOT_APPLICABLE
         if abstraction.additive and any(isinstance(one.path, LtlPath) and nesting(one) > 1 for one in formula.queries):
             return Refusal(Obstacle.INNER_OPERATOR)

@@ -66,7 +66,7 @@ class Monitor:
     @cached_property
     def _automaton(self) -> LazyAutomaton:
         path = self.query.path
-        assert not isinstance(path, Span)
+        assert isinstance(path, PathFormula | LtlPath)
         return LazyAutomaton(path.formula if isinstance(path, LtlPath) else as_ltl(path))
 
     def __getstate__(self) -> dict[str, object]:

@@ -147,7 +147,6 @@ LEFT = {
     'P>0.5 [ F R{"a"}<=2.5 [ F P>0 [ X "b" ] ] ]': "no reward is called 'a'",
     'P=? [ "a" W>=1 "b" ]': "W with a lower",
     "2 + 1": "a number other than",
-    'S=? [ "a" ]': "steady-state",
     'E [ F "b" ]': "CTL",
     'Pmax=? [ G F "b" ]': "LTL",
     'Pmax=? [ (G "a") & (F "b") ]': "LTL",
