@@ -13,6 +13,7 @@ Template = TypeVar("Template", bound=Enum)
 _BOOTSTRAP = "A bootstrap of {} resamples stands for the sampling error, at {:g} over all cells."
 _HALVES = "{} cells would about halve its share of {:.2g}."
 _STALLED = "A finer lattice gains no more, so the {:.2g} that is put down to it comes from"
+_CLIP = 'Give the axes edge = "clip", with ends that runs seldom reach.'
 _RECORDED = "A step is exactly the stated mean plus noise, of which the recorded rows are independent draws."
 
 
@@ -180,6 +181,11 @@ class Remedy(Enum):
     # Leaving the domain.
     WIDER_DOMAIN = "Leaving the domain costs {:.2g}: use a wider domain, or {}."
     WIDER_DOMAIN_TOO = 'A wider domain would help, or outside = "absorbing".'
+    EVERY_RUN_LEAVES = (
+        "Every run leaves the domain in the end, however rarely a step does. So {} tells only what follows then. "
+        f"{_CLIP}"
+    )
+    RUNS_MAY_LEAVE = f"A run may leave the domain in the end, and then only what follows counts. {_CLIP}"
     ENDLESS_OUTSIDE = 'A run may earn without end beyond the domain: set outside = "absorbing" if it stops there.'
     CAP_REWARD = "The reward is unbounded beyond the domain: cap it by min or max, or set {}."
     FLOOR_REWARD = "The reward may be negative beyond the domain: write it as max(0, ...) for a lower bound."
@@ -209,6 +215,7 @@ class Obstacle(Enum):
     # Lattices.
     NO_LATTICE = "no lattice serves this noise"
     TOTAL_REWARD = "a total reward has no range for a lattice to work in"
+    AVERAGE_WITH_EXITS = 'a lattice bounds an average only if no run can leave the domain, as with edge = "clip"'
     INNER_OPERATOR = "the memory of an LTL formula with an inner operator would depend on the draws that bound it"
     LATTICE_TOO_LARGE = "a lattice that resolves the noise would not fit the memory, or abstraction.budget"
     TOO_MANY_RESAMPLES = "that many steps for each resample would not fit abstraction.budget"

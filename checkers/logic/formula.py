@@ -9,6 +9,7 @@ from abstraction.runtime.limits import CEILINGS_PER_OCTAVE, MAX_AUTOMATON_STATES
 from checkers.problem import MAX, MIN, Direction
 
 # A reward until a goal also takes the chance of going on for each number of steps, and any ceiling that a double holds.
+# An average or a discounted reward takes such a ceiling too.
 _FOR_A_CEILING = MAX_SWEEPS + 2100 * CEILINGS_PER_OCTAVE
 
 
@@ -120,6 +121,10 @@ class Query:
     @property
     def is_long_run(self) -> bool:
         return isinstance(self.path, LongRun)
+
+    @property
+    def is_average(self) -> bool:
+        return isinstance(self.path, LongRun) and self.path.discount is None
 
     @property
     def is_probability(self) -> bool:
@@ -240,7 +245,7 @@ def value_functions(properties: Sequence[Property]) -> int:
     def count(query: Query) -> int:
         memories = MAX_AUTOMATON_STATES if isinstance(query.path, LtlPath) else 1
         steps = 1 if isinstance(query.path, LtlPath) else query.path.steps or 1
-        return 2 * memories * (_FOR_A_CEILING if query.is_until_goal else steps)
+        return 2 * memories * (_FOR_A_CEILING if query.is_until_goal or query.is_long_run else steps)
 
     return sum(map(count, {query for formula in properties for query in queries_in(formula.formula)}))
 

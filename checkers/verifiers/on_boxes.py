@@ -13,7 +13,7 @@ from abstraction.runtime.arrays import Mask
 from abstraction.space.lattice import Lattice
 from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
 from checkers.logic.formula import Query, Threshold
-from checkers.problem import MAX, Checker, Next, Problem, Solution, Until
+from checkers.problem import MAX, Checker, Next, Problem, Reward, Solution, Until
 from checkers.reductions import Outside
 
 
@@ -25,6 +25,10 @@ def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
         by_cell = lattice.by_cell(np.logical_or if is_generous else np.logical_and, mask[:boxes])
         return np.append(by_cell, [*mask[boxes:], is_generous])[: own_states(model)]
 
+    if isinstance(reward := problem.quantity, Reward):
+        counted = None if reward.counted is None else by_state(reward.counted)
+        reward = replace(reward, path=Until.never(own_states(model)), counted=counted)
+        return replace(problem, quantity=reward, holds_ranges=False)
     path, goal = problem.path, by_state(problem.goal)
     lifted = Until(by_state(path.stay | path.goal), goal, path.steps) if isinstance(path, Until) else Next(goal)
     return replace(problem, quantity=lifted, holds_ranges=False)

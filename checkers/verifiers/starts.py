@@ -34,7 +34,7 @@ class AtStarts:
         stated, ends = formula.formula, []
         while isinstance(stated, Not):
             stated = stated.operand
-        if enclosure and formula.query and formula.query.reward is None:
+        if enclosure and formula.query and formula.query.is_probability:
             ends = [enclosure.over(box) for box in boxes]
         lower, upper = np.reshape(ends, (-1, 2)).T.clip(0, 1)
         is_box = np.array([np.ptp(box, axis=1).any() for box in boxes[: len(ends)]], bool)

@@ -27,6 +27,20 @@ _OVERSHOOT = 0.25
 _LEAST_VOLUME = 1e-12
 
 
+def _in_the_long_run(problem: Problem, partition: Partition, boxes: int, is_most: bool) -> tuple[Floats, Range]:
+    """What a step earns in each state besides the reward in the boxes, and the range of the value."""
+    if problem.counted is not None:
+        return problem.counted.astype(np.float64), Range(0.0, 1.0)
+    assert problem.reward is not None
+    ends, earned = [*partition.reward(problem.reward).range_on(partition.grid)], np.zeros(len(problem.goal))
+    if len(partition.borders.open_exits):
+        after = partition.capped_reward_beyond(problem.reward) if partition.goes_on_outside else (0, 0)
+        ends, earned[boxes:] = [*ends, *after], after[is_most]
+    span = np.array(ends) / (1 - problem.discount or 1)
+    margin = 1e-15 * np.abs(span).max() if np.ptp(span) else np.abs(span).max() or 1.0
+    return earned, Range(span.min() - margin, span.max() + margin)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Objective:
     """The recursion V(q, s) = reward(a, s) + E V(update(q, s'), s'), for that many `steps` or for ever.
@@ -39,6 +53,9 @@ class Objective:
     Where `update` is -1, the value is known, and `onward` has it times the `sign`: shape (memories, boxes, terms).
     With a `memory` it is solved in such parts, and `is_open` and `final` are those of a run that starts in each state.
     All its values are less the `origin`, so that a probability near 1 can be held by its complement.
+
+    With a `discount` on V, which is 1 for an average, `final` is what a step earns in each state besides the reward.
+    Then the exits are open if a run can reach one.
     """
 
     final: Floats
@@ -57,6 +74,7 @@ class Objective:
     origin: float = 0.0
     # Whether its errors are in proportion to the values.
     is_relative: bool = False
+    discount: float | None = None
 
     @classmethod
     def of(
@@ -64,10 +82,13 @@ class Objective:
     ) -> "Objective":
         """What is not known of a run that has left moves the value as the adversary would, or `after_leaving`."""
         is_most, exits = (after_leaving or problem.adversary) is MAX, np.arange(boxes, len(problem.goal))
-        reward = None if problem.reward is None else partition.reward(problem.reward)
+        reward = None if problem.reward is None or problem.counted is not None else partition.reward(problem.reward)
         final, within = problem.goal * float(reward is None), Range(*problem.within)
-        gain, memory = np.zeros(len(exits)), problem.automaton
-        if problem.reward is not None and problem.steps is not None:
+        gain, memory, is_open = np.zeros(len(exits)), problem.automaton, problem.undecided.copy()
+        if problem.is_long_run:
+            final, within = _in_the_long_run(problem, partition, boxes, is_most)
+            is_open[boxes:] = len(partition.borders.open_exits) > 0
+        elif problem.reward is not None and problem.steps is not None:
             ends = partition.reward(problem.reward).range_on(partition.grid)
             counts_beyond = partition.goes_on_outside or (problem.at_last_step and len(partition.borders.open_exits))
             after = partition.capped_reward_beyond(problem.reward) if counts_beyond else (0, 0)
@@ -80,7 +101,7 @@ class Objective:
             (final[boxes:] if problem.steps is None else gain)[problem.undecided[exits]] = 1
         return cls(
             final=final[None].astype(np.float64),
-            is_open=problem.undecided[None],
+            is_open=is_open[None],
             within=within,
             steps=problem.steps,
             direction=problem.direction,
@@ -90,11 +111,12 @@ class Objective:
             memory=memory,
             gain_beyond=tuple(gain.tolist()) if gain.any() else (),
             holds_ranges=problem.holds_ranges,
+            discount=problem.discount if problem.is_long_run else None,
         )
 
     def less(self, origin: float | None) -> "Objective":
         """The same probability less 0 or 1, with relative errors. A reward, or one with no origin, stays as it is."""
-        if self.reward or origin is None:
+        if self.reward or self.discount or origin is None:
             return self
         within = Range(0 - origin, 1 - origin)
         return replace(self, final=self.final - origin, within=within, origin=origin, is_relative=True)
@@ -116,7 +138,7 @@ class Objective:
 
     @property
     def key(self) -> tuple[object, ...]:
-        earned = self.reward, self.at_last_step, self.gain_beyond, self.memory and self.memory.key
+        earned = self.reward, self.at_last_step, self.discount, self.gain_beyond, self.memory and self.memory.key
         directions = self.direction, self.adversary, self.holds_ranges
         return self.final.tobytes(), self.is_open.tobytes(), *earned, self.within, self.steps, *directions
 

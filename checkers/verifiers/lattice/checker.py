@@ -18,8 +18,9 @@ from abstraction.space.lattice import Lattice, values_at
 from checkers.logic.formula import Query
 from checkers.problem import MAX, Problem, Solution, complement_of
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound, Objective
+from checkers.verifiers.lattice.long_run import RelativeValues
 from checkers.verifiers.lattice.solver import Context, Solver, by_parts
-from checkers.verifiers.lattice.value_iteration import Solved
+from checkers.verifiers.lattice.value_iteration import Effort, Solved
 from checkers.verifiers.on_boxes import BoxEvaluator
 
 _SETTLED = 1e-4  # Of the range, in one step. What is still to come is then far below any sampling error.
@@ -37,7 +38,7 @@ class _Question:
     """An objective on the resamples' lattice, to be answered by that many steps from `start`, a function on it.
 
     With no step bound, `start` is nearly the answer, and the steps are enough for a change of the fit to take effect.
-    With a memory there is no start, and each part takes steps until it settles.
+    With a memory or a discount there is no start, and each part takes steps until it settles.
     """
 
     objective: Objective
@@ -67,7 +68,11 @@ class _Question:
                     break
             return bound
 
-        bound = by_parts(self.objective, lattice, solve) if self.objective.memory else solve(self.objective)
+        if self.objective.discount:
+            values = RelativeValues(lattice, step, actions, self.objective, in_turn)
+            bound = values.iterated(values.bellman.estimate, _SETTLED, Effort(self.steps, np.inf)).bound
+        else:
+            bound = by_parts(self.objective, lattice, solve) if self.objective.memory else solve(self.objective)
         return self.objective.sign * bound.function @ lattice.to_values
 
 
@@ -110,7 +115,7 @@ class Band:
         """The question that the resamples answer. Each solved bound comes with its sign."""
         if objective.steps is not None:
             return _Question(objective, None, objective.steps)
-        if objective.memory:
+        if objective.memory or objective.discount:
             return _Question(objective, None, MAX_SWEEPS)
         start = at_nodes(np.mean([sign * end.bound.function for sign, end in ends], axis=0), fine, self.lattice)
         return _Question(objective, start @ self.lattice.from_values, max(end.sweeps for _, end in ends) // 2 + 1)
@@ -222,7 +227,9 @@ class LatticeChecker:
         end = self.ends[problem.key]
         beyond, choices = self.solver.objective(problem).final[0, len(end.bound) :] + end.origin, end.solved.choices
         values = np.append(end.of_path(False, problem.adversary is MAX)[1], beyond)
-        if problem.reward is not None and problem.steps is None:
+        if problem.discount < 1:
+            values[len(end.bound) :] /= 1 - problem.discount
+        elif problem.may_diverge:
             values[len(end.bound) :] = np.where(problem.goal[len(end.bound) :], 0, np.inf)
         if choices is None:
             rows = problem.automaton.live if problem.automaton else 1 if problem.steps is None else problem.steps

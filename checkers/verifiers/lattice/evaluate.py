@@ -93,7 +93,7 @@ def irreducible(checker: LatticeChecker, ends: list[Problem], mean: Callable[[Fl
     # One end's strategy need not fit the other's memory, nor give it a finite reward.
     if achieved.automaton and other.automaton and achieved.automaton.table.shape != other.automaton.table.shape:
         return shares
-    if solver.context.actions == 1 or (other.reward is not None and other.steps is None and other.adversary is MAX):
+    if solver.context.actions == 1 or (other.may_diverge and other.adversary is MAX):
         return shares
     if achieved.direction is achieved.adversary:  # Over all strategies neither end has one, so that of Pmax stands in.
         first = solver(replace(achieved, direction=MAX))

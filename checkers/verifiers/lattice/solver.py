@@ -18,13 +18,14 @@ from abstraction.imdp.rewards import RewardFunction
 from abstraction.operators.operator import Level, Operator
 from abstraction.runtime.arrays import Bounds, Floats, Ints
 from abstraction.runtime.errors import NotSharpened
-from abstraction.runtime.limits import CEILINGS_PER_OCTAVE, MAX_SWEEPS
+from abstraction.runtime.limits import MAX_SWEEPS
 from abstraction.runtime.parallel import Spread
 from abstraction.space.lattice import Lattice, Range
 from checkers.problem import MAX, MIN, Direction, Problem
 from checkers.verifiers.lattice import value_iteration
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound, Objective
-from checkers.verifiers.lattice.value_iteration import Effort, ImdpBounds, Solved
+from checkers.verifiers.lattice.long_run import RelativeValues
+from checkers.verifiers.lattice.value_iteration import Effort, ImdpBounds, Solved, ceiling_above
 
 # Going on to a smaller chance would take more sweeps than the lower start saves.
 _SMALL_CHANCE, _STALLED = 0.5, 1e-9
@@ -99,11 +100,6 @@ def _most_steps(
     return sweeps / (1 - max(chance, 0)), sweeps
 
 
-def _ceiling(most: float) -> float:
-    """The next of some values that are fixed beforehand, since a bet on the draws may not take its scale from them."""
-    return float(2 ** (np.ceil(CEILINGS_PER_OCTAVE * np.log2(most * (1 + 1e-12))) / CEILINGS_PER_OCTAVE))
-
-
 def solve(
     bellman_of: Callable[[Objective], BellmanOperator],
     objective: Objective,
@@ -116,7 +112,7 @@ def solve(
 
     def under(choices: Ints | None, effort: Effort) -> Solved:
         steps, sweeps = (objective.steps, 0) if objective.steps else _most_steps(bellman_of, objective, effort, choices)
-        bellman = bellman_of(replace(objective, within=Range(0.0, _ceiling(later + steps * largest))))
+        bellman = bellman_of(replace(objective, within=Range(0.0, ceiling_above(later + steps * largest))))
         solved = value_iteration.solve(bellman, effort, None, choices)
         return replace(
             solved, passes=solved.passes + sweeps / (1 if choices is None else bellman.actions), ceiling=bellman.top
@@ -187,6 +183,9 @@ class Solver:
             evaluates_strategy=context.evaluates_strategy,
             least_share=1.0 if level.steps_all_boxes else level.table_work / level.work * is_pruned,
         )
+        if objective.discount:
+            values = RelativeValues(self.lattice, step, context.actions, objective, context.spread)
+            return values.solve(effort, imdp_bounds, given)
         if objective.reward is None or objective.within.most < math.inf:
             begun = self._begun if context.has_several_horizons and objective.is_plain else None
             return value_iteration.solve(bellman_of(objective), effort, imdp_bounds, given, begun)
@@ -248,9 +247,10 @@ class Solver:
             raise NotSharpened(Refusal(Obstacle.MISSED_GOAL))
 
     def __call__(self, problem: Problem, given: Solved | None = None, after_leaving: Direction | None = None) -> Solved:
-        if problem.reward is not None and problem.steps is None and problem.adversary is MAX:
+        if problem.may_diverge and problem.adversary is MAX:
             self._require_finite(problem)
-        imdp_bounds = self.context.imdp_bounds(problem) if self.context.imdp_bounds and problem.is_pctl else None
+        from_model = self.context.imdp_bounds if problem.is_pctl or problem.is_long_run else None
+        imdp_bounds = from_model(problem) if from_model else None
         return self.solve(
             self.objective(problem, after_leaving), given.choices if given else problem.given, imdp_bounds
         )

@@ -12,6 +12,7 @@ from abstraction.imdp.model import IMDP, own_states
 from abstraction.kernel.tails import FAR_TAIL
 from abstraction.operators.operator import Expectation
 from abstraction.runtime.arrays import Floats, Ints, Mask
+from abstraction.runtime.limits import CEILINGS_PER_OCTAVE
 from abstraction.runtime.progress import track
 from abstraction.space.lattice import Range
 from checkers.bundled.bounded import Stepper
@@ -208,13 +209,18 @@ def _still_to_come(changes: list[float]) -> float:
     return changes[-1] * rate / (1 - rate)
 
 
-def _tolerance(bellman: BellmanOperator, effort: Effort) -> float:
+def ceiling_above(most: float) -> float:
+    """The next of some values that are fixed beforehand, since a bet on the draws may not take its scale from them."""
+    return float(2 ** (np.ceil(CEILINGS_PER_OCTAVE * np.log2(most * (1 + 1e-12))) / CEILINGS_PER_OCTAVE))
+
+
+def tolerance_for(bellman: BellmanOperator, effort: Effort) -> float:
     return min(max(2 * bellman.step.error, effort.tolerance, _FINEST_TOLERANCE), _SEARCH_TOLERANCE)
 
 
 def _evaluated(bellman: BellmanOperator, choices: Ints, start: Floats | float, effort: Effort) -> Solved:
     solved = _descend(
-        bellman, start, lambda function: bellman.following(function, choices), _tolerance(bellman, effort), effort
+        bellman, start, lambda function: bellman.following(function, choices), tolerance_for(bellman, effort), effort
     )
     return replace(solved, choices=choices[None], passes=solved.passes * effort.share(1 / bellman.actions))
 
@@ -282,7 +288,7 @@ def _with_strategy(bellman: BellmanOperator, known: Known | None, effort: Effort
 def _over_all_actions(bellman: BellmanOperator, start: Floats | float, effort: Effort) -> Solved:
     shape = bellman.actions, len(bellman.boxes), bellman.lattice.terms
     if bellman.actions < MANY_ACTIONS or math.prod(shape) > _MOST_KEPT:
-        return _descend(bellman, start, bellman.envelope, _tolerance(bellman, effort), effort)
+        return _descend(bellman, start, bellman.envelope, tolerance_for(bellman, effort), effort)
     by_action, shares = np.full(shape, np.inf), []
 
     def sweep(function: Floats) -> Bound:
@@ -290,7 +296,7 @@ def _over_all_actions(bellman: BellmanOperator, start: Floats | float, effort: E
         shares.append(effort.share(min(share + _COST_OF_COMPARING, 1)))
         return stepped
 
-    return replace(_descend(bellman, start, sweep, _tolerance(bellman, effort), effort), passes=sum(shares))
+    return replace(_descend(bellman, start, sweep, tolerance_for(bellman, effort), effort), passes=sum(shares))
 
 
 def solve(

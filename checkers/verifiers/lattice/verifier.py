@@ -110,8 +110,10 @@ class LatticeVerifier(ABC):
     def refusal(self, abstraction: Abstraction, formula: Property) -> Refusal | None:
         if any(query.is_total for query in formula.queries):
             return Refusal(Obstacle.TOTAL_REWARD)
-        if not isinstance(abstraction.source, KernelSource) or any(query.is_long_run for query in formula.queries):
+        if not isinstance(abstraction.source, KernelSource):
             return NOT_APPLICABLE
+        if len(abstraction.partition.borders.open_exits) and any(query.is_average for query in formula.queries):
+            return Refusal(Obstacle.AVERAGE_WITH_EXITS)
         if abstraction.additive and any(isinstance(one.path, LtlPath) and nesting(one) > 1 for one in formula.queries):
             return Refusal(Obstacle.INNER_OPERATOR)
         return None if self._serves(abstraction.source) else Refusal(Obstacle.NO_LATTICE)
