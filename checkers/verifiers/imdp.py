@@ -11,7 +11,7 @@ import numpy as np
 from abstraction.discretise.abstraction import Abstraction, Bootstrap
 from abstraction.discretise.errors import misplaced
 from abstraction.estimation.confidence import END_OF_LOG, bootstrap_band
-from abstraction.facts import NOT_APPLICABLE, Refusal
+from abstraction.facts import NOT_APPLICABLE, Advice, Refusal, Remedy
 from abstraction.imdp.model import IMDP, OUTSIDE, own_states
 from abstraction.imdp.strategy import with_ties
 from abstraction.runtime.arrays import Floats, widths
@@ -19,7 +19,7 @@ from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
 from checkers.logic.formula import PathFormula, Property
-from checkers.problem import Checker, Problem, Solution, earned_by_choice, widened
+from checkers.problem import Accrual, Checker, Problem, Solution, earned_by_choice, widened
 from checkers.reductions import product_of
 from checkers.selection import NamedChecker
 from checkers.settings import Settings
@@ -56,6 +56,11 @@ def _replicate_values(
     return np.array([values[problem.key] for problem in shared])
 
 
+def _steps_that_count(problem: Problem) -> float | None:
+    """The step bound, or the sum of a discount's weights. If there is neither, any error in a step can decide."""
+    return 1 / (1 - problem.discount) if problem.discount < 1 else problem.steps
+
+
 def _unseen_shift(estimate: IMDP, problem: Problem, values: Floats, unseen: Floats, outcome: int) -> Floats:
     """How far down, or for an `outcome` of 1 up, a value can move.
 
@@ -65,7 +70,7 @@ def _unseen_shift(estimate: IMDP, problem: Problem, values: Floats, unseen: Floa
     from checkers.bundled.solver import solve
 
     if problem.reward is not None:
-        earned, steps = np.append(earned_by_choice(estimate, problem), 0), problem.steps or 0
+        earned, steps = np.append(earned_by_choice(estimate, problem), 0), _steps_that_count(problem) or 0
         return np.full(
             len(values),
             min(steps * unseen.sum(axis=0).max(), 1) * np.ptp(earned) * (1 if problem.at_last_step else steps),
@@ -101,10 +106,10 @@ def _bootstrap_margins(
 
 def _error(abstraction: Abstraction, model: IMDP, problem: Problem) -> float:
     """The error of all steps together."""
-    if problem.steps is None:
+    if (steps := _steps_that_count(problem)) is None:
         return 1.0
-    span = 1 if problem.reward is None else np.ptp(np.append(earned_by_choice(model, problem), 0)) * problem.steps
-    return float(problem.steps * abstraction.errors.per_step * span)
+    span = 1 if problem.reward is None else np.ptp(np.append(earned_by_choice(model, problem), 0)) * steps
+    return float(steps * abstraction.errors.per_step * span)
 
 
 def _with_margins(checker: Checker, abstraction: Abstraction, model: IMDP, workers: Workers) -> Checker | None:
@@ -115,13 +120,14 @@ def _with_margins(checker: Checker, abstraction: Abstraction, model: IMDP, worke
 
     def solve(problems: Sequence[Problem]) -> list[Solution]:
         solutions = dict(zip(problems, checker(problems), strict=True))
-        # Any error in a step can make the reward until a goal infinite.
-        bounded = [problem for problem in problems if problem.reward is None or problem.steps is not None]
-        margins = dict.fromkeys(problems, (np.zeros(len(is_cell)), np.full(len(is_cell), np.inf)))
+        # Any error in a step can make the reward until a goal infinite, and an average that of any one state.
+        bounded = [one for one in problems if one.reward is None or _steps_that_count(one) is not None]
+        margins = dict.fromkeys(problems, (np.zeros(len(is_cell)),) * 2)
         for problem in (problem for problem in problems if problem not in bounded):
-            solutions[problem] = replace(
-                solutions[problem], lower=np.where(is_cell & problem.undecided, 0, solutions[problem].lower)
-            )
+            plain, is_open, earned = solutions[problem], is_cell & problem.undecided, earned_by_choice(model, problem)
+            least, most = (earned.min(), earned.max()) if problem.is_long_run else (0, np.inf)
+            lower, upper = np.where(is_open, least, plain.lower), np.where(is_open, most, plain.upper)
+            solutions[problem] = replace(plain, lower=lower, upper=upper)
         if abstraction.errors.bootstrap and bounded:
             margins |= zip(
                 bounded,
@@ -133,6 +139,16 @@ def _with_margins(checker: Checker, abstraction: Abstraction, model: IMDP, worke
         return [widened(one, solutions[one], *(np.where(is_cell, end, 0) for end in margins[one])) for one in problems]
 
     return solve
+
+
+def _after_leaving(imdp: CheckedModel, problems: Sequence[Problem]) -> list[Solution]:
+    """The solutions, if every run leaves. Then an average is that of some exit, wherever the rows' tails lead."""
+    solutions, exits, cells = imdp.checker(problems), imdp.evaluator.outside.exits, slice(imdp.cells)
+    for at in (at for at, problem in enumerate(problems) if problem.accrual is Accrual.AVERAGE):
+        lower, upper = solutions[at].lower.copy(), solutions[at].upper.copy()
+        lower[cells], upper[cells] = lower[cells].clip(lower[exits].min()), upper[cells].clip(max=upper[exits].max())
+        solutions[at] = replace(solutions[at], lower=lower, upper=upper)
+    return solutions
 
 
 def _warn_if_leaving_is_infinite(formula: Property, evaluator: Evaluator) -> None:
@@ -181,6 +197,10 @@ class ImdpVerifier:
         evaluator = imdp.evaluator
         if checker := _with_margins(imdp.checker, abstraction, imdp.model, budget.workers):
             evaluator = ModelEvaluator(imdp.model, checker, trust_graph=False)
+        elif (averages := [one for one in formulas if any(q.is_average for q in one.queries)]) and imdp.always_leaves:
+            evaluator = ModelEvaluator(imdp.model, partial(_after_leaving, imdp))
+            for formula in averages:
+                warn(str(Advice(Remedy.EVERY_RUN_LEAVES, formula.text)))
         answers, ideals = evaluator.answers(formulas), _without_sampling_error(imdp, formulas, budget.workers)
         for formula, answer, ideal in zip(formulas, map(imdp.by_cell, answers), map(imdp.by_cell, ideals), strict=True):
             if answer.strategy and formula.query:

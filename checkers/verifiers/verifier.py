@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ from checkers import selection
 from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator, Truths, verdicts
 from checkers.logic.formula import Label, Property, Query, queries_in, walk
 from checkers.problem import MAX, MIN, Problem, Until
+from checkers.reductions import in_stages
 from checkers.selection import require_answerable
 from checkers.settings import MAX_BUDGET, Settings
 
@@ -81,6 +83,17 @@ class CheckedModel:
             self._leaving[steps] = self.abstraction.by_cell(least.lower, most.upper)
         return self._leaving[steps]
 
+    @cached_property
+    def always_leaves(self) -> bool:
+        """Whether every run is proven to leave the domain in the end. It does if from each cell it has some chance."""
+        from checkers.bundled.qualitative import positive_and_certain
+
+        if self.abstraction.is_estimate or not len(self.evaluator.outside.exits):
+            return False
+        outside = self.evaluator.space.labels[OUTSIDE]
+        leaving = in_stages(self.model, Problem(Until(np.ones_like(outside), outside), MIN, MIN))
+        return bool(positive_and_certain(self.model, leaving)[0][: self.cells].all())
+
     def cost_of_leaving(self, query: Query, points: Floats) -> Floats:
         """About how much of the width at each point is due to runs that leave the domain."""
         return self._cost_by_cell(query)[self.abstraction.partition.grid.locate(points)]
@@ -88,8 +101,8 @@ class CheckedModel:
     def _cost_by_cell(self, query: Query) -> Floats:
         outside, abstraction, (least, most) = self.evaluator.outside, self.abstraction, self.leaving(query.path.steps)
         problem = self.evaluator.problem(query, not query.path.negated)
-        if query.reward is not None:
-            beyond = reward_of(self.model, query.reward).beyond
+        if problem.reward is not None:
+            beyond = reward_of(self.model, problem.reward).beyond
             if not (beyond and problem.steps and (problem.at_last_step or outside.goes_on)):
                 return np.zeros(self.cells)
             steps_outside = 1 if problem.at_last_step else (problem.steps - 1) / 2

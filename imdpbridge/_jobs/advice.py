@@ -10,7 +10,7 @@ from abstraction.facts import Advice, Remedy
 from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, spread_over
 from abstraction.runtime.files import JsonObject
-from checkers.logic.formula import Query, Span
+from checkers.logic.formula import LongRun, Query, Span
 from checkers.verifiers.starts import AtStarts
 from checkers.verifiers.verifier import finer_grid, finer_lattice
 from imdpbridge._records import ResultRecord, with_advice
@@ -34,8 +34,9 @@ def _unbounded_by_leaving(result: ResultRecord, partition: Partition, query: Que
         return None
     if query.is_total and partition.goes_on_outside:
         return Advice(Remedy.ENDLESS_OUTSIDE)
-    if isinstance(query.path, Span) and np.isinf(beyond).any():
-        return Advice(Remedy.CAP_REWARD, 'edge = "clip"' if query.path.at_last_step else 'outside = "absorbing"')
+    if isinstance(query.path, Span | LongRun) and np.isinf(beyond).any():
+        at_last_step = isinstance(query.path, Span) and query.path.at_last_step
+        return Advice(Remedy.CAP_REWARD, 'edge = "clip"' if at_last_step else 'outside = "absorbing"')
     if query.is_until_goal and partition.goes_on_outside and beyond.least < 0:
         return Advice(Remedy.FLOOR_REWARD)
     return None
@@ -57,6 +58,8 @@ def on_leaving(
 
     `cost_at` gives what leaving costs at some points.
     """
+    if query.is_average and len(partition.borders.open_exits):
+        return _with_sentence_on_leaving(result, Advice(Remedy.RUNS_MAY_LEAVE), True)
     if advice := _unbounded_by_leaving(result, partition, query):
         return _with_sentence_on_leaving(result, advice, True)
     cells = np.flatnonzero(result.upper > result.lower)

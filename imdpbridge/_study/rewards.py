@@ -53,7 +53,7 @@ def rewards_of(
         ends, uses = reward.over_cells(grid), [query for query in queries if query.reward == name]
         is_wrong, problem = ~np.isfinite(ends).all(axis=(0, 2)), "may have no finite value"
         if not is_wrong.any() and any(query.is_until_goal or query.is_total for query in uses):
-            is_wrong, problem = (ends[0] < 0).any(axis=1), "may be negative, which only C<=k and I=k allow,"
+            is_wrong, problem = (ends[0] < 0).any(axis=1), "may be negative, which F and C do not allow,"
         if is_wrong.any():
             place = ", ".join(
                 f"{axis} = {at:g}" for axis, at in zip(grid.axes, grid.centres[is_wrong.argmax()], strict=True)
