@@ -15,7 +15,7 @@ import numpy as np
 from abstraction.facts import Guarantee, in_words
 from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states, start_states, with_labels, with_start_states
 from abstraction.runtime.errors import Unsupported
-from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
+from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_no_general_ltl, why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import (
     Constant,
@@ -34,7 +34,8 @@ from checkers.logic.formula import (
     queries_in,
     walk,
 )
-from checkers.logic.ltl import PrismText, as_ltl, path_of
+from checkers.logic.hoa import HoaPath
+from checkers.logic.ltl import PrismText, as_ltl, is_general, path_of
 from checkers.prism import cumulative_text
 from checkers.problem import MAX, Problem, Until, next_text
 from checkers.reductions import in_stages, product_of, with_own_rewards
@@ -157,6 +158,8 @@ class _Writer:
         return f"{stay} U{'' if path.steps is None else f'<={path.steps * self.model.stages}'} {goal}"
 
     def ltl(self, path: LtlPath, generous: bool) -> str:
+        if isinstance(path, HoaPath):
+            raise _inexpressible("it takes no automaton in a property")
         between = f'"{self.names.between}"' if self.names.between else ""
         return PrismText(partial(self.operand, generous=generous), self.model.stages, between)(path.formula)
 
@@ -191,8 +194,8 @@ class _Writer:
         return f"P{direction.value}{adversary.value}=? [ {f'!({text})' if path.negated else text} ]"
 
     def on_product(self, query: Query, upper: bool) -> tuple[str, IMDP]:
-        if (problem := self.evaluator.problem(query, upper)).automaton is None:
-            raise _inexpressible("its LTL is neither co-safe nor safety")
+        if (problem := self.evaluator.problem(query, upper)).automaton is None or problem.is_parity:
+            raise _inexpressible("on an interval model it takes no automaton or LTL that a finite run cannot decide")
         product = product_of(self.model, problem)
         model = replace(with_own_rewards(product.model, [problem]), labels={"accepts": product.problem.goal})
         starts = {name: product.entries[states] for name, states in start_states(self.model).items()}
@@ -225,6 +228,10 @@ def _require_safe_lifting(evaluator: ModelEvaluator, formula: Property, for_pris
     """Whether the property has an unbounded part. Raises Unsupported if the tool would get that wrong."""
     model, unbounded = evaluator.model, list(filter(_is_unbounded, queries_in(formula.formula)))
     for query in map(_undelayed, unbounded):
+        if for_prism and is_general(query):
+            if reason := why_no_general_ltl(model):
+                raise _inexpressible(reason)
+            continue
         # An inner threshold is not known without solving, so there any state may be undecided.
         anywhere = Problem(Until.never(own_states(model)), MAX, MAX)
         is_open = nesting(query) > 1 and query.is_pctl

@@ -17,7 +17,7 @@ WHY_UNSAFE = (
 )
 WHY_INFINITE = "Storm and PRISM would take the mass that rows leave out for lost, and give an infinite upper bound"
 _ROOM = 1e-12  # Less than this in a row may be 0 after PRISM's round-off.
-_NEEDS_THE_GRAPH = "LTL that is neither co-safe nor safety needs a model with no stages and no lower bound of 0"
+_NEEDS_THE_GRAPH = "PRISM takes LTL that is neither co-safe nor safety only with no stages and no lower bound of 0"
 
 
 def left_out_states(model: IMDP, problem: Problem) -> Mask:
@@ -68,6 +68,11 @@ def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | N
     return None
 
 
+def why_no_general_ltl(model: IMDP) -> str | None:
+    """Why PRISM would fail on LTL that is neither co-safe nor safety, if it would."""
+    return _NEEDS_THE_GRAPH if model._transitions.lower.min() < LIFT or model.stages > 1 else None
+
+
 def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str | None:
     """Why Storm and PRISM would fail on a problem with no automaton, over all stages of the model, if they would."""
     if problem.accrual is Accrual.TOTAL:
@@ -75,7 +80,7 @@ def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str 
     if problem.is_long_run:
         return "Storm and PRISM take no average or discounted reward on an interval model"
     if isinstance(problem.path, GeneralLtl):
-        return _NEEDS_THE_GRAPH if model._transitions.lower.min() < LIFT or model.stages > 1 else None
+        return why_no_general_ltl(model)
     if problem.steps is not None:
         return None
     if problem.reward is not None:

@@ -47,7 +47,7 @@ def cumulative_text(steps: int) -> str:
 
 def takes(model: IMDP, problem: Problem) -> bool:
     if problem.reward is None:
-        return True
+        return not problem.is_parity
     is_short = (problem.steps or 0) * model.stages <= MOST_NEXTS
     is_a_sum = not (problem.at_last_step or problem.is_long_run)
     return is_short and is_a_sum and bool(earned_by_choice(model, problem).min() >= 0)

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from abstraction.imdp import rewards
-from abstraction.imdp.automaton import Automaton
+from abstraction.imdp.automaton import Automaton, Parity
 from abstraction.imdp.model import IMDP, inner_states, reward_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.settings import Settings
@@ -101,10 +101,14 @@ class Accepts:
 
 @dataclass(frozen=True, eq=False)
 class GeneralLtl:
-    """LTL that only PRISM takes: in its syntax, with a field {0}, {1}, ... for each row of `atoms`."""
+    """LTL that is left to PRISM: in its syntax, with a field {0}, {1}, ... for each row of `atoms`.
+
+    `why` there is no automaton for it, unless PRISM was asked for.
+    """
 
     text: str
     atoms: Mask
+    why: str = ""
     steps = None
 
     @property
@@ -200,6 +204,10 @@ class Problem:
     @property
     def automaton(self) -> Automaton | None:
         return self.path.automaton if isinstance(self.path, Accepts) else None
+
+    @property
+    def is_parity(self) -> bool:
+        return self.automaton is not None and isinstance(self.automaton.acceptance, Parity)
 
     @property
     def reward(self) -> str | None:

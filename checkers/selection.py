@@ -9,15 +9,19 @@ from abstraction.facts import Guarantee
 from abstraction.imdp.model import IMDP, reward_of
 from abstraction.imdp.rewards import STEPS
 from abstraction.runtime.errors import InputError, Unsupported, suggest
-from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_they_fail
+from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_no_general_ltl
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import LtlPath, Property, Query, Span, nesting
+from checkers.logic.ltl import is_general
 from checkers.problem import GeneralLtl, Problem, Solution, earned_by_choice
 from checkers.reductions import in_stages, on_own_states, product_of
 from checkers.settings import Settings
 from checkers.table import CHECKERS
 
-_GENERAL = "its LTL is neither co-safe nor safety, and only PRISM takes that"
+_GENERAL = (
+    "automata, and LTL that is neither co-safe nor safety, go to the bundled checker. "
+    "PRISM takes such LTL too, but only in 'check'."
+)
 
 
 def require_available(name: str, settings: Settings) -> None:
@@ -49,12 +53,17 @@ def choose(name: str, properties: Sequence[Property]) -> tuple[str, str]:
     return name, "; ".join(["asked for by name", *notes])
 
 
-def for_property(formula: Property, name: str, reason: str) -> tuple[str, str]:
+def _left_to_prism(evaluator: ModelEvaluator, query: Query) -> list[GeneralLtl]:
+    """Those of a query's two ends that have no automaton. Raises Unsupported if one must have it, and cannot."""
+    paths = [evaluator.problem(query, upper).path for upper in (False, True) if isinstance(query.path, LtlPath)]
+    return [path for path in paths if isinstance(path, GeneralLtl)]
+
+
+def for_property(evaluator: ModelEvaluator, formula: Property, name: str, reason: str) -> tuple[str, str]:
     """The checker that answers one property, if that one was chosen for all."""
-    has_general_ltl = any(isinstance(query.path, LtlPath) and not query.path.is_cosafe for query in formula.queries)
-    if name == "prism" or not has_general_ltl:
+    if name == "prism" or not any(_left_to_prism(evaluator, query) for query in filter(is_general, formula.queries)):
         return name, reason
-    return "prism", "only it takes LTL that is neither co-safe nor safety"
+    return "prism", "the bundled solver has no automaton for this LTL"
 
 
 class NamedChecker:
@@ -145,14 +154,14 @@ def require_answerable(evaluator: ModelEvaluator, formula: Property, checker: st
             _require_reward(evaluator, query)
         if query.is_long_run and not CHECKERS["bundled"].takes(evaluator.model, evaluator.problem(query, True)):
             raise Unsupported.since("no checker takes an average or a discounted reward.")
-        if not isinstance(query.path, LtlPath):
-            continue
-        problem, _ = (evaluator.problem(query, upper) for upper in (False, True))
-        if not isinstance(problem.path, GeneralLtl):
-            continue
-        if checker not in ("auto", "prism"):
-            raise Unsupported.since(f"{_GENERAL}. The checker {checker!r} was asked for.")
-        if reason := why_they_fail(evaluator.model, problem):
-            raise Unsupported.since(f"{reason}.")
-        if reason := CHECKERS["prism"].missing(settings):
-            raise Unsupported.since(f"{_GENERAL}. {reason}")
+        left = _left_to_prism(evaluator, query)
+        if is_general(query) and not left and checker not in ("auto", "bundled"):
+            raise Unsupported.since(f"{_GENERAL} The checker {checker!r} was asked for.")
+        if left and (reason := why_no_general_ltl(evaluator.model) or CHECKERS["prism"].missing(settings)):
+            raise Unsupported.since(f"{left[0].why} {reason.removesuffix('.')}.".lstrip())
+        if (
+            is_general(query)
+            and not left
+            and not CHECKERS["bundled"].takes(evaluator.model, evaluator.problem(query, True))
+        ):
+            raise Unsupported.since("no checker takes parity acceptance, which this LTL needs.")

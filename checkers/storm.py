@@ -32,7 +32,9 @@ def missing(settings: Settings) -> str | None:
 
 
 def takes(model: IMDP, problem: Problem) -> bool:
-    return not (problem.at_last_step or problem.is_long_run or isinstance(problem.path, GeneralLtl))
+    return not (
+        problem.at_last_step or problem.is_long_run or problem.is_parity or isinstance(problem.path, GeneralLtl)
+    )
 
 
 def _values(file: str, problems: Sequence[Problem], precision: float) -> Floats:

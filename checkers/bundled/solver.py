@@ -121,7 +121,7 @@ def missing(settings: Settings) -> None:
 
 
 def takes(model: IMDP, problem: Problem) -> bool:
-    return not (problem.is_long_run or isinstance(problem.path, GeneralLtl))
+    return not (problem.is_long_run or problem.is_parity or isinstance(problem.path, GeneralLtl))
 
 
 def _can_share(model: IMDP, first: Problem, second: Problem) -> bool:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -11,7 +12,7 @@ from abstraction.imdp.automaton import Automaton
 from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, inner_states, over_supports, reward_of, start_states
 from abstraction.imdp.strategy import Strategy, strategy_for, with_memory
 from abstraction.runtime.arrays import Bounds, Floats, Mask, Texts, widths
-from abstraction.runtime.errors import InputError, clipped
+from abstraction.runtime.errors import InputError, Unsupported, clipped
 from checkers.logic.formula import (
     Constant,
     Junction,
@@ -26,7 +27,9 @@ from checkers.logic.formula import (
     Threshold,
     nesting,
 )
+from checkers.logic.hoa import HoaPath, read_hoa
 from checkers.logic.ltl import atoms_of, memory_for, numbered_text
+from checkers.logic.translation import automaton_for
 from checkers.problem import (
     MIN,
     Accepts,
@@ -109,6 +112,8 @@ class Space(Protocol):
 
 
 class Evaluator(ABC):
+    named = "bundled"
+
     def __init__(self, space: Space, checker: Checker, outside: Outside) -> None:
         self.space, self.checker, self.outside = space, checker, outside
         self._solved: dict[Query, list[tuple[Problem, Solution]]] = {}
@@ -170,11 +175,23 @@ class Evaluator(ABC):
             if path.stay is None:
                 return Next(self.truth(path.goal)[generous])
             return Until(self.truth(path.stay)[generous], self.truth(path.goal)[generous], path.steps)
+        if isinstance(path, HoaPath):
+            ends = np.array([*map(self.truth, path.formula.states)], np.bool_).reshape(-1, 2, self.space.states)
+            memory = read_hoa(path.text).automaton(ends[:, 0], ends[:, 1], self.space.unknown, generous)
+            return Accepts(self.stopping(memory))
         atoms = atoms_of(path.formula)
         truths = np.array([self.truth(atom)[generous] for atom in atoms])
         if path.is_cosafe:
             return Accepts(self.stopping(memory_for(path.formula, truths)))
-        return GeneralLtl(numbered_text(path.formula, atoms), truths)
+        if self.named == "prism":
+            return GeneralLtl(numbered_text(path.formula, atoms), truths)
+        try:
+            return Accepts(self.stopping(automaton_for(path.formula, truths)))
+        except Unsupported as error:
+            with suppress(Unsupported):
+                if self.named == "auto":
+                    return GeneralLtl(numbered_text(path.formula, atoms), truths, error.reason)
+            raise
 
     def stopping(self, memory: Automaton) -> Automaton:
         """The automaton that decides a run where it stops, if the checker does not follow it further."""
@@ -275,11 +292,14 @@ class Evaluator(ABC):
 
 
 class ModelEvaluator(Evaluator):
-    """`trust_graph` says that the model's edges are the system's, so they can settle thresholds of 0 and 1."""
+    """`trust_graph` says that the model's edges are the system's, so they can settle thresholds of 0 and 1.
 
-    def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True) -> None:
+    LTL that is neither co-safe nor safety is left to PRISM if that is the checker `named`, or under "auto" if need be.
+    """
+
+    def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True, named: str = "bundled") -> None:
         super().__init__(OwnStates.of(model), checker, Outside.of(model))
-        self.model, self.trust_graph = model, trust_graph
+        self.model, self.trust_graph, self.named = model, trust_graph, named
         self.averages[inner_states(model)] = True
         for states in start_states(model).values():
             self.averages[states] = False
@@ -314,6 +334,7 @@ class ModelEvaluator(Evaluator):
             or not threshold.query.is_probability
             or self._is_settled(threshold, upper)
             or isinstance((problem := self.problem(threshold.query, upper)).path, GeneralLtl)
+            or problem.is_parity
         ):
             return super().passes(threshold, upper)
         from checkers.bundled.qualitative import positive_and_certain

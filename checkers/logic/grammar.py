@@ -46,11 +46,12 @@ steps: (RELATION | EQUAL) bound | "[" sum "," sum "]" -> window
     | WORD -> word
     | WORD "(" choice ("," choice)* ")" -> call
     | WORD "(" choice ("," choice)* ")" INDEX -> output
-    | (PROBABILITY | REWARD) "=" "?" "[" expression "]" -> query
-    | (PROBABILITY | REWARD) RELATION sum "[" expression "]" -> threshold
+    | (PROBABILITY | REWARD) "=" "?" "[" path "]" -> query
+    | (PROBABILITY | REWARD) RELATION sum "[" path "]" -> threshold
     | (PROBABILITY | REWARD) ("=" "?" | RELATION sum) "[" expression BRACES+ "]" -> old_filter
     | OPERATOR -> other_operator
     | "(" expression ")" -> group
+?path: expression | HOA LABEL ("," LABEL "->" choice)* "}" -> automaton
 // A step bound has no calls, since its operand may begin with a bracket.
 ?bound: factor | bound (PLUS | MINUS) factor -> arithmetic
 ?factor: count | factor (TIMES | OVER) count -> arithmetic
@@ -68,6 +69,7 @@ REWARD.3: /R(min|max){0,2}\s*\{[^{}]*\}(\s*(min|max){1,2}\b)?/
 // Operators that are not supported are taken whole.
 OPERATOR.3: /(?<![<>=])[EA]\s*/ BRACKETS
 BRACKETS: /\[(?:[^][]|\[(?:[^][]|\[(?:[^][]|\[[^][]*\])*\])*\])*\]/
+HOA.3: /HOA\s*:\s*\{/
 INDEX.2: /(?<=\))\[\s*\d{1,9}\s*\]/
 BRACES: /\{[^{}]*\}/
 UNARY.2: /[XFG]\b/
@@ -95,7 +97,7 @@ _DESCRIPTIONS = {
     **dict.fromkeys(["EQUAL", "UNEQUAL"], "a comparison"),
     **dict.fromkeys(["PLUS", "TIMES", "OVER", "CIRCUMFLEX"], "arithmetic"),
 }
-_UNMENTIONED = {"$END", "WORD", "NAMED", "OPERATOR", "BRACES", "INDEX"}
+_UNMENTIONED = {"$END", "WORD", "NAMED", "OPERATOR", "BRACES", "INDEX", "HOA"}
 
 
 # What Storm or PRISM takes, and this grammar does not.
@@ -104,7 +106,7 @@ _OTHER_DIALECTS = {
     r"\bquantile\s*\(": "quantiles are not supported.",
     r"\bmulti\s*\(": "multi-objective queries are not supported.",
     r"\[[^]]*\|\|": "conditional values are not supported.",
-    r"\bHOA\s*:": "automata in HOA are not supported.",
+    r"\bHOA\s*:": 'an automaton stands alone in P, as in P=? [ HOA: { "task.hoa", "a" -> "goal", "b" -> x>1 } ].',
     r"<<.*>>": "the operators of games are not supported.",
     r"\bfilter\s*\(\s*[+&|]": "that filter is not supported.",
     r"\}\s*/\s*\{|\bR\s*[\[(]\s*\w+\s*[\])]": "ratios and measures of rewards other than the mean are not supported.",

@@ -7,8 +7,9 @@ As in PRISM, each X takes its step, even where the formula holds whatever comes:
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cache, lru_cache, reduce
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from abstraction.imdp.automaton import Automaton
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.errors import Unsupported
 from abstraction.runtime.limits import MAX_AUTOMATON_STATES
-from checkers.logic.formula import Constant, Ltl, LtlPath, PathFormula, State, Temporal, negation
+from checkers.logic.formula import Constant, Ltl, LtlPath, PathFormula, Query, State, Temporal, negation
 
 _DUALS = {"X": "X", "U": "R", "R": "U", "&": "|", "|": "&"}
 # With more than these in a formula, PRISM takes minutes to make its automaton.
@@ -67,6 +68,11 @@ def is_cosafe(formula: Ltl) -> bool:
     return not any(part.operator == "R" and part.last is None for part in _operators(formula))
 
 
+def is_general(query: Query) -> bool:
+    """Whether its path is an automaton, or LTL that is neither co-safe nor safety. No finite run need decide it."""
+    return isinstance(query.path, LtlPath) and not query.path.is_cosafe
+
+
 def _horizon(formula: Ltl) -> int | None:
     if not isinstance(formula, Temporal):
         return 0
@@ -83,7 +89,7 @@ def path_of(formula: Ltl) -> LtlPath:
 
 
 def _too_long() -> Unsupported:
-    return Unsupported.since("PRISM takes no step bound within LTL, and these are too long to write out with X.")
+    return Unsupported.since("the step bounds within its LTL are too long to write out with X, for PRISM or Spot.")
 
 
 class PrismText:
@@ -140,14 +146,14 @@ def numbered_text(formula: Ltl, atoms: Sequence[State]) -> str:
     return PrismText(field)(formula)
 
 
-def _too_large() -> Unsupported:
+def too_large() -> Unsupported:
     return Unsupported.since(
         f"its automaton would have over {MAX_AUTOMATON_STATES:,} states, or states with too many cases. "
-        "Shorten its step bounds, or nest fewer of them."
+        "Shorten its step bounds, or give it fewer parts."
     )
 
 
-class _Progression:
+class Progression:
     def __init__(self, formula: Ltl) -> None:
         self.atoms: list[State] = []
         # For each part: its operator, and its operands or else its atom's number.
@@ -192,7 +198,7 @@ class _Progression:
         }
         self._comparisons += len(simplified) ** 2
         if len(simplified) > _MOST_CLAUSES or self._comparisons > _MOST_COMPARISONS:
-            raise _too_large()
+            raise too_large()
 
         def implies(clause: Clause, other: Clause) -> bool:
             return all(any(self._implies(one, wanted) for one in clause) for wanted in other)
@@ -204,7 +210,7 @@ class _Progression:
     def _either(self, first: Residual, second: Residual) -> Residual:
         return self._simplest(first | second) if first and second else first or second
 
-    def _both(self, first: Residual, second: Residual) -> Residual:
+    def both(self, first: Residual, second: Residual) -> Residual:
         if TRUE in (first, second):
             return second if first == TRUE else first
         return self._simplest(one | other for one in first for other in second)
@@ -218,51 +224,57 @@ class _Progression:
             return frozenset([frozenset(operands)])
         now = [self._read(operand, letter) for operand in operands]
         if operator in "&|":
-            return reduce(self._both if operator == "&" else self._either, now)
-        either, both, never = (self._either, self._both, FALSE) if operator == "U" else (self._both, self._either, TRUE)
+            return reduce(self.both if operator == "&" else self._either, now)
+        either, both, never = (self._either, self.both, FALSE) if operator == "U" else (self.both, self._either, TRUE)
         later = frozenset([frozenset([(number, max(first - 1, 0), last - 1)])]) if last else never
         return either(never if first else now[1], both(now[0], later))
 
     def after(self, residual: Residual, letter: Letter) -> Residual:
-        clauses = (reduce(self._both, (self._read(one, letter) for one in clause), TRUE) for clause in residual)
+        clauses = (reduce(self.both, (self._read(one, letter) for one in clause), TRUE) for clause in residual)
         return reduce(self._either, clauses, FALSE)
 
 
-def _explored(progression: _Progression, letters: Sequence[Letter]) -> Ints:
-    states = [TRUE, FALSE, progression.start]
+def explored(states: list[Any], step: Callable[[Any, Any], Hashable], letters: Sequence[object]) -> Ints:
+    """The table of an automaton that moves by `step`. The list gains all states that those in it lead to."""
     numbers = {state: number for number, state in enumerate(states)}
     rows: list[list[int]] = []
     for state in states:
         rows.append([])
         for letter in letters:
-            following = progression.after(state, letter)
+            following = step(state, letter)
             rows[-1].append(numbers.setdefault(following, len(states)))
             states += [following] * (len(numbers) > len(states))
         if len(states) > _BEFORE_MINIMISING * MAX_AUTOMATON_STATES or len(states) * len(letters) > _MOST_TRANSITIONS:
-            raise _too_large()
+            raise too_large()
     return np.array(rows)
 
 
-def _minimal(table: Ints) -> Ints:
-    """By Moore's refinement. It is numbered as a `Memory` is."""
-    classes, count = (np.arange(len(table)) == ACCEPTS).astype(np.int64), 0
+def equal_states(table: Ints, kinds: Ints) -> Ints:
+    """The class of each state, by Moore's refinement. No word takes two of one class to states of different kinds."""
+    classes, count = np.unique(kinds, return_inverse=True)[1], 0
     weights = np.random.default_rng(0).integers(2**62, size=table.shape[1] + 1)
     while count < (count := int(classes.max()) + 1) or not _is_stable(classes, table):
         # Sorting whole rows is slow, so they are told apart by a hash. What that gives is checked.
         classes = np.unique(np.column_stack([classes, classes[table]]) @ weights, return_inverse=True)[1]
         weights = weights * 6364136223846793005 + 1
+    return classes
+
+
+def minimal(table: Ints, kinds: Ints) -> tuple[Ints, Ints]:
+    """The table of the classes, numbered as an `Automaton` is, and the kind of each live state."""
+    classes = equal_states(table, kinds)
     first, numbers = np.unique(classes, return_index=True)[1], {classes[ACCEPTS]: -2, classes[REJECTS]: -1}
-    rows = [classes[table[START]].tolist()]
+    kept = [START]
     numbers.setdefault(classes[START], 0)
-    for row in rows:
-        for following in row:
+    for state in kept:
+        for following in classes[table[state]].tolist():
             if following not in numbers:
-                numbers[following] = len(rows)
-                rows.append(classes[table[first[following]]].tolist())
-    if len(rows) > MAX_AUTOMATON_STATES:
-        raise _too_large()
-    live = np.array([[numbers[following] for following in row] for row in rows]) % (len(rows) + 2)
-    return np.vstack([live, np.full((2, live.shape[1]), [[len(rows)], [len(rows) + 1]])])
+                numbers[following] = len(kept)
+                kept.append(first[following])
+    if len(kept) > MAX_AUTOMATON_STATES:
+        raise too_large()
+    live = np.array([[numbers[following] for following in row] for row in classes[table[kept]]]) % (len(kept) + 2)
+    return np.vstack([live, np.full((2, live.shape[1]), [[len(kept)], [len(kept) + 1]])]), kinds[kept]
 
 
 def _is_stable(classes: Ints, table: Ints) -> bool:
@@ -272,11 +284,13 @@ def _is_stable(classes: Ints, table: Ints) -> bool:
 
 @lru_cache(32)
 def _table(formula: Ltl, letters: tuple[Letter, ...]) -> Ints:
-    return _minimal(_explored(_Progression(formula), letters))
+    progression = Progression(formula)
+    table = explored([TRUE, FALSE, progression.start], progression.after, letters)
+    return minimal(table, np.arange(len(table)) == ACCEPTS)[0]
 
 
 def atoms_of(formula: Ltl) -> list[State]:
-    return _Progression(formula).atoms
+    return Progression(formula).atoms
 
 
 def _distinct(truths: Mask, first: Ints) -> tuple[Ints, Ints]:
@@ -287,17 +301,23 @@ def _distinct(truths: Mask, first: Ints) -> tuple[Ints, Ints]:
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
+def letters_in(truths: Mask) -> tuple[tuple[Letter, ...], Ints]:
+    """The different columns, and which of them each column is."""
+    examples, numbers = _distinct(truths, np.zeros(truths.shape[1], np.int64))
+    return tuple(map(tuple, truths[:, examples].T.tolist())), numbers
+
+
 def memory_for(formula: Ltl, truths: Mask) -> Automaton:
     """`truths` has a row for each of its `atoms_of`, and a column for each state. Only letters that occur are tried."""
-    examples, letters = _distinct(truths, np.zeros(truths.shape[1], np.int64))
-    return Automaton.cosafe(_table(formula, tuple(map(tuple, truths[:, examples].T.tolist()))), letters)
+    letters, numbers = letters_in(truths)
+    return Automaton.cosafe(_table(formula, letters), numbers)
 
 
 class LazyAutomaton:
     """An automaton for runs whose letters are not known beforehand. It is not minimised."""
 
     def __init__(self, formula: Ltl) -> None:
-        self._progression = _Progression(formula)
+        self._progression = Progression(formula)
         self.atoms, self._states = self._progression.atoms, [TRUE, FALSE, self._progression.start]
         self._numbers = {state: number for number, state in enumerate(self._states)}
         self._step = cache(self._following)

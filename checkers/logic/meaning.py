@@ -1,15 +1,17 @@
 """From the parse tree of a property to its formula."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from pathlib import Path
 
 from lark import Token, Tree
 
 from abstraction.expressions.tree import Expression, Value, text_of
 from abstraction.imdp.rewards import STEPS, TIME
 from abstraction.runtime.errors import clipped, suggest
+from abstraction.runtime.files import read_text
 from abstraction.runtime.limits import MAX_FORMULA_DEPTH, MAX_HORIZON
 from checkers.logic.arithmetic import Arithmetic, with_whole_conditions
 from checkers.logic.formula import (
@@ -31,6 +33,7 @@ from checkers.logic.formula import (
     negation,
 )
 from checkers.logic.grammar import Node, unquoted
+from checkers.logic.hoa import Hoa, HoaPath, read_hoa
 from checkers.logic.ltl import as_ltl, negated, path_of
 from checkers.problem import Direction
 
@@ -42,6 +45,8 @@ _NEEDS_A_PATH = "P [ ... ] needs a path formula, with X, U, F, G, W or R."
 _NOT_IN_CONDITIONS = ("label", "query", "threshold", "unary", "binary", "old_filter", "other_operator")
 _ARITHMETIC = ("number", "word", "call", "output", "minus", "power", "arithmetic", "choice")
 _WHOLE_RUN = PathFormula(Constant(True), Constant(False), None)
+Whole = Span | LongRun | PathFormula | HoaPath
+"""What stands alone within an operator's brackets."""
 
 
 @dataclass(frozen=True)
@@ -92,12 +97,14 @@ def _junction(every: bool, operands: Sequence[Ltl]) -> Ltl:
 
 
 class Reader(Arithmetic):
-    """Filters and general LTL are read only if it is `for_model`, and not for a study.
+    """Filters are read only if it is `for_model`, and not for a study.
 
     `rewards` are the names that there are. If it `takes_first_reward`, a bare R means that, as in PRISM.
+    `locate` gives the path of an automaton's file.
     """
 
     rewards: Sequence[str] = ()
+    locate: Callable[[str], Path]
     takes_first_reward, has_reward_order = False, True
 
     def __init__(
@@ -113,7 +120,7 @@ class Reader(Arithmetic):
         self.labels, self.for_model = labels, for_model
         self.definitions: dict[str, Part] = {}
         self.atoms: dict[str, Expression] = {}
-        # A model does not know a study's definitions. This is what stands for each stretch of text that uses one.
+        # A model knows neither a study's definitions nor its files. This stands for each stretch that uses one.
         self.stand_ins: dict[tuple[int, int], str] = {}
 
     def atom(self, node: Node, level: int) -> Part:
@@ -207,11 +214,31 @@ class Reader(Arithmetic):
         path = path_of(as_ltl(meaning))
         if is_reward and (path.negated or not path.is_cosafe):
             raise self.unsupported(node, "a reward needs a co-safe formula, with a step bound on every G, W and R.")
-        if not (path.is_cosafe or self.for_model):
-            raise self.unsupported(node, "a study takes only co-safe and safety LTL. 'check' gives the rest to PRISM.")
         return path
 
-    def query(self, operator: Token, node: Node, part: Part | Span | LongRun | PathFormula) -> Query:
+    def _hoa(self, token: Token) -> Hoa:
+        """The automaton in a file, or in the quotes themselves. It takes the file's place in the property's source."""
+        if (given := unquoted(token)).lstrip().startswith("HOA:"):
+            return read_hoa(given)
+        hoa = read_hoa(read_text(path := self.locate(given)), str(path))
+        self.stand_ins[token.start_pos or 0, token.end_pos or 0] = '"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", hoa.text))
+        return hoa
+
+    def automaton(self, node: Node, level: int) -> HoaPath:
+        _, file, *pairs = node.children
+        hoa, meanings = self._hoa(file), {}
+        for token, operand in zip(pairs[::2], pairs[1::2], strict=True):
+            if (name := unquoted(token)) not in hoa.atoms:
+                raise self.error(token, f"the automaton has no atom {clipped(name)}. {suggest(name, hoa.atoms)}")
+            if name in meanings:
+                raise self.error(token, f"the atom {clipped(name)} has a meaning already.")
+            meanings[name] = self.state(operand, self.read(operand, level + 1))
+        for name in (name for name in hoa.atoms if name not in meanings):
+            raise self.error(file, f'the automaton\'s atom {clipped(name)} needs a meaning. Add , "{name}" -> ...')
+        atoms = Temporal("&", tuple(meanings[name] for name in hoa.atoms))
+        return HoaPath(atoms, steps=None, negated=False, is_cosafe=False, text=hoa.text)
+
+    def query(self, operator: Token, node: Node, part: Part | Whole) -> Query:
         words = re.findall("min|max", re.sub(r"\{.*\}", "", operator, flags=re.DOTALL))
         if len(words) > 2:
             raise self.error(operator, "an operator takes at most two directions.")
@@ -265,7 +292,7 @@ class Reader(Arithmetic):
         length = None if last is None else last - delay
         return PathFormula(stay=stay, goal=goal, steps=length, negated=operator in "GRW", delay=delay)
 
-    def operator(self, node: Node, inner: Node, part: Part | Span | LongRun | PathFormula) -> Formula:
+    def operator(self, node: Node, inner: Node, part: Part | Whole) -> Formula:
         query = self.query(node.children[0], inner, part)
         return query if node.data == "query" else self.compare(query, *node.children[1:3])
 
@@ -318,6 +345,10 @@ class Reader(Arithmetic):
         if node.data == "disjunction" and any(_storm_groups_otherwise(*pair) for pair in pairwise(nodes)):
             raise self.unsupported(node, "Storm takes this | before the & after it, and PRISM does not. Add brackets.")
         is_reward = node.data in ("query", "threshold") and _is_reward(node.children[0])
+        if nodes[0].data == "automaton":
+            if node.children[0].type != "PROBABILITY":
+                raise self.unsupported(nodes[0], "only P takes an automaton.")
+            return Part(self.operator(node, nodes[0], self.automaton(nodes[0], level)))
         if is_reward and (span := self.span(nodes[0])):
             return Part(self.operator(node, nodes[0], span))
         parts = [self.read(child, level + 1) for child in nodes]

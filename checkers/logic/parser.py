@@ -1,10 +1,11 @@
 """Properties in PRISM's syntax, singly or as a properties file."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 
 from abstraction.expressions.network import Network
 from abstraction.expressions.tree import Expression, Value, is_condition, parts_of, text_of
@@ -86,7 +87,7 @@ class _Statements:
         return self.reader.text[node.meta.start_pos : node.meta.end_pos]
 
     def _for_a_model(self, node: Node) -> str:
-        """The node's text, with a label in place of each condition that uses a study's definitions."""
+        """The node's text, with a label for each condition that uses a study's definitions, and automata written in."""
         text, offset = self.written(node), node.meta.start_pos
         for (start, stop), stand_in in sorted(self.reader.stand_ins.items(), reverse=True):
             if offset <= start < node.meta.end_pos:
@@ -179,11 +180,13 @@ def parse_properties(
     constants: Constants | None = None,
     names: Mapping[str, float] | None = None,
     defined: Mapping[str, Expression | Network] | None = None,
+    locate: Callable[[str], Path] = Path,
 ) -> list[Property]:
     """The properties in a text. If `labels` is given, any other label is an error. Atoms may use the `variables`.
 
     Without a `context` they are a study's, which may have `constants`, and names that it has `defined`.
     `names` are the values of discrete axes. With `may_leave`, one that is not supported is noted there and passed over.
+    `locate` gives the path of an automaton's file.
     """
     if not re.sub(r"//.*", "", text).strip():
         raise InputError(f"{source}: there is no property in it.")
@@ -196,6 +199,7 @@ def parse_properties(
     reader.defined = {name: one for name, one in defined.items() if name not in numbers}
     reader.by_state = reader.takes_first_reward = context is not None and not variables
     reader.rewards, reader.has_reward_order = rewards, known.valuations.has_reward_order
+    reader.locate = locate
     try:
         return _Statements(reader, known, may_leave).properties()
     except RecursionError:

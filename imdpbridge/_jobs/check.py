@@ -142,14 +142,16 @@ def check(
     with collect_warnings() as warnings:
         given = read_for_model(model, property, constants)
         loaded, (name, reason) = given.model, selection.choose(checker, given.properties)
-        evaluator = ModelEvaluator(loaded, selection.NamedChecker(name, loaded, settings))
+        evaluator = ModelEvaluator(
+            loaded, selection.NamedChecker(name, loaded, settings), named=checker.replace("auto", "prism")
+        )
         _, properties, left, _ = given.without_unsupported(
             lambda one: require_answerable(evaluator, one, checker, settings)
         )
         if not properties:
             raise InputError("No property was given.")
         first, *rest = [
-            _as_bounds(loaded, formula, answer, *selection.for_property(formula, name, reason))
+            _as_bounds(loaded, formula, answer, *selection.for_property(evaluator, formula, name, reason))
             for formula, answer in zip(properties, evaluator.answers(properties), strict=True)
         ]
     return replace(first, warnings=tuple(warnings), further=tuple(rest), left=tuple(map(asdict, left)))

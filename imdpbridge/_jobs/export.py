@@ -179,14 +179,14 @@ def write_export(given: ModelProperties, path: Path, force: bool) -> Export:
         loaded = with_rewards(loaded, {**loaded._rewards, TIME: reward_of(loaded, TIME)})
     loaded = with_rewards(loaded, {name: reward_for_storm(reward) for name, reward in loaded._rewards.items()})
     outputs.require_free(planned_files(path, len(FileNames.of(loaded).file_rewards(loaded))))
-    evaluator = ModelEvaluator(loaded, NamedChecker("bundled", loaded, Settings()))
+    evaluator = ModelEvaluator(loaded, NamedChecker("bundled", loaded, Settings()), named="auto")
     properties = given.without_unsupported(partial(require_rewards, evaluator)).properties
     loaded, clash = sharing_grid_file(dialects.with_nested_labels(evaluator, properties), path)
     if clash and not force:
         raise InputError(f"{clash} Choose another name, or replace the grid file with --force (force=True in Python).")
     if clash:
         warn(f"{clash} Export it again.")
-    evaluator = ModelEvaluator(loaded, NamedChecker("bundled", loaded, Settings()))
+    evaluator = ModelEvaluator(loaded, NamedChecker("bundled", loaded, Settings()), named="auto")
     translations = {
         tool: dialects.translate(evaluator, properties, tool, chosen.keeps_initial) for tool in chosen.targets
     }

@@ -29,6 +29,7 @@ from abstraction.system.system import System
 from checkers import selection
 from checkers.logic.evaluate import Truths, verdicts
 from checkers.logic.formula import Not, Property, Threshold, horizon, longest_horizon
+from checkers.logic.translation import require_translator
 from checkers.settings import Settings
 from checkers.verifiers.history.verifier import is_answerable
 from checkers.verifiers.plan import verify
@@ -119,6 +120,8 @@ class Job:
         if not self.spec.properties:
             with self.spec.blamed():
                 raise InputError("property is missing.")
+        for formula in self.spec.properties:  # Before the work of an abstraction.
+            require_translator(formula)
 
 
 def _versions(checker: str) -> dict[str, str]:

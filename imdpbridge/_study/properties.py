@@ -25,6 +25,7 @@ from checkers.logic.formula import Label, Property, walk
 from checkers.logic.parser import Left, ModelContext, parse_properties
 from exporters.model_files import read_model
 from exporters.names import FileNames
+from imdpbridge._study.functions import resolve_path
 
 Properties = str | os.PathLike[str] | Sequence[str]
 
@@ -45,7 +46,8 @@ def _read_properties(
     )
     is_file = not isinstance(properties, str) or re.fullmatch(r'[^"\n]+\.(props|pctl|txt)', text, re.IGNORECASE)
     if is_file or (not re.search(r'["\[]', text) and len(text) < 255 and Path(text).is_file()):
-        return parse(read_text(Path(text)), labels, text, may_leave=context is not None)
+        locate = partial(resolve_path, folder=Path(text).parent)
+        return parse(read_text(Path(text)), labels, text, may_leave=context is not None, locate=locate)
     return parse(text, labels)
 
 

@@ -226,9 +226,10 @@ def _conditions(table: StudyTable) -> dict[str, Expression]:
 def _read_properties(table: StudyTable, folder: Path) -> list[Property]:
     labels, properties = [*table.regions, OUTSIDE], []
     for given in table.property or []:
-        text, source = given, "property"
+        text, source, home = given, "property", folder
         if re.search(r"\.(props|pctl)$", given):
             text, source = read_text(path := resolve_path(given, folder)), str(path)
+            home = path.parent
         properties += parse_properties(
             text,
             labels,
@@ -238,6 +239,7 @@ def _read_properties(table: StudyTable, folder: Path) -> list[Property]:
             constants=table.fixed_constants(),
             names=named_values(table.discrete().values()),
             defined=table._defined,
+            locate=partial(resolve_path, folder=home),
         )
     return properties
 

@@ -105,7 +105,6 @@ def test_a_properties_file_has_names_constants_labels_and_comments(tmp_path):
         ("P=? [ F goal ]", 9, "double quotes"),
         ('P=? [ F "goal"', 15, "ends too soon"),
         ('P=? [ "goal" ]', 7, "needs a path formula"),
-        ('P=? [ F G "goal" ]', 7, "only co-safe and safety"),
         ('P>=1.5 [ F "goal" ]', 4, "lies in"),
         ('P=? [ F<=-1 "goal" ]', 10, "whole number"),
         ('P=? [ F<=1e9 "goal" ]', 10, "1,000,000"),

@@ -135,7 +135,7 @@ def test_only_what_has_one_abstraction_is_run_together(keys, values, runs, monke
 
 
 def test_a_property_that_fails_does_not_cost_those_beside_it():
-    general = 'Pmax=? [ G F "goal" ]'
+    general = 'Pmax=? [ F ("goal" & (X F[3000,3000] !"goal")) ]'
     frame = sweep(Study(**STEERED), {"property": [general, 'Pmax=? [ X "goal" ]']}, workers=1)
     assert frame["error"].astype(bool).tolist() == [True, False] and frame["property"][0] == general
 
