@@ -216,6 +216,7 @@ class Obstacle(Enum):
     NO_LATTICE = "no lattice serves this noise"
     TOTAL_REWARD = "a total reward has no range for a lattice to work in"
     AVERAGE_WITH_EXITS = 'a lattice bounds an average only if no run can leave the domain, as with edge = "clip"'
+    GENERAL_LTL = "what recurs for ever depends on a graph of transitions, which only the interval MDP has"
     INNER_OPERATOR = "the memory of an LTL formula with an inner operator would depend on the draws that bound it"
     LATTICE_TOO_LARGE = "a lattice that resolves the noise would not fit the memory, or abstraction.budget"
     TOO_MANY_RESAMPLES = "that many steps for each resample would not fit abstraction.budget"

@@ -35,7 +35,7 @@ from checkers.logic.formula import (
     walk,
 )
 from checkers.logic.hoa import HoaPath
-from checkers.logic.ltl import PrismText, as_ltl, is_general, path_of
+from checkers.logic.ltl import PrismText, as_ltl, path_of
 from checkers.prism import cumulative_text
 from checkers.problem import MAX, Problem, Until, next_text
 from checkers.reductions import in_stages, product_of, with_own_rewards
@@ -228,7 +228,7 @@ def _require_safe_lifting(evaluator: ModelEvaluator, formula: Property, for_pris
     """Whether the property has an unbounded part. Raises Unsupported if the tool would get that wrong."""
     model, unbounded = evaluator.model, list(filter(_is_unbounded, queries_in(formula.formula)))
     for query in map(_undelayed, unbounded):
-        if for_prism and is_general(query):
+        if for_prism and query.is_general_ltl:
             if reason := why_no_general_ltl(model):
                 raise _inexpressible(reason)
             continue

@@ -12,7 +12,6 @@ from abstraction.runtime.errors import InputError, Unsupported, suggest
 from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_no_general_ltl
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import LtlPath, Property, Query, Span, nesting
-from checkers.logic.ltl import is_general
 from checkers.problem import GeneralLtl, Problem, Solution, earned_by_choice
 from checkers.reductions import in_stages, on_own_states, product_of
 from checkers.settings import Settings
@@ -61,7 +60,7 @@ def _left_to_prism(evaluator: ModelEvaluator, query: Query) -> list[GeneralLtl]:
 
 def for_property(evaluator: ModelEvaluator, formula: Property, name: str, reason: str) -> tuple[str, str]:
     """The checker that answers one property, if that one was chosen for all."""
-    if name == "prism" or not any(_left_to_prism(evaluator, query) for query in filter(is_general, formula.queries)):
+    if name == "prism" or not (formula.has_general_ltl and any(_left_to_prism(evaluator, q) for q in formula.queries)):
         return name, reason
     return "prism", "the bundled solver has no automaton for this LTL"
 
@@ -155,12 +154,12 @@ def require_answerable(evaluator: ModelEvaluator, formula: Property, checker: st
         if query.is_long_run and not CHECKERS["bundled"].takes(evaluator.model, evaluator.problem(query, True)):
             raise Unsupported.since("no checker takes an average or a discounted reward.")
         left = _left_to_prism(evaluator, query)
-        if is_general(query) and not left and checker not in ("auto", "bundled"):
+        if query.is_general_ltl and not left and checker not in ("auto", "bundled"):
             raise Unsupported.since(f"{_GENERAL} The checker {checker!r} was asked for.")
         if left and (reason := why_no_general_ltl(evaluator.model) or CHECKERS["prism"].missing(settings)):
             raise Unsupported.since(f"{left[0].why} {reason.removesuffix('.')}.".lstrip())
         if (
-            is_general(query)
+            query.is_general_ltl
             and not left
             and not CHECKERS["bundled"].takes(evaluator.model, evaluator.problem(query, True))
         ):

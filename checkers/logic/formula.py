@@ -119,6 +119,11 @@ class Query:
         return self.reward is not None and not (self.is_total or isinstance(self.path, Span | LongRun))
 
     @property
+    def is_general_ltl(self) -> bool:
+        """Whether its path is an automaton, or neither co-safe nor safety. No finite run need decide it."""
+        return isinstance(self.path, LtlPath) and not self.path.is_cosafe
+
+    @property
     def is_long_run(self) -> bool:
         return isinstance(self.path, LongRun)
 
@@ -166,6 +171,7 @@ class Property:
     """`source` is `text` after the constants and labels that its file defined, so that it parses on its own.
 
     `atoms` are its conditions on variables, each with the name of the label that stands for it in the formula.
+    `inlined` is `text` with each automaton in place of its file's name.
     """
 
     text: str
@@ -174,11 +180,16 @@ class Property:
     source: str
     atoms: tuple[tuple[str, Expression], ...] = ()
     filter: Filter | None = None
+    inlined: str = ""
 
     @property
     def queries(self) -> list[Query]:
         """The queries that must be solved for it."""
         return queries_in(self.formula) + (queries_in(self.filter.states) if self.filter else [])
+
+    @property
+    def has_general_ltl(self) -> bool:
+        return any(query.is_general_ltl for query in self.queries)
 
     @property
     def query(self) -> Query | None:

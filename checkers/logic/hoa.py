@@ -18,7 +18,7 @@ from abstraction.runtime.errors import InputError, clipped
 from abstraction.runtime.limits import MAX_EXPRESSION_CHARACTERS, require_at_most, require_memory
 from checkers.logic.formula import Junction, Label, LtlPath, Not, State, Temporal
 from checkers.logic.grammar import Node, Text, unquoted
-from checkers.logic.ltl import Letter, letters_in
+from checkers.logic.ltl import Letter, letters_in, too_large
 from checkers.logic.parity import Marked, Marks, parity_automaton
 
 _GRAMMAR = r"""
@@ -48,7 +48,8 @@ STRING: /"(\\.|[^"\\])*"/
 INT: /[0-9]{1,9}(?![0-9])/
 %ignore /\s+/
 """
-_MOST_ATOMS, _STUCK = 16, "stuck"
+_MOST_ATOMS, _MOST_KINDS = 16, 4096
+_STUCK = "stuck"  # The mark of a run that finds no edge.
 _DETERMINISE = "It must be deterministic, as Spot's autfilt --deterministic --parity makes it."
 
 
@@ -105,6 +106,8 @@ class Hoa:
         kinds = [reduce(or_, allowed)]
         for guard in dict.fromkeys(guard for edges in self.edges.values() for guard in edges.values()):
             kinds = [part for kind in kinds for part in (kind & guard, kind & ~guard) if part]
+            if len(kinds) > _MOST_KINDS:
+                raise too_large()
         automaton = parity_automaton(self.start, self._after, kinds, self.condition)
         return automaton, [[at for at, kind in enumerate(kinds) if kind & own] for own in allowed]
 
@@ -170,7 +173,7 @@ class _Reader(Text):
             return _where(self._number(node.children[0], len(self.atoms), "atom"), len(self.atoms))
         if node.data == "aliased":
             if (name := node.children[0]) not in self.aliases:
-                raise self.error(name, f"no alias {clipped(name)} has been defined.")
+                raise self.error(name, f"no alias {clipped(str(name))} has been defined.")
             return self.aliases[name]
         parts = map(self._valuations, node.children)
         if node.data == "negate":

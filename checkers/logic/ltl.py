@@ -17,7 +17,7 @@ from abstraction.imdp.automaton import Automaton
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.errors import Unsupported
 from abstraction.runtime.limits import MAX_AUTOMATON_STATES
-from checkers.logic.formula import Constant, Ltl, LtlPath, PathFormula, Query, State, Temporal, negation
+from checkers.logic.formula import Constant, Ltl, LtlPath, PathFormula, State, Temporal, negation
 
 _DUALS = {"X": "X", "U": "R", "R": "U", "&": "|", "|": "&"}
 # With more than these in a formula, PRISM takes minutes to make its automaton.
@@ -66,11 +66,6 @@ def _operators(formula: Ltl) -> Iterator[Temporal]:
 def is_cosafe(formula: Ltl) -> bool:
     """By its syntax. Every run that meets it then shows so after finitely many steps."""
     return not any(part.operator == "R" and part.last is None for part in _operators(formula))
-
-
-def is_general(query: Query) -> bool:
-    """Whether its path is an automaton, or LTL that is neither co-safe nor safety. No finite run need decide it."""
-    return isinstance(query.path, LtlPath) and not query.path.is_cosafe
 
 
 def _horizon(formula: Ltl) -> int | None:

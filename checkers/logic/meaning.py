@@ -120,8 +120,9 @@ class Reader(Arithmetic):
         self.labels, self.for_model = labels, for_model
         self.definitions: dict[str, Part] = {}
         self.atoms: dict[str, Expression] = {}
-        # A model knows neither a study's definitions nor its files. This stands for each stretch that uses one.
+        # A model does not know a study's definitions. This is what stands for each stretch of text that uses one.
         self.stand_ins: dict[tuple[int, int], str] = {}
+        self.automata: dict[tuple[int, int], str] = {}  # And this for each name of an automaton's file.
 
     def atom(self, node: Node, level: int) -> Part:
         condition = self.condition(node, level)
@@ -217,11 +218,11 @@ class Reader(Arithmetic):
         return path
 
     def _hoa(self, token: Token) -> Hoa:
-        """The automaton in a file, or in the quotes themselves. It takes the file's place in the property's source."""
+        """The automaton in a file, or in the quotes themselves."""
         if (given := unquoted(token)).lstrip().startswith("HOA:"):
             return read_hoa(given)
         hoa = read_hoa(read_text(path := self.locate(given)), str(path))
-        self.stand_ins[token.start_pos or 0, token.end_pos or 0] = '"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", hoa.text))
+        self.automata[token.start_pos or 0, token.end_pos or 0] = '"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", hoa.text))
         return hoa
 
     def automaton(self, node: Node, level: int) -> HoaPath:

@@ -88,8 +88,11 @@ class _Statements:
 
     def _for_a_model(self, node: Node) -> str:
         """The node's text, with a label for each condition that uses a study's definitions, and automata written in."""
+        return self._replaced(node, self.reader.stand_ins | self.reader.automata)
+
+    def _replaced(self, node: Node, stand_ins: Mapping[tuple[int, int], str]) -> str:
         text, offset = self.written(node), node.meta.start_pos
-        for (start, stop), stand_in in sorted(self.reader.stand_ins.items(), reverse=True):
+        for (start, stop), stand_in in sorted(stand_ins.items(), reverse=True):
             if offset <= start < node.meta.end_pos:
                 text = text[: start - offset] + stand_in + text[stop - offset :]
         return text
@@ -145,7 +148,8 @@ class _Statements:
         inner = (text_of(one) for label in used if label in reader.atoms for one in parts_of(reader.atoms[label]))
         atoms = tuple((label, reader.atoms[label]) for label in dict.fromkeys(inner) if label in reader.atoms)
         text, source, name = self.written(body), self.preamble + self._for_a_model(body), name and unquoted(name)
-        return Property(text=text, formula=formula, name=name, source=source, atoms=atoms, filter=chosen)
+        inlined = self._replaced(body, reader.automata)
+        return Property(text, formula, name=name, source=source, atoms=atoms, filter=chosen, inlined=inlined)
 
     def properties(self) -> list[Property]:
         properties = []

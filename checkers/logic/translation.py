@@ -25,7 +25,6 @@ from checkers.logic.ltl import (
     Residual,
     atoms_of,
     is_cosafe,
-    is_general,
     letters_in,
     negated,
     numbered_text,
@@ -133,7 +132,7 @@ def _by_progression(formula: Ltl, letters: tuple[Letter, ...]) -> Automaton | No
 
 def require_translator(stated: Property) -> None:
     """Raise InputError if some LTL in it needs Spot, and that is missing."""
-    paths = [query.path for query in filter(is_general, stated.queries)]
+    paths = [query.path for query in stated.queries if query.is_general_ltl]
     for formula in (path.formula for path in paths if type(path) is LtlPath):
         if not (_condition(_flattened(formula), atoms_of(formula), []) or shutil.which(_SPOT)):
             raise InputError(f"{stated.text}: {_NEEDS_SPOT}")

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from abstraction.discretise.abstraction import Abstraction, Bootstrap
+from abstraction.discretise.abstraction import Abstraction, Bootstrap, Errors
 from abstraction.discretise.errors import misplaced
 from abstraction.estimation.confidence import END_OF_LOG, bootstrap_band
 from abstraction.facts import NOT_APPLICABLE, Advice, Refusal, Remedy
@@ -121,11 +121,14 @@ def _with_margins(checker: Checker, abstraction: Abstraction, model: IMDP, worke
     def solve(problems: Sequence[Problem]) -> list[Solution]:
         solutions = dict(zip(problems, checker(problems), strict=True))
         # Any error in a step can make the reward until a goal infinite, and an average that of any one state.
+        # It can also change what recurs for ever.
         bounded = [one for one in problems if one.reward is None or _steps_that_count(one) is not None]
+        bounded = [one for one in bounded if not one.is_parity]
         margins = dict.fromkeys(problems, (np.zeros(len(is_cell)),) * 2)
         for problem in (problem for problem in problems if problem not in bounded):
-            plain, is_open, earned = solutions[problem], is_cell & problem.undecided, earned_by_choice(model, problem)
-            least, most = (earned.min(), earned.max()) if problem.is_long_run else (0, np.inf)
+            plain, is_open = solutions[problem], is_cell & problem.undecided
+            ends = earned_by_choice(model, problem) if problem.is_long_run else problem.within
+            least, most = np.min(ends), np.max(ends)
             lower, upper = np.where(is_open, least, plain.lower), np.where(is_open, most, plain.upper)
             solutions[problem] = replace(plain, lower=lower, upper=upper)
         if abstraction.errors.bootstrap and bounded:
@@ -188,6 +191,17 @@ class ImdpVerifier:
         return None if abstraction.model else NOT_APPLICABLE
 
     def verify(self, abstraction: Abstraction, formulas: Sequence[Property], budget: Budget) -> list[Outcome]:
+        plain, general = abstraction.errors.plain_model, [one for one in formulas if one.has_general_ltl]
+        if plain is None or not general:
+            return self._verify(abstraction, formulas, budget)
+        # No margin on a value allows for a change of the graph, so these go by the intervals that hold the error.
+        enclosed = replace(abstraction, errors=Errors(without_sampling=lambda: plain))
+        outcomes = dict(zip(general, self._verify(enclosed, general, budget), strict=True))
+        if rest := [one for one in formulas if one not in outcomes]:
+            outcomes |= zip(rest, self._verify(abstraction, rest, budget), strict=True)
+        return [outcomes[one] for one in formulas]
+
+    def _verify(self, abstraction: Abstraction, formulas: Sequence[Property], budget: Budget) -> list[Outcome]:
         imdp, outcomes = budget.imdp, []
         assert imdp is not None
         if plain := abstraction.errors.plain_model:
@@ -205,6 +219,8 @@ class ImdpVerifier:
         for formula, answer, ideal in zip(formulas, map(imdp.by_cell, answers), map(imdp.by_cell, ideals), strict=True):
             if answer.strategy and formula.query:
                 answer = replace(answer, strategy=with_ties(answer.strategy, imdp.evaluator.ties(formula.query)))
+            if formula.has_general_ltl and imdp.always_leaves:
+                warn(str(Advice(Remedy.EVERY_RUN_LEAVES, formula.text)))
             warn_if_leaving_succeeds(formula, evaluator)
             _warn_if_leaving_is_infinite(formula, evaluator)
             width = shares_by_cell(

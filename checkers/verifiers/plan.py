@@ -9,7 +9,6 @@ from abstraction.discretise.abstraction import Abstraction, KernelSource
 from abstraction.facts import NOT_APPLICABLE, Assumes, Obstacle, Refusal
 from abstraction.runtime.errors import NotSharpened, TooLarge
 from checkers.logic.formula import Property
-from checkers.logic.ltl import is_general
 from checkers.verifiers.history.verifier import HistoryVerifier
 from checkers.verifiers.imdp import ImdpVerifier
 from checkers.verifiers.lattice.verifier import ByAxisVerifier, LatticeVerifier, MultilinearVerifier, PolynomialVerifier
@@ -97,8 +96,6 @@ def _refusal(abstraction: Abstraction, formula: Property, budget: Budget) -> Ref
     """Why no verifier of the plan takes a formula, if none does."""
     if not budget.may_sharpen:
         return Refusal(Obstacle.TURNED_OFF)
-    if isinstance(abstraction.source, KernelSource) and any(map(is_general, formula.queries)):
-        return NOT_APPLICABLE
     refusals = [candidate.verifier.refusal(abstraction, formula) for row in PLAN for candidate in row]
     if None in refusals:
         return None

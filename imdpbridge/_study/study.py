@@ -124,7 +124,7 @@ class Spec:
         return system
 
     def settings(self) -> JsonObject:
-        """Every key with the value in force, as JSON. Objects from Python are described by name."""
+        """Every key with the value in force, as JSON. Objects from Python are described by name, automata whole."""
 
         def described(value: Any) -> Any:
             if isinstance(value, dict):
@@ -146,6 +146,8 @@ class Spec:
         }
         for name, network in self.table.read_networks().items():
             settings["networks"][name]["digest"] = network.digest
+        for formula in (formula for formula in self.properties if formula.inlined != formula.text):
+            settings["property"] = [text.replace(formula.text, formula.inlined) for text in settings["property"]]
         optional = ("rewards", "constants", "networks", "definitions")
         settings = {key: value for key, value in settings.items() if value or key not in optional}
         return settings | {"state": settings["state"] | plain_axes}

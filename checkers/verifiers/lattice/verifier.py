@@ -114,6 +114,8 @@ class LatticeVerifier(ABC):
             return NOT_APPLICABLE
         if len(abstraction.partition.borders.open_exits) and any(query.is_average for query in formula.queries):
             return Refusal(Obstacle.AVERAGE_WITH_EXITS)
+        if formula.has_general_ltl:
+            return Refusal(Obstacle.GENERAL_LTL)
         if abstraction.additive and any(isinstance(one.path, LtlPath) and nesting(one) > 1 for one in formula.queries):
             return Refusal(Obstacle.INNER_OPERATOR)
         return None if self._serves(abstraction.source) else Refusal(Obstacle.NO_LATTICE)

@@ -179,7 +179,7 @@ def _near(job: Job, log: Log, name: str) -> Ints:
 
 def _with_observed(job: Job, log: Log, solved: Solved, number: int, near: dict[str, Ints]) -> ResultRecord:
     result, query = parts_of(solved.record)[number], job.spec.properties[number].query
-    if query is None or query.adversary or not query.is_probability:
+    if query is None or query.adversary or not query.is_probability or query.is_general_ltl:
         return result
     monitor, starts = Monitor(query, solved.partition, solved.thresholds[number]), dict(result.starts)
     runs, confidence = LoggedRuns(log, monitor), job.spec.table.abstraction.confidence
@@ -234,7 +234,7 @@ def _claims(job: Job, solved: Solved, bounds: Sequence[tuple[Enclosure, Truths]]
     return [
         Claim(asked, Monitor(asked.query, solved.partition, thresholds), enclosure, solved.has_memory)
         for asked, (enclosure, thresholds) in zip(job.spec.properties, tested, strict=True)
-        if asked.query and not asked.query.adversary and asked.query.is_probability
+        if asked.query and not asked.query.adversary and asked.query.is_probability and not asked.query.is_general_ltl
     ]
 
 

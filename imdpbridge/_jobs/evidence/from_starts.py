@@ -114,7 +114,9 @@ def _contradicts(query: Query, ends: Floats, start: Start) -> Mask:
 
 def _with_runs(job: Job, system: System, solved: Solved, number: int) -> ResultRecord:
     result, query = parts_of(solved.record)[number], job.spec.properties[number].query
-    if query is None or query.is_average or (result.strategy is None and len(system.actions) > 1):
+    if query is None or query.is_average or query.is_general_ltl:
+        return result
+    if result.strategy is None and len(system.actions) > 1:
         return result
     monitor, starts = Monitor(query, solved.partition, solved.thresholds[number]), dict(result.starts)
     systems, paths = system.held() if system.uncertain and not system.step else [system], list[Floats]()

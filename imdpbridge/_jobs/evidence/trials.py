@@ -18,7 +18,7 @@ from abstraction.runtime.parallel import Chunk, Workers
 from abstraction.space.grid import Grid
 from abstraction.system.system import System
 from checkers.logic.formula import Constant, Junction, Label, LtlPath, Not, PathFormula, Query, Span, State, Threshold
-from checkers.logic.ltl import ACCEPTS, REJECTS, START, LazyAutomaton, as_ltl, is_general
+from checkers.logic.ltl import ACCEPTS, REJECTS, START, LazyAutomaton, as_ltl
 from checkers.verifiers.simulation import Fates, Move, moves_of, simulate
 from checkers.verifiers.simulation_jit import FAILED
 
@@ -112,7 +112,7 @@ class Monitor:
     def at_first(self, points: Floats) -> Column:
         """What the operands come to at the start of a run, in some rows. X does not look there."""
         cells, path = self.partition.borders.states_at(self.grid, points), self.query.path
-        if is_general(self.query):
+        if self.query.is_general_ltl:
             return np.zeros((1, len(points)), bool)
         if not isinstance(path, PathFormula):
             return self._read(np.full((2, len(points)), START), points, cells)
@@ -184,7 +184,7 @@ class Monitor:
         steps = most_steps if path.steps is None else path.steps
         if isinstance(path, Span):
             return self._over_span(path, starts, loop)
-        if is_general(self.query):  # The runs decide nothing, but other tests look where they went.
+        if self.query.is_general_ltl:  # The runs decide nothing, but other tests look where they went.
             self._until(PathFormula(Constant(True), Constant(False), None), starts, loop, steps)
             return np.tile([[False], [True]], len(starts))
         if isinstance(path, PathFormula) and self.query.reward is None:
