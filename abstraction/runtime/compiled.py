@@ -12,16 +12,21 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
 from numba.extending import is_jitted
 
+from abstraction.runtime.progress import log
+
 # For loops that allocate nothing. Counting the references to their arrays would take longer than a short row does.
 PLAIN = {"cache": True, "nogil": True, "_nrt": False}
+_SECONDS_BETWEEN_NOTICES = 10
 
 
 @cache
@@ -82,6 +87,25 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
+class _Notices(event.Listener):
+    """Says that one of our `kernels` is being compiled, and says it again now and then."""
+
+    def __init__(self) -> None:
+        self.kernels: set[Any] = set()
+        self.due = 0.0
+
+    def on_start(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"] in self.kernels and monotonic() > self.due:
+            log.info("Still compiling." if self.due else "Compiling for this machine, which only the first use needs.")
+            self.due = monotonic() + _SECONDS_BETWEEN_NOTICES
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _notices := _Notices())
+
+
 def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Numba's decorator, with the module's fingerprint in the function's name, after which the cache is named.
 
@@ -90,7 +114,8 @@ def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """
 
     def compiled(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(**options | {"cache": False})(function)
+        dispatcher = numba.njit(**options | {"cache": False, "no_cfunc_wrapper": True})(function)
+        _notices.kernels.add(dispatcher)
         if options.get("cache") and is_jitted(dispatcher):
             with suppress(RuntimeError, OSError):
                 function.__qualname__ += f"_{_fingerprint(function.__module__)}"

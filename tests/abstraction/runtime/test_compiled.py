@@ -110,3 +110,11 @@ def test_a_folder_may_give_way_to_a_file(imported, cache):
     shutil.rmtree(cache)
     cache.touch()
     assert not was_cached(kernel)
+
+
+def test_compiling_is_told_and_reading_the_cache_is_not(imported, caplog, monkeypatch):
+    caplog.set_level("INFO", "imdpbridge")
+    for _ in range(2):
+        monkeypatch.setattr(compiled._notices, "due", 0.0)
+        imported()(1)
+    assert [message.split()[0] for message in caplog.messages] == ["Compiling"]
