@@ -93,6 +93,7 @@ def test_a_formula_and_its_negation_mean_on_words_what_they_should(seed):
         np.testing.assert_allclose([bounds.lower[::7], bounds.upper[::7]], [values] * 2, atol=1e-6, err_msg=text)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(LTLFILT is None, reason="Spot was not found")
 def test_spot_accepts_the_same_words():
     rng = np.random.default_rng(0)
