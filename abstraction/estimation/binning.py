@@ -9,6 +9,8 @@ import numpy as np
 from abstraction.estimation import binning_jit
 from abstraction.runtime.arrays import Floats, Ints
 
+_POINTS_PER_BLOCK = 256  # Points: enough to vectorise, with 2 kB of shares for each corner.
+
 
 @dataclass(frozen=True)
 class Bins:
@@ -43,7 +45,9 @@ class Bins:
         return totals.reshape(self.shape)
 
     def add(self, totals: Floats, points: Floats) -> None:
-        binning_jit.add_to_bins(totals, np.ascontiguousarray(points), self.origin, self.step, self.shape)
+        block = max(_POINTS_PER_BLOCK, corners := 2 ** len(self.shape))
+        scratch = np.empty((2, block), np.uint64), np.empty((1 + corners, block))
+        binning_jit.add_to_bins(totals, np.ascontiguousarray(points), self.origin, self.step, self.shape, *scratch)
 
 
 def apply_along_axes(table: Floats, matrices: Sequence[Floats | None], first_axis: int = 0) -> Floats:

@@ -1,14 +1,13 @@
 """Compiled loops that put points into bins."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.compiled import njit
-
-_POINTS_PER_BLOCK = 256  # Points: enough to vectorise, with 2 kB of shares for each corner.
+from abstraction.runtime.compiled import PLAIN, njit
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(**PLAIN, forceinline=True)
 def corners(point: Floats, origin: Floats, step: Floats, shape: Ints, bins: Ints, shares: Floats) -> int:
     """Fill in the nodes around a point and its multilinear shares. Returns their number: 0 off the lattice."""
     for axis in range(len(shape)):
@@ -30,23 +29,26 @@ def corners(point: Floats, origin: Floats, step: Floats, shape: Ints, bins: Ints
     return count
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-def add_to_bins(totals: Floats, points: Floats, origin: Floats, step: Floats, shape: Ints) -> None:
+@njit(**PLAIN, fastmath={"contract"}, error_model="numpy")
+def add_to_bins(
+    totals: Floats, points: Floats, origin: Floats, step: Floats, shape: Ints, places: NDArray[np.uint64], parts: Floats
+) -> None:
     """Linear binning into flat `totals`. An axis of one node takes every value.
 
     This is `corners` turned inside out, a block of points at a time, so that all but the last loop vectorise.
+    `places` and `parts` are scratch, with a column for each point of a block.
     """
-    offsets, shares = np.zeros(1 << len(shape), np.uint64), np.empty((1 << len(shape), _POINTS_PER_BLOCK))
-    first, fraction = np.empty(_POINTS_PER_BLOCK, np.uint64), np.empty(_POINTS_PER_BLOCK)
-    for start in range(0, len(points), _POINTS_PER_BLOCK):
-        size, count = min(_POINTS_PER_BLOCK, len(points) - start), 1
-        first[:], shares[0] = 0, 1.0
+    first, offsets, fraction, shares = places[0], places[1], parts[0], parts[1:]
+    for start in range(0, len(points), len(first)):
+        size, count, offsets[0] = min(len(first), len(points) - start), 1, 0
+        for row in range(size):
+            first[row], shares[0, row] = 0, 1.0
         for axis in range(len(shape)):
-            nodes, low, per_unit, column = shape[axis], origin[axis], 1 / step[axis], points[start:, axis]
+            nodes, low, per_unit = shape[axis], origin[axis], 1 / step[axis]
             if nodes == 1:
                 continue
             for row in range(size):
-                fraction[row] = (column[row] - low) * per_unit
+                fraction[row] = (points[np.uint64(start + row), axis] - low) * per_unit
             for row in range(size):
                 inside = (fraction[row] >= 0) & (fraction[row] <= nodes - 1)
                 position = fraction[row] if inside else 0.0

@@ -39,29 +39,7 @@ def extreme_shares(below: Floats, ends: Ints, pieces: Ints, targets: Ints, sign:
                     out[row, line * length + target] = max(out[row, line * length + target], share)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "nnan", "ninf"})
-def _difference(
-    source: Floats, target: Floats, outer: int, length: int, inner: int, positions: Floats, share: float
-) -> None:
-    """Add to `target` the differences of `source` between `positions`, along the middle of (outer, length, inner)."""
-    count = len(positions) - 1
-    for interval in range(count):
-        start, stop = min(int(positions[interval]), length - 2), min(int(positions[interval + 1]), length - 2)
-        past_start, past_stop = positions[interval] - start, positions[interval + 1] - stop
-        if positions[interval] == positions[interval + 1]:
-            continue
-        for block in range(outer):
-            a = (block * length + start) * inner
-            b = (block * length + stop) * inner
-            to = (block * count + interval) * inner
-            for item in range(inner):
-                i, j, k = np.uint64(a + item), np.uint64(b + item), np.uint64(inner)
-                high = source[j] + past_stop * (source[j + k] - source[j])
-                low = source[i] + past_start * (source[i + k] - source[i])
-                target[np.uint64(to + item)] += share * (high - low)
-
-
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath={"contract", "nnan", "ninf"}, error_model="numpy")
 def box_masses(
     tables: Floats,
     table_shape: Ints,
@@ -71,29 +49,35 @@ def box_masses(
     nodes: Ints,
     positions: Floats,
     window: Ints,
-) -> Floats:
-    """The mass of each box of a window, for each state. `tables` has a cumulative table for each node.
+    scratch: Floats,
+    masses: Floats,
+) -> None:
+    """Fill in the mass of each box of a window, for each state. `tables` has a cumulative table for each node.
 
-    `positions` has the edges of the boxes for each state, axis after axis, in units of the table's step.
+    `positions` has the edges of the boxes for each state, axis after axis, in units of the table's step. Along one axis
+    after another, the differences between those go into the two rows of `scratch` in turn.
     """
     bins, shares = np.empty(1 << len(nodes), np.int64), np.empty(1 << len(nodes))
-    largest = 1
-    for axis in range(len(window)):
-        largest = max(largest, int(np.prod(window[: axis + 1]) * np.prod(table_shape[axis + 1 :])))
-    source, target = np.empty(largest), np.empty(largest)
-    masses = np.empty((len(states), np.prod(window)))
-    for row in range(len(states)):
-        outer, inner, at = 1, tables.shape[1], 0
+    for row in range(len(masses)):
+        outer, inner, at, sources = 1, tables.shape[1], 0, tables
+        used = corners(states[row], origin, step, nodes, bins, shares)
         for axis in range(len(window)):
-            length, edges = table_shape[axis], positions[row, at : at + window[axis] + 1]
+            length, count, target = table_shape[axis], window[axis], scratch[axis % 2]
             inner //= length
-            target[: outer * window[axis] * inner] = 0
-            if axis == 0:
-                for corner in range(corners(states[row], origin, step, nodes, bins, shares)):
-                    _difference(tables[bins[corner]], target, outer, length, inner, edges, shares[corner])
-            else:
-                _difference(source, target, outer, length, inner, edges, 1.0)
-            source, target, outer, at = target, source, outer * window[axis], at + len(edges)
+            for box in range(outer * count * inner):
+                target[np.uint64(box)] = 0
+            for corner in range(used):
+                source, share = sources[bins[corner]], shares[corner]
+                for interval in range(count):
+                    first, last = positions[row, at + interval], positions[row, at + interval + 1]
+                    start, stop = min(int(first), length - 2), min(int(last), length - 2)
+                    for block in range(outer * (first != last)):
+                        a, b = (block * length + start) * inner, (block * length + stop) * inner
+                        for item in range(inner):
+                            i, j, k = np.uint64(a + item), np.uint64(b + item), np.uint64(inner)
+                            high = source[j] + (last - stop) * (source[j + k] - source[j])
+                            low = source[i] + (first - start) * (source[i + k] - source[i])
+                            target[np.uint64((block * count + interval) * inner + item)] += share * (high - low)
+            outer, at, sources, used, bins[0], shares[0] = outer * count, at + count + 1, scratch, 1, axis % 2, 1.0
         for box in range(outer):
-            masses[row, box] = source[box] if source[box] > 1e-14 else 0.0  # Below that it is round-off.
-    return masses
+            masses[row, box] = target[box] if target[box] > 1e-14 else 0.0  # Below that it is round-off.

@@ -192,7 +192,9 @@ class _ResidualTable:
         positions = [((e - along.origin[k]) / along.step[k]).clip(0, along.shape[k] - 1) for k, e in enumerate(edges)]
         window = np.array([e.shape[1] - 1 for e in edges])
         lookup = _within(across, states), across.origin, across.step, across.shape
-        return box_masses(self.cumulative, along.shape, *lookup, np.hstack(positions), window)
+        scratch, masses = np.empty((2, np.maximum(window, along.shape).prod())), np.empty((len(states), window.prod()))
+        box_masses(self.cumulative, along.shape, *lookup, np.hstack(positions), window, scratch, masses)
+        return masses
 
 
 def _within(bins: Bins, points: Floats) -> Floats:

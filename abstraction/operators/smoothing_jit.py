@@ -3,14 +3,14 @@
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 
 _Weights = tuple[float, float, float, float]
 
 _FASTMATH = {"contract", "nsz", "nnan", "ninf"}
 
 
-@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+@njit(**PLAIN, fastmath=_FASTMATH, forceinline=True)
 def _stencil(position: float, count: int) -> tuple[int, _Weights]:
     """The first of the four nodes around a position, and Lagrange's weight of each. Positions are clamped."""
     position = min(max(position, 1.0), count - 2.0)
@@ -20,13 +20,13 @@ def _stencil(position: float, count: int) -> tuple[int, _Weights]:
     return below - 1, (left * (2 - t), right * (t - 1), -right * t, left * (t + 1))
 
 
-@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+@njit(**PLAIN, fastmath=_FASTMATH, forceinline=True)
 def _row(table: Floats, first: int, weights: _Weights) -> float:
     at, (a, b, c, d) = np.uint64(first), weights
     return a * table[at] + b * table[at + np.uint64(1)] + c * table[at + np.uint64(2)] + d * table[at + np.uint64(3)]
 
 
-@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+@njit(**PLAIN, fastmath=_FASTMATH, forceinline=True)
 def _patch(table: Floats, first: int, length: int, rows: _Weights, columns: _Weights) -> float:
     near = rows[0] * _row(table, first, columns) + rows[1] * _row(table, first + length, columns)
     return (
@@ -34,7 +34,7 @@ def _patch(table: Floats, first: int, length: int, rows: _Weights, columns: _Wei
     )
 
 
-@njit(cache=True, nogil=True, fastmath=_FASTMATH)
+@njit(**PLAIN, fastmath=_FASTMATH)
 def add_readings_in_plane(
     table: Floats, origin: Floats, step: Floats, shape: Ints, points: Floats, chosen: Ints, weight: float, out: Floats
 ) -> None:

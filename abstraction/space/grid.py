@@ -178,16 +178,18 @@ class Grid:
         Returns:
             Shape (n,). A point beyond the domain gets `size`, the index of `outside`.
         """
-        from abstraction.space.grid_jit import locate
+        from abstraction.space.grid_jit import locate_along
 
         rows = np.ascontiguousarray(points_on(self, points, "The state"))
-        return locate(rows, self._firsts, np.array(self.shape))
+        cells = np.zeros(len(rows), np.int64)
+        for axis, edges in enumerate(self._firsts):
+            locate_along(rows, axis, edges, self.size, cells)
+        return cells
 
     @cached_property
-    def _firsts(self) -> Floats:
-        """The first value of each cell along an axis and then the domain's upper end, joined over the axes."""
-        tops = self.domain[:, 1]
-        return np.concatenate([np.minimum(along, high) for along, high in zip(half_open(self), tops, strict=True)])
+    def _firsts(self) -> list[Floats]:
+        """Along each axis, the first value of each cell and then the domain's upper end."""
+        return [np.minimum(along, high) for along, high in zip(half_open(self), self.domain[:, 1], strict=True)]
 
 
 class HalfOpenGrid(Grid):

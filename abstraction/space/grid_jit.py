@@ -6,29 +6,24 @@ from abstraction.runtime.arrays import Floats, Ints
 from abstraction.runtime.compiled import PLAIN, njit
 
 
-@njit(**PLAIN, forceinline=True)
-def _holds(along: Floats, index: int, value: float) -> bool:
-    return (value >= along[np.uint64(index)]) & ((value < along[np.uint64(index + 1)]) | (index == len(along) - 2))
-
-
-@njit(cache=True, nogil=True)
-def locate(points: Floats, edges: Floats, shape: Ints) -> Ints:
-    """The flat cell of each point, or the number of cells if it has none. `edges` is joined over the axes."""
-    cells, total = np.zeros(len(points), dtype=np.int64), np.prod(shape)
-    start = 0
-    for axis in range(len(shape)):
-        along, column = edges[start : start + shape[axis] + 1], points[:, axis]
-        start += len(along)
-        low, high, count = along[0], along[-1], shape[axis]
-        per_unit = count / (high - low)
-        for row in range(len(points)):
-            given = column[row]
-            value = min(given, high) if given > low else low
-            # The guess is right on even grids, but for round-off, and often one off where a region adds an edge.
-            index = min(int((value - low) * per_unit), count - 1)
-            if not _holds(along, index, value):
-                index += 1 if value >= along[np.uint64(index)] else -1
-                if not _holds(along, index, value):
-                    index = min(np.searchsorted(along, value, side="right") - 1, count - 1)
-            cells[row] = min(cells[row] * count + index + total * (value != given), total)
-    return cells
+@njit(**PLAIN)
+def locate_along(points: Floats, axis: int, edges: Floats, total: int, cells: Ints) -> None:
+    """Take one more axis into the flat cell of each point. A point that has no cell gets the `total` of cells."""
+    low, high, count = edges[0], edges[-1], len(edges) - 1
+    per_unit = count / (high - low)
+    for row in range(len(cells)):
+        given = points[row, axis]
+        value = (given if given < high else high) if given > low else low
+        # The guess is right on even grids, but for round-off, and often one off where a region adds an edge.
+        index, first, last, tries = min(int((value - low) * per_unit), count - 1), 0, count - 1, 0
+        while True:
+            if value < edges[np.uint64(index)]:
+                last = index - 1
+                index = (first + last) // 2 if tries else last
+            elif index < last and value >= edges[np.uint64(index + 1)]:
+                first = index + 1
+                index = (first + last) // 2 if tries else first
+            else:
+                break
+            tries += 1
+        cells[row] = min(cells[row] * count + index + total * (value != given), total)

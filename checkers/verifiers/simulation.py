@@ -8,7 +8,7 @@ import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints
 from abstraction.system.system import System
-from checkers.verifiers.simulation_jit import settle
+from checkers.verifiers.simulation_jit import sort_runs
 
 Move = Callable[[int, int, Ints, Floats], Floats]
 """From the step, an action, and the owners and states of the runs that take it, to their next states."""
@@ -41,11 +41,14 @@ def simulate(
     """`decide(step, owners, points)` is asked before the first step, and after each."""
     met, going = np.zeros(owners.max(initial=0) + 1, np.int64), []
     for step in range(steps + 1):
-        points, owners, offsets = settle(points, owners, *decide(step, owners, points), actions, met)
+        offsets, order = np.zeros(actions + 3, np.int64), np.empty(len(points), np.int64)
+        sort_runs(*decide(step, owners, points), offsets, order)
+        np.add.at(met, owners[order[offsets[1] : offsets[2]]], 1)
+        points, owners = (values.take(order[offsets[2] :], axis=0) for values in (points, owners))
         if step == steps or not len(points):
             break
         going.append(len(points))
-        for action, (first, last) in enumerate(pairwise(offsets.tolist())):
+        for action, (first, last) in enumerate(pairwise((offsets[2:] - offsets[2]).tolist())):
             if last > first:
                 points[first:last] = move(step, action, owners[first:last], points[first:last])
     return RunCounts(met, np.bincount(owners, minlength=len(met)), going)

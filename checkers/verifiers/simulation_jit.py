@@ -1,38 +1,28 @@
-"""The compiled loop that ends the runs which are decided, and sorts the others by their next action."""
+"""The compiled loop that sorts runs by their fate, and those that go on by their next action."""
 
-import numpy as np
-
-from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.arrays import Ints
+from abstraction.runtime.compiled import PLAIN, njit
 
 FAILED, MET = -2, -1
 
 
-@njit(cache=True, nogil=True)
-def settle(
-    points: Floats, owners: Ints, states: Ints, fates: Ints, choices: Ints, actions: int, met: Ints
-) -> tuple[Floats, Ints, Ints]:
-    """`fates` has for each state FAILED, MET or its cell. Runs that are MET add to `met` of their owners.
+@njit(**PLAIN, forceinline=True)
+def _group(fate: int, choices: Ints) -> int:
+    return int(min(fate, 0) - FAILED + (fate >= 0) * choices[max(fate, 0)])
 
-    Returns the points and owners of those that go on, and the offsets of each action's among them.
+
+@njit(**PLAIN)
+def sort_runs(states: Ints, fates: Ints, choices: Ints, offsets: Ints, order: Ints) -> None:
+    """Fill in the `order` of the runs: those that FAILED, those that are MET, and then those of each action.
+
+    `fates` has for each state FAILED, MET or its cell. `offsets` come as zeros, and get where each group starts.
     """
-    # The decided runs are sorted too, ahead of the others, so that no branch depends on chance.
-    groups, offsets = np.empty(len(states), np.int32), np.zeros(actions + 3, np.int64)
+    # The decided runs are sorted too, so that no branch depends on chance.
     for run in range(len(states)):
-        fate = fates[states[run]]
-        group = min(fate, 0) - FAILED + (fate >= 0) * choices[max(fate, 0)]
-        groups[run] = group
-        offsets[group + 1] += 1
-    offsets = np.cumsum(offsets)
-    free, order = offsets.copy(), np.empty(len(states), np.uint32)
-    for run in range(len(states)):
-        order[free[groups[run]]] = run
-        free[groups[run]] += 1
-    for run in order[offsets[1] : offsets[2]]:
-        met[owners[run]] += 1
-    going = order[offsets[2] :]
-    kept = np.empty((len(going), points.shape[1]))
-    for axis in range(points.shape[1]):
-        for at in range(len(going)):
-            kept[at, axis] = points[going[at], axis]
-    return kept, owners[going], offsets[2:] - offsets[2]
+        offsets[_group(fates[states[run]], choices)] += 1
+    for group in range(1, len(offsets)):
+        offsets[group] += offsets[group - 1]
+    for run in range(len(states) - 1, -1, -1):
+        group = _group(fates[states[run]], choices)
+        offsets[group] -= 1
+        order[offsets[group]] = run

@@ -21,5 +21,6 @@ def limit(function: Floats, limits: Floats, ceiling: float) -> tuple[Floats, Flo
             greatest = max(greatest, function[row, term])
         means[row], most[row] = total / terms, min(greatest, limits[row])
         if means[row] > limits[row] or greatest > ceiling:
-            function[row] = means[row] = limits[row]
+            for term in range(terms):
+                function[row, term] = means[row] = limits[row]
     return means, most
