@@ -6,6 +6,7 @@ import tarfile
 from array import array
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -69,28 +70,8 @@ def tar_headers(stream: io.BufferedIOBase) -> tarfile.TarFile:
     return tarfile.open(fileobj=view, mode="r:")
 
 
-class _Member(io.RawIOBase):
-    def __init__(self, stream: io.BufferedIOBase, size: int) -> None:
-        self._stream, self._left = stream, size
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if not self._left:
-            # Reading on also makes a compressed stream compare its checksum.
-            if self._stream.read(_MAX_HEADER_BYTES).strip(b"\0"):
-                raise tarfile.TarError("the tar holds more than the one model")
-            return 0
-        count = self._stream.readinto(memoryview(buffer)[: self._left])
-        if not count:
-            raise EOFError("the tar ends within its member")
-        self._left -= count
-        return count
-
-
 @contextmanager
-def _open_text_bytes(path: Path) -> Iterator[io.BufferedReader]:
+def _open_text_bytes(path: Path) -> Iterator[Any]:
     """The bytes of a text model, also from within a tar with that one member, which is how Storm compresses it."""
     with open_model(path) as stream:
         is_tar = stream.read(tarfile.BLOCKSIZE)[257:263] in (b"ustar\0", b"ustar ")
@@ -102,8 +83,12 @@ def _open_text_bytes(path: Path) -> Iterator[io.BufferedReader]:
             member = archive.next()
             if member is None or not member.isreg() or member.issparse() or member.size < 0:
                 raise InputError("this is a tar, and its first member is not a plain file.")
-        stream.seek(member.offset_data)
-        yield io.BufferedReader(_Member(stream, member.size))
+        stream.seek(0)
+        with tarfile.open(fileobj=stream, mode="r:") as archive:
+            yield archive.extractfile(member)
+        # Reading on also makes a compressed stream compare its checksum.
+        if stream.read(_MAX_HEADER_BYTES).strip(b"\0"):
+            raise tarfile.TarError("the tar holds more than the one model")
 
 
 class Lines:
@@ -114,23 +99,15 @@ class Lines:
         self._lines = self._read(text, max(64 << 20, _MAX_TEXT_EXPANSION * path.stat().st_size))
 
     def _read(self, text: io.TextIOWrapper, budget: int) -> Iterator[str]:
-        tail = ""
-        while True:
-            block = text.read(_MAX_LINE_LENGTH)
-            budget -= len(block)
-            if budget < 0:
+        for line in iter(partial(text.readline, _MAX_LINE_LENGTH), ""):
+            self.number += 1
+            if len(line) == _MAX_LINE_LENGTH:
+                raise self.error(f"this line has {_MAX_LINE_LENGTH:,} characters or more.")
+            if (budget := budget - len(line)) < 0:
                 raise self.error(f"the file unpacks to over {_MAX_TEXT_EXPANSION} times its size. Unpack it first.")
-            lines = (tail + block).split("\n")
-            tail = lines.pop() if block else ""
-            for line in lines:
-                self.number += bool(block or line)
-                if stripped := line.strip():
-                    self.current, self.unstripped = stripped, line
-                    yield stripped
-            if not block:
-                return
-            if len(tail) > _MAX_LINE_LENGTH:
-                raise self.error(f"the next line is longer than {_MAX_LINE_LENGTH:,} characters.")
+            if stripped := line.strip():
+                self.current, self.unstripped = stripped, line.removesuffix("\n")
+                yield stripped
 
     def __iter__(self) -> Iterator[str]:
         return self._lines

@@ -107,6 +107,17 @@ def test_storms_explicit_files_load(tmp_path, transitions, value):
     assert bounds.initial == (0,) and bounds.lower == pytest.approx([value, 1, 0])
 
 
+@pytest.mark.parametrize(
+    ("line", "count", "message"),
+    [(b"0", 2**20, r"gz:2: this line has"), (b" " * 2**16 + b"\n", 2**10, "500 times")],
+    ids=["endless line", "bomb"],
+)
+def test_text_that_unpacks_without_end_is_refused(tmp_path, line, count, message):
+    (tmp_path / "m.tra.gz").write_bytes(gzip.compress(b"1 1 1\n") + gzip.compress(line * (count // 8)) * 8)
+    with pytest.raises(InputError, match=message):
+        load_model(tmp_path / "m.tra.gz")
+
+
 def test_a_tarred_drn_loads_unless_it_is_damaged(tmp_path):
     path, whole = tmp_path / "m.drn.gz", tar_of({"m.drn": DRN.encode()})
     path.write_bytes(gzip.compress(whole))
