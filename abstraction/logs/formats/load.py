@@ -196,7 +196,8 @@ def matlab_tables(path: Path, name: str, wanted: Wanted) -> list[Table]:
 
 def _sheets(path: Path, name: str) -> dict[str, _Rows]:
     calamine = optional_library("python_calamine", name)
-    with read_as("spreadsheet", name):
+    # It warns that it will stop listing merged cells, which are not used here. Only its newest versions can be told so.
+    with read_as("spreadsheet", name), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         size = path.stat().st_size
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:

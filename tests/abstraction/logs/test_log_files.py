@@ -114,6 +114,7 @@ def test_a_number_cell_has_no_decimal_mark():
     assert read({"x": [1.234, "2,5", 3]}, decimal=",").states[:, 0].tolist() == [1.234, 2.5]
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_an_open_document_spreadsheet(tmp_path):
     cell = '<table:table-row><table:table-cell office:value-type="{}>{}</table:table-cell></table:table-row>'
     rows = cell.format('string"', "<text:p>x</text:p>")
