@@ -178,6 +178,7 @@ class Wanted:
     discrete: Mapping[str, DiscreteAxis] = field(default_factory=dict)
     missing: Sequence[str | float] | None = None
     skip: Collection[int] = ()
+    takes_columns: bool = True  # Whether the key `columns` applies, as it does not to recorded noise.
 
     @property
     def is_by_number(self) -> bool:
@@ -250,10 +251,9 @@ class Wanted:
                 f"{suggest(name, filter(None, header))}"
             )
         kind = "input" if role in self.inputs else "axis"
-        return InputError(
-            f"{place}: no column is called {name!r}, as that {kind} is. {suggest(name, known or header)} "
-            f'To use another, set columns = {{ {role} = "NAME" }} under [system], or give its number, from 1.'
-        )
+        fault = f"{place}: no column is called {name!r}, as that {kind} is. {suggest(name, known or header)}"
+        remedy = f' To use another, set columns = {{ {role} = "NAME" }} under [system], or give its number, from 1.'
+        return InputError(fault + remedy * self.takes_columns)
 
     def find(self, header: Sequence[str], place: str) -> dict[str, tuple[int, ...]]:
         """The positions of each part that has columns. A time that the study does not name is looked for later."""

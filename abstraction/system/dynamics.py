@@ -13,7 +13,7 @@ from abstraction.expressions.tree import Expression, Value, evaluate, range_over
 from abstraction.kernel.distribution import Distribution
 from abstraction.kernel.gaussian import Gaussian, correlation_of
 from abstraction.kernel.laws import Independent
-from abstraction.logs.columns import wanted_columns
+from abstraction.logs.columns import Wanted
 from abstraction.runtime.arrays import Bounds, Floats, Mask, cartesian_product
 from abstraction.runtime.calls import call_on_states
 from abstraction.runtime.errors import InputError, clipped
@@ -396,7 +396,8 @@ def _draws_in(
     from abstraction.logs.formats.table import Table, check_heaps, numbers, without_marks
 
     def tables(names: Sequence[str]) -> list[Table]:
-        return list(tables_of(source, replace(wanted_columns(names, None), missing=missing), decimal, encoding))
+        wanted = Wanted(tuple(names), {}, missing=missing, takes_columns=False)
+        return list(tables_of(source, wanted, decimal, encoding))
 
     def has(axis: str) -> bool:
         try:
@@ -406,9 +407,9 @@ def _draws_in(
 
     try:
         noisy, loaded = axes, tables(axes)
-    except InputError as error:
+    except InputError:
         if not (noisy := list(filter(has, axes))):
-            raise InputError(str(error).partition(" To use another,")[0]) from None
+            raise
         loaded = tables(noisy)
     parts = []
     for table in loaded:

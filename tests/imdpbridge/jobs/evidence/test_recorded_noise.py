@@ -89,8 +89,9 @@ def test_independent_draws_rarely_fail():
 def test_a_bad_file_is_refused(tmp_path, text, message):
     (tmp_path / "gusts.csv").write_text(text)
     keys = {"state": {"x": [0, 1], "y": [0, 1]}, "starts": {}}
-    with pytest.raises(InputError, match=re.escape(message)):
+    with pytest.raises(InputError, match=re.escape(message)) as refusal:
         imdpbridge.run(study_of({"data": tmp_path / "gusts.csv"}, {"A": np.eye(2)}, **keys))
+    assert "set columns" not in str(refusal.value)  # That key is for a log alone.
 
 
 @pytest.mark.parametrize(
