@@ -29,8 +29,6 @@ def listed(names: Sequence[str], most: int = 6) -> str:
 
 def describe(reading: JsonObject) -> str:
     """A few sentences on `Log.reading`: what was read, and from which columns."""
-    if not reading:
-        return ""
     files = reading["files"]
     source = "" if not files else f" of {files[0] if len(files) == 1 else counted(len(files), 'file')}"
     facts = [f"Read {counted(reading['transitions'], 'transition')} from {counted(reading['rows'], 'row')}{source}"]

@@ -32,20 +32,17 @@ class Simulator:
 
     step: StepFunction
     action: str | None
-    edges: Edges | None = None
+    edges: Edges
     axes: tuple[str, ...] = ()
     limits: Floats | None = None
 
     def __call__(self, states: Floats, rng: np.random.Generator) -> Floats:
-        if self.edges is None:
-            return self.unfolded(states, rng)
         # At the last cell's upper face, a step is to be the limit of those from within that cell.
         return self.edges.applied(self.unfolded(self.edges.wrapped(states, keeps_top=True), rng))
 
     def unfolded(self, states: Floats, rng: np.random.Generator) -> Floats:
         """The next states as the user's function gives them, before any edge wraps or clips."""
-        edges = self.edges or Edges.plain(np.empty((0, 2)))
-        states = edges.on_values(states)
+        states = self.edges.on_values(states)
         following = call_on_states(
             lambda x: self.step(x, self.action, rng), states, "The simulator", self.action, fault=SimulatorFailed
         )
@@ -54,19 +51,19 @@ class Simulator:
             for row, at in np.argwhere((following < self.limits[:, 0]) | (following > self.limits[:, 1]))[:1]:
                 step = f"A step from {states[row].tolist()}{under} ends at {self.axes[at]} = {following[row, at]:g}"
                 raise Counterexample(step, states[row], following[row])
-        for at, axis in edges.discrete.items():
+        for at, axis in self.edges.discrete.items():
             for row in np.flatnonzero(~axis.has(following[:, at]))[:1]:
                 raise SimulatorFailed(
                     f"The simulator returned {self.axes[at]} = {following[row, at]:g} at state {states[row].tolist()}"
                     f"{under}, and that axis takes only {', '.join(f'{value:g}' for value in axis.values)}."
                 )
-        return edges.on_values(following)
+        return self.edges.on_values(following)
 
     def draw(self, box: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Uniform states in a box of shape (axes, 2), and their successors."""
         states = rng.random((count, len(box)))
         for axis, (low, high) in enumerate(box):
-            if self.edges and axis in self.edges.discrete:
+            if axis in self.edges.discrete:
                 values = self.edges.discrete[axis].values
                 states[:, axis] = np.take(values, (states[:, axis] * len(values)).astype(np.int64))
             else:
