@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from abstraction.discretise.staged.noise import Landings, states_of_slots
 from abstraction.discretise.staged.stages import (
     BYTES_PER_ENTRY,
     FIRST_KEY,
@@ -24,19 +25,10 @@ from abstraction.kernel.laws import AXIS_TAIL
 from abstraction.operators.by_axis import AxisKernel, effects_from, held_before, in_order
 from abstraction.runtime.arrays import Floats, Ints, Mask, owners
 from abstraction.runtime.limits import require_memory
-from abstraction.space.borders import FAR, Strip
+from abstraction.space.borders import FAR
 
 _NEGLIGIBLE, _MASS_ERROR = 1e-12, 1e-13
 _MOST_IN_AN_AXIS = 20_000_000  # Entries, which are all worked out before any is dropped.
-
-
-@dataclass(frozen=True)
-class _AxisRows:
-    """A row for each effect and each cell of the scope. Its intervals stand for those `sources` and `blocks`."""
-
-    rows: csr_array
-    sources: Ints
-    blocks: Ints
 
 
 def _ranges(one: AxisKernel, partition: Partition) -> Floats:
@@ -50,10 +42,9 @@ def _ranges(one: AxisKernel, partition: Partition) -> Floats:
     return ends
 
 
-def _axis_rows(one: AxisKernel, means: Floats, strip: Strip, leads_outside: Mask) -> _AxisRows:
-    """Past each end of the strip lies `outside`, or else only a far tail."""
-    kinds, kind_of = np.unique([strip.sources, strip.blocks], axis=1, return_inverse=True)
-    edges, parts = strip.edges, []
+def _axis_rows(one: AxisKernel, means: Floats, landings: Landings, leads_outside: Mask) -> csr_array:
+    """A row for each effect and each cell of the scope. Past each end of the strip lies `outside`, or a far tail."""
+    edges, parts = landings.strip.edges, []
     for law, lows, highs in zip(one.laws, *means[..., None], strict=True):
         lower, upper = law.masses(edges[:-1], edges[1:], lows, highs)
         least, most = law.masses(edges[:1], edges[-1:], lows, highs)
@@ -65,8 +56,8 @@ def _axis_rows(one: AxisKernel, means: Floats, strip: Strip, leads_outside: Mask
         first = [outside[0], 0 * dropped], [outside[1], dropped + tails]
         parts.append([np.hstack([*own, ends]) for own, ends in zip(first, (lower, upper), strict=True)])
     lower, upper = np.concatenate(parts, axis=1)
-    columns = np.broadcast_to([OUTSIDE, UNKNOWN, *(FIRST_KEY + kind_of.ravel())], lower.shape)
-    return _AxisRows(from_windows(lower + 1j * upper, columns, FIRST_KEY + kinds.shape[1]), *kinds)
+    columns = np.broadcast_to([OUTSIDE, UNKNOWN, *landings.columns[1:-1]], lower.shape)
+    return from_windows(lower + 1j * upper, columns, FIRST_KEY + len(landings))
 
 
 @dataclass(frozen=True)
@@ -79,26 +70,29 @@ class StagesByAxis:
         return in_order(self.axes, self.partition.grid.shape)
 
     @cached_property
-    def _by_axis(self) -> list[_AxisRows]:
-        partition, means = self.partition, [_ranges(one, self.partition) for one in self.axes]
+    def _means(self) -> list[Floats]:
+        return [_ranges(one, self.partition) for one in self.axes]
+
+    @cached_property
+    def _landings(self) -> list[Landings]:
+        grid, borders = self.partition.grid, self.partition.borders
         spans = [np.array([law.reach(AXIS_TAIL) for law in one.laws]) for one in self.axes]
-        low, high = np.array(
-            [[own.min() + span.min(), own.max() + span.max()] for own, span in zip(means, spans, strict=True)]
-        ).T
-        margin, borders = 1e-9 * np.ptp(partition.grid.domain, axis=1), partition.borders
-        strips = borders.unrolled(partition.grid, low - margin, high + margin).strips
+        pairs = zip(self._means, spans, strict=True)
+        low, high = np.array([[means.min() + span.min(), means.max() + span.max()] for means, span in pairs]).T
+        margin = 1e-9 * np.ptp(grid.domain, axis=1)
+        return [Landings(strip, None) for strip in borders.unrolled(grid, low - margin, high + margin).strips]
+
+    @cached_property
+    def _rows(self) -> list[csr_array]:
+        borders = self.partition.borders
         leads_outside = borders.edges.is_open & (np.abs([along[[0, -1]] for along in borders.blocks]) < FAR)
-        return [_axis_rows(*given) for given in zip(self.axes, means, strips, leads_outside, strict=True)]
+        return list(map(_axis_rows, self.axes, self._means, self._landings, leads_outside))
 
     def _shape_before(self, stage: int) -> list[int]:
         """Of a stage's states: the effect of the action, the intervals that were drawn, and the cells that are kept."""
         drawn, kept = held_before(self.order, stage)
         effects = len(self.partition.actions) if stage == 0 else int(effects_from(self.order, stage).max()) + 1
-        return [
-            effects,
-            *(len(self._by_axis[at].sources) for at in drawn),
-            *(self.partition.grid.shape[at] for at in kept),
-        ]
+        return [effects, *(len(self._landings[at]) for at in drawn), *(self.partition.grid.shape[at] for at in kept)]
 
     @cached_property
     def entries(self) -> float:
@@ -106,15 +100,8 @@ class StagesByAxis:
         grid = self.partition.grid
         if any(len(one.means) * one.part_of(grid).size * grid.shape[one.axis] > _MOST_IN_AN_AXIS for one in self.axes):
             return math.inf
-        lengths = [np.diff(self._by_axis[one.axis].rows.indptr).mean() for one in self.order]
+        lengths = [np.diff(self._rows[one.axis].indptr).mean() for one in self.order]
         return float(sum(math.prod(self._shape_before(stage)) * length for stage, length in enumerate(lengths)))
-
-    def _landing(self, intervals: dict[int, Ints]) -> Ints:
-        """The cell or exit, from an interval of each axis."""
-        grid, every = self.partition.grid, [(self._by_axis[at], intervals[at]) for at in range(len(self.axes))]
-        sources = [own.sources[at] for own, at in every]
-        exits = grid.size + self.partition.borders.exit_of[tuple(own.blocks[at] for own, at in every)]
-        return np.where(reduce(np.minimum, sources) >= 0, np.ravel_multi_index(sources, grid.shape, mode="clip"), exits)
 
     def _stage(self, stage: int, states: Ints) -> csr_array:
         one, (drawn, kept), grid = self.order[stage], held_before(self.order, stage), self.partition.grid
@@ -124,12 +111,14 @@ class StagesByAxis:
         own = np.ravel_multi_index(
             [one.effects[actions], *(cells[at] for at in one.scope)], [len(one.means), *one.part_of(grid).shape]
         )
-        rows = self._by_axis[one.axis].rows[own]
+        rows = self._rows[one.axis][own]
         is_interval, columns = rows.indices >= FIRST_KEY, rows.indices.astype(np.int64)
         owner = owners(rows.indptr)[is_interval]
         intervals = [*(place[owner] for place in places[: len(drawn)]), columns[is_interval] - FIRST_KEY]
         if stage + 1 == len(self.order):
-            columns[is_interval] = FIRST_KEY + self._landing(dict(zip([*drawn, one.axis], intervals, strict=True)))
+            slots = [intervals[at] for at in np.argsort([*drawn, one.axis])]
+            landed = states_of_slots(self._landings, grid.shape, self.partition.borders.exit_of)
+            columns[is_interval] = FIRST_KEY + landed[np.ravel_multi_index(slots, list(map(len, self._landings)))]
             return moved(rows, columns, FIRST_KEY + self.partition.known_states)
         later = [
             effects_from(self.order, stage + 1)[actions[owner]],
