@@ -22,7 +22,7 @@ from abstraction.discretise.staged.by_axis import StagesByAxis
 from abstraction.discretise.staged.estimate import with_sampling_error
 from abstraction.discretise.staged.form import STATE_DEPENDENT, StagedForm
 from abstraction.facts import Assumes
-from abstraction.imdp.closed_loop import Controller, closed_loop
+from abstraction.imdp.closed_loop import MealyMachine, closed_loop
 from abstraction.imdp.model import IMDP, with_guarantee, with_starts
 from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
 from abstraction.imdp.rows import RowSource, assemble, require_room
@@ -244,7 +244,7 @@ def staged_model(
         bootstrap = abstraction.errors.bootstrap
         if bootstrap and source.request and (found := with_sampling_error(form, bootstrap, source.request.workers)):
             form, errors, guarantee = found[0], Errors(bootstrap=bootstrap), guarantee.assuming(*found[1])
-        model = finest_model(form, starts, entries, Controller.of(strategy, whole.grid) if strategy else None)
+        model = finest_model(form, starts, entries, MealyMachine.of(strategy, whole.grid) if strategy else None)
         guarantee = guarantee.assuming(*source.assumptions) if len(model._supports) else guarantee
     require_entries(model.entries, entries)
     return with_guarantee(model, replace(abstraction, errors=errors, guarantee=guarantee).model_guarantee())

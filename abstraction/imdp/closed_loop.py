@@ -19,7 +19,7 @@ _BYTES_PER_ENTRY = 80  # An entry, and the indices that gather it.
 
 
 @dataclass(frozen=True)
-class Controller:
+class MealyMachine:
     """A strategy on a grid as a finite machine, whose *memory* is the step, or the state of its automaton, or nothing.
 
     Past the last step it goes on as in that step.
@@ -29,7 +29,7 @@ class Controller:
     grid: Grid
 
     @classmethod
-    def of(cls, strategy: Strategy, grid: Grid | None) -> "Controller":
+    def of(cls, strategy: Strategy, grid: Grid | None) -> "MealyMachine":
         own = strategy.grid
         if not (own and grid and own.axes == grid.axes and np.array_equal(own.domain, grid.domain)):
             raise InputError("The strategy is for another domain than the model has.")
@@ -56,21 +56,21 @@ class Controller:
         return following, actions[tracker.row(following), cells]
 
 
-def _decisions(model: IMDP, controller: Controller, points: Floats) -> tuple[Ints, Ints]:
+def _decisions(model: IMDP, machine: MealyMachine, points: Floats) -> tuple[Ints, Ints]:
     """For each memory and state: the next memory and the choice. A cell that has several of those leads anywhere."""
     grid, firsts = model.grid, model._transitions.choice_offsets[:-1]
     assert grid is not None
-    following = np.repeat(np.arange(controller.memories)[:, None], model.states, axis=1)
+    following = np.repeat(np.arange(machine.memories)[:, None], model.states, axis=1)
     choices, acting = np.tile(firsts, (len(following), 1)), np.r_[: grid.size, inner_states(model)]
-    following[:, acting], actions = controller.at(np.vstack([grid.centres, points]))
-    names = numbered_actions(controller.strategy)[0]
+    following[:, acting], actions = machine.at(np.vstack([grid.centres, points]))
+    names = numbered_actions(machine.strategy)[0]
     if not {names[at] for at in np.unique(actions)} <= set(model.actions_of(0)):
         raise InputError("The strategy has other actions than the model.")
     positions = {name: at for at, name in enumerate(model.actions_of(0))}
     choices[:, acting] += np.array([positions.get(name, 0) for name in names])[actions]
-    boxes = Lattice(grid, with_edges(grid, list(map(np.union1d, grid.edges, controller.edges))), ())
+    boxes = Lattice(grid, with_edges(grid, list(map(np.union1d, grid.edges, machine.edges))), ())
     is_unsure = np.zeros(choices.shape, bool)
-    for own, later, action in zip(is_unsure, *controller.at(boxes.boxes.centres), strict=True):
+    for own, later, action in zip(is_unsure, *machine.at(boxes.boxes.centres), strict=True):
         by_box = later * len(names) + action
         own[: grid.size] = boxes.by_cell(np.minimum, by_box) < boxes.by_cell(np.maximum, by_box)
     if is_unsure.any() and not model.unknown.any():
@@ -83,12 +83,12 @@ def closed_loop(model: IMDP, strategy: Strategy, points: Floats | None = None) -
 
     The strategy must treat all of each inner state as it does that one of the `points`.
     """
-    controller, table, inner = Controller.of(strategy, model.grid), model._transitions, inner_states(model)
+    machine, table, inner = MealyMachine.of(strategy, model.grid), model._transitions, inner_states(model)
     grid, numbers = model.grid, np.arange(model.states)
     assert grid is not None
     if points is None and len(model._supports):
         raise InputError("This staged model was not built for the strategy, whose action may change within a hat.")
-    following, choices = _decisions(model, controller, np.empty((0, len(grid.axes))) if points is None else points)
+    following, choices = _decisions(model, machine, np.empty((0, len(grid.axes))) if points is None else points)
     # Beyond the domain the memory no longer matters.
     remembers = (numbers < grid.size) | (numbers >= inner.start)
 
@@ -111,7 +111,7 @@ def closed_loop(model: IMDP, strategy: Strategy, points: Floats | None = None) -
     memories, states, own = memories[order], states[order], int(np.count_nonzero(stages == 1))
     taken, renumbered = choices[memories, states], np.zeros(choices.shape, np.int32)
     renumbered[memories, states] = np.arange(len(states))
-    what = f"The closed loop of a strategy with {controller.memories} steps or memories"
+    what = f"The closed loop of a strategy with {machine.memories} steps or memories"
     require_memory(_BYTES_PER_ENTRY * int(np.diff(table.entry_offsets)[taken].sum()), what, "Use fewer cells.")
     offsets, targets, bounds = rows(memories, states)
     matrix = csr_array((bounds, renumbered.ravel()[targets], offsets), (len(states),) * 2)

@@ -30,7 +30,7 @@ from abstraction.discretise.staged.stages import (
     stacked,
 )
 from abstraction.discretise.staged.states import InnerStates
-from abstraction.imdp.closed_loop import Controller, closed_loop
+from abstraction.imdp.closed_loop import MealyMachine, closed_loop
 from abstraction.imdp.model import IMDP, corner_cells, with_start_states
 from abstraction.imdp.partition import whole_of
 from abstraction.imdp.rows import labelled
@@ -316,35 +316,35 @@ class _Builder:
 
 
 def assemble_in_stages(
-    form: StagedForm, resolution: Resolution, starts: Mapping[str, Floats], controller: Controller | None = None
+    form: StagedForm, resolution: Resolution, starts: Mapping[str, Floats], machine: MealyMachine | None = None
 ) -> IMDP:
     """The staged model of that resolution, or its closed loop."""
     whole, entries = whole_of(form.partition), form.forecast(resolution)
     what = f"A staged model of {whole.grid.size:,} cells and about {entries:,.0f} entries"
     require_memory(BYTES_PER_ENTRY * entries, what, "Use fewer cells.")
-    inner = InnerStates(form.partition, resolution, starts, controller)
-    model = _Builder(form, inner, chooses=controller is None and len(whole.actions) > 1).model()
-    return closed_loop(model, controller.strategy, inner.points) if controller else model
+    inner = InnerStates(form.partition, resolution, starts, machine)
+    model = _Builder(form, inner, chooses=machine is None and len(whole.actions) > 1).model()
+    return closed_loop(model, machine.strategy, inner.points) if machine else model
 
 
 def finest_model(
-    form: StagedForm, starts: Mapping[str, Floats], entries: float | None, controller: Controller | None = None
+    form: StagedForm, starts: Mapping[str, Floats], entries: float | None, machine: MealyMachine | None = None
 ) -> IMDP:
     """The best staged model with at most that many entries. With no number, the boxes are about the cells."""
     if entries is None:
-        plain, copies = form.first_order(), controller.memories if controller else 1
+        plain, copies = form.first_order(), machine.memories if machine else 1
         most = copies * min(_TIMES_THE_FIRST_ORDER * form.forecast(plain), _USUAL_ENTRIES)
-        found = form.resolution(most, False, controller) or plain
-        return assemble_in_stages(form, found if found.hat_axes or not form.is_by_axis else plain, starts, controller)
+        found = form.resolution(most, False, machine) or plain
+        return assemble_in_stages(form, found if found.hat_axes or not form.is_by_axis else plain, starts, machine)
     aim = entries * _FORECAST_MARGIN
-    while resolution := form.resolution(aim, True, controller):
-        if (model := assemble_in_stages(form, resolution, starts, controller)).entries <= entries:
+    while resolution := form.resolution(aim, True, machine):
+        if (model := assemble_in_stages(form, resolution, starts, machine)).entries <= entries:
             return model
         aim *= _FORECAST_MARGIN * entries / model.entries
         del model
     plain = replace(form.first_order(), joint_step=1)
     require_entries(form.forecast(plain) * _FORECAST_MARGIN, entries)
-    return assemble_in_stages(form, plain, starts, controller)
+    return assemble_in_stages(form, plain, starts, machine)
 
 
 def require_entries(needed: float, allowed: float | None) -> None:

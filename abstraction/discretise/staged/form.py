@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.discretise.staged.nodes import CUBIC, Means
-from abstraction.imdp.closed_loop import Controller
+from abstraction.imdp.closed_loop import MealyMachine
 from abstraction.imdp.partition import Partition, whole_of
 from abstraction.kernel.laws import AXIS_TAIL, AxisLaw, Law, SmoothAxisLaw
 from abstraction.kernel.transition import Branch, TransitionKernel
@@ -243,25 +243,25 @@ class StagedForm:
         joint = 0 if self.is_by_axis else 1.5 * resolution.joint_step * boxes
         return float((np.where(resolution.has_hats, with_hats, 1.2 * boxes) + joint).sum())
 
-    def _edges(self, controller: Controller | None) -> list[Floats]:
-        """Those of the cells, the regions, the borders' blocks and a controller. An end that clips gets a sliver."""
+    def _edges(self, machine: MealyMachine | None) -> list[Floats]:
+        """Those of the cells, the regions, the borders' blocks and a strategy. An end that clips gets a sliver."""
         partition, axes, cuts = self.partition, whole_of(self.partition).grid.axes, []
         for axis, (name, ends) in enumerate(zip(partition.grid.axes, partition.grid.domain, strict=True)):
             inward = _widths_at_clipped_ends(partition.grid)[axis] * np.array([1, -1])
             slivers = (ends + inward)[self.kernel.borders.edges.stops[axis]]
-            own = controller.edges[axes.index(name)] if controller else np.empty(0)
+            own = machine.edges[axes.index(name)] if machine else np.empty(0)
             cuts.append(
                 np.hstack([partition.region_edges[axis], partition.borders.blocks[axis], slivers, own]).clip(*ends)
             )
         return merged_edges(partition.grid, cuts)
 
-    def resolution(self, entries: float, refines: bool, controller: Controller | None = None) -> Resolution | None:
+    def resolution(self, entries: float, refines: bool, machine: MealyMachine | None = None) -> Resolution | None:
         """The best one that has about that many entries at most, if there is one. It may be for a closed loop.
 
         Unless it `refines`, the boxes are the cells, cut only where they must be.
         """
-        whole, cells, edges = whole_of(self.partition), self.partition.grid, self._edges(controller)
-        chooses, copies = controller is None and len(whole.actions) > 1, controller.memories if controller else 1
+        whole, cells, edges = whole_of(self.partition), self.partition.grid, self._edges(machine)
+        chooses, copies = machine is None and len(whole.actions) > 1, machine.memories if machine else 1
 
         def fits(one: Resolution) -> bool:
             return self.forecast(one) <= entries and (

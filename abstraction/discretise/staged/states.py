@@ -18,7 +18,7 @@ from scipy.sparse import csr_array, eye_array, kron
 from abstraction.discretise.staged.form import Resolution
 from abstraction.discretise.staged.noise import Landings, states_of_slots
 from abstraction.discretise.staged.stages import certain, from_windows, moved, stacked
-from abstraction.imdp.closed_loop import Controller
+from abstraction.imdp.closed_loop import MealyMachine
 from abstraction.imdp.model import IMDP, with_labels, with_rewards
 from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
 from abstraction.imdp.rewards import Reward, RewardFunction
@@ -98,13 +98,13 @@ class InnerStates:
     """They are the pieces of the starts, and then for each mode its boxes, hats and points.
 
     A *source* is a state along the continuous axes alone: a cell, a piece of a start, a box, a hat or a point.
-    No hat lies across a line where a `controller` acts otherwise.
+    No hat lies across a line where a strategy's `machine` acts otherwise.
     """
 
     partition: Partition
     resolution: Resolution
     starts: Mapping[str, Floats]
-    controller: Controller | None = None
+    machine: MealyMachine | None = None
 
     @cached_property
     def modes(self) -> Modes:
@@ -129,7 +129,7 @@ class InnerStates:
         boxes, edges, at = self._whole_boxes, self.resolution.boxes.edges[axis], self.modes.continuous[axis]
         is_thin = np.diff(edges) < self.resolution.slivers[axis]
         found = is_thin[:-1] | is_thin[1:] | np.isin(edges[1:-1], self.partition.region_edges[axis])
-        decisions = np.concatenate(self.controller.at(boxes.centres)) if self.controller else ()
+        decisions = np.concatenate(self.machine.at(boxes.centres)) if self.machine else ()
         for values in (*self._labels[0].values(), *self._labels[1].values(), *decisions):
             layers = np.moveaxis(values[: boxes.size].reshape(boxes.shape), at, 0).reshape(len(is_thin), -1)
             found |= (layers[1:] != layers[:-1]).any(axis=1)
