@@ -182,13 +182,8 @@ class _Splitter:
                 if (target := self._target(next_mode, own, setting)) is None:
                     switches.append(Switch(own, 0, None))
                     continue
-                switches.append(
-                    Switch(
-                        own,
-                        target,
-                        self._step(number, setting, equations and _smooth(equations, next_mode.known, setting)),
-                    )
-                )
+                step = self._step(number, setting, equations and _smooth(equations, next_mode.known, setting))
+                switches.append(Switch(own, target, step))
         return switches
 
 
@@ -205,32 +200,8 @@ def _has_noise_by_action(table: ModelTable, setting: Setting) -> bool:
     return isinstance(table.covariance, dict) or setting.action in keys or uses_inputs
 
 
-def needs_switching(tables: Sequence[ModelTable], setting: Setting) -> bool:
-    return bool(setting.study.discrete()) or any(isinstance(table.weight, str | dict) for table in tables)
-
-
-def in_cases(tables: Sequence[ModelTable], setting: Setting) -> tuple[Switching, list[Case]]:
-    """The switching between modes, and the case behind each of its continuous steps."""
-    modes = Modes(tuple(setting.study.state), setting.study.discrete())
-    splitter = _Splitter(tables, modes, setting.edges.domain)
-    switches = [
-        [splitter.switches(replace(setting, action=action, mode=modes.named(mode))) for mode in range(modes.count)]
-        for action in setting.actions
-    ]
-    return Switching(modes, switches, len(splitter.cases)), splitter.cases
-
-
 Mixtures = dict[str | None, list[tuple[float, Case]]]
 """The weighted components of the mixture, for each action or each step of the switching."""
-
-
-class Noise(NamedTuple):
-    """The noise of a mixture component. The `shifts` are the locations that belong to the mean."""
-
-    covariance: Floats | None
-    distributions: tuple[Distribution, ...]
-    scale: StatedScale | None
-    shifts: dict[str, Expression]
 
 
 def tables_in(value: object) -> list[dict[str, object]]:
@@ -310,9 +281,11 @@ def _covariance(table: ModelTable, setting: Setting) -> Floats:
     return whole[np.ix_(is_kept, is_kept)]
 
 
-def noise_of(table: ModelTable, setting: Setting) -> Noise:
+def _component(weight: float, case: Case) -> Component:
+    """The component with stated noise. A location that depends on the state belongs to the mean."""
+    table, setting, _ = case
     if table.noise is None:
-        return Noise(_covariance(table, setting), (), None, {})
+        return Component(weight, mean_of(*case, {}), _covariance(table, setting), error=error_of(table, setting))
     axes, by_axis = setting.axes, {}
     for axis, own in table.noise.items():
         key = f"system.model.noise.{axis}"
@@ -322,18 +295,15 @@ def noise_of(table: ModelTable, setting: Setting) -> Noise:
             raise InputError(f"{key}: there is no such axis. {suggest(axis, axes)}")
         by_axis[axis] = _noise_of_axis(*(setting.own(own, key) if len(tables_in(own)) > 1 else (own, key)), setting)
     laws, scales, shifts = zip(*(by_axis.get(axis, (Distribution(), ONE, ZERO)) for axis in axes), strict=True)
-    scale, moved = (
-        StatedScale(axes, scales),
-        {axis: one for axis, one in zip(axes, shifts, strict=True) if one != ZERO},
-    )
+    scale = StatedScale(axes, scales)
     for at, law in enumerate(laws):
         _require_few_turns(law, scale, at, setting, f"system.model.noise.{axes[at]}")
-    if not scale.varies.any() and all(
-        law.name in ("norm", None) and not dict(law.arguments).get("loc") for law in laws
-    ):
+    mean = mean_of(*case, {axis: one for axis, one in zip(axes, shifts, strict=True) if one != ZERO})
+    is_gaussian = all(law.name in ("norm", None) and not dict(law.arguments).get("loc") for law in laws)
+    if is_gaussian and not scale.varies.any():
         deviations = [dict(law.arguments).get("scale", 1.0) if law.name else 0.0 for law in laws]
-        return Noise(np.diag(np.square(deviations)), (), None, moved)
-    return Noise(None, laws, scale if scale.varies.any() else None, moved)
+        return Component(weight, mean, np.diag(np.square(deviations)), error=error_of(table, setting))
+    return Component(weight, mean, None, laws, scale if scale.varies.any() else None, error_of(table, setting))
 
 
 def _is_recorded(noise: object) -> bool:
@@ -381,13 +351,17 @@ def has_records(tables: Sequence[ModelTable] | None) -> bool:
 
 
 def mixtures_of(tables: Sequence[ModelTable], setting: Setting) -> tuple[Switching | None, Mixtures]:
-    if needs_switching(tables, setting):
-        switching, cases = in_cases(tables, setting)
-        return switching, {name: [(1.0, case)] for name, case in zip(switching.step_names, cases, strict=True)}
+    """The switching between modes, if there is any, and the mixtures of the actions or else of its steps."""
     settings = [replace(setting, action=action) for action in setting.actions]
-    return None, {
-        own.action: [(one.weight, Case(one, own, equations_of(one, own))) for one in tables] for own in settings
-    }
+    if not (setting.study.discrete() or any(isinstance(table.weight, str | dict) for table in tables)):
+        return None, {
+            own.action: [(one.weight, Case(one, own, equations_of(one, own))) for one in tables] for own in settings
+        }
+    modes = Modes(tuple(setting.study.state), setting.study.discrete())
+    splitter, named = _Splitter(tables, modes, setting.edges.domain), list(map(modes.named, range(modes.count)))
+    switches = [[splitter.switches(replace(own, mode=mode)) for mode in named] for own in settings]
+    switching = Switching(modes, switches, len(splitter.cases))
+    return switching, {name: [(1.0, case)] for name, case in zip(switching.step_names, splitter.cases, strict=True)}
 
 
 def _noise_data(table: ModelTable, setting: Setting) -> object:
@@ -415,8 +389,4 @@ def recorded_dynamics(mixtures: Mixtures, read: Callable[[object], Record]) -> R
 
 
 def dynamics(mixtures: Mixtures) -> StatedDynamics:
-    def component(weight: float, case: Case) -> Component:
-        covariance, distributions, scale, shifts = noise_of(case.table, case.setting)
-        return Component(weight, mean_of(*case, shifts), covariance, distributions, scale, error_of(*case[:2]))
-
-    return StatedDynamics({name: tuple(component(*part) for part in parts) for name, parts in mixtures.items()})
+    return StatedDynamics({name: tuple(_component(*part) for part in parts) for name, parts in mixtures.items()})
