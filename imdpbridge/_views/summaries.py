@@ -64,11 +64,9 @@ def _tally(verdicts: Column) -> str:
     return ", ".join(f"{(verdicts == word).sum():,} {word}" for word in ("yes", "no", "unknown"))
 
 
-def _answer_facts(bounds: BoundsRecord, unit: str) -> _Facts:
-    facts: _Facts = []
-    if bounds.verdict is not None:
-        facts.append(("Verdict", f"{_tally(bounds.verdict)}, of {len(bounds.verdict):,} {unit}"))
-    undecided = bounds.upper > bounds.lower
+def _spread_facts(bounds: BoundsRecord, unit: str) -> _Facts:
+    """The typical bounds, and the highest and the lowest."""
+    facts, undecided = [], bounds.upper > bounds.lower
     if undecided.any():
         rest = "" if undecided.all() else f"; the rest are {'exact' if bounds.reward else 'settled at 0 or 1'}"
         ranked = np.flatnonzero(undecided)[np.argsort(bounds.lower[undecided], kind="stable")]
@@ -83,11 +81,19 @@ def _answer_facts(bounds: BoundsRecord, unit: str) -> _Facts:
         facts.append(("Bounds", f"exact, within {interval(bounds.lower.min(), bounds.upper.max())}"))
     else:
         facts.append(("Bounds", f"1 in {int(bounds.lower.sum()):,} of {len(undecided):,} {unit}, and 0 in the rest"))
+    return facts
+
+
+def _answer_facts(bounds: BoundsRecord, unit: str, with_spread: bool = True, with_strategy: bool = True) -> _Facts:
+    facts: _Facts = []
+    if bounds.verdict is not None:
+        facts.append(("Verdict", f"{_tally(bounds.verdict)}, of {len(bounds.verdict):,} {unit}"))
+    facts += _spread_facts(bounds, unit) if with_spread else []
     if (may := np.isinf(bounds.upper)).any():
         must = np.isposinf(bounds.lower).sum()
         perhaps = f", and perhaps in {may.sum() - must:,} more" * bool(may.sum() - must)
         facts.append(("Infinite", f"in {must:,} of {len(may):,} {unit}{perhaps}"))
-    if (strategy := bounds.strategy) is not None:
+    if with_strategy and (strategy := bounds.strategy) is not None:
         kind = "stationary" if strategy.stationary else f"for each of {strategy.steps} steps"
         facts.append(("Strategy", f"with a memory of {strategy.memories} states" if strategy.memories > 1 else kind))
     return facts
@@ -260,11 +266,23 @@ def _guarantee_fact(result: ResultRecord) -> tuple[str, str]:
     return "Guarantee", f"{guarantee}{level}: {GUARANTEES[guarantee]}"
 
 
-def _sample_facts(search: JsonObject | None) -> _Facts:
-    if not search:
-        return []
-    tried = ", ".join(f"{one['width']:.2g} from {one['samples']:,}" for one in search["tried"])
-    return [("Samples", f"for a width of {search['width']:g} at the starts, it found {tried}")]
+def _advice_facts(result: ResultRecord) -> _Facts:
+    """What the samples that were tried gave, and what would narrow the bounds."""
+    facts, width = [], result.width
+    if search := result.details.get("sample_sizes"):
+        tried = ", ".join(f"{one['width']:.2g} from {one['samples']:,}" for one in search["tried"])
+        facts.append(("Samples", f"for a width of {search['width']:g} at the starts, it found {tried}"))
+    if width.get("leaving", width["advice"]) != width["advice"]:
+        facts.append(("Outside", width["leaving"]))
+    return [*facts, ("Refine", width["advice"])]
+
+
+def _model_fact(result: ResultRecord) -> tuple[str, str]:
+    assert result.grid is not None
+    details, model = result.details, result.model
+    source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
+    size = f"; {model.entries:,} entries" + f" in {model.stages} stages" * (model.stages > 1) if model else ""
+    return "Model", f"method {result.method} on {' x '.join(map(str, result.grid.shape))} cells, from {source}{size}"
 
 
 def answer_facts(result: ResultRecord) -> _Facts:
@@ -273,11 +291,7 @@ def answer_facts(result: ResultRecord) -> _Facts:
 
 def supporting_facts(result: ResultRecord) -> _Facts:
     """The guarantee, what it rests on, and how the bounds were found."""
-    assert result.grid is not None
     width, details = result.width, result.details
-    source = f"{details['samples']:,} samples of the {details['source']}" if "samples" in details else "known dynamics"
-    cells, size = " x ".join(map(str, result.grid.shape)), f"; {result.model.entries:,} entries" if result.model else ""
-    size += f" in {result.model.stages} stages" if result.model and result.model.stages > 1 else ""
     rest = "taking the axes apart" if "factors" in (result.sharpening or {}) else "the lattice"
     return [
         _guarantee_fact(result),
@@ -286,12 +300,10 @@ def supporting_facts(result: ResultRecord) -> _Facts:
         *_log_facts(details.get("log")),
         *_simulation_facts(details.get("simulation")),
         ("Width", f"mean {width['mean']:.2g}, of which {_shares(width, rest)}; largest {width['largest']:.2g}"),
-        *_sample_facts(details.get("sample_sizes")),
-        *listed("Outside", [width["leaving"]] if width.get("leaving", width["advice"]) != width["advice"] else []),
-        ("Refine", width["advice"]),
+        *_advice_facts(result),
         *_leaving_facts(result),
         *_sharpening_facts(result.sharpening),
-        ("Model", f"method {result.method} on {cells} cells, from {source}{size}"),
+        _model_fact(result),
         *_staging_facts(details.get("staged")),
         _checker_fact(result),
     ]
@@ -305,13 +317,12 @@ def at_a_glance(result: ResultRecord) -> str:
     """The answer, its guarantee, and any warning."""
     blocks = []
     for part in parts_of(result):
-        wanted = ("Verdict", "Infinite") if part.starts else ("Verdict", "Bounds", "Highest", "Lowest", "Infinite")
-        facts = [*_start_facts(part, False), *(one for one in _answer_facts(part, "cells") if one[0] in wanted)]
+        facts = _start_facts(part, with_evidence=False)
+        facts += _answer_facts(part, "cells", with_spread=not part.starts, with_strategy=False)
         facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
         facts += listed("Warning", result.warnings if part is result else ())
         facts += listed("Assumes", part.assumptions if part.guarantee == "confidence" and part is result else ())
-        facts += [one for one in supporting_facts(part) if one[0] in ("Samples", "Outside", "Refine", "Model")]
-        blocks.append(block(title(part), facts))
+        blocks.append(block(title(part), [*facts, *_advice_facts(part), _model_fact(part)]))
     return "\n\n".join(blocks) + "\n--verbose adds the assumptions, and where the width comes from."
 
 
