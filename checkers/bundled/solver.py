@@ -11,6 +11,7 @@ from abstraction.imdp.model import IMDP, inner_states, open_exits, own_states
 from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Directions
 from checkers.bundled.bounded import ExactPass, Stepper, room_for_choices, solve_bounded, spreads, steps_back
+from checkers.bundled.long_run.solve import solve_long_run, solve_parity
 from checkers.bundled.qualitative import Renumbering, choices_hitting
 from checkers.bundled.relative import FIRST_PART, is_relative, to_relative_precision
 from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
@@ -121,7 +122,7 @@ def missing(settings: Settings) -> None:
 
 
 def takes(model: IMDP, problem: Problem) -> bool:
-    return not (problem.is_long_run or problem.is_parity or isinstance(problem.path, GeneralLtl))
+    return not isinstance(problem.path, GeneralLtl)
 
 
 def _can_share(model: IMDP, first: Problem, second: Problem) -> bool:
@@ -169,7 +170,11 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
     for group in _groups(model, list(distinct.values())):
         deadline, first = Deadline.after(end.left * len(group) / waiting), group[0]
         began = monotonic()
-        if first.reward is not None:
+        if first.is_long_run or first.is_parity:
+            solutions = [
+                (solve_parity if first.is_parity else solve_long_run)(model, first, settings.precision, deadline)
+            ]
+        elif first.reward is not None:
             solutions = [_solve_rewards(model, first, settings.precision, deadline, renumbering)]
         elif first.automaton:
             solutions = [_solve_with_memory(model, first, settings.precision, deadline)]

@@ -334,12 +334,14 @@ class ModelEvaluator(Evaluator):
             or not threshold.query.is_probability
             or self._is_settled(threshold, upper)
             or isinstance((problem := self.problem(threshold.query, upper)).path, GeneralLtl)
-            or problem.is_parity
         ):
             return super().passes(threshold, upper)
+        from checkers.bundled.long_run.solve import positive_and_certain_parity
         from checkers.bundled.qualitative import positive_and_certain
 
-        if problem.automaton:
+        if problem.is_parity:
+            positive, certain = positive_and_certain_parity(self.model, problem)
+        elif problem.automaton:
             product = product_of(self.model, problem)
             positive, certain = (end[product.entries] for end in positive_and_certain(product.model, product.problem))
         else:
