@@ -142,9 +142,7 @@ def check(
     with collect_warnings() as warnings:
         given = read_for_model(model, property, constants)
         loaded, (name, reason) = given.model, selection.choose(checker, given.properties)
-        evaluator = ModelEvaluator(
-            loaded, selection.NamedChecker(name, loaded, settings), named=checker.replace("auto", "prism")
-        )
+        evaluator = ModelEvaluator(loaded, selection.NamedChecker(name, loaded, settings), named=checker)
         _, properties, left, _ = given.without_unsupported(
             lambda one: require_answerable(evaluator, one, checker, settings)
         )

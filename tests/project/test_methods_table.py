@@ -133,7 +133,8 @@ def entry_of_confirmed(row):
 
 COLUMNS = {
     "PCTL": lambda row: entry_of(run(row)),
-    "LTL": lambda row: entry_of(run(row, "P=? [ X (x1>=0 & (X x1<0)) ]")),
+    "Co-safe and safety LTL": lambda row: entry_of(run(row, "P=? [ X (x1>=0 & (X x1<0)) ]")),
+    "General LTL": lambda row: entry_of(run(row, "P=? [ G F x1>=0 ]")),
     "Rewards": lambda row: entry_of(run(row, 'R{"steps"}=? [ C<=2 ]')),
     "Modes": lambda row: entry_of(run(row, "P=? [ F<=2 mode=1 & x1>=0 ]", Space(has_modes=True))),
     "Many axes": lambda row: entry_of(run(row, space=Space(axes=5))),

@@ -28,8 +28,15 @@ def test_every_vector_of_prism(path):
         assert (bounds.upper - bounds.lower).max() <= 1e-6, case["property"]
 
 
-@pytest.mark.parametrize("is_general", [False, pytest.param(True, marks=[needs_prism, pytest.mark.slow])])
-def test_every_vector_of_rewards_and_ltl(is_general, tmp_path):
+@pytest.mark.parametrize(
+    ("is_general", "checker"),
+    [
+        (False, "auto"),
+        pytest.param(True, "auto", marks=pytest.mark.slow),
+        pytest.param(True, "prism", marks=[needs_prism, pytest.mark.slow]),
+    ],
+)
+def test_every_vector_of_rewards_and_ltl(is_general, checker, tmp_path):
     count = 0
     for path in REFERENCE.glob("prism-rewards-ltl/*/expected.json"):
         cases = [
@@ -37,11 +44,11 @@ def test_every_vector_of_rewards_and_ltl(is_general, tmp_path):
         ]
         lines = [both_named(case["property"], "idtmc" in path.parent.name) for case in cases]
         (tmp_path / "all.props").write_text("\n".join(lines))
-        first = check(path.with_name("model.tra"), tmp_path / "all.props", precision=1e-9)
+        first = check(path.with_name("model.tra"), tmp_path / "all.props", precision=1e-9, checker=checker)
         for case, bounds in zip(cases, [first, *first.further], strict=True):
             ends = [bounds.lower, bounds.upper]
             np.testing.assert_allclose(ends, [case["values"]] * 2, rtol=1e-6, atol=1e-6, err_msg=case["property"])
-            assert bounds.certified != is_general
+            assert bounds.certified == (checker == "auto")
         count += len(cases)
     assert count >= 30
 

@@ -6,6 +6,7 @@ import subprocess
 
 import numpy as np
 import pytest
+from conftest import needs_prism, needs_storm
 
 from checkers.logic import translation
 from checkers.logic.evaluate import ModelEvaluator
@@ -157,6 +158,33 @@ def test_the_usual_formulas_have_the_fewest_states(path, live, no_spot):
 def test_without_spot_the_message_says_how_to_get_an_automaton(no_spot):
     with pytest.raises(InputError, match=r"ltl2tgba on PATH, or give a deterministic automaton, as in P=\? \[ HOA"):
         check(LETTERS, 'P=? [ "a" U (G "b") ]', checker="bundled")
+
+
+ALTERNATING = IMDP.from_rows(
+    [{"": {1: (0.3, 0.4), 2: (0.6, 0.7)}}, {"": {1: (1, 1)}}, {"": {2: (0.5, 0.6), 3: (0.4, 0.5)}}, {"": {2: (1, 1)}}],
+    {"a": [0, 2], "b": [1, 3]},
+)
+
+
+@needs_prism
+@pytest.mark.slow
+def test_without_spot_prism_answers_what_has_no_automaton(no_spot):
+    first = check(ALTERNATING, ['P=? [ "a" U (G "b") ]', 'P=? [ G F "a" ]'])
+    answers = [(one.checker, one.certified, one.lower[0], one.upper[0]) for one in (first, *first.further)]
+    assert answers[0] == ("prism", False, pytest.approx(0.3, abs=1e-5), pytest.approx(0.4, abs=1e-5))
+    assert answers[1] == ("bundled", True, pytest.approx(0.6, abs=1e-5), pytest.approx(0.7, abs=1e-5))
+
+
+@needs_storm
+def test_a_checker_that_was_named_is_not_replaced():
+    with pytest.raises(InputError, match="The checker 'storm' was asked for"):
+        check(ALTERNATING, 'P=? [ G F "a" ]', checker="storm")
+
+
+@pytest.mark.slow
+def test_an_automaton_that_is_too_large_is_refused():
+    with pytest.raises(InputError, match="over 2,000 states"):
+        check(ALTERNATING, 'P=? [ (G F "a") & (F=5000 "b") ]', checker="bundled")
 
 
 def random_condition(rng, depth):
