@@ -46,6 +46,9 @@ class Assumes(Enum):
         "The probability of the next mode is smooth but for the thresholds that were found. Its intervals are exact "
         "binomial ones, or the bands of logistic fits."
     )
+    NESTED_AS_LABELS = (
+        "The nested thresholds are labels that our own solver decided. The tool checked only the outer operator."
+    )
     # The methods `model` and `additive`.
     STATED_MODEL = "The system is exactly the stated model."
     STATED_RANGES = "The system is exactly the stated model, with any value of {} at each step."
@@ -241,10 +244,21 @@ class Obstacle(Enum):
     SHORT_LOG = "it has {} transitions in the domain, and a fit with memory needs {}"
     TIED_INPUTS = "the log's inputs follow from its readings, so it does not show what other inputs would do"
     UNANSWERED = "it was not answered"
+    # Staged models.
+    NO_MEAN = "the method has no mean and noise"
+    STATE_DEPENDENT_NOISE = "the noise changes with the state, and stages need one law for all cells"
     # A saved result.
     NEEDS_CODE = "its kernel needs the code of {}, and a result never runs code"
     NEEDS_FRESH_STEPS = "whole runs need fresh steps of the simulator"
     NO_KERNEL_FILE = "it has no kernel.npz"
+
+
+class Form(StrEnum):
+    """The model that confirms a result, with the `Refusal` that rules out a better one."""
+
+    STAGED = "staged"
+    FLAT = "flat, since {}"
+    SAVED = "the saved one, since {}"
 
 
 class Assumption(_Fact[Assumes]):
@@ -256,7 +270,7 @@ class Advice(_Fact[Remedy]):
 
 
 class Refusal(_Fact[Obstacle]):
-    """Why a verifier does not bound a property."""
+    """Why a verifier does not bound a property, or a model cannot be had."""
 
 
 class Sharpening(TypedDict):

@@ -20,8 +20,8 @@ from abstraction.discretise.flat import (
 from abstraction.discretise.staged.build import assemble_in_stages, finest_model, require_entries
 from abstraction.discretise.staged.by_axis import StagesByAxis
 from abstraction.discretise.staged.estimate import with_sampling_error
-from abstraction.discretise.staged.form import STATE_DEPENDENT, StagedForm
-from abstraction.facts import Assumes
+from abstraction.discretise.staged.form import StagedForm
+from abstraction.facts import Assumes, Obstacle, Refusal
 from abstraction.imdp.closed_loop import MealyMachine, closed_loop
 from abstraction.imdp.model import IMDP, with_guarantee, with_starts
 from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
@@ -43,6 +43,7 @@ _TELLING_MASS, _ROWS_TRIED = 0.25, 5
 _FEWEST_AXES_TO_SKIP, _MANY_AXES = 3, 4
 
 _COPIES_FOR_ERRORS = 3  # Of a model, while its errors are added.
+_STATE_DEPENDENT = Refusal(Obstacle.STATE_DEPENDENT_NOISE)
 
 
 def _smaller_by_axis(staged: StagedForm, axes: Sequence[AxisKernel]) -> StagesByAxis | None:
@@ -67,7 +68,7 @@ class Models:
     def _in_stages(self) -> tuple[float, Callable[[], IMDP]]:
         """About how many entries the staged model of first order has, and a way to build it."""
         if self.staged is None:
-            raise NotStaged(STATE_DEPENDENT)
+            raise NotStaged(_STATE_DEPENDENT)
         if by_axis := _smaller_by_axis(self.staged, self.axes):
             return by_axis.entries, by_axis.assembled
         plain = self.staged.first_order()
@@ -104,7 +105,7 @@ class Models:
             return assemble(whole_of(self.partition), self.flat, self.workers)
         except TooLarge as refusal:
             if form == "auto" and self.staged is None:
-                raise TooLarge(f"{refusal} It cannot be staged, since {STATE_DEPENDENT}.") from None
+                raise TooLarge(f"{refusal} It cannot be staged, since {_STATE_DEPENDENT}.") from None
             if form == "auto":
                 with suppress(TooLarge):
                     model = self._in_stages()[1]()
@@ -231,9 +232,9 @@ def staged_model(
     """
     source, whole = abstraction.source, abstraction.partition
     if not isinstance(source, KernelSource):
-        raise NotStaged("the method has no mean and noise")
+        raise NotStaged(Refusal(Obstacle.NO_MEAN))
     if (form := source.staged) is None:
-        raise NotStaged(STATE_DEPENDENT)
+        raise NotStaged(_STATE_DEPENDENT)
     errors, guarantee = Errors(are_enclosed=not form.kernel.is_estimate), abstraction.guarantee
     is_large = form.forecast(form.first_order()) > (entries or _LARGE)
     if (is_large or len(source.axes) >= _MANY_AXES) and (by_axis := _smaller_by_axis(form, source.axes)):

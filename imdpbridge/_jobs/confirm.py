@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from abstraction.discretise.build import staged_model
-from abstraction.facts import Advice, Assumes, Assumption, Remedy
+from abstraction.facts import Advice, Assumes, Assumption, Form, Remedy
 from abstraction.imdp.closed_loop import closed_loop
 from abstraction.imdp.model import IMDP, start_states, with_starts
 from abstraction.imdp.strategy import Strategy
@@ -42,7 +42,6 @@ from imdpbridge._views.confirmation import of_confirmation, readme_text, with_co
 
 _TOOL_ERROR = 1e-12  # Neither tool rounds outward.
 _README = "README.md"
-_NESTED = "The nested thresholds are labels that our own solver decided. The tool checked only the outer operator."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,9 +113,9 @@ def _from_kernel(
     spec, system = spec.with_abstraction(form="flat"), saved_system(result, spec)
     abstraction = abstract(spec, system, result.method, result.seed, workers, needs_model=True, wants_model=False)
     try:
-        return staged_model(abstraction, spec.starts, entries, strategy), "staged"
+        return staged_model(abstraction, spec.starts, entries, strategy), Form.STAGED.value
     except NotStaged as refusal:
-        form = f"flat, since {refusal.args[0]}"
+        form = Form.FLAT.format(refusal.args[0])
 
     def flat(grid: Grid) -> IMDP:
         own = abstract(replace(spec, grid=grid), system, result.method, result.seed, workers, needs_model=True)
@@ -153,7 +152,7 @@ def _model(
         model = labelled_by_cell(
             result.model, result.grid, {name: atoms[name] for name in atoms.keys() - result.model.labels.keys()}
         )
-        model, form = with_starts(model, spec.starts), f"the saved one, since {missing}"
+        model, form = with_starts(model, spec.starts), Form.SAVED.format(missing)
         model = closed_loop(model, strategy) if strategy else model
     else:
         raise InputError(f"This result cannot be confirmed: it has no model, and {missing}. {Advice(Remedy.RUN_AGAIN)}")
@@ -175,7 +174,7 @@ def _compared(
     assert model.grid is not None and part.grid is not None
     lower, upper, guarantee = *(values[name] for name in translated.names), translated.guarantee
     if guarantee and nesting(formula.formula) > 1 and len(model._supports):
-        guarantee = guarantee.assuming(Assumption(Assumes.TEXT, _NESTED))
+        guarantee = guarantee.assuming(Assumption(Assumes.NESTED_AS_LABELS))
     tolerance, starts = part.settings["precision"] if horizon(formula.formula) is None else _TOOL_ERROR, {}
     for name, states in start_states(model).items():
         theirs = [float(lower[states].min()), float(upper[states].max())]

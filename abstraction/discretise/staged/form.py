@@ -17,7 +17,6 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
 from abstraction.space.grid import Grid, usual_widths
 from abstraction.space.lattice import merged_edges, subdivided
 
-STATE_DEPENDENT = "the noise changes with the state, and stages need one law for all cells"
 _SLIVER, _DOUBLES_AT_A_CLIPPED_END = 1e-9, 4  # The first is a share of a box's usual width.
 
 # In lengths of the noise: the widest boxes that splines serve, and hats under a smooth or another density.
