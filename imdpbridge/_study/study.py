@@ -46,8 +46,6 @@ MEANS = ("auto", "linear", "none")
 _MOST_LAGS_BY_DEFAULT = 64  # Real logs took up to this many. A longer memory is hard to tell from a drift.
 
 _MERGED_TABLES = ("system", "abstraction", "lipschitz")
-# A pickle holds these alone, since the code that a study has loaded may not pickle.
-_PICKLED = ("keys", "file", "folder", "properties", "text", "warnings")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -279,23 +277,19 @@ def _check_choices(table: StudyTable) -> None:
 
 
 def read_keys(
-    keys: Mapping[str, object],
-    file: Path | None,
-    folder: Path,
-    properties: list[Property] | None = None,
-    networks: Mapping[str, Network] | None = None,
+    keys: Mapping[str, object], file: Path | None, folder: Path, networks: Mapping[str, Network] = {}
 ) -> Spec:
-    """The checked study of some keys. `properties` and `networks`, if given, were read from these keys before."""
+    """The checked study of some keys. The `networks` were read from these keys before."""
     with _blamed(file):
         given = plain(keys)
         table = validate(given)
         require_at_most(len(table.state), MAX_AXES, "state: the number of axes")
         loading.check_discrete(table)
-        define(table, folder, networks or {})
+        define(table, folder, networks)
         check_constants(table)
         regions, starts, grid = geometry.regions(table), geometry.starts(table), geometry.fixed_grid(table)
         pasts = geometry.pasts(table)
-        properties = properties or _read_properties(table, folder)
+        properties = _read_properties(table, folder)
         _conditions(table)
         _check_choices(table)
         check_rewards(table)
@@ -394,11 +388,8 @@ class Study:
         return self._of(with_values(self._spec, merged))
 
     def __getstate__(self) -> JsonObject:
-        return {name: getattr(self._spec, name) for name in _PICKLED}
-
-    def __setstate__(self, state: JsonObject) -> None:
-        keys, file, folder, properties, text, warnings = (state[name] for name in _PICKLED)
-        self._spec = replace(read_keys(keys, file, folder, properties), text=text, warnings=warnings)
+        # A copy of the study has not loaded its code, which may not pickle.
+        return {"_spec": replace(self._spec)}
 
     def __repr__(self) -> str:
         return f"Study({self._spec.name!r}, axes {list(self._spec.table.state)})"
