@@ -114,16 +114,18 @@ class Setting:
 
     def own(self, value: object, key: str) -> tuple[Any, str]:
         """This action's value of a key that may go by action, and the full name of that key."""
-        return of_action(value, key, self.action, self.actions) if isinstance(value, dict) else (value, key)
+        return of_action(value, key, self.action, self.actions)
 
     def array(self, table: ModelTable, name: str, *shape: int) -> Floats:
         return array_of(table, name, self.action, self.actions, shape)
 
 
 def of_action(value: Any, key: str, action: str | None, actions: Sequence[str | None]) -> tuple[Any, str]:
-    """An action's value in a table by action, if it has one, and its key."""
+    """An action's value of a key that may be a table by action, and the full name of that key."""
+    if not isinstance(value, dict):
+        return value, key
     for given in value.keys() - set(actions):
-        raise InputError(f"{key}.{given}: there is no such action. {suggest(str(given), map(str, actions))}")
+        raise InputError(f"{key}.{given}: there is no such action. {suggest(str(given), filter(None, actions))}")
     if action not in value and key != "system.model.b":
         raise InputError(f"{key}.{action} is missing.")
     return value.get(action), f"{key}.{action}"
@@ -136,9 +138,8 @@ def array_of(
     actions: Sequence[str | None],
     shape: tuple[int, ...],
 ) -> Floats:
-    value, key = getattr(table, name), f"{'system.model' if isinstance(table, ModelTable) else 'lipschitz'}.{name}"
-    if isinstance(value, dict):
-        value, key = of_action(value, key, action, actions)
+    key = f"{'system.model' if isinstance(table, ModelTable) else 'lipschitz'}.{name}"
+    value, key = of_action(getattr(table, name), key, action, actions)
     try:
         array = np.zeros(shape) if value is None else np.array(value)
         if name in ("slope", "curvature") and array.ndim == 0:

@@ -6,12 +6,12 @@ import numpy as np
 
 from abstraction.expressions.tree import variables_in
 from abstraction.imdp.rewards import RewardFunction
-from abstraction.runtime.errors import InputError, suggest
+from abstraction.runtime.errors import InputError
 from abstraction.space.grid import Grid
 from abstraction.system.system import System
 from checkers.logic.formula import Property, Span
 from checkers.logic.parser import Names
-from imdpbridge._study.means import parsed
+from imdpbridge._study.means import of_action, parsed
 from imdpbridge._study.schema import StudyTable
 
 
@@ -29,17 +29,10 @@ def check_rewards(table: StudyTable) -> None:
 
 
 def _function(name: str, given: object, system: System, constants: Names) -> RewardFunction:
-    if isinstance(given, dict):
-        for action in given.keys() - set(system.actions):
-            raise InputError(
-                f"rewards.{name}.{action}: there is no such action. {suggest(action, filter(None, system.actions))}"
-            )
-        for action in (action for action in system.actions if action not in given):
-            raise InputError(f"rewards.{name}.{action} is missing.")
     by_action = []
     for action in system.actions:
         inputs = dict(zip(system.inputs.names, system.inputs.of(action).tolist(), strict=True)) if system.inputs else {}
-        text = given[action] if isinstance(given, dict) else given
+        text, _ = of_action(given, f"rewards.{name}", action, system.actions)
         by_action.append(parsed(text, f"rewards.{name}", system.axes, {**constants, **inputs}))
     return RewardFunction(system.axes, tuple(by_action))
 

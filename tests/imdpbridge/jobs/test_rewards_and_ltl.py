@@ -173,6 +173,7 @@ def test_compare_finds_no_contradiction(formula):
         ("R=? [ C<=2 ]", {"r": "1 / x"}, "no finite value"),
         ("R=? [ C<=2 ]", {"r": "y"}, r"rewards.r.*'y'"),
         ("R=? [ C<=2 ]", {"r": {"left": "1"}}, "right"),
+        ("R=? [ C<=2 ]", {"r": {"left": "1", "rigth": "2"}}, r"rewards.r.rigth: there is no such action.*right"),
         ("R=? [ I=2 ]", {"r": {"left": "1", "right": "2"}}, "depends on the action"),
         ("R=? [ C<=2 ]", {"r": "1", "s": "2"}, "the name of a reward"),
         ('R{"q"}=? [ C<=2 ]', {"r": "1"}, "no reward is called 'q'"),
