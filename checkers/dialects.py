@@ -37,7 +37,7 @@ from checkers.logic.formula import (
 from checkers.logic.hoa import HoaPath
 from checkers.logic.ltl import PrismText, as_ltl, path_of
 from checkers.prism import cumulative_text
-from checkers.problem import MAX, Problem, Until, next_text
+from checkers.problem import MAX, Problem, Until, earned_by_choice, next_text
 from checkers.reductions import in_stages, product_of, with_own_rewards
 from checkers.selection import guarantee_of_answer
 from checkers.storm import resolution_mode
@@ -51,6 +51,7 @@ _MARK = "// Written by imdpbridge."
 # Near round-off. Unbounded values in the same file then need more iterations than PRISM's 10,000.
 EPSILON = "-epsilon 1e-14 -maxiters 100000"
 _NO_LONG_SPANS = "on an interval model it takes C<=k only written out with X, for a few steps and no negative reward"
+_NO_LONG_RUN = "it takes no average or discounted reward on an interval model"
 
 
 def _inexpressible(reason: str) -> Unsupported:
@@ -85,7 +86,7 @@ class Translation:
 
 class _End(NamedTuple):
     formula: str
-    mode: str
+    mode: str  # Empty for a model with no intervals.
     over_states: str  # The filter that keeps it a bound on all of some states.
     product: IMDP | None = None
 
@@ -182,7 +183,7 @@ class _Writer:
 
     def query(self, query: Query, upper: bool) -> str:
         if query.is_long_run:
-            raise _inexpressible("it takes no average or discounted reward on an interval model")
+            raise _inexpressible(_NO_LONG_RUN)
         if query.reward is not None:
             return self.reward(query, upper)
         path, (direction, adversary) = _undelayed(query).path, query.directions(upper)
@@ -203,6 +204,17 @@ class _Writer:
         operator = "P" if query.reward is None else 'R{"r0"}'
         bound = "" if _is_unbounded(query) else f"<={(query.path.steps or 0) * self.model.stages}"
         return f'{operator}{problem.direction.value}=? [ F{bound} "accepts" ]', model
+
+    def on_ordinary_copy(self, query: Query, upper: bool) -> tuple[str, IMDP]:
+        """Storm takes the long run of a model with no intervals, if the file has none either."""
+        if self.model._round_off_width is None or self.model.stages > 1:
+            raise _inexpressible(_NO_LONG_RUN)
+        problem = self.evaluator.problem(query, upper)
+        if query.is_average and earned_by_choice(self.model, problem).min() < 0:
+            raise _inexpressible("it may never finish an average of a reward that can be negative")
+        model = replace(with_own_rewards(self.model, [problem]), initial=np.ones(self.model.states, bool))
+        path = "LRA" if query.is_average else f"Cdiscount={problem.discount!r}"
+        return f'R{{"r0"}}{problem.direction.value}=? [ {path} ]', model
 
 
 def _undelayed(query: Query) -> Query:
@@ -227,7 +239,7 @@ def _has_several_nexts(query: Query, stages: int) -> bool:
 def _require_safe_lifting(evaluator: ModelEvaluator, formula: Property, for_prism: bool) -> bool:
     """Whether the property has an unbounded part. Raises Unsupported if the tool would get that wrong."""
     model, unbounded = evaluator.model, list(filter(_is_unbounded, queries_in(formula.formula)))
-    for query in map(_undelayed, unbounded):
+    for query in (_undelayed(query) for query in unbounded if not query.is_long_run):
         if for_prism and query.is_general_ltl:
             if reason := why_no_general_ltl(model):
                 raise _inexpressible(reason)
@@ -267,7 +279,10 @@ def _ends(writer: _Writer, stated: Property) -> dict[str, _End]:
         mode = resolution_mode(*query.directions(bool(upper)))
         is_complement = writer.storm and query.path.negated
         name, over_states = f"one_minus_{end}" if is_complement else end, "max" if upper != is_complement else "min"
-        if writer.storm and isinstance(query.path, LtlPath):
+        if writer.storm and query.is_long_run:
+            formula, copy = writer.on_ordinary_copy(query, bool(upper))
+            ends[name] = _End(formula, "", over_states, copy)
+        elif writer.storm and isinstance(query.path, LtlPath):
             formula, product = writer.on_product(query, bool(upper))
             ends[name] = _End(formula, mode, over_states, product)
         else:
@@ -278,9 +293,8 @@ def _ends(writer: _Writer, stated: Property) -> dict[str, _End]:
 def _entry(name: str, end: _End, formula: str, for_storm: bool) -> list[str]:
     """The lines that give a name to a `formula` over that end."""
     return [
-        *["// For its product with an automaton, whose initial states are the model's own, in order."]
-        * bool(end.product),
-        *[f"// Needs --uncertainty-resolution {end.mode}"] * for_storm,
+        *["// For its own .product.umb file, whose initial states are the model's own, in order."] * bool(end.product),
+        *[f"// Needs --uncertainty-resolution {end.mode}"] * (for_storm and bool(end.mode)),
         f'"{name}": {formula};',
     ]
 

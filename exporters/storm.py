@@ -32,6 +32,7 @@ VALUES = HERE / $values
 # For each property, whether the intervals are resolved with the strategy or against it.
 MODES = $modes
 # Storm has no LTL on interval models, so such a property is checked on the product with its automaton.
+# An average or a discounted reward has no mode, and is checked on a copy with numbers in place of intervals.
 PRODUCTS = $products
 # For each bound at a start, the property that it comes from, and the filter and the label that take it there.
 STARTS = $starts
@@ -59,7 +60,7 @@ for asked in stormpy.parse_properties(PROPERTIES.read_text()):
     name = asked.get_name()
     if name in STARTS:  # It is printed with the property that it comes from, which is then solved only once.
         continue
-    mode = getattr(stormpy.UncertaintyResolutionMode, MODES[name].upper())
+    mode = getattr(stormpy.UncertaintyResolutionMode, MODES[name].upper(), None)
     formula = asked.get_raw_formula()
     own = stormpy.build_model_from_umb(str(HERE / PRODUCTS[name])) if name in PRODUCTS else model
     result = stormpy.model_checking(own, formula, environment=environment, uncertainty_resolution_mode=mode)

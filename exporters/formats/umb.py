@@ -306,7 +306,7 @@ def _intervals(table: Transitions, lift: bool) -> Iterator[memoryview]:
         yield pairs[: len(lower)].data
 
 
-def _index(model: IMDP, labels: Iterable[str], rewards: Iterable[str]) -> bytes:
+def _index(model: IMDP, labels: Iterable[str], rewards: Iterable[str], is_ordinary: bool) -> bytes:
     flag = {"applies-to": ["states"], "type": {"type": "bool", "size": 1}}
     # An id takes no capitals, so the name goes in the alias.
     aps = {f"label_{number}": {"alias": name, **flag} for number, name in enumerate(labels)}
@@ -329,18 +329,19 @@ def _index(model: IMDP, labels: Iterable[str], rewards: Iterable[str]) -> bytes:
             "#branches": model.entries,
             "#branch-actions": 0,
             "#observations": 0,
-            "branch-probability-type": {"type": "double-interval", "size": 128},
+            "branch-probability-type": number["type"] if is_ordinary else {"type": "double-interval", "size": 128},
         },
         "annotations": {kind: entries for kind, entries in (("aps", aps), ("rewards", earned)) if entries},
     }
     return json.dumps(index, indent=1).encode()
 
 
-def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
+def write(model: IMDP, path: Path, staging: Staging, lift: bool, is_ordinary: bool = False) -> None:
+    """If it `is_ordinary`, its intervals are only round-off, and are written as numbers."""
     table, names = model._transitions, FileNames.of(model)
     labels, actions, rewards = names.file_labels(model), names.file_actions(model), names.file_rewards(model)
     small = {
-        "index.json": _index(model, labels, rewards),
+        "index.json": _index(model, labels, rewards, is_ordinary),
         "state-to-choices.bin": table.choice_offsets.astype("<u8").tobytes(),
         "choice-to-branches.bin": table.entry_offsets.astype("<u8").tobytes(),
         "state-is-initial.bin": _bits(model.initial),
@@ -356,5 +357,6 @@ def write(model: IMDP, path: Path, staging: Staging, lift: bool) -> None:
         for name, content in small.items():
             _member(file, name, len(content), [content])
         _member(file, "branch-to-target.bin", 8 * model.entries, _targets(table))
-        _member(file, "branch-to-probability.bin", 16 * model.entries, _intervals(table, lift))
+        chances = [table.lower.astype("<f8").data] if is_ordinary else _intervals(table, lift)
+        _member(file, "branch-to-probability.bin", (8 if is_ordinary else 16) * model.entries, chances)
         file.write(bytes(2 * tarfile.BLOCKSIZE))

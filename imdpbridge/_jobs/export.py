@@ -135,13 +135,14 @@ def _storm_commands(
     values = _beside(path, ".storm.json", outputs)
     products = {name: _beside(path, f".{name}.product.umb", outputs) for name in translation.products}
     for name, file in products.items():
-        umb.write(translation.products[name], file, staging, lift=True)
+        umb.write(translation.products[name], file, staging, lift=True, is_ordinary=not modes[name])
     comment = as_comment(model, "#")
     staging.write_text(script, script_text(path, properties, values, modes, products, translation.starts, comment))
     loads = {name: ["storm", *_loading(FORMATS[".umb"].targets["storm"], file)] for name, file in products.items()}
     sources = {name: name for name in modes} | {name: start.source for name, start in translation.starts.items()}
+    flags = {name: ["--uncertainty-resolution", mode] * bool(mode) for name, mode in modes.items()}
     runs = [
-        [*loads.get(source, load), "--prop", _argument(properties), name, "--uncertainty-resolution", modes[source]]
+        [*loads.get(source, load), "--prop", _argument(properties), name, *flags[source]]
         for name, source in sources.items()
     ]
     return [command_line(words) for words in (*runs, [sys.executable or "python", _argument(script)])]
