@@ -309,8 +309,8 @@ def reward_for(model: IMDP, problem: Problem) -> rewards.Reward:
     """A model's reward as a problem counts it beyond the domain. `Outside.uncapped` allows for what this leaves out."""
     assert problem.reward is not None
     if problem.counted is not None:
-        by_state = np.pad(problem.counted[: model.states], (0, max(model.states - len(problem.counted), 0)))
-        return rewards.Reward.exact(by_state.astype(np.float64), np.zeros(model.choices))
+        counts = np.isin(np.arange(model.states), np.flatnonzero(problem.counted))
+        return rewards.Reward.exact(counts.astype(np.float64), np.zeros(model.choices))
     reward = reward_of(model, problem.reward)
     if reward.beyond is None or model.grid is None:
         return reward

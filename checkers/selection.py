@@ -47,6 +47,7 @@ def choose(name: str, properties: Sequence[Property]) -> tuple[str, str]:
         "the strategy is": any(formula.query and formula.query.direction for formula in properties),
         "the steps before a lower bound are": any(query.path.delay for query in queries),
         "any reward over steps that it does not take is": any(isinstance(query.path, Span) for query in queries),
+        "any average or discounted reward is": any(query.is_long_run for query in queries),
     }
     notes = [f"{part} the bundled solver's" for part, needed in helps.items() if needed and name != "bundled"]
     return name, "; ".join(["asked for by name", *notes])
@@ -135,9 +136,7 @@ def _require_reward(evaluator: ModelEvaluator, query: Query) -> None:
         raise Unsupported.since(f"the reward {name!r} could not be read, as a warning said when the model was loaded.")
     for upper in (False, True) if query.is_until_goal or query.is_total else ():
         if (least := np.min(earned_by_choice(model, evaluator.problem(query, upper)))) < 0:
-            raise Unsupported.since(
-                f"the reward {name!r} may be as low as {least:.3g}. Only C<=k and I=k take one below 0."
-            )
+            raise Unsupported.since(f"the reward {name!r} may be as low as {least:.3g}. F and C take none below 0.")
 
 
 def require_rewards(evaluator: ModelEvaluator, formula: Property) -> None:
@@ -151,8 +150,6 @@ def require_answerable(evaluator: ModelEvaluator, formula: Property, checker: st
     for query in sorted(formula.queries, key=nesting):
         if query.reward is not None:
             _require_reward(evaluator, query)
-        if query.is_long_run and not CHECKERS["bundled"].takes(evaluator.model, evaluator.problem(query, True)):
-            raise Unsupported.since("no checker takes an average or a discounted reward.")
         left = _left_to_prism(evaluator, query)
         if query.is_general_ltl and not left and checker not in ("auto", "bundled"):
             raise Unsupported.since(f"{_GENERAL} The checker {checker!r} was asked for.")

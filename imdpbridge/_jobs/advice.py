@@ -10,7 +10,7 @@ from abstraction.facts import Advice, Remedy
 from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Floats, spread_over
 from abstraction.runtime.files import JsonObject
-from checkers.logic.formula import LongRun, Query, Span
+from checkers.logic.formula import LongRun, Property, Query, Span
 from checkers.verifiers.starts import AtStarts
 from checkers.verifiers.verifier import finer_grid, finer_lattice
 from imdpbridge._records import ResultRecord, with_advice
@@ -133,7 +133,7 @@ def beyond_sampling(spec: Spec, result: ResultRecord) -> Advice:
     return max(remedies, key=remedies.__getitem__)
 
 
-def on_staging(abstraction: Abstraction, result: ResultRecord) -> JsonObject:
+def on_staging(abstraction: Abstraction, formula: Property, result: ResultRecord) -> JsonObject:
     """Details on a staged model on a finer grid, if Storm or PRISM could confirm much more on it.
 
     The grid's lines stay, so that no region comes to cut a cell.
@@ -141,6 +141,8 @@ def on_staging(abstraction: Abstraction, result: ResultRecord) -> JsonObject:
     model, undecided = abstraction.model, result.upper > result.lower
     staged = abstraction.source.staged if isinstance(abstraction.source, KernelSource) else None
     if model is None or model.stages > 1 or staged is None or not undecided.any() or result.reward:
+        return {}
+    if formula.has_general_ltl or any(query.is_long_run for query in formula.queries):  # Neither tool takes it.
         return {}
     width = float((result.imdp_upper - result.imdp_lower)[undecided].mean())
     if width < _WIDE_MODEL or ("boxes" in (result.sharpening or {}) and width < 2 * result.width["mean"]):

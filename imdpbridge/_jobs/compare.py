@@ -100,7 +100,8 @@ def _testable(spec: Spec, from_log: bool) -> Property:
         )
     # A log follows whatever strategy was in use, which need not be the best.
     query = replace(formula.query, direction=None if from_log else formula.query.direction, ranges=None)
-    label = f"{'P' if query.reward is None else 'R'}{query.direction.value if query.direction else ''}=?"
+    letter = "P" if query.is_probability else "S" if query.reward is None else "R"
+    label = f"{letter}{query.direction.value if query.direction else ''}=?"
     return (
         formula
         if query == formula.formula
@@ -116,6 +117,9 @@ def _cross_check(result: Result, formula: Property, settings: Settings) -> dict[
     for name in selection.installed(settings)[1:]:
         if result.model is None:
             agreements[name] = {"skipped": "no model of this grid was built"}
+            continue
+        if any(query.is_long_run for query in formula.queries):
+            agreements[name] = {"skipped": "it takes no average or discounted reward on an interval model"}
             continue
         if result.model.entries > CHECKERS[name].most_entries:
             agreements[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
@@ -187,6 +191,8 @@ def _tally(
 ) -> trials.Tally:
     query, grid = job.spec.properties[0].query, solved.partition.grid
     assert query is not None
+    if query.is_average:  # No run can test it, so the methods are only compared with each other.
+        return trials.Tally.of(np.zeros(0, np.int64), np.zeros((2, 0)), grid.size)
     monitor = Monitor(query, solved.partition, solved.thresholds[0])
     if held_out is not None and solved.estimate and solved.has_memory:
         runs_of = LoggedRuns(trials.at_levels(held_out), monitor)

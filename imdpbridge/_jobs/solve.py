@@ -281,7 +281,7 @@ def solve(job: Job, system: System, workers: Workers, abstraction: Abstraction |
     if estimate and not estimate.is_markov:
         details = abstraction.details | {"history": estimate.describe() | {"in_model": False}}
     else:
-        details = abstraction.details | on_staging(abstraction, records[0])
+        details = abstraction.details | on_staging(abstraction, spec.properties[0], records[0])
     networks = spec.table.read_networks()
     record = joined(replace(part, details=details, _samples=samples, _networks=networks) for part in records)
     timings["total"] = time.perf_counter() - start

@@ -18,7 +18,7 @@ from abstraction.runtime.errors import InputError
 from abstraction.runtime.progress import warn
 from abstraction.space.lattice import Enclosure
 from abstraction.system.system import System
-from checkers.logic.formula import PathFormula, Query, Span
+from checkers.logic.formula import LongRun, PathFormula, Query, Span
 from checkers.problem import MAX, MIN
 from imdpbridge._jobs.evidence import trials
 from imdpbridge._jobs.evidence.assumptions import failed_assumptions, steps_for_a_test
@@ -79,7 +79,7 @@ class MonteCarloTest:
 
     @property
     def _is_capped(self) -> bool:
-        return self.monitor.query.reward is not None and not isinstance(self.monitor.query.path, Span)
+        return self.monitor.query.is_until_goal or self.monitor.query.is_total
 
     @property
     def _range(self) -> tuple[float, float]:
@@ -87,10 +87,10 @@ class MonteCarloTest:
         query, partition = self.monitor.query, self.monitor.partition
         if query.reward is None:
             return 0.0, 1.0
-        if isinstance(query.path, Span):
+        if isinstance(path := query.path, Span | LongRun):
             within = partition.reward(query.reward).range_on(partition.grid)
             ends = [*within, *capped(partition.reward_beyond(query.reward) or within, within), 0]
-            least, most = np.multiply([min(ends), max(ends)], 1 if query.path.at_last_step else query.path.steps)
+            least, most = np.multiply([min(ends), max(ends)], trials.weight_from(path, 0))
         else:
             least, most = 0, _REWARD_CAP * self.enclosure.most.max(initial=0, where=np.isfinite(self.enclosure.most))
         return least, most if most > least else least + 1

@@ -17,7 +17,19 @@ from abstraction.runtime.calls import CHUNK_ROWS, stream
 from abstraction.runtime.parallel import Chunk, Workers
 from abstraction.space.grid import Grid
 from abstraction.system.system import System
-from checkers.logic.formula import Constant, Junction, Label, LtlPath, Not, PathFormula, Query, Span, State, Threshold
+from checkers.logic.formula import (
+    Constant,
+    Junction,
+    Label,
+    LongRun,
+    LtlPath,
+    Not,
+    PathFormula,
+    Query,
+    Span,
+    State,
+    Threshold,
+)
 from checkers.logic.ltl import ACCEPTS, REJECTS, START, LazyAutomaton, as_ltl
 from checkers.verifiers.simulation import Fates, Move, moves_of, simulate
 from checkers.verifiers.simulation_jit import FAILED
@@ -32,6 +44,13 @@ UNBOUNDED_STEPS, _UNBOUNDED_LOG_STEPS = 1000, 50
 _THINNED_STRETCH = 500
 # Three in ten are held out, from all over the log, so that a slow drift falls on both parts.
 _STRETCHES, _HELD_OUT = 10, (2, 5, 8)
+
+
+def weight_from(span: Span | LongRun, step: int) -> float:
+    """How many times a step's reward counts, over that step and all later ones."""
+    if isinstance(span, Span):
+        return 1 if span.at_last_step else span.steps - step
+    return span.discount**step / (1 - span.discount) if span.discount else 1
 
 
 class ClosedLoop(NamedTuple):
@@ -156,37 +175,41 @@ class Monitor:
             return np.array([earned[0], np.where(possible | self.partition.outside_unknown, np.inf, earned[0])])
         return np.where([possible, sure], earned[::-1], np.inf) if reward else np.array([sure, possible])
 
-    def _over_span(self, span: Span, starts: Floats, loop: ClosedLoop) -> Floats:
+    def _over_span(self, span: Span | LongRun, starts: Floats, loop: ClosedLoop, steps: int) -> Floats:
+        """What is still to come after those steps may be anything that a step can earn."""
         assert self.query.reward is not None
+        at_last_step, discount = (span.at_last_step, 1.0) if isinstance(span, Span) else (False, span.discount or 1.0)
         reward, earned = self.partition.reward(self.query.reward), np.zeros((2, len(starts)))
         unknown = np.array(self.partition.reward_beyond(self.query.reward) or reward.range_on(self.grid))
-        if not (span.at_last_step or self.partition.outside_unknown):  # A run that the log cuts short may yet stop.
+        if not (at_last_step or self.partition.outside_unknown):  # A run that the log cuts short may yet stop.
             unknown = np.sort([*reward.range_on(self.grid), 0])[[0, -1]]
 
         def decide(step: int, runs: Ints, points: Floats) -> Fates:
             cells = self.partition.borders.states_at(self.grid, points)
             inside = cells < self.grid.size
-            actions = loop.choose(step, runs, points, cells) if step < span.steps else np.zeros(len(runs), np.int64)
-            if (step == span.steps) == span.at_last_step:
-                earned[:, runs[inside]] += reward.at(points[inside], actions[inside])
-            if span.at_last_step:
+            actions = loop.choose(step, runs, points, cells) if step < steps else np.zeros(len(runs), np.int64)
+            if (step == steps) == at_last_step:
+                earned[:, runs[inside]] += discount**step * reward.at(points[inside], actions[inside])
+            if at_last_step:
                 earned[:, runs[~inside]] = unknown[:, None]
-            elif step < span.steps:
-                earned[:, runs[self._is_lost(points, cells)]] += unknown[:, None] * (span.steps - step)
+            elif weight := weight_from(span, step):
+                earned[:, runs[self._is_lost(points, cells) | (inside & (step == steps))]] += unknown[:, None] * weight
             return loop.fates(inside, actions)
 
-        simulate(starts, np.arange(len(starts)), loop.actions, span.steps, loop.move, decide)
+        simulate(starts, np.arange(len(starts)), loop.actions, steps, loop.move, decide)
         return earned
 
     def outcomes(self, starts: Floats, loop: ClosedLoop, most_steps: int) -> Column:
         """Two rows: the runs that surely met the formula, and possibly. For a reward, the least and most of each."""
         path = self.query.path
         steps = most_steps if path.steps is None else path.steps
-        if isinstance(path, Span):
-            return self._over_span(path, starts, loop)
-        if self.query.is_general_ltl:  # The runs decide nothing, but other tests look where they went.
+        if (
+            self.query.is_average or self.query.is_general_ltl
+        ):  # The runs decide nothing, but other tests look where they went.
             self._until(PathFormula(Constant(True), Constant(False), None), starts, loop, steps)
-            return np.tile([[False], [True]], len(starts))
+            return np.tile([[False], [True]] if self.query.reward is None else [[-np.inf], [np.inf]], len(starts))
+        if isinstance(path, Span | LongRun):
+            return self._over_span(path, starts, loop, steps)
         if isinstance(path, PathFormula) and self.query.reward is None:
             found: Column = self._until(path, starts, loop, steps)
         else:
