@@ -10,7 +10,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -18,6 +18,9 @@ from typing import Any
 import numba
 from numba.core import event
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
 from numba.extending import is_jitted
@@ -87,15 +90,43 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
-class _Notices(event.Listener):
-    """Says that one of our `kernels` is being compiled, and says it again now and then."""
+class _ForLinking(JITCodeLibrary):
+    """Code that only other kernels call. They link it in and optimise it, so doing that here too would be wasted."""
 
-    def __init__(self) -> None:
-        self.kernels: set[Any] = set()
-        self.due = 0.0
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "internal"  # Nothing here calls it, so it is dropped.
+        super()._optimize_final_module()
+
+
+class _CalleeCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _ForLinking(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class _Kernel(CPUDispatcher):
+    """Other kernels see a twin of it, which needs no wrapper for Python and no machine code of its own."""
+
+    @cached_property
+    def _callee(self) -> Any:
+        return CPUDispatcher(self.py_func, {}, self.targetoptions | {"no_cpython_wrapper": True}, _CalleeCompiler)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._callee._numba_type_
+
+
+class _Notices(event.Listener):
+    """Says that a kernel is being compiled, and says it again now and then."""
+
+    due = 0.0
 
     def on_start(self, compiling: Any) -> None:
-        if compiling.data["dispatcher"] in self.kernels and monotonic() > self.due:
+        if isinstance(compiling.data["dispatcher"], _Kernel) and monotonic() > self.due:
             log.info("Still compiling." if self.due else "Compiling for this machine, which only the first use needs.")
             self.due = monotonic() + _SECONDS_BETWEEN_NOTICES
 
@@ -114,9 +145,11 @@ def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """
 
     def compiled(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(**options | {"cache": False, "no_cfunc_wrapper": True})(function)
-        _notices.kernels.add(dispatcher)
-        if options.get("cache") and is_jitted(dispatcher):
+        if numba.config.DISABLE_JIT:
+            return function
+        flags = {name: value for name, value in options.items() if name != "cache"}
+        dispatcher = _Kernel(function, {}, flags | {"nopython": True, "no_cfunc_wrapper": True})
+        if options.get("cache"):
             with suppress(RuntimeError, OSError):
                 function.__qualname__ += f"_{_fingerprint(function.__module__)}"
                 dispatcher._cache = _ForgivingCache(function)
