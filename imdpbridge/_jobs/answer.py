@@ -16,11 +16,11 @@ from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import held_back, log, warn
 from abstraction.system.system import System
 from imdpbridge._jobs.advice import beyond_sampling, more_draws, on_rare_events, on_sample_size
+from imdpbridge._jobs.build import on_examined
 from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.evidence.simulator_audit import audited
 from imdpbridge._jobs.solve import Job, Solved, solve
 from imdpbridge._records import ResultRecord, joined, parts_of, with_advice, with_edges_of
-from imdpbridge._study.geometry import wrapped_starts
 
 _GROWTH, _MOST_SIZES = 3, 8
 
@@ -127,11 +127,6 @@ def with_model_no_surer(result: Record) -> Record:
     return joined(replace(part, model=model) for part in parts)
 
 
-def with_starts_wrapped(job: Job, system: System) -> Job:
-    """The job with its starts wrapped by the system's edges, which only samples may have shown."""
-    return replace(job, spec=replace(job.spec, starts=wrapped_starts(job.spec.starts, system.edges)))
-
-
 def _with_other_method(job: Job, system: System, record: ResultRecord) -> ResultRecord:
     may_be_additive = job.method in ("npe", "empirical") and system.step and not (system.from_log or system.discrete)
     if not (may_be_additive and looks_additive(system, job.seed)):
@@ -149,7 +144,6 @@ def _with_more_samples(job: Job, system: System, record: ResultRecord) -> Result
 
 def answered(job: Job, system: System, workers: Workers, tested: Collection[int] | None = None) -> ResultRecord:
     """The result, tested on the log or by simulation. The latter takes all properties, or those `tested`."""
-    job = with_starts_wrapped(job, system)
     if METHODS[job.method].source_in(system) == "log":
         from imdpbridge._jobs.on_log import solved_on_log
 
@@ -161,3 +155,10 @@ def answered(job: Job, system: System, workers: Workers, tested: Collection[int]
     record = joined(on_rare_events(part, job.spec.starts) for part in parts_of(record))
     warn_if_wider(job, record)
     return with_model_no_surer(with_edges_of(_with_other_method(job, system, record), system.edges))
+
+
+def answered_on_examined(job: Job, workers: Workers, tested: Collection[int] | None = None) -> ResultRecord:
+    """The result on the study's own system, with the edges that its samples show."""
+    return on_examined(
+        job.spec, job.method, job.seed, lambda spec, system: answered(replace(job, spec=spec), system, workers, tested)
+    )

@@ -39,7 +39,6 @@ from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.evidence.assumptions import failed_assumptions, steps_for_a_test, visits_at_random
 from imdpbridge._jobs.export import save_model
 from imdpbridge._study.dynamics import has_records
-from imdpbridge._study.geometry import wrapped_starts
 from imdpbridge._study.rewards import rewards_of
 from imdpbridge._study.schema import SystemTable
 from imdpbridge._study.study import Spec, Study, spec_of
@@ -171,23 +170,25 @@ def _options(spec: Spec, method: str) -> Options:
     )
 
 
-def on_examined(system: System, method: str, seed: int, work: Callable[[System], Made]) -> Made:
-    """What the `work` gives for the system with the edges that its samples show, if the method takes any.
+def on_examined(spec: Spec, method: str, seed: int, work: Callable[[Spec, System], Made]) -> Made:
+    """What the `work` gives for the study and its system, with the edges that samples show if the method takes any.
 
     One step past such an edge ends that guess, and the work starts again.
     """
+    system = spec.system()
     if METHODS[method].source_in(system) is None:
         others = " or ".join(f'"{name}"' for name, other in METHODS.items() if other.source_in(system))
         needs = " or ".join(_SOURCES[source] for source in METHODS[method].sources)
         raise InputError(f"The method {method!r} needs {needs}. For this study, take method = {others}.")
     if not METHODS[method].samples(system):
-        return work(system)
+        return work(spec, system)
     system.check_source()
     counterexamples: list[Counterexample] = []
     while True:
         try:
             with collect_warnings() as warnings:
-                made = work(surveyed(system, seed, counterexamples))
+                guessed = surveyed(system, seed, counterexamples)
+                made = work(spec.with_wraps(guessed.edges.of_kind(WRAP)), guessed)
         except Counterexample as found:
             counterexamples.append(found)
             warn(f"{found.message}. So steps can leave by that end, though the first samples showed none that did.")
@@ -256,10 +257,6 @@ def abstract(
     """
     smoothness = Smoothness(spec, system, seed, workers)
     partition = partition_of(spec, system, smoothness)
-    constants, continuity = (
-        partial(smoothness.constants, partition.grid),
-        partial(smoothness.continuity, partition.grid),
-    )
     request = Request(
         partition=partition,
         system=system,
@@ -267,8 +264,8 @@ def abstract(
         steps=longest_horizon(spec.properties),
         value_functions=value_functions(spec.properties),
         mean_bounds=partial(spec.mean_bounds, system.actions),
-        constants=constants,
-        continuity=continuity,
+        constants=partial(smoothness.constants, partition.grid),
+        continuity=partial(smoothness.continuity, partition.grid),
         seed=seed,
         workers=workers,
         starts=list(spec.starts.values()),
@@ -335,8 +332,8 @@ def _tested_on_simulator(model: IMDP, abstraction: Abstraction, system: System, 
     return guarantee_withdrawn(model, "the simulator fails a test where its runs dwell")
 
 
-def _model(spec: Spec, method: str, seed: int, workers: Workers, system: System) -> IMDP:
-    stated, spec = spec.table.abstraction, replace(spec, starts=wrapped_starts(spec.starts, system.edges))
+def _model(method: str, seed: int, workers: Workers, spec: Spec, system: System) -> IMDP:
+    stated = spec.table.abstraction
     abstraction = abstract(spec, system, method, seed, workers, needs_model=True, wants_model=stated.form != "staged")
     model = staged_model(abstraction, spec.starts, stated.entries) if stated.form == "staged" else abstraction.model
     if model is None:
@@ -379,9 +376,7 @@ def build(
         outputs_for(Path(output), force).require_free(planned_files(Path(output), most_file_rewards(spec)))
     with collect_warnings(), Workers.opened(workers, cluster, None if output is None else Path(output).parent) as pool:
         warn_if_width_is_unused(spec, "build")
-        model = on_examined(
-            spec.system(), method, spec.seed(seed), partial(_model, spec, method, spec.seed(seed), pool)
-        )
+        model = on_examined(spec, method, spec.seed(seed), partial(_model, method, spec.seed(seed), pool))
         if output is not None:
             save_model(model, output, force=force)
     log.info(f"Guarantee on the real system: {in_words(model._guarantee)}.")

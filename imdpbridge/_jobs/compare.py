@@ -22,7 +22,7 @@ from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, queries_in
 from checkers.settings import Settings
 from checkers.table import CHECKERS
-from imdpbridge._jobs.answer import with_model_no_surer, with_starts_wrapped
+from imdpbridge._jobs.answer import with_model_no_surer
 from imdpbridge._jobs.build import choose_method, on_examined, warn_if_width_is_unused
 from imdpbridge._jobs.evidence import assumptions, trials
 from imdpbridge._jobs.evidence.audit import LoggedRuns
@@ -213,8 +213,10 @@ def _solved(job: Job, system: System, workers: Workers, may_be_flat: bool, has_m
         return solver(replace(job, spec=job.spec.with_abstraction(form="auto", entries=None)), system, workers)
 
 
-def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, system: System) -> Comparison:
-    spec, settings, held_out = base.spec, base.settings, None
+def _compared(
+    base: Job, names: Sequence[str], runs: int | None, pool: Workers, spec: Spec, system: System
+) -> Comparison:
+    settings, held_out = base.settings, None
     findings = assumptions.examined(system)
     has_memory = is_found(findings, MEMORY)
     if has_memory and not settings_against_history(replace(base, method="npe")):
@@ -228,7 +230,7 @@ def _compared(base: Job, names: Sequence[str], runs: int | None, pool: Workers, 
     formula = _testable(spec, held_out is not None)
     results, methods, observed, skipped = {}, {}, {}, {}
     for method in names:
-        job = with_starts_wrapped(replace(base, spec=replace(spec, properties=[formula]), method=method), system)
+        job = replace(base, spec=replace(spec, properties=[formula]), method=method)
         try:
             solved = _solved(job, system, pool, method != choose_method(spec, None), has_memory)
         except InputError as error:
@@ -315,7 +317,7 @@ def compare(
         system = spec.system()
         names = [name for name, method in METHODS.items() if method.source_in(system)]
         sampling = max(names, key=lambda name: METHODS[name].samples(system))
-        comparison = on_examined(system, sampling, base.seed, partial(_compared, base, names, runs, pool))
+        comparison = on_examined(spec, sampling, base.seed, partial(_compared, base, names, runs, pool))
         comparison = replace(comparison, warnings=tuple(warnings))
         if folder:
             _write(comparison, folder)

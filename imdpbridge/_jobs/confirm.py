@@ -20,7 +20,6 @@ from abstraction.runtime.files import JsonObject, Outputs, PathLike, blaming, fi
 from abstraction.runtime.limits import MAX_FILE_BYTES
 from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import silenced
-from abstraction.space.edges import LEAVE, WRAP, Edges
 from abstraction.space.grid import Grid, discrete_axes, with_edges
 from checkers import selection
 from checkers.dialects import Translated
@@ -33,9 +32,8 @@ from imdpbridge._jobs.answer import at_stated_confidence, with_model_no_surer
 from imdpbridge._jobs.build import abstract
 from imdpbridge._jobs.export import write_export
 from imdpbridge._jobs.saved import saved_spec, saved_system, why_no_kernel
-from imdpbridge._records import ConfirmationRecord, ResultRecord, parts_of, wraps_of
+from imdpbridge._records import ConfirmationRecord, ResultRecord, parts_of
 from imdpbridge._results.files import Folder
-from imdpbridge._study.geometry import wrapped_starts
 from imdpbridge._study.properties import ModelProperties, labelled_by_cell
 from imdpbridge._study.study import Spec
 from imdpbridge._views.confirmation import of_confirmation, readme_text, with_confirmation
@@ -141,8 +139,6 @@ def _model(
             "This result cannot be confirmed: its log has memory, which no interval MDP of its axes holds."
         )
     assert result.grid is not None
-    edges = Edges(result.grid.domain, tuple(WRAP if wraps else LEAVE for wraps in wraps_of(result)))
-    spec = replace(spec, starts=wrapped_starts(spec.starts, edges))  # Only the samples may have shown a wrap.
     if not (missing := why_no_kernel(result)):
         model, form = _from_kernel(result, spec, entries, strategy, workers)
         if search := result.details.get("sample_sizes"):

@@ -19,8 +19,8 @@ from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.space.edges import WRAP, with_tops_wrapped
 from abstraction.space.grid import points_on
 from checkers.settings import Settings
-from imdpbridge._jobs.answer import answered, at_stated_confidence, with_model_no_surer, with_starts_wrapped
-from imdpbridge._jobs.build import choose_method, on_examined, partition_of
+from imdpbridge._jobs.answer import answered, answered_on_examined, at_stated_confidence, with_model_no_surer
+from imdpbridge._jobs.build import choose_method, partition_of
 from imdpbridge._jobs.check import Bounds
 from imdpbridge._jobs.confirm import Confirmation, confirm
 from imdpbridge._jobs.continuity import Smoothness
@@ -57,7 +57,7 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: W
         details={key: value for key, value in result.details.items() if key not in ("staged", "simulation")},
         source=missing,
     )
-    record = solve(with_starts_wrapped(job, system), system, workers, abstraction).record
+    record = solve(job, system, workers, abstraction).record
     parts = parts_of(with_edges_of(record, system.edges))
     return joined(with_advice(part, _AGAIN) for part in parts)
 
@@ -263,19 +263,12 @@ def run(
         sharpen: In place of the study's `abstraction.sharpen`. False leaves the bounds as the interval MDP gives them.
     """
     spec = spec_of(study) if sharpen is None else spec_of(study).with_abstraction(sharpen=bool(sharpen))
-    job = Job(
-        spec,
-        choose_method(spec, method),
-        checker,
-        spec.seed(seed),
-        Settings(precision, timeout, prism),
-    )
+    job = Job(spec, choose_method(spec, method), checker, spec.seed(seed), Settings(precision, timeout, prism))
     folder = None if out is None else Folder(Path(out), "run", formats)
     if folder:
         folder.require_free(planned_files(folder, spec.properties))
     with collect_warnings() as warnings, Workers.opened(workers, cluster, out) as pool:
-        record = on_examined(spec.system(), job.method, job.seed, lambda system: answered(job, system, pool))
-        record = replace(record, warnings=tuple(warnings))
+        record = replace(answered_on_examined(job, pool), warnings=tuple(warnings))
         if folder:
             write_result(record, spec.text, folder)
     return as_result(record, spec.text)

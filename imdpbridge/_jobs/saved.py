@@ -8,7 +8,7 @@ from abstraction.methods.table import METHODS
 from abstraction.runtime.errors import InputError
 from abstraction.runtime.files import blaming
 from abstraction.system.system import System
-from imdpbridge._records import ResultRecord
+from imdpbridge._records import ResultRecord, wraps_of
 from imdpbridge._results.arrays import NETWORKS_FILE
 from imdpbridge._study.recorded import code_needed, recorded_keys, recorded_system
 from imdpbridge._study.study import Spec, read_keys
@@ -31,7 +31,8 @@ def saved_spec(result: ResultRecord, properties: Sequence[str]) -> Spec:
     if keys.get("networks", {}).keys() - result._networks.keys():
         raise InputError(f"The saved result needs the weights of its networks, and it has no {NETWORKS_FILE}.")
     keys["property"] = list(properties)
-    spec = read_keys(keys, None, Path().absolute(), networks=result._networks).with_abstraction(width=None)
+    spec = read_keys(keys, None, Path().absolute(), networks=result._networks)
+    spec = spec.with_abstraction(width=None).with_wraps(wraps_of(result))
     if search := result.details.get("sample_sizes"):
         return spec.with_abstraction(samples={result.method: search["tried"][-1]["samples"]}, confidence=search["each"])
     return spec

@@ -19,8 +19,8 @@ from checkers import selection
 from checkers.settings import Settings
 from exporters.formats.table import format_of
 from exporters.model_files import outputs_for, planned_files
-from imdpbridge._jobs.answer import answered
-from imdpbridge._jobs.build import most_file_rewards, on_examined
+from imdpbridge._jobs.answer import answered_on_examined
+from imdpbridge._jobs.build import most_file_rewards
 from imdpbridge._jobs.export import export as export_model
 from imdpbridge._jobs.solve import Job
 from imdpbridge._jobs.sweep_plan import Combination, Finished, Run, choices_of, combinations, grouped, leaves
@@ -86,9 +86,7 @@ def outcomes_of(members: list[Combination], settings: Settings, keeps_model: boo
     try:
         job = Job(run.spec, run.method, "auto", run.spec.seed(None), settings)
         with held_back() as warnings:
-            record = on_examined(
-                run.spec.system(), run.method, job.seed, lambda system: answered(job, system, workers, run.tested)
-            )
+            record = answered_on_examined(job, workers, run.tested)
     except Exception as error:
         if os.environ.get(DEBUG_SETTING) and not isinstance(error, InputError):
             raise

@@ -9,10 +9,10 @@ import numpy as np
 
 from abstraction.imdp.model import OUTSIDE
 from abstraction.logs.log import Past
-from abstraction.runtime.arrays import Floats
+from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import InputError, clipped, suggest
 from abstraction.runtime.limits import MAX_CELLS, require_at_most
-from abstraction.space.edges import WRAP, Edges
+from abstraction.space.edges import WRAP
 from abstraction.space.grid import Grid, even_edges, grid_of
 from abstraction.space.regions import Regions
 from imdpbridge._study.schema import PastTable, StudyTable
@@ -68,16 +68,13 @@ def starts(table: StudyTable) -> dict[str, Floats]:
                 raise InputError(f"starts.{name}.{axis} is missing. Give every axis a value or a range.")
             if low < first or high > last:
                 raise InputError(f"starts.{name}.{axis} goes beyond the range of that axis, [{first:g}, {last:g}].")
-    return wrapped_starts(boxes, Edges(domain, tuple(axis.edge for axis in table.state.values())))
+    return wrapped_starts(table, boxes, np.array([axis.edge == WRAP for axis in table.state.values()]))
 
 
-def wrapped_starts(boxes: Mapping[str, Floats], edges: Edges) -> dict[str, Floats]:
-    """The starts, with each one that lies on the high end of an axis that wraps moved to the low end."""
-    low, high = edges.domain.T
-    return {
-        name: np.where((edges.of_kind(WRAP) & (start[:, 0] == high))[:, None], low[:, None], start)
-        for name, start in boxes.items()
-    }
+def wrapped_starts(table: StudyTable, boxes: Mapping[str, Floats], wraps: Mask) -> dict[str, Floats]:
+    """The starts, with each one that lies on the high end of an axis that `wraps` moved to the low end."""
+    low, high = np.hsplit(box(table, {}, "state"), 2)
+    return {name: np.where(wraps[:, None] & (start[:, :1] == high), low, start) for name, start in boxes.items()}
 
 
 def _by_width(low: float, high: float, width: float) -> Floats:

@@ -96,6 +96,10 @@ class Spec:
         abstraction = self.table.abstraction.model_copy(update=keys)
         return replace(self, table=self.table.model_copy(update={"abstraction": abstraction}))
 
+    def with_wraps(self, wraps: Mask) -> "Spec":
+        """The study with its starts folded along the axes that wrap, as only samples may have shown."""
+        return replace(self, starts=geometry.wrapped_starts(self.table, self.starts, wraps))
+
     def mean(self) -> "str | BaseEstimator":
         mean = self.table.abstraction.mean
         is_in_file = isinstance(mean, str) and ":" in mean

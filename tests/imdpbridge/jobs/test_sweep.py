@@ -128,8 +128,8 @@ def test_horizons_share_one_run_and_agree_with_runs_of_their_own(method, monkeyp
     ],
 )
 def test_only_what_has_one_abstraction_is_run_together(keys, values, runs, monkeypatch):
-    made, answered = [], sweeping.answered
-    monkeypatch.setattr(sweeping, "answered", lambda *given: made.append(1) or answered(*given))
+    made, answered = [], sweeping.answered_on_examined
+    monkeypatch.setattr(sweeping, "answered_on_examined", lambda *given: made.append(1) or answered(*given))
     frame = sweep(Study(**STEERED | keys), values, workers=1)
     assert len(made) == runs and frame["upper"].nunique() == 2
 
