@@ -1,5 +1,6 @@
 """How often runs of the real system meet a path formula: simulated in closed loop, or read off a log."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -40,6 +41,7 @@ FALSE_ALARM = 1e-6
 POOL_EDGES = (0.003, 0.02, 0.1, 0.3, 0.7, 0.9, 0.98, 0.997)
 # A run with no step bound ends here, and then counts both ways. A log's are shorter, so that many fit in it.
 UNBOUNDED_STEPS, _UNBOUNDED_LOG_STEPS = 1000, 50
+_LEAST_WEIGHT = 1e-3  # A discounted run ends when this part of its weight is left.
 # Stretches this long keep most runs whole.
 _THINNED_STRETCH = 500
 # Three in ten are held out, from all over the log, so that a slow drift falls on both parts.
@@ -208,6 +210,8 @@ class Monitor:
         ):  # The runs decide nothing, but other tests look where they went.
             self._until(PathFormula(Constant(True), Constant(False), None), starts, loop, steps)
             return np.tile([[False], [True]] if self.query.reward is None else [[-np.inf], [np.inf]], len(starts))
+        if isinstance(path, LongRun) and path.discount:
+            steps = min(steps, math.ceil(math.log(_LEAST_WEIGHT, path.discount)))
         if isinstance(path, Span | LongRun):
             return self._over_span(path, starts, loop, steps)
         if isinstance(path, PathFormula) and self.query.reward is None:
