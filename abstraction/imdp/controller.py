@@ -150,7 +150,7 @@ def _choice(table: LookupTable) -> tuple[str, str, dict[str, Column]]:
         return (
             "Set *memory to 0 before a run, and call it once on each state in turn. The step is 0 or more.",
             _BY_MEMORY.format(states=len(memory.table), live=memory.live, shape=_initialiser(np.array(boxes.shape))),
-            {"box_edges": boxes._firsts, "letters": memory.letters, "next": memory.table},
+            {"box_edges": np.concatenate(boxes._firsts), "letters": memory.letters, "next": memory.table},
         )
     if table.steps is None:
         usage, choice = "The step is 0 or more", "(int)$table[0][cell]"
@@ -168,7 +168,7 @@ def source_text(table: LookupTable, prefix: str) -> str:
     if table.inputs:
         public["input_names"] = np.array(list(map(_quoted, table.inputs.names)))
         public["inputs"] = np.array(table.input_values)
-    private = {"edges": grid._firsts, "wraps": table.wraps.astype(int), **further}
+    private = {"edges": np.concatenate(grid._firsts), "wraps": table.wraps.astype(int), **further}
     checks = ""
     for at, axis in discrete_axes(grid).items():
         private[f"values_{at}"] = np.array(axis.values)
