@@ -16,6 +16,7 @@ from abstraction.kernel.transition import Branch, TransitionKernel
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Bounds, Floats, Ints, next_above, next_below
 from abstraction.runtime.errors import InputError, NotSharpened
+from abstraction.space.grid import with_edges
 from abstraction.space.lattice import Lattice
 from abstraction.system.dynamics import AffineMean, BoundBroken, Component, NonlinearMean
 from abstraction.system.equations import EquationMean
@@ -111,14 +112,30 @@ class _EnclosedMean(_Stated):
 
     @_on_edges()
     def interpolant(self, on: Lattice, means: int) -> Interpolant:
-        mean, points = self.function, on.corner_points()
-        corners = mean(points)
+        """Each component is enclosed only along the axes that it depends on, and is the same along the others."""
+        grid, axes = on.boxes, len(on.degrees)
+        corners, remainder, sizes = (
+            np.empty((*np.add(grid.shape, 1), axes)),
+            np.empty((*grid.shape, axes)),
+            np.zeros(axes),
+        )
+        for components, is_felt, mean in self.function.parts():
+            boxes = with_edges(
+                grid, [edges if felt else edges[:2] for edges, felt in zip(grid.edges, is_felt, strict=True)]
+            )
+            part = Lattice(boxes, boxes, on.degrees)
+            values = mean(points := part.corner_points())
+            strays = mean.bending(boxes.lows, boxes.highs) + mean.round_off(points)[part.corners_of].max(axis=1)
+            once = tuple(slice(None if felt else 1) for felt in is_felt)
+            for axis in np.flatnonzero(components):
+                corners[..., axis] = values[:, axis].reshape(np.add(boxes.shape, 1))[once]
+                remainder[..., axis], sizes[axis] = strays[:, axis].reshape(boxes.shape), np.abs(values[:, axis]).max()
         return Interpolant(
-            corners=corners,
-            round_off=_RELATIVE_MEAN_ERROR * np.abs(corners).max(axis=0),
-            periods=np.zeros(len(mean.axes)),
-            remainder=mean.bending(on.boxes.lows, on.boxes.highs) + mean.round_off(points)[on.corners_of].max(axis=1),
-            constants=mean.constants,
+            corners=corners.reshape(-1, axes),
+            round_off=_RELATIVE_MEAN_ERROR * sizes,
+            periods=np.zeros(axes),
+            remainder=remainder.reshape(-1, axes),
+            constants=self.function.constants,
         )
 
 

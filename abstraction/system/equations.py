@@ -1,6 +1,6 @@
 """A mean that is written as equations. Interval arithmetic bounds it, box by box, so nothing is assumed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -16,8 +16,9 @@ from abstraction.expressions.tree import (
     intervals_of,
     ranges_of,
     values_of,
+    variables_in,
 )
-from abstraction.runtime.arrays import Bounds, Floats, cartesian_product
+from abstraction.runtime.arrays import Bounds, Floats, Mask, cartesian_product
 from abstraction.runtime.errors import InputError
 
 # The excess of the mean value form falls with a piece's width squared, so a few pieces for each box will do.
@@ -57,6 +58,14 @@ class EquationMean:
     def within(self, ranges: Mapping[str, tuple[float, float]]) -> "EquationMean":
         """The same mean with other ranges for its uncertain constants."""
         return replace(self, uncertain={name: ranges[name] for name in self.uncertain})
+
+    def parts(self) -> Iterator[tuple[Mask, Mask, "EquationMean"]]:
+        """The components that depend on the same axes: which they are, those axes, and the mean with the rest at 0."""
+        felt = np.array([[name in variables_in(one) for name in self.axes] for one in self.expressions])
+        for axes in np.unique(felt, axis=0):
+            are_alike = (felt == axes).all(axis=1)
+            kept = (one if is_alike else ZERO for one, is_alike in zip(self.expressions, are_alike, strict=True))
+            yield are_alike, axes, replace(self, expressions=tuple(kept))
 
     def _require_finite(self, values: Floats, places: Floats) -> None:
         """Refuses `values`, of shape (..., places, axes), that are not all finite."""
