@@ -185,6 +185,11 @@ def _scale_shares(law: Law, scale: Scale, boxes: Grid) -> list[_ScaleShare]:
     return shares
 
 
+def _ends(rows: Floats) -> Floats:
+    """The least and the greatest of each column. NumPy is several times slower to reduce short rows together."""
+    return np.array([(column.min(), column.max()) for column in rows.T]).T
+
+
 @dataclass(frozen=True)
 class _BranchOnTable:
     """A branch on the table: its mean at the lattice's `corners`, and how far it may be off in each box.
@@ -232,14 +237,13 @@ class _BranchOnTable:
     def on_table(self, nodes: Nodes) -> "_BranchOnTable":
         """The same branch, in units of the table's steps."""
         radius = self.radius / nodes.bins.step
-        dilation = np.floor(radius.min(axis=0)).clip(max=nodes.bins.shape).astype(np.int64)
+        dilation = np.floor(_ends(radius)[0]).clip(max=nodes.bins.shape).astype(np.int64)
         counts = tuple(dilation.tolist()) if dilation.any() else ()
         return replace(self, corners=nodes.places(self.corners), radius=radius - dilation, dilation=counts)
 
     @property
     def enclosure(self) -> Floats:
-        radius = self.radius.max(axis=0)
-        return np.array([self.corners.min(axis=0) - radius, self.corners.max(axis=0) + radius])
+        return _ends(self.corners) + np.outer([-1, 1], _ends(self.radius)[1])
 
 
 _TableKey = tuple[Law, Resets, tuple[int, ...]]
@@ -289,7 +293,7 @@ class MultilinearOperator:
         laws = list(dict.fromkeys(law for branch in every for law in branch.laws))
         enclosures = np.array([branch.enclosure for branch in every])
         mean_range = np.array([enclosures[:, 0].min(axis=0), enclosures[:, 1].max(axis=0)])
-        common = np.max([branch.radius.min(axis=0) for branch in every], axis=0)
+        common = np.max([_ends(branch.radius)[0] for branch in every], axis=0)
         noise = span_of(laws) + np.outer([-1, 1], common * (common >= usual_widths(onto.boxes)))
         self.nodes = nodes = Nodes.serving(onto.boxes, borders, mean_range, noise, bins=bins)
         self.lattice, self._periods = lattice, borders.edges.periods

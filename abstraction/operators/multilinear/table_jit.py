@@ -3,12 +3,13 @@
 import numpy as np
 
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 
 _FASTMATH = {"contract", "nsz", "nnan", "ninf"}
 # An image that meets more nodes than this gets the greatest possible value: no plane would lie close over it.
 MOST_NODES = 4096
 _PLANE_ERROR = 1e-14  # As a part of the block's largest value.
+_at = np.uint64  # An index with no sign is not tested for counting from the end, which saves a fifth of the time.
 
 
 @njit(cache=True, nogil=True, fastmath=_FASTMATH)
@@ -49,13 +50,13 @@ def raise_onto_nodes(
                     out[outer, gap, k], out[outer, gap + 1, k] = max(out[outer, gap, k], left[k]), right[k]
 
 
-@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+@njit(**PLAIN, fastmath=_FASTMATH, forceinline=True, error_model="numpy")
 def _read(lines: Floats, box: int, fraction: float, out: Floats) -> None:
     for k in range(len(out)):
         out[k] = 0.0 if box < 0 else lines[2 * box, k] + fraction * (lines[2 * box + 1, k] - lines[2 * box, k])
 
 
-@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+@njit(**PLAIN, fastmath=_FASTMATH, forceinline=True, error_model="numpy")
 def _gather(table: Floats, shape: Ints, firsts: Ints, counts: Ints, indices: Ints, block: Floats) -> int:
     """Copy a block of the table, with its first axis running fastest. Returns its size."""
     indices[0], size, stride = 0, 1, len(table)
@@ -63,22 +64,22 @@ def _gather(table: Floats, shape: Ints, firsts: Ints, counts: Ints, indices: Int
         stride //= shape[axis]
         for node in range(counts[axis] - 1, -1, -1):
             for k in range(size):
-                indices[node * size + k] = indices[k] + (firsts[axis] + node) * stride
+                indices[_at(node * size + k)] = indices[_at(k)] + (firsts[axis] + node) * stride
         size *= counts[axis]
     for k in range(size):
-        block[k] = table[indices[k]]
+        block[_at(k)] = table[_at(indices[k])]
     return size
 
 
-@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+@njit(**PLAIN, fastmath=_FASTMATH, forceinline=True, error_model="numpy")
 def _trim(block: Floats, size: int, stride: int, count: int, start: float, stop: float) -> float:
     """Move the first and last nodes of one axis in to those places. Returns the mean rise between them."""
     rise, last = 0.0, (count - 1) * stride
     for outer in range(0, size, count * stride):
         for k in range(outer, outer + stride):
-            low = block[k] + start * (block[k + stride] - block[k])
-            high = block[k + last] - (count - 1 - stop) * (block[k + last] - block[k + last - stride])
-            block[k], block[k + last] = low, high
+            low = block[_at(k)] + start * (block[_at(k + stride)] - block[_at(k)])
+            high = block[_at(k + last)] - (count - 1 - stop) * (block[_at(k + last)] - block[_at(k + last - stride)])
+            block[_at(k)], block[_at(k + last)] = low, high
             rise += high - low
     return rise * count / size
 
@@ -116,7 +117,7 @@ def add_planes(
         for axis in range(axes):
             low, high, shift = 1e300, -1e300, 0.0
             for k in range(terms):
-                mean = corners[corners_of[box, k], axis]
+                mean = corners[_at(corners_of[_at(box), k]), axis]
                 if periods[1, axis] > 0 and k > 0:
                     mean -= periods[1, axis] * np.rint((mean - means[0, axis]) / periods[1, axis])
                 means[k, axis], low, high = mean, min(low, mean), max(high, mean)
@@ -138,7 +139,7 @@ def add_planes(
             size = _gather(table, shape, firsts, counts, indices, block)
             least = most = block[0]
             for k in range(size):
-                least, most = min(least, block[k]), max(most, block[k])
+                least, most = min(least, block[_at(k)]), max(most, block[_at(k)])
         if most - least > flat:
             error = _PLANE_ERROR * max(most, -least)
             most, height = _fit(block, size, firsts, counts, lows, highs, is_free, slopes)
@@ -147,19 +148,19 @@ def add_planes(
                 height += abs(slopes[axis]) * remainder[strays, axis]
             total = 0.0
             for k in range(terms):
-                block[k] = height
+                block[_at(k)] = height
                 for axis in range(axes):
-                    block[k] += slopes[axis] * (means[k, axis] - firsts[axis])
-                total += block[k]
+                    block[_at(k)] += slopes[axis] * (means[k, axis] - firsts[axis])
+                total += block[_at(k)]
             if total < most * terms:
                 for k in range(terms):
-                    out[row, k] += weights[row] * block[k]
+                    out[row, k] += weights[row] * block[_at(k)]
                 continue
         for k in range(terms):
             out[row, k] += weights[row] * min(most, top)
 
 
-@njit(cache=True, nogil=True, fastmath=_FASTMATH, inline="always")
+@njit(**PLAIN, fastmath=_FASTMATH, forceinline=True, error_model="numpy")
 def _fit(
     block: Floats, size: int, firsts: Ints, counts: Ints, lows: Floats, highs: Floats, is_free: Mask, slopes: Floats
 ) -> tuple[float, float]:
@@ -171,11 +172,11 @@ def _fit(
         stride *= counts[axis]
     most = block[0]
     for k in range(size):
-        most = max(most, block[k])
+        most = max(most, block[_at(k)])
     for axis in range(len(counts) - 1, -1, -1):
         size //= counts[axis]
         for node in range(counts[axis]):
             drop = slopes[axis] * (min(max(firsts[axis] + node, lows[axis]), highs[axis]) - firsts[axis])
             for k in range(size):
-                block[k] = max(block[k], block[node * size + k] - drop) if node else block[k] - drop
+                block[_at(k)] = max(block[_at(k)], block[_at(node * size + k)] - drop) if node else block[_at(k)] - drop
     return most, block[0]
