@@ -25,6 +25,9 @@ _NODES_PER_CHUNK = 40_000
 _OVERSHOOT = 0.25
 # As a share of its cell. A face that is all that is undecided there still picks the cell's action.
 _LEAST_VOLUME = 1e-12
+# Many actions are first compared on that many boxes of each cell, and only that many of the best on all its boxes.
+_SAMPLED_BOXES, _SHORTLISTED = 12, 3
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # Its multiples spread evenly, and follow no row of the boxes.
 
 
 def _in_the_long_run(problem: Problem, partition: Partition, boxes: int, is_most: bool) -> tuple[Floats, Range]:
@@ -378,21 +381,45 @@ class BellmanOperator:
             self._fill(result, under(action), np.flatnonzero(chosen == action))
         return result
 
-    def greedy(self, function: Floats, limits: Floats | None = None, first: bool = False) -> tuple[Bound, Ints, Mask]:
+    def _shortlist(self, under: Callable[[int], Callable[[Ints], Bound]], limits: Floats | None, first: bool) -> Mask:
+        """Which actions seem best in each of `cells`, shape (actions, cells). The best of the limits is among them."""
+        places = np.outer(np.bincount(self._owner), np.arange(0.5, _SAMPLED_BOXES) * _GOLDEN_RATIO % 1)
+        rows, means = (self._firsts[:, None] + places.astype(np.int64)).ravel(), np.empty(places.size)
+        scores = np.empty((self.actions, len(self.cells)))
+
+        def sample(bound_on: Callable[[Ints], Bound], chunk: slice) -> None:
+            means[chunk] = bound_on(rows[chunk]).means
+
+        for action in range(self.actions):
+            self._in_chunks(partial(sample, under(action)), len(rows))
+            scores[action] = means.reshape(places.shape).sum(axis=1)
+        is_listed = scores.argsort(axis=0, kind="stable").argsort(axis=0) < _SHORTLISTED
+        if limits is not None:
+            is_listed[limits[self.cells].argmin(axis=1), np.arange(len(self.cells))] = True
+        is_listed[:, self._owner[self._focus]] |= first
+        return is_listed
+
+    def greedy(
+        self, function: Floats, limits: Floats | None = None, first: bool = False, may_shortlist: bool = False
+    ) -> tuple[Bound, Ints, Mask]:
         """The bound under the best action for each cell, those actions, and the cells where another is as good.
 
         Best means on average over the cell. On the `first` step of a run it means at the cell's starts, if it has
         some, and otherwise its worst point counts too, since that is what a result reports.
         An action is taken only if its worst point is as good as the best of the limits, so that those hold too.
+        If it `may_shortlist`, a large cell tries only the actions that do best on a sample of its boxes.
         """
-        under, best, trial = self._under(function, limits), self._empty(), self._empty()
+        under, best = self._under(function, limits), self._empty()
+        trial = Bound.constant(np.zeros(len(self.boxes)), self.lattice.terms)
         choices, best_scores = np.zeros(self.lattice.cells.size, dtype=np.int32), np.full(len(self.cells), np.inf)
         (least, second), ties = np.full((2, len(self.cells)), np.inf), np.zeros(len(choices), bool)
         required = self.top if limits is None else limits[self.cells].min(axis=1)
         volumes = self.lattice.boxes.volumes[self.boxes] / self.lattice.cells.volumes[self.cell_of]
         volumes = np.maximum(volumes, _LEAST_VOLUME)
+        is_large = len(self.boxes) > 1.5 * _SAMPLED_BOXES * len(self.cells)
+        listed = self._shortlist(under, limits, first) if may_shortlist and is_large else None
         for action in range(self.actions):
-            self._fill(trial, under(action))
+            self._fill(trial, under(action), None if listed is None else np.flatnonzero(listed[action, self._owner]))
             worst = self.worst_by_cell(trial.most)
             mean = np.add.reduceat(trial.means * volumes, self._firsts)
             scores = (worst + mean) / 2 if first else mean
@@ -400,6 +427,8 @@ class BellmanOperator:
                 at_starts = np.einsum("sk,sk->s", trial.function[self._focus], self._focus_weights)
                 scores[self._owner[self._focus]] = 0
                 np.add.at(scores, self._owner[self._focus], at_starts)
+            if listed is not None:
+                scores[~listed[action]] = np.inf
             least, second = np.minimum(least, scores), np.minimum(second, np.maximum(least, scores))
             scores[worst > required] = np.inf
             better = scores < best_scores

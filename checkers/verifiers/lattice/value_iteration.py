@@ -29,6 +29,7 @@ _STRATEGY_REPAIRS = 3
 _LAGGING = 0.05  # A strategy is slow if it lacks this much of another's probability, in twice the steps.
 # From this many actions on, sweeps leave out those that cannot be best. That keeps a bound for each, of up to 400 MB.
 MANY_ACTIONS, _MOST_KEPT, _COST_OF_COMPARING = 12, 50_000_000, 0.05
+_CHEAP_TABLES = 0.25  # As a part of a pass.
 _SWEEPS_PER_CHOICE = _RATE_WINDOW  # So that no search seems settled for want of a choice.
 
 
@@ -133,6 +134,7 @@ class Begun(NamedTuple):
 def _bounded(
     bellman: BellmanOperator,
     steps: int,
+    effort: Effort,
     imdp_bounds: ImdpBounds | None,
     given: Ints | None,
     begun: dict[object, Begun] | None,
@@ -150,6 +152,8 @@ def _bounded(
     limits_from = imdp_bounds.limits(bellman) if imdp_bounds else lambda _: None
     # A strategy's first step is chosen in a way of its own.
     last_shared = int(bellman.is_greedy or given is not None)
+    # A shortlist makes each table twice, so it pays only where those are cheap.
+    may_shortlist = bellman.actions >= MANY_ACTIONS and effort.least_share < _CHEAP_TABLES
     with track("Sharpening, steps", steps - earlier.steps) as advance:
         for step in reversed(range(steps - earlier.steps)):
             bellman.set_steps_left(steps - 1 - step)
@@ -158,7 +162,7 @@ def _bounded(
                 stepped = bellman.following(current.function, given[step], limits)
                 rows.append(given[step])
             elif bellman.is_greedy:
-                stepped, choices, are_tied = bellman.greedy(current.function, limits, first=step == 0)
+                stepped, choices, are_tied = bellman.greedy(current.function, limits, step == 0, may_shortlist)
                 rows.append(choices)
                 ties.append(are_tied)
             else:
@@ -311,7 +315,7 @@ def solve(
     if not len(bellman.boxes):
         return Solved(bellman.start(), None, 0, 0, 0)
     if steps is not None:
-        return _bounded(bellman, steps, imdp_bounds, given, begun)
+        return _bounded(bellman, steps, effort, imdp_bounds, given, begun)
     if given is not None:
         return _evaluated(bellman, given[0], bellman.top, effort)
     known = imdp_bounds.unbounded(bellman) if imdp_bounds else None
