@@ -68,6 +68,7 @@ _INSIDE = Not(Label(OUTSIDE))
 _Truth = tuple[bool, bool]
 
 _POINTS_FOR_A_MEAN = 4096
+_SHARE_AFTER_LATTICE = 0.05  # Of the budget.
 _VerifyFactor = Callable[[Abstraction, Sequence[Property], Budget], list[Outcome]]
 
 
@@ -339,6 +340,9 @@ class _Product:
         self.dependence, self._abstract = abstraction.parts
         self.factors = factors_of(formula, abstraction.partition, self.dependence)
         self._part, self._outcome = cache(self._abstracted), cache(self._verified)
+        # Such a factor poses the problem that a lattice over all axes has had, but for one axis that it lets loose.
+        shapes = [(len(one.group), len(one.scope), len(abstraction.partition.grid.axes)) for one in self.factors]
+        self._repeats_lattice = shapes == [(2, 3, 3)]
 
     def _abstracted(self, factor: Factor) -> Abstraction:
         regions = factor.regions(self.abstraction.partition)
@@ -347,6 +351,7 @@ class _Product:
 
     def _verified(self, factor: Factor, is_greedy: bool) -> Outcome:
         share = 1 if len(factor.group) > 1 or factor.group == factor.scope else 1 / len(self.factors)
+        share *= _SHARE_AFTER_LATTICE if self._repeats_lattice else 1
         starts, work = self.budget.starts[:, factor.scope], self.budget.work * share
         # With a disturbance most of the width stays, and a finer lattice would not repay its time.
         factors = len(self.factors) if factor.group == factor.scope else 1
@@ -450,7 +455,8 @@ class _Product:
         best = self._joined(factors, outcomes)
         gaps = [one.width_at(starts[:, factor.scope]) for factor, one in zip(factors, outcomes, strict=True)]
         widest = factors[int(np.argmax(gaps))]
-        if max(gaps) < max(NARROW_ENOUGH, sum(gaps) / 2) or not (larger := widest.following_parents(self.dependence)):
+        larger = None if self._repeats_lattice else widest.following_parents(self.dependence)
+        if max(gaps) < max(NARROW_ENOUGH, sum(gaps) / 2) or not larger:
             return best
         factors = [larger if factor is widest else factor for factor in factors]
         greedy = [larger, *(one for one in greedy if one is not widest)]

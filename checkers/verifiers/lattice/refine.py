@@ -48,6 +48,8 @@ _PART_FOR_MEASURING = 0.25
 _PILED_UP, _FAR_TOO_MUCH = 0.01, 0.25
 # Work is only estimated. While a start is wider than the first, a level that seems to take up to the second will do.
 _WIDE_AT_START, _STRETCHED_BUDGET = 0.1, 1.5
+# With that share left to the lattice, a level that grows by less than that is skipped, if the budget allows the next.
+_FAR_FROM_DONE, _SMALL_STEP = 0.2, 1.6
 _PART_BEFORE_RARE = 0.1
 _MANY_HORIZONS = 5  # With fewer, each is refined for its own sake.
 
@@ -254,6 +256,10 @@ def sharpen(task: Task, workers: Workers) -> tuple[LatticeEvaluator, list[Sharpe
             part = min(_part_worth_spending(task, _leading(task, results)), _most_part(task, results))
             if not (level := _level(task, number, passes, work * part)):
                 break
+            is_far = any(result.shares.lattice > _FAR_FROM_DONE * result.scale for result in results)
+            is_small_step = level.lattice.size < _SMALL_STEP * solver.lattice.size and number + 1 < MOST_LEVELS
+            if is_far and is_small_step and _level(task, number + 1, passes, work * part):
+                continue
             coarser, solver = None if discretisation.is_proven else solver, Solver(level, context)
             try:
                 evaluator, results = _on_level(task, solver, coarser, results)
