@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from os import PathLike
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     from abstraction.runtime.arrays import Floats, Mask
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 MAX_BUDGET = 1e6  # Of abstraction.budget.
 # A timeout of 0 is for iterating, and must not cut short what takes a moment.
 _GRACE = 0.5
+_LEAST_GAP, _FINEST_RELATIVE = 1e-270, 1e-9  # Underflow, and the round-off of a long run, may come to these.
 
 
 @dataclass(frozen=True)
@@ -21,19 +22,33 @@ class Settings:
     prism: str | PathLike[str] | None = None
 
 
-@dataclass(frozen=True)
-class Precision:
-    """How far apart two bounds may end: by `absolute`, or by the part `relative` of the lower one if that is more."""
+class Precision(NamedTuple):
+    """How far apart two bounds may end: by `absolute`, or if that is more by the part `relative` of their distance.
+
+    That is the distance from the nearer of `least` and `most`. Compiled loops take it, so all four must be floats.
+    """
 
     absolute: float
     relative: float = 0.0
+    least: float = 0.0
+    most: float = math.inf
+
+    @classmethod
+    def near_0_and_1(cls, precision: float) -> "Precision":
+        """That part of a probability's distance from the nearer of them, as far as doubles and round-off allow."""
+        return cls(_LEAST_GAP, max(precision, _FINEST_RELATIVE), 0.0, 1.0)
 
     def is_met(self, lower: "Floats", upper: "Floats") -> bool:
         """Whether the bounds are that close in every state."""
         return not self.is_missed(lower, upper).any()
 
     def is_missed(self, lower: "Floats", upper: "Floats") -> "Mask":
-        return ~(upper - lower <= (self.relative * lower).clip(self.absolute))
+        gaps = upper - lower
+        is_near = gaps <= self.absolute
+        if self.relative and not is_near.all():
+            is_relative = gaps <= self.relative * (lower - self.least)
+            is_near |= is_relative & (self.most == math.inf or gaps <= self.relative * (self.most - upper))
+        return ~is_near
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ OUTSIDE = "outside"
 UNKNOWN = "unknown"
 BETWEEN = "between"
 DEADLOCK = "deadlock"
+_OF_THE_ROWS = "_round_off_width", "_relative_width", "_longest_row"
 
 
 def _as_mask(states: ArrayLike, count: int, what: str) -> Mask:
@@ -193,6 +194,15 @@ class IMDP:
         """The greatest total width of a row if that is only round-off, and None if the model has real intervals."""
         return self._transitions.round_off_width()
 
+    @cached_property
+    def _relative_width(self) -> float:
+        """The greatest width of an entry as a part of its lower bound, if the widths are only round-off."""
+        return float((self._transitions.upper / self._transitions.lower).max()) - 1 if self._round_off_width else 0.0
+
+    @cached_property
+    def _longest_row(self) -> int:
+        return int(np.diff(self._transitions.entry_offsets).max())
+
     def actions_of(self, state: int) -> list[str]:
         """The action of each choice of a state. A choice with no action has the name "".
 
@@ -255,7 +265,8 @@ def model_from(
 def _copied(model: IMDP, **fields: object) -> IMDP:
     """A copy with those fields changed. Unlike `replace`, it does not validate every row again."""
     changed = copy(model)
-    vars(changed).update(fields)
+    # Each check works on a copy, and would otherwise read all rows again for these.
+    vars(changed).update({name: getattr(model, name) for name in _OF_THE_ROWS}, **fields)
     return changed
 
 
@@ -265,7 +276,7 @@ def with_labels(model: IMDP, labels: Mapping[str, Mask], cut: Mapping[str, Mask]
 
 def with_rows_alone(model: IMDP, table: Transitions) -> IMDP:
     """The model with its rows in another order, for the solver. Nothing else of it holds, and it is not validated."""
-    changed = _copied(model, _transitions=table, labels={}, _round_off_width=model._round_off_width)
+    changed = _copied(model, _transitions=table, labels={})
     vars(changed).pop("_choice_states", None)
     return changed
 

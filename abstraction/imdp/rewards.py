@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -48,11 +49,11 @@ class Reward:
     def unknown(cls, states: int, choices: int) -> "Reward":
         return cls.exact(np.full(states, np.nan), np.zeros(choices))
 
-    @property
+    @cached_property
     def is_known(self) -> bool:
         return bool(np.isfinite(self.by_state).all() and np.isfinite(self.by_choice).all())
 
-    @property
+    @cached_property
     def is_exact(self) -> bool:
         return np.array_equal(*self.by_state) and np.array_equal(*self.by_choice)
 

@@ -16,14 +16,14 @@ from time import monotonic
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import cgutils, event
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
-from numba.extending import is_jitted
+from numba.extending import intrinsic, is_jitted
 
 from abstraction.runtime.progress import log
 
@@ -137,6 +137,19 @@ class _Notices(event.Listener):
 event.register("numba:compile", _notices := _Notices())
 
 
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """In a kernel, `prefetch(array, index)` has the processor fetch an item that will be read soon."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        item = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        given = [builder.bitcast(item, cgutils.voidptr_t), *map(cgutils.int32_t, (0, 3, 1))]  # Data, to read and keep.
+        kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [value.type for value in given])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given)
+
+    return numba.void(array, index), generate
+
+
 def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Numba's decorator, with the module's fingerprint in the function's name, after which the cache is named.
 
@@ -145,8 +158,6 @@ def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """
 
     def compiled(function: Callable[..., Any]) -> Any:
-        if numba.config.DISABLE_JIT:
-            return function
         flags = {name: value for name, value in options.items() if name != "cache"}
         dispatcher = _Kernel(function, {}, flags | {"nopython": True, "no_cfunc_wrapper": True})
         if options.get("cache"):

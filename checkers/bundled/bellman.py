@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from abstraction.imdp.model import IMDP
-from abstraction.runtime.arrays import Floats, Ints, offsets_of
+from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of
 from checkers.bundled import bellman_jit
 from checkers.bundled.bellman_jit import Columns
 from checkers.bundled.row_jit import Lanes, Spare
@@ -35,6 +35,22 @@ def has_short_rows(model: IMDP) -> bool:
     return model.entries <= _SHORT_ROWS * model.choices
 
 
+def relative_error(model: IMDP) -> float:
+    """A bound on the error of a row as a part of its value, for values that are not negative. 0 if there is none."""
+    if model._round_off_width is None:
+        return 0.0
+    return model._relative_width + (2 * model._longest_row + 10) * float(np.finfo(np.float64).eps)
+
+
+def sources_of(model: IMDP, among: Mask) -> tuple[Ints, Ints]:
+    """For each state, those `among` some that lead to it: offsets, and the list."""
+    offsets, sources = np.zeros(model.states + 2, np.int64), np.empty(model.entries, np.int32)
+    for is_filling in (False, True):
+        np.cumsum(offsets, out=offsets)
+        bellman_jit.list_sources(model._transitions, among, is_filling, offsets, sources)
+    return offsets[:-1], sources
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -45,12 +61,12 @@ def _threads(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores(), thread_name_prefix=f"bellman-{process}")
 
 
-def side_by_side(work: Callable[[int], bool], lanes: Sequence[int], states: int) -> list[bool]:
-    """A thread for each lane, if that many states repay it."""
+def in_both_lanes(work: Callable[[tuple[int, int]], bool], states: int) -> bool:
+    """Whether the `work` on a range of lanes is true for any. Each gets a thread, if that many states repay it."""
     if states < _STATES_FOR_A_THREAD:
-        return list(map(work, lanes))
-    others = [_threads(os.getpid()).submit(work, lane) for lane in lanes[1:]]
-    return [work(lanes[0]), *(other.result() for other in others)]
+        return work((0, 2))
+    other = _threads(os.getpid()).submit(work, (1, 2))
+    return work((0, 1)) | other.result()
 
 
 def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | None = None) -> Lanes:
@@ -61,10 +77,11 @@ def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | Non
         np.array(adversaries),
         np.zeros(shape, dtype=np.int32),
         np.zeros(shape),
-        int(np.diff(table.entry_offsets).max()),
+        model._longest_row,
         np.empty(0) if costs is None else costs,
         model._round_off_width is not None,
         np.zeros(model.choices if table.has_dense_rows and costs is None else 0, bool),
+        relative_error(model) if costs is None else 0.0,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from abstraction.imdp.transitions import Transitions
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.runtime.compiled import PLAIN, njit
+from abstraction.runtime.compiled import PLAIN, njit, prefetch
 from checkers.bundled.row_jit import Lanes, Spare, best_of, dense_value
 
 _LONG_ROW, _STATES_IN_CACHE = 512, 64  # So many states' short rows stay in the cache from one lane to the next.
@@ -208,30 +208,27 @@ def step_columns(
         )
 
 
-@njit(cache=True, nogil=True)
-def sources_of(rows: Transitions, among: Mask) -> tuple[Ints, Ints]:
-    """For each state, those `among` some that lead to it: offsets, and the list."""
-    offsets, sources = np.zeros(len(among) + 2, np.int64), np.empty(len(rows.lower), np.int32)
-    for is_filling in (False, True):
-        for state in np.flatnonzero(among):
-            for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + 1]):
-                first = rows.target_starts[choice]
-                for at in range(first, first + rows.entry_offsets[choice + 1] - rows.entry_offsets[choice]):
-                    # The counts lie one place further on than the cursors, which end up as the offsets.
-                    slot = np.uint32(rows.target_pool[np.uint64(at)] + 2 - is_filling)
-                    if is_filling:
-                        sources[np.uint64(offsets[slot])] = state
-                    offsets[slot] += 1
-        if not is_filling:
-            offsets = np.cumsum(offsets)
-    return offsets[:-1], sources
+@njit(**PLAIN)
+def list_sources(rows: Transitions, among: Mask, is_filling: bool, offsets: Ints, sources: Ints) -> None:
+    """Counts the entries that lead to each state, or lists their sources if it `is_filling`."""
+    for state in range(len(among)):
+        for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + among[state]]):
+            first = rows.target_starts[np.uint64(choice)]
+            for at in range(first, first + rows.entry_offsets[choice + 1] - rows.entry_offsets[choice]):
+                # The counts lie one place further on than the cursors, which end up as the offsets.
+                slot = np.uint32(rows.target_pool[np.uint64(at)] + 2 - is_filling)
+                if is_filling:
+                    sources[np.uint64(offsets[slot])] = state
+                offsets[slot] += 1
 
 
 @njit(**PLAIN)
 def leading_to(changed: Ints, offsets: Ints, sources: Ints, is_listed: Mask, active: Ints) -> int:
     """Fills `active`, and returns how many there are."""
     count = 0
-    for target in changed:
+    for place, target in enumerate(changed):
+        prefetch(offsets, changed[min(place + 16, len(changed) - 1)])
+        prefetch(sources, offsets[changed[min(place + 8, len(changed) - 1)]])
         for at in range(np.uint64(offsets[target]), np.uint64(offsets[target + 1])):
             state = np.uint32(sources[at])
             active[np.uint64(count)] = state
@@ -292,15 +289,15 @@ def spread(
         if count > most_states:
             break
         steps, work = steps - 1, work - count - choices[:1].size // 16
-        if steps + 1 < len(choices):
-            choices[steps] = choices[steps + 1]
+        for state in range(size if steps + 1 < len(choices) else 0):
+            choices[steps, state] = choices[steps + 1, state]
         own = choices[steps : steps + 1].ravel()
         changed = active[: _step_in_place(rows, active[:count], values, lanes, spare, stepped, own)]
     return steps, changed
 
 
 class ExactRows(NamedTuple):
-    """The rows of some states, in a third of the memory. A row's first target takes the mass that the others leave.
+    """The rows of some states, in a third of the memory. A row's likeliest target takes the mass that others leave.
 
     `row_offsets` goes by state. `firsts`, `entry_offsets` and any `costs` go by row, and the rest by the other entries.
     """
@@ -318,10 +315,14 @@ class ExactRows(NamedTuple):
 def fill_exact_rows(copy: ExactRows, rows: Transitions, choices: Ints) -> None:
     for row, choice in enumerate(choices):
         start, first, into = rows.entry_offsets[choice], rows.target_starts[choice], copy.entry_offsets[row]
-        copy.firsts[row] = rows.target_pool[first]
-        for at in range(copy.entry_offsets[row + 1] - into):
-            copy.targets[into + at] = rows.target_pool[first + 1 + at]
-            copy.probabilities[into + at] = rows.lower[start + 1 + at]
+        others, likeliest = copy.entry_offsets[row + 1] - into, 0
+        for at in range(1, others + 1):
+            likeliest = at if rows.lower[start + at] > rows.lower[start + likeliest] else likeliest
+        copy.firsts[row] = rows.target_pool[first + likeliest]
+        for at in range(others):
+            entry = at + (at >= likeliest)
+            copy.targets[into + at] = rows.target_pool[first + entry]
+            copy.probabilities[into + at] = rows.lower[start + entry]
 
 
 @njit(**PLAIN, fastmath=_FINITE)

@@ -13,9 +13,18 @@ from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, ranges
 from abstraction.runtime.limits import require_memory
 from abstraction.runtime.progress import track
 from checkers.bundled import bellman_jit
-from checkers.bundled.bellman import Block, ColumnPass, Directions, Pass, has_short_rows, lanes_for
+from checkers.bundled.bellman import (
+    Block,
+    ColumnPass,
+    Directions,
+    Pass,
+    has_short_rows,
+    lanes_for,
+    relative_error,
+    sources_of,
+)
 from checkers.bundled.bellman_jit import ExactRows, store
-from checkers.bundled.row_jit import Spare
+from checkers.bundled.row_jit import UNDERFLOW, Spare
 from checkers.problem import MAX, MIN, Problem, Solution, Until, enclose, step_error, widened
 from checkers.settings import Deadline, Settings
 
@@ -24,6 +33,7 @@ _ENTRIES = range(20_000, 2**31)
 
 _FEWEST_STATES_TO_SPREAD, _FEWEST_STEPS_TO_SPREAD = 1000, 4
 _ACTIVE_SHARE, _EXACT_ACTIVE_SHARE, _STATES_BETWEEN_CHECKS = 0.25, 0.02, 2_000_000
+_MOST_RELATIVE_ERROR = 0.1  # Up to this, the errors of all steps compound to less than twice their sum.
 _LARGE_STRATEGY = 2**26  # With more choices, each is kept in as few bytes as it needs.
 
 Step = Callable[[bool, list[Ints]], bool]
@@ -181,7 +191,7 @@ def spreads(model: IMDP, problem: Problem) -> bool:
 def _spread(model: IMDP, problem: Problem, values: Floats, choices: Ints, deadline: Deadline) -> int:
     """The steps that are left, after stepping in place for as long as few states change."""
     table, steps, is_open = model._transitions, problem.steps or 0, problem.undecided
-    sources, lanes = bellman_jit.sources_of(table, is_open), lanes_for(model, [(problem.direction, problem.adversary)])
+    sources, lanes = sources_of(model, is_open), lanes_for(model, [(problem.direction, problem.adversary)])
     changed, spare = np.flatnonzero(problem.goal), Spare.for_rows_of(lanes)
     share = _EXACT_ACTIVE_SHARE if ExactPass.suits(model) else _ACTIVE_SHARE
     limits = int(share * np.count_nonzero(is_open)), _STATES_BETWEEN_CHECKS
@@ -201,6 +211,12 @@ def _solution(
     """What fewer steps reach is a lower bound, and their strategy achieves it if it comes first."""
     choices = choices[undone : undone + len(choices) // 2]
     solution = replace(enclose(model, problem, values, settings), choices=choices if problem.wants_strategy else None)
+    # A row's pivot is its likeliest target, whose value is at most the row's times its length.
+    part = 2 * (problem.steps or 0) * (model._longest_row + 1) * relative_error(model)
+    if ExactPass.suits(model) and part < _MOST_RELATIVE_ERROR:
+        margin = part * values + UNDERFLOW
+        lower, upper = np.maximum(solution.lower, values - margin), np.minimum(solution.upper, values + margin)
+        solution = replace(solution, lower=lower, upper=upper)
     if undone:
         return replace(solution, upper=(problem.goal | problem.undecided).astype(np.float64), converged=False)
     return solution

@@ -6,8 +6,10 @@ from abstraction.imdp.transitions import FULL_MASS_TOLERANCE, Transitions
 from abstraction.runtime.arrays import Ints, Mask
 from abstraction.runtime.compiled import PLAIN, njit
 from checkers.bundled.bellman_jit import leading_to
+from checkers.bundled.row_jit import fetch_ahead
 
 _STATES_BETWEEN_CHECKS = 2_000_000
+DONE = 2**31 - 1
 _ONE = np.uint64(1)  # An unsigned index needs no test for a negative one.
 
 
@@ -34,24 +36,34 @@ def _hits(rows: Transitions, choice: int, inside: Mask, must: bool) -> bool:
 
 
 @njit(**PLAIN)
+def mark_hitting(rows: Transitions, inside: Mask, must: bool, hits: Mask) -> None:
+    for choice in range(np.uint64(len(hits))):
+        hits[choice] = _hits(rows, choice, inside, must)
+
+
+@njit(**PLAIN)
 def attract(
     rows: Transitions,
     states: Ints,
+    is_reversed: bool,
+    through: Mask,
     enabled: Mask,
-    every_choice: bool,
-    must: bool,
+    sides: tuple[bool, bool],
     inside: Mask,
     found: Mask,
     witness: Ints,
 ) -> int:
-    """Mark in `found` those `states` where some enabled choice, or every one, hits `inside`. Returns how many.
+    """Add to `found` those `states` of `through` where some enabled choice hits `inside`. Returns how many.
 
-    `witness` gets the choice that hits, or under `every_choice` the one that does not.
-    `found` may be `inside` itself, so that one sweep goes many steps.
+    The `sides` say whether every choice must, and every distribution. `witness` gets the choice that hits, or else
+    the one that does not. `found` may be `inside` itself, so that one sweep goes many steps.
     """
-    count = 0
-    for signed in states:
-        state, verdict = np.uint64(signed), every_choice
+    (every_choice, must), count = sides, 0
+    for at in range(len(states)):
+        state, verdict = np.uint64(states[np.uint64(len(states) - 1 - at if is_reversed else at)]), every_choice
+        if found[state] or not through[state]:
+            continue
+        fetch_ahead(rows, states, len(states) if is_reversed else at)
         for choice in range(np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + _ONE])):
             if enabled[choice] and _hits(rows, choice, inside, must) != every_choice:
                 verdict, witness[state] = not every_choice, choice
@@ -89,68 +101,61 @@ def attract_sources(
     while len(fresh) and work < _STATES_BETWEEN_CHECKS:
         active, turn = lists[turn], 1 - turn
         count = _keep(active[: leading_to(fresh, sources[0], sources[1], is_listed, active)], through, found, False)
-        attract(rows, active[:count], enabled, sides[0], sides[1], found, found, witness)
+        attract(rows, active[:count], False, through, enabled, sides, found, found, witness)
         fresh, work = active[: _keep(active[:count], through, found, True)], work + count
     return fresh
 
 
-@njit(cache=True, nogil=True)
-def _successors(rows: Transitions) -> Ints:
-    """For each state, where the targets of all its rows begin and end in the pool."""
-    states = len(rows.choice_offsets) - 1
-    stretches = np.empty((states, 2), np.int64)
-    for state in range(states):
-        first, last = rows.choice_offsets[state], rows.choice_offsets[state + 1]
-        start = rows.target_starts[first]
-        stop = start + rows.entry_offsets[last] - rows.entry_offsets[first]
+@njit(**PLAIN, forceinline=True)
+def _successors(rows: Transitions, state: int) -> tuple[int, int]:
+    """Where the targets of all its rows begin and end in the pool."""
+    first, last = np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + _ONE])
+    if len(rows.target_pool) < len(rows.choice_offsets) - 1 + len(rows.lower):
         for choice in range(first, last):
             if rows.target_starts[choice] == 0:  # A dense row.
-                start, stop = 0, states
-        stretches[state, 0], stretches[state, 1] = start, stop
-    return stretches
+                return 0, len(rows.choice_offsets) - 1
+    return rows.target_starts[first], rows.target_starts[first] + rows.entry_offsets[last] - rows.entry_offsets[first]
 
 
-@njit(cache=True, nogil=True)
-def components(rows: Transitions, among: Mask) -> tuple[Ints, Ints, Mask]:
-    """The strongly connected components `among` some states, each after those that it leads to, by Tarjan's search.
+@njit(**PLAIN)
+def components(
+    rows: Transitions, earliest: Ints, path: Ints, waiting: Ints, states: Ints, offsets: Ints, is_cyclic: Mask
+) -> int:
+    """The number of strongly connected components, by Tarjan's search. Each comes after those that it leads to.
 
-    Returns the states in post-order, the offsets of the components in them, and which have a cycle.
+    It fills in the `states` in post-order, the `offsets` of the components in them, and which have a cycle.
+    `earliest` is 0 for a state not yet seen, then the earliest visit that it is known to lead to, and DONE at last.
+    A row of `path` has a state, its next and its last entry, its own visit, and the earliest that a successor has.
     """
-    size, done = np.count_nonzero(among), np.int32(len(among) + 1)
-    # 0 for a state not yet seen. Otherwise the earliest visit that it is known to lead to, until its component is done.
-    earliest, successors, pool = np.where(among, np.int32(0), done), _successors(rows), rows.target_pool
-    states, offsets, is_cyclic = np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.zeros(size, np.bool_)
-    # For each state on the path: it, its next entry, its own visit, and the earliest that a successor has.
-    on_path, entries, own_visits, lowest = np.empty((4, size), np.int64)
-    waiting = np.empty(size, np.int64)
-    visits = depth = waits = count = 0
-    for root in range(len(among)):
+    pool, visits, depth, waits, count = rows.target_pool, 0, 0, 0, 0
+    # Most models number a state before its successors. From the last, the search is then shallow and reads in order.
+    for root in range(len(earliest) - 1, -1, -1):
         fresh = root if earliest[root] == 0 else -1
         while fresh >= 0 or depth:
             if fresh >= 0:
                 visits += 1
-                earliest[fresh] = visits
-                on_path[depth], entries[depth] = fresh, successors[fresh, 0]
-                own_visits[depth], lowest[depth] = visits, done
-                depth, fresh = depth + 1, -1
-            top = depth - 1
-            state, entry, visit, least = on_path[top], entries[top], own_visits[top], lowest[top]
-            while entry < successors[state, 1] and earliest[np.uint32(pool[np.uint64(entry)])]:
+                state, visit, least, fresh = np.uint64(fresh), visits, DONE, -1
+                earliest[state], (entry, last) = visit, _successors(rows, state)
+            else:
+                depth -= 1
+                state, entry, last = np.uint64(path[depth, 0]), path[depth, 1], path[depth, 2]
+                visit, least = path[depth, 3], path[depth, 4]
+            while entry < last and earliest[np.uint32(pool[np.uint64(entry)])]:
                 least, entry = min(least, earliest[np.uint32(pool[np.uint64(entry)])]), entry + 1
-            if entry < successors[state, 1]:
-                entries[top], lowest[top], fresh = entry, least, pool[entry]
+            if entry < last:
+                path[depth, 0], path[depth, 1], path[depth, 2] = state, entry, last
+                path[depth, 3], path[depth, 4], fresh, depth = visit, least, pool[entry], depth + 1
                 continue
-            depth, earliest[state] = depth - 1, min(least, visit)
-            waiting[waits], waits = state, waits + 1
+            earliest[state], waiting[np.uint64(waits)], waits = min(least, visit), state, waits + 1
             if least >= visit:
                 end, is_cyclic[count] = waits, least == visit
-                while waits and earliest[waiting[waits - 1]] >= visit:
+                while waits and earliest[np.uint32(waiting[waits - 1])] >= visit:
                     waits -= 1
-                    earliest[waiting[waits]] = done
+                    earliest[np.uint32(waiting[waits])] = DONE
                 for at in range(waits, end):
                     states[offsets[count] + at - waits] = waiting[at]
                 offsets[count + 1], count = offsets[count] + end - waits, count + 1
-    return states, offsets[: count + 1], is_cyclic[:count]
+    return count
 
 
 @njit(**PLAIN)
@@ -158,13 +163,13 @@ def copy_rows(rows: Transitions, order: Ints, places: Ints, into: Transitions, o
     """State i of the copy is state order[i], and `places` is the inverse. `origins` gets each choice's old number."""
     states, row, entry = np.uint64(len(order)), np.uint64(0), np.uint64(0)
     for place, state in enumerate(order):
+        fetch_ahead(rows, order, place)
         for choice in range(np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + 1])):
-            origins[row], row = choice, row + _ONE
+            start, first = np.uint64(rows.entry_offsets[choice]), np.uint64(rows.target_starts[choice])
+            origins[row], into.target_starts[row], row = choice, states + entry, row + _ONE
+            for at in range(np.uint64(rows.entry_offsets[choice + _ONE]) - start):
+                into.target_pool[states + entry] = places[np.uint32(rows.target_pool[first + at])]
+                into.lower[entry], entry = rows.lower[start + at], entry + _ONE
+                into.upper[entry - _ONE] = rows.upper[start + at]
+            into.entry_offsets[row] = entry
         into.choice_offsets[place + 1] = row
-    for at_row, choice in enumerate(origins):
-        start, first = np.uint64(rows.entry_offsets[choice]), np.uint64(rows.target_starts[choice])
-        into.target_starts[at_row] = states + entry
-        for at in range(np.uint64(rows.entry_offsets[choice + 1]) - start):
-            into.target_pool[states + entry] = places[np.uint32(rows.target_pool[first + at])]
-            into.lower[entry], into.upper[entry], entry = rows.lower[start + at], rows.upper[start + at], entry + _ONE
-        into.entry_offsets[at_row + 1] = entry

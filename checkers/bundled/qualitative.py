@@ -11,8 +11,7 @@ from abstraction.imdp.model import IMDP, with_rows_alone
 from abstraction.imdp.transitions import FULL_MASS_TOLERANCE, Transitions
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, ranges
 from checkers.bundled import graph_jit
-from checkers.bundled.bellman import has_short_rows
-from checkers.bundled.bellman_jit import sources_of
+from checkers.bundled.bellman import has_short_rows, sources_of
 from checkers.problem import MAX, MIN, Direction, Problem, Solution, Until
 from checkers.settings import Deadline
 
@@ -21,15 +20,13 @@ _SWEEPS_BEFORE_SOURCES = 12  # Listing what leads to each state, and following t
 # A fraction of a second between looks at the clock. A cyclic component counts as half its most sweeps.
 _ENTRIES_BETWEEN_CHECKS, _WEIGHT_OF_A_CYCLE = 20_000_000, 100
 # Fewer states are in the cache in any order, and the copy of more entries would take over 1 GB.
-_FEWEST_TO_RENUMBER, _MOST_ENTRIES_TO_COPY = 10_000, 25_000_000
+_FEWEST_TO_RENUMBER, _SHARE_TO_RENUMBER, _MOST_ENTRIES_TO_COPY = 10_000, 0.2, 25_000_000
 
 
 def choices_hitting(model: IMDP, inside: Mask, adversary: Direction) -> Mask:
     """The choices that give `inside` a positive mass, when the adversary wants that or wants to prevent it."""
-    alone = np.arange(model.choices + 1)  # As if each choice were a state of its own.
-    hits, enabled = np.zeros(model.choices, bool), np.ones(model.choices, bool)
-    rows = model._transitions._replace(choice_offsets=alone)
-    graph_jit.attract(rows, alone[:-1], enabled, False, adversary is MIN, inside, hits, alone.copy())
+    hits = np.empty(model.choices, bool)
+    graph_jit.mark_hitting(model._transitions, inside, adversary is MIN, hits)
     return hits
 
 
@@ -40,14 +37,16 @@ class Search:
         self.model, self.order, self.deadline = model, order, deadline or Deadline()
 
     @classmethod
-    def among(cls, model: IMDP, states: Mask) -> "Search":
-        return cls(model, graph_jit.components(model._transitions, states)[0])
+    def among(cls, model: IMDP, states: Mask, deadline: Deadline | None = None) -> "Search":
+        """With short rows it takes the states as they lie in memory. If that order is poor, their sources mend it."""
+        order = np.flatnonzero(states[::-1]) if has_short_rows(model) else Components.among(model, states).states
+        return cls(model, np.subtract(len(states) - 1, order, out=order) if has_short_rows(model) else order, deadline)
 
     @cached_property
     def _sources(self) -> tuple[Ints, Ints]:
         among = np.zeros(self.model.states, bool)
         among[self.order] = True
-        return sources_of(self.model._transitions, among)
+        return sources_of(self.model, among)
 
     def attractor(
         self,
@@ -63,22 +62,25 @@ class Search:
         enabled = np.ones(model.choices, bool) if enabled is None else enabled
         witness = np.empty(model.states, np.int64) if witness is None else witness
         table, sides = model._transitions, (direction is MIN, adversary is MIN)
-        waiting, swept = self.order[(through & ~attracted)[self.order]], 0
-        while graph_jit.attract(table, waiting, enabled, *sides, attracted, attracted, witness):
+        waiting, swept, gains = int(np.count_nonzero(through & ~attracted)), 0, [np.inf, np.inf]
+        while waiting:
+            is_reversed = gains[1] > gains[0]  # Within a cycle, either way may suit better.
+            gains[is_reversed] = count = graph_jit.attract(
+                table, self.order, is_reversed, through, enabled, sides, attracted, attracted, witness
+            )
+            if not count:
+                break
             self.deadline.check()
-            swept += len(waiting)
+            swept, waiting = swept + waiting + len(self.order) // 8, waiting - count
             is_slow = swept > _SWEEPS_BEFORE_SOURCES * len(self.order) or "_sources" in vars(self)
             if is_slow and has_short_rows(model):
-                fresh = waiting[attracted[waiting]]
+                fresh = np.flatnonzero(attracted & ~seeds)
                 while len(fresh):
                     self.deadline.check()
                     fresh = graph_jit.attract_sources(
                         table, self._sources, fresh, through, enabled, sides, attracted, witness
                     )
                 break
-            waiting = waiting[~attracted[waiting]][
-                ::-1
-            ].copy()  # Within a cycle, sweeping back and forth suits any order.
         return attracted
 
 
@@ -105,6 +107,8 @@ def qualitative_analysis(model: IMDP, problem: Problem, search: Search | None = 
     goal, undecided, direction, adversary = problem.goal, problem.undecided, problem.direction, problem.adversary
     choices = model._transitions.choice_offsets[:-1].copy()
     positive = reaching = attractor(goal, undecided, direction, adversary, witness=choices)
+    if positive.all():
+        return Qualitative(positive, positive, choices)
     while True:
         certain = ~attractor(
             ~reaching, undecided, direction.opposite, adversary.opposite, witness=None if direction is MAX else choices
@@ -117,27 +121,34 @@ def qualitative_analysis(model: IMDP, problem: Problem, search: Search | None = 
             return Qualitative(positive, certain, choices)
 
 
-def _within_steps(model: IMDP, problem: Problem, start: Mask, otherwise: Mask, opposed: bool) -> Mask:
+def _within_steps(
+    model: IMDP, problem: Problem, start: Mask, opposed: bool, deadline: Deadline, positions: Ints | None
+) -> Mask:
     """The states from which, after the problem's steps, a run is in `start` with positive probability.
 
-    A decided state counts as `otherwise` says. With `opposed`, both directions of the problem are reversed.
+    A decided state counts if it is a goal. With `opposed` it counts if it is none, and both directions are reversed.
     """
-    direction, adversary = (
-        (problem.direction.opposite, problem.adversary.opposite) if opposed else (problem.direction, problem.adversary)
-    )
-    reduce = np.logical_or if direction is MAX else np.logical_and
-    current, undecided = start, problem.undecided
-    for _ in range(problem.steps or 0):
-        hits = reduce.reduceat(choices_hitting(model, current, adversary), model._transitions.choice_offsets[:-1])
-        previous, current = current, np.where(undecided, hits, otherwise)
-        if np.array_equal(previous, current):
+    sides, table = tuple((way is MIN) != opposed for way in (problem.direction, problem.adversary)), model._transitions
+    current, undecided, firsts = start, problem.undecided, table.choice_offsets[:-1]
+    states, enabled, witness = np.flatnonzero(undecided), np.ones(model.choices, bool), firsts.copy()
+    for step in reversed(range(problem.steps or 0)):
+        deadline.check()
+        previous, current = current, (problem.goal != opposed) & ~undecided
+        graph_jit.attract(table, states, False, undecided, enabled, sides, previous, current, witness)
+        is_last = np.array_equal(previous, current)
+        if positions is not None and sides[0]:
+            np.copyto(positions[0 if is_last else step : step + 1], witness - firsts, "unsafe", undecided & ~current)
+        if is_last:
             break
     return current
 
 
-def _stepped_back(model: IMDP, problem: Problem, positive: Mask, certain: Mask) -> tuple[Mask, Mask]:
-    goal = problem.goal
-    return _within_steps(model, problem, positive, goal, False), ~_within_steps(model, problem, ~certain, ~goal, True)
+def stepped_back(
+    model: IMDP, problem: Problem, positive: Mask, certain: Mask, deadline: Deadline, positions: Ints | None = None
+) -> tuple[Mask, Mask]:
+    """Both sets, the problem's steps earlier. Any `positions` get the choices that keep a value at 0 or at 1."""
+    positive = _within_steps(model, problem, positive, False, deadline, positions)
+    return positive, ~_within_steps(model, problem, ~certain, True, deadline, positions)
 
 
 def positive_and_certain(model: IMDP, problem: Problem, delay: int = 0) -> tuple[Mask, Mask]:
@@ -146,8 +157,8 @@ def positive_and_certain(model: IMDP, problem: Problem, delay: int = 0) -> tuple
         qualitative = qualitative_analysis(model, problem)
         ends = qualitative.positive, qualitative.certain
     else:
-        ends = _stepped_back(model, problem, problem.goal, problem.goal)
-    return _stepped_back(model, problem.waiting(delay), *ends)
+        ends = stepped_back(model, problem, problem.goal, problem.goal, Deadline())
+    return stepped_back(model, problem.waiting(delay), *ends, Deadline())
 
 
 def can_stay_forever(model: IMDP, among: Mask, search: Search | None = None) -> Mask:
@@ -162,7 +173,11 @@ class Components(NamedTuple):
 
     @classmethod
     def among(cls, model: IMDP, states: Mask) -> "Components":
-        return cls(*graph_jit.components(model._transitions, states))
+        size, earliest = np.count_nonzero(states), np.multiply(~states, graph_jit.DONE, dtype=np.int32)
+        found = cls(np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.empty(size, bool))
+        room = np.empty((size, 5), np.int64), np.empty(size, np.int32)
+        count = graph_jit.components(model._transitions, earliest, *room, *found)
+        return cls(found.states, found.offsets[: count + 1], found.is_cyclic[:count])
 
     def within(self, model: IMDP, kept: Mask) -> "Components":
         """The components among some of the states. It takes a new search only if that cuts one of them."""
@@ -175,15 +190,18 @@ class Components(NamedTuple):
     def states_of(self, components: Ints) -> Ints:
         return self.states[ranges(self.offsets[components], self.offsets[components + 1] - self.offsets[components])]
 
-    def entries(self, model: IMDP) -> Ints:
-        table = model._transitions
-        return np.add.reduceat(np.diff(table.entry_offsets[table.choice_offsets])[self.states], self.offsets[:-1])
+    def entries(self, model: IMDP, components: Ints) -> Ints:
+        table, states = model._transitions, self.states_of(components)
+        entries = (
+            table.entry_offsets[table.choice_offsets[states + 1]] - table.entry_offsets[table.choice_offsets[states]]
+        )
+        return np.add.reduceat(entries, offsets_of(self.offsets[components + 1] - self.offsets[components])[:-1])
 
-    def stretches(self, entries: Ints) -> list[tuple[int, int]]:
-        """Runs of components to work on between two looks at the clock."""
-        work = np.cumsum(np.where(self.is_cyclic, _WEIGHT_OF_A_CYCLE, 1) * entries)
-        firsts = np.searchsorted(work, np.arange(0, work[-1], _ENTRIES_BETWEEN_CHECKS))
-        return list(pairwise(np.unique([0, *firsts, len(entries)]).tolist()))
+    def stretches(self, model: IMDP, cyclic: Ints, entries: Ints) -> list[tuple[int, int]]:
+        """Runs of components to work on between two looks at the clock. The `entries` are those of the `cyclic`."""
+        count, work = len(self.is_cyclic), _WEIGHT_OF_A_CYCLE * np.cumsum(entries) // _ENTRIES_BETWEEN_CHECKS
+        evenly = range(0, count, max(count * _ENTRIES_BETWEEN_CHECKS // model.entries, 1))
+        return list(pairwise(sorted({*evenly, *cyclic[np.diff(work, prepend=0) > 0].tolist(), count})))
 
 
 @dataclass(frozen=True)
@@ -204,7 +222,9 @@ class Renumbered:
     @classmethod
     def of(cls, model: IMDP, undecided: Mask) -> "Renumbered":
         table, parts = model._transitions, Components.among(model, undecided)
-        is_worthwhile = len(parts.states) >= _FEWEST_TO_RENUMBER and model.entries <= _MOST_ENTRIES_TO_COPY
+        in_cycles = len(parts.states) - len(parts.is_cyclic)  # Only those are read more than once.
+        is_worthwhile = in_cycles >= max(_FEWEST_TO_RENUMBER, _SHARE_TO_RENUMBER * model.states)
+        is_worthwhile &= model.entries <= _MOST_ENTRIES_TO_COPY
         if not (is_worthwhile and has_short_rows(model) and model.stages == 1) or table.has_dense_rows:
             return cls(model, undecided, parts, slice(None), slice(None), slice(None))
         order = np.concatenate([np.flatnonzero(~undecided), parts.states[::-1]])
@@ -221,6 +241,13 @@ class Renumbered:
         """The renumbered model, problem and components. The solver may reorder the states of those components."""
         parts = self._parts._replace(states=self._parts.states.copy())
         return self.model, problem.with_path(Until(self.undecided, problem.goal[self.states])), parts
+
+    def numbers_of(self, choices: Ints) -> Ints:
+        """The new number of a choice of each state, in the new order."""
+        if isinstance(self.choices, slice):
+            return choices
+        firsts = self.model._transitions.choice_offsets[:-1]
+        return choices[self.states] - self.choices[firsts] + firsts
 
     def back(self, solution: Solution) -> Solution:
         assert solution.choices is not None

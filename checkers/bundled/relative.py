@@ -11,9 +11,8 @@ from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled import odds_jit
 from checkers.bundled.bellman import Bellman, lanes_for
-from checkers.bundled.qualitative import Components, Deflation, Renumbering
+from checkers.bundled.qualitative import Components, Deflation, stepped_back
 from checkers.bundled.unbounded.interval_iteration import IntervalIteration
-from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.problem import MAX, Problem, Solution, complement_of
 from checkers.settings import Deadline, Precision
 
@@ -21,19 +20,14 @@ _EPSILON = float(np.finfo(np.float64).eps)
 _OUTWARD = np.array([[-1.0], [1.0]])
 # These steps take tens of times as long. So beyond this many entries, times the steps, only the initial states count.
 _WORK_FOR_ALL_STATES, _ASSUMED_STEPS = 1e6, 200
-_FINEST_ABSOLUTE = 1e-12
-_FINEST_RELATIVE = 1e-9  # The round-off of a long run may come to this.
-_WORK_OF_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e6, 50, 2000
+_WORK_OF_SWEEPS, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e6, 50, 5000
 _NEWTON_STEPS, _STATES_TO_FACTORISE = 20, 3000
-_PATIENCE = 4  # Round-off may put a finer precision out of reach, so that gets this many times as long as the first.
 _UNDERFLOW = 1e-270
-# Most values are far enough from 0 and 1 for this part of the precision to do, which saves solving twice.
-FIRST_PART = 1 / 8
 
 
 def _round_off(model: IMDP) -> float:
     """A bound on the error of one step, as a part of the odds."""
-    return (2 * int(np.diff(model._transitions.entry_offsets).max()) + 32) * _EPSILON
+    return (2 * model._longest_row + 32) * _EPSILON
 
 
 def _steppers(model: IMDP, problem: Problem, states: Ints, by_choice: Floats) -> list[Callable[..., bool]]:
@@ -59,11 +53,10 @@ def _with_odds(solution: Solution, odds: Floats) -> Solution:
     return replace(solution, lower=lower, upper=upper, complement=others)
 
 
-def _lacking(solution: Solution, precision: float) -> Mask:
-    """The states whose bounds are further apart than that part of their distance from the nearer of 0 and 1."""
-    ends = np.array([solution.lower, solution.upper])
-    others = 1 - ends[::-1] if solution.complement is None else solution.complement
-    return Precision(_UNDERFLOW, max(precision, _FINEST_RELATIVE)).is_missed(*np.where(ends[0] > 0.5, others, ends))
+def _on_graph(model: IMDP, problem: Problem, solution: Solution, deadline: Deadline) -> Solution:
+    """A bounded solution, exact wherever the value is 0 or 1. Raises TimeoutError."""
+    positive, certain = stepped_back(model, problem, problem.goal, problem.goal, deadline, solution.choices)
+    return replace(solution, lower=np.maximum(solution.lower, certain), upper=np.minimum(solution.upper, positive))
 
 
 def _bounded(model: IMDP, problem: Problem, solution: Solution, deadline: Deadline) -> Solution:
@@ -157,7 +150,7 @@ class _OnOdds:
         lanes, now = lanes_for(model, [(problem.direction, problem.adversary)] * 2), self.solution
         ends = np.array([now.lower, now.upper])
         component = IntervalIteration(
-            model, problem, self._states, ends, choices, lanes, deadline, None
+            model, problem, self._states, ends, choices, lanes, deadline, Precision(1.0), None
         ).end_components()
         members, is_free = np.flatnonzero(component >= 0), np.ones(model.choices, bool)
         deflation = Deflation(model, component, problem.direction, problem.adversary, is_free) if len(members) else None
@@ -175,45 +168,37 @@ class _OnOdds:
         return self.solution
 
 
-def is_relative(model: IMDP, problem: Problem) -> bool:
-    """Whether a problem gets a relative precision. An abstraction does not, as its rows have absolute errors."""
-    return problem.is_pctl and model.grid is None and model.stages == 1
+def counted_states(model: IMDP, problem: Problem) -> Mask:
+    """Where the precision is relative. In an abstraction it is not, as its rows have absolute errors."""
+    if not (problem.is_pctl and model.grid is None and model.stages == 1):
+        return np.zeros(len(problem.undecided), bool)
+    is_small = model.entries * (problem.steps or _ASSUMED_STEPS) <= _WORK_FOR_ALL_STATES
+    return problem.undecided if is_small else problem.undecided & model.initial & ~model.initial.all()
 
 
 def to_relative_precision(
-    model: IMDP,
-    problem: Problem,
-    solution: Solution,
-    precision: float,
-    deadline: Deadline,
-    renumbering: Renumbering,
-    seconds: float,
+    model: IMDP, problem: Problem, solution: Solution, precision: float, deadline: Deadline
 ) -> Solution:
-    """The solution, which took those `seconds`, with a precision relative to the nearer of 0 and 1."""
-    if not (is_relative(model, problem) and solution.converged):
-        return solution
-    is_small = model.entries * (problem.steps or _ASSUMED_STEPS) <= _WORK_FOR_ALL_STATES
-    is_asked = model.initial & ~model.initial.all()
-    counted = problem.undecided & (is_small | is_asked)
+    """The solution, with the digits that its round-off hid in the states that count."""
+    counted, aim = np.flatnonzero(counted_states(model, problem)), Precision.near_0_and_1(precision)
 
-    def is_done(solution: Solution) -> bool:
-        return not (_lacking(solution, precision) & counted).any()
+    def lacking() -> Ints:
+        ends = np.array([solution.lower[counted], solution.upper[counted]])
+        others = 1 - ends[::-1] if solution.complement is None else solution.complement[:, counted]
+        return counted[aim.is_missed(*np.where(ends[0] > 0.5, others, ends))]
 
-    if is_done(solution):
+    if not (solution.converged and len(counted)):
         return solution
-    if problem.steps is not None:
-        solution = _bounded(model, problem, solution, deadline.graced)
-    elif not is_done(solution := _OnOdds(model, problem, solution).after_newton()):
-        # The absolute solver is the quickest way through large or nearly closed loops, as far as it goes.
-        distance = np.minimum(solution.lower, 1 - solution.upper)[counted & _lacking(solution, precision)].min()
-        finest = max(precision * distance / 4, _FINEST_ABSOLUTE)
-        soon = Deadline.after(min(deadline.left, 1 + _PATIENCE * seconds))
-        finer = solve_unbounded(model, problem, finest, soon, solution.lower, renumbering=renumbering)
-        solution = min(solution, finer, key=lambda one: (one.upper - one.lower).max())
-        if not is_done(solution):
+    with suppress(TimeoutError):
+        if problem.steps is not None:
+            lower, upper = solution.lower[counted], solution.upper[counted]
+            if ((lower < upper) & ((lower == 0) | (upper == 1))).any():
+                solution = _on_graph(model, problem, solution, deadline.graced)
+            if len(lacking()):
+                solution = _bounded(model, problem, solution, deadline.graced)
+        elif len(lacking()):
             on_odds, sweeps = _OnOdds(model, problem, solution), 2
-            most = np.clip(_WORK_OF_SWEEPS / model.entries, _FEWEST_SWEEPS, _MOST_SWEEPS)
-            with suppress(TimeoutError):
-                while sweeps < most and not is_done(solution := on_odds.after_sweeps(sweeps, deadline)):
-                    sweeps *= 2
-    return replace(solution, converged=not (_lacking(solution, precision) & is_asked).any())
+            solution = on_odds.after_newton()
+            while len(lacking()) and sweeps < np.clip(_WORK_OF_SWEEPS / model.entries, _FEWEST_SWEEPS, _MOST_SWEEPS):
+                solution, sweeps = on_odds.after_sweeps(sweeps, deadline), 2 * sweeps
+    return replace(solution, converged=not model.initial[lacking()].any() or bool(model.initial.all()))

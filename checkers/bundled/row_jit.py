@@ -11,10 +11,12 @@ import numpy as np
 
 from abstraction.imdp.transitions import Transitions
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.runtime.compiled import PLAIN, njit
+from abstraction.runtime.compiled import PLAIN, njit, prefetch
 
 _VECTORISED = {"reassoc", "contract", "nsz", "nnan", "ninf"}
 _SLACK = 4e-16  # About two units in the last place of 1, so that round-off does not reject a pivot.
+UNDERFLOW = 1e-290  # More than all products that underflow can lose together.
+_AHEAD, _SCATTERED = 6, 64
 _SHORT_ROW = 8  # Too few entries to repay gathering them for a vectorised pass.
 
 
@@ -24,6 +26,7 @@ class Lanes(NamedTuple):
     `pivots` and `choice_values` have a row for each lane and a column for each choice. A pivot is the guess for the
     next step. `longest` is the length of the longest row. Any `costs` are taken off the value of each choice.
     If the model `is_exact`, its intervals are only round-off. A dense row that `is_ruled_out` is not read.
+    Unless it is 0, `relative_error` bounds a row's round-off as a part of its value.
     """
 
     directions: Floats
@@ -34,6 +37,7 @@ class Lanes(NamedTuple):
     costs: Floats
     is_exact: bool
     is_ruled_out: Mask
+    relative_error: float
 
 
 class Spare(NamedTuple):
@@ -45,6 +49,26 @@ class Spare(NamedTuple):
     @classmethod
     def for_rows_of(cls, lanes: Lanes) -> "Spare":
         return cls(np.empty(lanes.longest), np.empty(lanes.longest, np.int64))
+
+
+@njit(**PLAIN, forceinline=True)
+def fetch_ahead(rows: Transitions, states: Ints, at: int) -> int:
+    """Fetches the rows of the states that follow, if they lie scattered. Returns one of those, or else -1.
+
+    A row is three reads away, each of which waits for the one before. So three states are each taken one further.
+    """
+    if at + 3 * _AHEAD >= len(states):
+        return -1
+    near, middle, far = states[at + _AHEAD], states[at + 2 * _AHEAD], states[at + 3 * _AHEAD]
+    if abs(far - middle) < _SCATTERED:
+        return -1
+    sooner, later = np.uint64(rows.choice_offsets[np.uint64(near)]), rows.choice_offsets[np.uint64(middle)]
+    prefetch(rows.choice_offsets, far)
+    prefetch(rows.entry_offsets, later)
+    prefetch(rows.target_starts, later)
+    prefetch(rows.lower, rows.entry_offsets[sooner])
+    prefetch(rows.target_pool, rows.target_starts[sooner])
+    return middle
 
 
 @njit(**PLAIN, fastmath=_VECTORISED)
@@ -153,14 +177,21 @@ def _long_value(
     return _sparse_value(rows.lower[start:stop], rows.upper[start:stop], gathered, entry, spare.candidates)
 
 
-@njit(**PLAIN, forceinline=True, fastmath=_VECTORISED)
+@njit(**PLAIN, forceinline=True, fastmath=_VECTORISED, error_model="numpy")
 def _exact_value(rows: Transitions, choice: int, values: Floats) -> float:
-    """Any entry will do as the pivot, and the upper bounds need not be read."""
+    """The upper bounds need not be read. Nothing is subtracted, so a tiny value keeps its digits."""
     start, first = np.uint64(rows.entry_offsets[choice]), np.uint64(rows.target_starts[choice])
-    pivot, total = values[np.uint32(rows.target_pool[first])], 0.0
-    for at in range(np.uint64(1), np.uint64(rows.entry_offsets[choice + np.uint64(1)]) - start):
-        total += rows.lower[start + at] * (values[np.uint32(rows.target_pool[first + at])] - pivot)
-    return pivot + total
+    count, value = (
+        np.uint64(rows.entry_offsets[choice + np.uint64(1)]) - start,
+        values[np.uint32(rows.target_pool[first])],
+    )
+    if count == 1:
+        return value
+    mass, total = rows.lower[start], rows.lower[start] * value
+    for at in range(np.uint64(1), count):
+        mass += rows.lower[start + at]
+        total += rows.lower[start + at] * values[np.uint32(rows.target_pool[first + at])]
+    return total * (1 / mass)  # The division then need not wait for the values.
 
 
 @njit(**PLAIN, forceinline=True)
@@ -176,7 +207,7 @@ def best_of(
     costs: Floats,
     is_exact: bool,
 ) -> tuple[float, int]:
-    """A state's value and best choice. `found` gets the value of each choice, and `pivots` its pivot entry."""
+    """A state's value and best choice. Any `found` gets each choice's value, and `pivots` its pivot entry."""
     best, chosen = -np.inf, 0
     for choice in range(rows.choice_offsets[np.uint64(state)], rows.choice_offsets[np.uint64(state + 1)]):
         at = np.uint64(choice)
@@ -188,7 +219,8 @@ def best_of(
             value, pivots[at] = _long_value(rows, choice, values, adversary, np.int64(pivots[at]), spare)
         if len(costs):
             value -= adversary * costs[at]
-        found[at] = adversary * value
+        if len(found):
+            found[at] = adversary * value
         if direction * adversary * value > best:
             best, chosen = direction * adversary * value, choice
     return direction * best, chosen

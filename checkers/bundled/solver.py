@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from time import monotonic
 
 import numpy as np
 
@@ -13,13 +12,13 @@ from checkers.bundled.bellman import Directions
 from checkers.bundled.bounded import ExactPass, Stepper, room_for_choices, solve_bounded, spreads, steps_back
 from checkers.bundled.long_run.solve import solve_long_run, solve_parity
 from checkers.bundled.qualitative import Renumbering, choices_hitting
-from checkers.bundled.relative import FIRST_PART, is_relative, to_relative_precision
+from checkers.bundled.relative import counted_states, to_relative_precision
 from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
 from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.lifting import left_out_states
 from checkers.problem import MAX, MIN, GeneralLtl, Problem, Solution, Until, earned_by_choice, reward_for, step_error
 from checkers.reductions import in_stages, on_own_states, product_of
-from checkers.settings import Deadline, Precision, Settings
+from checkers.settings import Deadline, Settings
 
 _MOST_LANES = 4  # Both ends of two probabilities. Each lane adds a vector that the cache must hold.
 _LEAST_OVERLAP = 0.7  # A shared pass steps the union of the states in every lane, so they must be mostly the same.
@@ -169,7 +168,6 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
     guesses: dict[Directions, Floats] = {}
     for group in _groups(model, list(distinct.values())):
         deadline, first = Deadline.after(end.left * len(group) / waiting), group[0]
-        began = monotonic()
         if first.is_long_run or first.is_parity:
             solutions = [
                 (solve_parity if first.is_parity else solve_long_run)(model, first, settings.precision, deadline)
@@ -181,17 +179,13 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
         elif first.steps is None:
             # The two ends of a probability often differ in a few states' labels alone.
             guess, staged = guesses.get((first.direction, first.adversary)), in_stages(model, first)
-            precision = settings.precision * (FIRST_PART if is_relative(model, first) else 1)
-            solution = solve_unbounded(model, staged, precision, deadline, guess, renumbering=renumbering)
-            solution = replace(solution, converged=Precision(settings.precision).is_met(solution.lower, solution.upper))
+            counted = counted_states(model, staged)
+            solution = solve_unbounded(model, staged, settings.precision, deadline, guess, None, renumbering, counted)
             guesses[first.direction, first.adversary] = solution.lower
             solutions = [on_own_states(model, solution)]
         else:
             solutions = solve_bounded(model, group, settings, deadline.graced)
-        seconds = monotonic() - began
         for problem, solution in zip(group, solutions, strict=True):
-            solved[problem] = to_relative_precision(
-                model, problem, solution, settings.precision, deadline, renumbering, seconds
-            )
+            solved[problem] = to_relative_precision(model, problem, solution, settings.precision, deadline)
         waiting -= len(group)
     return [solved[distinct[problem.key]] for problem in problems]

@@ -12,7 +12,7 @@ import numpy as np
 
 from abstraction.imdp.model import IMDP, stage_offsets
 from abstraction.runtime.arrays import Floats, Ints, Mask, ranges
-from checkers.bundled.bellman import Bellman, Pass, has_short_rows, lane_of, side_by_side
+from checkers.bundled.bellman import Bellman, Pass, has_short_rows, in_both_lanes, lane_of
 from checkers.bundled.qualitative import (
     Deflation,
     Exits,
@@ -26,7 +26,7 @@ from checkers.bundled.row_jit import Lanes, Spare
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.sweeps_jit import FAR_FROM_DONE, gaps_of, sweep
 from checkers.problem import MAX, MIN, Problem, step_error
-from checkers.settings import Deadline
+from checkers.settings import Deadline, Precision
 
 if TYPE_CHECKING:
     from checkers.bundled.unbounded.newton import Equations
@@ -156,14 +156,14 @@ class Sweeps:
     def _own_ends(self) -> Floats:
         return self.ends.take(self.states, axis=1)
 
-    def _in_place(self, lane: int) -> bool:
+    def _in_place(self, lanes: tuple[int, int]) -> bool:
         table, spare = self.model._transitions, Spare.for_rows_of(self.lanes)
-        return bool(sweep(table, self._backwards, self.ends, self.choices, self.lanes, lane, spare, self.error))
+        return bool(sweep(table, self._backwards, self.ends, self.choices, self.lanes, lanes, spare, self.error))
 
     def plain(self) -> bool:
         """Whether a sweep gained anything. Each stage has its turn, from the last to the first."""
         if not self._passes:
-            return any(side_by_side(self._in_place, (0, 1), len(self.states)))
+            return in_both_lanes(self._in_place, len(self.states))
         has_moved = False
         for step in self._passes:
             for lane, (stepped, choices) in enumerate(zip(*step(self.ends), strict=True)):
@@ -230,19 +230,14 @@ class Sweeps:
 
 
 class Costs(NamedTuple):
-    """What each choice takes off the value. That `relative` part of what a run pays does not count as a gap.
+    """What each choice takes off the value, which is negative if they `are_gains`.
 
-    Both are negative for gains. If it `may_stop`, values that seem to fall below 0, or with gains to rise above 1,
-    raise TooCostly.
+    If it `may_stop`, values that seem to fall below 0, or with gains to rise above 1, raise TooCostly.
     """
 
     by_choice: Floats
-    relative: float
+    are_gains: bool
     may_stop: bool
-
-    @property
-    def are_gains(self) -> bool:
-        return self.relative < 0
 
 
 class TooCostly(Exception):
@@ -261,10 +256,11 @@ class IntervalIteration:
         choices: Ints,
         lanes: Lanes,
         deadline: Deadline,
+        precision: Precision,
         costs: Costs | None,
     ) -> None:
         self.model, self.problem, self.ends, self.choices, self.deadline = model, problem, ends, choices, deadline
-        self.costs, self.lanes = costs, lanes
+        self.precision, self.costs, self.lanes = precision, costs, lanes
         table = model._transitions
         lengths = np.diff(table.entry_offsets[table.choice_offsets[states + np.array([[0], [1]])]], axis=0)
         self._error = step_error(model, min(int(lengths.max()), lanes.longest))
@@ -295,7 +291,7 @@ class IntervalIteration:
 
     @property
     def gaps(self) -> Floats:
-        return gaps_of(self.states, self.ends, self.costs.relative if self.costs else 0.0)
+        return gaps_of(self.states, self.ends, self.precision)
 
     @cached_property
     def _may_stay(self) -> Mask:

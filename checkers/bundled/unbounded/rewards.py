@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.imdp.model import IMDP
-from abstraction.runtime.arrays import Floats, Ints, Mask, next_above, next_below
+from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.qualitative import (
     Components,
     Renumbering,
@@ -35,11 +35,13 @@ from checkers.settings import Deadline, Precision
 
 # In greatest rewards of a step. A ceiling that is a thousand times too high costs little, and one too low a new start.
 _FIRST_CEILING, _GROWTH, _MOST_CEILINGS = 2.0**12, 2.0**10, 5
+_LEAST_UNIT = 1e-250  # A part of a lower ceiling could underflow.
 _CEILINGS_LEFT_TO_ELIMINATE = 3  # Runs of millions of steps suggest a rare exit.
 # A choice that may lead to an infinite value costs this many ceilings, and so is never taken.
 _FORBIDDEN = 2.0
 # With less mass than this on `lost` states, it does not matter how far the ceiling lies above the values.
 _NEGLIGIBLE_LOST_MASS = 1e-11
+_OUTWARD = 1 + np.array([[-2.0], [2.0]]) * np.finfo(np.float64).eps
 
 
 @dataclass(frozen=True)
@@ -134,38 +136,31 @@ class _Finite:
         self, ceiling: float, precision: float, unit: float, deadline: Deadline, may_stop: bool
     ) -> Solution | None:
         """The solution, or None if the ceiling proves too low. Below the `unit`, the precision is absolute."""
-        paid, sign = np.where(self.is_forbidden, _FORBIDDEN, self.rewards / ceiling), -1 if self.gains else 1
-        costs = Costs(sign * paid, sign * precision / 2, may_stop)
+        paid = self.rewards / (-ceiling if self.gains else ceiling)
+        paid[self.is_forbidden] = -_FORBIDDEN if self.gains else _FORBIDDEN
         at_goal, offsets = self.reach.goal & ~self.lost, self.model._transitions.choice_offsets[:-1]
         assert self.first.choices is not None
-        ends, choices = (
-            np.array([at_goal, at_goal | self.is_open], np.float64),
-            np.tile(self.first.choices + offsets, (2, 1)),
-        )
-        ends = 1 - ends[::-1] if self.gains else ends
+        sides = np.array([at_goal, at_goal | self.is_open])
+        ends, choices = (~sides[::-1] if self.gains else sides).astype(np.float64), np.tile(self.first.choices, (2, 1))
+        choices += offsets
+        aim = Precision(precision * unit / ceiling, precision, *((0.0, np.inf) if self.gains else (-np.inf, 1.0)))
         try:
             with suppress(TimeoutError):
-                narrow(
-                    self.model,
-                    self.reach,
-                    self.parts,
-                    ends,
-                    choices,
-                    precision / 2 * unit / ceiling,
-                    deadline,
-                    ends[0 if self.gains else 1],
-                    costs,
-                )
+                guess, costs = ends[0 if self.gains else 1], Costs(paid, self.gains, may_stop)
+                narrow(self.model, self.reach, self.parts, ends, choices, aim, deadline, guess, costs)
         except TooCostly:
             return None
-        shares = ends if self.gains else 1 - ends[::-1]
-        is_bounded = (shares[1][self.is_open] < 1).all()
+        lower, upper = shares = ends if self.gains else np.subtract(1, ends, out=ends)[::-1]
+        is_bounded = not ((upper >= 1) & self.is_open).any()
         if not is_bounded and may_stop and not deadline.has_passed:
             return None
-        least, most = next_below(ceiling * shares[0]).clip(0, ceiling), next_above(ceiling * shares[1])
-        lower = np.where(self.is_open, least, self.first.lower)
-        upper = np.where(self.is_open, most if is_bounded else np.inf, self.first.upper)
-        is_narrow = Precision(precision * unit, precision).is_met(least[self.is_open], most[self.is_open])
+        np.minimum(lower, 1, out=lower)
+        shares *= ceiling * _OUTWARD
+        shares[:, (closed := ~self.is_open)] = 0
+        is_narrow = Precision(precision * unit, precision).is_met(lower, upper)
+        if not is_bounded:
+            upper[:] = np.inf
+        lower[closed], upper[closed] = self.first.lower[closed], self.first.upper[closed]
         positions = choices[int(self.reach.direction is MIN)] - offsets
         return Solution(lower, upper, positions[None], converged=bool(is_bounded and is_narrow))
 
@@ -184,8 +179,8 @@ class _Finite:
         return Solution(ends[0], ends[1], (choices[int(self.reach.direction is MAX)] - offsets)[None])
 
     def solved(self, precision: float, deadline: Deadline) -> Solution:
-        largest = float(self.rewards[self.is_open[self.model._choice_states] & ~self.is_forbidden].max()) or 1.0
-        ceiling, unit = _FIRST_CEILING * _power_of_two(largest), min(largest, 1.0)
+        largest = float((self.rewards * (self.is_open[self.model._choice_states] & ~self.is_forbidden)).max()) or 1.0
+        ceiling, unit = _FIRST_CEILING * _power_of_two(largest := max(largest, _LEAST_UNIT)), min(largest, 1.0)
         for left in reversed(range(_MOST_CEILINGS)):
             if solution := self.under(ceiling, precision, unit, deadline, may_stop=left > 0):
                 break
@@ -195,24 +190,24 @@ class _Finite:
         assert solution is not None
         if not solution.converged and not deadline.has_passed and (exact := self._eliminated(precision, unit)):
             return exact
-        if (highest := solution.upper[self.is_open].max()) < FAR_BELOW_CEILING * ceiling and (
-            not solution.converged or self._is_often_lost()
-        ):
+        is_too_high = not solution.converged or self._is_often_lost()
+        if is_too_high and (highest := solution.upper[self.is_open].max()) < FAR_BELOW_CEILING * ceiling:
             again = self.under(_power_of_two(1.5 * highest + unit), precision, unit, deadline, may_stop=True)
             solution = (
                 again
                 if again and np.isfinite(again.upper[self.is_open]).all() and not deadline.has_passed
                 else solution
             )
-        solution.upper[self.lost] = solution.upper[self.is_open].max()
+        if self.lost.any():
+            solution.upper[self.lost] = solution.upper[self.is_open].max()
         return solution
 
     def _is_often_lost(self) -> bool:
+        if not self.lost.any():
+            return False
         table = self.model._transitions
         last = table.target_pool[table.target_starts + np.diff(table.entry_offsets) - 1]
-        return bool(self.lost.any()) and bool(
-            (table.upper[table.entry_offsets[1:] - 1][self.lost[last]] > _NEGLIGIBLE_LOST_MASS).any()
-        )
+        return bool((table.upper[table.entry_offsets[1:] - 1][self.lost[last]] > _NEGLIGIBLE_LOST_MASS).any())
 
 
 def _on_graph(problem: Problem, search: Search, rewards: Floats, lost: Mask) -> tuple[Mask, Mask, Ints]:

@@ -8,13 +8,14 @@ half the precision, and the whole model stays within that. Whatever is then stil
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
+from time import monotonic
 
 import numpy as np
 
 from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
-from checkers.bundled.bellman import Bellman, Pass, lanes_for
+from checkers.bundled.bellman import Bellman, Pass, lanes_for, relative_error
 from checkers.bundled.qualitative import (
     Components,
     Qualitative,
@@ -39,6 +40,9 @@ _FEWEST_SWEEPS = 10
 # Interval iteration is set up in Python, which only a few passes repay. After them it gets the very largest alone.
 _LARGE_ENTRIES, _MOST_PASSES = 20_000, 50
 _STATES_FOR_CHEAP_NEWTON = 3000  # Small enough to factorise, even if dense.
+_LIKELY_DISTANCE = 1 / 4  # From the nearer of 0 and 1. Where a value that counts proves nearer, the iteration goes on.
+_FINEST_ABSOLUTE = 1e-12
+_PATIENCE = 8  # Round-off may put a finer precision out of reach, so that gets this many times as long as the first.
 FAR_BELOW_CEILING = 1 / 8  # A reward below this part of its ceiling is worth solving again, under a lower one.
 
 
@@ -84,7 +88,7 @@ def narrow(
     parts: Components,
     ends: Floats,
     choices: Ints,
-    precision: float,
+    precision: Precision,
     deadline: Deadline,
     guess: Floats | None,
     costs: Costs | None = None,
@@ -92,57 +96,69 @@ def narrow(
 ) -> None:
     """Close the bounds in place, to within the precision of the `inherited` gap. Raises TimeoutError."""
     lanes = lanes_for(model, [(problem.direction, problem.adversary)] * 2, costs.by_choice if costs else None)
-    entries, cyclic = parts.entries(model), int(parts.is_cyclic.sum())
-    share, widest = precision / 2 / max(cyclic, 1), inherited
-    table, spare, error = model._transitions, Spare.for_rows_of(lanes), step_error(model)
-    relative = costs.relative if costs else 0.0
-    is_done, stretches, margins = np.zeros(len(entries), bool), parts.stretches(entries), (error, share, relative)
+    allowed = precision.absolute / (2 if precision.relative else 1)  # A gap may take the sum of both parts.
+    entries = parts.entries(model, cyclic := np.flatnonzero(parts.is_cyclic))
+    share, widest, stretches = allowed / 2 / max(len(cyclic), 1), inherited, parts.stretches(model, cyclic, entries)
+    table, spare, error = model._transitions, Spare.for_rows_of(lanes), step_error(model, model._longest_row)
+    is_done, is_large = np.zeros((2, len(parts.is_cyclic)), bool)
+    shared = ends, choices, lanes._replace(choice_values=np.empty((2, 0))), spare, precision
 
     def iterated(components: Ints, target: float) -> float:
         """The gap that is left. One hard component would hold up all, so those that stay wide are then split in two."""
         states, is_alone = parts.states_of(components), len(components) == 1
-        iteration = IntervalIteration(model, problem, states, ends, choices, lanes, deadline, costs)
+        iteration = IntervalIteration(model, problem, states, ends, choices, lanes, deadline, precision, costs)
         iteration.down_to(target, share, guess, is_patient=is_alone)
-        gaps = gaps_of(states, ends, relative)
+        gaps = gaps_of(states, ends, precision)
         if is_alone or gaps.max() <= target:
             return float(gaps.max())
         wide = np.unique(np.repeat(components, np.diff(parts.offsets)[components])[gaps > target])
         return max([target, *(iterated(half, target) for half in np.array_split(wide, 2) if len(half))])
 
-    with track("Closing in, passes", min(cyclic, _MOST_PASSES) + 1) as advance:
+    with track("Closing in, passes", min(len(cyclic), _MOST_PASSES) + 1) as advance:
         for number in count():
             leaves_slow = number < _MOST_PASSES
             marks = Marks(is_done, np.zeros_like(is_done), np.zeros(model.states, bool))
-            large = _LARGE_ENTRIES if leaves_slow else max(_LARGE_ENTRIES, entries.sum() / _MOST_PASSES)
-            with_sizes = *parts, parts.is_cyclic & (entries > large)
+            is_large[cyclic] = entries > max(_LARGE_ENTRIES, 0 if leaves_slow else entries.sum() / _MOST_PASSES)
             for stretch in stretches:
                 (deadline if parts.is_cyclic[slice(*stretch)].any() else deadline.graced).check()
-                widest = settle(
-                    table, with_sizes, stretch, marks, ends, choices, lanes, spare, margins, widest, leaves_slow
-                )
+                flags = leaves_slow, bool(marks.is_left.any()), bool(costs and costs.are_gains)
+                widest = settle(table, (*parts, is_large), stretch, marks, *shared, (error, share, widest), flags)
             if not len(left := np.flatnonzero(marks.is_left)):
                 break
             # After one that stays wide, the others would have to be solved again at the end.
             widest = 1.0 if widest > inherited + FAR_FROM_DONE else max(widest, iterated(left, widest + share))
             advance()
-    if costs and costs.may_stop and precision < error:
+    if costs and costs.may_stop and allowed < error:
         most = ends[1] if costs.are_gains else 1 - ends[0]
         if most[parts.states].max() < FAR_BELOW_CEILING:
             return  # Round-off is what is left, and only a lower ceiling takes that away.
-    if widest > inherited + precision and parts.is_cyclic.any():
-        wide = parts.states[gaps_of(parts.states, ends, relative) > inherited + precision / 2]
-        IntervalIteration(model, problem, wide, ends, choices, lanes, deadline, costs).down_to(
-            inherited + precision, precision / 2
-        )
+    if widest > inherited + allowed and len(cyclic):
+        wide = parts.states[gaps_of(parts.states, ends, precision) > inherited + allowed / 2]
+        if len(wide):
+            iteration = IntervalIteration(model, problem, wide, ends, choices, lanes, deadline, precision, costs)
+            iteration.down_to(inherited + allowed, allowed / 2)
 
 
-def _qualitative(model: IMDP, problem: Problem, search: Search, finals: Floats) -> Qualitative:
+def _qualitative(model: IMDP, problem: Problem, search: Search, finals: Floats | None) -> Qualitative:
+    if finals is None:
+        return qualitative_analysis(model, problem, search)
     may, must = (problem.with_path(Until(problem.undecided, goal)) for goal in (finals[1] > 0, finals[0] == 1))
     positive = qualitative_analysis(model, may, search)
     if np.array_equal(may.goal, must.goal):
         return positive
     certain = qualitative_analysis(model, must, search)
     return Qualitative(positive.positive, certain.certain, np.where(certain.certain, certain.choices, positive.choices))
+
+
+def _finer(model: IMDP, precision: Precision, lower: Floats, upper: Floats) -> Precision | None:
+    """What to ask of all states, for these bounds to meet a relative precision as far as round-off lets them."""
+    if not (is_missed := precision.is_missed(lower, upper)).any():
+        return None
+    finest = precision.absolute if 0 < relative_error(model) < _FINEST_ABSOLUTE else _FINEST_ABSOLUTE
+    absolute = max(precision.relative * float(np.minimum(lower, 1 - upper)[is_missed].min()), finest)
+    most = 1 + _FINEST_ABSOLUTE / precision.relative  # Near 1, round-off is always absolute.
+    finer = precision._replace(absolute=absolute, most=most)
+    return None if finer.is_met(lower, upper) else finer
 
 
 def solve_unbounded(
@@ -153,28 +169,39 @@ def solve_unbounded(
     guess: Floats | None = None,
     finals: Floats | None = None,
     renumbering: Renumbering | None = None,
+    counted: Mask | None = None,
 ) -> Solution:
-    """`finals`, of shape (2, states), enclose the values of the decided states, in place of the goal's 1 and 0."""
-    renumbered = (renumbering or Renumbering())(model, problem)
-    model, problem, parts = renumbered.posed(problem)
-    table, undecided, guess = model._transitions, problem.undecided, None if guess is None else guess[renumbered.states]
-    finals = np.where(undecided, 0.0, np.tile(problem.goal, (2, 1)) if finals is None else finals[:, renumbered.states])
-    inherited = float(np.ptp(finals, axis=0).max())
-    search = Search(model, parts.states, deadline.graced)
-    qualitative = Qualitative(undecided, np.zeros_like(undecided), table.choice_offsets[:-1])
+    """`finals`, of shape (2, states), enclose the values of the decided states, in place of the goal's 1 and 0.
+
+    In the states that are `counted`, it also seeks that precision relative to the nearer of 0 and 1.
+    """
+    began, undecided, firsts = monotonic(), problem.undecided, model._transitions.choice_offsets[:-1]
+    finals = None if finals is None else np.where(undecided, 0.0, finals)
+    search = Search.among(model, undecided, deadline.graced)
+    qualitative = Qualitative(undecided | problem.goal, problem.goal & ~undecided, firsts)
     with suppress(TimeoutError):
         qualitative = _qualitative(model, problem, search, finals)
         if problem.wants_strategy and problem.direction is MAX:
             qualitative = replace(qualitative, choices=_arriving_soon(model, problem, qualitative, search))
     between = qualitative.positive & ~qualitative.certain & undecided
-    ends = np.where(undecided, [qualitative.certain, qualitative.positive], finals).astype(np.float64)
-    choices = np.tile(qualitative.choices, (2, 1))
-    if between.any() and not deadline.graced.has_passed:
-        if not np.array_equal(between, undecided):
-            parts = parts.within(model, between)
-        with suppress(TimeoutError):
-            narrow(model, problem, parts, ends, choices, precision, deadline, guess, inherited=inherited)
-    positions = choices[0 if problem.direction is MAX else 1] - table.choice_offsets[:-1]
+    ends, inherited = np.array([qualitative.certain, qualitative.positive], np.float64), 0.0
+    if finals is not None:
+        ends, inherited = np.where(undecided, ends, finals), float(np.ptp(finals, axis=0).max())
+    if not between.any() or deadline.graced.has_passed:
+        return Solution(ends[0], ends[1], (qualitative.choices - firsts)[None], converged=not between.any())
+    problem = problem.with_path(Until(between, qualitative.certain))
+    renumbered = (renumbering or Renumbering())(model, problem)
+    (model, problem, parts), states = renumbered.posed(problem), renumbered.states
+    ends, choices = np.ascontiguousarray(ends[:, states]), np.tile(renumbered.numbers_of(qualitative.choices), (2, 1))
+    guess, asked = None if guess is None else guess[states], np.flatnonzero(() if counted is None else counted[states])
+    aim = Precision(precision * _LIKELY_DISTANCE, precision, most=1.0) if len(asked) else Precision(float(precision))
+    with suppress(TimeoutError):
+        narrow(model, problem, parts, ends, choices, aim, deadline, guess, inherited=inherited)
+        finer = _finer(model, Precision.near_0_and_1(precision), *ends[:, asked]) if parts.is_cyclic.any() else None
+        if finer and Precision(precision).is_met(*ends):
+            soon = Deadline.after(min(deadline.left, 1 + _PATIENCE * (monotonic() - began)))
+            narrow(model, problem, parts, ends, choices, finer, soon, None)
+    positions = choices[0 if problem.direction is MAX else 1] - model._transitions.choice_offsets[:-1]
     has_converged = Precision(inherited + precision).is_met(*ends)
     return renumbered.back(Solution(ends[0], ends[1], positions[None], converged=has_converged))
 

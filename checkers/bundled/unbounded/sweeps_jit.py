@@ -6,8 +6,9 @@ import numpy as np
 
 from abstraction.imdp.transitions import Transitions
 from abstraction.runtime.arrays import Floats, Ints, Mask
-from abstraction.runtime.compiled import PLAIN, njit
-from checkers.bundled.row_jit import Lanes, Spare, best_of
+from abstraction.runtime.compiled import PLAIN, njit, prefetch
+from checkers.bundled.row_jit import UNDERFLOW, Lanes, Spare, best_of, fetch_ahead
+from checkers.settings import Precision
 
 _SMALLEST_SCALE = 1e-280  # Below this, products underflow.
 _MOST_SWEEPS = 200  # A component that needs more is left to interval iteration with Newton's method.
@@ -17,19 +18,27 @@ FAR_FROM_DONE = 0.01  # After one that is left this wide, sweeps over those that
 
 @njit(**PLAIN, forceinline=True)
 def sweep(
-    rows: Transitions, states: Ints, ends: Floats, choices: Ints, lanes: Lanes, lane: int, spare: Spare, error: float
+    rows: Transitions,
+    states: Ints,
+    ends: Floats,
+    choices: Ints,
+    lanes: Lanes,
+    which: tuple[int, int],
+    spare: Spare,
+    error: float,
 ) -> bool:
-    """One Gauss-Seidel sweep of the lower end, which is lane 0, or of the upper. Returns whether it moved."""
-    inward, direction, adversary = 1.0 - 2.0 * lane, lanes.directions[lane], lanes.adversaries[lane]
-    values, pivots, found, has_moved = ends[lane], lanes.pivots[lane], lanes.choice_values[lane], False
+    """One Gauss-Seidel sweep in a range of lanes: 0 is the lower end, and 1 the upper. Returns whether any moved."""
+    direction, adversary, has_moved = lanes.directions[0], lanes.adversaries[0], False
     for state in states:
-        value, choice = best_of(
-            rows, state, values, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
-        )
-        value -= inward * error
-        # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
-        if inward * (value - values[np.uint64(state)]) > 0:
-            values[np.uint64(state)], choices[lane, np.uint64(state)], has_moved = value, choice, True
+        for lane in range(*which):
+            inward, values, pivots, found = 1.0 - 2.0 * lane, ends[lane], lanes.pivots[lane], lanes.choice_values[lane]
+            value, choice = best_of(
+                rows, state, values, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
+            )
+            value -= inward * (min(error, lanes.relative_error * value + UNDERFLOW) if lanes.relative_error else error)
+            # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
+            if inward * (value - values[np.uint64(state)]) > 0:
+                values[np.uint64(state)], choices[lane, np.uint64(state)], has_moved = value, choice, True
     return has_moved
 
 
@@ -52,25 +61,32 @@ def _greatest_at_targets(rows: Transitions, states: Ints, values: Floats | Mask)
 def _cap_at_best_exit(rows: Transitions, states: Ints, upper: Floats) -> float:
     """No state of a component is worth more than the best state that it leads to. Returns that bound."""
     for state in states:
-        upper[np.uint64(state)] = 0.0
+        upper[np.uint64(state)] = -upper[np.uint64(state)]  # So that its own states do not count.
     best = _greatest_at_targets(rows, states, upper)
     for state in states:
-        upper[np.uint64(state)] = best
+        upper[np.uint64(state)] = min(-upper[np.uint64(state)], best)
     return best
 
 
-@njit(**PLAIN, forceinline=True)
-def _gap(state: int, ends: Floats, relative: float) -> float:
-    """That `relative` part of what a run pays does not count. Where a run gains instead, it is negative."""
+@njit(**PLAIN, forceinline=True, error_model="numpy")
+def _gap(state: int, ends: Floats, precision: Precision) -> float:
+    """A state's gap, scaled down as far as the relative part of the precision allows more than the absolute one.
+
+    The divisor is concave in the value, so an average of values has no greater gap than they have.
+    """
     lower, upper = ends[0, np.uint64(state)], ends[1, np.uint64(state)]
-    return max(upper - lower - max(relative * (1 - upper), -relative * lower), 0.0)
+    distance = max(min(lower - precision.least, precision.most - upper), 0.0)
+    return (upper - lower) / (1 + distance * (precision.relative / precision.absolute))
 
 
-@njit(cache=True, nogil=True)
-def gaps_of(states: Ints, ends: Floats, relative: float) -> Floats:
-    gaps = np.empty(len(states))
-    for at, state in enumerate(states):
-        gaps[at] = _gap(state, ends, relative)
+@njit(**PLAIN)
+def fill_gaps(states: Ints, ends: Floats, precision: Precision, gaps: Floats) -> None:
+    for at in range(len(states)):
+        gaps[at] = _gap(states[at], ends, precision)
+
+
+def gaps_of(states: Ints, ends: Floats, precision: Precision) -> Floats:
+    fill_gaps(states, ends, precision, gaps := np.empty(len(states)))
     return gaps
 
 
@@ -98,17 +114,16 @@ def _swept(
     choices: Ints,
     lanes: Lanes,
     spare: Spare,
-    margins: tuple[float, float, float],
+    precision: Precision,
+    margins: tuple[float, float],
     may_stop: bool,
 ) -> tuple[float, bool]:
     """The gap that is left of one component, and whether sweeps are stuck or too slow."""
-    (error, target, relative), gap, before = margins, 1.0, np.inf
+    (error, target), gap, before = margins, 1.0, np.inf
     for sweeps in range(1, 1 + _MOST_SWEEPS):
-        has_moved, gap = False, 0.0
-        for lane in range(2):
-            has_moved |= sweep(rows, own, ends, choices, lanes, lane, spare, error)
+        has_moved, gap = sweep(rows, own, ends, choices, lanes, (0, 2), spare, error), 0.0
         for state in own:
-            gap = max(gap, _gap(state, ends, relative))
+            gap = max(gap, _gap(state, ends, precision))
         if gap <= target or not has_moved or not is_cyclic:
             return gap, is_cyclic and gap > target + FAR_FROM_DONE
         if sweeps > 1 and sweeps & (sweeps - 1) == 0:
@@ -141,34 +156,44 @@ def settle(
     choices: Ints,
     lanes: Lanes,
     spare: Spare,
+    precision: Precision,
     margins: tuple[float, float, float],
-    widest: float,
-    leaves_slow: bool,
+    flags: tuple[bool, bool, bool],
 ) -> float:
     """Narrow the lower and the upper `ends` in place, on each component of a stretch in turn. Returns the widest gap.
 
-    The `margins` are a step's round-off, a component's share of the precision, and the part of what a run pays that
-    does not count as a gap. A cyclic one is swept until its gap is within its share of the `widest`, or it proves slow.
+    The `margins` are a step's round-off, a component's share of the precision, and the widest gap so far. A cyclic one
+    is swept until its gap is within its share of the widest, or it proves slow. The `flags` say whether to leave a
+    slow one, whether any state is held, and whether steps gain, so that a state may be worth more than its exits.
     """
-    (states, offsets, is_cyclic, is_large), (error, share, relative) = components, margins
-    for component in range(stretch[0], stretch[1]):
+    (states, offsets, is_cyclic, is_large), (error, share, widest), (leaves_slow, holds, gains) = (
+        components,
+        margins,
+        flags,
+    )
+    for component in range(np.uint64(stretch[0]), np.uint64(stretch[1])):
         if marks.is_done[component]:
             continue
-        own = states[offsets[component] : offsets[component + 1]]
-        is_left, waits = False, _greatest_at_targets(rows, own, marks.held) > 0
+        coming = fetch_ahead(rows, states, offsets[component])
+        if coming >= 0:
+            for lane in range(2):
+                prefetch(ends[lane], coming)
+                prefetch(choices[lane], coming)
+        own, loops = states[offsets[component] : offsets[component + np.uint64(1)]], is_cyclic[component]
+        is_left, waits = False, holds and _greatest_at_targets(rows, own, marks.held) > 0
         if not waits:
-            best = 1.0 if relative < 0 else _cap_at_best_exit(rows, own, ends[1])  # Gains add to the best exit.
+            best = 1.0 if gains or (lanes.is_exact and not loops) else _cap_at_best_exit(rows, own, ends[1])
             # Round-off is in proportion to the values, so tiny ones keep their digits.
             scale = max(best, 2.0 if len(lanes.costs) else _SMALLEST_SCALE)
             marks.is_done[component], is_left = True, is_large[component]
             if not is_left:
-                limits = error * scale, widest + share, relative
-                gap, is_slow = _swept(rows, own, is_cyclic[component], ends, choices, lanes, spare, limits, leaves_slow)
+                limits = error * scale, widest + share
+                gap, is_slow = _swept(rows, own, loops, ends, choices, lanes, spare, precision, limits, leaves_slow)
                 is_left = is_slow and leaves_slow
                 if not is_left:
                     widest = 1.0 if is_slow and gap > widest + FAR_FROM_DONE else max(widest, gap)
         if is_left or waits:
-            marks.is_left[component] = is_left
+            marks.is_left[component], holds = is_left, True
             for state in own:
                 marks.held[np.uint64(state)] = True
     return widest

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from abstraction.imdp.model import model_from
 from abstraction.imdp.transitions import Transitions
 from checkers.bundled import bounded
 from checkers.bundled.bellman import ColumnPass, Pass, lanes_for
-from checkers.bundled.graph_jit import components
+from checkers.bundled.qualitative import Components
 from checkers.bundled.solver import solve
 from checkers.bundled.unbounded.newton import Equations
 from checkers.problem import MAX, MIN, Direction, Problem, Until, step_error
@@ -115,7 +116,7 @@ def test_the_components_are_scipys_with_successors_first(seed):
     edges[0, 0] = True
     graph = sparse.csr_array(edges)
     table = Transitions.from_sparse(np.arange(31), graph.indptr, graph.indices, np.zeros(graph.nnz), np.ones(graph.nnz))
-    states, offsets, is_cyclic = components(table, among)
+    states, offsets, is_cyclic = Components.among(SimpleNamespace(_transitions=table), among)
     number, within = np.full(30, -1), edges & among & among[:, None]
     number[states] = np.repeat(np.arange(len(is_cyclic)), np.diff(offsets))
     theirs = sparse.csgraph.connected_components(within, connection="strong")[1][among]

@@ -1,12 +1,14 @@
 """Values near 0 and 1 to a part of their distance from those, against exact fractions."""
 
 import os
+from dataclasses import replace
 from fractions import Fraction
 from itertools import permutations, product
 
 import numpy as np
 import pytest
 
+from checkers.bundled import odds_jit
 from imdpbridge import IMDP, check
 
 STATES, GOAL, TRAP = 5, 5, 6
@@ -140,3 +142,40 @@ def test_the_strategy_tells_tiny_values_apart(bound):
         "b",
         "c",
     ]
+
+
+def ladder(levels, up, width=0.0):
+    """From state 0, a run climbs a level or falls, into a trap or to the start. From level 20 it may leap safely."""
+
+    def row(level, fall):
+        masses = {level + 1: up, 0: 0.25, levels + 1: 0.75 - up} if fall else {level + 1: 1.0}
+        return {target: (mass * (1 - width), min(mass * (1 + width), 1)) for target, mass in masses.items()}
+
+    rows = [{"climb": row(level, True), "leap": row(level, level < 20)} for level in range(levels)]
+    model = IMDP.from_rows([*rows, *({"": {end: (1, 1)}} for end in (levels, levels + 1))], {"top": [levels]})
+    return replace(model, initial=np.arange(levels + 2) == 0)
+
+
+@pytest.mark.parametrize("bound", ["", "<=6000"])
+def test_a_large_plain_model_keeps_a_rare_value_with_no_steps_on_the_odds(bound, monkeypatch):
+    monkeypatch.delattr(odds_jit, "step")
+    bounds, up = check(ladder(5000, 0.125), f'Pmax=? [ F{bound} "top" ]'), Fraction(1, 8)
+    truth = up**20 / (1 - sum(up**level for level in range(20)) / 4)
+    assert bounds.lower[0] <= truth <= bounds.upper[0] <= bounds.lower[0] * (1 + 1e-6) and bounds.converged
+
+
+@pytest.mark.parametrize("width", [0.0, 0.01])
+def test_the_graph_settles_a_bounded_value_of_0_or_1(width, monkeypatch):
+    monkeypatch.delattr(odds_jit, "step")
+    model = ladder(5000, 0.125, width)
+    assert check(model, 'Pmaxmax=? [ F<=50 "top" ]').upper[0] == 0
+    sure = check(replace(model, initial=np.arange(5002) == 4960), 'Pmaxmin=? [ F<=50 "top" ]')
+    assert sure.lower[4960] == 1 and sure.lower[4949] == 0
+
+
+@pytest.mark.parametrize("bound", ["<=1", "<=9"])
+def test_a_choice_that_is_sure_beats_one_that_only_rounds_to_1(bound):
+    choices = {"nearly": {1: (1, 1), 2: (1e-25, 1e-25)}, "sure": {1: (1, 1)}}
+    model = IMDP.from_rows([choices, {"": {1: (1, 1)}}, {"": {2: (1, 1)}}], {"goal": [1]})
+    bounds = check(model, f'Pmax=? [ F{bound} "goal" ]')
+    assert bounds.lower[0] == 1 and bounds.strategy.actions(0)[0] == "sure"

@@ -115,7 +115,7 @@ def test_problems_with_the_same_undecided_states_share_a_search_and_keep_their_v
     model, searches, among = exact_model(np.random.default_rng(5), 300)[0], [], qualitative.Renumbered.of
     monkeypatch.setattr(qualitative, "_FEWEST_TO_RENUMBER", 0)
     monkeypatch.setattr(qualitative.Renumbered, "of", lambda *given: searches.append(1) or among(*given))
-    paths = 'Pmax=? [ F "goal" ]', 'Tmin=? [ F "goal" ]', 'Pmax=? [ !"bad" U "goal" ]', 'Pmin=? [ !"bad" U "goal" ]'
+    paths = 'Tmax=? [ F "goal" ]', 'Tmin=? [ F "goal" ]', 'Pmax=? [ !"bad" U "goal" ]'
     first = check(model, list(paths))
     assert len(searches) == 2
     for together, formula in zip((first, *first.further), paths, strict=True):
