@@ -11,7 +11,7 @@ import numpy as np
 from abstraction.imdp.partition import ContinuousPartition, Partition, whole_of
 from abstraction.imdp.rows import DENSE_ENTRIES, Rows, RowSource, Window
 from abstraction.kernel.estimated import KernelDensity
-from abstraction.kernel.laws import MASS_ERROR, AxisLaw, Independent, IntervalEnclosure, Law, span_of
+from abstraction.kernel.laws import MASS_ERROR, AxisLaw, Independent, IntervalEnclosure, Law, products, span_of
 from abstraction.kernel.mean import extremes
 from abstraction.kernel.transition import Branch, Branches, Scale, TransitionKernel, cells_to_try
 from abstraction.runtime.arrays import (
@@ -121,7 +121,19 @@ def _reached(terms: Sequence[Term], tail: float) -> Bounds:
     return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
 
 
-def enclosed_rows(grid: Grid, borders: Borders, terms: Sequence[Term], dense: bool = False) -> Rows:
+def _support(terms: Sequence[Term]) -> Bounds:
+    """The box that each row's steps stay in, if the noise is bounded."""
+    first, last = _reached(terms, 0)
+    return next_below(first), next_above(last)
+
+
+def _is_bounded(kernel: TransitionKernel) -> bool:
+    """Whether the kernel is the system's own, and all its noise is bounded."""
+    return not (kernel.is_estimate or kernel.sampling) and all(law.is_bounded for law in kernel.laws)
+
+
+def enclosed_rows(grid: Grid, borders: Borders, terms: Sequence[Term], dense: bool, is_bounded: bool) -> Rows:
+    """If the noise `is_bounded`, what it cannot reach gets no allowance for round-off. That adds up in the long run."""
     first, last = _reached(terms, EXIT_TAIL)
     # Every cell of a dense row has some mass, so along an axis that wraps each must be met on its nearest turn.
     margin = np.maximum(borders.edges.periods / 2 * dense, 1e-9 * np.ptp(grid.domain, axis=1))
@@ -132,8 +144,12 @@ def enclosed_rows(grid: Grid, borders: Borders, terms: Sequence[Term], dense: bo
     (lower, upper), staying = np.zeros((2, len(first), window.size)), np.zeros((2, len(first)))
     slack = _ROW_SUM_ERROR * (len(terms) > 1)  # A weight of nearly 1 must leave room for the others.
     unplaced = np.zeros(len(first))
-    for weight, means, law, spare in terms:
+    for term in terms:
+        weight, means, law, spare = term
         least, most = law.masses(edges, means)
+        if is_bounded:
+            along = zip(edges, *(end.T[..., None] for end in _support([term])), strict=True)
+            most = most * products([(low < own[:, 1:]) & (own[:, :-1] <= high) for own, low, high in along])
         lower += np.reshape(weight, (-1, 1)) * (1 - slack) * least
         upper += np.reshape(weight + spare, (-1, 1)) * (1 + slack) * most
         least, most = law.mass_within(inside, means)
@@ -149,6 +165,9 @@ def enclosed_rows(grid: Grid, borders: Borders, terms: Sequence[Term], dense: bo
         upper[dropped] = lower[dropped] = 0
     least = np.maximum(1 - staying[1], 1 - upper.sum(axis=1) - rest) - _ROW_SUM_ERROR
     most = np.minimum(1 - staying[0], 1 - lower.sum(axis=1)) + _ROW_SUM_ERROR
+    if is_bounded:
+        low, high = _support(terms)
+        most[((inside[:, 0] <= low) & (high < inside[:, 1])).all(axis=1)] = 0
     return Rows.of(targets, window.targets, (lower, upper), (least, most), rest).landed(unrolled)
 
 
@@ -164,19 +183,18 @@ def _terms(grid: Grid, kernel: TransitionKernel, action: int, cells: Ints) -> li
 
 
 def _rows(grid: Grid, kernel: TransitionKernel, dense: bool, action: int, cells: Ints) -> Rows:
-    return enclosed_rows(grid, kernel.borders, _terms(grid, kernel, action, cells), dense)
+    return enclosed_rows(grid, kernel.borders, _terms(grid, kernel, action, cells), dense, _is_bounded(kernel))
 
 
 def never_leaves(grid: Grid, kernel: TransitionKernel) -> bool:
     """Whether the kernel is the system's own, and its noise is too small for any step to leave the domain."""
-    is_known = not (kernel.is_estimate or kernel.sampling) and all(law.is_bounded for law in kernel.laws)
-    if not is_known or grid.size * len(kernel.branches) > DENSE_ENTRIES:
+    if not _is_bounded(kernel) or grid.size * len(kernel.branches) > DENSE_ENTRIES:
         return False
     low, high = np.where(kernel.borders.edges.is_open, kernel.borders.domain, [-np.inf, np.inf]).T
     for cells in np.array_split(np.arange(grid.size), 1 + grid.size // _CELLS_AT_ONCE):
         for action in range(len(kernel.branches)):
-            first, last = _reached(_terms(grid, kernel, action, cells), 0)
-            if (next_below(first) < low).any() or (next_above(last) > high).any():
+            first, last = _support(_terms(grid, kernel, action, cells))
+            if (first < low).any() or (last > high).any():
                 return False
     return True
 
