@@ -56,6 +56,7 @@ class Width(TypedDict):
     """`sampling` and `grid` sum to `mean`. In a sharpened result the shares after `advice` sum to `grid`.
 
     Where runs that leave the domain are a large part of the width, `leaving` says so, with the remedies.
+    For general LTL, the probability is exactly 1 on the share `almost_sure` of the domain.
     """
 
     mean: float
@@ -69,6 +70,7 @@ class Width(TypedDict):
     actions: NotRequired[float]
     outside: NotRequired[float]
     leaving: NotRequired[str]
+    almost_sure: NotRequired[float]
 
 
 class Simulated(TypedDict):

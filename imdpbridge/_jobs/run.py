@@ -91,6 +91,7 @@ class Result(Bounds, ResultRecord):
         width: The `mean` and the `largest` width, the shares of `sampling` and of the `grid` in the mean, and `advice`.
             In a sharpened result the grid's share is split into `lattice`, `variation`, `actions` and any `outside`.
             Where leaving the domain is much of the width, `leaving` has a sentence with the remedies.
+            For LTL that is neither co-safe nor safety, `almost_sure` is the share of the domain with `lower` exactly 1.
         sharpening: The last lattice's `boxes` and `degrees` along each axis, why refining `stopped` ("precision",
             "stalled" or "budget"), and whether it went `by` "polynomials", "planes", "tails", "simulation" of a log's
             fit, or whole "runs"; for the last two the number of `runs`, and for the last their `steps`. Or the `reason`

@@ -181,6 +181,8 @@ def _record(
         answer, strategy=answer.strategy and with_wraps(answer.strategy, partition.borders.edges.of_kind(WRAP))
     )
     shares = {key: value for key, value in vars(width).items() if key != "parts"}
+    if formula.query and formula.query.is_general_ltl:
+        shares["almost_sure"] = float(np.average(answer.lower == 1, weights=partition.grid.volumes))
     record = ResultRecord(
         **vars(as_record(partition.grid, partition.outlines, formula, answer, checker, reason)),
         imdp_lower=columns[0],

@@ -189,6 +189,12 @@ def _start_facts(result: ResultRecord, with_evidence: bool = True) -> _Facts:
     return listed("From", answers)
 
 
+def _almost_sure_facts(width: Width) -> _Facts:
+    if not (share := width.get("almost_sure")):
+        return []
+    return [("Proven", f"the probability is exactly 1 on at least {math.floor(1000 * share) / 10:g}% of the domain")]
+
+
 def _history_facts(history: JsonObject | None) -> _Facts:
     if not history:
         return []
@@ -286,7 +292,7 @@ def _model_fact(result: ResultRecord) -> tuple[str, str]:
 
 
 def answer_facts(result: ResultRecord) -> _Facts:
-    return [*_start_facts(result), *_answer_facts(result, "cells")]
+    return [*_start_facts(result), *_almost_sure_facts(result.width), *_answer_facts(result, "cells")]
 
 
 def supporting_facts(result: ResultRecord) -> _Facts:
@@ -317,7 +323,7 @@ def at_a_glance(result: ResultRecord) -> str:
     """The answer, its guarantee, and any warning."""
     blocks = []
     for part in parts_of(result):
-        facts = _start_facts(part, with_evidence=False)
+        facts = _start_facts(part, with_evidence=False) + _almost_sure_facts(part.width)
         facts += _answer_facts(part, "cells", with_spread=not part.starts, with_strategy=False)
         facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
         facts += listed("Warning", result.warnings if part is result else ())
