@@ -1,12 +1,17 @@
 """Rewards beside Storm, and automata beside one until, on the interval MDPs of car-parking.
 
 python benchmarks/rewards_and_ltl.py
+python benchmarks/rewards_and_ltl.py van-der-pol-ltl    that case study, as the command runs it
 """
 
 import logging
+import os
+import sys
+import tempfile
 import time
 
 import numpy as np
+from common import in_new_process, report
 
 import imdpbridge
 
@@ -57,7 +62,21 @@ def automata(model):
         print(f"{path}: {bounds.strategy.memories} open states, {seconds / until:.1f} times an until of {until:.2f} s")
 
 
-if __name__ == "__main__":
+def almost_sure(name):
+    with tempfile.TemporaryDirectory() as out:
+        seconds, peak = in_new_process("-m", "imdpbridge", "run", imdpbridge.example(name), "--out", out)
+        result = imdpbridge.Result.load(out)
+    report("Share of the domain with probability 1", result.width["almost_sure"], at_least=0.8)
+    for end in ("lower", "upper"):
+        report(f"Mean {end} bound", np.average(getattr(result, end), weights=result.grid.volumes))
+    report("Seconds", seconds, at_most=120)
+    report("Seconds of process time", os.times().children_user + os.times().children_system)
+    report("Memory, GB", peak / 1e9, at_most=4)
+
+
+if __name__ == "__main__" and sys.argv[1:]:
+    almost_sure(sys.argv[1])
+elif __name__ == "__main__":
     logging.getLogger("imdpbridge").setLevel(logging.ERROR)
     rewards(imdpbridge.build(imdpbridge.example("car-parking-time")))
     regions = {

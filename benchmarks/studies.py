@@ -18,7 +18,8 @@ from abstraction.methods.table import METHODS
 from imdpbridge._study.study import spec_of
 
 ROOT = Path(__file__).resolve().parent.parent
-NAMES = [name for name in imdpbridge.examples() if not name.startswith("lipschitz") and name not in WITH_MANY_AXES]
+ELSEWHERE = (*WITH_MANY_AXES, "van-der-pol-ltl")
+NAMES = [name for name in imdpbridge.examples() if not name.startswith("lipschitz") and name not in ELSEWHERE]
 SECONDS_WORTH_REPEATING = 10
 
 

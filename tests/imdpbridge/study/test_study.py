@@ -107,7 +107,7 @@ def test_every_example_copies_out_and_runs(name, tmp_path):
         assert 0 <= found.range[0] <= found.estimate <= found.range[1] < np.inf and found.estimate > 0
         return
     cells = 3 if len(spec_of(study).table.state) > 1 else 10
-    result = run(study.updated(grid={"cells": cells}, abstraction={"budget": 0.3}), checker="bundled")
+    result = run(study.updated(grid={"cells": cells, "edges": None}, abstraction={"budget": 0.3}), checker="bundled")
     assert (result.lower <= result.upper).all() and result.upper.max() > 0
     # Runs from the starts would withdraw the guarantee of wrong bounds. The paper claims none.
     assert (result.guarantee == "estimate") == name.endswith("-paper")
