@@ -121,6 +121,9 @@ def _cross_check(result: Result, formula: Property, settings: Settings) -> dict[
         if any(query.is_long_run for query in formula.queries):
             agreements[name] = {"skipped": "it takes no average or discounted reward on an interval model"}
             continue
+        if formula.has_general_ltl:  # The bundled solver would stand in for it, and agree with itself.
+            agreements[name] = {"skipped": "in a study, only the bundled solver takes this LTL"}
+            continue
         if result.model.entries > CHECKERS[name].most_entries:
             agreements[name] = {"skipped": f"{result.model.entries:,} entries are too many for it"}
             continue
@@ -191,7 +194,7 @@ def _tally(
 ) -> trials.Tally:
     query, grid = job.spec.properties[0].query, solved.partition.grid
     assert query is not None
-    if query.is_average:  # No run can test it, so the methods are only compared with each other.
+    if query.is_average or query.is_general_ltl:  # No run can test it, so methods are only compared with each other.
         return trials.Tally.of(np.zeros(0, np.int64), np.zeros((2, 0)), grid.size)
     monitor = Monitor(query, solved.partition, solved.thresholds[0])
     if held_out is not None and solved.estimate and solved.has_memory:
