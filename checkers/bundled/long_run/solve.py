@@ -35,7 +35,8 @@ def _with_returns(model: IMDP) -> tuple[IMDP, Ints]:
         lost = np.flatnonzero((model.unknown & ~model.labels[OUTSIDE])[: own_states(model)])
     if not len(lost):
         return model, lost
-    is_lost, possible = np.isin(model._choice_states, lost), np.r_[: outside.cells, outside.exits]
+    # In a closed loop, the inner states include the cells under each later memory.
+    is_lost, possible = np.isin(model._choice_states, lost), np.r_[: outside.cells, outside.exits, outside.inner]
     sources = model._choice_states[is_lost]
     targets, offsets = np.tile(possible, len(sources)), len(possible) * np.arange(len(sources) + 1)
     returns = Rows(sources=sources, offsets=offsets, targets=targets, lower=0.0 * targets, upper=np.ones(len(targets)))
