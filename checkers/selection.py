@@ -155,9 +155,3 @@ def require_answerable(evaluator: ModelEvaluator, formula: Property, checker: st
             raise Unsupported.since(f"{_GENERAL} The checker {checker!r} was asked for.")
         if left and (reason := why_no_general_ltl(evaluator.model) or CHECKERS["prism"].missing(settings)):
             raise Unsupported.since(f"{left[0].why} {reason.removesuffix('.')}.".lstrip())
-        if (
-            query.is_general_ltl
-            and not left
-            and not CHECKERS["bundled"].takes(evaluator.model, evaluator.problem(query, True))
-        ):
-            raise Unsupported.since("no checker takes parity acceptance, which this LTL needs.")

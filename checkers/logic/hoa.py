@@ -245,7 +245,7 @@ class _Reader(Text):
                 raise self.error_at(len(plain.rstrip()), "the automaton ends before its --END--.") from None
             problem = "this is not one automaton in HOA: HOA: v1, headers, --BODY--, states with their edges, --END--."
             raise self.error_at(error.pos_in_stream or 0, problem) from None
-        return self._whole(version, header, states, re.sub(r"\s*\n\s*", " ", plain.strip()))
+        return self._whole(version, header, states, " ".join(map(str.strip, plain.strip().split("\n"))))
 
     def _whole(self, version: Node, header: Node, states: list[Node], text: str) -> Hoa:
         if version.partition(".")[0] != "v1":

@@ -75,6 +75,8 @@ def on_leaving(
     scale = 1 if query.reward is None else np.abs([result.lower, result.upper]).mean()
     if cost < max(_LARGE_SHARE * width, _NOTICEABLE_COST * scale):
         return result
+    if query.is_general_ltl and partition.goes_on_outside:  # A wider domain only puts off the leaving.
+        return _with_sentence_on_leaving(result, Advice(Remedy.RUNS_MAY_LEAVE), cost > width / 2)
     other = 'outside = "absorbing" if runs stop' if partition.goes_on_outside else 'add & !"outside"'
     other = 'edge = "clip" if runs cannot leave' if isinstance(query.path, Span) and query.path.at_last_step else other
     return _with_sentence_on_leaving(result, Advice(Remedy.WIDER_DOMAIN, min(cost, width), other), cost > width / 2)

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-from conftest import needs_prism
+from conftest import needs_prism, needs_storm
 
 from checkers.logic import translation
+from checkers.logic.parser import parse_properties
 from checkers.prism import vectors_from
 from checkers.settings import Settings
 from imdpbridge import InputError, Result, Strategy, Study, export, run, sweep
+from imdpbridge._jobs.compare import _cross_check
 
 pytestmark = pytest.mark.slow
 
@@ -53,18 +55,21 @@ def parts(result):
     [
         {},
         {"state": {"x": (-1, 1)}, "outside": "absorbing"},
-        {"abstraction": {"form": "staged", "entries": 20_000}},
+        {"abstraction": {"form": "staged", "entries": 20_000, "start_runs": 0}},
     ],
     ids=["clipped", "absorbing", "staged"],
 )
 def test_every_form_of_settling_encloses_the_simulated_share(keys):
     """The threshold cuts a cell. A run settles high if and only if it passes 0.6."""
     paths = ["F G x>0.333", "G F x>0.333", "!(G F x<=0.333)", automaton("Inf", "x>0.333"), automaton("Fin", "x<0.333")]
-    study = Study(**BISTABLE | keys, property=[f"P=? [ {one} ]" for one in ["F x>0.6", *paths]])
+    study = Study(
+        **BISTABLE | {"abstraction": {"start_runs": 0}} | keys,
+        property=[f"P=? [ {one} ]" for one in ["F x>0.6", *paths]],
+    )
     reach, truth = run(study, sharpen=False), settling_high(0.105)
     for part in reach.further:
         start = part.starts["near"]
-        assert start["lower"] - 0.01 <= truth <= start["upper"] + 0.01 and "simulated" not in start
+        assert start["lower"] - 0.01 <= truth <= start["upper"] + 0.01
         assert part.guarantee == "sound" and part.lower[-1] == 1 and part.upper[0] == 0
         for column in ("lower", "upper", "imdp_lower", "imdp_upper"):
             np.testing.assert_allclose(getattr(part, column), getattr(reach, column), atol=1e-5, err_msg=part.property)
@@ -75,8 +80,8 @@ def test_a_run_that_leaves_for_the_unknown_may_do_anything():
     result = run(Study(**BISTABLE | {"state": {"x": (-1, 1)}}, property=[f"P=? [ {one} ]" for one in paths]))
     assert all((part.lower == 0).all() for part in parts(result))
     assert (result.upper > 1 - 1e-6).all() and (result.further[0].upper > 1 - 1e-6).all()
-    assert result.further[1].upper[0] == 0
-    assert any("Every run leaves" in warning for warning in result.warnings)
+    assert result.further[1].upper[0] == 0 and "simulated" not in result.starts["near"]
+    assert any("Every run leaves" in warning for warning in result.warnings) and "clip" in result.width["leaving"]
 
 
 @pytest.mark.parametrize("cells", [16, 600])
@@ -156,6 +161,13 @@ def test_a_patrol_keeps_coming_back_to_both_ends(tmp_path):
         assert min(path) > 0.25 and min(path[-100:]) < 1.1 and max(path[-100:]) > 4.9
         strategy.export(tmp_path / "table.csv", force=True)
         assert len((tmp_path / "table.csv").read_text().splitlines()) >= 2 + 48 * strategy.memories
+
+
+@needs_storm
+def test_compare_does_not_claim_that_another_tool_agrees():
+    text = "P=? [ G F x>0 ]"
+    checkers = _cross_check(run(Study(**STEADY, property=text)), parse_properties(text, variables="x")[0], Settings())
+    assert checkers and all("skipped" in one for one in checkers.values())
 
 
 def test_a_sweep_narrows_the_bounds_with_the_grid():
