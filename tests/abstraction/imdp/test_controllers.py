@@ -222,16 +222,17 @@ def test_the_c_acts_as_the_strategy_does_and_refuses_what_it_refuses(name, strat
 @pytest.mark.slow
 @pytest.mark.parametrize("abstraction", [{"budget": 0.02}, {"sharpen": False}, {"sharpen": False, "form": "staged"}])
 def test_the_strategies_of_a_run_are_exported_as_they_are(abstraction, strategies, tmp_path):
+    patrol = "Pmax=? [ (G F h<3) & (G F h>=12 & h<15) ]"
     study = Study(
-        property=["Pmax=? [ F<=3 h>=6 & h<=8 ]", "Pmax=? [ F<=4 (h>=6 & h<=8.5 & F<=2 h>20) ]"],
+        property=["Pmax=? [ F<=3 h>=6 & h<=8 ]", "Pmax=? [ F<=4 (h>=6 & h<=8.5 & F<=2 h>20) ]", patrol],
         state={"h": {"range": (0, 24), "edge": "wrap"}},
         grid={"cells": 12},
         system={"inputs": {"u": [-3, 0, 2.5]}, "model": {"next": {"h": "h + u"}, "covariance": 1}},
         abstraction=abstraction,
     )
     result = run(study)
-    fresh = {"by_step": result.strategy, "by_memory": result.further[0].strategy}
-    assert fresh["by_memory"].memories > 1
+    fresh = {"by_step": result.strategy, "by_memory": result.further[0].strategy, "parity": result.further[1].strategy}
+    assert fresh["by_memory"].memories > 1 and fresh["parity"].memories > 1
     driver = compiled(fresh | {name: strategies[name] for name in ("names", "inputs", "memory")}, tmp_path)
     for which, strategy in enumerate(fresh.values()):
         strategy.save(tmp_path / "strategy.json")
