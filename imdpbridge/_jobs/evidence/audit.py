@@ -126,7 +126,7 @@ class Claim(NamedTuple):
 
 
 def _clash(log: Log, rows: Ints, claim: Claim, risk: float) -> str | None:
-    """How the runs from those rows contradict the bounds, if they do. They are pooled by their bounds."""
+    """How the runs from those rows contradict the bounds, if they do. They are pooled by bounds, and by place."""
     runs, query = LoggedRuns(log, claim.monitor), claim.asked.query
     assert query is not None
     rows = rows[claim.monitor.grid.locate(log.states[rows]) < claim.monitor.grid.size]
@@ -134,6 +134,10 @@ def _clash(log: Log, rows: Ints, claim: Claim, risk: float) -> str | None:
     lower, upper = claim.enclosure.at(log.states[rows])
     bands = np.where((upper > lower) & (upper - lower < 1), np.digitize((lower + upper) / 2, trials.POOL_EDGES), -1)
     pools = [bands >= 0, *(bands == band for band in np.unique(bands[bands >= 0]))]
+    # Too stiff a fit gives all states like bounds, whose errors cancel in one pool.
+    for column in log.states[rows].T if pools[0].any() else ():
+        is_high = column > np.median(column[pools[0]])
+        pools += [pools[0] & is_high, pools[0] & ~is_high]
     direction, each = query.direction if len(log.actions) > 1 else None, risk / 2 / len(pools)
     rarest, described = each, None
     for pool in pools:
