@@ -42,6 +42,11 @@ class Assumes(Enum):
     DEPENDENCE_IN_GROUPS = (
         "Each axis depends only on these, {}: {}. The noise is independent across axes, but for that of {}."
     )
+    LATEST_STRETCH = (
+        "The system is as it was over the last quarter of the data. The bounds have an allowance for a change up to "
+        "the start of that quarter, and for a steady trend. They have none for a later change, and no test can see "
+        "one that is small or in the last few rows."
+    )
     SMOOTH_SWITCHING = (
         "The probability of the next mode is smooth but for the thresholds that were found. Its intervals are exact "
         "binomial ones, or the bands of logistic fits."

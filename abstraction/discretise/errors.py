@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.special import stdtrit
 
 from abstraction.discretise.abstraction import Bootstrap
-from abstraction.estimation.confidence import END_OF_LOG
+from abstraction.estimation.confidence import END_OF_LOG, LATEST_FACTOR
 from abstraction.estimation.predictive import Excess, PredictiveCheck
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.partition import Partition
@@ -92,7 +92,7 @@ def with_errors(partition: Partition, model: IMDP, bootstrap: Bootstrap, workers
     quantile = -stdtrit(count, (1 - bootstrap.confidence) / 2 / central.shape[0])
     margins = quantile * (reduce(sparse.csr_array.__add__, squares) / count).sqrt()
     margins += reduce(sparse.csr_array.maximum, map(deviations, bootstrap.alternative_fits()))
-    margins += deviations(bootstrap.replicate(END_OF_LOG))
+    margins += LATEST_FACTOR * deviations(bootstrap.replicate(END_OF_LOG))
     (lower, upper), unseen, misfit = _bounds(partition, model), bootstrap.unseen.ravel(), bootstrap.misfits.ravel()
     denied = misplaced(partition, bootstrap, model).ravel()
     unknown = np.full(len(unseen), partition.known_states), np.arange(len(unseen) + 1)

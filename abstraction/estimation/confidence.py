@@ -12,7 +12,10 @@ from abstraction.runtime.parallel import Workers
 
 _SPECIAL_FUNCTION_ERROR = 1e-9  # Relative, and far above the error of SciPy's special functions.
 
-# In place of the number of a resample: the estimate at the end of its log, or for a simulator the estimate itself.
+# Bounds from recorded data are about this last share of it, the latest stretch. They reach beyond its own estimate by
+# this factor. 4 / 3 leads to the end of a steady trend, and that estimate has twice the error but no band of its own.
+LATEST_SHARE, LATEST_FACTOR = 1 / 4, 1.5
+# In place of the number of a resample: the estimate from that stretch, or for a simulator the estimate itself.
 END_OF_LOG = -1
 
 # A spread measured as nearly 0 should not make one cell set the band of all.
@@ -43,6 +46,12 @@ def unseen_mass(distinct: Ints, cells: int, trials: Ints, risk: float) -> Floats
     """
     sets = gammaln(cells + 1) - gammaln(distinct + 1) - gammaln(cells - distinct + 1) + np.log(cells + 1)
     return -np.expm1((np.log(risk) - sets) / trials) * (1 + _SPECIAL_FUNCTION_ERROR)
+
+
+def reaching_latest(bounds: Bounds, rises: Bounds) -> Bounds:
+    """The bounds on a probability, widened on the side to which the latest stretch moves it. There it `rises`."""
+    below, above = LATEST_FACTOR * np.minimum(rises[0], 0), LATEST_FACTOR * np.maximum(rises[1], 0)
+    return (bounds[0] + below).clip(0, 1), (bounds[1] + above).clip(0, 1)
 
 
 def simultaneous_band(deviations: Floats, confidence: float) -> Floats:

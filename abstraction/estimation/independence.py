@@ -36,15 +36,15 @@ _VARIANCE_BY_CHANCE, _UNSEEN_DEPENDENCE = 1.4, 2.5
 _FALSE_ALARM = 5e-4  # For each of the two tests.
 
 
-def _neighbourhoods(states: Floats, actions: Ints, rng: np.random.Generator) -> Ints:
+def neighbourhoods(states: Floats, actions: Ints, rng: np.random.Generator, size: int = _NEIGHBOURS) -> Ints:
     """For each sample, the number of its group: those with one action and nearly one state, as in a k-d tree."""
     groups, tie_breaks = np.unique(actions, return_inverse=True)[1], rng.random(len(actions))
     ranks = [np.lexsort((tie_breaks, column)).argsort() for column in states.T]
-    for level in range(int(math.log2(max(len(groups) / _NEIGHBOURS, 1)))):
+    for level in range(int(math.log2(max(len(groups) / size, 1)))):
         sizes, order = np.bincount(groups), np.argsort(groups * len(groups) + ranks[level % len(ranks)])
         places = np.empty_like(order)
         places[order] = np.arange(len(order)) - offsets_of(sizes)[groups[order]]
-        is_upper = (2 * places >= sizes[groups]) & (sizes[groups] >= 2 * _NEIGHBOURS)
+        is_upper = (2 * places >= sizes[groups]) & (sizes[groups] >= 2 * size)
         groups = np.unique(2 * groups + is_upper, return_inverse=True)[1]
     return groups
 
@@ -66,7 +66,7 @@ class Conditioning:
     """Takes out of a column what the samples' states and actions explain. NaN is a value that is missing."""
 
     def __init__(self, states: Floats, actions: Ints, rng: np.random.Generator) -> None:
-        self._actions, self._groups = actions, _neighbourhoods(states, actions, rng)
+        self._actions, self._groups = actions, neighbourhoods(states, actions, rng)
         most = min(np.bincount(actions)[actions].min() / _SAMPLES_PER_FEATURE, _MOST_FEATURES)
         degree = max(d for d in (1, 2, 3) if d == 1 or math.comb(states.shape[1] + d, d) <= most)
         self._features = monomials((states - states.mean(axis=0)) / (states.std(axis=0) + 1e-300), degree)

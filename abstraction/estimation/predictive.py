@@ -254,16 +254,27 @@ class PredictiveCheck:
     follow from the fit with its knots blurred, since knots hide a narrow feature that they follow only in part.
     Each sample has its `arguments`, and the fit's held-out `means` there. `risk` is that of a false alarm in each test.
     It `has_jumps` if its density may jump at the same next state from all states, where a threshold may lie too.
+    The `latest` rows of a log are also compared by themselves.
     """
 
-    def __init__(self, arguments: Floats, means: Floats, points: Floats, risk: float, has_jumps: bool = False) -> None:
+    def __init__(
+        self,
+        arguments: Floats,
+        means: Floats,
+        points: Floats,
+        risk: float,
+        has_jumps: bool = False,
+        latest: Sequence[Ints] = (),
+    ) -> None:
         self.means, self.points, self._has_jumps = means, points, has_jumps
         # The residuals show more than any one function does, and local averages cannot hide it from them.
         self._fine_structure, self._risk = _fine_structure(arguments, points[0] - means, risk), risk
+        self._latest = [(rows, PredictiveCheck(arguments[rows], means[rows], points[:, rows], risk)) for rows in latest]
 
     def excess(self, values: Floats, functions: int = 1) -> Excess:
         """The excess of a function with those `values` at the points. That many `functions` share the risk."""
-        by_fit, tables = values[1:].reshape(-1, DRAWS, values.shape[1]), []
+        by_fit = values[1:].reshape(-1, DRAWS, values.shape[1])
+        tables = [table for rows, check in self._latest for table in check.excess(values[:, rows], functions).tables]
         for boxes, changing in self._fine_structure.items():
             by_size, *blurred = (boxes.differences(values[0], drawn) for drawn in by_fit)
             if self._has_jumps and boxes is next(iter(self._fine_structure)):

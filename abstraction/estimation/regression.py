@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import combinations_with_replacement, product
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -21,7 +21,6 @@ from abstraction.runtime.errors import InputError
 
 _FEW_FEATURES = 30  # Up to here the more accurate SVD is cheap enough.
 _TRIMMINGS, _TRIMMED_BEYOND = 8, 6  # Six median errors are four standard deviations. The cap ends a cycle.
-_TREND_QUANTILES = (0.01, 0.99)  # Residuals are winsorised there, so that a few outliers make no trend.
 _ROWS_PER_BLOCK = 8192  # The features of a block then take 64 kB for each term.
 
 _DEGREES = (1, 2, 3, 5, 7, 9, 12, 16, 21)  # Ever wider apart, since high degrees that are close fit alike.
@@ -350,21 +349,3 @@ class NoiseScale:
     def __call__(self, states: Floats) -> Floats:
         features = monomials(in_unit_box(states, self.domain), self.degree)
         return np.exp((features @ self.coefficients).clip(*self.limits))
-
-
-class Trend(NamedTuple):
-    """What is added to each sample's `mean` and to its `noise` to make it a step at the end of its log."""
-
-    mean: Floats
-    noise: Floats
-
-    @classmethod
-    def fit(cls, blocks: Ints, arguments: Floats, residuals: Floats, sizes: Floats | float = 1.0) -> "Trend":
-        """Linear trends over the `blocks` of time: in the residuals' level, slopes, and size beyond the fitted ones."""
-        times = (blocks - blocks.mean()) / (blocks.max() + 0.5 - blocks.mean())
-        winsorised = residuals.clip(*np.quantile(residuals, _TREND_QUANTILES, axis=0))
-        centred = winsorised - winsorised.mean(axis=0)
-        terms = monomials((arguments - arguments.mean(axis=0)) / (arguments.std(axis=0) + 1e-300), 1)
-        magnitudes = np.abs(centred) / sizes
-        growth = least_squares(times[:, None], magnitudes) / (magnitudes.mean(axis=0) + 1e-300)
-        return cls(terms @ least_squares(times[:, None] * terms, centred), np.expm1(growth) * residuals)

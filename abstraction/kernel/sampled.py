@@ -1,12 +1,13 @@
 """Noise of which nothing is known but independent draws, and an estimate of a system that adds it last."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from abstraction.estimation.confidence import reaching_latest
 from abstraction.facts import Advice, Guarantee
 from abstraction.kernel.laws import IntervalEnclosure, Law, Part, products
 from abstraction.kernel.mean import MeanTable, Resets
@@ -241,7 +242,8 @@ class Sampled(Law):
     """The empirical law of n `draws`. Each mass has a Chernoff interval, of width 0 if n is infinite.
 
     All intervals hold at once if `log_tests` is log(boxes / risk). An enclosure of means is searched in up to that many
-    `pieces`. `scales` are the law's lengths.
+    `pieces`. `scales` are the law's lengths. The intervals also reach to the law of the `latest` rows of a record,
+    which has the same bins.
     """
 
     histogram: Histogram
@@ -249,6 +251,7 @@ class Sampled(Law):
     draws: float
     log_tests: float = 0.0
     pieces: int = 1
+    latest: "Sampled | None" = None
     has_density, is_bounded = False, True
 
     @property
@@ -276,9 +279,16 @@ class Sampled(Law):
         draws = self.histogram.draws
         return (draws - int(self.histogram.counts.sum())) / draws if draws else 1.0
 
+    def _intervals(self, frequencies: Callable[["Sampled"], Bounds]) -> Bounds:
+        """Bounds on some probabilities, from bounds on their frequencies under a law."""
+        own = frequencies(self)
+        bounds, late = chernoff_bounds(*own, self.log_tests / self.draws), self.latest and frequencies(self.latest)
+        return reaching_latest(bounds, (late[0] - own[0], late[1] - own[1])) if late else bounds
+
     @property
     def unplaced(self) -> float:
-        return float(chernoff_bounds(0.0, self.share_in_no_bin, self.log_tests / self.draws)[1]) + _HISTOGRAM_SUM_ERROR
+        _, most = self._intervals(lambda law: (np.zeros(1), np.full(1, law.share_in_no_bin)))
+        return most.item() + _HISTOGRAM_SUM_ERROR
 
     @lazy
     def _counts(self) -> Counts:
@@ -295,21 +305,24 @@ class Sampled(Law):
         return [cuts.T for cuts in map(np.linspace, means.low.T, means.high.T, counts + 1)]
 
     def masses(self, edges: Sequence[Floats], means: IntervalEnclosure) -> Bounds:
-        return chernoff_bounds(*self._counts.masses(edges, self._cuts(means)), self.log_tests / self.draws)
+        return self._intervals(lambda law: law._counts.masses(edges, self._cuts(means)))
 
     @property
     def grain(self) -> Floats:
         return self.histogram.step
 
-    def blocks(self, widths: Floats) -> tuple[list[Floats], Floats, Floats]:
-        """Whole bins, whose frequencies are known exactly."""
+    def _merged(self, widths: Floats) -> tuple[list[Floats], Floats, Floats]:
+        """The edges of blocks of whole bins, and their frequencies as both bounds, since they are known exactly."""
         histogram, counts, edges = self.histogram, self.histogram.counts, self.histogram.edges
         for at, axis in enumerate(histogram.axes):
             factor = min(round(widths[axis] / histogram.step[axis]), counts.shape[at])
             counts = np.add.reduceat(counts, np.arange(0, counts.shape[at], factor), axis=at)
             edges[axis] = (histogram.first[at] + factor * np.arange(counts.shape[at] + 1)) * histogram.step[axis]
         shares = counts.ravel() / max(histogram.draws, 1)
-        return edges, *chernoff_bounds(shares, shares, self.log_tests / self.draws)
+        return edges, shares, shares
+
+    def blocks(self, widths: Floats) -> tuple[list[Floats], Floats, Floats]:
+        return self._merged(widths)[0], *self._intervals(lambda law: law._merged(widths)[1:])
 
     def parts(self, step: Floats) -> Sequence[Part]:
         histogram, count = self.histogram, len(self.histogram.axes)
@@ -323,13 +336,14 @@ class Sampled(Law):
 class NoiseSample(NamedTuple):
     """The draws of one noise: a `histogram`, and a `pilot` of other draws, which gave the `scales` and `limits`.
 
-    The outermost bins of both histograms have the draws beyond those limits.
+    A record also has a histogram of its `latest` rows. The outermost bins of each have the draws beyond those limits.
     """
 
     histogram: Histogram
     pilot: Histogram
     scales: Floats
     limits: Floats
+    latest: Histogram | None = None
 
 
 class AdditiveComponent(NamedTuple):

@@ -10,13 +10,14 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from abstraction.discretise.abstraction import Abstraction, Errors, SimulatorSource
-from abstraction.estimation.confidence import clopper_pearson, unseen_mass
+from abstraction.estimation.confidence import LATEST_FACTOR, clopper_pearson, reaching_latest, unseen_mass
 from abstraction.estimation.smoothing import resolution
 from abstraction.facts import ESTIMATE, Assumes, Assumption, Guarantee, Kind, Obstacle, Refusal
 from abstraction.imdp.model import IMDP
 from abstraction.imdp.rows import DENSE_ENTRIES, Rows, RowSource, assemble, require_room
 from abstraction.lipschitz.constants import error_per_step
 from abstraction.lipschitz.variation import Continuity
+from abstraction.logs.latest import is_latest
 from abstraction.logs.log import Log
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Floats, Ints, offsets_of, owners, spread_over
@@ -225,7 +226,10 @@ def _by_chebyshev(request: Request) -> Abstraction:
 
 @dataclass(frozen=True)
 class _CountedRows:
-    """`reach` is how far a start can be from a point of its cell, in widths. With no `risk`, counts are exact."""
+    """`reach` is how far a start can be from a point of its cell, in widths. With no `risk`, counts are exact.
+
+    The intervals also reach to the counts of the `latest` stretch of a log.
+    """
 
     grid: Grid
     counts: csr_array
@@ -233,6 +237,7 @@ class _CountedRows:
     reach: float
     risk: float | None
     sparse: bool
+    latest: csr_array | None
 
     def _listed(self, action: int, cells: Ints) -> tuple[Ints, Ints, Ints]:
         """Targets and their hits, of shape (rows, window) and padded with 0 hits, and the hits of `outside`."""
@@ -257,6 +262,13 @@ class _CountedRows:
         if self.risk is not None:
             lower, upper = clopper_pearson(every, trials[:, None], self.risk)
             unseen = unseen_mass(listed.sum(axis=1), self.grid.size, trials, self.risk)
+        if self.risk is not None and self.latest is not None:
+            block = self.latest[action * self.grid.size + cells]
+            visits, late = block.sum(axis=1), block[np.arange(len(cells))[:, None], targets].toarray() * listed
+            late = np.column_stack([late, block[:, [-1]].toarray()])
+            rises = (late / visits.clip(1)[:, None] - every / trials[:, None]) * (visits > 0)[:, None]
+            lower, upper = reaching_latest((lower, upper), (rises, rises))
+            unseen += LATEST_FACTOR * (visits - late.sum(axis=1)) / visits.clip(1)
         each, slip, unlisted = self.continuity.change(action, cells, targets, listed, self.reach * (1 + _REACH_ERROR))
         rest = np.where(listed.sum(axis=1) < self.grid.size, unseen + unlisted, 0)
         bounds = (lower[:, :-1] - each) * listed, (upper[:, :-1] + each) * listed
@@ -292,7 +304,7 @@ def _assumptions(logged: Log | None) -> list[Assumption]:
     if logged is None:
         return [Assumption(Assumes.INDEPENDENT_DRAWS)]
     is_rounded = bool(resolution(logged.following).any())
-    return [Assumption(Assumes.MARKOV_LOG), *[Assumption(Assumes.ROUNDED_STATES)] * is_rounded]
+    return list(map(Assumption, [Assumes.MARKOV_LOG, Assumes.LATEST_STRETCH, *[Assumes.ROUNDED_STATES] * is_rounded]))
 
 
 def build(request: Request) -> Abstraction:
@@ -317,7 +329,8 @@ def build(request: Request) -> Abstraction:
     statements = counts.shape[0] * (2 * counts.shape[1] + 1) * (1 if logged is None else len(VISIT_MARKS))
     has_runs = logged is None and request.options.sharpen and not system.lacks_noise
     risk = (1 - confidence) / (2 if has_runs else 1)
-    rows = _CountedRows(grid, counts, continuity, 0.5 if logged is None else 1.0, risk / statements, sparse)
+    latest = None if logged is None else from_log(logged.select(is_latest(logged)), grid)
+    rows = _CountedRows(grid, counts, continuity, 0.5 if logged is None else 1.0, risk / statements, sparse, latest)
     source = RowSource(rows, int(distinct.max()) if sparse else grid.size, 4, without_data, tells_exits=False)
     model, samples = assemble(partition, source, workers), int(counts.sum())
 

@@ -6,8 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from abstraction.estimation.confidence import reaching_latest
 from abstraction.estimation.logistic import Leaf, Split, Tree, blurred_if_rough, constant_leaf, grown_tree
 from abstraction.estimation.regression import in_unit_box
+from abstraction.logs.latest import is_latest
 from abstraction.logs.log import Log
 from abstraction.methods.request import Request
 from abstraction.runtime.arrays import Bounds, Floats, Ints, cartesian_product, spread_over
@@ -23,9 +25,13 @@ Inputs = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class _FittedWeight(Weight):
-    """The `tree` takes a point and its `inputs`, within their `frame`. It may be of the opposite event."""
+    """The `tree` takes a point and its `inputs`, within their `frame`. It may be of the opposite event.
+
+    The bounds also reach to the tree of the `latest` stretch of a log.
+    """
 
     tree: Tree
+    latest: Tree | None
     frame: Floats
     inputs: Inputs
     is_opposite: bool = False
@@ -43,15 +49,17 @@ class _FittedWeight(Weight):
         fractions = np.vstack([cartesian_product([[0, 1]] * axes), np.full(axes, 0.5)])
         for block in (slice(start, start + _BOXES_PER_BLOCK) for start in range(0, len(lows), _BOXES_PER_BLOCK)):
             corners = lows[block, None] + (highs - lows)[block, None] * fractions
-            bounds[:, block] = self.tree.over(
-                self._arguments(corners.reshape(-1, axes)).reshape(*corners.shape[:2], -1)
-            )
+            points = self._arguments(corners.reshape(-1, axes))
+            rises = self.latest(points) - self.tree(points) if self.latest else np.zeros(len(points))
+            rises = rises.reshape(corners.shape[:2])
+            least, most = self.tree.over(points.reshape(*rises.shape, -1))
+            bounds[:, block] = reaching_latest((least, most), (rises.min(axis=1), rises.max(axis=1)))
         least, most = 1 - bounds[::-1] if self.is_opposite else bounds
         return least, most
 
     def jumps(self, axis: int) -> Floats:
         """Just outside each doubt."""
-        ends = self.tree.thresholds() if isinstance(self.tree, Split) else ()
+        ends = (end for tree in (self.tree, self.latest) if isinstance(tree, Split) for end in tree.thresholds())
         places = np.array(
             [end + _EDGE_ERROR * (-1, 1)[number % 2] for number, (along, end) in enumerate(ends) if along == axis]
         )
@@ -65,30 +73,38 @@ class _NextMode:
     frame: Floats
     targets: list[int]
     trees: list[Tree]
+    latest: list[Tree | None]
     unseen: Leaf | None
 
     @classmethod
-    def of(cls, domain: Floats, arguments: Floats, following: Ints, modes: int, risk: float) -> "_NextMode":
-        """The `arguments` are the continuous axes, and then any inputs. `following` are the next modes."""
+    def of(cls, domain: Floats, data: Log, following: Ints, modes: int, risk: float, from_log: bool) -> "_NextMode":
+        """The `data` is along the continuous axes. `following` are the next modes."""
         if not len(following):
-            return cls(domain, [], [], None)
+            return cls(domain, [], [], [], None)
+        arguments = data.regressors
         ends = np.column_stack([arguments.min(axis=0), arguments.max(axis=0)])[len(domain) :]
         frame = np.vstack([domain, ends + np.outer(np.ptp(ends, axis=1) == 0, [-1, 1])])
-        targets, rows = np.unique(following).tolist(), spread_over(len(following), _MOST_SAMPLES)
-        fitted, points = targets[: 1 if len(targets) == 2 else None], in_unit_box(arguments[rows], frame)
+        targets = np.unique(following).tolist()
+        fitted = targets[: 1 if len(targets) == 2 else None]
         share = risk / (len(fitted) + (len(targets) < modes))
-        trees = [grown_tree(points, following[rows] == target, share) for target in fitted]
+
+        def grown(rows: Ints, target: int) -> Tree:
+            rows = rows[spread_over(len(rows), _MOST_SAMPLES)]
+            return grown_tree(in_unit_box(arguments[rows], frame), following[rows] == target, share)
+
+        trees = [blurred_if_rough(grown(np.arange(len(following)), target), *arguments.shape) for target in fitted]
+        latest = [grown(np.flatnonzero(is_latest(data)), target) if from_log else None for target in fitted]
         unseen = constant_leaf(np.zeros(len(following), bool), share) if len(targets) < modes else None
-        return cls(frame, targets, trees, unseen)
+        return cls(frame, targets, trees, latest, unseen)
 
     def switches(self, inputs: Inputs, steps: Mapping[int, int]) -> Iterator[Switch]:
         """`steps` has the continuous step to each target that has one."""
         weight = partial(_FittedWeight, frame=self.frame, inputs=inputs)
         for number, target in enumerate(self.targets):
-            fitted = weight(self.trees[number % len(self.trees)], is_opposite=number >= len(self.trees))
-            yield Switch(fitted, target, steps.get(target))
+            at = number % len(self.trees)
+            yield Switch(weight(self.trees[at], self.latest[at], is_opposite=at < number), target, steps.get(target))
         if self.unseen:
-            yield Switch(weight(self.unseen), 0, None)
+            yield Switch(weight(self.unseen, None), 0, None)
 
 
 @dataclass(frozen=True)
@@ -116,9 +132,8 @@ def by_mode(system: System, logs: Sequence[Log]) -> list[_FromMode]:
     return samples
 
 
-def _next_mode(domain: Floats, modes: int, risk: float, samples: _FromMode) -> _NextMode:
-    fit = _NextMode.of(domain, samples.data.regressors, samples.targets, modes, risk)
-    return replace(fit, trees=[blurred_if_rough(tree, *samples.data.regressors.shape) for tree in fit.trees])
+def _next_mode(domain: Floats, modes: int, risk: float, from_log: bool, samples: _FromMode) -> _NextMode:
+    return _NextMode.of(domain, samples.data, samples.targets, modes, risk, from_log)
 
 
 def _inputs_at(system: System, action: int, mode: int, points: Floats) -> Floats:
@@ -138,7 +153,7 @@ def estimated_switching(
     """
     system, modes = request.system.without_code(), request.system.modes
     risk, logs = (1 - request.options.confidence) / 2 / len(samples), len(samples) // modes.count
-    job = partial(_next_mode, system.domain[modes.continuous], modes.count, risk)
+    job = partial(_next_mode, system.domain[modes.continuous], modes.count, risk, request.system.from_log)
     fits = list(request.workers.compute(job, samples, "Fitting the next mode"))
 
     def switches(action: int, mode: int) -> list[Switch]:

@@ -3,12 +3,13 @@
 python benchmarks/coverage_rates/log_coverage.py [--tuning] [--seeds N] [NAME ...]
 """
 
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
 from runner import System, main
 from scipy.signal import lfilter
+from scipy.special import expit
 from scipy.stats import norm
 
 BURN_IN, STEPS, RUNS = 300, 5, 40_000
@@ -150,8 +151,9 @@ def with_memory(name, draw, limit=1.5, length=4000, others=()):
     return System(name, keys, compared)
 
 
-def noisy_sensor(phases, rng):
-    return filtered(0.15 * rng.standard_normal(phases.shape), {0: 0.98}) + 0.35 * rng.standard_normal(phases.shape)
+def noisy_sensor(phases, rng, level=lambda phase: 0):
+    state = level(phases) + filtered(0.15 * rng.standard_normal(phases.shape), {0: 0.98})
+    return state + 0.35 * rng.standard_normal(phases.shape)
 
 
 def bursts(phases, rng):
@@ -243,6 +245,62 @@ def gusts(mixed):
     return lambda phases, rng: 0.05 * mixed(rng.standard_normal(phases.shape), phases)
 
 
+def one_gust(name, noise, limit):
+    """One step, whose margin is the tightest."""
+
+    def keys(rng):
+        system = {"model": {"A": 1, "noise": {"data": noise(np.linspace(0, 1, 50_000)[:, None], rng)[:, 0]}}}
+        return study(f"P=? [ X x>={limit} ]", None, (-1, 1), system=system, starts={"middle": {"x": 0}})
+
+    @cache
+    def truth():
+        draws = noise(np.ones((100 * RUNS, 1)), np.random.default_rng(12345))
+        return around((draws >= limit).mean(axis=0), len(draws))
+
+    return System(name, keys, lambda result: (*at_starts(result), *truth()))
+
+
+def machine(name, chance, length=6000):
+    """A machine is down after a step with the `chance(x, phase)`, whatever it was before."""
+    points = np.column_stack([np.linspace(-1.5, 1.5, 601), np.zeros(601)])
+
+    def keys(rng):
+        x = filtered(0.7 * rng.standard_normal(length), {0: 0.5})
+        data = {"x": x, "down": np.roll(rng.random(length) < chance(x, np.linspace(0, 1, length)), 1).astype(int)}
+        return study("P=? [ X down=1 ]", data, state={"x": (-5, 5), "down": {"values": [0, 1]}})
+
+    truth = chance(points[:, 0], 1.0)
+    return System(name, keys, lambda result: (*result.at(points), truth - 1e-9, truth + 1e-9))
+
+
+def counted(name, noise, limit, length=300_000):
+    """By `empirical`. The readings are independent, so the cells cost nothing and the intervals are tight."""
+
+    def keys(rng):
+        data, method = noise(np.linspace(0, 1, length)[:, None], rng)[:, 0], {"method": "empirical"}
+        keys = {"grid": {"cells": 4}, "abstraction": method, "lipschitz": {"variation": 1e-6}}
+        return study(f"P=? [ X x>={limit} ]", data, (-0.2, 0.2), starts={"middle": {"x": -0.01}}, **keys)
+
+    return one_gust(name, noise, limit)._replace(study=keys)
+
+
+def with_jumps(step, chance, size):
+    return lambda x, phase, rng: step(x, phase, rng) + size * (rng.random(np.shape(x)) < chance(phase))
+
+
+def with_shocks(chance, size):
+    return lambda phases, rng: with_jumps(linear(size=lambda phase: 0.05), chance, size)(0 * phases, phases, rng)
+
+
+def pushed_late(push, low, high):
+    step = linear(gain=lambda phase: 0.6)
+    return lambda x, phase, rng: step(x, phase, rng) + late(0.25, 0, push)(phase) * ((low < x) & (x < high))
+
+
+def swinging_with_late_jumps(phases, rng):
+    return swinging(push=lambda phase: 2.0 * (rng.random(phase.shape) < late(0.25, 0, 0.012)(phase)))(phases, rng)
+
+
 def late(share, before, after):
     return lambda phase: np.where(phase > 1 - share, after, before)
 
@@ -281,6 +339,27 @@ AWKWARD = [
     markov("Gain grows faintly", linear(gain=lambda phase: 0.72 + 0.11 * phase)),
     with_memory("Memory, and a faint trend", swinging(push=lambda phase: 0.08 * phase - 0.04)),
     with_memory("Memory, and noise that fades faintly", swinging(size=lambda phase: 0.45 - 0.05 * phase)),
+    # Each of these is about as large as the test of drift lets pass. A late change starts with the last quarter.
+    markov("Late small shift", linear(push=late(0.25, 0, 0.06))),
+    markov("Late small rise of the noise", linear(size=late(0.25, 0.5, 0.555))),
+    markov("Late rare jumps", with_jumps(linear(gain=lambda phase: 0.5), late(0.25, 0, 0.015), 3), limit=2),
+    markov("Late small fall of the gain", linear(gain=late(0.25, 0.8, 0.69))),
+    markov("Late bend", pushed_late(0.3, 0.8, np.inf)),
+    markov("Late notch", pushed_late(-0.35, 0.5, 0.8)),
+    markov("Late shift of a slow state", linear(late(0.25, 0, 0.025), lambda phase: 0.15, lambda phase: 0.97), limit=1),
+    with_memory("Late shift behind a noisy sensor", partial(noisy_sensor, level=late(0.25, 0, 0.8)), 1.2),
+    with_memory("Late small shift, with memory", swinging(push=late(0.25, 0, 0.05))),
+    with_memory("Late rare jumps, with memory", swinging_with_late_jumps, 2),
+    one_gust("Recorded noise, faint trend", gusts(lambda e, phases: e + 0.07 * phases), 0),
+    one_gust("Recorded noise, faint growth", gusts(lambda e, phases: e * (1 + 0.05 * phases)), 0.08),
+    one_gust("Recorded noise, late rare shocks", with_shocks(late(0.25, 0, 0.005), 0.2), 0.17),
+    recorded("Recorded noise, late shocks on a walk", with_shocks(late(0.25, 0, 0.006), -0.6), 20),
+    machine("Switch, faint trend", lambda x, phase: 0.2 + 0.08 * phase + 0 * x),
+    machine("Switch, late rise", lambda x, phase: expit(x - late(0.25, 2, 1.62)(phase))),
+    machine("Switch, late rare faults", lambda x, phase: late(0.25, 0.005, 0.025)(phase) + 0 * x),
+    machine("Switch, late move of a threshold", lambda x, phase: 1.0 * (x > late(0.25, 0.8, 0.72)(phase))),
+    counted("Counted, faint trend", gusts(lambda e, phases: e + 0.04 * phases), 0),
+    counted("Counted, late small shift", gusts(lambda e, phases: e + late(0.25, 0, 0.03)(phases)), 0),
 ]
 WELL_BEHAVED = [
     markov("Linear"),
@@ -299,6 +378,8 @@ WELL_BEHAVED = [
     recorded("Recorded noise, skewed", gusts(lambda e, _: (e**2 - 1) / 2**0.5)),
     echoing("Stated pasts, second order", {0: 1.2, 1: -0.5}),
     echoing("Stated pasts, Markov", {0: 0.7}),
+    machine("Steady rule", lambda x, phase: 1.0 * (x > 0.8)),
+    machine("Steady switch", lambda x, phase: expit(x - 2)),
 ]
 
 if __name__ == "__main__":

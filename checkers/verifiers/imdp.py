@@ -10,7 +10,7 @@ import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, Bootstrap, Errors
 from abstraction.discretise.errors import misplaced
-from abstraction.estimation.confidence import END_OF_LOG, bootstrap_band
+from abstraction.estimation.confidence import END_OF_LOG, LATEST_FACTOR, bootstrap_band
 from abstraction.facts import NOT_APPLICABLE, Advice, Refusal, Remedy
 from abstraction.imdp.model import IMDP, OUTSIDE, own_states
 from abstraction.imdp.strategy import with_ties
@@ -99,7 +99,8 @@ def _bootstrap_margins(
     unseen, margins = np.max([bootstrap.unseen, misplaced(abstraction.partition, bootstrap, estimate)], axis=2), []
     for problem, values, latest, band in zip(problems, central, job(END_OF_LOG, list(central)), bands, strict=True):
         below, above = (band + _unseen_shift(estimate, problem, values, unseen, outcome) for outcome in (0, 1))
-        below, above = below + (values - latest).clip(0), above + (latest - values).clip(0)
+        rise = LATEST_FACTOR * (latest - values)
+        below, above = below + (-rise).clip(0), above + rise.clip(0)
         margins.append((np.pad(below, (0, states - len(below))), np.pad(above, (0, states - len(above)))))
     return margins
 

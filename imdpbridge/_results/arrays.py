@@ -138,6 +138,7 @@ def described(estimate: Additive, arrays: dict[str, Column]) -> JsonObject:
 
     def noise(one: NoiseSample) -> JsonObject:
         histograms = {"histogram": histogram(one.histogram), "pilot": histogram(one.pilot)}
+        histograms |= {"latest": histogram(one.latest)} if one.latest else {}
         return histograms | {"scales": one.scales.tolist(), "limits": one.limits.tolist()}
 
     return {
@@ -182,7 +183,9 @@ def restored(about: JsonObject, arrays: dict[str, Column], axes: int, actions: i
     def noise(entry: JsonObject) -> NoiseSample:
         histogram, pilot = (_histogram(entry[name], arrays, axes) for name in ("histogram", "pilot"))
         scales, limits = (np.array(entry[name], np.float64) for name in ("scales", "limits"))
-        return NoiseSample(histogram, pilot, scales.reshape(axes), limits.reshape(2, axes))
+        latest = _histogram(entry["latest"], arrays, axes) if "latest" in entry else None
+        _require(not latest or (latest.shape == histogram.shape and (latest.first == histogram.first).all()))
+        return NoiseSample(histogram, pilot, scales.reshape(axes), limits.reshape(2, axes), latest)
 
     def mode(entry: JsonObject) -> AdditiveComponent:
         values, remainder = (arrays[entry[name]].astype(np.float64) for name in ("values", "slack"))

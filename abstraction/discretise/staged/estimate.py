@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from abstraction.discretise.abstraction import Bootstrap
 from abstraction.discretise.errors import is_unreached, misfits
 from abstraction.discretise.staged.form import StagedForm
-from abstraction.estimation.confidence import END_OF_LOG, simultaneous_band
+from abstraction.estimation.confidence import END_OF_LOG, LATEST_FACTOR, simultaneous_band
 from abstraction.estimation.smoothing import robust_scale
 from abstraction.facts import Assumes, Assumption
 from abstraction.imdp.partition import Partition, whole_of
@@ -84,7 +84,7 @@ class SmoothedAxis(SmoothAxisLaw):
     def of(cls, samples: Floats, latest: Floats, shift: float, risk: float) -> "SmoothedAxis | None":
         """The estimate from independent samples, for noise that may also be moved by up to `shift`.
 
-        The band also reaches to the `latest` samples, which are the same as at the end of their log.
+        The band also reaches to the estimate from the `latest` samples of a log.
         None if no bandwidth shows a smooth density.
         """
         spread, count = float(robust_scale(samples[:, None])[0]), len(samples)
@@ -107,8 +107,8 @@ class SmoothedAxis(SmoothAxisLaw):
         mesh = np.arange(mesh[0], mesh[-1], finer[0] / _BINS_PER_BANDWIDTH)
         heights = _estimate(samples, mesh, finer[0])
         moved = [np.abs(np.interp(mesh + one, mesh, heights) - heights) for one in np.linspace(-shift, shift, 9)]
-        trend = np.abs(_estimate(latest.clip(mesh[1], mesh[-2]), mesh, finer[0]) - heights)
-        band = _band(heights, count, finer[1], spread, risk) + np.max(moved, axis=0) + trend
+        change = LATEST_FACTOR * np.abs(_estimate(latest.clip(mesh[1], mesh[-2]), mesh, finer[0]) - heights)
+        band = _band(heights, count, finer[1], spread, risk) + np.max(moved, axis=0) + change
         return cls(mesh, heights, band, min(spread, finer[0] / _BANDWIDTH_PER_LENGTH))
 
     @cached_property
@@ -191,7 +191,7 @@ def _radii(form: StagedForm, latest: Branches, confidence: float, workers: Worke
     drawn = workers.compute(lambda at: deviations(resamples.draw(at)).ravel(), numbers, "Bootstrap")
     band = simultaneous_band(np.array(list(drawn)), confidence).reshape(central.shape)
     bias = np.abs([0 * central, *map(deviations, resamples.alternative_fits())]).max(axis=0)
-    by_box = ((band + bias + np.abs(deviations(latest))) * lengths)[:, on.corners_of].max(axis=2)
+    by_box = ((band + bias + LATEST_FACTOR * np.abs(deviations(latest))) * lengths)[:, on.corners_of].max(axis=2)
     return np.apply_along_axis(partial(on.by_cell, np.maximum), 1, by_box)
 
 

@@ -110,11 +110,13 @@ def from_records(request: Request) -> Additive:
     return Additive(
         modes=[[planned[mode.noise].shifted(mode) for mode in part] for part in modes],
         noises=[
-            plan.noise(plan.added(part[size:], plan.binning.empty(len(part))))
+            plan.noise(plan.added(part[size:], plan.binning.empty(len(part))), part)
             for plan, part, size in zip(planned, draws, sizes, strict=True)
         ],
         source=RECORDED,
-        guarantee=Guarantee.given(ESTIMATE if faults else CONFIDENCE, [noise, *bounds]),
+        guarantee=Guarantee.given(
+            ESTIMATE if faults else CONFIDENCE, [noise, *bounds, Assumption(Assumes.LATEST_STRETCH)]
+        ),
         hint=Advice(Remedy.STATE_CURVATURE, "system.model.curvature") if False in curvatures else None,
     )
 
@@ -284,7 +286,10 @@ def _laws(estimate: Additive, number: int, partition: Partition, risk: float) ->
     planned = max(noise.pilot.draws, 1) * sum(other.histogram.draws for other in estimate.noises)
     pilot_draws = planned / sum(other.pilot.draws for other in estimate.noises)
     pilot = replace(law, histogram=_placed(noise.pilot, is_needless), draws=pilot_draws)
-    return (law, replace(law, draws=math.inf), pilot)
+    plain, starts = replace(law, draws=math.inf), law.histogram.first - noise.histogram.first
+    if noise.latest:
+        law = replace(law, latest=replace(plain, histogram=noise.latest.within(starts, starts + law.histogram.shape)))
+    return (law, plain, pilot)
 
 
 def _weights(modes: Sequence[AdditiveComponent], laws: Sequence[Sampled], risk: float | None) -> list[float]:

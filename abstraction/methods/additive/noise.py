@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from abstraction.estimation.confidence import LATEST_SHARE
 from abstraction.estimation.smoothing import robust_scale
 from abstraction.imdp.partition import Partition
 from abstraction.kernel.mean import MeanTable
@@ -92,10 +93,13 @@ class Plan:
             draws = np.where((self.pilot.scales == 0) & (np.abs(draws) > self.round_off), np.nan, draws)
         return self.binning.added(draws + self.shift, to)
 
-    def noise(self, histogram: Histogram) -> NoiseSample:
+    def noise(self, histogram: Histogram, record: Floats | None = None) -> NoiseSample:
+        """The sample with that histogram. Draws that were recorded also give one of their latest stretch."""
         rough = replace(self.binning, parts=1)
         pilot = rough.added(self.pilot.draws + self.shift, rough.empty(len(self.pilot.draws)))
-        return NoiseSample(histogram, pilot, self.pilot.scales, self.binning.limits)
+        rows = None if record is None else record[-math.ceil(LATEST_SHARE * len(record)) :]
+        latest = None if rows is None else replace(self, binning=rough).added(rows, rough.empty(len(rows)))
+        return NoiseSample(histogram, pilot, self.pilot.scales, self.binning.limits, latest)
 
     def shifted(self, mode: AdditiveComponent) -> AdditiveComponent:
         return mode._replace(mean=mode.mean.plus(-self.shift), resets=mode.mean.resets(self.pilot.scales == 0))

@@ -23,6 +23,8 @@ _TAILS = (0.05, 0.25, 0.75, 0.95)  # A split may change the share of the residua
 # At this weight, a few hundred steps are parted if their sizes differ by a factor of two.
 _SIZE_WEIGHT = 1.5
 
+LEAST_WEIGHT = 0.01  # Of a block, so that there is something to draw where no other block has been.
+
 _NEGLIGIBLE_ROUNDING = 0.01  # Rounding to this share of a usual step moves no probability.
 
 _SCORING_STEPS = 8  # Each gains about a digit.
@@ -239,8 +241,8 @@ class Autoregression:
         )
 
     def reweighted(self, weights: Floats, rng: np.random.Generator) -> "Autoregression":
-        """A resample, from a weight with mean and variance 1 for each block."""
-        donors = self.donors.reweighted(weights[self.blocks], rng)
+        """A resample, from a weight with mean and variance 1 for each block. Only coefficients take a negative one."""
+        donors = self.donors.reweighted(weights.clip(LEAST_WEIGHT)[self.blocks], rng)
         return replace(self, mean=self.mean.reweighted(weights), size=self.size.reweighted(weights), donors=donors)
 
     def following(self, summary: Summary, uniform: Floats) -> Floats:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from abstraction.discretise.abstraction import Source
 from abstraction.estimation.independence import TOLERATED, Residuals, link, normal_scores
 from abstraction.estimation.predictive import has_fine_structure
-from abstraction.estimation.regression import PLAIN_GAIN, Trend
+from abstraction.estimation.regression import PLAIN_GAIN
 from abstraction.facts import Obstacle, Refusal
 from abstraction.logs.diagnosis import LATEST, Finding, drifts, earlier_steps, ignored_columns, strongest
 from abstraction.logs.log import BLOCKS, Log, Past, TimeSeries, blocks_of, drivers_of, time_step
@@ -183,15 +183,6 @@ class HistoryEstimate:
         is_noisy = self.fit.largest > _LEAST_NOISE * changes.std(axis=0)
         is_noisy[list(self.system.copies)] = False
         return has_fine_structure(self.log.regressors[self.rows], residuals[:, is_noisy], risk)
-
-    @cached_property
-    def latest(self) -> Autoregression:
-        """The fit as it is at the end of the log, if it changes along a line in time."""
-        fit, changes = self.fit, self.series.changes[self.rows]
-        residuals = changes - fit.terms.of_mean(self.summary) @ fit.mean.values
-        sizes = np.exp((fit.terms.of_size(self.summary) @ fit.size.values).clip(*fit.size_range))
-        changes = changes + sum(Trend.fit(fit.blocks, self.log.regressors[self.rows], residuals, sizes))
-        return Autoregression.of(fit.terms, self.summary, changes, fit.donors.atoms, fit.blocks, _SPLIT_PRICES[0])
 
     @property
     def unseen(self) -> float:

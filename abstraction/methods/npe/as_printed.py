@@ -195,9 +195,15 @@ def _source(partition: Partition, bounds: list[Floats], without_data: Mask) -> R
 
 
 def _replicate(
-    partition: Partition, logs: Sequence[Log], fits: Sequence[PlainEstimate], without_data: Mask, seed: int, number: int
+    partition: Partition,
+    logs: Sequence[Log],
+    fits: Sequence[PlainEstimate],
+    without_data: Mask,
+    seed: int,
+    from_log: bool,
+    number: int,
 ) -> IMDP:
-    masses = []
+    masses, number = [], number if from_log else max(number, 0)
     for action, fit in enumerate(fits):
         rows = resampled_rows(logs[action], 1.0, seed, number, action)
         masses.append(replace(fit, states=fit.states[rows], following=fit.following[rows]).at_centres())
@@ -222,7 +228,7 @@ def as_printed(request: Request, logs: Sequence[Log]) -> Abstraction:
     bootstrap = None
     if count := resample_count(options, 0, model.entries):
         bootstrap = Bootstrap(
-            replicate=partial(_replicate, partition, logs, fits, without_data, request.seed),
+            replicate=partial(_replicate, partition, logs, fits, without_data, request.seed, request.system.from_log),
             count=count,
             confidence=options.confidence,
             samples=logs,

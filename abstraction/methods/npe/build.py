@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, KernelSource
-from abstraction.estimation.confidence import END_OF_LOG
 from abstraction.estimation.predictive import PredictiveCheck
-from abstraction.estimation.regression import Trend
 from abstraction.estimation.smoothing import Rule, SmoothingKernel
 from abstraction.facts import ASYMPTOTIC, ESTIMATE, Assumes, Assumption, Guarantee
 from abstraction.imdp.rows import require_room
 from abstraction.kernel.transition import Branches, Resamples, TransitionKernel
-from abstraction.logs.log import Log, blocks_of
+from abstraction.logs.latest import is_latest
+from abstraction.logs.log import Log
 from abstraction.methods.npe import density_fit
 from abstraction.methods.npe.as_printed import as_printed
 from abstraction.methods.npe.density_fit import DensityFit
@@ -47,19 +46,12 @@ Fit = DensityFit | ResidualFit
 _SAMPLES_PER_ACTION, _SAMPLES_WITH_INPUTS = 20_000, 60_000
 
 
-def _latest(fit: Fit, choice: MeanChoice) -> Fit:
-    """The fit as it is at the end of its log, if it changes along a line in time."""
-    data = choice.data
-    return fit.with_trend(Trend.fit(blocks_of(data), data.regressors, choice.residuals * ~choice.deterministic))
-
-
 @dataclass(frozen=True)
 class _Estimate:
     """What the resamples are resamples from: a fit and a log for each action, or one of each for all."""
 
     system: System
     fits: Sequence[Fit]
-    choices: Sequence[MeanChoice]
     logs: Sequence[Log]
     latent: Latent
     seed: int
@@ -72,8 +64,7 @@ class _Estimate:
         return [[fits[action % len(fits)].branch(partial(self.system.inputs_at, action))] for action in actions]
 
     def draw(self, number: int) -> Branches:
-        if number == END_OF_LOG:
-            return self.branches(list(map(_latest, self.fits, self.choices)) if self.system.from_log else self.fits)
+        number = number if self.system.from_log else max(number, 0)
         by_log = enumerate(zip(self.fits, self.logs, self.latent.seen, strict=True))
         return self.branches(
             [
@@ -93,7 +84,9 @@ class _Estimate:
             means, noise = fit.predicted(stream(self.seed, "predictions", which))
             points = np.concatenate([data.following[None], means + noise])
             has_jumps = isinstance(fit, DensityFit) and fit.mean is None
-            checks.append(PredictiveCheck(data.regressors, means, points, FALSE_ALARM / len(self.fits), has_jumps))
+            latest = [np.flatnonzero(is_latest(data))] if self.system.from_log else []
+            risk = FALSE_ALARM / len(self.fits)
+            checks.append(PredictiveCheck(data.regressors, means, points, risk, has_jumps, latest))
         return checks
 
     def check(self, action: int) -> PredictiveCheck:
@@ -169,7 +162,7 @@ def estimated_kernel(request: Request, logs: Sequence[Log]) -> Abstraction:
     )
     choices = list(request.workers.compute(job, logs, "Fitting the mean"))
     fits = _fits(request, choices, latent)
-    estimate, sizes = _Estimate(system, fits, choices, logs, latent, seed), [fit.table_size for fit in fits]
+    estimate, sizes = _Estimate(system, fits, logs, latent, seed), [fit.table_size for fit in fits]
     resamples = Resamples(
         draw=estimate.draw,
         alternative_fits=estimate.alternative_fits,
@@ -269,4 +262,6 @@ def build(request: Request) -> Abstraction:
     details = {"source": system.source, "samples": sum(len(data.states) for data in logs)} | built.details
     if request.options.bootstrap != 0:
         details["confidence"] = request.options.confidence
+        if system.from_log:
+            built = replace(built, guarantee=built.guarantee.assuming(Assumption(Assumes.LATEST_STRETCH)))
     return replace(built, details=details, samples=logs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from abstraction.estimation.knots import Atom
 from abstraction.estimation.predictive import DRAWS, shape_varies, size_varies
-from abstraction.estimation.regression import NoiseScale, Regression, Trend
+from abstraction.estimation.regression import NoiseScale, Regression
 from abstraction.estimation.smoothing import (
     CrossValidation,
     Rule,
@@ -65,10 +65,6 @@ class DensityFit:
 
     def refitted(self, rows: Ints) -> "DensityFit":
         return replace(self, rows=rows)
-
-    def with_trend(self, trend: Trend) -> "DensityFit":
-        data = replace(self.data, following=self.data.following + trend.mean)
-        return replace(self, data=data, residuals=self.residuals + trend.noise + trend.mean * (self.mean is None))
 
     def alternative_fits(self) -> list["DensityFit"]:
         """Other ways to fit, more flexible or nearly as good. What they change is a measure of this one's bias."""

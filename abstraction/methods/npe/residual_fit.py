@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter
 from sklearn.tree import DecisionTreeRegressor
 
 from abstraction.estimation.predictive import DRAWS, shapes_of, size_varies, stand_out
-from abstraction.estimation.regression import NoiseScale, Regression, Trend
+from abstraction.estimation.regression import NoiseScale, Regression
 from abstraction.kernel.estimated import Residuals, shrunk
 from abstraction.kernel.transition import Branch
 from abstraction.methods.npe.mean import FittedMean, MeanChoice, reachable_span
@@ -214,11 +214,6 @@ class ResidualFit:
         return replace(
             self, fits=[*self.fits[:-1], (axes, fit)], noise=self.noise.refitted(rows, alternative is not None)
         )
-
-    def with_trend(self, trend: Trend) -> "ResidualFit":
-        data = replace(self.choice.data, following=self.choice.data.following + trend.mean)
-        choice = replace(self.choice, data=data, residuals=self.choice.residuals + trend.noise)
-        return self.of(self.grid, self.latent, choice, self.copies, self.risk)
 
     def alternative_fits(self) -> list["ResidualFit"]:
         rows = np.arange(len(self.choice.residuals))

@@ -8,10 +8,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import gammaincinv
 
+from abstraction.estimation.confidence import END_OF_LOG
 from abstraction.estimation.knots import ATOM_RADIUS, Atom
 from abstraction.estimation.regression import Form
 from abstraction.estimation.ties import Ties, rare_atoms, spread_out, uncensored
 from abstraction.facts import Assumes, Assumption
+from abstraction.logs.latest import is_latest
 from abstraction.logs.log import Log
 from abstraction.methods.request import Options
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
@@ -281,11 +283,13 @@ def resample(data: Log, rng: np.random.Generator) -> Ints:
 
 
 def resampled_rows(data: Log, seen: float, seed: int, number: int, which: int) -> Ints:
-    """The rows of one resample of one log. Up to number 0 they are the data itself.
+    """The rows of one resample of one log. Number 0 is the data itself, and `END_OF_LOG` its latest stretch.
 
     Values that were filled in beyond a limit only repeat the fit, so a resample is smaller by their share.
     """
-    if number <= 0:
+    if number == END_OF_LOG:
+        return np.flatnonzero(is_latest(data))
+    if not number:
         return np.arange(len(data.states))
     rows = resample(data, stream(seed, "bootstrap", number, which))
     return rows[: math.ceil(len(rows) * max(seen, _SMALLEST_RESAMPLE))]

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import fft
 
+from abstraction.estimation.confidence import LATEST_FACTOR
 from abstraction.kernel.laws import Law
 from abstraction.kernel.sampled import Sampled
 from abstraction.kernel.transition import Branches
@@ -104,7 +105,7 @@ class Concentration:
         lengths = np.maximum(np.ptp(mean_range, axis=0), np.ptp(nodes.window, axis=0))
         log_tests += float(np.log(lengths / sides + 2).sum())
         self._net = 1.5 * float((sides / step)[self._axes].max())  # With a draw's own blur, which is less than a third.
-        self._spectra = {law: self._spectra_of(law, log_tests) for law in sampled}
+        self._spectra = {one: self._spectra_of(one, log_tests) for law in sampled for one in (law, law.latest) if one}
         terms, size = 2 ** len(self._axes) + 8 * len(self._axes), math.prod(self._shape[self._axes])
         self._round_off = terms * fft_round_off(size, 1) + sampled[0].missed
         self.error = 4 * (len(step) - len(self._axes)) / _NET_PER_STEP
@@ -169,6 +170,9 @@ class Concentration:
             means, squares = means + lost * within.most, squares + lost * within.most**2
             deviations = self._deviations(means, squares, strays, squares_stray)
             added = concentration_margin(deviations, spectra.rate, within.width)
+            if late := law.latest:
+                rise = of_values(self._spectra[late])[0] + late.share_in_no_bin * within.most - means
+                added += LATEST_FACTOR * rise.clip(0)
             return np.ascontiguousarray(means + _with_next(np.maximum, strays, self._axes, -1) + added)
 
         return Smoothed(smoothed, float(np.ptp(corners)))

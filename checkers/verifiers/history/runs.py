@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from abstraction.estimation.confidence import simulation_band
+from abstraction.estimation.confidence import LATEST_FACTOR, LATEST_SHARE, simulation_band
 from abstraction.imdp.partition import Partition
 from abstraction.logs.log import BLOCKS, Past, time_step
-from abstraction.methods.history.autoregression import Autoregression
+from abstraction.methods.history.autoregression import LEAST_WEIGHT, Autoregression
 from abstraction.methods.history.estimate import MOST_STEPS, HistoryEstimate, Neighbours, Pasts
 from abstraction.methods.history.terms import Design, cycle_terms
 from abstraction.runtime.arrays import Floats, Ints, Mask, spread_over
@@ -249,7 +249,7 @@ class Origins:
 
     def drawn(self, which: Ints, weights: Floats, with_prior: bool, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A window and a time for each of `which`, with those `weights` on the blocks of the log."""
-        picks = self.neighbours.drawn(weights[self.blocks], which, rng.random(len(which)))
+        picks = self.neighbours.drawn(weights.clip(LEAST_WEIGHT)[self.blocks], which, rng.random(len(which)))
         if with_prior:
             shares = _PRIOR_BLOCKS / (_PRIOR_BLOCKS + self.effective_blocks)
             is_prior = rng.random(len(which)) < shares[which]
@@ -394,8 +394,9 @@ class Experiment:
         estimate, variant = self.task.estimate, number % len(_VARIANTS)
         rng = stream(self.seed, "history", self.key, number)
         weights, shares = rng.exponential(size=BLOCKS), []
-        fit = estimate.alternative if variant == _RIVAL else estimate.latest if variant == _AT_THE_END else estimate.fit
-        fit = fit.reweighted(weights, rng)
+        if variant == _AT_THE_END:  # The weight of the earlier blocks moves to the latest stretch.
+            weights += LATEST_FACTOR * ((np.arange(BLOCKS) >= (1 - LATEST_SHARE) * BLOCKS) / LATEST_SHARE - 1)
+        fit = (estimate.alternative if variant == _RIVAL else estimate.fit).reweighted(weights, rng)
         bound = PerfectInformation(self.task) if self.choices is None else None
         for origins, first, runs in self.groups:
             if variant == _RIVAL:

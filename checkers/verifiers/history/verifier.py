@@ -317,6 +317,7 @@ def _assumptions(source: HistorySource, partition: Partition) -> list[Assumption
         Assumption(Assumes.MARKOV if estimate.is_markov else Assumes.AVERAGE_OVER_PASTS),
         Assumption(Assumes.AUTOREGRESSION, " and ".join(takes)),
         Assumption(Assumes.BLOCK_BOOTSTRAP, source.resamples, source.confidence),
+        Assumption(Assumes.LATEST_STRETCH),
         *[Assumption(Assumes.STATED_PAST)] * (bool(source.pasts) and not estimate.is_markov),
         *[Assumption(Assumes.PERFECT_INFORMATION)] * (len(partition.actions) > 1),
     ]

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from abstraction.estimation.confidence import END_OF_LOG, bootstrap_band
+from abstraction.estimation.confidence import END_OF_LOG, LATEST_FACTOR, bootstrap_band
 from abstraction.facts import Obstacle, Refusal
 from abstraction.imdp.partition import Partition
 from abstraction.operators.operator import Level, Operator, Resampling
@@ -90,7 +90,7 @@ class _Measured:
     question: _Question
     central: Floats
     half_widths: Floats
-    latest: Floats
+    latest_rise: Floats
 
 
 class Band:
@@ -130,7 +130,8 @@ class Band:
         biases = np.max(
             [abs(_under(rival, self.lattice, self.actions, questions) - central) for rival in alternative_fits], 0
         )
-        for question, *measured in zip(questions, central, spreads + biases, job(END_OF_LOG), strict=True):
+        rises = LATEST_FACTOR * (job(END_OF_LOG) - central)
+        for question, *measured in zip(questions, central, spreads + biases, rises, strict=True):
             self._known[question.objective.key] = _Measured(question, *measured)
 
     def margins(self, fine: Lattice, objectives: Sequence[Objective], ends: Sequence[Solved]) -> list[Bounds]:
@@ -145,7 +146,7 @@ class Band:
         holder, margins, begun = lattice.boxes.locate(fine.boxes.centres), [], _Begun()
         for objective in coarse:
             measured = self._known[self._shared(objective).key]
-            half_widths = measured.half_widths + (objective.sign * (measured.latest - measured.central)).clip(0)
+            half_widths = measured.half_widths + (objective.sign * measured.latest_rise).clip(0)
             margin = at_nodes(half_widths @ lattice.from_values, lattice, fine).max(axis=1).clip(0)
             if objective.key not in self._by_contamination:
                 contaminated = replace(measured.question, objective=objective).estimate(

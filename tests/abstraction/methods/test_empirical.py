@@ -96,7 +96,9 @@ def test_a_dependent_log_is_enclosed_and_unvisited_cells_are_unknown():
         assert result.upper[6] - result.lower[6] < 0.5
 
 
-def test_a_log_is_read_at_fixed_numbers_of_visits_and_loses_few():
+def test_a_log_is_read_at_fixed_numbers_of_visits_and_loses_few(monkeypatch):
+    # The allowance for the latest stretch only widens, and goes by all visits.
+    monkeypatch.setattr("abstraction.estimation.confidence.LATEST_FACTOR", 0)
     assert VISIT_MARKS[:10].tolist() == list(range(1, 11))
     assert ((VISIT_MARKS[1:] - 1) / VISIT_MARKS[:-1]).max() <= 1.08
     x, y = np.random.default_rng(0).uniform(0, 1, (2, 1000))
