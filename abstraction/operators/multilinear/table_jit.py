@@ -6,7 +6,7 @@ from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.compiled import PLAIN, njit
 
 _FASTMATH = {"contract", "nsz", "nnan", "ninf"}
-# An image that meets more nodes than this gets the greatest possible value: no plane would lie close over it.
+# An image that meets more nodes than this gets the table's greatest value: no plane would lie close over it.
 MOST_NODES = 4096
 _PLANE_ERROR = 1e-14  # As a part of the block's largest value.
 _at = np.uint64  # An index with no sign is not tested for counting from the end, which saves a fifth of the time.
@@ -109,6 +109,7 @@ def add_planes(
     means, lows, highs, slopes = np.empty((terms, axes)), np.empty(axes), np.empty(axes), np.empty(axes)
     firsts, counts, is_free = np.empty(axes, np.int64), np.empty(axes, np.int64), np.empty(axes, np.bool_)
     indices, block = np.empty(MOST_NODES, np.int64), np.empty(MOST_NODES)
+    greatest = -1e300  # Of the table, once it is needed.
     for row in range(len(boxes)):
         if weights[row] == 0:
             continue
@@ -134,8 +135,11 @@ def add_planes(
             firsts[axis] = int(lows[axis])
             counts[axis] = max(int(np.ceil(highs[axis])) - firsts[axis], 1) + 1
             nodes *= counts[axis]
-        least, most, size = top, top, 0
-        if nodes <= MOST_NODES:
+        least, most, size = greatest, greatest, 0
+        if nodes > MOST_NODES and greatest == -1e300:
+            for k in range(len(table)):
+                least = most = greatest = max(greatest, table[k])
+        elif nodes <= MOST_NODES:
             size = _gather(table, shape, firsts, counts, indices, block)
             least = most = block[0]
             for k in range(size):
