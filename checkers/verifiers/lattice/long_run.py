@@ -65,9 +65,10 @@ class RelativeValues:
 
     def iterated(self, sweep: Callable[[Floats], Floats], tolerance: float, effort: Effort) -> Solved:
         """The best bound of some more sweeps. It has settled if the gains are alike, or have come to rest apart."""
-        top, tolerance = max(self.objective.sign * end for end in self.objective.within), tolerance * self._scale
+        top = max(self.objective.sign * end for end in self.objective.within)
         best = Bound.constant(np.full(self._boxes, top), self._values.shape[1])
         gains, settled, bounds = np.zeros_like(self._values), False, list[float]()
+        changes: list[float] = []
         while len(bounds) < effort.sweeps and time.monotonic() < effort.deadline and not settled:
             stepped = self._following()
             stepped[self.bellman.boxes] = sweep(stepped[: self._boxes])
@@ -77,8 +78,10 @@ class RelativeValues:
             if function.mean() < best.means.mean():
                 best = Bound(function, function.mean(axis=1), np.minimum(best.most, function.max(axis=1)))
             bounds.append(self._weight * best.means.mean())
-            is_at_rest = max(np.abs(gains - before).mean(), bounds[len(bounds) // 2 - 1] - bounds[-1]) <= tolerance
-            settled = bool(np.ptp(gains) <= tolerance or is_at_rest)
+            changes.append(np.abs(gains - before).mean())  # Beside the first, since few boxes may earn anything.
+            has_stalled = bounds[len(bounds) // 2 - 1] - bounds[-1] <= tolerance * self._scale
+            is_at_rest = has_stalled and changes[-1] <= tolerance * min(changes[0], self._scale)
+            settled = bool(np.ptp(gains) <= tolerance * self._scale or is_at_rest)
             self._values += _DAMPING * gains
             self._values -= self._values.max()
         return Solved(best, None, len(bounds), len(bounds), np.ptp(self._values) / self._scale, settled)

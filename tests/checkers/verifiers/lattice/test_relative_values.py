@@ -28,7 +28,7 @@ class Matrices:
         return lambda action: lambda boxes: (self.rows[action] @ values)[boxes, None]
 
 
-def solved(rows, earned, discount, direction, adversary, sweeps=2000):
+def solved(rows, earned, discount, direction, adversary, sweeps=2000, tolerance=0.0):
     states = rows.shape[1]
     grid = Grid({"x": np.arange(states + 1.0)})
     objective = Objective(
@@ -41,7 +41,7 @@ def solved(rows, earned, discount, direction, adversary, sweeps=2000):
         discount=discount,
     )
     values = RelativeValues(Lattice(grid, grid, (0,)), Matrices(rows), len(rows), objective, in_turn)
-    found = values.solve(Effort(sweeps, np.inf), None, None)
+    found = values.solve(Effort(sweeps, np.inf, tolerance), None, None)
     return objective.sign * found.bound.most, found
 
 
@@ -75,6 +75,11 @@ def test_a_cycle_settles():
     for end in (MIN, MAX):
         bound, found = solved(rows, earned, 1.0, end, end)
         assert found.settled and bound == pytest.approx(0.25, abs=1e-5)
+
+
+def test_a_reward_in_one_state_of_many_is_not_taken_for_settled():
+    rows, earned = np.pad(np.full((1, 1000, 1000), 1e-3), ((0, 0), (0, 0), (0, 1))), np.eye(1001)[0]
+    assert solved(rows, earned, 1.0, MAX, MAX, tolerance=1e-3)[0] == pytest.approx(1e-3, abs=2e-3)
 
 
 def test_two_classes_get_the_enclosure_of_both_and_stop_early():
