@@ -22,6 +22,7 @@ class Space:
 
     axes: int = 1
     has_modes: bool = False
+    edge: str = "leave"
 
     @property
     def continuous(self):
@@ -29,7 +30,8 @@ class Space:
 
     @property
     def state(self):
-        return dict.fromkeys(self.continuous, (-1, 1)) | ({"mode": {"values": [0, 1]}} if self.has_modes else {})
+        along = {"range": (-1, 1), "edge": self.edge}
+        return dict.fromkeys(self.continuous, along) | ({"mode": {"values": [0, 1]}} if self.has_modes else {})
 
     def mean(self, x, action):
         return np.column_stack([PULL * x[:, 0], 1 - x[:, 1]]) if self.has_modes else PULL * x
@@ -97,7 +99,7 @@ ROWS = {
 
 
 @cache
-def run(row, property='P=? [ G<=2 !"outside" ]', space=Space(), form="auto"):
+def run(row, property='P=? [ G<=2 !"outside" ]', space=Space(), form="auto", budget=0.01):
     method = row.split("`")[1]
     options, constants = METHODS[method]
     study = imdpbridge.Study(
@@ -107,7 +109,7 @@ def run(row, property='P=? [ G<=2 !"outside" ]', space=Space(), form="auto"):
         grid={"cells": 8 if space.axes == 1 else 2},
         starts={"origin": dict.fromkeys(space.state, 0)},
         system=ROWS[row](space),
-        abstraction={"method": method, "form": form, "budget": 0.01, "start_runs": 0, **options},
+        abstraction={"method": method, "form": form, "budget": budget, "start_runs": 0, **options},
         lipschitz=constants,
     )
     return imdpbridge.run(study, workers=1)
@@ -115,6 +117,12 @@ def run(row, property='P=? [ G<=2 !"outside" ]', space=Space(), form="auto"):
 
 def entry_of(result):
     return f"`{result.guarantee}`" + ("" if "by" in result.sharpening else ", not sharpened")
+
+
+def entry_of_long_run(row):
+    result = run(row, ("S=? [ x1>=0 ]", 'R{"steps"}=? [ Cdiscount=0.5 ]'), Space(edge="clip"), budget=0.05)
+    (entry,) = {entry_of(result), entry_of(*result.further)}
+    return entry
 
 
 def entry_of_staged(model):
@@ -136,6 +144,7 @@ COLUMNS = {
     "Co-safe and safety LTL": lambda row: entry_of(run(row, "P=? [ X (x1>=0 & (X x1<0)) ]")),
     "General LTL": lambda row: entry_of(run(row, "P=? [ G F x1>=0 ]")),
     "Rewards": lambda row: entry_of(run(row, 'R{"steps"}=? [ C<=2 ]')),
+    "Averages and discounting": entry_of_long_run,
     "Modes": lambda row: entry_of(run(row, "P=? [ F<=2 mode=1 & x1>=0 ]", Space(has_modes=True))),
     "Many axes": lambda row: entry_of(run(row, space=Space(axes=5))),
     "Staged model": lambda row: entry_of_staged(run(row, form="staged").model),
