@@ -19,7 +19,7 @@ from abstraction.runtime.parallel import Workers
 from abstraction.runtime.progress import warn
 from checkers.logic.evaluate import Answer, Evaluator, ModelEvaluator
 from checkers.logic.formula import PathFormula, Property
-from checkers.problem import Accrual, Checker, Problem, Solution, earned_by_choice, widened
+from checkers.problem import Checker, Problem, Solution, earned_by_choice, widened
 from checkers.reductions import product_of
 from checkers.selection import NamedChecker
 from checkers.settings import Settings
@@ -145,16 +145,6 @@ def _with_margins(checker: Checker, abstraction: Abstraction, model: IMDP, worke
     return solve
 
 
-def _after_leaving(imdp: CheckedModel, problems: Sequence[Problem]) -> list[Solution]:
-    """The solutions, if every run leaves. Then an average is that of some exit, wherever the rows' tails lead."""
-    solutions, exits, cells = imdp.checker(problems), imdp.evaluator.outside.exits, slice(imdp.cells)
-    for at in (at for at, problem in enumerate(problems) if problem.accrual is Accrual.AVERAGE):
-        lower, upper = solutions[at].lower.copy(), solutions[at].upper.copy()
-        lower[cells], upper[cells] = lower[cells].clip(lower[exits].min()), upper[cells].clip(max=upper[exits].max())
-        solutions[at] = replace(solutions[at], lower=lower, upper=upper)
-    return solutions
-
-
 def _warn_if_leaving_is_infinite(formula: Property, evaluator: Evaluator) -> None:
     query, outside = formula.query, evaluator.outside
     if query is None or not query.is_until_goal:
@@ -212,15 +202,11 @@ class ImdpVerifier:
         evaluator = imdp.evaluator
         if checker := _with_margins(imdp.checker, abstraction, imdp.model, budget.workers):
             evaluator = ModelEvaluator(imdp.model, checker, trust_graph=False)
-        elif (averages := [one for one in formulas if any(q.is_average for q in one.queries)]) and imdp.always_leaves:
-            evaluator = ModelEvaluator(imdp.model, partial(_after_leaving, imdp))
-            for formula in averages:
-                warn(str(Advice(Remedy.EVERY_RUN_LEAVES, formula.text)))
         answers, ideals = evaluator.answers(formulas), _without_sampling_error(imdp, formulas, budget.workers)
         for formula, answer, ideal in zip(formulas, map(imdp.by_cell, answers), map(imdp.by_cell, ideals), strict=True):
             if answer.strategy and formula.query:
                 answer = replace(answer, strategy=with_ties(answer.strategy, imdp.evaluator.ties(formula.query)))
-            if formula.has_general_ltl and imdp.always_leaves:
+            if (formula.has_general_ltl or any(one.is_average for one in formula.queries)) and imdp.always_leaves:
                 warn(str(Advice(Remedy.EVERY_RUN_LEAVES, formula.text)))
             warn_if_leaving_succeeds(formula, evaluator)
             _warn_if_leaving_is_infinite(formula, evaluator)
