@@ -44,7 +44,7 @@ def simulate(
         offsets, order = np.zeros(actions + 3, np.int64), np.empty(len(points), np.int64)
         sort_runs(*decide(step, owners, points), offsets, order)
         np.add.at(met, owners[order[offsets[1] : offsets[2]]], 1)
-        points, owners = (values.take(order[offsets[2] :], axis=0) for values in (points, owners))
+        points, owners = points.take(order[offsets[2] :], axis=0), owners[order[offsets[2] :]]
         if step == steps or not len(points):
             break
         going.append(len(points))
