@@ -16,7 +16,7 @@ from abstraction.runtime.limits import CEILINGS_PER_OCTAVE
 from abstraction.runtime.progress import track
 from abstraction.space.lattice import Range
 from checkers.bundled.bounded import Stepper
-from checkers.problem import MAX, Checker, Problem, complement_of, step_error
+from checkers.problem import MAX, Checker, Problem, Solution, complement_of, step_error
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound
 from checkers.verifiers.on_boxes import on_cells
 
@@ -29,6 +29,8 @@ _STRATEGY_REPAIRS = 3
 _LAGGING = 0.05  # A strategy is slow if it lacks this much of another's probability, in twice the steps.
 # From this many actions on, sweeps leave out those that cannot be best. That keeps a bound for each, of up to 400 MB.
 MANY_ACTIONS, _MOST_KEPT, _COST_OF_COMPARING = 12, 50_000_000, 0.05
+# With more, the model would take seconds on each level. So unless a strategy must keep up, only its result is used.
+_MOST_ENTRY_STEPS = 1e9
 _CHEAP_TABLES = 0.25  # As a part of a pass.
 _SWEEPS_PER_CHOICE = _RATE_WINDOW  # So that no search seems settled for want of a choice.
 
@@ -75,15 +77,20 @@ class ImdpBounds:
 
         return limits
 
-    def unbounded(self, bellman: BellmanOperator) -> Known:
+    def ends(self, bellman: BellmanOperator, wants_strategy: bool = False) -> tuple[Floats, Solution]:
+        """The least and the most of the model's own value in each cell, in the signs of the operator."""
         lattice = bellman.lattice
-        (solution,) = self.checker([replace(on_cells(self.problem, lattice, self.model), wants_strategy=True)])
-        assert solution.choices is not None
+        problem = replace(on_cells(self.problem, lattice, self.model), wants_strategy=wants_strategy)
+        (solution,) = self.checker([problem])
         ends = np.array([solution.lower, solution.upper])
         if bellman.objective.origin:
             ends = -np.array([complement_of(solution.lower, 1), complement_of(solution.upper, 0)])
-        least, most = (bellman.sign * ends)[:: int(bellman.sign)]
-        return Known(*(values[: lattice.cells.size] for values in (least, most, solution.choices[0])))
+        return (bellman.sign * ends)[:: int(bellman.sign), : lattice.cells.size], solution
+
+    def unbounded(self, bellman: BellmanOperator) -> Known:
+        (least, most), solution = self.ends(bellman, wants_strategy=True)
+        assert solution.choices is not None
+        return Known(least, most, solution.choices[0, : len(most)])
 
 
 @dataclass(frozen=True)
@@ -149,7 +156,11 @@ def _bounded(
     ):
         earlier = Begun(0, bellman.start(), [], [])
     current, rows, ties = earlier.bound, earlier.choices, earlier.ties
-    limits_from = imdp_bounds.limits(bellman) if imdp_bounds else lambda _: None
+    is_free = given is None and not bellman.is_greedy
+    at_the_end = (
+        imdp_bounds if imdp_bounds and is_free and imdp_bounds.model.entries * steps > _MOST_ENTRY_STEPS else None
+    )
+    limits_from = imdp_bounds.limits(bellman) if imdp_bounds and not at_the_end else lambda _: None
     # A strategy's first step is chosen in a way of its own.
     last_shared = int(bellman.is_greedy or given is not None)
     # A shortlist makes each table twice, so it pays only where those are cheap.
@@ -171,6 +182,9 @@ def _bounded(
             if begun is not None and step == last_shared:
                 begun[key] = Begun(steps - step, Bound(*map(np.copy, current)), [*rows], [*ties])
             advance()
+    if at_the_end:
+        (_, most), _ = at_the_end.ends(bellman)
+        current.most[bellman.boxes] = np.minimum(current.most[bellman.boxes], most[bellman.cell_of])
     chosen = np.array(rows[::-1]) if rows and given is None else given
     # The horizons count as their longest, so that the budget buys the lattice that it would get alone.
     passes = steps - earlier.steps - (last_shared if earlier.steps else 0)
