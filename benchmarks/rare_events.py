@@ -1,8 +1,9 @@
 """Rare events with stated dynamics: the bounds at a start, and the process time.
 
-python benchmarks/rare_events.py
+python benchmarks/rare_events.py [STUDY ...]
 """
 
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -31,11 +32,22 @@ next.x2 = "max(-1.5, min(1.5, {SPEED}))"
 noise.x1 = {{ distribution = "triang", c = 0.5, loc = -0.01, scale = 0.02 }}
 noise.x2 = {{ distribution = "triang", c = 0.5, loc = -0.005, scale = 0.01 }}
 """
+GROWTH = """
+property = 'P=? [ F<=1000 x>=1717.25 ]'
+constants.tau = 0.001
+state.x = [0, 1718]
+grid.cells = 2000
+starts.one = { x = 1 }
+[system.model]
+next.x = "(1 + 1.5 * tau) * x"
+noise.x = { distribution = "norm", scale = "sqrt(tau) * x" }
+"""
 
 if __name__ == "__main__":
-    studies = {"line": LINE, "rare-room": imdpbridge.example("rare-room").read_text(), "controlled": CONTROLLED}
+    room = imdpbridge.example("rare-room").read_text()
+    studies = {"line": LINE, "rare-room": room, "controlled": CONTROLLED, "growth": GROWTH}
     with tempfile.TemporaryDirectory() as folder:
-        for name, text in studies.items():
-            (path := Path(folder) / f"{name}.toml").write_text(text)
+        for name in sys.argv[1:] or studies:
+            (path := Path(folder) / f"{name}.toml").write_text(studies[name])
             began, start = time.process_time(), next(iter(imdpbridge.run(path).starts.values()))
             print(f"| {name} | [{start['lower']:.5g}, {start['upper']:.5g}] | {time.process_time() - began:.1f} |")

@@ -18,7 +18,7 @@ PANELS_PER_STEP = 64  # A panel's mass is put at its middle, which moves it by h
 _GAUSSIAN_ERROR = 1e-12  # As a part of a tail. SciPy is ten times as accurate, however far out.
 
 
-def _tails(law: AxisLaw, offsets: Floats) -> tuple[Floats, Floats]:
+def tails_of(law: AxisLaw, offsets: Floats) -> tuple[Floats, Floats]:
     """The probability before each offset and after it, and the errors of those. Each has shape (2, offsets)."""
     if isinstance(law, Distribution):
         return law.tails(offsets)
@@ -59,7 +59,7 @@ class WithFarTails(Independent):
     @cached_property
     def missed(self) -> float:
         unbounded = [law for law, _ in self.terms if not law.is_bounded]
-        return sum(FAR_TAIL + float(np.trace(sum(_tails(law, np.array(_reach(law)))))) for law in unbounded)
+        return sum(FAR_TAIL + float(np.trace(sum(tails_of(law, np.array(_reach(law)))))) for law in unbounded)
 
     def parts(self, step: Floats) -> Sequence[Part]:
         parts = []
@@ -68,7 +68,7 @@ class WithFarTails(Independent):
             cuts = np.linspace(
                 low, high, math.ceil((high - low) * np.abs(direction / step).max() * PANELS_PER_STEP) + 1
             )
-            (before, after), errors = _tails(law, cuts)
+            (before, after), errors = tails_of(law, cuts)
             is_left, errors = before[1:] < 0.5, errors[:, :-1] + errors[:, 1:]
             values = np.outer((cuts[:-1] + cuts[1:]) / 2, direction)
             masses = np.where(is_left, np.diff(before), -np.diff(after)).clip(0)

@@ -26,8 +26,13 @@ class Scale(Protocol):
     @property
     def varies(self) -> Mask: ...
 
+    def __call__(self, states: Floats) -> Floats: ...
+
     def over(self, lows: Floats, highs: Floats) -> Bounds:
         """The least and the greatest factor in each closed box, shape (boxes, axes)."""
+
+    def bending(self, lows: Floats, highs: Floats) -> Floats:
+        """A bound on its distance from the line through its values at the two ends of each box, on one axis."""
 
 
 class Branch(NamedTuple):

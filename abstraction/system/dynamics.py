@@ -77,6 +77,11 @@ class StatedScale:
         blur = _SCALE_ERROR * self.varies
         return ends[0].clip(0) / self.unit * (1 - blur), ends[1] / self.unit * (1 + blur)
 
+    def bending(self, lows: Floats, highs: Floats) -> Floats:
+        """A bound on its distance from the line through its values at the two ends of each box, on one axis."""
+        stated = EquationMean(self.axes, self.expressions, {}, None, "noise")
+        return (stated.bending(lows, highs) + stated.round_off(lows) + stated.round_off(highs)) / self.unit
+
     def as_share(self, lows: Floats, highs: Floats) -> "StatedScale":
         """The scale in units of its maximum over those boxes, to two digits, so that similar scales share a law."""
         most = self.over(lows, highs)[1].max(axis=0).clip(1e-100)

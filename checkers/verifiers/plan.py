@@ -11,7 +11,13 @@ from abstraction.runtime.errors import NotSharpened, TooLarge
 from checkers.logic.formula import Property
 from checkers.verifiers.history.verifier import HistoryVerifier
 from checkers.verifiers.imdp import ImdpVerifier
-from checkers.verifiers.lattice.verifier import ByAxisVerifier, LatticeVerifier, MultilinearVerifier, PolynomialVerifier
+from checkers.verifiers.lattice.verifier import (
+    ByAxisVerifier,
+    LatticeVerifier,
+    MultilinearVerifier,
+    PolynomialVerifier,
+    ScaledLineVerifier,
+)
 from checkers.verifiers.product import ProductVerifier
 from checkers.verifiers.rare import with_rare_events
 from checkers.verifiers.runs import RunsVerifier
@@ -44,6 +50,7 @@ def _lattice(verifier: LatticeVerifier, least_left: float, most_axes: float) -> 
 
 _LATTICES = [
     _lattice(PolynomialVerifier(), _WIDTH_FOR_A_SECOND_LATTICE, _MOST_AXES_FOR_CHEAP_LATTICES),
+    _lattice(ScaledLineVerifier(), _WIDTH_FOR_A_SECOND_LATTICE, _MOST_AXES_FOR_CHEAP_LATTICES),
     _lattice(MultilinearVerifier(), _WIDTH_FOR_A_SECOND_LATTICE, _MOST_AXES_FOR_CHEAP_LATTICES),
     _lattice(ByAxisVerifier(), _WIDTH_FOR_A_SUM_BY_AXIS, math.inf),
 ]

@@ -8,9 +8,10 @@ import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction
 from abstraction.imdp.partition import Partition
+from abstraction.operators.multilinear.relative import TAILS
 from abstraction.runtime.errors import NotSharpened
 from abstraction.space.grid import discrete_axes
-from checkers.logic.formula import Property
+from checkers.logic.formula import Property, horizon
 from checkers.verifiers.lattice.verifier import RareEventVerifier
 from checkers.verifiers.starts import AtStarts
 from checkers.verifiers.verifier import Budget, Outcome
@@ -28,6 +29,12 @@ def _is_wanted(partition: Partition, formula: Property, starts: AtStarts, origin
     is_near = is_high == (bool(origin) != bool(formula.query and formula.query.path.negated))
     is_open = np.where(is_high & (len(partition.actions) > 1 and axes > 1), starts.is_undecided, starts.is_open)
     return axes <= _MOST_AXES and bool((starts.is_rare & is_open & is_near).any())
+
+
+def _has_digits_near_zero(formula: Property, outcome: Outcome) -> bool:
+    """Whether a second pass would only repeat the first. Without a step bound, or with a strategy, it does more."""
+    is_plain = horizon(formula.formula) is not None and outcome.answer.strategy is None
+    return is_plain and outcome.sharpening.get("by") == TAILS
 
 
 def _intersection(earlier: Outcome, rare: Outcome) -> Outcome:
@@ -72,6 +79,7 @@ def with_rare_events(
 
     for origin, verifier in _VERIFIERS.items():
         wanted = [one for one in best if _is_wanted(abstraction.partition, one, at_starts(one, best[one]), origin)]
+        wanted = [one for one in wanted if origin or not _has_digits_near_zero(one, best[one])]
         if not (wanted := [one for one in wanted if not verifier.refusal(abstraction, one)]):
             continue
         with suppress(NotSharpened):

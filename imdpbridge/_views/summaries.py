@@ -235,7 +235,7 @@ def _sharpening_facts(how: Sharpening | None) -> _Facts:
         return [("Sharpened", f"by {how.get('runs'):,} simulated runs of the log's fit, onto {boxes} boxes")]
     if factors := how.get("factors"):
         return [("Sharpened", f"by small problems, on {'; '.join(', '.join(axes) for axes in factors)}")]
-    ways = {"planes": "by planes, ", "axes": "one axis at a time, ", "tails": "for rare events, "}
+    ways = {"planes": "by planes, ", "axes": "one axis at a time, ", "tails": "with relative errors, "}
     way = ways.get(how.get("by", ""), "")
     return [("Sharpened", f"{way}on a lattice of {boxes} boxes, refined until {_STOPS[how['stopped']]}")]
 

@@ -20,7 +20,8 @@ from abstraction.runtime.arrays import Floats, Ints
 from abstraction.space.grid import Grid, usual_widths
 from abstraction.space.lattice import Lattice, Range
 
-_SUM_ERROR = 1e-9  # As a part of the sizes of the terms. It covers sums of a million.
+TAILS = "tails"  # The name of the discretisations that keep the digits of small values.
+SUM_ERROR = 1e-9  # As a part of the sizes of the terms. It covers sums of a million.
 # Each step adds the first, so that nothing underflows. The weights of modes sum to 1 only to within the second.
 _LEAST_ALLOWANCE, _ALLOWANCE_WITH_MODES = 1e-30, 1e-14
 _TOLERANCE = 1e-3  # Of each value, for the sweeps.
@@ -29,7 +30,7 @@ _WORK_PER_PRODUCT, _WORK_PER_SHIFT = 0.2, 1000  # Nanoseconds.
 
 def _blurred(table: Floats, shifts: Floats) -> Floats:
     """A table that lies above this one when that is shifted by up to those parts of a step along each axis."""
-    table = table + _SUM_ERROR * np.abs(table)
+    table = table + SUM_ERROR * np.abs(table)
     for axis, shift in enumerate(shifts):
         along = np.moveaxis(table, axis, 0)
         rises = shift * np.abs(np.diff(along, axis=0, prepend=along[:1], append=along[-1:]))
@@ -56,7 +57,7 @@ class _DirectSmoothing:
             (first, weights), (_, errors) = (
                 binned(values[:, axes] / bins.step[axes], one) for one in (chances, doubt.chances)
             )
-            used, errors = weights + errors > 0, errors + _SUM_ERROR * weights
+            used, errors = weights + errors > 0, errors + SUM_ERROR * weights
             offsets = (np.argwhere(used) + first) @ strides[axes]
             self._parts.append((axes.tolist(), offsets, (weights + errors)[used], (weights - errors)[used].clip(0)))
 
@@ -92,17 +93,19 @@ class _RelativeOperator(MultilinearOperator):
 class RelativeMultilinear(Multilinear):
     """The discretisation of a stated kernel by multilinear functions, where small values keep their digits."""
 
-    def __init__(self, partition: Partition, kernel: TransitionKernel, steps: int | None) -> None:
+    def __init__(self, partition: Partition, kernel: TransitionKernel, steps: int | None, is_rare: bool = True) -> None:
         far: Callable[[Law], Law] = cache(WithFarTails.of)
         branches = [[one._replace(laws=[*map(far, one.laws)]) for one in of_action] for of_action in kernel.branches]
-        super().__init__(partition, replace(kernel, branches=branches), 0, steps, name="tails")
+        super().__init__(partition, replace(kernel, branches=branches), 0, steps, name=TAILS)
+        self.tolerance = _TOLERANCE if is_rare else 0.0
+        self.least_allowance = _ALLOWANCE_WITH_MODES if kernel.switching else _LEAST_ALLOWANCE
 
     @staticmethod
     def serves(kernel: TransitionKernel) -> bool:
         return kernel.is_stated and not any(branch.noise_depends_on_state for branch in kernel.every_branch)
 
     def _prepare(self, lattice: Lattice) -> Operator:
-        tables = partial(_DirectConvolutions, _ALLOWANCE_WITH_MODES if self.kernel.switching else _LEAST_ALLOWANCE)
+        tables = partial(_DirectConvolutions, self.least_allowance)
         return _RelativeOperator(lattice, self.kernel.borders, self.kernel.branches, lattice, tables)
 
     def level(self, number: int, fewest: int) -> Level | None:
@@ -112,4 +115,4 @@ class RelativeMultilinear(Multilinear):
         nodes = Nodes.serving(boxes, self.kernel.borders, survey.means, survey.noise).bins.size
         shifts = survey.transforms * math.ceil((np.diff(survey.noise, axis=0) / usual_widths(boxes)).mean() + 2)
         sums = 2 * shifts * (_WORK_PER_PRODUCT * nodes + _WORK_PER_SHIFT)
-        return replace(level, work=level.work + sums, table_work=level.table_work + sums, tolerance=_TOLERANCE)
+        return replace(level, work=level.work + sums, table_work=level.table_work + sums, tolerance=self.tolerance)

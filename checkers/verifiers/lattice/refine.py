@@ -7,6 +7,7 @@ import numpy as np
 
 from abstraction.facts import Obstacle, Refusal
 from abstraction.imdp.partition import Partition
+from abstraction.operators.multilinear.relative import TAILS
 from abstraction.operators.operator import MOST_LEVELS, Discretisation, Level
 from abstraction.runtime.arrays import Floats, Mask
 from abstraction.runtime.errors import NotSharpened
@@ -86,6 +87,10 @@ class Task:
         return len(longest_of_each(self.properties)) < len({query for one in self.properties for query in one.queries})
 
     @property
+    def keeps_digits(self) -> bool:
+        return self.discretisation.name == TAILS
+
+    @property
     def may_stall(self) -> bool:
         """Whether the lattice's share may hold what no lattice removes: sampling, ranges, or an inner operator."""
         return self.is_uncertain or (
@@ -129,7 +134,9 @@ def _is_wanted_at_starts(task: Task, formula: Property, now: Sharpened, before: 
     is_open, has_gained = starts.is_open, starts.has_gained_on(earlier)
     if task.origin is None:
         is_small = starts.distance < _SMALL_GAIN_AT_START / RELATIVE_WIDTH
-        return bool((is_open & has_gained & (is_small | starts.is_undecided) & ~starts.is_rare).any())
+        return bool(
+            (is_open & has_gained & (is_small | starts.is_undecided) & (task.keeps_digits | ~starts.is_rare)).any()
+        )
     # Some start is known to be rare. Until a lattice shows that much, its gain says nothing of the next.
     # One that is not yet seen to be rare counts too, since a coarse lattice may have settled only another.
     return not starts.is_rare.any() or bool((is_open & has_gained).any())
@@ -215,7 +222,7 @@ def _most_part(task: Task, results: Sequence[Sharpened]) -> float:
     """The most that a level may take of the budget. If all starts are rare events, the rest is left for those."""
     by_formula = [AtStarts.of(one, now.capped, task.targets) for one, now in zip(task.properties, results, strict=True)]
     are_rare = all(starts.is_rare.all() and starts.is_open.any() for starts in by_formula)
-    return _PART_BEFORE_RARE if are_rare and task.origin is None and len(task.partition.actions) == 1 else np.inf
+    return _PART_BEFORE_RARE if are_rare and not task.keeps_digits and len(task.partition.actions) == 1 else np.inf
 
 
 def sharpen(task: Task, workers: Workers) -> tuple[LatticeEvaluator, list[Sharpened]]:

@@ -20,6 +20,7 @@ from abstraction.operators.gaussian import BoundedPolynomials
 from abstraction.operators.multilinear.discretisation import Multilinear
 from abstraction.operators.multilinear.relative import RelativeMultilinear
 from abstraction.operators.multilinear.sampled import SampledMultilinear
+from abstraction.operators.multilinear.scaled import ScaledLine
 from abstraction.operators.operator import Discretisation
 from checkers.logic.formula import LtlPath, Property, nesting
 from checkers.verifiers.lattice.evaluate import Sharpened
@@ -222,6 +223,19 @@ class MultilinearVerifier(_OverAllAxes):
         return (SampledMultilinear if kernel.sampling else Multilinear)(partition, kernel, resamples, steps)
 
 
+class ScaledLineVerifier(_OverAllAxes):
+    """Piecewise-linear bounds on one axis, on boxes that follow the noise's scale."""
+
+    def _serves(self, source: KernelSource) -> bool:
+        # It takes the worst value of a constant anew for each place that a step may pass, which no finer box mends.
+        return ScaledLine.serves(source.kernel) and not source.kernel.has_ranges
+
+    def _plain(
+        self, partition: Partition, kernel: TransitionKernel, resamples: int, steps: int | None
+    ) -> Discretisation:
+        return ScaledLine(partition, kernel, steps, is_rare=False)
+
+
 class RareEventVerifier(_OverAllAxes):
     """Piecewise-multilinear bounds whose errors are in proportion to a probability's distance from `origin`, 0 or 1."""
 
@@ -230,12 +244,12 @@ class RareEventVerifier(_OverAllAxes):
         self._origin = origin
 
     def _serves(self, source: KernelSource) -> bool:
-        return RelativeMultilinear.serves(source.kernel)
+        return RelativeMultilinear.serves(source.kernel) or ScaledLine.serves(source.kernel)
 
     def _plain(
         self, partition: Partition, kernel: TransitionKernel, resamples: int, steps: int | None
     ) -> Discretisation:
-        return RelativeMultilinear(partition, kernel, steps)
+        return (ScaledLine if ScaledLine.serves(kernel) else RelativeMultilinear)(partition, kernel, steps)
 
     def _task(self, abstraction: Abstraction, formulas: Sequence[Property], budget: Budget) -> Task:
         return replace(super()._task(abstraction, formulas, budget), origin=self._origin)
