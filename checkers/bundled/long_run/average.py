@@ -15,6 +15,7 @@ from checkers.bundled.long_run.discounted import extremes, settled
 from checkers.bundled.long_run.games import (
     OUTWARD,
     complemented,
+    half_of,
     model_of,
     positions_of,
     rows_of,
@@ -70,7 +71,7 @@ def _with_help(model: IMDP, earned: Floats, guess: Floats, precision: float, dea
         )
     )
     groups = offsets_of(np.bincount(component[members]))[:-1]
-    gains, staying = _gains(inner, earned[choices], groups, guess[members], precision / 2, deadline)
+    gains, staying = _gains(inner, earned[choices], groups, guess[members], precision / 2, half_of(deadline))
     solution = with_stops(model, (component < 0) | is_open[component], component, gains, MAX, precision / 2, deadline)
     lower, positions, own = solution.lower, positions_of(solution), gains[0, component[members]]
     staying = choices[inner._transitions.choice_offsets[:-1] + staying] - model._transitions.choice_offsets[members]
@@ -88,11 +89,10 @@ def greatest_average(
         if adversary is MAX:
             return _with_help(model, earned, values, precision, deadline)
         for discount in _DISCOUNTS:
-            share = Deadline.after(deadline.left / 3)  # A proposal is of no use without the time to check it.
-            step = settled(model, earned, discount, MIN, everywhere, values, precision / 8, share)
+            step = settled(model, earned, discount, MIN, everywhere, values, precision / 8, half_of(deadline))
             values, chosen = step.values, model._transitions.choice_offsets[:-1] + step.positions
             chain = under_strategy(model, step.positions)
-            own = complemented(_with_help(chain, 1 - earned[chosen], -values, precision / 2, deadline))
+            own = complemented(_with_help(chain, 1 - earned[chosen], -values, precision / 2, half_of(deadline)))
             if own.lower.sum() >= best.lower.sum():
                 best = Solution(own.lower, best.upper, step.positions[None])
             if width_of(best) > precision:

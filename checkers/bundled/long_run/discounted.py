@@ -11,7 +11,7 @@ from checkers.bundled.bellman import Bellman, lanes_for
 from checkers.problem import MAX, MIN, Direction, Solution, step_error
 from checkers.settings import Deadline
 
-_SWEEPS, _GOOD_RATE = 20, 0.25  # While so many sweeps shrink the residual so much, a linear solve would cost more.
+_SWEEPS, _GOOD_RATE = 20, 0.05  # While so many sweeps shrink the residual so much, a linear solve would cost more.
 _LAZINESS = 0.25  # This part of a sweep stays put, so that no period keeps it from converging.
 _MOST_RESPONSES, _MOST_IDLE_ROUNDS = 30, 200  # Only caps on time. Policy iteration may gain nothing for many rounds.
 

@@ -80,6 +80,11 @@ def with_stops(
     return Solution(solution.lower[states], solution.upper[states], solution.choices[:, states])
 
 
+def half_of(deadline: Deadline) -> Deadline:
+    """A deadline for a task that is of little use without the time for the next."""
+    return Deadline.after(deadline.left / 2)
+
+
 def complemented(solution: Solution) -> Solution:
     return replace(solution, lower=complement_of(solution.upper, 0), upper=complement_of(solution.lower, 1))
 

@@ -16,6 +16,7 @@ from checkers.bundled.bellman import Directions
 from checkers.bundled.long_run.discounted import greatest_discounted
 from checkers.bundled.long_run.games import (
     complemented,
+    half_of,
     positions_of,
     trivial,
     under_best_responses,
@@ -157,7 +158,7 @@ def greatest_parity(
     with suppress(TimeoutError):
         if adversary is MAX:
             return _by_reaching(model, priorities, (MAX, MAX), precision, deadline)
-        best = replace(_by_reaching(model, priorities, (MAX, MIN), precision / 2, deadline), upper=best.upper)
+        best = replace(_by_reaching(model, priorities, (MAX, MIN), precision / 2, half_of(deadline)), upper=best.upper)
         lost = _by_reaching(model, priorities + 1, (MIN, MAX), precision / 2, deadline)
         best = _improving(model, priorities, replace(best, upper=complemented(lost).upper), precision, deadline)
     return best

@@ -16,7 +16,9 @@ from checkers.reductions import Outside, Product, on_own_states, product_of
 from checkers.settings import Deadline
 
 _ROUND_OFF = 16 * float(np.finfo(np.float64).eps)  # Of scaling the rewards and the values, as a part of the largest.
-_FIRST_PART, _FINEST = 1 / 16, 1e-13  # Most values are a large enough part of the largest for the first to do.
+# Most values are at least this part of the range, which saves solving twice. More digits cost only a discount little.
+_LIKELY_AVERAGE, _LIKELY_DISCOUNTED = 1 / 16, 1 / 256
+_FINEST = 1e-13
 
 
 def _as_maximum(model: IMDP, problem: Problem) -> tuple[bool, Direction]:
@@ -85,7 +87,7 @@ def solve_long_run(model: IMDP, problem: Problem, precision: float, deadline: De
     shares = (earned.max() - earned if is_complement else earned - least) / (span or 1.0)
     transitions = model.stages / (1.0 if is_average else 1 - problem.discount)
     margin = 0.0 if problem.counted is not None and model.stages == 1 else _ROUND_OFF * largest
-    unit, part = min(largest, 1.0), precision * _FIRST_PART / model.stages
+    unit, part = min(largest, 1.0), precision * (_LIKELY_AVERAGE if is_average else _LIKELY_DISCOUNTED) / model.stages
 
     def within(part: float) -> tuple[Solution, Floats]:
         """The solution to that part of the range, and the width that each state may have."""

@@ -17,12 +17,13 @@ from long_runs import (
 )
 from oracles import PAIRINGS
 from scipy.optimize import linprog
+from scipy.stats import norm
 
 from abstraction.imdp.automaton import Automaton, Parity
 from checkers.bundled.solver import solve
 from checkers.problem import Accepts, Direction, Problem
 from checkers.settings import Deadline, Settings
-from imdpbridge import IMDP, check
+from imdpbridge import IMDP, Study, build, check
 
 SURE, FREE = (1, 1), (0, 1)
 SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))]
@@ -177,6 +178,25 @@ def test_a_helpful_adversary_reaches_the_optimum_of_the_linear_program():
     best = linprog(-np.repeat(earned, states), within, np.zeros(len(within)), balance, np.eye(states + 1)[-1])
     bounds = check(IMDP.from_dense(lower, upper).with_reward("r", choices=earned), "Rmaxmax=? [ S ]")
     np.testing.assert_allclose([bounds.lower, bounds.upper], -best.fun, atol=2e-6)
+
+
+@pytest.mark.slow
+def test_a_staged_model_counts_the_steps_of_the_system_and_loses_no_run_to_its_tails():
+    """x' = 0.8 x + N(0, 0.09) has the stationary law N(0, 0.25), and the edges are 8 deviations away."""
+    study = Study(
+        state={"x": {"range": (-4, 4), "edge": "clip"}},
+        grid={"cells": 80},
+        system={"model": {"A": 0.8, "covariance": 0.09}},
+        regions={"b": {"x": (0.5, 4)}},
+        rewards={"r": "x^2 - 1"},
+        property='S=? [ "b" ]',
+        abstraction={"form": "staged", "entries": 100_000},
+    )
+    model, from_0 = build(study), -7.5 - 0.25 / (1 - 0.9 * 0.64)
+    assert model.stages > 1 and model.unknown.any()
+    for text, truth in {'S=? [ "b" ]': norm.sf(1), "R=? [ S ]": -0.75, "R=? [ Cdiscount=0.9 ]": from_0}.items():
+        bounds = check(model, text)
+        assert bounds.lower[40] <= truth <= bounds.upper[40] <= bounds.lower[40] + 0.01 * abs(truth), text
 
 
 @needs_storm
