@@ -4,6 +4,7 @@ Numba's own cache runs whatever machine code it finds, even that for other argum
 numbers. The checks need its internals, so pyproject.toml caps its version.
 """
 
+import gc
 import hashlib
 import inspect
 import pickle
@@ -118,6 +119,15 @@ class _Kernel(CPUDispatcher):
     @property
     def _numba_type_(self) -> Any:
         return self._callee._numba_type_
+
+    def compile(self, signature: Any) -> Any:
+        """Without collecting garbage meanwhile, which would take a tenth of the time."""
+        resume = gc.enable if gc.isenabled() else lambda: None
+        gc.disable()
+        try:
+            return super().compile(signature)
+        finally:
+            resume()
 
 
 class _Notices(event.Listener):
