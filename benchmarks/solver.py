@@ -1,9 +1,10 @@
 """The bundled solver beside Storm, and PRISM where it is found, on each kind of model. Loading is left out.
 
-python benchmarks/solver.py [peers | scaling | dense | whole | timeout]
+python benchmarks/solver.py [peers | scaling | dense | whole | cold | timeout]
 """
 
 import logging
+import os
 import re
 import subprocess
 import sys
@@ -126,6 +127,17 @@ def whole_commands():
         report("A second check of a small model, s", _command(file, until(10)), at_most=1)
 
 
+def cold_start():
+    """The second model also needs Newton's method."""
+    for name, model in (("small", dense(0.001)), ("slowly mixing", KINDS["slowly mixing"](0.1))):
+        with tempfile.TemporaryDirectory() as folder:
+            imdpbridge.save_model(model, file := Path(folder, "model.umb"))
+            arguments = "-m", "imdpbridge", "check", file, f"Pmax=? {until(None)}"
+            first, second = (in_new_process(*arguments, env=os.environ | {"NUMBA_CACHE_DIR": folder})[0] for _ in "12")
+        report(f"A first unbounded check, {name}, with nothing compiled, s", first)
+        report("The same, over a second one", first / second, at_most=12)
+
+
 def timeouts():
     for name, size, steps in (
         ("sparse", 2, None),
@@ -144,6 +156,7 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     for compiled_for in (10, None):
         ours(KINDS["slowly mixing"](), compiled_for, repeats=1)
-    parts = {"peers": peers, "scaling": scaling, "dense": on_dense, "whole": whole_commands, "timeout": timeouts}
+    parts = {"peers": peers, "scaling": scaling, "dense": on_dense, "whole": whole_commands}
+    parts |= {"cold": cold_start, "timeout": timeouts}
     for part in sys.argv[1:] or parts:
         parts[part]()

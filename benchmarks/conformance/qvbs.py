@@ -3,8 +3,9 @@
     python benchmarks/conformance/qvbs.py FOLDER [FAMILY ...] [--states N] [--intervals]
 
 The folder is `benchmarks` in the repository ahartmanns/qcomp. Each family gives its largest instance that has reference
-values and at most that many states. Storm runs in its sound mode. With --intervals every probability p below 1 becomes
-[0.99 p, 1.01 p], for which Storm has no sound mode, and the adversary opposes the strategy.
+values and at most that many states. Storm runs in its sound mode, and both work to a relative 1e-6. With --intervals
+every probability p below 1 becomes [0.99 p, 1.01 p], for which Storm has no sound mode, and the adversary opposes the
+strategy.
 """
 
 import argparse
@@ -27,7 +28,7 @@ from exporters.storm import import_stormpy
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import report, timed
 
-SECONDS, WORTH_TIMING, WIDENED_BY = 60, 0.5, 0.01
+SECONDS, WORTH_TIMING, WIDENED_BY, PRECISION = 60, 1, 0.01, 1e-6
 # The set counts its states only up to the goal. Beyond it there are over 20 million.
 TOO_LARGE = ("rabin.5",)
 KINDS = ("prob-reach", "exp-reward", "exp-steps", "exp-reward-step-bounded", "prob-reach-step-bounded")
@@ -99,12 +100,26 @@ def is_right(bounds, value):
     return bounds.lower[start] * (1 - 1e-6) <= value <= bounds.upper[start] * (1 + 1e-6)
 
 
+def is_precise(bounds):
+    """Whether the enclosure is within the precision in each initial state, as a part of the value."""
+    lower, upper = bounds.lower[list(bounds.initial)], bounds.upper[list(bounds.initial)]
+    return bool((upper <= lower * (1 + PRECISION)).all())
+
+
 def without_filter(formula):
     return re.sub(r'filter\(max,(.*), "init"\)', r"\1", formula)
 
 
-def checked(model, formula):
-    return brief(lambda: imdpbridge.check(model, formula, checker="bundled", timeout=SECONDS))
+def checked(model, formula, precision=PRECISION):
+    return brief(lambda: imdpbridge.check(model, formula, checker="bundled", precision=precision, timeout=SECONDS))
+
+
+def at_equal_precision(model, formula):
+    """The precision of a reward below 1 may be absolute. Then the time is that of a check with a finer one."""
+    seconds, bounds = checked(model, formula)
+    if bounds.reward is None or is_precise(bounds):
+        return seconds, bounds
+    return checked(model, formula, max(PRECISION * min(bounds.lower[list(bounds.initial)].min(), 1), 1e-12))
 
 
 def line(instance, model, what, ours, storms, remark=""):
@@ -129,13 +144,16 @@ def as_it_is(instance):
 
     sound = stormpy.Environment()
     sound.solver().force_soundness = True
+    for solver in (sound.solver().min_max(), sound.solver().native()):
+        assert solver.relative_termination_criterion and float(solver.precision) == PRECISION
     seconds, model = brief(lambda: imdpbridge.load_model(instance.program, constants=instance.constants))
     storms, (built, asked) = brief(build)
     loading, solving = line(instance, model, "loading", seconds, storms), []
     for (name, (formula, value)), its in zip(instance.properties.items(), asked, strict=True):
-        seconds, bounds = checked(model, without_filter(formula))
+        seconds, bounds = at_equal_precision(model, without_filter(formula))
         storms = by_storm(partial(stormpy.model_checking, built, its, environment=sound))
-        remark = "WRONG" if not is_right(bounds, value) else "" if bounds.converged else "stops short"
+        is_done = bounds.converged and (bounds.verdict is not None or is_precise(bounds))
+        remark = "WRONG" if not is_right(bounds, value) else "" if is_done else "stops short"
         solving += line(instance, model, name, seconds, storms, remark)
     return {"Loading": loading, "Solving": solving}
 
@@ -167,6 +185,7 @@ def summarise(what, ratios, least=None, mean=None):
     if ratios:
         report(f"{what}, Storm's time over ours in {len(ratios)} rows: the least", min(ratios), at_least=least)
         report("The same: the greatest", max(ratios))
+        report("The same: how many are below 1", sum(ratio < 1 for ratio in ratios))
         report("The same: the geometric mean", np.exp(np.log(ratios).mean()), at_least=mean)
 
 
@@ -180,7 +199,7 @@ def main(folder, families, most_states, measure):
                 ratios.setdefault(what, []).extend(found)
     for what, found in ratios.items():
         least = {"Loading": 0.5, "Solving": 1}.get(what)
-        summarise(what, [ratio for ratio, _ in found])
+        summarise(what, [ratio for ratio, _ in found], mean=2 if what == "Solving" else None)
         slow = [ratio for ratio, storms in found if storms > WORTH_TIMING]
         summarise(f"Where Storm takes over {WORTH_TIMING} s", slow, least, None if least else 10)
         if any(storms == np.inf for _, storms in found):
