@@ -1,6 +1,7 @@
 """How precisely and for how long a checker works, and where PRISM is."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
 from time import monotonic
@@ -53,7 +54,10 @@ class Precision(NamedTuple):
 
 @dataclass(frozen=True)
 class Deadline:
+    """Work stops `at` that time, or as soon as it `is_needless`."""
+
     at: float = math.inf
+    is_needless: Callable[[], bool] | None = None
 
     @classmethod
     def after(cls, seconds: float) -> "Deadline":
@@ -65,7 +69,7 @@ class Deadline:
 
     @property
     def has_passed(self) -> bool:
-        return self.left < 0
+        return self.left < 0 or bool(self.is_needless and self.is_needless())
 
     @property
     def graced(self) -> "Deadline":

@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ Directions = tuple[Direction, Direction]
 """The strategy's and the adversary's."""
 
 Block = tuple[int, int]
+_Part = TypeVar("_Part")
+_Outcome = TypeVar("_Outcome")
 
 _ENTRIES_FOR_A_STATE = 8  # A state's fixed cost, so that blocks of short rows are not too long.
 _SHORT_ROWS, _STATES_FOR_A_THREAD = 12, 10_000
@@ -61,12 +64,19 @@ def _threads(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores(), thread_name_prefix=f"bellman-{process}")
 
 
-def in_both_lanes(work: Callable[[tuple[int, int]], bool], states: int) -> bool:
-    """Whether the `work` on a range of lanes is true for any. Each gets a thread, if that many states repay it."""
+def side_by_side(work: Callable[[_Part], _Outcome], parts: Sequence[_Part], states: int) -> list[_Outcome]:
+    """A thread for each part, if that many states repay it. The work may itself call this."""
     if states < _STATES_FOR_A_THREAD:
-        return work((0, 2))
-    other = _threads(os.getpid()).submit(work, (1, 2))
-    return work((0, 1)) | other.result()
+        return list(map(work, parts))
+    others = [_threads(os.getpid()).submit(work, part) for part in parts[1:]]
+    try:
+        first = work(parts[0])
+    finally:  # Even after a timeout, nothing may go on writing. What has not begun need not wait for a thread.
+        wait([other for other in others if not other.cancel()])
+    return [
+        first,
+        *(work(part) if one.cancelled() else one.result() for part, one in zip(parts[1:], others, strict=True)),
+    ]
 
 
 def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | None = None) -> Lanes:
@@ -110,21 +120,19 @@ class Pass:
 
     def __call__(self, values: Floats) -> tuple[Floats, Ints]:
         """The new value and the best choice of each of `states`. All three have a row for each lane."""
-        lanes, order = self.lanes, np.empty((len(values), 0), dtype=np.int32)
-        rank = order
+        lanes, ranking = self.lanes, None
         if self.table.has_dense_rows and not lanes.is_exact:
             order = np.argsort(-lanes.adversaries[:, None] * values[:, : lanes.longest]).astype(np.int32)
             rank = np.empty_like(order)
             np.put_along_axis(rank, order, np.arange(lanes.longest), axis=1)
+            ranking = order, rank
         best, chosen = np.empty((len(values), len(self.states))), np.empty((len(values), len(self.states)), np.int64)
 
         def run(waiting: Iterator[Block]) -> None:
             spare = Spare.for_rows_of(lanes)
             raised = np.empty((len(values), _REMEMBERED_CHOICES), np.int64)
             for block in waiting:
-                bellman_jit.step(
-                    self.table, self.states, block, values, lanes, (order, rank), spare, raised, best, chosen
-                )
+                bellman_jit.step(self.table, self.states, block, values, lanes, ranking, spare, raised, best, chosen)
 
         self.share_out(run)
         return best, chosen

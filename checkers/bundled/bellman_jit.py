@@ -55,8 +55,8 @@ def step(
     stretch: tuple[int, int],
     values: Floats,
     lanes: Lanes,
-    ranking: tuple[Ints, Ints],
-    spare: Spare,
+    ranking: tuple[Ints, Ints] | None,
+    spare: Spare | None,
     raised: Ints,
     best: Floats,
     chosen: Ints,
@@ -66,19 +66,21 @@ def step(
     `values`, `raised`, `best` and `chosen` have a row for each lane. If there are dense rows, `ranking` has each lane's
     targets from the best for the adversary to the worst, and the inverse of that.
     """
-    (order, rank), together = ranking, 1 if lanes.longest > _LONG_ROW else _STATES_IN_CACHE
+    together = 1 if lanes.longest > _LONG_ROW else _STATES_IN_CACHE
     raised[:] = 0
     for begin in range(stretch[0], stretch[1], together):
         for lane in range(len(values)):
             own, direction, adversary = values[lane], lanes.directions[lane], lanes.adversaries[lane]
             pivots, found = lanes.pivots[lane], lanes.choice_values[lane]
             for at in range(np.uint64(begin), np.uint64(min(begin + together, stretch[1]))):
-                if order.size and _is_dense(rows, states[at], lanes.longest):
-                    outcome = _best_of_dense(rows, states[at], own, lanes, lane, order[lane], rank[lane], raised[lane])
-                else:
-                    outcome = best_of(
-                        rows, states[at], own, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
-                    )
+                state = states[at]
+                if ranking is not None:  # noqa: SIM102 (alone, this test leaves the branch out of the compiled code)
+                    if _is_dense(rows, state, lanes.longest):
+                        order, rank = ranking[0][lane], ranking[1][lane]
+                        outcome = _best_of_dense(rows, state, own, lanes, lane, order, rank, raised[lane])
+                        best[lane, at], chosen[lane, at] = outcome
+                        continue
+                outcome = best_of(rows, state, own, direction, adversary, pivots, found, spare, lanes.costs)
                 best[lane, at], chosen[lane, at] = outcome
 
 
@@ -100,20 +102,13 @@ def store(
 
 @njit(**PLAIN)
 def relax(
-    rows: Transitions, states: Ints, values: Floats, lanes: Lanes, spare: Spare, shift: float, sweeps: int
+    rows: Transitions, states: Ints, values: Floats, lanes: Lanes, spare: Spare | None, shift: float, sweeps: int
 ) -> None:
     """Gauss-Seidel sweeps in one lane, from the last state to the first, with that `shift` added to each step."""
-    direction, adversary, pivots, found = (
-        lanes.directions[0],
-        lanes.adversaries[0],
-        lanes.pivots[0],
-        lanes.choice_values[0],
-    )
+    direction, adversary, pivots, found = lanes.directions[0], lanes.adversaries[0], lanes.pivots[0], values[:0]
     for _ in range(sweeps):
         for at in range(len(states) - 1, -1, -1):
-            value, _ = best_of(
-                rows, states[at], values, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
-            )
+            value, _ = best_of(rows, states[at], values, direction, adversary, pivots, found, spare, lanes.costs)
             values[np.uint64(states[at])] = value + shift
 
 
@@ -241,19 +236,12 @@ def leading_to(changed: Ints, offsets: Ints, sources: Ints, is_listed: Mask, act
 
 @njit(**PLAIN)
 def _step_in_place(
-    rows: Transitions, active: Ints, values: Floats, lanes: Lanes, spare: Spare, stepped: Floats, choices: Ints
+    rows: Transitions, active: Ints, values: Floats, lanes: Lanes, spare: Spare | None, stepped: Floats, choices: Ints
 ) -> int:
     """It moves the states whose value changed to the front of `active`, and returns how many there are."""
-    direction, adversary, pivots, found = (
-        lanes.directions[0],
-        lanes.adversaries[0],
-        lanes.pivots[0],
-        lanes.choice_values[0],
-    )
+    direction, adversary, pivots, found = lanes.directions[0], lanes.adversaries[0], lanes.pivots[0], values[:0]
     for at, state in enumerate(active):
-        stepped[at], choice = best_of(
-            rows, state, values, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
-        )
+        stepped[at], choice = best_of(rows, state, values, direction, adversary, pivots, found, spare, lanes.costs)
         if len(choices):
             choices[state] = choice - rows.choice_offsets[state]
     count = 0
@@ -271,7 +259,7 @@ def spread(
     changed: Ints,
     values: Floats,
     lanes: Lanes,
-    spare: Spare,
+    spare: Spare | None,
     limits: tuple[int, int],
     steps: int,
     choices: Ints,

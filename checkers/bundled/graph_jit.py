@@ -9,7 +9,7 @@ from checkers.bundled.bellman_jit import leading_to
 from checkers.bundled.row_jit import fetch_ahead
 
 _STATES_BETWEEN_CHECKS = 2_000_000
-DONE = 2**31 - 1
+_DONE = 2**62  # In place of a visit, once the component of a state is complete.
 _ONE = np.uint64(1)  # An unsigned index needs no test for a negative one.
 
 
@@ -106,52 +106,47 @@ def attract_sources(
     return fresh
 
 
-@njit(**PLAIN, forceinline=True)
-def _successors(rows: Transitions, state: int) -> tuple[int, int]:
-    """Where the targets of all its rows begin and end in the pool."""
-    first, last = np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + _ONE])
-    if len(rows.target_pool) < len(rows.choice_offsets) - 1 + len(rows.lower):
-        for choice in range(first, last):
-            if rows.target_starts[choice] == 0:  # A dense row.
-                return 0, len(rows.choice_offsets) - 1
-    return rows.target_starts[first], rows.target_starts[first] + rows.entry_offsets[last] - rows.entry_offsets[first]
-
-
 @njit(**PLAIN)
 def components(
-    rows: Transitions, earliest: Ints, path: Ints, waiting: Ints, states: Ints, offsets: Ints, is_cyclic: Mask
+    rows: Transitions, among: Mask, nodes: Ints, path: Ints, waiting: Ints, states: Ints, offsets: Ints, is_cyclic: Mask
 ) -> int:
-    """The number of strongly connected components, by Tarjan's search. Each comes after those that it leads to.
+    """The number of strongly connected components `among` some states, by Tarjan's search.
 
     It fills in the `states` in post-order, the `offsets` of the components in them, and which have a cycle.
-    `earliest` is 0 for a state not yet seen, then the earliest visit that it is known to lead to, and DONE at last.
-    A row of `path` has a state, its next and its last entry, its own visit, and the earliest that a successor has.
+    A row of `nodes` has the earliest visit that a state is known to lead to, which is 0 before its own, and where its
+    targets begin and end. A row of `path` has a state, its next target, its visit, and its successors' earliest.
     """
-    pool, visits, depth, waits, count = rows.target_pool, 0, 0, 0, 0
+    pool, size, visits, depth, waits, count = rows.target_pool, len(among), 0, 0, 0, 0
+    for node in range(size):
+        first, last = np.uint64(rows.choice_offsets[node]), np.uint64(rows.choice_offsets[node + 1])
+        nodes[node, 0], nodes[node, 1] = 0 if among[node] else _DONE, rows.target_starts[first]
+        nodes[node, 2] = rows.target_starts[first] + rows.entry_offsets[last] - rows.entry_offsets[first]
+        for choice in range(first, last if len(pool) < size + len(rows.lower) else first):
+            if rows.target_starts[choice] == 0:  # A dense row.
+                nodes[node, 1], nodes[node, 2] = 0, size
     # Most models number a state before its successors. From the last, the search is then shallow and reads in order.
-    for root in range(len(earliest) - 1, -1, -1):
-        fresh = root if earliest[root] == 0 else -1
+    for root in range(size - 1, -1, -1):
+        fresh = root if nodes[root, 0] == 0 else -1
         while fresh >= 0 or depth:
             if fresh >= 0:
                 visits += 1
-                state, visit, least, fresh = np.uint64(fresh), visits, DONE, -1
-                earliest[state], (entry, last) = visit, _successors(rows, state)
+                state, entry, visit, least, fresh = np.uint64(fresh), nodes[fresh, 1], visits, _DONE, -1
+                nodes[state, 0] = visit
             else:
                 depth -= 1
-                state, entry, last = np.uint64(path[depth, 0]), path[depth, 1], path[depth, 2]
-                visit, least = path[depth, 3], path[depth, 4]
-            while entry < last and earliest[np.uint32(pool[np.uint64(entry)])]:
-                least, entry = min(least, earliest[np.uint32(pool[np.uint64(entry)])]), entry + 1
-            if entry < last:
-                path[depth, 0], path[depth, 1], path[depth, 2] = state, entry, last
-                path[depth, 3], path[depth, 4], fresh, depth = visit, least, pool[entry], depth + 1
+                state, entry, visit, least = np.uint64(path[depth, 0]), path[depth, 1], path[depth, 2], path[depth, 3]
+            while entry < nodes[state, 2] and nodes[np.uint32(pool[np.uint64(entry)]), 0]:
+                least, entry = min(least, nodes[np.uint32(pool[np.uint64(entry)]), 0]), entry + 1
+            if entry < nodes[state, 2]:
+                path[depth, 0], path[depth, 1], path[depth, 2], path[depth, 3] = state, entry, visit, least
+                fresh, depth = pool[entry], depth + 1
                 continue
-            earliest[state], waiting[np.uint64(waits)], waits = min(least, visit), state, waits + 1
+            nodes[state, 0], waiting[np.uint64(waits)], waits = min(least, visit), state, waits + 1
             if least >= visit:
                 end, is_cyclic[count] = waits, least == visit
-                while waits and earliest[np.uint32(waiting[waits - 1])] >= visit:
+                while waits and nodes[np.uint32(waiting[waits - 1]), 0] >= visit:
                     waits -= 1
-                    earliest[np.uint32(waiting[waits])] = DONE
+                    nodes[np.uint32(waiting[waits]), 0] = _DONE
                 for at in range(waits, end):
                     states[offsets[count] + at - waits] = waiting[at]
                 offsets[count + 1], count = offsets[count] + end - waits, count + 1

@@ -15,7 +15,7 @@ from checkers.bundled.bellman import has_short_rows, sources_of
 from checkers.problem import MAX, MIN, Direction, Problem, Solution, Until
 from checkers.settings import Deadline
 
-_SWEEPS_BEFORE_SOURCES = 12  # Listing what leads to each state, and following that, takes about as many full ones.
+_SWEEPS_BEFORE_SOURCES = 7  # Listing what leads to each state, and following that, takes about as many full ones.
 
 # A fraction of a second between looks at the clock. A cyclic component counts as half its most sweeps.
 _ENTRIES_BETWEEN_CHECKS, _WEIGHT_OF_A_CYCLE = 20_000_000, 100
@@ -39,8 +39,8 @@ class Search:
     @classmethod
     def among(cls, model: IMDP, states: Mask, deadline: Deadline | None = None) -> "Search":
         """With short rows it takes the states as they lie in memory. If that order is poor, their sources mend it."""
-        order = np.flatnonzero(states[::-1]) if has_short_rows(model) else Components.among(model, states).states
-        return cls(model, np.subtract(len(states) - 1, order, out=order) if has_short_rows(model) else order, deadline)
+        order = np.flatnonzero(states)[::-1].copy() if has_short_rows(model) else Components.among(model, states).states
+        return cls(model, order, deadline)
 
     @cached_property
     def _sources(self) -> tuple[Ints, Ints]:
@@ -173,10 +173,10 @@ class Components(NamedTuple):
 
     @classmethod
     def among(cls, model: IMDP, states: Mask) -> "Components":
-        size, earliest = np.count_nonzero(states), np.multiply(~states, graph_jit.DONE, dtype=np.int32)
+        size = np.count_nonzero(states)
         found = cls(np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.empty(size, bool))
-        room = np.empty((size, 5), np.int64), np.empty(size, np.int32)
-        count = graph_jit.components(model._transitions, earliest, *room, *found)
+        room = np.empty((len(states), 3), np.int64), np.empty((size, 4), np.int64), np.empty(size, np.int32)
+        count = graph_jit.components(model._transitions, states, *room, *found)
         return cls(found.states, found.offsets[: count + 1], found.is_cyclic[:count])
 
     def within(self, model: IMDP, kept: Mask) -> "Components":
@@ -241,6 +241,10 @@ class Renumbered:
         """The renumbered model, problem and components. The solver may reorder the states of those components."""
         parts = self._parts._replace(states=self._parts.states.copy())
         return self.model, problem.with_path(Until(self.undecided, problem.goal[self.states])), parts
+
+    def ordered(self, values: Floats) -> Floats:
+        """Values by state, along the last axis, in the new order."""
+        return values if isinstance(self.states, slice) else values.take(self.states, axis=-1)
 
     def numbers_of(self, choices: Ints) -> Ints:
         """The new number of a choice of each state, in the new order."""

@@ -47,8 +47,9 @@ class Spare(NamedTuple):
     candidates: Ints
 
     @classmethod
-    def for_rows_of(cls, lanes: Lanes) -> "Spare":
-        return cls(np.empty(lanes.longest), np.empty(lanes.longest, np.int64))
+    def for_rows_of(cls, lanes: Lanes) -> "Spare | None":
+        """None for exact rows. Kernels are then compiled without the code for intervals."""
+        return None if lanes.is_exact else cls(np.empty(lanes.longest), np.empty(lanes.longest, np.int64))
 
 
 @njit(**PLAIN, forceinline=True)
@@ -203,15 +204,14 @@ def best_of(
     adversary: float,
     pivots: Ints,
     found: Floats,
-    spare: Spare,
+    spare: Spare | None,
     costs: Floats,
-    is_exact: bool,
 ) -> tuple[float, int]:
     """A state's value and best choice. Any `found` gets each choice's value, and `pivots` its pivot entry."""
     best, chosen = -np.inf, 0
     for choice in range(rows.choice_offsets[np.uint64(state)], rows.choice_offsets[np.uint64(state + 1)]):
         at = np.uint64(choice)
-        if is_exact:
+        if spare is None:
             value = adversary * _exact_value(rows, at, values)
         elif rows.entry_offsets[at + np.uint64(1)] - rows.entry_offsets[at] <= _SHORT_ROW:
             value, pivots[at] = _short_value(rows, choice, values, adversary, np.int64(pivots[at]))

@@ -157,6 +157,13 @@ def _simplest(model: IMDP, problem: Problem) -> Problem:
     return replace(problem, direction=direction, adversary=direction)
 
 
+def _if_sure(problem: Problem, solved: dict[Problem, Solution]) -> Solution | None:
+    """The solution of the same path with both directions against it, if even that is 1 wherever it is undecided."""
+    against = replace(problem, direction=MIN, adversary=MIN).key
+    least = next((one for other, one in solved.items() if other.key == against), None)
+    return least if least and ((least.lower == 1) | ~problem.undecided).all() else None
+
+
 def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[Solution]:
     """The timeout is for each probability, whose two ends may be two problems."""
     end = Deadline.after(settings.timeout * -(-len(problems) // 2))
@@ -176,6 +183,8 @@ def solve(model: IMDP, problems: Sequence[Problem], settings: Settings) -> list[
             solutions = [_solve_rewards(model, first, settings.precision, deadline, renumbering)]
         elif first.automaton:
             solutions = [_solve_with_memory(model, first, settings.precision, deadline)]
+        elif first.steps is None and not first.wants_strategy and (sure := _if_sure(first, solved)):
+            solutions = [sure]
         elif first.steps is None:
             # The two ends of a probability often differ in a few states' labels alone.
             guess, staged = guesses.get((first.direction, first.adversary)), in_stages(model, first)

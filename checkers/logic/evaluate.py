@@ -93,7 +93,7 @@ class Answer:
 
 
 def verdicts(sure: Mask, possible: Mask) -> Texts:
-    return np.where(sure, "yes", np.where(possible, "unknown", "no"))
+    return np.array(["no", "unknown", "yes", "yes"]).take(np.uint8(2) * sure + possible)
 
 
 class Space(Protocol):

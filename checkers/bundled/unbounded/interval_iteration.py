@@ -12,7 +12,7 @@ import numpy as np
 
 from abstraction.imdp.model import IMDP, stage_offsets
 from abstraction.runtime.arrays import Floats, Ints, Mask, ranges
-from checkers.bundled.bellman import Bellman, Pass, has_short_rows, in_both_lanes, lane_of
+from checkers.bundled.bellman import Bellman, Pass, has_short_rows, lane_of, side_by_side
 from checkers.bundled.qualitative import (
     Deflation,
     Exits,
@@ -37,6 +37,7 @@ _RISES_BEFORE_WAITING = 3  # The residual may rise once or twice without any cyc
 
 _WIDEST_PROPOSAL = 0.5  # As a part of the gap. A wider one is not worth the sweep that it may waste.
 _LEAST_MARGIN = 1e-4  # In the same unit.
+_SAMPLE = 100  # One state in so many mostly shows that there is no proposal.
 
 _FIRST_ROUND = 6  # Sweeps: a few, to measure the rate of convergence.
 _SWEEPS_WORTH_NEWTON = 40  # Newton's method takes several linear solves, so it must save tens of sweeps.
@@ -143,27 +144,29 @@ class Bound:
 class Sweeps:
     """`ends` and `choices` have a row for each bound, and change in place on the `states`, which are in order."""
 
-    def __init__(self, model: IMDP, states: Ints, ends: Floats, choices: Ints, lanes: Lanes, error: float) -> None:
+    def __init__(
+        self, model: IMDP, states: Ints, ends: Floats, choices: Ints, lanes: Lanes, error: float, pause: int
+    ) -> None:
         self.model, self.states, self.ends, self.choices = model, states, ends, choices
         self.lanes, self.error = lanes, error
         is_in_place = has_short_rows(model) and model.stages == 1
         by_stage = [] if is_in_place else np.split(states, np.searchsorted(states, stage_offsets(model)[1:-1]))
         self._passes, self._backwards = [Pass(model, stage, lanes) for stage in reversed(by_stage)], states[::-1].copy()
         self._proposal: Floats | None = None
-        self._pause, self._waits = 1, 0
+        self.pause, self._waits = pause, pause - 1
 
     @property
     def _own_ends(self) -> Floats:
         return self.ends.take(self.states, axis=1)
 
-    def _in_place(self, lanes: tuple[int, int]) -> bool:
+    def _in_place(self, lane: int) -> bool:
         table, spare = self.model._transitions, Spare.for_rows_of(self.lanes)
-        return bool(sweep(table, self._backwards, self.ends, self.choices, self.lanes, lanes, spare, self.error))
+        return bool(sweep(table, self._backwards, self.ends, self.choices, self.lanes, lane, spare, self.error))
 
     def plain(self) -> bool:
         """Whether a sweep gained anything. Each stage has its turn, from the last to the first."""
         if not self._passes:
-            return in_both_lanes(self._in_place, len(self.states))
+            return any(side_by_side(self._in_place, (0, 1), len(self.states)))
         has_moved = False
         for step in self._passes:
             for lane, (stepped, choices) in enumerate(zip(*step(self.ends), strict=True)):
@@ -174,6 +177,8 @@ class Sweeps:
 
     def _extrapolated(self, before: Floats, after: Floats) -> Floats | None:
         """Where both bounds converge at one rate, the value divides each gap as their last moves do."""
+        if after.shape[1] > _SAMPLE**2 and self._extrapolated(before[:, ::_SAMPLE], after[:, ::_SAMPLE]) is None:
+            return None
         rise = after[0] - before[0]
         both = rise + before[1] - after[1]
         if both.min() <= self.error:
@@ -214,14 +219,14 @@ class Sweeps:
             before = None if self._waits else self._own_ends
             has_moved, self._waits = self.plain(), max(self._waits - 1, 0)
         elif not self._from(before):
-            self._pause, self._waits = 2 * self._pause, self._pause
+            self.pause, self._waits = 2 * self.pause, self.pause
             return True
         if len(self.lanes.is_ruled_out):
             self._rule_out_choices()
         if before is not None:
             self._proposal = self._extrapolated(before, self._own_ends)
             if self._proposal is None:
-                self._pause, self._waits = self._pause + 1, self._pause - 1
+                self.pause, self._waits = self.pause + 1, self.pause - 1
         return has_moved
 
     def forget(self) -> None:
@@ -264,10 +269,11 @@ class IntervalIteration:
         table = model._transitions
         lengths = np.diff(table.entry_offsets[table.choice_offsets[states + np.array([[0], [1]])]], axis=0)
         self._error = step_error(model, min(int(lengths.max()), lanes.longest))
-        self._work_on(np.sort(states))
+        self._work_on(np.sort(states), 1)
 
-    def _work_on(self, states: Ints) -> None:
-        self.states, self._sweeps = states, Sweeps(self.model, states, self.ends, self.choices, self.lanes, self._error)
+    def _work_on(self, states: Ints, pause: int) -> None:
+        self.states = states
+        self._sweeps = Sweeps(self.model, states, self.ends, self.choices, self.lanes, self._error, pause)
         for name in ("_may_stay", "_equations", "below", "above"):
             vars(self).pop(name, None)
 
@@ -299,7 +305,7 @@ class IntervalIteration:
         if is_unaided(self.model, self.problem):  # The graph has settled all such states.
             return among
         among[self.states] = True
-        return can_stay_forever(self.model, among, Search(self.model, self.states[::-1], self.deadline))
+        return can_stay_forever(self.model, among, Search(self.model, self.states[::-1].copy(), self.deadline))
 
     @cached_property
     def _equations(self) -> "Equations":
@@ -355,6 +361,8 @@ class IntervalIteration:
         does so as soon as Newton's method does not help. A `guess` at the values of all states only saves time.
         """
         sweeps, idle_rounds, penalty = _FIRST_ROUND, 0, room / (8 * _LIKELY_STEPS)
+        if self.costs is None and target < self._error:  # Proposals have an absolute round-off, so they can wait.
+            self._work_on(self.states, sweeps := _SWEEPS_WORTH_NEWTON)
         room /= 2  # The other half is for the states that are left alone once they are narrow.
         gaps, failures, may_eliminate = self.gaps, 0, self.costs is None
         while idle_rounds < 3:
@@ -368,7 +376,7 @@ class IntervalIteration:
                     break
                 is_wide = gaps > target - room
                 if 0 < np.count_nonzero(is_wide) < _WORTH_LEAVING_OUT * len(gaps) and not self._deflates:
-                    self._work_on(self.states[is_wide])
+                    self._work_on(self.states[is_wide], self._sweeps.pause)
                     gaps = gaps[is_wide]
             shrinking = min(gaps.max() / before.max(), 1) ** (max(_SWEEPS_WORTH_NEWTON, sweeps) / sweeps)
             if gaps.max() * shrinking > target and len(gaps) > len(before) / 2:

@@ -7,6 +7,7 @@ half the precision, and the whole model stays within that. Whatever is then stil
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from time import monotonic
 
@@ -15,7 +16,7 @@ import numpy as np
 from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from abstraction.runtime.progress import track
-from checkers.bundled.bellman import Bellman, Pass, lanes_for, relative_error
+from checkers.bundled.bellman import Bellman, Pass, has_short_rows, lanes_for, relative_error, side_by_side
 from checkers.bundled.qualitative import (
     Components,
     Qualitative,
@@ -39,6 +40,7 @@ _FEWEST_SWEEPS = 10
 
 # Interval iteration is set up in Python, which only a few passes repay. After them it gets the very largest alone.
 _LARGE_ENTRIES, _MOST_PASSES = 20_000, 50
+_STATES_TO_HALVE = 30_000
 _STATES_FOR_CHEAP_NEWTON = 3000  # Small enough to factorise, even if dense.
 _LIKELY_DISTANCE = 1 / 4  # From the nearer of 0 and 1. Where a value that counts proves nearer, the iteration goes on.
 _FINEST_ABSOLUTE = 1e-12
@@ -101,7 +103,7 @@ def narrow(
     share, widest, stretches = allowed / 2 / max(len(cyclic), 1), inherited, parts.stretches(model, cyclic, entries)
     table, spare, error = model._transitions, Spare.for_rows_of(lanes), step_error(model, model._longest_row)
     is_done, is_large = np.zeros((2, len(parts.is_cyclic)), bool)
-    shared = ends, choices, lanes._replace(choice_values=np.empty((2, 0))), spare, precision
+    shared = ends, choices, lanes, spare, precision
 
     def iterated(components: Ints, target: float) -> float:
         """The gap that is left. One hard component would hold up all, so those that stay wide are then split in two."""
@@ -113,6 +115,14 @@ def narrow(
             return float(gaps.max())
         wide = np.unique(np.repeat(components, np.diff(parts.offsets)[components])[gaps > target])
         return max([target, *(iterated(half, target) for half in np.array_split(wide, 2) if len(half))])
+
+    def in_halves(components: Ints, target: float) -> list[float]:
+        """With short rows much of Newton's method takes one thread. So each half of the states gets its own."""
+        sizes = np.cumsum(parts.offsets[components + 1] - parts.offsets[components])
+        if len(sizes) == 1 or sizes[-1] < _STATES_TO_HALVE or not has_short_rows(model):
+            return [iterated(components, target)]
+        halves = np.split(components, [np.abs(2 * sizes[:-1] - sizes[-1]).argmin() + 1])
+        return side_by_side(partial(iterated, target=target), halves, sizes[-1])
 
     with track("Closing in, passes", min(len(cyclic), _MOST_PASSES) + 1) as advance:
         for number in count():
@@ -126,7 +136,7 @@ def narrow(
             if not len(left := np.flatnonzero(marks.is_left)):
                 break
             # After one that stays wide, the others would have to be solved again at the end.
-            widest = 1.0 if widest > inherited + FAR_FROM_DONE else max(widest, iterated(left, widest + share))
+            widest = 1.0 if widest > inherited + FAR_FROM_DONE else max(widest, *in_halves(left, widest + share))
             advance()
     if costs and costs.may_stop and allowed < error:
         most = ends[1] if costs.are_gains else 1 - ends[0]
@@ -192,14 +202,16 @@ def solve_unbounded(
     problem = problem.with_path(Until(between, qualitative.certain))
     renumbered = (renumbering or Renumbering())(model, problem)
     (model, problem, parts), states = renumbered.posed(problem), renumbered.states
-    ends, choices = np.ascontiguousarray(ends[:, states]), np.tile(renumbered.numbers_of(qualitative.choices), (2, 1))
+    ends, choices = renumbered.ordered(ends), np.tile(renumbered.numbers_of(qualitative.choices), (2, 1))
     guess, asked = None if guess is None else guess[states], np.flatnonzero(() if counted is None else counted[states])
     aim = Precision(precision * _LIKELY_DISTANCE, precision, most=1.0) if len(asked) else Precision(float(precision))
     with suppress(TimeoutError):
         narrow(model, problem, parts, ends, choices, aim, deadline, guess, inherited=inherited)
-        finer = _finer(model, Precision.near_0_and_1(precision), *ends[:, asked]) if parts.is_cyclic.any() else None
+        sought = Precision.near_0_and_1(precision)
+        finer = _finer(model, sought, *ends[:, asked]) if parts.is_cyclic.any() else None
         if finer and Precision(precision).is_met(*ends):
-            soon = Deadline.after(min(deadline.left, 1 + _PATIENCE * (monotonic() - began)))
+            limit = min(deadline.at, began + 1 + _PATIENCE * (monotonic() - began))
+            soon = Deadline(limit, is_needless=lambda: sought.is_met(*ends[:, asked]))
             narrow(model, problem, parts, ends, choices, finer, soon, None)
     positions = choices[0 if problem.direction is MAX else 1] - model._transitions.choice_offsets[:-1]
     has_converged = Precision(inherited + precision).is_met(*ends)

@@ -10,10 +10,25 @@ from abstraction.runtime.compiled import PLAIN, njit, prefetch
 from checkers.bundled.row_jit import UNDERFLOW, Lanes, Spare, best_of, fetch_ahead
 from checkers.settings import Precision
 
+_ONE = np.uint64(1)
 _SMALLEST_SCALE = 1e-280  # Below this, products underflow.
 _MOST_SWEEPS = 200  # A component that needs more is left to interval iteration with Newton's method.
 _SWEEPS_TO_JUDGE, _STATES_WORTH_STOPPING = 8, 300  # With fewer states, sweeping on is cheaper than setting that up.
 FAR_FROM_DONE = 0.01  # After one that is left this wide, sweeps over those that lead to it would be in vain.
+
+
+@njit(**PLAIN, forceinline=True)
+def _tighten(
+    ends: Floats, choices: Ints, lane: int, state: int, value: float, choice: int, error: float, relative_error: float
+) -> bool:
+    """Whether a step's value, rounded outward, improves on the lower end in lane 0, or on the upper in lane 1."""
+    inward = 1.0 - 2.0 * lane
+    value -= inward * (min(error, relative_error * value + UNDERFLOW) if relative_error else error)
+    # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
+    is_better = inward * (value - ends[lane, state]) > 0
+    if is_better:
+        ends[lane, state], choices[lane, state] = value, choice
+    return is_better
 
 
 @njit(**PLAIN, forceinline=True)
@@ -23,22 +38,39 @@ def sweep(
     ends: Floats,
     choices: Ints,
     lanes: Lanes,
-    which: tuple[int, int],
-    spare: Spare,
+    lane: int,
+    spare: Spare | None,
     error: float,
 ) -> bool:
-    """One Gauss-Seidel sweep in a range of lanes: 0 is the lower end, and 1 the upper. Returns whether any moved."""
-    direction, adversary, has_moved = lanes.directions[0], lanes.adversaries[0], False
+    """One Gauss-Seidel sweep of one end. Returns whether it moved."""
+    direction, adversary = lanes.directions[lane], lanes.adversaries[lane]
+    values, pivots, found, has_moved = ends[lane], lanes.pivots[lane], lanes.choice_values[lane], False
     for state in states:
-        for lane in range(*which):
-            inward, values, pivots, found = 1.0 - 2.0 * lane, ends[lane], lanes.pivots[lane], lanes.choice_values[lane]
-            value, choice = best_of(
-                rows, state, values, direction, adversary, pivots, found, spare, lanes.costs, lanes.is_exact
-            )
-            value -= inward * (min(error, lanes.relative_error * value + UNDERFLOW) if lanes.relative_error else error)
-            # A choice changes only with a strict gain. So one that loops never displaces one that makes progress.
-            if inward * (value - values[np.uint64(state)]) > 0:
-                values[np.uint64(state)], choices[lane, np.uint64(state)], has_moved = value, choice, True
+        value, choice = best_of(rows, state, values, direction, adversary, pivots, found, spare, lanes.costs)
+        has_moved |= _tighten(ends, choices, lane, np.uint64(state), value, choice, error, lanes.relative_error)
+    return has_moved
+
+
+@njit(**PLAIN, forceinline=True, error_model="numpy")
+def _sweep_exact(rows: Transitions, states: Ints, ends: Floats, choices: Ints, lanes: Lanes, error: float) -> bool:
+    """The same for both ends at once, which reads each exact row once."""
+    direction, has_moved = lanes.directions[0], False
+    for signed in states:
+        state, lower, upper, of_lower, of_upper = np.uint64(signed), -np.inf, -np.inf, 0, 0
+        for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + _ONE]):
+            row, mass, least, most = np.uint64(choice), 0.0, 0.0, 0.0
+            entry, at = np.uint64(rows.entry_offsets[row]), np.uint64(rows.target_starts[row])
+            while entry < np.uint64(rows.entry_offsets[row + _ONE]):
+                part, target = rows.lower[entry], np.uint32(rows.target_pool[at])
+                mass, least, most = mass + part, least + part * ends[0, target], most + part * ends[1, target]
+                entry, at = entry + _ONE, at + _ONE
+            scale, cost = direction / mass, direction * lanes.costs[row] if len(lanes.costs) else 0.0
+            least, most = scale * least - cost, scale * most - cost
+            of_lower, of_upper = choice if least > lower else of_lower, choice if most > upper else of_upper
+            lower, upper = max(lower, least), max(upper, most)
+        for lane in range(2):
+            value, chosen = (upper, of_upper) if lane else (lower, of_lower)
+            has_moved |= _tighten(ends, choices, lane, state, direction * value, chosen, error, lanes.relative_error)
     return has_moved
 
 
@@ -113,7 +145,7 @@ def _swept(
     ends: Floats,
     choices: Ints,
     lanes: Lanes,
-    spare: Spare,
+    spare: Spare | None,
     precision: Precision,
     margins: tuple[float, float],
     may_stop: bool,
@@ -121,7 +153,12 @@ def _swept(
     """The gap that is left of one component, and whether sweeps are stuck or too slow."""
     (error, target), gap, before = margins, 1.0, np.inf
     for sweeps in range(1, 1 + _MOST_SWEEPS):
-        has_moved, gap = sweep(rows, own, ends, choices, lanes, (0, 2), spare, error), 0.0
+        has_moved, gap = False, 0.0
+        if spare is None:
+            has_moved = _sweep_exact(rows, own, ends, choices, lanes, error)
+        else:
+            for lane in range(2):
+                has_moved |= sweep(rows, own, ends, choices, lanes, lane, spare, error)
         for state in own:
             gap = max(gap, _gap(state, ends, precision))
         if gap <= target or not has_moved or not is_cyclic:
@@ -155,7 +192,7 @@ def settle(
     ends: Floats,
     choices: Ints,
     lanes: Lanes,
-    spare: Spare,
+    spare: Spare | None,
     precision: Precision,
     margins: tuple[float, float, float],
     flags: tuple[bool, bool, bool],
@@ -191,7 +228,7 @@ def settle(
                 gap, is_slow = _swept(rows, own, loops, ends, choices, lanes, spare, precision, limits, leaves_slow)
                 is_left = is_slow and leaves_slow
                 if not is_left:
-                    widest = 1.0 if is_slow and gap > widest + FAR_FROM_DONE else max(widest, gap)
+                    widest = 1.0 if is_slow and gap > widest + FAR_FROM_DONE else max(widest + loops * share, gap)
         if is_left or waits:
             marks.is_left[component], holds = is_left, True
             for state in own:

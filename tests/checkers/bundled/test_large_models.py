@@ -15,14 +15,14 @@ from scipy.stats import nbinom
 
 from abstraction.imdp.model import model_from
 from abstraction.imdp.transitions import Transitions
-from checkers.bundled import bounded
+from checkers.bundled import bellman, bounded
 from checkers.bundled.bellman import ColumnPass, Pass, lanes_for
 from checkers.bundled.qualitative import Components
 from checkers.bundled.solver import solve
 from checkers.bundled.unbounded.newton import Equations
 from checkers.problem import MAX, MIN, Direction, Problem, Until, step_error
 from checkers.settings import Deadline, Settings
-from imdpbridge import Study, build, check, example, load_model
+from imdpbridge import IMDP, Study, build, check, example, load_model
 
 
 def rooms(rng, count, size, length=4):
@@ -193,3 +193,21 @@ def test_a_long_walk_with_a_choice_of_coins_is_the_gamblers_ruin(tmp_path, direc
     bounds = check(load_model(tmp_path / "walk.prism"), f"P{direction}{adversary}=? [ F x=400 & y ]")
     right, (start,) = (1 + ((1 - up) / up) ** 200) ** -2, bounds.initial
     assert bounds.converged and bounds.lower[start] <= right <= bounds.upper[start]
+
+
+def test_slow_components_side_by_side_get_their_own_values(monkeypatch):
+    """Fair walks of two lengths, in two threads. The value of each state is its part of the way."""
+    monkeypatch.setattr("checkers.bundled.unbounded.solve._STATES_TO_HALVE", 0)
+    monkeypatch.setattr("checkers.bundled.bellman._STATES_FOR_A_THREAD", 0)
+    halves, share = [], bellman.side_by_side
+    monkeypatch.setattr(
+        "checkers.bundled.unbounded.solve.side_by_side", lambda *given: halves.extend(given[1]) or share(*given)
+    )
+    rows, truths = [{"": {end: (1, 1)}} for end in (0, 1)], [0, 1]
+    for length in (512, 1024):
+        states = [0, *range(len(rows), len(rows) + length - 1), 1]
+        rows += [{"": dict.fromkeys(states[at - 1 : at + 2 : 2], (0.5, 0.5))} for at in range(1, length)]
+        truths += [at / length for at in range(1, length)]
+    bounds = check(IMDP.from_rows(rows, {"goal": [1]}), 'P=? [ F "goal" ]')
+    assert len(halves) == 2
+    assert bounds.converged and (bounds.lower <= truths).all() and (truths <= bounds.upper).all()

@@ -179,3 +179,39 @@ def test_a_choice_that_is_sure_beats_one_that_only_rounds_to_1(bound):
     model = IMDP.from_rows([choices, {"": {1: (1, 1)}}, {"": {2: (1, 1)}}], {"goal": [1]})
     bounds = check(model, f'Pmax=? [ F{bound} "goal" ]')
     assert bounds.lower[0] == 1 and bounds.strategy.actions(0)[0] == "sure"
+
+
+def plain_rows(seed, rare):
+    """The same with no intervals but for round-off, which may be as wide as a tiny mass."""
+    rng = np.random.default_rng(seed)
+
+    def row():
+        first, second = rng.choice([*range(STATES), GOAL + TRAP - rare], 2, replace=False).tolist()
+        mass = 2.0 ** -int(rng.integers(10, 100))
+        bounds = {first: (0.25, 0.25), second: (0.75, 0.75)}
+        if rng.random() < 0.5:
+            return bounds
+        if mass > 1e-15:
+            return bounds | {second: (0.75 - mass, 0.75 - mass), rare: (mass, mass)}
+        return bounds | {second: (0.75 - 2.0**-48, 0.75), rare: (mass, mass * rng.choice([1, 1, 1, 2]))}
+
+    rows = [{name: row() for name in "ab"} for _ in range(STATES)]
+    return [*rows, {"a": {GOAL: (1, 1)}}, {"a": {TRAP: (1, 1)}}]
+
+
+@pytest.mark.parametrize("rare", [GOAL, TRAP])
+@pytest.mark.parametrize("seed", range(int(os.environ.get("IMDPBRIDGE_FUZZ", 0)) // 100 or 2))
+def test_rounding_in_proportion_holds_the_fractions(seed, rare, monkeypatch):
+    """Without the steps on the odds, which would take over where it is wide."""
+    monkeypatch.setattr("checkers.bundled.solver.to_relative_precision", lambda *given: given[2])
+    monkeypatch.setattr("checkers.bundled.bounded._ENTRIES", range(1000))
+    model = IMDP.from_rows(rows := plain_rows(seed, rare), {"goal": [GOAL]})
+    for direction, adversary in PAIRS:
+        truths = [Fraction(state == GOAL) for state in range(len(rows))]
+        for _ in range(6):
+            truths = stepped(rows, truths, direction, adversary)
+        for bound, values in (("<=6", truths), ("", unbounded(rows, direction, adversary))):
+            bounds = check(model, f'P{direction.__name__}{adversary.__name__}=? [ F{bound} "goal" ]')
+            assert all(
+                low <= value <= high for low, value, high in zip(bounds.lower, values, bounds.upper, strict=True)
+            )
