@@ -10,7 +10,7 @@ import numpy as np
 from abstraction.imdp.model import IMDP, with_rows_alone
 from abstraction.imdp.transitions import FULL_MASS_TOLERANCE, Transitions
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, ranges
-from checkers.bundled import graph_jit
+from checkers.bundled import bellman_jit, graph_jit
 from checkers.bundled.bellman import has_short_rows, sources_of
 from checkers.problem import MAX, MIN, Direction, Problem, Solution, Until
 from checkers.settings import Deadline
@@ -47,6 +47,10 @@ class Search:
         among = np.zeros(self.model.states, bool)
         among[self.order] = True
         return sources_of(self.model, among)
+
+    def leading_to(self, states: Ints) -> Ints:
+        found = np.empty(self.model.states + 1, np.int64)
+        return found[: bellman_jit.leading_to(states, *self._sources, np.zeros(self.model.states, bool), found)]
 
     def attractor(
         self,
@@ -121,25 +125,29 @@ def qualitative_analysis(model: IMDP, problem: Problem, search: Search | None = 
             return Qualitative(positive, certain, choices)
 
 
-def _within_steps(
-    model: IMDP, problem: Problem, start: Mask, opposed: bool, deadline: Deadline, positions: Ints | None
-) -> Mask:
+def _within_steps(search: Search, problem: Problem, start: Mask, opposed: bool, positions: Ints | None) -> Mask:
     """The states from which, after the problem's steps, a run is in `start` with positive probability.
 
     A decided state counts if it is a goal. With `opposed` it counts if it is none, and both directions are reversed.
     """
-    sides, table = tuple((way is MIN) != opposed for way in (problem.direction, problem.adversary)), model._transitions
-    current, undecided, firsts = start, problem.undecided, table.choice_offsets[:-1]
-    states, enabled, witness = np.flatnonzero(undecided), np.ones(model.choices, bool), firsts.copy()
+    model, table, undecided, states = search.model, search.model._transitions, problem.undecided, search.order
+    sides = tuple((way is MIN) != opposed for way in (problem.direction, problem.adversary))
+    current, firsts, enabled = start, table.choice_offsets[:-1], np.ones(model.choices, bool)
+    kept, witness = (problem.goal != opposed) & ~undecided, firsts.copy()
     for step in reversed(range(problem.steps or 0)):
-        deadline.check()
-        previous, current = current, (problem.goal != opposed) & ~undecided
+        search.deadline.check()
+        previous, current, kept = current, kept, kept.copy()
         graph_jit.attract(table, states, False, undecided, enabled, sides, previous, current, witness)
-        is_last = np.array_equal(previous, current)
+        changed = np.flatnonzero(previous != current)
         if positions is not None and sides[0]:
-            np.copyto(positions[0 if is_last else step : step + 1], witness - firsts, "unsafe", undecided & ~current)
-        if is_last:
+            np.copyto(
+                positions[step if len(changed) else 0 : step + 1], witness - firsts, "unsafe", undecided & ~current
+            )
+        if not len(changed):
             break
+        if has_short_rows(model):  # Only what leads to a change can change next.
+            states, kept = search.leading_to(changed), current.copy()
+            kept[states] = False
     return current
 
 
@@ -147,8 +155,9 @@ def stepped_back(
     model: IMDP, problem: Problem, positive: Mask, certain: Mask, deadline: Deadline, positions: Ints | None = None
 ) -> tuple[Mask, Mask]:
     """Both sets, the problem's steps earlier. Any `positions` get the choices that keep a value at 0 or at 1."""
-    positive = _within_steps(model, problem, positive, False, deadline, positions)
-    return positive, ~_within_steps(model, problem, ~certain, True, deadline, positions)
+    search = Search(model, np.flatnonzero(problem.undecided), deadline)
+    positive = _within_steps(search, problem, positive, False, positions)
+    return positive, ~_within_steps(search, problem, ~certain, True, positions)
 
 
 def positive_and_certain(model: IMDP, problem: Problem, delay: int = 0) -> tuple[Mask, Mask]:
