@@ -182,7 +182,8 @@ def subdivided(cells: Grid, edges: Sequence[Floats], per_unit: Floats, fewest: i
     counts = []
     for along, coarse, density in zip(edges, cells.edges, per_unit, strict=True):
         cell_widths = np.diff(coarse)[np.searchsorted(coarse, along[:-1], "right") - 1]
-        counts.append(np.maximum(np.ceil(np.diff(along) * np.maximum(density, fewest / cell_widths) - 1e-6), 1))
+        shares = np.diff(along) / cell_widths  # A cell may be one double wide, and its inverse overflows.
+        counts.append(np.maximum(np.ceil(np.maximum(np.diff(along) * density, shares * fewest) - 1e-6), 1))
     for axis in discrete_axes(cells):
         counts[axis][:] = 1
     if math.prod(float(along.sum()) for along in counts) > limits.MAX_CELLS:

@@ -127,3 +127,9 @@ def test_limiting_matches_plain_numpy():
     expected, most = np.where(worse[:, None], limits[:, None], function), np.minimum(function.max(axis=1), limits)
     assert np.allclose(limit(function, limits, 1.25), [expected.mean(axis=1), most], rtol=0, atol=1e-15)
     assert 0 < worse.sum() < 200 and np.array_equal(function, expected)
+
+
+def test_a_cell_one_double_wide_beside_0_does_not_stop_subdividing():
+    grid = Grid({"x": [-1, 0, np.nextafter(0, 1), 1]})
+    finer = subdivided(grid, grid.edges, np.array([2.0]), 1)
+    assert finer.edges[0].tolist() == [-1, -0.5, 0, np.nextafter(0, 1), 0.5, 1]
