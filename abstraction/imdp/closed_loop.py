@@ -33,6 +33,8 @@ class MealyMachine:
         own = strategy.grid
         if not (own and grid and own.axes == grid.axes and np.array_equal(own.domain, grid.domain)):
             raise InputError("The strategy is for another domain than the model has.")
+        if not len(strategy.choices):
+            raise InputError("The strategy covers no step, so it has no closed loop.")
         return cls(strategy, own)
 
     @property

@@ -302,10 +302,10 @@ def with_wraps(strategy: Strategy, wraps: Mask) -> Strategy:
 def with_memory(strategy: Strategy, memory: Automaton, boxes: Grid | None) -> Strategy:
     """The strategy with an automaton, whose letters go by those `boxes`. It must have a row for each live state.
 
-    An automaton that only counts gives a strategy that goes by step.
+    With one live state it needs no memory, and an automaton that only counts gives a strategy that goes by step.
     """
     decided = strategy.decided & (not memory.entered[: memory.live].any())
-    if memory.live == 1 and memory.is_cyclic(np.array([0])):
+    if memory.live == 1:
         return strategy
     if (rows := memory.by_step()) is None:
         return replace(strategy, decided=decided, _tracker=Tracker.of(memory, boxes))

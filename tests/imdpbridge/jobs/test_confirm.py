@@ -302,3 +302,16 @@ def test_results_of_every_release_are_confirmed(name):
     """A stored game had the value of the interval MDP, whose upper end is no bound on the system. Storm shows that."""
     confirmation = Result.load(DATA / name).confirm(entries=10 * SMALL, workers=1)
     assert all(one["agrees"] != one["property"].startswith("Pmaxmin") for one in confirmation.properties)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_closed_loop_of_a_strict_comparison_with_0_holds_the_closed_form():
+    confirmation = result_of("Pmax=? [ X x>0 ]").confirm(entries=SMALL, closed_loop=True, workers=1)
+    assert confirmation.agrees and holds(confirmation.starts["here"], norm.sf(0, 0.4, 0.4), 0.01)
+
+
+@pytest.mark.slow
+def test_a_strategy_of_no_steps_has_no_closed_loop():
+    with pytest.raises(InputError, match="covers no step"):
+        result_of('Pmax=? [ F<=0 "goal" ]').confirm(entries=SMALL, closed_loop=True, workers=1)

@@ -1,14 +1,18 @@
 """Studies with LTL about the long run, against simulation and against what the noise makes certain."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from conftest import needs_prism, needs_storm
 
+from abstraction.imdp.closed_loop import closed_loop
+from abstraction.imdp.strategy import strategy_for
 from checkers.logic import translation
 from checkers.logic.parser import parse_properties
 from checkers.prism import vectors_from
 from checkers.settings import Settings
-from imdpbridge import InputError, Result, Strategy, Study, export, run, sweep
+from imdpbridge import IMDP, InputError, Result, Strategy, Study, build, check, export, run, sweep
 from imdpbridge._jobs.compare import _cross_check
 
 pytestmark = pytest.mark.slow
@@ -161,6 +165,34 @@ def test_a_patrol_keeps_coming_back_to_both_ends(tmp_path):
         assert min(path) > 0.25 and min(path[-100:]) < 1.1 and max(path[-100:]) > 4.9
         strategy.export(tmp_path / "table.csv", force=True)
         assert len((tmp_path / "table.csv").read_text().splitlines()) >= 2 + 48 * strategy.memories
+
+
+def test_a_task_that_the_grid_settles_at_once_still_has_a_controller(tmp_path):
+    paths = {"(G F x<1) | (F G x>0)": 1, "G F (x>0.1 & x<0.2)": 0, "(x>4 | x>5) U (x>5 | x>6)": 0}
+    system = {"inputs": {"u": [-1, 1]}, "model": {"A": 0.5, "B": 1, "covariance": 1}}
+    study = Study(**STEADY | {"system": system}, property=[f"Pmax=? [ {one} ]" for one in paths])
+    for part, lower in zip(parts(run(study, sharpen=False)), paths.values(), strict=True):
+        controller = part.strategy.start()
+        assert (part.lower == lower).all() and all(controller([x])[0] in (-1, 1) for x in (0, 3, -2))
+        part.strategy.export(tmp_path / "controller.c", force=True)
+
+
+def test_in_a_closed_loop_a_run_returns_from_unknown_to_a_later_step():
+    """After step 0 the strategy stays. A run that `unknown` takes to the last cell then never goes home again."""
+    system = {"model": {"A": 0, "b": {"home": 0, "stay": 0}, "covariance": 1}}
+    model = build(Study(property="P=? [ X true ]", state={"x": (0, 2)}, grid={"cells": 2}, system=system))
+    outside, unknown, sure = 2, 3, (1, 1)
+    rows = [
+        {"home": {0: sure}, "stay": {0: (0.5, 0.5), unknown: (0.5, 0.5)}},
+        {"home": {0: sure}, "stay": {1: sure}},
+        {"": {outside: sure}},
+        {"": {unknown: sure}},
+    ]
+    model = replace(model, _transitions=IMDP.from_rows(rows)._transitions, _open_exits=())
+    strategy = strategy_for(model, np.array([[0, 0, 0, 0], [1, 1, 0, 0]]), np.zeros(4, bool), stationary=False)
+    for text in ("P=? [ F G x>=1 ]", "S=? [ x>=1 ]"):
+        bounds = check(closed_loop(model, strategy), text)
+        np.testing.assert_allclose([bounds.lower[:2], bounds.upper[:2]], [[0, 0], [1, 1]], atol=1e-5, err_msg=text)
 
 
 @needs_storm
