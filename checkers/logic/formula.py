@@ -171,7 +171,6 @@ class Property:
     """`source` is `text` after the constants and labels that its file defined, so that it parses on its own.
 
     `atoms` are its conditions on variables, each with the name of the label that stands for it in the formula.
-    `inlined` is `text` with each automaton in place of its file's name.
     """
 
     text: str
@@ -180,7 +179,6 @@ class Property:
     source: str
     atoms: tuple[tuple[str, Expression], ...] = ()
     filter: Filter | None = None
-    inlined: str = ""
 
     @property
     def queries(self) -> list[Query]:

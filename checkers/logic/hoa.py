@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, reduce
 from operator import and_, or_
+from pathlib import Path
 
 import numpy as np
 from lark import Lark, UnexpectedInput
@@ -15,6 +16,7 @@ from lark import Lark, UnexpectedInput
 from abstraction.imdp.automaton import Automaton
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, clipped
+from abstraction.runtime.files import PathLike, read_text
 from abstraction.runtime.limits import MAX_EXPRESSION_CHARACTERS, require_at_most, require_memory
 from checkers.logic.formula import Junction, Label, LtlPath, Not, State, Temporal
 from checkers.logic.grammar import Node, Text, unquoted
@@ -270,3 +272,7 @@ def read_hoa(text: str, source: str = "The automaton") -> Hoa:
         return _Reader(text, source).read()
     except RecursionError:
         raise InputError(f"{source}: its labels or its acceptance are nested too deeply.") from None
+
+
+def hoa_in(file: PathLike) -> Hoa:
+    return read_hoa(read_text(Path(file)), str(file))

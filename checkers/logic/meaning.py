@@ -4,14 +4,12 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from pathlib import Path
 
 from lark import Token, Tree
 
 from abstraction.expressions.tree import Expression, Value, text_of
 from abstraction.imdp.rewards import STEPS, TIME
 from abstraction.runtime.errors import clipped, suggest
-from abstraction.runtime.files import read_text
 from abstraction.runtime.limits import MAX_FORMULA_DEPTH, MAX_HORIZON
 from checkers.logic.arithmetic import Arithmetic, with_whole_conditions
 from checkers.logic.formula import (
@@ -100,11 +98,11 @@ class Reader(Arithmetic):
     """Filters are read only if it is `for_model`, and not for a study.
 
     `rewards` are the names that there are. If it `takes_first_reward`, a bare R means that, as in PRISM.
-    `locate` gives the path of an automaton's file.
+    `read_automaton` takes the name of a HOA file.
     """
 
     rewards: Sequence[str] = ()
-    locate: Callable[[str], Path]
+    read_automaton: Callable[[str], Hoa]
     takes_first_reward, has_reward_order = False, True
 
     def __init__(
@@ -120,9 +118,8 @@ class Reader(Arithmetic):
         self.labels, self.for_model = labels, for_model
         self.definitions: dict[str, Part] = {}
         self.atoms: dict[str, Expression] = {}
-        # A model does not know a study's definitions. This is what stands for each stretch of text that uses one.
+        # A model knows neither a study's definitions nor its files. This stands for each stretch that uses one.
         self.stand_ins: dict[tuple[int, int], str] = {}
-        self.automata: dict[tuple[int, int], str] = {}  # And this for each name of an automaton's file.
 
     def atom(self, node: Node, level: int) -> Part:
         condition = self.condition(node, level)
@@ -221,8 +218,8 @@ class Reader(Arithmetic):
         """The automaton in a file, or in the quotes themselves."""
         if (given := unquoted(token)).lstrip().startswith("HOA:"):
             return read_hoa(given)
-        hoa = read_hoa(read_text(path := self.locate(given)), str(path))
-        self.automata[token.start_pos or 0, token.end_pos or 0] = '"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", hoa.text))
+        hoa = self.read_automaton(given)
+        self.stand_ins[token.start_pos or 0, token.end_pos or 0] = '"{}"'.format(re.sub(r'["\\]', r"\\\g<0>", hoa.text))
         return hoa
 
     def automaton(self, node: Node, level: int) -> HoaPath:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 from abstraction.expressions.network import Network
 from abstraction.expressions.tree import Expression, Value, is_condition, parts_of, text_of
@@ -16,6 +15,7 @@ from abstraction.runtime.limits import MAX_EXPRESSION_CHARACTERS, require_at_mos
 from checkers.logic.arithmetic import Arithmetic
 from checkers.logic.formula import Label, Property, walk
 from checkers.logic.grammar import BadSyntax, Node, unquoted
+from checkers.logic.hoa import Hoa, hoa_in
 from checkers.logic.meaning import Reader
 
 Names = Mapping[str, float | Expression | Network]
@@ -88,11 +88,8 @@ class _Statements:
 
     def _for_a_model(self, node: Node) -> str:
         """The node's text, with a label for each condition that uses a study's definitions, and automata written in."""
-        return self._replaced(node, self.reader.stand_ins | self.reader.automata)
-
-    def _replaced(self, node: Node, stand_ins: Mapping[tuple[int, int], str]) -> str:
         text, offset = self.written(node), node.meta.start_pos
-        for (start, stop), stand_in in sorted(stand_ins.items(), reverse=True):
+        for (start, stop), stand_in in sorted(self.reader.stand_ins.items(), reverse=True):
             if offset <= start < node.meta.end_pos:
                 text = text[: start - offset] + stand_in + text[stop - offset :]
         return text
@@ -148,8 +145,7 @@ class _Statements:
         inner = (text_of(one) for label in used if label in reader.atoms for one in parts_of(reader.atoms[label]))
         atoms = tuple((label, reader.atoms[label]) for label in dict.fromkeys(inner) if label in reader.atoms)
         text, source, name = self.written(body), self.preamble + self._for_a_model(body), name and unquoted(name)
-        inlined = self._replaced(body, reader.automata)
-        return Property(text, formula, name=name, source=source, atoms=atoms, filter=chosen, inlined=inlined)
+        return Property(text, formula, name=name, source=source, atoms=atoms, filter=chosen)
 
     def properties(self) -> list[Property]:
         properties = []
@@ -184,13 +180,13 @@ def parse_properties(
     constants: Constants | None = None,
     names: Mapping[str, float] | None = None,
     defined: Mapping[str, Expression | Network] | None = None,
-    locate: Callable[[str], Path] = Path,
+    read_automaton: Callable[[str], Hoa] = hoa_in,
 ) -> list[Property]:
     """The properties in a text. If `labels` is given, any other label is an error. Atoms may use the `variables`.
 
     Without a `context` they are a study's, which may have `constants`, and names that it has `defined`.
     `names` are the values of discrete axes. With `may_leave`, one that is not supported is noted there and passed over.
-    `locate` gives the path of an automaton's file.
+    `read_automaton` takes the name of a HOA file.
     """
     if not re.sub(r"//.*", "", text).strip():
         raise InputError(f"{source}: there is no property in it.")
@@ -203,7 +199,7 @@ def parse_properties(
     reader.defined = {name: one for name, one in defined.items() if name not in numbers}
     reader.by_state = reader.takes_first_reward = context is not None and not variables
     reader.rewards, reader.has_reward_order = rewards, known.valuations.has_reward_order
-    reader.locate = locate
+    reader.read_automaton = read_automaton
     try:
         return _Statements(reader, known, may_leave).properties()
     except RecursionError:

@@ -199,10 +199,10 @@ def _compared(
 def _study_of(result: ResultRecord) -> Spec:
     """The result's study. If that names a file of properties, they are taken as the result recorded them."""
     if not any(text.endswith((".props", ".pctl")) for text in result.settings["property"]):
-        return saved_spec(result, result.settings["property"])
+        return saved_spec(result, result.settings["property"], result.settings.get("automata", {}))
     with blaming("The properties were in a file, which a result never reads"):
         return saved_spec(
-            result, result.model.properties if result.model else [one.property for one in parts_of(result)]
+            result, result.model.properties if result.model else [one.property for one in parts_of(result)], {}
         )
 
 

@@ -153,14 +153,17 @@ class Result(Bounds, ResultRecord):
         texts = [os.fspath(property)] if isinstance(property, str | os.PathLike) else list(property)
         if not texts:
             raise InputError("No property was given.")
-        spec, missing = saved_spec(self, texts).with_abstraction(sharpen=True), why_no_kernel(self)
         with blaming("The saved result"):
+            gone = {name: text for name, text in self.settings.get("automata", {}).items() if not Path(name).exists()}
             precision, search = self.settings["precision"], self.details.get("sample_sizes")
+        spec, missing = saved_spec(self, texts, gone).with_abstraction(sharpen=True), why_no_kernel(self)
         job = Job(spec, self.method, "auto", self.seed, Settings(precision, timeout))
         folder = None if out is None else Folder(Path(out), "run", formats)
         if folder:
             folder.require_free(planned_files(folder, spec.properties))
         with collect_warnings() as warnings, Workers.opened(workers, None, None) as pool:
+            for name, _ in sorted(spec.automata.items() & gone.items()):
+                warn(f"There is no file {name} here, so the automaton is the one that the saved result has.")
             if missing:
                 record = _on_saved_model(job, self, missing, pool)
             else:

@@ -1,6 +1,6 @@
 """What a saved result gives back to `ask` and `confirm`: its study, and the system of its kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from abstraction.facts import Obstacle, Refusal
@@ -23,15 +23,15 @@ def why_no_kernel(result: ResultRecord) -> Refusal | None:
     return None
 
 
-def saved_spec(result: ResultRecord, properties: Sequence[str]) -> Spec:
-    """The study of a result with those properties, at the sample size that it came to."""
+def saved_spec(result: ResultRecord, properties: Sequence[str], automata: Mapping[str, str]) -> Spec:
+    """The study of a result with those properties and automata, at the sample size that it came to."""
     assert result.grid is not None
     with blaming("The saved result"):
         keys = recorded_keys(result.settings, result.grid, result.versions["imdpbridge"])
     if keys.get("networks", {}).keys() - result._networks.keys():
         raise InputError(f"The saved result needs the weights of its networks, and it has no {NETWORKS_FILE}.")
     keys["property"] = list(properties)
-    spec = read_keys(keys, None, Path().absolute(), networks=result._networks)
+    spec = read_keys(keys, None, Path().absolute(), result._networks, automata)
     spec = spec.with_abstraction(width=None).with_wraps(wraps_of(result))
     if search := result.details.get("sample_sizes"):
         return spec.with_abstraction(samples={result.method: search["tried"][-1]["samples"]}, confidence=search["each"])

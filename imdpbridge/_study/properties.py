@@ -22,6 +22,7 @@ from abstraction.space.grid import Grid, discrete_axes, half_open, named_values
 from abstraction.space.shapes import Shape
 from checkers.logic.evaluate import known_labels
 from checkers.logic.formula import Label, Property, walk
+from checkers.logic.hoa import hoa_in
 from checkers.logic.parser import Left, ModelContext, parse_properties
 from exporters.model_files import read_model
 from exporters.names import FileNames
@@ -46,8 +47,8 @@ def _read_properties(
     )
     is_file = not isinstance(properties, str) or re.fullmatch(r'[^"\n]+\.(props|pctl|txt)', text, re.IGNORECASE)
     if is_file or (not re.search(r'["\[]', text) and len(text) < 255 and Path(text).is_file()):
-        locate = partial(resolve_path, folder=Path(text).parent)
-        return parse(read_text(Path(text)), labels, text, may_leave=context is not None, locate=locate)
+        parse = partial(parse, read_automaton=lambda name: hoa_in(resolve_path(name, Path(text).parent)))
+        return parse(read_text(Path(text)), labels, text, may_leave=context is not None)
     return parse(text, labels)
 
 

@@ -39,7 +39,7 @@ def recorded_keys(settings: JsonObject, grid: Grid, release: str) -> JsonObject:
 
     A grid that followed from the Lipschitz bound stays as it is. A regressor is no longer there.
     """
-    keys = {key: value for key, value in settings.items() if key != "precision"}
+    keys = {key: value for key, value in settings.items() if key not in ("precision", "automata")}
     keys["regions"] = {name: _with_infinities(region) for name, region in keys["regions"].items()}
     if "networks" in keys:
         keys["networks"] = {

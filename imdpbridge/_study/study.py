@@ -28,6 +28,7 @@ from abstraction.space.grid import Grid, named_values
 from abstraction.space.regions import Regions
 from abstraction.system.system import System
 from checkers.logic.formula import Property
+from checkers.logic.hoa import Hoa, hoa_in, read_hoa
 from checkers.logic.parser import parse_condition, parse_properties
 from imdpbridge._study import geometry, loading
 from imdpbridge._study.definitions import define
@@ -53,7 +54,7 @@ class Spec:
     """A checked study. `keys` are as the user gave them, and `table` has them validated. Paths start at `folder`.
 
     `text` is that of `file`, unless keys were changed since, and `warnings` came from reading it.
-    `grid` is None if it is to follow from the Lipschitz bound.
+    `grid` is None if it is to follow from the Lipschitz bound. `automata` has the text of each HOA file, by its name.
     """
 
     keys: JsonObject
@@ -63,6 +64,7 @@ class Spec:
     pasts: Mapping[str, Past]
     grid: Grid | None
     properties: list[Property]
+    automata: Mapping[str, str]
     file: Path | None
     folder: Path
     text: str | None = None
@@ -126,7 +128,7 @@ class Spec:
         return system
 
     def settings(self) -> JsonObject:
-        """Every key with the value in force, as JSON. Objects from Python are described by name, automata whole."""
+        """Every key with the value in force, as JSON. Objects from Python are described by name."""
 
         def described(value: Any) -> Any:
             if isinstance(value, dict):
@@ -148,9 +150,8 @@ class Spec:
         }
         for name, network in self.table.read_networks().items():
             settings["networks"][name]["digest"] = network.digest
-        for formula in (formula for formula in self.properties if formula.inlined != formula.text):
-            settings["property"] = [text.replace(formula.text, formula.inlined) for text in settings["property"]]
-        optional = ("rewards", "constants", "networks", "definitions")
+        settings["automata"] = dict(self.automata)
+        optional = ("rewards", "constants", "networks", "definitions", "automata")
         settings = {key: value for key, value in settings.items() if value or key not in optional}
         return settings | {"state": settings["state"] | plain_axes}
 
@@ -227,8 +228,17 @@ def _conditions(table: StudyTable) -> dict[str, Expression]:
     return {name: parse_condition(text, table.state, f"regions.{name}", table.known()) for name, text in texts.items()}
 
 
-def _read_properties(table: StudyTable, folder: Path) -> list[Property]:
-    labels, properties = [*table.regions, OUTSIDE], []
+def _read_properties(
+    table: StudyTable, folder: Path, saved: Mapping[str, str]
+) -> tuple[list[Property], dict[str, str]]:
+    """The properties, and the text of each automaton that they name. One that is `saved` needs no file."""
+    labels, properties, automata = [*table.regions, OUTSIDE], [], {}
+
+    def read_automaton(name: str, home: Path) -> Hoa:
+        hoa = read_hoa(saved[name]) if name in saved and home == folder else hoa_in(resolve_path(name, home))
+        automata[name] = hoa.text
+        return hoa
+
     for given in table.property or []:
         text, source, home = given, "property", folder
         if re.search(r"\.(props|pctl)$", given):
@@ -243,9 +253,9 @@ def _read_properties(table: StudyTable, folder: Path) -> list[Property]:
             constants=table.fixed_constants(),
             names=named_values(table.discrete().values()),
             defined=table._defined,
-            locate=partial(resolve_path, folder=home),
+            read_automaton=partial(read_automaton, home=home),
         )
-    return properties
+    return properties, automata
 
 
 def _check_choices(table: StudyTable) -> None:
@@ -281,9 +291,13 @@ def _check_choices(table: StudyTable) -> None:
 
 
 def read_keys(
-    keys: Mapping[str, object], file: Path | None, folder: Path, networks: Mapping[str, Network] = {}
+    keys: Mapping[str, object],
+    file: Path | None,
+    folder: Path,
+    networks: Mapping[str, Network] = {},
+    automata: Mapping[str, str] = {},
 ) -> Spec:
-    """The checked study of some keys. The `networks` were read from these keys before."""
+    """The checked study of some keys. The `networks` and `automata` were read from these keys before."""
     with _blamed(file):
         given = plain(keys)
         table = validate(given)
@@ -293,7 +307,7 @@ def read_keys(
         check_constants(table)
         regions, starts, grid = geometry.regions(table), geometry.starts(table), geometry.fixed_grid(table)
         pasts = geometry.pasts(table)
-        properties = _read_properties(table, folder)
+        properties, automata = _read_properties(table, folder, automata)
         _conditions(table)
         _check_choices(table)
         check_rewards(table)
@@ -306,6 +320,7 @@ def read_keys(
         pasts=pasts,
         grid=grid,
         properties=properties,
+        automata=automata,
         file=file,
         folder=folder,
     )

@@ -124,6 +124,33 @@ def test_a_result_keeps_its_automaton_when_the_file_is_gone(tmp_path):
     result = Result.load(tmp_path / "moved")
     confirmation = result.confirm(entries=20_000, workers=1)
     assert confirmation.agrees and len(confirmation.properties) == 2
-    again = result.ask(result.settings["property"][0], workers=1)
+    again = result.ask(result.property, workers=1)
     by_model = check(load_model(tmp_path / "moved" / "model.umb"), result.model.properties[0])
     np.testing.assert_allclose([again.lower, by_model.lower[: len(first.lower)]], [first.lower] * 2, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_in_props", [False, True])
+def test_ask_reads_a_file_that_is_there_and_else_the_saved_automaton(is_in_props, tmp_path, monkeypatch):
+    """Every run keeps coming back above 0."""
+    recurs = 'HOA: v1 Start: 0 AP: 1 "a" Acceptance: 1 Inf(0) --BODY-- State: 0 0 0 {0} --END--'
+    text, file = 'P=? [ HOA: { "task.hoa", "a" -> x>0 } ]', tmp_path / "task.hoa"
+    monkeypatch.chdir(tmp_path)
+    file.write_text(recurs)
+    (tmp_path / "task.props").write_text(text)
+    study = Study(
+        property="task.props" if is_in_props else text,
+        state={"x": {"range": (-1, 1), "edge": "clip"}},
+        grid={"cells": 4},
+        system={"model": {"A": 0.5, "covariance": 1}},
+    )
+    result = run(study, workers=1)
+    file.write_text(recurs.replace("Inf", "Fin"))
+    changed = result.ask(text, workers=1)
+    assert (changed.upper == 0).all() and not changed.warnings
+    file.unlink()
+    for saved, truth in ((result, 1), (changed, 0)):
+        again = saved.ask(text.replace("x>0", "x<0"), workers=1)
+        assert (again.lower == truth).all() and (again.upper == truth).all() and "task.hoa" in again.warnings[0]
+    with pytest.raises(InputError, match=r"other\.hoa: no such file"):
+        result.ask(text.replace("task", "other"))
