@@ -6,7 +6,7 @@ A set of valuations of the atoms is a whole number, whose bit v stands for the v
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache, partial, reduce
 from operator import and_, or_
 from pathlib import Path
 
@@ -119,23 +119,33 @@ def _on_sets(hoa: Hoa, letters: tuple[Letter, ...], generous: bool) -> Automaton
     """It follows all states that a run may be in, and takes their worst priority, or if `generous` their best.
 
     Acceptance is monotone in each step's priority, in the order ... 3, 1, 0, 2 ..., so that errs on the safe side.
+    Runs may show a good priority at different steps, so each state also has its `top` since the last breakpoint.
     """
     exact, kinds = hoa.on_valuations(letters)
-    priorities, pick = exact.priorities.tolist(), max if generous else min
+    priorities = exact.priorities.tolist()
+    pick = partial(max if generous else min, key=lambda one: -one if one % 2 else one)
     decisive, neutral = (exact.live, exact.live + 1) if generous else (exact.live + 1, exact.live)
 
-    def step(states: tuple[int, ...], letter: int) -> Marked:
-        following = set(exact.table[np.ix_(states, kinds[letter])].ravel().tolist()) - {neutral} or {neutral}
-        if decisive in following or (letters[letter][-1] and following != {neutral}):
-            following = {decisive}
-        priority = pick((priorities[state] for state in following), key=lambda one: -one if one % 2 else one)
-        return tuple(sorted(following)), Marks([str(priority)])
+    def step(states: tuple[tuple[int, int], ...], letter: int) -> Marked:
+        tops: dict[int, int] = {}
+        for state, top in states:
+            for following in set(exact.table[state, kinds[letter]].tolist()) - {neutral}:
+                own = max(top, priorities[following])
+                tops[following] = pick(own, tops.get(following, own))
+        if not tops or decisive in tops or letters[letter][-1]:
+            sink = decisive if tops else neutral
+            tops = {sink: priorities[sink]}
+        top = pick(tops.values())
+        all_agree = top % 2 == generous
+        waits = not all_agree and top < max(tops.values())
+        priority = top if all_agree else pick(priorities[state] for state in tops)
+        return tuple((state, own if waits else 0) for state, own in sorted(tops.items())), Marks([str(priority)])
 
     condition = Junction(False, ())
     for priority in sorted(set(priorities)):
         recurs = Label(str(priority))
         condition = Junction(bool(priority % 2), (Not(recurs) if priority % 2 else recurs, condition))
-    return parity_automaton((0,), step, range(len(letters)), condition)
+    return parity_automaton(((0, 0),), step, range(len(letters)), condition)
 
 
 class _Reader(Text):

@@ -31,6 +31,15 @@ STEADY = {
     "grid": {"cells": 16},
     "system": {"model": {"A": 0.5, "covariance": 1}},
 }
+PATROL = {
+    "state": {"x": {"range": (0, 6), "edge": "clip"}},
+    "grid": {"cells": 48},
+    "starts": {"middle": {"x": 3}},
+    "system": {
+        "inputs": {"u": [-0.4, 0.4]},
+        "model": {"next": {"x": "x + u"}, "noise": {"x": {"distribution": "uniform", "loc": -0.1, "scale": 0.2}}},
+    },
+}
 RECURS = r"HOA: v1 Start: 0 AP: 1 \"a\" Acceptance: 1 {}(0) --BODY-- State: 0 0 0 {{0}} --END--"
 
 
@@ -48,6 +57,14 @@ def settling_high(start):
     for _ in range(60):
         x = bistable_step(x, None, rng)
     return np.mean(x > 0)
+
+
+def patrolled(strategy):
+    """A run of the real system from the middle."""
+    rng, controller, path = np.random.default_rng(0), strategy.start(), [3.0]
+    for _ in range(300):
+        path.append(np.clip(path[-1] + float(*controller([path[-1]])) + rng.uniform(-0.1, 0.1), 0, 6))
+    return path
 
 
 def parts(result):
@@ -144,27 +161,27 @@ def test_from_samples_a_place_that_runs_keep_crossing_recurs(abstraction, lipsch
 
 def test_a_patrol_keeps_coming_back_to_both_ends(tmp_path):
     task = "(G F x<1.1) & (G F x>4.9) & (G x>0.25)"
-    study = Study(
-        property=[f"Pmax=? [ {task} ]", f"Pmin=? [ !({task}) ]"],
-        state={"x": {"range": (0, 6), "edge": "clip"}},
-        grid={"cells": 48},
-        starts={"middle": {"x": 3}},
-        system={
-            "inputs": {"u": [-0.4, 0.4]},
-            "model": {"next": {"x": "x + u"}, "noise": {"x": {"distribution": "uniform", "loc": -0.1, "scale": 0.2}}},
-        },
-    )
-    run(study, out=tmp_path / "out")
-    result, rng = Result.load(tmp_path / "out"), np.random.default_rng(0)
+    run(Study(**PATROL, property=[f"Pmax=? [ {task} ]", f"Pmin=? [ !({task}) ]"]), out=tmp_path / "out")
+    result = Result.load(tmp_path / "out")
     assert result.starts["middle"]["lower"] == 1 and result.further[0].starts["middle"]["upper"] == 0
     assert result.ask("Pmin=? [ G F x<1.1 ]").upper.max() == 0
     for strategy in (Strategy.load(tmp_path / "out" / "strategy.json"), result.further[0].strategy):
-        controller, path = strategy.start(), [3.0]
-        for _ in range(300):
-            path.append(np.clip(path[-1] + float(*controller([path[-1]])) + rng.uniform(-0.1, 0.1), 0, 6))
+        path = patrolled(strategy)
         assert min(path) > 0.25 and min(path[-100:]) < 1.1 and max(path[-100:]) > 4.9
         strategy.export(tmp_path / "table.csv", force=True)
         assert len((tmp_path / "table.csv").read_text().splitlines()) >= 2 + 48 * strategy.memories
+
+
+def test_an_automaton_patrols_between_regions_that_cut_cells():
+    """Steps of at least 0.3 either way reach both ends, though an adversary can make each pass a cut cell first."""
+    both = r"HOA: v1 Start: 0 AP: 2 \"a\" \"b\" Acceptance: 2 Inf(0) & Inf(1) --BODY-- State: 0 0 0 {0} 0 {1} 0 {0 1}"
+    task = f'HOA: {{ "{both} --END--", "a" -> x<1.03, "b" -> x>4.93 }}'
+    either = task.replace("Inf(0) & Inf(1)", "Fin(0) | Fin(1)")
+    result = run(Study(**PATROL, property=[f"Pmax=? [ {task} ]", f"Pmin=? [ {either} ]"]))
+    assert (result.lower == 1).all() and (result.further[0].upper == 0).all()
+    for part in parts(result):
+        path = patrolled(part.strategy)
+        assert min(path[-100:]) < 1.03 and max(path[-100:]) > 4.93
 
 
 def test_a_task_that_the_grid_settles_at_once_still_has_a_controller(tmp_path):
