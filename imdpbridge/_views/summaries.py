@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from abstraction.facts import GUARANTEES, Guarantee, Sharpening, in_words
+from abstraction.facts import GUARANTEES, SOUND, Guarantee, Sharpening, in_words
 from abstraction.logs.log import describe
 from abstraction.runtime.arrays import Column
 from abstraction.runtime.files import JsonObject
@@ -189,10 +189,11 @@ def _start_facts(result: ResultRecord, with_evidence: bool = True) -> _Facts:
     return listed("From", answers)
 
 
-def _almost_sure_facts(width: Width) -> _Facts:
-    if not (share := width.get("almost_sure")):
+def _almost_sure_facts(result: ResultRecord) -> _Facts:
+    if not (share := result.width.get("almost_sure")):
         return []
-    return [("Proven", f"the probability is exactly 1 on at least {math.floor(1000 * share) / 10:g}% of the domain")]
+    heading = "Proven" if result.guarantee == SOUND else "Found"
+    return [(heading, f"the probability is exactly 1 on at least {math.floor(1000 * share) / 10:g}% of the domain")]
 
 
 def _history_facts(history: JsonObject | None) -> _Facts:
@@ -292,7 +293,7 @@ def _model_fact(result: ResultRecord) -> tuple[str, str]:
 
 
 def answer_facts(result: ResultRecord) -> _Facts:
-    return [*_start_facts(result), *_almost_sure_facts(result.width), *_answer_facts(result, "cells")]
+    return [*_start_facts(result), *_almost_sure_facts(result), *_answer_facts(result, "cells")]
 
 
 def supporting_facts(result: ResultRecord) -> _Facts:
@@ -323,7 +324,7 @@ def at_a_glance(result: ResultRecord) -> str:
     """The answer, its guarantee, and any warning."""
     blocks = []
     for part in parts_of(result):
-        facts = _start_facts(part, with_evidence=False) + _almost_sure_facts(part.width)
+        facts = _start_facts(part, with_evidence=False) + _almost_sure_facts(part)
         facts += _answer_facts(part, "cells", with_spread=not part.starts, with_strategy=False)
         facts += [_guarantee_fact(part), *_history_facts(part.details.get("history"))]
         facts += listed("Warning", result.warnings if part is result else ())

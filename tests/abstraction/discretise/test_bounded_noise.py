@@ -33,4 +33,4 @@ def test_the_summary_says_where_the_probability_is_exactly_1():
     last = max(np.roots([0.7, 0, -0.5, 0.07]))
     assert (np.abs(result.grid.highs[result.lower == 1]) <= last).all()
     assert last - 0.05 <= result.width["almost_sure"] <= last
-    assert "the probability is exactly 1 on at least 7" in str(result)
+    assert "Proven     the probability is exactly 1 on at least 7" in str(result)

@@ -157,6 +157,7 @@ def test_from_samples_a_place_that_runs_keep_crossing_recurs(abstraction, lipsch
     recurs, persists, plain = parts(run(study, workers=1))
     assert (recurs.lower == 1).all() and (persists.upper == 0).all() and recurs.guarantee != "estimate"
     assert "reason" in recurs.sharpening and "by" in plain.sharpening
+    assert "exactly 1" in str(recurs) and "Proven" not in str(recurs)
 
 
 def test_a_patrol_keeps_coming_back_to_both_ends(tmp_path):
