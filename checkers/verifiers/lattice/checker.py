@@ -106,10 +106,12 @@ class Band:
         return self.resampling.contaminated()
 
     def _shared(self, objective: Objective) -> Objective:
-        """Where the adversary has no choice, both ends are one objective."""
-        return replace(
-            objective, adversary=objective.adversary if self.resampling.has_adversary else objective.direction
-        )
+        """Where the adversary has no choice, both ends are one objective.
+
+        Not in the long run: there one end goes by the best recurrent class, and the other by the worst.
+        """
+        is_apart = self.resampling.has_adversary or objective.discount
+        return objective if is_apart else replace(objective, adversary=objective.direction)
 
     def _question(self, fine: Lattice, objective: Objective, ends: Sequence[tuple[float, Solved]]) -> _Question:
         """The question that the resamples answer. Each solved bound comes with its sign."""

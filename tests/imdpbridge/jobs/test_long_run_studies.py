@@ -176,3 +176,21 @@ def test_fresh_runs_catch_a_wrong_discounted_reward():
     keys["system"] |= {"simulator": lambda x, action, rng: line.step(x, action, rng) + 0.5, "actions": list(PUSHES)}
     result = run(Study(**keys), workers=1)
     assert result.guarantee == "estimate" and "Simulation contradicts" in result.warnings[0]
+
+
+@slow
+def test_each_recurrent_class_of_an_estimate_has_its_own_sampling_error():
+    """No run changes its mode, and the share is 1/2 in one and surely 1 in the other. With one action, Smax is S."""
+
+    def step(x, action, rng):
+        return np.column_stack([rng.normal(0, 1, len(x)), x[:, 1]])
+
+    keys = {
+        "state": {"x": {"range": [-3, 3], "edge": "clip"}, "m": {"values": [0, 1]}},
+        "grid": {"cells": 2},
+        "starts": {"even": {"x": 0, "m": 0}},
+        "system": {"simulator": step},
+        "abstraction": {"method": "npe", "samples": 200, "bootstrap": 20, "budget": 0.1, "start_runs": 0},
+    }
+    best, plain = parts(run(autoregression(["Smax=? [ x>0 | m=1 ]", "S=? [ x>0 | m=1 ]"], **keys), workers=1))
+    assert 0 < plain.lower.min() < 0.5 and best.lower == pytest.approx(plain.lower, abs=0.01)
