@@ -223,6 +223,7 @@ class Obstacle(Enum):
     # Lattices.
     NO_LATTICE = "no lattice serves this noise"
     TOTAL_REWARD = "a total reward has no range for a lattice to work in"
+    HUGE_REWARD = "sums of so large a reward could overflow"
     AVERAGE_WITH_EXITS = 'a lattice bounds an average only if no run can leave the domain, as with edge = "clip"'
     GENERAL_LTL = "what recurs for ever depends on a graph of transitions, which only the interval MDP has"
     INNER_OPERATOR = "the memory of an LTL formula with an inner operator would depend on the draws that bound it"

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, OUTSIDE, own_states
+from abstraction.imdp.model import IMDP, OUTSIDE, inner_states, own_states
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.long_run.average import greatest_average
 from checkers.bundled.long_run.discounted import greatest_discounted
@@ -79,6 +79,7 @@ def positive_and_certain_parity(model: IMDP, problem: Problem) -> tuple[Mask, Ma
 def solve_long_run(model: IMDP, problem: Problem, precision: float, deadline: Deadline) -> Solution:
     """An average or a discounted reward. The precision is relative, and absolute for values below a step's reward."""
     earned, is_average = earned_by_choice(model, problem), problem.accrual is Accrual.AVERAGE
+    cells = Outside.of(model).cells
     if is_average:
         model, lost = _with_returns(model)
         earned[np.isin(model._choice_states, lost)] /= model.stages  # A return takes one transition, and no whole step.
@@ -98,7 +99,10 @@ def solve_long_run(model: IMDP, problem: Problem, precision: float, deadline: De
         found = on_own_states(model, complemented(found) if is_complement else found)
         ends = least + span * np.array([found.lower, found.upper]).clip(0, 1) + OUTWARD * margin
         lower, upper = (transitions * ends).clip(*problem.within)
-        return replace(found, lower=lower, upper=upper), precision * np.maximum(lower, -upper).clip(unit)
+        allowed = precision * np.maximum(lower, -upper).clip(unit)
+        # Beyond a domain the value is often 0, and the round-off of a large reward is no reason to doubt the cells.
+        allowed[cells : inner_states(model).start] = np.inf
+        return replace(found, lower=lower, upper=upper), allowed
 
     solution, allowed = within(part)
     if (solution.upper - solution.lower > allowed).any() and not deadline.has_passed:

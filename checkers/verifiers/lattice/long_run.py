@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from abstraction.facts import Obstacle, Refusal
 from abstraction.operators.operator import Expectation, Operator
 from abstraction.runtime.arrays import Floats, Ints
+from abstraction.runtime.errors import NotSharpened
 from abstraction.runtime.parallel import Spread
 from abstraction.space.lattice import Lattice, Range
 from checkers.verifiers.lattice.bellman import BellmanOperator, Bound, Objective
@@ -19,7 +21,7 @@ from checkers.verifiers.lattice.value_iteration import Effort, ImdpBounds, Solve
 
 _DAMPING = 0.75  # With whole steps, h would go round for ever on a periodic system.
 _ROUND_OFF = 1e-14  # Of the few sums and products around the operator's, as a part of their terms.
-_UNLIMITED = Range(-1e300, 1e300)
+_UNLIMITED, _LARGEST = Range(-1e300, 1e300), 1e290  # With values up to that, no number of sweeps takes h to a limit.
 _LEAST_SPAN, _SEARCH_TOLERANCE = 1e-6, 1e-4  # As parts of the range of what a step earns.
 
 
@@ -44,6 +46,8 @@ class RelativeValues:
 
     def __init__(self, lattice: Lattice, step: Operator, actions: int, objective: Objective, spread: Spread) -> None:
         assert objective.discount is not None
+        if not np.abs(objective.within).max() < _LARGEST:
+            raise NotSharpened(Refusal(Obstacle.HUGE_REWARD))
         self.objective, self.discount, self._boxes = objective, objective.discount, lattice.boxes.size
         self._weight = 1 - self.discount or 1.0  # That of a step, in the value.
         self._scale = self._weight * objective.within.width

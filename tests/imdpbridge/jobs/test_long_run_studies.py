@@ -194,3 +194,12 @@ def test_each_recurrent_class_of_an_estimate_has_its_own_sampling_error():
     }
     best, plain = parts(run(autoregression(["Smax=? [ x>0 | m=1 ]", "S=? [ x>0 | m=1 ]"], **keys), workers=1))
     assert 0 < plain.lower.min() < 0.5 and best.lower == pytest.approx(plain.lower, abs=0.01)
+
+
+@slow
+def test_large_rewards_are_held_with_no_false_warning():
+    asked = [f'R{{"{name}"}}=? [ Cdiscount=0.99 ]' for name in ("large", "huge")]
+    rewards, truth = {"large": "1e4 * (1 + x^2)", "huge": "1e300 * (1 + x^2)"}, 400 / 3 + 2 / 3 / (1 - 0.99 / 4)
+    large, huge = (run(autoregression(one, rewards=rewards)) for one in asked)
+    assert holds(large, "one", 1e4 * truth, 1e4) and not large.warnings
+    assert holds(huge, "one", 1e300 * truth, 1e303) and "overflow" in huge.sharpening["reason"]
