@@ -27,6 +27,7 @@ from imdpbridge._views.panels import (
     draw_run,
     new_figure,
     quantity,
+    reward_title,
     scale_for,
     scale_for_widths,
 )
@@ -86,7 +87,7 @@ def _bounds(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFigu
     if views[0].is_line:
         figure, axes = _for_lines(views, title, _WIDE)
         for (view, lower, upper), panel in zip(slices, axes.flat, strict=False):
-            view.draw_band(panel, lower, upper, PALETTE[0], "bounds", bounds.reward)
+            view.draw_band(panel, lower, upper, PALETTE[0], "bounds", reward_title(bounds))
             view.finish(panel, "")
         return figure
     figure, axes = new_figure(len(views), 3, title, (3.5, 3.0))
@@ -97,7 +98,7 @@ def _bounds(bounds: BoundsRecord, views: list[View], title: str) -> NotebookFigu
         view.draw_values(row[1], upper, scale, "upper")
         view.draw_values(row[2], widths(lower, upper), width_scale, "width")
     has_infinite = any(np.isinf(upper).any() for _, _, upper in slices)
-    add_colour_bar(figure, axes[:, :2], scale, quantity(bounds.reward), has_infinite)
+    add_colour_bar(figure, axes[:, :2], scale, quantity(reward_title(bounds)), has_infinite)
     add_colour_bar(figure, axes[:, 2:], width_scale, "width", has_infinite)
     return figure
 
@@ -208,7 +209,7 @@ def of_comparison(comparison: ComparisonRecord, at: At) -> NotebookFigure:
         wrong = np.isin(np.arange(len(result.lower)), contradicted)
         marks = [view.take(view.grid.centres[:, axis])[view.take(wrong)] for axis in view.free]
         if view.is_line:
-            view.draw_band(row[0], result.lower, result.upper, PALETTE[0], "bounds", result.reward)
+            view.draw_band(row[0], result.lower, result.upper, PALETTE[0], "bounds", reward_title(result))
             centres, frequency = view.take(view.grid.centres[:, view.free[0]]), view.take(seen["frequency"])
             errors = np.array([widths(view.take(seen["low"]), frequency), widths(frequency, view.take(seen["high"]))])
             frequency, errors = np.where(np.isinf(frequency), np.nan, frequency), np.abs(errors).clip(max=1e300)
@@ -225,7 +226,7 @@ def of_comparison(comparison: ComparisonRecord, at: At) -> NotebookFigure:
             view.draw_values(row[2], seen["frequency"], scale, comparison.evidence)
         row[-1].plot(*marks, "x", color=PALETTE[5], markersize=5)
     if not view.is_line:
-        add_colour_bar(figure, axes, scale, quantity(first.reward))
+        add_colour_bar(figure, axes, scale, quantity(reward_title(first)))
     return figure
 
 

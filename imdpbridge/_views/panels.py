@@ -1,6 +1,7 @@
 """Drawing one panel: values or categories on a grid, or on a slice of it."""
 
 import io
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -24,6 +25,7 @@ from abstraction.runtime.arrays import Column, Floats, Mask, cartesian_product, 
 from abstraction.runtime.errors import InputError, suggest
 from abstraction.space.grid import Grid, discrete_axes
 from abstraction.space.regions import Regions, _in_boxes
+from imdpbridge._records import BoundsRecord
 from imdpbridge._views.summaries import span_in_words
 from imdpbridge._views.text import literal
 
@@ -62,6 +64,14 @@ def new_figure(
 
 def _round_ticks() -> MaxNLocator:
     return MaxNLocator("auto", steps=[1, 2, 5, 10])
+
+
+def reward_title(bounds: BoundsRecord) -> str | None:
+    """The name of the reward, with how the property counts it if that is no plain sum. None for a probability."""
+    path = re.match(r"[^[]*\[\s*(?:(S|LRA)|Cdiscount)\b", bounds.property)
+    if not (bounds.reward and path):
+        return bounds.reward
+    return f"{bounds.reward} per step" if path[1] else f"discounted {bounds.reward}"
 
 
 def quantity(reward: str | None) -> str:

@@ -42,6 +42,7 @@ from imdpbridge._views.panels import (
     View,
     category_colours,
     quantity,
+    reward_title,
     scale_for,
     scale_for_widths,
 )
@@ -148,7 +149,7 @@ def _finer(result: ResultRecord) -> JsonObject:
 def _result_map_data(result: ResultRecord, cells: Ints) -> JsonObject:
     names = ["lower", "upper", *(["leave_lower", "leave_upper"] if result.model else [])]
     data: JsonObject = {name: getattr(result, name)[cells].tolist() for name in names}
-    data |= _scale_data(result.reward, result.lower, result.upper)
+    data |= _scale_data(reward_title(result), result.lower, result.upper)
     data["widest"] = float(scale_for_widths(widths(result.lower, result.upper)).vmax or 1)
     data |= _finer(result) | {"runs": [path.tolist() for path in result._paths]}
     if result.verdict is not None:
@@ -305,7 +306,7 @@ def comparison_html(comparison: ComparisonRecord) -> str:
     )
     data = {
         "methods": maps,
-        **_scale_data(results[0].reward, *(end for result in results for end in (result.lower, result.upper))),
+        **_scale_data(reward_title(results[0]), *(end for result in results for end in (result.lower, result.upper))),
         "greatestDifference": max(1e-12, *(float(np.abs(one.get("difference", 0)).max()) for one in maps)),
         "twoWayRamp": _ramp("RdBu_r"),
     }

@@ -203,3 +203,11 @@ def test_large_rewards_are_held_with_no_false_warning():
     large, huge = (run(autoregression(one, rewards=rewards)) for one in asked)
     assert holds(large, "one", 1e4 * truth, 1e4) and not large.warnings
     assert holds(huge, "one", 1e300 * truth, 1e303) and "overflow" in huge.sharpening["reason"]
+
+
+@slow
+def test_a_figure_says_how_a_reward_is_counted():
+    asked = ["R=? [ S ]", "R>=1 [ Cdiscount=0.5 ]", "R=? [ C<=2 ]"]
+    result = run(autoregression(asked, abstraction={"sharpen": False, "start_runs": 0}))
+    labels = [part.figure().axes[0].get_ylabel() for part in parts(result)]
+    assert labels == ["expected square per step", "expected discounted square", "expected square"]
