@@ -355,11 +355,13 @@ class Switched:
         points, present, number = states[:, modes.continuous], modes.of(states), self.actions.index(action)
         for mode in np.unique(present).tolist():
             rows = np.flatnonzero(present == mode)
-            chosen = switching.drawn(number, mode, points[rows], rng)
+            chosen, seed = switching.drawn(number, mode, points[rows], rng), rng.integers(2**63)
             for at in np.unique(chosen).tolist():
-                switch, taking = switching.switches[number][mode][at], rows[chosen == at]
-                moved = np.asarray(self.continuous(points[taking], str(switch.step), rng))
-                following[taking] = modes.states(moved, switch.target)
+                switch, is_taken = switching.switches[number][mode][at], chosen == at
+                # Each row keeps its place and its draws whatever the switches, or `additive` could not pair them.
+                batch = points[np.where(is_taken, rows, rows[is_taken][0])]
+                moved = np.asarray(self.continuous(batch, str(switch.step), np.random.default_rng(seed)))
+                following[rows[is_taken]] = modes.states(moved[is_taken], switch.target)
         return following
 
 

@@ -211,3 +211,11 @@ def test_a_figure_says_how_a_reward_is_counted():
     result = run(autoregression(asked, abstraction={"sharpen": False, "start_runs": 0}))
     labels = [part.figure().axes[0].get_ylabel() for part in parts(result)]
     assert labels == ["expected square per step", "expected discounted square", "expected square"]
+
+
+@slow
+def test_additive_takes_equations_that_switch():
+    abstraction = {"method": "additive", "samples": 20_000, "budget": 0.1, "start_runs": 0}
+    result = run(Study.load(example("thermostat-long-run")).updated(abstraction=abstraction), workers=1)
+    x, shares = thermostat_shares()
+    assert holds(result, "morning", shares[:, abs(x - 20) <= 1].sum(), 0.1) and result.guarantee != "estimate"
