@@ -82,6 +82,7 @@ class Gaussian(Law):
 
     def __post_init__(self) -> None:
         vars(self)["has_density"] = bool(np.linalg.eigvalsh(correlation_of(self.covariance))[0] > _LEAST_EIGENVALUE)
+        vars(self)["is_bounded"] = not self.covariance.any()
 
     @cached_property
     def _decomposition(self) -> tuple[Floats, Floats, Floats]:
@@ -127,7 +128,7 @@ class Gaussian(Law):
         return None if self.is_correlated else tuple(map(GaussianAxis, self.lengths.tolist()))
 
     def reach(self, tail: float) -> Floats:
-        return _deviations_for(tail) * np.array([-self.lengths, self.lengths])
+        return (0 if self.is_bounded else _deviations_for(tail)) * np.array([-self.lengths, self.lengths])
 
     @cached_property
     def _slices(self) -> list[int]:

@@ -219,3 +219,11 @@ def test_additive_takes_equations_that_switch():
     result = run(Study.load(example("thermostat-long-run")).updated(abstraction=abstraction), workers=1)
     x, shares = thermostat_shares()
     assert holds(result, "morning", shares[:, abs(x - 20) <= 1].sum(), 0.1) and result.guarantee != "estimate"
+
+
+@slow
+def test_without_noise_no_tail_joins_two_classes_or_leaves():
+    """Runs settle at 1.25 or at -1.25, on the side where they start."""
+    model = {"next": {"x": "x / 5 + (x >= 0 ? 1 : -1)"}, "covariance": 0}
+    result = run(autoregression("S=? [ x>=0 ]", "leave", 3, system={"model": model}))
+    assert result.lower.tolist() == result.upper.tolist() == [0] * 6 + [1] * 6 and not result.warnings
