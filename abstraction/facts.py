@@ -141,6 +141,10 @@ class Remedy(Enum):
     STATED_SAMPLES = "abstraction.samples = {:,} would take their share from {:.2g} to {:.2g} at best."
     FOURFOLD_SAMPLES = "Four times as many would take their share from {:.2g} to {:.2g} at best."
     LONGER_LOG = "A log of about {:,.0f} transitions, in place of {:,}, would take its share from {:.2g} to {:.2g}."
+    NOTHING_IMPOSSIBLE = (
+        "Samples never show that a step is impossible, and in the long run any possible one may be taken. State the "
+        "dynamics, or bound the steps."
+    )
     MORE_DATA = "Most of it is in cells with no data: log more there, or shrink the domain."
     BOOTSTRAP = "Sampling error is not included. Turn the bootstrap on before refining anything."
     MORE_RUNS = "More whole runs would help most: raise abstraction.run_steps from {:,} to {:,}."

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from abstraction.discretise.abstraction import Abstraction, SimulatorSource
-from abstraction.facts import ESTIMATE, Advice, Guarantee, Refusal, Remedy, Sharpening
+from abstraction.facts import ESTIMATE, SOUND, Advice, Guarantee, Refusal, Remedy, Sharpening
 from abstraction.imdp.model import OUTSIDE, own_states, reward_of
 from abstraction.imdp.partition import Partition
 from abstraction.runtime.arrays import Bounds, Floats
@@ -189,6 +189,8 @@ def shares_by_cell(
     grid = min(float(without_sampling[undecided].mean()), mean) if undecided.any() else 0.0
     finer = (finer_grid(Remedy.FINER_GRID, abstraction.partition.grid, grid),)
     advice = first_advice(abstraction, widths) or (MORE_SAMPLES if mean - grid > grid else finer)
+    if formula.has_general_ltl and abstraction.guarantee.kind is not SOUND and mean > 1 - NARROW_ENOUGH:
+        advice = (Advice(Remedy.NOTHING_IMPOSSIBLE),)
     advice += (Advice(Remedy.DIRECTION),) * spans
     return WidthShares(
         mean=mean, largest=float(widths.max()), sampling=mean - grid, grid=grid, spans_strategies=spans, advice=advice

@@ -160,6 +160,13 @@ def test_from_samples_a_place_that_runs_keep_crossing_recurs(abstraction, lipsch
     assert "exactly 1" in str(recurs) and "Proven" not in str(recurs)
 
 
+def test_samples_cannot_show_that_a_run_stays_for_ever_and_the_advice_says_so():
+    keys = {"grid": {"cells": 20}, "system": {"simulator": bistable_step}}
+    study = Study(**BISTABLE | keys, property="P=? [ F G x>0 ]", abstraction={"method": "empirical", "samples": 20_000})
+    result = run(study, workers=1)
+    assert result.width["mean"] == 1 and result.width["advice"].startswith("Samples never show")
+
+
 def test_a_patrol_keeps_coming_back_to_both_ends(tmp_path):
     task = "(G F x<1.1) & (G F x>4.9) & (G x>0.25)"
     run(Study(**PATROL, property=[f"Pmax=? [ {task} ]", f"Pmin=? [ !({task}) ]"]), out=tmp_path / "out")
