@@ -20,7 +20,7 @@ from abstraction.runtime.errors import InputError, suggest
 from abstraction.runtime.files import JsonObject
 from abstraction.runtime.progress import warn
 from abstraction.space.dependence import Dependence
-from abstraction.space.edges import WRAP, Edges
+from abstraction.space.edges import WRAP
 from abstraction.space.grid import Grid
 from abstraction.space.lattice import Enclosure
 from abstraction.space.regions import Regions
@@ -164,13 +164,6 @@ def joined(parts: Iterable[Record]) -> Record:
     """The inverse of `parts_of`."""
     first, *rest = parts
     return replace(first, further=tuple(rest))
-
-
-def with_edges_of(result: ResultRecord, edges: Edges) -> ResultRecord:
-    """The result, with a note in each part of the axes that wrap."""
-    return joined(
-        replace(part, _wraps=tuple(np.flatnonzero(edges.of_kind(WRAP)).tolist())) for part in parts_of(result)
-    )
 
 
 def wraps_of(result: ResultRecord) -> Mask:

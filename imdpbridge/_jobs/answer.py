@@ -20,7 +20,7 @@ from imdpbridge._jobs.build import on_examined
 from imdpbridge._jobs.evidence.from_starts import simulated
 from imdpbridge._jobs.evidence.simulator_audit import audited
 from imdpbridge._jobs.solve import Job, Solved, solve
-from imdpbridge._records import ResultRecord, joined, parts_of, with_advice, with_edges_of
+from imdpbridge._records import ResultRecord, joined, parts_of, with_advice
 
 _GROWTH, _MOST_SIZES = 3, 8
 
@@ -154,7 +154,7 @@ def answered(job: Job, system: System, workers: Workers, tested: Collection[int]
     record = _with_more_samples(job, system, audited(job, system, solved, tested))
     record = joined(on_rare_events(part, job.spec.starts) for part in parts_of(record))
     warn_if_wider(job, record)
-    return with_model_no_surer(with_edges_of(_with_other_method(job, system, record), system.edges))
+    return with_model_no_surer(_with_other_method(job, system, record))
 
 
 def answered_on_examined(job: Job, workers: Workers, tested: Collection[int] | None = None) -> ResultRecord:

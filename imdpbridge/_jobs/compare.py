@@ -30,12 +30,7 @@ from imdpbridge._jobs.evidence.trials import Monitor
 from imdpbridge._jobs.on_log import settings_against_history, solved_on_log
 from imdpbridge._jobs.run import Result, as_result
 from imdpbridge._jobs.solve import Job, Solved, solve
-from imdpbridge._records import (
-    CheckerAgreement,
-    ComparisonRecord,
-    Measures,
-    with_edges_of,
-)
+from imdpbridge._records import CheckerAgreement, ComparisonRecord, Measures
 from imdpbridge._results.files import Folder
 from imdpbridge._study.study import Spec, Study, spec_of
 from imdpbridge._views import summaries
@@ -242,7 +237,7 @@ def _compared(
                 raise
             skipped[method] = str(error)
             continue
-        results[method] = as_result(with_edges_of(solved.record, system.edges))
+        results[method] = as_result(solved.record)
         tally = _tally(job, system, held_out, solved, runs, pool)
         observed[method] = _observed(tally, len(names) * max(int(np.count_nonzero(tally.runs)), 1))
         checkers = _cross_check(results[method], formula, settings)

@@ -26,7 +26,7 @@ from imdpbridge._jobs.confirm import Confirmation, confirm
 from imdpbridge._jobs.continuity import Smoothness
 from imdpbridge._jobs.saved import saved_spec, saved_system, why_no_kernel
 from imdpbridge._jobs.solve import Job, solve
-from imdpbridge._records import ResultRecord, checked_at, joined, parts_of, with_advice, with_edges_of, wraps_of
+from imdpbridge._records import ResultRecord, checked_at, joined, parts_of, with_advice, wraps_of
 from imdpbridge._results.files import Folder, planned_files, read_result, result_json, write_result
 from imdpbridge._study.properties import labelled_by_cell
 from imdpbridge._study.recorded import recorded_system
@@ -57,9 +57,7 @@ def _on_saved_model(job: Job, result: ResultRecord, missing: Refusal, workers: W
         details={key: value for key, value in result.details.items() if key not in ("staged", "simulation")},
         source=missing,
     )
-    record = solve(job, system, workers, abstraction).record
-    parts = parts_of(with_edges_of(record, system.edges))
-    return joined(with_advice(part, _AGAIN) for part in parts)
+    return joined(with_advice(part, _AGAIN) for part in parts_of(solve(job, system, workers, abstraction).record))
 
 
 def _no_surer_than(saved: ResultRecord, record: ResultRecord) -> ResultRecord:

@@ -43,6 +43,7 @@ from imdpbridge._version import VERSION
 
 # Twenty for each variant of the fit. More would leave each too few runs.
 _RESAMPLES = 60
+_USUAL_LAGS = 64  # Real logs took up to this many. A longer memory is hard to tell from a drift.
 _MOST_AUTO_LAGS = 256  # Each step of each run goes over them all.
 
 
@@ -62,8 +63,8 @@ def reach(spec: Spec, unbounded: int = MOST_STEPS) -> int:
 
 def most_lags(spec: Spec) -> int:
     """How many earlier readings a fit of the log may use."""
-    is_auto = not isinstance(spec.table.abstraction.history, int)
-    return max(spec.most_lags, is_auto * min(reach(spec, unbounded=0), _MOST_AUTO_LAGS))
+    history = spec.table.abstraction.history
+    return history if isinstance(history, int) else min(max(reach(spec, unbounded=0), _USUAL_LAGS), _MOST_AUTO_LAGS)
 
 
 def history_of(spec: Spec, system: System, lags: int) -> HistoryEstimate:
@@ -164,12 +165,8 @@ def _record(
     outcome: Outcome,
     timings: dict[str, float],
 ) -> ResultRecord:
-    formula, partition, answer, width = (
-        job.spec.properties[number],
-        abstraction.partition,
-        outcome.answer,
-        outcome.width,
-    )
+    formula, answer, width = job.spec.properties[number], outcome.answer, outcome.width
+    partition, wraps = abstraction.partition, abstraction.partition.borders.edges.of_kind(WRAP)
     checker, reason, columns = "none", "no model of this grid was built", np.full((4, partition.grid.size), np.nan)
     if imdp:
         checker, reason, plain = imdp.name, imdp.reason, imdp.by_cell(imdp.answers[number])
@@ -177,9 +174,7 @@ def _record(
         answer = replace(
             answer, certified=answer.certified and plain.certified, converged=answer.converged and plain.converged
         )
-    answer = replace(
-        answer, strategy=answer.strategy and with_wraps(answer.strategy, partition.borders.edges.of_kind(WRAP))
-    )
+    answer = replace(answer, strategy=answer.strategy and with_wraps(answer.strategy, wraps))
     shares = {key: value for key, value in vars(width).items() if key != "parts"}
     if formula.query and formula.query.is_general_ltl:
         shares["almost_sure"] = float(np.average(answer.lower == 1, weights=partition.grid.volumes))
@@ -201,6 +196,7 @@ def _record(
         model=imdp.model if imdp else None,
         sharpening=outcome.sharpening,
         _enclosure=outcome.enclosure,
+        _wraps=tuple(np.flatnonzero(wraps).tolist()),
     )
     record = with_advice(record, *width.advice)
     record = checked_ends(replace(record, starts=_at_starts(job.spec.starts, outcome.starts, formula, record)))

@@ -44,8 +44,6 @@ if TYPE_CHECKING:
 
 
 MEANS = ("auto", "linear", "none")
-_MOST_LAGS_BY_DEFAULT = 64  # Real logs took up to this many. A longer memory is hard to tell from a drift.
-
 _MERGED_TABLES = ("system", "abstraction", "lipschitz")
 
 
@@ -82,12 +80,6 @@ class Spec:
     def conditions(self) -> dict[str, Expression]:
         """The regions that are written as expressions, and the atoms of the properties."""
         return _conditions(self.table) | {name: atom for formula in self.properties for name, atom in formula.atoms}
-
-    @property
-    def most_lags(self) -> int:
-        """How many earlier readings a fit of the log may use."""
-        history = self.table.abstraction.history
-        return history if isinstance(history, int) else _MOST_LAGS_BY_DEFAULT
 
     def seed(self, instead: int | None) -> int:
         if instead is not None and (not isinstance(instead, Integral) or instead < 0):
