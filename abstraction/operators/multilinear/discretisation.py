@@ -32,10 +32,12 @@ _MOST_AXES = 5
 # Where no noise sets the scale on which a value changes along an axis, this many parts of its range do.
 _PARTS_OF_RANGE = 40
 _ROUNDS_FOR_A_FACTOR = 5
+_STEEPEST = 1e9  # No lattice follows a steeper mean, and the squares of its slopes could overflow.
 _STEPS_FELT = 4  # An axis that is only followed pushes the others for about this many steps.
 _LEAST_DENSITY = 0.01  # Boxes for the whole range of a disturbance that has next to no effect.
 # It leaves room on a machine of 4 GB, where a step holds about that many copies of a function and of a table.
 _MOST_BYTES, _WORKING_COPIES, _TABLE_COPIES = 2.5e9, 10, 8
+_MEAN_ROUND_OFF = 1e-13  # About, as a part of the mean's largest value.
 _WORK_PER_LAW = 1e5  # Nanoseconds that Python spends on a table, however small.
 
 # For all resamples together, in nanoseconds: about half of the default budget.
@@ -110,15 +112,16 @@ class Survey:
     def densities(self, domain: Floats) -> Floats:
         """Boxes for each unit of length, up to a factor: the image of a box is then alike in all directions."""
         is_noisy, ranges = self.deviations > 0, np.ptp(domain, axis=1)
-        through_noise = np.linalg.norm(self.slopes[is_noisy] / self.deviations[is_noisy, None], axis=0)
+        slopes = np.fmin(self.slopes, _STEEPEST * ranges[:, None] / ranges)
+        through_noise = np.linalg.norm(slopes[is_noisy] / self.deviations[is_noisy, None], axis=0)
         per_length = np.maximum(through_noise, _PARTS_OF_RANGE / ranges)
         per_length[is_noisy] = 1 / self.deviations[is_noisy]
         per_length[[*self.disturbances, *self.followed]] = 0
-        pushes = np.linalg.norm(self.slopes * per_length[:, None], axis=0)
+        pushes = np.linalg.norm(slopes * per_length[:, None], axis=0)
         per_length[list(self.followed)] = _STEPS_FELT * pushes[list(self.followed)]
         # The table's nodes are as far apart as the boxes, so those must follow the noise even if the mean is flat.
         least = np.maximum(per_length / 2, _LEAST_DENSITY / ranges)
-        return np.maximum(np.linalg.norm(self.slopes * per_length[:, None], axis=0), least)
+        return np.maximum(np.linalg.norm(slopes * per_length[:, None], axis=0), least)
 
 
 def _lattice_of(partition: Partition, cells: Grid, survey: Survey, boxes: float, degree: int) -> Lattice | None:
@@ -258,19 +261,21 @@ class Multilinear:
             for corners, _ in (branch.mean.outline(coarse) for branch in branches):
                 slopes.append(_slopes_of(corners[known], (grid.highs - grid.lows)[known]))
                 ends += [corners.min(axis=(0, 1)), corners.max(axis=(0, 1))]
-        errors = [np.ptp(branch.mean.error(grid.centres), axis=0) for branch in every]
+        errors, means = np.array([branch.mean.error(grid.centres) for branch in every]), np.array(ends)
+        # A table has room for what every box's mean may be off by. That can dwarf the domain.
+        common = errors.min(axis=1).max(axis=0) + _MEAN_ROUND_OFF * np.abs(means).max(axis=0)
         return Survey(
             slopes=np.max(slopes, axis=0),
             deviations=np.min([np.mean([law.lengths for law in branch.laws], axis=0) for branch in every], axis=0),
-            means=np.array([np.min(ends, axis=0), np.max(ends, axis=0)]),
-            noise=span_of(kernel.laws),
+            means=np.array([means.min(axis=0), means.max(axis=0)]),
+            noise=span_of(kernel.laws) + np.outer([-1, 1], common),
             interpolants=len(every),
             readings=sum(min(len(branch.laws), 2) * (3 if branch.scale else 1) for branch in every),
             transforms=self._transforms(),
             breaks=kernel.breaks,
             disturbances=kernel.disturbances,
             followed=kernel.followed,
-            ranges=np.max(errors, axis=0) * kernel.has_ranges,
+            ranges=np.ptp(errors, axis=1).max(axis=0) * kernel.has_ranges,
             scaled=[
                 (branch.laws[0], branch.scale.over(grid.lows, grid.highs)[0].min(axis=0))
                 for branch in every

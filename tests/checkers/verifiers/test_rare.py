@@ -169,3 +169,10 @@ def test_a_settled_start_does_not_end_the_search_for_another(tmp_path):
         system.model = { A = 0.5, covariance = 3.2e-6 }\nabstraction = { budget = 0.3, start_runs = 0 }"""
     (result,) = run(tmp_path, ["P=? [ X X x>=0.5 ]"], text)
     assert_known(result.starts["b"], ndtr(-7), within=9)
+
+
+@pytest.mark.parametrize("mean", ['next.x = "exp(400 * x)"', 'next.x = "exp(50 * x)"', 'next.x = "1"\nerror.x = "1e7"'])
+def test_a_mean_whose_error_dwarfs_the_domain_gets_its_bounds_within_memory(tmp_path, mean):
+    model = f'[system.model]\n{mean}\nnoise.x = {{ distribution = "norm", scale = 1.1 }}'
+    (result,) = run(tmp_path, ["P=? [ X x>=0.9 ]"], f"{LINE}abstraction.budget = 0.1\n{model}")
+    assert result.starts["a"]["lower"] <= ndtr(0.1 / 1.1) <= result.starts["a"]["upper"]
