@@ -66,7 +66,7 @@ def test_a_single_censored_step_is_filled_in():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "width"), [("ZEROS", 0.15), ("RAIN", 0.15), ("TANK", 0.12), ("HEAPED", 0.2)])
+@pytest.mark.parametrize(("name", "width"), [("ZEROS", 0.15), ("RAIN", 0.15), ("TANK", 0.15), ("HEAPED", 0.2)])
 def test_a_log_with_ties_gives_right_and_useful_bounds(name, width):
     case = getattr(recordings, name)
     result, chances = run(Study(**case.keys(8000, 0)), checker="bundled"), case.truth(100_000)

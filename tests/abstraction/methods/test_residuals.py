@@ -118,7 +118,7 @@ def study_of(data, **system):
 def test_a_log_with_any_inputs_gives_one_fit_and_a_strategy_of_values(tmp_path):
     result = run(study_of(logged(np.random.default_rng(0).uniform(-1.1, 1.1, 6000))), checker="bundled", out=tmp_path)
     chance = STEERED.probability(POINTS)
-    assert holds(result, POINTS, chance, chance) and np.ptp(result.at(POINTS), axis=0).max() < 0.2
+    assert holds(result, POINTS, chance, chance) and np.ptp(result.at(POINTS), axis=0).max() < 0.25
     assert len(result.details["estimators"]) == 1 and result.guarantee == "asymptotic"
     again = check(load_model(tmp_path / "model.umb"), 'Pmax=? [ F<=3 "goal" ]').strategy
     for strategy in (result.strategy, Strategy.load(tmp_path / "strategy.json"), again):

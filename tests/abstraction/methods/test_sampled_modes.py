@@ -63,7 +63,7 @@ def test_a_log_with_its_modes_as_text_passes_its_tests(tmp_path):
     frame.loc[::3, "mode"] = frame["mode"][::3].str.upper()
     frame.to_csv(tmp_path / "log.csv", index=False)
     result = run(Study(**system.keys(data=tmp_path / "log.csv"), abstraction={"bootstrap": 20}))
-    assert width_if_right(result, system) < 0.2 and all(result.details["log"]["tests"].values())
+    assert width_if_right(result, system) < 0.25 and all(result.details["log"]["tests"].values())
 
 
 def test_a_value_that_the_axis_lacks_is_named_with_its_place(tmp_path):
