@@ -300,7 +300,7 @@ def step_error(model: IMDP, longest: int | None = None) -> float:
     and n products. A sparse row takes 4n operations in all, on sums near 1. The constant covers full rows' tolerance.
     Intervals that are only round-off count too, so that a bound against one adversary holds against any.
     """
-    longest = longest or int(np.diff(model._transitions.entry_offsets).max())
+    longest = longest or model._longest_row
     per_stage = ((7 if longest >= model.states - 1 else 2) * longest + 10) * float(np.finfo(np.float64).eps)
     return model.stages * (per_stage + (model._round_off_width or 0))
 

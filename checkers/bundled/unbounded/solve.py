@@ -101,7 +101,7 @@ def narrow(
     allowed = precision.absolute / (2 if precision.relative else 1)  # A gap may take the sum of both parts.
     entries = parts.entries(model, cyclic := np.flatnonzero(parts.is_cyclic))
     share, widest, stretches = allowed / 2 / max(len(cyclic), 1), inherited, parts.stretches(model, cyclic, entries)
-    table, spare, error = model._transitions, Spare.for_rows_of(lanes), step_error(model, model._longest_row)
+    table, spare, error = model._transitions, Spare.for_rows_of(lanes), step_error(model)
     is_done, is_large = np.zeros((2, len(parts.is_cyclic)), bool)
     shared = ends, choices, lanes, spare, precision
 
