@@ -77,8 +77,8 @@ class _NextMode:
     unseen: Leaf | None
 
     @classmethod
-    def of(cls, domain: Floats, data: Log, following: Ints, modes: int, risk: float, from_log: bool) -> "_NextMode":
-        """The `data` is along the continuous axes. `following` are the next modes."""
+    def of(cls, domain: Floats, modes: int, risk: float, from_log: bool, samples: "_FromMode") -> "_NextMode":
+        data, following = samples.data, samples.targets
         if not len(following):
             return cls(domain, [], [], [], None)
         arguments = data.regressors
@@ -93,7 +93,8 @@ class _NextMode:
             return grown_tree(in_unit_box(arguments[rows], frame), following[rows] == target, share)
 
         trees = [blurred_if_rough(grown(np.arange(len(following)), target), *arguments.shape) for target in fitted]
-        latest = [grown(np.flatnonzero(is_latest(data)), target) if from_log else None for target in fitted]
+        late = np.flatnonzero(is_latest(data)) if from_log else None
+        latest = [None if late is None else grown(late, target) for target in fitted]
         unseen = constant_leaf(np.zeros(len(following), bool), share) if len(targets) < modes else None
         return cls(frame, targets, trees, latest, unseen)
 
@@ -132,10 +133,6 @@ def by_mode(system: System, logs: Sequence[Log]) -> list[_FromMode]:
     return samples
 
 
-def _next_mode(domain: Floats, modes: int, risk: float, from_log: bool, samples: _FromMode) -> _NextMode:
-    return _NextMode.of(domain, samples.data, samples.targets, modes, risk, from_log)
-
-
 def _inputs_at(system: System, action: int, mode: int, points: Floats) -> Floats:
     return system.inputs_at(action, system.modes.states(points, mode))
 
@@ -153,7 +150,7 @@ def estimated_switching(
     """
     system, modes = request.system.without_code(), request.system.modes
     risk, logs = (1 - request.options.confidence) / 2 / len(samples), len(samples) // modes.count
-    job = partial(_next_mode, system.domain[modes.continuous], modes.count, risk, request.system.from_log)
+    job = partial(_NextMode.of, system.domain[modes.continuous], modes.count, risk, request.system.from_log)
     fits = list(request.workers.compute(job, samples, "Fitting the next mode"))
 
     def switches(action: int, mode: int) -> list[Switch]:
