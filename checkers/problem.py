@@ -64,13 +64,13 @@ class Until:
         """`F<=steps false`, which no run ends early."""
         return cls(np.ones(states, bool), np.zeros(states, bool), steps)
 
-    @property
+    @cached_property
     def undecided(self) -> Mask:
         return np.zeros_like(self.goal) if self.steps == 0 else self.stay & ~self.goal
 
-    @property
+    @cached_property
     def key(self) -> Hashable:
-        return self.undecided.tobytes(), self.goal.tobytes(), self.steps
+        return np.packbits(self.undecided).tobytes(), np.packbits(self.goal).tobytes(), len(self.goal), self.steps
 
     def on_first(self, states: int) -> "Until":
         return replace(self, stay=self.stay[:states], goal=self.goal[:states])

@@ -165,10 +165,10 @@ class Outside(NamedTuple):
 
     def unbounded(self, problem: Problem, beyond: tuple[float, float] | None) -> Mask:
         """The states whose value has no bound on the adversary's side, if the reward has that range `beyond`."""
+        if beyond is None or not (problem.at_last_step or self.loses_runs(problem)):
+            return np.zeros_like(problem.goal)
         is_beyond = np.arange(len(problem.goal)) >= self.cells
         is_beyond[self.inner] = False
-        if beyond is None or not (problem.at_last_step or self.loses_runs(problem)):
-            return np.zeros_like(is_beyond)
         end = beyond[problem.adversary is MAX]
         if problem.steps is None:  # With no last step, the least loss adds up without end.
             loses = problem.may_diverge and problem.adversary is not MAX and end < 0
@@ -178,7 +178,8 @@ class Outside(NamedTuple):
 
     def uncapped(self, problem: Problem, beyond: tuple[float, float] | None, solution: Solution) -> Solution:
         """The solution of a reward, from one that was worked out with a cap on what runs earn beyond the domain."""
-        is_unbounded = self.unbounded(problem, beyond)
+        if not (is_unbounded := self.unbounded(problem, beyond)).any():
+            return solution
         if problem.adversary is MAX:
             return replace(solution, upper=np.where(is_unbounded, np.inf, solution.upper))
         return replace(solution, lower=np.where(is_unbounded, -np.inf, solution.lower))

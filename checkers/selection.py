@@ -132,9 +132,9 @@ def guarantee_of_answer(guarantee: Guarantee | None, formula: Property, certifie
 def _require_reward(evaluator: ModelEvaluator, query: Query) -> None:
     assert query.reward is not None
     model, name = evaluator.model, query.reward or STEPS
-    if not reward_of(model, query.reward).is_known:
+    if not (reward := reward_of(model, query.reward)).is_known:
         raise Unsupported.since(f"the reward {name!r} could not be read, as a warning said when the model was loaded.")
-    for upper in (False, True) if query.is_until_goal or query.is_total else ():
+    for upper in (False, True) if (query.is_until_goal or query.is_total) and reward.may_be_negative else ():
         if (least := np.min(earned_by_choice(model, evaluator.problem(query, upper)))) < 0:
             raise Unsupported.since(f"the reward {name!r} may be as low as {least:.3g}. F and C take none below 0.")
 

@@ -57,6 +57,10 @@ class Reward:
     def is_exact(self) -> bool:
         return np.array_equal(*self.by_state) and np.array_equal(*self.by_choice)
 
+    @cached_property
+    def may_be_negative(self) -> bool:
+        return bool(self.by_state.min() < 0 or self.by_choice.min() < 0)
+
     def end(self, upper: bool) -> "Reward":
         return Reward.exact(self.by_state[int(upper)], self.by_choice[int(upper)])
 

@@ -173,7 +173,9 @@ def counted_states(model: IMDP, problem: Problem) -> Mask:
     if not (problem.is_pctl and model.grid is None and model.stages == 1):
         return np.zeros(len(problem.undecided), bool)
     is_small = model.entries * (problem.steps or _ASSUMED_STEPS) <= _WORK_FOR_ALL_STATES
-    return problem.undecided if is_small else problem.undecided & model.initial & ~model.initial.all()
+    if is_small:
+        return problem.undecided
+    return np.zeros(model.states, bool) if model.initial.all() else problem.undecided & model.initial
 
 
 def to_relative_precision(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from abstraction.expressions.tree import Expression
 from abstraction.runtime.arrays import Floats, Mask
@@ -180,7 +181,7 @@ class Property:
     atoms: tuple[tuple[str, Expression], ...] = ()
     filter: Filter | None = None
 
-    @property
+    @cached_property
     def queries(self) -> list[Query]:
         """The queries that must be solved for it."""
         return queries_in(self.formula) + (queries_in(self.filter.states) if self.filter else [])

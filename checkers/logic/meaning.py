@@ -122,16 +122,15 @@ class Reader(Arithmetic):
         self.stand_ins: dict[tuple[int, int], str] = {}
 
     def atom(self, node: Node, level: int) -> Part:
-        condition = self.condition(node, level)
-        if any(node.scan_values(self.defined.__contains__)):
-            name = text_of(condition)
+        name = text_of(condition := self.condition(node, level))
+        if self.defined and any(node.scan_values(self.defined.__contains__)):
             self.stand_ins[node.meta.start_pos, node.meta.end_pos] = (
                 name if isinstance(condition, Value) else f'"{name}"'
             )
         if isinstance(condition, Value):
             return Part(Constant(bool(condition.value)))
-        self.atoms[text_of(condition)] = condition
-        return Part(Label(text_of(condition)))
+        self.atoms[name] = condition
+        return Part(Label(name))
 
     def _count(self, node: Node, shift: int = 0) -> int:
         steps = self.number(node) + shift

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abstraction.expressions.tree import Apply, Expression, text_of
-from abstraction.imdp.model import IMDP, inner_states, over_supports, own_states, with_labels
+from abstraction.imdp.model import IMDP, inner_states, over_supports, own_states, start_states, with_labels
 from abstraction.imdp.valuations import checked_constants, require_used
 from abstraction.runtime.arrays import Mask
 from abstraction.runtime.errors import InputError, Unsupported
@@ -92,7 +92,7 @@ def read_for_model(
     context = ModelContext(
         valuations, {name: value for name, value in given.items() if name not in valuations.constants}
     )
-    starts = FileNames.of(loaded).start_labels(loaded)
+    starts = FileNames.of(loaded).start_labels(loaded) if start_states(loaded) else {}
     texts = loaded.properties if properties is None else properties
     formulas = _read_properties(texts, [*known_labels(loaded), *starts], grid, context, loaded.rewards)
     require_used(context.given, [*context.used, *valuations.constants])
