@@ -275,8 +275,8 @@ def with_labels(model: IMDP, labels: Mapping[str, Mask], cut: Mapping[str, Mask]
 
 
 def with_rows_alone(model: IMDP, table: Transitions) -> IMDP:
-    """The model with its rows in another order, for the solver. Nothing else of it holds, and it is not validated."""
-    changed = _copied(model, _transitions=table, labels={})
+    """The model with some of its rows, for the solver. Nothing else of it holds, and it is not validated."""
+    changed = _copied(model, _transitions=table, _choice_actions=np.zeros(len(table.target_starts), np.int8), labels={})
     vars(changed).pop("_choice_states", None)
     return changed
 

@@ -79,9 +79,12 @@ def side_by_side(work: Callable[[_Part], _Outcome], parts: Sequence[_Part], stat
     ]
 
 
-def lanes_for(model: IMDP, directions: Sequence[Directions], costs: Floats | None = None) -> Lanes:
+def lanes_for(
+    model: IMDP, directions: Sequence[Directions], costs: Floats | None = None, by_choice: bool = True
+) -> Lanes:
+    """Unless they are `by_choice`, they have no room for pivots or the values of choices."""
     strategies, adversaries = ([1.0 if way is MAX else -1.0 for way in ways] for ways in zip(*directions, strict=True))
-    table, shape = model._transitions, (len(directions), model.choices)
+    table, shape = model._transitions, (len(directions), model.choices * by_choice)
     return Lanes(
         np.array(strategies),
         np.array(adversaries),

@@ -9,7 +9,7 @@ from checkers.bundled.bellman_jit import leading_to
 from checkers.bundled.row_jit import fetch_ahead
 
 _STATES_BETWEEN_CHECKS = 2_000_000
-_DONE = 2**62  # In place of a visit, once the component of a state is complete.
+_DONE = 2**31 - 1  # In place of a visit, once the component of a state is complete.
 _ONE = np.uint64(1)  # An unsigned index needs no test for a negative one.
 
 
@@ -41,6 +41,17 @@ def mark_hitting(rows: Transitions, inside: Mask, must: bool, hits: Mask) -> Non
         hits[choice] = _hits(rows, choice, inside, must)
 
 
+@njit(**PLAIN, forceinline=True)
+def _is_attracted(
+    rows: Transitions, state: int, enabled: Mask, every_choice: bool, must: bool, inside: Mask, witness: Ints
+) -> bool:
+    for choice in range(np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + _ONE])):
+        if enabled[choice] and _hits(rows, choice, inside, must) != every_choice:
+            witness[state] = choice
+            return not every_choice
+    return every_choice
+
+
 @njit(**PLAIN)
 def attract(
     rows: Transitions,
@@ -60,111 +71,128 @@ def attract(
     """
     (every_choice, must), count = sides, 0
     for at in range(len(states)):
-        state, verdict = np.uint64(states[np.uint64(len(states) - 1 - at if is_reversed else at)]), every_choice
+        state = np.uint64(states[np.uint64(len(states) - 1 - at if is_reversed else at)])
         if found[state] or not through[state]:
             continue
         fetch_ahead(rows, states, len(states) if is_reversed else at)
-        for choice in range(np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + _ONE])):
-            if enabled[choice] and _hits(rows, choice, inside, must) != every_choice:
-                verdict, witness[state] = not every_choice, choice
-                break
-        if verdict:
+        if _is_attracted(rows, state, enabled, every_choice, must, inside, witness):
             found[state] = True
             count += 1
     return count
 
 
 @njit(**PLAIN)
-def _keep(states: Ints, through: Mask, found: Mask, is_found: bool) -> int:
-    """Moves those that fit to the front, and returns how many there are."""
-    count = 0
-    for state in states:
-        states[np.uint64(count)] = state
-        count += through[np.uint64(state)] & (found[np.uint64(state)] == is_found)
-    return count
-
-
-@njit(cache=True, nogil=True)
 def attract_sources(
     rows: Transitions,
     sources: tuple[Ints, Ints],
-    fresh: Ints,
-    through: Mask,
+    fresh: int,
+    lists: Ints,
+    is_closed: Mask,
     enabled: Mask,
     sides: tuple[bool, bool],
+    is_exact: bool,
     found: Mask,
     witness: Ints,
-) -> Ints:
-    """Rounds of `attract`, each on the states that lead to what is `fresh`. Returns that, if it stops early."""
-    is_listed, lists = np.zeros(len(found), np.bool_), np.empty((2, len(found) + 1), np.int64)
-    work = turn = 0
-    while len(fresh) and work < _STATES_BETWEEN_CHECKS:
-        active, turn = lists[turn], 1 - turn
-        count = _keep(active[: leading_to(fresh, sources[0], sources[1], is_listed, active)], through, found, False)
-        attract(rows, active[:count], False, through, enabled, sides, found, found, witness)
-        fresh, work = active[: _keep(active[:count], through, found, True)], work + count
+) -> int:
+    """Rounds of `attract`, each on the states that lead to the `fresh` ones, which begin the first of two `lists`.
+
+    A state `is_closed` if it is found, or may not be. Returns how many are fresh, if it stops early.
+    """
+    (every_choice, must), latest, active, work = sides, lists[0], lists[1], 0
+    while fresh and work < _STATES_BETWEEN_CHECKS:
+        listed = active[: leading_to(latest[:fresh], sources[0], sources[1], is_closed, active)]
+        fresh, work = 0, work + len(listed)
+        for at, signed in enumerate(listed):
+            fetch_ahead(rows, listed, at)
+            state = np.uint64(signed)
+            first = np.uint64(rows.choice_offsets[state])
+            # Without intervals, a state's only choice is the one that leads there.
+            if is_exact and rows.choice_offsets[state + _ONE] - rows.choice_offsets[state] == 1 and enabled[first]:
+                witness[state] = first
+            elif not _is_attracted(rows, state, enabled, every_choice, must, found, witness):
+                continue
+            found[state] = is_closed[state] = True
+            latest[np.uint64(fresh)], fresh = signed, fresh + 1
     return fresh
 
 
 @njit(**PLAIN)
 def components(
-    rows: Transitions, among: Mask, nodes: Ints, path: Ints, waiting: Ints, states: Ints, offsets: Ints, is_cyclic: Mask
+    rows: Transitions, among: Mask, room: tuple[Ints, Ints, Ints, Ints], states: Ints, offsets: Ints, is_cyclic: Mask
 ) -> int:
     """The number of strongly connected components `among` some states, by Tarjan's search.
 
     It fills in the `states` in post-order, the `offsets` of the components in them, and which have a cycle.
-    A row of `nodes` has the earliest visit that a state is known to lead to, which is 0 before its own, and where its
+    A state's `earliest` is the first visit that it is known to lead to, or 0 before its own. Its `spans` say where its
     targets begin and end. A row of `path` has a state, its next target, its visit, and its successors' earliest.
     """
-    pool, size, visits, depth, waits, count = rows.target_pool, len(among), 0, 0, 0, 0
-    for node in range(size):
-        first, last = np.uint64(rows.choice_offsets[node]), np.uint64(rows.choice_offsets[node + 1])
-        nodes[node, 0], nodes[node, 1] = 0 if among[node] else _DONE, rows.target_starts[first]
-        nodes[node, 2] = rows.target_starts[first] + rows.entry_offsets[last] - rows.entry_offsets[first]
-        for choice in range(first, last if len(pool) < size + len(rows.lower) else first):
-            if rows.target_starts[choice] == 0:  # A dense row.
-                nodes[node, 1], nodes[node, 2] = 0, size
+    (earliest, spans, path, waiting), pool, size = room, rows.target_pool, len(among)
+    for node in range(np.uint64(size)):
+        earliest[node] = 0 if among[node] else _DONE
+        if among[node]:
+            first, last = np.uint64(rows.choice_offsets[node]), np.uint64(rows.choice_offsets[node + _ONE])
+            spans[node, 0] = begin = rows.target_starts[first]
+            spans[node, 1] = begin + rows.entry_offsets[last] - rows.entry_offsets[first]
+            for choice in range(first, last if len(pool) < size + len(rows.lower) else first):
+                if rows.target_starts[choice] == 0:  # A dense row.
+                    spans[node, 0], spans[node, 1] = 0, size
+    visits = depth = waits = count = 0
     # Most models number a state before its successors. From the last, the search is then shallow and reads in order.
     for root in range(size - 1, -1, -1):
-        fresh = root if nodes[root, 0] == 0 else -1
+        fresh = root if earliest[np.uint64(root)] == 0 else -1
         while fresh >= 0 or depth:
             if fresh >= 0:
                 visits += 1
-                state, entry, visit, least, fresh = np.uint64(fresh), nodes[fresh, 1], visits, _DONE, -1
-                nodes[state, 0] = visit
+                state, visit, least, fresh = np.uint64(fresh), visits, _DONE, -1
+                entry, earliest[state] = spans[state, 0], visit
             else:
                 depth -= 1
                 state, entry, visit, least = np.uint64(path[depth, 0]), path[depth, 1], path[depth, 2], path[depth, 3]
-            while entry < nodes[state, 2] and nodes[np.uint32(pool[np.uint64(entry)]), 0]:
-                least, entry = min(least, nodes[np.uint32(pool[np.uint64(entry)]), 0]), entry + 1
-            if entry < nodes[state, 2]:
+            end = spans[state, 1]
+            while entry < end and earliest[np.uint32(pool[np.uint64(entry)])]:
+                least, entry = min(least, earliest[np.uint32(pool[np.uint64(entry)])]), entry + 1
+            if entry < end:
                 path[depth, 0], path[depth, 1], path[depth, 2], path[depth, 3] = state, entry, visit, least
                 fresh, depth = pool[entry], depth + 1
                 continue
-            nodes[state, 0], waiting[np.uint64(waits)], waits = min(least, visit), state, waits + 1
+            earliest[state], waiting[np.uint64(waits)], waits = min(least, visit), state, waits + 1
             if least >= visit:
-                end, is_cyclic[count] = waits, least == visit
-                while waits and nodes[np.uint32(waiting[waits - 1]), 0] >= visit:
+                top, is_cyclic[count] = waits, least == visit
+                while waits and earliest[np.uint32(waiting[waits - 1])] >= visit:
                     waits -= 1
-                    nodes[np.uint32(waiting[waits]), 0] = _DONE
-                for at in range(waits, end):
+                    earliest[np.uint32(waiting[waits])] = _DONE
+                for at in range(waits, top):
                     states[offsets[count] + at - waits] = waiting[at]
-                offsets[count + 1], count = offsets[count] + end - waits, count + 1
+                offsets[count + 1], count = offsets[count] + top - waits, count + 1
     return count
 
 
 @njit(**PLAIN)
-def copy_rows(rows: Transitions, order: Ints, places: Ints, into: Transitions, origins: Ints) -> None:
-    """State i of the copy is state order[i], and `places` is the inverse. `origins` gets each choice's old number."""
-    states, row, entry = np.uint64(len(order)), np.uint64(0), np.uint64(0)
-    for place, state in enumerate(order):
-        fetch_ahead(rows, order, place)
-        for choice in range(np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + 1])):
+def copy_rows(rows: Transitions, order: Ints, count: int, places: Ints, into: Transitions, origins: Ints) -> int:
+    """Copy the rows of the first `count` states of the `order`, and return the number of states in the copy.
+
+    Any other state that they lead to is added to the order, and gets a loop. `places` is the inverse of the order, and
+    -1 for a state that is not in it. `origins` gets each choice's old number. The copy's pool has the targets alone.
+    """
+    size, row, entry = count, np.uint64(0), np.uint64(0)
+    for place in range(count):
+        fetch_ahead(rows, order[:count], place)
+        state = np.uint64(order[place])
+        for choice in range(np.uint64(rows.choice_offsets[state]), np.uint64(rows.choice_offsets[state + _ONE])):
             start, first = np.uint64(rows.entry_offsets[choice]), np.uint64(rows.target_starts[choice])
-            origins[row], into.target_starts[row], row = choice, states + entry, row + _ONE
+            origins[row], row = choice, row + _ONE
             for at in range(np.uint64(rows.entry_offsets[choice + _ONE]) - start):
-                into.target_pool[states + entry] = places[np.uint32(rows.target_pool[first + at])]
-                into.lower[entry], entry = rows.lower[start + at], entry + _ONE
-                into.upper[entry - _ONE] = rows.upper[start + at]
+                target = np.uint32(rows.target_pool[first + at])
+                if places[target] < 0:
+                    places[target], order[size], size = size, target, size + 1
+                into.target_pool[entry] = places[target]
+                into.lower[entry], into.upper[entry] = rows.lower[start + at], rows.upper[start + at]
+                entry += _ONE
             into.entry_offsets[row] = entry
         into.choice_offsets[place + 1] = row
+    for place in range(count, size):
+        origins[row], into.target_pool[entry] = rows.choice_offsets[order[place]], place
+        into.lower[entry] = into.upper[entry] = 1.0
+        row, entry = row + _ONE, entry + _ONE
+        into.entry_offsets[row], into.choice_offsets[place + 1] = entry, row
+    return size

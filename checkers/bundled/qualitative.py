@@ -1,26 +1,25 @@
 """What depends on the graph alone: where a probability is exactly 0 or 1, and strongly connected and end components."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP, with_rows_alone
-from abstraction.imdp.transitions import FULL_MASS_TOLERANCE, Transitions
+from abstraction.imdp.model import IMDP
+from abstraction.imdp.transitions import FULL_MASS_TOLERANCE
 from abstraction.runtime.arrays import Floats, Ints, Mask, offsets_of, owners, ranges
 from checkers.bundled import bellman_jit, graph_jit
 from checkers.bundled.bellman import has_short_rows, sources_of
-from checkers.problem import MAX, MIN, Direction, Problem, Solution, Until
+from checkers.problem import MAX, MIN, Direction, Problem
 from checkers.settings import Deadline
 
-_SWEEPS_BEFORE_SOURCES = 7  # Listing what leads to each state, and following that, takes about as many full ones.
+# Listing what leads to each state takes about two sweeps. With few states, many more are quicker than compiling that.
+_SWEEPS_BEFORE_SOURCES, _FEW_STATES = 2, 5000
 
 # A fraction of a second between looks at the clock. A cyclic component counts as half its most sweeps.
 _ENTRIES_BETWEEN_CHECKS, _WEIGHT_OF_A_CYCLE = 20_000_000, 100
-# Fewer states are in the cache in any order, and the copy of more entries would take over 1 GB.
-_FEWEST_TO_RENUMBER, _SHARE_TO_RENUMBER, _MOST_ENTRIES_TO_COPY = 10_000, 0.2, 25_000_000
 
 
 def choices_hitting(model: IMDP, inside: Mask, adversary: Direction) -> Mask:
@@ -76,13 +75,15 @@ class Search:
                 break
             self.deadline.check()
             swept, waiting = swept + waiting + len(self.order) // 8, waiting - count
-            is_slow = swept > _SWEEPS_BEFORE_SOURCES * len(self.order) or "_sources" in vars(self)
+            is_slow = swept > _SWEEPS_BEFORE_SOURCES * max(len(self.order), _FEW_STATES) or "_sources" in vars(self)
             if is_slow and has_short_rows(model):
-                fresh = np.flatnonzero(attracted & ~seeds)
-                while len(fresh):
+                lists, is_closed = np.empty((2, model.states + 1), np.int32), attracted | ~through
+                fresh = len(latest := np.flatnonzero(attracted & ~seeds))
+                lists[0, :fresh], is_exact = latest, model._round_off_width is not None
+                while fresh:
                     self.deadline.check()
                     fresh = graph_jit.attract_sources(
-                        table, self._sources, fresh, through, enabled, sides, attracted, witness
+                        table, self._sources, fresh, lists, is_closed, enabled, sides, is_exact, attracted, witness
                     )
                 break
         return attracted
@@ -184,8 +185,9 @@ class Components(NamedTuple):
     def among(cls, model: IMDP, states: Mask) -> "Components":
         size = np.count_nonzero(states)
         found = cls(np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.empty(size, bool))
-        room = np.empty((len(states), 3), np.int64), np.empty((size, 4), np.int64), np.empty(size, np.int32)
-        count = graph_jit.components(model._transitions, states, *room, *found)
+        by_state = np.empty(len(states), np.int32), np.empty((len(states), 2), np.int64)
+        room = *by_state, np.empty((size, 4), np.int64), np.empty(size, np.int32)
+        count = graph_jit.components(model._transitions, states, room, *found)
         return cls(found.states, found.offsets[: count + 1], found.is_cyclic[:count])
 
     def within(self, model: IMDP, kept: Mask) -> "Components":
@@ -210,75 +212,11 @@ class Components(NamedTuple):
         """Runs of components to work on between two looks at the clock. The `entries` are those of the `cyclic`."""
         count, work = len(self.is_cyclic), _WEIGHT_OF_A_CYCLE * np.cumsum(entries) // _ENTRIES_BETWEEN_CHECKS
         evenly = range(0, count, max(count * _ENTRIES_BETWEEN_CHECKS // model.entries, 1))
-        return list(pairwise(sorted({*evenly, *cyclic[np.diff(work, prepend=0) > 0].tolist(), count})))
-
-
-@dataclass(frozen=True)
-class Renumbered:
-    """A model and the components of its `undecided` states, with the first to be solved at the end.
-
-    A sweep then reads memory in one stream, which is several times as fast, and meets a state after its successors.
-    `states` and `choices` give the old number of each. They are slices where nothing was renumbered.
-    """
-
-    model: IMDP
-    undecided: Mask
-    _parts: Components
-    states: Ints | slice
-    choices: Ints | slice
-    _places: Ints | slice
-
-    @classmethod
-    def of(cls, model: IMDP, undecided: Mask) -> "Renumbered":
-        table, parts = model._transitions, Components.among(model, undecided)
-        in_cycles = len(parts.states) - len(parts.is_cyclic)  # Only those are read more than once.
-        is_worthwhile = in_cycles >= max(_FEWEST_TO_RENUMBER, _SHARE_TO_RENUMBER * model.states)
-        is_worthwhile &= model.entries <= _MOST_ENTRIES_TO_COPY
-        if not (is_worthwhile and has_short_rows(model) and model.stages == 1) or table.has_dense_rows:
-            return cls(model, undecided, parts, slice(None), slice(None), slice(None))
-        order = np.concatenate([np.flatnonzero(~undecided), parts.states[::-1]])
-        places, origins = np.empty(model.states, np.int32), np.empty(model.choices, np.int64)
-        places[order] = numbers = np.arange(model.states)
-        copied = Transitions(**{name: np.empty_like(getattr(table, name)) for name in Transitions.__annotations__})
-        copied.choice_offsets[0] = copied.entry_offsets[0] = 0
-        copied.target_pool[: model.states] = numbers
-        graph_jit.copy_rows(table, order, places, copied, origins)
-        parts = parts._replace(states=numbers[::-1][: len(parts.states)])
-        return cls(with_rows_alone(model, copied), undecided[order], parts, order, origins, places)
-
-    def posed(self, problem: Problem) -> tuple[IMDP, Problem, Components]:
-        """The renumbered model, problem and components. The solver may reorder the states of those components."""
-        parts = self._parts._replace(states=self._parts.states.copy())
-        return self.model, problem.with_path(Until(self.undecided, problem.goal[self.states])), parts
-
-    def ordered(self, values: Floats) -> Floats:
-        """Values by state, along the last axis, in the new order."""
-        return values if isinstance(self.states, slice) else values.take(self.states, axis=-1)
-
-    def numbers_of(self, choices: Ints) -> Ints:
-        """The new number of a choice of each state, in the new order."""
-        if isinstance(self.choices, slice):
-            return choices
-        firsts = self.model._transitions.choice_offsets[:-1]
-        return choices[self.states] - self.choices[firsts] + firsts
-
-    def back(self, solution: Solution) -> Solution:
-        assert solution.choices is not None
-        lower, upper = solution.lower[self._places], solution.upper[self._places]
-        return replace(solution, lower=lower, upper=upper, choices=solution.choices[:, self._places])
-
-
-class Renumbering:
-    """A cache of the last renumbered model, since both bounds mostly have the same undecided states."""
-
-    def __init__(self) -> None:
-        self._last: dict[tuple[IMDP, bytes], Renumbered] = {}
-
-    def __call__(self, model: IMDP, problem: Problem) -> Renumbered:
-        if (key := (model, problem.undecided.tobytes())) not in self._last:
-            self._last.clear()
-            self._last[key] = Renumbered.of(model, problem.undecided)
-        return self._last[key]
+        return list(
+            pairwise(
+                sorted({*evenly, *cyclic[np.diff(work, prepend=0) > 0].tolist(), *(cyclic[-1:] + 1).tolist(), count})
+            )
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

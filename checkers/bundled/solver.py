@@ -11,8 +11,9 @@ from abstraction.runtime.arrays import Floats, Ints
 from checkers.bundled.bellman import Directions
 from checkers.bundled.bounded import ExactPass, Stepper, room_for_choices, solve_bounded, spreads, steps_back
 from checkers.bundled.long_run.solve import solve_long_run, solve_parity
-from checkers.bundled.qualitative import Renumbering, choices_hitting
+from checkers.bundled.qualitative import choices_hitting
 from checkers.bundled.relative import counted_states, to_relative_precision
+from checkers.bundled.unbounded.renumbering import Renumbering
 from checkers.bundled.unbounded.rewards import Anywhere, solve_reward
 from checkers.bundled.unbounded.solve import solve_unbounded
 from checkers.lifting import left_out_states

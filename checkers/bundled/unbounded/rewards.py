@@ -19,7 +19,6 @@ from abstraction.imdp.model import IMDP
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.qualitative import (
     Components,
-    Renumbering,
     Rows,
     Search,
     can_stay_forever,
@@ -29,6 +28,7 @@ from checkers.bundled.qualitative import (
 )
 from checkers.bundled.unbounded.elimination import eliminate
 from checkers.bundled.unbounded.interval_iteration import Costs, TooCostly
+from checkers.bundled.unbounded.renumbering import Renumbering
 from checkers.bundled.unbounded.solve import FAR_BELOW_CEILING, narrow
 from checkers.problem import MAX, MIN, Accrual, Direction, Problem, Solution, Until
 from checkers.settings import Deadline, Precision
@@ -188,8 +188,6 @@ class _Finite:
                 return exact
             ceiling *= _GROWTH
         assert solution is not None
-        if not solution.converged and not deadline.has_passed and (exact := self._eliminated(precision, unit)):
-            return exact
         is_too_high = not solution.converged or self._is_often_lost()
         if is_too_high and (highest := solution.upper[self.is_open].max()) < FAR_BELOW_CEILING * ceiling:
             again = self.under(_power_of_two(1.5 * highest + unit), precision, unit, deadline, may_stop=True)
@@ -198,6 +196,8 @@ class _Finite:
                 if again and np.isfinite(again.upper[self.is_open]).all() and not deadline.has_passed
                 else solution
             )
+        if not solution.converged and not deadline.has_passed and (exact := self._eliminated(precision, unit)):
+            return exact
         if self.lost.any():
             solution.upper[self.lost] = solution.upper[self.is_open].max()
         return solution
@@ -278,4 +278,7 @@ def solve_reward(
     renumbered = renumbering(model, problem)
     solution = _solved(*renumbered.posed(problem), rewards[renumbered.choices], precision, deadline, None)
     assert solution is not None
-    return renumbered.back(solution)
+    if renumbered.model is model:
+        return solution
+    ends = np.where(problem.goal, 0, np.full((2, 1), np.inf))
+    return renumbered.back(solution, Solution(ends[0], ends[1], np.zeros((1, model.states), np.int64)))

@@ -7,7 +7,7 @@ half the precision, and the whole model stays within that. Whatever is then stil
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import count
 from time import monotonic
 
@@ -20,13 +20,13 @@ from checkers.bundled.bellman import Bellman, Pass, has_short_rows, lanes_for, r
 from checkers.bundled.qualitative import (
     Components,
     Qualitative,
-    Renumbering,
     Search,
     choices_hitting,
     qualitative_analysis,
 )
 from checkers.bundled.row_jit import Spare
 from checkers.bundled.unbounded.interval_iteration import Bound, Costs, IntervalIteration
+from checkers.bundled.unbounded.renumbering import Renumbering
 from checkers.bundled.unbounded.sweeps_jit import FAR_FROM_DONE, Marks, gaps_of, settle
 from checkers.problem import MAX, Problem, Solution, Until, step_error
 from checkers.settings import Deadline, Precision, Settings
@@ -50,17 +50,17 @@ FAR_BELOW_CEILING = 1 / 8  # A reward below this part of its ceiling is worth so
 
 def _discounted_choices(search: Search, problem: Problem, states: Ints, goal: Mask, safe: Mask, sweeps: int) -> Ints:
     """The safe choices with the best discounted value. Where the adversary can stall them all, it is taken to help."""
-    model, directions = search.model, [(MAX, problem.adversary), (MAX, MAX)]
+    model, directions = search.model, list(dict.fromkeys([(MAX, problem.adversary), (MAX, MAX)]))
     step = Pass(model, states, lanes_for(model, directions, np.where(safe, 0.0, 2.0)))
-    values, merged = np.tile(goal.astype(np.float64), (2, 1)), np.zeros(len(states))
+    values, merged = np.tile(goal.astype(np.float64), (len(directions), 1)), np.zeros(len(states))
     for _ in range(sweeps):
         search.deadline.check()
         best, chosen = step(values)
         values[:, states], is_stalled = _DISCOUNT * best, best[0] < _LEAST_TELLING_VALUE
-        before, merged = merged, np.where(is_stalled, best[1], best[0])
+        before, merged = merged, np.where(is_stalled, best[-1], best[0])
         if (merged > _LEAST_TELLING_VALUE).all() and (np.abs(merged - before) < _SETTLED * merged).all():
             break
-    return np.where(is_stalled, chosen[1], chosen[0])
+    return np.where(is_stalled, chosen[-1], chosen[0])
 
 
 def _arriving_soon(model: IMDP, problem: Problem, qualitative: Qualitative, search: Search) -> Ints:
@@ -97,7 +97,9 @@ def narrow(
     inherited: float = 0.0,
 ) -> None:
     """Close the bounds in place, to within the precision of the `inherited` gap. Raises TimeoutError."""
-    lanes = lanes_for(model, [(problem.direction, problem.adversary)] * 2, costs.by_choice if costs else None)
+    make = partial(lanes_for, model, [(problem.direction, problem.adversary)] * 2, costs.by_choice if costs else None)
+    full_lanes = cache(make)
+    lanes = full_lanes() if model._round_off_width is None else make(by_choice=False)  # Exact sweeps need no more.
     allowed = precision.absolute / (2 if precision.relative else 1)  # A gap may take the sum of both parts.
     entries = parts.entries(model, cyclic := np.flatnonzero(parts.is_cyclic))
     share, widest, stretches = allowed / 2 / max(len(cyclic), 1), inherited, parts.stretches(model, cyclic, entries)
@@ -108,7 +110,7 @@ def narrow(
     def iterated(components: Ints, target: float) -> float:
         """The gap that is left. One hard component would hold up all, so those that stay wide are then split in two."""
         states, is_alone = parts.states_of(components), len(components) == 1
-        iteration = IntervalIteration(model, problem, states, ends, choices, lanes, deadline, precision, costs)
+        iteration = IntervalIteration(model, problem, states, ends, choices, full_lanes(), deadline, precision, costs)
         iteration.down_to(target, share, guess, is_patient=is_alone)
         gaps = gaps_of(states, ends, precision)
         if is_alone or gaps.max() <= target:
@@ -130,6 +132,8 @@ def narrow(
             marks = Marks(is_done, np.zeros_like(is_done), np.zeros(model.states, bool))
             is_large[cyclic] = entries > max(_LARGE_ENTRIES, 0 if leaves_slow else entries.sum() / _MOST_PASSES)
             for stretch in stretches:
+                if marks.is_left.any() and stretch[0] > cyclic[-1]:
+                    break  # Most of the rest would have to wait.
                 (deadline if parts.is_cyclic[slice(*stretch)].any() else deadline.graced).check()
                 flags = leaves_slow, bool(marks.is_left.any()), bool(costs and costs.are_gains)
                 widest = settle(table, (*parts, is_large), stretch, marks, *shared, (error, share, widest), flags)
@@ -145,7 +149,7 @@ def narrow(
     if widest > inherited + allowed and len(cyclic):
         wide = parts.states[gaps_of(parts.states, ends, precision) > inherited + allowed / 2]
         if len(wide):
-            iteration = IntervalIteration(model, problem, wide, ends, choices, lanes, deadline, precision, costs)
+            iteration = IntervalIteration(model, problem, wide, ends, choices, full_lanes(), deadline, precision, costs)
             iteration.down_to(inherited + allowed, allowed / 2)
 
 
@@ -197,12 +201,14 @@ def solve_unbounded(
     ends, inherited = np.array([qualitative.certain, qualitative.positive], np.float64), 0.0
     if finals is not None:
         ends, inherited = np.where(undecided, ends, finals), float(np.ptp(finals, axis=0).max())
-    if not between.any() or deadline.graced.has_passed:
-        return Solution(ends[0], ends[1], (qualitative.choices - firsts)[None], converged=not between.any())
+    positions = qualitative.choices - firsts
+    on_graph = Solution(ends[0], ends[1], positions[None], converged=not between.any())
+    if on_graph.converged or deadline.graced.has_passed:
+        return on_graph
     problem = problem.with_path(Until(between, qualitative.certain))
     renumbered = (renumbering or Renumbering())(model, problem)
     (model, problem, parts), states = renumbered.posed(problem), renumbered.states
-    ends, choices = renumbered.ordered(ends), np.tile(renumbered.numbers_of(qualitative.choices), (2, 1))
+    ends, choices = renumbered.ordered(ends), np.tile(renumbered.choices_at(positions), (2, 1))
     guess, asked = None if guess is None else guess[states], np.flatnonzero(() if counted is None else counted[states])
     aim = Precision(precision * _LIKELY_DISTANCE, precision, most=1.0) if len(asked) else Precision(float(precision))
     with suppress(TimeoutError):
@@ -215,7 +221,7 @@ def solve_unbounded(
             narrow(model, problem, parts, ends, choices, finer, soon, None)
     positions = choices[0 if problem.direction is MAX else 1] - model._transitions.choice_offsets[:-1]
     has_converged = Precision(inherited + precision).is_met(*ends)
-    return renumbered.back(Solution(ends[0], ends[1], positions[None], converged=has_converged))
+    return renumbered.back(Solution(ends[0], ends[1], positions[None], converged=has_converged), on_graph)
 
 
 def value_near(model: IMDP, problem: Problem, guess: Floats, settings: Settings) -> Floats:

@@ -14,6 +14,7 @@ _ONE = np.uint64(1)
 _SMALLEST_SCALE = 1e-280  # Below this, products underflow.
 _MOST_SWEEPS = 200  # A component that needs more is left to interval iteration with Newton's method.
 _SWEEPS_TO_JUDGE, _STATES_WORTH_STOPPING = 8, 300  # With fewer states, sweeping on is cheaper than setting that up.
+_STATES_TOGETHER = 1000  # They are still in the cache when their gaps are read.
 FAR_FROM_DONE = 0.01  # After one that is left this wide, sweeps over those that lead to it would be in vain.
 
 
@@ -51,11 +52,20 @@ def sweep(
     return has_moved
 
 
-@njit(**PLAIN, forceinline=True, error_model="numpy")
+@njit(**PLAIN, forceinline=True)
+def _fetch_ahead(rows: Transitions, states: Ints, place: int, ends: Floats, choices: Ints) -> None:
+    coming = fetch_ahead(rows, states, place)
+    for lane in range(2 if coming >= 0 else 0):
+        prefetch(ends[lane], coming)
+        prefetch(choices[lane], coming)
+
+
+@njit(**PLAIN, error_model="numpy")
 def _sweep_exact(rows: Transitions, states: Ints, ends: Floats, choices: Ints, lanes: Lanes, error: float) -> bool:
     """The same for both ends at once, which reads each exact row once."""
     direction, has_moved = lanes.directions[0], False
-    for signed in states:
+    for place, signed in enumerate(states):
+        _fetch_ahead(rows, states, place, ends, choices)
         state, lower, upper, of_lower, of_upper = np.uint64(signed), -np.inf, -np.inf, 0, 0
         for choice in range(rows.choice_offsets[state], rows.choice_offsets[state + _ONE]):
             row, mass, least, most = np.uint64(choice), 0.0, 0.0, 0.0
@@ -151,19 +161,23 @@ def _swept(
     may_stop: bool,
 ) -> tuple[float, bool]:
     """The gap that is left of one component, and whether sweeps are stuck or too slow."""
-    (error, target), gap, before = margins, 1.0, np.inf
+    (error, target), gap, before, widest = margins, 1.0, np.inf, own[0]
     for sweeps in range(1, 1 + _MOST_SWEEPS):
-        has_moved, gap = False, 0.0
+        has_moved, is_judged = False, sweeps & (sweeps - 1) == 0 or sweeps == _MOST_SWEEPS
         if spare is None:
             has_moved = _sweep_exact(rows, own, ends, choices, lanes, error)
         else:
             for lane in range(2):
                 has_moved |= sweep(rows, own, ends, choices, lanes, lane, spare, error)
+        if has_moved and not is_judged and _gap(widest, ends, precision) > target:
+            continue
+        gap = 0.0
         for state in own:
-            gap = max(gap, _gap(state, ends, precision))
+            own_gap = _gap(state, ends, precision)
+            gap, widest = max(gap, own_gap), state if own_gap > gap else widest
         if gap <= target or not has_moved or not is_cyclic:
             return gap, is_cyclic and gap > target + FAR_FROM_DONE
-        if sweeps > 1 and sweeps & (sweeps - 1) == 0:
+        if is_judged and 1 < sweeps < _MOST_SWEEPS:
             is_slow = sweeps >= _SWEEPS_TO_JUDGE and gap * (gap / before) ** (2 * _MOST_SWEEPS / sweeps) > target
             if is_slow and may_stop and len(own) > _STATES_WORTH_STOPPING:
                 break
@@ -208,15 +222,18 @@ def settle(
         margins,
         flags,
     )
-    for component in range(np.uint64(stretch[0]), np.uint64(stretch[1])):
+    following, last = np.uint64(stretch[0]), np.uint64(stretch[1])
+    while following < last:
+        component, following = following, following + _ONE
         if marks.is_done[component]:
             continue
-        coming = fetch_ahead(rows, states, offsets[component])
-        if coming >= 0:
-            for lane in range(2):
-                prefetch(ends[lane], coming)
-                prefetch(choices[lane], coming)
-        own, loops = states[offsets[component] : offsets[component + np.uint64(1)]], is_cyclic[component]
+        loops = is_cyclic[component]
+        if lanes.is_exact and not (loops or holds):  # Such states need one step each, so one sweep takes many.
+            most = min(last, component + np.uint64(_STATES_TOGETHER))
+            while following < most and not (is_cyclic[following] or marks.is_done[following]):
+                marks.is_done[following], following = True, following + _ONE
+        _fetch_ahead(rows, states, offsets[component], ends, choices)
+        own = states[offsets[component] : offsets[following]]
         is_left, waits = False, holds and _greatest_at_targets(rows, own, marks.held) > 0
         if not waits:
             best = 1.0 if gains or (lanes.is_exact and not loops) else _cap_at_best_exit(rows, own, ends[1])

@@ -1,5 +1,6 @@
 """Each way of saving work, against plain value iteration or a library."""
 
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -12,7 +13,7 @@ from abstraction.imdp.transitions import Transitions
 from checkers.bundled import bounded, qualitative
 from checkers.bundled.bellman import Pass
 from checkers.bundled.bounded import ExactPass
-from checkers.bundled.unbounded import elimination, interval_iteration, newton, solve
+from checkers.bundled.unbounded import elimination, interval_iteration, newton, renumbering, solve
 from checkers.bundled.unbounded.newton_jit import before_cycles, substituted
 from checkers.problem import MAX
 from checkers.settings import Deadline
@@ -81,7 +82,8 @@ def test_renumbered_states_get_their_own_values_and_choices(direction):
 def test_the_ways_for_large_models_agree_with_brute_force_on_small_ones(seed, pair):
     model = random_model(np.random.default_rng(seed))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(qualitative, "_FEWEST_TO_RENUMBER", 0)
+        patch.setattr(renumbering, "_FEWEST_TO_RENUMBER", 0)
+        patch.setattr(renumbering, "_SMALL_SHARE", 1)
         patch.setattr(solve, "_LARGE_ENTRIES", 0)
         patch.setattr(qualitative, "_SWEEPS_BEFORE_SOURCES", 0)
         found = check(model, f'P{pair[0]}{pair[1]}=? [ F "goal" ]')
@@ -92,8 +94,25 @@ def test_the_ways_for_large_models_agree_with_brute_force_on_small_ones(seed, pa
     )
 
 
-@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1, 2]))
-def test_thresholds_of_0_and_1_agree_with_brute_force(seed, is_exact, actions):
+@pytest.mark.parametrize("direction", ["max", "min"])
+def test_a_copy_of_the_undecided_states_leaves_the_others_their_values(direction, monkeypatch):
+    model, matrix = exact_model(np.random.default_rng(2), 2000)
+    goal, bad, copies, copy_of = model.labels["goal"], model.labels["bad"], [], renumbering._copy_of
+    monkeypatch.setattr(renumbering, "_FEWEST_TO_RENUMBER", 0)
+    monkeypatch.setattr(renumbering, "_SMALL_SHARE", 1)
+    monkeypatch.setattr(renumbering, "_copy_of", lambda *given: copies.append(1) or copy_of(*given))
+    for formula, start, earned, among in (
+        (f'P{direction}=? [ !"bad" U "goal" ]', 1.0 * goal, 0, ~goal & ~bad),
+        (f'T{direction}=? [ F "goal" ]', 0.0 * goal, 1, ~goal),
+    ):
+        found, truth = check(model, formula), iterated(matrix, direction, 5000, start, among, earned)
+        assert copies.pop() and found.converged and holds(found, truth)
+        achieved = iterated(matrix, direction, 5000, start, among, earned, found.strategy.choices)
+        assert achieved == pytest.approx(truth, rel=2e-6, abs=2e-6)
+
+
+@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1, 2]), st.sampled_from([0, 2]))
+def test_thresholds_of_0_and_1_agree_with_brute_force(seed, is_exact, actions, sweeps):
     rng = np.random.default_rng(seed)
     model = random_model(rng, actions=actions)
     if is_exact:
@@ -107,14 +126,16 @@ def test_thresholds_of_0_and_1_agree_with_brute_force(seed, is_exact, actions):
     least, most = np.min([own["min"] for own in ends], axis=0), np.max([own["max"] for own in ends], axis=0)
     # With three states and tenths, no other value is this near to 0 or 1.
     for relation, limit in ((">0", 1e-9), (">=1", 1 - 1e-9)):
-        verdict = check(model, f'P{relation} [ !"bad" U "goal" ]').verdict
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(qualitative, "_SWEEPS_BEFORE_SOURCES", sweeps)
+            verdict = check(model, f'P{relation} [ !"bad" U "goal" ]').verdict
         assert np.array_equal(verdict == "yes", least > limit) and np.array_equal(verdict == "no", most < limit)
 
 
 def test_problems_with_the_same_undecided_states_share_a_search_and_keep_their_values(monkeypatch):
-    model, searches, among = exact_model(np.random.default_rng(5), 300)[0], [], qualitative.Renumbered.of
-    monkeypatch.setattr(qualitative, "_FEWEST_TO_RENUMBER", 0)
-    monkeypatch.setattr(qualitative.Renumbered, "of", lambda *given: searches.append(1) or among(*given))
+    model, searches, among = exact_model(np.random.default_rng(5), 300)[0], [], renumbering.Renumbered.of
+    monkeypatch.setattr(renumbering, "_FEWEST_TO_RENUMBER", 0)
+    monkeypatch.setattr(renumbering.Renumbered, "of", lambda *given: searches.append(1) or among(*given))
     paths = 'Tmax=? [ F "goal" ]', 'Tmin=? [ F "goal" ]', 'Pmax=? [ !"bad" U "goal" ]'
     first = check(model, list(paths))
     assert len(searches) == 2
