@@ -139,7 +139,7 @@ class _Writer:
                 if self.storm:
                     raise _inexpressible("Storm takes no nested P or R on an interval model")
                 sees_lifting = (bound, strict) == (0, True) or (query.reward, bound, strict) == (None, 1, False)
-                if sees_lifting and self.model._transitions.lower.min() == 0:
+                if sees_lifting and self.model._least_lower == 0:
                     raise _inexpressible("a threshold of 0 or 1 would see the lifted lower bounds")
                 return f"(({self.query(query, generous)}){'>' if strict else '>='}{bound!r})"
 

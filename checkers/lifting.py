@@ -70,7 +70,7 @@ def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | N
 
 def why_no_general_ltl(model: IMDP) -> str | None:
     """Why PRISM would fail on LTL that is neither co-safe nor safety, if it would."""
-    return _NEEDS_THE_GRAPH if model._transitions.lower.min() < LIFT or model.stages > 1 else None
+    return _NEEDS_THE_GRAPH if model._least_lower < LIFT or model.stages > 1 else None
 
 
 def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str | None:

@@ -23,7 +23,7 @@ OUTSIDE = "outside"
 UNKNOWN = "unknown"
 BETWEEN = "between"
 DEADLOCK = "deadlock"
-_OF_THE_ROWS = "_round_off_width", "_relative_width", "_longest_row"
+_OF_THE_ROWS = "_round_off_width", "_relative_width", "_least_lower", "_longest_row"
 
 
 def _as_mask(states: ArrayLike, count: int, what: str) -> Mask:
@@ -198,6 +198,10 @@ class IMDP:
     def _relative_width(self) -> float:
         """The greatest width of an entry as a part of its lower bound, if the widths are only round-off."""
         return float((self._transitions.upper / self._transitions.lower).max()) - 1 if self._round_off_width else 0.0
+
+    @cached_property
+    def _least_lower(self) -> float:
+        return float(self._transitions.lower.min())
 
     @cached_property
     def _longest_row(self) -> int:

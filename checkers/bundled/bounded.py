@@ -205,15 +205,22 @@ def _spread(model: IMDP, problem: Problem, values: Floats, choices: Ints, deadli
             return steps
 
 
+def _relative_step_error(model: IMDP) -> float:
+    """A bound on the round-off of a step, as a part of its value."""
+    # A row's pivot is its likeliest target, whose value is at most the row's times its length.
+    if ExactPass.suits(model):
+        return (model._longest_row + 1) * relative_error(model)
+    # Round-off is in proportion to the best target's value, of which the row has at least the least lower bound.
+    return step_error(model) / model._least_lower if model._least_lower and model.stages == 1 else np.inf
+
+
 def _solution(
     model: IMDP, problem: Problem, values: Floats, choices: Ints, undone: int, settings: Settings
 ) -> Solution:
     """What fewer steps reach is a lower bound, and their strategy achieves it if it comes first."""
     choices = choices[undone : undone + len(choices) // 2]
     solution = replace(enclose(model, problem, values, settings), choices=choices if problem.wants_strategy else None)
-    # A row's pivot is its likeliest target, whose value is at most the row's times its length.
-    part = 2 * (problem.steps or 0) * (model._longest_row + 1) * relative_error(model)
-    if ExactPass.suits(model) and part < _MOST_RELATIVE_ERROR:
+    if (part := 2 * (problem.steps or 1) * _relative_step_error(model)) < _MOST_RELATIVE_ERROR:
         margin = part * values + UNDERFLOW
         lower, upper = np.maximum(solution.lower, values - margin), np.minimum(solution.upper, values + margin)
         solution = replace(solution, lower=lower, upper=upper)

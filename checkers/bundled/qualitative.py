@@ -281,7 +281,7 @@ def lifting_is_safe(model: IMDP, undecided: Mask, lift: float) -> bool:
 
     They cannot if a run could stay for ever on a row that has one: lifted, that row would leak at last.
     """
-    if model._transitions.lower.min() >= lift:
+    if model._least_lower >= lift:
         return True
     choices = np.flatnonzero(can_stay_forever(model, undecided)[model._choice_states])
     if not len(choices):

@@ -128,6 +128,28 @@ def test_random_models_against_fractions(seed, rare, steps):
         assert_relative(check(model, f'P{opposite}=? [ G{bound} !"goal" ]'), [1 - truth for truth in truths])
 
 
+@pytest.mark.parametrize("length", [3, 12])
+@pytest.mark.parametrize("seed", range(3))
+def test_with_no_lower_bound_near_0_the_quick_steps_keep_the_digits(seed, length, monkeypatch):
+    monkeypatch.delattr(odds_jit, "step")
+    rng, goal, trap = np.random.default_rng(seed), 8, 30
+
+    def row(state):
+        """The way to the goal is through each state in turn, and any other target lies further from it."""
+        mass, others = 10 ** rng.uniform(-5, -4), rng.choice(range(goal + 1, trap + 1), length - 2, replace=False)
+        bounds = dict.fromkeys([max(state - 1, 0), *others.tolist()], (rng.uniform(0.1, 0.9) / length, 0.9))
+        return bounds | {state + 1 if state < goal else 0: (mass, 3 * mass)}
+
+    rows = [{name: {s: (1, 1)} if s in (goal, trap) else row(s * (s < goal)) for name in "ab"} for s in range(trap + 1)]
+    model = IMDP.from_rows(rows, {"goal": [goal]})
+    for direction, adversary in PAIRS:
+        truths = [Fraction(state == goal) for state in range(len(rows))]
+        for _ in range(11):
+            truths = stepped(rows, truths, direction, adversary)
+        assert 0 < truths[0] < 1e-25
+        assert_relative(check(model, f'P{direction.__name__}{adversary.__name__}=? [ F<=11 "goal" ]'), truths)
+
+
 def test_a_mass_that_round_off_leaves_over_is_not_taken_for_a_lower_bound():
     row = {1: (0.1, 0.1), 2: (0.2, 0.2), 3: (0.7, 0.7), 4: (0, 0.5)}
     model = IMDP.from_rows([{"": row}, *({"": {state: (1, 1)}} for state in range(1, 5))], {"goal": [4]})
