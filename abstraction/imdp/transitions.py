@@ -95,6 +95,12 @@ class Transitions(NamedTuple):
         targets = self.target_pool[ranges(self.target_starts[choices], lengths)]
         return offsets_of(lengths), targets, self.lower[entries], self.upper[entries]
 
+    def entries_of(self, states: Ints) -> Ints:
+        """How many entries each of those states has, over all its choices."""
+        counts = self.entry_offsets[self.choice_offsets[1:][states]]
+        counts -= self.entry_offsets[self.choice_offsets[states]]
+        return counts
+
     def row(self, choice: int) -> tuple[Ints, Floats, Floats]:
         start, stop = self.entry_offsets[choice : choice + 2]
         first = self.target_starts[choice]

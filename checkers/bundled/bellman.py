@@ -113,8 +113,7 @@ class Pass:
 
     def __init__(self, model: IMDP, states: Ints, lanes: Lanes) -> None:
         self.table, self.states, self.lanes = model._transitions, states, lanes
-        first, last = (self.table.entry_offsets[self.table.choice_offsets[states + end]] for end in (0, 1))
-        work = np.cumsum(last - first + _ENTRIES_FOR_A_STATE)
+        work = np.cumsum(self.table.entries_of(states) + _ENTRIES_FOR_A_STATE)
         total = int(work[-1]) if len(work) else 0
         # Blocks depend on the model alone, so that the last digits do not depend on the number of cores.
         blocks = min(2 ** int(np.log2(max(total / self.entries_per_block, 1))), _MAX_BLOCKS)

@@ -199,24 +199,20 @@ class Components(NamedTuple):
         return Components(self.states[is_kept], offsets_of(counts[counts > 0]), self.is_cyclic[counts > 0])
 
     def states_of(self, components: Ints) -> Ints:
+        if len(components) == 1:
+            return self.states[self.offsets[components[0]] : self.offsets[components[0] + 1]]
         return self.states[ranges(self.offsets[components], self.offsets[components + 1] - self.offsets[components])]
 
     def entries(self, model: IMDP, components: Ints) -> Ints:
-        table, states = model._transitions, self.states_of(components)
-        entries = (
-            table.entry_offsets[table.choice_offsets[states + 1]] - table.entry_offsets[table.choice_offsets[states]]
-        )
+        entries = model._transitions.entries_of(self.states_of(components))
         return np.add.reduceat(entries, offsets_of(self.offsets[components + 1] - self.offsets[components])[:-1])
 
     def stretches(self, model: IMDP, cyclic: Ints, entries: Ints) -> list[tuple[int, int]]:
         """Runs of components to work on between two looks at the clock. The `entries` are those of the `cyclic`."""
         count, work = len(self.is_cyclic), _WEIGHT_OF_A_CYCLE * np.cumsum(entries) // _ENTRIES_BETWEEN_CHECKS
         evenly = range(0, count, max(count * _ENTRIES_BETWEEN_CHECKS // model.entries, 1))
-        return list(
-            pairwise(
-                sorted({*evenly, *cyclic[np.diff(work, prepend=0) > 0].tolist(), *(cyclic[-1:] + 1).tolist(), count})
-            )
-        )
+        cuts = {*evenly, *cyclic[np.diff(work, prepend=0) > 0].tolist(), *(cyclic[-1:] + 1).tolist(), count}
+        return list(pairwise(sorted(cuts)))
 
 
 @dataclass(frozen=True, kw_only=True)

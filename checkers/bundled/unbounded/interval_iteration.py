@@ -176,17 +176,26 @@ class Sweeps:
         return has_moved
 
     def _extrapolated(self, before: Floats, after: Floats) -> Floats | None:
-        """Where both bounds converge at one rate, the value divides each gap as their last moves do."""
-        if after.shape[1] > _SAMPLE**2 and self._extrapolated(before[:, ::_SAMPLE], after[:, ::_SAMPLE]) is None:
+        """Where both bounds converge at one rate, the value divides each gap as their last moves do.
+
+        The proposal is written over the bounds from `before`.
+        """
+        if after.shape[1] > _SAMPLE**2 and self._extrapolated(before[:, ::_SAMPLE].copy(), after[:, ::_SAMPLE]) is None:
             return None
-        rise = after[0] - before[0]
-        both = rise + before[1] - after[1]
-        if both.min() <= self.error:
+        rise, both = after[0] - before[0], before[1] - after[1]
+        both += rise
+        if (slowest := both.min()) <= self.error:
             return None
-        least, most = float((rise / both).min()), float((rise / both).max())
-        margin = max((most - least) / 2, _LEAST_MARGIN, 10 * self.error / both.min())
+        rise /= both
+        least, most = float(rise.min()), float(rise.max())
+        margin = max((most - least) / 2, _LEAST_MARGIN, 10 * self.error / slowest)
         parts = np.array([[least - margin], [most + margin]]).clip(0, 1)
-        return after[0] + parts * (after[1] - after[0]) if np.ptp(parts) < _WIDEST_PROPOSAL else None
+        if np.ptp(parts) >= _WIDEST_PROPOSAL:
+            return None
+        # In place, since on a large model fresh memory takes longer than the arithmetic.
+        proposal = np.multiply(parts, np.subtract(after[1], after[0], out=both), out=before)
+        proposal += after[0]
+        return proposal
 
     @cached_property
     def _own_choices(self) -> Ints:
@@ -266,9 +275,7 @@ class IntervalIteration:
     ) -> None:
         self.model, self.problem, self.ends, self.choices, self.deadline = model, problem, ends, choices, deadline
         self.precision, self.costs, self.lanes = precision, costs, lanes
-        table = model._transitions
-        lengths = np.diff(table.entry_offsets[table.choice_offsets[states + np.array([[0], [1]])]], axis=0)
-        self._error = step_error(model, min(int(lengths.max()), lanes.longest))
+        self._error = step_error(model, min(int(model._transitions.entries_of(states).max()), lanes.longest))
         self._work_on(np.sort(states), 1)
 
     def _work_on(self, states: Ints, pause: int) -> None:

@@ -197,6 +197,7 @@ def solve_unbounded(
         qualitative = _qualitative(model, problem, search, finals)
         if problem.wants_strategy and problem.direction is MAX:
             qualitative = replace(qualitative, choices=_arriving_soon(model, problem, qualitative, search))
+    del search  # Its lists are large.
     between = qualitative.positive & ~qualitative.certain & undecided
     ends, inherited = np.array([qualitative.certain, qualitative.positive], np.float64), 0.0
     if finals is not None:
