@@ -186,7 +186,8 @@ def _moves(noise: Gaussian, corners: Floats) -> Floats:
     # With the boxes last, each operation runs along a long axis.
     cube = (noise.whitening @ corners.T.reshape(axes, -1)).reshape(axes, *[2] * axes, boxes)
     squares = ((np.diff(cube, axis=1 + axis) ** 2).sum(axis=0).reshape(-1, boxes) for axis in range(axes))
-    return np.sqrt(np.column_stack([along.max(axis=0) for along in squares]))
+    with np.errstate(over="ignore"):  # An infinite move only takes the polynomial's use away.
+        return np.sqrt(np.column_stack([along.max(axis=0) for along in squares]))
 
 
 @dataclass(frozen=True)

@@ -171,6 +171,13 @@ def test_a_settled_start_does_not_end_the_search_for_another(tmp_path):
     assert_known(result.starts["b"], ndtr(-7), within=9)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_mean_whose_square_overflows_gets_its_bounds_under_gaussian_noise(tmp_path):
+    model = '[system.model]\nnext.x = "exp(400 * x)"\ncovariance = 1.21'
+    (result,) = run(tmp_path, ["P=? [ X x>=0.9 ]"], f"{LINE}abstraction.budget = 0.1\n{model}")
+    assert result.starts["a"]["lower"] <= ndtr(0.1 / 1.1) <= result.starts["a"]["upper"]
+
+
 @pytest.mark.parametrize("mean", ['next.x = "exp(400 * x)"', 'next.x = "exp(50 * x)"', 'next.x = "1"\nerror.x = "1e7"'])
 def test_a_mean_whose_error_dwarfs_the_domain_gets_its_bounds_within_memory(tmp_path, mean):
     model = f'[system.model]\n{mean}\nnoise.x = {{ distribution = "norm", scale = 1.1 }}'
