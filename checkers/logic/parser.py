@@ -142,7 +142,8 @@ class _Statements:
         parts = [*walk(formula), *(walk(chosen.states) if chosen else ())]
         used = dict.fromkeys(part.name for part in parts if isinstance(part, Label))
         # Each comparison has a label too where it is judged as a part of a whole.
-        inner = (text_of(one) for label in used if label in reader.atoms for one in parts_of(reader.atoms[label]))
+        wholes = (reader.atoms[label] for label in used if label in reader.atoms)
+        inner = (text_of(one) for whole in wholes for one in parts_of(whole) if is_condition(one))
         atoms = tuple((label, reader.atoms[label]) for label in dict.fromkeys(inner) if label in reader.atoms)
         text, source, name = self.written(body), self.preamble + self._for_a_model(body), name and unquoted(name)
         return Property(text, formula, name=name, source=source, atoms=atoms, filter=chosen)
