@@ -210,11 +210,26 @@ class _Finite:
         return bool((table.upper[table.entry_offsets[1:] - 1][self.lost[last]] > _NEGLIGIBLE_LOST_MASS).any())
 
 
-def _on_graph(problem: Problem, search: Search, rewards: Floats, lost: Mask) -> tuple[Mask, Mask, Ints]:
+def _leaving_all_cycles(problem: Problem, search: Search, parts: Components) -> Ints | None:
+    """Choices under which every run leaves the undecided states, if there are such. Only cycles can hold it back."""
+    model, states = search.model, parts.states_of(np.flatnonzero(parts.is_cyclic))
+    in_cycles, choices = np.zeros(model.states, bool), model._transitions.choice_offsets[:-1].copy()
+    in_cycles[states], attractor = True, Search(model, states, search.deadline).attractor
+    leaves = attractor(~in_cycles, in_cycles, problem.direction, problem.adversary, witness=choices)
+    return choices if leaves.all() else None
+
+
+def _on_graph(
+    problem: Problem, search: Search, parts: Components, rewards: Floats, lost: Mask
+) -> tuple[Mask, Mask, Ints]:
     """Where nothing more is earned, where the value is finite, and choices that achieve 0 or infinity."""
     model, direction, adversary = search.model, problem.direction, problem.adversary
     if problem.accrual is not Accrual.TOTAL:
         reach = Problem(Until(problem.undecided, problem.goal | lost), direction.opposite, adversary.opposite)
+        is_mostly_acyclic = 2 * len(parts.is_cyclic) > len(parts.states)
+        ends_at_goal = is_mostly_acyclic and (reach.undecided | reach.goal).all()
+        if ends_at_goal and (choices := _leaving_all_cycles(reach, search, parts)) is not None:
+            return reach.goal, np.ones(model.states, bool), choices
         qualitative = qualitative_analysis(model, reach, search)
         return reach.goal, qualitative.certain, qualitative.choices
     firsts, earns = model._transitions.choice_offsets[:-1], (rewards > 0) & ~lost[model._choice_states]
@@ -236,7 +251,7 @@ def _solved(
     table, lost = model._transitions, anywhere.lost if anywhere else np.zeros(model.states, bool)
     search = Search(model, parts.states, deadline.graced)
     try:
-        done, finite, choices = _on_graph(problem, search, rewards, lost)
+        done, finite, choices = _on_graph(problem, search, parts, rewards, lost)
         is_open = finite & problem.undecided & ~done
         gains = problem.accrual is Accrual.TOTAL and _may_idle(search, is_open, rewards > 0)
     except TimeoutError:

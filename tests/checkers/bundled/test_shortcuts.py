@@ -1,6 +1,5 @@
 """Each way of saving work, against plain value iteration or a library."""
 
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -142,6 +141,17 @@ def test_problems_with_the_same_undecided_states_share_a_search_and_keep_their_v
     for together, formula in zip((first, *first.further), paths, strict=True):
         alone = check(model, formula)
         assert together.converged and (together.lower <= alone.upper).all() and (alone.lower <= together.upper).all()
+
+
+@pytest.mark.parametrize("stays", [(0, 1), (0.5, 0.5), (1, 1)])
+def test_a_long_way_to_one_loop_takes_as_long_as_the_loop_holds_a_run(stays):
+    loop = {"go": {8: stays, 9: (1 - stays[1], 1 - stays[0])}}
+    rows = [*({"go": {state + 1: (1, 1)}} for state in range(8)), loop, {"go": {9: (1, 1)}}]
+    model = IMDP.from_rows(rows, {"goal": [9]})
+    for adversary, stay in zip(("min", "max"), stays, strict=True):
+        steps = np.inf if stay == 1 else 8 + 1 / (1 - stay)
+        found = check(model, f'Tmin{adversary}=? [ F "goal" ]')
+        assert found.lower[0] <= steps <= found.upper[0] <= found.lower[0] * (1 + 1e-6)
 
 
 def walks(layers, side_by_side, length):
