@@ -4,7 +4,7 @@ import numpy as np
 
 from abstraction.estimation.binning_jit import corners
 from abstraction.runtime.arrays import Floats, Ints
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 
 
 @njit(cache=True, nogil=True)
@@ -39,7 +39,7 @@ def extreme_shares(below: Floats, ends: Ints, pieces: Ints, targets: Ints, sign:
                     out[row, line * length + target] = max(out[row, line * length + target], share)
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "nnan", "ninf"}, error_model="numpy")
+@njit(**PLAIN, fastmath={"contract", "nnan", "ninf"}, error_model="numpy")
 def box_masses(
     tables: Floats,
     table_shape: Ints,
@@ -49,15 +49,16 @@ def box_masses(
     nodes: Ints,
     positions: Floats,
     window: Ints,
-    scratch: Floats,
+    room: tuple[Floats, Ints, Floats],
     masses: Floats,
 ) -> None:
     """Fill in the mass of each box of a window, for each state. `tables` has a cumulative table for each node.
 
     `positions` has the edges of the boxes for each state, axis after axis, in units of the table's step. Along one axis
-    after another, the differences between those go into the two rows of `scratch` in turn.
+    after another, the differences between those go into the two rows of `scratch` in turn. The `room` has that, and a
+    bin and a share for each node around a state.
     """
-    bins, shares = np.empty(1 << len(nodes), np.int64), np.empty(1 << len(nodes))
+    scratch, bins, shares = room
     for row in range(len(masses)):
         outer, inner, at, sources = 1, tables.shape[1], 0, tables
         used = corners(states[row], origin, step, nodes, bins, shares)

@@ -193,7 +193,8 @@ class _ResidualTable:
         window = np.array([e.shape[1] - 1 for e in edges])
         lookup = _within(across, states), across.origin, across.step, across.shape
         scratch, masses = np.empty((2, np.maximum(window, along.shape).prod())), np.empty((len(states), window.prod()))
-        box_masses(self.cumulative, along.shape, *lookup, np.hstack(positions), window, scratch, masses)
+        room = scratch, np.empty(2 ** len(across.shape), np.int64), np.empty(2 ** len(across.shape))
+        box_masses(self.cumulative, along.shape, *lookup, np.hstack(positions), window, room, masses)
         return masses
 
 

@@ -1,7 +1,6 @@
 """The linear equations of Newton's method on the Bellman equation. Their solutions are only proposals."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -35,8 +34,12 @@ def distributions(bellman: Bellman, values: Floats, choices: Ints, places: Ints)
 
     `places` gives each state another number, or -1 to leave it out. A choice of -1 has an empty row.
     """
-    sign = 1.0 if bellman.adversary is MAX else -1.0
-    return newton_jit.best_responses(bellman.model._transitions, choices, values, sign, bellman.pivots, places)
+    table, sign = bellman.model._transitions, 1.0 if bellman.adversary is MAX else -1.0
+    taken = choices[choices >= 0]
+    size = int((table.entry_offsets[1:][taken] - table.entry_offsets[taken]).sum()) + 1
+    offsets, targets, shares = into = np.zeros(len(choices) + 1, np.int64), np.empty(size, np.int32), np.empty(size)
+    newton_jit.best_responses(table, choices, values, sign, bellman.pivots, places, into)
+    return offsets, targets[: offsets[-1]], shares[: offsets[-1]]
 
 
 def jacobian(bellman: Bellman, values: Floats, choices: Ints, members: Ints, exits: Exits | None) -> sparse.csr_array:
@@ -75,10 +78,20 @@ def _with_factors(transitions: sparse.csr_array, damping: float, factors: Map) -
 
 def _gauss_seidel(transitions: sparse.csr_array, damping: float) -> tuple[Map, Map]:
     """A sweep as a right preconditioner, and the preconditioned matrix. Each reads one triangle."""
-    offsets = transitions.indptr
-    middles, *entries, diagonal = newton_jit.triangles(offsets, transitions.indices, transitions.data)
-    sweep = partial(newton_jit.solve_upper, middles, offsets[1:], *entries, 1 + damping - diagonal)
-    return sweep, lambda vector: vector - newton_jit.product(offsets[:-1], middles, *entries, sweep(vector))
+    offsets, columns, entries = given = transitions.indptr, transitions.indices, transitions.data
+    middles, parted = np.empty_like(offsets[1:]), (np.empty_like(columns), np.empty_like(entries))
+    newton_jit.triangles(*given, (middles, *parted, diagonal := np.zeros(len(middles))))
+    diagonal = 1 + damping - diagonal
+
+    def sweep(vector: Floats) -> Floats:
+        newton_jit.solve_upper(middles, offsets[1:], *parted, diagonal, solution := vector.copy())
+        return solution
+
+    def times(vector: Floats) -> Floats:
+        newton_jit.subtract_product(offsets[:-1], middles, *parted, sweep(vector), rest := vector.copy())
+        return rest
+
+    return sweep, times
 
 
 class Equations:

@@ -3,17 +3,12 @@
 import numpy as np
 
 from abstraction.runtime.arrays import Floats
-from abstraction.runtime.compiled import njit
+from abstraction.runtime.compiled import PLAIN, njit
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "nsz", "nnan", "ninf"})
-def limit(function: Floats, limits: Floats, ceiling: float) -> tuple[Floats, Floats]:
-    """Replace each row by its limit if its mean is above that, or if a term is above `ceiling`.
-
-    Returns each row's mean, and the lesser of its limit and its greatest term.
-    """
+@njit(**PLAIN, fastmath={"reassoc", "nsz", "nnan", "ninf"})
+def _limit(function: Floats, limits: Floats, ceiling: float, means: Floats, most: Floats) -> None:
     rows, terms = function.shape
-    means, most = np.empty(rows), np.empty(rows)
     for row in range(rows):
         total, greatest = 0.0, function[row, 0]
         for term in range(terms):
@@ -23,4 +18,12 @@ def limit(function: Floats, limits: Floats, ceiling: float) -> tuple[Floats, Flo
         if means[row] > limits[row] or greatest > ceiling:
             for term in range(terms):
                 function[row, term] = means[row] = limits[row]
+
+
+def limit(function: Floats, limits: Floats, ceiling: float) -> tuple[Floats, Floats]:
+    """Replace each row by its limit if its mean is above that, or if a term is above `ceiling`.
+
+    Returns each row's mean, and the lesser of its limit and its greatest term.
+    """
+    _limit(function, limits, ceiling, means := np.empty(len(function)), most := np.empty(len(function)))
     return means, most
