@@ -15,6 +15,7 @@ from typing import Literal, get_args, get_origin
 from unittest.mock import patch
 
 import contents
+import numpy as np
 import plants
 import studies
 import surface
@@ -69,14 +70,27 @@ def values_of(results):
     }
 
 
+def write_inputs():
+    """The files that the studies name."""
+    shutil.copy(plants.__file__, ".")
+    shutil.copy(Path(__file__).parents[1] / "data" / "networks" / "torch-torchscript.onnx", "policy.onnx")
+    Path("often.hoa").write_text(studies.OFTEN)
+    rng, readings = np.random.default_rng(0), [np.zeros(1)]
+    for _ in range(1000):
+        readings.append(plants.drift(readings[-1], "right", rng))
+    np.savetxt("log.csv", readings, header="x", comments="")
+
+
 def record(target):
     """Run in an empty folder."""
     interface = {"python": surface.python_names(), "commands": surface.commands(app)} | surface.outputs(Path.cwd())
     (target / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
+    write_inputs()
     require_every_key([*studies.RESULTS.values(), *studies.OTHER_KEYS])
     (target / "studies.json").write_text(json.dumps({"results": studies.RESULTS, "others": studies.OTHER_KEYS}) + "\n")
     shutil.copy("study.toml", "run")
-    shutil.copy(plants.__file__, ".")
+    for name in ("policy.onnx", "often.hoa"):
+        shutil.copy(name, target)
     results = {name: result_of(name) for name in studies.RESULTS}
     for name in ("exits", "inputs", "staged"):
         for suffix in SUFFIXES:

@@ -27,7 +27,7 @@ RESULTS = {
         },
         "abstraction": {"budget": 0.001},
     },
-    "rewards and memory": {
+    "rewards-and-memory": {
         "property": ['Pmax=? [ F<=3 ("goal" & (F<=2 x<0.5)) ]', 'R{"fuel"}min=? [ C<=2 ]', 'Rmin=? [ F "goal" ]'],
         **LINE,
         "rewards": {"fuel": {"left": "0", "right": "1 + x"}},
@@ -45,7 +45,12 @@ RESULTS = {
         },
         "abstraction": {"budget": 0.001},
     },
-    "staged": {"property": REACH, **LINE, "system": {"model": STEERED}, "abstraction": {"form": "staged"}},
+    "staged": {
+        "property": REACH,
+        **LINE,
+        "system": {"model": STEERED},
+        "abstraction": {"form": "staged", "entries": 500},
+    },
     "no-model": {
         "property": 'P=? [ F<=2 "goal" ]',
         **LINE,
@@ -75,7 +80,53 @@ RESULTS = {
         "lipschitz": {"variation": 0.7},
     },
     "npe": {"property": REACH, **LINE, "system": SIMULATED, "abstraction": {"samples": 1000, "bootstrap": 20}},
+    "network": {
+        "property": 'P=? [ F<=2 "goal" ]',
+        "state": {"x": [-1, 1], "y": [-1, 1]},
+        "grid": {"cells": 2},
+        "regions": {"goal": {"x": [0, 1]}},
+        "networks": {"policy": "policy.onnx"},
+        "definitions": {"push": "0.1 * policy(x, y)"},
+        "system": {
+            "model": {
+                "next": {"x": "0.5 * x + push", "y": "0.5 * y"},
+                "error": {"x": 0.01},
+                "covariance": [[0.25, 0], [0, 0.25]],
+            }
+        },
+        "abstraction": {"budget": 0.03},
+    },
+    "long-run": {
+        "property": [
+            'Pmax=? [ G (x<0.5 => F "goal") ]',
+            'Smax=? [ "goal" ]',
+            'R{"fuel"}min=? [ Cdiscount=0.5 ]',
+            'Pmin=? [ HOA: { "often.hoa", "a" -> "goal" } ]',
+        ],
+        **LINE,
+        "state": {"x": {"range": [0, 2], "edge": "clip"}},
+        "rewards": {"fuel": {"left": "2 - x", "right": "1 + x"}},
+        "system": {"model": STEERED},
+        "abstraction": {"budget": 0.03},
+    },
+    "log": {
+        "property": 'P=? [ F<=2 "goal" ]',
+        **LINE,
+        "system": {"data": "log.csv"},
+        "abstraction": {"bootstrap": 20, "budget": 0.001},
+    },
 }
+OFTEN = """HOA: v1
+States: 1
+Start: 0
+AP: 1 "a"
+Acceptance: 1 Inf(0)
+--BODY--
+State: 0
+[0] 0 {0}
+[!0] 0
+--END--
+"""
 
 
 def _with(**tables):
@@ -101,6 +152,9 @@ OTHER_KEYS = [
         system={"model": {"next": {"x": "x / 2", "valve": "x > 1 ? open : shut"}, "covariance": 1, "weight": "1"}},
         starts={"a": {"x": 1, "valve": "open"}},
     ),
+    _with(system={"data": "log.csv", "missing": ["MM", -999], "skip": [2]}),
+    _with(networks={"policy": {"file": "policy.onnx", "output": "17"}}),
+    _with(starts={"a": {"x": 1}}, abstraction={"width": 0.1}),
     _with(system=SIMULATED | {"depends_on": {"x": ["x"]}}),
     _with(abstraction={"rule": "chebyshev", "error": 0.1, "sharpen": False}),
     _with(abstraction={"rule": "binomial", "form": "auto"}),

@@ -53,8 +53,10 @@ def test_every_command_and_flag_is_still_there(release, name):
     assert not any(about["required"] for flag, about in new["flags"].items() if flag not in old["flags"])
 
 
-def test_every_key_of_a_study_is_still_taken():
-    studies = json.loads((DATA / "version-2" / "studies.json").read_text())
+@pytest.mark.parametrize("release", ["version-2", "version-4"])
+def test_every_key_of_a_study_is_still_taken(release, monkeypatch):
+    monkeypatch.chdir(DATA / release)
+    studies = json.loads((DATA / release / "studies.json").read_text())
     for keys in (*studies["results"].values(), *studies["others"]):
         Study(**keys)
 

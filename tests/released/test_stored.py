@@ -12,7 +12,7 @@ from contents import holds_all_of
 from imdpbridge import Result, Strategy, check, load_model, run
 
 
-@pytest.fixture(params=["version-1", "version-2"])
+@pytest.fixture(params=["version-1", "version-2", "version-4"])
 def stored(request):
     return DATA / request.param
 
@@ -48,7 +48,7 @@ def test_an_export_loads_with_its_grid_names_and_values(stored, written, suffix)
     model = load_model(stored / suffix / f"model.{suffix}")
     assert (model.grid.axes, model.grid.shape, list(model.cut)) == (("x", "y"), (4, 2), ["goal"])
     assert (sorted(model.actions_of(0)), list(model.regions)) == (["go left", "max"], ["goal", "living room"])
-    assert np.flatnonzero(model.unknown).tolist() == [8]
+    assert np.flatnonzero(model.unknown).tolist() == [9 if stored.name == "version-4" else 8]  # It follows `outside`.
     first = check(model, model.properties, checker="bundled")
     for bounds, old, tolerance in ((first, written, 1e-12), (first.further[0], written["further"][0], 1e-6)):
         assert bounds.lower[:8] == pytest.approx(old["imdp_lower"], abs=tolerance)
