@@ -15,7 +15,7 @@ import numpy as np
 from abstraction.facts import Guarantee, in_words
 from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, own_states, start_states, with_labels, with_start_states
 from abstraction.runtime.errors import Unsupported
-from checkers.lifting import WHY_INFINITE, leaves_out_mass, why_no_general_ltl, why_they_fail
+from checkers.lifting import NO_LONG_RUN, WHY_INFINITE, leaves_out_mass, why_no_general_ltl, why_they_fail
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import (
     Constant,
@@ -51,7 +51,6 @@ _MARK = "// Written by imdpbridge."
 # Near round-off. Unbounded values in the same file then need more iterations than PRISM's 10,000.
 EPSILON = "-epsilon 1e-14 -maxiters 100000"
 _NO_LONG_SPANS = "on an interval model it takes C<=k only written out with X, for a few steps and no negative reward"
-_NO_LONG_RUN = "it takes no average or discounted reward on an interval model"
 
 
 def _inexpressible(reason: str) -> Unsupported:
@@ -183,7 +182,7 @@ class _Writer:
 
     def query(self, query: Query, upper: bool) -> str:
         if query.is_long_run:
-            raise _inexpressible(_NO_LONG_RUN)
+            raise _inexpressible(NO_LONG_RUN)
         if query.reward is not None:
             return self.reward(query, upper)
         path, (direction, adversary) = _undelayed(query).path, query.directions(upper)
@@ -208,7 +207,7 @@ class _Writer:
     def on_ordinary_copy(self, query: Query, upper: bool) -> tuple[str, IMDP]:
         """Storm takes the long run of a model with no intervals, if the file has none either."""
         if self.model._round_off_width is None or self.model.stages > 1:
-            raise _inexpressible(_NO_LONG_RUN)
+            raise _inexpressible(NO_LONG_RUN)
         problem = self.evaluator.problem(query, upper)
         if query.is_average and earned_by_choice(self.model, problem).min() < 0:
             raise _inexpressible("it may never finish an average of a reward that can be negative")

@@ -16,6 +16,7 @@ WHY_UNSAFE = (
     "and lifting it could change an unbounded probability by any amount"
 )
 WHY_INFINITE = "Storm and PRISM would take the mass that rows leave out for lost, and give an infinite upper bound"
+NO_LONG_RUN = "Storm and PRISM take no average or discounted reward on an interval model"
 _ROOM = 1e-12  # Less than this in a row may be 0 after PRISM's round-off.
 _NEEDS_THE_GRAPH = "PRISM takes LTL that is neither co-safe nor safety only with no stages and no lower bound of 0"
 
@@ -78,7 +79,7 @@ def why_they_fail(model: IMDP, problem: Problem, for_prism: bool = True) -> str 
     if problem.accrual is Accrual.TOTAL:
         return "Storm and PRISM take no total reward on an interval model"
     if problem.is_long_run:
-        return "Storm and PRISM take no average or discounted reward on an interval model"
+        return NO_LONG_RUN
     if isinstance(problem.path, GeneralLtl):
         return why_no_general_ltl(model)
     if problem.steps is not None:

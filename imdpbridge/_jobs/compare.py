@@ -18,6 +18,7 @@ from abstraction.runtime.parallel import DaskCluster, Workers
 from abstraction.runtime.progress import collect_warnings, warn
 from abstraction.system.system import System
 from checkers import selection
+from checkers.lifting import NO_LONG_RUN
 from checkers.logic.evaluate import ModelEvaluator
 from checkers.logic.formula import Property, queries_in
 from checkers.settings import Settings
@@ -114,7 +115,7 @@ def _cross_check(result: Result, formula: Property, settings: Settings) -> dict[
             agreements[name] = {"skipped": "no model of this grid was built"}
             continue
         if any(query.is_long_run for query in formula.queries):
-            agreements[name] = {"skipped": "it takes no average or discounted reward on an interval model"}
+            agreements[name] = {"skipped": NO_LONG_RUN}
             continue
         if formula.has_general_ltl:  # The bundled solver would stand in for it, and agree with itself.
             agreements[name] = {"skipped": "in a study, only the bundled solver takes this LTL"}

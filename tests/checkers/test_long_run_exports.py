@@ -20,7 +20,7 @@ def chain(slack):
 
 def test_on_intervals_both_tools_are_left_without_them(tmp_path, caplog):
     export(chain(0.05), tmp_path / "m.umb", ASKED)
-    assert caplog.text.count("takes no average or discounted reward on an interval model") == 2 * len(ASKED)
+    assert caplog.text.count("take no average or discounted reward on an interval model") == 2 * len(ASKED)
     assert not any('":' in (tmp_path / name).read_text() for name in ("m.props", "m.storm.props"))
 
 
