@@ -1,6 +1,6 @@
 """Problems reduced to plain ones: on a product with an automaton, on a staged model, and for runs that leave."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -88,23 +88,6 @@ def product_of(model: IMDP, problem: Problem) -> Product:
     plain = problem.with_path(Until(is_live, memories == memory.acceptance.accepting))
     priorities = memory.priorities[memories] if isinstance(memory.acceptance, Parity) else None
     return Product(product, plain, numbers, origins, following[0, :states], priorities)
-
-
-@dataclass(frozen=True)
-class OwnStates:
-    """A model's labels, without the states between two steps."""
-
-    states: int
-    labels: Mapping[str, Mask]
-    cut: Mapping[str, Mask]
-    unknown: Mask
-    initial: Mask
-
-    @classmethod
-    def of(cls, model: IMDP) -> "OwnStates":
-        states = own_states(model)
-        labels, cut = ({name: mask[:states] for name, mask in masks.items()} for masks in (model.labels, model.cut))
-        return cls(states, labels, cut, model.unknown[:states], model.initial[:states])
 
 
 def in_stages(model: IMDP, problem: Problem) -> Problem:

@@ -4,12 +4,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from abstraction.imdp.automaton import Automaton
-from abstraction.imdp.model import DEADLOCK, IMDP, UNKNOWN, inner_states, over_supports, reward_of, start_states
+from abstraction.imdp.model import (
+    DEADLOCK,
+    IMDP,
+    UNKNOWN,
+    inner_states,
+    over_supports,
+    own_states,
+    reward_of,
+    start_states,
+)
 from abstraction.imdp.strategy import Strategy, strategy_for, with_memory
 from abstraction.runtime.arrays import Bounds, Floats, Mask, Texts, widths
 from abstraction.runtime.errors import InputError, Unsupported, clipped
@@ -44,7 +52,7 @@ from checkers.problem import (
     Until,
     complement_of,
 )
-from checkers.reductions import Outside, OwnStates, in_stages, product_of
+from checkers.reductions import Outside, in_stages, product_of
 
 Truths = Mapping[Threshold, tuple[Mask, Mask]]
 """Where each threshold surely holds, and where it possibly does."""
@@ -96,19 +104,22 @@ def verdicts(sure: Mask, possible: Mask) -> Texts:
     return np.array(["no", "unknown", "yes", "yes"]).take(np.uint8(2) * sure + possible)
 
 
-class Space(Protocol):
+@dataclass(frozen=True)
+class Space:
     """Finitely many states with labels, as an IMDP has them."""
 
-    @property
-    def states(self) -> int: ...
-    @property
-    def labels(self) -> Mapping[str, Mask]: ...
-    @property
-    def cut(self) -> Mapping[str, Mask]: ...
-    @property
-    def unknown(self) -> Mask: ...
-    @property
-    def initial(self) -> Mask: ...
+    states: int
+    labels: Mapping[str, Mask]
+    cut: Mapping[str, Mask]
+    unknown: Mask
+    initial: Mask
+
+    @classmethod
+    def of(cls, model: IMDP) -> "Space":
+        """A model's own states, without those between two steps."""
+        states = own_states(model)
+        labels, cut = ({name: mask[:states] for name, mask in masks.items()} for masks in (model.labels, model.cut))
+        return cls(states, labels, cut, model.unknown[:states], model.initial[:states])
 
 
 class Evaluator(ABC):
@@ -298,7 +309,7 @@ class ModelEvaluator(Evaluator):
     """
 
     def __init__(self, model: IMDP, checker: Checker, trust_graph: bool = True, named: str = "bundled") -> None:
-        super().__init__(OwnStates.of(model), checker, Outside.of(model))
+        super().__init__(Space.of(model), checker, Outside.of(model))
         self.model, self.trust_graph, self.named = model, trust_graph, named
         self.averages[inner_states(model)] = True
         for states in start_states(model).values():

@@ -1,7 +1,6 @@
 """Every property with the boxes of a lattice for states, and its answers by cell."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from abstraction.imdp.partition import Partition
 from abstraction.imdp.strategy import Strategy, strategy_by_cell, with_memory
 from abstraction.runtime.arrays import Mask
 from abstraction.space.lattice import Lattice
-from checkers.logic.evaluate import Answer, Evaluator, Truths, verdicts
+from checkers.logic.evaluate import Answer, Evaluator, Space, Truths, verdicts
 from checkers.logic.formula import Query, Threshold
 from checkers.problem import MAX, Checker, Next, Problem, Reward, Solution, Until
 from checkers.reductions import Outside
@@ -34,19 +33,10 @@ def on_cells(problem: Problem, lattice: Lattice, model: IMDP) -> Problem:
     return replace(problem, quantity=lifted, holds_ranges=False)
 
 
-@dataclass(frozen=True)
-class _Boxes:
-    states: int
-    labels: Mapping[str, Mask]
-    cut: Mapping[str, Mask]
-    unknown: Mask
-    initial: Mask
-
-    @classmethod
-    def of(cls, lattice: Lattice, partition: Partition) -> "_Boxes":
-        states = lattice.boxes.size + partition.borders.exits
-        nowhere = np.zeros(states, bool)
-        return cls(states, *partition.labels_on(lattice.boxes, states), nowhere, ~nowhere)
+def _boxes_and_exits(lattice: Lattice, partition: Partition) -> Space:
+    states = lattice.boxes.size + partition.borders.exits
+    nowhere = np.zeros(states, bool)
+    return Space(states, *partition.labels_on(lattice.boxes, states), nowhere, ~nowhere)
 
 
 class BoxEvaluator(Evaluator):
@@ -59,7 +49,7 @@ class BoxEvaluator(Evaluator):
         outside = Outside(
             lattice.boxes.size, lattice.boxes.size + partition.borders.open_exits, partition.goes_on_outside
         )
-        super().__init__(_Boxes.of(lattice, partition), checker, outside)
+        super().__init__(_boxes_and_exits(lattice, partition), checker, outside)
         self.partition, self.lattice = partition, lattice
         self._known, self._states = known, states
         self.within, self._beyond = slice(self.lattice.boxes.size), slice(self.lattice.boxes.size, None)
