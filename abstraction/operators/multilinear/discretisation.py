@@ -14,7 +14,7 @@ from abstraction.imdp.partition import Partition
 from abstraction.kernel.laws import Law, span_of
 from abstraction.kernel.transition import Branches, TransitionKernel
 from abstraction.operators.contamination import Contaminated, contaminated, contaminations
-from abstraction.operators.multilinear.operator import MultilinearOperator, most_laws
+from abstraction.operators.multilinear.operator import MultilinearOperator, most_laws, with_common_error
 from abstraction.operators.multilinear.table import Nodes, Smoothing
 from abstraction.operators.multilinear.table_jit import MOST_NODES
 from abstraction.operators.operator import Expectation, Extension, Level, Operator, Resampling
@@ -91,7 +91,7 @@ class Survey:
     each box, and `transforms` of a table along one axis. `breaks` are edges that the lattice should have.
     If the noise has `bins`, a step holds that many more `tables`. `scaled` has each law whose scale depends on the
     state, with the least scale along each axis. A mean's own uncertainty varies by about `ranges` over the domain.
-    Only that part widens what a box reads, since the least of it goes into the tables.
+    Only that part widens what a box reads, since the least of it, the `common_error`, goes into the tables.
     """
 
     slopes: Floats
@@ -107,6 +107,7 @@ class Survey:
     disturbances: Sequence[int] = ()
     followed: Sequence[int] = ()
     ranges: Floats | float = 0.0
+    common_error: Floats | float = 0.0
     scaled: Sequence[tuple[Law, Floats]] = ()
 
     def densities(self, domain: Floats) -> Floats:
@@ -155,7 +156,8 @@ def _work_on(lattice: Lattice, borders: Borders, survey: Survey) -> tuple[float,
     """About the nanoseconds of one step, and those of its tables alone. None if it would not fit in memory."""
     axes, onto = len(lattice.degrees), _collapsed(lattice, survey.disturbances).boxes
     widths = usual_widths(onto)
-    nodes = Nodes.serving(onto, borders, survey.means, survey.noise, bins=survey.bins).bins.size
+    noise = with_common_error(survey.noise, survey.common_error, onto)
+    nodes = Nodes.serving(onto, borders, survey.means, noise, bins=survey.bins).bins.size
     at_scales = [most_laws(law, least, widths) for law, least in survey.scaled]
     numbers = lattice.size * _WORKING_COPIES + lattice.boxes.size * axes * (2 * survey.interpolants + 4)
     numbers += nodes * (_TABLE_COPIES + survey.tables + 2 * max(at_scales, default=0))
@@ -262,13 +264,12 @@ class Multilinear:
                 slopes.append(_slopes_of(corners[known], (grid.highs - grid.lows)[known]))
                 ends += [corners.min(axis=(0, 1)), corners.max(axis=(0, 1))]
         errors, means = np.array([branch.mean.error(grid.centres) for branch in every]), np.array(ends)
-        # A table has room for what every box's mean may be off by. That can dwarf the domain.
-        common = errors.min(axis=1).max(axis=0) + _MEAN_ROUND_OFF * np.abs(means).max(axis=0)
         return Survey(
             slopes=np.max(slopes, axis=0),
             deviations=np.min([np.mean([law.lengths for law in branch.laws], axis=0) for branch in every], axis=0),
             means=np.array([means.min(axis=0), means.max(axis=0)]),
-            noise=span_of(kernel.laws) + np.outer([-1, 1], common),
+            noise=span_of(kernel.laws),
+            common_error=errors.min(axis=1).max(axis=0) + _MEAN_ROUND_OFF * np.abs(means).max(axis=0),
             interpolants=len(every),
             readings=sum(min(len(branch.laws), 2) * (3 if branch.scale else 1) for branch in every),
             transforms=self._transforms(),

@@ -145,6 +145,11 @@ def _ladder(law: AxisLaw, width: float, least: float) -> _Ladder:
     return _Ladder(distance, math.ceil(-math.log(min(max(least, floor), 1)) / distance), least <= floor)
 
 
+def with_common_error(noise: Floats, error: Floats | float, boxes: Grid) -> Floats:
+    """The range that tables serve: the noise's, and what every mean may be off by, if that is a box or more."""
+    return noise + np.outer([-1, 1], error * (error >= usual_widths(boxes)))
+
+
 def most_laws(law: Law, least: Floats, widths: Floats) -> int:
     """About how many laws at fixed scales there are for boxes that wide, if the scales go down to `least`."""
     along = zip(law.marginals or (), widths, least, strict=True)
@@ -294,7 +299,7 @@ class MultilinearOperator:
         enclosures = np.array([branch.enclosure for branch in every])
         mean_range = np.array([enclosures[:, 0].min(axis=0), enclosures[:, 1].max(axis=0)])
         common = np.max([_ends(branch.radius)[0] for branch in every], axis=0)
-        noise = span_of(laws) + np.outer([-1, 1], common * (common >= usual_widths(onto.boxes)))
+        noise = with_common_error(span_of(laws), common, onto.boxes)
         self.nodes = nodes = Nodes.serving(onto.boxes, borders, mean_range, noise, bins=bins)
         self.lattice, self._periods = lattice, borders.edges.periods
         self._extension = Extension(onto, borders.unrolled(onto.boxes, *nodes.ends))

@@ -13,7 +13,7 @@ from abstraction.kernel.laws import Law
 from abstraction.kernel.tails import PANELS_PER_STEP, WithFarTails
 from abstraction.kernel.transition import TransitionKernel
 from abstraction.operators.multilinear.discretisation import Multilinear
-from abstraction.operators.multilinear.operator import MultilinearOperator
+from abstraction.operators.multilinear.operator import MultilinearOperator, with_common_error
 from abstraction.operators.multilinear.table import Majorant, Nodes, Smoothed, binned, fattened
 from abstraction.operators.operator import Level, Operator
 from abstraction.runtime.arrays import Floats, Ints
@@ -112,7 +112,8 @@ class RelativeMultilinear(Multilinear):
         if (level := super().level(number, fewest)) is None:
             return None
         boxes, survey = level.lattice.boxes, self.survey
-        nodes = Nodes.serving(boxes, self.kernel.borders, survey.means, survey.noise).bins.size
-        shifts = survey.transforms * math.ceil((np.diff(survey.noise, axis=0) / usual_widths(boxes)).mean() + 2)
+        noise = with_common_error(survey.noise, survey.common_error, boxes)
+        nodes = Nodes.serving(boxes, self.kernel.borders, survey.means, noise).bins.size
+        shifts = survey.transforms * math.ceil((np.diff(noise, axis=0) / usual_widths(boxes)).mean() + 2)
         sums = 2 * shifts * (_WORK_PER_PRODUCT * nodes + _WORK_PER_SHIFT)
         return replace(level, work=level.work + sums, table_work=level.table_work + sums, tolerance=self.tolerance)

@@ -74,6 +74,15 @@ def test_random_sparse_systems_are_enclosed(drawn):
     _drawn_system_is_enclosed(*drawn)
 
 
+def test_an_axis_that_four_others_disturb_is_a_factor():
+    matrix = 0.7 * np.eye(6)
+    matrix[0, 1:5] = 0.01
+    system = Sparse(matrix, np.full(6, 0.3))
+    result = run(Study(**system.keys('P=? [ G<=3 !"outside" ]'), abstraction={"budget": 0.3, "start_runs": 0}))
+    assert result.sharpening["by"] == "product"
+    assert_holds(result, system, 'G<=3 !"outside"')
+
+
 def test_independent_axes_give_the_power_of_one():
     """By the midpoint rule on a line, which errs by a bin's width squared."""
     edges = np.linspace(-1, 1, 2002)
