@@ -137,11 +137,12 @@ class _OnOdds:
         return _with_odds(replace(self._first, choices=positions[None]), self._odds)
 
     def after_newton(self) -> Solution:
-        if len(self._states) <= _STATES_TO_FACTORISE:
-            bellman = Bellman(self.model, np.sort(self._states), self.problem.direction, self.problem.adversary)
-            for lane, take in enumerate(self._steps):
-                with np.errstate(all="ignore"), suppress(RuntimeError):  # An end component makes it singular.
-                    _newton(bellman, take, self._odds, self._choices, lane)
+        if len(self._states) > _STATES_TO_FACTORISE:
+            return self._first
+        bellman = Bellman(self.model, np.sort(self._states), self.problem.direction, self.problem.adversary)
+        for lane, take in enumerate(self._steps):
+            with np.errstate(all="ignore"), suppress(RuntimeError):  # An end component makes it singular.
+                _newton(bellman, take, self._odds, self._choices, lane)
         return self.solution
 
     def after_sweeps(self, sweeps: int, deadline: Deadline) -> Solution:
@@ -189,7 +190,7 @@ def to_relative_precision(
         others = 1 - ends[::-1] if solution.complement is None else solution.complement[:, counted]
         return counted[aim.is_missed(*np.where(ends[0] > 0.5, others, ends))]
 
-    if not (solution.converged and len(counted)):
+    if not (solution.converged and len(counted) and (problem.steps is not None or len(lacking()))):
         return solution
     with suppress(TimeoutError):
         if problem.steps is not None:
@@ -198,8 +199,8 @@ def to_relative_precision(
                 solution = _on_graph(model, problem, solution, deadline.graced)
             if len(lacking()):
                 solution = _bounded(model, problem, solution, deadline.graced)
-        elif len(lacking()):
-            on_odds, sweeps = _OnOdds(model, problem, solution), 2
+        else:
+            on_odds, sweeps = _OnOdds(model, problem, solution), 1
             solution = on_odds.after_newton()
             while len(lacking()) and sweeps < np.clip(_WORK_OF_SWEEPS / model.entries, _FEWEST_SWEEPS, _MOST_SWEEPS):
                 solution, sweeps = on_odds.after_sweeps(sweeps, deadline), 2 * sweeps
