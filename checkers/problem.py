@@ -10,7 +10,7 @@ import numpy as np
 
 from abstraction.imdp import rewards
 from abstraction.imdp.automaton import Automaton, Parity
-from abstraction.imdp.model import IMDP, inner_states, reward_of
+from abstraction.imdp.model import IMDP, by_choice, inner_states, reward_of
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.settings import Settings
 
@@ -326,7 +326,8 @@ def reward_for(model: IMDP, problem: Problem) -> rewards.Reward:
 def earned_by_choice(model: IMDP, problem: Problem) -> Floats:
     """The adversary picks the end of a reward that is an interval."""
     reward, end = reward_for(model, problem), int(problem.adversary is MAX)
-    return reward.by_state[end][model._choice_states] + reward.by_choice[end]
+    earned = by_choice(model, reward.by_state[end])
+    return np.add(earned, reward.by_choice[end], out=earned)
 
 
 def complement_of(values: Floats, towards: float) -> Floats:

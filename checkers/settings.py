@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 MAX_BUDGET = 1e6  # Of abstraction.budget.
 # A timeout of 0 is for iterating, and must not cut short what takes a moment.
 _GRACE = 0.5
+_BLOCK = 30_000  # States. Arrays for more would leave the cache.
 _LEAST_GAP, _FINEST_RELATIVE = 1e-270, 1e-9  # Underflow, and the round-off of a long run, may come to these.
 
 
@@ -41,7 +42,8 @@ class Precision(NamedTuple):
 
     def is_met(self, lower: "Floats", upper: "Floats") -> bool:
         """Whether the bounds are that close in every state."""
-        return not self.is_missed(lower, upper).any()
+        blocks = (slice(at, at + _BLOCK) for at in range(0, len(lower), _BLOCK))
+        return not any(self.is_missed(lower[block], upper[block]).any() for block in blocks)
 
     def is_missed(self, lower: "Floats", upper: "Floats") -> "Mask":
         gaps = upper - lower

@@ -274,6 +274,13 @@ def _copied(model: IMDP, **fields: object) -> IMDP:
     return changed
 
 
+def by_choice(model: IMDP, by_state: Column) -> Column:
+    """A new array, with each state's value for each of its choices."""
+    if model.choices == model.states:
+        return by_state.copy()
+    return by_state.repeat(np.diff(model._transitions.choice_offsets))
+
+
 def with_labels(model: IMDP, labels: Mapping[str, Mask], cut: Mapping[str, Mask]) -> IMDP:
     return _copied(model, labels=labels, cut=cut)
 

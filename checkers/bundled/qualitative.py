@@ -185,8 +185,9 @@ class Components(NamedTuple):
     def among(cls, model: IMDP, states: Mask) -> "Components":
         size = np.count_nonzero(states)
         found = cls(np.empty(size, np.int64), np.zeros(size + 1, np.int64), np.empty(size, bool))
-        by_state = np.empty(len(states), np.int32), np.empty((len(states), 2), np.int64)
-        room = *by_state, np.empty((size, 4), np.int64), np.empty(size, np.int32)
+        place = np.int32 if len(model._transitions.target_pool) < 2**31 else np.int64
+        by_state = np.empty(len(states), np.int32), np.empty((len(states), 2), place)
+        room = *by_state, np.empty((size, 4), place), np.empty(size, np.int32)
         count = graph_jit.components(model._transitions, states, room, *found)
         return cls(found.states, found.offsets[: count + 1], found.is_cyclic[:count])
 

@@ -270,9 +270,10 @@ class Evaluator(ABC):
         if not isinstance(formula, Query):
             sure, possible = self.truth(formula)
             verdict = verdicts(sure, possible)
-            lower, upper = sure.astype(np.float64), possible.astype(np.float64)
         if query:
             lower, upper = self.bound(query, False), self.bound(query, True)
+        else:
+            lower, upper = sure.astype(np.float64), possible.astype(np.float64)
         if stated.filter:
             operator, (surely, possibly) = stated.filter.operator, np.array(self.truth(stated.filter.states))
             surely[self.averages] = possibly[self.averages] = False

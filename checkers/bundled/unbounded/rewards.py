@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from abstraction.imdp.model import IMDP
+from abstraction.imdp.model import IMDP, by_choice
 from abstraction.runtime.arrays import Floats, Ints, Mask
 from checkers.bundled.qualitative import (
     Components,
@@ -120,7 +120,10 @@ def _power_of_two(least: float) -> float:
 
 @dataclass(frozen=True)
 class _Finite:
-    """The states that `is_open` have finite values. They reach the goal of `reach` surely, unless it `gains`."""
+    """The states that `is_open` have finite values. They reach the goal of `reach` surely, unless it `gains`.
+
+    The others have the value 0 if they are `finite`, and keep their `choices`.
+    """
 
     model: IMDP
     reach: Problem
@@ -129,7 +132,8 @@ class _Finite:
     is_open: Mask
     is_forbidden: Mask
     parts: Components
-    first: Solution
+    finite: Mask
+    choices: Ints
     gains: bool
 
     def under(
@@ -139,10 +143,8 @@ class _Finite:
         paid = self.rewards / (-ceiling if self.gains else ceiling)
         paid[self.is_forbidden] = -_FORBIDDEN if self.gains else _FORBIDDEN
         at_goal, offsets = self.reach.goal & ~self.lost, self.model._transitions.choice_offsets[:-1]
-        assert self.first.choices is not None
-        sides = np.array([at_goal, at_goal | self.is_open])
-        ends, choices = (~sides[::-1] if self.gains else sides).astype(np.float64), np.tile(self.first.choices, (2, 1))
-        choices += offsets
+        sides = [~(at_goal | self.is_open), ~at_goal] if self.gains else [at_goal, at_goal | self.is_open]
+        ends, choices = np.array(sides, np.float64), np.array([self.choices, self.choices])
         aim = Precision(precision * unit / ceiling, precision, *((0.0, np.inf) if self.gains else (-np.inf, 1.0)))
         try:
             with suppress(TimeoutError):
@@ -156,11 +158,11 @@ class _Finite:
             return None
         np.minimum(lower, 1, out=lower)
         shares *= ceiling * _OUTWARD
-        shares[:, (closed := ~self.is_open)] = 0
+        shares[:, (closed := np.flatnonzero(~self.is_open))] = 0
         is_narrow = Precision(precision * unit, precision).is_met(lower, upper)
         if not is_bounded:
             upper[:] = np.inf
-        lower[closed], upper[closed] = self.first.lower[closed], self.first.upper[closed]
+        lower[closed] = upper[closed] = np.where(self.finite[closed], 0, np.inf)
         positions = choices[int(self.reach.direction is MIN)] - offsets
         return Solution(lower, upper, positions[None], converged=bool(is_bounded and is_narrow))
 
@@ -168,10 +170,9 @@ class _Finite:
         """The solution by elimination, which needs no ceiling, or None unless it is narrow."""
         if self.lost.any() or self.gains:
             return None
-        assert self.first.choices is not None
         offsets, states = self.model._transitions.choice_offsets[:-1], np.flatnonzero(self.is_open)
-        ends = np.array([self.first.lower, np.where(self.is_open, np.inf, self.first.upper)])
-        choices = np.tile(self.first.choices + offsets, (2, 1))
+        ends = np.where([self.finite, self.finite & ~self.is_open], 0, np.inf)
+        choices = np.array([self.choices, self.choices])
         eliminate(self.model, states, self.reach.direction.opposite, ends, choices, self.rewards)
         least, most = ends[:, states]
         if not (np.isfinite(most).all() and Precision(precision * unit, precision).is_met(least, most)):
@@ -179,7 +180,8 @@ class _Finite:
         return Solution(ends[0], ends[1], (choices[int(self.reach.direction is MAX)] - offsets)[None])
 
     def solved(self, precision: float, deadline: Deadline) -> Solution:
-        largest = float((self.rewards * (self.is_open[self.model._choice_states] & ~self.is_forbidden)).max()) or 1.0
+        counts = by_choice(self.model, self.is_open) & ~self.is_forbidden
+        largest = float(self.rewards.max(initial=0, where=counts)) or 1.0
         ceiling, unit = _FIRST_CEILING * _power_of_two(largest := max(largest, _LEAST_UNIT)), min(largest, 1.0)
         for left in reversed(range(_MOST_CEILINGS)):
             if solution := self.under(ceiling, precision, unit, deadline, may_stop=left > 0):
@@ -259,16 +261,15 @@ def _solved(
         return Solution(np.zeros(model.states), np.where(problem.goal, 0, np.inf), choices, converged=False)
     if anywhere and not finite[anywhere.possible].all():
         return None
-    values = np.where(finite, 0, np.inf)
-    first = Solution(values, values, (choices - table.choice_offsets[:-1])[None])
     if not is_open.any():
-        return first
+        values = np.where(finite, 0, np.inf)
+        return Solution(values, values, (choices - table.choice_offsets[:-1])[None])
     is_forbidden = np.zeros(model.choices, bool) if finite.all() else choices_hitting(model, ~finite, problem.adversary)
     if not np.array_equal(is_open, problem.undecided & ~lost):
         parts = parts.within(model, is_open)
     direction, adversary = (way if gains else way.opposite for way in (problem.direction, problem.adversary))
     reach = Problem(Until(problem.undecided, done), direction, adversary)
-    solution = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, first, gains).solved(
+    solution = _Finite(model, reach, rewards, lost, is_open, is_forbidden, parts, finite, choices, gains).solved(
         precision, deadline
     )
     if anywhere and np.isinf(solution.upper[is_open]).any() and not deadline.has_passed:
