@@ -1,4 +1,4 @@
-"""The case studies with each method, as the command runs it.
+"""The case studies as the command runs them: each by its own method, and some by the others too.
 
 python benchmarks/studies.py [METHOD ...] [--beside COMMIT]    with a commit, also width and time as ratios to its own
 python benchmarks/studies.py compare                           `compare` on each
@@ -18,8 +18,10 @@ from abstraction.methods.table import METHODS
 from imdpbridge._study.study import spec_of
 
 ROOT = Path(__file__).resolve().parent.parent
-ELSEWHERE = (*WITH_MANY_AXES, "van-der-pol-ltl")
+# Other scripts run these.
+ELSEWHERE = (*WITH_MANY_AXES, "dubins", "mountain-car", "pendulum", "rare-room", "van-der-pol-ltl")
 NAMES = [name for name in imdpbridge.examples() if not name.startswith("lipschitz") and name not in ELSEWHERE]
+COMPARED = ("bimodal", "building", "car-parking", "frost", "linear", "robot", "switched", "van-der-pol")
 SECONDS_WORTH_REPEATING = 10
 
 
@@ -44,7 +46,7 @@ def widths_of(result):
 
 def row(checkouts, name, method, is_own):
     (seconds, peak, result), *others = side_by_side(checkouts, name, method)
-    grid = f"{' x '.join(map(str, result.grid.shape))}, {len(result.model.actions_of(0))}"
+    grid = f"{' x '.join(map(str, result.grid.shape))}, {len(spec_of(imdpbridge.example(name)).system().actions)}"
     mean, *at_starts = (f"{width:.2g}" for width in widths_of(result))
     cells = [name, grid, f"**{method}**" if is_own else method, result.guarantee, mean, ", ".join(at_starts)]
     cells += [f"{seconds:.0f}", f"{peak / 1e9:.1f}"]
@@ -63,7 +65,8 @@ def table(methods, checkouts):
     for name in (name for name in NAMES if (checkouts[-1] / "models" / name).exists()):
         keys = spec_of(imdpbridge.example(name)).table
         own = keys.abstraction.method
-        for method in dict.fromkeys(own if method == "own" else method for method in methods):
+        usual = ["model", "empirical", "npe"] if name.removesuffix("-paper") in COMPARED else [own]
+        for method in dict.fromkeys(own if method == "own" else method for method in methods or usual):
             if METHODS[method].takes_samples or not (keys.system.model is None or name.endswith("-paper")):
                 print(f"| {' | '.join(row(checkouts, name, method, method == own))} |", flush=True)
 
@@ -82,7 +85,7 @@ def comparisons():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("methods", nargs="*", default=list(METHODS), help="'own' is each study's own")
+    parser.add_argument("methods", nargs="*", help="for all studies, where 'own' is each one's own")
     parser.add_argument("--beside")
     arguments = parser.parse_args()
     if arguments.methods == ["compare"]:
