@@ -26,7 +26,7 @@ def on_grid(cells, **options):
 
 
 def width_against_time():
-    figure = Figure(figsize=(5.2, 3.6), partition="constrained")
+    figure = Figure(figsize=(5.2, 3.6), layout="constrained")
     panel = figure.subplots()
     print("| Route | Cells | Mean width | Seconds |\n|---|---|---|---|")
     for route, (options, sides) in ROUTES.items():

@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 import imdpbridge
+from abstraction.imdp.valuations import Valuations
 from exporters.storm import import_stormpy
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -169,7 +170,7 @@ def with_intervals(instance):
             continue
         operator, direction, stay, goal = parts[1], parts[2] or "max", parts[3] or "true", parts[4]
         sets = {key: imdpbridge.check(model, text).verdict == "yes" for key, text in (("stay", stay), ("goal", goal))}
-        widened = replace(model, _transitions=table, labels=sets, cut={}, _valuations=None)
+        widened = replace(model, _transitions=table, labels=sets, cut={}, _valuations=Valuations())
         path = '[ "stay" U "goal" ]' if operator == "P" else '[ F "goal" ]'
         seconds, bounds = checked(widened, f"{operator}{direction}{'min' if direction == 'max' else 'max'}=? {path}")
         with tempfile.TemporaryDirectory() as folder:
