@@ -290,10 +290,11 @@ def test_nor_is_one_that_another_property_nests():
     assert len(confirmation.properties) == 1 and "Storm takes no nested P" in confirmation.left[0]["reason"]
 
 
+LONG_RUN = "version-4/saved/long-run"
 STORED = sorted(
     file.parent.relative_to(DATA).as_posix()
     for file in DATA.glob("version-*/**/result.json")
-    if file.with_name("cells.csv").exists()
+    if file.with_name("cells.csv").exists() and file.parent != DATA / LONG_RUN
 )
 
 
@@ -302,6 +303,12 @@ def test_results_of_every_release_are_confirmed(name):
     """A stored game had the value of the interval MDP, whose upper end is no bound on the system. Storm shows that."""
     confirmation = Result.load(DATA / name).confirm(entries=10 * SMALL, workers=1)
     assert all(one["agrees"] != one["property"].startswith("Pmaxmin") for one in confirmation.properties)
+
+
+@pytest.mark.slow
+def test_a_stored_result_about_the_long_run_is_refused_with_the_reasons():
+    with pytest.raises(InputError, match=r"(?s)can confirm none.*takes no automaton.*take no average"):
+        Result.load(DATA / LONG_RUN).confirm(checker="storm", entries=10 * SMALL, workers=1)
 
 
 @pytest.mark.slow
