@@ -55,7 +55,7 @@ def _why_reward_fails(model: IMDP, problem: Problem, for_prism: bool) -> str | N
     reach = Problem(problem.path, problem.direction.opposite, problem.adversary.opposite)
     table, finite = model._transitions, qualitative_analysis(model, reach).certain
     is_open = (finite & problem.undecided)[model._choice_states]
-    if table.lower.min() < LIFT:
+    if model._least_lower < LIFT:
         lifted = with_rows(model, table._replace(lower=np.maximum(table.lower, LIFT)), model._choice_actions)
         rows = Rows.of(model, np.flatnonzero(is_open))
         may_avoid = problem.adversary is MIN and ((rows.lower < LIFT) & ~finite[rows.targets]).any()
